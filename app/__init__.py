@@ -1,0 +1,1 @@
+"""Inference and learning for latent interacting particle systems."""

@@ -1,0 +1,94 @@
+"""A batch of sparse graphs laid side by side, as torch-geometric batches them.
+
+Axis order, everywhere in the project: ``node`` or ``group``, then ``time``, ``particle``, ``state``, ``exit``.
+A *group* is one connected component of one series. The nodes of a group are contiguous.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int, Shaped
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Graph:
+    edge_index: Int[Tensor, "2 edge"]  # source, target; an undirected contact is listed both ways
+    edge_weight: Float[Tensor, " edge"]
+    group: Int[Tensor, " node"]
+    first_node: Int[Tensor, " group"]
+    sizes: Int[Tensor, " group"]
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.group)
+
+    @property
+    def num_groups(self) -> int:
+        return len(self.sizes)
+
+    def incoming(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
+        """For each node, the weighted sum of the values of the nodes that act on it."""
+        return self._neighbour_sum(values, reverse=False)
+
+    def outgoing(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
+        """For each node, the weighted sum of the values of the nodes that it acts on."""
+        return self._neighbour_sum(values, reverse=True)
+
+    def pool(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "group ..."]:
+        """Sum over the nodes of each group."""
+        flat = values.reshape(self.num_nodes, -1)
+        if values.device.type == "cpu":
+            pooled = _SparseProduct.apply(flat, *self._membership)
+        else:
+            pooled = flat.new_zeros(self.num_groups, flat.shape[1]).index_add(0, self.group, flat)
+        return pooled.view(self.num_groups, *values.shape[1:])
+
+    def to_nodes(self, values: Shaped[Tensor, "group ..."]) -> Shaped[Tensor, "node ..."]:
+        """Give each node its group's value."""
+        return values.index_select(0, self.group)
+
+    @cached_property
+    def adjacency(self) -> tuple[Tensor, Tensor]:
+        """The weights as CSR matrices: with a row per target, and with a row per source."""
+        return _csr_pair(self.edge_index.flip(0), self.edge_weight, (self.num_nodes, self.num_nodes))
+
+    @cached_property
+    def _membership(self) -> tuple[Tensor, Tensor]:
+        index = torch.stack([self.group, torch.arange(self.num_nodes)])
+        return _csr_pair(index, self.edge_weight.new_ones(self.num_nodes), (self.num_groups, self.num_nodes))
+
+    def _neighbour_sum(self, values: Tensor, reverse: bool) -> Tensor:
+        flat = values.reshape(self.num_nodes, -1)
+        if values.device.type == "cpu":
+            matrices = self.adjacency[::-1] if reverse else self.adjacency
+            return _SparseProduct.apply(flat, *matrices).view(values.shape)
+        from torch_geometric.utils import scatter  # slow to import, and the CPU path does without
+
+        source, target = self.edge_index.flip(0) if reverse else self.edge_index
+        messages = flat[source] * self.edge_weight[:, None]
+        return scatter(messages, target, dim=0, dim_size=self.num_nodes).view(values.shape)
+
+
+def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse ")  # torch's notices that CSR support is in beta
+        matrix = torch.sparse_coo_tensor(index, values, shape, check_invariants=False)
+        return matrix.coalesce().to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
+
+
+class _SparseProduct(torch.autograd.Function):
+    """matrix @ dense, with the transpose at hand: torch would sort it anew in every backward pass."""
+
+    @staticmethod
+    def forward(context: Any, dense: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+        context.matrices = transposed, matrix
+        with torch.autocast("cpu", enabled=False):  # CSR products have no half-precision kernel
+            return (matrix @ dense.to(matrix.dtype).contiguous()).to(dense.dtype)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _SparseProduct.apply(gradients[0], *context.matrices), None, None

@@ -1,0 +1,1 @@
+"""The SMC loop, resampling, the guide, Gibbs sweeps and the exact solver."""

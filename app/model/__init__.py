@@ -1,0 +1,1 @@
+"""The latent system: observations, rates, emissions, step kernel, simulation and path density."""

@@ -1,0 +1,130 @@
+"""Groups on their time grids, side by side in one set of tensors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from app.graph import Graph
+from app.model.study import NO_RESULT, Group
+
+Steps = slice | Tensor
+"""Which grid positions to look at. Step ``m`` leads from time ``m`` to time ``m + 1``."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Each group has its own grid. Short grids end in steps of width 0, where nothing happens."""
+
+    groups: Sequence[Group]
+    graph: Graph
+    times: Float[np.ndarray, "group time"]
+    elapsed: Float[Tensor, "group time"]  # since the group's start
+    group_widths: Float[Tensor, "group step"]
+    results: Int[Tensor, "node time test"]
+    features: Float[Tensor, "node feature"]
+    report_positions: Sequence[Int[np.ndarray, " report"]]  # per group; empty when built without reports
+
+    @property
+    def num_steps(self) -> int:
+        return self.group_widths.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.group_widths.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.group_widths.dtype
+
+    @cached_property
+    def widths(self) -> Float[Tensor, "node step"]:
+        return self.graph.to_nodes(self.group_widths)
+
+    @cached_property
+    def observed(self) -> Bool[Tensor, "node time"]:
+        return (self.results != NO_RESULT).any(-1)
+
+    def node_slices(self) -> Iterator[slice]:
+        first = 0
+        for group in self.groups:
+            yield slice(first, first + len(group.nodes))
+            first += len(group.nodes)
+
+
+def following(steps: Steps) -> Steps:
+    """The times at which these steps end."""
+    return slice(steps.start + 1, steps.stop + 1) if isinstance(steps, slice) else steps + 1
+
+
+def time_grid(group: Group, step: float, steps_between_visits: int, reports: bool) -> Float[np.ndarray, " time"]:
+    """A grid that holds the visits, with no step over `step` and room for a chain of jumps between visits."""
+    anchors = np.unique(np.concatenate([[group.start, group.end], group.visit_times]))
+    knots = anchors
+    if reports:
+        # 0.1 * 3 and 0.3 are one time; a step between them would only waste work.
+        distance = np.abs(anchors[nearest(anchors, group.report_times)] - group.report_times)
+        knots = np.union1d(anchors, group.report_times[distance > 1e-9 * (group.end - group.start)])
+    between = np.diff(anchors)[np.searchsorted(anchors, knots[:-1], side="right") - 1]
+    gaps = np.diff(knots)
+    counts = np.ceil(gaps / np.minimum(step, between / steps_between_visits) - 1e-6).clip(min=1).astype(int)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.append(np.repeat(knots[:-1], counts) + within * np.repeat(gaps / counts, counts), knots[-1])
+
+
+def nearest(grid: Float[np.ndarray, " time"], times: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
+    """The position of the grid time closest to each of `times`."""
+    return np.searchsorted(grid[:-1] + np.diff(grid) / 2, times)
+
+
+def make_batch(
+    groups: Sequence[Group],
+    step: float,
+    steps_between_visits: int = 1,
+    *,
+    reports: bool = True,
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float32,
+) -> Batch:
+    """Lay grids over the groups. With ``step=math.inf`` they hold only the start, end, visits and reports."""
+    grids = [time_grid(group, step, steps_between_visits, reports) for group in groups]
+    length = max(2, *map(len, grids))
+    sizes = np.array([len(group.nodes) for group in groups])
+    first = np.cumsum(sizes) - sizes
+    times = np.empty((len(groups), length))
+    results = np.full((sizes.sum(), length, groups[0].results.shape[2]), NO_RESULT, dtype=np.int8)
+    for index, (group, grid) in enumerate(zip(groups, grids, strict=True)):
+        times[index, : len(grid)], times[index, len(grid) :] = grid, grid[-1]
+        nodes = slice(first[index], first[index] + sizes[index])
+        results[nodes, np.searchsorted(grid, group.visit_times)] = group.results.transpose(1, 0, 2)
+
+    def real(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array).to(device, dtype)
+
+    def whole(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array).to(device, torch.long)
+
+    graph = Graph(
+        edge_index=whole(np.hstack([group.edge_index + offset for group, offset in zip(groups, first, strict=True)])),
+        edge_weight=real(np.concatenate([group.edge_weight for group in groups])),
+        group=whole(np.repeat(np.arange(len(groups)), sizes)),
+        first_node=whole(first),
+        sizes=whole(sizes),
+    )
+    features = [np.empty((len(group.nodes), 0)) if group.features is None else group.features for group in groups]
+    return Batch(
+        groups=groups,
+        graph=graph,
+        times=times,
+        elapsed=real(times - times[:, :1]),
+        group_widths=real(np.diff(times)),
+        results=torch.as_tensor(results).to(device),
+        features=real(np.concatenate(features)),
+        report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
+        if reports
+        else [],
+    )

@@ -1,0 +1,45 @@
+"""A latent interacting particle system: an initial law, rates and emissions."""
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from app.model.batch import Batch
+from app.model.rates import Rates, lookup
+from app.model.study import NO_RESULT
+
+
+class LatentSystem(nn.Module):
+    """What inference needs of a model. Given the states, nodes start and are tested independently."""
+
+    rates: Rates
+    conditions_on_first_results = False
+
+    def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
+        raise NotImplementedError
+
+    def emissions(self) -> list[Float[Tensor, "state result"]]:
+        """For each test, the probability of each result in each state."""
+        raise NotImplementedError
+
+    def values(self) -> dict[str, float]:
+        """The parameters that have names."""
+        return {}
+
+    def log_potentials(
+        self, results: Int[Tensor, "*site test"], dtype: torch.dtype
+    ) -> Float[Tensor, "*site state"]:
+        """``log G``: the log-probability of the results in each state, 0 where there are none."""
+        total = torch.zeros((), dtype=dtype, device=results.device)
+        for test, emission in enumerate(self.emissions()):
+            rows = torch.cat([torch.ones_like(emission[:, :1]), emission], dim=1).T.to(dtype)
+            total = total + safe_log(lookup(rows, results[..., test].long() - NO_RESULT))
+        return total
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """A logarithm that gives -inf at 0 with a gradient of 0, not NaN."""
+    if not values.requires_grad:
+        return values.log()
+    positive = values > 0
+    return torch.where(positive, torch.where(positive, values, 1.0).log(), -torch.inf)

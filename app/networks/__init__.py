@@ -1,0 +1,1 @@
+"""Encoders: tensors in, tensors out."""

@@ -1,0 +1,1 @@
+"""The wake-sleep LightningModule, its callbacks, metrics and checkpoints."""

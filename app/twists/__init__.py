@@ -1,0 +1,1 @@
+"""Learned twists and proposals, and their sleep losses."""

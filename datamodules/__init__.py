@@ -1,0 +1,1 @@
+"""One LightningDataModule per source of data, and the file readers."""
