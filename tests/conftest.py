@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# W&B must never reach for the network, whoever is logged in on this machine.
+os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data sets (../shared/data) are not beside this checkout")
+    return folder
