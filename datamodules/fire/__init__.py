@@ -1,0 +1,1 @@
+"""Wildfire weeks: from satellite images, hot-spot tables, prepared arrays or a simulator."""
