@@ -12,14 +12,17 @@ class FireDataOptions:
     crop: int = option(64, "Cells along a side of the grid. A weeks file keeps its own.", at_least=4)
     days: int = option(7, "Days in a week. A weeks file keeps its own.", at_least=2)
     covariates: bool = option(True, "Use the covariate bands, where the data has them.")
-    active_days: int = option(2, "The filter: days with fire that must follow the first.", at_least=0)
+    active_days: int | None = option(
+        None, "Days with fire that must follow the first. Default: 2, as in the paper; detections: 0.", at_least=0
+    )
+    max_weeks: int | None = option(None, "Use a random sample of this many weeks. Default: all.", at_least=1)
     split: str = option(
         "auto",
         "auto: a weeks file's own; else by place for detections and located weeks; else random, as in the paper.",
         choices=("auto", "random", "year", "place", "none"),
     )
     test_share: float = option(26 / 156, "random, place: the share of the weeks to test on.", above=0, at_most=0.9)
-    test_years: list[int] = option([], "year: the years to test on. Default: the last.")
+    test_years: list[int] = option([], "year: the years to test on. Default: the last.")  # noqa: RUF009
     separation: float = option(36.0, "place: the least distance from a train week to a test week, in km.", above=0)
     validate: bool = option(False, "Set the test weeks aside, and score on weeks held out of the train weeks.")
     bad_files: str = option("skip", "What to do with a file that cannot be used.", choices=("skip", "refuse"))

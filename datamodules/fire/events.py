@@ -1,0 +1,89 @@
+"""Hot spots, grouped into events and gridded into each event's first week."""
+
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from app.model.fire_week import UNOBSERVED, FireWeek
+from datamodules.fire.common import CELL_METRES, Tally, centred_transform, components, geo_library, local_crs, to_space
+from datamodules.fire.hot_spots import read_hot_spots
+from datamodules.fire.options import FireDataOptions
+
+
+def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], list[str]]:
+    pyproj, tally = geo_library("pyproj"), Tally(options)
+    spots, covered = read_hot_spots(path, tally)
+    latitude, longitude, day = (spots[column].to_numpy() for column in ("latitude", "longitude", "day"))
+    points = to_space(latitude, longitude)
+    event = _link(points, day, options)
+    first_day = np.full(event.max() + 1, day.max())
+    np.minimum.at(first_day, event, day)
+    early = np.flatnonzero(day < first_day[event] + options.days)
+    early = early[np.argsort(event[early], kind="stable")]
+    sizes = np.bincount(event[early])
+    ends = sizes.cumsum()
+
+    too_small = f"lit fewer than {options.min_cells} cells in their first week (data.fire.min_cells)"
+    large = np.flatnonzero(4 * sizes >= options.min_cells)  # a hot spot lights four cells at most
+    tally.failures[too_small] = len(sizes) - len(large)
+    tree, reach = KDTree(points), (options.crop + 2) * CELL_METRES / 1000 * 0.72  # just over half the diagonal
+    weeks = []
+    for index in large:
+        own, start = early[ends[index] - sizes[index] : ends[index]], first_day[index]
+        # Only the first day places the crop: centring it on the whole week would tell where the fire goes.
+        first = own[day[own] == start]
+        middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
+        centre = float(latitude[middle]), float(longitude[middle])
+        project = pyproj.Proj(local_crs(*centre))
+        lit = _grid(*project(longitude[own], latitude[own]), day[own] - start, options)
+        if lit.any(0).sum() < options.min_cells:
+            tally.failures[too_small] += 1
+            continue
+        observed = np.isin(start + np.arange(options.days), covered)
+        if not observed[0]:
+            tally.failures["began on an unobserved day"] += 1
+        elif tally.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
+            near = np.array(tree.query_ball_point(points[middle], reach))  # other events show in the crop too
+            near = near[(day[near] >= start) & (day[near] < start + options.days)]
+            fire = _grid(*project(longitude[near], latitude[near]), day[near] - start, options)
+            fire[~observed] = UNOBSERVED
+            date = str(np.datetime64(int(start), "D"))
+            name = f"{date}_{abs(centre[0]):.4f}{'NS'[centre[0] < 0]}_{abs(centre[1]):.4f}{'EW'[centre[1] < 0]}"
+            weeks.append(
+                FireWeek(name, fire, None, date, local_crs(*centre), centred_transform(fire.shape[1:]), centre)
+            )
+    remedy = "Lower those keys, or download a larger area or a longer period."
+    return sorted(weeks, key=lambda week: week.name), tally.conclude(path, len(weeks), len(sizes), "events", remedy)
+
+
+def _link(
+    points: Float[np.ndarray, "spot 3"], day: Int[np.ndarray, " spot"], options: FireDataOptions
+) -> Int[np.ndarray, " spot"]:
+    """Each hot spot's event: those that a chain of short steps in space and time joins."""
+    # Spots are merged on a grid a quarter of the link wide, which bounds the pairs that a dense fire makes.
+    steps = 4
+    voxels = np.column_stack([np.round(points * steps / options.link_distance), day]).astype(np.int32)
+    _, firsts, voxel = np.unique(voxels.view("V16").ravel(), return_index=True, return_inverse=True)
+    space = voxels[firsts, :3]
+    box = np.column_stack([space, day[firsts] * steps / (options.link_days + 0.5)])
+    pairs = KDTree(box).query_pairs(steps, p=np.inf, output_type="ndarray")
+    near = np.square(space[pairs[:, 0]] - space[pairs[:, 1]]).sum(1) <= steps**2
+    return components(pairs[near], len(firsts))[voxel]
+
+
+def _grid(
+    x: Float[np.ndarray, " spot"],
+    y: Float[np.ndarray, " spot"],
+    day: Int[np.ndarray, " spot"],
+    options: FireDataOptions,
+) -> np.ndarray:
+    """A hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
+    size = options.crop
+    top, left = (np.floor(size / 2 + metres / CELL_METRES - 0.5).astype(int) for metres in (-y, x))
+    inside = (np.minimum(top, left) >= -1) & (np.maximum(top, left) < size)
+    padded = np.zeros((options.days, size + 2, size + 2), np.int8)
+    for down, across in ((1, 1), (1, 2), (2, 1), (2, 2)):
+        padded[day[inside], top[inside] + down, left[inside] + across] = 1
+    return padded[:, 1:-1, 1:-1].copy()

@@ -1,0 +1,177 @@
+"""One FIRMS or HMS table, in the spellings in which such files are found."""
+
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from app.errors import InputError
+from datamodules.fire.common import Tally
+
+COLUMNS = {
+    "latitude": ("latitude", "lat"),
+    "longitude": ("longitude", "lon", "long"),
+    "date": ("acqdate", "yearday", "date"),
+    "time": ("acqtime", "time"),
+    "satellite": ("satellite",),
+    "confidence": ("confidence",),
+    "type": ("type",),
+    "method": ("methodofdetect", "method"),
+}
+REQUIRED = ("latitude", "longitude", "date")
+SATELLITES = {
+    **dict.fromkeys(("n", "npp", "snpp", "suominpp"), "suomi-npp"),
+    **dict.fromkeys(("1", "j1", "n20", "noaa20"), "noaa-20"),
+    **dict.fromkeys(("2", "j2", "n21", "noaa21"), "noaa-21"),
+}
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+EPOCH = date(1970, 1, 1)
+
+
+def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
+    """Columns latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or ""."""
+    text = _read_columns(path)
+    order = tally.options.date_order
+    if order == "auto":
+        order = _date_order(path, text["date"])
+    table = pd.DataFrame({key: _numbers(text[key]) for key in ("latitude", "longitude")})
+    table["day"] = _each(text["date"], lambda value: _day(value, order))
+    table["minute"] = _each(text["time"], _minute)
+    table["satellite"] = _each(text["satellite"], lambda value: SATELLITES.get(_plain(value), value or "unnamed"))
+    least = tally.options.min_confidence
+    table["rejected"] = ""
+    for reason, key, rejects in (
+        ("of low confidence", "confidence", lambda value: value.lower() in ("l", "low") or _number(value) < least),
+        ("from static sources", "type", lambda value: _number(value) > 0),
+        ("added by an analyst", "method", lambda value: value.lower() == "analysis"),
+    ):
+        table.loc[_each(text[key], rejects), "rejected"] = reason
+
+    readable = table["latitude"].between(-90, 90) & table["longitude"].between(-180, 360) & table["day"].notna()
+    if not readable.all():
+        row = readable.idxmin()
+        example = f"row {row} has " + ", ".join(f"{key} {text[key][row]!r}" for key in REQUIRED)
+        if not readable.any():
+            raise InputError(f"{path}: no row can be read; {example}. Use degrees, and dates as YYYY-MM-DD.")
+        tally.notes.append(f"{path}: rows left out for an impossible place or date: {(~readable).sum()}; {example}.")
+    return table[readable].astype({"day": np.int64})
+
+
+def _read_columns(path: Path) -> pd.DataFrame:
+    """The known columns as text, "" where absent, indexed by line."""
+    try:
+        data = path.read_bytes()
+        data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
+        if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            data = data.decode("utf-16").encode()
+    except (OSError, EOFError, zlib.error, UnicodeError) as error:
+        raise InputError(f"{path} is truncated or cannot be read ({error}). Download it again.") from error
+    for line, header in enumerate(data[:65536].splitlines()[:50], start=1):
+        for separator in ",;\t|":
+            names = [_plain(name) for name in header.decode("latin-1").split(separator)]
+            found = {key: names.index(name) for key, known in COLUMNS.items() for name in known[::-1] if name in names}
+            if all(key in found for key in REQUIRED):
+                return _parse(path, data, line, separator, found)
+    raise InputError(
+        f"{path} has no header with latitude, longitude and acq_date (FIRMS) or Lat, Lon and YearDay (HMS). "
+        "Give the download as CSV, unzipped."
+    )
+
+
+def _parse(path: Path, data: bytes, line: int, separator: str, found: dict[str, int]) -> pd.DataFrame:
+    try:  # the columns that matter are ASCII, so any code page will do for the rest
+        table = pd.read_csv(
+            io.BytesIO(data),
+            sep=separator,
+            skiprows=line - 1,
+            usecols=list(found.values()),
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            encoding="latin-1" if not data.isascii() and not _is_utf8(data) else "utf-8",
+        )
+    except ValueError as error:
+        raise InputError(f"{path} is not a whole CSV table ({str(error).strip()}). Download it again.") from error
+    table.columns, table.index = sorted(found, key=found.__getitem__), table.index + line + 1
+    table = table[(table[list(REQUIRED)] != "").any(axis=1)]
+    if table.empty:
+        raise InputError(f"{path} has a header and no rows. Download a larger area or a longer period.")
+    return table.reindex(columns=list(COLUMNS), fill_value="")
+
+
+def _is_utf8(data: bytes) -> bool:
+    return data.decode(errors="ignore").encode() == data
+
+
+def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:
+    """Convert each distinct value once: a million rows hold a few hundred dates."""
+    codes, values = pd.factorize(column)
+    return pd.Series([convert(value.strip()) for value in values]).to_numpy()[codes]
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"\.0$|[^a-z0-9]", "", text.lower())
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-").rstrip("%"))
+    except ValueError:
+        return np.nan
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    try:
+        return column.astype(float)
+    except ValueError:
+        return column.map(_number).astype(float)
+
+
+def _date_order(path: Path, dates: pd.Series) -> str:
+    """Day or month first, as the dates past the 12th show."""
+    matches = (re.match(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d", value) for value in dates.unique())
+    pairs = {match.string: (int(match[1]), int(match[2])) for match in matches if match}
+    day_first, month_first = (any(pair[place] > 12 for pair in pairs.values()) for place in (0, 1))
+    unclear = [value for value, (first, second) in pairs.items() if first != second]
+    if unclear and day_first == month_first:
+        raise InputError(
+            f"{path}: the dates, such as {unclear[0]!r} in row {(dates == unclear[0]).idxmax()}, do not show whether "
+            "the day or the month comes first. Set data.fire.date_order to day-first or month-first."
+        )
+    return "day-first" if day_first else "month-first"
+
+
+def _day(text: str, order: str) -> float:
+    """Days since 1970, or NaN."""
+    try:
+        if match := re.fullmatch(r"(\d{4})(\d{3})(?:[.,]0+)?", text):
+            when = date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1)
+            return (when - EPOCH).days if when.year == int(match[1]) else np.nan
+        if match := re.match(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+            year, month, day = map(int, match.groups())
+        elif match := re.match(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b", text):
+            month, day, year = map(int, match.groups())
+            month, day = (day, month) if order == "day-first" else (month, day)
+        elif match := re.fullmatch(r"(\d\d?)[- ]([a-z]{3})[a-z]*[- ](\d{4}|\d\d)", text.lower()):
+            day, month, year = int(match[1]), MONTHS.index(match[2]) + 1, int(match[3])
+        else:
+            return np.nan
+        return (date(year + 2000 * (year < 100), month, day) - EPOCH).days
+    except (ValueError, OverflowError):
+        return np.nan
+
+
+def _minute(text: str) -> float:
+    """Minutes into the day from 0554, 18, 926.0 or 15:20:00, or NaN."""
+    if match := re.match(r"(\d\d?):(\d\d)", text):
+        return 60 * int(match[1]) + int(match[2])
+    hours, minutes = divmod(_number(text), 100)
+    return 60 * hours + minutes
