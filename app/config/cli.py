@@ -1,0 +1,88 @@
+"""The command line that fit, infer and simulate share."""
+
+import argparse
+import json
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from app.config.load import bundled_configs, load_config
+from app.config.schema import Config
+from app.config.values import settings
+from app.errors import InputError
+
+
+def run_command(name: str, summary: str, action: Callable[[Config], None], argv: Sequence[str] | None = None) -> int:
+    """Run `action` on the config that the arguments describe, and return the exit code."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    program = name if name.startswith("python") else f"python -m app.{name.removeprefix('app.')}"
+    try:
+        if "-h" in arguments or "--help" in arguments:
+            print(_help(program, summary))
+        else:
+            action(load_config(*_parse(arguments)))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. The arguments are --config FILE [key=value ...]; see --help.")
+
+
+def _parse(arguments: list[str]) -> tuple[str | None, list[str]]:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    known, overrides = parser.parse_known_args(arguments)
+    if len(known.config) > 1:
+        parser.error("--config is given twice")
+    if not arguments:
+        parser.error(f"Nothing to run: name a YAML file or a bundled config ({', '.join(bundled_configs())})")
+    for word in overrides:
+        if word.startswith("-"):
+            key, _, value = word.lstrip("-").partition("=")
+            parser.error(f"Unknown option {word}: settings have no dashes, as in {key}={value or 'VALUE'}")
+        if "=" not in word and not known.config:
+            parser.error(f"`{word}` is not a setting: if it is the config, write --config {word}")
+    return known.config[0] if known.config else None, overrides
+
+
+def _help(program: str, summary: str) -> str:
+    width = min(max(shutil.get_terminal_size().columns, 80), 120)
+    lines = [
+        f"usage: {program} --config FILE [key=value ...]",
+        "",
+        summary,
+        "",
+        "FILE is a YAML file that states what differs from the defaults, or the name of a bundled config.",
+        "Paths in it are relative to its folder; paths on the command line, to the working folder.",
+        "",
+        "examples:",
+        f"  {program} --config sirs",
+        f"  {program} --config sirs data.num_nodes=64 seed=1 out=runs/larger",
+        f"  {program} --config study/model.yaml model.parameters.clearance=0.2",
+        "",
+        "bundled configs:",
+        textwrap.fill(", ".join(bundled_configs()), width, initial_indent="  ", subsequent_indent="  "),
+        "",
+        "keys, with their defaults:",
+    ]
+    previous = ""
+    for key, section, field in settings(Config()):
+        if (parent := key.rpartition(".")[0]) != previous:
+            lines.append("")
+        previous = parent
+        default = getattr(section, field.name)
+        text = field.metadata.get("help", "")
+        if "choices" in field.metadata:
+            text += f" One of: {' | '.join(map(str, field.metadata['choices']))}"
+        setting = f"  {key}={default if isinstance(default, str) else json.dumps(default)}".ljust(38) + " "
+        lines.append(textwrap.fill(text, width, initial_indent=setting, subsequent_indent=" " * 39) or setting)
+    return "\n".join(lines)

@@ -1,0 +1,159 @@
+"""From a YAML file and `key=value` overrides to a checked `Config`, and back."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+from typing import Any, cast, get_args, get_origin, get_type_hints
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from app.config.schema import Config
+from app.config.syntax import Bare, parse_yaml, read_yaml, write_yaml
+from app.config.values import check_rules, settings, typed
+from app.errors import InputError
+from datamodules.text import label, listing, suggestion
+
+BUNDLED = Path(__file__).resolve().parents[2] / "conf"
+
+
+def bundled_configs() -> list[str]:
+    return sorted(path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml"))
+
+
+def load_config(file: str | None, overrides: Sequence[str] = ()) -> Config:
+    """Defaults, then `file` (a path or a bundled name), then `overrides`. Every path comes back absolute."""
+    tree: dict[str, Any] = {}
+    folder = Path.cwd()
+    if file is not None:
+        path = _find(os.fspath(file))
+        tree, folder = read_yaml(path), path.absolute().parent
+        try:
+            typed(tree, Config)
+        except InputError as error:
+            # An override may be what mends the file, as it does for `???`.
+            if _fault(_overridden(read_yaml(path), overrides)[0]) == str(error):
+                raise InputError(f"{path}: {error}") from None
+    tree, overridden = _overridden(tree, overrides)
+    config = _build(tree)
+    for key, section, field in settings(config):
+        value = getattr(section, field.name)
+        if field.metadata.get("path") and value is not None:
+            setattr(section, field.name, _absolute(value, Path.cwd() if key in overridden else folder, key))
+    return config
+
+
+def config_to_dict(config: Config) -> dict[str, Any]:
+    """Plain containers, numbers and text: safe in a checkpoint or as JSON."""
+    return typed(asdict(config), Config)
+
+
+def config_from_dict(values: dict[str, Any]) -> Config:
+    """The inverse of `config_to_dict`, with every check. Text and paths are taken as they are."""
+    return _build(_escaped(values))
+
+
+def dump_config(config: Config) -> str:
+    """YAML that `load_config` reads back to an equal config."""
+    return write_yaml(_escaped(config_to_dict(config)))
+
+
+def _find(file: str) -> Path:
+    path = Path(os.path.expanduser(file))
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    names = bundled_configs()
+    name = file.removeprefix("conf/").removesuffix(".yaml")
+    if name in names:
+        return BUNDLED / f"{name}.yaml"
+    problem = "is a folder" if os.path.isdir(path) else "does not exist"
+    raise InputError(
+        f"--config: `{file}` {problem}.{suggestion(name, names)} "
+        f"Give the path of a YAML file, or a bundled name: {listing(names, 40)}."
+    )
+
+
+def _fault(tree: dict[str, Any]) -> str | None:
+    try:
+        typed(tree, Config)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _build(tree: dict[str, Any]) -> Config:
+    try:
+        merged = OmegaConf.merge(OmegaConf.structured(Config), typed(tree, Config))
+        config = cast(Config, OmegaConf.to_object(merged))
+    except (OmegaConfBaseException, RecursionError) as error:
+        key = getattr(error, "full_key", None) or "config"
+        raise InputError(
+            f"{key}: {str(error).splitlines()[0].rstrip('.')}. "
+            "An interpolation names another key of the same type, as in ${data.end}; write \\${ for the text itself."
+        ) from None
+    typed(asdict(config), Config)  # what an interpolation brought in has not been checked yet
+    check_rules(config)
+    return config
+
+
+def _overridden(tree: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], set[str]]:
+    keys: set[str] = set()
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        parts = re.sub(r"\[(\w+)\]", r".\1", key).split(".")
+        if not equals or not all(parts):
+            raise InputError(f"`{override}` is not a setting. Write key=value with no spaces, as in seed=1.")
+        value = parse_yaml(text, f"`{override}`") if text.startswith(("[", "{", '"', "'")) else Bare(text)
+        tree = _assign(tree, Config, parts, value, "", keys)
+    return tree, keys
+
+
+def _assign(node: Any, hint: Any, parts: list[str], value: Any, key: str, assigned: set[str]) -> Any:
+    """`node` with `value` put at `parts`. A mapping adds to a section or a table of names, and replaces all else."""
+    if not parts:
+        adds = is_dataclass(hint) or (get_origin(hint) is dict and get_args(hint)[0] is str)
+        if not (adds and isinstance(value, dict) and value):
+            assigned.add(key)
+            return value
+        for name, item in value.items():
+            node = _assign(node, hint, [name], item, key, assigned)
+        return node
+    if get_origin(hint) is list or isinstance(node, list):
+        items = node if isinstance(node, list) else []
+        if not parts[0].isdecimal() or int(parts[0]) >= len(items):
+            raise InputError(
+                f"{key}.{parts[0]}: the config lists {len(items)} items under {key}, counted from 0. "
+                f"Name one of them, or give the whole list: {key}=[...]"
+            )
+        index = int(parts[0])
+        items[index] = _assign(items[index], Any, parts[1:], value, f"{key}.{index}", assigned)
+        return items
+    node = node if isinstance(node, dict) else {}
+    # A label may hold dots, and may be written 1 in one place and 1.0 in another.
+    known = {label(name): name for name in node}
+    used = next((count for count in range(len(parts), 0, -1) if label(".".join(parts[:count])) in known), 1)
+    name = known.get(label(".".join(parts[:used])), parts[0])
+    inner = get_type_hints(hint).get(name, Any) if is_dataclass(hint) else Any
+    node[name] = _assign(node.get(name), inner, parts[used:], value, f"{key}.{name}".lstrip("."), assigned)
+    return node
+
+
+def _absolute(value: Any, folder: Path, key: str) -> Any:
+    if isinstance(value, list):
+        return [_absolute(item, folder, key) for item in value]
+    if not value.strip() or "\0" in value:
+        raise InputError(f"{key} is not a path. Give one, or leave the key out.")
+    path = folder / os.path.expanduser(value)
+    # `..` after a symbolic link leads where the system says, not where the text suggests.
+    return os.path.realpath(path) if ".." in path.parts else os.path.abspath(path)
+
+
+def _escaped(value: Any) -> Any:
+    """The same values, with nothing that OmegaConf would take for an interpolation."""
+    if isinstance(value, dict):
+        return {name: _escaped(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -1,0 +1,94 @@
+"""YAML as nested dicts and lists whose scalars are still text, so that the schema decides what `no` or `010` is."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from app.errors import InputError
+from datamodules.text import decode
+
+NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*(?:_[0-9]{3})*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
+NOT_FINITE = re.compile(r"[-+]?\.?(?:nan|inf|infinity)\Z", re.IGNORECASE)
+
+
+class Bare(str):
+    """A scalar that was written without quotes, and so may mean a number, a switch or null."""
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        text = decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path given to --config.") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the config as UTF-8.") from None
+    tree = parse_yaml(text, str(path))
+    if tree is None or tree == "":
+        return {}
+    if not isinstance(tree, dict):
+        raise InputError(f"{path} is not a config. Give --config a YAML file of `key: value` lines.")
+    return tree
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    # Text copied from a web page is often indented with no-break spaces, which YAML takes for letters.
+    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    text = re.sub(r"(?m)[ \t\xa0]+(?=\r?$)", "", text.rstrip("\x1a"))
+    try:
+        node = yaml.compose(text, Loader=yaml.BaseLoader)
+        return None if node is None else _tree(node, source)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = f", line {mark.line + 1}" if mark else ""
+        raise InputError(
+            f"{source}{line}: not valid YAML ({error.problem}). Indent with spaces, close every bracket, "
+            "and put single quotes around text that holds any of : # { } [ ] , \\"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{source}: not valid YAML ({str(error).splitlines()[0]}). Save it as plain text.") from None
+    except RecursionError:
+        raise InputError(f"{source}: a YAML anchor holds itself, or nesting is too deep. Write it out.") from None
+
+
+def _tree(node: yaml.Node, source: str) -> Any:
+    if isinstance(node, yaml.ScalarNode):
+        return str(node.value) if node.style else Bare(node.value)
+    if isinstance(node, yaml.SequenceNode):
+        return [_tree(item, source) for item in node.value]
+    inherited: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for key_node, value_node in node.value:
+        key, value = _tree(key_node, source), _tree(value_node, source)
+        where = f"{source}, line {key_node.start_mark.line + 1}"
+        if not isinstance(key, str):
+            raise InputError(f"{where}: a key must be one word or label, not a list or a mapping.")
+        if key == "<<" and isinstance(key, Bare):
+            for parent in value if isinstance(value, list) else [value]:
+                if not isinstance(parent, dict):
+                    raise InputError(f"{where}: `<<` takes a mapping, as in `<<: *name`.")
+                inherited = parent | inherited
+        elif key in own:
+            raise InputError(f"{where}: the key `{key}` is given twice. Keep one, or merge the two.")
+        else:
+            own[str(key)] = value
+    return inherited | own
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes every string that would otherwise be read back as a number."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+for _pattern in (NUMBER, NOT_FINITE, re.compile(r"(?i)(?:true|false|yes|no|on|off|null|none)\Z")):
+    _Dumper.add_implicit_resolver("!bare", _pattern, None)
+
+
+def write_yaml(tree: dict[str, Any]) -> str:
+    # Escapes keep line separators and no-break spaces safe from folding and trimming.
+    plain = all(character.isprintable() for character in repr(tree)) and "\\" not in repr(tree)
+    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=plain, width=1_000_000)
