@@ -1,15 +1,8 @@
 """The `data` section of a config."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
-
-def option(default: Any, help: str, **rules: Any) -> Any:
-    """A config key with its help line. Rules: `choices`, `at_least`, `above`, `at_most`, and `path=True`."""
-    metadata = {"help": help, **rules}
-    if isinstance(default, dict | list):
-        return field(default_factory=default.copy, metadata=metadata)
-    return field(default=default, metadata=metadata)
+from app.options import option
 
 
 @dataclass
@@ -18,7 +11,12 @@ class DataOptions:
     observations: str | None = option(None, "panel: node, time, a column per test; optional: series.", path=True)
     edges: str | None = option(None, "panel: source, target; optional: weight, series. Undirected.", path=True)
     nodes: str | None = option(None, "panel: node. Lists every node, tested or not.", path=True)
-    columns: dict[str, str] = option({}, "panel: your names for node, time, series, source, target, weight.")
+    columns: dict[str, str] = option({}, "panel: your names for node, time, series, source, target, weight, tests.")
+    sheets: dict[str, str] = option({}, "panel: the workbook sheet for observations, edges or nodes, if in doubt.")
+    encoding: str | None = option(None, "panel: code page of files that are not Unicode. Default: cp1252.")
+    decimal: str | None = option(None, "panel: what 1,234 or 1.234 holds, if in doubt.", choices=("point", "comma"))
+    date_format: str | None = option(None, "panel: as in %d/%m/%Y, if in doubt. `numbers`: times are never dates.")
+    origin: str | None = option(None, "panel: the date of time 0, as in 2021-03-04. Default: the earliest date.")
     start: float | None = option(None, "When the initial law holds. Default: each group's first row; sirs: 0.")
     end: float | None = option(None, "Default: each group's last row; sirs: 10. A later end gives a forecast.")
     truth: str | None = option(None, "panel: the hidden states (.npz, as simulate writes), for scoring.", path=True)

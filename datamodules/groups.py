@@ -1,0 +1,126 @@
+"""Rows of results, sorted into one `Group` per connected component of each series."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from app.errors import InputError
+from app.model.study import NO_RESULT, Group
+from datamodules.population import Population
+from datamodules.truth import Truth
+
+MOST_RESULT_CELLS = 1_000_000_000
+MOST_REPORT_CELLS = 100_000_000
+MOST_REPORT_TIMES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Visits:
+    member: Int[np.ndarray, " row"]
+    time: Float[np.ndarray, " row"]
+    values: Int[np.ndarray, "row test"]
+
+
+def make_groups(
+    population: Population,
+    visits: Visits,
+    start: float | None,
+    end: float | None,
+    every: float | None,
+    truth: Truth | None,
+) -> list[Group]:
+    """`visits` is not empty and lies within `start` and `end`. The work per group is only to take slices."""
+    count = int(population.group.max()) + 1
+    members, member_bounds = _sorted_by(population.group, count)
+    sizes = np.diff(member_bounds)
+    position = np.empty_like(members)  # of each member within its group
+    position[members] = np.arange(len(members)) - member_bounds[:-1].repeat(sizes)
+    edges, edge_bounds = _sorted_by(population.group[population.edge_index[0]], count)
+    edge_index, edge_weight = position[population.edge_index[:, edges]], population.edge_weight[edges]
+
+    row_group = population.group[visits.member]
+    times, visit_bounds, row_visit = _distinct_times(row_group, visits.time, count)
+    cell_bounds = np.r_[0, np.cumsum(np.diff(visit_bounds) * sizes)]
+    cells = _result_cells(int(cell_bounds[-1]), visits.values.shape[1])
+    row_cell = cell_bounds[row_group] + row_visit * sizes[row_group] + position[visits.member]
+    for test, values in enumerate(visits.values.T):  # in a long table, several rows share a cell
+        cells[row_cell[values != NO_RESULT], test] = values[values != NO_RESULT]
+
+    series_count = len(population.series_labels)
+    series_times, series_bounds, _ = _distinct_times(population.series[visits.member], visits.time, series_count)
+    whole_span = np.unique([times.min(), times.max()])
+    nodes = population.node[members]
+    names = np.array(population.node_labels.names, dtype=object)[nodes].tolist()
+    spaced = cache(_spaced)
+    groups, reported = [], 0
+    for index, series in enumerate(population.series[members[member_bounds[:-1]]].tolist()):
+        own = times[visit_bounds[index] : visit_bounds[index + 1]]
+        known = own if len(own) else series_times[series_bounds[series] : series_bounds[series + 1]]
+        known = known if len(known) else whole_span
+        first, last = float(known[0] if start is None else start), float(known[-1] if end is None else end)
+        if every is not None:
+            reports = spaced(first, last, every)
+        elif truth is None or not len(reports := truth.times_within(first, last)):
+            reports = np.append(known, last) if last > known[-1] else known
+        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
+        reported += len(reports) * int(sizes[index])
+        if reported > MOST_REPORT_CELLS:
+            raise InputError(f"The marginals would have over {MOST_REPORT_CELLS:,} rows. Set a larger output.every.")
+        results = cells[cell_bounds[index] : cell_bounds[index + 1]]
+        groups.append(
+            Group(
+                series=population.series_labels.names[series],
+                nodes=tuple(names[inside]),
+                edge_index=edge_index[:, links],
+                edge_weight=edge_weight[links],
+                start=first,
+                end=last,
+                visit_times=own,
+                results=results.reshape(len(own), sizes[index], cells.shape[1]),
+                report_times=reports,
+                truth=None if truth is None else truth.at(series, nodes[inside], reports),
+            )
+        )
+    return groups
+
+
+def _sorted_by(
+    owner: Int[np.ndarray, " item"], count: int
+) -> tuple[Int[np.ndarray, " item"], Int[np.ndarray, " bound"]]:
+    """The items in order of their owner, and where each owner's run begins and ends."""
+    return np.argsort(owner, kind="stable"), np.r_[0, np.cumsum(np.bincount(owner, minlength=count))]
+
+
+def _distinct_times(
+    owner: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"], count: int
+) -> tuple[Float[np.ndarray, " visit"], Int[np.ndarray, " bound"], Int[np.ndarray, " row"]]:
+    """Each owner's times in order, the bounds of its run, and each row's place within that run."""
+    clock, tick = np.unique(time, return_inverse=True)
+    pairs, visit = np.unique(owner * len(clock) + tick, return_inverse=True)
+    bounds = np.searchsorted(pairs // len(clock), np.arange(count + 1))
+    return clock[pairs % len(clock)], bounds, visit - bounds[owner]
+
+
+def _result_cells(count: int, tests: int) -> Int[np.ndarray, "cell test"]:
+    if count * tests > MOST_RESULT_CELLS:
+        raise InputError(
+            f"data.observations: nodes x distinct times x tests comes to {count * tests:,} over the connected groups; "
+            f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or narrow data.start and data.end."
+        )
+    return np.full((count, tests), NO_RESULT, dtype=np.int8)
+
+
+def _spaced(start: float, end: float, every: float) -> Float[np.ndarray, " report"]:
+    magnitude = max(abs(start), abs(end), every)
+    steps = (end - start + 1e-15 * magnitude) / every + 1e-9
+    if steps >= MOST_REPORT_TIMES:
+        raise InputError(
+            f"output.every={every:g} asks for over {MOST_REPORT_TIMES:,} times between {start:g} and {end:g}. Raise it."
+        )
+    # To 14 digits, 3 * 0.1 is 0.3.
+    times = np.round(start + every * np.arange(int(steps) + 1), min(14 - math.ceil(math.log10(magnitude)), 300))
+    times[0] = start
+    return np.unique(times.clip(start, end) + 0.0)

@@ -1,0 +1,78 @@
+"""The nodes file, and the labels that tie the files of a study together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from app.errors import InputError
+from datamodules.options import DataOptions
+from datamodules.tables import Column, read_table
+from datamodules.text import fold, label, natural
+
+
+class Labels:
+    """The names of the nodes, or of the series, in natural order: the files' row order leaves no trace."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = sorted(set(names), key=natural)
+        self._exact = {name: index for index, name in enumerate(self.names)}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _loose(self) -> dict[str, int]:
+        loose: dict[str, int] = {}
+        for index, name in enumerate(self.names):
+            key = fold(label(name))
+            loose[key] = -1 if key in loose else index
+        return loose
+
+    def find(self, name: str) -> int:
+        """The position of this name, else of the only one that differs from it in case or spacing, else -1."""
+        index = self._exact.get(name)
+        return self._loose.get(fold(label(name)), -1) if index is None else index
+
+    def positions(self, column: Column, problem: str) -> Int[np.ndarray, " row"]:
+        index = np.array([self.find(value) for value in column.values], dtype=np.int64)
+        if (index < 0).any():
+            stranger = column.values[column.codes[(index[column.codes] < 0).argmax()]].lstrip("0")
+            if padded := [name for name in self.names if name.lstrip("0") == stranger]:
+                problem += f" There is a `{padded[0]}`: spreadsheets drop leading zeros unless the column is text."
+        column.refuse(index < 0, problem)
+        return index[column.codes]
+
+    def refuse_lookalikes(self, column: Column, remedy: str) -> None:
+        """Stop at names that differ only in case or spacing: they may be one name typed twice, or two."""
+        alike = [self._loose[fold(label(value))] < 0 for value in column.values]
+        if any(alike):
+            first = column.values[column.codes[np.array(alike)[column.codes].argmax()]]
+            other = next(name for name in self.names if name != first and fold(label(name)) == fold(label(first)))
+            column.refuse(alike, f"is also spelled `{other}`. Use one spelling; if they are two, {remedy}.")
+
+
+@dataclass(frozen=True)
+class Nodes:
+    node: Column
+    series: Column | None  # None: every series holds every node
+
+
+def read_nodes(path: str, options: DataOptions, notes: list[str]) -> Nodes:
+    table = read_table(path, "nodes", ["node", "series"], options, notes)
+    node, series = table.column("node").ids(), table.optional("series")
+    if not len(table):
+        raise InputError(f"{table.name} has no rows below its header. List the nodes, or leave data.nodes out.")
+    series = series and series.ids()
+    keys = node.codes if series is None else series.codes * len(node.values) + node.codes
+    repeats = pd.Series(keys).duplicated().to_numpy()
+    if repeats.any():
+        second = repeats.argmax()
+        raise InputError(
+            f"{table.name}, rows {node.rows[(keys == keys[second]).argmax()]} and {node.rows[second]}: "
+            f"the node `{node.values[node.codes[second]]}` is listed twice. Keep one row."
+        )
+    return Nodes(node, series)

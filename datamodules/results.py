@@ -1,0 +1,161 @@
+"""The observations file in any of its layouts, as one row per series, node and time."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from app.errors import InputError
+from app.model.declaration import Test
+from app.model.study import NO_RESULT
+from datamodules.cells import looks_like_time, times
+from datamodules.options import DataOptions
+from datamodules.tables import MISSING, Column, Table, read_table
+from datamodules.text import fold, label, listing
+
+UNLISTED = -2
+_TIME_WORD = re.compile(r"(?i)^(?:time|day|week|month|year|t|d)[\s_.]*(?=[0-9])")
+
+
+@dataclass(frozen=True)
+class Results:
+    """A row holds every test, or in the long layouts only the one that `test` gives."""
+
+    node: Column
+    series: Column | None
+    time: Float[np.ndarray, " row"]
+    values: Int[np.ndarray, "row test"]
+    test: Int[np.ndarray, " row"]
+    written_time: Column
+
+    def describe(self, row: int) -> str:
+        series = "" if self.series is None else f"series {self.series.values[self.series.codes[row]]}, "
+        time = self.written_time.values[self.written_time.codes[row]]
+        return f"{series}node {self.node.values[self.node.codes[row]]}, time {time}"
+
+
+def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes: list[str]) -> Results:
+    expected = ["node", "time", "series", "test", "result", *(test.column for test in tests)]
+    table = read_table(path, "observations", expected, options, notes)
+    node = table.column("node").ids()
+    if not len(table):
+        raise InputError(f"{table.name} has no rows below its header. Add the results.")
+    series = table.column("series") if "series" in options.columns else table.optional("series")
+    series = series and series.ids()
+    across = _times_across(table, tests) if table.find("time") is None and "time" not in options.columns else []
+    if across:
+        written, cells, test = _stack(table, across, tests)
+        node = _repeated(node, len(across))
+        series = series and _repeated(series, len(across))
+        notes.append(f"{table.name}: read {len(across)} columns as times: {listing([at[1] for at in across], 4)}.")
+        columns = [cells] * len(tests)
+    else:
+        written = table.column("time")
+        long = table.find("result") is not None and all(table.find(test.column) is None for test in tests)
+        if long and (table.find("test") is not None or len(tests) == 1):
+            test, columns = _tests_named(table, tests), [table.column("result")] * len(tests)
+        else:
+            test, columns = np.full(len(table), -1), [table.column(test.column) for test in tests]
+    values = np.full((len(test), len(tests)), NO_RESULT, dtype=np.int8)
+    results = Results(node, series, times(written, options, notes), values, test, written)
+    for index, (declared, column) in enumerate(zip(tests, columns, strict=True)):
+        values[:, index] = np.where((test == index) | (test < 0), _positions(column, declared), NO_RESULT)
+        if len(unlisted := np.flatnonzero(values[:, index] == UNLISTED)):
+            row = unlisted[0]
+            raise InputError(
+                f"{table.name}, row {column.rows[row]} ({results.describe(row)}): the model lists no result "
+                f"`{column.values[column.codes[row]][:60]}` for `{declared.column}`, only {listing(declared.results)}. "
+                "Correct the cell, empty it, or add the result to model.emissions."
+            )
+        if (values[:, index] == NO_RESULT).all():
+            notes.append(f"{table.name} holds no result for `{declared.column}`.")
+    return results
+
+
+def _positions(column: Column, test: Test) -> Int[np.ndarray, " row"]:
+    """Each cell's place among the test's results. A listed result wins over every looser reading."""
+    exact = {result: index for index, result in enumerate(test.results)}
+    folded = [fold(result) for result in test.results]
+    loose = {name: folded.index(name) if folded.count(name) == 1 else UNLISTED for name in folded}
+    if set(exact) == {"0", "1"}:  # spreadsheets and data frames turn such columns into truth values
+        loose |= {"false": exact["0"], "true": exact["1"]}
+
+    def position(value: str) -> int:
+        name = label(value)
+        if name not in exact and re.fullmatch("-?[0-9]+,[0-9]+", name) and column.separator != ",":
+            name = label(name.replace(",", "."))
+        return exact.get(name, loose.get(fold(name), NO_RESULT if name.lower() in MISSING else UNLISTED))
+
+    return np.array([position(value) for value in column.values], dtype=np.int8)[column.codes]
+
+
+def _spellings(table: Table, tests: tuple[Test, ...]) -> dict[str, int]:
+    return {fold(table.renamed.get(test.column, test.column)): index for index, test in enumerate(tests)}
+
+
+def _tests_named(table: Table, tests: tuple[Test, ...]) -> Int[np.ndarray, " row"]:
+    """Which test each row of a long table is about."""
+    if len(tests) == 1 and table.find("test") is None:
+        return np.zeros(len(table), dtype=int)
+    column, known = table.column("test"), _spellings(table, tests)
+    index = np.array([known.get(fold(label(value)), -1) for value in column.values])
+    names = listing([test.column for test in tests])
+    column.refuse(
+        index < 0, f"is not one of the model's tests ({names}). Add it to model.emissions, or delete its rows."
+    )
+    return index[column.codes]
+
+
+def _times_across(table: Table, tests: tuple[Test, ...]) -> list[tuple[int, str, int]]:
+    """The columns whose title is a time, such as `7`, `day 7` or `rams_7`: position, time, and test or -1."""
+    found = []
+    names = sorted(_spellings(table, tests).items(), key=lambda item: -len(item[0]))
+    for position, title in enumerate(table.header):
+        rest, test = title, -1
+        for name, index in names:
+            if prefix := re.match(r"[\s_]+".join(map(re.escape, name.split())) + r"[\s_.:]*", title, re.IGNORECASE):
+                rest, test = title[prefix.end() :], index
+                break
+        rest = _TIME_WORD.sub("", rest)
+        if looks_like_time(rest):
+            found.append((position, rest, test))
+    # With a column per test the layout is the usual one, and its time column goes by another name.
+    return [] if any(table.find(test.column) is not None for test in tests) else found
+
+
+def _stack(
+    table: Table, across: list[tuple[int, str, int]], tests: tuple[Test, ...]
+) -> tuple[Column, Column, Int[np.ndarray, " row"]]:
+    """The times, cells and tests of the columns in `across`, one below the other."""
+    rows = np.tile(table.rows, len(across))
+    titles = Column(
+        table.name, "titles", [time for _, time, _ in across], np.arange(len(across)), rows, table.separator
+    )
+    written = replace(titles, codes=titles.codes.repeat(len(table)), rows=np.full(len(rows), table.header_row))
+    codes, values = pd.factorize(pd.concat([table.cells[position] for position, _, _ in across]))
+    test = np.repeat([test for _, _, test in across], len(table))
+    if (test < 0).any():
+        test = np.where(test < 0, np.tile(_tests_named(table, tests), len(across)), test)
+    return written, Column(table.name, "results", values.tolist(), codes, rows, table.separator), test
+
+
+def _repeated(column: Column, count: int) -> Column:
+    return replace(column, codes=np.tile(column.codes, count), rows=np.tile(column.rows, count))
+
+
+def refuse_repeats(results: Results, member: Int[np.ndarray, " row"]) -> None:
+    """Stop at two rows for one node of one series (a `member`) at one time."""
+    keys = pd.DataFrame({"member": member, "time": results.time, "test": results.test})
+    repeats = keys.duplicated().to_numpy()
+    if repeats.any():
+        second = int(repeats.argmax())
+        first = int((keys == keys.iloc[second]).all(axis=1).to_numpy().argmax())
+        same = (results.values[first] == results.values[second]).all()
+        hint = " If they belong to different series, set data.columns.series." if results.series is None else ""
+        raise InputError(
+            f"{results.node.file}, rows {results.node.rows[first]} and {results.node.rows[second]}: "
+            f"{results.describe(second)} appears twice, with {'the same' if same else 'different'} results. "
+            f"Keep one row, or declare the repeat as a test of its own.{hint}"
+        )

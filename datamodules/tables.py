@@ -1,0 +1,131 @@
+"""The one place that reads a table: columns found by their role, cells as trimmed text, rows by their number."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from app.errors import InputError
+from datamodules.files import MOST_ROWS, read_sheet
+from datamodules.options import DataOptions
+from datamodules.text import fold, label, listing, suggestion
+
+MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-", "?", "\\n"))
+"""What people and programs write for no value, in lower case."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells as positions in the list of distinct values, so that each value is parsed once."""
+
+    file: str
+    name: str
+    values: list[str]
+    codes: Int[np.ndarray, " row"]
+    rows: Int[np.ndarray, " row"]  # the file's own row numbers
+    separator: str = ""
+
+    def refuse(self, bad: Bool[np.ndarray, " value"] | Sequence[bool], problem: str) -> None:
+        """Stop at the first row whose value is marked."""
+        marked = np.asarray(bad, dtype=bool)[self.codes]
+        if marked.any():
+            first = marked.argmax()
+            value = self.values[self.codes[first]]
+            shown = f"`{value[:60]}`" if value else "the empty cell"
+            raise InputError(f"{self.file}, row {self.rows[first]}, column {self.name}: {shown} {problem}")
+
+    def ids(self) -> "Column":
+        """The cells as names of nodes or series: as written, except that a column of 1.0, 2.0 holds 1, 2."""
+        self.refuse([not value for value in self.values], "names nothing. Fill it in, or delete the row.")
+        values = [value if value.isascii() else unicodedata.normalize("NFC", value) for value in self.values]
+        pointed = [value for value in values if "." in value or "," in value]
+        if pointed and all(label(value) != value for value in pointed if value[0].isdigit()):
+            values = [label(value) for value in values]
+        codes, distinct = pd.factorize(np.array(values, dtype=object))
+        return Column(self.file, self.name, distinct.tolist(), codes[self.codes], self.rows, self.separator)
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: list[str]
+    header_row: int
+    cells: pd.DataFrame  # columns by position, indexed by row number
+    separator: str
+    renamed: dict[str, str]  # data.columns
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def rows(self) -> Int[np.ndarray, " row"]:
+        return self.cells.index.to_numpy()
+
+    def find(self, role: str) -> int | None:
+        """The position of the column that data.columns gives this role, or else of the one named after it."""
+        name = self.renamed.get(role, role)
+        taken = {fold(other) for key, other in self.renamed.items() if key != role}
+        for wanted in (name,) if fold(role) in taken else (name, role):
+            if role not in self.renamed and fold(wanted) in taken:
+                return None
+            alike = [at for at, title in enumerate(self.header) if fold(label(title)) == fold(label(wanted))]
+            same = [at for at in alike if self.header[at] == wanted and role in self.renamed] or alike
+            if len(same) > 1:
+                raise InputError(f"{self.name} has {len(same)} columns named `{wanted}`. Rename all but one.")
+            if same:
+                return same[0]
+        return None
+
+    def column(self, role: str) -> Column:
+        position = self.find(role)
+        if position is None:
+            name, titles = self.renamed.get(role, role), [title[:40] for title in self.header if title]
+            raise InputError(
+                f"{self.name} has no column `{name}`; its columns are {listing(titles)}.{suggestion(name, titles)} "
+                f"Rename yours, or set data.columns.{role} to its name."
+            )
+        return self.at(position)
+
+    def optional(self, role: str) -> Column | None:
+        return None if self.find(role) is None else self.column(role)
+
+    def at(self, position: int) -> Column:
+        codes, values = pd.factorize(self.cells[position])
+        return Column(self.name, self.header[position], values.tolist(), codes, self.rows, self.separator)
+
+
+def read_table(path: str, role: str, expected: Sequence[str], options: DataOptions, notes: list[str]) -> Table:
+    """Read the file of `data.<role>`. Its header is the first row that holds most of the `expected` columns.
+
+    What the user should know about the reading is added to `notes`.
+    """
+    names = [{fold(name), fold(options.columns.get(name, name))} for name in expected]
+
+    def score(row: Sequence[str]) -> int:
+        titles = {fold(_title(cell)) for cell in row}
+        return sum(bool(spellings & titles) for spellings in names)
+
+    sheet = read_sheet(path, role, score, options, notes)
+    if len(sheet.body) > MOST_ROWS:
+        raise InputError(f"{sheet.name} has more than {MOST_ROWS:,} rows. Split the study, or thin its visits.")
+    header = [_title(cell) for cell in sheet.header]
+    cells = pd.DataFrame({position: _trimmed(sheet.body[position]) for position in range(len(header))})
+    # Files that were joined end to end repeat their header.
+    empty, repeated = (cells == "").all(axis=1), (cells == header).all(axis=1)
+    if sheet.header_row > 1:
+        notes.append(f"{sheet.name}: the header is row {sheet.header_row}; what stands above it was skipped.")
+    return Table(sheet.name, header, sheet.header_row, cells[~empty & ~repeated], sheet.separator, options.columns)
+
+
+def _title(cell: str) -> str:
+    return cell.replace("\u200b", "").strip().removeprefix("#").strip()
+
+
+def _trimmed(cells: Any) -> Any:
+    cells = cells.str.strip(" \t\n\r\xa0\u2009\u200b\u202f\u3000")
+    # ="007" is how exports keep a spreadsheet from dropping the zeros.
+    return cells.str.replace(r'^="(.*)"$', r"\1", regex=True) if cells.str.startswith('="').any() else cells
