@@ -42,7 +42,7 @@ class Graph:
         """Sum over the nodes of each group."""
         flat = values.reshape(self.num_nodes, -1)
         if values.device.type == "cpu":
-            pooled = _SparseProduct.apply(flat, *self._membership)
+            pooled = _SparseProduct.apply(flat, *self._membership[values.dtype == torch.float64])
         else:
             pooled = flat.new_zeros(self.num_groups, flat.shape[1]).index_add(0, self.group, flat)
         return pooled.view(self.num_groups, *values.shape[1:])
@@ -57,9 +57,11 @@ class Graph:
         return _csr_pair(self.edge_index.flip(0), self.edge_weight, (self.num_nodes, self.num_nodes))
 
     @cached_property
-    def _membership(self) -> tuple[Tensor, Tensor]:
+    def _membership(self) -> list[tuple[Tensor, Tensor]]:
+        """In single precision and in double, which the log weights of large groups need."""
         index = torch.stack([self.group, torch.arange(self.num_nodes)])
-        return _csr_pair(index, self.edge_weight.new_ones(self.num_nodes), (self.num_groups, self.num_nodes))
+        shape = (self.num_groups, self.num_nodes)
+        return [_csr_pair(index, torch.ones(self.num_nodes, dtype=kind), shape) for kind in (torch.float, torch.double)]
 
     def _neighbour_sum(self, values: Tensor, reverse: bool) -> Tensor:
         flat = values.reshape(self.num_nodes, -1)

@@ -26,6 +26,7 @@ class Batch:
     elapsed: Float[Tensor, "group time"]  # since the group's start
     group_widths: Float[Tensor, "group step"]
     results: Int[Tensor, "node time test"]
+    result_sites: Int[Tensor, "2 result"]  # the node and time of everything that is not NO_RESULT
     features: Float[Tensor, "node feature"]
     report_positions: Sequence[Int[np.ndarray, " report"]]  # per group; empty when built without reports
 
@@ -123,6 +124,7 @@ def make_batch(
         elapsed=real(times - times[:, :1]),
         group_widths=real(np.diff(times)),
         results=torch.as_tensor(results).to(device),
+        result_sites=whole(np.stack(np.nonzero((results != NO_RESULT).any(-1)))),
         features=real(np.concatenate(features)),
         report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
         if reports

@@ -1,5 +1,8 @@
 """The system that a declaration describes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
@@ -24,11 +27,12 @@ class ContactRates(Rates):
             for term in terms
         ]
         self.named = parameters
+        self.kept: Tensor | None = None  # the table's value while the system is frozen
         self.table = Table((self.num_states, self.num_exits, len(columns)), entries, parameters)
 
     def coefficients(self) -> tuple[Float[Tensor, "state exit"], Float[Tensor, "state exit channel"]]:
         """`base` and `slope`, in float64."""
-        table = self.table(self.named())
+        table = self.table(self.named()) if self.kept is None else self.kept
         return table[..., 0], table[..., 1:]
 
     def forward(
@@ -60,12 +64,22 @@ class DeclaredSystem(LatentSystem):
         parameters = Parameters(declaration)
         self.rates = ContactRates(declaration, parameters)
         self.conditions_on_first_results = declaration.initial is None
-        self.initial = None if declaration.initial is None else Table.of_distributions([declaration.initial], parameters)
+        self.initial = (
+            None if declaration.initial is None else Table.of_distributions([declaration.initial], parameters)
+        )
         self.tests = nn.ModuleList(Table.of_distributions(test.probabilities, parameters) for test in declaration.tests)
 
     @property
     def named(self) -> Parameters:
         return self.rates.named
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        before, self.rates.kept = self.rates.kept, self.rates.table(self.named()).detach()
+        try:
+            yield
+        finally:
+            self.rates.kept = before
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
         if self.initial is not None:

@@ -1,5 +1,8 @@
 """A latent interacting particle system: an initial law, rates and emissions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
@@ -26,9 +29,12 @@ class LatentSystem(nn.Module):
         """The parameters that have names."""
         return {}
 
-    def log_potentials(
-        self, results: Int[Tensor, "*site test"], dtype: torch.dtype
-    ) -> Float[Tensor, "*site state"]:
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Within this block the weights do not change, so a system may keep what it derives from them."""
+        yield
+
+    def log_potentials(self, results: Int[Tensor, "*site test"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         """``log G``: the log-probability of the results in each state, 0 where there are none."""
         total = torch.zeros((), dtype=dtype, device=results.device)
         for test, emission in enumerate(self.emissions()):

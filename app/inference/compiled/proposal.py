@@ -1,0 +1,63 @@
+"""The twisted proposal with its step compiled: the CPU's path for declared models."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from app.inference.compiled.move import Side, move_particles
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel
+from app.inference.proposals import Advance, TwistedProposal
+from app.model.batch import following
+from app.model.declared import DeclaredSystem
+from app.model.system import LatentSystem
+
+LARGEST_SCORE = 30.0  # keeps products in range; the weights use the score that was really proposed with
+THREADED_SITES = 2**13  # below this, waking a thread costs more than it saves
+
+
+class CompiledProposal(TwistedProposal):
+    system: DeclaredSystem
+
+    def advance(self, system: LatentSystem, states: Tensor, step: int, generator: Generator) -> Advance:
+        assert isinstance(system, DeclaredSystem)  # it is this proposal's own system, or a later copy
+        twist, times = self.twist, following(slice(step, step + 1))
+        scores = np.empty((0, 0, 0), np.float32)
+        if twist.learned is not None:
+            log_scores = twist.power * twist.learned.log_scores(states, times)[:, 0].float()
+            scores = array(log_scores.clamp_(-LARGEST_SCORE, LARGEST_SCORE).exp_())
+        before = array(states[:, 0], np.int8)
+        draws = torch.rand(before.shape, generator=generator).numpy()
+        moved, sums = np.empty_like(before), np.empty((2, len(self.batch.groups), before.shape[1]))
+        sides = self._side(self.system), self._side(system), system is not self.system
+        arguments = *self._model, *sides, self._sites, step, before, scores, draws, moved, sums[0], sums[1]
+        in_parallel(move_particles, self._sizes, *arguments, threaded=before.size >= THREADED_SITES)
+        after, (gain, log_twist) = torch.from_numpy(moved)[:, None].long(), torch.from_numpy(sums)
+        if twist.learned is not None and (value := twist.learned.log_value(after, times)) is not None:
+            log_twist += twist.power * value[:, 0]
+        return Advance(after, gain, log_twist)
+
+    @cached_property
+    def _model(self) -> tuple:
+        contacts, incoming, _ = contacts_of(self.system.rates, self.batch)
+        return as_targets(self.system.rates.targets), contacts, incoming
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return self.batch.graph.sizes.numpy()
+
+    @cached_property
+    def _sites(self) -> np.ndarray:
+        sites = self.twist.sites
+        return np.empty((0, 0, 0), np.float32) if sites is None else array((self.twist.power * sites).exp())
+
+    @cached_property
+    def _sides(self) -> dict[DeclaredSystem, Side]:
+        return {}
+
+    def _side(self, system: DeclaredSystem) -> Side:
+        if system not in self._sides:
+            base, slope = (array(part, np.float64) for part in system.rates.coefficients())
+            self._sides[system] = Side(base, slope, array(self.log_potentials(system).exp()))
+        return self._sides[system]

@@ -1,0 +1,52 @@
+"""Gibbs sweeps after SMC. They undo the collapse of ancestral paths and average away most sampling noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.inference.compiled.gibbs import sweep_tasks
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel
+from app.model.batch import Batch
+from app.model.declared import DeclaredSystem
+
+BURN_IN = 0.2  # the share of the sweeps that is left out of the marginals
+
+
+class Swept(NamedTuple):
+    paths: Int[Tensor, "node time path"]
+    marginals: Float[Tensor, "node time state"] | None
+
+
+@torch.no_grad()
+def sweep(
+    system: DeclaredSystem,
+    batch: Batch,
+    paths: Int[Tensor, "node time path"],
+    sweeps: int,
+    generator: Generator,
+    *,
+    marginals: bool = True,
+) -> Swept:
+    """Run one chain from each path. Every sweep leaves the stepped model's posterior invariant.
+
+    The marginals are the mean of each node's exact marginals given the others' paths. Nodes are visited one after
+    another, so the work is done on the CPU wherever the batch lives.
+    """
+    contacts, _, outgoing = contacts_of(system.rates, batch)
+    potentials = array(system.log_potentials(batch.results, batch.dtype).exp())
+    initial = array(system.log_initial(batch).exp())
+    chains = array(paths.movedim(2, 0), np.int8).copy()
+    sums = np.zeros((len(chains), *potentials.shape) if marginals else (0, 0, 0, 0), np.float32)
+    costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(chains))
+    seeds = array(torch.randint(2**32, costs.shape, generator=generator, device=generator.device), np.uint32)
+    counted_from = int(BURN_IN * sweeps) if marginals else sweeps
+    model = as_targets(system.rates.targets), contacts, outgoing, initial, potentials
+    in_parallel(sweep_tasks, costs, *model, sweeps, counted_from, seeds, chains, sums)
+    swept = torch.from_numpy(chains).movedim(0, 2).contiguous().to(batch.device)
+    if not marginals:
+        return Swept(swept, None)
+    mean = torch.from_numpy(sums.sum(0) / (len(chains) * (sweeps - counted_from)))
+    return Swept(swept, mean.to(batch.device, batch.dtype))

@@ -1,0 +1,126 @@
+"""The guide: a twist that needs no training, ``h_m(z) = prod_i b[i, m, z_i]``.
+
+Each node is smoothed exactly as a Markov chain whose kernel is frozen at its neighbours' marginals. A feedback
+factor adds what the node's state does to the evidence of the others. Where nodes do not interact, the guide is
+the true look-ahead function.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from app.inference.compiled.guide import smooth_contacts, smooth_frozen
+from app.inference.compiled.node import LEAST_MARGINAL
+from app.model.batch import Batch
+from app.model.declared import ContactRates
+from app.model.kernel import step_kernel
+from app.model.system import LatentSystem
+
+DAMPING = 0.5
+LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
+
+
+class Guide(NamedTuple):
+    log_twist: Float[Tensor, "node time state"]
+    marginals: Float[Tensor, "node time state"]
+    log_likelihood: Float[Tensor, " group"]  # the mean-field approximation, exact for independent nodes
+
+
+@torch.no_grad()
+def compute_guide(system: LatentSystem, batch: Batch, iterations: int = 10, *, compiled: bool = True) -> Guide:
+    """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
+    compiled = compiled and batch.device.type == "cpu"
+    potentials = system.log_potentials(batch.results, batch.dtype).exp()
+    initial = system.log_initial(batch).exp()
+    with system.frozen():
+        if compiled and isinstance(system.rates, ContactRates):
+            twist, marginals, evidence = smooth_contacts(system.rates, batch, initial, potentials, iterations)
+        else:
+            twist, marginals, evidence = _iterate(system, batch, initial, potentials, iterations, compiled)
+    return Guide(twist.clamp_(min=LEAST_TWIST).log_(), marginals, batch.graph.pool(evidence.double()))
+
+
+def mean_field_objective(system: LatentSystem, batch: Batch, guide: Guide) -> Float[Tensor, " group"]:
+    """A function of the parameters whose gradient is Fisher's identity under the guide's own posterior."""
+    marginals = guide.marginals
+    log_potentials = system.log_potentials(batch.results, batch.dtype)
+    ahead = (guide.log_twist + log_potentials.detach())[:, 1:].softmax(-1)
+    rates = _frozen_rates(system, batch, marginals)
+    moves = _log_fit(rates, batch.widths, system.rates.targets, ahead) * marginals[:, :-1]
+    results = log_potentials.nan_to_num(neginf=0.0) * marginals
+    start = system.log_initial(batch).nan_to_num(neginf=0.0) * marginals[:, 0]
+    return batch.graph.pool(moves.sum((1, 2)) + results.sum((1, 2)) + start.sum(1))
+
+
+def _iterate(
+    system: LatentSystem, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    smooth = smooth_frozen if compiled else _smooth
+    frozen_at = torch.full_like(potentials, 1 / potentials.shape[-1])
+    feedback = torch.zeros_like(potentials[:, :-1])
+    for iteration in range(iterations):
+        with torch.enable_grad():
+            rates = _frozen_rates(system, batch, frozen_at.requires_grad_())
+        # 1 + f rather than exp(f): one neighbour's effect on a rare jump is linear in its state.
+        factor = torch.where(feedback > 0, 1 + feedback, 1 / (1 - feedback))
+        twist, marginals, evidence, sensitivity = smooth(
+            rates.detach(), batch.widths, system.rates.targets, initial, potentials, factor
+        )
+        if iteration == iterations - 1:
+            break
+        (slope,) = torch.autograd.grad(rates, frozen_at, sensitivity, materialize_grads=True)
+        feedback = torch.lerp(feedback, slope[:, :-1], DAMPING)
+        frozen_at = marginals if iteration == 0 else torch.lerp(frozen_at.detach(), marginals, DAMPING)
+    return twist, marginals, evidence
+
+
+def _frozen_rates(system: LatentSystem, batch: Batch, marginals: Tensor) -> Float[Tensor, "node step state exit"]:
+    occupancy = marginals[:, :-1, None] + LEAST_MARGINAL
+    rates = system.rates(occupancy, batch, slice(0, batch.num_steps))[:, :, 0].to(batch.dtype)
+    # The second term keeps rates that ignore the neighbours in the graph of the gradient.
+    return rates * system.rates.allowed + 0 * occupancy[:, :, :, :1]
+
+
+def _log_fit(rates: Tensor, widths: Tensor, targets: Tensor, ahead: Tensor) -> Float[Tensor, "node step state"]:
+    """``log sum_v K(u, v) ahead[v]``."""
+    kernel = step_kernel(rates, widths[..., None])
+    fit = kernel.log_stay.exp() * ahead + (kernel.log_jump.exp() * ahead[..., targets]).sum(-1)
+    return fit.clamp(min=LEAST_TWIST).log()
+
+
+def _smooth(
+    rates: Float[Tensor, "node step state exit"],
+    widths: Float[Tensor, "node step"],
+    targets: Tensor,
+    initial: Float[Tensor, "node state"],
+    potentials: Float[Tensor, "node time state"],
+    factor: Float[Tensor, "node step state"],
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Every node's twist, marginals and log evidence, and the derivative of the evidence in the rates."""
+    tiny, num_steps = torch.finfo(rates.dtype).tiny, rates.shape[1]
+    kernel = step_kernel(rates, widths[..., None])
+    matrices = torch.diag_embed(kernel.log_stay.exp()).scatter_add(-1, targets.expand_as(rates), kernel.log_jump.exp())
+
+    twist, evidence = [torch.ones_like(initial)], torch.zeros_like(initial[:, 0])
+    for step in reversed(range(num_steps)):
+        value = factor[:, step] * (matrices[:, step] * (twist[-1] * potentials[:, step + 1])[:, None]).sum(-1)
+        largest = value.amax(-1, keepdim=True)
+        twist.append(value / largest.clamp(min=tiny))
+        evidence = evidence + largest[:, 0].log()
+    twists = torch.stack(twist[::-1], dim=1)
+    ahead = twists * potentials
+
+    total = (initial * ahead[:, 0]).sum(-1, keepdim=True)
+    marginal = [initial * ahead[:, 0] / total.clamp(min=tiny)]
+    for step in range(num_steps):
+        tilted = matrices[:, step] * ahead[:, step + 1, None]
+        marginal.append((marginal[-1][..., None] * tilted / tilted.sum(-1, keepdim=True).clamp(min=tiny)).sum(1))
+    marginals = torch.stack(marginal, dim=1)
+    evidence = evidence + total[:, 0].log() - (marginals[:, :-1] * factor.log()).sum((1, 2))
+
+    with torch.enable_grad():
+        rates = rates.detach().requires_grad_()
+        (sensitivity,) = torch.autograd.grad(_log_fit(rates, widths, targets, ahead[:, 1:]), rates, marginals[:, :-1])
+    return twists, marginals, evidence, sensitivity

@@ -1,0 +1,78 @@
+"""What an SMC run leaves behind, and the estimates that follow from it."""
+
+import math
+
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.inference.resampling import ess_share, normalise, systematic
+from app.model.batch import Batch
+
+
+class History:
+    def __init__(self, batch: Batch, particles: int) -> None:
+        self.batch = batch
+        times, graph = batch.num_steps + 1, batch.graph
+        # Stored time by time, as they are written; the views have the usual order of axes.
+        self.states = torch.empty(times, graph.num_nodes, particles, dtype=torch.int8, device=batch.device).movedim(
+            0, 1
+        )
+        self.log_weights = torch.empty(graph.num_groups, times, particles, dtype=torch.float64, device=batch.device)
+        self.ancestors = torch.zeros(graph.num_groups, times, particles, dtype=torch.long, device=batch.device)
+
+    def record(self, time: int, states: Tensor, log_weights: Tensor, ancestors: Tensor | None = None) -> None:
+        self.states[:, time] = states[:, 0]
+        self.log_weights[:, time] = log_weights
+        if ancestors is not None:
+            self.ancestors[:, time] = ancestors
+
+    @property
+    def log_likelihood(self) -> Float[Tensor, " group"]:
+        return self.log_weights[:, -1].logsumexp(-1) - math.log(self.log_weights.shape[-1])
+
+    @property
+    def final_weights(self) -> Float[Tensor, "group particle"]:
+        return normalise(self.log_weights[:, -1])
+
+    @property
+    def ess_over_time(self) -> Float[Tensor, "group time"]:
+        """Before any resampling at that time."""
+        return ess_share(normalise(self.log_weights))
+
+    @property
+    def ess(self) -> Float[Tensor, " group"]:
+        """The mean over each group's own times, padding left out."""
+        real = torch.nn.functional.pad(self.batch.group_widths > 0, (1, 0), value=True)
+        return ((self.ess_over_time * real).sum(1) / real.sum(1)).clamp(max=1)
+
+    def paths(self, chosen: Int[Tensor, "group path"] | None = None) -> Int[Tensor, "node time path"]:
+        """The ancestral paths of the chosen final particles, by default of all."""
+        groups, times, particles = self.ancestors.shape
+        index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
+        path = []
+        for time in reversed(range(times)):
+            path.append(self.states[:, time].gather(1, self.batch.graph.to_nodes(index)))
+            index = self.ancestors[:, time].gather(1, index)
+        return torch.stack(path[::-1], dim=1)
+
+    def draw_paths(self, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
+        """Equally weighted paths, resampled by the final weights."""
+        return self.paths(systematic(self.final_weights, generator, count))
+
+    def marginals(self, num_states: int, from_paths: bool = False) -> Float[Tensor, "node time state"]:
+        """From the weighted particles at each time, or from the final particles' paths.
+
+        The first are smoothing marginals as far as the twist is right, and filtering marginals with no twist.
+        The second are always smoothing marginals, but early times rest on few distinct ancestors.
+        """
+        graph = self.batch.graph
+        states = self.paths() if from_paths else self.states
+        weights = self.final_weights[:, None].expand_as(self.log_weights) if from_paths else normalise(self.log_weights)
+        shares = []
+        for time in range(states.shape[1]):
+            empty = torch.zeros(graph.num_nodes, num_states, dtype=self.batch.dtype, device=self.batch.device)
+            shares.append(
+                empty.scatter_add(1, states[:, time].long(), graph.to_nodes(weights[:, time].to(empty.dtype)))
+            )
+        return torch.stack(shares, dim=1)

@@ -1,0 +1,157 @@
+"""An inference method: from a system and its data to a posterior."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from jaxtyping import Float
+from torch import Generator, Tensor, nn
+
+from app.errors import InputError
+from app.inference.compiled.proposal import CompiledProposal
+from app.inference.diagnosis import check_alive, check_histories
+from app.inference.exact import check_size, exact_posterior
+from app.inference.gibbs import sweep
+from app.inference.guide import Guide, compute_guide
+from app.inference.history import History
+from app.inference.options import InferenceOptions
+from app.inference.posterior import GroupPosterior
+from app.inference.proposals import EulerProposal, Proposal, TwistedProposal
+from app.inference.smc import run_smc
+from app.inference.twist import Learned, Twist
+from app.model.batch import Batch, make_batch
+from app.model.declared import DeclaredSystem
+from app.model.step_size import choose_step
+from app.model.study import Group
+from app.model.system import LatentSystem
+
+CPU_SITES = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
+STORED_SITES = 2**28  # nodes times particles times steps in one history, a byte each
+MOST_STEPS = 100_000
+
+
+class Method(nn.Module):
+    """Serves `bpf`, `guided`, `mean-field` and `exact`. Methods with networks add `learned` to it."""
+
+    def __init__(self, options: InferenceOptions) -> None:
+        super().__init__()
+        self.options = options
+
+    def learned(self, batch: Batch, guide: Guide | None) -> Learned | None:
+        return None
+
+    def check(self, system: LatentSystem, groups: list[Group]) -> None:
+        """Refuse, before any work is done, what this method cannot serve or the model cannot explain."""
+        if self.options.sweeps and not isinstance(system, DeclaredSystem):
+            raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
+        if self.options.method == "exact":
+            check_size(system, groups)
+        elif (steps := max(group.end - group.start for group in groups) / self.step(system, groups)) > MOST_STEPS:
+            raise InputError(
+                f"The time grid would have {steps:,.0f} steps, over the limit of {MOST_STEPS:,}. "
+                "Raise inference.step, or bring data.start and data.end closer."
+            )
+        with torch.no_grad():
+            for chunk in _chunks(groups, CPU_SITES):
+                check_histories(system, make_batch(chunk, math.inf, reports=False, device=system.rates.targets.device))
+
+    def step(self, system: LatentSystem, groups: list[Group]) -> float:
+        return self.options.step or choose_step(system, groups)
+
+    def batch(self, system: LatentSystem, groups: list[Group], step: float, reports: bool = True) -> Batch:
+        rates = system.rates
+        return make_batch(groups, step, rates.longest_chain, reports=reports, device=rates.targets.device)
+
+    def guide(self, system: LatentSystem, batch: Batch) -> Guide | None:
+        return compute_guide(system, batch, self.options.guide_iterations) if self.options.guided else None
+
+    def proposal(self, system: LatentSystem, batch: Batch, power: float | None = None) -> Proposal:
+        guide = self.guide(system, batch)
+        sites = None if guide is None else guide.log_twist
+        twist = Twist(batch, sites, self.learned(batch, guide), power or self.options.temperature)
+        if self.options.method == "bpf":
+            return Proposal(system, twist)
+        if self.options.proposal == "euler":
+            return EulerProposal(system, twist)
+        compiled = batch.device.type == "cpu" and isinstance(system, DeclaredSystem) and twist.power <= 1
+        return (CompiledProposal if compiled else TwistedProposal)(system, twist)
+
+    def sample(
+        self,
+        system: LatentSystem,
+        batch: Batch,
+        generator: Generator,
+        particles: int | None = None,
+        lagged: LatentSystem | None = None,
+    ) -> History:
+        """Run SMC for `system`, with the twist and the proposal built on `lagged` where that is given."""
+        proposal = self.proposal(system if lagged is None else lagged, batch)
+        particles = particles or self.options.num_particles
+        return run_smc(system, proposal, particles, generator, self.options.resample_below)
+
+    def sweeps(self, system: LatentSystem) -> int:
+        samples = self.options.method not in ("exact", "mean-field")
+        return self.options.num_sweeps if samples and isinstance(system, DeclaredSystem) else 0
+
+    def reports_filtering(self, system: LatentSystem) -> bool:
+        """With no twist, the particles at each time have not seen the later results."""
+        untwisted = self.options.method in ("bpf", "nasmc")
+        return untwisted and self.options.marginals == "particles" and not self.sweeps(system)
+
+    @torch.no_grad()
+    def posterior(self, system: LatentSystem, groups: list[Group], generator: Generator) -> list[GroupPosterior]:
+        """Marginals at each group's report times, and its log-likelihood."""
+        if self.options.method == "exact":
+            return exact_posterior(system, groups)
+        step = self.step(system, groups)
+        steps = max((g.end - g.start) / step + len(g.visit_times) + len(g.report_times) for g in groups) + 1
+        sites = STORED_SITES / steps
+        if system.rates.targets.device.type == "cpu":
+            sites = min(sites, CPU_SITES)
+        found = []
+        for chunk in _chunks(groups, sites / self.options.num_particles):
+            found += self._solve(system, self.batch(system, chunk, step), generator)
+        return found
+
+    def _solve(self, system: LatentSystem, batch: Batch, generator: Generator) -> list[GroupPosterior]:
+        if self.options.method == "mean-field":
+            guide = compute_guide(system, batch, self.options.guide_iterations)
+            if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
+                check_alive(system, self.sample(system, batch, generator))
+            return _split(batch, guide.marginals, guide.log_likelihood, torch.ones_like(guide.log_likelihood))
+        history = self.sample(system, batch, generator)
+        check_alive(system, history)
+        marginals = None
+        if self.sweeps(system) and isinstance(system, DeclaredSystem):
+            paths = history.draw_paths(self.options.chains, generator)
+            marginals = sweep(system, batch, paths, self.sweeps(system), generator).marginals
+        if marginals is None:
+            marginals = history.marginals(system.rates.num_states, from_paths=self.options.marginals == "paths")
+        return _split(batch, marginals, history.log_likelihood, history.ess)
+
+
+def _split(
+    batch: Batch, marginals: Float[Tensor, "node time state"], log_likelihood: Tensor, ess: Tensor
+) -> list[GroupPosterior]:
+    values = marginals.cpu().numpy()
+    parts = batch.groups, batch.node_slices(), batch.report_positions, log_likelihood.tolist(), ess.tolist()
+    return [
+        GroupPosterior(group, values[nodes, positions].transpose(1, 0, 2), total, share)
+        for group, nodes, positions, total, share in zip(*parts, strict=True)
+    ]
+
+
+def _chunks(groups: list[Group], nodes: float) -> Iterator[list[Group]]:
+    """Runs of groups of about equal size, each near or under `nodes`. A group is never split."""
+    total = sum(len(group.nodes) for group in groups)
+    share = total / math.ceil(total / nodes)
+    chunk: list[Group] = []
+    size = 0
+    for group in groups:
+        chunk.append(group)
+        size += len(group.nodes)
+        if size >= share:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk

@@ -1,0 +1,41 @@
+"""The `inference` section of a config."""
+
+from dataclasses import dataclass
+
+from app.options import option
+
+METHODS = ("twistnet-kl", "twistnet-dre", "tag-dre", "nasx", "nasmc", "bpf", "guided", "mean-field", "exact")
+
+
+@dataclass
+class InferenceOptions:
+    method: str = option("twistnet-kl", "How the posterior is computed.", choices=METHODS)
+    guide: bool = option(True, "twistnet-kl: correct the guide (true), or be the whole twist as in the paper.")
+    particles: int | None = option(None, "Particles per group. Default: 25, and 250 for bpf.", at_least=1)
+    step: float | None = option(None, "Longest time step, in the data's unit. Default: from the rates.", above=0)
+    sweeps: int | None = option(None, "Gibbs sweeps after SMC. Default: 20 with the guide, else 0.", at_least=0)
+    chains: int = option(4, "Paths that the sweeps start from.", at_least=1)
+    resample_below: float = option(0.5, "Resample below this ESS share; 1: at every step.", at_least=0, at_most=1)
+    proposal: str = option("kernel", "euler: the paper's dt * rate * score, capped.", choices=("kernel", "euler"))
+    temperature: float = option(1.0, "Power on the twist and the score.", above=0)
+    marginals: str = option(
+        "particles", "Without sweeps: the particles at each time, or their final paths.", choices=("particles", "paths")
+    )
+    guide_iterations: int = option(10, "Mean-field iterations of the guide.", at_least=1)
+
+    @property
+    def guided(self) -> bool:
+        """The paper's baselines never get the guide."""
+        return self.method in ("guided", "mean-field") or (self.method == "twistnet-kl" and self.guide)
+
+    @property
+    def has_network(self) -> bool:
+        return self.method not in ("bpf", "guided", "mean-field", "exact")
+
+    @property
+    def num_particles(self) -> int:
+        return self.particles or (250 if self.method == "bpf" else 25)
+
+    @property
+    def num_sweeps(self) -> int:
+        return (20 if self.guided else 0) if self.sweeps is None else self.sweeps

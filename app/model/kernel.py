@@ -1,0 +1,74 @@
+"""One time step: every node stays or takes one exit, independently given the present states."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Generator, Tensor
+
+from app.model.system import safe_log
+
+
+class Move(NamedTuple):
+    """What each node did. `taken` marks at most one exit."""
+
+    states: Int[Tensor, "*site"]
+    taken: Bool[Tensor, "*site exit"]
+
+    @classmethod
+    def between(cls, before: Int[Tensor, "*site"], after: Int[Tensor, "*site"], targets: Tensor) -> "Move":
+        return cls(after, (targets == after[..., None]) & (before != after)[..., None])
+
+
+class Kernel(NamedTuple):
+    log_stay: Float[Tensor, "*site"]
+    log_jump: Float[Tensor, "*site exit"]
+
+    def sample(self, states: Int[Tensor, "*site"], targets: Int[Tensor, "*site exit"], generator: Generator) -> Move:
+        jump = self.log_jump.exp()
+        below = jump if jump.shape[-1] == 1 else jump.cumsum(-1)
+        # Scaled by the total as it was rounded, so that an option of probability 0 is never drawn.
+        draw = uniform(self.log_stay, generator) * (below[..., -1] + self.log_stay.exp())
+        taken = draw[..., None] < below
+        if jump.shape[-1] > 1:
+            taken = taken & (taken.cumsum(-1) == 1)
+        return Move(_choose(states, targets, taken), taken)
+
+    def log_prob(self, move: Move) -> Float[Tensor, "*site"]:
+        return _choose(self.log_stay, self.log_jump, move.taken)
+
+
+def step_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+    """Leave with probability ``1 - exp(-width * total rate)``, by an exit drawn in proportion to the rates."""
+    total = sum_exits(rates)
+    log_stay = -widths * total
+    leave = -torch.expm1(log_stay)[..., None]
+    if rates.shape[-1] > 1:
+        leave = leave * rates / torch.where(total > 0, total, 1.0)[..., None]
+    return Kernel(log_stay, safe_log(leave))
+
+
+def sum_exits(values: Float[Tensor, "*site exit"]) -> Float[Tensor, "*site"]:
+    return values[..., 0] if values.shape[-1] == 1 else values.sum(-1)
+
+
+def uniform(like: Tensor, generator: Generator) -> Tensor:
+    return torch.rand(like.shape, generator=generator, device=like.device, dtype=like.dtype)
+
+
+def categorical(log_weights: Float[Tensor, "*site outcome"], generator: Generator) -> Int[Tensor, "*site"]:
+    """Draw along the last axis, with no read on the host. A row of zero weights gives some outcome."""
+    below = (log_weights - log_weights.amax(-1, keepdim=True)).exp().cumsum(-1)
+    draw = uniform(below[..., -1:], generator) * below[..., -1:]
+    return (below[..., :-1] <= draw).sum(-1)
+
+
+def at_states(table: Float[Tensor, "node time state"], states: Int[Tensor, "node time ..."]) -> Tensor:
+    """Each node's entry for the state that it is in, or for each state that it could jump to."""
+    return table.gather(2, states.flatten(2)).view(states.shape)
+
+
+def _choose(stay: Tensor, jump: Tensor, taken: Tensor) -> Tensor:
+    for exit in range(taken.shape[-1]):
+        stay = torch.where(taken[..., exit], jump[..., exit], stay)
+    return stay

@@ -1,0 +1,74 @@
+"""Whole paths on the time grid: drawing them from the prior, drawing results, and their density."""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.model.batch import Batch, Steps, following
+from app.model.kernel import Move, at_states, categorical, step_kernel
+from app.model.rates import lookup
+from app.model.study import NO_RESULT
+from app.model.system import LatentSystem
+
+
+@torch.no_grad()
+def sample_paths(system: LatentSystem, batch: Batch, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
+    log_initial = system.log_initial(batch)
+    if system.conditions_on_first_results:
+        log_initial = log_initial + system.log_potentials(batch.results[:, 0], batch.dtype)
+    states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
+    path = [states.to(torch.int8)]
+    with system.frozen():
+        for step in range(batch.num_steps):
+            steps = slice(step, step + 1)
+            kernel = step_kernel(system.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
+            states = kernel.sample(states, lookup(system.rates.targets, states), generator).states
+            path.append(states.to(torch.int8))
+    return torch.cat(path, dim=1)
+
+
+@torch.no_grad()
+def redraw_results(system: LatentSystem, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
+    """The batch with results drawn from `path`, at the same nodes and times and with the same gaps."""
+    drawn = [
+        categorical(lookup(emission.log().to(batch.dtype), path.long()), generator) for emission in system.emissions()
+    ]
+    results = torch.where(batch.results == NO_RESULT, batch.results, torch.stack(drawn, -1).to(torch.int8))
+    if system.conditions_on_first_results:
+        results[:, 0] = batch.results[:, 0]
+    return replace(batch, results=results)
+
+
+def draw_steps(batch: Batch, count: int, generator: Generator) -> tuple[Steps, float]:
+    """`count` steps at random (0: all of them), and the factor that makes their sum unbiased for the whole."""
+    if not 0 < count < batch.num_steps:
+        return slice(0, batch.num_steps), 1.0
+    order = torch.rand(batch.num_steps, generator=generator, device=batch.device).argsort()
+    return order[:count], batch.num_steps / count
+
+
+def log_density(
+    system: LatentSystem,
+    batch: Batch,
+    paths: Int[Tensor, "node time path"],
+    steps: Steps | None = None,
+    scale: float = 1.0,
+) -> Float[Tensor, "group path"]:
+    """``log P(path, results)`` under the stepped kernel, or its estimate from some of the steps."""
+    steps = slice(0, batch.num_steps) if steps is None else steps
+    before, after = paths[:, steps].long(), paths[:, following(steps)].long()
+    kernel = step_kernel(system.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
+    move = Move.between(before, after, lookup(system.rates.targets, before))
+    log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
+    log_start = at_states(system.log_initial(batch)[:, None], paths[:, :1].long())[:, 0]
+    return batch.graph.pool(log_start + scale * log_moves.sum(1) + _log_results(system, batch, paths))
+
+
+def _log_results(system: LatentSystem, batch: Batch, paths: Tensor) -> Float[Tensor, "node path"]:
+    """Results are few beside the steps, so they are always summed in full."""
+    node, time = batch.result_sites
+    log_potentials = system.log_potentials(batch.results[node, time], batch.dtype)
+    each = log_potentials.gather(1, paths[node, time].long())
+    return each.new_zeros(batch.graph.num_nodes, paths.shape[2]).index_add(0, node, each)

@@ -1,0 +1,1 @@
+"""What the commands do: they wire data, model, method and training together, and fill a run's folder."""

@@ -1,0 +1,138 @@
+"""A problem joins a kind of data to its system, its networks and its results."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Generator
+
+from app.config.declare import declare
+from app.config.schema import Config
+from app.errors import InputError
+from app.inference.method import Method
+from app.model.declaration import Declaration
+from app.model.declared import DeclaredSystem
+from app.model.system import LatentSystem
+from app.reports.tables import write_marginals
+from app.seeding import NETWORKS, stream_seed
+from app.training.checkpoints import Checkpoint
+from app.training.metrics import score_marginals, score_rates
+from app.training.start import rescale_start
+from app.twists.learned import build_method
+from datamodules.base import StudyDataModule
+from datamodules.graphs import PanelDataModule, SirsDataModule
+
+PROGRESS_NODES = 512  # of the test data, for the scores during training
+
+
+@dataclass
+class Outcome:
+    metrics: dict[str, float]  # with `seconds`, for the computation alone
+    notes: list[str] = field(default_factory=list)
+    images: dict[str, Path] = field(default_factory=dict)
+
+
+class Problem(ABC):
+    """Building one reads and checks the data. Given a checkpoint, `system` takes its parameters."""
+
+    data: StudyDataModule
+    system: LatentSystem
+    rate_names: list[str]
+    extras: dict[str, Any]  # stored in checkpoints
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.rate_names, self.extras = config, [], {}
+
+    @abstractmethod
+    def build_method(self) -> Method: ...
+
+    @abstractmethod
+    def prepare_fit(self) -> list[str]:
+        """Check and settle the starting values. Returns notes for the user."""
+
+    @abstractmethod
+    def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
+        """Quick scores, during training."""
+
+    @abstractmethod
+    def conclude(self, system: LatentSystem, method: Method, generator: Generator, folder: Path) -> Outcome:
+        """Infer on the test data, and write this kind's own result files."""
+
+
+class GraphProblem(Problem):
+    system: DeclaredSystem
+
+    def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
+        super().__init__(config)
+        self.declaration = declaration_at(config, checkpoint)
+        source = SirsDataModule if config.data.kind == "sirs" else PanelDataModule
+        self.data = source(config.data, self.declaration, config.output.every, config.seed)
+        self.system = DeclaredSystem(self.declaration)
+        self.rate_names = self.declaration.rate_names
+
+    def build_method(self) -> Method:
+        return build_method(self.system, self.data.study.train, self.config.inference, self.config.network)
+
+    def prepare_fit(self) -> list[str]:
+        for name, value in self.system.named.pinned.items():
+            raise InputError(
+                f"model.parameters.{name}: a fit cannot move from {value:g}, the edge of what is allowed. "
+                "Start it inside, or write the number in place of the name to hold it fixed."
+            )
+        if not self.system.named.names:
+            raise InputError("model.parameters: nothing to fit. Name a rate or probability, or use app.infer.")
+        factor = rescale_start(self.system, self.data.study.train) if self.config.training.rescale_start else 1
+        if factor == 1:
+            return []
+        return [f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."]
+
+    def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
+        test = self.data.study.test
+        count = max(1, PROGRESS_NODES * len(test) // sum(len(group.nodes) for group in test))
+        return {} if test[0].truth is None else score_marginals(method.posterior(system, test[:count], generator))
+
+    def conclude(self, system: LatentSystem, method: Method, generator: Generator, folder: Path) -> Outcome:
+        study, started = self.data.study, time.perf_counter()
+        posteriors = method.posterior(system, study.test, generator)
+        seconds = time.perf_counter() - started
+        sizes = [len(posterior.group.nodes) for posterior in posteriors]
+        metrics = {
+            "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
+            "ess": sum(posterior.ess * size for posterior, size in zip(posteriors, sizes, strict=True)) / sum(sizes),
+            **score_marginals(posteriors),
+            **score_rates(system.values(), study.true_parameters, self.rate_names),
+            "seconds": seconds,
+        }
+        notes = []
+        if method.options.method != "exact":
+            metrics["step"] = method.step(system, study.test)
+        if method.reports_filtering(system):
+            metrics["filtering_marginals"] = 1
+            notes.append(
+                f"{method.options.method} has no twist, so marginals.csv holds filtering marginals, which ignore later "
+                "results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
+            )
+        write_marginals(posteriors, self.declaration.states, folder / "marginals.csv")
+        return Outcome(metrics, notes)
+
+
+def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:
+    """The config's model, at the checkpoint's parameters if there is one."""
+    declaration = declare(config)
+    if checkpoint is None:
+        return declaration
+    stored = checkpoint["parameters"]
+    if stored.keys() != declaration.parameters.keys():
+        raise InputError(
+            f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
+            f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
+        )
+    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters})
+
+
+def build_problem(config: Config, checkpoint: Checkpoint | None = None) -> Problem:
+    torch.manual_seed(stream_seed(NETWORKS, config.seed))
+    return GraphProblem(config, checkpoint)

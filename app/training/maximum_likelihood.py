@@ -1,0 +1,40 @@
+"""Fitting with the exact solver, where the likelihood can be maximised directly."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Generator, Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from app.inference.exact import exact_log_likelihood
+from app.model.study import Group
+from app.training.module import WakeSleep
+from app.training.schedule import Task
+
+STEPS_PER_ROUND = 50
+REACH = 3.0  # the furthest a log rate moves in one round: a line search must not try rates that take hours
+SETTLED = 1e-6  # nats gained in a round
+
+
+class MaximumLikelihood(WakeSleep):
+    """Each round is a run of L-BFGS on all the data. The fit ends early once a round gains nothing."""
+
+    def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
+        weights, losses = list(self.system.parameters()), []
+        start = parameters_to_vector(weights).detach()
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            vector_to_parameters(torch.tensor(point).to(start), weights)
+            loss = -exact_log_likelihood(self.system, self.groups).sum()
+            losses.append(loss.item())
+            return losses[-1], parameters_to_vector(torch.autograd.grad(loss, weights)).double().cpu().numpy()
+
+        point = start.double().cpu().numpy()
+        bounds = np.stack([point - REACH, point + REACH], axis=1)
+        stopping = {"maxiter": STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-4}
+        found = minimize(objective, point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
+        vector_to_parameters(torch.tensor(found.x).to(start), weights)
+        self.final_system.load_state_dict(self.system.state_dict())
+        self.trainer.should_stop = bool(losses[0] - found.fun < SETTLED)
+        loss = torch.tensor(found.fun)
+        return {"loss": loss / sum(len(group.nodes) for group in self.groups), "log_likelihood": -loss}

@@ -1,0 +1,143 @@
+"""Wake-sleep with twisted SMC (Algorithm 2 of the paper), for every method and every system."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, TypeVar
+
+import torch
+from lightning import LightningModule
+from torch import Generator, Tensor, nn
+
+from app.inference.diagnosis import check_alive
+from app.inference.method import Method
+from app.model.batch import Batch
+from app.model.paths import draw_steps
+from app.model.study import Group
+from app.model.system import LatentSystem
+from app.seeding import TRAINING, make_generator
+from app.training.options import TrainingOptions
+from app.training.schedule import Schedule, Task
+from app.training.wake import wake_batch
+from app.twists.learned import LearnedMethod
+
+AVERAGING_POWER = 3  # step t counts as t**3 in the average, which so forgets the start without knowing the end
+DEATHS_IN_A_ROW = 5
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class WakeSleep(LightningModule):
+    """One Lightning batch is one sleep or wake batch, with all the optimizer steps that reuse it.
+
+    `system` and `method` are trained. `final_system` and `final_method` are their running averages, and are what
+    a run reports. Randomness and learning rates follow from the iteration, so a resumed run repeats an unbroken one.
+    """
+
+    def __init__(
+        self,
+        system: LatentSystem,
+        method: Method,
+        groups: list[Group],
+        options: TrainingOptions,
+        schedule: Schedule,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.system, self.method, self.groups = system, method, groups
+        self.options, self.schedule, self.seed = options, schedule, seed
+        self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
+        self.counters = {"iteration": 0, "skipped_steps": 0, "deaths_in_a_row": 0}
+        self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
+        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if _weights(part)]
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        sleep, wake = self.options.sleep, self.options.wake
+        optimizers: list[torch.optim.Optimizer] = [
+            torch.optim.Adam(_weights(self.method), sleep.learning_rate, foreach=True)
+            if phase == "sleep"
+            else torch.optim.Adam(_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
+            for phase in self.phases
+        ]
+        for phase, optimizer in zip(self.phases, optimizers, strict=True):
+            if phase in self.optimizer_states:
+                optimizer.load_state_dict(self.optimizer_states[phase])
+        return optimizers
+
+    def training_step(self, batch: tuple[int, list[Group]]) -> dict[str, Any]:
+        iteration, groups = batch
+        task = self.schedule.task(iteration)
+        generator = make_generator(self.device, TRAINING, self.seed, self.global_rank, iteration)
+        figures = (self.sleep if task.asleep else self.wake)(groups, task, generator)
+        self.counters["iteration"] = iteration + 1
+        return {"task": task, "figures": figures}
+
+    def sleep(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
+        method, options = self.method, self.options.sleep
+        assert isinstance(method, LearnedMethod)  # the schedule of any other has no sleep
+        design = self._on_grid(groups)
+        dream = method.dream(self.system, design, generator)
+        figures = self._descend(
+            "sleep",
+            lambda: method.sleep_loss(dream, *draw_steps(design, options.times, generator)),
+            options.reuse,
+            options.learning_rate,
+        )
+        self._average(self.final_method, method, task)
+        return figures
+
+    def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
+        options = self.options.wake
+        if task.opens_phase:
+            self.lagged.load_state_dict(self.system.state_dict())
+        lagged = self.system if task.opens_phase else self.lagged
+        posterior = wake_batch(self.system, lagged, self.method, self._on_grid(groups), options, generator)
+        alive = posterior.log_likelihood.isfinite()
+        # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
+        self.counters["deaths_in_a_row"] = 0 if alive.all() else self.counters["deaths_in_a_row"] + 1
+        if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
+            check_alive(self.system, posterior.history)
+        decay = min(1.0, options.decay_after / (task.position + 1)) if options.decay_after else 1.0
+        figures = self._descend("wake", posterior.loss, options.reuse, options.learning_rate * decay)
+        self._average(self.final_system, self.system, task)
+        figures["log_likelihood"] = posterior.log_likelihood[alive].sum() * len(self.groups) / alive.sum().clamp(min=1)
+        if posterior.history is not None:
+            figures["ess"] = posterior.history.ess.mean()
+        return figures
+
+    def _on_grid(self, groups: list[Group]) -> Batch:
+        return self.method.batch(self.system, groups, self.method.step(self.system, self.groups), reports=False)
+
+    def _descend(self, phase: str, loss: Callable[[], Tensor], steps: int, learning_rate: float) -> dict[str, Tensor]:
+        if phase not in self.phases:
+            return {}
+        optimizers = self.optimizers()
+        optimizer = optimizers[self.phases.index(phase)] if isinstance(optimizers, list) else optimizers
+        optimizer.param_groups[0]["lr"] = learning_rate
+        losses = []
+        for _ in range(steps):
+            optimizer.zero_grad()
+            value = loss()
+            self.manual_backward(value)
+            # Gradients are already averaged over the ranks, so all of them skip the same steps.
+            gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
+            norm = nn.utils.get_total_norm(gradients)
+            if norm.isfinite():
+                optimizer.step()
+            else:
+                self.counters["skipped_steps"] += 1
+            losses.append(value.detach())
+        return {"loss": torch.stack(losses).mean(), "gradient_norm": norm}
+
+    @torch.no_grad()
+    def _average(self, average: nn.Module, latest: nn.Module, task: Task) -> None:
+        share = (AVERAGING_POWER + 1) / (task.position + AVERAGING_POWER + 1) if self.options.averaging else 1.0
+        for mean, weight in zip(average.parameters(), latest.parameters(), strict=True):
+            mean.lerp_(weight, share)
+
+
+def _weights(module: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
+
+
+def _frozen(module: Module) -> Module:
+    return deepcopy(module).requires_grad_(False)

@@ -1,0 +1,61 @@
+"""The order of sleep and wake batches. A run's whole position is one number, its iteration."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from app.inference.options import InferenceOptions
+from app.training.options import TrainingOptions
+from datamodules.base import Request
+
+SLEEP_NODES, WAKE_NODES = 1024, 4096
+
+
+class Task(NamedTuple):
+    asleep: bool
+    position: int  # among all batches of its kind
+    round: int  # 0 is the warm-up
+    opens_phase: bool
+    closes_round: bool
+
+
+@dataclass(frozen=True)
+class Schedule:
+    warmup: int
+    sleep: int
+    wake: int
+    rounds: int
+
+    @classmethod
+    def of(cls, training: TrainingOptions, inference: InferenceOptions, learn_parameters: bool) -> "Schedule":
+        rounds = training.rounds if learn_parameters else 0
+        if not inference.has_network:
+            return cls(0, 0, 1 if inference.method == "exact" else training.wake.batches, rounds)
+        # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
+        warmup, sleep = ((4 if learn_parameters else 40), 1) if inference.guided else (200, 4)
+        return cls(
+            warmup if training.warmup is None else training.warmup,
+            sleep if training.sleep.batches is None else training.sleep.batches,
+            training.wake.batches,
+            rounds,
+        )
+
+    def __len__(self) -> int:
+        return self.warmup + self.rounds * (self.sleep + self.wake)
+
+    def task(self, iteration: int) -> Task:
+        if iteration < self.warmup:
+            return Task(True, iteration, 0, iteration == 0, iteration == self.warmup - 1)
+        done, within = divmod(iteration - self.warmup, self.sleep + self.wake)
+        if within < self.sleep:
+            return Task(True, self.warmup + done * self.sleep + within, done + 1, within == 0, False)
+        within -= self.sleep
+        return Task(False, done * self.wake + within, done + 1, within == 0, within == self.wake - 1)
+
+    def requests(self, training: TrainingOptions, first: int) -> list[Request]:
+        tasks = ((iteration, self.task(iteration)) for iteration in range(first, len(self)))
+        return [
+            Request(iteration, 0, task.position, training.sleep.batch_size, SLEEP_NODES, repeat=True)
+            if task.asleep
+            else Request(iteration, 1, task.position, training.wake.batch_size, WAKE_NODES, repeat=False)
+            for iteration, task in tasks
+        ]

@@ -1,0 +1,63 @@
+"""What the networks may know about a batch: everything but the particles' states."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from app.inference.guide import Guide
+from app.model.batch import Batch, Steps
+
+T = TypeVar("T")
+BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in one pass
+
+
+class Context:
+    def __init__(self, batch: Batch, guide: Guide | None) -> None:
+        self.batch, self.guide = batch, guide
+        self._kept: dict[Hashable, Any] = {}
+        self._blocks: dict[Hashable, tuple[int, int, tuple[Tensor, ...]]] = {}
+
+    @cached_property
+    def pending(self) -> Bool[Tensor, "group time"]:
+        """Whether the group has a result after this time. Once it has none, the twist is 1."""
+        counts = self.batch.graph.pool(self.batch.observed.to(self.batch.dtype))
+        return counts.cumsum(1) < counts.sum(1, keepdim=True)
+
+    def keep(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute once per batch something that does not depend on a network's weights."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def in_blocks(
+        self, key: Hashable, times: Steps, compute: Callable[[Steps], tuple[Tensor, ...]]
+    ) -> tuple[Tensor, ...]:
+        """``compute(times)``, whose results have time as their second axis.
+
+        The SMC loop asks for one time after another, so without gradients many are computed ahead in one pass.
+        """
+        if torch.is_grad_enabled() or not isinstance(times, slice):
+            return compute(times)
+        start, stop, values = self._blocks.get(key, (0, 0, ()))
+        if not start <= times.start < times.stop <= stop:
+            start = times.start
+            stop = min(max(times.stop, start + BLOCK_ROWS // self.batch.graph.num_nodes), self.batch.num_steps + 1)
+            values = compute(slice(start, stop))
+            self._blocks[key] = start, stop, values
+        return tuple(value[:, times.start - start : times.stop - start] for value in values)
+
+
+class Encoder(nn.Module):
+    """Embeds each node at some grid times. It sees only results later than each time."""
+
+    width: int
+
+    def forward(
+        self, context: Context, times: Steps, occupancy: Float[Tensor, "node time particle state"] | None = None
+    ) -> Float[Tensor, "node time particle width"]:
+        """An encoder built to see states gets them one-hot. A state-free one returns one particle."""
+        raise NotImplementedError
