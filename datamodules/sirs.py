@@ -1,0 +1,107 @@
+"""The paper's simulated epidemic: SIRS on a random graph, seen in masked snapshots."""
+
+import math
+from dataclasses import replace
+
+import networkx
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse, special
+
+from app.errors import InputError
+from app.model.declaration import REST, Declaration
+from app.model.declared import DeclaredSystem
+from app.model.gillespie import simulate_group
+from app.model.study import NO_RESULT, Group, Study
+from datamodules.options import DataOptions
+
+PAPER_PARAMETERS = {"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05}
+NUM_FEATURES = 16
+GRAPH_STREAM, TRAIN_STREAM, TEST_STREAM = range(3)
+
+
+def simulate_sirs(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> Study:
+    """Draw one graph, and training and test series on it, from the declared model at its true parameters."""
+    seed = seed if options.seed is None else options.seed
+    start = 0.0 if options.start is None else options.start
+    end = 10.0 if options.end is None else options.end
+    if end <= start:
+        raise InputError(f"data.end ({end:g}) must be later than data.start ({start:g}).")
+    every = (end - start) / 100 if every is None else every
+    reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
+    truth = _true_parameters(options, declaration)
+    system = DeclaredSystem(replace(declaration, parameters=truth))
+    components = _components(options, start, end, reports, np.random.default_rng([seed, GRAPH_STREAM]))
+
+    def draw(split: str, stream: int, count: int) -> list[Group]:
+        groups = []
+        for index in range(count):
+            rng = np.random.default_rng([seed, stream, index])  # so that no series depends on how many there are
+            visits = np.unique(rng.uniform(start, end, options.visits))
+            for component in components:
+                masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
+                results = np.where(masked, NO_RESULT, 0).astype(np.int8)
+                design = replace(component, series=f"{split}-{index}", visit_times=visits, results=results)
+                groups.append(simulate_group(system, design, rng)[0])
+        return groups
+
+    return Study(
+        train=draw("train", TRAIN_STREAM, options.train_series),
+        test=draw("test", TEST_STREAM, options.test_series),
+        true_parameters=truth,
+    )
+
+
+def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str, float]:
+    for name, value in options.true_parameters.items():
+        if name not in declaration.parameters:
+            raise InputError(
+                f"data.true_parameters.{name}: the model has no such parameter. "
+                f"Use one of: {', '.join(declaration.parameters)}."
+            )
+        if not 0 <= value < math.inf:
+            raise InputError(f"data.true_parameters.{name} is {value}. Give a finite number, 0 or more.")
+    known = PAPER_PARAMETERS | options.true_parameters
+    if lacking := [name for name in declaration.parameters if name not in known]:
+        raise InputError(f"data.true_parameters: give a value for {', '.join(lacking)}, to draw the data at.")
+    for row in declaration.distributions():
+        if sum(known[value] if isinstance(value, str) else value for value in row if value != REST) > 1 + 1e-9:
+            names = ", ".join(value for value in row if isinstance(value, str) and value != REST)
+            raise InputError(f"data.true_parameters: the distribution with {names} sums to over 1. Lower them.")
+    return {name: float(known[name]) for name in declaration.parameters}
+
+
+def _components(
+    options: DataOptions, start: float, end: float, reports: Float[np.ndarray, " report"], rng: np.random.Generator
+) -> list[Group]:
+    """The graph's connected components, as groups with no visits yet."""
+    count = options.num_nodes
+    graph = networkx.expected_degree_graph([options.degree] * count, seed=int(rng.integers(2**32)), selfloops=False)
+    features = rng.standard_normal((count, NUM_FEATURES))
+    features /= np.linalg.norm(features, axis=1, keepdims=True)
+    source, target = np.array(list(graph.edges), dtype=np.int64).reshape(-1, 2).T
+    weights = special.expit((features[source] * features[target]).sum(1))
+    one_way = sparse.csr_array((weights, (source, target)), shape=(count, count))
+    _, labels = sparse.csgraph.connected_components(one_way, directed=False)
+    order = np.argsort(labels, kind="stable")
+    blocks = (one_way + one_way.T)[order][:, order]  # each component is now a block on the diagonal
+    sizes = np.bincount(labels)
+    components = []
+    for size, stop in zip(sizes, sizes.cumsum(), strict=True):
+        span = slice(stop - size, stop)
+        block = blocks[span, span].tocoo()
+        components.append(
+            Group(
+                series="",
+                nodes=tuple(map(str, order[span])),
+                edge_index=np.stack([block.row, block.col]).astype(np.int64),
+                edge_weight=block.data,
+                start=start,
+                end=end,
+                visit_times=np.empty(0),
+                results=np.empty((0, size, 0), dtype=np.int8),
+                report_times=reports,
+                features=features[order[span]],
+            )
+        )
+    return components
