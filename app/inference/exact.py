@@ -1,0 +1,134 @@
+"""The exact likelihood and marginals of small groups, in continuous time, for rates that do not vary with time."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+
+from app.errors import InputError
+from app.inference.joint_chain import MEMORY, USUAL_TERMS, JointChain
+from app.inference.posterior import GroupPosterior
+from app.model.batch import Batch, make_batch
+from app.model.study import Group
+from app.model.system import LatentSystem
+
+MAX_JOINT_STATES = 8192
+
+
+def check_size(system: LatentSystem, groups: Sequence[Group]) -> None:
+    """Refuse a connected component that has too many joint states to list."""
+    num_states = system.rates.num_states
+    group = max(groups, key=lambda group: len(group.nodes))
+    if num_states ** len(group.nodes) > MAX_JOINT_STATES:
+        raise InputError(
+            f"Series {group.series}: node {group.nodes[0]} is in a connected component of {len(group.nodes)} nodes, "
+            f"which has {num_states}^{len(group.nodes)} joint states. The exact solver's limit is "
+            f"{MAX_JOINT_STATES:,}. Use inference.method=guided."
+        )
+
+
+def exact_log_likelihood(system: LatentSystem, groups: Sequence[Group]) -> Float[Tensor, " group"]:
+    """Each group's log-likelihood, in float64, twice differentiable in the system's parameters."""
+    chunks = list(_chunks(system, groups, reports=False))
+
+    def solve(positions: list[int]) -> Tensor:
+        return _Solver(system, [groups[position] for position in positions], reports=False).filter()[0]
+
+    # Where the groups do not fit in memory together, neither would all that their gradients need.
+    recompute = len(chunks) > len({len(group.nodes) for group in groups}) and torch.is_grad_enabled()
+    values = torch.cat([checkpoint(solve, each, use_reentrant=False) if recompute else solve(each) for each in chunks])
+    return values[torch.tensor([position for chunk in chunks for position in chunk], device=values.device).argsort()]
+
+
+@torch.no_grad()
+def exact_posterior(system: LatentSystem, groups: Sequence[Group]) -> list[GroupPosterior]:
+    """Each group's log-likelihood, and its marginals at the report times given all its results."""
+    posteriors = {}
+    for positions in _chunks(system, groups, reports=True):
+        solver = _Solver(system, [groups[position] for position in positions], reports=True)
+        log_likelihood, filtered = solver.filter()
+        marginals = solver.smooth(filtered).cpu().numpy()
+        for row, position in enumerate(positions):
+            reported = marginals[row, solver.batch.report_positions[row]]
+            posteriors[position] = GroupPosterior(groups[position], reported, float(log_likelihood[row]))
+    return [posteriors[position] for position in range(len(groups))]
+
+
+def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Iterator[list[int]]:
+    """The positions of groups that have one size and fit in memory together."""
+    check_size(system, groups)
+    by_size = defaultdict(list)
+    for position, group in enumerate(groups):
+        by_size[len(group.nodes)].append(position)
+    for size, positions in by_size.items():
+        times = 2 + max(len(groups[each].visit_times) + reports * len(groups[each].report_times) for each in positions)
+        # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
+        vectors = 8 * size * system.rates.num_exits + times * (2 if reports else USUAL_TERMS)
+        count = max(1, MEMORY // (vectors * system.rates.num_states**size))
+        for first in range(0, len(positions), count):
+            yield positions[first : first + count]
+
+
+class _Solver:
+    """The forward and backward recursions on the joint states of groups of one size."""
+
+    def __init__(self, system: LatentSystem, groups: list[Group], reports: bool) -> None:
+        device = system.rates.targets.device
+        self.batch: Batch = make_batch(groups, math.inf, reports=reports, device=device, dtype=torch.float64)
+        self.chain = JointChain.of(system, self.batch)
+        self.occupancy = functional.one_hot(self.chain.states, system.rates.num_states).double()
+        self.log_initial = system.log_initial(self.batch).unflatten(0, (len(groups), -1))
+        log_potentials = system.log_potentials(self.batch.results, torch.float64)
+        self.log_potentials = log_potentials.unflatten(0, (len(groups), -1)).unbind(2)
+
+    def filter(self) -> tuple[Float[Tensor, " group"], list[Float[Tensor, "group joint"]]]:
+        """The log-likelihood, and the law at each time given the results up to that time."""
+        law = self._joint(self.log_initial).exp()
+        log_likelihood, filtered = law.new_zeros(len(law)), []
+        for time in range(self.batch.num_steps + 1):
+            if time:
+                law = self.chain.advance(law, self.batch.group_widths[:, time - 1])
+            log_potential = self._joint(self.log_potentials[time])
+            scale = log_potential.detach().amax(1, keepdim=True)
+            weighted = law * (log_potential - scale).exp()
+            total = weighted.sum(1, keepdim=True)
+            possible = total > 1e-300  # below this, 1 / total in the gradient overflows
+            if not possible.all():
+                raise self._impossible(law, int(possible.byte().argmin()), time)
+            law, log_likelihood = weighted / total, log_likelihood + (total.log() + scale)[:, 0]
+            filtered.append(law)
+        return log_likelihood, filtered
+
+    def smooth(self, filtered: list[Float[Tensor, "group joint"]]) -> Float[Tensor, "group time node state"]:
+        ahead, marginals = torch.ones_like(filtered[0]), []
+        for time in reversed(range(len(filtered))):
+            # States that the past rules out must not set the scale of the others.
+            log_ahead = torch.where(filtered[time] > 0, ahead.log(), -torch.inf)
+            marginals.append(self._marginals((filtered[time].log() + log_ahead).softmax(1)))
+            if time:
+                ahead = (log_ahead + self._joint(self.log_potentials[time])).softmax(1)
+                ahead = self.chain.advance(ahead, self.batch.group_widths[:, time - 1], backward=True)
+        return torch.stack(marginals[::-1], dim=1)
+
+    def _joint(self, log_values: Float[Tensor, "group node state"]) -> Float[Tensor, "group joint"]:
+        return log_values.gather(2, self.chain.states.expand(len(log_values), -1, -1)).sum(1)
+
+    def _marginals(self, law: Float[Tensor, "group joint"]) -> Float[Tensor, "group node state"]:
+        return torch.einsum("gj,njs->gns", law, self.occupancy)
+
+    def _impossible(self, law: Float[Tensor, "group joint"], row: int, time: int) -> InputError:
+        group = self.batch.groups[row]
+        blamed = (self._marginals(law)[row] * self.log_potentials[time][row].exp()).sum(1) <= 1e-300
+        if not blamed.any():  # each result is possible alone, but not all of them together
+            blamed = self.batch.observed[:, time].view(len(law), -1)[row]
+        nodes = [node for node, wrong in zip(group.nodes, blamed.tolist(), strict=True) if wrong]
+        return InputError(
+            f"Series {group.series}, time {self.batch.times[row, time]:.10g}, node{'s' * (len(nodes) > 1)} "
+            f"{', '.join(nodes)}: the model gives these results probability 0 (or under 1e-300) after the earlier "
+            "ones. Allow for test error in model.emissions, or allow the jump in model.transitions at a plausible rate."
+        )

@@ -1,0 +1,115 @@
+"""Small groups as single Markov chains on their joint states, moved through time by uniformisation.
+
+With a `pace` no lower than any exit rate, ``exp(t Q) = sum_k Poisson(k; pace t) (I + Q / pace)^k``.
+No term is negative, so small probabilities keep their digits and impossible states stay at exactly 0.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from jaxtyping import Float, Int
+from scipy import special
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from app.errors import InputError
+from app.model.batch import Batch
+from app.model.system import LatentSystem
+
+TOLERANCE = 1e-11  # the Poisson mass that is left out
+MEMORY = 2**25  # numbers held at once
+USUAL_TERMS = 40  # of the series, for one step between visits
+# Work is counted in entries of a sparse product. A torch call, and an entry of a dense product, cost about:
+CALL_COST, DENSE_COST = 10_000, 1 / 30
+MAX_WORK = 1e11  # for one group and one step: some minutes
+
+
+@dataclass(frozen=True)
+class JointChain:
+    """Groups of one size. At each tick of a Poisson clock, a group stays (move 0) or one node takes one exit."""
+
+    states: Int[Tensor, "node joint"]
+    targets: Int[Tensor, "move joint"]
+    probabilities: Float[Tensor, "group move joint"]
+    pace: Float[Tensor, " group"]
+    diameter: int  # the most jumps from one joint state to another
+
+    @classmethod
+    def of(cls, system: LatentSystem, batch: Batch) -> "JointChain":
+        count, size, num_states = len(batch.groups), len(batch.groups[0].nodes), system.rates.num_states
+        joint = torch.arange(num_states**size, device=batch.device)
+        places = num_states ** torch.arange(size, device=batch.device)[:, None]
+        states = joint // places % num_states
+        shifts = (system.rates.targets[states] - states[..., None]) * places[..., None]
+        targets = torch.cat([joint[None], joint + shifts.transpose(1, 2).flatten(0, 1)])
+        rates = system.rates.leaving(states.repeat(count, 1)[:, None], batch, slice(0, 1))
+        rates = rates.transpose(2, 3).reshape(count, -1, len(joint))
+        leaving = rates.sum(1, keepdim=True)
+        pace = leaving.detach().amax((1, 2)).clamp(min=1e-100)
+        if not pace.isfinite().all():
+            raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
+        probabilities = torch.cat([pace[:, None, None] - leaving, rates], dim=1) / pace[:, None, None]
+        return cls(states, targets, probabilities, pace, size * system.rates.longest_chain)
+
+    def advance(
+        self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
+    ) -> Float[Tensor, "group joint"]:
+        """``values @ exp(width Q)``, or with `backward`, ``exp(width Q) @ values``."""
+        ticks = self.pace * widths
+        most = float(ticks.max())
+        if most == 0:
+            return values
+        count, moves, joint = self.probabilities.shape
+        squarings = max(0, math.ceil(math.log2(most)))
+        series_work = self._terms(most) * (moves * joint + CALL_COST / count)
+        dense_work = self._terms(1) * (moves * joint**2 + CALL_COST / count) + squarings * joint**3 * DENSE_COST
+        if min(series_work, dense_work) > MAX_WORK:
+            raise InputError(
+                f"The rates allow {most:.3g} jumps between two times, too many for inference.method=exact on "
+                f"{joint:,} joint states. Check that model.parameters are in the data's unit of time."
+            )
+        if series_work <= dense_work and self._terms(most) <= 2 * USUAL_TERMS:
+            return self._series(values[:, None], ticks, backward)[:, 0]
+        # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
+        dense = dense_work < series_work
+        held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
+        parts = []
+        for rows in torch.arange(count, device=values.device).split(max(1, MEMORY // held)):
+            part = replace(self, probabilities=self.probabilities[rows], pace=self.pace[rows])
+            solve = partial(part._squared, squarings=squarings) if dense else part._series
+            parts.append(checkpoint(solve, values[rows, None], ticks[rows], backward, use_reentrant=False))
+        return torch.cat(parts)[:, 0]
+
+    def _terms(self, ticks: float) -> int:
+        """The Poisson tail starts after the jumps that the farthest state needs, however short the step."""
+        tail = special.pdtrik(1 - TOLERANCE, ticks) if ticks < 1e6 else ticks + 7 * math.sqrt(ticks)
+        return self.diameter + math.ceil(tail) + 1
+
+    def _series(
+        self, values: Float[Tensor, "group row joint"], ticks: Float[Tensor, " group"], backward: bool
+    ) -> Float[Tensor, "group row joint"]:
+        order = torch.arange(self._terms(float(ticks.max())), dtype=ticks.dtype, device=ticks.device)[:, None]
+        weights = (torch.xlogy(order, ticks) - torch.lgamma(order + 1)).softmax(0)[..., None, None]
+        probabilities = self.probabilities[:, None]
+        targets = self.targets.flatten().expand(*values.shape[:2], -1)
+        total, nothing = weights[0] * values, torch.zeros_like(values)
+        for weight in weights[1:]:
+            if backward:
+                values = (probabilities * values.gather(2, targets).unflatten(2, self.targets.shape)).sum(2)
+            else:
+                values = nothing.scatter_add(2, targets, (probabilities * values[:, :, None]).flatten(2))
+            total = torch.addcmul(total, weight, values)
+        return total
+
+    def _squared(
+        self, values: Float[Tensor, "group row joint"], ticks: Float[Tensor, " group"], backward: bool, squarings: int
+    ) -> Float[Tensor, "group row joint"]:
+        """The whole transition matrix of a short step, squared up: the work grows as the logarithm of the rates."""
+        identity = torch.eye(values.shape[2], dtype=values.dtype, device=values.device)
+        matrix = self._series(identity.expand(len(values), -1, -1), ticks * 0.5**squarings, backward=False)
+        for _ in range(squarings):
+            matrix = matrix @ matrix
+            matrix = matrix / matrix.sum(2, keepdim=True)  # squaring would double the rounding in the row sums
+        return values @ (matrix.mT if backward else matrix)
