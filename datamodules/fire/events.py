@@ -37,7 +37,7 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
         middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
         centre = float(latitude[middle]), float(longitude[middle])
         project = pyproj.Proj(local_crs(*centre))
-        lit = _grid(*project(longitude[own], latitude[own]), day[own] - start, options)
+        lit = _grid(project(longitude[own], latitude[own]), day[own] - start, options)
         if lit.any(0).sum() < options.min_cells:
             tally.failures[too_small] += 1
             continue
@@ -47,7 +47,7 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
         elif tally.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
             near = np.array(tree.query_ball_point(points[middle], reach))  # other events show in the crop too
             near = near[(day[near] >= start) & (day[near] < start + options.days)]
-            fire = _grid(*project(longitude[near], latitude[near]), day[near] - start, options)
+            fire = _grid(project(longitude[near], latitude[near]), day[near] - start, options)
             fire[~observed] = UNOBSERVED
             date = str(np.datetime64(int(start), "D"))
             name = f"{date}_{abs(centre[0]):.4f}{'NS'[centre[0] < 0]}_{abs(centre[1]):.4f}{'EW'[centre[1] < 0]}"
@@ -74,13 +74,12 @@ def _link(
 
 
 def _grid(
-    x: Float[np.ndarray, " spot"],
-    y: Float[np.ndarray, " spot"],
+    places: tuple[Float[np.ndarray, " spot"], Float[np.ndarray, " spot"]],
     day: Int[np.ndarray, " spot"],
     options: FireDataOptions,
 ) -> np.ndarray:
     """A hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
-    size = options.crop
+    (x, y), size = places, options.crop
     top, left = (np.floor(size / 2 + metres / CELL_METRES - 0.5).astype(int) for metres in (-y, x))
     inside = (np.minimum(top, left) >= -1) & (np.maximum(top, left) < size)
     padded = np.zeros((options.days, size + 2, size + 2), np.int8)

@@ -1,10 +1,7 @@
 """One FIRMS or HMS table, in the spellings in which such files are found."""
 
-import gzip
-import io
 import re
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
@@ -13,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from app.errors import InputError
+from datamodules.files import read_sheet
 from datamodules.fire.common import Tally
+from datamodules.options import DataOptions
 
 COLUMNS = {
     "latitude": ("latitude", "lat"),
@@ -37,7 +36,7 @@ EPOCH = date(1970, 1, 1)
 
 def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
     """Columns latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or ""."""
-    text = _read_columns(path)
+    text = _read_columns(path, tally.notes)
     order = tally.options.date_order
     if order == "auto":
         order = _date_order(path, text["date"])
@@ -64,51 +63,26 @@ def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
     return table[readable].astype({"day": np.int64})
 
 
-def _read_columns(path: Path) -> pd.DataFrame:
-    """The known columns as text, "" where absent, indexed by line."""
-    try:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
-        if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            data = data.decode("utf-16").encode()
-    except (OSError, EOFError, zlib.error, UnicodeError) as error:
-        raise InputError(f"{path} is truncated or cannot be read ({error}). Download it again.") from error
-    for line, header in enumerate(data[:65536].splitlines()[:50], start=1):
-        for separator in ",;\t|":
-            names = [_plain(name) for name in header.decode("latin-1").split(separator)]
-            found = {key: names.index(name) for key, known in COLUMNS.items() for name in known[::-1] if name in names}
-            if all(key in found for key in REQUIRED):
-                return _parse(path, data, line, separator, found)
-    raise InputError(
-        f"{path} has no header with latitude, longitude and acq_date (FIRMS) or Lat, Lon and YearDay (HMS). "
-        "Give the download as CSV, unzipped."
-    )
-
-
-def _parse(path: Path, data: bytes, line: int, separator: str, found: dict[str, int]) -> pd.DataFrame:
-    try:  # the columns that matter are ASCII, so any code page will do for the rest
-        table = pd.read_csv(
-            io.BytesIO(data),
-            sep=separator,
-            skiprows=line - 1,
-            usecols=list(found.values()),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            encoding="latin-1" if not data.isascii() and not _is_utf8(data) else "utf-8",
+def _read_columns(path: Path, notes: list[str]) -> pd.DataFrame:
+    """The known columns as text, "" where absent, indexed by row number."""
+    sheet = read_sheet(str(path), "path", lambda row: len(_positions(row)), DataOptions(), notes)
+    found = _positions(sheet.header)
+    if not all(key in found for key in REQUIRED):
+        raise InputError(
+            f"{path} has no header with latitude, longitude and acq_date (FIRMS) or Lat, Lon and YearDay (HMS). "
+            "Give the download as CSV."
         )
-    except ValueError as error:
-        raise InputError(f"{path} is not a whole CSV table ({str(error).strip()}). Download it again.") from error
-    table.columns, table.index = sorted(found, key=found.__getitem__), table.index + line + 1
+    table = pd.DataFrame({key: sheet.body.iloc[:, position] for key, position in found.items()})
     table = table[(table[list(REQUIRED)] != "").any(axis=1)]
     if table.empty:
         raise InputError(f"{path} has a header and no rows. Download a larger area or a longer period.")
     return table.reindex(columns=list(COLUMNS), fill_value="")
 
 
-def _is_utf8(data: bytes) -> bool:
-    return data.decode(errors="ignore").encode() == data
+def _positions(header: Sequence[str]) -> dict[str, int]:
+    """Where each known column is. Of two spellings, the one listed first wins."""
+    names = [_plain(name) for name in header]
+    return {key: names.index(name) for key, known in COLUMNS.items() for name in known[::-1] if name in names}
 
 
 def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:

@@ -12,7 +12,7 @@ from datamodules.fire.common import Tally
 from datamodules.fire.hot_spot_file import read_hot_spot_file
 from datamodules.fire.options import FireDataOptions
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet")
 BUSY = 20  # rows on a typical day, from which on a day with none is a gap in the record rather than a quiet day
 EARLY_END = 180  # minutes by which a last day must end before the others to count as partial
 

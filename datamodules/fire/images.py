@@ -64,8 +64,8 @@ def read_geotiffs(files: list[Path], options: FireDataOptions) -> Crop:
                 values = values.astype(np.float32).filled(np.nan)
                 area = image.read(DETECTION + 1, masked=True) if options.filtered_area == "image" else values[-1]
                 if grid is None and image.crs:
-                    corner = image.transform * (columns.start, rows.start)
-                    a, b, _, d, e, _ = image.transform[:6]
+                    a, b, c, d, e, f = image.transform[:6]
+                    corner = a * columns.start + b * rows.start + c, d * columns.start + e * rows.start + f
                     crop.crs, crop.transform = image.crs.to_wkt(), [a, b, corner[0], d, e, corner[1]]
                     crop.centre = list(image.lnglat()[::-1])
                 grid = image.shape, image.transform

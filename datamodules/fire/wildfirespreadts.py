@@ -45,7 +45,8 @@ def _find_fires(path: Path, tally: Tally) -> dict[str, list[Path]]:
     """Each fire's files: one HDF5 file, or its GeoTIFFs."""
     found = [(path.with_suffix(""), [path])] if path.is_file() and path.suffix.lower() in HDF5 else []
     visited = set()
-    for root, folders, names in os.walk(path, followlinks=True, onerror=lambda error: tally.bad_file(str(error))):
+    walk = os.walk(path, followlinks=True, onerror=lambda error: tally.bad_file(str(error)))
+    for root, folders, names in walk if path.is_dir() else ():
         folder = Path(root)
         if folder.resolve() in visited:  # links may lead in a circle
             folders.clear()
