@@ -49,6 +49,7 @@ def test_a_hot_spot_lights_the_four_cells_around_its_place(load):
         *(firms(confidence=confidence) for confidence in ("nominal", "H", "85")),
         *(firms(date=date) for date in ("2021/7/{}", "{}-Jul-21", "202107{:02}")),
         firms().replace(",", ";").replace(".", ","),
+        firms().replace(".", "\N{FULLWIDTH FULL STOP}"),
         firms().replace(",", "\t").encode("utf-16"),
         firms().upper().replace("\n", "\r\n").encode("utf-8-sig"),
         "Fires\n\n" + "".join(f"7,{line},x\n\n" for line in firms().splitlines()),

@@ -1,6 +1,7 @@
 """One FIRMS or HMS table, in the spellings in which such files are found."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from pathlib import Path
@@ -88,7 +89,7 @@ def _positions(header: Sequence[str]) -> dict[str, int]:
 def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:
     """Convert each distinct value once: a million rows hold a few hundred dates."""
     codes, values = pd.factorize(column)
-    return pd.Series([convert(value.strip()) for value in values]).to_numpy()[codes]
+    return pd.Series([convert(unicodedata.normalize("NFKC", value).strip()) for value in values]).to_numpy()[codes]
 
 
 def _plain(text: str) -> str:
@@ -97,7 +98,7 @@ def _plain(text: str) -> str:
 
 def _number(text: str) -> float:
     try:
-        return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-").rstrip("%"))
+        return float(unicodedata.normalize("NFKC", text).replace(",", ".").replace("\N{MINUS SIGN}", "-").rstrip("%"))
     except ValueError:
         return np.nan
 
