@@ -21,6 +21,7 @@ class Graph:
     group: Int[Tensor, " node"]
     first_node: Int[Tensor, " group"]
     sizes: Int[Tensor, " group"]
+    largest: int  # the greatest of `sizes`, known without reading the device
 
     @property
     def num_nodes(self) -> int:

@@ -115,6 +115,7 @@ def make_batch(
         group=whole(np.repeat(np.arange(len(groups)), sizes)),
         first_node=whole(first),
         sizes=whole(sizes),
+        largest=int(sizes.max()),
     )
     features = [np.empty((len(group.nodes), 0)) if group.features is None else group.features for group in groups]
     return Batch(

@@ -1,0 +1,153 @@
+"""The paper's encoder: the graph transformer of DiGress (Vignac et al., 2023), dense within each group."""
+
+import math
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from app.errors import InputError
+from app.graph import Graph
+from app.networks.graph_statistics import EDGE_STATISTICS, GROUP_STATISTICS, MAX_PAIRS, NODE_STATISTICS, dense_graph
+
+MAX_NODES = 1024
+# The hidden widths of DiGress's perceptrons, which the paper does not restate.
+NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 2048
+
+Nodes = Float[Tensor, "group copy slot width"]
+Edges = Float[Tensor, "group #copy slot slot edge_width"]
+Globals = Float[Tensor, "group #copy global_width"]
+Present = Bool[Tensor, "group 1 slot 1"]
+
+
+class GraphTransformer(nn.Module):
+    """Every node attends to every node of its group, so time and memory grow as the square of the group's size."""
+
+    def __init__(
+        self, inputs: int, width: int = 64, layers: int = 2, heads: int = 4, edge_width: int = 8, global_width: int = 32
+    ) -> None:
+        super().__init__()
+        if width % heads:
+            raise InputError(f"network.width ({width}) must be a multiple of network.heads ({heads}).")
+        self.embed_nodes = _perceptron(inputs + NODE_STATISTICS, NODE_HIDDEN, width).append(nn.ReLU())
+        self.embed_edges = _perceptron(EDGE_STATISTICS, EDGE_HIDDEN, edge_width).append(nn.ReLU())
+        self.embed_globals = _perceptron(GROUP_STATISTICS, GLOBAL_HIDDEN, global_width).append(nn.ReLU())
+        self.attention = nn.ModuleList(_Attention(width, heads, edge_width, global_width) for _ in range(layers))
+        # Only the nodes are read out, so nothing would use the last layer's edges and globals.
+        self.updates = nn.ModuleList(_EdgeAndGlobalUpdate(width, edge_width, global_width) for _ in range(layers - 1))
+        self.read_out = _perceptron(width, NODE_HIDDEN, width)
+
+    def forward(self, features: Float[Tensor, "node copy input"], graph: Graph) -> Float[Tensor, "node copy width"]:
+        if graph.largest > MAX_NODES:
+            raise InputError(
+                f"A connected component has {graph.largest:,} nodes, and the graph transformer's limit is "
+                f"{MAX_NODES:,}. Use network.encoder=sparse."
+            )
+        dense = dense_graph(graph)
+        padded = features.new_zeros(*dense.present.shape, *features.shape[1:])
+        padded = padded.index_put((graph.group, dense.slot), features).transpose(1, 2)
+        room = max(1, MAX_PAIRS // graph.largest**2)
+        copies = min(room, features.shape[1])
+        # What does not fit in memory at once is computed again for the gradient, not kept.
+        recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > room
+        parts = (padded, dense.nodes, dense.edges, dense.groups, dense.present)
+        rows = []
+        for block, *structure in zip(*(part.split(room // copies) for part in parts), strict=True):
+            row = [
+                checkpoint(self._encode, chunk, *structure, use_reentrant=False)
+                if recompute
+                else self._encode(chunk, *structure)
+                for chunk in block.split(copies, dim=1)
+            ]
+            rows.append(torch.cat(row, dim=1))
+        return torch.cat(rows)[graph.group, :, dense.slot]
+
+    def _encode(self, features: Tensor, of_nodes: Tensor, of_edges: Tensor, of_groups: Tensor, mask: Tensor) -> Nodes:
+        nodes = self.embed_nodes(torch.cat([features, of_nodes[:, None].expand(*features.shape[:3], -1)], dim=3))
+        edges, globals_ = self.embed_edges(of_edges[:, None]), self.embed_globals(of_groups[:, None])
+        edges, present = (edges + edges.transpose(2, 3)) / 2, mask[:, None, :, None]
+        for layer, attention in enumerate(self.attention):
+            attended, scores = attention(nodes, edges, globals_, present)
+            if layer < len(self.updates):
+                edges, globals_ = self.updates[layer](scores, nodes, edges, globals_, present)
+            nodes = attended
+        return self.read_out(nodes)
+
+
+class _Attention(nn.Module):
+    """As in DiGress, queries and keys are multiplied but not summed: each channel of a head attends on its own."""
+
+    def __init__(self, width: int, heads: int, edge_width: int, global_width: int) -> None:
+        super().__init__()
+        self.scale = math.sqrt(heads / width)
+        self.project = nn.Linear(width, 3 * width)
+        self.by_edges, self.by_globals = _Film(edge_width, width), _Film(global_width, width)
+        self.output, self.residual = nn.Linear(width, width), _Residual(width, NODE_HIDDEN)
+
+    def forward(
+        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
+    ) -> tuple[Nodes, Float[Tensor, "group copy slot slot width"]]:
+        queries, keys, values = self.project(nodes).chunk(3, dim=3)
+        scores = self.by_edges(self.scale * queries[:, :, :, None] * keys[:, :, None], edges)
+        weights = scores.masked_fill(~present[:, :, None], -torch.inf).softmax(3)
+        gathered = self.by_globals((weights * values[:, :, None]).sum(3), globals_[:, :, None])
+        return self.residual(nodes, self.output(gathered)), scores
+
+
+class _EdgeAndGlobalUpdate(nn.Module):
+    def __init__(self, width: int, edge_width: int, global_width: int) -> None:
+        super().__init__()
+        self.by_globals, self.to_edges = _Film(global_width, width), nn.Linear(width, edge_width)
+        self.from_nodes, self.from_edges = nn.Linear(4 * width, global_width), nn.Linear(4 * edge_width, global_width)
+        self.from_globals = nn.Linear(global_width, global_width)
+        self.to_globals = _perceptron(global_width, global_width, global_width)
+        self.edge_residual = _Residual(edge_width, EDGE_HIDDEN)
+        self.global_residual = _Residual(global_width, GLOBAL_FEED_FORWARD)
+
+    def forward(
+        self, scores: Tensor, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
+    ) -> tuple[Edges, Globals]:
+        pairs = (present[:, :, None] & present[:, :, :, None]).flatten(2, 3)
+        pooled = self.from_nodes(_pool(nodes, present)) + self.from_edges(_pool(edges.flatten(2, 3), pairs))
+        return (
+            self.edge_residual(edges, self.to_edges(self.by_globals(scores, globals_[:, :, None, None]))),
+            self.global_residual(globals_, self.to_globals(self.from_globals(globals_) + pooled)),
+        )
+
+
+class _Film(nn.Module):
+    """Feature-wise linear modulation: the condition scales and shifts each channel."""
+
+    def __init__(self, condition_width: int, width: int) -> None:
+        super().__init__()
+        self.gain, self.shift = nn.Linear(condition_width, width), nn.Linear(condition_width, width)
+
+    def forward(self, values: Tensor, condition: Tensor) -> Tensor:
+        return torch.addcmul(self.shift(condition), values, 1 + self.gain(condition))
+
+
+class _Residual(nn.Module):
+    """Add an update and normalise; then the same with a feed-forward block."""
+
+    def __init__(self, width: int, hidden: int) -> None:
+        super().__init__()
+        self.first_norm, self.second_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.feed_forward = _perceptron(width, hidden, width)
+
+    def forward(self, values: Tensor, update: Tensor) -> Tensor:
+        values = self.first_norm(values + update)
+        return self.second_norm(values + self.feed_forward(values))
+
+
+def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+
+
+def _pool(values: Float[Tensor, "group copy item width"], present: Bool[Tensor, "group 1 item 1"]) -> Tensor:
+    """The mean, least, greatest and standard deviation of the items that are not padding."""
+    shares = present.to(values.dtype) / present.sum(2, keepdim=True)
+    mean = (shares * values).sum(2)
+    variance = (shares * (values - mean[:, :, None]) ** 2).sum(2)
+    least, greatest = values.masked_fill(~present, torch.inf).amin(2), values.masked_fill(~present, -torch.inf).amax(2)
+    return torch.cat([mean, least, greatest, (variance + 1e-6).sqrt()], dim=2)  # a lone node has no variance
