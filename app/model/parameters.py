@@ -55,7 +55,7 @@ class Parameters(nn.Module):
         for _ in range(50):  # each pass solves exactly, given which distribution limits each probability
             load = np.where(uses > 0, ((1 + uses @ odds) / room.clip(min=1e-300))[:, None], 0.0)
             tightest = load.argmax(0)
-            scale = np.where(is_rate, 0.0, wanted / room[tightest].clip(min=1e-300))
+            scale = np.where(is_rate, 0.0, wanted) / room[tightest].clip(min=1e-300)
             solved = np.linalg.solve(
                 np.eye(len(wanted)) - scale[:, None] * uses[tightest], np.where(is_rate, wanted, scale)
             )
