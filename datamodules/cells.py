@@ -129,7 +129,7 @@ def _dates(column: Column, texts: pd.Series) -> pd.Series:
     best = max(readings, key=lambda reading: reading.notna().sum())
     column.refuse(
         best.isna().to_numpy(),
-        "is not a number, nor a date spelled like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
+        "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
     )
     complete = {form: reading for form, reading in zip(_DOUBTFUL, readings, strict=True) if reading.notna().all()}
     for reading in complete.values():

@@ -62,18 +62,18 @@ def undirected(
 
     def note(which: np.ndarray, what: str) -> None:
         if len(which):
-            notes.append(f"{file}: {what} (row {listing(np.sort(numbered[which]), 3)}).")
+            notes.append(f"{file}: {what} (row {listing(np.sort(numbered[which]).tolist(), 3)}).")
 
     note(np.flatnonzero(source == target), "left out edges from a node to itself")
     low, high = np.minimum(source, target), np.maximum(source, target)
     within = np.zeros_like(source) if series is None else series
-    order = np.lexsort((high, low, within))
+    order = np.lexsort((rows.weight, high, low, within))
     order = order[source[order] != target[order]]
     earlier, later = order[:-1], order[1:]
     repeat = (within[earlier] == within[later]) & (low[earlier] == low[later]) & (high[earlier] == high[later])
     earlier, later = earlier[repeat], later[repeat]
     if len(conflicts := np.flatnonzero(~np.isclose(rows.weight[earlier], rows.weight[later], rtol=1e-9, atol=0))):
-        first, second = earlier[conflicts[0]], later[conflicts[0]]
+        first, second = sorted((earlier[conflicts[0]], later[conflicts[0]]))
         ends = (column.values[column.codes[first]] for column in (rows.source, rows.target))
         raise InputError(
             f"{file}, rows {numbered[first]} and {numbered[second]}: the edge between {' and '.join(ends)} has the "

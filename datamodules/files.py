@@ -87,8 +87,16 @@ def _limited(read: Callable[[int], bytes], path: str) -> bytes:
 def _text(raw: bytes, path: str, options: DataOptions, notes: list[str]) -> str:
     try:
         text = decode(raw)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         encoding = options.encoding or "cp1252"
+        loose = raw.decode("utf-8", errors="ignore")
+        if options.encoding is None and re.search("[\xa0-\u017f\ufeff]", loose):
+            # Reading a mixture as one code page would split a node in two.
+            row = raw[: error.start].count(b"\n") + 1
+            raise InputError(
+                f"{path}, row {row}: not UTF-8, though other parts of the file seem to be. "
+                "Retype the row's accented letters or, if the file has one code page, set data.encoding."
+            ) from None
         try:
             text = raw.decode(encoding)
         except LookupError:
@@ -101,6 +109,8 @@ def _text(raw: bytes, path: str, options: DataOptions, notes: list[str]) -> str:
         if options.encoding is None:
             notes.append(f"{path} is not UTF-8 and was read as cp1252. If labels look wrong, set data.encoding.")
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\r\r\n", "\n")
+    if "\0" in text and not re.search("[\x01-\x08\x0e-\x1a]", text):
+        text = re.sub(r'\x00+(?=[,;\t|"\r\n])', "", text)  # fixed-width exports pad their cells
     if "\0" in text:
         raise InputError(f"{path} is not a table. Save it as CSV, TSV, Excel or Parquet.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

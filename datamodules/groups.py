@@ -108,7 +108,7 @@ def _result_cells(count: int, tests: int) -> Int[np.ndarray, "cell test"]:
     if count * tests > MOST_RESULT_CELLS:
         raise InputError(
             f"data.observations: nodes x distinct times x tests comes to {count * tests:,} over the connected groups; "
-            f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or narrow data.start and data.end."
+            f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or set an earlier data.end."
         )
     return np.full((count, tests), NO_RESULT, dtype=np.int8)
 

@@ -52,7 +52,8 @@ def populate(
         if rows.series is not None:
             named += [(rows.source, source), (rows.target, target)]
         if contact:
-            edges = undirected(rows, source % size, target % size, rows.series and source // size, notes)
+            within = None if rows.series is None else source // size
+            edges = undirected(rows, source % size, target % size, within, notes)
         else:
             notes.append(f"{rows.source.file}: the edges play no part, because no transition has a `contact`.")
     if nodes is not None and nodes.series is not None:

@@ -16,6 +16,7 @@ from datamodules.tables import MISSING, Column, Table, read_table
 from datamodules.text import fold, label, listing
 
 UNLISTED = -2
+_DECIMAL = re.compile(r"[-+]?(?:0|[1-9][0-9]*)(?:\.[0-9]+|,[0-9]{1,2})?(?:[eE][-+]?[0-9]+)?")
 _TIME_WORD = re.compile(r"(?i)^(?:time|day|week|month|year|t|d)[\s_.]*(?=[0-9])")
 
 
@@ -42,6 +43,13 @@ def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes
     node = table.column("node").ids()
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. Add the results.")
+    if (
+        fold(last := node.values[node.codes[-1]]) in ("total", "totals", "sum")
+        and (node.codes == node.codes[-1]).sum() == 1
+    ):
+        raise InputError(
+            f"{table.name}, row {node.rows[-1]}: `{last}` looks like a row of totals. Delete it, or rename the node."
+        )
     series = table.column("series") if "series" in options.columns else table.optional("series")
     series = series and series.ids()
     across = _times_across(table, tests) if table.find("time") is None and "time" not in options.columns else []
@@ -79,13 +87,15 @@ def _positions(column: Column, test: Test) -> Int[np.ndarray, " row"]:
     exact = {result: index for index, result in enumerate(test.results)}
     folded = [fold(result) for result in test.results]
     loose = {name: folded.index(name) if folded.count(name) == 1 else UNLISTED for name in folded}
+    numeric = {result: float(result) for result in exact if re.fullmatch(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?", result)}
+    by_number = {number: result for result, number in numeric.items() if list(numeric.values()).count(number) == 1}
     if set(exact) == {"0", "1"}:  # spreadsheets and data frames turn such columns into truth values
         loose |= {"false": exact["0"], "true": exact["1"]}
 
     def position(value: str) -> int:
         name = label(value)
-        if name not in exact and re.fullmatch("-?[0-9]+,[0-9]+", name) and column.separator != ",":
-            name = label(name.replace(",", "."))
+        if name not in exact and _DECIMAL.fullmatch(name):
+            name = by_number.get(float(name.replace(",", ".")), name)
         return exact.get(name, loose.get(fold(name), NO_RESULT if name.lower() in MISSING else UNLISTED))
 
     return np.array([position(value) for value in column.values], dtype=np.int8)[column.codes]

@@ -35,7 +35,7 @@ class Column:
         if marked.any():
             first = marked.argmax()
             value = self.values[self.codes[first]]
-            shown = f"`{value[:60]}`" if value else "the empty cell"
+            shown = f"`{repr(value[:60])[1:-1]}`" if value else "the empty cell"
             raise InputError(f"{self.file}, row {self.rows[first]}, column {self.name}: {shown} {problem}")
 
     def ids(self) -> "Column":
@@ -115,7 +115,7 @@ def read_table(path: str, role: str, expected: Sequence[str], options: DataOptio
     header = [_title(cell) for cell in sheet.header]
     cells = pd.DataFrame({position: _trimmed(sheet.body[position]) for position in range(len(header))})
     # Files that were joined end to end repeat their header.
-    empty, repeated = (cells == "").all(axis=1), (cells == header).all(axis=1)
+    empty, repeated = (cells == "").all(axis=1), (cells == header).all(axis=1) & (len(header) > 1)
     if sheet.header_row > 1:
         notes.append(f"{sheet.name}: the header is row {sheet.header_row}; what stands above it was skipped.")
     return Table(sheet.name, header, sheet.header_row, cells[~empty & ~repeated], sheet.separator, options.columns)

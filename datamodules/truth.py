@@ -52,7 +52,7 @@ def read_truth(path: str, series: Labels, nodes: Labels, node_order: list[str], 
         raise InputError(f"data.truth: the `times` of {path} must be increasing numbers. Sort them, and `truth` too.")
     if states.dtype.kind not in "biuf" or not np.isin(states, np.arange(NO_RESULT, num_states)).all():
         raise InputError(
-            f"data.truth: `truth` in {path} must hold positions in model.states, 0 to {num_states - 1}, or -1 for unknown."
+            f"data.truth: `truth` in {path} must hold state numbers: 0 to {num_states - 1}, or -1 if unknown."
         )
 
     def positions(name: str, labels: Labels, default: list[str], length: int) -> Int[np.ndarray, " label"]:

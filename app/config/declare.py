@@ -32,8 +32,8 @@ SIRS = ModelOptions(
 def declare(config: Config) -> Declaration:
     model, defaults = config.model, {}
     if config.data.kind == "sirs" and not model.states:
-        given = {name: value for name, value in vars(model).items() if value}
-        model, defaults = replace(SIRS, **given | {"parameters": model.parameters}), SIRS.parameters
+        given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
+        model, defaults = replace(SIRS, **given), SIRS.parameters
     states = _states(model.states)
     if not model.transitions:
         raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")

@@ -34,8 +34,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def parse_yaml(text: str, source: str) -> Any:
-    # Text copied from a web page is often indented with no-break spaces, which YAML takes for letters.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    # Text copied from a web page is often spaced with no-break spaces, which YAML takes for letters.
+    text = re.sub(r"(?m)(?:^|(?<=[-:,]))[ \xa0]+", lambda blanks: " " * len(blanks[0]), text)
     text = re.sub(r"(?m)[ \t\xa0]+(?=\r?$)", "", text.rstrip("\x1a"))
     try:
         node = yaml.compose(text, Loader=yaml.BaseLoader)
@@ -90,5 +90,5 @@ for _pattern in (NUMBER, NOT_FINITE, re.compile(r"(?i)(?:true|false|yes|no|on|of
 
 def write_yaml(tree: dict[str, Any]) -> str:
     # Escapes keep line separators and no-break spaces safe from folding and trimming.
-    plain = all(character.isprintable() for character in repr(tree)) and "\\" not in repr(tree)
+    plain = "\\" not in repr(tree)
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=plain, width=1_000_000)
