@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-TRAINING, EVALUATION, NETWORKS = range(3)
+TRAINING, EVALUATION, NETWORKS, SIMULATION = range(4)
 
 
 def stream_seed(*keys: int) -> int:

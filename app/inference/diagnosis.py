@@ -39,7 +39,7 @@ def check_histories(system: LatentSystem, batch: Batch) -> None:
     for source, targets in enumerate(rates.exits):
         reaches[source, targets] = True
     reach = torch.as_tensor(np.linalg.matrix_power(reaches, count)).to(batch.device, batch.dtype)
-    fits = system.log_potentials(batch.results, batch.dtype).isfinite()
+    fits = system.log_potential_grid(batch).isfinite()
     possible: Float[Tensor, "node state"] = system.log_initial(batch).isfinite()
     for time in range(batch.num_steps + 1):
         possible = possible & fits[:, time]

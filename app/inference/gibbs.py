@@ -36,7 +36,7 @@ def sweep(
     another, so the work is done on the CPU wherever the batch lives.
     """
     contacts, _, outgoing = contacts_of(system.rates, batch)
-    potentials = array(system.log_potentials(batch.results, batch.dtype).exp())
+    potentials = array(system.log_potential_grid(batch).exp())
     initial = array(system.log_initial(batch).exp())
     chains = array(paths.movedim(2, 0), np.int8).copy()
     sums = np.zeros((len(chains), *potentials.shape) if marginals else (0, 0, 0, 0), np.float32)

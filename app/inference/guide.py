@@ -32,7 +32,7 @@ class Guide(NamedTuple):
 def compute_guide(system: LatentSystem, batch: Batch, iterations: int = 10, *, compiled: bool = True) -> Guide:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
     compiled = compiled and batch.device.type == "cpu"
-    potentials = system.log_potentials(batch.results, batch.dtype).exp()
+    potentials = system.log_potential_grid(batch).exp()
     initial = system.log_initial(batch).exp()
     with system.frozen():
         if compiled and isinstance(system.rates, ContactRates):
@@ -45,7 +45,7 @@ def compute_guide(system: LatentSystem, batch: Batch, iterations: int = 10, *, c
 def mean_field_objective(system: LatentSystem, batch: Batch, guide: Guide) -> Float[Tensor, " group"]:
     """A function of the parameters whose gradient is Fisher's identity under the guide's own posterior."""
     marginals = guide.marginals
-    log_potentials = system.log_potentials(batch.results, batch.dtype)
+    log_potentials = system.log_potential_grid(batch)
     ahead = (guide.log_twist + log_potentials.detach())[:, 1:].softmax(-1)
     rates = _frozen_rates(system, batch, marginals)
     moves = _log_fit(rates, batch.widths, system.rates.targets, ahead) * marginals[:, :-1]

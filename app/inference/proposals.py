@@ -74,7 +74,7 @@ class Proposal:
     def log_potentials(self, system: LatentSystem) -> Float[Tensor, "node time state"]:
         if system not in self._log_potentials:
             with torch.no_grad():
-                self._log_potentials[system] = system.log_potentials(self.batch.results, self.batch.dtype)
+                self._log_potentials[system] = system.log_potential_grid(self.batch)
         return self._log_potentials[system]
 
     def log_initial(self) -> Float[Tensor, "node state"]:

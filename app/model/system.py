@@ -42,6 +42,12 @@ class LatentSystem(nn.Module):
             total = total + safe_log(lookup(rows, results[..., test].long() - NO_RESULT))
         return total
 
+    def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
+        """`log_potentials` at every grid time. Most have no result, so only the others are computed."""
+        node, time = batch.result_sites
+        grid = torch.zeros(*batch.results.shape[:2], self.rates.num_states, dtype=batch.dtype, device=batch.device)
+        return grid.index_put_((node, time), self.log_potentials(batch.results[node, time], batch.dtype))
+
 
 def safe_log(values: Tensor) -> Tensor:
     """A logarithm that gives -inf at 0 with a gradient of 0, not NaN."""

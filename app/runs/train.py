@@ -31,7 +31,7 @@ def run_fit(config: Config, folder: Path) -> None:
     problem = build_problem(config)
     method = _checked_method(problem)
     tell(problem.prepare_fit())
-    schedule = Schedule.of(config.training, config.inference, learn_parameters=True)
+    schedule = Schedule.of(config.training, config.inference, fitting=True, sweeps=method.sweeps(problem.system) > 0)
     _run(config, folder, problem, method, schedule, resumed)
 
 
@@ -41,7 +41,7 @@ def run_infer(config: Config, folder: Path) -> None:
     config = config if networks is None else replace(config, network=networks)
     problem = build_problem(config, checkpoint)
     method = _checked_method(problem)
-    schedule = Schedule.of(config.training, config.inference, learn_parameters=False)
+    schedule = Schedule.of(config.training, config.inference, fitting=False, sweeps=False)
     if checkpoint is not None and networks is not None:
         restore_networks(method, checkpoint, config)
         schedule = replace(schedule, warmup=0)

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from torch import Generator, Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from app.errors import InputError
 from app.inference.exact import exact_log_likelihood
 from app.model.study import Group
 from app.training.module import WakeSleep
@@ -25,7 +26,12 @@ class MaximumLikelihood(WakeSleep):
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             vector_to_parameters(torch.tensor(point).to(start), weights)
-            loss = -exact_log_likelihood(self.system, self.groups).sum()
+            try:
+                loss = -exact_log_likelihood(self.system, self.groups).sum()
+            except InputError:
+                if not losses:
+                    raise
+                return 2 * abs(losses[0]) + 1, np.zeros_like(point)  # a trial step went too far: send it back
             losses.append(loss.item())
             return losses[-1], parameters_to_vector(torch.autograd.grad(loss, weights)).double().cpu().numpy()
 

@@ -76,14 +76,7 @@ class WakeSleep(LightningModule):
         assert isinstance(method, LearnedMethod)  # the schedule of any other has no sleep
         design = self._on_grid(groups)
         dream = method.dream(self.system, design, generator)
-        figures = self._descend(
-            "sleep",
-            lambda: method.sleep_loss(dream, *draw_steps(design, options.times, generator)),
-            options.reuse,
-            options.learning_rate,
-        )
-        self._average(self.final_method, method, task)
-        return figures
+        return self._descend(task, lambda: method.sleep_loss(dream, *draw_steps(design, options.times, generator)))
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         options = self.options.wake
@@ -96,9 +89,7 @@ class WakeSleep(LightningModule):
         self.counters["deaths_in_a_row"] = 0 if alive.all() else self.counters["deaths_in_a_row"] + 1
         if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
             check_alive(self.system, posterior.history)
-        decay = min(1.0, options.decay_after / (task.position + 1)) if options.decay_after else 1.0
-        figures = self._descend("wake", posterior.loss, options.reuse, options.learning_rate * decay)
-        self._average(self.final_system, self.system, task)
+        figures = self._descend(task, posterior.loss)
         figures["log_likelihood"] = posterior.log_likelihood[alive].sum() * len(self.groups) / alive.sum().clamp(min=1)
         if posterior.history is not None:
             figures["ess"] = posterior.history.ess.mean()
@@ -107,14 +98,16 @@ class WakeSleep(LightningModule):
     def _on_grid(self, groups: list[Group]) -> Batch:
         return self.method.batch(self.system, groups, self.method.step(self.system, self.groups), reports=False)
 
-    def _descend(self, phase: str, loss: Callable[[], Tensor], steps: int, learning_rate: float) -> dict[str, Tensor]:
+    def _descend(self, task: Task, loss: Callable[[], Tensor]) -> dict[str, Tensor]:
+        phase = "sleep" if task.asleep else "wake"
         if phase not in self.phases:
             return {}
         optimizers = self.optimizers()
         optimizer = optimizers[self.phases.index(phase)] if isinstance(optimizers, list) else optimizers
-        optimizer.param_groups[0]["lr"] = learning_rate
+        reuse = self.options.sleep.reuse if task.asleep else self.schedule.wake_reuse
         losses = []
-        for _ in range(steps):
+        for step in range(task.position * reuse, (task.position + 1) * reuse):
+            optimizer.param_groups[0]["lr"] = self._learning_rate(task, step)
             optimizer.zero_grad()
             value = loss()
             self.manual_backward(value)
@@ -125,12 +118,20 @@ class WakeSleep(LightningModule):
                 optimizer.step()
             else:
                 self.counters["skipped_steps"] += 1
+            self._average(task, step)
             losses.append(value.detach())
         return {"loss": torch.stack(losses).mean(), "gradient_norm": norm}
 
+    def _learning_rate(self, task: Task, step: int) -> float:
+        if task.asleep:
+            return self.options.sleep.learning_rate
+        wake = self.options.wake
+        return wake.learning_rate * (min(1.0, wake.decay_after / (step + 1)) if wake.decay_after else 1.0)
+
     @torch.no_grad()
-    def _average(self, average: nn.Module, latest: nn.Module, task: Task) -> None:
-        share = (AVERAGING_POWER + 1) / (task.position + AVERAGING_POWER + 1) if self.options.averaging else 1.0
+    def _average(self, task: Task, step: int) -> None:
+        average, latest = (self.final_method, self.method) if task.asleep else (self.final_system, self.system)
+        share = (AVERAGING_POWER + 1) / (step + AVERAGING_POWER + 1) if self.options.averaging else 1.0
         for mean, weight in zip(average.parameters(), latest.parameters(), strict=True):
             mean.lerp_(weight, share)
 

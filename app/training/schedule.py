@@ -24,20 +24,22 @@ class Schedule:
     sleep: int
     wake: int
     rounds: int
+    wake_reuse: int = 1
 
     @classmethod
-    def of(cls, training: TrainingOptions, inference: InferenceOptions, learn_parameters: bool) -> "Schedule":
-        rounds = training.rounds if learn_parameters else 0
+    def of(cls, training: TrainingOptions, inference: InferenceOptions, fitting: bool, sweeps: bool) -> "Schedule":
+        rounds = training.rounds if fitting else 0
+        if inference.method == "exact":
+            return cls(0, 0, 1, rounds)
+        # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
+        wake, reuse = (2, 5) if sweeps else (5, 2)
+        wake, reuse = training.wake.batches or wake, training.wake.reuse or reuse
         if not inference.has_network:
-            return cls(0, 0, 1 if inference.method == "exact" else training.wake.batches, rounds)
+            return cls(0, 0, wake, rounds, reuse)
         # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
-        warmup, sleep = ((4 if learn_parameters else 40), 1) if inference.guided else (200, 4)
-        return cls(
-            warmup if training.warmup is None else training.warmup,
-            sleep if training.sleep.batches is None else training.sleep.batches,
-            training.wake.batches,
-            rounds,
-        )
+        warmup, sleep = ((2 if fitting else 40), 2) if inference.guided else (200, 8)
+        warmup = warmup if training.warmup is None else training.warmup
+        return cls(warmup, sleep if training.sleep.batches is None else training.sleep.batches, wake, rounds, reuse)
 
     def __len__(self) -> int:
         return self.warmup + self.rounds * (self.sleep + self.wake)

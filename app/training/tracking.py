@@ -65,15 +65,9 @@ def _wandb_logger(folder: Path, mode: str, run_id: str, config: dict[str, Any], 
     # The system statistics ask a cloud metadata address, even offline.
     local = {"x_disable_stats": offline, "x_disable_meta": offline, "x_disable_machine_info": offline}
     settings: dict[str, Any] = {"mode": mode, "silent": offline, "console": "off", **local}
-    logger = WandbLogger(
-        save_dir=folder,
-        id=run_id,
-        config=config,
-        mode=mode,
-        resume=None if offline else "allow",
-        settings=wandb.Settings(**settings),
-        **names,
-    )
+    resume = None if offline else "allow"
+    run = wandb.init(dir=folder, id=run_id, config=config, resume=resume, settings=wandb.Settings(**settings), **names)  # type: ignore[arg-type]
+    logger = WandbLogger(experiment=run)
     for family, axis in (("sleep", "sleep"), ("wake", "wake"), ("parameters", "wake"), ("truth", "wake")):
         logger.experiment.define_metric(f"{family}/*", step_metric=f"{axis}/batch")
     logger.experiment.define_metric("evaluation/*", step_metric="evaluation/round")

@@ -17,12 +17,12 @@ from app.model.paths import draw_steps, log_density
 from app.model.system import LatentSystem
 from app.training.options import WakeOptions
 
-DEFAULT_PARTICLES, DEFAULT_SWEEPS = 10, 6
+DEFAULT_PARTICLES, DEFAULT_SWEEPS = 10, 2
 
 
 @dataclass(frozen=True)
 class WakeBatch:
-    """A posterior, held fixed. `loss` may be called again after each optimizer step."""
+    """A posterior. `loss` may be called again after each optimizer step."""
 
     loss: Callable[[], Float[Tensor, ""]]
     log_likelihood: Float[Tensor, " group"]
@@ -46,11 +46,13 @@ def wake_batch(
         count = inference.chains if sweeps else 1
         paths = history.draw_paths(count, generator)
         weights = torch.full((batch.graph.num_groups, count), 1 / count, device=batch.device)
-    if sweeps and isinstance(system, DeclaredSystem):
-        paths = sweep(system, batch, paths, sweeps, generator, marginals=False).paths
     counted = (weights > 0) & history.log_likelihood.isfinite()[:, None]
 
     def loss() -> Tensor:
+        nonlocal paths
+        if sweeps and isinstance(system, DeclaredSystem):
+            # At the present parameters, so that reusing the batch gives a fresh gradient for little work.
+            paths = sweep(system, batch, paths, sweeps, generator, marginals=False).paths
         density = log_density(system, batch, paths, *draw_steps(batch, options.times, generator))
         return -(torch.where(counted, density, 0.0) * weights).sum() / nodes
 

@@ -16,6 +16,8 @@ BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in 
 
 
 class Context:
+    """What it keeps without gradients depends on the weights: after training, make a new one."""
+
     def __init__(self, batch: Batch, guide: Guide | None) -> None:
         self.batch, self.guide = batch, guide
         self._kept: dict[Hashable, Any] = {}
@@ -28,7 +30,7 @@ class Context:
         return counts.cumsum(1) < counts.sum(1, keepdim=True)
 
     def keep(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Compute once per batch something that does not depend on a network's weights."""
+        """Compute something once per batch."""
         if key not in self._kept:
             self._kept[key] = compute()
         return self._kept[key]
@@ -42,13 +44,21 @@ class Context:
         """
         if torch.is_grad_enabled() or not isinstance(times, slice):
             return compute(times)
+        values, position = self.block(key, times, compute)
+        return tuple(value[:, position : position + times.stop - times.start] for value in values)
+
+    def block(
+        self, key: Hashable, times: Steps, compute: Callable[[Steps], tuple[Tensor, ...]]
+    ) -> tuple[tuple[Tensor, ...], int]:
+        """The whole block that holds these consecutive times, and where they start in it."""
+        assert isinstance(times, slice)
         start, stop, values = self._blocks.get(key, (0, 0, ()))
         if not start <= times.start < times.stop <= stop:
             start = times.start
             stop = min(max(times.stop, start + BLOCK_ROWS // self.batch.graph.num_nodes), self.batch.num_steps + 1)
             values = compute(slice(start, stop))
             self._blocks[key] = start, stop, values
-        return tuple(value[:, times.start - start : times.stop - start] for value in values)
+        return values, times.start - start
 
 
 class Encoder(nn.Module):

@@ -8,16 +8,18 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from app.model.batch import Steps
-from app.model.kernel import at_states
 from app.model.rates import Rates, lookup
+from app.twists.compiled import CompiledTable
 from app.twists.context import Context, Encoder
 
 
-class Tables(NamedTuple):
-    linear: Float[Tensor, "node time state"]
-    hidden: Float[Tensor, "node time state width"]
-    receiving: Float[Tensor, "node time state rank"]
-    sending: Float[Tensor, "node time state rank"]
+class Rows(NamedTuple):
+    """The table's rows for some states, by the part that each channel plays."""
+
+    hidden: Float[Tensor, "*site width"]
+    receiving: Float[Tensor, "*site rank"]
+    sending: Float[Tensor, "*site rank"]
+    linear: Float[Tensor, "*site 1"]  # or of width 0
 
 
 class TwistNet(nn.Module):
@@ -36,71 +38,86 @@ class TwistNet(nn.Module):
     ) -> None:
         super().__init__()
         self.encoder, self.num_states, self.pair_rank = encoder, rates.num_states, pair_rank
+        self.parts = [width, pair_rank, pair_rank, int(linear_term)]
         self.register_buffer("targets", rates.targets.clone(), persistent=False)
         self.register_buffer("strength", torch.tensor(strength))
-        self.hidden = nn.Linear(encoder.width, rates.num_states * width)
+        self.head = nn.Linear(encoder.width, rates.num_states * sum(self.parts))
         self.output = nn.Parameter(torch.zeros(width))
-        self.linear = zero_linear(encoder.width, rates.num_states) if linear_term else None
-        if pair_rank:
-            self.receiving = zero_linear(encoder.width, rates.num_states * pair_rank)
-            self.sending = nn.Linear(encoder.width, rates.num_states * pair_rank)
-
-    def tables(self, context: Context, times: Steps) -> Tables:
-        return Tables(*context.in_blocks(self, times, lambda block: self._encode(context, block)))
+        with torch.no_grad():
+            for weights in (self.head.weight.T, self.head.bias):
+                rows = Rows(*weights.unflatten(-1, (rates.num_states, -1)).split(self.parts, -1))
+                rows.receiving.zero_(), rows.linear.zero_()
 
     def log_value(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
     ) -> Float[Tensor, "group time particle"]:
-        graph, tables = context.batch.graph, self.tables(context, times)
-        per_node = at_states(tables.linear, states)
+        if _one_step_on_cpu(states, times):
+            return self._compiled(context).log_value(*self._block(context, times), states, times)
+        graph = context.batch.graph
+        own = self._rows(self._table(context, times), states)
+        per_node = own.linear.sum(-1)
         if self.pair_rank:
-            per_node = per_node + _dot(_rows(tables.receiving, states), graph.incoming(_rows(tables.sending, states)))
-        pooled = graph.pool(_rows(tables.hidden, states))
-        return graph.pool(per_node) + self._phi(pooled) * graph.sizes.sqrt()[:, None, None]
+            per_node = per_node + (own.receiving * graph.incoming(own.sending)).sum(-1) / self.strength
+        root = graph.sizes.sqrt()[:, None, None]
+        return (graph.pool(per_node) + self._phi(graph.pool(own.hidden), root)) * context.pending[:, times, None]
 
     def log_scores(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
     ) -> Float[Tensor, "node time particle exit"]:
-        graph, tables = context.batch.graph, self.tables(context, times)
-        targets = lookup(self.targets, states)
-        own = _rows(tables.hidden, states)
-        pooled = graph.pool(own)
-        changed = (graph.to_nodes(pooled) - own)[..., None, :] + _rows(tables.hidden, targets)
-        scores = self._phi(changed) - graph.to_nodes(self._phi(pooled))[..., None]
-        scores = scores * graph.to_nodes(graph.sizes.sqrt())[:, None, None, None]
-        scores = scores + at_states(tables.linear, targets) - at_states(tables.linear, states)[..., None]
+        if _one_step_on_cpu(states, times):
+            return self._compiled(context).log_scores(*self._block(context, times), states, times)
+        graph, table = context.batch.graph, self._table(context, times)
+        own, moved = self._rows(table, states[..., None]), self._rows(table, lookup(self.targets, states))
+        root, pooled = graph.sizes.sqrt()[:, None, None, None], graph.pool(own.hidden)
+        changed = self._phi(graph.to_nodes(pooled) + moved.hidden - own.hidden, graph.to_nodes(root))
+        scores = changed - graph.to_nodes(self._phi(pooled, root)) + (moved.linear - own.linear).sum(-1)
         if self.pair_rank:
-            receiving, sending = _rows(tables.receiving, states), _rows(tables.sending, states)
-            for table, before, field in (
-                (tables.receiving, receiving, graph.incoming(sending)),
-                (tables.sending, sending, graph.outgoing(receiving)),
-            ):
-                scores = scores + _dot(_rows(table, targets) - before[..., None, :], field[..., None, :])
-        return scores
+            pairs = (moved.receiving - own.receiving) * graph.incoming(own.sending)
+            pairs = pairs + (moved.sending - own.sending) * graph.outgoing(own.receiving)
+            scores = scores + pairs.sum(-1) / self.strength
+        return scores * graph.to_nodes(context.pending[:, times])[..., None, None]
 
-    def _phi(self, pooled: Tensor) -> Tensor:
-        """Differences of `phi` are small beside its value, so it stays out of half precision."""
-        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-            return functional.hardswish(pooled) @ self.output.to(pooled.dtype)
+    def _phi(self, pooled: Tensor, root: Tensor) -> Tensor:
+        """Over the root of the size, a sum fluctuates alike in small and large groups, and a score stays near 1."""
+        return (functional.hardswish(pooled / root[..., None]) * self.output).sum(-1) * root
 
-    def _encode(self, context: Context, times: Steps) -> Tables:
-        graph, dtype = context.batch.graph, context.batch.dtype
-        embedding = self.encoder(context, times)[:, :, 0]
-        pending = graph.to_nodes(context.pending[:, times]).to(dtype)[..., None, None]
+    def _encode(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
+        values = self.head(self.encoder(context, times)[:, :, 0])
+        return values.to(context.batch.dtype).unflatten(-1, (self.num_states, -1))
 
-        def table(head: nn.Module, scale: Tensor) -> Tensor:
-            values = head(embedding).to(dtype).unflatten(-1, (self.num_states, -1))
-            if context.guide is not None:
-                # Centred on the guide's marginals, sums stay small and single nodes' effects stay with the guide.
-                values = values - context.guide.marginals[:, times, None] @ values
-            return values * scale
+    def _table(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
+        def centred(block: Steps) -> tuple[Tensor]:
+            values = self._encode(context, block)
+            if context.guide is None:
+                return (values,)
+            # Centred on the guide's marginals, sums stay small and single nodes' effects stay with the guide.
+            return (values - (context.guide.marginals[:, block, :, None] * values).sum(2, keepdim=True),)
 
-        # Scaled by the root of the size, a pooled sum fluctuates alike in small and large groups.
-        hidden = table(self.hidden, pending * graph.to_nodes(graph.sizes.rsqrt())[:, None, None, None])
-        linear = torch.zeros_like(hidden[..., 0]) if self.linear is None else table(self.linear, pending)[..., 0]
-        if not self.pair_rank:
-            return Tables(linear, hidden, hidden[..., :0], hidden[..., :0])
-        return Tables(linear, hidden, table(self.receiving, pending), table(self.sending, pending / self.strength))
+        return context.in_blocks((self, "centred"), times, centred)[0]
+
+    def _block(self, context: Context, times: Steps) -> tuple[Tensor, int]:
+        (values,), position = context.block((self, "plain"), times, lambda block: (self._encode(context, block),))
+        return values, position
+
+    def _compiled(self, context: Context) -> CompiledTable:
+        return context.keep(self, lambda: CompiledTable(context, self.targets, self.parts, self.output, self.strength))
+
+    def _rows(self, table: Float[Tensor, "node time state channel"], states: Int[Tensor, "node time ..."]) -> Rows:
+        nodes, times, count, width = table.shape
+        first = torch.arange(0, nodes * times * count, count, device=table.device)
+        index = states.reshape(nodes * times, -1) + first[:, None]
+        rows = table.reshape(-1, width).index_select(0, index.view(-1)).view(*states.shape, width)
+        return Rows(*rows.split(self.parts, -1))
+
+
+def _one_step_on_cpu(states: Tensor, times: Steps) -> bool:
+    """What the SMC loop asks for."""
+    return (
+        states.device.type == "cpu"
+        and states.shape[1] == 1
+        and isinstance(times, slice)
+        and not torch.is_grad_enabled()
+    )
 
 
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:
@@ -108,14 +125,3 @@ def zero_linear(inputs: int, outputs: int) -> nn.Linear:
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
     return layer
-
-
-def _rows(table: Float[Tensor, "node time state width"], states: Int[Tensor, "node time ..."]) -> Tensor:
-    nodes, times, count, width = table.shape
-    first = torch.arange(0, nodes * times * count, count, device=table.device)
-    index = states.reshape(nodes * times, -1) + first[:, None]
-    return table.reshape(-1, width).index_select(0, index.view(-1)).view(*states.shape, width)
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1)

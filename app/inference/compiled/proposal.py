@@ -7,14 +7,13 @@ import torch
 from torch import Generator, Tensor
 
 from app.inference.compiled.move import Side, move_particles
-from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel
+from app.inference.compiled.runtime import THREADED_SITES, array, as_targets, contacts_of, in_parallel
 from app.inference.proposals import Advance, TwistedProposal
 from app.model.batch import following
 from app.model.declared import DeclaredSystem
 from app.model.system import LatentSystem
 
 LARGEST_SCORE = 30.0  # keeps products in range; the weights use the score that was really proposed with
-THREADED_SITES = 2**13  # below this, waking a thread costs more than it saves
 
 
 class CompiledProposal(TwistedProposal):

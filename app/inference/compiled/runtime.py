@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from app.graph import Graph
 from app.model.batch import Batch
 from app.model.declared import ContactRates
 
@@ -19,6 +20,8 @@ from app.model.declared import ContactRates
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 kernel: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(**_OPTIONS)
 inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always", **_OPTIONS)
+
+THREADED_SITES = 2**13  # nodes times particles; below this, waking a thread costs more than it saves
 
 Targets = tuple[tuple[int, ...], ...]
 """Where each exit of each state leads. As a tuple its shape is known at compile time, so loops unroll."""
@@ -51,6 +54,15 @@ def as_targets(targets: Tensor) -> Targets:
     return tuple(map(tuple, targets.tolist()))
 
 
+def edges_of(graph: Graph) -> tuple[Edges, Edges]:
+    """The edges into each node, and the edges out of it."""
+    incoming, outgoing = (
+        Edges(array(matrix.crow_indices(), np.int64), array(matrix.col_indices(), np.int64), array(matrix.values()))
+        for matrix in graph.adjacency
+    )
+    return incoming, outgoing
+
+
 def contacts_of(rates: ContactRates, batch: Batch) -> tuple[Contacts, Edges, Edges]:
     """The rates, the edges into each node, and the edges out of it."""
     base, slope = rates.coefficients()
@@ -58,13 +70,9 @@ def contacts_of(rates: ContactRates, batch: Batch) -> tuple[Contacts, Edges, Edg
     channel_of[rates.contact_states] = np.arange(len(rates.contact_states))
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
     widths = array(batch.group_widths)
-    incoming, outgoing = (
-        Edges(array(matrix.crow_indices(), np.int64), array(matrix.col_indices(), np.int64), array(matrix.values()))
-        for matrix in batch.graph.adjacency
-    )
     lengths = widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
     contacts = Contacts(array(base, np.float64), array(slope, np.float64), channel_of, first_node, widths, lengths)
-    return contacts, incoming, outgoing
+    return contacts, *edges_of(batch.graph)
 
 
 def in_parallel(function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True) -> None:

@@ -1,0 +1,30 @@
+"""Draw exact paths at the model's parameters, and observations that app.fit reads."""
+
+import sys
+from pathlib import Path
+
+from app.config.cli import run_command
+from app.config.schema import Config
+from app.errors import InputError
+from app.runs.folder import choose_folder
+
+FILES = ("observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "fit.yaml")
+
+
+def simulate(config: Config) -> Path:
+    """Run the command, and return the run's folder."""
+    if config.resume:
+        raise InputError("resume: only fit can be resumed. Leave it out.")
+    folder = choose_folder(config, "simulate", also=FILES)
+    from app.runs.simulation import run_simulate  # torch takes seconds to import, so the config is checked first
+
+    run_simulate(config, folder)
+    return folder
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command("simulate", __doc__, simulate, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
