@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+
+from app.inference.guide import compute_guide, mean_field_objective
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.inference.proposals import TwistedProposal
+from app.inference.smc import run_smc
+from app.inference.twist import Twist
+from app.model.batch import make_batch
+from app.model.rates import Rates
+from app.model.system import LatentSystem
+from tests.helpers import Enumeration, assert_mean_is, branching, design, generator, observe, sirs
+
+
+class OwnRates(Rates):
+    """The SIRS of `sirs()`, written as a user would write a rate module."""
+
+    def __init__(self):
+        super().__init__(3, [(0, 1), (1, 2), (2, 0)])
+
+    def forward(self, occupancy, batch, steps):
+        infection = 0.15 + 1.2 * batch.graph.incoming(occupancy[..., 1])
+        return torch.stack([infection, torch.full_like(infection, 0.5), torch.full_like(infection, 0.2)], -1)[..., None]
+
+
+class OwnSystem(LatentSystem):
+    def __init__(self):
+        super().__init__()
+        self.rates = OwnRates()
+
+    def log_initial(self, batch):
+        return torch.tensor([0.7, 0.3, 0.0]).log().expand(batch.graph.num_nodes, -1)
+
+    def emissions(self):
+        return [0.05 + 0.85 * torch.eye(3)]
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_guide_is_exact_where_nodes_do_not_interact(compiled):
+    system = branching()
+    group = observe(system, design(edges=[], end=2.5))
+    batch = make_batch([group], 0.2)
+    guide, oracle = compute_guide(system, batch, compiled=compiled), Enumeration(system, group, batch.times[0])
+    assert np.allclose(guide.marginals, oracle.marginals, atol=1e-5)
+    assert guide.log_likelihood.item() == pytest.approx(oracle.log_likelihood, abs=1e-4)
+    assert guide.log_twist[:, -3:].abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("make", [sirs, branching])
+def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make):
+    system = make()
+    batch = make_batch([observe(system, design(nodes=6), 1), observe(system, design(nodes=2, visits=(0.6,)))], 0.1)
+    fast, slow = compute_guide(system, batch, 40), compute_guide(system, batch, 40, compiled=False)
+    assert torch.allclose(fast.marginals, slow.marginals, atol=0.01)  # the compiled one stops at this change
+    assert torch.allclose(fast.log_twist.exp(), slow.log_twist.exp(), atol=0.02)
+    assert torch.allclose(fast.log_likelihood, slow.log_likelihood, atol=0.05)
+
+
+def test_feedback_carries_a_neighbours_result_back():
+    """Only n1 is tested. Without feedback n0 would keep its prior."""
+    system, group = sirs(outside=0.02), design(nodes=2, visits=(0.0, 0.5), results=[[-1, 0], [-1, 1]])
+    batch = make_batch([group], 0.05)
+    exact = Enumeration(system, group, batch.times[0]).marginals[0, 0, 1]
+    assert exact > 0.55 and compute_guide(system, batch).marginals[0, 0, 1] == pytest.approx(exact, abs=0.1)
+
+
+def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
+    own, declared = OwnSystem(), sirs()
+    group = observe(declared, design())
+    batch = make_batch([group], 0.2)
+    reference = compute_guide(declared, batch, compiled=False)
+    assert torch.allclose(compute_guide(own, batch).log_twist, reference.log_twist, atol=1e-3)
+    found = Method(InferenceOptions(method="guided", step=0.2)).posterior(own, [group] * 400, generator())
+    exact = Enumeration(declared, group, make_batch([group], 0.2, 2).times[0]).log_likelihood
+    assert_mean_is([np.exp(each.log_likelihood - exact) for each in found], 1.0, precision=0.02)
+
+
+def test_the_guide_cuts_the_likelihoods_variance():
+    system = sirs(noise=0.01)
+    batch = make_batch([observe(system, design(nodes=8))] * 200, 0.1)
+    twists = Twist(batch, compute_guide(system, batch).log_twist), Twist(batch)
+    guided, plain = (run_smc(system, TwistedProposal(system, t), 25, generator()).log_likelihood.var() for t in twists)
+    assert guided < plain / 20
+
+
+def test_the_mean_field_gradient_is_exact_where_nodes_do_not_interact():
+    system = sirs()
+    group = observe(system, design(edges=[]))
+    batch = make_batch([group], 0.2, dtype=torch.float64)
+    (found,) = torch.autograd.grad(mean_field_objective(system, batch, compute_guide(system, batch)), system.named.raw)
+    assert np.allclose(found, numerical_gradient(system, group, batch.times[0]), atol=1e-4)
+
+
+@torch.no_grad()
+def numerical_gradient(system, group, times, step=1e-5):
+    raw, slopes = system.named.raw, []
+    for shift in step * torch.eye(len(raw), dtype=raw.dtype):
+        raw += shift
+        above = Enumeration(system, group, times).log_likelihood
+        raw -= 2 * shift
+        slopes.append((above - Enumeration(system, group, times).log_likelihood) / (2 * step))
+        raw += shift
+    return np.array(slopes)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+
+from app.inference.exact import exact_log_likelihood
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.training.options import TrainingOptions, WakeOptions
+from app.training.schedule import Schedule
+from app.training.start import rescale_start
+from app.training.wake import wake_batch
+from tests.helpers import assert_mean_is, design, generator, observe, sirs
+from tests.test_guide import numerical_gradient
+
+
+@pytest.mark.parametrize(
+    "options", [{"sweeps": 0}, {"sweeps": 0, "paths": "all"}, {"sweeps": 0, "times": 4}, {"sweeps": 2}], ids=str
+)
+def test_the_wake_gradient_agrees_with_the_exact_gradient(options):
+    system, lagged = sirs(), sirs(0.2, 1.0, 0.6, 0.15)
+    group = observe(system, design())
+    method = Method(InferenceOptions(method="guided", particles=100))
+    batch, gradients = method.batch(system, [group] * 50, 0.25), []
+    for seed in range(60):
+        loss = wake_batch(system, lagged, method, batch, WakeOptions(**options), generator(seed)).loss()
+        gradients.append(-3 * torch.autograd.grad(loss, system.named.raw)[0])  # the loss is per node
+    expected = numerical_gradient(system, group, batch.times[0])
+    assert_mean_is(torch.stack(gradients), expected, precision=np.abs(expected).max() / 12)
+
+
+def test_the_stepped_gradient_tends_to_the_continuous_one():
+    system = sirs()
+    group = observe(system, design())
+    (exact,) = torch.autograd.grad(exact_log_likelihood(system, [group]).sum(), system.named.raw)
+    grid = Method(InferenceOptions()).batch(system, [group], 0.005).times[0]
+    assert np.allclose(numerical_gradient(system, group, grid), exact, atol=0.01)
+
+
+def test_the_schedule_warms_up_then_alternates():
+    schedule = Schedule(warmup=2, sleep=1, wake=2, rounds=2)
+    tasks = [schedule.task(iteration) for iteration in range(len(schedule))]
+    assert "".join("s" if task.asleep else "w" for task in tasks) == "ssswwsww"
+    assert [task.position for task in tasks] == [0, 1, 2, 0, 1, 3, 2, 3]
+    assert [index for index, task in enumerate(tasks) if task.closes_round] == [1, 4, 7]
+    assert [request.iteration for request in schedule.requests(TrainingOptions(), 5)] == [5, 6, 7]
+
+
+@pytest.mark.parametrize("off_by", [1e-4, 1.0, 1e3])
+def test_a_start_far_from_the_time_scale_is_brought_onto_it(off_by):
+    groups = [observe(sirs(), design(), seed) for seed in range(60)]
+    system = sirs(*(off_by * rate for rate in (0.15, 1.2, 0.5, 0.2)))
+    factor = rescale_start(system, groups)
+    assert factor == 1 if off_by == 1 else 1 / 3 < factor * off_by < 3
+    assert system.values()["recovery"] == pytest.approx(0.5 * off_by * factor)
+    assert system.values()["noise"] == pytest.approx(0.05)
