@@ -8,7 +8,7 @@ from app.config.schema import Config
 from app.errors import InputError
 from app.runs.folder import choose_folder
 
-FILES = ("observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "fit.yaml")
+FILES = ("observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "weeks.npz", "fit.yaml")
 
 
 def simulate(config: Config) -> Path:

@@ -1,13 +1,20 @@
 """The `data` section of a config."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from app.options import option
+from datamodules.fire.options import KINDS as FIRE_KINDS
+from datamodules.fire.options import FireDataOptions
 
 
 @dataclass
 class DataOptions:
-    kind: str = option("panel", "panel: your tables. sirs: the paper's simulated epidemic.", choices=("panel", "sirs"))
+    kind: str = option(
+        "panel",
+        "panel: your tables. sirs: the paper's simulated epidemic. The others are wildfires.",
+        choices=("panel", "sirs", *FIRE_KINDS),
+    )
+    path: str | None = option(None, "Wildfires: the file or folder. Default: simulated fires.", path=True)
     observations: str | None = option(None, "panel: node, time, a column per test; optional: series.", path=True)
     edges: str | None = option(None, "panel: source, target; optional: weight, series. Undirected.", path=True)
     nodes: str | None = option(None, "panel: node. Lists every node, tested or not.", path=True)
@@ -28,4 +35,5 @@ class DataOptions:
     visits: int = option(10, "sirs, and simulate with no observations file: snapshots per series.", at_least=1)
     missing: float = option(0.5, "sirs, and simulate likewise: share of results masked.", at_least=0, at_most=1)
     series: int = option(1, "simulate with no observations file: series to draw.", at_least=1)
-    seed: int | None = option(None, "sirs: seed of the graph and the series. Default: `seed`.", at_least=0)
+    seed: int | None = option(None, "Seed of simulated data and of a fire split. Default: `seed`.", at_least=0)
+    fire: FireDataOptions = field(default_factory=FireDataOptions)

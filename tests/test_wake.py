@@ -19,9 +19,9 @@ from tests.test_guide import numerical_gradient
 def test_the_wake_gradient_agrees_with_the_exact_gradient(options):
     system, lagged = sirs(), sirs(0.2, 1.0, 0.6, 0.15)
     group = observe(system, design())
-    method = Method(InferenceOptions(method="guided", particles=100))
-    batch, gradients = method.batch(system, [group] * 50, 0.25), []
-    for seed in range(60):
+    method = Method(InferenceOptions(method="guided", particles=64))
+    batch, gradients = method.batch(system, [group] * 100, 0.25), []
+    for seed in range(80):
         loss = wake_batch(system, lagged, method, batch, WakeOptions(**options), generator(seed)).loss()
         gradients.append(-3 * torch.autograd.grad(loss, system.named.raw)[0])  # the loss is per node
     expected = numerical_gradient(system, group, batch.times[0])

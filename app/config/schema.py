@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from app.fire.options import FireOptions
 from app.inference.options import InferenceOptions
 from app.options import option
 from app.training.options import TrainingOptions
@@ -40,6 +41,7 @@ class Config:
     checkpoint: str | None = option(None, "infer, simulate: take parameters and networks from this file.", path=True)
     data: DataOptions = field(default_factory=DataOptions)
     model: ModelOptions = field(default_factory=ModelOptions)
+    fire: FireOptions = field(default_factory=FireOptions)
     inference: InferenceOptions = field(default_factory=InferenceOptions)
     network: NetworkOptions = field(default_factory=NetworkOptions)
     training: TrainingOptions = field(default_factory=TrainingOptions)

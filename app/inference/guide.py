@@ -11,14 +11,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.inference.compiled.guide import smooth_contacts, smooth_frozen
+from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, smooth_contacts, smooth_frozen
 from app.inference.compiled.node import LEAST_MARGINAL
 from app.model.batch import Batch
 from app.model.declared import ContactRates
 from app.model.kernel import step_kernel
 from app.model.system import LatentSystem
 
-DAMPING = 0.5
+ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and their compiled path stops once settled
 LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 
 
@@ -29,8 +29,9 @@ class Guide(NamedTuple):
 
 
 @torch.no_grad()
-def compute_guide(system: LatentSystem, batch: Batch, iterations: int = 10, *, compiled: bool = True) -> Guide:
+def compute_guide(system: LatentSystem, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Guide:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
+    iterations = iterations or (CONTACT_ITERATIONS if isinstance(system.rates, ContactRates) else ITERATIONS)
     compiled = compiled and batch.device.type == "cpu"
     potentials = system.log_potential_grid(batch).exp()
     initial = system.log_initial(batch).exp()
@@ -58,7 +59,9 @@ def _iterate(
     system: LatentSystem, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     smooth = smooth_frozen if compiled else _smooth
-    frozen_at = torch.full_like(potentials, 1 / potentials.shape[-1])
+    first = FIRST_MARGINAL if isinstance(system.rates, ContactRates) else 1 / potentials.shape[-1]
+    rough = system.rough_marginals(batch)
+    frozen_at = torch.full_like(potentials, first) if rough is None else rough
     feedback = torch.zeros_like(potentials[:, :-1])
     for iteration in range(iterations):
         with torch.enable_grad():

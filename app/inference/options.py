@@ -21,7 +21,7 @@ class InferenceOptions:
     marginals: str = option(
         "particles", "Without sweeps: the particles at each time, or their final paths.", choices=("particles", "paths")
     )
-    guide_iterations: int = option(10, "Mean-field iterations of the guide.", at_least=1)
+    guide_iterations: int | None = option(None, "Default: up to 30 for a declared model, else 10.", at_least=1)
 
     @property
     def guided(self) -> bool:

@@ -1,11 +1,15 @@
 """One fire, seen once a day on a square grid."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from jaxtyping import Float32, Int8
 
-UNOBSERVED = -1
+from app.model.study import NO_RESULT, Group
+
+UNOBSERVED = NO_RESULT
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,3 +23,24 @@ class FireWeek:
     # (a, b, c, d, e, f) as rasterio.Affine takes them: x = a column + b row + c, y = d column + e row + f.
     transform: tuple[float, ...] | None = None
     centre: tuple[float, float] | None = None  # latitude, longitude; for splitting by place, never for a model
+
+    def group(self, given: Collection[int] | None = None, hide_covariates: bool = False) -> Group:
+        """The cells in row-major order, with time in days. Days that are not `given` have no results.
+
+        With `hide_covariates` those days repeat the covariates of the last given day before them.
+        """
+        days, rows, columns = self.fire.shape
+        times = np.arange(days, dtype=float)
+        shown = np.ones(days, bool) if given is None else np.isin(np.arange(days), list(given))
+        results = np.where(shown[:, None, None], self.fire, np.int8(NO_RESULT)).reshape(days, -1, 1)
+        bands = self.covariates
+        if bands is not None and hide_covariates:
+            bands = bands[np.maximum.accumulate(np.arange(days) * shown)]
+        features = None if bands is None else bands.reshape(-1, rows * columns).T
+        no_edges = np.empty((2, 0), int), np.empty(0)  # the networks find a cell's neighbours in the image
+        return Group(self.name, _cell_names(rows, columns), *no_edges, 0.0, days - 1.0, times, results, times, features)
+
+
+@cache
+def _cell_names(rows: int, columns: int) -> tuple[str, ...]:
+    return tuple(f"r{row}c{column}" for row in range(rows) for column in range(columns))

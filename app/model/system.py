@@ -29,6 +29,14 @@ class LatentSystem(nn.Module):
         """The parameters that have names."""
         return {}
 
+    def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"] | None:
+        """Where the guide's iterations start, if the system knows better than an even spread."""
+        return None
+
+    def extra_loss(self, batch: Batch) -> Tensor | float:
+        """What the wake phase adds to its loss per node."""
+        return 0.0
+
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """Within this block the weights do not change, so a system may keep what it derives from them."""

@@ -23,6 +23,7 @@ from app.training.metrics import score_marginals, score_rates
 from app.training.start import rescale_start
 from app.twists.learned import build_method
 from datamodules.base import StudyDataModule
+from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.graphs import PanelDataModule, SirsDataModule
 
 PROGRESS_NODES = 512  # of the test data, for the scores during training
@@ -135,4 +136,8 @@ def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration
 
 def build_problem(config: Config, checkpoint: Checkpoint | None = None) -> Problem:
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
+    if config.data.kind in FIRE_KINDS:
+        from app.runs.fire import FireProblem  # it imports this module
+
+        return FireProblem(config, checkpoint)
     return GraphProblem(config, checkpoint)

@@ -15,12 +15,17 @@ from app.runs.folder import writing_run
 from app.runs.problem import declaration_at
 from app.seeding import SIMULATION, stream_seed
 from app.training.checkpoints import load_checkpoint
+from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.panel import read_panel
 from datamodules.sirs import simulate_sirs
 
 
 def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
+    if config.data.kind in FIRE_KINDS:
+        from app.runs.fire_simulation import simulate_fires
+
+        return simulate_fires(config, checkpoint, folder)
     declaration = declaration_at(config, checkpoint)
     if config.data.kind == "sirs":
         options = replace(config.data, test_series=1, true_parameters=declaration.parameters)

@@ -14,7 +14,7 @@ from app.model.batch import Batch
 from app.model.paths import draw_steps
 from app.model.study import Group
 from app.model.system import LatentSystem
-from app.seeding import TRAINING, make_generator
+from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.options import TrainingOptions
 from app.training.schedule import Schedule, Task
 from app.training.wake import wake_batch
@@ -74,7 +74,7 @@ class WakeSleep(LightningModule):
     def sleep(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         method, options = self.method, self.options.sleep
         assert isinstance(method, LearnedMethod)  # the schedule of any other has no sleep
-        design = self._on_grid(groups)
+        design = self._on_grid(groups, options.steps)
         dream = method.dream(self.system, design, generator)
         return self._descend(task, lambda: method.sleep_loss(dream, *draw_steps(design, options.times, generator)))
 
@@ -83,20 +83,23 @@ class WakeSleep(LightningModule):
         if task.opens_phase:
             self.lagged.load_state_dict(self.system.state_dict())
         lagged = self.system if task.opens_phase else self.lagged
-        posterior = wake_batch(self.system, lagged, self.method, self._on_grid(groups), options, generator)
+        batch = self._on_grid(groups, options.steps)
+        posterior = wake_batch(self.system, lagged, self.method, batch, options, generator)
         alive = posterior.log_likelihood.isfinite()
         # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
         self.counters["deaths_in_a_row"] = 0 if alive.all() else self.counters["deaths_in_a_row"] + 1
         if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
             check_alive(self.system, posterior.history)
-        figures = self._descend(task, posterior.loss)
+        figures = self._descend(task, lambda: posterior.loss() + self.system.extra_loss(batch))
         figures["log_likelihood"] = posterior.log_likelihood[alive].sum() * len(self.groups) / alive.sum().clamp(min=1)
         if posterior.history is not None:
             figures["ess"] = posterior.history.ess.mean()
         return figures
 
-    def _on_grid(self, groups: list[Group]) -> Batch:
-        return self.method.batch(self.system, groups, self.method.step(self.system, self.groups), reports=False)
+    def _on_grid(self, groups: list[Group], steps: list[float]) -> Batch:
+        draw = stream_seed(TRAINING, self.seed, self.counters["iteration"])
+        step = steps[draw % len(steps)] if steps else self.method.step(self.system, self.groups)
+        return self.method.batch(self.system, groups, step, reports=False)
 
     def _descend(self, task: Task, loss: Callable[[], Tensor]) -> dict[str, Tensor]:
         phase = "sleep" if task.asleep else "wake"

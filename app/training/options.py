@@ -10,6 +10,7 @@ class SleepOptions:
     batches: int | None = option(None, "Simulated batches per round. Default: 2 with the guide, else 8.", at_least=0)
     reuse: int = option(4, "Optimizer steps on each batch.", at_least=1)
     batch_size: int | None = option(None, "Series per batch. Default: about 1,024 nodes.", at_least=1)
+    steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(16, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
     learning_rate: float = option(0.003, "Adam's, for the networks.", above=0)
 
@@ -21,6 +22,7 @@ class WakeOptions:
     )
     reuse: int | None = option(None, "Optimizer steps on each batch. Default: 5 with sweeps, else 2.", at_least=1)
     batch_size: int | None = option(None, "Series per batch. Default: up to about 4,096 nodes.", at_least=1)
+    steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(0, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
     particles: int | None = option(None, "Default: inference.particles if set, else 10 (bpf: 250).", at_least=1)
     paths: str = option("one", "The loss on one resampled path per chain, or on all.", choices=("one", "all"))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from datamodules.options import option
+from app.options import option
 
 KINDS = ("wildfirespreadts", "detections", "weeks")
 

@@ -18,6 +18,9 @@ from app.inference.compiled.runtime import (
 from app.model.batch import Batch
 from app.model.declared import ContactRates
 
+# Contacts start out absent. From even marginals the iteration can settle on an outbreak that the results deny.
+FIRST_MARGINAL = 0.001
+DAMPING = 0.5  # undamped feedback oscillates where results are few
 SETTLED = 0.01  # a group is done when no marginal of a contact state moves by more than this
 
 
@@ -79,7 +82,7 @@ def _smooth_contacts(
         offset, end = contacts.first_node[group], contacts.first_node[group + 1]
         widths, length = contacts.widths[group], contacts.lengths[group]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
-        present = np.full((end - offset, channels, num_steps), 1 / len(targets), np.float32)
+        present = np.full((end - offset, channels, num_steps), FIRST_MARGINAL, np.float32)
         pull = np.zeros((end - offset, channels, num_steps), np.float32)
         change = 0.0 if end - offset == 1 else 1.0
         for iteration in range(iterations):
@@ -138,13 +141,13 @@ def _send_pull(
     chain: Chain, targets: Targets, contacts: Contacts, widths: np.ndarray, length: int, sensitivity: np.ndarray,
     pull: np.ndarray,
 ) -> None:  # fmt: skip
-    pull[:] = 0
+    pull *= 1 - DAMPING
     for state in range(len(targets)):
         if contacts.slope[state].sum() > 0:
             _sensitivity(chain, targets, widths, state, length, sensitivity)
             for exit in range(len(targets[0])):
                 for channel in range(len(pull)):
-                    slope = contacts.slope[state, exit, channel]
+                    slope = DAMPING * contacts.slope[state, exit, channel]
                     for step in range(length):
                         pull[channel, step] += slope * sensitivity[step, state, exit]
 
