@@ -1,0 +1,115 @@
+"""A fire as a latent system: an initial law, neural rates, and a satellite that misses some active cells."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn import functional
+
+from app.fire.forecast import filtered_forecast
+from app.fire.grid import STATES, Grid, make_utae, passes
+from app.fire.options import FireModelOptions
+from app.fire.rates import FireRates, LightRates, UtaeRates
+from app.model.batch import Batch
+from app.model.study import NO_RESULT
+from app.model.system import LatentSystem
+from app.networks.cells import CellNetwork, Surroundings, log_count
+
+START_SCALES = (1.0, 3.0)
+ROUGH_FADING = 1.4  # per day: about a quarter of the detected cells are seen again a day later
+
+
+class InitialLaw(nn.Module):
+    """The states on the first day, from the covariates. The *first-observation encoder* also reads its detections."""
+
+    usual: Float[Tensor, "2 state"]
+
+    def __init__(self, grid: Grid, options: FireModelOptions, reads_detections: bool) -> None:
+        super().__init__()
+        self.grid, self.reads_detections = grid, reads_detections
+        # The logits that the network corrects, in cells without and with a detection.
+        usual = [[0.0, -9.0, -9.0], [0.0, 5.0, -2.0]] if reads_detections else [[0.0, -5.0, -7.0]] * 2
+        self.register_buffer("usual", torch.tensor(usual), persistent=False)
+        self.near = Surroundings(grid.rows, grid.columns, START_SCALES)
+        inputs = 2 + len(START_SCALES) + grid.bands
+        light = options.networks == "light"
+        self.network = CellNetwork(inputs, 8, len(STATES)) if light else make_utae(options, inputs, 3, "start")
+
+    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
+        first = self.grid.images(batch.results[:, 0, 0])
+        detected, unobserved = (((first == code) & self.reads_detections).to(batch.dtype) for code in (1, NO_RESULT))
+        channels = [detected, unobserved, *map(log_count, self.near(detected))]
+        bands = self.grid.covariates(batch)[: None if self.grid.sees_ahead and self.grid.bands else 1]
+        if isinstance(self.network, CellNetwork):
+            logits = self.network([*channels, *bands.mean(0)])
+        else:
+            images = torch.cat([torch.stack(channels).expand(len(bands), -1, -1, -1, -1), bands], dim=1)
+            logits = self.network(images.movedim(2, 0)).transpose(0, 1)
+        usual = torch.lerp(*self.usual.view(2, -1, 1, 1, 1), detected)
+        return self.grid.cells((logits.to(batch.dtype) + usual).log_softmax(0)).contiguous()
+
+
+class FireSystem(LatentSystem):
+    rates: FireRates
+
+    def __init__(self, grid: Grid, options: FireModelOptions, forecast_weight: float = 0.0) -> None:
+        super().__init__()
+        self.grid, self.options, self.forecast_weight = grid, options, forecast_weight
+        self.conditions_on_first_results = options.start == "first-day"
+        self.rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
+        self.initial = InitialLaw(grid, options, self.conditions_on_first_results)
+        self.detection_logit = nn.Parameter(torch.tensor(1.5))
+
+    def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
+        if not self.conditions_on_first_results:
+            return self.initial(batch)
+        # The law has read the first detections already, and inference multiplies by their potential.
+        return self.initial(batch) - self.log_potentials(batch.results[:, 0], batch.dtype)
+
+    def detection(self) -> Float[Tensor, " state"]:
+        """The probability of a detection in each state."""
+        active = self.detection_logit.clamp(max=12).sigmoid()
+        other = torch.full_like(active, self.options.false_alarm)
+        return torch.stack([other, active, other])
+
+    def emissions(self) -> list[Float[Tensor, "state result"]]:
+        detection = self.detection()
+        return [torch.stack([1 - detection, detection], dim=1)]
+
+    def values(self) -> dict[str, float]:
+        return {"detection": float(self.detection_logit.detach().sigmoid())}
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        with self.rates.remembering():
+            yield
+
+    def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"]:
+        """Cells are active around the times of their detections, and burned afterwards."""
+        detected = (self.grid.cells(self.grid.results(batch)) == 1).to(batch.dtype)
+        days = torch.arange(detected.shape[1], device=batch.device)
+        active = (detected @ torch.exp(-ROUGH_FADING * (batch.elapsed[0] - days[:, None]).abs())).clamp(max=1)
+        reached = active.cummax(1).values
+        return torch.stack([1 - reached, active, reached - active], dim=-1)
+
+    def extra_loss(self, batch: Batch) -> Tensor | float:
+        """The log loss per cell of the marginal forecasts: of each day from the days before, and from the first."""
+        if not self.forecast_weight:
+            return 0.0
+        first_only = batch
+        if self.options.covariates == "past" and self.grid.bands:
+            first_only = replace(batch, features=batch.features[:, : self.grid.bands].repeat(1, self.grid.days))
+        with self.rates.remembering():
+            start = self.log_initial(batch)
+            chances = [
+                filtered_forecast(self, batch, start, last_given=len(passes(batch))),
+                filtered_forecast(self, first_only, start, last_given=0),
+            ]
+        results = self.grid.cells(self.grid.results(batch)[1:])
+        detected, observed = (results == 1).to(batch.dtype), results != NO_RESULT
+        logits = torch.stack(chances).logit(eps=1e-7)
+        losses = functional.binary_cross_entropy_with_logits(logits, detected.expand_as(logits), reduction="none")
+        return self.forecast_weight * (losses * observed).sum() / batch.graph.num_nodes

@@ -1,0 +1,132 @@
+"""Answering the wildfire tasks. A hidden day is taken out of the data before any network sees it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.fire.forecast import filtered_forecast, simulated_forecast
+from app.fire.grid import ACTIVE, UNBURNED
+from app.fire.method import first_day_law
+from app.fire.options import FireOptions
+from app.fire.system import FireSystem
+from app.inference.method import Method
+from app.inference.posterior import GroupPosterior
+from app.inference.resampling import systematic
+from app.model.batch import Batch
+from app.model.fire_week import FireWeek
+from app.model.kernel import categorical
+from app.model.study import Group
+from app.reports.fire_scores import Query, score_task, task_queries
+
+Maps = Float[np.ndarray, "fire day row column"]
+
+CELLS_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Probabilities of detection: the emission model, applied to a posterior or to a forecast of the states."""
+
+    system: FireSystem
+    method: Method
+    options: FireOptions
+    generator: Generator
+
+    @torch.no_grad()
+    def maps(self, task: str, weeks: Sequence[FireWeek]) -> Maps:
+        """NaN on the days that the task does not score."""
+        maps = np.full((len(weeks), *weeks[0].fire.shape), np.nan, np.float32)
+        queries = task_queries(task, maps.shape[1])
+        if task == "next_day" and self.options.forecast == "marginals":
+            # The filter reads a day only after it has predicted it, so one pass answers every query.
+            queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
+        for query in queries:
+            answers = [self._answer(query, groups) for groups in self._chunks(weeks, query.given)]
+            maps[:, query.scored] = np.concatenate(answers)
+        return maps
+
+    def scores(self, task: str, weeks: Sequence[FireWeek]) -> dict[str, float]:
+        return score_task(task, self.maps(task, weeks), np.stack([week.fire for week in weeks]))
+
+    def posteriors(self, weeks: Sequence[FireWeek]) -> list[GroupPosterior]:
+        """Given every day."""
+        chunks = self._chunks(weeks, range(self.system.grid.days))
+        return [found for groups in chunks for found in self.method.posterior(self.system, groups, self.generator)]
+
+    def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
+        grid, detection = self.system.grid, self.system.detection().detach().cpu().numpy()
+        return np.stack([(each.marginals @ detection).reshape(-1, grid.rows, grid.columns) for each in posteriors])
+
+    @torch.no_grad()
+    def posterior_path(
+        self, week: FireWeek, step: float
+    ) -> tuple[Float[np.ndarray, " time"], Int[np.ndarray, "time row column"]]:
+        """One draw of the whole week, on a grid at least as fine as `step`."""
+        groups = [week.group()]
+        batch = self.method.batch(self.system, groups, min(step, self.method.step(self.system, groups)))
+        path = self.method.sample(self.system, batch, self.generator).draw_paths(1, self.generator)
+        return batch.times[0], self.system.grid.images(path[:, :, 0])[:, 0].cpu().numpy()
+
+    @torch.no_grad()
+    def band_effects(self, weeks: Sequence[FireWeek]) -> list[float]:
+        """For each band, the mean change in the log rate of ignition at the front, per standard deviation."""
+        grid, rates = self.system.grid, self.system.rates
+        sums = np.zeros(grid.bands // 2 + 1)  # the other half of the channels flags missing values
+        for groups in self._chunks(weeks, range(grid.days)) if grid.bands else ():
+            batch = self._batch(groups)
+            path = self.method.sample(self.system, batch, self.generator).draw_paths(1, self.generator).long()
+            for step in range(batch.num_steps):
+                steps = slice(step, step + 1)
+                images = grid.images(path[:, step, 0])
+                beside = torch.nn.functional.max_pool2d((images == ACTIVE).float(), 3, stride=1, padding=1)
+                front = grid.cells(beside * (images == UNBURNED)) > 0
+                for band in range(len(sums) - 1):
+                    shift = (torch.arange(grid.days * grid.bands, device=batch.device) % grid.bands == band) / 2
+                    shifted = (replace(batch, features=batch.features + sign * shift) for sign in (1, -1))
+                    high, low = (rates.leaving(path[:, steps], other, steps)[front, 0, 0, 0] for other in shifted)
+                    sums[band] += float((high / low).log().sum())
+                sums[-1] += int(front.sum())
+        return (sums[:-1] / max(sums[-1], 1)).tolist()
+
+    def _answer(self, query: Query, groups: list[Group]) -> Maps:
+        by_marginals, last = self.options.forecast == "marginals", query.given[-1]
+        if query.scored[-1] <= last:
+            method = self.method
+            if by_marginals and query.scored != query.given:
+                method = Method(replace(method.options, method="mean-field"))
+            return self.detections(method.posterior(self.system, groups, self.generator))[:, query.scored]
+        batch, days = self._batch(groups), range(query.scored[0], query.scored[-1] + 1)
+        if by_marginals:
+            with self.system.frozen():
+                chances = filtered_forecast(self.system, batch, self.system.log_initial(batch), last)
+            chances = chances[:, days.start - 1 : days.stop - 1]
+        else:
+            chances = simulated_forecast(self.system, batch, self._states_on(last, batch), days, self.generator)
+        return self.system.grid.images(chances).transpose(0, 1).cpu().numpy()
+
+    def _states_on(self, day: int, batch: Batch) -> Tensor:
+        """Equally weighted draws, given the detections up to that day."""
+        count = self.options.samples
+        if day == 0:
+            law = first_day_law(self.system, self.method, batch)
+            return categorical(law[:, None, None].expand(-1, 1, count, -1), self.generator)
+        times = np.arange(day + 1.0)
+        groups = [
+            replace(group, end=day, visit_times=times, report_times=times, results=group.results[: day + 1])
+            for group in batch.groups
+        ]
+        history = self.method.sample(self.system, self._batch(groups), self.generator)
+        chosen = batch.graph.to_nodes(systematic(history.final_weights, self.generator, count))
+        return history.states[:, -1].gather(1, chosen)[:, None].long()
+
+    def _batch(self, groups: list[Group]) -> Batch:
+        return self.method.batch(self.system, groups, self.method.step(self.system, groups))
+
+    def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int]) -> Iterator[list[Group]]:
+        size = max(1, CELLS_AT_ONCE // weeks[0].fire[0].size)
+        for first in range(0, len(weeks), size):
+            yield [week.group(given, self.system.options.covariates == "past") for week in weeks[first : first + size]]

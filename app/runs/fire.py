@@ -1,0 +1,131 @@
+"""Wildfires as a problem for `fit` and `infer`."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from torch import Generator
+
+from app.config.load import config_from_dict
+from app.config.schema import Config, ModelOptions
+from app.errors import InputError
+from app.fire.grid import ACTIVE, BURNED, STATES, Grid
+from app.fire.method import build_fire_method
+from app.fire.system import FireSystem
+from app.fire.tasks import Forecaster, Maps
+from app.inference.method import Method
+from app.model.system import LatentSystem
+from app.reports.fire_baselines import baseline_scores
+from app.reports.fire_maps import write_maps
+from app.reports.fire_scores import TASKS, score_task
+from app.reports.tables import write_marginals
+from app.runs.problem import Outcome, Problem
+from app.training.checkpoints import Checkpoint, part_of
+from datamodules.fire.module import FireDataModule
+
+PROGRESS_WEEKS = 8
+SEARCH_BATCHES = 3  # of train weeks, on which the temperature is chosen
+ANIMATION_STEP = 1 / 6  # days
+
+
+class FireProblem(Problem):
+    data: FireDataModule
+    system: FireSystem
+
+    def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
+        super().__init__(config)
+        if config.model != ModelOptions():
+            raise InputError(f"model: data.kind={config.data.kind} takes its model from fire.model. Remove `model`.")
+        if checkpoint is not None and "standardisation" not in checkpoint["extras"]:
+            raise InputError(f"{config.checkpoint} holds no wildfire model. Use the checkpoint of a fit on fires.")
+        model = (config if checkpoint is None else config_from_dict(checkpoint["config"])).fire.model
+        scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
+        self.data = FireDataModule(config.data, config.seed, scale)
+        self.extras = {"standardisation": self.data.weeks.standardisation}
+        self.system = FireSystem(Grid.of(self.data.weeks.train[0], model), model, config.fire.forecast_weight)
+        self.trained = checkpoint is not None
+        if checkpoint is not None:
+            self.system.load_state_dict(part_of(checkpoint, "final_system"))
+            config.fire.model = model  # so that this run's own config and checkpoint describe what it used
+
+    def build_method(self) -> Method:
+        return build_fire_method(self.system, self.config.inference, self.config.network)
+
+    def prepare_fit(self) -> list[str]:
+        self.trained = self.config.training.rounds > 0
+        return []
+
+    def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
+        """On train weeks, so that watching the curves tunes nothing on the test weeks."""
+        weeks = self.data.weeks.train[:PROGRESS_WEEKS]
+        scores = self._forecaster(system, method, generator).scores("prediction", weeks)
+        return {f"train/{name}": value for name, value in scores.items() if not name.endswith("_se")}
+
+    def conclude(self, system: LatentSystem, method: Method, generator: Generator, folder: Path) -> Outcome:
+        forecaster, started = self._forecaster(system, method, generator), time.perf_counter()
+        data = self.data.weeks
+        train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
+        temperature = self._choose_temperature(forecaster)
+        posteriors = forecaster.posteriors(data.test)
+        maps = {"reconstruction": forecaster.detections(posteriors)}
+        maps |= {task: forecaster.maps(task, data.test) for task in TASKS if task not in maps}
+        metrics = {name: value for task in TASKS for name, value in score_task(task, maps[task], test).items()}
+        for baseline, scores in baseline_scores(train, test).items():
+            metrics |= {f"{baseline}/{name}": value for name, value in scores.items()}
+        effects = forecaster.band_effects(data.train[:PROGRESS_WEEKS])
+        metrics |= {f"effect/band{band}": effect for band, effect in enumerate(effects)}
+        metrics |= {
+            "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
+            "ess": float(np.mean([posterior.ess for posterior in posteriors])),
+            "step": method.step(system, self.data.study.test),
+            "temperature": temperature,
+            "simulated": float(data.simulated),
+            "held_out": float(data.held_out),
+            "seconds": time.perf_counter() - started,
+        }
+        states = np.stack([posterior.marginals for posterior in posteriors]).reshape(*test.shape, len(STATES))
+        write_marginals(posteriors, STATES, folder / "marginals.csv")
+        notes = write_maps(maps | {STATES[state]: states[..., state] for state in (ACTIVE, BURNED)}, data.test, folder)
+        if data.simulated:
+            notes.append("These scores are on SIMULATED fires. Set data.kind and data.path for real ones.")
+        if not self.trained:
+            notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
+        return Outcome(metrics, notes, self._draw(forecaster, states, maps, folder / "pictures"))
+
+    def _forecaster(self, system: LatentSystem, method: Method, generator: Generator) -> Forecaster:
+        assert isinstance(system, FireSystem)
+        return Forecaster(system, method, self.config.fire, generator)
+
+    def _choose_temperature(self, forecaster: Forecaster) -> float:
+        """Set the method's temperature to the candidate that reconstructs the first train weeks best."""
+        method = forecaster.method
+        weeks = self.data.weeks.train[: SEARCH_BATCHES * (self.config.training.wake.batch_size or 1)]
+
+        def loss(temperature: float) -> float:
+            method.options = replace(method.options, temperature=temperature)
+            return forecaster.scores("reconstruction", weeks).get("reconstruction/bce", 0.0)
+
+        best = min(self.config.fire.temperatures, key=loss, default=method.options.temperature)
+        method.options = replace(method.options, temperature=best)
+        return best
+
+    def _draw(self, forecaster: Forecaster, states: np.ndarray, maps: dict[str, Maps], folder: Path) -> dict[str, Path]:
+        """Weeks spread over the larger half of the fires, whatever their scores."""
+        weeks, images = self.data.weeks.test, {}
+        if not self.config.fire.pictures:
+            return {}
+        from app.reports.fire_pictures import animate_week, draw_week  # matplotlib is slow to import
+
+        folder.mkdir(exist_ok=True)
+        by_size = np.argsort([-(week.fire == 1).sum() for week in weeks], kind="stable")
+        count = min(self.config.fire.pictures, len(weeks))
+        for rank, index in enumerate(by_size[:: max(1, len(weeks) // (2 * count))][:count]):
+            week = weeks[index]
+            title = week.name + (" (SIMULATED)" if self.data.weeks.simulated else "")
+            images[f"fire/week_{rank + 1}"] = path = folder / f"{week.name}.png"
+            draw_week(week, states[index], {task: values[index] for task, values in maps.items()}, title, path)
+            if rank == 0:
+                images["fire/animation"] = path = folder / f"{week.name}.gif"
+                animate_week(week, *forecaster.posterior_path(week, ANIMATION_STEP), title, path)
+        return images
