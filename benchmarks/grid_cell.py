@@ -1,0 +1,120 @@
+"""One cell of a grid: a run through the real command, then what the tables and figures need from it."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from app.config.load import dump_config, load_config
+from app.errors import InputError
+from app.fit import fit
+from app.infer import infer
+from app.inference.gibbs import sweep
+from app.inference.method import Method
+from app.inference.posterior import GroupPosterior
+from app.model.batch import nearest
+from app.model.declared import DeclaredSystem
+from app.model.study import Group
+from app.runs.folder import CHECKPOINT
+from app.runs.problem import build_problem
+from app.runs.restore import restore_networks
+from app.seeding import make_generator
+from app.training.checkpoints import load_checkpoint
+from app.training.metrics import score_marginals
+from benchmarks.grid_spec import Cell
+
+
+def run(cell: Cell) -> None:
+    config, stored = cell.config(), cell.folder / "config.yaml"
+    if (cell.folder / "metrics.json").exists():
+        if dump_config(replace(load_config(str(stored)), out=config.out)) != dump_config(config):
+            raise InputError(f"{cell.folder} was run with other settings. Delete it, or choose another --out.")
+    elif cell.grid.command == "fit" and (cell.folder / CHECKPOINT).exists():
+        fit(replace(config, resume=True))
+    else:
+        shutil.rmtree(cell.folder, ignore_errors=True)  # stopped with nothing to go on from
+        (fit if cell.grid.command == "fit" else infer)(config)
+
+
+def analyse(cell: Cell) -> None:
+    """Write `cell.json`, the cell's row of the results, and for inference `example.npz`."""
+    row = {"case": cell.case, "nodes": cell.grid.cases[cell.case].nodes, "method": cell.method, "seed": cell.seed}
+    row |= json.loads((cell.folder / "metrics.json").read_text())
+    config, checkpoint, answers = cell.config(), load_checkpoint(cell.folder / CHECKPOINT), cell.answers
+    if "brier" in answers and "brier" in row:
+        row["brier_over_limit"] = row["brier"] / answers["brier"]  # type: ignore[operator]
+    if cell.grid.command == "fit":
+        estimates = checkpoint["parameters"]
+        row |= {f"estimate/{name}": value for name, value in estimates.items()}
+        if best := answers.get("maximum_likelihood"):
+            row["distance_to_mle"] = sum(abs(estimates[name] / value - 1) for name, value in best.items())
+    else:
+        problem = build_problem(config, checkpoint)
+        system, method, groups = problem.system, problem.build_method(), problem.data.study.test
+        assert isinstance(system, DeclaredSystem)  # grids are for graphs
+        restore_networks(method, checkpoint, config)
+        row |= _standard_errors(cell, system, groups)
+        if config.inference.method not in ("exact", "mean-field"):
+            _save_example(cell, system, method, groups)
+            row |= _spread(cell, system, method, groups) if cell.repeats > 1 else {}
+    (cell.folder / "cell.json").write_text(json.dumps(row))
+
+
+def _standard_errors(cell: Cell, system: DeclaredSystem, groups: list[Group]) -> dict[str, float]:
+    """Of the scores, over the series."""
+    table = pd.read_csv(cell.folder / "marginals.csv", usecols=list(system.declaration.states))
+    blocks = np.split(table.to_numpy(), np.cumsum([len(g.nodes) * len(g.report_times) for g in groups])[:-1])
+    series: dict[str, list[GroupPosterior]] = {}
+    for group, block in zip(groups, blocks, strict=True):
+        marginals = block.reshape(len(group.nodes), len(group.report_times), -1).transpose(1, 0, 2)
+        series.setdefault(group.series, []).append(GroupPosterior(group, marginals, 0.0))
+    scores = pd.DataFrame([score_marginals(posteriors) for posteriors in series.values()])
+    return {f"{name}_se": error for name, error in scores.sem().dropna().items()}
+
+
+def _spread(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Group]) -> dict[str, float]:
+    """Over repeated runs on the first series: the variance of each one's log-likelihood, and the mean Brier score."""
+    chosen = list(dict.fromkeys(group.series for group in groups))[: cell.grid.repeat_series]
+    groups = [group for group in groups if group.series in chosen]
+    swept = method.sweeps(system) > 0
+    method.options = replace(method.options, sweeps=0)  # sweeps come after the likelihood
+    runs = [
+        method.posterior(system, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)
+    ]
+    totals = (
+        pd.DataFrame([[each.log_likelihood for each in run] for run in runs])
+        .T.groupby([g.series for g in groups])
+        .sum()
+    )
+    variances = totals.var(axis=1)
+    spread = {"likelihood_sd": variances.mean() ** 0.5, "likelihood_variance": variances.mean()}
+    spread |= {"likelihood_median_variance": variances.median(), "likelihood_largest_variance": variances.max()}
+    if not swept and groups[0].truth is not None:
+        spread["repeated_brier"] = np.mean([score_marginals(run)["brier"] for run in runs])
+    return spread
+
+
+def _save_example(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Group]) -> None:
+    """One posterior path of the first series' largest component."""
+    group = max((g for g in groups if g.series == groups[0].series), key=lambda g: len(g.nodes))
+    if group.truth is None or len(group.visit_times) < 2:
+        return
+    batch, generator = method.batch(system, [group], method.step(system, groups)), make_generator("cpu", cell.seed)
+    paths = method.sample(system, batch, generator).draw_paths(1, generator)
+    if method.sweeps(system):
+        paths = sweep(system, batch, paths, method.sweeps(system), generator, marginals=False).paths
+    # Results as the state that each speaks for, to set them against a path.
+    meaning = np.append(system.emissions()[0].argmax(0).numpy(), -1)
+    np.savez(
+        cell.folder / "example.npz",
+        states=system.declaration.states,
+        edges=group.edge_index,
+        times=batch.times[0],
+        path=paths[..., 0].T.numpy(),
+        visits=nearest(batch.times[0], group.visit_times),
+        seen=meaning[group.results[..., 0]],
+        truth_times=group.report_times,
+        truth=group.truth,
+    )

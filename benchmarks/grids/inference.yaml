@@ -1,0 +1,26 @@
+# Trajectory inference at the true rates, on the reference data. The methods with a network and no guide share one budget.
+command: infer
+config: ../shared/data/sirs/model.yaml
+timed: true
+repeats: 3
+repeat_series: 8
+settings:
+  - data.observations=../shared/data/sirs/d{nodes}/observations.csv
+  - data.edges=../shared/data/sirs/d{nodes}/edges.csv
+  - data.nodes=../shared/data/sirs/d{nodes}/nodes.csv
+  - data.truth=../shared/data/sirs/d{nodes}/truth.npz
+cases:
+  d32: {nodes: 32, answers: ../shared/data/sirs/d32/answers.json}
+  d64: {nodes: 64, answers: ../shared/data/sirs/d64/answers.json}
+  d128: {nodes: 128, answers: ../shared/data/sirs/d128/answers.json}
+  d256: {nodes: 256, answers: ../shared/data/sirs/d256/answers.json}
+methods:
+  default: {repeats: 12}
+  guided: {settings: [inference.method=guided], repeats: 12}
+  mean-field: {settings: [inference.method=mean-field]}
+  twistnet-kl: {settings: [inference.guide=false, &budget training.warmup=80, &step inference.step=0.1]}
+  twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, *step]}
+  tag-dre: {settings: [inference.method=tag-dre, *budget, *step]}
+  nasx: {settings: [inference.method=nasx, *budget, *step]}
+  nasmc: {settings: [inference.method=nasmc, *budget, *step]}
+  bpf: {settings: [inference.method=bpf, *step]}
