@@ -63,7 +63,7 @@ def make_groups(
         first, last = float(known[0] if start is None else start), float(known[-1] if end is None else end)
         if every is not None:
             reports = spaced(first, last, every)
-        elif truth is None or not len(reports := truth.times_within(first, last)):
+        elif truth is None or not len(reports := truth.known_times(series, nodes[inside], first, last)):
             reports = np.append(known, last) if last > known[-1] else known
         inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         reported += len(reports) * int(sizes[index])

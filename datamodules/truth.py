@@ -22,8 +22,12 @@ class Truth:
     nodes: Int[np.ndarray, " node"]
     tolerance: float
 
-    def times_within(self, start: float, end: float) -> Float[np.ndarray, " report"]:
+    def known_times(
+        self, series: int, nodes: Int[np.ndarray, " node"], start: float, end: float
+    ) -> Float[np.ndarray, " report"]:
+        """Series with their own times share one time axis, most of which says nothing about this one."""
         inside = (self.times >= start - self.tolerance) & (self.times <= end + self.tolerance)
+        inside &= (self.states[self.series[series]][:, self.nodes[nodes]] != NO_RESULT).any(1)
         return np.unique(self.times[inside].clip(start, end))
 
     def at(

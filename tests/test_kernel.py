@@ -89,7 +89,7 @@ def test_a_grid_holds_its_times_and_keeps_its_bounds(hundredths, step, between):
     grid = time_grid(group, step, between, reports=True)
     assert (grid[0], grid[-1]) == (0, 10) and np.isin(group.visit_times, grid).all()
     assert np.abs(grid[:, None] - group.report_times).min(0).max() < 1e-7
-    assert 1e-9 < np.diff(grid).min() and np.diff(grid).max() <= step * (1 + 1e-5)
+    assert np.diff(grid).min() > 1e-9 and np.diff(grid).max() <= step * (1 + 1e-5)
     assert (np.diff(np.searchsorted(grid, group.visit_times)) >= between).all()
 
 

@@ -77,7 +77,7 @@ def test_a_twist_sees_only_later_results_and_ends_at_one(name):
 
 
 def test_tag_scores_are_the_first_order_change_of_its_twist():
-    system, batch, twist = bound("tag-dre", sirs)
+    system, _, twist = bound("tag-dre", sirs)
     states, times, network = torch.randint(3, (6, 1, 1), generator=generator()), slice(1, 2), twist.method.twist
     occupancy, target = torch.eye(3)[states], torch.eye(3)[system.rates.targets[states[1], 0]]
     nudged = [changed(occupancy, 1, torch.lerp(occupancy[1], target, size)) for size in (0.02, -0.02)]

@@ -85,7 +85,9 @@ class Table(nn.Module):
     constant: Tensor
     weights: Tensor
 
-    def __init__(self, shape: tuple[int, ...], entries: Sequence[tuple[tuple[int, ...], Value]], of: Parameters) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], entries: Sequence[tuple[tuple[int, ...], Value]], of: Parameters
+    ) -> None:
         super().__init__()
         constant = torch.zeros(shape, dtype=torch.float64)
         weights = torch.zeros(*shape, len(of.names), dtype=torch.float64)

@@ -1,0 +1,153 @@
+"""The engine against known answers. Each part stores its figures in benchmarks/results/engine.json."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from app.config.load import load_config
+from app.fit import fit
+from app.infer import infer
+
+DATA = Path("../shared/data")
+RESULTS = Path("benchmarks/results/engine.json")
+CATTLE_MAXIMUM = -1679.9592
+START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
+Figures = dict[str, float]
+
+
+def main_job(scratch: Path) -> Figures:
+    """conf/sirs.yaml as a whole process. Needs a quiet machine."""
+    cost = _timed_fit("conf/sirs.yaml", scratch / "run")
+    return cost | {name: _metrics(scratch / "run")[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
+
+
+def cattle(scratch: Path) -> Figures:
+    """Wake-sleep from rates and odds five times too large and too small. Needs a quiet machine."""
+    config, figures = str(DATA / "cattle/model.yaml"), {}
+    for label, factor in (("too_large", 5.0), ("too_small", 0.2)):
+        settings = []
+        for name, value in load_config(config).model.parameters.items():
+            start = factor * float(value)
+            is_probability = name == "prevalence" or name.endswith("sensitivity")
+            settings.append(
+                f"model.parameters.{name}={start / (start + 1 - float(value)) if is_probability else start}"
+            )
+        cost = _timed_fit(config, scratch / label, *settings)
+        checkpoint = f"checkpoint={scratch / label / 'checkpoints/last.ckpt'}"
+        exact = _run(infer, config, scratch / f"{label}_exact", "inference.method=exact", checkpoint)
+        figures[f"{label}/nats_below_maximum"] = CATTLE_MAXIMUM - _metrics(exact)["log_likelihood"]
+        figures[f"{label}/seconds"] = cost["seconds"]
+    return figures
+
+
+def exact(scratch: Path) -> Figures:
+    """The exact solver's errors in the summed log-likelihood and, at worst, in a marginal."""
+    pens = _run(infer, str(DATA / "cattle/model.yaml"), scratch / "cattle", "inference.method=exact")
+    both = pd.read_csv(pens / "marginals.csv").merge(
+        pd.read_csv(DATA / "cattle/exact_marginals.csv").astype({"time": float})
+    )
+    small = _run(
+        infer, str(DATA / "sirs/model.yaml"), scratch / "d6", "inference.method=exact", *_tables(DATA / "sirs/d6")
+    )
+    marginals = pd.read_csv(small / "marginals.csv").sort_values(["series", "time", "node"])[["S", "I", "R"]]
+    posterior = np.load(DATA / "sirs/d6/truth.npz")["posterior"].reshape(-1, 3)
+    answers = json.loads((DATA / "sirs/d6/answers.json").read_text())
+    return {
+        "cattle/log_likelihood_error": abs(_metrics(pens)["log_likelihood"] + 1680.152012),
+        "cattle/marginal_error": float((both["C"] - both["p_colonised"]).abs().max()),
+        "d6/log_likelihood_error": abs(_metrics(small)["log_likelihood"] - sum(answers["log_likelihood"])),
+        "d6/marginal_error": float(np.abs(marginals.to_numpy() - posterior).max()),
+    }
+
+
+def time_unit(scratch: Path, factor: float) -> Figures:
+    """sirs/d32 with every time multiplied by `factor`, still from 0.2."""
+    table = pd.read_csv(DATA / "sirs/d32/observations.csv")
+    table.assign(time=table["time"] * factor).to_csv(scratch / "observations.csv", index=False)
+    settings = (
+        f"data.observations={scratch / 'observations.csv'}",
+        f"data.end={10 * factor}",
+        "output.every=null",
+        START,
+    )
+    found = _estimates(_run(fit, str(DATA / "sirs/model.yaml"), scratch / "run", *settings)) * factor
+    best = pd.Series(json.loads((DATA / "sirs/d32/answers.json").read_text())["maximum_likelihood"])
+    return {"distance_to_mle": float((found / best - 1).abs().sum())}
+
+
+def other_rates(scratch: Path, rates: str) -> Figures:
+    """Graphs of 5 nodes, where the exact solver gives the maximum-likelihood estimate."""
+    data = "data={num_nodes: 5, degree: 3, train_series: 300, test_series: 1}", f"data.true_parameters={rates}"
+    found = _estimates(_run(fit, "conf/sirs.yaml", scratch / "run", *data))
+    checked = "inference.method=exact", f"model.parameters={rates}"
+    best = _estimates(_run(fit, "conf/sirs.yaml", scratch / "exact", *data, *checked))
+    return {"distance_to_mle": float((found / best - 1).abs().sum())}
+
+
+def large_graph(scratch: Path) -> Figures:
+    """Other rates on 512 nodes. No maximum is known, so the error is against the truth, and holds the data's luck."""
+    data = "data={num_nodes: 512, train_series: 8, test_series: 1}"
+    rates = "data.true_parameters={alpha0: 0.15, alpha1: 0.4, beta: 0.6, gamma: 0.25}"
+    return {"rpe": _metrics(_run(fit, "conf/sirs.yaml", scratch / "run", data, rates))["rpe"]}
+
+
+PARTS: dict[str, Callable[[Path], Figures]] = {
+    "main_job": main_job,
+    "cattle": cattle,
+    "exact": exact,
+    "times_100": lambda scratch: time_unit(scratch, 100),
+    "times_0.01": lambda scratch: time_unit(scratch, 0.01),
+    "slow_rates": lambda scratch: other_rates(scratch, "{alpha0: 0.02, alpha1: 0.3, beta: 0.1, gamma: 0.1}"),
+    "fast_rates": lambda scratch: other_rates(scratch, "{alpha0: 0.3, alpha1: 2.0, beta: 1.0, gamma: 0.4}"),
+    "large_graph": large_graph,
+}
+
+
+def _run(command: Callable[..., Path], config: str, out: Path, *settings: str) -> Path:
+    return command(load_config(config, [*settings, "wandb.mode=disabled", f"out={out}"]))
+
+
+def _timed_fit(config: str, out: Path, *settings: str) -> Figures:
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "app.fit", "--config", config, f"out={out}", "wandb.mode=offline", *settings]
+    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(command)} failed")
+    return {"seconds": time.perf_counter() - started, "peak_gigabytes": usage.ru_maxrss * 1024 / 1e9}
+
+
+def _tables(folder: Path) -> list[str]:
+    return [f"data.{name}={folder / name}.csv" for name in ("observations", "edges", "nodes")]
+
+
+def _metrics(run: Path) -> Figures:
+    return json.loads((run / "metrics.json").read_text())
+
+
+def _estimates(run: Path) -> pd.Series:
+    return pd.read_csv(run / "parameters.csv", index_col="name")["estimate"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.engine", description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=[*PARTS, "all"])
+    parts = parser.parse_args().parts
+    for part in PARTS if "all" in parts else parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            figures = {name: float(f"{value:.4g}") for name, value in PARTS[part](Path(scratch)).items()}
+        stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+        RESULTS.write_text(json.dumps(stored | {part: figures}, indent=2, sort_keys=True) + "\n")
+        print(part, figures)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+import pandas as pd
+import pytest
+import yaml
+
+from benchmarks import grid
+from tests.test_commands import TINY
+
+
+def write_grid(folder, command, *settings):
+    content = {
+        "command": command,
+        "settings": [*TINY, "data.num_nodes={nodes}", *settings],
+        "cases": {"small": {"nodes": 3}, "large": {"nodes": 5, "seeds": 1}},
+        "methods": {"guided": {"settings": ["inference.method=guided"], "seeds": 2}, "default": {}},
+        "repeats": 2,
+    }
+    (folder / "grid.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    return [str(folder / "grid.yaml"), "--out", str(folder / "runs"), "--results", str(folder / "results")]
+
+
+@pytest.mark.parametrize(
+    ("command", "column", "figures"),
+    [("infer", "likelihood_sd", ["scores", "state_counts", "snapshots"]), ("fit", "estimate/beta", ["traces_small"])],
+)
+def test_a_grid_goes_on_where_it_stopped_and_writes_tables_and_figures(command, column, figures, tmp_path, capsys):
+    arguments = write_grid(tmp_path, command)
+    assert grid.main([*arguments, "--only", "small_guided"]) == 0
+    done = tmp_path / "runs/small_guided_0/metrics.json"
+    written = done.stat().st_mtime_ns
+    assert grid.main(arguments) == 0
+    assert done.stat().st_mtime_ns == written
+    rows = pd.read_csv(tmp_path / "results/cells.csv")
+    assert len(rows) == 5 and (rows[column] > 0).all()
+    assert "| guided | 2 |" in (tmp_path / "results/tables.md").read_text()
+    assert all((tmp_path / f"results/{name}.png").stat().st_size > 5000 for name in figures)
+
+    assert grid.main(write_grid(tmp_path, command, "inference.particles=9")) == 2
+    assert "other settings" in capsys.readouterr().err
