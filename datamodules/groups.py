@@ -61,11 +61,11 @@ def make_groups(
         known = own if len(own) else series_times[series_bounds[series] : series_bounds[series + 1]]
         known = known if len(known) else whole_span
         first, last = float(known[0] if start is None else start), float(known[-1] if end is None else end)
+        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         if every is not None:
             reports = spaced(first, last, every)
         elif truth is None or not len(reports := truth.known_times(series, nodes[inside], first, last)):
             reports = np.append(known, last) if last > known[-1] else known
-        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         reported += len(reports) * int(sizes[index])
         if reported > MOST_REPORT_CELLS:
             raise InputError(f"The marginals would have over {MOST_REPORT_CELLS:,} rows. Set a larger output.every.")

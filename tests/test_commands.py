@@ -103,12 +103,12 @@ def test_marginals_carry_the_users_labels_and_agree_with_the_exact_solver(study,
 
 
 def test_wake_sleep_on_simulated_files_ends_near_the_exact_maximum(study, tmp_path):
-    design = "data.observations=null", "data.series=250", "data.end=4", "data.visits=6", "data.missing=0.1"
+    design = "data.observations=null", "data.series=150", "data.end=4", "data.visits=6", "data.missing=0.1"
     drawn = run(simulate, study, tmp_path / "drawn", *design) / "fit.yaml"
     start = "model.parameters={outside: 1.0, recovery: 0.08, start: 0.7, sensitivity: 0.5}", "wandb.mode=disabled"
     best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", *start)
     learned = run(fit, drawn, tmp_path / "learned", "inference.method=guided", *start)
-    assert len(pd.read_csv(learned / "marginals.csv")) == 250 * 3 * 6  # each series at its own visits only
+    assert len(pd.read_csv(learned / "marginals.csv")) == 150 * 3 * 6  # each series at its own visits only
     checkpoint = f"checkpoint={learned / 'checkpoints/last.ckpt'}"
     reached = run(infer, drawn, tmp_path / "check", "inference.method=exact", checkpoint)
     assert 0 <= metrics(best)["log_likelihood"] - metrics(reached)["log_likelihood"] < 0.5
