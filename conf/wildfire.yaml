@@ -4,14 +4,22 @@ data:
   kind: weeks
 inference:
   step: 0.5
-  particles: 8
-  guide_iterations: 4
+  particles: 4
+  guide_iterations: 1
 network:
   width: 8
   table_width: 4
 training:
-  rounds: 30
+  rounds: 25
   warmup: 2
   evaluate_every: 5
   sleep: {batches: 1, batch_size: 2, reuse: 4, times: 3, learning_rate: 0.003}
-  wake: {batches: 10, batch_size: 4, reuse: 2, particles: 2, learning_rate: 0.01, decay_after: 0, betas: [0.9, 0.99]}
+  wake:
+    batches: 10
+    batch_size: 4
+    reuse: 2
+    times: 4
+    particles: 2
+    learning_rate: 0.02
+    decay_after: 150
+    betas: [0.9, 0.99]

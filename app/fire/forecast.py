@@ -1,4 +1,4 @@
-"""The probability of a detection on later days, by marginals or by simulation. Both end in the emission model."""
+"""The states on later days, by carrying marginals or by simulation."""
 
 import torch
 from jaxtyping import Float, Int
@@ -11,16 +11,16 @@ from app.model.rates import Rates, lookup
 from app.model.system import LatentSystem
 
 
-def filtered_forecast(
+def filter_marginals(
     system: LatentSystem, batch: Batch, log_initial: Float[Tensor, "node state"], last_given: int
-) -> Float[Tensor, "node later_day"]:
+) -> Float[Tensor, "later_day state node"]:
     """For each day after the first, from the detections before it, up to those of day `last_given`.
 
     Cells are kept independent: each moves at the rates of the others' marginals, and Bayes' rule takes in its own
     detections. It is differentiable, and has no sampling noise.
     """
     emission, positions = system.emissions()[0].to(batch.dtype), passes(batch)
-    marginals, chances = log_initial.exp().T.contiguous(), []
+    marginals, days = log_initial.exp().T.contiguous(), []
     for day in range(len(positions) - 1):
         if day <= last_given:
             result = batch.results[:, positions[day], 0]
@@ -28,15 +28,15 @@ def filtered_forecast(
             marginals = marginals / marginals.sum(0)
         for step in range(positions[day], positions[day + 1]):
             marginals = _carry(system.rates, batch, marginals, step)
-        chances.append((emission[:, 1:] * marginals).sum(0))
-    return torch.stack(chances).T
+        days.append(marginals)
+    return torch.stack(days)
 
 
-def simulated_forecast(
+def simulate_activity(
     system: LatentSystem, batch: Batch, states: Int[Tensor, "node 1 particle"], days: range, generator: Generator
-) -> Float[Tensor, "node day"]:
-    """For these days, from equally weighted states on the day before. The last step to a pass is summed exactly."""
-    positions, detection, chances = passes(batch), system.emissions()[0][:, 1], []
+) -> Float[Tensor, "day node"]:
+    """The probability of being active, from draws for the day before. The last step to a pass is summed exactly."""
+    positions, chances = passes(batch), []
     with system.frozen():
         for day in days:
             for step in range(positions[day - 1], positions[day]):
@@ -45,14 +45,14 @@ def simulated_forecast(
                 kernel = step_kernel(system.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
                 states = kernel.sample(before, targets, generator).states
             active = kernel.log_stay.exp() * (before == ACTIVE) + sum_exits(kernel.log_jump.exp() * (targets == ACTIVE))
-            chances.append(torch.lerp(detection[0], detection[ACTIVE], active.mean(2)))
-    return torch.cat(chances, dim=1)
+            chances.append(active.mean((1, 2)))
+    return torch.stack(chances)
 
 
 def _carry(rates: Rates, batch: Batch, marginals: Float[Tensor, "state node"], step: int) -> Tensor:
     """One step. States come first here, because torch is slow over a short last axis."""
     table = rates(marginals.T[:, None, None], batch, slice(step, step + 1)).flatten(0, 2).movedim(0, -1)
     total = table.sum(1)
-    leaving = marginals * -torch.expm1(-batch.elapsed[0, step : step + 2].diff() * total)
+    leaving = marginals * -torch.expm1(-batch.group_widths[0, step] * total)
     flows = leaving[:, None] if rates.num_exits == 1 else (leaving / total.clamp(min=1e-12))[:, None] * table
     return (marginals - leaving).index_add(0, rates.targets.flatten(), flows.flatten(0, 1))

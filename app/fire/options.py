@@ -22,6 +22,7 @@ class FireModelOptions:
         choices=("past", "rolling", "week"),
     )
     false_alarm: float = option(1e-4, "Probability of a detection in a cell that is not active.", above=0, below=0.5)
+    forecast_weight: float = option(2.0, "Weight of the marginal forecasts' log loss in the wake loss.", at_least=0)
     width: int = option(16, "light: width of the rate network.", at_least=1)
     encoder_widths: list[int] = option([64, 64, 64, 128], "utae: from fine to coarse.", at_least=1)
     decoder_widths: list[int] = option([128, 64, 32, 32], "utae: from coarse to fine.", at_least=1)
@@ -40,7 +41,6 @@ class FireOptions:
         "How hidden days are predicted: by carrying each cell's marginals, or by particles, as in the paper.",
         choices=("marginals", "particles"),
     )
-    forecast_weight: float = option(1.0, "Weight of the marginal forecasts' log loss in the wake loss.", at_least=0)
     samples: int = option(16, "forecast=particles: simulations that go on from the last given day.", at_least=1)
     temperatures: list[float] = option([], "Use the inference.temperature of these that reconstructs best.", above=0)
     pictures: int = option(3, "Test weeks to draw. The first is also animated.", at_least=0)

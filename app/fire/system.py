@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn import functional
 
-from app.fire.forecast import filtered_forecast
-from app.fire.grid import STATES, Grid, make_utae, passes
+from app.fire.forecast import filter_marginals
+from app.fire.grid import ACTIVE, STATES, Grid, make_utae
+from app.fire.hindsight import Hindsight
 from app.fire.options import FireModelOptions
 from app.fire.rates import FireRates, LightRates, UtaeRates
 from app.model.batch import Batch
@@ -55,13 +55,14 @@ class InitialLaw(nn.Module):
 class FireSystem(LatentSystem):
     rates: FireRates
 
-    def __init__(self, grid: Grid, options: FireModelOptions, forecast_weight: float = 0.0) -> None:
+    def __init__(self, grid: Grid, options: FireModelOptions) -> None:
         super().__init__()
-        self.grid, self.options, self.forecast_weight = grid, options, forecast_weight
+        self.grid, self.options = grid, options
         self.conditions_on_first_results = options.start == "first-day"
         self.rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
         self.initial = InitialLaw(grid, options, self.conditions_on_first_results)
         self.detection_logit = nn.Parameter(torch.tensor(1.5))
+        self.hindsight = Hindsight(grid, options.width) if options.forecast_weight else None
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
         if not self.conditions_on_first_results:
@@ -69,14 +70,13 @@ class FireSystem(LatentSystem):
         # The law has read the first detections already, and inference multiplies by their potential.
         return self.initial(batch) - self.log_potentials(batch.results[:, 0], batch.dtype)
 
-    def detection(self) -> Float[Tensor, " state"]:
-        """The probability of a detection in each state."""
-        active = self.detection_logit.clamp(max=12).sigmoid()
-        other = torch.full_like(active, self.options.false_alarm)
-        return torch.stack([other, active, other])
+    def detected(self, active: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
+        """The emission model: the probability of a detection, from that of being active."""
+        false_alarm = self.options.false_alarm
+        return false_alarm + (self.detection_logit.clamp(max=12).sigmoid() - false_alarm) * active
 
     def emissions(self) -> list[Float[Tensor, "state result"]]:
-        detection = self.detection()
+        detection = self.detected(torch.arange(len(STATES), device=self.detection_logit.device) == ACTIVE)
         return [torch.stack([1 - detection, detection], dim=1)]
 
     def values(self) -> dict[str, float]:
@@ -96,20 +96,19 @@ class FireSystem(LatentSystem):
         return torch.stack([1 - reached, active, reached - active], dim=-1)
 
     def extra_loss(self, batch: Batch) -> Tensor | float:
-        """The log loss per cell of the marginal forecasts: of each day from the days before, and from the first."""
-        if not self.forecast_weight:
+        """The log loss per cell of the marginal forecasts: from the first day, the days before, and all other days."""
+        if not self.options.forecast_weight:
             return 0.0
         first_only = batch
         if self.options.covariates == "past" and self.grid.bands:
             first_only = replace(batch, features=batch.features[:, : self.grid.bands].repeat(1, self.grid.days))
         with self.rates.remembering():
             start = self.log_initial(batch)
-            chances = [
-                filtered_forecast(self, batch, start, last_given=len(passes(batch))),
-                filtered_forecast(self, first_only, start, last_given=0),
-            ]
-        results = self.grid.cells(self.grid.results(batch)[1:])
-        detected, observed = (results == 1).to(batch.dtype), results != NO_RESULT
-        logits = torch.stack(chances).logit(eps=1e-7)
-        losses = functional.binary_cross_entropy_with_logits(logits, detected.expand_as(logits), reduction="none")
-        return self.forecast_weight * (losses * observed).sum() / batch.graph.num_nodes
+            daily = filter_marginals(self, batch, start, last_given=self.grid.days)
+            active = [filter_marginals(self, first_only, start, last_given=0)[:, ACTIVE], daily[:, ACTIVE]]
+        if self.hindsight is not None and self.grid.days > 2:
+            active.append(self.hindsight(batch, daily))
+        results = self.grid.results(batch)[1:].flatten(1)
+        results, chances = torch.cat([results[: len(each)] for each in active]), self.detected(torch.cat(active))
+        log_fit = torch.where(results == 1, chances, 1 - chances).log() * (results != NO_RESULT)
+        return -self.options.forecast_weight * log_fit.sum() / batch.graph.num_nodes

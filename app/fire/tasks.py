@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.fire.forecast import filtered_forecast, simulated_forecast
-from app.fire.grid import ACTIVE, UNBURNED
+from app.fire.forecast import filter_marginals, simulate_activity
+from app.fire.grid import ACTIVE, UNBURNED, passes
 from app.fire.method import first_day_law
 from app.fire.options import FireOptions
 from app.fire.system import FireSystem
+from app.inference.guide import compute_guide
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.inference.resampling import systematic
+from app.inference.sharing import solve_chunks
 from app.model.batch import Batch
 from app.model.fire_week import FireWeek
 from app.model.kernel import categorical
@@ -45,7 +48,8 @@ class Forecaster:
             # The filter reads a day only after it has predicted it, so one pass answers every query.
             queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
         for query in queries:
-            answers = [self._answer(query, groups) for groups in self._chunks(weeks, query.given)]
+            work, chunks = partial(_answer_chunk, self.options, query), list(self._chunks(weeks, query.given))
+            answers = solve_chunks(work, self.method, self.system, chunks, self.generator)
             maps[:, query.scored] = np.concatenate(answers)
         return maps
 
@@ -54,12 +58,14 @@ class Forecaster:
 
     def posteriors(self, weeks: Sequence[FireWeek]) -> list[GroupPosterior]:
         """Given every day."""
-        chunks = self._chunks(weeks, range(self.system.grid.days))
-        return [found for groups in chunks for found in self.method.posterior(self.system, groups, self.generator)]
+        chunks = list(self._chunks(weeks, range(self.system.grid.days)))
+        parts = solve_chunks(type(self.method).posterior, self.method, self.system, chunks, self.generator)
+        return [found for part in parts for found in part]
 
     def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
-        grid, detection = self.system.grid, self.system.detection().detach().cpu().numpy()
-        return np.stack([(each.marginals @ detection).reshape(-1, grid.rows, grid.columns) for each in posteriors])
+        grid, device = self.system.grid, self.system.detection_logit.device
+        active = torch.as_tensor(np.stack([each.marginals[..., ACTIVE] for each in posteriors]), device=device)
+        return self.system.detected(active).unflatten(-1, (grid.rows, grid.columns)).detach().cpu().numpy()
 
     @torch.no_grad()
     def posterior_path(
@@ -93,20 +99,22 @@ class Forecaster:
         return (sums[:-1] / max(sums[-1], 1)).tolist()
 
     def _answer(self, query: Query, groups: list[Group]) -> Maps:
-        by_marginals, last = self.options.forecast == "marginals", query.given[-1]
-        if query.scored[-1] <= last:
-            method = self.method
-            if by_marginals and query.scored != query.given:
-                method = Method(replace(method.options, method="mean-field"))
-            return self.detections(method.posterior(self.system, groups, self.generator))[:, query.scored]
-        batch, days = self._batch(groups), range(query.scored[0], query.scored[-1] + 1)
-        if by_marginals:
-            with self.system.frozen():
-                chances = filtered_forecast(self.system, batch, self.system.log_initial(batch), last)
-            chances = chances[:, days.start - 1 : days.stop - 1]
+        system, by_marginals, last = self.system, self.options.forecast == "marginals", query.given[-1]
+        days, ahead = range(query.scored[0], query.scored[-1] + 1), query.scored[-1] > last
+        if query.scored == query.given or not (ahead or by_marginals):
+            return self.detections(self.method.posterior(system, groups, self.generator))[:, query.scored]
+        batch = self._batch(groups)
+        if not by_marginals:
+            active = simulate_activity(system, batch, self._states_on(last, batch), days, self.generator)
+        elif ahead or system.hindsight is not None:
+            with system.frozen():
+                marginals = filter_marginals(system, batch, system.log_initial(batch), last)
+            active = marginals[:, ACTIVE] if ahead or system.hindsight is None else system.hindsight(batch, marginals)
+            active = active[days.start - 1 : days.stop - 1]
         else:
-            chances = simulated_forecast(self.system, batch, self._states_on(last, batch), days, self.generator)
-        return self.system.grid.images(chances).transpose(0, 1).cpu().numpy()
+            guide = compute_guide(system, batch, self.method.options.guide_iterations)
+            active = guide.marginals[:, passes(batch)[days.start], None, ACTIVE].T
+        return system.grid.images(system.detected(active).T).transpose(0, 1).cpu().numpy()
 
     def _states_on(self, day: int, batch: Batch) -> Tensor:
         """Equally weighted draws, given the detections up to that day."""
@@ -127,6 +135,12 @@ class Forecaster:
         return self.method.batch(self.system, groups, self.method.step(self.system, groups))
 
     def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int]) -> Iterator[list[Group]]:
-        size = max(1, CELLS_AT_ONCE // weeks[0].fire[0].size)
+        size = max(1, (self.method.options.batch_nodes or CELLS_AT_ONCE) // weeks[0].fire[0].size)
         for first in range(0, len(weeks), size):
             yield [week.group(given, self.system.options.covariates == "past") for week in weeks[first : first + size]]
+
+
+def _answer_chunk(
+    options: FireOptions, query: Query, method: Method, system: FireSystem, groups: list[Group], generator: Generator
+) -> Maps:
+    return Forecaster(system, method, options, generator)._answer(query, groups)

@@ -53,11 +53,12 @@ class CellNetwork(nn.Module):
         inputs = torch.stack(torch.broadcast_tensors(*channels))
         flat = inputs.flatten(1)
         hidden = _apply(self.second, _apply(self.first, flat).relu_()).relu_()
-        return torch.addmm(_apply(self.linear, flat), self.last.weight, hidden).unflatten(1, inputs.shape[1:])
+        return (_apply(self.linear, flat) + self.last.weight @ hidden).unflatten(1, inputs.shape[1:])
 
 
 def _apply(layer: nn.Linear, values: Float[Tensor, "channel site"]) -> Float[Tensor, "output site"]:
-    return torch.addmm(layer.bias[:, None], layer.weight, values)
+    product = layer.weight @ values
+    return product.add_(layer.bias[:, None])  # addmm would first copy the bias to every site, which is slower
 
 
 def _band(size: int, scale: float) -> Float[Tensor, "size size"]:

@@ -43,7 +43,7 @@ class FireProblem(Problem):
         scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
         self.data = FireDataModule(config.data, config.seed, scale)
         self.extras = {"standardisation": self.data.weeks.standardisation}
-        self.system = FireSystem(Grid.of(self.data.weeks.train[0], model), model, config.fire.forecast_weight)
+        self.system = FireSystem(Grid.of(self.data.weeks.train[0], model), model)
         self.trained = checkpoint is not None
         if checkpoint is not None:
             self.system.load_state_dict(part_of(checkpoint, "final_system"))
@@ -91,7 +91,7 @@ class FireProblem(Problem):
             notes.append("These scores are on SIMULATED fires. Set data.kind and data.path for real ones.")
         if not self.trained:
             notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
-        return Outcome(metrics, notes, self._draw(forecaster, states, maps, folder / "pictures"))
+        return Outcome(metrics, notes, self._draw(forecaster, states, maps, folder / "pictures"), posteriors)
 
     def _forecaster(self, system: LatentSystem, method: Method, generator: Generator) -> Forecaster:
         assert isinstance(system, FireSystem)

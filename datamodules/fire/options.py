@@ -22,7 +22,7 @@ class FireDataOptions:
         choices=("auto", "random", "year", "place", "none"),
     )
     test_share: float = option(26 / 156, "random, place: the share of the weeks to test on.", above=0, at_most=0.9)
-    test_years: list[int] = option([], "year: the years to test on. Default: the last.")  # noqa: RUF009
+    test_years: list[int] = option([], "year: the years to test on. Default: the last.")
     separation: float = option(36.0, "place: the least distance from a train week to a test week, in km.", above=0)
     validate: bool = option(False, "Set the test weeks aside, and score on weeks held out of the train weeks.")
     bad_files: str = option("skip", "What to do with a file that cannot be used.", choices=("skip", "refuse"))

@@ -1,0 +1,126 @@
+"""The figures of docs/wildfires.md: python -m benchmarks.wildfire NAME [WEEKS.npz] [--runs FOLDER]
+
+Each prints its result and writes it to benchmarks/results/wildfire_NAME.json.
+"""
+
+import argparse
+import cProfile
+import json
+import pstats
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partialmethod
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from app.config.load import load_config
+from app.fit import fit
+from app.infer import infer
+from app.training.module import WakeSleep
+
+RESULTS = Path(__file__).parent / "results"
+QUIET = ["wandb.mode=disabled", "fire.pictures=0", "training.evaluate_every=0"]
+# Plain wake-sleep, scored by particles. Every method gets the same batches, optimizer steps, particles and networks.
+EQUAL_BUDGET = [
+    "fire={forecast: particles, samples: 8, temperatures: [0.25, 0.5, 1.0]}",
+    "fire.model.forecast_weight=0",
+    "inference.particles=8",
+    "training={rounds: 8, warmup: 40}",
+    "training.sleep={batches: 5, batch_size: 2, reuse: 4, times: 2, learning_rate: 0.01}",
+    "training.wake={batches: 8, batch_size: 2, reuse: 2, times: 4, particles: 2}",
+]
+METHODS = {
+    name: [f"inference.method={name}", "inference.guide=false"]
+    for name in ("twistnet-kl", "twistnet-dre", "nasx", "nasmc")
+} | {"twistnet-kl with the guide": []}
+PARTS = {"guide": "compute_guide", "smc": "run_smc", "losses and gradients": "_descend", "round": "training_step"}
+
+
+def skill(data: list[str], folder: Path) -> dict[str, Any]:
+    """The default fit, as a whole process."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "app.fit", "--config", "wildfire", *data, f"out={folder / 'fit'}"]
+    subprocess.run([*command, "wandb.mode=offline"], check=True)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"wall_seconds": time.perf_counter() - started, "peak_gigabytes": peak / 1e9} | _metrics(folder / "fit")
+
+
+def particles(data: list[str], folder: Path) -> dict[str, Any]:
+    """The fit that `skill` left in the same folder, scored by particles."""
+    settings = [
+        f"checkpoint={folder / 'fit/checkpoints/last.ckpt'}",
+        "fire.forecast=particles",
+        "inference.particles=8",
+    ]
+    config = load_config("wildfire", [*data, *QUIET, *settings, f"out={folder / 'particles'}"])
+    return _metrics(infer(config), baselines=False)
+
+
+def methods(data: list[str], folder: Path) -> dict[str, Any]:
+    return {
+        name: _metrics(_fit(folder / name, *data, *EQUAL_BUDGET, *settings), baselines=False)
+        for name, settings in METHODS.items()
+    }
+
+
+def recovery(data: list[str], folder: Path) -> dict[str, Any]:
+    """The default model on simulated fires, where band 0 has the given effect and band 1 has none."""
+    small = ["data.fire={crop: 16, days: 5, simulated_fires: 96}", "inference.step=0.25", "training.rounds=5"]
+    found = {}
+    for effect in (-1.0, 0.0, 1.0):
+        metrics = _metrics(_fit(folder / f"effect{effect}", *small, f"data.fire.simulated_effect={effect}"))
+        found[f"true effect {effect:g}"] = {name: value for name, value in metrics.items() if "effect/" in name}
+    return found
+
+
+def profile(data: list[str], folder: Path) -> dict[str, Any]:
+    """Seconds in one round: with the engine's general defaults for the guide and the wake loss, and as configured."""
+    one_round = [*data, "data.fire.max_weeks=12", "training={rounds: 1, warmup: 0}"]
+    _fit(folder / "warm", *one_round, "training.wake.batches=1")  # compiles the kernels
+    found = {}
+    for name, settings in (("general", ["inference.guide_iterations=10", "training.wake.times=0"]), ("configured", [])):
+        profiler = cProfile.Profile()
+        with patch.object(WakeSleep, "training_step", partialmethod(_profiled, profiler, WakeSleep.training_step)):
+            _fit(folder / name, *one_round, *settings)
+        functions = pstats.Stats(profiler).get_stats_profile().func_profiles
+        found[name] = {part: functions[function].cumtime for part, function in PARTS.items()}
+    return found
+
+
+def _profiled(module: WakeSleep, profiler: cProfile.Profile, step: Callable[..., Any], batch: Any) -> Any:
+    return profiler.runcall(step, module, batch)
+
+
+def _fit(out: Path, *settings: str) -> Path:
+    return fit(load_config("wildfire", [*QUIET, *settings, f"out={out}"]))
+
+
+def _metrics(folder: Path, baselines: bool = True) -> dict[str, float]:
+    metrics = json.loads((folder / "metrics.json").read_text())
+    return {name: float(f"{value:.5g}") for name, value in metrics.items() if baselines or name.count("/") < 2}
+
+
+def main() -> None:
+    jobs = {job.__name__: job for job in (skill, particles, methods, recovery, profile)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=jobs)
+    parser.add_argument("weeks", nargs="?", help="prepared weeks; default: simulated fires")
+    parser.add_argument("--runs", type=Path, help="keep the runs in this folder")
+    arguments = parser.parse_args()
+    data = ["data.kind=weeks", *([f"data.path={arguments.weeks}"] if arguments.weeks else [])]
+    with tempfile.TemporaryDirectory() as scratch:
+        result = jobs[arguments.name](data, arguments.runs or Path(scratch))
+    text = json.dumps({"threads": torch.get_num_threads(), **result}, indent=1) + "\n"
+    (RESULTS / f"wildfire_{arguments.name}.json").write_text(text)
+    print(text)
+
+
+if __name__ == "__main__":
+    main()
