@@ -7,3 +7,7 @@ class InputError(Exception):
 
 class ParticlesDied(InputError):
     """No particle could explain a result. The message names the series, time and node."""
+
+
+class RunFailed(Exception):
+    """The input was good, but the run cannot go on. The message names the cause and what was kept."""

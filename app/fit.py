@@ -6,20 +6,17 @@ from pathlib import Path
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.errors import InputError
-from app.runs.folder import choose_folder
+from app.runs.checks import check_run
 
 
 def fit(config: Config) -> Path:
     """Run the command, and return the run's folder."""
     if config.checkpoint is not None:
         raise InputError("checkpoint: only infer and simulate take one. To go on with a fit, set out and resume=true.")
-    if config.resume and config.out is None:
-        raise InputError("resume: set `out` to the folder of the run to go on with.")
-    folder = Path(config.out) if config.resume and config.out else choose_folder(config, "fit")
-    from app.runs.train import run_fit  # torch takes seconds to import, so the config is checked first
+    folder = check_run(config, "fit")
+    from app.runs.train import run  # torch takes seconds to import, so the config is checked first
 
-    run_fit(config, folder)
-    return folder
+    return run(config, "fit", folder)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -5,19 +5,15 @@ from pathlib import Path
 
 from app.config.cli import run_command
 from app.config.schema import Config
-from app.errors import InputError
-from app.runs.folder import choose_folder
+from app.runs.checks import check_run
 
 
 def infer(config: Config) -> Path:
     """Run the command, and return the run's folder."""
-    if config.resume:
-        raise InputError("resume: only fit can be resumed. To use a run's networks, set checkpoint=FILE.")
-    folder = choose_folder(config, "infer")
-    from app.runs.train import run_infer  # torch takes seconds to import, so the config is checked first
+    folder = check_run(config, "infer")
+    from app.runs.train import run  # torch takes seconds to import, so the config is checked first
 
-    run_infer(config, folder)
-    return folder
+    return run(config, "infer", folder)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -11,10 +11,10 @@ from typing import NoReturn
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
 from app.config.values import settings
-from app.errors import InputError
+from app.errors import InputError, RunFailed
 
 
-def run_command(name: str, summary: str, action: Callable[[Config], None], argv: Sequence[str] | None = None) -> int:
+def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
     """Run `action` on the config that the arguments describe, and return the exit code."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     program = name if name.startswith("python") else f"python -m app.{name.removeprefix('app.')}"
@@ -26,6 +26,9 @@ def run_command(name: str, summary: str, action: Callable[[Config], None], argv:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except RunFailed as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Generator, Tensor, nn
@@ -17,6 +20,7 @@ from app.inference.history import History
 from app.inference.options import InferenceOptions
 from app.inference.posterior import GroupPosterior
 from app.inference.proposals import EulerProposal, Proposal, TwistedProposal
+from app.inference.sharing import solve_chunks, worker_count
 from app.inference.smc import run_smc
 from app.inference.twist import Learned, Twist
 from app.model.batch import Batch, make_batch
@@ -101,19 +105,28 @@ class Method(nn.Module):
     @torch.no_grad()
     def posterior(self, system: LatentSystem, groups: list[Group], generator: Generator) -> list[GroupPosterior]:
         """Marginals at each group's report times, and its log-likelihood."""
-        if self.options.method == "exact":
-            return exact_posterior(system, groups)
-        step = self.step(system, groups)
+        if self.options.method == "exact":  # nothing is random, so the chunks may follow the number of workers
+            step, nodes = math.inf, math.ceil(sum(len(group.nodes) for group in groups) / worker_count())
+        else:
+            step = self.step(system, groups)
+            nodes = self._chunk_nodes(system, groups, step)
+        chunks = list(_chunks(groups, self.options.batch_nodes or nodes))
+        parts = solve_chunks(partial(type(self)._solve, step=step), self, system, chunks, generator)
+        return [posterior for part in parts for posterior in part]
+
+    def _chunk_nodes(self, system: LatentSystem, groups: list[Group], step: float) -> int:
         steps = max((g.end - g.start) / step + len(g.visit_times) + len(g.report_times) for g in groups) + 1
         sites = STORED_SITES / steps
         if system.rates.targets.device.type == "cpu":
             sites = min(sites, CPU_SITES)
-        found = []
-        for chunk in _chunks(groups, sites / self.options.num_particles):
-            found += self._solve(system, self.batch(system, chunk, step), generator)
-        return found
+        return math.ceil(sites / self.options.num_particles)
 
-    def _solve(self, system: LatentSystem, batch: Batch, generator: Generator) -> list[GroupPosterior]:
+    def _solve(
+        self, system: LatentSystem, groups: list[Group], generator: Generator, step: float
+    ) -> list[GroupPosterior]:
+        if self.options.method == "exact":
+            return exact_posterior(system, groups)
+        batch = self.batch(system, groups, step)
         if self.options.method == "mean-field":
             guide = compute_guide(system, batch, self.options.guide_iterations)
             if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
@@ -127,7 +140,10 @@ class Method(nn.Module):
             marginals = sweep(system, batch, paths, self.sweeps(system), generator).marginals
         if marginals is None:
             marginals = history.marginals(system.rates.num_states, from_paths=self.options.marginals == "paths")
-        return _split(batch, marginals, history.log_likelihood, history.ess)
+        found = _split(batch, marginals, history.log_likelihood, history.ess)
+        curves = np.stack([batch.times, history.ess_over_time.cpu().numpy()], axis=-1)
+        lengths = (batch.times < batch.times[:, -1:]).sum(1) + 1  # without the padding
+        return [replace(each, ess_over_time=curves[row, : lengths[row]]) for row, each in enumerate(found)]
 
 
 def _split(

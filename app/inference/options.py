@@ -21,6 +21,9 @@ class InferenceOptions:
     marginals: str = option(
         "particles", "Without sweeps: the particles at each time, or their final paths.", choices=("particles", "paths")
     )
+    batch_nodes: int | None = option(
+        None, "Nodes solved at once; ranks share out such chunks. Default: what suits the device.", at_least=1
+    )
     guide_iterations: int | None = option(None, "Default: up to 30 for a declared model, else 10.", at_least=1)
 
     @property

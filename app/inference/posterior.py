@@ -14,3 +14,4 @@ class GroupPosterior:
     marginals: Float[np.ndarray, "report node state"]
     log_likelihood: float
     ess: float = 1.0  # mean share of the particles; 1 for methods that have none
+    ess_over_time: Float[np.ndarray, "time 2"] | None = None  # each grid time, and the share at it

@@ -2,20 +2,23 @@
 
 import itertools
 import os
+import shlex
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from app.config.load import dump_config
 from app.config.schema import Config
 from app.errors import InputError
+from app.files import write_atomically
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
+LOCK = ".lock"
+RESULTS = ("metrics.json", "parameters.csv", "marginals.csv", "ess.csv", "report.html")
 # What a run may write. A folder with any of these in it is taken.
-RUN_FILES = (
-    "config.yaml", "metrics.json", "parameters.csv", "marginals.csv", "history.csv", "report.html", "checkpoints",
-)  # fmt: skip
+RUN_FILES = ("config.yaml", *RESULTS, "history.csv", "checkpoints")
 
 
 def choose_folder(config: Config, command: str, also: tuple[str, ...] = ()) -> Path:
@@ -28,24 +31,75 @@ def choose_folder(config: Config, command: str, also: tuple[str, ...] = ()) -> P
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"out: {existing} is not a folder that can be written to. Choose another `out`.")
     if taken := [name for name in (*RUN_FILES, *also) if (folder / name).exists()]:
-        resume = ", or add resume=true to go on with it" if command == "fit" and (folder / CHECKPOINT).exists() else ""
+        resumable = command != "simulate" and (folder / CHECKPOINT).exists()
+        resume = ", or add resume=true to go on with it" if resumable else ""
         raise InputError(f"out: {folder} already holds a run ({taken[0]}). Choose another `out`{resume}.")
     return folder
 
 
 @contextmanager
-def writing_run(folder: Path, config: Config, keep_checkpoint: bool = False) -> Iterator[None]:
-    """Make the folder and store the config. If the input then proves bad, take back what was written."""
-    before = set(folder.iterdir()) if folder.exists() else None
+def writing_run(
+    folder: Path, config: Config, keep: Callable[[], bool] = lambda: False, numbered: str | None = None
+) -> Iterator[Path]:
+    """Make and lock the folder, and store the config. If the input then proves bad, take back what was written.
+
+    A `numbered` folder, named for that command, gives way to the next number if another run has made it meanwhile.
+    """
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "config.yaml").write_text(dump_config(config), encoding="utf-8")
+        while not (made := _make(folder)) and numbered:
+            folder = choose_folder(replace(config, out=None), numbered)
     except OSError as error:
         raise InputError(f"out: cannot write to {folder} ({error.strerror}). Choose another `out`.") from error
+    before, taken_back = set(folder.iterdir()), False
     try:
+        with locked(folder):
+            if (folder / "config.yaml").exists():
+                raise InputError(f"out: {folder} already holds a run (config.yaml). Choose another `out`.")
+            store_config(config, folder)
+            try:
+                yield folder
+            except InputError:
+                taken_back = not keep()
+                for path in set(folder.iterdir()) - before - {folder / LOCK} if taken_back else ():
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+                raise
+    finally:
+        if taken_back:
+            (folder / LOCK).unlink(missing_ok=True)
+            if made:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system releases the lock when the process ends, however it ends."""
+    from filelock import FileLock, Timeout  # slow to import, for a command that only checks its config
+
+    try:
+        held = FileLock(folder / LOCK).acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"out: another run is writing to {folder}. Stop it first, or choose another `out`.") from None
+    except OSError as error:
+        raise InputError(f"out: cannot lock {folder} ({error.strerror}). Choose another `out`.") from error
+    with held:
         yield
-    except InputError:
-        if not (keep_checkpoint and (folder / CHECKPOINT).exists()):
-            for path in {folder} if before is None else set(folder.iterdir()) - before:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-        raise
+
+
+def store_config(config: Config, folder: Path) -> None:
+    write_atomically(folder / "config.yaml", dump_config(config).encode())
+
+
+def resume_command(command: str, folder: Path) -> str:
+    return shlex.join(
+        ["python", "-m", f"app.{command}", "--config", str(folder / "config.yaml"), f"out={folder}", "resume=true"]
+    )
+
+
+def _make(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True)
+    except FileExistsError:
+        if not folder.exists():  # a link that leads nowhere
+            raise
+        return False
+    return True

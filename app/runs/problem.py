@@ -13,6 +13,7 @@ from app.config.declare import declare
 from app.config.schema import Config
 from app.errors import InputError
 from app.inference.method import Method
+from app.inference.posterior import GroupPosterior
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredSystem
 from app.model.system import LatentSystem
@@ -34,6 +35,7 @@ class Outcome:
     metrics: dict[str, float]  # with `seconds`, for the computation alone
     notes: list[str] = field(default_factory=list)
     images: dict[str, Path] = field(default_factory=dict)
+    posteriors: list[GroupPosterior] = field(default_factory=list)  # of the test data
 
 
 class Problem(ABC):
@@ -117,7 +119,7 @@ class GraphProblem(Problem):
                 "results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
         write_marginals(posteriors, self.declaration.states, folder / "marginals.csv")
-        return Outcome(metrics, notes)
+        return Outcome(metrics, notes, posteriors=posteriors)
 
 
 def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:

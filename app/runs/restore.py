@@ -1,28 +1,43 @@
 """Fitting a checkpoint to the run that asks for it."""
 
-from collections.abc import Iterator
+import zlib
 from pathlib import Path
-from typing import Any
 
-from app.config.load import config_from_dict, config_to_dict
+import numpy as np
+
+from app.config.load import config_from_dict
 from app.config.schema import Config
 from app.errors import InputError
 from app.inference.method import Method
-from app.training.checkpoints import Checkpoint, part_of
+from app.model.study import Study
+from app.runs.checks import check_same_config
+from app.training.checkpoints import Checkpoint, RunFacts, part_of
 from app.training.module import WakeSleep
 from app.twists.options import NetworkOptions
 
-# None of these changes the steps that a run has already taken.
-FREE_ON_RESUME = ("out", "resume", "training.rounds", "training.evaluate_every", "output", "wandb", "trainer")
+
+def facts_of(config: Config, command: str, study: Study, ranks: int) -> RunFacts:
+    checksum = 0
+    for group in () if config.data.kind == "sirs" else study.train:  # simulated data follows from the config
+        for values in (group.results, group.visit_times, group.edge_index, group.edge_weight):
+            checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)
+    return RunFacts(command=command, ranks=ranks, data_checksum=checksum, finished=False)
 
 
-def check_resumable(config: Config, checkpoint: Checkpoint, folder: Path) -> None:
-    stored = config_to_dict(config_from_dict(checkpoint["config"]))
-    for key, before, now in _differences(stored, config_to_dict(config)):
+def check_resumable(config: Config, facts: RunFacts, checkpoint: Checkpoint, folder: Path) -> list[str]:
+    """Returns notes for the user."""
+    before = checkpoint.get("run", facts)
+    if before["command"] != facts["command"]:
+        raise InputError(f"resume: the run in {folder} was made by app.{before['command']}. Resume it with that.")
+    check_same_config(config_from_dict(checkpoint["config"]), config, folder)
+    if before["data_checksum"] != facts["data_checksum"]:
         raise InputError(
-            f"{key} is {now!r}, but the run in {folder} had {before!r}. Resume with --config {folder / 'config.yaml'}, "
-            "or start a new run in another `out`."
+            f"data: the results or contacts differ from those that the run in {folder} was trained on. "
+            "Resume with the files it had, or start a new run in another `out`."
         )
+    if before["ranks"] == facts["ranks"]:
+        return []
+    return [f"The run had {before['ranks']} rank(s) and goes on with {facts['ranks']}, so its batches will differ."]
 
 
 def restore_training(module: WakeSleep, checkpoint: Checkpoint, folder: Path) -> None:
@@ -53,13 +68,3 @@ def restore_networks(method: Method, checkpoint: Checkpoint, config: Config) -> 
             f"{config.checkpoint}: its networks were trained for other states, tests or node features. "
             "Use the model in that run's config.yaml, or inference.method=guided, which needs none."
         ) from error
-
-
-def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
-    if key in FREE_ON_RESUME:
-        return
-    if isinstance(before, dict) and isinstance(now, dict):
-        for name in before | now:
-            yield from _differences(before.get(name), now.get(name), f"{key}.{name}" if key else name)
-    elif before != now:
-        yield key, before, now

@@ -1,116 +1,147 @@
-"""The runs of `fit` and `infer`: the same steps, with or without a wake phase."""
+"""A run of `fit` or `infer`, from its folder to its results. Every rank takes these steps; only the first writes."""
 
-import secrets
+import json
 import sys
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from lightning import Callback
+from lightning import Callback, Trainer
 
 from app.config.load import config_to_dict
 from app.config.schema import Config
-from app.inference.method import Method
-from app.reports.tables import print_summary, write_metrics, write_parameters
-from app.runs.folder import CHECKPOINT, writing_run
-from app.runs.problem import Problem, build_problem
-from app.runs.restore import check_resumable, restore_networks, restore_training, stored_networks
+from app.errors import InputError, RunFailed
+from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
+from app.runs.plan import Plan, make_plan
+from app.runs.results import conclude, tell
 from app.seeding import EVALUATION, make_generator
-from app.training.callbacks import Evaluation, Figures, Progress, Saver
+from app.training.callbacks import Evaluation, Figures, Progress
 from app.training.checkpoints import Checkpoint, load_checkpoint
-from app.training.maximum_likelihood import MaximumLikelihood
+from app.training.faults import Diverged
+from app.training.launch import connected, explaining_lost_ranks
 from app.training.module import WakeSleep
-from app.training.schedule import Schedule
-from app.training.tracking import Tracker
+from app.training.ranks import Ranks
+from app.training.saver import Saver
+from app.training.signals import Signals, Stopped
+from app.training.tracking import Tracker, new_run_id
 from app.training.trainer import make_trainer
 
-
-def run_fit(config: Config, folder: Path) -> None:
-    resumed = load_checkpoint(folder / CHECKPOINT) if config.resume else None
-    if resumed is not None:
-        check_resumable(config, resumed, folder)
-    problem = build_problem(config)
-    method = _checked_method(problem)
-    tell(problem.prepare_fit())
-    schedule = Schedule.of(config.training, config.inference, fitting=True, sweeps=method.sweeps(problem.system) > 0)
-    _run(config, folder, problem, method, schedule, resumed)
+WORKER = [sys.executable, "-m", "app.runs.worker"]
 
 
-def run_infer(config: Config, folder: Path) -> None:
-    checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
-    networks = None if checkpoint is None else stored_networks(config, checkpoint)
-    config = config if networks is None else replace(config, network=networks)
-    problem = build_problem(config, checkpoint)
-    method = _checked_method(problem)
-    schedule = Schedule.of(config.training, config.inference, fitting=False, sweeps=False)
-    if checkpoint is not None and networks is not None:
-        restore_networks(method, checkpoint, config)
-        schedule = replace(schedule, warmup=0)
-    elif checkpoint is not None and len(schedule):
-        tell([f"The checkpoint has no networks for this method, so {config.inference.method}'s are trained first."])
-    _run(config, folder, problem, method, schedule, None)
-
-
-def tell(notes: list[str]) -> None:
-    for note in notes:
-        print(f"Note: {note}", file=sys.stderr)
-
-
-def _checked_method(problem: Problem) -> Method:
-    study, method = problem.data.study, problem.build_method()
-    method.check(problem.system, study.train if study.test is study.train else study.train + study.test)
-    tell(study.notes)
-    return method
-
-
-def _run(
-    config: Config, folder: Path, problem: Problem, method: Method, schedule: Schedule, resumed: Checkpoint | None
-) -> None:
-    study, trainer = problem.data.study, make_trainer(config.trainer)
-    kind = MaximumLikelihood if config.inference.method == "exact" else WakeSleep
-    module = kind(problem.system, method, study.train, config.training, schedule, config.seed)
-    if resumed is not None:
-        restore_training(module, resumed, folder)
-    problem.data.requests = schedule.requests(config.training, module.counters["iteration"])
-    stored = replace(config, resume=False, out=None)  # so that running the stored config repeats the run
-    run_id = secrets.token_hex(6) if resumed is None else resumed["wandb_id"]
-    saver = Saver(
-        folder / CHECKPOINT, config_to_dict(stored), run_id, problem.extras, resumed["seconds"] if resumed else 0
-    )
-
-    def progress(module: WakeSleep) -> dict[str, float]:
-        generator = make_generator(module.device, EVALUATION, config.seed)
-        return problem.progress(module.final_system, module.final_method, generator)
-
-    with writing_run(folder, stored, keep_checkpoint=schedule.rounds > 0):
-        wandb = config.wandb
-        mode = wandb.mode if len(schedule) or wandb.mode != "auto" else "disabled"  # no training, so no curves
-        names = {"project": wandb.project, "entity": wandb.entity, "name": wandb.name or folder.name}
-        tracker = Tracker(folder, mode, run_id, saver.config, **names)
+def run(config: Config, command: str, folder: Path) -> Path:
+    """Returns the folder, which has the next number if another run took this one meanwhile."""
+    trainer, signals = make_trainer(config.trainer), Signals()
+    order = json.dumps([config_to_dict(config), command, str(folder)])
+    with signals.installed(), connected(trainer, WORKER, order) as ranks:
+        current = _Run(config, command, folder, trainer, ranks, signals)
         try:
-            if problem.data.requests:
-                callbacks: list[Callback] = [
-                    Figures(tracker, study.true_parameters, problem.rate_names),
-                    saver,
-                    Evaluation(tracker, config.training.evaluate_every, progress),
-                ]
-                if config.trainer.get("enable_progress_bar", True):
-                    callbacks.append(Progress())
-                trainer.callbacks += callbacks  # type: ignore[attr-defined]
-                trainer.fit(module, datamodule=problem.data)
-            else:
-                saver.save(module, module.optimizer_states)
-            module.to(trainer.strategy.root_device)
+            with explaining_lost_ranks():
+                current.go()
+        except (InputError, RunFailed, Stopped) as error:
+            if ranks.first:
+                current.explain(error)
+            elif not isinstance(error, Stopped) and not isinstance(error.__cause__, RuntimeError):
+                raise SystemExit(2 if isinstance(error, InputError) else 1) from error  # the first rank tells the user
+            raise
+    return current.folder
+
+
+class _Run:
+    def __init__(
+        self, config: Config, command: str, folder: Path, trainer: Trainer, ranks: Ranks, signals: Signals
+    ) -> None:
+        self.config, self.command, self.folder = config, command, folder
+        self.trainer, self.ranks, self.signals = trainer, ranks, signals
+        self.saver: Saver | None = None  # set once this run has a checkpoint
+        self.tracker: Tracker | None = None
+
+    def go(self) -> None:
+        ranks = self.ranks
+        with ExitStack() as stack:
+            resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
+            plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks))
+            tell(plan.notes if ranks.first else [])
+            self.signals.deferring = True
+            saver = self._begin(plan, resumed, stack)
+            if ranks.first:
+                self.tracker = tracker = self._track(plan, saver)
+                stack.push(lambda kind, error, traceback: tracker.close(failed=error is not None))
+            self._train(plan, saver)
+            if self.tracker is None:
+                return ranks.follow()
+            self.signals.deferring = False  # the checkpoint is up to date, so there is nothing to wait for
+            if self.signals.received:
+                raise Stopped(self.signals.received)
+            with ranks.leading():
+                conclude(plan, self.folder, self.tracker, saver.seconds)
+
+    def explain(self, error: BaseException) -> None:
+        """Add what was kept, and how to go on."""
+        if self.saver is None or isinstance(error, InputError):
+            return
+        again = f"To go on from the last checkpoint:\n  {resume_command(self.command, self.folder)}"
+        if isinstance(error, Stopped):
+            print(f"Stopped by {error.name}. {again}", file=sys.stderr)
+        elif isinstance(error, Diverged):
+            error.args = (f"{error} The last good checkpoint is {self.saver.path}.",)
+        else:
+            error.args = (f"{error} {again}",)
+
+    def _reopen(self, stack: ExitStack) -> Checkpoint | None:
+        stack.enter_context(locked(self.folder))
+        return load_checkpoint(self.folder / CHECKPOINT) if (self.folder / CHECKPOINT).exists() else None
+
+    def _begin(self, plan: Plan, resumed: Checkpoint | None, stack: ExitStack) -> Saver:
+        """Store the config and a first checkpoint, so that the run can be resumed from its very start."""
+        stored = replace(plan.config, resume=False, out=None)  # so that running the stored config repeats the run
+
+        def worth_keeping() -> bool:
+            return self.command == "fit" and self.saver is not None and self.saver.saved_iteration > 0
+
+        def prepare_folder() -> Path:
+            if not self.config.resume:
+                numbered = None if self.config.out else self.command
+                return stack.enter_context(writing_run(self.folder, stored, worth_keeping, numbered))
+            store_config(stored, self.folder)
+            for name in () if plan.module.finished else RESULTS:  # they would pass for those of the longer run
+                (self.folder / name).unlink(missing_ok=True)
+            return self.folder
+
+        self.folder = self.ranks.from_first(prepare_folder)
+        run_id, seconds = (new_run_id(), 0.0) if resumed is None else (resumed["wandb_id"], resumed["seconds"])
+        path, extras = self.folder / CHECKPOINT, plan.problem.extras
+        saver = Saver(path, config_to_dict(stored), run_id, extras, plan.facts, self.signals, seconds)
+        if resumed is None:
+            saver.save(plan.module, {})
+        self.saver = saver
+        return saver
+
+    def _track(self, plan: Plan, saver: Saver) -> Tracker:
+        wandb = plan.config.wandb
+        mode = wandb.mode if len(plan.module.schedule) or wandb.mode != "auto" else "disabled"  # no curves to show
+        names = {"project": wandb.project, "entity": wandb.entity, "name": wandb.name or self.folder.name}
+        tracker = Tracker(self.folder, mode, saver.wandb_id, saver.config, **names)
+        tracker.history.rewind(plan.module.counters["iteration"])
+        return tracker
+
+    def _train(self, plan: Plan, saver: Saver) -> None:
+        config, problem, module = plan.config, plan.problem, plan.module
+
+        def progress(module: WakeSleep) -> dict[str, float]:
             generator = make_generator(module.device, EVALUATION, config.seed)
-            outcome = problem.conclude(module.final_system, module.final_method, generator, folder)
-            metrics, estimates = outcome.metrics, module.final_system.values()
-            metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": saver.seconds}
-            metrics["seconds"] += saver.seconds
-            write_parameters(estimates, folder / "parameters.csv")
-            write_metrics(metrics, folder / "metrics.json")
-            tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
-            tracker.log_images(outcome.images)
-        finally:
-            tracker.close(failed=sys.exception() is not None)
-    print_summary(estimates, study.true_parameters, metrics)
-    tell(outcome.notes)
-    print(f"Results are in {folder}")
+            return problem.progress(module.final_system, module.final_method, generator)
+
+        if not module.finished:
+            # The saver comes last: whatever belongs to a checkpoint's iteration is logged before it is written.
+            callbacks: list[Callback] = [
+                Figures(self.tracker, problem.data.study.true_parameters, problem.rate_names),
+                Evaluation(self.tracker, config.training.evaluate_every, progress),
+                *([Progress()] if config.trainer.get("enable_progress_bar", True) else []),
+                saver,
+            ]
+            self.trainer.callbacks += callbacks  # type: ignore[attr-defined]
+            self.trainer.fit(module, datamodule=problem.data)
+        if not module.finished:
+            raise RunFailed("Training reached trainer.max_time or trainer.limit_train_batches, and was saved.")
+        module.to(self.ranks.device)

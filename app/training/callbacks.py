@@ -1,27 +1,27 @@
-"""What happens around the training steps: figures, scores, checkpoints and the progress bar."""
+"""What happens around the training steps: figures, scores and the progress bar."""
 
 import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 from torchmetrics import MeanMetric
 from tqdm import tqdm
 
-from app.training.checkpoints import FORMAT_VERSION, Checkpoint, save_checkpoint
 from app.training.metrics import score_rates
 from app.training.module import WakeSleep
 from app.training.schedule import Task
 from app.training.tracking import Tracker
 
-SAVE_SECONDS = 120
-
 
 class _AfterBatch(Callback):
+    nodes: int  # in this rank's latest batch
+
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
+        self.nodes = outputs["nodes"]
         self.after(trainer, module, outputs["task"], outputs["figures"])
 
     def after(self, trainer: Trainer, module: WakeSleep, task: Task, figures: dict[str, Any]) -> None:
@@ -31,14 +31,18 @@ class _AfterBatch(Callback):
 class Figures(_AfterBatch):
     """Both losses, the ESS, the likelihood, and each parameter beside its truth, as means over the ranks."""
 
-    def __init__(self, tracker: Tracker, truth: dict[str, float], rate_names: list[str]) -> None:
+    def __init__(self, tracker: Tracker | None, truth: dict[str, float], rate_names: list[str]) -> None:
         self.tracker, self.truth, self.rate_names = tracker, truth, rate_names
         self.means: dict[str, MeanMetric] = defaultdict(lambda: MeanMetric(nan_strategy="disable"))
 
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        self.started = time.perf_counter()
+
     def after(self, trainer: Trainer, module: WakeSleep, task: Task, figures: dict[str, Any]) -> None:
         phase = "sleep" if task.asleep else "wake"
-        row = {f"{phase}/batch": float(task.position + 1)}
-        for name, value in figures.items():
+        row = {f"{phase}/batch": float(task.position + 1), f"{phase}/skipped_steps": module.counters["skipped_steps"]}
+        speed = torch.tensor(module.ranks.count * self.nodes / (time.perf_counter() - self.started))
+        for name, value in (figures | {"nodes_per_second": speed}).items():
             mean = self.means[name].to(module.device)
             mean.update(value.to(module.device))
             row[f"{phase}/{name}"] = float(mean.compute())
@@ -50,57 +54,21 @@ class Figures(_AfterBatch):
             row |= {
                 f"wake/{name}": value for name, value in score_rates(estimates, self.truth, self.rate_names).items()
             }
-        if trainer.is_global_zero:
+        if self.tracker is not None:
             self.tracker.log(row, module.counters["iteration"])
 
 
 class Evaluation(_AfterBatch):
     """Scores of the averaged model, every so many rounds."""
 
-    def __init__(self, tracker: Tracker, every: int, score: Callable[[WakeSleep], dict[str, float]]) -> None:
+    def __init__(self, tracker: Tracker | None, every: int, score: Callable[[WakeSleep], dict[str, float]]) -> None:
         self.tracker, self.every, self.score = tracker, every, score
 
     def after(self, trainer: Trainer, module: WakeSleep, task: Task, figures: dict[str, Any]) -> None:
         due = self.every and task.closes_round and task.round and task.round % self.every == 0
-        if due and trainer.is_global_zero and (scores := self.score(module)):
+        if due and (scores := module.ranks.from_first(lambda: self.score(module))) and self.tracker is not None:
             row = {f"evaluation/{name}": value for name, value in (scores | {"round": task.round}).items()}
             self.tracker.log(row, module.counters["iteration"])
-
-
-class Saver(_AfterBatch):
-    """Saves after the warm-up, after each round and every few minutes. Lightning's own counters do not fit."""
-
-    def __init__(
-        self, path: Path, config: dict[str, Any], wandb_id: str, extras: dict[str, Any], seconds: float
-    ) -> None:
-        self.path, self.config, self.wandb_id, self.extras = path, config, wandb_id, extras
-        self.seconds = seconds
-        self.counted_until = time.perf_counter()
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.counted_until = time.perf_counter()
-
-    def after(self, trainer: Trainer, module: WakeSleep, task: Task, figures: dict[str, Any]) -> None:
-        if task.closes_round or time.perf_counter() - self.counted_until > SAVE_SECONDS:
-            self.seconds += time.perf_counter() - self.counted_until
-            if trainer.is_global_zero:
-                states = [optimizer.state_dict() for optimizer in trainer.optimizers]
-                self.save(module, dict(zip(module.phases, states, strict=True)))
-            self.counted_until = time.perf_counter()
-
-    def save(self, module: WakeSleep, optimizers: dict[str, dict[str, Any]]) -> None:
-        checkpoint = Checkpoint(
-            format_version=FORMAT_VERSION,
-            config=self.config,
-            parameters=module.final_system.values(),
-            state_dict=dict(module.state_dict()),
-            optimizers=optimizers,
-            counters=module.counters,
-            seconds=self.seconds,
-            wandb_id=self.wandb_id,
-            extras=self.extras,
-        )
-        save_checkpoint(checkpoint, self.path)
 
 
 class Progress(_AfterBatch):

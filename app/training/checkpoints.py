@@ -1,15 +1,27 @@
 """The checkpoint file: plain containers and tensors only, so that it loads under ``weights_only=True``."""
 
-import os
+import io
 import pickle
+import zipfile
+import zlib
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import torch
 
 from app.errors import InputError
+from app.files import write_atomically
 
 FORMAT_VERSION = 1
+
+
+class RunFacts(TypedDict):
+    """What a resumed run is checked against, beside the config."""
+
+    command: str
+    ranks: int
+    data_checksum: int
+    finished: bool  # whether training had reached its end
 
 
 class Checkpoint(TypedDict):
@@ -22,36 +34,38 @@ class Checkpoint(TypedDict):
     seconds: float  # of training so far
     wandb_id: str
     extras: dict[str, Any]  # what a kind of data needs to be read the same way again
+    run: NotRequired[RunFacts]
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
-    """Write beside the target, sync, then rename: a full disk or a kill leaves the last good file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save(checkpoint, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    content = io.BytesIO()  # torch would report a full disk as an error of its own, without the cause
+    torch.save(checkpoint, content)
+    write_atomically(path, content.getvalue())
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint. A run keeps its own at checkpoints/last.ckpt.")
+    foreign = f"{path} is not a latent-ips checkpoint. Use a run's checkpoints/last.ckpt."
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError, LookupError) as error:
-        raise InputError(f"{path} is damaged, or is no checkpoint. Use a copy of it, or fit again.") from error
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from error
+    if damage := _damage(data):
+        raise InputError(f"{path} is damaged, or is no checkpoint: {damage}. Use a copy of it, or fit again.")
+    try:
+        content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, LookupError) as error:
+        raise InputError(foreign) from error
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
-        raise InputError(f"{path} is not a latent-ips checkpoint. Use a run's checkpoints/last.ckpt.")
+        raise InputError(foreign)
     if content["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path} has checkpoint format {content['format_version']}, and this version reads up to "
             f"{FORMAT_VERSION}. Upgrade latent-ips."
         )
+    if missing := sorted(Checkpoint.__required_keys__ - content.keys()):
+        raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}. Use a copy of it, or fit again.")
     return cast(Checkpoint, content)
 
 
@@ -61,3 +75,14 @@ def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
     return {
         key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
     }
+
+
+def _damage(data: bytes) -> str | None:
+    """The file is a zip archive, whose checksums torch writes but never reads."""
+    if not data:
+        return "it is empty"
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return archive.testzip() and "its content does not match its checksum"
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError):
+        return "it is cut short, or in another format"

@@ -18,22 +18,31 @@ SETTLED = 1e-6  # nats gained in a round
 
 
 class MaximumLikelihood(WakeSleep):
-    """Each round is a run of L-BFGS on all the data. The fit ends early once a round gains nothing."""
+    """Each round is a run of L-BFGS on all the data, shared among the ranks. It ends once a round gains nothing."""
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
-        weights, losses = list(self.system.parameters()), []
+        weights = list(self.system.parameters())
+        losses: list[float] = []
         start = parameters_to_vector(weights).detach()
+        own = self.groups[self.ranks.rank :: self.ranks.count]
+
+        def own_share() -> np.ndarray:
+            """The loss of this rank's groups, then its gradient."""
+            if not own:
+                return np.zeros(1 + len(start))
+            loss = -exact_log_likelihood(self.system, own).sum()
+            return np.append(loss.item(), parameters_to_vector(torch.autograd.grad(loss, weights)).cpu().numpy())
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             vector_to_parameters(torch.tensor(point).to(start), weights)
             try:
-                loss = -exact_log_likelihood(self.system, self.groups).sum()
+                total = np.sum(self.ranks.each(own_share), axis=0)
             except InputError:
                 if not losses:
                     raise
                 return 2 * abs(losses[0]) + 1, np.zeros_like(point)  # a trial step went too far: send it back
-            losses.append(loss.item())
-            return losses[-1], parameters_to_vector(torch.autograd.grad(loss, weights)).double().cpu().numpy()
+            losses.append(float(total[0]))
+            return losses[-1], total[1:]
 
         point = start.double().cpu().numpy()
         bounds = np.stack([point - REACH, point + REACH], axis=1)
@@ -42,5 +51,6 @@ class MaximumLikelihood(WakeSleep):
         vector_to_parameters(torch.tensor(found.x).to(start), weights)
         self.final_system.load_state_dict(self.system.state_dict())
         self.trainer.should_stop = bool(losses[0] - found.fun < SETTLED)
+        self.counters["settled"] = int(self.trainer.should_stop)
         loss = torch.tensor(found.fun)
         return {"loss": loss / sum(len(group.nodes) for group in self.groups), "log_likelihood": -loss}

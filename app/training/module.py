@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -15,13 +16,17 @@ from app.model.paths import draw_steps
 from app.model.study import Group
 from app.model.system import LatentSystem
 from app.seeding import TRAINING, make_generator, stream_seed
+from app.training.faults import check_parameters, check_skips
 from app.training.options import TrainingOptions
+from app.training.ranks import Ranks
 from app.training.schedule import Schedule, Task
 from app.training.wake import wake_batch
 from app.twists.learned import LearnedMethod
 
 AVERAGING_POWER = 3  # step t counts as t**3 in the average, which so forgets the start without knowing the end
 DEATHS_IN_A_ROW = 5
+# The same on every rank, so that rank 0's checkpoint serves them all.
+COUNTERS = ("iteration", "settled", "skipped_steps", "sleep_skips_in_a_row", "wake_skips_in_a_row", "deaths_in_a_row")
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -40,15 +45,25 @@ class WakeSleep(LightningModule):
         options: TrainingOptions,
         schedule: Schedule,
         seed: int,
+        ranks: Ranks | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.system, self.method, self.groups = system, method, groups
-        self.options, self.schedule, self.seed = options, schedule, seed
+        self.options, self.schedule, self.seed, self.ranks = options, schedule, seed, ranks or Ranks()
         self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
-        self.counters = {"iteration": 0, "skipped_steps": 0, "deaths_in_a_row": 0}
+        self.counters = dict.fromkeys(COUNTERS, 0)
         self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
         self.phases = [name for name, part in (("sleep", method), ("wake", system)) if _weights(part)]
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.counters["settled"]) or self.counters["iteration"] >= len(self.schedule)
+
+    @property
+    def skipping(self) -> bool:
+        """Whether the latest step of a phase was not finite."""
+        return any(self.counters[f"{phase}_skips_in_a_row"] for phase in self.phases)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
@@ -66,10 +81,10 @@ class WakeSleep(LightningModule):
     def training_step(self, batch: tuple[int, list[Group]]) -> dict[str, Any]:
         iteration, groups = batch
         task = self.schedule.task(iteration)
-        generator = make_generator(self.device, TRAINING, self.seed, self.global_rank, iteration)
+        generator = make_generator(self.device, TRAINING, self.seed, self.ranks.rank, iteration)
         figures = (self.sleep if task.asleep else self.wake)(groups, task, generator)
         self.counters["iteration"] = iteration + 1
-        return {"task": task, "figures": figures}
+        return {"task": task, "figures": figures, "nodes": sum(len(group.nodes) for group in groups)}
 
     def sleep(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         method, options = self.method, self.options.sleep
@@ -87,11 +102,12 @@ class WakeSleep(LightningModule):
         posterior = wake_batch(self.system, lagged, self.method, batch, options, generator)
         alive = posterior.log_likelihood.isfinite()
         # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
-        self.counters["deaths_in_a_row"] = 0 if alive.all() else self.counters["deaths_in_a_row"] + 1
+        died = self.ranks.largest(not alive.all())
+        self.counters["deaths_in_a_row"] = self.counters["deaths_in_a_row"] + 1 if died else 0
         if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
-            check_alive(self.system, posterior.history)
+            self.ranks.together(partial(check_alive, self.system, posterior.history))
         figures = self._descend(task, lambda: posterior.loss() + self.system.extra_loss(batch))
-        figures["log_likelihood"] = posterior.log_likelihood[alive].sum() * len(self.groups) / alive.sum().clamp(min=1)
+        figures["log_likelihood"] = posterior.log_likelihood.where(alive, torch.nan).nanmean() * len(self.groups)
         if posterior.history is not None:
             figures["ess"] = posterior.history.ess.mean()
         return figures
@@ -114,13 +130,19 @@ class WakeSleep(LightningModule):
             optimizer.zero_grad()
             value = loss()
             self.manual_backward(value)
-            # Gradients are already averaged over the ranks, so all of them skip the same steps.
             gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
             norm = nn.utils.get_total_norm(gradients)
-            if norm.isfinite():
+            # Gradients are already averaged over the ranks, but each has a loss of its own.
+            finite_loss, skips = not self.ranks.largest(not value.isfinite()), f"{phase}_skips_in_a_row"
+            if finite_loss and norm.isfinite():
                 optimizer.step()
+                self.counters[skips] = 0
             else:
                 self.counters["skipped_steps"] += 1
+                self.counters[skips] += 1
+                check_skips(task, self.counters[skips], finite_loss, self.system)
+            if not task.asleep:
+                check_parameters(task, self.system)
             self._average(task, step)
             losses.append(value.detach())
         return {"loss": torch.stack(losses).mean(), "gradient_norm": norm}

@@ -1,0 +1,74 @@
+"""Save a W&B dashboard for runs of this config, in the project that wandb.entity and wandb.project name."""
+
+import sys
+from typing import Any
+
+from app.config.cli import run_command
+from app.config.declare import declare
+from app.config.schema import Config
+from app.errors import InputError, RunFailed
+from datamodules.fire.options import KINDS as FIRE_KINDS
+
+
+def build_dashboard(config: Config) -> Any:
+    """A wandb-workspaces `Workspace`. Building it needs no network."""
+    if config.wandb.entity is None:
+        raise InputError("wandb.entity: name the W&B team or user that the dashboard is for.")
+    try:
+        from wandb_workspaces import workspaces
+        from wandb_workspaces.reports import v2 as panels
+    except ImportError as error:
+        raise InputError('The dashboard needs wandb-workspaces. Run pip install "latent-ips[dashboard]".') from error
+
+    def curves(family: str, axis: str, *names: str) -> list[Any]:
+        return [panels.LinePlot(title=f"{family}/{name}", x=axis, y=[f"{family}/{name}"]) for name in names]
+
+    if config.data.kind in FIRE_KINDS:
+        parameters, pictures = ["detection"], ["fire/week_1", "fire/animation"]
+        scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
+    else:
+        parameters, pictures = list(declare(config).parameters), ["graph/overview"]
+        scores = curves("evaluation", "evaluation/round", "cross_entropy", "brier") + curves(
+            "wake", "wake/batch", "rpe"
+        )
+    health = ("loss", "gradient_norm", "nodes_per_second", "skipped_steps")
+    sections = {
+        "Parameters": [
+            panels.LinePlot(title=name, x="wake/batch", y=[f"parameters/{name}", f"truth/{name}"])
+            for name in parameters
+        ],
+        "Scores": scores,
+        "Wake": curves("wake", "wake/batch", "log_likelihood", "ess", *health),
+        "Sleep": curves("sleep", "sleep/batch", *health),
+        "Posterior": [
+            *curves("ess_over_time", "ess_over_time/time", "ess"),
+            *(panels.MediaBrowser(title=name, media_keys=[name]) for name in pictures),
+        ],
+    }
+    return workspaces.Workspace(
+        entity=config.wandb.entity,
+        project=config.wandb.project,
+        name="Wake-sleep",
+        sections=[workspaces.Section(name=name, panels=shown, is_open=True) for name, shown in sections.items()],
+    )
+
+
+def save_dashboard(config: Config) -> None:
+    dashboard = build_dashboard(config)
+    from app.training.tracking import logged_in
+
+    if not logged_in():
+        raise InputError("Saving a dashboard needs a W&B login. Run `wandb login`.")
+    try:
+        dashboard.save()
+    except Exception as error:
+        raise RunFailed(f"W&B did not save the dashboard: {error}") from error
+    print(f"The dashboard is at {dashboard.url}")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command("dashboard", __doc__, save_dashboard, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

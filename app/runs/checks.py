@@ -1,0 +1,59 @@
+"""What `fit` and `infer` can refuse at once, before torch is imported."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from app.config.declare import declare
+from app.config.load import config_to_dict, load_config
+from app.config.schema import Config
+from app.errors import InputError
+from app.runs.folder import CHECKPOINT, choose_folder
+from app.training.trainer_keys import check_trainer_keys
+from datamodules.fire.options import KINDS as FIRE_KINDS
+
+# None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.
+FREE_ON_RESUME = (
+    "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
+    "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
+    "data.fire.cache", "data.fire.cache_folder",
+)  # fmt: skip
+
+
+def check_run(config: Config, command: str) -> Path:
+    """Returns the run's folder."""
+    check_trainer_keys(config.trainer)
+    if config.data.kind not in FIRE_KINDS:
+        declare(config)
+    if config.checkpoint is not None and not Path(config.checkpoint).is_file():
+        raise InputError(f"{config.checkpoint}: no such checkpoint. A run keeps its own at {CHECKPOINT}.")
+    if not config.resume:
+        return choose_folder(config, command)
+    if config.out is None:
+        raise InputError("resume: set `out` to the folder of the run to go on with.")
+    folder = Path(config.out)
+    # A run that was killed before its first checkpoint has left only its config, and starts again.
+    begun = (folder / "config.yaml").is_file()
+    if not (folder / CHECKPOINT).is_file() and (not begun or any(folder.glob("*.csv"))):
+        raise InputError(f"resume: {folder} holds no checkpoint. Check `out`, or leave resume out for a new run.")
+    if begun and config.checkpoint is None:  # with one, the stored config has that checkpoint's networks
+        check_same_config(load_config(str(folder / "config.yaml")), config, folder)
+    return folder
+
+
+def check_same_config(stored: Config, config: Config, folder: Path) -> None:
+    for key, before, now in _differences(config_to_dict(stored), config_to_dict(config)):
+        raise InputError(
+            f"{key} is {now!r}, but the run in {folder} had {before!r}. Resume with --config {folder / 'config.yaml'} "
+            "as the run wrote it, or start a new run in another `out`."
+        )
+
+
+def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    if key in FREE_ON_RESUME:
+        return
+    if isinstance(before, dict) and isinstance(now, dict):
+        for name in before | now:
+            yield from _differences(before.get(name), now.get(name), f"{key}.{name}" if key else name)
+    elif before != now:
+        yield key, before, now

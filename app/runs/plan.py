@@ -1,0 +1,67 @@
+"""What `fit` and `infer` are to do: the same steps, with or without a wake phase. Nothing is written yet."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from app.config.schema import Config
+from app.inference.method import Method
+from app.runs.problem import Problem, build_problem
+from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
+from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
+from app.training.maximum_likelihood import MaximumLikelihood
+from app.training.module import WakeSleep
+from app.training.ranks import Ranks
+from app.training.schedule import Schedule
+
+
+@dataclass
+class Plan:
+    config: Config
+    problem: Problem
+    module: WakeSleep
+    facts: RunFacts
+    notes: list[str]
+
+
+def make_plan(config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks) -> Plan:
+    problem, method, schedule, notes = _for_fit(config) if command == "fit" else _for_infer(config)
+    config, study = problem.config, problem.data.study
+    kind = MaximumLikelihood if config.inference.method == "exact" else WakeSleep
+    module = kind(problem.system, method, study.train, config.training, schedule, config.seed, ranks)
+    facts = facts_of(config, command, study, ranks.count)
+    if resumed is not None:
+        notes += check_resumable(config, facts, resumed, folder)
+        restore_training(module, resumed, folder)
+    problem.data.requests = [] if module.finished else schedule.requests(config.training, module.counters["iteration"])
+    return Plan(config, problem, module, facts, [*study.notes, *notes])
+
+
+def _for_fit(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
+    problem = build_problem(config)
+    method = _checked_method(problem)
+    notes = problem.prepare_fit()
+    schedule = Schedule.of(config.training, config.inference, fitting=True, sweeps=method.sweeps(problem.system) > 0)
+    return problem, method, schedule, notes
+
+
+def _for_infer(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
+    checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
+    networks = None if checkpoint is None else stored_networks(config, checkpoint)
+    config = config if networks is None else replace(config, network=networks)
+    problem = build_problem(config, checkpoint)
+    method, notes = _checked_method(problem), []
+    schedule = Schedule.of(config.training, config.inference, fitting=False, sweeps=False)
+    if checkpoint is not None and "run" in checkpoint and not checkpoint["run"]["finished"]:
+        notes.append(f"{config.checkpoint} is from a run that had not finished training.")
+    if checkpoint is not None and networks is not None:
+        restore_networks(method, checkpoint, config)
+        schedule = replace(schedule, warmup=0)
+    elif checkpoint is not None and len(schedule):
+        notes.append(f"The checkpoint has no networks for {config.inference.method}, so they are trained first.")
+    return problem, method, schedule, notes
+
+
+def _checked_method(problem: Problem) -> Method:
+    study, method = problem.data.study, problem.build_method()
+    method.check(problem.system, study.train if study.test is study.train else study.train + study.test)
+    return method

@@ -1,0 +1,52 @@
+"""The end of a run: inference on the test data, its files, and its figures."""
+
+import sys
+from pathlib import Path
+
+from app.files import write_failed
+from app.reports.curves import draw_overview, mean_ess
+from app.reports.tables import print_summary, write_metrics, write_parameters
+from app.runs.plan import Plan
+from app.runs.problem import GraphProblem, Outcome
+from app.seeding import EVALUATION, make_generator
+from app.training.tracking import Tracker
+
+
+def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float) -> None:
+    module, problem = plan.module, plan.problem
+    generator, estimates = make_generator(module.device, EVALUATION, plan.config.seed), module.final_system.values()
+    try:
+        outcome = problem.conclude(module.final_system, module.final_method, generator, folder)
+        metrics = outcome.metrics
+        metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": training_seconds}
+        metrics["seconds"] += training_seconds
+        if skipped := module.counters["skipped_steps"]:
+            metrics["skipped_steps"] = skipped
+            outcome.notes.append(f"{skipped} training step(s) were skipped, as the loss or gradient was not finite.")
+        _show(plan, outcome, folder, tracker)
+        write_parameters(estimates, folder / "parameters.csv")
+        write_metrics(metrics, folder / "metrics.json")  # last, so that it marks a finished run
+    except OSError as error:
+        raise write_failed(error, Path(error.filename or folder)) from error
+    tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
+    print_summary(estimates, problem.data.study.true_parameters, metrics)
+    tell(outcome.notes)
+    print(f"Results are in {folder}")
+
+
+def tell(notes: list[str]) -> None:
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+
+
+def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:
+    """The ESS along the series' own time, and the pictures."""
+    ess, images = mean_ess(outcome.posteriors), dict(outcome.images)
+    if len(ess):
+        ess.to_csv(folder / "ess.csv", index=False, float_format="%.8g")
+    for time, share in ess.itertuples(index=False):
+        tracker.send({"ess_over_time/time": time, "ess_over_time/ess": share})
+    if tracker.working and isinstance(plan.problem, GraphProblem) and outcome.posteriors:
+        images["graph/overview"] = path = folder / "pictures" / "overview.png"
+        draw_overview(outcome.posteriors, plan.problem.declaration.states, ess, path)
+    tracker.log_images(images)
