@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-TRAINING, EVALUATION, NETWORKS, SIMULATION = range(4)
+TRAINING, EVALUATION, NETWORKS, SIMULATION, ASSESSMENT = range(5)
 
 
 def stream_seed(*keys: int) -> int:

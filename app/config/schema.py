@@ -23,6 +23,11 @@ class ModelOptions:
 @dataclass
 class OutputOptions:
     every: float | None = option(None, "Report marginals at this spacing. Default: at the visits.", above=0)
+    intervals: bool = option(True, "fit: 95% intervals in parameters.csv.")
+    likelihood_error: bool = option(True, "Repeat the sampler for the log-likelihood's Monte Carlo error.")
+    samples: int = option(10, "Histories drawn from the posterior, in events.csv; 0: none.", at_least=0)
+    report: bool = option(True, "Write report.html.")
+    effort: float = option(1.0, "Scales the work allowed for the four above, and their size limits.", above=0)
 
 
 @dataclass

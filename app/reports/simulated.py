@@ -10,7 +10,7 @@ import yaml
 from app.model.declaration import Declaration
 from app.model.gillespie import Events
 from app.model.study import NO_RESULT, Group
-from app.reports.tables import node_time_index
+from app.reports.tables import node_time_index, write_csv
 
 Drawn = list[tuple[Group, Events]]
 MOST_TRUTH_CELLS = 2**28
@@ -25,9 +25,9 @@ def write_study(
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
         if len(table) or any(term.contact is not None for term in declaration.terms):
-            table.to_csv(folder / f"{name}.csv", index=False)
+            write_csv(table, folder / f"{name}.csv")
             data[name] = f"{name}.csv"
-    _events(drawn, declaration).to_csv(folder / "events.csv", index=False)
+    write_csv(_events(drawn, declaration), folder / "events.csv")
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,27 @@ from rich.console import Console
 from rich.markup import escape
 from rich.table import Table
 
+from app.inference.intervals import Interval
 from app.inference.posterior import GroupPosterior
 from app.model.study import Group
+
+# A spreadsheet runs a cell that opens with a sign, unless it is a number or nothing but signs.
+_FORMULA = re.compile("'*[-+=@\t\r\uff0d\uff0b\uff1d\uff20]")
+_HARMLESS = re.compile(r"[-+](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?|[-+][-+/]*")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops."""
+    table = table.set_axis([_as_text(name) for name in table.columns], axis=1)
+    for name in table.select_dtypes(exclude="number"):
+        if changed := {label: text for label in table[name].dropna().unique() if (text := _as_text(label)) != label}:
+            table[name] = table[name].astype(object).replace(changed)
+    table.to_csv(path, index=False)
+
+
+def _as_text(label: object) -> object:
+    runs = isinstance(label, str) and _FORMULA.match(label) and not _HARMLESS.fullmatch(label)
+    return f"'{label}" if runs else label
 
 
 def write_marginals(posteriors: Iterable[GroupPosterior], states: Sequence[str], path: Path) -> None:
@@ -24,7 +44,7 @@ def write_marginals(posteriors: Iterable[GroupPosterior], states: Sequence[str],
     groups = [posterior.group for posterior in posteriors]
     table = node_time_index(groups, [group.report_times for group in groups])
     table[list(states)] = values.astype(float).clip(0, 1).round(7)
-    table.to_csv(path, index=False)
+    write_csv(table, path)
 
 
 def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.DataFrame:
@@ -41,10 +61,12 @@ def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.
     )
 
 
-def write_parameters(estimates: dict[str, float], path: Path) -> None:
-    _require_finite(path, list(estimates.values()))
-    table = pd.DataFrame({"name": list(estimates), "estimate": list(estimates.values()), "lower": "", "upper": ""})
-    table.to_csv(path, index=False)
+def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:
+    """A parameter with no interval has empty cells."""
+    ends = {name: (each.lower, each.upper) for name, each in (intervals or {}).items()}
+    _require_finite(path, [*estimates.values(), *(end for pair in ends.values() for end in pair)])
+    rows = [(name, value, *ends.get(name, (None, None))) for name, value in estimates.items()]
+    write_csv(pd.DataFrame(rows, columns=["name", "estimate", "lower", "upper"]), path)
 
 
 def write_metrics(metrics: dict[str, float], path: Path) -> None:
@@ -52,10 +74,17 @@ def write_metrics(metrics: dict[str, float], path: Path) -> None:
     path.write_text(json.dumps(metrics, indent=2) + "\n")
 
 
-def print_summary(estimates: dict[str, float], truth: dict[str, float], metrics: dict[str, float]) -> None:
-    table = Table("", "value", *(["truth"] if truth else []))
+def print_summary(
+    estimates: dict[str, float],
+    truth: dict[str, float],
+    metrics: dict[str, float],
+    intervals: Mapping[str, Interval] | None = None,
+) -> None:
+    ends = {name: f"{each.lower:.4g} to {each.upper:.4g}" for name, each in (intervals or {}).items()}
+    table = Table("", "value", *(["95% interval"] if ends else []), *(["truth"] if truth else []))
     for name, value in estimates.items():
-        table.add_row(escape(name), f"{value:.5g}", *([f"{truth[name]:.5g}"] if name in truth else []))
+        known = [f"{truth[name]:.5g}"] if name in truth else []
+        table.add_row(escape(name), f"{value:.5g}", *([ends.get(name, "")] if ends else []), *known)
     table.add_section()
     for name, value in metrics.items():
         table.add_row(name, f"{value:.3f}" if math.fabs(value) >= 10 else f"{value:.4g}")

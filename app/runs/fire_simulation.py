@@ -14,6 +14,8 @@ from app.fire.method import DEFAULT_STEP
 from app.model.batch import make_batch
 from app.model.fire_week import FireWeek
 from app.model.paths import redraw_results, sample_paths
+from app.reports.page import write_report
+from app.reports.sections import fire_simulation_findings
 from app.reports.tables import write_parameters
 from app.runs.fire import FireProblem
 from app.runs.folder import writing_run
@@ -48,6 +50,8 @@ def simulate_fires(config: Config, checkpoint: Checkpoint | None, folder: Path) 
         np.savez_compressed(folder / "weeks.npz", allow_pickle=False, **arrays)
         np.savez_compressed(folder / "truth.npz", states=np.stack(states))
         write_parameters(system.values(), folder / "parameters.csv")
+        if config.output.report:
+            write_report(folder, "simulate", system.values(), fire_simulation_findings(arrays["fire"]))
         refit = replace(config, data=source, out=None, checkpoint=None)
         (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
     model = "an UNTRAINED model (set checkpoint= for a fitted one)" if checkpoint is None else config.checkpoint

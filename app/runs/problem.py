@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from app.inference.posterior import GroupPosterior
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredSystem
 from app.model.system import LatentSystem
+from app.reports.page import Findings
 from app.reports.tables import write_marginals
+from app.runs.assessment import Assessment
 from app.seeding import NETWORKS, stream_seed
 from app.training.checkpoints import Checkpoint
 from app.training.metrics import score_marginals, score_rates
@@ -36,6 +39,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     images: dict[str, Path] = field(default_factory=dict)
     posteriors: list[GroupPosterior] = field(default_factory=list)  # of the test data
+    findings: Findings = field(default_factory=Findings)
 
 
 class Problem(ABC):
@@ -75,6 +79,7 @@ class GraphProblem(Problem):
         self.data = source(config.data, self.declaration, config.output.every, config.seed)
         self.system = DeclaredSystem(self.declaration)
         self.rate_names = self.declaration.rate_names
+        self.fitted: list[str] = []
 
     def build_method(self) -> Method:
         return build_method(self.system, self.data.study.train, self.config.inference, self.config.network)
@@ -87,6 +92,7 @@ class GraphProblem(Problem):
             )
         if not self.system.named.names:
             raise InputError("model.parameters: nothing to fit. Name a rate or probability, or use app.infer.")
+        self.fitted = self.system.named.names if self.config.training.rounds else []
         factor = rescale_start(self.system, self.data.study.train) if self.config.training.rescale_start else 1
         if factor == 1:
             return []
@@ -119,7 +125,11 @@ class GraphProblem(Problem):
                 "results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
         write_marginals(posteriors, self.declaration.states, folder / "marginals.csv")
-        return Outcome(metrics, notes, posteriors=posteriors)
+        free = deepcopy(self.system).to(system.rates.targets.device)  # `system` itself takes no gradients
+        free.load_state_dict(system.state_dict())
+        more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder)
+        more.run()
+        return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
 
 def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:

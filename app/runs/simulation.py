@@ -9,6 +9,8 @@ from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.model.declared import DeclaredSystem
 from app.model.gillespie import simulate_group
+from app.reports.page import write_report
+from app.reports.sections import simulation_findings
 from app.reports.simulated import write_study
 from app.reports.tables import write_parameters
 from app.runs.folder import writing_run
@@ -38,6 +40,8 @@ def run_simulate(config: Config, folder: Path) -> None:
     with writing_run(folder, replace(config, out=None)):
         write_study(drawn, declaration, config_to_dict(config)["model"], config.output.every, folder)
         write_parameters(declaration.parameters, folder / "parameters.csv")
+        if config.output.report:
+            write_report(folder, "simulate", declaration.parameters, simulation_findings(drawn, system))
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
     print(f"  python -m app.fit --config {folder / 'fit.yaml'}")

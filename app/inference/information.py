@@ -1,0 +1,188 @@
+"""The observed information: minus the Hessian of the log-likelihood, in the system's unconstrained weights.
+
+From posterior paths it is Louis' identity (1982), ``I = E[-Hessian of log P(path, results)] - Cov[its gradient]``.
+Groups are independent, so the covariance is taken within each: the terms between groups would be pure noise.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from app.inference.exact import exact_log_likelihood
+from app.inference.options import InferenceOptions
+from app.inference.sampler import PathSampler, count_nodes, effective_groups, path_cost, thin, work
+from app.model.batch import Batch, make_batch
+from app.model.kernel import Move, step_kernel, sum_exits
+from app.model.paths import log_density
+from app.model.rates import lookup
+from app.model.study import Group
+from app.model.system import LatentSystem
+
+EXACT_CHUNK = 150_000  # joint states times visits whose second derivatives are held at once
+GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
+USUAL_WORK, MOST_WORK = 1.2e8, 1e9  # see `sampler`: several seconds, and about a minute, on one core
+SWEEPS, SCORE_COST, BURN_IN = 2, 3, 6
+WANTED_ERROR = 0.15  # of a standard error; above it, more paths are drawn
+FEWEST_GROUPS = 20  # that may stand in for all
+HESSIAN_WORK, BLOCK, NOISE_PARTS, NUDGE = 1e6, 2**19, 32, 1e-6
+
+
+@dataclass(frozen=True)
+class Information:
+    """The Monte Carlo variance of a linear function of `matrix` is its sum of squares over `noise`."""
+
+    matrix: Float[np.ndarray, "weight weight"]
+    score: Float[np.ndarray, " weight"]  # the log-likelihood's gradient
+    noise: Float[np.ndarray, "part weight weight"]
+    score_noise: Float[np.ndarray, "part weight"]
+    log_likelihood: float
+    paths: int = 0  # per group; 0 where nothing was sampled
+    share: float = 1.0  # of the nodes. Under 1, `matrix` is scaled up and the score and likelihood are of that share
+
+    def errors(self, covariance: np.ndarray, basis: np.ndarray) -> Float[np.ndarray, " weight"]:
+        """The Monte Carlo error of each standard error of ``basis @ weights``, as a share of it."""
+        rows = basis @ covariance
+        changes = np.einsum("ai,kij,aj->ka", rows, self.noise, rows)
+        return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
+
+
+def free_weights(system: LatentSystem) -> list[nn.Parameter]:
+    return [weight for weight in system.parameters() if weight.requires_grad and weight.numel()]
+
+
+@contextmanager
+def moved(system: LatentSystem, shift: Float[np.ndarray, " weight"]) -> Iterator[None]:
+    """Within this block, `shift` is added to the free weights."""
+    weights = free_weights(system)
+    start = parameters_to_vector(weights).detach()
+    vector_to_parameters(start + torch.as_tensor(shift).to(start), weights)
+    try:
+        yield
+    finally:
+        vector_to_parameters(start, weights)
+
+
+def exact_information(system: LatentSystem, groups: list[Group]) -> Information:
+    sizes = [system.rates.num_states ** len(group.nodes) * (len(group.visit_times) + 1) for group in groups]
+    chunk_of = (np.cumsum(sizes) - 1) // EXACT_CHUNK
+    parts = [
+        _derivatives(exact_log_likelihood(system, [groups[at] for at in np.flatnonzero(chunk_of == chunk)]), system)
+        for chunk in np.unique(chunk_of)
+    ]
+    value, score, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    return Information(-hessian, score, np.zeros((1, *hessian.shape)), np.zeros((1, len(score))), float(value))
+
+
+def sampled_information(
+    system: LatentSystem,
+    options: InferenceOptions,
+    groups: list[Group],
+    step: float,
+    generator: Generator,
+    effort: float = 1.0,
+) -> Information | None:
+    """For the stepped model. None if the study is too large for `effort`, which scales all the work."""
+    cost = path_cost(system, SWEEPS) + SCORE_COST
+    kept = thin(groups, step, effort * MOST_WORK / (FEWEST_PATHS * cost))
+    if len(kept) < min(len(groups), FEWEST_GROUPS):
+        return None
+    size, share = work(kept, step), count_nodes(kept) / count_nodes(groups)
+    enough = effort * min(max(GROUP_PATHS / effective_groups(kept), FEWEST_PATHS), MOST_PATHS)
+    wanted = max(min(enough, effort * USUAL_WORK / (size * cost)), FEWEST_PATHS)
+    most = min(4 * enough, effort * MOST_WORK / (size * cost))
+    sampler = PathSampler(system, options, kept, step, chains=32 if wanted >= 512 else 8)
+    device, chain = sampler.batch.device, system.rates.longest_chain
+    batch = make_batch(kept, step, chain, reports=False, device=device, dtype=torch.float64)
+    paths = sampler.draw(max(BURN_IN, int(wanted / sampler.chains * SWEEPS / 5)), generator)
+    # This term varies little from path to path.
+    few = paths[..., : max(2, int(HESSIAN_WORK / size))]
+    complete = -_derivatives(log_density(system, batch, few), system)[2] / few.shape[2]
+    scores: list[Tensor] = []
+    while True:
+        while len(scores) * sampler.chains < wanted:
+            scores.append(path_scores(system, batch, sampler.draw(SWEEPS, generator)))
+        found = _louis(complete, torch.stack(scores, dim=2).cpu().numpy(), sampler.log_likelihood)
+        wanted *= 2
+        if wanted > most or _precise(found):
+            return replace(found, matrix=found.matrix / share, noise=found.noise / share, share=share)
+
+
+@torch.no_grad()
+def path_scores(
+    system: LatentSystem, batch: Batch, paths: Int[Tensor, "node time path"]
+) -> Float[Tensor, "group path weight"]:
+    """The gradient of `log_density` for each group and path, by differences in float64.
+
+    Autograd would need a backward pass for each path. Here every step counts as a stay, which is linear in the
+    rates, and the kernel is evaluated only at the few jumps.
+    """
+    count = sum(weight.numel() for weight in free_weights(system))
+    length = math.ceil(BLOCK / (paths.shape[0] * paths.shape[2]))
+    totals = torch.zeros(batch.graph.num_groups, paths.shape[2], count + 1, dtype=batch.dtype, device=batch.device)
+    for first in range(0, batch.num_steps, length):
+        steps = slice(first, min(first + length, batch.num_steps))
+        before, after, widths = paths[:, steps].long(), paths[:, first + 1 : steps.stop + 1], batch.widths[:, steps]
+        jumps = node, time, path = (paths[:, steps] != after).nonzero(as_tuple=True)
+        move = Move.between(before[jumps], after[jumps].long(), lookup(system.rates.targets, before[jumps]))
+        for index, shift in enumerate(NUDGE * np.eye(count + 1, count)):  # the last is the point itself
+            with moved(system, shift):
+                rates = system.rates.leaving(before, batch, steps)
+                kernel = step_kernel(rates[jumps], widths[node, time])
+                density = -(widths[:, None] @ sum_exits(rates))[:, 0]
+                density.index_put_((node, path), kernel.log_prob(move) - kernel.log_stay, accumulate=True)
+                totals[..., index] += batch.graph.pool(density)
+                if first == 0:  # the initial law and the results
+                    totals[..., index] += log_density(system, batch, paths, slice(0, 1), scale=0.0)
+    return (totals[..., :-1] - totals[..., -1:]) / NUDGE
+
+
+def _louis(
+    complete: Float[np.ndarray, "weight weight"],
+    scores: Float[np.ndarray, "group chain draw weight"],
+    log_likelihood: float,
+) -> Information:
+    """Only separate chains count as independent, so slow mixing shows as noise and does not shrink the covariance."""
+    groups, chains, draws, _ = scores.shape
+    centred = scores - scores.mean((1, 2), keepdims=True)
+    offsets = centred.mean(2)
+    spread = centred.swapaxes(2, 3) @ centred / draws + offsets[..., None] * offsets[..., None, :] / (chains - 1)
+
+    def noise(deviations: np.ndarray) -> np.ndarray:
+        parts = [part.sum(0) for part in np.array_split(deviations, min(groups, NOISE_PARTS))]
+        return np.concatenate(parts) / math.sqrt(chains * (chains - 1))
+
+    matrix, score = complete - spread.mean(1).sum(0), scores.mean((1, 2)).sum(0)
+    deviations = spread - spread.mean(1, keepdims=True)
+    return Information(matrix, score, noise(deviations), noise(offsets), log_likelihood, chains * draws)
+
+
+def _precise(found: Information) -> bool:
+    if not np.isfinite(found.matrix).all():
+        return True  # more paths will not mend it
+    curvatures = np.linalg.eigvalsh(found.matrix)
+    if curvatures[0] <= 1e-14 * abs(curvatures[-1]):
+        return False
+    return found.errors(np.linalg.inv(found.matrix), np.eye(len(curvatures))).max() < WANTED_ERROR
+
+
+def _derivatives(values: Tensor, system: LatentSystem) -> tuple[float, np.ndarray, np.ndarray]:
+    """The sum of the values, its gradient and its Hessian."""
+    weights = free_weights(system)
+
+    def gradient(value: Tensor, again: bool) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(parameters_to_vector(weights))
+        parts = torch.autograd.grad(value, weights, retain_graph=True, create_graph=again, materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts])
+
+    total = values.sum()
+    score = gradient(total, again=True)
+    hessian = torch.stack([gradient(entry, again=False) for entry in score]).detach()
+    return total.item(), score.detach().cpu().numpy(), ((hessian + hessian.T) / 2).cpu().numpy()

@@ -1,0 +1,56 @@
+"""What the model expected of each result before it came."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from app.inference.guide import compute_guide
+from app.model.batch import Batch
+from app.model.kernel import step_kernel
+from app.model.study import NO_RESULT
+from app.model.system import LatentSystem
+
+
+class Predictions(NamedTuple):
+    """For one test. Nodes are positions in the batch."""
+
+    nodes: Int[np.ndarray, " result"]
+    times: Float[np.ndarray, " result"]
+    seen: Int[np.ndarray, " result"]
+    probabilities: Float[np.ndarray, "result outcome"]
+
+
+@torch.no_grad()
+def predict_results(system: LatentSystem, batch: Batch) -> list[Predictions]:
+    """Given the node's own earlier results, with its neighbours at their marginals under the guide.
+
+    Posterior marginals will not do: they have seen the result, and fit an error-free test perfectly.
+    """
+    marginals, potentials = compute_guide(system, batch).marginals, system.log_potential_grid(batch).exp()
+    rates, law = system.rates, system.log_initial(batch).softmax(-1)
+    before = [law]
+    with system.frozen():
+        for step in range(batch.num_steps):
+            weighted = law * potentials[:, step]
+            total = weighted.sum(-1, keepdim=True)
+            law = torch.where(total > 0, weighted / total, marginals[:, step])
+            steps = slice(step, step + 1)
+            leaving = rates(marginals[:, steps, None], batch, steps)[:, 0, 0] * rates.allowed
+            kernel = step_kernel(leaving, batch.widths[:, steps])
+            jumps = (law[..., None] * kernel.log_jump.exp()).flatten(1)
+            law = (law * kernel.log_stay.exp()).index_add(1, rates.targets.flatten(), jumps)
+            before.append(law)
+    laws, found = torch.stack(before, dim=1), []
+    node, time = batch.result_sites
+    given = (time == 0) & system.conditions_on_first_results
+    emissions = system.emissions()
+    for test, emission in enumerate(emissions):
+        results = batch.results[node, time, test :: len(emissions)]  # with the test's repeats at one time
+        chosen, repeat = ((results != NO_RESULT) & ~given[:, None]).nonzero(as_tuple=True)
+        at = node[chosen], time[chosen]
+        times = batch.times[batch.graph.group[at[0]].cpu().numpy(), at[1].cpu().numpy()]
+        seen, probabilities = results[chosen, repeat].long(), laws[at].double() @ emission.double()
+        found.append(Predictions(at[0].cpu().numpy(), times, seen.cpu().numpy(), probabilities.cpu().numpy()))
+    return found

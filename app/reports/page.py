@@ -1,0 +1,170 @@
+"""report.html: one file, with no script and no network."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from app.inference.intervals import Interval
+from app.reports.charts import Chart, Curve, Section, band, colour, embed_file
+
+MOST_POINTS, MOST_TRACES = 400, 24
+TRAINING = {
+    "wake/log_likelihood": "Log-likelihood of the wake batches",
+    "wake/ess": "Effective share of the particles",
+    "sleep/loss": "Sleep loss",
+}
+MEANINGS = {
+    "log_likelihood": "Of the reported series, summed.",
+    "log_likelihood_se": "Its Monte Carlo standard deviation.",
+    "train_log_likelihood": "Of the series that were fitted.",
+    "aic": "Lower is better, between models of the same data.",
+    "ess": "Mean effective share of the particles.",
+    "step": "Longest time step.",
+    "cross_entropy": "Against the true states.",
+    "brier": "Against the true states.",
+    "rpe": "Summed relative error of the rates.",
+    "interval_paths": "Posterior paths per group behind the intervals.",
+    "interval_error": "Largest Monte Carlo error of an interval's width, as a share.",
+    "seconds": "Training and inference.",
+    "assessment_seconds": "Intervals, histories and checks.",
+}
+
+
+@dataclass
+class Findings:
+    """What a run has to say beyond its estimates and metrics."""
+
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+
+
+def write_report(
+    folder: Path,
+    command: str,
+    estimates: dict[str, float],
+    findings: Findings,
+    metrics: Mapping[str, float] | None = None,
+    truth: Mapping[str, float] | None = None,
+    notes: Sequence[str] = (),
+    images: Mapping[str, Path] | None = None,
+) -> None:
+    """The training curves and the settings are read from the folder's own files."""
+    metrics, truth = metrics or {}, truth or {}
+    pictures = {name: embed_file(path) for name, path in (images or {}).items()}
+    plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if name.count("/") == 0]
+    sections = [
+        _estimates(command, estimates, findings.intervals, truth),
+        *_scores(metrics),
+        Section("Pictures", images=pictures),
+        *findings.sections,
+        _convergence(read_history(folder), findings.intervals, truth),
+        Section("Metrics", header=("name", "value", ""), rows=plain),
+    ]
+    templates = Environment(
+        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    templates.filters["figure"] = figure
+    page = templates.get_template("page.html").render(
+        command=command,
+        name=folder.name,
+        warnings=findings.warnings,
+        notes=notes,
+        sections=[each for each in sections if each.charts or each.rows or each.images],
+        config=(folder / "config.yaml").read_text(encoding="utf-8"),
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def read_history(folder: Path) -> dict[str, np.ndarray]:
+    """Each figure of the training, in order."""
+    if not (folder / "history.csv").exists():
+        return {}
+    rows = pd.read_csv(folder / "history.csv", keep_default_na=False, encoding_errors="replace")
+    rows = rows.drop_duplicates(["iteration", "name"], keep="last")
+    return {name: part.to_numpy(dtype=float) for name, part in rows.groupby("name", sort=False)["value"]}
+
+
+def figure(value: float) -> str:
+    if value == round(value) and abs(value) < 1e6:
+        return f"{value:.0f}"
+    return f"{value:.2f}" if 100 <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def _estimates(
+    command: str, estimates: dict[str, float], intervals: dict[str, Interval], truth: Mapping[str, float]
+) -> Section:
+    rows = []
+    for name, value in estimates.items():
+        row: list[str | float] = [name, value]
+        if intervals:
+            each = intervals.get(name)
+            row += [each.lower, each.upper] if each else ["", ""]
+        row += [truth.get(name, "")] * bool(truth)
+        state = intervals[name].state if name in intervals else "regular"
+        rows.append([*row, {"regular": "", "unidentified": "not identified", "boundary": "on its boundary"}[state]])
+    fitted = command == "fit"
+    header = [
+        "name",
+        "estimate" if fitted else "value",
+        *["lower", "upper"] * bool(intervals),
+        *["truth"] * bool(truth),
+    ]
+    text = "95% intervals, from the observed information." if intervals else "" if fitted else "As given, not fitted."
+    return Section("Estimates" if fitted else "Parameters", text, header=[*header, ""], rows=rows)
+
+
+def _scores(metrics: Mapping[str, float]) -> list[Section]:
+    """Metrics named ``row/column``, as tables: one for each set of columns."""
+    rows: dict[str, dict[str, float]] = {}
+    for name, value in metrics.items():
+        if "/" in name:
+            row, _, column = name.rpartition("/")
+            rows.setdefault(row, {})[column] = value
+    tables: list[tuple[list[str], list[str]]] = []
+    for row, values in rows.items():
+        if not (fitting := [table for table in tables if values.keys() & set(table[0])]):
+            tables.append(([], []))
+        columns, names = (fitting or tables)[-1]
+        columns += [column for column in values if column not in columns]
+        names.append(row)
+    return [
+        Section(
+            "Scores" if len(names) > 1 else names[0].capitalize(),
+            header=["", *columns],
+            rows=[[name, *(rows[name].get(column, "") for column in columns)] for name in sorted(names, key=_task)],
+        )
+        for columns, names in tables
+    ]
+
+
+def _task(name: str) -> tuple[str, str]:
+    """Puts each baseline under the model's own score for the same task."""
+    baseline, _, task = name.rpartition("/")
+    return task, baseline
+
+
+def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval], truth: Mapping[str, float]) -> Section:
+    def trace(values: np.ndarray) -> Curve:
+        kept = np.unique(np.linspace(0, len(values) - 1, MOST_POINTS).round().astype(int))
+        return Curve("line" if len(kept) > 2 else "dots", kept + 1.0, values[kept], colour(6))
+
+    charts = []
+    for key in [key for key in history if key.startswith("parameters/")][:MOST_TRACES]:
+        name, line = key.removeprefix("parameters/"), trace(history[key])
+        ends, curves = line.x[[0, -1]], [line]
+        if (each := intervals.get(name)) and each.state == "regular":
+            curves.insert(0, band(ends, np.full(2, each.lower), np.full(2, each.upper), colour(6)))
+        if math.isfinite(truth.get(name, math.nan)):
+            curves.append(Curve("dashed", ends, np.full(2, truth[name])))
+        charts.append(Chart(name, "wake batch", curves))
+    for key, title in TRAINING.items():
+        if key in history:
+            charts.append(Chart(title, f"{key.partition('/')[0]} batch", [trace(history[key])]))
+    text = "A settled fit ends flat." + " The band is the final interval." * bool(intervals)
+    return Section("Convergence", text + " The dashed line is the truth." * bool(truth), charts)
