@@ -18,7 +18,7 @@ from datamodules.text import fold, label, listing, suggestion
 MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-", "?", "\\n"))
 """What people and programs write for no value, in lower case."""
 
-_GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
+GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
 
 
 @dataclass(frozen=True)
@@ -125,11 +125,11 @@ def read_table(path: str, role: str, expected: Sequence[str], options: DataOptio
 
 
 def _title(cell: str) -> str:
-    return re.sub(_GUARDED, r"\1", cell.replace("\u200b", "").strip().removeprefix("#").strip())
+    return re.sub(GUARDED, r"\1", cell.replace("\u200b", "").strip().removeprefix("#").strip())
 
 
 def _trimmed(cells: Any) -> Any:
     cells = cells.str.strip(" \t\n\r\xa0\u2009\u200b\u202f\u3000")
     if cells.str.startswith('="').any():  # ="007" is how exports keep a spreadsheet from dropping the zeros
         cells = cells.str.replace(r'^="(.*)"$', r"\1", regex=True)
-    return cells.str.replace(_GUARDED, r"\1", regex=True) if cells.str.startswith("'").any() else cells
+    return cells.str.replace(GUARDED, r"\1", regex=True) if cells.str.startswith("'").any() else cells

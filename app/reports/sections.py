@@ -102,9 +102,9 @@ def expected_section(predictions: list[Predictions], declaration: Declaration, s
                 Curve("line", times, expected, colour(6), "expected"),
                 Curve("dots", times, np.bincount(bins, found.seen == index) / sizes, label="observed"),
             ]
-            charts.append(Chart(f"Share with {test.column} = {result}", "time", curves, from_zero=True))
+            charts.append(Chart(f"{test.column} = {result}", "time", curves, from_zero=True))
     text = (
-        "Each result is predicted from the node's own earlier results and the inferred states of its neighbours. "
+        "Shares of the results. Each is predicted from the node's own earlier results and the inferred states of its neighbours. "
         f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
     )
     text += f" The first {MOST_CHARTS} of {len(charts)} results are drawn." * (len(charts) > MOST_CHARTS)
@@ -120,7 +120,7 @@ def surprises_section(predictions: list[Predictions], declaration: Declaration, 
             seen = test.results[found.seen[at]]
             likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
             series, node = members[found.nodes[at]]
-            rows.append((series, node, f"{found.times[at]:.10g}", test.column, seen, likeliest, float(chances[at])))
+            rows.append((series, node, f"{found.times[at]:.7g}", test.column, seen, likeliest, float(chances[at])))
     count = sum(len(found.seen) for found in predictions)
     text = f"The least expected of {count:,} results. Check them against your records.{scope}"
     header = ("series", "node", "time", "test", "result", "likeliest", "probability")

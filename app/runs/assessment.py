@@ -14,7 +14,7 @@ from app.config.schema import Config
 from app.errors import InputError
 from app.inference.exact import exact_log_likelihood
 from app.inference.guide import compute_guide
-from app.inference.information import Information, exact_information, free_weights, sampled_information
+from app.inference.information import Information, exact_information, sampled_information
 from app.inference.intervals import find_intervals
 from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
@@ -138,7 +138,7 @@ class Assessment:
         else:
             fit = self.metrics.get("train_log_likelihood")
         if self.fitted and fit is not None:
-            self.metrics["aic"] = 2 * sum(weight.numel() for weight in free_weights(self.system)) - 2 * fit
+            self.metrics["aic"] = 2 * len(self.fitted) - 2 * fit
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""

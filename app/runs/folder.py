@@ -16,7 +16,7 @@ from app.files import write_atomically
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 LOCK = ".lock"
-RESULTS = ("metrics.json", "parameters.csv", "marginals.csv", "ess.csv", "report.html")
+RESULTS = ("metrics.json", "parameters.csv", "marginals.csv", "events.csv", "ess.csv", "warnings.txt", "report.html")
 # What a run may write. A folder with any of these in it is taken.
 RUN_FILES = ("config.yaml", *RESULTS, "history.csv", "checkpoints")
 

@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredSystem
+from app.model.own_rates import OwnRatesSystem
+from app.model.rates import Rates
 from app.model.system import LatentSystem
 from app.reports.page import Findings
 from app.reports.tables import write_marginals
@@ -31,6 +34,7 @@ from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.graphs import PanelDataModule, SirsDataModule
 
 PROGRESS_NODES = 512  # of the test data, for the scores during training
+OWN_RATES: ContextVar[Rates | None] = ContextVar("own_rates", default=None)  # set by app.api: no config can hold them
 
 
 @dataclass
@@ -132,6 +136,24 @@ class GraphProblem(Problem):
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
 
+class OwnRatesProblem(GraphProblem):
+    """The config's data, initial law and tests, with a rate module in place of its transitions."""
+
+    system: OwnRatesSystem  # type: ignore[assignment]
+
+    def __init__(self, config: Config, rates: Rates) -> None:
+        super().__init__(config, None)
+        self.system = OwnRatesSystem(self.declaration, rates)
+
+    def prepare_fit(self) -> list[str]:
+        if pinned := self.system.declared.named.pinned:
+            raise InputError(f"model.parameters: start {', '.join(pinned)} inside the range that is allowed.")
+        if not self.system.names:
+            raise InputError("rates: nothing to fit. Give the module an nn.Parameter, or use infer.")
+        self.fitted = self.system.names if self.config.training.rounds else []
+        return []
+
+
 def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:
     """The config's model, at the checkpoint's parameters if there is one."""
     declaration = declare(config)
@@ -152,4 +174,5 @@ def build_problem(config: Config, checkpoint: Checkpoint | None = None) -> Probl
         from app.runs.fire import FireProblem  # it imports this module
 
         return FireProblem(config, checkpoint)
-    return GraphProblem(config, checkpoint)
+    rates = OWN_RATES.get()
+    return GraphProblem(config, checkpoint) if rates is None else OwnRatesProblem(config, rates)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from app.files import write_failed
 from app.reports.curves import draw_overview, mean_ess
+from app.reports.page import write_report
 from app.reports.tables import print_summary, write_metrics, write_parameters
 from app.runs.plan import Plan
 from app.runs.problem import GraphProblem, Outcome
@@ -24,13 +25,21 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
             metrics["skipped_steps"] = skipped
             outcome.notes.append(f"{skipped} training step(s) were skipped, as the loss or gradient was not finite.")
         _show(plan, outcome, folder, tracker)
-        write_parameters(estimates, folder / "parameters.csv")
+        write_parameters(estimates, folder / "parameters.csv", outcome.findings.intervals)
+        (folder / "warnings.txt").write_text("".join(f"{line}\n" for line in outcome.findings.warnings), "utf-8")
+        if plan.config.output.report:
+            truth, notes = problem.data.study.true_parameters, plan.notes + outcome.notes
+            write_report(
+                folder, plan.facts["command"], estimates, outcome.findings, metrics, truth, notes, outcome.images
+            )
         write_metrics(metrics, folder / "metrics.json")  # last, so that it marks a finished run
     except OSError as error:
         raise write_failed(error, Path(error.filename or folder)) from error
     tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
-    print_summary(estimates, problem.data.study.true_parameters, metrics)
+    print_summary(estimates, problem.data.study.true_parameters, metrics, outcome.findings.intervals)
     tell(outcome.notes)
+    for warning in outcome.findings.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     print(f"Results are in {folder}")
 
 
