@@ -108,7 +108,7 @@ def test_wake_sleep_on_simulated_files_ends_near_the_exact_maximum(study, tmp_pa
     start = "model.parameters={outside: 1.0, recovery: 0.08, start: 0.7, sensitivity: 0.5}", "wandb.mode=disabled"
     best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", *start)
     learned = run(fit, drawn, tmp_path / "learned", "inference.method=guided", *start)
-    assert len(pd.read_csv(learned / "marginals.csv")) == 150 * 3 * 6  # each series at its own visits only
+    assert len(pd.read_csv(learned / "marginals.csv")) == 150 * 3 * 7  # each series at its own visits, and the end
     checkpoint = f"checkpoint={learned / 'checkpoints/last.ckpt'}"
     reached = run(infer, drawn, tmp_path / "check", "inference.method=exact", checkpoint)
     assert 0 <= metrics(best)["log_likelihood"] - metrics(reached)["log_likelihood"] < 0.5
