@@ -21,6 +21,7 @@ DATA = Path("../shared/data")
 RESULTS = Path("benchmarks/results/engine.json")
 CATTLE_MAXIMUM = -1679.9592
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
+NO_EXTRAS = "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
 Figures = dict[str, float]
 
 
@@ -113,7 +114,7 @@ PARTS: dict[str, Callable[[Path], Figures]] = {
 
 
 def _run(command: Callable[..., Path], config: str, out: Path, *settings: str) -> Path:
-    return command(load_config(config, [*settings, "wandb.mode=disabled", f"out={out}"]))
+    return command(load_config(config, [*settings, NO_EXTRAS, "wandb.mode=disabled", f"out={out}"]))
 
 
 def _timed_fit(config: str, out: Path, *settings: str) -> Figures:

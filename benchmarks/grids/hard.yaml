@@ -4,6 +4,7 @@ config: conf/sirs.yaml
 repeats: 16
 repeat_series: 32
 settings:
+  - "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
   - "data={num_nodes: 64, train_series: 32, test_series: 32}"
   - "model.initial={S: 0.98, I: 0.02}"
   - inference.step=0.1
