@@ -32,9 +32,9 @@ EQUAL_BUDGET = [
     "fire={forecast: particles, samples: 8, temperatures: [0.25, 0.5, 1.0]}",
     "fire.model.forecast_weight=0",
     "inference.particles=8",
-    "training={rounds: 8, warmup: 40}",
-    "training.sleep={batches: 5, batch_size: 2, reuse: 4, times: 2, learning_rate: 0.01}",
-    "training.wake={batches: 8, batch_size: 2, reuse: 2, times: 4, particles: 2}",
+    "training={rounds: 12, warmup: 36}",
+    "training.sleep={batches: 3, batch_size: 2, reuse: 4, times: 2, learning_rate: 0.01}",
+    "training.wake={batches: 5, batch_size: 2, reuse: 2, times: 4, particles: 2}",
 ]
 METHODS = {
     name: [f"inference.method={name}", "inference.guide=false"]

@@ -10,12 +10,12 @@ network:
   width: 8
   table_width: 4
 training:
-  rounds: 25
+  rounds: 50
   warmup: 2
-  evaluate_every: 5
-  sleep: {batches: 1, batch_size: 2, reuse: 4, times: 3, learning_rate: 0.003}
+  evaluate_every: 10
+  sleep: {batches: 1, batch_size: 2, reuse: 3, times: 3, learning_rate: 0.003}
   wake:
-    batches: 10
+    batches: 5
     batch_size: 4
     reuse: 2
     times: 4
