@@ -8,7 +8,7 @@ settings:
   - "data={num_nodes: 64, train_series: 32, test_series: 32}"
   - "model.initial={S: 0.98, I: 0.02}"
   - inference.step=0.1
-  - training.warmup=150
+  - training.warmup=120
 cases:
   rare:
     nodes: 64

@@ -25,3 +25,6 @@ methods:
   nasx: {settings: [inference.method=nasx, *budget, *step]}
   nasmc: {settings: [inference.method=nasmc, *budget, *step]}
   bpf: {settings: [inference.method=bpf, *step]}
+  # With no twist the rows above are filtering marginals. These two take the final particles' paths, as the paper does.
+  nasmc, paths: {settings: [inference.method=nasmc, *budget, *step, inference.marginals=paths], repeats: 0}
+  bpf, paths: {settings: [inference.method=bpf, *step, inference.marginals=paths], repeats: 0}
