@@ -18,7 +18,7 @@ def build_dashboard(config: Config) -> Any:
         from wandb_workspaces import workspaces
         from wandb_workspaces.reports import v2 as panels
     except ImportError as error:
-        raise InputError('The dashboard needs wandb-workspaces. Run pip install "latent-ips[dashboard]".') from error
+        raise InputError('The dashboard needs wandb-workspaces. Run pip install ".[dashboard]" in a clone.') from error
 
     def curves(family: str, axis: str, *names: str) -> list[Any]:
         return [panels.LinePlot(title=f"{family}/{name}", x=axis, y=[f"{family}/{name}"]) for name in names]

@@ -1,6 +1,7 @@
 """What the fork server does once, so that no forked run has to: the imports, and loading the compiled kernels."""
 
 import contextlib
+import gc
 import io
 import tempfile
 
@@ -15,3 +16,4 @@ from tests.processes import SIRS
 torch.set_num_threads(1)
 with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
     infer.main([*SIRS, "training.warmup=0", f"out={scratch}"])
+gc.freeze()  # or each child's first collection would copy every page

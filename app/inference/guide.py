@@ -61,7 +61,7 @@ def _iterate(
     smooth = smooth_frozen if compiled else _smooth
     first = FIRST_MARGINAL if isinstance(system.rates, ContactRates) else 1 / potentials.shape[-1]
     rough = system.rough_marginals(batch)
-    frozen_at = torch.full_like(potentials, first) if rough is None else rough
+    frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
     feedback = torch.zeros_like(potentials[:, :-1])
     for iteration in range(iterations):
         with torch.enable_grad():

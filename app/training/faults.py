@@ -3,6 +3,7 @@
 import math
 
 from app.errors import RunFailed
+from app.model.declared import DeclaredSystem
 from app.model.system import LatentSystem
 from app.training.schedule import Task
 
@@ -20,9 +21,10 @@ def check_skips(task: Task, skips: int, finite_loss: bool, system: LatentSystem)
 
 
 def check_parameters(task: Task, system: LatentSystem) -> None:
-    """A step with a finite gradient can still be so long that a rate overflows."""
-    if not all(map(math.isfinite, system.values().values())):
-        raise _diverged(task, "step left parameters that are not finite", system)
+    """A step with a finite gradient can still be so long that a rate overflows, or underflows for good."""
+    declared = isinstance(system, DeclaredSystem)
+    if any(not math.isfinite(value) or (declared and value == 0) for value in system.values().values()):
+        raise _diverged(task, "step took a parameter out of the range of numbers", system)
 
 
 def _diverged(task: Task, fault: str, system: LatentSystem) -> Diverged:

@@ -129,7 +129,8 @@ class WakeSleep(LightningModule):
             optimizer.param_groups[0]["lr"] = self._learning_rate(task, step)
             optimizer.zero_grad()
             value = loss()
-            self.manual_backward(value)
+            with torch.autocast("cuda" if value.is_cuda else "cpu", enabled=False):  # or it would halve every product
+                self.manual_backward(value)
             gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
             norm = nn.utils.get_total_norm(gradients)
             # Gradients are already averaged over the ranks, but each has a loss of its own.
