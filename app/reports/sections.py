@@ -104,8 +104,8 @@ def expected_section(predictions: list[Predictions], declaration: Declaration, s
             ]
             charts.append(Chart(f"{test.column} = {result}", "time", curves, from_zero=True))
     text = (
-        "Shares of the results. Each is predicted from the node's own earlier results and the inferred states of its neighbours. "
-        f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
+        "Shares of the results. Each is predicted from the node's own earlier results and the inferred "
+        f"states of its neighbours. Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
     )
     text += f" The first {MOST_CHARTS} of {len(charts)} results are drawn." * (len(charts) > MOST_CHARTS)
     return Section("Observed against expected", text, charts[:MOST_CHARTS])

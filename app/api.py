@@ -1,0 +1,230 @@
+"""The three commands from Python, on data frames and networkx graphs. See docs/python.md."""
+
+import html
+import json
+import os
+import re
+import shutil
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from app import fit as fit_command
+from app import infer as infer_command
+from app import simulate as simulate_command
+from app.config.load import config_from_dict, config_to_dict, load_config
+from app.config.schema import Config
+from app.errors import InputError
+from app.model.rates import Rates
+from app.runs.folder import CHECKPOINT, choose_folder, store_config
+from app.runs.problem import OWN_RATES
+from app.training.checkpoints import load_checkpoint, part_of
+from datamodules.tables import GUARDED
+
+__all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
+
+File = str | os.PathLike[str]
+Data = pd.DataFrame | nx.Graph | File | None
+LABELS = ("series", "node", "source", "target", "state", "name")
+INPUTS = "inputs"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run's folder. `Run(folder)` also opens one that a command wrote. In a notebook it shows as its report."""
+
+    folder: Path
+    rates: Rates | None = None  # a fitted copy of the user's own module
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "folder", Path(self.folder))
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return self.table("parameters").set_index("name")
+
+    @property
+    def marginals(self) -> pd.DataFrame:
+        return self.table("marginals")
+
+    @property
+    def events(self) -> pd.DataFrame:
+        return self.table("events")
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return json.loads(self._file("metrics.json").read_text())
+
+    @property
+    def warnings(self) -> list[str]:
+        path = self.folder / "warnings.txt"
+        return path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+
+    @property
+    def checkpoint(self) -> Path:
+        return self._file(CHECKPOINT)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Any CSV file of the run, with labels as the text that was given."""
+        path = self._file(f"{name}.csv")
+        types: Any = str if name == "observations" else dict.fromkeys(LABELS, str)  # results are labels too
+        table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip")
+        table = table.rename(columns=lambda title: re.sub(GUARDED, r"\1", title))
+        for column in table.select_dtypes(exclude="number"):
+            table[column] = table[column].str.replace(GUARDED, r"\1", regex=True)
+        return table.astype({"time": float}) if "time" in table else table
+
+    def _repr_html_(self) -> str | None:
+        if not (path := self.folder / "report.html").exists():
+            return None
+        page = html.escape(path.read_text(encoding="utf-8"))
+        return f'<iframe sandbox srcdoc="{page}" width="100%" height="700" style="border:0"></iframe>'
+
+    def _file(self, name: str | Path) -> Path:
+        if not (self.folder / name).is_file():
+            raise InputError(f"{self.folder} has no {name}. See docs/results.md for what each kind of run writes.")
+        return self.folder / name
+
+
+def fit(
+    config: File | None = None,
+    *,
+    observations: Data = None,
+    edges: Data = None,
+    nodes: Data = None,
+    rates: Rates | None = None,
+    **settings: Any,
+) -> Run:
+    """Learn the parameters. `config` is a YAML file or a bundled name; `settings` are its keys, and override it."""
+    return _run(fit_command.fit, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
+
+
+def infer(
+    config: File | None = None,
+    *,
+    observations: Data = None,
+    edges: Data = None,
+    nodes: Data = None,
+    rates: Rates | None = None,
+    **settings: Any,
+) -> Run:
+    """The posterior and the likelihood, at `model.parameters` or at those of `checkpoint`."""
+    return _run(infer_command.infer, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
+
+
+def simulate(
+    config: File | None = None, *, observations: Data = None, edges: Data = None, nodes: Data = None, **settings: Any
+) -> Run:
+    """Draw paths and results. ``fit(run.folder / "fit.yaml")`` reads them."""
+    return _run(simulate_command.simulate, config, settings, None, observations=observations, edges=edges, nodes=nodes)
+
+
+def _run(
+    command: Callable[[Config], Path], file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data
+) -> Run:
+    paths = {f"data.{role}": data for role, data in given.items() if isinstance(data, str | os.PathLike)}
+    config = _config(file, settings | paths)
+    tables = _tables({role: data for role, data in given.items() if data is not None and f"data.{role}" not in paths})
+    if isinstance(given["edges"], nx.Graph):
+        config = _for_graph(config, given["edges"])
+        tables = _with_graph_nodes(tables, config, given["edges"])
+    folder = Path(config.out) if config.resume and config.out else choose_folder(config, command.__name__, (INPUTS,))
+    # The tables stay with the run, and are read like any file: one set of checks, and a config that repeats it.
+    files = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
+    config = replace(config, out=str(folder), data=replace(config.data, **files))  # type: ignore[arg-type]
+    if tables and config.data.kind != "panel":
+        raise InputError(f"data.kind is {config.data.kind}, which takes no tables. Set data={{'kind': 'panel'}}.")
+    config = config if rates is None else _for_own_rates(config, rates)
+    existed, token = folder.exists(), OWN_RATES.set(rates)
+    try:
+        for role, table in tables.items():
+            (folder / INPUTS).mkdir(parents=True, exist_ok=True)
+            if not (config.resume and os.path.exists(files[role])):
+                table.to_parquet(files[role], index=False)
+        command(config)
+    except InputError:
+        if not (folder / "config.yaml").exists():
+            shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)
+        raise
+    finally:
+        OWN_RATES.reset(token)
+        if rates is not None and (folder / "config.yaml").exists():  # so that no command runs the stand-ins
+            store_config(replace(config, out=None, model=replace(config.model, transitions=[])), folder)
+    if rates is not None:
+        rates = deepcopy(rates).double()
+        rates.load_state_dict(part_of(load_checkpoint(folder / CHECKPOINT), "final_system.rates.own"))
+    return Run(folder, rates)
+
+
+def _config(file: File | None, settings: Mapping[str, Any]) -> Config:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping | pd.Series):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple | np.ndarray):
+            return [plain(item) for item in value]
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if not isinstance(value, str | int | float | np.generic | None):
+            raise InputError(f"A setting holds a {type(value).__name__}. Use numbers, text, paths, lists and dicts.")
+        return value.item() if isinstance(value, np.generic) else value
+
+    overrides = [f"{key}={json.dumps(plain(value), ensure_ascii=False)}" for key, value in settings.items()]
+    return load_config(None if file is None else os.fspath(file), overrides)
+
+
+def _tables(given: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for role, data in given.items():
+        if role == "edges" and isinstance(data, nx.Graph):
+            rows = [{"weight": 1.0, **more, "source": a, "target": b} for a, b, more in data.edges(data=True)]
+            data = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["source", "target"])
+        if not isinstance(data, pd.DataFrame):
+            kinds = "a data frame, a networkx graph or a path" if role == "edges" else "a data frame or a path"
+            raise InputError(f"{role} is a {type(data).__name__}. Give {kinds}.")
+        if data.columns.has_duplicates:
+            raise InputError(
+                f"{role} has two columns named `{data.columns[data.columns.duplicated()][0]}`. Rename one."
+            )
+        data = data.reset_index([name for name in data.index.names if name is not None and name not in data])
+        tables[role] = data.astype(object).map(str).where(data.notna(), "").rename(columns=str)
+    return tables
+
+
+def _for_graph(config: Config, graph: nx.Graph) -> Config:
+    if not graph.is_directed():
+        return config
+    values = config_to_dict(config)
+    if "directed" not in values["data"]:
+        raise InputError("edges is a directed graph, but contacts are undirected. Pass edges.to_undirected().")
+    return config_from_dict(values | {"data": values["data"] | {"directed": True}})
+
+
+def _with_graph_nodes(tables: dict[str, pd.DataFrame], config: Config, graph: nx.Graph) -> dict[str, pd.DataFrame]:
+    """A graph lists every node, tested or not, with its attributes."""
+    if "nodes" in tables or config.data.nodes is not None:
+        return tables
+    rows = [{**more, "node": node} for node, more in graph.nodes(data=True)]
+    return tables | _tables({"nodes": pd.DataFrame(rows, dtype=object)})
+
+
+def _for_own_rates(config: Config, rates: Rates) -> Config:
+    """Stand-in transitions tell the readers which jumps there are, and that the edges matter."""
+    states = config.model.states
+    if not isinstance(rates, Rates):
+        raise InputError(f"rates is a {type(rates).__name__}. Give an instance of a subclass of app.api.Rates.")
+    if config.data.kind != "panel" or config.checkpoint or config.resume or config.model.transitions:
+        raise InputError("rates: leave out model.transitions, data.kind, checkpoint and resume, which do not apply.")
+    if config.trainer.get("devices", 1) != 1 or config.trainer.get("num_nodes", 1) != 1:
+        raise InputError("rates: a module of your own runs in one process. Leave out trainer.devices and num_nodes.")
+    if rates.num_states != len(states):
+        raise InputError(f"rates has {rates.num_states} states, and model.states lists {len(states)}. Make them agree.")
+    contact = {"contact": states[0]} if config.data.edges else {}
+    jumps = [f"{states[source]} -> {states[target]}" for source, row in enumerate(rates.exits) for target in row]
+    transitions = [{"jump": jump, "rate": 1.0, **contact} for jump in jumps]
+    return replace(config, model=replace(config.model, transitions=transitions))

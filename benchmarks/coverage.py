@@ -1,0 +1,70 @@
+"""How often the sampled 95% intervals hold the truth, over simulated studies. It goes on where it was stopped."""
+
+import argparse
+import io
+import json
+import tempfile
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+import pandas as pd
+
+from app import api
+
+DESIGN = Path(__file__).with_name("studies") / "pens.yaml"
+RESULTS = Path(__file__).with_name("results")
+START = {"external": 0.2, "within_pen": 0.2, "clearance": 0.2, "prevalence": 0.5, "sensitivity": 0.6}
+QUIET = {"report": False, "samples": 0, "likelihood_error": False}
+
+
+def study(seed: int) -> pd.DataFrame:
+    """Exact continuous-time paths, then `fit` by wake steps with guided SMC at its default step."""
+    started = time.process_time()
+    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        drawn = api.simulate(DESIGN, seed=seed, out=Path(scratch, "data"), output=QUIET)
+        fitted = api.fit(
+            drawn.folder / "fit.yaml",
+            seed=seed,
+            out=Path(scratch, "fit"),
+            model={"parameters": START},
+            inference={"method": "guided"},
+            training={"rounds": 8, "evaluate_every": 0},
+            output=QUIET,
+            wandb={"mode": "disabled"},
+        )
+        rows = fitted.parameters.assign(truth=drawn.parameters["estimate"], warnings=len(fitted.warnings))
+    return rows.reset_index().assign(seed=seed, cpu_seconds=round(time.process_time() - started, 1))
+
+
+def summarise(rows: pd.DataFrame) -> dict[str, object]:
+    rows = rows.assign(below=rows["upper"] < rows["truth"], above=rows["lower"] > rows["truth"])
+    rows = rows.assign(coverage=~rows["below"] & ~rows["above"], ratio=rows["estimate"] / rows["truth"])
+    columns = {"coverage": "mean", "below": "sum", "above": "sum", "ratio": "median"}
+    studies = rows.groupby("seed").first()
+    return {
+        "studies": len(studies),
+        "coverage": round(rows["coverage"].mean(), 4),
+        "by_parameter": rows.groupby("name", sort=False).agg(columns).round(4).to_dict("index"),
+        "studies_with_warnings": int((studies["warnings"] > 0).sum()),
+        "median_cpu_seconds": round(studies["cpu_seconds"].median(), 1),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=100)
+    parser.add_argument("--out", type=Path, default=RESULTS, help="Delete its coverage.csv to start again.")
+    arguments = parser.parse_args()
+    table = arguments.out / "coverage.csv"
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    done = set(pd.read_csv(table)["seed"]) if table.exists() else set()
+    for seed in sorted(set(range(arguments.studies)) - done):
+        study(seed).to_csv(table, mode="a", header=not table.exists(), index=False, float_format="%.5g")
+    summary = json.dumps(summarise(pd.read_csv(table)), indent=2)
+    table.with_suffix(".json").write_text(summary + "\n")
+    print(summary)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,189 @@
+"""Intervals and the likelihood's error, against closed forms and an enumeration that shares no code with them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit, logit
+
+from app.inference import information
+from app.inference.exact import exact_log_likelihood
+from app.inference.information import Information, exact_information, moved, path_scores, sampled_information
+from app.inference.intervals import find_intervals
+from app.inference.likelihood_error import likelihood_error
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.inference.predictive import predict_results
+from app.inference.sampler import PathSampler, work
+from app.model.batch import make_batch
+from app.model.declaration import REST, Declaration, Term
+from app.model.declaration import Test as Assay
+from app.model.declared import DeclaredSystem
+from app.model.paths import log_density
+from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
+from tests.helpers import SIGMAS, Enumeration, design, generator, observe, sirs
+
+GUIDED = InferenceOptions(method="guided")
+EXACTLY = (Assay("state", ("S", "I"), ((1.0, 0.0), (0.0, 1.0))),)
+
+
+def lone(result, time=1.0):
+    return design(nodes=1, visits=(time,), results=[[result]])
+
+
+def decay(terms, **values):
+    return DeclaredSystem(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
+
+
+def exact_intervals(system, groups):
+    found = exact_information(system, groups)
+    return find_intervals(system, system.named.names, found, lambda: exact_log_likelihood(system, groups).sum().item())
+
+
+def test_a_rate_has_the_binomial_interval(monkeypatch):
+    monkeypatch.setattr(information, "EXACT_CHUNK", 64)  # several chunks
+    rate = -np.log(0.7)
+    (found,) = exact_intervals(decay((Term(0, 1, "rate"),), rate=rate), [lone(1)] * 12 + [lone(0)] * 28).values()
+    error = np.sqrt(0.3 * 0.7 / 40) / 0.7 / rate
+    np.testing.assert_allclose([found.lower, found.upper], rate * np.exp(np.array([-1.96, 1.96]) * error), rtol=1e-4)
+    assert found.state == "regular" and found.offset < 1e-6
+
+
+def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
+    tests = (Assay("grade", ("a", "b", "c"), ((REST, "b", "c"), (1.0, 0.0, 0.0))),)
+    system = DeclaredSystem(Declaration(("S", "I"), (1.0, 0.0), (Term(1, 0, 1.0),), tests, {"b": 0.3, "c": 0.2}))
+    found = exact_intervals(system, [lone(0)] * 25 + [lone(1)] * 15 + [lone(2)] * 10)
+    for name, share in (("b", 0.3), ("c", 0.2)):
+        ends = expit(logit(share) + np.array([-1.96, 1.96]) / np.sqrt(50 * share * (1 - share)))
+        np.testing.assert_allclose([found[name].lower, found[name].upper], ends, rtol=1e-4)
+
+
+def test_intervals_follow_a_basis_that_mixes_the_weights():
+    class Mixed(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.raw = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64))
+
+        def values(self):
+            log_rate, effect = basis @ self.raw.detach().numpy()
+            return {"rate": np.exp(log_rate), "effect": effect}
+
+    basis = np.array([[1.0, -0.3], [0.0, 100.0]])
+    known = Information(np.diag([100.0, 25.0]), np.zeros(2), np.zeros((1, 2, 2)), np.zeros((1, 2)), 0.0)
+    found = find_intervals(Mixed(), ["rate", "effect"], known, lambda: np.nan, basis)
+    assert found["rate"].upper == pytest.approx(np.exp(1.96 * np.hypot(0.1, 0.06)), rel=1e-4)
+    assert (found["effect"].lower, found["effect"].state) == (pytest.approx(-1.96 * 20, rel=1e-4), "regular")
+
+
+def test_rates_that_only_add_up_or_do_nothing_are_not_identified():
+    terms = (Term(0, 1, "one"), Term(0, 1, "other"), Term(0, 1, "idle", 1))
+    system = decay(terms, one=0.2, other=-np.log(0.7) - 0.2, idle=0.5)
+    found = exact_intervals(system, [lone(1)] * 12 + [lone(0)] * 28)
+    assert {each.state for each in found.values()} == {"unidentified"}
+    assert all(each.lower < 1e-6 and 1e6 < each.upper < np.inf for each in found.values())
+    (warning,) = about_intervals(found, system.values(), exact=True)
+    assert "cannot identify one, other, idle" in warning
+
+
+def test_a_jump_that_never_happened_sits_on_its_boundary():
+    system = decay((Term(0, 1, "rate"),), rate=1e-8)
+    found = exact_intervals(system, [lone(0)] * 40)
+    assert (found["rate"].state, found["rate"].lower) == ("boundary", 0)
+    assert found["rate"].upper == pytest.approx(1.92 / 40, rel=0.04)  # the log-likelihood is -40 * rate
+    assert "rate sits on its boundary: 0 fits" in about_intervals(found, system.values(), exact=True)[0]
+
+
+def test_an_estimate_away_from_the_peak_has_not_settled():
+    system = decay((Term(0, 1, "rate"),), rate=0.6)
+    (warning,) = about_intervals(exact_intervals(system, [lone(1)] * 12 + [lone(0)] * 28), system.values(), exact=False)
+    assert "has not settled" in warning
+    (warning,) = about_drift({"moving": np.linspace(1, 2, 9), "flat": np.r_[5, np.ones(8)]})
+    assert "moving" in warning and "flat" not in warning
+
+
+@pytest.fixture(scope="module")
+def study():
+    system = sirs()
+    return system, [observe(system, design(nodes=2, visits=(0, 1, 2, 3, 4)), seed, 0.1) for seed in range(16)]
+
+
+def test_path_scores_are_the_gradients_of_the_density(study, monkeypatch):
+    monkeypatch.setattr(information, "BLOCK", 60)  # several blocks of steps
+    system, groups = study[0], study[1][:3]
+    paths = PathSampler(system, GUIDED, groups, 0.5, 2).draw(2, generator())
+    batch = make_batch(groups, 0.5, 2, reports=False, dtype=torch.float64)
+    densities = log_density(system, batch, paths).flatten()
+    expected = torch.stack([torch.autograd.grad(each, system.named.raw, retain_graph=True)[0] for each in densities])
+    torch.testing.assert_close(path_scores(system, batch, paths).flatten(0, 1), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_louis_identity_gives_the_curvature_of_the_stepped_likelihood(study):
+    """Along each axis and one diagonal, within SIGMAS of the error that it states for itself."""
+    system, groups = study
+    found = sampled_information(system, GUIDED, groups, 0.5, generator(), effort=4)
+
+    def log_likelihood(shift):
+        with moved(system, shift):
+            return sum(Enumeration(system, group, np.arange(9) / 2).log_likelihood for group in groups)
+
+    here = log_likelihood(np.zeros(6))
+    for direction in [*np.eye(6), np.array([1.0, -1, 1, 0, 0, 0])]:
+        up, down = log_likelihood(0.01 * direction), log_likelihood(-0.01 * direction)
+        error = np.linalg.norm(direction @ found.noise @ direction)
+        assert error < 0.6
+        # The first term of the identity has a little noise of its own, which `noise` leaves out.
+        assert direction @ found.matrix @ direction == pytest.approx(
+            (2 * here - up - down) / 1e-4, abs=SIGMAS * error + 0.15
+        )
+        slack = SIGMAS * np.linalg.norm(found.score_noise @ direction)
+        assert found.score @ direction == pytest.approx((up - down) / 0.02, abs=slack)
+
+
+def test_curvature_within_the_noise_gives_no_narrow_interval():
+    system = decay((Term(0, 1, "sure"), Term(1, 0, "noisy")), sure=1.0, noisy=1.0)
+    for curvature in (-3.0, 3.0):
+        noise = np.diag([1.0, 2.0])[None]
+        known = Information(np.diag([100.0, curvature]), np.zeros(2), noise, np.zeros((1, 2)), 0.0)
+        found = find_intervals(system, ["sure", "noisy"], known, lambda: 0.0)
+        assert found["sure"].upper == pytest.approx(np.exp(0.196), rel=1e-4)
+        assert found["noisy"].state == "unidentified" and found["noisy"].upper > 1e6
+
+
+def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch):
+    system, groups = study[0], study[1][:1] * 100
+    whole = sampled_information(system, GUIDED, groups, 0.5, generator())
+    monkeypatch.setattr(information, "MOST_WORK", work(groups, 0.5) * 48 * 5 / 2)
+    half = sampled_information(system, GUIDED, groups, 0.5, generator(1))
+    assert whole.share == 1 and half.share == pytest.approx(0.5, abs=0.02)
+    assert np.trace(half.matrix) == pytest.approx(np.trace(whole.matrix), rel=0.25)
+    assert sampled_information(system, GUIDED, [design(nodes=400)], 0.5, generator()) is None
+
+
+def test_the_likelihood_error_is_its_spread_over_seeds(study):
+    system, groups = study
+    method = Method(replace(GUIDED, step=0.5, sweeps=0, particles=10))
+    totals = np.reshape(
+        [each.log_likelihood for each in method.posterior(system, groups * 200, generator())], (200, -1)
+    )
+    posteriors = method.posterior(system, groups, generator(1))
+    error = likelihood_error(system, method, posteriors, generator(2), effort=20)
+    assert error == pytest.approx(totals.sum(1).std(), rel=SIGMAS * 0.09)  # each figure is good to about 6%
+
+
+def test_collapse_is_reported_for_the_bootstrap_filter_only():
+    system = sirs(noise=0.001)
+    groups = [observe(system, design(nodes=30, visits=(1, 2, 3)), missing=0)]
+    for name, count in (("bpf", 1), ("guided", 0)):
+        method = Method(InferenceOptions(method=name, particles=50, step=0.1, sweeps=0))
+        assert len(about_particles(method.posterior(system, groups, generator()), 50)) == count
+    assert "inference.step=0.02" in about_step(0.5, 2.5)[0] and not about_step(0.05, 2.5)
+
+
+def test_predictions_multiply_to_the_likelihood_of_a_lone_node():
+    system = sirs()
+    group = observe(system, design(nodes=1, visits=(0, 1, 2, 3, 4)), seed=3, missing=0)
+    batch = make_batch([group], 0.5, 2)
+    (found,) = predict_results(system, batch)
+    total = np.log(found.probabilities[np.arange(5), found.seen]).sum()
+    assert total == pytest.approx(Enumeration(system, group, batch.times[0]).log_likelihood, abs=1e-4)
