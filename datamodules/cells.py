@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from app.errors import InputError
 from datamodules.options import DataOptions
-from datamodules.tables import MISSING, Column
+from datamodules.tables import MISSING, Column, Table
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
 _SPELLINGS = {
@@ -63,12 +64,35 @@ def looks_like_time(text: str) -> bool:
     return bool(re.search("[0-9]", text)) and any(_parse(day, form).notna().all() for form in _CERTAIN + _DOUBTFUL)
 
 
+def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
+    """The column without the rows that have no value, and which rows are left."""
+    kept = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)
+    values, given = [value for value, keep in zip(column.values, kept, strict=True) if keep], kept[column.codes]
+    return replace(column, values=values, codes=(kept.cumsum() - 1)[column.codes[given]], rows=column.rows[given]), given
+
+
+def open_times(table: Table, role: str, default: float, options: DataOptions) -> Float[np.ndarray, " row"]:
+    """A column of times that may have gaps, or be absent. It can hold dates only if `data.origin` is known."""
+    values = np.full(len(table), default)
+    if role in options.columns or table.find(role) is not None:
+        column, given = filled(table.column(role))
+        if given.any():
+            values[given] = numbers(column, options) if options.origin is None else times(column, options, [])
+    return values
+
+
 def times(column: Column, options: DataOptions, notes: list[str]) -> Float[np.ndarray, " row"]:
     """Numbers as they are; dates as days since `data.origin`, or since the earliest of them."""
+    return times_and_origin(column, options, notes)[0]
+
+
+def times_and_origin(
+    column: Column, options: DataOptions, notes: list[str]
+) -> tuple[Float[np.ndarray, " row"], str | None]:
     column.refuse([value.lower() in MISSING for value in column.values], "is no time. Fill it in, or delete the row.")
     form = options.date_format
     if form == "numbers":
-        return numbers(column, options)
+        return numbers(column, options), options.origin
     texts = _texts(column.values)
     if form is None:
         fits = _fits(texts)
@@ -78,7 +102,7 @@ def times(column: Column, options: DataOptions, notes: list[str]) -> Float[np.nd
                 f"{column.file}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers."
             )
         elif (fits["point"] | fits["comma"])[column.codes].mean() >= 0.5:
-            return numbers(column, options)
+            return numbers(column, options), options.origin
     moments = _dates(column, texts) if form is None else _formatted(column, texts, form)
     origin = moments.min().normalize()
     if options.origin is not None:
@@ -86,7 +110,7 @@ def times(column: Column, options: DataOptions, notes: list[str]) -> Float[np.nd
         if pd.isna(origin):
             raise InputError(f"data.origin: `{options.origin}` is not a date. Write it as in 2021-03-04.")
     notes.append(f"{column.file}: dates were read as days since {origin.date()}; data.origin moves day 0.")
-    return ((moments - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)[column.codes]
+    return ((moments - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)[column.codes], origin.isoformat()
 
 
 def _parse(texts: pd.Series, form: str) -> pd.Series:

@@ -1,17 +1,19 @@
 """The edges file, and the rules for loops and repeats."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from app.errors import InputError
-from datamodules.cells import numbers
+from app.model.links import ALL_PAIRS, UNNAMED
+from datamodules.cells import numbers, open_times
 from datamodules.options import DataOptions
-from datamodules.tables import Column, read_table
-from datamodules.text import listing
+from datamodules.tables import Column, Table, read_table
+from datamodules.text import fold, label, listing, suggestion
 
-COLUMNS = ("source", "target", "weight", "series")
+COLUMNS = ("source", "target", "weight", "series", "layer", "start", "end")
 
 
 @dataclass(frozen=True)
@@ -20,22 +22,35 @@ class EdgeRows:
     target: Column
     weight: Float[np.ndarray, " row"]
     series: Column | None
+    directed: bool
+    window: Float[np.ndarray, "2 row"] | None
+    layer: Int[np.ndarray, " row"] | None  # among the file's own layers
+    layer_names: list[str]  # of each of those: its name if a term asks for it, else UNNAMED
+    used: Bool[np.ndarray, " row"]  # whether any term acts along it
 
 
 @dataclass(frozen=True)
 class Edges:
-    """Each contact in both directions, sorted by series, source and target."""
+    """Each direction in which a contact acts, sorted by series, source and target."""
 
     source: Int[np.ndarray, " edge"]
     target: Int[np.ndarray, " edge"]
     weight: Float[np.ndarray, " edge"]
     series: Int[np.ndarray, " edge"] | None  # None: they hold in every series
+    window: Float[np.ndarray, "2 edge"] | None = None
+    layer: Int[np.ndarray, " edge"] | None = None
+    layer_names: tuple[str, ...] = ()
+
+    def among(self, chosen: Int[np.ndarray, " chosen"]) -> "Edges":
+        parts = {name: part[..., chosen] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return replace(self, **parts)  # type: ignore[arg-type]
 
 
 NO_EDGES = Edges(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0), None)
 
 
-def read_edges(path: str, options: DataOptions, notes: list[str]) -> EdgeRows:
+def read_edges(path: str, layers: list[str | None], options: DataOptions, notes: list[str]) -> EdgeRows:
+    """`layers` are those that the terms act along; None stands for every edge."""
     table = read_table(path, "edges", COLUMNS, options, notes)
     source, target, series = table.column("source").ids(), table.column("target").ids(), table.optional("series")
     column = table.column("weight") if "weight" in options.columns else table.optional("weight")
@@ -44,20 +59,49 @@ def read_edges(path: str, options: DataOptions, notes: list[str]) -> EdgeRows:
         weight = numbers(column, options)
         negative = np.bincount(column.codes, weight < 0, len(column.values)) > 0
         column.refuse(negative, "is a negative weight. Weights multiply rates, so give 0 or more.")
-    used = {table.find(role) for role in COLUMNS}
-    if column is None and (unused := [title for at, title in enumerate(table.header) if title and at not in used]):
+    known = {table.find(role) for role in COLUMNS}
+    if column is None and (unused := [title for at, title in enumerate(table.header) if title and at not in known]):
         notes.append(f"{table.name}: every edge has weight 1. To use {listing(unused)}, set data.columns.weight.")
-    return EdgeRows(source, target, weight, series and series.ids())
+    layer, names = _layers(table, [name for name in layers if name not in (None, ALL_PAIRS)], options)
+    used = np.ones(len(table), dtype=bool)
+    if layer is not None and None not in layers:
+        used = np.array([name != UNNAMED for name in names], dtype=bool)[layer]
+    window = _windows(table, options)
+    return EdgeRows(source, target, weight, series and series.ids(), options.directed, window, layer, names, used)
 
 
-def undirected(
+def _layers(table: Table, wanted: list, options: DataOptions) -> tuple[Int[np.ndarray, " row"] | None, list[str]]:
+    column = table.column("layer") if wanted or "layer" in options.columns else table.optional("layer")
+    if column is None:
+        return None, []
+    codes, names = pd.factorize(np.array([fold(label(value)) for value in column.values], dtype=object), sort=True)
+    for name in wanted:
+        if name not in names:
+            raise InputError(
+                f"model.transitions: no edge in {table.name} has the layer `{name}`.{suggestion(name, names)} "
+                f"Its layers are {listing([name for name in names if name]) or 'all empty'}. Correct one of the two."
+            )
+    return codes[column.codes], [name if name in wanted else UNNAMED for name in names]
+
+
+def _windows(table: Table, options: DataOptions) -> Float[np.ndarray, "2 row"] | None:
+    window = np.stack([open_times(table, "start", -np.inf, options), open_times(table, "end", np.inf, options)])
+    if len(empty := np.flatnonzero(window[1] <= window[0])):
+        raise InputError(
+            f"{table.name}, row {table.rows[empty[0]]}: the edge's end is not after its start, so it never holds. "
+            "A contact of one whole day ends on the next."
+        )
+    return window if np.isfinite(window).any() else None
+
+
+def distinct_edges(
     rows: EdgeRows,
     source: Int[np.ndarray, " row"],
     target: Int[np.ndarray, " row"],
     series: Int[np.ndarray, " row"] | None,
     notes: list[str],
 ) -> Edges:
-    """Loops and edges of weight 0 go. A pair listed more than once, either way round, counts once."""
+    """Loops and edges of weight 0 go. A pair listed more than once, in one layer and window, counts once."""
     file, numbered = rows.source.file, rows.source.rows
 
     def note(which: np.ndarray, what: str) -> None:
@@ -65,26 +109,31 @@ def undirected(
             notes.append(f"{file}: {what} (row {listing(np.sort(numbered[which]).tolist(), 3)}).")
 
     note(np.flatnonzero(source == target), "left out edges from a node to itself")
-    low, high = np.minimum(source, target), np.maximum(source, target)
+    note(np.flatnonzero(~rows.used), "left out the layers that no transition names")
+    low, high = (source, target) if rows.directed else (np.minimum(source, target), np.maximum(source, target))
     within = np.zeros_like(source) if series is None else series
-    order = np.lexsort((rows.weight, high, low, within))
-    order = order[source[order] != target[order]]
+    keys = [*([] if rows.window is None else rows.window), *([] if rows.layer is None else [rows.layer])]
+    keys += [high, low, within]
+    order = np.lexsort((rows.weight, *keys))
+    order = order[((source != target) & rows.used)[order]]
     earlier, later = order[:-1], order[1:]
-    repeat = (within[earlier] == within[later]) & (low[earlier] == low[later]) & (high[earlier] == high[later])
+    repeat = np.logical_and.reduce([key[earlier] == key[later] for key in keys])
     earlier, later = earlier[repeat], later[repeat]
     if len(conflicts := np.flatnonzero(~np.isclose(rows.weight[earlier], rows.weight[later], rtol=1e-9, atol=0))):
         first, second = sorted((earlier[conflicts[0]], later[conflicts[0]]))
         ends = (column.values[column.codes[first]] for column in (rows.source, rows.target))
+        other = ", or set data.directed=true" if source[first] != source[second] else ""
         raise InputError(
             f"{file}, rows {numbered[first]} and {numbered[second]}: the edge between {' and '.join(ends)} has the "
-            f"weights {rows.weight[first]} and {rows.weight[second]}. Edges are undirected: keep one row per pair."
+            f"weights {rows.weight[first]} and {rows.weight[second]}. Keep one row per pair{other}."
         )
     note(later[source[earlier] == source[later]], "edges listed twice count once")
     note(later[source[earlier] != source[later]], "edges listed in both directions count once")
-    kept = np.setdiff1d(order, later, assume_unique=True)
+    kept = order[~np.isin(order, later)]
     note(kept[rows.weight[kept] == 0], "left out edges of weight 0")
     kept = kept[rows.weight[kept] > 0]
-    source, target, within = np.r_[low[kept], high[kept]], np.r_[high[kept], low[kept]], np.tile(within[kept], 2)
-    order = np.lexsort((target, source, within))
-    weight = np.tile(rows.weight[kept], 2)
-    return Edges(source[order], target[order], weight[order], None if series is None else within[order])
+    source, target = low[kept], high[kept]
+    if not rows.directed:
+        source, target, kept = np.r_[source, target], np.r_[target, source], np.tile(kept, 2)
+    edges = Edges(low, high, rows.weight, series, rows.window, rows.layer, tuple(rows.layer_names)).among(kept)
+    return replace(edges, source=source, target=target).among(np.lexsort((target, source, within[kept])))

@@ -22,6 +22,7 @@ class Visits:
     member: Int[np.ndarray, " row"]
     time: Float[np.ndarray, " row"]
     values: Int[np.ndarray, "row test"]
+    rows: Int[np.ndarray, " row"] | None = None  # in the user's table
 
 
 def make_groups(
@@ -48,6 +49,13 @@ def make_groups(
     row_cell = cell_bounds[row_group] + row_visit * sizes[row_group] + position[visits.member]
     for test, values in enumerate(visits.values.T):  # in a long table, several rows share a cell
         cells[row_cell[values != NO_RESULT], test] = values[values != NO_RESULT]
+    rows = None
+    if visits.rows is not None:
+        rows, tested = np.zeros(len(cells), dtype=np.int32), (visits.values != NO_RESULT).any(1)
+        rows[row_cell[tested]] = visits.rows[tested]
+    all_links, presence = population.links, population.presence
+    if all_links is not None:
+        by_group, link_bounds = _sorted_by(population.group[all_links.index[0]], count)
 
     series_count = len(population.series_labels)
     series_times, series_bounds, _ = _distinct_times(population.series[visits.member], visits.time, series_count)
@@ -61,15 +69,18 @@ def make_groups(
         known = own if len(own) else series_times[series_bounds[series] : series_bounds[series + 1]]
         known = known if len(known) else whole_span
         first, last = float(known[0] if start is None else start), float(known[-1] if end is None else end)
+        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
+        stays = None if presence is None else presence[:, members[inside]]
+        if stays is not None and start is None:
+            first = float(stays[0][np.isfinite(stays[0])].min(initial=first))
         if every is not None:
             reports = spaced(first, last, every)
         elif truth is None or not len(reports := truth.known_times(series, nodes[inside], first, last)):
             reports = np.append(known, last) if last > known[-1] else known
-        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         reported += len(reports) * int(sizes[index])
         if reported > MOST_REPORT_CELLS:
             raise InputError(f"The marginals would have over {MOST_REPORT_CELLS:,} rows. Set a larger output.every.")
-        results = cells[cell_bounds[index] : cell_bounds[index + 1]]
+        own_cells = slice(*cell_bounds[index : index + 2])
         groups.append(
             Group(
                 series=population.series_labels.names[series],
@@ -79,9 +90,13 @@ def make_groups(
                 start=first,
                 end=last,
                 visit_times=own,
-                results=results.reshape(len(own), sizes[index], cells.shape[1]),
+                results=cells[own_cells].reshape(len(own), sizes[index], cells.shape[1]),
                 report_times=reports,
                 truth=None if truth is None else truth.at(series, nodes[inside], reports),
+                links=all_links and all_links.among(by_group[slice(*link_bounds[index : index + 2])], position),
+                covariates={name: values[members[inside]] for name, values in population.covariates.items()},
+                presence=stays,
+                rows=None if rows is None else rows[own_cells].reshape(len(own), sizes[index]),
             )
         )
     return groups

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from app.errors import InputError
 from datamodules.options import DataOptions
-from datamodules.tables import Column, read_table
+from datamodules.tables import Column, Table, read_table
 from datamodules.text import fold, label, natural
 
 
@@ -59,10 +59,11 @@ class Labels:
 class Nodes:
     node: Column
     series: Column | None  # None: every series holds every node
+    table: Table
 
 
 def read_nodes(path: str, options: DataOptions, notes: list[str]) -> Nodes:
-    table = read_table(path, "nodes", ["node", "series"], options, notes)
+    table = read_table(path, "nodes", ["node", "series", "x", "y", "entry", "exit"], options, notes)
     node, series = table.column("node").ids(), table.optional("series")
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. List the nodes, or leave data.nodes out.")
@@ -75,4 +76,4 @@ def read_nodes(path: str, options: DataOptions, notes: list[str]) -> Nodes:
             f"{table.name}, rows {node.rows[(keys == keys[second]).argmax()]} and {node.rows[second]}: "
             f"the node `{node.values[node.codes[second]]}` is listed twice. Keep one row."
         )
-    return Nodes(node, series)
+    return Nodes(node, series, table)

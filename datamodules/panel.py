@@ -1,23 +1,27 @@
 """A study from the user's tables: results, contacts and nodes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from app.errors import InputError
 from app.model.declaration import Declaration
+from app.model.links import ALL_PAIRS
 from app.model.study import NO_RESULT, Group, Study
+from datamodules.attributes import read_covariates, read_presence, while_present
+from datamodules.contacts import with_links
 from datamodules.edges import read_edges
 from datamodules.files import MOST_ROWS
 from datamodules.groups import Visits, make_groups
 from datamodules.nodes import read_nodes
 from datamodules.options import DataOptions
 from datamodules.population import Population, populate
-from datamodules.results import Results, read_results, refuse_repeats
+from datamodules.results import Results, read_results, with_repeats
 from datamodules.text import listing, suggestion
 from datamodules.truth import read_truth
 
-ROLES = ("node", "time", "series", "source", "target", "weight", "test", "result")
+ROLES = ("node", "time", "series", "source", "target", "weight", "test", "result", "layer", "start", "end", "entry", "exit")
 FILES = ("observations", "edges", "nodes")
 
 
@@ -28,20 +32,25 @@ def read_panel(
 
     With `for_simulation` and no observations file, visits are drawn from `seed` and every present result is 0.
     """
-    contact = any(term.contact is not None for term in declaration.terms)
-    _check_options(options, declaration, contact, for_simulation)
+    layers = [channel.layer for channel in declaration.channels]
+    _check_options(options, declaration, layers, for_simulation)
     notes: list[str] = []
     results = read_results(options.observations, declaration.tests, options, notes) if options.observations else None
+    options = options if results is None else replace(options, origin=results.origin)
     nodes = read_nodes(options.nodes, options, notes) if options.nodes else None
-    edges = read_edges(options.edges, options, notes) if options.edges else None
-    population = populate(results, nodes, edges, contact, options.series, notes)
+    edges = read_edges(options.edges, layers, options, notes) if options.edges else None
+    population = populate(results, nodes, edges, layers, options.series, notes)
+    covariates = read_covariates(declaration.covariates, population, nodes, results, options)
+    population = with_links(replace(population, covariates=covariates), declaration.channels, options.radius, notes)
     start = options.start
     if results is None:
         start = start or 0.0
         visits = _draw_visits(population, options, declaration, seed)
     else:
-        refuse_repeats(results, population.row_member)
-        visits = _within_window(results, population, options, notes)
+        visits = _within_window(with_repeats(results, population.row_member, notes), population, options, notes)
+    if (presence := read_presence(population, nodes, visits, options)) is not None:
+        visits = while_present(visits, presence, population, str(options.observations))
+        population = replace(population, presence=presence)
     truth = None
     if options.truth is not None:
         labels = population.node_labels
@@ -55,14 +64,17 @@ def read_panel(
     return Study(groups, groups, dict(options.true_parameters), notes)
 
 
-def _check_options(options: DataOptions, declaration: Declaration, contact: bool, for_simulation: bool) -> None:
+def _check_options(options: DataOptions, declaration: Declaration, layers: list[str | None], for_simulation: bool) -> None:
     if options.observations is None and not for_simulation:
         raise InputError("data.observations is not set. Name the table of results, or set data.kind=sirs to simulate.")
-    if contact and options.edges is None:
+    if options.radius is not None and ALL_PAIRS not in layers:
+        raise InputError("data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it.")
+    if set(layers) - {ALL_PAIRS} and options.edges is None:
         raise InputError("data.edges is not set, but a transition has a `contact`. Name the table of contacts.")
     if options.start is not None and options.end is not None and options.end < options.start:
         raise InputError(f"data.end ({options.end:g}) lies before data.start ({options.start:g}). Correct one of them.")
     roles = [*ROLES, *(test.column for test in declaration.tests)]
+    roles += [name.partition("=")[0].strip() for name in declaration.covariates]
     for key, given, known in (
         ("columns", options.columns, roles),
         ("sheets", options.sheets, list(FILES)),
@@ -72,7 +84,7 @@ def _check_options(options: DataOptions, declaration: Declaration, contact: bool
             if name not in known:
                 raise InputError(f"data.{key}.{name} is unknown.{suggestion(name, known)} Use {listing(known, 30)}.")
     for name, value in options.true_parameters.items():
-        if not 0 < value < math.inf:
+        if not 0 < value < math.inf and name not in declaration.signed_names:
             raise InputError(f"data.true_parameters.{name} must be above 0, not {value}: errors are relative to it.")
 
 
@@ -88,7 +100,7 @@ def _within_window(results: Results, population: Population, options: DataOption
     for outside, where in ((early, "before data.start"), (late, "after data.end")):
         if outside.any():
             notes.append(f"{results.node.file}: left out {outside.sum():,} of {len(kept):,} rows, which lie {where}.")
-    return Visits(population.row_member[kept], results.time[kept], results.values[kept])
+    return Visits(population.row_member[kept], results.time[kept], results.values[kept], results.node.rows[kept])
 
 
 def _draw_visits(population: Population, options: DataOptions, declaration: Declaration, seed: int) -> Visits:
@@ -113,12 +125,14 @@ def _draw_visits(population: Population, options: DataOptions, declaration: Decl
 
 def _require_first_results(groups: list[Group], options: DataOptions, several: bool) -> None:
     for group in groups:
-        at_start = len(group.visit_times) > 0 and group.visit_times[0] == group.start
-        if at_start and (seen := (group.results[0] != NO_RESULT).any(-1)).all():
+        seen = (group.at_entry & (group.results != NO_RESULT).any(-1)).any(0) | (group.entry > group.end)
+        if seen.all():
             continue
-        node = group.nodes[seen.argmin() if at_start else 0] + (f" of series {group.series}" if several else "")
-        remedy = "Add it" if options.start is None else "Add it, change data.start"
+        node, entry = group.nodes[seen.argmin()], group.entry[seen.argmin()]
+        remedies = ["Add it"] + ["change data.start"] * (options.start is not None)
+        remedies += ["set data.staggered=true if it joins later"] * (not options.staggered and entry == group.start)
         raise InputError(
-            f"{options.observations}: model.initial is `observed`, but node {node} has no result at time "
-            f"{group.start:.15g}, where its group starts. {remedy}, or give model.initial as probabilities."
+            f"{options.observations}: model.initial is `observed`, but node {node}{f' of series {group.series}' * several} "
+            f"has no result at time {entry:.15g}, where {'its group starts' if entry == group.start else 'it enters'}. "
+            f"{', '.join(remedies)}, or give model.initial as probabilities."
         )

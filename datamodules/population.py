@@ -1,6 +1,6 @@
 """Which nodes each series holds, and how its edges split them into independent groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,7 +8,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from app.errors import InputError
-from datamodules.edges import NO_EDGES, EdgeRows, Edges, undirected
+from app.model.links import ALL_PAIRS, Links
+from datamodules.edges import NO_EDGES, EdgeRows, Edges, distinct_edges
 from datamodules.nodes import Labels, Nodes
 from datamodules.results import Results
 from datamodules.tables import Column
@@ -30,12 +31,21 @@ class Population:
     edge_index: Int[np.ndarray, "2 edge"]  # members
     edge_weight: Float[np.ndarray, " edge"]
     row_member: Int[np.ndarray, " row"]  # whom each row of the results is about
+    edges: Edges  # as listed, for their layers and windows
+    links: Links | None = None
+    covariates: dict[str, Float[np.ndarray, " member"]] = field(default_factory=dict)
+    presence: Float[np.ndarray, "2 member"] | None = None
+
+    def describe(self, member: int) -> str:
+        series = f" of series {self.series_labels.names[self.series[member]]}" if len(self.series_labels) > 1 else ""
+        return f"node {self.node_labels.names[self.node[member]]}{series}"
 
 
 def populate(
-    results: Results | None, nodes: Nodes | None, rows: EdgeRows | None, contact: bool, count: int, notes: list[str]
+    results: Results | None, nodes: Nodes | None, rows: EdgeRows | None, layers: list[str | None], count: int, notes: list[str]
 ) -> Population:
-    """Without `results` there are `count` series, unless the other files name their own."""
+    """Without `results` there are `count` series, unless the other files name their own. Terms act along `layers`."""
+    contact = any(layer != ALL_PAIRS for layer in layers)
     node_labels, unknown_node = _node_labels(results, nodes, rows)
     series_labels, unknown_series = _series_labels(results, nodes, rows, count)
     size = len(node_labels)
@@ -53,9 +63,10 @@ def populate(
             named += [(rows.source, source), (rows.target, target)]
         if contact:
             within = None if rows.series is None else source // size
-            edges = undirected(rows, source % size, target % size, within, notes)
+            edges = distinct_edges(rows, source % size, target % size, within, notes)
         else:
-            notes.append(f"{rows.source.file}: the edges play no part, because no transition has a `contact`.")
+            cause = "a `kernel` without a `layer` acts between all pairs" if layers else "no transition has a `contact`"
+            notes.append(f"{rows.source.file}: the edges play no part, because {cause}.")
     if nodes is not None and nodes.series is not None:
         members = np.unique(keys(nodes.node, nodes.series))
         for column, wanted in named:
@@ -72,19 +83,19 @@ def populate(
         members = np.unique(np.concatenate([wanted for _, wanted in named]))
         if edges.series is None:
             members = _with_components(members, edges, size)
-    edge_index, edge_weight = _between_members(members, edges, size)
-    if contact and rows is not None:
-        alone = np.setdiff1d(members % size, members[edge_index[0]] % size)
+    edge_index, edges = _between_members(members, edges, size)
+    if contact and rows is not None and ALL_PAIRS not in layers:
+        alone = np.setdiff1d(members % size, members[edge_index.ravel() if rows.directed else edge_index[0]] % size)
         if len(alone):
             names = listing([node_labels.names[node] for node in alone], 5)
             notes.append(f"{rows.source.file}: these nodes have no edge, so no contact reaches them: {names}.")
         if rows.series is not None and len(bare := np.setdiff1d(members // size, source // size)):
             names = listing([series_labels.names[series] for series in bare], 5)
             notes.append(f"{rows.source.file}: these series have no edge: {names}.")
-    group = _components(len(members), edge_index)
+    group = components(len(members), edge_index)
     row_member = np.searchsorted(members, row_keys)
     return Population(
-        series_labels, node_labels, members // size, members % size, group, edge_index, edge_weight, row_member
+        series_labels, node_labels, members // size, members % size, group, edge_index, edges.weight, row_member, edges
     )
 
 
@@ -132,7 +143,7 @@ def _refuse_size(count: int, most: int, what: str) -> None:
         )
 
 
-def _components(size: int, edge_index: Int[np.ndarray, "2 edge"]) -> Int[np.ndarray, " node"]:
+def components(size: int, edge_index: Int[np.ndarray, "2 edge"]) -> Int[np.ndarray, " node"]:
     graph = coo_array((np.ones(edge_index.shape[1], dtype=bool), tuple(edge_index)), shape=(size, size))
     component = connected_components(graph, directed=False)[1]
     first = np.unique(component, return_index=True)[1]
@@ -152,7 +163,7 @@ def _matches(
 
 def _with_components(members: Int[np.ndarray, " seen"], edges: Edges, size: int) -> Int[np.ndarray, " member"]:
     """A series that has a row for a node also holds all that the shared edges connect to it."""
-    component = _components(size, np.stack([edges.source, edges.target]))
+    component = components(size, np.stack([edges.source, edges.target]))
     series, touched = np.divmod(np.unique(members // size * size + component[members % size]), size)
     order = np.argsort(component, kind="stable")
     query, item = _matches(component[order], touched, MOST_MEMBERS, "nodes")
@@ -161,11 +172,11 @@ def _with_components(members: Int[np.ndarray, " seen"], edges: Edges, size: int)
 
 def _between_members(
     members: Int[np.ndarray, " member"], edges: Edges, size: int
-) -> tuple[Int[np.ndarray, "2 edge"], Float[np.ndarray, " edge"]]:
+) -> tuple[Int[np.ndarray, "2 edge"], Edges]:
     if edges.series is not None:
-        return np.searchsorted(members, edges.series * size + np.stack([edges.source, edges.target])), edges.weight
+        return np.searchsorted(members, edges.series * size + np.stack([edges.source, edges.target])), edges
     source, edge = _matches(edges.source, members % size, MOST_EDGES, "edges")
     wanted = members[source] // size * size + edges.target[edge]
     target = np.searchsorted(members, wanted).clip(max=len(members) - 1)
     present = members[target] == wanted  # the nodes file may leave the other end out of this series
-    return np.stack([source[present], target[present]]), edges.weight[edge[present]]
+    return np.stack([source[present], target[present]]), edges.among(edge[present])

@@ -10,12 +10,13 @@ from jaxtyping import Float, Int
 from app.errors import InputError
 from app.model.declaration import Test
 from app.model.study import NO_RESULT
-from datamodules.cells import looks_like_time, times
+from datamodules.cells import looks_like_time, times_and_origin
 from datamodules.options import DataOptions
 from datamodules.tables import MISSING, Column, Table, read_table
 from datamodules.text import fold, label, listing
 
 UNLISTED = -2
+MOST_REPEATS = 50
 _DECIMAL = re.compile(r"[-+]?(?:0|[1-9][0-9]*)(?:\.[0-9]+|,[0-9]{1,2})?(?:[eE][-+]?[0-9]+)?")
 _TIME_WORD = re.compile(r"(?i)^(?:time|day|week|month|year|t|d)[\s_.]*(?=[0-9])")
 
@@ -30,6 +31,8 @@ class Results:
     values: Int[np.ndarray, "row test"]
     test: Int[np.ndarray, " row"]
     written_time: Column
+    origin: str | None  # the date of time 0, which the other tables share
+    table: Table
 
     def describe(self, row: int) -> str:
         series = "" if self.series is None else f"series {self.series.values[self.series.codes[row]]}, "
@@ -67,7 +70,8 @@ def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes
         else:
             test, columns = np.full(len(table), -1), [table.column(test.column) for test in tests]
     values = np.full((len(test), len(tests)), NO_RESULT, dtype=np.int8)
-    results = Results(node, series, times(written, options, notes), values, test, written)
+    time, origin = times_and_origin(written, options, notes)
+    results = Results(node, series, time, values, test, written, origin, table)
     for index, (declared, column) in enumerate(zip(tests, columns, strict=True)):
         values[:, index] = np.where((test == index) | (test < 0), _positions(column, declared), NO_RESULT)
         if len(unlisted := np.flatnonzero(values[:, index] == UNLISTED)):
@@ -75,7 +79,7 @@ def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes
             raise InputError(
                 f"{table.name}, row {column.rows[row]} ({results.describe(row)}): the model lists no result "
                 f"`{column.values[column.codes[row]][:60]}` for `{declared.column}`, only {listing(declared.results)}. "
-                "Correct the cell, empty it, or add the result to model.emissions."
+                "Correct the cell, empty it, or add the result to model.emissions or model.censored."
             )
         if (values[:, index] == NO_RESULT).all():
             notes.append(f"{table.name} holds no result for `{declared.column}`.")
@@ -155,17 +159,27 @@ def _repeated(column: Column, count: int) -> Column:
     return replace(column, codes=np.tile(column.codes, count), rows=np.tile(column.rows, count))
 
 
-def refuse_repeats(results: Results, member: Int[np.ndarray, " row"]) -> None:
-    """Stop at two rows for one node of one series (a `member`) at one time."""
-    keys = pd.DataFrame({"member": member, "time": results.time, "test": results.test})
-    repeats = keys.duplicated().to_numpy()
-    if repeats.any():
-        second = int(repeats.argmax())
-        first = int((keys == keys.iloc[second]).all(axis=1).to_numpy().argmax())
-        same = (results.values[first] == results.values[second]).all()
-        hint = " If they belong to different series, set data.columns.series." if results.series is None else ""
-        raise InputError(
-            f"{results.node.file}, rows {results.node.rows[first]} and {results.node.rows[second]}: "
-            f"{results.describe(second)} appears twice, with {'the same' if same else 'different'} results. "
-            f"Keep one row, or declare the repeat as a test of its own.{hint}"
-        )
+def with_repeats(results: Results, member: Int[np.ndarray, " row"], notes: list[str]) -> Results:
+    """Give further results of one test, for one node of one series (a `member`) at one time, further columns."""
+    if not pd.DataFrame({"member": member, "time": results.time, "test": results.test}).duplicated().any():
+        return results
+    row, test = np.nonzero(results.values != NO_RESULT)
+    found = pd.DataFrame({"row": row, "member": member[row], "time": results.time[row], "test": test})
+    value = results.values[row, test]
+    # Numbered by value, so that the order of the rows leaves no trace.
+    repeat = found.iloc[np.argsort(value, kind="stable")].groupby(["member", "time", "test"]).cumcount()
+    repeat = repeat.sort_index().to_numpy()
+    if not repeat.any():
+        return results
+    hint = " If they belong to different series, set data.columns.series." if results.series is None else ""
+    most, tests = int(repeat.argmax()), results.values.shape[1]
+    where = f"{results.node.file}, row {results.node.rows[row[most]]} ({results.describe(row[most])})"
+    if repeat[most] >= MOST_REPEATS:
+        raise InputError(f"{where}: one test has {repeat[most] + 1:,} results; the most is {MOST_REPEATS}.{hint or ' Keep fewer.'}")
+    notes.append(
+        f"{where}: a test is repeated at one time, as in {np.count_nonzero(repeat):,} results in all. "
+        f"Each counts as an independent test; delete any that are mere copies.{hint}"
+    )
+    values = np.full((len(results.time), tests * (repeat[most] + 1)), NO_RESULT, dtype=np.int8)
+    values[row, repeat * tests + test] = value
+    return replace(results, values=values)

@@ -1,18 +1,19 @@
 """The `model` section of a config, checked and turned into a `Declaration`."""
 
 import math
-import re
 from dataclasses import replace
 from typing import Any
 
 from app.config.schema import Config, ModelOptions
+from app.config.starts import keyed_rows, with_parameters
+from app.config.terms import term_of
+from app.config.words import by_label, label_of, state_of, value_of
 from app.errors import InputError
-from app.model.declaration import REST, Declaration, Distribution, Term, Test, Value
-from datamodules.text import fold, label, listing, suggestion
+from app.model.declaration import REST, Declaration, Distribution, Test
+from datamodules.text import fold, listing, suggestion
 
 MOST_LABELS = 127  # states and results are stored in one byte
 RESERVED = ("series", "node", "time")
-TERM_KEYS = ("jump", "rate", "contact")
 TOLERANCE = 1e-6
 
 SIRS = ModelOptions(
@@ -29,7 +30,8 @@ SIRS = ModelOptions(
 )
 
 
-def declare(config: Config) -> Declaration:
+def declare(config: Config, *, open_starts: bool = False) -> Declaration:
+    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle."""
     model, defaults = config.model, {}
     if config.data.kind == "sirs" and not model.states:
         given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
@@ -37,19 +39,15 @@ def declare(config: Config) -> Declaration:
     states = _states(model.states)
     if not model.transitions:
         raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")
-    terms = tuple(_term(term, states, f"model.transitions.{index}") for index, term in enumerate(model.transitions))
-    rows: dict[str, Distribution] = {}  # by key, for messages
-    initial = _initial(model.initial, states)
-    if initial is not None:
-        rows["model.initial"] = initial
-    tests = _tests(model.emissions, states)
-    for test in tests:
-        keys = (f"model.emissions.{test.column}.{state}" for state in states)
-        rows.update(zip(keys, test.probabilities, strict=True))
-    parameters = _parameters(model.parameters, defaults, terms, rows)
-    for key, row in rows.items():
-        _check_total(row, parameters, key)
-    return Declaration(states, initial, terms, tests, parameters)
+    terms = tuple(term_of(term, states, f"model.transitions.{index}") for index, term in enumerate(model.transitions))
+    tests = _censored(_tests(model.emissions, states), model.censored)
+    bare = Declaration(states, _initial(model.initial, states), terms, tests, {})
+    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
+        raise InputError("model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
+    declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
+    for key, row in keyed_rows(declaration).items():
+        _check_total(row, declaration.parameters, key)
+    return declaration
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -57,7 +55,7 @@ def _states(given: list[Any]) -> tuple[str, ...]:
         raise InputError(
             f"model.states must list between 2 and {MOST_LABELS} states, as in [S, I]; it has {len(given)}."
         )
-    states = tuple(_label(state, "model.states") for state in given)
+    states = tuple(label_of(state, "model.states") for state in given)
     for state in states:
         if states.count(state) > 1:
             raise InputError(f"model.states lists `{state}` twice. Give each state its own label.")
@@ -68,79 +66,8 @@ def _states(given: list[Any]) -> tuple[str, ...]:
     return states
 
 
-def _label(value: Any, key: str) -> str:
-    if value is None or isinstance(value, dict | list) or not label(value):
-        raise InputError(f"{key}: a label must be one word or number, not {value!r}.")
-    return label(value)
-
-
-def _state(value: Any, states: tuple[str, ...], key: str) -> int:
-    name = _label(value, key)
-    if name in states:
-        return states.index(name)
-    if isinstance(value, int | float):  # `contact: 1.50` arrives as 1.5
-        equal = [index for index, state in enumerate(states) if _number(state) == value]
-        if len(equal) == 1:
-            return equal[0]
-    raise InputError(f"{key}: unknown state `{name}`.{suggestion(name, states)} model.states has {listing(states)}.")
-
-
-def _number(value: Any) -> float | None:
-    try:
-        return None if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        return None
-
-
-def _value(value: Any, key: str, what: str) -> Value:
-    number = _number(value)
-    if number is None:
-        if not isinstance(value, str) or not value.strip():
-            raise InputError(f"{key} must be a number or a parameter's name, not {value!r}.")
-        return value.strip()
-    if not 0 <= number < math.inf or (what == "probability" and number > 1):
-        limits = "between 0 and 1" if what == "probability" else "finite and not negative"
-        raise InputError(f"{key} is {value}, but a {what} must be {limits}.")
-    return number
-
-
-def _term(term: Any, states: tuple[str, ...], key: str) -> Term:
-    example = "as in {jump: S -> I, rate: infection, contact: I}"
-    if not isinstance(term, dict):
-        raise InputError(f"{key} must be a mapping, {example}.")
-    for name in term:
-        if name not in TERM_KEYS:
-            near = suggestion(str(name), TERM_KEYS)
-            raise InputError(f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS)}, {example}.")
-    for name in ("jump", "rate"):
-        if term.get(name) is None:
-            raise InputError(f"{key} has no `{name}`. Add it, {example}.")
-    ends = re.split("->|→", str(term["jump"]))
-    if len(ends) != 2 or not all(end.strip() for end in ends):
-        raise InputError(f"{key}.jump is `{term['jump']}`. Write two states with an arrow between, as in S -> I.")
-    source, target = (_state(end, states, f"{key}.jump") for end in ends)
-    if source == target:
-        raise InputError(f"{key}.jump leads from {states[source]} to itself. Remove the term: staying needs no rate.")
-    rate = _value(term["rate"], f"{key}.rate", "rate")
-    if rate == REST:
-        raise InputError(f"{key}.rate: `rest` only completes probabilities. Give a number or another name.")
-    contact = None if term.get("contact") is None else _state(term["contact"], states, f"{key}.contact")
-    return Term(source, target, rate, contact)
-
-
-def _by_label(given: Any, key: str, example: str) -> dict[str, Any]:
-    if not isinstance(given, dict) or not given:
-        raise InputError(f"{key} must be a mapping, as in {example}.")
-    labelled = {}
-    for name, value in given.items():
-        if _label(name, key) in labelled:
-            raise InputError(f"{key} lists `{label(name)}` twice. Keep one.")
-        labelled[label(name)] = value
-    return labelled
-
-
 def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str) -> Distribution:
-    row = tuple(_value(given.get(outcome, 0.0), f"{key}.{outcome}", "probability") for outcome in outcomes)
+    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability") for outcome in outcomes)
     if row.count(REST) > 1:
         raise InputError(f"{key} has `rest` {row.count(REST)} times. Keep one, and give the others a number or a name.")
     names = [value for value in row if isinstance(value, str)]
@@ -154,9 +81,9 @@ def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str) ->
 def _initial(given: Any, states: tuple[str, ...]) -> Distribution | None:
     if isinstance(given, str) and fold(given) == "observed":
         return None
-    row = _by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
+    row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
     for state in row:
-        _state(state, states, "model.initial")
+        state_of(state, states, "model.initial")
     return _distribution(row, states, "model.initial")
 
 
@@ -164,18 +91,18 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ..
     if not emissions:
         return (Test("state", states, tuple(tuple(float(true == shown) for shown in states) for true in states)),)
     tests: list[Test] = []
-    for column, given in _by_label(emissions, "model.emissions", "{column: {state: {result: 1}}}").items():
+    for column, given in by_label(emissions, "model.emissions", "{column: {state: {result: 1}}}").items():
         key = f"model.emissions.{column}"
         if fold(column) in (*RESERVED, *(fold(test.column) for test in tests)):
             raise InputError(f"{key}: the column `{column}` already has another meaning. Rename the test.")
-        table = _by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
+        table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
         for state in table:
-            _state(state, states, key)
+            state_of(state, states, key)
         if missing := [state for state in states if state not in table]:
             raise InputError(
                 f"{key} has no row for the state {listing(missing)}. Say what the test shows in each state."
             )
-        rows = {state: _by_label(table[state], f"{key}.{state}", "{0: rest, 1: 0.9}") for state in states}
+        rows = {state: by_label(table[state], f"{key}.{state}", "{0: rest, 1: 0.9}") for state in states}
         results = tuple(dict.fromkeys(result for row in rows.values() for result in row))
         if set(results) == set(states):
             results = states
@@ -185,28 +112,26 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ..
     return tuple(tests)
 
 
-def _parameters(
-    given: dict[str, Any], defaults: dict[str, Any], terms: tuple[Term, ...], rows: dict[str, Distribution]
-) -> dict[str, float]:
-    rates = {t.rate: f"model.transitions.{index}.rate" for index, t in enumerate(terms) if isinstance(t.rate, str)}
-    shares = {name: key for key, row in rows.items() for name in row if isinstance(name, str) and name != REST}
-    used = rates | shares
-    values = {name: value for name, value in defaults.items() if name in used} | given
-    for name, key in used.items():
-        if name in rates and name in shares:
-            raise InputError(f"`{name}` is a rate in {rates[name]} and a probability in {key}. Use two names.")
-        if name not in values:
-            near = suggestion(name, [other for other in values if other not in used])
-            raise InputError(f"{key} uses `{name}`, which model.parameters lacks.{near} Add it there, with a value.")
-    parameters = {}
-    for name, value in values.items():
-        key = f"model.parameters.{name}"
-        if name not in used:
-            raise InputError(f"{key} is not used by the model.{suggestion(name, used)} Use it or remove it.")
-        if _number(value) is None:
-            raise InputError(f"{key} must be a number, such as 0.25, not {value!r}.")
-        parameters[name] = float(_value(value, key, "rate" if name in rates else "probability"))
-    return parameters
+def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...]:
+    by_column = {test.column: test for test in tests}
+    for column, sets in (by_label(given, "model.censored", "") if given else {}).items():
+        key = f"model.censored.{column}"
+        if column not in by_column:
+            near = suggestion(column, by_column)
+            raise InputError(f"{key}: the model has no such test.{near} It has {listing(list(by_column))}.")
+        outcomes = by_column[column].results
+        example = f"[{', '.join(outcomes[:2])}]"
+        for result, listed in by_label(sets, key, f"{{unclear: {example}}}").items():
+            if result in outcomes:
+                raise InputError(f"{key}.{result}: `{result}` is an ordinary result already. Give it another label.")
+            members = [label_of(each, f"{key}.{result}") for each in listed] if isinstance(listed, list) else []
+            if not members or not set(members) <= set(outcomes):
+                raise InputError(f"{key}.{result} must list some of the results {listing(outcomes)}, as in {example}.")
+            test, covered = by_column[column], tuple(sorted(set(map(outcomes.index, members))))
+            by_column[column] = replace(test, results=(*test.results, result), censored=(*test.censored, covered))
+        if len(by_column[column].results) > MOST_LABELS:
+            raise InputError(f"{key}: the test would have over {MOST_LABELS} results. Merge some into classes.")
+    return tuple(by_column.values())
 
 
 def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> None:

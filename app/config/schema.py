@@ -15,9 +15,11 @@ from datamodules.options import DataOptions
 class ModelOptions:
     states: list[Any] = option([], "The states' labels. With data.kind=sirs the whole model defaults to SIRS.")
     initial: Any = option(None, "State -> probability, or `observed` to condition on the first results.")
-    transitions: list[Any] = option([], "Terms {jump: A -> B, rate: number or name, contact: state}; they add up.")
+    transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, kernel, covariates}; they add up.")
     emissions: dict[Any, Any] = option({}, "Column -> true state -> result -> probability. Default: `state`, exact.")
+    censored: dict[Any, Any] = option({}, "Column -> a result that only narrows it down -> the results it may be.")
     parameters: dict[str, Any] = option({}, "Name -> value: where fit starts, and what infer and simulate use.")
+    fixed: list[str] = option([], "Parameters that fit leaves at their value.")
 
 
 @dataclass

@@ -1,15 +1,23 @@
 """Say where the results could not be explained."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool
 from torch import Tensor
+from torch.nn import functional
 
 from app.errors import InputError, ParticlesDied
 from app.inference.history import History
 from app.model.batch import Batch
+from app.model.declared import ContactRates
 from app.model.kernel import at_states
+from app.model.study import NO_RESULT
 from app.model.system import LatentSystem
+
+Possible = Bool[Tensor, "node state"]
+MOST_PASSES = 200  # along a chain of contacts, between two visits; a longer chain gets the benefit of the doubt
 
 
 def check_alive(system: LatentSystem, history: History) -> None:
@@ -33,28 +41,63 @@ def check_alive(system: LatentSystem, history: History) -> None:
 
 
 def check_histories(system: LatentSystem, batch: Batch) -> None:
-    """Raise if a node's own results need a jump that the model lacks, whatever its neighbours do."""
+    """Raise if a node's results need a jump that the model lacks, or a contact that no neighbour can give."""
     rates, count = system.rates, system.rates.num_states
     reaches = np.eye(count, dtype=bool)
     for source, targets in enumerate(rates.exits):
         reaches[source, targets] = True
     reach = torch.as_tensor(np.linalg.matrix_power(reaches, count)).to(batch.device, batch.dtype)
     fits = system.log_potential_grid(batch).isfinite()
-    possible: Float[Tensor, "node state"] = system.log_initial(batch).isfinite()
-    for time in range(batch.num_steps + 1):
-        possible = possible & fits[:, time]
-        if not (explained := possible.any(-1)).all():
-            raise InputError(_forbidden(batch, int((~explained).nonzero()[0]), time))
-        possible = possible.to(batch.dtype) @ reach > 0
+    remedy = "Allow test error in model.emissions, or the jump in model.transitions."
+    _follow(system, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
+    if not isinstance(rates, ContactRates) or ((rates.coefficients(batch)[0] > 0) | ~rates.allowed).all():
+        return
+    viable = [torch.ones_like(fits[:, 0])]  # during each step: the states from which a node's later results can follow
+    for time in range(batch.num_steps, 0, -1):
+        viable.append((viable[-1] & fits[:, time]).to(batch.dtype) @ reach.T > 0)
+    leads_to = functional.one_hot(rates.targets, count).flatten(0, 1).to(batch.dtype)
 
+    def spread(possible: Possible, step: int) -> Possible:
+        """Every state that a node can reach, were its neighbours in all the states that they can be in."""
+        for _ in range(MOST_PASSES):
+            occupancy = (possible & viable[-1 - step])[:, None, None].to(batch.dtype)
+            jumps = (rates(occupancy, batch, slice(step, step + 1)) * occupancy[..., None])[:, 0, 0] > 0
+            before, possible = possible, possible | (jumps.flatten(1).to(batch.dtype) @ leads_to > 0)
+            if torch.equal(before, possible):
+                return possible
+        return possible.to(batch.dtype) @ reach > 0
 
-def _forbidden(batch: Batch, node: int, time: int) -> str:
-    index = int(batch.graph.group[node])
-    group = batch.groups[index]
-    earlier = batch.times[index, :time][batch.observed[node, :time].cpu().numpy()]
-    cause = f"its results up to time {earlier[-1]:g}" if len(earlier) else "model.initial"
-    return (
-        f"The model forbids the history of node {group.nodes[node - int(batch.graph.first_node[index])]} in series "
-        f"{group.series}: its result at time {batch.times[index, time]:g} cannot follow from {cause}. "
-        "Allow test error in model.emissions, or the jump in model.transitions."
+    remedy = (
+        "The jump has rate 0 there: it needs a contact that no neighbour can give by then, or its parameter is 0. "
+        "Add a term without `contact` to model.transitions, add the missing edge, or allow test error."
     )
+    with system.frozen():
+        _follow(system, batch, fits, spread, remedy)
+
+
+def _follow(
+    system: LatentSystem, batch: Batch, fits: Tensor, advance: Callable[[Possible, int], Possible], remedy: str
+) -> None:
+    possible = system.log_initial(batch).isfinite()
+    for time in range(batch.num_steps + 1):
+        possible = (advance(possible, time - 1) if time else possible) & fits[:, time]
+        if not (explained := possible.any(-1)).all():
+            node = int((~explained).nonzero()[0])
+            raise InputError(f"{_forbidden(batch, node, time, bool(fits[node, time].any()))} {remedy}")
+
+
+def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
+    index = int(batch.graph.group[node])
+    group, node = batch.groups[index], node - int(batch.graph.first_node[index])
+    now = batch.times[index, time] if time else group.entry[node]
+    *earlier, last = np.flatnonzero((group.results[:, node] != NO_RESULT).any(-1) & (group.visit_times <= now))
+
+    def visit(at: int) -> str:
+        row = "" if group.rows is None else f" (data.observations, row {group.rows[at, node]})"
+        return f"time {group.visit_times[at]:.10g}{row}"
+
+    cause = f"its results up to {visit(earlier[-1])}" if earlier else "model.initial"
+    problem = f"its result at {visit(last)} cannot follow from {cause}"
+    if not possible_alone:
+        problem = f"no state can give its results at {visit(last)}"
+    return f"The model forbids the history of node {group.nodes[node]} in series {group.series}: {problem}."

@@ -1,4 +1,4 @@
-"""The exact likelihood and marginals of small groups, in continuous time, for rates that do not vary with time."""
+"""The exact likelihood and marginals of small groups, in continuous time, for rates that are constant between changes."""
 
 import math
 from collections import defaultdict
@@ -67,8 +67,11 @@ def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Ite
         by_size[len(group.nodes)].append(position)
     for size, positions in by_size.items():
         times = 2 + max(len(groups[each].visit_times) + reports * len(groups[each].report_times) for each in positions)
+        changes = max(len(groups[each].changes) for each in positions)
+        times += changes
+        chains = times if changes else 1
         # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
-        vectors = 8 * size * system.rates.num_exits + times * (2 if reports else USUAL_TERMS)
+        vectors = 8 * chains * size * system.rates.num_exits + times * (2 if reports else USUAL_TERMS)
         count = max(1, MEMORY // (vectors * system.rates.num_states**size))
         for first in range(0, len(positions), count):
             yield positions[first : first + count]
@@ -80,7 +83,10 @@ class _Solver:
     def __init__(self, system: LatentSystem, groups: list[Group], reports: bool) -> None:
         device = system.rates.targets.device
         self.batch: Batch = make_batch(groups, math.inf, reports=reports, device=device, dtype=torch.float64)
-        self.chain = JointChain.of(system, self.batch)
+        links = self.batch.links
+        epochs = [0] * self.batch.num_steps if links is None else links.epochs.tolist()
+        chains = {step: JointChain.of(system, self.batch, step) for step in set(epochs)}
+        self.chains, self.chain = [chains[step] for step in epochs], chains[0]
         self.occupancy = functional.one_hot(self.chain.states, system.rates.num_states).double()
         self.log_initial = system.log_initial(self.batch).unflatten(0, (len(groups), -1))
         log_potentials = system.log_potentials(self.batch.results, torch.float64)
@@ -92,7 +98,7 @@ class _Solver:
         log_likelihood, filtered = law.new_zeros(len(law)), []
         for time in range(self.batch.num_steps + 1):
             if time:
-                law = self.chain.advance(law, self.batch.group_widths[:, time - 1])
+                law = self.chains[time - 1].advance(law, self.batch.group_widths[:, time - 1])
             log_potential = self._joint(self.log_potentials[time])
             scale = log_potential.detach().amax(1, keepdim=True)
             weighted = law * (log_potential - scale).exp()
@@ -112,7 +118,7 @@ class _Solver:
             marginals.append(self._marginals((filtered[time].log() + log_ahead).softmax(1)))
             if time:
                 ahead = (log_ahead + self._joint(self.log_potentials[time])).softmax(1)
-                ahead = self.chain.advance(ahead, self.batch.group_widths[:, time - 1], backward=True)
+                ahead = self.chains[time - 1].advance(ahead, self.batch.group_widths[:, time - 1], backward=True)
         return torch.stack(marginals[::-1], dim=1)
 
     def _joint(self, log_values: Float[Tensor, "group node state"]) -> Float[Tensor, "group joint"]:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
 from app.inference.compiled.gibbs import sweep_tasks
-from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel, links_of
 from app.model.batch import Batch
 from app.model.declared import DeclaredSystem
 
@@ -35,7 +35,7 @@ def sweep(
     The marginals are the mean of each node's exact marginals given the others' paths. Nodes are visited one after
     another, so the work is done on the CPU wherever the batch lives.
     """
-    contacts, _, outgoing = contacts_of(system.rates, batch)
+    contacts, outgoing = contacts_of(system.rates, batch), links_of(system.rates, batch, outgoing=True)
     potentials = array(system.log_potential_grid(batch).exp())
     initial = array(system.log_initial(batch).exp())
     chains = array(paths.movedim(2, 0), np.int8).copy()

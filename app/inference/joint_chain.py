@@ -37,14 +37,14 @@ class JointChain:
     diameter: int  # the most jumps from one joint state to another
 
     @classmethod
-    def of(cls, system: LatentSystem, batch: Batch) -> "JointChain":
+    def of(cls, system: LatentSystem, batch: Batch, step: int = 0) -> "JointChain":
         count, size, num_states = len(batch.groups), len(batch.groups[0].nodes), system.rates.num_states
         joint = torch.arange(num_states**size, device=batch.device)
         places = num_states ** torch.arange(size, device=batch.device)[:, None]
         states = joint // places % num_states
         shifts = (system.rates.targets[states] - states[..., None]) * places[..., None]
         targets = torch.cat([joint[None], joint + shifts.transpose(1, 2).flatten(0, 1)])
-        rates = system.rates.leaving(states.repeat(count, 1)[:, None], batch, slice(0, 1))
+        rates = system.rates.leaving(states.repeat(count, 1)[:, None], batch, slice(step, step + 1))
         rates = rates.transpose(2, 3).reshape(count, -1, len(joint))
         leaving = rates.sum(1, keepdim=True)
         pace = leaving.detach().amax((1, 2)).clamp(min=1e-100)

@@ -1,7 +1,7 @@
 """Groups on their time grids, side by side in one set of tensors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from app.graph import Graph
+from app.model.grid_links import GridLinks
 from app.model.study import NO_RESULT, Group
 
 Steps = slice | Tensor
@@ -29,6 +30,8 @@ class Batch:
     result_sites: Int[Tensor, "2 result"]  # the node and time of everything that is not NO_RESULT
     features: Float[Tensor, "node feature"]
     report_positions: Sequence[Int[np.ndarray, " report"]]  # per group; empty when built without reports
+    links: GridLinks | None = None  # None: the graph holds the contacts
+    covariates: dict[str, Float[Tensor, " node"]] = field(default_factory=dict)  # in float64
 
     @property
     def num_steps(self) -> int:
@@ -65,11 +68,11 @@ def following(steps: Steps) -> Steps:
 def time_grid(group: Group, step: float, steps_between_visits: int, reports: bool) -> Float[np.ndarray, " time"]:
     """A grid that holds the visits, with no step over `step` and room for a chain of jumps between visits."""
     anchors = np.unique(np.concatenate([[group.start, group.end], group.visit_times]))
-    knots = anchors
+    knots = anchors if group.is_plain else np.union1d(anchors, group.changes)
     if reports:
         # 0.1 * 3 and 0.3 are one time; a step between them would only waste work.
-        distance = np.abs(anchors[nearest(anchors, group.report_times)] - group.report_times)
-        knots = np.union1d(anchors, group.report_times[distance > 1e-9 * (group.end - group.start)])
+        distance = np.abs(knots[nearest(knots, group.report_times)] - group.report_times)
+        knots = np.union1d(knots, group.report_times[distance > 1e-9 * (group.end - group.start)])
     between = np.diff(anchors)[np.searchsorted(anchors, knots[:-1], side="right") - 1]
     gaps = np.diff(knots)
     counts = np.ceil(gaps / np.minimum(step, between / steps_between_visits) - 1e-6).clip(min=1).astype(int)
@@ -91,7 +94,7 @@ def make_batch(
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,
 ) -> Batch:
-    """Lay grids over the groups. With ``step=math.inf`` they hold only the start, end, visits and reports."""
+    """Lay grids over the groups. With ``step=math.inf`` they hold only the ends, visits, changes and reports."""
     grids = [time_grid(group, step, steps_between_visits, reports) for group in groups]
     length = max(2, *map(len, grids))
     sizes = np.array([len(group.nodes) for group in groups])
@@ -102,6 +105,11 @@ def make_batch(
         times[index, : len(grid)], times[index, len(grid) :] = grid, grid[-1]
         nodes = slice(first[index], first[index] + sizes[index])
         results[nodes, np.searchsorted(grid, group.visit_times)] = group.results.transpose(1, 0, 2)
+        if group.presence is not None:
+            # A node waits in its first state, so results at its entry can stand at the start, with the initial law.
+            visit, node = np.nonzero(group.at_entry)
+            results[first[index] + node, np.searchsorted(grid, group.visit_times[visit])] = NO_RESULT
+            results[first[index] + node, 0] = group.results[visit, node]
 
     def real(array: np.ndarray) -> Tensor:
         return torch.as_tensor(array).to(device, dtype)
@@ -130,4 +138,9 @@ def make_batch(
         report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
         if reports
         else [],
+        links=GridLinks.of(groups, grids, length - 1, graph.edge_weight),
+        covariates={
+            name: torch.as_tensor(np.concatenate([group.covariates[name] for group in groups])).to(device, torch.double)
+            for name in groups[0].covariates
+        },
     )

@@ -2,57 +2,38 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import cycle
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from app.model.batch import Batch, Steps
-from app.model.declaration import Declaration
+from app.model.batch import Batch
+from app.model.contact_rates import ContactRates
+from app.model.declaration import Declaration, Test
 from app.model.parameters import Parameters, Table
-from app.model.rates import Rates, lookup
 from app.model.system import LatentSystem, safe_log
 
+__all__ = ["ContactRates", "DeclaredSystem"]
 
-class ContactRates(Rates):
-    """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state."""
 
-    def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
-        terms = declaration.terms
-        super().__init__(len(declaration.states), [(term.source, term.target) for term in terms])
-        self.contact_states = sorted({term.contact for term in terms if term.contact is not None})
-        columns = [None, *self.contact_states]
-        entries = [
-            ((term.source, self.exits[term.source].index(term.target), columns.index(term.contact)), term.rate)
-            for term in terms
-        ]
-        self.named = parameters
-        self.kept: Tensor | None = None  # the table's value while the system is frozen
-        self.table = Table((self.num_states, self.num_exits, len(columns)), entries, parameters)
+class Assay(nn.Module):
+    """One test. A censored result has the summed probability of the outcomes that it stands for."""
 
-    def coefficients(self) -> tuple[Float[Tensor, "state exit"], Float[Tensor, "state exit channel"]]:
-        """`base` and `slope`, in float64."""
-        table = self.table(self.named()) if self.kept is None else self.kept
-        return table[..., 0], table[..., 1:]
+    covers: Bool[Tensor, "result outcome"]
 
-    def forward(
-        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
-    ) -> Float[Tensor, "node time particle state exit"]:
-        base, slope = (part.to(batch.dtype) for part in self.coefficients())
-        rates = base.expand(*occupancy.shape, -1)
-        for channel, state in enumerate(self.contact_states):
-            rates = rates + slope[..., channel] * batch.graph.incoming(occupancy[..., state])[..., None, None]
-        return rates
+    def __init__(self, test: Test, parameters: Parameters) -> None:
+        super().__init__()
+        self.outcomes = Table.of_distributions(test.probabilities, parameters)
+        self.is_censored = bool(test.censored)
+        outcomes = range(len(test.probabilities[0]))
+        sets = [*((outcome,) for outcome in outcomes), *test.censored]
+        covers = torch.tensor([[outcome in covered for outcome in outcomes] for covered in sets])
+        self.register_buffer("covers", covers, persistent=False)
 
-    def leaving(
-        self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
-        base, slope = (part.to(batch.dtype) for part in self.coefficients())
-        rates = lookup(base, states)
-        for channel, state in enumerate(self.contact_states):
-            pressure = batch.graph.incoming((states == state).to(batch.dtype))
-            rates = torch.addcmul(rates, lookup(slope[..., channel], states), pressure[..., None])
-        return rates
+    def forward(self, values: Float[Tensor, " parameter"]) -> Float[Tensor, "state result"]:
+        outcomes = self.outcomes(values)
+        return outcomes @ self.covers.T.to(outcomes.dtype) if self.is_censored else outcomes
 
 
 class DeclaredSystem(LatentSystem):
@@ -67,7 +48,7 @@ class DeclaredSystem(LatentSystem):
         self.initial = (
             None if declaration.initial is None else Table.of_distributions([declaration.initial], parameters)
         )
-        self.tests = nn.ModuleList(Table.of_distributions(test.probabilities, parameters) for test in declaration.tests)
+        self.tests = nn.ModuleList(Assay(test, parameters) for test in declaration.tests)
 
     @property
     def named(self) -> Parameters:
@@ -75,7 +56,7 @@ class DeclaredSystem(LatentSystem):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        before, self.rates.kept = self.rates.kept, self.rates.table(self.named()).detach()
+        before, self.rates.kept = self.rates.kept, {}
         try:
             yield
         finally:
@@ -91,6 +72,16 @@ class DeclaredSystem(LatentSystem):
     def emissions(self) -> list[Float[Tensor, "state result"]]:
         values = self.named()
         return [test(values) for test in self.tests]
+
+    def outcomes(self) -> list[Float[Tensor, "state outcome"]]:
+        return [law[:, : len(test.probabilities[0])] for law, test in zip(self.emissions(), self.declaration.tests, strict=True)]
+
+    def censor(self, drawn: Int[Tensor, "*site test"], design: Int[Tensor, "*site test"]) -> Int[Tensor, "*site test"]:
+        if not any(test.censored for test in self.declaration.tests):
+            return drawn
+        slots = zip(cycle(self.tests), design.long().unbind(-1), drawn.long().unbind(-1))
+        covered = torch.stack([test.get_buffer("covers")[given, new] for test, given, new in slots], dim=-1)
+        return torch.where(covered, design, drawn)
 
     def values(self) -> dict[str, float]:
         return self.named.values()

@@ -1,6 +1,7 @@
 """Whole paths on the time grid: drawing them from the prior, drawing results, and their density."""
 
 from dataclasses import replace
+from itertools import cycle, islice
 
 import torch
 from jaxtyping import Float, Int
@@ -32,10 +33,10 @@ def sample_paths(system: LatentSystem, batch: Batch, count: int, generator: Gene
 @torch.no_grad()
 def redraw_results(system: LatentSystem, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
     """The batch with results drawn from `path`, at the same nodes and times and with the same gaps."""
-    drawn = [
-        categorical(lookup(emission.log().to(batch.dtype), path.long()), generator) for emission in system.emissions()
-    ]
-    results = torch.where(batch.results == NO_RESULT, batch.results, torch.stack(drawn, -1).to(torch.int8))
+    laws = islice(cycle(system.outcomes()), batch.results.shape[-1])
+    drawn = [categorical(lookup(law.log().to(batch.dtype), path.long()), generator) for law in laws]
+    results = system.censor(torch.stack(drawn, -1).to(torch.int8), batch.results)
+    results = torch.where(batch.results == NO_RESULT, batch.results, results)
     if system.conditions_on_first_results:
         results[:, 0] = batch.results[:, 0]
     return replace(batch, results=results)

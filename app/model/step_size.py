@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from app.model.batch import make_batch
@@ -11,7 +12,7 @@ from app.model.system import LatentSystem
 # The stepped kernel lengthens a stay by half a step, so rates come out biased by about half of this.
 JUMPS_PER_STEP = 0.05
 STEPS_PER_GAP = (4, 64)
-SAMPLE_GROUPS = 64
+SAMPLE_GROUPS = SAMPLE_EPOCHS = 64
 
 
 @torch.no_grad()
@@ -21,8 +22,11 @@ def pace(system: LatentSystem, groups: list[Group]) -> float:
     batch = make_batch(sample, math.inf, reports=False, device=system.rates.targets.device)
     count = system.rates.num_states
     occupancy = torch.full((batch.graph.num_nodes, 1, 1, count), 1 / count, device=batch.device)
-    rates = system.rates(occupancy, batch, slice(0, 1)) * system.rates.allowed
-    return float(rates.sum(-1).mean((0, 1, 2)).max())
+    # Where nodes and links come and go, each node counts at its busiest.
+    epochs = [0] if batch.links is None else np.unique(batch.links.epochs).tolist()
+    steps = [slice(step, step + 1) for step in epochs[:: math.ceil(len(epochs) / SAMPLE_EPOCHS)]]
+    rates = torch.stack([(system.rates(occupancy, batch, step) * system.rates.allowed).sum(-1) for step in steps])
+    return float(rates.amax(0).mean((0, 1, 2)).max())
 
 
 def choose_step(system: LatentSystem, groups: list[Group]) -> float:

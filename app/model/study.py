@@ -3,14 +3,19 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+
+from app.model.links import Links
 
 NO_RESULT = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One connected component of one series. Groups are independent, so each is weighted on its own."""
+    """One connected component of one series. Groups are independent, so each is weighted on its own.
+
+    A node may take a test several times at one visit: with T tests, ``results[..., k]`` belongs to test ``k % T``.
+    """
 
     series: str
     nodes: tuple[str, ...]
@@ -23,6 +28,35 @@ class Group:
     report_times: Float[np.ndarray, " report"]  # increasing, within [start, end]: where marginals are wanted
     features: Float[np.ndarray, "node feature"] | None = None
     truth: Int[np.ndarray, "report node"] | None = None  # the hidden states; NO_RESULT where unknown
+    links: Links | None = None  # what the rates use in place of the edges, which are then a sketch for the networks
+    covariates: dict[str, Float[np.ndarray, " node"]] = field(default_factory=dict)  # coordinates are `x` and `y`
+    presence: Float[np.ndarray, "2 node"] | None = None  # entry and exit; may be infinite. None: all, throughout
+    rows: Int[np.ndarray, "visit node"] | None = None  # where the user's table has the results, for messages
+
+    @property
+    def is_plain(self) -> bool:
+        return self.links is None and self.presence is None and not self.covariates
+
+    @property
+    def entry(self) -> Float[np.ndarray, " node"]:
+        """When the initial law holds for each node. Until then it neither jumps nor has contacts."""
+        return np.full(len(self.nodes), self.start) if self.presence is None else self.presence[0].clip(min=self.start)
+
+    @property
+    def at_entry(self) -> Bool[np.ndarray, "visit node"]:
+        return self.visit_times[:, None] == self.entry
+
+    @property
+    def changes(self) -> Float[np.ndarray, " change"]:
+        """The times, between the start and the end, at which a node or a link comes or goes."""
+        spans = [span.ravel() for span in (self.presence, self.links and self.links.window) if span is not None]
+        times = np.unique(np.concatenate(spans)) if spans else np.empty(0)
+        return times[(times > self.start) & (times < self.end)]
+
+    def is_present(self, times: Float[np.ndarray, " time"]) -> Bool[np.ndarray, "time node"]:
+        if self.presence is None:
+            return np.ones((len(times), len(self.nodes)), dtype=bool)
+        return (self.presence[0] <= times[:, None]) & (times[:, None] <= self.presence[1])
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import cycle
 
 import torch
 from jaxtyping import Float, Int
@@ -25,6 +26,14 @@ class LatentSystem(nn.Module):
         """For each test, the probability of each result in each state."""
         raise NotImplementedError
 
+    def outcomes(self) -> list[Float[Tensor, "state outcome"]]:
+        """`emissions` without the censored results, which come last: rows that sum to 1."""
+        return self.emissions()
+
+    def censor(self, drawn: Int[Tensor, "*site test"], design: Int[Tensor, "*site test"]) -> Int[Tensor, "*site test"]:
+        """Newly drawn results, censored where those of the design are and the same censored result fits."""
+        return drawn
+
     def values(self) -> dict[str, float]:
         """The parameters that have names."""
         return {}
@@ -45,7 +54,7 @@ class LatentSystem(nn.Module):
     def log_potentials(self, results: Int[Tensor, "*site test"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         """``log G``: the log-probability of the results in each state, 0 where there are none."""
         total = torch.zeros((), dtype=dtype, device=results.device)
-        for test, emission in enumerate(self.emissions()):
+        for test, emission in zip(range(results.shape[-1]), cycle(self.emissions())):
             rows = torch.cat([torch.ones_like(emission[:, :1]), emission], dim=1).T.to(dtype)
             total = total + safe_log(lookup(rows, results[..., test].long() - NO_RESULT))
         return total

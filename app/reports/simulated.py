@@ -9,6 +9,7 @@ import yaml
 
 from app.model.declaration import Declaration
 from app.model.gillespie import Events
+from app.model.links import ALL_PAIRS, UNNAMED, Links
 from app.model.study import NO_RESULT, Group
 from app.reports.tables import node_time_index
 
@@ -17,16 +18,18 @@ MOST_TRUTH_CELLS = 2**28
 
 
 def write_study(
-    drawn: Drawn, declaration: Declaration, model: dict[str, Any], every: float | None, folder: Path
+    drawn: Drawn, declaration: Declaration, model: dict[str, Any], every: float | None, folder: Path, *, directed: bool = False, radius: float | None = None
 ) -> None:
     """`model` is the config's section, as the user wrote it."""
     groups = [group for group, _ in drawn]
-    tables = {"observations": _observations(groups, declaration), "nodes": _nodes(groups), "edges": _edges(groups)}
+    tables = {"observations": _observations(groups, declaration), "nodes": _nodes(groups)}
+    if any(channel.layer != ALL_PAIRS for channel in declaration.channels):
+        tables["edges"] = _edges(groups, directed)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
-        if len(table) or any(term.contact is not None for term in declaration.terms):
-            table.to_csv(folder / f"{name}.csv", index=False)
-            data[name] = f"{name}.csv"
+        table.to_csv(folder / f"{name}.csv", index=False)
+        data[name] = f"{name}.csv"
+    data |= {key: value for key, value in (("directed", directed), ("radius", radius)) if value}
     _events(drawn, declaration).to_csv(folder / "events.csv", index=False)
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
@@ -40,29 +43,47 @@ def write_study(
 
 def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame:
     table = node_time_index(groups, [group.visit_times for group in groups])
-    results = np.concatenate([group.results.transpose(1, 0, 2).reshape(-1, len(declaration.tests)) for group in groups])
-    for test, codes in zip(declaration.tests, results.T, strict=True):
-        table[test.column] = pd.Categorical.from_codes(codes, test.results)
+    results = np.concatenate([g.results.transpose(1, 0, 2).reshape(-1, g.results.shape[2]) for g in groups])
+    results = results.reshape(len(table), -1, len(declaration.tests))  # repeats of a test get rows of their own
     # A visit with no result keeps one empty row, so that the group's times survive the round trip.
     opening = np.concatenate([np.arange(g.results[..., 0].size) < len(g.visit_times) for g in groups])
     empty = np.concatenate([np.tile((g.results == NO_RESULT).all((1, 2)), len(g.nodes)) for g in groups])
-    return table[(results != NO_RESULT).any(1) | (opening & empty)]
+    kept = (results != NO_RESULT).any(2)
+    kept[:, 0] |= opening & empty
+    tests = zip(declaration.tests, results[kept].T, strict=True)
+    columns = {test.column: pd.Categorical.from_codes(codes, test.results) for test, codes in tests}
+    return table.iloc[kept.nonzero()[0]].assign(**columns)
 
 
 def _nodes(groups: list[Group]) -> pd.DataFrame:
-    return _once_if_shared(node_time_index(groups, [np.zeros(1)] * len(groups)).drop(columns="time"), groups)
+    table = node_time_index(groups, [np.zeros(1)] * len(groups)).drop(columns="time")
+    for name in groups[0].covariates:
+        table[name] = np.concatenate([group.covariates[name] for group in groups])
+    if stays := [group.presence for group in groups if group.presence is not None]:
+        table["entry"], table["exit"] = _blank_if_open(np.hstack(stays))
+    return _once_if_shared(table, groups)
 
 
-def _edges(groups: list[Group]) -> pd.DataFrame:
+def _edges(groups: list[Group], directed: bool) -> pd.DataFrame:
     parts = []
     for group in groups:
-        once = group.edge_index[0] < group.edge_index[1]
-        source, target = np.array(group.nodes, object)[group.edge_index[:, once]]
-        parts.append((np.full(once.sum(), group.series, object), source, target, group.edge_weight[once]))
-    columns = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return _once_if_shared(
-        pd.DataFrame(dict(zip(("series", "source", "target", "weight"), columns, strict=True))), groups
-    )
+        links = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight})
+        for layer, weight in links.layers.items():
+            once = (directed | (links.index[0] < links.index[1])) & (weight > 0) & (layer != ALL_PAIRS)
+            source, target = np.array(group.nodes, object)[links.index[:, once]]
+            part = {"series": np.full(len(source), group.series, object), "source": source, "target": target}
+            part["weight"] = weight[once]
+            if links.layers.keys() - {UNNAMED, ALL_PAIRS}:
+                part["layer"] = np.full(len(source), layer, object)
+            if links.window is not None:
+                part["start"], part["end"] = _blank_if_open(links.window[:, once])
+            parts.append(part)
+    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    return _once_if_shared(table, groups)
+
+
+def _blank_if_open(times: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(times), times, np.nan)
 
 
 def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
@@ -71,11 +92,11 @@ def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
 
 
 def _events(drawn: Drawn, declaration: Declaration) -> pd.DataFrame:
-    """Each node's state at the start, then every jump."""
+    """Each node's state at its entry, then every jump."""
     parts = []
     for group, events in drawn:
         nodes = np.concatenate([np.arange(len(group.nodes)), events.nodes])
-        times = np.concatenate([np.full(len(group.nodes), group.start), events.times])
+        times = np.concatenate([group.entry, events.times])
         states = np.array(declaration.states, object)[np.concatenate([events.initial, events.states])]
         parts.append((np.full(len(nodes), group.series, object), np.array(group.nodes, object)[nodes], times, states))
     columns = (np.concatenate(column) for column in zip(*parts, strict=True))

@@ -1,6 +1,7 @@
 """The encoder for declared models: each node's next results, through a graph network."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from jaxtyping import Float, Int
@@ -83,9 +84,10 @@ class GraphEncoder(Encoder):
             # Scores grow as the logarithm of the time left just before a result, and fade long before it.
             timings = [left.log() / 3, torch.exp(-left)]
             for test, count in enumerate(self.num_results):
-                results = torch.where(exists, batch.results[..., test].gather(1, position), NO_RESULT)
                 rows = torch.eye(count + 1, dtype=batch.dtype, device=batch.device)[:, 1:]
-                seen = lookup(rows, results.long() - NO_RESULT)
+                repeats = batch.results[..., test :: len(self.num_results)].unbind(-1)
+                results = (torch.where(exists, each.gather(1, position), NO_RESULT) for each in repeats)
+                seen = reduce(torch.add, (lookup(rows, each.long() - NO_RESULT) for each in results))
                 parts += [seen, *(seen * timing for timing in timings)]
             position = upcoming.gather(1, position)
         if context.guide is not None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from app.inference.compiled.node import Chain, backward, forward, new_chain, set_contact_rates, stay_and_share
-from app.inference.compiled.runtime import Contacts, Edges, Targets, inlined, kernel
+from app.inference.compiled.runtime import Contacts, Links, Targets, inlined, kernel
 
 # Pressure is kept up by adding and subtracting weights. What is left of it below this share is rounding.
 ROUNDING = 1e-11
@@ -13,14 +13,14 @@ ROUNDING = 1e-11
 
 @kernel
 def sweep_tasks(
-    first: int, last: int, targets: Targets, contacts: Contacts, outgoing: Edges, initial: np.ndarray,
+    first: int, last: int, targets: Targets, contacts: Contacts, outgoing: Links, initial: np.ndarray,
     potentials: np.ndarray, sweeps: int, counted_from: int, seeds: np.ndarray, paths: np.ndarray,
     marginals: np.ndarray,
 ) -> None:  # fmt: skip
     """A task is one chain of one group. `paths` is [chain, node, time]; `marginals` adds a state axis."""
-    channels, num_steps = contacts.slope.shape[2], contacts.widths.shape[1]
+    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain = new_chain(num_steps, targets)
-    exit_slope = contacts.slope.sum(axis=1)
+    exit_slope = contacts.slope.sum(axis=2)
     hazard, drawn = np.empty((channels, num_steps)), np.empty(num_steps + 1, np.int8)
     for task in range(first, last):
         group, copy = divmod(task, len(paths))
@@ -32,7 +32,7 @@ def sweep_tasks(
             _spread(contacts, outgoing, node, offset, path[node], 0, length, 1.0, pressure)
         for sweep in range(sweeps):
             for node in range(offset, end):
-                set_contact_rates(chain, targets, contacts, pressure[node - offset], length)
+                set_contact_rates(chain, targets, contacts, node, pressure[node - offset], length)
                 _set_factor(chain, targets, contacts, outgoing, exit_slope, node, group, path, pressure, hazard)
                 backward(chain, targets, widths, potentials[node], length)
                 if sweep >= counted_from:
@@ -44,28 +44,29 @@ def sweep_tasks(
 
 @kernel
 def _spread(
-    contacts: Contacts, outgoing: Edges, node: int, offset: int, path: np.ndarray, start: int, stop: int, sign: float,
+    contacts: Contacts, outgoing: Links, node: int, offset: int, path: np.ndarray, start: int, stop: int, sign: float,
     pressure: np.ndarray,
 ) -> None:  # fmt: skip
     """Add or remove the pressure that a node exerts during some steps."""
-    channel_of = contacts.channel_of
+    state_of, (first, each, weights) = contacts.state_of, outgoing
     while start < stop:
         until = start + 1
         while until < stop and path[until] == path[start]:
             until += 1
-        channel = channel_of[path[start]]
-        if channel >= 0:
-            for edge in range(outgoing.first[node], outgoing.first[node + 1]):
-                weight, other = outgoing.weight[edge], outgoing.other[edge] - offset
-                for step in range(start, until):
-                    value = pressure[other, channel, step] + sign * weight
-                    pressure[other, channel, step] = value if value > ROUNDING * weight else 0.0
+        for channel in range(len(state_of)):
+            if state_of[channel] == path[start]:
+                for link in range(first[node], first[node + 1]):
+                    weight, other = weights[link, channel], each[link]["other"] - offset
+                    opens, closes = max(start, each[link]["start"]), min(until, each[link]["stop"])
+                    for step in range(np.uintp(opens), np.uintp(closes)):
+                        value = pressure[other, channel, step] + sign * weight
+                        pressure[other, channel, step] = value if value > ROUNDING * weight else 0.0
         start = until
 
 
 @kernel
 def _replace(
-    contacts: Contacts, outgoing: Edges, node: int, offset: int, path: np.ndarray, drawn: np.ndarray, length: int,
+    contacts: Contacts, outgoing: Links, node: int, offset: int, path: np.ndarray, drawn: np.ndarray, length: int,
     pressure: np.ndarray,
 ) -> None:  # fmt: skip
     step = 0
@@ -83,50 +84,51 @@ def _replace(
 
 @kernel
 def _set_factor(
-    chain: Chain, targets: Targets, contacts: Contacts, outgoing: Edges, exit_slope: np.ndarray, node: int, group: int,
+    chain: Chain, targets: Targets, contacts: Contacts, outgoing: Links, exit_slope: np.ndarray, node: int, group: int,
     path: np.ndarray, pressure: np.ndarray, hazard: np.ndarray,
 ) -> None:  # fmt: skip
     """The probability of the neighbours' steps, for each state that this node could be in."""
-    base, slope, channel_of, first_node, widths, lengths = contacts
+    base, slope, state_of, _, first_node, widths, lengths = contacts
+    first, each, weights = outgoing
     factor, offset, length = chain.factor, first_node[group], lengths[group]
     factor[:] = 1.0
     hazard[:] = 0.0
-    for edge in range(outgoing.first[node], outgoing.first[node + 1]):
-        weight, other = outgoing.weight[edge], outgoing.other[edge]
-        theirs, start = path[other], 0
-        while start < length:
+    for link in range(first[node], first[node + 1]):
+        other, start, stop = np.intp(each[link]["other"]), np.intp(each[link]["start"]), min(each[link]["stop"], length)
+        theirs, row = path[other], min(other, len(base) - 1)
+        while start < stop:
             source, step = theirs[start], start
-            while step < length and theirs[step + 1] == source:
+            while step < stop and theirs[np.uintp(step + 1)] == source:
                 step += 1
             sensitive = False
             for channel in range(len(hazard)):
-                added = weight * exit_slope[source, channel]
+                added = weights[link, channel] * exit_slope[row, source, channel]
                 if added > 0:
                     sensitive = True
-                    for stayed in range(start, step):
+                    for stayed in range(np.uintp(start), np.uintp(step)):
                         hazard[channel, stayed] += added
             start = step + 1
-            if step == length or not sensitive:
+            if step == stop or not sensitive:
                 continue
-            own, largest = channel_of[path[node, step]], 1e-300
+            own, largest = path[node, step], 1e-300
             for state in range(len(targets)):
                 total, taken = 0.0, 0.0
                 for exit in range(len(targets[0])):
-                    rate = base[source, exit]
+                    rate = base[row, source, exit]
                     for channel in range(len(hazard)):
-                        rest = pressure[other - offset, channel, step] - weight * (channel == own)
+                        weight = weights[link, channel]
+                        rest = pressure[other - offset, channel, step] - weight * (state_of[channel] == own)
                         rest = rest if rest > ROUNDING * weight else 0.0
-                        rate += slope[source, exit, channel] * (rest + weight * (channel == channel_of[state]))
+                        rate += slope[row, source, exit, channel] * (rest + weight * (state_of[channel] == state))
                     total += rate
                     taken += rate * (targets[source][exit] == theirs[step + 1])
                 factor[step, state] *= taken * stay_and_share(total, widths[group, step])[1]
                 largest = max(largest, factor[step, state])
             for state in range(len(targets)):
                 factor[step, state] /= largest
-    for state, channel in enumerate(channel_of):
-        if channel >= 0:
-            for step in range(length):
-                factor[step, state] *= _survival(hazard[channel, step], widths[group, step])
+    for channel, state in enumerate(state_of):
+        for step in range(length):
+            factor[step, state] *= _survival(hazard[channel, step], widths[group, step])
 
 
 @inlined

@@ -7,13 +7,14 @@ from torch import Tensor
 from app.inference.compiled.node import LEAST_MARGINAL, Chain, backward, forward, new_chain, set_contact_rates
 from app.inference.compiled.runtime import (
     Contacts,
-    Edges,
+    Links,
     Targets,
     array,
     as_targets,
     contacts_of,
     in_parallel,
     kernel,
+    links_of,
 )
 from app.model.batch import Batch
 from app.model.declared import ContactRates
@@ -40,7 +41,8 @@ def smooth_contacts(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed."""
     outputs = [np.empty(shape, np.float32) for shape in (potentials.shape, potentials.shape, len(initial))]
-    contacts, incoming, outgoing = contacts_of(rates, batch)
+    contacts = contacts_of(rates, batch)
+    incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
     arguments = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), array(potentials), iterations
     in_parallel(_smooth_contacts, np.diff(contacts.first_node) * (contacts.lengths + 1), *arguments, *outputs)
     twist, marginals, evidence = (torch.from_numpy(output).to(batch.dtype) for output in outputs)
@@ -70,11 +72,11 @@ def _smooth_frozen(
 
 @kernel
 def _smooth_contacts(
-    first: int, last: int, targets: Targets, contacts: Contacts, incoming: Edges, outgoing: Edges,
+    first: int, last: int, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
     initial: np.ndarray, potentials: np.ndarray, iterations: int, twist: np.ndarray, marginals: np.ndarray,
     evidence: np.ndarray,
 ) -> None:  # fmt: skip
-    channels, num_steps = contacts.slope.shape[2], contacts.widths.shape[1]
+    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain = new_chain(num_steps, targets)
     pressure, feedback = np.empty((channels, num_steps), np.float32), np.empty((channels, num_steps), np.float32)
     sensitivity = np.zeros(chain.rates.shape, np.float32)
@@ -91,34 +93,39 @@ def _smooth_contacts(
             for node in range(offset, end):
                 _gather(incoming, node, offset, present, length, pressure)
                 _gather(outgoing, node, offset, pull, length, feedback)
-                set_contact_rates(chain, targets, contacts, pressure, length)
+                set_contact_rates(chain, targets, contacts, node, pressure, length)
                 _set_factor(chain, contacts, feedback, length)
                 log_total = backward(chain, targets, widths, potentials[node], length)
                 log_total += forward(chain, targets, initial[node], length)
                 if final:
                     evidence[node] = log_total - _store(chain, targets, length, twist[node], marginals[node])
                 change = max(change, _send_marginals(chain, contacts, length, present[node - offset]))
-                _send_pull(chain, targets, contacts, widths, length, sensitivity, pull[node - offset])
+                _send_pull(chain, targets, contacts, node, widths, length, sensitivity, pull[node - offset])
             if final:
                 break
 
 
 @kernel
-def _gather(edges: Edges, node: int, offset: int, sent: np.ndarray, length: int, total: np.ndarray) -> None:
+def _gather(links: Links, node: int, offset: int, sent: np.ndarray, length: int, total: np.ndarray) -> None:
+    first, each, weights = links
     for channel in range(len(total)):
         into = total[channel]
         into[:] = 0
-        for edge in range(edges.first[node], edges.first[node + 1]):
-            weight, values = edges.weight[edge], sent[edges.other[edge] - offset, channel]
-            for step in range(length):
+        for link in range(first[node], first[node + 1]):
+            weight, values = weights[link, channel], sent[each[link]["other"] - offset, channel]
+            # Unsigned indices cannot count from the end, which lets the loop be vectorised.
+            for step in range(np.uintp(each[link]["start"]), np.uintp(min(each[link]["stop"], length))):
                 into[step] += weight * values[step]
 
 
 @kernel
 def _set_factor(chain: Chain, contacts: Contacts, feedback: np.ndarray, length: int) -> None:
-    factor = chain.factor
-    for state, channel in enumerate(contacts.channel_of):
-        if channel >= 0:
+    factor, state_of = chain.factor, contacts.state_of
+    for channel, state in enumerate(state_of):
+        if channel + 1 < len(state_of) and state_of[channel + 1] == state:
+            for step in range(length):  # a state's last channel gets the feedback of them all
+                feedback[channel + 1, step] += feedback[channel, step]
+        else:
             for step in range(length):
                 value = feedback[channel, step]
                 factor[step, state] = 1 + value if value > 0 else 1 / (1 - value)
@@ -127,27 +134,27 @@ def _set_factor(chain: Chain, contacts: Contacts, feedback: np.ndarray, length: 
 @kernel
 def _send_marginals(chain: Chain, contacts: Contacts, length: int, present: np.ndarray) -> float:
     marginals, change = chain.marginals, 0.0
-    for state, channel in enumerate(contacts.channel_of):
-        if channel >= 0:
-            for step in range(length):
-                value = marginals[step, state] + LEAST_MARGINAL
-                change = max(change, abs(value - present[channel, step]))
-                present[channel, step] = value
+    for channel, state in enumerate(contacts.state_of):
+        for step in range(length):
+            value = marginals[step, state] + LEAST_MARGINAL
+            change = max(change, abs(value - present[channel, step]))
+            present[channel, step] = value
     return change
 
 
 @kernel
 def _send_pull(
-    chain: Chain, targets: Targets, contacts: Contacts, widths: np.ndarray, length: int, sensitivity: np.ndarray,
-    pull: np.ndarray,
+    chain: Chain, targets: Targets, contacts: Contacts, node: int, widths: np.ndarray, length: int,
+    sensitivity: np.ndarray, pull: np.ndarray,
 ) -> None:  # fmt: skip
     pull *= 1 - DAMPING
+    row = min(node, len(contacts.slope) - 1)
     for state in range(len(targets)):
-        if contacts.slope[state].sum() > 0:
+        if contacts.slope[row, state].sum() > 0:
             _sensitivity(chain, targets, widths, state, length, sensitivity)
             for exit in range(len(targets[0])):
                 for channel in range(len(pull)):
-                    slope = DAMPING * contacts.slope[state, exit, channel]
+                    slope = DAMPING * contacts.slope[row, state, exit, channel]
                     for step in range(length):
                         pull[channel, step] += slope * sensitivity[step, state, exit]
 

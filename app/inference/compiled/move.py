@@ -6,54 +6,60 @@ from typing import NamedTuple
 import numpy as np
 
 from app.inference.compiled.node import stay_and_share
-from app.inference.compiled.runtime import Contacts, Edges, Targets, kernel
+from app.inference.compiled.runtime import Contacts, Links, Targets, kernel
 
 
 class Side(NamedTuple):
     """A system's rates and potentials: those that propose, or those that set the weights."""
 
-    base: np.ndarray  # state exit
-    slope: np.ndarray  # state exit channel
+    base: np.ndarray  # row state exit
+    slope: np.ndarray  # row state exit channel
+    incoming: Links
     potentials: np.ndarray  # node time state
 
 
 @kernel
 def move_particles(
-    first: int, last: int, targets: Targets, contacts: Contacts, incoming: Edges, proposing: Side, weighting: Side,
-    lagged: bool, sites: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray, draws: np.ndarray,
+    first: int, last: int, targets: Targets, contacts: Contacts, proposing: Side, weighting: Side, lagged: bool,
+    reweighed: bool, sites: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray, draws: np.ndarray,
     moved: np.ndarray, gain: np.ndarray, log_sites: np.ndarray,
 ) -> None:  # fmt: skip
     """Move the particles of some groups from `states` to `moved`, both [node, particle].
 
     `sites` is the product part of the twist and `scores` the rest, neither as a logarithm; either may be empty.
     `gain` gets the log of prior over proposal times the potential, and `log_sites` the product part's new log.
+    The two sides differ if `lagged`, and so do the weights of their links if `reweighed`.
     """
-    count, channels, channel_of = states.shape[1], contacts.slope.shape[2], contacts.channel_of
+    count, channels, state_of, entry = states.shape[1], len(contacts.state_of), contacts.state_of, contacts.entry
     exits = len(targets[0])
-    pressure, options = np.empty((channels, count), np.float32), np.empty(exits)
+    pressure, options = np.empty((2 * channels, count), np.float32), np.empty(exits)
+    own = np.uintp(channels if reweighed else 0)  # where the weighting side's pressure starts
     ratio, product = np.empty(count), np.empty(count)
     twist, ahead = np.ones(len(targets)), np.empty(len(targets))
     leads_to = np.array(targets)
     base, slope = proposing.base, proposing.slope
     for group in range(first, last):
-        width = contacts.widths[group, step]
+        whole_width = contacts.widths[group, step]
         offset, end = contacts.first_node[group], contacts.first_node[group + 1]
         gain[group], log_sites[group], ratio[:], product[:] = 0.0, 0.0, 1.0, 1.0
         for node in range(offset, end):
+            row, width = np.uintp(min(node, len(base) - 1)), whole_width * np.float32(step >= entry[node])
             for state in range(len(targets)):
                 if len(sites):
                     twist[state] = sites[node, step + 1, state]
                 ahead[state] = twist[state] * proposing.potentials[node, step + 1, state]
-                channel = channel_of[state]
-                if channel >= 0:
-                    _press(incoming, node, states, np.int8(state), pressure[channel])
+            for channel in range(channels):
+                feeding = np.int8(state_of[channel])
+                _press(proposing.incoming, node, channel, step, states, feeding, pressure[channel])
+                if reweighed:
+                    _press(weighting.incoming, node, channel, step, states, feeding, pressure[channels + channel])
             for particle in range(count):
                 state = np.uintp(states[node, particle])
                 total, pull = 0.0, 0.0
                 for exit in range(exits):
-                    rate = base[state, exit]
+                    rate = base[row, state, exit]
                     for channel in range(channels):
-                        rate += slope[state, exit, channel] * pressure[channel, particle]
+                        rate += slope[row, state, exit, channel] * pressure[channel, particle]
                     total += rate
                     options[exit] = rate * ahead[np.uintp(leads_to[state, exit])]
                     if len(scores):
@@ -70,9 +76,10 @@ def move_particles(
                 if lagged or taken >= 0:
                     total, rate_taken = 0.0, 0.0
                     for exit in range(exits):
-                        rate = weighting.base[state, exit]
+                        rate = weighting.base[row, state, exit]
                         for channel in range(channels):
-                            rate += weighting.slope[state, exit, channel] * pressure[channel, particle]
+                            pressed = pressure[own + np.uintp(channel), particle]
+                            rate += weighting.slope[row, state, exit, channel] * pressed
                         total += rate
                         rate_taken += rate * (exit == taken)
                     stay, share = stay_and_share(total, width)
@@ -92,9 +99,13 @@ def move_particles(
 
 
 @kernel
-def _press(incoming: Edges, node: int, states: np.ndarray, state: int, into: np.ndarray) -> None:
+def _press(
+    incoming: Links, node: int, channel: int, step: int, states: np.ndarray, state: int, into: np.ndarray
+) -> None:
+    first, each, weights = incoming
     into[:] = 0
-    for edge in range(incoming.first[node], incoming.first[node + 1]):
-        weight, theirs = incoming.weight[edge], states[incoming.other[edge]]
-        for particle in range(len(into)):
-            into[particle] += weight * np.float32(theirs[particle] == state)
+    for link in range(first[node], first[node + 1]):
+        if each[link]["start"] <= step < each[link]["stop"]:
+            weight, other = weights[link, channel], np.uintp(each[link]["other"])
+            for particle in range(len(into)):
+                into[particle] += weight * np.float32(states[other, particle] == state)

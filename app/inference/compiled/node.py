@@ -47,15 +47,20 @@ def stay_and_share(total: float, width: float) -> tuple[float, float]:
 
 
 @kernel
-def set_contact_rates(chain: Chain, targets: Targets, contacts: Contacts, pressure: np.ndarray, length: int) -> None:
+def set_contact_rates(
+    chain: Chain, targets: Targets, contacts: Contacts, node: int, pressure: np.ndarray, length: int
+) -> None:
     rates, base, slope = chain.rates, contacts.base, contacts.slope
+    row, entry = min(node, len(base) - 1), contacts.entry[node]
     for state in range(len(targets)):
         for exit in range(len(targets[0])):
-            rate = base[state, exit]
+            rate = base[row, state, exit]
             for step in range(length):
                 rates[step, state, exit] = rate
+            for step in range(entry):  # no link holds during these
+                rates[step, state, exit] = 0.0
             for channel in range(len(pressure)):
-                rate = slope[state, exit, channel]
+                rate = slope[row, state, exit, channel]
                 if rate > 0:
                     for step in range(length):
                         rates[step, state, exit] += rate * max(pressure[channel, step], 0.0)

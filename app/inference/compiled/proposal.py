@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from app.inference.compiled.move import Side, move_particles
-from app.inference.compiled.runtime import THREADED_SITES, array, as_targets, contacts_of, in_parallel
+from app.inference.compiled.runtime import THREADED_SITES, array, as_targets, contacts_of, in_parallel, links_of
 from app.inference.proposals import Advance, TwistedProposal
 from app.model.batch import following
 from app.model.declared import DeclaredSystem
@@ -29,7 +29,8 @@ class CompiledProposal(TwistedProposal):
         before = array(states[:, 0], np.int8)
         draws = torch.rand(before.shape, generator=generator).numpy()
         moved, sums = np.empty_like(before), np.empty((2, len(self.batch.groups), before.shape[1]))
-        sides = self._side(self.system), self._side(system), system is not self.system
+        lagged = system is not self.system
+        sides = self._side(self.system), self._side(system), lagged, lagged and system.rates.weighs_links
         arguments = *self._model, *sides, self._sites, step, before, scores, draws, moved, sums[0], sums[1]
         in_parallel(move_particles, self._sizes, *arguments, threaded=before.size >= THREADED_SITES)
         after, (gain, log_twist) = torch.from_numpy(moved)[:, None].long(), torch.from_numpy(sums)
@@ -39,8 +40,7 @@ class CompiledProposal(TwistedProposal):
 
     @cached_property
     def _model(self) -> tuple:
-        contacts, incoming, _ = contacts_of(self.system.rates, self.batch)
-        return as_targets(self.system.rates.targets), contacts, incoming
+        return as_targets(self.system.rates.targets), contacts_of(self.system.rates, self.batch)
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -57,6 +57,6 @@ class CompiledProposal(TwistedProposal):
 
     def _side(self, system: DeclaredSystem) -> Side:
         if system not in self._sides:
-            base, slope = (array(part, np.float64) for part in system.rates.coefficients())
-            self._sides[system] = Side(base, slope, array(self.log_potentials(system).exp()))
+            contacts, incoming = contacts_of(system.rates, self.batch), links_of(system.rates, self.batch, outgoing=False)
+            self._sides[system] = Side(contacts.base, contacts.slope, incoming, array(self.log_potentials(system).exp()))
         return self._sides[system]

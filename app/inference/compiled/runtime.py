@@ -1,10 +1,12 @@
 """Compiling the kernels, handing them their arrays, and spreading them over threads."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -18,8 +20,23 @@ from app.model.declared import ContactRates
 
 # Infinities carry meaning here, so fast math keeps them.
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
-kernel: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(**_OPTIONS)
-inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always", **_OPTIONS)
+SOURCES = Path(__file__).parent  # of every kernel that a kernel in another file may call
+
+
+def kernel(function: Callable[..., Any], **options: str) -> Callable[..., Any]:
+    """Compile on first use, and keep the result on disk.
+
+    numba checks a cached kernel against its own file alone, though it holds the code of all that it calls. The
+    cache's files are named after the function, so a digest of the sources in that name keeps stale code out.
+    """
+    sources = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.py")))
+    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
+    return numba.njit(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    return kernel(function, inline="always")
+
 
 THREADED_SITES = 2**13  # nodes times particles; below this, waking a thread costs more than it saves
 
@@ -35,12 +52,24 @@ class Edges(NamedTuple):
     weight: np.ndarray
 
 
-class Contacts(NamedTuple):
-    """A declared model's rates on a batch."""
+LINK = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
 
-    base: np.ndarray  # state exit
-    slope: np.ndarray  # state exit channel
-    channel_of: np.ndarray  # state: the channel that a node in it feeds, or -1
+
+class Links(NamedTuple):
+    """Node i's links are at ``first[i]:first[i + 1]``. Each holds during the steps ``start:stop``."""
+
+    first: np.ndarray
+    each: np.ndarray  # link: a LINK
+    weight: np.ndarray  # link channel
+
+
+class Contacts(NamedTuple):
+    """A declared model's rates on a batch. Without covariates, one row serves all nodes."""
+
+    base: np.ndarray  # row state exit
+    slope: np.ndarray  # row state exit channel
+    state_of: np.ndarray  # channel: the state that feeds it; not decreasing
+    entry: np.ndarray  # node: its first step
     first_node: np.ndarray  # group + 1
     widths: np.ndarray  # group step
     lengths: np.ndarray  # group: steps before the padding
@@ -63,16 +92,32 @@ def edges_of(graph: Graph) -> tuple[Edges, Edges]:
     return incoming, outgoing
 
 
-def contacts_of(rates: ContactRates, batch: Batch) -> tuple[Contacts, Edges, Edges]:
-    """The rates, the edges into each node, and the edges out of it."""
-    base, slope = rates.coefficients()
-    channel_of = np.full(rates.num_states, -1)
-    channel_of[rates.contact_states] = np.arange(len(rates.contact_states))
+def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
+    base, slope = (array(part if rates.has_covariates else part[None], np.float64) for part in rates.coefficients(batch))
+    staggered = None if batch.links is None else batch.links.entry
+    entry = np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
     widths = array(batch.group_widths)
     lengths = widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
-    contacts = Contacts(array(base, np.float64), array(slope, np.float64), channel_of, first_node, widths, lengths)
-    return contacts, *edges_of(batch.graph)
+    return Contacts(base, slope, np.array(rates.contact_states, np.int64), entry, first_node, widths, lengths)
+
+
+def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
+    """The links out of each node, or into it."""
+    links = batch.links
+    if links is None:
+        first, other, weight = edges_of(batch.graph)[outgoing]
+        weight = weight[:, None].repeat(len(rates.channels), axis=1)
+    else:
+        order = links.orders[outgoing]
+        own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]
+        first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
+        weight = array(rates.link_weights(batch).T)[order]
+    each = np.empty(len(other), LINK)
+    each["other"], each["start"], each["stop"] = other, 0, batch.num_steps
+    if links is not None and links.steps is not None:
+        each["start"], each["stop"] = array(links.steps, np.int32)[:, order]
+    return Links(first, each, weight)
 
 
 def in_parallel(function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True) -> None:

@@ -1,0 +1,76 @@
+"""One entry of `model.transitions`."""
+
+import re
+from typing import Any
+
+from app.config.words import by_label, label_of, state_of, value_of
+from app.errors import InputError
+from app.model.declaration import EXPONENTIAL, POWER_LAW, REST, DistanceKernel, Effects, Term, Value
+from datamodules.text import fold, listing, suggestion
+
+TERM_KEYS = ("jump", "rate", "contact", "layer", "kernel", "covariates", "contact_covariates")
+KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
+
+
+def term_of(term: Any, states: tuple[str, ...], key: str) -> Term:
+    example = "as in {jump: S -> I, rate: infection, contact: I}"
+    if not isinstance(term, dict):
+        raise InputError(f"{key} must be a mapping, {example}.")
+    for name in term:
+        if name not in TERM_KEYS:
+            near = suggestion(str(name), TERM_KEYS)
+            raise InputError(f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS)}, {example}.")
+    term = {name: value for name, value in term.items() if value is not None}
+    for name in ("jump", "rate"):
+        if name not in term:
+            raise InputError(f"{key} has no `{name}`. Add it, {example}.")
+    for name in ("layer", "kernel", "contact_covariates"):
+        if name in term and "contact" not in term:
+            raise InputError(f"{key} has `{name}` but no `contact`. Name the neighbours' state, {example}.")
+    ends = re.split("->|→", str(term["jump"]))
+    if len(ends) != 2 or not all(end.strip() for end in ends):
+        raise InputError(f"{key}.jump is `{term['jump']}`. Write two states with an arrow between, as in S -> I.")
+    source, target = (state_of(end, states, f"{key}.jump") for end in ends)
+    if source == target:
+        raise InputError(f"{key}.jump leads from {states[source]} to itself. Remove the term: staying needs no rate.")
+    return Term(
+        source,
+        target,
+        _part(term["rate"], f"{key}.rate", "rate"),
+        contact=state_of(term["contact"], states, f"{key}.contact") if "contact" in term else None,
+        layer=fold(label_of(term["layer"], f"{key}.layer")) if "layer" in term else None,
+        kernel=_kernel(term["kernel"], f"{key}.kernel") if "kernel" in term else None,
+        covariates=_effects(term.get("covariates"), f"{key}.covariates"),
+        contact_covariates=_effects(term.get("contact_covariates"), f"{key}.contact_covariates"),
+    )
+
+
+def uses(term: Term, key: str) -> list[tuple[Value, str, str]]:
+    """Each number or name in the term, what it is, and its key."""
+    found = [(term.rate, "rate", f"{key}.rate")]
+    if term.kernel is not None:
+        found.append((term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
+    for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
+        found += [(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
+    return found
+
+
+def _part(given: Any, key: str, what: str) -> Value:
+    value = value_of(given, key, what)
+    if value == REST:
+        raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
+    return value
+
+
+def _kernel(given: Any, key: str) -> DistanceKernel:
+    if not isinstance(given, dict) or len(given) != 1 or not given.keys() <= KERNELS.keys():
+        raise InputError(
+            f"{key} must be {{{POWER_LAW}: power}} or {{{EXPONENTIAL}: range}}, with a number or a parameter's name."
+        )
+    ((shape, value),) = given.items()
+    return DistanceKernel(shape, _part(value, f"{key}.{shape}", KERNELS[shape]))
+
+
+def _effects(given: Any, key: str) -> Effects:
+    named = {} if given in (None, {}) else by_label(given, key, "{age: age_effect, sex=F: female_effect}")
+    return tuple((name, _part(value, f"{key}.{name}", "coefficient")) for name, value in named.items())

@@ -1,0 +1,140 @@
+"""The rates that a declaration describes."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from app.model.batch import Batch, Steps
+from app.model.declaration import POWER_LAW, Declaration, Effects
+from app.model.parameters import Parameters, Table
+from app.model.rates import Rates, lookup
+
+
+class ContactRates(Rates):
+    """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state.
+
+    A node's own covariates scale its `base` and `slope`. Layers, distance kernels and the neighbours' covariates
+    give each channel its own weights on the links. Windows, entries and exits say in which steps a link holds.
+    """
+
+    places: Float[Tensor, "term state exit column"]
+
+    def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
+        terms = declaration.terms
+        super().__init__(len(declaration.states), [(term.source, term.target) for term in terms])
+        self.named, self.channels, self.covariates = parameters, declaration.channels, declaration.covariates
+        self.contact_states = [channel.state for channel in self.channels]
+        self.has_covariates = any(term.covariates for term in terms)
+        self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
+        self.kept: dict[Hashable, Any] | None = None  # what follows from the parameters, while the system is frozen
+        columns = [None, *self.channels]
+        places = torch.zeros(len(terms), self.num_states, self.num_exits, len(columns), dtype=torch.float64)
+        for index, term in enumerate(terms):
+            places[index, term.source, self.exits[term.source].index(term.target), columns.index(term.channel)] = 1
+        self.register_buffer("places", places, persistent=False)
+        self.term_rates = Table((len(terms),), [((at,), term.rate) for at, term in enumerate(terms)], parameters)
+        self.term_effects = self._effects([term.covariates for term in terms])
+        self.channel_effects = self._effects([channel.covariates for channel in self.channels])
+        kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
+        self.kernel_values = Table((len(self.channels),), kernels, parameters)
+
+    def coefficients(
+        self, batch: Batch | None = None
+    ) -> tuple[Float[Tensor, "*node state exit"], Float[Tensor, "*node state exit channel"]]:
+        """`base` and `slope`, in float64. With covariates they need the batch, and have an axis for its nodes."""
+
+        def compute() -> Tensor:
+            rates = self.term_rates(self.named())
+            if batch is not None and self.has_covariates:
+                rates = rates * self.multipliers(batch)
+            return (rates @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
+
+        table = self._keep("table", batch, compute)
+        return table[..., 0], table[..., 1:]
+
+    def multipliers(self, batch: Batch) -> Float[Tensor, "node term"]:
+        return self._log_linear(self.term_effects, batch).exp()
+
+    def link_weights(self, batch: Batch) -> Float[Tensor, "channel link"]:
+        """For a batch that has `links`."""
+        links = batch.links
+        assert links is not None
+
+        def compute() -> Tensor:
+            rows, values = [], self.kernel_values.signed(self.named()).to(batch.dtype)
+            for index, channel in enumerate(self.channels):
+                weights = links.layer(channel.layer)
+                if channel.covariates:
+                    infectivity = self._log_linear(self.channel_effects, batch)[:, index].exp().to(batch.dtype)
+                    weights = weights * infectivity.index_select(0, links.index[0])
+                if channel.kernel is not None:
+                    assert links.distance is not None  # the reader asks for coordinates
+                    if channel.kernel.shape == POWER_LAW:  # a link of length 0 can only belong to other layers
+                        fall = values[index] * links.distance.masked_fill(links.distance == 0, 1.0).log()
+                    else:
+                        fall = links.distance / values[index]
+                    weights = weights * torch.exp(-fall)
+                rows.append(weights)
+            return torch.stack(rows) if rows else values.new_zeros(0, links.index.shape[1])
+
+        return self._keep("weights", batch, compute)
+
+    def forward(
+        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+    ) -> Float[Tensor, "node time particle state exit"]:
+        base, slope = (part.to(batch.dtype) for part in self.coefficients(batch))
+        if self.has_covariates:
+            base, slope = base[:, None, None], slope[:, None, None]
+        rates = base.expand(*occupancy.shape, -1)
+        for channel, pressure in enumerate(self._pressures(lambda state: occupancy[..., state], batch, steps)):
+            rates = rates + slope[..., channel] * pressure[..., None, None]
+        return _once_entered(rates, batch, steps)
+
+    def leaving(
+        self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
+    ) -> Float[Tensor, "node time particle exit"]:
+        base, slope = (part.to(batch.dtype) for part in self.coefficients(batch))
+        rows = _own_rows if self.has_covariates else lookup
+        rates = rows(base, states)
+        pressures = self._pressures(lambda state: (states == state).to(batch.dtype), batch, steps)
+        for channel, pressure in enumerate(pressures):
+            rates = torch.addcmul(rates, rows(slope[..., channel], states), pressure[..., None])
+        return _once_entered(rates, batch, steps)
+
+    def _pressures(self, share: Callable[[int], Tensor], batch: Batch, steps: Steps) -> list[Tensor]:
+        if batch.links is None:
+            return [batch.graph.incoming(share(state)) for state in self.contact_states]
+        channels = zip(self.contact_states, self.link_weights(batch), strict=True)
+        return [batch.links.incoming(share(state), weights, steps) for state, weights in channels]
+
+    def _effects(self, rows: Sequence[Effects]) -> Table:
+        entries = [((at, self.covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
+        return Table((len(rows), len(self.covariates)), entries, self.named)
+
+    def _log_linear(self, effects: Table, batch: Batch) -> Float[Tensor, "node row"]:
+        covariates = torch.stack([batch.covariates[name] for name in self.covariates], dim=1)
+        return covariates @ effects.signed(self.named()).T
+
+    def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Tensor]) -> Tensor:
+        if self.kept is None:
+            return compute()
+        key = name, None if batch is None else batch.links  # a batch with covariates has links of its own
+        if key not in self.kept:
+            with torch.no_grad():
+                self.kept[key] = compute()
+        return self.kept[key]
+
+
+def _own_rows(table: Float[Tensor, "node state exit"], states: Int[Tensor, "node time particle"]) -> Tensor:
+    index = states.flatten(1)[..., None].expand(-1, -1, table.shape[2])
+    return table.gather(1, index).view(*states.shape, -1)
+
+
+def _once_entered(rates: Float[Tensor, "node time ..."], batch: Batch, steps: Steps) -> Tensor:
+    if batch.links is None or batch.links.entry is None:
+        return rates
+    entered = batch.links.positions(steps) >= batch.links.entry[:, None]
+    return rates * entered.view(*entered.shape, *[1] * (rates.ndim - 2))
