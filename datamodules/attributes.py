@@ -118,7 +118,9 @@ def while_present(visits: Visits, presence: Float[np.ndarray, "2 member"], popul
     absent = ((visits.time < entry) | (visits.time > exit)) & (visits.values != NO_RESULT).any(1)
     if absent.any() and visits.rows is not None:
         at = int(absent.argmax())
-        when = f"before its entry at {entry[at]:g}" if visits.time[at] < entry[at] else f"after its exit at {exit[at]:g}"
+        when = (
+            f"before its entry at {entry[at]:g}" if visits.time[at] < entry[at] else f"after its exit at {exit[at]:g}"
+        )
         raise InputError(
             f"{file}, row {visits.rows[at]}: {population.describe(visits.member[at])} has a result at time "
             f"{visits.time[at]:g}, {when}. Correct the time here or in data.nodes."

@@ -68,7 +68,9 @@ def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
     """The column without the rows that have no value, and which rows are left."""
     kept = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)
     values, given = [value for value, keep in zip(column.values, kept, strict=True) if keep], kept[column.codes]
-    return replace(column, values=values, codes=(kept.cumsum() - 1)[column.codes[given]], rows=column.rows[given]), given
+    return replace(
+        column, values=values, codes=(kept.cumsum() - 1)[column.codes[given]], rows=column.rows[given]
+    ), given
 
 
 def open_times(table: Table, role: str, default: float, options: DataOptions) -> Float[np.ndarray, " row"]:

@@ -33,7 +33,9 @@ def with_links(population: Population, channels: list[Channel], radius: float | 
         layer = np.r_[layer, np.full(pairs.shape[1], names.index(ALL_PAIRS))]
         window = None if window is None else np.hstack([window, np.repeat([[-np.inf], [np.inf]], len(pairs[0]), 1)])
         if alone := len(points) - len(np.unique(pairs)):
-            notes.append(f"{alone:,} nodes have no other within data.radius in their series, so no kernel reaches them.")
+            notes.append(
+                f"{alone:,} nodes have no other within data.radius in their series, so no kernel reaches them."
+            )
     links = Links.merged(index, weight, layer, names, window)
     if names == [UNNAMED] and window is None:
         return replace(population, edge_index=links.index, edge_weight=links.layers[UNNAMED])

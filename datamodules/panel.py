@@ -21,7 +21,21 @@ from datamodules.results import Results, read_results, with_repeats
 from datamodules.text import listing, suggestion
 from datamodules.truth import read_truth
 
-ROLES = ("node", "time", "series", "source", "target", "weight", "test", "result", "layer", "start", "end", "entry", "exit")
+ROLES = (
+    "node",
+    "time",
+    "series",
+    "source",
+    "target",
+    "weight",
+    "test",
+    "result",
+    "layer",
+    "start",
+    "end",
+    "entry",
+    "exit",
+)
 FILES = ("observations", "edges", "nodes")
 
 
@@ -64,11 +78,15 @@ def read_panel(
     return Study(groups, groups, dict(options.true_parameters), notes)
 
 
-def _check_options(options: DataOptions, declaration: Declaration, layers: list[str | None], for_simulation: bool) -> None:
+def _check_options(
+    options: DataOptions, declaration: Declaration, layers: list[str | None], for_simulation: bool
+) -> None:
     if options.observations is None and not for_simulation:
         raise InputError("data.observations is not set. Name the table of results, or set data.kind=sirs to simulate.")
     if options.radius is not None and ALL_PAIRS not in layers:
-        raise InputError("data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it.")
+        raise InputError(
+            "data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it."
+        )
     if set(layers) - {ALL_PAIRS} and options.edges is None:
         raise InputError("data.edges is not set, but a transition has a `contact`. Name the table of contacts.")
     if options.start is not None and options.end is not None and options.end < options.start:
@@ -128,11 +146,13 @@ def _require_first_results(groups: list[Group], options: DataOptions, several: b
         seen = (group.at_entry & (group.results != NO_RESULT).any(-1)).any(0) | (group.entry > group.end)
         if seen.all():
             continue
-        node, entry = group.nodes[seen.argmin()], group.entry[seen.argmin()]
+        node = group.nodes[seen.argmin()] + (f" of series {group.series}" if several else "")
+        entry = float(group.entry[seen.argmin()])
         remedies = ["Add it"] + ["change data.start"] * (options.start is not None)
-        remedies += ["set data.staggered=true if it joins later"] * (not options.staggered and entry == group.start)
+        if entry == group.start and not options.staggered:
+            remedies.append("set data.staggered=true if it joins later")
         raise InputError(
-            f"{options.observations}: model.initial is `observed`, but node {node}{f' of series {group.series}' * several} "
-            f"has no result at time {entry:.15g}, where {'its group starts' if entry == group.start else 'it enters'}. "
+            f"{options.observations}: model.initial is `observed`, but node {node} has no result at time "
+            f"{entry:.15g}, where {'its group starts' if entry == group.start else 'it enters'}. "
             f"{', '.join(remedies)}, or give model.initial as probabilities."
         )

@@ -42,7 +42,12 @@ class Population:
 
 
 def populate(
-    results: Results | None, nodes: Nodes | None, rows: EdgeRows | None, layers: list[str | None], count: int, notes: list[str]
+    results: Results | None,
+    nodes: Nodes | None,
+    rows: EdgeRows | None,
+    layers: list[str | None],
+    count: int,
+    notes: list[str],
 ) -> Population:
     """Without `results` there are `count` series, unless the other files name their own. Terms act along `layers`."""
     contact = any(layer != ALL_PAIRS for layer in layers)

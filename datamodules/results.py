@@ -175,7 +175,9 @@ def with_repeats(results: Results, member: Int[np.ndarray, " row"], notes: list[
     most, tests = int(repeat.argmax()), results.values.shape[1]
     where = f"{results.node.file}, row {results.node.rows[row[most]]} ({results.describe(row[most])})"
     if repeat[most] >= MOST_REPEATS:
-        raise InputError(f"{where}: one test has {repeat[most] + 1:,} results; the most is {MOST_REPEATS}.{hint or ' Keep fewer.'}")
+        raise InputError(
+            f"{where}: one test has {repeat[most] + 1:,} results; the most is {MOST_REPEATS}.{hint or ' Keep fewer.'}"
+        )
     notes.append(
         f"{where}: a test is repeated at one time, as in {np.count_nonzero(repeat):,} results in all. "
         f"Each counts as an independent test; delete any that are mere copies.{hint}"

@@ -45,7 +45,10 @@ def read(tmp_path):
 
 
 def plain(study):
-    return [{key: np.asarray(value).tolist() for key, value in vars(group).items() if key != "rows"} for group in study.train]
+    return [
+        {key: np.asarray(value).tolist() for key, value in vars(group).items() if key != "rows"}
+        for group in study.train
+    ]
 
 
 def members(study):

@@ -43,7 +43,9 @@ def declare(config: Config, *, open_starts: bool = False) -> Declaration:
     tests = _censored(_tests(model.emissions, states), model.censored)
     bare = Declaration(states, _initial(model.initial, states), terms, tests, {})
     if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
-        raise InputError("model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
+        raise InputError(
+            "model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel."
+        )
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
     for key, row in keyed_rows(declaration).items():
         _check_total(row, declaration.parameters, key)

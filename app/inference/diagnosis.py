@@ -90,7 +90,7 @@ def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
     index = int(batch.graph.group[node])
     group, node = batch.groups[index], node - int(batch.graph.first_node[index])
     now = batch.times[index, time] if time else group.entry[node]
-    *earlier, last = np.flatnonzero((group.results[:, node] != NO_RESULT).any(-1) & (group.visit_times <= now))
+    *earlier, last = np.flatnonzero((group.results[:, node] != NO_RESULT).any(-1) & (group.visit_times <= now)).tolist()
 
     def visit(at: int) -> str:
         row = "" if group.rows is None else f" (data.observations, row {group.rows[at, node]})"

@@ -1,4 +1,4 @@
-"""The exact likelihood and marginals of small groups, in continuous time, for rates that are constant between changes."""
+"""The exact likelihood and marginals of small groups, in continuous time, for piecewise constant rates."""
 
 import math
 from collections import defaultdict

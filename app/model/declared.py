@@ -74,7 +74,10 @@ class DeclaredSystem(LatentSystem):
         return [test(values) for test in self.tests]
 
     def outcomes(self) -> list[Float[Tensor, "state outcome"]]:
-        return [law[:, : len(test.probabilities[0])] for law, test in zip(self.emissions(), self.declaration.tests, strict=True)]
+        return [
+            law[:, : len(test.probabilities[0])]
+            for law, test in zip(self.emissions(), self.declaration.tests, strict=True)
+        ]
 
     def censor(self, drawn: Int[Tensor, "*site test"], design: Int[Tensor, "*site test"]) -> Int[Tensor, "*site test"]:
         if not any(test.censored for test in self.declaration.tests):

@@ -72,7 +72,11 @@ def simulate_group(system: DeclaredSystem, group: Group, rng: np.random.Generato
     states = events.at(group.visit_times)
     laws = islice(cycle(system.outcomes()), group.results.shape[-1])
     drawn = np.stack([_draw(law.cpu().numpy()[states], rng) for law in laws], axis=-1)
-    drawn = system.censor(*(torch.tensor(part, device=system.rates.targets.device) for part in (drawn, group.results))).cpu().numpy()
+    drawn = (
+        system.censor(*(torch.tensor(part, device=system.rates.targets.device) for part in (drawn, group.results)))
+        .cpu()
+        .numpy()
+    )
     kept = group.results == NO_RESULT
     if system.conditions_on_first_results:
         kept[group.at_entry] = True

@@ -148,7 +148,11 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (entries, dense), (pattern, transposed), needs = context.saved_tensors, context.patterns, context.needs_input_grad
+        (entries, dense), (pattern, transposed), needs = (
+            context.saved_tensors,
+            context.patterns,
+            context.needs_input_grad,
+        )
         in_entries = _Sampled.apply(gradients[0], dense, pattern, transposed) if needs[0] else None
         in_dense = _Product.apply(entries[transposed.mirror], gradients[0], transposed, pattern) if needs[1] else None
         return in_entries, in_dense, None, None

@@ -49,7 +49,8 @@ class Group:
     @property
     def changes(self) -> Float[np.ndarray, " change"]:
         """The times, between the start and the end, at which a node or a link comes or goes."""
-        spans = [span.ravel() for span in (self.presence, self.links and self.links.window) if span is not None]
+        window = None if self.links is None else self.links.window
+        spans = [span.ravel() for span in (self.presence, window) if span is not None]
         times = np.unique(np.concatenate(spans)) if spans else np.empty(0)
         return times[(times > self.start) & (times < self.end)]
 

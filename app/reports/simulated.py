@@ -18,7 +18,14 @@ MOST_TRUTH_CELLS = 2**28
 
 
 def write_study(
-    drawn: Drawn, declaration: Declaration, model: dict[str, Any], every: float | None, folder: Path, *, directed: bool = False, radius: float | None = None
+    drawn: Drawn,
+    declaration: Declaration,
+    model: dict[str, Any],
+    every: float | None,
+    folder: Path,
+    *,
+    directed: bool = False,
+    radius: float | None = None,
 ) -> None:
     """`model` is the config's section, as the user wrote it."""
     groups = [group for group, _ in drawn]

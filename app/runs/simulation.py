@@ -36,7 +36,15 @@ def run_simulate(config: Config, folder: Path) -> None:
     system, rng = DeclaredSystem(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     drawn = [simulate_group(system, design, rng) for design in designs]
     with writing_run(folder, replace(config, out=None)):
-        write_study(drawn, declaration, config_to_dict(config)["model"], config.output.every, folder, directed=config.data.directed, radius=config.data.radius)
+        write_study(
+            drawn,
+            declaration,
+            config_to_dict(config)["model"],
+            config.output.every,
+            folder,
+            directed=config.data.directed,
+            radius=config.data.radius,
+        )
         write_parameters(declaration.parameters, folder / "parameters.csv")
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from app.inference.compiled.node import Chain, backward, forward, new_chain, set_contact_rates, stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, inlined, kernel
+from app.inference.compiled.runtime import Contacts, Links, Targets, inlined, kernel, unsigned
 
 # Pressure is kept up by adding and subtracting weights. What is left of it below this share is rounding.
 ROUNDING = 1e-11
@@ -58,7 +58,7 @@ def _spread(
                 for link in range(first[node], first[node + 1]):
                     weight, other = weights[link, channel], each[link]["other"] - offset
                     opens, closes = max(start, each[link]["start"]), min(until, each[link]["stop"])
-                    for step in range(np.uintp(opens), np.uintp(closes)):
+                    for step in range(unsigned(opens), unsigned(closes)):
                         value = pressure[other, channel, step] + sign * weight
                         pressure[other, channel, step] = value if value > ROUNDING * weight else 0.0
         start = until
@@ -94,18 +94,18 @@ def _set_factor(
     factor[:] = 1.0
     hazard[:] = 0.0
     for link in range(first[node], first[node + 1]):
-        other, start, stop = np.intp(each[link]["other"]), np.intp(each[link]["start"]), min(each[link]["stop"], length)
+        other, start, stop = each[link]["other"], each[link]["start"], min(each[link]["stop"], length)
         theirs, row = path[other], min(other, len(base) - 1)
         while start < stop:
             source, step = theirs[start], start
-            while step < stop and theirs[np.uintp(step + 1)] == source:
+            while step < stop and theirs[unsigned(step + 1)] == source:
                 step += 1
             sensitive = False
             for channel in range(len(hazard)):
                 added = weights[link, channel] * exit_slope[row, source, channel]
                 if added > 0:
                     sensitive = True
-                    for stayed in range(np.uintp(start), np.uintp(step)):
+                    for stayed in range(unsigned(start), unsigned(step)):
                         hazard[channel, stayed] += added
             start = step + 1
             if step == stop or not sensitive:

@@ -15,6 +15,7 @@ from app.inference.compiled.runtime import (
     in_parallel,
     kernel,
     links_of,
+    unsigned,
 )
 from app.model.batch import Batch
 from app.model.declared import ContactRates
@@ -113,8 +114,7 @@ def _gather(links: Links, node: int, offset: int, sent: np.ndarray, length: int,
         into[:] = 0
         for link in range(first[node], first[node + 1]):
             weight, values = weights[link, channel], sent[each[link]["other"] - offset, channel]
-            # Unsigned indices cannot count from the end, which lets the loop be vectorised.
-            for step in range(np.uintp(each[link]["start"]), np.uintp(min(each[link]["stop"], length))):
+            for step in range(unsigned(each[link]["start"]), unsigned(min(each[link]["stop"], length))):
                 into[step] += weight * values[step]
 
 

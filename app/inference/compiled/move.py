@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.inference.compiled.node import stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, kernel
+from app.inference.compiled.runtime import Contacts, Links, Targets, kernel, unsigned
 
 
 class Side(NamedTuple):
@@ -33,7 +33,7 @@ def move_particles(
     count, channels, state_of, entry = states.shape[1], len(contacts.state_of), contacts.state_of, contacts.entry
     exits = len(targets[0])
     pressure, options = np.empty((2 * channels, count), np.float32), np.empty(exits)
-    own = np.uintp(channels if reweighed else 0)  # where the weighting side's pressure starts
+    own = unsigned(channels if reweighed else 0)  # where the weighting side's pressure starts
     ratio, product = np.empty(count), np.empty(count)
     twist, ahead = np.ones(len(targets)), np.empty(len(targets))
     leads_to = np.array(targets)
@@ -43,7 +43,7 @@ def move_particles(
         offset, end = contacts.first_node[group], contacts.first_node[group + 1]
         gain[group], log_sites[group], ratio[:], product[:] = 0.0, 0.0, 1.0, 1.0
         for node in range(offset, end):
-            row, width = np.uintp(min(node, len(base) - 1)), whole_width * np.float32(step >= entry[node])
+            row, width = unsigned(min(node, len(base) - 1)), whole_width * np.float32(step >= entry[node])
             for state in range(len(targets)):
                 if len(sites):
                     twist[state] = sites[node, step + 1, state]
@@ -54,14 +54,14 @@ def move_particles(
                 if reweighed:
                     _press(weighting.incoming, node, channel, step, states, feeding, pressure[channels + channel])
             for particle in range(count):
-                state = np.uintp(states[node, particle])
+                state = unsigned(states[node, particle])
                 total, pull = 0.0, 0.0
                 for exit in range(exits):
                     rate = base[row, state, exit]
                     for channel in range(channels):
                         rate += slope[row, state, exit, channel] * pressure[channel, particle]
                     total += rate
-                    options[exit] = rate * ahead[np.uintp(leads_to[state, exit])]
+                    options[exit] = rate * ahead[unsigned(leads_to[state, exit])]
                     if len(scores):
                         options[exit] *= scores[node, particle, exit]
                     pull += options[exit]
@@ -71,14 +71,14 @@ def move_particles(
                 if draw < share * pull:
                     for exit in range(exits):
                         if options[exit] > 0 and draw >= 0:
-                            taken, target, chosen = exit, np.uintp(leads_to[state, exit]), share * options[exit]
+                            taken, target, chosen = exit, unsigned(leads_to[state, exit]), share * options[exit]
                         draw -= share * options[exit]
                 if lagged or taken >= 0:
                     total, rate_taken = 0.0, 0.0
                     for exit in range(exits):
                         rate = weighting.base[row, state, exit]
                         for channel in range(channels):
-                            pressed = pressure[own + np.uintp(channel), particle]
+                            pressed = pressure[own + unsigned(channel), particle]
                             rate += weighting.slope[row, state, exit, channel] * pressed
                         total += rate
                         rate_taken += rate * (exit == taken)
@@ -106,6 +106,6 @@ def _press(
     into[:] = 0
     for link in range(first[node], first[node + 1]):
         if each[link]["start"] <= step < each[link]["stop"]:
-            weight, other = weights[link, channel], np.uintp(each[link]["other"])
+            weight, other = weights[link, channel], unsigned(each[link]["other"])
             for particle in range(len(into)):
                 into[particle] += weight * np.float32(states[other, particle] == state)

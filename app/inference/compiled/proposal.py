@@ -57,6 +57,11 @@ class CompiledProposal(TwistedProposal):
 
     def _side(self, system: DeclaredSystem) -> Side:
         if system not in self._sides:
-            contacts, incoming = contacts_of(system.rates, self.batch), links_of(system.rates, self.batch, outgoing=False)
-            self._sides[system] = Side(contacts.base, contacts.slope, incoming, array(self.log_potentials(system).exp()))
+            contacts, incoming = (
+                contacts_of(system.rates, self.batch),
+                links_of(system.rates, self.batch, outgoing=False),
+            )
+            self._sides[system] = Side(
+                contacts.base, contacts.slope, incoming, array(self.log_potentials(system).exp())
+            )
         return self._sides[system]

@@ -38,6 +38,8 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, inline="always")
 
 
+unsigned: Any = np.uintp  # an index that cannot count from the end needs no check, so its loop can be vectorised
+
 THREADED_SITES = 2**13  # nodes times particles; below this, waking a thread costs more than it saves
 
 Targets = tuple[tuple[int, ...], ...]
@@ -93,7 +95,9 @@ def edges_of(graph: Graph) -> tuple[Edges, Edges]:
 
 
 def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
-    base, slope = (array(part if rates.has_covariates else part[None], np.float64) for part in rates.coefficients(batch))
+    base, slope = (
+        array(part if rates.has_covariates else part[None], np.float64) for part in rates.coefficients(batch)
+    )
     staggered = None if batch.links is None else batch.links.entry
     entry = np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
