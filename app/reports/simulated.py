@@ -11,7 +11,7 @@ from app.model.declaration import Declaration
 from app.model.gillespie import Events
 from app.model.links import ALL_PAIRS, UNNAMED, Links
 from app.model.study import NO_RESULT, Group
-from app.reports.tables import node_time_index
+from app.reports.tables import node_time_index, write_csv
 
 Drawn = list[tuple[Group, Events]]
 MOST_TRUTH_CELLS = 2**28
@@ -34,10 +34,17 @@ def write_study(
         tables["edges"] = _edges(groups, directed)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
+<<<<<<< HEAD
         table.to_csv(folder / f"{name}.csv", index=False)
         data[name] = f"{name}.csv"
     data |= {key: value for key, value in (("directed", directed), ("radius", radius)) if value}
     _events(drawn, declaration).to_csv(folder / "events.csv", index=False)
+=======
+        if len(table) or any(term.contact is not None for term in declaration.terms):
+            write_csv(table, folder / f"{name}.csv")
+            data[name] = f"{name}.csv"
+    write_csv(_events(drawn, declaration), folder / "events.csv")
+>>>>>>> main
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):

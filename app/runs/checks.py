@@ -16,7 +16,7 @@ from datamodules.fire.options import KINDS as FIRE_KINDS
 FREE_ON_RESUME = (
     "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
     "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
-    "data.fire.cache", "data.fire.cache_folder",
+    "data.fire.cache", "data.fire.cache_folder", "inference.memory",
 )  # fmt: skip
 
 
@@ -24,7 +24,7 @@ def check_run(config: Config, command: str) -> Path:
     """Returns the run's folder."""
     check_trainer_keys(config.trainer)
     if config.data.kind not in FIRE_KINDS:
-        declare(config)
+        declare(config, open_starts=command == "fit" or config.checkpoint is not None)
     if config.checkpoint is not None and not Path(config.checkpoint).is_file():
         raise InputError(f"{config.checkpoint}: no such checkpoint. A run keeps its own at {CHECKPOINT}.")
     if not config.resume:

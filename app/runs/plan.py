@@ -37,7 +37,7 @@ def make_plan(config: Config, command: str, folder: Path, resumed: Checkpoint | 
 
 
 def _for_fit(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
-    problem = build_problem(config)
+    problem = build_problem(config, fitting=True)
     method = _checked_method(problem)
     notes = problem.prepare_fit()
     schedule = Schedule.of(config.training, config.inference, fitting=True, sweeps=method.sweeps(problem.system) > 0)

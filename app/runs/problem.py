@@ -2,6 +2,8 @@
 
 import time
 from abc import ABC, abstractmethod
+from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,13 @@ from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredSystem
+from app.model.own_rates import OwnRatesSystem
+from app.model.rates import Rates
+from app.model.start import choose_starts, precondition
 from app.model.system import LatentSystem
+from app.reports.page import Findings
 from app.reports.tables import write_marginals
+from app.runs.assessment import Assessment
 from app.seeding import NETWORKS, stream_seed
 from app.training.checkpoints import Checkpoint
 from app.training.metrics import score_marginals, score_rates
@@ -28,6 +35,7 @@ from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.graphs import PanelDataModule, SirsDataModule
 
 PROGRESS_NODES = 512  # of the test data, for the scores during training
+OWN_RATES: ContextVar[Rates | None] = ContextVar("own_rates", default=None)  # set by app.api: no config can hold them
 
 
 @dataclass
@@ -36,6 +44,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     images: dict[str, Path] = field(default_factory=dict)
     posteriors: list[GroupPosterior] = field(default_factory=list)  # of the test data
+    findings: Findings = field(default_factory=Findings)
 
 
 class Problem(ABC):
@@ -68,13 +77,16 @@ class Problem(ABC):
 class GraphProblem(Problem):
     system: DeclaredSystem
 
-    def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
         super().__init__(config)
-        self.declaration = declaration_at(config, checkpoint)
+        self.declaration = declaration_at(config, checkpoint, fitting)
         source = SirsDataModule if config.data.kind == "sirs" else PanelDataModule
         self.data = source(config.data, self.declaration, config.output.every, config.seed)
+        if self.declaration.unset:
+            self.declaration = choose_starts(self.declaration, self.data.study.train)
         self.system = DeclaredSystem(self.declaration)
         self.rate_names = self.declaration.rate_names
+        self.fitted: list[str] = []
 
     def build_method(self) -> Method:
         return build_method(self.system, self.data.study.train, self.config.inference, self.config.network)
@@ -83,14 +95,19 @@ class GraphProblem(Problem):
         for name, value in self.system.named.pinned.items():
             raise InputError(
                 f"model.parameters.{name}: a fit cannot move from {value:g}, the edge of what is allowed. "
-                "Start it inside, or write the number in place of the name to hold it fixed."
+                "Start it inside, or list it under model.fixed to hold it there."
             )
         if not self.system.named.names:
             raise InputError("model.parameters: nothing to fit. Name a rate or probability, or use app.infer.")
-        factor = rescale_start(self.system, self.data.study.train) if self.config.training.rescale_start else 1
-        if factor == 1:
-            return []
-        return [f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."]
+        self.fitted = self.system.named.names if self.config.training.rounds else []
+        groups, notes = self.data.study.train, []
+        if unset := self.declaration.unset:
+            starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
+            notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
+        if self.config.training.rescale_start and (factor := rescale_start(self.system, groups)) != 1:
+            notes.append(f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}.")
+        precondition(self.system, groups)
+        return notes
 
     def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
         test = self.data.study.test
@@ -119,12 +136,34 @@ class GraphProblem(Problem):
                 "results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
         write_marginals(posteriors, self.declaration.states, folder / "marginals.csv")
-        return Outcome(metrics, notes, posteriors=posteriors)
+        free = deepcopy(self.system).to(system.rates.targets.device)  # `system` itself takes no gradients
+        free.load_state_dict(system.state_dict())
+        more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder)
+        more.run()
+        return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
 
-def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:
+class OwnRatesProblem(GraphProblem):
+    """The config's data, initial law and tests, with a rate module in place of its transitions."""
+
+    system: OwnRatesSystem  # type: ignore[assignment]
+
+    def __init__(self, config: Config, rates: Rates) -> None:
+        super().__init__(config, None)
+        self.system = OwnRatesSystem(self.declaration, rates)
+
+    def prepare_fit(self) -> list[str]:
+        if pinned := self.system.declared.named.pinned:
+            raise InputError(f"model.parameters: start {', '.join(pinned)} inside the range that is allowed.")
+        if not self.system.names:
+            raise InputError("rates: nothing to fit. Give the module an nn.Parameter, or use infer.")
+        self.fitted = self.system.names if self.config.training.rounds else []
+        return []
+
+
+def declaration_at(config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> Declaration:
     """The config's model, at the checkpoint's parameters if there is one."""
-    declaration = declare(config)
+    declaration = declare(config, open_starts=fitting or checkpoint is not None)
     if checkpoint is None:
         return declaration
     stored = checkpoint["parameters"]
@@ -133,13 +172,15 @@ def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
-    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters})
+    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters}, unset=())
 
 
-def build_problem(config: Config, checkpoint: Checkpoint | None = None) -> Problem:
+def build_problem(config: Config, checkpoint: Checkpoint | None = None, *, fitting: bool = False) -> Problem:
+    """When `fitting`, the data give a start to the parameters that have no value."""
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
     if config.data.kind in FIRE_KINDS:
         from app.runs.fire import FireProblem  # it imports this module
 
         return FireProblem(config, checkpoint)
-    return GraphProblem(config, checkpoint)
+    rates = OWN_RATES.get()
+    return GraphProblem(config, checkpoint, fitting) if rates is None else OwnRatesProblem(config, rates)
