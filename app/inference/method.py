@@ -17,6 +17,7 @@ from app.inference.exact import check_size, exact_posterior
 from app.inference.gibbs import sweep
 from app.inference.guide import Guide, compute_guide
 from app.inference.history import History
+from app.inference.limits import check_grid
 from app.inference.options import InferenceOptions
 from app.inference.posterior import GroupPosterior
 from app.inference.proposals import EulerProposal, Proposal, TwistedProposal
@@ -31,7 +32,6 @@ from app.model.system import LatentSystem
 
 CPU_SITES = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
 STORED_SITES = 2**28  # nodes times particles times steps in one history, a byte each
-MOST_STEPS = 100_000
 
 
 class Method(nn.Module):
@@ -50,11 +50,8 @@ class Method(nn.Module):
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
         if self.options.method == "exact":
             check_size(system, groups)
-        elif (steps := max(group.end - group.start for group in groups) / self.step(system, groups)) > MOST_STEPS:
-            raise InputError(
-                f"The time grid would have {steps:,.0f} steps, over the limit of {MOST_STEPS:,}. "
-                "Raise inference.step, or bring data.start and data.end closer."
-            )
+        else:
+            check_grid(system, groups, self.options, self.step(system, groups))
         with torch.no_grad():
             for chunk in _chunks(groups, CPU_SITES):
                 check_histories(system, make_batch(chunk, math.inf, reports=False, device=system.rates.targets.device))

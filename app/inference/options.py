@@ -24,6 +24,7 @@ class InferenceOptions:
     batch_nodes: int | None = option(
         None, "Nodes solved at once; ranks share out such chunks. Default: what suits the device.", at_least=1
     )
+    memory: float = option(16.0, "GiB. A connected group that is sure to need more is refused.", above=0)
     guide_iterations: int | None = option(None, "Default: up to 30 for a declared model, else 10.", at_least=1)
 
     @property

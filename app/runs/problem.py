@@ -20,6 +20,7 @@ from app.model.declaration import Declaration
 from app.model.declared import DeclaredSystem
 from app.model.own_rates import OwnRatesSystem
 from app.model.rates import Rates
+from app.model.start import choose_starts, precondition
 from app.model.system import LatentSystem
 from app.reports.page import Findings
 from app.reports.tables import write_marginals
@@ -76,11 +77,13 @@ class Problem(ABC):
 class GraphProblem(Problem):
     system: DeclaredSystem
 
-    def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
         super().__init__(config)
-        self.declaration = declaration_at(config, checkpoint)
+        self.declaration = declaration_at(config, checkpoint, fitting)
         source = SirsDataModule if config.data.kind == "sirs" else PanelDataModule
         self.data = source(config.data, self.declaration, config.output.every, config.seed)
+        if self.declaration.unset:
+            self.declaration = choose_starts(self.declaration, self.data.study.train)
         self.system = DeclaredSystem(self.declaration)
         self.rate_names = self.declaration.rate_names
         self.fitted: list[str] = []
@@ -92,15 +95,19 @@ class GraphProblem(Problem):
         for name, value in self.system.named.pinned.items():
             raise InputError(
                 f"model.parameters.{name}: a fit cannot move from {value:g}, the edge of what is allowed. "
-                "Start it inside, or write the number in place of the name to hold it fixed."
+                "Start it inside, or list it under model.fixed to hold it there."
             )
         if not self.system.named.names:
             raise InputError("model.parameters: nothing to fit. Name a rate or probability, or use app.infer.")
         self.fitted = self.system.named.names if self.config.training.rounds else []
-        factor = rescale_start(self.system, self.data.study.train) if self.config.training.rescale_start else 1
-        if factor == 1:
-            return []
-        return [f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."]
+        groups, notes = self.data.study.train, []
+        if unset := self.declaration.unset:
+            starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
+            notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
+        if self.config.training.rescale_start and (factor := rescale_start(self.system, groups)) != 1:
+            notes.append(f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}.")
+        precondition(self.system, groups)
+        return notes
 
     def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
         test = self.data.study.test
@@ -154,9 +161,9 @@ class OwnRatesProblem(GraphProblem):
         return []
 
 
-def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration:
+def declaration_at(config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> Declaration:
     """The config's model, at the checkpoint's parameters if there is one."""
-    declaration = declare(config)
+    declaration = declare(config, open_starts=fitting or checkpoint is not None)
     if checkpoint is None:
         return declaration
     stored = checkpoint["parameters"]
@@ -165,14 +172,15 @@ def declaration_at(config: Config, checkpoint: Checkpoint | None) -> Declaration
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
-    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters})
+    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters}, unset=())
 
 
-def build_problem(config: Config, checkpoint: Checkpoint | None = None) -> Problem:
+def build_problem(config: Config, checkpoint: Checkpoint | None = None, *, fitting: bool = False) -> Problem:
+    """When `fitting`, the data give a start to the parameters that have no value."""
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
     if config.data.kind in FIRE_KINDS:
         from app.runs.fire import FireProblem  # it imports this module
 
         return FireProblem(config, checkpoint)
     rates = OWN_RATES.get()
-    return GraphProblem(config, checkpoint) if rates is None else OwnRatesProblem(config, rates)
+    return GraphProblem(config, checkpoint, fitting) if rates is None else OwnRatesProblem(config, rates)

@@ -19,8 +19,12 @@ from app.twists.options import NetworkOptions
 def facts_of(config: Config, command: str, study: Study, ranks: int) -> RunFacts:
     checksum = 0
     for group in () if config.data.kind == "sirs" else study.train:  # simulated data follows from the config
-        for values in (group.results, group.visit_times, group.edge_index, group.edge_weight):
-            checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)
+        arrays = [group.results, group.visit_times, group.edge_index, group.edge_weight, group.presence]
+        if group.links is not None:
+            arrays += [group.links.window, *group.links.layers.values()]
+        for values in (*arrays, *group.covariates.values()):
+            if values is not None:
+                checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)
     return RunFacts(command=command, ranks=ranks, data_checksum=checksum, finished=False)
 
 

@@ -38,7 +38,15 @@ def run_simulate(config: Config, folder: Path) -> None:
     system, rng = DeclaredSystem(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     drawn = [simulate_group(system, design, rng) for design in designs]
     with writing_run(folder, replace(config, out=None)):
-        write_study(drawn, declaration, config_to_dict(config)["model"], config.output.every, folder)
+        write_study(
+            drawn,
+            declaration,
+            config_to_dict(config)["model"],
+            config.output.every,
+            folder,
+            directed=config.data.directed,
+            radius=config.data.radius,
+        )
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
             write_report(folder, "simulate", declaration.parameters, simulation_findings(drawn, system))
