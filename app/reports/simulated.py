@@ -34,17 +34,10 @@ def write_study(
         tables["edges"] = _edges(groups, directed)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
-<<<<<<< HEAD
-        table.to_csv(folder / f"{name}.csv", index=False)
+        write_csv(table, folder / f"{name}.csv")
         data[name] = f"{name}.csv"
     data |= {key: value for key, value in (("directed", directed), ("radius", radius)) if value}
-    _events(drawn, declaration).to_csv(folder / "events.csv", index=False)
-=======
-        if len(table) or any(term.contact is not None for term in declaration.terms):
-            write_csv(table, folder / f"{name}.csv")
-            data[name] = f"{name}.csv"
     write_csv(_events(drawn, declaration), folder / "events.csv")
->>>>>>> main
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
