@@ -35,11 +35,17 @@ def _figures(fit: Callable[..., subprocess.CompletedProcess], out: Path) -> dict
     started = time.perf_counter()
     fit(check=True)
     seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-    table = pd.read_csv(out / "parameters.csv", index_col="name").dropna(axis=1).map(lambda value: float(f"{value:.4g}"))
+    table = (
+        pd.read_csv(out / "parameters.csv", index_col="name").dropna(axis=1).map(lambda value: float(f"{value:.4g}"))
+    )
     metrics = json.loads((out / "metrics.json").read_text())
     return {
         "parameters": table.to_dict("index"),
-        "metrics": {name: round(metrics[name], 3) for name in ("log_likelihood", "log_likelihood_se", "ess", "step") if name in metrics},
+        "metrics": {
+            name: round(metrics[name], 3)
+            for name in ("log_likelihood", "log_likelihood_se", "ess", "step")
+            if name in metrics
+        },
         "process_seconds": round(seconds),
         "peak_gigabytes": round(peak, 2),
     }

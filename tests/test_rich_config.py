@@ -86,7 +86,11 @@ def test_a_simulated_study_reads_back_as_its_design(tmp_path):
     ):
         np.testing.assert_equal(part(before), part(after))
     assert pd.read_csv(tmp_path / "drawn/events.csv").groupby("node")["time"].min().tolist() == [0, 0, 0.4]
-    quick = "training={rounds: 1, warmup: 1, sleep: {batch_size: 2}}", "model.fixed=[reach, ageing]", "output.effort=0.01"
+    quick = (
+        "training={rounds: 1, warmup: 1, sleep: {batch_size: 2}}",
+        "model.fixed=[reach, ageing]",
+        "output.effort=0.01",
+    )
     found = run(fit, tmp_path / "fit", *quick, config=tmp_path / "drawn/fit.yaml")
     assert [name for name, value in rich_study.VALUES.items() if found[name] == value] == ["ageing", "reach"]
     followed = pd.read_csv(tmp_path / "fit/marginals.csv").groupby("node")["time"]
@@ -99,7 +103,11 @@ def test_a_fit_with_no_starting_values_finds_the_closed_form(tables, tmp_path, m
     doses = {node: 2000 + 100 * (node >= 50) for node in range(100)}
     rows = [f"{n},0,S,{dose} {n},{unit},{'I' if n % 50 < (10, 30)[n >= 50] else 'S'}," for n, dose in doses.items()]
     settings = [SI, "model.transitions=[{jump: S -> I, rate: base, covariates: {dose: effect}}]"]
-    settings += [*tables(" ".join(["node,time,state,dose", *rows]), None), f"inference.method={method}", "output.effort=0.01"]
+    settings += [
+        *tables(" ".join(["node,time,state,dose", *rows]), None),
+        f"inference.method={method}",
+        "output.effort=0.01",
+    ]
     found = run(fit, tmp_path / "fit", *settings)
     rates = found["base"] * np.exp(found["effect"] * np.array([2000, 2100])) * unit
     assert rates == pytest.approx(-np.log([0.8, 0.4]), rel=tolerance)

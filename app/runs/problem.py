@@ -105,7 +105,9 @@ class GraphProblem(Problem):
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
             notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
         if self.config.training.rescale_start and (factor := rescale_start(self.system, groups)) != 1:
-            notes.append(f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}.")
+            notes.append(
+                f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."
+            )
         precondition(self.system, groups)
         return notes
 
