@@ -8,7 +8,7 @@ fit: $(INSTALLED)
 	$(BIN)/python -m app.fit --config conf/sirs.yaml $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ def fit(config: Config) -> Path:
     if config.checkpoint is not None:
         raise InputError("checkpoint: only infer and simulate take one. To go on with a fit, set out and resume=true.")
     folder = check_run(config, "fit")
-    from app.runs.train import run  # torch takes seconds to import, so the config is checked first
+    from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 
     return run(config, "fit", folder)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from jaxtyping import Float, Int, Shaped
+from scipy import sparse
 from torch import Tensor
 
 
@@ -54,7 +55,7 @@ class Graph:
 
     @cached_property
     def adjacency(self) -> tuple[Tensor, Tensor]:
-        """The weights as CSR matrices: with a row per target, and with a row per source."""
+        """The weights as CSR matrices on the CPU: with a row per target, and with a row per source."""
         return _csr_pair(self.edge_index.flip(0), self.edge_weight, (self.num_nodes, self.num_nodes))
 
     @cached_property
@@ -77,10 +78,17 @@ class Graph:
 
 
 def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """SciPy sorts the entries by counting, many times faster than torch does."""
+    by_row = sparse.csr_array((values.cpu().numpy(), tuple(index.cpu().numpy())), shape=shape)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse ")  # torch's notices that CSR support is in beta
-        matrix = torch.sparse_coo_tensor(index, values, shape, check_invariants=False)
-        return matrix.coalesce().to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
+        matrix, transposed = (
+            torch.sparse_csr_tensor(
+                *map(torch.from_numpy, (each.indptr, each.indices, each.data)), each.shape, check_invariants=False
+            )
+            for each in (by_row, by_row.T.tocsr())
+        )
+    return matrix, transposed
 
 
 class _SparseProduct(torch.autograd.Function):

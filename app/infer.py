@@ -11,7 +11,7 @@ from app.runs.checks import check_run
 def infer(config: Config) -> Path:
     """Run the command, and return the run's folder."""
     folder = check_run(config, "infer")
-    from app.runs.train import run  # torch takes seconds to import, so the config is checked first
+    from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 
     return run(config, "infer", folder)
 

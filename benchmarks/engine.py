@@ -1,14 +1,10 @@
 """The engine against known answers. Each part stores its figures in benchmarks/results/engine.json."""
 
-import argparse
 import json
 import os
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,19 +12,19 @@ import pandas as pd
 from app.config.load import load_config
 from app.fit import fit
 from app.infer import infer
+from benchmarks.common import DATA, NO_EXTRAS, Figures, measured_run, metrics_of, run_parts, sirs_tables
 
-DATA = Path("../shared/data")
-RESULTS = Path("benchmarks/results/engine.json")
 CATTLE_MAXIMUM = -1679.9592
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
-NO_EXTRAS = "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
-Figures = dict[str, float]
 
 
 def main_job(scratch: Path) -> Figures:
-    """conf/sirs.yaml as a whole process. Needs a quiet machine."""
-    cost = _timed_fit("conf/sirs.yaml", scratch / "run")
-    return cost | {name: _metrics(scratch / "run")[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
+    """conf/sirs.yaml as a whole process: with no compiled kernel on disk, then again. Needs a quiet machine."""
+    figures: Figures = {}
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "kernels")):
+        for run in ("first run", "later run"):
+            figures[run] = measured_run("fit", "conf/sirs.yaml", scratch / run, "wandb.mode=offline")
+    return figures | {name: metrics_of(scratch / run)[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
 
 
 def cattle(scratch: Path) -> Figures:
@@ -42,11 +38,11 @@ def cattle(scratch: Path) -> Figures:
             settings.append(
                 f"model.parameters.{name}={start / (start + 1 - float(value)) if is_probability else start}"
             )
-        cost = _timed_fit(config, scratch / label, *settings)
+        cost = measured_run("fit", config, scratch / label, "wandb.mode=offline", *settings)
         checkpoint = f"checkpoint={scratch / label / 'checkpoints/last.ckpt'}"
         exact = _run(infer, config, scratch / f"{label}_exact", "inference.method=exact", checkpoint)
-        figures[f"{label}/nats_below_maximum"] = CATTLE_MAXIMUM - _metrics(exact)["log_likelihood"]
-        figures[f"{label}/seconds"] = cost["seconds"]
+        figures[f"{label}/nats_below_maximum"] = CATTLE_MAXIMUM - metrics_of(exact)["log_likelihood"]
+        figures[f"{label}/seconds"] = cost["process_seconds"]
     return figures
 
 
@@ -56,16 +52,14 @@ def exact(scratch: Path) -> Figures:
     both = pd.read_csv(pens / "marginals.csv").merge(
         pd.read_csv(DATA / "cattle/exact_marginals.csv").astype({"time": float})
     )
-    small = _run(
-        infer, str(DATA / "sirs/model.yaml"), scratch / "d6", "inference.method=exact", *_tables(DATA / "sirs/d6")
-    )
+    small = _run(infer, str(DATA / "sirs/model.yaml"), scratch / "d6", "inference.method=exact", *sirs_tables(6))
     marginals = pd.read_csv(small / "marginals.csv").sort_values(["series", "time", "node"])[["S", "I", "R"]]
     posterior = np.load(DATA / "sirs/d6/truth.npz")["posterior"].reshape(-1, 3)
     answers = json.loads((DATA / "sirs/d6/answers.json").read_text())
     return {
-        "cattle/log_likelihood_error": abs(_metrics(pens)["log_likelihood"] + 1680.152012),
+        "cattle/log_likelihood_error": abs(metrics_of(pens)["log_likelihood"] + 1680.152012),
         "cattle/marginal_error": float((both["C"] - both["p_colonised"]).abs().max()),
-        "d6/log_likelihood_error": abs(_metrics(small)["log_likelihood"] - sum(answers["log_likelihood"])),
+        "d6/log_likelihood_error": abs(metrics_of(small)["log_likelihood"] - sum(answers["log_likelihood"])),
         "d6/marginal_error": float(np.abs(marginals.to_numpy() - posterior).max()),
     }
 
@@ -98,7 +92,7 @@ def large_graph(scratch: Path) -> Figures:
     """Other rates on 512 nodes. No maximum is known, so the error is against the truth, and holds the data's luck."""
     data = "data={num_nodes: 512, train_series: 8, test_series: 1}"
     rates = "data.true_parameters={alpha0: 0.15, alpha1: 0.4, beta: 0.6, gamma: 0.25}"
-    return {"rpe": _metrics(_run(fit, "conf/sirs.yaml", scratch / "run", data, rates))["rpe"]}
+    return {"rpe": metrics_of(_run(fit, "conf/sirs.yaml", scratch / "run", data, rates))["rpe"]}
 
 
 PARTS: dict[str, Callable[[Path], Figures]] = {
@@ -117,38 +111,9 @@ def _run(command: Callable[..., Path], config: str, out: Path, *settings: str) -
     return command(load_config(config, [*settings, NO_EXTRAS, "wandb.mode=disabled", f"out={out}"]))
 
 
-def _timed_fit(config: str, out: Path, *settings: str) -> Figures:
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "app.fit", "--config", config, f"out={out}", "wandb.mode=offline", *settings]
-    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(command)} failed")
-    return {"seconds": time.perf_counter() - started, "peak_gigabytes": usage.ru_maxrss * 1024 / 1e9}
-
-
-def _tables(folder: Path) -> list[str]:
-    return [f"data.{name}={folder / name}.csv" for name in ("observations", "edges", "nodes")]
-
-
-def _metrics(run: Path) -> Figures:
-    return json.loads((run / "metrics.json").read_text())
-
-
 def _estimates(run: Path) -> pd.Series:
     return pd.read_csv(run / "parameters.csv", index_col="name")["estimate"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.engine", description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=[*PARTS, "all"])
-    parts = parser.parse_args().parts
-    for part in PARTS if "all" in parts else parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            figures = {name: float(f"{value:.4g}") for name, value in PARTS[part](Path(scratch)).items()}
-        stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        RESULTS.write_text(json.dumps(stored | {part: figures}, indent=2, sort_keys=True) + "\n")
-        print(part, figures)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("engine", __doc__, PARTS)

@@ -1,11 +1,11 @@
 """Time the loading of fire data: python -m benchmarks.fire_loading detections hot_spots.csv.gz"""
 
 import argparse
-import resource
 import sys
 import time
 
 from app.errors import InputError
+from benchmarks.common import peak_gigabytes
 from datamodules.fire.load import load_weeks
 from datamodules.fire.options import KINDS, FireDataOptions
 
@@ -21,8 +21,7 @@ def main() -> None:
     except InputError as error:
         sys.exit(str(error))
     seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(*data.notes, f"{seconds:.1f} s, peak memory {peak / 1e9:.2f} GB", sep="\n")
+    print(*data.notes, f"{seconds:.1f} s, peak memory {peak_gigabytes():.2f} GB", sep="\n")
 
 
 if __name__ == "__main__":

@@ -17,12 +17,12 @@ from app.inference.posterior import GroupPosterior
 from app.model.batch import nearest
 from app.model.declared import DeclaredSystem
 from app.model.study import Group
+from app.reports.scores import score_marginals
 from app.runs.folder import CHECKPOINT
 from app.runs.problem import build_problem
 from app.runs.restore import restore_networks
 from app.seeding import make_generator
 from app.training.checkpoints import load_checkpoint
-from app.training.metrics import score_marginals
 from benchmarks.grid_spec import Cell
 
 
@@ -52,7 +52,7 @@ def analyse(cell: Cell) -> None:
             row["distance_to_mle"] = sum(abs(estimates[name] / value - 1) for name, value in best.items())
     else:
         problem = build_problem(config, checkpoint)
-        system, method, groups = problem.system, problem.build_method(), problem.data.study.test
+        system, method, groups = problem.system, problem.build_method(), problem.study.test
         assert isinstance(system, DeclaredSystem)  # grids are for graphs
         restore_networks(method, checkpoint, config)
         row |= _standard_errors(cell, system, groups)

@@ -1,8 +1,5 @@
 """Intervals against known answers. Each part stores its figures in benchmarks/results/intervals.json."""
 
-import argparse
-import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +13,9 @@ from app.inference.information import exact_information
 from app.inference.intervals import QUANTILE
 from app.runs.problem import GraphProblem
 from app.training.checkpoints import load_checkpoint
+from benchmarks.common import DATA, run_parts
 
 STUDIES = Path(__file__).with_name("studies")
-RESULTS = Path(__file__).with_name("results") / "intervals.json"
 MSM_DEVIANCE = {"panel": 3986.087077, "hidden": 3973.993125}
 CATTLE_START = {"external": 0.03, "within_pen": 0.03, "clearance": 0.3, "prevalence": 0.3}
 CATTLE_START |= {"rams_sensitivity": 0.6, "faecal_sensitivity": 0.6}
@@ -26,14 +23,14 @@ COLUMNS = ["estimate", "lower", "upper"]
 QUIET: dict[str, Any] = {"wandb": {"mode": "disabled"}, "trainer": {"enable_progress_bar": False}}
 
 
-def cav(data: Path, scratch: Path) -> dict[str, Any]:
+def cav(scratch: Path) -> dict[str, Any]:
     """Both models against the R package msm."""
-    answers = pd.read_csv(data / "cav" / "msm_estimates.csv").rename(columns={"lower95": "lower", "upper95": "upper"})
+    answers = pd.read_csv(DATA / "cav" / "msm_estimates.csv").rename(columns={"lower95": "lower", "upper95": "upper"})
     answers.index = answers["kind"] + "_" + answers["from"].astype(str) + "_" + answers["to"].astype(str)
     figures = {}
     for model, deviance in MSM_DEVIANCE.items():
         run = api.fit(
-            STUDIES / f"cav_{model}.yaml", observations=data / "cav" / "cav.csv", out=scratch / model, **QUIET
+            STUDIES / f"cav_{model}.yaml", observations=DATA / "cav" / "cav.csv", out=scratch / model, **QUIET
         )
         theirs, found = answers[answers["model"] == model][COLUMNS], -2 * run.metrics["log_likelihood"]
         figures[model] = {"deviance": found, "deviance_minus_msm": found - deviance, **_compare(run, theirs)}
@@ -52,7 +49,7 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     problem = GraphProblem(load_config(str(run.folder / "config.yaml")), load_checkpoint(run.checkpoint))
     named, names = problem.system.named, ["misclassification_2_1", "misclassification_2_3"]
     at = [named.names.index(name) for name in names]
-    covariance = np.linalg.inv(exact_information(problem.system, problem.data.study.train).matrix)[np.ix_(at, at)]
+    covariance = np.linalg.inv(exact_information(problem.system, problem.study.train).matrix)[np.ix_(at, at)]
     odds = np.exp(named.raw.detach().numpy()[at])
     total = 1 + 2 * odds.prod()
     slopes = (np.eye(2) - (total - 1) / total) / (1 - odds / total)[:, None]
@@ -61,9 +58,9 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     return pd.DataFrame({"lower": expit(centre - reach), "upper": expit(centre + reach)})
 
 
-def cattle(data: Path, scratch: Path) -> dict[str, Any]:
+def cattle(scratch: Path) -> dict[str, Any]:
     """Wake-sleep with its defaults, from rates about three times too large, against the exact solver."""
-    config = data / "cattle" / "model.yaml"
+    config = DATA / "cattle" / "model.yaml"
     exact = api.fit(config, inference={"method": "exact"}, output={"report": False}, out=scratch / "exact", **QUIET)
     sampled = api.fit(config, model={"parameters": CATTLE_START}, out=scratch / "wake_sleep", **QUIET)
     kept = ("log_likelihood", "log_likelihood_se", "interval_paths", "interval_error")
@@ -87,19 +84,5 @@ def _rows(table: pd.DataFrame) -> dict[str, dict[str, float]]:
     return table[COLUMNS].map(lambda value: float(f"{value:.5g}")).to_dict("index")
 
 
-def main() -> None:
-    parts = {"cav": cav, "cattle": cattle}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="The folder that holds both sets.")
-    parser.add_argument("--keep", type=Path, help="A new folder in which to keep the runs.")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        figures = parts[arguments.part](arguments.data, arguments.keep or Path(scratch))
-    stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    RESULTS.write_text(json.dumps(stored | {arguments.part: figures}, indent=1) + "\n")
-    print(json.dumps(figures))
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("intervals", __doc__, {"cav": cav, "cattle": cattle})

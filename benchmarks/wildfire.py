@@ -1,31 +1,24 @@
 """The figures of docs/wildfires.md: python -m benchmarks.wildfire NAME [WEEKS.npz] [--runs FOLDER]
 
-Each prints its result and writes it to benchmarks/results/wildfire_NAME.json.
+Each prints its result and writes it to benchmarks/results/wildfire.json.
 """
 
 import argparse
 import cProfile
-import json
 import pstats
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partialmethod
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import torch
-
 from app.config.load import load_config
 from app.fit import fit
 from app.infer import infer
 from app.training.module import WakeSleep
+from benchmarks.common import RESULTS, measured_run, metrics_of, store
 
-RESULTS = Path(__file__).parent / "results"
 QUIET = ["wandb.mode=disabled", "fire.pictures=0", "training.evaluate_every=0"]
 # Plain wake-sleep, scored by particles. Every method gets the same batches, optimizer steps, particles and networks.
 EQUAL_BUDGET = [
@@ -45,11 +38,7 @@ PARTS = {"guide": "compute_guide", "smc": "run_smc", "losses and gradients": "_d
 
 def skill(data: list[str], folder: Path) -> dict[str, Any]:
     """The default fit, as a whole process."""
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "app.fit", "--config", "wildfire", *data, f"out={folder / 'fit'}"]
-    subprocess.run([*command, "wandb.mode=offline"], check=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"wall_seconds": time.perf_counter() - started, "peak_gigabytes": peak / 1e9} | _metrics(folder / "fit")
+    return measured_run("fit", "wildfire", folder / "fit", *data, "wandb.mode=offline") | _metrics(folder / "fit")
 
 
 def particles(data: list[str], folder: Path) -> dict[str, Any]:
@@ -103,8 +92,7 @@ def _fit(out: Path, *settings: str) -> Path:
 
 
 def _metrics(folder: Path, baselines: bool = True) -> dict[str, float]:
-    metrics = json.loads((folder / "metrics.json").read_text())
-    return {name: float(f"{value:.5g}") for name, value in metrics.items() if baselines or name.count("/") < 2}
+    return {name: value for name, value in metrics_of(folder).items() if baselines or name.count("/") < 2}
 
 
 def main() -> None:
@@ -117,9 +105,7 @@ def main() -> None:
     data = ["data.kind=weeks", *([f"data.path={arguments.weeks}"] if arguments.weeks else [])]
     with tempfile.TemporaryDirectory() as scratch:
         result = jobs[arguments.name](data, arguments.runs or Path(scratch))
-    text = json.dumps({"threads": torch.get_num_threads(), **result}, indent=1) + "\n"
-    (RESULTS / f"wildfire_{arguments.name}.json").write_text(text)
-    print(text)
+    store(RESULTS / "wildfire.json", arguments.name, result)
 
 
 if __name__ == "__main__":

@@ -10,18 +10,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from app.model.study import Group, Study
-
-
-@dataclass(frozen=True)
-class Request:
-    """The `position`-th batch of a stream, of so many `series` or else of about so many `nodes`."""
-
-    iteration: int
-    stream: int
-    position: int
-    series: int | None
-    nodes: int
-    repeat: bool  # whether a small study may appear several times in one batch
+from datamodules.request import Request
 
 
 class StudyDataModule(LightningDataModule):

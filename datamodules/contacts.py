@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from app.errors import InputError
-from app.model.declaration import POWER_LAW, Channel
-from app.model.links import ALL_PAIRS, UNNAMED, Links
+from app.model.declaration import ALL_PAIRS, POWER_LAW, UNNAMED, Channel
+from app.model.links import Links
 from datamodules.population import Population, components
 
 MOST_PAIRS = 10_000_000

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.errors import InputError
-from app.model.links import ALL_PAIRS, UNNAMED
+from app.model.declaration import ALL_PAIRS, UNNAMED
 from datamodules.cells import numbers, open_times
 from datamodules.options import DataOptions
 from datamodules.tables import Column, Table, read_table

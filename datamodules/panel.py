@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.errors import InputError
-from app.model.declaration import Declaration
-from app.model.links import ALL_PAIRS
+from app.model.declaration import ALL_PAIRS, Declaration
 from app.model.study import NO_RESULT, Group, Study
 from datamodules.attributes import read_covariates, read_presence, while_present
 from datamodules.contacts import with_links

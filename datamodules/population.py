@@ -8,7 +8,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from app.errors import InputError
-from app.model.links import ALL_PAIRS, Links
+from app.model.declaration import ALL_PAIRS
+from app.model.links import Links
 from datamodules.edges import NO_EDGES, EdgeRows, Edges, distinct_edges
 from datamodules.nodes import Labels, Nodes
 from datamodules.results import Results

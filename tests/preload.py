@@ -8,7 +8,8 @@ import tempfile
 import torch
 import torch._dynamo  # an optimizer's first step imports it
 
-import app.runs.fire  # noqa: F401
+import app.runs.fire
+import app.runs.training  # noqa: F401
 from app import infer
 from tests.processes import SIRS
 

@@ -15,7 +15,7 @@ from app.__main__ import main
 from app.runs.folder import CHECKPOINT
 from app.training.module import WakeSleep
 
-PATIENCE = 1800  # seconds; it only turns a hang into a failure
+PATIENCE = 400  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
 # Iterations 0-1 are the warm-up. Each round then has two of sleep and two of wake: 2-5 and 6-9.
 SCHEDULE = (

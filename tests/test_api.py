@@ -82,7 +82,7 @@ def test_own_rates_get_sampled_intervals(results, declared, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"observations": pd.DataFrame({"node": ["b"], "time": [0], "swab": ["maybe"]})}, "row 1, column swab"),
+        ({"observations": pd.DataFrame({"node": ["b"], "time": [0], "swab": ["maybe"]})}, "row 1 .*`maybe` for `swab`"),
         ({"observations": [1, 2]}, "Give a data frame"),
         ({"trainig": {"rounds": 1}}, "training"),
         ({"rates": Spread()}, "leave out model.transitions"),

@@ -10,7 +10,9 @@ import pytest
 import torch
 
 from app import fit, infer, simulate
-from app.inference.options import METHODS
+from app.inference.method import Method
+from app.inference.options import METHODS, InferenceOptions
+from tests.helpers import design, generator, observe, sirs
 
 TINY = [
     "data={num_nodes: 4, degree: 2, train_series: 3, test_series: 2, visits: 3, end: 2}",
@@ -155,8 +157,8 @@ def test_a_component_too_large_for_exact_is_refused(tmp_path, capsys):
 
 def test_dead_particles_end_the_run_with_a_message_and_no_files(study, tmp_path, capsys):
     (tmp_path / "observations.csv").write_text("node,time,swab\n007,0,neg\nb,0,neg\nc,0,neg\nb,1,pos\n")
-    closed = "model.parameters={outside: 0, start: 0}", "inference.method=guided"
-    assert infer.main(["--config", str(study), f"out={tmp_path / 'run'}", *closed]) == 2
+    rare = "model.parameters={outside: 1e-9, start: 1e-9}", "inference.method=bpf"
+    assert infer.main(["--config", str(study), f"out={tmp_path / 'run'}", *rare]) == 2
     assert "at time 1, on the result of node b" in capsys.readouterr().err and not (tmp_path / "run").exists()
 
 
@@ -175,3 +177,21 @@ def test_help_lists_the_keys_without_importing_torch():
     )
     assert shown.returncode == 0 and "inference.particles" in shown.stdout
     assert not any(line.endswith(" torch") for line in shown.stderr.splitlines())
+
+
+def test_infer_without_a_network_imports_no_training_stack(study, tmp_path):
+    unused = {"lightning", "wandb", "torchmetrics", "torch_geometric", "matplotlib", "networkx"}
+    arguments = ["--config", str(study), "inference.method=guided", f"out={tmp_path / 'run'}"]
+    script = f"import sys, app.infer; assert not app.infer.main({arguments}); print({unused} & set(sys.modules))"
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert ended.stdout.splitlines()[-1] == "set()" and (tmp_path / "run/checkpoints/last.ckpt").exists()
+
+
+def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
+    sizes, solve = [], Method._solve
+    monkeypatch.setattr(Method, "_solve", lambda *given, step: sizes.append(len(given[2])) or solve(*given, step))
+    system = sirs()
+    groups = [observe(system, design(), seed) for seed in range(40)]
+    for memory in (16, 0.002):
+        Method(InferenceOptions(method="guided", memory=memory)).posterior(system, groups, generator())
+    assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

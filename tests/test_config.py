@@ -190,7 +190,7 @@ def test_command_takes_arguments_in_any_order():
     [
         ([], "Nothing to run"),
         (["--config"], "--config"),
-        (["--config", "sir"], "Did you mean `sirs`"),
+        (["--config", "sirss"], "Did you mean `sirs`"),
         (["--config=sirs", "--seed=1"], "seed=1"),
         (["model.yaml"], "--config model.yaml"),
         (["--config", "sirs", "--config", "sirs"], "twice"),

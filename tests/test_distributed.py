@@ -16,7 +16,7 @@ import torch
 
 from app import fit, infer
 from app.inference.method import Method
-from app.runs import train
+from app.runs import run as running
 from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
 from app.training.module import WakeSleep
@@ -34,6 +34,7 @@ from tests.processes import (
     succeed,
 )  # fmt: skip
 
+SOLVED_ONCE = "output.likelihood_error=false"  # its repeats would be dealt out anew
 ENVIRONMENT = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
 
 
@@ -83,14 +84,17 @@ def watched(arguments, folder):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_ranks_draw_different_batches_end_alike_and_report_what_one_rank_would(kind, tmp_path):
-    first, second = watched(["fit", *KINDS[kind], "training.evaluate_every=0"], tmp_path)
+    first, second = watched(["fit", *KINDS[kind], "training.evaluate_every=0", SOLVED_ONCE], tmp_path)
     assert len(first["dreams"]) == 6 and len(first["wake"]) == 4
     assert first["dreams"] != second["dreams"] and first["wake"] != second["wake"]
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert first["written"] and not second["written"]
     assert second["solved"] and not any(chunk in first["solved"] for chunk in second["solved"] if kind == "graph")
-    succeed(["infer", *KINDS[kind], f"checkpoint={tmp_path / 'two' / CHECKPOINT}", f"out={tmp_path / 'one'}"])
-    assert scores(tmp_path / "one") == pytest.approx(scores(tmp_path / "two"), rel=1e-12)
+    succeed(
+        ["infer", *KINDS[kind], SOLVED_ONCE, f"checkpoint={tmp_path / 'two' / CHECKPOINT}", f"out={tmp_path / 'one'}"]
+    )
+    one, two = scores(tmp_path / "one"), scores(tmp_path / "two")  # the fit has its AIC and intervals besides
+    assert one == pytest.approx({name: two[name] for name in one}, rel=1e-12)
     assert (tmp_path / "one/marginals.csv").read_text() == (tmp_path / "two/marginals.csv").read_text()
 
 
@@ -103,7 +107,7 @@ def test_ranks_have_their_own_noise_even_on_the_same_series(tmp_path):
     ("method", "series", "shares"), [("guided", 3, [2, 1]), ("bpf", 1, [1, 0]), ("exact", 3, [2, 1])]
 )
 def test_infer_shares_out_series_that_do_not_divide_evenly(method, series, shares, tmp_path):
-    arguments = ["infer", *SIRS, f"inference.method={method}", f"data.test_series={series}"]
+    arguments = ["infer", *SIRS, f"inference.method={method}", f"data.test_series={series}", SOLVED_ONCE]
     solved = [{name for chunk in seen["solved"] for name in chunk} for seen in watched(arguments, tmp_path)]
     assert list(map(len, solved)) == shares and not solved[0] & solved[1]
     succeed([*arguments, f"out={tmp_path / 'one'}"])
@@ -165,7 +169,7 @@ def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_p
 
 def break_workers(rank):
     os.environ.update(LOOPBACK)
-    train.WORKER, launching.GRACE_SECONDS = [sys.executable, "-c", "input(); exit(3)"], 0
+    running.WORKER, launching.GRACE_SECONDS = [sys.executable, "-c", "input(); exit(3)"], 0
 
 
 def test_a_worker_that_dies_before_it_connects_ends_the_run(tmp_path):

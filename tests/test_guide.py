@@ -49,13 +49,14 @@ def test_the_guide_is_exact_where_nodes_do_not_interact(compiled):
 
 
 @pytest.mark.parametrize("make", [sirs, branching])
-def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make):
+def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make, monkeypatch):
+    monkeypatch.setattr("app.inference.compiled.guide.SETTLED", 0.0)
     system = make()
-    batch = make_batch([observe(system, design(nodes=6), 1), observe(system, design(nodes=2, visits=(0.6,)))], 0.1)
-    fast, slow = compute_guide(system, batch, 40), compute_guide(system, batch, 40, compiled=False)
-    assert torch.allclose(fast.marginals, slow.marginals, atol=0.01)  # the compiled one stops at this change
-    assert torch.allclose(fast.log_twist.exp(), slow.log_twist.exp(), atol=0.02)
-    assert torch.allclose(fast.log_likelihood, slow.log_likelihood, atol=0.05)
+    batch = make_batch([observe(system, design(nodes=6), 1), observe(system, design(nodes=2, visits=(0.6,)))] * 35, 0.1)
+    fast, slow = compute_guide(system, batch, 60), compute_guide(system, batch, 60, compiled=False)
+    assert torch.allclose(fast.marginals, slow.marginals, atol=1e-4)
+    assert torch.allclose(fast.log_twist.exp(), slow.log_twist.exp(), atol=1e-4)
+    assert torch.allclose(fast.log_likelihood, slow.log_likelihood, atol=1e-3)
 
 
 def test_feedback_carries_a_neighbours_result_back():
@@ -70,8 +71,8 @@ def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
     own, declared = OwnSystem(), sirs()
     group = observe(declared, design())
     batch = make_batch([group], 0.2)
-    reference = compute_guide(declared, batch, compiled=False)
-    assert torch.allclose(compute_guide(own, batch).log_twist, reference.log_twist, atol=1e-3)
+    reference = compute_guide(declared, batch, 40, compiled=False)
+    assert torch.allclose(compute_guide(own, batch, 40).log_twist, reference.log_twist, atol=1e-3)
     found = Method(InferenceOptions(method="guided", step=0.2)).posterior(own, [group] * 400, generator())
     exact = Enumeration(declared, group, make_batch([group], 0.2, 2).times[0]).log_likelihood
     assert_mean_is([np.exp(each.log_likelihood - exact) for each in found], 1.0, precision=0.02)

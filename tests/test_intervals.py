@@ -41,8 +41,7 @@ def exact_intervals(system, groups):
     return find_intervals(system, system.named.names, found, lambda: exact_log_likelihood(system, groups).sum().item())
 
 
-def test_a_rate_has_the_binomial_interval(monkeypatch):
-    monkeypatch.setattr(information, "EXACT_CHUNK", 64)  # several chunks
+def test_a_rate_has_the_binomial_interval():
     rate = -np.log(0.7)
     (found,) = exact_intervals(decay((Term(0, 1, "rate"),), rate=rate), [lone(1)] * 12 + [lone(0)] * 28).values()
     error = np.sqrt(0.3 * 0.7 / 40) / 0.7 / rate

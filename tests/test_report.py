@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 
 from app import api
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.reports import cautions
 from app.reports.tables import write_csv
 from app.runs import assessment
+from tests.helpers import design, generator, observe, sirs
 
 NODES = ["=1+1", "<b>x</b>", "-3", "007", "@here", "牛"]
 MODEL = {
@@ -142,3 +146,15 @@ def test_a_planted_wrong_result_is_the_most_surprising(tmp_path):
     texts = Page(api.infer(observations=rows, model=model, inference={"method": "exact"}, out=tmp_path)).texts
     first = texts[texts.index("probability") + 1 :]
     assert [text for text in first if text.strip()][:6] == ["0", "b", "2", "state", "ill", "well"]
+
+
+def test_a_likelihood_that_spreads_too_far_is_warned_of():
+    system, method = sirs(noise=0.01), Method(InferenceOptions(method="guided", sweeps=0, step=0.1))
+    ring = [(node, (node + 1) % 3000, 2.0) for node in range(3000)]
+    visits = tuple(0.5 * visit for visit in range(1, 21))
+    groups = [observe(system, design(visits=visits)), observe(system, design(3000, visits, ring, series="large"))]
+    runs = [method.posterior(system, groups, generator(seed)) for seed in range(5)]
+    small, large = np.std([[each.log_likelihood for each in run] for run in runs], axis=0, ddof=1)
+    assert small < 1 and large > cautions.UNUSABLE
+    assert not cautions.about_spread(runs[0][:1], 25, 0.5)
+    assert "1 of 2 groups" in (text := cautions.about_spread(runs[0], 25, 0.5)[0]) and "series large" in text

@@ -10,7 +10,7 @@ from signal import SIGINT, SIGKILL, SIGTERM
 import pytest
 
 from app import fit, infer, simulate
-from app.training import saver
+from app.training import callbacks, saver
 from tests.processes import KINDS, SIRS, assert_same_run, at_iteration, launch, send_signal, stored, succeed
 
 
@@ -110,7 +110,7 @@ def test_a_settled_exact_fit_does_not_move_again(tmp_path):
 @pytest.mark.parametrize(("seconds", "iterations"), [(math.inf, [0, 2, 6, 10]), (0, list(range(11)))])
 def test_checkpoints_follow_the_rounds_and_the_clock(seconds, iterations, tmp_path, monkeypatch):
     saved = []
-    monkeypatch.setattr(saver, "SAVE_SECONDS", seconds)
+    monkeypatch.setattr(callbacks, "SAVE_SECONDS", seconds)
     monkeypatch.setattr(saver, "save_checkpoint", lambda content, path: saved.append(content["counters"]["iteration"]))
     assert fit.main([*SIRS, f"out={tmp_path}"]) == 0 and saved == iterations
 

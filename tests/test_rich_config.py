@@ -62,9 +62,11 @@ def run(command, out, *settings, config=None):
         ({"edges": None, "nodes": "node,x,y a,5e6,1 b,5000003,5"}, [KERNEL], 4 / 25),
         ({"edges": None, "nodes": "node,x,y a,0,0 b,3,4"}, [KERNEL, "data.radius=5"], 4 / 25),
         ({"edges": None, "nodes": "node,x,y a,0,0 b,3,4"}, [KERNEL, "data.radius=4.9"], 0),
-        ({"edges": None, "nodes": "node,x,y a,0,0 b,3,4"}, ["model.transitions.0.kernel={exponential: 2.5}"], 4 / math.e**2),
+        ({"edges": None, "nodes": "node,x,y a,0,0 b,3,4"},
+         ["model.transitions.0.kernel={exponential: 2.5}"], 4 / math.e**2),
         ({"nodes": "node,age b,-10 a,3"}, [EFFECT], 4 / math.e),
-        ({"observations": "node,time,state,years a,0,I,3 b,0,S, b,4,S,10"}, [EFFECT, "data.columns.age=years"], 4 * math.e),
+        ({"observations": "node,time,state,years a,0,I,3 b,0,S, b,4,S,10"},
+         [EFFECT, "data.columns.age=years"], 4 * math.e),
         ({"nodes": "node,sex b,m a,F"}, ["model.transitions.0.contact_covariates={sex=f: -1}"], 4 / math.e),
         ({"observations": "node,time,state a,1,I b,0,S b,4,S"}, ["data.staggered=true"], 3),
         ({"observations": "node,time,state a,0,I b,1.5,S b,4,S", "nodes": "node,entry,exit a,,3 b,1.5,"}, [], 1.5),
@@ -217,5 +219,5 @@ def test_a_cached_kernel_notices_a_change_in_the_file_of_its_callee(tmp_path, mo
         (tmp_path / "called.py").write_text(f"{head}@kernel\ndef inner():\n    return {answer}\n")
         importlib.invalidate_caches()
         outer = importlib.import_module("calling").outer
-        del sys.modules["calling"], sys.modules["called"]
         assert (outer(), len(outer.stats.cache_hits)) == (answer, hits)
+        del sys.modules["calling"], sys.modules["called"]

@@ -122,7 +122,7 @@ def test_the_compiled_step_has_torchs_weights_under_a_lagged_proposal(rich):
             real, proposed = (Present.of(each, batch, states, slice(step, step + 1)) for each in (system, lagged))
             move = Move.between(states, found.states, real.targets)
             gain = real.prior.log_prob(move) - TwistedProposal(lagged, twist).kernel(proposed).log_prob(move)
-            gain += at_states(system.log_potential_grid(batch)[:, step + 1, None], found.states)
+            gain += at_states(system.log_potential_grid(batch)[:, step + 1, None], found.states.long())
         assert move.taken.any() and torch.allclose(found.gain, gain.sum(0).double(), atol=1e-4)
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from app.errors import InputError, ParticlesDied
+from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.proposal import CompiledProposal
 from app.inference.exact import exact_log_likelihood
 from app.inference.guide import compute_guide
@@ -106,7 +107,11 @@ def test_the_bootstrap_filter_reports_filtering_marginals_and_says_so():
 
 @pytest.mark.parametrize("make", [sirs, branching])
 @pytest.mark.parametrize("lag", [False, True])
-def test_the_compiled_step_equals_the_torch_step(make, lag):
+def test_the_compiled_step_equals_the_torch_step(make, lag, monkeypatch):
+    def same_draws(like, generator):
+        return torch.from_numpy(uniform_blocks((16, 48), generator))[:, None, :40]
+
+    monkeypatch.setattr("app.model.kernel.uniform", same_draws)
     system, proposing = make(), make()
     groups = [observe(system, design(nodes=nodes), nodes) for nodes in (5, 2, 9)]
     method = scramble(build_method(system, groups, InferenceOptions(temperature=0.7)))
@@ -121,7 +126,9 @@ def test_the_compiled_step_equals_the_torch_step(make, lag):
             )
         alive = slow.gain.isfinite()
         assert torch.equal(alive, fast.gain.isfinite()) and alive.any()
-        assert torch.equal(slow.states[:, 0][alive[batch.graph.group]], fast.states[:, 0][alive[batch.graph.group]])
+        assert torch.equal(
+            slow.states[:, 0][alive[batch.graph.group]], fast.states[:, 0].long()[alive[batch.graph.group]]
+        )
         assert torch.allclose(slow.gain[alive], fast.gain[alive], atol=1e-4)
         assert torch.allclose(slow.log_twist[alive], fast.log_twist[alive], atol=1e-4)
 

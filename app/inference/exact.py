@@ -34,15 +34,29 @@ def check_size(system: LatentSystem, groups: Sequence[Group]) -> None:
 
 def exact_log_likelihood(system: LatentSystem, groups: Sequence[Group]) -> Float[Tensor, " group"]:
     """Each group's log-likelihood, in float64, twice differentiable in the system's parameters."""
-    chunks = list(_chunks(system, groups, reports=False))
+    return ExactLikelihood(system, groups, compiled=False)()
 
-    def solve(positions: list[int]) -> Tensor:
-        return _Solver(system, [groups[position] for position in positions], reports=False).filter()[0]
 
-    # Where the groups do not fit in memory together, neither would all that their gradients need.
-    recompute = len(chunks) > len({len(group.nodes) for group in groups}) and torch.is_grad_enabled()
-    values = torch.cat([checkpoint(solve, each, use_reentrant=False) if recompute else solve(each) for each in chunks])
-    return values[torch.tensor([position for chunk in chunks for position in chunk], device=values.device).argsort()]
+class ExactLikelihood:
+    """`exact_log_likelihood` for a search, which asks at many parameters and needs one derivative."""
+
+    def __init__(self, system: LatentSystem, groups: Sequence[Group], compiled: bool = True) -> None:
+        chunks = list(_chunks(system, groups, reports=False))
+        self.system, self.compiled = system, compiled
+        self.batches = [_batch(system, [groups[position] for position in chunk], reports=False) for chunk in chunks]
+        self.order = torch.tensor([position for chunk in chunks for position in chunk]).argsort()
+        # Where the groups do not fit in memory together, neither would all that their gradients need.
+        self.recompute = len(chunks) > len({len(group.nodes) for group in groups})
+
+    def __call__(self) -> Float[Tensor, " group"]:
+        def solve(index: int) -> Tensor:
+            return _Solver(self.system, self.batches[index], self.compiled).filter()[0]
+
+        if self.recompute and torch.is_grad_enabled():
+            parts = [checkpoint(solve, index, use_reentrant=False) for index in range(len(self.batches))]
+        else:
+            parts = [solve(index) for index in range(len(self.batches))]
+        return torch.cat(parts)[self.order.to(parts[0].device)]
 
 
 @torch.no_grad()
@@ -50,13 +64,17 @@ def exact_posterior(system: LatentSystem, groups: Sequence[Group]) -> list[Group
     """Each group's log-likelihood, and its marginals at the report times given all its results."""
     posteriors = {}
     for positions in _chunks(system, groups, reports=True):
-        solver = _Solver(system, [groups[position] for position in positions], reports=True)
+        solver = _Solver(system, _batch(system, [groups[position] for position in positions], reports=True), True)
         log_likelihood, filtered = solver.filter()
         marginals = solver.smooth(filtered).cpu().numpy()
         for row, position in enumerate(positions):
             reported = marginals[row, solver.batch.report_positions[row]]
             posteriors[position] = GroupPosterior(groups[position], reported, float(log_likelihood[row]))
     return [posteriors[position] for position in range(len(groups))]
+
+
+def _batch(system: LatentSystem, groups: list[Group], reports: bool) -> Batch:
+    return make_batch(groups, math.inf, reports=reports, device=system.rates.targets.device, dtype=torch.float64)
 
 
 def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Iterator[list[int]]:
@@ -80,12 +98,10 @@ def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Ite
 class _Solver:
     """The forward and backward recursions on the joint states of groups of one size."""
 
-    def __init__(self, system: LatentSystem, groups: list[Group], reports: bool) -> None:
-        device = system.rates.targets.device
-        self.batch: Batch = make_batch(groups, math.inf, reports=reports, device=device, dtype=torch.float64)
-        links = self.batch.links
+    def __init__(self, system: LatentSystem, batch: Batch, compiled: bool) -> None:
+        self.batch, groups, links = batch, batch.groups, batch.links
         epochs = [0] * self.batch.num_steps if links is None else links.epochs.tolist()
-        chains = {step: JointChain.of(system, self.batch, step) for step in set(epochs)}
+        chains = {step: JointChain.of(system, self.batch, step, compiled) for step in set(epochs)}
         self.chains, self.chain = [chains[step] for step in epochs], chains[0]
         self.occupancy = functional.one_hot(self.chain.states, system.rates.num_states).double()
         self.log_initial = system.log_initial(self.batch).unflatten(0, (len(groups), -1))

@@ -7,8 +7,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.inference.compiled.draws import new_seeds
 from app.inference.compiled.gibbs import sweep_tasks
-from app.inference.compiled.runtime import array, as_targets, contacts_of, in_parallel, links_of
+from app.inference.compiled.lanes import WIDTH
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, in_parallel, links_of
 from app.model.batch import Batch
 from app.model.declared import DeclaredSystem
 
@@ -33,20 +35,21 @@ def sweep(
     """Run one chain from each path. Every sweep leaves the stepped model's posterior invariant.
 
     The marginals are the mean of each node's exact marginals given the others' paths. Nodes are visited one after
-    another, so the work is done on the CPU wherever the batch lives.
+    another, so the work is done on the CPU wherever the batch lives. Sixteen chains cost as much as one.
     """
     contacts, outgoing = contacts_of(system.rates, batch), links_of(system.rates, batch, outgoing=True)
-    potentials = array(system.log_potential_grid(batch).exp())
+    potentials = array(system.potential_grid(batch))
     initial = array(system.log_initial(batch).exp())
-    chains = array(paths.movedim(2, 0), np.int8).copy()
-    sums = np.zeros((len(chains), *potentials.shape) if marginals else (0, 0, 0, 0), np.float32)
-    costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(chains))
-    seeds = array(torch.randint(2**32, costs.shape, generator=generator, device=generator.device), np.uint32)
+    count = paths.shape[2]
+    filled = paths if count % WIDTH == 0 else paths[..., torch.arange(count + -count % WIDTH) % count]
+    blocks = in_blocks(array(filled, np.int8)).transpose(2, 0, 1, 3).copy()
+    sums = np.zeros((len(blocks), *potentials.shape) if marginals else (0, 0, 0, 0), np.float32)
+    costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(blocks))
     counted_from = int(BURN_IN * sweeps) if marginals else sweeps
     model = as_targets(system.rates.targets), contacts, outgoing, initial, potentials
-    in_parallel(sweep_tasks, costs, *model, sweeps, counted_from, seeds, chains, sums)
-    swept = torch.from_numpy(chains).movedim(0, 2).contiguous().to(batch.device)
+    in_parallel(sweep_tasks, costs, *model, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums)
+    swept = torch.from_numpy(blocks).movedim(0, 2).flatten(2)[..., :count].contiguous().to(batch.device)
     if not marginals:
         return Swept(swept, None)
-    mean = torch.from_numpy(sums.sum(0) / (len(chains) * (sweeps - counted_from)))
+    mean = torch.from_numpy(sums).sum(0).div_(count * (sweeps - counted_from))
     return Swept(swept, mean.to(batch.device, batch.dtype))

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, smooth_contacts, smooth_frozen
+from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, smooth_contacts, smooth_frozen
 from app.inference.compiled.node import LEAST_MARGINAL
 from app.model.batch import Batch
 from app.model.declared import ContactRates
@@ -19,7 +19,6 @@ from app.model.kernel import step_kernel
 from app.model.system import LatentSystem
 
 ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and their compiled path stops once settled
-LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 
 
 class Guide(NamedTuple):
@@ -33,14 +32,14 @@ def compute_guide(system: LatentSystem, batch: Batch, iterations: int | None = N
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
     iterations = iterations or (CONTACT_ITERATIONS if isinstance(system.rates, ContactRates) else ITERATIONS)
     compiled = compiled and batch.device.type == "cpu"
-    potentials = system.log_potential_grid(batch).exp()
+    potentials = system.potential_grid(batch)
     initial = system.log_initial(batch).exp()
     with system.frozen():
         if compiled and isinstance(system.rates, ContactRates):
             twist, marginals, evidence = smooth_contacts(system.rates, batch, initial, potentials, iterations)
         else:
             twist, marginals, evidence = _iterate(system, batch, initial, potentials, iterations, compiled)
-    return Guide(twist.clamp_(min=LEAST_TWIST).log_(), marginals, batch.graph.pool(evidence.double()))
+    return Guide(twist, marginals, batch.graph.pool(evidence.double()))
 
 
 def mean_field_objective(system: LatentSystem, batch: Batch, guide: Guide) -> Float[Tensor, " group"]:
@@ -101,7 +100,7 @@ def _smooth(
     potentials: Float[Tensor, "node time state"],
     factor: Float[Tensor, "node step state"],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Every node's twist, marginals and log evidence, and the derivative of the evidence in the rates."""
+    """Every node's log twist, marginals and log evidence, and the derivative of the evidence in the rates."""
     tiny, num_steps = torch.finfo(rates.dtype).tiny, rates.shape[1]
     kernel = step_kernel(rates, widths[..., None])
     matrices = torch.diag_embed(kernel.log_stay.exp()).scatter_add(-1, targets.expand_as(rates), kernel.log_jump.exp())
@@ -126,4 +125,4 @@ def _smooth(
     with torch.enable_grad():
         rates = rates.detach().requires_grad_()
         (sensitivity,) = torch.autograd.grad(_log_fit(rates, widths, targets, ahead[:, 1:]), rates, marginals[:, :-1])
-    return twists, marginals, evidence, sensitivity
+    return twists.clamp(min=LEAST_TWIST).log(), marginals, evidence, sensitivity

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.inference.compiled.lineage import trace_paths
 from app.inference.resampling import ess_share, normalise, systematic
 from app.model.batch import Batch
 
@@ -22,7 +23,10 @@ class History:
         self.ancestors = torch.zeros(graph.num_groups, times, particles, dtype=torch.long, device=batch.device)
 
     def record(self, time: int, states: Tensor, log_weights: Tensor, ancestors: Tensor | None = None) -> None:
-        self.states[:, time] = states[:, 0]
+        if states.device.type == "cpu":  # torch's threads would then spin, on the cores that the kernels need
+            self.states[:, time].numpy()[:] = states[:, 0].numpy()
+        else:
+            self.states[:, time] = states[:, 0]
         self.log_weights[:, time] = log_weights
         if ancestors is not None:
             self.ancestors[:, time] = ancestors
@@ -50,6 +54,8 @@ class History:
         """The ancestral paths of the chosen final particles, by default of all."""
         groups, times, particles = self.ancestors.shape
         index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
+        if self.batch.device.type == "cpu":
+            return trace_paths(self.batch.graph, self.states, self.ancestors, index)
         path = []
         for time in reversed(range(times)):
             path.append(self.states[:, time].gather(1, self.batch.graph.to_nodes(index)))

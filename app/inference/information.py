@@ -15,17 +15,17 @@ from jaxtyping import Float, Int
 from torch import Generator, Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from app.inference.exact import exact_log_likelihood
+from app.inference.exact import ExactLikelihood
 from app.inference.options import InferenceOptions
 from app.inference.sampler import PathSampler, count_nodes, effective_groups, path_cost, thin, work
 from app.model.batch import Batch, make_batch
 from app.model.kernel import Move, step_kernel, sum_exits
-from app.model.paths import log_density
+from app.model.paths import log_density, log_start_and_results
 from app.model.rates import lookup
 from app.model.study import Group
 from app.model.system import LatentSystem
 
-EXACT_CHUNK = 150_000  # joint states times visits whose second derivatives are held at once
+EXACT_NUDGE = 1e-4
 GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
 USUAL_WORK, MOST_WORK = 1.2e8, 1e9  # see `sampler`: several seconds, and about a minute, on one core
 SWEEPS, SCORE_COST, BURN_IN = 2, 3, 6
@@ -70,14 +70,19 @@ def moved(system: LatentSystem, shift: Float[np.ndarray, " weight"]) -> Iterator
 
 
 def exact_information(system: LatentSystem, groups: list[Group]) -> Information:
-    sizes = [system.rates.num_states ** len(group.nodes) * (len(group.visit_times) + 1) for group in groups]
-    chunk_of = (np.cumsum(sizes) - 1) // EXACT_CHUNK
-    parts = [
-        _derivatives(exact_log_likelihood(system, [groups[at] for at in np.flatnonzero(chunk_of == chunk)]), system)
-        for chunk in np.unique(chunk_of)
-    ]
-    value, score, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-    return Information(-hessian, score, np.zeros((1, *hessian.shape)), np.zeros((1, len(score))), float(value))
+    """By central differences of the exact gradient, which are good to about eight digits."""
+    likelihood, weights = ExactLikelihood(system, groups), free_weights(system)
+
+    def at(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        with moved(system, shift):
+            total = likelihood().sum()
+            gradient = torch.autograd.grad(total, weights, materialize_grads=True)
+        return total.item(), parameters_to_vector(gradient).cpu().numpy()
+
+    shifts = EXACT_NUDGE * np.eye(sum(weight.numel() for weight in weights))
+    value, score = at(0 * shifts[0])
+    matrix = np.array([at(-shift)[1] - at(shift)[1] for shift in shifts]) / (2 * EXACT_NUDGE)
+    return Information((matrix + matrix.T) / 2, score, np.zeros((1, *matrix.shape)), np.zeros((1, len(score))), value)
 
 
 def sampled_information(
@@ -97,13 +102,13 @@ def sampled_information(
     enough = effort * min(max(GROUP_PATHS / effective_groups(kept), FEWEST_PATHS), MOST_PATHS)
     wanted = max(min(enough, effort * USUAL_WORK / (size * cost)), FEWEST_PATHS)
     most = min(4 * enough, effort * MOST_WORK / (size * cost))
-    sampler = PathSampler(system, options, kept, step, chains=32 if wanted >= 512 else 8)
+    sampler = PathSampler(system, options, kept, step, chains=32 if wanted >= 512 else 16)
     device, chain = sampler.batch.device, system.rates.longest_chain
     batch = make_batch(kept, step, chain, reports=False, device=device, dtype=torch.float64)
     paths = sampler.draw(max(BURN_IN, int(wanted / sampler.chains * SWEEPS / 5)), generator)
     # This term varies little from path to path.
     few = paths[..., : max(2, int(HESSIAN_WORK / size))]
-    complete = -_derivatives(log_density(system, batch, few), system)[2] / few.shape[2]
+    complete = -_hessian(log_density(system, batch, few).sum(), system) / few.shape[2]
     scores: list[Tensor] = []
     while True:
         while len(scores) * sampler.chains < wanted:
@@ -139,7 +144,7 @@ def path_scores(
                 density.index_put_((node, path), kernel.log_prob(move) - kernel.log_stay, accumulate=True)
                 totals[..., index] += batch.graph.pool(density)
                 if first == 0:  # the initial law and the results
-                    totals[..., index] += log_density(system, batch, paths, slice(0, 1), scale=0.0)
+                    totals[..., index] += log_start_and_results(system, batch, paths)
     return (totals[..., :-1] - totals[..., -1:]) / NUDGE
 
 
@@ -172,8 +177,7 @@ def _precise(found: Information) -> bool:
     return found.errors(np.linalg.inv(found.matrix), np.eye(len(curvatures))).max() < WANTED_ERROR
 
 
-def _derivatives(values: Tensor, system: LatentSystem) -> tuple[float, np.ndarray, np.ndarray]:
-    """The sum of the values, its gradient and its Hessian."""
+def _hessian(total: Tensor, system: LatentSystem) -> Float[np.ndarray, "weight weight"]:
     weights = free_weights(system)
 
     def gradient(value: Tensor, again: bool) -> Tensor:
@@ -182,7 +186,6 @@ def _derivatives(values: Tensor, system: LatentSystem) -> tuple[float, np.ndarra
         parts = torch.autograd.grad(value, weights, retain_graph=True, create_graph=again, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts])
 
-    total = values.sum()
     score = gradient(total, again=True)
     hessian = torch.stack([gradient(entry, again=False) for entry in score]).detach()
-    return total.item(), score.detach().cpu().numpy(), ((hessian + hessian.T) / 2).cpu().numpy()
+    return ((hessian + hessian.T) / 2).cpu().numpy()

@@ -15,12 +15,14 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
+from app.inference.compiled.series import Series
 from app.model.batch import Batch
 from app.model.system import LatentSystem
 
 TOLERANCE = 1e-11  # the Poisson mass that is left out
 MEMORY = 2**25  # numbers held at once
 USUAL_TERMS = 40  # of the series, for one step between visits
+COMPILED_TICKS = 200  # beyond this, squaring is the shorter way
 # Work is counted in entries of a sparse product. A torch call, and an entry of a dense product, cost about:
 CALL_COST, DENSE_COST = 10_000, 1 / 30
 MAX_WORK = 1e11  # for one group and one step: some minutes
@@ -35,9 +37,10 @@ class JointChain:
     probabilities: Float[Tensor, "group move joint"]
     pace: Float[Tensor, " group"]
     diameter: int  # the most jumps from one joint state to another
+    compiled: bool = False  # faster, but with no second derivative
 
     @classmethod
-    def of(cls, system: LatentSystem, batch: Batch, step: int = 0) -> "JointChain":
+    def of(cls, system: LatentSystem, batch: Batch, step: int = 0, compiled: bool = False) -> "JointChain":
         count, size, num_states = len(batch.groups), len(batch.groups[0].nodes), system.rates.num_states
         joint = torch.arange(num_states**size, device=batch.device)
         places = num_states ** torch.arange(size, device=batch.device)[:, None]
@@ -51,7 +54,7 @@ class JointChain:
         if not pace.isfinite().all():
             raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
         probabilities = torch.cat([pace[:, None, None] - leaving, rates], dim=1) / pace[:, None, None]
-        return cls(states, targets, probabilities, pace, size * system.rates.longest_chain)
+        return cls(states, targets, probabilities, pace, size * system.rates.longest_chain, compiled)
 
     def advance(
         self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
@@ -61,6 +64,8 @@ class JointChain:
         most = float(ticks.max())
         if most == 0:
             return values
+        if self.compiled and not backward and values.device.type == "cpu" and most <= COMPILED_TICKS:
+            return Series.apply(values, self.probabilities, self.targets, ticks, self.diameter, TOLERANCE)
         count, moves, joint = self.probabilities.shape
         squarings = max(0, math.ceil(math.log2(most)))
         series_work = self._terms(most) * (moves * joint + CALL_COST / count)

@@ -17,7 +17,7 @@ from app.inference.exact import check_size, exact_posterior
 from app.inference.gibbs import sweep
 from app.inference.guide import Guide, compute_guide
 from app.inference.history import History
-from app.inference.limits import check_grid
+from app.inference.limits import bytes_per_site, check_grid
 from app.inference.options import InferenceOptions
 from app.inference.posterior import GroupPosterior
 from app.inference.proposals import EulerProposal, Proposal, TwistedProposal
@@ -31,7 +31,7 @@ from app.model.study import Group
 from app.model.system import LatentSystem
 
 CPU_SITES = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
-STORED_SITES = 2**28  # nodes times particles times steps in one history, a byte each
+CHUNK_SHARE = 1 / 8  # of inference.memory; the data, the results and the libraries need room too
 
 
 class Method(nn.Module):
@@ -113,10 +113,10 @@ class Method(nn.Module):
 
     def _chunk_nodes(self, system: LatentSystem, groups: list[Group], step: float) -> int:
         steps = max((g.end - g.start) / step + len(g.visit_times) + len(g.report_times) for g in groups) + 1
-        sites = STORED_SITES / steps
+        nodes = CHUNK_SHARE * self.options.memory * 2**30 / (steps * bytes_per_site(system, self.options))
         if system.rates.targets.device.type == "cpu":
-            sites = min(sites, CPU_SITES)
-        return math.ceil(sites / self.options.num_particles)
+            nodes = min(nodes, CPU_SITES / self.options.num_particles)
+        return math.ceil(nodes)
 
     def _solve(
         self, system: LatentSystem, groups: list[Group], generator: Generator, step: float
@@ -149,7 +149,7 @@ def _split(
     values = marginals.cpu().numpy()
     parts = batch.groups, batch.node_slices(), batch.report_positions, log_likelihood.tolist(), ess.tolist()
     return [
-        GroupPosterior(group, values[nodes, positions].transpose(1, 0, 2), total, share)
+        GroupPosterior(group, values[nodes].take(positions, 1).transpose(1, 0, 2), total, share)
         for group, nodes, positions, total, share in zip(*parts, strict=True)
     ]
 

@@ -13,8 +13,8 @@ class InferenceOptions:
     guide: bool = option(True, "twistnet-kl: correct the guide (true), or be the whole twist as in the paper.")
     particles: int | None = option(None, "Particles per group. Default: 25, and 250 for bpf.", at_least=1)
     step: float | None = option(None, "Longest time step, in the data's unit. Default: from the rates.", above=0)
-    sweeps: int | None = option(None, "Gibbs sweeps after SMC. Default: 20 with the guide, else 0.", at_least=0)
-    chains: int = option(4, "Paths that the sweeps start from.", at_least=1)
+    sweeps: int | None = option(None, "Gibbs sweeps after SMC. Default: 4 with the guide, else 0.", at_least=0)
+    chains: int = option(16, "Paths that the sweeps start from; 16 cost as much as 1.", at_least=1)
     resample_below: float = option(0.5, "Resample below this ESS share; 1: at every step.", at_least=0, at_most=1)
     proposal: str = option("kernel", "euler: the paper's dt * rate * score, capped.", choices=("kernel", "euler"))
     temperature: float = option(1.0, "Power on the twist and the score.", above=0)
@@ -24,7 +24,9 @@ class InferenceOptions:
     batch_nodes: int | None = option(
         None, "Nodes solved at once; ranks share out such chunks. Default: what suits the device.", at_least=1
     )
-    memory: float = option(16.0, "GiB. A connected group that is sure to need more is refused.", above=0)
+    memory: float = option(
+        16.0, "GiB. Work is cut into chunks to fit; a connected group that cannot is refused.", above=0
+    )
     guide_iterations: int | None = option(None, "Default: up to 30 for a declared model, else 10.", at_least=1)
 
     @property
@@ -42,4 +44,4 @@ class InferenceOptions:
 
     @property
     def num_sweeps(self) -> int:
-        return (20 if self.guided else 0) if self.sweeps is None else self.sweeps
+        return (4 if self.guided else 0) if self.sweeps is None else self.sweeps

@@ -57,8 +57,12 @@ class Proposal:
         """Draw the first states, and weigh them for `system`."""
         log_initial = self.log_initial()[:, None]
         states = categorical(log_initial[:, :, None].expand(-1, 1, particles, -1), generator)
-        log_ratio = at_states(system.log_initial(self.batch)[:, None] - log_initial, states)
-        return self._arrive(system, states, log_ratio, slice(0, 1))
+        log_ratio = system.log_initial(self.batch) + self._first_potentials(system)
+        return self._arrive(states, at_states(log_ratio[:, None] - log_initial, states), slice(0, 1))
+
+    def inherit(self, states: Int[Tensor, "node 1 particle"], ancestors: Int[Tensor, "group particle"]) -> Tensor:
+        """Each particle's ancestor's states. It may overwrite `states`."""
+        return states.gather(2, self.batch.graph.to_nodes(ancestors)[:, None])
 
     def advance(
         self, system: LatentSystem, states: Int[Tensor, "node 1 particle"], step: int, generator: Generator
@@ -69,7 +73,8 @@ class Proposal:
         prior = (present if system is self.system else Present.of(system, self.batch, states, steps)).prior
         kernel = self.kernel(present)
         move = kernel.sample(states, present.targets, generator)
-        return self._arrive(system, move.states, prior.log_prob(move) - kernel.log_prob(move), following(steps))
+        log_fit = at_states(self.log_potentials(system)[:, following(steps)], move.states)
+        return self._arrive(move.states, prior.log_prob(move) - kernel.log_prob(move) + log_fit, following(steps))
 
     def log_potentials(self, system: LatentSystem) -> Float[Tensor, "node time state"]:
         if system not in self._log_potentials:
@@ -79,7 +84,7 @@ class Proposal:
 
     def log_initial(self) -> Float[Tensor, "node state"]:
         conditioned = self.system.conditions_on_first_results
-        return self._tilted_initial(self.log_potentials(self.system)[:, 0] if conditioned else 0.0)
+        return self._tilted_initial(self._first_potentials(self.system) if conditioned else 0.0)
 
     def kernel(self, present: Present) -> Kernel:
         return present.prior
@@ -88,11 +93,11 @@ class Proposal:
         """Each node's part of the forward KL divergence, on a step simulated from the prior."""
         return -self.kernel(present).log_prob(move)
 
-    def _arrive(self, system: LatentSystem, states: Tensor, log_ratio: Tensor, times: Steps) -> Advance:
-        per_node = log_ratio + at_states(self.log_potentials(system)[:, times], states)
-        return Advance(
-            states, self.batch.graph.pool(per_node.double())[:, 0], self.twist.log_value(states, times)[:, 0]
-        )
+    def _arrive(self, states: Tensor, gains: Float[Tensor, "node 1 particle"], times: Steps) -> Advance:
+        return Advance(states, self.batch.graph.pool(gains.double())[:, 0], self.twist.log_value(states, times)[:, 0])
+
+    def _first_potentials(self, system: LatentSystem) -> Float[Tensor, "node state"]:
+        return system.log_potentials(self.batch.results[:, 0], self.batch.dtype).detach()
 
     def _tilted_initial(self, tilt: Tensor | float) -> Tensor:
         return (self.system.log_initial(self.batch).detach() + tilt).clamp(min=IMPOSSIBLE).log_softmax(-1)
@@ -102,7 +107,7 @@ class TwistedProposal(Proposal):
     """``q_i(v) ~ K_i(z_i, v | z) H(z with z_i = v) / H(z)``, with H the next time's twist and potential."""
 
     def log_initial(self) -> Float[Tensor, "node state"]:
-        return self._tilted_initial(self.log_potentials(self.system)[:, 0] + self.twist.log_start())
+        return self._tilted_initial(self._first_potentials(self.system) + self.twist.log_start())
 
     def kernel(self, present: Present) -> Kernel:
         times = following(present.steps)

@@ -29,7 +29,7 @@ def run_smc(
         history.record(0, states, log_weights)
         for step in range(batch.num_steps):
             ancestors, log_weights = _resample(log_weights, batch.group_widths[:, step], resample_below, generator)
-            states = states.gather(2, batch.graph.to_nodes(ancestors)[:, None])
+            states = proposal.inherit(states, ancestors)
             log_weights = log_weights - log_twist.gather(1, ancestors)
             states, gain, log_twist = proposal.advance(system, states, step, generator)
             log_weights = log_weights + gain + log_twist

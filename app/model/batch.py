@@ -133,7 +133,7 @@ def make_batch(
         elapsed=real(times - times[:, :1]),
         group_widths=real(np.diff(times)),
         results=torch.as_tensor(results).to(device),
-        result_sites=whole(np.stack(np.nonzero((results != NO_RESULT).any(-1)))),
+        result_sites=whole(np.stack(np.divmod(np.flatnonzero(results.max(-1) != NO_RESULT), length))),
         features=real(np.concatenate(features)),
         report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
         if reports

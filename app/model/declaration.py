@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.model.links import ALL_PAIRS
-
 REST = "rest"
 POWER_LAW, EXPONENTIAL = "power_law", "exponential"
+UNNAMED = ""  # the layer of the listed edges that no term asks for by name
+ALL_PAIRS = "(all pairs)"  # the layer that a distance kernel acts on, unless its term names another
 
 Value = float | str
 """A fixed number, or the name of a parameter."""

@@ -11,7 +11,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.model.links import ALL_PAIRS, UNNAMED, Links
+from app.model.declaration import ALL_PAIRS, UNNAMED
+from app.model.links import Links
 from app.model.study import Group
 
 

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-UNNAMED = ""  # the layer of the listed edges that no term asks for by name
-ALL_PAIRS = "(all pairs)"  # the layer that a distance kernel acts on, unless its term names another
-
 
 @dataclass(frozen=True, eq=False)
 class Links:

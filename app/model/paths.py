@@ -63,13 +63,13 @@ def log_density(
     kernel = step_kernel(system.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
     move = Move.between(before, after, lookup(system.rates.targets, before))
     log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
+    return batch.graph.pool(scale * log_moves.sum(1)) + log_start_and_results(system, batch, paths)
+
+
+def log_start_and_results(system: LatentSystem, batch: Batch, paths: Tensor) -> Float[Tensor, "group path"]:
+    """`log_density` without the steps. Results are few beside those, so they are always summed in full."""
     log_start = at_states(system.log_initial(batch)[:, None], paths[:, :1].long())[:, 0]
-    return batch.graph.pool(log_start + scale * log_moves.sum(1) + _log_results(system, batch, paths))
-
-
-def _log_results(system: LatentSystem, batch: Batch, paths: Tensor) -> Float[Tensor, "node path"]:
-    """Results are few beside the steps, so they are always summed in full."""
     node, time = batch.result_sites
     log_potentials = system.log_potentials(batch.results[node, time], batch.dtype)
     each = log_potentials.gather(1, paths[node, time].long())
-    return each.new_zeros(batch.graph.num_nodes, paths.shape[2]).index_add(0, node, each)
+    return batch.graph.pool(log_start.index_add(0, node, each))

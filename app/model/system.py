@@ -61,9 +61,14 @@ class LatentSystem(nn.Module):
 
     def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
         """`log_potentials` at every grid time. Most have no result, so only the others are computed."""
-        node, time = batch.result_sites
-        grid = torch.zeros(*batch.results.shape[:2], self.rates.num_states, dtype=batch.dtype, device=batch.device)
-        return grid.index_put_((node, time), self.log_potentials(batch.results[node, time], batch.dtype))
+        return self._on_grid(batch, 0.0, self.log_potentials(batch.results[*batch.result_sites], batch.dtype))
+
+    def potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
+        return self._on_grid(batch, 1.0, self.log_potentials(batch.results[*batch.result_sites], batch.dtype).exp())
+
+    def _on_grid(self, batch: Batch, elsewhere: float, values: Float[Tensor, "result state"]) -> Tensor:
+        grid = values.new_full((*batch.results.shape[:2], self.rates.num_states), elsewhere)
+        return grid.index_put_(tuple(batch.result_sites), values)
 
 
 def safe_log(values: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ UNSETTLED_EXACT, UNSETTLED = 0.1, 1.0  # standard errors from the peak
 DRIFT = 0.1  # of an estimate, over the last third of a fit
 NOISY = 0.2  # of an interval's width
 COARSE = 0.25  # jumps per step; rates come out biased by about half of this
+UNUSABLE = 2.0  # nats of spread in one group's log-likelihood
 FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
 
 
@@ -71,6 +72,27 @@ def about_particles(posteriors: list[GroupPosterior], particles: int) -> list[st
         f"{collapsed[0].series}, with node {collapsed[0].nodes[0]}): time and again fewer than {FEW_PARTICLES:g} "
         "carried the weight. The log-likelihood is too low there, and the marginals may be too sure. "
         "Raise inference.particles, or use a method with the guide."
+    ]
+
+
+def least_spread(posterior: GroupPosterior, particles: int, resample_below: float) -> float:
+    """The standard deviation of the log-likelihood that one run's weights show. The true one is often larger."""
+    if posterior.ess_over_time is None:
+        return 0.0
+    *earlier, last = posterior.ess_over_time[:, 1]
+    shares = np.array([*(share for share in earlier if share < resample_below), last])
+    return float(np.sqrt(max((1 / shares - 1).sum() / particles, 0)))
+
+
+def about_spread(posteriors: list[GroupPosterior], particles: int, resample_below: float) -> list[str]:
+    spreads = np.array([least_spread(each, particles, resample_below) for each in posteriors])
+    if spreads.max() <= UNUSABLE:
+        return []
+    worst = posteriors[spreads.argmax()].group
+    return [
+        f"The log-likelihood is too noisy to compare models by: in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} "
+        f"groups it spreads by over {UNUSABLE:g} nats, and is biased low (worst: series {worst.series}, with "
+        f"{len(worst.nodes):,} connected nodes). Raise inference.particles. Gibbs sweeps keep the marginals usable."
     ]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from app.model.declaration import Declaration
+from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
 from app.model.gillespie import Events
-from app.model.links import ALL_PAIRS, UNNAMED, Links
+from app.model.links import Links
 from app.model.study import NO_RESULT, Group
 from app.reports.tables import node_time_index, write_csv
 

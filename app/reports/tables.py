@@ -1,5 +1,7 @@
 """The result files of a run, and its closing table."""
 
+import csv
+import io
 import json
 import math
 import re
@@ -8,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 from rich.console import Console
 from rich.markup import escape
 from rich.table import Table
@@ -23,11 +27,26 @@ _HARMLESS = re.compile(r"[-+](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops."""
-    table = table.set_axis([_as_text(name) for name in table.columns], axis=1)
-    for name in table.select_dtypes(exclude="number"):
-        if changed := {label: text for label in table[name].dropna().unique() if (text := _as_text(label)) != label}:
-            table[name] = table[name].astype(object).replace(changed)
-    table.to_csv(path, index=False)
+    columns = [_column(values) for _, values in table.items()]
+    with open(path, "wb") as file:
+        heading = io.StringIO()
+        csv.writer(heading, lineterminator="\n").writerow(map(_as_text, table.columns))
+        file.write(heading.getvalue().encode())
+        rows = pa.table(columns, names=list(map(str, range(len(columns)))))
+        labels = (column.dictionary for column in columns if pa.types.is_dictionary(column.type))
+        # Arrow writes ten times faster than pandas, but quotes either every label or none.
+        awkward = any(re.search('[,"\r\n]', label) for each in labels for label in each.to_pylist())
+        arrow_csv.write_csv(
+            rows, file, arrow_csv.WriteOptions(include_header=False, quoting_style="needed" if awkward else "none")
+        )
+
+
+def _column(values: pd.Series) -> pa.Array:
+    if pd.api.types.is_numeric_dtype(values):
+        return pa.array(values, from_pandas=True)
+    codes, labels = pd.factorize(values)
+    texts = pa.array([str(_as_text(label)) for label in labels], pa.string())
+    return pa.DictionaryArray.from_arrays(codes, texts, mask=codes < 0)
 
 
 def _as_text(label: object) -> object:
@@ -50,15 +69,13 @@ def write_marginals(posteriors: Iterable[GroupPosterior], states: Sequence[str],
 def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.DataFrame:
     """The columns series, node and time, with each node of each group at each of that group's times."""
     pairs = list(zip(groups, times, strict=True))
-    return pd.DataFrame(
-        {
-            "series": np.repeat(
-                np.array([g.series for g in groups], object), [len(g.nodes) * len(t) for g, t in pairs]
-            ),
-            "node": np.concatenate([np.repeat(np.array(g.nodes, object), len(t)) for g, t in pairs]),
-            "time": np.concatenate([np.tile(t, len(g.nodes)) for g, t in pairs]),
-        }
-    )
+    counts = np.repeat([len(each) for each in times], [len(group.nodes) for group in groups])
+    labels = {
+        "series": [group.series for group in groups for _ in group.nodes],
+        "node": [node for group in groups for node in group.nodes],
+    }
+    columns = {name: pd.Categorical(values).repeat(counts) for name, values in labels.items()}
+    return pd.DataFrame(columns | {"time": np.concatenate([np.tile(t, len(g.nodes)) for g, t in pairs])})
 
 
 def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:

@@ -190,6 +190,8 @@ class Assessment:
             history = read_history(self.folder)
             keys = {name: f"parameters/{name}" for name in self.fitted}
             warnings += cautions.about_drift({name: history[key] for name, key in keys.items() if key in history})
-        warnings += cautions.about_particles(self.posteriors, self.method.options.num_particles)
+        options = self.method.options
+        warnings += cautions.about_particles(self.posteriors, options.num_particles)
+        warnings += cautions.about_spread(self.posteriors, options.num_particles, options.resample_below)
         step = min(self.step, visit_gap(groups) / self.system.rates.longest_chain)  # close visits shorten the steps
         warnings += cautions.about_step(step, pace(self.system, groups))

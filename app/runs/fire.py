@@ -42,12 +42,16 @@ class FireProblem(Problem):
         model = (config if checkpoint is None else config_from_dict(checkpoint["config"])).fire.model
         scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
         self.data = FireDataModule(config.data, config.seed, scale)
+        self.study = self.data.study
         self.extras = {"standardisation": self.data.weeks.standardisation}
         self.system = FireSystem(Grid.of(self.data.weeks.train[0], model), model)
         self.trained = checkpoint is not None
         if checkpoint is not None:
             self.system.load_state_dict(part_of(checkpoint, "final_system"))
             config.fire.model = model  # so that this run's own config and checkpoint describe what it used
+
+    def data_module(self) -> FireDataModule:
+        return self.data
 
     def build_method(self) -> Method:
         return build_fire_method(self.system, self.config.inference, self.config.network)
@@ -78,7 +82,7 @@ class FireProblem(Problem):
         metrics |= {
             "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
             "ess": float(np.mean([posterior.ess for posterior in posteriors])),
-            "step": method.step(system, self.data.study.test),
+            "step": method.step(system, self.study.test),
             "temperature": temperature,
             "simulated": float(data.simulated),
             "held_out": float(data.held_out),

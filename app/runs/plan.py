@@ -8,8 +8,7 @@ from app.inference.method import Method
 from app.runs.problem import Problem, build_problem
 from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
 from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
-from app.training.maximum_likelihood import MaximumLikelihood
-from app.training.module import WakeSleep
+from app.training.learner import Learner
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
 
@@ -18,22 +17,28 @@ from app.training.schedule import Schedule
 class Plan:
     config: Config
     problem: Problem
-    module: WakeSleep
+    module: Learner
     facts: RunFacts
     notes: list[str]
 
 
 def make_plan(config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks) -> Plan:
     problem, method, schedule, notes = _for_fit(config) if command == "fit" else _for_infer(config)
-    config, study = problem.config, problem.data.study
-    kind = MaximumLikelihood if config.inference.method == "exact" else WakeSleep
+    config, study = problem.config, problem.study
+    kind = _learner(config) if len(schedule) else Learner
     module = kind(problem.system, method, study.train, config.training, schedule, config.seed, ranks)
     facts = facts_of(config, command, study, ranks.count)
     if resumed is not None:
         notes += check_resumable(config, facts, resumed, folder)
         restore_training(module, resumed, folder)
-    problem.data.requests = [] if module.finished else schedule.requests(config.training, module.counters["iteration"])
     return Plan(config, problem, module, facts, [*study.notes, *notes])
+
+
+def _learner(config: Config) -> type[Learner]:
+    from app.training.maximum_likelihood import MaximumLikelihood  # these two import Lightning
+    from app.training.module import WakeSleep
+
+    return MaximumLikelihood if config.inference.method == "exact" else WakeSleep
 
 
 def _for_fit(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
@@ -62,6 +67,6 @@ def _for_infer(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
 
 
 def _checked_method(problem: Problem) -> Method:
-    study, method = problem.data.study, problem.build_method()
+    study, method = problem.study, problem.build_method()
     method.check(problem.system, study.train if study.test is study.train else study.train + study.test)
     return method

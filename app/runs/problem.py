@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Generator
@@ -21,18 +21,21 @@ from app.model.declared import DeclaredSystem
 from app.model.own_rates import OwnRatesSystem
 from app.model.rates import Rates
 from app.model.start import choose_starts, precondition
+from app.model.study import Study
 from app.model.system import LatentSystem
 from app.reports.page import Findings
+from app.reports.scores import score_marginals, score_rates
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.seeding import NETWORKS, stream_seed
 from app.training.checkpoints import Checkpoint
-from app.training.metrics import score_marginals, score_rates
 from app.training.start import rescale_start
 from app.twists.learned import build_method
-from datamodules.base import StudyDataModule
 from datamodules.fire.options import KINDS as FIRE_KINDS
-from datamodules.graphs import PanelDataModule, SirsDataModule
+from datamodules.panel import read_panel
+
+if TYPE_CHECKING:
+    from datamodules.base import StudyDataModule
 
 PROGRESS_NODES = 512  # of the test data, for the scores during training
 OWN_RATES: ContextVar[Rates | None] = ContextVar("own_rates", default=None)  # set by app.api: no config can hold them
@@ -50,13 +53,17 @@ class Outcome:
 class Problem(ABC):
     """Building one reads and checks the data. Given a checkpoint, `system` takes its parameters."""
 
-    data: StudyDataModule
+    study: Study
     system: LatentSystem
     rate_names: list[str]
     extras: dict[str, Any]  # stored in checkpoints
 
     def __init__(self, config: Config) -> None:
         self.config, self.rate_names, self.extras = config, [], {}
+
+    @abstractmethod
+    def data_module(self) -> "StudyDataModule":
+        """For training alone, as it imports Lightning."""
 
     @abstractmethod
     def build_method(self) -> Method: ...
@@ -80,16 +87,29 @@ class GraphProblem(Problem):
     def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
         super().__init__(config)
         self.declaration = declaration_at(config, checkpoint, fitting)
-        source = SirsDataModule if config.data.kind == "sirs" else PanelDataModule
-        self.data = source(config.data, self.declaration, config.output.every, config.seed)
+        if config.data.kind == "sirs":
+            from datamodules.sirs import simulate_sirs  # networkx is slow to import
+
+            self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
+        else:
+            self.study = read_panel(config.data, self.declaration, config.output.every)
         if self.declaration.unset:
-            self.declaration = choose_starts(self.declaration, self.data.study.train)
+            self.declaration = choose_starts(self.declaration, self.study.train)
         self.system = DeclaredSystem(self.declaration)
         self.rate_names = self.declaration.rate_names
         self.fitted: list[str] = []
 
+    def data_module(self) -> "StudyDataModule":
+        from datamodules.graphs import PanelDataModule, SirsDataModule
+
+        config = self.config
+        source = SirsDataModule if config.data.kind == "sirs" else PanelDataModule
+        module = source(config.data, self.declaration, config.output.every, config.seed)
+        module.study = self.study  # it is read already
+        return module
+
     def build_method(self) -> Method:
-        return build_method(self.system, self.data.study.train, self.config.inference, self.config.network)
+        return build_method(self.system, self.study.train, self.config.inference, self.config.network)
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.system.named.pinned.items():
@@ -100,7 +120,7 @@ class GraphProblem(Problem):
         if not self.system.named.names:
             raise InputError("model.parameters: nothing to fit. Name a rate or probability, or use app.infer.")
         self.fitted = self.system.named.names if self.config.training.rounds else []
-        groups, notes = self.data.study.train, []
+        groups, notes = self.study.train, []
         if unset := self.declaration.unset:
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
             notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
@@ -112,12 +132,15 @@ class GraphProblem(Problem):
         return notes
 
     def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
-        test = self.data.study.test
+        from app.training.metrics import MarginalScores  # torchmetrics is slow to import
+
+        test = self.study.test
         count = max(1, PROGRESS_NODES * len(test) // sum(len(group.nodes) for group in test))
-        return {} if test[0].truth is None else score_marginals(method.posterior(system, test[:count], generator))
+        posteriors = [] if test[0].truth is None else method.posterior(system, test[:count], generator)
+        return {name: float(value) for name, value in MarginalScores()(posteriors).items()}
 
     def conclude(self, system: LatentSystem, method: Method, generator: Generator, folder: Path) -> Outcome:
-        study, started = self.data.study, time.perf_counter()
+        study, started = self.study, time.perf_counter()
         posteriors = method.posterior(system, study.test, generator)
         seconds = time.perf_counter() - started
         sizes = [len(posterior.group.nodes) for posterior in posteriors]

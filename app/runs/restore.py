@@ -12,7 +12,7 @@ from app.inference.method import Method
 from app.model.study import Study
 from app.runs.checks import check_same_config
 from app.training.checkpoints import Checkpoint, RunFacts, part_of
-from app.training.module import WakeSleep
+from app.training.learner import Learner
 from app.twists.options import NetworkOptions
 
 
@@ -44,7 +44,7 @@ def check_resumable(config: Config, facts: RunFacts, checkpoint: Checkpoint, fol
     return [f"The run had {before['ranks']} rank(s) and goes on with {facts['ranks']}, so its batches will differ."]
 
 
-def restore_training(module: WakeSleep, checkpoint: Checkpoint, folder: Path) -> None:
+def restore_training(module: Learner, checkpoint: Checkpoint, folder: Path) -> None:
     if checkpoint["counters"]["iteration"] > len(module.schedule):
         raise InputError(
             f"training.rounds: the run in {folder} is already past round {module.schedule.rounds}. Raise it."

@@ -15,7 +15,10 @@ from app.training.tracking import Tracker
 
 def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float) -> None:
     module, problem = plan.module, plan.problem
-    generator, estimates = make_generator(module.device, EVALUATION, plan.config.seed), module.final_system.values()
+    generator, estimates = (
+        make_generator(module.ranks.device, EVALUATION, plan.config.seed),
+        module.final_system.values(),
+    )
     try:
         outcome = problem.conclude(module.final_system, module.final_method, generator, folder)
         metrics = outcome.metrics
@@ -28,7 +31,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         write_parameters(estimates, folder / "parameters.csv", outcome.findings.intervals)
         (folder / "warnings.txt").write_text("".join(f"{line}\n" for line in outcome.findings.warnings), "utf-8")
         if plan.config.output.report:
-            truth, notes = problem.data.study.true_parameters, plan.notes + outcome.notes
+            truth, notes = problem.study.true_parameters, plan.notes + outcome.notes
             write_report(
                 folder, plan.facts["command"], estimates, outcome.findings, metrics, truth, notes, outcome.images
             )
@@ -36,7 +39,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
     except OSError as error:
         raise write_failed(error, Path(error.filename or folder)) from error
     tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
-    print_summary(estimates, problem.data.study.true_parameters, metrics, outcome.findings.intervals)
+    print_summary(estimates, problem.study.true_parameters, metrics, outcome.findings.intervals)
     tell(outcome.notes)
     for warning in outcome.findings.warnings:
         print(f"Warning: {warning}", file=sys.stderr)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from app.config.load import config_from_dict
 from app.errors import InputError, RunFailed
-from app.runs.train import run
+from app.runs.run import run
 from app.training.launch import read_order
 
 

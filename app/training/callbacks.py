@@ -1,4 +1,4 @@
-"""What happens around the training steps: figures, scores and the progress bar."""
+"""What happens around the training steps: figures, scores, the progress bar and checkpoints."""
 
 import sys
 import time
@@ -11,10 +11,14 @@ from lightning import Callback, Trainer
 from torchmetrics import MeanMetric
 from tqdm import tqdm
 
-from app.training.metrics import score_rates
+from app.reports.scores import score_rates
 from app.training.module import WakeSleep
+from app.training.saver import Saver
 from app.training.schedule import Task
+from app.training.signals import Signals, Stopped
 from app.training.tracking import Tracker
+
+SAVE_SECONDS = 120
 
 
 class _AfterBatch(Callback):
@@ -97,3 +101,36 @@ class Progress(_AfterBatch):
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
+
+
+class Saving(Callback):
+    """Saves after the warm-up, after each round, every few minutes, on a signal, and when training ends.
+
+    Lightning's own counters and signal handling do not fit wake-sleep.
+    """
+
+    def __init__(self, saver: Saver, signals: Signals) -> None:
+        self.saver, self.signals, self.due = saver, signals, False
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.counted_until = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
+        late = module.ranks.largest(time.perf_counter() - self.counted_until > SAVE_SECONDS)
+        number = module.ranks.largest(self.signals.received)
+        self.due = bool(self.due or late or outputs["task"].closes_round)
+        # While steps are being skipped, the file on disk may be the last good one.
+        if number or (self.due and not module.skipping):
+            self._save_training(trainer, module)
+        if number:
+            raise Stopped(number)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self.saver.saved_iteration != module.counters["iteration"]:
+            self._save_training(trainer, module)
+
+    def _save_training(self, trainer: Trainer, module: WakeSleep) -> None:
+        self.saver.seconds += time.perf_counter() - self.counted_until
+        states = [optimizer.state_dict() for optimizer in trainer.optimizers]
+        self.saver.save(module, dict(zip(module.phases, states, strict=True)))
+        self.counted_until, self.due = time.perf_counter(), False

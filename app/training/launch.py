@@ -19,13 +19,14 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
 from app.errors import RunFailed
-from app.training.ranks import Ranks
+from app.training.ranks import LOST, Ranks, explaining_lost_ranks
 from app.training.trainer import OwnEnvironment
 
 # A dead process closes its connections, which ends any wait at once. These bound the wait for a silent machine.
 STEP_TIMEOUT, WORK_TIMEOUT = timedelta(minutes=30), timedelta(days=1)
 GRACE_SECONDS = 60
-LOST = "Another rank of this run stopped or cannot be reached. Its own output may say why."
+# Were DDP the group's last owner, freeing it would join gloo's threads under the interpreter's lock, which they need.
+_LATEST_GROUP: list[object] = []
 
 
 @contextmanager
@@ -38,6 +39,7 @@ def connected(trainer: Trainer, worker: list[str], order: str) -> Iterator[Ranks
     cluster, device = strategy.cluster_environment, strategy.root_device
     assert cluster is not None and strategy.accelerator is not None
     strategy.accelerator.setup_device(device)
+    _LATEST_GROUP.clear()
     with ExitStack() as stack:
         stack.callback(lambda: distributed.is_initialized() and distributed.destroy_process_group())
         if isinstance(cluster, OwnEnvironment) and "LOCAL_RANK" not in os.environ:
@@ -55,19 +57,10 @@ def connected(trainer: Trainer, worker: list[str], order: str) -> Iterator[Ranks
                 f"The ranks could not meet at {cluster.main_address}:{cluster.main_port} "
                 f"({str(error).splitlines()[0]}). Check MASTER_ADDR and MASTER_PORT."
             ) from error
+        _LATEST_GROUP.append(distributed.group.WORLD)
         with explaining_lost_ranks():
             patient = distributed.new_group(backend="gloo", timeout=WORK_TIMEOUT)
             yield Ranks(trainer.global_rank, trainer.world_size, device, patient)
-
-
-@contextmanager
-def explaining_lost_ranks() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        if isinstance(error, distributed.DistError) or "gloo" in str(error).lower():  # gloo's errors have no type
-            raise RunFailed(LOST) from error
-        raise
 
 
 def read_order() -> str:

@@ -1,5 +1,7 @@
 """Fitting with the exact solver, where the likelihood can be maximised directly."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
@@ -7,7 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from app.errors import InputError
-from app.inference.exact import exact_log_likelihood
+from app.inference.exact import ExactLikelihood
 from app.model.study import Group
 from app.training.module import WakeSleep
 from app.training.schedule import Task
@@ -20,17 +22,22 @@ SETTLED = 1e-6  # nats gained in a round
 class MaximumLikelihood(WakeSleep):
     """Each round is a run of L-BFGS on all the data, shared among the ranks. It ends once a round gains nothing."""
 
+    @cached_property
+    def likelihood(self) -> ExactLikelihood | None:
+        """Of this rank's groups."""
+        own = self.groups[self.ranks.rank :: self.ranks.count]
+        return ExactLikelihood(self.system, own) if own else None
+
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         weights = list(self.system.parameters())
         losses: list[float] = []
         start = parameters_to_vector(weights).detach()
-        own = self.groups[self.ranks.rank :: self.ranks.count]
 
         def own_share() -> np.ndarray:
             """The loss of this rank's groups, then its gradient."""
-            if not own:
+            if self.likelihood is None:
                 return np.zeros(1 + len(start))
-            loss = -exact_log_likelihood(self.system, own).sum()
+            loss = -self.likelihood().sum()
             return np.append(loss.item(), parameters_to_vector(torch.autograd.grad(loss, weights)).cpu().numpy())
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,76 +1,44 @@
 """Wake-sleep with twisted SMC (Algorithm 2 of the paper), for every method and every system."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
 from app.inference.diagnosis import check_alive
-from app.inference.method import Method
 from app.model.batch import Batch
 from app.model.paths import draw_steps
 from app.model.study import Group
-from app.model.system import LatentSystem
 from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
-from app.training.options import TrainingOptions
-from app.training.ranks import Ranks
-from app.training.schedule import Schedule, Task
+from app.training.learner import Learner, trained_weights
+from app.training.schedule import Task
 from app.training.wake import wake_batch
 from app.twists.learned import LearnedMethod
 
 AVERAGING_POWER = 3  # step t counts as t**3 in the average, which so forgets the start without knowing the end
 DEATHS_IN_A_ROW = 5
-# The same on every rank, so that rank 0's checkpoint serves them all.
-COUNTERS = ("iteration", "settled", "skipped_steps", "sleep_skips_in_a_row", "wake_skips_in_a_row", "deaths_in_a_row")
-Module = TypeVar("Module", bound=nn.Module)
 
 
-class WakeSleep(LightningModule):
+class WakeSleep(Learner, LightningModule):
     """One Lightning batch is one sleep or wake batch, with all the optimizer steps that reuse it.
 
-    `system` and `method` are trained. `final_system` and `final_method` are their running averages, and are what
-    a run reports. Randomness and learning rates follow from the iteration, so a resumed run repeats an unbroken one.
+    Randomness and learning rates follow from the iteration, so a resumed run repeats an unbroken one.
     """
 
-    def __init__(
-        self,
-        system: LatentSystem,
-        method: Method,
-        groups: list[Group],
-        options: TrainingOptions,
-        schedule: Schedule,
-        seed: int,
-        ranks: Ranks | None = None,
-    ) -> None:
-        super().__init__()
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        super().__init__(*arguments, **named)
         self.automatic_optimization = False
-        self.system, self.method, self.groups = system, method, groups
-        self.options, self.schedule, self.seed, self.ranks = options, schedule, seed, ranks or Ranks()
-        self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
-        self.counters = dict.fromkeys(COUNTERS, 0)
-        self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
-        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if _weights(part)]
-
-    @property
-    def finished(self) -> bool:
-        return bool(self.counters["settled"]) or self.counters["iteration"] >= len(self.schedule)
-
-    @property
-    def skipping(self) -> bool:
-        """Whether the latest step of a phase was not finite."""
-        return any(self.counters[f"{phase}_skips_in_a_row"] for phase in self.phases)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
         optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(_weights(self.method), sleep.learning_rate, foreach=True)
+            torch.optim.Adam(trained_weights(self.method), sleep.learning_rate, foreach=True)
             if phase == "sleep"
-            else torch.optim.Adam(_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
+            else torch.optim.Adam(trained_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
             for phase in self.phases
         ]
         for phase, optimizer in zip(self.phases, optimizers, strict=True):
@@ -160,11 +128,3 @@ class WakeSleep(LightningModule):
         share = (AVERAGING_POWER + 1) / (step + AVERAGING_POWER + 1) if self.options.averaging else 1.0
         for mean, weight in zip(average.parameters(), latest.parameters(), strict=True):
             mean.lerp_(weight, share)
-
-
-def _weights(module: nn.Module) -> list[nn.Parameter]:
-    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
-
-
-def _frozen(module: Module) -> Module:
-    return deepcopy(module).requires_grad_(False)

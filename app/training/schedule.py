@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from app.inference.options import InferenceOptions
 from app.training.options import TrainingOptions
-from datamodules.base import Request
+from datamodules.request import Request
 
 SLEEP_NODES, WAKE_NODES = 1024, 4096
 

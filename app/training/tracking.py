@@ -1,5 +1,7 @@
 """Where a run's figures go: W&B, and a CSV file in its folder. A failure of W&B never ends the run."""
 
+from __future__ import annotations
+
 import configparser
 import math
 import netrc
@@ -9,12 +11,13 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from lightning.pytorch.loggers import WandbLogger
-
 from app.training.history import HistoryFile
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import WandbLogger
 
 # Each family of figures, and the figure that it is drawn against.
 AXES = {
@@ -115,6 +118,7 @@ def _wandb_logger(folder: Path, mode: str, run_id: str, config: dict[str, Any], 
     if offline:
         os.environ["WANDB_ERROR_REPORTING"] = "false"
     import wandb
+    from lightning.pytorch.loggers import WandbLogger
 
     # The system statistics ask a cloud metadata address, even offline.
     settings: dict[str, Any] = dict.fromkeys(("x_disable_stats", "x_disable_meta", "x_disable_machine_info"), offline)

@@ -28,6 +28,13 @@ class OwnEnvironment(LightningEnvironment):
         return True
 
 
+class AlreadyLaunched(DDPStrategy):
+    """The ranks are running by now. Lightning's launcher would have nothing to do, but to refuse notebooks."""
+
+    def _configure_launcher(self) -> None:
+        self._launcher = None
+
+
 def make_trainer(options: dict[str, Any]) -> Trainer:
     """A trainer with no callbacks yet, on one device unless `options` or a launcher asks for more."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -40,7 +47,7 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
         if settings.get("accelerator", "auto") == "auto":
             settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         # Each phase uses only its own half of the weights, and no buffer ever changes.
-        settings["strategy"] = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+        settings["strategy"] = AlreadyLaunched(find_unused_parameters=True, broadcast_buffers=False)
         trainer = Trainer(**settings, plugins=[cluster])
         for key, given in (("devices", trainer.num_devices), ("num_nodes", trainer.num_nodes)):
             if launched.get(key, given) != given:

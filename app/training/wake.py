@@ -7,13 +7,14 @@ import torch
 from jaxtyping import Float
 from torch import Generator, Tensor
 
+from app.inference.compiled.density import weighted_log_moves
 from app.inference.gibbs import sweep
 from app.inference.guide import compute_guide, mean_field_objective
 from app.inference.history import History
 from app.inference.method import Method
 from app.model.batch import Batch
 from app.model.declared import DeclaredSystem
-from app.model.paths import draw_steps, log_density
+from app.model.paths import draw_steps, log_density, log_start_and_results
 from app.model.system import LatentSystem
 from app.training.options import WakeOptions
 
@@ -53,7 +54,12 @@ def wake_batch(
         if sweeps and isinstance(system, DeclaredSystem):
             # At the present parameters, so that reusing the batch gives a fresh gradient for little work.
             paths = sweep(system, batch, paths, sweeps, generator, marginals=False).paths
-        density = log_density(system, batch, paths, *draw_steps(batch, options.times, generator))
-        return -(torch.where(counted, density, 0.0) * weights).sum() / nodes
+        moves: Tensor | float = 0.0
+        if isinstance(system, DeclaredSystem) and batch.device.type == "cpu" and not options.times:
+            density = log_start_and_results(system, batch, paths)
+            moves = weighted_log_moves(system.rates, batch, paths, weights * counted)
+        else:
+            density = log_density(system, batch, paths, *draw_steps(batch, options.times, generator))
+        return -((torch.where(counted, density, 0.0) * weights).sum() + moves) / nodes
 
     return WakeBatch(loss, history.log_likelihood, history)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.inference.compiled.runtime import THREADED_SITES, Edges, array, edges_of, in_parallel, inlined, kernel
+from app.inference.compiled.runtime import THREADED_SITES, Edges, array, edges_of, in_parallel, inlined, reordering
 from app.model.batch import Steps
 from app.twists.context import Context
 
@@ -45,7 +45,7 @@ class CompiledTable:
         nodes, _, count = states.shape
         values, scores = np.zeros((len(self.sizes), count)), np.zeros((nodes, exits, count), np.float32)
         arguments = self.layout, *self.edges, array(table), position, times.start, array(states[:, 0], np.int8)
-        in_parallel(_evaluate, self.sizes, *arguments, values, scores, threaded=nodes * count >= THREADED_SITES)
+        in_parallel(_evaluate, self.sizes, *arguments, values, scores, threaded=nodes * count >= THREADED_SITES // 4)
         return values, scores
 
 
@@ -54,7 +54,7 @@ def _hardswish(value: np.float32) -> np.float32:
     return value * min(max(value + np.float32(3), np.float32(0)), np.float32(6)) * np.float32(1 / 6)
 
 
-@kernel
+@reordering
 def _evaluate(
     first: int, last: int, layout: Layout, incoming: Edges, outgoing: Edges, table: np.ndarray, position: int,
     time: int, states: np.ndarray, values: np.ndarray, scores: np.ndarray,

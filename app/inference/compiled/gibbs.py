@@ -1,173 +1,207 @@
-"""Gibbs sweeps for contact rates: redraw one node's whole path, given all the others."""
-
-import math
+"""Gibbs sweeps for contact rates: redraw one node's whole path, given all the others. Each lane is a chain."""
 
 import numpy as np
 
-from app.inference.compiled.node import Chain, backward, forward, new_chain, set_contact_rates, stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, inlined, kernel, unsigned
+from app.inference.compiled.draws import new_stream, uniform
+from app.inference.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    anywhere,
+    double,
+    get,
+    lane_numbers,
+    larger,
+    put,
+    single,
+    small,
+    summed,
+    where,
+)
+from app.inference.compiled.node import (
+    TINY,
+    Chain,
+    backward,
+    forward,
+    new_chain,
+    set_contact_rates,
+    start,
+    stay_and_share,
+)
+from app.inference.compiled.runtime import Contacts, Links, Targets, aligned, inlined, kernel, part, unsigned
 
-# Pressure is kept up by adding and subtracting weights. What is left of it below this share is rounding.
+# Pressure is kept up by adding and subtracting weights, in float64. What is left below this share is rounding.
 ROUNDING = 1e-11
 
 
 @kernel
 def sweep_tasks(
     first: int, last: int, targets: Targets, contacts: Contacts, outgoing: Links, initial: np.ndarray,
-    potentials: np.ndarray, sweeps: int, counted_from: int, seeds: np.ndarray, paths: np.ndarray,
+    potentials: np.ndarray, sweeps: int, counted_from: int, chains: int, seeds: np.ndarray, paths: np.ndarray,
     marginals: np.ndarray,
 ) -> None:  # fmt: skip
-    """A task is one chain of one group. `paths` is [chain, node, time]; `marginals` adds a state axis."""
+    """A task is one block of chains of one group.
+
+    `paths` is [block, node, time, lane], and `marginals`, summed over the lanes, [block, node, time, state].
+    """
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
-    chain = new_chain(num_steps, targets)
-    exit_slope = contacts.slope.sum(axis=2)
-    hazard, drawn = np.empty((channels, num_steps)), np.empty(num_steps + 1, np.int8)
+    chain, hazard = new_chain(num_steps, targets), aligned((channels, num_steps, WIDTH))
+    drawn, nowhere = np.empty((num_steps + 1, WIDTH), np.int8), np.full((num_steps + 1, WIDTH), -1, np.int8)
+    changes, widths = (
+        (np.empty(num_steps, np.int64), aligned((num_steps, WIDTH), np.float64)),
+        contacts.widths[0].copy(),
+    )
+    largest = 0
     for task in range(first, last):
-        group, copy = divmod(task, len(paths))
+        largest = max(largest, contacts.first_node[task // len(paths) + 1] - contacts.first_node[task // len(paths)])
+    pressure = aligned((largest, channels, num_steps, WIDTH), np.float64)
+    for task in range(first, last):
+        group, block = divmod(task, len(paths))
         offset, end = contacts.first_node[group], contacts.first_node[group + 1]
-        widths, length, path = contacts.widths[group], contacts.lengths[group], paths[copy]
-        np.random.seed(seeds[task])  # numba's own generator, one per thread; NumPy's is untouched
-        pressure = np.zeros((end - offset, channels, num_steps))
+        length, path, stream = contacts.lengths[group], paths[block], new_stream(seeds[task])
+        pressure[: end - offset] = 0
         for node in range(offset, end):
-            _spread(contacts, outgoing, node, offset, path[node], 0, length, 1.0, pressure)
+            _spread(contacts, outgoing, node, offset, nowhere, path[node], length, changes, pressure)
         for sweep in range(sweeps):
             for node in range(offset, end):
-                set_contact_rates(chain, targets, contacts, node, pressure[node - offset], length)
-                _set_factor(chain, targets, contacts, outgoing, exit_slope, node, group, path, pressure, hazard)
+                row, own = min(node, len(contacts.base) - 1), path[node]
+                for step in range(length):
+                    widths[step] = contacts.widths[group, step] * (step >= contacts.entry[node])
+                set_contact_rates(
+                    chain, targets, contacts.base[row], contacts.slope[row], pressure[node - offset], length
+                )
+                _set_factor(chain, targets, contacts, outgoing, node, group, path, pressure, hazard, changes[0])
                 backward(chain, targets, widths, potentials[node], length)
+                stuck = start(chain, targets, initial[node]) < TINY  # no path has a probability that a float32 holds
                 if sweep >= counted_from:
-                    forward(chain, targets, initial[node], length)
-                    _add_marginals(chain, targets, length, marginals[copy, node])
-                if _draw(chain, targets, initial[node], length, drawn):
-                    _replace(contacts, outgoing, node, offset, path[node], drawn, length, pressure)
+                    forward(chain, targets, length)
+                    _add_marginals(chain, targets, own, stuck, chains - block * WIDTH, length, marginals[block, node])
+                _draw(chain, targets, own, stuck, length, stream, drawn)
+                _spread(contacts, outgoing, node, offset, own, drawn, length, changes, pressure)
+                for time in range(num_steps + 1):
+                    put(own, time, get(drawn, min(time, length)))
 
 
-@kernel
+@part
 def _spread(
-    contacts: Contacts, outgoing: Links, node: int, offset: int, path: np.ndarray, start: int, stop: int, sign: float,
-    pressure: np.ndarray,
+    contacts: Contacts, outgoing: Links, node: int, offset: int, before: np.ndarray, after: np.ndarray, length: int,
+    changes: tuple[np.ndarray, np.ndarray], pressure: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add or remove the pressure that a node exerts during some steps."""
-    state_of, (first, each, weights) = contacts.state_of, outgoing
-    while start < stop:
-        until = start + 1
-        while until < stop and path[until] == path[start]:
-            until += 1
-        for channel in range(len(state_of)):
-            if state_of[channel] == path[start]:
-                for link in range(first[node], first[node + 1]):
-                    weight, other = weights[link, channel], each[link]["other"] - offset
-                    opens, closes = max(start, each[link]["start"]), min(until, each[link]["stop"])
-                    for step in range(unsigned(opens), unsigned(closes)):
-                        value = pressure[other, channel, step] + sign * weight
-                        pressure[other, channel, step] = value if value > ROUNDING * weight else 0.0
-        start = until
+    """Replace the pressure that one path of a node exerts by that of another."""
+    (first, each, weights), (steps, signs) = outgoing, changes
+    for channel, state in enumerate(contacts.state_of):
+        count = 0
+        for step in range(length):
+            was, now = get(before, step) == state, get(after, step) == state
+            steps[count] = step
+            put(signs, count, double(now) - double(was))
+            count += anywhere(was ^ now)
+        for link in range(first[node], first[node + 1]):
+            weight, other = weights[link, channel], each[link]["other"] - offset
+            opens, closes = each[link]["start"], each[link]["stop"]
+            for change in range(count):
+                step, sign = steps[change], get(signs, change)
+                if opens <= step < closes:
+                    value = get(pressure, other, channel, step) + sign * weight
+                    put(pressure, other, channel, step, where(value > sign * (-ROUNDING * weight), value, 0.0))
 
 
-@kernel
-def _replace(
-    contacts: Contacts, outgoing: Links, node: int, offset: int, path: np.ndarray, drawn: np.ndarray, length: int,
-    pressure: np.ndarray,
-) -> None:  # fmt: skip
-    step = 0
-    while step < length:
-        stop = step
-        while stop < length and path[stop] != drawn[stop]:
-            stop += 1
-        if stop > step:
-            _spread(contacts, outgoing, node, offset, path, step, stop, -1.0, pressure)
-            _spread(contacts, outgoing, node, offset, drawn, step, stop, 1.0, pressure)
-        step = stop + 1
-    for time in range(len(path)):
-        path[time] = drawn[min(time, length)]
-
-
-@kernel
+@part
 def _set_factor(
-    chain: Chain, targets: Targets, contacts: Contacts, outgoing: Links, exit_slope: np.ndarray, node: int, group: int,
-    path: np.ndarray, pressure: np.ndarray, hazard: np.ndarray,
+    chain: Chain, targets: Targets, contacts: Contacts, outgoing: Links, node: int, group: int, path: np.ndarray,
+    pressure: np.ndarray, hazard: np.ndarray, steps: np.ndarray,
 ) -> None:  # fmt: skip
     """The probability of the neighbours' steps, for each state that this node could be in."""
     base, slope, state_of, _, first_node, widths, lengths = contacts
     first, each, weights = outgoing
-    factor, offset, length = chain.factor, first_node[group], lengths[group]
-    factor[:] = 1.0
-    hazard[:] = 0.0
+    factor, length = chain.factor, lengths[group]
+    for step in range(length):
+        for state in range(len(targets)):
+            put(factor, step, state, 1.0)
+    for channel in range(len(hazard)):
+        for step in range(length):
+            put(hazard, channel, step, 0.0)
     for link in range(first[node], first[node + 1]):
-        other, start, stop = each[link]["other"], each[link]["start"], min(each[link]["stop"], length)
-        theirs, row = path[other], min(other, len(base) - 1)
-        while start < stop:
-            source, step = theirs[start], start
-            while step < stop and theirs[unsigned(step + 1)] == source:
-                step += 1
-            sensitive = False
+        other, opens, closes = each[link]["other"], each[link]["start"], min(each[link]["stop"], length)
+        row = min(other, len(base) - 1)
+        for source in range(len(targets)):
+            count = 0  # of the steps in which some lane leaves `source`; a branch for each would be mispredicted
             for channel in range(len(hazard)):
-                added = weights[link, channel] * exit_slope[row, source, channel]
-                if added > 0:
-                    sensitive = True
-                    for stayed in range(unsigned(start), unsigned(step)):
-                        hazard[channel, stayed] += added
-            start = step + 1
-            if step == stop or not sensitive:
-                continue
-            own, largest = path[node, step], 1e-300
-            for state in range(len(targets)):
-                total, taken = 0.0, 0.0
+                added = np.float32(0)
                 for exit in range(len(targets[0])):
-                    rate = base[row, source, exit]
-                    for channel in range(len(hazard)):
-                        weight = weights[link, channel]
-                        rest = pressure[other - offset, channel, step] - weight * (state_of[channel] == own)
-                        rest = rest if rest > ROUNDING * weight else 0.0
-                        rate += slope[row, source, exit, channel] * (rest + weight * (state_of[channel] == state))
-                    total += rate
-                    taken += rate * (targets[source][exit] == theirs[step + 1])
-                factor[step, state] *= taken * stay_and_share(total, widths[group, step])[1]
-                largest = max(largest, factor[step, state])
-            for state in range(len(targets)):
-                factor[step, state] /= largest
+                    added += weights[link, channel] * slope[row, source, exit, channel]
+                if added > 0:
+                    count = 0
+                    for step in range(opens, closes):
+                        here, after = get(path, other, step) == source, get(path, other, step + 1)
+                        put(
+                            hazard,
+                            channel,
+                            step,
+                            get(hazard, channel, step) + where(here & (after == source), added, 0.0),
+                        )
+                        steps[unsigned(count)] = step
+                        count += anywhere(here & (after != source))
+            for step in steps[:count]:
+                own, after = get(path, node, step), get(path, other, step + 1)
+                jumped, largest = (get(path, other, step) == source) & (after != source), single(TINY)
+                for state in range(len(targets)):
+                    total, taken = single(0.0), single(0.0)
+                    for exit in range(len(targets[0])):
+                        rate = get(base, row, source, exit)
+                        for channel, feeding in enumerate(state_of):
+                            weight = get(weights, link, channel)
+                            rest = get(pressure, other - first_node[group], channel, step) - where(
+                                own == feeding, weight, 0.0
+                            )
+                            rest = where(single(rest) > ROUNDING * weight, single(rest), 0.0)
+                            rate += (rest + weight * np.float32(feeding == state)) * get(
+                                slope, row, source, exit, channel
+                            )
+                        total += rate
+                        taken += where(after == targets[source][exit], rate, 0.0)
+                    chance = where(jumped, taken * stay_and_share(total, get(widths, group, step))[1], 1.0)
+                    put(factor, step, state, get(factor, step, state) * chance)
+                    largest = larger(largest, get(factor, step, state))
+                for state in range(len(targets)):
+                    put(factor, step, state, get(factor, step, state) * (1 / largest))
     for channel, state in enumerate(state_of):
         for step in range(length):
-            factor[step, state] *= _survival(hazard[channel, step], widths[group, step])
+            survival = larger(stay_and_share(get(hazard, channel, step), get(widths, group, step))[0], 1e-30)
+            put(factor, step, state, get(factor, step, state) * survival)
 
 
 @inlined
-def _survival(rate: float, width: float) -> float:
-    return stay_and_share(rate, width)[0] if rate * width < 0.25 else math.exp(-min(rate * width, 600.0))
+def _pick(chosen: Lanes, mark: Lanes, chance: Lanes, option: int) -> tuple[Lanes, Lanes]:
+    """The last possible option that starts below the mark wins, so rounding cannot pick an impossible one."""
+    return where((chance > 0) & (mark >= 0), option, chosen), mark - chance
 
 
-@kernel
-def _draw(chain: Chain, targets: Targets, initial: np.ndarray, length: int, drawn: np.ndarray) -> bool:
-    """Sample forwards. False if the node has no path of representable probability, and should keep its own."""
-    rates, stay, per_rate, _, fit, _, ahead, _ = chain
-    total, state = 0.0, -1
-    for candidate in range(len(targets)):
-        weight = initial[candidate] * ahead[0, candidate]
-        total += weight
-        if weight > 0 and np.random.random() * total < weight:
-            state = candidate
-    if state < 0:
-        return False
-    drawn[0] = state
-    # One draw settles how long a stay lasts: it ends when the chance of having stayed falls to that draw.
-    threshold, stayed = np.random.random(), 1.0
+@part
+def _draw(
+    chain: Chain, targets: Targets, own: np.ndarray, stuck: Lanes, length: int, stream: np.ndarray, drawn: np.ndarray
+) -> None:
+    """Sample forwards. The lanes that are `stuck` keep their own path."""
+    stay, jump = chain.stay, chain.jump
+    states, mark = small(0), uniform(stream)
+    for state in range(len(targets)):
+        states, mark = _pick(states, mark, get(chain.marginals, 0, state), state)
+    put(drawn, 0, where(stuck, get(own, 0), states))
     for step in range(length):
-        stayed *= stay[step, state] * ahead[step + 1, state] / fit[step, state]
-        if stayed <= threshold:
-            source, total = state, 0.0
+        draw, before = uniform(stream), states
+        for source in range(len(targets)):
+            chosen, mark = small(source), draw
             for exit in range(len(targets[0])):
-                weight = rates[step, source, exit] * per_rate[step, source] * ahead[step + 1, targets[source][exit]]
-                total += weight
-                if weight > 0 and np.random.random() * total < weight:
-                    state = targets[source][exit]
-            threshold, stayed = np.random.random(), 1.0
-        drawn[step + 1] = state
-    return True
+                chosen, mark = _pick(chosen, mark, get(jump, step, source, exit), targets[source][exit])
+            states = where(before == source, _pick(chosen, mark, get(stay, step, source), source)[0], states)
+        put(drawn, step + 1, where(stuck, get(own, step + 1), states))
 
 
-@kernel
-def _add_marginals(chain: Chain, targets: Targets, length: int, into: np.ndarray) -> None:
-    marginals = chain.marginals
+@part
+def _add_marginals(
+    chain: Chain, targets: Targets, own: np.ndarray, stuck: Lanes, used: int, length: int, into: np.ndarray
+) -> None:
+    marginals, counted = chain.marginals, lane_numbers() < used
     for time in range(length + 1):
         for state in range(len(targets)):
-            into[time, state] += marginals[time, state]
+            value = where(stuck, single(get(own, time) == state), get(marginals, time, state))
+            into[time, state] += summed(where(counted, value, 0.0))

@@ -1,21 +1,46 @@
-"""The guide's passes, compiled. `app.inference.guide` holds the torch reference."""
+"""The guide's passes, compiled, with a node in each lane. `app.inference.guide` holds the torch reference."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from app.inference.compiled.node import LEAST_MARGINAL, Chain, backward, forward, new_chain, set_contact_rates
+from app.inference.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    anywhere,
+    double,
+    get,
+    lane_numbers,
+    larger,
+    put,
+    single,
+    where,
+)
+from app.inference.compiled.node import (
+    LEAST_MARGINAL,
+    TINY,
+    Chain,
+    backward,
+    forward,
+    new_chain,
+    quick_log,
+    set_contact_rates,
+    start,
+    stay_and_share,
+)
+from app.inference.compiled.rows import into_lanes, into_rows
 from app.inference.compiled.runtime import (
     Contacts,
     Links,
     Targets,
+    aligned,
     array,
     as_targets,
     contacts_of,
     in_parallel,
     kernel,
     links_of,
-    unsigned,
+    part,
 )
 from app.model.batch import Batch
 from app.model.declared import ContactRates
@@ -23,16 +48,18 @@ from app.model.declared import ContactRates
 # Contacts start out absent. From even marginals the iteration can settle on an outbreak that the results deny.
 FIRST_MARGINAL = 0.001
 DAMPING = 0.5  # undamped feedback oscillates where results are few
-SETTLED = 0.01  # a group is done when no marginal of a contact state moves by more than this
+SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
+LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
+BUNDLE_NODES = WIDTH * WIDTH  # small groups are iterated together, so that they fill the lanes
 
 
 def smooth_frozen(
     rates: Tensor, widths: Tensor, targets: Tensor, initial: Tensor, potentials: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One pass over all nodes at given rates: twist, marginals, log evidence and its derivative in the rates."""
-    outputs = [np.empty(shape, np.float32) for shape in (potentials.shape, potentials.shape, len(rates), rates.shape)]
+    """One pass over all nodes at given rates: log twist, marginals, log evidence and its derivative in the rates."""
+    outputs = (*_outputs(potentials), np.empty(rates.shape, np.float32))
     inputs = [array(tensor) for tensor in (rates, widths, initial, potentials, factor)]
-    in_parallel(_smooth_frozen, np.ones(len(rates)), as_targets(targets), *inputs, *outputs)
+    in_parallel(_smooth_frozen, np.ones(-(-len(rates) // WIDTH)), as_targets(targets), *inputs, *outputs)
     twist, marginals, evidence, sensitivity = (torch.from_numpy(output).to(rates.dtype) for output in outputs)
     return twist, marginals, evidence, sensitivity
 
@@ -41,13 +68,29 @@ def smooth_contacts(
     rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed."""
-    outputs = [np.empty(shape, np.float32) for shape in (potentials.shape, potentials.shape, len(initial))]
-    contacts = contacts_of(rates, batch)
+    outputs, contacts = _outputs(potentials), contacts_of(rates, batch)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    arguments = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), array(potentials), iterations
-    in_parallel(_smooth_contacts, np.diff(contacts.first_node) * (contacts.lengths + 1), *arguments, *outputs)
-    twist, marginals, evidence = (torch.from_numpy(output).to(batch.dtype) for output in outputs)
-    return twist, marginals, evidence
+    bounds = [0]
+    while bounds[-1] < batch.graph.num_groups:
+        full = np.searchsorted(contacts.first_node, contacts.first_node[bounds[-1]] + BUNDLE_NODES - WIDTH)
+        bounds.append(min(int(full), batch.graph.num_groups))
+    inputs = (
+        as_targets(rates.targets),
+        contacts,
+        incoming,
+        outgoing,
+        array(initial),
+        array(potentials),
+        iterations,
+        SETTLED,
+    )
+    in_parallel(_smooth_contacts, np.diff(contacts.first_node[bounds]), np.array(bounds), *inputs, *outputs)
+    twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
+    return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
+
+
+def _outputs(potentials: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.empty(potentials.shape, np.float32), np.empty(potentials.shape, np.float32), np.empty(len(potentials))
 
 
 @kernel
@@ -58,131 +101,181 @@ def _smooth_frozen(
 ) -> None:  # fmt: skip
     length = rates.shape[1]
     chain = new_chain(length, targets)
-    for node in range(first, last):
-        for step in range(length):
-            for state in range(len(targets)):
-                chain.factor[step, state] = factor[node, step, state]
-                for exit in range(len(targets[0])):
-                    chain.rates[step, state, exit] = rates[node, step, state, exit]
-        log_total = backward(chain, targets, widths[node], potentials[node], length)
-        log_total += forward(chain, targets, initial[node], length)
-        evidence[node] = log_total - _store(chain, targets, length, twist[node], marginals[node])
+    own_widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
+    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
+    for block in range(first, last):
+        nodes = np.minimum(np.arange(block * WIDTH, (block + 1) * WIDTH), len(rates) - 1)
+        into_lanes(rates, nodes, chain.rates)
+        into_lanes(factor, nodes, chain.factor)
+        into_lanes(widths, nodes, own_widths)
+        into_lanes(potentials, nodes, own_potentials)
+        into_lanes(initial, nodes, own_initial)
+        backward(chain, targets, own_widths, own_potentials, length)
+        total = start(chain, targets, own_initial)
+        forward(chain, targets, length)
+        _store(chain, targets, total, length, nodes, twist, marginals, evidence)
         for state in range(len(targets)):
-            _sensitivity(chain, targets, widths[node], state, length, sensitivity[node])
+            _sensitivity(chain, targets, own_widths, state, length, slopes)
+        into_rows(sensitivity, nodes, slopes)
 
 
 @kernel
 def _smooth_contacts(
-    first: int, last: int, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: np.ndarray, iterations: int, twist: np.ndarray, marginals: np.ndarray,
-    evidence: np.ndarray,
+    first: int, last: int, bounds: np.ndarray, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
+    initial: np.ndarray, potentials: np.ndarray, iterations: int, settled: float, twist: np.ndarray,
+    marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
-    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
-    chain = new_chain(num_steps, targets)
-    pressure, feedback = np.empty((channels, num_steps), np.float32), np.empty((channels, num_steps), np.float32)
-    sensitivity = np.zeros(chain.rates.shape, np.float32)
-    for group in range(first, last):
-        offset, end = contacts.first_node[group], contacts.first_node[group + 1]
-        widths, length = contacts.widths[group], contacts.lengths[group]
+    channels, num_steps, first_node = len(contacts.state_of), contacts.widths.shape[1], contacts.first_node
+    chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
+    along_links = channels, spans * WIDTH, WIDTH
+    widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
+    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
+    base = aligned((len(targets), len(targets[0]), WIDTH))
+    slope = aligned((len(targets), len(targets[0]), channels, WIDTH))
+    received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
+    entries, lanes = np.empty((1, WIDTH), np.int64), np.arange(WIDTH)
+    for bundle in range(first, last):
+        groups = np.arange(bounds[bundle], bounds[bundle + 1])
+        offset, end, length = first_node[groups[0]], first_node[groups[-1] + 1], contacts.lengths[groups].max()
+        largest = (first_node[groups + 1] - first_node[groups]).max()
+        # A block's nodes lie this far apart, so they are seldom neighbours, and never in a small group.
+        blocks = max(-((offset - end) // WIDTH), min(largest, WIDTH))
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
-        present = np.full((end - offset, channels, num_steps), FIRST_MARGINAL, np.float32)
-        pull = np.zeros((end - offset, channels, num_steps), np.float32)
-        change = 0.0 if end - offset == 1 else 1.0
+        present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
+        present.fill(FIRST_MARGINAL)
+        moving = largest > 1
         for iteration in range(iterations):
-            final = iteration == iterations - 1 or change < SETTLED
-            change = 0.0
-            for node in range(offset, end):
-                _gather(incoming, node, offset, present, length, pressure)
-                _gather(outgoing, node, offset, pull, length, feedback)
-                set_contact_rates(chain, targets, contacts, node, pressure, length)
-                _set_factor(chain, contacts, feedback, length)
-                log_total = backward(chain, targets, widths, potentials[node], length)
-                log_total += forward(chain, targets, initial[node], length)
+            final, moving = iteration == iterations - 1 or not moving, False
+            for block in range(blocks):
+                local = block + blocks * np.minimum(lanes, (end - offset - 1 - block) // blocks)
+                nodes, rows = local + offset, np.minimum(local + offset, len(contacts.base) - 1)
+                into_lanes(contacts.base, rows, base)
+                into_lanes(contacts.slope, rows, slope)
+                into_lanes(initial, nodes, own_initial)
+                into_lanes(potentials, nodes, own_potentials)
+                into_lanes(contacts.widths, np.searchsorted(first_node, nodes, "right") - 1, widths)
+                entries[0] = contacts.entry[nodes]
+                for step in range(entries.max()):
+                    put(widths, step, where(get(entries, 0) > step, 0.0, get(widths, step)))
+                _gather(incoming, nodes, offset, present, sums)
+                into_lanes(sums, lanes, received)
+                set_contact_rates(chain, targets, base, slope, received, length)
+                _gather(outgoing, nodes, offset, pull, sums)
+                into_lanes(sums, lanes, received)
+                _set_factor(chain, targets, contacts.state_of, received, length)
+                backward(chain, targets, widths, own_potentials, length)
+                total = start(chain, targets, own_initial)
+                forward(chain, targets, length)
                 if final:
-                    evidence[node] = log_total - _store(chain, targets, length, twist[node], marginals[node])
-                change = max(change, _send_marginals(chain, contacts, length, present[node - offset]))
-                _send_pull(chain, targets, contacts, node, widths, length, sensitivity, pull[node - offset])
+                    _store(chain, targets, total, length, nodes, twist, marginals, evidence)
+                into_lanes(present, local, sent)
+                moving |= _send_marginals(chain, contacts.state_of, length, sent, settled)
+                into_rows(present, local, sent)
+                into_lanes(pull, local, sent)
+                _send_pull(chain, targets, slope, widths, length, slopes, sent)
+                into_rows(pull, local, sent)
             if final:
                 break
 
 
-@kernel
-def _gather(links: Links, node: int, offset: int, sent: np.ndarray, length: int, total: np.ndarray) -> None:
+@part
+def _gather(links: Links, nodes: np.ndarray, offset: int, sent: np.ndarray, sums: np.ndarray) -> None:
+    """Sum what each node's links bring. Here the lanes are steps: `sent` and `sums` end in [block, lane]."""
     first, each, weights = links
-    for channel in range(len(total)):
-        into = total[channel]
-        into[:] = 0
-        for link in range(first[node], first[node + 1]):
-            weight, values = weights[link, channel], sent[each[link]["other"] - offset, channel]
-            for step in range(unsigned(each[link]["start"]), unsigned(min(each[link]["stop"], length))):
-                into[step] += weight * values[step]
+    for lane, node in enumerate(nodes):
+        for channel in range(sent.shape[1]):
+            for block in range(sent.shape[2]):
+                put(sums, lane, channel, block, 0.0)
+            for link in range(first[node], first[node + 1]):
+                other, opens, closes = each[link]["other"] - offset, each[link]["start"], each[link]["stop"]
+                weight = get(weights, link, channel)
+                for block in range(sent.shape[2]):
+                    steps = lane_numbers() + block * WIDTH
+                    brought = where((steps >= opens) & (steps < closes), weight * get(sent, other, channel, block), 0.0)
+                    put(sums, lane, channel, block, get(sums, lane, channel, block) + brought)
 
 
-@kernel
-def _set_factor(chain: Chain, contacts: Contacts, feedback: np.ndarray, length: int) -> None:
-    factor, state_of = chain.factor, contacts.state_of
-    for channel, state in enumerate(state_of):
-        if channel + 1 < len(state_of) and state_of[channel + 1] == state:
-            for step in range(length):  # a state's last channel gets the feedback of them all
-                feedback[channel + 1, step] += feedback[channel, step]
-        else:
-            for step in range(length):
-                value = feedback[channel, step]
-                factor[step, state] = 1 + value if value > 0 else 1 / (1 - value)
-
-
-@kernel
-def _send_marginals(chain: Chain, contacts: Contacts, length: int, present: np.ndarray) -> float:
-    marginals, change = chain.marginals, 0.0
-    for channel, state in enumerate(contacts.state_of):
-        for step in range(length):
-            value = marginals[step, state] + LEAST_MARGINAL
-            change = max(change, abs(value - present[channel, step]))
-            present[channel, step] = value
-    return change
-
-
-@kernel
-def _send_pull(
-    chain: Chain, targets: Targets, contacts: Contacts, node: int, widths: np.ndarray, length: int,
-    sensitivity: np.ndarray, pull: np.ndarray,
-) -> None:  # fmt: skip
-    pull *= 1 - DAMPING
-    row = min(node, len(contacts.slope) - 1)
-    for state in range(len(targets)):
-        if contacts.slope[row, state].sum() > 0:
-            _sensitivity(chain, targets, widths, state, length, sensitivity)
-            for exit in range(len(targets[0])):
-                for channel in range(len(pull)):
-                    slope = DAMPING * contacts.slope[row, state, exit, channel]
-                    for step in range(length):
-                        pull[channel, step] += slope * sensitivity[step, state, exit]
-
-
-@kernel
-def _sensitivity(chain: Chain, targets: Targets, widths: np.ndarray, state: int, length: int, into: np.ndarray) -> None:
-    """``marginal * d log(fit) / d rate`` for each exit of one state."""
-    rates, stay, per_rate, _, fit, _, ahead, marginals = chain
+@part
+def _set_factor(chain: Chain, targets: Targets, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
+    factor = chain.factor
     for step in range(length):
-        total, pull = 0.0, 0.0
+        for state in range(len(targets)):
+            value = single(0.0)
+            for channel in range(len(state_of)):
+                if state_of[channel] == state:
+                    value += get(feedback, channel, step)
+            put(factor, step, state, where(value > 0, 1 + value, 1 / (1 - value)))
+
+
+@part
+def _send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.ndarray, settled: float) -> bool:
+    """Returns whether any has yet to settle."""
+    marginals, change = chain.marginals, single(0.0)
+    for channel, state in enumerate(state_of):
+        for step in range(length):
+            value, before = get(marginals, step, state) + LEAST_MARGINAL, get(present, channel, step)
+            change = larger(change, larger(value - before, before - value))
+            put(present, channel, step, value)
+    return anywhere(change >= settled)
+
+
+@part
+def _send_pull(
+    chain: Chain, targets: Targets, slope: np.ndarray, widths: np.ndarray, length: int, slopes: np.ndarray,
+    pull: np.ndarray,
+) -> None:  # fmt: skip
+    for channel in range(len(pull)):
+        for step in range(length):
+            put(pull, channel, step, get(pull, channel, step) * (1 - DAMPING))
+    for state in range(len(targets)):
+        known = False
         for exit in range(len(targets[0])):
-            total += rates[step, state, exit]
-            pull += rates[step, state, exit] * ahead[step + 1, targets[state][exit]]
-        lost, share = widths[step] * stay[step, state], per_rate[step, state]
-        common = (lost - share) * pull / max(total, 1e-300) - lost * ahead[step + 1, state]
-        mass = marginals[step, state] / max(fit[step, state], 1e-30)
+            for channel in range(len(pull)):
+                weight = DAMPING * get(slope, state, exit, channel)
+                if anywhere(weight > 0):
+                    if not known:
+                        _sensitivity(chain, targets, widths, state, length, slopes)
+                    known = True
+                    for step in range(length):
+                        put(pull, channel, step, get(pull, channel, step) + weight * get(slopes, step, state, exit))
+
+
+@part
+def _sensitivity(chain: Chain, targets: Targets, widths: np.ndarray, state: int, length: int, into: np.ndarray) -> None:
+    """``marginal * d log(sum_v K(state, v) ahead[v]) / d rate`` for each exit of one state."""
+    rates, ahead, marginals = chain.rates, chain.ahead, chain.marginals
+    for step in range(length):
+        total, pull, own = single(0.0), single(0.0), get(ahead, step + 1, state)
         for exit in range(len(targets[0])):
-            into[step, state, exit] = mass * (common + share * ahead[step + 1, targets[state][exit]])
+            total += get(rates, step, state, exit)
+            pull += get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
+        stay, share = stay_and_share(total, get(widths, step))
+        lost = get(widths, step) * stay
+        common = (lost - share) * (pull / larger(total, 1e-30)) - lost * own
+        mass = get(marginals, step, state) / larger(stay * own + share * pull, 1e-30)
+        for exit in range(len(targets[0])):
+            put(into, step, state, exit, mass * (common + share * get(ahead, step + 1, targets[state][exit])))
 
 
 @kernel
-def _store(chain: Chain, targets: Targets, length: int, twist: np.ndarray, marginals: np.ndarray) -> float:
-    """Copy the results out, through the padding. Returns the expected log feedback, which is no evidence."""
-    expected = 0.0
-    for time in range(len(twist)):
+def _store(
+    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, twist: np.ndarray,
+    marginals: np.ndarray, evidence: np.ndarray,
+) -> None:  # fmt: skip
+    """Copy the results out, through the padding. The expected log feedback is no evidence, and is taken off."""
+    found, spare = double(quick_log(total)), np.empty((1, WIDTH))
+    for step in range(length):
+        found += quick_log(get(chain.scale, step))
         for state in range(len(targets)):
-            twist[time, state] = chain.twist[min(time, length), state]
-            marginals[time, state] = chain.marginals[min(time, length), state]
-            if time < length and chain.factor[time, state] != 1:
-                expected += chain.marginals[time, state] * np.log(np.float32(chain.factor[time, state]))
-    return expected
+            put(chain.twist, step, state, quick_log(larger(get(chain.twist, step, state), LEAST_TWIST)))
+            if anywhere(get(chain.factor, step, state) != 1):
+                found -= get(chain.marginals, step, state) * quick_log(larger(get(chain.factor, step, state), TINY))
+    for time in range(length, len(chain.twist)):
+        for state in range(len(targets)):
+            put(chain.twist, time, state, 0.0)
+            put(chain.marginals, time, state, get(chain.marginals, length, state))
+    into_rows(twist, nodes, chain.twist)
+    into_rows(marginals, nodes, chain.marginals)
+    put(spare, 0, found)
+    for lane, node in enumerate(nodes):
+        evidence[node] = spare[0, lane]

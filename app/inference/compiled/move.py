@@ -1,12 +1,15 @@
-"""One step of the twisted proposal for contact rates, fused. `TwistedProposal` holds the torch reference."""
+"""One step of the twisted proposal for contact rates, with a particle in each lane.
 
-import math
+`TwistedProposal` holds the torch reference.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from app.inference.compiled.node import stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, kernel, unsigned
+from app.inference.compiled.lanes import WIDTH, Lanes, anywhere, double, get, larger, log, put, single, where
+from app.inference.compiled.node import TINY, stay_and_share
+from app.inference.compiled.runtime import Contacts, Links, Targets, aligned, inlined, kernel, unsigned
 
 
 class Side(NamedTuple):
@@ -24,88 +27,104 @@ def move_particles(
     reweighed: bool, sites: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray, draws: np.ndarray,
     moved: np.ndarray, gain: np.ndarray, log_sites: np.ndarray,
 ) -> None:  # fmt: skip
-    """Move the particles of some groups from `states` to `moved`, both [node, particle].
+    """Move the particles of some groups from `states` to `moved`. Particles take two axes, block and lane.
 
-    `sites` is the product part of the twist and `scores` the rest, neither as a logarithm; either may be empty.
-    `gain` gets the log of prior over proposal times the potential, and `log_sites` the product part's new log.
-    The two sides differ if `lagged`, and so do the weights of their links if `reweighed`.
+    `sites` is the product part of the twist and `scores` [exit, node, particle] the rest, neither as a logarithm;
+    either may be empty. `gain` gets the log of prior over proposal times the potential, and `log_sites` the product
+    part's new log. The two sides differ if `lagged`, and so do the weights of their links if `reweighed`.
     """
-    count, channels, state_of, entry = states.shape[1], len(contacts.state_of), contacts.state_of, contacts.entry
-    exits = len(targets[0])
-    pressure, options = np.empty((2 * channels, count), np.float32), np.empty(exits)
-    own = unsigned(channels if reweighed else 0)  # where the weighting side's pressure starts
-    ratio, product = np.empty(count), np.empty(count)
-    twist, ahead = np.ones(len(targets)), np.empty(len(targets))
-    leads_to = np.array(targets)
-    base, slope = proposing.base, proposing.slope
+    blocks, state_of, entry, exits = states.shape[1], contacts.state_of, contacts.entry, len(targets[0])
+    pressure, options = aligned((len(state_of), WIDTH)), aligned((exits, WIDTH))
+    ratios, products = aligned((blocks, WIDTH), np.float64), aligned((blocks, WIDTH), np.float64)
+    twist, ahead = np.ones(len(targets), np.float32), np.empty(len(targets), np.float32)
+    base, slope, incoming, potentials = proposing
+    true_base, true_slope, true_incoming, true_potentials = weighting
     for group in range(first, last):
-        whole_width = contacts.widths[group, step]
-        offset, end = contacts.first_node[group], contacts.first_node[group + 1]
-        gain[group], log_sites[group], ratio[:], product[:] = 0.0, 0.0, 1.0, 1.0
-        for node in range(offset, end):
-            row, width = unsigned(min(node, len(base) - 1)), whole_width * np.float32(step >= entry[node])
+        end = contacts.first_node[group + 1]
+        for block in range(blocks):
+            put(ratios, block, 1.0)
+            put(products, block, 1.0)
+        for node in range(contacts.first_node[group], end):
+            row, width = min(node, len(base) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
             for state in range(len(targets)):
                 if len(sites):
-                    twist[state] = sites[node, step + 1, state]
-                ahead[state] = twist[state] * proposing.potentials[node, step + 1, state]
-            for channel in range(channels):
-                feeding = np.int8(state_of[channel])
-                _press(proposing.incoming, node, channel, step, states, feeding, pressure[channel])
-                if reweighed:
-                    _press(weighting.incoming, node, channel, step, states, feeding, pressure[channels + channel])
-            for particle in range(count):
-                state = unsigned(states[node, particle])
-                total, pull = 0.0, 0.0
+                    twist[state] = sites[unsigned(node), unsigned(step + 1), state]
+                ahead[state] = twist[state] * potentials[unsigned(node), unsigned(step + 1), state]
+            for block in range(blocks):
+                before, total, pull, own = get(states, node, block), single(0.0), single(0.0), single(0.0)
+                _press(incoming, state_of, node, step, states, block, pressure)
                 for exit in range(exits):
-                    rate = base[row, state, exit]
-                    for channel in range(channels):
-                        rate += slope[row, state, exit, channel] * pressure[channel, particle]
-                    total += rate
-                    options[exit] = rate * ahead[unsigned(leads_to[state, exit])]
+                    rate, option = _rate(targets, base, slope, row, before, exit, pressure), single(0.0)
+                    for state in range(len(targets)):
+                        option = where(before == state, rate * get(ahead, targets[state][exit]), option)
                     if len(scores):
-                        options[exit] *= scores[node, particle, exit]
-                    pull += options[exit]
+                        option *= get(scores, exit, node, block)
+                    put(options, exit, option)
+                    total, pull = total + rate, pull + option
+                for state in range(len(targets)):
+                    own = where(before == state, get(ahead, state), own)
                 stay, share = stay_and_share(total, width)
-                normaliser = stay * ahead[state] + share * pull
-                draw, taken, target, chosen = draws[node, particle] * normaliser, -1, state, stay * ahead[state]
-                if draw < share * pull:
-                    for exit in range(exits):
-                        if options[exit] > 0 and draw >= 0:
-                            taken, target, chosen = exit, unsigned(leads_to[state, exit]), share * options[exit]
-                        draw -= share * options[exit]
-                if lagged or taken >= 0:
-                    total, rate_taken = 0.0, 0.0
-                    for exit in range(exits):
-                        rate = weighting.base[row, state, exit]
-                        for channel in range(channels):
-                            pressed = pressure[own + unsigned(channel), particle]
-                            rate += weighting.slope[row, state, exit, channel] * pressed
-                        total += rate
-                        rate_taken += rate * (exit == taken)
+                normaliser = stay * own + share * pull
+                # The last possible option that starts below the mark wins, and staying comes last.
+                after, chosen, mark = before, single(0.0), get(draws, node, block) * normaliser
+                for exit in range(exits):
+                    option = share * get(options, exit)
+                    taken = (option > 0) & (mark >= 0)
+                    for state in range(len(targets)):
+                        after = where(taken & (before == state), targets[state][exit], after)
+                    chosen, mark = where(taken, option, chosen), mark - option
+                taken = (stay * own > 0) & (mark >= 0)
+                after, chosen = where(taken, before, after), where(taken, stay * own, chosen)
+                put(moved, node, block, after)
+
+                if reweighed:
+                    _press(true_incoming, state_of, node, step, states, block, pressure)
+                total, rate_taken = single(0.0), single(0.0)
+                for exit in range(exits):
+                    rate = _rate(targets, true_base, true_slope, row, before, exit, pressure)
+                    total += rate
+                    for state in range(len(targets)):
+                        rate_taken += where((before == state) & (after == targets[state][exit]), rate, 0.0)
+                if lagged:
                     stay, share = stay_and_share(total, width)
-                    stay = stay if taken < 0 else share * rate_taken
-                moved[node, particle] = target
-                ratio[particle] *= (
-                    stay * weighting.potentials[node, step + 1, target] * normaliser / max(chosen, 1e-300)
-                )
-                product[particle] *= twist[target]
-            # Products are cheaper than logarithms. Four nodes' factors cannot leave the range of a double.
-            if node % 4 == 3 or node == end - 1:
-                for particle in range(count):
-                    if node == end - 1 or not (1e-100 < ratio[particle] < 1e100 and product[particle] > 1e-100):
-                        gain[group, particle] += np.log(ratio[particle])
-                        log_sites[group, particle] += math.log(product[particle])
-                        ratio[particle], product[particle] = 1.0, 1.0
+                potential, site = single(0.0), single(0.0)
+                for state in range(len(targets)):
+                    potential = where(after == state, get(true_potentials, node, step + 1, state), potential)
+                    site = where(after == state, get(twist, state), site)
+                prior = double(where(after == before, stay, share * rate_taken)) * potential
+                ratio = get(ratios, block) * prior * (normaliser / larger(chosen, TINY))
+                product = get(products, block) * site
+                # Products are cheaper than logarithms, which are taken only before a double would run out.
+                if node == end - 1 or anywhere(((ratio < 1e-200) & (ratio > 0)) | (ratio > 1e200) | (product < 1e-200)):
+                    put(gain, group, block, get(gain, group, block) + log(ratio))
+                    put(log_sites, group, block, get(log_sites, group, block) + log(product))
+                    ratio, product = double(1.0), double(1.0)
+                put(ratios, block, ratio)
+                put(products, block, product)
 
 
-@kernel
+@inlined
+def _rate(
+    targets: Targets, base: np.ndarray, slope: np.ndarray, row: int, states: Lanes, exit: int, pressure: np.ndarray
+) -> Lanes:
+    found = single(0.0)
+    for state in range(len(targets)):
+        rate = get(base, row, state, exit)
+        for channel in range(len(pressure)):
+            rate += get(slope, row, state, exit, channel) * get(pressure, channel)
+        found = where(states == state, rate, found)
+    return found
+
+
+@inlined
 def _press(
-    incoming: Links, node: int, channel: int, step: int, states: np.ndarray, state: int, into: np.ndarray
+    incoming: Links, state_of: np.ndarray, node: int, step: int, states: np.ndarray, block: int, into: np.ndarray
 ) -> None:
     first, each, weights = incoming
-    into[:] = 0
-    for link in range(first[node], first[node + 1]):
-        if each[link]["start"] <= step < each[link]["stop"]:
-            weight, other = weights[link, channel], unsigned(each[link]["other"])
-            for particle in range(len(into)):
-                into[particle] += weight * np.float32(states[other, particle] == state)
+    for channel in range(len(state_of)):
+        total = single(0.0)
+        for link in range(unsigned(first[unsigned(node)]), unsigned(first[unsigned(node + 1)])):
+            if each[link]["start"] <= step < each[link]["stop"]:
+                feeding = get(states, each[link]["other"], block) == state_of[channel]
+                total += where(feeding, get(weights, link, channel), 0.0)
+        put(into, channel, total)

@@ -1,23 +1,39 @@
-"""One node as a Markov chain with the others held fixed: the passes that the guide and the sweeps share."""
+"""One node as a Markov chain with the others held fixed: the passes that the guide and the sweeps share.
 
-import math
+Every array here ends in an axis of lanes. An input that is the same in all lanes may leave it out.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from app.inference.compiled.runtime import Contacts, Targets, inlined, kernel
+from app.inference.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    anywhere,
+    exp,
+    from_bits,
+    get,
+    larger,
+    put,
+    single,
+    to_bits,
+    where,
+)
+from app.inference.compiled.runtime import Targets, aligned, inlined, kernel, part
 
 LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
+TINY = 1e-37  # the least divisor: its inverse is still a float32
 
 
 class Chain(NamedTuple):
-    """Scratch space. The probability of an exit is ``rates * per_rate``."""
+    """Scratch space."""
 
     rates: np.ndarray  # step state exit
-    stay: np.ndarray  # step state
-    per_rate: np.ndarray  # step state
     factor: np.ndarray  # step state: the effect of the node's state on the others
-    fit: np.ndarray  # step state: sum_v K(u, v) ahead[v] at the step's end
+    stay: np.ndarray  # step state: the probability of staying, given all the results
+    jump: np.ndarray  # step state exit: that of each exit
+    scale: np.ndarray  # step: what was divided out of the twist
     twist: np.ndarray  # time state
     ahead: np.ndarray  # time state: twist times potential
     marginals: np.ndarray  # time state
@@ -25,93 +41,107 @@ class Chain(NamedTuple):
 
 @kernel
 def new_chain(num_steps: int, targets: Targets) -> Chain:
-    steps, times = (num_steps, len(targets)), (num_steps + 1, len(targets))
-    rates = np.zeros((num_steps, len(targets), len(targets[0])))
+    steps, times = (num_steps, len(targets), WIDTH), (num_steps + 1, len(targets), WIDTH)
+    exits = num_steps, len(targets), len(targets[0]), WIDTH
     return Chain(
-        rates, np.ones(steps), np.ones(steps), np.ones(steps), np.ones(steps), np.ones(times), np.ones(times),
-        np.ones(times),
+        aligned(exits), aligned(steps), aligned(steps), aligned(exits), aligned((num_steps, WIDTH)), aligned(times),
+        aligned(times), aligned(times),
     )  # fmt: skip
 
 
 @inlined
-def stay_and_share(total: float, width: float) -> tuple[float, float]:
+def stay_and_share(total: Lanes, width: Lanes) -> tuple[Lanes, Lanes]:
     """``exp(-h)`` and ``(1 - exp(-h)) / total`` for ``h = total * width``."""
     h = total * width
-    if h < 0.25:  # the series is good to 1e-10 here, and faster than the exponential
-        ratio = 1 - h * (
-            1 / 2 - h * (1 / 6 - h * (1 / 24 - h * (1 / 120 - h * (1 / 720 - h * (1 / 5040 - h / 40320)))))
-        )
-        return 1 - h * ratio, width * ratio
-    stay = math.exp(-h)
-    return stay, (1 - stay) / total
+    square = h * h
+    tail = (1 / 120 - h * (1 / 720)) + square * (
+        (1 / 5040 - h * (1 / 40320)) + square * (1 / 362880 - h * (1 / 3628800))
+    )
+    ratio = (1 - h * 0.5) + square * ((1 / 6 - h * (1 / 24)) + square * tail)  # exact in float32 up to 1
+    stay, share = 1 - h * ratio, ratio * width
+    if anywhere(h > 1):
+        stay = where(h > 1, exp(0 - h), stay)
+        share = where(h > 1, (1 - stay) / total, share)
+    return stay, share
 
 
-@kernel
+@inlined
+def quick_log(value: Lanes) -> Lanes:
+    """Of a float32 that is 0 or at least TINY, as ``exponent * log 2 + 2 atanh(s)`` with a small s."""
+    bits = to_bits(value) + (0x3F800000 - 0x3F3504F3)  # so that the mantissa lies between the roots of 1/2 and 2
+    mantissa = from_bits((bits & 0x007FFFFF) + 0x3F3504F3)
+    s = (mantissa - 1) / (mantissa + 1)
+    square = s * s
+    series = s * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9)))))
+    return where(value > 0, (single(bits >> 23) - 127) * np.log(2) + series, -np.inf)
+
+
+@inlined
 def set_contact_rates(
-    chain: Chain, targets: Targets, contacts: Contacts, node: int, pressure: np.ndarray, length: int
+    chain: Chain, targets: Targets, base: np.ndarray, slope: np.ndarray, pressure: np.ndarray, length: int
 ) -> None:
-    rates, base, slope = chain.rates, contacts.base, contacts.slope
-    row, entry = min(node, len(base) - 1), contacts.entry[node]
-    for state in range(len(targets)):
-        for exit in range(len(targets[0])):
-            rate = base[row, state, exit]
-            for step in range(length):
-                rates[step, state, exit] = rate
-            for step in range(entry):  # no link holds during these
-                rates[step, state, exit] = 0.0
-            for channel in range(len(pressure)):
-                rate = slope[row, state, exit, channel]
-                if rate > 0:
-                    for step in range(length):
-                        rates[step, state, exit] += rate * max(pressure[channel, step], 0.0)
-
-
-@kernel
-def backward(chain: Chain, targets: Targets, widths: np.ndarray, potentials: np.ndarray, length: int) -> float:
-    """Fill the kernel, `fit`, `twist` and `ahead`. Returns the log of the scale divided out of the twist."""
-    rates, stay, per_rate, factor, fit, twist, ahead, _ = chain
-    scale, log_scale = 1.0, 0.0
-    for state in range(len(targets)):
-        twist[length, state], ahead[length, state] = 1.0, potentials[length, state]
-    for step in range(length - 1, -1, -1):
-        largest = 0.0
-        for state in range(len(targets)):
-            total, pull = 0.0, 0.0
-            for exit in range(len(targets[0])):
-                total += rates[step, state, exit]
-                pull += rates[step, state, exit] * ahead[step + 1, targets[state][exit]]
-            stays, share = stay_and_share(total, widths[step])
-            value = stays * ahead[step + 1, state] + share * pull
-            stay[step, state], per_rate[step, state], fit[step, state] = stays, share, value
-            twist[step, state] = value * factor[step, state]
-            largest = max(largest, twist[step, state])
-        inverse = 1 / max(largest, 1e-300)
-        for state in range(len(targets)):
-            twist[step, state] *= inverse
-            ahead[step, state] = twist[step, state] * potentials[step, state]
-        scale *= largest
-        if not 1e-100 < scale < 1e100:
-            scale, log_scale = 1.0, log_scale + np.log(scale)
-    return log_scale + np.log(scale)
-
-
-@kernel
-def forward(chain: Chain, targets: Targets, initial: np.ndarray, length: int) -> float:
-    """Fill `marginals`. Returns the log of the normaliser at the start."""
-    rates, stay, per_rate, _, fit, _, ahead, marginals = chain
-    total = 0.0
-    for state in range(len(targets)):
-        total += initial[state] * ahead[0, state]
-    for state in range(len(targets)):
-        marginals[0, state] = initial[state] * ahead[0, state] / max(total, 1e-300)
+    rates = chain.rates
     for step in range(length):
         for state in range(len(targets)):
-            marginals[step + 1, state] = 0.0
-        for state in range(len(targets)):
-            mass = marginals[step, state] * (1 / max(fit[step, state], 1e-300))
-            marginals[step + 1, state] += mass * stay[step, state] * ahead[step + 1, state]
             for exit in range(len(targets[0])):
-                target = targets[state][exit]
-                jump = rates[step, state, exit] * per_rate[step, state] * ahead[step + 1, target]
-                marginals[step + 1, target] += mass * jump
-    return np.log(total)
+                rate = get(base, state, exit)
+                for channel in range(len(pressure)):
+                    rate += get(slope, state, exit, channel) * single(get(pressure, channel, step))
+                put(rates, step, state, exit, rate)
+
+
+@part
+def backward(chain: Chain, targets: Targets, widths: np.ndarray, potentials: np.ndarray, length: int) -> None:
+    """From `rates` and `factor`, fill all but `marginals`."""
+    rates, factor, stay, jump, scale, twist, ahead, _ = chain
+    for state in range(len(targets)):
+        put(twist, length, state, 1.0)
+        put(ahead, length, state, get(potentials, length, state))
+    for step in range(length - 1, -1, -1):
+        largest = single(0.0)
+        for state in range(len(targets)):
+            total, pull = single(0.0), single(0.0)
+            for exit in range(len(targets[0])):
+                total += get(rates, step, state, exit)
+                pull += get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
+            stays, share = stay_and_share(total, get(widths, step))
+            stays *= get(ahead, step + 1, state)
+            fit = stays + share * pull
+            inverse = 1 / larger(fit, TINY)
+            put(stay, step, state, stays * inverse)
+            for exit in range(len(targets[0])):
+                option = share * get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
+                put(jump, step, state, exit, option * inverse)
+            fit *= get(factor, step, state)
+            put(twist, step, state, fit)
+            largest = larger(largest, fit)
+        put(scale, step, largest)
+        inverse = 1 / larger(largest, TINY)
+        for state in range(len(targets)):
+            value = get(twist, step, state) * inverse
+            put(twist, step, state, value)
+            put(ahead, step, state, value * get(potentials, step, state))
+
+
+@inlined
+def start(chain: Chain, targets: Targets, initial: np.ndarray) -> Lanes:
+    """Fill the first `marginals`, and return their normaliser."""
+    total = single(0.0)
+    for state in range(len(targets)):
+        total += get(initial, state) * get(chain.ahead, 0, state)
+    for state in range(len(targets)):
+        put(chain.marginals, 0, state, get(initial, state) * get(chain.ahead, 0, state) / larger(total, TINY))
+    return total
+
+
+@part
+def forward(chain: Chain, targets: Targets, length: int) -> None:
+    """Fill the later `marginals`."""
+    stay, jump, marginals = chain.stay, chain.jump, chain.marginals
+    for step in range(length):
+        for state in range(len(targets)):
+            put(marginals, step + 1, state, get(marginals, step, state) * get(stay, step, state))
+        for state in range(len(targets)):
+            for exit in range(len(targets[0])):
+                target, flow = targets[state][exit], get(marginals, step, state) * get(jump, step, state, exit)
+                put(marginals, step + 1, target, get(marginals, step + 1, target) + flow)

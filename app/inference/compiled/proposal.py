@@ -1,4 +1,4 @@
-"""The twisted proposal with its step compiled: the CPU's path for declared models."""
+"""The twisted proposal with its step compiled: the CPU's path for declared models. Its states are bytes."""
 
 from functools import cached_property
 
@@ -6,8 +6,18 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from app.inference.compiled.draws import uniform_blocks
+from app.inference.compiled.lineage import inherit
 from app.inference.compiled.move import Side, move_particles
-from app.inference.compiled.runtime import THREADED_SITES, array, as_targets, contacts_of, in_parallel, links_of
+from app.inference.compiled.runtime import (
+    THREADED_SITES,
+    array,
+    as_targets,
+    contacts_of,
+    in_blocks,
+    in_parallel,
+    links_of,
+)
 from app.inference.proposals import Advance, TwistedProposal
 from app.model.batch import following
 from app.model.declared import DeclaredSystem
@@ -19,22 +29,27 @@ LARGEST_SCORE = 30.0  # keeps products in range; the weights use the score that 
 class CompiledProposal(TwistedProposal):
     system: DeclaredSystem
 
+    def inherit(self, states: Tensor, ancestors: Tensor) -> Tensor:
+        states = states.to(torch.int8)
+        inherit(self._model[1].first_node, ancestors.numpy(), states[:, 0].numpy())
+        return states
+
     def advance(self, system: LatentSystem, states: Tensor, step: int, generator: Generator) -> Advance:
         assert isinstance(system, DeclaredSystem)  # it is this proposal's own system, or a later copy
-        twist, times = self.twist, following(slice(step, step + 1))
-        scores = np.empty((0, 0, 0), np.float32)
+        twist, times, count = self.twist, following(slice(step, step + 1)), states.shape[2]
+        scores = np.empty((0, 0, 0, 0), np.float32)
         if twist.learned is not None:
-            log_scores = twist.power * twist.learned.log_scores(states, times)[:, 0].float()
-            scores = array(log_scores.clamp_(-LARGEST_SCORE, LARGEST_SCORE).exp_())
-        before = array(states[:, 0], np.int8)
-        draws = torch.rand(before.shape, generator=generator).numpy()
-        moved, sums = np.empty_like(before), np.empty((2, len(self.batch.groups), before.shape[1]))
+            log_scores = twist.power * twist.learned.log_scores(states.long(), times)[:, 0].float()
+            scores = in_blocks(log_scores.clamp_(-LARGEST_SCORE, LARGEST_SCORE).exp_().movedim(2, 0).numpy())
+        before = in_blocks(states[:, 0].to(torch.int8).numpy())
+        moved, sums = np.empty_like(before), np.zeros((2, len(self.batch.groups), *before.shape[1:]))
         lagged = system is not self.system
         sides = self._side(self.system), self._side(system), lagged, lagged and system.rates.weighs_links
-        arguments = *self._model, *sides, self._sites, step, before, scores, draws, moved, sums[0], sums[1]
-        in_parallel(move_particles, self._sizes, *arguments, threaded=before.size >= THREADED_SITES)
-        after, (gain, log_twist) = torch.from_numpy(moved)[:, None].long(), torch.from_numpy(sums)
-        if twist.learned is not None and (value := twist.learned.log_value(after, times)) is not None:
+        arguments = *self._model, *sides, self._sites, step, before, scores, uniform_blocks(before.shape, generator)
+        in_parallel(move_particles, self._sizes, *arguments, moved, *sums, threaded=before.size >= THREADED_SITES)
+        after = torch.from_numpy(moved).flatten(1)[:, None, :count]
+        gain, log_twist = torch.from_numpy(sums).flatten(2)[..., :count]
+        if twist.learned is not None and (value := twist.learned.log_value(after.long(), times)) is not None:
             log_twist += twist.power * value[:, 0]
         return Advance(after, gain, log_twist)
 
@@ -49,7 +64,7 @@ class CompiledProposal(TwistedProposal):
     @cached_property
     def _sites(self) -> np.ndarray:
         sites = self.twist.sites
-        return np.empty((0, 0, 0), np.float32) if sites is None else array((self.twist.power * sites).exp())
+        return np.empty((0, 0, 0), np.float32) if sites is None else array((self.twist.power * sites).exp_())
 
     @cached_property
     def _sides(self) -> dict[DeclaredSystem, Side]:
@@ -62,6 +77,6 @@ class CompiledProposal(TwistedProposal):
                 links_of(system.rates, self.batch, outgoing=False),
             )
             self._sides[system] = Side(
-                contacts.base, contacts.slope, incoming, array(self.log_potentials(system).exp())
+                contacts.base, contacts.slope, incoming, array(system.potential_grid(self.batch))
             )
         return self._sides[system]

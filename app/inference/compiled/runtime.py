@@ -15,15 +15,22 @@ import torch
 from torch import Tensor
 
 from app.graph import Graph
+from app.inference.compiled.lanes import WIDTH
 from app.model.batch import Batch
 from app.model.declared import ContactRates
 
-# Infinities carry meaning here, so fast math keeps them.
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+# Infinities carry meaning here, and the order of products keeps float32 in range, so fast math keeps both.
+_OPTIONS = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "nsz"},
+}
 SOURCES = Path(__file__).parent  # of every kernel that a kernel in another file may call
 
 
-def kernel(function: Callable[..., Any], **options: str) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk.
 
     numba checks a cached kernel against its own file alone, though it holds the code of all that it calls. The
@@ -31,16 +38,50 @@ def kernel(function: Callable[..., Any], **options: str) -> Callable[..., Any]:
     """
     sources = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.py")))
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
-    return numba.njit(**_OPTIONS, **options)(function)
+    return numba.njit(**_OPTIONS | options)(function)
+
+
+def part(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A kernel that only kernels call, and that allocates nothing, so it need not count references to arrays."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    return kernel(function, inline="always")
+    return part(function, forceinline=True)
+
+
+def reordering(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums may be taken in any order, so that plain loops over them become vectors."""
+    return kernel(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
+
+
+@kernel
+def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line, as lanes should."""
+    size = 1
+    for length in shape:
+        size *= length
+    spare = np.zeros(size + WIDTH, dtype)
+    first = (-np.int64(spare.ctypes.data) % 64) // spare.itemsize
+    return spare[first : first + size].reshape(shape)
+
+
+aligned((1,))  # numba imports most of itself on its first call, which should not pass for computation
+
+
+def in_blocks(values: np.ndarray) -> np.ndarray:
+    """The last axis as two, block and lane. Spare lanes hold 0."""
+    *others, count = values.shape
+    if count % WIDTH:
+        padded = np.zeros((*others, count + -count % WIDTH), values.dtype)
+        padded[..., :count] = values
+        values = padded
+    return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
 
 
 unsigned: Any = np.uintp  # an index that cannot count from the end needs no check, so its loop can be vectorised
 
-THREADED_SITES = 2**13  # nodes times particles; below this, waking a thread costs more than it saves
+THREADED_SITES = 2**15  # nodes times particles; below this, waking a thread costs more than it saves
 
 Targets = tuple[tuple[int, ...], ...]
 """Where each exit of each state leads. As a tuple its shape is known at compile time, so loops unroll."""
@@ -95,9 +136,7 @@ def edges_of(graph: Graph) -> tuple[Edges, Edges]:
 
 
 def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
-    base, slope = (
-        array(part if rates.has_covariates else part[None], np.float64) for part in rates.coefficients(batch)
-    )
+    base, slope = (array(each if rates.has_covariates else each[None]) for each in rates.coefficients(batch))
     staggered = None if batch.links is None else batch.links.entry
     entry = np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)

@@ -1,12 +1,15 @@
 """A run of `fit` or `infer`, from its folder to its results. Every rank takes these steps; only the first writes."""
 
 import json
+import os
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from lightning import Callback, Trainer
+import torch
 
 from app.config.load import config_to_dict
 from app.config.schema import Config
@@ -14,26 +17,23 @@ from app.errors import InputError, RunFailed
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude, tell
-from app.seeding import EVALUATION, make_generator
-from app.training.callbacks import Evaluation, Figures, Progress
 from app.training.checkpoints import Checkpoint, load_checkpoint
 from app.training.faults import Diverged
-from app.training.launch import connected, explaining_lost_ranks
-from app.training.module import WakeSleep
-from app.training.ranks import Ranks
+from app.training.ranks import Ranks, explaining_lost_ranks
 from app.training.saver import Saver
 from app.training.signals import Signals, Stopped
 from app.training.tracking import Tracker, new_run_id
-from app.training.trainer import make_trainer
+
+if TYPE_CHECKING:
+    from lightning import Trainer
 
 WORKER = [sys.executable, "-m", "app.runs.worker"]
 
 
 def run(config: Config, command: str, folder: Path) -> Path:
     """Returns the folder, which has the next number if another run took this one meanwhile."""
-    trainer, signals = make_trainer(config.trainer), Signals()
-    order = json.dumps([config_to_dict(config), command, str(folder)])
-    with signals.installed(), connected(trainer, WORKER, order) as ranks:
+    signals = Signals()
+    with signals.installed(), _devices(config, command, folder) as (trainer, ranks):
         current = _Run(config, command, folder, trainer, ranks, signals)
         try:
             with explaining_lost_ranks():
@@ -47,9 +47,24 @@ def run(config: Config, command: str, folder: Path) -> Path:
     return current.folder
 
 
+@contextmanager
+def _devices(config: Config, command: str, folder: Path) -> Iterator[tuple["Trainer | None", Ranks]]:
+    """Lightning takes seconds to import, so a lone process with nothing to train does without it."""
+    launched = any(name in os.environ for name in ("WORLD_SIZE", "SLURM_NTASKS"))
+    if command == "infer" and not (config.inference.has_network or config.trainer or launched):
+        yield None, Ranks(device=torch.device("cuda" if torch.cuda.is_available() else "cpu"))
+        return
+    from app.training.launch import connected
+    from app.training.trainer import make_trainer
+
+    trainer = make_trainer(config.trainer)
+    with connected(trainer, WORKER, json.dumps([config_to_dict(config), command, str(folder)])) as ranks:
+        yield trainer, ranks
+
+
 class _Run:
     def __init__(
-        self, config: Config, command: str, folder: Path, trainer: Trainer, ranks: Ranks, signals: Signals
+        self, config: Config, command: str, folder: Path, trainer: "Trainer | None", ranks: Ranks, signals: Signals
     ) -> None:
         self.config, self.command, self.folder = config, command, folder
         self.trainer, self.ranks, self.signals = trainer, ranks, signals
@@ -111,7 +126,7 @@ class _Run:
         self.folder = self.ranks.from_first(prepare_folder)
         run_id, seconds = (new_run_id(), 0.0) if resumed is None else (resumed["wandb_id"], resumed["seconds"])
         path, extras = self.folder / CHECKPOINT, plan.problem.extras
-        saver = Saver(path, config_to_dict(stored), run_id, extras, plan.facts, self.signals, seconds)
+        saver = Saver(path, config_to_dict(stored), run_id, extras, plan.facts, seconds)
         if resumed is None:
             saver.save(plan.module, {})
         self.saver = saver
@@ -126,22 +141,9 @@ class _Run:
         return tracker
 
     def _train(self, plan: Plan, saver: Saver) -> None:
-        config, problem, module = plan.config, plan.problem, plan.module
+        if not plan.module.finished:
+            from app.runs.training import train
 
-        def progress(module: WakeSleep) -> dict[str, float]:
-            generator = make_generator(module.device, EVALUATION, config.seed)
-            return problem.progress(module.final_system, module.final_method, generator)
-
-        if not module.finished:
-            # The saver comes last: whatever belongs to a checkpoint's iteration is logged before it is written.
-            callbacks: list[Callback] = [
-                Figures(self.tracker, problem.data.study.true_parameters, problem.rate_names),
-                Evaluation(self.tracker, config.training.evaluate_every, progress),
-                *([Progress()] if config.trainer.get("enable_progress_bar", True) else []),
-                saver,
-            ]
-            self.trainer.callbacks += callbacks  # type: ignore[attr-defined]
-            self.trainer.fit(module, datamodule=problem.data)
-        if not module.finished:
-            raise RunFailed("Training reached trainer.max_time or trainer.limit_train_batches, and was saved.")
-        module.to(self.ranks.device)
+            assert self.trainer is not None  # only a run with nothing to train has none
+            train(plan, self.trainer, self.tracker, saver, self.signals)
+        plan.module.to(self.ranks.device)

@@ -1,0 +1,35 @@
+"""Moving some rows of a table into lanes and back."""
+
+import numpy as np
+
+from app.inference.compiled.lanes import WIDTH, tile_into_lanes, tile_into_rows
+from app.inference.compiled.runtime import kernel, part
+
+
+@kernel
+def into_lanes(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
+    """``lanes[..., k] = table[rows[k]]``"""
+    _move(table.reshape(len(table), lanes.size // WIDTH), rows, lanes.reshape(lanes.size // WIDTH, WIDTH), True)
+
+
+@kernel
+def into_rows(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
+    """``table[rows[k]] = lanes[..., k]``"""
+    _move(table.reshape(len(table), lanes.size // WIDTH), rows, lanes.reshape(lanes.size // WIDTH, WIDTH), False)
+
+
+@part
+def _move(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray, inward: bool) -> None:
+    if len(lanes) < WIDTH:
+        for column in range(len(lanes)):
+            for lane in range(WIDTH):
+                if inward:
+                    lanes[column, lane] = table[rows[lane], column]
+                else:
+                    table[rows[lane], column] = lanes[column, lane]
+        return
+    for column in range(0, len(lanes), WIDTH):  # the last tile overlaps the one before it
+        if inward:
+            tile_into_lanes(table, rows, lanes, min(column, len(lanes) - WIDTH))
+        else:
+            tile_into_rows(table, rows, lanes, min(column, len(lanes) - WIDTH))

@@ -1,0 +1,38 @@
+"""Scores against a known truth."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from app.inference.posterior import GroupPosterior
+from app.model.study import NO_RESULT
+
+SMOOTHING = 0.001  # of the uniform distribution, mixed into the marginals
+SCORES = ("cross_entropy", "brier")
+
+
+def site_scores(posterior: GroupPosterior) -> Float[np.ndarray, "score site"]:
+    """`SCORES` at each node and time whose hidden state is known."""
+    truth = posterior.group.truth
+    if truth is None:
+        return np.empty((len(SCORES), 0))
+    smoothed = (1 - SMOOTHING) * posterior.marginals.astype(float) + SMOOTHING / posterior.marginals.shape[-1]
+    of_truth = np.take_along_axis(smoothed, truth[..., None].astype(int), -1)[..., 0]
+    return np.stack([-np.log(of_truth), np.einsum("tns,tns->tn", smoothed, smoothed) - 2 * of_truth + 1])[
+        :, truth != NO_RESULT
+    ]
+
+
+def score_marginals(posteriors: Iterable[GroupPosterior]) -> dict[str, float]:
+    """Means over series, nodes and times. Empty where no hidden state is known."""
+    totals, count = np.zeros(len(SCORES)), 0
+    for scores in map(site_scores, posteriors):
+        totals, count = totals + scores.sum(1), count + scores.shape[1]
+    return dict(zip(SCORES, (totals / count).tolist(), strict=True)) if count else {}
+
+
+def score_rates(estimates: dict[str, float], truth: dict[str, float], rates: Collection[str]) -> dict[str, float]:
+    """The relative parameter error, ``sum |estimate - truth| / truth`` over the rates. Empty if none is known."""
+    errors = [abs(estimates[name] - truth[name]) / truth[name] for name in rates if truth.get(name)]
+    return {"rpe": sum(errors)} if errors else {}

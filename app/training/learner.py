@@ -1,0 +1,56 @@
+"""What a run learns, and how far it has come. A run with nothing to train needs no more, and so no Lightning."""
+
+from copy import deepcopy
+from typing import Any, TypeVar
+
+from torch import nn
+
+from app.inference.method import Method
+from app.model.study import Group
+from app.model.system import LatentSystem
+from app.training.options import TrainingOptions
+from app.training.ranks import Ranks
+from app.training.schedule import Schedule
+
+# The same on every rank, so that rank 0's checkpoint serves them all.
+COUNTERS = ("iteration", "settled", "skipped_steps", "sleep_skips_in_a_row", "wake_skips_in_a_row", "deaths_in_a_row")
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class Learner(nn.Module):
+    """`system` and `method` are trained. A run reports their running averages, `final_system` and `final_method`."""
+
+    def __init__(
+        self,
+        system: LatentSystem,
+        method: Method,
+        groups: list[Group],
+        options: TrainingOptions,
+        schedule: Schedule,
+        seed: int,
+        ranks: Ranks | None = None,
+    ) -> None:
+        super().__init__()
+        self.system, self.method, self.groups = system, method, groups
+        self.options, self.schedule, self.seed, self.ranks = options, schedule, seed, ranks or Ranks()
+        self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
+        self.counters = dict.fromkeys(COUNTERS, 0)
+        self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
+        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if trained_weights(part)]
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.counters["settled"]) or self.counters["iteration"] >= len(self.schedule)
+
+    @property
+    def skipping(self) -> bool:
+        """Whether the latest step of a phase was not finite."""
+        return any(self.counters[f"{phase}_skips_in_a_row"] for phase in self.phases)
+
+
+def trained_weights(module: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
+
+
+def _frozen(module: Module) -> Module:
+    return deepcopy(module).requires_grad_(False)

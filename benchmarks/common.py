@@ -1,0 +1,75 @@
+"""What the benchmarks share: the reference data, measured processes, and the result files."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+DATA = Path("../shared/data")
+RESULTS = Path(__file__).parent / "results"
+NO_EXTRAS = "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
+Figures = dict[str, Any]
+
+
+def sirs_tables(nodes: int) -> list[str]:
+    """Settings that point sirs/model.yaml at the reference data of another size."""
+    folder = DATA / f"sirs/d{nodes}"
+    return [f"data.{name}={folder / name}.csv" for name in ("observations", "edges", "nodes")] + [
+        f"data.truth={folder / 'truth.npz'}"
+    ]
+
+
+def metrics_of(run: Path) -> dict[str, float]:
+    return json.loads((run / "metrics.json").read_text())
+
+
+def peak_gigabytes(usage: resource.struct_rusage | None = None) -> float:
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def measured(*command: str | Path, **options: Any) -> Figures:
+    """The wall time and the peak memory of a whole process. On Linux the peak is at least this process's own."""
+    started = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command, **options).pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(map(str, command))} failed")
+    return {"process_seconds": time.perf_counter() - started, "peak_gigabytes": peak_gigabytes(usage)}
+
+
+def measured_run(command: str, config: str | Path, out: Path, *settings: str) -> Figures:
+    return measured(sys.executable, "-m", f"app.{command}", "--config", config, f"out={out}", *settings)
+
+
+def apart(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    """Call `work` in a new process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def run_parts(name: str, about: str | None, parts: Mapping[str, Callable[[Path], Figures]]) -> None:
+    """A command line that runs some parts, each in a scratch folder, and stores them in results/NAME.json."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
+    chosen, path = parser.parse_args().parts or list(parts), RESULTS / f"{name}.json"
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part is named {min(unknown)}")
+    for part in chosen:
+        with tempfile.TemporaryDirectory() as scratch:
+            store(path, part, parts[part](Path(scratch)))
+
+
+def store(path: Path, part: str, figures: Figures) -> None:
+    figures = json.loads(json.dumps(figures, default=float), parse_float=lambda text: float(f"{float(text):.7g}"))
+    stored = json.loads(path.read_text()) if path.exists() else {}
+    path.write_text(json.dumps(stored | {part: figures}, indent=1) + "\n")
+    print(part, json.dumps(figures, indent=1), flush=True)

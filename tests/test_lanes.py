@@ -1,0 +1,86 @@
+"""The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
+
+import numba
+import numpy as np
+import pytest
+import torch
+from scipy.stats import kstest
+
+from app.inference.compiled.density import weighted_log_moves
+from app.inference.compiled.draws import uniform_blocks
+from app.inference.compiled.lanes import get, put
+from app.inference.compiled.node import quick_log, stay_and_share
+from app.inference.compiled.rows import into_lanes, into_rows
+from app.inference.exact import ExactLikelihood, exact_log_likelihood
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.model.batch import make_batch
+from app.model.paths import log_density, log_start_and_results
+from tests import rich_study
+from tests.helpers import branching, design, generator, observe, sirs
+
+
+@numba.njit
+def functions(values, logs, stays, shares):
+    for row in range(len(values)):
+        stay, share = stay_and_share(get(values, row), 0.5)
+        put(logs, row, quick_log(get(values, row)))
+        put(stays, row, stay)
+        put(shares, row, share)
+
+
+def test_the_series_are_as_good_as_float32():
+    values = np.r_[0, np.geomspace(1e-36, 1e30, 799), np.linspace(0.01, 8, 800)].astype(np.float32).reshape(-1, 16)
+    logs, stays, shares = np.empty((3, *values.shape), np.float32)
+    functions(values, logs, stays, shares)
+    exact = values.astype(float).clip(min=1e-300)
+    assert logs[0, 0] == -np.inf and np.allclose(logs[values > 0], np.log(exact[values > 0]), rtol=3e-7, atol=1e-7)
+    assert np.allclose(stays, np.exp(-exact / 2), rtol=5e-7, atol=1e-37)
+    assert np.allclose(shares, -np.expm1(-exact / 2) / exact, rtol=5e-7, atol=0)
+
+
+@pytest.mark.parametrize("columns", [0, 3, 16, 37])
+def test_rows_go_into_lanes_and_back(columns):
+    table = np.random.default_rng(0).random((40, columns), dtype=np.float32)
+    rows, lanes, back = np.arange(39, 7, -2), np.empty((columns, 16), np.float32), np.zeros_like(table)
+    into_lanes(table, rows, lanes)
+    into_rows(back, rows, lanes)
+    assert np.array_equal(lanes, table[rows].T) and np.array_equal(back[rows], table[rows]) and not back[::2].any()
+
+
+def test_draws_are_uniform_and_unrelated_between_lanes_steps_and_calls():
+    """The first at level 1e-4; the 1,128 correlations together at about 1e-3."""
+    source = generator()
+    first, second = (uniform_blocks((20_000, 16), source) for _ in range(2))
+    assert first.min() >= 0 and first.max() < 1 and kstest(first.ravel(), "uniform").pvalue > 1e-4
+    correlations = np.corrcoef(np.hstack([first[1:], first[:-1], second[1:]]).T) - np.eye(48)
+    assert np.abs(correlations).max() < 5 / np.sqrt(len(first))
+
+
+@pytest.fixture(params=["sirs", "branching", "rich"])
+def study(request, tmp_path):
+    if request.param == "rich":
+        system, study = rich_study.load(rich_study.write(tmp_path))
+        return system, study.train * 2
+    system = {"sirs": sirs, "branching": branching}[request.param]()
+    return system, [observe(system, design(nodes=4)), observe(system, design(nodes=2, visits=(0.4,), end=9.0))]
+
+
+def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
+    system, groups = study
+    batch = make_batch(groups, 0.3, 2)
+    history = Method(InferenceOptions(method="guided")).sample(system, batch, generator(), 400)
+    paths, weights = history.draw_paths(21, generator()), torch.rand(2, 21, generator=generator())
+    weights[0, 3] = 0
+    slow = (log_density(system, batch, paths) * weights).sum()
+    fast = (log_start_and_results(system, batch, paths) * weights).sum()
+    fast = fast + weighted_log_moves(system.rates, batch, paths, weights)
+    assert fast.item() == pytest.approx(slow.item(), rel=1e-5)
+    assert torch.allclose(*(torch.autograd.grad(each, system.named.raw)[0] for each in (fast, slow)), 1e-4, 1e-4)
+
+
+def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
+    system, groups = study
+    fast, slow = ExactLikelihood(system, groups)(), exact_log_likelihood(system, groups)
+    assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
+    assert torch.allclose(*(torch.autograd.grad(each.sum(), system.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
