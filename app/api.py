@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -18,7 +18,7 @@ import pandas as pd
 from app import fit as fit_command
 from app import infer as infer_command
 from app import simulate as simulate_command
-from app.config.load import config_from_dict, config_to_dict, load_config
+from app.config.load import load_config
 from app.config.schema import Config
 from app.errors import InputError
 from app.model.rates import Rates
@@ -30,7 +30,7 @@ from datamodules.tables import GUARDED
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
 
 File = str | os.PathLike[str]
-Data = pd.DataFrame | nx.Graph | File | None
+Data: TypeAlias = pd.DataFrame | nx.Graph | File | None
 LABELS = ("series", "node", "source", "target", "state", "name")
 INPUTS = "inputs"
 
@@ -132,7 +132,7 @@ def _run(
     config = _config(file, settings | paths)
     tables = _tables({role: data for role, data in given.items() if data is not None and f"data.{role}" not in paths})
     if isinstance(given["edges"], nx.Graph):
-        config = _for_graph(config, given["edges"])
+        config = replace(config, data=replace(config.data, directed=given["edges"].is_directed()))
         tables = _with_graph_nodes(tables, config, given["edges"])
     folder = Path(config.out) if config.resume and config.out else choose_folder(config, command.__name__, (INPUTS,))
     # The tables stay with the run, and are read like any file: one set of checks, and a config that repeats it.
@@ -194,15 +194,6 @@ def _tables(given: dict[str, Any]) -> dict[str, pd.DataFrame]:
         data = data.reset_index([name for name in data.index.names if name is not None and name not in data])
         tables[role] = data.astype(object).map(str).where(data.notna(), "").rename(columns=str)
     return tables
-
-
-def _for_graph(config: Config, graph: nx.Graph) -> Config:
-    if not graph.is_directed():
-        return config
-    values = config_to_dict(config)
-    if "directed" not in values["data"]:
-        raise InputError("edges is a directed graph, but contacts are undirected. Pass edges.to_undirected().")
-    return config_from_dict(values | {"data": values["data"] | {"directed": True}})
 
 
 def _with_graph_nodes(tables: dict[str, pd.DataFrame], config: Config, graph: nx.Graph) -> dict[str, pd.DataFrame]:

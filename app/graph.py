@@ -80,15 +80,14 @@ class Graph:
 def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
     """SciPy sorts the entries by counting, many times faster than torch does."""
     by_row = sparse.csr_array((values.cpu().numpy(), tuple(index.cpu().numpy())), shape=shape)
+    return _from_scipy(by_row), _from_scipy(by_row.T.tocsr())
+
+
+def _from_scipy(matrix: Any) -> Tensor:
+    first, column, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse ")  # torch's notices that CSR support is in beta
-        matrix, transposed = (
-            torch.sparse_csr_tensor(
-                *map(torch.from_numpy, (each.indptr, each.indices, each.data)), each.shape, check_invariants=False
-            )
-            for each in (by_row, by_row.T.tocsr())
-        )
-    return matrix, transposed
+        return torch.sparse_csr_tensor(first, column, values, matrix.shape, check_invariants=False)
 
 
 class _SparseProduct(torch.autograd.Function):

@@ -93,7 +93,8 @@ def twistnet_scores(nodes: int) -> Figures:
     """The naive way gets the encoder's table for nothing, and takes all the changed states in one batch."""
     problem = _sirs(nodes, "inference.guide=false")
     method, group = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
-    assert isinstance(method, LearnedMethod) and isinstance(network := method.twist, TwistNet)
+    assert isinstance(method, LearnedMethod) and isinstance(method.twist, TwistNet)
+    network = method.twist
     network.output.normal_()  # it starts at 0
     context, now = Context(method.batch(problem.system, [group], 0.1), None), slice(1, 2)
     states = torch.randint(3, (len(group.nodes), 1, 25))

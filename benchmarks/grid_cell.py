@@ -44,7 +44,7 @@ def analyse(cell: Cell) -> None:
     row |= json.loads((cell.folder / "metrics.json").read_text())
     config, checkpoint, answers = cell.config(), load_checkpoint(cell.folder / CHECKPOINT), cell.answers
     if "brier" in answers and "brier" in row:
-        row["brier_over_limit"] = row["brier"] / answers["brier"]  # type: ignore[operator]
+        row["brier_over_limit"] = row["brier"] / answers["brier"]
     if cell.grid.command == "fit":
         estimates = checkpoint["parameters"]
         row |= {f"estimate/{name}": value for name, value in estimates.items()}

@@ -75,7 +75,7 @@ def snapshots(cells: list[Cell], path: Path) -> None:
         graph.add_edges_from(example["edges"].T.tolist())
         points = np.array(list(nx.spring_layout(graph, seed=0).values()))
         visit = min(2, len(example["visits"]) - 2)
-        moments = np.linspace(*example["visits"][visit : visit + 2], SNAPSHOTS).round().astype(int)
+        moments = np.linspace(example["visits"][visit], example["visits"][visit + 1], SNAPSHOTS).round().astype(int)
         for axes, moment, seen in zip(row, moments, [visit, *[None] * (SNAPSHOTS - 2), visit + 1], strict=True):
             states = example["path"][moment]
             axes.add_collection(LineCollection(list(points[example["edges"].T]), color="0.85", linewidth=0.5, zorder=0))

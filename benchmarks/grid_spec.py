@@ -27,6 +27,7 @@ class Entry:
     settings: list[str] = field(default_factory=list)
     seeds: int | None = None
     repeats: int | None = None
+    cases: list[str] | None = None  # default: all
 
 
 @dataclass
@@ -81,5 +82,6 @@ def read_cells(path: Path, out: Path) -> list[Cell]:
         Cell(grid, case_name, name, seed, out / f"{case_name}_{name.replace(' ', '-').replace(',', '')}_{seed}")
         for case_name, case in grid.cases.items()
         for name, method in grid.methods.items()
+        if method.cases is None or case_name in method.cases
         for seed in range(min(method.seeds or grid.seeds, case.seeds or 10**6))
     ]

@@ -29,7 +29,7 @@ EQUAL_BUDGET = [
     "training.sleep={batches: 3, batch_size: 2, reuse: 4, times: 2, learning_rate: 0.01}",
     "training.wake={batches: 5, batch_size: 2, reuse: 2, times: 4, particles: 2}",
 ]
-METHODS = {
+METHODS: dict[str, list[str]] = {
     name: [f"inference.method={name}", "inference.guide=false"]
     for name in ("twistnet-kl", "twistnet-dre", "nasx", "nasmc")
 } | {"twistnet-kl with the guide": []}

@@ -39,12 +39,17 @@ def test_the_series_are_as_good_as_float32():
     assert np.allclose(shares, -np.expm1(-exact / 2) / exact, rtol=5e-7, atol=0)
 
 
+@numba.njit
+def there_and_back(table, rows, lanes, back):
+    into_lanes(table, rows, lanes)
+    into_rows(back, rows, lanes)
+
+
 @pytest.mark.parametrize("columns", [0, 3, 16, 37])
 def test_rows_go_into_lanes_and_back(columns):
     table = np.random.default_rng(0).random((40, columns), dtype=np.float32)
     rows, lanes, back = np.arange(39, 7, -2), np.empty((columns, 16), np.float32), np.zeros_like(table)
-    into_lanes(table, rows, lanes)
-    into_rows(back, rows, lanes)
+    there_and_back(table, rows, lanes, back)
     assert np.array_equal(lanes, table[rows].T) and np.array_equal(back[rows], table[rows]) and not back[::2].any()
 
 

@@ -133,11 +133,13 @@ def test_open_starts_follow_the_units_of_time_and_distance(tables):
 
 @pytest.mark.parametrize("name", ["sis", "sir", "seir"])
 def test_the_bundled_models_fit(name, tmp_path):
-    small = "data={num_nodes: 2, degree: 2, train_series: 20, test_series: 1, visits: 3, end: 3}"
-    quick = "inference.method=exact", "training.rounds=0", "output={report: false, samples: 0, intervals: false}"
-    found = run(fit, tmp_path / "run", small, *quick, config=name)
+    small = "data={num_nodes: 2, degree: 2, train_series: 150, test_series: 150, visits: 6, end: 6}"
+    quick = "inference.method=exact", "output={report: false, samples: 0, intervals: false}"
+    for rounds in (0, 1):
+        found = run(fit, tmp_path / str(rounds), small, *quick, f"training.rounds={rounds}", config=name)
     assert found.keys().tolist() == list(load_config(name).data.true_parameters)
-    assert json.loads((tmp_path / "run/metrics.json").read_text())["log_likelihood"] < 0
+    before, after = (json.loads((tmp_path / f"{each}/metrics.json").read_text())["log_likelihood"] for each in (0, 1))
+    assert after > before + 5  # on series that the fit has not seen
 
 
 @pytest.mark.parametrize(

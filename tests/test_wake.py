@@ -22,7 +22,8 @@ def test_the_wake_gradient_agrees_with_the_exact_gradient(options):
     method = Method(InferenceOptions(method="guided", particles=64))
     batch, gradients = method.batch(system, [group] * 100, 0.25), []
     for seed in range(80):
-        loss = wake_batch(system, lagged, method, batch, WakeOptions(**options), generator(seed)).loss()
+        posterior = wake_batch(system, lagged, method, batch, WakeOptions(**options), generator(seed))
+        loss = sum(posterior.loss() for _ in range(3)) / 3
         gradients.append(-3 * torch.autograd.grad(loss, system.named.raw)[0])  # the loss is per node
     expected = numerical_gradient(system, group, batch.times[0])
     assert_mean_is(torch.stack(gradients), expected, precision=np.abs(expected).max() / 12)

@@ -48,7 +48,8 @@ class InitialLaw(nn.Module):
         else:
             images = torch.cat([torch.stack(channels).expand(len(bands), -1, -1, -1, -1), bands], dim=1)
             logits = self.network(images.movedim(2, 0)).transpose(0, 1)
-        usual = torch.lerp(*self.usual.view(2, -1, 1, 1, 1), detected)
+        without, with_one = self.usual.view(2, -1, 1, 1, 1)
+        usual = torch.lerp(without, with_one, detected)
         return self.grid.cells((logits.to(batch.dtype) + usual).log_softmax(0)).contiguous()
 
 

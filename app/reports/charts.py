@@ -63,7 +63,8 @@ class Chart:
         self.x_range = _range([np.array(self.span)] if self.span else [curve.x for curve in self.curves], 0)
         heights = [curve.y for curve in self.curves] + [np.zeros(1)] * self.from_zero
         self.y_range = (len(self.rows), 0) if self.rows else _range(heights, 0.04)
-        self.x_ticks, self.y_ticks = _ticks(*self.x_range, 10 if self.wide else 4), _ticks(*sorted(self.y_range), 4)
+        self.x_ticks = _ticks(min(self.x_range), max(self.x_range), 10 if self.wide else 4)
+        self.y_ticks = _ticks(min(self.y_range), max(self.y_range), 4)
 
     def across(self, value: float) -> float:
         low, high = self.x_range

@@ -49,7 +49,7 @@ def shown_groups(groups: list[Group]) -> list[Group]:
 
 
 def event_table(batch: Batch, paths: Int[np.ndarray, "node time sample"], states: tuple[str, ...]) -> pd.DataFrame:
-    """Each node's state at its group's start, then every jump, dated at the end of the step that holds it."""
+    """Each node's state at its entry, then every jump, dated at the end of the step that holds it."""
     paths = paths.transpose(2, 0, 1)
     changed = np.ones(paths.shape, dtype=bool)
     changed[..., 1:] = paths[..., 1:] != paths[..., :-1]
@@ -59,7 +59,7 @@ def event_table(batch: Batch, paths: Int[np.ndarray, "node time sample"], states
         "sample": sample,
         "series": np.array([each.series for each in batch.groups], object)[group],
         "node": np.array([name for each in batch.groups for name in each.nodes], object)[node],
-        "time": batch.times[group, time],
+        "time": np.maximum(batch.times[group, time], np.concatenate([each.entry for each in batch.groups])[node]),
         "state": np.array(states, object)[paths[sample, node, time]],
     }
     return pd.DataFrame(columns)

@@ -63,6 +63,8 @@ def write_marginals(posteriors: Iterable[GroupPosterior], states: Sequence[str],
     groups = [posterior.group for posterior in posteriors]
     table = node_time_index(groups, [group.report_times for group in groups])
     table[list(states)] = values.astype(float).clip(0, 1).round(7)
+    if any(group.presence is not None for group in groups):
+        table = table[np.concatenate([group.is_present(group.report_times).T.ravel() for group in groups])]
     write_csv(table, path)
 
 

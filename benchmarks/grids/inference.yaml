@@ -26,5 +26,5 @@ methods:
   nasmc: {settings: [inference.method=nasmc, *budget, *step]}
   bpf: {settings: [inference.method=bpf, *step]}
   # With no twist the rows above are filtering marginals. These two take the final particles' paths, as the paper does.
-  nasmc, paths: {settings: [inference.method=nasmc, *budget, *step, inference.marginals=paths], repeats: 0}
-  bpf, paths: {settings: [inference.method=bpf, *step, inference.marginals=paths], repeats: 0}
+  nasmc, paths: {settings: [inference.method=nasmc, *budget, *step, inference.marginals=paths], repeats: 0, cases: [d32]}
+  bpf, paths: {settings: [inference.method=bpf, *step, inference.marginals=paths], repeats: 0, cases: [d32]}

@@ -8,7 +8,8 @@ settings:
   - data.nodes=../shared/data/sirs/d{nodes}/nodes.csv
   - "data.true_parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
   - "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
-  - output.every=10
+  - "output={every: 10, intervals: false, likelihood_error: false, samples: 0, report: false}"
+  - training.evaluate_every=0
 cases:
   d32: {nodes: 32, answers: ../shared/data/sirs/d32/answers.json}
   d64: {nodes: 64, answers: ../shared/data/sirs/d64/answers.json, seeds: 1}

@@ -62,7 +62,8 @@ def _differentiate(
         node, block = divmod(task, paths.shape[2])
         group, row, value = group_of[node], min(node, len(base) - 1), single(0.0)
         weight, length = get(weights, group, block), lengths[group]
-        pressure.reshape(-1)[:], in_pressure.reshape(-1)[:] = 0, 0
+        pressure.fill(0)
+        in_pressure.fill(0)
         for link in range(first_link[node], first_link[node + 1]):
             for channel, state in enumerate(state_of):
                 other, added = each[link]["other"], get(link_weights, link, channel)
@@ -70,7 +71,7 @@ def _differentiate(
                     feeding = get(paths, other, step, block) == state
                     put(pressure, channel, step, get(pressure, channel, step) + where(feeding, added, 0.0))
         for source in range(len(targets)):
-            sums.reshape(-1)[:] = 0
+            sums.fill(0)
             for step in range(entry[node], length):
                 here, after = (
                     (get(paths, node, step, block) == source) & (weight > 0),

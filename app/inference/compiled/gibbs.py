@@ -48,7 +48,7 @@ def sweep_tasks(
     drawn, nowhere = np.empty((num_steps + 1, WIDTH), np.int8), np.full((num_steps + 1, WIDTH), -1, np.int8)
     changes, widths = (
         (np.empty(num_steps, np.int64), aligned((num_steps, WIDTH), np.float64)),
-        contacts.widths[0].copy(),
+        aligned((num_steps,)),
     )
     largest = 0
     for task in range(first, last):

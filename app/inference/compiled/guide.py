@@ -1,9 +1,11 @@
 """The guide's passes, compiled, with a node in each lane. `app.inference.guide` holds the torch reference."""
 
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from app.inference.compiled.bundles import Bundles, make_bundles
 from app.inference.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -50,7 +52,6 @@ FIRST_MARGINAL = 0.001
 DAMPING = 0.5  # undamped feedback oscillates where results are few
 SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
 LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
-BUNDLE_NODES = WIDTH * WIDTH  # small groups are iterated together, so that they fill the lanes
 
 
 def smooth_frozen(
@@ -70,21 +71,9 @@ def smooth_contacts(
     """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed."""
     outputs, contacts = _outputs(potentials), contacts_of(rates, batch)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    bounds = [0]
-    while bounds[-1] < batch.graph.num_groups:
-        full = np.searchsorted(contacts.first_node, contacts.first_node[bounds[-1]] + BUNDLE_NODES - WIDTH)
-        bounds.append(min(int(full), batch.graph.num_groups))
-    inputs = (
-        as_targets(rates.targets),
-        contacts,
-        incoming,
-        outgoing,
-        array(initial),
-        array(potentials),
-        iterations,
-        SETTLED,
-    )
-    in_parallel(_smooth_contacts, np.diff(contacts.first_node[bounds]), np.array(bounds), *inputs, *outputs)
+    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), array(potentials), iterations
+    bundles = make_bundles(contacts)
+    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, SETTLED, *outputs)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
     return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
 
@@ -99,12 +88,13 @@ def _smooth_frozen(
     potentials: np.ndarray, factor: np.ndarray, twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
     sensitivity: np.ndarray,
 ) -> None:  # fmt: skip
-    length = rates.shape[1]
+    length, nodes = rates.shape[1], np.arange(WIDTH)
     chain = new_chain(length, targets)
     own_widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
     own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
     for block in range(first, last):
-        nodes = np.minimum(np.arange(block * WIDTH, (block + 1) * WIDTH), len(rates) - 1)
+        for lane in range(WIDTH):
+            nodes[lane] = min(block * WIDTH + lane, len(rates) - 1)
         into_lanes(rates, nodes, chain.rates)
         into_lanes(factor, nodes, chain.factor)
         into_lanes(widths, nodes, own_widths)
@@ -121,11 +111,11 @@ def _smooth_frozen(
 
 @kernel
 def _smooth_contacts(
-    first: int, last: int, bounds: np.ndarray, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
+    first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
     initial: np.ndarray, potentials: np.ndarray, iterations: int, settled: float, twist: np.ndarray,
     marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
-    channels, num_steps, first_node = len(contacts.state_of), contacts.widths.shape[1], contacts.first_node
+    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
     along_links = channels, spans * WIDTH, WIDTH
     widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
@@ -133,30 +123,25 @@ def _smooth_contacts(
     base = aligned((len(targets), len(targets[0]), WIDTH))
     slope = aligned((len(targets), len(targets[0]), channels, WIDTH))
     received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
-    entries, lanes = np.empty((1, WIDTH), np.int64), np.arange(WIDTH)
+    lanes = np.arange(WIDTH)
     for bundle in range(first, last):
-        groups = np.arange(bounds[bundle], bounds[bundle + 1])
-        offset, end, length = first_node[groups[0]], first_node[groups[-1] + 1], contacts.lengths[groups].max()
-        largest = (first_node[groups + 1] - first_node[groups]).max()
-        # A block's nodes lie this far apart, so they are seldom neighbours, and never in a small group.
-        blocks = max(-((offset - end) // WIDTH), min(largest, WIDTH))
+        offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
         present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
         present.fill(FIRST_MARGINAL)
-        moving = largest > 1
+        moving = bundles.interacting[bundle]
         for iteration in range(iterations):
             final, moving = iteration == iterations - 1 or not moving, False
-            for block in range(blocks):
-                local = block + blocks * np.minimum(lanes, (end - offset - 1 - block) // blocks)
-                nodes, rows = local + offset, np.minimum(local + offset, len(contacts.base) - 1)
+            for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
+                each = bundles.blocks[block]
+                nodes, local, rows, groups = each[0], each[1], each[2], each[3]
                 into_lanes(contacts.base, rows, base)
                 into_lanes(contacts.slope, rows, slope)
                 into_lanes(initial, nodes, own_initial)
                 into_lanes(potentials, nodes, own_potentials)
-                into_lanes(contacts.widths, np.searchsorted(first_node, nodes, "right") - 1, widths)
-                entries[0] = contacts.entry[nodes]
-                for step in range(entries.max()):
-                    put(widths, step, where(get(entries, 0) > step, 0.0, get(widths, step)))
+                into_lanes(contacts.widths, groups, widths)
+                for step in range(length):
+                    put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
                 _gather(incoming, nodes, offset, present, sums)
                 into_lanes(sums, lanes, received)
                 set_contact_rates(chain, targets, base, slope, received, length)

@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 WIDTH = 16
 Lanes = Any
@@ -92,9 +93,8 @@ for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "
 
 def _conversion(dtype: Any) -> Any:
     def convert(typing: Any, value: Any) -> Any:
-        return Vector(dtype)(value), lambda context, builder, _, args: _as(
-            context, builder, *args, value, Vector(dtype)
-        )
+        kind = Vector(dtype)
+        return kind(value), lambda context, builder, _, args: _as(context, builder, args[0], value, kind)
 
     return intrinsic(convert)
 
@@ -203,6 +203,20 @@ def put(typing: Any, array: Any, *index_and_value: Any) -> Any:
         builder.store(value, _address(context, builder, array, values[0], place), align=1)
 
     return types.void(array, types.StarArgTuple.from_types(index_and_value)), build
+
+
+@intrinsic
+def as_matrix(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
+    """`reshape` with no check and no count of references: the real one takes seconds to compile."""
+    kind = types.Array(array.dtype, 2, "C")
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, view = context.make_array(array)(context, builder, values[0]), context.make_array(kind)(context, builder)
+        strides = [builder.mul(values[2], given.itemsize), given.itemsize]
+        populate_array(view, given.data, list(values[1:]), strides, given.itemsize, meminfo=None)
+        return view._getvalue()
+
+    return kind(array, types.intp, types.intp), build
 
 
 def _transposition(into_lanes: bool) -> Any:

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from app.inference.compiled.lanes import WIDTH, tile_into_lanes, tile_into_rows
-from app.inference.compiled.runtime import kernel, part
+from app.inference.compiled.lanes import WIDTH, as_matrix, tile_into_lanes, tile_into_rows
+from app.inference.compiled.runtime import part
 
 
-@kernel
+@part
 def into_lanes(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
     """``lanes[..., k] = table[rows[k]]``"""
-    _move(table.reshape(len(table), lanes.size // WIDTH), rows, lanes.reshape(lanes.size // WIDTH, WIDTH), True)
+    _move(as_matrix(table, len(table), lanes.size // WIDTH), rows, as_matrix(lanes, lanes.size // WIDTH, WIDTH), True)
 
 
-@kernel
+@part
 def into_rows(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
     """``table[rows[k]] = lanes[..., k]``"""
-    _move(table.reshape(len(table), lanes.size // WIDTH), rows, lanes.reshape(lanes.size // WIDTH, WIDTH), False)
+    _move(as_matrix(table, len(table), lanes.size // WIDTH), rows, as_matrix(lanes, lanes.size // WIDTH, WIDTH), False)
 
 
 @part

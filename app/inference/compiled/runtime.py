@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import torch
+from numba.core.registry import cpu_target
 from torch import Tensor
 
 from app.graph import Graph
@@ -50,12 +51,7 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return part(function, forceinline=True)
 
 
-def reordering(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose sums may be taken in any order, so that plain loops over them become vectors."""
-    return kernel(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
-
-
-@kernel
+@partial(kernel, no_cpython_wrapper=True)
 def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     """Zeros that start on a cache line, as lanes should."""
     size = 1
@@ -66,7 +62,7 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     return spare[first : first + size].reshape(shape)
 
 
-aligned((1,))  # numba imports most of itself on its first call, which should not pass for computation
+cpu_target.target_context.refresh()  # numba would import most of itself in the first call, which is timed
 
 
 def in_blocks(values: np.ndarray) -> np.ndarray:
@@ -81,7 +77,7 @@ def in_blocks(values: np.ndarray) -> np.ndarray:
 
 unsigned: Any = np.uintp  # an index that cannot count from the end needs no check, so its loop can be vectorised
 
-THREADED_SITES = 2**15  # nodes times particles; below this, waking a thread costs more than it saves
+THREADED_SITES = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
 
 Targets = tuple[tuple[int, ...], ...]
 """Where each exit of each state leads. As a tuple its shape is known at compile time, so loops unroll."""
