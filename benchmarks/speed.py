@@ -67,6 +67,7 @@ def naive(scratch: Path) -> Figures:
 
 
 def _call(name: str, *arguments: object) -> Figures:
+    import app  # noqa: F401  # before torch, as in the commands
     from benchmarks import contenders  # only here, so that no peer's peak memory counts torch
 
     return getattr(contenders, name)(*arguments)

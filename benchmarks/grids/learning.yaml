@@ -16,9 +16,9 @@ cases:
 methods:
   default: {seeds: 5}
   twistnet-kl:
-    settings: [inference.guide=false, &budget "training={warmup: 40, sleep: {batches: 3, batch_size: 16}, wake: {batch_size: 16}}", inference.step=0.1]
-  twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, inference.step=0.1]}
-  tag-dre: {settings: [inference.method=tag-dre, *budget, inference.step=0.1]}
-  nasx: {settings: [inference.method=nasx, *budget, inference.step=0.1]}
-  nasmc: {settings: [inference.method=nasmc, *budget, inference.step=0.1]}
+    settings: [inference.guide=false, &budget "training={warmup: 40, sleep: {batches: 3, batch_size: 16}, wake: {batch_size: 8}}", &few "inference={step: 0.1, particles: 10}"]
+  twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, *few]}
+  tag-dre: {settings: [inference.method=tag-dre, *budget, *few]}
+  nasx: {settings: [inference.method=nasx, *budget, *few]}
+  nasmc: {settings: [inference.method=nasmc, *budget, *few]}
   bpf: {settings: [inference.method=bpf, *budget, inference.step=0.1]}
