@@ -27,7 +27,7 @@ def build_dashboard(config: Config) -> Any:
         parameters, pictures = ["detection"], ["fire/week_1", "fire/animation"]
         scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
     else:
-        parameters, pictures = list(declare(config).parameters), ["graph/overview"]
+        parameters, pictures = list(declare(config, open_starts=True).parameters), ["graph/overview"]
         scores = curves("evaluation", "evaluation/round", "cross_entropy", "brier") + curves(
             "wake", "wake/batch", "rpe"
         )

@@ -28,29 +28,36 @@ REPEATS = 7
 Value = TypeVar("Value")
 
 
-def smoothing(*settings: str) -> Figures:
-    problem = _sirs(256, *settings)
-    method, groups = problem.build_method(), problem.study.test
-    seconds, scores = _repeated(
-        lambda seed: method.posterior(problem.system, groups, make_generator("cpu", seed)), _over_limit
-    )
-    return {"seconds": seconds, "brier_over_limit": np.mean(scores), "peak_gigabytes": peak_gigabytes()}
-
-
-def fewest(key: str, within: float, *settings: str) -> Figures:
-    rows = ({key: count} | smoothing(*settings, f"inference.{key}={count}") for count in itertools.count(1))
-    return next(row for row in rows if row["brier_over_limit"] <= within)
-
-
 def rival_gibbs(scratch: Path, within: float) -> Figures:
+    """With the fewest sweeps that come `within` the limit."""
     library, groups = gibbs.build(scratch), _sirs(256).study.test
-    for sweeps in itertools.count(2):
-        if _over_limit(gibbs.run(library, groups, 0.1, sweeps, 0)[0]) <= within:
-            break
+    sweeps = next(n for n in itertools.count(2) if _over_limit(gibbs.run(library, groups, 0.1, n, 0)[0]) <= within)
     runs = (gibbs.run(library, groups, 0.1, sweeps, seed) for seed in range(REPEATS))
     scores, seconds = zip(*((_over_limit(found), spent) for found, spent in runs), strict=True)
     row = {"sweeps": sweeps, "seconds": np.median(seconds), "brier_over_limit": np.mean(scores)}
     return row | {"peak_gigabytes": peak_gigabytes()}
+
+
+def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
+    """The rival runs again after each of our runs, so that a machine whose speed drifts does not sway the ratio."""
+    problem, library = _sirs(256, *settings), gibbs.build(scratch)
+    method, groups = problem.build_method(), problem.study.test
+    seconds, found = _repeated(
+        lambda seed: method.posterior(problem.system, groups, make_generator("cpu", seed)),
+        lambda posteriors: (_over_limit(posteriors), gibbs.run(library, groups, 0.1, rival_sweeps, 0)[1]),
+    )
+    scores, rival = zip(*found, strict=True)
+    row = {"seconds": seconds, "rival_seconds": np.median(rival), "time_over_rival": seconds / np.median(rival)}
+    return row | {"brier_over_limit": np.mean(scores), "peak_gigabytes": peak_gigabytes()}
+
+
+def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
+    for count in itertools.count(1):
+        problem = _sirs(256, *settings, f"inference.{key}={count}")
+        found = problem.build_method().posterior(problem.system, problem.study.test, make_generator("cpu", 0))
+        if _over_limit(found) <= within:
+            break
+    return {key: count} | smoothing(scratch, rival_sweeps, *settings, f"inference.{key}={count}")
 
 
 def likelihood(export: Path, count: int) -> Figures:

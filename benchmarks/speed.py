@@ -18,14 +18,14 @@ PARTICLE_BUDGETS, FEW_SERIES = (1_000, 10_000, 100_000, 400_000), 4
 def gibbs(scratch: Path) -> Figures:
     """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit; the rest are defaults."""
     same_grid = "inference.step=0.1"
-    rows = {"C Gibbs, fewest sweeps": apart(_call, "rival_gibbs", scratch, WITHIN)}
+    rival = apart(_call, "rival_gibbs", scratch, WITHIN)
+    rows = {"C Gibbs, fewest sweeps": rival}
     for method, effort in (("mean-field", "guide_iterations"), ("guided", "sweeps")):
-        chosen = f"inference.method={method}"
-        rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, chosen, same_grid)
-        rows[f"{method}, same step"] = apart(_call, "smoothing", chosen, same_grid)
-        rows[f"{method}, default step"] = apart(_call, "smoothing", chosen)
-    rival = rows["C Gibbs, fewest sweeps"]["seconds"]
-    return {name: row | {"time_over_rival": row["seconds"] / rival} for name, row in rows.items()}
+        chosen = scratch, rival["sweeps"], f"inference.method={method}"
+        rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, *chosen, same_grid)
+        rows[f"{method}, same step"] = apart(_call, "smoothing", *chosen, same_grid)
+        rows[f"{method}, default step"] = apart(_call, "smoothing", *chosen)
+    return rows
 
 
 def particles(scratch: Path) -> Figures:
