@@ -62,7 +62,7 @@ def read_edges(path: str, layers: list[str | None], options: DataOptions, notes:
     known = {table.find(role) for role in COLUMNS}
     if column is None and (unused := [title for at, title in enumerate(table.header) if title and at not in known]):
         notes.append(f"{table.name}: every edge has weight 1. To use {listing(unused)}, set data.columns.weight.")
-    layer, names = _layers(table, [name for name in layers if name not in (None, ALL_PAIRS)], options)
+    layer, names = _layers(table, [name for name in layers if name not in (None, ALL_PAIRS)], options, notes)
     used = np.ones(len(table), dtype=bool)
     if layer is not None and None not in layers:
         used = np.array([name != UNNAMED for name in names], dtype=bool)[layer]
@@ -70,7 +70,9 @@ def read_edges(path: str, layers: list[str | None], options: DataOptions, notes:
     return EdgeRows(source, target, weight, series and series.ids(), options.directed, window, layer, names, used)
 
 
-def _layers(table: Table, wanted: list, options: DataOptions) -> tuple[Int[np.ndarray, " row"] | None, list[str]]:
+def _layers(
+    table: Table, wanted: list, options: DataOptions, notes: list[str]
+) -> tuple[Int[np.ndarray, " row"] | None, list[str]]:
     column = table.column("layer") if wanted or "layer" in options.columns else table.optional("layer")
     if column is None:
         return None, []
@@ -81,6 +83,8 @@ def _layers(table: Table, wanted: list, options: DataOptions) -> tuple[Int[np.nd
                 f"model.transitions: no edge in {table.name} has the layer `{name}`.{suggestion(name, names)} "
                 f"Its layers are {listing([name for name in names if name]) or 'all empty'}. Correct one of the two."
             )
+    if wanted and (others := [name for name in names if name and name not in wanted]):
+        notes.append(f"{table.name}: no transition names the layer {listing(others)}; only terms with no layer use it.")
     return codes[column.codes], [name if name in wanted else UNNAMED for name in names]
 
 

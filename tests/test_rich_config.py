@@ -78,6 +78,12 @@ def test_escaping_infection_has_its_closed_form(tables, files, settings, exposur
     assert exact_log_likelihood(system, study.train).sum().item() == pytest.approx(-0.5 * exposure, abs=1e-9)
 
 
+def test_a_layer_that_no_term_names_is_reported(tables):
+    settings = tables(edges="source,target,layer a,b,pen b,a,penn")
+    study = build_problem(load_config(None, [SI, "model.transitions.0.layer=pen", *settings])).study
+    assert any("no transition names the layer penn" in note for note in study.notes)
+
+
 def test_a_simulated_study_reads_back_as_its_design(tmp_path):
     file = rich_study.write(tmp_path)
     run(simulate, tmp_path / "drawn", "output.every=0.2", config=file)

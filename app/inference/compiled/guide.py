@@ -1,6 +1,5 @@
 """The guide's passes, compiled, with a node in each lane. `app.inference.guide` holds the torch reference."""
 
-
 import numpy as np
 import torch
 from torch import Tensor
