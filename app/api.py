@@ -74,7 +74,7 @@ class Run:
         """Any CSV file of the run, with labels as the text that was given."""
         path = self._file(f"{name}.csv")
         types: Any = str if name == "observations" else dict.fromkeys(LABELS, str)  # results are labels too
-        table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip")
+        table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
         table = table.rename(columns=lambda title: re.sub(GUARDED, r"\1", title))
         for column in table.select_dtypes(exclude="number"):
             table[column] = table[column].str.replace(GUARDED, r"\1", regex=True)

@@ -76,7 +76,8 @@ def _standard_errors(cell: Cell, system: DeclaredSystem, groups: list[Group]) ->
 
 def _spread(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Group]) -> dict[str, float]:
     """Over repeated runs on the first series: the variance of each one's log-likelihood, and the mean Brier score."""
-    chosen = list(dict.fromkeys(group.series for group in groups))[: cell.grid.repeat_series]
+    count = cell.grid.methods[cell.method].repeat_series or cell.grid.repeat_series
+    chosen = list(dict.fromkeys(group.series for group in groups))[:count]
     groups = [group for group in groups if group.series in chosen]
     swept = method.sweeps(system) > 0
     method.options = replace(method.options, sweeps=0)  # sweeps come after the likelihood

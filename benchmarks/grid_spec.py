@@ -27,6 +27,7 @@ class Entry:
     settings: list[str] = field(default_factory=list)
     seeds: int | None = None
     repeats: int | None = None
+    repeat_series: int | None = None
     cases: list[str] | None = None  # default: all
 
 

@@ -106,6 +106,7 @@ def test_every_panel_of_the_dashboard_has_its_series_or_picture(logged):
         assert logged.curve("wake/rpe").tolist() == pytest.approx(errors.tolist())
 
 
+@pytest.mark.parametrize("logged", ["graph"], indirect=True)  # the sweep fits SIRS
 def test_the_sweep_sets_real_keys_and_watches_a_logged_figure(logged):
     sweep = yaml.safe_load(Path(BUNDLED, "wandb", "sweep.yml").read_text())
     assert logged.table[sweep["metric"]["name"]].count() == 1

@@ -16,8 +16,8 @@ cases:
   d128: {nodes: 128, answers: ../shared/data/sirs/d128/answers.json}
   d256: {nodes: 256, answers: ../shared/data/sirs/d256/answers.json}
 methods:
-  default: {repeats: 12}
-  guided: {settings: [inference.method=guided], repeats: 12}
+  default: {repeats: 6, repeat_series: 50}
+  guided: {settings: [inference.method=guided], repeats: 6, repeat_series: 50}
   mean-field: {settings: [inference.method=mean-field]}
   twistnet-kl: {settings: [inference.guide=false, &budget training.warmup=80, &step inference.step=0.1]}
   twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, *step]}
