@@ -155,6 +155,6 @@ def test_a_likelihood_that_spreads_too_far_is_warned_of():
     groups = [observe(system, design(visits=visits)), observe(system, design(3000, visits, ring, series="large"))]
     runs = [method.posterior(system, groups, generator(seed)) for seed in range(5)]
     small, large = np.std([[each.log_likelihood for each in run] for run in runs], axis=0, ddof=1)
-    assert small < 1 and large > cautions.UNUSABLE
+    assert small < 1 and large > 2
     assert not cautions.about_spread(runs[0][:1], 25, 0.5)
     assert "1 of 2 groups" in (text := cautions.about_spread(runs[0], 25, 0.5)[0]) and "series large" in text

@@ -9,7 +9,7 @@ UNSETTLED_EXACT, UNSETTLED = 0.1, 1.0  # standard errors from the peak
 DRIFT = 0.1  # of an estimate, over the last third of a fit
 NOISY = 0.2  # of an interval's width
 COARSE = 0.25  # jumps per step; rates come out biased by about half of this
-UNUSABLE = 2.0  # nats of spread in one group's log-likelihood
+UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
 FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
 
 
@@ -91,7 +91,7 @@ def about_spread(posteriors: list[GroupPosterior], particles: int, resample_belo
     worst = posteriors[spreads.argmax()].group
     return [
         f"The log-likelihood is too noisy to compare models by: in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} "
-        f"groups it spreads by over {UNUSABLE:g} nats, and is biased low (worst: series {worst.series}, with "
+        f"groups it may spread by several nats or more, and is biased low (worst: series {worst.series}, with "
         f"{len(worst.nodes):,} connected nodes). Raise inference.particles. Gibbs sweeps keep the marginals usable."
     ]
 

@@ -27,4 +27,6 @@ methods:
   guide: {settings: [inference.method=guided, inference.sweeps=0]}
   guide and pooled twist: {settings: [inference.sweeps=0, network.pair_rank=0]}
   guide and twist with edges: {settings: [inference.sweeps=0]}
+  # Where the results fit both an outbreak and its end, a flatter twist might keep particles on both sides.
+  "guide and twist with edges, tempered": {settings: [inference.sweeps=0, inference.temperature=0.8]}
   guide and sweeps: {settings: [inference.method=guided], repeats: 0}
