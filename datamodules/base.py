@@ -12,6 +12,8 @@ from torch.utils.data import DataLoader, Dataset
 from app.model.study import Group, Study
 from datamodules.request import Request
 
+FEW_GROUPS = 4
+
 
 class StudyDataModule(LightningDataModule):
     """A subclass writes `load`. Training sets `requests`; a resumed run asks for the same batches again."""
@@ -31,8 +33,8 @@ class StudyDataModule(LightningDataModule):
     def draw(self, request: Request, rank: int = 0, world_size: int = 1) -> list[Group]:
         """Batches are consecutive slices of one shuffle after another, so every series is used equally often."""
         groups = self.study.train
-        units = self._series if request.series else [[group] for group in groups]
-        count = request.series or max(1, round(request.nodes * len(groups) / sum(len(g.nodes) for g in groups)))
+        units = self._series if request.series else _units(groups, request.nodes)
+        count = request.series or max(1, round(request.nodes * len(units) / sum(len(g.nodes) for g in groups)))
         count = count if request.repeat else min(count, len(units))
         first = (request.position * world_size + rank) * count
         epochs = range(first // len(units), (first + count - 1) // len(units) + 1)
@@ -55,6 +57,27 @@ class StudyDataModule(LightningDataModule):
         for group in self.study.train:
             series.setdefault(group.series, []).append(group)
         return list(series.values())
+
+
+def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
+    """Single groups; but where a batch holds few of the largest, runs of groups that are each at least as large.
+
+    Otherwise some batches would hold only stray nodes, and the optimizer would give those as long a step.
+    """
+    largest = max(len(group.nodes) for group in groups)
+    if FEW_GROUPS * largest <= nodes:
+        return [[group] for group in groups]
+    units: list[list[Group]] = []
+    run: list[Group] = []
+    size = 0
+    for group in groups:
+        run.append(group)
+        size += len(group.nodes)
+        if size >= largest:
+            units.append(run)
+            run, size = [], 0
+    units[-1] += run
+    return units
 
 
 @dataclass

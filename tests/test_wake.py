@@ -5,10 +5,13 @@ import torch
 from app.inference.exact import exact_log_likelihood
 from app.inference.method import Method
 from app.inference.options import InferenceOptions
+from app.model.study import Study
 from app.training.options import TrainingOptions, WakeOptions
 from app.training.schedule import Schedule
 from app.training.start import rescale_start
 from app.training.wake import wake_batch
+from datamodules.base import StudyDataModule
+from datamodules.request import Request
 from tests.helpers import assert_mean_is, design, generator, observe, sirs
 from tests.test_guide import numerical_gradient
 
@@ -54,3 +57,13 @@ def test_a_start_far_from_the_time_scale_is_brought_onto_it(off_by):
     assert factor == 1 if off_by == 1 else 1 / 3 < factor * off_by < 3
     assert system.values()["recovery"] == pytest.approx(0.5 * off_by * factor)
     assert system.values()["noise"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("giants", [1, 3])
+def test_no_batch_holds_only_the_stray_nodes_beside_a_large_group(giants):
+    data, strays = StudyDataModule(seed=0), [design(nodes=1) for _ in range(30)]
+    groups = [*strays[:9], *(design(nodes=500) for _ in range(giants)), *strays[9:]]
+    data.study = Study(groups, groups)
+    batches = [data.draw(Request(0, 1, position, None, 200, repeat=False)) for position in range(giants)]
+    assert all(sum(len(group.nodes) for group in batch) >= 500 for batch in batches)
+    assert sorted(id(group) for batch in batches for group in batch) == sorted(map(id, groups))
