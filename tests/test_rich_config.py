@@ -229,3 +229,17 @@ def test_a_cached_kernel_notices_a_change_in_the_file_of_its_callee(tmp_path, mo
         outer = importlib.import_module("calling").outer
         assert (outer(), len(outer.stats.cache_hits)) == (answer, hits)
         del sys.modules["calling"], sys.modules["called"]
+
+
+@pytest.mark.parametrize(
+    "zero",
+    [
+        ["model.transitions=[{jump: S -> I, rate: rate}, {jump: S -> I, rate: naught}]", "model.fixed=[naught]"],
+        ["model.transitions=[{jump: S -> I, rate: rate, covariates: {dose: naught}}]"],  # no dose, so no gradient
+    ],
+)
+def test_a_parameter_that_may_be_zero_is_no_divergence(zero, tables, tmp_path):
+    files = tables("node,time,state,dose a,0,S,0 a,1,I,0 b,0,S,0 b,1,S,0", None)
+    quick = "inference.method=guided", "training.rounds=1", "output={report: false, samples: 0, intervals: false}"
+    found = run(fit, tmp_path / "fit", SI, *zero, "model.parameters={rate: 0.3, naught: 0}", *files, *quick)
+    assert found["naught"] == 0 and found["rate"] > 0.3

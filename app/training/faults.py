@@ -22,8 +22,10 @@ def check_skips(task: Task, skips: int, finite_loss: bool, system: LatentSystem)
 
 def check_parameters(task: Task, system: LatentSystem) -> None:
     """A step with a finite gradient can still be so long that a rate overflows, or underflows for good."""
-    declared = isinstance(system, DeclaredSystem)
-    if any(not math.isfinite(value) or (declared and value == 0) for value in system.values().values()):
+    values, positive = system.values(), set()
+    if isinstance(system, DeclaredSystem):  # a fixed parameter, a coefficient or a power may well be 0
+        positive = set(system.named.names) - set(system.declaration.signed_names)
+    if not all(map(math.isfinite, values.values())) or any(values[name] == 0 for name in positive):
         raise _diverged(task, "step took a parameter out of the range of numbers", system)
 
 
