@@ -11,9 +11,9 @@ from pathlib import Path
 import pandas as pd
 
 from app import api
+from benchmarks.common import RESULTS
 
 DESIGN = Path(__file__).with_name("studies") / "pens.yaml"
-RESULTS = Path(__file__).with_name("results")
 START = {"external": 0.2, "within_pen": 0.2, "clearance": 0.2, "prevalence": 0.5, "sensitivity": 0.6}
 QUIET = {"report": False, "samples": 0, "likelihood_error": False}
 

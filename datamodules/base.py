@@ -9,7 +9,7 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from app.model.study import Group, Study
+from app.model.study import Group, Study, runs_of
 from datamodules.request import Request
 
 FEW_GROUPS = 4
@@ -67,16 +67,9 @@ def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
     largest = max(len(group.nodes) for group in groups)
     if FEW_GROUPS * largest <= nodes:
         return [[group] for group in groups]
-    units: list[list[Group]] = []
-    run: list[Group] = []
-    size = 0
-    for group in groups:
-        run.append(group)
-        size += len(group.nodes)
-        if size >= largest:
-            units.append(run)
-            run, size = [], 0
-    units[-1] += run
+    units = runs_of(groups, largest)
+    if sum(len(group.nodes) for group in units[-1]) < largest:
+        units[-2:] = [units[-2] + units[-1]]
     return units
 
 

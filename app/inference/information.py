@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from app.inference.exact import ExactLikelihood
@@ -23,7 +23,7 @@ from app.model.kernel import Move, step_kernel, sum_exits
 from app.model.paths import log_density, log_start_and_results
 from app.model.rates import lookup
 from app.model.study import Group
-from app.model.system import LatentSystem
+from app.model.system import LatentSystem, free_weights
 
 EXACT_NUDGE = 1e-4
 GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
@@ -51,10 +51,6 @@ class Information:
         rows = basis @ covariance
         changes = np.einsum("ai,kij,aj->ka", rows, self.noise, rows)
         return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
-
-
-def free_weights(system: LatentSystem) -> list[nn.Parameter]:
-    return [weight for weight in system.parameters() if weight.requires_grad and weight.numel()]
 
 
 @contextmanager

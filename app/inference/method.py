@@ -1,7 +1,6 @@
 """An inference method: from a system and its data to a posterior."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -27,7 +26,7 @@ from app.inference.twist import Learned, Twist
 from app.model.batch import Batch, make_batch
 from app.model.declared import DeclaredSystem
 from app.model.step_size import choose_step
-from app.model.study import Group
+from app.model.study import Group, runs_of
 from app.model.system import LatentSystem
 
 CPU_SITES = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
@@ -107,7 +106,7 @@ class Method(nn.Module):
         else:
             step = self.step(system, groups)
             nodes = self._chunk_nodes(system, groups, step)
-        chunks = list(_chunks(groups, self.options.batch_nodes or nodes))
+        chunks = _chunks(groups, self.options.batch_nodes or nodes)
         parts = solve_chunks(partial(type(self)._solve, step=step), self, system, chunks, generator)
         return [posterior for part in parts for posterior in part]
 
@@ -154,17 +153,7 @@ def _split(
     ]
 
 
-def _chunks(groups: list[Group], nodes: float) -> Iterator[list[Group]]:
+def _chunks(groups: list[Group], nodes: float) -> list[list[Group]]:
     """Runs of groups of about equal size, each near or under `nodes`. A group is never split."""
     total = sum(len(group.nodes) for group in groups)
-    share = total / math.ceil(total / nodes)
-    chunk: list[Group] = []
-    size = 0
-    for group in groups:
-        chunk.append(group)
-        size += len(group.nodes)
-        if size >= share:
-            yield chunk
-            chunk, size = [], 0
-    if chunk:
-        yield chunk
+    return runs_of(groups, total / math.ceil(total / nodes))

@@ -70,6 +70,19 @@ class Study:
     notes: list[str] = field(default_factory=list)  # what the reader merged or left out, for the user
 
 
+def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
+    """Consecutive groups, with at least so many nodes in every run but the last. A group is never split."""
+    runs: list[list[Group]] = [[]]
+    size = 0
+    for group in groups:
+        if size >= nodes:
+            runs.append([])
+            size = 0
+        runs[-1].append(group)
+        size += len(group.nodes)
+    return runs
+
+
 def visit_gap(groups: list[Group]) -> float:
     """The mean time from a group's start or visit to its next visit: the data's own time scale."""
     span = sum(group.visit_times[-1] - group.start for group in groups if len(group.visit_times))

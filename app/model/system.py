@@ -71,6 +71,10 @@ class LatentSystem(nn.Module):
         return grid.index_put_(tuple(batch.result_sites), values)
 
 
+def free_weights(module: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
+
+
 def safe_log(values: Tensor) -> Tensor:
     """A logarithm that gives -inf at 0 with a gradient of 0, not NaN."""
     if not values.requires_grad:

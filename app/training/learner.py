@@ -7,7 +7,7 @@ from torch import nn
 
 from app.inference.method import Method
 from app.model.study import Group
-from app.model.system import LatentSystem
+from app.model.system import LatentSystem, free_weights
 from app.training.options import TrainingOptions
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
@@ -36,7 +36,7 @@ class Learner(nn.Module):
         self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
-        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if trained_weights(part)]
+        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if free_weights(part)]
 
     @property
     def finished(self) -> bool:
@@ -46,10 +46,6 @@ class Learner(nn.Module):
     def skipping(self) -> bool:
         """Whether the latest step of a phase was not finite."""
         return any(self.counters[f"{phase}_skips_in_a_row"] for phase in self.phases)
-
-
-def trained_weights(module: nn.Module) -> list[nn.Parameter]:
-    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
 
 
 def _frozen(module: Module) -> Module:

@@ -12,9 +12,10 @@ from app.inference.diagnosis import check_alive
 from app.model.batch import Batch
 from app.model.paths import draw_steps
 from app.model.study import Group
+from app.model.system import free_weights
 from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
-from app.training.learner import Learner, trained_weights
+from app.training.learner import Learner
 from app.training.schedule import Task
 from app.training.wake import wake_batch
 from app.twists.learned import LearnedMethod
@@ -36,9 +37,9 @@ class WakeSleep(Learner, LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
         optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(trained_weights(self.method), sleep.learning_rate, foreach=True)
+            torch.optim.Adam(free_weights(self.method), sleep.learning_rate, foreach=True)
             if phase == "sleep"
-            else torch.optim.Adam(trained_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
+            else torch.optim.Adam(free_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
             for phase in self.phases
         ]
         for phase, optimizer in zip(self.phases, optimizers, strict=True):
