@@ -5,31 +5,29 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import networkx as nx
-import numpy as np
 import pandas as pd
+from datamodules.memory import text_tables
 
 from app import fit as fit_command
 from app import infer as infer_command
 from app import simulate as simulate_command
-from app.config.load import load_config
 from app.config.schema import Config
+from app.config.settings import File, config_with
 from app.errors import InputError
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, choose_folder, store_config
-from app.runs.problem import OWN_RATES
 from app.training.checkpoints import load_checkpoint, part_of
 from datamodules.tables import GUARDED
 
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
 
-File = str | os.PathLike[str]
 Data: TypeAlias = pd.DataFrame | nx.Graph | File | None
 LABELS = ("series", "node", "source", "target", "state", "name")
 INPUTS = "inputs"
@@ -126,14 +124,14 @@ def simulate(
 
 
 def _run(
-    command: Callable[[Config], Path], file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data
+    command: Callable[..., Path], file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data
 ) -> Run:
-    paths = {f"data.{role}": data for role, data in given.items() if isinstance(data, str | os.PathLike)}
-    config = _config(file, settings | paths)
-    tables = _tables({role: data for role, data in given.items() if data is not None and f"data.{role}" not in paths})
-    if isinstance(given["edges"], nx.Graph):
-        config = replace(config, data=replace(config.data, directed=given["edges"].is_directed()))
-        tables = _with_graph_nodes(tables, config, given["edges"])
+    config = config_with(file, settings)
+    tables, data = text_tables(given, config.data)
+    paths = {
+        role: os.path.abspath(os.path.expanduser(at)) for role, at in given.items() if isinstance(at, str | os.PathLike)
+    }
+    config = replace(config, data=replace(data, **paths))  # type: ignore[arg-type]
     folder = Path(config.out) if config.resume and config.out else choose_folder(config, command.__name__, (INPUTS,))
     # The tables stay with the run, and are read like any file: one set of checks, and a config that repeats it.
     files = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
@@ -141,67 +139,24 @@ def _run(
     if tables and config.data.kind != "panel":
         raise InputError(f"data.kind is {config.data.kind}, which takes no tables. Set data={{'kind': 'panel'}}.")
     config = config if rates is None else _for_own_rates(config, rates)
-    existed, token = folder.exists(), OWN_RATES.set(rates)
+    existed = folder.exists()
     try:
         for role, table in tables.items():
             (folder / INPUTS).mkdir(parents=True, exist_ok=True)
             if not (config.resume and os.path.exists(files[role])):
                 table.to_parquet(files[role], index=False)
-        command(config)
+        command(config) if rates is None else command(config, rates)
     except InputError:
         if not (folder / "config.yaml").exists():
             shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)
         raise
     finally:
-        OWN_RATES.reset(token)
         if rates is not None and (folder / "config.yaml").exists():  # so that no command runs the stand-ins
             store_config(replace(config, out=None, model=replace(config.model, transitions=[])), folder)
     if rates is not None:
         rates = deepcopy(rates).double()
-        rates.load_state_dict(part_of(load_checkpoint(folder / CHECKPOINT), "final_system.rates.own"))
+        rates.load_state_dict(part_of(load_checkpoint(folder / CHECKPOINT), "final_model.rates.own"))
     return Run(folder, rates)
-
-
-def _config(file: File | None, settings: Mapping[str, Any]) -> Config:
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping | pd.Series):
-            return {str(key): plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple | np.ndarray):
-            return [plain(item) for item in value]
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        if not isinstance(value, str | int | float | np.generic | None):
-            raise InputError(f"A setting holds a {type(value).__name__}. Use numbers, text, paths, lists and dicts.")
-        return value.item() if isinstance(value, np.generic) else value
-
-    overrides = [f"{key}={json.dumps(plain(value), ensure_ascii=False)}" for key, value in settings.items()]
-    return load_config(None if file is None else os.fspath(file), overrides)
-
-
-def _tables(given: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    tables = {}
-    for role, data in given.items():
-        if role == "edges" and isinstance(data, nx.Graph):
-            rows = [{"weight": 1.0, **more, "source": a, "target": b} for a, b, more in data.edges(data=True)]
-            data = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["source", "target"])
-        if not isinstance(data, pd.DataFrame):
-            kinds = "a data frame, a networkx graph or a path" if role == "edges" else "a data frame or a path"
-            raise InputError(f"{role} is a {type(data).__name__}. Give {kinds}.")
-        if data.columns.has_duplicates:
-            raise InputError(
-                f"{role} has two columns named `{data.columns[data.columns.duplicated()][0]}`. Rename one."
-            )
-        data = data.reset_index([name for name in data.index.names if name is not None and name not in data])
-        tables[role] = data.astype(object).map(str).where(data.notna(), "").rename(columns=str)
-    return tables
-
-
-def _with_graph_nodes(tables: dict[str, pd.DataFrame], config: Config, graph: nx.Graph) -> dict[str, pd.DataFrame]:
-    """A graph lists every node, tested or not, with its attributes."""
-    if "nodes" in tables or config.data.nodes is not None:
-        return tables
-    rows = [{**more, "node": node} for node, more in graph.nodes(data=True)]
-    return tables | _tables({"nodes": pd.DataFrame(rows, dtype=object)})
 
 
 def _for_own_rates(config: Config, rates: Rates) -> Config:

@@ -2,21 +2,25 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.errors import InputError
 from app.runs.checks import check_run
 
+if TYPE_CHECKING:
+    from app.model.rates import Rates
 
-def fit(config: Config) -> Path:
+
+def fit(config: Config, rates: "Rates | None" = None) -> Path:
     """Run the command, and return the run's folder."""
     if config.checkpoint is not None:
         raise InputError("checkpoint: only infer and simulate take one. To go on with a fit, set out and resume=true.")
     folder = check_run(config, "fit")
     from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 
-    return run(config, "fit", folder)
+    return run(config, "fit", folder, rates)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -4,6 +4,7 @@ Axis order, everywhere in the project: ``node`` or ``group``, then ``time``, ``p
 A *group* is one connected component of one series. The nodes of a group are contiguous.
 """
 
+import inspect
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from jaxtyping import Float, Int, Shaped
 from scipy import sparse
-from torch import Tensor
+from torch import Tensor, nn
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,21 @@ class Graph:
     def outgoing(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
         """For each node, the weighted sum of the values of the nodes that it acts on."""
         return self._neighbour_sum(values, reverse=True)
+
+    def convolve(self, network: nn.Module, values: Float[Tensor, "node ... input"]) -> Float[Tensor, "node ... output"]:
+        """Apply a torch-geometric network to every time and particle at once, as copies of the graph side by side.
+
+        Args:
+            network: Called as ``network(x, edge_index)``, and with ``edge_weight`` if it takes that.
+            values: The nodes' inputs.
+        """
+        copies = values.reshape(self.num_nodes, -1, values.shape[-1]).transpose(0, 1)
+        offsets = self.num_nodes * torch.arange(len(copies), device=values.device)
+        edge_index = (self.edge_index[:, None] + offsets[:, None]).flatten(1)
+        weighted = "edge_weight" in inspect.signature(network.forward).parameters
+        more = {"edge_weight": self.edge_weight.to(values.dtype).repeat(len(copies))} if weighted else {}
+        outputs = network(copies.flatten(0, 1), edge_index, **more)
+        return outputs.unflatten(0, (len(copies), -1)).transpose(0, 1).reshape(*values.shape[:-1], -1)
 
     def pool(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "group ..."]:
         """Sum over the nodes of each group."""

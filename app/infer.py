@@ -2,18 +2,22 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.runs.checks import check_run
 
+if TYPE_CHECKING:
+    from app.model.rates import Rates
 
-def infer(config: Config) -> Path:
+
+def infer(config: Config, rates: "Rates | None" = None) -> Path:
     """Run the command, and return the run's folder."""
     folder = check_run(config, "infer")
     from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 
-    return run(config, "infer", folder)
+    return run(config, "infer", folder, rates)
 
 
 def main(arguments: list[str] | None = None) -> int:

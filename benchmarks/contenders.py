@@ -15,8 +15,9 @@ from app.config.load import load_config
 from app.fit import fit
 from app.inference.method import Method
 from app.model.rates import lookup
+from app.problem import Problem
 from app.reports.scores import score_marginals
-from app.runs.problem import Problem, build_problem
+from app.runs.kinds import build_problem
 from app.seeding import make_generator
 from app.twists.context import Context
 from app.twists.learned import LearnedMethod
@@ -43,7 +44,7 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
     problem, library = _sirs(256, *settings), gibbs.build(scratch)
     method, groups = problem.build_method(), problem.study.test
     seconds, found = _repeated(
-        lambda seed: method.posterior(problem.system, groups, make_generator("cpu", seed)),
+        lambda seed: method.posterior(problem.model, groups, make_generator("cpu", seed)),
         lambda posteriors: (_over_limit(posteriors), gibbs.run(library, groups, 0.1, rival_sweeps, 0)[1]),
     )
     scores, rival = zip(*found, strict=True)
@@ -54,7 +55,7 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
 def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
     for count in itertools.count(1):
         problem = _sirs(256, *settings, f"inference.{key}={count}")
-        found = problem.build_method().posterior(problem.system, problem.study.test, make_generator("cpu", 0))
+        found = problem.build_method().posterior(problem.model, problem.study.test, make_generator("cpu", 0))
         if _over_limit(found) <= within:
             break
     return {key: count} | smoothing(scratch, rival_sweeps, *settings, f"inference.{key}={count}")
@@ -63,20 +64,20 @@ def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings:
 def likelihood(export: Path, count: int) -> Figures:
     """Also writes the series, on their grids, for the bootstrap filter."""
     problem = _sirs(32, "inference={method: guided, sweeps: 0, step: 0.1}")
-    system, method = problem.system, problem.build_method()
+    model, method = problem.model, problem.build_method()
     names = list(dict.fromkeys(group.series for group in problem.study.test))[:count]
     groups = [group for group in problem.study.test if group.series in names]
     series = np.array([names.index(group.series) for group in groups])
 
     def estimate(method: Method, seed: int) -> np.ndarray:
-        found = method.posterior(system, groups, make_generator("cpu", seed))
+        found = method.posterior(model, groups, make_generator("cpu", seed))
         return np.bincount(series, [each.log_likelihood for each in found])
 
     seconds, found = _repeated(lambda seed: estimate(method, seed), lambda values: values)
     peak, reference = peak_gigabytes(), estimate(Method(replace(method.options, particles=4000)), REPEATS + 1)
     arrays = {"reference": reference, "series": series}
     for index, group in enumerate(groups):
-        batch, weights = method.batch(system, [group], 0.1), np.zeros((len(group.nodes),) * 2, np.float32)
+        batch, weights = method.batch(model, [group], 0.1), np.zeros((len(group.nodes),) * 2, np.float32)
         weights[tuple(group.edge_index)] = group.edge_weight
         own = {"weights": weights, "widths": batch.group_widths[0].numpy(), "results": batch.results[..., 0].numpy().T}
         arrays |= {f"{name}{index}": values for name, values in own.items()}
@@ -103,7 +104,7 @@ def twistnet_scores(nodes: int) -> Figures:
     assert isinstance(method, LearnedMethod) and isinstance(method.twist, TwistNet)
     network = method.twist
     network.output.normal_()  # it starts at 0
-    context, now = Context(method.batch(problem.system, [group], 0.1), None), slice(1, 2)
+    context, now = Context(method.batch(problem.model, [group], 0.1), None), slice(1, 2)
     states = torch.randint(3, (len(group.nodes), 1, 25))
 
     def one_by_one(_: int) -> torch.Tensor:

@@ -15,11 +15,11 @@ from app.inference.gibbs import sweep
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.model.batch import nearest
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.study import Group
 from app.reports.scores import score_marginals
 from app.runs.folder import CHECKPOINT
-from app.runs.problem import build_problem
+from app.runs.kinds import build_problem
 from app.runs.restore import restore_networks
 from app.seeding import make_generator
 from app.training.checkpoints import load_checkpoint
@@ -52,19 +52,19 @@ def analyse(cell: Cell) -> None:
             row["distance_to_mle"] = sum(abs(estimates[name] / value - 1) for name, value in best.items())
     else:
         problem = build_problem(config, checkpoint)
-        system, method, groups = problem.system, problem.build_method(), problem.study.test
-        assert isinstance(system, DeclaredSystem)  # grids are for graphs
+        model, method, groups = problem.model, problem.build_method(), problem.study.test
+        assert isinstance(model, DeclaredModel)  # grids are for graphs
         restore_networks(method, checkpoint, config)
-        row |= _standard_errors(cell, system, groups)
+        row |= _standard_errors(cell, model, groups)
         if config.inference.method not in ("exact", "mean-field"):
-            _save_example(cell, system, method, groups)
-            row |= _spread(cell, system, method, groups) if cell.repeats > 1 else {}
+            _save_example(cell, model, method, groups)
+            row |= _spread(cell, model, method, groups) if cell.repeats > 1 else {}
     (cell.folder / "cell.json").write_text(json.dumps(row))
 
 
-def _standard_errors(cell: Cell, system: DeclaredSystem, groups: list[Group]) -> dict[str, float]:
+def _standard_errors(cell: Cell, model: DeclaredModel, groups: list[Group]) -> dict[str, float]:
     """Of the scores, over the series."""
-    table = pd.read_csv(cell.folder / "marginals.csv", usecols=list(system.declaration.states))
+    table = pd.read_csv(cell.folder / "marginals.csv", usecols=list(model.declaration.states))
     blocks = np.split(table.to_numpy(), np.cumsum([len(g.nodes) * len(g.report_times) for g in groups])[:-1])
     series: dict[str, list[GroupPosterior]] = {}
     for group, block in zip(groups, blocks, strict=True):
@@ -74,16 +74,14 @@ def _standard_errors(cell: Cell, system: DeclaredSystem, groups: list[Group]) ->
     return {f"{name}_se": error for name, error in scores.sem().dropna().items()}
 
 
-def _spread(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Group]) -> dict[str, float]:
+def _spread(cell: Cell, model: DeclaredModel, method: Method, groups: list[Group]) -> dict[str, float]:
     """Over repeated runs on the first series: the variance of each one's log-likelihood, and the mean Brier score."""
     count = cell.grid.methods[cell.method].repeat_series or cell.grid.repeat_series
     chosen = list(dict.fromkeys(group.series for group in groups))[:count]
     groups = [group for group in groups if group.series in chosen]
-    swept = method.sweeps(system) > 0
+    swept = method.sweeps(model) > 0
     method.options = replace(method.options, sweeps=0)  # sweeps come after the likelihood
-    runs = [
-        method.posterior(system, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)
-    ]
+    runs = [method.posterior(model, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)]
     totals = (
         pd.DataFrame([[each.log_likelihood for each in run] for run in runs])
         .T.groupby([g.series for g in groups])
@@ -97,20 +95,20 @@ def _spread(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Gro
     return spread
 
 
-def _save_example(cell: Cell, system: DeclaredSystem, method: Method, groups: list[Group]) -> None:
+def _save_example(cell: Cell, model: DeclaredModel, method: Method, groups: list[Group]) -> None:
     """One posterior path of the first series' largest component."""
     group = max((g for g in groups if g.series == groups[0].series), key=lambda g: len(g.nodes))
     if group.truth is None or len(group.visit_times) < 2:
         return
-    batch, generator = method.batch(system, [group], method.step(system, groups)), make_generator("cpu", cell.seed)
-    paths = method.sample(system, batch, generator).draw_paths(1, generator)
-    if method.sweeps(system):
-        paths = sweep(system, batch, paths, method.sweeps(system), generator, marginals=False).paths
+    batch, generator = method.batch(model, [group], method.step(model, groups)), make_generator("cpu", cell.seed)
+    paths = method.sample(model, batch, generator).draw_paths(1, generator)
+    if method.sweeps(model):
+        paths = sweep(model, batch, paths, method.sweeps(model), generator, marginals=False).paths
     # Results as the state that each speaks for, to set them against a path.
-    meaning = np.append(system.emissions()[0].argmax(0).numpy(), -1)
+    meaning = np.append(model.emission_tables()[0].argmax(0).numpy(), -1)
     np.savez(
         cell.folder / "example.npz",
-        states=system.declaration.states,
+        states=model.declaration.states,
         edges=group.edge_index,
         times=batch.times[0],
         path=paths[..., 0].T.numpy(),

@@ -11,7 +11,7 @@ from app import api
 from app.config.load import load_config
 from app.inference.information import exact_information
 from app.inference.intervals import QUANTILE
-from app.runs.problem import GraphProblem
+from app.runs.graph import GraphProblem
 from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, run_parts
 
@@ -47,9 +47,9 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     is ``exp(x_j) / (1 + exp(x_1) + exp(x_2))``. Matching its ends in this way shows that the Hessians agree.
     """
     problem = GraphProblem(load_config(str(run.folder / "config.yaml")), load_checkpoint(run.checkpoint))
-    named, names = problem.system.named, ["misclassification_2_1", "misclassification_2_3"]
+    named, names = problem.model.named, ["misclassification_2_1", "misclassification_2_3"]
     at = [named.names.index(name) for name in names]
-    covariance = np.linalg.inv(exact_information(problem.system, problem.study.train).matrix)[np.ix_(at, at)]
+    covariance = np.linalg.inv(exact_information(problem.model, problem.study.train).matrix)[np.ix_(at, at)]
     odds = np.exp(named.raw.detach().numpy()[at])
     total = 1 + 2 * odds.prod()
     slopes = (np.eye(2) - (total - 1) / total) / (1 - odds / total)[:, None]

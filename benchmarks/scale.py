@@ -43,7 +43,7 @@ def spread(scratch: Path) -> Figures:
     """The log-likelihood of one series by `guided` with 25 particles, over 12 runs, or 5 at the largest size."""
     from app.config.load import load_config
     from app.reports.cautions import UNUSABLE, least_spread
-    from app.runs.problem import build_problem
+    from app.runs.kinds import build_problem
     from app.seeding import make_generator
 
     rows = {}
@@ -52,7 +52,7 @@ def spread(scratch: Path) -> Figures:
         problem = build_problem(load_config("sirs", list(settings)))
         method, largest = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
         seeds = range(12 if nodes < 100_000 else 5)
-        runs = [method.posterior(problem.system, [largest], make_generator("cpu", seed))[0] for seed in seeds]
+        runs = [method.posterior(problem.model, [largest], make_generator("cpu", seed))[0] for seed in seeds]
         shown = np.array([least_spread(run, 25, method.options.resample_below) for run in runs])
         rows[str(nodes)] = {
             "sd": np.std([run.log_likelihood for run in runs], ddof=1),

@@ -1,34 +1,63 @@
 """What every data module shares: a study, and batches that depend only on their position in the run."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, IterableDataset
 
+from app.errors import InputError
 from app.model.study import Group, Study, runs_of
 from datamodules.request import Request
 
 FEW_GROUPS = 4
+EVALUATED_NODES = 2**14  # in one batch
 
 
 class StudyDataModule(LightningDataModule):
-    """A subclass writes `load`. Training sets `requests`; a resumed run asks for the same batches again."""
+    """Serves a study to `WakeSleep`. A subclass may write `load`, which `setup` calls, in place of passing one.
 
-    def __init__(self, seed: int) -> None:
+    Args:
+        study: Its `train` series are trained on, and its `test` series tested on.
+        validation: The share of the training series that is set aside for validation. With none, validation is on
+            the training series themselves.
+        seed: Of the order of the batches.
+    """
+
+    def __init__(self, study: Study | None = None, *, validation: float = 0.0, seed: int = 0) -> None:
         super().__init__()
-        self.seed = seed
-        self.requests: Sequence[Request] = ()
+        if not 0 <= validation < 1:
+            raise InputError(f"validation is a share of the series, from 0 up to 1, not {validation}.")
+        self._given, self.validation, self.seed = study, validation, seed
 
     def load(self) -> Study:
-        raise NotImplementedError
+        if self._given is None:
+            raise InputError("StudyDataModule has no study. Pass one, or write `load` in a subclass.")
+        return self._given
+
+    def setup(self, stage: str) -> None:
+        _ = self.study
+
+    @property
+    def study(self) -> Study:
+        """Without the validation series."""
+        return self._split[0]
 
     @cached_property
-    def study(self) -> Study:
-        return self.load()
+    def _split(self) -> tuple[Study, list[Group]]:
+        study = self.load()
+        if not self.validation:
+            return study, study.train
+        names = list(dict.fromkeys(group.series for group in study.train))
+        if len(names) < 2:
+            raise InputError("validation: the study has one series, so none can be set aside. Leave it out.")
+        count = min(max(1, round(self.validation * len(names))), len(names) - 1)
+        aside = set(np.random.default_rng(self.seed).choice(names, count, replace=False).tolist())
+        train, held = ([group for group in study.train if (group.series in aside) == side] for side in (False, True))
+        return replace(study, train=train), held
 
     def draw(self, request: Request, rank: int = 0, world_size: int = 1) -> list[Group]:
         """Batches are consecutive slices of one shuffle after another, so every series is used equally often."""
@@ -43,9 +72,23 @@ class StudyDataModule(LightningDataModule):
         return [group for unit in chosen for group in units[unit]]
 
     def train_dataloader(self) -> DataLoader:
-        rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        batches = _Batches(self.requests, lambda request: self.draw(request, rank, world_size))
-        return DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
+        return DataLoader(_Epochs(self), batch_size=None, collate_fn=_as_is)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._in_order(self._split[1])
+
+    def test_dataloader(self) -> DataLoader:
+        return self._in_order(self.study.test)
+
+    def _in_order(self, groups: list[Group]) -> DataLoader:
+        """Each group once. Ranks take equally many batches, so some may be empty: padding would bias the scores."""
+        rank, count = self._place
+        runs = runs_of(groups, EVALUATED_NODES)
+        return DataLoader(_Listed([run[rank::count] for run in runs]), batch_size=None, collate_fn=_as_is)
+
+    @property
+    def _place(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         """Groups stay on the host: the grid that turns them into tensors depends on the present rates."""
@@ -73,13 +116,27 @@ def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
     return units
 
 
+def _as_is(batch: Any) -> Any:
+    return batch
+
+
 @dataclass
-class _Batches(Dataset):
-    requests: Sequence[Request]
-    draw: Callable[[Request], list[Group]]
+class _Epochs(IterableDataset):
+    """Which batches are asleep and which awake is for the module to say, at the start of each epoch."""
 
-    def __len__(self) -> int:
-        return len(self.requests)
+    data: StudyDataModule
 
-    def __getitem__(self, index: int) -> tuple[int, list[Group]]:
-        return self.requests[index].iteration, self.draw(self.requests[index])
+    def __iter__(self) -> Iterator[tuple[int, list[Group]]]:
+        assert self.data.trainer is not None
+        for request in self.data.trainer.lightning_module.requests():  # type: ignore[operator]
+            yield request.iteration, self.data.draw(request, *self.data._place)
+
+
+@dataclass
+class _Listed(IterableDataset):
+    """Iterable, so that Lightning adds no distributed sampler."""
+
+    batches: list[list[Group]]
+
+    def __iter__(self) -> Iterator[list[Group]]:
+        return iter(self.batches)

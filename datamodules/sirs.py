@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from app.errors import InputError
 from app.model.declaration import REST, Declaration
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import NO_RESULT, Group, Study
 from datamodules.options import DataOptions
@@ -30,7 +30,7 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
     every = (end - start) / 100 if every is None else every
     reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
     truth = _true_parameters(options, declaration)
-    system = DeclaredSystem(replace(declaration, parameters=truth))
+    model = DeclaredModel(replace(declaration, parameters=truth))
     components = _components(options, start, end, reports, np.random.default_rng([seed, GRAPH_STREAM]))
 
     def draw(split: str, stream: int, count: int) -> list[Group]:
@@ -42,7 +42,7 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
                 masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
                 results = np.where(masked, NO_RESULT, 0).astype(np.int8)
                 design = replace(component, series=f"{split}-{index}", visit_times=visits, results=results)
-                groups.append(simulate_group(system, design, rng)[0])
+                groups.append(simulate_group(model, design, rng)[0])
         return groups
 
     return Study(

@@ -3,11 +3,11 @@ import torch
 
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
+from app.fire.model import FireModel
 from app.fire.options import FireModelOptions
-from app.fire.system import FireSystem
 from app.inference.options import InferenceOptions
-from app.model.fire_week import FireWeek
 from app.twists.options import NetworkOptions
+from datamodules.fire.week import FireWeek
 
 TINY_UTAE = {
     "encoder_widths": [4, 4],
@@ -39,9 +39,9 @@ def shaken(module, size=0.1):
 def fire_system(week, **options):
     torch.manual_seed(0)
     options = FireModelOptions(**options)
-    return shaken(FireSystem(Grid.of(week, options), options))
+    return shaken(FireModel(Grid.of(week, options), options))
 
 
-def fire_method(system, method="twistnet-kl", **options):
+def fire_method(model, method="twistnet-kl", **options):
     options = InferenceOptions(method, **{"particles": 3, "guide_iterations": 2, **options})
-    return shaken(build_fire_method(system, options, NetworkOptions(width=4, table_width=4)))
+    return shaken(build_fire_method(model, options, NetworkOptions(width=4, table_width=4)))

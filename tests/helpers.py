@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from app.model.declaration import REST, Declaration, Term, Test
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import NO_RESULT, Group
 
@@ -24,7 +24,7 @@ def sirs(outside=0.15, contact=1.2, recovery=0.5, waning=0.2, noise=0.05):
     terms = (Term(0, 1, "outside"), Term(0, 1, "contact", 1), Term(1, 2, "recovery"), Term(2, 0, "waning"))
     values = {"outside": outside, "contact": contact, "recovery": recovery, "waning": waning, "noise": noise}
     tests = (Test("state", ("S", "I", "R"), rows),)
-    return DeclaredSystem(Declaration(("S", "I", "R"), (REST, "start", 0.0), terms, tests, values | {"start": 0.3}))
+    return DeclaredModel(Declaration(("S", "I", "R"), (REST, "start", 0.0), terms, tests, values | {"start": 0.3}))
 
 
 def branching():
@@ -35,7 +35,7 @@ def branching():
     )  # fmt: skip
     tests = (Test("state", ("S", "I", "R"), ((0.9, 0.1, 0.0), (0.1, 0.8, 0.1), (0.1, 0.1, 0.8))),)
     values = {"outside": 0.2, "contact": 1.0, "warning": 0.6, "recovery": 0.5}
-    return DeclaredSystem(Declaration(("S", "I", "R"), (0.6, 0.3, 0.1), terms, tests, values))
+    return DeclaredModel(Declaration(("S", "I", "R"), (0.6, 0.3, 0.1), terms, tests, values))
 
 
 def design(nodes=3, visits=(0.7, 1.5, 2.0), edges=None, end=None, series="0", results=None):
@@ -56,17 +56,17 @@ def design(nodes=3, visits=(0.7, 1.5, 2.0), edges=None, end=None, series="0", re
     )
 
 
-def observe(system, group, seed=0, missing=0.25):
+def observe(model, group, seed=0, missing=0.25):
     rng = np.random.default_rng(seed)
     masked = np.where(rng.random(group.results.shape) < missing, NO_RESULT, 0).astype(np.int8)
-    return simulate_group(system, replace(group, results=masked), rng)[0]
+    return simulate_group(model, replace(group, results=masked), rng)[0]
 
 
 class Enumeration:
     """Forward-backward over all joint states of one group, on the grid `times`."""
 
-    def __init__(self, system, group, times):
-        self.declaration, self.group, self.values = system.declaration, group, system.values()
+    def __init__(self, model, group, times):
+        self.declaration, self.group, self.values = model.declaration, group, model.values()
         count = len(self.declaration.states)
         self.joint = np.array(list(itertools.product(range(count), repeat=len(group.nodes))))
         self.one_hot = np.eye(count)[self.joint]

@@ -8,7 +8,7 @@ import tempfile
 import torch
 import torch._dynamo  # an optimizer's first step imports it
 
-import app.runs.fire
+import app.fire.problem
 import app.runs.training  # noqa: F401
 from app import infer
 from tests.processes import SIRS

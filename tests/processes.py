@@ -13,7 +13,7 @@ import torch
 
 from app.__main__ import main
 from app.runs.folder import CHECKPOINT
-from app.training.module import WakeSleep
+from app.training.module import WakeSleepLoop
 
 PATIENCE = 400  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
@@ -95,14 +95,14 @@ def _command(arguments, rank, variables, log, before):
 
 def at_iteration(iteration, action, patch=setattr):
     """Call `action(module)` in the middle of that batch, after its first backward pass."""
-    backward, pending = WakeSleep.manual_backward, [action]
+    backward, pending = WakeSleepLoop.manual_backward, [action]
 
     def interrupted(module, loss):
         backward(module, loss)
         if module.counters["iteration"] == iteration and pending:
             pending.pop()(module)
 
-    patch(WakeSleep, "manual_backward", interrupted)
+    patch(WakeSleepLoop, "manual_backward", interrupted)
 
 
 def send_signal(number, iteration, victim, rank):

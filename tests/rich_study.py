@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from app.config.declare import declare
 from app.config.load import load_config
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from datamodules.panel import read_panel
 
 VALUES = {
@@ -71,7 +71,7 @@ def write(folder):
 def load(file, *settings):
     config = load_config(file and str(file), settings)
     declaration = declare(config)
-    return DeclaredSystem(declaration), read_panel(config.data, declaration, config.output.every)
+    return DeclaredModel(declaration), read_panel(config.data, declaration, config.output.every)
 
 
 def rates_at(time, p=VALUES):

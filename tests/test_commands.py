@@ -190,8 +190,8 @@ def test_infer_without_a_network_imports_no_training_stack(study, tmp_path):
 def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
     sizes, solve = [], Method._solve
     monkeypatch.setattr(Method, "_solve", lambda *given, step: sizes.append(len(given[2])) or solve(*given, step))
-    system = sirs()
-    groups = [observe(system, design(), seed) for seed in range(40)]
+    model = sirs()
+    groups = [observe(model, design(), seed) for seed in range(40)]
     for memory in (16, 0.002):
-        Method(InferenceOptions(method="guided", memory=memory)).posterior(system, groups, generator())
+        Method(InferenceOptions(method="guided", memory=memory)).posterior(model, groups, generator())
     assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

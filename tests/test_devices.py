@@ -153,13 +153,13 @@ GPU = "cuda"
 def test_cuda_and_cpu_agree_on_densities_gradients_and_the_guide(kind, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     module, found = module_of(KINDS[kind]), []
-    paths = sample_paths(module.system, module.method.batch(module.system, module.groups, 0.5), 3, generator())
+    paths = sample_paths(module.model, module.method.batch(module.model, module.groups, 0.5), 3, generator())
     for device in ("cpu", GPU):
-        system = deepcopy(module.system).to(device)
-        batch = module.method.batch(system, module.groups, 0.5)
-        density = log_density(system, batch, paths.to(device))
-        gradients = torch.autograd.grad(density.sum(), list(system.parameters()), materialize_grads=True)
-        found.append([density, *gradients, compute_guide(system, batch, 3, compiled=False).marginals])
+        model = deepcopy(module.model).to(device)
+        batch = module.method.batch(model, module.groups, 0.5)
+        density = log_density(model, batch, paths.to(device))
+        gradients = torch.autograd.grad(density.sum(), list(model.parameters()), materialize_grads=True)
+        found.append([density, *gradients, compute_guide(model, batch, 3, compiled=False).marginals])
     torch.testing.assert_close(*found, rtol=1e-3, atol=1e-3, check_device=False)
 
 
@@ -171,7 +171,7 @@ def test_cuda_and_cpu_estimate_the_same_likelihood(method):
     module, estimates = module_of(SIRS, f"inference={{method: {method}, particles: 200, batch_nodes: null}}"), []
     for seed, device in enumerate(("cpu", GPU)):
         module.to(device)
-        found = module.method.posterior(module.system, module.groups[:1] * 200, seeding.make_generator(device, seed))
+        found = module.method.posterior(module.model, module.groups[:1] * 200, seeding.make_generator(device, seed))
         estimates.append(np.exp([each.log_likelihood for each in found]))
     error = np.sqrt(sum(values.var() / len(values) for values in estimates))
     assert abs(estimates[0].mean() - estimates[1].mean()) <= SIGMAS * error

@@ -19,7 +19,7 @@ from app.inference.method import Method
 from app.runs import run as running
 from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
-from app.training.module import WakeSleep
+from app.training.module import WakeSleepLoop
 from app.twists.learned import LearnedMethod
 from tests.processes import (
     KINDS,
@@ -47,7 +47,7 @@ def scores(out):
 def watch(folder, out, rank):
     """Record what this rank simulates, solves, writes in `out`, and ends with."""
     seen = {"dreams": [], "wake": [], "solved": [], "written": []}
-    dream, wake, solve = LearnedMethod.dream, WakeSleep.wake, Method._solve
+    dream, wake, solve = LearnedMethod.dream, WakeSleepLoop.wake, Method._solve
 
     def note(name, value):
         seen[name] = [*seen.get(name, []), value]
@@ -61,18 +61,18 @@ def watch(folder, out, rank):
         note("wake", [group.series for group in groups])
         return wake(module, groups, *rest)
 
-    def solving(method, system, groups, *rest, **options):
+    def solving(method, model, groups, *rest, **options):
         note("solved", [group.series for group in groups])
-        return solve(method, system, groups, *rest, **options)
+        return solve(method, model, groups, *rest, **options)
 
     def audit(event, arguments):
         writes = event in ("os.mkdir", "os.rename", "os.remove") or (event == "open" and arguments[2] & 3)
         if writes and str(arguments[0]).startswith(str(out)):
             note("written", str(arguments[0]))
 
-    LearnedMethod.dream, WakeSleep.wake, Method._solve = dreaming, waking, solving
+    LearnedMethod.dream, WakeSleepLoop.wake, Method._solve = dreaming, waking, solving
     solving.__module__, solving.__qualname__ = solve.__module__, solve.__qualname__  # it is pickled by name
-    WakeSleep.on_train_end = lambda module: note("weights", module.state_dict())
+    WakeSleepLoop.on_train_end = lambda module: note("weights", module.state_dict())
     sys.addaudithook(audit)
 
 

@@ -11,7 +11,7 @@ from app.inference import exact
 from app.inference.exact import check_size, exact_log_likelihood, exact_posterior
 from app.model import declaration as declared
 from app.model.declaration import Declaration, Term
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.study import NO_RESULT
 from tests.test_gillespie import EDGES, RICH, dense_chain, make_group, numbers
 
@@ -26,9 +26,9 @@ STIFF = replace(RICH, parameters=RICH.parameters | {"spread": 1e6, "recovery": 3
 BRISK = replace(RICH, parameters=RICH.parameters | {"recovery": 25.0})
 
 
-def enumerate_posterior(model, group):
-    joint, initial, generator = dense_chain(model, group)
-    emission = np.array([[*numbers(model, row), 1.0] for row in model.tests[0].probabilities])
+def enumerate_posterior(declaration, group):
+    joint, initial, generator = dense_chain(declaration, group)
+    emission = np.array([[*numbers(declaration, row), 1.0] for row in declaration.tests[0].probabilities])
     visits = zip(group.visit_times, group.results, strict=True)
     factors = [(time, emission[joint, results[:, 0]].prod(1)) for time, results in visits]
 
@@ -47,15 +47,15 @@ def enumerate_posterior(model, group):
 
 def seen_exactly(*terms, initial=(1.0, 0.0), **parameters):
     test = declared.Test("state", ("0", "1"), ((1.0, 0.0), (0.0, 1.0)))
-    return DeclaredSystem(Declaration(("0", "1"), initial, terms, (test,), parameters))
+    return DeclaredModel(Declaration(("0", "1"), initial, terms, (test,), parameters))
 
 
 @pytest.mark.parametrize("model", [RICH, BRISK, STIFF], ids=["mild", "brisk", "stiff"])
-def test_agrees_with_dense_enumeration(model):
-    system = DeclaredSystem(model)
-    values = exact_log_likelihood(system, GROUPS).tolist()
-    for group, value, posterior in zip(GROUPS, values, exact_posterior(system, GROUPS), strict=True):
-        log_likelihood, marginals = enumerate_posterior(model, group)
+def test_agrees_with_dense_enumeration(declaration):
+    model = DeclaredModel(declaration)
+    values = exact_log_likelihood(model, GROUPS).tolist()
+    for group, value, posterior in zip(GROUPS, values, exact_posterior(model, GROUPS), strict=True):
+        log_likelihood, marginals = enumerate_posterior(declaration, group)
         assert posterior.group is group
         assert [value, posterior.log_likelihood] == pytest.approx([log_likelihood] * 2, abs=1e-8)
         np.testing.assert_allclose(posterior.marginals, marginals, atol=1e-8)
@@ -63,8 +63,8 @@ def test_agrees_with_dense_enumeration(model):
 
 @pytest.mark.parametrize("gap", [1e-9, 0.5, 1e9])
 def test_eight_nodes_that_all_jump_in_one_gap_match_the_closed_form(gap):
-    system = seen_exactly(Term(0, 1, 0.3), Term(1, 0, 0.5))
-    value = exact_log_likelihood(system, [make_group(8, (), [gap], [1] * 8, end=gap)])
+    model = seen_exactly(Term(0, 1, 0.3), Term(1, 0, 0.5))
+    value = exact_log_likelihood(model, [make_group(8, (), [gap], [1] * 8, end=gap)])
     assert value.item() == pytest.approx(8 * math.log(-0.3 / 0.8 * math.expm1(-0.8 * gap)), abs=1e-8)
 
 
@@ -79,15 +79,15 @@ def test_a_long_record_does_not_underflow():
     ("model", "memory"),
     [(RICH, exact.MEMORY), (RICH, 1), (BRISK, exact.MEMORY), (STIFF, 1), (replace(RICH, initial=None), exact.MEMORY)],
 )
-def test_two_derivatives_agree_with_finite_differences(model, memory, monkeypatch):
+def test_two_derivatives_agree_with_finite_differences(declaration, memory, monkeypatch):
     monkeypatch.setattr(exact, "MEMORY", memory)
-    system = DeclaredSystem(model)
-    raw = system.named.raw
+    model = DeclaredModel(declaration)
+    raw = model.named.raw
     origin, direction = raw.detach().clone(), torch.tensor([0.7, -1.0, 0.4, 0.9, -0.6], dtype=torch.float64)
 
     def along(distance):
         raw.data = origin + distance * direction
-        value = exact_log_likelihood(system, GROUPS).sum()
+        value = exact_log_likelihood(model, GROUPS).sum()
         return value, torch.autograd.grad(value, raw, create_graph=True)[0] @ direction
 
     (low, low_slope), (high, high_slope), (_, slope) = along(-1e-4), along(1e-4), along(0.0)
@@ -97,9 +97,9 @@ def test_two_derivatives_agree_with_finite_differences(model, memory, monkeypatc
 
 
 def test_tests_without_error_have_a_finite_gradient():
-    system = seen_exactly(Term(0, 1, "rate"), rate=0.3)
-    exact_log_likelihood(system, [make_group(2, (), [1.0, 2.0], [[0, 0], [0, NO_RESULT]], end=2.0)]).backward()
-    assert system.named.raw.grad.item() == pytest.approx(-0.3 * 3)
+    model = seen_exactly(Term(0, 1, "rate"), rate=0.3)
+    exact_log_likelihood(model, [make_group(2, (), [1.0, 2.0], [[0, 0], [0, NO_RESULT]], end=2.0)]).backward()
+    assert model.named.raw.grad.item() == pytest.approx(-0.3 * 3)
 
 
 @pytest.mark.parametrize("solve", [exact_log_likelihood, exact_posterior])
@@ -111,14 +111,14 @@ def test_an_impossible_result_is_located(solve):
 
 
 def test_results_that_are_impossible_only_together_are_all_named():
-    system = seen_exactly(Term(0, 1, 1.0, contact=1), initial=(0.5, 0.5))
+    model = seen_exactly(Term(0, 1, 1.0, contact=1), initial=(0.5, 0.5))
     group = make_group(3, [(0, 1, 1.0), (1, 2, 1.0)], [0.0, 1.0], [[1, 0, 0], [NO_RESULT, 0, 1]])
     with pytest.raises(InputError, match="nodes n1, n2:"):
-        exact_log_likelihood(system, [group])
+        exact_log_likelihood(model, [group])
 
 
 def test_too_much_work_is_refused():
     with pytest.raises(InputError, match=r"Series big: node n0 .* 9 nodes.*8,192.*inference\.method=guided"):
-        check_size(DeclaredSystem(RICH), [*GROUPS, make_group(9, series="big")])
+        check_size(DeclaredModel(RICH), [*GROUPS, make_group(9, series="big")])
     with pytest.raises(InputError, match="unit of time"):
-        exact_log_likelihood(DeclaredSystem(STIFF), [make_group(8, EDGES, end=1e6)])
+        exact_log_likelihood(DeclaredModel(STIFF), [make_group(8, EDGES, end=1e6)])

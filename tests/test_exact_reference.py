@@ -10,22 +10,22 @@ import yaml
 from app.config.declare import declare
 from app.config.load import load_config
 from app.inference.exact import exact_log_likelihood, exact_posterior
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from datamodules.panel import read_panel
 
 
 def load(file, *overrides):
     config = load_config(file, list(overrides))
     model = declare(config)
-    return DeclaredSystem(model), read_panel(config.data, model, config.output.every).test
+    return DeclaredModel(model), read_panel(config.data, model, config.output.every).test
 
 
 def test_six_node_epidemic(shared_data):
     folder = shared_data / "sirs" / "d6"
     files = [f"data.{name}={folder / name}.csv" for name in ("observations", "edges", "nodes")]
-    system, groups = load(shared_data / "sirs" / "model.yaml", *files)
+    model, groups = load(shared_data / "sirs" / "model.yaml", *files)
     expected, totals = np.load(folder / "truth.npz")["posterior"], np.zeros(10)
-    for posterior in exact_posterior(system, groups):
+    for posterior in exact_posterior(model, groups):
         series, nodes = int(posterior.group.series), [int(node) for node in posterior.group.nodes]
         totals[series] += posterior.log_likelihood
         np.testing.assert_allclose(posterior.marginals, expected[series][:, nodes], atol=1e-4)
@@ -33,11 +33,11 @@ def test_six_node_epidemic(shared_data):
 
 
 def test_cattle(shared_data):
-    system, groups = load(shared_data / "cattle" / "model.yaml")
-    assert exact_log_likelihood(system, groups).sum().item() == pytest.approx(-1680.152012, abs=1e-3)
+    model, groups = load(shared_data / "cattle" / "model.yaml")
+    assert exact_log_likelihood(model, groups).sum().item() == pytest.approx(-1680.152012, abs=1e-3)
     found = {
         (node, round(time)): probability
-        for posterior in exact_posterior(system, groups)
+        for posterior in exact_posterior(model, groups)
         for time, row in zip(posterior.group.report_times, posterior.marginals[..., 1], strict=True)
         for node, probability in zip(posterior.group.nodes, row, strict=True)
     }
@@ -68,6 +68,6 @@ def test_heart_transplants_agree_with_msm(shared_data, tmp_path, name, expected)
         },
     }
     (tmp_path / "cav.yaml").write_text(yaml.safe_dump(config))
-    system, groups = load(tmp_path / "cav.yaml")
+    model, groups = load(tmp_path / "cav.yaml")
     assert len(groups) == 622
-    assert -2 * exact_log_likelihood(system, groups).sum().item() == pytest.approx(expected, abs=1e-3)
+    assert -2 * exact_log_likelihood(model, groups).sum().item() == pytest.approx(expected, abs=1e-3)

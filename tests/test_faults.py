@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from app import fit
-from app.model.system import LatentSystem
+from app.model.base import Model
 from app.twists.learned import LearnedMethod
 from tests.processes import KINDS, SIRS, launch, stored, succeed
 
@@ -51,7 +51,7 @@ def test_a_run_of_bad_steps_stops_and_keeps_the_checkpoint_from_before_it(ranks,
 
 
 def test_a_bad_wake_step_leaves_the_parameters_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(LatentSystem, "extra_loss", lambda system, batch: torch.tensor(math.inf))
+    monkeypatch.setattr(Model, "extra_loss", lambda model, batch: torch.tensor(math.inf))
     assert fit.main([*SIRS, "inference.method=guided", "training.rounds=1", f"out={tmp_path}"]) == 0
     assert list(stored(tmp_path)["parameters"].values()) == pytest.approx([0.2] * 4, rel=1e-12)
     assert stored(tmp_path)["counters"]["skipped_steps"] == 4

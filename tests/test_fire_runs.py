@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 from app import fit, infer, simulate
+from app.fire.scores import TASKS, score_task
 from app.fire.tasks import Forecaster
 from app.inference.method import Method
-from app.reports.fire_scores import TASKS, score_task
 from tests.fire_helpers import TINY_UTAE, random_week
 
 QUIET = ["wandb.mode=disabled", "fire.pictures=0", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
@@ -86,9 +86,9 @@ def test_simulate_draws_weeks_that_fit_reads(fitted, weeks_file, tmp_path):
 def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
     steps, tried, batch, scores = set(), {}, Method.batch, Forecaster.scores
 
-    def spy_batch(self, system, groups, step, reports=True):
+    def spy_batch(self, model, groups, step, reports=True):
         steps.add(step)
-        return batch(self, system, groups, step, reports)
+        return batch(self, model, groups, step, reports)
 
     def spy_scores(self, task, weeks):
         found = scores(self, task, weeks)

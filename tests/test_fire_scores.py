@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from app.reports.fire_baselines import baseline_maps, baseline_scores
-from app.reports.fire_scores import TASKS, Query, score_task, task_queries
+from app.fire.baselines import baseline_maps, baseline_scores
+from app.fire.scores import TASKS, Query, score_task, task_queries
 
 
 def by_definition(chance, fire):

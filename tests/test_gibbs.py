@@ -31,13 +31,13 @@ def exact_draws(oracle, count, rng):
 @pytest.mark.parametrize("case", CASES)
 def test_sweeps_leave_the_exact_posterior_invariant(case):
     """Chi-squared on the joint state at each of 5 times, each at level 1e-4."""
-    system, group = CASES[case]()
+    model, group = CASES[case]()
     batch = make_batch([group], 0.3)
-    oracle = Enumeration(system, group, batch.times[0])
+    oracle = Enumeration(model, group, batch.times[0])
     start = torch.tensor(oracle.joint[exact_draws(oracle, 30_000, np.random.default_rng(0))]).permute(2, 0, 1)
-    swept = sweep(system, batch, start.to(torch.int8), 3, generator())
+    swept = sweep(model, batch, start.to(torch.int8), 3, generator())
     assert (swept.paths != start).any(1).any(0).float().mean() > 0.5
-    assert log_density(system, batch, swept.paths).isfinite().all()
+    assert log_density(model, batch, swept.paths).isfinite().all()
     indices = np.einsum("ntp,n->tp", swept.paths.long().numpy(), [9, 3, 1])
     for seen, law in zip(indices, oracle.posterior, strict=True):
         counts, expected = np.bincount(seen, minlength=27), law * len(seen)
@@ -48,23 +48,23 @@ def test_sweeps_leave_the_exact_posterior_invariant(case):
 
 
 def test_chains_reach_the_posterior_from_a_poor_start_in_a_ragged_batch():
-    system = sirs()
-    groups = [observe(system, design(nodes=2, visits=(0.5,))), observe(system, design())]
+    model = sirs()
+    groups = [observe(model, design(nodes=2, visits=(0.5,))), observe(model, design())]
     batch = make_batch(groups, 0.25)
     start = torch.zeros(5, batch.num_steps + 1, 1, dtype=torch.int8)
-    runs = np.stack([sweep(system, batch, start, 300, generator(seed)).marginals for seed in range(60)])
+    runs = np.stack([sweep(model, batch, start, 300, generator(seed)).marginals for seed in range(60)])
     for group, nodes in zip(groups, batch.node_slices(), strict=True):
         times = make_batch([group], 0.25).times[0]
-        expected = Enumeration(system, group, times).marginals
+        expected = Enumeration(model, group, times).marginals
         assert_mean_is(runs[:, nodes, : len(times) : 2, 1], expected[:, ::2, 1], precision=0.005)
 
 
 def test_sweeps_do_not_depend_on_the_number_of_threads():
-    system, threads, found = sirs(), torch.get_num_threads(), []
-    batch = make_batch([observe(system, design(), seed) for seed in range(5)], 0.2)
+    model, threads, found = sirs(), torch.get_num_threads(), []
+    batch = make_batch([observe(model, design(), seed) for seed in range(5)], 0.2)
     start = torch.zeros(15, batch.num_steps + 1, 2, dtype=torch.int8)
     for count in (1, 3):
         torch.set_num_threads(count)
-        found.append(sweep(system, batch, start, 4, generator()).paths)
+        found.append(sweep(model, batch, start, 4, generator()).paths)
     torch.set_num_threads(threads)
     assert torch.equal(*found) and not start.any()

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 import torch
 
+from app.inference.filter import run_smc
 from app.inference.guide import compute_guide, mean_field_objective
 from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.inference.proposals import TwistedProposal
-from app.inference.smc import run_smc
-from app.inference.twist import Twist
+from app.inference.twist import LookAhead
+from app.model.base import Model
 from app.model.batch import make_batch
 from app.model.rates import Rates
-from app.model.system import LatentSystem
 from tests.helpers import Enumeration, assert_mean_is, branching, design, generator, observe, sirs
 
 
@@ -25,7 +25,7 @@ class OwnRates(Rates):
         return torch.stack([infection, torch.full_like(infection, 0.5), torch.full_like(infection, 0.2)], -1)[..., None]
 
 
-class OwnSystem(LatentSystem):
+class OwnSystem(Model):
     def __init__(self):
         super().__init__()
         self.rates = OwnRates()
@@ -39,10 +39,10 @@ class OwnSystem(LatentSystem):
 
 @pytest.mark.parametrize("compiled", [True, False])
 def test_the_guide_is_exact_where_nodes_do_not_interact(compiled):
-    system = branching()
-    group = observe(system, design(edges=[], end=2.5))
+    model = branching()
+    group = observe(model, design(edges=[], end=2.5))
     batch = make_batch([group], 0.2)
-    guide, oracle = compute_guide(system, batch, compiled=compiled), Enumeration(system, group, batch.times[0])
+    guide, oracle = compute_guide(model, batch, compiled=compiled), Enumeration(model, group, batch.times[0])
     assert np.allclose(guide.marginals, oracle.marginals, atol=1e-5)
     assert guide.log_likelihood.item() == pytest.approx(oracle.log_likelihood, abs=1e-4)
     assert guide.log_twist[:, -3:].abs().max() < 1e-5
@@ -51,9 +51,9 @@ def test_the_guide_is_exact_where_nodes_do_not_interact(compiled):
 @pytest.mark.parametrize("make", [sirs, branching])
 def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make, monkeypatch):
     monkeypatch.setattr("app.inference.compiled.guide.SETTLED", 0.0)
-    system = make()
-    batch = make_batch([observe(system, design(nodes=6), 1), observe(system, design(nodes=2, visits=(0.6,)))] * 35, 0.1)
-    fast, slow = compute_guide(system, batch, 60), compute_guide(system, batch, 60, compiled=False)
+    model = make()
+    batch = make_batch([observe(model, design(nodes=6), 1), observe(model, design(nodes=2, visits=(0.6,)))] * 35, 0.1)
+    fast, slow = compute_guide(model, batch, 60), compute_guide(model, batch, 60, compiled=False)
     assert torch.allclose(fast.marginals, slow.marginals, atol=1e-4)
     assert torch.allclose(fast.log_twist.exp(), slow.log_twist.exp(), atol=1e-4)
     assert torch.allclose(fast.log_likelihood, slow.log_likelihood, atol=1e-3)
@@ -61,10 +61,10 @@ def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make, monke
 
 def test_feedback_carries_a_neighbours_result_back():
     """Only n1 is tested. Without feedback n0 would keep its prior."""
-    system, group = sirs(outside=0.02), design(nodes=2, visits=(0.0, 0.5), results=[[-1, 0], [-1, 1]])
+    model, group = sirs(outside=0.02), design(nodes=2, visits=(0.0, 0.5), results=[[-1, 0], [-1, 1]])
     batch = make_batch([group], 0.05)
-    exact = Enumeration(system, group, batch.times[0]).marginals[0, 0, 1]
-    assert exact > 0.55 and compute_guide(system, batch).marginals[0, 0, 1] == pytest.approx(exact, abs=0.1)
+    exact = Enumeration(model, group, batch.times[0]).marginals[0, 0, 1]
+    assert exact > 0.55 and compute_guide(model, batch).marginals[0, 0, 1] == pytest.approx(exact, abs=0.1)
 
 
 def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
@@ -79,28 +79,28 @@ def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
 
 
 def test_the_guide_cuts_the_likelihoods_variance():
-    system = sirs(noise=0.01)
-    batch = make_batch([observe(system, design(nodes=8))] * 200, 0.1)
-    twists = Twist(batch, compute_guide(system, batch).log_twist), Twist(batch)
-    guided, plain = (run_smc(system, TwistedProposal(system, t), 25, generator()).log_likelihood.var() for t in twists)
+    model = sirs(noise=0.01)
+    batch = make_batch([observe(model, design(nodes=8))] * 200, 0.1)
+    twists = LookAhead(batch, compute_guide(model, batch).log_twist), LookAhead(batch)
+    guided, plain = (run_smc(model, TwistedProposal(model, t), 25, generator()).log_likelihood.var() for t in twists)
     assert guided < plain / 20
 
 
 def test_the_mean_field_gradient_is_exact_where_nodes_do_not_interact():
-    system = sirs()
-    group = observe(system, design(edges=[]))
+    model = sirs()
+    group = observe(model, design(edges=[]))
     batch = make_batch([group], 0.2, dtype=torch.float64)
-    (found,) = torch.autograd.grad(mean_field_objective(system, batch, compute_guide(system, batch)), system.named.raw)
-    assert np.allclose(found, numerical_gradient(system, group, batch.times[0]), atol=1e-4)
+    (found,) = torch.autograd.grad(mean_field_objective(model, batch, compute_guide(model, batch)), model.named.raw)
+    assert np.allclose(found, numerical_gradient(model, group, batch.times[0]), atol=1e-4)
 
 
 @torch.no_grad()
-def numerical_gradient(system, group, times, step=1e-5):
-    raw, slopes = system.named.raw, []
+def numerical_gradient(model, group, times, step=1e-5):
+    raw, slopes = model.named.raw, []
     for shift in step * torch.eye(len(raw), dtype=raw.dtype):
         raw += shift
-        above = Enumeration(system, group, times).log_likelihood
+        above = Enumeration(model, group, times).log_likelihood
         raw -= 2 * shift
-        slopes.append((above - Enumeration(system, group, times).log_likelihood) / (2 * step))
+        slopes.append((above - Enumeration(model, group, times).log_likelihood) / (2 * step))
         raw += shift
     return np.array(slopes)

@@ -8,19 +8,21 @@ import torch
 from scipy.special import expit, logit
 
 from app.inference import information
+from app.inference.cost import work
 from app.inference.exact import exact_log_likelihood
-from app.inference.information import Information, exact_information, moved, path_scores, sampled_information
+from app.inference.information import Information, exact_information, path_scores, sampled_information
 from app.inference.intervals import find_intervals
 from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.inference.predictive import predict_results
-from app.inference.sampler import PathSampler, work
+from app.inference.sampler import PathSampler
 from app.model.batch import make_batch
 from app.model.declaration import REST, Declaration, Term
 from app.model.declaration import Test as Assay
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.paths import log_density
+from app.model.weights import moved
 from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
 from tests.helpers import SIGMAS, Enumeration, design, generator, observe, sirs
 
@@ -33,12 +35,12 @@ def lone(result, time=1.0):
 
 
 def decay(terms, **values):
-    return DeclaredSystem(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
+    return DeclaredModel(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
 
 
-def exact_intervals(system, groups):
-    found = exact_information(system, groups)
-    return find_intervals(system, system.named.names, found, lambda: exact_log_likelihood(system, groups).sum().item())
+def exact_intervals(model, groups):
+    found = exact_information(model, groups)
+    return find_intervals(model, model.named.names, found, lambda: exact_log_likelihood(model, groups).sum().item())
 
 
 def test_a_rate_has_the_binomial_interval():
@@ -51,8 +53,8 @@ def test_a_rate_has_the_binomial_interval():
 
 def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
     tests = (Assay("grade", ("a", "b", "c"), ((REST, "b", "c"), (1.0, 0.0, 0.0))),)
-    system = DeclaredSystem(Declaration(("S", "I"), (1.0, 0.0), (Term(1, 0, 1.0),), tests, {"b": 0.3, "c": 0.2}))
-    found = exact_intervals(system, [lone(0)] * 25 + [lone(1)] * 15 + [lone(2)] * 10)
+    model = DeclaredModel(Declaration(("S", "I"), (1.0, 0.0), (Term(1, 0, 1.0),), tests, {"b": 0.3, "c": 0.2}))
+    found = exact_intervals(model, [lone(0)] * 25 + [lone(1)] * 15 + [lone(2)] * 10)
     for name, share in (("b", 0.3), ("c", 0.2)):
         ends = expit(logit(share) + np.array([-1.96, 1.96]) / np.sqrt(50 * share * (1 - share)))
         np.testing.assert_allclose([found[name].lower, found[name].upper], ends, rtol=1e-4)
@@ -77,25 +79,25 @@ def test_intervals_follow_a_basis_that_mixes_the_weights():
 
 def test_rates_that_only_add_up_or_do_nothing_are_not_identified():
     terms = (Term(0, 1, "one"), Term(0, 1, "other"), Term(0, 1, "idle", 1))
-    system = decay(terms, one=0.2, other=-np.log(0.7) - 0.2, idle=0.5)
-    found = exact_intervals(system, [lone(1)] * 12 + [lone(0)] * 28)
+    model = decay(terms, one=0.2, other=-np.log(0.7) - 0.2, idle=0.5)
+    found = exact_intervals(model, [lone(1)] * 12 + [lone(0)] * 28)
     assert {each.state for each in found.values()} == {"unidentified"}
     assert all(each.lower < 1e-6 and 1e6 < each.upper < np.inf for each in found.values())
-    (warning,) = about_intervals(found, system.values(), exact=True)
+    (warning,) = about_intervals(found, model.values(), exact=True)
     assert "cannot identify one, other, idle" in warning
 
 
 def test_a_jump_that_never_happened_sits_on_its_boundary():
-    system = decay((Term(0, 1, "rate"),), rate=1e-8)
-    found = exact_intervals(system, [lone(0)] * 40)
+    model = decay((Term(0, 1, "rate"),), rate=1e-8)
+    found = exact_intervals(model, [lone(0)] * 40)
     assert (found["rate"].state, found["rate"].lower) == ("boundary", 0)
     assert found["rate"].upper == pytest.approx(1.92 / 40, rel=0.04)  # the log-likelihood is -40 * rate
-    assert "rate sits on its boundary: 0 fits" in about_intervals(found, system.values(), exact=True)[0]
+    assert "rate sits on its boundary: 0 fits" in about_intervals(found, model.values(), exact=True)[0]
 
 
 def test_an_estimate_away_from_the_peak_has_not_settled():
-    system = decay((Term(0, 1, "rate"),), rate=0.6)
-    (warning,) = about_intervals(exact_intervals(system, [lone(1)] * 12 + [lone(0)] * 28), system.values(), exact=False)
+    model = decay((Term(0, 1, "rate"),), rate=0.6)
+    (warning,) = about_intervals(exact_intervals(model, [lone(1)] * 12 + [lone(0)] * 28), model.values(), exact=False)
     assert "has not settled" in warning
     (warning,) = about_drift({"moving": np.linspace(1, 2, 9), "flat": np.r_[5, np.ones(8)]})
     assert "moving" in warning and "flat" not in warning
@@ -103,28 +105,28 @@ def test_an_estimate_away_from_the_peak_has_not_settled():
 
 @pytest.fixture(scope="module")
 def study():
-    system = sirs()
-    return system, [observe(system, design(nodes=2, visits=(0, 1, 2, 3, 4)), seed, 0.1) for seed in range(16)]
+    model = sirs()
+    return model, [observe(model, design(nodes=2, visits=(0, 1, 2, 3, 4)), seed, 0.1) for seed in range(16)]
 
 
 def test_path_scores_are_the_gradients_of_the_density(study, monkeypatch):
     monkeypatch.setattr(information, "BLOCK", 60)  # several blocks of steps
-    system, groups = study[0], study[1][:3]
-    paths = PathSampler(system, GUIDED, groups, 0.5, 2).draw(2, generator())
+    model, groups = study[0], study[1][:3]
+    paths = PathSampler(model, GUIDED, groups, 0.5, 2).draw(2, generator())
     batch = make_batch(groups, 0.5, 2, reports=False, dtype=torch.float64)
-    densities = log_density(system, batch, paths).flatten()
-    expected = torch.stack([torch.autograd.grad(each, system.named.raw, retain_graph=True)[0] for each in densities])
-    torch.testing.assert_close(path_scores(system, batch, paths).flatten(0, 1), expected, atol=1e-4, rtol=1e-4)
+    densities = log_density(model, batch, paths).flatten()
+    expected = torch.stack([torch.autograd.grad(each, model.named.raw, retain_graph=True)[0] for each in densities])
+    torch.testing.assert_close(path_scores(model, batch, paths).flatten(0, 1), expected, atol=1e-4, rtol=1e-4)
 
 
 def test_louis_identity_gives_the_curvature_of_the_stepped_likelihood(study):
     """Along each axis and one diagonal, within SIGMAS of the error that it states for itself."""
-    system, groups = study
-    found = sampled_information(system, GUIDED, groups, 0.5, generator(), effort=4)
+    model, groups = study
+    found = sampled_information(model, GUIDED, groups, 0.5, generator(), effort=4)
 
     def log_likelihood(shift):
-        with moved(system, shift):
-            return sum(Enumeration(system, group, np.arange(9) / 2).log_likelihood for group in groups)
+        with moved(model, shift):
+            return sum(Enumeration(model, group, np.arange(9) / 2).log_likelihood for group in groups)
 
     here = log_likelihood(np.zeros(6))
     for direction in [*np.eye(6), np.array([1.0, -1, 1, 0, 0, 0])]:
@@ -140,49 +142,47 @@ def test_louis_identity_gives_the_curvature_of_the_stepped_likelihood(study):
 
 
 def test_curvature_within_the_noise_gives_no_narrow_interval():
-    system = decay((Term(0, 1, "sure"), Term(1, 0, "noisy")), sure=1.0, noisy=1.0)
+    model = decay((Term(0, 1, "sure"), Term(1, 0, "noisy")), sure=1.0, noisy=1.0)
     for curvature in (-3.0, 3.0):
         noise = np.diag([1.0, 2.0])[None]
         known = Information(np.diag([100.0, curvature]), np.zeros(2), noise, np.zeros((1, 2)), 0.0)
-        found = find_intervals(system, ["sure", "noisy"], known, lambda: 0.0)
+        found = find_intervals(model, ["sure", "noisy"], known, lambda: 0.0)
         assert found["sure"].upper == pytest.approx(np.exp(0.196), rel=1e-4)
         assert found["noisy"].state == "unidentified" and found["noisy"].upper > 1e6
 
 
 def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch):
-    system, groups = study[0], study[1][:1] * 100
-    whole = sampled_information(system, GUIDED, groups, 0.5, generator())
+    model, groups = study[0], study[1][:1] * 100
+    whole = sampled_information(model, GUIDED, groups, 0.5, generator())
     monkeypatch.setattr(information, "MOST_WORK", work(groups, 0.5) * 48 * 5 / 2)
-    half = sampled_information(system, GUIDED, groups, 0.5, generator(1))
+    half = sampled_information(model, GUIDED, groups, 0.5, generator(1))
     assert whole.share == 1 and half.share == pytest.approx(0.5, abs=0.02)
     assert np.trace(half.matrix) == pytest.approx(np.trace(whole.matrix), rel=0.25)
-    assert sampled_information(system, GUIDED, [design(nodes=400)], 0.5, generator()) is None
+    assert sampled_information(model, GUIDED, [design(nodes=400)], 0.5, generator()) is None
 
 
 def test_the_likelihood_error_is_its_spread_over_seeds(study):
-    system, groups = study
+    model, groups = study
     method = Method(replace(GUIDED, step=0.5, sweeps=0, particles=10))
-    totals = np.reshape(
-        [each.log_likelihood for each in method.posterior(system, groups * 200, generator())], (200, -1)
-    )
-    posteriors = method.posterior(system, groups, generator(1))
-    error = likelihood_error(system, method, posteriors, generator(2), effort=20)
+    totals = np.reshape([each.log_likelihood for each in method.posterior(model, groups * 200, generator())], (200, -1))
+    posteriors = method.posterior(model, groups, generator(1))
+    error = likelihood_error(model, method, posteriors, generator(2), effort=20)
     assert error == pytest.approx(totals.sum(1).std(), rel=SIGMAS * 0.09)  # each figure is good to about 6%
 
 
 def test_collapse_is_reported_for_the_bootstrap_filter_only():
-    system = sirs(noise=0.001)
-    groups = [observe(system, design(nodes=30, visits=(1, 2, 3)), missing=0)]
+    model = sirs(noise=0.001)
+    groups = [observe(model, design(nodes=30, visits=(1, 2, 3)), missing=0)]
     for name, count in (("bpf", 1), ("guided", 0)):
         method = Method(InferenceOptions(method=name, particles=50, step=0.1, sweeps=0))
-        assert len(about_particles(method.posterior(system, groups, generator()), 50)) == count
+        assert len(about_particles(method.posterior(model, groups, generator()), 50)) == count
     assert "inference.step=0.02" in about_step(0.5, 2.5)[0] and not about_step(0.05, 2.5)
 
 
 def test_predictions_multiply_to_the_likelihood_of_a_lone_node():
-    system = sirs()
-    group = observe(system, design(nodes=1, visits=(0, 1, 2, 3, 4)), seed=3, missing=0)
+    model = sirs()
+    group = observe(model, design(nodes=1, visits=(0, 1, 2, 3, 4)), seed=3, missing=0)
     batch = make_batch([group], 0.5, 2)
-    (found,) = predict_results(system, batch)
+    (found,) = predict_results(model, batch)
     total = np.log(found.probabilities[np.arange(5), found.seen]).sum()
-    assert total == pytest.approx(Enumeration(system, group, batch.times[0]).log_likelihood, abs=1e-4)
+    assert total == pytest.approx(Enumeration(model, group, batch.times[0]).log_likelihood, abs=1e-4)

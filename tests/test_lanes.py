@@ -6,9 +6,9 @@ import pytest
 import torch
 from scipy.stats import kstest
 
+from app.compiled.lanes import get, put
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
-from app.inference.compiled.lanes import get, put
 from app.inference.compiled.node import quick_log, stay_and_share
 from app.inference.compiled.rows import into_lanes, into_rows
 from app.inference.exact import ExactLikelihood, exact_log_likelihood
@@ -65,27 +65,27 @@ def test_draws_are_uniform_and_unrelated_between_lanes_steps_and_calls():
 @pytest.fixture(params=["sirs", "branching", "rich"])
 def study(request, tmp_path):
     if request.param == "rich":
-        system, study = rich_study.load(rich_study.write(tmp_path))
-        return system, study.train * 2
-    system = {"sirs": sirs, "branching": branching}[request.param]()
-    return system, [observe(system, design(nodes=4)), observe(system, design(nodes=2, visits=(0.4,), end=9.0))]
+        model, study = rich_study.load(rich_study.write(tmp_path))
+        return model, study.train * 2
+    model = {"sirs": sirs, "branching": branching}[request.param]()
+    return model, [observe(model, design(nodes=4)), observe(model, design(nodes=2, visits=(0.4,), end=9.0))]
 
 
 def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
-    system, groups = study
+    model, groups = study
     batch = make_batch(groups, 0.3, 2)
-    history = Method(InferenceOptions(method="guided")).sample(system, batch, generator(), 400)
+    history = Method(InferenceOptions(method="guided")).sample(model, batch, generator(), 400)
     paths, weights = history.draw_paths(21, generator()), torch.rand(2, 21, generator=generator())
     weights[0, 3] = 0
-    slow = (log_density(system, batch, paths) * weights).sum()
-    fast = (log_start_and_results(system, batch, paths) * weights).sum()
-    fast = fast + weighted_log_moves(system.rates, batch, paths, weights)
+    slow = (log_density(model, batch, paths) * weights).sum()
+    fast = (log_start_and_results(model, batch, paths) * weights).sum()
+    fast = fast + weighted_log_moves(model.rates, batch, paths, weights)
     assert fast.item() == pytest.approx(slow.item(), rel=1e-5)
-    assert torch.allclose(*(torch.autograd.grad(each, system.named.raw)[0] for each in (fast, slow)), 1e-4, 1e-4)
+    assert torch.allclose(*(torch.autograd.grad(each, model.named.raw)[0] for each in (fast, slow)), 1e-4, 1e-4)
 
 
 def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
-    system, groups = study
-    fast, slow = ExactLikelihood(system, groups)(), exact_log_likelihood(system, groups)
+    model, groups = study
+    fast, slow = ExactLikelihood(model, groups)(), exact_log_likelihood(model, groups)
     assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
-    assert torch.allclose(*(torch.autograd.grad(each.sum(), system.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
+    assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from app.model import declaration as declared
 from app.model.declaration import REST, Declaration, Term
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 
 NAMES = ["a", "b", "c", "d"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -35,34 +35,34 @@ def declarations(draw):
 
 @examples
 @given(declarations())
-def test_declared_values_come_back(model):
-    assert DeclaredSystem(model).values() == pytest.approx(model.parameters, rel=1e-8, abs=0)
+def test_declared_values_come_back(declaration):
+    assert DeclaredModel(declaration).values() == pytest.approx(declaration.parameters, rel=1e-8, abs=0)
 
 
 @examples
 @given(declarations(), st.lists(st.floats(-30, 30), min_size=5, max_size=5))
-def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(model, raw):
-    system = DeclaredSystem(model)
-    system.named.raw.data = torch.tensor(raw[: len(system.named.raw)], dtype=torch.float64)
-    (table,), values = system.emissions(), system.values()
+def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(declaration, raw):
+    model = DeclaredModel(declaration)
+    model.named.raw.data = torch.tensor(raw[: len(model.named.raw)], dtype=torch.float64)
+    (table,), values = model.emission_tables(), model.values()
     assert (table >= 0).all() and table.sum(1).tolist() == pytest.approx([1] * len(table), abs=1e-9)
-    for row, found in zip(model.tests[0].probabilities, table.tolist(), strict=True):
+    for row, found in zip(declaration.tests[0].probabilities, table.tolist(), strict=True):
         assert found[:-1] == pytest.approx([values.get(value, value) for value in row[:-1]], rel=1e-12, abs=0)
-    assert system.rates.coefficients()[0][0, 0].item() == values["rate"]
-    assert torch.autograd.grad(table.square().sum(), system.named.raw)[0].isfinite().all()
+    assert model.rates.table()[0, 0, 0, 0, 0].item() == values["rate"]
+    assert torch.autograd.grad(table.square().sum(), model.named.raw)[0].isfinite().all()
 
 
 def test_only_parameters_that_start_on_a_boundary_are_pinned():
-    model = declare([("a", REST), ("b", REST), ("c", REST)], {"a": 0.0, "b": 1.0, "c": 0.5, "rate": 0.0})
-    system = DeclaredSystem(model)
-    system.named.raw.data += 1
-    assert system.named.pinned == {"a": 0.0, "b": 1.0, "rate": 0.0}
-    assert system.values() == pytest.approx(system.named.pinned | {"c": torch.tensor(1.0).sigmoid().item()})
+    declaration = declare([("a", REST), ("b", REST), ("c", REST)], {"a": 0.0, "b": 1.0, "c": 0.5, "rate": 0.0})
+    model = DeclaredModel(declaration)
+    model.named.raw.data += 1
+    assert model.named.pinned == {"a": 0.0, "b": 1.0, "rate": 0.0}
+    assert model.values() == pytest.approx(model.named.pinned | {"c": torch.tensor(1.0).sigmoid().item()})
 
 
 def test_a_model_may_have_no_parameters():
-    system = DeclaredSystem(
+    model = DeclaredModel(
         Declaration(("0", "1"), (0.25, REST), (Term(0, 1, 2.0),), (declared.Test("x", ("0",), ((1.0,), (1.0,))),), {})
     )
-    assert system.values() == {}
-    assert system.initial(system.named()).tolist() == [[0.25, 0.75]]
+    assert model.values() == {}
+    assert model.initial.probabilities().tolist() == [0.25, 0.75]

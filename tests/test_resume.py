@@ -93,7 +93,7 @@ def test_other_schedules_resume_and_the_callers_handlers_come_back(command, sett
 def test_a_signal_during_the_final_inference_stops_at_once(tmp_path, monkeypatch, capsys):
     arguments = [*SIRS, "training.rounds=0", f"out={tmp_path}"]
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr("app.runs.problem.write_marginals", lambda *_: signal.raise_signal(SIGTERM))
+        patch.setattr("app.runs.graph.write_marginals", lambda *_: signal.raise_signal(SIGTERM))
         fit.main(arguments)
     assert "resume=true" in capsys.readouterr().err and not (tmp_path / "metrics.json").exists()
     assert fit.main([*arguments, "resume=true"]) == 0 and (tmp_path / "metrics.json").exists()

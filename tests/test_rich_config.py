@@ -17,7 +17,7 @@ from app.inference.compiled import runtime
 from app.inference.exact import exact_log_likelihood
 from app.inference.method import Method
 from app.inference.options import InferenceOptions
-from app.runs.problem import build_problem
+from app.runs.kinds import build_problem
 from datamodules import contacts
 from tests import rich_study
 
@@ -74,8 +74,8 @@ def run(command, out, *settings, config=None):
     ],
 )  # fmt: skip
 def test_escaping_infection_has_its_closed_form(tables, files, settings, exposure):
-    system, study = rich_study.load(None, SI, *tables(**files), *settings)
-    assert exact_log_likelihood(system, study.train).sum().item() == pytest.approx(-0.5 * exposure, abs=1e-9)
+    model, study = rich_study.load(None, SI, *tables(**files), *settings)
+    assert exact_log_likelihood(model, study.train).sum().item() == pytest.approx(-0.5 * exposure, abs=1e-9)
 
 
 def test_a_layer_that_no_term_names_is_reported(tables):
@@ -130,7 +130,7 @@ def test_open_starts_follow_the_units_of_time_and_distance(tables):
         files = tables(f"node,time,state a,0,I b,0,S b,{time},S", None, f"node,x,y a,0,0 b,{length},0")
         term = "model.transitions=[{jump: S -> I, rate: r, contact: I, kernel: {exponential: reach}}]"
         noise = "model.emissions={state: {S: {S: right, I: rest}, I: {S: wrong, I: rest}}}"
-        return build_problem(load_config(None, [SI, term, noise, *files]), fitting=True).system.values()
+        return build_problem(load_config(None, [SI, term, noise, *files]), fitting=True).model.values()
 
     first = starts(1, 1)
     assert starts(50, 1000) == pytest.approx(first | {"r": first["r"] / 50, "reach": first["reach"] * 1000})
@@ -206,15 +206,15 @@ def test_bad_data_is_explained_before_fitting(tables, monkeypatch, files, settin
     monkeypatch.setattr(contacts, "MOST_PAIRS", 5)
     settings = [SI, *tables(**files), *settings]
     with pytest.raises(InputError, match=message):
-        system, study = rich_study.load(None, *settings)
-        Method(load_config(None, settings).inference).check(system, study.train)
+        model, study = rich_study.load(None, *settings)
+        Method(load_config(None, settings).inference).check(model, study.train)
 
 
 def test_a_chain_of_infections_between_two_visits_is_allowed(tables):
     files = tables("node,time,state a,0,I b,0,S c,0,S c,4,I", "source,target,start,end a,b,0,1 b,c,2,3")
-    system, study = rich_study.load(None, SI, *files)
-    Method(InferenceOptions()).check(system, study.train)
-    assert exact_log_likelihood(system, study.train).item() == pytest.approx(2 * math.log(1 - math.exp(-0.5)))
+    model, study = rich_study.load(None, SI, *files)
+    Method(InferenceOptions()).check(model, study.train)
+    assert exact_log_likelihood(model, study.train).item() == pytest.approx(2 * math.log(1 - math.exp(-0.5)))
 
 
 def test_a_cached_kernel_notices_a_change_in_the_file_of_its_callee(tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from app.networks.utae import UTAE
+from app.fire.utae import UTAE
 
 
 def small(timed=True):

@@ -20,24 +20,24 @@ from tests.test_guide import numerical_gradient
     "options", [{"sweeps": 0}, {"sweeps": 0, "paths": "all"}, {"sweeps": 0, "times": 4}, {"sweeps": 2}], ids=str
 )
 def test_the_wake_gradient_agrees_with_the_exact_gradient(options):
-    system, lagged = sirs(), sirs(0.2, 1.0, 0.6, 0.15)
-    group = observe(system, design())
+    model, lagged = sirs(), sirs(0.2, 1.0, 0.6, 0.15)
+    group = observe(model, design())
     method = Method(InferenceOptions(method="guided", particles=64))
-    batch, gradients = method.batch(system, [group] * 100, 0.25), []
+    batch, gradients = method.batch(model, [group] * 100, 0.25), []
     for seed in range(80):
-        posterior = wake_batch(system, lagged, method, batch, WakeOptions(**options), generator(seed))
+        posterior = wake_batch(model, lagged, method, batch, WakeOptions(**options), generator(seed))
         loss = sum(posterior.loss() for _ in range(3)) / 3
-        gradients.append(-3 * torch.autograd.grad(loss, system.named.raw)[0])  # the loss is per node
-    expected = numerical_gradient(system, group, batch.times[0])
+        gradients.append(-3 * torch.autograd.grad(loss, model.named.raw)[0])  # the loss is per node
+    expected = numerical_gradient(model, group, batch.times[0])
     assert_mean_is(torch.stack(gradients), expected, precision=np.abs(expected).max() / 12)
 
 
 def test_the_stepped_gradient_tends_to_the_continuous_one():
-    system = sirs()
-    group = observe(system, design())
-    (exact,) = torch.autograd.grad(exact_log_likelihood(system, [group]).sum(), system.named.raw)
-    grid = Method(InferenceOptions()).batch(system, [group], 0.005).times[0]
-    assert np.allclose(numerical_gradient(system, group, grid), exact, atol=0.01)
+    model = sirs()
+    group = observe(model, design())
+    (exact,) = torch.autograd.grad(exact_log_likelihood(model, [group]).sum(), model.named.raw)
+    grid = Method(InferenceOptions()).batch(model, [group], 0.005).times[0]
+    assert np.allclose(numerical_gradient(model, group, grid), exact, atol=0.01)
 
 
 def test_the_schedule_warms_up_then_alternates():
@@ -52,11 +52,11 @@ def test_the_schedule_warms_up_then_alternates():
 @pytest.mark.parametrize("off_by", [1e-4, 1.0, 1e3])
 def test_a_start_far_from_the_time_scale_is_brought_onto_it(off_by):
     groups = [observe(sirs(), design(), seed) for seed in range(60)]
-    system = sirs(*(off_by * rate for rate in (0.15, 1.2, 0.5, 0.2)))
-    factor = rescale_start(system, groups)
+    model = sirs(*(off_by * rate for rate in (0.15, 1.2, 0.5, 0.2)))
+    factor = rescale_start(model, groups)
     assert factor == 1 if off_by == 1 else 1 / 3 < factor * off_by < 3
-    assert system.values()["recovery"] == pytest.approx(0.5 * off_by * factor)
-    assert system.values()["noise"] == pytest.approx(0.05)
+    assert model.values()["recovery"] == pytest.approx(0.5 * off_by * factor)
+    assert model.values()["noise"] == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("giants", [1, 3])

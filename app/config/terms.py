@@ -1,14 +1,15 @@
 """One entry of `model.transitions`."""
 
+import math
 import re
 from typing import Any
 
-from app.config.words import by_label, label_of, state_of, value_of
+from app.config.words import by_label, label_of, number_of, state_of, value_of
 from app.errors import InputError
 from app.model.declaration import EXPONENTIAL, POWER_LAW, REST, DistanceKernel, Effects, Term, Value
 from datamodules.text import fold, listing, suggestion
 
-TERM_KEYS = ("jump", "rate", "contact", "layer", "kernel", "covariates", "contact_covariates")
+TERM_KEYS = ("jump", "rate", "contact", "layer", "kernel", "covariates", "contact_covariates", "start", "end")
 KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
 
 
@@ -33,6 +34,9 @@ def term_of(term: Any, states: tuple[str, ...], key: str) -> Term:
     source, target = (state_of(end, states, f"{key}.jump") for end in ends)
     if source == target:
         raise InputError(f"{key}.jump leads from {states[source]} to itself. Remove the term: staying needs no rate.")
+    start, end = _time(term, "start", -math.inf, key), _time(term, "end", math.inf, key)
+    if end <= start:
+        raise InputError(f"{key}.end ({end:g}) must be later than its start ({start:g}).")
     return Term(
         source,
         target,
@@ -42,6 +46,8 @@ def term_of(term: Any, states: tuple[str, ...], key: str) -> Term:
         kernel=_kernel(term["kernel"], f"{key}.kernel") if "kernel" in term else None,
         covariates=_effects(term.get("covariates"), f"{key}.covariates"),
         contact_covariates=_effects(term.get("contact_covariates"), f"{key}.contact_covariates"),
+        start=start,
+        end=end,
     )
 
 
@@ -60,6 +66,14 @@ def _part(given: Any, key: str, what: str) -> Value:
     if value == REST:
         raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
     return value
+
+
+def _time(term: dict[str, Any], name: str, default: float, key: str) -> float:
+    if name not in term:
+        return default
+    if (time := number_of(term[name])) is None or not math.isfinite(time):
+        raise InputError(f"{key}.{name} must be a number, in the data's time (days since data.origin, for dates).")
+    return time
 
 
 def _kernel(given: Any, key: str) -> DistanceKernel:

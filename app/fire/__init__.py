@@ -1,1 +1,1 @@
-"""The wildfire system: its rates, its networks and its tasks, on the same engine as every other model."""
+"""The wildfire model: its rates, its networks and its tasks, on the same engine as every other model."""

@@ -4,11 +4,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from app.fire.cells import MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, Grid, clock, make_utae
 from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
 from app.model.study import NO_RESULT
-from app.networks.cells import MOORE, CellNetwork, Surroundings, log_count
 from app.twists.context import Context, Encoder
 
 Occupancy = Float[Tensor, "node time particle state"]

@@ -5,21 +5,21 @@ from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
 from app.fire.grid import ACTIVE, passes
+from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import step_kernel, sum_exits
 from app.model.rates import Rates, lookup
-from app.model.system import LatentSystem
 
 
 def filter_marginals(
-    system: LatentSystem, batch: Batch, log_initial: Float[Tensor, "node state"], last_given: int
+    model: Model, batch: Batch, log_initial: Float[Tensor, "node state"], last_given: int
 ) -> Float[Tensor, "later_day state node"]:
     """For each day after the first, from the detections before it, up to those of day `last_given`.
 
     Cells are kept independent: each moves at the rates of the others' marginals, and Bayes' rule takes in its own
     detections. It is differentiable, and has no sampling noise.
     """
-    emission, positions = system.emissions()[0].to(batch.dtype), passes(batch)
+    emission, positions = model.emission_tables()[0].to(batch.dtype), passes(batch)
     marginals, days = log_initial.exp().T.contiguous(), []
     for day in range(len(positions) - 1):
         if day <= last_given:
@@ -27,22 +27,22 @@ def filter_marginals(
             marginals = marginals * (emission[:, :1] * (result == 0) + emission[:, 1:] * (result == 1) + (result < 0))
             marginals = marginals / marginals.sum(0)
         for step in range(positions[day], positions[day + 1]):
-            marginals = _carry(system.rates, batch, marginals, step)
+            marginals = _carry(model.rates, batch, marginals, step)
         days.append(marginals)
     return torch.stack(days)
 
 
 def simulate_activity(
-    system: LatentSystem, batch: Batch, states: Int[Tensor, "node 1 particle"], days: range, generator: Generator
+    model: Model, batch: Batch, states: Int[Tensor, "node 1 particle"], days: range, generator: Generator
 ) -> Float[Tensor, "day node"]:
     """The probability of being active, from draws for the day before. The last step to a pass is summed exactly."""
     positions, chances = passes(batch), []
-    with system.frozen():
+    with model.rates.frozen():
         for day in days:
             for step in range(positions[day - 1], positions[day]):
                 steps, before = slice(step, step + 1), states
-                targets = lookup(system.rates.targets, before)
-                kernel = step_kernel(system.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
+                targets = lookup(model.rates.targets, before)
+                kernel = step_kernel(model.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
                 states = kernel.sample(before, targets, generator).states
             active = kernel.log_stay.exp() * (before == ACTIVE) + sum_exits(kernel.log_jump.exp() * (targets == ACTIVE))
             chances.append(active.mean((1, 2)))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from app.errors import InputError
 from app.fire.options import FireModelOptions
+from app.fire.utae import UTAE
 from app.model.batch import Batch, Steps
-from app.model.fire_week import FireWeek
-from app.networks.utae import UTAE
+from datamodules.fire.week import FireWeek
 
 STATES = ("unburned", "active", "burned")
 UNBURNED, ACTIVE, BURNED = range(3)

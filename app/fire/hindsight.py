@@ -4,10 +4,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from app.fire.cells import CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, Grid
 from app.model.batch import Batch
 from app.model.study import NO_RESULT
-from app.networks.cells import CellNetwork, Surroundings, log_count
 
 SCALES = (1.0, 2.5, 6.0)
 

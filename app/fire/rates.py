@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae
 from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
 from app.model.rates import Rates
-from app.networks.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 
 Maps = Float[Tensor, "time particle fire row column"]
 
@@ -22,6 +22,8 @@ TERRAIN = 4  # channels that the light model makes of the covariates
 
 class FireRates(Rates):
     """A subclass writes `fields`. Only the strict model has the jump from active back to unburned."""
+
+    any_precision = True
 
     def __init__(self, grid: Grid, strict: bool) -> None:
         jumps = [(UNBURNED, ACTIVE), (ACTIVE, BURNED), (BURNED, ACTIVE)]
@@ -34,7 +36,7 @@ class FireRates(Rates):
         raise NotImplementedError
 
     @contextmanager
-    def remembering(self) -> Iterator[None]:
+    def frozen(self) -> Iterator[None]:
         """Within this block the covariates of a batch are encoded only once."""
         before, self.kept = self.kept, {}
         try:
@@ -67,7 +69,7 @@ class LightRates(FireRates):
     """``ignition = active neighbours * exp(a) + exp(b)``, where the strict model drops `b`, the spotting.
 
     The logs of the rates come from the fire around the cell at several scales, the fire's size and age, and the
-    covariates. One more input, the *doubt*, is 0 at any real state. Where the rates are asked at marginals, it lets
+    covariates. One more input, the *variance*, is 0 at any real state. Where the rates are asked at marginals, it lets
     the network correct for the mean of the rates not being the rates at the mean.
     """
 
@@ -94,9 +96,15 @@ class LightRates(FireRates):
         age = now.view(-1, 1, 1, 1, 1)
         near = self.near_active(active)
         with torch.no_grad():
-            doubt = self.near_doubt(active * (1 - active))[0] / (near[2] + FAINT)
+            variance = self.near_doubt(active * (1 - active))[0] / (near[2] + FAINT)
         sizes = [maps.sum((-2, -1), keepdim=True).log1p() / 3 for maps in (active, burned)]
-        channels = [*map(log_count, near + self.near_burned(burned)), *sizes, doubt, torch.exp(-age), (age / 6).tanh()]
+        channels = [
+            *map(log_count, near + self.near_burned(burned)),
+            *sizes,
+            variance,
+            torch.exp(-age),
+            (age / 6).tanh(),
+        ]
         if self.grid.bands:
             channels += self._daily(batch).index_select(0, day)[:, :, None].unbind(1)
         spread, burn_out, rekindle, other = self.network(channels).float().clamp(max=MOST_LOG_RATE).exp()

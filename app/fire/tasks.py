@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,18 +13,20 @@ from torch import Generator, Tensor
 from app.fire.forecast import filter_marginals, simulate_activity
 from app.fire.grid import ACTIVE, UNBURNED, passes
 from app.fire.method import first_day_law
+from app.fire.model import FireModel
 from app.fire.options import FireOptions
-from app.fire.system import FireSystem
+from app.fire.scores import Query, score_task, task_queries
+from app.inference.gridded import GridMethod
 from app.inference.guide import compute_guide
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.inference.resampling import systematic
-from app.inference.sharing import solve_chunks
+from app.inference.sharing import Workers, solve_chunks
+from app.inference.smc import SMC
 from app.model.batch import Batch
-from app.model.fire_week import FireWeek
 from app.model.kernel import categorical
 from app.model.study import Group
-from app.reports.fire_scores import Query, score_task, task_queries
+from datamodules.fire.week import FireWeek
 
 Maps = Float[np.ndarray, "fire day row column"]
 
@@ -34,10 +37,16 @@ CELLS_AT_ONCE = 2**14
 class Forecaster:
     """Probabilities of detection: the emission model, applied to a posterior or to a forecast of the states."""
 
-    system: FireSystem
+    model: FireModel
     method: Method
     options: FireOptions
     generator: Generator
+    workers: Workers | None = None
+    guide_iterations: int | None = None
+
+    @property
+    def sampler(self) -> SMC:
+        return cast(GridMethod, self.method).sampler()
 
     @torch.no_grad()
     def maps(self, task: str, weeks: Sequence[FireWeek]) -> Maps:
@@ -48,8 +57,11 @@ class Forecaster:
             # The filter reads a day only after it has predicted it, so one pass answers every query.
             queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
         for query in queries:
-            work, chunks = partial(_answer_chunk, self.options, query), list(self._chunks(weeks, query.given))
-            answers = solve_chunks(work, self.method, self.system, chunks, self.generator)
+            work, chunks = (
+                partial(_answer_chunk, self.options, self.guide_iterations, query),
+                list(self._chunks(weeks, query.given)),
+            )
+            answers = solve_chunks(work, self.method, self.model, chunks, self.generator, self.workers)
             maps[:, query.scored] = np.concatenate(answers)
         return maps
 
@@ -58,14 +70,14 @@ class Forecaster:
 
     def posteriors(self, weeks: Sequence[FireWeek]) -> list[GroupPosterior]:
         """Given every day."""
-        chunks = list(self._chunks(weeks, range(self.system.grid.days)))
-        parts = solve_chunks(type(self.method).posterior, self.method, self.system, chunks, self.generator)
+        chunks = list(self._chunks(weeks, range(self.model.grid.days)))
+        parts = solve_chunks(type(self.method).solve, self.method, self.model, chunks, self.generator, self.workers)
         return [found for part in parts for found in part]
 
     def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
-        grid, device = self.system.grid, self.system.detection_logit.device
+        grid, device = self.model.grid, self.model.device
         active = torch.as_tensor(np.stack([each.marginals[..., ACTIVE] for each in posteriors]), device=device)
-        return self.system.detected(active).unflatten(-1, (grid.rows, grid.columns)).detach().cpu().numpy()
+        return self.model.satellite.detected(active).unflatten(-1, (grid.rows, grid.columns)).detach().cpu().numpy()
 
     @torch.no_grad()
     def posterior_path(
@@ -73,18 +85,18 @@ class Forecaster:
     ) -> tuple[Float[np.ndarray, " time"], Int[np.ndarray, "time row column"]]:
         """One draw of the whole week, on a grid at least as fine as `step`."""
         groups = [week.group()]
-        batch = self.method.batch(self.system, groups, min(step, self.method.step(self.system, groups)))
-        path = self.method.sample(self.system, batch, self.generator).draw_paths(1, self.generator)
-        return batch.times[0], self.system.grid.images(path[:, :, 0])[:, 0].cpu().numpy()
+        batch = self.model.batch(groups, min(step, self.method.step(self.model, groups)), reports=True)
+        path = self.sampler.sample(self.model, batch, self.generator).draw_paths(1, self.generator)
+        return batch.times[0], self.model.grid.images(path[:, :, 0])[:, 0].cpu().numpy()
 
     @torch.no_grad()
     def band_effects(self, weeks: Sequence[FireWeek]) -> list[float]:
         """For each band, the mean change in the log rate of ignition at the front, per standard deviation."""
-        grid, rates = self.system.grid, self.system.rates
+        grid, rates = self.model.grid, self.model.rates
         sums = np.zeros(grid.bands // 2 + 1)  # the other half of the channels flags missing values
         for groups in self._chunks(weeks, range(grid.days)) if grid.bands else ():
             batch = self._batch(groups)
-            path = self.method.sample(self.system, batch, self.generator).draw_paths(1, self.generator).long()
+            path = self.sampler.sample(self.model, batch, self.generator).draw_paths(1, self.generator).long()
             for step in range(batch.num_steps):
                 steps = slice(step, step + 1)
                 images = grid.images(path[:, step, 0])
@@ -99,48 +111,54 @@ class Forecaster:
         return (sums[:-1] / max(sums[-1], 1)).tolist()
 
     def _answer(self, query: Query, groups: list[Group]) -> Maps:
-        system, by_marginals, last = self.system, self.options.forecast == "marginals", query.given[-1]
+        model, by_marginals, last = self.model, self.options.forecast == "marginals", query.given[-1]
         days, ahead = range(query.scored[0], query.scored[-1] + 1), query.scored[-1] > last
         if query.scored == query.given or not (ahead or by_marginals):
-            return self.detections(self.method.posterior(system, groups, self.generator))[:, query.scored]
+            return self.detections(self.method.solve(model, groups, self.generator))[:, query.scored]
         batch = self._batch(groups)
         if not by_marginals:
-            active = simulate_activity(system, batch, self._states_on(last, batch), days, self.generator)
-        elif ahead or system.hindsight is not None:
-            with system.frozen():
-                marginals = filter_marginals(system, batch, system.log_initial(batch), last)
-            active = marginals[:, ACTIVE] if ahead or system.hindsight is None else system.hindsight(batch, marginals)
+            active = simulate_activity(model, batch, self._states_on(last, batch), days, self.generator)
+        elif ahead or model.hindsight is not None:
+            with model.rates.frozen():
+                marginals = filter_marginals(model, batch, model.log_initial(batch), last)
+            active = marginals[:, ACTIVE] if ahead or model.hindsight is None else model.hindsight(batch, marginals)
             active = active[days.start - 1 : days.stop - 1]
         else:
-            guide = compute_guide(system, batch, self.method.options.guide_iterations)
+            guide = compute_guide(model, batch, self.guide_iterations)
             active = guide.marginals[:, passes(batch)[days.start], None, ACTIVE].T
-        return system.grid.images(system.detected(active).T).transpose(0, 1).cpu().numpy()
+        return model.grid.images(model.satellite.detected(active).T).transpose(0, 1).cpu().numpy()
 
     def _states_on(self, day: int, batch: Batch) -> Tensor:
         """Equally weighted draws, given the detections up to that day."""
         count = self.options.samples
         if day == 0:
-            law = first_day_law(self.system, self.method, batch)
+            law = first_day_law(self.model, self.sampler, batch)
             return categorical(law[:, None, None].expand(-1, 1, count, -1), self.generator)
         times = np.arange(day + 1.0)
         groups = [
             replace(group, end=day, visit_times=times, report_times=times, results=group.results[: day + 1])
             for group in batch.groups
         ]
-        history = self.method.sample(self.system, self._batch(groups), self.generator)
+        history = self.sampler.sample(self.model, self._batch(groups), self.generator)
         chosen = batch.graph.to_nodes(systematic(history.final_weights, self.generator, count))
         return history.states[:, -1].gather(1, chosen)[:, None].long()
 
     def _batch(self, groups: list[Group]) -> Batch:
-        return self.method.batch(self.system, groups, self.method.step(self.system, groups))
+        return self.model.batch(groups, self.method.step(self.model, groups), reports=True)
 
     def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int]) -> Iterator[list[Group]]:
-        size = max(1, (self.method.options.batch_nodes or CELLS_AT_ONCE) // weeks[0].fire[0].size)
+        size = max(1, (self.method.batch_nodes or CELLS_AT_ONCE) // weeks[0].fire[0].size)
         for first in range(0, len(weeks), size):
-            yield [week.group(given, self.system.options.covariates == "past") for week in weeks[first : first + size]]
+            yield [week.group(given, self.model.options.covariates == "past") for week in weeks[first : first + size]]
 
 
 def _answer_chunk(
-    options: FireOptions, query: Query, method: Method, system: FireSystem, groups: list[Group], generator: Generator
+    options: FireOptions,
+    iterations: int | None,
+    query: Query,
+    method: Method,
+    model: FireModel,
+    groups: list[Group],
+    generator: Generator,
 ) -> Maps:
-    return Forecaster(system, method, options, generator)._answer(query, groups)
+    return Forecaster(model, method, options, generator, None, iterations)._answer(query, groups)

@@ -10,17 +10,16 @@ from torch.nn import functional
 
 from app.errors import InputError, ParticlesDied
 from app.inference.history import History
+from app.model.base import Model
 from app.model.batch import Batch
-from app.model.declared import ContactRates
 from app.model.kernel import at_states
-from app.model.study import NO_RESULT
-from app.model.system import LatentSystem
+from app.model.study import has_result
 
 Possible = Bool[Tensor, "node state"]
 MOST_PASSES = 200  # along a chain of contacts, between two visits; a longer chain gets the benefit of the doubt
 
 
-def check_alive(system: LatentSystem, history: History) -> None:
+def check_alive(model: Model, history: History) -> None:
     """Raise if every particle of some group died, naming the node whose result killed the most."""
     dead = ~history.log_weights.amax(-1).isfinite()
     if not dead.any():
@@ -28,10 +27,10 @@ def check_alive(system: LatentSystem, history: History) -> None:
     batch = history.batch
     index, time = dead.nonzero()[0].tolist()
     group, nodes = batch.groups[index], list(batch.node_slices())[index]
-    log_potentials = system.log_potentials(batch.results[nodes, time : time + 1], batch.dtype)
+    log_potentials = model.log_potentials(batch.results[nodes, time : time + 1], batch.dtype)
     log_fit = at_states(log_potentials, history.states[nodes, time : time + 1].long())
     if time == 0:
-        log_fit = log_fit + at_states(system.log_initial(batch)[nodes, None], history.states[nodes, :1].long())
+        log_fit = log_fit + at_states(model.log_initial(batch)[nodes, None], history.states[nodes, :1].long())
     node = group.nodes[int(log_fit.isinf().sum((1, 2)).argmax())]
     raise ParticlesDied(
         f"Every particle died in series {group.series} at time {batch.times[index, time]:g}, on the result of node "
@@ -40,17 +39,17 @@ def check_alive(system: LatentSystem, history: History) -> None:
     )
 
 
-def check_histories(system: LatentSystem, batch: Batch) -> None:
+def check_histories(model: Model, batch: Batch) -> None:
     """Raise if a node's results need a jump that the model lacks, or a contact that no neighbour can give."""
-    rates, count = system.rates, system.rates.num_states
+    rates, count = model.rates, model.rates.num_states
     reaches = np.eye(count, dtype=bool)
     for source, targets in enumerate(rates.exits):
         reaches[source, targets] = True
     reach = torch.as_tensor(np.linalg.matrix_power(reaches, count)).to(batch.device, batch.dtype)
-    fits = system.log_potential_grid(batch).isfinite()
+    fits = model.log_potential_grid(batch).isfinite()
     remedy = "Allow test error in model.emissions, or the jump in model.transitions."
-    _follow(system, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
-    if not isinstance(rates, ContactRates) or ((rates.coefficients(batch)[0] > 0) | ~rates.allowed).all():
+    _follow(model, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
+    if not model.contact_rates or ((model.contact_rates.table(batch)[..., 0] > 0) | ~rates.allowed).all():
         return
     viable = [torch.ones_like(fits[:, 0])]  # during each step: the states from which a node's later results can follow
     for time in range(batch.num_steps, 0, -1):
@@ -71,14 +70,14 @@ def check_histories(system: LatentSystem, batch: Batch) -> None:
         "The jump has rate 0 there: it needs a contact that no neighbour can give by then, or its parameter is 0. "
         "Add a term without `contact` to model.transitions, add the missing edge, or allow test error."
     )
-    with system.frozen():
-        _follow(system, batch, fits, spread, remedy)
+    with model.rates.frozen():
+        _follow(model, batch, fits, spread, remedy)
 
 
 def _follow(
-    system: LatentSystem, batch: Batch, fits: Tensor, advance: Callable[[Possible, int], Possible], remedy: str
+    model: Model, batch: Batch, fits: Tensor, advance: Callable[[Possible, int], Possible], remedy: str
 ) -> None:
-    possible = system.log_initial(batch).isfinite()
+    possible = model.log_initial(batch).isfinite()
     for time in range(batch.num_steps + 1):
         possible = (advance(possible, time - 1) if time else possible) & fits[:, time]
         if not (explained := possible.any(-1)).all():
@@ -90,7 +89,7 @@ def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
     index = int(batch.graph.group[node])
     group, node = batch.groups[index], node - int(batch.graph.first_node[index])
     now = batch.times[index, time] if time else group.entry[node]
-    *earlier, last = np.flatnonzero((group.results[:, node] != NO_RESULT).any(-1) & (group.visit_times <= now)).tolist()
+    *earlier, last = np.flatnonzero(has_result(group.results[:, node]).any(-1) & (group.visit_times <= now)).tolist()
 
     def visit(at: int) -> str:
         row = "" if group.rows is None else f" (data.observations, row {group.rows[at, node]})"

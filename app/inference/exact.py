@@ -1,6 +1,5 @@
 """The exact likelihood and marginals of small groups, in continuous time, for piecewise constant rates."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -13,16 +12,16 @@ from torch.utils.checkpoint import checkpoint
 from app.errors import InputError
 from app.inference.joint_chain import MEMORY, USUAL_TERMS, JointChain
 from app.inference.posterior import GroupPosterior
-from app.model.batch import Batch, make_batch
+from app.model.base import Model
+from app.model.batch import Batch
 from app.model.study import Group
-from app.model.system import LatentSystem
 
 MAX_JOINT_STATES = 8192
 
 
-def check_size(system: LatentSystem, groups: Sequence[Group]) -> None:
+def check_size(model: Model, groups: Sequence[Group]) -> None:
     """Refuse a connected component that has too many joint states to list."""
-    num_states = system.rates.num_states
+    num_states = model.rates.num_states
     group = max(groups, key=lambda group: len(group.nodes))
     if num_states ** len(group.nodes) > MAX_JOINT_STATES:
         raise InputError(
@@ -32,25 +31,25 @@ def check_size(system: LatentSystem, groups: Sequence[Group]) -> None:
         )
 
 
-def exact_log_likelihood(system: LatentSystem, groups: Sequence[Group]) -> Float[Tensor, " group"]:
-    """Each group's log-likelihood, in float64, twice differentiable in the system's parameters."""
-    return ExactLikelihood(system, groups, compiled=False)()
+def exact_log_likelihood(model: Model, groups: Sequence[Group]) -> Float[Tensor, " group"]:
+    """Each group's log-likelihood, in float64, twice differentiable in the model's parameters."""
+    return ExactLikelihood(model, groups, compiled=False)()
 
 
 class ExactLikelihood:
     """`exact_log_likelihood` for a search, which asks at many parameters and needs one derivative."""
 
-    def __init__(self, system: LatentSystem, groups: Sequence[Group], compiled: bool = True) -> None:
-        chunks = list(_chunks(system, groups, reports=False))
-        self.system, self.compiled = system, compiled
-        self.batches = [_batch(system, [groups[position] for position in chunk], reports=False) for chunk in chunks]
+    def __init__(self, model: Model, groups: Sequence[Group], compiled: bool = True) -> None:
+        chunks = list(_chunks(model, groups, reports=False))
+        self.model, self.compiled = model, compiled
+        self.batches = [_batch(model, [groups[position] for position in chunk], reports=False) for chunk in chunks]
         self.order = torch.tensor([position for chunk in chunks for position in chunk]).argsort()
         # Where the groups do not fit in memory together, neither would all that their gradients need.
         self.recompute = len(chunks) > len({len(group.nodes) for group in groups})
 
     def __call__(self) -> Float[Tensor, " group"]:
         def solve(index: int) -> Tensor:
-            return _Solver(self.system, self.batches[index], self.compiled).filter()[0]
+            return _Solver(self.model, self.batches[index], self.compiled).filter()[0]
 
         if self.recompute and torch.is_grad_enabled():
             parts = [checkpoint(solve, index, use_reentrant=False) for index in range(len(self.batches))]
@@ -60,11 +59,11 @@ class ExactLikelihood:
 
 
 @torch.no_grad()
-def exact_posterior(system: LatentSystem, groups: Sequence[Group]) -> list[GroupPosterior]:
+def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterior]:
     """Each group's log-likelihood, and its marginals at the report times given all its results."""
     posteriors = {}
-    for positions in _chunks(system, groups, reports=True):
-        solver = _Solver(system, _batch(system, [groups[position] for position in positions], reports=True), True)
+    for positions in _chunks(model, groups, reports=True):
+        solver = _Solver(model, _batch(model, [groups[position] for position in positions], reports=True), True)
         log_likelihood, filtered = solver.filter()
         marginals = solver.smooth(filtered).cpu().numpy()
         for row, position in enumerate(positions):
@@ -73,24 +72,24 @@ def exact_posterior(system: LatentSystem, groups: Sequence[Group]) -> list[Group
     return [posteriors[position] for position in range(len(groups))]
 
 
-def _batch(system: LatentSystem, groups: list[Group], reports: bool) -> Batch:
-    return make_batch(groups, math.inf, reports=reports, device=system.rates.targets.device, dtype=torch.float64)
+def _batch(model: Model, groups: list[Group], reports: bool) -> Batch:
+    return model.batch(groups, reports=reports, dtype=torch.float64)
 
 
-def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Iterator[list[int]]:
+def _chunks(model: Model, groups: Sequence[Group], reports: bool) -> Iterator[list[int]]:
     """The positions of groups that have one size and fit in memory together."""
-    check_size(system, groups)
+    check_size(model, groups)
     by_size = defaultdict(list)
     for position, group in enumerate(groups):
         by_size[len(group.nodes)].append(position)
     for size, positions in by_size.items():
         times = 2 + max(len(groups[each].visit_times) + reports * len(groups[each].report_times) for each in positions)
-        changes = max(len(groups[each].changes) for each in positions)
+        changes = max(len(groups[each].changes) for each in positions) + len(model.rates.changes)
         times += changes
         chains = times if changes else 1
         # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
-        vectors = 8 * chains * size * system.rates.num_exits + times * (2 if reports else USUAL_TERMS)
-        count = max(1, MEMORY // (vectors * system.rates.num_states**size))
+        vectors = 8 * chains * size * model.rates.num_exits + times * (2 if reports else USUAL_TERMS)
+        count = max(1, MEMORY // (vectors * model.rates.num_states**size))
         for first in range(0, len(positions), count):
             yield positions[first : first + count]
 
@@ -98,14 +97,13 @@ def _chunks(system: LatentSystem, groups: Sequence[Group], reports: bool) -> Ite
 class _Solver:
     """The forward and backward recursions on the joint states of groups of one size."""
 
-    def __init__(self, system: LatentSystem, batch: Batch, compiled: bool) -> None:
-        self.batch, groups, links = batch, batch.groups, batch.links
-        epochs = [0] * self.batch.num_steps if links is None else links.epochs.tolist()
-        chains = {step: JointChain.of(system, self.batch, step, compiled) for step in set(epochs)}
+    def __init__(self, model: Model, batch: Batch, compiled: bool) -> None:
+        self.batch, groups, epochs = batch, batch.groups, model.rates.constant_since(batch).tolist()
+        chains = {step: JointChain.of(model, self.batch, step, compiled) for step in set(epochs)}
         self.chains, self.chain = [chains[step] for step in epochs], chains[0]
-        self.occupancy = functional.one_hot(self.chain.states, system.rates.num_states).double()
-        self.log_initial = system.log_initial(self.batch).unflatten(0, (len(groups), -1))
-        log_potentials = system.log_potentials(self.batch.results, torch.float64)
+        self.occupancy = functional.one_hot(self.chain.states, model.rates.num_states).double()
+        self.log_initial = model.log_initial(self.batch).unflatten(0, (len(groups), -1))
+        log_potentials = model.log_potentials(self.batch.results, torch.float64)
         self.log_potentials = log_potentials.unflatten(0, (len(groups), -1)).unbind(2)
 
     def filter(self) -> tuple[Float[Tensor, " group"], list[Float[Tensor, "group joint"]]]:

@@ -7,12 +7,13 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.compiled.jit import in_parallel
+from app.compiled.lanes import WIDTH
 from app.inference.compiled.draws import new_seeds
 from app.inference.compiled.gibbs import sweep_tasks
-from app.inference.compiled.lanes import WIDTH
-from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, in_parallel, links_of
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, links_of
+from app.model.base import Model
 from app.model.batch import Batch
-from app.model.declared import DeclaredSystem
 
 BURN_IN = 0.2  # the share of the sweeps that is left out of the marginals
 
@@ -24,7 +25,7 @@ class Swept(NamedTuple):
 
 @torch.no_grad()
 def sweep(
-    system: DeclaredSystem,
+    model: Model,
     batch: Batch,
     paths: Int[Tensor, "node time path"],
     sweeps: int,
@@ -37,17 +38,21 @@ def sweep(
     The marginals are the mean of each node's exact marginals given the others' paths. Nodes are visited one after
     another, so the work is done on the CPU wherever the batch lives. Sixteen chains cost as much as one.
     """
-    contacts, outgoing = contacts_of(system.rates, batch), links_of(system.rates, batch, outgoing=True)
-    potentials = array(system.potential_grid(batch))
-    initial = array(system.log_initial(batch).exp())
+    rates = model.contact_rates
+    assert rates is not None
+    contacts, outgoing = contacts_of(rates, batch), links_of(rates, batch, outgoing=True)
+    potentials = array(model.potential_grid(batch)[0])
+    initial = array(model.log_initial(batch).exp())
     count = paths.shape[2]
     filled = paths if count % WIDTH == 0 else paths[..., torch.arange(count + -count % WIDTH) % count]
     blocks = in_blocks(array(filled, np.int8)).transpose(2, 0, 1, 3).copy()
     sums = np.zeros((len(blocks), *potentials.shape) if marginals else (0, 0, 0, 0), np.float32)
     costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(blocks))
     counted_from = int(BURN_IN * sweeps) if marginals else sweeps
-    model = as_targets(system.rates.targets), contacts, outgoing, initial, potentials
-    in_parallel(sweep_tasks, costs, *model, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums)
+    arrays = as_targets(model.rates.targets), contacts, outgoing, initial, potentials
+    in_parallel(
+        sweep_tasks, costs, *arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums
+    )
     swept = torch.from_numpy(blocks).movedim(0, 2).flatten(2)[..., :count].contiguous().to(batch.device)
     if not marginals:
         return Swept(swept, None)

@@ -13,62 +13,79 @@ from torch import Tensor
 
 from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, smooth_contacts, smooth_frozen
 from app.inference.compiled.node import LEAST_MARGINAL
+from app.inference.twist import LookAhead, Twist
+from app.model.base import Model
 from app.model.batch import Batch
-from app.model.declared import ContactRates
 from app.model.kernel import step_kernel
-from app.model.system import LatentSystem
 
 ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and their compiled path stops once settled
 
 
-class Guide(NamedTuple):
+class Smoothing(NamedTuple):
     log_twist: Float[Tensor, "node time state"]
     marginals: Float[Tensor, "node time state"]
     log_likelihood: Float[Tensor, " group"]  # the mean-field approximation, exact for independent nodes
 
 
+class Guide(Twist):
+    """A twist that needs no training: each node is smoothed exactly, with its neighbours at their marginals.
+
+    Args:
+        iterations: Passes over all nodes. Default: until it settles, up to 30, for declared rates; else 10.
+    """
+
+    guided = True
+
+    def __init__(self, iterations: int | None = None) -> None:
+        super().__init__()
+        self.iterations = iterations
+
+    def look_ahead(self, model: Model, batch: Batch, power: float = 1.0) -> LookAhead:
+        return LookAhead(batch, compute_guide(model, batch, self.iterations).log_twist, None, power)
+
+
 @torch.no_grad()
-def compute_guide(system: LatentSystem, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Guide:
+def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Smoothing:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
-    iterations = iterations or (CONTACT_ITERATIONS if isinstance(system.rates, ContactRates) else ITERATIONS)
+    iterations = iterations or (CONTACT_ITERATIONS if model.contact_rates else ITERATIONS)
     compiled = compiled and batch.device.type == "cpu"
-    potentials = system.potential_grid(batch)
-    initial = system.log_initial(batch).exp()
-    with system.frozen():
-        if compiled and isinstance(system.rates, ContactRates):
-            twist, marginals, evidence = smooth_contacts(system.rates, batch, initial, potentials, iterations)
+    potentials, log_scales = model.potential_grid(batch)
+    initial = model.log_initial(batch).exp()
+    with model.rates.frozen():
+        if compiled and model.contact_rates:
+            twist, marginals, evidence = smooth_contacts(model.contact_rates, batch, initial, potentials, iterations)
         else:
-            twist, marginals, evidence = _iterate(system, batch, initial, potentials, iterations, compiled)
-    return Guide(twist, marginals, batch.graph.pool(evidence.double()))
+            twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)
+    return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
 
 
-def mean_field_objective(system: LatentSystem, batch: Batch, guide: Guide) -> Float[Tensor, " group"]:
+def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[Tensor, " group"]:
     """A function of the parameters whose gradient is Fisher's identity under the guide's own posterior."""
     marginals = guide.marginals
-    log_potentials = system.log_potential_grid(batch)
+    log_potentials = model.log_potential_grid(batch)
     ahead = (guide.log_twist + log_potentials.detach())[:, 1:].softmax(-1)
-    rates = _frozen_rates(system, batch, marginals)
-    moves = _log_fit(rates, batch.widths, system.rates.targets, ahead) * marginals[:, :-1]
+    rates = _frozen_rates(model, batch, marginals)
+    moves = _log_fit(rates, batch.widths, model.rates.targets, ahead) * marginals[:, :-1]
     results = log_potentials.nan_to_num(neginf=0.0) * marginals
-    start = system.log_initial(batch).nan_to_num(neginf=0.0) * marginals[:, 0]
+    start = model.log_initial(batch).nan_to_num(neginf=0.0) * marginals[:, 0]
     return batch.graph.pool(moves.sum((1, 2)) + results.sum((1, 2)) + start.sum(1))
 
 
 def _iterate(
-    system: LatentSystem, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
+    model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     smooth = smooth_frozen if compiled else _smooth
-    first = FIRST_MARGINAL if isinstance(system.rates, ContactRates) else 1 / potentials.shape[-1]
-    rough = system.rough_marginals(batch)
+    first = FIRST_MARGINAL if model.contact_rates else 1 / potentials.shape[-1]
+    rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
     feedback = torch.zeros_like(potentials[:, :-1])
     for iteration in range(iterations):
         with torch.enable_grad():
-            rates = _frozen_rates(system, batch, frozen_at.requires_grad_())
+            rates = _frozen_rates(model, batch, frozen_at.requires_grad_())
         # 1 + f rather than exp(f): one neighbour's effect on a rare jump is linear in its state.
         factor = torch.where(feedback > 0, 1 + feedback, 1 / (1 - feedback))
         twist, marginals, evidence, sensitivity = smooth(
-            rates.detach(), batch.widths, system.rates.targets, initial, potentials, factor
+            rates.detach(), batch.widths, model.rates.targets, initial, potentials, factor
         )
         if iteration == iterations - 1:
             break
@@ -78,11 +95,11 @@ def _iterate(
     return twist, marginals, evidence
 
 
-def _frozen_rates(system: LatentSystem, batch: Batch, marginals: Tensor) -> Float[Tensor, "node step state exit"]:
+def _frozen_rates(model: Model, batch: Batch, marginals: Tensor) -> Float[Tensor, "node step state exit"]:
     occupancy = marginals[:, :-1, None] + LEAST_MARGINAL
-    rates = system.rates(occupancy, batch, slice(0, batch.num_steps))[:, :, 0].to(batch.dtype)
+    rates = model.rates(occupancy, batch, slice(0, batch.num_steps))[:, :, 0].to(batch.dtype)
     # The second term keeps rates that ignore the neighbours in the graph of the gradient.
-    return rates * system.rates.allowed + 0 * occupancy[:, :, :, :1]
+    return rates * model.rates.allowed + 0 * occupancy[:, :, :, :1]
 
 
 def _log_fit(rates: Tensor, widths: Tensor, targets: Tensor, ahead: Tensor) -> Float[Tensor, "node step state"]:

@@ -1,29 +1,29 @@
-"""The observed information: minus the Hessian of the log-likelihood, in the system's unconstrained weights.
+"""The observed information: minus the Hessian of the log-likelihood, in the model's unconstrained weights.
 
 From posterior paths it is Louis' identity (1982), ``I = E[-Hessian of log P(path, results)] - Cov[its gradient]``.
 Groups are independent, so the covariance is taken within each: the terms between groups would be pure noise.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import parameters_to_vector
 
+from app.inference.cost import effective_groups, thin, work
 from app.inference.exact import ExactLikelihood
-from app.inference.options import InferenceOptions
-from app.inference.sampler import PathSampler, count_nodes, effective_groups, path_cost, thin, work
-from app.model.batch import Batch, make_batch
+from app.inference.sampler import PathSampler, path_cost
+from app.inference.smc import SMC
+from app.model.base import Model
+from app.model.batch import Batch
 from app.model.kernel import Move, step_kernel, sum_exits
 from app.model.paths import log_density, log_start_and_results
 from app.model.rates import lookup
-from app.model.study import Group
-from app.model.system import LatentSystem, free_weights
+from app.model.study import Group, count_nodes
+from app.model.weights import free_weights, moved
 
 EXACT_NUDGE = 1e-4
 GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
@@ -53,24 +53,12 @@ class Information:
         return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
 
 
-@contextmanager
-def moved(system: LatentSystem, shift: Float[np.ndarray, " weight"]) -> Iterator[None]:
-    """Within this block, `shift` is added to the free weights."""
-    weights = free_weights(system)
-    start = parameters_to_vector(weights).detach()
-    vector_to_parameters(start + torch.as_tensor(shift).to(start), weights)
-    try:
-        yield
-    finally:
-        vector_to_parameters(start, weights)
-
-
-def exact_information(system: LatentSystem, groups: list[Group]) -> Information:
+def exact_information(model: Model, groups: list[Group]) -> Information:
     """By central differences of the exact gradient, which are good to about eight digits."""
-    likelihood, weights = ExactLikelihood(system, groups), free_weights(system)
+    likelihood, weights = ExactLikelihood(model, groups), free_weights(model)
 
     def at(shift: np.ndarray) -> tuple[float, np.ndarray]:
-        with moved(system, shift):
+        with moved(model, shift):
             total = likelihood().sum()
             gradient = torch.autograd.grad(total, weights, materialize_grads=True)
         return total.item(), parameters_to_vector(gradient).cpu().numpy()
@@ -82,15 +70,15 @@ def exact_information(system: LatentSystem, groups: list[Group]) -> Information:
 
 
 def sampled_information(
-    system: LatentSystem,
-    options: InferenceOptions,
+    model: Model,
+    method: SMC,
     groups: list[Group],
     step: float,
     generator: Generator,
     effort: float = 1.0,
 ) -> Information | None:
     """For the stepped model. None if the study is too large for `effort`, which scales all the work."""
-    cost = path_cost(system, SWEEPS) + SCORE_COST
+    cost = path_cost(model, SWEEPS) + SCORE_COST
     kept = thin(groups, step, effort * MOST_WORK / (FEWEST_PATHS * cost))
     if len(kept) < min(len(groups), FEWEST_GROUPS):
         return None
@@ -98,17 +86,16 @@ def sampled_information(
     enough = effort * min(max(GROUP_PATHS / effective_groups(kept), FEWEST_PATHS), MOST_PATHS)
     wanted = max(min(enough, effort * USUAL_WORK / (size * cost)), FEWEST_PATHS)
     most = min(4 * enough, effort * MOST_WORK / (size * cost))
-    sampler = PathSampler(system, options, kept, step, chains=32 if wanted >= 512 else 16)
-    device, chain = sampler.batch.device, system.rates.longest_chain
-    batch = make_batch(kept, step, chain, reports=False, device=device, dtype=torch.float64)
+    sampler = PathSampler(model, method, kept, step, chains=32 if wanted >= 512 else 16)
+    batch = model.batch(kept, step, dtype=torch.float64)
     paths = sampler.draw(max(BURN_IN, int(wanted / sampler.chains * SWEEPS / 5)), generator)
     # This term varies little from path to path.
     few = paths[..., : max(2, int(HESSIAN_WORK / size))]
-    complete = -_hessian(log_density(system, batch, few).sum(), system) / few.shape[2]
+    complete = -_hessian(log_density(model, batch, few).sum(), model) / few.shape[2]
     scores: list[Tensor] = []
     while True:
         while len(scores) * sampler.chains < wanted:
-            scores.append(path_scores(system, batch, sampler.draw(SWEEPS, generator)))
+            scores.append(path_scores(model, batch, sampler.draw(SWEEPS, generator)))
         found = _louis(complete, torch.stack(scores, dim=2).cpu().numpy(), sampler.log_likelihood)
         wanted *= 2
         if wanted > most or _precise(found):
@@ -116,31 +103,29 @@ def sampled_information(
 
 
 @torch.no_grad()
-def path_scores(
-    system: LatentSystem, batch: Batch, paths: Int[Tensor, "node time path"]
-) -> Float[Tensor, "group path weight"]:
+def path_scores(model: Model, batch: Batch, paths: Int[Tensor, "node time path"]) -> Float[Tensor, "group path weight"]:
     """The gradient of `log_density` for each group and path, by differences in float64.
 
     Autograd would need a backward pass for each path. Here every step counts as a stay, which is linear in the
     rates, and the kernel is evaluated only at the few jumps.
     """
-    count = sum(weight.numel() for weight in free_weights(system))
+    count = sum(weight.numel() for weight in free_weights(model))
     length = math.ceil(BLOCK / (paths.shape[0] * paths.shape[2]))
     totals = torch.zeros(batch.graph.num_groups, paths.shape[2], count + 1, dtype=batch.dtype, device=batch.device)
     for first in range(0, batch.num_steps, length):
         steps = slice(first, min(first + length, batch.num_steps))
         before, after, widths = paths[:, steps].long(), paths[:, first + 1 : steps.stop + 1], batch.widths[:, steps]
         jumps = node, time, path = (paths[:, steps] != after).nonzero(as_tuple=True)
-        move = Move.between(before[jumps], after[jumps].long(), lookup(system.rates.targets, before[jumps]))
+        move = Move.between(before[jumps], after[jumps].long(), lookup(model.rates.targets, before[jumps]))
         for index, shift in enumerate(NUDGE * np.eye(count + 1, count)):  # the last is the point itself
-            with moved(system, shift):
-                rates = system.rates.leaving(before, batch, steps)
+            with moved(model, shift):
+                rates = model.rates.leaving(before, batch, steps)
                 kernel = step_kernel(rates[jumps], widths[node, time])
                 density = -(widths[:, None] @ sum_exits(rates))[:, 0]
                 density.index_put_((node, path), kernel.log_prob(move) - kernel.log_stay, accumulate=True)
                 totals[..., index] += batch.graph.pool(density)
                 if first == 0:  # the initial law and the results
-                    totals[..., index] += log_start_and_results(system, batch, paths)
+                    totals[..., index] += log_start_and_results(model, batch, paths)
     return (totals[..., :-1] - totals[..., -1:]) / NUDGE
 
 
@@ -173,8 +158,8 @@ def _precise(found: Information) -> bool:
     return found.errors(np.linalg.inv(found.matrix), np.eye(len(curvatures))).max() < WANTED_ERROR
 
 
-def _hessian(total: Tensor, system: LatentSystem) -> Float[np.ndarray, "weight weight"]:
-    weights = free_weights(system)
+def _hessian(total: Tensor, model: Model) -> Float[np.ndarray, "weight weight"]:
+    weights = free_weights(model)
 
     def gradient(value: Tensor, again: bool) -> Tensor:
         if not value.requires_grad:

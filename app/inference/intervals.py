@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float
 
-from app.inference.information import Information, moved
-from app.model.system import LatentSystem
+from app.inference.information import Information
+from app.model.base import Model
+from app.model.weights import moved
 
 QUANTILE = 1.959964
 DROP = QUANTILE**2 / 2  # of the log-likelihood, at the end of a 95% interval
@@ -29,7 +30,7 @@ class Interval:
 
 
 def find_intervals(
-    system: LatentSystem,
+    model: Model,
     names: Sequence[str],
     information: Information,
     log_likelihood: Callable[[], float],
@@ -37,7 +38,7 @@ def find_intervals(
 ) -> dict[str, Interval]:
     """The unconstrained values of `names` are ``basis @ free weights``, by default the weights themselves.
 
-    `log_likelihood` is taken at the system's present weights, and is NaN where it cannot be had. It is called only
+    `log_likelihood` is taken at the model's present weights, and is NaN where it cannot be had. It is called only
     to tell a boundary from a flat likelihood.
     """
     basis = np.eye(len(names)) if basis is None else basis
@@ -48,8 +49,8 @@ def find_intervals(
     offsets = offsets.clip(min=0) / np.sqrt(np.diag(covariance)) * (information.share == 1)
 
     def values(index: int, distance: float) -> Float[np.ndarray, " weight"]:
-        with moved(system, distance * axes[index]):
-            found = system.values()
+        with moved(model, distance * axes[index]):
+            found = model.values()
         return np.array([found[name] for name in names])
 
     slopes = np.stack([values(index, 1e-4) - values(index, -1e-4) for index in range(len(names))], axis=1)
@@ -71,7 +72,7 @@ def find_intervals(
         lower, upper = sorted(values(index, sign * reach)[index] for sign in (-1, 1))
         intervals[name] = Interval(lower, upper, "unidentified")
         for sign in edges:
-            if (inner := _inner_end(system, axes[index], sign, log_likelihood)) is not None:
+            if (inner := _inner_end(model, axes[index], sign, log_likelihood)) is not None:
                 lower, upper = sorted((round(limits[sign], 12), values(index, inner)[index]))
                 intervals[name] = Interval(lower, upper, "boundary")
     return intervals
@@ -95,13 +96,11 @@ def _invert(
     return (directions / kept) @ directions.T, shares[:, curvatures < least].sum(1) > shares.sum(1) / 2
 
 
-def _inner_end(
-    system: LatentSystem, axis: np.ndarray, outward: int, log_likelihood: Callable[[], float]
-) -> float | None:
+def _inner_end(model: Model, axis: np.ndarray, outward: int, log_likelihood: Callable[[], float]) -> float | None:
     """How far inward the likelihood falls by DROP, the other weights held, if the edge fits as well as the estimate."""
 
     def at(distance: float) -> float:
-        with moved(system, distance * axis):
+        with moved(model, distance * axis):
             return log_likelihood()
 
     here, edge = at(0.0), at(outward * 10.0)

@@ -1,6 +1,6 @@
 """Small groups as single Markov chains on their joint states, moved through time by uniformisation.
 
-With a `pace` no lower than any exit rate, ``exp(t Q) = sum_k Poisson(k; pace t) (I + Q / pace)^k``.
+With a `clock_rate` no lower than any exit rate, ``exp(t Q) = sum_k Poisson(k; clock_rate t) (I + Q / clock_rate)^k``.
 No term is negative, so small probabilities keep their digits and impossible states stay at exactly 0.
 """
 
@@ -16,8 +16,8 @@ from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
 from app.inference.compiled.series import Series
+from app.model.base import Model
 from app.model.batch import Batch
-from app.model.system import LatentSystem
 
 TOLERANCE = 1e-11  # the Poisson mass that is left out
 MEMORY = 2**25  # numbers held at once
@@ -35,32 +35,32 @@ class JointChain:
     states: Int[Tensor, "node joint"]
     targets: Int[Tensor, "move joint"]
     probabilities: Float[Tensor, "group move joint"]
-    pace: Float[Tensor, " group"]
+    clock_rate: Float[Tensor, " group"]
     diameter: int  # the most jumps from one joint state to another
     compiled: bool = False  # faster, but with no second derivative
 
     @classmethod
-    def of(cls, system: LatentSystem, batch: Batch, step: int = 0, compiled: bool = False) -> "JointChain":
-        count, size, num_states = len(batch.groups), len(batch.groups[0].nodes), system.rates.num_states
+    def of(cls, model: Model, batch: Batch, step: int = 0, compiled: bool = False) -> "JointChain":
+        count, size, num_states = len(batch.groups), len(batch.groups[0].nodes), model.rates.num_states
         joint = torch.arange(num_states**size, device=batch.device)
         places = num_states ** torch.arange(size, device=batch.device)[:, None]
         states = joint // places % num_states
-        shifts = (system.rates.targets[states] - states[..., None]) * places[..., None]
+        shifts = (model.rates.targets[states] - states[..., None]) * places[..., None]
         targets = torch.cat([joint[None], joint + shifts.transpose(1, 2).flatten(0, 1)])
-        rates = system.rates.leaving(states.repeat(count, 1)[:, None], batch, slice(step, step + 1))
+        rates = model.rates.leaving(states.repeat(count, 1)[:, None], batch, slice(step, step + 1))
         rates = rates.transpose(2, 3).reshape(count, -1, len(joint))
         leaving = rates.sum(1, keepdim=True)
-        pace = leaving.detach().amax((1, 2)).clamp(min=1e-100)
-        if not pace.isfinite().all():
+        clock_rate = leaving.detach().amax((1, 2)).clamp(min=1e-100)
+        if not clock_rate.isfinite().all():
             raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
-        probabilities = torch.cat([pace[:, None, None] - leaving, rates], dim=1) / pace[:, None, None]
-        return cls(states, targets, probabilities, pace, size * system.rates.longest_chain, compiled)
+        probabilities = torch.cat([clock_rate[:, None, None] - leaving, rates], dim=1) / clock_rate[:, None, None]
+        return cls(states, targets, probabilities, clock_rate, size * model.rates.longest_chain, compiled)
 
     def advance(
         self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
     ) -> Float[Tensor, "group joint"]:
         """``values @ exp(width Q)``, or with `backward`, ``exp(width Q) @ values``."""
-        ticks = self.pace * widths
+        ticks = self.clock_rate * widths
         most = float(ticks.max())
         if most == 0:
             return values
@@ -82,7 +82,7 @@ class JointChain:
         held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
         parts = []
         for rows in torch.arange(count, device=values.device).split(max(1, MEMORY // held)):
-            part = replace(self, probabilities=self.probabilities[rows], pace=self.pace[rows])
+            part = replace(self, probabilities=self.probabilities[rows], clock_rate=self.clock_rate[rows])
             solve = partial(part._squared, squarings=squarings) if dense else part._series
             parts.append(checkpoint(solve, values[rows, None], ticks[rows], backward, use_reentrant=False))
         return torch.cat(parts)[:, 0]

@@ -1,10 +1,10 @@
 """Sizes that the methods on a time grid refuse before any work is done."""
 
+from typing import NamedTuple
+
 from app.errors import InputError
-from app.inference.options import InferenceOptions
-from app.model.contact_rates import ContactRates
+from app.model.base import Model
 from app.model.study import Group
-from app.model.system import LatentSystem
 
 MOST_STEPS = 100_000
 # Bytes. A group is never split, so the largest one sets the memory that a run cannot do without.
@@ -12,20 +12,20 @@ PER_STATE, PER_PARTICLE, PER_WEIGHT, PER_LINK = 32, 64, 16, 100
 PER_CHAIN, PER_PRESSURE = 4, 128  # of the Gibbs sweeps
 
 
-def bytes_per_site(system: LatentSystem, options: InferenceOptions) -> int:
-    """The memory of one node at one time."""
-    total = _particles(options) + PER_STATE * system.rates.num_states
-    if isinstance(system.rates, ContactRates) and options.num_sweeps and options.method != "mean-field":
-        total += PER_CHAIN * options.chains + PER_PRESSURE * len(system.rates.channels)
-    return total
+class Footprint(NamedTuple):
+    particles: int
+    node_step: int  # the memory of one node at one time
+
+    @classmethod
+    def of(cls, model: Model, particles: int, chains: int = 0) -> "Footprint":
+        total = particles + PER_STATE * model.rates.num_states
+        if chains and model.contact_rates:
+            total += PER_CHAIN * chains + PER_PRESSURE * len(model.contact_rates.channels)
+        return cls(particles, total)
 
 
-def _particles(options: InferenceOptions) -> int:
-    return 1 if options.method == "mean-field" else options.num_particles
-
-
-def check_grid(system: LatentSystem, groups: list[Group], options: InferenceOptions, step: float) -> None:
-    chain, particles = system.rates.longest_chain, _particles(options)
+def check_grid(model: Model, groups: list[Group], footprint: Footprint, step: float, memory: float) -> None:
+    chain, particles = model.rates.longest_chain, footprint.particles
     for group in groups:
         changes = 0 if group.is_plain else len(group.changes)
         marked = max(chain * (len(group.visit_times) - 1), len(group.report_times) - 1, changes)
@@ -38,11 +38,11 @@ def check_grid(system: LatentSystem, groups: list[Group], options: InferenceOpti
                 f"The time grid would have {steps:,.0f} steps, over the limit of {MOST_STEPS:,}. {coarser}."
             )
         nodes, links = len(group.nodes), len(group.edge_weight) if group.links is None else group.links.index.shape[1]
-        per_step = nodes * bytes_per_site(system, options) + PER_WEIGHT * particles
+        per_step = nodes * footprint.node_step + PER_WEIGHT * particles
         needed = (steps * per_step + PER_PARTICLE * nodes * particles + links * (PER_LINK + 4 * changes)) / 2**30
-        if needed > options.memory:
+        if needed > memory:
             raise InputError(
                 f"Series {group.series}, the group of node {group.nodes[0]}: {nodes:,} nodes, {steps:,.0f} steps and "
-                f"{particles:,} particles need at least {needed:,.1f} GiB, and inference.memory is {options.memory:g}. "
+                f"{particles:,} particles need at least {needed:,.1f} GiB, and inference.memory is {memory:g}. "
                 f"{coarser}; or lower inference.particles; or raise inference.memory."
             )

@@ -37,11 +37,3 @@ class InferenceOptions:
     @property
     def has_network(self) -> bool:
         return self.method not in ("bpf", "guided", "mean-field", "exact")
-
-    @property
-    def num_particles(self) -> int:
-        return self.particles or (250 if self.method == "bpf" else 25)
-
-    @property
-    def num_sweeps(self) -> int:
-        return (4 if self.guided else 0) if self.sweeps is None else self.sweeps

@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float, Int
 
 from app.inference.guide import compute_guide
+from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import step_kernel
 from app.model.study import NO_RESULT
-from app.model.system import LatentSystem
 
 
 class Predictions(NamedTuple):
@@ -23,15 +23,15 @@ class Predictions(NamedTuple):
 
 
 @torch.no_grad()
-def predict_results(system: LatentSystem, batch: Batch) -> list[Predictions]:
+def predict_results(model: Model, batch: Batch) -> list[Predictions]:
     """Given the node's own earlier results, with its neighbours at their marginals under the guide.
 
     Posterior marginals will not do: they have seen the result, and fit an error-free test perfectly.
     """
-    marginals, potentials = compute_guide(system, batch).marginals, system.log_potential_grid(batch).exp()
-    rates, law = system.rates, system.log_initial(batch).softmax(-1)
+    marginals, potentials = compute_guide(model, batch).marginals, model.log_potential_grid(batch).exp()
+    rates, law = model.rates, model.log_initial(batch).softmax(-1)
     before = [law]
-    with system.frozen():
+    with model.rates.frozen():
         for step in range(batch.num_steps):
             weighted = law * potentials[:, step]
             total = weighted.sum(-1, keepdim=True)
@@ -43,9 +43,9 @@ def predict_results(system: LatentSystem, batch: Batch) -> list[Predictions]:
             law = (law * kernel.log_stay.exp()).index_add(1, rates.targets.flatten(), jumps)
             before.append(law)
     laws, found = torch.stack(before, dim=1), []
-    node, time = batch.result_sites
-    given = (time == 0) & system.conditions_on_first_results
-    emissions = system.emissions()
+    node, time = batch.result_index
+    given = (time == 0) & model.conditions_on_first_results
+    emissions = model.emission_tables()
     for test, emission in enumerate(emissions):
         results = batch.results[node, time, test :: len(emissions)]  # with the test's repeats at one time
         chosen, repeat = ((results != NO_RESULT) & ~given[:, None]).nonzero(as_tuple=True)

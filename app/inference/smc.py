@@ -1,48 +1,150 @@
-"""The one sequential Monte Carlo loop. A method is a twist and a proposal; the loop has no branch for any."""
+"""Twisted sequential Monte Carlo, as a method."""
 
-import math
+from copy import copy
+from dataclasses import replace
 
+import numpy as np
 import torch
-from jaxtyping import Float, Int
-from torch import Generator, Tensor
+from torch import Generator
 
+from app.errors import InputError
+from app.inference.compiled.proposal import CompiledProposal
+from app.inference.diagnosis import check_alive
+from app.inference.filter import run_smc
+from app.inference.gibbs import sweep
+from app.inference.gridded import Draws, GridMethod, by_group, check_positive
 from app.inference.history import History
-from app.inference.proposals import Proposal
-from app.inference.resampling import ess_share, normalise, systematic
-from app.model.system import LatentSystem
+from app.inference.likelihood_error import likelihood_error
+from app.inference.limits import Footprint
+from app.inference.objective import Objective, path_objective
+from app.inference.posterior import GroupPosterior, Posterior
+from app.inference.proposals import Proposal, TwistedProposal
+from app.inference.sharing import Workers
+from app.inference.twist import LookAhead, Twist
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.study import Group
+
+PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
+SWEEPS, WAKE_SWEEPS = 4, 2
 
 
-@torch.no_grad()
-def run_smc(
-    system: LatentSystem, proposal: Proposal, particles: int, generator: Generator, resample_below: float = 0.5
-) -> History:
-    """Target ``P(path so far) * G(results so far) * h(present states)`` at each time, for every group at once.
+class SMC(GridMethod):
+    """Twisted sequential Monte Carlo (the paper's Algorithm 3), for graphs of any size.
 
-    Whatever the twist and the proposal, ``exp(History.log_likelihood)`` is unbiased for the likelihood of the
-    stepped model.
+    Args:
+        twist: What steers the particles towards the later results. With none, this is the bootstrap filter.
+        particles: For each connected group. Default: 25, and 250 with no twist.
+        proposal: A subclass of `Proposal`. Default: `TwistedProposal`, or the prior with no twist.
+        step: The longest time step. Default: from the rates.
+        sweeps: Gibbs sweeps over the particles' paths, for declared rates. Default: 4 with the guide, else none.
+        chains: The paths that the sweeps start from.
+        resample_below: Resample when the effective share of the particles falls below this.
+        temperature: A power on the twist.
+        marginals: Without sweeps, whether they come from the ``"particles"`` at each time or the final ``"paths"``.
+        memory: GiB. Work is cut into chunks to fit.
+        batch_nodes: Nodes solved at once. Default: what suits the device.
     """
-    batch = proposal.batch
-    history = History(batch, particles)
-    with system.frozen(), proposal.system.frozen():
-        states, gain, log_twist = proposal.start(system, particles, generator)
-        log_weights = gain + log_twist
-        history.record(0, states, log_weights)
-        for step in range(batch.num_steps):
-            ancestors, log_weights = _resample(log_weights, batch.group_widths[:, step], resample_below, generator)
-            states = proposal.inherit(states, ancestors)
-            log_weights = log_weights - log_twist.gather(1, ancestors)
-            states, gain, log_twist = proposal.advance(system, states, step, generator)
-            log_weights = log_weights + gain + log_twist
-            history.record(step + 1, states, log_weights, ancestors)
-    return history
 
+    def __init__(
+        self,
+        twist: Twist | None = None,
+        *,
+        particles: int | None = None,
+        proposal: type[Proposal] | None = None,
+        step: float | None = None,
+        sweeps: int | None = None,
+        chains: int = 16,
+        resample_below: float = 0.5,
+        temperature: float = 1.0,
+        marginals: str = "particles",
+        memory: float = 16.0,
+        batch_nodes: int | None = None,
+    ) -> None:
+        super().__init__(step, memory, batch_nodes)
+        check_positive(particles=particles, chains=chains, temperature=temperature)
+        if not isinstance(twist, Twist | None) or marginals not in ("particles", "paths"):
+            raise InputError('SMC: `twist` is an instance of Twist, and `marginals` is "particles" or "paths".')
+        self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
+        self.particles = particles or (BOOTSTRAP_PARTICLES if twist is None else PARTICLES)
+        self.wake_particles = particles or (BOOTSTRAP_PARTICLES if twist is None else WAKE_PARTICLES)
+        self.asked_sweeps, self.chains, self.from_paths = sweeps, chains, marginals == "paths"
+        self.resample_below, self.temperature = resample_below, temperature
 
-def _resample(
-    log_weights: Float[Tensor, "group particle"], widths: Float[Tensor, " group"], below: float, generator: Generator
-) -> tuple[Int[Tensor, "group particle"], Float[Tensor, "group particle"]]:
-    """Resampled particles each take the mean weight, so the mean weight is the likelihood estimate throughout."""
-    count = log_weights.shape[1]
-    weights = normalise(log_weights)
-    due = ((ess_share(weights) < below) & (widths > 0))[:, None]
-    ancestors = torch.where(due, systematic(weights, generator), torch.arange(count, device=due.device))
-    return ancestors, torch.where(due, log_weights.logsumexp(1, keepdim=True) - math.log(count), log_weights)
+    @property
+    def guided(self) -> bool:
+        return self.twist is not None and self.twist.guided
+
+    def sweeps(self, model: Model) -> int:
+        usual = SWEEPS if self.guided and model.contact_rates else 0
+        return usual if self.asked_sweeps is None else self.asked_sweeps
+
+    def sampler(self) -> "SMC":
+        return self
+
+    def reports_filtering(self, model: Model) -> bool:
+        """With no twist, the particles at each time have not seen the later results."""
+        untwisted = self.twist is None or not self.twist.looks_ahead
+        return untwisted and not self.from_paths and not self.sweeps(model)
+
+    def check(self, model: Model, groups: list[Group]) -> None:
+        if self.asked_sweeps and not model.contact_rates:
+            raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
+        super().check(model, groups)
+
+    def footprint(self, model: Model) -> Footprint:
+        return Footprint.of(model, self.particles, self.chains if self.sweeps(model) else 0)
+
+    def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
+        power = power or self.temperature
+        twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
+        compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and model.contact_rates and power <= 1
+        return (CompiledProposal if compiled else self.kind)(model, twist)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        model: Model,
+        batch: Batch,
+        generator: Generator,
+        particles: int | None = None,
+        lagged: Model | None = None,
+    ) -> History:
+        """Run SMC for `model`, with the twist and the proposal built on `lagged` where that is given."""
+        proposal = self.proposal(model if lagged is None else lagged, batch)
+        return run_smc(model, proposal, particles or self.particles, generator, self.resample_below)
+
+    def likelihood_error(
+        self,
+        model: Model,
+        posterior: Posterior,
+        generator: Generator,
+        effort: float = 1.0,
+        workers: Workers | None = None,
+    ) -> float | None:
+        bare = copy(self)  # it shares the networks
+        bare.asked_sweeps = 0
+        return likelihood_error(model, bare, posterior, generator, effort, workers)
+
+    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
+        history = self.sample(model, batch, generator, draws.particles or self.wake_particles, lagged)
+        sweeps = min(WAKE_SWEEPS, self.sweeps(model)) if draws.sweeps is None else draws.sweeps
+        count = None if draws.all_paths else self.chains if sweeps else 1
+        return path_objective(model, history, count, sweeps, draws.times, generator)
+
+    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+        batch = model.batch(groups, step, reports=True)
+        history = self.sample(model, batch, generator)
+        check_alive(model, history)
+        marginals = None
+        if sweeps := self.sweeps(model):
+            marginals = sweep(model, batch, history.draw_paths(self.chains, generator), sweeps, generator).marginals
+        if marginals is None:
+            marginals = history.marginals(model.rates.num_states, self.from_paths)
+        found = by_group(batch, marginals, history.log_likelihood, history.ess)
+        curves = np.stack([batch.times, history.ess_over_time.cpu().numpy()], axis=-1)
+        lengths = (batch.times < batch.times[:, -1:]).sum(1) + 1  # without the padding
+        return [
+            replace(each, ess_over_time=curves[row, : lengths[row]], particles=self.particles)
+            for row, each in enumerate(found)
+        ]

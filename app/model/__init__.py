@@ -1,1 +1,1 @@
-"""The latent system: observations, rates, emissions, step kernel, simulation and path density."""
+"""The latent model: observations, rates, emissions, step kernel, simulation and path density."""

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.graph import Graph
 from app.model.grid_links import GridLinks
-from app.model.study import NO_RESULT, Group
+from app.model.study import NO_RESULT, Group, has_result
 
 Steps = slice | Tensor
 """Which grid positions to look at. Step ``m`` leads from time ``m`` to time ``m + 1``."""
@@ -26,8 +26,8 @@ class Batch:
     times: Float[np.ndarray, "group time"]
     elapsed: Float[Tensor, "group time"]  # since the group's start
     group_widths: Float[Tensor, "group step"]
-    results: Int[Tensor, "node time test"]
-    result_sites: Int[Tensor, "2 result"]  # the node and time of everything that is not NO_RESULT
+    results: Shaped[Tensor, "node time test"]
+    result_index: Int[Tensor, "2 result"]  # the node and time of every result
     features: Float[Tensor, "node feature"]
     report_positions: Sequence[Int[np.ndarray, " report"]]  # per group; empty when built without reports
     links: GridLinks | None = None  # None: the graph holds the contacts
@@ -51,7 +51,13 @@ class Batch:
 
     @cached_property
     def observed(self) -> Bool[Tensor, "node time"]:
-        return (self.results != NO_RESULT).any(-1)
+        return has_result(self.results).any(-1)
+
+    @cached_property
+    def pending(self) -> Bool[Tensor, "group time"]:
+        """Whether the group has a result after this time. Once it has none, a twist is 1."""
+        counts = self.graph.pool(self.observed.to(self.dtype))
+        return counts.cumsum(1) < counts.sum(1, keepdim=True)
 
     def node_slices(self) -> Iterator[slice]:
         first = 0
@@ -65,10 +71,14 @@ def following(steps: Steps) -> Steps:
     return slice(steps.start + 1, steps.stop + 1) if isinstance(steps, slice) else steps + 1
 
 
-def time_grid(group: Group, step: float, steps_between_visits: int, reports: bool) -> Float[np.ndarray, " time"]:
+def time_grid(
+    group: Group, step: float, steps_between_visits: int, reports: bool, changes: Sequence[float] = ()
+) -> Float[np.ndarray, " time"]:
     """A grid that holds the visits, with no step over `step` and room for a chain of jumps between visits."""
     anchors = np.unique(np.concatenate([[group.start, group.end], group.visit_times]))
     knots = anchors if group.is_plain else np.union1d(anchors, group.changes)
+    if inside := [time for time in changes if group.start < time < group.end]:
+        knots = np.union1d(knots, inside)
     if reports:
         # 0.1 * 3 and 0.3 are one time; a step between them would only waste work.
         distance = np.abs(knots[nearest(knots, group.report_times)] - group.report_times)
@@ -91,16 +101,18 @@ def make_batch(
     steps_between_visits: int = 1,
     *,
     reports: bool = True,
+    changes: Sequence[float] = (),
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,
 ) -> Batch:
     """Lay grids over the groups. With ``step=math.inf`` they hold only the ends, visits, changes and reports."""
-    grids = [time_grid(group, step, steps_between_visits, reports) for group in groups]
+    grids = [time_grid(group, step, steps_between_visits, reports, changes) for group in groups]
     length = max(2, *map(len, grids))
     sizes = np.array([len(group.nodes) for group in groups])
     first = np.cumsum(sizes) - sizes
     times = np.empty((len(groups), length))
-    results = np.full((sizes.sum(), length, groups[0].results.shape[2]), NO_RESULT, dtype=np.int8)
+    none = np.float32(np.nan) if groups[0].results.dtype.kind == "f" else np.int8(NO_RESULT)
+    results = np.full((sizes.sum(), length, groups[0].results.shape[2]), none)
     for index, (group, grid) in enumerate(zip(groups, grids, strict=True)):
         times[index, : len(grid)], times[index, len(grid) :] = grid, grid[-1]
         nodes = slice(first[index], first[index] + sizes[index])
@@ -108,7 +120,7 @@ def make_batch(
         if group.presence is not None:
             # A node waits in its first state, so results at its entry can stand at the start, with the initial law.
             visit, node = np.nonzero(group.at_entry)
-            results[first[index] + node, np.searchsorted(grid, group.visit_times[visit])] = NO_RESULT
+            results[first[index] + node, np.searchsorted(grid, group.visit_times[visit])] = none
             results[first[index] + node, 0] = group.results[visit, node]
 
     def real(array: np.ndarray) -> Tensor:
@@ -133,7 +145,7 @@ def make_batch(
         elapsed=real(times - times[:, :1]),
         group_widths=real(np.diff(times)),
         results=torch.as_tensor(results).to(device),
-        result_sites=whole(np.stack(np.divmod(np.flatnonzero(results.max(-1) != NO_RESULT), length))),
+        result_index=whole(np.stack(np.divmod(np.flatnonzero(has_result(np.fmax.reduce(results, -1))), length))),
         features=real(np.concatenate(features)),
         report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
         if reports

@@ -1,14 +1,18 @@
 """The rates that a declaration describes."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
+from app.model.grid_links import GridLinks
 from app.model.parameters import Parameters, Table
 from app.model.rates import Rates, lookup
 
@@ -16,11 +20,13 @@ from app.model.rates import Rates, lookup
 class ContactRates(Rates):
     """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state.
 
-    A node's own covariates scale its `base` and `slope`. Layers, distance kernels and the neighbours' covariates
-    give each channel its own weights on the links. Windows, entries and exits say in which steps a link holds.
+    A node's own covariates scale its `base` and `slope`, and a term may act only for a while. Layers, distance kernels
+    and the neighbours' covariates give each channel its own weights on the links. Windows, entries and exits say in
+    which steps a link holds.
     """
 
     places: Float[Tensor, "term state exit column"]
+    any_precision = True
 
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
         terms = declaration.terms
@@ -29,7 +35,12 @@ class ContactRates(Rates):
         self.contact_states = [channel.state for channel in self.channels]
         self.has_covariates = any(term.covariates for term in terms)
         self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
-        self.kept: dict[Hashable, Any] | None = None  # what follows from the parameters, while the system is frozen
+        self.declaration, self.windows = (
+            declaration,
+            np.array([(term.start, term.end) for term in terms]).reshape(-1, 2),
+        )
+        self.changes = tuple(np.unique(self.windows[np.isfinite(self.windows)]).tolist())
+        self.kept: dict[Hashable, Any] | None = None  # what follows from the parameters, while the model is frozen
         columns = [None, *self.channels]
         places = torch.zeros(len(terms), self.num_states, self.num_exits, len(columns), dtype=torch.float64)
         for index, term in enumerate(terms):
@@ -41,19 +52,26 @@ class ContactRates(Rates):
         kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
         self.kernel_values = Table((len(self.channels),), kernels, parameters)
 
-    def coefficients(
-        self, batch: Batch | None = None
-    ) -> tuple[Float[Tensor, "*node state exit"], Float[Tensor, "*node state exit channel"]]:
-        """`base` and `slope`, in float64. With covariates they need the batch, and have an axis for its nodes."""
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        before, self.kept = self.kept, {}
+        try:
+            yield
+        finally:
+            self.kept = before
+
+    def table(self, batch: Batch | None = None) -> Float[Tensor, "row epoch state exit column"]:
+        """The base rate, then each channel's slope, in float64. It has a row for each node, or one for all."""
 
         def compute() -> Tensor:
-            rates = self.term_rates(self.named())
+            rates = self.term_rates(self.named())[None, None]
             if batch is not None and self.has_covariates:
-                rates = rates * self.multipliers(batch)
+                rates = rates * self.multipliers(batch)[:, None]
+            if batch is not None and self.changes:
+                rates = rates * self._acting(batch)
             return (rates @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
 
-        table = self._keep("table", batch, compute)
-        return table[..., 0], table[..., 1:]
+        return self._keep("table", batch, compute)
 
     def multipliers(self, batch: Batch) -> Float[Tensor, "node term"]:
         return self._log_linear(self.term_effects, batch).exp()
@@ -85,30 +103,40 @@ class ContactRates(Rates):
     def forward(
         self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
-        base, slope = (part.to(batch.dtype) for part in self.coefficients(batch))
-        if self.has_covariates:
-            base, slope = base[:, None, None], slope[:, None, None]
-        rates = base.expand(*occupancy.shape, -1)
-        for channel, pressure in enumerate(self._pressures(lambda state: occupancy[..., state], batch, steps)):
-            rates = rates + slope[..., channel] * pressure[..., None, None]
-        return _once_entered(rates, batch, steps)
+        return self._rates(
+            lambda column: column[:, :, None].expand(*occupancy.shape, -1),
+            lambda state: occupancy[..., state, None],
+            batch,
+            steps,
+        )
 
     def leaving(
         self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle exit"]:
-        base, slope = (part.to(batch.dtype) for part in self.coefficients(batch))
-        rows = _own_rows if self.has_covariates else lookup
-        rates = rows(base, states)
-        pressures = self._pressures(lambda state: (states == state).to(batch.dtype), batch, steps)
-        for channel, pressure in enumerate(pressures):
-            rates = torch.addcmul(rates, rows(slope[..., channel], states), pressure[..., None])
+        return self._rates(partial(_own_rows, states), lambda state: (states == state).to(batch.dtype), batch, steps)
+
+    def _rates(
+        self, rows: Callable[[Tensor], Tensor], share: Callable[[int], Tensor], batch: Batch, steps: Steps
+    ) -> Tensor:
+        """`rows` lays a column of the table out as the result; `share` gives each node's share of a state."""
+        table = self.table(batch).to(batch.dtype)
+        if self.changes:
+            table = table[:, torch.as_tensor(self.epochs(batch), device=batch.device)[steps]]
+        rates = rows(table[..., 0])
+        for channel, pressure in enumerate(self._pressures(share, batch, steps)):
+            rates = torch.addcmul(rates, rows(table[..., 1 + channel]), pressure[..., None])
         return _once_entered(rates, batch, steps)
+
+    def _acting(self, batch: Batch) -> Float[Tensor, "node epoch term"]:
+        begins = batch.times[:, np.unique(self.epochs(batch), return_index=True)[1], None]
+        acting = (self.windows[:, 0] <= begins) & (begins < self.windows[:, 1])
+        return batch.graph.to_nodes(torch.as_tensor(acting).to(batch.device, torch.double))
 
     def _pressures(self, share: Callable[[int], Tensor], batch: Batch, steps: Steps) -> list[Tensor]:
         if batch.links is None:
             return [batch.graph.incoming(share(state)) for state in self.contact_states]
         channels = zip(self.contact_states, self.link_weights(batch), strict=True)
-        return [batch.links.incoming(share(state), weights, steps) for state, weights in channels]
+        return [_along(batch.links, share(state), weights, steps) for state, weights in channels]
 
     def _effects(self, rows: Sequence[Effects]) -> Table:
         entries = [((at, self.covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
@@ -121,16 +149,24 @@ class ContactRates(Rates):
     def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Tensor]) -> Tensor:
         if self.kept is None:
             return compute()
-        key = name, None if batch is None else batch.links  # a batch with covariates has links of its own
+        key = name, id(batch)
         if key not in self.kept:
             with torch.no_grad():
-                self.kept[key] = compute()
-        return self.kept[key]
+                self.kept[key] = compute(), batch  # held, so that no other batch can take its id
+        return self.kept[key][0]
 
 
-def _own_rows(table: Float[Tensor, "node state exit"], states: Int[Tensor, "node time particle"]) -> Tensor:
-    index = states.flatten(1)[..., None].expand(-1, -1, table.shape[2])
-    return table.gather(1, index).view(*states.shape, -1)
+def _along(links: GridLinks, values: Tensor, weights: Tensor, steps: Steps) -> Tensor:
+    return links.incoming(values.flatten(2), weights, steps).view(values.shape)
+
+
+def _own_rows(states: Int[Tensor, "node time particle"], column: Float[Tensor, "#node #time state exit"]) -> Tensor:
+    if column.shape[:2] == (1, 1):
+        return lookup(column[0, 0], states)
+    if column.shape[1] == 1:  # not expanded over time, whose gradient would be as large as the states
+        index = states.flatten(1)[..., None].expand(-1, -1, column.shape[3])
+        return column[:, 0].gather(1, index).view(*states.shape, -1)
+    return column.gather(2, states[..., None].expand(-1, -1, -1, column.shape[3]))
 
 
 def _once_entered(rates: Float[Tensor, "node time ..."], batch: Batch, steps: Steps) -> Tensor:

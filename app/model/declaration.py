@@ -1,5 +1,6 @@
 """A model as its user declared it, checked and free of torch."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,6 +48,8 @@ class Term:
     kernel: DistanceKernel | None = None
     covariates: Effects = ()  # of the node that jumps
     contact_covariates: Effects = ()  # of each neighbour
+    start: float = -math.inf  # it acts from then
+    end: float = math.inf  # until then
 
     @property
     def channel(self) -> Channel | None:

@@ -1,20 +1,22 @@
-"""Exact simulation of a declared system in continuous time (Gillespie, 1977)."""
+"""Exact simulation of a declared model in continuous time (Gillespie, 1977)."""
 
-import math
 from dataclasses import dataclass, replace
-from itertools import cycle, islice
 
-import numba
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 
+from app.compiled.jit import kernel
+from app.compiled.rate import contact_rate
 from app.errors import InputError
-from app.model.batch import Batch, make_batch
-from app.model.declared import ContactRates, DeclaredSystem
-from app.model.study import NO_RESULT, Group
+from app.model.batch import Batch
+from app.model.contact_rates import ContactRates
+from app.model.declared import DeclaredModel
+from app.model.emissions import draw_outcomes
+from app.model.study import NO_RESULT, Group, has_result
 
 MAX_EVENTS = 50_000_000
+OPENS, CLOSES, ENTERS, BEGINS = 1, -1, 0, 2  # the first two are also the signs of their pressure
 
 
 @dataclass(frozen=True)
@@ -39,18 +41,15 @@ class Events:
 
 
 @torch.no_grad()
-def simulate_events(system: DeclaredSystem, group: Group, rng: np.random.Generator) -> Events:
+def simulate_events(model: DeclaredModel, group: Group, rng: np.random.Generator) -> Events:
     """Draw a path from the group's start to its end. An event costs O(degree * log nodes)."""
-    initial = _draw(_initial_weights(system, group), rng)
-    rates = system.rates
-    batch = None
-    if not group.is_plain:
-        batch = make_batch([group], math.inf, reports=False, device=rates.targets.device, dtype=torch.float64)
-    base, slope = (part.cpu().numpy() for part in rates.coefficients(batch))
-    base, slope = (np.ascontiguousarray(part if rates.has_covariates else part[None]) for part in (base, slope))
+    initial = draw_outcomes(_initial_weights(model, group), rng)
+    rates = model.rates
+    batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
+    table = np.ascontiguousarray(rates.table(batch).cpu().numpy())
     times, nodes, states = _run(
         initial.copy(),
-        (base, slope, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)),
+        (table, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)),
         *_contacts(rates, group, batch),
         float(group.start),
         float(group.end),
@@ -66,27 +65,24 @@ def simulate_events(system: DeclaredSystem, group: Group, rng: np.random.Generat
 
 
 @torch.no_grad()
-def simulate_group(system: DeclaredSystem, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
+def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
-    events = simulate_events(system, group, rng)
+    events = simulate_events(model, group, rng)
     states = events.at(group.visit_times)
-    laws = islice(cycle(system.outcomes()), group.results.shape[-1])
-    drawn = np.stack([_draw(law.cpu().numpy()[states], rng) for law in laws], axis=-1)
-    drawn = (
-        system.censor(*(torch.tensor(part, device=system.rates.targets.device) for part in (drawn, group.results)))
-        .cpu()
-        .numpy()
+    slots = zip(
+        model.slots(group.results.shape[-1]), torch.tensor(group.results, device=model.device).unbind(-1), strict=True
     )
-    kept = group.results == NO_RESULT
-    if system.conditions_on_first_results:
+    drawn = [each.censor(torch.tensor(each.draw(states, rng)).to(design), design) for each, design in slots]
+    kept = ~has_result(group.results)
+    if model.conditions_on_first_results:
         kept[group.at_entry] = True
-    results = np.where(kept, group.results, drawn).astype(np.int8)
+    results = np.where(kept, group.results, torch.stack(drawn, -1).cpu().numpy())
     truth = np.where(group.is_present(group.report_times), events.at(group.report_times), np.int8(NO_RESULT))
     return replace(group, results=results, truth=truth, rows=None), events
 
 
 def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[tuple, tuple]:
-    """The links by source, and the changes by time: a link opens (+1), a link closes (-1) or a node enters (0)."""
+    """The links by source, and the changes by time: a link opens or closes, a node enters, or an epoch begins."""
     source, target = group.edge_index.astype(np.int64)
     weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
     links = None if batch is None else batch.links
@@ -99,21 +95,22 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[t
     if batch is not None and links is not None and links.steps is not None:
         opens, closes = batch.times[0][links.steps.cpu().numpy()[:, order]]
     opens, closes = (np.where(opens < closes, times, np.inf) for times in (opens, closes))
-    times = np.concatenate([opens, closes, group.entry])
-    kinds = np.repeat([1, -1, 0], [len(source), len(source), len(group.nodes)])
-    items = np.concatenate([np.arange(len(source)), np.arange(len(source)), np.arange(len(group.nodes))])
+    begins = np.empty(0) if batch is None else batch.times[0, np.unique(rates.epochs(batch), return_index=True)[1]]
+    parts = opens, closes, group.entry, begins
+    times, items = np.concatenate(parts), np.concatenate([np.arange(len(part)) for part in parts])
+    kinds = np.repeat([OPENS, CLOSES, ENTERS, BEGINS], [len(part) for part in parts])
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]
     graph = first_link, source, target, weights, opens <= group.start, group.entry <= group.start
     return graph, (times[due], kinds[due], items[due])
 
 
-def _initial_weights(system: DeclaredSystem, group: Group) -> Float[np.ndarray, "node state"]:
-    if system.initial is not None:
-        return system.initial(system.named()).cpu().numpy().repeat(len(group.nodes), axis=0)
-    at_entry = np.where(group.at_entry[..., None], group.results, NO_RESULT)[group.at_entry.any(1)]
-    first = torch.as_tensor(at_entry, device=system.rates.targets.device)
-    weights = system.log_potentials(first, torch.float64).sum(0).exp().cpu().numpy()
+def _initial_weights(model: DeclaredModel, group: Group) -> Float[np.ndarray, "node state"]:
+    if model.initial is not None:
+        return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
+    first = group.at_entry.any(1)
+    log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
+    weights = np.exp(np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0))
     if not weights.any(-1).all():
         raise InputError(
             f"Series {group.series}, node {group.nodes[weights.any(-1).argmin()]}: no state can give the results "
@@ -122,35 +119,27 @@ def _initial_weights(system: DeclaredSystem, group: Group) -> Float[np.ndarray, 
     return weights
 
 
-def _draw(weights: Float[np.ndarray, "*site outcome"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
-    cumulative = weights.cumsum(-1)
-    return (cumulative <= rng.random((*weights.shape[:-1], 1)) * cumulative[..., -1:]).sum(-1).astype(np.int8)
-
-
-@numba.njit(cache=True)
+@kernel
 def _run(
     states: np.ndarray, rates: tuple, graph: tuple, changes: tuple, time: float, end: float, limit: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    base, slope, targets, state_of = rates
+    table, targets, state_of = rates
     first_link, owners, neighbours, weights, holds, present = graph
     change_times, change_kinds, changed_items = changes
     count = len(states)
-    pressure = np.zeros((count, len(state_of)))
-    sources = np.zeros((count, len(state_of)), dtype=np.int64)
+    pressure, sources = np.zeros((len(state_of), count)), np.zeros((len(state_of), count), dtype=np.int64)
+    epoch = np.zeros(1, dtype=np.int64)
     # Entry k is the sum of entries 2k and 2k + 1; the second half holds the nodes' exit rates.
     tree = np.zeros(2 * count)
 
     def rate(node: int, way: int) -> float:
-        row = min(node, len(base) - 1)
-        total = base[row, states[node], way]
-        for channel in range(len(state_of)):
-            total += slope[row, states[node], way, channel] * pressure[node, channel]
-        return total * present[node]
+        row = min(node, len(table) - 1)
+        return contact_rate(0.0, table, row, epoch[0], states[node], way, pressure, node) * present[node]
 
     def refresh(node: int) -> None:
         total = 0.0
-        for way in range(base.shape[2]):
+        for way in range(table.shape[3]):
             total += rate(node, way)
         entry = count + node
         if tree[entry] != total:
@@ -165,10 +154,10 @@ def _run(
                 for link in range(first, last):
                     if holds[link] and weights[link, channel] > 0:
                         other = neighbours[link]
-                        sources[other, channel] += sign
+                        sources[channel, other] += sign
                         # Rounding must leave no pressure behind when the last source has gone.
-                        changed = max(pressure[other, channel] + sign * weights[link, channel], 0.0)
-                        pressure[other, channel] = changed if sources[other, channel] else 0.0
+                        changed = max(pressure[channel, other] + sign * weights[link, channel], 0.0)
+                        pressure[channel, other] = changed if sources[channel, other] else 0.0
                         refresh(other)
 
     for node in range(count):
@@ -182,13 +171,17 @@ def _run(
         if change < len(change_times) and time > change_times[change]:
             # Waiting times have no memory, so the wait starts again under the new rates.
             time, kind, item = change_times[change], change_kinds[change], changed_items[change]
-            if kind == 0:
+            if kind == ENTERS:
                 present[item] = True
                 refresh(item)
+            elif kind == BEGINS:
+                epoch[0] = item
+                for node in range(count):
+                    refresh(node)
             else:
                 holds[item] = True
                 press(owners[item], item, item + 1, kind)
-                holds[item] = kind > 0
+                holds[item] = kind == OPENS
             change += 1
             continue
         if time > end:
@@ -200,7 +193,7 @@ def _run(
                 mark -= tree[entry]
                 entry += 1
         node, chosen = entry - count, 0
-        for way in range(base.shape[2]):
+        for way in range(table.shape[3]):
             share = rate(node, way)
             if share > 0 and mark >= 0:
                 chosen, mark = way, mark - share

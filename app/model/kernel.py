@@ -6,8 +6,6 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Generator, Tensor
 
-from app.model.system import safe_log
-
 
 class Move(NamedTuple):
     """What each node did. `taken` marks at most one exit."""
@@ -21,6 +19,8 @@ class Move(NamedTuple):
 
 
 class Kernel(NamedTuple):
+    """The log-probability that a node stays for one step, and that it takes each exit. Together they sum to 1."""
+
     log_stay: Float[Tensor, "*site"]
     log_jump: Float[Tensor, "*site exit"]
 
@@ -46,6 +46,14 @@ def step_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#sit
     if rates.shape[-1] > 1:
         leave = leave * rates / torch.where(total > 0, total, 1.0)[..., None]
     return Kernel(log_stay, safe_log(leave))
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """A logarithm that gives -inf at 0 with a gradient of 0, not NaN."""
+    if not values.requires_grad:
+        return values.log()
+    positive = values > 0
+    return torch.where(positive, torch.where(positive, values, 1.0).log(), -torch.inf)
 
 
 def sum_exits(values: Float[Tensor, "*site exit"]) -> Float[Tensor, "*site"]:

@@ -1,43 +1,41 @@
 """Whole paths on the time grid: drawing them from the prior, drawing results, and their density."""
 
 from dataclasses import replace
-from itertools import cycle, islice
 
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.model.base import Model
 from app.model.batch import Batch, Steps, following
 from app.model.kernel import Move, at_states, categorical, step_kernel
 from app.model.rates import lookup
-from app.model.study import NO_RESULT
-from app.model.system import LatentSystem
+from app.model.study import has_result
 
 
 @torch.no_grad()
-def sample_paths(system: LatentSystem, batch: Batch, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
-    log_initial = system.log_initial(batch)
-    if system.conditions_on_first_results:
-        log_initial = log_initial + system.log_potentials(batch.results[:, 0], batch.dtype)
+def sample_paths(model: Model, batch: Batch, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
+    log_initial = model.log_initial(batch)
+    if model.conditions_on_first_results:
+        log_initial = log_initial + model.log_potentials(batch.results[:, 0], batch.dtype)
     states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
     path = [states.to(torch.int8)]
-    with system.frozen():
+    with model.rates.frozen():
         for step in range(batch.num_steps):
             steps = slice(step, step + 1)
-            kernel = step_kernel(system.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
-            states = kernel.sample(states, lookup(system.rates.targets, states), generator).states
+            kernel = step_kernel(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
+            states = kernel.sample(states, lookup(model.rates.targets, states), generator).states
             path.append(states.to(torch.int8))
     return torch.cat(path, dim=1)
 
 
 @torch.no_grad()
-def redraw_results(system: LatentSystem, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
+def redraw_results(model: Model, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
     """The batch with results drawn from `path`, at the same nodes and times and with the same gaps."""
-    laws = islice(cycle(system.outcomes()), batch.results.shape[-1])
-    drawn = [categorical(lookup(law.log().to(batch.dtype), path.long()), generator) for law in laws]
-    results = system.censor(torch.stack(drawn, -1).to(torch.int8), batch.results)
-    results = torch.where(batch.results == NO_RESULT, batch.results, results)
-    if system.conditions_on_first_results:
+    slots = zip(model.slots(batch.results.shape[-1]), batch.results.unbind(-1), strict=True)
+    drawn = [each.censor(each.sample(path.long(), generator).to(design.dtype), design) for each, design in slots]
+    results = torch.where(has_result(batch.results), torch.stack(drawn, -1), batch.results)
+    if model.conditions_on_first_results:
         results[:, 0] = batch.results[:, 0]
     return replace(batch, results=results)
 
@@ -51,7 +49,7 @@ def draw_steps(batch: Batch, count: int, generator: Generator) -> tuple[Steps, f
 
 
 def log_density(
-    system: LatentSystem,
+    model: Model,
     batch: Batch,
     paths: Int[Tensor, "node time path"],
     steps: Steps | None = None,
@@ -60,16 +58,16 @@ def log_density(
     """``log P(path, results)`` under the stepped kernel, or its estimate from some of the steps."""
     steps = slice(0, batch.num_steps) if steps is None else steps
     before, after = paths[:, steps].long(), paths[:, following(steps)].long()
-    kernel = step_kernel(system.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
-    move = Move.between(before, after, lookup(system.rates.targets, before))
+    kernel = step_kernel(model.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
+    move = Move.between(before, after, lookup(model.rates.targets, before))
     log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
-    return batch.graph.pool(scale * log_moves.sum(1)) + log_start_and_results(system, batch, paths)
+    return batch.graph.pool(scale * log_moves.sum(1)) + log_start_and_results(model, batch, paths)
 
 
-def log_start_and_results(system: LatentSystem, batch: Batch, paths: Tensor) -> Float[Tensor, "group path"]:
+def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Tensor, "group path"]:
     """`log_density` without the steps. Results are few beside those, so they are always summed in full."""
-    log_start = at_states(system.log_initial(batch)[:, None], paths[:, :1].long())[:, 0]
-    node, time = batch.result_sites
-    log_potentials = system.log_potentials(batch.results[node, time], batch.dtype)
+    log_start = at_states(model.log_initial(batch)[:, None], paths[:, :1].long())[:, 0]
+    node, time = batch.result_index
+    log_potentials = model.log_potentials(batch.results[node, time], batch.dtype)
     each = log_potentials.gather(1, paths[node, time].long())
     return batch.graph.pool(log_start.index_add(0, node, each))

@@ -1,12 +1,16 @@
 """The interface that every rate model fills, declared or neural."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.nn import functional
 
+from app.errors import InputError
 from app.model.batch import Batch, Steps
 
 
@@ -15,7 +19,18 @@ class Rates(nn.Module):
 
     The jumps out of a state are its *exits*, numbered in the order given. Only exits are rated and scored, so
     SIRS costs one number per node, not three. Unused exits lead back to the state itself and have rate 0.
+
+    Args:
+        num_states: How many states a node can be in.
+        jumps: The allowed jumps, as pairs of positions among the states.
+
+    Attributes:
+        changes: The times at which the rates switch, if they are constant in between. Every time grid then holds
+            these times, and the exact solver can follow them.
     """
+
+    changes: tuple[float, ...] = ()
+    any_precision = False  # whether `forward` itself follows the batch's precision
 
     targets: Int[Tensor, "state exit"]
     allowed: Bool[Tensor, "state exit"]
@@ -32,7 +47,13 @@ class Rates(nn.Module):
     def forward(
         self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
-        """The rate of each exit, were the node in each state, given the others' one-hot states or marginals."""
+        """The rate of each exit, were the node in each state: the local rates of the paper's Section 2.2.
+
+        Args:
+            occupancy: All nodes' one-hot states, or their marginals. Be differentiable in it.
+            batch: The groups on their time grids. ``batch.graph`` sums over neighbours.
+            steps: The grid steps that the time axis stands for, as an index into ``batch.elapsed``'s last axis.
+        """
         raise NotImplementedError
 
     def leaving(
@@ -41,6 +62,23 @@ class Rates(nn.Module):
         """The rates out of each node's present state. Override it where that is cheaper than ``forward``."""
         occupancy = lookup(torch.eye(self.num_states, dtype=batch.dtype, device=batch.device), states)
         return (self(occupancy, batch, steps) * self.allowed * occupancy[..., None]).sum(-2)
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Within this block the weights do not change, so a subclass may keep what it derives from them."""
+        yield
+
+    def epochs(self, batch: Batch) -> Int[np.ndarray, " step"]:
+        """Numbers the runs of steps within which no group passes one of `changes`."""
+        if not self.changes:
+            return np.zeros(batch.num_steps, np.int64)
+        passed = np.searchsorted(self.changes, batch.times[:, :-1], side="right")
+        return np.append(0, np.diff(passed).any(0).cumsum())
+
+    def constant_since(self, batch: Batch) -> Int[np.ndarray, " step"]:
+        """For each step, the first one with the same epoch, links and nodes."""
+        epochs = self.epochs(batch)
+        return np.maximum(np.searchsorted(epochs, epochs), 0 if batch.links is None else batch.links.epochs)
 
     @property
     def longest_chain(self) -> int:
@@ -52,6 +90,31 @@ class Rates(nn.Module):
                 seen, length = seen | front, length + 1
             longest = max(longest, length)
         return longest
+
+
+class AnyPrecision(Rates):
+    """Runs a user's module in the batch's precision, and checks it: sampling uses float32, the exact solver float64."""
+
+    any_precision = True
+
+    def __init__(self, own: Rates) -> None:
+        super().__init__(own.num_states, [(source, target) for source, row in enumerate(own.exits) for target in row])
+        self.own, self.changes = own, tuple(sorted(own.changes))
+
+    def forward(
+        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+    ) -> Float[Tensor, "node time particle state exit"]:
+        held = dict(self.own.named_parameters()) | dict(self.own.named_buffers())
+        cast = {name: tensor.to(batch.dtype) for name, tensor in held.items() if tensor.is_floating_point()}
+        rates = functional_call(self.own, cast, (occupancy, batch, steps))
+        if rates.shape != (wanted := (*occupancy.shape, self.num_exits)):
+            raise InputError(
+                f"rates: forward returned the shape {tuple(rates.shape)}, not {wanted}. "
+                "Its axes are node, time, particle, state and exit."
+            )
+        if (rates < 0).any():
+            raise InputError("rates: forward returned a negative rate. Learn logarithms, and return their exp().")
+        return rates
 
 
 def lookup(table: Tensor, states: Int[Tensor, "..."]) -> Tensor:

@@ -8,9 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from app.model.base import Model
 from app.model.batch import Batch, make_batch
+from app.model.contact_rates import ContactRates
 from app.model.declaration import EXPONENTIAL, Declaration
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.step_size import SAMPLE_GROUPS
 from app.model.study import Group, visit_gap
 
@@ -28,7 +30,7 @@ def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
             assert links is not None and links.distance is not None and term.channel is not None
             lengths = links.distance[(links.layer(term.channel.layer) > 0) & (links.distance > 0)]
             values[str(term.kernel.value)] = float(lengths.mean()) / 2 if len(lengths) else 1.0
-    exposures = _exposures(DeclaredSystem(replace(declaration, parameters=values)), batch).tolist()
+    exposures = _exposures(DeclaredModel(replace(declaration, parameters=values)).rates, batch).tolist()
     sources = [term.source for term in declaration.terms]
     for name in set(declaration.unset) & set(declaration.rate_names):
         loads = [
@@ -40,15 +42,16 @@ def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
     return replace(declaration, parameters=values)
 
 
-def precondition(system: DeclaredSystem, groups: list[Group]) -> None:
+def precondition(model: Model, groups: list[Group]) -> None:
     """Make a unit step in any entry of `raw` change the rates about alike, whatever the covariates' units.
 
     A coefficient steps by the inverse of its covariate's spread. A step in a coefficient or in a kernel's parameter
     also moves the term's rate, so that the mean rate over the nodes stays. No parameter's value changes here.
     """
-    named, terms = system.named, system.declaration.terms
-    if not system.declaration.covariates or not named.names:
+    rates = model.contact_rates
+    if rates is None or not rates.covariates or not rates.named.names:
         return
+    named, terms = rates.named, rates.declaration.terms
     batch, unit = _sample(groups), torch.eye(len(named.names), dtype=torch.float64)
     named.rebase(unit)
     scales = torch.ones(len(named.names), dtype=torch.float64)
@@ -56,7 +59,7 @@ def precondition(system: DeclaredSystem, groups: list[Group]) -> None:
         if name in named.names:
             spread = np.concatenate([group.covariates[covariate] for group in groups]).std()
             scales[named.names.index(str(name))] = 1 / spread if spread > 1e-12 else 1.0
-    basis, exposures = unit.clone(), _exposures(system, batch)
+    basis, exposures = unit.clone(), _exposures(rates, batch)
     for row, name in enumerate(named.names):
         exposure = exposures[[term.rate == name for term in terms]].sum()
         if exposure > 0 and exposure.requires_grad:
@@ -70,9 +73,9 @@ def _sample(groups: list[Group]) -> Batch:
     return make_batch(sample, math.inf, reports=False, dtype=torch.float64)
 
 
-def _exposures(system: DeclaredSystem, batch: Batch) -> Float[Tensor, " term"]:
+def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
     """What each term's rate is multiplied by, on average over nodes and time, with even shares of the states."""
-    rates, links, count = system.rates, batch.links, batch.graph.num_nodes
+    links, count = batch.links, batch.graph.num_nodes
     if links is None:
         targets, weights = batch.graph.edge_index[1], batch.graph.edge_weight.expand(len(rates.channels), -1)
     else:
@@ -84,6 +87,6 @@ def _exposures(system: DeclaredSystem, batch: Batch) -> Float[Tensor, " term"]:
     pressure = weights.new_zeros(len(weights), count).index_add(1, targets, weights) / rates.num_states
     each = [
         pressure.new_ones(count) if term.channel is None else pressure[rates.channels.index(term.channel)]
-        for term in system.declaration.terms
+        for term in rates.declaration.terms
     ]
     return (torch.stack(each, dim=1) * (rates.multipliers(batch) if rates.has_covariates else 1)).mean(0)

@@ -5,9 +5,8 @@ import math
 import numpy as np
 import torch
 
-from app.model.batch import make_batch
+from app.model.base import Model
 from app.model.study import Group, visit_gap
-from app.model.system import LatentSystem
 
 # The stepped kernel lengthens a stay by half a step, so rates come out biased by about half of this.
 JUMPS_PER_STEP = 0.05
@@ -16,20 +15,20 @@ SAMPLE_GROUPS = SAMPLE_EPOCHS = 64
 
 
 @torch.no_grad()
-def pace(system: LatentSystem, groups: list[Group]) -> float:
+def exit_rate(model: Model, groups: list[Group]) -> float:
     """The mean rate of leaving the fastest state, with the neighbours spread evenly over the states."""
     sample = groups[:: math.ceil(len(groups) / SAMPLE_GROUPS)]
-    batch = make_batch(sample, math.inf, reports=False, device=system.rates.targets.device)
-    count = system.rates.num_states
+    batch = model.batch(sample)
+    count = model.rates.num_states
     occupancy = torch.full((batch.graph.num_nodes, 1, 1, count), 1 / count, device=batch.device)
-    # Where nodes and links come and go, each node counts at its busiest.
-    epochs = [0] if batch.links is None else np.unique(batch.links.epochs).tolist()
+    # Where nodes, links and terms come and go, each node counts at its busiest.
+    epochs = np.unique(model.rates.constant_since(batch)).tolist()
     steps = [slice(step, step + 1) for step in epochs[:: math.ceil(len(epochs) / SAMPLE_EPOCHS)]]
-    rates = torch.stack([(system.rates(occupancy, batch, step) * system.rates.allowed).sum(-1) for step in steps])
+    rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
     return float(rates.amax(0).mean((0, 1, 2)).max())
 
 
-def choose_step(system: LatentSystem, groups: list[Group]) -> float:
+def choose_step(model: Model, groups: list[Group]) -> float:
     gap = visit_gap(groups)
     fewest, most = STEPS_PER_GAP
-    return gap / min(max(gap * pace(system, groups) / JUMPS_PER_STEP, fewest), most)
+    return gap / min(max(gap * exit_rate(model, groups) / JUMPS_PER_STEP, fewest), most)

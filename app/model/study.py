@@ -1,13 +1,23 @@
 """Observed data, before any time grid is laid over it."""
 
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
+from torch import Tensor
 
 from app.model.links import Links
 
 NO_RESULT = -1
+Results = TypeVar("Results", np.ndarray, Tensor)
+Coding = tuple[tuple[str, tuple[str, ...]], ...]  # each column, with its labels
+
+
+def has_result(results: Results) -> Results:
+    """Labels are stored in one byte, with NO_RESULT for none. Beside a numeric test all are floats, with NaN."""
+    is_float = results.is_floating_point() if isinstance(results, Tensor) else results.dtype.kind == "f"
+    return results == results if is_float else results != NO_RESULT
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +34,7 @@ class Group:
     start: float
     end: float
     visit_times: Float[np.ndarray, " visit"]  # increasing, within [start, end]; may be empty
-    results: Int[np.ndarray, "visit node test"]  # int8 position in the test's results, or NO_RESULT
+    results: Shaped[np.ndarray, "visit node test"]  # a position among the test's labels, or a number; see `has_result`
     report_times: Float[np.ndarray, " report"]  # increasing, within [start, end]: where marginals are wanted
     features: Float[np.ndarray, "node feature"] | None = None
     truth: Int[np.ndarray, "report node"] | None = None  # the hidden states; NO_RESULT where unknown
@@ -32,6 +42,7 @@ class Group:
     covariates: dict[str, Float[np.ndarray, " node"]] = field(default_factory=dict)  # coordinates are `x` and `y`
     presence: Float[np.ndarray, "2 node"] | None = None  # entry and exit; may be infinite. None: all, throughout
     rows: Int[np.ndarray, "visit node"] | None = None  # where the user's table has the results, for messages
+    coding: Coding | None = None  # what the reader took the results to mean
 
     @property
     def is_plain(self) -> bool:
@@ -68,6 +79,10 @@ class Study:
     test: list[Group]
     true_parameters: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what the reader merged or left out, for the user
+
+
+def count_nodes(groups: list[Group]) -> int:
+    return sum(len(group.nodes) for group in groups)
 
 
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:

@@ -96,11 +96,11 @@ def about_spread(posteriors: list[GroupPosterior], particles: int, resample_belo
     ]
 
 
-def about_step(step: float, pace: float) -> list[str]:
-    if step * pace <= COARSE:
+def about_step(step: float, rate: float) -> list[str]:
+    if step * rate <= COARSE:
         return []
     return [
-        f"The time step, {step:.3g}, is too coarse for these rates: the fastest state lasts about {1 / pace:.3g}, so "
-        f"stays come out about {step * pace / 2:.0%} too long and rates are biased. "
-        f"Set inference.step={0.05 / pace:.1g} or less."
+        f"The time step, {step:.3g}, is too coarse for these rates: the fastest state lasts about {1 / rate:.3g}, so "
+        f"stays come out about {step * rate / 2:.0%} too long and rates are biased. "
+        f"Set inference.step={0.05 / rate:.1g} or less."
     ]

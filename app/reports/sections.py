@@ -1,12 +1,11 @@
 """What the report says about states and results on a graph."""
 
 import numpy as np
-from jaxtyping import Int
 
 from app.inference.predictive import Predictions
 from app.model.batch import Batch
 from app.model.declaration import Declaration
-from app.model.declared import DeclaredSystem
+from app.model.declared import DeclaredModel
 from app.model.gillespie import Events
 from app.model.study import NO_RESULT, Group
 from app.reports.charts import Chart, Curve, Mark, Section, band, colour, embed_pixels
@@ -127,31 +126,14 @@ def surprises_section(predictions: list[Predictions], declaration: Declaration, 
     return Section("Most surprising results", text, header=header, rows=sorted(rows, key=lambda r: r[-1])[:SURPRISES])
 
 
-def simulation_findings(drawn: list[tuple[Group, Events]], system: DeclaredSystem) -> Findings:
-    paths, declaration, courses = dict(drawn), system.declaration, []
+def simulation_findings(drawn: list[tuple[Group, Events]], model: DeclaredModel) -> Findings:
+    paths, declaration, courses = dict(drawn), model.declaration, []
     for group in shown_groups(list(paths)):
         times = np.linspace(group.start, group.end, TIMES)
         courses.append(Course.of_paths(group, times, paths[group].at(times).T[..., None], len(declaration.states)))
-    emissions = [emission.detach().numpy() for emission in system.emissions()]
+    emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     counts = counts_section(courses, declaration.states, "Lines follow the path that was drawn.")
     return Findings(sections=[counts, map_section(courses, declaration, emissions)])
-
-
-def fire_simulation_findings(fires: Int[np.ndarray, "week day row column"]) -> Findings:
-    counts, days = (fires == 1).sum((2, 3)), np.arange(1.0, fires.shape[1] + 1)
-    lower, middle, upper = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
-    curves = [band(days, lower, upper, colour(1)), Curve("line", days, middle, colour(1))]
-    chart = Chart("Cells with a detection", "day", curves, wide=True, from_zero=True)
-    shown = np.argsort(-counts.sum(1), kind="stable")[:: max(1, len(fires) // 8)][:4]
-    palette = np.array([(244, 241, 232), (232, 66, 12), (169, 196, 222)])  # -1 picks the last
-    framed = np.pad(palette[fires[shown]], [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=255)
-    zoom = max(1, 940 // (framed.shape[1] * framed.shape[3]))
-    images = {
-        f"Week {index + 1}, day by day": embed_pixels(np.hstack(week).repeat(zoom, 0).repeat(zoom, 1))
-        for index, week in zip(shown, framed, strict=True)
-    }
-    text = f"The median of {len(fires)} weeks; the band holds 90%. Below, red is a detection and blue is unobserved."
-    return Findings(sections=[Section("Simulated fires", text, [chart], images=images)])
 
 
 def _times(courses: list[Course]) -> np.ndarray:

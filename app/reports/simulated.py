@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
 from app.model.gillespie import Events
 from app.model.links import Links
 from app.model.study import NO_RESULT, Group
-from app.reports.tables import node_time_index, write_csv
+from app.reports.tables import write_csv
 
 Drawn = list[tuple[Group, Events]]
 MOST_TRUTH_CELLS = 2**28

@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +17,7 @@ from rich.markup import escape
 from rich.table import Table
 
 from app.inference.intervals import Interval
-from app.inference.posterior import GroupPosterior
-from app.model.study import Group
+from app.inference.posterior import Posterior
 
 # A spreadsheet runs a cell that opens with a sign, unless it is a number or nothing but signs.
 _FORMULA = re.compile("'*[-+=@\t\r\uff0d\uff0b\uff1d\uff20]")
@@ -54,30 +53,9 @@ def _as_text(label: object) -> object:
     return f"'{label}" if runs else label
 
 
-def write_marginals(posteriors: Iterable[GroupPosterior], states: Sequence[str], path: Path) -> None:
-    posteriors = list(posteriors)
-    values = np.concatenate(
-        [posterior.marginals.transpose(1, 0, 2).reshape(-1, len(states)) for posterior in posteriors]
-    )
-    _require_finite(path, values)
-    groups = [posterior.group for posterior in posteriors]
-    table = node_time_index(groups, [group.report_times for group in groups])
-    table[list(states)] = values.astype(float).clip(0, 1).round(7)
-    if any(group.presence is not None for group in groups):
-        table = table[np.concatenate([group.is_present(group.report_times).T.ravel() for group in groups])]
-    write_csv(table, path)
-
-
-def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.DataFrame:
-    """The columns series, node and time, with each node of each group at each of that group's times."""
-    pairs = list(zip(groups, times, strict=True))
-    counts = np.repeat([len(each) for each in times], [len(group.nodes) for group in groups])
-    labels = {
-        "series": [group.series for group in groups for _ in group.nodes],
-        "node": [node for group in groups for node in group.nodes],
-    }
-    columns = {name: pd.Categorical(values).repeat(counts) for name, values in labels.items()}
-    return pd.DataFrame(columns | {"time": np.concatenate([np.tile(t, len(g.nodes)) for g, t in pairs])})
+def write_marginals(posterior: Posterior, path: Path) -> None:
+    _require_finite(path, np.concatenate([each.marginals.ravel() for each in posterior]))
+    write_csv(posterior.marginals, path)
 
 
 def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:

@@ -12,26 +12,28 @@ from torch import Generator
 
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.cost import thin, work
 from app.inference.exact import exact_log_likelihood
 from app.inference.guide import compute_guide
 from app.inference.information import Information, exact_information, sampled_information
 from app.inference.intervals import find_intervals
-from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
-from app.inference.posterior import GroupPosterior
+from app.inference.posterior import Posterior
 from app.inference.predictive import predict_results
-from app.inference.sampler import SMC_COST, PathSampler, count_nodes, path_cost, thin, work
+from app.inference.sampler import SMC_COST, PathSampler, path_cost
+from app.inference.sharing import Workers
+from app.model.base import Model
 from app.model.declaration import Declaration
-from app.model.step_size import pace
-from app.model.study import Group, Study, visit_gap
-from app.model.system import LatentSystem
+from app.model.step_size import exit_rate
+from app.model.study import Group, Study, count_nodes, visit_gap
 from app.reports import cautions, sections
 from app.reports.courses import Course, event_table, shown_groups
 from app.reports.page import Findings, read_history
 from app.reports.tables import write_csv
 from app.seeding import ASSESSMENT, make_generator
+from app.twists.build import path_sampler
 
-# In the units of `sampler.work`, and scaled by output.effort.
+# In the units of `cost.work`, and scaled by output.effort.
 EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
 SWEEPS = 4
 FEWEST_HISTORIES, MOST_HISTORIES = 20, 100  # behind the bands
@@ -47,18 +49,20 @@ class Assessment:
     config: Config
     declaration: Declaration
     study: Study
-    system: LatentSystem  # at the reported parameters, with gradients
+    model: Model  # at the reported parameters, with gradients
     method: Method
-    posteriors: list[GroupPosterior]
+    posteriors: Posterior
     fitted: list[str]  # the names of the weights that were fitted; empty for `infer`
     folder: Path
+    workers: Workers
     metrics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
-        self.exact, self.effort = self.method.options.method == "exact", self.config.output.effort
-        self.step = self.method.step(self.system, self.study.test)
+        self.exact, self.effort = self.method.step(self.model, self.study.test) == math.inf, self.config.output.effort
+        self.sampler = path_sampler(self.config.inference)
+        self.step = self.sampler.step(self.model, self.study.test)
         self.peak_known = False
 
     def run(self) -> None:
@@ -73,7 +77,7 @@ class Assessment:
         for stream, (name, wanted, part) in enumerate(parts):
             try:
                 if wanted:
-                    part(make_generator(self.system.rates.targets.device, ASSESSMENT, self.config.seed, stream))
+                    part(make_generator(self.model.device, ASSESSMENT, self.config.seed, stream))
             except InputError as error:
                 self.findings.warnings.append(f"The run has no {name}. {error}")
         self._aic()
@@ -83,22 +87,21 @@ class Assessment:
     def _intervals(self, generator: Generator) -> None:
         if len(self.fitted) > MOST_WEIGHTS:
             return self.notes.append(f"There are no intervals for a model with over {MOST_WEIGHTS} weights.")
-        system, groups = self.system, self.study.train
-        step = self.method.step(system, groups)
+        model, groups = self.model, self.study.train
+        step = self.sampler.step(model, groups)
         found: Information | None
         if self.exact:
-            found = exact_information(system, groups)
+            found = exact_information(model, groups)
         else:
-            found = sampled_information(system, self.method.options, groups, step, generator, self.effort)
+            found = sampled_information(model, self.sampler, groups, step, generator, self.effort)
         if found is None:
             return self.notes.append(f"The study is too large for intervals at this effort. {LARGER}")
         if not np.isfinite(found.matrix).all():
             raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
-        basis = getattr(getattr(system, "named", None), "basis", None)  # a fit may have mixed the raw weights
-        basis = None if basis is None else basis.cpu().numpy()
-        intervals = find_intervals(system, self.fitted, found, lambda: self._probe(step, found.share), basis)
+        basis = model.basis()
+        intervals = find_intervals(model, self.fitted, found, lambda: self._probe(step, found.share), basis)
         self.findings.intervals, self.peak_known = intervals, found.share == 1
-        self.findings.warnings += cautions.about_intervals(intervals, system.values(), self.exact)
+        self.findings.warnings += cautions.about_intervals(intervals, model.values(), self.exact)
         if not self.exact:
             error = max(float(each.error) for each in intervals.values())
             self.metrics |= {"interval_paths": found.paths, "interval_error": error}
@@ -112,22 +115,20 @@ class Assessment:
     @torch.no_grad()
     def _probe(self, step: float, share: float) -> float:
         """A log-likelihood without noise: the exact one, or else the guide's."""
-        system, groups = self.system, self.study.train
-        if pace(system, groups) * visit_gap(groups) > FASTEST:
+        model, groups = self.model, self.study.train
+        if exit_rate(model, groups) * visit_gap(groups) > FASTEST:
             return math.nan
         if self.exact:
             try:
-                return float(exact_log_likelihood(system, groups).sum())
+                return float(exact_log_likelihood(model, groups).sum())
             except InputError:
                 return -math.inf
         kept = thin(groups, step, share * work(groups, step)) or groups
-        guide = compute_guide(system, self.method.batch(system, kept, step, reports=False))
+        guide = compute_guide(model, model.batch(kept, step))
         return float(guide.log_likelihood.sum()) * count_nodes(groups) / count_nodes(kept)
 
     def _likelihood_error(self, generator: Generator) -> None:
-        error: float | None = 0.0
-        if self.method.options.method not in ("exact", "mean-field"):
-            error = likelihood_error(self.system, self.method, self.posteriors, generator, self.effort)
+        error = self.method.likelihood_error(self.model, self.posteriors, generator, self.effort, self.workers)
         if error is None:
             return self.notes.append(f"The study is too large to repeat for the likelihood's error. {LARGER}")
         self.metrics["log_likelihood_se"] = error
@@ -142,7 +143,7 @@ class Assessment:
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
-        return int((self.effort * budget / work(groups, self.step) - SMC_COST) / path_cost(self.system, SWEEPS + 1))
+        return int((self.effort * budget / work(groups, self.step) - SMC_COST) / path_cost(self.model, SWEEPS + 1))
 
     def _events(self, generator: Generator) -> None:
         groups, wanted = self.study.test, self.config.output.samples
@@ -151,7 +152,7 @@ class Assessment:
             written = f"events.csv holds only {count}" if count > 0 else "There is no events.csv"
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
         if count > 0:
-            sampler = PathSampler(self.system, self.method.options, groups, self.step, count)
+            sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
             paths = sampler.draw(SWEEPS, generator).cpu().numpy()
             write_csv(event_table(sampler.batch, paths, self.declaration.states), self.folder / "events.csv")
 
@@ -159,7 +160,7 @@ class Assessment:
         groups, states = shown_groups(self.study.test), self.declaration.states
         if self._affordable(groups, BANDS_WORK) >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), MOST_HISTORIES)
-            sampler = PathSampler(self.system, self.method.options, groups, self.step, count)
+            sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
             paths, batch = sampler.draw(SWEEPS, generator).cpu().numpy(), sampler.batch
             parts = zip(groups, batch.times, batch.node_slices(), strict=True)
             courses = [Course.of_paths(group, times, paths[nodes], len(states)) for group, times, nodes in parts]
@@ -168,7 +169,7 @@ class Assessment:
             chosen = set(groups)
             courses = [Course.of_posterior(each) for each in self.posteriors if each.group in chosen]
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
-        emissions = [emission.detach().cpu().numpy() for emission in self.system.emissions()]
+        emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
         self.findings.sections.append(sections.counts_section(courses, states, source))
         self.findings.sections.append(sections.map_section(courses, self.declaration, emissions))
 
@@ -177,8 +178,8 @@ class Assessment:
         if not (kept := thin(groups, self.step, self.effort * CHECKS_WORK)):
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
-        batch = self.method.batch(self.system, kept, self.step, reports=False)
-        predictions = predict_results(self.system, batch)
+        batch = self.model.batch(kept, self.step)
+        predictions = predict_results(self.model, batch)
         self.findings.sections.append(sections.expected_section(predictions, self.declaration, scope))
         self.findings.sections.append(sections.surprises_section(predictions, self.declaration, batch, scope))
 
@@ -190,8 +191,8 @@ class Assessment:
             history = read_history(self.folder)
             keys = {name: f"parameters/{name}" for name in self.fitted}
             warnings += cautions.about_drift({name: history[key] for name, key in keys.items() if key in history})
-        options = self.method.options
-        warnings += cautions.about_particles(self.posteriors, options.num_particles)
-        warnings += cautions.about_spread(self.posteriors, options.num_particles, options.resample_below)
-        step = min(self.step, visit_gap(groups) / self.system.rates.longest_chain)  # close visits shorten the steps
-        warnings += cautions.about_step(step, pace(self.system, groups))
+        particles = self.posteriors[0].particles
+        warnings += cautions.about_particles(self.posteriors, particles)
+        warnings += cautions.about_spread(self.posteriors, particles, self.config.inference.resample_below)
+        step = min(self.step, visit_gap(groups) / self.model.rates.longest_chain)  # close visits shorten the steps
+        warnings += cautions.about_step(step, exit_rate(self.model, groups))

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from app.config.schema import Config
 from app.inference.method import Method
-from app.runs.problem import Problem, build_problem
+from app.model.rates import Rates
+from app.problem import Problem
+from app.runs.kinds import build_problem
 from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
 from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
 from app.training.learner import Learner
@@ -22,11 +24,16 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks) -> Plan:
-    problem, method, schedule, notes = _for_fit(config) if command == "fit" else _for_infer(config)
+def make_plan(
+    config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks, rates: Rates | None = None
+) -> Plan:
+    problem, method, schedule, notes = (_for_fit if command == "fit" else _for_infer)(config, rates)
     config, study = problem.config, problem.study
-    kind = _learner(config) if len(schedule) else Learner
-    module = kind(problem.system, method, study.train, config.training, schedule, config.seed, ranks)
+    kind = Learner
+    if len(schedule):
+        from app.training.module import WakeSleepLoop as kind  # it imports Lightning
+    module = kind(problem.model, method, config.training, schedule, config.seed)
+    module.ranks = ranks
     facts = facts_of(config, command, study, ranks.count)
     if resumed is not None:
         notes += check_resumable(config, facts, resumed, folder)
@@ -34,28 +41,21 @@ def make_plan(config: Config, command: str, folder: Path, resumed: Checkpoint | 
     return Plan(config, problem, module, facts, [*study.notes, *notes])
 
 
-def _learner(config: Config) -> type[Learner]:
-    from app.training.maximum_likelihood import MaximumLikelihood  # these two import Lightning
-    from app.training.module import WakeSleep
-
-    return MaximumLikelihood if config.inference.method == "exact" else WakeSleep
-
-
-def _for_fit(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
-    problem = build_problem(config, fitting=True)
+def _for_fit(config: Config, rates: Rates | None) -> tuple[Problem, Method, Schedule, list[str]]:
+    problem = build_problem(config, fitting=True, rates=rates)
     method = _checked_method(problem)
     notes = problem.prepare_fit()
-    schedule = Schedule.of(config.training, config.inference, fitting=True, sweeps=method.sweeps(problem.system) > 0)
+    schedule = Schedule.of(config.training, problem.model, method, fitting=True)
     return problem, method, schedule, notes
 
 
-def _for_infer(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
+def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, Method, Schedule, list[str]]:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     networks = None if checkpoint is None else stored_networks(config, checkpoint)
     config = config if networks is None else replace(config, network=networks)
-    problem = build_problem(config, checkpoint)
+    problem = build_problem(config, checkpoint, rates=rates)
     method, notes = _checked_method(problem), []
-    schedule = Schedule.of(config.training, config.inference, fitting=False, sweeps=False)
+    schedule = Schedule.of(config.training, problem.model, method, fitting=False)
     if checkpoint is not None and "run" in checkpoint and not checkpoint["run"]["finished"]:
         notes.append(f"{config.checkpoint} is from a run that had not finished training.")
     if checkpoint is not None and networks is not None:
@@ -68,5 +68,5 @@ def _for_infer(config: Config) -> tuple[Problem, Method, Schedule, list[str]]:
 
 def _checked_method(problem: Problem) -> Method:
     study, method = problem.study, problem.build_method()
-    method.check(problem.system, study.train if study.test is study.train else study.train + study.test)
+    method.check(problem.model, study.train if study.test is study.train else study.train + study.test)
     return method

@@ -11,7 +11,7 @@ from app.errors import InputError
 from app.inference.method import Method
 from app.model.study import Study
 from app.runs.checks import check_same_config
-from app.training.checkpoints import Checkpoint, RunFacts, part_of
+from app.training.checkpoints import Checkpoint, RunFacts, load_weights, part_of
 from app.training.learner import Learner
 from app.twists.options import NetworkOptions
 
@@ -50,7 +50,7 @@ def restore_training(module: Learner, checkpoint: Checkpoint, folder: Path) -> N
             f"training.rounds: the run in {folder} is already past round {module.schedule.rounds}. Raise it."
         )
     try:
-        module.load_state_dict(checkpoint["state_dict"])
+        load_weights(module, checkpoint["state_dict"])
     except RuntimeError as error:
         raise InputError(f"The checkpoint in {folder} does not fit this data. Resume with the files it had.") from error
     module.counters |= checkpoint["counters"]

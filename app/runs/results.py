@@ -4,11 +4,11 @@ import sys
 from pathlib import Path
 
 from app.files import write_failed
-from app.reports.curves import draw_overview, mean_ess
+from app.problem import Outcome
+from app.reports.curves import mean_ess
 from app.reports.page import write_report
 from app.reports.tables import print_summary, write_metrics, write_parameters
 from app.runs.plan import Plan
-from app.runs.problem import GraphProblem, Outcome
 from app.seeding import EVALUATION, make_generator
 from app.training.tracking import Tracker
 
@@ -17,10 +17,10 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
     module, problem = plan.module, plan.problem
     generator, estimates = (
         make_generator(module.ranks.device, EVALUATION, plan.config.seed),
-        module.final_system.values(),
+        module.final_model.values(),
     )
     try:
-        outcome = problem.conclude(module.final_system, module.final_method, generator, folder)
+        outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
         metrics = outcome.metrics
         metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": training_seconds}
         metrics["seconds"] += training_seconds
@@ -58,7 +58,6 @@ def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:
         ess.to_csv(folder / "ess.csv", index=False, float_format="%.8g")
     for time, share in ess.itertuples(index=False):
         tracker.send({"ess_over_time/time": time, "ess_over_time/ess": share})
-    if tracker.working and isinstance(plan.problem, GraphProblem) and outcome.posteriors:
-        images["graph/overview"] = path = folder / "pictures" / "overview.png"
-        draw_overview(outcome.posteriors, plan.problem.declaration.states, ess, path)
+    if tracker.working:
+        images |= plan.problem.overview(outcome, ess, folder)
     tracker.log_images(images)

@@ -14,6 +14,7 @@ import torch
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.errors import InputError, RunFailed
+from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude, tell
@@ -30,14 +31,14 @@ if TYPE_CHECKING:
 WORKER = [sys.executable, "-m", "app.runs.worker"]
 
 
-def run(config: Config, command: str, folder: Path) -> Path:
+def run(config: Config, command: str, folder: Path, rates: Rates | None = None) -> Path:
     """Returns the folder, which has the next number if another run took this one meanwhile."""
     signals = Signals()
     with signals.installed(), _devices(config, command, folder) as (trainer, ranks):
         current = _Run(config, command, folder, trainer, ranks, signals)
         try:
             with explaining_lost_ranks():
-                current.go()
+                current.go(rates)
         except (InputError, RunFailed, Stopped) as error:
             if ranks.first:
                 current.explain(error)
@@ -71,11 +72,11 @@ class _Run:
         self.saver: Saver | None = None  # set once this run has a checkpoint
         self.tracker: Tracker | None = None
 
-    def go(self) -> None:
+    def go(self, rates: Rates | None) -> None:
         ranks = self.ranks
         with ExitStack() as stack:
             resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
-            plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks))
+            plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks, rates))
             tell(plan.notes if ranks.first else [])
             self.signals.deferring = True
             saver = self._begin(plan, resumed, stack)

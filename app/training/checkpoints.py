@@ -11,8 +11,9 @@ import torch
 
 from app.errors import InputError
 from app.files import write_atomically
+from app.training.migration import migrated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class RunFacts(TypedDict):
@@ -66,7 +67,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
         )
     if missing := sorted(Checkpoint.__required_keys__ - content.keys()):
         raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}. Use a copy of it, or fit again.")
-    return cast(Checkpoint, content)
+    return cast(Checkpoint, migrated(content))
 
 
 def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
@@ -75,6 +76,13 @@ def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
     return {
         key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
     }
+
+
+def load_weights(module: torch.nn.Module, state: dict[str, torch.Tensor]) -> None:
+    """`load_state_dict`, where a tensor that several submodules share need only be given once."""
+    held = module.state_dict(keep_vars=True)
+    given = {id(held[name]): value for name, value in state.items() if name in held}
+    module.load_state_dict({name: given[id(each)] for name, each in held.items() if id(each) in given} | state)
 
 
 def _damage(data: bytes) -> str | None:

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from torch import nn
 
 from app.inference.method import Method
-from app.model.study import Group
-from app.model.system import LatentSystem, free_weights
+from app.model.base import Model
+from app.model.weights import free_weights
 from app.training.options import TrainingOptions
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
@@ -18,25 +18,15 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 class Learner(nn.Module):
-    """`system` and `method` are trained. A run reports their running averages, `final_system` and `final_method`."""
+    """`model` and `method` are trained. A run reports their running averages, `final_model` and `final_method`."""
 
-    def __init__(
-        self,
-        system: LatentSystem,
-        method: Method,
-        groups: list[Group],
-        options: TrainingOptions,
-        schedule: Schedule,
-        seed: int,
-        ranks: Ranks | None = None,
-    ) -> None:
+    def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
         super().__init__()
-        self.system, self.method, self.groups = system, method, groups
-        self.options, self.schedule, self.seed, self.ranks = options, schedule, seed, ranks or Ranks()
-        self.lagged, self.final_system, self.final_method = _frozen(system), _frozen(system), _frozen(method)
-        self.counters = dict.fromkeys(COUNTERS, 0)
+        self.model, self.method, self.options, self.schedule, self.seed = model, method, options, schedule, seed
+        self.lagged, self.final_model, self.final_method = _frozen(model), _frozen(model), _frozen(method)
+        self.ranks, self.counters = Ranks(), dict.fromkeys(COUNTERS, 0)
         self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
-        self.phases = [name for name, part in (("sleep", method), ("wake", system)) if free_weights(part)]
+        self.phases = [name for name, part in (("sleep", method), ("wake", model)) if free_weights(part)]
 
     @property
     def finished(self) -> bool:

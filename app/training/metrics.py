@@ -1,32 +1,31 @@
-"""The scores that are logged during training, as torchmetrics."""
-
-from collections.abc import Iterable
+"""The scores of a posterior, as a torchmetrics metric."""
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from app.inference.posterior import GroupPosterior
+from app.inference.posterior import Posterior
 from app.reports.scores import SCORES, site_scores
 
 
-class MarginalScores(Metric):
-    """Cross-entropy and Brier score. One rank computes them, so nothing is synchronised."""
+class PosteriorScores(Metric):
+    """The log-likelihood and the ESS; and the cross-entropy and Brier score, where hidden states are known."""
 
     full_state_update = False
-    higher_is_better = False
-    totals: Tensor
-    count: Tensor
+    errors: Tensor  # the sums of `SCORES`, then their count
+    totals: Tensor  # the log-likelihood, the ESS summed over the nodes, and their count
 
     def __init__(self) -> None:
-        super().__init__(sync_on_compute=False)
-        self.add_state("totals", torch.zeros(len(SCORES), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
+        super().__init__()
+        self.add_state("errors", torch.zeros(len(SCORES) + 1, dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("totals", torch.zeros(3, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, posteriors: Iterable[GroupPosterior]) -> None:
-        for scores in map(site_scores, posteriors):
-            self.totals += torch.from_numpy(scores.sum(1))
-            self.count += scores.shape[1]
+    def update(self, posterior: Posterior) -> None:
+        for each in posterior:
+            scores, nodes = site_scores(each), len(each.group.nodes)
+            self.errors += self.errors.new_tensor([*scores.sum(1), scores.shape[1]])
+            self.totals += self.totals.new_tensor([each.log_likelihood, each.ess * nodes, nodes])
 
     def compute(self) -> dict[str, Tensor]:
-        return dict(zip(SCORES, self.totals / self.count, strict=True)) if self.count else {}
+        errors = dict(zip(SCORES, self.errors[:-1] / self.errors[-1], strict=True)) if self.errors[-1] else {}
+        return {"log_likelihood": self.totals[0], "ess": self.totals[1] / self.totals[2], **errors}

@@ -1,45 +1,61 @@
-"""Wake-sleep with twisted SMC (Algorithm 2 of the paper), for every method and every system."""
+"""Wake-sleep with twisted SMC (Algorithms 1 and 2 of the paper), for every method and every model."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
 from app.inference.diagnosis import check_alive
+from app.inference.gridded import Draws, GridMethod
+from app.inference.method import Method, Search
+from app.inference.sleep import Simulation
+from app.inference.smc import SMC
+from app.model.base import Model
 from app.model.batch import Batch
 from app.model.paths import draw_steps
-from app.model.study import Group
-from app.model.system import free_weights
+from app.model.study import Group, Study, count_nodes
+from app.model.weights import free_weights
 from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
 from app.training.learner import Learner
-from app.training.schedule import Task
-from app.training.wake import wake_batch
-from app.twists.learned import LearnedMethod
+from app.training.options import TrainingOptions
+from app.training.schedule import Schedule, Task
+from datamodules.request import Request
 
 AVERAGING_POWER = 3  # step t counts as t**3 in the average, which so forgets the start without knowing the end
 DEATHS_IN_A_ROW = 5
 
 
-class WakeSleep(Learner, LightningModule):
+class WakeSleepLoop(Learner, LightningModule):
     """One Lightning batch is one sleep or wake batch, with all the optimizer steps that reuse it.
 
     Randomness and learning rates follow from the iteration, so a resumed run repeats an unbroken one.
     """
 
-    def __init__(self, *arguments: Any, **named: Any) -> None:
-        super().__init__(*arguments, **named)
+    def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
+        super().__init__(model, method, options, schedule, seed)
         self.automatic_optimization = False
+
+    @property
+    def study(self) -> Study:
+        return self.trainer.datamodule.study  # type: ignore[attr-defined]
+
+    def requests(self) -> list[Request]:
+        """The batches of the next epoch, which the data module draws."""
+        return self.schedule.requests(self.options, self.counters["iteration"])
+
+    def on_fit_start(self) -> None:
+        self.search: Search | None = None
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
         optimizers: list[torch.optim.Optimizer] = [
             torch.optim.Adam(free_weights(self.method), sleep.learning_rate, foreach=True)
             if phase == "sleep"
-            else torch.optim.Adam(free_weights(self.system), wake.learning_rate, (wake.betas[0], wake.betas[1]))
+            else torch.optim.Adam(free_weights(self.model), wake.learning_rate, (wake.betas[0], wake.betas[1]))
             for phase in self.phases
         ]
         for phase, optimizer in zip(self.phases, optimizers, strict=True):
@@ -53,45 +69,60 @@ class WakeSleep(Learner, LightningModule):
         generator = make_generator(self.device, TRAINING, self.seed, self.ranks.rank, iteration)
         figures = (self.sleep if task.asleep else self.wake)(groups, task, generator)
         self.counters["iteration"] = iteration + 1
-        return {"task": task, "figures": figures, "nodes": sum(len(group.nodes) for group in groups)}
+        return {"task": task, "figures": figures, "nodes": count_nodes(groups)}
 
     def sleep(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
-        method, options = self.method, self.options.sleep
-        assert isinstance(method, LearnedMethod)  # the schedule of any other has no sleep
+        method, options = cast(SMC, self.method), self.options.sleep  # no other has networks
         design = self._on_grid(groups, options.steps)
-        dream = method.dream(self.system, design, generator)
-        return self._descend(task, lambda: method.sleep_loss(dream, *draw_steps(design, options.times, generator)))
+        simulation = Simulation(method, self.model, design, generator)
+        return self._descend(task, lambda: simulation.loss(*draw_steps(design, options.times, generator)))
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
+        if "wake" in self.phases and self.method.searches(self.model):
+            return self._climb(generator)
         options = self.options.wake
         if task.opens_phase:
-            self.lagged.load_state_dict(self.system.state_dict())
-        lagged = self.system if task.opens_phase else self.lagged
+            self.lagged.load_state_dict(self.model.state_dict())
+        lagged = self.model if task.opens_phase else self.lagged
         batch = self._on_grid(groups, options.steps)
-        posterior = wake_batch(self.system, lagged, self.method, batch, options, generator)
+        draws = Draws(options.particles, options.sweeps, options.paths == "all", options.times)
+        posterior = cast(GridMethod, self.method).objective(self.model, lagged, batch, draws, generator)
         alive = posterior.log_likelihood.isfinite()
         # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
         died = self.ranks.largest(not alive.all())
         self.counters["deaths_in_a_row"] = self.counters["deaths_in_a_row"] + 1 if died else 0
         if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
-            self.ranks.together(partial(check_alive, self.system, posterior.history))
-        figures = self._descend(task, lambda: posterior.loss() + self.system.extra_loss(batch))
-        figures["log_likelihood"] = posterior.log_likelihood.where(alive, torch.nan).nanmean() * len(self.groups)
+            self.ranks.together(partial(check_alive, self.model, posterior.history))
+        figures = self._descend(task, lambda: posterior.loss() + self.model.extra_loss(batch))
+        figures["log_likelihood"] = posterior.log_likelihood.where(alive, torch.nan).nanmean() * len(self.study.train)
         if posterior.history is not None:
             figures["ess"] = posterior.history.ess.mean()
         return figures
 
+    def _climb(self, generator: Generator) -> dict[str, Tensor]:
+        """A round of the method's own search, on all the data."""
+        self.search = self.search or self.method.search(self.model, self.study.train, self.ranks)
+        figures = self.search.round(generator)
+        self.final_model.load_state_dict(self.model.state_dict())
+        self.counters["settled"] = int(self.search.settled)
+        self.trainer.should_stop |= self.search.settled
+        self._optimizer("wake").step()  # with no gradients: it moves nothing, but ModelCheckpoint counts such steps
+        return figures
+
+    def _optimizer(self, phase: str) -> Any:
+        optimizers = self.optimizers()
+        return optimizers[self.phases.index(phase)] if isinstance(optimizers, list) else optimizers
+
     def _on_grid(self, groups: list[Group], steps: list[float]) -> Batch:
         draw = stream_seed(TRAINING, self.seed, self.counters["iteration"])
-        step = steps[draw % len(steps)] if steps else self.method.step(self.system, self.groups)
-        return self.method.batch(self.system, groups, step, reports=False)
+        step = steps[draw % len(steps)] if steps else cast(GridMethod, self.method).step(self.model, self.study.train)
+        return self.model.batch(groups, step)
 
     def _descend(self, task: Task, loss: Callable[[], Tensor]) -> dict[str, Tensor]:
         phase = "sleep" if task.asleep else "wake"
         if phase not in self.phases:
             return {}
-        optimizers = self.optimizers()
-        optimizer = optimizers[self.phases.index(phase)] if isinstance(optimizers, list) else optimizers
+        optimizer = self._optimizer(phase)
         reuse = self.options.sleep.reuse if task.asleep else self.schedule.wake_reuse
         losses = []
         for step in range(task.position * reuse, (task.position + 1) * reuse):
@@ -110,9 +141,9 @@ class WakeSleep(Learner, LightningModule):
             else:
                 self.counters["skipped_steps"] += 1
                 self.counters[skips] += 1
-                check_skips(task, self.counters[skips], finite_loss, self.system)
+                check_skips(task, self.counters[skips], finite_loss, self.model)
             if not task.asleep:
-                check_parameters(task, self.system)
+                check_parameters(task, self.model)
             self._average(task, step)
             losses.append(value.detach())
         return {"loss": torch.stack(losses).mean(), "gradient_norm": norm}
@@ -125,7 +156,7 @@ class WakeSleep(Learner, LightningModule):
 
     @torch.no_grad()
     def _average(self, task: Task, step: int) -> None:
-        average, latest = (self.final_method, self.method) if task.asleep else (self.final_system, self.system)
+        average, latest = (self.final_method, self.method) if task.asleep else (self.final_model, self.model)
         share = (AVERAGING_POWER + 1) / (step + AVERAGING_POWER + 1) if self.options.averaging else 1.0
         for mean, weight in zip(average.parameters(), latest.parameters(), strict=True):
             mean.lerp_(weight, share)

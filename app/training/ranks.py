@@ -10,7 +10,7 @@ import torch
 from torch import distributed
 
 from app.errors import InputError, RunFailed
-from app.inference.sharing import Job, shared_among
+from app.inference.sharing import Job
 
 LOST = "Another rank of this run stopped or cannot be reached. Its own output may say why."
 Value = TypeVar("Value")
@@ -60,22 +60,19 @@ class Ranks:
 
     @contextmanager
     def leading(self) -> Iterator[None]:
-        """On rank 0: inference within this block is shared with the others, which are in `follow`."""
-        if self.count == 1:
-            yield
-            return
-        with shared_among(self):
-            yield
-        self._deal([None] * self.count)
+        """On rank 0: within this block the others are in `follow`, and `run` shares jobs with them."""
+        yield
+        if self.count > 1:
+            self._deal([None] * self.count)
 
     def follow(self) -> None:
         while (job := self._deal(None)) is not None:
-            job.method.to(self.device), job.system.to(self.device)
+            job.method.to(self.device), job.model.to(self.device)
             distributed.gather_object(_attempt(job.run), dst=0, group=self.patient)
 
     def run(self, job: Job) -> list[Any]:
         """Deal the chunks out in turn. Nothing is padded, so a rank may get none."""
-        portable = replace(job, method=deepcopy(job.method).cpu(), system=deepcopy(job.system).cpu())
+        portable = replace(job, method=deepcopy(job.method).cpu(), model=deepcopy(job.model).cpu())
         self._deal([None, *(replace(portable, chunks=job.chunks[rank :: self.count]) for rank in range(1, self.count))])
         parts: list[Any] = [None] * self.count
         own = replace(job, chunks=job.chunks[:: self.count])

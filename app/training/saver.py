@@ -26,7 +26,7 @@ class Saver:
         checkpoint = Checkpoint(
             format_version=FORMAT_VERSION,
             config=self.config,
-            parameters=module.final_system.values(),
+            parameters=module.final_model.values(),
             state_dict=dict(module.state_dict()),
             optimizers=optimizers,
             counters=module.counters,

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.inference.options import InferenceOptions
+from app.inference.method import Method
+from app.model.base import Model
+from app.model.weights import free_weights
 from app.training.options import TrainingOptions
 from datamodules.request import Request
 
@@ -27,17 +29,17 @@ class Schedule:
     wake_reuse: int = 1
 
     @classmethod
-    def of(cls, training: TrainingOptions, inference: InferenceOptions, fitting: bool, sweeps: bool) -> "Schedule":
+    def of(cls, training: TrainingOptions, model: Model, method: Method, fitting: bool) -> "Schedule":
         rounds = training.rounds if fitting else 0
-        if inference.method == "exact":
-            return cls(0, 0, 1, rounds)
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
-        wake, reuse = (2, 5) if sweeps else (5, 2)
+        wake, reuse = (2, 5) if method.sweeps(model) else (5, 2)
         wake, reuse = training.wake.batches or wake, training.wake.reuse or reuse
-        if not inference.has_network:
+        if method.searches(model):
+            wake = reuse = 1
+        if not free_weights(method):
             return cls(0, 0, wake, rounds, reuse)
         # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
-        warmup, sleep = ((2 if fitting else 40), 2) if inference.guided else (200, 8)
+        warmup, sleep = ((2 if fitting else 40), 2) if method.guided else (200, 8)
         warmup = warmup if training.warmup is None else training.warmup
         return cls(warmup, sleep if training.sleep.batches is None else training.sleep.batches, wake, rounds, reuse)
 
@@ -49,12 +51,22 @@ class Schedule:
             return Task(True, iteration, 0, iteration == 0, iteration == self.warmup - 1)
         done, within = divmod(iteration - self.warmup, self.sleep + self.wake)
         if within < self.sleep:
-            return Task(True, self.warmup + done * self.sleep + within, done + 1, within == 0, False)
+            return Task(
+                True,
+                self.warmup + done * self.sleep + within,
+                done + 1,
+                within == 0,
+                not self.wake and within == self.sleep - 1,
+            )
         within -= self.sleep
         return Task(False, done * self.wake + within, done + 1, within == 0, within == self.wake - 1)
 
-    def requests(self, training: TrainingOptions, first: int) -> list[Request]:
-        tasks = ((iteration, self.task(iteration)) for iteration in range(first, len(self)))
+    def requests(self, training: TrainingOptions, first: int, one_round: bool = False) -> list[Request]:
+        """The batches from iteration `first` on. The warm-up goes with the first round."""
+        last = len(self)
+        if one_round and first < last:
+            last = min(last, self.warmup + max(1, self.task(first).round) * (self.sleep + self.wake))
+        tasks = ((iteration, self.task(iteration)) for iteration in range(first, last))
         return [
             Request(iteration, 0, task.position, training.sleep.batch_size, SLEEP_NODES, repeat=True)
             if task.asleep

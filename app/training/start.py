@@ -5,9 +5,8 @@ import math
 import torch
 
 from app.inference.guide import compute_guide
-from app.model.batch import make_batch
-from app.model.declared import DeclaredSystem
-from app.model.step_size import choose_step, pace
+from app.model.declared import DeclaredModel
+from app.model.step_size import choose_step, exit_rate
 from app.model.study import Group, visit_gap
 
 JUMPS_PER_GAP = (0.03, 0.1, 0.3, 1.0, 3.0)
@@ -15,23 +14,23 @@ SAMPLE_NODES = 2048
 
 
 @torch.no_grad()
-def rescale_start(system: DeclaredSystem, groups: list[Group]) -> float:
+def rescale_start(model: DeclaredModel, groups: list[Group]) -> float:
     """Multiply the learned rates by one common factor, if they are far too fast or slow for the visits.
 
     Where a chain forgets its state between visits the likelihood is flat, and gradient steps cannot find the way
     back. The factor is the best of a few by the guide's likelihood, and is 1 for any plausible start.
     """
-    jumps = pace(system, groups) * visit_gap(groups)
-    if jumps == 0 or JUMPS_PER_GAP[0] <= jumps <= JUMPS_PER_GAP[-1] or not system.named.is_rate.any():
+    jumps = exit_rate(model, groups) * visit_gap(groups)
+    if jumps == 0 or JUMPS_PER_GAP[0] <= jumps <= JUMPS_PER_GAP[-1] or not model.named.is_rate.any():
         return 1.0
     sample = groups[:: math.ceil(sum(len(group.nodes) for group in groups) / SAMPLE_NODES)]
-    given = system.named.raw.clone()
+    given = model.named.raw.clone()
 
     def log_likelihood(factor: float) -> float:
-        system.named.raw.copy_(given + math.log(factor) * system.named.is_rate)
-        batch = make_batch(sample, choose_step(system, groups), system.rates.longest_chain, reports=False)
-        return float(compute_guide(system, batch).log_likelihood.nan_to_num(nan=-math.inf).sum())
+        model.named.raw.copy_(given + math.log(factor) * model.named.is_rate)
+        batch = model.batch(sample, choose_step(model, groups))
+        return float(compute_guide(model, batch).log_likelihood.nan_to_num(nan=-math.inf).sum())
 
     best = max([1.0, *(wanted / jumps for wanted in JUMPS_PER_GAP)], key=log_likelihood)
-    system.named.raw.copy_(given + math.log(best) * system.named.is_rate)
+    model.named.raw.copy_(given + math.log(best) * model.named.is_rate)
     return best

@@ -23,7 +23,7 @@ class _StateNetwork(nn.Module):
         return lookup(torch.eye(self.num_states, dtype=context.batch.dtype, device=states.device), states)
 
     def _field(self, context: Context, occupancy: Tensor, times: Steps) -> Float[Tensor, "node time particle state"]:
-        pending = context.batch.graph.to_nodes(context.pending[:, times])[..., None, None]
+        pending = context.batch.graph.to_nodes(context.batch.pending[:, times])[..., None, None]
         return self.head(self.encoder(context, times, occupancy)).to(context.batch.dtype) * pending
 
     def _against_own_state(self, field: Tensor, states: Tensor) -> Float[Tensor, "node time particle exit"]:

@@ -7,21 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.inference.compiled.lanes import WIDTH, Lanes, double, get, larger, put, single, where
-from app.inference.compiled.runtime import (
-    THREADED_SITES,
-    Edges,
-    Targets,
-    aligned,
-    array,
-    as_targets,
-    edges_of,
-    in_blocks,
-    in_parallel,
-    inlined,
-    kernel,
-    part,
-)
+from app.compiled.jit import aligned, in_parallel, inlined, kernel, part
+from app.compiled.lanes import WIDTH, Lanes, double, get, larger, put, single, where
+from app.inference.compiled.runtime import THREADED_SIZE, Edges, Targets, array, as_targets, edges_of, in_blocks
 from app.model.batch import Steps
 from app.twists.context import Context
 
@@ -43,7 +31,7 @@ class CompiledTable:
         graph = context.batch.graph
         self.sizes, self.edges, self.targets = graph.sizes.numpy(), edges_of(graph), as_targets(targets)
         centre = np.empty((0, 0, 0), np.float32) if context.guide is None else array(context.guide.marginals)
-        groups = np.append(0, self.sizes.cumsum()), graph.largest, array(context.pending, np.bool_)
+        groups = np.append(0, self.sizes.cumsum()), graph.largest, array(context.batch.pending, np.bool_)
         self.layout = Layout(array(output), parts[1], float(strength), *groups, centre)
 
     def log_value(self, table: Tensor, position: int, states: Tensor, times: Steps) -> Tensor:
@@ -57,7 +45,7 @@ class CompiledTable:
         blocks = in_blocks(array(states[:, 0], np.int8))
         found = np.zeros((len(self.sizes), *blocks.shape[1:])), np.zeros((exits, *blocks.shape), np.float32)
         arguments = self.targets, self.layout, *self.edges, array(table), position, times.start, blocks
-        in_parallel(_evaluate, self.sizes, *arguments, *found, threaded=blocks.size >= THREADED_SITES)
+        in_parallel(_evaluate, self.sizes, *arguments, *found, threaded=blocks.size >= THREADED_SIZE)
         return [torch.from_numpy(each).flatten(-2)[..., : states.shape[2]] for each in found]
 
 

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor, nn
 
-from app.inference.guide import Guide
+from app.inference.guide import Smoothing
+from app.model.base import Model
 from app.model.batch import Batch, Steps
 
 T = TypeVar("T")
@@ -18,16 +19,17 @@ BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in 
 class Context:
     """What it keeps without gradients depends on the weights: after training, make a new one."""
 
-    def __init__(self, batch: Batch, guide: Guide | None) -> None:
-        self.batch, self.guide = batch, guide
+    def __init__(self, batch: Batch, guide: Smoothing | None, model: Model | None = None) -> None:
+        self.batch, self.guide, self.model = batch, guide, model
         self._kept: dict[Hashable, Any] = {}
         self._blocks: dict[Hashable, tuple[int, int, tuple[Tensor, ...]]] = {}
 
     @cached_property
-    def pending(self) -> Bool[Tensor, "group time"]:
-        """Whether the group has a result after this time. Once it has none, the twist is 1."""
-        counts = self.batch.graph.pool(self.batch.observed.to(self.batch.dtype))
-        return counts.cumsum(1) < counts.sum(1, keepdim=True)
+    def evidence(self) -> Float[Tensor, "node time state"]:
+        """What the results at each time say for each state, whatever kind they are."""
+        assert self.model is not None
+        with torch.no_grad():
+            return self.model.log_potential_grid(self.batch).softmax(-1).nan_to_num(0.0)
 
     def keep(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something once per batch."""

@@ -1,28 +1,22 @@
-"""The methods with networks, and their sleep losses."""
+"""The twists that are networks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-from jaxtyping import Float, Int
-from torch import Generator, Tensor
-from torch.nn import functional
+from jaxtyping import Float
+from torch import Tensor
 
-from app.inference.guide import Guide
-from app.inference.method import Method
-from app.inference.options import InferenceOptions
-from app.inference.proposals import Present, Proposal
-from app.model.batch import Batch, Steps, following
-from app.model.kernel import Move, at_states
-from app.model.paths import redraw_results, sample_paths
+from app.inference.guide import Guide, compute_guide
+from app.inference.twist import LookAhead, Twist
+from app.model.base import Model
+from app.model.batch import Batch, Steps
 from app.model.rates import Rates
-from app.model.study import Group
-from app.model.system import LatentSystem
+from app.model.study import Group, Study
 from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
-from app.twists.graph_encoder import DataShape, GraphEncoder
+from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
 from app.twists.options import NetworkOptions
-from app.twists.twistnet import TwistNet, zero_linear
+from app.twists.twistnet import PooledTable, zero_linear
 
 
 @dataclass(frozen=True)
@@ -45,85 +39,99 @@ MakeEncoder = Callable[[str], Encoder]
 """Builds an encoder for a role: "start" and "context" are state-free, "state" sees the states."""
 
 
-@dataclass(frozen=True)
-class Dream:
-    """Paths from the prior, with results drawn from the first. A second path is unrelated to the results."""
+class LearnedTwist(Twist):
+    """The networks of one of the paper's methods: for the first states, for the twist's value, and for its scores."""
 
-    proposal: Proposal
-    paths: Int[Tensor, "node time path"]
+    lazy = True
 
-
-class LearnedMethod(Method):
     def __init__(
-        self, options: InferenceOptions, network: NetworkOptions, rates: Rates, encoder: MakeEncoder, strength: float
+        self,
+        recipe: Recipe,
+        guide: Guide | None,
+        sizes: NetworkOptions,
+        rates: Rates,
+        encoder: MakeEncoder,
+        strength: float,
     ) -> None:
-        super().__init__(options)
-        self.recipe = RECIPES[options.method]
+        super().__init__()
+        self.guide, self.guided, self.looks_ahead = guide, guide is not None, recipe.twist is not None
+        self.forward_kl, self.density_ratio = recipe.forward_kl, recipe.density_ratio
         self.start_encoder = encoder("start")
         self.start_head = zero_linear(self.start_encoder.width, rates.num_states)
-        self.twist: TwistNet | ValueNetwork | None = None
-        if self.recipe.twist == "twistnet":
-            rank = network.pair_rank if options.guided else 0
-            self.twist = TwistNet(encoder("context"), rates, network.table_width, network.linear_term, rank, strength)
-        elif self.recipe.twist == "value":
-            self.twist = ValueNetwork(encoder("state"), rates)
-        self.score = ScoreNetwork(encoder("state"), rates) if self.recipe.score_network else None
+        self.value: PooledTable | ValueNetwork | None = None
+        if recipe.twist == "twistnet":
+            rank = sizes.pair_rank if self.guided else 0
+            self.value = PooledTable(encoder("context"), rates, sizes.table_width, sizes.linear_term, rank, strength)
+        elif recipe.twist == "value":
+            self.value = ValueNetwork(encoder("state"), rates)
+        self.score = ScoreNetwork(encoder("state"), rates) if recipe.score_network else None
 
-    def learned(self, batch: Batch, guide: Guide | None) -> "Bound":
-        return Bound(self, Context(batch, guide))
+    def look_ahead(self, model: Model, batch: Batch, power: float = 1.0) -> LookAhead:
+        smoothing = None if self.guide is None else compute_guide(model, batch, self.guide.iterations)
+        networks = NetworksOnBatch(self, Context(batch, smoothing, model))
+        return LookAhead(batch, None if smoothing is None else smoothing.log_twist, networks, power)
 
-    def dream(self, system: LatentSystem, design: Batch, generator: Generator) -> Dream:
-        """Simulate data like `design`: the same graph, and results at the same nodes and times."""
-        paths = sample_paths(system, design, 1 + self.recipe.density_ratio, generator)
-        batch = redraw_results(system, design, paths[..., 0], generator)
-        return Dream(self.proposal(system, batch, power=1.0), paths)
 
-    def sleep_loss(self, dream: Dream, steps: Steps, scale: float) -> Float[Tensor, ""]:
-        """Per node, over some steps whose sum `scale` raises to the whole grid's."""
-        proposal, batch = dream.proposal, dream.proposal.batch
-        before, after = dream.paths[:, steps].long(), dream.paths[:, following(steps)].long()
-        loss = -at_states(proposal.log_initial()[:, None], dream.paths[:, :1, :1].long()).sum()
-        if self.recipe.forward_kl:
-            with torch.no_grad():
-                present = Present.of(proposal.system, batch, before[..., :1], steps)
-            move = Move.between(present.states, after[..., :1], present.targets)
-            loss = loss + scale * proposal.loss(present, move).sum()
-        if self.recipe.density_ratio:
-            related, unrelated = proposal.twist.log_value(before, steps).unbind(-1)
-            mistakes = functional.softplus(-related) + functional.softplus(unrelated)
-            loss = loss + scale * (mistakes * (batch.group_widths[:, steps] > 0)).sum().to(loss.dtype)
-        return loss / batch.graph.num_nodes
+class GraphTwist(LearnedTwist):
+    """With encoders that pass messages along a study's graph."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        guide: Guide | None,
+        sizes: NetworkOptions,
+        model: Model,
+        groups: list[Group],
+        own: MakeNetwork | None = None,
+    ) -> None:
+        shape = DataShape.of(model, groups)
+
+        def encoder(role: str) -> Encoder:
+            return GraphEncoder(shape, sizes, guide is not None, role == "state", own)
+
+        super().__init__(recipe, guide, sizes, model.rates, encoder, shape.strength)
+
+
+class TwistNet(GraphTwist):
+    """The paper's learned twist (its Section 3.4), trained by the forward KL divergence in `WakeSleep`.
+
+    Args:
+        model: Its states, jumps and emissions fix the networks' shapes.
+        study: Its visits and contacts fix the scales of their inputs.
+        guide: Whether the networks correct the `Guide`, or are the whole twist as in the paper.
+        encoder: Builds a torch-geometric network from its numbers of inputs and outputs, as the class ``GCNConv``
+            does. Default: sums over the neighbours.
+        width: Of a node's embedding.
+        layers: Rounds of message passing in the default encoder.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        study: Study,
+        *,
+        guide: bool = True,
+        encoder: MakeNetwork | None = None,
+        width: int = 32,
+        layers: int = 2,
+    ) -> None:
+        sizes = NetworkOptions(width=width, layers=layers)
+        super().__init__(RECIPES["twistnet-kl"], Guide() if guide else None, sizes, model, study.train, encoder)
 
 
 @dataclass(frozen=True)
-class Bound:
-    """A method's networks on one batch."""
-
-    method: LearnedMethod
+class NetworksOnBatch:
+    twist: LearnedTwist
     context: Context
 
     def log_start(self) -> Float[Tensor, "node state"]:
-        return self.method.start_head(self.method.start_encoder(self.context, slice(0, 1))[:, 0, 0])
+        return self.twist.start_head(self.twist.start_encoder(self.context, slice(0, 1))[:, 0, 0])
 
     def log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"] | None:
-        twist = self.method.twist
-        return None if twist is None else twist.log_value(self.context, states, times)
+        network = self.twist.value
+        return None if network is None else network.log_value(self.context, states, times)
 
     def log_scores(self, states: Tensor, times: Steps) -> Float[Tensor, "node time particle exit"]:
-        network = self.method.score or self.method.twist
+        network = self.twist.score or self.twist.value
         assert network is not None  # every recipe has one of the two
         return network.log_scores(self.context, states, times)
-
-
-def build_method(
-    system: LatentSystem, groups: list[Group], options: InferenceOptions, network: NetworkOptions | None = None
-) -> Method:
-    """The method that `options` names. Its networks, if it has any, are untrained graph networks."""
-    if options.method not in RECIPES:
-        return Method(options)
-    sizes, shape = network or NetworkOptions(), DataShape.of(system, groups)
-
-    def encoder(role: str) -> Encoder:
-        return GraphEncoder(shape, sizes, options.guided, sees_states=role == "state")
-
-    return LearnedMethod(options, sizes, system.rates, encoder, shape.strength)

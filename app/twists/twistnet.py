@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     linear: Float[Tensor, "*site 1"]  # or of width 0
 
 
-class TwistNet(nn.Module):
+class PooledTable(nn.Module):
     """``log h(z) = phi(sum_i Phi[i, z_i]) + sum over edges of weight * <receiving[i, z_i], sending[j, z_j]>``.
 
     `phi` is a two-layer MLP. Its first layer is linear, so it is folded into the table: a single-site change then
@@ -59,7 +59,7 @@ class TwistNet(nn.Module):
         if self.pair_rank:
             per_node = per_node + (own.receiving * graph.incoming(own.sending)).sum(-1) / self.strength
         root = graph.sizes.sqrt()[:, None, None]
-        return (graph.pool(per_node) + self._phi(graph.pool(own.hidden), root)) * context.pending[:, times, None]
+        return (graph.pool(per_node) + self._phi(graph.pool(own.hidden), root)) * context.batch.pending[:, times, None]
 
     def log_scores(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
@@ -75,7 +75,7 @@ class TwistNet(nn.Module):
             pairs = (moved.receiving - own.receiving) * graph.incoming(own.sending)
             pairs = pairs + (moved.sending - own.sending) * graph.outgoing(own.receiving)
             scores = scores + pairs.sum(-1) / self.strength
-        return scores * graph.to_nodes(context.pending[:, times])[..., None, None]
+        return scores * graph.to_nodes(context.batch.pending[:, times])[..., None, None]
 
     def _phi(self, pooled: Tensor, root: Tensor) -> Tensor:
         """Over the root of the size, a sum fluctuates alike in small and large groups, and a score stays near 1."""

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from app.errors import InputError
-from app.model.fire_week import UNOBSERVED, FireWeek
 from datamodules.fire.common import centred_transform, local_crs
+from datamodules.fire.week import UNOBSERVED, FireWeek
 
 PER_WEEK = ("split", "start", "name", "latitude", "longitude")
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from app.model.fire_week import UNOBSERVED, FireWeek
 from datamodules.fire.common import CELL_METRES, Tally, centred_transform, components, geo_library, local_crs, to_space
 from datamodules.fire.hot_spots import read_hot_spots
 from datamodules.fire.options import FireDataOptions
+from datamodules.fire.week import UNOBSERVED, FireWeek
 
 
 def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], list[str]]:

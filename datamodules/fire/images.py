@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float32, Int8
 
-from app.model.fire_week import UNOBSERVED
 from datamodules.fire.common import centred_transform, geo_library
 from datamodules.fire.options import FireDataOptions
+from datamodules.fire.week import UNOBSERVED
 
 BANDS = 23
 REFLECTANCES = 3  # the first bands: VIIRS M11, I2 and I1

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from app.errors import InputError
-from app.model.fire_week import UNOBSERVED, FireWeek
 from datamodules.fire.arrays import read_arrays
 from datamodules.fire.events import read_events
 from datamodules.fire.options import KINDS, FireDataOptions
 from datamodules.fire.simulated import simulate_weeks
 from datamodules.fire.splits import choose_test
+from datamodules.fire.week import UNOBSERVED, FireWeek
 from datamodules.fire.wildfirespreadts import read_wildfirespreadts
 
 Standardisation = dict[str, list[float]]  # "mean" and "deviation" per band; both empty without covariates

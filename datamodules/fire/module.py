@@ -10,7 +10,7 @@ from datamodules.options import DataOptions
 
 class FireDataModule(StudyDataModule):
     def __init__(self, options: DataOptions, seed: int, standardisation: Standardisation | None = None) -> None:
-        super().__init__(seed)
+        super().__init__(seed=seed)
         self.options, self.standardisation = options, standardisation
 
     @cached_property

@@ -6,8 +6,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from app.model.fire_week import FireWeek
 from datamodules.fire.options import FireDataOptions
+from datamodules.fire.week import FireWeek
 
 SMOOTHNESS = 3.0  # of the bands, in cells
 FALSE_ALARM = 1e-4

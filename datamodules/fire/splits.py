@@ -7,9 +7,9 @@ from jaxtyping import Bool, Int
 from scipy.spatial import KDTree
 
 from app.errors import InputError
-from app.model.fire_week import FireWeek
 from datamodules.fire.common import components, to_space
 from datamodules.fire.options import FireDataOptions
+from datamodules.fire.week import FireWeek
 
 
 def choose_test(weeks: list[FireWeek], rule: str, options: FireDataOptions, seed: int) -> Bool[np.ndarray, " week"]:

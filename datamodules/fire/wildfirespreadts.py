@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from app.errors import InputError
-from app.model.fire_week import UNOBSERVED, FireWeek
 from datamodules.fire.cache import CropCache
 from datamodules.fire.common import Tally
 from datamodules.fire.images import date_in, read_geotiffs, read_hdf5
 from datamodules.fire.options import FireDataOptions
+from datamodules.fire.week import UNOBSERVED, FireWeek
 
 GEOTIFF, HDF5 = (".tif", ".tiff"), (".hdf5", ".h5")
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.inference.compiled.lanes import WIDTH
+from app.compiled.lanes import WIDTH
 from app.inference.compiled.runtime import Contacts
 
 BUNDLE_NODES = WIDTH * WIDTH  # small groups are iterated together, so that they fill the lanes
@@ -32,7 +32,7 @@ def make_bundles(contacts: Contacts) -> Bundles:
     block, stride = np.arange(len(bundle))[:, None] - first_block[bundle], counts[bundle]
     places = block + stride * np.minimum(np.arange(WIDTH), (totals[bundle] - 1 - block) // stride)
     nodes = places + first_node[bounds][bundle]
-    rows, groups = np.minimum(nodes, len(contacts.base) - 1), np.arange(len(sizes)).repeat(sizes)[nodes]
+    rows, groups = np.minimum(nodes, len(contacts.table) - 1), np.arange(len(sizes)).repeat(sizes)[nodes]
     blocks, lengths = (
         np.stack([nodes, places, rows, groups], axis=1),
         np.maximum.reduceat(contacts.lengths, bounds[:-1]),

@@ -8,23 +8,13 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.inference.compiled.lanes import WIDTH, anywhere, get, larger, put, single, summed, where
+from app.compiled.jit import aligned, in_parallel, kernel
+from app.compiled.lanes import WIDTH, anywhere, get, larger, put, single, summed, where
+from app.compiled.rate import contact_rate
 from app.inference.compiled.node import TINY, quick_log, stay_and_share
-from app.inference.compiled.runtime import (
-    Contacts,
-    Links,
-    Targets,
-    aligned,
-    array,
-    as_targets,
-    contacts_of,
-    in_blocks,
-    in_parallel,
-    kernel,
-    links_of,
-)
+from app.inference.compiled.runtime import Contacts, Links, Targets, array, as_targets, contacts_of, in_blocks, links_of
 from app.model.batch import Batch
-from app.model.declared import ContactRates
+from app.model.contact_rates import ContactRates
 
 
 def weighted_log_moves(
@@ -32,15 +22,14 @@ def weighted_log_moves(
 ) -> Float[Tensor, ""]:
     """The log probability of every step of the paths, summed with their weights. It can be differentiated once."""
     contacts, incoming, nodes = contacts_of(rates, batch), links_of(rates, batch, outgoing=False), len(paths)
-    values, in_rates = np.zeros(nodes), np.zeros((nodes, *contacts.slope.shape[1:3], 1 + len(rates.channels)))
+    values, in_rates = np.zeros(nodes), np.zeros((nodes, *contacts.table.shape[1:]))
     in_links = np.zeros((len(incoming.weight) * rates.weighs_links, len(rates.channels)))
     inputs = in_blocks(array(paths, np.int8)), in_blocks(array(weights)), array(batch.graph.group, np.int64)
     model = as_targets(rates.targets), contacts, incoming
     in_parallel(_differentiate, np.diff(incoming.first) + 10, *model, *inputs, values, in_rates, in_links)
 
-    base, slope = rates.coefficients(batch)
-    slopes = torch.from_numpy(in_rates if rates.has_covariates else in_rates.sum(0))
-    linear = (base * slopes[..., 0]).sum() + (slope * slopes[..., 1:]).sum()
+    table = rates.table(batch)
+    linear = (table * torch.from_numpy(in_rates).sum_to_size(table.shape)).sum()
     if batch.links is not None and rates.weighs_links:
         by_link = np.empty_like(in_links)
         by_link[batch.links.orders[0]] = in_links
@@ -53,14 +42,14 @@ def _differentiate(
     first: int, last: int, targets: Targets, contacts: Contacts, incoming: Links, paths: np.ndarray,
     weights: np.ndarray, group_of: np.ndarray, values: np.ndarray, in_rates: np.ndarray, in_links: np.ndarray,
 ) -> None:  # fmt: skip
-    base, slope, state_of, entry, _, widths, lengths = contacts
+    table, epochs, state_of, entry, _, widths, lengths = contacts
     first_link, each, link_weights = incoming
     channels, exits = len(state_of), len(targets[0])
     pressure, in_pressure = aligned((channels, widths.shape[1], WIDTH)), aligned((channels, widths.shape[1], WIDTH))
-    sums = aligned((exits, 1 + channels, WIDTH))
+    sums = aligned((table.shape[1], exits, 1 + channels, WIDTH))
     for task in range(first * paths.shape[2], last * paths.shape[2]):
         node, block = divmod(task, paths.shape[2])
-        group, row, value = group_of[node], min(node, len(base) - 1), single(0.0)
+        group, row, value = group_of[node], min(node, len(table) - 1), single(0.0)
         weight, length = get(weights, group, block), lengths[group]
         pressure.fill(0)
         in_pressure.fill(0)
@@ -80,10 +69,9 @@ def _differentiate(
                 if not anywhere(here):
                     continue
                 total, taken, width = single(0.0), single(0.0), get(widths, group, step)
+                epoch = epochs[step]
                 for exit in range(exits):
-                    rate = get(base, row, source, exit)
-                    for channel in range(channels):
-                        rate += get(slope, row, source, exit, channel) * get(pressure, channel, step)
+                    rate = contact_rate(single(0.0), table, row, epoch, source, exit, pressure, step)
                     total, taken = total + rate, taken + where(after == targets[source][exit], rate, 0.0)
                 # The derivative in every exit's rate, and what the exit that was taken has on top.
                 common, extra = where(here & (after == source), 0 - weight * width, 0.0), single(0.0)
@@ -96,19 +84,16 @@ def _differentiate(
                     extra = where(jumped, weight / larger(taken, TINY), 0.0)
                 for exit in range(exits):
                     change = common + where(after == targets[source][exit], extra, 0.0)
-                    put(sums, exit, 0, get(sums, exit, 0) + change)
+                    put(sums, epoch, exit, 0, get(sums, epoch, exit, 0) + change)
                     for channel in range(channels):
-                        put(
-                            sums,
-                            exit,
-                            channel + 1,
-                            get(sums, exit, channel + 1) + change * get(pressure, channel, step),
-                        )
-                        through = change * get(slope, row, source, exit, channel)
+                        in_slope = change * get(pressure, channel, step)
+                        put(sums, epoch, exit, channel + 1, get(sums, epoch, exit, channel + 1) + in_slope)
+                        through = change * get(table, row, epoch, source, exit, channel + 1)
                         put(in_pressure, channel, step, get(in_pressure, channel, step) + through)
-            for exit in range(exits):
-                for column in range(1 + channels):
-                    in_rates[node, source, exit, column] += summed(get(sums, exit, column))
+            for epoch in range(len(sums)):
+                for exit in range(exits):
+                    for column in range(1 + channels):
+                        in_rates[node, epoch, source, exit, column] += summed(get(sums, epoch, exit, column))
         values[node] += summed(value)
         for link in range(first_link[node], first_link[node + (len(in_links) > 0)]):
             for channel, state in enumerate(state_of):

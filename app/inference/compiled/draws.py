@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Generator
 
-from app.inference.compiled.lanes import WIDTH, Lanes, get, put, single
-from app.inference.compiled.runtime import array, inlined, kernel
+from app.compiled.jit import inlined, kernel
+from app.compiled.lanes import WIDTH, Lanes, get, put, single
+from app.inference.compiled.runtime import array
 
 
 def new_seeds(count: int, generator: Generator) -> np.ndarray:

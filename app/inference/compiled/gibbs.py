@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.inference.compiled.draws import new_stream, uniform
-from app.inference.compiled.lanes import (
+from app.compiled.jit import aligned, inlined, kernel, part, unsigned
+from app.compiled.lanes import (
     WIDTH,
     Lanes,
     anywhere,
@@ -12,11 +12,14 @@ from app.inference.compiled.lanes import (
     lane_numbers,
     larger,
     put,
+    read,
     single,
     small,
     summed,
     where,
 )
+from app.compiled.rate import contact_rate
+from app.inference.compiled.draws import new_stream, uniform
 from app.inference.compiled.node import (
     TINY,
     Chain,
@@ -27,7 +30,7 @@ from app.inference.compiled.node import (
     start,
     stay_and_share,
 )
-from app.inference.compiled.runtime import Contacts, Links, Targets, aligned, inlined, kernel, part, unsigned
+from app.inference.compiled.runtime import Contacts, Links, Targets
 
 # Pressure is kept up by adding and subtracting weights, in float64. What is left below this share is rounding.
 ROUNDING = 1e-11
@@ -50,6 +53,7 @@ def sweep_tasks(
         (np.empty(num_steps, np.int64), aligned((num_steps, WIDTH), np.float64)),
         aligned((num_steps,)),
     )
+    scratch = hazard, changes[0], aligned((channels, 1, WIDTH)), aligned((contacts.table.shape[1],))
     largest = 0
     for task in range(first, last):
         largest = max(largest, contacts.first_node[task // len(paths) + 1] - contacts.first_node[task // len(paths)])
@@ -63,13 +67,11 @@ def sweep_tasks(
             _spread(contacts, outgoing, node, offset, nowhere, path[node], length, changes, pressure)
         for sweep in range(sweeps):
             for node in range(offset, end):
-                row, own = min(node, len(contacts.base) - 1), path[node]
+                row, own = min(node, len(contacts.table) - 1), path[node]
                 for step in range(length):
                     widths[step] = contacts.widths[group, step] * (step >= contacts.entry[node])
-                set_contact_rates(
-                    chain, targets, contacts.base[row], contacts.slope[row], pressure[node - offset], length
-                )
-                _set_factor(chain, targets, contacts, outgoing, node, group, path, pressure, hazard, changes[0])
+                set_contact_rates(chain, targets, contacts.table, row, contacts.epochs, pressure[node - offset], length)
+                _set_factor(chain, targets, contacts, outgoing, node, group, path, pressure, scratch)
                 backward(chain, targets, widths, potentials[node], length)
                 stuck = start(chain, targets, initial[node]) < TINY  # no path has a probability that a float32 holds
                 if sweep >= counted_from:
@@ -108,10 +110,11 @@ def _spread(
 @part
 def _set_factor(
     chain: Chain, targets: Targets, contacts: Contacts, outgoing: Links, node: int, group: int, path: np.ndarray,
-    pressure: np.ndarray, hazard: np.ndarray, steps: np.ndarray,
+    pressure: np.ndarray, scratch: tuple[np.ndarray, ...],
 ) -> None:  # fmt: skip
     """The probability of the neighbours' steps, for each state that this node could be in."""
-    base, slope, state_of, _, first_node, widths, lengths = contacts
+    table, epochs, state_of, _, first_node, widths, lengths = contacts
+    hazard, steps, felt, added = scratch
     first, each, weights = outgoing
     factor, length = chain.factor, lengths[group]
     for step in range(length):
@@ -122,23 +125,22 @@ def _set_factor(
             put(hazard, channel, step, 0.0)
     for link in range(first[node], first[node + 1]):
         other, opens, closes = each[link]["other"], each[link]["start"], min(each[link]["stop"], length)
-        row = min(other, len(base) - 1)
+        row = min(other, len(table) - 1)
         for source in range(len(targets)):
             count = 0  # of the steps in which some lane leaves `source`; a branch for each would be mispredicted
             for channel in range(len(hazard)):
-                added = np.float32(0)
-                for exit in range(len(targets[0])):
-                    added += weights[link, channel] * slope[row, source, exit, channel]
-                if added > 0:
+                acts = False
+                for epoch in range(len(added)):
+                    added[epoch] = 0
+                    for exit in range(len(targets[0])):
+                        added[epoch] += weights[link, channel] * table[row, epoch, source, exit, channel + 1]
+                    acts |= added[epoch] > 0
+                if acts:
                     count = 0
                     for step in range(opens, closes):
                         here, after = get(path, other, step) == source, get(path, other, step + 1)
-                        put(
-                            hazard,
-                            channel,
-                            step,
-                            get(hazard, channel, step) + where(here & (after == source), added, 0.0),
-                        )
+                        more = where(here & (after == source), get(added, read(epochs, step)), 0.0)
+                        put(hazard, channel, step, get(hazard, channel, step) + more)
                         steps[unsigned(count)] = step
                         count += anywhere(here & (after != source))
             for step in steps[:count]:
@@ -146,17 +148,16 @@ def _set_factor(
                 jumped, largest = (get(path, other, step) == source) & (after != source), single(TINY)
                 for state in range(len(targets)):
                     total, taken = single(0.0), single(0.0)
+                    for channel, feeding in enumerate(state_of):
+                        weight, now = (
+                            get(weights, link, channel),
+                            get(pressure, other - first_node[group], channel, step),
+                        )
+                        rest = single(now - where(own == feeding, weight, 0.0))
+                        rest = where(rest > ROUNDING * weight, rest, 0.0)
+                        put(felt, channel, 0, rest + weight * np.float32(feeding == state))
                     for exit in range(len(targets[0])):
-                        rate = get(base, row, source, exit)
-                        for channel, feeding in enumerate(state_of):
-                            weight = get(weights, link, channel)
-                            rest = get(pressure, other - first_node[group], channel, step) - where(
-                                own == feeding, weight, 0.0
-                            )
-                            rest = where(single(rest) > ROUNDING * weight, single(rest), 0.0)
-                            rate += (rest + weight * np.float32(feeding == state)) * get(
-                                slope, row, source, exit, channel
-                            )
+                        rate = contact_rate(single(0.0), table, row, epochs[step], source, exit, felt, 0)
                         total += rate
                         taken += where(after == targets[source][exit], rate, 0.0)
                     chance = where(jumped, taken * stay_and_share(total, get(widths, group, step))[1], 1.0)

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.inference.compiled.bundles import Bundles, make_bundles
-from app.inference.compiled.lanes import (
+from app.compiled.jit import aligned, in_parallel, kernel, part
+from app.compiled.lanes import (
     WIDTH,
     Lanes,
     anywhere,
@@ -17,6 +17,7 @@ from app.inference.compiled.lanes import (
     single,
     where,
 )
+from app.inference.compiled.bundles import Bundles, make_bundles
 from app.inference.compiled.node import (
     LEAST_MARGINAL,
     TINY,
@@ -30,21 +31,9 @@ from app.inference.compiled.node import (
     stay_and_share,
 )
 from app.inference.compiled.rows import into_lanes, into_rows
-from app.inference.compiled.runtime import (
-    Contacts,
-    Links,
-    Targets,
-    aligned,
-    array,
-    as_targets,
-    contacts_of,
-    in_parallel,
-    kernel,
-    links_of,
-    part,
-)
+from app.inference.compiled.runtime import Contacts, Links, Targets, array, as_targets, contacts_of, links_of
 from app.model.batch import Batch
-from app.model.declared import ContactRates
+from app.model.contact_rates import ContactRates
 
 # Contacts start out absent. From even marginals the iteration can settle on an outbreak that the results deny.
 FIRST_MARGINAL = 0.001
@@ -119,8 +108,7 @@ def _smooth_contacts(
     along_links = channels, spans * WIDTH, WIDTH
     widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
     own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
-    base = aligned((len(targets), len(targets[0]), WIDTH))
-    slope = aligned((len(targets), len(targets[0]), channels, WIDTH))
+    table = aligned((1, contacts.table.shape[1], len(targets), len(targets[0]), 1 + channels, WIDTH))
     received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
     lanes = np.arange(WIDTH)
     for bundle in range(first, last):
@@ -134,8 +122,7 @@ def _smooth_contacts(
             for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
                 each = bundles.blocks[block]
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
-                into_lanes(contacts.base, rows, base)
-                into_lanes(contacts.slope, rows, slope)
+                into_lanes(contacts.table, rows, table)
                 into_lanes(initial, nodes, own_initial)
                 into_lanes(potentials, nodes, own_potentials)
                 into_lanes(contacts.widths, groups, widths)
@@ -143,7 +130,7 @@ def _smooth_contacts(
                     put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
                 _gather(incoming, nodes, offset, present, sums)
                 into_lanes(sums, lanes, received)
-                set_contact_rates(chain, targets, base, slope, received, length)
+                set_contact_rates(chain, targets, table, 0, contacts.epochs, received, length)
                 _gather(outgoing, nodes, offset, pull, sums)
                 into_lanes(sums, lanes, received)
                 _set_factor(chain, targets, contacts.state_of, received, length)
@@ -156,7 +143,7 @@ def _smooth_contacts(
                 moving |= _send_marginals(chain, contacts.state_of, length, sent, settled)
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
-                _send_pull(chain, targets, slope, widths, length, slopes, sent)
+                _send_pull(chain, targets, table, contacts.epochs, widths, length, slopes, sent)
                 into_rows(pull, local, sent)
             if final:
                 break
@@ -205,8 +192,8 @@ def _send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np
 
 @part
 def _send_pull(
-    chain: Chain, targets: Targets, slope: np.ndarray, widths: np.ndarray, length: int, slopes: np.ndarray,
-    pull: np.ndarray,
+    chain: Chain, targets: Targets, table: np.ndarray, epochs: np.ndarray, widths: np.ndarray, length: int,
+    slopes: np.ndarray, pull: np.ndarray,
 ) -> None:  # fmt: skip
     for channel in range(len(pull)):
         for step in range(length):
@@ -215,12 +202,15 @@ def _send_pull(
         known = False
         for exit in range(len(targets[0])):
             for channel in range(len(pull)):
-                weight = DAMPING * get(slope, state, exit, channel)
-                if anywhere(weight > 0):
+                acts = False
+                for epoch in range(table.shape[1]):
+                    acts |= anywhere(get(table, 0, epoch, state, exit, channel + 1) > 0)
+                if acts:
                     if not known:
                         _sensitivity(chain, targets, widths, state, length, slopes)
                     known = True
                     for step in range(length):
+                        weight = DAMPING * get(table, 0, epochs[step], state, exit, channel + 1)
                         put(pull, channel, step, get(pull, channel, step) + weight * get(slopes, step, state, exit))
 
 

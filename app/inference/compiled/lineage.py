@@ -5,8 +5,9 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from app.compiled.jit import in_parallel, kernel, unsigned
 from app.graph import Graph
-from app.inference.compiled.runtime import array, in_parallel, kernel, unsigned
+from app.inference.compiled.runtime import array
 
 
 def trace_paths(

@@ -7,54 +7,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.inference.compiled.lanes import WIDTH, Lanes, anywhere, double, get, larger, log, put, single, where
+from app.compiled.jit import aligned, inlined, kernel, unsigned
+from app.compiled.lanes import WIDTH, Lanes, anywhere, double, get, larger, log, put, single, where
+from app.compiled.rate import contact_rate
 from app.inference.compiled.node import TINY, stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, aligned, inlined, kernel, unsigned
+from app.inference.compiled.runtime import Contacts, Links, Targets
 
 
-class Side(NamedTuple):
-    """A system's rates and potentials: those that propose, or those that set the weights."""
+class ModelArrays(NamedTuple):
+    """A model's rates and potentials: those that propose, or those that set the weights."""
 
-    base: np.ndarray  # row state exit
-    slope: np.ndarray  # row state exit channel
+    table: np.ndarray  # as in `Contacts`
     incoming: Links
     potentials: np.ndarray  # node time state
 
 
 @kernel
 def move_particles(
-    first: int, last: int, targets: Targets, contacts: Contacts, proposing: Side, weighting: Side, lagged: bool,
-    reweighed: bool, sites: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray, draws: np.ndarray,
-    moved: np.ndarray, gain: np.ndarray, log_sites: np.ndarray,
+    first: int, last: int, targets: Targets, contacts: Contacts, proposing: ModelArrays, weighting: ModelArrays,
+    lagged: bool, reweighed: bool, node_terms: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray,
+    draws: np.ndarray, moved: np.ndarray, log_increment: np.ndarray, log_product: np.ndarray,
 ) -> None:  # fmt: skip
     """Move the particles of some groups from `states` to `moved`. Particles take two axes, block and lane.
 
-    `sites` is the product part of the twist and `scores` [exit, node, particle] the rest, neither as a logarithm;
-    either may be empty. `gain` gets the log of prior over proposal times the potential, and `log_sites` the product
-    part's new log. The two sides differ if `lagged`, and so do the weights of their links if `reweighed`.
+    `node_terms` is the product part of the twist and `scores` [exit, node, particle] the rest, neither as a logarithm;
+    either may be empty. `log_increment` gets the log of prior over proposal times the potential, and `log_product`
+    the product part's new log. The two models differ if `lagged`, and so do their links' weights if `reweighed`.
     """
     blocks, state_of, entry, exits = states.shape[1], contacts.state_of, contacts.entry, len(targets[0])
-    pressure, options = aligned((len(state_of), WIDTH)), aligned((exits, WIDTH))
+    pressure, options = aligned((len(state_of), 1, WIDTH)), aligned((exits, WIDTH))
     ratios, products = aligned((blocks, WIDTH), np.float64), aligned((blocks, WIDTH), np.float64)
     twist, ahead = np.ones(len(targets), np.float32), np.empty(len(targets), np.float32)
-    base, slope, incoming, potentials = proposing
-    true_base, true_slope, true_incoming, true_potentials = weighting
+    table, incoming, potentials = proposing
+    epoch = contacts.epochs[step]
+    true_table, true_incoming, true_potentials = weighting
     for group in range(first, last):
         end = contacts.first_node[group + 1]
         for block in range(blocks):
             put(ratios, block, 1.0)
             put(products, block, 1.0)
         for node in range(contacts.first_node[group], end):
-            row, width = min(node, len(base) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
+            row, width = min(node, len(table) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
             for state in range(len(targets)):
-                if len(sites):
-                    twist[state] = sites[unsigned(node), unsigned(step + 1), state]
+                if len(node_terms):
+                    twist[state] = node_terms[unsigned(node), unsigned(step + 1), state]
                 ahead[state] = twist[state] * potentials[unsigned(node), unsigned(step + 1), state]
             for block in range(blocks):
                 before, total, pull, own = get(states, node, block), single(0.0), single(0.0), single(0.0)
                 _press(incoming, state_of, node, step, states, block, pressure)
                 for exit in range(exits):
-                    rate, option = _rate(targets, base, slope, row, before, exit, pressure), single(0.0)
+                    rate, option = _rate(targets, table, row, epoch, before, exit, pressure), single(0.0)
                     for state in range(len(targets)):
                         option = where(before == state, rate * get(ahead, targets[state][exit]), option)
                     if len(scores):
@@ -81,23 +83,23 @@ def move_particles(
                     _press(true_incoming, state_of, node, step, states, block, pressure)
                 total, rate_taken = single(0.0), single(0.0)
                 for exit in range(exits):
-                    rate = _rate(targets, true_base, true_slope, row, before, exit, pressure)
+                    rate = _rate(targets, true_table, row, epoch, before, exit, pressure)
                     total += rate
                     for state in range(len(targets)):
                         rate_taken += where((before == state) & (after == targets[state][exit]), rate, 0.0)
                 if lagged:
                     stay, share = stay_and_share(total, width)
-                potential, site = single(0.0), single(0.0)
+                potential, term = single(0.0), single(0.0)
                 for state in range(len(targets)):
                     potential = where(after == state, get(true_potentials, node, step + 1, state), potential)
-                    site = where(after == state, get(twist, state), site)
+                    term = where(after == state, get(twist, state), term)
                 prior = double(where(after == before, stay, share * rate_taken)) * potential
                 ratio = get(ratios, block) * prior * (normaliser / larger(chosen, TINY))
-                product = get(products, block) * site
+                product = get(products, block) * term
                 # Products are cheaper than logarithms, which are taken only before a double would run out.
                 if node == end - 1 or anywhere(((ratio < 1e-200) & (ratio > 0)) | (ratio > 1e200) | (product < 1e-200)):
-                    put(gain, group, block, get(gain, group, block) + log(ratio))
-                    put(log_sites, group, block, get(log_sites, group, block) + log(product))
+                    put(log_increment, group, block, get(log_increment, group, block) + log(ratio))
+                    put(log_product, group, block, get(log_product, group, block) + log(product))
                     ratio, product = double(1.0), double(1.0)
                 put(ratios, block, ratio)
                 put(products, block, product)
@@ -105,13 +107,11 @@ def move_particles(
 
 @inlined
 def _rate(
-    targets: Targets, base: np.ndarray, slope: np.ndarray, row: int, states: Lanes, exit: int, pressure: np.ndarray
+    targets: Targets, table: np.ndarray, row: int, epoch: int, states: Lanes, exit: int, pressure: np.ndarray
 ) -> Lanes:
     found = single(0.0)
     for state in range(len(targets)):
-        rate = get(base, row, state, exit)
-        for channel in range(len(pressure)):
-            rate += get(slope, row, state, exit, channel) * get(pressure, channel)
+        rate = contact_rate(single(0.0), table, row, epoch, state, exit, pressure, 0)
         found = where(states == state, rate, found)
     return found
 
@@ -127,4 +127,4 @@ def _press(
             if each[link]["start"] <= step < each[link]["stop"]:
                 feeding = get(states, each[link]["other"], block) == state_of[channel]
                 total += where(feeding, get(weights, link, channel), 0.0)
-        put(into, channel, total)
+        put(into, channel, 0, total)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.inference.compiled.lanes import (
+from app.compiled.jit import aligned, inlined, kernel, part
+from app.compiled.lanes import (
     WIDTH,
     Lanes,
     anywhere,
@@ -20,7 +21,8 @@ from app.inference.compiled.lanes import (
     to_bits,
     where,
 )
-from app.inference.compiled.runtime import Targets, aligned, inlined, kernel, part
+from app.compiled.rate import contact_rate
+from app.inference.compiled.runtime import Targets
 
 LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
 TINY = 1e-37  # the least divisor: its inverse is still a float32
@@ -78,16 +80,14 @@ def quick_log(value: Lanes) -> Lanes:
 
 @inlined
 def set_contact_rates(
-    chain: Chain, targets: Targets, base: np.ndarray, slope: np.ndarray, pressure: np.ndarray, length: int
+    chain: Chain, targets: Targets, table: np.ndarray, row: int, epochs: np.ndarray, pressure: np.ndarray, length: int
 ) -> None:
     rates = chain.rates
     for step in range(length):
+        epoch = epochs[step]
         for state in range(len(targets)):
             for exit in range(len(targets[0])):
-                rate = get(base, state, exit)
-                for channel in range(len(pressure)):
-                    rate += get(slope, state, exit, channel) * single(get(pressure, channel, step))
-                put(rates, step, state, exit, rate)
+                put(rates, step, state, exit, contact_rate(single(0.0), table, row, epoch, state, exit, pressure, step))
 
 
 @part

@@ -6,77 +6,80 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from app.compiled.jit import in_parallel
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.lineage import inherit
-from app.inference.compiled.move import Side, move_particles
-from app.inference.compiled.runtime import (
-    THREADED_SITES,
-    array,
-    as_targets,
-    contacts_of,
-    in_blocks,
-    in_parallel,
-    links_of,
-)
+from app.inference.compiled.move import ModelArrays, move_particles
+from app.inference.compiled.runtime import THREADED_SIZE, array, as_targets, contacts_of, in_blocks, links_of
 from app.inference.proposals import Advance, TwistedProposal
+from app.model.base import Model
 from app.model.batch import following
-from app.model.declared import DeclaredSystem
-from app.model.system import LatentSystem
+from app.model.contact_rates import ContactRates
 
 LARGEST_SCORE = 30.0  # keeps products in range; the weights use the score that was really proposed with
 
 
 class CompiledProposal(TwistedProposal):
-    system: DeclaredSystem
-
     def inherit(self, states: Tensor, ancestors: Tensor) -> Tensor:
         states = states.to(torch.int8)
-        inherit(self._model[1].first_node, ancestors.numpy(), states[:, 0].numpy())
+        inherit(self._structure[1].first_node, ancestors.numpy(), states[:, 0].numpy())
         return states
 
-    def advance(self, system: LatentSystem, states: Tensor, step: int, generator: Generator) -> Advance:
-        assert isinstance(system, DeclaredSystem)  # it is this proposal's own system, or a later copy
+    def advance(self, model: Model, states: Tensor, step: int, generator: Generator) -> Advance:
         twist, times, count = self.twist, following(slice(step, step + 1)), states.shape[2]
         scores = np.empty((0, 0, 0, 0), np.float32)
-        if twist.learned is not None:
-            log_scores = twist.power * twist.learned.log_scores(states.long(), times)[:, 0].float()
+        if twist.joint is not None:
+            log_scores = twist.power * twist.joint.log_scores(states.long(), times)[:, 0].float()
             scores = in_blocks(log_scores.clamp_(-LARGEST_SCORE, LARGEST_SCORE).exp_().movedim(2, 0).numpy())
         before = in_blocks(states[:, 0].to(torch.int8).numpy())
         moved, sums = np.empty_like(before), np.zeros((2, len(self.batch.groups), *before.shape[1:]))
-        lagged = system is not self.system
-        sides = self._side(self.system), self._side(system), lagged, lagged and system.rates.weighs_links
-        arguments = *self._model, *sides, self._sites, step, before, scores, uniform_blocks(before.shape, generator)
-        in_parallel(move_particles, self._sizes, *arguments, moved, *sums, threaded=before.size >= THREADED_SITES)
+        lagged = model is not self.model
+        weighting, log_scales = self._arrays_of(model)
+        models = self._arrays_of(self.model)[0], weighting, lagged, lagged and _rates(model).weighs_links
+        arguments = (
+            *self._structure,
+            *models,
+            self._node_terms,
+            step,
+            before,
+            scores,
+            uniform_blocks(before.shape, generator),
+        )
+        in_parallel(move_particles, self._sizes, *arguments, moved, *sums, threaded=before.size >= THREADED_SIZE)
         after = torch.from_numpy(moved).flatten(1)[:, None, :count]
-        gain, log_twist = torch.from_numpy(sums).flatten(2)[..., :count]
-        if twist.learned is not None and (value := twist.learned.log_value(after.long(), times)) is not None:
+        log_increment, log_twist = torch.from_numpy(sums).flatten(2)[..., :count]
+        if twist.joint is not None and (value := twist.joint.log_value(after.long(), times)) is not None:
             log_twist += twist.power * value[:, 0]
-        return Advance(after, gain, log_twist)
+        if self.batch.results.is_floating_point():
+            log_increment += log_scales[:, step + 1, None]
+        return Advance(after, log_increment, log_twist)
 
     @cached_property
-    def _model(self) -> tuple:
-        return as_targets(self.system.rates.targets), contacts_of(self.system.rates, self.batch)
+    def _structure(self) -> tuple:
+        return as_targets(self.model.rates.targets), contacts_of(_rates(self.model), self.batch)
 
     @cached_property
     def _sizes(self) -> np.ndarray:
         return self.batch.graph.sizes.numpy()
 
     @cached_property
-    def _sites(self) -> np.ndarray:
-        sites = self.twist.sites
-        return np.empty((0, 0, 0), np.float32) if sites is None else array((self.twist.power * sites).exp_())
+    def _node_terms(self) -> np.ndarray:
+        node_terms = self.twist.node_terms
+        return np.empty((0, 0, 0), np.float32) if node_terms is None else array((self.twist.power * node_terms).exp_())
 
     @cached_property
-    def _sides(self) -> dict[DeclaredSystem, Side]:
+    def _arrays(self) -> dict[Model, tuple[ModelArrays, Tensor]]:
         return {}
 
-    def _side(self, system: DeclaredSystem) -> Side:
-        if system not in self._sides:
-            contacts, incoming = (
-                contacts_of(system.rates, self.batch),
-                links_of(system.rates, self.batch, outgoing=False),
-            )
-            self._sides[system] = Side(
-                contacts.base, contacts.slope, incoming, array(system.potential_grid(self.batch))
-            )
-        return self._sides[system]
+    def _arrays_of(self, model: Model) -> tuple[ModelArrays, Tensor]:
+        """With the log scales of its potentials."""
+        if model not in self._arrays:
+            rates, (potentials, log_scales) = _rates(model), model.potential_grid(self.batch)
+            table, incoming = contacts_of(rates, self.batch).table, links_of(rates, self.batch, outgoing=False)
+            self._arrays[model] = ModelArrays(table, incoming, array(potentials)), log_scales
+        return self._arrays[model]
+
+
+def _rates(model: Model) -> ContactRates:
+    assert model.contact_rates is not None
+    return model.contact_rates

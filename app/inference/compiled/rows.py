@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.inference.compiled.lanes import WIDTH, as_matrix, tile_into_lanes, tile_into_rows
-from app.inference.compiled.runtime import part
+from app.compiled.jit import part
+from app.compiled.lanes import WIDTH, as_matrix, tile_into_lanes, tile_into_rows
 
 
 @part

@@ -1,8 +1,8 @@
 """Wildfires as a problem for `fit` and `infer`."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from torch import Generator
@@ -10,17 +10,19 @@ from torch import Generator
 from app.config.load import config_from_dict
 from app.config.schema import Config, ModelOptions
 from app.errors import InputError
+from app.fire.baselines import baseline_scores
 from app.fire.grid import ACTIVE, BURNED, STATES, Grid
+from app.fire.maps import write_maps
 from app.fire.method import build_fire_method
-from app.fire.system import FireSystem
+from app.fire.model import FireModel
+from app.fire.scores import TASKS, score_task
 from app.fire.tasks import Forecaster, Maps
 from app.inference.method import Method
-from app.model.system import LatentSystem
-from app.reports.fire_baselines import baseline_scores
-from app.reports.fire_maps import write_maps
-from app.reports.fire_scores import TASKS, score_task
+from app.inference.posterior import Posterior
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.problem import Outcome, Problem
 from app.reports.tables import write_marginals
-from app.runs.problem import Outcome, Problem
 from app.training.checkpoints import Checkpoint, part_of
 from datamodules.fire.module import FireDataModule
 
@@ -29,9 +31,14 @@ SEARCH_BATCHES = 3  # of train weeks, on which the temperature is chosen
 ANIMATION_STEP = 1 / 6  # days
 
 
+def fire_problem(config: Config, checkpoint: Checkpoint | None) -> Problem:
+    """The one way from `fit` and `infer` to the fire code."""
+    return FireProblem(config, checkpoint)
+
+
 class FireProblem(Problem):
     data: FireDataModule
-    system: FireSystem
+    model: FireModel
 
     def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
         super().__init__(config)
@@ -44,30 +51,27 @@ class FireProblem(Problem):
         self.data = FireDataModule(config.data, config.seed, scale)
         self.study = self.data.study
         self.extras = {"standardisation": self.data.weeks.standardisation}
-        self.system = FireSystem(Grid.of(self.data.weeks.train[0], model), model)
+        self.model = FireModel(Grid.of(self.data.weeks.train[0], model), model)
         self.trained = checkpoint is not None
         if checkpoint is not None:
-            self.system.load_state_dict(part_of(checkpoint, "final_system"))
+            self.model.load_state_dict(part_of(checkpoint, "final_model"))
             config.fire.model = model  # so that this run's own config and checkpoint describe what it used
 
-    def data_module(self) -> FireDataModule:
-        return self.data
-
     def build_method(self) -> Method:
-        return build_fire_method(self.system, self.config.inference, self.config.network)
+        return build_fire_method(self.model, self.config.inference, self.config.network)
 
     def prepare_fit(self) -> list[str]:
         self.trained = self.config.training.rounds > 0
         return []
 
-    def progress(self, system: LatentSystem, method: Method, generator: Generator) -> dict[str, float]:
+    def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         """On train weeks, so that watching the curves tunes nothing on the test weeks."""
         weeks = self.data.weeks.train[:PROGRESS_WEEKS]
-        scores = self._forecaster(system, method, generator).scores("prediction", weeks)
+        scores = self._forecaster(model, method, generator).scores("prediction", weeks)
         return {f"train/{name}": value for name, value in scores.items() if not name.endswith("_se")}
 
-    def conclude(self, system: LatentSystem, method: Method, generator: Generator, folder: Path) -> Outcome:
-        forecaster, started = self._forecaster(system, method, generator), time.perf_counter()
+    def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
+        forecaster, started = self._forecaster(model, method, generator, workers), time.perf_counter()
         data = self.data.weeks
         train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
         temperature = self._choose_temperature(forecaster)
@@ -82,14 +86,14 @@ class FireProblem(Problem):
         metrics |= {
             "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
             "ess": float(np.mean([posterior.ess for posterior in posteriors])),
-            "step": method.step(system, self.study.test),
+            "step": method.step(model, self.study.test),
             "temperature": temperature,
             "simulated": float(data.simulated),
             "held_out": float(data.held_out),
             "seconds": time.perf_counter() - started,
         }
         states = np.stack([posterior.marginals for posterior in posteriors]).reshape(*test.shape, len(STATES))
-        write_marginals(posteriors, STATES, folder / "marginals.csv")
+        write_marginals(Posterior(posteriors, STATES), folder / "marginals.csv")
         notes = write_maps(maps | {STATES[state]: states[..., state] for state in (ACTIVE, BURNED)}, data.test, folder)
         if data.simulated:
             notes.append("These scores are on SIMULATED fires. Set data.kind and data.path for real ones.")
@@ -97,21 +101,24 @@ class FireProblem(Problem):
             notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
         return Outcome(metrics, notes, self._draw(forecaster, states, maps, folder / "pictures"), posteriors)
 
-    def _forecaster(self, system: LatentSystem, method: Method, generator: Generator) -> Forecaster:
-        assert isinstance(system, FireSystem)
-        return Forecaster(system, method, self.config.fire, generator)
+    def _forecaster(
+        self, model: Model, method: Method, generator: Generator, workers: Workers | None = None
+    ) -> Forecaster:
+        return Forecaster(
+            cast(FireModel, model), method, self.config.fire, generator, workers, self.config.inference.guide_iterations
+        )
 
     def _choose_temperature(self, forecaster: Forecaster) -> float:
         """Set the method's temperature to the candidate that reconstructs the first train weeks best."""
-        method = forecaster.method
+        method = forecaster.sampler
         weeks = self.data.weeks.train[: SEARCH_BATCHES * (self.config.training.wake.batch_size or 1)]
 
         def loss(temperature: float) -> float:
-            method.options = replace(method.options, temperature=temperature)
+            method.temperature = temperature
             return forecaster.scores("reconstruction", weeks).get("reconstruction/bce", 0.0)
 
-        best = min(self.config.fire.temperatures, key=loss, default=method.options.temperature)
-        method.options = replace(method.options, temperature=best)
+        best = min(self.config.fire.temperatures, key=loss, default=method.temperature)
+        method.temperature = best
         return best
 
     def _draw(self, forecaster: Forecaster, states: np.ndarray, maps: dict[str, Maps], folder: Path) -> dict[str, Path]:
@@ -119,7 +126,7 @@ class FireProblem(Problem):
         weeks, images = self.data.weeks.test, {}
         if not self.config.fire.pictures:
             return {}
-        from app.reports.fire_pictures import animate_week, draw_week  # matplotlib is slow to import
+        from app.fire.pictures import animate_week, draw_week  # matplotlib is slow to import
 
         folder.mkdir(exist_ok=True)
         by_size = np.argsort([-(week.fire == 1).sum() for week in weeks], kind="stable")

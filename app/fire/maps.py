@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from app.model.fire_week import FireWeek
+from datamodules.fire.week import FireWeek
 
 
 def write_maps(

@@ -1,22 +1,22 @@
-"""A fire as a latent system: an initial law, neural rates, and a satellite that misses some active cells."""
+"""A fire as a latent model: an initial law, neural rates, and a satellite that misses some active cells."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from typing import cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from app.fire.cells import CellNetwork, Surroundings, log_count
 from app.fire.forecast import filter_marginals
 from app.fire.grid import ACTIVE, STATES, Grid, make_utae
 from app.fire.hindsight import Hindsight
 from app.fire.options import FireModelOptions
 from app.fire.rates import FireRates, LightRates, UtaeRates
+from app.model.base import Model
 from app.model.batch import Batch
+from app.model.emissions import Labelled
 from app.model.study import NO_RESULT
-from app.model.system import LatentSystem
-from app.networks.cells import CellNetwork, Surroundings, log_count
 
 START_SCALES = (1.0, 3.0)
 ROUGH_FADING = 1.4  # per day: about a quarter of the detected cells are seen again a day later
@@ -53,16 +53,33 @@ class InitialLaw(nn.Module):
         return self.grid.cells((logits.to(batch.dtype) + usual).log_softmax(0)).contiguous()
 
 
-class FireSystem(LatentSystem):
+class Satellite(Labelled):
+    """It detects an active cell with a learned probability, and any other by a false alarm."""
+
+    labels = ("0", "1")
+
+    def __init__(self, false_alarm: float) -> None:
+        super().__init__()
+        self.false_alarm, self.logit = false_alarm, nn.Parameter(torch.tensor(1.5))
+
+    def detected(self, active: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
+        """The probability of a detection, from that of being active."""
+        return self.false_alarm + (self.logit.clamp(max=12).sigmoid() - self.false_alarm) * active
+
+    def table(self) -> Float[Tensor, "state result"]:
+        detection = self.detected(torch.arange(len(STATES), device=self.logit.device) == ACTIVE)
+        return torch.stack([1 - detection, detection], dim=1)
+
+
+class FireModel(Model):
     rates: FireRates
+    initial: InitialLaw
 
     def __init__(self, grid: Grid, options: FireModelOptions) -> None:
-        super().__init__()
-        self.grid, self.options = grid, options
-        self.conditions_on_first_results = options.start == "first-day"
-        self.rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
-        self.initial = InitialLaw(grid, options, self.conditions_on_first_results)
-        self.detection_logit = nn.Parameter(torch.tensor(1.5))
+        rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
+        initial = InitialLaw(grid, options, reads_detections=options.start == "first-day")
+        super().__init__(initial, rates, {"fire": Satellite(options.false_alarm)}, STATES)
+        self.grid, self.options, self.conditions_on_first_results = grid, options, initial.reads_detections
         self.hindsight = Hindsight(grid, options.width) if options.forecast_weight else None
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
@@ -71,22 +88,12 @@ class FireSystem(LatentSystem):
         # The law has read the first detections already, and inference multiplies by their potential.
         return self.initial(batch) - self.log_potentials(batch.results[:, 0], batch.dtype)
 
-    def detected(self, active: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
-        """The emission model: the probability of a detection, from that of being active."""
-        false_alarm = self.options.false_alarm
-        return false_alarm + (self.detection_logit.clamp(max=12).sigmoid() - false_alarm) * active
-
-    def emissions(self) -> list[Float[Tensor, "state result"]]:
-        detection = self.detected(torch.arange(len(STATES), device=self.detection_logit.device) == ACTIVE)
-        return [torch.stack([1 - detection, detection], dim=1)]
+    @property
+    def satellite(self) -> Satellite:
+        return cast(Satellite, self.emissions[0])
 
     def values(self) -> dict[str, float]:
-        return {"detection": float(self.detection_logit.detach().sigmoid())}
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        with self.rates.remembering():
-            yield
+        return {"detection": float(self.satellite.logit.detach().sigmoid())}
 
     def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"]:
         """Cells are active around the times of their detections, and burned afterwards."""
@@ -103,13 +110,16 @@ class FireSystem(LatentSystem):
         first_only = batch
         if self.options.covariates == "past" and self.grid.bands:
             first_only = replace(batch, features=batch.features[:, : self.grid.bands].repeat(1, self.grid.days))
-        with self.rates.remembering():
+        with self.rates.frozen():
             start = self.log_initial(batch)
             daily = filter_marginals(self, batch, start, last_given=self.grid.days)
             active = [filter_marginals(self, first_only, start, last_given=0)[:, ACTIVE], daily[:, ACTIVE]]
         if self.hindsight is not None and self.grid.days > 2:
             active.append(self.hindsight(batch, daily))
         results = self.grid.results(batch)[1:].flatten(1)
-        results, chances = torch.cat([results[: len(each)] for each in active]), self.detected(torch.cat(active))
+        results, chances = (
+            torch.cat([results[: len(each)] for each in active]),
+            self.satellite.detected(torch.cat(active)),
+        )
         log_fit = torch.where(results == 1, chances, 1 - chances).log() * (results != NO_RESULT)
         return -self.options.forecast_weight * log_fit.sum() / batch.graph.num_nodes

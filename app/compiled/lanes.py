@@ -103,11 +103,11 @@ single, double, small = map(_conversion, (types.float32, types.float64, types.in
 
 
 def _reading(dtype: Any) -> Any:
-    def read(typing: Any, value: Any) -> Any:
+    def reinterpret(typing: Any, value: Any) -> Any:
         kind = Vector(dtype)
         return kind(value), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(kind))
 
-    return intrinsic(read)
+    return intrinsic(reinterpret)
 
 
 to_bits, from_bits = _reading(types.uint32), _reading(types.float32)
@@ -177,18 +177,25 @@ def _whole_numbers(context: Any, builder: Any, values: list[Any], kinds: Any) ->
     return [context.cast(builder, value, kind, types.intp) for value, kind in zip(values, kinds, strict=True)]
 
 
-@intrinsic
-def get(typing: Any, array: Any, *index: Any) -> Any:
-    """``array[index]``, unchecked. The lanes are the array's last axis; with no axis left, all get the one number."""
-    assert array.layout == "C"
-    lanes, kind = len(index) < array.ndim, Vector(array.dtype)
+def _loading(broadcast: bool) -> Any:
+    def load(typing: Any, array: Any, *index: Any) -> Any:
+        assert array.layout == "C"
+        lanes = len(index) < array.ndim
+        kind = Vector(array.dtype) if lanes or broadcast else array.dtype
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = _whole_numbers(context, builder, cgutils.unpack_tuple(builder, values[1]), index)
-        loaded = builder.load(_address(context, builder, array, values[0], place, lanes), align=1)
-        return loaded if lanes else _as(context, builder, loaded, array.dtype, kind)
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            place = _whole_numbers(context, builder, cgutils.unpack_tuple(builder, values[1]), index)
+            loaded = builder.load(_address(context, builder, array, values[0], place, lanes), align=1)
+            return _as(context, builder, loaded, array.dtype, kind) if broadcast and not lanes else loaded
 
-    return kind(array, types.StarArgTuple.from_types(index)), build
+        return kind(array, types.StarArgTuple.from_types(index)), build
+
+    return intrinsic(load)
+
+
+# ``array[index]``, unchecked. The lanes are the array's last axis. With no axis left, `get` gives the one number to
+# all lanes, and `read` leaves it a plain number.
+get, read = _loading(True), _loading(False)
 
 
 @intrinsic

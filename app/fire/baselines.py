@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit, logit
 
-from app.reports.fire_scores import CLIP, score_task, task_queries
+from app.fire.scores import CLIP, score_task, task_queries
 
 BASELINES = ("constant", "persistence", "logistic")
 SKILL_TASKS = ("prediction", "next_day", "gap")  # in reconstruction a baseline would copy the answer

@@ -9,8 +9,8 @@ from matplotlib.colors import PowerNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from app.model.fire_week import FireWeek
-from app.reports.fire_maps import day_label
+from app.fire.maps import day_label
+from datamodules.fire.week import FireWeek
 
 STATE_COLOURS = {"unburned": "#f4f1e8", "active": "#e8420c", "burned": "#4a4a4a"}
 RESULT_COLOURS = np.array([to_rgb(colour) for colour in ("#f4f1e8", "#e8420c", "#a9c4de")])  # -1 picks the last

@@ -1,0 +1,1 @@
+"""What all compiled kernels share: compilation, threads, vector lanes and the formula of the rates."""

@@ -1,0 +1,90 @@
+"""Compiling the kernels, and spreading them over threads."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core.registry import cpu_target
+
+from app.compiled.lanes import WIDTH
+
+# Infinities carry meaning here, and the order of products keeps float32 in range, so fast math keeps both.
+_OPTIONS = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "nsz"},
+}
+SOURCES = Path(__file__).parent  # a kernel may call those of this folder and of its own
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile on first use, and keep the result on disk.
+
+    numba checks a cached kernel against its own file alone, though it holds the code of all that it calls. The
+    cache's files are named after the function, so a digest of the sources in that name keeps stale code out.
+    """
+    function.__qualname__ += "_" + _digest(SOURCES, Path(function.__code__.co_filename).parent)
+    return numba.njit(**_OPTIONS | options)(function)
+
+
+@cache
+def _digest(*folders: Path) -> str:
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(
+        b"".join(source for source in sources if b"app.compiled" in source or b"numba" in source)
+    ).hexdigest()[:12]
+
+
+def part(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A kernel that only kernels call, and that allocates nothing, so it need not count references to arrays."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    return part(function, forceinline=True)
+
+
+@partial(kernel, no_cpython_wrapper=True)
+def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line, as lanes should."""
+    size = 1
+    for length in shape:
+        size *= length
+    spare = np.zeros(size + WIDTH, dtype)
+    first = (-np.int64(spare.ctypes.data) % 64) // spare.itemsize
+    return spare[first : first + size].reshape(shape)
+
+
+cpu_target.target_context.refresh()  # numba would import most of itself in the first call, which is timed
+
+
+unsigned: Any = np.uintp  # an index that cannot count from the end needs no check, so its loop can be vectorised
+
+
+def in_parallel(function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True) -> None:
+    """Call ``function(first, last, *arguments)`` on runs of tasks of about equal cost, on torch's thread count."""
+    threads = min(torch.get_num_threads(), len(costs)) if threaded else 1
+    if threads == 1:
+        return function(0, len(costs), *arguments)
+    total = np.cumsum(costs)
+    cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, threads) / threads).tolist()
+    others = [_pool(os.getpid()).submit(function, *run, *arguments) for run in pairwise([*cuts, len(costs)])]
+    function(0, cuts[0], *arguments)
+    for other in others:
+        other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count())

@@ -1,0 +1,48 @@
+"""The one sequential Monte Carlo loop. A method is a twist and a proposal; the loop has no branch for any."""
+
+import math
+
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.inference.history import History
+from app.inference.proposals import Proposal
+from app.inference.resampling import ess_share, normalise, systematic
+from app.model.base import Model
+
+
+@torch.no_grad()
+def run_smc(
+    model: Model, proposal: Proposal, particles: int, generator: Generator, resample_below: float = 0.5
+) -> History:
+    """Target ``P(path so far) * G(results so far) * h(present states)`` at each time, for every group at once.
+
+    Whatever the twist and the proposal, ``exp(History.log_likelihood)`` is unbiased for the likelihood of the
+    stepped model.
+    """
+    batch = proposal.batch
+    history = History(batch, particles)
+    with model.rates.frozen(), proposal.model.rates.frozen():
+        states, log_increment, log_twist = proposal.start(model, particles, generator)
+        log_weights = log_increment + log_twist
+        history.record(0, states, log_weights)
+        for step in range(batch.num_steps):
+            ancestors, log_weights = _resample(log_weights, batch.group_widths[:, step], resample_below, generator)
+            states = proposal.inherit(states, ancestors)
+            log_weights = log_weights - log_twist.gather(1, ancestors)
+            states, log_increment, log_twist = proposal.advance(model, states, step, generator)
+            log_weights = log_weights + log_increment + log_twist
+            history.record(step + 1, states, log_weights, ancestors)
+    return history
+
+
+def _resample(
+    log_weights: Float[Tensor, "group particle"], widths: Float[Tensor, " group"], below: float, generator: Generator
+) -> tuple[Int[Tensor, "group particle"], Float[Tensor, "group particle"]]:
+    """Resampled particles each take the mean weight, so the mean weight is the likelihood estimate throughout."""
+    count = log_weights.shape[1]
+    weights = normalise(log_weights)
+    due = ((ess_share(weights) < below) & (widths > 0))[:, None]
+    ancestors = torch.where(due, systematic(weights, generator), torch.arange(count, device=due.device))
+    return ancestors, torch.where(due, log_weights.logsumexp(1, keepdim=True) - math.log(count), log_weights)

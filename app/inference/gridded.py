@@ -1,0 +1,91 @@
+"""What the methods on a time grid share."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from jaxtyping import Float
+from torch import Generator, Tensor
+
+from app.errors import InputError
+from app.inference.limits import Footprint, check_grid
+from app.inference.method import Method
+from app.inference.objective import Objective
+from app.inference.posterior import GroupPosterior, Posterior
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.step_size import choose_step
+from app.model.study import Group
+
+CPU_STEP_SIZE = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
+CHUNK_SHARE = 1 / 8  # of the memory; the data, the results and the libraries need room too
+
+
+@dataclass(frozen=True)
+class Draws:
+    """How a wake batch is sampled. None leaves it to the method."""
+
+    particles: int | None = None
+    sweeps: int | None = None  # before each optimizer step
+    all_paths: bool = False  # every particle's, with its weight
+    times: int = 0  # grid steps drawn for each loss; 0: all
+
+
+class GridMethod(Method):
+    particles = 25
+
+    def __init__(self, step: float | None, memory: float, batch_nodes: int | None) -> None:
+        super().__init__(batch_nodes)
+        check_positive(step=step, memory=memory, batch_nodes=batch_nodes)
+        self.longest_step, self.memory = step, memory
+
+    def step(self, model: Model, groups: list[Group]) -> float:
+        return self.longest_step or choose_step(model, groups)
+
+    def check(self, model: Model, groups: list[Group]) -> None:
+        check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
+        super().check(model, groups)
+
+    def solve(
+        self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
+    ) -> Posterior:
+        step = self.step(model, groups)
+        steps = max((g.end - g.start) / step + len(g.visit_times) + len(g.report_times) for g in groups) + 1
+        nodes = CHUNK_SHARE * self.memory * 2**30 / (steps * self.footprint(model).node_step)
+        if model.device.type == "cpu":
+            nodes = min(nodes, CPU_STEP_SIZE / self.particles)
+        work = partial(type(self)._solve, step=step)
+        return self._in_chunks(work, model, groups, math.ceil(nodes), generator, workers)
+
+    def sampler(self) -> Any:
+        """The `SMC` that stands in for this method where paths are needed."""
+        raise NotImplementedError
+
+    def footprint(self, model: Model) -> Footprint:
+        raise NotImplementedError
+
+    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
+        """What a wake step descends: Fisher's identity (the paper's Section 3.2) under this method's posterior."""
+        raise NotImplementedError
+
+    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+        raise NotImplementedError
+
+
+def check_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        if value is not None and not value > 0:
+            raise InputError(f"{name} must be above 0, not {value}.")
+
+
+def by_group(
+    batch: Batch, marginals: Float[Tensor, "node time state"], log_likelihood: Tensor, ess: Tensor
+) -> list[GroupPosterior]:
+    values = marginals.cpu().numpy()
+    parts = batch.groups, batch.node_slices(), batch.report_positions, log_likelihood.tolist(), ess.tolist()
+    return [
+        GroupPosterior(group, values[nodes].take(positions, 1).transpose(1, 0, 2), total, share)
+        for group, nodes, positions, total, share in zip(*parts, strict=True)
+    ]

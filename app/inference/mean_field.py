@@ -1,0 +1,54 @@
+"""The guide's own marginals, as a method."""
+
+import torch
+from torch import Generator
+
+from app.inference.diagnosis import check_alive
+from app.inference.gridded import Draws, GridMethod, by_group
+from app.inference.guide import Guide, compute_guide, mean_field_objective
+from app.inference.limits import Footprint
+from app.inference.objective import Objective
+from app.inference.posterior import GroupPosterior
+from app.inference.smc import SMC
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.study import Group
+
+
+class MeanField(GridMethod):
+    """The fastest marginals. They and the log-likelihood are approximate wherever nodes interact.
+
+    Args:
+        step: The longest time step. Default: from the rates.
+        iterations: As for `Guide`.
+        memory: GiB. Work is cut into chunks to fit.
+        batch_nodes: Nodes solved at once. Default: what suits the device.
+    """
+
+    def __init__(
+        self,
+        *,
+        step: float | None = None,
+        iterations: int | None = None,
+        memory: float = 16.0,
+        batch_nodes: int | None = None,
+    ) -> None:
+        super().__init__(step, memory, batch_nodes)
+        self.iterations = iterations
+
+    def footprint(self, model: Model) -> Footprint:
+        return Footprint.of(model, 1)
+
+    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
+        guide, nodes = compute_guide(model, batch, self.iterations), batch.graph.num_nodes
+        return Objective(lambda: -mean_field_objective(model, batch, guide).sum() / nodes, guide.log_likelihood)
+
+    def sampler(self) -> SMC:
+        return SMC(Guide(self.iterations), step=self.longest_step, sweeps=0)
+
+    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+        batch = model.batch(groups, step, reports=True)
+        guide = compute_guide(model, batch, self.iterations)
+        if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
+            check_alive(model, self.sampler().sample(model, batch, generator))
+        return by_group(batch, guide.marginals, guide.log_likelihood, torch.ones_like(guide.log_likelihood))

@@ -1,0 +1,51 @@
+"""The wake phase's objective: Fisher's identity on posterior paths of the real data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Generator, Tensor
+
+from app.inference.compiled.density import weighted_log_moves
+from app.inference.gibbs import sweep
+from app.inference.history import History
+from app.model.base import Model
+from app.model.paths import draw_steps, log_density, log_start_and_results
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A posterior. `loss` may be called again after each optimizer step."""
+
+    loss: Callable[[], Float[Tensor, ""]]
+    log_likelihood: Float[Tensor, " group"]
+    history: History | None = None
+
+
+def path_objective(
+    model: Model, history: History, count: int | None, sweeps: int, times: int, generator: Generator
+) -> Objective:
+    """On `count` resampled paths, or on all with their weights. See `Draws` for the rest."""
+    batch, rates = history.batch, model.contact_rates
+    if count is None:
+        paths, weights = history.paths(), history.final_weights.to(batch.dtype)
+    else:
+        paths = history.draw_paths(count, generator)
+        weights = torch.full((batch.graph.num_groups, count), 1 / count, device=batch.device)
+    counted = (weights > 0) & history.log_likelihood.isfinite()[:, None]
+
+    def loss() -> Tensor:
+        nonlocal paths
+        if sweeps and rates:
+            # At the present parameters, so that reusing the batch gives a fresh gradient for little work.
+            paths = sweep(model, batch, paths, sweeps, generator, marginals=False).paths
+        moves: Tensor | float = 0.0
+        if rates and batch.device.type == "cpu" and not times:
+            density = log_start_and_results(model, batch, paths)
+            moves = weighted_log_moves(rates, batch, paths, weights * counted)
+        else:
+            density = log_density(model, batch, paths, *draw_steps(batch, times, generator))
+        return -((torch.where(counted, density, 0.0) * weights).sum() + moves) / batch.graph.num_nodes
+
+    return Objective(loss, history.log_likelihood, history)

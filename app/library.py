@@ -1,0 +1,21 @@
+"""Declared models, from Python."""
+
+from typing import Any
+
+from app.config.declare import declare as declaration_of
+from app.config.settings import File, config_with
+from app.model.base import Model
+from app.model.declared import DeclaredModel
+
+
+def declare(config: File | None = None, **model: Any) -> Model:
+    """Build a model from the words of a config's ``model`` section.
+
+    Its rates are linear in the neighbours' states, so it gets the compiled kernels and the Gibbs sweeps.
+
+    Args:
+        config: A YAML file or a bundled name, such as ``"sirs"``, whose model to start from.
+        **model: ``states``, ``initial``, ``transitions``, ``emissions``, ``parameters`` and the section's other
+            keys. Every name needs a value in ``parameters``.
+    """
+    return DeclaredModel(declaration_of(config_with(config, {"model": model} if model else {})))

@@ -1,0 +1,206 @@
+"""A latent interacting particle system: an initial law, rates and emissions."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import cycle, islice
+from typing import Literal
+
+import numpy as np
+import torch
+from jaxtyping import Float, Shaped
+from scipy.linalg import block_diag
+from torch import Tensor, nn
+
+from app.errors import InputError
+from app.model.batch import Batch, make_batch
+from app.model.contact_rates import ContactRates
+from app.model.emissions import Emission, Labelled
+from app.model.initial import KnownLaw
+from app.model.parameters import Parameters
+from app.model.rates import AnyPrecision, Rates
+from app.model.study import Group
+
+MOST_NAMED = 50  # weights; those of larger modules are not reported one by one
+
+
+class Model(nn.Module):
+    """Hidden Markov chains that interact on a graph, and what is observed of them (the paper's Section 3.2).
+
+    Given the states, nodes start and are observed independently. `declare` builds a model from the words of a
+    config; its parts can be passed here, beside modules of your own.
+
+    Args:
+        initial: The probability of each first state; ``"observed"``, to condition on each node's first results; or
+            a module that maps a batch to log-probabilities ``[node, state]``.
+        rates: The rates of the jumps.
+        emissions: For each column of the observations, its law.
+        states: The states' labels. Default: their positions.
+    """
+
+    def __init__(
+        self,
+        initial: Sequence[float] | Literal["observed"] | nn.Module | None,
+        rates: Rates,
+        emissions: Mapping[str, Emission],
+        states: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__()
+        if (
+            not isinstance(rates, Rates)
+            or not emissions
+            or not all(isinstance(e, Emission) for e in emissions.values())
+        ):
+            raise InputError("Model: give an instance of Rates, and a dict from each column to an Emission.")
+        self.states = tuple(map(str, range(rates.num_states) if states is None else states))
+        if len(self.states) != rates.num_states:
+            raise InputError(f"rates has {rates.num_states} states, and `states` lists {len(self.states)}.")
+        # Stored optimizers know weights by their position, so the order of these three is fixed.
+        self.columns, self.emissions = tuple(emissions), nn.ModuleList(emissions.values())
+        self.rates = rates if rates.any_precision else AnyPrecision(rates)
+        self.initial = _initial_law(initial, rates.num_states)
+        self.conditions_on_first_results = self.initial is None
+        # Noted now, because a copy that only reports its weights has none that require a gradient.
+        self.held_weights = {path for path, weight in self.named_parameters() if not weight.requires_grad}
+
+    def values(self) -> dict[str, float]:
+        """The parameters by name. Modules of your own report their weights as they are, if there are 50 or fewer."""
+        own, declared = [], dict[str, float]()
+        for names, weight, owner in self._weights():
+            if isinstance(owner, Parameters):
+                declared |= owner.values()
+            else:
+                own.append((names, weight))
+        if sum(weight.numel() for _, weight in own) > MOST_NAMED:
+            return declared
+        pairs = (pair for names, weight in own for pair in zip(names, weight.flatten().tolist(), strict=True))
+        return dict(pairs) | declared
+
+    @property
+    def names(self) -> list[str]:
+        """One for each learned number, in the order of `free_weights`."""
+        return [name for names, weight, _ in self._weights() if weight.requires_grad for name in names]
+
+    def basis(self) -> Float[np.ndarray, "parameter weight"]:
+        """The unconstrained values of `names` are ``basis @ free weights``: a fit may have mixed the weights."""
+        blocks = (
+            owner.basis.cpu().numpy() if isinstance(owner, Parameters) else np.eye(weight.numel())
+            for _, weight, owner in self._weights()
+            if weight.requires_grad and weight.numel()
+        )
+        return block_diag(*blocks)
+
+    @property
+    def rate_names(self) -> list[str]:
+        return self.contact_rates.declaration.rate_names if self.contact_rates else []
+
+    @property
+    def device(self) -> torch.device:
+        return self.rates.targets.device
+
+    @property
+    def contact_rates(self) -> ContactRates | None:
+        """The rates, if they are linear in the neighbours' states. Such rates offer Gibbs sweeps and kernels."""
+        return self.rates if isinstance(self.rates, ContactRates) else None
+
+    @property
+    def declared_parameters(self) -> list[Parameters]:
+        return [module for module in self.modules() if isinstance(module, Parameters)]
+
+    def batch(
+        self,
+        groups: Sequence[Group],
+        step: float = math.inf,
+        *,
+        reports: bool = False,
+        dtype: torch.dtype = torch.float32,
+    ) -> Batch:
+        """The groups on grids that hold every change of the rates, with room for a chain of jumps between visits."""
+        chain = 1 if step == math.inf else self.rates.longest_chain
+        return make_batch(
+            groups, step, chain, reports=reports, changes=self.rates.changes, device=self.device, dtype=dtype
+        )
+
+    def check_fits(self, groups: Sequence[Group]) -> None:
+        """Results are stored as positions among labels, so a study serves only models with the same ones."""
+        own = tuple(
+            (column, each.labels) for column, each in zip(self.columns, self.slots(len(self.columns)), strict=True)
+        )
+        if groups[0].coding not in (None, own):
+            raise InputError("The study was read for a model with other columns or labels. Read it again for this one.")
+
+    def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
+        if self.initial is not None:
+            return self.initial(batch).to(batch.dtype)
+        # Flat, and scaled so that the first results add nothing to the likelihood.
+        first = self.log_potentials(batch.results[:, 0], batch.dtype)
+        return -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
+
+    def slots(self, count: int) -> list[Emission]:
+        """The emission of each slot of the results. A test that is repeated at one visit has several."""
+        return list(islice(cycle(self.emissions), count))  # type: ignore[arg-type]
+
+    def emission_tables(self) -> list[Float[Tensor, "state result"]]:
+        """For each test with labels, the probability of each result in each state."""
+        return [emission.table() for emission in self.emissions if isinstance(emission, Labelled)]
+
+    def log_potentials(self, results: Shaped[Tensor, "*site test"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+        """``log G``: the log-probability of the results in each state, 0 where there are none."""
+        total = torch.zeros((), dtype=dtype, device=results.device)
+        for slot, emission in enumerate(self.slots(results.shape[-1])):
+            total = total + emission.log_potential(results[..., slot], dtype)
+        if total.shape != (wanted := (*results.shape[:-1], len(self.states))):
+            raise InputError(f"emissions: log_prob gave the shape {tuple(total.shape)}, not {wanted}: one per state.")
+        return total
+
+    def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
+        """`log_potentials` at every grid time. Most have no result, so only the others are computed."""
+        return self._on_grid(batch, 0.0, self.log_potentials(batch.results[*batch.result_index], batch.dtype))
+
+    def potential_grid(self, batch: Batch) -> tuple[Float[Tensor, "node time state"], Float[Tensor, "group time"]]:
+        """The potentials, and the log of what was divided out of them: densities can pass the range of a float."""
+        (node, time), graph = batch.result_index, batch.graph
+        values = self.log_potentials(batch.results[node, time], batch.dtype)
+        scales = torch.zeros(batch.times.shape, dtype=torch.float64, device=batch.device)
+        if batch.results.is_floating_point():
+            largest = values.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
+            values = values - largest
+            scales.index_put_((graph.group[node], time), largest[:, 0].double(), accumulate=True)
+        return self._on_grid(batch, 1.0, values.exp()), scales
+
+    def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"] | None:
+        """Where the guide's iterations start, if the model knows better than an even spread."""
+        return None
+
+    def extra_loss(self, batch: Batch) -> Tensor | float:
+        """What the wake phase adds to its loss per node."""
+        return 0.0
+
+    def _on_grid(self, batch: Batch, elsewhere: float, values: Float[Tensor, "result state"]) -> Tensor:
+        grid = values.new_full((*batch.results.shape[:2], self.rates.num_states), elsewhere)
+        return grid.index_put_(tuple(batch.result_index), values)
+
+    def _weights(self) -> Iterator[tuple[Iterator[str], nn.Parameter, nn.Module]]:
+        """Each weight, with the names of its numbers and the module that holds it."""
+        for path, weight in self.named_parameters():
+            owner, (part, _, rest) = self.get_submodule(path.rpartition(".")[0]), path.partition(".")
+            if isinstance(owner, Parameters):
+                yield iter(owner.names), weight, owner
+            elif path not in self.held_weights:
+                position, _, inner = rest.partition(".")
+                name = {"rates": rest.removeprefix("own.")}.get(part, path)
+                name = f"{self.columns[int(position)]}.{inner}" if part == "emissions" else name
+                yield _numbered(name, weight.shape), weight, owner
+
+
+def _numbered(name: str, shape: torch.Size) -> Iterator[str]:
+    return (f"{name}{list(index) or ''}" for index in np.ndindex(*shape))
+
+
+def _initial_law(initial: Sequence[float] | str | nn.Module | None, num_states: int) -> nn.Module | None:
+    if initial is None or isinstance(initial, nn.Module):
+        return initial
+    if isinstance(initial, str | Mapping):
+        if initial != "observed":
+            raise InputError('initial: give a list of probabilities, "observed", or a module.')
+        return None
+    return KnownLaw(initial, num_states)

@@ -1,0 +1,47 @@
+"""A model's learned numbers as one vector."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+Point = Float[np.ndarray, " weight"]
+
+
+def free_weights(module: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
+
+
+def get_point(module: nn.Module) -> Point:
+    return _flat(free_weights(module))
+
+
+@torch.no_grad()
+def set_point(module: nn.Module, point: Point) -> None:
+    weights = free_weights(module)
+    for weight, values in zip(weights, torch.tensor(point).split([each.numel() for each in weights]), strict=True):
+        weight.copy_(values.view_as(weight))
+
+
+@contextmanager
+def moved(module: nn.Module, shift: Point) -> Iterator[None]:
+    """Within this block, `shift` is added to the free weights."""
+    start = get_point(module)
+    set_point(module, start + shift)
+    try:
+        yield
+    finally:
+        set_point(module, start)
+
+
+def gradient(value: Float[Tensor, ""], module: nn.Module, retain: bool = False) -> Point:
+    if not value.requires_grad:
+        return np.zeros_like(get_point(module))
+    return _flat(list(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True)))
+
+
+def _flat(parts: list) -> Point:
+    return np.concatenate([np.empty(0), *(part.detach().double().cpu().numpy().ravel() for part in parts)])

@@ -1,0 +1,23 @@
+"""From a config's kind of data to its problem. No other code of a run asks for that kind."""
+
+import torch
+
+from app.config.schema import Config
+from app.model.rates import Rates
+from app.problem import Problem
+from app.runs.graph import GraphProblem
+from app.seeding import NETWORKS, stream_seed
+from app.training.checkpoints import Checkpoint
+from datamodules.fire.options import KINDS as FIRE_KINDS
+
+
+def build_problem(
+    config: Config, checkpoint: Checkpoint | None = None, *, fitting: bool = False, rates: Rates | None = None
+) -> Problem:
+    """When `fitting`, the data give a start to the parameters that have no value. `rates` is a user's own module."""
+    torch.manual_seed(stream_seed(NETWORKS, config.seed))
+    if config.data.kind in FIRE_KINDS:
+        from app.fire.problem import fire_problem  # graphs need none of its libraries
+
+        return fire_problem(config, checkpoint)
+    return GraphProblem(config, checkpoint, fitting, rates)

@@ -1,0 +1,62 @@
+"""From a method's name in a config to the method. No other code asks for that name."""
+
+from collections.abc import Callable
+
+from app.inference.exact_method import Exact
+from app.inference.guide import Guide
+from app.inference.mean_field import MeanField
+from app.inference.method import Method
+from app.inference.options import InferenceOptions
+from app.inference.proposals import EulerProposal
+from app.inference.smc import SMC
+from app.inference.twist import Twist
+from app.model.base import Model
+from app.model.study import Group
+from app.twists.learned import RECIPES, GraphTwist, Recipe
+from app.twists.options import NetworkOptions
+
+MakeTwist = Callable[[Recipe, Guide | None], Twist]
+
+
+def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> Method:
+    """`learned` builds the untrained networks of a method that has some."""
+    step, memory, nodes = options.step, options.memory, options.batch_nodes
+    if options.method == "exact":
+        return Exact(nodes)
+    if options.method == "mean-field":
+        return MeanField(step=step, iterations=options.guide_iterations, memory=memory, batch_nodes=nodes)
+    guide = Guide(options.guide_iterations) if options.guided else None
+    twist: Twist | None = guide
+    if options.has_network:
+        assert learned is not None
+        twist = learned(RECIPES[options.method], guide)
+    return SMC(
+        twist,
+        particles=options.particles,
+        proposal=EulerProposal if twist is not None and options.proposal == "euler" else None,
+        step=step,
+        sweeps=options.sweeps,
+        chains=options.chains,
+        resample_below=options.resample_below,
+        temperature=options.temperature,
+        marginals=options.marginals,
+        memory=memory,
+        batch_nodes=nodes,
+    )
+
+
+def build_method(
+    model: Model, groups: list[Group], options: InferenceOptions, network: NetworkOptions | None = None
+) -> Method:
+    """For a study on a graph."""
+    return method_for(
+        options, lambda recipe, guide: GraphTwist(recipe, guide, network or NetworkOptions(), model, groups)
+    )
+
+
+def path_sampler(options: InferenceOptions) -> SMC:
+    """Guided SMC, for whatever needs paths of a run whose own method may have none."""
+    particles = options.particles if options.guided else None
+    return SMC(
+        Guide(options.guide_iterations), particles=particles, step=options.step, resample_below=options.resample_below
+    )
