@@ -3,6 +3,8 @@
 import importlib
 import sys
 
+from app.config.cli import version
+
 COMMANDS = ("fit", "infer", "simulate", "dashboard")
 
 
@@ -10,6 +12,9 @@ def main(arguments: list[str] | None = None) -> int:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
     if name in COMMANDS:
         return int(importlib.import_module(f"app.{name}").main(rest))
+    if name == "--version":
+        print(version())
+        return 0
     lines = [f"  {command:11}{importlib.import_module(f'app.{command}').__doc__}" for command in COMMANDS]
     usage = "\n".join(["usage: latent-ips COMMAND --config FILE [key=value ...]", "", *lines])
     if name in ("-h", "--help"):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from app.errors import InputError
-from app.model.study import NO_RESULT
+from datamodules.blanks import has_result, no_results
 from datamodules.cells import filled, numbers, open_times
 from datamodules.groups import Visits
 from datamodules.nodes import Nodes
@@ -106,7 +106,7 @@ def read_presence(
             )
         presence = listed[:, _node_rows(population, nodes)]
     if options.staggered:
-        first, tested = np.full(len(population.node), np.inf), (visits.values != NO_RESULT).any(1)
+        first, tested = np.full(len(population.node), np.inf), has_result(visits.values).any(1)
         np.minimum.at(first, visits.member[tested], visits.time[tested])
         presence[0] = np.where(np.isinf(presence[0]) & np.isfinite(first), first, presence[0])
     return presence if np.isfinite(presence).any() else None
@@ -115,7 +115,7 @@ def read_presence(
 def while_present(visits: Visits, presence: Float[np.ndarray, "2 member"], population: Population, file: str) -> Visits:
     """Refuse a result from before its node's entry or after its exit. A drawn design just goes without."""
     entry, exit = presence[:, visits.member]
-    absent = ((visits.time < entry) | (visits.time > exit)) & (visits.values != NO_RESULT).any(1)
+    absent = ((visits.time < entry) | (visits.time > exit)) & has_result(visits.values).any(1)
     if absent.any() and visits.rows is not None:
         at = int(absent.argmax())
         when = (
@@ -125,5 +125,5 @@ def while_present(visits: Visits, presence: Float[np.ndarray, "2 member"], popul
             f"{file}, row {visits.rows[at]}: {population.describe(visits.member[at])} has a result at time "
             f"{visits.time[at]:g}, {when}. Correct the time here or in data.nodes."
         )
-    values = np.where(absent[:, None], np.int8(NO_RESULT), visits.values)
+    values = np.where(absent[:, None], no_results((), visits.values.dtype), visits.values)
     return Visits(visits.member, visits.time, values, visits.rows)

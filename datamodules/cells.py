@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -66,11 +65,8 @@ def looks_like_time(text: str) -> bool:
 
 def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
     """The column without the rows that have no value, and which rows are left."""
-    kept = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)
-    values, given = [value for value, keep in zip(column.values, kept, strict=True) if keep], kept[column.codes]
-    return replace(
-        column, values=values, codes=(kept.cumsum() - 1)[column.codes[given]], rows=column.rows[given]
-    ), given
+    given = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)[column.codes]
+    return column.among(given), given
 
 
 def open_times(table: Table, role: str, default: float, options: DataOptions) -> Float[np.ndarray, " row"]:

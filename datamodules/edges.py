@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, UNNAMED
 from datamodules.cells import numbers, open_times
+from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import Column, Table, read_table
 from datamodules.text import fold, label, listing, suggestion
@@ -49,9 +50,9 @@ class Edges:
 NO_EDGES = Edges(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0), None)
 
 
-def read_edges(path: str, layers: list[str | None], options: DataOptions, notes: list[str]) -> EdgeRows:
+def read_edges(given: Source, layers: list[str | None], options: DataOptions, notes: list[str]) -> EdgeRows:
     """`layers` are those that the terms act along; None stands for every edge."""
-    table = read_table(path, "edges", COLUMNS, options, notes)
+    table = read_table(given, "edges", COLUMNS, options, notes)
     source, target, series = table.column("source").ids(), table.column("target").ids(), table.optional("series")
     column = table.column("weight") if "weight" in options.columns else table.optional("weight")
     weight = np.ones(len(table))

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -23,6 +24,9 @@ HEADER_WITHIN = 100  # rows
 MOST_BYTES = 2**30
 MOST_ROWS = 20_000_000
 SPARE_COLUMNS = 4  # rows often end in more separators than the header does
+
+Source: TypeAlias = str | pd.DataFrame
+"""A file's path, or a frame in memory."""
 
 Score = Callable[[Sequence[str]], int]
 """How many of the expected column names a row holds."""
@@ -37,7 +41,9 @@ class Sheet:
     separator: str = ""  # empty unless the file is text
 
 
-def read_sheet(path: str, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:
+def read_sheet(path: Source, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:
+    if not isinstance(path, str):
+        return _from_frame(path, role)
     raw = _unpacked(path, role)
     if raw.startswith(b"PAR1") and raw.endswith(b"PAR1"):
         return _parquet(raw, path)
@@ -185,10 +191,13 @@ def _parquet(raw: bytes, path: str) -> Sheet:
         frame = pd.read_parquet(io.BytesIO(raw), dtype_backend="numpy_nullable")
     except (OSError, ValueError, NotImplementedError) as error:
         raise InputError(f"{path} cannot be read as Parquet ({error}). Save it again.") from None
-    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    return _from_frame(frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True), path)
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
     body = _as_text(frame)
     body.index = pd.RangeIndex(1, len(body) + 1)
-    return Sheet(path, [str(name) for name in frame.columns], 0, body)
+    return Sheet(name, [str(title) for title in frame.columns], 0, body)
 
 
 def _workbook(raw: bytes, path: str, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from app.errors import InputError
-from app.model.study import NO_RESULT, Group
+from app.model.study import Group
+from datamodules.blanks import has_result, no_results
 from datamodules.population import Population
 from datamodules.truth import Truth
 
@@ -21,7 +22,7 @@ MOST_REPORT_TIMES = 1_000_000
 class Visits:
     member: Int[np.ndarray, " row"]
     time: Float[np.ndarray, " row"]
-    values: Int[np.ndarray, "row test"]
+    values: Real[np.ndarray, "row test"]
     rows: Int[np.ndarray, " row"] | None = None  # in the user's table
 
 
@@ -45,13 +46,13 @@ def make_groups(
     row_group = population.group[visits.member]
     times, visit_bounds, row_visit = _distinct_times(row_group, visits.time, count)
     cell_bounds = np.r_[0, np.cumsum(np.diff(visit_bounds) * sizes)]
-    cells = _result_cells(int(cell_bounds[-1]), visits.values.shape[1])
+    cells = _result_cells(int(cell_bounds[-1]), visits.values.shape[1], visits.values.dtype)
     row_cell = cell_bounds[row_group] + row_visit * sizes[row_group] + position[visits.member]
     for test, values in enumerate(visits.values.T):  # in a long table, several rows share a cell
-        cells[row_cell[values != NO_RESULT], test] = values[values != NO_RESULT]
+        cells[row_cell[has_result(values)], test] = values[has_result(values)]
     rows = None
     if visits.rows is not None:
-        rows, tested = np.zeros(len(cells), dtype=np.int32), (visits.values != NO_RESULT).any(1)
+        rows, tested = np.zeros(len(cells), dtype=np.int32), has_result(visits.values).any(1)
         rows[row_cell[tested]] = visits.rows[tested]
     all_links, presence = population.links, population.presence
     if all_links is not None:
@@ -119,13 +120,13 @@ def _distinct_times(
     return clock[pairs % len(clock)], bounds, visit - bounds[owner]
 
 
-def _result_cells(count: int, tests: int) -> Int[np.ndarray, "cell test"]:
+def _result_cells(count: int, tests: int, dtype: np.dtype) -> Real[np.ndarray, "cell test"]:
     if count * tests > MOST_RESULT_CELLS:
         raise InputError(
             f"data.observations: nodes x distinct times x tests comes to {count * tests:,} over the connected groups; "
             f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or set an earlier data.end."
         )
-    return np.full((count, tests), NO_RESULT, dtype=np.int8)
+    return no_results((count, tests), dtype)
 
 
 def _spaced(start: float, end: float, every: float) -> Float[np.ndarray, " report"]:

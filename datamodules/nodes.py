@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.errors import InputError
+from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import Column, Table, read_table
 from datamodules.text import fold, label, natural
@@ -62,8 +63,8 @@ class Nodes:
     table: Table
 
 
-def read_nodes(path: str, options: DataOptions, notes: list[str]) -> Nodes:
-    table = read_table(path, "nodes", ["node", "series", "x", "y", "entry", "exit"], options, notes)
+def read_nodes(source: Source, options: DataOptions, notes: list[str]) -> Nodes:
+    table = read_table(source, "nodes", ["node", "series", "x", "y", "entry", "exit"], options, notes)
     node, series = table.column("node").ids(), table.optional("series")
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. List the nodes, or leave data.nodes out.")

@@ -6,6 +6,8 @@ from app.options import option
 from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.fire.options import FireDataOptions
 
+TABLES = ("observations", "edges", "nodes")
+
 
 @dataclass
 class DataOptions:

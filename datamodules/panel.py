@@ -1,20 +1,24 @@
 """A study from the user's tables: results, contacts and nodes."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, Declaration
-from app.model.study import NO_RESULT, Group, Study
+from app.model.study import Group, Study
 from datamodules.attributes import read_covariates, read_presence, while_present
+from datamodules.blanks import has_result, no_results, result_type
 from datamodules.contacts import with_links
 from datamodules.edges import read_edges
-from datamodules.files import MOST_ROWS
+from datamodules.files import MOST_ROWS, Source
 from datamodules.groups import Visits, make_groups
+from datamodules.memory import text_tables
 from datamodules.nodes import read_nodes
-from datamodules.options import DataOptions
+from datamodules.options import TABLES, DataOptions
 from datamodules.population import Population, populate
 from datamodules.results import Results, read_results, with_repeats
 from datamodules.text import listing, suggestion
@@ -35,23 +39,32 @@ ROLES = (
     "entry",
     "exit",
 )
-FILES = ("observations", "edges", "nodes")
 
 
 def read_panel(
-    options: DataOptions, declaration: Declaration, every: float | None, *, for_simulation: bool = False, seed: int = 0
+    options: DataOptions,
+    declaration: Declaration,
+    every: float | None,
+    *,
+    for_simulation: bool = False,
+    seed: int = 0,
+    frames: Mapping[str, Any] | None = None,
 ) -> Study:
     """One group per connected component of each series, reported on at spacing `every` or at its visits.
 
+    `frames` gives tables by their role, in place of the files of `options`: see `text_tables`.
     With `for_simulation` and no observations file, visits are drawn from `seed` and every present result is 0.
     """
     layers = [channel.layer for channel in declaration.channels]
+    tables, options = text_tables(frames or {}, options)
+    options = replace(options, **{role: role for role in tables})  # type: ignore[arg-type]  # names them in messages
+    sources: dict[str, Source] = {role: tables.get(role, getattr(options, role)) for role in TABLES}
     _check_options(options, declaration, layers, for_simulation)
     notes: list[str] = []
-    results = read_results(options.observations, declaration.tests, options, notes) if options.observations else None
+    results = read_results(sources["observations"], declaration.tests, options, notes) if options.observations else None
     options = options if results is None else replace(options, origin=results.origin)
-    nodes = read_nodes(options.nodes, options, notes) if options.nodes else None
-    edges = read_edges(options.edges, layers, options, notes) if options.edges else None
+    nodes = read_nodes(sources["nodes"], options, notes) if options.nodes else None
+    edges = read_edges(sources["edges"], layers, options, notes) if options.edges else None
     population = populate(results, nodes, edges, layers, options.series, notes)
     covariates = read_covariates(declaration.covariates, population, nodes, results, options)
     population = with_links(replace(population, covariates=covariates), declaration.channels, options.radius, notes)
@@ -94,7 +107,7 @@ def _check_options(
     roles += [name.partition("=")[0].strip() for name in declaration.covariates]
     for key, given, known in (
         ("columns", options.columns, roles),
-        ("sheets", options.sheets, list(FILES)),
+        ("sheets", options.sheets, list(TABLES)),
         ("true_parameters", options.true_parameters, list(declaration.parameters)),
     ):
         for name in given:
@@ -136,13 +149,14 @@ def _draw_visits(population: Population, options: DataOptions, declaration: Decl
     random = np.random.default_rng(seed)
     times = random.uniform(start, end, (len(population.series_labels), options.visits))
     present = random.random((members * options.visits, len(declaration.tests))) >= options.missing
-    values = np.where(present, 0, NO_RESULT).astype(np.int8)
+    values = no_results(present.shape, result_type(declaration.tests))
+    values[present] = 0
     return Visits(np.arange(members).repeat(options.visits), times[population.series].ravel(), values)
 
 
 def _require_first_results(groups: list[Group], options: DataOptions, several: bool) -> None:
     for group in groups:
-        seen = (group.at_entry & (group.results != NO_RESULT).any(-1)).any(0) | (group.entry > group.end)
+        seen = (group.at_entry & has_result(group.results).any(-1)).any(0) | (group.entry > group.end)
         if seen.all():
             continue
         node = group.nodes[seen.argmin()] + (f" of series {group.series}" if several else "")

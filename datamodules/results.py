@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from app.errors import InputError
 from app.model.declaration import Test
 from app.model.study import NO_RESULT
-from datamodules.cells import looks_like_time, times_and_origin
+from datamodules.blanks import has_result, no_results, result_type
+from datamodules.cells import filled, looks_like_time, numbers, times_and_origin
+from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import MISSING, Column, Table, read_table
 from datamodules.text import fold, label, listing
@@ -28,7 +30,7 @@ class Results:
     node: Column
     series: Column | None
     time: Float[np.ndarray, " row"]
-    values: Int[np.ndarray, "row test"]
+    values: Real[np.ndarray, "row test"]
     test: Int[np.ndarray, " row"]
     written_time: Column
     origin: str | None  # the date of time 0, which the other tables share
@@ -40,9 +42,9 @@ class Results:
         return f"{series}node {self.node.values[self.node.codes[row]]}, time {time}"
 
 
-def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes: list[str]) -> Results:
+def read_results(source: Source, tests: tuple[Test, ...], options: DataOptions, notes: list[str]) -> Results:
     expected = ["node", "time", "series", "test", "result", *(test.column for test in tests)]
-    table = read_table(path, "observations", expected, options, notes)
+    table = read_table(source, "observations", expected, options, notes)
     node = table.column("node").ids()
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. Add the results.")
@@ -69,21 +71,41 @@ def read_results(path: str, tests: tuple[Test, ...], options: DataOptions, notes
             test, columns = _tests_named(table, tests), [table.column("result")] * len(tests)
         else:
             test, columns = np.full(len(table), -1), [table.column(test.column) for test in tests]
-    values = np.full((len(test), len(tests)), NO_RESULT, dtype=np.int8)
+    values = no_results((len(test), len(tests)), result_type(tests))
     time, origin = times_and_origin(written, options, notes)
     results = Results(node, series, time, values, test, written, origin, table)
     for index, (declared, column) in enumerate(zip(tests, columns, strict=True)):
-        values[:, index] = np.where((test == index) | (test < 0), _positions(column, declared), NO_RESULT)
-        if len(unlisted := np.flatnonzero(values[:, index] == UNLISTED)):
-            row = unlisted[0]
-            raise InputError(
-                f"{table.name}, row {column.rows[row]} ({results.describe(row)}): the model lists no result "
-                f"`{column.values[column.codes[row]][:60]}` for `{declared.column}`, only {listing(declared.results)}. "
-                "Correct the cell, empty it, or add the result to model.emissions or model.censored."
-            )
-        if (values[:, index] == NO_RESULT).all():
+        own = (test == index) | (test < 0)
+        rows, found = _labelled(column, own, declared, results) if declared.results else _measured(column, own, options)
+        values[rows, index] = found
+        if not len(rows):
             notes.append(f"{table.name} holds no result for `{declared.column}`.")
     return results
+
+
+def _labelled(
+    column: Column, own: Bool[np.ndarray, " row"], test: Test, results: Results
+) -> tuple[Int[np.ndarray, " found"], Int[np.ndarray, " found"]]:
+    """Which of the test's `own` rows hold a result, and its position."""
+    positions = np.where(own, _positions(column, test), NO_RESULT)
+    if len(unlisted := np.flatnonzero(positions == UNLISTED)):
+        row = unlisted[0]
+        raise InputError(
+            f"{column.file}, row {column.rows[row]} ({results.describe(row)}): the model lists no result "
+            f"`{column.values[column.codes[row]][:60]}` for `{test.column}`, only {listing(test.results)}. "
+            "Correct the cell, empty it, or add the result to model.emissions or model.censored."
+        )
+    rows = np.flatnonzero(positions != NO_RESULT)
+    return rows, positions[rows]
+
+
+def _measured(
+    column: Column, own: Bool[np.ndarray, " row"], options: DataOptions
+) -> tuple[Int[np.ndarray, " found"], Float[np.ndarray, " found"]]:
+    column, given = filled(column.among(own))
+    values = numbers(column, options) if given.any() else np.empty(0)
+    column.refuse_rows(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
+    return np.flatnonzero(own)[given], values
 
 
 def _positions(column: Column, test: Test) -> Int[np.ndarray, " row"]:
@@ -163,7 +185,7 @@ def with_repeats(results: Results, member: Int[np.ndarray, " row"], notes: list[
     """Give further results of one test, for one node of one series (a `member`) at one time, further columns."""
     if not pd.DataFrame({"member": member, "time": results.time, "test": results.test}).duplicated().any():
         return results
-    row, test = np.nonzero(results.values != NO_RESULT)
+    row, test = np.nonzero(has_result(results.values))
     found = pd.DataFrame({"row": row, "member": member[row], "time": results.time[row], "test": test})
     value = results.values[row, test]
     # Numbered by value, so that the order of the rows leaves no trace.
@@ -182,6 +204,6 @@ def with_repeats(results: Results, member: Int[np.ndarray, " row"], notes: list[
         f"{where}: a test is repeated at one time, as in {np.count_nonzero(repeat):,} results in all. "
         f"Each counts as an independent test; delete any that are mere copies.{hint}"
     )
-    values = np.full((len(results.time), tests * (repeat[most] + 1)), NO_RESULT, dtype=np.int8)
+    values = no_results((len(results.time), tests * (repeat[most] + 1)), value.dtype)
     values[row, repeat * tests + test] = value
     return replace(results, values=values)

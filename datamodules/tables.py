@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from app.errors import InputError
-from datamodules.files import MOST_ROWS, read_sheet
+from datamodules.files import MOST_ROWS, Source, read_sheet
 from datamodules.options import DataOptions
 from datamodules.text import fold, label, listing, suggestion
 
@@ -34,12 +34,19 @@ class Column:
 
     def refuse(self, bad: Bool[np.ndarray, " value"] | Sequence[bool], problem: str) -> None:
         """Stop at the first row whose value is marked."""
-        marked = np.asarray(bad, dtype=bool)[self.codes]
+        self.refuse_rows(np.asarray(bad, dtype=bool)[self.codes], problem)
+
+    def refuse_rows(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
         if marked.any():
             first = marked.argmax()
             value = self.values[self.codes[first]]
             shown = f"`{repr(value[:60])[1:-1]}`" if value else "the empty cell"
             raise InputError(f"{self.file}, row {self.rows[first]}, column {self.name}: {shown} {problem}")
+
+    def among(self, chosen: Bool[np.ndarray, " row"]) -> "Column":
+        """These rows alone, with the values that they hold."""
+        used, codes = np.unique(self.codes[chosen], return_inverse=True)
+        return replace(self, values=[self.values[at] for at in used], codes=codes, rows=self.rows[chosen])
 
     def ids(self) -> "Column":
         """The cells as names of nodes or series: as written, except that a column of 1.0, 2.0 holds 1, 2."""
@@ -101,8 +108,8 @@ class Table:
         return Column(self.name, self.header[position], values.tolist(), codes, self.rows, self.separator)
 
 
-def read_table(path: str, role: str, expected: Sequence[str], options: DataOptions, notes: list[str]) -> Table:
-    """Read the file of `data.<role>`. Its header is the first row that holds most of the `expected` columns.
+def read_table(source: Source, role: str, expected: Sequence[str], options: DataOptions, notes: list[str]) -> Table:
+    """Read the table of `data.<role>`. Its header is the first row that holds most of the `expected` columns.
 
     What the user should know about the reading is added to `notes`.
     """
@@ -112,7 +119,7 @@ def read_table(path: str, role: str, expected: Sequence[str], options: DataOptio
         titles = {fold(_title(cell)) for cell in row}
         return sum(bool(spellings & titles) for spellings in names)
 
-    sheet = read_sheet(path, role, score, options, notes)
+    sheet = read_sheet(source, role, score, options, notes)
     if len(sheet.body) > MOST_ROWS:
         raise InputError(f"{sheet.name} has more than {MOST_ROWS:,} rows. Split the study, or thin its visits.")
     header = [_title(cell) for cell in sheet.header]

@@ -6,6 +6,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
+from importlib import metadata
 from typing import NoReturn
 
 from app.config.load import bundled_configs, load_config
@@ -21,6 +22,8 @@ def run_command(name: str, summary: str, action: Callable[[Config], object], arg
     try:
         if "-h" in arguments or "--help" in arguments:
             print(_help(program, summary))
+        elif "--version" in arguments:
+            print(version())
         else:
             action(load_config(*_parse(arguments)))
     except InputError as error:
@@ -33,6 +36,13 @@ def run_command(name: str, summary: str, action: Callable[[Config], object], arg
         print("Interrupted.", file=sys.stderr)
         return 130
     return 0
+
+
+def version() -> str:
+    try:
+        return f"latent-ips {metadata.version('latent-ips')}"
+    except metadata.PackageNotFoundError:
+        return "latent-ips (run from its source, not installed)"
 
 
 class _Parser(argparse.ArgumentParser):
