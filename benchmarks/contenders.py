@@ -19,9 +19,9 @@ from app.problem import Problem
 from app.reports.scores import score_marginals
 from app.runs.kinds import build_problem
 from app.seeding import make_generator
+from app.twists.build import method_for
 from app.twists.context import Context
-from app.twists.learned import LearnedMethod
-from app.twists.twistnet import TwistNet
+from app.twists.twistnet import PooledTable
 from benchmarks.common import DATA, Figures, metrics_of, peak_gigabytes, sirs_tables
 from benchmarks.peers import gibbs
 
@@ -44,7 +44,7 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
     problem, library = _sirs(256, *settings), gibbs.build(scratch)
     method, groups = problem.build_method(), problem.study.test
     seconds, found = _repeated(
-        lambda seed: method.posterior(problem.model, groups, make_generator("cpu", seed)),
+        lambda seed: method.solve(problem.model, groups, make_generator("cpu", seed)),
         lambda posteriors: (_over_limit(posteriors), gibbs.run(library, groups, 0.1, rival_sweeps, 0)[1]),
     )
     scores, rival = zip(*found, strict=True)
@@ -55,7 +55,7 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
 def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
     for count in itertools.count(1):
         problem = _sirs(256, *settings, f"inference.{key}={count}")
-        found = problem.build_method().posterior(problem.model, problem.study.test, make_generator("cpu", 0))
+        found = problem.build_method().solve(problem.model, problem.study.test, make_generator("cpu", 0))
         if _over_limit(found) <= within:
             break
     return {key: count} | smoothing(scratch, rival_sweeps, *settings, f"inference.{key}={count}")
@@ -70,14 +70,17 @@ def likelihood(export: Path, count: int) -> Figures:
     series = np.array([names.index(group.series) for group in groups])
 
     def estimate(method: Method, seed: int) -> np.ndarray:
-        found = method.posterior(model, groups, make_generator("cpu", seed))
+        found = method.solve(model, groups, make_generator("cpu", seed))
         return np.bincount(series, [each.log_likelihood for each in found])
 
     seconds, found = _repeated(lambda seed: estimate(method, seed), lambda values: values)
-    peak, reference = peak_gigabytes(), estimate(Method(replace(method.options, particles=4000)), REPEATS + 1)
+    peak, reference = (
+        peak_gigabytes(),
+        estimate(method_for(replace(problem.config.inference, particles=4000)), REPEATS + 1),
+    )
     arrays = {"reference": reference, "series": series}
     for index, group in enumerate(groups):
-        batch, weights = method.batch(model, [group], 0.1), np.zeros((len(group.nodes),) * 2, np.float32)
+        batch, weights = model.batch([group], 0.1, reports=True), np.zeros((len(group.nodes),) * 2, np.float32)
         weights[tuple(group.edge_index)] = group.edge_weight
         own = {"weights": weights, "widths": batch.group_widths[0].numpy(), "results": batch.results[..., 0].numpy().T}
         arrays |= {f"{name}{index}": values for name, values in own.items()}
@@ -101,10 +104,10 @@ def twistnet_scores(nodes: int) -> Figures:
     """The naive way gets the encoder's table for nothing, and takes all the changed states in one batch."""
     problem = _sirs(nodes, "inference.guide=false")
     method, group = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
-    assert isinstance(method, LearnedMethod) and isinstance(method.twist, TwistNet)
-    network = method.twist
+    network = method.get_submodule("twist.value")
+    assert isinstance(network, PooledTable)
     network.output.normal_()  # it starts at 0
-    context, now = Context(method.batch(problem.model, [group], 0.1), None), slice(1, 2)
+    context, now = Context(problem.model.batch([group], 0.1, reports=True), None), slice(1, 2)
     states = torch.randint(3, (len(group.nodes), 1, 25))
 
     def one_by_one(_: int) -> torch.Tensor:

@@ -12,8 +12,8 @@ from app.errors import InputError
 from app.fit import fit
 from app.infer import infer
 from app.inference.gibbs import sweep
-from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
+from app.inference.smc import SMC
 from app.model.batch import nearest
 from app.model.declared import DeclaredModel
 from app.model.study import Group
@@ -56,7 +56,7 @@ def analyse(cell: Cell) -> None:
         assert isinstance(model, DeclaredModel)  # grids are for graphs
         restore_networks(method, checkpoint, config)
         row |= _standard_errors(cell, model, groups)
-        if config.inference.method not in ("exact", "mean-field"):
+        if isinstance(method, SMC):
             _save_example(cell, model, method, groups)
             row |= _spread(cell, model, method, groups) if cell.repeats > 1 else {}
     (cell.folder / "cell.json").write_text(json.dumps(row))
@@ -74,14 +74,14 @@ def _standard_errors(cell: Cell, model: DeclaredModel, groups: list[Group]) -> d
     return {f"{name}_se": error for name, error in scores.sem().dropna().items()}
 
 
-def _spread(cell: Cell, model: DeclaredModel, method: Method, groups: list[Group]) -> dict[str, float]:
+def _spread(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Group]) -> dict[str, float]:
     """Over repeated runs on the first series: the variance of each one's log-likelihood, and the mean Brier score."""
     count = cell.grid.methods[cell.method].repeat_series or cell.grid.repeat_series
     chosen = list(dict.fromkeys(group.series for group in groups))[:count]
     groups = [group for group in groups if group.series in chosen]
     swept = method.sweeps(model) > 0
-    method.options = replace(method.options, sweeps=0)  # sweeps come after the likelihood
-    runs = [method.posterior(model, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)]
+    method.asked_sweeps = 0  # sweeps come after the likelihood
+    runs = [method.solve(model, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)]
     totals = (
         pd.DataFrame([[each.log_likelihood for each in run] for run in runs])
         .T.groupby([g.series for g in groups])
@@ -95,12 +95,12 @@ def _spread(cell: Cell, model: DeclaredModel, method: Method, groups: list[Group
     return spread
 
 
-def _save_example(cell: Cell, model: DeclaredModel, method: Method, groups: list[Group]) -> None:
+def _save_example(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Group]) -> None:
     """One posterior path of the first series' largest component."""
     group = max((g for g in groups if g.series == groups[0].series), key=lambda g: len(g.nodes))
     if group.truth is None or len(group.visit_times) < 2:
         return
-    batch, generator = method.batch(model, [group], method.step(model, groups)), make_generator("cpu", cell.seed)
+    batch, generator = model.batch([group], method.step(model, groups), reports=True), make_generator("cpu", cell.seed)
     paths = method.sample(model, batch, generator).draw_paths(1, generator)
     if method.sweeps(model):
         paths = sweep(model, batch, paths, method.sweeps(model), generator, marginals=False).paths

@@ -47,7 +47,7 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     is ``exp(x_j) / (1 + exp(x_1) + exp(x_2))``. Matching its ends in this way shows that the Hessians agree.
     """
     problem = GraphProblem(load_config(str(run.folder / "config.yaml")), load_checkpoint(run.checkpoint))
-    named, names = problem.model.named, ["misclassification_2_1", "misclassification_2_3"]
+    named, names = problem.model.declared_parameters[0], ["misclassification_2_1", "misclassification_2_3"]
     at = [named.names.index(name) for name in names]
     covariance = np.linalg.inv(exact_information(problem.model, problem.study.train).matrix)[np.ix_(at, at)]
     odds = np.exp(named.raw.detach().numpy()[at])

@@ -52,8 +52,8 @@ def spread(scratch: Path) -> Figures:
         problem = build_problem(load_config("sirs", list(settings)))
         method, largest = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
         seeds = range(12 if nodes < 100_000 else 5)
-        runs = [method.posterior(problem.model, [largest], make_generator("cpu", seed))[0] for seed in seeds]
-        shown = np.array([least_spread(run, 25, method.options.resample_below) for run in runs])
+        runs = [method.solve(problem.model, [largest], make_generator("cpu", seed))[0] for seed in seeds]
+        shown = np.array([least_spread(run, 25, problem.config.inference.resample_below) for run in runs])
         rows[str(nodes)] = {
             "sd": np.std([run.log_likelihood for run in runs], ddof=1),
             "least_spread": shown.mean(),

@@ -44,10 +44,10 @@ class Study(study.Study):
         config = config_with(None, {"output.every": every} | ({"data": data} if data else {}))
         frames = {"observations": observations, "edges": edges, "nodes": nodes}
         read = read_panel(config.data, _needs(model, edges is not None), config.output.every, frames=frames)
-        for note in read.notes:
+        for note in read.warnings + read.notes:
             warnings.warn(note, stacklevel=2)
         groups = [replace(group, coding=model.coding) for group in read.train]
-        return cls(groups, groups, read.true_parameters, read.notes)
+        return cls(groups, groups, read.true_parameters, read.notes, read.warnings, read.reading)
 
 
 def _needs(model: Model, has_edges: bool) -> Declaration:

@@ -9,9 +9,9 @@ import numpy as np
 
 from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, Declaration
-from app.model.study import Group, Study
+from app.model.study import Group, Study, has_result
 from datamodules.attributes import read_covariates, read_presence, while_present
-from datamodules.blanks import has_result, no_results, result_type
+from datamodules.blanks import no_results, result_type
 from datamodules.contacts import with_links
 from datamodules.edges import read_edges
 from datamodules.files import MOST_ROWS, Source

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 from app import fit, infer, simulate
-from app.inference.method import Method
 from app.inference.options import METHODS, InferenceOptions
+from app.inference.smc import SMC
+from app.twists.build import method_for
 from tests.helpers import design, generator, observe, sirs
 
 TINY = [
@@ -188,10 +189,10 @@ def test_infer_without_a_network_imports_no_training_stack(study, tmp_path):
 
 
 def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
-    sizes, solve = [], Method._solve
-    monkeypatch.setattr(Method, "_solve", lambda *given, step: sizes.append(len(given[2])) or solve(*given, step))
+    sizes, solve = [], SMC._solve
+    monkeypatch.setattr(SMC, "_solve", lambda *given, step: sizes.append(len(given[2])) or solve(*given, step))
     model = sirs()
     groups = [observe(model, design(), seed) for seed in range(40)]
     for memory in (16, 0.002):
-        Method(InferenceOptions(method="guided", memory=memory)).posterior(model, groups, generator())
+        method_for(InferenceOptions(method="guided", memory=memory)).solve(model, groups, generator())
     assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

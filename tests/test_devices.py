@@ -94,7 +94,7 @@ def test_smc_sleep_and_wake_run_on_the_meta_device(kind, method, settings):
         # The last batch is a wake batch under a lagged proposal. It runs the whole SMC loop.
         for iteration in [0] * bool(schedule.warmup) + [len(schedule) - 1]:
             task = schedule.task(iteration)
-            figures = (module.sleep if task.asleep else module.wake)(module.groups[:2], task, source)
+            figures = (module.sleep if task.asleep else module.wake)(module.study.train[:2], task, source)
             assert all(value.is_meta for value in figures.values())
     assert all(optimizer.state for optimizer in optimizers) and (check.draws or method == "mean-field")
 
@@ -153,10 +153,10 @@ GPU = "cuda"
 def test_cuda_and_cpu_agree_on_densities_gradients_and_the_guide(kind, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     module, found = module_of(KINDS[kind]), []
-    paths = sample_paths(module.model, module.method.batch(module.model, module.groups, 0.5), 3, generator())
+    paths = sample_paths(module.model, module.model.batch(module.study.train, 0.5), 3, generator())
     for device in ("cpu", GPU):
         model = deepcopy(module.model).to(device)
-        batch = module.method.batch(model, module.groups, 0.5)
+        batch = module.model.batch(module.study.train, 0.5, reports=True)
         density = log_density(model, batch, paths.to(device))
         gradients = torch.autograd.grad(density.sum(), list(model.parameters()), materialize_grads=True)
         found.append([density, *gradients, compute_guide(model, batch, 3, compiled=False).marginals])
@@ -171,7 +171,7 @@ def test_cuda_and_cpu_estimate_the_same_likelihood(method):
     module, estimates = module_of(SIRS, f"inference={{method: {method}, particles: 200, batch_nodes: null}}"), []
     for seed, device in enumerate(("cpu", GPU)):
         module.to(device)
-        found = module.method.posterior(module.model, module.groups[:1] * 200, seeding.make_generator(device, seed))
+        found = module.method.solve(module.model, module.study.train[:1] * 200, seeding.make_generator(device, seed))
         estimates.append(np.exp([each.log_likelihood for each in found]))
     error = np.sqrt(sum(values.var() / len(values) for values in estimates))
     assert abs(estimates[0].mean() - estimates[1].mean()) <= SIGMAS * error

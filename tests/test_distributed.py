@@ -15,12 +15,12 @@ import pytest
 import torch
 
 from app import fit, infer
-from app.inference.method import Method
+from app.inference.sleep import Simulation
+from app.inference.smc import SMC
 from app.runs import run as running
 from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
 from app.training.module import WakeSleepLoop
-from app.twists.learned import LearnedMethod
 from tests.processes import (
     KINDS,
     LOOPBACK,
@@ -47,15 +47,15 @@ def scores(out):
 def watch(folder, out, rank):
     """Record what this rank simulates, solves, writes in `out`, and ends with."""
     seen = {"dreams": [], "wake": [], "solved": [], "written": []}
-    dream, wake, solve = LearnedMethod.dream, WakeSleepLoop.wake, Method._solve
+    dream, wake, solve = Simulation.__init__, WakeSleepLoop.wake, SMC._solve
 
     def note(name, value):
         seen[name] = [*seen.get(name, []), value]
         torch.save(seen, folder / f"{rank}.pt")
 
-    def dreaming(*arguments):
-        note("dreams", (found := dream(*arguments)).paths.tolist())
-        return found
+    def dreaming(simulation, *arguments):
+        dream(simulation, *arguments)
+        note("dreams", simulation.paths.tolist())
 
     def waking(module, groups, *rest):
         note("wake", [group.series for group in groups])
@@ -70,7 +70,7 @@ def watch(folder, out, rank):
         if writes and str(arguments[0]).startswith(str(out)):
             note("written", str(arguments[0]))
 
-    LearnedMethod.dream, WakeSleepLoop.wake, Method._solve = dreaming, waking, solving
+    Simulation.__init__, WakeSleepLoop.wake, SMC._solve = dreaming, waking, solving
     solving.__module__, solving.__qualname__ = solve.__module__, solve.__qualname__  # it is pickled by name
     WakeSleepLoop.on_train_end = lambda module: note("weights", module.state_dict())
     sys.addaudithook(audit)
@@ -186,7 +186,7 @@ def fail_in_inference(how, rank):
         raise ParticlesDied("Every particle died.")
 
     if rank == 1:
-        Method.sample = failing
+        SMC.sample = failing
 
 
 @pytest.mark.parametrize(

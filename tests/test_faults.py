@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from app import fit
+from app.inference.sleep import Simulation
 from app.model.base import Model
-from app.twists.learned import LearnedMethod
 from tests.processes import KINDS, SIRS, launch, stored, succeed
 
 
 def spoil(calls, how, victim, rank, patch=setattr):
     """Spoil these calls of the sleep loss, counted from 0. Each sleep batch makes two."""
-    sleep_loss, counter = LearnedMethod.sleep_loss, iter(range(10**6))
+    sleep_loss, counter = Simulation.loss, iter(range(10**6))
 
     def spoiled(*arguments):
         loss = sleep_loss(*arguments)
@@ -24,7 +24,7 @@ def spoil(calls, how, victim, rank, patch=setattr):
         return {"nan": loss * math.nan, "inf": loss + math.inf, "gradient": (loss - loss.detach()).abs().sqrt()}[how]
 
     if rank == victim:
-        patch(LearnedMethod, "sleep_loss", spoiled)
+        patch(Simulation, "loss", spoiled)
 
 
 @pytest.mark.parametrize(("kind", "how"), [("graph", "inf"), ("graph", "gradient"), ("fire", "nan")])

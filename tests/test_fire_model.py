@@ -14,6 +14,7 @@ from app.fire.grid import ACTIVE, BURNED, UNBURNED
 from app.fire.method import first_day_law
 from app.fire.options import FireOptions
 from app.fire.tasks import Forecaster
+from app.inference.sleep import Simulation
 from app.model.batch import make_batch
 from app.model.paths import log_density
 from tests.fire_helpers import PAPER, TINY_UTAE, fire_method, fire_system, random_week
@@ -172,7 +173,7 @@ def test_sleep_teaches_the_first_observation_encoder_bayes_rule():
     with torch.no_grad():
         model.initial.network.linear.bias[1:] += 4
     method, batch, generator = fire_method(model, "nasmc"), make_batch([week.group()] * 2, 1.0), seeded()
-    optimizer = torch.optim.Adam(method.first_day.parameters(), 0.1, (0.8, 0.9))
+    optimizer = torch.optim.Adam(method.twist.first_day.parameters(), 0.1, (0.8, 0.9))
 
     def error():
         bayes = first_day_law(model, fire_method(model, "guided"), batch)
@@ -182,7 +183,7 @@ def test_sleep_teaches_the_first_observation_encoder_bayes_rule():
     for step in range(80):
         optimizer.param_groups[0]["lr"] = 0.1 * min(1, (80 - step) / 50)
         optimizer.zero_grad()
-        method.sleep_loss(method.simulate(model, batch, generator), slice(0, 1), 1).backward()
+        Simulation(method, model, batch, generator).loss(slice(0, 1), 1).backward()
         optimizer.step()
     assert error() < 0.04
 
@@ -203,7 +204,7 @@ def test_training_stays_on_the_device(design, name):
     batch = make_batch([week.group()], 1.0, device="meta")
     model.to("meta")
     with OneDevice():
-        method.sleep_loss(method.simulate(model, batch, generator), torch.arange(1, device="meta"), 1).backward()
+        Simulation(method, model, batch, generator).loss(torch.arange(1, device="meta"), 1).backward()
         paths = method.sample(model, batch, generator).draw_paths(1, generator)
         (model.extra_loss(batch) - log_density(model, batch, paths).sum()).backward()
         assert simulate_activity(model, batch, paths[:, :1].long(), range(1, 2), generator).is_meta

@@ -8,7 +8,7 @@ from PIL import Image
 from app import fit, infer, simulate
 from app.fire.scores import TASKS, score_task
 from app.fire.tasks import Forecaster
-from app.inference.method import Method
+from app.model.base import Model
 from tests.fire_helpers import TINY_UTAE, random_week
 
 QUIET = ["wandb.mode=disabled", "fire.pictures=0", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
@@ -84,18 +84,18 @@ def test_simulate_draws_weeks_that_fit_reads(fitted, weeks_file, tmp_path):
 
 @pytest.mark.parametrize("method", ["twistnet-kl", "twistnet-dre", "nasx", "nasmc"])
 def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
-    steps, tried, batch, scores = set(), {}, Method.batch, Forecaster.scores
+    steps, tried, batch, scores = set(), {}, Model.batch, Forecaster.scores
 
-    def spy_batch(self, model, groups, step, reports=True):
-        steps.add(step)
-        return batch(self, model, groups, step, reports)
+    def spy_batch(self, groups, step=None, **named):
+        steps.update([step] if step else [])
+        return batch(self, groups, step or np.inf, **named)
 
     def spy_scores(self, task, weeks):
         found = scores(self, task, weeks)
-        tried[self.method.options.temperature] = found["reconstruction/bce"]
+        tried[self.method.temperature] = found["reconstruction/bce"]
         return found
 
-    monkeypatch.setattr(Method, "batch", spy_batch)
+    monkeypatch.setattr(Model, "batch", spy_batch)
     monkeypatch.setattr(Forecaster, "scores", spy_scores)
     sizes = [f"fire.model.{key}={value}" for key, value in TINY_UTAE.items()]
     sizes += ["network={width: 4, table_width: 4}", "inference={particles: 2, step: 0.5}", "fire.samples=2"]

@@ -4,13 +4,14 @@ import torch
 
 from app.inference.filter import run_smc
 from app.inference.guide import compute_guide, mean_field_objective
-from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.inference.proposals import TwistedProposal
 from app.inference.twist import LookAhead
 from app.model.base import Model
 from app.model.batch import make_batch
+from app.model.emissions import Categorical
 from app.model.rates import Rates
+from app.twists.build import method_for
 from tests.helpers import Enumeration, assert_mean_is, branching, design, generator, observe, sirs
 
 
@@ -25,16 +26,9 @@ class OwnRates(Rates):
         return torch.stack([infection, torch.full_like(infection, 0.5), torch.full_like(infection, 0.2)], -1)[..., None]
 
 
-class OwnSystem(Model):
-    def __init__(self):
-        super().__init__()
-        self.rates = OwnRates()
-
-    def log_initial(self, batch):
-        return torch.tensor([0.7, 0.3, 0.0]).log().expand(batch.graph.num_nodes, -1)
-
-    def emissions(self):
-        return [0.05 + 0.85 * torch.eye(3)]
+def own_model():
+    test = Categorical("SIR", (0.05 + 0.85 * np.eye(3)).tolist())
+    return Model([0.7, 0.3, 0.0], OwnRates(), {"state": test})
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -68,12 +62,12 @@ def test_feedback_carries_a_neighbours_result_back():
 
 
 def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
-    own, declared = OwnSystem(), sirs()
+    own, declared = own_model(), sirs()
     group = observe(declared, design())
     batch = make_batch([group], 0.2)
     reference = compute_guide(declared, batch, 40, compiled=False)
     assert torch.allclose(compute_guide(own, batch, 40).log_twist, reference.log_twist, atol=1e-3)
-    found = Method(InferenceOptions(method="guided", step=0.2)).posterior(own, [group] * 400, generator())
+    found = method_for(InferenceOptions(method="guided", step=0.2)).solve(own, [group] * 400, generator())
     exact = Enumeration(declared, group, make_batch([group], 0.2, 2).times[0]).log_likelihood
     assert_mean_is([np.exp(each.log_likelihood - exact) for each in found], 1.0, precision=0.02)
 

@@ -13,7 +13,6 @@ from app.inference.exact import exact_log_likelihood
 from app.inference.information import Information, exact_information, path_scores, sampled_information
 from app.inference.intervals import find_intervals
 from app.inference.likelihood_error import likelihood_error
-from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.inference.predictive import predict_results
 from app.inference.sampler import PathSampler
@@ -24,6 +23,7 @@ from app.model.declared import DeclaredModel
 from app.model.paths import log_density
 from app.model.weights import moved
 from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
+from app.twists.build import method_for
 from tests.helpers import SIGMAS, Enumeration, design, generator, observe, sirs
 
 GUIDED = InferenceOptions(method="guided")
@@ -163,9 +163,9 @@ def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch
 
 def test_the_likelihood_error_is_its_spread_over_seeds(study):
     model, groups = study
-    method = Method(replace(GUIDED, step=0.5, sweeps=0, particles=10))
-    totals = np.reshape([each.log_likelihood for each in method.posterior(model, groups * 200, generator())], (200, -1))
-    posteriors = method.posterior(model, groups, generator(1))
+    method = method_for(replace(GUIDED, step=0.5, sweeps=0, particles=10))
+    totals = np.reshape([each.log_likelihood for each in method.solve(model, groups * 200, generator())], (200, -1))
+    posteriors = method.solve(model, groups, generator(1))
     error = likelihood_error(model, method, posteriors, generator(2), effort=20)
     assert error == pytest.approx(totals.sum(1).std(), rel=SIGMAS * 0.09)  # each figure is good to about 6%
 
@@ -174,8 +174,8 @@ def test_collapse_is_reported_for_the_bootstrap_filter_only():
     model = sirs(noise=0.001)
     groups = [observe(model, design(nodes=30, visits=(1, 2, 3)), missing=0)]
     for name, count in (("bpf", 1), ("guided", 0)):
-        method = Method(InferenceOptions(method=name, particles=50, step=0.1, sweeps=0))
-        assert len(about_particles(method.posterior(model, groups, generator()), 50)) == count
+        method = method_for(InferenceOptions(method=name, particles=50, step=0.1, sweeps=0))
+        assert len(about_particles(method.solve(model, groups, generator()), 50)) == count
     assert "inference.step=0.02" in about_step(0.5, 2.5)[0] and not about_step(0.05, 2.5)
 
 

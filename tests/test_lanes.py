@@ -12,10 +12,10 @@ from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.node import quick_log, stay_and_share
 from app.inference.compiled.rows import into_lanes, into_rows
 from app.inference.exact import ExactLikelihood, exact_log_likelihood
-from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.model.batch import make_batch
 from app.model.paths import log_density, log_start_and_results
+from app.twists.build import method_for
 from tests import rich_study
 from tests.helpers import branching, design, generator, observe, sirs
 
@@ -74,7 +74,7 @@ def study(request, tmp_path):
 def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
     model, groups = study
     batch = make_batch(groups, 0.3, 2)
-    history = Method(InferenceOptions(method="guided")).sample(model, batch, generator(), 400)
+    history = method_for(InferenceOptions(method="guided")).sample(model, batch, generator(), 400)
     paths, weights = history.draw_paths(21, generator()), torch.rand(2, 21, generator=generator())
     weights[0, 3] = 0
     slow = (log_density(model, batch, paths) * weights).sum()

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from app import api
-from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.reports import cautions
 from app.reports.tables import write_csv
 from app.runs import assessment
+from app.twists.build import method_for
 from tests.helpers import design, generator, observe, sirs
 
 NODES = ["=1+1", "<b>x</b>", "-3", "007", "@here", "牛"]
@@ -149,11 +149,11 @@ def test_a_planted_wrong_result_is_the_most_surprising(tmp_path):
 
 
 def test_a_likelihood_that_spreads_too_far_is_warned_of():
-    model, method = sirs(noise=0.01), Method(InferenceOptions(method="guided", sweeps=0, step=0.1))
+    model, method = sirs(noise=0.01), method_for(InferenceOptions(method="guided", sweeps=0, step=0.1))
     ring = [(node, (node + 1) % 3000, 2.0) for node in range(3000)]
     visits = tuple(0.5 * visit for visit in range(1, 21))
     groups = [observe(model, design(visits=visits)), observe(model, design(3000, visits, ring, series="large"))]
-    runs = [method.posterior(model, groups, generator(seed)) for seed in range(5)]
+    runs = [method.solve(model, groups, generator(seed)) for seed in range(5)]
     small, large = np.std([[each.log_likelihood for each in run] for run in runs], axis=0, ddof=1)
     assert small < 1 and large > 2
     assert not cautions.about_spread(runs[0][:1], 25, 0.5)

@@ -15,9 +15,9 @@ from app.config.load import load_config
 from app.errors import InputError
 from app.inference.compiled import runtime
 from app.inference.exact import exact_log_likelihood
-from app.inference.method import Method
 from app.inference.options import InferenceOptions
 from app.runs.kinds import build_problem
+from app.twists.build import method_for
 from datamodules import contacts
 from tests import rich_study
 
@@ -207,13 +207,13 @@ def test_bad_data_is_explained_before_fitting(tables, monkeypatch, files, settin
     settings = [SI, *tables(**files), *settings]
     with pytest.raises(InputError, match=message):
         model, study = rich_study.load(None, *settings)
-        Method(load_config(None, settings).inference).check(model, study.train)
+        method_for(load_config(None, [*settings, "inference.method=guided"]).inference).check(model, study.train)
 
 
 def test_a_chain_of_infections_between_two_visits_is_allowed(tables):
     files = tables("node,time,state a,0,I b,0,S c,0,S c,4,I", "source,target,start,end a,b,0,1 b,c,2,3")
     model, study = rich_study.load(None, SI, *files)
-    Method(InferenceOptions()).check(model, study.train)
+    method_for(InferenceOptions(method="guided")).check(model, study.train)
     assert exact_log_likelihood(model, study.train).item() == pytest.approx(2 * math.log(1 - math.exp(-0.5)))
 
 

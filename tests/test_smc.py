@@ -10,7 +10,6 @@ from app.inference.compiled.proposal import CompiledProposal
 from app.inference.exact import exact_log_likelihood
 from app.inference.filter import run_smc
 from app.inference.guide import compute_guide
-from app.inference.method import Method
 from app.inference.options import METHODS, InferenceOptions
 from app.inference.proposals import Departure, EulerProposal, Proposal, TwistedProposal
 from app.inference.twist import LookAhead
@@ -18,7 +17,7 @@ from app.model.batch import make_batch
 from app.model.declaration import Declaration, Term
 from app.model.declaration import Test as Assay
 from app.model.declared import DeclaredModel
-from app.twists.build import build_method
+from app.twists.build import build_method, method_for
 from tests.helpers import Enumeration, assert_mean_is, branching, design, generator, observe, scramble, sirs
 
 SAMPLERS = [name for name in METHODS if name not in ("exact", "mean-field")]
@@ -70,7 +69,7 @@ def test_every_methods_likelihood_converges_to_the_exact_value(name):
     model = sirs()
     group = observe(model, design(visits=(0.5, 1.0)), missing=0.4)
     method = scramble(build_method(model, [group], InferenceOptions(method=name)))
-    batch = method.batch(model, [group] * 100, 0.05)
+    batch = model.batch([group] * 100, 0.05, reports=True)
     on_grid = Enumeration(model, group, batch.times[0]).log_likelihood
     few, many = ((method.sample(model, batch, generator(), count).log_likelihood - on_grid) for count in (8, 128))
     assert_mean_is(many.exp(), 1.0, precision=0.06)
@@ -84,10 +83,10 @@ def test_ragged_groups_each_get_their_own_likelihood_and_marginals():
     model = branching()
     designs = [design(), design(nodes=1, visits=(0.3,)), design(nodes=2, visits=(0.0, 0.9), end=3.0)]
     groups = [observe(model, group, seed) for seed, group in enumerate(designs)]
-    method = Method(InferenceOptions(method="guided", step=0.2, sweeps=0, particles=4000, marginals="paths"))
-    runs = [method.posterior(model, groups, generator(seed)) for seed in range(30)]
+    method = method_for(InferenceOptions(method="guided", step=0.2, sweeps=0, particles=4000, marginals="paths"))
+    runs = [method.solve(model, groups, generator(seed)) for seed in range(30)]
     for index, group in enumerate(groups):
-        batch = method.batch(model, [group], 0.2)
+        batch = model.batch([group], 0.2, reports=True)
         oracle = Enumeration(model, group, batch.times[0])
         assert_mean_is([np.exp(run[index].log_likelihood - oracle.log_likelihood) for run in runs], 1, precision=0.01)
         expected = oracle.marginals[:, batch.report_positions[0]].transpose(1, 0, 2)
@@ -97,8 +96,8 @@ def test_ragged_groups_each_get_their_own_likelihood_and_marginals():
 def test_the_bootstrap_filter_reports_filtering_marginals_and_says_so():
     model = sirs()
     group = observe(model, design())
-    method = Method(InferenceOptions(method="bpf", step=0.25, particles=200_000))
-    batch = method.batch(model, [group], 0.25)
+    method = method_for(InferenceOptions(method="bpf", step=0.25, particles=200_000))
+    batch = model.batch([group], 0.25, reports=True)
     oracle = Enumeration(model, group, batch.times[0])
     found = method.sample(model, batch, generator()).marginals(3).numpy()
     assert np.abs(found - oracle.filtering).max() < 0.03 < 0.2 < np.abs(found - oracle.marginals).max()
@@ -155,15 +154,15 @@ def contagion_without_error(initial):
 def test_the_guide_serves_zero_rates_and_error_free_tests():
     model = contagion_without_error((0.8, 0.2, 0.0))
     group = design(visits=(0.5, 2.0), results=[[1, -1, 0], [-1, 1, 2]])
-    method = Method(InferenceOptions(method="guided"))
-    batch = method.batch(model, [group] * 2000, 0.25)
+    method = method_for(InferenceOptions(method="guided"))
+    batch = model.batch([group] * 2000, 0.25, reports=True)
     exact = Enumeration(model, group, batch.times[0]).log_likelihood
     assert_mean_is((method.sample(model, batch, generator()).log_likelihood - exact).exp(), 1.0, precision=0.02)
 
 
 def test_conditioning_on_the_first_results_adds_nothing_for_them():
     group = design(nodes=1, visits=(0.0, 2.0), results=[[1], [1]])
-    (found,) = Method(InferenceOptions(method="guided")).posterior(contagion_without_error(None), [group], generator())
+    (found,) = method_for(InferenceOptions(method="guided")).solve(contagion_without_error(None), [group], generator())
     assert found.log_likelihood == pytest.approx(-0.4 * 2.0, abs=1e-4)
 
 
@@ -173,10 +172,10 @@ def test_when_every_particle_dies_the_series_time_and_node_are_named(name):
     fine = design(results=np.zeros((3, 3)))
     doomed = replace(design(results=[[0, 0, 0], [0, 1, 0], [-1, -1, -1]]), series="barn")
     with pytest.raises(ParticlesDied, match=r"series barn at time 1\.5, on the result of node n1"):
-        Method(InferenceOptions(method=name)).posterior(model, [fine, doomed], generator())
+        method_for(InferenceOptions(method=name)).solve(model, [fine, doomed], generator())
 
 
 def test_a_forbidden_history_is_refused_before_any_sampling():
     group = design(results=[[0, 0, 2], [0, 0, -1], [0, 0, 1]])
     with pytest.raises(InputError, match=r"node n2 .* time 2 cannot follow from its results up to time 0\.7"):
-        Method(InferenceOptions(method="guided")).check(contagion_without_error((0.8, 0.2, 0.0)), [group])
+        method_for(InferenceOptions(method="guided")).check(contagion_without_error((0.8, 0.2, 0.0)), [group])

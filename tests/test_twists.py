@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from app.inference.options import InferenceOptions
+from app.inference.sleep import Simulation
 from app.model.batch import make_batch
 from app.model.paths import draw_steps
 from app.twists.build import build_method
@@ -19,7 +20,7 @@ def bound(name="twistnet-kl", make=branching, guide=True, groups=None, **network
     groups = groups or [observe(model, design(nodes=4, end=2.5), missing=0), observe(model, design(nodes=2), 1, 0)]
     method = build_method(model, groups, InferenceOptions(method=name, guide=guide), NetworkOptions(**network))
     batch = make_batch(groups, 0.25)
-    return model, batch, scramble(method, 1.0).proposal(model, batch).twist.learned
+    return model, batch, scramble(method, 1.0).proposal(model, batch).twist.joint
 
 
 def changed(states, node, value):
@@ -79,7 +80,7 @@ def test_a_twist_sees_only_later_results_and_ends_at_one(name):
 
 def test_tag_scores_are_the_first_order_change_of_its_twist():
     model, _, twist = bound("tag-dre", sirs)
-    states, times, network = torch.randint(3, (6, 1, 1), generator=generator()), slice(1, 2), twist.method.twist
+    states, times, network = torch.randint(3, (6, 1, 1), generator=generator()), slice(1, 2), twist.twist.value
     occupancy, target = torch.eye(3)[states], torch.eye(3)[model.rates.targets[states[1], 0]]
     nudged = [changed(occupancy, 1, torch.lerp(occupancy[1], target, size)) for size in (0.02, -0.02)]
     above, below = (network._pooled(twist.context, each, times)[0] for each in nudged)
@@ -99,10 +100,10 @@ def test_sleep_moves_the_scores_toward_the_true_ones(name, options):
     optimizer = torch.optim.Adam(method.parameters(), 0.01)
     before = score_error(method, model, shape)
     for _ in range(50):
-        dream = method.simulate(model, batch, noise)
+        dream = Simulation(method, model, batch, noise)
         for _ in range(3):
             optimizer.zero_grad()
-            method.sleep_loss(dream, *draw_steps(batch, 3, noise)).backward()
+            dream.loss(*draw_steps(batch, 3, noise)).backward()
             optimizer.step()
     # TAG's scores are only first-order, which is the paper's finding against it.
     assert score_error(method, model, shape) < before * (0.7 if name == "tag-dre" else 0.3)
@@ -119,7 +120,7 @@ def score_error(method, model, shape):
         log_h = np.log(oracle.look_ahead)[times].reshape(-1, 3, 3)
         true = np.stack([np.roll(log_h, -1, axis) - log_h for axis in (1, 2)]).reshape(2, -1, 9)
         states = torch.tensor(oracle.joint).T[:, None].expand(-1, batch.num_steps - 1, -1).contiguous()
-        found = method.proposal(model, batch).twist.learned.log_scores(states, times)[..., 0].numpy()
+        found = method.proposal(model, batch).twist.joint.log_scores(states, times)[..., 0].numpy()
         total += ((found - true) ** 2 * oracle.posterior[times]).sum()
     return total
 
@@ -128,5 +129,5 @@ def test_an_untrained_twistnet_is_the_guide():
     model = sirs()
     groups = [observe(model, design())]
     methods = (build_method(model, groups, InferenceOptions(method=name)) for name in ("twistnet-kl", "guided"))
-    learned, guided = (method.posterior(model, groups, generator())[0] for method in methods)
+    learned, guided = (method.solve(model, groups, generator())[0] for method in methods)
     assert learned.log_likelihood == pytest.approx(guided.log_likelihood, abs=1e-5)

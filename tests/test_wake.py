@@ -3,13 +3,13 @@ import pytest
 import torch
 
 from app.inference.exact import exact_log_likelihood
-from app.inference.method import Method
+from app.inference.gridded import Draws
 from app.inference.options import InferenceOptions
 from app.model.study import Study
-from app.training.options import TrainingOptions, WakeOptions
+from app.training.options import TrainingOptions
 from app.training.schedule import Schedule
 from app.training.start import rescale_start
-from app.training.wake import wake_batch
+from app.twists.build import method_for
 from datamodules.base import StudyDataModule
 from datamodules.request import Request
 from tests.helpers import assert_mean_is, design, generator, observe, sirs
@@ -17,15 +17,15 @@ from tests.test_guide import numerical_gradient
 
 
 @pytest.mark.parametrize(
-    "options", [{"sweeps": 0}, {"sweeps": 0, "paths": "all"}, {"sweeps": 0, "times": 4}, {"sweeps": 2}], ids=str
+    "options", [{"sweeps": 0}, {"sweeps": 0, "all_paths": True}, {"sweeps": 0, "times": 4}, {"sweeps": 2}], ids=str
 )
 def test_the_wake_gradient_agrees_with_the_exact_gradient(options):
     model, lagged = sirs(), sirs(0.2, 1.0, 0.6, 0.15)
     group = observe(model, design())
-    method = Method(InferenceOptions(method="guided", particles=64))
-    batch, gradients = method.batch(model, [group] * 100, 0.25), []
+    method = method_for(InferenceOptions(method="guided", particles=64))
+    batch, gradients = model.batch([group] * 100, 0.25), []
     for seed in range(80):
-        posterior = wake_batch(model, lagged, method, batch, WakeOptions(**options), generator(seed))
+        posterior = method.objective(model, lagged, batch, Draws(**options), generator(seed))
         loss = sum(posterior.loss() for _ in range(3)) / 3
         gradients.append(-3 * torch.autograd.grad(loss, model.named.raw)[0])  # the loss is per node
     expected = numerical_gradient(model, group, batch.times[0])
@@ -36,7 +36,7 @@ def test_the_stepped_gradient_tends_to_the_continuous_one():
     model = sirs()
     group = observe(model, design())
     (exact,) = torch.autograd.grad(exact_log_likelihood(model, [group]).sum(), model.named.raw)
-    grid = Method(InferenceOptions()).batch(model, [group], 0.005).times[0]
+    grid = model.batch([group], 0.005).times[0]
     assert np.allclose(numerical_gradient(model, group, grid), exact, atol=0.01)
 
 
@@ -61,9 +61,9 @@ def test_a_start_far_from_the_time_scale_is_brought_onto_it(off_by):
 
 @pytest.mark.parametrize("giants", [1, 3])
 def test_no_batch_holds_only_the_stray_nodes_beside_a_large_group(giants):
-    data, strays = StudyDataModule(seed=0), [design(nodes=1) for _ in range(30)]
+    strays = [design(nodes=1) for _ in range(30)]
     groups = [*strays[:9], *(design(nodes=500) for _ in range(giants)), *strays[9:]]
-    data.study = Study(groups, groups)
+    data = StudyDataModule(Study(groups, groups))
     batches = [data.draw(Request(0, 1, position, None, 200, repeat=False)) for position in range(giants)]
     assert all(sum(len(group.nodes) for group in batch) >= 500 for batch in batches)
     assert sorted(id(group) for batch in batches for group in batch) == sorted(map(id, groups))

@@ -18,7 +18,7 @@ from app.model.emissions import Emission, Labelled
 from app.model.initial import KnownLaw
 from app.model.parameters import Parameters
 from app.model.rates import AnyPrecision, Rates
-from app.model.study import Group
+from app.model.study import Coding, Group
 
 MOST_NAMED = 50  # weights; those of larger modules are not reported one by one
 
@@ -120,12 +120,13 @@ class Model(nn.Module):
             groups, step, chain, reports=reports, changes=self.rates.changes, device=self.device, dtype=dtype
         )
 
+    @property
+    def coding(self) -> Coding:
+        return tuple(zip(self.columns, (each.labels for each in self.slots(len(self.columns))), strict=True))
+
     def check_fits(self, groups: Sequence[Group]) -> None:
         """Results are stored as positions among labels, so a study serves only models with the same ones."""
-        own = tuple(
-            (column, each.labels) for column, each in zip(self.columns, self.slots(len(self.columns)), strict=True)
-        )
-        if groups[0].coding not in (None, own):
+        if groups[0].coding not in (None, self.coding):
             raise InputError("The study was read for a model with other columns or labels. Read it again for this one.")
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:

@@ -33,7 +33,7 @@ def make_plan(
     if len(schedule):
         from app.training.module import WakeSleepLoop as kind  # it imports Lightning
     module = kind(problem.model, method, config.training, schedule, config.seed)
-    module.ranks = ranks
+    module.ranks, module.study = ranks, study
     facts = facts_of(config, command, study, ranks.count)
     if resumed is not None:
         notes += check_resumable(config, facts, resumed, folder)

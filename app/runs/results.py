@@ -21,6 +21,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
     )
     try:
         outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
+        outcome.findings.warnings[:0] = problem.study.warnings
         metrics = outcome.metrics
         metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": training_seconds}
         metrics["seconds"] += training_seconds
@@ -40,15 +41,15 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         raise write_failed(error, Path(error.filename or folder)) from error
     tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
     print_summary(estimates, problem.study.true_parameters, metrics, outcome.findings.intervals)
-    tell(outcome.notes)
-    for warning in outcome.findings.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    tell(outcome.notes, outcome.findings.warnings)
     print(f"Results are in {folder}")
 
 
-def tell(notes: list[str]) -> None:
+def tell(notes: list[str], warnings: list[str]) -> None:
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:

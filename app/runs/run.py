@@ -77,7 +77,8 @@ class _Run:
         with ExitStack() as stack:
             resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
             plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks, rates))
-            tell(plan.notes if ranks.first else [])
+            if ranks.first:
+                tell(plan.notes, plan.problem.study.warnings)
             self.signals.deferring = True
             saver = self._begin(plan, resumed, stack)
             if ranks.first:

@@ -7,6 +7,7 @@ from torch import nn
 
 from app.inference.method import Method
 from app.model.base import Model
+from app.model.study import Study
 from app.model.weights import free_weights
 from app.training.options import TrainingOptions
 from app.training.ranks import Ranks
@@ -19,6 +20,8 @@ Module = TypeVar("Module", bound=nn.Module)
 
 class Learner(nn.Module):
     """`model` and `method` are trained. A run reports their running averages, `final_model` and `final_method`."""
+
+    study: Study  # set by whoever runs it
 
     def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
         super().__init__()

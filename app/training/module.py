@@ -16,7 +16,7 @@ from app.inference.smc import SMC
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.paths import draw_steps
-from app.model.study import Group, Study, count_nodes
+from app.model.study import Group, count_nodes
 from app.model.weights import free_weights
 from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
@@ -38,10 +38,6 @@ class WakeSleepLoop(Learner, LightningModule):
     def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
         super().__init__(model, method, options, schedule, seed)
         self.automatic_optimization = False
-
-    @property
-    def study(self) -> Study:
-        return self.trainer.datamodule.study  # type: ignore[attr-defined]
 
     def requests(self) -> list[Request]:
         """The batches of the next epoch, which the data module draws."""

@@ -8,7 +8,7 @@ import torch
 from lightning import Callback
 from torch import distributed
 
-from app.config.load import config_from_dict
+from app.config.settings import config_with
 from app.errors import InputError
 from app.inference.method import Method
 from app.inference.posterior import Posterior
@@ -43,7 +43,7 @@ class WakeSleep(WakeSleepLoop):
     """
 
     def __init__(self, model: Model, method: Method, training: Mapping[str, Any] | None = None, seed: int = 0) -> None:
-        options = config_from_dict({"training": {"rounds": ENDLESS, **(training or {})}}).training
+        options = config_with(None, {"training": {"rounds": ENDLESS, **(training or {})}}).training
         schedule = Schedule.of(options, model, method, fitting=True)
         super().__init__(model, method, options, schedule, seed)
         if "wake" not in self.phases and schedule.sleep:  # only the twist learns
@@ -53,10 +53,11 @@ class WakeSleep(WakeSleepLoop):
         return [Figures(), Scores()]
 
     def setup(self, stage: str) -> None:
-        if not isinstance(getattr(self.trainer, "datamodule", None), StudyDataModule):
+        if not isinstance(data := getattr(self.trainer, "datamodule", None), StudyDataModule):
             raise InputError("WakeSleep takes its data as `datamodule=`: a StudyDataModule, or a subclass.")
         if stage == "fit" and not self.phases:
             raise InputError("WakeSleep: nothing to fit. Name a parameter of the model, or use a twist with weights.")
+        self.study = data.study
         self.method.check(self.model, self.study.train if stage == "fit" else self.study.test)
         if stage == "fit" and not self.counters["iteration"]:
             precondition(self.model, self.study.train)
