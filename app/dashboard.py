@@ -5,14 +5,16 @@ from typing import Any
 
 from app.config.cli import run_command
 from app.config.declare import declare
-from app.config.schema import Config
+from app.config.schema import Config, WandbOptions
 from app.errors import InputError, RunFailed
+from app.training.wandb_choices import read_choices
 from datamodules.fire.options import KINDS as FIRE_KINDS
 
 
 def build_dashboard(config: Config) -> Any:
     """A wandb-workspaces `Workspace`. Building it needs no network."""
-    if config.wandb.entity is None:
+    choices = read_choices()
+    if (entity := choices.name("entity", config.wandb.entity, None)) is None:
         raise InputError("wandb.entity: name the W&B team or user that the dashboard is for.")
     try:
         from wandb_workspaces import workspaces
@@ -46,19 +48,22 @@ def build_dashboard(config: Config) -> Any:
         ],
     }
     return workspaces.Workspace(
-        entity=config.wandb.entity,
-        project=config.wandb.project,
+        entity=entity,
+        project=choices.name("project", config.wandb.project, WandbOptions().project),
         name="Wake-sleep",
         sections=[workspaces.Section(name=name, panels=shown, is_open=True) for name, shown in sections.items()],
     )
 
 
 def save_dashboard(config: Config) -> None:
-    dashboard = build_dashboard(config)
-    from app.training.tracking import logged_in
-
-    if not logged_in():
+    dashboard, choices = build_dashboard(config), read_choices()
+    if not choices.logged_in:
         raise InputError("Saving a dashboard needs a W&B login. Run `wandb login`.")
+    if choices.mode != "online":
+        raise InputError(
+            f"Saving a dashboard uploads it, but W&B is {choices.mode} because of {choices.source}. "
+            "To upload all the same, set WANDB_MODE=online for this command."
+        )
     try:
         dashboard.save()
     except Exception as error:

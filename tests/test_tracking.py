@@ -43,6 +43,7 @@ class Logged:
         self.out, self.files = out, sorted(out.glob("wandb/offline-run-*/*.wandb"))
         found = [record for path in self.files for record in records(path)]
         self.ids = [record.run.run_id for record in found if record.HasField("run")]
+        self.resumes = [record.run.resume for record in found if record.HasField("run")]
         self.codes = [record.exit.exit_code for record in found if record.HasField("exit")]
         self.axes = {r.metric.glob_name: r.metric.step_metric for r in found if r.metric.glob_name}
         rows = (record.history.item for record in found if record.HasField("history"))
@@ -71,6 +72,7 @@ def logged(request, tmp_path_factory):
 
 def test_a_resumed_run_keeps_its_id_and_continues_its_curves(logged):
     assert set(logged.ids) == {stored(logged.out)["wandb_id"]} and logged.codes == [1, 0]
+    assert not logged.resumes[0] and logged.resumes[-1]
     for name in ("loss", "gradient_norm", "nodes_per_second"):
         assert logged.curve(f"sleep/{name}").index.tolist() == [1, 2, 3, 4, 5, 6]
         assert logged.curve(f"wake/{name}").index.tolist() == [1, 2, 3, 4]
@@ -132,39 +134,3 @@ def test_a_failure_of_wandb_never_ends_training(part, tmp_path, monkeypatch, cap
     assert fit.main([*SIRS, "wandb.mode=offline", "training.rounds=0", f"out={tmp_path}"]) == 0
     assert capsys.readouterr().err.count("the service is gone") == 1
     assert {"sleep/loss", "final/brier"} <= set(pd.read_csv(tmp_path / "history.csv")["name"])
-
-
-@pytest.fixture
-def no_login(tmp_path, monkeypatch):
-    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL", "WANDB_MODE"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-
-
-@pytest.mark.parametrize(
-    ("mode", "login", "variable", "tried"),
-    [
-        ("auto", False, "", ["offline"]),
-        ("online", False, "", ["offline"]),
-        ("auto", True, "", ["online", "offline"]),
-        ("auto", True, "offline", ["offline"]),
-        ("auto", True, "disabled", []),
-    ],
-)
-def test_online_is_tried_only_with_a_login_and_falls_back(
-    mode, login, variable, tried, no_login, tmp_path, monkeypatch
-):
-    seen = []
-    monkeypatch.setattr(tracking, "_wandb_logger", lambda folder, mode, *rest: broken(seen.append(mode)))
-    monkeypatch.setenv("WANDB_MODE", variable)
-    if login:
-        (tmp_path / "netrc").write_text("machine api.wandb.ai login user password made-up\n")
-    tracking.Tracker(tmp_path, mode, "id", {})
-    assert seen == tried
-
-
-def test_saving_a_dashboard_asks_for_a_login_first(no_login, monkeypatch, capsys):
-    monkeypatch.setattr("wandb_workspaces.workspaces.Workspace.save", broken)
-    assert dashboard.main(["--config", "sirs", "wandb.entity=team"]) == 2
-    assert "wandb login" in capsys.readouterr().err

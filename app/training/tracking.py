@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import configparser
 import math
-import netrc
 import os
 import secrets
 import sys
@@ -12,9 +10,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
+from app.config.schema import WandbOptions
+from app.environment import find_room_for_wandb
 from app.training.history import HistoryFile
+from app.training.wandb_choices import Choices, read_choices
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import WandbLogger
@@ -38,9 +38,16 @@ class Tracker:
         self.history = HistoryFile(folder / "history.csv")
         self.logger: WandbLogger | None = None
         self.working = False
-        for attempt in _modes(mode):
+        if mode == "disabled":
+            return
+        choices = read_choices()
+        defaults = {"project": WandbOptions().project, "entity": None, "name": folder.name}
+        names = {key: choices.name(key, names.get(key), default) for key, default in defaults.items()}
+        resumed = self.history.path.exists() or any(folder.glob(f"wandb/*-{run_id}*"))
+        for attempt in _modes(mode, choices):
             try:
-                self.logger, self.working = _wandb_logger(folder, attempt, run_id, config, names), True
+                settings = _settings(attempt, choices, resumed)
+                self.logger, self.working = _wandb_logger(folder, attempt, run_id, config, names, settings), True
                 break
             except Exception as error:
                 _warn(f"could not start {attempt}", error)
@@ -81,31 +88,30 @@ def new_run_id() -> str:
     return ("WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID")) or secrets.token_hex(6)
 
 
-def logged_in() -> bool:
-    """Look for a login on this machine. `wandb.login` would prompt, or wait for the network."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    settings = configparser.ConfigParser()
-    try:
-        settings.read(Path(os.environ.get("WANDB_CONFIG_DIR", Path.home() / ".config" / "wandb")) / "settings")
-        if settings.get("default", "api_key", fallback=None):
-            return True
-        address = os.environ.get("WANDB_BASE_URL") or settings.get("default", "base_url", fallback="//api.wandb.ai")
-        return urlsplit(address).netloc in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, UnicodeError, netrc.NetrcParseError, configparser.Error):
-        return False
-
-
-def _modes(mode: str) -> list[str]:
-    """What to try, in order."""
-    wanted = (os.environ.get("WANDB_MODE") or "online") if mode == "auto" else mode
-    if wanted == "disabled":
-        return []
-    if wanted == "online" and logged_in():
+def _modes(mode: str, choices: Choices) -> list[str]:
+    """What to try, in order. An opt-out holds even against `wandb.mode=online`, as a config may be somebody else's."""
+    if mode == "offline":
+        return ["offline"]
+    if choices.mode != "online":
+        if mode == "online" or (choices.logged_in and not choices.source.startswith("WANDB_")):
+            print(f"Note: W&B is {choices.mode} because of {choices.source}. Nothing is uploaded.", file=sys.stderr)
+        return ["offline"] if choices.mode == "offline" else []
+    if choices.logged_in:
         return ["online", "offline"]
     if mode == "online":
         print("Note: W&B has no login here, so it logs offline. Run `wandb login`, then `wandb sync`.", file=sys.stderr)
     return ["offline"]
+
+
+def _settings(mode: str, choices: Choices, resumed: bool) -> dict[str, Any]:
+    """Each of these overrules the user's own setting, so none of them may switch on what can be opted out of."""
+    settings: dict[str, Any] = {"mode": mode, "console": "off", "reinit": "create_new", **choices.opt_outs}
+    if mode == "online":
+        server = {"base_url": choices.settings["base_url"]} if "base_url" in choices.settings else {}
+        return settings | server | {"resume": "allow", "init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS}
+    # The system statistics ask a cloud metadata address, even offline.
+    settings |= dict.fromkeys(("x_disable_stats", "x_disable_meta", "x_disable_machine_info", "silent"), True)
+    return settings | ({"resume": "allow"} if resumed else {})  # so that `wandb sync` adds to the earlier part
 
 
 def _warn(what: str, error: Exception) -> None:
@@ -113,18 +119,15 @@ def _warn(what: str, error: Exception) -> None:
     print(f"Note: W&B {what} ({cause}). The run goes on, with its figures in history.csv.", file=sys.stderr)
 
 
-def _wandb_logger(folder: Path, mode: str, run_id: str, config: dict[str, Any], names: dict[str, Any]) -> WandbLogger:
-    offline = mode == "offline"
-    if offline:
+def _wandb_logger(
+    folder: Path, mode: str, run_id: str, config: dict[str, Any], names: dict[str, Any], settings: dict[str, Any]
+) -> WandbLogger:
+    if mode == "offline":
         os.environ["WANDB_ERROR_REPORTING"] = "false"
+    find_room_for_wandb()
     import wandb
     from lightning.pytorch.loggers import WandbLogger
 
-    # The system statistics ask a cloud metadata address, even offline.
-    settings: dict[str, Any] = dict.fromkeys(("x_disable_stats", "x_disable_meta", "x_disable_machine_info"), offline)
-    settings |= {"mode": mode, "silent": offline, "console": "off", "reinit": "create_new"}
-    if not offline:
-        settings |= {"resume": "allow", "init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS}
     run = wandb.init(dir=folder, id=run_id, config=config, settings=wandb.Settings(**settings), **names)
     for family, axis in AXES.items():
         run.define_metric(f"{family}/*", step_metric=axis)
