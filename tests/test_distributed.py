@@ -15,6 +15,7 @@ import pytest
 import torch
 
 from app import fit, infer
+from app.environment import PACKAGE
 from app.inference.method import Method
 from app.runs import run as running
 from app.runs.folder import CHECKPOINT
@@ -130,6 +131,11 @@ def as_srun(rank):
     return job | {"SLURM_NNODES": "2", "SLURM_PROCID": str(rank), "SLURM_NODEID": str(rank), "SLURM_LOCALID": "0"}
 
 
+def as_srun_in_salloc(rank):
+    job = {"SLURM_JOB_NAME": "interactive", "SLURM_NTASKS": "2", "SLURM_STEP_ID": "3", "SLURM_NODEID": "0"}
+    return job | {"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)}
+
+
 def by_hand(rank):
     return {"NODE_RANK": str(rank)}
 
@@ -141,15 +147,21 @@ def reference(tmp_path_factory):
     return out
 
 
-@pytest.mark.parametrize(("launcher", "settings"), [(as_srun, []), (by_hand, ["trainer.num_nodes=2"])])
-def test_two_nodes_train_as_two_devices_do(launcher, settings, reference, tmp_path):
+@pytest.mark.parametrize(
+    ("launcher", "settings"), [(as_srun, []), (as_srun_in_salloc, []), (by_hand, ["trainer.num_nodes=2"])]
+)
+def test_every_launcher_trains_as_torchrun_does(launcher, settings, reference, tmp_path):
     succeed(["fit", *SIRS, *settings, f"out={tmp_path}"], 2, launcher=launcher)
     assert_same_run(tmp_path, reference)
 
 
 def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_path):
-    command = [sys.executable, "-m", "app.fit", *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
-    with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+    # As the console script would be run, in a folder with an app.py of the user's, which the worker must not import.
+    (tmp_path / "app.py").write_text("raise SystemExit('the wrong app')")
+    script = f"import sys; sys.path[0] = {str(PACKAGE.parent)!r}; from app.fit import main; sys.exit(main())"
+    command = [sys.executable, "-c", script, *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
+    options = {"cwd": tmp_path, "env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, **options) as run:
         try:
             while run.poll() is None and not (tmp_path / "history.csv").exists():
                 time.sleep(0.01)
@@ -215,7 +227,8 @@ def test_ranks_that_could_never_meet_are_refused(variables, setting, message, tm
     assert fit.main([*SIRS, setting, f"out={tmp_path}"]) == 2 and message in capsys.readouterr().err
 
 
-def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch):
+def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch, capsys):
     for name, value in {"SLURM_JOB_NAME": "fit", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}.items():
         monkeypatch.setenv(name, value)
     assert infer.main([*SIRS, f"out={tmp_path}"]) == 0 and stored(tmp_path)["run"]["ranks"] == 1
+    assert "put srun before" in capsys.readouterr().err

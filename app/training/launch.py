@@ -5,11 +5,12 @@ also where nothing is trained, and the script may be a notebook or a loop over m
 """
 
 import os
+import site
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 
 import torch
@@ -18,13 +19,16 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
+from app.environment import PACKAGE
 from app.errors import RunFailed
-from app.training.ranks import LOST, Ranks, explaining_lost_ranks
+from app.training.failures import LOST, RankLost, explaining_failures
+from app.training.ranks import Ranks
 from app.training.trainer import OwnEnvironment
 
 # A dead process closes its connections, which ends any wait at once. These bound the wait for a silent machine.
 STEP_TIMEOUT, WORK_TIMEOUT = timedelta(minutes=30), timedelta(days=1)
-GRACE_SECONDS = 60
+GRACE_SECONDS = 60  # for a rank to arrive, or to notice that another has died
+PARTING_SECONDS = 5  # after an error: for the connections to close, and for the rank at fault to say why
 # Were DDP the group's last owner, freeing it would join gloo's threads under the interpreter's lock, which they need.
 _LATEST_GROUP: list[object] = []
 
@@ -41,26 +45,49 @@ def connected(trainer: Trainer, worker: list[str], order: str) -> Iterator[Ranks
     strategy.accelerator.setup_device(device)
     _LATEST_GROUP.clear()
     with ExitStack() as stack:
-        stack.callback(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+        stack.push(lambda kind, error, traceback: _disconnect(failed=error is not None))
         if isinstance(cluster, OwnEnvironment) and "LOCAL_RANK" not in os.environ:
             stack.enter_context(_workers(cluster, trainer.num_devices, worker, order))
-        try:
-            distributed.init_process_group(
-                distributed.get_default_backend_for_device(device),
-                f"tcp://{cluster.main_address}:{cluster.main_port}",
-                STEP_TIMEOUT,
-                trainer.world_size,
-                trainer.global_rank,
-            )
-        except distributed.DistError as error:
-            raise RunFailed(
-                f"The ranks could not meet at {cluster.main_address}:{cluster.main_port} "
-                f"({str(error).splitlines()[0]}). Check MASTER_ADDR and MASTER_PORT."
-            ) from error
-        _LATEST_GROUP.append(distributed.group.WORLD)
-        with explaining_lost_ranks():
+        with explaining_failures():
+            _meet(cluster, device, trainer.world_size, trainer.global_rank)
+            _LATEST_GROUP.append(distributed.group.WORLD)
             patient = distributed.new_group(backend="gloo", timeout=WORK_TIMEOUT)
             yield Ranks(trainer.global_rank, trainer.world_size, device, patient)
+
+
+def _meet(cluster: ClusterEnvironment, device: torch.device, count: int, rank: int) -> None:
+    place = f"{cluster.main_address}:{cluster.main_port}"
+    waiting = f"Note: rank {rank} is still waiting at {place} for all {count} ranks to start."
+    reminder = threading.Timer(GRACE_SECONDS, lambda: print(waiting, file=sys.stderr, flush=True))
+    reminder.daemon = True
+    reminder.start()
+    try:
+        backend = distributed.get_default_backend_for_device(device)
+        distributed.init_process_group(backend, f"tcp://{place}", STEP_TIMEOUT, count, rank)
+    except distributed.DistError as error:
+        if "NCCL" in str(error):
+            raise
+        raise RunFailed(
+            f"The ranks could not meet at {place} ({str(error).splitlines()[0]}). Check MASTER_ADDR and MASTER_PORT."
+        ) from error
+    finally:
+        reminder.cancel()
+
+
+def _disconnect(failed: bool) -> None:
+    """Under NCCL an orderly end waits for the other ranks, which after an error are waiting for this one."""
+    if not distributed.is_initialized():
+        return
+    if not failed:
+        return distributed.destroy_process_group()
+
+    def abort() -> None:
+        with suppress(Exception):  # the error that led here is the one to show
+            distributed.distributed_c10d._abort_process_group()
+
+    aborting = threading.Thread(target=abort, daemon=True)
+    aborting.start()
+    aborting.join(PARTING_SECONDS)
 
 
 def read_order() -> str:
@@ -75,17 +102,26 @@ def read_order() -> str:
     return order
 
 
+def worker_variables() -> dict[str, str]:
+    """A worker imports this very package, and not an app.py in the working folder. It is no task of srun's."""
+    variables = {name: value for name, value in os.environ.items() if name != "SLURM_STEP_ID"}
+    installed = [os.path.realpath(path) for path in (*site.getsitepackages(), site.getusersitepackages())]
+    paths = [] if str(PACKAGE.parent) in installed else [str(PACKAGE.parent)]
+    paths += filter(None, [variables.get("PYTHONPATH")])
+    return variables | {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(paths)}
+
+
 @contextmanager
 def _workers(cluster: ClusterEnvironment, devices: int, command: list[str], order: str) -> Iterator[None]:
     threads, ended = torch.get_num_threads(), threading.Event()
     share = threads if "OMP_NUM_THREADS" in os.environ else max(1, threads // devices)
-    shared = os.environ | {"MASTER_PORT": str(cluster.main_port), "OMP_NUM_THREADS": str(share)}
+    shared = worker_variables() | {"MASTER_PORT": str(cluster.main_port), "OMP_NUM_THREADS": str(share)}
     workers: list[subprocess.Popen[str]] = []
 
     def watch(worker: subprocess.Popen[str]) -> None:
         """A rank that waits in NCCL, or for a worker to connect, would not notice its death."""
         if worker.wait() and not ended.wait(GRACE_SECONDS):
-            print(f"error: {LOST}", file=sys.stderr, flush=True)
+            print(f"error: {LOST}{_if_killed([worker])}", file=sys.stderr, flush=True)
             os._exit(1)
 
     try:
@@ -102,9 +138,20 @@ def _workers(cluster: ClusterEnvironment, devices: int, command: list[str], orde
         ended.set()
         for worker in workers:
             worker.wait()
+    except RankLost as error:
+        for worker in workers:  # the one at fault may still be printing its error
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(PARTING_SECONDS / len(workers))
+        error.args = (f"{error}{_if_killed(workers)}",)
+        raise
     finally:
         ended.set()
         torch.set_num_threads(threads)
         for worker in workers:
             with worker:
                 worker.kill()
+
+
+def _if_killed(workers: list[subprocess.Popen[str]]) -> str:
+    killed = any(worker.returncode == -9 for worker in workers)
+    return "\nIt was ended by SIGKILL, which the system sends when memory runs out." if killed else ""

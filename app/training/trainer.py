@@ -2,22 +2,19 @@
 
 import logging
 import os
+import sys
 import warnings
 from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from app.errors import InputError
-from app.training.trainer_keys import FIXED
+from app.training.slurm import SrunEnvironment, unused_tasks
+from app.training.trainer_keys import APPLE, FIXED
 
 
 class OwnEnvironment(LightningEnvironment):
@@ -41,11 +38,15 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*does not have many workers")
     warnings.filterwarnings("ignore", ".*LeafSpec")
+    warnings.filterwarnings("ignore", ".*`srun` command is available")
+    warnings.filterwarnings("ignore", "GPU available but not used")  # by choice, or because it is Apple's
+    accelerator = _accelerator(options.get("accelerator", "auto"))
     try:
-        cluster, launched = _cluster(options)
-        settings: dict[str, Any] = {"devices": 1, **launched, **options, **FIXED, "enable_progress_bar": False}
-        if settings.get("accelerator", "auto") == "auto":
-            settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        cluster, launched = _cluster()
+        settings: dict[str, Any] = {"devices": 1, **launched, **options, **FIXED}
+        settings |= {"accelerator": accelerator, "enable_progress_bar": False}
+        if isinstance(cluster, SrunEnvironment):
+            settings |= cluster.settings(options, accelerator)
         # Each phase uses only its own half of the weights, and no buffer ever changes.
         settings["strategy"] = AlreadyLaunched(find_unused_parameters=True, broadcast_buffers=False)
         trainer = Trainer(**settings, plugins=[cluster])
@@ -55,6 +56,12 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
         if trainer.world_size == 1:
             settings["strategy"] = "auto"
             trainer = Trainer(**settings, plugins=[OwnEnvironment()])
+            if spare := unused_tasks():
+                print(
+                    f"Note: this is one process, in a SLURM job of {spare + 1} tasks. To use them all, put srun "
+                    "before the command.",
+                    file=sys.stderr,
+                )
         elif isinstance(cluster, OwnEnvironment) and trainer.num_nodes > 1:
             _check_meeting_place()
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
@@ -64,18 +71,29 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
     return trainer
 
 
-def _cluster(options: dict[str, Any]) -> tuple[ClusterEnvironment, dict[str, int]]:
+def _accelerator(asked: str) -> str:
+    """Lightning would take `gpu` and `auto` to include Apple's."""
+    if asked == "cpu" or (asked == "auto" and not torch.cuda.is_available()):
+        return "cpu"
+    if torch.cuda.is_available():
+        return "cuda"
+    if sys.platform == "darwin":
+        raise InputError(f"trainer.accelerator is {asked}. {APPLE}")
+    if torch.version.cuda is None and torch.version.hip is None:
+        cause = f"this torch ({torch.__version__}) was built without CUDA. Install a CUDA build"
+    else:
+        cause = "torch sees no GPU. Check nvidia-smi and CUDA_VISIBLE_DEVICES, ask SLURM for one with --gpus-per-node"
+    raise InputError(f"trainer.accelerator is {asked}, but {cause}, or set trainer.accelerator=cpu.")
+
+
+def _cluster() -> tuple[ClusterEnvironment, dict[str, int]]:
     """Who started this process, and how many others it started."""
     variables = os.environ
     if TorchElasticEnvironment.detect():
         devices = int(variables.get("LOCAL_WORLD_SIZE", variables["WORLD_SIZE"]))
         return TorchElasticEnvironment(), {"devices": devices, "num_nodes": int(variables["WORLD_SIZE"]) // devices}
-    # A batch script has SLURM's variables too, but only srun starts the tasks that they count.
-    asked = "SLURM_STEP_ID" in variables or "devices" in options or "num_nodes" in options
-    if asked and SLURMEnvironment.detect() and (tasks := int(variables["SLURM_NTASKS"])) > 1:
-        cluster = SLURMEnvironment(auto_requeue=False)
-        devices = int(variables["SLURM_NTASKS_PER_NODE"])
-        return cluster, {"devices": devices, "num_nodes": tasks // devices}
+    if SrunEnvironment.detect():
+        return SrunEnvironment.read(), {}
     return OwnEnvironment(), {}
 
 

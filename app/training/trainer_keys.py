@@ -31,6 +31,7 @@ CHOICES = {
     "precision": ("32-true", "32", "bf16-mixed"),
     "strategy": ("auto", "ddp"),
 }
+APPLE = "Apple's GPUs are not supported, as they lack float64. On a Mac, leave it out: the run uses the CPU."
 
 
 def check_trainer_keys(options: dict[str, Any]) -> None:
@@ -40,5 +41,7 @@ def check_trainer_keys(options: dict[str, Any]) -> None:
         if key not in PASSED:
             nearest = difflib.get_close_matches(key, PASSED, 1, cutoff=0)[0]
             raise InputError(f"trainer.{key} is not a key of Lightning's Trainer. Did you mean trainer.{nearest}?")
+        if (key, value) == ("accelerator", "mps"):
+            raise InputError(f"trainer.accelerator is mps. {APPLE}")
         if key in CHOICES and str(value) not in CHOICES[key]:
             raise InputError(f"trainer.{key} is {value}, which is not supported. Use one of {', '.join(CHOICES[key])}.")
