@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import re
 import shlex
 import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -90,9 +92,17 @@ def store_config(config: Config, folder: Path) -> None:
 
 
 def resume_command(command: str, folder: Path) -> str:
-    return shlex.join(
-        ["python", "-m", f"app.{command}", "--config", str(folder / "config.yaml"), f"out={folder}", "resume=true"]
-    )
+    return command_line(command, "--config", str(folder / "config.yaml"), f"out={folder}", "resume=true")
+
+
+def command_line(command: str, *arguments: str) -> str:
+    """To paste into this system's shell. It names the console script if that was used, as `-m app` may be another."""
+    by_script = os.path.basename(sys.argv[0]).removesuffix(".exe") == "latent-ips"
+    words = [*(("latent-ips", command) if by_script else ("python", "-m", f"app.{command}")), *arguments]
+    if sys.platform != "win32":
+        return shlex.join(words)
+    # cmd knows only double quotes, which suit PowerShell too. No path on Windows holds one.
+    return " ".join(word if re.fullmatch(r"[\w=.:\\/-]+", word) else f'"{word}"' for word in words)
 
 
 def _make(folder: Path) -> bool:

@@ -1,32 +1,63 @@
 """A run's figures as a CSV file, with one row for each iteration and name."""
 
 import csv
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 from app.files import write_atomically, write_failed
 
 
 class HistoryFile:
+    """On Windows nobody can write a file that Excel has open. Meanwhile a full copy, `spare`, takes its place."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.spare = path, path.with_stem(f"{path.stem}-continued")
+        self.told = False
 
     def rewind(self, iteration: int) -> None:
         """Drop what a resumed run will log again: the rows after its checkpoint, and the final ones."""
-        if not self.path.exists():
+        if not self.path.exists() and not self.spare.exists():
             return
-        lines = self.path.read_bytes().splitlines(keepends=True)
+        current = self._writable()
+        lines = current.read_bytes().splitlines(keepends=True)
         whole = [line for line in lines if line.endswith(b"\n")]  # a kill can cut the last one short
 
         def kept(line: bytes) -> bool:
             first, _, rest = line.partition(b",")
             return first.isdigit() and int(first) <= iteration and not rest.startswith(b"final/")
 
-        write_atomically(self.path, b"".join([*whole[:1], *filter(kept, whole[1:])]))
+        write_atomically(current, b"".join([*whole[:1], *filter(kept, whole[1:])]))
 
     def add(self, figures: dict[str, float], iteration: int) -> None:
         rows = [(iteration, name, f"{value:.8g}") for name, value in figures.items()]
+        current = self._writable()
         try:
-            with self.path.open("a", newline="", encoding="utf-8") as file:
+            with current.open("a", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(rows if file.tell() else [("iteration", "name", "value"), *rows])
         except OSError as error:
+            raise write_failed(error, current) from error
+
+    def _writable(self) -> Path:
+        """The file that holds the whole history and can be written now."""
+        with suppress(OSError):
+            self.spare.replace(self.path)
+        try:
+            if not self.spare.exists():
+                try:
+                    self.path.open("ab").close()
+                    return self.path
+                except PermissionError:
+                    if not self.path.exists():
+                        raise
+                    write_atomically(self.spare, self.path.read_bytes())
+        except OSError as error:
             raise write_failed(error, self.path) from error
+        if not self.told:
+            self.told = True
+            print(
+                f"Note: {self.path} cannot be written, as happens while Excel has it open. Until it is free, the "
+                f"whole history is in {self.spare.name}.",
+                file=sys.stderr,
+            )
+        return self.spare

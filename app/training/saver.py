@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from app.training.checkpoints import FORMAT_VERSION, Checkpoint, RunFacts, save_checkpoint
 from app.training.learner import Learner
 
@@ -35,5 +37,14 @@ class Saver:
             extras=self.extras,
             run={**self.facts, "finished": module.finished},
         )
-        module.ranks.from_first(lambda: save_checkpoint(checkpoint, self.path))
+        module.ranks.from_first(lambda: save_checkpoint(_on_cpu(checkpoint), self.path))
         self.saved_iteration = module.counters["iteration"]
+
+
+def _on_cpu(value: Any) -> Any:
+    """So that a plain `torch.load` opens the file on a machine without a GPU. Optimizers keep their own state."""
+    if isinstance(value, dict):
+        return {key: _on_cpu(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_on_cpu, value))
+    return value.cpu() if isinstance(value, torch.Tensor) else value
