@@ -111,7 +111,7 @@ def test_kernels_compile_with_a_read_only_install_and_home(tmp_path):
     for name in ("__init__.py", "environment.py"):
         shutil.copy(environment.PACKAGE / name, tmp_path / "app")
     (tmp_path / "app/kernel.py").write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
-    code = "import numba, app.environment; app.environment.prepare(); from app.kernel import one; one()"
+    code = "import numba; from app.kernel import one; one()"
     variables = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=variables, check=True)
     assert list(tmp_path.glob(f"latent-ips-{os.getuid()}/*/kernel.one*.nbi"))
@@ -144,7 +144,7 @@ class Elsewhere(torch.Tensor):
 def test_a_checkpoint_holds_cpu_tensors_and_the_optimizer_keeps_its_own(tmp_path):
     weight = Elsewhere(torch.ones(2))
     module = SimpleNamespace(
-        final_system=SimpleNamespace(values=dict),
+        final_model=SimpleNamespace(values=dict),
         state_dict=lambda: {"weight": weight},
         counters={"iteration": 1},
         finished=False,

@@ -14,13 +14,15 @@ import torch
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.errors import InputError, RunFailed
+from app.files import remove
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude, tell
 from app.training.checkpoints import Checkpoint, load_checkpoint
+from app.training.failures import explaining_failures
 from app.training.faults import Diverged
-from app.training.ranks import Ranks, explaining_lost_ranks
+from app.training.ranks import Ranks
 from app.training.saver import Saver
 from app.training.signals import Signals, Stopped
 from app.training.tracking import Tracker, new_run_id
@@ -37,12 +39,12 @@ def run(config: Config, command: str, folder: Path, rates: Rates | None = None) 
     with signals.installed(), _devices(config, command, folder) as (trainer, ranks):
         current = _Run(config, command, folder, trainer, ranks, signals)
         try:
-            with explaining_lost_ranks():
+            with explaining_failures():
                 current.go(rates)
         except (InputError, RunFailed, Stopped) as error:
             if ranks.first:
                 current.explain(error)
-            elif not isinstance(error, Stopped) and not isinstance(error.__cause__, RuntimeError):
+            elif not isinstance(error, Stopped) and not isinstance(error.__cause__, RuntimeError | MemoryError):
                 raise SystemExit(2 if isinstance(error, InputError) else 1) from error  # the first rank tells the user
             raise
     return current.folder
@@ -122,7 +124,7 @@ class _Run:
                 return stack.enter_context(writing_run(self.folder, stored, worth_keeping, numbered))
             store_config(stored, self.folder)
             for name in () if plan.module.finished else RESULTS:  # they would pass for those of the longer run
-                (self.folder / name).unlink(missing_ok=True)
+                remove(self.folder / name)
             return self.folder
 
         self.folder = self.ranks.from_first(prepare_folder)

@@ -12,7 +12,6 @@ from torch import distributed
 from app.errors import InputError, RunFailed
 from app.inference.sharing import Job
 
-LOST = "Another rank of this run stopped or cannot be reached. Its own output may say why."
 Value = TypeVar("Value")
 
 
@@ -84,16 +83,6 @@ class Ranks:
         own: list[Job | None] = [None]
         distributed.scatter_object_list(own, jobs, src=0, group=self.patient)
         return own[0]
-
-
-@contextmanager
-def explaining_lost_ranks() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        if isinstance(error, distributed.DistError) or "gloo" in str(error).lower():  # gloo's errors have no type
-            raise RunFailed(LOST) from error
-        raise
 
 
 def _attempt(work: Callable[[], Value]) -> Value | Exception:
