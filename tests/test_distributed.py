@@ -151,7 +151,8 @@ def reference(tmp_path_factory):
     ("launcher", "settings"), [(as_srun, []), (as_srun_in_salloc, []), (by_hand, ["trainer.num_nodes=2"])]
 )
 def test_every_launcher_trains_as_torchrun_does(launcher, settings, reference, tmp_path):
-    succeed(["fit", *SIRS, *settings, f"out={tmp_path}"], 2, launcher=launcher)
+    ended = succeed(["fit", *SIRS, *settings, f"out={tmp_path}"], 2, launcher=launcher)
+    assert not any("sync_dist" in rank.output for rank in ended)
     assert_same_run(tmp_path, reference)
 
 
