@@ -81,7 +81,7 @@ def test_every_method_fits_and_then_infers_from_its_checkpoint(method, tmp_path)
 def test_the_papers_configs_run(command, config, method, tmp_path):
     out = run(command, config, tmp_path / "run", *TINY, f"inference.method={method}", "output.every=1")
     weights = torch.load(out / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
-    assert weights["method.start_head.weight"].any() and metrics(out)["log_likelihood"] < 0
+    assert weights["method.twist.start_head.weight"].any() and metrics(out)["log_likelihood"] < 0
 
 
 def test_the_stored_config_repeats_the_run_and_another_seed_does_not(tmp_path):

@@ -16,6 +16,7 @@ import torch
 
 from app import fit, infer
 from app.environment import PACKAGE
+from app.inference.exact_method import Exact
 from app.inference.sleep import Simulation
 from app.inference.smc import SMC
 from app.runs import run as running
@@ -73,6 +74,11 @@ def watch(folder, out, rank):
 
     Simulation.__init__, WakeSleepLoop.wake, SMC._solve = dreaming, waking, solving
     solving.__module__, solving.__qualname__ = solve.__module__, solve.__qualname__  # it is pickled by name
+    exact = Exact._solve
+    Exact._solve = lambda method, model, groups, generator: (
+        note("solved", [g.series for g in groups]) or exact(method, model, groups, generator)
+    )
+    Exact._solve.__module__, Exact._solve.__qualname__ = exact.__module__, exact.__qualname__
     WakeSleepLoop.on_train_end = lambda module: note("weights", module.state_dict())
     sys.addaudithook(audit)
 

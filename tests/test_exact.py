@@ -50,7 +50,7 @@ def seen_exactly(*terms, initial=(1.0, 0.0), **parameters):
     return DeclaredModel(Declaration(("0", "1"), initial, terms, (test,), parameters))
 
 
-@pytest.mark.parametrize("model", [RICH, BRISK, STIFF], ids=["mild", "brisk", "stiff"])
+@pytest.mark.parametrize("declaration", [RICH, BRISK, STIFF], ids=["mild", "brisk", "stiff"])
 def test_agrees_with_dense_enumeration(declaration):
     model = DeclaredModel(declaration)
     values = exact_log_likelihood(model, GROUPS).tolist()
@@ -76,7 +76,7 @@ def test_a_long_record_does_not_underflow():
 
 
 @pytest.mark.parametrize(
-    ("model", "memory"),
+    ("declaration", "memory"),
     [(RICH, exact.MEMORY), (RICH, 1), (BRISK, exact.MEMORY), (STIFF, 1), (replace(RICH, initial=None), exact.MEMORY)],
 )
 def test_two_derivatives_agree_with_finite_differences(declaration, memory, monkeypatch):

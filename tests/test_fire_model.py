@@ -144,8 +144,8 @@ def test_hidden_days_cannot_change_a_forecast(design, how, task, hidden, scored)
 
 @pytest.mark.parametrize(("design", "how"), [({}, "marginals"), (PAPER, "particles")])
 @pytest.mark.parametrize(("regime", "reached"), [("past", []), ("rolling", [3]), ("week", [1, 2, 3])])
-def test_which_days_a_later_covariate_reaches(model, how, regime, reached):
-    week, model = random_week(), model | {"covariates": regime}
+def test_which_days_a_later_covariate_reaches(design, how, regime, reached):
+    week, design = random_week(), model | {"covariates": regime}
     usual = forecast(week, "prediction", model, how)
     other = forecast(changed(week, [2], results=False), "prediction", model, how)
     assert [day for day in (1, 2, 3) if (usual[day] != other[day]).any()] == reached

@@ -1,4 +1,4 @@
-"""The in-memory library, through its public names alone."""
+"""The in-memory library."""
 
 import ast
 import runpy
@@ -16,7 +16,8 @@ from torch_geometric.data import Data
 from torch_geometric.nn import GraphConv
 
 import app
-from tests.helpers import assert_mean_is
+from app.inference.sleep import Simulation
+from tests.helpers import assert_mean_is, generator
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu", "devices": 1}
@@ -79,10 +80,11 @@ class Reading(app.Emission):
 
 def test_a_numeric_emission_matches_its_closed_form_in_every_method():
     """The reading of -1 has a density of exp(-200), which is 0 as a float32; and -1 is no code for "none"."""
-    model = app.Model([0.7, 0.3], app.declare(**SIS).rates, {"y": Reading()})
+    model = app.Model(
+        [0.7, 0.3], app.declare(states=["S", "I"], initial={"S": 1}, transitions=JUMPS[::2]).rates, {"y": Reading()}
+    )
     frame = pd.DataFrame({"node": [0, 0, 0], "time": [0, 1, 2], "y": [0.08, np.nan, -1.0]})
-    with pytest.warns(UserWarning):
-        alone = app.Study.from_frames(frame, pd.DataFrame({"source": [7], "target": [8]}), model=model)
+    alone = app.Study.from_frames(frame, model=model)
     first, last = (stats.norm.pdf(np.float32(y), [0, 0.1], 0.05) for y in (0.08, -1))
     expected = np.log([0.7, 0.3] * first @ linalg.expm(2 * np.array([[-0.1, 0.1], [0.4, -0.4]])) @ last)
     for method in (app.Exact(), app.MeanField(step=0.01), app.SMC(app.Guide(), step=0.01, sweeps=0)):
@@ -94,7 +96,7 @@ class Counting(app.Twist):
 
     def __init__(self):
         super().__init__()
-        self.weight = torch.nn.Parameter(torch.tensor(-2.0))
+        self.weight = torch.nn.Parameter(torch.tensor(-1.5))
 
     def log_value(self, model, batch, states, times):
         return self.weight * batch.graph.pool(states.float()).clamp(max=1)
@@ -109,7 +111,7 @@ class Hasty(app.TwistedProposal):
 
 def test_any_twist_or_proposal_leaves_the_likelihood_unbiased():
     model = app.declare(**SIS)
-    assert_unbiased(app.SMC(Counting(), particles=400, step=0.025), model, precision=0.05)
+    assert_unbiased(app.SMC(Counting(), particles=2000, step=0.04), model, precision=0.05)
     assert_unbiased(app.SMC(app.Guide(), proposal=Hasty, particles=100, step=0.025, sweeps=0), model)
 
 
@@ -123,11 +125,14 @@ def test_sleep_trains_a_twist_of_ones_own(kind):
     twist = Counting() if kind == "own" else app.TwistNet(model, study, guide=False, encoder=GraphConv, width=8)
     sleep = {"batches": 3, "learning_rate": 0.05, "times": 0}
     module = app.WakeSleep(model, app.SMC(twist, step=0.25), {"warmup": 0, "sleep": sleep})
-    losses = []
-    module.on_train_epoch_start = lambda: losses.append(trainer.callback_metrics.get("sleep/loss"))
-    trainer = Trainer(max_epochs=5, limit_val_batches=0, **BARE)
-    trainer.fit(module, datamodule=app.StudyDataModule(study))
-    assert trainer.callback_metrics["sleep/loss"] < 0.93 * losses[1]
+
+    def loss():
+        batch = model.batch(study.train * 20, 0.25)
+        return Simulation(module.method, model, batch, generator()).loss(slice(0, batch.num_steps), 1).item()
+
+    before = loss()  # on the same simulated data both times
+    Trainer(max_epochs=5, limit_val_batches=0, **BARE).fit(module, datamodule=app.StudyDataModule(study))
+    assert loss() < before - 0.02
     assert model.values()["spread"] == pytest.approx(0.8)
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 from app import fit, infer, simulate
+from app.compiled import jit
 from app.config.declare import declare
 from app.config.load import load_config
 from app.errors import InputError
-from app.inference.compiled import runtime
 from app.inference.exact import exact_log_likelihood
 from app.inference.options import InferenceOptions
 from app.runs.kinds import build_problem
@@ -218,14 +218,14 @@ def test_a_chain_of_infections_between_two_visits_is_allowed(tables):
 
 
 def test_a_cached_kernel_notices_a_change_in_the_file_of_its_callee(tmp_path, monkeypatch):
-    monkeypatch.setattr(runtime, "SOURCES", tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.syspath_prepend(tmp_path)
-    head = "from app.inference.compiled.runtime import kernel\n"
+    head = "from app.compiled.jit import kernel\n"
     (tmp_path / "calling.py").write_text(f"{head}from called import inner\n@kernel\ndef outer():\n    return inner()\n")
     for answer, hits in ((1, 0), (1, 1), (2, 0)):
         (tmp_path / "called.py").write_text(f"{head}@kernel\ndef inner():\n    return {answer}\n")
         importlib.invalidate_caches()
+        jit._digest.cache_clear()  # as in a new process
         outer = importlib.import_module("calling").outer
         assert (outer(), len(outer.stats.cache_hits)) == (answer, hits)
         del sys.modules["calling"], sys.modules["called"]

@@ -123,7 +123,7 @@ def test_the_compiled_step_has_torchs_weights_under_a_lagged_proposal(rich):
             move = Move.between(states, found.states, real.targets)
             gain = real.prior.log_prob(move) - TwistedProposal(lagged, twist).kernel(proposed).log_prob(move)
             gain += at_states(model.log_potential_grid(batch)[:, step + 1, None], found.states.long())
-        assert move.taken.any() and torch.allclose(found.gain, gain.sum(0).double(), atol=1e-4)
+        assert move.taken.any() and torch.allclose(found.log_increment, gain.sum(0).double(), atol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "encoder"), [*((name, "sparse") for name in SAMPLERS), ("nasmc", "transformer")])

@@ -123,12 +123,12 @@ def test_the_compiled_step_equals_the_torch_step(make, lag, monkeypatch):
                 kind(proposing, twist).advance(model, states, step, generator(step))
                 for kind in (TwistedProposal, CompiledProposal)
             )
-        alive = slow.gain.isfinite()
-        assert torch.equal(alive, fast.gain.isfinite()) and alive.any()
+        alive = slow.log_increment.isfinite()
+        assert torch.equal(alive, fast.log_increment.isfinite()) and alive.any()
         assert torch.equal(
             slow.states[:, 0][alive[batch.graph.group]], fast.states[:, 0].long()[alive[batch.graph.group]]
         )
-        assert torch.allclose(slow.gain[alive], fast.gain[alive], atol=1e-4)
+        assert torch.allclose(slow.log_increment[alive], fast.log_increment[alive], atol=1e-4)
         assert torch.allclose(slow.log_twist[alive], fast.log_twist[alive], atol=1e-4)
 
 

@@ -40,9 +40,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 @cache
 def _digest(*folders: Path) -> str:
     sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(
-        b"".join(source for source in sources if b"app.compiled" in source or b"numba" in source)
-    ).hexdigest()[:12]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
 def part(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

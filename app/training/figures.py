@@ -30,11 +30,11 @@ class AfterBatch(Callback):
 class Figures(AfterBatch):
     """Both losses, the ESS, the likelihood, and each parameter beside its truth, as means over the ranks.
 
-    A Trainer's logger gets their means over each epoch. `sink` gets every batch's, with its iteration.
+    A Trainer's logger gets the latest of each, once an epoch. `sink` gets every batch's, with its iteration.
     """
 
     def __init__(self, sink: Callable[[dict[str, float], int], None] | None = None) -> None:
-        self.sink = sink
+        self.sink, self.latest = sink, dict[str, float]()
         self.means: dict[str, MeanMetric] = defaultdict(partial(MeanMetric, nan_strategy="disable"))
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
@@ -53,9 +53,12 @@ class Figures(AfterBatch):
             row |= {f"parameters/{name}": value for name, value in module.final_model.values().items()}
             row |= {f"truth/{name}": value for name, value in module.study.true_parameters.items()}
             row |= {f"wake/{name}": value for name, value in _rate_error(module).items()}
-        module.log_dict({name: float(value) for name, value in row.items()}, on_step=False, on_epoch=True, batch_size=1)
+        self.latest |= row
         if self.sink is not None:
             self.sink(row, module.counters["iteration"])
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        module.log_dict({name: float(value) for name, value in self.latest.items()}, sync_dist=True)
 
 
 class Scores(Callback):
