@@ -105,8 +105,7 @@ class Counting(app.Twist):
 class Hasty(app.TwistedProposal):
     def kernel(self, departure):
         usual = super().kernel(departure)
-        total = torch.logaddexp(usual.log_stay, usual.log_jump[..., 0] + 0.5)
-        return app.Kernel(usual.log_stay - total, usual.log_jump + 0.5 - total[..., None])
+        return app.Kernel(usual.log_stay, usual.log_jump + 0.5)  # not normalised
 
 
 def test_any_twist_or_proposal_leaves_the_likelihood_unbiased():

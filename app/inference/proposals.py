@@ -77,7 +77,7 @@ class Proposal:
         steps = slice(step, step + 1)
         departure = Departure.of(self.model, self.batch, states, steps)
         prior = (departure if model is self.model else Departure.of(model, self.batch, states, steps)).prior
-        kernel = self.kernel(departure)
+        kernel = self._normalised_kernel(departure)
         move = kernel.sample(states, departure.targets, generator)
         log_fit = at_states(self.log_potentials(model)[:, following(steps)], move.states)
         return self._arrive(move.states, prior.log_prob(move) - kernel.log_prob(move) + log_fit, following(steps))
@@ -95,6 +95,8 @@ class Proposal:
     def kernel(self, departure: Departure) -> Kernel:
         """The law of each node's step: ``Kernel(log_stay, log_jump)``, with the shapes of ``departure.prior``.
 
+        It need not sum to 1: it is normalised for each node.
+
         Args:
             departure: The particles' ``states``, their ``rates``, the ``targets`` of their exits, the ``steps`` and
                 their ``widths``.
@@ -103,7 +105,16 @@ class Proposal:
 
     def loss(self, departure: Departure, move: Move) -> Float[Tensor, "node time particle"]:
         """Each node's part of the forward KL divergence, on a step simulated from the prior."""
-        return -self.kernel(departure).log_prob(move)
+        return -self._normalised_kernel(departure).log_prob(move)
+
+    def _normalised_kernel(self, departure: Departure) -> Kernel:
+        """A user's kernel that does not sum to 1 would bias every weight, without a sign."""
+        kernel = self.kernel(departure)
+        if type(self).kernel.__module__ == __name__:
+            return kernel
+        stay, jump = (each.clamp(min=IMPOSSIBLE) for each in kernel)
+        log_total = torch.logaddexp(stay, jump.logsumexp(-1))
+        return Kernel(stay - log_total, jump - log_total[..., None])
 
     def _arrive(self, states: Tensor, increments: Float[Tensor, "node 1 particle"], times: Steps) -> Advance:
         return Advance(
