@@ -15,6 +15,8 @@ from jaxtyping import Float, Int, Shaped
 from scipy import sparse
 from torch import Tensor, nn
 
+from app.errors import InputError
+
 
 @dataclass(frozen=True)
 class Graph:
@@ -48,6 +50,8 @@ class Graph:
             network: Called as ``network(x, edge_index)``, and with ``edge_weight`` if it takes that.
             values: The nodes' inputs.
         """
+        if any(getattr(layer, "cached", False) is True for layer in network.modules()):
+            raise InputError("A layer has cached=True, but the graph differs from call to call. Leave that out.")
         copies = values.reshape(self.num_nodes, -1, values.shape[-1]).transpose(0, 1)
         offsets = self.num_nodes * torch.arange(len(copies), device=values.device)
         edge_index = (self.edge_index[:, None] + offsets[:, None]).flatten(1)

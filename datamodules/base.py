@@ -29,11 +29,14 @@ class StudyDataModule(LightningDataModule):
 
     def __init__(self, study: Study | None = None, *, validation: float = 0.0, seed: int = 0) -> None:
         super().__init__()
+        if not isinstance(study, Study | None):
+            raise InputError(f"StudyDataModule takes a Study, not a {type(study).__name__}. See Study.from_frames.")
         if not 0 <= validation < 1:
             raise InputError(f"validation is a share of the series, from 0 up to 1, not {validation}.")
         self._given, self.validation, self.seed = study, validation, seed
 
     def load(self) -> Study:
+        """The study. It is called once, on every process."""
         if self._given is None:
             raise InputError("StudyDataModule has no study. Pass one, or write `load` in a subclass.")
         return self._given
@@ -43,7 +46,7 @@ class StudyDataModule(LightningDataModule):
 
     @property
     def study(self) -> Study:
-        """Without the validation series."""
+        """The study, without the validation series."""
         return self._split[0]
 
     @cached_property

@@ -4,7 +4,11 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from app.config.settings import config_with
+from app.errors import InputError
 from app.model import study
 from app.model.base import Model
 from app.model.declaration import Declaration, Term, Test
@@ -35,7 +39,8 @@ class Study(study.Study):
             observations: A data frame or a path, with the columns node, time and one for each emission, and
                 optionally series.
             edges: A data frame or a path with the columns source and target, a networkx graph, or a torch-geometric
-                ``Data``, whose nodes are numbered from 0.
+                ``Data``, whose nodes are numbered from 0. Its ``edge_weight`` weighs the contacts, and its ``x`` becomes
+                ``batch.features``.
             nodes: A data frame or a path that lists every node, with its covariates.
             model: Its columns, labels and covariates say what to read. The study serves any model that shares them.
             every: Report marginals at this spacing. Default: at the times of the observations.
@@ -44,10 +49,27 @@ class Study(study.Study):
         config = config_with(None, {"output.every": every} | ({"data": data} if data else {}))
         frames = {"observations": observations, "edges": edges, "nodes": nodes}
         read = read_panel(config.data, _needs(model, edges is not None), config.output.every, frames=frames)
-        for note in read.warnings + read.notes:
+        unread = isinstance(getattr(edges, "edge_attr", None), Tensor) and edges.edge_weight is None
+        notes = read.notes + ["edges: `edge_attr` is not read. Give weights as `edge_weight`."] * unread
+        for note in read.warnings + notes:
             warnings.warn(note, stacklevel=2)
-        groups = [replace(group, coding=model.coding) for group in read.train]
-        return cls(groups, groups, read.true_parameters, read.notes, read.warnings, read.reading)
+        groups = [replace(group, coding=model.coding) for group in _with_features(read.train, edges)]
+        return cls(groups, groups, read.true_parameters, notes, read.warnings, read.reading)
+
+    def __repr__(self) -> str:
+        series, nodes = len({group.series for group in self.train}), study.count_nodes(self.train)
+        return f"Study({series:,} series, {len(self.train):,} groups, {nodes:,} nodes)"
+
+
+def _with_features(groups: list[study.Group], graph: Any) -> list[study.Group]:
+    """Each node gets its row of a torch-geometric graph's ``x``."""
+    if not isinstance(x := getattr(graph, "x", None), Tensor):
+        return groups
+    rows = {str(node): row for node, row in enumerate(x.detach().cpu().double().reshape(len(x), -1).numpy())}
+    for node in (node for group in groups for node in group.nodes):
+        if node not in rows or not np.isfinite(rows[node]).all():
+            raise InputError(f"edges: the graph's `x` has no row of finite numbers for node {node}. Give it one.")
+    return [replace(group, features=np.stack([rows[node] for node in group.nodes])) for group in groups]
 
 
 def _needs(model: Model, has_edges: bool) -> Declaration:

@@ -19,6 +19,7 @@ class Rates(nn.Module):
 
     The jumps out of a state are its *exits*, numbered in the order given. Only exits are rated and scored, so
     SIRS costs one number per node, not three. Unused exits lead back to the state itself and have rate 0.
+    The module always runs in evaluation mode, so dropout is off.
 
     Args:
         num_states: How many states a node can be in.
@@ -37,6 +38,8 @@ class Rates(nn.Module):
 
     def __init__(self, num_states: int, jumps: Sequence[tuple[int, int]]) -> None:
         super().__init__()
+        if any(not (0 <= source < num_states and 0 <= target < num_states) for source, target in jumps):
+            raise InputError(f"rates: each jump is a pair of positions among the states, from 0 to {num_states - 1}.")
         self.num_states = num_states
         self.exits = [[target for source, target in dict.fromkeys(jumps) if source == u] for u in range(num_states)]
         self.num_exits = max(1, *map(len, self.exits))
@@ -106,7 +109,8 @@ class AnyPrecision(Rates):
     ) -> Float[Tensor, "node time particle state exit"]:
         held = dict(self.own.named_parameters()) | dict(self.own.named_buffers())
         cast = {name: tensor.to(batch.dtype) for name, tensor in held.items() if tensor.is_floating_point()}
-        rates = functional_call(self.own, cast, (occupancy, batch, steps))
+        with evaluating(self.own):
+            rates = functional_call(self.own, cast, (occupancy, batch, steps))
         if rates.shape != (wanted := (*occupancy.shape, self.num_exits)):
             raise InputError(
                 f"rates: forward returned the shape {tuple(rates.shape)}, not {wanted}. "
@@ -115,6 +119,19 @@ class AnyPrecision(Rates):
         if (rates < 0).any():
             raise InputError("rates: forward returned a negative rate. Learn logarithms, and return their exp().")
         return rates
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode, even in training: dropout would make rates random, and batch statistics tie the particles."""
+    training = [each for each in module.modules() if each.training]
+    for each in training:
+        each.training = False
+    try:
+        yield
+    finally:
+        for each in training:
+            each.training = True
 
 
 def lookup(table: Tensor, states: Int[Tensor, "..."]) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import Callback
+from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
 from app.config.settings import config_with
@@ -31,8 +32,8 @@ class WakeSleep(WakeSleepLoop):
 
     Training logs ``sleep/loss``, ``wake/loss``, ``wake/ess`` and ``parameters/NAME``. Validation and testing log
     ``log_likelihood`` and ``ess``, and where the truth is known ``cross_entropy``, ``brier`` and ``rpe``, under
-    ``val/`` and ``test/``. They use `final_model` and `final_method`, the running averages of the weights. When a fit
-    ends, `model` and `method` take those averages too.
+    ``val/`` and ``test/``. During a fit they use running averages of the weights. `model` and `method` take those
+    averages when the fit ends, and when a checkpoint is loaded for anything but resuming.
 
     Args:
         model: Its weights that require a gradient are learned, in place.
@@ -42,7 +43,11 @@ class WakeSleep(WakeSleepLoop):
         seed: Of every batch and draw.
     """
 
+    stage: str | None = None  # what a Trainer last set it up for
+
     def __init__(self, model: Model, method: Method, training: Mapping[str, Any] | None = None, seed: int = 0) -> None:
+        if not isinstance(model, Model) or not isinstance(method, Method):
+            raise InputError("WakeSleep: give a Model, then an instance of a method, such as SMC(Guide()) or Exact().")
         options = config_with(None, {"training": {"rounds": ENDLESS, **(training or {})}}).training
         schedule = Schedule.of(options, model, method, fitting=True)
         super().__init__(model, method, options, schedule, seed)
@@ -57,11 +62,18 @@ class WakeSleep(WakeSleepLoop):
             raise InputError("WakeSleep takes its data as `datamodule=`: a StudyDataModule, or a subclass.")
         if stage == "fit" and not self.phases:
             raise InputError("WakeSleep: nothing to fit. Name a parameter of the model, or use a twist with weights.")
-        self.study = data.study
+        if self.trainer.precision not in ("32-true", "bf16-mixed"):
+            raise InputError(f"WakeSleep: precision is {self.trainer.precision}. Use 32-true or bf16-mixed.")
+        if isinstance(strategy := self.trainer.strategy, DDPStrategy):
+            # Each phase leaves the other's weights unused. Lightning has no public way for a module to say so.
+            strategy._ddp_kwargs |= {"find_unused_parameters": True, "broadcast_buffers": False}
+        self.study, self.stage = data.study, stage
         self.method.check(self.model, self.study.train if stage == "fit" else self.study.test)
         if stage == "fit" and not self.counters["iteration"]:
             precondition(self.model, self.study.train)
-            self.final_model.load_state_dict(self.model.state_dict())
+        # The user may have changed either since this module was built. A checkpoint is loaded after this.
+        self.final_model.load_state_dict(self.model.state_dict())
+        self.final_method.load_state_dict(self.method.state_dict())
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
@@ -93,3 +105,6 @@ class WakeSleep(WakeSleepLoop):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.counters |= checkpoint["counters"]
+        if self.stage != "fit":  # the averages are what the checkpoint's scores were of
+            state = checkpoint["state_dict"]
+            state.update({name.removeprefix("final_"): state[name] for name in state if name.startswith("final_")})

@@ -12,7 +12,7 @@ from app.errors import InputError
 from app.graph import Graph
 from app.model.base import Model
 from app.model.batch import Batch, Steps
-from app.model.rates import lookup
+from app.model.rates import evaluating, lookup
 from app.model.study import NO_RESULT, Group, visit_gap
 from app.networks.sparse import SparseGraphNetwork
 from app.twists.context import Context, Encoder
@@ -121,7 +121,8 @@ class _OwnNetwork(nn.Module):
         self.network, self.width = network, width
 
     def forward(self, features: Float[Tensor, "node copy input"], graph: Graph) -> Float[Tensor, "node copy width"]:
-        outputs = graph.convolve(self.network, features)
+        with evaluating(self.network):
+            outputs = graph.convolve(self.network, features)
         if outputs.shape[-1] != self.width:
             raise InputError(f"encoder: its network has {outputs.shape[-1]} outputs, and was asked for {self.width}.")
         return outputs

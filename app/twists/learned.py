@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Float
 from torch import Tensor
 
+from app.errors import InputError
 from app.inference.guide import Guide, compute_guide
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
@@ -115,6 +116,8 @@ class TwistNet(GraphTwist):
         width: int = 32,
         layers: int = 2,
     ) -> None:
+        if not isinstance(study, Study):
+            raise InputError(f"TwistNet takes a Study, not a {type(study).__name__}. A data module's is its `study`.")
         sizes = NetworkOptions(width=width, layers=layers)
         super().__init__(RECIPES["twistnet-kl"], Guide() if guide else None, sizes, model, study.train, encoder)
 
