@@ -22,7 +22,7 @@ def test_particles_are_resampled_exactly_when_the_ess_is_low(below):
 
 
 def test_resampling_keeps_the_likelihood_of_a_long_series_precise():
-    """Without it, 500 paths from the prior cannot fit 90 results, and the estimate is tens of nats short."""
+    """Without it, 500 paths from the prior cannot fit 90 results, and the estimate is over ten nats short."""
     model = sirs(noise=0.1)
     group = observe(model, design(visits=np.arange(1, 31) / 2), missing=0)
     batch = make_batch([group] * 10, 0.25)
