@@ -19,6 +19,7 @@ environment.prepare()
 if TYPE_CHECKING:
     from app.errors import InputError as InputError
     from app.graph import Graph as Graph
+    from app.inference.auto import Auto as Auto
     from app.inference.exact_method import Exact as Exact
     from app.inference.guide import Guide as Guide
     from app.inference.mean_field import MeanField as MeanField
@@ -51,6 +52,7 @@ _HOMES = {
     "Graph": "app.graph",
     "Kernel": "app.model.kernel",
     "Study": "datamodules.frames",
+    "Auto": "app.inference.auto",
     "Exact": "app.inference.exact_method",
     "MeanField": "app.inference.mean_field",
     "SMC": "app.inference.smc",

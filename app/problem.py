@@ -35,6 +35,8 @@ class Problem(ABC):
 
     def __init__(self, config: Config) -> None:
         self.config, self.extras = config, {}
+        self.notes: list[str] = []  # for the user, before the work begins
+        self.search_state: dict[str, Any] = {}  # where the fit ended, if it was a search
 
     @abstractmethod
     def build_method(self) -> Method: ...

@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 
 from app import api
 from app.config.load import load_config
-from app.inference.information import exact_information
-from app.inference.intervals import QUANTILE
+from app.inference.likelihood.curvature import exact_information
+from app.inference.likelihood.intervals import QUANTILE
 from app.runs.graph import GraphProblem
 from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, run_parts

@@ -10,7 +10,8 @@ from app.model import declaration as declared
 from app.model import gillespie
 from app.model.declaration import REST, Declaration, Term
 from app.model.declared import DeclaredModel
-from app.model.gillespie import Events, simulate_events, simulate_group
+from app.model.events import Events
+from app.model.gillespie import simulate_events, simulate_group
 from app.model.study import NO_RESULT, Group
 
 FALSE_ALARM = 1e-4  # for each chi-square test

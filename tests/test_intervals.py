@@ -10,8 +10,9 @@ from scipy.special import expit, logit
 from app.inference import information
 from app.inference.cost import work
 from app.inference.exact import exact_log_likelihood
-from app.inference.information import Information, exact_information, path_scores, sampled_information
-from app.inference.intervals import find_intervals
+from app.inference.likelihood.curvature import Information, exact_information
+from app.inference.likelihood.intervals import find_intervals
+from app.inference.likelihood.louis import path_scores, sampled_information
 from app.inference.likelihood_error import likelihood_error
 from app.inference.options import InferenceOptions
 from app.inference.predictive import predict_results

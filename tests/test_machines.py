@@ -145,6 +145,7 @@ def test_a_checkpoint_holds_cpu_tensors_and_the_optimizer_keeps_its_own(tmp_path
     weight = Elsewhere(torch.ones(2))
     module = SimpleNamespace(
         final_model=SimpleNamespace(values=dict),
+        search_state={},
         state_dict=lambda: {"weight": weight},
         counters={"iteration": 1},
         finished=False,

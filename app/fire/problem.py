@@ -61,7 +61,7 @@ class FireProblem(Problem):
         return build_fire_method(self.model, self.config.inference, self.config.network)
 
     def prepare_fit(self) -> list[str]:
-        self.trained = self.config.training.rounds > 0
+        self.trained = self.config.training.rounds != 0
         return []
 
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:

@@ -17,6 +17,7 @@ from app.model.batch import Batch
 from app.model.study import Group
 
 MAX_JOINT_STATES = 8192
+PROBED_GROUPS, PROBED_TIMES = 8, 257
 
 
 def check_size(model: Model, groups: Sequence[Group]) -> None:
@@ -29,6 +30,27 @@ def check_size(model: Model, groups: Sequence[Group]) -> None:
             f"which has {num_states}^{len(group.nodes)} joint states. The exact solver's limit is "
             f"{MAX_JOINT_STATES:,}. Use inference.method=guided."
         )
+
+
+@torch.no_grad()
+def check_constant(model: Model, groups: Sequence[Group]) -> None:
+    """Refuse a module whose rates vary between the changes that it names, as far as a fine grid shows."""
+    if model.contact_rates:
+        return
+    by_length = sorted(groups, key=lambda group: group.end - group.start)
+    spread = [*groups[:: math.ceil(len(groups) / PROBED_GROUPS)], by_length[-1]]
+    for group in (group for group in spread if group.end > group.start):
+        batch = model.batch([group], (group.end - group.start) / PROBED_TIMES, dtype=torch.float64)
+        shares = torch.rand(len(group.nodes), 1, 1, model.rates.num_states, generator=torch.Generator().manual_seed(0))
+        occupancy = shares.softmax(-1).to(batch.device, batch.dtype).expand(-1, batch.num_steps, -1, -1)
+        rates = model.rates(occupancy, batch, slice(0, batch.num_steps))
+        varied = ~torch.isclose(rates, rates[:, model.rates.constant_since(batch)], rtol=1e-6, atol=0)
+        if varied.any():
+            raise InputError(
+                f"rates: they vary with time (series {group.series}, by {batch.times[0, varied.nonzero()[:, 1].min()]:g}), "
+                "which the exact solver cannot follow. Use inference.method=guided; or, if they only switch at certain "
+                "times, list those in the module's `changes`."
+            )
 
 
 def exact_log_likelihood(model: Model, groups: Sequence[Group]) -> Float[Tensor, " group"]:

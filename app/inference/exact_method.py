@@ -4,10 +4,9 @@ import math
 
 from torch import Generator
 
-from app.inference.exact import check_size, exact_posterior
+from app.inference.exact import check_constant, check_size, exact_posterior
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior, Posterior
-from app.inference.search import ExactSearch
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.study import Group, count_nodes
@@ -23,6 +22,7 @@ class Exact(Method):
     def check(self, model: Model, groups: list[Group]) -> None:
         check_size(model, groups)
         super().check(model, groups)
+        check_constant(model, groups)
 
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
@@ -34,8 +34,8 @@ class Exact(Method):
     def searches(self, model: Model) -> bool:
         return True
 
-    def search(self, model: Model, groups: list[Group], workers: Workers) -> ExactSearch:
-        return ExactSearch(model, groups, workers)
+    def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+        return groups, []
 
     def _solve(self, model: Model, groups: list[Group], generator: Generator) -> list[GroupPosterior]:
         return exact_posterior(model, groups)

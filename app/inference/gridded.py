@@ -17,7 +17,7 @@ from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.step_size import choose_step
-from app.model.study import Group
+from app.model.study import Group, count_nodes
 
 CPU_STEP_SIZE = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
 CHUNK_SHARE = 1 / 8  # of the memory; the data, the results and the libraries need room too
@@ -34,7 +34,7 @@ class Draws:
 
 
 class GridMethod(Method):
-    particles = 25
+    particles, takes_gradient_steps = 25, True
 
     def __init__(self, step: float | None, memory: float, batch_nodes: int | None) -> None:
         super().__init__(batch_nodes)
@@ -56,7 +56,7 @@ class GridMethod(Method):
         nodes = CHUNK_SHARE * self.memory * 2**30 / (steps * self.footprint(model).node_step)
         if model.device.type == "cpu":
             nodes = min(nodes, CPU_STEP_SIZE / self.particles)
-        work = partial(type(self)._solve, step=step)
+        work = partial(type(self)._solve, step=step, nodes=count_nodes(groups))
         return self._in_chunks(work, model, groups, math.ceil(nodes), generator, workers)
 
     def sampler(self) -> Any:
@@ -70,7 +70,10 @@ class GridMethod(Method):
         """What a wake step descends: Fisher's identity (the paper's Section 3.2) under this method's posterior."""
         raise NotImplementedError
 
-    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+    def _solve(
+        self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
+    ) -> list[GroupPosterior]:
+        """One chunk of a study of so many nodes."""
         raise NotImplementedError
 
 

@@ -36,6 +36,9 @@ class MeanField(GridMethod):
         super().__init__(step, memory, batch_nodes)
         self.iterations = iterations
 
+    def approximates(self, model: Model, groups: list[Group]) -> bool:
+        return any(len(group.nodes) > 1 for group in groups)
+
     def footprint(self, model: Model) -> Footprint:
         return Footprint.of(model, 1)
 
@@ -46,7 +49,9 @@ class MeanField(GridMethod):
     def sampler(self) -> SMC:
         return SMC(Guide(self.iterations), step=self.longest_step, sweeps=0)
 
-    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+    def _solve(
+        self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
+    ) -> list[GroupPosterior]:
         batch = model.batch(groups, step, reports=True)
         guide = compute_guide(model, batch, self.iterations)
         if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies

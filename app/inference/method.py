@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, nn
 
 from app.inference.diagnosis import check_histories
 from app.inference.posterior import GroupPosterior, Posterior
@@ -17,17 +17,11 @@ from app.seeding import EVALUATION, make_generator
 CHECKED_NODES = 2**17  # at once
 
 
-class Search(Protocol):
-    """Climbs the likelihood of a whole study, a round at a time, by moving the model's weights."""
-
-    settled: bool
-
-    def round(self, generator: Generator) -> dict[str, Tensor]:
-        """Returns figures to log."""
-
-
 class Method(nn.Module):
     """What `Exact`, `MeanField` and `SMC` share."""
+
+    effort = 1.0  # scales the precision of what is sampled, and the work allowed for it
+    takes_gradient_steps = False
 
     def __init__(self, batch_nodes: int | None = None) -> None:
         super().__init__()
@@ -82,12 +76,21 @@ class Method(nn.Module):
     def sweeps(self, model: Model) -> int:
         return 0
 
-    def searches(self, model: Model) -> bool:
-        """Whether a fit climbs by `search`. If not, it takes gradient steps on batches."""
+    def approximates(self, model: Model, groups: list[Group]) -> bool:
+        """Whether no amount of work would bring it to the true posterior."""
         return False
 
-    def search(self, model: Model, groups: list[Group], workers: Workers) -> Search:
-        raise NotImplementedError
+    def quick(self) -> "Method":
+        """A method with the same networks, for marginals that need not be precise."""
+        return self
+
+    def searches(self, model: Model) -> bool:
+        """Whether a fit can climb the whole study's likelihood. If not, it takes gradient steps on batches."""
+        return False
+
+    def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+        """For that likelihood: the groups that are solved exactly, and those that are sampled."""
+        return [], groups
 
     @torch.no_grad()
     def _in_chunks(

@@ -1,5 +1,6 @@
 """What every method returns."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,10 @@ class GroupPosterior:
     ess: float = 1.0  # mean share of the particles; 1 for methods that have none
     ess_over_time: Float[np.ndarray, "time 2"] | None = None  # each grid time, and the share at it
     particles: int = 0
+    # From the sweeps in continuous time: the group's share of the summed log-likelihood's variance, and the largest
+    # standard error of a marginal.
+    likelihood_variance: float | None = None
+    marginal_error: float = 0.0
 
 
 class Posterior(list[GroupPosterior]):
@@ -31,6 +36,13 @@ class Posterior(list[GroupPosterior]):
     def log_likelihood(self) -> float:
         """Of all the results."""
         return sum(each.log_likelihood for each in self)
+
+    @property
+    def log_likelihood_error(self) -> float | None:
+        """Its Monte Carlo standard error. None where it comes from particles, and only another run can tell."""
+        if any(each.particles and each.likelihood_variance is None for each in self):
+            return None
+        return math.sqrt(sum(each.likelihood_variance or 0.0 for each in self))
 
     @property
     def ess(self) -> float:

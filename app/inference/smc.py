@@ -1,5 +1,6 @@
 """Twisted sequential Monte Carlo, as a method."""
 
+import math
 from copy import copy
 from dataclasses import replace
 
@@ -8,14 +9,18 @@ import torch
 from torch import Generator
 
 from app.errors import InputError
+from app.inference.compiled.draws import new_seeds
 from app.inference.compiled.proposal import CompiledProposal
+from app.inference.continuous.chains import CHAINS
+from app.inference.continuous.smoothing import smooth
 from app.inference.diagnosis import check_alive
 from app.inference.filter import run_smc
 from app.inference.gibbs import sweep
 from app.inference.gridded import Draws, GridMethod, by_group, check_positive
 from app.inference.history import History
 from app.inference.likelihood_error import likelihood_error
-from app.inference.limits import Footprint
+from app.inference.limits import Footprint, check_grid
+from app.inference.method import Method
 from app.inference.objective import Objective, path_objective
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.proposals import Proposal, TwistedProposal
@@ -23,10 +28,12 @@ from app.inference.sharing import Workers
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.study import Group
+from app.model.events import events_on_grid
+from app.model.study import Group, count_nodes
 
 PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
 SWEEPS, WAKE_SWEEPS = 4, 2
+MOST_STARTING_STEPS = 5000  # on a longer grid, sweeps in continuous time find their own start sooner
 
 
 class SMC(GridMethod):
@@ -38,7 +45,10 @@ class SMC(GridMethod):
         proposal: A subclass of `Proposal`. Default: `TwistedProposal`, or the prior with no twist.
         step: The longest time step. Default: from the rates.
         sweeps: Gibbs sweeps over the particles' paths, for declared rates. Default: 4 with the guide, else none.
-        chains: The paths that the sweeps start from.
+        continuous: With the guide and sweeps: whether the sweeps run in continuous time, go on until they are
+            precise, and give the log-likelihood too. The particles then only start them.
+        effort: Scales the precision of those sweeps, and the work that they may take.
+        chains: The paths that sweeps on the time grid start from.
         resample_below: Resample when the effective share of the particles falls below this.
         temperature: A power on the twist.
         marginals: Without sweeps, whether they come from the ``"particles"`` at each time or the final ``"paths"``.
@@ -54,6 +64,8 @@ class SMC(GridMethod):
         proposal: type[Proposal] | None = None,
         step: float | None = None,
         sweeps: int | None = None,
+        continuous: bool = True,
+        effort: float = 1.0,
         chains: int = 16,
         resample_below: float = 0.5,
         temperature: float = 1.0,
@@ -62,13 +74,14 @@ class SMC(GridMethod):
         batch_nodes: int | None = None,
     ) -> None:
         super().__init__(step, memory, batch_nodes)
-        check_positive(particles=particles, chains=chains, temperature=temperature)
+        check_positive(particles=particles, chains=chains, temperature=temperature, effort=effort)
         if not isinstance(twist, Twist | None) or marginals not in ("particles", "paths"):
             raise InputError('SMC: `twist` is an instance of Twist, and `marginals` is "particles" or "paths".')
         self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
         self.particles = particles or (BOOTSTRAP_PARTICLES if twist is None else PARTICLES)
         self.wake_particles = particles or (BOOTSTRAP_PARTICLES if twist is None else WAKE_PARTICLES)
         self.asked_sweeps, self.chains, self.from_paths = sweeps, chains, marginals == "paths"
+        self.continuous, self.effort = continuous, effort
         self.resample_below, self.temperature = resample_below, temperature
 
     @property
@@ -78,6 +91,15 @@ class SMC(GridMethod):
     def sweeps(self, model: Model) -> int:
         usual = SWEEPS if self.guided and model.contact_rates else 0
         return usual if self.asked_sweeps is None else self.asked_sweeps
+
+    def searches(self, model: Model) -> bool:
+        """That is, whether its sweeps run in continuous time."""
+        return self.continuous and self.guided and self.sweeps(model) > 0
+
+    def quick(self) -> "SMC":
+        other = copy(self)  # it shares the networks
+        other.continuous = False
+        return other
 
     def sampler(self) -> "SMC":
         return self
@@ -90,7 +112,10 @@ class SMC(GridMethod):
     def check(self, model: Model, groups: list[Group]) -> None:
         if self.asked_sweeps and not model.contact_rates:
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
-        super().check(model, groups)
+        if not self.searches(model):
+            return super().check(model, groups)
+        check_grid(model, groups, self.footprint(model), math.inf, self.memory)  # particles are optional
+        Method.check(self, model, groups)
 
     def footprint(self, model: Model) -> Footprint:
         return Footprint.of(model, self.particles, self.chains if self.sweeps(model) else 0)
@@ -122,7 +147,9 @@ class SMC(GridMethod):
         effort: float = 1.0,
         workers: Workers | None = None,
     ) -> float | None:
-        bare = copy(self)  # it shares the networks
+        if (known := posterior.log_likelihood_error) is not None:
+            return known
+        bare = self.quick()
         bare.asked_sweeps = 0
         return likelihood_error(model, bare, posterior, generator, effort, workers)
 
@@ -132,7 +159,11 @@ class SMC(GridMethod):
         count = None if draws.all_paths else self.chains if sweeps else 1
         return path_objective(model, history, count, sweeps, draws.times, generator)
 
-    def _solve(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
+    def _solve(
+        self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
+    ) -> list[GroupPosterior]:
+        if self.searches(model):
+            return self._solve_continuous(model, groups, generator, step, count_nodes(groups) / nodes)
         batch = model.batch(groups, step, reports=True)
         history = self.sample(model, batch, generator)
         check_alive(model, history)
@@ -141,10 +172,37 @@ class SMC(GridMethod):
             marginals = sweep(model, batch, history.draw_paths(self.chains, generator), sweeps, generator).marginals
         if marginals is None:
             marginals = history.marginals(model.rates.num_states, self.from_paths)
-        found = by_group(batch, marginals, history.log_likelihood, history.ess)
-        curves = np.stack([batch.times, history.ess_over_time.cpu().numpy()], axis=-1)
-        lengths = (batch.times < batch.times[:, -1:]).sum(1) + 1  # without the padding
+        return self._with_ess(by_group(batch, marginals, history.log_likelihood, history.ess), history)
+
+    def _solve_continuous(
+        self, model: Model, groups: list[Group], generator: Generator, step: float, share: float
+    ) -> list[GroupPosterior]:
+        history, starts = None, []
+        if any(len(group.nodes) > 1 for group in groups) and self._grid_suits(model, groups, step):
+            history = self.sample(model, model.batch(groups, step), generator)
+            paths, alive = (
+                history.draw_paths(CHAINS, generator).cpu().numpy(),
+                history.log_likelihood.isfinite().tolist(),
+            )
+            rng = np.random.default_rng(new_seeds(1, generator))
+            drawn = (events_on_grid(history.batch, paths[..., number], rng) for number in range(CHAINS))
+            starts = [[path if lives else None for path, lives in zip(each, alive, strict=True)] for each in drawn]
+        fewest = (self.asked_sweeps or 0) * self.chains
+        found = smooth(model, groups, starts, int(new_seeds(1, generator)[0]), fewest, self.effort, share)
+        return found if history is None else self._with_ess(found, history)
+
+    def _grid_suits(self, model: Model, groups: list[Group], step: float) -> bool:
+        try:
+            check_grid(model, groups, self.footprint(model), step, self.memory)
+        except InputError:
+            return False
+        return max(group.end - group.start for group in groups) / step <= MOST_STARTING_STEPS
+
+    def _with_ess(self, found: list[GroupPosterior], history: History) -> list[GroupPosterior]:
+        times, means = history.batch.times, history.ess.tolist()
+        curves = np.stack([times, history.ess_over_time.cpu().numpy()], axis=-1)
+        lengths = (times < times[:, -1:]).sum(1) + 1  # without the padding
         return [
-            replace(each, ess_over_time=curves[row, : lengths[row]], particles=self.particles)
+            replace(each, ess=means[row], ess_over_time=curves[row, : lengths[row]], particles=self.particles)
             for row, each in enumerate(found)
         ]

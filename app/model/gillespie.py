@@ -1,10 +1,10 @@
 """Exact simulation of a declared model in continuous time (Gillespie, 1977)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from app.compiled.jit import kernel
 from app.compiled.rate import contact_rate
@@ -13,31 +13,11 @@ from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
+from app.model.events import Events
 from app.model.study import NO_RESULT, Group, has_result
 
 MAX_EVENTS = 50_000_000
 OPENS, CLOSES, ENTERS, BEGINS = 1, -1, 0, 2  # the first two are also the signs of their pressure
-
-
-@dataclass(frozen=True)
-class Events:
-    """One path: at ``times[k]``, node ``nodes[k]`` jumps to ``states[k]``."""
-
-    initial: Int[np.ndarray, " node"]
-    times: Float[np.ndarray, " event"]
-    nodes: Int[np.ndarray, " event"]
-    states: Int[np.ndarray, " event"]
-
-    def at(self, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "time node"]:
-        """The states at these times, in any order. At the instant of a jump, the new state holds."""
-        counts = np.searchsorted(self.times, times, side="right")
-        snapshots = np.empty((len(counts), len(self.initial)), dtype=np.int8)
-        present, done = self.initial.copy(), 0
-        for row in np.argsort(counts):
-            due = slice(done, counts[row])
-            present[self.nodes[due]] = self.states[due]  # of a node's several jumps, the last one stays
-            snapshots[row], done = present, counts[row]
-        return snapshots
 
 
 @torch.no_grad()

@@ -15,8 +15,11 @@ SAMPLE_GROUPS = SAMPLE_EPOCHS = 64
 
 
 @torch.no_grad()
-def exit_rate(model: Model, groups: list[Group]) -> float:
-    """The mean rate of leaving the fastest state, with the neighbours spread evenly over the states."""
+def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
+    """The rate of leaving the fastest state, with the neighbours spread evenly over the states.
+
+    It is a mean over the nodes, or over that `share` of them which is fastest.
+    """
     sample = groups[:: math.ceil(len(groups) / SAMPLE_GROUPS)]
     batch = model.batch(sample)
     count = model.rates.num_states
@@ -25,7 +28,9 @@ def exit_rate(model: Model, groups: list[Group]) -> float:
     epochs = np.unique(model.rates.constant_since(batch)).tolist()
     steps = [slice(step, step + 1) for step in epochs[:: math.ceil(len(epochs) / SAMPLE_EPOCHS)]]
     rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
-    return float(rates.amax(0).mean((0, 1, 2)).max())
+    rates = rates.amax(0)[:, 0, 0]
+    fastest = rates if share == 1 else rates.topk(math.ceil(share * len(rates)), dim=0).values
+    return float(fastest.mean(0).max())
 
 
 def choose_step(model: Model, groups: list[Group]) -> float:

@@ -2,47 +2,120 @@
 
 import numpy as np
 
-from app.inference.intervals import Interval
-from app.inference.posterior import GroupPosterior
+from app.inference.likelihood.intervals import UNSETTLED, Interval
+from app.inference.likelihood.search import SearchState
+from app.inference.posterior import GroupPosterior, Posterior
 
-UNSETTLED_EXACT, UNSETTLED = 0.1, 1.0  # standard errors from the peak
+SHORT = 0.3  # nats from the peak
+DISAGREEING = 0.2  # a standard error of a marginal; one chain of four that stays apart gives 0.25
 DRIFT = 0.1  # of an estimate, over the last third of a fit
-NOISY = 0.2  # of an interval's width
+NOISY = 0.09  # of an interval's width
 COARSE = 0.25  # jumps per step; rates come out biased by about half of this
 UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
 FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
 
 
-def about_intervals(intervals: dict[str, Interval], estimates: dict[str, float], exact: bool) -> list[str]:
+def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key: str) -> list[str]:
+    def named(state: str) -> str:
+        return ", ".join(name for name, each in intervals.items() if each.state == state)
+
     warnings = []
-    if names := [name for name, each in intervals.items() if each.state == "unidentified"]:
-        sampled = "" if exact else " If more posterior paths might show a curvature, raise output.effort."
+    if names := named("unidentified"):
         warnings.append(
-            f"The data cannot identify {', '.join(names)}: very different values fit about as well, or the fit "
-            "stopped short of a peak. Do not quote the estimate. Hold a parameter fixed, drop a term, or add data."
-            + sampled
+            f"The data cannot identify {names}: with the other parameters refitted, any value fits about as well. "
+            "Do not quote the estimate. Hold a parameter fixed, drop a term, or add data."
         )
     for name, each in intervals.items():
-        if each.state == "boundary":
-            edge = min(each.lower, each.upper, key=lambda end: abs(end - estimates[name]))
-            edge = each.lower if each.lower == 0 else edge
+        if each.state == "one-sided":
             warnings.append(
-                f"{name} sits on its boundary: {edge:g} fits as well as the estimate. Its interval is one-sided and "
-                f"holds the other parameters fixed, so it may be too short. Consider writing {edge:g} in its place."
+                f"The data limit {name} on one side only: every value from {each.lower:.3g} to {each.upper:.3g} fits "
+                "about as well. Quote that interval, which is by profile likelihood, and not the estimate."
             )
-    offsets = {name: each.offset for name, each in intervals.items()}
-    worst = max(offsets, key=lambda name: offsets[name])
-    if offsets[worst] > (UNSETTLED_EXACT if exact else UNSETTLED):
-        warnings.append(
-            f"The fit has not settled: the likelihood's peak lies about {offsets[worst]:.2g} standard errors from "
-            f"the estimate of {worst}. Raise training.rounds; resume=true goes on from here."
+    if names := named("unresolved"):
+        cause = (
+            "the fit stopped short of the peak"
+            if shortfall >= UNSETTLED
+            else f"no profile was made; {effort_key} may allow one"
         )
-    if names := [name for name, each in intervals.items() if each.error > NOISY]:
         warnings.append(
-            f"The width of the interval of {', '.join(names)} has a Monte Carlo error of up to "
-            f"{max(each.error for each in intervals.values()):.0%}. Raise output.effort."
+            f"The interval of {names} is very wide, and only rough. The data may or may not be the cause: {cause}."
+        )
+    if names := ", ".join(name for name, each in intervals.items() if each.error > NOISY):
+        warnings.append(
+            f"The width of the interval of {names} has a Monte Carlo error of up to "
+            f"{max(each.error for each in intervals.values()):.0%}, for the sampler mixes slowly. Raise {effort_key}."
         )
     return warnings
+
+
+def about_search(search: SearchState, shortfall: float) -> list[str]:
+    climb = search.climb
+    if not search.settled:
+        if shortfall <= SHORT / 10:
+            return []
+        return [f"{_unsettled(shortfall)} Raise training.rounds or leave it out; resume=true goes on from here."]
+    if climb.ended != "budget" or climb.information is None:
+        return []
+    missed = climb.promised + climb.information.principal().loss
+    if missed <= SHORT:
+        return []
+    return [
+        f"The fit used up its budget of sweeps, and may be {missed:.2g} nats short of the peak: the sampler mixes "
+        "slowly here, or the study is very large. Raise inference.effort, or use inference.method=auto for small groups."
+    ]
+
+
+def about_peaks(search: SearchState) -> list[str]:
+    """A note, for the highest was taken."""
+    lower = [search.gained - height for height in search.heights if 1 < search.gained - height < np.inf]
+    if not lower:
+        return []
+    given = f" From the given start alone, the fit would have ended {search.gained:.3g} nats lower." * (
+        search.gained > 0
+    )
+    return [
+        f"The likelihood has several peaks: {len(lower)} of {len(search.heights)} climbs ended {min(lower):.3g} nats "
+        f"or more below the one reported.{given} Check that the states mean what you intend. training.starts tries more."
+    ]
+
+
+def about_gradient_steps(shortfall: float, approximate: bool) -> list[str]:
+    if shortfall <= SHORT:
+        return []
+    if approximate:
+        return [
+            f"These mean-field estimates are not the maximum-likelihood ones: they lie at least {shortfall:.2g} nats "
+            "below the true peak, and their intervals are off with them. Use inference.method=auto."
+        ]
+    return [
+        f"{_unsettled(shortfall)} Gradient steps crawl along ridges, and their time step biases them. Raise "
+        "training.rounds or lower inference.step; or use inference.method=auto, which has neither fault."
+    ]
+
+
+def about_mean_field(shortfall: float) -> list[str]:
+    checked = "were not checked, and may be far off" if np.isnan(shortfall) else "lie near the true peak"
+    return [f"mean-field is an approximation. Its estimates {checked}; do not compare models by its log-likelihood."]
+
+
+def about_sweeps(posteriors: Posterior) -> list[str]:
+    warnings, worst = [], max(posteriors, key=lambda each: each.marginal_error)
+    if worst.marginal_error > DISAGREEING:
+        warnings.append(
+            f"The Gibbs chains disagree: a marginal has a standard error of {worst.marginal_error:.2f} (series "
+            f"{worst.group.series}, in the group of node {worst.group.nodes[0]}). They mix slowly there. Raise inference.effort."
+        )
+    if (error := posteriors.log_likelihood_error or 0.0) > UNUSABLE:
+        warnings.append(
+            f"The log-likelihood has a Monte Carlo error of {error:.2g} nats, so small differences between models mean "
+            "nothing. Four times the inference.effort halves it."
+        )
+    return warnings
+
+
+def _unsettled(shortfall: float) -> str:
+    distance = "" if np.isnan(shortfall) else f": the likelihood's peak lies at least {shortfall:.2g} nats higher"
+    return f"The fit has not settled{distance}."
 
 
 def about_drift(traces: dict[str, np.ndarray]) -> list[str]:

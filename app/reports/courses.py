@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from app.inference.posterior import GroupPosterior
-from app.model.batch import Batch
+from app.model.events import Events
 from app.model.study import Group
 
 SHOWN_NODES, MOST_GROUPS = 30, 2000
@@ -48,18 +48,24 @@ def shown_groups(groups: list[Group]) -> list[Group]:
     return [group for group in groups if group.series in chosen][:MOST_GROUPS]
 
 
-def event_table(batch: Batch, paths: Int[np.ndarray, "node time sample"], states: tuple[str, ...]) -> pd.DataFrame:
-    """Each node's state at its entry, then every jump, dated at the end of the step that holds it."""
-    paths = paths.transpose(2, 0, 1)
-    changed = np.ones(paths.shape, dtype=bool)
-    changed[..., 1:] = paths[..., 1:] != paths[..., :-1]
-    sample, node, time = np.nonzero(changed)
-    group = batch.graph.group.cpu().numpy()[node]
+def event_table(groups: list[Group], samples: list[list[Events]], states: tuple[str, ...]) -> pd.DataFrame:
+    """Each node's state at its entry, then every jump. A sample has a path for each group."""
+    sizes = [len(group.nodes) for group in groups]
+    first, entries, parts = np.cumsum([0, *sizes]), np.concatenate([group.entry for group in groups]), []
+    for sample, paths in enumerate(samples):
+        node = np.concatenate(
+            [np.arange(first[-1]), *(path.nodes + at for path, at in zip(paths, first, strict=False))]
+        )
+        time = np.concatenate([entries, *(path.times for path in paths)])
+        state = np.concatenate([*(path.initial for path in paths), *(path.states for path in paths)])
+        order = np.argsort(node, kind="stable")
+        parts.append((np.full(len(node), sample), node[order], time[order], state[order]))
+    sample, node, time, state = map(np.concatenate, zip(*parts, strict=True))
     columns = {
         "sample": sample,
-        "series": np.array([each.series for each in batch.groups], object)[group],
-        "node": np.array([name for each in batch.groups for name in each.nodes], object)[node],
-        "time": np.maximum(batch.times[group, time], np.concatenate([each.entry for each in batch.groups])[node]),
-        "state": np.array(states, object)[paths[sample, node, time]],
+        "series": np.array([group.series for group in groups], object).repeat(sizes)[node],
+        "node": np.array([name for group in groups for name in group.nodes], object)[node],
+        "time": time,
+        "state": np.array(states, object)[state],
     }
     return pd.DataFrame(columns)

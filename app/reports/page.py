@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from app.inference.intervals import Interval
+from app.inference.likelihood.intervals import Interval
 from app.reports.charts import Chart, Curve, Section, band, colour, embed_file
 
 MOST_POINTS, MOST_TRACES = 400, 24

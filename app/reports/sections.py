@@ -6,7 +6,7 @@ from app.inference.predictive import Predictions
 from app.model.batch import Batch
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
-from app.model.gillespie import Events
+from app.model.events import Events
 from app.model.study import NO_RESULT, Group
 from app.reports.charts import Chart, Curve, Mark, Section, band, colour, embed_pixels
 from app.reports.courses import Course, shown_groups

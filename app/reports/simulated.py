@@ -9,7 +9,7 @@ import yaml
 
 from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
-from app.model.gillespie import Events
+from app.model.events import Events
 from app.model.links import Links
 from app.model.study import NO_RESULT, Group
 from app.reports.tables import write_csv

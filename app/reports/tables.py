@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.table import Table
 
-from app.inference.intervals import Interval
+from app.inference.likelihood.intervals import Interval
 from app.inference.posterior import Posterior
 
 # A spreadsheet runs a cell that opens with a sign, unless it is a number or nothing but signs.

@@ -3,33 +3,35 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Generator
 
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.compiled.draws import new_seeds
+from app.inference.continuous.smoothing import histories
 from app.inference.cost import thin, work
-from app.inference.exact import exact_log_likelihood
-from app.inference.guide import compute_guide
-from app.inference.information import Information, exact_information, sampled_information
-from app.inference.intervals import find_intervals
+from app.inference.likelihood.search import SearchState
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.predictive import predict_results
 from app.inference.sampler import SMC_COST, PathSampler, path_cost
 from app.inference.sharing import Workers
 from app.model.base import Model
+from app.model.batch import time_grid
 from app.model.declaration import Declaration
+from app.model.events import Events, events_on_grid
 from app.model.step_size import exit_rate
-from app.model.study import Group, Study, count_nodes, visit_gap
+from app.model.study import Group, Study, visit_gap
 from app.reports import cautions, sections
 from app.reports.courses import Course, event_table, shown_groups
 from app.reports.page import Findings, read_history
 from app.reports.tables import write_csv
+from app.runs.uncertainty import assess_fit
 from app.seeding import ASSESSMENT, make_generator
 from app.twists.build import path_sampler
 
@@ -38,7 +40,7 @@ EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
 SWEEPS = 4
 FEWEST_HISTORIES, MOST_HISTORIES = 20, 100  # behind the bands
 MOST_WEIGHTS = 50
-FASTEST = 100  # jumps between two visits, beyond which the likelihood is not probed
+DRAWN_TIMES, FASTEST_SHARE = 300, 0.05  # across a picture; and of the nodes, whose rates a step must suit
 LARGER = "Raise output.effort to allow it."
 
 
@@ -60,12 +62,11 @@ class Assessment:
     findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
-        self.exact, self.effort = self.method.step(self.model, self.study.test) == math.inf, self.config.output.effort
-        self.sampler = path_sampler(self.config.inference)
-        self.step = self.sampler.step(self.model, self.study.test)
-        self.peak_known = False
+        self.effort, self.sampler = self.config.output.effort, path_sampler(self.config.inference)
+        self.step, self.shortfall = self.sampler.step(self.model, self.study.test), math.nan
 
-    def run(self) -> None:
+    def run(self, search: SearchState | None) -> None:
+        self.search, self.effort_key = search, "output.effort" if search is None else "inference.effort"
         output, started = self.config.output, time.perf_counter()
         parts: list[tuple[str, bool, Callable[[Generator], None]]] = [
             ("intervals", output.intervals and bool(self.fitted), self._intervals),
@@ -87,45 +88,26 @@ class Assessment:
     def _intervals(self, generator: Generator) -> None:
         if len(self.fitted) > MOST_WEIGHTS:
             return self.notes.append(f"There are no intervals for a model with over {MOST_WEIGHTS} weights.")
-        model, groups = self.model, self.study.train
-        step = self.sampler.step(model, groups)
-        found: Information | None
-        if self.exact:
-            found = exact_information(model, groups)
-        else:
-            found = sampled_information(model, self.sampler, groups, step, generator, self.effort)
-        if found is None:
+        groups = self.study.train
+        assessed = assess_fit(self.config, self.model, self.method, groups, self.search, generator)
+        if (found := assessed.information) is None:
             return self.notes.append(f"The study is too large for intervals at this effort. {LARGER}")
-        if not np.isfinite(found.matrix).all():
-            raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
-        basis = model.basis()
-        intervals = find_intervals(model, self.fitted, found, lambda: self._probe(step, found.share), basis)
-        self.findings.intervals, self.peak_known = intervals, found.share == 1
-        self.findings.warnings += cautions.about_intervals(intervals, model.values(), self.exact)
-        if not self.exact:
-            error = max(float(each.error) for each in intervals.values())
+        self.findings.intervals, self.shortfall = assessed.intervals, assessed.shortfall
+        self.findings.warnings += cautions.about_intervals(assessed.intervals, self.shortfall, self.effort_key)
+        if found.paths:
+            error = max(float(each.error) for each in assessed.intervals.values())
             self.metrics |= {"interval_paths": found.paths, "interval_error": error}
         if found.share < 1:
             self.notes.append(
                 f"The intervals are scaled up from a random {found.share:.1%} of the nodes; output.effort raises it."
             )
-        elif groups is not self.study.test:
+        elif groups is not self.study.test and math.isfinite(found.log_likelihood):
             self.metrics["train_log_likelihood"] = found.log_likelihood
-
-    @torch.no_grad()
-    def _probe(self, step: float, share: float) -> float:
-        """A log-likelihood without noise: the exact one, or else the guide's."""
-        model, groups = self.model, self.study.train
-        if exit_rate(model, groups) * visit_gap(groups) > FASTEST:
-            return math.nan
-        if self.exact:
-            try:
-                return float(exact_log_likelihood(model, groups).sum())
-            except InputError:
-                return -math.inf
-        kept = thin(groups, step, share * work(groups, step)) or groups
-        guide = compute_guide(model, model.batch(kept, step))
-        return float(guide.log_likelihood.sum()) * count_nodes(groups) / count_nodes(kept)
+        elif groups is not self.study.test and self.config.output.likelihood_error:
+            unreported = [replace(group, report_times=group.report_times[:1]) for group in groups]
+            self.metrics["train_log_likelihood"] = self.method.solve(
+                self.model, unreported, generator, self.workers
+            ).log_likelihood
 
     def _likelihood_error(self, generator: Generator) -> None:
         error = self.method.likelihood_error(self.model, self.posteriors, generator, self.effort, self.workers)
@@ -152,18 +134,25 @@ class Assessment:
             written = f"events.csv holds only {count}" if count > 0 else "There is no events.csv"
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
         if count > 0:
-            sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
-            paths = sampler.draw(SWEEPS, generator).cpu().numpy()
-            write_csv(event_table(sampler.batch, paths, self.declaration.states), self.folder / "events.csv")
+            table = event_table(groups, self._histories(groups, count, generator), self.declaration.states)
+            write_csv(table, self.folder / "events.csv")
+
+    def _histories(self, groups: list[Group], count: int, generator: Generator) -> list[list[Events]]:
+        if self.model.contact_rates and self.config.inference.continuous:
+            return list(islice(histories(self.model, groups, int(new_seeds(1, generator)[0])), count))
+        sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
+        paths = sampler.draw(SWEEPS, generator).cpu().numpy()
+        return [events_on_grid(sampler.batch, paths[..., sample]) for sample in range(count)]
 
     def _pictures(self, generator: Generator) -> None:
         groups, states = shown_groups(self.study.test), self.declaration.states
         if self._affordable(groups, BANDS_WORK) >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), MOST_HISTORIES)
-            sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
-            paths, batch = sampler.draw(SWEEPS, generator).cpu().numpy(), sampler.batch
-            parts = zip(groups, batch.times, batch.node_slices(), strict=True)
-            courses = [Course.of_paths(group, times, paths[nodes], len(states)) for group, times, nodes in parts]
+            samples, courses = self._histories(groups, count, generator), []
+            for index, group in enumerate(groups):
+                times = time_grid(group, max(self.step, (group.end - group.start) / DRAWN_TIMES), 1, reports=False)
+                paths = np.stack([sample[index].at(times).T for sample in samples], axis=-1)
+                courses.append(Course.of_paths(group, times, paths, len(states)))
             source = f"Lines are means over {count} histories sampled from the posterior."
         else:
             chosen = set(groups)
@@ -184,15 +173,24 @@ class Assessment:
         self.findings.sections.append(sections.surprises_section(predictions, self.declaration, batch, scope))
 
     def _warn(self) -> None:
-        warnings, groups = self.findings.warnings, self.study.test
-        if self.exact:
-            return
-        if self.fitted and not self.peak_known:
+        warnings, groups, model = self.findings.warnings, self.study.test, self.model
+        step = self.method.step(model, groups)
+        if self.search is not None:
+            warnings += cautions.about_search(self.search, self.shortfall)
+            self.notes += cautions.about_peaks(self.search)
+        elif self.fitted and math.isnan(self.shortfall):
             history = read_history(self.folder)
             keys = {name: f"parameters/{name}" for name in self.fitted}
             warnings += cautions.about_drift({name: history[key] for name, key in keys.items() if key in history})
-        particles = self.posteriors[0].particles
-        warnings += cautions.about_particles(self.posteriors, particles)
-        warnings += cautions.about_spread(self.posteriors, particles, self.config.inference.resample_below)
-        step = min(self.step, visit_gap(groups) / self.model.rates.longest_chain)  # close visits shorten the steps
-        warnings += cautions.about_step(step, exit_rate(self.model, groups))
+        elif self.fitted:
+            warnings += cautions.about_gradient_steps(self.shortfall, self.method.approximates(model, groups))
+        if self.fitted and not self.shortfall > cautions.SHORT and self.method.approximates(model, groups):
+            warnings += cautions.about_mean_field(self.shortfall)
+        warnings += cautions.about_sweeps(self.posteriors)
+        stepped = [each for each in self.posteriors if each.likelihood_variance is None and each.particles]
+        if stepped:
+            warnings += cautions.about_particles(stepped, stepped[0].particles)
+            warnings += cautions.about_spread(stepped, stepped[0].particles, self.config.inference.resample_below)
+        if step < math.inf and (not self.method.searches(model) or (self.fitted and self.search is None)):
+            step = min(step, visit_gap(groups) / model.rates.longest_chain)  # close visits shorten the steps
+            warnings += cautions.about_step(step, exit_rate(model, groups, share=FASTEST_SHARE))

@@ -12,6 +12,7 @@ from torch import Generator
 from app.config.declare import declare
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.likelihood.search import SearchState
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -19,6 +20,7 @@ from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.rates import Rates
 from app.model.start import choose_starts, precondition
+from app.model.study import Group
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
 from app.reports.scores import score_marginals, score_rates
@@ -59,7 +61,10 @@ class GraphProblem(Problem):
         self.fitted: list[str] = []
 
     def build_method(self) -> Method:
-        return build_method(self.model, self.study.train, self.config.inference, self.config.network)
+        method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
+        if self.config.inference.method == "auto":
+            self.notes = [_choice(*method.divide(self.model, self.study.train))]
+        return method
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.declared.named.pinned.items():
@@ -70,7 +75,7 @@ class GraphProblem(Problem):
         if not self.model.names:
             remedy = "Name a rate or probability" if self.model is self.declared else "Give `rates` an nn.Parameter"
             raise InputError(f"model.parameters: nothing to fit. {remedy}, or use app.infer.")
-        self.fitted = self.model.names if self.config.training.rounds else []
+        self.fitted = self.model.names if self.config.training.rounds != 0 else []
         groups, notes = self.study.train, []
         if unset := self.declaration.unset:
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
@@ -85,7 +90,7 @@ class GraphProblem(Problem):
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         test = self.study.test
         count = max(1, PROGRESS_NODES * len(test) // sum(len(group.nodes) for group in test))
-        return {} if test[0].truth is None else score_marginals(method.solve(model, test[:count], generator))
+        return {} if test[0].truth is None else score_marginals(method.quick().solve(model, test[:count], generator))
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         study, started = self.study, time.perf_counter()
@@ -111,12 +116,24 @@ class GraphProblem(Problem):
         free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
         free.load_state_dict(model.state_dict())
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder, workers)
-        more.run()
+        more.run(SearchState.restored(self.search_state) if self.search_state else None)
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
     def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Path]:
         draw_overview(outcome.posteriors, self.model.states, ess, path := folder / "pictures" / "overview.png")
         return {"graph/overview": path}
+
+
+def _choice(exact: list[Group], sampled: list[Group]) -> str:
+    def described(groups: list[Group]) -> str:
+        largest = max(len(group.nodes) for group in groups)
+        return (
+            f"{len(groups):,} connected group{'s' * (len(groups) > 1)} of up to {largest:,} node{'s' * (largest > 1)}"
+        )
+
+    parts = [f"solves {described(exact)} exactly"] if exact else []
+    parts += [f"samples {described(sampled)} with `guided`"] if sampled else []
+    return f"inference.method=auto {', and '.join(parts)}."
 
 
 def declaration_at(config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> Declaration:

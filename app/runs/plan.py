@@ -11,6 +11,7 @@ from app.runs.kinds import build_problem
 from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
 from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
 from app.training.learner import Learner
+from app.training.options import WakeOptions
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
 
@@ -27,7 +28,9 @@ class Plan:
 def make_plan(
     config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks, rates: Rates | None = None
 ) -> Plan:
-    problem, method, schedule, notes = (_for_fit if command == "fit" else _for_infer)(config, rates)
+    problem, method, schedule, notes = (
+        _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
+    )
     config, study = problem.config, problem.study
     kind = Learner
     if len(schedule):
@@ -38,14 +41,23 @@ def make_plan(
     if resumed is not None:
         notes += check_resumable(config, facts, resumed, folder)
         restore_training(module, resumed, folder)
-    return Plan(config, problem, module, facts, [*study.notes, *notes])
+    return Plan(config, problem, module, facts, [*study.notes, *problem.notes, *notes])
 
 
-def _for_fit(config: Config, rates: Rates | None) -> tuple[Problem, Method, Schedule, list[str]]:
+def _for_fit(
+    config: Config, rates: Rates | None, resumed: Checkpoint | None
+) -> tuple[Problem, Method, Schedule, list[str]]:
     problem = build_problem(config, fitting=True, rates=rates)
     method = _checked_method(problem)
     notes = problem.prepare_fit()
-    schedule = Schedule.of(config.training, problem.model, method, fitting=True)
+    searched = None if resumed is None else resumed["counters"].get("searches")
+    schedule = Schedule.of(config.training, problem.model, method, True, None if searched is None else bool(searched))
+    if schedule.searches and config.training.wake != WakeOptions():
+        notes.append(f"training.wake has no effect: {config.inference.method} fits by a search, not by gradient steps.")
+    if not schedule.searches and config.training.starts not in (None, 1):
+        raise InputError(
+            "training.starts: a fit by gradient steps has one start. Leave it out, or use inference.method=auto."
+        )
     return problem, method, schedule, notes
 
 

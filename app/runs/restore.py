@@ -54,7 +54,7 @@ def restore_training(module: Learner, checkpoint: Checkpoint, folder: Path) -> N
     except RuntimeError as error:
         raise InputError(f"The checkpoint in {folder} does not fit this data. Resume with the files it had.") from error
     module.counters |= checkpoint["counters"]
-    module.optimizer_states = checkpoint["optimizers"]
+    module.optimizer_states, module.search_state = checkpoint["optimizers"], checkpoint.get("search", {})
 
 
 def stored_networks(config: Config, checkpoint: Checkpoint) -> NetworkOptions | None:

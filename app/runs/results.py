@@ -19,6 +19,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         make_generator(module.ranks.device, EVALUATION, plan.config.seed),
         module.final_model.values(),
     )
+    problem.search_state = module.search_state
     try:
         outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
         outcome.findings.warnings[:0] = problem.study.warnings

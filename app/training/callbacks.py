@@ -34,7 +34,7 @@ class Evaluation(AfterBatch):
 class Progress(AfterBatch):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.bar = tqdm(
-            total=len(module.schedule),
+            total=None if module.schedule.open_ended else len(module.schedule),
             initial=module.counters["iteration"],
             unit="batch",
             dynamic_ncols=True,
@@ -43,7 +43,8 @@ class Progress(AfterBatch):
         )
 
     def after(self, trainer: Trainer, module: WakeSleepLoop, task: Task, figures: dict[str, Any]) -> None:
-        label = f"round {task.round}/{module.schedule.rounds}" if task.round else "warm-up"
+        of = "" if module.schedule.open_ended else f"/{module.schedule.rounds}"
+        label = f"round {task.round}{of}" if task.round else "warm-up"
         self.bar.set_description(f"{label} {'sleep' if task.asleep else 'wake '}", refresh=False)
         if not task.asleep or not task.round:
             shown = module.final_model.values() if task.round else {}

@@ -29,6 +29,8 @@ class Learner(nn.Module):
         self.lagged, self.final_model, self.final_method = _frozen(model), _frozen(model), _frozen(method)
         self.ranks, self.counters = Ranks(), dict.fromkeys(COUNTERS, 0)
         self.optimizer_states: dict[str, dict[str, Any]] = {}  # from a checkpoint
+        self.search_state: dict[str, Any] = {}
+        self.counters["searches"] = int(schedule.searches)
         self.phases = [name for name, part in (("sleep", method), ("wake", model)) if free_weights(part)]
 
     @property

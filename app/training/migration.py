@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from app.config.inherit import first_format
+
 # Format 1 called the model a system, and kept the networks on the method itself.
 RENAMED = (
     (r"^(final_)?system\.", r"\1model."),
@@ -16,7 +18,7 @@ RENAMED = (
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] == 1:
         state = {_renamed(name): value for name, value in content["state_dict"].items()}
-        content = content | {"format_version": 2, "state_dict": state}
+        content = content | {"format_version": 2, "state_dict": state, "config": first_format(content["config"])}
     return content
 
 

@@ -10,7 +10,9 @@ from torch import Generator, Tensor, nn
 
 from app.inference.diagnosis import check_alive
 from app.inference.gridded import Draws, GridMethod
-from app.inference.method import Method, Search
+from app.inference.likelihood.search import Search
+from app.inference.likelihood.surface import Surface
+from app.inference.method import Method
 from app.inference.sleep import Simulation
 from app.inference.smc import SMC
 from app.model.base import Model
@@ -74,8 +76,8 @@ class WakeSleepLoop(Learner, LightningModule):
         return self._descend(task, lambda: simulation.loss(*draw_steps(design, options.times, generator)))
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
-        if "wake" in self.phases and self.method.searches(self.model):
-            return self._climb(generator)
+        if "wake" in self.phases and self.schedule.searches:
+            return self._climb()
         options = self.options.wake
         if task.opens_phase:
             self.lagged.load_state_dict(self.model.state_dict())
@@ -95,13 +97,15 @@ class WakeSleepLoop(Learner, LightningModule):
             figures["ess"] = posterior.history.ess.mean()
         return figures
 
-    def _climb(self, generator: Generator) -> dict[str, Tensor]:
-        """A round of the method's own search, on all the data."""
-        self.search = self.search or self.method.search(self.model, self.study.train, self.ranks)
-        figures = self.search.round(generator)
+    def _climb(self) -> dict[str, Tensor]:
+        """A round of the search for the whole study's peak."""
+        if self.search is None:
+            surface = Surface(self.model, *self.method.divide(self.model, self.study.train), self.ranks)
+            self.search = Search(surface, self.options.starts, self.method.effort, self.search_state)
+        figures = self.search.round(stream_seed(TRAINING, self.seed, self.counters["iteration"]))
         self.final_model.load_state_dict(self.model.state_dict())
-        self.counters["settled"] = int(self.search.settled)
-        self.trainer.should_stop |= self.search.settled
+        self.search_state, self.counters["settled"] = self.search.state.stored(), int(self.search.state.settled)
+        self.trainer.should_stop |= self.search.state.settled
         self._optimizer("wake").step()  # with no gradients: it moves nothing, but ModelCheckpoint counts such steps
         return figures
 

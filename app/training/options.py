@@ -34,7 +34,16 @@ class WakeOptions:
 
 @dataclass
 class TrainingOptions:
-    rounds: int = option(12, "Rounds, each a sleep phase and a wake phase.", at_least=0)
+    rounds: int | None = option(
+        None,
+        "Each a sleep phase and a wake phase. Default: until the fit converges; 12 for gradient steps.",
+        at_least=0,
+    )
+    starts: int | None = option(
+        None,
+        "Climbs, all but one from random values. Default: several if two states' emissions are learned.",
+        at_least=1,
+    )
     warmup: int | None = option(None, "Sleep batches before the first round, or before infer.", at_least=0)
     averaging: bool = option(True, "Report a running average of the weights, not the last step's.")
     rescale_start: bool = option(True, "Move starting rates that are far off the data's time scale onto it.")

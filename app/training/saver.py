@@ -35,6 +35,7 @@ class Saver:
             seconds=self.seconds,
             wandb_id=self.wandb_id,
             extras=self.extras,
+            search=module.search_state,
             run={**self.facts, "finished": module.finished},
         )
         module.ranks.from_first(lambda: save_checkpoint(_on_cpu(checkpoint), self.path))

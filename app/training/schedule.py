@@ -6,10 +6,11 @@ from typing import NamedTuple
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.weights import free_weights
-from app.training.options import TrainingOptions
+from app.training.options import TrainingOptions, WakeOptions
 from datamodules.request import Request
 
 SLEEP_NODES, WAKE_NODES = 1024, 4096
+USUAL_ROUNDS, MOST_ROUNDS = 12, 400
 
 
 class Task(NamedTuple):
@@ -27,21 +28,41 @@ class Schedule:
     wake: int
     rounds: int
     wake_reuse: int = 1
+    searches: bool = False  # whether a wake phase is a round of the search, and not gradient steps
+    open_ended: bool = False
 
     @classmethod
-    def of(cls, training: TrainingOptions, model: Model, method: Method, fitting: bool) -> "Schedule":
-        rounds = training.rounds if fitting else 0
+    def of(
+        cls, training: TrainingOptions, model: Model, method: Method, fitting: bool, searches: bool | None = None
+    ) -> "Schedule":
+        """A method that can do both takes gradient steps if the config says how many, or how to take them."""
+        if searches is None:
+            asked = method.takes_gradient_steps and (training.rounds is not None or training.wake != WakeOptions())
+            searches = method.searches(model) and not asked
+        usual = MOST_ROUNDS if searches else USUAL_ROUNDS
+        rounds, open_ended = (
+            (usual if training.rounds is None else training.rounds) * fitting,
+            searches and training.rounds is None and fitting,
+        )
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
         wake, reuse = (2, 5) if method.sweeps(model) else (5, 2)
         wake, reuse = training.wake.batches or wake, training.wake.reuse or reuse
-        if method.searches(model):
+        if searches:
             wake = reuse = 1
         if not free_weights(method):
-            return cls(0, 0, wake, rounds, reuse)
+            return cls(0, 0, wake, rounds, reuse, searches, open_ended)
         # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
         warmup, sleep = ((2 if fitting else 40), 2) if method.guided else (200, 8)
         warmup = warmup if training.warmup is None else training.warmup
-        return cls(warmup, sleep if training.sleep.batches is None else training.sleep.batches, wake, rounds, reuse)
+        return cls(
+            warmup,
+            sleep if training.sleep.batches is None else training.sleep.batches,
+            wake,
+            rounds,
+            reuse,
+            searches,
+            open_ended,
+        )
 
     def __len__(self) -> int:
         return self.warmup + self.rounds * (self.sleep + self.wake)

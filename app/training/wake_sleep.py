@@ -43,8 +43,10 @@ class WakeSleep(WakeSleepLoop):
     """
 
     def __init__(self, model: Model, method: Method, training: Mapping[str, Any] | None = None, seed: int = 0) -> None:
-        options = config_with(None, {"training": {"rounds": ENDLESS, **(training or {})}}).training
+        options = config_with(None, {"training": training} if training else {}).training
         schedule = Schedule.of(options, model, method, fitting=True)
+        if options.rounds is None:
+            schedule = replace(schedule, rounds=ENDLESS)
         super().__init__(model, method, options, schedule, seed)
         if "wake" not in self.phases and schedule.sleep:  # only the twist learns
             self.schedule = replace(schedule, wake=0)
@@ -89,7 +91,8 @@ class WakeSleep(WakeSleepLoop):
     test_step = validation_step
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["counters"] = dict(self.counters)
+        checkpoint["counters"], checkpoint["search"] = dict(self.counters), self.search_state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.counters |= checkpoint["counters"]
+        self.search_state = checkpoint["search"]

@@ -1,7 +1,9 @@
 """From a method's name in a config to the method. No other code asks for that name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+from app.inference.auto import Auto
 from app.inference.exact_method import Exact
 from app.inference.guide import Guide
 from app.inference.mean_field import MeanField
@@ -30,12 +32,14 @@ def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> M
     if options.has_network:
         assert learned is not None
         twist = learned(RECIPES[options.method], guide)
-    return SMC(
+    sampler = SMC(
         twist,
         particles=options.particles,
         proposal=EulerProposal if twist is not None and options.proposal == "euler" else None,
         step=step,
         sweeps=options.sweeps,
+        continuous=options.continuous,
+        effort=options.effort,
         chains=options.chains,
         resample_below=options.resample_below,
         temperature=options.temperature,
@@ -43,12 +47,16 @@ def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> M
         memory=memory,
         batch_nodes=nodes,
     )
+    return Auto(sampler) if options.method == "auto" else sampler
 
 
 def build_method(
     model: Model, groups: list[Group], options: InferenceOptions, network: NetworkOptions | None = None
 ) -> Method:
     """For a study on a graph."""
+    in_continuous_time = model.contact_rates and options.continuous and options.sweeps != 0
+    if options.method == "auto" and not in_continuous_time and Auto.split(model, groups)[1]:
+        options = replace(options, method="guided")  # gradient steps cannot be mixed with an exact likelihood
     return method_for(
         options, lambda recipe, guide: GraphTwist(recipe, guide, network or NetworkOptions(), model, groups)
     )

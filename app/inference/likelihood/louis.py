@@ -1,11 +1,11 @@
-"""The observed information: minus the Hessian of the log-likelihood, in the model's unconstrained weights.
+"""The observed information of the stepped model, for rates that have no sweeps in continuous time.
 
-From posterior paths it is Louis' identity (1982), ``I = E[-Hessian of log P(path, results)] - Cov[its gradient]``.
+It is Louis' identity (1982), ``I = E[-Hessian of log P(path, results)] - Cov[its gradient]``.
 Groups are independent, so the covariance is taken within each: the terms between groups would be pure noise.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torch.nn.utils import parameters_to_vector
 
 from app.inference.cost import effective_groups, thin, work
-from app.inference.exact import ExactLikelihood
+from app.inference.likelihood.curvature import Information
 from app.inference.sampler import PathSampler, path_cost
 from app.inference.smc import SMC
 from app.model.base import Model
@@ -25,48 +25,12 @@ from app.model.rates import lookup
 from app.model.study import Group, count_nodes
 from app.model.weights import free_weights, moved
 
-EXACT_NUDGE = 1e-4
 GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
 USUAL_WORK, MOST_WORK = 1.2e8, 1e9  # see `sampler`: several seconds, and about a minute, on one core
 SWEEPS, SCORE_COST, BURN_IN = 2, 3, 6
 WANTED_ERROR = 0.15  # of a standard error; above it, more paths are drawn
 FEWEST_GROUPS = 20  # that may stand in for all
 HESSIAN_WORK, BLOCK, NOISE_PARTS, NUDGE = 1e6, 2**19, 32, 1e-6
-
-
-@dataclass(frozen=True)
-class Information:
-    """The Monte Carlo variance of a linear function of `matrix` is its sum of squares over `noise`."""
-
-    matrix: Float[np.ndarray, "weight weight"]
-    score: Float[np.ndarray, " weight"]  # the log-likelihood's gradient
-    noise: Float[np.ndarray, "part weight weight"]
-    score_noise: Float[np.ndarray, "part weight"]
-    log_likelihood: float
-    paths: int = 0  # per group; 0 where nothing was sampled
-    share: float = 1.0  # of the nodes. Under 1, `matrix` is scaled up and the score and likelihood are of that share
-
-    def errors(self, covariance: np.ndarray, basis: np.ndarray) -> Float[np.ndarray, " weight"]:
-        """The Monte Carlo error of each standard error of ``basis @ weights``, as a share of it."""
-        rows = basis @ covariance
-        changes = np.einsum("ai,kij,aj->ka", rows, self.noise, rows)
-        return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
-
-
-def exact_information(model: Model, groups: list[Group]) -> Information:
-    """By central differences of the exact gradient, which are good to about eight digits."""
-    likelihood, weights = ExactLikelihood(model, groups), free_weights(model)
-
-    def at(shift: np.ndarray) -> tuple[float, np.ndarray]:
-        with moved(model, shift):
-            total = likelihood().sum()
-            gradient = torch.autograd.grad(total, weights, materialize_grads=True)
-        return total.item(), parameters_to_vector(gradient).cpu().numpy()
-
-    shifts = EXACT_NUDGE * np.eye(sum(weight.numel() for weight in weights))
-    value, score = at(0 * shifts[0])
-    matrix = np.array([at(-shift)[1] - at(shift)[1] for shift in shifts]) / (2 * EXACT_NUDGE)
-    return Information((matrix + matrix.T) / 2, score, np.zeros((1, *matrix.shape)), np.zeros((1, len(score))), value)
 
 
 def sampled_information(

@@ -1,0 +1,80 @@
+"""Exact where that is cheap, and sampled elsewhere."""
+
+import math
+
+from torch import Generator
+
+from app.inference.exact import MAX_JOINT_STATES
+from app.inference.exact_method import Exact
+from app.inference.guide import Guide
+from app.inference.method import Method
+from app.inference.posterior import Posterior
+from app.inference.sharing import Workers
+from app.inference.smc import SMC
+from app.model.base import Model
+from app.model.study import Group
+
+CHEAP_JOINT_STATES = 256  # up to here a group is solved sooner than it is sampled, however many there are
+SPARE_WORK = 3e6  # for larger ones together, in joint states times moves times visits
+
+
+class Auto(Method):
+    """Solves each connected group exactly where that is cheap, and samples the others.
+
+    Args:
+        sampler: For the groups that are too large. Default: ``SMC(Guide())``.
+    """
+
+    def __init__(self, sampler: SMC | None = None) -> None:
+        sampler = sampler or SMC(Guide())
+        super().__init__(sampler.batch_nodes)
+        self.exact, self.sampler, self.effort = Exact(self.batch_nodes), sampler, sampler.effort
+
+    @staticmethod
+    def split(model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+        """The groups to solve, and those to sample. It does not depend on the parameters."""
+        states, spare, largest = model.rates.num_states, SPARE_WORK, 1
+        for size in sorted({len(group.nodes) for group in groups}):
+            if size * math.log(states) > math.log(MAX_JOINT_STATES) + 1e-9:
+                break
+            if states**size > CHEAP_JOINT_STATES:
+                visits = sum(1 + len(g.visit_times) + len(g.changes) for g in groups if len(g.nodes) == size)
+                if (spare := spare - states**size * size * model.rates.num_exits * visits) < 0:
+                    break
+            largest = size
+        return [g for g in groups if len(g.nodes) <= largest], [g for g in groups if len(g.nodes) > largest]
+
+    def check(self, model: Model, groups: list[Group]) -> None:
+        for method, own in zip((self.exact, self.sampler), self.split(model, groups), strict=True):
+            if own:
+                method.check(model, own)
+
+    def solve(
+        self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
+    ) -> Posterior:
+        parts = zip((self.exact, self.sampler), self.split(model, groups), strict=True)
+        found = {
+            each.group: each for method, own in parts if own for each in method.solve(model, own, generator, workers)
+        }
+        return Posterior((found[group] for group in groups), model.states)
+
+    def quick(self) -> "Auto":
+        return Auto(self.sampler.quick())
+
+    def likelihood_error(
+        self,
+        model: Model,
+        posterior: Posterior,
+        generator: Generator,
+        effort: float = 1.0,
+        workers: Workers | None = None,
+    ) -> float | None:
+        chosen = set(self.split(model, [each.group for each in posterior])[1])
+        sampled = Posterior((each for each in posterior if each.group in chosen), model.states)
+        return self.sampler.likelihood_error(model, sampled, generator, effort, workers) if sampled else 0.0
+
+    def searches(self, model: Model) -> bool:
+        return True
+
+    def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+        return self.split(model, groups)

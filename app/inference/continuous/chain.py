@@ -1,0 +1,109 @@
+"""One Markov chain of paths, and the memory that its sweeps need."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from app.errors import InputError
+from app.inference.continuous.compiled.arrays import (
+    DONE,
+    EVENT,
+    EVENTS_FULL,
+    JUMPS_FULL,
+    SEGMENT,
+    Paths,
+    Scratch,
+    Tally,
+)
+from app.inference.continuous.compiled.sweeps import BLAMED, STUCK, USED, WORK, run_sweeps
+from app.inference.continuous.part import Part
+
+MOST_SEGMENTS = 2**21  # of one node
+TERMS_PER_SEGMENT = 12
+
+
+class Chain:
+    def __init__(self, part: Part) -> None:
+        self.channels, self.states = len(part.channels), len(part.targets)
+        nodes = len(part.layout.group)
+        self.place(np.zeros(nodes, np.int8), np.zeros(nodes, np.int64), np.empty(0), np.empty(0, np.int8))
+        self.scratch = self._scratch(256, 256)
+        self.stuck, self.blamed, self.work = 0, 0, 0
+
+    def place(
+        self, start: Int[np.ndarray, " node"], count: Int[np.ndarray, " node"], times: Float[np.ndarray, " jump"],
+        states: Int[np.ndarray, " jump"],
+    ) -> None:  # fmt: skip
+        """Take these paths. Their jumps come node by node, with times since the group's start."""
+        jumps = np.array(times, np.float64), np.array(states, np.int8), np.zeros((len(times), self.channels))
+        self.paths = Paths(np.array(start, np.int8), count.cumsum() - count, np.array(count, np.int64), *jumps)
+        self.stale = True  # whether `paths.felt` must be worked out again
+
+    def held(self) -> tuple[np.ndarray, ...]:
+        """The arguments of `place` for the present paths."""
+        paths, used = self.paths, self.paths.jumps.sum()
+        return paths.start.copy(), paths.jumps.copy(), paths.times[:used].copy(), paths.states[:used].copy()
+
+    def sweep(
+        self,
+        part: Part,
+        couplings: Float[np.ndarray, " sweep"],
+        weights: Float[np.ndarray, " sweep"],
+        tally: Tally,
+        seed: int,
+    ) -> None:
+        """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
+        if couplings[0] > 0 and part.interacts and (self.stale or part.rates.weighs_links):
+            couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)
+        stream, progress = np.random.SeedSequence(seed).generate_state(4, np.uint64), np.zeros(6, np.int64)
+        progress[USED] = self.paths.jumps.sum()
+        fixed = (
+            part.targets,
+            part.channels,
+            part.layout,
+            part.values,
+            couplings.astype(float),
+            weights.astype(float),
+            stream,
+        )
+        while (status := run_sweeps(*fixed, self.paths, tally, self.scratch, progress)) != DONE:
+            self._grow(status)
+        self.stuck, self.blamed, self.stale = int(progress[STUCK]), int(progress[BLAMED]), couplings[-1] == 0
+        self.work += int(progress[WORK])
+
+    def _grow(self, status: int) -> None:
+        events, segments = len(self.scratch.events), len(self.scratch.segments)
+        if status == JUMPS_FULL:
+            room = 2 * len(self.paths.times) + 1024
+            grown = (np.resize(each, (room, *each.shape[1:])) for each in self.paths[3:])
+            self.paths = Paths(*self.paths[:3], *grown)
+        elif status == EVENTS_FULL:
+            self.scratch = self._scratch(2 * events, segments)
+        elif segments < MOST_SEGMENTS:
+            self.scratch = self._scratch(events, 2 * segments)
+        else:
+            raise InputError(
+                "The rates allow millions of jumps for one node, too many to sample. Check that model.parameters are "
+                "in the data's unit of time, or use inference.method=exact."
+            )
+
+    def _scratch(self, events: int, segments: int) -> Scratch:
+        channels, states = self.channels, self.states
+        return Scratch(
+            gathered=np.zeros(events, EVENT),
+            events=np.zeros(events, EVENT),
+            buckets=np.zeros(events + 1, np.int32),
+            segment_of=np.zeros(events, np.int32),
+            rest=np.zeros((events, channels)),
+            segments=np.zeros(segments, SEGMENT),
+            pressure=np.zeros((segments, channels)),
+            matrices=np.zeros((segments, states, states)),
+            factor=np.zeros((segments, states)),
+            later=np.zeros((segments + 1, channels)),
+            ended=np.zeros(segments, np.int8),
+            series=np.zeros((TERMS_PER_SEGMENT * segments, states)),
+            running=np.zeros((3, channels)),
+            mixed=np.zeros((channels, 1)),
+            first_law=np.zeros((2, states)),
+            ticks=np.zeros(256),
+            visited=np.zeros(256, np.int64),
+        )

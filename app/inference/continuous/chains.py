@@ -1,0 +1,178 @@
+"""Several chains of paths over a whole study."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from scipy.special import expit
+
+from app.compiled.jit import in_parallel
+from app.errors import InputError
+from app.inference.continuous.chain import Chain
+from app.inference.continuous.compiled.arrays import Tally
+from app.inference.continuous.part import Part
+from app.model.base import Model
+from app.model.events import Events
+from app.model.study import Group
+
+CHAINS = 4
+PART_SIZE = 2**21  # nodes times knots, padding included
+# The log odds of the coupling, in the sweeps that lead from independent nodes to a first path.
+TIGHTENING, LOOSENING, MOST_ATTEMPTS = np.linspace(-3, 9, 20), np.linspace(3, 14, 8), 12
+Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # the couplings, and the weights
+
+
+class Chains:
+    """Groups are cut into parts of similar length. A part in which no nodes interact is solved exactly, by one sweep."""
+
+    def __init__(self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False) -> None:
+        self.model, self.groups, self.count = model, groups, count
+        self.members = list(_partition(model, groups))
+        self.regrid(math.inf, reports)
+        self.chains = [[Chain(part) for _ in range(count if part.interacts else 1)] for part in self.parts]
+        self.interacts = any(part.interacts for part in self.parts)
+        self.rng = np.random.default_rng(0)
+
+    def regrid(self, step: float, reports: bool = False) -> None:
+        """Other knots. They change what is tallied, and not the paths or their law."""
+        batches = (
+            self.model.batch([self.groups[at] for at in members], step, reports=reports, dtype=torch.float64)
+            for members in self.members
+        )
+        self.parts = [Part(self.model, batch) for batch in batches]
+
+    def load(self) -> None:
+        for part in self.parts:
+            part.load()
+
+    @property
+    def work(self) -> int:
+        """So far. A hundred million take about a second of one core."""
+        return sum(chain.work for chains in self.chains for chain in chains)
+
+    def run(self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]] | None = None) -> list[list[Tally]]:
+        """Sweep each chain as `schedule` says for its number. Returns a tally for each part and chain."""
+        tallies = tallies or [
+            [part.new_tally() for _ in chains] for part, chains in zip(self.parts, self.chains, strict=True)
+        ]
+        tasks, costs = [], []
+        for number in range(self.count):
+            couplings, weights = schedule(number)
+            for part, chains, own in zip(self.parts, self.chains, tallies, strict=True):
+                if number < len(chains) and len(couplings):
+                    sweeps = (couplings, weights) if part.interacts else (np.ones(1), weights.sum(keepdims=True))
+                    tasks.append((chains[number], part, *sweeps, own[number], int(self.rng.integers(2**62))))
+                    costs.append(len(sweeps[0]) * (len(part.layout.group) + len(part.layout.links)))
+        in_parallel(_run_tasks, np.array(costs), tasks)
+        return tallies
+
+    def sweep(self, burn_in: int, sweeps: int) -> list[list[Tally]]:
+        """Means over so many sweeps of the posterior, after others that are left out."""
+        weights = np.append(np.zeros(burn_in), np.full(sweeps, 1 / max(sweeps, 1)))
+        return self.run(lambda number: (np.ones(len(weights)), weights))
+
+    def start(self) -> None:
+        """From independent nodes, tighten the coupling. A jump that needs a contact is at first merely unlikely."""
+        self.run(lambda number: (np.zeros(1), np.zeros(1)))
+        self.run(lambda number: (expit(TIGHTENING), 0 * TIGHTENING))
+        self.mend()
+
+    def mend(self) -> None:
+        """Loosen and tighten the coupling, for longer each time, until every chain's paths are possible."""
+        for attempt in range(MOST_ATTEMPTS):
+            self.sweep(2, 0)
+            if not self.stuck:
+                return
+            odds = LOOSENING.repeat(int(1.7**attempt))
+            stuck = [
+                any(chains[number].stuck for chains in self.chains if number < len(chains))
+                for number in range(self.count)
+            ]
+            self.run(lambda number: (expit(odds) if stuck[number] else odds[:0], 0 * odds))  # noqa: B023
+        self.sweep(2, 0)
+        for part, chains in zip(self.parts, self.chains, strict=True):
+            if possible := [chain for chain in chains if not chain.stuck]:
+                for chain in chains:
+                    if chain.stuck:
+                        chain.place(*possible[0].held())
+                continue
+            group = part.batch.groups[index := part.layout.group[chains[0].blamed]]
+            raise InputError(
+                f"Series {group.series}, node {group.nodes[chains[0].blamed - int(part.batch.graph.first_node[index])]}: "
+                "the sampler found no history that explains its results together with its neighbours'. There may be "
+                "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
+            )
+
+    @property
+    def stuck(self) -> bool:
+        return any(chain.stuck for chains in self.chains for chain in chains)
+
+    def in_order(self, by_part: list[list[Any]]) -> list[Any]:
+        """From a value for each group of each part, to the order of the groups."""
+        found = dict(
+            pair
+            for members, values in zip(self.members, by_part, strict=True)
+            for pair in zip(members, values, strict=True)
+        )
+        return [found[at] for at in range(len(self.groups))]
+
+    def events(self, number: int) -> list[Events]:
+        """One chain's present path of each group."""
+        found = []
+        for part, chains in zip(self.parts, self.chains, strict=True):
+            start, jumps, times, states = chains[number % len(chains)].held()
+            bounds, nodes = np.append(0, jumps.cumsum()), np.arange(len(jumps)).repeat(jumps)
+            found.append([])
+            for group, own in zip(part.batch.groups, part.batch.node_slices(), strict=True):
+                order = bounds[own.start] + np.argsort(times[bounds[own.start] : bounds[own.stop]], kind="stable")
+                found[-1].append(
+                    Events(start[own], group.start + times[order], nodes[order] - own.start, states[order])
+                )
+        return self.in_order(found)
+
+    def place(self, number: int, paths: list[Events]) -> None:
+        """The inverse of `events`. The paths need not be possible, if `mend` follows."""
+        for members, part, chains in zip(self.members, self.parts, self.chains, strict=True):
+            if part.interacts:
+                own = [paths[at] for at in members]
+                nodes = np.concatenate(
+                    [each.nodes + at.start for each, at in zip(own, part.batch.node_slices(), strict=True)]
+                )
+                times = np.concatenate(
+                    [each.times - group.start for each, group in zip(own, part.batch.groups, strict=True)]
+                )
+                order, states = np.lexsort((times, nodes)), np.concatenate([each.states for each in own])
+                jumps = np.bincount(nodes, minlength=len(part.layout.group))
+                chains[number].place(np.concatenate([each.initial for each in own]), jumps, times[order], states[order])
+
+    def state(self) -> list[torch.Tensor]:
+        return [torch.from_numpy(each) for chains in self.chains for chain in chains for each in chain.held()]
+
+    def restore(self, state: list[torch.Tensor]) -> None:
+        arrays = iter(each.numpy() for each in state)
+        for chain in (chain for chains in self.chains for chain in chains):
+            chain.place(*(next(arrays) for _ in range(4)))
+
+
+def _run_tasks(first: int, last: int, tasks: list[tuple]) -> None:
+    for chain, *arguments in tasks[first:last]:
+        chain.sweep(*arguments)
+
+
+def _partition(model: Model, groups: list[Group]) -> Iterator[list[int]]:
+    contacts = bool(model.contact_rates and model.contact_rates.channels)
+    knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
+    for coupled in (True, False):
+        members, nodes = list[int](), 0
+        for at in sorted(range(len(groups)), key=knots.__getitem__):
+            if (contacts and len(groups[at].nodes) > 1) == coupled:
+                if members and (nodes + len(groups[at].nodes)) * knots[at] > PART_SIZE:
+                    yield members
+                    members, nodes = [], 0
+                members.append(at)
+                nodes += len(groups[at].nodes)
+        if members:
+            yield members

@@ -1,0 +1,89 @@
+"""What the kernels work on. They allocate nothing: when an array is full they return, and the caller grows it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+DONE, EVENTS_FULL, SEGMENTS_FULL, JUMPS_FULL = range(4)
+HALVINGS = 5  # `Values.limits` has 2 to this power entries
+OUTSIDE = -1  # the state of a neighbour whose link does not hold
+
+NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32), ("epoch", np.int32)])
+EVENT = np.dtype(
+    [("time", np.float64), ("link", np.int32), ("jump", np.int32), ("before", np.int32), ("after", np.int32)]
+)
+SEGMENT = np.dtype(
+    [
+        ("start", np.float64), ("width", np.float64), ("step", np.int32), ("knot", np.int32), ("terms", np.int32),
+        ("first", np.int32),
+    ]
+)  # fmt: skip
+
+
+class Layout(NamedTuple):
+    """A batch, apart from any parameter. Its *knots* are the times of its results, reports and changes."""
+
+    knots: np.ndarray  # group time, since the group's start
+    lengths: np.ndarray  # group: steps before the padding
+    group: np.ndarray  # node
+    entry: np.ndarray  # node: its first step
+    epochs: np.ndarray  # step
+    state_of: np.ndarray  # channel: the state that feeds it
+    first: np.ndarray  # node + 1: node i's links are at first[i]:first[i + 1]
+    links: np.ndarray  # link: a NEIGHBOUR, for the steps start:stop, all in one epoch
+
+
+class Values(NamedTuple):
+    """A model on a batch."""
+
+    table: np.ndarray  # row epoch state exit column; see `contact_rate`
+    slopes: np.ndarray  # row epoch state channel: summed over the exits
+    received: np.ndarray  # link channel: the weight with which the other node acts on this one
+    sent: np.ndarray  # link channel: and this one on the other
+    initial: np.ndarray  # node state
+    potentials: np.ndarray  # node time state
+    reference: np.ndarray  # node step channel: the pressure at a coupling of 0
+    limits: np.ndarray  # the most ticks of the uniformised clock that 1, 2, ... terms of the series cover
+    spare_terms: int  # a chain of several jumps needs so many more, however short the segment
+
+
+class Paths(NamedTuple):
+    """One chain. Node i's jumps are at ``first[i]:first[i] + jumps[i]``."""
+
+    start: np.ndarray  # node: its first state
+    first: np.ndarray  # node
+    jumps: np.ndarray  # node
+    times: np.ndarray  # jump
+    states: np.ndarray  # jump: the state that it leads to
+    felt: np.ndarray  # jump channel: the pressure on the node just then
+
+
+class Tally(NamedTuple):
+    """Weighted sums over the sweeps. Each term is an expectation over one node's path, given the others."""
+
+    marginals: np.ndarray  # node time state
+    in_table: np.ndarray  # the score, like `Values.table`
+    in_links: np.ndarray  # and like `Values.received`; it may be empty
+    in_coupling: np.ndarray  # node: the derivative of the log-likelihood in the coupling
+    pressure: np.ndarray  # node step channel: its integral over the step
+    evidence: np.ndarray  # node: the latest log normaliser, which at a coupling of 0 is the node's log-likelihood
+
+
+class Scratch(NamedTuple):
+    gathered: np.ndarray  # event: an EVENT, which changes a neighbour's state
+    events: np.ndarray  # the same, in order of time
+    buckets: np.ndarray  # event + 1
+    segment_of: np.ndarray  # event: the number of segments before it
+    rest: np.ndarray  # event channel: the pressure on a jumping neighbour from all but this node
+    segments: np.ndarray  # segment: a SEGMENT
+    pressure: np.ndarray  # segment channel
+    matrices: np.ndarray  # segment state state: the generator times the width, plus the ticks on the diagonal
+    factor: np.ndarray  # segment state: the potential at its end
+    later: np.ndarray  # segment + 1, channel: the derivative in a pressure that holds from this segment on
+    ended: np.ndarray  # segment: the drawn state at its end
+    series: np.ndarray  # term state: the partial sums of each segment's series, outermost first
+    running: np.ndarray  # 3 channel: the pressure, its number of sources, and the neighbours' hazard
+    mixed: np.ndarray  # channel 1
+    first_law: np.ndarray  # 2 state: with the later results, and without
+    ticks: np.ndarray  # term
+    visited: np.ndarray  # term

@@ -1,0 +1,131 @@
+"""Sweeps over all the nodes of a batch, for one chain."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from app.compiled.jit import inlined, kernel
+from app.compiled.jit import unsigned as u
+from app.inference.compiled.runtime import Targets
+from app.inference.continuous.compiled.arrays import (
+    DONE,
+    EVENTS_FULL,
+    JUMPS_FULL,
+    SEGMENTS_FULL,
+    Layout,
+    Paths,
+    Scratch,
+    Tally,
+    Values,
+)
+from app.inference.continuous.compiled.passes import backward, draw, forward, score_links
+from app.inference.continuous.compiled.segments import cut, gather
+
+SWEEP, NODE, USED, STUCK, BLAMED, WORK = range(6)  # the entries of `progress`
+PER_NODE, PER_EVENT = 30, 10  # of work, in terms of a series
+
+
+@partial(kernel, _nrt=False)
+def run_sweeps(
+    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, couplings: np.ndarray,
+    weights: np.ndarray, stream: np.ndarray, paths: Paths, tally: Tally, scratch: Scratch, progress: np.ndarray,
+) -> int:  # fmt: skip
+    """Go on from `progress`, with a sweep for each of `couplings`, tallied with its weight. Returns why it stopped.
+
+    A sweep with a weight of NaN draws nothing, and only brings `paths.felt` up to date. `channels` is there for its
+    length, which unrolls the loops. A node that has no possible path keeps its own, and counts as stuck.
+    """
+    nodes = len(layout.group)
+    while progress[SWEEP] < len(couplings):
+        coupling, weight = couplings[progress[SWEEP]], weights[progress[SWEEP]]
+        if progress[NODE] == 0:
+            progress[STUCK] = 0
+        for node in range(progress[NODE], nodes):
+            progress[NODE] = node
+            events = gather(layout, paths, node, scratch) if coupling > 0 else 0
+            if events < 0:
+                return EVENTS_FULL
+            count, ticks = cut(targets, channels, layout, values, paths, node, events, coupling, scratch)
+            if count < 0:
+                return SEGMENTS_FULL
+            if math.isnan(weight):
+                _refresh(channels, paths, node, count, scratch)
+                continue
+            evidence, used = backward(targets, values, node, count, scratch) - ticks, progress[USED]
+            before = stream[0], stream[1], stream[2], stream[3]
+            if evidence > -math.inf:
+                start, used = draw(targets, channels, count, stream, paths, used, scratch)
+            else:
+                start, used = paths.start[node], _keep(channels, paths, node, used)
+            if used < 0:  # the same path must be drawn again, or long ones would be too rare
+                stream[0], stream[1], stream[2], stream[3] = before
+                return JUMPS_FULL
+            paths.start[node], paths.first[node], paths.jumps[node] = start, progress[USED], used - progress[USED]
+            progress[USED], tally.evidence[node] = used, evidence
+            if not evidence > -math.inf:
+                progress[STUCK], progress[BLAMED] = progress[STUCK] + 1, node
+                continue
+            _tell_neighbours(channels, layout, values, paths, events, scratch)
+            terms = scratch.segments[count - 1]["first"] + scratch.segments[count - 1]["terms"] if count else 0
+            progress[WORK] += PER_NODE + PER_EVENT * events + (terms + 4 * count) * len(targets) // 2
+            if weight:
+                forward(targets, channels, layout, values, node, count, coupling, weight, tally, scratch)
+                if len(tally.in_links):
+                    score_links(channels, layout, events, count, tally, scratch)
+        if not math.isnan(weight):
+            _drop_old_paths(channels, paths, progress)
+        progress[SWEEP], progress[NODE] = progress[SWEEP] + 1, 0
+    return DONE
+
+
+@inlined
+def _tell_neighbours(
+    channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, events: int, scratch: Scratch
+) -> None:
+    for at in range(events):
+        event, segment = scratch.events[at], scratch.segment_of[at] - 1
+        if event["jump"] >= 0 and segment >= 0:
+            for channel in range(len(channels)):
+                # A link that only leads inwards must not undo what another one to the same node has written.
+                weight = values.sent[u(event["link"]), channel]
+                if weight > 0:
+                    feeds = scratch.ended[u(segment)] == layout.state_of[channel]
+                    paths.felt[u(event["jump"]), channel] = scratch.rest[at, channel] + feeds * weight
+
+
+@inlined
+def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, scratch: Scratch) -> None:
+    at = 0
+    for jump in range(paths.first[node], paths.first[node] + paths.jumps[node]):
+        while at + 1 < count and scratch.segments[at + 1]["start"] <= paths.times[jump]:
+            at += 1
+        for channel in range(len(channels)):
+            paths.felt[jump, channel] = scratch.pressure[at, channel]
+
+
+@inlined
+def _copy(channels: tuple[int, ...], paths: Paths, source: int, target: int, count: int) -> None:
+    for at in range(count):
+        old, new = u(source + at), u(target + at)
+        paths.times[new], paths.states[new] = paths.times[old], paths.states[old]
+        for channel in range(len(channels)):
+            paths.felt[new, channel] = paths.felt[old, channel]
+
+
+@inlined
+def _keep(channels: tuple[int, ...], paths: Paths, node: int, used: int) -> int:
+    if used + paths.jumps[node] > len(paths.times):
+        return -1
+    _copy(channels, paths, paths.first[node], used, paths.jumps[node])
+    return used + paths.jumps[node]
+
+
+@inlined
+def _drop_old_paths(channels: tuple[int, ...], paths: Paths, progress: np.ndarray) -> None:
+    """A sweep writes every node's new path after all the old ones."""
+    old = paths.first[0]
+    progress[USED] -= old
+    _copy(channels, paths, old, 0, progress[USED])
+    for node in range(len(paths.first)):
+        paths.first[node] -= old

@@ -1,0 +1,136 @@
+"""The log-likelihood by thermodynamic integration (Gelman and Meng, 1998).
+
+At a coupling of 0 every node feels its mean pressure, so the nodes are independent and the likelihood is exact. The
+rest is the integral of the mean score as the coupling rises to 1. Half the chains go up and half come down, a little
+with each sweep. They lag in opposite directions, which cancels, and the gap between them shows what does not.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
+
+from app.inference.continuous.chains import Chains, Schedule
+from app.inference.continuous.part import EXACT_ERROR, Part
+from app.model.study import count_nodes
+
+# Stretches of the coupling's log odds. Results that are very unlikely only give way when it is very near 1.
+EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
+PIECES, LEAST_SHARE = 12, 0.003  # of time, with a reference pressure each; and of the neighbours, that always press
+PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
+# Nats. A fine error is aimed at as far as the usual work goes, and a useful one as far as the most work does.
+FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
+USUAL_WORK, MOST_WORK = 6e8, 4e10
+CLUSTERS = 64
+
+
+@dataclass(frozen=True)
+class Integral:
+    log_likelihood: Float[np.ndarray, " group"]
+    error: float  # the standard error of the sum
+
+
+def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integral:
+    """The chains must hold posterior paths. They are left with others. Their groups get `share` of the work."""
+    if not chains.interacts:
+        return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
+    chains.regrid(max(np.median([group.end - group.start for group in chains.groups]), 1e-300) / PIECES)
+    begun = chains.work
+    for part, tallies in zip(chains.parts, chains.sweep(2, PILOT_SWEEPS), strict=True):
+        widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
+        part.reference[:] = (
+            np.mean([each.pressure for each in tallies], 0) / widths + LEAST_SHARE * part.full_pressure()
+        )
+    per_work = effort * share * (2 + PILOT_SWEEPS) / (chains.work - begun)  # sweeps of each chain
+    large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
+    aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
+    affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
+    rising = np.arange(chains.count) % 2 == 0
+    base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
+    shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), float(FIRST_SWEEPS)
+    for stage in range(MOST_STAGES):
+        sweeps = np.ceil(total * shares / shares.sum()).astype(int).clip(min=2)
+        sums, stretches = _traverse(chains, sweeps, rising)
+        error = _error(
+            stretches,
+            np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1]),
+            rising,
+        )
+        affordable -= sweeps.sum()
+        total = min(np.minimum(sweeps.sum() * (error / aims) ** 2, affordable).max(), MOST_SWEEPS)
+        if total < 1.6 * sweeps.sum():
+            break
+        # A short pass overstates the error, for its chains lag. A longer one first says how much is really needed.
+        total = total / 6 if total > 15 * sweeps.sum() and stage == 0 else total
+        # Sweeps are best spent in proportion to each stretch's deviation in one sweep.
+        shares = np.sqrt(uniform_filter1d(stretches.var(1) * sweeps, 3).clip(min=0)) + 1e-300
+        shares += 0.1 * shares.mean()
+        rising = ~rising
+    found = [start + part.by_group(own.mean(0)) for start, part, own in zip(base, chains.parts, sums, strict=True)]
+    return Integral(np.array(chains.in_order(found)), error)
+
+
+def _independent(chains: Chains, chosen: np.ndarray | None = None) -> list[Float[np.ndarray, " group"]]:
+    """The log-likelihood at a coupling of 0, which the chosen chains then hold paths of."""
+    for part in chains.parts:
+        part.load(EXACT_ERROR)
+    tallies = chains.run(lambda number: (np.zeros(int(chosen is None or chosen[number])), np.zeros(1)))
+    chains.load()
+    return [part.by_group(own[0].evidence) + part.log_scales for part, own in zip(chains.parts, tallies, strict=True)]
+
+
+def _traverse(
+    chains: Chains, sweeps: np.ndarray, rising: np.ndarray
+) -> tuple[list[Float[np.ndarray, "chain node"]], Float[np.ndarray, "stretch chain"]]:
+    """Each chain's integral: by node for each part, and by stretch."""
+    schedules = [_stretch(index, count) for index, count in enumerate(sweeps)]
+    tallies, totals = None, [np.zeros(chains.count)]
+    for turn in range(len(sweeps)):
+
+        def schedule(number: int, turn: int = turn) -> Schedule:
+            couplings, weights = schedules[turn if rising[number] else -1 - turn]
+            return (couplings, weights) if rising[number] else (couplings[::-1], weights[::-1])
+
+        tallies = chains.run(schedule, tallies)
+        totals.append(np.sum([[each.in_coupling.sum() for each in own] for own in tallies if len(own) > 1], axis=0))
+    assert tallies is not None
+    stretches = np.diff(totals, axis=0)
+    return [np.array([each.in_coupling for each in own]) for own in tallies], np.where(
+        rising, stretches, stretches[::-1]
+    )
+
+
+def _stretch(index: int, sweeps: int) -> Schedule:
+    odds = np.linspace(EDGES[index], EDGES[index + 1], 2 * sweeps + 1)
+    below = expit(-odds[::2])  # 1 - the coupling, which keeps its digits near 1
+    below[0] = 1.0 if index == 0 else below[0]
+    return expit(odds[1::2]), -np.diff(below)
+
+
+def _error(
+    stretches: Float[np.ndarray, "stretch chain"], clusters: Float[np.ndarray, "chain cluster"], rising: np.ndarray
+) -> float:
+    """Few chains give a poor variance. Stretches, or else clusters of nodes, are nearly independent, and give more."""
+
+    def variance(values: Float[np.ndarray, "part chain"]) -> float:
+        return float(values[:, rising].var(1, ddof=1).sum() + values[:, ~rising].var(1, ddof=1).sum()) / 2
+
+    totals = stretches.sum(0)
+    of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
+    # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
+    gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
+    return math.sqrt(of_one / len(rising) + (gap / 2) ** 2)
+
+
+def _clusters(part: Part) -> sparse.csr_array:
+    """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
+    layout, nodes = part.layout, len(part.layout.group)
+    graph = sparse.csr_array(
+        (np.ones(len(layout.links)), layout.links["other"].copy(), layout.first), shape=(nodes, nodes)
+    )
+    order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(CLUSTERS, nodes // 16 + 1) // nodes)))

@@ -1,0 +1,81 @@
+"""Climbing to one peak, a round at a time: by L-BFGS on an exact surface, and by Newton steps on a noisy one."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from app.errors import InputError
+from app.inference.likelihood.curvature import Information, Probes, probe
+from app.inference.likelihood.surface import Surface
+from app.model.weights import Point
+
+STEPS_PER_ROUND = 50
+REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
+SETTLED = 1e-6  # nats gained in such a round
+NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
+NEAR, SHORT_STEP, FAR = 0.08, 0.08, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
+
+
+@dataclass
+class Climb:
+    """Where one climb stands."""
+
+    point: Point
+    value: float = np.nan  # on an exact surface
+    rounds: int = 0
+    ended: str = ""  # "peak"; "budget", if the work ran out first; or "near", for a rough climb that is close
+    probes: Probes | None = None
+    information: Information | None = None  # of the latest round, which took its step from there
+    reach: float = NEWTON_REACH
+    last_step: Point = field(default_factory=lambda: np.zeros(0))
+    promised: float = np.nan  # the nats that the latest step was expected to gain
+
+
+def exact_round(surface: Surface, climb: Climb) -> None:
+    losses: list[float] = []
+
+    def objective(point: Point) -> tuple[float, Point]:
+        try:
+            reading = surface.at(point)
+        except InputError:
+            if not losses:
+                raise
+            return 2 * abs(losses[0]) + 1, np.zeros_like(point)  # a trial step went too far: send it back
+        losses.append(-reading.value)
+        return losses[-1], -reading.score
+
+    bounds = np.stack([climb.point - REACH, climb.point + REACH], axis=1)
+    stopping = {"maxiter": STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-4}
+    found = minimize(objective, climb.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
+    climb.point, climb.value, climb.promised = found.x, -float(found.fun), losses[0] - float(found.fun)
+    climb.rounds, climb.ended = climb.rounds + 1, "peak" if climb.promised < SETTLED else ""
+
+
+def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:
+    """Read the score and its slopes, and step. The readings lengthen as the peak comes near, until they are precise."""
+    before = climb.information
+    climb.information, used = probe(surface, climb.point, climb.probes or Probes.first(len(climb.point)))
+    found = climb.information.principal()
+    if before is not None:  # the mean of the slopes at both ends says what the last step really gained
+        gained = (before.score + climb.information.score) @ climb.last_step / 2
+        noise = sum(np.linalg.norm(each.score_noise @ climb.last_step) for each in (before, climb.information))
+        climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON_REACH)
+    step, climb.promised = found.step(climb.reach)
+    distance = found.step(NEWTON_REACH)[1]
+    far = distance > FAR + 4 * found.loss
+    probes = used.refined(found, surface, effort, distance if far or rough else 0.0)
+    climb.last_step = found.axes @ step + probes.bends @ step**2
+    climb.point, climb.rounds = climb.point + climb.last_step, climb.rounds + 1
+    near = distance < NEAR + 2 * found.loss or (np.abs(step).max() < SHORT_STEP and not far)
+    affordable = (most_work - surface.work) / (probes.total_sweeps * surface.sweep_work)
+    if near and used.precise(found, surface, effort):
+        climb.ended = "peak"
+    elif rough and distance < 0.3 + 2 * found.loss:
+        climb.ended = "near"
+    elif climb.rounds >= MOST_NEWTON_ROUNDS or affordable * probes.total_sweeps < min(
+        probes.total_sweeps, used.total_sweeps
+    ):
+        climb.ended = "budget"
+    shrunk = np.maximum(probes.sweeps * min(affordable, 1.0), used.sweeps.min()) if affordable < 1 else probes.sweeps
+    climb.probes = replace(probes, sweeps=shrunk.astype(int))

@@ -1,0 +1,90 @@
+"""95% intervals: symmetric on each parameter's unconstrained scale, or by profile where that would mislead."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from app.inference.likelihood.curvature import FLAT, Information
+from app.inference.likelihood.profile import OutOfWork, Profile
+from app.model.base import Model
+from app.model.weights import Point, get_point, set_point
+
+QUANTILE = 1.959964
+WEAK = 1.0  # a standard error on the log or logit scale, or per deviation of a covariate: the interval spans a factor of 50
+UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
+FAR = 200.0
+State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved"]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An "unresolved" one is very wide by the curvature, and no profile could say whether the data are the cause."""
+
+    lower: float
+    upper: float
+    state: State = "regular"
+    error: float = 0.0  # the Monte Carlo error of its width, as a share
+
+
+def shortfall(information: Information) -> float:
+    """The nats that one more Newton step promises, beyond what noise would. 0 for a thinned study, where it is unknown."""
+    found = information.principal()
+    return max(found.step(1.0)[1] - 3 * found.loss, 0.0) * (information.share == 1)
+
+
+def find_intervals(
+    model: Model,
+    names: Sequence[str],
+    information: Information,
+    profile: Callable[[Point], Profile] | None,
+    basis: Float[np.ndarray, "parameter weight"],
+) -> dict[str, Interval]:
+    """The unconstrained values of `names` are ``basis @ free weights``. `profile` is called with a row of it."""
+    estimate, found = get_point(model), information.principal()
+    of_weights = (found.axes / found.safe) @ found.axes.T
+    covariance, errors = basis @ of_weights @ basis.T, information.errors(of_weights, basis)
+    hidden = found.curvatures < 2 * found.errors  # noise may be all of such a curvature
+    widest = basis @ (found.axes / np.where(hidden, np.minimum(found.safe, FLAT), found.safe)) @ found.axes.T @ basis.T
+    axes, settled = np.linalg.inv(basis).T, shortfall(information) < UNSETTLED
+
+    def values(point: Point) -> Float[np.ndarray, " parameter"]:
+        set_point(model, point)
+        named = model.values()
+        return np.array([named[name] for name in names])
+
+    def limit(index: int, side: int) -> float:
+        near, far = (values(estimate + side * reach * axes[index])[index] for reach in (FAR / 2, FAR))
+        return round(far, 12) if abs(far - near) < 1e-12 else math.copysign(math.inf, far - near)
+
+    slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
+    intervals = {}
+    try:
+        for index, name in enumerate(names):
+            # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
+            direction = slopes[index] / slopes[index, index] if slopes[index, index] else np.eye(len(names))[index]
+            direction[np.abs(direction) < 1e-8] = 0  # rounding
+            unit, deviation = abs(basis[index, index]), math.sqrt(direction @ covariance @ direction)
+            state: State = "regular" if math.sqrt(direction @ widest @ direction) <= WEAK * unit else "unresolved"
+            reach = (
+                QUANTILE * math.sqrt(direction @ widest @ direction) if state == "unresolved" else QUANTILE * deviation
+            )
+            ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
+            if state == "unresolved" and profile is not None and settled:
+                try:
+                    points = profile(basis[index] / unit).ends()
+                except OutOfWork:
+                    pass
+                else:
+                    ends = [
+                        limit(index, side) if at is None else values(at)[index]
+                        for side, at in zip((-1, 1), points, strict=True)
+                    ]
+                    state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
+            intervals[name] = Interval(min(ends), max(ends), state, float(errors[index]) * (state == "regular"))
+    finally:
+        set_point(model, estimate)
+    return intervals

@@ -1,0 +1,169 @@
+"""Profile likelihood: how far one parameter can go, with the others refitted, before the fit gets clearly worse."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+from scipy.optimize import minimize
+
+from app.errors import InputError
+from app.inference.likelihood.curvature import FLAT, Principal
+from app.inference.likelihood.surface import Surface
+from app.model.step_size import exit_rate
+from app.model.study import visit_gap
+from app.model.weights import Point, set_point
+
+DROP = 1.959964**2 / 2  # of the log-likelihood, at the end of a 95% interval
+FURTHEST, LONGEST_STEP = 30.0, 3.0  # in the weights
+LEVEL, LEVEL_FOR = 0.004, 6.0  # a slope that counts as none, and how far it must stay so
+FASTEST = 100  # jumps between two visits: any faster rate fits as well
+
+
+class OutOfWork(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Station:
+    distance: float
+    point: Point
+    height: float  # over the estimate
+    slope: float
+
+
+@dataclass
+class Profile:
+    """Of ``row @ weights``, where `row` has length 1 in the parameter's own scale."""
+
+    surface: Surface
+    estimate: Point
+    found: Principal
+    row: Point
+    sweeps: int
+    most_work: float
+    stations: dict[int, list[Station]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        found, free = self.found, linalg.null_space(self.row[None])
+        matrix = (found.axes * np.maximum(found.safe, FLAT)) @ found.axes.T
+        # The others' directions, scaled so that their curvature is about 1.
+        self.others: Float[np.ndarray, "weight other"] = (
+            free @ np.linalg.inv(np.linalg.cholesky(free.T @ matrix @ free)).T
+        )
+        self.along = np.linalg.solve(matrix, self.row)
+        self.along /= self.row @ self.along
+        here = self.surface.at(self.estimate, self.sweeps)
+        model, groups = self.surface.model, self.surface.groups
+        self.fastest = max(FASTEST / visit_gap(groups), 30 * exit_rate(model, groups))
+        self.level, self.origin = here.value, Station(0.0, self.estimate, 0.0, float(here.score @ self.along))
+
+    def ends(self) -> list[Point | None]:
+        """The weights at the lower and the upper end. None where the data set no limit."""
+        for side in (1, -1) if self.origin.slope > 0 else (-1, 1):  # uphill first, for the top may lie there
+            self.stations[side] = [self.origin]
+            self._march(side)
+        return [self._crossing(side) for side in (-1, 1)]
+
+    @property
+    def floor(self) -> float:
+        return max(each.height for side in self.stations.values() for each in side) - DROP
+
+    def _march(self, side: int) -> None:
+        stations, level_since = self.stations[side], 0.0
+        while (last := stations[-1]).height > self.floor and abs(last.distance) < FURTHEST:
+            # A slope can grow e-fold with each unit, so it sets how far is safe.
+            step = min(
+                max(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6), LONGEST_STEP if not self.surface.noisy else 1.5
+            )
+            if (station := self._station(stations, last, last.distance + side * step)) is None:
+                return
+            stations.append(station)
+            fading = abs(station.slope) < 0.7 * abs(last.slope) and abs(station.slope) < 10 * LEVEL
+            level = fading or (
+                abs(station.slope) < LEVEL and self.surface.noisy and abs(station.slope) < 2 * abs(last.slope)
+            )
+            level_since = level_since if level else abs(station.distance)
+            if abs(station.distance) - level_since >= LEVEL_FOR / 2 and station.height > self.floor + 0.2:
+                return
+
+    def _crossing(self, side: int) -> Point | None:
+        stations = self.stations[side]
+        if (
+            beyond := next(
+                (
+                    at
+                    for at, each in enumerate(stations)
+                    if at and each.height <= self.floor and stations[at - 1].height > self.floor
+                ),
+                None,
+            )
+        ) is None:
+            return None
+        inside, outside = stations[beyond - 1 : beyond + 1]
+        for _ in range(4):
+            drops = [math.log(self.floor + DROP - each.height + 0.3) for each in (inside, outside)]
+            share = min((math.log(DROP + 0.3) - drops[0]) / (drops[1] - drops[0]), 1.0) if drops[1] < math.inf else 0.5
+            point = inside.point + share * (outside.point - inside.point)
+            if (
+                self.surface.noisy
+                or (between := self._station([inside], inside, (point - self.estimate) @ self.row, point)) is None
+            ):
+                break
+            inside, outside = (between, outside) if between.height > self.floor else (inside, between)
+        return point
+
+    def _station(
+        self, before: list[Station], last: Station, distance: float, guess: Point | None = None
+    ) -> Station | None:
+        """None where the rates are too fast to follow."""
+        surface, step = self.surface, distance - last.distance
+        along = (
+            self.along if len(before) < 2 else (last.point - before[-2].point) / (last.distance - before[-2].distance)
+        )
+        point = last.point + step * along if guess is None else guess
+        set_point(surface.model, point)
+        if exit_rate(surface.model, surface.groups) > self.fastest:
+            return None
+        if surface.work > self.most_work:
+            raise OutOfWork
+        try:
+            point, value, score = self._refit(point)
+        except InputError:
+            return Station(distance, point, -math.inf, 0.0)
+        slope = float(score @ along)
+        height = last.height + step * _mean_slope(last.slope, slope) if surface.noisy else value - self.level
+        return Station(distance, point, height, slope)
+
+    def _refit(self, point: Point) -> tuple[Point, float, Point]:
+        surface, others = self.surface, self.others
+        if surface.noisy or not others.size:
+            for _ in range(4):
+                reading = surface.at(point, self.sweeps)
+                pull = reading.score @ others
+                shift = others @ pull
+                point = point + shift / max(1.0, np.abs(shift).max())
+                if pull @ pull < 0.3 + 2 * (reading.scores @ others).var(0).sum() / 3:
+                    break
+            return point, reading.value, reading.score
+        latest = {}
+
+        def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
+            reading = latest[shift.tobytes()] = surface.at(point + others @ shift)
+            return -reading.value, -reading.score @ others
+
+        reach = 3 / np.abs(others).max(0)
+        stopping = {"maxiter": 30, "gtol": 0.02}
+        best = minimize(
+            loss, 0 * reach, jac=True, method="L-BFGS-B", bounds=np.stack([-reach, reach], 1), options=stopping
+        ).x
+        reading = latest.get(best.tobytes()) or surface.at(point + others @ best)
+        return point + others @ best, reading.value, reading.score
+
+
+def _mean_slope(first: float, last: float) -> float:
+    """Over a step in which it grows or fades exponentially."""
+    if first * last <= 0 or abs(first - last) < 1e-3 * abs(first):
+        return (first + last) / 2
+    return (last - first) / math.log(last / first)

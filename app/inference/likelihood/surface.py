@@ -1,0 +1,83 @@
+"""The log-likelihood and its score at any weights: exactly for some groups, and from Gibbs sweeps for the others."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from app.errors import InputError
+from app.inference.continuous.chains import Chains
+from app.inference.exact import ExactLikelihood
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.model.study import Group, count_nodes
+from app.model.weights import Point, gradient, set_point
+
+FEWEST_BURN_IN, BURN_IN_SHARE = 3, 0.25
+
+
+class Reading(NamedTuple):
+    value: float  # NaN on a noisy surface
+    scores: Float[np.ndarray, "chain weight"]
+
+    @property
+    def score(self) -> Point:
+        return self.scores.mean(0)
+
+
+class Surface:
+    """Reading it moves the model's weights. With `workers`, all must read together, and the first runs the chains."""
+
+    def __init__(self, model: Model, exact: list[Group], sampled: list[Group], workers: Workers | None = None) -> None:
+        if sampled and not model.contact_rates:
+            raise InputError("Some groups are too large to solve exactly, and the rates are no declared ones. Use SMC.")
+        rank, count = (0, 1) if workers is None else (workers.rank, workers.count)
+        self.model, self.workers, self.groups = model, workers, exact + sampled
+        self.nodes = count_nodes(self.groups)
+        self.exact = ExactLikelihood(model, exact[rank::count]) if exact[rank::count] else None
+        self.chains = Chains(model, sampled) if sampled and rank == 0 else None
+        self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
+            len(g.nodes) > 1 for g in sampled
+        )
+        self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
+
+    def reseed(self, seed: int, paths: list | None = None) -> None:
+        """What follows depends only on the seed and on `paths`, so a resumed run repeats an unbroken one."""
+        if self.chains is not None:
+            self.chains.rng = np.random.default_rng(seed)
+            if paths:
+                self.chains.restore(paths)
+            self.started = bool(paths)
+
+    def paths(self) -> list:
+        return self.chains.state() if self.chains is not None and self.noisy and self.started else []
+
+    def at(self, point: Point, sweeps: int = 1) -> Reading:
+        set_point(self.model, point)
+        shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
+        values, scores, work = zip(*shares, strict=True)
+        self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
+        return Reading(math.nan if self.noisy else sum(values), sum(scores))
+
+    def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
+        value, scores, work = 0.0, np.zeros((1, len(self.model.names))), 0
+        if self.exact is not None:
+            total = self.exact().sum()
+            value, scores = total.item(), gradient(total, self.model)[None]
+        if (chains := self.chains) is not None:
+            chains.load()
+            if not self.started:
+                chains.start()
+                self.started = True
+            before, tallies = chains.work, chains.sweep(_burn_in(sweeps), sweeps)
+            if chains.stuck:
+                raise InputError("The model gives some results probability 0 at these parameters.")
+            for part, own in zip(chains.parts, tallies, strict=True):
+                value, scores = value + own[0].evidence.sum() + part.log_scales.sum(), scores + part.scores(own)
+            work = chains.work - before
+        return value, scores, work
+
+
+def _burn_in(sweeps: int) -> int:
+    return max(FEWEST_BURN_IN, int(BURN_IN_SHARE * sweeps))

@@ -1,0 +1,42 @@
+"""Paths in continuous time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from app.model.batch import Batch
+
+
+@dataclass(frozen=True)
+class Events:
+    """One path: at ``times[k]``, node ``nodes[k]`` jumps to ``states[k]``."""
+
+    initial: Int[np.ndarray, " node"]
+    times: Float[np.ndarray, " event"]
+    nodes: Int[np.ndarray, " event"]
+    states: Int[np.ndarray, " event"]
+
+    def at(self, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "time node"]:
+        """The states at these times, in any order. At the instant of a jump, the new state holds."""
+        counts = np.searchsorted(self.times, times, side="right")
+        snapshots = np.empty((len(counts), len(self.initial)), dtype=np.int8)
+        present, done = self.initial.copy(), 0
+        for row in np.argsort(counts):
+            due = slice(done, counts[row])
+            present[self.nodes[due]] = self.states[due]  # of a node's several jumps, the last one stays
+            snapshots[row], done = present, counts[row]
+        return snapshots
+
+
+def events_on_grid(
+    batch: Batch, path: Int[np.ndarray, "node time"], rng: np.random.Generator | None = None
+) -> list[Events]:
+    """Each group's share of a stepped path. A jump is dated at the end of its step, or with `rng` anywhere in it."""
+    found = []
+    for grid, nodes in zip(batch.times, batch.node_slices(), strict=True):
+        node, step = np.nonzero(path[nodes, 1:] != path[nodes, :-1])
+        times = grid[step + 1] - (0 if rng is None else np.diff(grid)[step] * rng.uniform(0.01, 0.99, len(step)))
+        order = np.argsort(times, kind="stable")
+        found.append(Events(path[nodes, 0], times[order], node[order], path[nodes][node, step + 1][order]))
+    return found

@@ -1,0 +1,73 @@
+"""The intervals of a fit, and whether it reached the peak."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Generator
+
+from app.config.schema import Config
+from app.errors import InputError
+from app.inference.compiled.draws import new_seeds
+from app.inference.likelihood.curvature import Information, measure
+from app.inference.likelihood.intervals import Interval, find_intervals, shortfall
+from app.inference.likelihood.louis import sampled_information
+from app.inference.likelihood.profile import Profile
+from app.inference.likelihood.search import SearchState
+from app.inference.likelihood.surface import Surface
+from app.inference.method import Method
+from app.model.base import Model
+from app.model.study import Group
+from app.model.weights import Point, get_point, set_point
+from app.twists.build import path_sampler
+
+MOST_WORK, PROFILE_WORK = 1.5e10, 1e10  # scaled by output.effort
+FEWEST_SWEEPS, PROFILE_SWEEPS = 150, 24
+
+
+@dataclass
+class Uncertainty:
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    information: Information | None = None  # None if the study is too large
+    shortfall: float = math.nan  # nats below the peak, where that is known
+
+
+def assess_fit(
+    config: Config, model: Model, method: Method, groups: list[Group], search: SearchState | None, generator: Generator
+) -> Uncertainty:
+    """Whatever method made the estimate, it is held to the likelihood in continuous time, where the model has one."""
+    effort, estimate, (exact, sampled) = config.output.effort, get_point(model), method.divide(model, groups)
+    if sampled and not (model.contact_rates and config.inference.continuous):
+        sampler = path_sampler(config.inference)
+        stepped = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
+        return Uncertainty() if stepped is None else _conclude(model, stepped, None)
+    surface = Surface(model, exact, sampled)
+    surface.reseed(int(new_seeds(1, generator)[0]), search.paths if search else None)
+    try:
+        climb = search.climb if search is not None and search.settled else None
+        if climb is not None and climb.information is not None:
+            found, probes = climb.information, climb.probes
+            if surface.noisy:  # the last step was taken after this reading
+                found = replace(
+                    found,
+                    score=found.score - found.matrix @ climb.last_step if climb.ended != "peak" else 0 * found.score,
+                )
+        else:
+            surface.at(estimate)
+            if surface.noisy and FEWEST_SWEEPS * surface.sweep_work > effort * MOST_WORK:
+                return Uncertainty()
+            found, probes = measure(surface, estimate, effort * MOST_WORK, effort)
+        sweeps = PROFILE_SWEEPS if probes is None else max(PROFILE_SWEEPS, int(probes.sweeps[-1]) // 2)
+        most = surface.work + effort * PROFILE_WORK
+        set_point(model, estimate)
+        return _conclude(model, found, lambda row: Profile(surface, estimate, found.principal(), row, sweeps, most))
+    finally:
+        set_point(model, estimate)
+
+
+def _conclude(model: Model, found: Information, profile: Callable[[Point], Profile] | None) -> Uncertainty:
+    if not np.isfinite(found.matrix).all():
+        raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
+    intervals = find_intervals(model, model.names, found, profile, model.basis())
+    return Uncertainty(intervals, found, shortfall(found) if found.share == 1 else math.nan)
