@@ -8,19 +8,22 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from app.errors import InputError
+from datamodules.dates import is_date, parse, read_dates
 from datamodules.options import DataOptions
 from datamodules.tables import MISSING, Column, Table
+from datamodules.text import Doubt
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
 _SPELLINGS = {
     "point": _NUMBER.format(mark=".", group=",") + "(?:[eE][-+]?[0-9]+)?",
     "comma": _NUMBER.format(mark=",", group=".") + "(?:[eE][-+]?[0-9]+)?",
 }
-_CLOCK = r"(?i)^(.*?)(?:(?:,?\s+(?:at\s+)?|T)([0-9]{1,2}:[0-9]{2}.*))?$"
-_WEEKDAY = r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
-_CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d%b%Y", "%d %b %y", "%b %d %y")
-_DOUBTFUL = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
-_MONTH = r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|tember|t|ober|ember)?"
+_DIGIT_DATES = {
+    6: ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%m"),
+    8: ("%d%m%Y", "%m%d%Y"),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
 
 
 def _texts(values: list[str]) -> pd.Series:
@@ -59,8 +62,7 @@ def looks_like_time(text: str) -> bool:
     """Whether a column's title is a number or a date."""
     if any(re.fullmatch(pattern, text) for pattern in _SPELLINGS.values()):
         return True
-    day, _ = _split(_texts([text]))
-    return bool(re.search("[0-9]", text)) and any(_parse(day, form).notna().all() for form in _CERTAIN + _DOUBTFUL)
+    return bool(re.search("[0-9]", text)) and is_date(_texts([text]))
 
 
 def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
@@ -69,39 +71,39 @@ def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
     return column.among(given), given
 
 
-def open_times(table: Table, role: str, default: float, options: DataOptions) -> Float[np.ndarray, " row"]:
+def open_times(
+    table: Table, role: str, default: float, options: DataOptions, notes: list[str]
+) -> Float[np.ndarray, " row"]:
     """A column of times that may have gaps, or be absent. It can hold dates only if `data.origin` is known."""
     values = np.full(len(table), default)
-    if role in options.columns or table.find(role) is not None:
-        column, given = filled(table.column(role))
-        if given.any():
-            values[given] = numbers(column, options) if options.origin is None else times(column, options, [])
+    if role not in options.columns and table.find(role) is None:
+        return values
+    column, given = filled(table.column(role))
+    if given.any() and options.origin is None:
+        values[given] = numbers(column, options)
+    elif given.any():
+        values[given], origin = times_and_origin(column, options, notes)
+        if origin is None and options.origin is not None:
+            kind = Doubt if np.abs(values[given]).min() > 1900 else str  # a year, or a spreadsheet's number for a date
+            notes.append(
+                kind(f"{column.cite_rows(given[given])} is no date, so it counts days since {options.origin[:10]}.")
+            )
     return values
-
-
-def times(column: Column, options: DataOptions, notes: list[str]) -> Float[np.ndarray, " row"]:
-    """Numbers as they are; dates as days since `data.origin`, or since the earliest of them."""
-    return times_and_origin(column, options, notes)[0]
 
 
 def times_and_origin(
     column: Column, options: DataOptions, notes: list[str]
 ) -> tuple[Float[np.ndarray, " row"], str | None]:
+    """Numbers as they are, with no origin; dates as days since `data.origin`, or since the earliest of them."""
     column.refuse([value.lower() in MISSING for value in column.values], "is no time. Fill it in, or delete the row.")
-    form = options.date_format
-    if form == "numbers":
-        return numbers(column, options), options.origin
-    texts = _texts(column.values)
+    form, texts = options.date_format, _texts(column.values)
     if form is None:
         fits = _fits(texts)
-        if texts.str.fullmatch("(?:19|20)[0-9]{6}").all() and _parse(texts, "%Y%m%d").notna().all():
-            form = "%Y%m%d"
-            notes.append(
-                f"{column.file}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers."
-            )
-        elif (fits["point"] | fits["comma"])[column.codes].mean() >= 0.5:
-            return numbers(column, options), options.origin
-    moments = _dates(column, texts) if form is None else _formatted(column, texts, form)
+        if (fits["point"] | fits["comma"])[column.codes].mean() >= 0.5:
+            form = _form_of_digits(column, texts, notes)
+    if form == "numbers":
+        return numbers(column, options), None
+    moments = read_dates(column, texts, form, notes)
     origin = moments.min().normalize()
     if options.origin is not None:
         origin = pd.to_datetime(options.origin, format="ISO8601", errors="coerce", utc=True)
@@ -111,53 +113,28 @@ def times_and_origin(
     return ((moments - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)[column.codes], origin.isoformat()
 
 
-def _parse(texts: pd.Series, form: str) -> pd.Series:
-    moments = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.as_unit("us")
-    return moments.where(moments.dt.year >= 1000)
+def _form_of_digits(column: Column, texts: pd.Series, notes: list[str]) -> str:
+    """`numbers`, unless most rows are like 20210304. One impossible date must not turn the others into numbers."""
+    digits = texts.str.replace(r"\.0+$", "", regex=True)
+    if not digits.str.fullmatch("[0-9]{6,14}").any():
+        return "numbers"
 
+    def share(form: str, width: int, shortest: int) -> float:
+        whole = digits.str.fullmatch(f"[0-9]{{{shortest},{width}}}")
+        if not whole.any():
+            return 0.0
+        years = parse(digits.where(whole, "").str.zfill(width), form).dt.year
+        return float(years.between(1900, 2099).to_numpy()[column.codes].mean())
 
-def _formatted(column: Column, texts: pd.Series, form: str) -> pd.Series:
-    try:
-        if "%" not in form:
-            raise ValueError("it has no % field")
-        moments = _parse(texts, form)
-    except (ValueError, re.error) as error:
-        raise InputError(f"data.date_format: `{form}` is not a format ({error}). Write it as in %d/%m/%Y.") from None
-    if moments.isna().any():  # the format may give the day alone, and a workbook's own dates arrive year first
-        day, clock = _split(texts)
-        spaced = _parse(day, re.sub(r"[-/.,\s]+", " ", form).strip()).fillna(_parse(day, _CERTAIN[0]))
-        moments = moments.fillna(spaced + clock)
-    column.refuse(moments.isna().to_numpy(), f"does not match data.date_format, {form}. Correct one of the two.")
-    return moments
-
-
-def _split(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Each day with single spaces between its parts, and the time since that day's midnight in UTC."""
-    parts = texts.str.replace(_WEEKDAY, "", regex=True).str.extract(_CLOCK)
-    day = parts[0].fillna("").str.replace(r"(?i)([0-9])(?:st|nd|rd|th)\b", r"\1", regex=True)
-    day = day.str.replace(_MONTH, r"\1", regex=True).str.replace(r"[-/.,\s年月日]+", " ", regex=True).str.strip()
-    clock = _parse("2000-01-01 " + parts[1].fillna("00:00"), "mixed") - pd.Timestamp("2000-01-01", tz="UTC")
-    return day, clock
-
-
-def _dates(column: Column, texts: pd.Series) -> pd.Series:
-    moments = _parse(texts.where(texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}"), ""), "ISO8601")
-    if moments.notna().all():
-        return moments
-    day, clock = _split(texts)
-    for form in _CERTAIN:
-        moments = moments.fillna(_parse(day, form) + clock)
-    readings = [moments.fillna(_parse(day, form) + clock) for form in _DOUBTFUL]
-    best = max(readings, key=lambda reading: reading.notna().sum())
-    column.refuse(
-        best.isna().to_numpy(),
-        "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
-    )
-    complete = {form: reading for form, reading in zip(_DOUBTFUL, readings, strict=True) if reading.notna().all()}
-    for reading in complete.values():
-        choices = " or ".join(form.replace(" ", "/") for form in complete)
-        column.refuse(
-            (reading != best).to_numpy(),
-            f"can be read as more than one date, and no row settles it. Set data.date_format to {choices}.",
+    if share("%Y%m%d", 8, 8) >= 0.5:
+        notes.append(f"{column.file}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers.")
+        return "%Y%m%d"
+    forms = [form for width, forms in _DIGIT_DATES.items() for form in forms if share(form, width, width - 1) >= 0.75]
+    if forms:
+        notes.append(
+            Doubt(
+                f"{column.file}: times such as {texts[0]} were read as plain numbers, but look like dates. "
+                f"Set data.date_format to {' or '.join(forms)}, or to `numbers`."
+            )
         )
-    return best
+    return "numbers"

@@ -10,6 +10,7 @@ from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, POWER_LAW, UNNAMED, Channel
 from app.model.links import Links
 from datamodules.population import Population, components
+from datamodules.text import counted
 
 MOST_PAIRS = 10_000_000
 SKETCHED_NEIGHBOURS = 8  # of all pairs, the networks pass messages along each node's nearest
@@ -33,9 +34,7 @@ def with_links(population: Population, channels: list[Channel], radius: float | 
         layer = np.r_[layer, np.full(pairs.shape[1], names.index(ALL_PAIRS))]
         window = None if window is None else np.hstack([window, np.repeat([[-np.inf], [np.inf]], len(pairs[0]), 1)])
         if alone := len(points) - len(np.unique(pairs)):
-            notes.append(
-                f"{alone:,} nodes have no other within data.radius in their series, so no kernel reaches them."
-            )
+            notes.append(f"No kernel reaches {counted(alone, 'node')}, with no other of the series within data.radius.")
     links = Links.merged(index, weight, layer, names, window)
     if names == [UNNAMED] and window is None:
         return replace(population, edge_index=links.index, edge_weight=links.layers[UNNAMED])

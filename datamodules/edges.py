@@ -9,10 +9,11 @@ from jaxtyping import Bool, Float, Int
 from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, UNNAMED
 from datamodules.cells import numbers, open_times
+from datamodules.doubts import check_names
 from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import Column, Table, read_table
-from datamodules.text import fold, label, listing, suggestion
+from datamodules.text import fold, label, listing, rows_named, suggestion
 
 COLUMNS = ("source", "target", "weight", "series", "layer", "start", "end")
 
@@ -28,6 +29,7 @@ class EdgeRows:
     layer: Int[np.ndarray, " row"] | None  # among the file's own layers
     layer_names: list[str]  # of each of those: its name if a term asks for it, else UNNAMED
     used: Bool[np.ndarray, " row"]  # whether any term acts along it
+    table: Table
 
 
 @dataclass(frozen=True)
@@ -53,22 +55,28 @@ NO_EDGES = Edges(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.em
 def read_edges(given: Source, layers: list[str | None], options: DataOptions, notes: list[str]) -> EdgeRows:
     """`layers` are those that the terms act along; None stands for every edge."""
     table = read_table(given, "edges", COLUMNS, options, notes)
-    source, target, series = table.column("source").ids(), table.column("target").ids(), table.optional("series")
+    source, target = (check_names(table.column(end), "node", notes) for end in COLUMNS[:2])
+    series = table.optional("series")
+    series = series and check_names(series, "series", notes)
     column = table.column("weight") if "weight" in options.columns else table.optional("weight")
     weight = np.ones(len(table))
     if column is not None:
         weight = numbers(column, options)
         negative = np.bincount(column.codes, weight < 0, len(column.values)) > 0
         column.refuse(negative, "is a negative weight. Weights multiply rates, so give 0 or more.")
-    known = {table.find(role) for role in COLUMNS}
-    if column is None and (unused := [title for at, title in enumerate(table.header) if title and at not in known]):
-        notes.append(f"{table.name}: every edge has weight 1. To use {listing(unused)}, set data.columns.weight.")
     layer, names = _layers(table, [name for name in layers if name not in (None, ALL_PAIRS)], options, notes)
     used = np.ones(len(table), dtype=bool)
     if layer is not None and None not in layers:
         used = np.array([name != UNNAMED for name in names], dtype=bool)[layer]
-    window = _windows(table, options)
-    return EdgeRows(source, target, weight, series and series.ids(), options.directed, window, layer, names, used)
+    window = _windows(table, options, notes)
+    if unread := [f"`{table.header[at]}`" if table.header[at] else f"number {at + 1}" for at in table.unread()]:
+        assumed = ["has weight 1"] * (column is None) + ["holds throughout"] * (window is None)
+        effect = f", so every edge {' and '.join(assumed)}" if assumed else ""
+        notes.append(
+            f"{table.name}: the column {listing(unread)} is left out{effect}. "
+            "To use one, set data.columns.weight, or likewise start, end, layer or series."
+        )
+    return EdgeRows(source, target, weight, series, options.directed, window, layer, names, used, table)
 
 
 def _layers(
@@ -77,6 +85,8 @@ def _layers(
     column = table.column("layer") if wanted or "layer" in options.columns else table.optional("layer")
     if column is None:
         return None, []
+    if set(wanted) <= {fold(label(value)) for value in column.labelled().values}:
+        column = column.labelled()
     codes, names = pd.factorize(np.array([fold(label(value)) for value in column.values], dtype=object), sort=True)
     for name in wanted:
         if name not in names:
@@ -89,8 +99,10 @@ def _layers(
     return codes[column.codes], [name if name in wanted else UNNAMED for name in names]
 
 
-def _windows(table: Table, options: DataOptions) -> Float[np.ndarray, "2 row"] | None:
-    window = np.stack([open_times(table, "start", -np.inf, options), open_times(table, "end", np.inf, options)])
+def _windows(table: Table, options: DataOptions, notes: list[str]) -> Float[np.ndarray, "2 row"] | None:
+    window = np.stack(
+        [open_times(table, "start", -np.inf, options, notes), open_times(table, "end", np.inf, options, notes)]
+    )
     if len(empty := np.flatnonzero(window[1] <= window[0])):
         raise InputError(
             f"{table.name}, row {table.rows[empty[0]]}: the edge's end is not after its start, so it never holds. "
@@ -111,7 +123,7 @@ def distinct_edges(
 
     def note(which: np.ndarray, what: str) -> None:
         if len(which):
-            notes.append(f"{file}: {what} (row {listing(np.sort(numbered[which]).tolist(), 3)}).")
+            notes.append(f"{file}: {what} ({rows_named(np.sort(numbered[which]).tolist())}).")
 
     note(np.flatnonzero(source == target), "left out edges from a node to itself")
     note(np.flatnonzero(~rows.used), "left out the layers that no transition names")

@@ -1,55 +1,55 @@
 """A file of any supported format as a header and rows of text. The content decides the format, not the name."""
 
 import bz2
-import csv
 import gzip
 import io
 import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from app.errors import InputError
+from datamodules.delimited import read_delimited
 from datamodules.options import DataOptions
-from datamodules.text import decode, fold, listing, suggestion
-
-HEADER_WITHIN = 100  # rows
-MOST_BYTES = 2**30
-MOST_ROWS = 20_000_000
-SPARE_COLUMNS = 4  # rows often end in more separators than the header does
+from datamodules.sheets import MOST_BYTES, Score, Sheet, from_frame
+from datamodules.text import decode, label, listing, suggestion
+from datamodules.workbooks import read_workbook
 
 Source: TypeAlias = str | pd.DataFrame
 """A file's path, or a frame in memory."""
 
-Score = Callable[[Sequence[str]], int]
-"""How many of the expected column names a row holds."""
-
-
-@dataclass(frozen=True)
-class Sheet:
-    name: str  # for messages
-    header: list[str]
-    header_row: int
-    body: pd.DataFrame  # text; columns by position, indexed by the row numbers that a spreadsheet shows
-    separator: str = ""  # empty unless the file is text
+STATA, SPSS = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", rb"\$FL[23]@"
+UNREAD = {
+    rb"[XB]\n\0|A\n[23]\n[0-9]{6}\n": ("an R data file (.rds)", "In R, save the table with write.csv."),
+    rb"RD[XAB][23]\n": ("an R workspace (.RData)", "In R, save the table with write.csv."),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": ("a SAS file", "Save it as CSV with PROC EXPORT."),
+    rb"ARROW1\0\0|FEA1\0": ("a Feather file", "Save it as Parquet or CSV."),
+    rb"SQLite format 3\0": ("an SQLite database", "Export the table as CSV."),
+    rb"%PDF-": ("a PDF document", "Give the table itself, as CSV or a workbook."),
+    rb"(?i)\s*<(?:!doctype html|html|table)\b": ("a web page", "Open it in a spreadsheet, and save it as CSV."),
+}
 
 
 def read_sheet(path: Source, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:
     if not isinstance(path, str):
-        return _from_frame(path, role)
+        return from_frame(path, role)
     raw = _unpacked(path, role)
     if raw.startswith(b"PAR1") and raw.endswith(b"PAR1"):
         return _parquet(raw, path)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook(raw, path, role, score, options, notes)
-    return _delimited(_text(raw, path, options, notes), path, score)
+        return read_workbook(raw, path, role, score, options, notes)
+    if re.match(STATA, raw) or re.match(SPSS, raw):
+        return _stata_or_spss(raw, path, options)
+    for signature, (kind, remedy) in UNREAD.items():
+        if re.match(signature, raw):
+            raise InputError(f"{path} is {kind}, which cannot be read. {remedy}")
+    return read_delimited(_text(raw, path, options, notes), path, score, notes)
 
 
 def _unpacked(path: str, role: str) -> bytes:
@@ -76,6 +76,8 @@ def _unpacked(path: str, role: str) -> bytes:
             members = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
             if len(members) == 1:  # a workbook has many
                 return _limited(archive.open(members[0]).read, path)
+            if not {"[Content_Types].xml", "mimetype", "content.xml", "xl/workbook.xml"} & set(members):
+                raise InputError(f"{path} holds several files ({listing(members, 5)}). Unpack it, and name the table.")
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be unpacked ({error}). Copy or save the file again.") from None
     return raw
@@ -122,109 +124,32 @@ def _text(raw: bytes, path: str, options: DataOptions, notes: list[str]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _best_row(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int]:
-    """The score and position of the likeliest header: the first row with most names, else the first full row."""
-    scores = [score(row) for row in rows]
-    if max(scores, default=0):
-        return max(scores), scores.index(max(scores))
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    return 0, filled.index(max(filled)) if rows else 0
-
-
-def _delimited(text: str, path: str, score: Score) -> Sheet:
-    if not text.strip():
-        raise InputError(f"{path} is empty. It needs a row of column names, then the data.")
-    stream = io.StringIO(text)
-    found = []
-    for separator in ",;\t| ":
-        stream.seek(0)
-        rows, ends = [], []
-        try:
-            reader = csv.reader(iter(stream.readline, ""), delimiter=separator, skipinitialspace=True)
-            for row in islice(reader, HEADER_WITHIN):
-                rows.append(row)
-                ends.append(stream.tell())
-        except csv.Error:
-            pass  # an unclosed quote; pandas names its row below
-        if rows:
-            names, position = _best_row(rows, score)
-            # Spaces also split titles and labels, so they count only when no other separator does as well.
-            rank = (names, separator != " ", len(rows[position]))
-            found.append((rank, separator, position, rows[position], ends[position]))
-    if not found:
-        raise InputError(f"{path}, row 1: a quotation mark is never closed. Close or remove it.")
-    _, separator, position, header, end = max(found, key=lambda candidate: candidate[0])
-    first, width = position + 2, len(header) + SPARE_COLUMNS
-    too_long = f"has more cells than the header's {len(header)}. Put quotes around a cell that holds `{separator}`."
-    try:
-        # A leading row of full width keeps pandas from guessing the width, or an index, from the data.
-        body = pd.read_csv(
-            io.StringIO(separator.join(["_"] * width) + "\n" + text[end:]),
-            sep=separator,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            nrows=MOST_ROWS + 2,
-        ).iloc[1:]
-    except pd.errors.ParserError as error:
-        if long := re.search(r"in line (\d+), saw", str(error)):
-            raise InputError(f"{path}, row {first + int(long[1]) - 2} {too_long}") from None
-        opened = re.search(r"starting at row (\d+)", str(error))
-        where = f", row {first + int(opened[1]) - 1}" if opened else ""
-        raise InputError(f"{path}{where}: a quotation mark is never closed. Close or remove it.") from None
-    body.index = pd.RangeIndex(first, first + len(body))
-    for column in range(len(header), width):
-        if len(spilled := body.index[body[column].str.strip() != ""]):
-            raise InputError(f"{path}, row {spilled[0]} {too_long}")
-    return Sheet(path, header, position + 1, body.iloc[:, : len(header)], separator)
-
-
-def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
-    return pd.DataFrame({at: cells.astype(str).where(cells.notna(), "") for at, cells in enumerate(columns)})
-
-
 def _parquet(raw: bytes, path: str) -> Sheet:
     try:
         frame = pd.read_parquet(io.BytesIO(raw), dtype_backend="numpy_nullable")
     except (OSError, ValueError, NotImplementedError) as error:
         raise InputError(f"{path} cannot be read as Parquet ({error}). Save it again.") from None
-    return _from_frame(frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True), path)
+    return from_frame(frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True), path)
 
 
-def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
-    body = _as_text(frame)
-    body.index = pd.RangeIndex(1, len(body) + 1)
-    return Sheet(name, [str(title) for title in frame.columns], 0, body)
+def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
+    """Cells keep their codes. Whether a column means its codes or their labels is for its reader to say."""
+    import pyreadstat
 
-
-def _workbook(raw: bytes, path: str, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:
-    from python_calamine import CalamineError
-
+    kind = "SPSS" if re.match(SPSS, raw) else "Stata"
+    read: Any = pyreadstat.read_sav if kind == "SPSS" else pyreadstat.read_dta
     try:
-        book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False, engine="calamine")
-    except (CalamineError, OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV.") from None
-    headers = {
-        name: _best_row(_as_text(grid[:HEADER_WITHIN]).to_numpy().tolist(), score) for name, grid in book.items()
+        frame, about = read(io.BytesIO(raw), encoding=options.encoding)
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{path} cannot be read as a file of {kind} ({error}). Save it again, or set data.encoding."
+        ) from None
+    for title, storage in about.readstat_variable_types.items():
+        if storage == "float" and frame[title].dtype == float:  # widened, Stata's 0.1 would be 0.10000000149
+            frame[title] = frame[title].astype("float32")
+    labels = {
+        position: {label(code): str(word).strip() for code, word in about.variable_value_labels[title].items()}
+        for position, title in enumerate(frame.columns)
+        if title in about.variable_value_labels
     }
-    if role in options.sheets:
-        names = [name for name in book if fold(name) == fold(options.sheets[role])]
-        if not names:
-            raise InputError(f"data.sheets.{role}: {path} has no such sheet. Choose from {listing(list(book))}.")
-    else:
-        best = max(names for names, _ in headers.values())
-        names = [name for name in book if headers[name][0] == best and not book[name].empty]
-        names = [name for name in book if fold(name) == role and headers[name][0]] or names
-        if len(names) > 1 and best:
-            raise InputError(f"{path}: the sheets {listing(names)} could each hold the {role}. Set data.sheets.{role}.")
-        if names and len(book) > 1:
-            notes.append(f"{path}: the {role} were read from the sheet `{names[0]}`; data.sheets.{role} picks another.")
-    if not names or book[names[0]].empty:
-        raise InputError(f"{path} is empty. It needs a row of column names, then the data.")
-    grid, position = _as_text(book[names[0]]), headers[names[0]][1]
-    grid.index = pd.RangeIndex(1, len(grid) + 1)
-    name = path if len(book) == 1 else f"{path} (sheet {names[0]})"
-    return Sheet(name, grid.iloc[position].tolist(), position + 1, grid.iloc[position + 1 :])
+    return replace(from_frame(frame, path), labels=labels)

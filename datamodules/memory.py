@@ -41,7 +41,9 @@ def _is_a(thing: object, module: str, name: str) -> bool:
 def _graph_tables(graph: Any) -> tuple[pd.DataFrame, pd.DataFrame, bool] | None:
     """The edges, the nodes, and whether the edges are directed. None if this is no graph."""
     if _is_a(graph, "networkx", "Graph"):
-        rows = [{"weight": 1.0, **more, "source": a, "target": b} for a, b, more in graph.edges(data=True)]
+        # As in networkx, an edge with no weight has weight 1.
+        weighted = {"weight": 1.0} if any("weight" in more for *_, more in graph.edges(data=True)) else {}
+        rows = [{**weighted, **more, "source": a, "target": b} for a, b, more in graph.edges(data=True)]
         edges = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["source", "target"])
         rows = [{**more, "node": node} for node, more in graph.nodes(data=True)]
         nodes = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["node"])

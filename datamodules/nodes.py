@@ -1,5 +1,6 @@
 """The nodes file, and the labels that tie the files of a study together."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +10,16 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.errors import InputError
+from datamodules.doubts import check_names
 from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import Column, Table, read_table
 from datamodules.text import fold, label, natural
+
+
+def _loosely(name: str) -> str:
+    from_r = "e+" in name and re.fullmatch(r"[1-9](?:\.[0-9]+)?e\+[01][0-9]", name)  # R writes 100000 as 1e+05
+    return f"{float(name):.0f}" if from_r else fold(label(name))
 
 
 class Labels:
@@ -29,14 +36,14 @@ class Labels:
     def _loose(self) -> dict[str, int]:
         loose: dict[str, int] = {}
         for index, name in enumerate(self.names):
-            key = fold(label(name))
+            key = _loosely(name)
             loose[key] = -1 if key in loose else index
         return loose
 
     def find(self, name: str) -> int:
         """The position of this name, else of the only one that differs from it in case or spacing, else -1."""
         index = self._exact.get(name)
-        return self._loose.get(fold(label(name)), -1) if index is None else index
+        return self._loose.get(_loosely(name), -1) if index is None else index
 
     def positions(self, column: Column, problem: str) -> Int[np.ndarray, " row"]:
         index = np.array([self.find(value) for value in column.values], dtype=np.int64)
@@ -49,10 +56,10 @@ class Labels:
 
     def refuse_lookalikes(self, column: Column, remedy: str) -> None:
         """Stop at names that differ only in case or spacing: they may be one name typed twice, or two."""
-        alike = [self._loose[fold(label(value))] < 0 for value in column.values]
+        alike = [self._loose[_loosely(value)] < 0 for value in column.values]
         if any(alike):
             first = column.values[column.codes[np.array(alike)[column.codes].argmax()]]
-            other = next(name for name in self.names if name != first and fold(label(name)) == fold(label(first)))
+            other = next(name for name in self.names if name != first and _loosely(name) == _loosely(first))
             column.refuse(alike, f"is also spelled `{other}`. Use one spelling; if they are two, {remedy}.")
 
 
@@ -65,10 +72,10 @@ class Nodes:
 
 def read_nodes(source: Source, options: DataOptions, notes: list[str]) -> Nodes:
     table = read_table(source, "nodes", ["node", "series", "x", "y", "entry", "exit"], options, notes)
-    node, series = table.column("node").ids(), table.optional("series")
+    node, series = check_names(table.column("node"), "node", notes), table.optional("series")
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. List the nodes, or leave data.nodes out.")
-    series = series and series.ids()
+    series = series and check_names(series, "series", notes)
     keys = node.codes if series is None else series.codes * len(node.values) + node.codes
     repeats = pd.Series(keys).duplicated().to_numpy()
     if repeats.any():

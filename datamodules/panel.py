@@ -8,20 +8,25 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
-from app.model.declaration import ALL_PAIRS, Declaration
+from app.model.declaration import ALL_PAIRS, Declaration, Test
 from app.model.study import Group, Study
-from datamodules.attributes import read_covariates, read_presence, while_present
+from datamodules import reading
 from datamodules.blanks import has_result, no_results, result_type
 from datamodules.contacts import with_links
+from datamodules.covariates import read_covariates
+from datamodules.doubts import note_far_times, note_order, note_weights
 from datamodules.edges import read_edges
-from datamodules.files import MOST_ROWS, Source
+from datamodules.files import Source
 from datamodules.groups import Visits, make_groups
 from datamodules.memory import text_tables
 from datamodules.nodes import read_nodes
 from datamodules.options import TABLES, DataOptions
 from datamodules.population import Population, populate
-from datamodules.results import Results, read_results, with_repeats
-from datamodules.text import listing, suggestion
+from datamodules.presence import read_presence, while_present
+from datamodules.repeats import with_repeats
+from datamodules.results import Results, note_unread_results, read_results
+from datamodules.sheets import MOST_ROWS
+from datamodules.text import Doubt, counted, listing, rows_named, suggestion
 from datamodules.truth import read_truth
 
 ROLES = (
@@ -61,20 +66,22 @@ def read_panel(
     sources: dict[str, Source] = {role: tables.get(role, getattr(options, role)) for role in TABLES}
     _check_options(options, declaration, layers, for_simulation)
     notes: list[str] = []
-    results = read_results(sources["observations"], declaration.tests, options, notes) if options.observations else None
-    options = options if results is None else replace(options, origin=results.origin)
+    results = read_results(sources["observations"], declaration, options, notes) if options.observations else None
+    options = options if results is None else replace(options, origin=results.origin or options.origin)
     nodes = read_nodes(sources["nodes"], options, notes) if options.nodes else None
     edges = read_edges(sources["edges"], layers, options, notes) if options.edges else None
     population = populate(results, nodes, edges, layers, options.series, notes)
-    covariates = read_covariates(declaration.covariates, population, nodes, results, options)
+    covariates, levels = read_covariates(declaration.covariates, population, nodes, results, options, notes)
     population = with_links(replace(population, covariates=covariates), declaration.channels, options.radius, notes)
-    start = options.start
+    start, fits = options.start, [] if for_simulation else [_fits(test) for test in declaration.tests]
     if results is None:
         start = start or 0.0
         visits = _draw_visits(population, options, declaration, seed)
     else:
-        visits = _within_window(with_repeats(results, population.row_member, notes), population, options, notes)
-    if (presence := read_presence(population, nodes, visits, options)) is not None:
+        visits = _within_window(with_repeats(results, population.row_member, fits, notes), population, options, notes)
+        note_unread_results(results, declaration.tests, notes)
+        reading.note_far_window(results, options, notes)
+    if (presence := read_presence(population, nodes, visits, options, notes)) is not None:
         visits = while_present(visits, presence, population, str(options.observations))
         population = replace(population, presence=presence)
     truth = None
@@ -85,9 +92,32 @@ def read_panel(
     groups = make_groups(population, visits, start, options.end, every, truth)
     if declaration.initial is None:
         _require_first_results(groups, options, several=len(population.series_labels) > 1)
+        if fits:
+            reading.note_open_starts(declaration, visits, fits, notes)
+    span = min(group.start for group in groups), max(group.end for group in groups)
+    if edges is not None:
+        reading.note_windows(edges, *span, notes)
+    if presence is not None:
+        reading.note_late_entries(presence, population, span, notes)
+    for part in (results, nodes):
+        if part is not None:
+            note_weights(part.table, notes)
     if unseen := sum(not len(group.visit_times) for group in groups):
-        notes.append(f"{unseen:,} of the {len(groups):,} connected groups have no rows; they follow the model alone.")
-    return Study(groups, groups, dict(options.true_parameters), notes)
+        notes.append(
+            f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."
+        )
+    warnings: list[str] = [str(note) for note in dict.fromkeys(notes) if isinstance(note, Doubt)]
+    notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Doubt)]
+    account = reading.account([part.table for part in (results, nodes, edges) if part is not None], results, visits)
+    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | levels)
+
+
+def _fits(test: Test) -> np.ndarray:
+    """Which states can give each result, whatever the parameters. A numeric test has no rows."""
+    if not test.results:
+        return np.empty((0, 0), dtype=bool)
+    outcomes = np.array([[value != 0 for value in row] for row in test.probabilities]).T
+    return np.vstack([outcomes, *(outcomes[list(covered)].any(0) for covered in test.censored)])
 
 
 def _check_options(
@@ -121,15 +151,24 @@ def _check_options(
 def _within_window(results: Results, population: Population, options: DataOptions, notes: list[str]) -> Visits:
     early = results.time < (-math.inf if options.start is None else options.start)
     late = results.time > (math.inf if options.end is None else options.end)
-    kept = ~early & ~late
+    kept = ~early & ~late & ~np.isnan(results.time)
     if not kept.any():
         raise InputError(
-            f"{results.node.file}: its times run from {results.time.min():g} to {results.time.max():g}, "
+            f"{results.node.file}: its times run from {np.nanmin(results.time):g} to {np.nanmax(results.time):g}, "
             "and none lies between data.start and data.end. Widen them."
         )
     for outside, where in ((early, "before data.start"), (late, "after data.end")):
         if outside.any():
-            notes.append(f"{results.node.file}: left out {outside.sum():,} of {len(kept):,} rows, which lie {where}.")
+            share = f"{outside.sum():,} of {len(kept):,} {'cells' if results.is_wide else 'rows'}"
+            rows = rows_named(results.node.rows[outside].tolist())
+            notes.append(f"{results.node.file}: left out {share} for lying {where} ({rows}).")
+    written, time = results.written_time.among(kept), results.time[kept]
+    if results.is_wide:
+        titles = np.isin(np.arange(len(time)), np.unique(written.codes, return_index=True)[1])
+        note_far_times(time[titles], written.among(titles), notes)
+    else:
+        note_far_times(time, written, notes)
+        note_order(population.row_member[kept] * (results.test.max() + 2) + results.test[kept], time, written, notes)
     return Visits(population.row_member[kept], results.time[kept], results.values[kept], results.node.rows[kept])
 
 

@@ -14,7 +14,7 @@ from datamodules.edges import NO_EDGES, EdgeRows, Edges, distinct_edges
 from datamodules.nodes import Labels, Nodes
 from datamodules.results import Results
 from datamodules.tables import Column
-from datamodules.text import listing
+from datamodules.text import counted, listing
 
 MOST_MEMBERS = 10_000_000
 MOST_EDGES = 100_000_000
@@ -93,11 +93,13 @@ def populate(
     if contact and rows is not None and ALL_PAIRS not in layers:
         alone = np.setdiff1d(members % size, members[edge_index.ravel() if rows.directed else edge_index[0]] % size)
         if len(alone):
-            names = listing([node_labels.names[node] for node in alone], 5)
-            notes.append(f"{rows.source.file}: these nodes have no edge, so no contact reaches them: {names}.")
+            names = listing([f"`{node_labels.names[node]}`" for node in alone], 5)
+            notes.append(
+                f"{rows.source.file}: no edge, and so no contact, reaches {counted(len(alone), 'node')}: {names}."
+            )
         if rows.series is not None and len(bare := np.setdiff1d(members // size, source // size)):
-            names = listing([series_labels.names[series] for series in bare], 5)
-            notes.append(f"{rows.source.file}: these series have no edge: {names}.")
+            names = listing([f"`{series_labels.names[series]}`" for series in bare], 5)
+            notes.append(f"{rows.source.file}: there is no edge in {counted(len(bare), 'series')}: {names}.")
     group = components(len(members), edge_index)
     row_member = np.searchsorted(members, row_keys)
     return Population(

@@ -1,26 +1,26 @@
 """The observations file in any of its layouts, as one row per series, node and time."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
 from app.errors import InputError
-from app.model.declaration import Test
+from app.model.declaration import Declaration, Test
 from app.model.study import NO_RESULT
 from datamodules.blanks import has_result, no_results, result_type
-from datamodules.cells import filled, looks_like_time, numbers, times_and_origin
+from datamodules.cells import filled, numbers, times_and_origin
+from datamodules.doubts import check_names, note_placeholders
 from datamodules.files import Source
 from datamodules.options import DataOptions
 from datamodules.tables import MISSING, Column, Table, read_table
-from datamodules.text import fold, label, listing
+from datamodules.text import Doubt, fold, label, listing, rows_named
+from datamodules.wide import repeated, stack, time_titles
 
 UNLISTED = -2
-MOST_REPEATS = 50
-_DECIMAL = re.compile(r"[-+]?(?:0|[1-9][0-9]*)(?:\.[0-9]+|,[0-9]{1,2})?(?:[eE][-+]?[0-9]+)?")
-_TIME_WORD = re.compile(r"(?i)^(?:time|day|week|month|year|t|d)[\s_.]*(?=[0-9])")
+MAY_BE_RESULTS = ("-", "none", "?")  # some write these for a negative or an unclear result
+_DECIMAL = re.compile(r"[-+]?(?=[.,]?[0-9])(?:0|[1-9][0-9]*)?(?:\.[0-9]+|,[0-9]{1,2})?(?:[eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,16 @@ class Results:
 
     node: Column
     series: Column | None
-    time: Float[np.ndarray, " row"]
+    time: Float[np.ndarray, " row"]  # NaN in a row that has no result and only describes its node
     values: Real[np.ndarray, "row test"]
     test: Int[np.ndarray, " row"]
     written_time: Column
-    origin: str | None  # the date of time 0, which the other tables share
+    origin: str | None  # the date of time 0, if the times are dates
     table: Table
+
+    @property
+    def is_wide(self) -> bool:
+        return self.table.find("time") is None
 
     def describe(self, row: int) -> str:
         series = "" if self.series is None else f"series {self.series.values[self.series.codes[row]]}, "
@@ -42,52 +46,117 @@ class Results:
         return f"{series}node {self.node.values[self.node.codes[row]]}, time {time}"
 
 
-def read_results(source: Source, tests: tuple[Test, ...], options: DataOptions, notes: list[str]) -> Results:
+def read_results(source: Source, declaration: Declaration, options: DataOptions, notes: list[str]) -> Results:
+    tests = declaration.tests
     expected = ["node", "time", "series", "test", "result", *(test.column for test in tests)]
     table = read_table(source, "observations", expected, options, notes)
-    node = table.column("node").ids()
+    _refuse_counts(table, declaration)
+    node = check_names(table.column("node"), "node", notes)
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header. Add the results.")
-    if (
-        fold(last := node.values[node.codes[-1]]) in ("total", "totals", "sum")
-        and (node.codes == node.codes[-1]).sum() == 1
-    ):
+    last = node.values[node.codes[-1]]
+    if fold(last) in ("total", "totals", "sum") and (node.codes == node.codes[-1]).sum() == 1:
         raise InputError(
             f"{table.name}, row {node.rows[-1]}: `{last}` looks like a row of totals. Delete it, or rename the node."
         )
     series = table.column("series") if "series" in options.columns else table.optional("series")
-    series = series and series.ids()
-    across = _times_across(table, tests) if table.find("time") is None and "time" not in options.columns else []
-    if across:
-        written, cells, test = _stack(table, across, tests)
-        node = _repeated(node, len(across))
-        series = series and _repeated(series, len(across))
-        notes.append(f"{table.name}: read {len(across)} columns as times: {listing([at[1] for at in across], 4)}.")
-        columns = [cells] * len(tests)
-    else:
-        written = table.column("time")
-        long = table.find("result") is not None and all(table.find(test.column) is None for test in tests)
-        if long and (table.find("test") is not None or len(tests) == 1):
-            test, columns = _tests_named(table, tests), [table.column("result")] * len(tests)
-        else:
-            test, columns = np.full(len(table), -1), [table.column(test.column) for test in tests]
-    values = no_results((len(test), len(tests)), result_type(tests))
-    time, origin = times_and_origin(written, options, notes)
+    series = series and check_names(series, "series", notes)
+    written, test, columns = _layout(table, declaration, notes)
+    copies = len(test) // len(table)
+    node, series = repeated(node, copies), series and repeated(series, copies)
+    time, values = np.full(len(test), np.nan), no_results((len(test), len(tests)), result_type(tests))
+    dated, timed = filled(written)
+    origin = None
+    if timed.any():
+        time[timed], origin = times_and_origin(dated, options, notes)
     results = Results(node, series, time, values, test, written, origin, table)
     for index, (declared, column) in enumerate(zip(tests, columns, strict=True)):
         own = (test == index) | (test < 0)
-        rows, found = _labelled(column, own, declared, results) if declared.results else _measured(column, own, options)
-        values[rows, index] = found
+        if declared.results:
+            rows, found = _labelled(column, own, declared, results, notes)
+            values[rows, index] = found
+        else:
+            rows, measured = _measured(column, own, options, notes)
+            values[rows, index] = measured
         if not len(rows):
             notes.append(f"{table.name} holds no result for `{declared.column}`.")
+    needed = has_result(values).any(1) | ~timed.any()
+    written.refuse_rows(~timed & needed, "is no time. Fill it in, or delete the row.")
+    if not timed.all():
+        rows_text = rows_named(written.rows[~timed])
+        notes.append(
+            f"{table.name}: a row with no time and no result ({rows_text}) only lists its node and covariates."
+        )
     return results
 
 
+def _layout(table: Table, declaration: Declaration, notes: list[str]) -> tuple[Column, np.ndarray, list[Column]]:
+    """Each row's time as written, the test that it is about or else -1, and each test's cells."""
+    tests = declaration.tests
+    by_test = any(table.find(test.column) is not None for test in tests)
+    # With a column per test the layout is the usual one, and its time column goes by another name.
+    if table.find("time") is None and "time" not in table.renamed and not by_test:
+        covariates = [name.partition("=")[0].strip() for name in declaration.covariates]
+        if titles := time_titles(table, _spellings(table, tests), covariates):
+            written, cells, test = stack(table, titles)
+            if (test < 0).any():
+                test = np.where(test < 0, np.tile(_tests_named(table, tests), len(titles)), test)
+            shown = listing([title.time for title in titles], 4)
+            notes.append(f"{table.name}: the titles of the columns were read as the times {shown}.")
+            return written, test, [cells] * len(tests)
+    written = table.column("time")
+    if table.find("result") is not None and not by_test and (table.find("test") is not None or len(tests) == 1):
+        return written, _tests_named(table, tests), [table.column("result")] * len(tests)
+    return written, np.full(len(table), -1), [table.column(test.column) for test in tests]
+
+
+def _refuse_counts(table: Table, declaration: Declaration) -> None:
+    """A table with no nodes, whose columns are states or cases, is an epidemic curve."""
+    names = {"cases", "count", "counts", "incidence", "deaths", "new cases", *map(fold, declaration.states)}
+    titles = [title for title in table.header if fold(title) in names and not title.isdecimal()]
+    if titles and table.find("node") is None and "node" not in table.renamed:
+        raise InputError(
+            f"{table.name} has no column `node`, and its `{titles[0]}` seems to count nodes. Data that are only counts "
+            "are not supported: each result must belong to one node. If yours do, set data.columns.node."
+        )
+
+
+def note_unread_results(results: Results, tests: tuple[Test, ...], notes: list[str]) -> None:
+    """Once all else is read: the columns that are left, if they hold what a test's results look like."""
+    table, titles = results.table, []
+    for position in table.unread():
+        title = table.header[position]
+        named = [test for test in tests if fold(table.renamed.get(test.column, test.column)) in fold(title)]
+        for test in tests if results.is_wide else named:
+            column = filled(table.peek(position))[0]
+            if not column.values:
+                break
+            if test.results:
+                alike = any((_positions(each, test) >= 0).mean() > 0.5 for each in (column, column.labelled()))
+            else:
+                alike = all(_DECIMAL.fullmatch(value) for value in column.values)
+            if alike:
+                titles.append(f"`{title}`" if title else f"number {position + 1}")
+                break
+    if titles:
+        remedy = "Give it a time as its title" if results.is_wide else "Add it to model.emissions"
+        notes.append(
+            Doubt(
+                f"{table.name}: a column that seems to hold results was left out: {', '.join(titles)}. "
+                f"{remedy} or, if it holds none, ignore this."
+            )
+        )
+
+
 def _labelled(
-    column: Column, own: Bool[np.ndarray, " row"], test: Test, results: Results
+    column: Column, own: Bool[np.ndarray, " row"], test: Test, results: Results, notes: list[str]
 ) -> tuple[Int[np.ndarray, " found"], Int[np.ndarray, " found"]]:
     """Which of the test's `own` rows hold a result, and its position."""
     positions = np.where(own, _positions(column, test), NO_RESULT)
+    if column.labels:  # the model may list the codes or the words; the words say more
+        worded = np.where(own, _positions(column.labelled(), test), NO_RESULT)
+        if (worded == UNLISTED).sum() <= (positions == UNLISTED).sum():
+            column, positions = column.labelled(), worded
     if len(unlisted := np.flatnonzero(positions == UNLISTED)):
         row = unlisted[0]
         raise InputError(
@@ -95,16 +164,20 @@ def _labelled(
             f"`{column.values[column.codes[row]][:60]}` for `{test.column}`, only {listing(test.results)}. "
             "Correct the cell, empty it, or add the result to model.emissions or model.censored."
         )
+    doubtful = np.array([value.lower() in MAY_BE_RESULTS for value in column.values])[column.codes]
+    if (doubtful := doubtful & own & (positions == NO_RESULT)).any():
+        notes.append(f"{column.cite_rows(doubtful)} counts as no result. If it is one, list it in model.emissions.")
     rows = np.flatnonzero(positions != NO_RESULT)
     return rows, positions[rows]
 
 
 def _measured(
-    column: Column, own: Bool[np.ndarray, " row"], options: DataOptions
+    column: Column, own: Bool[np.ndarray, " row"], options: DataOptions, notes: list[str]
 ) -> tuple[Int[np.ndarray, " found"], Float[np.ndarray, " found"]]:
     column, given = filled(column.among(own))
     values = numbers(column, options) if given.any() else np.empty(0)
     column.refuse_rows(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
+    note_placeholders(values, column, notes)
     return np.flatnonzero(own)[given], values
 
 
@@ -142,68 +215,3 @@ def _tests_named(table: Table, tests: tuple[Test, ...]) -> Int[np.ndarray, " row
         index < 0, f"is not one of the model's tests ({names}). Add it to model.emissions, or delete its rows."
     )
     return index[column.codes]
-
-
-def _times_across(table: Table, tests: tuple[Test, ...]) -> list[tuple[int, str, int]]:
-    """The columns whose title is a time, such as `7`, `day 7` or `rams_7`: position, time, and test or -1."""
-    found = []
-    names = sorted(_spellings(table, tests).items(), key=lambda item: -len(item[0]))
-    for position, title in enumerate(table.header):
-        rest, test = title, -1
-        for name, index in names:
-            if prefix := re.match(r"[\s_]+".join(map(re.escape, name.split())) + r"[\s_.:]*", title, re.IGNORECASE):
-                rest, test = title[prefix.end() :], index
-                break
-        rest = _TIME_WORD.sub("", rest)
-        if looks_like_time(rest):
-            found.append((position, rest, test))
-    # With a column per test the layout is the usual one, and its time column goes by another name.
-    return [] if any(table.find(test.column) is not None for test in tests) else found
-
-
-def _stack(
-    table: Table, across: list[tuple[int, str, int]], tests: tuple[Test, ...]
-) -> tuple[Column, Column, Int[np.ndarray, " row"]]:
-    """The times, cells and tests of the columns in `across`, one below the other."""
-    rows = np.tile(table.rows, len(across))
-    titles = Column(
-        table.name, "titles", [time for _, time, _ in across], np.arange(len(across)), rows, table.separator
-    )
-    written = replace(titles, codes=titles.codes.repeat(len(table)), rows=np.full(len(rows), table.header_row))
-    codes, values = pd.factorize(pd.concat([table.cells[position] for position, _, _ in across]))
-    test = np.repeat([test for _, _, test in across], len(table))
-    if (test < 0).any():
-        test = np.where(test < 0, np.tile(_tests_named(table, tests), len(across)), test)
-    return written, Column(table.name, "results", values.tolist(), codes, rows, table.separator), test
-
-
-def _repeated(column: Column, count: int) -> Column:
-    return replace(column, codes=np.tile(column.codes, count), rows=np.tile(column.rows, count))
-
-
-def with_repeats(results: Results, member: Int[np.ndarray, " row"], notes: list[str]) -> Results:
-    """Give further results of one test, for one node of one series (a `member`) at one time, further columns."""
-    if not pd.DataFrame({"member": member, "time": results.time, "test": results.test}).duplicated().any():
-        return results
-    row, test = np.nonzero(has_result(results.values))
-    found = pd.DataFrame({"row": row, "member": member[row], "time": results.time[row], "test": test})
-    value = results.values[row, test]
-    # Numbered by value, so that the order of the rows leaves no trace.
-    repeat = found.iloc[np.argsort(value, kind="stable")].groupby(["member", "time", "test"]).cumcount()
-    repeat = repeat.sort_index().to_numpy()
-    if not repeat.any():
-        return results
-    hint = " If they belong to different series, set data.columns.series." if results.series is None else ""
-    most, tests = int(repeat.argmax()), results.values.shape[1]
-    where = f"{results.node.file}, row {results.node.rows[row[most]]} ({results.describe(row[most])})"
-    if repeat[most] >= MOST_REPEATS:
-        raise InputError(
-            f"{where}: one test has {repeat[most] + 1:,} results; the most is {MOST_REPEATS}.{hint or ' Keep fewer.'}"
-        )
-    notes.append(
-        f"{where}: a test is repeated at one time, as in {np.count_nonzero(repeat):,} results in all. "
-        f"Each counts as an independent test; delete any that are mere copies.{hint}"
-    )
-    values = no_results((len(results.time), tests * (repeat[most] + 1)), value.dtype)
-    values[row, repeat * tests + test] = value
-    return replace(results, values=values)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from app.errors import InputError
-from datamodules.files import MOST_ROWS, Source, read_sheet
+from datamodules.files import Source, read_sheet
 from datamodules.options import DataOptions
-from datamodules.text import fold, label, listing, suggestion
+from datamodules.sheets import MOST_ROWS
+from datamodules.text import fold, label, listing, rows_named, suggestion
 
 MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-", "?", "\\n"))
+MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's kinds of missing value
 """What people and programs write for no value, in lower case."""
 
 GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
@@ -31,6 +33,7 @@ class Column:
     codes: Int[np.ndarray, " row"]
     rows: Int[np.ndarray, " row"]  # the file's own row numbers
     separator: str = ""
+    labels: dict[str, str] = field(default_factory=dict)  # Stata's and SPSS's words for the codes in `values`
 
     def refuse(self, bad: Bool[np.ndarray, " value"] | Sequence[bool], problem: str) -> None:
         """Stop at the first row whose value is marked."""
@@ -38,10 +41,23 @@ class Column:
 
     def refuse_rows(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
         if marked.any():
-            first = marked.argmax()
-            value = self.values[self.codes[first]]
-            shown = f"`{repr(value[:60])[1:-1]}`" if value else "the empty cell"
-            raise InputError(f"{self.file}, row {self.rows[first]}, column {self.name}: {shown} {problem}")
+            raise InputError(f"{self.cite_rows(np.arange(len(marked)) == marked.argmax())} {problem}")
+
+    def cite(self, marked: Bool[np.ndarray, " value"] | Sequence[bool]) -> str:
+        """The start of a sentence about the first marked value, which names all the marked rows."""
+        return self.cite_rows(np.asarray(marked, dtype=bool)[self.codes])
+
+    def cite_rows(self, marked: Bool[np.ndarray, " row"]) -> str:
+        value = self.values[self.codes[marked.argmax()]]
+        shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in value[:60])
+        where = f"{self.file}, {rows_named(self.rows[marked].tolist())}, column {self.name}"
+        return f"{where}: `{shown}`" if value else f"{where}: the empty cell"
+
+    def labelled(self) -> "Column":
+        """With each code's label in its place, if it has one."""
+        if not self.labels:
+            return self
+        return replace(self, values=[self.labels.get(label(value), value) for value in self.values], labels={})
 
     def among(self, chosen: Bool[np.ndarray, " row"]) -> "Column":
         """These rows alone, with the values that they hold."""
@@ -50,6 +66,9 @@ class Column:
 
     def ids(self) -> "Column":
         """The cells as names of nodes or series: as written, except that a column of 1.0, 2.0 holds 1, 2."""
+        words = self.labelled().values
+        if self.labels and len(set(words)) == len(words) and all(label(code) in self.labels for code in self.values):
+            return self.labelled().ids()  # each file has codes of its own for them
         self.refuse([not value for value in self.values], "names nothing. Fill it in, or delete the row.")
         values = [value if value.isascii() else unicodedata.normalize("NFC", value) for value in self.values]
         pointed = [value for value in values if "." in value or "," in value]
@@ -67,6 +86,9 @@ class Table:
     cells: pd.DataFrame  # columns by position, indexed by row number
     separator: str
     renamed: dict[str, str]  # data.columns
+    role: str
+    labels: dict[int, dict[str, str]]
+    read: set[int] = field(default_factory=set)  # the columns that were asked for, so that the others can be named
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -104,8 +126,18 @@ class Table:
         return None if self.find(role) is None else self.column(role)
 
     def at(self, position: int) -> Column:
+        self.read.add(position)
+        return self.peek(position)
+
+    def peek(self, position: int) -> Column:
         codes, values = pd.factorize(self.cells[position])
-        return Column(self.name, self.header[position], values.tolist(), codes, self.rows, self.separator)
+        labels = self.labels.get(position, {})
+        return Column(self.name, self.header[position], values.tolist(), codes, self.rows, self.separator, labels)
+
+    def unread(self) -> list[int]:
+        """The columns that hold something and were not asked for. A first one with no title only numbers the rows."""
+        left = (at for at, title in enumerate(self.header) if at not in self.read and (at or title))
+        return [at for at in left if (self.cells[at] != "").any()]
 
 
 def read_table(source: Source, role: str, expected: Sequence[str], options: DataOptions, notes: list[str]) -> Table:
@@ -128,7 +160,15 @@ def read_table(source: Source, role: str, expected: Sequence[str], options: Data
     empty, repeated = (cells == "").all(axis=1), (cells == header).all(axis=1) & (len(header) > 1)
     if sheet.header_row > 1:
         notes.append(f"{sheet.name}: the header is row {sheet.header_row}; what stands above it was skipped.")
-    return Table(sheet.name, header, sheet.header_row, cells[~empty & ~repeated], sheet.separator, options.columns)
+    if (repeated := repeated & ~empty).any():
+        notes.append(f"{sheet.name}: skipped a repeat of the header ({rows_named(cells.index[repeated])}).")
+    cells = cells[~empty & ~repeated]
+    table = Table(sheet.name, header, sheet.header_row, cells, sheet.separator, options.columns, role, sheet.labels)
+    for name in expected:
+        at = table.find(name) if name in options.columns else None
+        if at is not None and fold(label(header[at])) != fold(label(options.columns[name])):
+            notes.append(f"{sheet.name} has no column `{options.columns[name]}`, so its `{header[at]}` is used.")
+    return table
 
 
 def _title(cell: str) -> str:

@@ -11,6 +11,10 @@ _BLANKS = re.compile(r"[\s_]+")
 _DIGITS = re.compile(r"([0-9]{1,18})")
 
 
+class Doubt(str):
+    """A note about a reading that is likely to be wrong. A run shows it among its warnings."""
+
+
 def decode(raw: bytes) -> str:
     """Text in a Unicode encoding, with or without a byte-order mark. Anything else raises UnicodeDecodeError."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -43,6 +47,15 @@ def natural(name: str) -> tuple[list[str | int], str]:
 def listing(names: Sequence[object], most: int = 12) -> str:
     shown = ", ".join(map(str, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 or noun == 'series' else 's'}"
+
+
+def rows_named(rows: Iterable[int]) -> str:
+    numbers = list(dict.fromkeys(rows))
+    return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 3)}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -64,7 +64,7 @@ def test_groups_of_a_small_study(read):
     assert pair.visit_times.tolist() == pair.report_times.tolist() == [1, 3]
     assert pair.results.tolist() == [[[0, 0], [1, -1]], [[-1, 1], [-1, -1]]]
     assert (pair.edge_index.tolist(), pair.edge_weight.tolist()) == ([[0, 1], [1, 0]], [1, 1])
-    assert "no contact reaches them: c" in study.notes[0]
+    assert "no contact, reaches 1 node: `c`" in study.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_a_design_for_simulation(read):
         ({"observations": "node,time,pcr,look"}, "no rows"),
         ({"observations": "node,time,pcr a,1,0"}, "no column `look`"),
         ({"observations": RESULTS + " a,4,2,"}, r"row 7 \(node a, time 4\): .* no result `2` for `pcr`"),
-        ({"observations": RESULTS + " a,1.0,0,well" * 50}, "node a, time 1.0.*51 results.*data.columns.series"),
+        ({"observations": RESULTS + " a,1.0,0,well" * 50}, "rows 2 and 7 .node a, time 1.*51 results.*data.columns.series"),
         ({"observations": RESULTS + " A,9,1,well"}, "also spelled `A`"),
         ({"observations": "node,time,test,result a,1,elisa,0"}, "row 2.*`elisa` is not one of the model's tests"),
         ({"observations": "node,1,2 a,0,1 b,0,0 Total,0,1", "model": ONE_TEST}, "row 4.*row of totals"),

@@ -190,7 +190,7 @@ def test_bad_models(settings, message):
         ({"nodes": "node,exit a, b,1"}, [], "row 4: node b has a result at time 4, after its exit at 1"),
         ({"observations": "node,time,state a,0,I b,1,S"}, [], "node b has no result at time 0.*data.staggered=true"),
         ({"observations": PAIR + " b,2,I"}, [], r"node b.* time 4 \(.*row 4\).* time 2 \(.*row 5\)\. Allow test error"),
-        ({"observations": PAIR + " b,4,I"}, [], "node b.*no state can give its results at time 4"),
+        ({"observations": PAIR + " b,4,I"}, [], "rows 4 and 5 .node b, time 4.*no state can give them all"),
         ({"observations": "node,time,state a,0,S b,0,S b,4,I"}, [], "node b.*time 4.*no neighbour can give"),
         ({"observations": PAIR + " b,5,I", "edges": "source,target,end a,b,4"}, [], "node b.*time 5.*no neighbour"),
         (

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from app.errors import InputError
 from datamodules import files
-from datamodules.cells import numbers, times
+from datamodules.cells import numbers, times_and_origin
 from datamodules.options import DataOptions
 from datamodules.tables import read_table
 
@@ -29,7 +29,7 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         table = read_table(str(path), "observations", ["node", "time"], options, notes)
         node = table.column("node").ids()
-        when = times(table.column("time"), options, notes) if len(table) else []
+        when = times_and_origin(table.column("time"), options, notes)[0] if len(table) else []
         return [node.values[code] for code in node.codes], list(when), table.rows.tolist()
 
     return read

@@ -68,6 +68,8 @@ class Study:
     test: list[Group]
     true_parameters: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what the reader merged or left out, for the user
+    warnings: list[str] = field(default_factory=list)  # readings of the data that are likely to be wrong
+    reading: dict[str, str] = field(default_factory=dict)  # what the reader understood, by topic
 
 
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:

@@ -1,0 +1,188 @@
+"""Each node's covariates and coordinates."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from app.errors import InputError
+from datamodules.cells import numbers
+from datamodules.doubts import note_placeholders
+from datamodules.nodes import Nodes
+from datamodules.options import DataOptions
+from datamodules.population import Population
+from datamodules.presence import node_rows
+from datamodules.results import Results
+from datamodules.tables import MISSING, Column, Table
+from datamodules.text import Doubt, counted, fold, label, listing, rows_named, suggestion
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A table, and pairs of one of its rows and the member that it is about."""
+
+    table: Table
+    rows: Int[np.ndarray, " pair"]
+    members: Int[np.ndarray, " pair"]
+    time: Float[np.ndarray, " pair"] | None = None  # if the rows are visits
+
+
+def read_covariates(
+    names: list[str],
+    population: Population,
+    nodes: Nodes | None,
+    results: Results | None,
+    options: DataOptions,
+    notes: list[str],
+) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, str]]:
+    """From the nodes' table or, failing that, from the results', where a node's rows must agree.
+
+    Returns the values by name, and a line about each column for the summary.
+    """
+    sources = []
+    if nodes is not None:
+        sources.append(_Source(nodes.table, node_rows(population, nodes), np.arange(len(population.node))))
+    if results is not None:
+        rows = np.arange(len(results.time)) % len(results.table)
+        sources.append(_Source(results.table, rows, population.row_member, None if results.is_wide else results.time))
+    wanted: dict[tuple[int, str, bool], dict[str, str]] = {}  # the names and levels that each column serves
+    for name in names:
+        at, title, level = _locate(name, sources, notes)
+        wanted.setdefault((at, title, bool(level)), {})[name] = level
+    values, summary = {}, {}
+    for (at, title, is_category), levels in wanted.items():
+        column = sources[at].table.column(title)
+        read = _levels if is_category else _amounts
+        found, summary[f"covariate {title}"] = read(column, levels, sources[at], population, options, notes)
+        values |= found
+    return {name: values[name] for name in names}, summary
+
+
+def _locate(name: str, sources: list[_Source], notes: list[str]) -> tuple[int, str, str]:
+    """The source, title and level of `age` or `sex=F`. A column may also have all of `sex=F` as its title."""
+    title, _, level = (part.strip() for part in name.partition("="))
+    readings = [(at, *reading) for at in range(len(sources)) for reading in ((name, ""), (title, level))]
+    found = [reading for reading in readings if sources[reading[0]].table.find(reading[1]) is not None]
+    if not found:
+        near = suggestion(title, [heading for source in sources for heading in source.table.header])
+        raise InputError(
+            f"The model needs each node's `{title}`, but neither data.nodes nor data.observations has that column."
+            f"{near} Add it, or set data.columns.{title} to its name."
+        )
+    first, last = (sources[reading[0]].table.name for reading in (found[0], found[-1]))
+    if first != last:
+        notes.append(f"`{title}` is read from {first}; the column of that name in {last} is left out.")
+    return found[0]
+
+
+def _amounts(
+    column: Column,
+    names: dict[str, str],
+    source: _Source,
+    population: Population,
+    options: DataOptions,
+    notes: list[str],
+) -> tuple[dict[str, np.ndarray], str]:
+    given = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)[column.codes]
+    cells, known = np.full(len(given), np.nan), column.among(given)
+    if given.any():
+        words = [bool(re.match(r"[^\W\d]", value)) for value in known.values]
+        example = f"{known.name}={known.values[int(np.argmax(words))][:60]}"
+        known.refuse(words, f"is not a number. Correct it or, for a category, name the covariate as in `{example}`.")
+        cells[given] = numbers(known, options)
+        note_placeholders(cells[given], known, notes)
+    values = _per_member(cells, given, column, source, population, notes)
+    return dict.fromkeys(names, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
+
+
+def _levels(
+    column: Column, levels: dict[str, str], source: _Source, population: Population, _: DataOptions, notes: list[str]
+) -> tuple[dict[str, np.ndarray], str]:
+    named = {name: _level(level) for name, level in levels.items()}
+    if set(named.values()) <= set(map(_level, column.labelled().values)):
+        column = column.labelled()
+    keys = [_level(value) for value in column.values]
+    real = {*named.values(), "none", *["-"] * ("+" in keys)}  # these are levels, though they may elsewhere mean nothing
+    known = np.array(
+        [key in real or value.lower() not in MISSING for key, value in zip(keys, column.values, strict=True)]
+    )
+    spelling = {
+        key: value for key, value, kept in zip(keys[::-1], column.values[::-1], known[::-1], strict=True) if kept
+    }
+    place = {key: at for at, key in enumerate(sorted(spelling))}
+    for name, key in named.items():
+        if spelling and key not in place:
+            raise InputError(
+                f"{column.file}, column {column.name}: no row has `{levels[name]}`, only "
+                f"{listing([spelling[key] for key in place])}. Correct the covariate in the model."
+            )
+    cells = np.array([place.get(key, np.nan) for key in keys], dtype=float)[column.codes]
+    values = _per_member(cells, known[column.codes], column, source, population, notes).astype(int)
+    counts = np.bincount(values, minlength=len(place))
+    shown = {key: f"{spelling[key]} ({counted(counts[at], 'node')})" for key, at in place.items() if counts[at]}
+    reference = [text for key, text in shown.items() if key not in named.values()]
+    if len(reference) > 1:
+        notes.append(
+            f"{column.file}, column {column.name}: the model does not name the levels {listing(reference)}, so "
+            "together they make up the reference. If one is another spelling of a named level, correct it."
+        )
+    own = [text for key, text in shown.items() if key in named.values()]
+    line = listing(own) + f"; reference: {listing(reference) or 'no node'}"
+    return {name: (values == place[key]).astype(float) for name, key in named.items()}, line
+
+
+def _level(text: str) -> str:
+    return fold(label(text))
+
+
+def _per_member(
+    cells: Float[np.ndarray, " row"],
+    given: Bool[np.ndarray, " row"],
+    column: Column,
+    source: _Source,
+    population: Population,
+    notes: list[str],
+) -> Float[np.ndarray, " member"]:
+    rows, members = source.rows[given[source.rows]], source.members[given[source.rows]]
+    values, witness = np.full(len(population.node), np.nan), np.zeros(len(population.node), dtype=int)
+    values[members], witness[members] = cells[rows], rows
+    if len(differing := np.flatnonzero(values[members] != cells[rows])):
+        member = members[differing[0]]
+        raise InputError(
+            f"{column.file}, rows {column.rows[rows[differing[0]]]} and {column.rows[witness[member]]}: "
+            f"{population.describe(member)} has two values of `{column.name}`, but a covariate cannot change with "
+            "time. Give one value per node, here or in data.nodes."
+        )
+    if np.isnan(values).any():
+        raise InputError(
+            f"{column.file}: {population.describe(int(np.isnan(values).argmax()))} has no value of `{column.name}`, "
+            "which the model needs. Fill it in, or leave the node out of the study."
+        )
+    if source.time is not None and not given.all():
+        _note_blanks(given, column, source.members, np.nan_to_num(source.time, nan=-np.inf), population, notes)
+    return values
+
+
+def _note_blanks(
+    given: Bool[np.ndarray, " row"],
+    column: Column,
+    member: Int[np.ndarray, " row"],
+    time: Float[np.ndarray, " row"],
+    population: Population,
+    notes: list[str],
+) -> None:
+    first = np.full(len(population.node), np.inf)
+    np.minimum.at(first, member[given], time[given])
+    early = ~given & (time < first[member]) & (time > np.finfo(float).min)
+    where = f"{column.file}, column {column.name}"
+    if early.any():
+        notes.append(
+            Doubt(
+                f"{where}: for {counted(len(np.unique(member[early])), 'node')}, the first value comes after empty "
+                f"cells ({rows_named(column.rows[early])}), and is taken to hold from the start. "
+                "A covariate cannot change with time; if this one did, its effect is wrong."
+            )
+        )
+    else:
+        notes.append(f"{where}: an empty cell ({rows_named(column.rows[~given])}) takes the value that its node has.")

@@ -1,0 +1,91 @@
+"""What a study's tables imply once they are put together, and the reader's account of them."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from app.model.declaration import Declaration
+from datamodules.blanks import has_result
+from datamodules.edges import EdgeRows
+from datamodules.groups import Visits
+from datamodules.options import DataOptions
+from datamodules.population import Population
+from datamodules.results import Results
+from datamodules.tables import Table
+from datamodules.text import Doubt, counted, listing, rows_named
+
+FAR_WINDOW = 20  # spans of the data, from them to data.start or data.end
+
+
+def note_windows(edges: EdgeRows, start: float, end: float, notes: list[str]) -> None:
+    if edges.window is None:
+        return
+    never, limited = (edges.window[1] <= start) | (edges.window[0] > end), np.isfinite(edges.window).any(0)
+    if never.any():
+        kind = Doubt if 2 * never.sum() > limited.sum() else str
+        notes.append(
+            kind(
+                f"{edges.table.name}: an edge never holds ({rows_named(edges.table.rows[never])}), as its start and "
+                f"end lie outside the study's times, {start:g} to {end:g}. Give them as the results give their times."
+            )
+        )
+
+
+def note_late_entries(
+    presence: Float[np.ndarray, "2 member"], population: Population, span: tuple[float, float], notes: list[str]
+) -> None:
+    if len(absent := np.flatnonzero((presence[0] > span[1]) | (presence[1] < span[0]))):
+        notes.append(
+            f"The entry or exit of {counted(len(absent), 'node')} (first: {population.describe(absent[0])}) leaves no "
+            f"stay within the study's times, {span[0]:g} to {span[1]:g}. Such a node plays no part."
+        )
+
+
+def note_far_window(results: Results, options: DataOptions, notes: list[str]) -> None:
+    """With dates in the table, one is apt to write a date, or a year, for data.start or data.end."""
+    first, last = np.nanmin(results.time), np.nanmax(results.time)
+    for key, time in (("start", options.start), ("end", options.end)):
+        if results.origin and time is not None and max(first - time, time - last) > FAR_WINDOW * max(last - first, 7):
+            notes.append(
+                Doubt(f"data.{key}={time:g} counts days since {results.origin[:10]}, and lies far from every result.")
+            )
+
+
+def note_open_starts(
+    declaration: Declaration, visits: Visits, fits: list[Bool[np.ndarray, "result state"]], notes: list[str]
+) -> None:
+    """For `initial: observed`, which is only what it says if each first result leaves one state."""
+    tested = has_result(visits.values)
+    first = np.full(visits.member.max() + 1, np.inf)
+    np.minimum.at(first, visits.member[tested.any(1)], visits.time[tested.any(1)])
+    possible = np.ones((len(first), len(declaration.states)), dtype=bool)
+    for slot in range(tested.shape[1]):
+        if len(fit := fits[slot % len(fits)]):
+            rows = tested[:, slot] & (visits.time == first[visits.member])
+            possible[visits.member[rows]] &= fit[visits.values[rows, slot].astype(int)]
+    if (unsure := (possible.sum(1) > 1) & np.isfinite(first)).any():
+        states = [state for state, fit in zip(declaration.states, possible[unsure.argmax()], strict=True) if fit]
+        law = ", ".join(f"{state}: {f'p_{at}' if at else 'rest'}" for at, state in enumerate(declaration.states[:8]))
+        notes.append(
+            Doubt(
+                f"model.initial is `observed`, but the first results of {counted(int(unsure.sum()), 'node')} fit "
+                f"several states, such as {listing(states)}. These are assumed equally likely beforehand, which can "
+                f"bias the rates. To learn their shares, set model.initial to {{{law}}}."
+            )
+        )
+
+
+def account(tables: list[Table], results: Results | None, visits: Visits) -> dict[str, str]:
+    lines = {}
+    for table in tables:
+        used = [table.header[at] for at in sorted(table.read)]
+        unread = [table.header[at] or f"number {at + 1}" for at in table.unread()]
+        lines[table.role] = f"{table.name}: {counted(len(table), 'row')}; columns read: {listing(used, 20)}"
+        lines[table.role] += f"; left out: {listing(unread, 40)}" * bool(unread)
+    if results is not None and results.origin is not None:
+        origin = pd.Timestamp(results.origin).as_unit("s")
+        first, last = (
+            origin + np.timedelta64(round(day * 86400), "s") for day in (visits.time.min(), visits.time.max())
+        )
+        lines["dates"] = f"{first.date()} to {last.date()}; times are days since {origin.date()}"
+    return lines
