@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 
 import networkx as nx
 import pandas as pd
-from datamodules.memory import text_tables
 
 from app import fit as fit_command
 from app import infer as infer_command
@@ -24,6 +23,7 @@ from app.errors import InputError
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, choose_folder, store_config
 from app.training.checkpoints import load_checkpoint, part_of
+from datamodules.memory import text_tables
 from datamodules.tables import GUARDED
 
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]

@@ -1,7 +1,6 @@
 """Arrays of results: int8 positions with NO_RESULT or, once a study has a numeric test, float32 with NaN."""
 
 import numpy as np
-from jaxtyping import Bool, Shaped
 
 from app.model.declaration import Test
 from app.model.study import NO_RESULT
@@ -13,7 +12,3 @@ def result_type(tests: tuple[Test, ...]) -> np.dtype:
 
 def no_results(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan if dtype.kind == "f" else NO_RESULT, dtype=dtype)
-
-
-def has_result(results: Shaped[np.ndarray, "*cell"]) -> Bool[np.ndarray, "*cell"]:
-    return ~np.isnan(results) if results.dtype.kind == "f" else results != NO_RESULT

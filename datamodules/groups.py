@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from app.errors import InputError
-from app.model.study import Group
-from datamodules.blanks import has_result, no_results
+from app.model.study import Group, has_result
+from datamodules.blanks import no_results
 from datamodules.population import Population
 from datamodules.truth import Truth
 

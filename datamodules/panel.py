@@ -9,9 +9,9 @@ import numpy as np
 
 from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, Declaration, Test
-from app.model.study import Group, Study
+from app.model.study import Group, Study, has_result
 from datamodules import reading
-from datamodules.blanks import has_result, no_results, result_type
+from datamodules.blanks import no_results, result_type
 from datamodules.contacts import with_links
 from datamodules.covariates import read_covariates
 from datamodules.doubts import note_far_times, note_order, note_weights
@@ -65,7 +65,7 @@ def read_panel(
     options = replace(options, **{role: role for role in tables})  # type: ignore[arg-type]  # names them in messages
     sources: dict[str, Source] = {role: tables.get(role, getattr(options, role)) for role in TABLES}
     _check_options(options, declaration, layers, for_simulation)
-    notes: list[str] = []
+    notes = list(declaration.notes)
     results = read_results(sources["observations"], declaration, options, notes) if options.observations else None
     options = options if results is None else replace(options, origin=results.origin or options.origin)
     nodes = read_nodes(sources["nodes"], options, notes) if options.nodes else None
@@ -113,8 +113,8 @@ def read_panel(
 
 
 def _fits(test: Test) -> np.ndarray:
-    """Which states can give each result, whatever the parameters. A numeric test has no rows."""
-    if not test.results:
+    """Which states can give each result, whatever the parameters. Empty if the test has no table of them."""
+    if not test.probabilities:
         return np.empty((0, 0), dtype=bool)
     outcomes = np.array([[value != 0 for value in row] for row in test.probabilities]).T
     return np.vstack([outcomes, *(outcomes[list(covered)].any(0) for covered in test.censored)])

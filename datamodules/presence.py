@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from app.errors import InputError
-from datamodules.blanks import has_result, no_results
+from app.model.study import has_result
+from datamodules.blanks import no_results
 from datamodules.cells import open_times
 from datamodules.groups import Visits
 from datamodules.nodes import Nodes

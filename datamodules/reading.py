@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from app.model.declaration import Declaration
-from datamodules.blanks import has_result
+from app.model.study import has_result
 from datamodules.edges import EdgeRows
 from datamodules.groups import Visits
 from datamodules.options import DataOptions
@@ -55,6 +55,8 @@ def note_open_starts(
     declaration: Declaration, visits: Visits, fits: list[Bool[np.ndarray, "result state"]], notes: list[str]
 ) -> None:
     """For `initial: observed`, which is only what it says if each first result leaves one state."""
+    if any(test.results and not test.probabilities for test in declaration.tests):
+        return  # the test is a module, whose table the reader does not know
     tested = has_result(visits.values)
     first = np.full(visits.member.max() + 1, np.inf)
     np.minimum.at(first, visits.member[tested.any(1)], visits.time[tested.any(1)])

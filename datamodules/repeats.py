@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from app.errors import InputError
-from datamodules.blanks import has_result, no_results
+from app.model.study import has_result
+from datamodules.blanks import no_results
 from datamodules.doubts import separating_column
 from datamodules.results import Results
 from datamodules.text import counted

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int, Real
 
 from app.errors import InputError
 from app.model.declaration import Declaration, Test
-from app.model.study import NO_RESULT
-from datamodules.blanks import has_result, no_results, result_type
+from app.model.study import NO_RESULT, has_result
+from datamodules.blanks import no_results, result_type
 from datamodules.cells import filled, numbers, times_and_origin
 from datamodules.doubts import check_names, note_placeholders
 from datamodules.files import Source

@@ -167,7 +167,10 @@ def test_a_design_for_simulation(read):
         ({"observations": "node,time,pcr,look"}, "no rows"),
         ({"observations": "node,time,pcr a,1,0"}, "no column `look`"),
         ({"observations": RESULTS + " a,4,2,"}, r"row 7 \(node a, time 4\): .* no result `2` for `pcr`"),
-        ({"observations": RESULTS + " a,1.0,0,well" * 50}, "rows 2 and 7 .node a, time 1.*51 results.*data.columns.series"),
+        (
+            {"observations": RESULTS + " a,1.0,0,well" * 50},
+            "rows 2 and 7 .node a, time 1.*51 results.*data.columns.series",
+        ),
         ({"observations": RESULTS + " A,9,1,well"}, "also spelled `A`"),
         ({"observations": "node,time,test,result a,1,elisa,0"}, "row 2.*`elisa` is not one of the model's tests"),
         ({"observations": "node,1,2 a,0,1 b,0,0 Total,0,1", "model": ONE_TEST}, "row 4.*row of totals"),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from app.training.wake import wake_batch
 
 from app.inference.exact import exact_log_likelihood
 from app.inference.method import Method
@@ -9,7 +10,6 @@ from app.model.study import Study
 from app.training.options import TrainingOptions, WakeOptions
 from app.training.schedule import Schedule
 from app.training.start import rescale_start
-from app.training.wake import wake_batch
 from datamodules.base import StudyDataModule
 from datamodules.request import Request
 from tests.helpers import assert_mean_is, design, generator, observe, sirs

@@ -1,15 +1,18 @@
 """The `model` section of a config, checked and turned into a `Declaration`."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from app.config.expressions import Vocabulary
 from app.config.schema import Config, ModelOptions
-from app.config.starts import keyed_rows, with_parameters
+from app.config.starts import with_parameters
 from app.config.terms import term_of
 from app.config.words import by_label, label_of, state_of, value_of
 from app.errors import InputError
-from app.model.declaration import REST, Declaration, Distribution, Test
+from app.model.arithmetic import REST, Expression, names_in, value_at
+from app.model.declaration import Declaration, Distribution, Test
 from datamodules.text import fold, listing, suggestion
 
 MOST_LABELS = 127  # states and results are stored in one byte
@@ -30,8 +33,11 @@ SIRS = ModelOptions(
 )
 
 
-def declare(config: Config, *, open_starts: bool = False) -> Declaration:
-    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle."""
+def declare(config: Config, *, open_starts: bool = False, stored: Collection[str] = ()) -> Declaration:
+    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle.
+
+    `stored` are the names of a checkpoint's parameters, which are names even if they look like arithmetic.
+    """
     model, defaults = config.model, {}
     if config.data.kind == "sirs" and not model.states:
         given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
@@ -39,17 +45,18 @@ def declare(config: Config, *, open_starts: bool = False) -> Declaration:
     states = _states(model.states)
     if not model.transitions:
         raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")
-    terms = tuple(term_of(term, states, f"model.transitions.{index}") for index, term in enumerate(model.transitions))
-    tests = _censored(_tests(model.emissions, states), model.censored)
-    bare = Declaration(states, _initial(model.initial, states), terms, tests, {})
+    words = Vocabulary({*model.parameters, *defaults, *stored})
+    terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
+    tests = _censored(_tests(model.emissions, states, words), model.censored)
+    bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
     if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
         raise InputError(
             "model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel."
         )
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
-    for key, row in keyed_rows(declaration).items():
+    for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
-    return declaration
+    return replace(declaration, notes=tuple(words.notes(declaration.parameters)))
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -68,28 +75,35 @@ def _states(given: list[Any]) -> tuple[str, ...]:
     return states
 
 
-def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str) -> Distribution:
-    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability") for outcome in outcomes)
+def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
+    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability", words) for outcome in outcomes)
     if row.count(REST) > 1:
         raise InputError(f"{key} has `rest` {row.count(REST)} times. Keep one, and give the others a number or a name.")
-    names = [value for value in row if isinstance(value, str)]
-    if names and REST not in row:
+    names = [name for value in row for name in names_in(value)]
+    if names and REST not in row and not _sums_to_one(row, names):
         raise InputError(
             f"{key}: `{names[0]}` is a parameter's name, so another outcome must be `rest` to keep the sum at 1."
         )
     return row
 
 
-def _initial(given: Any, states: tuple[str, ...]) -> Distribution | None:
+def _sums_to_one(row: Distribution, names: list[str]) -> bool:
+    """Whatever the parameters, as in {0: spec, 1: 1 - spec}: arithmetic that does so at three odd points always does."""
+    points = ({name: 1 / math.sqrt(7 * at + trial) for at, name in enumerate(names)} for trial in (2, 3, 5))
+    totals = (sum(value_at(value, point) for value in row) for point in points)
+    return any(isinstance(value, Expression) for value in row) and all(abs(total - 1) < 1e-9 for total in totals)
+
+
+def _initial(given: Any, states: tuple[str, ...], words: Vocabulary) -> Distribution | None:
     if isinstance(given, str) and fold(given) == "observed":
         return None
     row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
     for state in row:
         state_of(state, states, "model.initial")
-    return _distribution(row, states, "model.initial")
+    return _distribution(row, states, "model.initial", words)
 
 
-def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ...]:
+def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:
     if not emissions:
         return (Test("state", states, tuple(tuple(float(true == shown) for shown in states) for true in states)),)
     tests: list[Test] = []
@@ -110,7 +124,7 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ..
             results = states
         if len(results) > MOST_LABELS:
             raise InputError(f"{key} lists {len(results)} results; the most is {MOST_LABELS}. Merge some into classes.")
-        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}") for s in states)))
+        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}", words) for s in states)))
     return tuple(tests)
 
 
@@ -137,7 +151,7 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
 
 
 def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> None:
-    total = math.fsum(parameters[value] if isinstance(value, str) else value for value in row if value != REST)
+    total = math.fsum(value_at(value, parameters) for value in row)
     if REST in row and total > 1 + 1e-12:
         names = [value for value in row if value in parameters]
         remedy = f"Lower them, or {listing(names)} in model.parameters." if names else "Lower them."

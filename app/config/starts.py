@@ -3,21 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
-from app.config.terms import uses
-from app.config.words import number_of, value_of
+from app.config.words import constant_of, value_of
 from app.errors import InputError
-from app.model.declaration import REST, Declaration, Distribution
+from app.model.arithmetic import Expression, Value, names_in, value_at
+from app.model.declaration import Declaration, Distribution
+from app.model.ranges import LIMITS, approach, out_of_range
 from datamodules.text import suggestion
 
 # Rates and ranges are settled once the data are read.
-STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0}
+STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
 OWN_RESULT, RARE = 0.8, 0.2  # shares of what a distribution's given values leave
 
 
 def with_parameters(
     model: Declaration, given: dict[str, Any], defaults: dict[str, Any], fixed: list[str], open_starts: bool
 ) -> Declaration:
-    used = _uses(model)
+    used = _kinds(model)
     values = {name: value for name, value in defaults.items() if name in used} | given
     for name in fixed:
         if name not in used:
@@ -34,48 +35,64 @@ def with_parameters(
         key = f"model.parameters.{name}"
         if name not in used:
             raise InputError(f"{key} is not used by the model.{suggestion(name, used)} Use it or remove it.")
-        if number_of(value) is None:
+        if (number := constant_of(value)) is None:
             raise InputError(f"{key} must be a number, such as 0.25, not {value!r}.")
-        parameters[name] = float(value_of(value, key, used[name][0]))
-    starts = _open_probabilities(model, parameters, unset)
-    parameters |= {name: starts[name] if name in starts else STAND_INS[used[name][0]] for name in unset}
-    return replace(model, parameters=parameters, fixed=tuple(fixed), unset=unset)
+        value_of(value, key, used[name][0])
+        parameters[name] = number
+    shares = _open_probabilities(model, parameters, unset)
+    for name in unset:
+        parameters[name] = min((share for value, share in shares if value == name), default=STAND_INS[used[name][0]])
+    model = _with_open_arithmetic(replace(model, parameters=parameters, fixed=tuple(fixed), unset=unset), shares)
+    for fault in out_of_range(model, model.parameters):
+        raise InputError(f"{fault} Correct it, or set other values in model.parameters.")
+    return model
 
 
-def keyed_rows(model: Declaration) -> dict[str, Distribution]:
-    rows = {} if model.initial is None else {"model.initial": model.initial}
-    for test in model.tests:
-        keys = (f"model.emissions.{test.column}.{state}" for state in model.states)
-        rows.update(zip(keys, test.probabilities, strict=True))
-    return rows
+def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
+    """What each name is, and a key that uses it. A name that stands alone is what it is there."""
+    uses, alone = model.uses(), dict[str, tuple[str, str]]()
+    for value, what, key in uses:
+        for name in names_in(value) if isinstance(value, str) else ():
+            if alone.setdefault(name, (what, key))[0] != what:
+                raise InputError(
+                    f"`{name}` is a {alone[name][0]} in {alone[name][1]} and a {what} in {key}. Use two names."
+                )
+
+    def narrowness(what: str) -> tuple[bool, bool]:
+        return LIMITS[what][0] >= 0, LIMITS[what][1] <= 1
+
+    kinds: dict[str, tuple[str, str]] = {}
+    for value, what, key in uses:
+        for name in names_in(value):
+            kind, where = kinds.setdefault(name, alone.get(name, (what, key)))
+            if narrowness(what) > narrowness(kind):
+                if name in alone:
+                    raise InputError(
+                        f"`{name}` is a {kind} in {where}, but inside the {what} in {key} it must be "
+                        f"{LIMITS[what][2]}. Use two names."
+                    )
+                kinds[name] = what, key
+    return kinds
 
 
-def _uses(model: Declaration) -> dict[str, tuple[str, str]]:
-    """What each name is, and a key that uses it."""
-    found = [use for at, term in enumerate(model.terms) for use in uses(term, f"model.transitions.{at}")]
-    found += [(value, "probability", key) for key, row in keyed_rows(model).items() for value in row]
-    used: dict[str, tuple[str, str]] = {}
-    for name, what, key in found:
-        if isinstance(name, str) and name != REST and used.setdefault(name, (what, key))[0] != what:
-            raise InputError(f"`{name}` is a {used[name][0]} in {used[name][1]} and a {what} in {key}. Use two names.")
-    return used
+def _open_probabilities(
+    model: Declaration, given: dict[str, float], unset: tuple[str, ...]
+) -> list[tuple[Value, float]]:
+    """A start for each probability with an open name. A state mostly shows the result of its own label."""
+    starts: list[tuple[Value, float]] = []
 
-
-def _open_probabilities(model: Declaration, given: dict[str, float], unset: tuple[str, ...]) -> dict[str, float]:
-    """A state mostly shows the result of its own label. Other results start out even."""
-    starts: dict[str, float] = {}
+    def open_names(value: Value) -> list[str]:
+        return [name for name in names_in(value) if name in unset]
 
     def share_out(row: Distribution, shares: list[float]) -> None:
-        room = 1 - sum(given.get(value, 0.0) if isinstance(value, str) else value for value in row)
-        for value, share in zip(row, shares, strict=True):
-            if isinstance(value, str) and value in unset:
-                starts[value] = min(starts.get(value, 1.0), max(room, 0.0) * share)
+        room = max(0.0, 1 - sum(value_at(value, given) for value in row if not open_names(value)))
+        starts.extend((value, room * share) for value, share in zip(row, shares, strict=True) if open_names(value))
 
     if model.initial is not None:
         share_out(model.initial, [RARE / len(model.initial)] * len(model.initial))
     for test in model.tests:
         labelled = test.results[: len(test.probabilities[0])] == model.states
-        names = [next((value for value in row if value in unset), None) for row in test.probabilities]
+        names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]
         if not labelled and all(names):
             raise InputError(
                 f"model.emissions.{test.column}: nothing says which result goes with which state. "
@@ -85,3 +102,17 @@ def _open_probabilities(model: Declaration, given: dict[str, float], unset: tupl
             own = [OWN_RESULT if result == state else RARE / len(row) for result in range(len(row))]
             share_out(row, own if labelled else [1 / len(row)] * len(row))
     return starts
+
+
+def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]]) -> Declaration:
+    """Start the open names in expressions so that each expression starts about where a name in its place would."""
+    values = dict(model.parameters)
+    expressions = [value for value, _, _ in model.uses() if isinstance(value, Expression)]
+    names = [name for name in model.unset if any(name in names_in(value) for value in expressions)]
+    for value in expressions:
+        free = [name for name in names_in(value) if name in names and name in model.signed_names]
+        for name in reversed(free[1:]):  # at a = b = 0, a * b has no slope
+            if all(value_at(value, values | {other: values[other] + 1}) == value_at(value, values) for other in free):
+                values[name] = 1.0
+    targets = [(value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range")]
+    return approach(replace(model, parameters=values), names, targets + [each for each in shares if each[1] > 0])

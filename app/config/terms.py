@@ -4,16 +4,17 @@ import math
 import re
 from typing import Any
 
-from app.config.words import by_label, label_of, number_of, state_of, value_of
+from app.config.expressions import Vocabulary
+from app.config.words import by_label, constant_of, label_of, state_of, value_of
 from app.errors import InputError
-from app.model.declaration import EXPONENTIAL, POWER_LAW, REST, DistanceKernel, Effects, Term, Value
+from app.model.arithmetic import REST, Value
+from app.model.declaration import EXPONENTIAL, KERNELS, POWER_LAW, DistanceKernel, Effects, Term
 from datamodules.text import fold, listing, suggestion
 
 TERM_KEYS = ("jump", "rate", "contact", "layer", "kernel", "covariates", "contact_covariates", "start", "end")
-KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
 
 
-def term_of(term: Any, states: tuple[str, ...], key: str) -> Term:
+def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary) -> Term:
     example = "as in {jump: S -> I, rate: infection, contact: I}"
     if not isinstance(term, dict):
         raise InputError(f"{key} must be a mapping, {example}.")
@@ -40,29 +41,19 @@ def term_of(term: Any, states: tuple[str, ...], key: str) -> Term:
     return Term(
         source,
         target,
-        _part(term["rate"], f"{key}.rate", "rate"),
+        part_of(term["rate"], f"{key}.rate", "rate", vocabulary),
         contact=state_of(term["contact"], states, f"{key}.contact") if "contact" in term else None,
         layer=fold(label_of(term["layer"], f"{key}.layer")) if "layer" in term else None,
-        kernel=_kernel(term["kernel"], f"{key}.kernel") if "kernel" in term else None,
-        covariates=_effects(term.get("covariates"), f"{key}.covariates"),
-        contact_covariates=_effects(term.get("contact_covariates"), f"{key}.contact_covariates"),
+        kernel=_kernel(term["kernel"], f"{key}.kernel", vocabulary) if "kernel" in term else None,
+        covariates=effects_of(term.get("covariates"), f"{key}.covariates", vocabulary),
+        contact_covariates=effects_of(term.get("contact_covariates"), f"{key}.contact_covariates", vocabulary),
         start=start,
         end=end,
     )
 
 
-def uses(term: Term, key: str) -> list[tuple[Value, str, str]]:
-    """Each number or name in the term, what it is, and its key."""
-    found = [(term.rate, "rate", f"{key}.rate")]
-    if term.kernel is not None:
-        found.append((term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
-    for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
-        found += [(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
-    return found
-
-
-def _part(given: Any, key: str, what: str) -> Value:
-    value = value_of(given, key, what)
+def part_of(given: Any, key: str, what: str, vocabulary: Vocabulary) -> Value:
+    value = value_of(given, key, what, vocabulary)
     if value == REST:
         raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
     return value
@@ -71,20 +62,20 @@ def _part(given: Any, key: str, what: str) -> Value:
 def _time(term: dict[str, Any], name: str, default: float, key: str) -> float:
     if name not in term:
         return default
-    if (time := number_of(term[name])) is None or not math.isfinite(time):
+    if (time := constant_of(term[name])) is None or not math.isfinite(time):
         raise InputError(f"{key}.{name} must be a number, in the data's time (days since data.origin, for dates).")
     return time
 
 
-def _kernel(given: Any, key: str) -> DistanceKernel:
+def _kernel(given: Any, key: str, vocabulary: Vocabulary) -> DistanceKernel:
     if not isinstance(given, dict) or len(given) != 1 or not given.keys() <= KERNELS.keys():
         raise InputError(
             f"{key} must be {{{POWER_LAW}: power}} or {{{EXPONENTIAL}: range}}, with a number or a parameter's name."
         )
     ((shape, value),) = given.items()
-    return DistanceKernel(shape, _part(value, f"{key}.{shape}", KERNELS[shape]))
+    return DistanceKernel(shape, part_of(value, f"{key}.{shape}", KERNELS[shape], vocabulary))
 
 
-def _effects(given: Any, key: str) -> Effects:
+def effects_of(given: Any, key: str, vocabulary: Vocabulary) -> Effects:
     named = {} if given in (None, {}) else by_label(given, key, "{age: age_effect, sex=F: female_effect}")
-    return tuple((name, _part(value, f"{key}.{name}", "coefficient")) for name, value in named.items())
+    return tuple((name, part_of(value, f"{key}.{name}", "coefficient", vocabulary)) for name, value in named.items())

@@ -1,19 +1,12 @@
 """The labels, numbers and names that the `model` section is written in."""
 
-import math
 from typing import Any
 
+from app.config.expressions import Vocabulary, read_value
 from app.errors import InputError
-from app.model.declaration import Value
+from app.model.arithmetic import Value
+from app.model.ranges import LIMITS, within
 from datamodules.text import label, listing, suggestion
-
-LIMITS = {
-    "rate": (0.0, math.inf, "finite and not negative"),
-    "probability": (0.0, 1.0, "between 0 and 1"),
-    "range": (math.ulp(0.0), math.inf, "finite and above 0"),
-    "power": (-math.inf, math.inf, "finite"),
-    "coefficient": (-math.inf, math.inf, "finite"),
-}
 
 
 def label_of(value: Any, key: str) -> str:
@@ -40,16 +33,26 @@ def number_of(value: Any) -> float | None:
         return None
 
 
-def value_of(value: Any, key: str, what: str) -> Value:
-    number = number_of(value)
-    if number is None:
-        if not isinstance(value, str) or not value.strip():
-            raise InputError(f"{key} must be a number or a parameter's name, not {value!r}.")
-        return value.strip()
-    least, most, limits = LIMITS[what]
-    if not (math.isfinite(number) and least <= number <= most):
-        raise InputError(f"{key} is {value}, but a {what} must be {limits}.")
-    return number
+def constant_of(value: Any) -> float | None:
+    """A number, which may be written as arithmetic without parameters."""
+    if (number := number_of(value)) is not None or not isinstance(value, str) or not value.strip():
+        return number
+    try:
+        read = read_value(value.strip(), "", Vocabulary())
+    except InputError:
+        return None
+    return read if isinstance(read, float) else None
+
+
+def value_of(given: Any, key: str, what: str, vocabulary: Vocabulary | None = None) -> Value:
+    value: Value | None = number_of(given)
+    if value is None:
+        if not isinstance(given, str) or not given.strip():
+            raise InputError(f"{key} must be a number or a parameter's name, not {given!r}.")
+        value = read_value(given.strip(), key, vocabulary or Vocabulary())
+    if isinstance(value, float) and not within(value, what):
+        raise InputError(f"{key} is {given}, but a {what} must be {LIMITS[what][2]}.")
+    return value
 
 
 def by_label(given: Any, key: str, example: str) -> dict[str, Any]:

@@ -2,22 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-REST = "rest"
+from app.model.arithmetic import REST as REST
+from app.model.arithmetic import Value, names_in
+
 POWER_LAW, EXPONENTIAL = "power_law", "exponential"
 UNNAMED = ""  # the layer of the listed edges that no term asks for by name
 ALL_PAIRS = "(all pairs)"  # the layer that a distance kernel acts on, unless its term names another
 
-Value = float | str
-"""A fixed number, or the name of a parameter."""
-
 Distribution = tuple[Value, ...]
-"""One entry per outcome. At most one is REST, and one is whenever another names a parameter."""
+"""One entry per outcome. At most one is REST. They sum to 1, whatever the parameters."""
 
 Effects = tuple[tuple[str, Value], ...]
 """Covariates with their coefficients. They multiply a rate by ``exp(sum of coefficient * covariate)``."""
+
+
+KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
+
+
+class Use(NamedTuple):
+    """One place for a number in a model: `what` it is there, and its key in a config."""
+
+    value: Value
+    what: str
+    key: str
 
 
 class DistanceKernel(NamedTuple):
@@ -76,6 +86,7 @@ class Declaration:
     parameters: dict[str, float]  # every name that is used, and no other
     fixed: tuple[str, ...] = ()  # parameters that a fit leaves as they are
     unset: tuple[str, ...] = ()  # parameters whose value the user left open
+    notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
 
     @property
     def rate_names(self) -> list[str]:
@@ -83,10 +94,13 @@ class Declaration:
 
     @property
     def signed_names(self) -> list[str]:
-        """The parameters that may be negative: coefficients of covariates, and powers."""
-        used = {value for term in self.terms for _, value in term.covariates + term.contact_covariates}
-        used |= {term.kernel.value for term in self.terms if term.kernel and term.kernel.shape == POWER_LAW}
-        return [name for name in self.parameters if name in used]
+        """The parameters that may be negative: those that serve only in coefficients of covariates, and powers."""
+        bounded = self._names_in("rate", "range", "probability")
+        return [name for name in self._names_in("coefficient", "power") if name not in bounded]
+
+    @property
+    def probability_names(self) -> list[str]:
+        return self._names_in("probability")
 
     @property
     def channels(self) -> list[Channel]:
@@ -101,7 +115,26 @@ class Declaration:
         return list(dict.fromkeys(names + ["x", "y"] * any(term.kernel for term in self.terms)))
 
     def distributions(self) -> Iterator[Distribution]:
-        if self.initial is not None:
-            yield self.initial
+        return iter(self.keyed_rows().values())
+
+    def keyed_rows(self) -> dict[str, Distribution]:
+        rows = {} if self.initial is None else {"model.initial": self.initial}
         for test in self.tests:
-            yield from test.probabilities
+            keys = (f"model.emissions.{test.column}.{state}" for state in self.states)
+            rows.update(zip(keys, test.probabilities, strict=False))  # a numeric test has none
+        return rows
+
+    def uses(self) -> list[Use]:
+        found = []
+        for at, term in enumerate(self.terms):
+            key = f"model.transitions.{at}"
+            found.append(Use(term.rate, "rate", f"{key}.rate"))
+            if term.kernel is not None:
+                found.append(Use(term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
+            for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
+                found += [Use(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
+        return found + [Use(value, "probability", key) for key, row in self.keyed_rows().items() for value in row]
+
+    def _names_in(self, *kinds: str) -> list[str]:
+        used = {name for use in self.uses() if use.what in kinds for name in names_in(use.value)}
+        return [name for name in self.parameters if name in used]

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from app.errors import InputError
-from app.model.declaration import REST, Declaration, Distribution, Value
+from app.model.arithmetic import REST, Expression, Value, names_in, value_at
+from app.model.declaration import Declaration, Distribution
 
 
 class Parameters(nn.Module):
@@ -17,6 +18,7 @@ class Parameters(nn.Module):
     ``room`` is what the distribution's fixed numbers leave. A name used in several distributions takes the
     smallest of its values, so none can pass 1. A parameter that starts on its boundary is `pinned` there.
     A kernel's range is ``exp(raw)`` too, and coefficients and powers are ``raw`` itself.
+    A name inside arithmetic follows the same rules, and in a probability it has a distribution of its own.
 
     A fit may `rebase` all this onto ``basis @ raw``, so that its steps suit the covariates' scale and centre.
     """
@@ -33,14 +35,16 @@ class Parameters(nn.Module):
         self.pinned = _on_boundary(declaration)
         self.held = self.pinned | {name: self.declared[name] for name in declaration.fixed}
         self.names = [name for name in self.declared if name not in self.held]
-        rows = list(declaration.distributions())
-        uses = np.array([[row.count(name) for name in self.names] for row in rows], dtype=float)
+        rows = _rows(declaration)
+        uses = np.array([[row.count(name) for name in self.names] for row in rows], dtype=float).reshape(
+            len(rows), len(self.names)
+        )
         room = np.array([1 - sum(self.constant(value) for value in row) for row in rows])
-        is_rate = np.array([name in declaration.rate_names for name in self.names], dtype=bool)
+        is_rate = np.isin(self.names, declaration.rate_names)
         self.register_buffer("is_rate", torch.tensor(is_rate), persistent=False)
         self.register_buffer("uses", torch.tensor(uses), persistent=False)
         self.register_buffer("room", torch.tensor(room), persistent=False)
-        is_signed = np.array([name in declaration.signed_names for name in self.names], dtype=bool)
+        is_signed = np.isin(self.names, declaration.signed_names)
         self.register_buffer("is_signed", torch.tensor(is_signed), persistent=False)
         rebased = any(term.kernel or term.covariates or term.contact_covariates for term in declaration.terms)
         self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
@@ -66,7 +70,13 @@ class Parameters(nn.Module):
 
     def constant(self, value: Value) -> float:
         """The part of a declared value that is not learned."""
-        return self.held.get(value, 0.0) if isinstance(value, str) else value
+        return value_at(value, self.held) if self.held.keys() >= set(names_in(value)) else 0.0
+
+
+def _rows(declaration: Declaration) -> list[Distribution]:
+    rows = list(declaration.distributions())
+    alone = {value for row in rows for value in row}
+    return rows + [(name, REST) for name in declaration.probability_names if name not in alone]
 
 
 def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.ndarray:
@@ -91,16 +101,17 @@ def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.n
 
 
 def _on_boundary(declaration: Declaration) -> dict[str, float]:
-    given = declaration.parameters
-    pinned = {name: value for name, value in given.items() if value == 0 and name not in declaration.signed_names}
-    for row in declaration.distributions():
-        if sum(given.get(value, 0.0) if isinstance(value, str) else value for value in row) > 1 - 1e-12:
+    given, signed = declaration.parameters, declaration.signed_names
+    pinned = {name: value for name, value in given.items() if value == 0 and name not in signed}
+    for row in _rows(declaration):
+        plain = (value for value in row if isinstance(value, str) or set(names_in(value)) <= set(declaration.fixed))
+        if sum(value_at(value, given) for value in plain) > 1 - 1e-12:
             pinned |= {value: given[value] for value in row if isinstance(value, str) and value != REST}
     return {name: value for name, value in pinned.items() if name not in declaration.fixed}
 
 
 class Table(nn.Module):
-    """An array whose entries are linear in the parameters: ``constant + weights @ values``."""
+    """An array that is ``constant + weights @ values``, where the parameters' values are followed by expressions'."""
 
     constant: Tensor
     weights: Tensor
@@ -109,12 +120,16 @@ class Table(nn.Module):
         self, shape: tuple[int, ...], entries: Sequence[tuple[tuple[int, ...], Value]], of: Parameters
     ) -> None:
         super().__init__()
+        learned = (value for _, value in entries if not of.held.keys() >= set(names_in(value)))
+        self.expressions = list(dict.fromkeys(value for value in learned if isinstance(value, Expression)))
+        self.names, self.held, self.sums_to_one = of.names, of.held, False
+        columns: list[Value] = [*of.names, *self.expressions]
         constant = torch.zeros(shape, dtype=torch.float64)
-        weights = torch.zeros(*shape, len(of.names), dtype=torch.float64)
+        weights = torch.zeros(*shape, len(columns), dtype=torch.float64)
         for index, value in entries:
             constant[index] += of.constant(value)
-            if value in of.names:
-                weights[index][of.names.index(str(value))] += 1
+            if value in columns:
+                weights[index][columns.index(value)] += 1
         for index, value in entries:
             if value == REST:
                 constant[index], weights[index] = 1 - constant[index[:-1]].sum(), -weights[index[:-1]].sum(0)
@@ -124,10 +139,17 @@ class Table(nn.Module):
     @classmethod
     def of_distributions(cls, rows: Sequence[Distribution], of: Parameters) -> "Table":
         entries = [((row, column), value) for row, values in enumerate(rows) for column, value in enumerate(values)]
-        return cls((len(rows), len(rows[0])), entries, of)
+        table = cls((len(rows), len(rows[0])), entries, of)
+        table.sums_to_one = True
+        return table
 
     def forward(self, values: Float[Tensor, " parameter"]) -> Tensor:
-        return self.signed(values).clamp(min=0)
+        table = self.signed(values).clamp(min=0)
+        # Arithmetic can pass 1, and a fit must gain nothing by that.
+        return table / table.sum(-1, keepdim=True) if self.sums_to_one and self.expressions else table
 
     def signed(self, values: Float[Tensor, " parameter"]) -> Tensor:
+        if self.expressions:
+            named = self.held | dict(zip(self.names, values.unbind(), strict=True))
+            values = torch.cat([values, torch.stack([expression(named) for expression in self.expressions])])
         return self.constant + self.weights @ values

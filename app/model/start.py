@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from app.model.arithmetic import Expression, Value, names_in, value_at
 from app.model.base import Model
 from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import EXPONENTIAL, Declaration
 from app.model.declared import DeclaredModel
+from app.model.ranges import approach
 from app.model.step_size import SAMPLE_GROUPS
 from app.model.study import Group, visit_gap
 
@@ -24,22 +27,27 @@ def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
     """Give the rates and ranges that the user left open values that suit the visits and the distances."""
     if not declaration.unset:
         return declaration
-    batch, values = _sample(groups), dict(declaration.parameters)
-    for term, links in ((term, batch.links) for term in declaration.terms):
-        if term.kernel and term.kernel.shape == EXPONENTIAL and term.kernel.value in declaration.unset:
+    batch, terms, ranges = _sample(groups), declaration.terms, list[tuple[Value, float]]()
+    for term, links in ((term, batch.links) for term in terms):
+        if term.kernel and term.kernel.shape == EXPONENTIAL:
             assert links is not None and links.distance is not None and term.channel is not None
             lengths = links.distance[(links.layer(term.channel.layer) > 0) & (links.distance > 0)]
-            values[str(term.kernel.value)] = float(lengths.mean()) / 2 if len(lengths) else 1.0
-    exposures = _exposures(DeclaredModel(replace(declaration, parameters=values)).rates, batch).tolist()
-    sources = [term.source for term in declaration.terms]
-    for name in set(declaration.unset) & set(declaration.rate_names):
-        loads = [
-            (exposure or 1.0) * sources.count(term.source)
-            for term, exposure in zip(declaration.terms, exposures, strict=True)
-            if term.rate == name
-        ]
-        values[name] = JUMPS_PER_GAP / visit_gap(groups) / max(loads)
-    return replace(declaration, parameters=values)
+            ranges.append((term.kernel.value, float(lengths.mean()) / 2 if len(lengths) else 1.0))
+    declaration = _aimed(declaration, ranges)
+    exposures = _exposures(DeclaredModel(declaration).rates, batch).tolist()
+    sources, pace = [term.source for term in terms], JUMPS_PER_GAP / visit_gap(groups)
+    loads = [(exposure or 1.0) * sources.count(term.source) for term, exposure in zip(terms, exposures, strict=True)]
+    return _aimed(declaration, [(term.rate, pace / load) for term, load in zip(terms, loads, strict=True)])
+
+
+def _aimed(declaration: Declaration, targets: list[tuple[Value, float]]) -> Declaration:
+    """An open name takes its least target. Those inside arithmetic move until the whole is near its own."""
+    inside = {name for use in declaration.uses() if isinstance(use.value, Expression) for name in names_in(use.value)}
+    wanted = {name for value, _ in targets for name in names_in(value)} - set(declaration.probability_names)
+    names = [name for name in declaration.unset if name in wanted]
+    alone = {name: min(aim for value, aim in targets if value == name) for name in names if name not in inside}
+    declaration = replace(declaration, parameters=declaration.parameters | alone)
+    return approach(declaration, [name for name in names if name in inside], targets)
 
 
 def precondition(model: Model, groups: list[Group]) -> None:
@@ -55,16 +63,38 @@ def precondition(model: Model, groups: list[Group]) -> None:
     batch, unit = _sample(groups), torch.eye(len(named.names), dtype=torch.float64)
     named.rebase(unit)
     scales = torch.ones(len(named.names), dtype=torch.float64)
-    for covariate, name in (effect for term in terms for effect in term.covariates + term.contact_covariates):
-        if name in named.names:
+    for covariate, value in (effect for term in terms for effect in term.covariates + term.contact_covariates):
+        for at in (named.names.index(name) for name in names_in(value) if name in named.names):
             spread = np.concatenate([group.covariates[covariate] for group in groups]).std()
-            scales[named.names.index(str(name))] = 1 / spread if spread > 1e-12 else 1.0
+            if named.is_signed[at]:
+                scales[at] = 1 / spread if spread > 1e-12 else 1.0
     basis, exposures = unit.clone(), _exposures(rates, batch)
-    for row, name in enumerate(named.names):
-        exposure = exposures[[term.rate == name for term in terms]].sum()
+    scaling = _scaling(rates)
+    free = torch.tensor([row not in scaling for row in range(len(unit))])  # so that the basis can be inverted
+    for row, (scaled, power) in scaling.items():
+        exposure = exposures[scaled].sum()
         if exposure > 0 and exposure.requires_grad:
-            basis[row] -= torch.autograd.grad(exposure.log(), named.raw, retain_graph=True)[0]
+            slope = torch.autograd.grad(exposure.log(), named.raw, retain_graph=True)[0]
+            basis[row] -= slope * free / power
     named.rebase(basis * scales)
+
+
+def _scaling(rates: ContactRates) -> dict[int, tuple[list[bool], int]]:
+    """The parameters that scale whole terms: which terms, and by what power. Each term gets one at most."""
+    terms, values, found = rates.declaration.terms, rates.named.values(), dict[int, tuple[list[bool], int]]()
+    unfit = rates.declaration.probability_names
+    for row, name in sorted(enumerate(rates.named.names), key=lambda pair: not rates.named.is_rate[pair[0]]):
+        own = [name in names_in(term.rate) for term in terms]
+        taken = [any(scaled[at] for scaled, _ in found.values()) for at in range(len(terms))]
+        own = [mine and not other for mine, other in zip(own, taken, strict=True)]
+        pairs = [
+            (value_at(term.rate, values | {name: 2 * values[name]}), value_at(term.rate, values))
+            for term in compress(terms, own)
+        ]
+        for power in (1, -1) if pairs and name not in unfit else ():
+            if all(math.isclose(doubled, 2**power * rate) for doubled, rate in pairs):
+                found[row] = own, power
+    return found
 
 
 def _sample(groups: list[Group]) -> Batch:

@@ -1,0 +1,77 @@
+"""The range that each number of a model must lie in. A bare parameter cannot leave its range, but arithmetic can."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from app.model.arithmetic import REST, Expression, Value, names_in, value_at
+from app.model.declaration import Declaration
+
+LIMITS = {
+    "rate": (0.0, math.inf, "finite and not negative"),
+    "probability": (0.0, 1.0, "between 0 and 1"),
+    "range": (math.ulp(0.0), math.inf, "finite and above 0"),
+    "power": (-math.inf, math.inf, "finite"),
+    "coefficient": (-math.inf, math.inf, "finite"),
+}
+ROUNDING = 1e-12
+OUTSIDE = 1e6  # what a start outside a range costs, in squared logarithms
+MOST_MOVES = 30
+
+
+def within(number: float, what: str, slack: float = 0.0) -> bool:
+    least, most, _ = LIMITS[what]
+    return math.isfinite(number) and least - slack * (least == 0) <= number <= most + slack
+
+
+def out_of_range(model: Declaration, values: Mapping[str, float]) -> list[str]:
+    """A sentence for each expression, and each distribution with one, that these values take out of its range."""
+
+    def at(*parts: Value) -> str:
+        names = dict.fromkeys(name for part in parts for name in names_in(part))
+        return ", ".join(f"{name} = {values[name]:.4g}" for name in names)
+
+    faults = [
+        f"{key}: `{value}` is {number:.4g} at {at(value)}, but a {what} must be {LIMITS[what][2]}."
+        for value, what, key in model.uses()
+        if isinstance(value, Expression) and not within(number := value_at(value, values), what, ROUNDING)
+    ]
+    for key, row in model.keyed_rows().items():
+        total = sum(value_at(value, values) for value in row)
+        if not faults and any(isinstance(value, Expression) for value in row) and total > 1 + 1e-6:
+            faults.append(f"{key}: the probabilities sum to {total:.4g} at {at(*row)}, which is above 1.")
+    return faults
+
+
+def approach(model: Declaration, names: Collection[str], targets: list[tuple[Value, float]]) -> Declaration:
+    """Move these parameters, one at a time, until each value is near its positive target and all are within range."""
+    targets = [(value, target) for value, target in targets if set(names_in(value)) & set(names)]
+    uses = [use for use in model.uses() if set(names_in(use.value)) & set(names)]
+    rows = [row for row in model.distributions() if REST in row and any(use.value in row for use in uses)]
+
+    def cost(values: dict[str, float]) -> float:
+        total = 0.0
+        for value, what, _ in uses:
+            number, (least, most, _) = value_at(value, values), LIMITS[what]
+            if not least < number < most:  # on an edge a fit could not move
+                total += OUTSIDE * (1 + math.atan(abs(number)) if math.isfinite(number) else 3)
+        for row in rows:
+            total += OUTSIDE * (1 + math.atan(used)) if (used := sum(value_at(v, values) for v in row)) >= 1 else 0
+        numbers = ((value_at(value, values), target) for value, target in targets)
+        return total + sum((math.log(number) - math.log(target)) ** 2 for number, target in numbers if number > 0)
+
+    values, signed, probabilities = dict(model.parameters), model.signed_names, model.probability_names
+    factors = [10 ** (step / 8) for step in sorted(range(-64, 65), key=abs)]  # of equal costs, the nearest wins
+    for _ in range(MOST_MOVES if names else 0):
+        trials = [values]
+        for name in names:
+            now = values[name]
+            options = [1.0, -1.0] if name in signed else [now * factor for factor in factors]
+            if name in probabilities:
+                options = [odds / (odds + 1 - now) for odds in options]
+            trials += [values | {name: option} for option in options]
+        best = min(trials, key=cost)
+        if cost(values) - cost(best) < 1e-3:
+            break
+        values = best
+    return replace(model, parameters=values)
