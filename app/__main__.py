@@ -2,16 +2,22 @@
 
 import importlib
 import sys
+from contextlib import nullcontext
 
 from app.config.cli import version
+from app.config.terminal import guarded_output
 
-COMMANDS = ("fit", "infer", "simulate", "dashboard")
+COMMANDS = ("check", "fit", "infer", "simulate", "dashboard")
 
 
 def main(arguments: list[str] | None = None) -> int:
-    name, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
+    with guarded_output() if arguments is None else nullcontext():
+        return _dispatch(*((sys.argv[1:] if arguments is None else arguments) or [""]))
+
+
+def _dispatch(name: str, *rest: str) -> int:
     if name in COMMANDS:
-        return int(importlib.import_module(f"app.{name}").main(rest))
+        return int(importlib.import_module(f"app.{name}").main(list(rest)))
     if name == "--version":
         print(version())
         return 0

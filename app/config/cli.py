@@ -1,23 +1,32 @@
-"""The command line that fit, infer and simulate share."""
+"""The command line that the commands share."""
 
 import argparse
+import errno
 import json
 import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import metadata
 from typing import NoReturn
 
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
+from app.config.terminal import guarded_output, showing_progress
 from app.config.values import settings
 from app.errors import InputError, RunFailed
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
     """Run `action` on the config that the arguments describe, and return the exit code."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
+    with guarded_output() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
+        return _run(name, summary, action, list(sys.argv[1:] if argv is None else argv))
+
+
+def _run(name: str, summary: str, action: Callable[[Config], object], arguments: list[str]) -> int:
     program = name if name.startswith("python") else f"python -m app.{name.removeprefix('app.')}"
     try:
         if "-h" in arguments or "--help" in arguments:
@@ -25,12 +34,22 @@ def run_command(name: str, summary: str, action: Callable[[Config], object], arg
         elif "--version" in arguments:
             print(version())
         else:
-            action(load_config(*_parse(arguments)))
+            notes: list[str] = []
+            config = load_config(*_parse(arguments), notes)
+            for note in notes:
+                print(f"Note: {note}", file=sys.stderr)
+            with showing_progress() if config.trainer.get("enable_progress_bar", True) else nullcontext():
+                action(config)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except RunFailed as error:
         print(f"error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        print(f"error: Cannot write {error.filename or 'a file'} ({error.strerror}). Free some space.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

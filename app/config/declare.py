@@ -88,7 +88,7 @@ def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str, wo
 
 
 def _sums_to_one(row: Distribution, names: list[str]) -> bool:
-    """Whatever the parameters, as in {0: spec, 1: 1 - spec}: arithmetic that does so at three odd points always does."""
+    """Whatever the parameters, as in {0: spec, 1: 1 - spec}. Three odd points are enough to tell."""
     points = ({name: 1 / math.sqrt(7 * at + trial) for at, name in enumerate(names)} for trial in (2, 3, 5))
     totals = (sum(value_at(value, point) for value in row) for point in points)
     return any(isinstance(value, Expression) for value in row) and all(abs(total - 1) < 1e-9 for total in totals)

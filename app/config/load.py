@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any, cast, get_args, get_origin, get_type_hints
@@ -10,8 +11,9 @@ from typing import Any, cast, get_args, get_origin, get_type_hints
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from app.config.moving import WRITTEN_IN, relocated
 from app.config.schema import Config
-from app.config.syntax import Bare, parse_yaml, read_yaml, write_yaml
+from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
 from app.config.values import check_rules, settings, typed
 from app.errors import InputError
 from datamodules.text import label, listing, suggestion
@@ -23,24 +25,30 @@ def bundled_configs() -> list[str]:
     return sorted(path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml"))
 
 
-def load_config(file: str | None, overrides: Sequence[str] = ()) -> Config:
-    """Defaults, then `file` (a path or a bundled name), then `overrides`. Every path comes back absolute."""
+def load_config(file: str | None, overrides: Sequence[str] = (), notes: list[str] | None = None) -> Config:
+    """Defaults, then `file` (a path or a bundled name), then `overrides`. Every path comes back absolute.
+
+    If the file is a run's own and has moved, `notes` gets a line for each path that this affects.
+    """
     tree: dict[str, Any] = {}
-    folder = Path.cwd()
+    folder, written_in = Path.cwd(), None
     if file is not None:
         path = _find(os.fspath(file))
         tree, folder = read_yaml(path), path.absolute().parent
+        written_in = typed(tree.pop(WRITTEN_IN, None), str | None, WRITTEN_IN)
         try:
             typed(tree, Config)
         except InputError as error:
             # An override may be what mends the file, as it does for `???`.
-            if _fault(_overridden(read_yaml(path), overrides)[0]) == str(error):
+            if _fault(_overridden(deepcopy(tree), overrides)[0]) == str(error):
                 raise InputError(f"{path}: {error}") from None
     tree, overridden = _overridden(tree, overrides)
     config = _build(tree)
     for key, section, field in settings(config):
         value = getattr(section, field.name)
         if field.metadata.get("path") and value is not None:
+            if written_in is not None and key not in overridden:
+                value = relocated(value, written_in, folder, key, [] if notes is None else notes)
             setattr(section, field.name, _absolute(value, Path.cwd() if key in overridden else folder, key))
     return config
 
@@ -55,9 +63,10 @@ def config_from_dict(values: dict[str, Any]) -> Config:
     return _build(_escaped(values))
 
 
-def dump_config(config: Config) -> str:
-    """YAML that `load_config` reads back to an equal config."""
-    return write_yaml(_escaped(config_to_dict(config)))
+def dump_config(config: Config, folder: Path | None = None) -> str:
+    """YAML that `load_config` reads back to an equal config. If it knows its `folder`, its data can move with it."""
+    place = {} if folder is None else {WRITTEN_IN: os.path.abspath(folder)}
+    return write_yaml(_escaped(config_to_dict(config)) | place)
 
 
 def _find(file: str) -> Path:
@@ -66,8 +75,13 @@ def _find(file: str) -> Path:
         return path
     names = bundled_configs()
     name = file.removeprefix("conf/").removesuffix(".yaml")
-    if name in names:
+    if file in names:
         return BUNDLED / f"{name}.yaml"
+    if name in names:
+        raise InputError(
+            f"--config: there is no file `{file}` in {Path.cwd()}. "
+            f"Correct the path or, for the bundled config, write --config {name}"
+        )
     problem = "is a folder" if os.path.isdir(path) else "does not exist"
     raise InputError(
         f"--config: `{file}` {problem}.{suggestion(name, names)} "
@@ -84,6 +98,7 @@ def _fault(tree: dict[str, Any]) -> str | None:
 
 
 def _build(tree: dict[str, Any]) -> Config:
+    refuse_runaway_interpolation(tree)
     try:
         merged = OmegaConf.merge(OmegaConf.structured(Config), typed(tree, Config))
         config = cast(Config, OmegaConf.to_object(merged))

@@ -1,6 +1,10 @@
 """YAML as nested dicts and lists whose scalars are still text, so that the schema decides what `no` or `010` is."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +15,7 @@ from datamodules.text import decode
 
 NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*(?:_[0-9]{3})*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
 NOT_FINITE = re.compile(r"[-+]?\.?(?:nan|inf|infinity)\Z", re.IGNORECASE)
+MOST_COPIED = 5000  # values that aliases or interpolations add; nested ones multiply without end
 
 
 class Bare(str):
@@ -39,7 +44,12 @@ def parse_yaml(text: str, source: str) -> Any:
     text = re.sub(r"(?m)[ \t\xa0]+(?=\r?$)", "", text.rstrip("\x1a"))
     try:
         node = yaml.compose(text, Loader=yaml.BaseLoader)
-        return None if node is None else _tree(node, source)
+        if node is None:
+            return None
+        sizes: dict[int, int] = {}
+        if _size(node, sizes) - len(sizes) > MOST_COPIED:
+            raise InputError(f"{source}: its aliases (*name) repeat over {MOST_COPIED:,} values. Nest fewer of them.")
+        return _tree(node, source)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = f", line {mark.line + 1}" if mark else ""
@@ -51,6 +61,42 @@ def parse_yaml(text: str, source: str) -> Any:
         raise InputError(f"{source}: not valid YAML ({str(error).splitlines()[0]}). Save it as plain text.") from None
     except RecursionError:
         raise InputError(f"{source}: a YAML anchor holds itself, or nesting is too deep. Write it out.") from None
+
+
+def _size(node: yaml.Node, sizes: dict[int, int]) -> int:
+    """The number of nodes, were every alias written out. `sizes` has an entry for each distinct one."""
+    if id(node) not in sizes:
+        parts = node.value if isinstance(node, yaml.CollectionNode) else []
+        children = chain.from_iterable(parts) if isinstance(node, yaml.MappingNode) else parts
+        sizes[id(node)] = 1 + sum(_size(child, sizes) for child in children)
+    return sizes[id(node)]
+
+
+def refuse_runaway_interpolation(tree: dict[str, Any]) -> None:
+    """OmegaConf resolves every ${key} afresh, so that they multiply as aliases do."""
+    values: dict[tuple[str, ...], Any] = {}
+
+    def collect(value: Any, path: tuple[str, ...]) -> None:
+        values[path] = value
+        for name, item in _items(value):
+            collect(item, (*path, str(name)))
+
+    @cache
+    def copied(path: tuple[str, ...], inside: bool) -> int:
+        value = values.get(path)
+        total = inside + sum(copied((*path, str(name)), inside) for name, _ in _items(value))
+        for dots, key in re.findall(r"(?<!\\)\$\{\s*(\.*)([^${}:\s]+)\s*\}", value) if isinstance(value, str) else ():
+            total += copied((*(path[: -len(dots)] if dots else ()), *re.findall(r"[^.\[\]]+", key)), True)
+        return total
+
+    collect(tree, ())
+    with suppress(RecursionError):  # a cycle, which OmegaConf names
+        if copied((), False) > MOST_COPIED:
+            raise InputError(f"The config's interpolations (${{key}}) repeat over {MOST_COPIED:,} values. Nest fewer.")
+
+
+def _items(value: Any) -> Iterable[tuple[Any, Any]]:
+    return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
 
 
 def _tree(node: yaml.Node, source: str) -> Any:

@@ -76,7 +76,7 @@ class Parameters(nn.Module):
 def _rows(declaration: Declaration) -> list[Distribution]:
     rows = list(declaration.distributions())
     alone = {value for row in rows for value in row}
-    return rows + [(name, REST) for name in declaration.probability_names if name not in alone]
+    return rows + [(name, REST) for name in declaration.probability_names if name not in alone] or [(REST,)]
 
 
 def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.ndarray:

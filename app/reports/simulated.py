@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from app.files import write_atomically
 from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
 from app.model.gillespie import Events
@@ -28,7 +29,7 @@ def write_study(
     directed: bool = False,
     radius: float | None = None,
 ) -> None:
-    """`model` is the config's section, as the user wrote it."""
+    """`model` is the config's section, as the user wrote it. fit.yaml comes last, and marks a whole study."""
     groups = [group for group, _ in drawn]
     tables = {"observations": _observations(groups, declaration), "nodes": _nodes(groups)}
     if any(channel.layer != ALL_PAIRS for channel in declaration.channels):
@@ -46,7 +47,7 @@ def write_study(
             data[key] = float(times.pop())
     data["true_parameters"] = {name: value for name, value in declaration.parameters.items() if value > 0}
     config = {"data": data, "model": model | {"parameters": declaration.parameters}, "output": {"every": every}}
-    (folder / "fit.yaml").write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), encoding="utf-8")
+    write_atomically(folder / "fit.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode())
 
 
 def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame:

@@ -13,7 +13,6 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 from rich.console import Console
-from rich.markup import escape
 from rich.table import Table
 
 from app.inference.intervals import Interval
@@ -79,13 +78,14 @@ def print_summary(
 ) -> None:
     ends = {name: f"{each.lower:.4g} to {each.upper:.4g}" for name, each in (intervals or {}).items()}
     table = Table("", "value", *(["95% interval"] if ends else []), *(["truth"] if truth else []))
+    table.columns[0].overflow = "fold"  # a long name is wrapped, not cut
     for name, value in estimates.items():
         known = [f"{truth[name]:.5g}"] if name in truth else []
-        table.add_row(escape(name), f"{value:.5g}", *([ends.get(name, "")] if ends else []), *known)
+        table.add_row(name, f"{value:.5g}", *([ends.get(name, "")] if ends else []), *known)
     table.add_section()
     for name, value in metrics.items():
         table.add_row(name, f"{value:.3f}" if math.fabs(value) >= 10 else f"{value:.4g}")
-    Console().print(table)
+    Console(markup=False, emoji=False, highlight=False).print(table)
 
 
 def _require_finite(path: Path, values: np.ndarray | list[float]) -> None:

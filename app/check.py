@@ -1,0 +1,44 @@
+"""Read a config and its data, say what was understood, and fit nothing."""
+
+import sys
+from pathlib import Path
+
+from app.config.cli import run_command
+from app.config.declare import declare
+from app.config.schema import Config
+from app.training.trainer_keys import check_trainer_keys
+from datamodules.fire.options import KINDS as FIRE_KINDS
+
+
+def check(config: Config) -> None:
+    """Refuse what `fit` and `infer` would refuse of the model and the data. Nothing is written."""
+    check_trainer_keys(config.trainer)
+    on_graph = config.data.kind not in FIRE_KINDS
+    if on_graph and config.checkpoint is None:
+        declare(config, open_starts=True)  # torch takes seconds to import, so the config is checked first
+    from app.reports.summary import summarise
+    from app.runs.kinds import build_problem
+    from app.training.checkpoints import load_checkpoint
+
+    checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
+    problem = build_problem(config, checkpoint, fitting=True)
+    study, model = problem.study, problem.model
+    if on_graph:
+        lines = summarise(study, model)
+    else:
+        lines = study.reading | {"fires": f"{len(study.train):,} to fit on, and {len(study.test):,} to report on"}
+    for topic, text in lines.items():
+        print(f"{topic:{max(map(len, lines))}}  {text}")
+    sys.stdout.flush()
+    for kind, texts in (("Note", study.notes), ("Warning", study.warnings)):
+        for text in texts:
+            print(f"{kind}: {text}", file=sys.stderr)
+    problem.build_method().check(model, study.train if study.test is study.train else study.train + study.test)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command("check", __doc__, check, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

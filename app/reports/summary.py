@@ -1,0 +1,60 @@
+"""What a study holds, in a few lines: the output of `check`, and a section of the report."""
+
+import numpy as np
+import pandas as pd
+
+from app.model.base import Model
+from app.model.study import Group, Study, count_nodes, has_result
+from app.reports.charts import Section
+
+MOST_LISTED = 20
+
+
+def summarise(study: Study, model: Model) -> dict[str, str]:
+    """A line for each topic."""
+    groups = study.train if study.test is study.train else [*study.train, *study.test]
+    sizes = [len(group.nodes) for group in groups]
+    series = len({group.series for group in groups})
+    held_out = "" if study.test is study.train else f"; {count_nodes(study.test):,} of the nodes are held out"
+    lines = {
+        "nodes": f"{sum(sizes):,} in {series:,} series{held_out}",
+        "groups": f"{len(groups):,}, of {min(sizes):,}{f' to {max(sizes):,}' * (max(sizes) > min(sizes))} connected "
+        f"node{'s' * (max(sizes) > 1)}",
+        "times": f"{min(group.start for group in groups):g} to {max(group.end for group in groups):g}",
+    }
+    if links := sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups):
+        lines["contacts"] = f"{links:,}, counting each direction"
+    for test, (column, emission) in enumerate(zip(model.columns, model.slots(len(model.columns)), strict=True)):
+        node, values = _results(groups, test, len(model.columns))
+        if not len(values):
+            lines[f"results of {column}"] = "none"
+        elif not emission.labels:
+            lines[f"results of {column}"] = f"{len(values):,}, from {values.min():.6g} to {values.max():.6g}"
+        else:
+            labels, codes = emission.labels, values.astype(int)
+            lines[f"results of {column}"] = _counts(
+                dict(zip(labels, np.bincount(codes, minlength=len(labels)), strict=True))
+            )
+            pairs = pd.Series((codes[:-1] * len(labels) + codes[1:])[node[:-1] == node[1:]]).value_counts().sort_index()
+            seen = {f"{labels[pair // len(labels)]} -> {labels[pair % len(labels)]}": n for pair, n in pairs.items()}
+            lines[f"transitions in {column}"] = _counts(seen) or "none: no node has two results"
+    return study.reading | lines
+
+
+def summary_section(lines: dict[str, str]) -> Section:
+    text = "What was understood of the data. A transition is a node's result and its next one."
+    return Section("Data", text, header=("", ""), rows=list(lines.items()))
+
+
+def _results(groups: list[Group], test: int, tests: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each result of one test and a number for its node, by node and then by time."""
+    values = np.concatenate([group.results[..., test::tests].transpose(1, 0, 2).ravel() for group in groups])
+    cells = [len(group.visit_times) * len(range(test, group.results.shape[2], tests)) for group in groups]
+    ends = np.repeat(cells, [len(group.nodes) for group in groups]).cumsum()
+    given = np.flatnonzero(has_result(values))
+    return np.searchsorted(ends, given, side="right"), values[given]
+
+
+def _counts(counts: dict[str, int]) -> str:
+    shown = "; ".join(f"{name}: {count:,}" for name, count in list(counts.items())[:MOST_LISTED])
+    return shown + f"; and {len(counts) - MOST_LISTED:,} more kinds" * (len(counts) > MOST_LISTED)
