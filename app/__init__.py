@@ -7,15 +7,16 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from app import environment
+
 # After each parallel operation, torch's OpenMP threads spin for milliseconds on the cores that the compiled kernels
 # need next. This shortens the spin, if torch is not yet imported and the user has not chosen otherwise.
 if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
 
-if TYPE_CHECKING:
-    from datamodules.graphs import PanelDataModule as PanelDataModule
-    from datamodules.graphs import SirsDataModule as SirsDataModule
+environment.prepare()
 
+if TYPE_CHECKING:
     from app.errors import InputError as InputError
     from app.graph import Graph as Graph
     from app.inference.exact_method import Exact as Exact
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from app.twists.learned import TwistNet as TwistNet
     from datamodules.base import StudyDataModule as StudyDataModule
     from datamodules.frames import Study as Study
+    from datamodules.graphs import PanelDataModule as PanelDataModule
+    from datamodules.graphs import SirsDataModule as SirsDataModule
 
 _HOMES = {
     "declare": "app.library",

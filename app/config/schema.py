@@ -34,8 +34,12 @@ class OutputOptions:
 
 @dataclass
 class WandbOptions:
-    mode: str = option("auto", "auto: online when logged in.", choices=("auto", "online", "offline", "disabled"))
-    project: str = option("latent-ips", "The W&B project.")
+    mode: str = option(
+        "auto",
+        "auto: online when logged in, unless W&B is set to offline or disabled.",
+        choices=("auto", "online", "offline", "disabled"),
+    )
+    project: str = option("latent-ips", "The W&B project. WANDB_PROJECT replaces the default.")
     entity: str | None = option(None, "The W&B team or user.")
     name: str | None = option(None, "The run's name. Default: its folder's.")
 

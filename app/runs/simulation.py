@@ -13,7 +13,7 @@ from app.reports.page import write_report
 from app.reports.sections import simulation_findings
 from app.reports.simulated import write_study
 from app.reports.tables import write_parameters
-from app.runs.folder import writing_run
+from app.runs.folder import command_line, writing_run
 from app.runs.graph import declaration_at
 from app.seeding import SIMULATION, stream_seed
 from app.training.checkpoints import load_checkpoint
@@ -52,4 +52,4 @@ def run_simulate(config: Config, folder: Path) -> None:
             write_report(folder, "simulate", declaration.parameters, simulation_findings(drawn, model))
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
-    print(f"  python -m app.fit --config {folder / 'fit.yaml'}")
+    print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
