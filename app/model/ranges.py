@@ -74,4 +74,4 @@ def approach(model: Declaration, names: Collection[str], targets: list[tuple[Val
         if cost(values) - cost(best) < 1e-3:
             break
         values = best
-    return replace(model, parameters=values)
+    return replace(model, parameters=values) if cost(values) < OUTSIDE else model

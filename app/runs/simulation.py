@@ -1,5 +1,7 @@
 """The run of `simulate`: exact paths, and tables that `fit` reads."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,14 +9,19 @@ import numpy as np
 
 from app.config.load import config_to_dict
 from app.config.schema import Config
+from app.errors import RunFailed
+from app.files import write_failed
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
+from app.model.study import Study
 from app.reports.page import write_report
 from app.reports.sections import simulation_findings
 from app.reports.simulated import write_study
+from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_parameters
-from app.runs.folder import command_line, writing_run
+from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
+from app.runs.results import tell
 from app.seeding import SIMULATION, stream_seed
 from app.training.checkpoints import load_checkpoint
 from datamodules.fire.options import KINDS as FIRE_KINDS
@@ -27,17 +34,19 @@ def run_simulate(config: Config, folder: Path) -> None:
     if config.data.kind in FIRE_KINDS:
         from app.fire.simulation import simulate_fires
 
-        return simulate_fires(config, checkpoint, folder, writing_run(folder, replace(config, out=None)))
+        return simulate_fires(config, checkpoint, folder, _writing(folder, config))
     declaration = declaration_at(config, checkpoint)
     if config.data.kind == "sirs":
         options = replace(config.data, test_series=1, true_parameters=declaration.parameters)
-        designs = simulate_sirs(options, declaration, config.output.every, config.seed).train
+        study = simulate_sirs(options, declaration, config.output.every, config.seed)
     else:
         options = replace(config.data, truth=None)
-        designs = read_panel(options, declaration, config.output.every, for_simulation=True, seed=config.seed).train
+        study = read_panel(options, declaration, config.output.every, for_simulation=True, seed=config.seed)
+    designs = study.train
+    tell(study.notes, study.warnings)
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     drawn = [simulate_group(model, design, rng) for design in designs]
-    with writing_run(folder, replace(config, out=None)):
+    with _writing(folder, config):
         write_study(
             drawn,
             declaration,
@@ -49,7 +58,27 @@ def run_simulate(config: Config, folder: Path) -> None:
         )
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            write_report(folder, "simulate", declaration.parameters, simulation_findings(drawn, model))
+            groups = [group for group, _ in drawn]
+            findings = simulation_findings(drawn, model)
+            findings.warnings += study.warnings
+            findings.sections.insert(0, summary_section(summarise(Study(groups, groups), model)))
+            write_report(folder, "simulate", declaration.parameters, findings, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
+
+
+@contextmanager
+def _writing(folder: Path, config: Config) -> Iterator[Path]:
+    """If a file cannot be written, take back the others: a table that was cut short would pass for a smaller study."""
+    before = {folder / LOCK, *folder.glob("*")}
+    with writing_run(folder, replace(config, out=None)):
+        try:
+            yield folder
+        except (OSError, RunFailed) as error:
+            for path in set(folder.iterdir()) - before:
+                if path.is_file():
+                    path.unlink()
+            if isinstance(error, OSError):
+                raise write_failed(error, Path(error.filename or folder)) from error
+            raise
