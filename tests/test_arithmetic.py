@@ -14,11 +14,11 @@ from app.config.settings import config_with
 from app.errors import InputError
 from app.inference.exact import exact_log_likelihood
 from app.inference.search import ExactSearch
-from app.inference.sharing import ALONE
 from app.model.arithmetic import Expression, names_in, value_at
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.start import choose_starts, precondition
+from app.training.ranks import Ranks
 from datamodules.options import DataOptions
 from datamodules.panel import read_panel
 
@@ -137,7 +137,7 @@ def study_of(model, column="state", labels="AB", **covariates):
 def fitted(declaration, groups):
     model = DeclaredModel(choose_starts(declaration, groups))
     precondition(model, groups)
-    search = ExactSearch(model, groups, ALONE)
+    search = ExactSearch(model, groups, Ranks())
     for _ in range(4):
         search.round(None)
     return model.values()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,4 +31,8 @@ def config_with(file: File | None, settings: Mapping[str, Any]) -> Config:
         return value.item() if isinstance(value, np.generic) else value
 
     overrides = [f"{key}={json.dumps(plain(value), ensure_ascii=False)}" for key, value in settings.items()]
-    return load_config(None if file is None else os.fspath(file), overrides)
+    notes: list[str] = []
+    config = load_config(None if file is None else os.fspath(file), overrides, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return config
