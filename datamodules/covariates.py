@@ -50,7 +50,7 @@ def read_covariates(
     for name in names:
         at, title, level = _locate(name, sources, notes)
         wanted.setdefault((at, title, bool(level)), {})[name] = level
-    values, summary = {}, {}
+    values, summary = dict[str, np.ndarray](), dict[str, str]()
     for (at, title, is_category), levels in wanted.items():
         column = sources[at].table.column(title)
         read = _levels if is_category else _amounts

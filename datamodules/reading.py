@@ -82,8 +82,8 @@ def account(tables: list[Table], results: Results | None, visits: Visits) -> dic
     for table in tables:
         used = [table.header[at] for at in sorted(table.read)]
         unread = [table.header[at] or f"number {at + 1}" for at in table.unread()]
-        lines[table.role] = f"{table.name}: {counted(len(table), 'row')}; columns read: {listing(used, 20)}"
-        lines[table.role] += f"; left out: {listing(unread, 40)}" * bool(unread)
+        lines[f"data.{table.role}"] = f"{table.name}: {counted(len(table), 'row')}; columns read: {listing(used, 20)}"
+        lines[f"data.{table.role}"] += f"; left out: {listing(unread, 40)}" * bool(unread)
     if results is not None and results.origin is not None:
         origin = pd.Timestamp(results.origin).as_unit("s")
         first, last = (

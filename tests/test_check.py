@@ -53,7 +53,7 @@ def test_check_says_what_it_understood_and_writes_nothing(project, capsys):
     before = set(project.rglob("*"))
     assert main(["check", "--config", "study.yaml"]) == 0
     lines = dict(re.split(r"\s{2,}", line, maxsplit=1) for line in capsys.readouterr().out.splitlines())
-    assert lines["observations"].endswith("6 rows; columns read: node, time, swab, farm; left out: vet")
+    assert lines["data.observations"].endswith("6 rows; columns read: node, time, swab, farm; left out: vet")
     assert lines["dates"].startswith("2022-05-03 to 2022-05-24") and lines["times"] == "0 to 21"
     assert (lines["nodes"], lines["groups"]) == ("2 in 1 series", "2, of 1 connected node")
     assert lines["results of swab"] == "neg: 2; pos: 3"
