@@ -81,6 +81,8 @@ def read_results(source: Source, declaration: Declaration, options: DataOptions,
         if not len(rows):
             notes.append(f"{table.name} holds no result for `{declared.column}`.")
     needed = has_result(values).any(1) | ~timed.any()
+    if not timed.all():  # one cell about a node that no other row has is a footnote
+        needed |= ((table.cells != "").sum(axis=1).to_numpy() == 1) & ~np.isin(node.codes, node.codes[timed])
     written.refuse_rows(~timed & needed, "is no time. Fill it in, or delete the row.")
     if not timed.all():
         rows_text = rows_named(written.rows[~timed])

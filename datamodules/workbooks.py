@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks."""
 
+import html
 import io
 import posixpath
 import re
@@ -20,11 +21,15 @@ _CELL = rb'<(?:\w+:)?c\s(?=[^>]*?\br="([A-Z]{1,3})([0-9]{1,9})")'
 _FILLED = re.compile(_CELL + rb"[^>]*[^/>]>")
 _ERROR = re.compile(_CELL + rb'[^>]*?\bt="e"[^>]*>(?!(?:<f[^<]*(?:</f>)?)?<v>#N/A)')
 _UNCALCULATED = re.compile(_CELL + rb'(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
+_SHEET_OR_ROW = re.compile(
+    rb'(?s)<table:table\s[^>]*?table:name="(?P<sheet>[^"]*)"|<table:table-row(?:\s[^>]*?)?(?:/>|>.*?</table:table-row>)'
+)
+_REPEAT = re.compile(rb'\stable:number-rows-repeated="([0-9]+)"')
 
 
 @dataclass
 class _Layout:
-    """What only the XML of an .xlsx sheet shows."""
+    """What only the XML of a sheet shows."""
 
     rows: list[int] = field(default_factory=list)  # the sheet's own number of each row, if its gaps were closed
     valueless: list[str] = field(default_factory=list)  # cells with an error, or a formula that was never calculated
@@ -41,7 +46,7 @@ def read_workbook(raw: bytes, path: str, role: str, score: Score, options: DataO
             sheet, numbers = opened.get_sheet_by_name(name), layouts.get(name, _Layout()).rows
             rows = enumerate(sheet.iter_rows() if sheet.start else ())
             book[name] = {
-                numbers[at] if numbers else at + 1: list(map(_text, row))
+                numbers[at] if at < len(numbers) else at + 1: list(map(_text, row))
                 for at, row in rows
                 if row.count("") < len(row)
             }
@@ -87,13 +92,15 @@ def _choose(
 
 
 def _without_gaps(raw: bytes, path: str) -> tuple[bytes, dict[str, _Layout]]:
-    """An .xlsx file whose large sheets have no empty rows or columns: one far cell would else take gigabytes."""
+    """The workbook without the gaps in its large sheets: one far cell would else take gigabytes."""
     if not raw.startswith(b"PK"):
         return raw, {}
     archive = zipfile.ZipFile(io.BytesIO(raw))
     if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:  # XML takes more room than CSV
         raise InputError(f"{path} unpacks to more than {4 * MOST_BYTES:,} bytes. Save its table as CSV or Parquet.")
     layouts, rewritten = {}, {}
+    if "content.xml" in archive.namelist():
+        layouts, rewritten["content.xml"] = _without_repeated_rows(archive.read("content.xml"))
     for name, part in _sheet_parts(archive).items():
         xml = archive.read(part)
         odd = [pattern for pattern, sign in ((_ERROR, b't="e"'), (_UNCALCULATED, b"<f")) if sign in xml]
@@ -114,6 +121,26 @@ def _without_gaps(raw: bytes, path: str) -> tuple[bytes, dict[str, _Layout]]:
         for part in dict.fromkeys(archive.namelist()):
             copy.writestr(part, rewritten.get(part) or archive.read(part))
     return packed.getvalue(), layouts
+
+
+def _without_repeated_rows(xml: bytes) -> tuple[dict[str, _Layout], bytes]:
+    """An OpenDocument file writes a gap as one empty row with a count."""
+    layouts: dict[str, _Layout] = {}
+    numbers, following = list[int](), 1
+
+    def shortened(found: re.Match[bytes]) -> bytes:
+        nonlocal numbers, following
+        if found["sheet"] is not None:
+            numbers, following = layouts.setdefault(html.unescape(found["sheet"].decode()), _Layout()).rows, 1
+            return found[0]
+        count, empty = int(repeat[1]) if (repeat := _REPEAT.search(found[0])) else 1, b":value" not in found[0]
+        if count > SMALL and not empty:
+            raise ValueError(f"one row is repeated {count:,} times")
+        numbers += range(following, following + (1 if empty else count))
+        following += count
+        return _REPEAT.sub(b"", found[0]) if empty else found[0]
+
+    return layouts, _SHEET_OR_ROW.sub(shortened, xml)
 
 
 def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:

@@ -160,6 +160,7 @@ def test_open_starts_lie_inside_every_range():
     model = declared("p * g", "(1 - p) * g", term={"covariates": {"z": "u * v"}}, emissions=swab(neg="rest", pos="4*q"))
     start = choose_starts(model, study_of(model, "swab", ["neg", "pos"], z=range(40))).parameters
     assert 0.2 < start["p"] < 0.8 and 0 < start["q"] < 0.25 and (start["u"], start["v"]) == (0, 1)
+    assert declared(initial={"A": "1 - b", "B": "b"}).parameters["b"] == pytest.approx(0.1)
     assert start["p"] * start["g"] == pytest.approx(0.15, rel=0.5)
 
 

@@ -126,6 +126,21 @@ def test_stata_and_spss_by_their_labels_or_their_codes(read, tmp_path, write):
         read(raw[:300])
 
 
+def test_a_far_row_of_an_opendocument_file_keeps_its_number(read):
+    def row(*cells):
+        texts = (f'<table:table-cell office:value-type="string"><text:p>{c}</text:p></table:table-cell>' for c in cells)
+        return f"<table:table-row>{''.join(texts)}</table:table-row>"
+
+    gap = '<table:table-row table:number-rows-repeated="900000"><table:table-cell/></table:table-row>'
+    sheet = f'<table:table table:name="A &amp; B">{row(*ROWS[0])}{gap}{row(7, 0, "odd")}</table:table>'
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f"<office:document-content>{sheet}</office:document-content>")
+    with pytest.raises(InputError, match=r"row 900002 .* no result `odd`"):
+        read(buffer.getvalue())
+
+
 def two_files():
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("swabs.csv", PLAIN)
@@ -145,6 +160,7 @@ def two_files():
         ("series,node,time,swab/1,a,0,neg/NA,a,1,neg", "row 3, column series: `NA` stands for no value"),
         (PLAIN + "/.,3,pos", "row 6, column node: `.` stands for no value"),
         (PLAIN + "/8,,pos", "row 6, column time: the empty cell is no time"),
+        (PLAIN + "/Source: the laboratory,,", "row 6, column time: the empty cell is no time"),
         ("date,cases/2022-05-03,4", "only counts are not supported"),
         (gzip.compress(b"X\n\0\0\0\x03\0\x04"), r"is an R data file \(.rds\)"),
         (b"ARROW1\0\0", "is a Feather file"),

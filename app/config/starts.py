@@ -5,7 +5,7 @@ from typing import Any
 
 from app.config.words import constant_of, value_of
 from app.errors import InputError
-from app.model.arithmetic import Expression, Value, names_in, value_at
+from app.model.arithmetic import REST, Expression, Value, names_in, value_at
 from app.model.declaration import Declaration, Distribution
 from app.model.ranges import LIMITS, approach, out_of_range
 from datamodules.text import suggestion
@@ -86,7 +86,10 @@ def _open_probabilities(
 
     def share_out(row: Distribution, shares: list[float]) -> None:
         room = max(0.0, 1 - sum(value_at(value, given) for value in row if not open_names(value)))
-        starts.extend((value, room * share) for value, share in zip(row, shares, strict=True) if open_names(value))
+        # Without `rest`, an expression such as 1 - p plays its part.
+        last = REST if REST in row else next((value for value in row if isinstance(value, Expression)), REST)
+        pairs = zip(row, shares, strict=True)
+        starts.extend((value, room * share) for value, share in pairs if open_names(value) and value != last)
 
     if model.initial is not None:
         share_out(model.initial, [RARE / len(model.initial)] * len(model.initial))
