@@ -11,6 +11,8 @@ from app import api
 from app.config.load import load_config
 from app.inference.likelihood.curvature import exact_information
 from app.inference.likelihood.intervals import QUANTILE
+from app.inference.likelihood.surface import Surface
+from app.model.weights import get_point
 from app.runs.graph import GraphProblem
 from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, run_parts
@@ -49,7 +51,9 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     problem = GraphProblem(load_config(str(run.folder / "config.yaml")), load_checkpoint(run.checkpoint))
     named, names = problem.model.declared_parameters[0], ["misclassification_2_1", "misclassification_2_3"]
     at = [named.names.index(name) for name in names]
-    covariance = np.linalg.inv(exact_information(problem.model, problem.study.train).matrix)[np.ix_(at, at)]
+    covariance = np.linalg.inv(
+        exact_information(Surface(problem.model, problem.study.train, []), get_point(problem.model)).matrix
+    )[np.ix_(at, at)]
     odds = np.exp(named.raw.detach().numpy()[at])
     total = 1 + 2 * odds.prod()
     slopes = (np.eye(2) - (total - 1) / total) / (1 - odds / total)[:, None]

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from scipy import sparse, special
 
 from app.errors import InputError
-from app.model.declaration import REST, Declaration
+from app.model.arithmetic import names_in, value_at
+from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import NO_RESULT, Group, Study
@@ -65,8 +66,8 @@ def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str
     if lacking := [name for name in declaration.parameters if name not in known]:
         raise InputError(f"data.true_parameters: give a value for {', '.join(lacking)}, to draw the data at.")
     for row in declaration.distributions():
-        if sum(known[value] if isinstance(value, str) else value for value in row if value != REST) > 1 + 1e-9:
-            names = ", ".join(value for value in row if isinstance(value, str) and value != REST)
+        if sum(value_at(value, known) for value in row) > 1 + 1e-9:
+            names = ", ".join(name for value in row for name in names_in(value))
             raise InputError(f"data.true_parameters: the distribution with {names} sums to over 1. Lower them.")
     return {name: float(known[name]) for name in declaration.parameters}
 

@@ -5,6 +5,7 @@ import random
 import pandas as pd
 import pytest
 import torch
+from app.inference.search import ExactSearch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,7 +14,6 @@ from app.config.expressions import Vocabulary, read_value
 from app.config.settings import config_with
 from app.errors import InputError
 from app.inference.exact import exact_log_likelihood
-from app.inference.search import ExactSearch
 from app.model.arithmetic import Expression, names_in, value_at
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range

@@ -145,11 +145,11 @@ def test_hidden_days_cannot_change_a_forecast(design, how, task, hidden, scored)
 @pytest.mark.parametrize(("design", "how"), [({}, "marginals"), (PAPER, "particles")])
 @pytest.mark.parametrize(("regime", "reached"), [("past", []), ("rolling", [3]), ("week", [1, 2, 3])])
 def test_which_days_a_later_covariate_reaches(design, how, regime, reached):
-    week, design = random_week(), model | {"covariates": regime}
-    usual = forecast(week, "prediction", model, how)
-    other = forecast(changed(week, [2], results=False), "prediction", model, how)
+    week, design = random_week(), design | {"covariates": regime}
+    usual = forecast(week, "prediction", design, how)
+    other = forecast(changed(week, [2], results=False), "prediction", design, how)
     assert [day for day in (1, 2, 3) if (usual[day] != other[day]).any()] == reached
-    assert (forecast(changed(week, [1, 2, 3], covariates=False), "prediction", model, how)[1:] == usual[1:]).all()
+    assert (forecast(changed(week, [1, 2, 3], covariates=False), "prediction", design, how)[1:] == usual[1:]).all()
 
 
 def test_the_forecast_loss_is_the_log_loss_of_the_reported_forecasts():

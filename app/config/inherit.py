@@ -5,36 +5,15 @@ from pathlib import Path
 from typing import Any, get_type_hints
 
 from app.config.schema import Config
-from app.config.syntax import read_yaml
-from app.errors import InputError
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 OWN = ("out", "resume", "checkpoint", "trainer")  # these describe one invocation
-
-
-def first_format(stored: dict[str, Any]) -> dict[str, Any]:
-    """A config from before `inference.continuous` swept on the time grid."""
-    return stored | {"inference": {"continuous": False, **stored.get("inference", {})}}
+FILES = ("path", "observations", "edges", "nodes", "truth")
 
 
 def resumes(out: str | None) -> bool:
     """For ``resume=auto``. A run that was killed before its first checkpoint has left only its config."""
     return out is not None and any((Path(out) / name).is_file() for name in (CHECKPOINT, "config.yaml"))
-
-
-def stored_config(config: Config) -> dict[str, Any]:
-    """What `config` may inherit. Nothing if the files cannot be read: the run then says why."""
-    try:
-        if config.resume and config.out is not None and (Path(config.out) / "config.yaml").is_file():
-            return first_format(read_yaml(Path(config.out) / "config.yaml"))
-        path = Path(config.out or "") / CHECKPOINT if config.resume else Path(config.checkpoint or "")
-        if not path.is_file():
-            return {}
-        from app.training.checkpoints import load_checkpoint  # torch takes seconds to import
-
-        return load_checkpoint(path)["config"]
-    except InputError:
-        return {}
 
 
 def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) -> list[tuple[tuple[str, ...], Any]]:
@@ -46,7 +25,7 @@ def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) ->
     if not resuming:
         method = (said.get("inference") or {}).get("method")
         replaced = {
-            "data": bool({"kind", "path", "observations", "edges", "nodes"} & set(said.get("data") or {})),
+            "data": bool({"kind", *FILES} & set(said.get("data") or {})),
             "model": bool({"states", "transitions"} & set(said.get("model") or {})),
             "inference": method not in (None, stored.get("inference", {}).get("method")),
         }
@@ -55,6 +34,8 @@ def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) ->
             "wandb": True,
         }
         stored = {name: value for name, value in stored.items() if not replaced.get(name)}
+        # The checkpoint may have moved since, so its paths are not to be trusted.
+        stored["data"] = {name: value for name, value in stored.get("data", {}).items() if name not in FILES}
     return _missing(stored, said, Config, ())
 
 

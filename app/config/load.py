@@ -5,12 +5,15 @@ import re
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import asdict, is_dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, cast, get_args, get_origin, get_type_hints
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from app.config.inherit import CHECKPOINT, resumes, unsaid_from
 from app.config.moving import WRITTEN_IN, relocated
 from app.config.schema import Config
 from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
@@ -26,10 +29,49 @@ def bundled_configs() -> list[str]:
 
 
 def load_config(file: str | None, overrides: Sequence[str] = (), notes: list[str] | None = None) -> Config:
-    """Defaults, then `file` (a path or a bundled name), then `overrides`. Every path comes back absolute.
+    """Defaults, or what a checkpoint or a resumed run stored; then `file` (a path or a bundled name); then `overrides`.
 
-    If the file is a run's own and has moved, `notes` gets a line for each path that this affects.
+    Every path comes back absolute. If the file is a run's own and has moved, `notes` gets a line for each path
+    that this affects.
     """
+    config, said = _load(file, overrides, notes)
+    stored = _stored(config) if config.resume or config.checkpoint else {}
+    inherited = dict(unsaid_from(stored, said, config.resume)) if stored else {}
+    named = "method" in (said.get("inference") or {}) or ("inference", "method") in inherited
+    if not named and config.data.kind == "panel" and config.inference.guide:  # only twistnet-kl can do without it
+        inherited["inference", "method"] = "auto"
+    if not inherited:
+        return config
+    values = config_to_dict(config)
+    for (*sections, name), value in inherited.items():
+        reduce(getitem, sections, values)[name] = value
+    return config_from_dict(values)
+
+
+def run_config(folder: Path) -> Config:
+    """What a run stored, with the defaults of its time."""
+    config, said = _load(str(folder / "config.yaml"), [], None)
+    config.inference.continuous &= "continuous" in (said.get("inference") or {})
+    return config
+
+
+def _stored(config: Config) -> dict[str, Any]:
+    """Nothing if the files cannot be read: the run then says why."""
+    folder = Path(config.out or "")
+    try:
+        if config.resume and config.out and (folder / "config.yaml").is_file():
+            return config_to_dict(run_config(folder))
+        if not (path := folder / CHECKPOINT if config.resume else Path(config.checkpoint or "")).is_file():
+            return {}
+        from app.training.checkpoints import load_checkpoint  # torch takes seconds to import
+
+        return load_checkpoint(path)["config"]
+    except InputError:
+        return {}
+
+
+def _load(file: str | None, overrides: Sequence[str], notes: list[str] | None) -> tuple[Config, dict[str, Any]]:
+    """Also returns what was said, without the defaults."""
     tree: dict[str, Any] = {}
     folder, written_in = Path.cwd(), None
     if file is not None:
@@ -37,20 +79,27 @@ def load_config(file: str | None, overrides: Sequence[str] = (), notes: list[str
         tree, folder = read_yaml(path), path.absolute().parent
         written_in = typed(tree.pop(WRITTEN_IN, None), str | None, WRITTEN_IN)
         try:
-            typed(tree, Config)
+            typed(_without_auto(tree), Config)
         except InputError as error:
             # An override may be what mends the file, as it does for `???`.
-            if _fault(_overridden(deepcopy(tree), overrides)[0]) == str(error):
+            if _fault(_without_auto(_overridden(deepcopy(tree), overrides)[0])) == str(error):
                 raise InputError(f"{path}: {error}") from None
     tree, overridden = _overridden(tree, overrides)
-    config = _build(tree)
+    wanted, config = _without_auto(tree) is not tree, _build(_without_auto(tree))
     for key, section, field in settings(config):
         value = getattr(section, field.name)
         if field.metadata.get("path") and value is not None:
             if written_in is not None and key not in overridden:
                 value = relocated(value, written_in, folder, key, [] if notes is None else notes)
             setattr(section, field.name, _absolute(value, Path.cwd() if key in overridden else folder, key))
-    return config
+    if wanted and config.out is None:
+        raise InputError("resume: `auto` needs `out`, the folder to start in or to go on in.")
+    config.resume |= wanted and resumes(config.out)
+    return config, tree
+
+
+def _without_auto(tree: dict[str, Any]) -> dict[str, Any]:
+    return tree | {"resume": False} if str(tree.get("resume")).lower() == "auto" else tree
 
 
 def config_to_dict(config: Config) -> dict[str, Any]:

@@ -48,7 +48,7 @@ class WandbOptions:
 class Config:
     out: str | None = option(None, "The run's folder. Default: a new one under runs/.", path=True)
     seed: int = option(0, "Same seed, same machine, same result.", at_least=0)
-    resume: bool = option(False, "fit: go on from the last checkpoint in `out`.")
+    resume: bool = option(False, "fit: go on from the last checkpoint in `out`. auto: if there is one.")
     checkpoint: str | None = option(None, "infer, simulate: take parameters and networks from this file.", path=True)
     data: DataOptions = field(default_factory=DataOptions)
     model: ModelOptions = field(default_factory=ModelOptions)

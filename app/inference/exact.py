@@ -1,5 +1,6 @@
 """The exact likelihood and marginals of small groups, in continuous time, for piecewise constant rates."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -46,10 +47,11 @@ def check_constant(model: Model, groups: Sequence[Group]) -> None:
         rates = model.rates(occupancy, batch, slice(0, batch.num_steps))
         varied = ~torch.isclose(rates, rates[:, model.rates.constant_since(batch)], rtol=1e-6, atol=0)
         if varied.any():
+            time = batch.times[0, int(varied.nonzero()[:, 1].min())]
             raise InputError(
-                f"rates: they vary with time (series {group.series}, by {batch.times[0, varied.nonzero()[:, 1].min()]:g}), "
-                "which the exact solver cannot follow. Use inference.method=guided; or, if they only switch at certain "
-                "times, list those in the module's `changes`."
+                f"rates: they vary with time (series {group.series}, by {time:g}), which the exact solver cannot "
+                "follow. Use inference.method=guided; or, if they only switch at certain times, list those in the "
+                "module's `changes`."
             )
 
 

@@ -61,7 +61,7 @@ def about_search(search: SearchState, shortfall: float) -> list[str]:
         return []
     return [
         f"The fit used up its budget of sweeps, and may be {missed:.2g} nats short of the peak: the sampler mixes "
-        "slowly here, or the study is very large. Raise inference.effort, or use inference.method=auto for small groups."
+        "slowly here, or the study is very large. Raise inference.effort."
     ]
 
 
@@ -75,7 +75,8 @@ def about_peaks(search: SearchState) -> list[str]:
     )
     return [
         f"The likelihood has several peaks: {len(lower)} of {len(search.heights)} climbs ended {min(lower):.3g} nats "
-        f"or more below the one reported.{given} Check that the states mean what you intend. training.starts tries more."
+        f"or more below the one reported.{given} Check that the states mean what you intend. "
+        "training.starts tries more."
     ]
 
 
@@ -103,7 +104,8 @@ def about_sweeps(posteriors: Posterior) -> list[str]:
     if worst.marginal_error > DISAGREEING:
         warnings.append(
             f"The Gibbs chains disagree: a marginal has a standard error of {worst.marginal_error:.2f} (series "
-            f"{worst.group.series}, in the group of node {worst.group.nodes[0]}). They mix slowly there. Raise inference.effort."
+            f"{worst.group.series}, in the group of node {worst.group.nodes[0]}). They mix slowly there. "
+            "Raise inference.effort."
         )
     if (error := posteriors.log_likelihood_error or 0.0) > UNUSABLE:
         warnings.append(

@@ -60,9 +60,9 @@ def event_table(groups: list[Group], samples: list[list[Events]], states: tuple[
         state = np.concatenate([*(path.initial for path in paths), *(path.states for path in paths)])
         order = np.argsort(node, kind="stable")
         parts.append((np.full(len(node), sample), node[order], time[order], state[order]))
-    sample, node, time, state = map(np.concatenate, zip(*parts, strict=True))
+    numbers, node, time, state = map(np.concatenate, zip(*parts, strict=True))
     columns = {
-        "sample": sample,
+        "sample": numbers,
         "series": np.array([group.series for group in groups], object).repeat(sizes)[node],
         "node": np.array([name for group in groups for name in group.nodes], object)[node],
         "time": time,

@@ -33,6 +33,13 @@ MEANINGS = {
     "seconds": "Training and inference.",
     "assessment_seconds": "Intervals, histories and checks.",
 }
+REMARKS = {
+    "regular": "",
+    "profile": "by profile",
+    "one-sided": "one-sided",
+    "unidentified": "not identified",
+    "unresolved": "rough",
+}
 
 
 @dataclass
@@ -91,6 +98,8 @@ def read_history(folder: Path) -> dict[str, np.ndarray]:
 
 
 def figure(value: float) -> str:
+    if math.isinf(value):
+        return "-∞" if value < 0 else "∞"
     if value == round(value) and abs(value) < 1e6:
         return f"{value:.0f}"
     return f"{value:.2f}" if 100 <= abs(value) < 1e6 else f"{value:.4g}"
@@ -107,7 +116,7 @@ def _estimates(
             row += [each.lower, each.upper] if each else ["", ""]
         row += [truth.get(name, "")] * bool(truth)
         state = intervals[name].state if name in intervals else "regular"
-        rows.append([*row, {"regular": "", "unidentified": "not identified", "boundary": "on its boundary"}[state]])
+        rows.append([*row, REMARKS[state]])
     fitted = command == "fit"
     header = [
         "name",

@@ -58,9 +58,11 @@ def write_marginals(posterior: Posterior, path: Path) -> None:
 
 
 def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:
-    """A parameter with no interval has empty cells."""
+    """A parameter with no interval has empty cells. An end that the data do not set may be infinite."""
     ends = {name: (each.lower, each.upper) for name, each in (intervals or {}).items()}
-    _require_finite(path, [*estimates.values(), *(end for pair in ends.values() for end in pair)])
+    _require_finite(
+        path, [*estimates.values(), *(end for pair in ends.values() for end in pair if not math.isinf(end))]
+    )
     rows = [(name, value, *ends.get(name, (None, None))) for name, value in estimates.items()]
     write_csv(pd.DataFrame(rows, columns=["name", "estimate", "lower", "upper"]), path)
 

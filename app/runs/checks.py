@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from app.config.declare import declare
-from app.config.load import config_to_dict, load_config
+from app.config.load import config_to_dict, run_config
 from app.config.schema import Config
 from app.errors import InputError
 from app.runs.folder import CHECKPOINT, choose_folder
@@ -23,8 +23,9 @@ FREE_ON_RESUME = (
 def check_run(config: Config, command: str) -> Path:
     """Returns the run's folder."""
     check_trainer_keys(config.trainer)
-    if config.data.kind not in FIRE_KINDS:
-        declare(config, open_starts=command == "fit" or config.checkpoint is not None)
+    # A checkpoint may hold names that look like arithmetic, so with one the model is checked once it is read.
+    if config.data.kind not in FIRE_KINDS and config.checkpoint is None and not config.resume:
+        declare(config, open_starts=command == "fit")
     if config.checkpoint is not None and not Path(config.checkpoint).is_file():
         raise InputError(f"{config.checkpoint}: no such checkpoint. A run keeps its own at {CHECKPOINT}.")
     if not config.resume:
@@ -37,7 +38,7 @@ def check_run(config: Config, command: str) -> Path:
     if not (folder / CHECKPOINT).is_file() and (not begun or any(folder.glob("*.csv"))):
         raise InputError(f"resume: {folder} holds no checkpoint. Check `out`, or leave resume out for a new run.")
     if begun and config.checkpoint is None:  # with one, the stored config has that checkpoint's networks
-        check_same_config(load_config(str(folder / "config.yaml")), config, folder)
+        check_same_config(run_config(folder), config, folder)
     return folder
 
 

@@ -11,12 +11,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from app.config.inherit import CHECKPOINT
 from app.config.load import dump_config
 from app.config.schema import Config
 from app.errors import InputError
 from app.files import write_atomically
 
-CHECKPOINT = Path("checkpoints", "last.ckpt")
 LOCK = ".lock"
 RESULTS = ("metrics.json", "parameters.csv", "marginals.csv", "events.csv", "ess.csv", "warnings.txt", "report.html")
 # What a run may write. A folder with any of these in it is taken.
@@ -88,7 +88,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def store_config(config: Config, folder: Path) -> None:
-    write_atomically(folder / "config.yaml", dump_config(config).encode())
+    write_atomically(folder / "config.yaml", dump_config(config, folder).encode())
 
 
 def resume_command(command: str, folder: Path) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -18,12 +19,14 @@ from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
+from app.model.ranges import out_of_range
 from app.model.rates import Rates
 from app.model.start import choose_starts, precondition
 from app.model.study import Group
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
 from app.reports.scores import score_marginals, score_rates
+from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.training.checkpoints import Checkpoint
@@ -38,10 +41,15 @@ class GraphProblem(Problem):
     """With `rates`, the config gives the data, the initial law and the tests, and its transitions play no part."""
 
     def __init__(
-        self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False, rates: Rates | None = None
+        self,
+        config: Config,
+        checkpoint: Checkpoint | None,
+        fitting: bool = False,
+        rates: Rates | None = None,
+        names: Collection[str] = (),
     ) -> None:
         super().__init__(config)
-        self.declaration = declaration_at(config, checkpoint, fitting)
+        self.declaration = declaration_at(config, checkpoint, fitting, names)
         if config.data.kind == "sirs":
             from datamodules.sirs import simulate_sirs  # networkx is slow to import
 
@@ -117,6 +125,9 @@ class GraphProblem(Problem):
         free.load_state_dict(model.state_dict())
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder, workers)
         more.run(SearchState.restored(self.search_state) if self.search_state else None)
+        more.findings.sections.insert(0, summary_section(summarise(study, model)))
+        for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):
+            more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
     def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Path]:
@@ -136,12 +147,14 @@ def _choice(exact: list[Group], sampled: list[Group]) -> str:
     return f"inference.method=auto {', and '.join(parts)}."
 
 
-def declaration_at(config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> Declaration:
-    """The config's model, at the checkpoint's parameters if there is one."""
-    declaration = declare(config, open_starts=fitting or checkpoint is not None)
+def declaration_at(
+    config: Config, checkpoint: Checkpoint | None, fitting: bool = False, names: Collection[str] = ()
+) -> Declaration:
+    """The config's model, at the checkpoint's parameters if there is one. `names` are never read as arithmetic."""
+    stored = {} if checkpoint is None else checkpoint["parameters"]
+    declaration = declare(config, open_starts=fitting or checkpoint is not None, stored=[*stored, *names])
     if checkpoint is None:
         return declaration
-    stored = checkpoint["parameters"]
     if stored.keys() != declaration.parameters.keys():
         raise InputError(
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "

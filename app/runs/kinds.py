@@ -1,5 +1,7 @@
 """From a config's kind of data to its problem. No other code of a run asks for that kind."""
 
+from collections.abc import Collection
+
 import torch
 
 from app.config.schema import Config
@@ -12,12 +14,20 @@ from datamodules.fire.options import KINDS as FIRE_KINDS
 
 
 def build_problem(
-    config: Config, checkpoint: Checkpoint | None = None, *, fitting: bool = False, rates: Rates | None = None
+    config: Config,
+    checkpoint: Checkpoint | None = None,
+    *,
+    fitting: bool = False,
+    rates: Rates | None = None,
+    names: Collection[str] = (),
 ) -> Problem:
-    """When `fitting`, the data give a start to the parameters that have no value. `rates` is a user's own module."""
+    """When `fitting`, the data give a start to the parameters that have no value. `rates` is a user's own module.
+
+    `names` are the parameters of a run that is resumed.
+    """
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
     if config.data.kind in FIRE_KINDS:
         from app.fire.problem import fire_problem  # graphs need none of its libraries
 
         return fire_problem(config, checkpoint)
-    return GraphProblem(config, checkpoint, fitting, rates)
+    return GraphProblem(config, checkpoint, fitting, rates, names)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from app.config.schema import Config
+from app.errors import InputError
 from app.inference.method import Method
 from app.model.rates import Rates
 from app.problem import Problem
@@ -47,7 +48,7 @@ def make_plan(
 def _for_fit(
     config: Config, rates: Rates | None, resumed: Checkpoint | None
 ) -> tuple[Problem, Method, Schedule, list[str]]:
-    problem = build_problem(config, fitting=True, rates=rates)
+    problem = build_problem(config, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
     method = _checked_method(problem)
     notes = problem.prepare_fit()
     searched = None if resumed is None else resumed["counters"].get("searches")

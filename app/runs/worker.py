@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from app.config.load import config_from_dict
+from app.config.terminal import guarded_output
 from app.errors import InputError, RunFailed
 from app.runs.run import run
 from app.training.launch import read_order
@@ -19,4 +20,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with guarded_output():
+        main()

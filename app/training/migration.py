@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-from app.config.inherit import first_format
-
 # Format 1 called the model a system, and kept the networks on the method itself.
 RENAMED = (
     (r"^(final_)?system\.", r"\1model."),
@@ -18,7 +16,9 @@ RENAMED = (
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] == 1:
         state = {_renamed(name): value for name, value in content["state_dict"].items()}
-        content = content | {"format_version": 2, "state_dict": state, "config": first_format(content["config"])}
+        # It had no sweeps in continuous time, and a run of it goes on as it began.
+        config = content["config"] | {"inference": {"continuous": False, **content["config"]["inference"]}}
+        content = content | {"format_version": 2, "state_dict": state, "config": config}
     return content
 
 

@@ -26,7 +26,7 @@ Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # th
 
 
 class Chains:
-    """Groups are cut into parts of similar length. A part in which no nodes interact is solved exactly, by one sweep."""
+    """Groups are cut into parts of similar length. One sweep solves a part in which no nodes interact, exactly."""
 
     def __init__(self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False) -> None:
         self.model, self.groups, self.count = model, groups, count
@@ -99,9 +99,10 @@ class Chains:
                     if chain.stuck:
                         chain.place(*possible[0].held())
                 continue
-            group = part.batch.groups[index := part.layout.group[chains[0].blamed]]
+            node, index = chains[0].blamed, part.layout.group[chains[0].blamed]
+            group = part.batch.groups[index]
             raise InputError(
-                f"Series {group.series}, node {group.nodes[chains[0].blamed - int(part.batch.graph.first_node[index])]}: "
+                f"Series {group.series}, node {group.nodes[node - int(part.batch.graph.first_node[index])]}: "
                 "the sampler found no history that explains its results together with its neighbours'. There may be "
                 "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
             )
@@ -110,7 +111,7 @@ class Chains:
     def stuck(self) -> bool:
         return any(chain.stuck for chains in self.chains for chain in chains)
 
-    def in_order(self, by_part: list[list[Any]]) -> list[Any]:
+    def in_order(self, by_part: list[Any]) -> list[Any]:
         """From a value for each group of each part, to the order of the groups."""
         found = dict(
             pair
@@ -121,7 +122,7 @@ class Chains:
 
     def events(self, number: int) -> list[Events]:
         """One chain's present path of each group."""
-        found = []
+        found: list[list[Events]] = []
         for part, chains in zip(self.parts, self.chains, strict=True):
             start, jumps, times, states = chains[number % len(chains)].held()
             bounds, nodes = np.append(0, jumps.cumsum()), np.arange(len(jumps)).repeat(jumps)

@@ -52,15 +52,16 @@ class Part:
         shift = initial.amax(1, keepdim=True).nan_to_num(neginf=0.0)
         self.log_scales += batch.graph.pool(shift[:, 0]).cpu().numpy()
         limits = _limits(error or (SAMPLED_ERROR if self.interacts else EXACT_ERROR))
-        parts = (
-            table,
-            table[..., 1:].sum(3),
-            weights[self.into],
-            weights[self.out_of],
-            array((initial - shift).exp(), np.float64),
-        )
         self.values = Values(
-            *map(np.ascontiguousarray, parts), array(potentials, np.float64), self.reference, limits, self.chain
+            table=np.ascontiguousarray(table),
+            slopes=np.ascontiguousarray(table[..., 1:].sum(3)),
+            received=np.ascontiguousarray(weights[self.into]),
+            sent=np.ascontiguousarray(weights[self.out_of]),
+            initial=array((initial - shift).exp(), np.float64),
+            potentials=array(potentials, np.float64),
+            reference=self.reference,
+            limits=limits,
+            spare_terms=self.chain,
         )
 
     def full_pressure(self) -> Float[np.ndarray, "node step channel"]:

@@ -14,7 +14,7 @@ from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
 QUANTILE = 1.959964
-WEAK = 1.0  # a standard error on the log or logit scale, or per deviation of a covariate: the interval spans a factor of 50
+WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariate: an interval of a factor of 50
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved"]
@@ -31,7 +31,7 @@ class Interval:
 
 
 def shortfall(information: Information) -> float:
-    """The nats that one more Newton step promises, beyond what noise would. 0 for a thinned study, where it is unknown."""
+    """The nats that one more Newton step promises, beyond what noise would. It is 0 for a thinned study."""
     found = information.principal()
     return max(found.step(1.0)[1] - 3 * found.loss, 0.0) * (information.share == 1)
 

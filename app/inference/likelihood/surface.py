@@ -1,6 +1,7 @@
 """The log-likelihood and its score at any weights: exactly for some groups, and from Gibbs sweeps for the others."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class Surface:
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
         self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
-        return Reading(math.nan if self.noisy else sum(values), sum(scores))
+        return Reading(math.nan if self.noisy else sum(values), reduce(np.add, scores))
 
     def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
         value, scores, work = 0.0, np.zeros((1, len(self.model.names))), 0

@@ -1,7 +1,7 @@
 """The forward-backward algorithm over one node's segments.
 
 With M a segment's matrix, which has no negative entry, ``exp(M) b = b + M (b + M (b + ...) / 2) / 1``. The backward
-pass keeps these partial sums. A path is drawn by choosing a term at each bracket, and the forward pass is their adjoint.
+pass keeps these partial sums. A path is drawn by choosing a term at each bracket. The forward pass is the adjoint.
 """
 
 import math
