@@ -128,7 +128,7 @@ def _levels(
             "together they make up the reference. If one is another spelling of a named level, correct it."
         )
     own = [text for key, text in shown.items() if key in named.values()]
-    line = listing(own) + f"; reference: {listing(reference) or 'no node'}"
+    line = listing(own) + f"; reference: {listing(reference)}" * bool(reference)
     return {name: (values == place[key]).astype(float) for name, key in named.items()}, line
 
 

@@ -73,6 +73,7 @@ def read_panel(
     population = populate(results, nodes, edges, layers, options.series, notes)
     covariates, levels = read_covariates(declaration.covariates, population, nodes, results, options, notes)
     population = with_links(replace(population, covariates=covariates), declaration.channels, options.radius, notes)
+    _require_initial_laws(declaration, population)
     start, fits = options.start, [] if for_simulation else [_fits(test) for test in declaration.tests]
     if results is None:
         start = start or 0.0
@@ -191,6 +192,16 @@ def _draw_visits(population: Population, options: DataOptions, declaration: Decl
     values = no_results(present.shape, result_type(declaration.tests))
     values[present] = 0
     return Visits(np.arange(members).repeat(options.visits), times[population.series].ravel(), values)
+
+
+def _require_initial_laws(declaration: Declaration, population: Population) -> None:
+    names = [name for name, _ in declaration.initial_by]
+    if names and (lawless := np.sum([population.covariates[name] for name in names], axis=0) != 1).any():
+        column, levels = names[0].partition("=")[0], [name.partition("=")[2] for name in names]
+        raise InputError(
+            f"model.initial has no law for {population.describe(int(lawless.argmax()))}, whose `{column}` is not one "
+            f"of {listing(levels)}. Correct the value, or add a law for it."
+        )
 
 
 def _require_first_results(groups: list[Group], options: DataOptions, several: bool) -> None:

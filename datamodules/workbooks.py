@@ -98,7 +98,7 @@ def _without_gaps(raw: bytes, path: str) -> tuple[bytes, dict[str, _Layout]]:
     archive = zipfile.ZipFile(io.BytesIO(raw))
     if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:  # XML takes more room than CSV
         raise InputError(f"{path} unpacks to more than {4 * MOST_BYTES:,} bytes. Save its table as CSV or Parquet.")
-    layouts, rewritten = {}, {}
+    layouts, rewritten = dict[str, _Layout](), dict[str, bytes]()
     if "content.xml" in archive.namelist():
         layouts, rewritten["content.xml"] = _without_repeated_rows(archive.read("content.xml"))
     for name, part in _sheet_parts(archive).items():

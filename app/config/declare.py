@@ -48,11 +48,14 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
     words = Vocabulary({*model.parameters, *defaults, *stored})
     terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
     tests = _censored(_tests(model.emissions, states, words), model.censored)
-    bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
-    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
-        raise InputError(
-            "model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel."
+    if model.initial_by is None:
+        bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
+    else:
+        bare = Declaration(
+            states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
         )
+    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
+        raise InputError("model: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
     for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
@@ -98,9 +101,28 @@ def _initial(given: Any, states: tuple[str, ...], words: Vocabulary) -> Distribu
     if isinstance(given, str) and fold(given) == "observed":
         return None
     row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
+    if any(isinstance(value, dict) for value in row.values()):
+        raise InputError("model.initial holds several laws. Set model.initial_by to the covariate that picks one.")
+    return _law(row, states, "model.initial", words)
+
+
+def _law(row: dict[str, Any], states: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
     for state in row:
-        state_of(state, states, "model.initial")
-    return _distribution(row, states, "model.initial", words)
+        state_of(state, states, key)
+    return _distribution(row, states, key, words)
+
+
+def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -> tuple[tuple[str, Distribution], ...]:
+    if not column.strip() or "=" in column:
+        raise InputError(f"model.initial_by must be the title of a column, with no level, not `{column}`.")
+    example = f"{{yes: {{{states[1]}: 1}}, no: {{{states[0]}: 1}}}}: model.initial_by asks for a law for each value"
+    laws, rows = [], by_label(given, "model.initial", example)
+    for level, row in rows.items():
+        if list(map(fold, rows)).count(fold(level)) > 1:
+            raise InputError(f"model.initial lists `{level}` twice, as letter case does not count. Keep one.")
+        law = _law(by_label(row, "model.initial", example), states, f"model.initial.{level}", words)
+        laws.append((f"{column.strip()}={level}", law))
+    return tuple(laws)
 
 
 def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:

@@ -15,6 +15,7 @@ from datamodules.options import DataOptions
 class ModelOptions:
     states: list[Any] = option([], "The states' labels. With data.kind=sirs the whole model defaults to SIRS.")
     initial: Any = option(None, "State -> probability, or `observed` to condition on the first results.")
+    initial_by: str | None = option(None, "A covariate. `initial` then has one law for each of its values.")
     transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, kernel, covariates}; they add up.")
     emissions: dict[Any, Any] = option({}, "Column -> true state -> result -> probability. Default: `state`, exact.")
     censored: dict[Any, Any] = option({}, "Column -> a result that only narrows it down -> the results it may be.")

@@ -91,8 +91,8 @@ def _open_probabilities(
         pairs = zip(row, shares, strict=True)
         starts.extend((value, room * share) for value, share in pairs if open_names(value) and value != last)
 
-    if model.initial is not None:
-        share_out(model.initial, [RARE / len(model.initial)] * len(model.initial))
+    for row in model.initial_rows().values():
+        share_out(row, [RARE / len(row)] * len(row))
     for test in model.tests:
         labelled = test.results[: len(test.probabilities[0])] == model.states
         names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]

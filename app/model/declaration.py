@@ -86,6 +86,7 @@ class Declaration:
     parameters: dict[str, float]  # every name that is used, and no other
     fixed: tuple[str, ...] = ()  # parameters that a fit leaves as they are
     unset: tuple[str, ...] = ()  # parameters whose value the user left open
+    initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
 
     @property
@@ -112,13 +113,18 @@ class Declaration:
     def covariates(self) -> list[str]:
         """What the model needs to know of each node, coordinates included."""
         names = [name for term in self.terms for name, _ in term.covariates + term.contact_covariates]
+        names += [name for name, _ in self.initial_by]
         return list(dict.fromkeys(names + ["x", "y"] * any(term.kernel for term in self.terms)))
 
     def distributions(self) -> Iterator[Distribution]:
         return iter(self.keyed_rows().values())
 
+    def initial_rows(self) -> dict[str, Distribution]:
+        by_level = {f"model.initial.{name.partition('=')[2]}": law for name, law in self.initial_by}
+        return {"model.initial": self.initial} if self.initial else by_level
+
     def keyed_rows(self) -> dict[str, Distribution]:
-        rows = {} if self.initial is None else {"model.initial": self.initial}
+        rows = self.initial_rows()
         for test in self.tests:
             keys = (f"model.emissions.{test.column}.{state}" for state in self.states)
             rows.update(zip(keys, test.probabilities, strict=False))  # a numeric test has none

@@ -2,13 +2,16 @@
 
 import torch
 from jaxtyping import Bool, Float, Shaped
-from torch import Tensor
+from torch import Tensor, nn
 
+from app.errors import InputError
 from app.model.base import Model
+from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration, Distribution, Test
 from app.model.emissions import Emission, Labelled, as_codes
 from app.model.initial import SharedLaw
+from app.model.kernel import safe_log
 from app.model.parameters import Parameters, Table
 
 
@@ -19,6 +22,21 @@ class DeclaredLaw(SharedLaw):
 
     def probabilities(self) -> Float[Tensor, " state"]:
         return self.law(self.named())[0]
+
+
+class LawByLevel(nn.Module):
+    """Each node has the law of its level of a covariate, whose indicators the reader provides."""
+
+    def __init__(self, laws: tuple[tuple[str, Distribution], ...], parameters: Parameters) -> None:
+        super().__init__()
+        self.named, self.levels = parameters, [level for level, _ in laws]
+        self.laws = Table.of_distributions([law for _, law in laws], parameters)
+
+    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
+        if not batch.covariates.keys() >= set(self.levels):
+            raise InputError(f"The study was read without `{self.levels[0]}`. Read it again for the declared model.")
+        indicators = torch.stack([batch.covariates[level] for level in self.levels], dim=1)
+        return safe_log(indicators.double() @ self.laws(self.named()))
 
 
 class DeclaredTest(Labelled):
@@ -50,11 +68,13 @@ class DeclaredModel(Model):
     """All its parts share one set of named parameters."""
 
     rates: ContactRates
-    initial: DeclaredLaw | None
+    initial: DeclaredLaw | LawByLevel | None
 
     def __init__(self, declaration: Declaration) -> None:
         parameters = Parameters(declaration)
-        initial = None if declaration.initial is None else DeclaredLaw(declaration.initial, parameters)
+        initial: nn.Module | None = DeclaredLaw(declaration.initial, parameters) if declaration.initial else None
+        if declaration.initial_by:
+            initial = LawByLevel(declaration.initial_by, parameters)
         tests: dict[str, Emission] = {test.column: DeclaredTest(test, parameters) for test in declaration.tests}
         super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)
         self.declaration = declaration

@@ -13,6 +13,7 @@ from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
+from app.model.initial import SharedLaw
 from app.model.study import NO_RESULT, Group, has_result
 
 MAX_EVENTS = 50_000_000
@@ -43,9 +44,9 @@ class Events:
 @torch.no_grad()
 def simulate_events(model: DeclaredModel, group: Group, rng: np.random.Generator) -> Events:
     """Draw a path from the group's start to its end. An event costs O(degree * log nodes)."""
-    initial = draw_outcomes(_initial_weights(model, group), rng)
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
+    initial = draw_outcomes(_initial_weights(model, group, batch), rng)
     table = np.ascontiguousarray(rates.table(batch).cpu().numpy())
     times, nodes, states = _run(
         initial.copy(),
@@ -105,9 +106,11 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[t
     return graph, (times[due], kinds[due], items[due])
 
 
-def _initial_weights(model: DeclaredModel, group: Group) -> Float[np.ndarray, "node state"]:
-    if model.initial is not None:
+def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) -> Float[np.ndarray, "node state"]:
+    if isinstance(model.initial, SharedLaw):
         return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
+    if model.initial is not None:
+        return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
     weights = np.exp(np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0))
