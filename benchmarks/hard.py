@@ -10,7 +10,7 @@ from scipy.sparse.linalg import expm_multiply
 
 from app import api
 from benchmarks.common import DATA, Figures, run_parts
-from benchmarks.held import exact_at, timed_run, width
+from benchmarks.held import exact_at, fitted, timed_run, width
 
 HARD = DATA / "hard"
 # The highest log-likelihood of each study, and the exact 95% intervals, as the data's README gives them.
@@ -56,9 +56,8 @@ def held(study: str, method: str, linked: bool, scratch: Path) -> Figures:
         "warnings": run.warnings,
     }
     if study != "well_mixed" and method != "auto":
-        values = [f"model.parameters.{name}={value:.17e}" for name, value in found["estimate"].items()]
         bare = "inference.method=exact", "output={samples: 0, report: false}"
-        truth = timed_run("infer", config, scratch / "exact", *bare, *values)[0].marginals
+        truth = timed_run("infer", config, scratch / "exact", *bare, *fitted(run))[0].marginals
         both = run.marginals.merge(truth, on=["series", "node", "time"], suffixes=("", "_exact"))
         figures["marginal_error"] = max(
             (both[state] - both[f"{state}_exact"]).abs().max() for state in truth.columns[3:]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from app import api
-from app.config.load import load_config
+from app.config.load import load_config, run_config
 from app.fit import fit
 from app.infer import infer
 from app.inference.exact import exact_log_likelihood
@@ -29,9 +29,15 @@ def timed_run(command: str, config: Path, out: Path, *settings: str) -> tuple[ap
 @torch.no_grad()
 def exact_at(config: Path, run: api.Run, *settings: str) -> float:
     """The exact log-likelihood at a run's estimates."""
-    values = [f"model.parameters.{name}={value:.17e}" for name, value in run.parameters["estimate"].items()]
-    problem = build_problem(load_config(str(config), [*settings, *values]))
+    problem = build_problem(load_config(str(config), [*settings, *fitted(run)]))
     return float(exact_log_likelihood(problem.model, problem.study.train).sum())
+
+
+def fitted(run: api.Run) -> list[str]:
+    """The settings that give a model a run's estimates."""
+    centres = run_config(run.folder).model.centres.items()
+    values = [f"model.parameters.{name}={value:.17e}" for name, value in run.parameters["estimate"].items()]
+    return values + [f"model.centres.{name}={value}" for name, value in centres]
 
 
 def width(lower: float, upper: float, kind: str = "rate") -> float:

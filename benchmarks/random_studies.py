@@ -7,6 +7,7 @@ and the log-likelihood is within 2 nats and three stated standard errors. Seeds 
 import argparse
 import json
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ WINDOW = (
 def draw_model(rng: np.random.Generator) -> tuple[dict[str, Any], dict[str, float]]:
     """With a mean gap of 1 between visits, and rates from 0.003 to 3."""
     states = list("SIRW"[: rng.choice([2, 3, 4], p=[0.4, 0.45, 0.15])])
-    jumps = list(zip(states[1:], states[2:], strict=False))
+    jumps = list(pairwise(states[1:]))
     if len(states) == 2 or rng.random() < 0.5:
         jumps.append((states[-1], "S"))
     if len(states) == 3 and rng.random() < 0.3:

@@ -21,7 +21,7 @@ from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.rates import Rates
-from app.model.start import choose_starts, precondition
+from app.model.start import choose_starts, far_centres, precondition
 from app.model.study import Group
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
@@ -56,6 +56,13 @@ class GraphProblem(Problem):
             self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
         else:
             self.study = read_panel(config.data, self.declaration, config.output.every)
+        if fitting and not names and (centres := far_centres(self.declaration, self.study.train)):
+            config.model.centres |= centres  # so that the run's config and checkpoint say what its rates mean
+            self.declaration = replace(self.declaration, centres=config.model.centres)
+            at = ", ".join(f"{name} = {centre:g}" for name, centre in sorted(centres.items()))
+            self.notes.append(
+                f"The rates are those at {at}, the mean, for 0 lies far from the data. model.centres sets this."
+            )
         if self.declaration.unset:
             self.declaration = choose_starts(self.declaration, self.study.train)
         self.model = self.declared = declared = DeclaredModel(self.declaration)
@@ -71,7 +78,7 @@ class GraphProblem(Problem):
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
         if self.config.inference.method == "auto":
-            self.notes = [_choice(*method.divide(self.model, self.study.train))]
+            self.notes.append(_choice(*method.divide(self.model, self.study.train)))
         return method
 
     def prepare_fit(self) -> list[str]:
@@ -152,6 +159,8 @@ def declaration_at(
 ) -> Declaration:
     """The config's model, at the checkpoint's parameters if there is one. `names` are never read as arithmetic."""
     stored = {} if checkpoint is None else checkpoint["parameters"]
+    if checkpoint is not None:  # its rates hold at its own centres
+        config.model.centres = checkpoint["config"]["model"].get("centres", {})
     declaration = declare(config, open_starts=fitting or checkpoint is not None, stored=[*stored, *names])
     if checkpoint is None:
         return declaration
