@@ -26,7 +26,12 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
             "Do not quote the estimate. Hold a parameter fixed, drop a term, or add data."
         )
     for name, each in intervals.items():
-        if each.state == "one-sided":
+        if each.higher > UNSETTLED:
+            warnings.append(
+                f"The fit has not settled on the highest peak: another value of {name} fits {each.higher:.2g} nats "
+                "better. Raise training.starts, or start it inside its interval."
+            )
+        elif each.state == "one-sided":
             warnings.append(
                 f"The data limit {name} on one side only: every value from {each.lower:.3g} to {each.upper:.3g} fits "
                 "about as well. Quote that interval, which is by profile likelihood, and not the estimate."

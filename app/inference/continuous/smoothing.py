@@ -15,7 +15,7 @@ from app.model.events import Events
 from app.model.study import Group, count_nodes
 
 BURN_IN, FIRST_SWEEPS, MOST_SWEEPS = 4, 16, 2**15
-USUAL_WORK, MOST_WORK = 3e8, 5e9
+USUAL_WORK, MOST_WORK = 8e8, 5e9
 WANTED_ERROR, WANTED_EXCESS = 0.004, 0.003  # of every marginal; and of the Brier score, as a share, if that costs more
 HISTORY_BURN_IN, SWEEPS_APART = 20, 4
 

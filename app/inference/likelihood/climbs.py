@@ -33,23 +33,23 @@ class Climb:
 
 
 def exact_round(surface: Surface, climb: Climb) -> None:
-    losses: list[float] = []
+    first = surface.at(climb.point)
+    # Within bounds, the first step is the whole gradient. Unscaled, it can leap over the peak onto a plateau.
+    scale = max(float(np.linalg.norm(first.score)), 1.0)
 
     def objective(point: Point) -> tuple[float, Point]:
         try:
-            reading = surface.at(point)
+            reading = first if np.array_equal(point, climb.point) else surface.at(point)
         except InputError:
-            if not losses:
-                raise
-            return 2 * abs(losses[0]) + 1, np.zeros_like(point)  # a trial step went too far: send it back
-        losses.append(-reading.value)
-        return losses[-1], -reading.score
+            return (2 * abs(first.value) + 1) / scale, np.zeros_like(point)  # a trial step went too far: send it back
+        return -reading.value / scale, -reading.score / scale
 
     bounds = np.stack([climb.point - REACH, climb.point + REACH], axis=1)
-    stopping = {"maxiter": STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-4}
+    stopping = {"maxiter": STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-4 / scale}
     found = minimize(objective, climb.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
-    climb.point, climb.value, climb.promised = found.x, -float(found.fun), losses[0] - float(found.fun)
-    climb.rounds, climb.ended = climb.rounds + 1, "peak" if climb.promised < SETTLED else ""
+    climb.point, climb.value = found.x, -float(found.fun) * scale
+    climb.promised, climb.rounds = climb.value - first.value, climb.rounds + 1
+    climb.ended = "peak" if climb.promised < SETTLED else ""
 
 
 def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:

@@ -28,6 +28,7 @@ class Interval:
     upper: float
     state: State = "regular"
     error: float = 0.0  # the Monte Carlo error of its width, as a share
+    higher: float = 0.0  # the nats by which some point of its profile fits better than the estimate
 
 
 def shortfall(information: Information) -> float:
@@ -73,9 +74,10 @@ def find_intervals(
                 QUANTILE * math.sqrt(direction @ widest @ direction) if state == "unresolved" else QUANTILE * deviation
             )
             ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
+            higher = 0.0
             if state == "unresolved" and profile is not None and settled:
                 try:
-                    points = profile(basis[index] / unit).ends()
+                    points = (walked := profile(basis[index] / unit)).ends()
                 except OutOfWork:
                     pass
                 else:
@@ -84,7 +86,8 @@ def find_intervals(
                         for side, at in zip((-1, 1), points, strict=True)
                     ]
                     state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
-            intervals[name] = Interval(min(ends), max(ends), state, float(errors[index]) * (state == "regular"))
+                    higher = walked.top
+            intervals[name] = Interval(min(ends), max(ends), state, float(errors[index]) * (state == "regular"), higher)
     finally:
         set_point(model, estimate)
     return intervals

@@ -67,8 +67,13 @@ class Profile:
         return [self._crossing(side) for side in (-1, 1)]
 
     @property
+    def top(self) -> float:
+        """The greatest height that was seen, over the estimate's."""
+        return max(each.height for side in self.stations.values() for each in side)
+
+    @property
     def floor(self) -> float:
-        return max(each.height for side in self.stations.values() for each in side) - DROP
+        return self.top - DROP
 
     def _march(self, side: int) -> None:
         stations, level_since = self.stations[side], 0.0
@@ -103,7 +108,7 @@ class Profile:
             return None
         inside, outside = stations[beyond - 1 : beyond + 1]
         for _ in range(4):
-            drops = [math.log(self.floor + DROP - each.height + 0.3) for each in (inside, outside)]
+            drops = [math.log(max(self.top - each.height, 0.0) + 0.3) for each in (inside, outside)]
             share = min((math.log(DROP + 0.3) - drops[0]) / (drops[1] - drops[0]), 1.0) if drops[1] < math.inf else 0.5
             point = inside.point + share * (outside.point - inside.point)
             if (

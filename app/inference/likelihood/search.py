@@ -9,14 +9,14 @@ from torch import Tensor
 
 from app.errors import InputError
 from app.inference.likelihood.climbs import Climb, exact_round, newton_round
-from app.inference.likelihood.curvature import Information, Probes, exact_information
+from app.inference.likelihood.curvature import Information, Principal, Probes, exact_information
 from app.inference.likelihood.surface import Surface
 from app.model.base import MOST_NAMED, Model
 from app.model.weights import Point, free_weights, get_point, gradient, set_point
 
 MOST_WORK, MOST_SWEEPS = 3e10, 1500  # the budget is the larger: this work, or so many sweeps of every chain
 EXACT_STARTS, SAMPLED_STARTS, AGREEING = 16, 4, 4  # at most; and so many in a row that end the search at one peak
-START_SPREAD, OFF_SADDLE = 1.5, 0.5
+START_SPREAD, OFF_SADDLE, PLATEAU = 1.5, 0.5, 0.05
 SAME_HEIGHT, SAME_NOISY_HEIGHT = 0.01, 1.0  # nats
 
 
@@ -29,7 +29,7 @@ class SearchState:
     best: Climb | None = None
     heights: list[float] = field(default_factory=list)  # of each climb's end, over the first one's
     gained: float = 0.0  # the height of the best
-    escape: Point | None = None  # a start beside a saddle
+    escape: Point | None = None  # a start beside a saddle, or back from a plateau
     polishing: bool = False  # the last climb of a noisy search, from the best of the rough ones
     work: float = 0.0
     budget: float = 0.0
@@ -96,8 +96,7 @@ class Search:
             state.best, state.gained = climb, state.gained + rise
             if not self.surface.noisy and len(climb.point) <= MOST_NAMED:
                 climb.information = exact_information(self.surface, climb.point)
-                found = climb.information.principal()
-                state.escape = climb.point + OFF_SADDLE * found.axes[:, 0] if found.curvatures[0] < -1e-3 else None
+                state.escape = _escape(climb.point, climb.information.principal(), state.origin)
         alike = np.abs(np.array(state.heights) - state.gained) <= tolerance
         one_peak = len(alike) >= AGREEING and alike.all() and not self.insists
         spent = self.surface.noisy and self.surface.work > state.budget / 2
@@ -127,6 +126,15 @@ class Search:
         readings = [self.surface.at(climb.point - (1 + place) / 2 * way, sweeps).scores @ way for place in places]
         rises = weights @ np.array(readings) / 2
         return float(rises.mean() - np.sign(rises.mean()) * min(abs(rises.mean()), rises.std(ddof=1)))
+
+
+def _escape(point: Point, found: Principal, origin: Point) -> Point | None:
+    """A further start, if the climb may have ended on a saddle or a plateau, where the slope is 0 as at a peak."""
+    if found.curvatures[0] < -1e-3:
+        return point + OFF_SADDLE * found.axes[:, 0]
+    flat = found.axes[:, found.curvatures < PLATEAU]
+    back = flat @ (flat.T @ (origin - point))
+    return point + 0.7 * back if np.linalg.norm(back) > 1 else None
 
 
 def _labels_are_learned(model: Model) -> bool:
