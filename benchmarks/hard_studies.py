@@ -122,4 +122,4 @@ for _method in ("guided", "twistnet-kl"):
 PARTS |= {f"mean-field/{study}": partial(held, study, "mean-field", False) for study in ("strong", "long_gaps")}
 
 if __name__ == "__main__":
-    run_parts("hard", __doc__, PARTS | {"auto/mixed_sizes": mixed_sizes})
+    run_parts("hard_studies", __doc__, PARTS | {"auto/mixed_sizes": mixed_sizes})
