@@ -24,7 +24,13 @@ SCHEDULE = (
 )
 SIRS = [
     *("--config", "sirs", "data={num_nodes: 4, degree: 2, train_series: 5, test_series: 3, visits: 3, end: 2}"),
-    *("inference={particles: 8, step: 0.25, batch_nodes: 4}", "network.width=8", "output.every=0.5", SCHEDULE, *COMMON),
+    *(
+        "inference={particles: 8, step: 0.25, batch_nodes: 4, continuous: false}",
+        "network.width=8",
+        "output.every=0.5",
+        SCHEDULE,
+        *COMMON,
+    ),
 ]
 FIRE = [
     *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}", "fire.pictures=0"),

@@ -24,6 +24,7 @@ from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
 from app.training.module import WakeSleepLoop
 from tests.processes import (
+    COMMON,
     KINDS,
     LOOPBACK,
     PATIENCE,
@@ -239,3 +240,13 @@ def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch, capsy
         monkeypatch.setenv(name, value)
     assert infer.main([*SIRS, f"out={tmp_path}"]) == 0 and stored(tmp_path)["run"]["ranks"] == 1
     assert "put srun before" in capsys.readouterr().err
+
+
+def test_a_search_on_two_ranks_ends_where_it_does_on_one(tmp_path):
+    data = "data={num_nodes: 4, degree: 2, train_series: 30, test_series: 1, visits: 3, end: 2}"
+    quick = "inference={method: guided, effort: 0.05}", "output={intervals: false, report: false, samples: 0}"
+    arguments = ["--config", "sirs", data, *quick, "model.fixed=[alpha0, gamma]", *COMMON]
+    assert fit.main([*arguments, f"out={tmp_path / 'one'}"]) == 0
+    assert [each.code for each in launch(["fit", *arguments, f"out={tmp_path / 'two'}"], 2)] == [0, 0]
+    assert stored(tmp_path / "one")["parameters"] == stored(tmp_path / "two")["parameters"]
+    assert stored(tmp_path / "two")["counters"]["settled"]

@@ -1,17 +1,22 @@
 """Intervals and the likelihood's error, against closed forms and an enumeration that shares no code with them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, logit
 
-from app.inference import information
 from app.inference.cost import work
 from app.inference.exact import exact_log_likelihood
-from app.inference.information import Information, exact_information, path_scores, sampled_information
-from app.inference.intervals import find_intervals
+from app.inference.likelihood import louis as information
+from app.inference.likelihood.curvature import Information, exact_information, measure
+from app.inference.likelihood.intervals import find_intervals, shortfall
+from app.inference.likelihood.louis import path_scores, sampled_information
+from app.inference.likelihood.profile import Profile
+from app.inference.likelihood.surface import Surface
 from app.inference.likelihood_error import likelihood_error
 from app.inference.options import InferenceOptions
 from app.inference.predictive import predict_results
@@ -21,7 +26,7 @@ from app.model.declaration import REST, Declaration, Term
 from app.model.declaration import Test as Assay
 from app.model.declared import DeclaredModel
 from app.model.paths import log_density
-from app.model.weights import moved
+from app.model.weights import get_point, moved, set_point
 from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
 from app.twists.build import method_for
 from tests.helpers import SIGMAS, Enumeration, design, generator, observe, sirs
@@ -38,9 +43,12 @@ def decay(terms, **values):
     return DeclaredModel(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
 
 
-def exact_intervals(model, groups):
-    found = exact_information(model, groups)
-    return find_intervals(model, model.named.names, found, lambda: exact_log_likelihood(model, groups).sum().item())
+def exact_intervals(model, groups, sampled=False):
+    surface, point = Surface(model, *(([], groups) if sampled else (groups, []))), get_point(model)
+    found = measure(surface, point, 1e9, 1.0)[0]
+    set_point(model, point)
+    profile = partial(Profile, surface, point, found.principal(), sweeps=200, most_work=1e9)
+    return find_intervals(model, model.names, found, profile, model.basis())
 
 
 def test_a_rate_has_the_binomial_interval():
@@ -48,7 +56,7 @@ def test_a_rate_has_the_binomial_interval():
     (found,) = exact_intervals(decay((Term(0, 1, "rate"),), rate=rate), [lone(1)] * 12 + [lone(0)] * 28).values()
     error = np.sqrt(0.3 * 0.7 / 40) / 0.7 / rate
     np.testing.assert_allclose([found.lower, found.upper], rate * np.exp(np.array([-1.96, 1.96]) * error), rtol=1e-4)
-    assert found.state == "regular" and found.offset < 1e-6
+    assert found.state == "regular"
 
 
 def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
@@ -72,33 +80,55 @@ def test_intervals_follow_a_basis_that_mixes_the_weights():
 
     basis = np.array([[1.0, -0.3], [0.0, 100.0]])
     known = Information(np.diag([100.0, 25.0]), np.zeros(2), np.zeros((1, 2, 2)), np.zeros((1, 2)), 0.0)
-    found = find_intervals(Mixed(), ["rate", "effect"], known, lambda: np.nan, basis)
+    found = find_intervals(Mixed(), ["rate", "effect"], known, None, basis)
     assert found["rate"].upper == pytest.approx(np.exp(1.96 * np.hypot(0.1, 0.06)), rel=1e-4)
     assert (found["effect"].lower, found["effect"].state) == (pytest.approx(-1.96 * 20, rel=1e-4), "regular")
+
+
+def binomial(rate):
+    return 12 * np.log1p(-np.exp(-rate)) - 28 * rate
 
 
 def test_rates_that_only_add_up_or_do_nothing_are_not_identified():
     terms = (Term(0, 1, "one"), Term(0, 1, "other"), Term(0, 1, "idle", 1))
     model = decay(terms, one=0.2, other=-np.log(0.7) - 0.2, idle=0.5)
     found = exact_intervals(model, [lone(1)] * 12 + [lone(0)] * 28)
-    assert {each.state for each in found.values()} == {"unidentified"}
-    assert all(each.lower < 1e-6 and 1e6 < each.upper < np.inf for each in found.values())
-    (warning,) = about_intervals(found, model.values(), exact=True)
-    assert "cannot identify one, other, idle" in warning
+    assert [each.state for each in found.values()] == ["one-sided", "one-sided", "unidentified"]
+    # Either may be 0, and neither can pass the limit of their sum.
+    limit = brentq(lambda rate: binomial(-np.log(0.7)) - binomial(rate) - 1.9207, 0.4, 2)
+    assert (found["one"].lower, found["one"].upper) == (0, pytest.approx(limit, rel=0.01))
+    assert (found["idle"].lower, found["idle"].upper) == (0, np.inf)
+    assert "cannot identify idle:" in about_intervals(found, 0.0, "output.effort")[0]
 
 
 def test_a_jump_that_never_happened_sits_on_its_boundary():
     model = decay((Term(0, 1, "rate"),), rate=1e-8)
     found = exact_intervals(model, [lone(0)] * 40)
-    assert (found["rate"].state, found["rate"].lower) == ("boundary", 0)
+    assert (found["rate"].state, found["rate"].lower) == ("one-sided", 0)
     assert found["rate"].upper == pytest.approx(1.92 / 40, rel=0.04)  # the log-likelihood is -40 * rate
-    assert "rate sits on its boundary: 0 fits" in about_intervals(found, model.values(), exact=True)[0]
+    assert "limit rate on one side only" in about_intervals(found, 0.0, "output.effort")[0]
+
+
+def test_a_sampled_profile_ends_where_the_exact_one_does():
+    """Nobody was ever infected beside an infected partner, so the contact rate sits at 0."""
+    terms = (Term(0, 1, "outside"), Term(0, 1, "contact", 1))
+    model = DeclaredModel(Declaration(("S", "I"), (0.7, 0.3), terms, EXACTLY, {"outside": 0.105, "contact": 1e-3}))
+    seen = [[1, 0]] * 30 + [[0, 0]] * 20
+    groups = [design(nodes=2, visits=(1.0,), results=[each]) for each in seen]
+    model.named.raw.data[0] = torch.tensor(minimize_scalar(lambda log: -at(model, groups, log), bounds=(-6, 1)).x)
+    exact, sampled = (exact_intervals(model, groups, sampled)["contact"] for sampled in (False, True))
+    assert exact.state == sampled.state == "one-sided" and sampled.upper == pytest.approx(exact.upper, rel=0.15)
+
+
+def at(model, groups, log_rate):
+    model.named.raw.data[0] = log_rate
+    return exact_log_likelihood(model, groups).sum().item()
 
 
 def test_an_estimate_away_from_the_peak_has_not_settled():
     model = decay((Term(0, 1, "rate"),), rate=0.6)
-    (warning,) = about_intervals(exact_intervals(model, [lone(1)] * 12 + [lone(0)] * 28), model.values(), exact=False)
-    assert "has not settled" in warning
+    found = exact_information(Surface(model, [lone(1)] * 12 + [lone(0)] * 28, []), get_point(model))
+    assert shortfall(found) == pytest.approx(binomial(-np.log(0.7)) - binomial(0.6), rel=0.2)
     (warning,) = about_drift({"moving": np.linspace(1, 2, 9), "flat": np.r_[5, np.ones(8)]})
     assert "moving" in warning and "flat" not in warning
 
@@ -146,9 +176,10 @@ def test_curvature_within_the_noise_gives_no_narrow_interval():
     for curvature in (-3.0, 3.0):
         noise = np.diag([1.0, 2.0])[None]
         known = Information(np.diag([100.0, curvature]), np.zeros(2), noise, np.zeros((1, 2)), 0.0)
-        found = find_intervals(model, ["sure", "noisy"], known, lambda: 0.0)
+        found = find_intervals(model, ["sure", "noisy"], known, None, np.eye(2))
         assert found["sure"].upper == pytest.approx(np.exp(0.196), rel=1e-4)
-        assert found["noisy"].state == "unidentified" and found["noisy"].upper > 1e6
+        assert found["noisy"].state == "unresolved" and found["noisy"].upper > 10
+        assert "cannot identify" not in " ".join(about_intervals(found, 0.0, "output.effort"))
 
 
 def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch):

@@ -15,10 +15,14 @@ from datamodules.options import DataOptions
 class ModelOptions:
     states: list[Any] = option([], "The states' labels. With data.kind=sirs the whole model defaults to SIRS.")
     initial: Any = option(None, "State -> probability, or `observed` to condition on the first results.")
+    initial_by: str | None = option(None, "A covariate. `initial` then has one law for each of its values.")
     transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, kernel, covariates}; they add up.")
     emissions: dict[Any, Any] = option({}, "Column -> true state -> result -> probability. Default: `state`, exact.")
     censored: dict[Any, Any] = option({}, "Column -> a result that only narrows it down -> the results it may be.")
     parameters: dict[str, Any] = option({}, "Name -> value: where fit starts, and what infer and simulate use.")
+    centres: dict[str, float] = option(
+        {}, "Covariate -> the value at which rates hold. Default: 0, unless that is far off."
+    )
     fixed: list[str] = option([], "Parameters that fit leaves at their value.")
 
 
@@ -48,7 +52,7 @@ class WandbOptions:
 class Config:
     out: str | None = option(None, "The run's folder. Default: a new one under runs/.", path=True)
     seed: int = option(0, "Same seed, same machine, same result.", at_least=0)
-    resume: bool = option(False, "fit: go on from the last checkpoint in `out`.")
+    resume: bool = option(False, "fit: go on from the last checkpoint in `out`. auto: if there is one.")
     checkpoint: str | None = option(None, "infer, simulate: take parameters and networks from this file.", path=True)
     data: DataOptions = field(default_factory=DataOptions)
     model: ModelOptions = field(default_factory=ModelOptions)

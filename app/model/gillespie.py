@@ -1,10 +1,10 @@
 """Exact simulation of a declared model in continuous time (Gillespie, 1977)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from app.compiled.jit import kernel
 from app.compiled.rate import contact_rate
@@ -13,39 +13,20 @@ from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
+from app.model.events import Events
+from app.model.initial import SharedLaw
 from app.model.study import NO_RESULT, Group, has_result
 
 MAX_EVENTS = 50_000_000
 OPENS, CLOSES, ENTERS, BEGINS = 1, -1, 0, 2  # the first two are also the signs of their pressure
 
 
-@dataclass(frozen=True)
-class Events:
-    """One path: at ``times[k]``, node ``nodes[k]`` jumps to ``states[k]``."""
-
-    initial: Int[np.ndarray, " node"]
-    times: Float[np.ndarray, " event"]
-    nodes: Int[np.ndarray, " event"]
-    states: Int[np.ndarray, " event"]
-
-    def at(self, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "time node"]:
-        """The states at these times, in any order. At the instant of a jump, the new state holds."""
-        counts = np.searchsorted(self.times, times, side="right")
-        snapshots = np.empty((len(counts), len(self.initial)), dtype=np.int8)
-        present, done = self.initial.copy(), 0
-        for row in np.argsort(counts):
-            due = slice(done, counts[row])
-            present[self.nodes[due]] = self.states[due]  # of a node's several jumps, the last one stays
-            snapshots[row], done = present, counts[row]
-        return snapshots
-
-
 @torch.no_grad()
 def simulate_events(model: DeclaredModel, group: Group, rng: np.random.Generator) -> Events:
     """Draw a path from the group's start to its end. An event costs O(degree * log nodes)."""
-    initial = draw_outcomes(_initial_weights(model, group), rng)
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
+    initial = draw_outcomes(_initial_weights(model, group, batch), rng)
     table = np.ascontiguousarray(rates.table(batch).cpu().numpy())
     times, nodes, states = _run(
         initial.copy(),
@@ -105,9 +86,11 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[t
     return graph, (times[due], kinds[due], items[due])
 
 
-def _initial_weights(model: DeclaredModel, group: Group) -> Float[np.ndarray, "node state"]:
-    if model.initial is not None:
+def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) -> Float[np.ndarray, "node state"]:
+    if isinstance(model.initial, SharedLaw):
         return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
+    if model.initial is not None:
+        return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
     weights = np.exp(np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0))

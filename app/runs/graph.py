@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -12,16 +13,20 @@ from torch import Generator
 from app.config.declare import declare
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.likelihood.search import SearchState
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
+from app.model.ranges import out_of_range
 from app.model.rates import Rates
-from app.model.start import choose_starts, precondition
+from app.model.start import choose_starts, far_centres, precondition
+from app.model.study import Group
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
 from app.reports.scores import score_marginals, score_rates
+from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.training.checkpoints import Checkpoint
@@ -36,16 +41,28 @@ class GraphProblem(Problem):
     """With `rates`, the config gives the data, the initial law and the tests, and its transitions play no part."""
 
     def __init__(
-        self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False, rates: Rates | None = None
+        self,
+        config: Config,
+        checkpoint: Checkpoint | None,
+        fitting: bool = False,
+        rates: Rates | None = None,
+        names: Collection[str] = (),
     ) -> None:
         super().__init__(config)
-        self.declaration = declaration_at(config, checkpoint, fitting)
+        self.declaration = declaration_at(config, checkpoint, fitting, names)
         if config.data.kind == "sirs":
             from datamodules.sirs import simulate_sirs  # networkx is slow to import
 
             self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
         else:
             self.study = read_panel(config.data, self.declaration, config.output.every)
+        if fitting and not names and (centres := far_centres(self.declaration, self.study.train)):
+            config.model.centres |= centres  # so that the run's config and checkpoint say what its rates mean
+            self.declaration = replace(self.declaration, centres=config.model.centres)
+            at = ", ".join(f"{name} = {centre:g}" for name, centre in sorted(centres.items()))
+            self.notes.append(
+                f"The rates are those at {at}, the mean, for 0 lies far from the data. model.centres sets this."
+            )
         if self.declaration.unset:
             self.declaration = choose_starts(self.declaration, self.study.train)
         self.model = self.declared = declared = DeclaredModel(self.declaration)
@@ -59,7 +76,10 @@ class GraphProblem(Problem):
         self.fitted: list[str] = []
 
     def build_method(self) -> Method:
-        return build_method(self.model, self.study.train, self.config.inference, self.config.network)
+        method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
+        if self.config.inference.method == "auto":
+            self.notes.append(_choice(*method.divide(self.model, self.study.train)))
+        return method
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.declared.named.pinned.items():
@@ -70,7 +90,7 @@ class GraphProblem(Problem):
         if not self.model.names:
             remedy = "Name a rate or probability" if self.model is self.declared else "Give `rates` an nn.Parameter"
             raise InputError(f"model.parameters: nothing to fit. {remedy}, or use app.infer.")
-        self.fitted = self.model.names if self.config.training.rounds else []
+        self.fitted = self.model.names if self.config.training.rounds != 0 else []
         groups, notes = self.study.train, []
         if unset := self.declaration.unset:
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
@@ -85,7 +105,7 @@ class GraphProblem(Problem):
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         test = self.study.test
         count = max(1, PROGRESS_NODES * len(test) // sum(len(group.nodes) for group in test))
-        return {} if test[0].truth is None else score_marginals(method.solve(model, test[:count], generator))
+        return {} if test[0].truth is None else score_marginals(method.quick().solve(model, test[:count], generator))
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         study, started = self.study, time.perf_counter()
@@ -111,7 +131,10 @@ class GraphProblem(Problem):
         free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
         free.load_state_dict(model.state_dict())
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder, workers)
-        more.run()
+        more.run(SearchState.restored(self.search_state) if self.search_state else None)
+        more.findings.sections.insert(0, summary_section(summarise(study, model)))
+        for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):
+            more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
     def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Path]:
@@ -119,12 +142,28 @@ class GraphProblem(Problem):
         return {"graph/overview": path}
 
 
-def declaration_at(config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> Declaration:
-    """The config's model, at the checkpoint's parameters if there is one."""
-    declaration = declare(config, open_starts=fitting or checkpoint is not None)
+def _choice(exact: list[Group], sampled: list[Group]) -> str:
+    def described(groups: list[Group]) -> str:
+        largest = max(len(group.nodes) for group in groups)
+        return (
+            f"{len(groups):,} connected group{'s' * (len(groups) > 1)} of up to {largest:,} node{'s' * (largest > 1)}"
+        )
+
+    parts = [f"solves {described(exact)} exactly"] if exact else []
+    parts += [f"samples {described(sampled)} with `guided`"] if sampled else []
+    return f"inference.method=auto {', and '.join(parts)}."
+
+
+def declaration_at(
+    config: Config, checkpoint: Checkpoint | None, fitting: bool = False, names: Collection[str] = ()
+) -> Declaration:
+    """The config's model, at the checkpoint's parameters if there is one. `names` are never read as arithmetic."""
+    stored = {} if checkpoint is None else checkpoint["parameters"]
+    if checkpoint is not None:  # its rates hold at its own centres
+        config.model.centres = checkpoint["config"]["model"].get("centres", {})
+    declaration = declare(config, open_starts=fitting or checkpoint is not None, stored=[*stored, *names])
     if checkpoint is None:
         return declaration
-    stored = checkpoint["parameters"]
     if stored.keys() != declaration.parameters.keys():
         raise InputError(
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "

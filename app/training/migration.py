@@ -16,7 +16,9 @@ RENAMED = (
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] == 1:
         state = {_renamed(name): value for name, value in content["state_dict"].items()}
-        content = content | {"format_version": 2, "state_dict": state}
+        # It had no sweeps in continuous time, and a run of it goes on as it began.
+        config = content["config"] | {"inference": {"continuous": False, **content["config"]["inference"]}}
+        content = content | {"format_version": 2, "state_dict": state, "config": config}
     return content
 
 
