@@ -35,41 +35,56 @@ INPUTS = "inputs"
 
 @dataclass(frozen=True)
 class Run:
-    """A run's folder. `Run(folder)` also opens one that a command wrote. In a notebook it shows as its report."""
+    """A run's folder. `Run(folder)` also opens one that a command wrote. In a notebook it shows as its report.
+
+    Args:
+        folder: Where the run's files are.
+        rates: The fitted copy of your own rate module, if the run had one.
+    """
 
     folder: Path
-    rates: Rates | None = None  # a fitted copy of the user's own module
+    rates: Rates | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "folder", Path(self.folder))
 
     @property
     def parameters(self) -> pd.DataFrame:
+        """The columns estimate, lower and upper, indexed by name."""
         return self.table("parameters").set_index("name")
 
     @property
     def marginals(self) -> pd.DataFrame:
+        """The columns series, node and time, then the probability of each state."""
         return self.table("marginals")
 
     @property
     def events(self) -> pd.DataFrame:
+        """Sampled histories: each node's first state, then every jump."""
         return self.table("events")
 
     @property
     def metrics(self) -> dict[str, float]:
+        """The log-likelihood, and the run's other figures."""
         return json.loads(self._file("metrics.json").read_text())
 
     @property
     def warnings(self) -> list[str]:
+        """Reasons to doubt the results. Read them before the estimates."""
         path = self.folder / "warnings.txt"
         return path.read_text(encoding="utf-8").splitlines() if path.exists() else []
 
     @property
     def checkpoint(self) -> Path:
+        """The file that ``infer`` and ``simulate`` take as ``checkpoint=``."""
         return self._file(CHECKPOINT)
 
     def table(self, name: str) -> pd.DataFrame:
-        """Any CSV file of the run, with labels as the text that was given."""
+        """Any CSV file of the run, with labels as the text that was given.
+
+        Args:
+            name: The file's name without ``.csv``, such as ``"observations"`` after `simulate`.
+        """
         path = self._file(f"{name}.csv")
         types: Any = str if name == "observations" else dict.fromkeys(LABELS, str)  # results are labels too
         table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
@@ -99,7 +114,16 @@ def fit(
     rates: Rates | None = None,
     **settings: Any,
 ) -> Run:
-    """Learn the parameters. `config` is a YAML file or a bundled name; `settings` are its keys, and override it."""
+    """Learn the parameters, and write a run's folder with their intervals, the posterior and a report.
+
+    Args:
+        config: A YAML file or a bundled name, such as ``"sirs"``.
+        observations: A data frame or a path, with the columns node, time and one for each test.
+        edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
+        nodes: A data frame or a path that lists every node, with its covariates.
+        rates: A module of your own, in place of ``model.transitions``. A copy is fitted, and is `Run.rates`.
+        **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
+    """
     return _run(fit_command.fit, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
 
 
@@ -112,21 +136,40 @@ def infer(
     rates: Rates | None = None,
     **settings: Any,
 ) -> Run:
-    """The posterior and the likelihood, at `model.parameters` or at those of `checkpoint`."""
+    """The posterior and the likelihood, at `model.parameters` or at those of `checkpoint`.
+
+    Args:
+        config: A YAML file or a bundled name, such as ``"sirs"``.
+        observations: A data frame or a path, with the columns node, time and one for each test.
+        edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
+        nodes: A data frame or a path that lists every node, with its covariates.
+        rates: A module of your own, in place of ``model.transitions``.
+        **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
+    """
     return _run(infer_command.infer, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
 
 
 def simulate(
     config: File | None = None, *, observations: Data = None, edges: Data = None, nodes: Data = None, **settings: Any
 ) -> Run:
-    """Draw paths and results. ``fit(run.folder / "fit.yaml")`` reads them."""
+    """Draw paths and results. ``fit(run.folder / "fit.yaml")`` reads them.
+
+    Args:
+        config: A YAML file or a bundled name, such as ``"sirs"``.
+        observations: A data frame or a path. New results are drawn at its nodes and times.
+        edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
+        nodes: A data frame or a path that lists every node, with its covariates.
+        **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
+    """
     return _run(simulate_command.simulate, config, settings, None, observations=observations, edges=edges, nodes=nodes)
 
 
 def _run(
     command: Callable[..., Path], file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data
 ) -> Run:
-    config = config_with(file, settings)
+    # Named now, as on the command line, so that other data inherit no `data` keys from a checkpoint.
+    named = {f"data.{role}": role for role, table in given.items() if table is not None}
+    config = config_with(file, settings | named)
     tables, data = text_tables(given, config.data)
     paths = {
         role: os.path.abspath(os.path.expanduser(at)) for role, at in given.items() if isinstance(at, str | os.PathLike)

@@ -20,7 +20,14 @@ from app.errors import InputError
 
 @dataclass(frozen=True)
 class Graph:
-    edge_index: Int[Tensor, "2 edge"]  # source, target; an undirected contact is listed both ways
+    """The contacts of a batch, as ``batch.graph``: all its groups side by side, as torch-geometric batches them.
+
+    Attributes:
+        edge_index: Sources, then targets. An undirected contact is listed both ways.
+        edge_weight: Of each edge.
+    """
+
+    edge_index: Int[Tensor, "2 edge"]
     edge_weight: Float[Tensor, " edge"]
     group: Int[Tensor, " node"]
     first_node: Int[Tensor, " group"]
@@ -36,11 +43,19 @@ class Graph:
         return len(self.sizes)
 
     def incoming(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
-        """For each node, the weighted sum of the values of the nodes that act on it."""
+        """For each node, the weighted sum of the values of the nodes that act on it.
+
+        Args:
+            values: One or more numbers for each node.
+        """
         return self._neighbour_sum(values, reverse=False)
 
     def outgoing(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
-        """For each node, the weighted sum of the values of the nodes that it acts on."""
+        """For each node, the weighted sum of the values of the nodes that it acts on.
+
+        Args:
+            values: One or more numbers for each node.
+        """
         return self._neighbour_sum(values, reverse=True)
 
     def convolve(self, network: nn.Module, values: Float[Tensor, "node ... input"]) -> Float[Tensor, "node ... output"]:
@@ -61,7 +76,11 @@ class Graph:
         return outputs.unflatten(0, (len(copies), -1)).transpose(0, 1).reshape(*values.shape[:-1], -1)
 
     def pool(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "group ..."]:
-        """Sum over the nodes of each group."""
+        """Sum over the nodes of each group.
+
+        Args:
+            values: One or more numbers for each node.
+        """
         flat = values.reshape(self.num_nodes, -1)
         if values.device.type == "cpu":
             pooled = _SparseProduct.apply(flat, *self._membership[values.dtype == torch.float64])
@@ -70,7 +89,11 @@ class Graph:
         return pooled.view(self.num_groups, *values.shape[1:])
 
     def to_nodes(self, values: Shaped[Tensor, "group ..."]) -> Shaped[Tensor, "node ..."]:
-        """Give each node its group's value."""
+        """Give each node its group's value.
+
+        Args:
+            values: One or more numbers for each group.
+        """
         return values.index_select(0, self.group)
 
     @cached_property

@@ -13,7 +13,8 @@ from app import api
 PAGE = Path(__file__).with_name("reference.md")
 HEAD = """# Reference
 
-Every public name. [Python](python.md) shows them in use. Shapes name their axes, as in `[node, time, state]`. \
+Every public name. [Python](python.md) shows them in use. Every method has the `posterior` that is listed under `Auto`. \
+Shapes name their axes, as in `[node, time, state]`. \
 This page is generated from the docstrings by `python -m docs.make_reference`."""
 # The public members of each class. Any other may change.
 MEMBERS = {
@@ -22,8 +23,8 @@ MEMBERS = {
     "Emission": ["log_prob", "sample"],
     "Graph": ["incoming", "outgoing", "convolve", "pool", "to_nodes"],
     "Study": ["from_frames"],
-    "Exact": ["posterior"],
-    "Posterior": ["marginals", "log_likelihood", "ess"],
+    "Auto": ["posterior"],
+    "Posterior": ["marginals", "log_likelihood", "log_likelihood_error", "ess"],
     "Twist": ["node_terms", "log_value"],
     "Proposal": ["kernel"],
     "StudyDataModule": ["load", "study"],

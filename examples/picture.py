@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 import app
 
 study = app.SirsDataModule(32, train_series=2, test_series=1).study
-posterior = app.SMC(app.Guide()).posterior(app.declare("sirs"), study)
+model = app.declare("sirs", parameters=study.true_parameters)
+posterior = app.SMC(app.Guide()).posterior(model, study)
 largest = max(posterior, key=lambda each: len(each.group.nodes))
 group, infected = largest.group, 1
 truth, seen = group.truth == infected, group.results[..., 0]

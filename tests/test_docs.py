@@ -38,9 +38,10 @@ def test_the_python_pages_examples_run(tmp_path, monkeypatch):
 
 def test_the_tutorial_shows_its_config_and_its_estimates(tmp_path):
     assert blocks("docs/tutorial.md", "yaml") == [(ROOT / "examples/calves.yaml").read_text()]
-    run = api.fit(ROOT / "examples/calves.yaml", out=tmp_path, output={"report": False}, wandb={"mode": "disabled"})
+    bare = {"report": False, "intervals": False, "samples": 0}
+    run = api.fit(ROOT / "examples/calves.yaml", out=tmp_path, output=bare, wandb={"mode": "disabled"})
     for name, estimate in run.parameters["estimate"].items():
-        shown = re.search(rf"│ {name} +│ ([\d.]+)", blocks("docs/tutorial.md", "text")[0])
+        shown = re.search(rf"│ {name} +│ ([\d.]+)", "".join(blocks("docs/tutorial.md", "text")))
         assert float(shown[1]) == pytest.approx(estimate, rel=1e-3)
 
 

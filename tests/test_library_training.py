@@ -15,7 +15,9 @@ from torch_geometric.data import Data
 from torch_geometric.nn import GCN, GCNConv
 
 import app
+from app import api
 from tests.processes import succeed
+from tests.test_api import EXACT
 from tests.test_library import BARE, PATH, QUIET, SEEN, SIS, copies
 
 TEST = [[0.9, 0.1], [0.1, 0.9]]
@@ -147,3 +149,9 @@ def test_no_module_is_in_an_import_cycle():
     edges = [(name, other) for name in modules.modules for other in modules.find_modules_directly_imported_by(name)]
     assert len(edges) > 500
     assert [each for each in nx.strongly_connected_components(nx.DiGraph(edges)) if len(each) > 1] == []
+
+
+def test_frames_beside_a_checkpoint_inherit_none_of_its_data_keys(tmp_path):
+    first = api.infer(observations=SEEN, edges=PATH, model=SIS, data={"end": 1}, out=tmp_path / "first", **EXACT)
+    second = api.infer(observations=SEEN, edges=PATH, checkpoint=first.checkpoint, out=tmp_path / "second", **EXACT)
+    assert (first.marginals["time"].max(), second.marginals["time"].max()) == (1, 2)

@@ -154,7 +154,11 @@ class Model(nn.Module):
         return total
 
     def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
-        """`log_potentials` at every grid time. Most have no result, so only the others are computed."""
+        """The log-probability of each node's results in each state, at every grid time. It is 0 where there are none.
+
+        Args:
+            batch: The groups on their time grids.
+        """
         return self._on_grid(batch, 0.0, self.log_potentials(batch.results[*batch.result_index], batch.dtype))
 
     def potential_grid(self, batch: Batch) -> tuple[Float[Tensor, "node time state"], Float[Tensor, "group time"]]:

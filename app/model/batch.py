@@ -19,12 +19,23 @@ Steps = slice | Tensor
 
 @dataclass(frozen=True)
 class Batch:
-    """Each group has its own grid. Short grids end in steps of width 0, where nothing happens."""
+    """Connected groups of nodes on their time grids. Your own rates and twists are given one.
+
+    Each group has its own grid. Short grids end in steps of width 0, where nothing happens.
+
+    Attributes:
+        groups: Each has its ``series``, its ``start`` and its ``nodes``, which in order make up the node axis.
+        graph: The contacts, as a `Graph`.
+        elapsed: The time since the group's start.
+        features: The ``x`` of a torch-geometric graph, or the features of `SirsDataModule`'s nodes.
+        widths: ``[node, step]``. The length of each step. Step ``m`` leads from time ``m`` to time ``m + 1``.
+        num_steps: One fewer than the grid's times.
+    """
 
     groups: Sequence[Group]
     graph: Graph
     times: Float[np.ndarray, "group time"]
-    elapsed: Float[Tensor, "group time"]  # since the group's start
+    elapsed: Float[Tensor, "group time"]
     group_widths: Float[Tensor, "group step"]
     results: Shaped[Tensor, "node time test"]
     result_index: Int[Tensor, "2 result"]  # the node and time of every result

@@ -25,7 +25,7 @@ class Emission(nn.Module):
         """The log density of each value in each state: the paper's log potential ``log G``.
 
         Args:
-            values: Observed values. None is missing.
+            values: Observed values. Missing ones are never passed.
         """
         raise NotImplementedError
 

@@ -19,7 +19,12 @@ class Move(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """The log-probability that a node stays for one step, and that it takes each exit. Together they sum to 1."""
+    """The log-probability that a node stays for one step, and that it takes each exit. Together they sum to 1.
+
+    Args:
+        log_stay: Of staying, for each node, time and particle.
+        log_jump: Of each exit from the present state.
+    """
 
     log_stay: Float[Tensor, "*site"]
     log_jump: Float[Tensor, "*site exit"]

@@ -53,7 +53,7 @@ class Rates(nn.Module):
         """The rate of each exit, were the node in each state: the local rates of the paper's Section 2.2.
 
         Args:
-            occupancy: All nodes' one-hot states, or their marginals. Be differentiable in it.
+            occupancy: All nodes' one-hot states, or their marginals. The guide differentiates with respect to it.
             batch: The groups on their time grids. ``batch.graph`` sums over neighbours.
             steps: The grid steps that the time axis stands for, as an index into ``batch.elapsed``'s last axis.
         """

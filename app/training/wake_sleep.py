@@ -39,7 +39,7 @@ class WakeSleep(WakeSleepLoop):
         model: Its weights that require a gradient are learned, in place.
         method: How the posterior is computed. `Exact` needs no sleep, and maximises the likelihood directly.
         training: Keys of a config's ``training`` section, as in ``{"wake": {"learning_rate": 0.01}}``. Without
-            ``rounds``, the Trainer decides when to stop.
+            ``rounds``, a search stops once it has converged, and gradient steps go on until the Trainer stops them.
         seed: Of every batch and draw.
     """
 
