@@ -13,7 +13,8 @@ from app import api
 PAGE = Path(__file__).with_name("reference.md")
 HEAD = """# Reference
 
-Every public name. [Python](python.md) shows them in use. Every method has the `posterior` that is listed under `Auto`. \
+Every public name. [Python](python.md) shows them in use. \
+Every method has the `posterior` that is listed under `Auto`. \
 Shapes name their axes, as in `[node, time, state]`. \
 This page is generated from the docstrings by `python -m docs.make_reference`."""
 # The public members of each class. Any other may change.
@@ -30,7 +31,8 @@ MEMBERS = {
     "StudyDataModule": ["load", "study"],
     "Run": ["parameters", "marginals", "events", "metrics", "warnings", "checkpoint", "table"],
 }
-NOT_CALLED = ("Batch", "Graph", "Study", "Posterior", "Emission", "Twist", "InputError")  # users pass no arguments
+# Users pass these no arguments.
+NOT_CALLED = ("Batch", "Graph", "Study", "Posterior", "Emission", "Twist", "TwistedProposal", "InputError")
 
 
 def entries() -> Iterator[tuple[int, str, Any]]:

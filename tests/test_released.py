@@ -14,7 +14,8 @@ import pytest
 import torch
 
 from app import api, fit
-from app.config.load import config_from_dict, load_config
+from app.config.load import config_from_dict
+from app.config.settings import config_with
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
 from app.training.checkpoints import load_checkpoint
@@ -31,7 +32,8 @@ CLOSE = {"rel": 1e-4, "abs": 1e-6, "nan_ok": True}
 def reopened(name):
     """The module that would resume the run, and the checkpoint."""
     folder, checkpoint = RELEASED / name, load_checkpoint(RELEASED / name / CHECKPOINT)
-    config, rates = load_config(str(folder / "config.yaml")), Spread() if name == "own" else None
+    config = config_with(folder / "config.yaml", {"out": folder, "resume": True})
+    rates = Spread() if name == "own" else None
     if rates is not None:  # config.yaml lacks the transitions that stood in for the module
         config = replace(config, model=config_from_dict(checkpoint["config"]).model)
     return make_plan(config, "fit", folder, checkpoint, Ranks(), rates).module, checkpoint

@@ -37,11 +37,13 @@ class Windowed(Enumeration):
         return Enumeration.kernel(now, width)
 
 
-def test_sweeps_give_the_stepped_posterior():
-    model, method = windowed(), app.SMC(app.Guide(), step=0.3, particles=200, sweeps=10)
+@pytest.mark.parametrize(("continuous", "parts"), [(False, 1), (True, 100)])
+def test_sweeps_give_the_posterior(continuous, parts):
+    """In continuous time, the enumeration cuts each step into many parts."""
+    model, method = windowed(), app.SMC(app.Guide(), step=0.3, particles=200, sweeps=10, continuous=continuous)
     times = model.batch([GROUP], 0.3).times[0]
     found = method.solve(model, [replace(GROUP, report_times=times)] * 400, generator())
-    expected = Windowed(model, GROUP, times).marginals.transpose(1, 0, 2)
+    expected = Windowed(model, GROUP, np.linspace(0, 1.5, 5 * parts + 1).round(9)).marginals.transpose(1, 0, 2)[::parts]
     assert np.abs(np.mean([each.marginals for each in found], 0) - expected).max() < 0.01  # 4 standard errors
 
 
