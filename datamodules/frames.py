@@ -39,8 +39,8 @@ class Study(study.Study):
             observations: A data frame or a path, with the columns node, time and one for each emission, and
                 optionally series.
             edges: A data frame or a path with the columns source and target, a networkx graph, or a torch-geometric
-                ``Data``, whose nodes are numbered from 0. Its ``edge_weight`` weighs the contacts, and its ``x`` becomes
-                ``batch.features``.
+                ``Data``, whose nodes are numbered from 0. Its ``edge_weight`` weighs the contacts, and its ``x``
+                becomes ``batch.features``.
             nodes: A data frame or a path that lists every node, with its covariates.
             model: Its columns, labels and covariates say what to read. The study serves any model that shares them.
             every: Report marginals at this spacing. Default: at the times of the observations.

@@ -12,6 +12,7 @@ from app.errors import InputError
 from app.inference.continuous import chain
 from app.inference.continuous.chains import Chains
 from app.inference.continuous.compiled.arrays import SEGMENTS_FULL
+from app.inference.continuous.gaps import memory, shortened
 from app.inference.continuous.integral import integrate
 from app.inference.continuous.smoothing import histories
 from app.inference.exact import exact_log_likelihood, exact_posterior
@@ -124,3 +125,17 @@ def test_growing_the_memory_changes_no_draw():
         roomy.chains[0][0]._grow(status)
     cramped.start(), roomy.start()
     assert len(cramped.state()[2]) > 2000 and all(map(torch.equal, cramped.state(), roomy.state()))
+
+
+def test_a_gap_is_shortened_only_beyond_what_the_model_remembers():
+    model, groups = sirs(outside=0.3, waning=0.5), [design(visits=(1, 2, 400, 401, 403), end=500)]
+    groups = [observe(model, groups[0], seed) for seed in range(10)]
+    shorter = shortened(model, groups, memory(model, groups, seed=0))
+    assert shorter[0].end < 100
+    whole, cut = (exact_log_likelihood(model, each).sum() for each in (groups, shorter))
+    assert cut.item() == pytest.approx(whole.item(), abs=1e-4)
+    np.testing.assert_allclose(gradient(cut, model), gradient(whole, model), atol=1e-3)
+    # Immunity that lasts, and an infection that needs a contact, are never forgotten.
+    assert (
+        memory(sirs(waning=1e-4), groups, seed=0) == memory(sirs(outside=0, contact=60, waning=20), groups, 0) == np.inf
+    )

@@ -43,7 +43,7 @@ def assess_fit(
         stepped = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return Uncertainty() if stepped is None else _conclude(model, stepped, None)
     surface = Surface(model, exact, sampled)
-    surface.reseed(int(new_seeds(1, generator)[0]), search.paths if search else None)
+    surface.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
     try:
         climb = search.climb if search is not None and search.settled else None
         if climb is not None and climb.information is not None:
@@ -54,7 +54,7 @@ def assess_fit(
                     score=found.score - found.matrix @ climb.last_step if climb.ended != "peak" else 0 * found.score,
                 )
         else:
-            surface.at(estimate)
+            surface.approach(estimate)
             if surface.noisy and FEWEST_SWEEPS * surface.sweep_work > effort * MOST_WORK:
                 return Uncertainty()
             found, probes = measure(surface, estimate, effort * MOST_WORK, effort)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from app.inference.continuous.chains import Chains
+from app.inference.continuous.gaps import memory, shortened
 from app.inference.continuous.integral import integrate
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
@@ -17,6 +18,7 @@ from app.model.study import Group, count_nodes
 BURN_IN, FIRST_SWEEPS, MOST_SWEEPS = 4, 16, 2**15
 USUAL_WORK, MOST_WORK = 8e8, 5e9
 WANTED_ERROR, WANTED_EXCESS = 0.004, 0.003  # of every marginal; and of the Brier score, as a share, if that costs more
+WORTH_SHORTENING = 0.7
 HISTORY_BURN_IN, SWEEPS_APART = 20, 4
 
 
@@ -32,6 +34,11 @@ def smooth(
     """`starts` has for each chain a path of each group, or None. These groups are `share` of the study's nodes."""
     chains = _started(model, groups, starts, seed, reports=True)
     marginals, errors = _marginals(chains, max(FIRST_SWEEPS, math.ceil(fewest_sweeps / chains.count)), effort, share)
+    if chains.interacts:
+        shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
+        if _length(shorter) < WORTH_SHORTENING * _length(groups):
+            chains = _started(model, shorter, [], seed + 1, reports=False)
+            chains.sweep(HISTORY_BURN_IN, 0)
     found = integrate(chains, effort, share)
     variances = found.error**2 * np.array([len(group.nodes) for group in groups]) / count_nodes(groups)
     parts = zip(groups, marginals, errors, found.log_likelihood.tolist(), variances.tolist(), strict=True)
@@ -64,6 +71,10 @@ def _started(model: Model, groups: list[Group], starts: list[list[Events | None]
         chains.place(number, [path or other for path, other in zip(paths, own, strict=True)])  # type: ignore[misc]
     chains.mend()
     return chains
+
+
+def _length(groups: list[Group]) -> float:
+    return sum(len(group.nodes) * (group.end - group.start) for group in groups)
 
 
 def _marginals(chains: Chains, sweeps: int, effort: float, share: float) -> tuple[list[np.ndarray], list[np.ndarray]]:

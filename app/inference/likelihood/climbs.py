@@ -14,7 +14,7 @@ STEPS_PER_ROUND = 50
 REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
 SETTLED = 1e-6  # nats gained in such a round
 NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
-NEAR, SHORT_STEP, FAR = 0.08, 0.08, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
+NEAR, SHORT_STEP, FAR = 0.04, 0.06, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
 
 
 @dataclass
@@ -28,6 +28,7 @@ class Climb:
     probes: Probes | None = None
     information: Information | None = None  # of the latest round, which took its step from there
     reach: float = NEWTON_REACH
+    setbacks: int = 0
     last_step: Point = field(default_factory=lambda: np.zeros(0))
     promised: float = np.nan  # the nats that the latest step was expected to gain
 
@@ -60,11 +61,12 @@ def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float
     if before is not None:  # the mean of the slopes at both ends says what the last step really gained
         gained = (before.score + climb.information.score) @ climb.last_step / 2
         noise = sum(np.linalg.norm(each.score_noise @ climb.last_step) for each in (before, climb.information))
+        climb.setbacks += bool(gained < -noise - FAR)
         climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON_REACH)
     step, climb.promised = found.step(climb.reach)
     distance = found.step(NEWTON_REACH)[1]
     far = distance > FAR + 4 * found.loss
-    probes = used.refined(found, surface, effort, distance if far or rough else 0.0)
+    probes = used.refined(found, surface, effort, distance if far or rough else 0.0, climb.setbacks)
     climb.last_step = found.axes @ step + probes.bends @ step**2
     climb.point, climb.rounds = climb.point + climb.last_step, climb.rounds + 1
     near = distance < NEAR + 2 * found.loss or (np.abs(step).max() < SHORT_STEP and not far)

@@ -16,8 +16,9 @@ from app.model.weights import Point
 EXACT_NUDGE = 1e-4
 PROBED_ERRORS, FIRST_LENGTH, LONGEST = 1.5, 0.15, 0.5  # how far a probe goes: in standard errors, and in weights
 FLAT = 0.5  # a curvature below this need only be known to be small
-FIRST_SWEEPS, FEWEST_SWEEPS, MOST_SWEEPS, GROWTH = 8, 40, 50_000, 4
+FIRST_SWEEPS, FEWEST_SWEEPS, MOST_SWEEPS, GROWTH = 10, 40, 50_000, 4
 FEWEST_WORK = 4e6  # of a final reading: on a small study, more precision costs nothing
+CHEAP_WORK, MOST_EXTRA = 1e10, 3
 WANTED_ERROR, ROUGH_ERROR, WANTED_LOSS = 0.1, 0.35, 0.04  # of a curvature, as a share; and nats lost to a noisy score
 
 
@@ -100,21 +101,41 @@ class Probes:
         return 1.25 * (2 * self.sweeps.sum() - self.sweeps[-1])
 
     def precise(self, found: Principal, surface: Surface, effort: float) -> bool:
-        slack = 1.3 / np.sqrt(effort)
+        slack = 1.2 / np.sqrt(self._aim(found, surface, effort))
         enough = self.sweeps.min() >= 0.7 * _fewest(surface, effort)
         return bool(enough and found.relative_error < slack * WANTED_ERROR and found.loss < slack**2 * WANTED_LOSS)
 
-    def refined(self, found: Principal, surface: Surface, effort: float, distance: float = 0.0) -> "Probes":
-        """Along the axes that were found. While the peak is `distance` nats away, a rough reading will do."""
-        lengths = np.minimum(PROBED_ERRORS / np.sqrt(found.safe), LONGEST)
-        spread, curvatures = np.einsum("ia,ij,ja->a", found.axes, self.spread, found.axes), np.maximum(found.safe, FLAT)
-        error = ROUGH_ERROR if distance else WANTED_ERROR / np.sqrt(effort)
-        loss = max(distance / 10, WANTED_LOSS / effort)
-        wanted = np.append(spread / (2 * (lengths * error * curvatures) ** 2), (spread / curvatures).sum() / (2 * loss))
-        fewest = FIRST_SWEEPS if distance else _fewest(surface, effort)
+    def refined(
+        self, found: Principal, surface: Surface, effort: float, distance: float = 0.0, setbacks: int = 0
+    ) -> "Probes":
+        """Along the axes that were found. While the peak is `distance` nats away, a rough reading will do.
+
+        After `setbacks`, steps that lost height, the readings are longer: the chains may have lagged.
+        """
+        if distance:
+            wanted, fewest = self._needed(found, ROUGH_ERROR, distance / 10), FIRST_SWEEPS * 2 ** min(setbacks, 3)
+        else:
+            wanted = self._needed(found, WANTED_ERROR, WANTED_LOSS) * self._aim(found, surface, effort)
+            fewest = max(_fewest(surface, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
         sweeps = np.maximum(np.minimum(1.1 * wanted, min(GROWTH * self.sweeps.max(), MOST_SWEEPS)), fewest)
+        lengths = _lengths(found)
         across = found.axes.T @ self.bends @ (self.axes.T @ found.axes) ** 2 * _stiffer(lengths)
         return Probes(found.axes, lengths, found.axes @ across.clip(-1, 1), sweeps.astype(int), self.spread)
+
+    def _needed(self, found: Principal, error: float, loss: float) -> Float[np.ndarray, " reading"]:
+        spread, curvatures = np.einsum("ia,ij,ja->a", found.axes, self.spread, found.axes), np.maximum(found.safe, FLAT)
+        return np.append(
+            spread / (2 * (_lengths(found) * error * curvatures) ** 2), (spread / curvatures).sum() / (2 * loss)
+        )
+
+    def _aim(self, found: Principal, surface: Surface, effort: float) -> float:
+        """`effort`, and more where that is cheap."""
+        needed = 2.5 * self._needed(found, WANTED_ERROR, WANTED_LOSS).sum() * surface.sweep_work
+        return effort * float(np.clip(CHEAP_WORK / max(needed, 1.0), 1, MOST_EXTRA))
+
+
+def _lengths(found: Principal) -> Float[np.ndarray, " axis"]:
+    return np.minimum(PROBED_ERRORS / np.sqrt(found.safe), LONGEST)
 
 
 def exact_information(surface: Surface, point: Point) -> Information:

@@ -54,6 +54,7 @@ class Profile:
         )
         self.along = np.linalg.solve(matrix, self.row)
         self.along /= self.row @ self.along
+        self.surface.approach(self.estimate)
         here = self.surface.at(self.estimate, self.sweeps)
         model, groups = self.surface.model, self.surface.groups
         self.fastest = max(FASTEST / visit_gap(groups), 30 * exit_rate(model, groups))
@@ -134,6 +135,7 @@ class Profile:
         if surface.work > self.most_work:
             raise OutOfWork
         try:
+            surface.approach(point)
             point, value, score = self._refit(point)
         except InputError:
             return Station(distance, point, -math.inf, 0.0)

@@ -34,6 +34,7 @@ class SearchState:
     work: float = 0.0
     budget: float = 0.0
     paths: list[Tensor] = field(default_factory=list)
+    gap: float = np.inf  # the longest in the study that those paths belong to
     settled: bool = False
 
     def stored(self) -> dict[str, Any]:
@@ -60,13 +61,13 @@ class Search:
     def round(self, seed: int) -> dict[str, Tensor]:
         """Returns figures to log."""
         state, surface, climb = self.state, self.surface, self.state.climb
-        surface.reseed(seed, state.paths)
+        surface.reseed(seed, state.paths, state.gap)
         surface.work = state.work
         try:
             if surface.noisy:
                 rough = self.starts > 1 and not state.polishing
+                surface.approach(climb.point)
                 if not state.budget:
-                    surface.at(climb.point)
                     state.budget = self.effort * max(MOST_WORK, MOST_SWEEPS * surface.sweep_work)
                 newton_round(surface, climb, state.budget, self.effort, rough)
             else:
@@ -77,7 +78,7 @@ class Search:
             climb.ended, climb.value = "failed", -np.inf  # a random start may be impossible
         if climb.ended:
             self._arrive(np.random.default_rng([seed, 1]))
-        state.work, state.paths = surface.work, surface.paths()
+        state.work, state.paths, state.gap = surface.work, surface.paths(), surface.gap
         shown = state.climb if state.best is None else state.best
         set_point(self.model, shown.point)
         figures = {"expected_gain": climb.promised}
@@ -123,7 +124,10 @@ class Search:
         assert climb.probes is not None
         places, weights = np.polynomial.legendre.leggauss(16)
         way, sweeps = climb.point - best.point, max(int(climb.probes.sweeps[-1]), 24)
-        readings = [self.surface.at(climb.point - (1 + place) / 2 * way, sweeps).scores @ way for place in places]
+        readings = []
+        for point in (climb.point - (1 + place) / 2 * way for place in places):
+            self.surface.approach(point)
+            readings.append(self.surface.at(point, sweeps).scores @ way)
         rises = weights @ np.array(readings) / 2
         return float(rises.mean() - np.sign(rises.mean()) * min(abs(rises.mean()), rises.std(ddof=1)))
 

@@ -9,13 +9,15 @@ from jaxtyping import Float
 
 from app.errors import InputError
 from app.inference.continuous.chains import Chains
+from app.inference.continuous.gaps import memory, shortened
 from app.inference.exact import ExactLikelihood
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
-FEWEST_BURN_IN, BURN_IN_SHARE = 3, 0.25
+FEWEST_BURN_IN, BURN_IN_SHARE = 6, 0.25
+SPARE_MEMORY = 1.15  # so that probes beside a point, and small steps, need no other gaps
 
 
 class Reading(NamedTuple):
@@ -37,19 +39,38 @@ class Surface:
         self.model, self.workers, self.groups = model, workers, exact + sampled
         self.nodes = count_nodes(self.groups)
         self.exact = ExactLikelihood(model, exact[rank::count]) if exact[rank::count] else None
-        self.chains = Chains(model, sampled) if sampled and rank == 0 else None
+        self.chains: Chains | None = None
+        self.sampled, self.gap = sampled if rank == 0 else [], math.nan
+        self._shorten(math.inf)
         self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
             len(g.nodes) > 1 for g in sampled
         )
         self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
 
-    def reseed(self, seed: int, paths: list | None = None) -> None:
+    def reseed(self, seed: int, paths: list | None = None, gap: float = math.inf) -> None:
         """What follows depends only on the seed and on `paths`, so a resumed run repeats an unbroken one."""
+        self._shorten(gap)
         if self.chains is not None:
             self.chains.rng = np.random.default_rng(seed)
             if paths:
                 self.chains.restore(paths)
             self.started = bool(paths)
+
+    def approach(self, point: Point) -> None:
+        """Before readings far from the last ones: fit the gaps to the rates there, and let the chains catch up."""
+        if not self.noisy:
+            return
+        set_point(self.model, point)
+        if self.chains is not None:
+            needed = memory(self.model, self.sampled, int(self.chains.rng.integers(2**32)))
+            if not needed <= self.gap <= 2 * needed:
+                self._shorten(SPARE_MEMORY * needed)
+        self.at(point)
+
+    def _shorten(self, gap: float) -> None:
+        if self.sampled and gap != self.gap:
+            before, self.chains = self.chains, Chains(self.model, shortened(self.model, self.sampled, gap))
+            self.chains.rng, self.gap, self.started = (before or self.chains).rng, gap, False
 
     def paths(self) -> list:
         return self.chains.state() if self.chains is not None and self.noisy and self.started else []

@@ -1,0 +1,67 @@
+"""Shortening the gaps between visits that outlast the model's memory.
+
+The middle of such a gap says nothing about the parameters, yet its paths would take most of the work and add most of
+the noise. Memory is measured by coupling: copies of the nodes start from different states and share their random
+numbers. Once all copies agree at every node, no start could still be told from another.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from app.model.base import Model
+from app.model.kernel import step_kernel
+from app.model.rates import lookup
+from app.model.study import Group, count_nodes
+
+JUMPS_PER_STEP, MOST_STEPS = 0.3, 1500  # of the fastest node; past so many, no gap is shortened
+FEWEST_JUMPS, TRIED_NODES, MARGIN = 12, 2000, 1.2
+
+
+@torch.no_grad()
+def memory(model: Model, groups: list[Group], seed: int) -> float:
+    """A time within which the groups forget their states. It is infinite unless it halves their longest gap."""
+    groups = [group for group in groups if _can_shorten(model, group)]
+    longest = max((np.diff(group.visit_times, prepend=group.start).max(initial=0) for group in groups), default=0.0)
+    if not longest:
+        return math.inf
+    batch, count, steps = model.batch(groups), model.rates.num_states, slice(0, 1)
+    generator = torch.Generator(model.device).manual_seed(seed)
+    shape = batch.graph.num_nodes, 1, math.ceil(TRIED_NODES / count_nodes(groups))
+    # Each repeat has a copy with all nodes in one state, for each state, and a copy with random states.
+    uniform = torch.arange(count, device=model.device).expand(*shape, -1)
+    states = torch.cat([uniform, torch.randint(count, (*shape, 1), generator=generator, device=model.device)], -1)
+    with model.rates.frozen():
+        fastest = float(model.rates.leaving(states.flatten(2), batch, steps).sum(-1).max())
+        if fastest * longest < FEWEST_JUMPS:
+            return math.inf
+        width = torch.tensor(JUMPS_PER_STEP / fastest, device=model.device)
+        for step in range(1, min(MOST_STEPS, int(longest / 2 / MARGIN / width)) + 1):
+            chances = step_kernel(model.rates.leaving(states.flatten(2), batch, steps), width).log_jump.exp()
+            draws = torch.rand(*shape, count, generator=generator, device=model.device).gather(-1, states)
+            passed = (draws[..., None] >= chances.cumsum(-1).unflatten(2, states.shape[2:])).sum(-1, keepdim=True)
+            states = torch.cat([lookup(model.rates.targets, states), states[..., None]], -1).gather(-1, passed)[..., 0]
+            if (states == states[..., :1]).all():
+                return MARGIN * step * float(width)
+    return math.inf
+
+
+def shortened(model: Model, groups: list[Group], longest: float) -> list[Group]:
+    """Groups with the same likelihood and no reports. They end at their last visit, and no gap is over `longest`."""
+    found = []
+    for group in groups:
+        times, end = group.visit_times, group.end
+        if _can_shorten(model, group):
+            gaps = np.diff(times, prepend=group.start)
+            times = times - (gaps - np.minimum(gaps, longest)).cumsum()
+            end = times.max(initial=group.start)
+        found.append(replace(group, visit_times=times, end=end, report_times=group.report_times[:0]))
+    return found
+
+
+def _can_shorten(model: Model, group: Group) -> bool:
+    """Lone nodes are solved exactly, and whatever changes at a set time must keep its place."""
+    timed = group.presence is not None or (group.links is not None and group.links.window is not None)
+    return len(group.nodes) > 1 and not timed and not model.rates.changes
