@@ -19,7 +19,7 @@ QUIET = {"report": False, "samples": 0, "likelihood_error": False}
 
 
 def study(seed: int) -> pd.DataFrame:
-    """Exact continuous-time paths, then `fit` by wake steps with guided SMC at its default step."""
+    """Exact continuous-time paths, then `fit` by `guided` with its defaults."""
     started = time.process_time()
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         drawn = api.simulate(DESIGN, seed=seed, out=Path(scratch, "data"), output=QUIET)
@@ -29,7 +29,7 @@ def study(seed: int) -> pd.DataFrame:
             out=Path(scratch, "fit"),
             model={"parameters": START},
             inference={"method": "guided"},
-            training={"rounds": 8, "evaluate_every": 0},
+            training={"evaluate_every": 0},
             output=QUIET,
             wandb={"mode": "disabled"},
         )

@@ -28,7 +28,7 @@ def main_job(scratch: Path) -> Figures:
 
 
 def cattle(scratch: Path) -> Figures:
-    """Wake-sleep from rates and odds five times too large and too small. Needs a quiet machine."""
+    """`guided` from rates and odds five times too large and too small. Needs a quiet machine."""
     config, figures = str(DATA / "cattle/model.yaml"), {}
     for label, factor in (("too_large", 5.0), ("too_small", 0.2)):
         settings = []
@@ -38,7 +38,7 @@ def cattle(scratch: Path) -> Figures:
             settings.append(
                 f"model.parameters.{name}={start / (start + 1 - float(value)) if is_probability else start}"
             )
-        cost = measured_run("fit", config, scratch / label, "wandb.mode=offline", *settings)
+        cost = measured_run("fit", config, scratch / label, "wandb.mode=offline", "inference.method=guided", *settings)
         checkpoint = f"checkpoint={scratch / label / 'checkpoints/last.ckpt'}"
         exact = _run(infer, config, scratch / f"{label}_exact", "inference.method=exact", checkpoint)
         figures[f"{label}/nats_below_maximum"] = CATTLE_MAXIMUM - metrics_of(exact)["log_likelihood"]

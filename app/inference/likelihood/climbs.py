@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from app.errors import InputError
-from app.inference.likelihood.curvature import Information, Probes, probe
+from app.inference.likelihood.curvature import FLAT, Information, Probes, probe
 from app.inference.likelihood.surface import Surface
 from app.model.weights import Point
 
@@ -14,7 +14,7 @@ STEPS_PER_ROUND = 50
 REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
 SETTLED = 1e-6  # nats gained in such a round
 NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
-NEAR, SHORT_STEP, FAR = 0.04, 0.06, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
+NEAR, SHORT_STEP, FAR = 0.04, 0.04, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
 
 
 @dataclass
@@ -69,7 +69,9 @@ def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float
     probes = used.refined(found, surface, effort, distance if far or rough else 0.0, climb.setbacks)
     climb.last_step = found.axes @ step + probes.bends @ step**2
     climb.point, climb.rounds = climb.point + climb.last_step, climb.rounds + 1
-    near = distance < NEAR + 2 * found.loss or (np.abs(step).max() < SHORT_STEP and not far)
+    # The curvature was read before this step, and can change by a tenth within SHORT_STEP.
+    short = np.abs(step) < np.maximum(SHORT_STEP, 1.5 * np.sqrt(found.variances) / found.safe)
+    near = not far and (short | (found.curvatures < FLAT)).all() and (short.all() or distance < NEAR + 2 * found.loss)
     affordable = (most_work - surface.work) / (probes.total_sweeps * surface.sweep_work)
     if near and used.precise(found, surface, effort):
         climb.ended = "peak"

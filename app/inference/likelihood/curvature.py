@@ -14,7 +14,8 @@ from app.inference.likelihood.surface import Surface
 from app.model.weights import Point
 
 EXACT_NUDGE = 1e-4
-PROBED_ERRORS, FIRST_LENGTH, LONGEST = 1.5, 0.15, 0.5  # how far a probe goes: in standard errors, and in weights
+PROBED_ERRORS, FIRST_LENGTH, LONGEST = 1.5, 0.15, 0.45  # how far a probe goes: in standard errors, and in weights
+MOST_LOPSIDED = 0.7
 FLAT = 0.5  # a curvature below this need only be known to be small
 FIRST_SWEEPS, FEWEST_SWEEPS, MOST_SWEEPS, GROWTH = 10, 40, 50_000, 4
 FEWEST_WORK = 4e6  # of a final reading: on a small study, more precision costs nothing
@@ -124,9 +125,8 @@ class Probes:
 
     def _needed(self, found: Principal, error: float, loss: float) -> Float[np.ndarray, " reading"]:
         spread, curvatures = np.einsum("ia,ij,ja->a", found.axes, self.spread, found.axes), np.maximum(found.safe, FLAT)
-        return np.append(
-            spread / (2 * (_lengths(found) * error * curvatures) ** 2), (spread / curvatures).sum() / (2 * loss)
-        )
+        along = spread / (2 * (_lengths(found) * error * curvatures) ** 2)
+        return np.append(along, max((spread / curvatures).sum() / (2 * loss), along.max() / 2))
 
     def _aim(self, found: Principal, surface: Surface, effort: float) -> float:
         """`effort`, and more where that is cheap."""
@@ -168,6 +168,9 @@ def probe(surface: Surface, point: Point, probes: Probes) -> tuple[Information, 
     more = trust * push / np.maximum(np.diag(matrix), FLAT)[:, None] / lengths**2
     bends = (axes.T @ probes.bends + more * _stiffer(lengths)).clip(-1, 1)
     matrix -= np.diag(2 * (bends * even).sum(0))
+    lopsided = np.diag(push) + 2 * lengths * (bends * odd).sum(0)
+    unsure = np.diag(noise) + np.diag(spread) / sweeps[-1]
+    matrix[np.diag_indices_from(matrix)] *= _at_the_middle(np.diag(matrix) * lengths, lopsided, unsure)
     pairs = combinations_with_replacement(range(len(axes)), 2)
     parts = [np.sqrt(variances[a, b]) * _both_ways(axes[:, a], axes[:, b]) / (1 + (a == b)) for a, b in pairs]
     sizes, directions = np.linalg.eigh(spread / sweeps[-1])
@@ -194,6 +197,15 @@ def measure(surface: Surface, point: Point, most_work: float, effort: float) -> 
             break
         probes = more
     return found, probes
+
+
+def _at_the_middle(drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray) -> Float[np.ndarray, " axis"]:
+    """The curvature at the point, over its mean between the probes, if it changes exponentially as a rate's does.
+
+    The score falls by `drop` on average to either side, and by `lopsided` more on one.
+    """
+    ratio = np.sqrt(((lopsided**2 - variance) / np.maximum(drop**2, 1e-300)).clip(1e-12, MOST_LOPSIDED**2))
+    return np.where(drop > 2 * np.sqrt(variance), np.arctanh(ratio) * (1 - ratio**2) / ratio, 1.0)
 
 
 def _fewest(surface: Surface, effort: float) -> int:

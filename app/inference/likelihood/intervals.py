@@ -86,7 +86,7 @@ def find_intervals(
                         for side, at in zip((-1, 1), points, strict=True)
                     ]
                     state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
-                    higher = walked.top
+                    higher = walked.top - walked.surface.noisy  # sampled heights may be a nat off
             intervals[name] = Interval(min(ends), max(ends), state, float(errors[index]) * (state == "regular"), higher)
     finally:
         set_point(model, estimate)

@@ -17,7 +17,9 @@ from app.model.weights import Point, set_point
 
 DROP = 1.959964**2 / 2  # of the log-likelihood, at the end of a 95% interval
 FURTHEST, LONGEST_STEP = 30.0, 3.0  # in the weights
-LEVEL, LEVEL_FOR = 0.004, 6.0  # a slope that counts as none, and how far it must stay so
+LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
+LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
+STEP_NOISE = 0.05  # nats
 FASTEST = 100  # jumps between two visits: any faster rate fits as well
 
 
@@ -86,12 +88,11 @@ class Profile:
             if (station := self._station(stations, last, last.distance + side * step)) is None:
                 return
             stations.append(station)
-            fading = abs(station.slope) < 0.7 * abs(last.slope) and abs(station.slope) < 10 * LEVEL
-            level = fading or (
-                abs(station.slope) < LEVEL and self.surface.noisy and abs(station.slope) < 2 * abs(last.slope)
-            )
+            fading = abs(station.slope) < min(0.7 * abs(last.slope), LEVEL)
+            level = abs(station.slope) < NOISY_LEVEL if self.surface.noisy else fading
             level_since = level_since if level else abs(station.distance)
-            if abs(station.distance) - level_since >= LEVEL_FOR / 2 and station.height > self.floor + 0.2:
+            needed = NOISY_LEVEL_FOR if self.surface.noisy else LEVEL_FOR
+            if abs(station.distance) - level_since >= needed and station.height > self.floor + 0.2:
                 return
 
     def _crossing(self, side: int) -> Point | None:
@@ -124,7 +125,7 @@ class Profile:
         self, before: list[Station], last: Station, distance: float, guess: Point | None = None
     ) -> Station | None:
         """None where the rates are too fast to follow."""
-        surface, step = self.surface, distance - last.distance
+        surface, step, sweeps = self.surface, distance - last.distance, self.sweeps
         along = (
             self.along if len(before) < 2 else (last.point - before[-2].point) / (last.distance - before[-2].distance)
         )
@@ -136,14 +137,20 @@ class Profile:
             raise OutOfWork
         try:
             surface.approach(point)
-            point, value, score = self._refit(point)
+            point, value, scores = self._refit(point)
         except InputError:
             return Station(distance, point, -math.inf, 0.0)
-        slope = float(score @ along)
+        slopes = scores @ along
+        for _ in range(3 if surface.noisy else 0):  # heights are sums of slopes, so their noise adds up
+            if slopes.std(ddof=1) / math.sqrt(len(slopes)) * abs(step) < STEP_NOISE or surface.work > self.most_work:
+                break
+            sweeps *= 3
+            slopes = surface.at(point, sweeps).scores @ along
+        slope = float(slopes.mean())
         height = last.height + step * _mean_slope(last.slope, slope) if surface.noisy else value - self.level
         return Station(distance, point, height, slope)
 
-    def _refit(self, point: Point) -> tuple[Point, float, Point]:
+    def _refit(self, point: Point) -> tuple[Point, float, Float[np.ndarray, "chain weight"]]:
         surface, others = self.surface, self.others
         if surface.noisy or not others.size:
             for _ in range(4):
@@ -153,7 +160,7 @@ class Profile:
                 point = point + shift / max(1.0, np.abs(shift).max())
                 if pull @ pull < 0.3 + 2 * (reading.scores @ others).var(0).sum() / 3:
                     break
-            return point, reading.value, reading.score
+            return point, reading.value, reading.scores
         latest = {}
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
@@ -166,7 +173,7 @@ class Profile:
             loss, 0 * reach, jac=True, method="L-BFGS-B", bounds=np.stack([-reach, reach], 1), options=stopping
         ).x
         reading = latest.get(best.tobytes()) or surface.at(point + others @ best)
-        return point + others @ best, reading.value, reading.score
+        return point + others @ best, reading.value, reading.scores
 
 
 def _mean_slope(first: float, last: float) -> float:

@@ -1,0 +1,80 @@
+"""TwistNet against more particles at equal time, training included, and both against the sweeps in continuous time.
+
+Each gives the log-likelihood at fixed parameters. `guided` gets as many particles as take the time that TwistNet took.
+"""
+
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from app.config.load import load_config
+from app.inference.method import Method
+from app.runs.folder import CHECKPOINT
+from app.runs.kinds import build_problem
+from app.runs.restore import restore_networks
+from app.seeding import make_generator
+from app.training.checkpoints import load_checkpoint
+from benchmarks.common import DATA, NO_EXTRAS, Figures, run_parts, sirs_tables
+from benchmarks.held import timed_run
+
+REPEATS, PARTICLES, TRIAL_PARTICLES = 3, 25, 400
+ON_GRID = "inference={sweeps: 0, memory: 12}", "output.every=1000", "data.truth=null"
+PEAKS = {
+    "strong": "{outside: 0.00309, within: 0.208, recovery: 0.369, sensitivity: 0.8}",
+    "rare": "{outside: 0.000738, within: 0.0499, recovery: 0.124, sensitivity: 0.8}",
+}
+
+
+def compare(config: Path, settings: list[str], unlinked: list[str] | None, scratch: Path) -> Figures:
+    """The errors are against `exact` on the `unlinked` study, or else against the integral."""
+
+    def repeated(*more: str, checkpoint: Path | None = None, repeats: int = REPEATS) -> tuple[np.ndarray, float]:
+        problem = build_problem(chosen := load_config(str(config), [*settings, *ON_GRID, *more]))
+        method: Method = problem.build_method()
+        if checkpoint is not None:
+            restore_networks(method, load_checkpoint(checkpoint), chosen)
+        started = time.process_time()
+        runs = [method.solve(problem.model, problem.study.test, make_generator("cpu", seed)) for seed in range(repeats)]
+        return np.array([each.log_likelihood for each in runs]), (time.process_time() - started) / repeats
+
+    plain = NO_EXTRAS.replace("likelihood_error: false", "likelihood_error: true"), *ON_GRID[1:]
+    run, integral = timed_run("infer", config, scratch / "sweeps", *settings, "inference.method=guided", *plain)
+    truth = run.metrics["log_likelihood"]
+    if unlinked is not None:
+        truth = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[
+            0
+        ].metrics["log_likelihood"]
+    learned = "inference.method=twistnet-kl"
+    trained, cost = timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)
+    twistnet = repeated(learned, checkpoint=trained.folder / CHECKPOINT)[0]
+    trial = repeated("inference.method=guided", f"inference.particles={TRIAL_PARTICLES}", repeats=1)[1]
+    particles = int(TRIAL_PARTICLES * cost["cpu_seconds"] / trial)
+    guided, seconds = repeated("inference.method=guided", f"inference.particles={particles}")
+
+    def row(values: np.ndarray, seconds: float) -> Figures:
+        return {
+            "cpu_seconds": seconds,
+            "error": values.mean() - truth,
+            "error_se": values.std(ddof=1) / len(values) ** 0.5,
+        }
+
+    return {
+        "twistnet": row(twistnet, cost["cpu_seconds"]) | {"particles": PARTICLES},
+        "particles": row(guided, seconds) | {"particles": particles},
+        "sweeps": {
+            "cpu_seconds": integral["cpu_seconds"],
+            "error": run.metrics["log_likelihood"] - truth,
+            "error_se": run.metrics["log_likelihood_se"],
+        },
+    }
+
+
+PARTS = {f"d{nodes}": partial(compare, DATA / "sirs/model.yaml", sirs_tables(nodes), None) for nodes in (32, 256)}
+for _study, _values in PEAKS.items():
+    _folder, _at = DATA / "hard" / _study, [f"model.parameters={_values}"]
+    PARTS[_study] = partial(compare, _folder / "model.yaml", [*_at, f"data.edges={_folder / 'linked.csv'}"], _at)
+
+if __name__ == "__main__":
+    run_parts("equal_time", __doc__, PARTS)
