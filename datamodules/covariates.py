@@ -1,13 +1,15 @@
 """Each node's covariates and coordinates."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.errors import InputError
-from datamodules.cells import numbers
+from datamodules.cells import filled, numbers
 from datamodules.doubts import note_placeholders
 from datamodules.nodes import Nodes
 from datamodules.options import DataOptions
@@ -20,12 +22,15 @@ from datamodules.text import Doubt, counted, fold, label, listing, rows_named, s
 
 @dataclass(frozen=True)
 class _Source:
-    """A table, and pairs of one of its rows and the member that it is about."""
+    """A table, and pairs of one of its rows and the owner of a value that it is about: a node, or a result."""
 
     table: Table
     rows: Int[np.ndarray, " pair"]
     members: Int[np.ndarray, " pair"]
+    count: int
+    describe: Callable[[int], str]
     time: Float[np.ndarray, " pair"] | None = None  # if the rows are visits
+    noun: str = "node"
 
 
 def read_covariates(
@@ -40,23 +45,66 @@ def read_covariates(
 
     Returns the values by name, and a line about each column for the summary.
     """
-    sources = []
-    if nodes is not None:
-        sources.append(_Source(nodes.table, node_rows(population, nodes), np.arange(len(population.node))))
-    if results is not None:
-        rows = np.arange(len(results.time)) % len(results.table)
-        sources.append(_Source(results.table, rows, population.row_member, None if results.is_wide else results.time))
-    wanted: dict[tuple[int, str, bool], dict[str, str]] = {}  # the names and levels that each column serves
+    sources = _sources(population, nodes, results)
+    values, summary = dict[str, np.ndarray](), dict[str, str]()
+    for (at, title, is_category), levels in _by_column(names, sources, notes).items():
+        column = sources[at].table.column(title)
+        read = _levels if is_category else _amounts
+        found, summary[f"covariate {title}"] = read(column, levels, sources[at], options, notes)
+        values |= found
+    return {name: values[name] for name in names}, summary
+
+
+def covariates_of_results(
+    names: list[str],
+    chosen: Int[np.ndarray, " result"],
+    population: Population,
+    nodes: Nodes | None,
+    results: Results,
+    options: DataOptions,
+    notes: list[str],
+) -> tuple[dict[str, Float[np.ndarray, " result"]], dict[str, str]]:
+    """For these rows of the results: each row's own value if the column changes within a node, else the node's."""
+    sources, values, summary = _sources(population, nodes, results), dict[str, np.ndarray](), dict[str, str]()
+
+    def describe(result: int) -> str:
+        return f"the result in row {results.node.rows[chosen[result]]}"
+
+    for (at, title, is_category), levels in _by_column(names, sources, notes).items():
+        source, column = sources[at], sources[at].table.column(title)
+        given, owners = filled(column)[1], population.row_member[chosen]
+        if (
+            source.time is not None
+            and pd.Series(column.codes[given]).groupby(source.members[given]).nunique().max() > 1
+        ):
+            owners = np.arange(len(chosen))
+            source = _Source(source.table, chosen, owners, len(chosen), describe, noun="result")
+        found, summary[f"covariate {title}"] = (_levels if is_category else _amounts)(
+            column, levels, source, options, notes
+        )
+        values |= {name: each[owners] for name, each in found.items()}
+    return values, summary
+
+
+def _by_column(
+    names: list[str], sources: list[_Source], notes: list[str]
+) -> dict[tuple[int, str, bool], dict[str, str]]:
+    """For each source and title, read as numbers or as a category: the names that it serves, with their levels."""
+    wanted: dict[tuple[int, str, bool], dict[str, str]] = {}
     for name in names:
         at, title, level = _locate(name, sources, notes)
         wanted.setdefault((at, title, bool(level)), {})[name] = level
-    values, summary = dict[str, np.ndarray](), dict[str, str]()
-    for (at, title, is_category), levels in wanted.items():
-        column = sources[at].table.column(title)
-        read = _levels if is_category else _amounts
-        found, summary[f"covariate {title}"] = read(column, levels, sources[at], population, options, notes)
-        values |= found
-    return {name: values[name] for name in names}, summary
+    return wanted
+
+
+def _sources(population: Population, nodes: Nodes | None, results: Results | None) -> list[_Source]:
+    sources, count = [], len(population.node)
+    if nodes is not None:
+        sources.append(_Source(nodes.table, node_rows(population, nodes), np.arange(count), count, population.describe))
+    if results is not None:
+        rows, time = np.arange(len(results.time)) % len(results.table), None if results.is_wide else results.time
+        sources.append(_Source(results.table, rows, population.row_member, count, population.describe, time))
+    return sources
 
 
 def _locate(name: str, sources: list[_Source], notes: list[str]) -> tuple[int, str, str]:
@@ -80,7 +128,6 @@ def _amounts(
     column: Column,
     names: dict[str, str],
     source: _Source,
-    population: Population,
     options: DataOptions,
     notes: list[str],
 ) -> tuple[dict[str, np.ndarray], str]:
@@ -92,12 +139,12 @@ def _amounts(
         known.refuse(words, f"is not a number. Correct it or, for a category, name the covariate as in `{example}`.")
         cells[given] = numbers(known, options)
         note_placeholders(cells[given], known, notes)
-    values = _per_member(cells, given, column, source, population, notes)
+    values = _per_member(cells, given, column, source, notes)
     return dict.fromkeys(names, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
 
 
 def _levels(
-    column: Column, levels: dict[str, str], source: _Source, population: Population, _: DataOptions, notes: list[str]
+    column: Column, levels: dict[str, str], source: _Source, _: DataOptions, notes: list[str]
 ) -> tuple[dict[str, np.ndarray], str]:
     named = {name: _level(level) for name, level in levels.items()}
     if set(named.values()) <= set(map(_level, column.labelled().values)):
@@ -118,9 +165,9 @@ def _levels(
                 f"{listing([spelling[key] for key in place])}. Correct the covariate in the model."
             )
     cells = np.array([place.get(key, np.nan) for key in keys], dtype=float)[column.codes]
-    values = _per_member(cells, known[column.codes], column, source, population, notes).astype(int)
+    values = _per_member(cells, known[column.codes], column, source, notes).astype(int)
     counts = np.bincount(values, minlength=len(place))
-    shown = {key: f"{spelling[key]} ({counted(counts[at], 'node')})" for key, at in place.items() if counts[at]}
+    shown = {key: f"{spelling[key]} ({counted(counts[at], source.noun)})" for key, at in place.items() if counts[at]}
     reference = [text for key, text in shown.items() if key not in named.values()]
     if len(reference) > 1:
         notes.append(
@@ -141,26 +188,25 @@ def _per_member(
     given: Bool[np.ndarray, " row"],
     column: Column,
     source: _Source,
-    population: Population,
     notes: list[str],
 ) -> Float[np.ndarray, " member"]:
     rows, members = source.rows[given[source.rows]], source.members[given[source.rows]]
-    values, witness = np.full(len(population.node), np.nan), np.zeros(len(population.node), dtype=int)
+    values, witness = np.full(source.count, np.nan), np.zeros(source.count, dtype=int)
     values[members], witness[members] = cells[rows], rows
     if len(differing := np.flatnonzero(values[members] != cells[rows])):
         member = members[differing[0]]
         raise InputError(
             f"{column.file}, rows {column.rows[rows[differing[0]]]} and {column.rows[witness[member]]}: "
-            f"{population.describe(member)} has two values of `{column.name}`, but a covariate cannot change with "
+            f"{source.describe(member)} has two values of `{column.name}`, but a covariate cannot change with "
             "time. Give one value per node, here or in data.nodes."
         )
     if np.isnan(values).any():
         raise InputError(
-            f"{column.file}: {population.describe(int(np.isnan(values).argmax()))} has no value of `{column.name}`, "
-            "which the model needs. Fill it in, or leave the node out of the study."
+            f"{column.file}: {source.describe(int(np.isnan(values).argmax()))} has no value of `{column.name}`, "
+            f"which the model needs. Fill it in, or leave the {source.noun} out of the study."
         )
     if source.time is not None and not given.all():
-        _note_blanks(given, column, source.members, np.nan_to_num(source.time, nan=-np.inf), population, notes)
+        _note_blanks(given, column, source.members, np.nan_to_num(source.time, nan=-np.inf), notes)
     return values
 
 
@@ -169,10 +215,9 @@ def _note_blanks(
     column: Column,
     member: Int[np.ndarray, " row"],
     time: Float[np.ndarray, " row"],
-    population: Population,
     notes: list[str],
 ) -> None:
-    first = np.full(len(population.node), np.inf)
+    first = np.full(member.max() + 1, np.inf)
     np.minimum.at(first, member[given], time[given])
     early = ~given & (time < first[member]) & (time > np.finfo(float).min)
     where = f"{column.file}, column {column.name}"

@@ -11,9 +11,9 @@ from app.errors import InputError
 from app.model.declaration import ALL_PAIRS, Declaration, Test
 from app.model.study import Group, Study, has_result
 from datamodules import reading
-from datamodules.blanks import no_results, result_type
 from datamodules.contacts import with_links
-from datamodules.covariates import read_covariates
+from datamodules.covariates import covariates_of_results, read_covariates
+from datamodules.design import draw_visits
 from datamodules.doubts import note_far_times, note_order, note_weights
 from datamodules.edges import read_edges
 from datamodules.files import Source
@@ -25,7 +25,6 @@ from datamodules.population import Population, populate
 from datamodules.presence import read_presence, while_present
 from datamodules.repeats import with_repeats
 from datamodules.results import Results, note_unread_results, read_results
-from datamodules.sheets import MOST_ROWS
 from datamodules.text import Doubt, counted, listing, rows_named, suggestion
 from datamodules.truth import read_truth
 
@@ -77,9 +76,19 @@ def read_panel(
     start, fits = options.start, [] if for_simulation else [_fits(test) for test in declaration.tests]
     if results is None:
         start = start or 0.0
-        visits = _draw_visits(population, options, declaration, seed)
+        names = [name for test in declaration.tests for name in test.covariates]
+        visits = draw_visits(
+            population, options, declaration, read_covariates(names, population, nodes, None, options, notes)[0], seed
+        )
     else:
-        visits = _within_window(with_repeats(results, population.row_member, fits, notes), population, options, notes)
+        for test, cells in zip(declaration.tests, declaration.cells, strict=True):
+            if test.covariates and len(rows := np.flatnonzero(has_result(results.values[:, cells.start]))):
+                found, lines = covariates_of_results(test.covariates, rows, population, nodes, results, options, notes)
+                results.values[rows, cells.start + 2 : cells.stop] = np.transpose([found[n] for n in test.covariates])
+                levels |= lines
+        visits = _within_window(
+            with_repeats(results, population.row_member, declaration.cells, fits, notes), population, options, notes
+        )
         note_unread_results(results, declaration.tests, notes)
         reading.note_far_window(results, options, notes)
     if (presence := read_presence(population, nodes, visits, options, notes)) is not None:
@@ -135,7 +144,7 @@ def _check_options(
     if options.start is not None and options.end is not None and options.end < options.start:
         raise InputError(f"data.end ({options.end:g}) lies before data.start ({options.start:g}). Correct one of them.")
     roles = [*ROLES, *(test.column for test in declaration.tests)]
-    roles += [name.partition("=")[0].strip() for name in declaration.covariates]
+    roles += [name.partition("=")[0].strip() for name in declaration.all_covariates]
     for key, given, known in (
         ("columns", options.columns, roles),
         ("sheets", options.sheets, list(TABLES)),
@@ -171,27 +180,6 @@ def _within_window(results: Results, population: Population, options: DataOption
         note_far_times(time, written, notes)
         note_order(population.row_member[kept] * (results.test.max() + 2) + results.test[kept], time, written, notes)
     return Visits(population.row_member[kept], results.time[kept], results.values[kept], results.node.rows[kept])
-
-
-def _draw_visits(population: Population, options: DataOptions, declaration: Declaration, seed: int) -> Visits:
-    start, end, members = options.start or 0.0, options.end, len(population.node)
-    if end is None or end <= start:
-        raise InputError(f"With no data.observations, data.end says how long to simulate. Set it above {start:g}.")
-    if declaration.initial is None:
-        raise InputError(
-            "model.initial is `observed`, but data.observations is not set. Set it, or give probabilities."
-        )
-    if members * options.visits > MOST_ROWS:
-        raise InputError(
-            f"data.series x nodes x data.visits comes to {members * options.visits:,} rows; "
-            f"the most is {MOST_ROWS:,}. Lower data.series or data.visits."
-        )
-    random = np.random.default_rng(seed)
-    times = random.uniform(start, end, (len(population.series_labels), options.visits))
-    present = random.random((members * options.visits, len(declaration.tests))) >= options.missing
-    values = no_results(present.shape, result_type(declaration.tests))
-    values[present] = 0
-    return Visits(np.arange(members).repeat(options.visits), times[population.series].ravel(), values)
 
 
 def _require_initial_laws(declaration: Declaration, population: Population) -> None:

@@ -61,8 +61,8 @@ def note_open_starts(
     first = np.full(visits.member.max() + 1, np.inf)
     np.minimum.at(first, visits.member[tested.any(1)], visits.time[tested.any(1)])
     possible = np.ones((len(first), len(declaration.states)), dtype=bool)
-    for slot in range(tested.shape[1]):
-        if len(fit := fits[slot % len(fits)]):
+    for fit, span in zip(fits, declaration.cells, strict=True):
+        for slot in range(span.start, tested.shape[1], declaration.cells[-1].stop) if len(fit) else ():
             rows = tested[:, slot] & (visits.time == first[visits.member])
             possible[visits.member[rows]] &= fit[visits.values[rows, slot].astype(int)]
     if (unsure := (possible.sum(1) > 1) & np.isfinite(first)).any():

@@ -17,7 +17,11 @@ MOST_REPEATS = 50
 
 
 def with_repeats(
-    results: Results, member: Int[np.ndarray, " row"], fits: list[Bool[np.ndarray, "result state"]], notes: list[str]
+    results: Results,
+    member: Int[np.ndarray, " row"],
+    cells: list[slice],
+    fits: list[Bool[np.ndarray, "result state"]],
+    notes: list[str],
 ) -> Results:
     """Give the further results further columns. A `member` is one node of one series.
 
@@ -26,9 +30,10 @@ def with_repeats(
     keys = pd.DataFrame({"member": member, "time": results.time, "test": results.test})
     if not keys.duplicated().any():
         return results
-    row, test = np.nonzero(has_result(results.values))
+    firsts = np.array([span.start for span in cells])
+    row, test = np.nonzero(has_result(results.values[:, firsts]))
     found = pd.DataFrame({"member": member[row], "time": results.time[row], "test": test})
-    value = results.values[row, test]
+    value = results.values[row, firsts[test]]
     # Numbered by value, so that the order of the rows leaves no trace.
     grouped = found.iloc[np.argsort(value, kind="stable")].groupby(["member", "time", "test"])
     repeat, visit = grouped.cumcount().sort_index().to_numpy(), grouped.ngroup().sort_index().to_numpy()
@@ -44,7 +49,7 @@ def with_repeats(
         rows = f"rows {numbers[0]} and {numbers[1]}" if len(numbers) > 1 else f"row {numbers[0]}"
         return f"{results.node.file}, {rows} ({results.describe(row[chosen][0])})"
 
-    most, tests = int(repeat.argmax()), results.values.shape[1]
+    most, width = int(repeat.argmax()), results.values.shape[1]
     if repeat[most] >= MOST_REPEATS:
         raise InputError(
             f"{where(visit == visit[most])}: one test has {repeat[most] + 1:,} results; the most is {MOST_REPEATS}."
@@ -56,16 +61,18 @@ def with_repeats(
             explained = pd.DataFrame(possible[value[own].astype(int)]).groupby(visit[own]).all().any(axis=1)
             if not explained.all():
                 clash = np.flatnonzero(visit == explained.idxmin())
-                firsts = clash[np.unique(value[clash], return_index=True)[1]]
+                distinct = clash[np.unique(value[clash], return_index=True)[1]]
                 raise InputError(
-                    f"{where(np.isin(np.arange(len(row)), firsts))}: one test has several results at one time, and no "
-                    f"state can give them all.{hint} Else correct one, or allow test error in model.emissions."
+                    f"{where(np.isin(np.arange(len(row)), distinct))}: one test has several results at one time, and "
+                    f"no state can give them all.{hint} Else correct one, or allow test error in model.emissions."
                 )
     notes.append(
         f"{where(visit == visit[most])}: a test is repeated at one time. The table has "
         f"{counted(int(np.count_nonzero(repeat)), 'such repeat')}. Each counts as an independent test; delete any that "
         f"are mere copies.{hint}"
     )
-    values = no_results((len(results.time), tests * (repeat[most] + 1)), value.dtype)
-    values[row, repeat * tests + test] = value
+    values = no_results((len(results.time), width * (repeat[most] + 1)), value.dtype)
+    for index, span in enumerate(cells):
+        own = test == index
+        values[row[own, None], repeat[own, None] * width + np.r_[span]] = results.values[row[own], span]
     return replace(results, values=values)

@@ -10,9 +10,10 @@ from app.errors import InputError
 from app.model.declaration import Declaration, Test
 from app.model.study import NO_RESULT, has_result
 from datamodules.blanks import no_results, result_type
-from datamodules.cells import filled, numbers, times_and_origin
-from datamodules.doubts import check_names, note_placeholders
+from datamodules.cells import filled, times_and_origin
+from datamodules.doubts import check_names
 from datamodules.files import Source
+from datamodules.measurements import read_measurements
 from datamodules.options import DataOptions
 from datamodules.tables import MISSING, Column, Table, read_table
 from datamodules.text import Doubt, fold, label, listing, rows_named
@@ -30,7 +31,7 @@ class Results:
     node: Column
     series: Column | None
     time: Float[np.ndarray, " row"]  # NaN in a row that has no result and only describes its node
-    values: Real[np.ndarray, "row test"]
+    values: Real[np.ndarray, "row cell"]
     test: Int[np.ndarray, " row"]
     written_time: Column
     origin: str | None  # the date of time 0, if the times are dates
@@ -64,20 +65,22 @@ def read_results(source: Source, declaration: Declaration, options: DataOptions,
     written, test, columns = _layout(table, declaration, notes)
     copies = len(test) // len(table)
     node, series = repeated(node, copies), series and repeated(series, copies)
-    time, values = np.full(len(test), np.nan), no_results((len(test), len(tests)), result_type(tests))
+    time, values = np.full(len(test), np.nan), no_results((len(test), declaration.cells[-1].stop), result_type(tests))
     dated, timed = filled(written)
     origin = None
     if timed.any():
         time[timed], origin = times_and_origin(dated, options, notes)
     results = Results(node, series, time, values, test, written, origin, table)
-    for index, (declared, column) in enumerate(zip(tests, columns, strict=True)):
+    for index, (declared, column, cells) in enumerate(zip(tests, columns, declaration.cells, strict=True)):
         own = (test == index) | (test < 0)
         if declared.results:
             rows, found = _labelled(column, own, declared, results, notes)
-            values[rows, index] = found
+            values[rows, cells.start] = found
         else:
-            rows, measured = _measured(column, own, options, notes)
-            values[rows, index] = measured
+            column, given = filled(column.among(own))
+            if len(rows := np.flatnonzero(own)[given]):
+                measured = read_measurements(column, declared, options, notes)
+                values[rows, cells.start : cells.start + measured.shape[1]] = measured
         if not len(rows):
             notes.append(f"{table.name} holds no result for `{declared.column}`.")
     needed = has_result(values).any(1) | ~timed.any()
@@ -98,7 +101,7 @@ def _layout(table: Table, declaration: Declaration, notes: list[str]) -> tuple[C
     by_test = any(table.find(test.column) is not None for test in tests)
     # With a column per test the layout is the usual one, and its time column goes by another name.
     if table.find("time") is None and "time" not in table.renamed and not by_test:
-        covariates = [name.partition("=")[0].strip() for name in declaration.covariates]
+        covariates = [name.partition("=")[0].strip() for name in declaration.all_covariates]
         if titles := time_titles(table, _spellings(table, tests), covariates):
             written, cells, test = stack(table, titles)
             if (test < 0).any():
@@ -136,7 +139,7 @@ def note_unread_results(results: Results, tests: tuple[Test, ...], notes: list[s
             if test.results:
                 alike = any((_positions(each, test) >= 0).mean() > 0.5 for each in (column, column.labelled()))
             else:
-                alike = all(_DECIMAL.fullmatch(value) for value in column.values)
+                alike = all(_DECIMAL.fullmatch(value.lstrip("<>= ")) for value in column.values)
             if alike:
                 titles.append(f"`{title}`" if title else f"number {position + 1}")
                 break
@@ -171,16 +174,6 @@ def _labelled(
         notes.append(f"{column.cite_rows(doubtful)} counts as no result. If it is one, list it in model.emissions.")
     rows = np.flatnonzero(positions != NO_RESULT)
     return rows, positions[rows]
-
-
-def _measured(
-    column: Column, own: Bool[np.ndarray, " row"], options: DataOptions, notes: list[str]
-) -> tuple[Int[np.ndarray, " found"], Float[np.ndarray, " found"]]:
-    column, given = filled(column.among(own))
-    values = numbers(column, options) if given.any() else np.empty(0)
-    column.refuse_rows(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
-    note_placeholders(values, column, notes)
-    return np.flatnonzero(own)[given], values
 
 
 def _positions(column: Column, test: Test) -> Int[np.ndarray, " row"]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from app.config.expressions import Vocabulary
+from app.config.numeric import is_numeric, numeric_test
 from app.config.schema import Config, ModelOptions
 from app.config.starts import with_parameters
 from app.config.terms import term_of
@@ -56,10 +57,22 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
         )
     if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
         raise InputError("model: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
+    if config.data.kind == "sirs" and any(test.laws for test in tests):
+        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
     for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
-    return replace(declaration, notes=tuple(words.notes(declaration.parameters)))
+    notes = words.notes(declaration.parameters)
+    for test in tests:
+        centres = {law.centre for law in test.laws if law}
+        if len(centres) > 1 and any(
+            name in declaration.unset and name not in stored for centre in centres for name in names_in(centre)
+        ):
+            notes.append(
+                f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
+                "If they do not, give starting values in model.parameters, or it may swap the states."
+            )
+    return replace(declaration, notes=tuple(notes))
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -136,6 +149,9 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
         table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
         for state in table:
             state_of(state, states, key)
+        if is_numeric(table):
+            tests.append(numeric_test(column, table, states, words))
+            continue
         if missing := [state for state in states if state not in table]:
             raise InputError(
                 f"{key} has no row for the state {listing(missing)}. Say what the test shows in each state."
@@ -157,6 +173,8 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
         if column not in by_column:
             near = suggestion(column, by_column)
             raise InputError(f"{key}: the model has no such test.{near} It has {listing(list(by_column))}.")
+        if by_column[column].laws:
+            raise InputError(f"{key}: a numeric test needs no list. Write its limits in the table, as in `<10`.")
         outcomes = by_column[column].results
         example = f"[{', '.join(outcomes[:2])}]"
         for result, listed in by_label(sets, key, f"{{unclear: {example}}}").items():

@@ -17,7 +17,9 @@ class ModelOptions:
     initial: Any = option(None, "State -> probability, or `observed` to condition on the first results.")
     initial_by: str | None = option(None, "A covariate. `initial` then has one law for each of its values.")
     transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, kernel, covariates}; they add up.")
-    emissions: dict[Any, Any] = option({}, "Column -> true state -> result -> probability. Default: `state`, exact.")
+    emissions: dict[Any, Any] = option(
+        {}, "Column -> true state -> result -> probability, or a numeric law. Default: `state`."
+    )
     censored: dict[Any, Any] = option({}, "Column -> a result that only narrows it down -> the results it may be.")
     parameters: dict[str, Any] = option({}, "Name -> value: where fit starts, and what infer and simulate use.")
     fixed: list[str] = option([], "Parameters that fit leaves at their value.")

@@ -10,8 +10,9 @@ from app.model.declaration import Declaration, Distribution
 from app.model.ranges import LIMITS, approach, out_of_range
 from datamodules.text import suggestion
 
-# Rates and ranges are settled once the data are read.
+# Rates, ranges and the laws of numeric tests are settled once the data are read.
 STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
+STAND_INS |= {"location": 0.0, "spread": 1.0, "mean count": 1.0}
 OWN_RESULT, RARE = 0.8, 0.2  # shares of what a distribution's given values leave
 
 
@@ -93,7 +94,7 @@ def _open_probabilities(
 
     for row in model.initial_rows().values():
         share_out(row, [RARE / len(row)] * len(row))
-    for test in model.tests:
+    for test in (test for test in model.tests if test.probabilities):
         labelled = test.results[: len(test.probabilities[0])] == model.states
         names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]
         if not labelled and all(names):
@@ -117,5 +118,7 @@ def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]])
         for name in reversed(free[1:]):  # at a = b = 0, a * b has no slope
             if all(value_at(value, values | {other: values[other] + 1}) == value_at(value, values) for other in free):
                 values[name] = 1.0
-    targets = [(value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range")]
+    targets = [
+        (value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range", "spread", "mean count")
+    ]
     return approach(replace(model, parameters=values), names, targets + [each for each in shares if each[1] > 0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from app.model.arithmetic import REST as REST
@@ -20,6 +21,14 @@ Effects = tuple[tuple[str, Value], ...]
 
 
 KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
+NORMAL, LOGNORMAL, POISSON, NEGATIVE_BINOMIAL = "normal", "lognormal", "poisson", "negative_binomial"
+COUNTS = (POISSON, NEGATIVE_BINOMIAL)
+FAMILIES = {  # the key of each family's centre and spread, and what each is
+    NORMAL: {"mean": "location", "sd": "spread"},
+    LOGNORMAL: {"meanlog": "location", "sdlog": "spread"},
+    POISSON: {"mean": "mean count"},
+    NEGATIVE_BINOMIAL: {"mean": "mean count", "size": "spread"},
+}
 
 
 class Use(NamedTuple):
@@ -69,12 +78,44 @@ class Term:
         return Channel(self.contact, layer, self.kernel, self.contact_covariates)
 
 
+class Law(NamedTuple):
+    """Of a numeric result in one state. Covariates add to a location, and to the logarithm of a mean count."""
+
+    family: str
+    centre: Value
+    spread: Value = 1.0
+    covariates: Effects = ()
+
+
 @dataclass(frozen=True)
 class Test:
+    """With no `results`, a column of numbers."""
+
     column: str
     results: tuple[str, ...]
     probabilities: tuple[Distribution, ...]  # per true state, over the results that are not censored
     censored: tuple[tuple[int, ...], ...] = ()  # the last results each stand for any one of these others
+    laws: tuple[Law | None, ...] = ()  # of a declared numeric test, per true state; None gives no result
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for law in self.laws if law for name, _ in law.covariates))
+
+    @property
+    def is_count(self) -> bool:
+        return any(law and law.family in COUNTS for law in self.laws)
+
+    @property
+    def width(self) -> int:
+        """The cells of one result: with `laws`, its value, the side of a censored one, and its covariates."""
+        return 2 + len(self.covariates) if self.laws else 1
+
+    @property
+    def coding(self) -> tuple[str, ...]:
+        """What the cells mean. Tests that agree in this can share a study."""
+        positive = any(law and law.family == LOGNORMAL for law in self.laws)
+        support = "(counts)" if self.is_count else "(positive numbers)" if positive else "(numbers)"
+        return (support, *self.covariates) if self.laws else self.results
 
 
 @dataclass(frozen=True)
@@ -95,13 +136,19 @@ class Declaration:
 
     @property
     def signed_names(self) -> list[str]:
-        """The parameters that may be negative: those that serve only in coefficients of covariates, and powers."""
-        bounded = self._names_in("rate", "range", "probability")
-        return [name for name in self._names_in("coefficient", "power") if name not in bounded]
+        """The parameters that may be negative: those that serve only in coefficients, powers and locations."""
+        bounded = self._names_in("rate", "range", "probability", "spread", "mean count")
+        return [name for name in self._names_in("coefficient", "power", "location") if name not in bounded]
 
     @property
     def probability_names(self) -> list[str]:
         return self._names_in("probability")
+
+    @property
+    def cells(self) -> list[slice]:
+        """Where each test's result lies along the last axis of the results. Repeats follow in the same order."""
+        ends = list(accumulate((test.width for test in self.tests), initial=0))
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def channels(self) -> list[Channel]:
@@ -115,6 +162,11 @@ class Declaration:
         names = [name for term in self.terms for name, _ in term.covariates + term.contact_covariates]
         names += [name for name, _ in self.initial_by]
         return list(dict.fromkeys(names + ["x", "y"] * any(term.kernel for term in self.terms)))
+
+    @property
+    def all_covariates(self) -> list[str]:
+        """With those of the tests, which belong to each result and so may change with time."""
+        return list(dict.fromkeys(self.covariates + [name for test in self.tests for name in test.covariates]))
 
     def distributions(self) -> Iterator[Distribution]:
         return iter(self.keyed_rows().values())
@@ -139,6 +191,13 @@ class Declaration:
                 found.append(Use(term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
             for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
                 found += [Use(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
+        for test in self.tests:
+            for state, law in zip(self.states, test.laws, strict=False):
+                if law is not None:
+                    key = f"model.emissions.{test.column}.{state}.{law.family}"
+                    parts = zip((law.centre, law.spread), FAMILIES[law.family].items(), strict=False)
+                    found += [Use(value, what, f"{key}.{name}") for value, (name, what) in parts]
+                    found += [Use(value, "coefficient", f"{key}.covariates.{name}") for name, value in law.covariates]
         return found + [Use(value, "probability", key) for key, row in self.keyed_rows().items() for value in row]
 
     def _names_in(self, *kinds: str) -> list[str]:

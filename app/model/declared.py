@@ -12,6 +12,7 @@ from app.model.declaration import Declaration, Distribution, Test
 from app.model.emissions import Emission, Labelled, as_codes
 from app.model.initial import SharedLaw
 from app.model.kernel import safe_log
+from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, Table
 
 
@@ -75,7 +76,9 @@ class DeclaredModel(Model):
         initial: nn.Module | None = DeclaredLaw(declaration.initial, parameters) if declaration.initial else None
         if declaration.initial_by:
             initial = LawByLevel(declaration.initial_by, parameters)
-        tests: dict[str, Emission] = {test.column: DeclaredTest(test, parameters) for test in declaration.tests}
+        tests: dict[str, Emission] = {
+            test.column: (NumericTest if test.laws else DeclaredTest)(test, parameters) for test in declaration.tests
+        }
         super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)
         self.declaration = declaration
 

@@ -20,6 +20,12 @@ class Emission(nn.Module):
     """
 
     labels: tuple[str, ...] = ()
+    width = 1  # cells per result, along the last axis of the results
+
+    @property
+    def coding(self) -> tuple[str, ...]:
+        """What its cells mean."""
+        return self.labels
 
     def log_prob(self, values: Float[Tensor, "*site"]) -> Float[Tensor, "*site state"]:
         """The log density of each value in each state: the paper's log potential ``log G``.
@@ -52,6 +58,20 @@ class Emission(nn.Module):
     def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
         """Newly drawn results, censored where those of the design are and the same censored result fits."""
         return drawn
+
+    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+        """What the engine calls, as it does the next two. Only results of several cells need to replace them."""
+        return self.log_potential(cells[..., 0], dtype)
+
+    def redraw(
+        self, states: Int[Tensor, "*site"], design: Shaped[Tensor, "*site cell"], generator: Generator
+    ) -> Shaped[Tensor, "*site cell"]:
+        return self.censor(self.sample(states, generator).to(design.dtype), design[..., 0])[..., None]
+
+    def simulate(
+        self, states: Int[np.ndarray, "*site"], design: Shaped[Tensor, "*site cell"], rng: np.random.Generator
+    ) -> Shaped[Tensor, "*site cell"]:
+        return self.censor(torch.tensor(self.draw(states, rng)).to(design), design[..., 0])[..., None]
 
 
 class Labelled(Emission):

@@ -70,14 +70,12 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
     events = simulate_events(model, group, rng)
     states = events.at(group.visit_times)
-    slots = zip(
-        model.slots(group.results.shape[-1]), torch.tensor(group.results, device=model.device).unbind(-1), strict=True
-    )
-    drawn = [each.censor(torch.tensor(each.draw(states, rng)).to(design), design) for each, design in slots]
+    design = torch.tensor(group.results, device=model.device)
+    drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]
     kept = ~has_result(group.results)
     if model.conditions_on_first_results:
         kept[group.at_entry] = True
-    results = np.where(kept, group.results, torch.stack(drawn, -1).cpu().numpy())
+    results = np.where(kept, group.results, torch.cat(drawn, -1).cpu().numpy())
     truth = np.where(group.is_present(group.report_times), events.at(group.report_times), np.int8(NO_RESULT))
     return replace(group, results=results, truth=truth, rows=None), events
 
@@ -113,7 +111,8 @@ def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) ->
         return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
-    weights = np.exp(np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0))
+    log_weights = np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0)
+    weights = np.exp(log_weights - np.nan_to_num(log_weights.max(-1, keepdims=True), neginf=0.0))
     if not weights.any(-1).all():
         raise InputError(
             f"Series {group.series}, node {group.nodes[weights.any(-1).argmin()]}: no state can give the results "

@@ -47,6 +47,7 @@ class Parameters(nn.Module):
         is_signed = np.isin(self.names, declaration.signed_names)
         self.register_buffer("is_signed", torch.tensor(is_signed), persistent=False)
         rebased = any(term.kernel or term.covariates or term.contact_covariates for term in declaration.terms)
+        rebased = rebased or any(test.laws for test in declaration.tests)
         self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
         wanted = np.array([self.declared[name] for name in self.names], dtype=float)
         logarithms = _unconstrain(np.where(is_signed, 1.0, wanted), uses, room)

@@ -11,6 +11,9 @@ LIMITS = {
     "rate": (0.0, math.inf, "finite and not negative"),
     "probability": (0.0, 1.0, "between 0 and 1"),
     "range": (math.ulp(0.0), math.inf, "finite and above 0"),
+    "spread": (math.ulp(0.0), math.inf, "finite and above 0"),
+    "mean count": (math.ulp(0.0), math.inf, "finite and above 0"),
+    "location": (-math.inf, math.inf, "finite"),
     "power": (-math.inf, math.inf, "finite"),
     "coefficient": (-math.inf, math.inf, "finite"),
 }

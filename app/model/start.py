@@ -15,7 +15,8 @@ from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import EXPONENTIAL, Declaration
 from app.model.declared import DeclaredModel
-from app.model.ranges import approach
+from app.model.numeric_start import rescale_numeric, with_numeric_starts
+from app.model.ranges import approach, out_of_range
 from app.model.step_size import SAMPLE_GROUPS
 from app.model.study import Group, visit_gap
 
@@ -33,7 +34,8 @@ def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
             assert links is not None and links.distance is not None and term.channel is not None
             lengths = links.distance[(links.layer(term.channel.layer) > 0) & (links.distance > 0)]
             ranges.append((term.kernel.value, float(lengths.mean()) / 2 if len(lengths) else 1.0))
-    declaration = _aimed(declaration, ranges)
+    numeric = with_numeric_starts(declaration, groups)
+    declaration = _aimed(declaration if out_of_range(numeric, numeric.parameters) else numeric, ranges)
     exposures = _exposures(DeclaredModel(declaration).rates, batch).tolist()
     sources, pace = [term.source for term in terms], JUMPS_PER_GAP / visit_gap(groups)
     loads = [(exposure or 1.0) * sources.count(term.source) for term, exposure in zip(terms, exposures, strict=True)]
@@ -57,7 +59,9 @@ def precondition(model: Model, groups: list[Group]) -> None:
     also moves the term's rate, so that the mean rate over the nodes stays. No parameter's value changes here.
     """
     rates = model.contact_rates
-    if rates is None or not rates.covariates or not rates.named.names:
+    if rates is None or not rates.named.names:
+        return
+    if not rates.covariates and not any(test.laws for test in rates.declaration.tests):
         return
     named, terms = rates.named, rates.declaration.terms
     batch, unit = _sample(groups), torch.eye(len(named.names), dtype=torch.float64)
@@ -76,6 +80,7 @@ def precondition(model: Model, groups: list[Group]) -> None:
         if exposure > 0 and exposure.requires_grad:
             slope = torch.autograd.grad(exposure.log(), named.raw, retain_graph=True)[0]
             basis[row] -= slope * free / power
+    rescale_numeric(rates.declaration, named, groups, basis, scales)
     named.rebase(basis * scales)
 
 

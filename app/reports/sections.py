@@ -4,13 +4,14 @@ import numpy as np
 
 from app.inference.predictive import Predictions
 from app.model.batch import Batch
-from app.model.declaration import Declaration
+from app.model.declaration import Declaration, Test
 from app.model.declared import DeclaredModel
 from app.model.gillespie import Events
-from app.model.study import NO_RESULT, Group
+from app.model.study import Group, has_result
 from app.reports.charts import Chart, Curve, Mark, Section, band, colour, embed_pixels
 from app.reports.courses import Course, shown_groups
 from app.reports.page import Findings
+from app.reports.tables import measurement
 
 TIMES = 300  # across a chart
 MAP_ROWS, MAP_MARKS, LABEL_LENGTH = 48, 3000, 24
@@ -47,11 +48,8 @@ def map_section(courses: list[Course], declaration: Declaration, emissions: list
         group, at = course.group, course.positions(times)
         pixels[row, at >= 0] = 0.7 * course.marginals[node, at[at >= 0]] @ palette + 0.3 * 255
         labels.append(f"{group.series}: " * several + group.nodes[node])
-        for visit in np.flatnonzero((group.results[:, node] != NO_RESULT).any(1)):
-            slots = enumerate(group.results[visit, node])
-            seen = [(slot % len(emissions), result) for slot, result in slots if result != NO_RESULT]
-            fit = np.prod([emissions[test][:, result] for test, result in seen], axis=0)
-            said = ", ".join(f"{declaration.tests[t].column} = {declaration.tests[t].results[r]}" for t, r in seen)
+        for visit in np.flatnonzero(has_result(group.results[:, node]).any(1)):
+            fit, said = _read(group.results[visit, node], declaration, emissions)
             best, time = np.flatnonzero(fit >= fit.max() * (1 - 1e-9)), group.visit_times[visit]
             tip = f"{labels[-1]}, time {time:g}: {said}"
             marks.append(Mark(time, row + 0.5, colour(best[0]) if len(best) == 1 else "#ffffff", tip))
@@ -76,12 +74,31 @@ def map_section(courses: list[Course], declaration: Declaration, emissions: list
         + f" One visit in {stride} is marked."
         * (stride > 1)
     )
+    text += " Numeric results play no part in a dot's colour." * (len(emissions) < len(declaration.tests))
     return Section("Node by node", text, [chart])
+
+
+def _read(results: np.ndarray, declaration: Declaration, emissions: list[np.ndarray]) -> tuple[np.ndarray, str]:
+    """How well each state fits a visit's labelled results, whose tables are `emissions`; and its results in words."""
+    fit, said = np.ones(len(declaration.states)), []
+    tables = dict(zip((test.column for test in _labelled(declaration)), emissions, strict=True))
+    for repeat in results.reshape(-1, declaration.cells[-1].stop):
+        for test, span in zip(declaration.tests, declaration.cells, strict=True):
+            if not has_result(cells := repeat[span])[0]:
+                continue
+            if test.results:
+                fit = fit * tables[test.column][:, int(cells[0])]
+            said.append(f"{test.column} = {test.results[int(cells[0])] if test.results else measurement(*cells[:2])}")
+    return fit, ", ".join(said)
+
+
+def _labelled(declaration: Declaration) -> list[Test]:
+    return [test for test in declaration.tests if test.results]
 
 
 def expected_section(predictions: list[Predictions], declaration: Declaration, scope: str) -> Section:
     charts = []
-    for test, found in zip(declaration.tests, predictions, strict=True):
+    for test, found in zip(_labelled(declaration), predictions, strict=True):
         outcomes = test.results[: len(test.probabilities[0])]
         found = Predictions(*(column[found.seen < len(outcomes)] for column in found))  # none that stands for several
         if not len(found.times):
@@ -113,7 +130,7 @@ def expected_section(predictions: list[Predictions], declaration: Declaration, s
 def surprises_section(predictions: list[Predictions], declaration: Declaration, batch: Batch, scope: str) -> Section:
     members = [(group.series, node) for group in batch.groups for node in group.nodes]
     rows: list[tuple[str, str, str, str, str, str, float]] = []
-    for test, found in zip(declaration.tests, predictions, strict=True):
+    for test, found in zip(_labelled(declaration), predictions, strict=True):
         chances = found.probabilities[np.arange(len(found.seen)), found.seen]
         for at in np.argsort(chances, kind="stable")[:SURPRISES]:
             seen = test.results[found.seen[at]]
@@ -141,7 +158,7 @@ def _times(courses: list[Course]) -> np.ndarray:
 
 
 def _forecast(groups: list[Group]) -> float | None:
-    last = max(group.visit_times[(group.results != NO_RESULT).any((1, 2))].max(initial=group.start) for group in groups)
+    last = max(group.visit_times[has_result(group.results).any((1, 2))].max(initial=group.start) for group in groups)
     return float(last) if last < max(group.end for group in groups) else None
 
 

@@ -12,8 +12,8 @@ from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
 from app.model.gillespie import Events
 from app.model.links import Links
-from app.model.study import NO_RESULT, Group
-from app.reports.tables import write_csv
+from app.model.study import NO_RESULT, Group, has_result
+from app.reports.tables import measurement, write_csv
 
 Drawn = list[tuple[Group, Events]]
 MOST_TRUTH_CELLS = 2**28
@@ -53,14 +53,26 @@ def write_study(
 def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame:
     table = node_time_index(groups, [group.visit_times for group in groups])
     results = np.concatenate([g.results.transpose(1, 0, 2).reshape(-1, g.results.shape[2]) for g in groups])
-    results = results.reshape(len(table), -1, len(declaration.tests))  # repeats of a test get rows of their own
+    results = results.reshape(len(table), -1, declaration.cells[-1].stop)  # repeats get rows of their own
+    if sum(bool(test.covariates) for test in declaration.tests) > 1:  # and so do tests, as their covariates may differ
+        owner = np.repeat(np.arange(len(declaration.tests)), [test.width for test in declaration.tests])
+        results = np.hstack([np.where(owner == test, results, np.nan) for test in range(len(declaration.tests))])
     # A visit with no result keeps one empty row, so that the group's times survive the round trip.
     opening = np.concatenate([np.arange(g.results[..., 0].size) < len(g.visit_times) for g in groups])
-    empty = np.concatenate([np.tile((g.results == NO_RESULT).all((1, 2)), len(g.nodes)) for g in groups])
-    kept = (results != NO_RESULT).any(2)
+    empty = np.concatenate([np.tile(~has_result(g.results).any((1, 2)), len(g.nodes)) for g in groups])
+    kept = np.any(has_result(results), axis=2)
     kept[:, 0] |= opening & empty
-    tests = zip(declaration.tests, results[kept].T, strict=True)
-    columns = {test.column: pd.Categorical.from_codes(codes, test.results) for test, codes in tests}
+    columns: dict[str, Any] = {}
+    for test, span in zip(declaration.tests, declaration.cells, strict=True):
+        cells = results[kept][:, span]
+        if not test.laws:
+            codes = np.where(has_result(cells[:, 0]), cells[:, 0], NO_RESULT).astype(int)
+            columns[test.column] = pd.Categorical.from_codes(codes, test.results)
+            continue
+        columns[test.column] = [None if np.isnan(value) else measurement(value, side) for value, side in cells[:, :2]]
+        for name, values in zip(test.covariates, cells[:, 2:].T, strict=True):
+            if name not in declaration.covariates:  # nodes.csv has those
+                columns[name] = np.fmax(columns.get(name, values), values)
     return table.iloc[kept.nonzero()[0]].assign(**columns)
 
 

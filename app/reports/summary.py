@@ -1,5 +1,7 @@
 """What a study holds, in a few lines: the output of `check`, and a section of the report."""
 
+from itertools import accumulate
+
 import numpy as np
 import pandas as pd
 
@@ -24,12 +26,16 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
     }
     if links := sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups):
         lines["contacts"] = f"{links:,}, counting each direction"
-    for test, (column, emission) in enumerate(zip(model.columns, model.slots(len(model.columns)), strict=True)):
-        node, values = _results(groups, test, len(model.columns))
+    emissions = model.slots(len(model.columns))
+    *firsts, width = accumulate((each.width for each in emissions), initial=0)
+    for column, emission, first in zip(model.columns, emissions, firsts, strict=True):
+        node, values = _results(groups, first, width)
         if not len(values):
             lines[f"results of {column}"] = "none"
         elif not emission.labels:
             lines[f"results of {column}"] = f"{len(values):,}, from {values.min():.6g} to {values.max():.6g}"
+            if emission.width > 1 and (limits := np.count_nonzero(_results(groups, first + 1, width)[1])):
+                lines[f"results of {column}"] += f"; censored: {limits:,}"
         else:
             labels, codes = emission.labels, values.astype(int)
             lines[f"results of {column}"] = _counts(
@@ -46,10 +52,10 @@ def summary_section(lines: dict[str, str]) -> Section:
     return Section("Data", text, header=("", ""), rows=list(lines.items()))
 
 
-def _results(groups: list[Group], test: int, tests: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each result of one test and a number for its node, by node and then by time."""
-    values = np.concatenate([group.results[..., test::tests].transpose(1, 0, 2).ravel() for group in groups])
-    cells = [len(group.visit_times) * len(range(test, group.results.shape[2], tests)) for group in groups]
+def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each value of one cell of the results and a number for its node, by node and then by time."""
+    values = np.concatenate([group.results[..., first::width].transpose(1, 0, 2).ravel() for group in groups])
+    cells = [len(group.visit_times) * len(range(first, group.results.shape[2], width)) for group in groups]
     ends = np.repeat(cells, [len(group.nodes) for group in groups]).cumsum()
     given = np.flatnonzero(has_result(values))
     return np.searchsorted(ends, given, side="right"), values[given]

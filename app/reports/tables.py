@@ -52,6 +52,11 @@ def _as_text(label: object) -> object:
     return f"'{label}" if runs else label
 
 
+def measurement(value: np.floating, side: float) -> str:
+    """A numeric result as a table has it."""
+    return ("", ">=", "<=")[int(side)] + str(value).removesuffix(".0")
+
+
 def write_marginals(posterior: Posterior, path: Path) -> None:
     _require_finite(path, np.concatenate([each.marginals.ravel() for each in posterior]))
     write_csv(posterior.marginals, path)
