@@ -19,6 +19,7 @@ environment.prepare()
 if TYPE_CHECKING:
     from app.errors import InputError as InputError
     from app.graph import Graph as Graph
+    from app.inference.auto import Auto as Auto
     from app.inference.exact_method import Exact as Exact
     from app.inference.guide import Guide as Guide
     from app.inference.mean_field import MeanField as MeanField
@@ -51,6 +52,7 @@ _HOMES = {
     "Graph": "app.graph",
     "Kernel": "app.model.kernel",
     "Study": "datamodules.frames",
+    "Auto": "app.inference.auto",
     "Exact": "app.inference.exact_method",
     "MeanField": "app.inference.mean_field",
     "SMC": "app.inference.smc",
@@ -73,3 +75,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'app' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

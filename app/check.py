@@ -8,6 +8,7 @@ from app.config.declare import declare
 from app.config.schema import Config
 from app.training.trainer_keys import check_trainer_keys
 from datamodules.fire.options import KINDS as FIRE_KINDS
+from datamodules.text import counted
 
 
 def check(config: Config) -> None:
@@ -16,24 +17,29 @@ def check(config: Config) -> None:
     on_graph = config.data.kind not in FIRE_KINDS
     if on_graph and config.checkpoint is None:
         declare(config, open_starts=True)  # torch takes seconds to import, so the config is checked first
+    from app.inference.auto import Auto
     from app.reports.summary import summarise
     from app.runs.kinds import build_problem
     from app.training.checkpoints import load_checkpoint
 
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     problem = build_problem(config, checkpoint, fitting=True)
-    study, model = problem.study, problem.model
+    study, model, method = problem.study, problem.model, problem.build_method()
     if on_graph:
-        lines = summarise(study, model)
+        lines = summarise(study, model) | {"method": config.inference.method}
+        is_auto = config.inference.method == "auto"
+        exact, sampled = (method.divide if is_auto else Auto.split)(model, study.train)
+        which = ", which would" if is_auto else "; auto would"
+        lines["method"] += f"{which} solve {counted(len(exact), 'group')} exactly and sample {len(sampled):,}"
     else:
         lines = study.reading | {"fires": f"{len(study.train):,} to fit on, and {len(study.test):,} to report on"}
     for topic, text in lines.items():
         print(f"{topic:{max(map(len, lines))}}  {text}")
     sys.stdout.flush()
-    for kind, texts in (("Note", study.notes), ("Warning", study.warnings)):
+    for kind, texts in (("Note", study.notes + problem.notes), ("Warning", study.warnings)):
         for text in texts:
             print(f"{kind}: {text}", file=sys.stderr)
-    problem.build_method().check(model, study.train if study.test is study.train else study.train + study.test)
+    method.check(model, study.train if study.test is study.train else study.train + study.test)
 
 
 def main(arguments: list[str] | None = None) -> int:

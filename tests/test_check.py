@@ -59,6 +59,7 @@ def test_check_says_what_it_understood_and_writes_nothing(project, capsys):
     assert lines["results of swab"] == "neg: 2; pos: 3"
     assert lines["transitions in swab"] == "neg -> pos: 1; pos -> neg: 1; pos -> pos: 1"
     assert lines["covariate farm"] == "hill (1 node); reference: dale (1 node)"
+    assert lines["method"] == "exact; auto would solve 2 groups exactly and sample 0"
     assert set(project.rglob("*")) == before
 
 

@@ -62,6 +62,10 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
     for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
+    for name in model.centres.keys() - {
+        name for term in terms for name, _ in term.covariates + term.contact_covariates
+    }:
+        raise InputError(f"model.centres.{name}: no transition has this covariate. Remove it.")
     notes = words.notes(declaration.parameters)
     for test in tests:
         centres = {law.centre for law in test.laws if law}
@@ -72,7 +76,7 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
                 f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
                 "If they do not, give starting values in model.parameters, or it may swap the states."
             )
-    return replace(declaration, notes=tuple(notes))
+    return replace(declaration, centres=dict(model.centres), notes=tuple(notes))
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:

@@ -127,6 +127,7 @@ class Declaration:
     parameters: dict[str, float]  # every name that is used, and no other
     fixed: tuple[str, ...] = ()  # parameters that a fit leaves as they are
     unset: tuple[str, ...] = ()  # parameters whose value the user left open
+    centres: dict[str, float] = field(default_factory=dict)  # subtracted from the covariates of effects
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
 

@@ -20,6 +20,7 @@ from app.model.ranges import approach, out_of_range
 from app.model.step_size import SAMPLE_GROUPS
 from app.model.study import Group, visit_gap
 
+FAR = 50  # standard deviations
 JUMPS_PER_GAP = 0.3  # out of each state, between two visits: many enough to see, and few enough to remember
 
 
@@ -50,6 +51,32 @@ def _aimed(declaration: Declaration, targets: list[tuple[Value, float]]) -> Decl
     alone = {name: min(aim for value, aim in targets if value == name) for name in names if name not in inside}
     declaration = replace(declaration, parameters=declaration.parameters | alone)
     return approach(declaration, [name for name in names if name in inside], targets)
+
+
+def far_centres(declaration: Declaration, groups: list[Group]) -> dict[str, float]:
+    """The means of covariates so far from 0, like a calendar year, that a rate at 0 may be too small for a float.
+
+    A covariate is left alone where centring it would change the model or a given start, and not only the rate's scale.
+    """
+    centres, terms, free = {}, declaration.terms, declaration.parameters.keys() - set(declaration.fixed)
+    effects = [set(term.covariates + term.contact_covariates) for term in terms]
+    for covariate in {name for each in effects for name, _ in each} - declaration.centres.keys():
+        values = np.concatenate([group.covariates[covariate] for group in groups])
+        absorbed = all(
+            term.rate in free
+            and declaration.parameters.get(str(effect[1])) == 0
+            and all(
+                effect in others
+                for other, others in zip(terms, effects, strict=True)
+                if term.rate in names_in(other.rate)
+            )
+            for term, own in zip(terms, effects, strict=True)
+            for effect in own
+            if effect[0] == covariate
+        )
+        if absorbed and abs(values.mean()) > FAR * values.std() > 0:
+            centres[covariate] = float(f"{values.mean():.10g}")
+    return centres
 
 
 def precondition(model: Model, groups: list[Group]) -> None:

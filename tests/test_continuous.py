@@ -1,0 +1,126 @@
+"""The sweeps in continuous time, against the exact solver, an enumeration and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import app
+from app.errors import InputError
+from app.inference.continuous import chain
+from app.inference.continuous.chains import Chains
+from app.inference.continuous.compiled.arrays import SEGMENTS_FULL
+from app.inference.continuous.integral import integrate
+from app.inference.continuous.smoothing import histories
+from app.inference.exact import exact_log_likelihood, exact_posterior
+from app.model.weights import gradient
+from tests import rich_study
+from tests.helpers import SIGMAS, assert_mean_is, design, observe, sirs
+from tests.test_library import JUMPS, PATH, SEEN, SIS
+from tests.test_rich_engine import assert_law_is
+
+
+@pytest.fixture(scope="module")
+def rich(tmp_path_factory):
+    model, study = rich_study.load(rich_study.write(tmp_path_factory.mktemp("rich")))
+    return model, study.train
+
+
+def windows():
+    model = app.declare(**SIS | {"transitions": [JUMPS[0], JUMPS[1] | {"start": 0.7}, JUMPS[2] | {"end": 1.6}]})
+    return model, app.Study.from_frames(SEEN, PATH, model=model, start=0).train
+
+
+@pytest.mark.parametrize("case", ["rich", "windows"])
+def test_scores_and_marginals_are_the_exact_ones(case, rich):
+    """`rich` has links in one direction whose windows differ from those of the opposite ones."""
+    model, groups = rich if case == "rich" else windows()
+    chains = Chains(model, groups, 32, reports=True)
+    chains.start()
+    (part,), (tallies,) = chains.parts, chains.sweep(10, 2500)
+    expected = gradient(exact_log_likelihood(model, groups).sum(), model)
+    assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
+    marginals = [each.marginals[:, part.batch.report_positions[0]].swapaxes(0, 1) for each in tallies]
+    assert_mean_is(marginals, exact_posterior(model, groups)[0].marginals, precision=0.002)
+
+
+def test_histories_follow_the_joint_posterior(rich):
+    answers, drawn = rich_study.Answers(rich_study.continuous), histories(rich[0], rich[1] * 500, seed=0)
+    states = [path.at(answers.times) for _ in range(4) for path in next(drawn)]
+    assert_law_is(np.transpose(states, (2, 1, 0)), answers.posterior)
+
+
+def test_the_integral_is_the_likelihood_and_states_its_own_error():
+    model = sirs(outside=0.01, contact=2.0, noise=0.01)
+    groups = [observe(model, design(nodes=4, visits=(1, 2, 3)), seed) for seed in range(6)]
+    exact, found = exact_log_likelihood(model, groups).detach().numpy(), []
+    for seed in range(30):
+        chains = Chains(model, groups)
+        chains.rng = np.random.default_rng(seed)
+        chains.start()
+        found.append(integrate(chains, effort=0.02))
+    assert_mean_is([each.log_likelihood for each in found], exact, precision=0.02)
+    misses = [(each.log_likelihood.sum() - exact.sum()) / each.error for each in found]
+    assert np.std(misses) == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * len(misses)))
+
+
+def contagion(generations, error=0.0, gap=1.0):
+    """A line of people. Only the first is infected at time 0, and all are a moment later."""
+    emissions = {"state": {"S": {"S": 1 - error, "I": error}, "I": {"S": error, "I": 1 - error}}}
+    jump = {"jump": "S -> I", "rate": 0.05, "contact": "I"}
+    model = app.declare(states=["S", "I"], initial="observed", transitions=[jump], emissions=emissions)
+    people = list(range(generations + 1))
+    seen = pd.DataFrame({"node": people * 2, "time": np.repeat([0, gap], len(people))})
+    seen["state"] = np.where((seen["time"] > 0) | (seen["node"] == 0), "I", "S")
+    return model, app.Study.from_frames(seen, pd.DataFrame({"source": people[:-1], "target": people[1:]}), model=model)
+
+
+@pytest.mark.parametrize("generations", [2, 6])
+def test_generations_within_one_gap_are_no_reason_to_refuse(generations):
+    found = app.SMC(app.Guide(), step=1.0).posterior(*contagion(generations))
+    terms = np.cumprod(np.append(np.exp(-0.05), 0.05 / np.arange(1, 30)))  # the last is reached by a Poisson process
+    assert found.log_likelihood == pytest.approx(
+        np.log(terms[generations:].sum()), abs=SIGMAS * found.log_likelihood_error
+    )
+    assert found.log_likelihood_error < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:model.initial is `observed`")
+def test_a_rare_test_error_is_not_preferred_to_a_quick_chain():
+    model, study = contagion(2, error=1e-4)
+    found, exact = (method.posterior(model, study) for method in (app.SMC(app.Guide()), app.Exact()))
+    np.testing.assert_allclose(found[0].marginals, exact[0].marginals, atol=0.02)
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=SIGMAS * found.log_likelihood_error)
+
+
+def test_results_that_no_history_explains_are_named():
+    model, study = contagion(2)
+    group = study.train[0]
+    nobody_first = replace(group, results=np.array([[0, 0, 0], [1, 1, 1]], np.int8)[..., None])
+    with pytest.raises(InputError, match="the sampler found no history"):
+        Chains(model, [nobody_first]).start()
+
+
+def test_nodes_with_no_contacts_are_solved_exactly_however_stiff(monkeypatch):
+    model = sirs(outside=40.0, recovery=300.0, waning=0.003)
+    groups = [observe(model, design(nodes=1, visits=(0.01, 0.02, 5, 60)), seed) for seed in range(5)]
+    found, exact = app.SMC(app.Guide()).solve(model, groups, torch.Generator()), exact_posterior(model, groups)
+    for ours, theirs in zip(found, exact, strict=True):
+        assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-6)
+        np.testing.assert_allclose(ours.marginals, theirs.marginals, atol=1e-6)
+    assert found.log_likelihood_error == 0
+    monkeypatch.setattr(chain, "MOST_SEGMENTS", 256)
+    with pytest.raises(InputError, match=r"inference\.method=exact"):
+        app.SMC(app.Guide()).solve(model, groups, torch.Generator())
+
+
+def test_growing_the_memory_changes_no_draw():
+    model = sirs(outside=3.0, recovery=4.0, waning=5.0)
+    groups = [observe(model, design(nodes=40, visits=(10, 20)))]
+    cramped, roomy = Chains(model, groups, 1), Chains(model, groups, 1)
+    for status in [chain.JUMPS_FULL, chain.EVENTS_FULL, SEGMENTS_FULL] * 5:
+        roomy.chains[0][0]._grow(status)
+    cramped.start(), roomy.start()
+    assert len(cramped.state()[2]) > 2000 and all(map(torch.equal, cramped.state(), roomy.state()))

@@ -1,0 +1,172 @@
+"""Fits that stop by themselves, through the commands, against the exact solver and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import app
+from app import api
+from app.inference.likelihood import search
+from app.runs.folder import CHECKPOINT
+from app.training.checkpoints import load_checkpoint
+from benchmarks.random_studies import hold
+
+BARE = {"output": {"report": False, "samples": 0}, "wandb": {"mode": "disabled"}}
+GUIDED = {"inference": {"method": "guided"}, **BARE}
+HOUSEHOLD = {
+    "states": ["S", "I"],
+    "initial": {"S": 0.8, "I": 0.2},
+    "transitions": [
+        {"jump": "S -> I", "rate": "outside"},
+        {"jump": "S -> I", "rate": "within", "contact": "I"},
+        {"jump": "I -> S", "rate": "recovery"},
+    ],
+}
+FLIPS = [{"jump": "A -> B", "rate": "up"}, {"jump": "B -> A", "rate": "down"}]
+
+
+def pairs(sizes):
+    rows = [(f"{home}.{a}x", f"{home}.{b}x") for home, size in enumerate(sizes) for a in range(size) for b in range(a)]
+    return pd.DataFrame(rows, columns=["source", "target"])
+
+
+def simulated(folder, model, values, seed=0, **tables):
+    data = tables.pop("data", {})
+    drawn = api.simulate(model=model | {"parameters": values}, data=data, seed=seed, out=folder, **tables, **BARE)
+    return drawn.table("observations")
+
+
+@pytest.fixture(scope="module")
+def homes(tmp_path_factory):
+    edges, values = pairs([3] * 30), {"outside": 0.08, "within": 0.5, "recovery": 0.7}
+    design = {"visits": 8, "end": 8, "missing": 0.1}
+    seen = simulated(tmp_path_factory.mktemp("homes"), HOUSEHOLD, values, edges=edges, data=design)
+    return {"observations": seen, "edges": edges, "model": HOUSEHOLD, "data": {"start": 0}}
+
+
+@pytest.fixture(scope="module")
+def exact(homes, tmp_path_factory):
+    return api.fit(**homes, out=tmp_path_factory.mktemp("exact"), **BARE)
+
+
+def panel(folder, model, values, count, times, **columns):
+    nodes = pd.DataFrame({"node": range(count), **columns})
+    design = nodes.merge(pd.DataFrame({"time": times}), how="cross").assign(
+        **{next(iter(model.get("emissions", ["state"]))): "A"}
+    )
+    return {
+        "observations": simulated(
+            folder, model, values, observations=design[["node", "time", design.columns[-1]]], nodes=nodes
+        ),
+        "nodes": nodes,
+    }
+
+
+@pytest.mark.parametrize("seed", [2000, 2001, 2002])
+def test_the_sampler_holds_on_a_small_random_study(seed, tmp_path):
+    found = hold(seed, tmp_path, households=12)
+    assert found["holds"] and not found["warnings"], found
+
+
+def test_auto_is_the_default_for_tables_and_says_what_it_chose(homes, exact, tmp_path, capsys):
+    assert exact.metrics["log_likelihood_se"] == 0 and "method: auto" in (exact.folder / "config.yaml").read_text()
+    joined = pd.concat([homes["edges"], pd.DataFrame({"source": [f"{at}.0x" for at in range(5)], "target": "5.1x"})])
+    joined["weight"] = np.where(np.arange(len(joined)) < len(homes["edges"]), 1, 1e-7)
+    mixed = api.fit(**homes | {"edges": joined}, out=tmp_path, **BARE)
+    said = capsys.readouterr().err
+    assert "solves 24 connected groups of up to 3 nodes exactly, and samples 1 connected group of up to 18" in said
+    np.testing.assert_allclose(mixed.parameters, exact.parameters, rtol=0.06)
+    assert mixed.metrics["log_likelihood"] == pytest.approx(exact.metrics["log_likelihood"], abs=0.3)
+    assert not mixed.warnings
+
+
+def test_a_search_that_is_cut_short_says_so_and_resumes_exactly(homes, tmp_path):
+    method = {"inference": {"method": "guided", "effort": 0.1}, **BARE, **homes}
+    whole = api.fit(**method, out=tmp_path / "whole")
+    with pytest.raises(Exception, match="limit_train_batches"):
+        api.fit(**method, out=tmp_path / "cut", trainer={"limit_train_batches": 2})
+    resumed = api.fit(out=tmp_path / "cut", resume="auto")  # all else comes from the run
+    assert resumed.parameters.equals(whole.parameters) and resumed.marginals.equals(whole.marginals)
+    (warning,) = api.fit(
+        **homes, **BARE, out=tmp_path / "few", training={"rounds": 1}, inference={"method": "mean-field"}
+    ).warnings[-1:]
+    assert "not the maximum-likelihood ones" in warning
+
+
+def test_resume_auto_starts_a_run_that_does_not_exist(homes, tmp_path):
+    assert api.fit(**homes, out=tmp_path / "new", resume="auto", **BARE).metrics["log_likelihood"] < 0
+    with pytest.raises(api.InputError, match="`auto` needs `out`"):
+        api.fit(**homes, resume="auto", **BARE)
+
+
+def test_gradient_steps_that_stop_short_blame_the_fit_and_not_the_data(homes, tmp_path):
+    model = HOUSEHOLD | {"parameters": {"outside": 0.5, "within": 0.01, "recovery": 0.2}}
+    run = api.fit(**homes | {"model": model}, out=tmp_path, training={"rounds": 1}, **GUIDED)
+    assert any("Gradient steps crawl" in each for each in run.warnings)
+    assert not any("cannot identify" in each or "one side only" in each for each in run.warnings)
+
+
+def test_a_spent_budget_is_warned_of(homes, tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "MOST_WORK", 1)
+    monkeypatch.setattr(search, "MOST_SWEEPS", 1)
+    run = api.fit(**homes, out=tmp_path, **GUIDED)
+    assert any("used up its budget" in each for each in run.warnings)
+
+
+@pytest.mark.parametrize("method", ["auto", "guided"])
+def test_a_symmetric_start_is_left(method, tmp_path):
+    rows = {"A": {"A": "rest", "B": "pa"}, "B": {"A": "rest", "B": "pb"}}
+    model = {"states": ["A", "B"], "initial": {"A": 0.5, "B": 0.5}, "transitions": FLIPS, "emissions": {"y": rows}}
+    data = panel(tmp_path / "data", model, {"up": 0.1, "down": 0.1, "pa": 0.1, "pb": 0.9}, 40, np.arange(10))
+    start = {"parameters": {"up": 0.3, "down": 0.3, "pa": 0.5, "pb": 0.5}}
+    run = api.fit(
+        **data, model=model | start, out=tmp_path / "run", inference={"method": method}, training={"starts": 1}, **BARE
+    )
+    assert sorted(run.parameters.loc[["pa", "pb"], "estimate"]) == pytest.approx([0.1, 0.9], abs=0.1)
+
+
+def test_a_calendar_year_is_centred_and_its_checkpoint_remembers(tmp_path):
+    model = {
+        "states": ["A", "B"],
+        "initial": {"A": 1},
+        "transitions": [FLIPS[0] | {"covariates": {"year": "b"}}, FLIPS[1]],
+    }
+    years = np.tile([-2.0, -1, 0, 1, 2], 20)
+    data = panel(tmp_path / "data", model, {"up": 0.2, "down": 0.3, "b": 0.6}, 100, np.arange(4), year=years)
+    near = api.fit(**data, model=model, out=tmp_path / "near", **BARE)
+    data["nodes"]["year"] += 2020
+    far = api.fit(**data, model=model, out=tmp_path / "far", **BARE)
+    np.testing.assert_allclose(far.parameters, near.parameters, rtol=1e-3)
+    assert load_checkpoint(far.folder / CHECKPOINT)["config"]["model"]["centres"] == {"year": 2020}
+    again = api.infer(**data, model=model, checkpoint=far.checkpoint, out=tmp_path / "again", **BARE)
+    assert again.metrics["log_likelihood"] == pytest.approx(near.metrics["log_likelihood"], abs=1e-5)
+
+
+def test_a_fast_subgroup_does_not_end_on_the_plateau_beyond_it(tmp_path):
+    terms = [each | {"covariates": {"fast": "b"}} for each in FLIPS]
+    model, fast = {"states": ["A", "B"], "initial": {"A": 1}, "transitions": terms}, np.arange(200) % 5 == 0
+    times = [0, 0.4, 0.8, 1.2, 8, 16]
+    data = panel(tmp_path / "data", model, {"up": 0.05, "down": 0.05, "b": 2.8}, 200, times, fast=fast * 1)
+    run = api.fit(**data, model=model, out=tmp_path / "run", **GUIDED)
+    assert run.parameters.loc["b", "estimate"] == pytest.approx(2.8, abs=0.7) and not run.warnings
+
+
+class Seasonal(app.Rates):
+    def __init__(self, changes=()):
+        super().__init__(2, [(0, 1)])
+        self.changes = changes
+
+    def forward(self, occupancy, batch, steps):
+        late = batch.graph.to_nodes(batch.elapsed[:, steps]) >= 1
+        rate = torch.where(late, 0.1, 2.0).to(occupancy)[..., None].expand(occupancy.shape[:3])
+        return torch.stack([rate, 0 * rate], dim=-1)[..., None]
+
+
+def test_exact_follows_rates_that_name_their_changes_and_refuses_others():
+    test, seen = app.Categorical("AB", np.eye(2).tolist()), pd.DataFrame({"node": 1, "time": [0, 3], "y": "A"})
+    named, unnamed = (app.Model([1, 0], Seasonal(changes), {"y": test}) for changes in ((1.0,), ()))
+    study = app.Study.from_frames(seen, model=named)
+    assert app.Exact().posterior(named, study).log_likelihood == pytest.approx(-2.2)
+    with pytest.raises(app.InputError, match="they vary with time"):
+        app.Exact().posterior(unnamed, study)
