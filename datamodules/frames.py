@@ -12,6 +12,7 @@ from app.errors import InputError
 from app.model import study
 from app.model.base import Model
 from app.model.declaration import Declaration, Term, Test
+from app.model.numeric import NumericTest
 from datamodules.panel import read_panel
 
 
@@ -74,7 +75,10 @@ def _with_features(groups: list[study.Group], graph: Any) -> list[study.Group]:
 
 def _needs(model: Model, has_edges: bool) -> Declaration:
     """What the reader must know of a model. Of rates that are a module, that is only whether the edges matter."""
-    tests = tuple(Test(column, labels, ()) for column, labels in model.coding)
+    tests = tuple(
+        replace(each.test, column=column) if isinstance(each, NumericTest) else Test(column, each.labels, ())
+        for column, each in zip(model.columns, model.slots(len(model.columns)), strict=True)
+    )
     initial = None if model.conditions_on_first_results else ()
     if model.contact_rates:
         return replace(model.contact_rates.declaration, initial=initial, tests=tests)

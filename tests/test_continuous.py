@@ -40,7 +40,7 @@ def test_scores_and_marginals_are_the_exact_ones(case, rich):
     model, groups = rich if case == "rich" else windows()
     chains = Chains(model, groups, 32, reports=True)
     chains.start()
-    (part,), (tallies,) = chains.parts, chains.sweep(10, 2500)
+    (part,), (tallies,) = chains.parts, chains.sweep(10, 5000)
     expected = gradient(exact_log_likelihood(model, groups).sum(), model)
     assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
     marginals = [each.marginals[:, part.batch.report_positions[0]].swapaxes(0, 1) for each in tallies]

@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 from app.inference.guide import compute_guide
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.emissions import Labelled
 from app.model.kernel import step_kernel
-from app.model.study import NO_RESULT
+from app.model.study import has_result
 
 
 class Predictions(NamedTuple):
@@ -28,7 +29,7 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
 
     Posterior marginals will not do: they have seen the result, and fit an error-free test perfectly.
     """
-    marginals, potentials = compute_guide(model, batch).marginals, model.log_potential_grid(batch).exp()
+    marginals, potentials = compute_guide(model, batch).marginals, model.potential_grid(batch)[0]
     rates, law = model.rates, model.log_initial(batch).softmax(-1)
     before = [law]
     with model.rates.frozen():
@@ -45,12 +46,14 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
     laws, found = torch.stack(before, dim=1), []
     node, time = batch.result_index
     given = (time == 0) & model.conditions_on_first_results
-    emissions = model.emission_tables()
-    for test, emission in enumerate(emissions):
-        results = batch.results[node, time, test :: len(emissions)]  # with the test's repeats at one time
-        chosen, repeat = ((results != NO_RESULT) & ~given[:, None]).nonzero(as_tuple=True)
+    parts = list(model.split(batch.results[node, time]))
+    for test, emission in enumerate(model.slots(len(model.columns))):
+        if not isinstance(emission, Labelled):
+            continue
+        results = torch.cat([cells for _, cells in parts[test :: len(model.columns)]], -1)  # with its repeats
+        chosen, repeat = (has_result(results) & ~given[:, None]).nonzero(as_tuple=True)
         at = node[chosen], time[chosen]
         times = batch.times[batch.graph.group[at[0]].cpu().numpy(), at[1].cpu().numpy()]
-        seen, probabilities = results[chosen, repeat].long(), laws[at].double() @ emission.double()
+        seen, probabilities = results[chosen, repeat].long(), laws[at].double() @ emission.table().double()
         found.append(Predictions(at[0].cpu().numpy(), times, seen.cpu().numpy(), probabilities.cpu().numpy()))
     return found

@@ -122,7 +122,7 @@ class Model(nn.Module):
 
     @property
     def coding(self) -> Coding:
-        return tuple(zip(self.columns, (each.labels for each in self.slots(len(self.columns))), strict=True))
+        return tuple(zip(self.columns, (each.coding for each in self.slots(len(self.columns))), strict=True))
 
     def check_fits(self, groups: Sequence[Group]) -> None:
         """Results are stored as positions among labels, so a study serves only models with the same ones."""
@@ -140,6 +140,12 @@ class Model(nn.Module):
         """The emission of each slot of the results. A test that is repeated at one visit has several."""
         return list(islice(cycle(self.emissions), count))  # type: ignore[arg-type]
 
+    def split(self, results: Shaped[Tensor, "*site test"]) -> Iterator[tuple[Emission, Shaped[Tensor, "*site cell"]]]:
+        """Each emission with the cells of its result, and again for every repeat."""
+        emissions = self.slots(len(self.columns))
+        emissions *= results.shape[-1] // sum(each.width for each in emissions)
+        return zip(emissions, results.split([each.width for each in emissions], -1), strict=True)
+
     def emission_tables(self) -> list[Float[Tensor, "state result"]]:
         """For each test with labels, the probability of each result in each state."""
         return [emission.table() for emission in self.emissions if isinstance(emission, Labelled)]
@@ -147,8 +153,8 @@ class Model(nn.Module):
     def log_potentials(self, results: Shaped[Tensor, "*site test"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         """``log G``: the log-probability of the results in each state, 0 where there are none."""
         total = torch.zeros((), dtype=dtype, device=results.device)
-        for slot, emission in enumerate(self.slots(results.shape[-1])):
-            total = total + emission.log_potential(results[..., slot], dtype)
+        for emission, cells in self.split(results):
+            total = total + emission.log_cells(cells, dtype)
         if total.shape != (wanted := (*results.shape[:-1], len(self.states))):
             raise InputError(f"emissions: log_prob gave the shape {tuple(total.shape)}, not {wanted}: one per state.")
         return total

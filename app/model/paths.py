@@ -32,9 +32,8 @@ def sample_paths(model: Model, batch: Batch, count: int, generator: Generator) -
 @torch.no_grad()
 def redraw_results(model: Model, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
     """The batch with results drawn from `path`, at the same nodes and times and with the same gaps."""
-    slots = zip(model.slots(batch.results.shape[-1]), batch.results.unbind(-1), strict=True)
-    drawn = [each.censor(each.sample(path.long(), generator).to(design.dtype), design) for each, design in slots]
-    results = torch.where(has_result(batch.results), torch.stack(drawn, -1), batch.results)
+    drawn = [each.redraw(path.long(), design, generator) for each, design in model.split(batch.results)]
+    results = torch.where(has_result(batch.results), torch.cat(drawn, -1), batch.results)
     if model.conditions_on_first_results:
         results[:, 0] = batch.results[:, 0]
     return replace(batch, results=results)

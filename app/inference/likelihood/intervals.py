@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -62,6 +63,7 @@ def find_intervals(
         return round(far, 12) if abs(far - near) < 1e-12 else math.copysign(math.inf, far - near)
 
     slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
+    signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
     intervals = {}
     try:
         for index, name in enumerate(names):
@@ -69,6 +71,8 @@ def find_intervals(
             direction = slopes[index] / slopes[index, index] if slopes[index, index] else np.eye(len(names))[index]
             direction[np.abs(direction) < 1e-8] = 0  # rounding
             unit, deviation = abs(basis[index, index]), math.sqrt(direction @ covariance @ direction)
+            if name in signed:  # an intercept moves with the effects of its covariates, however well it is known
+                unit = float(np.linalg.norm(basis[index]))
             state: State = "regular" if math.sqrt(direction @ widest @ direction) <= WEAK * unit else "unresolved"
             reach = (
                 QUANTILE * math.sqrt(direction @ widest @ direction) if state == "unresolved" else QUANTILE * deviation
