@@ -134,6 +134,7 @@ def infer(
     edges: Data = None,
     nodes: Data = None,
     rates: Rates | None = None,
+    parameters: Mapping[str, float] | None = None,
     **settings: Any,
 ) -> Run:
     """The posterior and the likelihood, at `model.parameters` or at those of `checkpoint`.
@@ -144,13 +145,28 @@ def infer(
         edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
         nodes: A data frame or a path that lists every node, with its covariates.
         rates: A module of your own, in place of ``model.transitions``.
+        parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(infer_command.infer, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
+    return _run(
+        infer_command.infer,
+        config,
+        settings | _overriding(parameters),
+        rates,
+        observations=observations,
+        edges=edges,
+        nodes=nodes,
+    )
 
 
 def simulate(
-    config: File | None = None, *, observations: Data = None, edges: Data = None, nodes: Data = None, **settings: Any
+    config: File | None = None,
+    *,
+    observations: Data = None,
+    edges: Data = None,
+    nodes: Data = None,
+    parameters: Mapping[str, float] | None = None,
+    **settings: Any,
 ) -> Run:
     """Draw paths and results. ``fit(run.folder / "fit.yaml")`` reads them.
 
@@ -159,9 +175,22 @@ def simulate(
         observations: A data frame or a path. New results are drawn at its nodes and times.
         edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
         nodes: A data frame or a path that lists every node, with its covariates.
+        parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(simulate_command.simulate, config, settings, None, observations=observations, edges=edges, nodes=nodes)
+    return _run(
+        simulate_command.simulate,
+        config,
+        settings | _overriding(parameters),
+        None,
+        observations=observations,
+        edges=edges,
+        nodes=nodes,
+    )
+
+
+def _overriding(parameters: Mapping[str, float] | None) -> dict[str, Any]:
+    return {} if parameters is None else {"model.parameters": parameters, "model.overriding": list(parameters.keys())}
 
 
 def _run(

@@ -5,7 +5,6 @@ import random
 import pandas as pd
 import pytest
 import torch
-from app.inference.search import ExactSearch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,11 +13,12 @@ from app.config.expressions import Vocabulary, read_value
 from app.config.settings import config_with
 from app.errors import InputError
 from app.inference.exact import exact_log_likelihood
+from app.inference.likelihood.search import Search
+from app.inference.likelihood.surface import Surface
 from app.model.arithmetic import Expression, names_in, value_at
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.start import choose_starts, precondition
-from app.training.ranks import Ranks
 from datamodules.options import DataOptions
 from datamodules.panel import read_panel
 
@@ -137,9 +137,9 @@ def study_of(model, column="state", labels="AB", **covariates):
 def fitted(declaration, groups):
     model = DeclaredModel(choose_starts(declaration, groups))
     precondition(model, groups)
-    search = ExactSearch(model, groups, Ranks())
-    for _ in range(4):
-        search.round(None)
+    search = Search(Surface(model, groups, []), starts=1, effort=1.0)
+    while not search.state.settled:
+        search.round(seed=0)
     return model.values()
 
 

@@ -118,7 +118,7 @@ def test_turning_the_additions_off_changes_nothing_else(drawn, fitted, tmp_path)
 def test_a_study_beyond_the_effort_gets_notes_and_still_a_report(fitted, tmp_path):
     run = api.fit(fitted.folder / "config.yaml", output={"effort": 1e-9}, training={"rounds": 1}, out=tmp_path)
     page = Page(run)
-    assert page.text.count("Raise output.effort to allow it") == 5 and "Node by node" in page.texts
+    assert page.text.count("Raise output.effort to allow it") == 4 and "Node by node" in page.texts
     assert run.parameters["upper"].isna().all() and np.isfinite(list(run.metrics.values())).all()
 
 
@@ -126,10 +126,13 @@ def test_a_part_that_fails_is_a_warning_and_so_is_a_coarse_step(drawn, tmp_path,
     def die(*arguments):
         raise api.InputError("Every particle died.")
 
-    monkeypatch.setattr(assessment, "PathSampler", die)
+    monkeypatch.setattr(assessment, "histories", die)
     fast = {"parameters": {"out": 5}}
     run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path, **SAMPLED)
     assert run.warnings[0] == "The run has no sampled histories. Every particle died."
+    assert not any("too coarse" in each for each in run.warnings)  # no answer rests on the step
+    on_grid = SAMPLED | {"inference": SAMPLED["inference"] | {"continuous": False}}
+    run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path / "grid", **on_grid)
     assert "too coarse" in run.warnings[-1] and "aic" not in run.metrics
 
 

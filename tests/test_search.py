@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import app
-from app import api
+from app import api, infer, simulate
+from app.config.load import load_config
 from app.inference.likelihood import search
 from app.runs.folder import CHECKPOINT
 from app.training.checkpoints import load_checkpoint
@@ -170,3 +171,21 @@ def test_exact_follows_rates_that_name_their_changes_and_refuses_others():
     assert app.Exact().posterior(named, study).log_likelihood == pytest.approx(-2.2)
     with pytest.raises(app.InputError, match="they vary with time"):
         app.Exact().posterior(unnamed, study)
+
+
+def test_a_parameter_set_beside_a_checkpoint_replaces_its_value(homes, exact, tmp_path, capsys):
+    def values(run):
+        stored = load_config(str(run.folder / "config.yaml")).model.parameters
+        assert stored == pytest.approx(run.parameters["estimate"].to_dict())
+        return run.parameters["estimate"].to_dict()
+
+    config, fitted = exact.folder / "config.yaml", exact.parameters["estimate"].to_dict()
+    start = api.infer(config, checkpoint=exact.checkpoint, model={"parameters": {"within": 9}}, out=tmp_path / "a")
+    assert values(start) == pytest.approx(fitted) and "replace those that the config gives" in capsys.readouterr().err
+    changed = api.infer(config, checkpoint=exact.checkpoint, parameters={"within": 9}, out=tmp_path / "b")
+    assert values(changed) == pytest.approx(fitted | {"within": 9})
+    arguments = ["--config", str(config), f"checkpoint={exact.checkpoint}", "model.parameters.within=9"]
+    for command in (infer, simulate):
+        assert command.main([*arguments, f"out={tmp_path / command.__name__}"]) == 0
+        assert values(api.Run(tmp_path / command.__name__)) == pytest.approx(fitted | {"within": 9})
+    assert api.infer(changed.folder / "config.yaml", out=tmp_path / "c").marginals.equals(changed.marginals)

@@ -8,6 +8,7 @@ from app.config.schema import Config
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 OWN = ("out", "resume", "checkpoint", "trainer")  # these describe one invocation
+VALUES = ("parameters", "overriding")  # a checkpoint's own values are its estimates, not these starts
 FILES = ("path", "observations", "edges", "nodes", "truth")
 
 
@@ -36,6 +37,7 @@ def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) ->
         stored = {name: value for name, value in stored.items() if not replaced.get(name)}
         # The checkpoint may have moved since, so its paths are not to be trusted.
         stored["data"] = {name: value for name, value in stored.get("data", {}).items() if name not in FILES}
+        stored["model"] = {name: value for name, value in stored.get("model", {}).items() if name not in VALUES}
     return _missing(stored, said, Config, ())
 
 

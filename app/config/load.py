@@ -28,13 +28,18 @@ def bundled_configs() -> list[str]:
     return sorted(path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml"))
 
 
-def load_config(file: str | None, overrides: Sequence[str] = (), notes: list[str] | None = None) -> Config:
+def load_config(
+    file: str | None, overrides: Sequence[str] = (), notes: list[str] | None = None, *, command_line: bool = True
+) -> Config:
     """Defaults, or what a checkpoint or a resumed run stored; then `file` (a path or a bundled name); then `overrides`.
 
     Every path comes back absolute. If the file is a run's own and has moved, `notes` gets a line for each path
-    that this affects.
+    that this affects. Parameters that are set on the `command_line` replace those of a checkpoint.
     """
-    config, said = _load(file, overrides, notes)
+    config, said, overridden = _load(file, overrides, notes)
+    if command_line and config.checkpoint:
+        set_here = [name for name in config.model.parameters if f"model.parameters.{name}" in overridden]
+        config.model.overriding = list(dict.fromkeys([*config.model.overriding, *set_here]))
     stored = _stored(config) if config.resume or config.checkpoint else {}
     inherited = dict(unsaid_from(stored, said, config.resume)) if stored else {}
     named = "method" in (said.get("inference") or {}) or ("inference", "method") in inherited
@@ -50,7 +55,7 @@ def load_config(file: str | None, overrides: Sequence[str] = (), notes: list[str
 
 def run_config(folder: Path) -> Config:
     """What a run stored, with the defaults of its time."""
-    config, said = _load(str(folder / "config.yaml"), [], None)
+    config, said, _ = _load(str(folder / "config.yaml"), [], None)
     config.inference.continuous &= "continuous" in (said.get("inference") or {})
     return config
 
@@ -70,8 +75,10 @@ def _stored(config: Config) -> dict[str, Any]:
         return {}
 
 
-def _load(file: str | None, overrides: Sequence[str], notes: list[str] | None) -> tuple[Config, dict[str, Any]]:
-    """Also returns what was said, without the defaults."""
+def _load(
+    file: str | None, overrides: Sequence[str], notes: list[str] | None
+) -> tuple[Config, dict[str, Any], set[str]]:
+    """Also returns what was said, without the defaults, and the keys that were overridden."""
     tree: dict[str, Any] = {}
     folder, written_in = Path.cwd(), None
     if file is not None:
@@ -95,7 +102,7 @@ def _load(file: str | None, overrides: Sequence[str], notes: list[str] | None) -
     if wanted and config.out is None:
         raise InputError("resume: `auto` needs `out`, the folder to start in or to go on in.")
     config.resume |= wanted and resumes(config.out)
-    return config, tree
+    return config, tree, overridden
 
 
 def _without_auto(tree: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ class ModelOptions:
     centres: dict[str, float] = option(
         {}, "Covariate -> the value at which rates hold. Default: 0, unless that is far off."
     )
+    overriding: list[str] = option([], "Parameters whose value beats a checkpoint's: those set on the command line.")
     fixed: list[str] = option([], "Parameters that fit leaves at their value.")
 
 

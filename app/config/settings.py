@@ -32,7 +32,7 @@ def config_with(file: File | None, settings: Mapping[str, Any]) -> Config:
 
     overrides = [f"{key}={json.dumps(plain(value), ensure_ascii=False)}" for key, value in settings.items()]
     notes: list[str] = []
-    config = load_config(None if file is None else os.fspath(file), overrides, notes)
+    config = load_config(None if file is None else os.fspath(file), overrides, notes, command_line=False)
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return config

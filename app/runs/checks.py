@@ -1,6 +1,7 @@
 """What `fit` and `infer` can refuse at once, before torch is imported."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def check_run(config: Config, command: str) -> Path:
 
 
 def check_same_config(stored: Config, config: Config, folder: Path) -> None:
+    if config.checkpoint is not None:  # the values come from there
+        stored = replace(stored, model=replace(stored.model, parameters=config.model.parameters))
     for key, before, now in _differences(config_to_dict(stored), config_to_dict(config)):
         raise InputError(
             f"{key} is {now!r}, but the run in {folder} had {before!r}. Resume with --config {folder / 'config.yaml'} "

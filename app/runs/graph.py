@@ -54,6 +54,7 @@ class GraphProblem(Problem):
             from datamodules.sirs import simulate_sirs  # networkx is slow to import
 
             self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
+            self.notes += self.declaration.notes
         else:
             self.study = read_panel(config.data, self.declaration, config.output.every)
         if fitting and not names and (centres := far_centres(self.declaration, self.study.train)):
@@ -169,4 +170,21 @@ def declaration_at(
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
-    return replace(declaration, parameters={name: stored[name] for name in declaration.parameters}, unset=())
+    given, kept = declaration.parameters, config.model.overriding
+    for name in set(kept) - (given.keys() - set(declaration.unset)):
+        raise InputError(f"model.overriding: `{name}` has no value in model.parameters. Give it one, or remove it.")
+    replaced = [
+        name for name in given if name in config.model.parameters and name not in kept and given[name] != stored[name]
+    ]
+    config.model.parameters = {name: given[name] if name in kept else stored[name] for name in given}  # what is used
+    declaration, notes = declare(config, stored=stored), []
+    if replaced:
+        notes.append(
+            f"The checkpoint's values replace those that the config gives for {', '.join(replaced)}. To change one, "
+            "set it on the command line, or with `parameters=` in Python."
+        )
+    if kept:
+        notes.append(
+            f"These replace the checkpoint's values: {', '.join(f'{name} = {given[name]:g}' for name in kept)}."
+        )
+    return replace(declaration, notes=(*declaration.notes, *notes))

@@ -58,7 +58,7 @@ def assess_fit(
             if surface.noisy and FEWEST_SWEEPS * surface.sweep_work > effort * MOST_WORK:
                 return Uncertainty()
             found, probes = measure(surface, estimate, effort * MOST_WORK, effort)
-        sweeps = PROFILE_SWEEPS if probes is None else max(PROFILE_SWEEPS, int(probes.sweeps[-1]) // 2)
+        sweeps = PROFILE_SWEEPS if probes is None else max(PROFILE_SWEEPS, int(probes.sweeps[-1]) // 8)
         most = surface.work + effort * PROFILE_WORK
         set_point(model, estimate)
         return _conclude(model, found, lambda row: Profile(surface, estimate, found.principal(), row, sweeps, most))
