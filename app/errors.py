@@ -11,3 +11,9 @@ class ParticlesDied(InputError):
 
 class RunFailed(Exception):
     """The input was good, but the run cannot go on. The message names the cause and what was kept."""
+
+
+def check_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        if value is not None and not value > 0:
+            raise InputError(f"{name} must be above 0, not {value}.")

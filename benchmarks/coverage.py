@@ -19,7 +19,7 @@ QUIET = {"report": False, "samples": 0, "likelihood_error": False}
 
 
 def study(seed: int) -> pd.DataFrame:
-    """Exact continuous-time paths, then `fit` by `guided` with its defaults."""
+    """Exact continuous-time paths, then `fit` by wake steps with guided SMC on its time grid."""
     started = time.process_time()
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         drawn = api.simulate(DESIGN, seed=seed, out=Path(scratch, "data"), output=QUIET)
@@ -28,8 +28,8 @@ def study(seed: int) -> pd.DataFrame:
             seed=seed,
             out=Path(scratch, "fit"),
             model={"parameters": START},
-            inference={"method": "guided"},
-            training={"evaluate_every": 0},
+            inference={"method": "guided", "continuous": False},
+            training={"rounds": 8, "evaluate_every": 0},
             output=QUIET,
             wandb={"mode": "disabled"},
         )

@@ -14,7 +14,6 @@ from app.fit import fit
 from app.infer import infer
 from benchmarks.common import DATA, NO_EXTRAS, Figures, measured_run, metrics_of, run_parts, sirs_tables
 
-CATTLE_MAXIMUM = -1679.9592
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 
 
@@ -25,25 +24,6 @@ def main_job(scratch: Path) -> Figures:
         for run in ("first run", "later run"):
             figures[run] = measured_run("fit", "conf/sirs.yaml", scratch / run, "wandb.mode=offline")
     return figures | {name: metrics_of(scratch / run)[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
-
-
-def cattle(scratch: Path) -> Figures:
-    """`guided` from rates and odds five times too large and too small. Needs a quiet machine."""
-    config, figures = str(DATA / "cattle/model.yaml"), {}
-    for label, factor in (("too_large", 5.0), ("too_small", 0.2)):
-        settings = []
-        for name, value in load_config(config).model.parameters.items():
-            start = factor * float(value)
-            is_probability = name == "prevalence" or name.endswith("sensitivity")
-            settings.append(
-                f"model.parameters.{name}={start / (start + 1 - float(value)) if is_probability else start}"
-            )
-        cost = measured_run("fit", config, scratch / label, "wandb.mode=offline", "inference.method=guided", *settings)
-        checkpoint = f"checkpoint={scratch / label / 'checkpoints/last.ckpt'}"
-        exact = _run(infer, config, scratch / f"{label}_exact", "inference.method=exact", checkpoint)
-        figures[f"{label}/nats_below_maximum"] = CATTLE_MAXIMUM - metrics_of(exact)["log_likelihood"]
-        figures[f"{label}/seconds"] = cost["process_seconds"]
-    return figures
 
 
 def exact(scratch: Path) -> Figures:
@@ -97,7 +77,6 @@ def large_graph(scratch: Path) -> Figures:
 
 PARTS: dict[str, Callable[[Path], Figures]] = {
     "main_job": main_job,
-    "cattle": cattle,
     "exact": exact,
     "times_100": lambda scratch: time_unit(scratch, 100),
     "times_0.01": lambda scratch: time_unit(scratch, 0.01),

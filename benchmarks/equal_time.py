@@ -39,8 +39,8 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
         runs = [method.solve(problem.model, problem.study.test, make_generator("cpu", seed)) for seed in range(repeats)]
         return np.array([each.log_likelihood for each in runs]), (time.process_time() - started) / repeats
 
-    plain = NO_EXTRAS.replace("likelihood_error: false", "likelihood_error: true"), *ON_GRID[1:]
-    run, integral = timed_run("infer", config, scratch / "sweeps", *settings, "inference.method=guided", *plain)
+    plain = NO_EXTRAS.replace("likelihood_error: false", "likelihood_error: true")
+    run, integral = timed_run("infer", config, scratch / "sweeps", *settings, "inference.method=guided", plain)
     truth = run.metrics["log_likelihood"]
     if unlinked is not None:
         truth = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[
@@ -67,6 +67,7 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
             "cpu_seconds": integral["cpu_seconds"],
             "error": run.metrics["log_likelihood"] - truth,
             "error_se": run.metrics["log_likelihood_se"],
+            **{name: run.metrics[name] for name in ("brier",) if name in run.metrics},
         },
     }
 

@@ -23,10 +23,16 @@ TENFOLD = {  # settings for simulate, and for infer
 
 
 def large(scratch: Path) -> Figures:
-    """100,000 nodes, by the commands as a user runs them: all defaults, with reading, writing and the report."""
+    """100,000 nodes, by the commands, with reading, writing and the report. `guided` stays on its time grid."""
     rows = {"simulate": measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, "data.num_nodes=100000")}
     for method in ("mean-field", "guided"):
-        cost = measured_run("infer", scratch / "data/fit.yaml", scratch / method, f"inference.method={method}")
+        cost = measured_run(
+            "infer",
+            scratch / "data/fit.yaml",
+            scratch / method,
+            f"inference.method={method}",
+            "inference.continuous=false",
+        )
         kept = {name: metrics_of(scratch / method)[name] for name in ("seconds", "brier", "cross_entropy")}
         rows[method] = cost | kept | {"warnings": (scratch / method / "warnings.txt").read_text().splitlines()}
     return rows

@@ -182,3 +182,16 @@ def test_a_study_is_refused_by_a_model_with_other_labels():
     study = app.Study.from_frames(SEEN, PATH, model=app.declare(**SIS))
     with pytest.raises(app.InputError, match="other columns or labels"):
         app.Exact().posterior(app.declare(**SIS | {"states": ["I", "S"]}), study)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: app.Guide(-1), "iterations must be above 0"),
+        (lambda: app.SMC(resample_below=4), "a share"),
+        (lambda: app.Exact().posterior(app.declare(**SIS), SEEN), "Study.from_frames"),
+    ],
+)
+def test_a_wrong_argument_of_a_method_is_named(call, message):
+    with pytest.raises(app.InputError, match=message):
+        call()

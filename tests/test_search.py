@@ -189,3 +189,18 @@ def test_a_parameter_set_beside_a_checkpoint_replaces_its_value(homes, exact, tm
         assert command.main([*arguments, f"out={tmp_path / command.__name__}"]) == 0
         assert values(api.Run(tmp_path / command.__name__)) == pytest.approx(fitted | {"within": 9})
     assert api.infer(changed.folder / "config.yaml", out=tmp_path / "c").marginals.equals(changed.marginals)
+
+
+def test_a_sampled_search_from_several_starts_ends_on_the_exact_peak(tmp_path):
+    """Both states' results are learned, and the start has them alike."""
+    rows = {"S": {"no": "rest", "yes": "false"}, "I": {"no": "rest", "yes": "true"}}
+    model, edges = HOUSEHOLD | {"emissions": {"swab": rows}, "fixed": ["outside", "recovery"]}, pairs([2] * 40)
+    values = {"outside": 0.05, "within": 0.5, "recovery": 0.3, "false": 0.05, "true": 0.85}
+    seen = simulated(tmp_path / "data", model, values, edges=edges, data={"visits": 8, "end": 8, "missing": 0})
+    given = {"observations": seen, "edges": edges, "data": {"start": 0}, **BARE}
+    given["model"] = model | {"parameters": values | {"false": 0.5, "true": 0.5}}
+    best = api.fit(**given, out=tmp_path / "exact")
+    run = api.fit(**given, out=tmp_path / "run", inference={"method": "guided", "effort": 0.3})
+    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) > 1
+    at_estimate = api.infer(**given, checkpoint=run.checkpoint, out=tmp_path / "at", inference={"method": "exact"})
+    assert at_estimate.metrics["log_likelihood"] > best.metrics["log_likelihood"] - 0.3

@@ -8,7 +8,7 @@ from typing import Any
 from jaxtyping import Float
 from torch import Generator, Tensor
 
-from app.errors import InputError
+from app.errors import check_positive
 from app.inference.limits import Footprint, check_grid
 from app.inference.method import Method
 from app.inference.objective import Objective
@@ -75,12 +75,6 @@ class GridMethod(Method):
     ) -> list[GroupPosterior]:
         """One chunk of a study of so many nodes."""
         raise NotImplementedError
-
-
-def check_positive(**settings: float | None) -> None:
-    for name, value in settings.items():
-        if value is not None and not value > 0:
-            raise InputError(f"{name} must be above 0, not {value}.")
 
 
 def by_group(

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from app.errors import check_positive
 from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, smooth_contacts, smooth_frozen
 from app.inference.compiled.node import LEAST_MARGINAL
 from app.inference.twist import LookAhead, Twist
@@ -38,6 +39,7 @@ class Guide(Twist):
 
     def __init__(self, iterations: int | None = None) -> None:
         super().__init__()
+        check_positive(iterations=iterations)
         self.iterations = iterations
 
     def look_ahead(self, model: Model, batch: Batch, power: float = 1.0) -> LookAhead:

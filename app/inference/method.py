@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, nn
 
+from app.errors import InputError
 from app.inference.diagnosis import check_histories
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers, solve_chunks
@@ -35,6 +36,8 @@ class Method(nn.Module):
             study: The data. Where series are held out, the posterior is theirs.
             seed: The same seed gives the same result.
         """
+        if not isinstance(model, Model) or not isinstance(study, Study):
+            raise InputError("posterior: give a Model, then a Study. Study.from_frames makes one from tables.")
         self.check(model, study.test)
         return self.solve(model, study.test, make_generator(model.device, EVALUATION, seed))
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Generator
 
-from app.errors import InputError
+from app.errors import InputError, check_positive
 from app.inference.compiled.draws import new_seeds
 from app.inference.compiled.proposal import CompiledProposal
 from app.inference.continuous.chains import CHAINS
@@ -16,7 +16,7 @@ from app.inference.continuous.smoothing import smooth
 from app.inference.diagnosis import check_alive
 from app.inference.filter import run_smc
 from app.inference.gibbs import sweep
-from app.inference.gridded import Draws, GridMethod, by_group, check_positive
+from app.inference.gridded import Draws, GridMethod, by_group
 from app.inference.history import History
 from app.inference.likelihood_error import likelihood_error
 from app.inference.limits import Footprint, check_grid
@@ -77,6 +77,8 @@ class SMC(GridMethod):
         check_positive(particles=particles, chains=chains, temperature=temperature, effort=effort)
         if not isinstance(twist, Twist | None) or marginals not in ("particles", "paths"):
             raise InputError('SMC: `twist` is an instance of Twist, and `marginals` is "particles" or "paths".')
+        if not 0 <= resample_below <= 1:
+            raise InputError(f"resample_below is a share, from 0 to 1, not {resample_below}.")
         self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
         self.particles = particles or (BOOTSTRAP_PARTICLES if twist is None else PARTICLES)
         self.wake_particles = particles or (BOOTSTRAP_PARTICLES if twist is None else WAKE_PARTICLES)

@@ -73,15 +73,17 @@ def about_search(search: SearchState, shortfall: float) -> list[str]:
 def about_peaks(search: SearchState) -> list[str]:
     """A note, for the highest was taken."""
     lower = [search.gained - height for height in search.heights if 1 < search.gained - height < np.inf]
+    if search.gained > 0:
+        return [
+            f"The climb from the given start ended {search.gained:.3g} nats below the peak that is reported, which is "
+            f"the best of {len(search.heights)} climbs. Check that the states still mean what you intend. "
+            "training.starts sets the number of climbs."
+        ]
     if not lower:
         return []
-    given = f" From the given start alone, the fit would have ended {search.gained:.3g} nats lower." * (
-        search.gained > 0
-    )
     return [
         f"The likelihood has several peaks: {len(lower)} of {len(search.heights)} climbs ended {min(lower):.3g} nats "
-        f"or more below the one reported.{given} Check that the states mean what you intend. "
-        "training.starts tries more."
+        "or more below the one reported. training.starts sets the number of climbs."
     ]
 
 

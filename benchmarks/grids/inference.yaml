@@ -5,6 +5,7 @@ timed: true
 repeats: 3
 repeat_series: 8
 settings:
+  - "inference={method: twistnet-kl, continuous: false}"
   - "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
   - data.observations=../shared/data/sirs/d{nodes}/observations.csv
   - data.edges=../shared/data/sirs/d{nodes}/edges.csv

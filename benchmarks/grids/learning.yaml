@@ -3,6 +3,7 @@ command: fit
 config: ../shared/data/sirs/model.yaml
 seeds: 3
 settings:
+  - "inference={method: twistnet-kl, continuous: false}"
   - data.observations=../shared/data/sirs/d{nodes}/observations.csv
   - data.edges=../shared/data/sirs/d{nodes}/edges.csv
   - data.nodes=../shared/data/sirs/d{nodes}/nodes.csv
