@@ -11,7 +11,7 @@ from benchmarks.common import NO_EXTRAS, Figures, apart, measured_run, metrics_o
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
-SEEDS = 5
+SEEDS = 4
 TENFOLD = {  # settings for simulate, and for infer
     "base": ([], []),
     "nodes": (["data.num_nodes=40000"], []),

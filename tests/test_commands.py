@@ -141,7 +141,7 @@ def test_simulate_copies_a_studys_design_and_its_events_give_its_truth(study, tm
         (["data.edges=absent.csv"], "absent.csv"),
         (["trainer.acelerator=cpu"], "trainer.accelerator"),
         (["trainer.precision=7"], "trainer"),
-        (["inference.step=1e-7"], "inference.step"),
+        (["inference={step: 1e-7, method: mean-field}"], "inference.step"),
         (["resume=true"], "checkpoint"),
     ],
 )
@@ -190,9 +190,9 @@ def test_infer_without_a_network_imports_no_training_stack(study, tmp_path):
 
 def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
     sizes, solve = [], SMC._solve
-    monkeypatch.setattr(SMC, "_solve", lambda *given, step: sizes.append(len(given[2])) or solve(*given, step))
+    monkeypatch.setattr(SMC, "_solve", lambda *given, **more: sizes.append(len(given[2])) or solve(*given, **more))
     model = sirs()
     groups = [observe(model, design(), seed) for seed in range(40)]
     for memory in (16, 0.002):
-        method_for(InferenceOptions(method="guided", memory=memory)).solve(model, groups, generator())
+        method_for(InferenceOptions(method="guided", continuous=False, memory=memory)).solve(model, groups, generator())
     assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

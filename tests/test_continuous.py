@@ -135,7 +135,7 @@ def test_a_gap_is_shortened_only_beyond_what_the_model_remembers():
     whole, cut = (exact_log_likelihood(model, each).sum() for each in (groups, shorter))
     assert cut.item() == pytest.approx(whole.item(), abs=1e-4)
     np.testing.assert_allclose(gradient(cut, model), gradient(whole, model), atol=1e-3)
-    # Immunity that lasts, and an infection that needs a contact, are never forgotten.
+    # Immunity that lasts is not forgotten. An outbreak that dies out is, but a later case would show that it had not.
     assert (
         memory(sirs(waning=1e-4), groups, seed=0) == memory(sirs(outside=0, contact=60, waning=20), groups, 0) == np.inf
     )

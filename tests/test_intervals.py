@@ -70,6 +70,8 @@ def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
 
 def test_intervals_follow_a_basis_that_mixes_the_weights():
     class Mixed(torch.nn.Module):
+        declared_parameters = ()
+
         def __init__(self):
             super().__init__()
             self.raw = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64))

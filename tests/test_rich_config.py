@@ -207,7 +207,9 @@ def test_bad_data_is_explained_before_fitting(tables, monkeypatch, files, settin
     settings = [SI, *tables(**files), *settings]
     with pytest.raises(InputError, match=message):
         model, study = rich_study.load(None, *settings)
-        method_for(load_config(None, [*settings, "inference.method=guided"]).inference).check(model, study.train)
+        method_for(load_config(None, [*settings, "inference={method: guided, continuous: false}"]).inference).check(
+            model, study.train
+        )
 
 
 def test_a_chain_of_infections_between_two_visits_is_allowed(tables):

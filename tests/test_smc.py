@@ -20,7 +20,7 @@ from app.model.declared import DeclaredModel
 from app.twists.build import build_method, method_for
 from tests.helpers import Enumeration, assert_mean_is, branching, design, generator, observe, scramble, sirs
 
-SAMPLERS = [name for name in METHODS if name not in ("exact", "mean-field")]
+SAMPLERS = [name for name in METHODS if name not in ("auto", "exact", "mean-field")]
 
 
 def poor_twist(batch, scale=0.5):

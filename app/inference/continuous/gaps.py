@@ -17,6 +17,7 @@ from app.model.rates import lookup
 from app.model.study import Group, count_nodes
 
 JUMPS_PER_STEP, MOST_STEPS = 0.3, 1500  # of the fastest node; past so many, no gap is shortened
+RAREST = 0.01  # share of the nodes in any state, in the long run
 FEWEST_JUMPS, TRIED_NODES, MARGIN = 12, 2000, 1.2
 
 
@@ -44,7 +45,9 @@ def memory(model: Model, groups: list[Group], seed: int) -> float:
             passed = (draws[..., None] >= chances.cumsum(-1).unflatten(2, states.shape[2:])).sum(-1, keepdim=True)
             states = torch.cat([lookup(model.rates.targets, states), states[..., None]], -1).gather(-1, passed)[..., 0]
             if (states == states[..., :1]).all():
-                return MARGIN * step * float(width)
+                # A result that the long run makes rare is better explained by the past, however unlikely that lasts.
+                rarest = states[..., 0].flatten().bincount(minlength=count).min() / states[..., 0].numel()
+                return MARGIN * step * float(width) if rarest >= RAREST else math.inf
     return math.inf
 
 

@@ -20,7 +20,9 @@ FURTHEST, LONGEST_STEP = 30.0, 3.0  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
 STEP_NOISE = 0.05  # nats
-FASTEST = 100  # jumps between two visits: any faster rate fits as well
+# No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
+FASTEST, NOISY_FASTEST = (100, 30), (25, 4)
+STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
 
 
 class OutOfWork(Exception):
@@ -59,7 +61,8 @@ class Profile:
         self.surface.approach(self.estimate)
         here = self.surface.at(self.estimate, self.sweeps)
         model, groups = self.surface.model, self.surface.groups
-        self.fastest = max(FASTEST / visit_gap(groups), 30 * exit_rate(model, groups))
+        jumps, factor = NOISY_FASTEST if self.surface.noisy else FASTEST
+        self.fastest = max(jumps / visit_gap(groups), factor * exit_rate(model, groups))
         self.level, self.origin = here.value, Station(0.0, self.estimate, 0.0, float(here.score @ self.along))
 
     def ends(self) -> list[Point | None]:
@@ -86,6 +89,8 @@ class Profile:
                 max(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6), LONGEST_STEP if not self.surface.noisy else 1.5
             )
             if (station := self._station(stations, last, last.distance + side * step)) is None:
+                if side * last.slope < -STILL_FALLING:
+                    raise OutOfWork
                 return
             stations.append(station)
             fading = abs(station.slope) < min(0.7 * abs(last.slope), LEVEL)
@@ -133,22 +138,25 @@ class Profile:
         set_point(surface.model, point)
         if exit_rate(surface.model, surface.groups) > self.fastest:
             return None
-        if surface.work > self.most_work:
-            raise OutOfWork
         try:
             surface.approach(point)
+            if not self._affordable(2 * sweeps):
+                raise OutOfWork
             point, value, scores = self._refit(point)
         except InputError:
             return Station(distance, point, -math.inf, 0.0)
         slopes = scores @ along
         for _ in range(3 if surface.noisy else 0):  # heights are sums of slopes, so their noise adds up
-            if slopes.std(ddof=1) / math.sqrt(len(slopes)) * abs(step) < STEP_NOISE or surface.work > self.most_work:
+            if slopes.std(ddof=1) / math.sqrt(len(slopes)) * abs(step) < STEP_NOISE or not self._affordable(9 * sweeps):
                 break
             sweeps *= 3
             slopes = surface.at(point, sweeps).scores @ along
         slope = float(slopes.mean())
         height = last.height + step * _mean_slope(last.slope, slope) if surface.noisy else value - self.level
         return Station(distance, point, height, slope)
+
+    def _affordable(self, sweeps: int) -> bool:
+        return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work
 
     def _refit(self, point: Point) -> tuple[Point, float, Float[np.ndarray, "chain weight"]]:
         surface, others = self.surface, self.others
