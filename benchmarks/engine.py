@@ -14,6 +14,7 @@ from app.fit import fit
 from app.infer import infer
 from benchmarks.common import DATA, NO_EXTRAS, Figures, measured_run, metrics_of, run_parts, sirs_tables
 
+ON_GRID = "inference={method: twistnet-kl, continuous: false}"  # for all but the main job
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 
 
@@ -24,6 +25,14 @@ def main_job(scratch: Path) -> Figures:
         for run in ("first run", "later run"):
             figures[run] = measured_run("fit", "conf/sirs.yaml", scratch / run, "wandb.mode=offline")
     return figures | {name: metrics_of(scratch / run)[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
+
+
+def sweeps(scratch: Path) -> Figures:
+    """`guided` with its defaults on sirs/d32, at the true rates."""
+    run = _run(infer, str(DATA / "sirs/model.yaml"), scratch, "inference={method: guided, continuous: true}")
+    return {
+        "brier_over_limit": metrics_of(run)["brier"] / json.loads((DATA / "sirs/d32/answers.json").read_text())["brier"]
+    }
 
 
 def exact(scratch: Path) -> Figures:
@@ -77,6 +86,7 @@ def large_graph(scratch: Path) -> Figures:
 
 PARTS: dict[str, Callable[[Path], Figures]] = {
     "main_job": main_job,
+    "sweeps": sweeps,
     "exact": exact,
     "times_100": lambda scratch: time_unit(scratch, 100),
     "times_0.01": lambda scratch: time_unit(scratch, 0.01),
@@ -87,7 +97,7 @@ PARTS: dict[str, Callable[[Path], Figures]] = {
 
 
 def _run(command: Callable[..., Path], config: str, out: Path, *settings: str) -> Path:
-    return command(load_config(config, [*settings, NO_EXTRAS, "wandb.mode=disabled", f"out={out}"]))
+    return command(load_config(config, [ON_GRID, *settings, NO_EXTRAS, "wandb.mode=disabled", f"out={out}"]))
 
 
 def _estimates(run: Path) -> pd.Series:

@@ -1,6 +1,7 @@
-"""TwistNet against more particles at equal time, training included, and both against the sweeps in continuous time.
+"""TwistNet against more particles at equal time, training included.
 
-Each gives the log-likelihood at fixed parameters. `guided` gets as many particles as take the time that TwistNet took.
+Each gives its particles' log-likelihood at fixed parameters.
+`guided` gets as many particles as take the time that TwistNet took.
 """
 
 import time
@@ -28,7 +29,7 @@ PEAKS = {
 
 
 def compare(config: Path, settings: list[str], unlinked: list[str] | None, scratch: Path) -> Figures:
-    """The errors are against `exact` on the `unlinked` study, or else against the integral."""
+    """The log-likelihood, less that of `exact` on the `unlinked` study. Both sides are biased low, so higher is better."""
 
     def repeated(*more: str, checkpoint: Path | None = None, repeats: int = REPEATS) -> tuple[np.ndarray, float]:
         problem = build_problem(chosen := load_config(str(config), [*settings, *ON_GRID, *more]))
@@ -39,13 +40,10 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
         runs = [method.solve(problem.model, problem.study.test, make_generator("cpu", seed)) for seed in range(repeats)]
         return np.array([each.log_likelihood for each in runs]), (time.process_time() - started) / repeats
 
-    plain = NO_EXTRAS.replace("likelihood_error: false", "likelihood_error: true")
-    run, integral = timed_run("infer", config, scratch / "sweeps", *settings, "inference.method=guided", plain)
-    truth = run.metrics["log_likelihood"]
+    truth = 0.0
     if unlinked is not None:
-        truth = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[
-            0
-        ].metrics["log_likelihood"]
+        exact = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[0]
+        truth = exact.metrics["log_likelihood"]
     learned = "inference.method=twistnet-kl"
     trained, cost = timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)
     twistnet = repeated(learned, checkpoint=trained.folder / CHECKPOINT)[0]
@@ -56,19 +54,13 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
     def row(values: np.ndarray, seconds: float) -> Figures:
         return {
             "cpu_seconds": seconds,
-            "error": values.mean() - truth,
-            "error_se": values.std(ddof=1) / len(values) ** 0.5,
+            "log_likelihood": values.mean() - truth,
+            "se": values.std(ddof=1) / len(values) ** 0.5,
         }
 
     return {
         "twistnet": row(twistnet, cost["cpu_seconds"]) | {"particles": PARTICLES},
         "particles": row(guided, seconds) | {"particles": particles},
-        "sweeps": {
-            "cpu_seconds": integral["cpu_seconds"],
-            "error": run.metrics["log_likelihood"] - truth,
-            "error_se": run.metrics["log_likelihood_se"],
-            **{name: run.metrics[name] for name in ("brier",) if name in run.metrics},
-        },
     }
 
 

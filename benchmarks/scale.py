@@ -11,6 +11,7 @@ from benchmarks.common import NO_EXTRAS, Figures, apart, measured_run, metrics_o
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
+ON_GRID = "inference={method: twistnet-kl, continuous: false}"
 SEEDS = 4
 TENFOLD = {  # settings for simulate, and for infer
     "base": ([], []),
@@ -39,9 +40,9 @@ def large(scratch: Path) -> Figures:
 
 
 def fit(scratch: Path) -> Figures:
-    """The default fit on 10,000 nodes, every rate from 0.2."""
+    """Gradient steps on the time grid at 10,000 nodes, every rate from 0.2."""
     measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, "data.num_nodes=10000")
-    cost = measured_run("fit", scratch / "data/fit.yaml", scratch / "run", START, "wandb.mode=offline")
+    cost = measured_run("fit", scratch / "data/fit.yaml", scratch / "run", START, "wandb.mode=offline", ON_GRID)
     table = pd.read_csv(scratch / "run/parameters.csv", index_col="name").dropna(axis=1)
     return cost | {"rpe": metrics_of(scratch / "run")["rpe"], "parameters": table.to_dict("index")}
 

@@ -12,6 +12,7 @@ from app.config.cli import run_command
 from app.config.load import bundled_configs, config_from_dict, config_to_dict, dump_config, load_config
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.options import InferenceOptions
 
 KEYS = {key: field for key, _, field in values.settings(Config())}
 examples = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
@@ -24,8 +25,9 @@ def saved(folder, text, encoding="utf-8"):
 
 
 def test_no_file_and_an_empty_file_give_the_defaults(tmp_path):
-    assert load_config(None) == load_config(saved(tmp_path, "# nothing\n")) == Config()
-    assert load_config(saved(tmp_path, "---\ndata:\n")) == Config()
+    usual = Config(inference=InferenceOptions(method="auto"))  # for the default data, which are tables
+    assert load_config(None) == load_config(saved(tmp_path, "# nothing\n")) == usual
+    assert load_config(saved(tmp_path, "---\ndata:\n")) == usual
 
 
 @pytest.mark.parametrize("name", bundled_configs())

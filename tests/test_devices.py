@@ -24,9 +24,7 @@ from tests.helpers import SIGMAS, generator
 from tests.processes import FIRE, KINDS, SIRS, stored
 
 APP = Path(app.__file__).parent
-SAMPLING = [
-    method for method in METHODS if method not in ("auto", "exact")
-]  # the exact solver picks its terms on the host
+SAMPLING = [method for method in METHODS if method not in ("auto", "exact")]  # these two decide on the host
 TRANSFORMER = ["network={encoder: transformer, layers: 1, heads: 2}", "inference={guide: false, proposal: euler}"]
 UTAE = [f"fire.model={json.dumps({'networks': 'utae', 'start': 'prior', 'forecast_weight': 0, **TINY_UTAE})}"]
 aten = torch.ops.aten
