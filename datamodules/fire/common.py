@@ -36,6 +36,8 @@ class Tally:
     notes: list[str] = field(default_factory=list)
     failures: Counter[str] = field(default_factory=Counter)
     bad_files: list[str] = field(default_factory=list)
+    rows_left_out: Counter[str] = field(default_factory=Counter)
+    encoding: str | None = None  # of tables that are not Unicode
 
     def bad_file(self, problem: str) -> None:
         if self.options.bad_files == "refuse":

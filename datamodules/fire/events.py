@@ -17,7 +17,7 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
     spots, covered = read_hot_spots(path, tally)
     latitude, longitude, day = (spots[column].to_numpy() for column in ("latitude", "longitude", "day"))
     points = to_space(latitude, longitude)
-    event = _link(points, day, options)
+    event = link_events(points, day, options)
     first_day = np.full(event.max() + 1, day.max())
     np.minimum.at(first_day, event, day)
     early = np.flatnonzero(day < first_day[event] + options.days)
@@ -58,7 +58,7 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
     return sorted(weeks, key=lambda week: week.name), tally.conclude(path, len(weeks), len(sizes), "events", remedy)
 
 
-def _link(
+def link_events(
     points: Float[np.ndarray, "spot 3"], day: Int[np.ndarray, " spot"], options: FireDataOptions
 ) -> Int[np.ndarray, " spot"]:
     """Each hot spot's event: those that a chain of short steps in space and time joins."""

@@ -1,5 +1,6 @@
 """One FIRMS or HMS table, in the spellings in which such files are found."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from app.errors import InputError
-from datamodules.files import read_sheet
+from datamodules.files import Sheet, read_sheet
 from datamodules.fire.common import Tally
 from datamodules.options import DataOptions
 
@@ -24,20 +25,31 @@ COLUMNS = {
     "confidence": ("confidence",),
     "type": ("type",),
     "method": ("methodofdetect", "method"),
+    "instrument": ("instrument",),
+    "scan": ("scan",),
+    "track": ("track",),
 }
 REQUIRED = ("latitude", "longitude", "date")
 SATELLITES = {
     **dict.fromkeys(("n", "npp", "snpp", "suominpp"), "suomi-npp"),
     **dict.fromkeys(("1", "j1", "n20", "noaa20"), "noaa-20"),
     **dict.fromkeys(("2", "j2", "n21", "noaa21"), "noaa-21"),
+    **dict.fromkeys(("a", "aqua", "modisaqua"), "aqua"),
+    **dict.fromkeys(("t", "terra", "modisterra"), "terra"),
 }
+VIIRS_KM = 0.375
+# The side of a pixel at nadir, by a word in the satellite's, the instrument's or the method's name.
+PIXEL_KM = {"modis|aqua|terra": 1.0, "avhrr|metop|fimma": 1.1, "goes|abi|fdc|seviri|himawari": 2.0}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 EPOCH = date(1970, 1, 1)
 
 
 def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
-    """Columns latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or ""."""
-    text = _read_columns(path, tally.notes)
+    """Columns latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or "".
+
+    `pixel` is the instrument's nominal pixel side, and `scan` and `track` are the row's own, all in km.
+    """
+    text = _read_columns(path, tally)
     order = tally.options.date_order
     if order == "auto":
         order = _date_order(path, text["date"])
@@ -45,6 +57,11 @@ def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
     table["day"] = _each(text["date"], lambda value: _day(value, order))
     table["minute"] = _each(text["time"], _minute)
     table["satellite"] = _each(text["satellite"], lambda value: SATELLITES.get(_plain(value), value or "unnamed"))
+    names = text["satellite"] + " " + text["instrument"] + " " + text["method"]
+    table["pixel"] = _each(names, _pixel)
+    for key in ("scan", "track"):
+        size = _each(text[key], _number)
+        table[key] = np.where((size > 0) & (size < 10), size, table["pixel"])
     least = tally.options.min_confidence
     table["rejected"] = ""
     for reason, key, rejects in (
@@ -64,9 +81,10 @@ def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
     return table[readable].astype({"day": np.int64})
 
 
-def _read_columns(path: Path, notes: list[str]) -> pd.DataFrame:
+def _read_columns(path: Path, tally: Tally) -> pd.DataFrame:
     """The known columns as text, "" where absent, indexed by row number."""
-    sheet = read_sheet(str(path), "path", lambda row: len(_positions(row)), DataOptions(), notes)
+    options = DataOptions(encoding=tally.encoding)
+    sheet = _json_sheet(path) or read_sheet(str(path), "path", lambda row: len(_positions(row)), options, tally.notes)
     found = _positions(sheet.header)
     if not all(key in found for key in REQUIRED):
         raise InputError(
@@ -78,6 +96,34 @@ def _read_columns(path: Path, notes: list[str]) -> pd.DataFrame:
     if table.empty:
         raise InputError(f"{path} has a header and no rows. Download a larger area or a longer period.")
     return table.reindex(columns=list(COLUMNS), fill_value="")
+
+
+def _json_sheet(path: Path) -> Sheet | None:
+    """A list of records, as FIRMS sends, or GeoJSON points. None if the file is not JSON."""
+    try:
+        with path.open("rb") as file:
+            if not re.match(rb"(\xef\xbb\xbf)?\s*(\[\s*[{\]]|{)", file.read(200)):
+                return None
+        content = json.loads(path.read_bytes())
+        if isinstance(content, dict):
+            content = [
+                dict(zip(("longitude", "latitude"), feature["geometry"]["coordinates"], strict=False))
+                | feature["properties"]
+                for feature in content["features"]
+            ]
+        records = pd.DataFrame(content, dtype=object).fillna("").astype(str)
+    except OSError:
+        return None  # the reader of tables explains
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is JSON, but neither a whole list of hot spots nor GeoJSON points ({error}). Download it as CSV."
+        ) from None
+    records.index = pd.RangeIndex(1, len(records) + 1)
+    return Sheet(str(path), list(records.columns), 0, records)
+
+
+def _pixel(names: str) -> float:
+    return next((km for words, km in PIXEL_KM.items() if re.search(words, names.lower())), VIIRS_KM)
 
 
 def _positions(header: Sequence[str]) -> dict[str, int]:
@@ -146,7 +192,9 @@ def _day(text: str, order: str) -> float:
 
 def _minute(text: str) -> float:
     """Minutes into the day from 0554, 18, 926.0 or 15:20:00, or NaN."""
-    if match := re.match(r"(\d\d?):(\d\d)", text):
-        return 60 * int(match[1]) + int(match[2])
     hours, minutes = divmod(_number(text), 100)
-    return 60 * hours + minutes
+    if match := re.match(r"(\d\d?):(\d\d)", text):
+        hours, minutes = int(match[1]), int(match[2])
+        if half := re.search(r"([ap])\.?m\.?$", text.lower()):
+            hours = hours % 12 + 12 * (half[1] == "p")
+    return 60 * hours + minutes if 0 <= hours < 24 and minutes < 60 and minutes % 1 == 0 else np.nan

@@ -1,6 +1,8 @@
 """Hot-spot tables from NASA FIRMS and NOAA's Hazard Mapping System (HMS), and the days that they cover."""
 
-from collections import Counter
+import tempfile
+import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -8,59 +10,112 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.errors import InputError
+from datamodules.files import MOST_BYTES
 from datamodules.fire.common import Tally
 from datamodules.fire.hot_spot_file import read_hot_spot_file
 from datamodules.fire.options import FireDataOptions
+from datamodules.text import listing
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet")
+SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet", ".json", ".geojson")
 BUSY = 20  # rows on a typical day, from which on a day with none is a gap in the record rather than a quiet day
 EARLY_END = 180  # minutes by which a last day must end before the others to count as partial
 
 
 def read_hot_spots(path: Path, tally: Tally) -> tuple[pd.DataFrame, Int[np.ndarray, " day"]]:
-    """The usable rows (latitude, longitude, day, minute), and the covered days. Days count from 1970-01-01, UTC."""
-    tables = _read_files(path, tally)
-    rows = sum(len(table) for table in tables.values())
-    present = {name for table in tables.values() for name in table["satellite"].unique()}
+    """The usable rows, and the days that are covered in full. Days count from 1970-01-01, UTC."""
+    tables = read_tables(path, tally)
+    total = sum(len(table) for table in tables.values())
     satellite = tally.options.satellite
     if satellite == "auto":
-        satellite = "suomi-npp" if "suomi-npp" in present else "all"
-    if satellite != "all" and satellite not in present:
+        satellite = "suomi-npp" if any((table["satellite"] == "suomi-npp").any() for table in tables.values()) else "all"
+    seen = np.unique(np.concatenate([table["day"] for table in tables.values()]))
+    tables = choose_satellite(path, tables, satellite, tally)
+    # A rejected row still shows that the day was seen.
+    covered = np.unique(np.concatenate([covered_days(file, table, tally) for file, table in tables.items()]))
+    rows = pd.concat(tables.values())
+    if len(out := np.intersect1d(np.setdiff1d(seen, rows["day"]), covered)) and tally.options.empty_days == "auto":
+        dates = listing([np.datetime64(int(day), "D") for day in out], 5)
+        tally.notes.append(f"Days with rows from other satellites and none from {satellite} are unobserved: {dates}.")
+        covered = np.setdiff1d(covered, out)
+    return keep_usable(path, rows, total, tally).sort_values(["day", "latitude", "longitude"]), covered
+
+
+def choose_satellite(
+    path: Path, tables: dict[Path, pd.DataFrame], satellite: str, tally: Tally
+) -> dict[Path, pd.DataFrame]:
+    if satellite == "all":
+        return tables
+    present = {name for table in tables.values() for name in table["satellite"].unique()}
+    if satellite not in present:
         raise InputError(
             f"{path} has no rows from {satellite}, only from {sorted(present)}. Change data.fire.satellite."
         )
+    others = sum(int((table["satellite"] != satellite).sum()) for table in tables.values())
+    tally.rows_left_out[f"not from {satellite} (data.fire.satellite)"] += others
+    chosen = {file: table[table["satellite"] == satellite] for file, table in tables.items()}
+    return {file: table for file, table in chosen.items() if len(table)}
 
-    dropped: Counter[str] = Counter()
-    usable, covered = [], []
-    for file, table in tables.items():
-        if satellite != "all":
-            chosen = table["satellite"] == satellite
-            dropped[f"not from {satellite} (data.fire.satellite)"] += int((~chosen).sum())
-            table = table[chosen]
-        if len(table):
-            covered.append(_covered_days(file, table, tally))  # a rejected row still shows that the day was seen
-            dropped.update(table["rejected"][table["rejected"] != ""].value_counts().to_dict())
-            usable.append(table.loc[table["rejected"] == "", ["latitude", "longitude", "day", "minute"]])
-    spots = pd.concat(usable).drop_duplicates()
-    dropped["repeated"] = sum(map(len, usable)) - len(spots)
+
+def keep_usable(path: Path, rows: pd.DataFrame, total: int, tally: Tally) -> pd.DataFrame:
+    """The rows that are fires, once each. A note counts what is left of the file's `total`."""
+    dropped = tally.rows_left_out
+    dropped.update(rows["rejected"][rows["rejected"] != ""].value_counts().to_dict())
+    usable = rows[rows["rejected"] == ""]
+    spots = usable.drop_duplicates(["latitude", "longitude", "day", "minute"])
+    dropped["repeated"] = len(usable) - len(spots)
     reasons = "; ".join(f"{count} {reason}" for reason, count in dropped.items() if count) or "none"
     if spots.empty:
-        raise InputError(f"{path}: none of its {rows} hot spots is usable ({reasons}). Download more, or other, data.")
-    tally.notes.append(f"Kept {len(spots)} of {rows} hot spots. Left out: {reasons}.")
-    return spots.sort_values(["day", "latitude", "longitude"]), np.unique(np.concatenate(covered))
+        raise InputError(f"{path}: none of its {total} hot spots is usable ({reasons}). Download more, or other, data.")
+    tally.notes.append(f"Kept {len(spots)} of {total} hot spots. Left out: {reasons}.")
+    return spots
 
 
-def _read_files(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
-    if not path.is_dir():
+def read_tables(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
+    """One table, or those of a folder or of a zip archive."""
+    if path.is_dir():
+        return _read_folder(path, tally)
+    if not _is_bundle(path):
         return {path: read_hot_spot_file(path, tally)}
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def renamed(message: object) -> str:
+            return str(message).replace(scratch, str(path))
+
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                    raise InputError(f"{path} holds more than {MOST_BYTES:,} bytes. Unpack it, and give the folder.")
+                archive.extractall(scratch)
+            tables = _read_folder(Path(scratch), tally)
+        except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} cannot be unpacked ({error}). Download it again.") from None
+        except InputError as error:
+            raise InputError(renamed(error)) from None
+        tally.notes[:], tally.bad_files[:] = map(renamed, tally.notes), map(renamed, tally.bad_files)
+        return {Path(renamed(file)): table for file, table in tables.items()}
+
+
+def _is_bundle(path: Path) -> bool:
+    """Whether it is a zip archive of several files, and no workbook."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+    return len(names) > 1 and not {"[Content_Types].xml", "mimetype"} & set(names)
+
+
+def _read_folder(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and not file.name.startswith(".")]
     tables = {}
     for file in files:
+        if file.stem.lower() == "readme":  # FIRMS puts one in every archive
+            continue
         if not file.name.lower().endswith(SUFFIXES):
             tally.notes.append(f"{file} is not read: its name does not end in {', '.join(SUFFIXES)}.")
             continue
         try:
-            tables[file] = read_hot_spot_file(file, tally)
+            tables |= read_tables(file, tally)
         except InputError as error:
             tally.bad_file(str(error).rstrip("."))
     if not tables:
@@ -69,8 +124,8 @@ def _read_files(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
     return tables
 
 
-def _covered_days(file: Path, table: pd.DataFrame, tally: Tally) -> Int[np.ndarray, " day"]:
-    """From the file's first day to its last, less its gaps and a last day that was cut short."""
+def covered_days(file: Path, table: pd.DataFrame, tally: Tally, whole_days: bool = True) -> Int[np.ndarray, " day"]:
+    """From the file's first day to its last, less its gaps and, with `whole_days`, a last day that was cut short."""
     first, last = table["day"].min(), table["day"].max()
     counts = pd.Series(np.bincount(table["day"] - first), index=np.arange(first, last + 1))
     gap = _gaps(counts, tally.options)
@@ -81,7 +136,10 @@ def _covered_days(file: Path, table: pd.DataFrame, tally: Tally) -> Int[np.ndarr
             f"({', '.join(days)}{', ...' * int(gap.sum() > 5)})."
         )
     ends = table.groupby("day")["minute"].max()
-    if len(ends) > 1 and counts.tail(8).median() >= BUSY and ends.iloc[-1] < ends.iloc[-8:-1].median() - EARLY_END:
+    earlier = ends.iloc[-8:-1]
+    # In a sparse record, a day may end early for want of fire. It then takes days that all ended later.
+    usual = earlier.median() if counts.tail(8).median() >= BUSY else earlier.min() if len(earlier) > 2 else np.nan
+    if whole_days and ends.iloc[-1] < usual - EARLY_END:
         gap[-1] = True
         tally.notes.append(
             f"{file}: its last day, {np.datetime64(int(last), 'D')}, ends early and is taken as unobserved."

@@ -49,6 +49,7 @@ class FireDataOptions:
     link_distance: float = option(2.0, "detections: hot spots this many km apart are one event.", above=0, at_most=10)
     link_days: int = option(2, "detections: the most days between two linked hot spots.", at_least=1)
     min_cells: int = option(20, "detections: cells that an event must light in its first week.", at_least=1)
+    margin: float = option(6.0, "fires: km of grid around a fire's hot spots.", at_least=2, at_most=50)
 
     simulated_fires: int = option(48, "With no data.path: fires to simulate.", at_least=1)
     simulated_spread: float = option(0.25, "Daily rate of ignition per active neighbour, where band 0 is 0.", above=0)

@@ -1,0 +1,1 @@
+"""Whole fires: a continuous-time model of spread, seen by satellite passes."""

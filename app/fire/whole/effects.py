@@ -1,0 +1,170 @@
+"""The hidden effects of a fire's days and passes: their prior, and Metropolis-Hastings updates given the tallies."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from jaxtyping import Float
+from numpy.random import Generator
+
+from app.fire.whole.parameters import USUAL_STAY, Parameters
+
+# Rows and columns to the eight neighbours, in an order that the opposite directions reverse.
+STEPS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column])
+DISTANCES = np.hypot(*STEPS.T)
+HEADINGS = STEPS / DISTANCES[:, None]
+TRIES = 3
+CALM = 1e-6  # the least gust, which keeps the rates' integral increasing in floating point
+
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The arrays are updated in place."""
+
+    daily: Float[np.ndarray, "day 3"]  # the log rate of spread, and the wind to the south and to the east
+    gusts: Float[np.ndarray, "day slot"]  # multiply the rate of spread
+    stays: Float[np.ndarray, " 2"]  # mean, flaming and smouldering
+    sky: Float[np.ndarray, " day"]  # multiplies detection
+    view: Float[np.ndarray, " overpass"]  # likewise; 0 if the pass missed the fire
+
+
+def daily_law(
+    parameters: Parameters, typical: Float[np.ndarray, " day"], flaming: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The means, deviations and day-to-day correlations of `Effects.daily`."""
+    mean = np.column_stack([typical + parameters.tempo * np.log(flaming / USUAL_STAY), np.zeros((len(typical), 2))])
+    deviation = np.array([parameters.spread_sd, parameters.wind_sd, parameters.wind_sd])
+    return mean, deviation, np.array([parameters.spread_memory, parameters.wind_memory, parameters.wind_memory])
+
+
+def flaming_law(
+    parameters: Parameters, typical: Float[np.ndarray, " day"], daily: Float[np.ndarray, "day 3"]
+) -> tuple[float, float]:
+    """The median and log deviation of a fire's mean stay in flames, given its daily rates of spread."""
+    memory, tempo = parameters.spread_memory, parameters.tempo
+    excess = daily[:, 0] - typical + tempo * np.log(USUAL_STAY)
+    weight = excess[0] + (excess[1:] - memory * excess[:-1]).sum() / (1 + memory)
+    days = 1 + (len(excess) - 1) * (1 - memory) / (1 + memory)
+    prior, each = parameters.stays_sd[0] ** -2, parameters.spread_sd**-2
+    precision = prior + each * tempo**2 * days
+    return np.exp((prior * np.log(parameters.stays[0]) + each * tempo * weight) / precision), precision**-0.5
+
+
+def draw_effects(
+    parameters: Parameters, typical: Float[np.ndarray, " day"], passes: int, rng: Generator, known: Effects | None = None
+) -> Effects:
+    """From the prior, given those of the first days and passes."""
+    if known is None:
+        stays = parameters.stays * np.exp(parameters.stays_sd * rng.standard_normal(2))
+        known = Effects(np.empty((0, 3)), np.empty((0, len(parameters.hours))), stays, np.empty(0), np.empty(0))
+    mean, deviation, memory = daily_law(parameters, typical, known.stays[0])
+    daily, first = mean + deviation * rng.standard_normal(mean.shape), len(known.daily)
+    daily[:first] = known.daily
+    for day in range(max(first, 1), len(daily)):
+        fresh = np.sqrt(1 - memory**2) * (daily[day] - mean[day])
+        daily[day] = mean[day] + memory * (daily[day - 1] - mean[day - 1]) + fresh
+    sky = rng.gamma(parameters.sky_shape, 1 / parameters.sky_shape, len(daily) + 1 - len(known.sky))
+    gusts = rng.gamma(parameters.gust_shape, 1 / parameters.gust_shape, (len(daily) - first, len(parameters.hours)))
+    gusts = np.vstack([known.gusts, gusts * parameters.hours + CALM])
+    view = rng.gamma(parameters.view_shape, 1 / parameters.view_shape, passes - len(known.view))
+    view *= rng.random(len(view)) >= parameters.missed
+    return Effects(daily, gusts, known.stays.copy(), np.append(known.sky, sky), np.append(known.view, view))
+
+
+@kernel
+def direction_rates(daily: np.ndarray) -> np.ndarray:
+    """[day, direction]. The wind turns the spread, and leaves its mean over the directions alone."""
+    rates = np.empty((len(daily), len(STEPS)))
+    for day in range(len(daily)):
+        total = 0.0
+        for way in range(len(STEPS)):
+            rates[day, way] = np.exp(daily[day, 1] * HEADINGS[way, 0] + daily[day, 2] * HEADINGS[way, 1])
+            total += rates[day, way] / len(STEPS)
+        for way in range(len(STEPS)):
+            rates[day, way] *= np.exp(daily[day, 0]) / total / DISTANCES[way] ** 2
+    return rates
+
+
+@kernel
+def _day_density(daily, day, caused, risk, mean, deviation, memory, hours, shape):
+    rates, total = direction_rates(daily[day : day + 1])[0], 0.0
+    for way in range(len(STEPS)):
+        total += caused[day, :, way].sum() * np.log(rates[way])
+    for slot in range(len(hours)):
+        total -= (shape + caused[day, slot].sum()) * np.log(shape / hours[slot] + (risk[day, slot] * rates).sum())
+    for later in range(day, min(day + 2, len(daily))):
+        for part in range(3):
+            kept = memory[part] if later else 0.0
+            change = daily[later, part] - mean[later, part] - kept * (daily[later - 1, part] - mean[later - 1, part])
+            total -= change**2 / (2 * deviation[part] ** 2 * (1 - kept**2))
+    return total
+
+
+@kernel
+def update_daily(
+    daily: np.ndarray, gusts: np.ndarray, caused: np.ndarray, risk: np.ndarray, law: tuple, rng: Generator
+) -> None:
+    """`caused` and `risk` are ignitions and weighted days at risk, by day, slot and direction.
+
+    A day's effects move with its gusts summed out, and those are then drawn.
+    """
+    hours, shape = law[3:]
+    for day in range(len(daily)):
+        now, count = _day_density(daily, day, caused, risk, *law), caused[day].sum()
+        for _ in range(TRIES):
+            for part in range(3):
+                before = daily[day, part]
+                daily[day, part] += 2 * rng.standard_normal() / np.sqrt((count / 2 if part else 2 * shape) + 2 / law[1][part] ** 2)
+                then = _day_density(daily, day, caused, risk, *law)
+                if then - now > -rng.standard_exponential():
+                    now = then
+                else:
+                    daily[day, part] = before
+        rates = direction_rates(daily[day : day + 1])[0]
+        for slot in range(len(hours)):
+            due = shape / hours[slot] + (risk[day, slot] * rates).sum()
+            gusts[day, slot] = rng.standard_gamma(shape + caused[day, slot].sum()) / due + CALM
+
+
+@kernel
+def updated_stay(stay: float, stages: float, total: float, median: float, deviation: float, rng: Generator) -> float:
+    """A mean stay, given that so many `stages` took `total` times their share of it."""
+    now = np.log(stay)
+    for _ in range(TRIES):
+        then = now + 2 * rng.standard_normal() / np.sqrt(stages + 1 / deviation**2)
+        prior = ((now - np.log(median)) ** 2 - (then - np.log(median)) ** 2) / (2 * deviation**2)
+        if prior + stages * (now - then) + total * (np.exp(-now) - np.exp(-then)) > -rng.standard_exponential():
+            now = then
+    return np.exp(now)
+
+
+@kernel
+def _log_chance(seen, due, shape, missed):
+    """Of a pass's hot spots with its view summed out, up to a constant."""
+    viewed = seen * np.log(due) - (seen + shape) * np.log1p(due / shape)
+    return viewed if seen else np.log(missed + (1 - missed) * np.exp(viewed))
+
+
+@kernel
+def update_detection(
+    sky: np.ndarray, view: np.ndarray, days: np.ndarray, seen: np.ndarray, due: np.ndarray, law: tuple, rng: Generator
+) -> None:
+    """Each pass has `seen` hot spots, where `due` are expected."""
+    sky_shape, shape, missed = law
+    for day in range(len(sky)):
+        passes = range(np.searchsorted(days, day), np.searchsorted(days, day + 1))
+        for _ in range(TRIES):
+            step = rng.standard_normal()
+            now, then = sky[day], sky[day] * np.exp(step)
+            gain = sky_shape * (step + now - then)
+            for each in passes:
+                gain += _log_chance(seen[each], then * due[each], shape, missed)
+                gain -= _log_chance(seen[each], now * due[each], shape, missed)
+            if gain > -rng.standard_exponential():
+                sky[day] = then
+        for each in passes:
+            view[each] = rng.standard_gamma(shape + seen[each]) / (shape + sky[day] * due[each])
+            if not seen[each] and rng.random() * np.exp(_log_chance(0, sky[day] * due[each], shape, missed)) < missed:
+                view[each] = 0.0

@@ -1,0 +1,102 @@
+"""One fire's record: its grid, the satellite passes over it, and their hot spots."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr
+
+CELL_METRES = 375.0
+TICKS = 288  # passes are timed to five minutes
+# A fire day begins at 14:30, solar time, just after the afternoon passes. What they saw then says little about the rest.
+DAY_START = 14.5 / 24
+MORNING = DAY_START - 7 / 24  # days from 07:00 until then
+LOCATION_ERROR = 0.35  # of a hot spot, as a standard deviation in cells
+
+
+@dataclass(frozen=True)
+class Passes:
+    """In order of time."""
+
+    time: Float[np.ndarray, " overpass"]  # days since the fire's origin, in whole ticks
+    pixel: Float[np.ndarray, " overpass"]  # the instrument's nominal pixel side, in cells
+    satellite: Int[np.ndarray, " overpass"]
+
+    def __getitem__(self, index: np.ndarray) -> "Passes":
+        return Passes(self.time[index], self.pixel[index], self.satellite[index])
+
+    @property
+    def night(self) -> Int[np.ndarray, " overpass"]:
+        return ((self.time + MORNING) % 1 >= 0.5).astype(np.int64)
+
+    @property
+    def day(self) -> Int[np.ndarray, " overpass"]:
+        """Counted from morning to morning, so that an afternoon's passes share their sky."""
+        return (self.time + MORNING).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Spots:
+    """In order of time. Cell (0, 0) covers the places from (0, 0) to (1, 1)."""
+
+    overpass: Int[np.ndarray, " spot"]
+    place: Float[np.ndarray, "spot 2"]  # row, column
+    size: Float[np.ndarray, "spot 2"]  # of the footprint, in cells
+
+    def __getitem__(self, index: np.ndarray) -> "Spots":
+        return Spots(self.overpass[index], self.place[index], self.size[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Fire:
+    name: str  # unique in its file, and safe as a file name
+    shape: tuple[int, int]
+    origin: float  # time 0, in days since 1970-01-01 UTC: the start of a fire day before the first hot spot
+    passes: Passes
+    spots: Spots
+    first_day: int  # UTC days since 1970-01-01: that of the first hot spot
+    last_day: int  # and the file's last
+    crs: str = ""
+    transform: tuple[float, ...] = ()  # as rasterio.Affine takes it
+    centre: tuple[float, float] = (0.0, 0.0)  # latitude, longitude
+    entry: float = 0.0  # when it had grown enough to count as a fire
+    terrain: Float[np.ndarray, "covariate row column"] | None = None  # covariates of each cell
+    weather: Float[np.ndarray, "covariate day"] | None = None  # covariates of each fire day, the last of which holds
+
+    @property
+    def spot_times(self) -> Float[np.ndarray, " spot"]:
+        return self.passes.time[self.spots.overpass]
+
+    def midnight(self, day: int) -> float:
+        """The fire's time at the start of a UTC day."""
+        return day - self.origin
+
+    def before(self, time: float) -> "Fire":
+        """What was known then."""
+        time -= 0.1 / TICKS  # a pass at that very time comes after, however it was rounded
+        return replace(self, passes=self.passes[self.passes.time < time], spots=self.spots[self.spot_times < time])
+
+    def spots_on(self, day: int) -> Spots:
+        return self.spots[np.floor(self.spot_times + self.origin + 0.1 / TICKS) == day]
+
+    def observed(self, day: int) -> bool:
+        return bool((np.floor(self.passes.time + self.origin + 0.1 / TICKS) == day).any())
+
+    def touched(self, day: int) -> Bool[np.ndarray, "row column"]:
+        """The cells that a 375 m square around one of the day's hot spots overlaps."""
+        touched = np.zeros(self.shape, bool)
+        rows, columns = np.floor(self.spots_on(day).place - 0.5).astype(int).T
+        for down, across in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            touched[rows + down, columns + across] = True
+        return touched
+
+
+def share_of_footprint(offset: np.ndarray, size: np.ndarray | float) -> np.ndarray:
+    """Along one axis, the share of a blurred footprint in a cell whose middle is `offset` from the hot spot."""
+
+    def twice_integrated(x: np.ndarray) -> np.ndarray:
+        z = x / LOCATION_ERROR
+        return LOCATION_ERROR * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+
+    edges = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    return np.maximum(sum(a * b * twice_integrated(offset + a / 2 + b * size / 2) for a, b in edges) / size, 0)

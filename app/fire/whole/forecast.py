@@ -1,0 +1,92 @@
+"""Days ahead: the posterior given the earlier days alone, carried on by the model's own simulations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.random import Generator
+from scipy import ndimage
+
+from app.fire.whole import kernels
+from app.fire.whole.chain import Chain
+from app.fire.whole.effects import Effects, draw_effects
+from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
+from app.fire.whole.parameters import Parameters
+
+USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
+LAG_DAYS, LAG_CELLS = 3, 5  # a day's update leaves alone the cells that are this far from all recent fire
+SETTLE, KEPT = 24, 16  # steps of the chain on each day
+# Along one axis, the chance that a hot spot's 375 m square touches a cell, by the distance from its source.
+TOUCH = share_of_footprint(np.arange(-2, 3)[:, None] + np.linspace(-0.95, 0.95, 20), 1.0).mean(1) * 2
+
+
+@dataclass(frozen=True)
+class Forecast:
+    day: int  # the first, in UTC days since 1970
+    detection: Float[np.ndarray, "day row column"]  # the probability that a footprint touches the cell
+    counts: Int[np.ndarray, "sample day"]  # of hot spots
+
+
+def forecasts(
+    fire: Fire, parameters: Parameters, samples: int, horizon: int, rng: Generator, leads: int = 1
+) -> Iterator[Forecast]:
+    """One for each day after the first, `leads` days long, and one of `horizon` days from the record's end."""
+    chain, last = None, min(fire.last_day, int(fire.passes.time[-1] + fire.origin + 0.1 / TICKS))
+    for day in range(fire.first_day + 1, last + 2):
+        known = fire.before(fire.midnight(day))
+        chain = Chain(known, parameters, rng, earlier=chain)
+        recent = (chain.times[:, 2] > chain.end - LAG_DAYS) & (chain.times[:, 0] < np.inf)
+        chain.restrict(ndimage.maximum_filter(recent.reshape(fire.shape), 2 * LAG_CELLS + 1))
+        for _ in range(SETTLE * (3 if day == fire.first_day + 1 else 1)):
+            chain.step()
+        if days := (leads if day <= last else horizon):
+            yield _forecast(chain, day, days, samples)
+
+
+def carry_on(chain: Chain, end: float, passes: int = 0) -> tuple[Float[np.ndarray, "cell 3"], Effects]:
+    """The chain's history, simulated on to the time `end`, with effects for so many more passes."""
+    model, times = chain.model, chain.times.copy()
+    passes += len(chain.fire.passes.time)
+    effects = draw_effects(model.parameters, model.typical_spread(max(end, chain.end)), passes, chain.rng, chain.effects)
+    if end > chain.end:
+        kernels.simulate(model.spread(effects, end), times, chain.end, chain.rng)
+    return times, effects
+
+
+def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
+    fire, model, rng = chain.fire, chain.model, chain.rng
+    start, clutter = fire.midnight(day), model.parameters.clutter
+    schedules = [usual_passes(fire.passes, start, back, days) for back in range(USUAL_DAYS)]
+    detection, counts = np.zeros((days, *fire.shape)), np.zeros((samples, days), int)
+    for sample in range(samples):
+        if sample * KEPT // samples > (sample - 1) * KEPT // samples:
+            chain.step()
+        passes = schedules[sample % USUAL_DAYS]
+        times, effects = carry_on(chain, start + days, len(passes.time))
+        clear = effects.sky[passes.day] * effects.view[len(fire.passes.time) :]
+        active = np.flatnonzero((times[:, 2] > start) & (times[:, 0] < np.inf))
+        passed = np.searchsorted(passes.time, times[active])  # cell, jump
+        for ahead in range(days):
+            today = clear * (np.floor(passes.time - start + 0.1 / TICKS) == ahead)
+            total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * model.gains(passes), 0)])
+            due = np.full(len(times), clutter * (today / passes.pixel**2).sum())
+            due[active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
+            touching = ndimage.correlate1d(ndimage.correlate1d(due.reshape(fire.shape), TOUCH, 0), TOUCH, 1)
+            detection[ahead] -= np.expm1(-touching) / samples
+            counts[sample, ahead] = rng.poisson(due.sum())
+    return Forecast(day, detection, counts)
+
+
+def usual_passes(passes: Passes, start: float, back: int, days: int) -> Passes:
+    """The passes of one of the last days before `start`, repeated on each of `days` days from then."""
+    ago = np.floor(start - passes.time - 0.1 / TICKS)
+    choices = np.unique(ago)[:USUAL_DAYS]
+    usual = passes[ago == choices[back % len(choices)]]
+    # A polar orbiter passes by day and by night, though a file may show only one of the two.
+    half = 2 * usual.satellite + usual.night
+    lone = np.flatnonzero(~np.isin(half ^ 1, half))
+    chosen, time = np.append(np.arange(len(half)), lone), np.append(usual.time, usual.time[lone] + 0.5)
+    time = (start + np.rint((time - start) * TICKS) % TICKS / TICKS + np.arange(days)[:, None]).ravel()
+    chosen = np.tile(chosen, days)
+    return Passes(time, usual.pixel[chosen], usual.satellite[chosen])[np.argsort(time, kind="stable")]

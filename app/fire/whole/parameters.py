@@ -1,0 +1,42 @@
+"""The parameters of the model of whole fires. Rates are per day, and stays are in days."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+AGES = (0, 1, 2, 4, 8)  # the first days of the classes of age that have a mean spread of their own
+USUAL_STAY = 0.25
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The defaults are where a fit starts."""
+
+    # The median rate at which a flaming cell ignites one beside it, by the fire's age.
+    spread: tuple[float, ...] = (2.0, 1.0, 1.0, 0.7, 0.5)
+    hours: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)  # its multiples from 14:30, 20:30, 02:30 and 08:30, solar time
+    gust_shape: float = 0.5  # of the gamma law of the hidden effect of each such quarter of a day
+    creep: float = 0.05  # its multiple for a smouldering cell
+    tempo: float = -0.5  # it goes with this power of the fire's mean stay in flames, over USUAL_STAY
+    spread_sd: float = 0.5  # of the hidden daily effect on its logarithm
+    spread_memory: float = 0.5  # the correlation of that effect from one day to the next
+    wind_sd: float = 0.7  # of each component of the hidden daily wind
+    wind_memory: float = 0.3
+    spark: float = 1e-4  # the rate of ignition with no neighbour's help
+    stays: tuple[float, ...] = (0.25, 1.5)  # flaming and smouldering: the median over fires of the mean stay
+    stays_sd: tuple[float, ...] = (0.5, 0.7)  # between fires, of its logarithm
+    # Mean hot spots from a cell in one pass: flaming by day and by night, then smouldering by day and by night.
+    brightness: tuple[float, ...] = (0.6, 0.5, 0.01, 0.01)
+    clutter: float = 1e-6  # and from any cell
+    sky_shape: float = 3.0  # of the gamma law of the hidden daily effect on detection
+    view_shape: float = 2.0  # and of each pass's own
+    missed: float = 0.4  # the probability that a pass shows nothing, whatever burns
+    effects: dict[str, float] = field(default_factory=dict)  # on the log rate of ignition, by covariate
+
+    def typical_spread(self, days: int) -> Float[np.ndarray, " day"]:
+        return np.log(self.spread)[age_class(days)]
+
+
+def age_class(days: int) -> np.ndarray:
+    return np.searchsorted(AGES, np.arange(days), side="right") - 1

@@ -1,0 +1,137 @@
+"""Every fire in a hot-spot file, for its whole life, on a grid that fits it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from app.errors import InputError
+from app.fire.whole.fire import DAY_START, TICKS, Fire, Passes, Spots
+from datamodules.fire.common import CELL_METRES, Tally, centred_transform, geo_library, local_crs, to_space
+from datamodules.fire.events import link_events
+from datamodules.fire.hot_spots import choose_satellite, covered_days, keep_usable, read_tables
+from datamodules.fire.options import FireDataOptions
+from datamodules.fire.passes import PassLog, outages
+from datamodules.text import listing
+
+CELL_KM = CELL_METRES / 1000
+QUIET_DAYS = 5  # after its last hot spot, for which a fire's passes are kept
+MOST_CELLS = 1_000_000
+GEOSTATIONARY_KM = 2.0
+
+
+@dataclass(frozen=True)
+class Event:
+    """A fire's hot spots, before it has a grid."""
+
+    name: str
+    centre: tuple[float, float]  # latitude and longitude of one of its first hot spots
+    entry: int  # the tick at which it had lit `min_cells`
+    spots: pd.DataFrame
+
+
+class HotSpotFile:
+    def __init__(self, path: Path, options: FireDataOptions, encoding: str | None = None) -> None:
+        self.path, self.options = path, options
+        tally = Tally(options, encoding=encoding)
+        self.notes = tally.notes
+        tables = read_tables(path, tally)
+        total = sum(map(len, tables.values()))
+        tables = choose_satellite(path, tables, "all" if options.satellite == "auto" else options.satellite, tally)
+        covered = [covered_days(file, table, tally, whole_days=False) for file, table in tables.items()]
+        rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
+        self.last_day = int(rows["day"].max())
+        self.log = PassLog(rows, np.unique(np.concatenate(covered)))
+        self.events = self._events(keep_usable(path, rows, total, tally))
+        for name, days in outages(rows).items():
+            dates = listing([np.datetime64(int(day), "D") for day in days], 5)
+            self.notes.append(f"No rows from {name}, and so no result from it, on days when others have some: {dates}.")
+
+    def fire(self, event: Event, most_days: int | None = None) -> Fire:
+        """With `most_days`, the record is cut that long after the fire's origin."""
+        spots, (latitude, longitude) = event.spots, event.centre
+        first = int(spots["tick"].min())
+        offset = round((DAY_START - longitude / 360) * TICKS)
+        origin = (first - TICKS // 4 - offset) // TICKS * TICKS + offset
+        end = int(spots["tick"].max()) + (QUIET_DAYS + 1) * TICKS
+        end = end if most_days is None else min(end, origin + most_days * TICKS)
+        end = end // TICKS * TICKS if end > first + TICKS else end  # whole UTC days
+        spots = spots[spots["tick"] < end]
+        passes, overpass = self.log.over(to_space(*np.array([[latitude], [longitude]]))[0], spots, origin, end)
+
+        crs, margin = local_crs(latitude, longitude), self.options.margin / CELL_KM
+        place = _places(spots, crs)
+        low, high = np.floor(place.min(0) - margin), np.ceil(place.max(0) + margin)
+        rows, columns = (int(length) for length in high - low)
+        down, across = (low + high) / 2 * CELL_METRES
+        return Fire(
+            event.name,
+            (rows, columns),
+            origin / TICKS,
+            Passes(
+                (passes["tick"].to_numpy() - origin) / TICKS,
+                passes["pixel"].to_numpy() / CELL_KM,
+                passes["satellite"].to_numpy(),
+            ),
+            Spots(overpass, place - low, spots[["track", "scan"]].to_numpy() / CELL_KM)[np.argsort(overpass)],
+            first // TICKS,
+            self.last_day if most_days is None else min(self.last_day, (end - 1) // TICKS),
+            crs,
+            centred_transform((rows, columns), across, -down),
+            event.centre,
+            (event.entry - origin) / TICKS,
+        )
+
+    def _timed(self, rows: pd.DataFrame, tally: Tally) -> pd.DataFrame:
+        """The rows of polar orbiters, with `tick` since 1970, and the satellite as a number and a `name`."""
+        for reason, unusable in (
+            ("with no time of day (acq_time or Time, as in 0930)", rows["minute"].isna()),
+            ("from geostationary satellites, which make no passes", rows["pixel"] >= GEOSTATIONARY_KM),
+        ):
+            tally.rows_left_out[reason] += int(unusable.loc[rows.index].sum())
+            rows = rows[~unusable.loc[rows.index]]
+            if rows.empty:
+                raise InputError(f"{self.path} has only rows {reason}. Download VIIRS or MODIS hot spots, with times.")
+        tick = rows["day"] * TICKS + (rows["minute"] * TICKS // 1440).astype(np.int64)
+        return rows.assign(tick=tick, name=rows["satellite"], satellite=pd.factorize(rows["satellite"], sort=True)[0])
+
+    def _events(self, spots: pd.DataFrame) -> list[Event]:
+        spots = spots.sort_values(["tick", "latitude", "longitude"], ignore_index=True)
+        points = to_space(spots["latitude"].to_numpy(), spots["longitude"].to_numpy())
+        labels = link_events(points, spots["day"].to_numpy(), self.options)
+        least, events, wide = self.options.min_cells, [], []
+        most = np.bincount(labels, np.ceil(spots["scan"] / CELL_KM + 1) * np.ceil(spots["track"] / CELL_KM + 1))
+        for _, own in spots[most[labels] >= least].groupby(labels[most[labels] >= least]):
+            first = own.index[own["tick"] == own["tick"].iloc[0]]
+            middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
+            latitude, longitude = float(own["latitude"][middle]), (float(own["longitude"][middle]) + 180) % 360 - 180
+            place = _places(own, local_crs(latitude, longitude))
+            date = np.datetime64(int(own["day"].iloc[0]), "D")
+            name = f"{date}_{abs(latitude):.4f}{'NS'[latitude < 0]}_{abs(longitude):.4f}{'EW'[longitude < 0]}"
+            if np.prod(np.ptp(place, axis=0) + 2 * self.options.margin / CELL_KM) > MOST_CELLS:
+                wide.append(name)
+            elif len(lit := first_to_light(place, own[["track", "scan"]].to_numpy() / CELL_KM)) >= least:
+                events.append(Event(name, (latitude, longitude), int(own["tick"].iloc[lit[least - 1]]), own))
+        small = len(most) - len(events) - len(wide)
+        reasons = [f"{small} lit fewer than {least} cells (data.fire.min_cells)"] * bool(small)
+        reasons += [f"{listing(wide, 3)} would need over {MOST_CELLS:,} cells (data.fire.link_distance)"] * bool(wide)
+        if not events:
+            raise InputError(f"{self.path} holds no fire to follow: {'; '.join(reasons)}. Lower that key.")
+        self.notes.append(f"Found {len(events)} fires in {len(most)} events{': ' * bool(reasons)}{'; '.join(reasons)}.")
+        return sorted(events, key=lambda event: event.name)
+
+
+def first_to_light(place: Float[np.ndarray, "spot 2"], size: Float[np.ndarray, "spot 2"]) -> Int[np.ndarray, " cell"]:
+    """For each cell that a footprint overlaps, the first hot spot that does, in increasing order."""
+    low, high = np.floor(place - size / 2).astype(int), np.ceil(place + size / 2).astype(int)
+    cells = low[:, None] + np.array(list(np.ndindex(*(high - low).max(0))))
+    spot, step = np.nonzero((cells < high[:, None]).all(2))
+    return np.sort(spot[np.unique(cells[spot, step] @ (2**20, 1), return_index=True)[1]])
+
+
+def _places(spots: pd.DataFrame, crs: str) -> Float[np.ndarray, "spot 2"]:
+    """Cells south and east of the projection's middle."""
+    x, y = geo_library("pyproj").Proj(crs)(spots["longitude"].to_numpy(), spots["latitude"].to_numpy())
+    return np.column_stack([-y, x]) / CELL_METRES
