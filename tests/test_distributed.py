@@ -15,12 +15,14 @@ import pytest
 import torch
 
 from app import fit, infer
-from app.inference.method import Method
+from app.environment import PACKAGE
+from app.inference.exact_method import Exact
+from app.inference.sleep import Simulation
+from app.inference.smc import SMC
 from app.runs import run as running
 from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
-from app.training.module import WakeSleep
-from app.twists.learned import LearnedMethod
+from app.training.module import WakeSleepLoop
 from tests.processes import (
     KINDS,
     LOOPBACK,
@@ -47,32 +49,37 @@ def scores(out):
 def watch(folder, out, rank):
     """Record what this rank simulates, solves, writes in `out`, and ends with."""
     seen = {"dreams": [], "wake": [], "solved": [], "written": []}
-    dream, wake, solve = LearnedMethod.dream, WakeSleep.wake, Method._solve
+    dream, wake, solve = Simulation.__init__, WakeSleepLoop.wake, SMC._solve
 
     def note(name, value):
         seen[name] = [*seen.get(name, []), value]
         torch.save(seen, folder / f"{rank}.pt")
 
-    def dreaming(*arguments):
-        note("dreams", (found := dream(*arguments)).paths.tolist())
-        return found
+    def dreaming(simulation, *arguments):
+        dream(simulation, *arguments)
+        note("dreams", simulation.paths.tolist())
 
     def waking(module, groups, *rest):
         note("wake", [group.series for group in groups])
         return wake(module, groups, *rest)
 
-    def solving(method, system, groups, *rest, **options):
+    def solving(method, model, groups, *rest, **options):
         note("solved", [group.series for group in groups])
-        return solve(method, system, groups, *rest, **options)
+        return solve(method, model, groups, *rest, **options)
 
     def audit(event, arguments):
         writes = event in ("os.mkdir", "os.rename", "os.remove") or (event == "open" and arguments[2] & 3)
         if writes and str(arguments[0]).startswith(str(out)):
             note("written", str(arguments[0]))
 
-    LearnedMethod.dream, WakeSleep.wake, Method._solve = dreaming, waking, solving
+    Simulation.__init__, WakeSleepLoop.wake, SMC._solve = dreaming, waking, solving
     solving.__module__, solving.__qualname__ = solve.__module__, solve.__qualname__  # it is pickled by name
-    WakeSleep.on_train_end = lambda module: note("weights", module.state_dict())
+    exact = Exact._solve
+    Exact._solve = lambda method, model, groups, generator: (
+        note("solved", [g.series for g in groups]) or exact(method, model, groups, generator)
+    )
+    Exact._solve.__module__, Exact._solve.__qualname__ = exact.__module__, exact.__qualname__
+    WakeSleepLoop.on_train_end = lambda module: note("weights", module.state_dict())
     sys.addaudithook(audit)
 
 
@@ -130,6 +137,11 @@ def as_srun(rank):
     return job | {"SLURM_NNODES": "2", "SLURM_PROCID": str(rank), "SLURM_NODEID": str(rank), "SLURM_LOCALID": "0"}
 
 
+def as_srun_in_salloc(rank):
+    job = {"SLURM_JOB_NAME": "interactive", "SLURM_NTASKS": "2", "SLURM_STEP_ID": "3", "SLURM_NODEID": "0"}
+    return job | {"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)}
+
+
 def by_hand(rank):
     return {"NODE_RANK": str(rank)}
 
@@ -141,15 +153,22 @@ def reference(tmp_path_factory):
     return out
 
 
-@pytest.mark.parametrize(("launcher", "settings"), [(as_srun, []), (by_hand, ["trainer.num_nodes=2"])])
-def test_two_nodes_train_as_two_devices_do(launcher, settings, reference, tmp_path):
-    succeed(["fit", *SIRS, *settings, f"out={tmp_path}"], 2, launcher=launcher)
+@pytest.mark.parametrize(
+    ("launcher", "settings"), [(as_srun, []), (as_srun_in_salloc, []), (by_hand, ["trainer.num_nodes=2"])]
+)
+def test_every_launcher_trains_as_torchrun_does(launcher, settings, reference, tmp_path):
+    ended = succeed(["fit", *SIRS, *settings, f"out={tmp_path}"], 2, launcher=launcher)
+    assert not any("sync_dist" in rank.output for rank in ended)
     assert_same_run(tmp_path, reference)
 
 
 def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_path):
-    command = [sys.executable, "-m", "app.fit", *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
-    with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+    # As the console script would be run, in a folder with an app.py of the user's, which the worker must not import.
+    (tmp_path / "app.py").write_text("raise SystemExit('the wrong app')")
+    script = f"import sys; sys.path[0] = {str(PACKAGE.parent)!r}; from app.fit import main; sys.exit(main())"
+    command = [sys.executable, "-c", script, *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
+    options = {"cwd": tmp_path, "env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, **options) as run:
         try:
             while run.poll() is None and not (tmp_path / "history.csv").exists():
                 time.sleep(0.01)
@@ -186,7 +205,7 @@ def fail_in_inference(how, rank):
         raise ParticlesDied("Every particle died.")
 
     if rank == 1:
-        Method.sample = failing
+        SMC.sample = failing
 
 
 @pytest.mark.parametrize(
@@ -215,7 +234,8 @@ def test_ranks_that_could_never_meet_are_refused(variables, setting, message, tm
     assert fit.main([*SIRS, setting, f"out={tmp_path}"]) == 2 and message in capsys.readouterr().err
 
 
-def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch):
+def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch, capsys):
     for name, value in {"SLURM_JOB_NAME": "fit", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}.items():
         monkeypatch.setenv(name, value)
     assert infer.main([*SIRS, f"out={tmp_path}"]) == 0 and stored(tmp_path)["run"]["ranks"] == 1
+    assert "put srun before" in capsys.readouterr().err

@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from app import fit
-from app.model.system import LatentSystem
-from app.twists.learned import LearnedMethod
+from app.inference.sleep import Simulation
+from app.model.base import Model
 from tests.processes import KINDS, SIRS, launch, stored, succeed
 
 
 def spoil(calls, how, victim, rank, patch=setattr):
     """Spoil these calls of the sleep loss, counted from 0. Each sleep batch makes two."""
-    sleep_loss, counter = LearnedMethod.sleep_loss, iter(range(10**6))
+    sleep_loss, counter = Simulation.loss, iter(range(10**6))
 
     def spoiled(*arguments):
         loss = sleep_loss(*arguments)
@@ -24,7 +24,7 @@ def spoil(calls, how, victim, rank, patch=setattr):
         return {"nan": loss * math.nan, "inf": loss + math.inf, "gradient": (loss - loss.detach()).abs().sqrt()}[how]
 
     if rank == victim:
-        patch(LearnedMethod, "sleep_loss", spoiled)
+        patch(Simulation, "loss", spoiled)
 
 
 @pytest.mark.parametrize(("kind", "how"), [("graph", "inf"), ("graph", "gradient"), ("fire", "nan")])
@@ -51,7 +51,7 @@ def test_a_run_of_bad_steps_stops_and_keeps_the_checkpoint_from_before_it(ranks,
 
 
 def test_a_bad_wake_step_leaves_the_parameters_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(LatentSystem, "extra_loss", lambda system, batch: torch.tensor(math.inf))
+    monkeypatch.setattr(Model, "extra_loss", lambda model, batch: torch.tensor(math.inf))
     assert fit.main([*SIRS, "inference.method=guided", "training.rounds=1", f"out={tmp_path}"]) == 0
     assert list(stored(tmp_path)["parameters"].values()) == pytest.approx([0.2] * 4, rel=1e-12)
     assert stored(tmp_path)["counters"]["skipped_steps"] == 4
