@@ -118,3 +118,24 @@ def test_real_geotiffs(shared_data, load):
     assert counts(week) == [4, 0, 16, 9, 0, 0, 0, 0, 25, 0, 0] and np.isfinite(week.covariates).all()
     with pytest.raises(InputError, match="1 had no fire on the first day; 1 had fire on fewer than 2"):
         load(folder, crop=64, days=7, offset=4)
+
+
+def test_hdf5_fires_stay_in_the_data_sets_one_zone(load, tmp_path):
+    path = tmp_path / "data" / "2020" / "fire_2.hdf5"
+    path.parent.mkdir(parents=True)
+    with h5py.File(path, "w") as file:
+        data = file.create_dataset("data", data=np.nan_to_num([image(day) for day in range(1, 6)]))
+        data.attrs.update(img_dates=[f"2020-07-0{day}" for day in range(1, 6)], lnglat=(-105.0, 40.0))
+    week = load().train[0]
+    assert week.crs == "EPSG:32610" and week.transform[2] == pytest.approx(2_040_000, abs=5000)
+
+
+def test_chosen_bands_have_their_directions_and_land_cover_encoded(fire, load):
+    for day, path in enumerate(sorted(fire.iterdir()), 1):
+        values = image(day)
+        values[7], values[16] = (350, 10)[day % 2], (4, 12)[day == 1]
+        write(path, values)
+    means = load(bands=[7, 16]).standardisation["mean"]
+    assert means[:2] == pytest.approx([np.sin(np.radians(10)) / 5, np.cos(np.radians(10))])
+    assert means[2:] == pytest.approx([{4: 0.8, 12: 0.2}.get(kind, 0) for kind in range(1, 18)])
+    assert len(load().standardisation["mean"]) == 3  # the cache keeps them apart

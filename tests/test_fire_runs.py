@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,11 +8,18 @@ from PIL import Image
 
 from app import fit, infer, simulate
 from app.fire.scores import TASKS, score_task
+from app.fire.smoothing import smooth
 from app.fire.tasks import Forecaster
+from app.inference.posterior import GroupPosterior
 from app.model.base import Model
 from tests.fire_helpers import TINY_UTAE, random_week
 
-QUIET = ["wandb.mode=disabled", "fire.pictures=0", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
+QUIET = [
+    "wandb.mode=disabled",
+    "fire={pictures: 0, runs: 2}",
+    "trainer.accelerator=cpu",
+    "trainer.enable_progress_bar=false",
+]
 SHORT = ["training.rounds=1", "training.warmup=1", "training.wake.batches=1", "training.wake.batch_size=2"]
 SMALL = ["data.fire.crop=8", "data.fire.days=3", "data.fire.simulated_fires=6"]
 
@@ -148,3 +156,18 @@ def test_a_checkpoint_refuses_other_bands(fitted, tmp_path, capsys):
     settings = [f"out={tmp_path}/run", f"checkpoint={fitted}/checkpoints/last.ckpt", "data.fire.covariates=false"]
     assert infer.main(["--config", "wildfire", *SMALL, *QUIET, *settings]) == 2
     assert "fitted on 2" in capsys.readouterr().err
+
+
+def test_hidden_states_are_means_over_runs_and_collapsed_paths_are_named():
+    random, chance = np.random.default_rng(0), np.linspace(0, 1, 2000)
+
+    def run_of(paths):
+        burned = (random.random((paths, 2000)) < chance).mean(0)
+        return [GroupPosterior(None, np.stack([1 - burned, 0 * burned, burned], -1)[None], 0.0, particles=8)]
+
+    collapsed, other, sound = (smooth(run_of(paths), partial(run_of, paths), 16) for paths in (1, 1, 8))
+    assert (collapsed.paths, sound.paths) == pytest.approx((1, 8), rel=0.05)
+    assert "collapsed" in collapsed.warnings[0] and not sound.warnings
+    first, second = (each.posteriors[0].marginals[0, :, 2] for each in (collapsed, other))
+    assert np.abs(first - chance).mean() < 0.1
+    assert (np.abs(first - second) > 0.3).sum() / first.sum() == pytest.approx(collapsed.unsettled, rel=0.4)

@@ -16,12 +16,14 @@ from app.fire.maps import write_maps
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
 from app.fire.scores import TASKS, score_task
+from app.fire.smoothing import smooth
 from app.fire.tasks import Forecaster, Maps
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.problem import Outcome, Problem
+from app.reports.page import Findings
 from app.reports.tables import write_marginals
 from app.training.checkpoints import Checkpoint, part_of
 from datamodules.fire.module import FireDataModule
@@ -46,7 +48,8 @@ class FireProblem(Problem):
             raise InputError(f"model: data.kind={config.data.kind} takes its model from fire.model. Remove `model`.")
         if checkpoint is not None and "standardisation" not in checkpoint["extras"]:
             raise InputError(f"{config.checkpoint} holds no wildfire model. Use the checkpoint of a fit on fires.")
-        model = (config if checkpoint is None else config_from_dict(checkpoint["config"])).fire.model
+        fitted = config if checkpoint is None else config_from_dict(checkpoint["config"])
+        model, config.data.fire.bands = fitted.fire.model, fitted.data.fire.bands
         scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
         self.data = FireDataModule(config.data, config.seed, scale)
         self.study = self.data.study
@@ -83,7 +86,11 @@ class FireProblem(Problem):
             metrics |= {f"{baseline}/{name}": value for name, value in scores.items()}
         effects = forecaster.band_effects(data.train[:PROGRESS_WEEKS])
         metrics |= {f"effect/band{band}": effect for band, effect in enumerate(effects)}
+        smoothed = smooth(posteriors, lambda: forecaster.posteriors(data.test), self.config.fire.runs)
+        posteriors = smoothed.posteriors
         metrics |= {
+            "paths_per_run": smoothed.paths,
+            "burned_unsettled": smoothed.unsettled,
             "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
             "ess": float(np.mean([posterior.ess for posterior in posteriors])),
             "step": method.step(model, self.study.test),
@@ -99,7 +106,8 @@ class FireProblem(Problem):
             notes.append("These scores are on SIMULATED fires. Set data.kind and data.path for real ones.")
         if not self.trained:
             notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
-        return Outcome(metrics, notes, self._draw(forecaster, states, maps, folder / "pictures"), posteriors)
+        pictures = self._draw(forecaster, states, maps, folder / "pictures")
+        return Outcome(metrics, notes, pictures, posteriors, Findings(warnings=smoothed.warnings))
 
     def _forecaster(
         self, model: Model, method: Method, generator: Generator, workers: Workers | None = None

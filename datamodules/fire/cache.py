@@ -14,7 +14,7 @@ import numpy as np
 from datamodules.fire.images import Crop
 from datamodules.fire.options import FireDataOptions
 
-VERSION = 1  # raise it whenever the image readers change what they return
+VERSION = 2  # raise it whenever the image readers change what they return
 ARRAYS = ("fire", "bands", "burning")
 
 
@@ -22,7 +22,7 @@ class CropCache:
     def __init__(self, data: Path, options: FireDataOptions, notes: list[str]) -> None:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "latent-ips"
         self.folder = Path(options.cache_folder or default).expanduser().resolve()
-        self.settings = [VERSION, options.crop, options.days, options.offset, options.filtered_area]
+        self.settings = [VERSION, options.crop, options.days, options.offset, options.filtered_area, options.bands]
         self.notes, self.enabled = notes, options.cache
         if self.enabled and self.folder.is_relative_to(data.resolve()):
             self._disable("it is inside the data folder")

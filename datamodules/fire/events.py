@@ -1,8 +1,10 @@
 """Hot spots, grouped into events and gridded into each event's first week."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
@@ -12,8 +14,8 @@ from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 
-def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], list[str]]:
-    pyproj, tally = geo_library("pyproj"), Tally(options)
+def read_events(path: Path, options: FireDataOptions, encoding: str | None = None) -> tuple[list[FireWeek], list[str]]:
+    pyproj, tally = geo_library("pyproj"), Tally(options, encoding=encoding)
     spots, covered = read_hot_spots(path, tally)
     latitude, longitude, day = (spots[column].to_numpy() for column in ("latitude", "longitude", "day"))
     points = to_space(latitude, longitude)
@@ -26,10 +28,11 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
     ends = sizes.cumsum()
 
     too_small = f"lit fewer than {options.min_cells} cells in their first week (data.fire.min_cells)"
-    large = np.flatnonzero(4 * sizes >= options.min_cells)  # a hot spot lights four cells at most
+    most = np.maximum(4, np.ceil(spots["pixel"].to_numpy() * 1000 / CELL_METRES) ** 2)  # cells that a hot spot lights
+    large = np.flatnonzero(np.bincount(event[early], most[early]) >= options.min_cells)
     tally.failures[too_small] = len(sizes) - len(large)
     tree, reach = KDTree(points), (options.crop + 2) * CELL_METRES / 1000 * 0.72  # just over half the diagonal
-    weeks = []
+    weeks, outlasting, late = [], 0, np.bincount(event) > sizes
     for index in large:
         own, start = early[ends[index] - sizes[index] : ends[index]], first_day[index]
         # Only the first day places the crop: centring it on the whole week would tell where the fire goes.
@@ -37,7 +40,7 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
         middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
         centre = float(latitude[middle]), float(longitude[middle])
         project = pyproj.Proj(local_crs(*centre))
-        lit = _grid(project(longitude[own], latitude[own]), day[own] - start, options)
+        lit = _grid(project, spots.iloc[own], start, options)
         if lit.any(0).sum() < options.min_cells:
             tally.failures[too_small] += 1
             continue
@@ -47,13 +50,19 @@ def read_events(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], l
         elif tally.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
             near = np.array(tree.query_ball_point(points[middle], reach))  # other events show in the crop too
             near = near[(day[near] >= start) & (day[near] < start + options.days)]
-            fire = _grid(project(longitude[near], latitude[near]), day[near] - start, options)
+            fire = _grid(project, spots.iloc[near], start, options)
             fire[~observed] = UNOBSERVED
+            outlasting += late[index]
             date = str(np.datetime64(int(start), "D"))
             name = f"{date}_{abs(centre[0]):.4f}{'NS'[centre[0] < 0]}_{abs(centre[1]):.4f}{'EW'[centre[1] < 0]}"
             weeks.append(
                 FireWeek(name, fire, None, date, local_crs(*centre), centred_transform(fire.shape[1:]), centre)
             )
+    if outlasting:
+        tally.notes.append(
+            f"Fires that burn on after their first {options.days} days, which alone are used: {outlasting}. For their "
+            "whole lives and the days to come, use --config fires."
+        )
     remedy = "Lower those keys, or download a larger area or a longer period."
     return sorted(weeks, key=lambda week: week.name), tally.conclude(path, len(weeks), len(sizes), "events", remedy)
 
@@ -73,16 +82,16 @@ def link_events(
     return components(pairs[near], len(firsts))[voxel]
 
 
-def _grid(
-    places: tuple[Float[np.ndarray, " spot"], Float[np.ndarray, " spot"]],
-    day: Int[np.ndarray, " spot"],
-    options: FireDataOptions,
-) -> np.ndarray:
-    """A hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
-    (x, y), size = places, options.crop
-    top, left = (np.floor(size / 2 + metres / CELL_METRES - 0.5).astype(int) for metres in (-y, x))
-    inside = (np.minimum(top, left) >= -1) & (np.maximum(top, left) < size)
-    padded = np.zeros((options.days, size + 2, size + 2), np.int8)
-    for down, across in ((1, 1), (1, 2), (2, 1), (2, 2)):
-        padded[day[inside], top[inside] + down, left[inside] + across] = 1
-    return padded[:, 1:-1, 1:-1].copy()
+def _grid(project: Any, spots: pd.DataFrame, start: int, options: FireDataOptions) -> np.ndarray:
+    """A VIIRS hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
+    (x, y), size = project(spots["longitude"].to_numpy(), spots["latitude"].to_numpy()), options.crop
+    place, side = size / 2 + np.column_stack([-y, x]) / CELL_METRES, spots[["pixel"]].to_numpy() * 1000 / CELL_METRES
+    # A wider pixel lights the cells whose middles it covers, so that it lights about its own area.
+    reach = np.where(side > 1, side / 2, 1)
+    low, high = (np.floor(place + 0.5 + sign * reach).astype(int) for sign in (-1, 1))
+    lit, day = np.zeros((options.days, size, size), np.int8), spots["day"].to_numpy() - start
+    for step in np.ndindex(*(high - low).max(0)):
+        cell = low + step
+        inside = ((cell < high) & (cell >= 0) & (cell < size)).all(1)
+        lit[day[inside], *cell[inside].T] = 1
+    return lit

@@ -18,6 +18,7 @@ from datamodules.text import listing
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet", ".json", ".geojson")
 BUSY = 20  # rows on a typical day, from which on a day with none is a gap in the record rather than a quiet day
+ORBIT = 101  # minutes
 EARLY_END = 180  # minutes by which a last day must end before the others to count as partial
 
 
@@ -27,7 +28,9 @@ def read_hot_spots(path: Path, tally: Tally) -> tuple[pd.DataFrame, Int[np.ndarr
     total = sum(len(table) for table in tables.values())
     satellite = tally.options.satellite
     if satellite == "auto":
-        satellite = "suomi-npp" if any((table["satellite"] == "suomi-npp").any() for table in tables.values()) else "all"
+        satellite = (
+            "suomi-npp" if any((table["satellite"] == "suomi-npp").any() for table in tables.values()) else "all"
+        )
     seen = np.unique(np.concatenate([table["day"] for table in tables.values()]))
     tables = choose_satellite(path, tables, satellite, tally)
     # A rejected row still shows that the day was seen.
@@ -37,7 +40,17 @@ def read_hot_spots(path: Path, tally: Tally) -> tuple[pd.DataFrame, Int[np.ndarr
         dates = listing([np.datetime64(int(day), "D") for day in out], 5)
         tally.notes.append(f"Days with rows from other satellites and none from {satellite} are unobserved: {dates}.")
         covered = np.setdiff1d(covered, out)
+    if split := _passes_across_midnight(rows):
+        tally.notes.append(
+            f"Afternoons or nights whose passes fall on two UTC days, and so count on both: {split}. "
+            "--config fires takes each pass at its own time."
+        )
     return keep_usable(path, rows, total, tally).sort_values(["day", "latitude", "longitude"]), covered
+
+
+def _passes_across_midnight(rows: pd.DataFrame) -> int:
+    before, after = (rows["day"][near] for near in (rows["minute"] >= 1440 - ORBIT, rows["minute"] < ORBIT))
+    return len(np.intersect1d(before + 1, after))
 
 
 def choose_satellite(

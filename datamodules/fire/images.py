@@ -15,7 +15,7 @@ from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED
 
 BANDS = 23
-REFLECTANCES = 3  # the first bands: VIIRS M11, I2 and I1
+CRS = "EPSG:32610"  # of every fire, even far outside that UTM zone
 DETECTION = 22  # a time of day, as hhmm or as hours, with NaN or 0 for no fire
 
 
@@ -33,7 +33,7 @@ class Crop:
     @classmethod
     def unobserved(cls, options: FireDataOptions) -> "Crop":
         days, size = options.days, options.crop
-        bands = np.full((days, REFLECTANCES, size, size), np.nan, np.float32)
+        bands = np.full((days, len(options.bands), size, size), np.nan, np.float32)
         return cls(np.full((days, size, size), UNOBSERVED, np.int8), bands, np.zeros(days, bool))
 
 
@@ -60,7 +60,7 @@ def read_geotiffs(files: list[Path], options: FireDataOptions) -> Crop:
                 if _last_byte(image) > files[index].stat().st_size:
                     raise ValueError("it is truncated")
                 window = rasterio.windows.Window.from_slices(rows, columns)
-                values = image.read([*range(1, REFLECTANCES + 1), DETECTION + 1], window=window, masked=True)
+                values = image.read([band + 1 for band in (*options.bands, DETECTION)], window=window, masked=True)
                 values = values.astype(np.float32).filled(np.nan)
                 area = image.read(DETECTION + 1, masked=True) if options.filtered_area == "image" else values[-1]
                 if grid is None and image.crs:
@@ -90,7 +90,7 @@ def read_hdf5(path: Path, options: FireDataOptions) -> Crop:
                 raise ValueError(f"it has {len(data)} images and {len(names)} img_dates")
             rows, columns = _window(data.shape[1], data.shape[2:], options.crop)
             for day, index in _select(names, path, crop, options).items():
-                crop.bands[day] = data[index, :REFLECTANCES, rows, columns]
+                crop.bands[day] = data[index, :, rows, columns][options.bands]
                 crop.fire[day] = data[index, DETECTION, rows, columns] > 0
                 area = data[index, DETECTION] if options.filtered_area == "image" else crop.fire[day]
                 crop.burning[day] = (area > 0).any()
@@ -141,8 +141,7 @@ def _last_byte(image: Any) -> int:
 
 
 def _locate(crop: Crop, latitude: float, longitude: float, shape: tuple[int, int], corner: tuple[int, int]) -> None:
-    """HDF5 keeps only the image's middle. The images are 375 m grids in UTM, taken here to be that point's zone."""
-    zone = int((longitude + 180) // 6) % 60 + 1
-    crop.crs = f"+proj=utm +zone={zone}{' +south' * (latitude < 0)} +datum=WGS84 +units=m"
+    """HDF5 keeps only the image's middle."""
+    crop.crs = CRS
     a, b, x, d, e, y = centred_transform(shape, *geo_library("pyproj").Proj(crop.crs)(longitude, latitude))
     crop.transform, crop.centre = [a, b, x + a * corner[1], d, e, y + e * corner[0]], [latitude, longitude]

@@ -29,10 +29,15 @@ class FireData:
 
 
 def load_weeks(
-    kind: str, path: str | None, options: FireDataOptions, seed: int, standardisation: Standardisation | None = None
+    kind: str,
+    path: str | None,
+    options: FireDataOptions,
+    seed: int,
+    standardisation: Standardisation | None = None,
+    encoding: str | None = None,
 ) -> FireData:
     """With no path, simulate. Pass a fitted model's `standardisation` to put new data on its scale."""
-    weeks, tested, notes = _read(kind, path, options, seed)
+    weeks, tested, notes = _read(kind, path, options, seed, encoding)
     if options.max_weeks is not None and len(weeks) > options.max_weeks:
         notes.append(f"Using a random {options.max_weeks} of the {len(weeks)} weeks (data.fire.max_weeks).")
         sample = np.sort(np.random.default_rng(seed).choice(len(weeks), options.max_weeks, replace=False))
@@ -76,10 +81,14 @@ def load_weeks(
 
 
 def _read(
-    kind: str, path: str | None, options: FireDataOptions, seed: int
+    kind: str, path: str | None, options: FireDataOptions, seed: int, encoding: str | None
 ) -> tuple[list[FireWeek], Bool[np.ndarray, " week"] | None, list[str]]:
     if kind not in KINDS:
         raise InputError(f"data.kind={kind} is not a kind of fire data. Use one of {', '.join(KINDS)}.")
+    if kind == "fires":
+        raise InputError("data.kind=fires works with app.fit and app.infer alone. To simulate, use --config wildfire.")
+    if options.rasters or options.perimeters or options.bounds:
+        raise InputError("data.fire.rasters, perimeters and bounds are for whole fires. Use --config fires.")
     if path is None:
         weeks, notes = simulate_weeks(options, seed)
         return weeks, None, notes
@@ -88,7 +97,9 @@ def _read(
         raise InputError(f"data.path: {path} does not exist. Correct it, or leave it out to simulate fires.")
     if kind == "weeks":
         return read_arrays(source)
-    weeks, notes = (read_events if kind == "detections" else read_wildfirespreadts)(source, options)
+    weeks, notes = (
+        read_events(source, options, encoding) if kind == "detections" else read_wildfirespreadts(source, options)
+    )
     return weeks, None, notes
 
 

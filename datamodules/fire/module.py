@@ -17,7 +17,7 @@ class FireDataModule(StudyDataModule):
     def weeks(self) -> FireData:
         options = self.options
         seed = self.seed if options.seed is None else options.seed
-        return load_weeks(options.kind, options.path, options.fire, seed, self.standardisation)
+        return load_weeks(options.kind, options.path, options.fire, seed, self.standardisation, options.encoding)
 
     def load(self) -> Study:
         train = [week.group() for week in self.weeks.train]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from app.options import option
 
-KINDS = ("wildfirespreadts", "detections", "weeks")
+KINDS = ("wildfirespreadts", "detections", "weeks", "fires")
 
 
 @dataclass
@@ -28,13 +28,14 @@ class FireDataOptions:
     bad_files: str = option("skip", "What to do with a file that cannot be used.", choices=("skip", "refuse"))
 
     offset: int = option(0, "wildfirespreadts: days from the first file to day 1. GlobFire's start is 4.", at_least=0)
+    bands: list[int] = option([0, 1, 2], "wildfirespreadts: the covariates, of bands 0 to 21.", at_least=0, at_most=21)
     filtered_area: str = option("crop", "wildfirespreadts: where the filter looks for fire.", choices=("crop", "image"))
     cache: bool = option(True, "wildfirespreadts: keep the crops on disk for the next run.")
     cache_folder: str | None = option(None, "Default: latent-ips in $XDG_CACHE_HOME, or in ~/.cache.", path=True)
 
     satellite: str = option(
         "auto",
-        "detections: whose rows to use. auto: Suomi NPP if the data has it, else all.",
+        "detections, fires: whose rows to use. auto: all; for detections, Suomi NPP if the data has it.",
         choices=("auto", "suomi-npp", "noaa-20", "noaa-21", "all"),
     )
     min_confidence: float = option(30.0, "detections: a numeric confidence below this is low.", at_least=0, at_most=100)
@@ -49,6 +50,14 @@ class FireDataOptions:
     link_distance: float = option(2.0, "detections: hot spots this many km apart are one event.", above=0, at_most=10)
     link_days: int = option(2, "detections: the most days between two linked hot spots.", at_least=1)
     min_cells: int = option(20, "detections: cells that an event must light in its first week.", at_least=1)
+
+    bounds: list[float] = option([], "fires: use only hot spots within [west, south, east, north], in degrees.")
+    max_fires: int | None = option(None, "fires: use a random sample of this many. Default: all.", at_least=1)
+    train_days: int = option(30, "fires: the most days of each fire that fit uses.", at_least=2)
+    perimeters: str | None = option(None, "fires: mapped perimeters, as GeoJSON, from which fit learns.", path=True)
+    rasters: list[str] = option([], "fires: GeoTIFFs of covariates, each named by its file, in any CRS.", path=True)
+    directions: list[str] = option([], "fires: the names of the rasters that hold directions, in degrees.")
+    categories: list[str] = option([], "fires: the names of the rasters that hold classes, such as land cover.")
     margin: float = option(6.0, "fires: km of grid around a fire's hot spots.", at_least=2, at_most=50)
 
     simulated_fires: int = option(48, "With no data.path: fires to simulate.", at_least=1)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from app.errors import InputError
-from app.fire.whole.fire import DAY_START, TICKS, Fire, Passes, Spots
+from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
 from datamodules.fire.common import CELL_METRES, Tally, centred_transform, geo_library, local_crs, to_space
 from datamodules.fire.events import link_events
 from datamodules.fire.hot_spots import choose_satellite, covered_days, keep_usable, read_tables
@@ -17,7 +17,6 @@ from datamodules.fire.passes import PassLog, outages
 from datamodules.text import listing
 
 CELL_KM = CELL_METRES / 1000
-QUIET_DAYS = 5  # after its last hot spot, for which a fire's passes are kept
 MOST_CELLS = 1_000_000
 GEOSTATIONARY_KM = 2.0
 
@@ -44,20 +43,28 @@ class HotSpotFile:
         rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
         self.last_day = int(rows["day"].max())
         self.log = PassLog(rows, np.unique(np.concatenate(covered)))
+        if options.bounds:
+            if len(options.bounds) != 4:
+                raise InputError("data.fire.bounds takes four numbers, in degrees: [west, south, east, north].")
+            west, south, east, north = options.bounds
+            within = rows["latitude"].between(south, north) & (
+                (rows["longitude"] - west) % 360 <= (east - west) % 360.001
+            )
+            rows.loc[~within, "rejected"] = "outside data.fire.bounds"
         self.events = self._events(keep_usable(path, rows, total, tally))
         for name, days in outages(rows).items():
             dates = listing([np.datetime64(int(day), "D") for day in days], 5)
             self.notes.append(f"No rows from {name}, and so no result from it, on days when others have some: {dates}.")
 
-    def fire(self, event: Event, most_days: int | None = None) -> Fire:
-        """With `most_days`, the record is cut that long after the fire's origin."""
+    def fire(self, event: Event, most_days: int | None = None, last_day: int | None = None) -> Fire:
+        """The record is cut after `most_days` UTC days, or after `last_day`."""
         spots, (latitude, longitude) = event.spots, event.centre
         first = int(spots["tick"].min())
         offset = round((DAY_START - longitude / 360) * TICKS)
         origin = (first - TICKS // 4 - offset) // TICKS * TICKS + offset
-        end = int(spots["tick"].max()) + (QUIET_DAYS + 1) * TICKS
-        end = end if most_days is None else min(end, origin + most_days * TICKS)
-        end = end // TICKS * TICKS if end > first + TICKS else end  # whole UTC days
+        last_day = self.last_day if last_day is None else min(last_day, self.last_day)
+        last_day = last_day if most_days is None else min(last_day, first // TICKS + most_days - 1)
+        end = (min(last_day, int(spots["day"].max()) + QUIET_DAYS) + 1) * TICKS
         spots = spots[spots["tick"] < end]
         passes, overpass = self.log.over(to_space(*np.array([[latitude], [longitude]]))[0], spots, origin, end)
 
@@ -77,7 +84,7 @@ class HotSpotFile:
             ),
             Spots(overpass, place - low, spots[["track", "scan"]].to_numpy() / CELL_KM)[np.argsort(overpass)],
             first // TICKS,
-            self.last_day if most_days is None else min(self.last_day, (end - 1) // TICKS),
+            last_day,
             crs,
             centred_transform((rows, columns), across, -down),
             event.centre,

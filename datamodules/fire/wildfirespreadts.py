@@ -5,6 +5,8 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from app.errors import InputError
 from datamodules.fire.cache import CropCache
 from datamodules.fire.common import Tally
@@ -13,10 +15,12 @@ from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 GEOTIFF, HDF5 = (".tif", ".tiff"), (".hdf5", ".h5")
+DIRECTIONS = (7, 13, 19)  # wind, aspect and forecast wind, in degrees
+LAND_COVER, CLASSES = 16, np.arange(1, 18)
 
 
 def read_wildfirespreadts(path: Path, options: FireDataOptions) -> tuple[list[FireWeek], list[str]]:
-    """`path` is the whole set, one year or one fire. The bands are returned as they are, with NaN where missing."""
+    """`path` is the whole set, one year or one fire. The bands are not yet standardised, and NaN where missing."""
     tally = Tally(options)
     fires = _find_fires(path, tally)
     cache = CropCache(path if path.is_dir() else path.parent, options, tally.notes)
@@ -36,9 +40,24 @@ def read_wildfirespreadts(path: Path, options: FireDataOptions) -> tuple[list[Fi
         elif tally.passes_filter(crop.burning, usual_days=2):
             transform = tuple(crop.transform) if crop.transform else None
             centre = (crop.centre[0], crop.centre[1]) if crop.centre else None
-            weeks.append(FireWeek(name, crop.fire, crop.bands, crop.start, crop.crs, transform, centre))
+            weeks.append(
+                FireWeek(name, crop.fire, _encoded(crop.bands, options.bands), crop.start, crop.crs, transform, centre)
+            )
     remedy = "Add fires, or change data.fire.offset, data.fire.filtered_area or data.fire.active_days."
     return weeks, tally.conclude(path, len(weeks), len(fires), "fires", remedy)
+
+
+def _encoded(values: np.ndarray, bands: list[int]) -> np.ndarray | None:
+    """A direction becomes its sine and cosine, and land cover one channel for each class."""
+    channels = []
+    for band, each in zip(bands, values.swapaxes(0, 1), strict=True):
+        if band in DIRECTIONS:
+            channels += [np.sin(np.radians(each)), np.cos(np.radians(each))]
+        elif band == LAND_COVER:
+            channels += [np.where(np.isnan(each), each, each == kind) for kind in CLASSES]
+        else:
+            channels.append(each)
+    return np.stack(channels, axis=1, dtype=np.float32) if channels else None
 
 
 def _find_fires(path: Path, tally: Tally) -> dict[str, list[Path]]:

@@ -8,7 +8,15 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from app.fire.whole import kernels
-from app.fire.whole.effects import Effects, daily_law, draw_effects, flaming_law, update_daily, update_detection, updated_stay
+from app.fire.whole.effects import (
+    Effects,
+    daily_law,
+    draw_effects,
+    flaming_law,
+    update_daily,
+    update_detection,
+    updated_stay,
+)
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.kernels import SLOTS, STAGES
 from app.fire.whole.model import FireModel
@@ -41,7 +49,9 @@ class Chain:
             self.times = np.full((len(self.model.inside), 3), np.inf)
             daily = np.column_stack([typical, np.zeros((len(typical), 2))])
             sky, view = np.ones(len(typical) + 1), np.ones(len(fire.passes.time))
-            self.effects = Effects(daily, np.tile(parameters.hours, (len(daily), 1)), np.array(parameters.stays), sky, view)
+            self.effects = Effects(
+                daily, np.tile(parameters.hours, (len(daily), 1)), np.array(parameters.stays), sky, view
+            )
         else:
             self.times = earlier.times.copy()
             self.effects = draw_effects(parameters, typical, len(fire.passes.time), rng, earlier.effects)

@@ -53,7 +53,11 @@ def flaming_law(
 
 
 def draw_effects(
-    parameters: Parameters, typical: Float[np.ndarray, " day"], passes: int, rng: Generator, known: Effects | None = None
+    parameters: Parameters,
+    typical: Float[np.ndarray, " day"],
+    passes: int,
+    rng: Generator,
+    known: Effects | None = None,
 ) -> Effects:
     """From the prior, given those of the first days and passes."""
     if known is None:
@@ -116,7 +120,9 @@ def update_daily(
         for _ in range(TRIES):
             for part in range(3):
                 before = daily[day, part]
-                daily[day, part] += 2 * rng.standard_normal() / np.sqrt((count / 2 if part else 2 * shape) + 2 / law[1][part] ** 2)
+                daily[day, part] += (
+                    2 * rng.standard_normal() / np.sqrt((count / 2 if part else 2 * shape) + 2 / law[1][part] ** 2)
+                )
                 then = _day_density(daily, day, caused, risk, *law)
                 if then - now > -rng.standard_exponential():
                     now = then

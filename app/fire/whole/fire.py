@@ -8,9 +8,10 @@ from scipy.special import ndtr
 
 CELL_METRES = 375.0
 TICKS = 288  # passes are timed to five minutes
-# A fire day begins at 14:30, solar time, just after the afternoon passes. What they saw then says little about the rest.
+# A fire day begins at 14:30, solar time, just after the afternoon passes. The next run is then a fresh draw.
 DAY_START = 14.5 / 24
 MORNING = DAY_START - 7 / 24  # days from 07:00 until then
+QUIET_DAYS = 5  # after its last hot spot, for which a fire is followed
 LOCATION_ERROR = 0.35  # of a hot spot, as a standard deviation in cells
 
 

@@ -11,12 +11,13 @@ from scipy import ndimage
 from app.fire.whole import kernels
 from app.fire.whole.chain import Chain
 from app.fire.whole.effects import Effects, draw_effects
-from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
+from app.fire.whole.fire import QUIET_DAYS, TICKS, Fire, Passes, share_of_footprint
 from app.fire.whole.parameters import Parameters
 
 USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
 LAG_DAYS, LAG_CELLS = 3, 5  # a day's update leaves alone the cells that are this far from all recent fire
-SETTLE, KEPT = 24, 16  # steps of the chain on each day
+SETTLE, KEPT = 16, 12  # steps of the chain on each day
+SAMPLES = 36
 # Along one axis, the chance that a hot spot's 375 m square touches a cell, by the distance from its source.
 TOUCH = share_of_footprint(np.arange(-2, 3)[:, None] + np.linspace(-0.95, 0.95, 20), 1.0).mean(1) * 2
 
@@ -28,9 +29,7 @@ class Forecast:
     counts: Int[np.ndarray, "sample day"]  # of hot spots
 
 
-def forecasts(
-    fire: Fire, parameters: Parameters, samples: int, horizon: int, rng: Generator, leads: int = 1
-) -> Iterator[Forecast]:
+def forecasts(fire: Fire, parameters: Parameters, horizon: int, rng: Generator, leads: int = 1) -> Iterator[Forecast]:
     """One for each day after the first, `leads` days long, and one of `horizon` days from the record's end."""
     chain, last = None, min(fire.last_day, int(fire.passes.time[-1] + fire.origin + 0.1 / TICKS))
     for day in range(fire.first_day + 1, last + 2):
@@ -40,15 +39,17 @@ def forecasts(
         chain.restrict(ndimage.maximum_filter(recent.reshape(fire.shape), 2 * LAG_CELLS + 1))
         for _ in range(SETTLE * (3 if day == fire.first_day + 1 else 1)):
             chain.step()
-        if days := (leads if day <= last else horizon):
-            yield _forecast(chain, day, days, samples)
+        if days := (leads if day <= last else horizon and horizon + min(fire.last_day - last, QUIET_DAYS)):
+            yield _forecast(chain, day, days, SAMPLES)
 
 
 def carry_on(chain: Chain, end: float, passes: int = 0) -> tuple[Float[np.ndarray, "cell 3"], Effects]:
     """The chain's history, simulated on to the time `end`, with effects for so many more passes."""
     model, times = chain.model, chain.times.copy()
     passes += len(chain.fire.passes.time)
-    effects = draw_effects(model.parameters, model.typical_spread(max(end, chain.end)), passes, chain.rng, chain.effects)
+    effects = draw_effects(
+        model.parameters, model.typical_spread(max(end, chain.end)), passes, chain.rng, chain.effects
+    )
     if end > chain.end:
         kernels.simulate(model.spread(effects, end), times, chain.end, chain.rng)
     return times, effects
@@ -58,7 +59,7 @@ def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
     fire, model, rng = chain.fire, chain.model, chain.rng
     start, clutter = fire.midnight(day), model.parameters.clutter
     schedules = [usual_passes(fire.passes, start, back, days) for back in range(USUAL_DAYS)]
-    detection, counts = np.zeros((days, *fire.shape)), np.zeros((samples, days), int)
+    dues = np.zeros((samples, days, *fire.shape), np.float32)  # mean hot spots from each cell
     for sample in range(samples):
         if sample * KEPT // samples > (sample - 1) * KEPT // samples:
             chain.step()
@@ -72,10 +73,9 @@ def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
             total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * model.gains(passes), 0)])
             due = np.full(len(times), clutter * (today / passes.pixel**2).sum())
             due[active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
-            touching = ndimage.correlate1d(ndimage.correlate1d(due.reshape(fire.shape), TOUCH, 0), TOUCH, 1)
-            detection[ahead] -= np.expm1(-touching) / samples
-            counts[sample, ahead] = rng.poisson(due.sum())
-    return Forecast(day, detection, counts)
+            dues[sample, ahead] = due.reshape(fire.shape)
+    touching = ndimage.correlate1d(ndimage.correlate1d(dues, TOUCH, 2), TOUCH, 3)
+    return Forecast(day, -np.expm1(-touching).mean(0), rng.poisson(dues.sum((2, 3))))
 
 
 def usual_passes(passes: Passes, start: float, back: int, days: int) -> Passes:

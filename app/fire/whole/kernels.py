@@ -289,6 +289,8 @@ def simulate(spread: Spread, times: np.ndarray, start: float, rng: Generator) ->
         life = _life(times, cell)
         for direction, offset in enumerate(spread.offsets):
             if times[cell + offset, 0] == np.inf:
-                dose = _exposure(spread, direction, life, start) + rng.standard_exponential() / spread.fuel[cell + offset]
+                dose = (
+                    _exposure(spread, direction, life, start) + rng.standard_exponential() / spread.fuel[cell + offset]
+                )
                 if dose < _exposure(spread, direction, life, spread.end):
                     heapq.heappush(queue, (_passage(spread, direction, life, dose), cell + offset))

@@ -1,20 +1,24 @@
 """The wake phase: stochastic EM, on one posterior chain for each fire that is kept from round to round."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.random import Generator
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import digamma
 
 from app.fire.whole.chain import Chain, Tallies
 from app.fire.whole.effects import direction_rates
+from app.fire.whole.fire import Fire
 from app.fire.whole.parameters import AGES, USUAL_STAY, Parameters, age_class
 
 # Each estimate is drawn to its start as by this many observations, so that a file of few fires gives a usable model.
 PRIOR_COUNT = 2.0
 START = Parameters()
+SETTLE = 8  # steps of the chains before the first estimate
 
 
 def maximise(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> Parameters:
@@ -156,3 +160,23 @@ def _terrain(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[
         slope = slope + covariates @ (caused - due)
         curvature = curvature + (covariates * due) @ covariates.T
     return effects + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)
+
+
+def learn(
+    fires: Sequence[Fire], start: Parameters, rounds: int, rng: Generator, watch: Callable[[int, Parameters], None]
+) -> Parameters:
+    """The mean of the estimates over the last third of the rounds. `watch` is given each round's own."""
+    chains = [Chain(fire, start, own) for fire, own in zip(fires, rng.spawn(len(fires)), strict=True)]
+    estimates = [start]
+    for number in range(rounds):
+        for _ in range(1 if number else SETTLE):
+            tallies = [chain.step() for chain in chains]
+        estimates.append(maximise(estimates[-1], chains, tallies))
+        for chain in chains:
+            chain.model.use(estimates[-1])
+        watch(number + 1, estimates[-1])
+    last = estimates[-max(1, rounds // 3) :]
+    means = {name: np.mean([vars(each)[name] for each in last], 0) for name in vars(start) if name != "effects"}
+    effects = {name: float(np.mean([each.effects[name] for each in last])) for name in start.effects}
+    plain: dict[str, Any] = {name: tuple(mean.tolist()) if mean.ndim else float(mean) for name, mean in means.items()}
+    return Parameters(**plain, effects=effects)

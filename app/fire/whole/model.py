@@ -67,7 +67,13 @@ class FireModel:
         spot, cell, share = footprints(self.fire)
         order = np.argsort(cell, kind="stable")
         spot, first = spot[order], np.searchsorted(cell[order], np.arange(len(self.inside) + 1))
-        return first, spot, self.fire.spot_times[spot], share[order], self.fire.passes.night[self.fire.spots.overpass][spot]
+        return (
+            first,
+            spot,
+            self.fire.spot_times[spot],
+            share[order],
+            self.fire.passes.night[self.fire.spots.overpass][spot],
+        )
 
 
 def footprints(fire: Fire) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"], Float[np.ndarray, " link"]]:

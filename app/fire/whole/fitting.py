@@ -1,0 +1,90 @@
+"""`fit` on whole fires: the model of spread, then the map of detections, then the swept ground."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from numpy.random import Generator
+from tqdm import tqdm
+
+from app.config.schema import Config
+from app.errors import InputError
+from app.fire.whole import swept
+from app.fire.whole.detection import LEADS, earlier_days, fit_detection, training_rows
+from app.fire.whole.fire import Fire
+from app.fire.whole.forecast import forecasts
+from app.fire.whole.learning import learn
+from app.fire.whole.parameters import Parameters
+from app.fire.whole.posterior import draw_ignitions
+from app.fire.whole.weights import Weights
+from datamodules.fire.perimeters import Perimeter, mapped_fire, read_perimeters
+from datamodules.fire.rasters import Covariates
+from datamodules.fire.selection import split
+from datamodules.fire.whole import HotSpotFile
+from datamodules.text import listing
+
+LEAST_DAYS = 100  # of fires, for a map of detections of one's own
+LEAST_MAPPED = 5
+MAPPED_EFFORT = 0.3  # a regression averages over cells and fires, so short chains do
+
+
+class Fit:
+    def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, rng: Generator, threads: int) -> None:
+        self.config, self.file, self.rng, self.threads = config, file, rng, threads
+        options, self.notes = config.data.fire, file.notes
+        self.perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
+        seed = config.seed if config.data.seed is None else config.data.seed
+        self.train, self.test = (
+            [file.fire(event, options.train_days) for event in events]
+            for events in split(file.events, self.perimeters, options, seed, self.notes)
+        )
+        self.scales = covariates.measure(self.train)
+        self.train, self.test = (
+            [covariates.attach(each, self.scales) for each in side] for side in (self.train, self.test)
+        )
+        self.mapped = [
+            (covariates.attach(fire, self.scales), perimeter) for fire, perimeter in self._match(self.perimeters)
+        ]
+
+    def run(self, watch: Callable[[int, Parameters], None]) -> Weights:
+        start = Parameters(effects=dict.fromkeys(self.scales, 0.0))
+        parameters = learn(self.train, start, self.config.training.rounds, self.rng, watch)
+        return Weights(parameters, self._swept(parameters), *self._detection(parameters), self.scales)
+
+    def _match(self, perimeters: list[Perimeter]) -> list[tuple[Fire, Perimeter]]:
+        found = [(mapped_fire(self.file, perimeter), perimeter) for perimeter in perimeters]
+        if lost := [perimeter.name for fire, perimeter in found if fire is None]:
+            self.notes.append(f"Perimeters that match no one fire, and are not used: {listing(lost)}.")
+        if perimeters and len(found) - len(lost) < LEAST_MAPPED:
+            raise InputError(
+                f"data.fire.perimeters: {len(found) - len(lost)} of {len(found)} match a fire, and the swept ground "
+                f"needs {LEAST_MAPPED}. Add perimeters, or leave the key out to keep the bundled law."
+            )
+        return [(fire, perimeter) for fire, perimeter in found if fire is not None]
+
+    def _swept(self, parameters: Parameters) -> list[float]:
+        if not self.mapped:
+            self.notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
+            return Weights.bundled().swept
+        examples = []
+        for fire, perimeter in tqdm(self.mapped, "mapped fires", file=sys.stderr, disable=None):
+            end = min(fire.midnight(perimeter.day), fire.passes.time[-1] + 1)
+            draws = draw_ignitions(fire, parameters, end, self.rng, MAPPED_EFFORT, self.threads)[::4]
+            examples.append(swept.examples([(each, swept.enclosure(fire, each)) for each in draws], perimeter.on(fire)))
+        return swept.fit_swept(examples)
+
+    def _detection(self, parameters: Parameters) -> tuple[list[list[float]], list[float]]:
+        days = sum(
+            fire.observed(day) and fire.midnight(day - LEADS + 1) > fire.entry
+            for fire in self.train
+            for day in range(fire.first_day + LEADS, fire.last_day + 1)
+        )
+        if days < LEAST_DAYS:
+            self.notes.append(f"The map of detections keeps its bundled slopes: {days} days of fires are too few.")
+            return Weights.bundled().detection, Weights.bundled().baseline
+        rows = []
+        for fire in tqdm(self.train, "forecasts", file=sys.stderr, disable=None):
+            rows += training_rows(fire, forecasts(fire, parameters, 0, self.rng, LEADS), self.rng)
+        first = self.train[0]
+        baseline = fit_detection(rows, 0, earlier_days(first, first.first_day + 1).shape[1])
+        return [fit_detection(rows, lead) for lead in range(LEADS)], baseline

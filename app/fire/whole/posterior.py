@@ -1,0 +1,69 @@
+"""A fire's history given all its hot spots, from several chains that start far apart."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float32
+from numpy.random import Generator
+
+from app.fire.whole import swept
+from app.fire.whole.chain import Chain
+from app.fire.whole.fire import Fire
+from app.fire.whole.forecast import carry_on
+from app.fire.whole.parameters import Parameters
+
+CLOSINGS = (1, 2, 3, 5, 8, 12)  # of each chain's first guess: from the bare hot spots to generous ground between them
+DRAWS = 32  # from each chain
+WORK, STEPS = 1.2e6, (160, 640)  # a chain's cells times steps, and the range of its steps
+
+Draws = Float32[np.ndarray, "draw row column"]
+
+
+@dataclass(frozen=True)
+class History:
+    """Times since the fire's origin; infinite for never. The draws are in order of their chains."""
+
+    ignition: Draws
+    arrival: Draws  # by ignition, or as swept ground
+
+    def reached(self, time: float) -> Float32[np.ndarray, "row column"]:
+        return (self.arrival < time).mean(0, dtype=np.float32)
+
+    def disagreement(self, time: float) -> float:
+        """The cells on which the chains that began tight and generous differ by over 0.5, as a share of the area."""
+        tight, generous = ((half < time).mean(0) for half in np.split(self.arrival, 2))
+        return float((np.abs(tight - generous) > 0.5).sum() / max((tight + generous).sum() / 2, 1))
+
+
+def draw_ignitions(
+    fire: Fire, parameters: Parameters, end: float, rng: Generator, effort: float = 1.0, threads: int = 1
+) -> Draws:
+    """Up to the time `end`, which may lie beyond the last pass."""
+    size = 1.5 * len(np.unique(fire.spots.place.astype(int), axis=0)) + np.prod(fire.shape) / 20
+    between = max(1, round(effort * np.clip(WORK / size, *STEPS) * 0.6 / DRAWS))
+
+    def run(closing: float, rng: Generator) -> list[np.ndarray]:
+        chain, draws = Chain(fire, parameters, rng, closing), []
+        for _ in range(between * DRAWS * 2 // 3):
+            chain.step()
+        for _ in range(DRAWS):
+            for _ in range(between):
+                chain.step()
+            draws.append(carry_on(chain, end)[0][:, 0].reshape(fire.shape).astype(np.float32))
+        return draws
+
+    with ThreadPoolExecutor(threads) as pool:  # the kernels release the interpreter's lock
+        return np.concatenate(list(pool.map(run, CLOSINGS, rng.spawn(len(CLOSINGS)))))
+
+
+def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> History:
+    """Each chain's draws take one quantile from each of as many equal strata."""
+    strata = np.concatenate([rng.permutation(DRAWS) for _ in CLOSINGS])
+    quantiles = (strata + rng.uniform(1e-9, 1, len(strata))) / DRAWS
+    arrivals = [
+        swept.arrival(draw, swept.enclosure(fire, draw), slopes, quantile)
+        for draw, quantile in zip(ignition, quantiles, strict=True)
+    ]
+    return History(ignition, np.stack(arrivals))

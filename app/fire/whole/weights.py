@@ -1,0 +1,55 @@
+"""All that a fit learns, as plain numbers: in a checkpoint, or bundled with the package."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from app.fire.whole.parameters import AGES, Parameters
+
+BUNDLED = Path(__file__).with_name("weights.json")
+PARTS = {
+    "spread": [f"from_day_{age}" for age in AGES],
+    "hours": ["afternoon", "evening", "night", "morning"],
+    "stays": ["flaming", "smouldering"],
+    "stays_sd": ["flaming", "smouldering"],
+    "brightness": ["flaming_day", "flaming_night", "smouldering_day", "smouldering_night"],
+}
+
+
+@dataclass(frozen=True)
+class Weights:
+    parameters: Parameters
+    swept: list[float]  # see swept.py
+    detection: list[list[float]]  # by lead; see detection.py
+    baseline: list[float]  # of the regression on earlier days alone, for scores
+    scales: dict[str, list[float]] = field(default_factory=dict)  # each covariate's mean and deviation
+
+    @classmethod
+    def of(cls, plain: dict[str, Any]) -> "Weights":
+        given = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in plain["parameters"].items()
+        }
+        return cls(**plain | {"parameters": Parameters(**given)})
+
+    @classmethod
+    def bundled(cls) -> "Weights":
+        return cls.of(json.loads(BUNDLED.read_text(encoding="utf-8")))
+
+    def as_json(self) -> str:
+        return json.dumps(
+            json.loads(json.dumps(asdict(self)), parse_float=lambda x: float(f"{float(x):.6g}")), indent=1
+        )
+
+
+def named(parameters: Parameters) -> dict[str, float]:
+    """One name for each number."""
+    values = {}
+    for name, value in vars(parameters).items():
+        if name == "effects":
+            values |= {f"effect_{covariate}": effect for covariate, effect in value.items()}
+        elif name in PARTS:
+            values |= {f"{name}_{part}": each for part, each in zip(PARTS[name], value, strict=True)}
+        else:
+            values[name] = value
+    return {name: float(value) for name, value in values.items()}

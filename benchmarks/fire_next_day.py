@@ -1,0 +1,30 @@
+"""The bundled weights' forecasts of the next day, on the fires of a file that they were not fitted on."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from app.config.load import load_config
+from app.fire.whole.scoring import next_day_scores
+from app.fire.whole.weights import Weights
+from benchmarks.fire_mapped import save
+from datamodules.fire.selection import sample
+from datamodules.fire.whole import HotSpotFile
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", type=Path)
+    parser.add_argument("settings", nargs="*", help="as for --config fires")
+    arguments = parser.parse_args()
+    config = load_config("fires", arguments.settings)
+    file = HotSpotFile(arguments.file, config.data.fire)
+    fires = [file.fire(event) for event in sample(file.events, config.data.fire, config.seed, file.notes)]
+    scores = next_day_scores(fires, Weights.bundled(), np.random.default_rng(config.seed))
+    about = {"file": arguments.file.name, "settings": arguments.settings}
+    save("fire_next_day", about | {name: float(f"{value:.4g}") for name, value in scores.items()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,184 @@
+"""The model of whole fires, against a simulation in small steps that shares no code with its kernels."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from app.fire.whole import kernels, swept
+from app.fire.whole.chain import close
+from app.fire.whole.effects import CALM, STEPS, Effects, direction_rates, flaming_law, update_daily, update_detection
+from app.fire.whole.fire import Fire, Passes, Spots, share_of_footprint
+from app.fire.whole.learning import _autoregression
+from app.fire.whole.logistic import fit_logistic
+from app.fire.whole.model import FireModel, footprints
+from app.fire.whole.parameters import USUAL_STAY, Parameters
+
+END = 1.0
+PARAMETERS = Parameters(spark=0.25, creep=0.3, brightness=(0.8, 0.5, 0.1, 0.2), clutter=0.03, effects={"fuel": 0.5})
+EFFECTS = Effects(
+    np.array([[0.6, 0.8, -0.5], [0, 0, 0]]),
+    np.array([[1.5, 0.4, 1.0, 2.0], [1, 1, 1, 1]]),
+    np.array([0.3, 0.4]),
+    np.array([1.2, 0.8, 1.0]),
+    np.array([1.0, 0.7]),
+)
+FIRE = Fire(
+    "tiny",
+    (4, 5),
+    0.0,
+    Passes(np.array([0.5, 0.875]), np.ones(2), np.zeros(2, int)),
+    Spots(np.array([0, 1]), np.array([[1.4, 1.6], [2.5, 3.2]]), np.ones((2, 2))),
+    0,
+    0,
+    terrain=np.linspace(-1, 1, 20).reshape(1, 4, 5),
+)
+
+
+def summary(times):
+    """For each inner cell: whether it has ignited by two times, and whether it flames, or is out, at the end."""
+    inner = times.reshape(-1, 4, 5, 3)[:, 1:-1, 1:-1].reshape(-1, 6, 3)
+    flags = [
+        inner[..., 0] < 0.4,
+        inner[..., 0] < END,
+        (inner[..., 0] < END) & (inner[..., 1] > END),
+        inner[..., 2] < END,
+    ]
+    return np.concatenate(flags, axis=1).astype(float)
+
+
+@pytest.fixture(scope="module")
+def stepped():
+    """Draws from the prior in steps of 1/320 day, and each one's likelihood of the hot spots."""
+    random, count, width = np.random.default_rng(0), 30_000, 1 / 320
+    cells = [(row, column) for row in (1, 2) for column in (1, 2, 3)]
+    flat, links = [5 * row + column for row, column in cells], np.zeros((6, 6))
+    for source, target in np.ndindex(6, 6):
+        step = np.subtract(cells[target], cells[source])
+        if np.abs(step).max() == 1:
+            wind = np.exp(STEPS / np.hypot(*STEPS.T)[:, None] @ (0.8, -0.5))
+            turned = np.exp(step @ (0.8, -0.5) / np.hypot(*step)) / wind.mean()
+            links[source, target] = np.exp(0.6 + 0.5 * FIRE.terrain[0][cells[target]]) * turned / (step @ step)
+    lit, flames, smoulders = (
+        np.full((count, 6), np.inf),
+        random.gamma(3, 0.1, (count, 6)),
+        random.exponential(0.4, (count, 6)),
+    )
+    dose = random.exponential(size=lit.shape)
+    for time in np.arange(width / 2, END, width):
+        heat = np.where(time < lit + flames, 1.0 * (lit < time), 0.3 * (time < lit + flames + smoulders))
+        dose -= width * (0.25 + EFFECTS.gusts[0, int(4 * time)] * heat @ links)
+        lit[(dose < 0) & (lit == np.inf)] = time
+    times, weight = np.full((count, 20, 3), np.inf), np.ones(count)
+    times[:, flat] = np.stack([lit, lit + flames, lit + flames + smoulders], axis=-1)
+    spot, cell, share = footprints(FIRE)
+    for number, (time, clear, glow) in enumerate([(0.5, 1.2, [0, 0.5, 0.2, 0]), (0.875, 0.8 * 0.7, [0, 0.8, 0.1, 0])]):
+        bright = np.take(glow, (times <= time).sum(2))
+        weight *= np.exp(-clear * bright.sum(1)) * (bright[:, cell[spot == number]] @ share[spot == number] + 0.03)
+    return summary(times), weight / weight.sum()
+
+
+@pytest.mark.parametrize("legs", [[0, END], [0, 0.3, 0.55, END]])
+def test_simulation_follows_the_rates_however_time_is_cut(stepped, legs):
+    model, random, draws = FireModel(FIRE, PARAMETERS), np.random.default_rng(1), np.full((8000, 20, 3), np.inf)
+    for start, end in pairwise(legs):
+        spread = model.spread(EFFECTS, end)
+        for times in draws:
+            kernels.simulate(spread, times, float(start), random)
+    # Four standard errors are at most 0.025, so 24 comparisons raise a false alarm once in 600 seeds.
+    assert summary(draws).mean(0) == pytest.approx(stepped[0].mean(0), abs=0.025)
+
+
+def test_sweeps_draw_from_the_posterior(stepped):
+    model, random, times = FireModel(FIRE, PARAMETERS), np.random.default_rng(2), np.full((20, 3), np.inf)
+    spread, sight, draws = model.spread(EFFECTS, END), model.sight(EFFECTS, END), []
+    for _ in range(15_000):
+        kernels.sweep(spread, sight, times, np.flatnonzero(model.inside), 6, random)
+        draws.append(times.copy())
+    flags, weight = stepped
+    assert np.abs(weight @ flags - flags.mean(0)).max() > 0.15  # the hot spots matter
+    assert summary(np.array(draws)).mean(0) == pytest.approx(weight @ flags, abs=0.03)  # about four standard errors
+
+
+def test_tallies_are_those_of_the_rates():
+    """Over the prior, ignitions by a neighbour match their compensator."""
+    model, random, totals = FireModel(FIRE, PARAMETERS), np.random.default_rng(3), np.zeros(3)
+    spread, sight = model.spread(EFFECTS, END), model.sight(EFFECTS, END)
+    for _ in range(3000):
+        times = np.full((20, 3), np.inf)
+        kernels.simulate(spread, times, 0.0, random)
+        pressure, _ = kernels.sweep(spread, sight, times, np.empty(0, int), 0, random)
+        caused, risk, by_cell = kernels.tally_spread(spread, times, pressure, random)
+        totals += caused.sum(), (risk @ (1, 0.3) * spread.clock[..., 1]).sum(), by_cell[:, 1].sum()
+    assert totals[1] == pytest.approx(totals[2]) and abs(totals[0] - totals[1]) < 4 * np.sqrt(totals[1])
+
+
+def test_hidden_effects_keep_their_prior_when_the_data_are_drawn_from_them():
+    """Geweke's test: drawing the data and updating the effects in turn leaves the prior as it is."""
+    random, hours, risk = np.random.default_rng(4), np.array([1.5, 0.5]), np.full((2, 2, 8), 0.1)
+    law = np.full((2, 3), 0.2), np.array([0.5, 0.8, 0.8]), np.array([0.7, 0.2, 0.2]), hours, 0.8
+    daily, gusts, sky, view, draws = np.zeros((2, 3)), np.ones((2, 2)), np.ones(1), np.ones(2), []
+    for _ in range(12_000):
+        caused = random.poisson(risk * gusts[..., None] * direction_rates(daily)[:, None]).astype(float)
+        update_daily(daily, gusts, caused, risk, law, random)
+        update_detection(
+            sky, view, np.zeros(2, int), random.poisson(2 * sky * view), np.full(2, 2.0), (3.0, 2.0, 0.3), random
+        )
+        draws.append([*daily[:, 0], daily[0, 1], *(gusts[0] - CALM), sky[0], view[0], view[0] == 0])
+    draws = np.array(draws)
+    assert draws.mean(0) == pytest.approx([0.2, 0.2, 0.2, 1.5, 0.5, 1, 0.7, 0.3], rel=0.08, abs=0.05)
+    assert draws[:, [0, 2, 5]].std(0) == pytest.approx([0.5, 0.8, 3**-0.5], rel=0.08)
+    assert np.corrcoef(draws[:, :2].T)[0, 1] == pytest.approx(0.7, abs=0.05)
+
+
+def test_the_law_of_the_stay_given_the_spread_is_that_of_the_joint_normal():
+    given, typical, daily = Parameters(stays=(0.4, 1.0)), np.array([0.5, 0.1, 0.0]), np.arange(9.0).reshape(3, 3) / 7
+    covariance = given.spread_sd**2 * given.spread_memory ** np.abs(np.subtract.outer(range(3), range(3)))
+    stays = np.linspace(-5, 4, 2001)
+    means = typical + given.tempo * (stays[:, None] - np.log(USUAL_STAY))
+    weight = stats.multivariate_normal(cov=covariance).pdf(daily[:, 0] - means) * stats.norm(np.log(0.4), 0.5).pdf(
+        stays
+    )
+    mean = np.average(stays, weights=weight)
+    expected = np.exp(mean), np.sqrt(np.average((stays - mean) ** 2, weights=weight))
+    assert flaming_law(given, typical, daily) == pytest.approx(expected)
+
+
+def test_the_regressions_recover_their_slopes():
+    random = np.random.default_rng(5)
+    inputs = random.normal(size=(2000, 6, 1))
+    errors = random.multivariate_normal(np.zeros(6), 0.49 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6))), 2000)
+    slopes, deviation, memory = _autoregression(2 * inputs[..., 0] + errors, inputs, np.ones(12_000, bool), [0.0], 1.0)
+    assert (slopes[0], deviation, memory) == pytest.approx((2, 0.7, 0.6), abs=0.03)
+    table = inputs.reshape(-1, 2)
+    assert fit_logistic(table, stats.logistic.cdf(table @ (3, -1)), np.ones(6000), 1e-9) == pytest.approx([3, -1])
+
+
+def test_a_footprint_is_shared_out_whole_and_a_larger_one_further():
+    offsets = np.arange(-6, 7) + 0.3
+    assert [share_of_footprint(offsets, size).sum() for size in (1.0, 2.7)] == pytest.approx([1, 1])
+    one = replace(FIRE, shape=(11, 11), spots=Spots(np.zeros(1, int), np.full((1, 2), 5.5), np.array([[1.0, 5.0]])))
+    rows, columns = np.divmod(footprints(one)[1], 11)
+    assert (np.ptp(rows), np.ptp(columns)) == (2, 6)
+
+
+def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_counts():
+    rows, columns = np.indices((40, 40))
+    radius = np.hypot(rows - 20, columns - 20)
+    ignition = np.where((radius > 5) & (radius < 7), 1 + (columns > 20), np.inf)
+    fire = replace(FIRE, shape=(40, 40), spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]])))
+    ring, ignition[3, 3] = ignition.copy(), 0.5
+    enclosed = swept.enclosure(fire, ignition)
+    for times, size in zip(enclosed.times, swept.CLOSINGS, strict=False):
+        assert all(np.array_equal(times <= day, close(ring <= day, size)) for day in (1, 2))
+    assert np.array_equal(enclosed.times[-1] < np.inf, ndimage.distance_transform_edt(~close(ring < 3, 8)) <= 6)
+    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, -1, -3]
+    draws = np.array([swept.arrival(ignition, enclosed, slopes, share) for share in np.arange(0.005, 1, 0.01)])
+    assert (draws <= ignition).all() and draws.min(0)[ring < np.inf].min() == 1
+    score = np.tensordot(slopes[:7], enclosed.times < np.inf, 1) - enclosed.seen - 3
+    expected = np.where(ignition < np.inf, 1, stats.logistic.cdf(score) * (enclosed.times < np.inf).any(0))
+    assert (draws < np.inf).mean(0) == pytest.approx(expected, abs=0.006)
+    filled = swept.fit_swept([swept.examples([(ignition, enclosed)], radius < 7)])
+    assert min(filled[:7]) >= 0 and np.array_equal(swept.arrival(ring, enclosed, filled, 0.5) < np.inf, radius < 7)

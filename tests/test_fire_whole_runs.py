@@ -1,0 +1,229 @@
+"""--config fires, from made-up hot spots to a run's files."""
+
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from app import fit, infer, simulate
+from app.errors import InputError
+from app.fire.whole import fitting
+from app.fire.whole.forecast import forecasts, usual_passes
+from app.fire.whole.weights import Weights
+from datamodules.fire.load import load_weeks
+from datamodules.fire.options import FireDataOptions
+from datamodules.fire.rasters import Covariates
+from datamodules.fire.selection import split
+from datamodules.fire.whole import HotSpotFile
+
+rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
+QUICK = ["wandb.mode=disabled", "output.effort=0.01", "fire.pictures=0", "data.fire.margin=3"]
+EAST = 0.0044  # degrees in a cell, at 40 north
+
+
+def front(days=4, times=("0930", "2030"), satellite="N", north=40.0, west=-120.0):
+    """Five hot spots abreast, which move one cell east with each day."""
+    rows = [
+        (north + 0.0034 * row, west + EAST * day, f"2024-07-{day + 1:02d}", time, satellite)
+        for day in (range(days) if isinstance(days, int) else days)
+        for time in times
+        for row in range(5)
+    ]
+    return pd.DataFrame(rows, columns=["latitude", "longitude", "acq_date", "acq_time", "satellite"])
+
+
+def saved(folder, *tables):
+    pd.concat(tables).to_csv(folder / "spots.csv", index=False)
+    return folder / "spots.csv"
+
+
+def only_fire(path, encoding=None, **options):
+    file = HotSpotFile(path, FireDataOptions(**{"min_cells": 5, "link_days": 4, **options}), encoding)
+    return file.fire(file.events[0]), file.notes
+
+
+def week(path, encoding=None):
+    data = load_weeks("detections", str(path), FireDataOptions(min_cells=5, link_days=4), 0, encoding=encoding)
+    return data.train[0].fire, " ".join(data.notes)
+
+
+def hours(fire):
+    return np.rint((fire.passes.time + fire.origin - fire.first_day) * 24 * 2) / 2
+
+
+def run(command, out, *settings):
+    return command.main(["--config", "fires", f"out={out}", *QUICK, *settings])
+
+
+def geotiff(path, values, dates=(), west=-120.5, pixel=0.01):
+    grid = {"crs": "EPSG:4326", "transform": rasterio.Affine(pixel, 0, west, 0, -pixel, 40.5), "dtype": "float32"}
+    with rasterio.open(path, "w", "GTiff", *values.shape[:0:-1], len(values), **grid) as image:
+        image.write(values)
+        image.descriptions = dates or [None]
+    return str(path)
+
+
+def test_infer_maps_every_day_and_those_to_come(tmp_path):
+    path = saved(tmp_path, front(9), front(2, north=41.0))
+    assert run(infer, tmp_path / "run", f"data.path={path}", "fire.pictures=1", "data.fire.min_cells=10") == 0
+    name, dates = "2024-07-01_40.0068N_120.0000W", [f"2024-07-{day:02d}" for day in range(1, 13)]
+    maps = {}
+    for kind in ("reached", "detection", "arrival"):
+        with rasterio.open(tmp_path / "run" / "maps" / f"{name}_{kind}.tif") as image:
+            assert list(image.descriptions) == (["median", "5%", "95%"] if kind == "arrival" else dates)
+            project, maps[kind] = pyproj.Proj(image.crs.to_wkt()), image.read()
+            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.0068)) for cells in (0.2, 8, -6))
+    assert (np.diff(maps["reached"], axis=0) >= 0).all()
+    assert maps["reached"][0][first] > 0.5 > maps["reached"][0][last] and maps["reached"][8][last] > 0.8
+    assert maps["reached"][8][behind] < 0.1 and np.isnan(maps["arrival"][0][behind])
+    assert maps["detection"][9][last] > 3 * maps["detection"][9][first] > 0
+    median, early, late = maps["arrival"][:, *last]
+    assert early <= median <= late and 6 < median < 9
+
+    features = json.loads((tmp_path / "run" / "perimeters.geojson").read_text())["features"]
+    assert [each["properties"]["date"] for each in features] == dates * 2  # the fire that died is followed too
+    assert features[8]["properties"]["area_km2"] == pytest.approx(
+        (maps["reached"][8] >= 0.5).sum() * 0.375**2, abs=0.01
+    )
+    west, south, east, north = rasterio.features.bounds(features[8]["geometry"])
+    assert -120.02 < west < -119.999 and -119.966 < east < -119.94 and 39.98 < south < north < 40.03
+    assert list(pd.read_csv(tmp_path / "run" / "areas.csv")["forecast"][:12]) == [0] * 9 + [1] * 3
+    assert "data:image/png" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
+    def third_day(table):
+        fire = only_fire(saved(tmp_path, table))[0]
+        return list(forecasts(fire, Weights.bundled().parameters, 1, np.random.default_rng(0)))[1].detection
+
+    others = front([2], times=("1010", "2200"), satellite="N20", west=-120 - EAST)
+    assert np.array_equal(third_day(front(2)), third_day(pd.concat([front(2), others])))
+
+
+def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(fitting, "LEAST_DAYS", 1)
+    monkeypatch.setattr(fitting, "LEAST_MAPPED", 1)
+    path = saved(tmp_path, front(5), front(2, north=37.0), front(3, north=35.0))
+    box = [[-120.005, 34.995], [-119.985, 34.995], [-119.985, 35.02], [-120.005, 35.02], [-120.005, 34.995]]
+    feature = {"properties": {"date": "2024-07-05"}, "geometry": {"type": "Polygon", "coordinates": [box]}}
+    (tmp_path / "mapped.json").write_text(json.dumps({"features": [feature]}))
+    slope = geotiff(tmp_path / "slope.tif", np.random.default_rng(0).random((1, 800, 100)))
+    settings = [f"data.path={path}", "data.fire.min_cells=5", f"data.fire.rasters=[{slope}]"]
+    training = ["training.rounds=3", f"data.fire.perimeters={tmp_path / 'mapped.json'}", "data.fire.split=none"]
+    assert run(fit, tmp_path / "fit", *settings, *training) == 0
+    assert "began near a perimeter: 1" in capsys.readouterr().err
+    weights = Weights.of(json.loads((tmp_path / "fit" / "weights.json").read_text()))
+    assert weights.swept != Weights.bundled().swept and weights.detection != Weights.bundled().detection
+
+    settings += [f"checkpoint={tmp_path}/fit/checkpoints/last.ckpt", "data.fire.bounds=[-121,36,-119,38]"]
+    assert run(infer, tmp_path / "infer", *settings) == 0
+    used = pd.read_csv(tmp_path / "infer" / "parameters.csv", index_col="name")["estimate"]
+    assert used["effect_slope"] == weights.parameters.effects["slope"] != 0
+    assert run(infer, tmp_path / "bad", *settings, "data.fire.rasters=[]") == 2 and not (tmp_path / "bad").exists()
+    assert "fitted with slope" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "setting", "message"),
+    [
+        (infer, "data.path=null", "data.path is not set"),
+        (infer, "data.fire.min_cells=999", "no fire to follow"),
+        (infer, "data.fire.bounds=[1,2]", "four numbers"),
+        (infer, "data.fire.rasters=[absent.tif]", "cannot be read as a GeoTIFF"),
+        (fit, "data.fire.perimeters=absent.json", "cannot be read"),
+        (fit, "resume=true", "cannot be resumed"),
+        (simulate, "seed=0", "app.fit and app.infer alone"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(command, setting, message, tmp_path, capsys):
+    assert run(command, tmp_path / "run", f"data.path={saved(tmp_path, front())}", setting) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_only_the_passes_that_took_place_are_results(tmp_path):
+    """Suomi NPP is out on the second day, and the file ends after the third day's night pass."""
+    suomi = pd.concat([front([0]), front([2], times=("0930",))])
+    fire, notes = only_fire(saved(tmp_path, suomi, front(2, ("2200",), "N20")))
+    assert list(hours(fire)) == [9.5, 20.5, 22, 46, 57.5]
+    assert "No rows from suomi-npp, and so no result from it, on days when others have some: 2024-07-02." in notes
+    ahead = usual_passes(fire.passes, fire.midnight(fire.last_day + 1), 0, 2)
+    assert (ahead.time - fire.midnight(fire.last_day + 1)) * 24 == pytest.approx([9.5, 21.5, 33.5, 45.5])
+
+
+def test_a_pass_is_known_from_other_rows_nearby_and_a_silent_day_is_blank(tmp_path):
+    near, far = front([1], ("1100",), north=42.0)[:1], front([1], ("1500",), north=10.0)[:1]
+    fire, _ = only_fire(saved(tmp_path, front([0, 3]), near, far))
+    assert list(hours(fire)) == [9.5, 20.5, 35, 59, 81.5, 92.5]
+    assert list(np.bincount(fire.spots.overpass)) == [5, 5, 0, 0, 5, 5]
+
+
+def test_weeks_leave_out_what_was_not_seen_and_say_what_they_cut(tmp_path):
+    fire, notes = week(saved(tmp_path, front([0, 1, 3, 4]), front(5, ("2120",), "N20"), front([5], ("0930",))))
+    assert [day.min() < 0 for day in fire] == [False, False, True, False, False, True, True]
+    assert "none from suomi-npp are unobserved: 2024-07-03" in notes and "ends early" in notes
+    notes = week(saved(tmp_path, front(9, ("0020", "2300"))))[1]
+    assert "burn on after their first 7 days" in notes and "fall on two UTC days" in notes
+
+
+def test_a_modis_pixel_covers_its_own_ground(tmp_path):
+    table = front(5, ("2100",), "Aqua").assign(acq_date="2024-07-01", scan=1.5, track=1.2)
+    table[["latitude", "longitude"]] = (table[["latitude", "longitude"]] - (40, -120)) / 0.375 + (40, -120)
+    assert week(saved(tmp_path, table))[0][0].sum() == pytest.approx(25 / 0.375**2, rel=0.1)
+    fire = only_fire(saved(tmp_path, table))[0]
+    assert fire.spots.size[0] * 0.375 == pytest.approx([1.2, 1.5]) and fire.passes.pixel * 0.375 == pytest.approx(1)
+
+
+def test_archives_json_and_code_pages_give_the_same_fire(tmp_path):
+    table = front()
+    with zipfile.ZipFile(tmp_path / "both.zip", "w") as archive:
+        for name, text in (
+            ("a.csv", table[:20].to_csv()),
+            ("b.json", table[20:].to_json(orient="records")),
+            ("Readme.txt", "-"),
+        ):
+            archive.writestr(name, text)
+    points = [
+        {"geometry": {"coordinates": [row.pop("longitude"), row.pop("latitude")]}, "properties": row}
+        for row in table.to_dict("records")
+    ]
+    (tmp_path / "points.geojson").write_text(json.dumps({"features": points}))
+    table.assign(place="\u5c71\u706b\u4e8b\u3001").to_csv(tmp_path / "japan.csv", encoding="cp932")
+    expected, cells = only_fire(saved(tmp_path, table))[0], week(tmp_path / "spots.csv")[0]
+    for name in ("both.zip", "points.geojson", "japan.csv"):
+        assert only_fire(tmp_path / name, "cp932")[0].spots.place == pytest.approx(expected.spots.place)
+        assert np.array_equal(week(tmp_path / name, "cp932")[0], cells)
+    with pytest.raises(InputError, match="no time of day"):
+        only_fire(saved(tmp_path, table.drop(columns="acq_time")))
+
+
+def test_held_out_fires_lie_apart_from_those_trained_on(tmp_path):
+    options = FireDataOptions(min_cells=5, test_share=0.5)
+    events = HotSpotFile(saved(tmp_path, *(front(1, north=north) for north in np.arange(38, 46, 0.25))), options).events
+    train, test = ([event.centre[0] for event in side] for side in split(events, [], options, 0, []))
+    assert len(test) == 16 and len(train) > 8 and np.abs(np.subtract.outer(train, test)).min() * 111 > 36
+
+
+def test_rasters_are_reprojected_and_encoded(tmp_path):
+    fire, east = only_fire(saved(tmp_path, front()))[0], np.tile(np.arange(1000.0), (1, 1000, 1))
+    files = [
+        geotiff(tmp_path / "heat.tif", np.ones((2, 100, 100)) * [[[5]], [[9]]], ["2024-07-01", "2024-07-02"]),
+        geotiff(tmp_path / "east.tif", east, pixel=0.001),
+        geotiff(tmp_path / "cover.tif", 3 + 4 * (east >= 500), pixel=0.001),
+        geotiff(tmp_path / "aspect.tif", np.where(east % 2, 350, 20), pixel=0.001),
+    ]
+    covariates = Covariates(FireDataOptions(rasters=files, categories=["cover"], directions=["aspect"]))
+    scales = covariates.measure([fire])
+    assert list(scales) == ["east", "cover=3", "cover=7", "aspect_cos", "aspect_sin", "heat"]
+    assert scales["aspect_cos"][0] > 0.9  # north, where a mean of the degrees would give south
+    covariates.check(scales)
+    found = covariates.attach(fire, scales)
+    rows, columns = np.indices(fire.shape) + 0.5
+    longitude = pyproj.Proj(fire.crs)(*rasterio.Affine(*fire.transform) * (columns, rows), inverse=True)[0]
+    assert found.terrain[0] * scales["east"][1] + scales["east"][0] == pytest.approx(
+        (longitude + 120.5) * 1000 - 0.5, abs=0.3
+    )
+    assert found.terrain[2] + scales["cover=7"][0] == pytest.approx(1.0 * (longitude > -120), abs=0.3)
+    assert list(found.weather[0, :4]) == [0, -1, 1, 0]  # the first pass is at night, in the fire day of 30 June
+    assert "The raster heat lacks values" in covariates.notes()[0]
