@@ -136,6 +136,6 @@ def test_chosen_bands_have_their_directions_and_land_cover_encoded(fire, load):
         values[7], values[16] = (350, 10)[day % 2], (4, 12)[day == 1]
         write(path, values)
     means = load(bands=[7, 16]).standardisation["mean"]
-    assert means[:2] == pytest.approx([np.sin(np.radians(10)) / 5, np.cos(np.radians(10))])
+    assert means[:2] == pytest.approx([np.sin(np.radians(10)) / 5, np.cos(np.radians(10))], abs=1e-6)  # float32
     assert means[2:] == pytest.approx([{4: 0.8, 12: 0.2}.get(kind, 0) for kind in range(1, 18)])
     assert len(load().standardisation["mean"]) == 3  # the cache keeps them apart

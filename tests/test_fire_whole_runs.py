@@ -9,7 +9,7 @@ import pytest
 
 from app import fit, infer, simulate
 from app.errors import InputError
-from app.fire.whole import fitting
+from app.fire.whole import course, fitting
 from app.fire.whole.forecast import forecasts, usual_passes
 from app.fire.whole.weights import Weights
 from datamodules.fire.load import load_weeks
@@ -74,7 +74,7 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
         with rasterio.open(tmp_path / "run" / "maps" / f"{name}_{kind}.tif") as image:
             assert list(image.descriptions) == (["median", "5%", "95%"] if kind == "arrival" else dates)
             project, maps[kind] = pyproj.Proj(image.crs.to_wkt()), image.read()
-            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.0068)) for cells in (0.2, 8, -6))
+            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.0068)) for cells in (0.5, 7.5, -6))
     assert (np.diff(maps["reached"], axis=0) >= 0).all()
     assert maps["reached"][0][first] > 0.5 > maps["reached"][0][last] and maps["reached"][8][last] > 0.8
     assert maps["reached"][8][behind] < 0.1 and np.isnan(maps["arrival"][0][behind])
@@ -91,6 +91,18 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
     assert -120.02 < west < -119.999 and -119.966 < east < -119.94 and 39.98 < south < north < 40.03
     assert list(pd.read_csv(tmp_path / "run" / "areas.csv")["forecast"][:12]) == [0] * 9 + [1] * 3
     assert "data:image/png" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
+    def stuck(fire, *settings):
+        draws = np.full((192, *fire.shape), np.inf, np.float32)
+        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1:8] = 0.5, 0.5  # half reach the northern edge
+        return draws
+
+    monkeypatch.setattr(course, "draw_ignitions", stuck)
+    assert run(infer, tmp_path / "run", f"data.path={saved(tmp_path, front(1))}", "data.fire.min_cells=5") == 0
+    warnings = (tmp_path / "run" / "warnings.txt").read_text()
+    assert "still disagree" in warnings and "edge of the grid" in warnings
 
 
 def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
@@ -169,8 +181,11 @@ def test_weeks_leave_out_what_was_not_seen_and_say_what_they_cut(tmp_path):
 
 def test_a_modis_pixel_covers_its_own_ground(tmp_path):
     table = front(5, ("2100",), "Aqua").assign(acq_date="2024-07-01", scan=1.5, track=1.2)
-    table[["latitude", "longitude"]] = (table[["latitude", "longitude"]] - (40, -120)) / 0.375 + (40, -120)
-    assert week(saved(tmp_path, table))[0][0].sum() == pytest.approx(25 / 0.375**2, rel=0.1)
+    table["latitude"], table["longitude"] = (
+        40 + (table["latitude"] - 40) / 0.375,
+        (table["longitude"] + 120) / 0.375 - 120,
+    )
+    assert 13**2 <= week(saved(tmp_path, table))[0][0].sum() <= 14**2  # 5 km is 13.3 cells
     fire = only_fire(saved(tmp_path, table))[0]
     assert fire.spots.size[0] * 0.375 == pytest.approx([1.2, 1.5]) and fire.passes.pixel * 0.375 == pytest.approx(1)
 
@@ -219,8 +234,8 @@ def test_rasters_are_reprojected_and_encoded(tmp_path):
     assert scales["aspect_cos"][0] > 0.9  # north, where a mean of the degrees would give south
     covariates.check(scales)
     found = covariates.attach(fire, scales)
-    rows, columns = np.indices(fire.shape) + 0.5
-    longitude = pyproj.Proj(fire.crs)(*rasterio.Affine(*fire.transform) * (columns, rows), inverse=True)[0]
+    (rows, columns), (side, _, west, _, _, north) = np.indices(fire.shape) + 0.5, fire.transform
+    longitude = pyproj.Proj(fire.crs)(west + side * columns, north - side * rows, inverse=True)[0]
     assert found.terrain[0] * scales["east"][1] + scales["east"][0] == pytest.approx(
         (longitude + 120.5) * 1000 - 0.5, abs=0.3
     )

@@ -86,7 +86,7 @@ def keep_usable(path: Path, rows: pd.DataFrame, total: int, tally: Tally) -> pd.
 def read_tables(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
     """One table, or those of a folder or of a zip archive."""
     if path.is_dir():
-        return _read_folder(path, tally)
+        return _read_folder(path, tally, unpack=True)
     if not _is_bundle(path):
         return {path: read_hot_spot_file(path, tally)}
     with tempfile.TemporaryDirectory() as scratch:
@@ -99,7 +99,7 @@ def read_tables(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
                 if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
                     raise InputError(f"{path} holds more than {MOST_BYTES:,} bytes. Unpack it, and give the folder.")
                 archive.extractall(scratch)
-            tables = _read_folder(Path(scratch), tally)
+            tables = _read_folder(Path(scratch), tally, unpack=False)
         except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
             raise InputError(f"{path} cannot be unpacked ({error}). Download it again.") from None
         except InputError as error:
@@ -118,7 +118,7 @@ def _is_bundle(path: Path) -> bool:
     return len(names) > 1 and not {"[Content_Types].xml", "mimetype"} & set(names)
 
 
-def _read_folder(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
+def _read_folder(path: Path, tally: Tally, unpack: bool) -> dict[Path, pd.DataFrame]:
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and not file.name.startswith(".")]
     tables = {}
     for file in files:
@@ -128,7 +128,7 @@ def _read_folder(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
             tally.notes.append(f"{file} is not read: its name does not end in {', '.join(SUFFIXES)}.")
             continue
         try:
-            tables |= read_tables(file, tally)
+            tables |= read_tables(file, tally) if unpack else {file: read_hot_spot_file(file, tally)}
         except InputError as error:
             tally.bad_file(str(error).rstrip("."))
     if not tables:

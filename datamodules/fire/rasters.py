@@ -163,7 +163,7 @@ def _warped(path: Path, band: int, fire: Fire, fine: int) -> Float[np.ndarray, "
     rasterio, warp = geo_library("rasterio"), geo_library("rasterio.warp")
     _descriptions(path)
     values = np.full(np.multiply(fire.shape, fine), np.nan, np.float32)
-    transform = rasterio.Affine(*fire.transform) * rasterio.Affine.scale(1 / fine)
+    transform = rasterio.Affine(*np.divide(fire.transform, (fine, fine, 1, fine, fine, 1)))
     grid = {"dst_crs": fire.crs, "dst_transform": transform, "dst_nodata": np.nan}
     try:
         with rasterio.open(path, driver="GTiff") as image:

@@ -41,7 +41,7 @@ class HotSpotFile:
         tables = choose_satellite(path, tables, "all" if options.satellite == "auto" else options.satellite, tally)
         covered = [covered_days(file, table, tally, whole_days=False) for file, table in tables.items()]
         rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
-        self.last_day = int(rows["day"].max())
+        first_day, self.last_day = int(rows["day"].min()), int(rows["day"].max())
         self.log = PassLog(rows, np.unique(np.concatenate(covered)))
         if options.bounds:
             if len(options.bounds) != 4:
@@ -52,6 +52,14 @@ class HotSpotFile:
             )
             rows.loc[~within, "rejected"] = "outside data.fire.bounds"
         self.events = self._events(keep_usable(path, rows, total, tally))
+        if early := sum(event.spots["day"].iloc[0] == first_day for event in self.events):
+            self.notes.append(
+                f"Fires with hot spots on the file's first day: {early}. What burned before it is missing."
+            )
+        if any((event.spots["pixel"] > CELL_KM).any() for event in self.events):
+            self.notes.append(
+                "Pixels of 1 km, as MODIS has, are taken to give a seventh of the hot spots. This is untested."
+            )
         for name, days in outages(rows).items():
             dates = listing([np.datetime64(int(day), "D") for day in days], 5)
             self.notes.append(f"No rows from {name}, and so no result from it, on days when others have some: {dates}.")

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
-from app.config.load import config_to_dict
+from app.config.load import config_to_dict, load_config
 from app.config.schema import Config
 from app.errors import InputError
 from app.files import write_atomically
@@ -36,6 +36,7 @@ from datamodules.text import listing
 
 MOST_DISAGREEMENT = 0.05
 MOST_AT_EDGE = 0.25
+FEW_FIRES = 30
 
 
 class WholeFires:
@@ -46,6 +47,9 @@ class WholeFires:
         self.covariates = Covariates(config.data.fire)
         self.file = HotSpotFile(Path(str(config.data.path)), config.data.fire, config.data.encoding)
         self.notes, self.told = self.file.notes, 0
+        usual = load_config("fires")
+        if (config.inference, config.network, config.fire.model) != (usual.inference, usual.network, usual.fire.model):
+            self.notes.append("`inference`, `network` and `fire.model` do not act on whole fires. See output.effort.")
 
     def infer(self) -> None:
         config, file = self.config, self.file
@@ -65,6 +69,11 @@ class WholeFires:
         config, run_id = self.config, new_run_id()
         fit = Fit(config, self.file, self.covariates, self._stream(TRAINING), torch.get_num_threads())
         self._tell()
+        if len(fit.train) < FEW_FIRES:
+            self.findings.warnings.append(
+                f"A fit on only {len(fit.train)} fires stays near its start in much, and has no intervals to show it. "
+                "Unless you need covariates, app.infer with the bundled weights is likely to do better."
+            )
         names = {"project": config.wandb.project, "entity": config.wandb.entity}
         plain = config_to_dict(config)
         tracker = Tracker(

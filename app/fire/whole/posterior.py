@@ -32,9 +32,9 @@ class History:
         return (self.arrival < time).mean(0, dtype=np.float32)
 
     def disagreement(self, time: float) -> float:
-        """The cells on which the chains that began tight and generous differ by over 0.5, as a share of the area."""
+        """The cells on which the chains that began tight and generous differ by over 0.3, as a share of the area."""
         tight, generous = ((half < time).mean(0) for half in np.split(self.arrival, 2))
-        return float((np.abs(tight - generous) > 0.5).sum() / max((tight + generous).sum() / 2, 1))
+        return float((np.abs(tight - generous) > 0.3).sum() / max((tight + generous).sum() / 2, 1))
 
 
 def draw_ignitions(
