@@ -1,10 +1,8 @@
-"""Fires drawn from the bundled model: is the posterior calibrated, and does a fit recover a covariate's effect?"""
+"""Fires drawn from the model: is the posterior calibrated, and does a fit recover a covariate's effect?"""
 
-import argparse
-import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +19,9 @@ from app.fire.whole.parameters import Parameters
 from app.fire.whole.posterior import draw_ignitions
 from app.fire.whole.weights import Weights
 from app.fit import fit
-from benchmarks.fire_mapped import mean_and_error, reliability, save
+from app.reports.page import read_history
+from benchmarks.common import Figures, run_parts
+from benchmarks.fire_mapped import mean_and_error, reliability
 from datamodules.fire.common import centred_transform, local_crs
 
 SIDE, DAYS, FIRST_DAY = 48, 5, 19_900
@@ -58,9 +58,9 @@ def simulated(fire: Fire, parameters: Parameters, rng: Generator) -> tuple[Fire,
             return replace(fire, spots=spots), times[:, 0].reshape(fire.shape)
 
 
-def calibration(count: int, rng: Generator) -> dict[str, Any]:
+def calibration(parameters: Parameters, count: int, rng: Generator) -> Figures:
     """Of the cells' having ignited, by the end of each day."""
-    parameters, said, found, within = Weights.bundled().parameters, [], [], []
+    said, found, within = [], [], []
     for _ in range(count):
         fire, truth = simulated(blank(), parameters, rng)
         draws, ends = draw_ignitions(fire, parameters, DAYS, rng, effort=0.3), np.arange(1, DAYS + 1)
@@ -105,25 +105,30 @@ def write_study(folder: Path, count: int, parameters: Parameters, rng: Generator
             image.write(pattern(*mercator(x, y, inverse=True), phase), 1)
 
 
-def recovery(count: int, rng: Generator) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        write_study(folder, count, Weights.bundled().parameters, rng)
-        settings = [f"data.path={folder}/spots.csv", f"data.fire.rasters=[{folder}/fuel.tif,{folder}/idle.tif]"]
-        settings += ["data.fire.split=none", "training.rounds=150", "fire.pictures=0", "wandb.mode=disabled"]
-        run = fit(load_config("fires", [*settings, f"out={folder}/run"]))
-        estimates = pd.read_csv(run / "parameters.csv", index_col="name")["estimate"]
-    return {name: round(estimates[f"effect_{name}"], 3) for name in ("fuel", "idle")}
+def recovery(parameters: Parameters, folder: Path, rng: Generator) -> Figures:
+    write_study(folder, 25, parameters, rng)
+    settings = [f"data.path={folder}/spots.csv", f"data.fire.rasters=[{folder}/fuel.tif,{folder}/idle.tif]"]
+    settings += ["data.fire.split=none", "data.fire.margin=3", "fire.pictures=0", "wandb.mode=disabled"]
+    run = fit(load_config("fires", [*settings, f"out={folder}/run"]))
+    estimates, history = pd.read_csv(run / "parameters.csv", index_col="name")["estimate"], read_history(run)
+    found = {name: estimates[f"effect_{name}"] for name in ("fuel", "idle")}
+    return {
+        "true fuel": EFFECT,
+        **found,
+        "fuel at every 30th round": history["parameters/effect_fuel"][29::30].tolist(),
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fires", type=int, default=40, help="for the calibration")
-    parser.add_argument("--fits", type=int, default=3, help="each on 16 fires of its own")
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
-    results = calibration(arguments.fires, rng)
-    results |= {"true effects": {"fuel": EFFECT, "idle": 0}, "fits": [recovery(16, rng) for _ in range(arguments.fits)]}
-    save("fire_simulated", results)
+    bundled = Weights.bundled().parameters
+    # The bundled model's first day often runs to the edge of the grid. A fit, on a wider grid, would see a false stall.
+    steady = replace(bundled, spread=(1.0,) * len(bundled.spread), spread_sd=0.2, stays_sd=(0.2, 0.2))
+    parts: dict[str, Callable[[Path], Figures]] = {
+        "bundled": lambda folder: calibration(bundled, 40, np.random.default_rng(0)),
+        "steady": lambda folder: calibration(steady, 30, np.random.default_rng(1)),
+        "effect": lambda folder: recovery(steady, folder, np.random.default_rng(2)),
+    }
+    run_parts("fire_simulated", __doc__, parts)
 
 
 if __name__ == "__main__":
