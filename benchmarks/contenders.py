@@ -123,7 +123,9 @@ def twistnet_scores(nodes: int) -> Figures:
 
 
 def _sirs(nodes: int, *settings: str) -> Problem:
-    return build_problem(load_config(str(DATA / "sirs/model.yaml"), [*sirs_tables(nodes), *settings]))
+    return build_problem(
+        load_config(str(DATA / "sirs/model.yaml"), [*sirs_tables(nodes), "inference.continuous=false", *settings])
+    )
 
 
 def _over_limit(posteriors: list) -> float:

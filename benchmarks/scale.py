@@ -11,6 +11,7 @@ from benchmarks.common import NO_EXTRAS, Figures, apart, measured_run, metrics_o
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
+SEEDS = 5
 TENFOLD = {  # settings for simulate, and for infer
     "base": ([], []),
     "nodes": (["data.num_nodes=40000"], []),
@@ -40,30 +41,39 @@ def fit(scratch: Path) -> Figures:
 
 
 def spread(scratch: Path) -> Figures:
-    """The log-likelihood of one series by `guided` with 25 particles, over 12 runs, or 5 at the largest size."""
-    from app.config.load import load_config
-    from app.reports.cautions import UNUSABLE, least_spread
-    from app.runs.kinds import build_problem
-    from app.seeding import make_generator
+    """The log-likelihood of one series of 10,000 nodes by `guided`, over seeds."""
+    from benchmarks.held import timed_run
 
-    rows = {}
-    for nodes in (32, 256, 1000, 3000, 10_000, 100_000):
-        settings = TRUTH, ONE_SERIES, f"data.num_nodes={nodes}", "inference={method: guided, sweeps: 0}"
-        problem = build_problem(load_config("sirs", list(settings)))
-        method, largest = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
-        seeds = range(12 if nodes < 100_000 else 5)
-        runs = [method.solve(problem.model, [largest], make_generator("cpu", seed))[0] for seed in seeds]
-        shown = np.array([least_spread(run, 25, problem.config.inference.resample_below) for run in runs])
-        rows[str(nodes)] = {
-            "sd": np.std([run.log_likelihood for run in runs], ddof=1),
-            "least_spread": shown.mean(),
-            "share_warned": (shown > UNUSABLE).mean(),
-        }
-    return rows
+    measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, "data.num_nodes=10000", "output.every=10")
+    runs = []
+    for seed in range(SEEDS):
+        settings = "inference.method=guided", f"seed={seed}"
+        run, cost = timed_run("infer", scratch / "data/fit.yaml", scratch / str(seed), *settings)
+        runs.append(cost | {name: run.metrics[name] for name in ("log_likelihood", "log_likelihood_se")})
+        print(runs[-1], flush=True)
+    return {"runs": runs, "sd": np.std([each["log_likelihood"] for each in runs], ddof=1)}
+
+
+def linked(scratch: Path) -> Figures:
+    """The same model on 2,500 households of four, chained into one group by edges of weight 1e-7, against `exact`."""
+    from benchmarks.held import timed_run
+
+    pairs = [(4 * home + a, 4 * home + b, 0.5) for home in range(2500) for a in range(4) for b in range(a)]
+    for name, rows in (("edges", pairs), ("linked", pairs + [(4 * home, 4 * home + 4, 1e-7) for home in range(2499)])):
+        pd.DataFrame(rows, columns=["source", "target", "weight"]).to_csv(scratch / f"{name}.csv", index=False)
+    design = f"data={{kind: panel, end: 10, edges: {scratch / 'edges.csv'}}}", "output.every=10"
+    measured_run("simulate", "sirs", scratch / "data", TRUTH, *design)
+    config = scratch / "data/fit.yaml"
+    exact = timed_run("infer", config, scratch / "exact", "inference.method=exact", NO_EXTRAS)[0].metrics
+    run, cost = timed_run(
+        "infer", config, scratch / "run", "inference.method=guided", f"data.edges={scratch / 'linked.csv'}"
+    )
+    error = run.metrics["log_likelihood"] - exact["log_likelihood"]
+    return cost | {"log_likelihood_error": error, "log_likelihood_se": run.metrics["log_likelihood_se"]}
 
 
 def growth(scratch: Path) -> Figures:
-    """`guided` on 4,000 nodes, then with ten times each size. Reading and writing count; the libraries do not."""
+    """`guided` on its time grid at 4,000 nodes, then with ten times each size. Reading and writing count."""
     rows: Figures = {}
     for name, (drawn, solved) in TENFOLD.items():
         data = scratch / (name if drawn else "base")
@@ -80,7 +90,7 @@ def _infer(data: Path, out: Path, settings: list[str]) -> Figures:
     from app.simulate import simulate
 
     def run(data: Path, out: Path) -> None:
-        chosen = NO_EXTRAS, "inference={method: guided, step: 0.1}", *settings, f"out={out}"
+        chosen = NO_EXTRAS, "inference={method: guided, step: 0.1, continuous: false}", *settings, f"out={out}"
         infer(load_config(str(data / "fit.yaml"), list(chosen)))
 
     run(simulate(load_config("sirs", [ONE_SERIES, "data.num_nodes=8", f"out={out / 'tiny'}"])), out / "warm")
@@ -90,4 +100,4 @@ def _infer(data: Path, out: Path, settings: list[str]) -> Figures:
 
 
 if __name__ == "__main__":
-    run_parts("scale", __doc__, {part.__name__: part for part in (large, fit, spread, growth)})
+    run_parts("scale", __doc__, {part.__name__: part for part in (large, fit, spread, linked, growth)})

@@ -1,15 +1,19 @@
 """The `model` section of a config, checked and turned into a `Declaration`."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from app.config.expressions import Vocabulary
+from app.config.numeric import is_numeric, numeric_test
 from app.config.schema import Config, ModelOptions
-from app.config.starts import keyed_rows, with_parameters
+from app.config.starts import with_parameters
 from app.config.terms import term_of
 from app.config.words import by_label, label_of, state_of, value_of
 from app.errors import InputError
-from app.model.declaration import REST, Declaration, Distribution, Test
+from app.model.arithmetic import REST, Expression, names_in, value_at
+from app.model.declaration import Declaration, Distribution, Test
 from datamodules.text import fold, listing, suggestion
 
 MOST_LABELS = 127  # states and results are stored in one byte
@@ -30,8 +34,11 @@ SIRS = ModelOptions(
 )
 
 
-def declare(config: Config, *, open_starts: bool = False) -> Declaration:
-    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle."""
+def declare(config: Config, *, open_starts: bool = False, stored: Collection[str] = ()) -> Declaration:
+    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle.
+
+    `stored` are the names of a checkpoint's parameters, which are names even if they look like arithmetic.
+    """
     model, defaults = config.model, {}
     if config.data.kind == "sirs" and not model.states:
         given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
@@ -39,17 +46,37 @@ def declare(config: Config, *, open_starts: bool = False) -> Declaration:
     states = _states(model.states)
     if not model.transitions:
         raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")
-    terms = tuple(term_of(term, states, f"model.transitions.{index}") for index, term in enumerate(model.transitions))
-    tests = _censored(_tests(model.emissions, states), model.censored)
-    bare = Declaration(states, _initial(model.initial, states), terms, tests, {})
-    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
-        raise InputError(
-            "model.transitions: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel."
+    words = Vocabulary({*model.parameters, *defaults, *stored})
+    terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
+    tests = _censored(_tests(model.emissions, states, words), model.censored)
+    if model.initial_by is None:
+        bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
+    else:
+        bare = Declaration(
+            states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
         )
+    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
+        raise InputError("model: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
+    if config.data.kind == "sirs" and any(test.laws for test in tests):
+        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
-    for key, row in keyed_rows(declaration).items():
+    for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
-    return declaration
+    for name in model.centres.keys() - {
+        name for term in terms for name, _ in term.covariates + term.contact_covariates
+    }:
+        raise InputError(f"model.centres.{name}: no transition has this covariate. Remove it.")
+    notes = words.notes(declaration.parameters)
+    for test in tests:
+        centres = {law.centre for law in test.laws if law}
+        if len(centres) > 1 and any(
+            name in declaration.unset and name not in stored for centre in centres for name in names_in(centre)
+        ):
+            notes.append(
+                f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
+                "If they do not, give starting values in model.parameters, or it may swap the states."
+            )
+    return replace(declaration, centres=dict(model.centres), notes=tuple(notes))
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -68,28 +95,54 @@ def _states(given: list[Any]) -> tuple[str, ...]:
     return states
 
 
-def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str) -> Distribution:
-    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability") for outcome in outcomes)
+def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
+    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability", words) for outcome in outcomes)
     if row.count(REST) > 1:
         raise InputError(f"{key} has `rest` {row.count(REST)} times. Keep one, and give the others a number or a name.")
-    names = [value for value in row if isinstance(value, str)]
-    if names and REST not in row:
+    names = [name for value in row for name in names_in(value)]
+    if names and REST not in row and not _sums_to_one(row, names):
         raise InputError(
             f"{key}: `{names[0]}` is a parameter's name, so another outcome must be `rest` to keep the sum at 1."
         )
     return row
 
 
-def _initial(given: Any, states: tuple[str, ...]) -> Distribution | None:
+def _sums_to_one(row: Distribution, names: list[str]) -> bool:
+    """Whatever the parameters, as in {0: spec, 1: 1 - spec}. Three odd points are enough to tell."""
+    points = ({name: 1 / math.sqrt(7 * at + trial) for at, name in enumerate(names)} for trial in (2, 3, 5))
+    totals = (sum(value_at(value, point) for value in row) for point in points)
+    return any(isinstance(value, Expression) for value in row) and all(abs(total - 1) < 1e-9 for total in totals)
+
+
+def _initial(given: Any, states: tuple[str, ...], words: Vocabulary) -> Distribution | None:
     if isinstance(given, str) and fold(given) == "observed":
         return None
     row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
+    if any(isinstance(value, dict) for value in row.values()):
+        raise InputError("model.initial holds several laws. Set model.initial_by to the covariate that picks one.")
+    return _law(row, states, "model.initial", words)
+
+
+def _law(row: dict[str, Any], states: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
     for state in row:
-        state_of(state, states, "model.initial")
-    return _distribution(row, states, "model.initial")
+        state_of(state, states, key)
+    return _distribution(row, states, key, words)
 
 
-def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ...]:
+def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -> tuple[tuple[str, Distribution], ...]:
+    if not column.strip() or "=" in column:
+        raise InputError(f"model.initial_by must be the title of a column, with no level, not `{column}`.")
+    example = f"{{yes: {{{states[1]}: 1}}, no: {{{states[0]}: 1}}}}: model.initial_by asks for a law for each value"
+    laws, rows = [], by_label(given, "model.initial", example)
+    for level, row in rows.items():
+        if list(map(fold, rows)).count(fold(level)) > 1:
+            raise InputError(f"model.initial lists `{level}` twice, as letter case does not count. Keep one.")
+        law = _law(by_label(row, "model.initial", example), states, f"model.initial.{level}", words)
+        laws.append((f"{column.strip()}={level}", law))
+    return tuple(laws)
+
+
+def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:
     if not emissions:
         return (Test("state", states, tuple(tuple(float(true == shown) for shown in states) for true in states)),)
     tests: list[Test] = []
@@ -100,6 +153,9 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ..
         table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
         for state in table:
             state_of(state, states, key)
+        if is_numeric(table):
+            tests.append(numeric_test(column, table, states, words))
+            continue
         if missing := [state for state in states if state not in table]:
             raise InputError(
                 f"{key} has no row for the state {listing(missing)}. Say what the test shows in each state."
@@ -110,7 +166,7 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...]) -> tuple[Test, ..
             results = states
         if len(results) > MOST_LABELS:
             raise InputError(f"{key} lists {len(results)} results; the most is {MOST_LABELS}. Merge some into classes.")
-        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}") for s in states)))
+        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}", words) for s in states)))
     return tuple(tests)
 
 
@@ -121,6 +177,8 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
         if column not in by_column:
             near = suggestion(column, by_column)
             raise InputError(f"{key}: the model has no such test.{near} It has {listing(list(by_column))}.")
+        if by_column[column].laws:
+            raise InputError(f"{key}: a numeric test needs no list. Write its limits in the table, as in `<10`.")
         outcomes = by_column[column].results
         example = f"[{', '.join(outcomes[:2])}]"
         for result, listed in by_label(sets, key, f"{{unclear: {example}}}").items():
@@ -137,7 +195,7 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
 
 
 def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> None:
-    total = math.fsum(parameters[value] if isinstance(value, str) else value for value in row if value != REST)
+    total = math.fsum(value_at(value, parameters) for value in row)
     if REST in row and total > 1 + 1e-12:
         names = [value for value in row if value in parameters]
         remedy = f"Lower them, or {listing(names)} in model.parameters." if names else "Lower them."

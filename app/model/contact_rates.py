@@ -143,7 +143,8 @@ class ContactRates(Rates):
         return Table((len(rows), len(self.covariates)), entries, self.named)
 
     def _log_linear(self, effects: Table, batch: Batch) -> Float[Tensor, "node row"]:
-        covariates = torch.stack([batch.covariates[name] for name in self.covariates], dim=1)
+        centres = self.declaration.centres
+        covariates = torch.stack([batch.covariates[name] - centres.get(name, 0.0) for name in self.covariates], dim=1)
         return covariates @ effects.signed(self.named()).T
 
     def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Tensor]) -> Tensor:
