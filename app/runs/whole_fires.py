@@ -16,7 +16,7 @@ def run_whole_fires(config: Config, command: str) -> Path:
     if config.data.path is None or not Path(config.data.path).exists():
         found = "is not set" if config.data.path is None else f"names {config.data.path}, which does not exist"
         raise InputError(f"data.path {found}. Give a table of hot spots from FIRMS or HMS, or a folder of them.")
-    if config.resume is True:
+    if config.resume:
         raise InputError("resume: a run on whole fires cannot be resumed. Start it again in another `out`.")
     if config.model != ModelOptions() or config.trainer:
         raise InputError("data.kind=fires has a model of its own, and runs on one CPU. Remove `model` and `trainer`.")
