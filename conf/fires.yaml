@@ -5,5 +5,3 @@ data:
   fire:
     link_distance: 4
     link_days: 4
-training:
-  rounds: 300

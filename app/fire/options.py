@@ -43,6 +43,6 @@ class FireOptions:
     )
     samples: int = option(16, "forecast=particles: simulations that go on from the last given day.", at_least=1)
     temperatures: list[float] = option([], "Use the inference.temperature of these that reconstructs best.", above=0)
-    runs: int = option(32, "Independent runs of SMC whose mean gives the hidden states of a week.", at_least=2)
+    runs: int = option(32, "Independent runs of SMC whose mean gives the hidden states of a week.", at_least=1)
     horizon: int = option(3, "fires: days to forecast after the file's last.", at_least=0, at_most=14)
     pictures: int = option(3, "Test weeks to draw. The first is also animated.", at_least=0)

@@ -25,17 +25,18 @@ class Smoothed:
 
 
 def smooth(first: list[GroupPosterior], again: Callable[[], list[GroupPosterior]], runs: int) -> Smoothed:
+    count = max(runs, 2)  # it takes a second run to tell whether one is a mere draw
     total = np.stack([each.marginals for each in first]).astype(float)
     squares = np.square(total[..., BURNED])
-    for _ in range(runs - 1):
+    for _ in range(count - 1):
         marginals = np.stack([each.marginals for each in again()])
         total += marginals
         squares += np.square(marginals[..., BURNED], dtype=float)
-    mean = total / runs
+    mean = total / count
     burned = mean[..., BURNED]
-    between = np.maximum((squares - runs * burned**2) / (runs - 1), 1e-12)
+    between = np.maximum((squares - count * burned**2) / (count - 1), 1e-12)
     # A mean of n draws varies by p (1 - p) / n. The second term undoes the bias of p (1 - p) at an estimated p.
-    paths = float((burned * (1 - burned) + between / runs).sum() / between.sum())
+    paths = float((burned * (1 - burned) + between / count).sum() / between.sum())
     unsettled = float(erfc(MOVE / np.sqrt(4 * between / runs)).sum() / max(burned.sum(), 1))
     warnings = []
     if first[0].particles and paths < COLLAPSED and between.max() > 1e-6:
@@ -46,4 +47,4 @@ def smooth(first: list[GroupPosterior], again: Callable[[], list[GroupPosterior]
             "posterior, and log_likelihood is too low. For hot spots, --config fires samples without particles."
         )
     posteriors = [replace(each, marginals=own.astype(np.float32)) for each, own in zip(first, mean, strict=True)]
-    return Smoothed(posteriors, paths, unsettled, warnings)
+    return Smoothed(posteriors if runs > 1 else first, paths, unsettled, warnings)

@@ -120,7 +120,7 @@ def _is_bundle(path: Path) -> bool:
 
 def _read_folder(path: Path, tally: Tally, unpack: bool) -> dict[Path, pd.DataFrame]:
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and not file.name.startswith(".")]
-    tables = {}
+    tables: dict[Path, pd.DataFrame] = {}
     for file in files:
         if file.stem.lower() == "readme":  # FIRMS puts one in every archive
             continue

@@ -121,7 +121,8 @@ class Covariates:
 
     def attach(self, fire: Fire, scales: Scales) -> Fire:
         """A missing value takes the mean."""
-        terrain, weather, days = [], [], int(fire.passes.time[-1]) + DAYS_AHEAD
+        terrain, weather = list[np.ndarray](), list[np.ndarray]()
+        days = int(fire.passes.time[-1]) + DAYS_AHEAD
         for raster in self.rasters:
             layers, empty = raster.on(fire), np.full(days if raster.days else fire.shape, np.nan)
             own = (f"{raster.name}_sin", f"{raster.name}_cos") if raster.direction else (raster.name,)

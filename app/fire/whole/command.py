@@ -79,7 +79,7 @@ class WholeFires:
         tracker = Tracker(
             self.folder, config.wandb.mode, run_id, plain, name=config.wandb.name or self.folder.name, **names
         )
-        with closing(tracker), tqdm(desc="rounds", total=config.training.rounds, disable=None) as progress:
+        with closing(tracker), tqdm(desc="rounds", total=fit.rounds, disable=None) as progress:
 
             def watch(number: int, parameters: Parameters) -> None:
                 figures = {f"parameters/{name}": value for name, value in named(parameters).items()}
@@ -94,7 +94,7 @@ class WholeFires:
                 "parameters": named(weights.parameters),
                 "state_dict": {},
                 "optimizers": {},
-                "counters": {"iteration": config.training.rounds},
+                "counters": {"iteration": fit.rounds},
                 "seconds": seconds,
                 "wandb_id": run_id,
                 "extras": {"whole_fires": json.loads(weights.as_json())},
@@ -102,7 +102,7 @@ class WholeFires:
             save_checkpoint(stored, checkpoint)
             write_atomically(self.folder / "weights.json", (weights.as_json() + "\n").encode())
             self.metrics |= next_day_scores(fit.test, weights, self._stream(EVALUATION))
-            tracker.log({f"final/{name}": value for name, value in self.metrics.items()}, config.training.rounds)
+            tracker.log({f"final/{name}": value for name, value in self.metrics.items()}, fit.rounds)
         shown = sorted(fit.test or fit.train, key=lambda fire: -len(fire.spots.place))[: config.fire.pictures]
         if shown:
             self.notes.append(

@@ -52,7 +52,9 @@ def follow(fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: f
         "fire": fire.name,
         "date": days.astype("datetime64[D]").astype(str),
         "forecast": (days > fire.last_day).astype(int),
-        "hot_spots": pd.array([len(fire.spots_on(day).place) if fire.observed(day) else None for day in days], "Int64"),
+        "hot_spots": pd.array(
+            [len(fire.spots_on(day).place) if fire.observed(day) else None for day in days.tolist()], "Int64"
+        ),
         "area_km2": area.round(2),
         "lower": lower.round(2),
         "upper": upper.round(2),

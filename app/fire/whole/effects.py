@@ -61,7 +61,7 @@ def draw_effects(
 ) -> Effects:
     """From the prior, given those of the first days and passes."""
     if known is None:
-        stays = parameters.stays * np.exp(parameters.stays_sd * rng.standard_normal(2))
+        stays = np.array(parameters.stays) * np.exp(parameters.stays_sd * rng.standard_normal(2))
         known = Effects(np.empty((0, 3)), np.empty((0, len(parameters.hours))), stays, np.empty(0), np.empty(0))
     mean, deviation, memory = daily_law(parameters, typical, known.stays[0])
     daily, first = mean + deviation * rng.standard_normal(mean.shape), len(known.daily)
@@ -92,7 +92,17 @@ def direction_rates(daily: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _day_density(daily, day, caused, risk, mean, deviation, memory, hours, shape):
+def _day_density(
+    daily: np.ndarray,
+    day: int,
+    caused: np.ndarray,
+    risk: np.ndarray,
+    mean: np.ndarray,
+    deviation: np.ndarray,
+    memory: np.ndarray,
+    hours: np.ndarray,
+    shape: float,
+) -> float:
     rates, total = direction_rates(daily[day : day + 1])[0], 0.0
     for way in range(len(STEPS)):
         total += caused[day, :, way].sum() * np.log(rates[way])
@@ -147,7 +157,7 @@ def updated_stay(stay: float, stages: float, total: float, median: float, deviat
 
 
 @kernel
-def _log_chance(seen, due, shape, missed):
+def _log_chance(seen: int, due: float, shape: float, missed: float) -> float:
     """Of a pass's hot spots with its view summed out, up to a constant."""
     viewed = seen * np.log(due) - (seen + shape) * np.log1p(due / shape)
     return viewed if seen else np.log(missed + (1 - missed) * np.exp(viewed))

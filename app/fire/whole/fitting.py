@@ -23,6 +23,7 @@ from datamodules.fire.selection import split
 from datamodules.fire.whole import HotSpotFile
 from datamodules.text import listing
 
+ROUNDS = 300
 LEAST_DAYS = 100  # of fires, for a map of detections of one's own
 LEAST_MAPPED = 5
 MAPPED_EFFORT = 0.3  # a regression averages over cells and fires, so short chains do
@@ -31,6 +32,7 @@ MAPPED_EFFORT = 0.3  # a regression averages over cells and fires, so short chai
 class Fit:
     def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, rng: Generator, threads: int) -> None:
         self.config, self.file, self.rng, self.threads = config, file, rng, threads
+        self.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
         options, self.notes = config.data.fire, file.notes
         self.perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
         seed = config.seed if config.data.seed is None else config.data.seed
@@ -48,7 +50,7 @@ class Fit:
 
     def run(self, watch: Callable[[int, Parameters], None]) -> Weights:
         start = Parameters(effects=dict.fromkeys(self.scales, 0.0))
-        parameters = learn(self.train, start, self.config.training.rounds, self.rng, watch)
+        parameters = learn(self.train, start, self.rounds, self.rng, watch)
         return Weights(parameters, self._swept(parameters), *self._detection(parameters), self.scales)
 
     def _match(self, perimeters: list[Perimeter]) -> list[tuple[Fire, Perimeter]]:

@@ -7,53 +7,32 @@ never burn. numba's cache sees only a kernel's own file, so kernels that call ea
 """
 
 import heapq
-from typing import NamedTuple
 
 import numba
 import numpy as np
 from numpy.random import Generator
 
 from app.fire.whole.fire import TICKS
+from app.fire.whole.tables import Sight, Spread
 
 SLOTS = 4  # parts of a day, in each of which the rates are constant
 STAGES = 3  # exponential stages of flaming
 LEAD = 0.1  # days by which a proposed source precedes a cell that has none
 
+Life = tuple[float, float, float]  # a cell's times
+
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined = numba.njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
 
 
-class Spread(NamedTuple):
-    offsets: np.ndarray  # direction: from a cell to its neighbour. Reversed, they point back.
-    clock: np.ndarray  # slot direction 2: the integrated rate is clock[0] + clock[1] * time
-    fuel: np.ndarray  # cell
-    creep: float
-    spark: float
-    flaming: float  # mean stay
-    smouldering: float
-    end: float
-
-
-class Sight(NamedTuple):
-    """Cell i may have caused the hot spots of the links ``first[i]:first[i + 1]``."""
-
-    first: np.ndarray
-    spot: np.ndarray  # link
-    time: np.ndarray  # link
-    glow: np.ndarray  # link 2: what the cell adds to the spot's intensity, flaming and smouldering
-    expected: np.ndarray  # tick 2: hot spots from a cell that has been flaming, or smouldering, since time 0
-    clutter: float
-    spots: int
-
-
 @inlined
-def _integral(clock, direction, time):
+def _integral(clock: np.ndarray, direction: int, time: float) -> float:
     slot = np.uintp(time * SLOTS)
     return clock[slot, direction, 0] + clock[slot, direction, 1] * time
 
 
 @inlined
-def _exposure(spread, direction, life, until):
+def _exposure(spread: Spread, direction: int, life: Life, until: float) -> float:
     """The integrated rate from a cell towards a neighbour."""
     if until <= life[0]:
         return 0.0
@@ -65,14 +44,14 @@ def _exposure(spread, direction, life, until):
 
 
 @inlined
-def _rate(spread, direction, life, time):
+def _rate(spread: Spread, direction: int, life: Life, time: float) -> float:
     if not life[0] < time < life[2] or time > spread.end:
         return 0.0
     return spread.clock[np.uintp(time * SLOTS), direction, 1] * (1.0 if time < life[1] else spread.creep)
 
 
 @inlined
-def _passage(spread, direction, life, dose):
+def _passage(spread: Spread, direction: int, life: Life, dose: float) -> float:
     """When the exposure reaches `dose`."""
     clock, flamed = spread.clock, _exposure(spread, direction, life, min(life[1], spread.end))
     start, dose = (life[0], dose) if dose < flamed else (life[1], (dose - flamed) / spread.creep)
@@ -83,12 +62,12 @@ def _passage(spread, direction, life, dose):
 
 
 @inlined
-def _life(times, cell):
+def _life(times: np.ndarray, cell: int) -> Life:
     return times[cell, 0], times[cell, 1], times[cell, 2]
 
 
 @inlined
-def _flames(spread, rng):
+def _flames(spread: Spread, rng: Generator) -> float:
     total = 0.0
     for _ in range(STAGES):
         total += rng.standard_exponential()
@@ -96,7 +75,7 @@ def _flames(spread, rng):
 
 
 @inlined
-def _new_life(spread, ignition, rng):
+def _new_life(spread: Spread, ignition: float, rng: Generator) -> Life:
     if ignition >= spread.end:
         return np.inf, np.inf, np.inf
     flamed = ignition + _flames(spread, rng)
@@ -104,13 +83,13 @@ def _new_life(spread, ignition, rng):
 
 
 @inlined
-def _glow(sight, link, life):
+def _glow(sight: Sight, link: int, life: Life) -> float:
     time = sight.time[link]
     return sight.glow[link, np.uintp(time >= life[1])] * (life[0] <= time < life[2])
 
 
 @inlined
-def _own(spread, times, cell, ignition):
+def _own(spread: Spread, times: np.ndarray, cell: int, ignition: float) -> tuple[float, float]:
     """The log density of a cell's ignition time given its neighbours, and their rate towards it then."""
     until, exposure, rate = min(ignition, spread.end), 0.0, 0.0
     for direction in range(len(spread.offsets)):
@@ -123,7 +102,9 @@ def _own(spread, times, cell, ignition):
 
 
 @inlined
-def _others(spread, sight, times, pressure, load, cell, life):
+def _others(
+    spread: Spread, sight: Sight, times: np.ndarray, pressure: np.ndarray, load: np.ndarray, cell: int, life: Life
+) -> float:
     """The log density of the neighbours and the hot spots, as far as it depends on this cell's life."""
     total, product = 0.0, 1.0
     for direction in range(len(spread.offsets)):
@@ -142,7 +123,16 @@ def _others(spread, sight, times, pressure, load, cell, life):
 
 
 @inlined
-def _share(spread, sight, times, pressure, load, cell, life, sign):
+def _share(
+    spread: Spread,
+    sight: Sight,
+    times: np.ndarray,
+    pressure: np.ndarray,
+    load: np.ndarray,
+    cell: int,
+    life: Life,
+    sign: float,
+) -> None:
     """Add the cell to its neighbours' rates at their ignitions and to the hot spots' intensities, or take it out."""
     if life[0] < np.inf:
         for direction in range(len(spread.offsets)):
@@ -153,13 +143,13 @@ def _share(spread, sight, times, pressure, load, cell, life, sign):
 
 
 @inlined
-def _stays(spread, life):
+def _stays(spread: Spread, life: Life) -> float:
     flamed = life[1] - life[0]
     return (STAGES - 1) * np.log(flamed) - STAGES * flamed / spread.flaming - (life[2] - life[1]) / spread.smouldering
 
 
 @inlined
-def _from_neighbours(spread, times, cell, rng):
+def _from_neighbours(spread: Spread, times: np.ndarray, cell: int, rng: Generator) -> Life:
     """A life drawn from the model, given the neighbours' lives."""
     ignition = rng.standard_exponential() / spread.spark
     for direction in range(len(spread.offsets)):
@@ -172,7 +162,9 @@ def _from_neighbours(spread, times, cell, rng):
 
 
 @inlined
-def _update(spread, sight, times, pressure, load, cell, rng):
+def _update(
+    spread: Spread, sight: Sight, times: np.ndarray, pressure: np.ndarray, load: np.ndarray, cell: int, rng: Generator
+) -> None:
     life, new = _life(times, cell), _from_neighbours(spread, times, cell, rng)
     first, earliest = cell, np.inf
     for offset in spread.offsets:
@@ -278,7 +270,7 @@ def simulate(spread: Spread, times: np.ndarray, start: float, rng: Generator) ->
     """Carry the fire on from `start` to the end, exactly: each cell ignites at the first passage to it."""
     queue = [(times[cell, 0], cell) for cell in np.flatnonzero((times[:, 0] < np.inf) & (times[:, 2] > start))]
     for _ in range(rng.poisson(spread.spark * len(times) * (spread.end - start))):
-        queue.append((rng.uniform(start, spread.end), int(rng.random() * len(times))))
+        queue.append((rng.uniform(start, spread.end), np.intp(rng.random() * len(times))))
     heapq.heapify(queue)
     while queue:
         time, cell = heapq.heappop(queue)

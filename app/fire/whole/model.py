@@ -7,8 +7,9 @@ from jaxtyping import Float, Int
 
 from app.fire.whole.effects import STEPS, Effects, direction_rates
 from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
-from app.fire.whole.kernels import SLOTS, Sight, Spread
+from app.fire.whole.kernels import SLOTS
 from app.fire.whole.parameters import Parameters
+from app.fire.whole.tables import Sight, Spread
 
 LEAST_SHARE = 0.01  # of a footprint's largest share; cells with less are taken not to cause its hot spot
 
@@ -44,7 +45,8 @@ class FireModel:
         rates = (direction_rates(effects.daily)[:, None] * effects.gusts[..., None]).reshape(-1, len(STEPS))
         clock = np.empty((*rates.shape, 2))
         clock[..., 0], clock[..., 1] = (rates.cumsum(0) - rates * np.arange(1, len(rates) + 1)[:, None]) / SLOTS, rates
-        return Spread(self.offsets, clock, self.fuel, given.creep, given.spark, *effects.stays, float(end))
+        flaming, smouldering = effects.stays
+        return Spread(self.offsets, clock, self.fuel, given.creep, given.spark, flaming, smouldering, float(end))
 
     def gains(self, passes: Passes) -> Float[np.ndarray, "overpass 2"]:
         """Mean hot spots from a flaming and a smouldering cell. A pixel that spans many cells gives one for all."""

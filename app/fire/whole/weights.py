@@ -27,10 +27,10 @@ class Weights:
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Weights":
-        given = {
+        given: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value for name, value in plain["parameters"].items()
         }
-        return cls(**plain | {"parameters": Parameters(**given)})
+        return cls(Parameters(**given), plain["swept"], plain["detection"], plain["baseline"], plain["scales"])
 
     @classmethod
     def bundled(cls) -> "Weights":
@@ -44,7 +44,7 @@ class Weights:
 
 def named(parameters: Parameters) -> dict[str, float]:
     """One name for each number."""
-    values = {}
+    values: dict[str, float] = {}
     for name, value in vars(parameters).items():
         if name == "effects":
             values |= {f"effect_{covariate}": effect for covariate, effect in value.items()}
