@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-
 from app.config.load import load_config
 from app.fit import fit
 from app.infer import infer
@@ -52,17 +50,6 @@ def particles(data: list[str], folder: Path) -> dict[str, Any]:
     ]
     config = load_config("wildfire", [*data, *QUIET, *settings, f"out={folder / 'particles'}"])
     return _metrics(infer(config), baselines=False)
-
-
-def seeds(data: list[str], folder: Path) -> dict[str, Any]:
-    """How far `burned` moves between two seeds, after a short fit on a few weeks."""
-    few = [*data, "data.fire.max_weeks=24"]
-    first = _fit(folder / "first", *few, "training.rounds=8")
-    settings = [*few, *QUIET, f"checkpoint={first / 'checkpoints/last.ckpt'}", "seed=1", "data.seed=0"]
-    second = infer(load_config("wildfire", [*settings, f"out={folder / 'second'}"]))
-    one, other = (np.load(run / "maps.npz")["burned"][:, -1] for run in (first, second))
-    found = {name: metrics_of(first)[name] for name in ("paths_per_run", "burned_unsettled")}
-    return found | {"weeks": len(one), "moved by 0.3": (np.abs(one - other) > 0.3).sum() / one.sum()}
 
 
 def methods(data: list[str], folder: Path) -> dict[str, Any]:
@@ -111,7 +98,7 @@ def _metrics(folder: Path, baselines: bool = True) -> dict[str, float]:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (skill, particles, seeds, methods, recovery, profile)}
+    jobs = {job.__name__: job for job in (skill, particles, methods, recovery, profile)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=jobs)
     parser.add_argument("weeks", nargs="?", help="prepared weeks; default: simulated fires")
