@@ -86,7 +86,6 @@ def main() -> None:
         areas = (histories[0].arrival < np.inf).sum((1, 2))
         row: dict[str, Any] = {"cells": int(truth.sum()), "band": np.quantile(areas, (0.05, 0.95)).round().tolist()}
         row |= {"burned": round(float(first.sum())), "moved": int((np.abs(first - second) > 0.3).sum())}
-        row["disagreement"] = round(histories[0].disagreement(np.inf), 4)
         for name, chance in maps.items():
             row[f"overlap/{name}"] = round(overlap(chance >= 0.5, truth), 4)
             row[f"brier/{name}"] = round(float(np.square(chance - truth)[scored].mean()), 5)
