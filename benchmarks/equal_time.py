@@ -29,7 +29,7 @@ PEAKS = {
 
 
 def compare(config: Path, settings: list[str], unlinked: list[str] | None, scratch: Path) -> Figures:
-    """The log-likelihood, less that of `exact` on the `unlinked` study. Both sides are biased low, so higher is better."""
+    """The log-likelihood, less `exact`'s on the `unlinked` study. Both sides are biased low, so higher is better."""
 
     def repeated(*more: str, checkpoint: Path | None = None, repeats: int = REPEATS) -> tuple[np.ndarray, float]:
         problem = build_problem(chosen := load_config(str(config), [*settings, *ON_GRID, *more]))

@@ -33,7 +33,8 @@ SIRS = [
     ),
 ]
 FIRE = [
-    *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}", "fire.pictures=0"),
+    *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}"),
+    "fire={pictures: 0, runs: 2}",
     *("inference={particles: 2, step: 0.5, guide_iterations: 2, batch_nodes: 64}", SCHEDULE, *COMMON),
 ]
 KINDS = {"graph": SIRS, "fire": FIRE}

@@ -74,7 +74,8 @@ def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(name):
 @pytest.mark.parametrize("name", [name for name in FIGURES if name != "own"])
 def test_infer_with_a_released_checkpoint_gives_the_released_figures(name, tmp_path):
     released = api.Run(RELEASED / name)
-    found = api.infer(released.folder / "config.yaml", checkpoint=released.checkpoint, out=tmp_path)
+    # A released fire run reported one run of SMC as its posterior.
+    found = api.infer(released.folder / "config.yaml", checkpoint=released.checkpoint, out=tmp_path, fire={"runs": 1})
     assert_same_figures(found.metrics, FIGURES[name]["inferred"])
     assert_same_table(found.marginals, released.marginals)
     assert_same_table(found.parameters, released.parameters[["estimate"]])
@@ -96,7 +97,7 @@ def test_a_released_run_resumes_and_ends_where_the_unbroken_one_did(name, start,
     """The run on tables had ended, so it only has to pass the check of its data and stay where it is."""
     out = shutil.copytree(RELEASED / (f"{start}-stopped" if start else name), tmp_path / "run")
     assert start is None or 0 < stored(out)["counters"]["iteration"] < stored(RELEASED / name)["counters"]["iteration"]
-    assert fit.main(["--config", str(out / "config.yaml"), f"out={out}", "resume=true"]) == 0
+    assert fit.main(["--config", str(out / "config.yaml"), f"out={out}", "resume=true", "fire.runs=1"]) == 0
     ours, theirs = (load_checkpoint(folder / CHECKPOINT) for folder in (out, RELEASED / name))
     assert ours["counters"]["iteration"] == theirs["counters"]["iteration"]
     state = {key: ours["state_dict"][key] for key in theirs["state_dict"]}

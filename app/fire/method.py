@@ -6,6 +6,7 @@ from functools import partial
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from app.errors import InputError
 from app.fire.encoders import LightEncoder, UtaeEncoder
 from app.fire.model import FireModel, InitialLaw
 from app.inference.guide import Guide
@@ -41,6 +42,8 @@ class FireTwist(LearnedTwist):
 
 
 def build_fire_method(model: FireModel, options: InferenceOptions, network: NetworkOptions) -> Method:
+    if options.method == "auto":
+        raise InputError("inference.method=auto is for tables. For fires, use twistnet-kl or guided.")
     return method_for(replace(options, step=options.step or DEFAULT_STEP), partial(FireTwist, model, network))
 
 

@@ -17,7 +17,7 @@ from datamodules.fire.options import KINDS as FIRE_KINDS
 FREE_ON_RESUME = (
     "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
     "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
-    "data.fire.cache", "data.fire.cache_folder", "inference.memory",
+    "fire.runs", "data.fire.cache", "data.fire.cache_folder", "inference.memory",
 )  # fmt: skip
 
 
