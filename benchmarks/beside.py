@@ -36,7 +36,10 @@ def compare(job: str, other: Path, repeats: int) -> Figures:
     command, config, settings = JOBS[job]
     rows: dict[str, list[Figures]] = {"other": [], "this": []}
     for _ in range(repeats + 1):
-        for side, root, more in (("other", other, []), ("this", Path.cwd(), ["inference.continuous=false"])):
+        for side, root, more in (
+            ("other", other, []),
+            ("this", Path.cwd(), ["inference.continuous=false", "fire.runs=1"]),
+        ):
             with tempfile.TemporaryDirectory() as out:
                 line = [sys.executable, "-m", f"app.{command}", "--config", config, f"out={out}", "wandb.mode=disabled"]
                 quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

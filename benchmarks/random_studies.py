@@ -1,7 +1,7 @@
 """Random studies, on which the sampler is held to the exact solver. Every other one is linked into one group.
 
 A study holds if the estimate is within 0.5 nats of the peak, every interval is within 20% of the exact one's width,
-and the log-likelihood is within 2 nats and three stated standard errors. Seeds from 1000 on are for development.
+and the log-likelihood is within 2 nats and three stated standard errors. Other seeds served for development.
 """
 
 import argparse
@@ -121,7 +121,7 @@ def hold(seed: int, folder: Path, households: int = 50) -> Figures:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.random_studies", description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=range(60), help="default: 0 to 59")
+    parser.add_argument("seeds", nargs="*", type=int, default=range(100, 160), help="default: 100 to 159")
     parser.add_argument("--into", type=Path, default=RESULTS / "random_studies.json", help="studies in it are kept")
     arguments = parser.parse_args()
     done = json.loads(arguments.into.read_text()) if arguments.into.exists() else {}

@@ -204,3 +204,14 @@ def test_a_sampled_search_from_several_starts_ends_on_the_exact_peak(tmp_path):
     assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) > 1
     at_estimate = api.infer(**given, checkpoint=run.checkpoint, out=tmp_path / "at", inference={"method": "exact"})
     assert at_estimate.metrics["log_likelihood"] > best.metrics["log_likelihood"] - 0.3
+
+
+def test_a_rate_that_runs_off_to_infinity_is_not_chased(tmp_path):
+    """Nobody is ever seen in B, so the faster it is left the better."""
+    terms = [{"jump": "A -> B", "rate": 0.05}, {"jump": "B -> A", "rate": "down"}]
+    seen = pd.DataFrame({"node": np.arange(10).repeat(3), "time": [0, 1, 2] * 10, "state": "A"})
+    run = api.fit(
+        observations=seen, model={"states": ["A", "B"], "initial": {"A": 1}, "transitions": terms}, out=tmp_path, **BARE
+    )
+    estimate, _, upper = run.parameters.loc["down"]
+    assert estimate < 1e4 and upper == np.inf and run.metrics["log_likelihood"] > -0.01

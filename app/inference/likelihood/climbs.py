@@ -8,11 +8,14 @@ from scipy.optimize import minimize
 from app.errors import InputError
 from app.inference.likelihood.curvature import FLAT, Information, Probes, probe
 from app.inference.likelihood.surface import Surface
-from app.model.weights import Point
+from app.model.step_size import exit_rate
+from app.model.study import visit_gap
+from app.model.weights import Point, set_point
 
 STEPS_PER_ROUND = 50
 REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
 SETTLED = 1e-6  # nats gained in such a round
+LEVEL, MANY_JUMPS = 0.008, 30  # a slope, and jumps between two visits
 NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
 NEAR, SHORT_STEP, FAR = 0.04, 0.04, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
 
@@ -50,7 +53,14 @@ def exact_round(surface: Surface, climb: Climb) -> None:
     found = minimize(objective, climb.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
     climb.point, climb.value = found.x, -float(found.fun) * scale
     climb.promised, climb.rounds = climb.value - first.value, climb.rounds + 1
-    climb.ended = "peak" if climb.promised < SETTLED else ""
+    # A rate that runs off to infinity has about its slope left to gain, and each step costs more than the last.
+    levelled = np.abs(found.jac).sum() * scale < LEVEL and _too_fast(surface, climb.point)
+    climb.ended = "peak" if climb.promised < SETTLED or levelled else ""
+
+
+def _too_fast(surface: Surface, point: Point) -> bool:
+    set_point(surface.model, point)
+    return exit_rate(surface.model, surface.groups) * visit_gap(surface.groups) > MANY_JUMPS
 
 
 def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:

@@ -16,12 +16,12 @@ from app.model.study import visit_gap
 from app.model.weights import Point, set_point
 
 DROP = 1.959964**2 / 2  # of the log-likelihood, at the end of a 95% interval
-FURTHEST, LONGEST_STEP = 30.0, 3.0  # in the weights
+FURTHEST, LONGEST_STEP, SHORTEST_STEP = 30.0, 3.0, 0.7  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
 STEP_NOISE = 0.05  # nats
 # No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
-FASTEST, NOISY_FASTEST = (100, 30), (25, 4)
+FASTEST, NOISY_FASTEST = (100, 5), (25, 4)
 STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
 
 
@@ -88,7 +88,11 @@ class Profile:
             step = min(
                 max(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6), LONGEST_STEP if not self.surface.noisy else 1.5
             )
-            if (station := self._station(stations, last, last.distance + side * step)) is None:
+            while (
+                station := self._station(stations, last, last.distance + side * step)
+            ) is None and step > SHORTEST_STEP:
+                step /= 2
+            if station is None:
                 if side * last.slope < -STILL_FALLING:
                     raise OutOfWork
                 return
