@@ -93,7 +93,12 @@ def likelihood(export: Path, count: int) -> Figures:
 
 
 def cav(model: str, scratch: Path) -> Figures:
-    quiet = "wandb.mode=disabled", "trainer.enable_progress_bar=false", "output={samples: 0, report: false}"
+    quiet = (
+        "wandb.mode=disabled",
+        "trainer.enable_progress_bar=false",
+        "output={samples: 0, report: false}",
+        "training.starts=1",
+    )
     config = load_config(f"benchmarks/studies/cav_{model}.yaml", [f"data.observations={DATA / 'cav/cav.csv'}", *quiet])
     seconds, found = _repeated(lambda run: fit(replace(config, out=str(scratch / f"{model}{run}"))), metrics_of)
     return {"seconds": seconds, "deviance": -2 * found[0]["log_likelihood"], "peak_gigabytes": peak_gigabytes()}

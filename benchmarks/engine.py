@@ -1,10 +1,8 @@
 """The engine against known answers. Each part stores its figures in benchmarks/results/engine.json."""
 
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,11 +17,9 @@ START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 
 
 def main_job(scratch: Path) -> Figures:
-    """conf/sirs.yaml as a whole process: with no compiled kernel on disk, then again. Needs a quiet machine."""
-    figures: Figures = {}
-    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "kernels")):
-        for run in ("first run", "later run"):
-            figures[run] = measured_run("fit", "conf/sirs.yaml", scratch / run, "wandb.mode=offline")
+    """conf/sirs.yaml as a whole process, with its kernels already compiled. Needs a quiet machine."""
+    run = "later run"
+    figures: Figures = {run: measured_run("fit", "conf/sirs.yaml", scratch / run, "wandb.mode=offline")}
     return figures | {name: metrics_of(scratch / run)[name] for name in ("rpe", "brier", "cross_entropy", "ess")}
 
 

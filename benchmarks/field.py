@@ -10,6 +10,7 @@ from benchmarks.common import Figures, measured_run, metrics_of, run_parts
 
 STUDIES = Path(__file__).parent / "studies"
 PATHOGEN_JL = {"alpha": (0.00217, 0.00313), "power": (1.88, 2.40)}  # the 95% intervals of its MCMC
+ON_GRID = "inference={method: twistnet-kl, continuous: false}"
 WITHOUT_ERROR = "model.emissions.infected={S: {0: 1}, I: {1: 1}}", "model.parameters={}"
 
 
@@ -28,7 +29,7 @@ def citrus(scratch: Path) -> Figures:
 
 
 def _fit(study: str, out: Path) -> Figures:
-    cost = measured_run("fit", STUDIES / f"{study}.yaml", out, "wandb.mode=offline")
+    cost = measured_run("fit", STUDIES / f"{study}.yaml", out, "wandb.mode=offline", ON_GRID)
     return cost | {
         "parameters": pd.read_csv(out / "parameters.csv", index_col="name").dropna(axis=1).to_dict("index"),
         "metrics": metrics_of(out),

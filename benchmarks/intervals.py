@@ -63,16 +63,20 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
 
 
 def cattle(scratch: Path) -> dict[str, Any]:
-    """`guided` with its defaults, from rates about three times too large, against the exact solver."""
+    """Wake-sleep on the time grid, from rates about three times too large, against the exact solver."""
     config = DATA / "cattle" / "model.yaml"
     exact = api.fit(config, inference={"method": "exact"}, output={"report": False}, out=scratch / "exact", **QUIET)
     sampled = api.fit(
-        config, model={"parameters": CATTLE_START}, inference={"method": "guided"}, out=scratch / "guided", **QUIET
+        config,
+        model={"parameters": CATTLE_START},
+        inference={"method": "twistnet-kl", "continuous": False},
+        out=scratch / "wake_sleep",
+        **QUIET,
     )
     kept = ("log_likelihood", "log_likelihood_se", "interval_paths", "interval_error")
     return {
         "exact": {"log_likelihood": exact.metrics["log_likelihood"], "parameters": _rows(exact.parameters)},
-        "guided": {name: sampled.metrics[name] for name in kept} | _compare(sampled, exact.parameters),
+        "wake_sleep": {name: sampled.metrics[name] for name in kept} | _compare(sampled, exact.parameters),
     }
 
 
