@@ -215,3 +215,12 @@ def test_a_rate_that_runs_off_to_infinity_is_not_chased(tmp_path):
     )
     estimate, _, upper = run.parameters.loc["down"]
     assert estimate < 1e4 and upper == np.inf and run.metrics["log_likelihood"] > -0.01
+
+
+def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):
+    rows = {"A": {"A": "rest", "B": "pa"}, "B": {"A": "rest", "B": "pb"}}
+    model = {"states": ["A", "B"], "initial": {"A": 1}, "transitions": FLIPS, "emissions": {"y": rows}}
+    values = {"up": 0.2, "down": 0.2, "pa": 0.05, "pb": 0.95}
+    data = panel(tmp_path / "data", model, values, 30, np.arange(5))
+    run = api.fit(**data, model=model | {"parameters": values, "fixed": ["up", "down"]}, out=tmp_path / "run", **BARE)
+    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) == search.EXACT_STARTS

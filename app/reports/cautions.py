@@ -53,6 +53,16 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
     return warnings
 
 
+def about_weak(intervals: dict[str, Interval]) -> list[str]:
+    """A note on sampled intervals."""
+    if not (names := ", ".join(name for name, each in intervals.items() if each.weak and each.state != "unidentified")):
+        return []
+    return [
+        f"The data say little about {names}. The width of such an interval depends on just where a sampled fit stops, "
+        "and can differ from the exact one by a third or more. Read it as an order of magnitude."
+    ]
+
+
 def about_search(search: SearchState, shortfall: float) -> list[str]:
     climb = search.climb
     if not search.settled:

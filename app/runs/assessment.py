@@ -95,6 +95,7 @@ class Assessment:
         self.findings.intervals, self.shortfall = assessed.intervals, assessed.shortfall
         self.findings.warnings += cautions.about_intervals(assessed.intervals, self.shortfall, self.effort_key)
         if found.paths:
+            self.notes += cautions.about_weak(assessed.intervals)
             error = max(float(each.error) for each in assessed.intervals.values())
             self.metrics |= {"interval_paths": found.paths, "interval_error": error}
         if found.share < 1:

@@ -25,6 +25,7 @@ PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
 # Nats. A fine error is aimed at as far as the usual work goes, and a useful one as far as the most work does.
 FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
 USUAL_WORK, MOST_WORK = 6e8, 4e10
+QUADRATURE_ERROR = 0.01  # nats, which no scatter shows: a stretch with little noise gets few sweeps
 CLUSTERS = 64
 
 
@@ -123,7 +124,7 @@ def _error(
     of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
     # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
     gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
-    return math.sqrt(of_one / len(rising) + (gap / 2) ** 2)
+    return math.sqrt(of_one / len(rising) + (gap / 2) ** 2 + QUADRATURE_ERROR**2)
 
 
 def _clusters(part: Part) -> sparse.csr_array:

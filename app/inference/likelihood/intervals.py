@@ -16,6 +16,7 @@ from app.model.weights import Point, get_point, set_point
 
 QUANTILE = 1.959964
 WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariate: an interval of a factor of 50
+FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved"]
@@ -29,6 +30,7 @@ class Interval:
     upper: float
     state: State = "regular"
     error: float = 0.0  # the Monte Carlo error of its width, as a share
+    weak: bool = False  # whether its width changes much with a small change in the estimate
     higher: float = 0.0  # the nats by which some point of its profile fits better than the estimate
 
 
@@ -78,7 +80,7 @@ def find_intervals(
                 QUANTILE * math.sqrt(direction @ widest @ direction) if state == "unresolved" else QUANTILE * deviation
             )
             ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
-            higher = 0.0
+            higher, weak = 0.0, deviation > FRAGILE * unit
             if state == "unresolved" and profile is not None and settled:
                 try:
                     points = (walked := profile(basis[index] / unit)).ends()
@@ -91,7 +93,9 @@ def find_intervals(
                     ]
                     state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
                     higher = walked.top - walked.surface.noisy  # sampled heights may be a nat off
-            intervals[name] = Interval(min(ends), max(ends), state, float(errors[index]) * (state == "regular"), higher)
+            intervals[name] = Interval(
+                min(ends), max(ends), state, float(errors[index]) * (state == "regular"), weak, higher
+            )
     finally:
         set_point(model, estimate)
     return intervals

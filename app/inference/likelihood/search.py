@@ -16,6 +16,7 @@ from app.model.weights import Point, free_weights, get_point, gradient, set_poin
 
 MOST_WORK, MOST_SWEEPS = 3e10, 1500  # the budget is the larger: this work, or so many sweeps of every chain
 EXACT_STARTS, SAMPLED_STARTS, AGREEING = 16, 4, 4  # at most; and so many in a row that end the search at one peak
+SMALL_STUDY = 20_000  # visits times joint states
 START_SPREAD, OFF_SADDLE, PLATEAU = 1.5, 0.5, 0.05
 SAME_HEIGHT, SAME_NOISY_HEIGHT = 0.01, 1.0  # nats
 
@@ -57,6 +58,9 @@ class Search:
         self.state = SearchState.restored(stored) if stored else SearchState(Climb(point), point)
         usual = (SAMPLED_STARTS if surface.noisy else EXACT_STARTS) if _labels_are_learned(self.model) else 1
         self.starts = starts or usual
+        # Four climbs that agree can still miss a peak, so a study that is quick to climb gets them all.
+        size = sum(len(g.visit_times) * len(self.model.states) ** min(len(g.nodes), 20) for g in surface.groups)
+        self.insists |= not surface.noisy and size < SMALL_STUDY
 
     def round(self, seed: int) -> dict[str, Tensor]:
         """Returns figures to log."""
