@@ -25,7 +25,9 @@ def main_job(scratch: Path) -> Figures:
 
 def sweeps(scratch: Path) -> Figures:
     """`guided` with its defaults on sirs/d32, at the true rates."""
-    run = _run(infer, str(DATA / "sirs/model.yaml"), scratch, "inference={method: guided, continuous: true}")
+    run = _run(
+        infer, str(DATA / "sirs/model.yaml"), scratch, *sirs_tables(32), "inference={method: guided, continuous: true}"
+    )
     return {
         "brier_over_limit": metrics_of(run)["brier"] / json.loads((DATA / "sirs/d32/answers.json").read_text())["brier"]
     }
