@@ -6,6 +6,7 @@ from pathlib import Path
 from app.config.cli import run_command
 from app.config.declare import declare
 from app.config.schema import Config
+from app.config.terminal import tell
 from app.training.trainer_keys import check_trainer_keys
 from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.text import counted
@@ -36,10 +37,8 @@ def check(config: Config) -> None:
     for topic, text in lines.items():
         print(f"{topic:{max(map(len, lines))}}  {text}")
     sys.stdout.flush()
-    for kind, texts in (("Note", study.notes + problem.notes), ("Warning", study.warnings)):
-        for text in texts:
-            print(f"{kind}: {text}", file=sys.stderr)
-    method.check(model, study.train if study.test is study.train else study.train + study.test)
+    tell(study.notes + problem.notes, study.warnings)
+    method.check(model, study.groups)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -10,7 +10,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
 from app.errors import InputError
-from app.model.study import Group, Study, runs_of
+from app.model.study import Group, Study, count_nodes, runs_of
 from datamodules.request import Request
 
 FEW_GROUPS = 4
@@ -114,7 +114,7 @@ def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
     if FEW_GROUPS * largest <= nodes:
         return [[group] for group in groups]
     units = runs_of(groups, largest)
-    if sum(len(group.nodes) for group in units[-1]) < largest:
+    if count_nodes(units[-1]) < largest:
         units[-2:] = [units[-2] + units[-1]]
     return units
 

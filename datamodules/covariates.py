@@ -131,8 +131,8 @@ def _amounts(
     options: DataOptions,
     notes: list[str],
 ) -> tuple[dict[str, np.ndarray], str]:
-    given = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)[column.codes]
-    cells, known = np.full(len(given), np.nan), column.among(given)
+    known, given = filled(column)
+    cells = np.full(len(given), np.nan)
     if given.any():
         words = [bool(re.match(r"[^\W\d]", value)) for value in known.values]
         example = f"{known.name}={known.values[int(np.argmax(words))][:60]}"

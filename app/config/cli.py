@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
-from app.config.terminal import guarded_output, showing_progress
+from app.config.terminal import guarded_output, showing_progress, tell
 from app.config.values import settings
 from app.errors import InputError, RunFailed
 
@@ -36,8 +36,7 @@ def _run(name: str, summary: str, action: Callable[[Config], object], arguments:
         else:
             notes: list[str] = []
             config = load_config(*_parse(arguments), notes)
-            for note in notes:
-                print(f"Note: {note}", file=sys.stderr)
+            tell(notes)
             with showing_progress() if config.trainer.get("enable_progress_bar", True) else nullcontext():
                 action(config)
     except InputError as error:

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any, TextIO
@@ -24,6 +24,13 @@ PHASES = {
     "app.inference": "Inferring the states",
     "datamodules": "Reading the data",
 }
+
+
+def tell(notes: Sequence[str], warnings: Sequence[str] = ()) -> None:
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 class Guarded:

@@ -1,8 +1,5 @@
 """How fast a cell ignites, burns out and rekindles. No cell jumps between unburned and burned."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
@@ -11,7 +8,7 @@ from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae
 from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
-from app.model.rates import Rates
+from app.model.rates import CachedRates
 
 Maps = Float[Tensor, "time particle fire row column"]
 
@@ -20,7 +17,7 @@ ACTIVE_SCALES, BURNED_SCALES = (MOORE, 1.5, 3.0, 8.0), (MOORE, 2.5, 7.0)
 TERRAIN = 4  # channels that the light model makes of the covariates
 
 
-class FireRates(Rates):
+class FireRates(CachedRates):
     """A subclass writes `fields`. Only the strict model has the jump from active back to unburned."""
 
     any_precision = True
@@ -29,20 +26,10 @@ class FireRates(Rates):
         jumps = [(UNBURNED, ACTIVE), (ACTIVE, BURNED), (BURNED, ACTIVE)]
         super().__init__(len(STATES), [*jumps, (ACTIVE, UNBURNED)] if strict else jumps)
         self.grid, self.strict = grid, strict
-        self.kept: dict[Tensor, Tensor] | None = None
 
     def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
         """The rates of ignition, burning out, rekindling, and return to unburned."""
         raise NotImplementedError
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Within this block the covariates of a batch are encoded only once."""
-        before, self.kept = self.kept, {}
-        try:
-            yield
-        finally:
-            self.kept = before
 
     def forward(
         self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps

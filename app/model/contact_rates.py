@@ -1,9 +1,7 @@
 """The rates that a declaration describes."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,10 +12,10 @@ from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
 from app.model.grid_links import GridLinks
 from app.model.parameters import Parameters, Table
-from app.model.rates import Rates, lookup
+from app.model.rates import CachedRates, lookup
 
 
-class ContactRates(Rates):
+class ContactRates(CachedRates):
     """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state.
 
     A node's own covariates scale its `base` and `slope`, and a term may act only for a while. Layers, distance kernels
@@ -40,7 +38,6 @@ class ContactRates(Rates):
             np.array([(term.start, term.end) for term in terms]).reshape(-1, 2),
         )
         self.changes = tuple(np.unique(self.windows[np.isfinite(self.windows)]).tolist())
-        self.kept: dict[Hashable, Any] | None = None  # what follows from the parameters, while the model is frozen
         columns = [None, *self.channels]
         places = torch.zeros(len(terms), self.num_states, self.num_exits, len(columns), dtype=torch.float64)
         for index, term in enumerate(terms):
@@ -51,14 +48,6 @@ class ContactRates(Rates):
         self.channel_effects = self._effects([channel.covariates for channel in self.channels])
         kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
         self.kernel_values = Table((len(self.channels),), kernels, parameters)
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        before, self.kept = self.kept, {}
-        try:
-            yield
-        finally:
-            self.kept = before
 
     def table(self, batch: Batch | None = None) -> Float[Tensor, "row epoch state exit column"]:
         """The base rate, then each channel's slope, in float64. It has a row for each node, or one for all."""

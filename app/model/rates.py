@@ -1,7 +1,8 @@
 """The interface that every rate model fills, declared or neural."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -93,6 +94,20 @@ class Rates(nn.Module):
                 seen, length = seen | front, length + 1
             longest = max(longest, length)
         return longest
+
+
+class CachedRates(Rates):
+    """Rates that keep what they derive from the weights and a batch, for as long as they are frozen."""
+
+    kept: dict[Hashable, Any] | None = None
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        before, self.kept = self.kept, {}
+        try:
+            yield
+        finally:
+            self.kept = before
 
 
 class AnyPrecision(Rates):

@@ -82,6 +82,11 @@ class Study:
     warnings: list[str] = field(default_factory=list)  # readings of the data that are likely to be wrong
     reading: dict[str, str] = field(default_factory=dict)  # what the reader understood, by topic
 
+    @property
+    def groups(self) -> list[Group]:
+        """Those of `train` and `test`, each once."""
+        return self.train if self.test is self.train else self.train + self.test
+
 
 def count_nodes(groups: list[Group]) -> int:
     return sum(len(group.nodes) for group in groups)

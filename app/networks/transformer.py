@@ -18,7 +18,7 @@ NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 20
 Nodes = Float[Tensor, "group copy slot width"]
 Edges = Float[Tensor, "group #copy slot slot edge_width"]
 Globals = Float[Tensor, "group #copy global_width"]
-Departure = Bool[Tensor, "group 1 slot 1"]
+Present = Bool[Tensor, "group 1 slot 1"]
 
 
 class GraphTransformer(nn.Module):
@@ -86,7 +86,7 @@ class _Attention(nn.Module):
         self.output, self.residual = nn.Linear(width, width), _Residual(width, NODE_HIDDEN)
 
     def forward(
-        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Departure
+        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
     ) -> tuple[Nodes, Float[Tensor, "group copy slot slot width"]]:
         queries, keys, values = self.project(nodes).chunk(3, dim=3)
         scores = self.by_edges(self.scale * queries[:, :, :, None] * keys[:, :, None], edges)
@@ -106,7 +106,7 @@ class _EdgeAndGlobalUpdate(nn.Module):
         self.global_residual = _Residual(global_width, GLOBAL_FEED_FORWARD)
 
     def forward(
-        self, scores: Tensor, nodes: Nodes, edges: Edges, globals_: Globals, present: Departure
+        self, scores: Tensor, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
     ) -> tuple[Edges, Globals]:
         pairs = (present[:, :, None] & present[:, :, :, None]).flatten(2, 3)
         pooled = self.from_nodes(_pool(nodes, present)) + self.from_edges(_pool(edges.flatten(2, 3), pairs))

@@ -14,7 +14,7 @@ MOST_LISTED = 20
 
 def summarise(study: Study, model: Model) -> dict[str, str]:
     """A line for each topic."""
-    groups = study.train if study.test is study.train else [*study.train, *study.test]
+    groups = study.groups
     sizes = [len(group.nodes) for group in groups]
     series = len({group.series for group in groups})
     held_out = "" if study.test is study.train else f"; {count_nodes(study.test):,} of the nodes are held out"

@@ -22,7 +22,7 @@ from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.rates import Rates
 from app.model.start import choose_starts, far_centres, precondition
-from app.model.study import Group
+from app.model.study import Group, count_nodes
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
 from app.reports.scores import score_marginals, score_rates
@@ -105,7 +105,7 @@ class GraphProblem(Problem):
 
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         test = self.study.test
-        count = max(1, PROGRESS_NODES * len(test) // sum(len(group.nodes) for group in test))
+        count = max(1, PROGRESS_NODES * len(test) // count_nodes(test))
         return {} if test[0].truth is None else score_marginals(method.quick().solve(model, test[:count], generator))
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:

@@ -1,8 +1,8 @@
 """The end of a run: inference on the test data, its files, and its figures."""
 
-import sys
 from pathlib import Path
 
+from app.config.terminal import tell
 from app.files import write_failed
 from app.problem import Outcome
 from app.reports.curves import mean_ess
@@ -44,13 +44,6 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
     print_summary(estimates, problem.study.true_parameters, metrics, outcome.findings.intervals)
     tell(outcome.notes, outcome.findings.warnings)
     print(f"Results are in {folder}")
-
-
-def tell(notes: list[str], warnings: list[str]) -> None:
-    for note in notes:
-        print(f"Note: {note}", file=sys.stderr)
-    for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:

@@ -13,12 +13,13 @@ import torch
 
 from app.config.load import config_to_dict
 from app.config.schema import Config
+from app.config.terminal import tell
 from app.errors import InputError, RunFailed
 from app.files import remove
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
-from app.runs.results import conclude, tell
+from app.runs.results import conclude
 from app.training.checkpoints import Checkpoint, load_checkpoint
 from app.training.failures import explaining_failures
 from app.training.faults import Diverged

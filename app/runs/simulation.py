@@ -9,6 +9,7 @@ import numpy as np
 
 from app.config.load import config_to_dict
 from app.config.schema import Config
+from app.config.terminal import tell
 from app.errors import RunFailed
 from app.files import write_failed
 from app.model.declared import DeclaredModel
@@ -21,7 +22,6 @@ from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
-from app.runs.results import tell
 from app.seeding import SIMULATION, stream_seed
 from app.training.checkpoints import load_checkpoint
 from datamodules.fire.options import KINDS as FIRE_KINDS

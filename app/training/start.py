@@ -7,7 +7,7 @@ import torch
 from app.inference.guide import compute_guide
 from app.model.declared import DeclaredModel
 from app.model.step_size import choose_step, exit_rate
-from app.model.study import Group, visit_gap
+from app.model.study import Group, count_nodes, visit_gap
 
 JUMPS_PER_GAP = (0.03, 0.1, 0.3, 1.0, 3.0)
 SAMPLE_NODES = 2048
@@ -23,7 +23,7 @@ def rescale_start(model: DeclaredModel, groups: list[Group]) -> float:
     jumps = exit_rate(model, groups) * visit_gap(groups)
     if jumps == 0 or JUMPS_PER_GAP[0] <= jumps <= JUMPS_PER_GAP[-1] or not model.named.is_rate.any():
         return 1.0
-    sample = groups[:: math.ceil(sum(len(group.nodes) for group in groups) / SAMPLE_NODES)]
+    sample = groups[:: math.ceil(count_nodes(groups) / SAMPLE_NODES)]
     given = model.named.raw.clone()
 
     def log_likelihood(factor: float) -> float:

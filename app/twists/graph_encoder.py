@@ -13,7 +13,7 @@ from app.graph import Graph
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.rates import evaluating, lookup
-from app.model.study import NO_RESULT, Group, visit_gap
+from app.model.study import NO_RESULT, Group, count_nodes, visit_gap
 from app.networks.sparse import SparseGraphNetwork
 from app.twists.context import Context, Encoder
 from app.twists.options import NetworkOptions
@@ -40,7 +40,7 @@ class DataShape:
             num_results=tuple(len(each.labels) for each in model.slots(len(model.columns))),
             num_features=0 if groups[0].features is None else groups[0].features.shape[1],
             time_scale=visit_gap(groups),
-            strength=weight / sum(len(group.nodes) for group in groups) or 1.0,
+            strength=weight / count_nodes(groups) or 1.0,
         )
 
 

@@ -1,10 +1,9 @@
 """`fit` and `infer` on whole fires, from the hot spots to the files of a run."""
 
 import json
-import sys
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from tqdm import tqdm
 
 from app.config.load import config_to_dict, load_config
 from app.config.schema import Config
+from app.config.terminal import tell
 from app.errors import InputError
 from app.files import write_atomically
 from app.fire.whole.course import follow
@@ -152,17 +152,14 @@ class WholeFires:
             write_report(folder, command, shown, self.findings, self.metrics, notes=self.notes)
         write_metrics(self.metrics, folder / "metrics.json")  # last, so that it marks a finished run
         print_summary(shown, {}, self.metrics)
-        self._tell()
-        for warning in warnings:
-            print(f"Warning: {warning}", file=sys.stderr)
+        self._tell(warnings)
         print(f"Results are in {folder}")
 
     def _stream(self, purpose: int, *keys: int) -> np.random.Generator:
         return np.random.default_rng(stream_seed(purpose, self.config.seed, *keys))
 
-    def _tell(self) -> None:
-        for note in self.notes[self.told :]:
-            print(f"Note: {note}", file=sys.stderr)
+    def _tell(self, warnings: Sequence[str] = ()) -> None:
+        tell(self.notes[self.told :], warnings)
         self.told = len(self.notes)
 
 

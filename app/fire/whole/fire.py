@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 CELL_METRES = 375.0
 TICKS = 288  # passes are timed to five minutes
+ROUNDING = 0.1 / TICKS  # days: keeps a time on its own tick, however it was rounded
 # A fire day begins at 14:30, solar time, just after the afternoon passes. The next run is then a fresh draw.
 DAY_START = 14.5 / 24
 MORNING = DAY_START - 7 / 24  # days from 07:00 until then
@@ -74,14 +75,14 @@ class Fire:
 
     def before(self, time: float) -> "Fire":
         """What was known then."""
-        time -= 0.1 / TICKS  # a pass at that very time comes after, however it was rounded
+        time -= ROUNDING  # a pass at that very time comes after, however it was rounded
         return replace(self, passes=self.passes[self.passes.time < time], spots=self.spots[self.spot_times < time])
 
     def spots_on(self, day: int) -> Spots:
-        return self.spots[np.floor(self.spot_times + self.origin + 0.1 / TICKS) == day]
+        return self.spots[np.floor(self.spot_times + self.origin + ROUNDING) == day]
 
     def observed(self, day: int) -> bool:
-        return bool((np.floor(self.passes.time + self.origin + 0.1 / TICKS) == day).any())
+        return bool((np.floor(self.passes.time + self.origin + ROUNDING) == day).any())
 
     def touched(self, day: int) -> Bool[np.ndarray, "row column"]:
         """The cells that a 375 m square around one of the day's hot spots overlaps."""

@@ -83,7 +83,8 @@ class Fit:
         )
         if days < LEAST_DAYS:
             self.notes.append(f"The map of detections keeps its bundled slopes: {days} days of fires are too few.")
-            return Weights.bundled().detection, Weights.bundled().baseline
+            bundled = Weights.bundled()
+            return bundled.detection, bundled.baseline
         rows = []
         for fire in tqdm(self.train, "forecasts", file=sys.stderr, disable=None):
             rows += training_rows(fire, forecasts(fire, parameters, 0, self.rng, LEADS), self.rng)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from app.fire.whole import kernels
 from app.fire.whole.chain import Chain
 from app.fire.whole.effects import Effects, draw_effects
-from app.fire.whole.fire import QUIET_DAYS, TICKS, Fire, Passes, share_of_footprint
+from app.fire.whole.fire import QUIET_DAYS, ROUNDING, TICKS, Fire, Passes, share_of_footprint
 from app.fire.whole.parameters import Parameters
 
 USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
@@ -31,7 +31,7 @@ class Forecast:
 
 def forecasts(fire: Fire, parameters: Parameters, horizon: int, rng: Generator, leads: int = 1) -> Iterator[Forecast]:
     """One for each day after the first, `leads` days long, and one of `horizon` days from the record's end."""
-    chain, last = None, min(fire.last_day, int(fire.passes.time[-1] + fire.origin + 0.1 / TICKS))
+    chain, last = None, min(fire.last_day, int(fire.passes.time[-1] + fire.origin + ROUNDING))
     for day in range(fire.first_day + 1, last + 2):
         known = fire.before(fire.midnight(day))
         chain = Chain(known, parameters, rng, earlier=chain)
@@ -69,7 +69,7 @@ def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
         active = np.flatnonzero((times[:, 2] > start) & (times[:, 0] < np.inf))
         passed = np.searchsorted(passes.time, times[active])  # cell, jump
         for ahead in range(days):
-            today = clear * (np.floor(passes.time - start + 0.1 / TICKS) == ahead)
+            today = clear * (np.floor(passes.time - start + ROUNDING) == ahead)
             total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * model.gains(passes), 0)])
             due = np.full(len(times), clutter * (today / passes.pixel**2).sum())
             due[active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
@@ -80,7 +80,7 @@ def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
 
 def usual_passes(passes: Passes, start: float, back: int, days: int) -> Passes:
     """The passes of one of the last days before `start`, repeated on each of `days` days from then."""
-    ago = np.floor(start - passes.time - 0.1 / TICKS)
+    ago = np.floor(start - passes.time - ROUNDING)
     choices = np.unique(ago)[:USUAL_DAYS]
     usual = passes[ago == choices[back % len(choices)]]
     # A polar orbiter passes by day and by night, though a file may show only one of the two.

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from app.inference.likelihood.curvature import FLAT, Information
-from app.inference.likelihood.profile import OutOfWork, Profile
+from app.inference.likelihood.profile import QUANTILE, OutOfWork, Profile
 from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
-QUANTILE = 1.959964
 WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariate: an interval of a factor of 50
 FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
@@ -75,10 +74,9 @@ def find_intervals(
             unit, deviation = abs(basis[index, index]), math.sqrt(direction @ covariance @ direction)
             if name in signed:  # an intercept moves with the effects of its covariates, however well it is known
                 unit = float(np.linalg.norm(basis[index]))
-            state: State = "regular" if math.sqrt(direction @ widest @ direction) <= WEAK * unit else "unresolved"
-            reach = (
-                QUANTILE * math.sqrt(direction @ widest @ direction) if state == "unresolved" else QUANTILE * deviation
-            )
+            at_most = math.sqrt(direction @ widest @ direction)
+            state: State = "regular" if at_most <= WEAK * unit else "unresolved"
+            reach = QUANTILE * (at_most if state == "unresolved" else deviation)
             ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
             higher, weak = 0.0, deviation > FRAGILE * unit
             if state == "unresolved" and profile is not None and settled:

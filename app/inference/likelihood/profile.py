@@ -15,7 +15,8 @@ from app.model.step_size import exit_rate
 from app.model.study import visit_gap
 from app.model.weights import Point, set_point
 
-DROP = 1.959964**2 / 2  # of the log-likelihood, at the end of a 95% interval
+QUANTILE = 1.959964
+DROP = QUANTILE**2 / 2  # of the log-likelihood, at the end of a 95% interval
 FURTHEST, LONGEST_STEP, SHORTEST_STEP = 30.0, 3.0, 0.7  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
