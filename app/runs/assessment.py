@@ -60,6 +60,7 @@ class Assessment:
     metrics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
+    draws: dict[str, np.ndarray] | None = None  # from the posterior of each parameter, on its natural scale
 
     def __post_init__(self) -> None:
         self.effort, self.sampler = self.config.output.effort, path_sampler(self.config.inference)
