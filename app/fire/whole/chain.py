@@ -26,6 +26,16 @@ SWEEPS = 2  # over the cells, between updates of the hidden effects
 RUN = 0.3  # days before a pass, over which a first guess lets its new cells ignite
 
 
+class Guess(NamedTuple):
+    """The ground that a chain takes to have burned at its start. Both are in cells."""
+
+    closing: float  # the radius of a disc, which cannot enter the gaps that are filled
+    margin: int  # around each hot spot
+
+
+TIGHT = Guess(3, 0)
+
+
 class Tallies(NamedTuple):
     """What the parameters depend on, given a history."""
 
@@ -38,9 +48,9 @@ class Tallies(NamedTuple):
 
 class Chain:
     def __init__(
-        self, fire: Fire, parameters: Parameters, rng: Generator, closing: float = 3.0, earlier: "Chain | None" = None
+        self, fire: Fire, parameters: Parameters, rng: Generator, guess: Guess = TIGHT, earlier: "Chain | None" = None
     ) -> None:
-        """The first guess closes gaps between hot spots with a disc of radius `closing`, or goes on from `earlier`."""
+        """With `earlier`, a chain on the first part of the same record, only the rest is guessed."""
         self.fire, self.rng, self.model = fire, rng, FireModel(fire, parameters)
         self.end = float(fire.passes.time[-1]) + 0.5 / TICKS
         self.cells = np.flatnonzero(self.model.inside)
@@ -55,7 +65,7 @@ class Chain:
         else:
             self.times = earlier.times.copy()
             self.effects = draw_effects(parameters, typical, len(fire.passes.time), rng, earlier.effects)
-        self._guess(0.0 if earlier is None else earlier.end, closing)
+        self._guess(0.0 if earlier is None else earlier.end, guess)
 
     def restrict(self, mask: Bool[np.ndarray, "row column"]) -> None:
         """Update only these cells from now on."""
@@ -83,7 +93,7 @@ class Chain:
         update_detection(effects.sky, effects.view, passes.day, seen, due, shapes, rng)
         return Tallies(caused, risk, by_cell, shares, active)
 
-    def _guess(self, start: float, closing: float) -> None:
+    def _guess(self, start: float, guess: Guess) -> None:
         """Let each overpass's new ground ignite in order of its distance from the old."""
         fire, times = self.fire, self.times.reshape(*self.fire.shape, 3)
         inside, (flaming, smouldering) = self.model.inside.reshape(fire.shape), self.effects.stays
@@ -92,7 +102,8 @@ class Chain:
             hot[*fire.spots.place[fire.spot_times == time].astype(int).T] = True
             hot &= inside
             if (hot & ~burned).any():
-                new = close(burned | hot, closing) & ~burned & inside
+                near = ndimage.binary_dilation(hot, iterations=guess.margin) if guess.margin else hot
+                new = close(burned | near, guess.closing) & ~burned & inside
                 if not burned.any():
                     burned[*np.argwhere(hot)[hot.sum() // 2]] = True
                 distance = ndimage.distance_transform_edt(~burned)[new] + self.rng.uniform(0.1, 0.9, new.sum())

@@ -3,7 +3,7 @@
 A cell's `times` are when it ignites, stops flaming and stops smouldering; all are infinite if it never ignites.
 Cell i ignites at the rate  spark + fuel[i] * sum over neighbours j of rate(t, direction) * heat(j, t),
 where heat is 1 while j flames and `creep` while it smoulders. Cells are numbered by rows, and those on the border
-never burn. numba's cache sees only a kernel's own file, so kernels that call each other stay together here.
+never burn. numba's cache sees only a kernel's own file, so the kernels and their constants stay together here.
 """
 
 import heapq
@@ -12,7 +12,6 @@ import numba
 import numpy as np
 from numpy.random import Generator
 
-from app.fire.whole.fire import TICKS
 from app.fire.whole.tables import Sight, Spread
 
 SLOTS = 4  # parts of a day, in each of which the rates are constant
@@ -117,8 +116,9 @@ def _others(
         product *= load[sight.spot[link]] + _glow(sight, link, life) + sight.clutter
         if not 1e-200 < product < 1e200:
             total, product = total + np.log(product), 1.0
-    lit, flamed = np.uintp(min(life[0], spread.end) * TICKS), np.uintp(min(life[1], spread.end) * TICKS)
-    out, expected = np.uintp(min(life[2], spread.end) * TICKS), sight.expected
+    ticks, expected = sight.ticks, sight.expected
+    lit, flamed = np.uintp(min(life[0], spread.end) * ticks), np.uintp(min(life[1], spread.end) * ticks)
+    out = np.uintp(min(life[2], spread.end) * ticks)
     return total + np.log(product) - (expected[flamed, 0] - expected[lit, 0] + expected[out, 1] - expected[flamed, 1])
 
 
@@ -260,8 +260,8 @@ def tally_sight(sight: Sight, times: np.ndarray, load: np.ndarray, end: float) -
             spot = sight.spot[link]
             shares[spot, int(sight.time[link] >= life[1])] += _glow(sight, link, life) / (load[spot] + sight.clutter)
         for state in range(2):
-            changes[int(min(life[state], end) * TICKS) + 1, state] += 1
-            changes[int(min(life[state + 1], end) * TICKS) + 1, state] -= 1
+            changes[int(min(life[state], end) * sight.ticks) + 1, state] += 1
+            changes[int(min(life[state + 1], end) * sight.ticks) + 1, state] -= 1
     return shares, np.column_stack((changes[:, 0].cumsum(), changes[:, 1].cumsum()))
 
 

@@ -62,7 +62,7 @@ class FireModel:
     def sight(self, effects: Effects, end: float) -> Sight:
         first, spot, time, share, night = self._links
         glow, expected = share[:, None] * self.brightness.take(night, 0), self.expected(self.fire.passes, effects, end)
-        return Sight(first, spot, time, glow, expected, self.parameters.clutter, len(self.fire.spots.overpass))
+        return Sight(first, spot, time, glow, expected, self.parameters.clutter, len(self.fire.spots.overpass), TICKS)
 
     @cached_property
     def _links(self) -> tuple[np.ndarray, ...]:

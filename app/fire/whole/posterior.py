@@ -9,12 +9,13 @@ from jaxtyping import Float32
 from numpy.random import Generator
 
 from app.fire.whole import swept
-from app.fire.whole.chain import Chain
+from app.fire.whole.chain import Chain, Guess
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import carry_on
 from app.fire.whole.parameters import Parameters
 
-CLOSINGS = (1, 2, 3, 5, 8, 12)  # of each chain's first guess: from the bare hot spots to generous ground between them
+# A chain fills unseen ground slowly, so the first guesses must lie on both sides of the posterior's area.
+GUESSES = (Guess(4, 0), Guess(8, 0), Guess(12, 0), Guess(24, 0), Guess(8, 1), Guess(16, 1))
 DRAWS = 32  # from each chain
 WORK, STEPS = 1.2e6, (160, 640)  # a chain's cells times steps, and the range of its steps
 
@@ -25,7 +26,6 @@ Draws = Float32[np.ndarray, "draw row column"]
 class History:
     """Times since the fire's origin; infinite for never. The draws are in order of their chains."""
 
-    ignition: Draws
     arrival: Draws  # by ignition, or as swept ground
 
     def reached(self, time: float) -> Float32[np.ndarray, "row column"]:
@@ -44,8 +44,8 @@ def draw_ignitions(
     size = 1.5 * len(np.unique(fire.spots.place.astype(int), axis=0)) + np.prod(fire.shape) / 20
     between = max(1, round(effort * np.clip(WORK / size, *STEPS) * 0.6 / DRAWS))
 
-    def run(closing: float, rng: Generator) -> list[np.ndarray]:
-        chain, draws = Chain(fire, parameters, rng, closing), []
+    def run(guess: Guess, rng: Generator) -> list[np.ndarray]:
+        chain, draws = Chain(fire, parameters, rng, guess), []
         for _ in range(between * DRAWS * 2 // 3):
             chain.step()
         for _ in range(DRAWS):
@@ -55,15 +55,15 @@ def draw_ignitions(
         return draws
 
     with ThreadPoolExecutor(threads) as pool:  # the kernels release the interpreter's lock
-        return np.concatenate(list(pool.map(run, CLOSINGS, rng.spawn(len(CLOSINGS)))))
+        return np.concatenate(list(pool.map(run, GUESSES, rng.spawn(len(GUESSES)))))
 
 
 def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> History:
     """Each chain's draws take one quantile from each of as many equal strata."""
-    strata = np.concatenate([rng.permutation(DRAWS) for _ in CLOSINGS])
+    strata = np.concatenate([rng.permutation(DRAWS) for _ in GUESSES])
     quantiles = (strata + rng.uniform(1e-9, 1, len(strata))) / DRAWS
     arrivals = [
         swept.arrival(draw, swept.enclosure(fire, draw), slopes, quantile)
         for draw, quantile in zip(ignition, quantiles, strict=True)
     ]
-    return History(ignition, np.stack(arrivals))
+    return History(np.stack(arrivals))

@@ -26,3 +26,4 @@ class Sight(NamedTuple):
     expected: np.ndarray  # tick 2: hot spots from a cell that has been flaming, or smouldering, since time 0
     clutter: float
     spots: int
+    ticks: int  # in a day
