@@ -8,7 +8,6 @@ from app.config.cli import run_command
 from app.config.schema import Config
 from app.errors import InputError
 from app.runs.checks import check_run
-from app.runs.whole_fires import run_whole_fires
 
 if TYPE_CHECKING:
     from app.model.rates import Rates
@@ -18,8 +17,6 @@ def fit(config: Config, rates: "Rates | None" = None) -> Path:
     """Run the command, and return the run's folder."""
     if config.checkpoint is not None:
         raise InputError("checkpoint: only infer and simulate take one. To go on with a fit, set out and resume=true.")
-    if config.data.kind == "fires":
-        return run_whole_fires(config, "fit")
     folder = check_run(config, "fit")
     from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 

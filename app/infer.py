@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.runs.checks import check_run
-from app.runs.whole_fires import run_whole_fires
 
 if TYPE_CHECKING:
     from app.model.rates import Rates
@@ -15,8 +14,6 @@ if TYPE_CHECKING:
 
 def infer(config: Config, rates: "Rates | None" = None) -> Path:
     """Run the command, and return the run's folder."""
-    if config.data.kind == "fires":
-        return run_whole_fires(config, "infer")
     folder = check_run(config, "infer")
     from app.runs.run import run  # torch takes seconds to import, so the config is checked first
 

@@ -24,6 +24,7 @@ class Outcome:
     images: dict[str, Path] = field(default_factory=dict)
     posteriors: list[GroupPosterior] = field(default_factory=list)  # of the test data
     findings: Findings = field(default_factory=Findings)
+    shows_parameters: bool = True  # in the report and the terminal; parameters.csv always has them
 
 
 class Problem(ABC):

@@ -8,7 +8,10 @@ from app.config.schema import Config
 from app.errors import InputError
 from app.runs.folder import choose_folder
 
-FILES = ("observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "weeks.npz", "fit.yaml")
+FILES = (
+    "observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "weeks.npz", "hot_spots.csv", "truth",
+    "fit.yaml",
+)  # fmt: skip
 
 
 def simulate(config: Config) -> Path:

@@ -11,7 +11,7 @@ from app.fire.whole import kernels, swept
 from app.fire.whole.chain import close
 from app.fire.whole.effects import CALM, STEPS, Effects, direction_rates, flaming_law, update_daily, update_detection
 from app.fire.whole.fire import Fire, Passes, Spots, share_of_footprint
-from app.fire.whole.learning import _autoregression
+from app.fire.whole.learning import _autoregression, _beta_law
 from app.fire.whole.logistic import fit_logistic
 from app.fire.whole.model import FireModel, footprints
 from app.fire.whole.parameters import USUAL_STAY, Parameters
@@ -24,6 +24,7 @@ EFFECTS = Effects(
     np.array([0.3, 0.4]),
     np.array([1.2, 0.8, 1.0]),
     np.array([1.0, 0.7]),
+    np.array([0.4]),
 )
 FIRE = Fire(
     "tiny",
@@ -154,6 +155,12 @@ def test_the_regressions_recover_their_slopes():
     assert (slopes[0], deviation, memory) == pytest.approx((2, 0.7, 0.6), abs=0.03)
     table = inputs.reshape(-1, 2)
     assert fit_logistic(table, stats.logistic.cdf(table @ (3, -1)), np.ones(6000), 1e-9) == pytest.approx([3, -1])
+
+
+def test_the_law_of_missed_passes_is_recovered():
+    random = np.random.default_rng(6)
+    missed = random.binomial(20, random.beta(1.5, 5, 4000))
+    assert _beta_law(np.column_stack([missed, 20 - missed])) == pytest.approx([1.5, 5], rel=0.12)  # four errors
 
 
 def test_a_footprint_is_shared_out_whole_and_a_larger_one_further():

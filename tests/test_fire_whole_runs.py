@@ -6,12 +6,16 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
-from app import fit, infer, simulate
+from app import check, fit, infer, simulate
+from app.config.load import load_config
 from app.errors import InputError
 from app.fire.whole import course, fitting
 from app.fire.whole.forecast import forecasts, usual_passes
+from app.fire.whole.problem import WholeFireProblem
 from app.fire.whole.weights import Weights
+from app.reports.page import read_history
 from datamodules.fire.load import load_weeks
 from datamodules.fire.options import FireDataOptions
 from datamodules.fire.rasters import Covariates
@@ -132,9 +136,47 @@ def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(t
     settings += [f"checkpoint={tmp_path}/fit/checkpoints/last.ckpt", "data.fire.bounds=[-121,36,-119,38]"]
     assert run(infer, tmp_path / "infer", *settings) == 0
     used = pd.read_csv(tmp_path / "infer" / "parameters.csv", index_col="name")["estimate"]
-    assert used["effect_slope"] == weights.parameters.effects["slope"] != 0
+    assert float(f"{used['effect_slope']:.6g}") == weights.parameters.effects["slope"] != 0
     assert run(infer, tmp_path / "bad", *settings, "data.fire.rasters=[]") == 2 and not (tmp_path / "bad").exists()
     assert "fitted with slope" in capsys.readouterr().err
+
+
+def test_a_resumed_fit_repeats_an_unbroken_one(tmp_path, capsys):
+    path = saved(tmp_path, front(3), front(2, north=37.0))
+    settings = [f"data.path={path}", "data.fire.min_cells=5", "data.fire.split=none"]
+    assert run(fit, tmp_path / "whole", *settings, "training.rounds=7") == 0
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=6") == 0
+    early = (tmp_path / "parts" / "weights.json").read_text()
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=7", "resume=true") == 0
+    whole, parts = ((tmp_path / name / "weights.json").read_text() for name in ("whole", "parts"))
+    assert whole == parts != early
+    assert len(read_history(tmp_path / "parts")["parameters/creep"]) == 7
+    saved(tmp_path, front(4), front(2, north=37.0))
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=8", "resume=true") == 2
+    assert "differ from those" in capsys.readouterr().err
+
+
+def test_weights_in_the_first_form_of_checkpoint_still_load(tmp_path):
+    config = load_config("fires", [f"data.path={saved(tmp_path, front())}", "data.fire.min_cells=5"])
+    plain = json.loads(Weights.bundled().as_json())
+    del plain["parameters"]["missed_shape"]
+    found = WholeFireProblem(config, {"extras": {"whole_fires": plain}}).model.weights
+    assert found.parameters.spread == Weights.bundled().parameters.spread and found.parameters.missed_shape > 1e5
+
+
+def test_simulated_hot_spots_lie_on_ground_that_had_ignited_at_real_passes(tmp_path):
+    path = saved(tmp_path, front(3), front(3, ("2100",), "Aqua"))
+    assert run(simulate, tmp_path / "run", f"data.path={path}", "data.fire.min_cells=30") == 0
+    table = pd.read_csv(tmp_path / "run" / "hot_spots.csv")
+    passes = {("suomi-npp", "VIIRS", 930), ("suomi-npp", "VIIRS", 2030), ("Aqua", "MODIS", 2100)}
+    assert set(zip(table["satellite"], table["instrument"], table["acq_time"], strict=True)) <= passes
+    with rasterio.open(next((tmp_path / "run" / "truth").iterdir())) as image:
+        places = pyproj.Proj(image.crs.to_wkt())(table["longitude"], table["latitude"])
+        earliest = ndimage.minimum_filter(np.nan_to_num(image.read(1), nan=np.inf), 5)
+        ignited = earliest[rasterio.transform.rowcol(image.transform, *places)]
+    days = pd.to_datetime(table["acq_date"]).dt.day - 1 + table["acq_time"] // 100 / 24 + table["acq_time"] % 100 / 1440
+    assert (ignited <= days).mean() > 0.95
+    assert check.main(["--config", str(tmp_path / "run" / "fit.yaml"), "data.fire.min_cells=5"]) == 0
 
 
 @pytest.mark.parametrize(
@@ -145,8 +187,9 @@ def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(t
         (infer, "data.fire.bounds=[1,2]", "four numbers"),
         (infer, "data.fire.rasters=[absent.tif]", "cannot be read as a GeoTIFF"),
         (fit, "data.fire.perimeters=absent.json", "cannot be read"),
-        (fit, "resume=true", "cannot be resumed"),
-        (simulate, "seed=0", "app.fit and app.infer alone"),
+        (fit, "resume=true", "holds no checkpoint"),
+        (fit, "training.starts=3", "one start"),
+        (simulate, "data.path=absent.csv", "does not exist"),
     ],
 )
 def test_bad_input_gets_one_message_and_leaves_nothing(command, setting, message, tmp_path, capsys):

@@ -43,7 +43,7 @@ def load_config(
     stored = _stored(config) if config.resume or config.checkpoint else {}
     inherited = dict(unsaid_from(stored, said, config.resume)) if stored else {}
     named = "method" in (said.get("inference") or {}) or ("inference", "method") in inherited
-    if not named and config.data.kind == "panel" and config.inference.guide:  # only twistnet-kl can do without it
+    if not named and config.data.kind in ("panel", "fires") and config.inference.guide:  # auto needs the guide
         inherited["inference", "method"] = "auto"
     if not inherited:
         return config

@@ -91,6 +91,10 @@ class Method(nn.Module):
         """Whether a fit can climb the whole study's likelihood. If not, it takes gradient steps on batches."""
         return False
 
+    def own_search(self, model: Model, stored: dict[str, Any], workers: Workers) -> Any:
+        """Rounds to take in place of those of `Search`, with its `round` and `state`. `stored` is a checkpoint's."""
+        return None
+
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         """For that likelihood: the groups that are solved exactly, and those that are sampled."""
         return [], groups

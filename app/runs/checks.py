@@ -13,6 +13,7 @@ from app.runs.folder import CHECKPOINT, choose_folder
 from app.training.trainer_keys import check_trainer_keys
 from datamodules.fire.options import KINDS as FIRE_KINDS
 
+WHOLE_FIRE_FILES = ("maps", "perimeters.geojson", "areas.csv", "weights.json")
 # None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.
 FREE_ON_RESUME = (
     "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
@@ -30,7 +31,7 @@ def check_run(config: Config, command: str) -> Path:
     if config.checkpoint is not None and not Path(config.checkpoint).is_file():
         raise InputError(f"{config.checkpoint}: no such checkpoint. A run keeps its own at {CHECKPOINT}.")
     if not config.resume:
-        return choose_folder(config, command)
+        return choose_folder(config, command, also=WHOLE_FIRE_FILES if config.data.kind == "fires" else ())
     if config.out is None:
         raise InputError("resume: set `out` to the folder of the run to go on with.")
     folder = Path(config.out)

@@ -26,6 +26,10 @@ def build_problem(
     `names` are the parameters of a run that is resumed.
     """
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
+    if config.data.kind == "fires":
+        from app.fire.whole.problem import WholeFireProblem
+
+        return WholeFireProblem(config, checkpoint, fitting)
     if config.data.kind in FIRE_KINDS:
         from app.fire.problem import fire_problem  # graphs need none of its libraries
 

@@ -32,6 +32,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         _show(plan, outcome, folder, tracker)
         write_parameters(estimates, folder / "parameters.csv", outcome.findings.intervals)
         (folder / "warnings.txt").write_text("".join(f"{line}\n" for line in outcome.findings.warnings), "utf-8")
+        estimates = estimates if outcome.shows_parameters else {}
         if plan.config.output.report:
             truth, notes = problem.study.true_parameters, plan.notes + outcome.notes
             write_report(

@@ -31,6 +31,10 @@ from datamodules.sirs import simulate_sirs
 
 def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
+    if config.data.kind == "fires":
+        from app.fire.whole.simulation import simulate_whole_fires
+
+        return simulate_whole_fires(config, checkpoint, folder, _writing(folder, config))
     if config.data.kind in FIRE_KINDS:
         from app.fire.simulation import simulate_fires
 

@@ -99,6 +99,7 @@ class WakeSleepLoop(Learner, LightningModule):
 
     def _climb(self) -> dict[str, Tensor]:
         """A round of the search for the whole study's peak."""
+        self.search = self.search or self.method.own_search(self.model, self.search_state, self.ranks)
         if self.search is None:
             surface = Surface(self.model, *self.method.divide(self.model, self.study.train), self.ranks)
             self.search = Search(surface, self.options.starts, self.method.effort, self.search_state)

@@ -86,7 +86,7 @@ def _read(
     if kind not in KINDS:
         raise InputError(f"data.kind={kind} is not a kind of fire data. Use one of {', '.join(KINDS)}.")
     if kind == "fires":
-        raise InputError("data.kind=fires works with app.fit and app.infer alone. To simulate, use --config wildfire.")
+        raise InputError("data.kind=fires gives whole fires, not weeks. Use detections, or --config fires.")
     if options.rasters or options.perimeters or options.bounds:
         raise InputError("data.fire.rasters, perimeters and bounds are for whole fires. Use --config fires.")
     if path is None:

@@ -42,6 +42,7 @@ class HotSpotFile:
         covered = [covered_days(file, table, tally, whole_days=False) for file, table in tables.items()]
         rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
         first_day, self.last_day = int(rows["day"].min()), int(rows["day"].max())
+        self.satellites = sorted(rows["name"].unique())  # `Passes.satellite` counts these
         self.log = PassLog(rows, np.unique(np.concatenate(covered)))
         if options.bounds:
             if len(options.bounds) != 4:

@@ -59,13 +59,22 @@ class Chain:
             self.times = np.full((len(self.model.inside), 3), np.inf)
             daily = np.column_stack([typical, np.zeros((len(typical), 2))])
             sky, view = np.ones(len(typical) + 1), np.ones(len(fire.passes.time))
-            self.effects = Effects(
-                daily, np.tile(parameters.hours, (len(daily), 1)), np.array(parameters.stays), sky, view
-            )
+            gusts = np.tile(parameters.hours, (len(daily), 1))
+            self.effects = Effects(daily, gusts, np.array(parameters.stays), sky, view, np.array([parameters.missed]))
         else:
             self.times = earlier.times.copy()
             self.effects = draw_effects(parameters, typical, len(fire.passes.time), rng, earlier.effects)
         self._guess(0.0 if earlier is None else earlier.end, guess)
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs, on the same fire."""
+        lit = np.flatnonzero(self.times[:, 0] < np.inf)
+        return {"lit": lit, "lives": self.times[lit]} | {name: each.copy() for name, each in vars(self.effects).items()}
+
+    def restore(self, stored: dict[str, np.ndarray]) -> None:
+        self.times[:] = np.inf
+        self.times[stored["lit"]] = stored["lives"]
+        self.effects = Effects(**{name: stored[name].copy() for name in vars(self.effects)})
 
     def restrict(self, mask: Bool[np.ndarray, "row column"]) -> None:
         """Update only these cells from now on."""
@@ -89,8 +98,9 @@ class Chain:
             effects.stays[state] = updated_stay(effects.stays[state], stages * len(lives), stages * total, *prior, rng)
         seen = np.bincount(self.fire.spots.overpass, minlength=len(active))
         due = (active * model.gains(passes)).sum(1) + given.clutter * len(self.times) / passes.pixel**2
-        shapes = given.sky_shape, given.view_shape, given.missed
+        shapes = given.sky_shape, given.view_shape, effects.missed[0]
         update_detection(effects.sky, effects.view, passes.day, seen, due, shapes, rng)
+        effects.missed[:] = rng.beta(*given.missed_law + np.bincount(effects.view > 0, minlength=2))
         return Tallies(caused, risk, by_cell, shares, active)
 
     def _guess(self, start: float, guess: Guess) -> None:

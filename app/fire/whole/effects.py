@@ -28,6 +28,7 @@ class Effects:
     stays: Float[np.ndarray, " 2"]  # mean, flaming and smouldering
     sky: Float[np.ndarray, " day"]  # multiplies detection
     view: Float[np.ndarray, " overpass"]  # likewise; 0 if the pass missed the fire
+    missed: Float[np.ndarray, " 1"]  # the probability of that
 
 
 def daily_law(
@@ -62,7 +63,8 @@ def draw_effects(
     """From the prior, given those of the first days and passes."""
     if known is None:
         stays = np.array(parameters.stays) * np.exp(parameters.stays_sd * rng.standard_normal(2))
-        known = Effects(np.empty((0, 3)), np.empty((0, len(parameters.hours))), stays, np.empty(0), np.empty(0))
+        none, missed = np.empty(0), np.array([rng.beta(*parameters.missed_law)])
+        known = Effects(np.empty((0, 3)), np.empty((0, len(parameters.hours))), stays, none, none, missed)
     mean, deviation, memory = daily_law(parameters, typical, known.stays[0])
     daily, first = mean + deviation * rng.standard_normal(mean.shape), len(known.daily)
     daily[:first] = known.daily
@@ -73,8 +75,9 @@ def draw_effects(
     gusts = rng.gamma(parameters.gust_shape, 1 / parameters.gust_shape, (len(daily) - first, len(parameters.hours)))
     gusts = np.vstack([known.gusts, gusts * parameters.hours + CALM])
     view = rng.gamma(parameters.view_shape, 1 / parameters.view_shape, passes - len(known.view))
-    view *= rng.random(len(view)) >= parameters.missed
-    return Effects(daily, gusts, known.stays.copy(), np.append(known.sky, sky), np.append(known.view, view))
+    view *= rng.random(len(view)) >= known.missed
+    sky, view = np.append(known.sky, sky), np.append(known.view, view)
+    return Effects(daily, gusts, known.stays.copy(), sky, view, known.missed.copy())
 
 
 @kernel

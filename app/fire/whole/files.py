@@ -4,27 +4,35 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float32
 
 from app.files import write_atomically
 from app.fire.whole.course import CELL_KM2, POINTS, Course
+from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library
 
 
 def write_rasters(course: Course, folder: Path) -> None:
-    rasterio, fire, dates = geo_library("rasterio"), course.fire, list(course.days["date"])
+    fire, dates = course.fire, list(course.days["date"])
     for name, values, bands, unit in (
         ("reached", course.reached, dates, "probability"),
         ("detection", course.detection, dates, "probability"),
         ("arrival", course.arrival, list(POINTS), f"days since {dates[0]} 00:00 UTC"),
     ):
-        count, height, width = values.shape
-        place = {"crs": fire.crs, "transform": rasterio.Affine(*fire.transform), "height": height, "width": width}
-        form = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band"}
-        with rasterio.MemoryFile() as memory:  # GDAL would only log a full disk
-            with memory.open(count=count, **place, **form) as image:
-                image.write(values)
-                image.descriptions, image.units = bands, [unit] * count
-            write_atomically(folder / f"{fire.name}_{name}.tif", memory.read())
+        write_raster(fire, values, bands, unit, folder / f"{fire.name}_{name}.tif")
+
+
+def write_raster(
+    fire: Fire, values: Float32[np.ndarray, "band row column"], bands: list[str], unit: str, path: Path
+) -> None:
+    rasterio, (count, height, width) = geo_library("rasterio"), values.shape
+    place = {"crs": fire.crs, "transform": rasterio.Affine(*fire.transform), "height": height, "width": width}
+    form = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band"}
+    with rasterio.MemoryFile() as memory:  # GDAL would only log a full disk
+        with memory.open(count=count, **place, **form) as image:
+            image.write(values)
+            image.descriptions, image.units = bands, [unit] * count
+        write_atomically(path, memory.read())
 
 
 def outlines(course: Course) -> list[dict[str, Any]]:

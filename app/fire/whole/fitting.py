@@ -1,7 +1,6 @@
-"""`fit` on whole fires: the model of spread, then the map of detections, then the swept ground."""
+"""The fires of a fit, and what it learns after the model of spread: the swept ground and the map of detections."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 from numpy.random import Generator
@@ -13,7 +12,6 @@ from app.fire.whole import swept
 from app.fire.whole.detection import LEADS, earlier_days, fit_detection, training_rows
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import forecasts
-from app.fire.whole.learning import learn
 from app.fire.whole.parameters import Parameters
 from app.fire.whole.posterior import draw_ignitions
 from app.fire.whole.weights import Weights
@@ -23,16 +21,14 @@ from datamodules.fire.selection import split
 from datamodules.fire.whole import HotSpotFile
 from datamodules.text import listing
 
-ROUNDS = 300
 LEAST_DAYS = 100  # of fires, for a map of detections of one's own
 LEAST_MAPPED = 5
 MAPPED_EFFORT = 0.3  # a regression averages over cells and fires, so short chains do
 
 
 class Fit:
-    def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, rng: Generator, threads: int) -> None:
-        self.config, self.file, self.rng, self.threads = config, file, rng, threads
-        self.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
+    def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, threads: int) -> None:
+        self.file, self.threads = file, threads
         options, self.notes = config.data.fire, file.notes
         self.perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
         seed = config.seed if config.data.seed is None else config.data.seed
@@ -47,11 +43,18 @@ class Fit:
         self.mapped = [
             (covariates.attach(fire, self.scales), perimeter) for fire, perimeter in self._match(self.perimeters)
         ]
+        if not self.mapped:
+            self.notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
+        self.days = sum(
+            fire.observed(day) and fire.midnight(day - LEADS + 1) > fire.entry
+            for fire in self.train
+            for day in range(fire.first_day + LEADS, fire.last_day + 1)
+        )
+        if self.days < LEAST_DAYS:
+            self.notes.append(f"The map of detections keeps its bundled slopes: {self.days} days of fires are too few.")
 
-    def run(self, watch: Callable[[int, Parameters], None]) -> Weights:
-        start = Parameters(effects=dict.fromkeys(self.scales, 0.0))
-        parameters = learn(self.train, start, self.rounds, self.rng, watch)
-        return Weights(parameters, self._swept(parameters), *self._detection(parameters), self.scales)
+    def completed(self, parameters: Parameters, rng: Generator) -> Weights:
+        return Weights(parameters, self._swept(parameters, rng), *self._detection(parameters, rng), self.scales)
 
     def _match(self, perimeters: list[Perimeter]) -> list[tuple[Fire, Perimeter]]:
         found = [(mapped_fire(self.file, perimeter), perimeter) for perimeter in perimeters]
@@ -64,30 +67,23 @@ class Fit:
             )
         return [(fire, perimeter) for fire, perimeter in found if fire is not None]
 
-    def _swept(self, parameters: Parameters) -> list[float]:
+    def _swept(self, parameters: Parameters, rng: Generator) -> list[float]:
         if not self.mapped:
-            self.notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
             return Weights.bundled().swept
         examples = []
         for fire, perimeter in tqdm(self.mapped, "mapped fires", file=sys.stderr, disable=None):
             end = min(fire.midnight(perimeter.day), fire.passes.time[-1] + 1)
-            draws = draw_ignitions(fire, parameters, end, self.rng, MAPPED_EFFORT, self.threads)[::4]
+            draws = draw_ignitions(fire, parameters, end, rng, MAPPED_EFFORT, self.threads)[::4]
             examples.append(swept.examples([(each, swept.enclosure(fire, each)) for each in draws], perimeter.on(fire)))
         return swept.fit_swept(examples)
 
-    def _detection(self, parameters: Parameters) -> tuple[list[list[float]], list[float]]:
-        days = sum(
-            fire.observed(day) and fire.midnight(day - LEADS + 1) > fire.entry
-            for fire in self.train
-            for day in range(fire.first_day + LEADS, fire.last_day + 1)
-        )
-        if days < LEAST_DAYS:
-            self.notes.append(f"The map of detections keeps its bundled slopes: {days} days of fires are too few.")
+    def _detection(self, parameters: Parameters, rng: Generator) -> tuple[list[list[float]], list[float]]:
+        if self.days < LEAST_DAYS:
             bundled = Weights.bundled()
             return bundled.detection, bundled.baseline
         rows = []
         for fire in tqdm(self.train, "forecasts", file=sys.stderr, disable=None):
-            rows += training_rows(fire, forecasts(fire, parameters, 0, self.rng, LEADS), self.rng)
+            rows += training_rows(fire, forecasts(fire, parameters, 0, rng, LEADS), rng)
         first = self.train[0]
         baseline = fit_detection(rows, 0, earlier_days(first, first.first_day + 1).shape[1])
         return [fit_detection(rows, lead) for lead in range(LEADS)], baseline

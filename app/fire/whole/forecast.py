@@ -74,8 +74,12 @@ def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
             due = np.full(len(times), clutter * (today / passes.pixel**2).sum())
             due[active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
             dues[sample, ahead] = due.reshape(fire.shape)
-    touching = ndimage.correlate1d(ndimage.correlate1d(dues, TOUCH, 2), TOUCH, 3)
-    return Forecast(day, -np.expm1(-touching).mean(0), rng.poisson(dues.sum((2, 3))))
+    return Forecast(day, touch_chance(dues).mean(0), rng.poisson(dues.sum((2, 3))))
+
+
+def touch_chance(due: Float[np.ndarray, "*map row column"]) -> Float[np.ndarray, "*map row column"]:
+    """The probability that a footprint touches each cell, from each cell's mean number of hot spots."""
+    return -np.expm1(-ndimage.correlate1d(ndimage.correlate1d(due, TOUCH, -2), TOUCH, -1))
 
 
 def usual_passes(passes: Passes, start: float, back: int, days: int) -> Passes:

@@ -1,24 +1,20 @@
-"""The wake phase: stochastic EM, on one posterior chain for each fire that is kept from round to round."""
+"""The parameters under which one posterior draw of each fire is likeliest: the step of stochastic EM."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
-from numpy.random import Generator
-from scipy.optimize import brentq, minimize_scalar
-from scipy.special import digamma
+from jaxtyping import Bool, Float, Int
+from scipy.optimize import brentq, minimize, minimize_scalar
+from scipy.special import betaln, digamma
 
 from app.fire.whole.chain import Chain, Tallies
 from app.fire.whole.effects import direction_rates
-from app.fire.whole.fire import Fire
 from app.fire.whole.parameters import AGES, USUAL_STAY, Parameters, age_class
 
 # Each estimate is drawn to its start as by this many observations, so that a file of few fires gives a usable model.
 PRIOR_COUNT = 2.0
 START = Parameters()
-SETTLE = 8  # steps of the chains before the first estimate
 
 
 def maximise(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> Parameters:
@@ -88,7 +84,7 @@ def _detection(parameters: Parameters, chains: Sequence[Chain], tallies: Sequenc
     # The effects' means are 1 by definition. Fitting them too, and moving them to the brightness, speeds EM up.
     sky, view = (np.concatenate([getattr(chain.effects, name) for chain in chains]) for name in ("sky", "view"))
     night = np.concatenate([chain.fire.passes.night for chain in chains])
-    missed = ((view == 0).sum() + PRIOR_COUNT * START.missed) / (len(view) + PRIOR_COUNT)
+    missed = _beta_law(np.array([np.bincount(chain.effects.view > 0, minlength=2) for chain in chains]))
     night, view = night[view > 0], view[view > 0]
     level, levels = _ratio(sky.sum(), len(sky), 1), _ratio(np.bincount(night, view, 2), np.bincount(night, None, 2), 1)
     for chain in chains:
@@ -100,8 +96,20 @@ def _detection(parameters: Parameters, chains: Sequence[Chain], tallies: Sequenc
         clutter=float(_ratio(false, looks, START.clutter)),
         sky_shape=_gamma_shape(sky / level, START.sky_shape),
         view_shape=_gamma_shape(view / levels[night], START.view_shape),
-        missed=float(missed),
+        missed=float(missed[0] / missed.sum()),
+        missed_shape=float(missed.sum()),
     )
+
+
+def _beta_law(counts: Int[np.ndarray, "fire 2"]) -> Float[np.ndarray, " 2"]:
+    """The shapes of the law of the fires' probabilities, given how often each had either outcome."""
+    start = np.log(START.missed_law)
+
+    def loss(logs: np.ndarray) -> float:
+        fit = betaln(*(np.exp(logs) + counts).T) - betaln(*np.exp(logs))
+        return np.square(logs - start).sum() / 2 - fit.sum()
+
+    return np.exp(minimize(loss, start, method="L-BFGS-B", bounds=[(-3, 8)] * 2).x)
 
 
 def _gamma_shape(values: Float[np.ndarray, " draw"], start: float) -> float:
@@ -160,23 +168,3 @@ def _terrain(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[
         slope = slope + covariates @ (caused - due)
         curvature = curvature + (covariates * due) @ covariates.T
     return effects + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)
-
-
-def learn(
-    fires: Sequence[Fire], start: Parameters, rounds: int, rng: Generator, watch: Callable[[int, Parameters], None]
-) -> Parameters:
-    """The mean of the estimates over the last third of the rounds. `watch` is given each round's own."""
-    chains = [Chain(fire, start, own) for fire, own in zip(fires, rng.spawn(len(fires)), strict=True)]
-    estimates = [start]
-    for number in range(rounds):
-        for _ in range(1 if number else SETTLE):
-            tallies = [chain.step() for chain in chains]
-        estimates.append(maximise(estimates[-1], chains, tallies))
-        for chain in chains:
-            chain.model.use(estimates[-1])
-        watch(number + 1, estimates[-1])
-    last = estimates[-max(1, rounds // 3) :]
-    means = {name: np.mean([vars(each)[name] for each in last], 0) for name in vars(start) if name != "effects"}
-    effects = {name: float(np.mean([each.effects[name] for each in last])) for name in start.effects}
-    plain: dict[str, Any] = {name: tuple(mean.tolist()) if mean.ndim else float(mean) for name, mean in means.items()}
-    return Parameters(**plain, effects=effects)

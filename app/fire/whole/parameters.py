@@ -31,8 +31,13 @@ class Parameters:
     clutter: float = 1e-6  # and from any cell
     sky_shape: float = 3.0  # of the gamma law of the hidden daily effect on detection
     view_shape: float = 2.0  # and of each pass's own
-    missed: float = 0.4  # the probability that a pass shows nothing, whatever burns
+    missed: float = 0.4  # the probability that a pass shows nothing, whatever burns: the mean over fires
+    missed_shape: float = 6.0  # the sum of the two shapes of its beta law, as cloud and sources differ between fires
     effects: dict[str, float] = field(default_factory=dict)  # on the log rate of ignition, by covariate
+
+    @property
+    def missed_law(self) -> Float[np.ndarray, " 2"]:
+        return self.missed_shape * np.array([self.missed, 1 - self.missed])
 
     def typical_spread(self, days: int) -> Float[np.ndarray, " day"]:
         return np.log(self.spread)[age_class(days)]

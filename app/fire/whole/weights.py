@@ -1,13 +1,16 @@
 """All that a fit learns, as plain numbers: in a checkpoint, or bundled with the package."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from app.fire.whole.parameters import AGES, Parameters
 
 BUNDLED = Path(__file__).with_name("weights.json")
+ALL_ALIKE = 1e6  # the `missed_shape` of weights that were fitted without one
 PARTS = {
     "spread": [f"from_day_{age}" for age in AGES],
     "hours": ["afternoon", "evening", "night", "morning"],
@@ -30,6 +33,7 @@ class Weights:
         given: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value for name, value in plain["parameters"].items()
         }
+        given.setdefault("missed_shape", ALL_ALIKE)
         return cls(Parameters(**given), plain["swept"], plain["detection"], plain["baseline"], plain["scales"])
 
     @classmethod
@@ -53,3 +57,15 @@ def named(parameters: Parameters) -> dict[str, float]:
         else:
             values[name] = value
     return {name: float(value) for name, value in values.items()}
+
+
+def with_numbers(parameters: Parameters, numbers: Iterable[float]) -> Parameters:
+    """Parameters of the same form, with other numbers in the order of `named`."""
+    left = map(float, numbers)
+    values: dict[str, Any] = {}
+    for name, value in vars(parameters).items():
+        if name == "effects":
+            values[name] = {covariate: next(left) for covariate in value}
+        else:
+            values[name] = tuple(islice(left, len(value))) if name in PARTS else next(left)
+    return Parameters(**values)

@@ -1,0 +1,175 @@
+"""Whole fires as a problem for `fit` and `infer`, from the hot spots to the files of a run."""
+
+import json
+import time
+import zlib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Generator
+from tqdm import tqdm
+
+from app.config.load import load_config
+from app.config.schema import Config, ModelOptions
+from app.errors import InputError
+from app.files import write_atomically
+from app.fire.whole.course import follow
+from app.fire.whole.files import outlines, write_rasters
+from app.fire.whole.fire import TICKS, Fire
+from app.fire.whole.fitting import Fit
+from app.fire.whole.parameters import Parameters
+from app.fire.whole.scoring import next_day_scores
+from app.fire.whole.training import FireChains, FireWeights
+from app.fire.whole.weights import Weights
+from app.inference.method import Method
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.model.study import Group, Study
+from app.problem import Outcome, Problem
+from app.reports.tables import write_csv
+from app.seeding import EVALUATION, stream_seed
+from app.training.checkpoints import Checkpoint, part_of
+from datamodules.fire.rasters import Covariates
+from datamodules.fire.selection import sample
+from datamodules.fire.whole import Event, HotSpotFile
+from datamodules.text import listing
+
+ROUNDS = 300
+MOST_DISAGREEMENT = 0.05
+MOST_AT_EDGE = 0.25
+FEW_FIRES = 30
+
+
+class WholeFireProblem(Problem):
+    model: FireWeights
+
+    def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
+        super().__init__(config)
+        _check(config)
+        weights = Weights.bundled() if checkpoint is None else _stored_weights(checkpoint, config)
+        self.covariates = Covariates(config.data.fire)
+        self.file = HotSpotFile(Path(str(config.data.path)), config.data.fire, config.data.encoding)
+        self.notes, self.fit, warnings = self.file.notes, None, []
+        usual = load_config("fires")
+        if (config.inference, config.network, config.fire.model) != (usual.inference, usual.network, usual.fire.model):
+            self.notes.append("`inference`, `network` and `fire.model` do not act on whole fires. See output.effort.")
+        if fitting and checkpoint is None:
+            self.fit = fit = Fit(config, self.file, self.covariates, torch.get_num_threads())
+            config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
+            weights = replace(weights, parameters=Parameters(effects=dict.fromkeys(fit.scales, 0.0)), scales=fit.scales)
+            events = {event.name: event for event in self.file.events}
+            self.events, shown = ([events[fire.name] for fire in side] for side in (fit.train, fit.test))
+            if len(fit.train) < FEW_FIRES:
+                warnings.append(
+                    f"A fit on only {len(fit.train)} fires stays near its start in much, and has no intervals to show "
+                    "it. Unless you need covariates, app.infer with the bundled weights is likely to do better."
+                )
+        else:
+            if checkpoint is None:
+                self.notes.append("The weights are the bundled ones, from VIIRS hot spots in North America in 2022.")
+            self.covariates.check(weights.scales)
+            seed = config.seed if config.data.seed is None else config.data.seed
+            events_used = sample(self.file.events, config.data.fire, seed, self.notes)
+            self.events = shown = sorted(events_used, key=lambda event: -len(event.spots))
+        self.model, self.extras = FireWeights(weights, complete=self.fit is None), {"fire_scales": weights.scales}
+        train, test = ([_group(event, weights) for event in side] for side in (self.events, shown))
+        self.study = Study(train, test, warnings=warnings)
+
+    def build_method(self) -> Method:
+        return FireChains(self.fit, self.config.training.rounds or 0)
+
+    def prepare_fit(self) -> list[str]:
+        return []
+
+    def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
+        return {}  # the scores rest on the map of detections, which is fitted last
+
+    def fires(self) -> Iterable[Fire]:
+        """Those of `events`, one at a time, for a file may hold thousands."""
+        return (self.covariates.attach(self.file.fire(event), self.model.weights.scales) for event in self.events)
+
+    def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
+        outcome, started, model = Outcome({}), time.perf_counter(), cast(FireWeights, model)
+        weights, fit = model.weights, self.fit
+        if fit is None:
+            outcome.shows_parameters = False
+            self._map(self.fires(), len(self.events), weights, folder, outcome)
+        else:
+            if not model.complete:
+                outcome.notes.append("The swept ground and the map of detections keep their bundled slopes.")
+            write_atomically(folder / "weights.json", (weights.as_json() + "\n").encode())
+            outcome.metrics |= next_day_scores(fit.test, weights, self._stream())
+            largest = sorted(fit.test or fit.train, key=lambda fire: -len(fire.spots.place))
+            if shown := largest[: self.config.fire.pictures]:
+                outcome.notes.append(
+                    f"A fit maps only its {len(shown)} largest fires. app.infer with its checkpoint maps all."
+                )
+                self._map(shown, len(shown), weights, folder, outcome)
+        outcome.notes += self.covariates.notes()
+        outcome.metrics["seconds"] = time.perf_counter() - started
+        return outcome
+
+    def _map(self, fires: Iterable[Fire], count: int, weights: Weights, folder: Path, outcome: Outcome) -> None:
+        """The largest come first, and are drawn."""
+        config, features, days, unsettled, cramped = self.config, [], [], {}, []
+        for rank, fire in enumerate(tqdm(fires, "fires", count, disable=None)):
+            rng = self._stream(zlib.crc32(fire.name.encode()))
+            course = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())
+            write_rasters(course, folder / "maps")
+            features += outlines(course)
+            days.append(course.days)
+            unsettled[fire.name] = course.disagreement
+            cramped += [fire.name] * (course.edge > MOST_AT_EDGE)
+            if rank < config.fire.pictures:
+                from app.fire.whole.report import fire_section  # matplotlib is slow to import
+
+                outcome.findings.sections.append(fire_section(course, folder / "pictures" / f"{fire.name}.png"))
+        collection = {"type": "FeatureCollection", "features": features}
+        write_atomically(folder / "perimeters.geojson", json.dumps(collection, separators=(",", ":")).encode())
+        write_csv(pd.concat(days), folder / "areas.csv")
+        outcome.metrics |= {"fires": count, "disagreement": max(unsettled.values())}
+        if doubtful := [f"{name} ({share:.0%})" for name, share in unsettled.items() if share > MOST_DISAGREEMENT]:
+            outcome.findings.warnings.append(
+                "Chains that began from different guesses still disagree on this share of the area of "
+                f"{listing(doubtful, 5)}. The maps average them, so those probabilities are rough. A larger "
+                "output.effort runs them for longer."
+            )
+        if cramped:
+            outcome.findings.warnings.append(
+                f"The maps may be cut short by the edge of the grid for {listing(cramped, 5)}. Raise data.fire.margin."
+            )
+
+    def _stream(self, *keys: int) -> np.random.Generator:
+        return np.random.default_rng(stream_seed(EVALUATION, self.config.seed, *keys))
+
+
+def _check(config: Config) -> None:
+    if config.data.path is None or not Path(config.data.path).exists():
+        found = "is not set" if config.data.path is None else f"names {config.data.path}, which does not exist"
+        raise InputError(f"data.path {found}. Give a table of hot spots from FIRMS or HMS, or a folder of them.")
+    if config.model != ModelOptions() or config.training.starts not in (None, 1):
+        raise InputError("data.kind=fires has a model of its own, and one start. Remove `model` and training.starts.")
+
+
+def _group(event: Event, weights: Weights) -> Group:
+    """A fire as one node, whose results are its hot spots. A resumed run checks these, and the rasters' scales."""
+    times, places = event.spots["tick"].to_numpy() / TICKS, event.spots[["latitude", "longitude"]].to_numpy()
+    times, no_edges = times - int(times[0]), (np.empty((2, 0), int), np.empty(0))
+    scales = {name: np.array(scale[:1]) for name, scale in weights.scales.items()}
+    return Group(event.name, ("fire",), *no_edges, 0.0, times[-1], times, places[:, None], times, covariates=scales)
+
+
+def _stored_weights(checkpoint: Checkpoint, config: Config) -> Weights:
+    extras = checkpoint["extras"]
+    if "whole_fires" in extras:  # from before a fit could be resumed
+        return Weights.of(extras["whole_fires"])
+    if "fire_scales" not in extras:
+        raise InputError(
+            f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."
+        )
+    return FireWeights.read(part_of(checkpoint, "final_model"), extras["fire_scales"])

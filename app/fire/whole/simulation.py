@@ -1,0 +1,99 @@
+"""The run of `simulate` on whole fires: a new fire for each real one, in a table that `fit` and `infer` read."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from app.config.load import dump_config
+from app.config.schema import Config
+from app.config.terminal import tell
+from app.errors import InputError
+from app.fire.whole.course import CELL_KM2
+from app.fire.whole.drawing import Ignitions, draw_fire, reaches_edge
+from app.fire.whole.files import write_raster
+from app.fire.whole.fire import TICKS, Fire
+from app.fire.whole.model import FireModel
+from app.fire.whole.parameters import Parameters
+from app.fire.whole.problem import WholeFireProblem
+from app.reports.charts import Section
+from app.reports.page import Findings, write_report
+from app.reports.tables import write_csv, write_parameters
+from app.seeding import SIMULATION, stream_seed
+from app.training.checkpoints import Checkpoint
+from datamodules.fire.common import geo_library
+from datamodules.fire.hot_spot_file import PIXEL_KM
+from datamodules.fire.whole import CELL_KM, first_to_light
+from datamodules.text import counted, listing
+
+TRIES = 2000
+LEAD = 0.25  # the most days by which a fire begins before the real one's first hot spot
+
+
+def simulate_whole_fires(
+    config: Config, checkpoint: Checkpoint | None, folder: Path, writing: AbstractContextManager
+) -> None:
+    problem, rng = WholeFireProblem(config, checkpoint), np.random.default_rng(stream_seed(SIMULATION, config.seed))
+    parameters, options, findings = problem.model.weights.parameters, config.data.fire, Findings()
+    drawn = [(real, *_large_enough(real, parameters, options.min_cells, rng)) for real in problem.fires()]
+    if cramped := [real.name for real, _, ignition in drawn if reaches_edge(ignition)]:
+        findings.warnings.append(
+            f"These fires stop at the edge of their grid, which a fit would take for a stall: {listing(cramped, 5)}. "
+            "Raise data.fire.margin."
+        )
+    rows = [
+        (real.name, len(real.spots.place), len(fire.spots.place), CELL_KM2 * (ignition < np.inf).sum())
+        for real, fire, ignition in drawn
+    ]
+    header, notes = ("fire", "real hot spots", "simulated", "ignited km²"), problem.notes + problem.covariates.notes()
+    findings.sections.append(Section("Simulated fires", header=header, rows=rows))
+    chosen = replace(options, satellite="auto", bounds=[], max_fires=None, perimeters=None)
+    data = replace(config.data, path="hot_spots.csv", encoding=None, fire=chosen)
+    with writing:
+        tables = [hot_spot_table(fire, problem.file.satellites) for _, fire, _ in drawn]
+        write_csv(pd.concat(tables), folder / "hot_spots.csv")
+        for _, fire, ignition in drawn:
+            days = np.where(ignition < np.inf, ignition - fire.midnight(fire.first_day), np.nan).astype(np.float32)
+            unit = f"days since {np.datetime64(fire.first_day, 'D')} 00:00 UTC"
+            write_raster(fire, days[None], ["ignition"], unit, folder / "truth" / f"{fire.name}_ignition.tif")
+        write_parameters(problem.model.values(), folder / "parameters.csv")
+        if config.output.report:
+            write_report(folder, "simulate", problem.model.values(), findings, notes=notes)
+        refit = replace(config, data=data, out=None, checkpoint=None)
+        (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
+    tell(notes, findings.warnings)
+    print(f"Drew {counted(len(drawn), 'fire')}. To fit them:\n  python -m app.fit --config {folder / 'fit.yaml'}")
+
+
+def hot_spot_table(fire: Fire, satellites: Sequence[str]) -> pd.DataFrame:
+    """With the columns of FIRMS."""
+    (side, _, west, _, _, north), (row, column) = fire.transform, fire.spots.place.T
+    longitude, latitude = geo_library("pyproj").Proj(fire.crs)(west + side * column, north - side * row, inverse=True)
+    when = pd.to_datetime(np.rint((fire.spot_times + fire.origin) * TICKS).astype(int) * (1440 // TICKS), unit="m")
+    passes, instruments = fire.passes[fire.spots.overpass], {km: name.split("|")[0] for name, km in PIXEL_KM.items()}
+    columns = {
+        "latitude": latitude,
+        "longitude": longitude,
+        "acq_date": when.date,
+        "acq_time": when.strftime("%H%M"),
+        "satellite": np.take(satellites, passes.satellite),
+        "instrument": [instruments.get(km, "viirs").upper() for km in np.round(passes.pixel * CELL_KM, 3)],
+    }
+    return pd.DataFrame(columns)
+
+
+def _large_enough(real: Fire, parameters: Parameters, cells: int, rng: Generator) -> tuple[Fire, Ignitions]:
+    """Most fires die at once. Like the real one, this is one that grew to count as a fire."""
+    model, begun, places = FireModel(real, parameters), real.spot_times[0], real.spots.place
+    places = places[real.spot_times == begun]
+    row, column = places[np.square(places - places.mean(0)).sum(1).argmin()].astype(int)
+    for _ in range(TRIES):
+        first = row * real.shape[1] + column, max(begun - LEAD * rng.random(), 0.0)
+        fire, ignition = draw_fire(model, float(real.passes.time[-1]) + 1 / TICKS, rng, first)
+        if len(fire.spots.place) and len(first_to_light(fire.spots.place, fire.spots.size)) >= cells:
+            return fire, ignition
+    raise InputError(f"None of {TRIES:,} draws for the fire {real.name} lit {cells} cells. Lower data.fire.min_cells.")
