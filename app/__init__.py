@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from app.errors import InputError as InputError
     from app.graph import Graph as Graph
     from app.inference.auto import Auto as Auto
+    from app.inference.bayes.draws import Draws as Draws
+    from app.inference.bayes.library import sample_posterior as sample_posterior
     from app.inference.exact_method import Exact as Exact
     from app.inference.guide import Guide as Guide
     from app.inference.mean_field import MeanField as MeanField
@@ -57,6 +59,8 @@ _HOMES = {
     "MeanField": "app.inference.mean_field",
     "SMC": "app.inference.smc",
     "Posterior": "app.inference.posterior",
+    "sample_posterior": "app.inference.bayes.library",
+    "Draws": "app.inference.bayes.draws",
     "Twist": "app.inference.twist",
     "Guide": "app.inference.guide",
     "TwistNet": "app.twists.learned",

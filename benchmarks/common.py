@@ -68,6 +68,24 @@ def run_parts(name: str, about: str | None, parts: Mapping[str, Callable[[Path],
             store(path, part, parts[part](Path(scratch)))
 
 
+def run_studies(name: str, about: str | None, usual: int, study: Callable[[int], Any], summarise: Callable) -> None:
+    """A command line that adds the table of each seed's `study` to NAME.csv, and goes on where it was stopped."""
+    import pandas as pd  # not at the top, where it would add to every measured process
+
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
+    parser.add_argument("--studies", type=int, default=usual)
+    parser.add_argument("--out", type=Path, default=RESULTS, help=f"Delete its {name}.csv to start again.")
+    arguments = parser.parse_args()
+    table = arguments.out / f"{name}.csv"
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    done = set(pd.read_csv(table)["seed"]) if table.exists() else set()
+    for seed in sorted(set(range(arguments.studies)) - done):
+        study(seed).to_csv(table, mode="a", header=not table.exists(), index=False, float_format="%.5g")
+    summary = json.dumps(summarise(pd.read_csv(table)), indent=2)
+    table.with_suffix(".json").write_text(summary + "\n")
+    print(summary)
+
+
 def store(path: Path, part: str, figures: Figures) -> None:
     figures = json.loads(json.dumps(figures, default=float), parse_float=lambda text: float(f"{float(text):.7g}"))
     stored = json.loads(path.read_text()) if path.exists() else {}

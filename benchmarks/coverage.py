@@ -1,8 +1,6 @@
 """How often the sampled 95% intervals hold the truth, over simulated studies. It goes on where it was stopped."""
 
-import argparse
 import io
-import json
 import tempfile
 import time
 from contextlib import redirect_stderr, redirect_stdout
@@ -11,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from app import api
-from benchmarks.common import RESULTS
+from benchmarks.common import run_studies
 
 DESIGN = Path(__file__).with_name("studies") / "pens.yaml"
 START = {"external": 0.2, "within_pen": 0.2, "clearance": 0.2, "prevalence": 0.5, "sensitivity": 0.6}
@@ -51,20 +49,5 @@ def summarise(rows: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=100)
-    parser.add_argument("--out", type=Path, default=RESULTS, help="Delete its coverage.csv to start again.")
-    arguments = parser.parse_args()
-    table = arguments.out / "coverage.csv"
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    done = set(pd.read_csv(table)["seed"]) if table.exists() else set()
-    for seed in sorted(set(range(arguments.studies)) - done):
-        study(seed).to_csv(table, mode="a", header=not table.exists(), index=False, float_format="%.5g")
-    summary = json.dumps(summarise(pd.read_csv(table)), indent=2)
-    table.with_suffix(".json").write_text(summary + "\n")
-    print(summary)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies("coverage", __doc__, 100, study, summarise)

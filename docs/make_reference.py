@@ -26,13 +26,14 @@ MEMBERS = {
     "Study": ["from_frames"],
     "Auto": ["posterior"],
     "Posterior": ["marginals", "log_likelihood", "log_likelihood_error", "ess"],
+    "Draws": ["summary", "table"],
     "Twist": ["node_terms", "log_value"],
     "Proposal": ["kernel"],
     "StudyDataModule": ["load", "study"],
     "Run": ["parameters", "marginals", "events", "metrics", "warnings", "checkpoint", "table"],
 }
 # Users pass these no arguments.
-NOT_CALLED = ("Batch", "Graph", "Study", "Posterior", "Emission", "Twist", "TwistedProposal", "InputError")
+NOT_CALLED = ("Batch", "Draws", "Graph", "Study", "Posterior", "Emission", "Twist", "TwistedProposal", "InputError")
 
 
 def entries() -> Iterator[tuple[int, str, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from app.config.expressions import Vocabulary
 from app.config.numeric import is_numeric, numeric_test
+from app.config.priors import with_priors
 from app.config.schema import Config, ModelOptions
 from app.config.starts import with_parameters
 from app.config.terms import term_of
@@ -76,7 +77,7 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
                 f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
                 "If they do not, give starting values in model.parameters, or it may swap the states."
             )
-    return replace(declaration, centres=dict(model.centres), notes=tuple(notes))
+    return with_priors(replace(declaration, centres=dict(model.centres), notes=tuple(notes)), model.priors)
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:

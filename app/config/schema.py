@@ -27,6 +27,7 @@ class ModelOptions:
     )
     overriding: list[str] = option([], "Parameters whose value beats a checkpoint's: those set on the command line.")
     fixed: list[str] = option([], "Parameters that fit leaves at their value.")
+    priors: dict[str, Any] = option({}, "Name -> {interval: [lower, upper]}, of 95%. fit then samples the posterior.")
 
 
 @dataclass

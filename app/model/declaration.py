@@ -130,6 +130,7 @@ class Declaration:
     centres: dict[str, float] = field(default_factory=dict)  # subtracted from the covariates of effects
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
+    priors: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95% intervals
 
     @property
     def rate_names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Named rates and probabilities, learned on an unconstrained scale."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -28,6 +29,7 @@ class Parameters(nn.Module):
     basis: Float[Tensor, "parameter parameter"]
     uses: Float[Tensor, "distribution parameter"]
     room: Float[Tensor, " distribution"]
+    computed: Float[Tensor, " parameter"] | None = None
 
     def __init__(self, declaration: Declaration) -> None:
         super().__init__()
@@ -49,16 +51,34 @@ class Parameters(nn.Module):
         rebased = any(term.kernel or term.covariates or term.contact_covariates for term in declaration.terms)
         rebased = rebased or any(test.laws for test in declaration.tests)
         self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
-        wanted = np.array([self.declared[name] for name in self.names], dtype=float)
-        logarithms = _unconstrain(np.where(is_signed, 1.0, wanted), uses, room)
-        self.raw = nn.Parameter(torch.tensor(np.where(is_signed, wanted, logarithms)))
+        self.raw = nn.Parameter(self._free(np.array([self.declared[name] for name in self.names], dtype=float)))
 
     def forward(self) -> Float[Tensor, " parameter"]:
+        if self.computed is not None:
+            return self.computed
         free = self.basis @ self.raw
         odds = free.masked_fill(self.is_signed, 0.0).exp()
         share = self.room / (1 + self.uses @ odds)
         smallest = torch.where(self.uses > 0, share[:, None], 1.0).amin(0)
         return torch.where(self.is_signed, free, odds * smallest)
+
+    @contextmanager
+    def computed_once(self) -> Iterator[Float[Tensor, " parameter"]]:
+        """Within this block all parts of the model share one result of `forward`, so `raw` must stay as it is."""
+        self.computed = self()
+        try:
+            yield self.computed
+        finally:
+            self.computed = None
+
+    @torch.no_grad()
+    def assign(self, values: Float[np.ndarray, " parameter"]) -> None:
+        """Take these values, in the order of `names`."""
+        self.raw.copy_(torch.linalg.solve(self.basis, self._free(values).to(self.basis)))
+
+    def _free(self, values: Float[np.ndarray, " parameter"]) -> Float[Tensor, " parameter"]:
+        signed, uses, room = (each.cpu().numpy() for each in (self.is_signed, self.uses, self.room))
+        return torch.tensor(np.where(signed, values, _unconstrain(np.where(signed, 1.0, values), uses, room)))
 
     @torch.no_grad()
     def rebase(self, basis: Float[Tensor, "parameter parameter"]) -> None:

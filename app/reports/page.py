@@ -30,6 +30,8 @@ MEANINGS = {
     "rpe": "Summed relative error of the rates.",
     "interval_paths": "Posterior paths per group behind the intervals.",
     "interval_error": "Largest Monte Carlo error of an interval's width, as a share.",
+    "r_hat": "The largest of any parameter. Near 1, the chains agree.",
+    "effective_draws": "The fewest of any parameter, in the bulk or the tails.",
     "seconds": "Training and inference.",
     "assessment_seconds": "Intervals, histories and checks.",
 }
@@ -39,6 +41,7 @@ REMARKS = {
     "one-sided": "one-sided",
     "unidentified": "not identified",
     "unresolved": "rough",
+    "posterior": "",
 }
 
 
@@ -125,6 +128,8 @@ def _estimates(
         *["truth"] * bool(truth),
     ]
     text = "95% intervals, from the observed information." if intervals else "" if fitted else "As given, not fitted."
+    if any(each.state == "posterior" for each in intervals.values()):
+        text = "Posterior medians, with central 95% credible intervals."
     return Section("Estimates" if fitted else "Parameters", text, header=[*header, ""], rows=rows)
 
 

@@ -18,7 +18,7 @@ WHOLE_FIRE_FILES = ("maps", "perimeters.geojson", "areas.csv", "weights.json")
 FREE_ON_RESUME = (
     "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
     "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
-    "fire.runs", "data.fire.cache", "data.fire.cache_folder", "inference.memory",
+    "fire.runs", "data.fire.cache", "data.fire.cache_folder", "inference.memory", "training.draws",
 )  # fmt: skip
 
 

@@ -13,6 +13,8 @@ from torch import Generator
 from app.config.declare import declare
 from app.config.schema import Config
 from app.errors import InputError
+from app.inference.bayes.priors import Priors
+from app.inference.bayes.target import divide
 from app.inference.likelihood.search import SearchState
 from app.inference.method import Method
 from app.inference.sharing import Workers
@@ -25,10 +27,12 @@ from app.model.start import choose_starts, far_centres, precondition
 from app.model.study import Group, count_nodes
 from app.problem import Outcome, Problem
 from app.reports.curves import draw_overview
+from app.reports.page import Findings
 from app.reports.scores import score_marginals, score_rates
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
+from app.runs.draws import RunDraws
 from app.training.checkpoints import Checkpoint
 from app.training.start import rescale_start
 from app.twists.build import build_method
@@ -75,11 +79,18 @@ class GraphProblem(Problem):
             tests = dict(zip(declared.columns, declared.slots(len(declared.columns)), strict=True))
             self.model = Model(declared.initial, deepcopy(rates).double(), tests, declared.states)
         self.fitted: list[str] = []
+        self.samples = fitting and bool(self.declaration.priors)
+        self.inherited = {} if checkpoint is None else checkpoint.get("search", {})
+        if self.declaration.priors and rates is not None:
+            raise InputError("model.priors need declared transitions. Leave out either the priors or `rates`.")
 
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
         if self.config.inference.method == "auto":
             self.notes.append(_choice(*method.divide(self.model, self.study.train)))
+        if self.samples and not divide(self.declared, method, self.study.train)[0]:
+            solved = method.divide(self.model, self.study.train)[0]
+            self.notes += ["For the draws of the parameters, every group's paths are sampled."] * bool(solved)
         return method
 
     def prepare_fit(self) -> list[str]:
@@ -101,7 +112,7 @@ class GraphProblem(Problem):
                 f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."
             )
         precondition(self.model, groups)
-        return notes
+        return notes + (Priors.of(self.model).notes() if self.samples else [])
 
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         test = self.study.test
@@ -110,7 +121,17 @@ class GraphProblem(Problem):
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         study, started = self.study, time.perf_counter()
-        posteriors = method.solve(model, study.test, generator, workers)
+        free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
+        free.load_state_dict(model.state_dict())
+        posteriors, notes = method.solve(model, study.test, generator, workers), []
+        drawn = RunDraws.of_fit(free, self.search_state)
+        drawn = drawn or RunDraws.of_checkpoint(free, self.inherited, self.config.model.overriding)
+        if drawn and not method.searches(model):
+            drawn = None
+            notes.append(f"{self.config.inference.method} takes the checkpoint's medians, and none of its draws.")
+        if drawn:
+            posteriors = drawn.average(method, posteriors, generator)
+            notes += drawn.notes
         seconds = time.perf_counter() - started
         metrics = {
             "log_likelihood": posteriors.log_likelihood,
@@ -119,7 +140,6 @@ class GraphProblem(Problem):
             **score_rates(model.values(), study.true_parameters, model.rate_names),
             "seconds": seconds,
         }
-        notes = []
         if (step := method.step(model, study.test)) < math.inf:
             metrics["step"] = step
         if method.reports_filtering(model):
@@ -129,10 +149,11 @@ class GraphProblem(Problem):
                 "ignore later results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
         write_marginals(posteriors, folder / "marginals.csv")
-        free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
-        free.load_state_dict(model.state_dict())
-        more = Assessment(self.config, self.declaration, study, free, method, posteriors, self.fitted, folder, workers)
-        more.run(SearchState.restored(self.search_state) if self.search_state else None)
+        fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
+        more = Assessment(self.config, self.declaration, study, free, method, posteriors, fitted, folder, workers)
+        more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, Findings())
+        more.run(SearchState.restored(self.search_state) if self.search_state and not drawn else None)
+        metrics |= drawn.finish(more.findings, folder) if drawn else {}
         more.findings.sections.insert(0, summary_section(summarise(study, model)))
         for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")

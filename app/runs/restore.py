@@ -55,6 +55,8 @@ def restore_training(module: Learner, checkpoint: Checkpoint, folder: Path) -> N
         raise InputError(f"The checkpoint in {folder} does not fit this data. Resume with the files it had.") from error
     module.counters |= checkpoint["counters"]
     module.optimizer_states, module.search_state = checkpoint["optimizers"], checkpoint.get("search", {})
+    if module.schedule.samples and module.options.draws > module.search_state.get("wanted", 0):
+        module.counters["settled"] = 0
 
 
 def stored_networks(config: Config, checkpoint: Checkpoint) -> NetworkOptions | None:

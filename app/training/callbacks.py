@@ -48,7 +48,7 @@ class Progress(AfterBatch):
         self.bar.set_description(f"{label} {'sleep' if task.asleep else 'wake '}", refresh=False)
         if not task.asleep or not task.round:
             shown = module.final_model.values() if task.round else {}
-            shown |= {name: float(figures[name]) for name in ("ess", "loss") if name in figures}
+            shown |= {name: float(figures[name]) for name in ("ess", "loss", "effective_draws") if name in figures}
             self.bar.set_postfix(shown, refresh=False)
         self.bar.update()
 

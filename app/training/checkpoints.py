@@ -36,7 +36,7 @@ class Checkpoint(TypedDict):
     wandb_id: str
     extras: dict[str, Any]  # what a kind of data needs to be read the same way again
     run: NotRequired[RunFacts]
-    search: NotRequired[dict[str, Any]]  # a stored `SearchState`
+    search: NotRequired[dict[str, Any]]  # a stored `SearchState`, or with priors a `DrawState`
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

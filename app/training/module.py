@@ -8,6 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
+from app.inference.bayes.sampling import Sampling
 from app.inference.diagnosis import check_alive
 from app.inference.gridded import Draws, GridMethod
 from app.inference.likelihood.search import Search
@@ -19,7 +20,7 @@ from app.model.base import Model
 from app.model.batch import Batch
 from app.model.paths import draw_steps
 from app.model.study import Group, count_nodes
-from app.model.weights import free_weights
+from app.model.weights import Point, free_weights, get_point, set_point
 from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
 from app.training.learner import Learner
@@ -47,6 +48,7 @@ class WakeSleepLoop(Learner, LightningModule):
 
     def on_fit_start(self) -> None:
         self.search: Search | None = None
+        self.sampling: Sampling | None = None
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
@@ -77,7 +79,7 @@ class WakeSleepLoop(Learner, LightningModule):
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         if "wake" in self.phases and self.schedule.searches:
-            return self._climb()
+            return self._sample() if self.schedule.samples else self._climb()
         options = self.options.wake
         if task.opens_phase:
             self.lagged.load_state_dict(self.model.state_dict())
@@ -104,11 +106,29 @@ class WakeSleepLoop(Learner, LightningModule):
             surface = Surface(self.model, *self.method.divide(self.model, self.study.train), self.ranks)
             self.search = Search(surface, self.options.starts, self.method.effort, self.search_state)
         figures = self.search.round(stream_seed(TRAINING, self.seed, self.counters["iteration"]))
-        self.final_model.load_state_dict(self.model.state_dict())
-        self.search_state, self.counters["settled"] = self.search.state.stored(), int(self.search.state.settled)
-        self.trainer.should_stop |= self.search.state.settled
-        self._optimizer("wake").step()  # with no gradients: it moves nothing, but ModelCheckpoint counts such steps
+        self._end_round(self.search.state.stored(), self.search.state.settled)
         return figures
+
+    def _sample(self) -> dict[str, Tensor]:
+        """A round of draws from the parameters' posterior. The first rank runs the chains."""
+
+        def work() -> tuple[dict[str, float], dict[str, Any], Point]:
+            if self.sampling is None:
+                settings = self.options.draws, self.options.starts, self.search_state
+                self.sampling = Sampling(self.model, self.method, self.study.train, *settings)
+            figures = self.sampling.round(stream_seed(TRAINING, self.seed, self.counters["iteration"]))
+            return figures, self.sampling.state.stored(), get_point(self.model)
+
+        figures, state, point = self.ranks.from_first(work)
+        set_point(self.model, point)
+        self._end_round(state, bool(state["ended"]))
+        return {name: torch.tensor(value) for name, value in figures.items()}
+
+    def _end_round(self, state: dict[str, Any], settled: bool) -> None:
+        self.final_model.load_state_dict(self.model.state_dict())
+        self.search_state, self.counters["settled"] = state, int(settled)
+        self.trainer.should_stop |= settled
+        self._optimizer("wake").step()  # with no gradients: it moves nothing, but ModelCheckpoint counts such steps
 
     def _optimizer(self, phase: str) -> Any:
         optimizers = self.optimizers()

@@ -44,6 +44,7 @@ class TrainingOptions:
         "Climbs, all but one from random values. Default: several if two states' emissions are learned.",
         at_least=1,
     )
+    draws: int = option(1000, "With model.priors: the effective draws wanted of every parameter.", at_least=1)
     warmup: int | None = option(None, "Sleep batches before the first round, or before infer.", at_least=0)
     averaging: bool = option(True, "Report a running average of the weights, not the last step's.")
     rescale_start: bool = option(True, "Move starting rates that are far off the data's time scale onto it.")

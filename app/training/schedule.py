@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from app.inference.bayes.priors import has_priors
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.weights import free_weights
@@ -10,7 +11,7 @@ from app.training.options import TrainingOptions, WakeOptions
 from datamodules.request import Request
 
 SLEEP_NODES, WAKE_NODES = 1024, 4096
-USUAL_ROUNDS, MOST_ROUNDS = 12, 400
+USUAL_ROUNDS, MOST_ROUNDS, MOST_SAMPLING_ROUNDS = 12, 400, 20_000
 
 
 class Task(NamedTuple):
@@ -30,12 +31,16 @@ class Schedule:
     wake_reuse: int = 1
     searches: bool = False  # whether a wake phase is a round of the search, and not gradient steps
     open_ended: bool = False
+    samples: bool = False  # whether a wake phase is a round of draws from the parameters' posterior
 
     @classmethod
     def of(
         cls, training: TrainingOptions, model: Model, method: Method, fitting: bool, searches: bool | None = None
     ) -> "Schedule":
         """A method that can do both takes gradient steps if the config says how many, or how to take them."""
+        if fitting and has_priors(model):  # no twist takes part, so there is no sleep
+            rounds = MOST_SAMPLING_ROUNDS if training.rounds is None else training.rounds
+            return cls(0, 0, 1, rounds, searches=True, open_ended=training.rounds is None, samples=True)
         if searches is None:
             asked = method.takes_gradient_steps and (training.rounds is not None or training.wake != WakeOptions())
             searches = method.searches(model) and not asked

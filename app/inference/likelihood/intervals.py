@@ -18,7 +18,7 @@ WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariat
 FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
-State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved"]
+State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved", "posterior"]
 
 
 @dataclass(frozen=True)

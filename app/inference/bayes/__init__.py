@@ -1,0 +1,1 @@
+"""The posterior of a declared model's parameters, by Markov chain Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Kernels for the posterior of the parameters."""

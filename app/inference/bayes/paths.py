@@ -1,0 +1,82 @@
+"""Chains of paths in which each chain has parameters of its own."""
+
+import math
+
+import numpy as np
+import torch
+
+from app.compiled.jit import in_parallel
+from app.inference.bayes.complete import CompleteLikelihood, DistinctResults
+from app.inference.continuous.chain import Chain
+from app.inference.continuous.chains import Chains
+from app.inference.continuous.compiled.arrays import Tally
+from app.inference.continuous.gaps import shortened
+from app.inference.continuous.part import Part
+from app.model.declared import DeclaredModel
+from app.model.study import Group
+from app.model.weights import Point
+
+Loaded = list[CompleteLikelihood]  # of each part, at one point
+
+
+class ChainPaths:
+    def __init__(self, model: DeclaredModel, groups: list[Group], count: int) -> None:
+        # Whatever follows the last result would only slow the parameters down.
+        self.study = Chains(model, shortened(model, groups, math.inf), count)
+        self.chains = [
+            [own[number] if number < len(own) else Chain(part) for part, own in self._by_part()]
+            for number in range(count)
+        ]
+        self.distinct, self.weights = [DistinctResults(part) for part in self.study.parts], model.named.raw
+        self.tallies = [[part.new_tally() for part in self.study.parts] for _ in range(count)]  # never read
+
+    def start(self, rng: np.random.Generator) -> None:
+        """Paths that are possible at the model's present weights."""
+        self.study.rng = rng
+        self.study.load()
+        self.study.start()
+        for chains in self.chains:
+            for chain, (part, own) in zip(chains, self._by_part(), strict=True):
+                chain.place(*(chain if part.interacts else own[0]).held())
+
+    def load(self) -> Loaded:
+        """At the model's present weights."""
+        return [CompleteLikelihood(*pair) for pair in zip(self.study.parts, self.distinct, strict=True)]
+
+    def density(self, number: int, loaded: Loaded) -> tuple[float, Point]:
+        """The log density of one chain's paths and the results, and its gradient, at the weights that were loaded."""
+        found = [likelihood(chain.paths) for likelihood, chain in zip(loaded, self.chains[number], strict=True)]
+        terms, slopes = zip(*(pair for _, pairs in found for pair in pairs), strict=True)
+        score = torch.autograd.grad(terms, self.weights, slopes, retain_graph=True)[0]
+        return sum(value for value, _ in found), score.cpu().numpy()
+
+    def sweep(self, loaded: list[Loaded], sweeps: int, rng: np.random.Generator) -> int:
+        """Every chain at its own values. Returns the work."""
+        tasks = [
+            (chain, each.part, np.ones(sweeps if each.part.interacts else 1), tally, int(rng.integers(2**62)))
+            for own in zip(self.chains, loaded, self.tallies, strict=True)
+            for chain, each, tally in zip(*own, strict=True)
+        ]
+        before = self._work()
+        costs = [len(couplings) * (len(part.layout.group) + len(part.layout.links)) for _, part, couplings, *_ in tasks]
+        in_parallel(_sweep, np.array(costs), tasks)
+        return self._work() - before
+
+    def state(self) -> list[torch.Tensor]:
+        return [torch.from_numpy(each) for chains in self.chains for chain in chains for each in chain.held()]
+
+    def restore(self, state: list[torch.Tensor]) -> None:
+        arrays = iter(each.cpu().numpy() for each in state)
+        for chain in (chain for chains in self.chains for chain in chains):
+            chain.place(*(next(arrays) for _ in chain.held()))
+
+    def _by_part(self) -> list[tuple[Part, list[Chain]]]:
+        return list(zip(self.study.parts, self.study.chains, strict=True))
+
+    def _work(self) -> int:
+        return sum(chain.work for chains in self.chains for chain in chains)
+
+
+def _sweep(first: int, last: int, tasks: list[tuple[Chain, Part, np.ndarray, Tally, int]]) -> None:
+    for chain, part, couplings, tally, seed in tasks[first:last]:
+        chain.sweep(part, couplings, 0 * couplings, tally, seed)

@@ -1,0 +1,57 @@
+"""What the report says about draws of the parameters."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtr
+
+from app.inference.bayes.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws
+from app.inference.bayes.priors import Priors
+from app.reports.charts import Chart, Curve, Section, colour
+
+BINS, TRACE_POINTS, MOST_CHARTS = 60, 150, 24
+
+
+def posterior_section(draws: Draws, priors: Priors) -> Section:
+    charts = [_densities(draws, priors, at) for at in range(min(len(draws.names), MOST_CHARTS))]
+    rows = [
+        [name, lower, upper, "" if given else "wide default"]
+        for name, lower, upper, given in zip(priors.names, *priors.intervals, priors.given, strict=True)
+    ]
+    text = (
+        "Each parameter's posterior density, and dashed its prior's. Where the two are alike, the data add little. "
+        "The table has the priors' 95% intervals."
+    )
+    return Section("Priors and posteriors", text, charts, ("name", "prior from", "to", ""), rows)
+
+
+def chains_section(draws: Draws) -> Section:
+    kept = np.unique(np.linspace(0, draws.values.shape[1] - 1, TRACE_POINTS).astype(int))
+    charts = [
+        Chart(name, "draw", [Curve("line", kept, own[kept, at], colour(n)) for n, own in enumerate(draws.values)])
+        for at, name in enumerate(draws.names[:MOST_CHARTS])
+    ]
+    figures = draws.summary[["r_hat", "ess_bulk", "ess_tail"]]
+    rows = [[name, round(r_hat, 3), int(bulk), int(tail)] for name, r_hat, bulk, tail in figures.itertuples()]
+    text = (
+        f"The {len(draws.values)} chains should overlap throughout, with an R-hat under {MOST_R_HAT} and at least "
+        f"{FEWEST_EFFECTIVE} effective draws."
+    )
+    return Section("The chains", text, charts, ("name", "R-hat", "effective draws", "in the tails"), rows)
+
+
+def _densities(draws: Draws, priors: Priors, at: int) -> Chart:
+    values = draws.values[..., at].ravel()
+    counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, (0.002, 0.995))))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
+    curves = [
+        Curve("line", middles, posterior, colour(6)),
+        Curve("dashed", middles, np.diff(_prior_below(priors, at, edges)) / widths),
+    ]
+    return Chart(draws.names[at], "value", curves, from_zero=True)
+
+
+def _prior_below(priors: Priors, at: int, values: Float[np.ndarray, " value"]) -> Float[np.ndarray, " value"]:
+    means, deviations = priors.normal
+    return ndtr(((priors.scaled(values[:, None]) - means) / deviations)[:, at])
