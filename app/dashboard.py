@@ -41,7 +41,7 @@ def build_dashboard(config: Config) -> Any:
         ],
         "Scores": scores,
         "Wake": curves("wake", "wake/batch", "log_likelihood", "ess", *health),
-        "Sleep": curves("sleep", "sleep/batch", *health),
+        "Sleep": curves("sleep", "sleep/batch", "reset_residual", *health),
         "Posterior": [
             *curves("ess_over_time", "ess_over_time/time", "ess"),
             *(panels.MediaBrowser(title=name, media_keys=[name]) for name in pictures),

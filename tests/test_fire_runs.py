@@ -106,7 +106,11 @@ def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
     monkeypatch.setattr(Model, "batch", spy_batch)
     monkeypatch.setattr(Forecaster, "scores", spy_scores)
     sizes = [f"fire.model.{key}={value}" for key, value in TINY_UTAE.items()]
-    sizes += ["network={width: 4, table_width: 4}", "inference={particles: 2, step: 0.5}", "fire.samples=2"]
+    sizes += [
+        "network={width: 4, table_width: 4, aggregator_width: 6}",
+        "inference={particles: 2, step: 0.5}",
+        "fire.samples=2",
+    ]
     sizes += ["training.sleep={batches: 1, reuse: 1, batch_size: 2, steps: [0.25, 0.4]}", "training.warmup=3"]
     sizes += ["training.wake={reuse: 1, particles: 2, steps: [0.45]}", "fire.temperatures=[0.1, 0.5]"]
     metrics = run(fit, tmp_path, *SMALL, *SHORT, *sizes, f"inference.method={method}", config="paper/wildfire")

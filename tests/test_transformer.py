@@ -117,3 +117,14 @@ def test_bad_sizes_are_refused(network):
         network(torch.zeros(1025, 1, 3), lay_out([networkx.path_graph(1025)]))
     with pytest.raises(InputError, match=r"network\.heads"):
         GraphTransformer(3, width=10, heads=4)
+
+
+def test_the_kernels_give_the_values_and_gradients_of_torch():
+    torch.manual_seed(0)
+    shapes = [networkx.gnp_random_graph(19, 0.3, seed=1), *SHAPES]
+    network, features, found = GraphTransformer(3, width=8, layers=3, heads=2), torch.randn(39, 2, 3), []
+    for dtype in (torch.float32, torch.float64):  # only the first is compiled
+        given = features.to(dtype).requires_grad_()
+        output = network.to(dtype)(given, lay_out(shapes, dtype=dtype))
+        found.append([output, *torch.autograd.grad(output.sin().sum(), [given, *network.parameters()])])
+    torch.testing.assert_close(*found, check_dtype=False, rtol=1e-3, atol=2e-5)

@@ -5,9 +5,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from app.fire.cells import MOORE, CellNetwork, Surroundings, log_count
-from app.fire.grid import ACTIVE, BURNED, STATES, Grid, clock, make_utae
+from app.fire.grid import ACTIVE, BURNED, STATES, Grid, clock, make_utae, on_day
 from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
+from app.model.own_steps import at_steps
 from app.model.study import NO_RESULT
 from app.twists.context import Context, Encoder
 
@@ -33,8 +34,8 @@ class LightEncoder(Encoder):
     ) -> Float[Tensor, "node time particle width"]:
         now, day = clock(context.batch, times)
         daily = context.keep("coming detections", lambda: self._coming(context.batch))
-        due, detected, quiet, *channels = daily.index_select(0, day)[:, :, None].unbind(1)
-        left = (due - now.view(-1, 1, 1, 1, 1)).clamp(min=1e-3)
+        due, detected, quiet, *channels = on_day(daily, day)[:, :, None].unbind(1)
+        left = (due - now[:, None, :, None, None]).clamp(min=1e-3)
         channels += [detected, quiet, detected * left.log(), quiet * left.log(), torch.exp(-left)]
         channels += _guide_channels(self.grid, context, times)
         if occupancy is not None:
@@ -76,21 +77,23 @@ class UtaeEncoder(Encoder):
         results = grid.results(batch)
         days = len(results)
         # Each channel is laid out as [time, particle, day, fire, row, column].
-        later = (torch.arange(days, device=batch.device) > day[:, None]).view(-1, 1, days, 1, 1, 1)
-        visible = grid.visible(day)[:, None, :days, None, None, None]
+        later = (torch.arange(days, device=batch.device)[:, None] > day[:, None])[:, None, :, :, None, None]
+        visible = grid.visible(day).mT[:, None, :days, :, None, None]
         channels = [((results == result) & later).to(batch.dtype) for result in (0, 1)]
         channels += [torch.where(visible, band, 0.0) for band in grid.covariates(batch)[:days].unbind(1)]
         states = [] if occupancy is None else grid.images(occupancy).unbind(2)
         channels += [maps[:, :, None] for maps in (*_guide_channels(grid, context, times), *states)]
         images = torch.stack(torch.broadcast_tensors(*channels), dim=4).transpose(2, 3)
         sites = images.shape[:3]
-        time = now.view(-1, 1, 1).expand(sites).flatten() if self.timed else None
+        time = now[:, None].expand(sites).flatten() if self.timed else None
         return grid.cells(self.network(images.flatten(0, 2), time).unflatten(0, sites).transpose(2, 3))
 
 
 def _guide_channels(grid: Grid, context: Context, times: Steps) -> list[Float[Tensor, "time 1 fire row column"]]:
     if context.guide is None:
         return []
-    marginals, log_twist = (grid.images(values[:, times, None]) for values in context.guide[:2])
+    marginals, log_twist = (
+        grid.images(at_steps(values, context.batch, times)[:, :, None]) for values in context.guide[:2]
+    )
     tilts = [(log_twist[:, :, state] - log_twist[:, :, 0]).clamp(-10, 10) / 5 for state in (ACTIVE, BURNED)]
     return [marginals[:, :, ACTIVE], marginals[:, :, BURNED], *tilts]

@@ -11,6 +11,7 @@ from app.errors import InputError
 from app.fire.options import FireModelOptions
 from app.fire.utae import UTAE
 from app.model.batch import Batch, Steps
+from app.model.own_steps import are_own
 from datamodules.fire.week import FireWeek
 
 STATES = ("unburned", "active", "burned")
@@ -43,9 +44,9 @@ class Grid:
     def results(self, batch: Batch) -> Int[Tensor, "day fire row column"]:
         return self.images(torch.stack([batch.results[:, position, 0] for position in passes(batch)], dim=1))
 
-    def visible(self, day: Int[Tensor, " time"]) -> Bool[Tensor, "time day"]:
+    def visible(self, day: Int[Tensor, "time #fire"]) -> Bool[Tensor, "time #fire day"]:
         """The days whose covariates may be read during each of these days."""
-        return (torch.arange(self.days, device=day.device) <= day[:, None]) | self.sees_ahead
+        return (torch.arange(self.days, device=day.device) <= day[..., None]) | self.sees_ahead
 
 
 def passes(batch: Batch) -> list[int]:
@@ -53,10 +54,17 @@ def passes(batch: Batch) -> list[int]:
     return np.searchsorted(batch.times[0], np.arange(round(batch.times[0, -1]) + 1)).tolist()
 
 
-def clock(batch: Batch, times: Steps) -> tuple[Float[Tensor, " time"], Int[Tensor, " time"]]:
-    """The time, and the day of the latest pass."""
-    now = batch.elapsed[0, times]
+def clock(batch: Batch, times: Steps) -> tuple[Float[Tensor, "time #fire"], Int[Tensor, "time #fire"]]:
+    """The time, and the day of the latest pass. Fires differ in these only if each has its own steps."""
+    now = batch.elapsed.gather(1, times).T if are_own(times) else batch.elapsed[0, times, None]
     return now, now.floor().long()
+
+
+def on_day(daily: Float[Tensor, "day channel fire row column"], day: Int[Tensor, "time #fire"]) -> Tensor:
+    """The same, with time in place of the day."""
+    if day.shape[1] == 1:
+        return daily.index_select(0, day[:, 0])
+    return daily[day, :, torch.arange(day.shape[1], device=day.device)].transpose(1, 2)
 
 
 def make_utae(options: FireModelOptions, inputs: int, outputs: int, role: str) -> UTAE:
@@ -65,7 +73,8 @@ def make_utae(options: FireModelOptions, inputs: int, outputs: int, role: str) -
     if role == "start":
         widths = options.start_encoder_widths, options.start_decoder_widths
     attention = options.rate_attention if role == "rates" else options.attention
+    depth = {"rates": options.rate_depth, "start": 1}.get(role, options.depth)
     try:
-        return UTAE(inputs, outputs, *widths, attention, options.heads, role not in ("rates", "start"))
+        return UTAE(inputs, outputs, *widths, attention, options.heads, role not in ("rates", "start"), depth)
     except ValueError as error:
         raise InputError(f"fire.model: {error} Change the widths or the heads.") from error

@@ -30,6 +30,8 @@ class FireModelOptions:
     start_decoder_widths: list[int] = option([64, 32, 32], "utae: likewise, for the initial laws.", at_least=1)
     rate_attention: int = option(128, "utae: width of the rate network's attention.", at_least=1)
     attention: int = option(64, "utae: width of the other networks' attention.", at_least=1)
+    rate_depth: int = option(1, "utae: residual convolutions at each scale of the rate network.", at_least=1)
+    depth: int = option(1, "utae: likewise, for the twists and scores.", at_least=1)
     heads: int = option(16, "utae: attention heads.", at_least=1)
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
-from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae
+from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae, on_day
 from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
 from app.model.rates import CachedRates
@@ -20,7 +20,7 @@ TERRAIN = 4  # channels that the light model makes of the covariates
 class FireRates(CachedRates):
     """A subclass writes `fields`. Only the strict model has the jump from active back to unburned."""
 
-    any_precision = True
+    any_precision = takes_own_steps = True
 
     def __init__(self, grid: Grid, strict: bool) -> None:
         jumps = [(UNBURNED, ACTIVE), (ACTIVE, BURNED), (BURNED, ACTIVE)]
@@ -80,7 +80,7 @@ class LightRates(FireRates):
 
     def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
         now, day = clock(batch, steps)
-        age = now.view(-1, 1, 1, 1, 1)
+        age = now[:, None, :, None, None]
         near = self.near_active(active)
         with torch.no_grad():
             variance = self.near_doubt(active * (1 - active))[0] / (near[2] + FAINT)
@@ -93,7 +93,7 @@ class LightRates(FireRates):
             (age / 6).tanh(),
         ]
         if self.grid.bands:
-            channels += self._daily(batch).index_select(0, day)[:, :, None].unbind(1)
+            channels += on_day(self._daily(batch), day)[:, :, None].unbind(1)
         spread, burn_out, rekindle, other = self.network(channels).float().clamp(max=MOST_LOG_RATE).exp()
         if self.strict:
             return near[0] * spread, burn_out, near[0] * rekindle, other
@@ -126,7 +126,7 @@ class UtaeRates(FireRates):
         if self.grid.bands:
             bands = self.grid.covariates(batch).movedim(2, 0).expand(*active.shape[:2], -1, -1, -1, -1, -1)
             images = torch.cat([bands, images.expand(-1, -1, -1, self.grid.days, -1, -1, -1)], dim=4)
-            visible = self.grid.visible(clock(batch, steps)[1])[:, None, None].expand(images.shape[:4]).flatten(0, 2)
+            visible = self.grid.visible(clock(batch, steps)[1])[:, None].expand(images.shape[:4]).flatten(0, 2)
         log_rates = self.network(images.flatten(0, 2), visible=visible).unflatten(0, active.shape[:3]).float()
         back, ignite, burn_out = log_rates.clamp(max=MOST_LOG_RATE).exp().unbind(3)
         # Without the strict rule, spotting starts a thousand times slower than the front, and is learned from there.

@@ -32,6 +32,7 @@ class UTAE(nn.Module):
         attention_width: int = 128,
         heads: int = 16,
         time_conditioned: bool = False,
+        depth: int = 1,
     ) -> None:
         super().__init__()
         encoder, decoder, timed = list(encoder_widths), list(decoder_widths), time_conditioned
@@ -43,10 +44,10 @@ class UTAE(nn.Module):
         self.stem = nn.ModuleList(
             [_convolution(inputs, encoder[0], timed), _convolution(encoder[0], encoder[0], timed)]
         )
-        self.down = nn.ModuleList(_Down(fine, coarse, timed) for fine, coarse in pairwise(encoder))
+        self.down = nn.ModuleList(_Down(fine, coarse, timed, depth) for fine, coarse in pairwise(encoder))
         self.attention = _TemporalAttention(encoder[-1], decoder[0], attention_width, heads, timed)
         self.up = nn.ModuleList(
-            _Up(coarse, fine, skip, timed)
+            _Up(coarse, fine, skip, timed, depth)
             for (coarse, fine), skip in zip(pairwise(decoder), encoder[-2::-1], strict=True)
         )
         self.finish = _convolution(decoder[-1], decoder[-1], timed)
@@ -116,26 +117,33 @@ class _Layer(nn.Module):
 
 
 class _Down(nn.Module):
-    def __init__(self, fine: int, coarse: int, timed: bool) -> None:
+    def __init__(self, fine: int, coarse: int, timed: bool, depth: int) -> None:
         super().__init__()
         self.halve = _Layer(nn.Conv2d(fine, fine, 4, stride=2, padding=1), timed)
         self.mix, self.residual = _convolution(fine, coarse, timed), _convolution(coarse, coarse, timed)
+        self.deeper = nn.ModuleList(_convolution(coarse, coarse, timed) for _ in range(depth - 1))
 
     def forward(self, features: Tensor, time: Tensor | None) -> Tensor:
-        features = self.mix(self.halve(features, time), time)
-        return features + self.residual(features, time)
+        return _refined(self.mix(self.halve(features, time), time), time, self.residual, *self.deeper)
 
 
 class _Up(nn.Module):
-    def __init__(self, coarse: int, fine: int, skip: int, timed: bool) -> None:
+    def __init__(self, coarse: int, fine: int, skip: int, timed: bool, depth: int) -> None:
         super().__init__()
         self.enlarge = _Layer(nn.ConvTranspose2d(coarse, fine, 4, stride=2, padding=1), timed)
         self.skip = _Layer(nn.Conv2d(skip, skip, 1), timed)
         self.mix, self.residual = _convolution(fine + skip, fine, timed), _convolution(fine, fine, timed)
+        self.deeper = nn.ModuleList(_convolution(fine, fine, timed) for _ in range(depth - 1))
 
     def forward(self, features: Tensor, skip: Tensor, time: Tensor | None) -> Tensor:
         features = self.mix(torch.cat([self.enlarge(features, time), self.skip(skip, time)], dim=1), time)
-        return features + self.residual(features, time)
+        return _refined(features, time, self.residual, *self.deeper)
+
+
+def _refined(features: Tensor, time: Tensor | None, *residuals: nn.Module) -> Tensor:
+    for residual in residuals:
+        features = features + residual(features, time)
+    return features
 
 
 class _TemporalAttention(nn.Module):

@@ -31,6 +31,7 @@ class Draws:
     sweeps: int | None = None  # before each optimizer step
     all_paths: bool = False  # every particle's, with its weight
     times: int = 0  # grid steps drawn for each loss; 0: all
+    own_times: bool = False  # whether each group draws those for itself
 
 
 class GridMethod(Method):

@@ -11,7 +11,10 @@ from app.inference.compiled.density import weighted_log_moves
 from app.inference.gibbs import sweep
 from app.inference.history import History
 from app.model.base import Model
+from app.model.kernel import step_kernel
+from app.model.own_steps import draw_own_steps
 from app.model.paths import draw_steps, log_density, log_start_and_results
+from app.model.stepping import StepKernel
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,14 @@ class Objective:
 
 
 def path_objective(
-    model: Model, history: History, count: int | None, sweeps: int, times: int, generator: Generator
+    model: Model,
+    history: History,
+    count: int | None,
+    sweeps: int,
+    times: int,
+    generator: Generator,
+    own_times: bool = False,
+    law: StepKernel = step_kernel,
 ) -> Objective:
     """On `count` resampled paths, or on all with their weights. See `Draws` for the rest."""
     batch, rates = history.batch, model.contact_rates
@@ -41,11 +51,12 @@ def path_objective(
             # At the present parameters, so that reusing the batch gives a fresh gradient for little work.
             paths = sweep(model, batch, paths, sweeps, generator, marginals=False).paths
         moves: Tensor | float = 0.0
-        if rates and batch.device.type == "cpu" and not times:
+        if rates and batch.device.type == "cpu" and not times and law is step_kernel:
             density = log_start_and_results(model, batch, paths)
             moves = weighted_log_moves(rates, batch, paths, weights * counted)
         else:
-            density = log_density(model, batch, paths, *draw_steps(batch, times, generator))
+            steps, scale = (draw_own_steps if own_times else draw_steps)(batch, times, generator)
+            density = log_density(model, batch, paths, steps, scale, law)
         return -((torch.where(counted, density, 0.0) * weights).sum() + moves) / batch.graph.num_nodes
 
     return Objective(loss, history.log_likelihood, history)

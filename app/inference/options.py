@@ -21,6 +21,9 @@ class InferenceOptions:
     chains: int = option(16, "Paths that sweeps on the time grid start from.", at_least=1)
     resample_below: float = option(0.5, "Resample below this ESS share; 1: at every step.", at_least=0, at_most=1)
     proposal: str = option("kernel", "euler: the paper's dt * rate * score, capped.", choices=("kernel", "euler"))
+    prior: str = option(
+        "exponential", "euler: the paper's steps of dt * rate, and its wake loss.", choices=("exponential", "euler")
+    )
     temperature: float = option(1.0, "Power on the twist and the score.", above=0)
     marginals: str = option(
         "particles", "Without sweeps: the particles at each time, or their final paths.", choices=("particles", "paths")

@@ -13,11 +13,12 @@ from app.inference.twist import LookAhead
 from app.model.base import Model
 from app.model.batch import Batch, Steps, following
 from app.model.kernel import Kernel, Move, at_states, categorical, step_kernel, sum_exits
+from app.model.own_steps import at_steps, leaving
 from app.model.rates import lookup
+from app.model.stepping import EULER_CAP, EXPONENTIAL, StepKernel
 
 # Stands for log 0 where a normaliser is taken: a node with no way forward gives a dead particle, not NaN.
 IMPOSSIBLE = -1e30
-EULER_CAP = 0.99
 
 
 @dataclass(frozen=True)
@@ -29,15 +30,16 @@ class Departure:
     targets: Int[Tensor, "node time particle exit"]
     rates: Float[Tensor, "node time particle exit"]
     widths: Float[Tensor, "node time 1"]
+    law: StepKernel = step_kernel
 
     @classmethod
-    def of(cls, model: Model, batch: Batch, states: Tensor, steps: Steps) -> "Departure":
-        rates = model.rates.leaving(states, batch, steps).to(batch.dtype)
-        return cls(steps, states, lookup(model.rates.targets, states), rates, batch.widths[:, steps, None])
+    def of(cls, model: Model, batch: Batch, states: Tensor, steps: Steps, law: StepKernel = step_kernel) -> "Departure":
+        rates, widths = leaving(model, batch, states, steps).to(batch.dtype), at_steps(batch.widths, batch, steps)
+        return cls(steps, states, lookup(model.rates.targets, states), rates, widths[..., None], law)
 
     @cached_property
     def prior(self) -> Kernel:
-        return step_kernel(self.rates, self.widths)
+        return self.law(self.rates, self.widths)
 
 
 class Advance(NamedTuple):
@@ -57,6 +59,8 @@ class Proposal:
         twist: The twist on one batch, which is ``self.batch``.
     """
 
+    stepping = EXPONENTIAL  # of the prior
+
     def __init__(self, model: Model, twist: LookAhead) -> None:
         self.model, self.twist, self.batch = model, twist, twist.batch
         self._log_potentials: dict[Model, Tensor] = {}
@@ -74,9 +78,9 @@ class Proposal:
 
     def advance(self, model: Model, states: Int[Tensor, "node 1 particle"], step: int, generator: Generator) -> Advance:
         """Draw one step, and weigh it for `model`."""
-        steps = slice(step, step + 1)
-        departure = Departure.of(self.model, self.batch, states, steps)
-        prior = (departure if model is self.model else Departure.of(model, self.batch, states, steps)).prior
+        steps, law = slice(step, step + 1), self.stepping.kernel
+        departure = Departure.of(self.model, self.batch, states, steps, law)
+        prior = (departure if model is self.model else Departure.of(model, self.batch, states, steps, law)).prior
         kernel = self._normalised_kernel(departure)
         move = kernel.sample(states, departure.targets, generator)
         log_fit = at_states(self.log_potentials(model)[:, following(steps)], move.states)
@@ -139,7 +143,7 @@ class TwistedProposal(Proposal):
 
     def kernel(self, departure: Departure) -> Kernel:
         times = following(departure.steps)
-        potentials = self.log_potentials(self.model)[:, times]
+        potentials = at_steps(self.log_potentials(self.model), self.batch, times)
         scores = self.twist.log_scores(departure.states, departure.targets, times)
         stay = (departure.prior.log_stay + at_states(potentials, departure.states)).clamp(min=IMPOSSIBLE)
         jump = (departure.prior.log_jump + at_states(potentials, departure.targets) + scores).clamp(min=IMPOSSIBLE)

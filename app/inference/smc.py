@@ -29,6 +29,7 @@ from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.events import events_on_grid
+from app.model.stepping import EXPONENTIAL, STEPPINGS
 from app.model.study import Group, count_nodes
 
 PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
@@ -43,6 +44,8 @@ class SMC(GridMethod):
         twist: What steers the particles towards the later results. With none, this is the bootstrap filter.
         particles: For each connected group. Default: 25, and 250 with no twist.
         proposal: A subclass of `Proposal`. Default: `TwistedProposal`, or the prior with no twist.
+        prior: A node leaves its state in a step with probability ``1 - exp(-step * rate)`` if ``"exponential"``, or
+            ``step * rate`` if ``"euler"``, as in the paper. That allows no sweeps.
         step: The longest time step. Default: from the rates.
         sweeps: Gibbs sweeps over the particles' paths, for declared rates. Default: 4 with the guide, else none.
         continuous: With the guide and sweeps: whether the sweeps run in continuous time, go on until they are
@@ -62,6 +65,7 @@ class SMC(GridMethod):
         *,
         particles: int | None = None,
         proposal: type[Proposal] | None = None,
+        prior: str = "exponential",
         step: float | None = None,
         sweeps: int | None = None,
         continuous: bool = True,
@@ -79,6 +83,9 @@ class SMC(GridMethod):
             raise InputError('SMC: `twist` is an instance of Twist, and `marginals` is "particles" or "paths".')
         if not 0 <= resample_below <= 1:
             raise InputError(f"resample_below is a share, from 0 to 1, not {resample_below}.")
+        if prior not in STEPPINGS:
+            raise InputError(f'SMC: `prior` is "exponential" or "euler", not {prior!r}.')
+        self.stepping = STEPPINGS[prior]
         self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
         self.particles = particles or (BOOTSTRAP_PARTICLES if twist is None else PARTICLES)
         self.wake_particles = particles or (BOOTSTRAP_PARTICLES if twist is None else WAKE_PARTICLES)
@@ -114,6 +121,7 @@ class SMC(GridMethod):
     def check(self, model: Model, groups: list[Group]) -> None:
         if self.asked_sweeps and not model.contact_rates:
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
+        self._check_stepping(self.sweeps(model))
         if not self.searches(model):
             return super().check(model, groups)
         check_grid(model, groups, self.footprint(model), math.inf, self.memory)  # particles are optional
@@ -126,7 +134,9 @@ class SMC(GridMethod):
         power = power or self.temperature
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
         compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and model.contact_rates and power <= 1
-        return (CompiledProposal if compiled else self.kind)(model, twist)
+        proposal = (CompiledProposal if compiled and self.stepping == EXPONENTIAL else self.kind)(model, twist)
+        proposal.stepping = self.stepping
+        return proposal
 
     @torch.no_grad()
     def sample(
@@ -159,7 +169,14 @@ class SMC(GridMethod):
         history = self.sample(model, batch, generator, draws.particles or self.wake_particles, lagged)
         sweeps = min(WAKE_SWEEPS, self.sweeps(model)) if draws.sweeps is None else draws.sweeps
         count = None if draws.all_paths else self.chains if sweeps else 1
-        return path_objective(model, history, count, sweeps, draws.times, generator)
+        self._check_stepping(sweeps)
+        return path_objective(
+            model, history, count, sweeps, draws.times, generator, draws.own_times, self.stepping.density
+        )
+
+    def _check_stepping(self, sweeps: int) -> None:
+        if sweeps and self.stepping != EXPONENTIAL:
+            raise InputError("inference.prior=euler allows no Gibbs sweeps. Leave it out, or set the sweeps to 0.")
 
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int

@@ -1,5 +1,7 @@
 """Twists: estimates of how well the later results fit each state."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +13,7 @@ from app.errors import InputError
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.kernel import at_states
+from app.model.own_steps import at_steps, through_whole_grid
 from app.model.rates import lookup
 
 LEAST_LOG_TWIST = -60.0
@@ -53,7 +56,7 @@ class LookAhead:
         graph = self.batch.graph
         total = torch.zeros(graph.num_groups, *states.shape[1:], dtype=torch.float64, device=states.device)
         if self.node_terms is not None:
-            total = total + graph.pool(at_states(self.node_terms[:, times], states).double())
+            total = total + graph.pool(at_states(at_steps(self.node_terms, self.batch, times), states).double())
         if self.joint is not None and (value := self.joint.log_value(states, times)) is not None:
             total = total + value
         return self.power * total
@@ -64,7 +67,7 @@ class LookAhead:
         if self.node_terms is None:
             total = torch.zeros(targets.shape, dtype=self.batch.dtype, device=states.device)
         else:
-            node_terms = self.node_terms[:, times]
+            node_terms = at_steps(self.node_terms, self.batch, times)
             total = at_states(node_terms, targets) - at_states(node_terms, states)[..., None]
         if self.joint is not None:
             total = total + self.joint.log_scores(states, times).to(self.batch.dtype)
@@ -118,6 +121,11 @@ class Twist(nn.Module):
         joint = None if type(self).log_value is Twist.log_value else _ByDifferences(self, model, batch)
         return LookAhead(batch, terms, joint, power)
 
+    @contextmanager
+    def keeping(self, kept: dict) -> Iterator[None]:
+        """Within this block it may use and fill `kept`, which the caller empties when the weights change."""
+        yield
+
     def extra_loss(self, batch: Batch, paths: Int[Tensor, "node time path"]) -> Tensor | float:
         """What the sleep phase adds to its loss per node."""
         return 0.0
@@ -135,6 +143,9 @@ class _ByDifferences:
         return None
 
     def log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"]:
+        return through_whole_grid(self._log_value, self.batch, states, times, self.batch.num_steps + 1)
+
+    def _log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"]:
         value = self.twist.log_value(self.model, self.batch, states, times)
         if value is None or value.shape != (wanted := (self.batch.graph.num_groups, *states.shape[1:])):
             raise InputError("log_value must return one number for each group, time and particle.")

@@ -9,12 +9,16 @@ from torch import Generator, Tensor
 from app.model.base import Model
 from app.model.batch import Batch, Steps, following
 from app.model.kernel import Move, at_states, categorical, step_kernel
+from app.model.own_steps import at_steps, leaving
 from app.model.rates import lookup
+from app.model.stepping import StepKernel
 from app.model.study import has_result
 
 
 @torch.no_grad()
-def sample_paths(model: Model, batch: Batch, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
+def sample_paths(
+    model: Model, batch: Batch, count: int, generator: Generator, law: StepKernel = step_kernel
+) -> Int[Tensor, "node time path"]:
     log_initial = model.log_initial(batch)
     if model.conditions_on_first_results:
         log_initial = log_initial + model.log_potentials(batch.results[:, 0], batch.dtype)
@@ -23,7 +27,7 @@ def sample_paths(model: Model, batch: Batch, count: int, generator: Generator) -
     with model.rates.frozen():
         for step in range(batch.num_steps):
             steps = slice(step, step + 1)
-            kernel = step_kernel(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
+            kernel = law(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
             states = kernel.sample(states, lookup(model.rates.targets, states), generator).states
             path.append(states.to(torch.int8))
     return torch.cat(path, dim=1)
@@ -53,11 +57,12 @@ def log_density(
     paths: Int[Tensor, "node time path"],
     steps: Steps | None = None,
     scale: float = 1.0,
+    law: StepKernel = step_kernel,
 ) -> Float[Tensor, "group path"]:
     """``log P(path, results)`` under the stepped kernel, or its estimate from some of the steps."""
     steps = slice(0, batch.num_steps) if steps is None else steps
-    before, after = paths[:, steps].long(), paths[:, following(steps)].long()
-    kernel = step_kernel(model.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
+    before, after = (at_steps(paths, batch, each).long() for each in (steps, following(steps)))
+    kernel = law(leaving(model, batch, before, steps), at_steps(batch.widths, batch, steps)[..., None])
     move = Move.between(before, after, lookup(model.rates.targets, before))
     log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
     return batch.graph.pool(scale * log_moves.sum(1)) + log_start_and_results(model, batch, paths)

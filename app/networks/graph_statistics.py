@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -24,7 +25,8 @@ class DenseGraph:
     slot: Int[Tensor, " node"]
     present: Bool[Tensor, "group slot"]
     nodes: Float[Tensor, "group slot statistic"]
-    edges: Float[Tensor, "group slot slot statistic"]  # whether in contact, and the weight each way
+    edges: Int[Tensor, "group slot slot"]  # each pair's row of `kinds`
+    kinds: Float[Tensor, "kind statistic"]  # whether in contact, and the weight each way
     groups: Float[Tensor, "group statistic"]
 
 
@@ -97,5 +99,17 @@ def _describe(graph: Graph) -> DenseGraph:
         log_size = mask.sum(1, keepdim=True).double().log()
         nodes.append(torch.cat([(through / 10).clamp(max=1), modes], dim=2))
         groups.append(torch.cat([(cycles / 10).clamp(max=1), eigenvalues, log_size / 5], dim=1))
-    edges = torch.stack([contact.to(dtype), weights, weights.mT], dim=3)
-    return DenseGraph(slot, present, torch.cat(nodes).to(dtype), edges, torch.cat(groups).to(dtype))
+    edges, kinds = _distinct(torch.stack([contact.to(dtype), weights, weights.mT], dim=3).flatten(0, 2))
+    return DenseGraph(
+        slot, present, torch.cat(nodes).to(dtype), edges.view_as(contact), kinds, torch.cat(groups).to(dtype)
+    )
+
+
+def _distinct(rows: Float[Tensor, "pair statistic"]) -> tuple[Int[Tensor, " pair"], Float[Tensor, "kind statistic"]]:
+    """Most pairs have no contact, and series share their graph. A GPU takes every row, rather than wait for a count."""
+    if rows.device.type != "cpu":
+        return torch.arange(len(rows), device=rows.device), rows
+    used = rows.any(1)
+    kinds, found = np.unique(rows[used].numpy(), axis=0, return_inverse=True)
+    index = torch.zeros(len(rows), dtype=torch.long).masked_scatter_(used, 1 + torch.from_numpy(found))
+    return index, functional.pad(torch.from_numpy(kinds), (0, 0, 1, 0))

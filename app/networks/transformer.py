@@ -1,6 +1,7 @@
 """The paper's encoder: the graph transformer of DiGress (Vignac et al., 2023), dense within each group."""
 
 import math
+from typing import cast
 
 import torch
 from jaxtyping import Bool, Float
@@ -9,15 +10,20 @@ from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
 from app.graph import Graph
+from app.networks.compiled.attention import attend
+from app.networks.compiled.perceptron import narrow_perceptron
+from app.networks.compiled.tensors import can_compile
 from app.networks.graph_statistics import EDGE_STATISTICS, GROUP_STATISTICS, MAX_PAIRS, NODE_STATISTICS, dense_graph
 
 MAX_NODES = 1024
+FEWEST_COMPILED = 16  # nodes in the largest group; smaller ones would leave lanes idle
 # The hidden widths of DiGress's perceptrons, which the paper does not restate.
 NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 2048
 
 Nodes = Float[Tensor, "group copy slot width"]
 Edges = Float[Tensor, "group #copy slot slot edge_width"]
 Globals = Float[Tensor, "group #copy global_width"]
+Reading = Float[Tensor, "group #copy width edge_width"]
 Present = Bool[Tensor, "group 1 slot 1"]
 
 
@@ -51,7 +57,8 @@ class GraphTransformer(nn.Module):
         copies = min(room, features.shape[1])
         # What does not fit in memory at once is computed again for the gradient, not kept.
         recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > room
-        parts = (padded, dense.nodes, dense.edges, dense.groups, dense.present)
+        edges = self.embed_edges(dense.kinds).index_select(0, dense.edges.flatten()).view(*dense.edges.shape, -1)
+        parts = (padded, dense.nodes, (edges + edges.transpose(1, 2)) / 2, dense.groups, dense.present)
         rows = []
         for block, *structure in zip(*(part.split(room // copies) for part in parts), strict=True):
             row = [
@@ -65,12 +72,13 @@ class GraphTransformer(nn.Module):
 
     def _encode(self, features: Tensor, of_nodes: Tensor, of_edges: Tensor, of_groups: Tensor, mask: Tensor) -> Nodes:
         nodes = self.embed_nodes(torch.cat([features, of_nodes[:, None].expand(*features.shape[:3], -1)], dim=3))
-        edges, globals_ = self.embed_edges(of_edges[:, None]), self.embed_globals(of_groups[:, None])
-        edges, present = (edges + edges.transpose(2, 3)) / 2, mask[:, None, :, None]
+        edges, globals_, present = of_edges[:, None], self.embed_globals(of_groups[:, None]), mask[:, None, :, None]
         for layer, attention in enumerate(self.attention):
-            attended, scores = attention(nodes, edges, globals_, present)
-            if layer < len(self.updates):
-                edges, globals_ = self.updates[layer](scores, nodes, edges, globals_, present)
+            update = self.updates[layer] if layer < len(self.updates) else None
+            read = None if update is None else cast(_EdgeAndGlobalUpdate, update).reading(globals_)
+            attended, scores = attention(nodes, edges, globals_, present, read)
+            if update is not None:
+                edges, globals_ = update(scores, nodes, edges, globals_, present)
             nodes = attended
         return self.read_out(nodes)
 
@@ -86,13 +94,35 @@ class _Attention(nn.Module):
         self.output, self.residual = nn.Linear(width, width), _Residual(width, NODE_HIDDEN)
 
     def forward(
-        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
-    ) -> tuple[Nodes, Float[Tensor, "group copy slot slot width"]]:
+        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present, read: Reading | None
+    ) -> tuple[Nodes, Edges | None]:
+        """Also each pair's scores times `read`."""
         queries, keys, values = self.project(nodes).chunk(3, dim=3)
-        scores = self.by_edges(self.scale * queries[:, :, :, None] * keys[:, :, None], edges)
+        mix = self._compiled if _compiles(edges) else self._mixed
+        gathered, scores = mix(self.scale * queries, keys, values, edges, present, read)
+        return self.residual(nodes, self.output(self.by_globals(gathered, globals_[:, :, None]))), scores
+
+    def _mixed(
+        self, queries: Nodes, keys: Nodes, values: Nodes, edges: Edges, present: Present, read: Reading | None
+    ) -> tuple[Nodes, Edges | None]:
+        scores = self.by_edges(queries[:, :, :, None] * keys[:, :, None], edges)
         weights = scores.masked_fill(~present[:, :, None], -torch.inf).softmax(3)
-        gathered = self.by_globals((weights * values[:, :, None]).sum(3), globals_[:, :, None])
-        return self.residual(nodes, self.output(gathered)), scores
+        found = None if read is None else (scores.flatten(2, 3) @ read).unflatten(2, scores.shape[2:4])
+        return (weights * values[:, :, None]).sum(3), found
+
+    def _compiled(
+        self, queries: Nodes, keys: Nodes, values: Nodes, edges: Edges, present: Present, read: Reading | None
+    ) -> tuple[Nodes, Edges | None]:
+        def flat(each: Tensor) -> Tensor:
+            return each.expand(*queries.shape[:2], *each.shape[2:]).flatten(0, 1)
+
+        gain, shift = self.by_edges.gain, self.by_edges.shift
+        film = torch.cat([gain.weight, 1 + gain.bias[:, None], shift.weight, shift.bias[:, None]], dim=1)
+        gathered, found = attend(
+            flat(queries), flat(keys), flat(values), flat(edges), film.unflatten(1, (2, -1)),
+            None if read is None else flat(read), flat(present.sum((2, 3))),
+        )  # fmt: skip
+        return gathered.view_as(queries), None if found is None else found.unflatten(0, queries.shape[:2])
 
 
 class _EdgeAndGlobalUpdate(nn.Module):
@@ -105,13 +135,17 @@ class _EdgeAndGlobalUpdate(nn.Module):
         self.edge_residual = _Residual(edge_width, EDGE_HIDDEN)
         self.global_residual = _Residual(global_width, GLOBAL_FEED_FORWARD)
 
+    def reading(self, globals_: Globals) -> Reading:
+        """The scores are modulated and then projected. Both steps are linear, so one matrix does them."""
+        return (1 + self.by_globals.gain(globals_))[..., None] * self.to_edges.weight.T
+
     def forward(
-        self, scores: Tensor, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
+        self, scores: Edges, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
     ) -> tuple[Edges, Globals]:
         pairs = (present[:, :, None] & present[:, :, :, None]).flatten(2, 3)
         pooled = self.from_nodes(_pool(nodes, present)) + self.from_edges(_pool(edges.flatten(2, 3), pairs))
         return (
-            self.edge_residual(edges, self.to_edges(self.by_globals(scores, globals_[:, :, None, None]))),
+            self.edge_residual(edges, scores + self.to_edges(self.by_globals.shift(globals_))[:, :, None, None]),
             self.global_residual(globals_, self.to_globals(self.from_globals(globals_) + pooled)),
         )
 
@@ -137,7 +171,14 @@ class _Residual(nn.Module):
 
     def forward(self, values: Tensor, update: Tensor) -> Tensor:
         values = self.first_norm(values + update)
+        if values.ndim == 5 and _compiles(values):
+            first, _, second = cast(list[nn.Linear], self.feed_forward)
+            return self.second_norm(values + narrow_perceptron(first, second, values.flatten(0, 1)).view_as(values))
         return self.second_norm(values + self.feed_forward(values))
+
+
+def _compiles(edges: Edges) -> bool:
+    return can_compile(edges) and edges.shape[2] >= FEWEST_COMPILED
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -146,8 +187,10 @@ def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
 
 def _pool(values: Float[Tensor, "group copy item width"], present: Bool[Tensor, "group 1 item 1"]) -> Tensor:
     """The mean, least, greatest and standard deviation of the items that are not padding."""
-    shares = present.to(values.dtype) / present.sum(2, keepdim=True)
-    mean = (shares * values).sum(2)
-    variance = (shares * (values - mean[:, :, None]) ** 2).sum(2)
-    least, greatest = values.masked_fill(~present, torch.inf).amin(2), values.masked_fill(~present, -torch.inf).amax(2)
+    values, present = values.mT.contiguous(), present.mT  # torch is slow to reduce over any axis but the last
+    shares = present.to(values.dtype) / present.sum(3, keepdim=True)
+    mean = (shares * values).sum(3)
+    variance = (shares * (values - mean[..., None]).square()).sum(3)
+    barrier = torch.where(present, 0.0, torch.inf).to(values.dtype)
+    least, greatest = (values + barrier).amin(3), (values - barrier).amax(3)
     return torch.cat([mean, least, greatest, (variance + 1e-6).sqrt()], dim=2)  # a lone node has no variance

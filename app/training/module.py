@@ -1,6 +1,7 @@
 """Wake-sleep with twisted SMC (Algorithms 1 and 2 of the paper), for every method and every model."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
@@ -18,6 +19,7 @@ from app.inference.sleep import Simulation
 from app.inference.smc import SMC
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.own_steps import draw_own_steps
 from app.model.paths import draw_steps
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, free_weights, get_point, set_point
@@ -30,6 +32,7 @@ from datamodules.request import Request
 
 AVERAGING_POWER = 3  # step t counts as t**3 in the average, which so forgets the start without knowing the end
 DEATHS_IN_A_ROW = 5
+GUIDED_RESIDUAL_EVERY = 4  # rounds
 
 
 class WakeSleepLoop(Learner, LightningModule):
@@ -41,6 +44,7 @@ class WakeSleepLoop(Learner, LightningModule):
     def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
         super().__init__(model, method, options, schedule, seed)
         self.automatic_optimization = False
+        self.kept: dict[Any, Tensor] = {}  # by the twist, while its weights stand still
 
     def requests(self) -> list[Request]:
         """The batches of the next epoch, which the data module draws."""
@@ -49,11 +53,12 @@ class WakeSleepLoop(Learner, LightningModule):
     def on_fit_start(self) -> None:
         self.search: Search | None = None
         self.sampling: Sampling | None = None
+        self.kept.clear()
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
         optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(free_weights(self.method), sleep.learning_rate, foreach=True)
+            torch.optim.Adam(free_weights(self.method), sleep.learning_rate, fused=self.device.type in ("cpu", "cuda"))
             if phase == "sleep"
             else torch.optim.Adam(free_weights(self.model), wake.learning_rate, (wake.betas[0], wake.betas[1]))
             for phase in self.phases
@@ -75,7 +80,14 @@ class WakeSleepLoop(Learner, LightningModule):
         method, options = cast(SMC, self.method), self.options.sleep  # no other has networks
         design = self._on_grid(groups, options.steps)
         simulation = Simulation(method, self.model, design, generator)
-        return self._descend(task, lambda: simulation.loss(*draw_steps(design, options.times, generator)))
+        draw = draw_own_steps if self.options.own_times else draw_steps
+        self.kept.clear()
+        figures = self._descend(task, lambda: simulation.loss(*draw(design, options.times, generator)))
+        # With the guide, the residual costs as much as a batch.
+        due = task.round % (GUIDED_RESIDUAL_EVERY if method.guided else 1) == 0
+        if due and self.schedule.closes_sleep(task) and simulation.twist.looks_ahead:
+            figures["reset_residual"] = simulation.reset_residual(generator)
+        return figures
 
     def wake(self, groups: list[Group], task: Task, generator: Generator) -> dict[str, Tensor]:
         if "wake" in self.phases and self.schedule.searches:
@@ -85,8 +97,10 @@ class WakeSleepLoop(Learner, LightningModule):
             self.lagged.load_state_dict(self.model.state_dict())
         lagged = self.model if task.opens_phase else self.lagged
         batch = self._on_grid(groups, options.steps)
-        draws = Draws(options.particles, options.sweeps, options.paths == "all", options.times)
-        posterior = cast(GridMethod, self.method).objective(self.model, lagged, batch, draws, generator)
+        draws = Draws(options.particles, options.sweeps, options.paths == "all", options.times, self.options.own_times)
+        twist = getattr(self.method, "twist", None)
+        with nullcontext() if twist is None else twist.keeping(self.kept):
+            posterior = cast(GridMethod, self.method).objective(self.model, lagged, batch, draws, generator)
         alive = posterior.log_likelihood.isfinite()
         # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
         died = self.ranks.largest(not alive.all())
@@ -144,9 +158,8 @@ class WakeSleepLoop(Learner, LightningModule):
         if phase not in self.phases:
             return {}
         optimizer = self._optimizer(phase)
-        reuse = self.options.sleep.reuse if task.asleep else self.schedule.wake_reuse
         losses = []
-        for step in range(task.position * reuse, (task.position + 1) * reuse):
+        for step in self.schedule.steps(self.options, task):
             optimizer.param_groups[0]["lr"] = self._learning_rate(task, step)
             optimizer.zero_grad()
             value = loss()
@@ -179,5 +192,4 @@ class WakeSleepLoop(Learner, LightningModule):
     def _average(self, task: Task, step: int) -> None:
         average, latest = (self.final_method, self.method) if task.asleep else (self.final_model, self.model)
         share = (AVERAGING_POWER + 1) / (step + AVERAGING_POWER + 1) if self.options.averaging else 1.0
-        for mean, weight in zip(average.parameters(), latest.parameters(), strict=True):
-            mean.lerp_(weight, share)
+        torch._foreach_lerp_(list(average.parameters()), list(latest.parameters()), share)

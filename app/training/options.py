@@ -46,6 +46,8 @@ class TrainingOptions:
     )
     draws: int = option(1000, "With model.priors: the effective draws wanted of every parameter.", at_least=1)
     warmup: int | None = option(None, "Sleep batches before the first round, or before infer.", at_least=0)
+    warmup_reuse: int | None = option(None, "Optimizer steps on each of those. Default: sleep.reuse.", at_least=1)
+    own_times: bool = option(False, "Each group draws its own sleep.times and wake.times, as in the paper.")
     averaging: bool = option(True, "Report a running average of the weights, not the last step's.")
     rescale_start: bool = option(True, "Move starting rates that are far off the data's time scale onto it.")
     evaluate_every: int = option(4, "Rounds between scores on a few series with known truth; 0: none.", at_least=0)

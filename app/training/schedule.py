@@ -87,6 +87,17 @@ class Schedule:
         within -= self.sleep
         return Task(False, done * self.wake + within, done + 1, within == 0, within == self.wake - 1)
 
+    def steps(self, training: TrainingOptions, task: Task) -> range:
+        """The task's optimizer steps, numbered among all of its kind."""
+        if not task.asleep:
+            return range(task.position * self.wake_reuse, (task.position + 1) * self.wake_reuse)
+        reuse, early = training.sleep.reuse, training.warmup_reuse or training.sleep.reuse
+        first = min(task.position, self.warmup) * early + max(task.position - self.warmup, 0) * reuse
+        return range(first, first + (reuse if task.round else early))
+
+    def closes_sleep(self, task: Task) -> bool:
+        return task.asleep and task.position + 1 == self.warmup + task.round * self.sleep
+
     def requests(self, training: TrainingOptions, first: int, one_round: bool = False) -> list[Request]:
         """The batches from iteration `first` on. The warm-up goes with the first round."""
         last = len(self)

@@ -5,6 +5,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from app.model.batch import Steps
+from app.model.own_steps import at_steps
 from app.model.rates import Rates, lookup
 from app.twists.context import Context, Encoder
 from app.twists.twistnet import zero_linear
@@ -23,7 +24,7 @@ class _StateNetwork(nn.Module):
         return lookup(torch.eye(self.num_states, dtype=context.batch.dtype, device=states.device), states)
 
     def _field(self, context: Context, occupancy: Tensor, times: Steps) -> Float[Tensor, "node time particle state"]:
-        pending = context.batch.graph.to_nodes(context.batch.pending[:, times])[..., None, None]
+        pending = context.batch.graph.to_nodes(at_steps(context.batch.pending, context.batch, times))[..., None, None]
         return self.head(self.encoder(context, times, occupancy)).to(context.batch.dtype) * pending
 
     def _against_own_state(self, field: Tensor, states: Tensor) -> Float[Tensor, "node time particle exit"]:
@@ -42,6 +43,10 @@ class ScoreNetwork(_StateNetwork):
 class ValueNetwork(_StateNetwork):
     """The twist of NAS-X and TAG: the same network, pooled to one number per group."""
 
+    def __init__(self, encoder: Encoder, rates: Rates, mean: bool = False) -> None:
+        super().__init__(encoder, rates)
+        self.mean = mean
+
     def log_value(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
     ) -> Float[Tensor, "group time particle"]:
@@ -57,4 +62,7 @@ class ValueNetwork(_StateNetwork):
         return self._against_own_state(slope, states)
 
     def _pooled(self, context: Context, occupancy: Tensor, times: Steps) -> Tensor:
-        return context.batch.graph.pool((self._field(context, occupancy, times) * occupancy).sum(-1))
+        graph, field = context.batch.graph, self._field(context, occupancy, times)
+        if self.mean:
+            return graph.pool(field.mean(-1)) / graph.sizes[:, None, None]
+        return graph.pool((field * occupancy).sum(-1))

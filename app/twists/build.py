@@ -36,6 +36,7 @@ def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> M
         twist,
         particles=options.particles,
         proposal=EulerProposal if twist is not None and options.proposal == "euler" else None,
+        prior=options.prior,
         step=step,
         sweeps=options.sweeps,
         continuous=options.continuous,

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from app.inference.guide import Smoothing
 from app.model.base import Model
 from app.model.batch import Batch, Steps
+from app.twists.kept import Kept
 
 T = TypeVar("T")
 BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in one pass
@@ -19,8 +20,10 @@ BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in 
 class Context:
     """What it keeps without gradients depends on the weights: after training, make a new one."""
 
-    def __init__(self, batch: Batch, guide: Smoothing | None, model: Model | None = None) -> None:
-        self.batch, self.guide, self.model = batch, guide, model
+    def __init__(
+        self, batch: Batch, guide: Smoothing | None, model: Model | None = None, lasting: Kept | None = None
+    ) -> None:
+        self.batch, self.guide, self.model, self.lasting = batch, guide, model, lasting
         self._kept: dict[Hashable, Any] = {}
         self._blocks: dict[Hashable, tuple[int, int, tuple[Tensor, ...]]] = {}
 

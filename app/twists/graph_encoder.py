@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor, nn
+from torch.nn import functional
 
 from app.errors import InputError
 from app.graph import Graph
 from app.model.base import Model
-from app.model.batch import Batch, Steps
-from app.model.rates import evaluating, lookup
-from app.model.study import NO_RESULT, Group, count_nodes, visit_gap
+from app.model.batch import Steps
+from app.model.own_steps import at_steps
+from app.model.rates import evaluating
+from app.model.study import Group, count_nodes, visit_gap
 from app.networks.sparse import SparseGraphNetwork
 from app.twists.context import Context, Encoder
+from app.twists.kept import embed_by_group
 from app.twists.options import NetworkOptions
+from app.twists.upcoming import Upcoming
 
-NEXT_RESULTS = 2
 MakeNetwork = Callable[[int, int], nn.Module]  # a torch-geometric network, from its numbers of inputs and outputs
 
 
@@ -49,16 +51,18 @@ class GraphEncoder(Encoder):
     strength: Float[Tensor, ""]
 
     def __init__(
-        self, shape: DataShape, options: NetworkOptions, guided: bool, sees_states: bool, own: MakeNetwork | None = None
+        self, shape: DataShape, options: NetworkOptions, guided: bool, role: str, own: MakeNetwork | None = None
     ) -> None:
         super().__init__()
-        self.width, self.num_results = options.width, shape.num_results
+        self.width, self.num_results, self.ahead = options.width, shape.num_results, options.results_ahead
+        # Only the transformer is worth it, and these inputs alone do not follow the model's parameters.
+        self.lasts = options.encoder == "transformer" and role == "context" and not guided and all(shape.num_results)
         self.num_features = shape.num_features if options.node_features else 0
         self.register_buffer("time_scale", torch.tensor(shape.time_scale))
         self.register_buffer("strength", torch.tensor(shape.strength))
         seen = sum(shape.num_results) if all(shape.num_results) else shape.num_states
-        inputs = 3 * NEXT_RESULTS * seen + 2 + self.num_features
-        inputs += shape.num_states * (2 * guided + sees_states)
+        inputs = 3 * self.ahead * seen + 2 + self.num_features
+        inputs += shape.num_states * (2 * guided + (role == "state"))
         self.network: nn.Module
         if own is not None:
             self.network = _OwnNetwork(own(inputs, options.width), options.width)
@@ -74,6 +78,12 @@ class GraphEncoder(Encoder):
     def forward(
         self, context: Context, times: Steps, occupancy: Float[Tensor, "node time particle state"] | None = None
     ) -> Float[Tensor, "node time particle width"]:
+        if self.lasts and (lasting := context.lasting) is not None:
+            batch, whole = context.batch, slice(0, context.batch.num_steps + 1)
+            found = context.keep(
+                self, lambda: embed_by_group(self.network, self._inputs(context, whole), batch, lasting)
+            )
+            return found[:, times, None]
         (inputs,) = context.in_blocks("inputs", times, lambda block: (self._inputs(context, block),))
         inputs = inputs[:, :, None]
         if occupancy is not None:
@@ -82,37 +92,41 @@ class GraphEncoder(Encoder):
 
     def _inputs(self, context: Context, times: Steps) -> Float[Tensor, "node time input"]:
         batch = context.batch
-        upcoming = context.keep("upcoming", lambda: _upcoming(batch))
         clock = context.keep("clock", lambda: batch.graph.to_nodes(batch.elapsed) / self.time_scale)
-        degree = context.keep("degree", lambda: batch.graph.outgoing(torch.ones_like(clock[:, :1])) / self.strength)
-        now, position = clock[:, times], upcoming[:, times]
-        parts = [torch.stack([torch.exp(-now / 3), degree.log1p().expand_as(now)], dim=-1)]
-        for _ in range(NEXT_RESULTS):
-            exists, position = position <= batch.num_steps, position.clamp(max=batch.num_steps)
-            left = (clock.gather(1, position) - now).clamp(min=1e-4)[..., None]
-            # Scores grow as the logarithm of the time left just before a result, and fade long before it.
-            timings = [left.log() / 3, torch.exp(-left)]
-            for seen in self._seen(context, position, exists):
-                parts += [seen, *(seen * timing for timing in timings)]
-            position = upcoming.gather(1, position)
+        degree = context.keep(
+            "degree", lambda: (batch.graph.outgoing(torch.ones_like(clock[:, :1])) / self.strength).log1p()
+        )
+        now = at_steps(clock, batch, times)
+        position = context.keep("upcoming", lambda: Upcoming(batch, self.ahead)).after(times).flatten(1)
+        # The position past the grid holds no result.
+        due = context.keep("due", lambda: functional.pad(clock, (0, 1))).gather(1, position)
+        left = (due.view(*now.shape, -1) - now[..., None]).clamp(min=1e-4)
+        # Scores grow as the logarithm of the time left just before a result, and fade long before it.
+        timings = torch.stack([torch.ones_like(left), left.log() / 3, torch.exp(-left)], dim=-1)[..., None]
+        seen = [
+            each.gather(1, position[..., None].expand(-1, -1, each.shape[2])).view(*left.shape, 1, -1)
+            for each in context.keep("seen", lambda: [functional.pad(x, (0, 0, 0, 1)) for x in self._seen(context)])
+        ]
+        parts = [torch.exp(now / -3)[..., None], degree.expand_as(now)[..., None]]
+        parts.append(torch.cat([(timings * each).flatten(3) for each in seen], dim=3).flatten(2))
         if context.guide is not None:
-            parts += [context.guide.marginals[:, times], context.guide.log_twist[:, times].clamp(min=-10) / 5]
+            marginals, log_twist = (
+                at_steps(x, batch, times) for x in (context.guide.marginals, context.guide.log_twist)
+            )
+            parts += [marginals, log_twist.clamp(min=-10) / 5]
         if self.num_features:
             parts.append(batch.features[:, None].expand(-1, now.shape[1], -1))
         return torch.cat(parts, dim=-1)
 
-    def _seen(self, context: Context, position: Tensor, exists: Tensor) -> Iterator[Float[Tensor, "node time input"]]:
-        """The results at these positions: each test's counts of its labels, or else their evidence for each state."""
+    def _seen(self, context: Context) -> Iterator[Float[Tensor, "node time input"]]:
+        """The results on the grid: each test's counts of its labels, or else their evidence for each state."""
         batch = context.batch
         if not all(self.num_results):
-            evidence = context.evidence
-            yield evidence.gather(1, position[..., None].expand(-1, -1, evidence.shape[2])) * exists[..., None]
+            yield context.evidence
             return
         for test, count in enumerate(self.num_results):
-            rows = torch.eye(count + 1, dtype=batch.dtype, device=batch.device)[:, 1:]
-            repeats = batch.results[..., test :: len(self.num_results)].unbind(-1)
-            results = (torch.where(exists, each.gather(1, position), NO_RESULT) for each in repeats)
-            yield reduce(torch.add, (lookup(rows, each.long() - NO_RESULT) for each in results))
+            labels = torch.arange(count, device=batch.device)
+            yield (batch.results[..., test :: len(self.num_results), None] == labels).sum(2, dtype=batch.dtype)
 
 
 class _OwnNetwork(nn.Module):
@@ -126,11 +140,3 @@ class _OwnNetwork(nn.Module):
         if outputs.shape[-1] != self.width:
             raise InputError(f"encoder: its network has {outputs.shape[-1]} outputs, and was asked for {self.width}.")
         return outputs
-
-
-def _upcoming(batch: Batch) -> Int[Tensor, "node time"]:
-    """The position of each node's first result after each time, or one past the grid if it has none."""
-    beyond = batch.num_steps + 1
-    positions = torch.where(batch.observed, torch.arange(beyond, device=batch.device), beyond)
-    from_here = positions.flip(1).cummin(1).values.flip(1)
-    return nn.functional.pad(from_here[:, 1:], (0, 1), value=beyond)

@@ -1,6 +1,7 @@
 """The twists that are networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from jaxtyping import Float
@@ -16,6 +17,7 @@ from app.model.study import Group, Study
 from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
+from app.twists.kept import Kept
 from app.twists.options import NetworkOptions
 from app.twists.twistnet import PooledTable, zero_linear
 
@@ -44,6 +46,7 @@ class LearnedTwist(Twist):
     """The networks of one of the paper's methods: for the first states, for the twist's value, and for its scores."""
 
     lazy = True
+    kept: Kept | None = None
 
     def __init__(
         self,
@@ -62,15 +65,25 @@ class LearnedTwist(Twist):
         self.value: PooledTable | ValueNetwork | None = None
         if recipe.twist == "twistnet":
             rank = sizes.pair_rank if self.guided else 0
-            self.value = PooledTable(encoder("context"), rates, sizes.table_width, sizes.linear_term, rank, strength)
+            self.value = PooledTable(
+                encoder("context"), rates, sizes.table_width, sizes.linear_term, rank, strength, sizes.aggregator_width
+            )
         elif recipe.twist == "value":
-            self.value = ValueNetwork(encoder("state"), rates)
+            self.value = ValueNetwork(encoder("state"), rates, sizes.pooling == "mean")
         self.score = ScoreNetwork(encoder("state"), rates) if recipe.score_network else None
 
     def look_ahead(self, model: Model, batch: Batch, power: float = 1.0) -> LookAhead:
         smoothing = None if self.guide is None else compute_guide(model, batch, self.guide.iterations)
-        networks = NetworksOnBatch(self, Context(batch, smoothing, model))
+        networks = NetworksOnBatch(self, Context(batch, smoothing, model, self.kept))
         return LookAhead(batch, None if smoothing is None else smoothing.log_twist, networks, power)
+
+    @contextmanager
+    def keeping(self, kept: Kept) -> Iterator[None]:
+        self.kept = kept
+        try:
+            yield
+        finally:
+            self.kept = None
 
 
 class GraphTwist(LearnedTwist):
@@ -88,7 +101,7 @@ class GraphTwist(LearnedTwist):
         shape = DataShape.of(model, groups)
 
         def encoder(role: str) -> Encoder:
-            return GraphEncoder(shape, sizes, guide is not None, role == "state", own)
+            return GraphEncoder(shape, sizes, guide is not None, role, own)
 
         super().__init__(recipe, guide, sizes, model.rates, encoder, shape.strength)
 

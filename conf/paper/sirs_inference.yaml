@@ -9,6 +9,7 @@ inference:
   sweeps: 0
   step: 0.1
   proposal: euler
+  prior: euler
   resample_below: 1
   marginals: paths
 network:
@@ -19,6 +20,9 @@ network:
   edge_width: 8
   global_width: 32
   table_width: 64
+  aggregator_width: 64
+  pooling: mean
+  results_ahead: 10  # all of data.visits
   linear_term: false
   node_features: true
 training:

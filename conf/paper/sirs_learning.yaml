@@ -10,6 +10,7 @@ inference:
   sweeps: 0
   step: 0.05
   proposal: euler
+  prior: euler
   resample_below: 1
   marginals: paths
 network:
@@ -20,11 +21,16 @@ network:
   edge_width: 8
   global_width: 32
   table_width: 64
+  aggregator_width: 64
+  pooling: mean
+  results_ahead: 10  # all of data.visits
   linear_term: false
   node_features: true
 training:
   rounds: 25
-  warmup: 100  # batches of 25 steps each: the paper's 2,500 steps
+  warmup: 2500
+  warmup_reuse: 1
+  own_times: true
   averaging: false
   rescale_start: false
   sleep: {batches: 25, reuse: 25, batch_size: 16, times: 1, learning_rate: 0.0003}

@@ -16,6 +16,8 @@ fire:
     start_decoder_widths: [64, 32, 32]
     rate_attention: 128
     attention: 64
+    rate_depth: 3
+    depth: 2
   forecast: particles
   samples: 16
   temperatures: [0.05, 0.1, 0.25, 0.5, 1.0]
@@ -23,16 +25,21 @@ inference:
   method: twistnet-kl
   guide: false
   proposal: euler
+  prior: euler
   particles: 16
   step: 0.02
   resample_below: 1
 network:
   width: 32
   table_width: 256
+  aggregator_width: 3060  # 789,480 weights, for the paper's 789,505
+  pooling: mean
   linear_term: false
 training:
   rounds: 15
   warmup: 150
+  warmup_reuse: 1
+  own_times: true
   averaging: false
   evaluate_every: 0
   sleep: {batches: 40, reuse: 25, batch_size: 16, times: 1, steps: [0.02, 0.05, 0.1], learning_rate: 0.0005}
