@@ -111,6 +111,7 @@ def fit(
     observations: Data = None,
     edges: Data = None,
     nodes: Data = None,
+    covariates: Data = None,
     rates: Rates | None = None,
     **settings: Any,
 ) -> Run:
@@ -121,10 +122,20 @@ def fit(
         observations: A data frame or a path, with the columns node, time and one for each test.
         edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
         nodes: A data frame or a path that lists every node, with its covariates.
+        covariates: A data frame or a path, with the column time and the covariates that change.
         rates: A module of your own, in place of ``model.transitions``. A copy is fitted, and is `Run.rates`.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(fit_command.fit, config, settings, rates, observations=observations, edges=edges, nodes=nodes)
+    return _run(
+        fit_command.fit,
+        config,
+        settings,
+        rates,
+        observations=observations,
+        edges=edges,
+        nodes=nodes,
+        covariates=covariates,
+    )
 
 
 def infer(
@@ -133,6 +144,7 @@ def infer(
     observations: Data = None,
     edges: Data = None,
     nodes: Data = None,
+    covariates: Data = None,
     rates: Rates | None = None,
     parameters: Mapping[str, float] | None = None,
     **settings: Any,
@@ -144,6 +156,7 @@ def infer(
         observations: A data frame or a path, with the columns node, time and one for each test.
         edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
         nodes: A data frame or a path that lists every node, with its covariates.
+        covariates: A data frame or a path, with the column time and the covariates that change.
         rates: A module of your own, in place of ``model.transitions``.
         parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
@@ -156,6 +169,7 @@ def infer(
         observations=observations,
         edges=edges,
         nodes=nodes,
+        covariates=covariates,
     )
 
 
@@ -165,6 +179,7 @@ def simulate(
     observations: Data = None,
     edges: Data = None,
     nodes: Data = None,
+    covariates: Data = None,
     parameters: Mapping[str, float] | None = None,
     **settings: Any,
 ) -> Run:
@@ -175,6 +190,7 @@ def simulate(
         observations: A data frame or a path. New results are drawn at its nodes and times.
         edges: The contacts: a data frame, a path, a networkx graph or a torch-geometric ``Data``.
         nodes: A data frame or a path that lists every node, with its covariates.
+        covariates: A data frame or a path, with the column time and the covariates that change.
         parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
@@ -186,6 +202,7 @@ def simulate(
         observations=observations,
         edges=edges,
         nodes=nodes,
+        covariates=covariates,
     )
 
 

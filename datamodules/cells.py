@@ -79,16 +79,25 @@ def open_times(
     if role not in options.columns and table.find(role) is None:
         return values
     column, given = filled(table.column(role))
-    if given.any() and options.origin is None:
-        values[given] = numbers(column, options)
-    elif given.any():
-        values[given], origin = times_and_origin(column, options, notes)
-        if origin is None and options.origin is not None:
-            kind = Doubt if np.abs(values[given]).min() > 1900 else str  # a year, or a spreadsheet's number for a date
-            notes.append(
-                kind(f"{column.cite_rows(given[given])} is no date, so it counts days since {options.origin[:10]}.")
-            )
+    if given.any():
+        values[given] = times_like_others(column, options, notes)
     return values
+
+
+def times_like_others(column: Column, options: DataOptions, notes: list[str]) -> Float[np.ndarray, " row"]:
+    """Times in a table other than the one that sets the study's clock."""
+    if options.origin is None:
+        if not any(map(np.any, _fits(_texts(column.values)).values())) and is_date(_texts(column.values)):
+            problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
+            column.refuse(np.ones(len(column.values), dtype=bool), problem)
+        return numbers(column, options)
+    times, origin = times_and_origin(column, options, notes)
+    if origin is None:
+        kind = Doubt if np.abs(times).min() > 1900 else str  # a year, or a spreadsheet's number for a date
+        notes.append(
+            kind(f"{column.cite_rows(times == times)} is no date, so it counts days since {options.origin[:10]}.")
+        )
+    return times
 
 
 def times_and_origin(

@@ -1,4 +1,4 @@
-"""The listed edges and the pairs that a distance kernel reaches, joined into the links that the rates use."""
+"""The listed edges, and the pairs of layers and distance kernels, joined into the links that the rates use."""
 
 from dataclasses import replace
 
@@ -7,8 +7,10 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from app.errors import InputError
-from app.model.declaration import ALL_PAIRS, POWER_LAW, UNNAMED, Channel
+from app.model.declaration import ALL_OTHERS, ALL_PAIRS, POWER_LAW, UNNAMED, Channel, layers_in
 from app.model.links import Links
+from datamodules.layers import Layer, split_layers
+from datamodules.options import DataOptions
 from datamodules.population import Population, components
 from datamodules.text import counted
 
@@ -16,39 +18,59 @@ MOST_PAIRS = 10_000_000
 SKETCHED_NEIGHBOURS = 8  # of all pairs, the networks pass messages along each node's nearest
 
 
-def with_links(population: Population, channels: list[Channel], radius: float | None, notes: list[str]) -> Population:
-    """`population` has its covariates. It comes back as it is if its edges are all that the rates need."""
-    edges, wanted = population.edges, [channel.layer for channel in channels]
-    kernels = [(channel.layer, channel.kernel.shape) for channel in channels if channel.kernel]
-    if edges.layer is None and edges.window is None and not kernels:
+def with_links(
+    population: Population, channels: list[Channel], layers: dict[str, Layer], options: DataOptions, notes: list[str]
+) -> Population:
+    """`population` has its covariates and presence. It comes back as it is if its edges are all that the rates need."""
+    edges, radius, own = population.edges, options.radius, [*population.edges.layer_names, *layers]
+    wanted = [channel.layer and layers_in(channel.layer, own)[0] for channel in channels]
+    kernels = [(str(name), each.kernel.shape) for name, each in zip(wanted, channels, strict=True) if each.kernel]
+    population = replace(population, layers={name: each.labels for name, each in layers.items()})  # type: ignore[misc]
+    for name in (name for name in layers if name not in wanted and None not in wanted):
+        notes.append(f"data.layers: no transition acts along `{name}`, so it plays no part.")
+    layers = {name: each for name, each in layers.items() if name in wanted or None in wanted}
+    layers |= {ALL_OTHERS: Layer(population.series)} if ALL_OTHERS in wanted else {}
+    if edges.layer is None and edges.window is None and not kernels and not layers:
         return population
-    names = list(dict.fromkeys([UNNAMED] * (None in wanted) + [name for name in wanted if name is not None]))
+    names = list(
+        dict.fromkeys([UNNAMED] * (None in wanted) + [name for name in wanted if name is not None] + [*layers])
+    )
     index, weight, window = population.edge_index, population.edge_weight, edges.window
     layer = np.zeros(len(weight), dtype=int)
     if edges.layer is not None:
         layer = np.array([names.index(name) if name in names else -1 for name in edges.layer_names])[edges.layer]
     points = np.stack([population.covariates[axis] for axis in "xy"], axis=1) if kernels else np.empty((0, 2))
+    by_distance = [name for name, _ in kernels if name in layers]
+    more, pools = split_layers(layers, population.presence, options.largest_paired, by_distance) if layers else ({}, {})
     if ALL_PAIRS in names:
-        pairs = _pairs(population.series, points, radius)
-        index, weight = np.hstack([index, pairs]), np.r_[weight, np.ones(pairs.shape[1])]
-        layer = np.r_[layer, np.full(pairs.shape[1], names.index(ALL_PAIRS))]
-        window = None if window is None else np.hstack([window, np.repeat([[-np.inf], [np.inf]], len(pairs[0]), 1)])
-        if alone := len(points) - len(np.unique(pairs)):
+        more[ALL_PAIRS] = _pairs(population.series, points, radius)
+        if alone := len(points) - len(np.unique(more[ALL_PAIRS])):
             notes.append(f"No kernel reaches {counted(alone, 'node')}, with no other of the series within data.radius.")
+    for name, pairs in more.items():
+        index, weight = np.hstack([index, pairs]), np.r_[weight, np.ones(pairs.shape[1])]
+        layer = np.r_[layer, np.full(pairs.shape[1], names.index(name))]
+        window = None if window is None else np.hstack([window, np.repeat([[-np.inf], [np.inf]], len(pairs[0]), 1)])
     links = Links.merged(index, weight, layer, names, window)
     if names == [UNNAMED] and window is None:
         return replace(population, edge_index=links.index, edge_weight=links.layers[UNNAMED])
     distance = np.linalg.norm(points[links.index[0]] - points[links.index[1]], axis=1) if kernels else np.empty(0)
     for name, shape in kernels:
-        if shape == POWER_LAW and len(touching := np.flatnonzero((distance == 0) & (links.layers[str(name)] > 0))):
+        if shape == POWER_LAW and len(touching := np.flatnonzero((distance == 0) & (links.layers[name] > 0))):
             first, second = map(population.describe, links.index[:, touching[0]])
             raise InputError(
                 f"The coordinates of {first} and {second} are the same, and a power law is infinite at distance 0. "
                 "Correct x and y, or use an exponential kernel."
             )
     edge_index, edge_weight = _sketch(links, distance)
-    group = components(len(population.node), links.index)
-    return replace(population, group=group, edge_index=edge_index, edge_weight=edge_weight, links=links)
+    group = components(len(population.node), np.hstack([links.index, *map(_chained, pools.values())]))
+    return replace(population, group=group, edge_index=edge_index, edge_weight=edge_weight, links=links, pools=pools)
+
+
+def _chained(pool: Int[np.ndarray, " member"]) -> Int[np.ndarray, "2 pair"]:
+    """Enough pairs to connect each pool."""
+    order = np.argsort(pool, kind="stable")
+    pairs = np.stack([order[:-1], order[1:]])
+    return pairs[:, (pool[pairs[0]] >= 0) & (pool[pairs[0]] == pool[pairs[1]])]
 
 
 def _pairs(
@@ -70,12 +92,16 @@ def _pairs(
 
 def _sketch(links: Links, distance: np.ndarray) -> tuple[Int[np.ndarray, "2 edge"], Float[np.ndarray, " edge"]]:
     """A sparse graph for the networks: each listed pair at its greatest weight, and each node's nearest."""
-    weight = sum((part for name, part in links.layers.items() if name != ALL_PAIRS), np.zeros(links.index.shape[1]))
+    weight = sum(
+        (part for name, part in links.layers.items() if name in layers_in(None, links.layers)),
+        np.zeros(links.index.shape[1]),
+    )
     if ALL_PAIRS in links.layers:
         order = np.lexsort((distance, links.index[0]))
         rank = np.arange(len(order)) - np.searchsorted(links.index[0], links.index[0])  # links are sorted by source
         weight[order[rank < SKETCHED_NEIGHBOURS]] += 1
-    index, pair = np.unique(links.index[:, weight > 0], axis=1, return_inverse=True)
-    greatest = np.zeros(index.shape[1])
-    np.maximum.at(greatest, pair.ravel(), weight[weight > 0])
-    return index, greatest
+    size = int(links.index.max(initial=0)) + 1
+    keys, pair = np.unique((links.index[0] * size + links.index[1])[weight > 0], return_inverse=True)
+    greatest = np.zeros(len(keys))
+    np.maximum.at(greatest, pair, weight[weight > 0])
+    return np.stack(np.divmod(keys, size)), greatest

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,13 @@ from datamodules.options import DataOptions
 from datamodules.population import Population
 from datamodules.presence import node_rows
 from datamodules.results import Results
+from datamodules.steps import Steps
 from datamodules.tables import MISSING, Column, Table
 from datamodules.text import Doubt, counted, fold, label, listing, rows_named, suggestion
 
 
 @dataclass(frozen=True)
-class _Source:
+class Source:
     """A table, and pairs of one of its rows and the owner of a value that it is about: a node, or a result."""
 
     table: Table
@@ -40,19 +41,68 @@ def read_covariates(
     results: Results | None,
     options: DataOptions,
     notes: list[str],
-) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, str]]:
-    """From the nodes' table or, failing that, from the results', where a node's rows must agree.
+) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, Steps], dict[str, str]]:
+    """From the nodes' table or, failing that, from the results'.
 
-    Returns the values by name, and a line about each column for the summary.
+    Returns by name those that are constant and those that change, and a line about each column for the summary.
     """
-    sources = _sources(population, nodes, results)
-    values, summary = dict[str, np.ndarray](), dict[str, str]()
+    sources = sources_of(population, nodes, results)
+    values, steps, summary = dict[str, np.ndarray](), dict[str, Steps](), dict[str, str]()
     for (at, title, is_category), levels in _by_column(names, sources, notes).items():
         column = sources[at].table.column(title)
+        if _varies(column, sources[at]):
+            changing, lines = read_steps(list(levels), sources[at], np.arange(len(population.node)), options, notes)
+            steps, summary = steps | changing, summary | lines
+            continue
         read = _levels if is_category else _amounts
         found, summary[f"covariate {title}"] = read(column, levels, sources[at], options, notes)
         values |= found
-    return {name: values[name] for name in names}, summary
+    return {name: values[name] for name in names if name in values}, steps, summary
+
+
+def read_steps(
+    names: list[str], source: Source, owner_of: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]
+) -> tuple[dict[str, Steps], dict[str, str]]:
+    """A row's value holds from its time until the next value of its owner, which is `source.members`."""
+    assert source.time is not None
+    steps, summary = {}, {}
+    for (_, title, is_category), levels in _by_column(names, [source], notes).items():
+        column = source.table.column(title)
+        given = (_known(column, levels)[column.codes] if is_category else filled(column)[1]) & ~np.isnan(source.time)
+        if not given.any():
+            raise InputError(f"{column.file}, column {column.name} is empty, but the model needs it. Fill it in.")
+        if not given.all():
+            notes.append(
+                f"{column.file}, column {column.name}: an empty cell ({rows_named(column.rows[~given])}) leaves the "
+                "value before it in force."
+            )
+        rows, read = np.flatnonzero(given), _levels if is_category else _amounts
+        each = replace(source, rows=rows, members=np.arange(len(rows)), count=len(rows), time=None, noun="row")
+        found, summary[f"covariate {title}"] = read(column, levels, each, options, notes)
+        for name, values in found.items():
+            where = f"{column.file}, column {column.name}"
+            steps[name] = Steps.of(owner_of, source.members[rows], source.time[rows], values, where)
+            _refuse_conflicts(source.members[rows], source.time[rows], values, column.rows[rows], where)
+    return steps, summary
+
+
+def _refuse_conflicts(owners: np.ndarray, times: np.ndarray, values: np.ndarray, rows: np.ndarray, where: str) -> None:
+    order = np.lexsort((times, owners))
+    if (clash := (np.diff(owners[order]) == 0) & (np.diff(times[order]) == 0) & (np.diff(values[order]) != 0)).any():
+        pair = order[clash.argmax() :][:2]
+        raise InputError(
+            f"{where}: {rows_named(rows[pair])} give two values for time {times[pair[0]]:.10g}. Keep one or, if they "
+            "are about different nodes or series, add that column."
+        )
+
+
+def _varies(column: Column, source: Source) -> bool:
+    """Whether some node's rows differ."""
+    if source.time is None:
+        return False
+    codes = pd.factorize(np.array([_level(value) for value in column.values], dtype=object))[0][column.codes]
+    given = filled(column)[1]
+    return bool(pd.Series(codes[given]).groupby(source.members[given]).nunique().max() > 1)
 
 
 def covariates_of_results(
@@ -65,20 +115,17 @@ def covariates_of_results(
     notes: list[str],
 ) -> tuple[dict[str, Float[np.ndarray, " result"]], dict[str, str]]:
     """For these rows of the results: each row's own value if the column changes within a node, else the node's."""
-    sources, values, summary = _sources(population, nodes, results), dict[str, np.ndarray](), dict[str, str]()
+    sources, values, summary = sources_of(population, nodes, results), dict[str, np.ndarray](), dict[str, str]()
 
     def describe(result: int) -> str:
         return f"the result in row {results.node.rows[chosen[result]]}"
 
     for (at, title, is_category), levels in _by_column(names, sources, notes).items():
         source, column = sources[at], sources[at].table.column(title)
-        given, owners = filled(column)[1], population.row_member[chosen]
-        if (
-            source.time is not None
-            and pd.Series(column.codes[given]).groupby(source.members[given]).nunique().max() > 1
-        ):
+        owners = population.row_member[chosen]
+        if _varies(column, source):
             owners = np.arange(len(chosen))
-            source = _Source(source.table, chosen, owners, len(chosen), describe, noun="result")
+            source = Source(source.table, chosen, owners, len(chosen), describe, noun="result")
         found, summary[f"covariate {title}"] = (_levels if is_category else _amounts)(
             column, levels, source, options, notes
         )
@@ -87,27 +134,29 @@ def covariates_of_results(
 
 
 def _by_column(
-    names: list[str], sources: list[_Source], notes: list[str]
+    names: list[str], sources: list[Source], notes: list[str]
 ) -> dict[tuple[int, str, bool], dict[str, str]]:
     """For each source and title, read as numbers or as a category: the names that it serves, with their levels."""
     wanted: dict[tuple[int, str, bool], dict[str, str]] = {}
     for name in names:
-        at, title, level = _locate(name, sources, notes)
+        at, title, level = locate(name, sources, notes)
         wanted.setdefault((at, title, bool(level)), {})[name] = level
     return wanted
 
 
-def _sources(population: Population, nodes: Nodes | None, results: Results | None) -> list[_Source]:
+def sources_of(population: Population, nodes: Nodes | None, results: Results | None) -> list[Source]:
     sources, count = [], len(population.node)
     if nodes is not None:
-        sources.append(_Source(nodes.table, node_rows(population, nodes), np.arange(count), count, population.describe))
+        sources.append(Source(nodes.table, node_rows(population, nodes), np.arange(count), count, population.describe))
     if results is not None:
         rows, time = np.arange(len(results.time)) % len(results.table), None if results.is_wide else results.time
-        sources.append(_Source(results.table, rows, population.row_member, count, population.describe, time))
+        sources.append(Source(results.table, rows, population.row_member, count, population.describe, time))
     return sources
 
 
-def _locate(name: str, sources: list[_Source], notes: list[str]) -> tuple[int, str, str]:
+def locate(
+    name: str, sources: list[Source], notes: list[str], need: str = "The model needs each node's"
+) -> tuple[int, str, str]:
     """The source, title and level of `age` or `sex=F`. A column may also have all of `sex=F` as its title."""
     title, _, level = (part.strip() for part in name.partition("="))
     readings = [(at, *reading) for at in range(len(sources)) for reading in ((name, ""), (title, level))]
@@ -115,7 +164,7 @@ def _locate(name: str, sources: list[_Source], notes: list[str]) -> tuple[int, s
     if not found:
         near = suggestion(title, [heading for source in sources for heading in source.table.header])
         raise InputError(
-            f"The model needs each node's `{title}`, but neither data.nodes nor data.observations has that column."
+            f"{need} `{title}`, but neither data.nodes nor data.observations has that column."
             f"{near} Add it, or set data.columns.{title} to its name."
         )
     first, last = (sources[reading[0]].table.name for reading in (found[0], found[-1]))
@@ -127,7 +176,7 @@ def _locate(name: str, sources: list[_Source], notes: list[str]) -> tuple[int, s
 def _amounts(
     column: Column,
     names: dict[str, str],
-    source: _Source,
+    source: Source,
     options: DataOptions,
     notes: list[str],
 ) -> tuple[dict[str, np.ndarray], str]:
@@ -144,16 +193,13 @@ def _amounts(
 
 
 def _levels(
-    column: Column, levels: dict[str, str], source: _Source, _: DataOptions, notes: list[str]
+    column: Column, levels: dict[str, str], source: Source, _: DataOptions, notes: list[str]
 ) -> tuple[dict[str, np.ndarray], str]:
     named = {name: _level(level) for name, level in levels.items()}
     if set(named.values()) <= set(map(_level, column.labelled().values)):
         column = column.labelled()
     keys = [_level(value) for value in column.values]
-    real = {*named.values(), "none", *["-"] * ("+" in keys)}  # these are levels, though they may elsewhere mean nothing
-    known = np.array(
-        [key in real or value.lower() not in MISSING for key, value in zip(keys, column.values, strict=True)]
-    )
+    known = _known(column, levels)
     spelling = {
         key: value for key, value, kept in zip(keys[::-1], column.values[::-1], known[::-1], strict=True) if kept
     }
@@ -179,6 +225,15 @@ def _levels(
     return {name: (values == place[key]).astype(float) for name, key in named.items()}, line
 
 
+def _known(column: Column, levels: dict[str, str]) -> Bool[np.ndarray, " value"]:
+    keys = [_level(value) for value in column.values]
+    # These are levels, though they may elsewhere mean nothing.
+    real = {*map(_level, levels.values()), "none", *["-"] * ("+" in keys)}
+    return np.array(
+        [key in real or value.lower() not in MISSING for key, value in zip(keys, column.values, strict=True)]
+    )
+
+
 def _level(text: str) -> str:
     return fold(label(text))
 
@@ -187,7 +242,7 @@ def _per_member(
     cells: Float[np.ndarray, " row"],
     given: Bool[np.ndarray, " row"],
     column: Column,
-    source: _Source,
+    source: Source,
     notes: list[str],
 ) -> Float[np.ndarray, " member"]:
     rows, members = source.rows[given[source.rows]], source.members[given[source.rows]]
@@ -197,8 +252,8 @@ def _per_member(
         member = members[differing[0]]
         raise InputError(
             f"{column.file}, rows {column.rows[rows[differing[0]]]} and {column.rows[witness[member]]}: "
-            f"{source.describe(member)} has two values of `{column.name}`, but a covariate cannot change with "
-            "time. Give one value per node, here or in data.nodes."
+            f"{source.describe(member)} has two values of `{column.name}`. Give one value per node or, if it "
+            "changes with time, give its times in data.covariates."
         )
     if np.isnan(values).any():
         raise InputError(
@@ -226,7 +281,7 @@ def _note_blanks(
             Doubt(
                 f"{where}: for {counted(len(np.unique(member[early])), 'node')}, the first value comes after empty "
                 f"cells ({rows_named(column.rows[early])}), and is taken to hold from the start. "
-                "A covariate cannot change with time; if this one did, its effect is wrong."
+                "If it had another value before, fill that in, or its effect is wrong."
             )
         )
     else:

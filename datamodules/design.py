@@ -34,5 +34,5 @@ def draw_visits(
     for test, cells, rows in zip(declaration.tests, declaration.cells, present.T, strict=True):
         values[rows, cells] = 0
         for at, name in enumerate(test.covariates, cells.start + 2):
-            values[rows, at] = covariates[name][member[rows]]
+            values[rows, at] = covariates[name][member[rows]] if name in covariates else 0  # others are filled in later
     return Visits(member, times[population.series].ravel(), values)

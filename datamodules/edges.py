@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.errors import InputError
-from app.model.declaration import ALL_PAIRS, UNNAMED
+from app.model.declaration import ALL_PAIRS, EVERYONE, UNNAMED
 from datamodules.cells import numbers, open_times
 from datamodules.doubts import check_names
 from datamodules.files import Source
@@ -64,8 +64,14 @@ def read_edges(given: Source, layers: list[str | None], options: DataOptions, no
         weight = numbers(column, options)
         negative = np.bincount(column.codes, weight < 0, len(column.values)) > 0
         column.refuse(negative, "is a negative weight. Weights multiply rates, so give 0 or more.")
-    layer, names = _layers(table, [name for name in layers if name not in (None, ALL_PAIRS)], options, notes)
-    used = np.ones(len(table), dtype=bool)
+    at, columns = table.find("layer"), {fold(label(title)) for title in options.layers}
+    own = set() if at is None else {fold(label(value)) for value in table.peek(at).labelled().values}
+    for name in own & columns:
+        raise InputError(f"{table.name} has a layer `{name}`, and so does data.layers. Rename one of them.")
+    layer, names = _layers(
+        table, [each for each in layers if each not in (None, ALL_PAIRS, *columns, *{EVERYONE} - own)], options, notes
+    )
+    used = np.full(len(table), None in layers)
     if layer is not None and None not in layers:
         used = np.array([name != UNNAMED for name in names], dtype=bool)[layer]
     window = _windows(table, options, notes)

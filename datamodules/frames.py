@@ -11,7 +11,8 @@ from app.config.settings import config_with
 from app.errors import InputError
 from app.model import study
 from app.model.base import Model
-from app.model.declaration import Declaration, Term, Test
+from app.model.declaration import Declaration, Distribution, Term, Test
+from app.model.declared import DeclaredLaw, DeclaredTest
 from app.model.numeric import NumericTest
 from datamodules.panel import read_panel
 
@@ -26,11 +27,12 @@ class Study(study.Study):
     @classmethod
     def from_frames(
         cls,
-        observations: Any,
+        observations: Any = None,
         edges: Any = None,
         nodes: Any = None,
         *,
         model: Model,
+        covariates: Any = None,
         every: float | None = None,
         **data: Any,
     ) -> "Study":
@@ -38,17 +40,19 @@ class Study(study.Study):
 
         Args:
             observations: A data frame or a path, with the columns node, time and one for each emission, and
-                optionally series.
+                optionally series. A line list, given by `nodes` and ``events``, needs none.
             edges: A data frame or a path with the columns source and target, a networkx graph, or a torch-geometric
                 ``Data``, whose nodes are numbered from 0. Its ``edge_weight`` weighs the contacts, and its ``x``
                 becomes ``batch.features``.
             nodes: A data frame or a path that lists every node, with its covariates.
             model: Its columns, labels and covariates say what to read. The study serves any model that shares them.
+            covariates: A data frame or a path, with the column time, covariates that change, and optionally series
+                and node.
             every: Report marginals at this spacing. Default: at the times of the observations.
-            **data: Keys of a config's ``data`` section, such as ``start``, ``end`` and ``columns``.
+            **data: Keys of a config's ``data`` section, such as ``start``, ``end``, ``layers`` and ``events``.
         """
         config = config_with(None, {"output.every": every} | ({"data": data} if data else {}))
-        frames = {"observations": observations, "edges": edges, "nodes": nodes}
+        frames = {"observations": observations, "edges": edges, "nodes": nodes, "covariates": covariates}
         read = read_panel(config.data, _needs(model, edges is not None), config.output.every, frames=frames)
         unread = isinstance(getattr(edges, "edge_attr", None), Tensor) and edges.edge_weight is None
         notes = read.notes + ["edges: `edge_attr` is not read. Give weights as `edge_weight`."] * unread
@@ -76,10 +80,13 @@ def _with_features(groups: list[study.Group], graph: Any) -> list[study.Group]:
 def _needs(model: Model, has_edges: bool) -> Declaration:
     """What the reader must know of a model. Of rates that are a module, that is only whether the edges matter."""
     tests = tuple(
-        replace(each.test, column=column) if isinstance(each, NumericTest) else Test(column, each.labels, ())
+        replace(each.test, column=column)
+        if isinstance(each, NumericTest) or (isinstance(each, DeclaredTest) and model.recorded)
+        else Test(column, each.labels, ())
         for column, each in zip(model.columns, model.slots(len(model.columns)), strict=True)
     )
-    initial = None if model.conditions_on_first_results else ()
+    initial: Distribution | None = None if model.conditions_on_first_results else ()
     if model.contact_rates:
+        initial = model.initial.declared if isinstance(model.initial, DeclaredLaw) else initial
         return replace(model.contact_rates.declaration, initial=initial, tests=tests)
     return Declaration(model.states, initial, (Term(0, 1, 1.0, 0 if has_edges else None),), tests, {})

@@ -16,6 +16,7 @@ from datamodules.truth import Truth
 MOST_RESULT_CELLS = 1_000_000_000
 MOST_REPORT_CELLS = 100_000_000
 MOST_REPORT_TIMES = 1_000_000
+LINE_LIST_REPORTS = 20  # at least
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,13 @@ def make_groups(
     end: float | None,
     every: float | None,
     truth: Truth | None,
-) -> list[Group]:
-    """`visits` is not empty and lies within `start` and `end`. The work per group is only to take slices."""
+    latest: Float[np.ndarray, " group"],
+) -> tuple[list[Group], list[Int[np.ndarray, " node"]]]:
+    """The groups, and their members. The work per group is only to take slices.
+
+    `visits` lies within `start` and `end`, which are given if it is empty. Without an `end`, a group lasts until its
+    `latest` event, if that comes after its visits.
+    """
     count = int(population.group.max()) + 1
     members, member_bounds = _sorted_by(population.group, count)
     sizes = np.diff(member_bounds)
@@ -60,7 +66,8 @@ def make_groups(
 
     series_count = len(population.series_labels)
     series_times, series_bounds, _ = _distinct_times(population.series[visits.member], visits.time, series_count)
-    whole_span = np.unique([times.min(), times.max()])
+    whole_span = np.unique([times.min(), times.max()] if len(times) else np.array([start, end]))
+    every = every or (None if len(times) else _round_spacing(np.ptp(whole_span)))
     nodes = population.node[members]
     names = np.array(population.node_labels.names, dtype=object)[nodes].tolist()
     spaced = cache(_spaced)
@@ -69,7 +76,10 @@ def make_groups(
         own = times[visit_bounds[index] : visit_bounds[index + 1]]
         known = own if len(own) else series_times[series_bounds[series] : series_bounds[series + 1]]
         known = known if len(known) else whole_span
-        first, last = float(known[0] if start is None else start), float(known[-1] if end is None else end)
+        first, last = (
+            float(known[0] if start is None else start),
+            float(max(known[-1], latest[index]) if end is None else end),
+        )
         inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         stays = None if presence is None else presence[:, members[inside]]
         if stays is not None and start is None:
@@ -98,9 +108,25 @@ def make_groups(
                 covariates={name: values[members[inside]] for name, values in population.covariates.items()},
                 presence=stays,
                 rows=None if rows is None else rows[own_cells].reshape(len(own), sizes[index]),
+                layers={name: labels[members[inside]] for name, labels in population.layers.items()},
+                pools=_own_pools(population.pools, members[inside]),
             )
         )
-    return groups
+    return groups, np.split(members, member_bounds[1:-1])
+
+
+def _own_pools(pools: dict[str, np.ndarray], members: Int[np.ndarray, " node"]) -> dict[str, Int[np.ndarray, " node"]]:
+    """Numbered from 0, in the layers where these members have any."""
+    own = {name: pool[members] for name, pool in pools.items() if pool[members].max() >= 0}
+    return {name: np.unique(np.append(pool, -1), return_inverse=True)[1][:-1] - 1 for name, pool in own.items()}
+
+
+def _round_spacing(span: float) -> float | None:
+    """For the marginals of a line list, which has no visits to report at."""
+    if not span > 0:
+        return None
+    unit = 10.0 ** math.floor(math.log10(span / LINE_LIST_REPORTS))
+    return max(unit * factor for factor in (1, 2, 5) if unit * factor <= span / LINE_LIST_REPORTS * (1 + 1e-9))
 
 
 def _sorted_by(
@@ -116,8 +142,8 @@ def _distinct_times(
     """Each owner's times in order, the bounds of its run, and each row's place within that run."""
     clock, tick = np.unique(time, return_inverse=True)
     pairs, visit = np.unique(owner * len(clock) + tick, return_inverse=True)
-    bounds = np.searchsorted(pairs // len(clock), np.arange(count + 1))
-    return clock[pairs % len(clock)], bounds, visit - bounds[owner]
+    bounds = np.searchsorted(pairs // max(len(clock), 1), np.arange(count + 1))
+    return clock[pairs % max(len(clock), 1)], bounds, visit - bounds[owner]
 
 
 def _result_cells(count: int, tests: int, dtype: np.dtype) -> Real[np.ndarray, "cell test"]:

@@ -1,12 +1,13 @@
 """The `data` section of a config."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from app.options import option
 from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.fire.options import FireDataOptions
 
-TABLES = ("observations", "edges", "nodes")
+TABLES = ("observations", "edges", "nodes", "covariates")
 
 
 @dataclass
@@ -22,9 +23,20 @@ class DataOptions:
     directed: bool = option(False, "panel: an edge only lets its source act on its target.")
     radius: float | None = option(None, "panel: the reach of distance kernels. Default: every pair.", above=0)
     nodes: str | None = option(None, "panel: every node; optional: x, y, covariates, entry, exit.", path=True)
+    layers: list[str] = option(
+        [], "panel: columns. Nodes that share a value are in contact, in the layer of that name."
+    )
+    largest_paired: int | None = option(
+        None, "panel: sets of a layer up to this size are sampled pair by pair. Default: 40 to 250.", at_least=1
+    )
+    events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state into which it dates the jump.")
+    recorded_until: float | None = option(None, "panel: when the follow-up of data.events ends. Default: data.end.")
+    covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
     staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
     columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")
-    sheets: dict[str, str] = option({}, "panel: the workbook sheet for observations, edges or nodes, if in doubt.")
+    sheets: dict[str, str] = option(
+        {}, "panel: the workbook sheet for observations, edges, nodes or covariates, if in doubt."
+    )
     encoding: str | None = option(None, "panel: code page of files that are not Unicode. Default: cp1252.")
     decimal: str | None = option(None, "panel: what 1,234 or 1.234 holds, if in doubt.", choices=("point", "comma"))
     date_format: str | None = option(None, "panel: as in %d/%m/%Y, if in doubt. `numbers`: times are never dates.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -36,6 +36,8 @@ class Population:
     links: Links | None = None
     covariates: dict[str, Float[np.ndarray, " member"]] = field(default_factory=dict)
     presence: Float[np.ndarray, "2 member"] | None = None
+    layers: dict[str, Shaped[np.ndarray, " member"]] = field(default_factory=dict)
+    pools: dict[str, Int[np.ndarray, " member"]] = field(default_factory=dict)
 
     def describe(self, member: int) -> str:
         series = f" of series {self.series_labels.names[self.series[member]]}" if len(self.series_labels) > 1 else ""
@@ -48,9 +50,13 @@ def populate(
     rows: EdgeRows | None,
     layers: list[str | None],
     count: int,
+    others: bool,
     notes: list[str],
 ) -> Population:
-    """Without `results` there are `count` series, unless the other files name their own. Terms act along `layers`."""
+    """Without `results` there are `count` series, unless the other files name their own. Terms act along `layers`.
+
+    With `others`, the edges are not the only contacts.
+    """
     contact = any(layer != ALL_PAIRS for layer in layers)
     node_labels, unknown_node = _node_labels(results, nodes, rows)
     series_labels, unknown_series = _series_labels(results, nodes, rows, count)
@@ -90,7 +96,7 @@ def populate(
         if edges.series is None:
             members = _with_components(members, edges, size)
     edge_index, edges = _between_members(members, edges, size)
-    if contact and rows is not None and ALL_PAIRS not in layers:
+    if contact and rows is not None and not others:
         alone = np.setdiff1d(members % size, members[edge_index.ravel() if rows.directed else edge_index[0]] % size)
         if len(alone):
             names = listing([f"`{node_labels.names[node]}`" for node in alone], 5)

@@ -77,17 +77,15 @@ def note_open_starts(
         )
 
 
-def account(tables: list[Table], results: Results | None, visits: Visits) -> dict[str, str]:
+def account(tables: list[Table], dated_from: str | None, times: Float[np.ndarray, " time"]) -> dict[str, str]:
     lines = {}
     for table in tables:
         used = [table.header[at] for at in sorted(table.read)]
         unread = [table.header[at] or f"number {at + 1}" for at in table.unread()]
         lines[f"data.{table.role}"] = f"{table.name}: {counted(len(table), 'row')}; columns read: {listing(used, 20)}"
         lines[f"data.{table.role}"] += f"; left out: {listing(unread, 40)}" * bool(unread)
-    if results is not None and results.origin is not None:
-        origin = pd.Timestamp(results.origin).as_unit("s")
-        first, last = (
-            origin + np.timedelta64(round(day * 86400), "s") for day in (visits.time.min(), visits.time.max())
-        )
+    if dated_from is not None and len(times):
+        origin = pd.Timestamp(dated_from).as_unit("s")
+        first, last = (origin + np.timedelta64(round(day * 86400), "s") for day in (times.min(), times.max()))
         lines["dates"] = f"{first.date()} to {last.date()}; times are days since {origin.date()}"
     return lines

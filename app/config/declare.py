@@ -10,11 +10,12 @@ from app.config.numeric import is_numeric, numeric_test
 from app.config.priors import with_priors
 from app.config.schema import Config, ModelOptions
 from app.config.starts import with_parameters
+from app.config.stays import recorded_of, stages_of
 from app.config.terms import term_of
 from app.config.words import by_label, label_of, state_of, value_of
 from app.errors import InputError
 from app.model.arithmetic import REST, Expression, names_in, value_at
-from app.model.declaration import Declaration, Distribution, Test
+from app.model.declaration import Declaration, Distribution, Test, state_test
 from datamodules.text import fold, listing, suggestion
 
 MOST_LABELS = 127  # states and results are stored in one byte
@@ -56,8 +57,13 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
         bare = Declaration(
             states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
         )
-    if config.data.kind == "sirs" and (bare.covariates or any(term.layer for term in terms)):
-        raise InputError("model: data.kind=sirs has no covariates, coordinates or layers. Use data.kind=panel.")
+    bare = replace(bare, recorded=recorded_of(model.recorded, bare), stages=stages_of(model.stages, bare))
+    if config.data.kind == "sirs" and (bare.covariates or bare.diluted_layers or any(term.layer for term in terms)):
+        raise InputError(
+            "model: data.kind=sirs has no covariates, coordinates, layers or dilution. Use data.kind=panel."
+        )
+    if config.data.kind == "sirs" and bare.recorded:
+        raise InputError("model.recorded: data.kind=sirs has snapshots alone. Use data.kind=panel.")
     if config.data.kind == "sirs" and any(test.laws for test in tests):
         raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
@@ -145,7 +151,7 @@ def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -
 
 def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:
     if not emissions:
-        return (Test("state", states, tuple(tuple(float(true == shown) for shown in states) for true in states)),)
+        return (state_test(states),)
     tests: list[Test] = []
     for column, given in by_label(emissions, "model.emissions", "{column: {state: {result: 1}}}").items():
         key = f"model.emissions.{column}"

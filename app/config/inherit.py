@@ -9,7 +9,7 @@ from app.config.schema import Config
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 OWN = ("out", "resume", "checkpoint", "trainer")  # these describe one invocation
 VALUES = ("parameters", "overriding")  # a checkpoint's own values are its estimates, not these starts
-FILES = ("path", "observations", "edges", "nodes", "truth")
+FILES = ("path", "observations", "edges", "nodes", "covariates", "truth")
 
 
 def resumes(out: str | None) -> bool:

@@ -11,7 +11,8 @@ from app.model.arithmetic import REST, Value
 from app.model.declaration import EXPONENTIAL, KERNELS, POWER_LAW, DistanceKernel, Effects, Term
 from datamodules.text import fold, listing, suggestion
 
-TERM_KEYS = ("jump", "rate", "contact", "layer", "kernel", "covariates", "contact_covariates", "start", "end")
+OF_CONTACTS = ("layer", "kernel", "dilution", "contact_covariates")
+TERM_KEYS = ("jump", "rate", "contact", "covariates", "start", "end", *OF_CONTACTS)
 
 
 def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary) -> Term:
@@ -21,12 +22,14 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
     for name in term:
         if name not in TERM_KEYS:
             near = suggestion(str(name), TERM_KEYS)
-            raise InputError(f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS)}, {example}.")
+            raise InputError(
+                f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS, len(TERM_KEYS))}, {example}."
+            )
     term = {name: value for name, value in term.items() if value is not None}
     for name in ("jump", "rate"):
         if name not in term:
             raise InputError(f"{key} has no `{name}`. Add it, {example}.")
-    for name in ("layer", "kernel", "contact_covariates"):
+    for name in OF_CONTACTS:
         if name in term and "contact" not in term:
             raise InputError(f"{key} has `{name}` but no `contact`. Name the neighbours' state, {example}.")
     ends = re.split("->|→", str(term["jump"]))
@@ -49,6 +52,7 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
         contact_covariates=effects_of(term.get("contact_covariates"), f"{key}.contact_covariates", vocabulary),
         start=start,
         end=end,
+        dilution=part_of(term.get("dilution", 0), f"{key}.dilution", "coefficient", vocabulary),
     )
 
 

@@ -4,6 +4,7 @@ import math
 
 from torch import Generator
 
+from app.inference.complete import is_complete
 from app.inference.exact import MAX_JOINT_STATES
 from app.inference.exact_method import Exact
 from app.inference.guide import Guide
@@ -38,11 +39,12 @@ class Auto(Method):
             if size * math.log(states) > math.log(MAX_JOINT_STATES) + 1e-9:
                 break
             if states**size > CHEAP_JOINT_STATES:
-                visits = sum(1 + len(g.visit_times) + len(g.changes) for g in groups if len(g.nodes) == size)
+                visits = sum(_knots(group) for group in groups if len(group.nodes) == size)
                 if (spare := spare - states**size * size * model.rates.num_exits * visits) < 0:
                     break
             largest = size
-        return [g for g in groups if len(g.nodes) <= largest], [g for g in groups if len(g.nodes) > largest]
+        solved = {group for group in groups if len(group.nodes) <= largest or is_complete(model, group)}
+        return [group for group in groups if group in solved], [group for group in groups if group not in solved]
 
     def check(self, model: Model, groups: list[Group]) -> None:
         for method, own in zip((self.exact, self.sampler), self.split(model, groups), strict=True):
@@ -78,3 +80,7 @@ class Auto(Method):
 
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         return self.split(model, groups)
+
+
+def _knots(group: Group) -> int:
+    return 1 + len(group.visit_times) + len(group.changes) + (0 if group.record is None else len(group.record.times))

@@ -1,6 +1,7 @@
 """Say where the results could not be explained."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch.nn import functional
 
 from app.errors import InputError, ParticlesDied
 from app.inference.history import History
+from app.inference.record_check import RECORD_REMEDY, through_records
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import at_states
@@ -49,7 +51,9 @@ def check_histories(model: Model, batch: Batch) -> None:
     fits = model.log_potential_grid(batch).isfinite()
     remedy = "Allow test error in model.emissions, or the jump in model.transitions."
     _follow(model, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
-    if not model.contact_rates or ((model.contact_rates.table(batch)[..., 0] > 0) | ~rates.allowed).all():
+    if batch.record is not None:
+        _follow(model, batch, fits, partial(through_records, model, batch), remedy + RECORD_REMEDY)
+    if not model.contact_rates or ((model.contact_rates.short_table(batch)[..., 0] > 0) | ~rates.allowed).all():
         return
     viable = [torch.ones_like(fits[:, 0])]  # during each step: the states from which a node's later results can follow
     for time in range(batch.num_steps, 0, -1):

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
+from app.inference.complete import CompletePaths, impossible_jump, is_complete
 from app.inference.joint_chain import MEMORY, USUAL_TERMS, JointChain
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
@@ -19,13 +21,14 @@ from app.model.study import Group
 
 MAX_JOINT_STATES = 8192
 PROBED_GROUPS, PROBED_TIMES = 8, 257
+COMPLETE_NODES = 2048
 
 
 def check_size(model: Model, groups: Sequence[Group]) -> None:
     """Refuse a connected component that has too many joint states to list."""
     num_states = model.rates.num_states
-    group = max(groups, key=lambda group: len(group.nodes))
-    if num_states ** len(group.nodes) > MAX_JOINT_STATES:
+    large = (group for group in groups if len(group.nodes) * math.log(num_states) > math.log(MAX_JOINT_STATES) + 1e-9)
+    if group := max((g for g in large if not is_complete(model, g)), key=lambda g: len(g.nodes), default=None):
         raise InputError(
             f"Series {group.series}: node {group.nodes[0]} is in a connected component of {len(group.nodes)} nodes, "
             f"which has {num_states}^{len(group.nodes)} joint states. The exact solver's limit is "
@@ -64,12 +67,13 @@ class ExactLikelihood:
     """`exact_log_likelihood` for a search, which asks at many parameters and needs one derivative."""
 
     def __init__(self, model: Model, groups: Sequence[Group], compiled: bool = True) -> None:
-        chunks = list(_chunks(model, groups, reports=False))
+        complete, chunks = _chunks(model, groups, reports=False)
         self.model, self.compiled = model, compiled
+        self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
         self.batches = [_batch(model, [groups[position] for position in chunk], reports=False) for chunk in chunks]
-        self.order = torch.tensor([position for chunk in chunks for position in chunk]).argsort()
+        self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
         # Where the groups do not fit in memory together, neither would all that their gradients need.
-        self.recompute = len(chunks) > len({len(group.nodes) for group in groups})
+        self.recompute = len(chunks) > len({len(groups[chunk[0]].nodes) for chunk in chunks})
 
     def __call__(self) -> Float[Tensor, " group"]:
         def solve(index: int) -> Tensor:
@@ -79,14 +83,17 @@ class ExactLikelihood:
             parts = [checkpoint(solve, index, use_reentrant=False) for index in range(len(self.batches))]
         else:
             parts = [solve(index) for index in range(len(self.batches))]
+        parts += [paths.log_likelihood() for paths in self.complete]
         return torch.cat(parts)[self.order.to(parts[0].device)]
 
 
 @torch.no_grad()
 def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterior]:
     """Each group's log-likelihood, and its marginals at the report times given all its results."""
-    posteriors = {}
-    for positions in _chunks(model, groups, reports=True):
+    posteriors, (complete, chunks) = dict[int, GroupPosterior](), _chunks(model, groups, reports=True)
+    for positions in complete:
+        posteriors |= zip(positions, CompletePaths(model, [groups[at] for at in positions]).posteriors(), strict=True)
+    for positions in chunks:
         solver = _Solver(model, _batch(model, [groups[position] for position in positions], reports=True), True)
         log_likelihood, filtered = solver.filter()
         marginals = solver.smooth(filtered).cpu().numpy()
@@ -97,38 +104,52 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
 
 
 def _batch(model: Model, groups: list[Group], reports: bool) -> Batch:
-    return model.batch(groups, reports=reports, dtype=torch.float64)
+    return model.batch(groups, reports=reports, at_jumps=True, dtype=torch.float64)
 
 
-def _chunks(model: Model, groups: Sequence[Group], reports: bool) -> Iterator[list[int]]:
-    """The positions of groups that have one size and fit in memory together."""
+def _chunks(model: Model, groups: Sequence[Group], reports: bool) -> tuple[list[list[int]], list[list[int]]]:
+    """The positions of groups that fit in memory together: those whose whole path is known, and those of one size."""
     check_size(model, groups)
-    by_size = defaultdict(list)
+    by_size, complete, chunks, held = defaultdict(list), list[list[int]](), list[list[int]](), math.inf
     for position, group in enumerate(groups):
-        by_size[len(group.nodes)].append(position)
+        if len(group.nodes) == 1 or not is_complete(model, group):
+            by_size[len(group.nodes)].append(position)
+        elif (held := held + len(group.nodes)) > COMPLETE_NODES:
+            complete, held = [*complete, [position]], len(group.nodes)
+        else:
+            complete[-1].append(position)
     for size, positions in by_size.items():
         times = 2 + max(len(groups[each].visit_times) + reports * len(groups[each].report_times) for each in positions)
         changes = max(len(groups[each].changes) for each in positions) + len(model.rates.changes)
-        times += changes
+        times += changes + max(len(record.times) if (record := groups[each].record) else 0 for each in positions)
         chains = times if changes else 1
         # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
         vectors = 8 * chains * size * model.rates.num_exits + times * (2 if reports else USUAL_TERMS)
         count = max(1, MEMORY // (vectors * model.rates.num_states**size))
-        for first in range(0, len(positions), count):
-            yield positions[first : first + count]
+        chunks += [positions[first : first + count] for first in range(0, len(positions), count)]
+    return complete, chunks
 
 
 class _Solver:
     """The forward and backward recursions on the joint states of groups of one size."""
 
     def __init__(self, model: Model, batch: Batch, compiled: bool) -> None:
-        self.batch, groups, epochs = batch, batch.groups, model.rates.constant_since(batch).tolist()
+        self.batch, groups, since = batch, batch.groups, model.rates.constant_since(batch)
+        if batch.record is not None:
+            since = np.maximum(since, batch.record.constant_since(batch.num_steps))
+        epochs = since.tolist()
         chains = {step: JointChain.of(model, self.batch, step, compiled) for step in set(epochs)}
         self.chains, self.chain = [chains[step] for step in epochs], chains[0]
         self.occupancy = functional.one_hot(self.chain.states, model.rates.num_states).double()
         self.log_initial = model.log_initial(self.batch).unflatten(0, (len(groups), -1))
         log_potentials = model.log_potentials(self.batch.results, torch.float64)
         self.log_potentials = log_potentials.unflatten(0, (len(groups), -1)).unbind(2)
+        self.jumps = {}  # by the step that they end
+        if (record := batch.record) is not None:
+            columns = np.stack([*np.divmod(record.nodes, len(groups[0].nodes)), record.states])
+            for step in np.unique(record.steps).tolist():
+                own = torch.as_tensor(columns[:, record.steps == step], device=batch.device)
+                self.jumps[step] = self.chains[step].jumps(own[0], own[1], own[2], model.rates.num_states)
 
     def filter(self) -> tuple[Float[Tensor, " group"], list[Float[Tensor, "group joint"]]]:
         """The log-likelihood, and the law at each time given the results up to that time."""
@@ -137,6 +158,9 @@ class _Solver:
         for time in range(self.batch.num_steps + 1):
             if time:
                 law = self.chains[time - 1].advance(law, self.batch.group_widths[:, time - 1])
+            if time - 1 in self.jumps:
+                density, leads_to = self.jumps[time - 1]
+                law = torch.zeros_like(law).scatter_add(1, leads_to, law * density)
             log_potential = self._joint(self.log_potentials[time])
             scale = log_potential.detach().amax(1, keepdim=True)
             weighted = law * (log_potential - scale).exp()
@@ -156,6 +180,9 @@ class _Solver:
             marginals.append(self._marginals((filtered[time].log() + log_ahead).softmax(1)))
             if time:
                 ahead = (log_ahead + self._joint(self.log_potentials[time])).softmax(1)
+                if time - 1 in self.jumps:
+                    density, leads_to = self.jumps[time - 1]
+                    ahead = density * ahead.gather(1, leads_to)
                 ahead = self.chains[time - 1].advance(ahead, self.batch.group_widths[:, time - 1], backward=True)
         return torch.stack(marginals[::-1], dim=1)
 
@@ -167,6 +194,8 @@ class _Solver:
 
     def _impossible(self, law: Float[Tensor, "group joint"], row: int, time: int) -> InputError:
         group = self.batch.groups[row]
+        if group.record is not None and not law[row].sum() > 1e-300:
+            return impossible_jump(group, float(self.batch.times[row, time]))
         blamed = (self._marginals(law)[row] * self.log_potentials[time][row].exp()).sum(1) <= 1e-300
         if not blamed.any():  # each result is possible alone, but not all of them together
             blamed = self.batch.observed[:, time].view(len(law), -1)[row]

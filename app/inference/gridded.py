@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Generator, Tensor
 
 from app.errors import check_positive
-from app.inference.limits import Footprint, check_grid
+from app.inference.limits import Footprint, check_grid, refuse_records
 from app.inference.method import Method
 from app.inference.objective import Objective
 from app.inference.posterior import GroupPosterior, Posterior
@@ -46,6 +46,7 @@ class GridMethod(Method):
         return self.longest_step or choose_step(model, groups)
 
     def check(self, model: Model, groups: list[Group]) -> None:
+        refuse_records(groups)
         check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
         super().check(model, groups)
 

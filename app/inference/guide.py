@@ -54,7 +54,7 @@ def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, 
     potentials, log_scales = model.potential_grid(batch)
     initial = model.log_initial(batch).exp()
     with model.rates.frozen():
-        if compiled and model.contact_rates:
+        if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
             twist, marginals, evidence = smooth_contacts(model.contact_rates, batch, initial, potentials, iterations)
         else:
             twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)

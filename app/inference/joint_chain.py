@@ -18,6 +18,7 @@ from app.errors import InputError
 from app.inference.compiled.series import Series
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.record import repeats_before
 
 TOLERANCE = 1e-11  # the Poisson mass that is left out
 MEMORY = 2**25  # numbers held at once
@@ -38,6 +39,7 @@ class JointChain:
     clock_rate: Float[Tensor, " group"]
     diameter: int  # the most jumps from one joint state to another
     compiled: bool = False  # faster, but with no second derivative
+    rates: Float[Tensor, "group move joint"] | None = None  # without move 0; kept if some jumps must not happen unseen
 
     @classmethod
     def of(cls, model: Model, batch: Batch, step: int = 0, compiled: bool = False) -> "JointChain":
@@ -53,8 +55,27 @@ class JointChain:
         clock_rate = leaving.detach().amax((1, 2)).clamp(min=1e-100)
         if not clock_rate.isfinite().all():
             raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
-        probabilities = torch.cat([clock_rate[:, None, None] - leaving, rates], dim=1) / clock_rate[:, None, None]
-        return cls(states, targets, probabilities, clock_rate, size * model.rates.longest_chain, compiled)
+        unseen, kept = rates, None
+        if batch.record is not None:
+            forbids = torch.as_tensor(batch.record.forbids(step, num_states), device=batch.device)
+            nodes = torch.arange(size, device=batch.device)[:, None, None]
+            barred = forbids.view(count, size, num_states)[:, nodes, model.rates.targets[states].transpose(1, 2)]
+            unseen, kept = rates.masked_fill(barred.flatten(1, 2), 0.0), rates
+        probabilities = torch.cat([clock_rate[:, None, None] - leaving, unseen], dim=1) / clock_rate[:, None, None]
+        return cls(states, targets, probabilities, clock_rate, size * model.rates.longest_chain, compiled, kept)
+
+    def jumps(
+        self, groups: Int[Tensor, " jump"], nodes: Int[Tensor, " jump"], states: Int[Tensor, " jump"], count: int
+    ) -> tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]:
+        """For recorded jumps at one time, sorted by group: their density from each joint state, and where they lead."""
+        assert self.rates is not None
+        shifts = (states[:, None] - self.states[nodes]) * count ** nodes[:, None]
+        arrives = self.targets[1:].unflatten(0, (len(self.states), -1))[nodes] == (self.targets[0] + shifts)[:, None]
+        rates = (self.rates.unflatten(1, (len(self.states), -1))[groups, nodes] * arrives).sum(1)
+        density, rank = torch.ones_like(self.rates[:, 0]), repeats_before(groups.cpu().numpy())
+        for own in (torch.as_tensor(rank == at, device=rates.device) for at in range(rank.max() + 1)):
+            density = density.index_put((groups[own],), density[groups[own]] * rates[own])
+        return density, self.targets[0].repeat(len(density), 1).index_add(0, groups, shifts)
 
     def advance(
         self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
@@ -116,5 +137,6 @@ class JointChain:
         matrix = self._series(identity.expand(len(values), -1, -1), ticks * 0.5**squarings, backward=False)
         for _ in range(squarings):
             matrix = matrix @ matrix
-            matrix = matrix / matrix.sum(2, keepdim=True)  # squaring would double the rounding in the row sums
+            if self.rates is None:  # squaring would double the rounding in the row sums, which are 1 without records
+                matrix = matrix / matrix.sum(2, keepdim=True)
         return values @ (matrix.mT if backward else matrix)

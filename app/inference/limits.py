@@ -1,5 +1,6 @@
 """Sizes that the methods on a time grid refuse before any work is done."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from app.errors import InputError
@@ -22,6 +23,15 @@ class Footprint(NamedTuple):
         if chains and model.contact_rates:
             total += PER_CHAIN * chains + PER_PRESSURE * len(model.contact_rates.channels)
         return cls(particles, total)
+
+
+def refuse_records(groups: Sequence[Group]) -> None:
+    if groups[0].record is not None:
+        raise InputError(
+            "model.recorded: particles and the guide move on a time grid, which cannot hold a jump at an exact time. "
+            "Use inference.method=auto, exact or guided, with declared rates and the default inference.continuous, "
+            "inference.sweeps and training.wake."
+        )
 
 
 def check_grid(model: Model, groups: list[Group], footprint: Footprint, step: float, memory: float) -> None:

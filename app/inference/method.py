@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -110,7 +111,10 @@ class Method(nn.Module):
         workers: Workers | None,
     ) -> Posterior:
         parts = solve_chunks(work, self, model, even_chunks(groups, self.batch_nodes or nodes), generator, workers)
-        return Posterior((found for part in parts for found in part), model.states)
+        found = (each for part in parts for each in part)
+        if model.has_stages:
+            found = (replace(each, marginals=model.without_stages(each.marginals)) for each in found)
+        return Posterior(found, model.states)
 
 
 Work = Callable[[Any, Model, list[Group], Generator], Sequence[GroupPosterior]]

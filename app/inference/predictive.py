@@ -44,6 +44,8 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
             law = (law * kernel.log_stay.exp()).index_add(1, rates.targets.flatten(), jumps)
             before.append(law)
     laws, found = torch.stack(before, dim=1), []
+    if model.has_stages:
+        laws = torch.as_tensor(model.without_stages(laws.cpu().numpy()), device=laws.device)
     node, time = batch.result_index
     given = (time == 0) & model.conditions_on_first_results
     parts = list(model.split(batch.results[node, time]))

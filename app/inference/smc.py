@@ -19,7 +19,7 @@ from app.inference.gibbs import sweep
 from app.inference.gridded import Draws, GridMethod, by_group
 from app.inference.history import History
 from app.inference.likelihood_error import likelihood_error
-from app.inference.limits import Footprint, check_grid
+from app.inference.limits import Footprint, check_grid, refuse_records
 from app.inference.method import Method
 from app.inference.objective import Objective, path_objective
 from app.inference.posterior import GroupPosterior, Posterior
@@ -133,7 +133,8 @@ class SMC(GridMethod):
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
         power = power or self.temperature
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
-        compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and model.contact_rates and power <= 1
+        kernels = model.contact_rates is not None and model.contact_rates.has_kernels(batch)
+        compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and kernels and power <= 1
         proposal = (CompiledProposal if compiled and self.stepping == EXPONENTIAL else self.kind)(model, twist)
         proposal.stepping = self.stepping
         return proposal
@@ -166,6 +167,7 @@ class SMC(GridMethod):
         return likelihood_error(model, bare, posterior, generator, effort, workers)
 
     def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
+        refuse_records(batch.groups)
         history = self.sample(model, batch, generator, draws.particles or self.wake_particles, lagged)
         sweeps = min(WAKE_SWEEPS, self.sweeps(model)) if draws.sweeps is None else draws.sweeps
         count = None if draws.all_paths else self.chains if sweeps else 1
@@ -211,6 +213,8 @@ class SMC(GridMethod):
         return found if history is None else self._with_ess(found, history)
 
     def _grid_suits(self, model: Model, groups: list[Group], step: float) -> bool:
+        if any(group.record or group.pools for group in groups):
+            return False
         try:
             check_grid(model, groups, self.footprint(model), step, self.memory)
         except InputError:

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float, Shaped
 from scipy.linalg import block_diag
 from torch import Tensor, nn
+from torch.nn import functional
 
 from app.errors import InputError
 from app.model.batch import Batch, make_batch
@@ -52,12 +53,12 @@ class Model(nn.Module):
         ):
             raise InputError("Model: give an instance of Rates, and a dict from each column to an Emission.")
         self.states = tuple(map(str, range(rates.num_states) if states is None else states))
-        if len(self.states) != rates.num_states:
+        if len(self.states) != len(set(rates.shown)):
             raise InputError(f"rates has {rates.num_states} states, and `states` lists {len(self.states)}.")
         # Stored optimizers know weights by their position, so the order of these three is fixed.
         self.columns, self.emissions = tuple(emissions), nn.ModuleList(emissions.values())
         self.rates = rates if rates.any_precision else AnyPrecision(rates)
-        self.initial = _initial_law(initial, rates.num_states)
+        self.initial = _initial_law(initial, len(self.states))
         self.conditions_on_first_results = self.initial is None
         # Noted now, because a copy that only reports its weights has none that require a gradient.
         self.held_weights = {path for path, weight in self.named_parameters() if not weight.requires_grad}
@@ -103,6 +104,19 @@ class Model(nn.Module):
         return self.rates if isinstance(self.rates, ContactRates) else None
 
     @property
+    def recorded(self) -> tuple[int, ...]:
+        """The states into which every jump is seen."""
+        return self.contact_rates.declaration.recorded if self.contact_rates else ()
+
+    @property
+    def has_stages(self) -> bool:
+        """If so, the rates have more states than `states`: see `Declaration.shown`."""
+        return self.rates.num_states > len(self.states)
+
+    def without_stages(self, values: Float[np.ndarray, "*site hidden"]) -> Float[np.ndarray, "*site state"]:
+        return values @ np.eye(len(self.states), dtype=values.dtype)[self.rates.shown] if self.has_stages else values
+
+    @property
     def declared_parameters(self) -> list[Parameters]:
         return [module for module in self.modules() if isinstance(module, Parameters)]
 
@@ -112,29 +126,42 @@ class Model(nn.Module):
         step: float = math.inf,
         *,
         reports: bool = False,
+        at_jumps: bool = False,
         dtype: torch.dtype = torch.float32,
     ) -> Batch:
         """The groups on grids that hold every change of the rates, with room for a chain of jumps between visits."""
         chain = 1 if step == math.inf else self.rates.longest_chain
+        changes, device = self.rates.changes, self.device
         return make_batch(
-            groups, step, chain, reports=reports, changes=self.rates.changes, device=self.device, dtype=dtype
+            groups, step, chain, reports=reports, changes=changes, at_jumps=at_jumps, device=device, dtype=dtype
         )
 
     @property
     def coding(self) -> Coding:
-        return tuple(zip(self.columns, (each.coding for each in self.slots(len(self.columns))), strict=True))
+        tests = tuple(zip(self.columns, (each.coding for each in self.slots(len(self.columns))), strict=True))
+        return (*tests, ("(recorded)", tuple(self.states[at] for at in self.recorded))) if self.recorded else tests
 
     def check_fits(self, groups: Sequence[Group]) -> None:
         """Results are stored as positions among labels, so a study serves only models with the same ones."""
         if groups[0].coding not in (None, self.coding):
-            raise InputError("The study was read for a model with other columns or labels. Read it again for this one.")
+            raise InputError(
+                "The study was read for a model with other columns, labels or recorded states. Read it again."
+            )
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
+        """A node that starts in a state with stages starts in the first."""
+        count, ruled_out = len(self.states), None
+        if batch.record is not None and (batch.record.first >= 0).any():
+            dated = torch.as_tensor(batch.record.first, device=batch.device)[:, None]
+            ruled_out = (dated >= 0) & (dated != torch.arange(count, device=batch.device))
         if self.initial is not None:
-            return self.initial(batch).to(batch.dtype)
-        # Flat, and scaled so that the first results add nothing to the likelihood.
-        first = self.log_potentials(batch.results[:, 0], batch.dtype)
-        return -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
+            law = self.initial(batch).to(batch.dtype)
+        else:  # flat, and scaled so that the first results add nothing to the likelihood
+            first = self.log_potentials(batch.results[:, 0], batch.dtype)[:, :count]
+            first = first if ruled_out is None else first.masked_fill(ruled_out, -math.inf)
+            law = -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
+        law = law if ruled_out is None else law.masked_fill(ruled_out, -math.inf)
+        return functional.pad(law, (0, self.rates.num_states - count), value=-math.inf) if self.has_stages else law
 
     def slots(self, count: int) -> list[Emission]:
         """The emission of each slot of the results. A test that is repeated at one visit has several."""
@@ -157,7 +184,7 @@ class Model(nn.Module):
             total = total + emission.log_cells(cells, dtype)
         if total.shape != (wanted := (*results.shape[:-1], len(self.states))):
             raise InputError(f"emissions: log_prob gave the shape {tuple(total.shape)}, not {wanted}: one per state.")
-        return total
+        return total[..., self.rates.shown] if self.has_stages else total
 
     def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
         """The log-probability of each node's results in each state, at every grid time. It is 0 where there are none.

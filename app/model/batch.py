@@ -1,8 +1,9 @@
 """Groups on their time grids, side by side in one set of tensors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.graph import Graph
+from app.model.changing import GridChanging
 from app.model.grid_links import GridLinks
+from app.model.record import GridRecord
 from app.model.study import NO_RESULT, Group, has_result
 
 Steps = slice | Tensor
@@ -43,6 +46,8 @@ class Batch:
     report_positions: Sequence[Int[np.ndarray, " report"]]  # per group; empty when built without reports
     links: GridLinks | None = None  # None: the graph holds the contacts
     covariates: dict[str, Float[Tensor, " node"]] = field(default_factory=dict)  # in float64
+    changing: GridChanging | None = None
+    record: GridRecord | None = None
 
     @property
     def num_steps(self) -> int:
@@ -69,6 +74,11 @@ class Batch:
         """Whether the group has a result after this time. Once it has none, a twist is 1."""
         counts = self.graph.pool(self.observed.to(self.dtype))
         return counts.cumsum(1) < counts.sum(1, keepdim=True)
+
+    @cached_property
+    def kept(self) -> dict[Hashable, Any]:
+        """For what others derive from the batch alone."""
+        return {}
 
     def node_slices(self) -> Iterator[slice]:
         first = 0
@@ -113,11 +123,18 @@ def make_batch(
     *,
     reports: bool = True,
     changes: Sequence[float] = (),
+    at_jumps: bool = False,
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,
 ) -> Batch:
-    """Lay grids over the groups. With ``step=math.inf`` they hold only the ends, visits, changes and reports."""
+    """Lay grids over the groups. With ``step=math.inf`` they hold only the ends, visits, changes and reports.
+
+    With `at_jumps` they hold the times of recorded jumps too.
+    """
     grids = [time_grid(group, step, steps_between_visits, reports, changes) for group in groups]
+    records = [group.record for group in groups if group.record is not None]
+    if at_jumps and records:
+        grids = [np.union1d(grid, record.times) for grid, record in zip(grids, records, strict=True)]
     length = max(2, *map(len, grids))
     sizes = np.array([len(group.nodes) for group in groups])
     first = np.cumsum(sizes) - sizes
@@ -166,4 +183,6 @@ def make_batch(
             name: torch.as_tensor(np.concatenate([group.covariates[name] for group in groups])).to(device, torch.double)
             for name in groups[0].covariates
         },
+        changing=GridChanging.of([g.changing for g in groups], sizes, times, device) if groups[0].changing else None,
+        record=GridRecord.of(records, grids, length - 1) if records else None,
     )

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from app.errors import InputError
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
-from app.model.grid_links import GridLinks
 from app.model.parameters import Parameters, Table
+from app.model.profiles import Profiles, profiles_of
 from app.model.rates import CachedRates, lookup
 
 
@@ -27,24 +29,31 @@ class ContactRates(CachedRates):
     any_precision = True
 
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
-        terms = declaration.terms
-        super().__init__(len(declaration.states), [(term.source, term.target) for term in terms])
-        self.named, self.channels, self.covariates = parameters, declaration.channels, declaration.covariates
-        self.contact_states = [channel.state for channel in self.channels]
-        self.has_covariates = any(term.covariates for term in terms)
-        self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
-        self.declaration, self.windows = (
-            declaration,
-            np.array([(term.start, term.end) for term in terms]).reshape(-1, 2),
+        terms, shown = declaration.terms, declaration.shown
+        stages = [[at for at, state in enumerate(shown) if state == own] for own in range(len(declaration.states))]
+        # A term moves a node through each of k stages, k times as fast, and its contact may be in any stage.
+        moves = [list(pairwise([*stages[term.source], term.target])) for term in terms]
+        super().__init__(len(shown), [move for own in moves for move in own])
+        self.named, self.declaration, self.shown = parameters, declaration, shown
+        self.channels = sorted(
+            (channel._replace(state=stage) for channel in declaration.channels for stage in stages[channel.state]),
+            key=lambda channel: channel.state,
         )
+        self.covariates = list(dict.fromkeys(name for t in terms for name, _ in t.effects + t.contact_covariates))
+        self.contact_states = [channel.state for channel in self.channels]
+        self.has_covariates = any(term.effects for term in terms)
+        self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
+        self.windows = np.array([(term.start, term.end) for term in terms]).reshape(-1, 2)
         self.changes = tuple(np.unique(self.windows[np.isfinite(self.windows)]).tolist())
-        columns = [None, *self.channels]
+        columns = [None, *(channel._replace(state=shown[channel.state]) for channel in self.channels)]
         places = torch.zeros(len(terms), self.num_states, self.num_exits, len(columns), dtype=torch.float64)
-        for index, term in enumerate(terms):
-            places[index, term.source, self.exits[term.source].index(term.target), columns.index(term.channel)] = 1
+        for index, (term, own) in enumerate(zip(terms, moves, strict=True)):
+            fed = torch.tensor([column == term.channel for column in columns])
+            for source, target in own:
+                places[index, source, self.exits[source].index(target)] = len(own) * fed
         self.register_buffer("places", places, persistent=False)
         self.term_rates = Table((len(terms),), [((at,), term.rate) for at, term in enumerate(terms)], parameters)
-        self.term_effects = self._effects([term.covariates for term in terms])
+        self.term_effects = self._effects([term.effects for term in terms])
         self.channel_effects = self._effects([channel.covariates for channel in self.channels])
         kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
         self.kernel_values = Table((len(self.channels),), kernels, parameters)
@@ -53,17 +62,44 @@ class ContactRates(CachedRates):
         """The base rate, then each channel's slope, in float64. It has a row for each node, or one for all."""
 
         def compute() -> Tensor:
-            rates = self.term_rates(self.named())[None, None]
-            if batch is not None and self.has_covariates:
-                rates = rates * self.multipliers(batch)[:, None]
-            if batch is not None and self.changes:
-                rates = rates * self._acting(batch)
-            return (rates @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
+            table = self.short_table(batch)
+            return table if batch is None or len(table) == 1 else table[self.profiles(batch).row]
 
         return self._keep("table", batch, compute)
 
+    def short_table(self, batch: Batch | None) -> Float[Tensor, "profile epoch state exit column"]:
+        """`table` with one row for all the nodes that are alike: see `profiles`."""
+
+        def compute() -> Tensor:
+            return (self.by_term(batch) @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
+
+        return self._keep("short table", batch, compute)
+
+    def by_term(self, batch: Batch | None) -> Float[Tensor, "profile epoch term"]:
+        """Each term's rate, or its slope in the pressure, with the node's own covariates."""
+        rates = self.term_rates(self.named())[None, None]
+        if batch is None:
+            return rates
+        if self.has_covariates:
+            rates = rates * self._multipliers(self.term_effects, batch)
+        if self.changes:
+            rates = rates * self._acting(batch)
+        return rates.expand(len(self.profiles(batch).example), int(self.epochs(batch)[-1]) + 1, -1)
+
+    def has_kernels(self, batch: Batch) -> bool:
+        """Whether those on the time grid can serve the batch. They know no pools."""
+        return batch.links is None or not batch.links.pools
+
+    def profiles(self, batch: Batch) -> Profiles:
+        return profiles_of(batch, tuple(self.covariates), self.changes)
+
     def multipliers(self, batch: Batch) -> Float[Tensor, "node term"]:
-        return self._log_linear(self.term_effects, batch).exp()
+        """By which a node's own covariates scale each term, as a mean over the epochs."""
+        return self._multipliers(self.term_effects, batch).mean(1)[self.profiles(batch).row]
+
+    def infectivity(self, batch: Batch) -> Float[Tensor, "profile epoch channel"]:
+        """By which a node's covariates scale the pressure that it puts on others."""
+        return self._multipliers(self.channel_effects, batch)
 
     def link_weights(self, batch: Batch) -> Float[Tensor, "channel link"]:
         """For a batch that has `links`."""
@@ -71,12 +107,14 @@ class ContactRates(CachedRates):
         assert links is not None
 
         def compute() -> Tensor:
-            rows, values = [], self.kernel_values.signed(self.named()).to(batch.dtype)
+            rows, values, last = [], self.kernel_values.signed(self.named()).to(batch.dtype), batch.num_steps - 1
             for index, channel in enumerate(self.channels):
                 weights = links.layer(channel.layer)
                 if channel.covariates:
-                    infectivity = self._log_linear(self.channel_effects, batch)[:, index].exp().to(batch.dtype)
-                    weights = weights * infectivity.index_select(0, links.index[0])
+                    # The reader cuts a link wherever a covariate of its source changes.
+                    epoch = 0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=last)]
+                    infectivity = self.infectivity(batch)[..., index].to(batch.dtype)
+                    weights = weights * infectivity[self.profiles(batch).row[links.index[0]], epoch]
                 if channel.kernel is not None:
                     assert links.distance is not None  # the reader asks for coordinates
                     if channel.kernel.shape == POWER_LAW:  # a link of length 0 can only belong to other layers
@@ -108,33 +146,61 @@ class ContactRates(CachedRates):
         self, rows: Callable[[Tensor], Tensor], share: Callable[[int], Tensor], batch: Batch, steps: Steps
     ) -> Tensor:
         """`rows` lays a column of the table out as the result; `share` gives each node's share of a state."""
-        table = self.table(batch).to(batch.dtype)
-        if self.changes:
-            table = table[:, torch.as_tensor(self.epochs(batch), device=batch.device)[steps]]
+        table = self._in_steps(self.short_table(batch), batch, steps)
         rates = rows(table[..., 0])
         for channel, pressure in enumerate(self._pressures(share, batch, steps)):
             rates = torch.addcmul(rates, rows(table[..., 1 + channel]), pressure[..., None])
         return _once_entered(rates, batch, steps)
 
-    def _acting(self, batch: Batch) -> Float[Tensor, "node epoch term"]:
-        begins = batch.times[:, np.unique(self.epochs(batch), return_index=True)[1], None]
+    def _in_steps(self, values: Float[Tensor, "profile epoch ..."], batch: Batch, steps: Steps) -> Tensor:
+        """As [node, time, ...], where an axis along which nothing differs has length 1."""
+        values = values if values.shape[1] == 1 else values[:, self._epochs(batch)[steps]]
+        return values.to(batch.dtype) if len(values) == 1 else values.to(batch.dtype)[self.profiles(batch).row]
+
+    def _epochs(self, batch: Batch) -> Int[Tensor, " step"]:
+        return torch.as_tensor(self.epochs(batch), device=batch.device)
+
+    def _first_steps(self, batch: Batch) -> Int[np.ndarray, " epoch"]:
+        return np.unique(self.epochs(batch), return_index=True)[1]
+
+    def _acting(self, batch: Batch) -> Float[Tensor, "profile epoch term"]:
+        begins = batch.times[self.profiles(batch).group][:, self._first_steps(batch), None]
         acting = (self.windows[:, 0] <= begins) & (begins < self.windows[:, 1])
-        return batch.graph.to_nodes(torch.as_tensor(acting).to(batch.device, torch.double))
+        return torch.as_tensor(acting).to(batch.device, torch.double)
 
     def _pressures(self, share: Callable[[int], Tensor], batch: Batch, steps: Steps) -> list[Tensor]:
-        if batch.links is None:
+        if (links := batch.links) is None:
             return [batch.graph.incoming(share(state)) for state in self.contact_states]
-        channels = zip(self.contact_states, self.link_weights(batch), strict=True)
-        return [_along(batch.links, share(state), weights, steps) for state, weights in channels]
+        pressures = []
+        for index, (channel, weights) in enumerate(zip(self.channels, self.link_weights(batch), strict=True)):
+            shares = share(channel.state)
+            flat = shares.flatten(2)
+            pressure = links.incoming(flat, weights, steps)
+            if links.pools_in(channel.layer):
+                if channel.covariates:
+                    flat = flat * self._in_steps(self.infectivity(batch)[..., index, None], batch, steps)
+                pressure = pressure + links.pooled(flat, channel.layer, steps)
+            pressures.append(pressure.view(shares.shape))
+        return pressures
 
     def _effects(self, rows: Sequence[Effects]) -> Table:
         entries = [((at, self.covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
         return Table((len(rows), len(self.covariates)), entries, self.named)
 
-    def _log_linear(self, effects: Table, batch: Batch) -> Float[Tensor, "node row"]:
-        centres = self.declaration.centres
-        covariates = torch.stack([batch.covariates[name] - centres.get(name, 0.0) for name in self.covariates], dim=1)
-        return covariates @ effects.signed(self.named()).T
+    def _multipliers(self, effects: Table, batch: Batch) -> Float[Tensor, "profile epoch row"]:
+        example, firsts = self.profiles(batch).example, self._first_steps(batch)
+        coefficients = effects.signed(self.named())
+        total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
+        for name, column in zip(self.covariates, coefficients.T, strict=True):
+            if batch.changing is not None and name in batch.changing.values:
+                values = batch.changing.values[name]
+                values = (values if len(values) == 1 else values[example])[:, batch.changing.periods[firsts]]
+            elif name in batch.covariates:
+                values = batch.covariates[name][example, None]
+            else:
+                raise InputError(f"The study was read without `{name}`. Read it again for this model.")
+            total = total + (values - self.declaration.centres.get(name, 0.0))[..., None] * column
+        return total.exp()
 
     def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Tensor]) -> Tensor:
         if self.kept is None:
@@ -146,13 +212,10 @@ class ContactRates(CachedRates):
         return self.kept[key][0]
 
 
-def _along(links: GridLinks, values: Tensor, weights: Tensor, steps: Steps) -> Tensor:
-    return links.incoming(values.flatten(2), weights, steps).view(values.shape)
-
-
 def _own_rows(states: Int[Tensor, "node time particle"], column: Float[Tensor, "#node #time state exit"]) -> Tensor:
     if column.shape[:2] == (1, 1):
         return lookup(column[0, 0], states)
+    column = column.expand(len(states), -1, -1, -1)
     if column.shape[1] == 1:  # not expanded over time, whose gradient would be as large as the states
         index = states.flatten(1)[..., None].expand(-1, -1, column.shape[3])
         return column[:, 0].gather(1, index).view(*states.shape, -1)

@@ -1,7 +1,7 @@
 """A model as its user declared it, checked and free of torch."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from app.model.arithmetic import Value, names_in
 POWER_LAW, EXPONENTIAL = "power_law", "exponential"
 UNNAMED = ""  # the layer of the listed edges that no term asks for by name
 ALL_PAIRS = "(all pairs)"  # the layer that a distance kernel acts on, unless its term names another
+EVERYONE, ALL_OTHERS = "everyone", "(everyone)"  # a term's word for the whole series, and the layer made for it
 
 Distribution = tuple[Value, ...]
 """One entry per outcome. At most one is REST. They sum to 1, whatever the parameters."""
@@ -55,6 +56,18 @@ class Channel(NamedTuple):
     covariates: Effects
 
 
+def layers_in(name: str | None, known: Collection[str]) -> list[str]:
+    """Which of a study's layers a term's `layer` stands for."""
+    if name is None:
+        return [each for each in known if each not in (ALL_PAIRS, ALL_OTHERS)]
+    return [ALL_OTHERS if name == EVERYONE and name not in known else name]
+
+
+def scarcity(layer: str | None) -> str:
+    """The name of the covariate that is minus the logarithm of a node's number of contacts in a layer."""
+    return f"(scarcity in {layer or 'all layers'})"
+
+
 @dataclass(frozen=True)
 class Term:
     """One additive part of the rate of a jump. States are positions in `Declaration.states`."""
@@ -69,6 +82,14 @@ class Term:
     contact_covariates: Effects = ()  # of each neighbour
     start: float = -math.inf  # it acts from then
     end: float = math.inf  # until then
+    dilution: Value = 0.0  # the power of the node's number of contacts, by which the term is divided
+
+    @property
+    def effects(self) -> Effects:
+        """Those of `covariates`, and the dilution as one more."""
+        if self.dilution == 0 or self.channel is None:
+            return self.covariates
+        return (*self.covariates, (scarcity(self.channel.layer), self.dilution))
 
     @property
     def channel(self) -> Channel | None:
@@ -118,6 +139,11 @@ class Test:
         return (support, *self.covariates) if self.laws else self.results
 
 
+def state_test(states: tuple[str, ...]) -> Test:
+    """What a model without emissions has: the column `state`, free of error."""
+    return Test("state", states, tuple(tuple(float(true == shown) for shown in states) for true in states))
+
+
 @dataclass(frozen=True)
 class Declaration:
     states: tuple[str, ...]
@@ -131,6 +157,17 @@ class Declaration:
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
     priors: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95% intervals
+    recorded: tuple[int, ...] = ()  # the states into which every jump is seen
+    stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
+
+    @property
+    def shown(self) -> list[int]:
+        """The declared state of each hidden one. A state is its own first stage, and all later stages come last."""
+        return [*range(len(self.states)), *(state for state, count in self.stages for _ in range(count - 1))]
+
+    @property
+    def diluted_layers(self) -> list[str | None]:
+        return list(dict.fromkeys(term.channel.layer for term in self.terms if term.channel and term.dilution != 0))
 
     @property
     def rate_names(self) -> list[str]:
@@ -193,6 +230,8 @@ class Declaration:
                 found.append(Use(term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
             for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
                 found += [Use(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
+            if term.dilution != 0:
+                found.append(Use(term.dilution, "coefficient", f"{key}.dilution"))
         for test in self.tests:
             for state, law in zip(self.states, test.laws, strict=False):
                 if law is not None:

@@ -19,7 +19,7 @@ from app.model.parameters import Parameters, Table
 class DeclaredLaw(SharedLaw):
     def __init__(self, law: Distribution, parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.law = parameters, Table.of_distributions([law], parameters)
+        self.named, self.declared, self.law = parameters, law, Table.of_distributions([law], parameters)
 
     def probabilities(self) -> Float[Tensor, " state"]:
         return self.law(self.named())[0]
@@ -48,7 +48,7 @@ class DeclaredTest(Labelled):
     def __init__(self, test: Test, parameters: Parameters) -> None:
         super().__init__()
         self.named, self.rows = parameters, Table.of_distributions(test.probabilities, parameters)
-        self.labels, self.is_censored = test.results, bool(test.censored)
+        self.test, self.labels, self.is_censored = test, test.results, bool(test.censored)
         outcomes = range(len(test.probabilities[0]))
         sets = [*((outcome,) for outcome in outcomes), *test.censored]
         covers = torch.tensor([[outcome in covered for outcome in outcomes] for covered in sets])

@@ -1,5 +1,6 @@
 """Paths in continuous time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,15 @@ class Events:
             present[self.nodes[due]] = self.states[due]  # of a node's several jumps, the last one stays
             snapshots[row], done = present, counts[row]
         return snapshots
+
+    def without_stages(self, shown: Sequence[int]) -> "Events":
+        """In the declared states. A jump to a later stage is no jump there."""
+        if (count := len(set(shown))) == len(shown):
+            return self
+        kept = self.states < count
+        return Events(
+            np.array(shown, self.initial.dtype)[self.initial], self.times[kept], self.nodes[kept], self.states[kept]
+        )
 
 
 def events_on_grid(

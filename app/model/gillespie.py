@@ -4,34 +4,41 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from app.compiled.jit import kernel
-from app.compiled.rate import contact_rate
 from app.errors import InputError
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
+from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, run
 from app.model.initial import SharedLaw
+from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
 
 MAX_EVENTS = 50_000_000
-OPENS, CLOSES, ENTERS, BEGINS = 1, -1, 0, 2  # the first two are also the signs of their pressure
 
 
 @torch.no_grad()
-def simulate_events(model: DeclaredModel, group: Group, rng: np.random.Generator) -> Events:
-    """Draw a path from the group's start to its end. An event costs O(degree * log nodes)."""
+def simulate_events(
+    model: DeclaredModel, group: Group, rng: np.random.Generator, first: Int[np.ndarray, " node"] | None = None
+) -> Events:
+    """Draw a path from the group's start to its end. An event costs O(degree * log nodes).
+
+    `first` has each node's first state, or UNKNOWN to draw it.
+    """
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
-    table = np.ascontiguousarray(rates.table(batch).cpu().numpy())
-    times, nodes, states = _run(
+    initial = initial if first is None else np.where(first == UNKNOWN, initial, first).astype(initial.dtype)
+    table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
+    rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.profiles(batch).row.cpu().numpy()
+    times, nodes, states = run(
         initial.copy(),
-        (table, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)),
+        (table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)),
         *_contacts(rates, group, batch),
+        _pools(rates, table, rows, batch),
         float(group.start),
         float(group.end),
         MAX_EVENTS,
@@ -42,13 +49,14 @@ def simulate_events(model: DeclaredModel, group: Group, rng: np.random.Generator
             f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {times[-1]:g}. "
             "Check that model.parameters are in the data's unit of time, or lower data.end."
         )
-    return Events(initial, times, nodes, states)
+    return Events(initial, times, nodes, states).without_stages(rates.shown)
 
 
 @torch.no_grad()
 def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
-    events = simulate_events(model, group, rng)
+    design_record, group = group.record, replace(group, record=None)
+    events = simulate_events(model, group, rng, None if design_record is None else design_record.first)
     states = events.at(group.visit_times)
     design = torch.tensor(group.results, device=model.device)
     drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]
@@ -57,11 +65,38 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
         kept[group.at_entry] = True
     results = np.where(kept, group.results, torch.cat(drawn, -1).cpu().numpy())
     truth = np.where(group.is_present(group.report_times), events.at(group.report_times), np.int8(NO_RESULT))
-    return replace(group, results=results, truth=truth, rows=None), events
+    record = design_record and _recorded(design_record, events)
+    return replace(group, results=results, truth=truth, rows=None, record=record), events
+
+
+def _recorded(design: Record, events: Events) -> Record:
+    """The jumps that this design would have seen."""
+    seen = np.flatnonzero(events.times <= design.until[events.nodes, events.states])
+    seen = seen[np.argsort(events.nodes[seen], kind="stable")]
+    nodes, states = events.nodes[seen], events.states[seen].astype(np.int64)
+    return replace(design, nodes=nodes, times=events.times[seen], states=states, rows=np.zeros_like(nodes))
+
+
+def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> tuple:
+    """A pool for each channel that acts along it: by node; its channel, members and greatest slope; infectivities."""
+    links, members, channels = None if batch is None else batch.links, list[np.ndarray](), list[int]()
+    layers = [(at, pool) for at, each in enumerate(rates.channels) if links for pool in links.pools_in(each.layer)]
+    of = np.full((len(rows), len(layers)), -1)
+    for column, (channel, layer) in enumerate(layers):
+        pool = layer.cpu().numpy()
+        of[:, column] = np.where(pool > 0, pool - 1 + len(members), -1)
+        members += np.split(np.argsort(pool, kind="stable"), np.bincount(pool).cumsum()[:-1])[1:]
+        channels += [channel] * int(pool.max())
+    slopes = table.sum(3).max(2)
+    steepest = [slopes[np.unique(rows[own]), :, at + 1].max(0) for own, at in zip(members, channels, strict=True)]
+    sent = rates.infectivity(batch).cpu().numpy() if batch is not None and members else np.empty((0, 0, 0))
+    first, listed = np.cumsum([0, *map(len, members)]), np.concatenate([rows[:0], *members])
+    bounds = np.array(steepest, float).reshape(len(members), table.shape[1])
+    return of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent)
 
 
 def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[tuple, tuple]:
-    """The links by source, and the changes by time: a link opens or closes, a node enters, or an epoch begins."""
+    """The links by source, and the changes by time: a link opens or closes, a node comes or goes, an epoch begins."""
     source, target = group.edge_index.astype(np.int64)
     weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
     links = None if batch is None else batch.links
@@ -75,12 +110,14 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[t
         opens, closes = batch.times[0][links.steps.cpu().numpy()[:, order]]
     opens, closes = (np.where(opens < closes, times, np.inf) for times in (opens, closes))
     begins = np.empty(0) if batch is None else batch.times[0, np.unique(rates.epochs(batch), return_index=True)[1]]
-    parts = opens, closes, group.entry, begins
+    leaves = np.empty(0) if group.presence is None else group.presence[1]
+    parts = opens, closes, group.entry, begins, leaves
     times, items = np.concatenate(parts), np.concatenate([np.arange(len(part)) for part in parts])
-    kinds = np.repeat([OPENS, CLOSES, ENTERS, BEGINS], [len(part) for part in parts])
+    kinds = np.repeat([OPENS, CLOSES, ENTERS, BEGINS, LEAVES], [len(part) for part in parts])
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]
-    graph = first_link, source, target, weights, opens <= group.start, group.entry <= group.start
+    gone = np.zeros(len(group.nodes), bool) if group.presence is None else leaves <= group.start
+    graph = first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone
     return graph, (times[due], kinds[due], items[due])
 
 
@@ -91,7 +128,7 @@ def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) ->
         return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
-    log_weights = np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0)
+    log_weights = np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0)[:, : len(model.states)]
     weights = np.exp(log_weights - np.nan_to_num(log_weights.max(-1, keepdims=True), neginf=0.0))
     if not weights.any(-1).all():
         raise InputError(
@@ -99,91 +136,3 @@ def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) ->
             f"at time {group.entry[weights.any(-1).argmin()]:g}. Allow for test error in model.emissions."
         )
     return weights
-
-
-@kernel
-def _run(
-    states: np.ndarray, rates: tuple, graph: tuple, changes: tuple, time: float, end: float, limit: int,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    table, targets, state_of = rates
-    first_link, owners, neighbours, weights, holds, present = graph
-    change_times, change_kinds, changed_items = changes
-    count = len(states)
-    pressure, sources = np.zeros((len(state_of), count)), np.zeros((len(state_of), count), dtype=np.int64)
-    epoch = np.zeros(1, dtype=np.int64)
-    # Entry k is the sum of entries 2k and 2k + 1; the second half holds the nodes' exit rates.
-    tree = np.zeros(2 * count)
-
-    def rate(node: int, way: int) -> float:
-        row = min(node, len(table) - 1)
-        return contact_rate(0.0, table, row, epoch[0], states[node], way, pressure, node) * present[node]
-
-    def refresh(node: int) -> None:
-        total = 0.0
-        for way in range(table.shape[3]):
-            total += rate(node, way)
-        entry = count + node
-        if tree[entry] != total:
-            tree[entry] = total
-            while entry > 1:
-                entry //= 2
-                tree[entry] = tree[2 * entry] + tree[2 * entry + 1]
-
-    def press(node: int, first: int, last: int, sign: int) -> None:
-        for channel in range(len(state_of)):
-            if state_of[channel] == states[node]:
-                for link in range(first, last):
-                    if holds[link] and weights[link, channel] > 0:
-                        other = neighbours[link]
-                        sources[channel, other] += sign
-                        # Rounding must leave no pressure behind when the last source has gone.
-                        changed = max(pressure[channel, other] + sign * weights[link, channel], 0.0)
-                        pressure[channel, other] = changed if sources[channel, other] else 0.0
-                        refresh(other)
-
-    for node in range(count):
-        press(node, first_link[node], first_link[node + 1], 1)
-        refresh(node)
-    times: list[float] = []
-    nodes, entered = [], []
-    change = 0
-    while len(times) <= limit:
-        time += rng.standard_exponential() / tree[1] if tree[1] > 0 else np.inf
-        if change < len(change_times) and time > change_times[change]:
-            # Waiting times have no memory, so the wait starts again under the new rates.
-            time, kind, item = change_times[change], change_kinds[change], changed_items[change]
-            if kind == ENTERS:
-                present[item] = True
-                refresh(item)
-            elif kind == BEGINS:
-                epoch[0] = item
-                for node in range(count):
-                    refresh(node)
-            else:
-                holds[item] = True
-                press(owners[item], item, item + 1, kind)
-                holds[item] = kind == OPENS
-            change += 1
-            continue
-        if time > end:
-            break
-        entry, mark = 1, rng.random() * tree[1]
-        while entry < count:
-            entry *= 2
-            if mark >= tree[entry] and tree[entry + 1] > 0:
-                mark -= tree[entry]
-                entry += 1
-        node, chosen = entry - count, 0
-        for way in range(table.shape[3]):
-            share = rate(node, way)
-            if share > 0 and mark >= 0:
-                chosen, mark = way, mark - share
-        press(node, first_link[node], first_link[node + 1], -1)
-        states[node] = targets[states[node], chosen]
-        press(node, first_link[node], first_link[node + 1], 1)
-        refresh(node)
-        times.append(time)
-        nodes.append(node)
-        entered.append(states[node])
-    return np.array(times), np.array(nodes), np.array(entered)

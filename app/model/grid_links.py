@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.model.declaration import ALL_PAIRS, UNNAMED
+from app.model.declaration import UNNAMED, layers_in
 from app.model.links import Links
 from app.model.study import Group
 
@@ -39,6 +39,8 @@ class GridLinks:
     steps: Int[Tensor, "2 link"] | None  # the first step in which a link holds, and the one after its last
     entry: Int[Tensor, " node"] | None  # the first step in which a node can jump
     epochs: Int[np.ndarray, " step"]  # for each step, the first one with the same links and nodes
+    exit: Int[Tensor, " node"] | None  # the step after its last with contacts
+    pools: dict[str, Int[Tensor, " node"]]  # in each layer that has any; pool 0 holds the nodes that are in none
 
     @classmethod
     def of(
@@ -54,7 +56,7 @@ class GridLinks:
             name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
             for name in dict.fromkeys(name for links in parts for name in links.layers)
         }
-        distance = steps = entry = None
+        distance = steps = entry = exit = None
         if all("x" in group.covariates and "y" in group.covariates for group in groups):
             x, y = (np.concatenate([group.covariates[axis] for group in groups]) for axis in "xy")
             distance = torch.as_tensor(np.hypot(x[index[0]] - x[index[1]], y[index[0]] - y[index[1]])).to(like)
@@ -65,7 +67,9 @@ class GridLinks:
             (enters, leaves), (opens, closes) = np.hstack(stays), np.hstack(holds)
             spans = np.stack([np.maximum(opens, enters[index].max(0)), np.minimum(closes, leaves[index].min(0))])
             changes[spans], changes[enters] = True, True
-            steps, entry = (torch.as_tensor(part).to(like.device, torch.long) for part in (spans, enters))
+            changes[leaves] |= any(group.pools for group in groups)
+            steps, entry, exit = (torch.as_tensor(part).to(like.device, torch.long) for part in (spans, enters, leaves))
+        pooled = dict.fromkeys(name for group in groups for name in group.pools)
         return cls(
             num_nodes=int(first[-1]),
             index=torch.as_tensor(index).to(like.device, torch.long),
@@ -74,13 +78,32 @@ class GridLinks:
             steps=steps,
             entry=entry,
             epochs=np.maximum.accumulate(np.arange(num_steps) * changes[:-1]),
+            exit=exit,
+            pools={name: torch.as_tensor(_numbered_pools(groups, name)).to(like.device) for name in pooled},
         )
 
     def layer(self, name: str | None) -> Float[Tensor, " link"]:
         """The weights in one layer; for None, in all the listed edges together."""
-        if name is not None:
-            return self.layers[name]
-        return torch.stack([weights for layer, weights in self.layers.items() if layer != ALL_PAIRS]).sum(0)
+        parts = [self.layers[each] for each in layers_in(name, self.layers)]
+        return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
+
+    def pools_in(self, name: str | None) -> list[Int[Tensor, " node"]]:
+        return [self.pools[each] for each in layers_in(name, self.layers) if each in self.pools]
+
+    def pooled(
+        self, values: Float[Tensor, "node time particle"], name: str | None, steps: slice | Tensor
+    ) -> Float[Tensor, "node time particle"]:
+        """For each node, the summed values of the others in its pools of this layer."""
+        total = torch.zeros_like(values)
+        for pool in self.pools_in(name):
+            inside = (pool > 0)[:, None]
+            if self.entry is not None and self.exit is not None:
+                now = self.positions(steps)
+                inside = inside & (self.entry[:, None] <= now) & (now < self.exit[:, None])
+            own = values * inside[..., None]
+            sums = own.new_zeros(int(pool.max()) + 1, *own.shape[1:]).index_add(0, pool, own)
+            total = total + (sums[pool] - own).clamp(min=0) * inside[..., None]
+        return total
 
     def positions(self, steps: slice | Tensor) -> Int[Tensor, " time"]:
         return torch.arange(len(self.epochs), device=self.index.device)[steps]
@@ -128,6 +151,15 @@ class GridLinks:
         entries = weights.new_zeros(len(into.column)).index_add(0, place, weights)
         flat = values.reshape(self.num_nodes, -1).to(weights.dtype)
         return _Product.apply(entries, flat, into, out_of).view(values.shape)
+
+
+def _numbered_pools(groups: Sequence[Group], layer: str) -> Int[np.ndarray, " node"]:
+    parts, used = [], 0
+    for group in groups:
+        own = group.pools.get(layer, np.full(len(group.nodes), -1))
+        parts.append(np.where(own < 0, 0, own + used + 1))
+        used += int(own.max()) + 1
+    return np.concatenate(parts)
 
 
 def _on(grid: np.ndarray, spans: Float[np.ndarray, "2 item"] | None, count: int, num_steps: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class Parameters(nn.Module):
         self.register_buffer("room", torch.tensor(room), persistent=False)
         is_signed = np.isin(self.names, declaration.signed_names)
         self.register_buffer("is_signed", torch.tensor(is_signed), persistent=False)
-        rebased = any(term.kernel or term.covariates or term.contact_covariates for term in declaration.terms)
+        rebased = any(term.kernel or term.effects or term.contact_covariates for term in declaration.terms)
         rebased = rebased or any(test.laws for test in declaration.tests)
         self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
         self.raw = nn.Parameter(self._free(np.array([self.declared[name] for name in self.names], dtype=float)))

@@ -36,7 +36,8 @@ def sample_paths(
 @torch.no_grad()
 def redraw_results(model: Model, batch: Batch, path: Int[Tensor, "node time"], generator: Generator) -> Batch:
     """The batch with results drawn from `path`, at the same nodes and times and with the same gaps."""
-    drawn = [each.redraw(path.long(), design, generator) for each, design in model.split(batch.results)]
+    shown = torch.tensor(model.rates.shown, device=path.device)[path.long()] if model.has_stages else path.long()
+    drawn = [each.redraw(shown, design, generator) for each, design in model.split(batch.results)]
     results = torch.where(has_result(batch.results), torch.cat(drawn, -1), batch.results)
     if model.conditions_on_first_results:
         results[:, 0] = batch.results[:, 0]

@@ -41,7 +41,7 @@ class Rates(nn.Module):
         super().__init__()
         if any(not (0 <= source < num_states and 0 <= target < num_states) for source, target in jumps):
             raise InputError(f"rates: each jump is a pair of positions among the states, from 0 to {num_states - 1}.")
-        self.num_states = num_states
+        self.num_states, self.shown = num_states, list(range(num_states))  # with stages, several show as one
         self.exits = [[target for source, target in dict.fromkeys(jumps) if source == u] for u in range(num_states)]
         self.num_exits = max(1, *map(len, self.exits))
         targets = torch.tensor([row + [u] * (self.num_exits - len(row)) for u, row in enumerate(self.exits)])
@@ -73,11 +73,13 @@ class Rates(nn.Module):
         yield
 
     def epochs(self, batch: Batch) -> Int[np.ndarray, " step"]:
-        """Numbers the runs of steps within which no group passes one of `changes`."""
+        """Numbers the runs of steps within which no group passes one of `changes`, and no covariate changes."""
         if not self.changes:
-            return np.zeros(batch.num_steps, np.int64)
-        passed = np.searchsorted(self.changes, batch.times[:, :-1], side="right")
-        return np.append(0, np.diff(passed).any(0).cumsum())
+            return np.zeros(batch.num_steps, np.int64) if batch.changing is None else batch.changing.periods
+        begins = np.diff(np.searchsorted(self.changes, batch.times[:, :-1], side="right")).any(0)
+        if batch.changing is not None:
+            begins |= np.diff(batch.changing.periods) > 0
+        return np.append(0, begins.cumsum())
 
     def constant_since(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """For each step, the first one with the same epoch, links and nodes."""

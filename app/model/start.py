@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from itertools import compress
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -18,7 +17,7 @@ from app.model.declared import DeclaredModel
 from app.model.numeric_start import rescale_numeric, with_numeric_starts
 from app.model.ranges import approach, out_of_range
 from app.model.step_size import SAMPLE_GROUPS
-from app.model.study import Group, visit_gap
+from app.model.study import Group, covariate_values, visit_gap
 
 FAR = 50  # standard deviations
 JUMPS_PER_GAP = 0.3  # out of each state, between two visits: many enough to see, and few enough to remember
@@ -61,7 +60,7 @@ def far_centres(declaration: Declaration, groups: list[Group]) -> dict[str, floa
     centres, terms, free = {}, declaration.terms, declaration.parameters.keys() - set(declaration.fixed)
     effects = [set(term.covariates + term.contact_covariates) for term in terms]
     for covariate in {name for each in effects for name, _ in each} - declaration.centres.keys():
-        values = np.concatenate([group.covariates[covariate] for group in groups])
+        values = covariate_values(groups, covariate)
         absorbed = all(
             term.rate in free
             and declaration.parameters.get(str(effect[1])) == 0
@@ -96,7 +95,7 @@ def precondition(model: Model, groups: list[Group]) -> None:
     scales = torch.ones(len(named.names), dtype=torch.float64)
     for covariate, value in (effect for term in terms for effect in term.covariates + term.contact_covariates):
         for at in (named.names.index(name) for name in names_in(value) if name in named.names):
-            spread = np.concatenate([group.covariates[covariate] for group in groups]).std()
+            spread = covariate_values(groups, covariate).std()
             if named.is_signed[at]:
                 scales[at] = 1 / spread if spread > 1e-12 else 1.0
     basis, exposures = unit.clone(), _exposures(rates, batch)
@@ -146,7 +145,15 @@ def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
             group = batch.graph.group[targets]
             opens, closes = batch.elapsed[group, links.steps]
             weights = weights * (closes - opens).clamp(min=0) / batch.elapsed[group, -1].clamp(min=1e-300)
-    pressure = weights.new_zeros(len(weights), count).index_add(1, targets, weights) / rates.num_states
+    pressure = weights.new_zeros(len(weights), count).index_add(1, targets, weights)
+    if links is not None and links.pools:
+        sent, middle = rates.infectivity(batch).mean(1)[rates.profiles(batch).row], batch.num_steps // 2
+        pooled = (
+            links.pooled(sent[:, at, None, None], channel.layer, slice(middle, middle + 1))[:, 0, 0]
+            for at, channel in enumerate(rates.channels)
+        )
+        pressure = pressure + torch.stack(list(pooled))
+    pressure = pressure / len(rates.declaration.states)
     each = [
         pressure.new_ones(count) if term.channel is None else pressure[rates.channels.index(term.channel)]
         for term in rates.declaration.terms

@@ -12,6 +12,7 @@ from app.model.study import Group, visit_gap
 JUMPS_PER_STEP = 0.05
 STEPS_PER_GAP = (4, 64)
 SAMPLE_GROUPS = SAMPLE_EPOCHS = 64
+POOL_JUMPS, POOL_STEPS = 0.5, (8, 1024)  # that a source makes or causes in one step; and steps in the longest group
 
 
 @torch.no_grad()
@@ -27,10 +28,33 @@ def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
     # Where nodes, links and terms come and go, each node counts at its busiest.
     epochs = np.unique(model.rates.constant_since(batch)).tolist()
     steps = [slice(step, step + 1) for step in epochs[:: math.ceil(len(epochs) / SAMPLE_EPOCHS)]]
-    rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
+    with model.rates.frozen():
+        rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
     rates = rates.amax(0)[:, 0, 0]
     fastest = rates if share == 1 else rates.topk(math.ceil(share * len(rates)), dim=0).values
     return float(fastest.mean(0).max())
+
+
+@torch.no_grad()
+def pool_step(model: Model, groups: list[Group]) -> float:
+    """The step at which pools are counted: short beside a source's stay, and the time that it takes to infect."""
+    rates, pooled = model.contact_rates, [group for group in groups if group.pools]
+    if rates is None or not pooled:
+        return math.inf
+    batch, fastest = model.batch(pooled[:: math.ceil(len(pooled) / SAMPLE_GROUPS)]), 0.0
+    assert batch.links is not None
+    table, row = rates.short_table(batch).sum(3), rates.profiles(batch).row
+    for at, channel in enumerate(rates.channels):
+        stages = rates.shown.count(channel.state) if channel.state < len(model.states) else math.inf
+        slopes = table[..., at + 1].amax((1, 2))[row] * rates.infectivity(batch)[..., at].mean(1)[row].mean()
+        caused = torch.zeros_like(slopes)
+        for pool in batch.links.pools_in(channel.layer):
+            caused += torch.bincount(pool, slopes * (pool > 0))[pool]
+            fastest = max(fastest, float(table[:, :, channel.state, 0].amax(1)[row].mean()) / stages)
+        fastest = max(fastest, float(caused.max()))
+    span = max(group.end - group.start for group in pooled) or 1.0
+    # In few sizes, so that a small change in the rates seldom changes the grid.
+    return span / 2 ** (math.ceil(4 * math.log2(np.clip(span * fastest / POOL_JUMPS, *POOL_STEPS))) / 4)
 
 
 def choose_step(model: Model, groups: list[Group]) -> float:

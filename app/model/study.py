@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
+from app.model.changing import Changing
 from app.model.links import Links
+from app.model.record import Record
 
 NO_RESULT = -1
 Results = TypeVar("Results", np.ndarray, Tensor)
@@ -43,10 +45,15 @@ class Group:
     presence: Float[np.ndarray, "2 node"] | None = None  # entry and exit; may be infinite. None: all, throughout
     rows: Int[np.ndarray, "visit node"] | None = None  # where the user's table has the results, for messages
     coding: Coding | None = None  # what the reader took the results to mean
+    record: Record | None = None
+    changing: dict[str, Changing] = field(default_factory=dict)  # `covariates` has their values at each node's entry
+    layers: dict[str, Shaped[np.ndarray, " node"]] = field(default_factory=dict)  # from columns: each label, or ""
+    # In each layer, the node's pool or -1. All in a pool are in contact, and too many to be listed among the links.
+    pools: dict[str, Int[np.ndarray, " node"]] = field(default_factory=dict)
 
     @property
     def is_plain(self) -> bool:
-        return self.links is None and self.presence is None and not self.covariates
+        return self.links is None and self.presence is None and not self.covariates and self.record is None
 
     @property
     def entry(self) -> Float[np.ndarray, " node"]:
@@ -59,9 +66,10 @@ class Group:
 
     @property
     def changes(self) -> Float[np.ndarray, " change"]:
-        """The times, between the start and the end, at which a node or a link comes or goes."""
-        window = None if self.links is None else self.links.window
-        spans = [span.ravel() for span in (self.presence, window) if span is not None]
+        """The times, between the start and the end, at which a node, a link, a covariate or a record changes."""
+        window, until = self.links.window if self.links else None, self.record.until if self.record else None
+        spans = [span.ravel() for span in (self.presence, window, until) if span is not None]
+        spans += [each.times for each in self.changing.values()]
         times = np.unique(np.concatenate(spans)) if spans else np.empty(0)
         return times[(times > self.start) & (times < self.end)]
 
@@ -92,6 +100,13 @@ def count_nodes(groups: list[Group]) -> int:
     return sum(len(group.nodes) for group in groups)
 
 
+def covariate_values(groups: list[Group], name: str) -> Float[np.ndarray, " value"]:
+    """Each node's, or all that it takes if it changes."""
+    return np.concatenate(
+        [g.changing[name].values.ravel() if name in g.changing else g.covariates[name] for g in groups]
+    )
+
+
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
     """Consecutive groups, with at least so many nodes in every run but the last. A group is never split."""
     runs: list[list[Group]] = [[]]
@@ -111,4 +126,5 @@ def visit_gap(groups: list[Group]) -> float:
     gaps = sum(int((group.visit_times > group.start).sum()) for group in groups)
     if gaps:
         return float(span / gaps)
-    return max(group.end - group.start for group in groups) or 1.0
+    # A line list has no visits. Its follow-up commonly lasts some tens of stays.
+    return max(group.end - group.start for group in groups) / (1 if groups[0].record is None else 20) or 1.0

@@ -9,10 +9,11 @@ import yaml
 
 from app.files import write_atomically
 from app.inference.posterior import node_time_index
-from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration
+from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.events import Events
 from app.model.links import Links
 from app.model.study import NO_RESULT, Group, has_result
+from app.reports.simulated_tables import covariate_table, event_columns
 from app.reports.tables import measurement, write_csv
 
 Drawn = list[tuple[Group, Events]]
@@ -22,23 +23,29 @@ MOST_TRUTH_CELLS = 2**28
 def write_study(
     drawn: Drawn,
     declaration: Declaration,
-    model: dict[str, Any],
-    every: float | None,
+    settings: dict[str, Any],
+    titles: dict[str, int],
     folder: Path,
-    *,
-    directed: bool = False,
-    radius: float | None = None,
 ) -> None:
-    """`model` is the config's section, as the user wrote it. fit.yaml comes last, and marks a whole study."""
-    groups = [group for group, _ in drawn]
-    tables = {"observations": _observations(groups, declaration), "nodes": _nodes(groups)}
-    if any(channel.layer != ALL_PAIRS for channel in declaration.channels):
-        tables["edges"] = _edges(groups, directed)
+    """`settings` is the config, and `titles` its columns of events. fit.yaml comes last, and marks a whole study."""
+    groups, given = [group for group, _ in drawn], settings["data"]
+    events = event_columns(groups, declaration, titles) if declaration.recorded else {}
+    tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
+    tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
+    if (given["edges"] or given["kind"] == "sirs") and any(
+        channel.layer != ALL_PAIRS for channel in declaration.channels
+    ):
+        tables |= {"edges": edges} if (edges := _edges(groups, given["directed"])) is not None else {}
+    if changing := [name for name in groups[0].changing if name in declaration.covariates]:
+        tables["covariates"] = covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
         data[name] = f"{name}.csv"
-    data |= {key: value for key, value in (("directed", directed), ("radius", radius)) if value}
+    kept = {key: given[key] for key in ("directed", "radius", "largest_paired")}
+    kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
+    data |= {key: value for key, value in kept.items() if value}
+    data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
     write_csv(_events(drawn, declaration), folder / "events.csv")
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
@@ -46,7 +53,8 @@ def write_study(
         if len(times) == 1:  # otherwise each group's rows say it
             data[key] = float(times.pop())
     data["true_parameters"] = {name: value for name, value in declaration.parameters.items() if value > 0}
-    config = {"data": data, "model": model | {"parameters": declaration.parameters}, "output": {"every": every}}
+    model = settings["model"] | {"parameters": declaration.parameters}
+    config = {"data": data, "model": model, "output": {"every": settings["output"]["every"]}}
     write_atomically(folder / "fit.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode())
 
 
@@ -76,29 +84,36 @@ def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame
     return table.iloc[kept.nonzero()[0]].assign(**columns)
 
 
-def _nodes(groups: list[Group]) -> pd.DataFrame:
+def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.ndarray]) -> pd.DataFrame:
     table = node_time_index(groups, [np.zeros(1)] * len(groups)).drop(columns="time")
-    for name in groups[0].covariates:
+    for name in groups[0].layers:
+        table[name] = np.concatenate([group.layers[name] for group in groups])
+    for name in (name for name in declaration.covariates if name not in groups[0].changing):
         table[name] = np.concatenate([group.covariates[name] for group in groups])
+    table = table.assign(**events)
     if stays := [group.presence for group in groups if group.presence is not None]:
         table["entry"], table["exit"] = _blank_if_open(np.hstack(stays))
     return _once_if_shared(table, groups)
 
 
-def _edges(groups: list[Group], directed: bool) -> pd.DataFrame:
+def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
+    """None if all contacts come from columns, or from `everyone`."""
     parts = []
     for group in groups:
         links = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight})
-        for layer, weight in links.layers.items():
-            once = (directed | (links.index[0] < links.index[1])) & (weight > 0) & (layer != ALL_PAIRS)
+        listed = [layer for layer in layers_in(None, links.layers) if layer not in group.layers]
+        for layer, weight in ((layer, links.layers[layer]) for layer in listed):
+            once = (directed | (links.index[0] < links.index[1])) & (weight > 0)
             source, target = np.array(group.nodes, object)[links.index[:, once]]
             part = {"series": np.full(len(source), group.series, object), "source": source, "target": target}
             part["weight"] = weight[once]
-            if links.layers.keys() - {UNNAMED, ALL_PAIRS}:
+            if listed != [UNNAMED]:
                 part["layer"] = np.full(len(source), layer, object)
             if links.window is not None:
                 part["start"], part["end"] = _blank_if_open(links.window[:, once])
             parts.append(part)
+    if not parts:
+        return None
     table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
     return _once_if_shared(table, groups)
 

@@ -144,7 +144,10 @@ class Assessment:
             return list(islice(histories(self.model, groups, int(new_seeds(1, generator)[0])), count))
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
         paths = sampler.draw(SWEEPS, generator).cpu().numpy()
-        return [events_on_grid(sampler.batch, paths[..., sample]) for sample in range(count)]
+        return [
+            [each.without_stages(self.model.rates.shown) for each in events_on_grid(sampler.batch, paths[..., sample])]
+            for sample in range(count)
+        ]
 
     def _pictures(self, generator: Generator) -> None:
         groups, states = shown_groups(self.study.test), self.declaration.states
@@ -166,6 +169,8 @@ class Assessment:
 
     def _checks(self, generator: Generator) -> None:
         groups = self.study.test
+        if groups[0].record is not None:
+            return self.notes.append("Results are not set against expectations in a study with recorded jumps.")
         if not (kept := thin(groups, self.step, self.effort * CHECKS_WORK)):
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))

@@ -22,6 +22,9 @@ def facts_of(config: Config, command: str, study: Study, ranks: int) -> RunFacts
         arrays = [group.results, group.visit_times, group.edge_index, group.edge_weight, group.presence]
         if group.links is not None:
             arrays += [group.links.window, *group.links.layers.values()]
+        if (record := group.record) is not None:
+            arrays += [record.nodes, record.times, record.states, record.until, record.first]
+        arrays += [*group.pools.values(), *(part for each in group.changing.values() for part in vars(each).values())]
         for values in (*arrays, *group.covariates.values()):
             if values is not None:
                 checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)

@@ -24,6 +24,7 @@ from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
 from app.seeding import SIMULATION, stream_seed
 from app.training.checkpoints import load_checkpoint
+from datamodules.events import event_states
 from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.panel import read_panel
 from datamodules.sirs import simulate_sirs
@@ -51,15 +52,7 @@ def run_simulate(config: Config, folder: Path) -> None:
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     drawn = [simulate_group(model, design, rng) for design in designs]
     with _writing(folder, config):
-        write_study(
-            drawn,
-            declaration,
-            config_to_dict(config)["model"],
-            config.output.every,
-            folder,
-            directed=config.data.directed,
-            radius=config.data.radius,
-        )
+        write_study(drawn, declaration, config_to_dict(config), event_states(config.data, declaration), folder)
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
             groups = [group for group, _ in drawn]

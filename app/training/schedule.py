@@ -43,7 +43,7 @@ class Schedule:
             return cls(0, 0, 1, rounds, searches=True, open_ended=training.rounds is None, samples=True)
         if searches is None:
             asked = method.takes_gradient_steps and (training.rounds is not None or training.wake != WakeOptions())
-            searches = method.searches(model) and not asked
+            searches = method.searches(model) and not (asked and not model.recorded)
         usual = MOST_ROUNDS if searches else USUAL_ROUNDS
         rounds, open_ended = (
             (usual if training.rounds is None else training.rounds) * fitting,

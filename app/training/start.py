@@ -23,6 +23,8 @@ def rescale_start(model: DeclaredModel, groups: list[Group]) -> float:
     jumps = exit_rate(model, groups) * visit_gap(groups)
     if jumps == 0 or JUMPS_PER_GAP[0] <= jumps <= JUMPS_PER_GAP[-1] or not model.named.is_rate.any():
         return 1.0
+    if any(group.record or group.pools for group in groups):  # the guide cannot weigh these; the search finds its way
+        return 1.0
     sample = groups[:: math.ceil(count_nodes(groups) / SAMPLE_NODES)]
     given = model.named.raw.clone()
 

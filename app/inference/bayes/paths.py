@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from app.compiled.jit import in_parallel
+from app.errors import InputError
 from app.inference.bayes.complete import CompleteLikelihood, DistinctResults
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.chains import Chains
@@ -21,6 +22,11 @@ Loaded = list[CompleteLikelihood]  # of each part, at one point
 
 class ChainPaths:
     def __init__(self, model: DeclaredModel, groups: list[Group], count: int) -> None:
+        if any(group.pools for group in groups):
+            raise InputError(
+                "model.priors: a layer has sets too large to follow pair by pair, which the posterior of the "
+                "parameters needs. Raise data.largest_paired, or fit without priors."
+            )
         # Whatever follows the last result would only slow the parameters down.
         self.study = Chains(model, shortened(model, groups, math.inf), count)
         self.chains = [

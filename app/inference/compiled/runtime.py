@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from app.compiled.lanes import WIDTH
+from app.errors import InputError
 from app.graph import Graph
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
@@ -77,12 +78,23 @@ def edges_of(graph: Graph) -> tuple[Edges, Edges]:
 
 def contacts_of(rates: ContactRates, batch: Batch, dtype: type = np.float32) -> Contacts:
     table, state_of = array(rates.table(batch), dtype), np.array(rates.contact_states, np.int64)
-    staggered = None if batch.links is None else batch.links.entry
-    entry = np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
+    if not rates.has_kernels(batch):
+        raise InputError(
+            "A layer is too large for sweeps or gradient steps on a time grid. Use inference.method=auto with the "
+            "default inference and training keys, or raise data.largest_paired."
+        )
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
     widths = array(batch.group_widths, dtype)
-    lengths = widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
-    return Contacts(table, rates.epochs(batch), state_of, entry, first_node, widths, lengths)
+    return Contacts(table, rates.epochs(batch), state_of, first_steps(batch), first_node, widths, grid_lengths(widths))
+
+
+def first_steps(batch: Batch) -> np.ndarray:
+    staggered = None if batch.links is None else batch.links.entry
+    return np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
+
+
+def grid_lengths(widths: np.ndarray) -> np.ndarray:
+    return widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
 
 
 def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:

@@ -10,11 +10,13 @@ from app.inference.continuous.compiled.arrays import (
     EVENTS_FULL,
     JUMPS_FULL,
     SEGMENT,
+    SUMS,
     Paths,
+    Pools,
     Scratch,
     Tally,
 )
-from app.inference.continuous.compiled.sweeps import BLAMED, STUCK, USED, WORK, run_sweeps
+from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 from app.inference.continuous.part import Part
 
 MOST_SEGMENTS = 2**21  # of one node
@@ -24,6 +26,7 @@ TERMS_PER_SEGMENT = 12
 class Chain:
     def __init__(self, part: Part) -> None:
         self.channels, self.states = len(part.channels), len(part.targets)
+        self.scores_pools, self.sums = part.scores_pools, np.empty((0, 0, SUMS))
         nodes = len(part.layout.group)
         self.place(np.zeros(nodes, np.int8), np.zeros(nodes, np.int64), np.empty(0), np.empty(0, np.int8))
         self.scratch = self._scratch(256, 256)
@@ -35,8 +38,9 @@ class Chain:
     ) -> None:  # fmt: skip
         """Take these paths. Their jumps come node by node, with times since the group's start."""
         jumps = np.array(times, np.float64), np.array(states, np.int8), np.zeros((len(times), self.channels))
-        self.paths = Paths(np.array(start, np.int8), count.cumsum() - count, np.array(count, np.int64), *jumps)
-        self.stale = True  # whether `paths.felt` must be worked out again
+        causes = np.full(len(times), -1)
+        self.paths = Paths(np.array(start, np.int8), count.cumsum() - count, np.array(count, np.int64), *jumps, causes)
+        self.seen: object = None  # the values for which `paths.felt` and the pools' sums hold
 
     def held(self) -> tuple[np.ndarray, ...]:
         """The arguments of `place` for the present paths."""
@@ -52,22 +56,28 @@ class Chain:
         seed: int,
     ) -> None:
         """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
-        if couplings[0] > 0 and part.interacts and (self.stale or part.rates.weighs_links):
+        depends, pools = part.rates.weighs_links or part.members is not None, None
+        if couplings[0] > 0 and part.interacts and (self.seen is None or (depends and self.seen is not part.values)):
             couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)
-        stream, progress = np.random.SeedSequence(seed).generate_state(4, np.uint64), np.zeros(6, np.int64)
+            self.sums, self.paths.cause[:] = np.zeros((part.num_pools, part.batch.num_steps, SUMS)), -1
+        if part.members is not None:
+            pools = Pools(*part.members, part.infectivity, self.sums, tally.in_infectivity)
+        stream, progress = np.random.SeedSequence(seed).generate_state(4, np.uint64), np.zeros(LIFTED + 1, np.int64)
         progress[USED] = self.paths.jumps.sum()
         fixed = (
             part.targets,
             part.channels,
             part.layout,
             part.values,
+            pools,
             couplings.astype(float),
             weights.astype(float),
             stream,
         )
         while (status := run_sweeps(*fixed, self.paths, tally, self.scratch, progress)) != DONE:
             self._grow(status)
-        self.stuck, self.blamed, self.stale = int(progress[STUCK]), int(progress[BLAMED]), couplings[-1] == 0
+        self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
+        self.seen = None if couplings[-1] == 0 else part.values
         self.work += int(progress[WORK])
 
     def _grow(self, status: int) -> None:
@@ -96,12 +106,16 @@ class Chain:
             rest=np.zeros((events, channels)),
             segments=np.zeros(segments, SEGMENT),
             pressure=np.zeros((segments, channels)),
+            linked=np.zeros((segments, channels)),
+            in_weight=np.zeros((segments * self.scores_pools, 2, channels)),
             matrices=np.zeros((segments, states, states)),
             factor=np.zeros((segments, states)),
             later=np.zeros((segments + 1, channels)),
             ended=np.zeros(segments, np.int8),
             series=np.zeros((TERMS_PER_SEGMENT * segments, states)),
             running=np.zeros((3, channels)),
+            pooled=np.zeros(channels),
+            neighbours=np.zeros(events, np.int32),
             mixed=np.zeros((channels, 1)),
             first_law=np.zeros((2, states)),
             ticks=np.zeros(256),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from app.inference.continuous.chain import Chain
 from app.inference.continuous.compiled.arrays import Tally
 from app.inference.continuous.part import Part
 from app.model.base import Model
+from app.model.batch import make_batch
 from app.model.events import Events
+from app.model.step_size import pool_step
 from app.model.study import Group
 
 CHAINS = 4
@@ -31,18 +34,28 @@ class Chains:
     def __init__(self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False) -> None:
         self.model, self.groups, self.count = model, groups, count
         self.members = list(_partition(model, groups))
-        self.regrid(math.inf, reports)
+        self.pool_step, self.grid = pool_step(model, groups), (math.inf, reports)
+        self.regrid(*self.grid)
         self.chains = [[Chain(part) for _ in range(count if part.interacts else 1)] for part in self.parts]
         self.interacts = any(part.interacts for part in self.parts)
         self.rng = np.random.default_rng(0)
 
     def regrid(self, step: float, reports: bool = False) -> None:
-        """Other knots. They change what is tallied, and not the paths or their law."""
-        batches = (
-            self.model.batch([self.groups[at] for at in members], step, reports=reports, dtype=torch.float64)
-            for members in self.members
-        )
-        self.parts = [Part(self.model, batch) for batch in batches]
+        """Other knots. They change what is tallied and, pools aside, not the paths or their law."""
+        self.grid, self.parts = (step, reports), []
+        for groups in ([self.groups[at] for at in members] for members in self.members):
+            if any(group.pools for group in groups):  # with no room for chains of jumps, which would only add knots
+                own = partial(make_batch, changes=self.model.rates.changes, device=self.model.device)
+                batch = own(groups, min(step, self.pool_step), reports=reports, dtype=torch.float64)
+            else:
+                batch = self.model.batch(groups, step, reports=reports, dtype=torch.float64)
+            self.parts.append(Part(self.model, batch))
+
+    def fit_pools(self) -> None:
+        """Suit the pools' steps to the present rates."""
+        if (step := pool_step(self.model, self.groups)) != self.pool_step:
+            self.pool_step = step
+            self.regrid(*self.grid)
 
     def load(self) -> None:
         for part in self.parts:
@@ -105,6 +118,8 @@ class Chains:
                 f"Series {group.series}, node {group.nodes[node - int(part.batch.graph.first_node[index])]}: "
                 "the sampler found no history that explains its results together with its neighbours'. There may be "
                 "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
+                + " Or raise data.largest_paired: a pool misses a source that lasts less than a step."
+                * bool(group.pools)
             )
 
     @property

@@ -67,4 +67,4 @@ def shortened(model: Model, groups: list[Group], longest: float) -> list[Group]:
 def _can_shorten(model: Model, group: Group) -> bool:
     """Lone nodes are solved exactly, and whatever changes at a set time must keep its place."""
     timed = group.presence is not None or (group.links is not None and group.links.window is not None)
-    return len(group.nodes) > 1 and not timed and not model.rates.changes
+    return len(group.nodes) > 1 and not (timed or model.rates.changes or group.changing or group.record or group.pools)

@@ -58,7 +58,7 @@ def histories(model: Model, groups: list[Group], seed: int) -> Iterator[list[Eve
         for number in range(chains.count):
             # Each chain takes its turn, and groups with no contacts, which have one chain, are drawn anew each time.
             chains.sweep(SWEEPS_APART // chains.count, 0)
-            yield chains.events(number)
+            yield [each.without_stages(model.rates.shown) for each in chains.events(number)]
 
 
 def _started(model: Model, groups: list[Group], starts: list[list[Events | None]], seed: int, reports: bool) -> Chains:

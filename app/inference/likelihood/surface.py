@@ -65,6 +65,7 @@ class Surface:
             needed = memory(self.model, self.sampled, int(self.chains.rng.integers(2**32)))
             if not needed <= self.gap <= 2 * needed:
                 self._shorten(SPARE_MEMORY * needed)
+            self.chains.fit_pools()
         self.at(point)
 
     def _shorten(self, gap: float) -> None:

@@ -23,7 +23,7 @@ def path_density(
     pressure, in_pressure = np.zeros((channels, most)), np.zeros((channels, most))
     exposure = np.zeros((len(table), table.shape[1], len(targets), 1 + channels))
     for node in range(len(layout.group)):
-        row, first, knots = min(node, len(table) - 1), paths.first[node], layout.knots[layout.group[node]]
+        row, first, knots = layout.row[node], paths.first[node], layout.knots[layout.group[node]]
         pressure[:, : paths.jumps[node]] = 0.0
         for link in range(layout.first[node], layout.first[node + 1]):
             _follow_link(layout, values, paths, node, link, pressure, exposure[row], in_links, False)
@@ -63,8 +63,8 @@ def _follow_link(
     With `backward`, `at_jumps` holds the slopes in that pressure, and the slope in the link's weight is tallied.
     """
     each, knots = layout.links[link], layout.knots[layout.group[node]]
-    other, epoch, row = each["other"], each["epoch"], min(node, len(values.table) - 1)
-    now, end = knots[max(each["start"], layout.entry[node])], knots[each["stop"]]
+    other, row, step = each["other"], layout.row[node], max(each["start"], layout.entry[node])
+    now, end, closes, epoch = knots[step], knots[each["stop"]], -math.inf, 0
     own, own_state, own_last = paths.first[node], paths.start[node], paths.first[node] + paths.jumps[node]
     far, far_state, far_last = paths.first[other], paths.start[other], paths.first[other] + paths.jumps[other]
     while now < end:
@@ -72,10 +72,14 @@ def _follow_link(
             own_state, own = paths.states[own], own + 1
         while far < far_last and paths.times[far] <= now:
             far_state, far = paths.states[far], far + 1
+        if closes <= now:  # the epoch is over
+            epoch = layout.epochs[step]
+            step = min(np.searchsorted(layout.epochs, epoch + 1), each["stop"])
+            closes = knots[step]
         own_next = paths.times[own] if own < own_last else math.inf
-        until = min(own_next, paths.times[far] if far < far_last else math.inf, end)
+        until = min(own_next, paths.times[far] if far < far_last else math.inf, closes)
         for channel in range(len(at_jumps)):
-            if layout.state_of[channel] != far_state:
+            if not layout.feeds[channel, far_state + 1]:
                 continue
             if backward:
                 in_links[link, channel] -= values.slopes[row, epoch, own_state, channel] * (until - now)

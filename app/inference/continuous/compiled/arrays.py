@@ -7,15 +7,19 @@ import numpy as np
 DONE, EVENTS_FULL, SEGMENTS_FULL, JUMPS_FULL = range(4)
 HALVINGS = 5  # `Values.limits` has 2 to this power entries
 OUTSIDE = -1  # the state of a neighbour whose link does not hold
+FREE = -1  # the `jump` of a segment in which time passes. Any other has no width, and is a recorded jump to that state
+# A pool's sums for one step. At its start and its end: the sources' infectivity, and their number. The integral of
+# the members' slopes. For each end, the jumps that it caused: of members that are no source there, and that are.
+WEIGHT, SOURCES, EXPOSED, CAUSED, SUMS = 0, 2, 4, 5, 9
 
-NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32), ("epoch", np.int32)])
+NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
 EVENT = np.dtype(
     [("time", np.float64), ("link", np.int32), ("jump", np.int32), ("before", np.int32), ("after", np.int32)]
 )
 SEGMENT = np.dtype(
     [
         ("start", np.float64), ("width", np.float64), ("step", np.int32), ("knot", np.int32), ("terms", np.int32),
-        ("first", np.int32),
+        ("first", np.int32), ("jump", np.int32),
     ]
 )  # fmt: skip
 
@@ -28,9 +32,25 @@ class Layout(NamedTuple):
     group: np.ndarray  # node
     entry: np.ndarray  # node: its first step
     epochs: np.ndarray  # step
-    state_of: np.ndarray  # channel: the state that feeds it
+    row: np.ndarray  # node: in `Values.table`
+    feeds: np.ndarray  # channel, 1 + state: 1 if a neighbour in that state presses; OUTSIDE comes first
     first: np.ndarray  # node + 1: node i's links are at first[i]:first[i + 1]
-    links: np.ndarray  # link: a NEIGHBOUR, for the steps start:stop, all in one epoch
+    links: np.ndarray  # link: a NEIGHBOUR, for the steps start:stop
+    followed: np.ndarray  # node state: in so many first steps, only a recorded jump leads to the state
+    first_recorded: np.ndarray  # node + 1, like `first`
+    recorded_times: np.ndarray  # recorded
+    recorded_states: np.ndarray  # recorded
+
+
+class Pools(NamedTuple):
+    """One chain's pools. A *membership* is a layer with pools, together with a channel that acts along it."""
+
+    of: np.ndarray  # node membership: its pool, or -1
+    channel: np.ndarray  # membership
+    exit: np.ndarray  # node: the step after its last with contacts
+    infectivity: np.ndarray  # row epoch channel
+    sums: np.ndarray  # pool step SUMS
+    in_infectivity: np.ndarray  # that of the tally
 
 
 class Values(NamedTuple):
@@ -55,7 +75,8 @@ class Paths(NamedTuple):
     jumps: np.ndarray  # node
     times: np.ndarray  # jump
     states: np.ndarray  # jump: the state that it leads to
-    felt: np.ndarray  # jump channel: the pressure on the node just then
+    felt: np.ndarray  # jump channel: the pressure of the node's links just then
+    cause: np.ndarray  # jump: where in `Pools.sums` it is counted, or -1
 
 
 class Tally(NamedTuple):
@@ -67,6 +88,7 @@ class Tally(NamedTuple):
     in_coupling: np.ndarray  # node: the derivative of the log-likelihood in the coupling
     pressure: np.ndarray  # node step channel: its integral over the step
     evidence: np.ndarray  # node: the latest log normaliser, which at a coupling of 0 is the node's log-likelihood
+    in_infectivity: np.ndarray  # the score through the pools, like `Pools.infectivity`; it may be empty
 
 
 class Scratch(NamedTuple):
@@ -77,12 +99,16 @@ class Scratch(NamedTuple):
     rest: np.ndarray  # event channel: the pressure on a jumping neighbour from all but this node
     segments: np.ndarray  # segment: a SEGMENT
     pressure: np.ndarray  # segment channel
+    linked: np.ndarray  # segment channel: the links' part of it
+    in_weight: np.ndarray  # segment 2 channel: the derivative of the pools' log factor in the node's infectivity
     matrices: np.ndarray  # segment state state: the generator times the width, plus the ticks on the diagonal
     factor: np.ndarray  # segment state: the potential at its end
     later: np.ndarray  # segment + 1, channel: the derivative in a pressure that holds from this segment on
     ended: np.ndarray  # segment: the drawn state at its end
     series: np.ndarray  # term state: the partial sums of each segment's series, outermost first
     running: np.ndarray  # 3 channel: the pressure, its number of sources, and the neighbours' hazard
+    pooled: np.ndarray  # channel: the pools' pressure
+    neighbours: np.ndarray  # event: the present state of each of the node's links
     mixed: np.ndarray  # channel 1
     first_law: np.ndarray  # 2 state: with the later results, and without
     ticks: np.ndarray  # term

@@ -2,6 +2,7 @@
 
 With M a segment's matrix, which has no negative entry, ``exp(M) b = b + M (b + M (b + ...) / 2) / 1``. The backward
 pass keeps these partial sums. A path is drawn by choosing a term at each bracket. The forward pass is the adjoint.
+A recorded jump is a segment of one term, ``M b``, with no ``b +``.
 """
 
 import math
@@ -12,21 +13,13 @@ from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
 from app.inference.compiled.runtime import Targets
-from app.inference.continuous.compiled.arrays import Layout, Paths, Scratch, Tally, Values
+from app.inference.continuous.compiled.arrays import FREE, Layout, Paths, Pools, Scratch, Tally, Values
 from app.inference.continuous.compiled.pointers import flat, matrix, vector
+from app.inference.continuous.compiled.pools import score
+from app.inference.continuous.compiled.stream import uniform
 
 LOW, HIGH, NOTHING = 1e-40, 1e40, 1e-250
 INVERSES = 1 / np.arange(256.0).clip(min=1)
-
-
-@inlined
-def uniform(stream: np.ndarray) -> float:
-    """In (0, 1), by xoshiro256+ (Blackman and Vigna, 2021)."""
-    first, second, third, fourth = stream[0], stream[1], stream[2] ^ stream[0], stream[3] ^ stream[1]
-    bits = first + stream[3]
-    stream[0], stream[1], stream[2] = first ^ fourth, second ^ third, third ^ (second << np.uint64(17))
-    stream[3] = (fourth << np.uint64(45)) | (fourth >> np.uint64(19))
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inlined
@@ -38,7 +31,7 @@ def backward(targets: Targets, values: Values, node: int, count: int, scratch: S
     for at in range(count - 1, -1, -1):
         terms, largest = scratch.segments[u(at)]["terms"], 0.0
         series, factor = flat(scratch.series, scratch.segments[u(at)]["first"] * size), flat(scratch.factor, at * size)
-        own = flat(scratch.matrices, at * size * size)
+        own, free = flat(scratch.matrices, at * size * size), np.float64(scratch.segments[u(at)]["jump"] == FREE)
         for state in range(size):
             end[state] = ahead[state] * factor[state]
             largest = max(largest, end[state])
@@ -51,6 +44,7 @@ def backward(targets: Targets, values: Values, node: int, count: int, scratch: S
                 factor[state] /= largest
         for state in range(size):
             series[terms * size + state] = ahead[state] = end[state]
+            end[state] *= free
         for term in range(terms, 0, -1):
             share = INVERSES[u(term)]
             for state in range(size):
@@ -92,7 +86,9 @@ def draw(
         terms, before, ticks, moved = each["terms"], state, 0, False
         series, own = flat(scratch.series, each["first"] * size), flat(scratch.matrices, at * size * size)
         while ticks < terms:
-            mark = uniform(stream) * series[ticks * size + state] - series[terms * size + state]
+            mark = uniform(stream) * series[ticks * size + state] - series[terms * size + state] * (
+                each["jump"] == FREE
+            )
             if mark < 0:
                 break
             source, mark = state, mark * (ticks + 1)
@@ -119,28 +115,29 @@ def draw(
                     before,
                 )
                 for channel in range(len(channels)):
-                    paths.felt[u(used), channel] = scratch.pressure[at, channel]
-                used += 1
+                    paths.felt[u(used), channel] = scratch.linked[at, channel]
+                paths.cause[u(used)], used = -1, used + 1
     return start, used
 
 
 @inlined
 def forward(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, node: int, count: int, coupling: float,
-    weight: float, tally: Tally, scratch: Scratch,
+    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, pools: Pools | None, node: int,
+    count: int, coupling: float, weight: float, tally: Tally, scratch: Scratch,
 ) -> None:  # fmt: skip
     """Add the node's marginals, and its expected share of the score, to the tally."""
-    size, columns, row, in_coupling = len(targets), 1 + len(channels), min(node, len(values.table) - 1), 0.0
+    size, columns, row, in_coupling = len(targets), 1 + len(channels), layout.row[u(node)], 0.0
     law, term_law, before, pairs = vector(targets), vector(targets), vector(targets), matrix(targets)
     for state in range(size):
         tally.marginals[u(node), 0, state] += weight * scratch.first_law[0, state]
         law[state] = scratch.first_law[1, state]
     for at in range(count):
         each = scratch.segments[at]
-        terms, step = each["terms"], u(each["step"])
+        terms, step, free = each["terms"], u(each["step"]), each["jump"] == FREE
         series, own = flat(scratch.series, each["first"] * size), flat(scratch.matrices, at * size * size)
         for state in range(size):
-            term_law[state] = law[state] = law[state] * (series[state] > NOTHING)  # or one with no future may overflow
+            term_law[state] = law[state] * (series[state] > NOTHING)  # or one with no future may overflow
+            law[state] = term_law[state] * free
             for target in range(size):
                 pairs[state * size + target] = 0.0
         for term in range(1, terms + 1):
@@ -153,7 +150,11 @@ def forward(
                     total += before[state] * own[state * size + target]
                 term_law[target] = total
                 law[target] += total
-        scale, entry = weight * each["width"], (row * values.table.shape[1] + layout.epochs[step]) * size
+        if pools is not None and len(pools.in_infectivity):
+            ahead = flat(scratch.series, (each["first"] + terms) * size)
+            score(targets, layout, pools, node, at, weight, law, ahead, scratch)
+        scale = weight * (each["width"] if free else 1.0)
+        entry = (row * values.table.shape[1] + layout.epochs[step]) * size
         pressure, in_pressure = flat(scratch.pressure, at * len(channels)), vector(channels)
         for channel in range(len(channels)):
             in_pressure[channel] = 0.0
@@ -162,16 +163,18 @@ def forward(
                 tally.marginals[u(node), u(each["knot"]), state] += weight * law[state] * series[terms * size + state]
             law[state] *= flat(scratch.factor, at * size)[state]
             for exit in range(len(targets[0])):
-                place, in_rate = ((entry + state) * len(targets[0]) + exit) * columns, -pairs[state * size + state]
+                place, leads_to = ((entry + state) * len(targets[0]) + exit) * columns, targets[state][exit]
+                made = each["step"] >= read(layout.followed, node, leads_to) if free else leads_to == each["jump"]
+                in_rate = -pairs[state * size + state] * free
                 for target in range(size):
-                    in_rate += pairs[state * size + target] if target == targets[state][exit] else 0.0
+                    in_rate += pairs[state * size + target] if (target == leads_to) & made else 0.0
                 flat(tally.in_table, place)[0] += scale * in_rate
                 for channel in range(len(channels)):
                     flat(tally.in_table, place)[channel + 1] += scale * in_rate * pressure[channel]
                     in_pressure[channel] += scale * in_rate * flat(values.table, place)[channel + 1]
         for channel in range(len(channels)):
             flat(scratch.later, at * len(channels))[channel] = in_pressure[channel]
-            tally.pressure[u(node), step, channel] += scale * pressure[channel]
+            tally.pressure[u(node), step, channel] += scale * free * pressure[channel]
             in_coupling += in_pressure[channel] * (pressure[channel] - read(values.reference, node, step, channel))
     tally.in_coupling[u(node)] += in_coupling
 
@@ -182,10 +185,10 @@ def score_links(
 ) -> None:
     """After `forward`: a link's weight adds to the pressure from each event that switches it on until the next."""
     for channel in range(len(channels)):
-        scratch.later[count, channel], state = 0.0, layout.state_of[channel]
+        scratch.later[count, channel] = 0.0
         for at in range(count - 1, -1, -1):
             scratch.later[at, channel] += scratch.later[at + 1, channel]
         for at in range(events):
             event = scratch.events[at]
-            sign = np.float64(event["after"] == state) - np.float64(event["before"] == state)
+            sign = read(layout.feeds, channel, event["after"] + 1) - read(layout.feeds, channel, event["before"] + 1)
             tally.in_links[u(event["link"]), channel] += sign * scratch.later[u(scratch.segment_of[at]), channel]

@@ -9,8 +9,9 @@ from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
 from app.compiled.rate import contact_rate
 from app.inference.compiled.runtime import Targets
-from app.inference.continuous.compiled.arrays import HALVINGS, OUTSIDE, Layout, Paths, Scratch, Values
+from app.inference.continuous.compiled.arrays import FREE, HALVINGS, OUTSIDE, Layout, Paths, Pools, Scratch, Values
 from app.inference.continuous.compiled.pointers import flat, vector
+from app.inference.continuous.compiled.pools import press, weigh
 
 # Pressure is kept up by adding and subtracting weights. What is left below this share of one is rounding.
 ROUNDING = 1e-11
@@ -39,12 +40,12 @@ def gather(layout: Layout, paths: Paths, node: int, scratch: Scratch) -> int:
             _note(events, opening, 0.0, link, -1, OUTSIDE, state)
             opening += 1
         else:
-            while jump < last and paths.times[jump] < knots[start]:
+            while jump < last and paths.times[jump] <= knots[start]:
                 state, jump = np.int32(paths.states[jump]), jump + 1
             _note(gathered, count, knots[start], link, -1, OUTSIDE, state)
             count += 1
         closes = knots[stop] if stop < length else math.inf
-        while jump < last and paths.times[u(jump)] < closes:
+        while jump < last and paths.times[u(jump)] <= closes:
             after = np.int32(paths.states[u(jump)])
             _note(gathered, count, paths.times[u(jump)], link, jump, state, after)
             state, jump, count = after, jump + 1, count + 1
@@ -84,37 +85,64 @@ def _sort(given: np.ndarray, count: int, into: np.ndarray, buckets: np.ndarray) 
 
 @inlined
 def cut(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, node: int, count: int,
-    coupling: float, scratch: Scratch,
+    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, pools: Pools | None, paths: Paths,
+    node: int, count: int, coupling: float, scratch: Scratch,
 ) -> tuple[int, float]:  # fmt: skip
-    """Fill the segments from `count` events. Returns their number (-1 if they do not fit) and the clock's ticks."""
+    """Fill the segments from `count` events. Returns their number (-1 if they do not fit) and the clock's ticks.
+
+    What happens at a knot belongs to the step before it. Jumps that tie all feel the states from before the tie.
+    """
     events, running, group = scratch.events, scratch.running, layout.group[node]
     for channel in range(len(channels)):
-        running[0, channel] = running[1, channel] = running[2, channel] = 0.0
+        running[0, channel] = running[1, channel] = running[2, channel] = scratch.pooled[channel] = 0.0
+    links = layout.first[node + 1] - layout.first[node] if count else 0
+    for link in range(links):
+        scratch.neighbours[link] = OUTSIDE
     own, next_jump, last_jump = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
-    made, at, now, ticks = 0, 0, 0.0, 0.0
+    recorded, last_recorded = layout.first_recorded[node], layout.first_recorded[node + 1]
+    made, free, at, now, ticks, holding = 0, 0, 0, 0.0, 0.0, 0  # `free` is `made`, but for a last recorded jump
     for step in range(layout.lengths[group]):
-        knot = layout.knots[group, step + 1]
+        knot, epoch = layout.knots[group, step + 1], layout.epochs[u(step)]
+        if holding and epoch != layout.epochs[u(step - 1)]:
+            _renew_hazard(channels, layout, values, node, links, epoch, scratch)
+        if pools is not None and coupling > 0:
+            if not made:  # an empty segment carries the factor of time 0
+                made = free = _segment(targets, channels, layout, values, node, 0, 0.0, 0.0, coupling, 0, scratch)[0]
+            press(layout, pools, node, step, scratch)
+            weigh(targets, layout, pools, node, step, 0, coupling, made - 1, scratch)
         while True:
-            inside = at < count and events[u(at)]["time"] < knot
+            inside = at < count and events[u(at)]["time"] <= knot
             until = events[u(at)]["time"] if inside else knot
+            due = recorded < last_recorded and layout.recorded_times[u(recorded)] <= until
+            until = layout.recorded_times[u(recorded)] if due else until
             if until > now:
                 made, more = _segment(
                     targets, channels, layout, values, node, step, now, until, coupling, made, scratch
                 )
                 if made < 0:
                     return -1, 0.0
-                now, ticks = until, ticks + more
+                now, ticks, free = until, ticks + more, made
+            if due:
+                target = layout.recorded_states[u(recorded)]
+                made = _recorded(targets, channels, layout, values, node, step, now, target, coupling, made, scratch)
+                if made < 0:
+                    return -1, 0.0
+                recorded += 1
+                continue
             if not inside:
                 break
+            event = events[u(at)]
             scratch.segment_of[u(at)] = made
-            if events[u(at)]["jump"] >= 0 and made:
+            if event["jump"] >= 0 and free:
                 while next_jump < last_jump and paths.times[u(next_jump)] < now:
                     own, next_jump = paths.states[u(next_jump)], next_jump + 1
-                _weigh_jump(targets, channels, layout, values, paths, at, own, step, coupling, made - 1, scratch)
-            _follow(channels, layout, values, at, scratch)
-            at += 1
+                _weigh_jump(targets, channels, layout, values, paths, at, own, step, coupling, free - 1, scratch)
+            _follow(channels, layout, values, at, epoch, scratch)
+            scratch.neighbours[u(event["link"] - layout.first[node])] = event["after"]
+            holding, at = holding + (event["before"] == OUTSIDE) - (event["after"] == OUTSIDE), at + 1
         if made:
+            if pools is not None and coupling > 0:
+                weigh(targets, layout, pools, node, step, 1, coupling, free - 1, scratch)
             scratch.segments[u(made - 1)]["knot"] = step + 1
             for state in range(len(targets)):
                 scratch.factor[u(made - 1), state] *= read(values.potentials, node, step + 1, state)
@@ -124,20 +152,35 @@ def cut(
 
 
 @inlined
-def _follow(channels: tuple[int, ...], layout: Layout, values: Values, at: int, scratch: Scratch) -> None:
+def _follow(channels: tuple[int, ...], layout: Layout, values: Values, at: int, epoch: int, scratch: Scratch) -> None:
     """Bring the running sums past one event."""
     event, running = scratch.events[u(at)], scratch.running
     link, before, after = event["link"], event["before"], event["after"]
-    row, epoch = min(layout.links[u(link)]["other"], len(values.table) - 1), layout.links[u(link)]["epoch"]
+    row = layout.row[u(layout.links[u(link)]["other"])]
     for channel in range(len(channels)):
-        weight, state = read(values.received, link, channel), layout.state_of[channel]
-        sign = np.float64(after == state) - np.float64(before == state)
+        weight = read(values.received, link, channel)
+        sign = read(layout.feeds, channel, after + 1) - read(layout.feeds, channel, before + 1)
         running[1, channel] += sign * (weight > 0)
         # Rounding must leave no pressure behind when the last source has gone.
         running[0, channel] = max(running[0, channel] + sign * weight, 0.0) * (running[1, channel] > 0)
         change = read(values.slopes, row, epoch, max(after, 0), channel) * (after != OUTSIDE)
         change -= read(values.slopes, row, epoch, max(before, 0), channel) * (before != OUTSIDE)
         running[2, channel] += read(values.sent, link, channel) * change
+
+
+@inlined
+def _renew_hazard(
+    channels: tuple[int, ...], layout: Layout, values: Values, node: int, links: int, epoch: int, scratch: Scratch
+) -> None:
+    for channel in range(len(channels)):
+        scratch.running[2, channel] = 0.0
+    for at in range(links):
+        link, state = layout.first[node] + at, scratch.neighbours[at]
+        if state != OUTSIDE:
+            row = layout.row[u(layout.links[u(link)]["other"])]
+            for channel in range(len(channels)):
+                slope = read(values.slopes, row, epoch, state, channel)
+                scratch.running[2, channel] += read(values.sent, link, channel) * slope
 
 
 @inlined
@@ -148,22 +191,20 @@ def _weigh_jump(
     """The rate of a neighbour's jump, for each state that this node could be in just then."""
     event, table, mixed = scratch.events[u(at)], values.table, scratch.mixed
     link, before, exit = event["link"], event["before"], 0
-    other, epoch = layout.links[u(link)]["other"], layout.links[u(link)]["epoch"]
+    other, epoch = layout.links[u(link)]["other"], layout.epochs[u(step)]
     for each in range(1, len(targets[0])):
         exit = each if targets[before][each] == event["after"] else exit
-    row, matters = min(other, len(table) - 1), False
+    row, matters = layout.row[u(other)], False
     for channel in range(len(channels)):
         weight = read(values.sent, link, channel)
-        rest = read(paths.felt, event["jump"], channel) - weight * (own == layout.state_of[channel])
+        rest = read(paths.felt, event["jump"], channel) - weight * read(layout.feeds, channel, own + 1)
         scratch.rest[u(at), channel] = rest * (rest > ROUNDING * weight)
         matters |= weight * read(table, row, epoch, before, exit, channel + 1) > 0
-    if matters:
+    if matters and paths.cause[u(event["jump"])] < 0:
         for state in range(len(targets)):
             for channel in range(len(channels)):
-                felt = scratch.rest[u(at), channel] + read(values.sent, link, channel) * (
-                    layout.state_of[channel] == state
-                )
-                mixed[channel, 0] = _mix(values, other, step, channel, felt, coupling)
+                weight = read(values.sent, link, channel) * read(layout.feeds, channel, state + 1)
+                mixed[channel, 0] = _mix(values, other, step, channel, scratch.rest[u(at), channel] + weight, coupling)
             scratch.factor[u(segment), state] *= contact_rate(0.0, table, row, epoch, before, exit, mixed, 0)
 
 
@@ -183,19 +224,20 @@ def _segment(
     running, totals, limits, size = scratch.running, vector(targets), values.limits, len(targets)
     if made == len(scratch.segments):
         return -1, 0.0
-    row, epoch, largest = min(node, len(values.table) - 1), layout.epochs[u(step)], 0.0
+    row, epoch, largest = layout.row[u(node)], layout.epochs[u(step)], 0.0
     width, own = (end - start) * (step >= layout.entry[u(node)]), flat(scratch.matrices, made * size * size)
-    for channel in range(len(channels)):
-        scratch.mixed[channel, 0] = _mix(values, node, step, channel, running[0, channel], coupling)
+    _feel(channels, values, node, step, coupling, scratch)
     for state in range(size):
         total = 0.0
         for channel in range(len(channels)):
-            total += coupling * max(running[2, channel], 0.0) * (layout.state_of[channel] == state)
+            total += coupling * max(running[2, channel], 0.0) * read(layout.feeds, channel, state + 1)
         for target in range(size):
             own[state * size + target] = 0.0
         for exit in range(len(targets[0])):
             rate = contact_rate(0.0, values.table, row, epoch, state, exit, scratch.mixed, 0)
-            own[state * size + targets[state][exit]], total = rate * width, total + rate
+            target = targets[state][exit]
+            own[state * size + target] = rate * width * (step >= read(layout.followed, node, target))
+            total += rate
         totals[state], largest = total, max(largest, total)
     for state in range(size):
         own[state * size + state] = (largest - totals[state]) * width
@@ -210,18 +252,61 @@ def _segment(
     terms, share = 0, largest * width
     for power in range(HALVINGS - 1, -1, -1):  # a search with no branch to mispredict
         terms += (limits[u(terms + (1 << power) - 1)] < share) << power
-    first = scratch.segments[u(made - 1)]["first"] + scratch.segments[u(made - 1)]["terms"] + 1 if made else 0
-    terms += values.spare_terms
+    first, terms = _next_term(made, scratch), terms + values.spare_terms
     if made + pieces > len(scratch.segments) or first + pieces * (terms + 1) > len(scratch.series):
         return -1, 0.0
     for piece in range(pieces):
-        each = scratch.segments[u(made + piece)]
-        each["start"], each["width"], each["step"], each["knot"] = start + piece * width, width, step, -1
-        each["terms"], each["first"] = terms, first + piece * (terms + 1)
-        for channel in range(len(channels)):
-            flat(scratch.pressure, (made + piece) * len(channels))[channel] = running[0, channel]
-        for state in range(size):
-            flat(scratch.factor, (made + piece) * size)[state] = 1.0
+        _open(targets, channels, made + piece, start + piece * width, width, step, terms, FREE, scratch)
         for entry in range(size * size if piece else 0):
             own[piece * size * size + entry] = own[entry]
     return made + pieces, ticks
+
+
+@inlined
+def _recorded(
+    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, node: int, step: int, time: float,
+    target: int, coupling: float, made: int, scratch: Scratch,
+) -> int:  # fmt: skip
+    """Add a recorded jump. Its matrix holds the rates of all the jumps into `target`."""
+    if made == len(scratch.segments) or _next_term(made, scratch) + 2 > len(scratch.series):
+        return -1
+    size, row, epoch = len(targets), layout.row[u(node)], layout.epochs[u(step)]
+    own = flat(scratch.matrices, made * size * size)
+    _feel(channels, values, node, step, coupling, scratch)
+    for entry in range(size * size):
+        own[entry] = 0.0
+    for state in range(size):
+        for exit in range(len(targets[0])):
+            if targets[state][exit] == target:
+                own[state * size + target] = contact_rate(0.0, values.table, row, epoch, state, exit, scratch.mixed, 0)
+    _open(targets, channels, made, time, 0.0, step, 1, target, scratch)
+    return made + 1
+
+
+@inlined
+def _feel(channels: tuple[int, ...], values: Values, node: int, step: int, coupling: float, scratch: Scratch) -> None:
+    for channel in range(len(channels)):
+        pressure = scratch.running[0, channel] + scratch.pooled[channel]
+        scratch.mixed[channel, 0] = _mix(values, node, step, channel, pressure, coupling)
+
+
+@inlined
+def _next_term(made: int, scratch: Scratch) -> int:
+    return scratch.segments[u(made - 1)]["first"] + scratch.segments[u(made - 1)]["terms"] + 1 if made else 0
+
+
+@inlined
+def _open(
+    targets: Targets, channels: tuple[int, ...], at: int, start: float, width: float, step: int, terms: int, jump: int,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    each = scratch.segments[u(at)]
+    each["start"], each["width"], each["step"], each["knot"] = start, width, step, -1
+    each["terms"], each["first"], each["jump"] = terms, _next_term(at, scratch), jump
+    for channel in range(len(channels)):
+        flat(scratch.linked, at * len(channels))[channel] = scratch.running[0, channel]
+        flat(scratch.pressure, at * len(channels))[channel] = scratch.running[0, channel] + scratch.pooled[channel]
+        if len(scratch.in_weight):
+            scratch.in_weight[at, 0, channel] = scratch.in_weight[at, 1, channel] = 0.0
+    for state in range(len(targets)):
+        flat(scratch.factor, at * len(targets))[state] = 1.0

@@ -11,46 +11,57 @@ from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import (
     DONE,
     EVENTS_FULL,
+    FREE,
     JUMPS_FULL,
     SEGMENTS_FULL,
     Layout,
     Paths,
+    Pools,
     Scratch,
     Tally,
     Values,
 )
 from app.inference.continuous.compiled.passes import backward, draw, forward, score_links
+from app.inference.continuous.compiled.pools import account
 from app.inference.continuous.compiled.segments import cut, gather
 
-SWEEP, NODE, USED, STUCK, BLAMED, WORK = range(6)  # the entries of `progress`
-PER_NODE, PER_EVENT = 30, 10  # of work, in terms of a series
+SWEEP, NODE, USED, STUCK, BLAMED, WORK, LIFTED = range(7)  # the entries of `progress`
+PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
 
 
 @partial(kernel, _nrt=False)
 def run_sweeps(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, couplings: np.ndarray,
-    weights: np.ndarray, stream: np.ndarray, paths: Paths, tally: Tally, scratch: Scratch, progress: np.ndarray,
+    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, pools: Pools | None,
+    couplings: np.ndarray, weights: np.ndarray, stream: np.ndarray, paths: Paths, tally: Tally, scratch: Scratch,
+    progress: np.ndarray,
 ) -> int:  # fmt: skip
     """Go on from `progress`, with a sweep for each of `couplings`, tallied with its weight. Returns why it stopped.
 
-    A sweep with a weight of NaN draws nothing, and only brings `paths.felt` up to date. `channels` is there for its
-    length, which unrolls the loops. A node that has no possible path keeps its own, and counts as stuck.
+    A sweep with a weight of NaN draws no path, and only brings `paths.felt` and the pools up to date. `channels` is
+    there for its length, which unrolls the loops. A node that has no possible path keeps its own, and counts as stuck.
     """
     nodes = len(layout.group)
     while progress[SWEEP] < len(couplings):
         coupling, weight = couplings[progress[SWEEP]], weights[progress[SWEEP]]
         if progress[NODE] == 0:
             progress[STUCK] = 0
+        if pools is not None and math.isnan(weight) and progress[NODE] == 0 and not progress[LIFTED]:
+            for node in range(nodes):  # the sums come empty, and the jumps without causes
+                account(targets, layout, values, pools, paths, node, 1.0, 0.0, stream)
         for node in range(progress[NODE], nodes):
             progress[NODE] = node
+            if pools is not None and coupling > 0 and not progress[LIFTED]:
+                account(targets, layout, values, pools, paths, node, -1.0, 0.0, stream)
+                progress[LIFTED] = 1
             events = gather(layout, paths, node, scratch) if coupling > 0 else 0
             if events < 0:
                 return EVENTS_FULL
-            count, ticks = cut(targets, channels, layout, values, paths, node, events, coupling, scratch)
+            count, ticks = cut(targets, channels, layout, values, pools, paths, node, events, coupling, scratch)
             if count < 0:
                 return SEGMENTS_FULL
             if math.isnan(weight):
                 _refresh(channels, paths, node, count, scratch)
+                _rejoin(targets, layout, values, pools, paths, node, coupling, stream, progress)
                 continue
             evidence, used = backward(targets, values, node, count, scratch) - ticks, progress[USED]
             before = stream[0], stream[1], stream[2], stream[3]
@@ -63,6 +74,7 @@ def run_sweeps(
                 return JUMPS_FULL
             paths.start[node], paths.first[node], paths.jumps[node] = start, progress[USED], used - progress[USED]
             progress[USED], tally.evidence[node] = used, evidence
+            _rejoin(targets, layout, values, pools, paths, node, coupling, stream, progress)
             if not evidence > -math.inf:
                 progress[STUCK], progress[BLAMED] = progress[STUCK] + 1, node
                 continue
@@ -70,7 +82,7 @@ def run_sweeps(
             terms = scratch.segments[count - 1]["first"] + scratch.segments[count - 1]["terms"] if count else 0
             progress[WORK] += PER_NODE + PER_EVENT * events + (terms + 4 * count) * len(targets) // 2
             if weight:
-                forward(targets, channels, layout, values, node, count, coupling, weight, tally, scratch)
+                forward(targets, channels, layout, values, pools, node, count, coupling, weight, tally, scratch)
                 if len(tally.in_links):
                     score_links(channels, layout, events, count, tally, scratch)
         if not math.isnan(weight):
@@ -80,17 +92,29 @@ def run_sweeps(
 
 
 @inlined
+def _rejoin(
+    targets: Targets, layout: Layout, values: Values, pools: Pools | None, paths: Paths, node: int, coupling: float,
+    stream: np.ndarray, progress: np.ndarray,
+) -> None:  # fmt: skip
+    if pools is not None and coupling > 0:
+        account(targets, layout, values, pools, paths, node, 1.0, coupling, stream)
+        progress[LIFTED] = 0
+        progress[WORK] += PER_POOL * len(pools.channel) * layout.lengths[layout.group[node]]
+
+
+@inlined
 def _tell_neighbours(
     channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, events: int, scratch: Scratch
 ) -> None:
     for at in range(events):
         event, segment = scratch.events[at], scratch.segment_of[at] - 1
         if event["jump"] >= 0 and segment >= 0:
+            segment -= scratch.segments[u(segment)]["jump"] != FREE  # the two jumps tie
             for channel in range(len(channels)):
                 # A link that only leads inwards must not undo what another one to the same node has written.
                 weight = values.sent[u(event["link"]), channel]
                 if weight > 0:
-                    feeds = scratch.ended[u(segment)] == layout.state_of[channel]
+                    feeds = layout.feeds[channel, u(scratch.ended[u(segment)] + 1)]
                     paths.felt[u(event["jump"]), channel] = scratch.rest[at, channel] + feeds * weight
 
 
@@ -98,17 +122,17 @@ def _tell_neighbours(
 def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, scratch: Scratch) -> None:
     at = 0
     for jump in range(paths.first[node], paths.first[node] + paths.jumps[node]):
-        while at + 1 < count and scratch.segments[at + 1]["start"] <= paths.times[jump]:
+        while at + 1 < count and scratch.segments[at + 1]["start"] < paths.times[jump]:
             at += 1
         for channel in range(len(channels)):
-            paths.felt[jump, channel] = scratch.pressure[at, channel]
+            paths.felt[jump, channel] = scratch.linked[at, channel]
 
 
 @inlined
 def _copy(channels: tuple[int, ...], paths: Paths, source: int, target: int, count: int) -> None:
     for at in range(count):
         old, new = u(source + at), u(target + at)
-        paths.times[new], paths.states[new] = paths.times[old], paths.states[old]
+        paths.times[new], paths.states[new], paths.cause[new] = paths.times[old], paths.states[old], paths.cause[old]
         for channel in range(len(channels)):
             paths.felt[new, channel] = paths.felt[old, channel]
 

@@ -1,0 +1,143 @@
+"""Each group's record of jumps: checked against the nodes' stays, and with ties put in an order."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from app.errors import InputError
+from app.model.declaration import Declaration
+from app.model.record import Record
+from app.model.study import Group
+from datamodules.events import NO_JUMPS, Fits, Jumps, dated_by_results, fitting_states
+from datamodules.groups import Visits
+from datamodules.options import DataOptions
+from datamodules.population import Population
+from datamodules.text import counted, rows_named
+from datamodules.ties import INSTANT, Reach, after_their_sources, in_order
+
+
+def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]) -> Jumps:
+    """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
+    key = "end" if options.recorded_until is None else "recorded_until"
+    if (limit := getattr(options, key)) is not None and (late := listed.times > limit).any():
+        notes.append(
+            f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
+            f"({rows_named(listed.rows[late].tolist())})."
+        )
+        listed = listed.among(~late)
+    order = np.argsort(rows, kind="stable")
+    counts = np.bincount(rows)[listed.owners]
+    jump = np.arange(len(counts)).repeat(counts)
+    place = np.arange(len(jump)) + (np.searchsorted(rows[order], listed.owners) - counts.cumsum() + counts)[jump]
+    return replace(listed.among(jump), owners=order[place])
+
+
+def with_records(
+    groups: list[Group],
+    members: list[Int[np.ndarray, " node"]],
+    population: Population,
+    declaration: Declaration,
+    listed: Jumps,
+    in_columns: set[int],
+    visits: Visits,
+    fits: Fits | None,
+    options: DataOptions,
+    notes: list[str],
+) -> list[Group]:
+    """`listed` has the jumps into the states `in_columns`. Without `fits`, the jumps are yet to be drawn."""
+    count, flat, sizes = len(population.node), np.concatenate(members), list(map(len, members))
+    start, end, entry, position = np.empty(count), np.empty(count), np.empty(count), np.empty(count, np.int64)
+    start[flat], end[flat] = (np.repeat([getattr(g, key) for g in groups], sizes) for key in ("start", "end"))
+    entry[flat], position[flat] = np.concatenate([g.entry for g in groups]), np.concatenate(list(map(np.arange, sizes)))
+    exit = np.full(count, np.inf) if population.presence is None else population.presence[1]
+    _check_stays(listed, start, entry, exit, population, options)
+    reach, until = Reach.of(declaration), np.full((count, len(declaration.states)), -np.inf)
+    can_start = _first_states(declaration, population, visits, fits, entry)
+    followed = np.minimum(exit, np.inf if options.recorded_until is None else options.recorded_until)
+    jumps = listed
+    for state in declaration.recorded:
+        until[:, state] = followed
+        if state not in in_columns and fits is not None:
+            dated, opening, until[:, state] = dated_by_results(visits, declaration, fits, state, count)
+            # A first row shows no change. It is a jump only if the node cannot have been there from its entry.
+            jumps += dated.among(~opening | ((dated.times > entry[dated.owners]) & ~can_start[dated.owners, state]))
+    instant = INSTANT * max(np.abs([start, end]).max(), 1e-300)
+    jumps, first = in_order(jumps, entry, can_start, reach, instant, notes)
+    if fits is None:
+        jumps = NO_JUMPS
+    else:
+        jumps = _after_results(jumps, visits, fitting_states(visits, declaration, fits), instant, notes)
+    jumps = jumps.among(np.lexsort((jumps.times, jumps.owners, population.group[jumps.owners])))
+    bounds, found, moved = np.searchsorted(population.group[jumps.owners], np.arange(len(groups) + 1)), [], False
+    for index, (group, own) in enumerate(zip(groups, members, strict=True)):
+        part = jumps.among(slice(*bounds[index : index + 2]))  # type: ignore[arg-type]
+        record = Record(position[part.owners], part.times, part.states, part.rows, until[own], first[own])
+        times = after_their_sources(group, record, declaration, reach, can_start[own], instant)
+        latest, moved = np.full(len(own), -np.inf), moved or bool((times != record.times).any())
+        np.maximum.at(latest, record.nodes, times)
+        # A jump that was moved an instant on is still within its node's follow-up.
+        just_past = (record.until < latest[:, None]) & (latest[:, None] < record.until + 1e3 * instant)
+        spans = np.where(just_past, latest[:, None], record.until)
+        record = replace(record, times=times, until=spans)
+        found.append(replace(group, record=record, end=max(group.end, float(latest.max()))))
+    if moved:
+        notes.append(
+            "Some jumps tie with a neighbour's, and can only have been caused by it. They are taken to follow at once."
+        )
+    return found
+
+
+def _check_stays(
+    jumps: Jumps, start: np.ndarray, entry: np.ndarray, exit: np.ndarray, population: Population, options: DataOptions
+) -> None:
+    if len(outside := np.flatnonzero((jumps.times < entry[jumps.owners]) | (jumps.times > exit[jumps.owners]))):
+        at = outside[jumps.rows[outside].argmin()]
+        member, time = jumps.owners[at], jumps.times[at]
+        problem = f"after its exit at {exit[member]:.10g}. Correct one of the two."
+        if time < entry[member]:
+            problem = f"before its entry at {entry[member]:.10g}. Correct one of the two."
+        if time < start[member] == entry[member]:
+            problem = (
+                f"before its group starts at {start[member]:.10g}. Set an earlier data.start; or, for a node that "
+                "starts in that state, empty the cell and use model.initial_by."
+            )
+        raise InputError(
+            f"{options.nodes}, row {jumps.rows[at]}: {population.describe(member)} has an event at time {time:.10g}, "
+            + problem
+        )
+
+
+def _first_states(
+    declaration: Declaration,
+    population: Population,
+    visits: Visits,
+    fits: Fits | None,
+    entry: Float[np.ndarray, " member"],
+) -> Bool[np.ndarray, "member state"]:
+    """Those that the initial law and the results at entry allow."""
+    possible = np.ones((len(entry), len(declaration.states)), dtype=bool)
+    if declaration.initial:
+        possible &= np.array([value != 0 for value in declaration.initial])
+    for name, law in declaration.initial_by:
+        possible[population.covariates[name] == 1] = [value != 0 for value in law]
+    if fits is not None:
+        rows = visits.time == entry[visits.member]
+        np.logical_and.at(possible, visits.member[rows], fitting_states(visits, declaration, fits)[rows])
+    return possible
+
+
+def _after_results(
+    jumps: Jumps, visits: Visits, possible: Bool[np.ndarray, "row state"], instant: float, notes: list[str]
+) -> Jumps:
+    """A result that is dated with a jump follows it, unless the new state cannot give it."""
+    clock, ticks = np.unique(np.append(jumps.times, visits.time), return_inverse=True)
+    keys = (np.append(jumps.owners, visits.member) * len(clock) + ticks) * possible.shape[1]
+    row, state = np.nonzero(~possible)
+    late = np.isin(keys[: len(jumps.times)] + jumps.states, keys[len(jumps.times) + row] + state)
+    if late.any():
+        notes.append(
+            f"{counted(int(late.sum()), 'event')} (data.nodes, {rows_named(np.abs(jumps.rows[late]).tolist())}) came "
+            "at the time of a result that the new state cannot give. The result is taken to come first."
+        )
+    return replace(jumps, times=jumps.times + instant * late)
