@@ -177,7 +177,7 @@ def test_bad_models(settings, message):
         ({"nodes": "node,age a,1 b,NA"}, [EFFECT], "node b has no value of `age`"),
         ({"nodes": "node,age a,old b,young"}, [EFFECT], "row 2.*`age=old`"),
         ({"nodes": "node,sex a,m b,m"}, ["model.transitions.0.covariates={sex=F: 1}"], "no row has `F`"),
-        ({"observations": "node,time,state,age a,0,I,3 b,0,S,1 b,4,S,5"}, [EFFECT], "rows 3 and 4: node b has two"),
+        ({"observations": "node,time,state,age a,0,I,3 b,0,S, b,2,S,1 b,4,S,5"}, [EFFECT], "node b has no value yet"),
         ({"nodes": "node,x,y a,1,1 b,1,1"}, [KERNEL], "node a and node b are the same"),
         ({"nodes": "node,x,y a,1,1 b,1,2 c,1,3"}, [KERNEL], "6 ordered pairs.*Set data.radius"),
         ({}, ["data.radius=3"], "data.radius limits a `kernel`"),

@@ -145,7 +145,7 @@ class Model(nn.Module):
         """Results are stored as positions among labels, so a study serves only models with the same ones."""
         if groups[0].coding not in (None, self.coding):
             raise InputError(
-                "The study was read for a model with other columns, labels or recorded states. Read it again."
+                "The study was read for a model with other columns or labels, or other recorded states. Read it again."
             )
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:

@@ -183,6 +183,6 @@ def make_batch(
             name: torch.as_tensor(np.concatenate([group.covariates[name] for group in groups])).to(device, torch.double)
             for name in groups[0].covariates
         },
-        changing=GridChanging.of([g.changing for g in groups], sizes, times, device) if groups[0].changing else None,
+        changing=GridChanging.of([g.changing for g in groups], sizes, times) if groups[0].changing else None,
         record=GridRecord.of(records, grids, length - 1) if records else None,
     )

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from jaxtyping import Float, Int
-from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +23,7 @@ class GridChanging:
     """Those of a batch, for each *period*: a run of steps within which none changes in any group."""
 
     periods: Int[np.ndarray, " step"]
-    values: dict[str, Float[Tensor, "#node period"]]
+    values: dict[str, Float[np.ndarray, "#node period"]]
 
     @classmethod
     def of(
@@ -33,7 +31,6 @@ class GridChanging:
         groups: Sequence[dict[str, Changing]],
         sizes: Int[np.ndarray, " group"],
         times: Float[np.ndarray, "group time"],
-        device: torch.device | str,
     ) -> "GridChanging":
         begins = np.zeros(times.shape[1], dtype=bool)
         for group, grid in zip(groups, times, strict=True):
@@ -47,5 +44,5 @@ class GridChanging:
                 rows = parts[0]
             else:
                 rows = np.concatenate([p.repeat(size // len(p), 0) for p, size in zip(parts, sizes, strict=True)])
-            values[name] = torch.as_tensor(rows).to(device, torch.double)
+            values[name] = rows
         return cls(begins[:-1].cumsum() - 1, values)

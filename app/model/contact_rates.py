@@ -193,7 +193,7 @@ class ContactRates(CachedRates):
         total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
         for name, column in zip(self.covariates, coefficients.T, strict=True):
             if batch.changing is not None and name in batch.changing.values:
-                values = batch.changing.values[name]
+                values = torch.as_tensor(batch.changing.values[name], device=batch.device)
                 values = (values if len(values) == 1 else values[example])[:, batch.changing.periods[firsts]]
             elif name in batch.covariates:
                 values = batch.covariates[name][example, None]

@@ -21,8 +21,10 @@ def profiles_of(batch: Batch, covariates: tuple[str, ...], changes: tuple[float,
     if (key := ("profiles", covariates, changes)) not in batch.kept:
         group = np.arange(len(batch.groups)).repeat([len(each.nodes) for each in batch.groups])
         changing = {} if batch.changing is None else batch.changing.values
-        columns = [changing.get(name, batch.covariates.get(name)) for name in covariates]
-        kinds = [_kinds(each.cpu().numpy()) for each in columns if each is not None and len(each) == len(group)]
+        columns = [changing[name] for name in covariates if len(changing.get(name, ())) > 1]
+        constant = (name for name in covariates if name not in changing and name in batch.covariates)
+        columns += [np.concatenate([each.covariates[name] for each in batch.groups]) for name in constant]
+        kinds = list(map(_kinds, columns))
         if changes:
             kinds.append(_kinds(np.searchsorted(changes, batch.times, side="right"))[group])
         row = _kinds(np.stack(kinds, axis=1)) if kinds else np.zeros(len(group), np.int64)
