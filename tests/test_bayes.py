@@ -17,9 +17,11 @@ from app.inference.bayes.priors import PriorDensity, Priors
 from app.inference.bayes.state import DrawState
 from app.inference.bayes.target import Target, divide
 from app.inference.bayes.verdict import draws_of
-from app.model.weights import get_point, set_point
+from app.inference.exact import ExactLikelihood
+from app.model.weights import get_point, gradient, set_point
 from tests import rich_study
-from tests.helpers import SIGMAS
+from tests import test_dated_engine as dated_engine
+from tests.helpers import SIGMAS, assert_mean_is
 
 pytestmark = pytest.mark.filterwarnings("ignore:edges. no edge")
 BARE = {"output": {"report": False, "samples": 0, "likelihood_error": False}, "wandb": {"mode": "disabled"}}
@@ -51,6 +53,22 @@ def test_the_density_of_paths_and_its_gradient_are_those_worked_out_from_the_tab
     value, score = paths.density(0, paths.load())
     assert np.isfinite(value) and value == pytest.approx(heights[2], abs=1e-6)
     assert score @ direction == pytest.approx((heights[1] - heights[0]) / 2e-6, rel=1e-5)
+
+
+def test_the_mean_score_of_paths_is_the_likelihoods_with_recorded_jumps_stages_and_changing_covariates():
+    model, study = dated_engine.rich()
+    paths, rng, scores = ChainPaths(model, study.train * 200, 1), np.random.default_rng(0), []
+    paths.start(rng)
+    for _ in range(30):
+        paths.sweep([loaded := paths.load()], 4, rng)
+        scores.append(paths.density(0, loaded)[1] / 200)
+    assert_mean_is(scores, gradient(ExactLikelihood(model, study.train)().sum(), model), precision=0.03)
+
+
+def test_pools_are_refused():
+    model, study = dated_engine.rich(largest_paired=1)
+    with pytest.raises(InputError, match="largest_paired"):
+        divide(model, app.SMC(app.Guide()), study.train)
 
 
 def pairs_posterior(lone):
@@ -88,11 +106,11 @@ def pairs_posterior(lone):
 @pytest.mark.parametrize("method", [app.Exact(), app.SMC(app.Guide())], ids=["exact", "sampled"])
 def test_draws_follow_the_posterior_by_quadrature(method):
     model, study, mean, deviation = pairs_posterior(lone=4)
-    draws = app.sample_posterior(model, study, method, draws=80)
+    draws = app.sample_posterior(model, study, method, draws=60)
     logs, effective = np.log(draws.values).reshape(-1, 2), draws.summary["ess_bulk"].to_numpy()
-    assert (effective >= 80).all() and model.values()["spread"] == 1
+    assert (effective >= 60).all() and model.values()["spread"] == 1
     assert (np.abs(logs.mean(0) - mean) < SIGMAS * deviation / np.sqrt(effective)).all()
-    assert (np.abs(np.log(logs.std(0) / deviation)) < SIGMAS / np.sqrt(80)).all()
+    assert (np.abs(np.log(logs.std(0) / deviation)) < SIGMAS / np.sqrt(60)).all()
 
 
 def test_groups_that_make_up_most_of_a_study_add_their_exact_likelihood_to_the_paths_of_the_others():

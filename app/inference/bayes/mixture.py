@@ -32,7 +32,10 @@ def averaged(
     found = _sampled(model, sampled, draws, memory, method.effort, seed) if sampled else {}
     if exact := [each for each in groups if each not in found]:
         found |= _exact(model, exact, draws, method.effort)
-    changed = (replace(each, marginals=found[each.group][0], marginal_error=found[each.group][1]) for each in posterior)
+    changed = (
+        replace(each, marginals=model.without_stages(found[each.group][0]), marginal_error=found[each.group][1])
+        for each in posterior
+    )
     return Posterior(changed, posterior.states)
 
 
@@ -54,8 +57,7 @@ def representative(draws: Float[np.ndarray, "draw parameter"], count: float) -> 
 
 
 def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, effort: float) -> Marginals:
-    on_reports = [replace(each, visit_times=np.union1d(each.visit_times, each.report_times)) for each in groups]
-    chosen = representative(draws, effort * WORK / (SMOOTHING_COST * exact_work(model, on_reports)))
+    chosen = representative(draws, effort * WORK / (SMOOTHING_COST * exact_work(model, groups, reports=True)))
     means: list = [0.0] * len(groups)
     for values in draws[chosen]:
         model.named.assign(values)

@@ -1,17 +1,15 @@
 """Chains of paths in which each chain has parameters of its own."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from app.compiled.jit import in_parallel
-from app.errors import InputError
 from app.inference.bayes.complete import CompleteLikelihood, DistinctResults
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.chains import Chains
 from app.inference.continuous.compiled.arrays import Tally
-from app.inference.continuous.gaps import shortened
 from app.inference.continuous.part import Part
 from app.model.declared import DeclaredModel
 from app.model.study import Group
@@ -22,13 +20,7 @@ Loaded = list[CompleteLikelihood]  # of each part, at one point
 
 class ChainPaths:
     def __init__(self, model: DeclaredModel, groups: list[Group], count: int) -> None:
-        if any(group.pools for group in groups):
-            raise InputError(
-                "model.priors: a layer has sets too large to follow pair by pair, which the posterior of the "
-                "parameters needs. Raise data.largest_paired, or fit without priors."
-            )
-        # Whatever follows the last result would only slow the parameters down.
-        self.study = Chains(model, shortened(model, groups, math.inf), count)
+        self.study = Chains(model, [_until_last_news(group) for group in groups], count)
         self.chains = [
             [own[number] if number < len(own) else Chain(part) for part, own in self._by_part()]
             for number in range(count)
@@ -81,6 +73,12 @@ class ChainPaths:
 
     def _work(self) -> int:
         return sum(chain.work for chains in self.chains for chain in chains)
+
+
+def _until_last_news(group: Group) -> Group:
+    """The paths of a forecast say nothing about the parameters, and would slow them down."""
+    times = [group.visit_times, group.entry, *([group.record.times, group.record.until.ravel()] if group.record else [])]
+    return replace(group, end=min(float(np.concatenate(times).max()), group.end), report_times=group.report_times[:0])
 
 
 def _sweep(first: int, last: int, tasks: list[tuple[Chain, Part, np.ndarray, Tally, int]]) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from app.errors import InputError
 from app.inference.bayes.paths import ChainPaths, Loaded
 from app.inference.bayes.priors import PriorDensity, Priors
+from app.inference.complete import is_complete
 from app.inference.exact import ExactLikelihood
 from app.inference.likelihood.surface import Reading, Surface
 from app.inference.method import Method
@@ -22,6 +23,7 @@ from app.model.weights import Point, gradient, set_point
 MOSTLY_EXACT = 0.75  # of the nodes
 # In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
 READING_WORK, STEP_WORK, ENTRY_WORK, GRADIENT_COST = 1.5e5, 2.5e4, 3.0, 3
+LINK_WORK = 0.1  # in each step of a path that is wholly known
 NUDGE = 1e-4
 
 
@@ -53,20 +55,30 @@ def divide(model: DeclaredModel, method: Method, groups: list[Group]) -> tuple[l
             "guided, and leave inference.continuous and inference.sweeps out."
         )
     coupled = {each for each in method.divide(model, groups)[1] if is_coupled(model, each)}
+    if any(each.pools for each in coupled):
+        raise InputError(
+            "model.priors: a layer has sets too large to follow pair by pair, which the posterior of the parameters "
+            "needs. Raise data.largest_paired, or fit without priors."
+        )
     exact = [each for each in groups if each not in coupled]
-    if count_nodes(exact) < MOSTLY_EXACT * count_nodes(groups):
+    if count_nodes(exact) < MOSTLY_EXACT * count_nodes(groups) and not any(each.pools for each in exact):
         return [], groups
     return exact, [each for each in groups if each in coupled]
 
 
-def exact_work(model: DeclaredModel, groups: list[Group]) -> float:
+def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False) -> float:
     """Of one exact likelihood, without its gradient."""
     steps, work = dict[int, int](), 0.0
     for group in groups:
         size, own = len(group.nodes), 1 + len(group.visit_times) + len(group.changes) + len(model.rates.changes)
+        own += (len(group.record.times) if group.record else 0) + reports * len(group.report_times)
+        if size > 1 and is_complete(model, group):
+            links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
+            work += own * (ENTRY_WORK * size + links * LINK_WORK)
+            continue
         steps[size] = max(steps.get(size, 0), own)
         work += ENTRY_WORK * own * model.rates.num_states**size * (1 + size * model.rates.num_exits)
-    return work + STEP_WORK * sum(4 + each for each in steps.values())
+    return work + STEP_WORK * (4 * max(len(steps), bool(groups)) + sum(steps.values()))
 
 
 class Target:
