@@ -8,7 +8,7 @@ import pandas as pd
 from app.api import Run
 from benchmarks.common import DATA, Figures, measured_run, run_parts
 
-RATE, PROBABILITY = (0.0001, 1), (0.01, 0.99)
+RATE, PROBABILITY = (0.0001, 1.0), (0.01, 0.99)
 CATTLE = dict.fromkeys(("external", "within_pen", "clearance"), RATE)
 CATTLE |= dict.fromkeys(("prevalence", "rams_sensitivity", "faecal_sensitivity"), PROBABILITY)
 # Touloupou, Finkenstädt and Spencer (2020), in daily steps. Their mean stay is 9.365 days.

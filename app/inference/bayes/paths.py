@@ -77,7 +77,11 @@ class ChainPaths:
 
 def _until_last_news(group: Group) -> Group:
     """The paths of a forecast say nothing about the parameters, and would slow them down."""
-    times = [group.visit_times, group.entry, *([group.record.times, group.record.until.ravel()] if group.record else [])]
+    times = [
+        group.visit_times,
+        group.entry,
+        *([group.record.times, group.record.until.ravel()] if group.record else []),
+    ]
     return replace(group, end=min(float(np.concatenate(times).max()), group.end), report_times=group.report_times[:0])
 
 
