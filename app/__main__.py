@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from app.config.cli import version
 from app.config.terminal import guarded_output
 
-COMMANDS = ("check", "fit", "infer", "simulate", "dashboard")
+COMMANDS = ("check", "fit", "infer", "simulate", "dashboard", "gpu")
 
 
 def main(arguments: list[str] | None = None) -> int:

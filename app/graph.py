@@ -82,10 +82,7 @@ class Graph:
             values: One or more numbers for each node.
         """
         flat = values.reshape(self.num_nodes, -1)
-        if values.device.type == "cpu":
-            pooled = _SparseProduct.apply(flat, *self._membership[values.dtype == torch.float64])
-        else:
-            pooled = flat.new_zeros(self.num_groups, flat.shape[1]).index_add(0, self.group, flat)
+        pooled = _SparseProduct.apply(flat, *self._membership[values.dtype == torch.float64])
         return pooled.view(self.num_groups, *values.shape[1:])
 
     def to_nodes(self, values: Shaped[Tensor, "group ..."]) -> Shaped[Tensor, "node ..."]:
@@ -102,22 +99,41 @@ class Graph:
         return _csr_pair(self.edge_index.flip(0), self.edge_weight, (self.num_nodes, self.num_nodes))
 
     @cached_property
-    def _membership(self) -> list[tuple[Tensor, Tensor]]:
+    def _bags(self) -> tuple["_Bags", "_Bags"]:
+        """`adjacency`, off the CPU."""
+        nodes, found = torch.arange(self.num_nodes, device=self.group.device), []
+        for row, column in (self.edge_index.flip(0), self.edge_index):
+            row, order = row.sort(stable=True)
+            weights = self.edge_weight[order]
+            found.append(_Bags(torch.searchsorted(row, nodes), column[order], weights, weights.dtype))
+        return found[0], found[1]
+
+    @cached_property
+    def _membership(self) -> list[tuple[Any, Any]]:
         """In single precision and in double, which the log weights of large groups need."""
-        index = torch.stack([self.group, torch.arange(self.num_nodes)])
-        shape = (self.num_groups, self.num_nodes)
-        return [_csr_pair(index, torch.ones(self.num_nodes, dtype=kind), shape) for kind in (torch.float, torch.double)]
+        nodes, kinds = torch.arange(self.num_nodes, device=self.group.device), (torch.float, torch.double)
+        if nodes.device.type != "cpu":
+            return [(_Bags(self.first_node, nodes, None, kind), _Bags(nodes, self.group, None, kind)) for kind in kinds]
+        index, shape = torch.stack([self.group, nodes]), (self.num_groups, self.num_nodes)
+        return [_csr_pair(index, torch.ones(self.num_nodes, dtype=kind), shape) for kind in kinds]
 
     def _neighbour_sum(self, values: Tensor, reverse: bool) -> Tensor:
         flat = values.reshape(self.num_nodes, -1)
-        if values.device.type == "cpu":
-            matrices = self.adjacency[::-1] if reverse else self.adjacency
-            return _SparseProduct.apply(flat, *matrices).view(values.shape)
-        from torch_geometric.utils import scatter  # slow to import, and the CPU path does without
+        matrices = self.adjacency if values.device.type == "cpu" else self._bags
+        return _SparseProduct.apply(flat, *(matrices[::-1] if reverse else matrices)).view(values.shape)
 
-        source, target = self.edge_index.flip(0) if reverse else self.edge_index
-        messages = flat[source] * self.edge_weight[:, None]
-        return scatter(messages, target, dim=0, dim_size=self.num_nodes).view(values.shape)
+
+@dataclass(frozen=True)
+class _Bags:
+    """A CSR matrix for a GPU. Its product is one kernel, which stores no message per edge."""
+
+    first: Int[Tensor, " row"]
+    column: Int[Tensor, " entry"]
+    weights: Float[Tensor, " entry"] | None
+    dtype: torch.dtype
+
+    def __matmul__(self, dense: Tensor) -> Tensor:
+        return nn.functional.embedding_bag(self.column, dense, self.first, mode="sum", per_sample_weights=self.weights)
 
 
 def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:

@@ -12,5 +12,4 @@ def stream_seed(*keys: int) -> int:
 
 
 def make_generator(device: torch.device | str, *keys: int) -> torch.Generator:
-    kind = torch.device(device).type
-    return torch.Generator("cpu" if kind == "meta" else device).manual_seed(stream_seed(*keys))
+    return torch.Generator(device).manual_seed(stream_seed(*keys))

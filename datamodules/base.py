@@ -63,15 +63,19 @@ class StudyDataModule(LightningDataModule):
         return replace(study, train=train), held
 
     def draw(self, request: Request, rank: int = 0, world_size: int = 1) -> list[Group]:
-        """Batches are consecutive slices of one shuffle after another, so every series is used equally often."""
+        """Batches are consecutive slices of one shuffle after another, so every series is used equally often.
+
+        The ranks share a batch. One that is too small for them grows, until each has a part.
+        """
         groups = self.study.train
         units = self._series if request.series else _units(groups, request.nodes)
         count = request.series or max(1, round(request.nodes * len(units) / sum(len(g.nodes) for g in groups)))
         count = count if request.repeat else min(count, len(units))
-        first = (request.position * world_size + rank) * count
+        count = max(count, world_size)
+        first = request.position * count
         epochs = range(first // len(units), (first + count - 1) // len(units) + 1)
         shuffles = [np.random.default_rng([self.seed, request.stream, e]).permutation(len(units)) for e in epochs]
-        chosen = np.concatenate(shuffles)[first % len(units) :][:count]
+        chosen = np.concatenate(shuffles)[first % len(units) :][rank:count:world_size]
         return [group for unit in chosen for group in units[unit]]
 
     def train_dataloader(self) -> DataLoader:

@@ -250,3 +250,13 @@ def test_a_search_on_two_ranks_ends_where_it_does_on_one(tmp_path):
     assert [each.code for each in launch(["fit", *arguments, f"out={tmp_path / 'two'}"], 2)] == [0, 0]
     assert stored(tmp_path / "one")["parameters"] == stored(tmp_path / "two")["parameters"]
     assert stored(tmp_path / "two")["counters"]["settled"]
+
+
+def test_two_ranks_take_one_ranks_steps_on_an_uneven_split_and_share_the_inference(tmp_path):
+    """The mean field draws nothing, so its steps depend on the batches alone."""
+    settings = "inference={method: mean-field, batch_nodes: null}", "training.wake.batch_size=3", SOLVED_ONCE
+    for ranks in (1, 2):
+        succeed(["fit", *SIRS, *settings, "output.intervals=false", f"out={tmp_path / str(ranks)}"], ranks)
+    assert stored(tmp_path / "2")["parameters"] == pytest.approx(stored(tmp_path / "1")["parameters"], rel=5e-3)
+    seen = watched(["infer", *SIRS, "inference={method: bpf, batch_nodes: null}", SOLVED_ONCE], tmp_path)
+    assert all(each["solved"] for each in seen)

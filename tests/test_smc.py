@@ -12,6 +12,7 @@ from app.inference.filter import run_smc
 from app.inference.guide import compute_guide
 from app.inference.options import METHODS, InferenceOptions
 from app.inference.proposals import Departure, EulerProposal, Proposal, TwistedProposal
+from app.inference.tabled import TabledProposal
 from app.inference.twist import LookAhead
 from app.model.batch import make_batch
 from app.model.declaration import Declaration, Term
@@ -29,7 +30,7 @@ def poor_twist(batch, scale=0.5):
     return LookAhead(batch, sites.repeat(len(batch.groups), 1, 1))
 
 
-@pytest.mark.parametrize("kind", [Proposal, TwistedProposal, CompiledProposal, EulerProposal])
+@pytest.mark.parametrize("kind", [Proposal, TwistedProposal, CompiledProposal, TabledProposal, EulerProposal])
 @pytest.mark.parametrize(("make", "resample_below"), [(sirs, 1.0), (branching, 0.5)])
 def test_the_likelihood_is_unbiased_under_a_poor_twist(kind, make, resample_below):
     model = make()
@@ -40,7 +41,7 @@ def test_the_likelihood_is_unbiased_under_a_poor_twist(kind, make, resample_belo
     assert_mean_is((history.log_likelihood - exact).exp(), 1.0, precision=0.06)
 
 
-@pytest.mark.parametrize("kind", [TwistedProposal, CompiledProposal])
+@pytest.mark.parametrize("kind", [TwistedProposal, CompiledProposal, TabledProposal])
 def test_the_likelihood_is_unbiased_when_the_proposal_lags(kind):
     model, lagged = sirs(), sirs(0.3, 0.6, 0.9, 0.1, noise=0.1)
     group = observe(model, design())
@@ -50,7 +51,7 @@ def test_the_likelihood_is_unbiased_when_the_proposal_lags(kind):
     assert_mean_is((history.log_likelihood - exact).exp(), 1.0, precision=0.02)
 
 
-@pytest.mark.parametrize("kind", [TwistedProposal, CompiledProposal])
+@pytest.mark.parametrize("kind", [TwistedProposal, CompiledProposal, TabledProposal])
 def test_weights_have_no_variance_under_the_true_twist_on_uncoupled_nodes(kind):
     model = sirs()
     group = observe(model, design(edges=[]))

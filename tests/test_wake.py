@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -67,3 +69,15 @@ def test_no_batch_holds_only_the_stray_nodes_beside_a_large_group(giants):
     batches = [data.draw(Request(0, 1, position, None, 200, repeat=False)) for position in range(giants)]
     assert all(sum(len(group.nodes) for group in batch) >= 500 for batch in batches)
     assert sorted(id(group) for batch in batches for group in batch) == sorted(map(id, groups))
+
+
+@pytest.mark.parametrize(("series", "ranks"), [(5, 2), (4, 4), (1, 3)])
+def test_ranks_split_the_batch_of_one_rank(series, ranks):
+    groups = [design(series=str(name)) for name in range(7)]
+    data, request = StudyDataModule(Study(groups, groups)), Request(0, 1, 3, series, 1, repeat=False)
+    parts = [[group.series for group in data.draw(request, rank, ranks)] for rank in range(ranks)]
+    whole = [group.series for group in data.draw(replace(request, series=max(series, ranks)))]
+    assert (
+        sorted(name for part in parts for name in part) == sorted(whole)
+        and max(map(len, parts)) - min(map(len, parts)) <= 1
+    )

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from app.inference.history import History
 from app.inference.proposals import Proposal
-from app.inference.resampling import ess_share, normalise, systematic
+from app.inference.resampling import normalise, systematic
 from app.model.base import Model
 
 
@@ -23,12 +23,15 @@ def run_smc(
     """
     batch = proposal.batch
     history = History(batch, particles)
+    # The ESS share is below the threshold where the squared weights sum to more than this. Padding never resamples.
+    limits = ((batch.group_widths > 0).double() * (resample_below * particles)).reciprocal()
+    unmoved = torch.arange(particles, device=batch.device)
     with model.rates.frozen(), proposal.model.rates.frozen():
         states, log_increment, log_twist = proposal.start(model, particles, generator)
         log_weights = log_increment + log_twist
         history.record(0, states, log_weights)
         for step in range(batch.num_steps):
-            ancestors, log_weights = _resample(log_weights, batch.group_widths[:, step], resample_below, generator)
+            ancestors, log_weights = _resample(log_weights, limits[:, step], unmoved, generator)
             states = proposal.inherit(states, ancestors)
             log_weights = log_weights - log_twist.gather(1, ancestors)
             states, log_increment, log_twist = proposal.advance(model, states, step, generator)
@@ -38,11 +41,11 @@ def run_smc(
 
 
 def _resample(
-    log_weights: Float[Tensor, "group particle"], widths: Float[Tensor, " group"], below: float, generator: Generator
+    log_weights: Float[Tensor, "group particle"], limits: Float[Tensor, " group"], unmoved: Tensor, generator: Generator
 ) -> tuple[Int[Tensor, "group particle"], Float[Tensor, "group particle"]]:
     """Resampled particles each take the mean weight, so the mean weight is the likelihood estimate throughout."""
     count = log_weights.shape[1]
     weights = normalise(log_weights)
-    due = ((ess_share(weights) < below) & (widths > 0))[:, None]
-    ancestors = torch.where(due, systematic(weights, generator), torch.arange(count, device=due.device))
+    due = (weights.square().sum(1) > limits)[:, None]
+    ancestors = torch.where(due, systematic(weights, generator), unmoved)
     return ancestors, torch.where(due, log_weights.logsumexp(1, keepdim=True) - math.log(count), log_weights)

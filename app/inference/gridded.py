@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Generator, Tensor
 
@@ -18,6 +19,7 @@ from app.model.base import Model
 from app.model.batch import Batch
 from app.model.step_size import choose_step
 from app.model.study import Group, count_nodes
+from app.model.weights import free_weights
 
 CPU_STEP_SIZE = 2**17  # nodes times particles in one step: about what stays in a CPU's cache
 CHUNK_SHARE = 1 / 8  # of the memory; the data, the results and the libraries need room too
@@ -50,12 +52,19 @@ class GridMethod(Method):
         check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
         super().check(model, groups)
 
+    def check_memory(self, model: Model, groups: list[Group], device: torch.device) -> None:
+        """For a model that is about to move there. A search with nothing to train can do without the grid."""
+        if free_weights(self) or not self.searches(model):
+            check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory, device)
+
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
     ) -> Posterior:
         step = self.step(model, groups)
         steps = max((g.end - g.start) / step + len(g.visit_times) + len(g.report_times) for g in groups) + 1
-        nodes = CHUNK_SHARE * self.memory * 2**30 / (steps * self.footprint(model).node_step)
+        footprint = self.footprint(model)
+        messages = sum(footprint.messages(group, model.device) for group in groups) / count_nodes(groups)
+        nodes = CHUNK_SHARE * self.memory * 2**30 / (steps * (footprint.node_step + messages))
         if model.device.type == "cpu":
             nodes = min(nodes, CPU_STEP_SIZE / self.particles)
         work = partial(type(self)._solve, step=step, nodes=count_nodes(groups))

@@ -12,14 +12,16 @@ from jaxtyping import Float
 from torch import Tensor
 
 from app.errors import check_positive
-from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, smooth_contacts, smooth_frozen
+from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, SETTLED, smooth_contacts, smooth_frozen
 from app.inference.compiled.node import LEAST_MARGINAL
+from app.inference.scan import smooth_by_scan
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import step_kernel
 
-ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and their compiled path stops once settled
+ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and stop once settled
+FEWEST_ITERATIONS = 5  # in which the feedback takes effect
 
 
 class Smoothing(NamedTuple):
@@ -76,21 +78,25 @@ def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[
 def _iterate(
     model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    smooth = smooth_frozen if compiled else _smooth
+    smooth = smooth_frozen if compiled else smooth_by_scan
     first = FIRST_MARGINAL if model.contact_rates else 1 / potentials.shape[-1]
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
-    feedback = torch.zeros_like(potentials[:, :-1])
+    feedback, latest = torch.zeros_like(potentials[:, :-1]), frozen_at
+    stops = model.contact_rates is not None and batch.device.type != "cpu"  # as the kernels do on the CPU
     for iteration in range(iterations):
         with torch.enable_grad():
             rates = _frozen_rates(model, batch, frozen_at.requires_grad_())
         # 1 + f rather than exp(f): one neighbour's effect on a rare jump is linear in its state.
-        factor = torch.where(feedback > 0, 1 + feedback, 1 / (1 - feedback))
+        factor = torch.where(feedback > 0, 1 + feedback, (1 - feedback).reciprocal())
         twist, marginals, evidence, sensitivity = smooth(
             rates.detach(), batch.widths, model.rates.targets, initial, potentials, factor
         )
         if iteration == iterations - 1:
             break
+        if stops and iteration >= FEWEST_ITERATIONS and (marginals - latest).abs().max() < SETTLED:
+            break
+        latest = marginals
         (slope,) = torch.autograd.grad(rates, frozen_at, sensitivity, materialize_grads=True)
         feedback = torch.lerp(feedback, slope[:, :-1], DAMPING)
         frozen_at = marginals if iteration == 0 else torch.lerp(frozen_at.detach(), marginals, DAMPING)
@@ -109,39 +115,3 @@ def _log_fit(rates: Tensor, widths: Tensor, targets: Tensor, ahead: Tensor) -> F
     kernel = step_kernel(rates, widths[..., None])
     fit = kernel.log_stay.exp() * ahead + (kernel.log_jump.exp() * ahead[..., targets]).sum(-1)
     return fit.clamp(min=LEAST_TWIST).log()
-
-
-def _smooth(
-    rates: Float[Tensor, "node step state exit"],
-    widths: Float[Tensor, "node step"],
-    targets: Tensor,
-    initial: Float[Tensor, "node state"],
-    potentials: Float[Tensor, "node time state"],
-    factor: Float[Tensor, "node step state"],
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Every node's log twist, marginals and log evidence, and the derivative of the evidence in the rates."""
-    tiny, num_steps = torch.finfo(rates.dtype).tiny, rates.shape[1]
-    kernel = step_kernel(rates, widths[..., None])
-    matrices = torch.diag_embed(kernel.log_stay.exp()).scatter_add(-1, targets.expand_as(rates), kernel.log_jump.exp())
-
-    twist, evidence = [torch.ones_like(initial)], torch.zeros_like(initial[:, 0])
-    for step in reversed(range(num_steps)):
-        value = factor[:, step] * (matrices[:, step] * (twist[-1] * potentials[:, step + 1])[:, None]).sum(-1)
-        largest = value.amax(-1, keepdim=True)
-        twist.append(value / largest.clamp(min=tiny))
-        evidence = evidence + largest[:, 0].log()
-    twists = torch.stack(twist[::-1], dim=1)
-    ahead = twists * potentials
-
-    total = (initial * ahead[:, 0]).sum(-1, keepdim=True)
-    marginal = [initial * ahead[:, 0] / total.clamp(min=tiny)]
-    for step in range(num_steps):
-        tilted = matrices[:, step] * ahead[:, step + 1, None]
-        marginal.append((marginal[-1][..., None] * tilted / tilted.sum(-1, keepdim=True).clamp(min=tiny)).sum(1))
-    marginals = torch.stack(marginal, dim=1)
-    evidence = evidence + total[:, 0].log() - (marginals[:, :-1] * factor.log()).sum((1, 2))
-
-    with torch.enable_grad():
-        rates = rates.detach().requires_grad_()
-        (sensitivity,) = torch.autograd.grad(_log_fit(rates, widths, targets, ahead[:, 1:]), rates, marginals[:, :-1])
-    return twists.clamp(min=LEAST_TWIST).log(), marginals, evidence, sensitivity

@@ -10,6 +10,8 @@ from app.inference.compiled.lineage import trace_paths
 from app.inference.resampling import ess_share, normalise, systematic
 from app.model.batch import Batch
 
+BLOCK_SIZE = 2**21  # nodes times grid times times particles
+
 
 class History:
     def __init__(self, batch: Batch, particles: int) -> None:
@@ -56,11 +58,14 @@ class History:
         index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
         if self.batch.device.type == "cpu":
             return trace_paths(self.batch.graph, self.states, self.ancestors, index)
-        path = []
-        for time in reversed(range(times)):
-            path.append(self.states[:, time].gather(1, self.batch.graph.to_nodes(index)))
-            index = self.ancestors[:, time].gather(1, index)
-        return torch.stack(path[::-1], dim=1)
+        # From each final particle to its ancestor at each time, by doubling the span of the known ancestries.
+        last = torch.arange(particles, device=index.device).expand(groups, 1, -1)
+        back = torch.cat([self.ancestors[:, 1:], last], dim=1)
+        for span in (2**level for level in range((times - 1).bit_length())):
+            back = torch.cat([back[:, :-span].gather(2, back[:, span:]), back[:, -span:]], dim=1)
+        back = back.gather(2, index[:, None].expand(-1, times, -1))
+        parts = zip(self._in_blocks(self.states), self._in_blocks(back), strict=True)
+        return torch.cat([states.gather(2, self.batch.graph.to_nodes(own)) for states, own in parts], dim=1)
 
     def draw_paths(self, count: int, generator: Generator) -> Int[Tensor, "node time path"]:
         """Equally weighted paths, resampled by the final weights."""
@@ -76,9 +81,11 @@ class History:
         states = self.paths() if from_paths else self.states
         weights = self.final_weights[:, None].expand_as(self.log_weights) if from_paths else normalise(self.log_weights)
         shares = []
-        for time in range(states.shape[1]):
-            empty = torch.zeros(graph.num_nodes, num_states, dtype=self.batch.dtype, device=self.batch.device)
-            shares.append(
-                empty.scatter_add(1, states[:, time].long(), graph.to_nodes(weights[:, time].to(empty.dtype)))
-            )
-        return torch.stack(shares, dim=1)
+        for block, own in zip(self._in_blocks(states), self._in_blocks(weights), strict=True):
+            empty = torch.zeros(*block.shape[:2], num_states, dtype=self.batch.dtype, device=self.batch.device)
+            shares.append(empty.scatter_add_(2, block.long(), graph.to_nodes(own.to(empty.dtype))))
+        return torch.cat(shares, dim=1)
+
+    def _in_blocks(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Some times at once: an index takes eight times the memory of the states."""
+        return values.split(max(1, BLOCK_SIZE // self.states[:, 0].numel()), dim=1)

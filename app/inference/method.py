@@ -110,7 +110,10 @@ class Method(nn.Module):
         generator: Generator,
         workers: Workers | None,
     ) -> Posterior:
-        parts = solve_chunks(work, self, model, even_chunks(groups, self.batch_nodes or nodes), generator, workers)
+        chunks = even_chunks(
+            groups, self.batch_nodes or nodes, workers.count if workers and not self.batch_nodes else 1
+        )
+        parts = solve_chunks(work, self, model, chunks, generator, workers)
         found = (each for part in parts for each in part)
         if model.has_stages:
             found = (replace(each, marginals=model.without_stages(each.marginals)) for each in found)
@@ -120,7 +123,7 @@ class Method(nn.Module):
 Work = Callable[[Any, Model, list[Group], Generator], Sequence[GroupPosterior]]
 
 
-def even_chunks(groups: list[Group], nodes: float) -> list[list[Group]]:
-    """Runs of groups of about equal size, each near or under `nodes`. A group is never split."""
+def even_chunks(groups: list[Group], nodes: float, ranks: int = 1) -> list[list[Group]]:
+    """Runs of groups of about equal size, each near or under `nodes`, and as many for each rank. No group is split."""
     total = count_nodes(groups)
-    return runs_of(groups, total / math.ceil(total / nodes))
+    return runs_of(groups, total / (ranks * max(1, math.ceil(total / nodes / ranks))))

@@ -25,6 +25,7 @@ from app.inference.objective import Objective, path_objective
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.proposals import Proposal, TwistedProposal
 from app.inference.sharing import Workers
+from app.inference.tabled import TabledProposal
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
@@ -135,7 +136,8 @@ class SMC(GridMethod):
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
         kernels = model.contact_rates is not None and model.contact_rates.has_kernels(batch)
         compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and kernels and power <= 1
-        proposal = (CompiledProposal if compiled and self.stepping == EXPONENTIAL else self.kind)(model, twist)
+        kind = TabledProposal if self.kind is TwistedProposal and batch.device.type != "cpu" else self.kind
+        proposal = (CompiledProposal if compiled and self.stepping == EXPONENTIAL else kind)(model, twist)
         proposal.stepping = self.stepping
         return proposal
 

@@ -30,10 +30,13 @@ class Kernel(NamedTuple):
     log_jump: Float[Tensor, "*site exit"]
 
     def sample(self, states: Int[Tensor, "*site"], targets: Int[Tensor, "*site exit"], generator: Generator) -> Move:
+        return self.pick(states, targets, uniform(self.log_stay, generator))
+
+    def pick(self, states: Tensor, targets: Tensor, uniforms: Float[Tensor, "*#site"]) -> Move:
         jump = self.log_jump.exp()
         below = jump if jump.shape[-1] == 1 else jump.cumsum(-1)
         # Scaled by the total as it was rounded, so that an option of probability 0 is never drawn.
-        draw = uniform(self.log_stay, generator) * (below[..., -1] + self.log_stay.exp())
+        draw = uniforms * (below[..., -1] + self.log_stay.exp())
         taken = draw[..., None] < below
         if jump.shape[-1] > 1:
             taken = taken & (taken.cumsum(-1) == 1)
@@ -45,12 +48,18 @@ class Kernel(NamedTuple):
 
 def step_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
     """Leave with probability ``1 - exp(-width * total rate)``, by an exit drawn in proportion to the rates."""
+    log_stay, jumps = step_chances(rates, widths)
+    return Kernel(log_stay, safe_log(jumps))
+
+
+def step_chances(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> tuple[Tensor, Tensor]:
+    """`step_kernel`, with the exits' probabilities in place of their logarithms."""
     total = sum_exits(rates)
     log_stay = -widths * total
     leave = -torch.expm1(log_stay)[..., None]
     if rates.shape[-1] > 1:
         leave = leave * rates / torch.where(total > 0, total, 1.0)[..., None]
-    return Kernel(log_stay, safe_log(leave))
+    return log_stay, leave
 
 
 def safe_log(values: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.model import all_at_once
 from app.model.base import Model
 from app.model.batch import Batch, Steps, following
 from app.model.kernel import Move, at_states, categorical, step_kernel
@@ -25,6 +26,9 @@ def sample_paths(
     states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
     path = [states.to(torch.int8)]
     with model.rates.frozen():
+        if all_at_once.suits(model, batch, count):
+            draws = torch.rand(len(states), batch.num_steps, count, generator=generator, device=batch.device)
+            return all_at_once.settle_paths(model, batch, states, draws, law)
         for step in range(batch.num_steps):
             steps = slice(step, step + 1)
             kernel = law(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])

@@ -19,6 +19,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         make_generator(module.ranks.device, EVALUATION, plan.config.seed),
         module.final_model.values(),
     )
+    used = f"The run used {plan.facts['device']}."
     problem.search_state = module.search_state
     try:
         outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
@@ -34,7 +35,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
         (folder / "warnings.txt").write_text("".join(f"{line}\n" for line in outcome.findings.warnings), "utf-8")
         estimates = estimates if outcome.shows_parameters else {}
         if plan.config.output.report:
-            truth, notes = problem.study.true_parameters, plan.notes + outcome.notes
+            truth, notes = problem.study.true_parameters, [*plan.notes, *outcome.notes, used]
             write_report(
                 folder, plan.facts["command"], estimates, outcome.findings, metrics, truth, notes, outcome.images
             )
@@ -44,7 +45,7 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
     tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
     print_summary(estimates, problem.study.true_parameters, metrics, outcome.findings.intervals)
     tell(outcome.notes, outcome.findings.warnings)
-    print(f"Results are in {folder}")
+    print(f"{used}\nResults are in {folder}")
 
 
 def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:

@@ -17,6 +17,7 @@ from app.config.terminal import tell
 from app.errors import InputError, RunFailed
 from app.files import remove
 from app.model.rates import Rates
+from app.runs.device import default_device, describe, why_not_gpu
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude
@@ -56,7 +57,7 @@ def _devices(config: Config, command: str, folder: Path) -> Iterator[tuple["Trai
     """Lightning takes seconds to import, so a lone process with nothing to train does without it."""
     launched = any(name in os.environ for name in ("WORLD_SIZE", "SLURM_NTASKS"))
     if command == "infer" and not (config.inference.has_network or config.trainer or launched):
-        yield None, Ranks(device=torch.device("cuda" if torch.cuda.is_available() else "cpu"))
+        yield None, Ranks(device=default_device())
         return
     from app.training.launch import connected
     from app.training.trainer import make_trainer
@@ -80,6 +81,7 @@ class _Run:
         with ExitStack() as stack:
             resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
             plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks, rates))
+            ranks.together(lambda: self._choose_device(plan))
             if ranks.first:
                 tell(plan.notes, plan.problem.study.warnings)
             self.signals.deferring = True
@@ -107,6 +109,16 @@ class _Run:
             error.args = (f"{error} The last good checkpoint is {self.saver.path}.",)
         else:
             error.args = (f"{error} {again}",)
+
+    def _choose_device(self, plan: Plan) -> None:
+        if self.ranks.device.type != "cpu" and (reason := why_not_gpu(plan)):
+            plan.notes.append(f"The GPU is left unused, as {reason}. trainer.accelerator=gpu overrules this.")
+            self.ranks.device = torch.device("cpu")
+            if self.trainer is not None:
+                from app.training.trainer import make_trainer
+
+                self.trainer = make_trainer(self.config.trainer | {"accelerator": "cpu"})
+        plan.facts["device"] = describe(self.ranks.device, self.ranks.count)
 
     def _reopen(self, stack: ExitStack) -> Checkpoint | None:
         stack.enter_context(locked(self.folder))

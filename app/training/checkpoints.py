@@ -23,6 +23,7 @@ class RunFacts(TypedDict):
     ranks: int
     data_checksum: int
     finished: bool  # whether training had reached its end
+    device: NotRequired[str]  # in words; any other may go on
 
 
 class Checkpoint(TypedDict):

@@ -82,7 +82,7 @@ class WakeSleepLoop(Learner, LightningModule):
         simulation = Simulation(method, self.model, design, generator)
         draw = draw_own_steps if self.options.own_times else draw_steps
         self.kept.clear()
-        figures = self._descend(task, lambda: simulation.loss(*draw(design, options.times, generator)))
+        figures = self._descend(task, groups, lambda: simulation.loss(*draw(design, options.times, generator)))
         # With the guide, the residual costs as much as a batch.
         due = task.round % (GUIDED_RESIDUAL_EVERY if method.guided else 1) == 0
         if due and self.schedule.closes_sleep(task) and simulation.twist.looks_ahead:
@@ -107,7 +107,7 @@ class WakeSleepLoop(Learner, LightningModule):
         self.counters["deaths_in_a_row"] = self.counters["deaths_in_a_row"] + 1 if died else 0
         if posterior.history is not None and self.counters["deaths_in_a_row"] >= DEATHS_IN_A_ROW:
             self.ranks.together(partial(check_alive, self.model, posterior.history))
-        figures = self._descend(task, lambda: posterior.loss() + self.model.extra_loss(batch))
+        figures = self._descend(task, groups, lambda: posterior.loss() + self.model.extra_loss(batch))
         figures["log_likelihood"] = posterior.log_likelihood.where(alive, torch.nan).nanmean() * len(self.study.train)
         if posterior.history is not None:
             figures["ess"] = posterior.history.ess.mean()
@@ -153,16 +153,17 @@ class WakeSleepLoop(Learner, LightningModule):
         step = steps[draw % len(steps)] if steps else cast(GridMethod, self.method).step(self.model, self.study.train)
         return self.model.batch(groups, step)
 
-    def _descend(self, task: Task, loss: Callable[[], Tensor]) -> dict[str, Tensor]:
+    def _descend(self, task: Task, groups: list[Group], loss: Callable[[], Tensor]) -> dict[str, Tensor]:
         phase = "sleep" if task.asleep else "wake"
         if phase not in self.phases:
             return {}
         optimizer = self._optimizer(phase)
-        losses = []
+        # Losses are per node and ranks are averaged, so each counts by its share of the batch's nodes.
+        losses, share = [], self.ranks.count * count_nodes(groups) / self.ranks.total(count_nodes(groups))
         for step in self.schedule.steps(self.options, task):
             optimizer.param_groups[0]["lr"] = self._learning_rate(task, step)
             optimizer.zero_grad()
-            value = loss()
+            value = loss() if share == 1 else share * loss()
             with torch.autocast("cuda" if value.is_cuda else "cpu", enabled=False):  # or it would halve every product
                 self.manual_backward(value)
             gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]

@@ -29,10 +29,16 @@ class Ranks:
         return self.rank == 0
 
     def largest(self, value: int) -> int:
+        return self._reduced(value, distributed.ReduceOp.MAX)
+
+    def total(self, value: int) -> int:
+        return self._reduced(value, distributed.ReduceOp.SUM)
+
+    def _reduced(self, value: int, operation: Any) -> int:
         if self.count == 1:
             return value
         values = torch.tensor(int(value), device=self.device)
-        distributed.all_reduce(values, distributed.ReduceOp.MAX)
+        distributed.all_reduce(values, operation)
         return int(values)
 
     def each(self, work: Callable[[], Value]) -> list[Value]:

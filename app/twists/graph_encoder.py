@@ -69,7 +69,7 @@ class GraphEncoder(Encoder):
         elif options.encoder == "sparse":
             self.network = SparseGraphNetwork(inputs, options.width, options.layers, shape.strength)
         else:
-            from app.networks.transformer import GraphTransformer  # brings in torch-geometric, which is slow
+            from app.networks.transformer import GraphTransformer  # only its users need its kernels
 
             self.network = GraphTransformer(
                 inputs, options.width, options.layers, options.heads, options.edge_width, options.global_width

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -65,13 +65,10 @@ class PooledTable(nn.Module):
     ) -> Float[Tensor, "group time particle"]:
         if _one_step_on_cpu(states, times):
             return self._compiled(context).log_value(*self._block(context, times), states, times)
-        graph = context.batch.graph
-        own = self._rows(self._table(context, times), states)
-        per_node = own.linear.sum(-1)
-        if self.pair_rank:
-            per_node = per_node + (own.receiving * graph.incoming(own.sending)).sum(-1) / self.strength
-        root = graph.sizes.sqrt()[:, None, None]
-        return (graph.pool(per_node) + self._phi(graph.pool(own.hidden), root)) * _pending(context, times)[..., None]
+        graph, own = context.batch.graph, self._split(_rows(self._table(context, times), states))
+        pairs = [own.receiving * graph.incoming(own.sending)] if self.pair_rank else []
+        pooled, width = graph.pool(torch.cat([own.hidden, own.linear, *pairs], dim=-1)), self.parts[0]
+        return torch.addcmul(pooled[..., width:].sum(-1), self._phi(pooled[..., :width]), _root(context)[:, None, None])
 
     def log_scores(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
@@ -84,20 +81,20 @@ class PooledTable(nn.Module):
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
 
     def _scores(self, context: Context, table: Tensor, states: Tensor, times: Steps) -> Tensor:
-        graph = context.batch.graph
-        own, moved = self._rows(table, states[..., None]), self._rows(table, lookup(self.targets, states))
-        root, pooled = graph.sizes.sqrt()[:, None, None, None], graph.pool(own.hidden)
-        changed = self._phi(graph.to_nodes(pooled) + moved.hidden - own.hidden, graph.to_nodes(root))
-        scores = changed - graph.to_nodes(self._phi(pooled, root)) + (moved.linear - own.linear).sum(-1)
+        graph, rows = context.batch.graph, _rows(table, states[..., None])
+        own, change = self._split(rows), self._split(_rows(table, lookup(self.targets, states)) - rows)
+        pooled = graph.pool(own.hidden)
+        changed = self._phi(graph.to_nodes(pooled) + change.hidden) - graph.to_nodes(self._phi(pooled))
+        plain = change.linear
         if self.pair_rank:
-            pairs = (moved.receiving - own.receiving) * graph.incoming(own.sending)
-            pairs = pairs + (moved.sending - own.sending) * graph.outgoing(own.receiving)
-            scores = scores + pairs.sum(-1) / self.strength
-        return scores * graph.to_nodes(_pending(context, times))[..., None, None]
+            pairs = change.receiving * graph.incoming(own.sending)
+            plain = torch.cat([plain, torch.addcmul(pairs, change.sending, graph.outgoing(own.receiving))], dim=-1)
+        root = context.keep("root at nodes", lambda: graph.to_nodes(_root(context)))
+        return torch.addcmul(plain.sum(-1), changed, root[:, None, None, None])
 
-    def _phi(self, pooled: Tensor, root: Tensor) -> Tensor:
-        """Over the root of the size, a sum fluctuates alike in small and large groups, and a score stays near 1."""
-        return (functional.hardswish(pooled / root[..., None]) * self.output).sum(-1) * root
+    def _phi(self, pooled: Tensor) -> Tensor:
+        with torch.autocast("cuda" if pooled.is_cuda else "cpu", enabled=False):  # scores are differences of these
+            return functional.hardswish(pooled) @ self.output.to(pooled.dtype)
 
     def _encode(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
         embedded, graph = self.encoder(context, times)[:, :, 0], context.batch.graph
@@ -110,22 +107,31 @@ class PooledTable(nn.Module):
         values = (
             functional.linear(embedded, weight, bias[:, 0]).to(context.batch.dtype).unflatten(-1, (self.num_states, -1))
         )
-        # Each node carries its share of the first layer's bias, which `_phi` divides by the root of their number.
+        # Each node carries its share of the first layer's bias, whose sum is divided by the root of their number.
         offset = functional.pad(self.first.bias, (0, sum(self.parts[1:])))
         return torch.addcmul(values, offset, graph.to_nodes(graph.sizes.rsqrt())[:, None, None, None])
 
     def _table(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
-        def centred(block: Steps) -> tuple[Tensor]:
-            values = self._encode(context, block)
-            if context.guide is None:
-                return (values,)
-            # Centred on the guide's marginals, sums stay small and single nodes' effects stay with the guide.
-            return (
-                values
-                - (at_steps(context.guide.marginals, context.batch, block)[..., None] * values).sum(2, keepdim=True),
-            )
+        """Scaled, and 0 once no result is left."""
+        batch = context.batch
 
-        return context.in_blocks((self, "centred"), times, centred)[0]
+        def scales() -> Float[Tensor, "node 1 1 channel"]:
+            # Over the root of the size, a sum fluctuates alike in small and large groups, and a score stays near 1.
+            inverse = batch.graph.to_nodes(_root(context)).reciprocal()
+            each = inverse, self.strength.reciprocal(), inverse.new_ones(()), inverse.new_ones(())
+            columns = [value.expand(width, len(inverse)) for value, width in zip(each, self.parts, strict=True)]
+            return torch.cat(columns).T[:, None, None]
+
+        def scaled(block: Steps) -> tuple[Tensor]:
+            values = self._encode(context, block)
+            if context.guide is not None:
+                # Centred on the guide's marginals, sums stay small and single nodes' effects stay with the guide.
+                marginals = at_steps(context.guide.marginals, batch, block)
+                values = values - (marginals[..., None] * values).sum(2, keepdim=True)
+            pending = batch.graph.to_nodes(at_steps(batch.pending, batch, block))[..., None, None]
+            return (values * (context.keep((self, "scales"), scales) * pending),)
+
+        return context.in_blocks((self, "scaled"), times, scaled)[0]
 
     def _block(self, context: Context, times: Steps) -> tuple[Tensor, int]:
         (values,), position = context.block((self, "plain"), times, lambda block: (self._encode(context, block),))
@@ -134,21 +140,25 @@ class PooledTable(nn.Module):
     def _compiled(self, context: Context) -> CompiledTable:
         return context.keep(self, lambda: CompiledTable(context, self.targets, self.parts, self.output, self.strength))
 
-    def _rows(self, table: Float[Tensor, "node time state channel"], states: Int[Tensor, "node time ..."]) -> Rows:
-        nodes, times, count, width = table.shape
-        first = torch.arange(0, nodes * times * count, count, device=table.device)
-        index = states.reshape(nodes * times, -1) + first[:, None]
-        rows = table.reshape(-1, width).index_select(0, index.view(-1)).view(*states.shape, width)
+    def _split(self, rows: Tensor) -> Rows:
         return Rows(*rows.split(self.parts, -1))
+
+
+def _rows(table: Float[Tensor, "node time state channel"], states: Int[Tensor, "node time ..."]) -> Tensor:
+    nodes, times, count, width = table.shape
+    if table.device.type != "cpu":  # one operation, which the CPU is slow at
+        return table.gather(2, states.flatten(2)[..., None].expand(-1, -1, -1, width)).view(*states.shape, width)
+    index = states.reshape(nodes * times, -1) + torch.arange(0, nodes * times * count, count)[:, None]
+    return table.reshape(-1, width).index_select(0, index.view(-1)).view(*states.shape, width)
+
+
+def _root(context: Context) -> Float[Tensor, " group"]:
+    return context.keep("root", lambda: context.batch.graph.sizes.to(context.batch.dtype).sqrt())
 
 
 def _through(first: nn.Linear, rows: Float[Tensor, "state channel input"]) -> Float[Tensor, "output input"]:
     """The head's weights, with the first layer applied to the channels that it reads."""
     return torch.cat([first.weight @ rows[:, : first.in_features], rows[:, first.in_features :]], dim=1).flatten(0, 1)
-
-
-def _pending(context: Context, times: Steps) -> Bool[Tensor, "group time"]:
-    return at_steps(context.batch.pending, context.batch, times)
 
 
 def _one_step_on_cpu(states: Tensor, times: Steps) -> bool:

@@ -13,7 +13,7 @@ from app.inference.continuous.compiled.arrays import HALVINGS, Tally, Values
 from app.inference.continuous.layout import lay_out, memberships
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.weights import gradient
+from app.model.weights import pulled_back
 
 SAMPLED_ERROR, EXACT_ERROR = 1e-5, 1e-11  # that cutting a series short may leave, as a share of a jump's probability
 FIRST_SHARE = 0.05  # of its neighbours, that press on a node in the first reference
@@ -104,10 +104,8 @@ class Part:
                 if self.rates.weighs_links:
                     slopes.append(np.zeros((len(terms[-1]) + 1, len(self.channels))))
                     np.add.at(slopes[-1], self.into, tally.in_links)
-                pairs = zip(terms, slopes, strict=True)
-                linear = sum((term * torch.as_tensor(slope[: len(term)]).to(term)).sum() for term, slope in pairs)
-                found.append(gradient(torch.as_tensor(linear), model, retain=True))
-        return np.array(found)
+                found.append([slope[: len(term)] for term, slope in zip(terms, slopes, strict=True)])
+            return pulled_back(terms, found, model)
 
     def _table(self) -> Float[Tensor, "row epoch state exit column"]:
         table = self.rates.short_table(self.batch)[..., [0, *(at + 1 for at in self.merged)]]

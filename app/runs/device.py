@@ -1,0 +1,54 @@
+"""Whether a run is worth a GPU. None has been timed, so this goes by the count of operations that it would launch."""
+
+import torch
+
+from app.errors import InputError
+from app.inference.gridded import GridMethod
+from app.model.study import count_nodes
+from app.model.weights import free_weights
+from app.runs.plan import Plan
+from app.training.schedule import WAKE_NODES
+
+# A step of SMC on a GPU, whatever its size: the count is from `python -m benchmarks.devices`.
+STEP_OPERATIONS, OPERATION_SECONDS = 90, 7.5e-6
+# On one core: for a node of one particle in one step, and for each weight that a network applies to it.
+SITE_SECONDS, WEIGHT_SECONDS = 2e-8, 5e-11
+MOST_THREADS = 8  # that work of this size can use
+
+
+def default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def why_not_gpu(plan: Plan) -> str | None:
+    """Why a run that may choose should leave its GPU unused. If that was asked for, it checks the memory instead."""
+    method, trainer = plan.module.method, plan.config.trainer
+    asked = trainer.get("accelerator", "auto") != "auto" or "devices" in trainer or plan.module.ranks.count > 1
+    if not isinstance(method, GridMethod):
+        return None if asked else "this method does most of its work on the CPU"
+    try:
+        method.check_memory(plan.module.model, plan.problem.study.groups, plan.module.ranks.device)
+    except InputError:
+        if asked:
+            raise
+        return "its messages along the links would pass inference.memory there"
+    if asked or _step_seconds(plan, method) > STEP_OPERATIONS * OPERATION_SECONDS:
+        return None
+    return "each operation would be too small to pay for its launch"
+
+
+def describe(device: torch.device, ranks: int) -> str:
+    threads = torch.get_num_threads()
+    name = f"the CPU, with {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else "the GPU"
+    name += f" {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
+    return name + (f", for the first of {ranks} ranks" if ranks > 1 else "")
+
+
+def _step_seconds(plan: Plan, method: GridMethod) -> float:
+    """Of SMC on the CPU."""
+    module, study = plan.module, plan.problem.study
+    nodes = min(count_nodes(study.train), WAKE_NODES) if len(module.schedule) else count_nodes(study.test)
+    nodes = max(nodes, *(len(group.nodes) for group in study.groups))
+    in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))
+    per_node = method.footprint(module.model).particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS)
+    return nodes * (per_node + in_twist * WEIGHT_SECONDS) / min(torch.get_num_threads(), MOST_THREADS)
