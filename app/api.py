@@ -29,7 +29,7 @@ from datamodules.tables import GUARDED
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
 
 Data: TypeAlias = pd.DataFrame | nx.Graph | File | None
-LABELS = ("series", "node", "source", "target", "state", "name")
+LABELS = ("series", "node", "source", "target", "state", "name", "term")
 INPUTS = "inputs"
 
 
@@ -62,6 +62,16 @@ class Run:
     def events(self) -> pd.DataFrame:
         """Sampled histories: each node's first state, then every jump."""
         return self.table("events")
+
+    @property
+    def derived(self) -> pd.DataFrame:
+        """Mean stays, rate ratios, counts of jumps and ``model.derived``: estimate, lower and upper, by name."""
+        return self.table("derived").set_index("name")
+
+    @property
+    def sources(self) -> pd.DataFrame:
+        """Who infected whom: the columns series, node, term, source and probability."""
+        return self.table("sources")
 
     @property
     def metrics(self) -> dict[str, float]:

@@ -10,7 +10,7 @@ from app import api
 from app.inference.options import InferenceOptions
 from app.reports import cautions
 from app.reports.tables import write_csv
-from app.runs import assessment
+from app.runs import answers
 from app.twists.build import method_for
 from tests.helpers import design, generator, observe, sirs
 
@@ -118,7 +118,7 @@ def test_turning_the_additions_off_changes_nothing_else(drawn, fitted, tmp_path)
 def test_a_study_beyond_the_effort_gets_notes_and_still_a_report(fitted, tmp_path):
     run = api.fit(fitted.folder / "config.yaml", output={"effort": 1e-9}, training={"rounds": 1}, out=tmp_path)
     page = Page(run)
-    assert page.text.count("Raise output.effort to allow it") == 4 and "Node by node" in page.texts
+    assert page.text.count("Raise output.effort to allow it") == 5 and "Node by node" in page.texts
     assert run.parameters["upper"].isna().all() and np.isfinite(list(run.metrics.values())).all()
 
 
@@ -126,7 +126,7 @@ def test_a_part_that_fails_is_a_warning_and_so_is_a_coarse_step(drawn, tmp_path,
     def die(*arguments):
         raise api.InputError("Every particle died.")
 
-    monkeypatch.setattr(assessment, "histories", die)
+    monkeypatch.setattr(answers, "sampled_events", die)
     fast = {"parameters": {"out": 5}}
     run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path, **SAMPLED)
     assert run.warnings[0] == "The run has no sampled histories. Every particle died."

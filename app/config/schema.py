@@ -24,6 +24,7 @@ class ModelOptions:
     )
     censored: dict[Any, Any] = option({}, "Column -> a result that only narrows it down -> the results it may be.")
     parameters: dict[str, Any] = option({}, "Name -> value: where fit starts, and what infer and simulate use.")
+    derived: dict[str, Any] = option({}, "Name -> arithmetic on the parameters, as in spread / recovery: derived.csv.")
     centres: dict[str, float] = option(
         {}, "Covariate -> the value at which rates hold. Default: 0, unless that is far off."
     )
@@ -37,9 +38,11 @@ class OutputOptions:
     every: float | None = option(None, "Report marginals at this spacing. Default: at the visits.", above=0)
     intervals: bool = option(True, "fit: 95% intervals in parameters.csv.")
     likelihood_error: bool = option(True, "Repeat the sampler for the log-likelihood's Monte Carlo error.")
-    samples: int = option(10, "Histories drawn from the posterior, in events.csv; 0: none.", at_least=0)
+    samples: int = option(10, "Histories in events.csv. 0: none, and no sources or counts of jumps.", at_least=0)
     report: bool = option(True, "Write report.html.")
     effort: float = option(1.0, "Scales the work allowed for the four above, and their size limits.", above=0)
+    horizons: list[float] = option([], "Without contacts: transition probabilities over these times.", above=0)
+    time_unit: str | None = option(None, "The report's word for one unit of time, such as week. Dates count days.")
 
 
 @dataclass

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from app.reports.clock import Clock, number_ticks
+from app.reports.diagram import Diagram
+
 # Okabe and Ito's palette, which most colour-blind readers can tell apart.
 COLOURS = ("#56b4e9", "#d55e00", "#009e73", "#555555", "#e69f00", "#cc79a7", "#0072b2", "#b8a800")
 INK = "#1b2733"
@@ -37,9 +40,31 @@ class Mark(NamedTuple):
     tip: str
 
 
+class Arrow(NamedTuple):
+    x: tuple[float, float]
+    y: tuple[float, float]
+    colour: str
+    opacity: float
+
+
+class Block(NamedTuple):
+    """Rows that belong together, such as a household's."""
+
+    label: str
+    first: int
+    size: int
+
+
+class Noted(NamedTuple):
+    """A cell of a table, with small print under it."""
+
+    text: str
+    note: str
+
+
 @dataclass
 class Chart:
-    """Curves, or with `rows` a raster that has one labelled row for each."""
+    """Curves, or one labelled row for each of `rows`. It stretches across the page, and its text keeps its size."""
 
     title: str
     x_label: str
@@ -52,23 +77,31 @@ class Chart:
     raster: str = ""
     marks: list[Mark] = field(default_factory=list)
     key: dict[str, str] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
+    shares: bool = False  # heights are shown in percent
+    blocks: list[Block] = field(default_factory=list)
+    arrows: list[Arrow] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.key = self.key or {curve.label: curve.colour for curve in self.curves if curve.label}
-        self.width, self.height = (960, 300) if self.wide else (310, 190)
-        self.left, self.right, self.top = 56, self.width - 14, 8
-        if self.rows:
-            self.left, self.height = 20 + 7 * max(map(len, self.rows)), 46 + 13 * len(self.rows)
-        self.bottom = self.height - 38
         self.x_range = _range([np.array(self.span)] if self.span else [curve.x for curve in self.curves], 0)
         heights = [curve.y for curve in self.curves] + [np.zeros(1)] * self.from_zero
         self.y_range = (len(self.rows), 0) if self.rows else _range(heights, 0.04)
-        self.x_ticks = _ticks(min(self.x_range), max(self.x_range), 10 if self.wide else 4)
-        self.y_ticks = _ticks(min(self.y_range), max(self.y_range), 4)
+        self.x_ticks = self.clock.ticks(*self.x_range, 8 if self.wide else 4)
+        self.y_ticks = number_ticks(min(self.y_range), max(self.y_range), 4)
+        if self.shares:
+            self.y_ticks = [(value, f"{100 * value:.8g}%") for value, _ in self.y_ticks]
+        labels = [self.rows or [label for _, label in self.y_ticks], [block.label for block in self.blocks]]
+        self.left = 8 + sum(6 + 7 * max(map(len, each)) for each in labels if each)
+        self.top, self.height = 8, 280 if self.wide else 190
+        if self.rows:
+            self.height = 46 + (13 if any(self.rows) else 6) * len(self.rows)
+        self.bottom = self.height - 38
 
     def across(self, value: float) -> float:
+        """In percent of the width."""
         low, high = self.x_range
-        return round(self.left + (value - low) / (high - low) * (self.right - self.left), 1)
+        return round(100 * (value - low) / (high - low), 2)
 
     def down(self, value: float) -> float:
         low, high = self.y_range
@@ -85,8 +118,14 @@ class Section:
     text: str = ""
     charts: list[Chart] = field(default_factory=list)
     header: Sequence[str] = ()
-    rows: Sequence[Sequence[str | float]] = ()
+    rows: Sequence[Sequence[str | float | Noted]] = ()
     images: dict[str, str] = field(default_factory=dict)  # caption -> data address
+    points: Sequence[str] = ()
+    diagram: Diagram | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.charts or self.rows or self.images or self.points)
 
 
 def band(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = INK) -> Curve:
@@ -111,10 +150,3 @@ def _range(parts: list[np.ndarray], margin: float) -> tuple[float, float]:
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
     room = margin * (high - low) if high - low > 1e-12 * abs(high) else 0.05 * abs(high) or 1.0
     return low - room, high + room
-
-
-def _ticks(low: float, high: float, count: int) -> list[tuple[float, str]]:
-    power = 10.0 ** math.floor(math.log10((high - low) / count))
-    spacing = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= count + 1)
-    values = [index * spacing for index in range(math.ceil(low / spacing), math.floor(high / spacing) + 1)]
-    return [(value, f"{value:.10g}") for value in values]

@@ -1,71 +1,66 @@
-"""The course of each group over time: sampled histories as an event table, and summaries of them to draw."""
+"""The course of a study over time, as its pictures need it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from app.answers.stays import Roster, Stays
 from app.inference.posterior import GroupPosterior
-from app.model.events import Events
 from app.model.study import Group
+from app.reports.households import Rows, rows_of
 
 SHOWN_NODES, MOST_GROUPS = 30, 2000
+TIMES, MAP_ROWS = 300, 48
 
 
 @dataclass(frozen=True)
 class Course:
-    """Each value holds from its time until the next."""
+    """A node counts only while it is followed."""
 
-    group: Group
+    roster: Roster
     times: Float[np.ndarray, " time"]
-    marginals: Float[np.ndarray, "node time state"]
-    counts: Float[np.ndarray, "time state sample"]  # with one sample there is no band
+    counts: Float[np.ndarray, "sample state time"]  # with one sample there is no band
+    rows: Rows
+    row_times: Float[np.ndarray, " time"]
+    marginals: Float[np.ndarray, "row state time"]
 
     @classmethod
-    def of_paths(
-        cls, group: Group, times: np.ndarray, paths: Int[np.ndarray, "node time sample"], num_states: int
-    ) -> "Course":
-        marginals = np.stack([(paths == state).mean(2, dtype=np.float32) for state in range(num_states)], axis=-1)
-        return cls(group, times, marginals, np.stack([(paths == state).sum(0) for state in range(num_states)], axis=1))
+    def of_stays(cls, stays: Stays, num_states: int) -> "Course":
+        times, rows, row_times = _frame(stays.roster)
+        marginals = stays.marginals(row_times, num_states, rows.nodes)
+        return cls(stays.roster, times, stays.counts(times, num_states), rows, row_times, marginals)
 
     @classmethod
-    def of_posterior(cls, posterior: GroupPosterior) -> "Course":
-        marginals = posterior.marginals.transpose(1, 0, 2)
-        return cls(posterior.group, posterior.group.report_times, marginals, marginals.sum(0)[..., None])
+    def of_posteriors(cls, posteriors: Sequence[GroupPosterior]) -> "Course":
+        """Each marginal holds from its time until the next."""
+        roster = Roster([each.group for each in posteriors])
+        times, rows, row_times = _frame(roster)
 
-    def positions(self, times: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
-        """-1 where the group is not followed."""
-        return np.where(times <= self.group.end, np.searchsorted(self.times, times, side="right") - 1, -1)
+        def held(each: GroupPosterior, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
+            own = Roster([each.group]).followed(times)[nodes].astype(np.float32)
+            at = (np.searchsorted(each.group.report_times, times, side="right") - 1).clip(min=0)
+            return np.stack([own[:, time] @ each.marginals[report, nodes] for time, report in enumerate(at)], axis=1)
+
+        counts = np.sum([held(each, times, slice(None)) for each in posteriors], axis=0)
+        places = zip(roster.group[rows.nodes], rows.nodes - roster.first[roster.group[rows.nodes]], strict=True)
+        marginals = np.stack([held(posteriors[group], row_times, slice(at, at + 1)) for group, at in places])
+        return cls(roster, times, counts[None], rows, row_times, marginals)
+
+
+def _frame(roster: Roster) -> tuple[np.ndarray, Rows, np.ndarray]:
+    def spanning(groups: Sequence[Group]) -> np.ndarray:
+        return np.linspace(min(group.start for group in groups), max(group.end for group in groups), TIMES)
+
+    rows = rows_of(roster, np.arange(len(roster.groups)), MAP_ROWS)
+    return spanning(roster.groups), rows, spanning([roster.groups[at] for at in roster.group[rows.nodes]])
 
 
 def shown_groups(groups: list[Group]) -> list[Group]:
-    """The first series, or the first few if they are small."""
+    """Of a study too large to draw: the first series, or the first few if they are small."""
     sizes: dict[str, int] = {}
     for group in groups:
         sizes[group.series] = sizes.get(group.series, 0) + len(group.nodes)
     chosen = set(list(sizes)[: np.searchsorted(np.cumsum(list(sizes.values())), SHOWN_NODES) + 1])
     return [group for group in groups if group.series in chosen][:MOST_GROUPS]
-
-
-def event_table(groups: list[Group], samples: list[list[Events]], states: tuple[str, ...]) -> pd.DataFrame:
-    """Each node's state at its entry, then every jump. A sample has a path for each group."""
-    sizes = [len(group.nodes) for group in groups]
-    first, entries, parts = np.cumsum([0, *sizes]), np.concatenate([group.entry for group in groups]), []
-    for sample, paths in enumerate(samples):
-        node = np.concatenate(
-            [np.arange(first[-1]), *(path.nodes + at for path, at in zip(paths, first, strict=False))]
-        )
-        time = np.concatenate([entries, *(path.times for path in paths)])
-        state = np.concatenate([*(path.initial for path in paths), *(path.states for path in paths)])
-        order = np.argsort(node, kind="stable")
-        parts.append((np.full(len(node), sample), node[order], time[order], state[order]))
-    numbers, node, time, state = map(np.concatenate, zip(*parts, strict=True))
-    columns = {
-        "sample": numbers,
-        "series": np.array([group.series for group in groups], object).repeat(sizes)[node],
-        "node": np.array([name for group in groups for name in group.nodes], object)[node],
-        "time": time,
-        "state": np.array(states, object)[state],
-    }
-    return pd.DataFrame(columns)

@@ -10,7 +10,7 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from app.inference.likelihood.intervals import Interval
-from app.reports.charts import Chart, Curve, Section, band, colour, embed_file
+from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed_file
 
 MOST_POINTS, MOST_TRACES = 400, 24
 TRAINING = {
@@ -37,10 +37,10 @@ MEANINGS = {
 }
 REMARKS = {
     "regular": "",
-    "profile": "by profile",
-    "one-sided": "one-sided",
+    "profile": "interval by profile likelihood",
+    "one-sided": "limited on one side only",
     "unidentified": "not identified",
-    "unresolved": "rough",
+    "unresolved": "rough interval",
     "posterior": "",
 }
 
@@ -52,6 +52,8 @@ class Findings:
     intervals: dict[str, Interval] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
+    opening: list[Section] = field(default_factory=list)  # these come before the estimates
+    meanings: dict[str, str] = field(default_factory=dict)  # of the parameters
 
 
 def write_report(
@@ -69,10 +71,14 @@ def write_report(
     pictures = {name: embed_file(path) for name, path in (images or {}).items()}
     plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if name.count("/") == 0]
     sections = [
-        _estimates(command, estimates, findings.intervals, truth),
+        *findings.opening,
+        _estimates(command, estimates, findings, truth),
         *_scores(metrics),
         Section("Pictures", images=pictures),
         *findings.sections,
+        Section("Notes", points=notes),
+    ]
+    closing = [
         _convergence(read_history(folder), findings.intervals, truth),
         Section("Metrics", header=("name", "value", ""), rows=plain),
     ]
@@ -84,8 +90,8 @@ def write_report(
         command=command,
         name=folder.name,
         warnings=findings.warnings,
-        notes=notes,
-        sections=[each for each in sections if each.charts or each.rows or each.images],
+        sections=[each for each in sections if not each.is_empty],
+        closing=[each for each in closing if not each.is_empty],
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
@@ -101,6 +107,8 @@ def read_history(folder: Path) -> dict[str, np.ndarray]:
 
 
 def figure(value: float) -> str:
+    if math.isnan(value):
+        return ""
     if math.isinf(value):
         return "-∞" if value < 0 else "∞"
     if value == round(value) and abs(value) < 1e6:
@@ -108,18 +116,15 @@ def figure(value: float) -> str:
     return f"{value:.2f}" if 100 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _estimates(
-    command: str, estimates: dict[str, float], intervals: dict[str, Interval], truth: Mapping[str, float]
-) -> Section:
-    rows = []
+def _estimates(command: str, estimates: dict[str, float], findings: Findings, truth: Mapping[str, float]) -> Section:
+    rows, intervals = [], findings.intervals
     for name, value in estimates.items():
-        row: list[str | float] = [name, value]
+        remarks = findings.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""
+        row: list[str | float | Noted] = [Noted(name, "; ".join(filter(None, remarks))), value]
         if intervals:
             each = intervals.get(name)
             row += [each.lower, each.upper] if each else ["", ""]
-        row += [truth.get(name, "")] * bool(truth)
-        state = intervals[name].state if name in intervals else "regular"
-        rows.append([*row, REMARKS[state]])
+        rows.append(row + [truth.get(name, "")] * bool(truth))
     fitted = command == "fit"
     header = [
         "name",
@@ -130,7 +135,7 @@ def _estimates(
     text = "95% intervals, from the observed information." if intervals else "" if fitted else "As given, not fitted."
     if any(each.state == "posterior" for each in intervals.values()):
         text = "Posterior medians, with central 95% credible intervals."
-    return Section("Estimates" if fitted else "Parameters", text, header=[*header, ""], rows=rows)
+    return Section("Estimates" if fitted else "Parameters", text, header=header, rows=rows)
 
 
 def _scores(metrics: Mapping[str, float]) -> list[Section]:
@@ -168,7 +173,11 @@ def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval],
         kept = np.unique(np.linspace(0, len(values) - 1, MOST_POINTS).round().astype(int))
         return Curve("line" if len(kept) > 2 else "dots", kept + 1.0, values[kept], colour(6))
 
-    charts = []
+    if 0 < (steps := max(map(len, history.values()), default=0)) <= 2:
+        return Section(
+            "Convergence", points=[f"Training ended after {steps} round{'s' * (steps > 1)}, too few to draw."]
+        )
+    charts, across = [], "wake batch" if "wake/ess" in history else "step of the fit"
     for key in [key for key in history if key.startswith("parameters/")][:MOST_TRACES]:
         name, line = key.removeprefix("parameters/"), trace(history[key])
         ends, curves = line.x[[0, -1]], [line]
@@ -176,7 +185,7 @@ def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval],
             curves.insert(0, band(ends, np.full(2, each.lower), np.full(2, each.upper), colour(6)))
         if math.isfinite(truth.get(name, math.nan)):
             curves.append(Curve("dashed", ends, np.full(2, truth[name])))
-        charts.append(Chart(name, "wake batch", curves))
+        charts.append(Chart(name, across, curves))
     for key, title in TRAINING.items():
         if key in history:
             charts.append(Chart(title, f"{key.partition('/')[0]} batch", [trace(history[key])]))

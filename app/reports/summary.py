@@ -8,6 +8,7 @@ import pandas as pd
 from app.model.base import Model
 from app.model.study import Group, Study, count_nodes, has_result
 from app.reports.charts import Section
+from app.reports.words import arrowed
 
 MOST_LISTED = 20
 
@@ -49,7 +50,8 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
 
 def summary_section(lines: dict[str, str]) -> Section:
     text = "What was understood of the data. A transition is a node's result and its next one."
-    return Section("Data", text, header=("", ""), rows=list(lines.items()))
+    rows = [(topic, arrowed(line)) for topic, line in lines.items()]
+    return Section("Data", text, header=("", ""), rows=sorted(rows, key=lambda row: row[0].startswith("data.")))
 
 
 def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, np.ndarray]:

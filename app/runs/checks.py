@@ -19,6 +19,7 @@ FREE_ON_RESUME = (
     "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
     "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
     "fire.runs", "data.fire.cache", "data.fire.cache_folder", "inference.memory", "training.draws",
+    "model.derived", "what_if",
 )  # fmt: skip
 
 

@@ -11,6 +11,8 @@ import pandas as pd
 from torch import Generator
 
 from app.config.declare import declare
+from app.config.load import config_from_dict
+from app.config.same_model import check_same_model
 from app.config.schema import Config
 from app.errors import InputError
 from app.inference.bayes.priors import Priors
@@ -154,7 +156,7 @@ class GraphProblem(Problem):
         more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, Findings())
         more.run(SearchState.restored(self.search_state) if self.search_state and not drawn else None)
         metrics |= drawn.finish(more.findings, folder) if drawn else {}
-        more.findings.sections.insert(0, summary_section(summarise(study, model)))
+        more.findings.opening.append(summary_section(summarise(study, model)))
         for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
@@ -191,6 +193,7 @@ def declaration_at(
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
+    check_same_model(declare(config_from_dict(checkpoint["config"]), open_starts=True, stored=stored), declaration)
     given, kept = declaration.parameters, config.model.overriding
     for name in set(kept) - (given.keys() - set(declaration.unset)):
         raise InputError(f"model.overriding: `{name}` has no value in model.parameters. Give it one, or remove it.")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from app.answers.stays import Roster, Stays
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
@@ -15,9 +16,11 @@ from app.files import write_failed
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import Study
-from app.reports.page import write_report
-from app.reports.sections import simulation_findings
-from app.reports.simulated import write_study
+from app.reports import sections, words
+from app.reports.clock import Clock
+from app.reports.courses import Course
+from app.reports.page import Findings, write_report
+from app.reports.simulated import Drawn, write_study
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
@@ -55,14 +58,27 @@ def run_simulate(config: Config, folder: Path) -> None:
         write_study(drawn, declaration, config_to_dict(config), event_states(config.data, declaration), folder)
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            groups = [group for group, _ in drawn]
-            findings = simulation_findings(drawn, model)
+            findings = _findings(drawn, model, Clock(None, config.output.time_unit))
             findings.warnings += study.warnings
-            findings.sections.insert(0, summary_section(summarise(Study(groups, groups), model)))
             write_report(folder, "simulate", declaration.parameters, findings, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
+
+
+def _findings(drawn: Drawn, model: DeclaredModel, clock: Clock) -> Findings:
+    groups, declaration = [group for group, _ in drawn], model.declaration
+    roster = Roster(groups)
+    course = Course.of_stays(Stays.of(roster, [roster.joined([path for _, path in drawn])]), len(declaration.states))
+    emissions = [emission.detach().numpy() for emission in model.emission_tables()]
+    return Findings(
+        opening=[words.model_section(declaration, clock), summary_section(summarise(Study(groups, groups), model))],
+        meanings=words.meanings(declaration, clock),
+        sections=[
+            sections.counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),
+            sections.map_section(course, declaration, emissions, clock, None),
+        ],
+    )
 
 
 @contextmanager

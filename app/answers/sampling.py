@@ -1,0 +1,69 @@
+"""Histories from the posterior, each at its own draw of the parameters."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+
+import numpy as np
+
+from app.answers.spread import Spread, set_values
+from app.answers.stays import Roster
+from app.inference.continuous.chains import Chains
+from app.inference.continuous.smoothing import HISTORY_BURN_IN, SWEEPS_APART
+from app.model.base import Model
+from app.model.events import Events
+from app.model.study import Group
+
+CATCH_UP = 6  # sweeps after the parameters have moved
+NODE_WORK = 200  # of reading out one history, in the units of `Chains.work`
+CHUNK_NODES, MOST_DRAWS = 2**15, 100
+
+
+class HistorySampler:
+    """`model` is its own copy, and stands at the parameters of the histories that were last given."""
+
+    def __init__(self, model: Model, groups: list[Group], seed: int) -> None:
+        self.model, self.roster = deepcopy(model), Roster(groups)
+        self.chains = chains = Chains(self.model, groups)
+        places = np.split(np.arange(self.roster.size), self.roster.first[1:-1])
+        self.order = np.concatenate(
+            [places[at] for members in chains.members for at in members]
+        )  # of the chains' nodes
+        self.begins = np.array([group.start for group in groups])[self.roster.group]
+        chains.rng = np.random.default_rng(seed)
+        chains.start()
+        before = chains.work
+        chains.sweep(HISTORY_BURN_IN, 0)
+        self.sweep_work = (chains.work - before) / (HISTORY_BURN_IN if chains.interacts else 1)
+
+    def affordable(self, work: float, spread: Spread) -> int:
+        """How many histories it buys."""
+        sweeps = (SWEEPS_APART + CATCH_UP * bool(spread.draws)) / self.chains.count if self.chains.interacts else 1
+        return int(work / (sweeps * self.sweep_work + NODE_WORK * self.roster.size))
+
+    def draw(self, count: int, spread: Spread) -> Iterator[list[Events]]:
+        """So many paths of the whole roster, in lists that share their parameters."""
+        chains, drawn = self.chains, 0
+        values = spread.some(min(count, max(MOST_DRAWS, count // (4 * chains.count))))
+        for at, own in enumerate(values):
+            if own != self.model.values():
+                set_values(self.model, own)
+                chains.load()
+                if chains.interacts:
+                    chains.sweep(CATCH_UP if at else HISTORY_BURN_IN, 0)
+                if chains.stuck:
+                    chains.mend()
+            while (left := count * (at + 1) // len(values) - drawn) > 0:
+                chunk = []
+                for _ in range(min(left, 1 + CHUNK_NODES // self.roster.size)):
+                    chains.sweep(SWEEPS_APART // chains.count, 0)
+                    chunk.append(self._history(drawn))
+                    drawn += 1
+                yield chunk
+
+    def _history(self, number: int) -> Events:
+        """`Chains.events` without its work for each group, which would cost more than the sweeps."""
+        held = (chains[number % len(chains)].held() for chains in self.chains.chains)
+        first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
+        initial, nodes = np.empty_like(first), self.order.repeat(jumps)
+        initial[self.order] = first
+        return Events(initial, self.begins[nodes] + times, nodes, states)

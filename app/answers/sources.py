@@ -1,0 +1,110 @@
+"""Who infected whom, and how many jumps each term caused, summed over histories."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from app.answers.causes import NO_SOURCE, Causes
+from app.answers.quantities import ENDS, Quantity, jump_name, term_names
+from app.answers.stays import Roster, Stays
+from app.model.declaration import Declaration
+
+MOST_ROWS, UNLIKELY, OTHERS = 500_000, 0.01, "(others)"
+FEWEST_FOR_INTERVALS = 40  # histories
+
+
+class Tally:
+    """Of the jumps up to the time `until`."""
+
+    def __init__(self, declaration: Declaration, roster: Roster, until: float) -> None:
+        self.until = until
+        self.declaration, self.roster, self.samples = declaration, roster, 0
+        terms, size = declaration.terms, len(declaration.states)
+        self.kinds = list(dict.fromkeys((term.source, term.target) for term in terms))
+        self.by_contact = np.zeros((size, size), bool)
+        for term in terms:
+            self.by_contact[term.source, term.target] |= term.contact is not None
+        self.shape = roster.size, len(terms), roster.size + 1  # node, term, and source + 1
+        self.keys: np.ndarray = np.zeros(0, np.int64)
+        self.sums: np.ndarray = np.zeros(0)
+        self.times = np.zeros(roster.size)  # of first jumps, summed
+        self.expected: list[np.ndarray] = []  # each history's jumps by term, given its path
+        self.caused: list[np.ndarray] = []  # and with a cause drawn for each jump
+
+    def add(self, stays: Stays, causes: Causes, rng: np.random.Generator) -> None:
+        self.samples += stays.samples
+        causes = causes.where(stays.start[causes.jump] <= self.until)
+        terms, drawn = len(self.declaration.terms), causes.drawn(rng)
+        for rows, each, weights in ((self.expected, causes, causes.probability), (self.caused, drawn, None)):
+            counts = np.bincount(stays.sample[each.jump] * terms + each.term, weights, stays.samples * terms)
+            rows += list(counts.reshape(-1, terms))
+        jumps = stays.jumps[self.by_contact[stays.state[stays.jumps - 1], stays.state[stays.jumps]]]
+        firsts = jumps[np.diff(stays.owner[jumps], prepend=-1) > 0]
+        firsts = firsts[stays.start[firsts] <= self.until]
+        self.times += np.bincount(stays.node[firsts], stays.start[firsts], self.roster.size)
+        own = causes.where(np.isin(causes.jump, firsts))
+        keys = np.ravel_multi_index((stays.node[own.jump], own.term, own.source - NO_SOURCE), self.shape)
+        self.keys, position = np.unique(np.append(self.keys, keys), return_inverse=True)
+        self.sums = np.bincount(position, np.append(self.sums, own.probability))
+
+    def routes(self) -> pd.DataFrame:
+        """The columns node, term, source and probability, as positions, with each node's likeliest first."""
+        node, term, source = np.unravel_index(self.keys, self.shape)
+        columns = {"node": node, "term": term, "source": source + NO_SOURCE, "probability": self.sums / self.samples}
+        return pd.DataFrame(columns).sort_values(["node", "probability"], ascending=[True, False], ignore_index=True)
+
+    def sources(self) -> pd.DataFrame:
+        """A node's rows sum to the probability that it made such a jump at all."""
+        rows, labels = self.routes(), np.append(self.roster.names, [OTHERS, None])
+        if len(rows) > MOST_ROWS:
+            rows.loc[(rows["probability"] < UNLIKELY) & (rows["source"] != NO_SOURCE), "source"] = self.roster.size
+            rows = rows.groupby(["node", "term", "source"], sort=False, as_index=False).sum()
+        columns = {
+            "series": self.roster.series[rows["node"]],
+            "node": self.roster.names[rows["node"]],
+            "term": np.array(term_names(self.declaration), object)[rows["term"]],
+            "source": labels[rows["source"]],
+            "probability": rows["probability"].clip(upper=1).round(9),
+        }
+        return pd.DataFrame(columns)
+
+    def quantities(self, wider: "Tally | None") -> Iterator[Quantity]:
+        """Means over these histories, with the intervals of `wider`, whose parameters may have been drawn too."""
+        expected, names = np.mean(self.expected, axis=0), term_names(self.declaration)
+        caused = np.array(wider.caused if wider else []).reshape(-1, len(names))
+        for kind in self.kinds:
+            terms = [at for at, term in enumerate(self.declaration.terms) if (term.source, term.target) == kind]
+            jump, totals = jump_name(self.declaration, *kind), caused[:, terms].sum(1)
+            yield Quantity(f"jumps {jump}", expected[terms].sum(), *_ends(totals), "count")
+            for at in terms if len(terms) > 1 and expected[terms].any() else ():
+                shares = caused[totals > 0, at] / totals[totals > 0]
+                yield Quantity(
+                    f"share of {jump} by {names[at]}", expected[at] / expected[terms].sum(), *_ends(shares), "share"
+                )
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    lower, upper = (
+        np.quantile(values, ENDS, method="nearest") if len(values) >= FEWEST_FOR_INTERVALS else (math.nan, math.nan)
+    )
+    return float(lower), float(upper)
+
+
+def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = None) -> pd.DataFrame:
+    """Each node's state at its entry, then every jump. `causes` has one for each jump."""
+    roster = stays.roster
+    columns = {
+        "sample": stays.sample,
+        "series": roster.series[stays.node],
+        "node": roster.names[stays.node],
+        "time": np.where(stays.start > -np.inf, stays.start, roster.entry[stays.node]),
+        "state": np.array(declaration.states, object)[stays.state],
+    }
+    if causes is not None:
+        term, source = np.full((2, len(stays.node)), NO_SOURCE)
+        term[causes.jump], source[causes.jump] = causes.term, causes.source
+        columns["term"] = np.array([*term_names(declaration), None], object)[term]
+        columns["source"] = np.append(roster.names, [None])[source]
+    return pd.DataFrame(columns)

@@ -1,0 +1,104 @@
+"""The uncertainty of the parameters, as draws that any function of them can be evaluated on."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from app.inference.likelihood.curvature import Information
+from app.inference.likelihood.intervals import Interval
+from app.model.base import Model
+from app.model.parameters import Parameters
+from app.model.weights import get_point
+
+NORMAL_DRAWS = 2048
+INSIDE = 1e-6  # of an interval's width: a rate of exactly 0 could make the results impossible
+Draws = Mapping[str, Float[np.ndarray, " draw"]]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """With no `draws`, the parameters are held at their estimates."""
+
+    estimates: dict[str, float]
+    draws: Draws = field(default_factory=dict)
+    intervals: Mapping[str, Interval] = field(default_factory=dict)  # of a fit; a posterior's draws need none
+
+    @classmethod
+    def of_fit(cls, model: Model, information: Information, intervals: Mapping[str, Interval]) -> "Spread":
+        """The normal approximation that gave the intervals, at Sobol points, so that every prefix is spread evenly.
+
+        It says nothing of a parameter whose interval is not regular. That one is put at either end of its interval.
+        """
+        estimate, found = get_point(model), information.principal()
+        engine = torch.quasirandom.SobolEngine(2 * len(estimate), scramble=True, seed=0)
+        uniform, sides = engine.draw(NORMAL_DRAWS, dtype=torch.float64).clamp(1e-9, 1 - 1e-9).chunk(2, dim=1)
+        shifts = (torch.special.ndtri(uniform).numpy() / np.sqrt(found.safe)) @ found.axes.T @ model.basis().T
+        rough = np.array([intervals[name].state != "regular" for name in model.names])
+        points = estimate + np.linalg.solve(model.basis(), (shifts * ~rough).T).T
+        draws = dict(zip(model.names, points.T, strict=True))  # the weights of a module of your own are as they are
+        for named in deepcopy(model).declared_parameters:
+            draws |= _natural(named, points[:, [model.names.index(name) for name in named.names]])
+        for index in np.flatnonzero(rough):
+            each = intervals[model.names[index]]
+            margin = INSIDE * np.nan_to_num(each.upper - each.lower, posinf=0.0)
+            draws[model.names[index]] = np.where(sides[:, index] < 0.5, each.lower + margin, each.upper - margin)
+        return cls(model.values(), draws, intervals)
+
+    @property
+    def is_posterior(self) -> bool:
+        return bool(self.draws) and not self.intervals
+
+    @property
+    def rough(self) -> list[str]:
+        return [name for name, each in self.intervals.items() if each.state != "regular"]
+
+    @property
+    def unbounded(self) -> list[str]:
+        return [name for name, values in self.draws.items() if not np.isfinite(values).all()]
+
+    def held(self) -> "Spread":
+        return Spread(self.estimates)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Every parameter: its estimate, the two ends of its interval, and then its draws."""
+        count = len(next(iter(self.draws.values()), ()))
+        ends = {name: (each.lower, each.upper) for name, each in self.intervals.items()}
+        return {
+            name: np.r_[value, ends.get(name, (value, value)), self.draws.get(name, np.full(count, value))]
+            for name, value in self.estimates.items()
+        }
+
+    def some(self, count: int) -> list[dict[str, float]]:
+        """At most so many draws, in order along their main axis, so that chains of paths can follow them."""
+        if not self.draws:
+            return [self.estimates]
+        table = np.stack(list(self.draws.values()), axis=1)
+        count = min(count, len(table))
+        table = table[np.arange(count) * (len(table) // count if self.is_posterior else 1)]
+        ranks = table.argsort(0).argsort(0) - (count - 1) / 2
+        order = np.argsort(ranks @ np.linalg.svd(ranks, full_matrices=False)[2][0])
+        return [self.estimates | dict(zip(self.draws, row, strict=True)) for row in table[order].tolist()]
+
+
+@torch.no_grad()
+def _natural(named: Parameters, points: Float[np.ndarray, "draw weight"]) -> dict[str, np.ndarray]:
+    rows, named = [], named.cpu()
+    for point in torch.as_tensor(points):
+        named.raw.copy_(point)
+        rows.append(named.forward())
+    return dict(zip(named.names, torch.stack(rows).numpy().T, strict=True))
+
+
+@torch.no_grad()
+def set_values(model: Model, values: Mapping[str, float]) -> None:
+    """Move a model's declared rates, and all that shares their parameters, to these values."""
+    assert model.contact_rates is not None
+    named, declaration = model.contact_rates.named, model.contact_rates.declaration
+    wanted = Parameters(replace(declaration, parameters={name: values[name] for name in declaration.parameters}))
+    if wanted.names != named.names:  # a draw on the very edge of its range, which no weight can express
+        return
+    named.raw.copy_(torch.linalg.solve(named.basis, wanted.raw.to(named.raw)))

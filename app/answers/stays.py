@@ -1,0 +1,137 @@
+"""Many histories of a whole study, as one table of stays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from app.model.events import Events
+from app.model.study import Group
+
+ROUNDING = 1e-14  # the sweeps count time from a group's start, so a recorded jump may come back a hair late
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """The nodes of some groups, side by side."""
+
+    groups: Sequence[Group]
+
+    @cached_property
+    def first(self) -> Int[np.ndarray, " bound"]:
+        return np.cumsum([0, *(len(group.nodes) for group in self.groups)])
+
+    @property
+    def size(self) -> int:
+        return int(self.first[-1])
+
+    @cached_property
+    def group(self) -> Int[np.ndarray, " node"]:
+        return np.arange(len(self.groups)).repeat(np.diff(self.first))
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        return np.array([group.series for group in self.groups], object)[self.group]
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        return np.array([name for group in self.groups for name in group.nodes], object)
+
+    @cached_property
+    def entry(self) -> Float[np.ndarray, " node"]:
+        return np.concatenate([group.entry for group in self.groups])
+
+    @cached_property
+    def exit(self) -> Float[np.ndarray, " node"]:
+        """When it leaves, or its group's end."""
+        ends = [
+            np.full(len(g.nodes), g.end) if g.presence is None else g.presence[1].clip(max=g.end) for g in self.groups
+        ]
+        return np.concatenate(ends)
+
+    def joined(self, paths: Sequence[Events]) -> Events:
+        """A path for each group, as one. Its jumps are in order only within each node."""
+        nodes = np.concatenate([path.nodes + at for path, at in zip(paths, self.first, strict=False)])
+        initial, times, states = (
+            np.concatenate([getattr(path, part) for path in paths]) for part in ("initial", "times", "states")
+        )
+        return Events(initial, times, nodes, states)
+
+    def followed(self, times: Float[np.ndarray, " time"]) -> Bool[np.ndarray, "node time"]:
+        return (self.entry[:, None] <= times) & (times <= self.exit[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """In order of sample, node and time. Each stay but a node's first begins with a jump."""
+
+    roster: Roster
+    samples: int
+    owner: Int[np.ndarray, " stay"]  # sample * nodes + node
+    start: Float[np.ndarray, " stay"]  # minus infinity for the first
+    state: Int[np.ndarray, " stay"]
+
+    @classmethod
+    def of(cls, roster: Roster, histories: Sequence[Events]) -> "Stays":
+        """Each history is one path of the whole roster. Jumps after a node has left are no part of the study."""
+        count, jumpers = (
+            len(histories) * roster.size,
+            (path.nodes + at * roster.size for at, path in enumerate(histories)),
+        )
+        owner = np.concatenate([np.arange(count), *jumpers]).astype(np.int64)
+        start = np.concatenate([np.full(count, -np.inf), *(path.times for path in histories)])
+        state = np.concatenate([*(path.initial for path in histories), *(path.states for path in histories)])
+        order = np.argsort(owner, kind="stable")
+        last = roster.exit[owner[order] % roster.size]
+        order = order[start[order] <= last + ROUNDING * np.abs(last)]
+        return cls(roster, len(histories), owner[order], start[order], state[order].astype(np.int16))
+
+    @cached_property
+    def sample(self) -> Int[np.ndarray, " stay"]:
+        return self.owner // self.roster.size
+
+    @cached_property
+    def node(self) -> Int[np.ndarray, " stay"]:
+        return self.owner % self.roster.size
+
+    @cached_property
+    def end(self) -> Float[np.ndarray, " stay"]:
+        return np.append(np.where(np.diff(self.owner) == 0, self.start[1:], np.inf), np.inf)
+
+    @cached_property
+    def jumps(self) -> Int[np.ndarray, " jump"]:
+        """The stays that begin with a jump. The stay before each is the one that it ends."""
+        return np.flatnonzero(self.start > -np.inf)
+
+    def before(self, owner: Int[np.ndarray, " query"], time: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
+        """The state just before each time. Complex numbers sort by their real part first."""
+        return self.state[np.searchsorted(self._keys, owner + 1j * time) - 1]
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return self.owner + 1j * self.start.clip(min=-np.finfo(float).max)
+
+    def counts(self, times: Float[np.ndarray, " time"], num_states: int) -> Float[np.ndarray, "sample state time"]:
+        """Of the nodes that are followed at each time."""
+        return self._cover(self.sample, self.samples, times, num_states)
+
+    def marginals(
+        self, times: Float[np.ndarray, " time"], num_states: int, nodes: Int[np.ndarray, " row"]
+    ) -> Float[np.ndarray, "row state time"]:
+        """0 where a node is not followed."""
+        row = np.full(self.roster.size, len(nodes))
+        row[nodes] = np.arange(len(nodes))
+        return self._cover(row[self.node], len(nodes) + 1, times, num_states)[:-1] / self.samples
+
+    def _cover(self, row: Int[np.ndarray, " stay"], rows: int, times: np.ndarray, num_states: int) -> np.ndarray:
+        first = np.searchsorted(times, np.maximum(self.start, self.roster.entry[self.node]))
+        last = np.minimum(
+            np.searchsorted(times, self.end), np.searchsorted(times, self.roster.exit, "right")[self.node]
+        )
+        cell, size = (row * num_states + self.state) * (len(times) + 1), rows * num_states * (len(times) + 1)
+        changes = np.bincount(cell + first, minlength=size) - np.bincount(
+            cell + np.maximum(first, last), minlength=size
+        )
+        return changes.reshape(rows, num_states, -1).cumsum(2)[..., :-1].astype(float)

@@ -1,0 +1,72 @@
+"""One pass over histories from the posterior, for sources, counts of jumps and pictures."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from app.answers.causes import Hazards
+from app.answers.quantities import Quantity
+from app.answers.sampling import HistorySampler
+from app.answers.sources import FEWEST_FOR_INTERVALS, Tally, event_table
+from app.answers.spread import Spread
+from app.answers.stays import Stays
+from app.model.base import Model
+from app.model.events import Events
+from app.model.study import Group
+
+WORK = 2.5e8  # in the units of `Chains.work`; it and the next two are scaled by the effort
+MOST_HISTORIES, MOST_FOR_INTERVALS = 1000, 200
+KEPT = 100  # for pictures
+
+
+@dataclass(frozen=True)
+class Survey:
+    tally: Tally
+    quantities: list[Quantity]
+    kept: Stays
+
+
+def survey(
+    model: Model, groups: list[Group], spread: Spread, seed: int, effort: float, most: int, until: float = math.inf
+) -> Survey:
+    """A posterior's draws serve for everything. A fit's serve for the intervals alone, as in the marginals."""
+    assert model.contact_rates is not None
+    sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
+    roster = sampler.roster
+    declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster)
+
+    def tallied(spread: Spread, wanted: int) -> tuple[Tally, list[Events]]:
+        count = min(
+            max(min(sampler.affordable(effort * WORK, spread), int(effort * wanted)), FEWEST_FOR_INTERVALS), most
+        )
+        tally, kept, stride = Tally(declaration, roster, until), [], -(-count // KEPT)
+        for chunk in sampler.draw(count, spread):
+            kept += chunk[-tally.samples % stride :: stride]
+            stays = Stays.of(roster, chunk)
+            tally.add(stays, hazards.causes(stays), rng)
+        return tally, kept
+
+    wanted = MOST_HISTORIES if declaration.channels else MOST_FOR_INTERVALS
+    tally, kept = tallied(spread if spread.is_posterior else spread.held(), wanted)
+    wider: Tally | None = tally
+    if spread.draws and not spread.is_posterior:
+        wider = None if spread.unbounded else tallied(spread, MOST_FOR_INTERVALS)[0]
+    quantities = [each._replace(rough=bool(spread.rough)) for each in tally.quantities(wider)]
+    return Survey(tally, quantities, Stays.of(roster, kept))
+
+
+def sampled_events(model: Model, groups: list[Group], spread: Spread, seed: int, count: int) -> pd.DataFrame:
+    """Histories as a table. If the model has contacts, each jump has a cause that is drawn with it."""
+    assert model.contact_rates is not None
+    sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
+    roster = sampler.roster
+    declaration, tables, done = model.contact_rates.declaration, [], 0
+    hazards = Hazards(sampler.model, roster) if declaration.channels else None
+    for chunk in sampler.draw(count, spread):
+        stays = Stays.of(roster, chunk)
+        tables.append(event_table(stays, declaration, hazards.causes(stays).drawn(rng) if hazards else None))
+        tables[-1]["sample"] += done
+        done += len(chunk)
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,163 @@
+"""Observed results against what the model expected of them, and whether they differ by more than chance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import betainc
+
+from app.answers.stays import Roster
+from app.inference.predictive import Predictions
+from app.model.declaration import Declaration, Test
+from app.reports.charts import Chart, Curve, Section, band, colour
+from app.reports.clock import Clock
+
+TIME_BINS, MOST_CHARTS, SURPRISES, MOST_CITED = 12, 12, 15, 3
+FALSE_ALARM = 0.01  # of a study, over all its comparisons
+LEAST_GAP = 0.2  # as a share of the expected count: the predictions are approximate, which a large study would show
+COUPLED = 2.0  # the least factor on a count's variance, where each prediction leans on the neighbours' results
+RARE = 0.1  # a result surprises if a whole study would hold fewer than this many that are as improbable
+FEWEST_CLUSTERS = 20
+TITLE = "Observed against expected"
+
+
+class Comparison(NamedTuple):
+    """Of one outcome, in each of some sets of results."""
+
+    size: Int[np.ndarray, " set"]
+    observed: Float[np.ndarray, " set"]
+    expected: Float[np.ndarray, " set"]
+    variance: Float[np.ndarray, " set"]
+    chance: Float[np.ndarray, " set"]  # of so large a difference, to either side
+
+
+def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: np.ndarray, least: float) -> Comparison:
+    """A binomial test, on counts that are scaled down as far as results of one cluster err together."""
+    size, observed, expected = (np.bincount(sets, each) for each in (None, seen, chances))
+    variance = np.bincount(sets, chances * (1 - chances))
+    pairs, pair = np.unique(sets * (clusters.max() + 1) + clusters, return_inverse=True)
+    residuals = seen - chances - ((observed - expected) / size)[sets]
+    clustered = np.bincount(pairs // (clusters.max() + 1), np.bincount(pair, residuals) ** 2)
+    apart = np.bincount(sets, residuals**2)
+    factor = np.maximum(least, clustered / apart.clip(min=1e-9))
+    hits, misses, share = observed / factor, (size - observed) / factor, (expected / size).clip(0, 1)
+    above = np.where(hits > 0, betainc(hits.clip(min=1e-9), misses + 1, share), 1.0)
+    below = np.where(misses > 0, betainc(misses.clip(min=1e-9), hits + 1, 1 - share), 1.0)
+    return Comparison(size, observed, expected, factor * variance, 2 * np.minimum(above, below))
+
+
+def expected_section(
+    predictions: list[Predictions], declaration: Declaration, roster: Roster, clock: Clock, scope: str
+) -> tuple[Section, list[str]]:
+    """Also returns a warning, if they disagree."""
+    charts, tested = [], []
+    coupled = bool(declaration.channels) and roster.size > len(roster.groups)
+    cluster = roster.group if len(roster.groups) >= FEWEST_CLUSTERS else np.arange(roster.size)
+    for test, found in zip(labelled(declaration), predictions, strict=True):
+        outcomes = test.results[: len(test.probabilities[0])]
+        found = Predictions(*(column[found.seen < len(outcomes)] for column in found))  # none that stands for several
+        if not len(found.times):
+            continue
+        bins, periods, times = _by_time(found.times, clock)
+        found_sets = [(bins, periods), (0 * bins, ["in all"]), _by_last_result(found, outcomes)]
+        for index, result in list(enumerate(outcomes))[len(outcomes) == 2 :]:  # of two, one says it all
+            title, chances = f"{test.column} = {result}", found.probabilities[:, index].clip(0, 1)
+            each = [
+                compare(sets, found.seen == index, chances, cluster[found.nodes], COUPLED if coupled else 1.0)
+                for sets, _ in found_sets
+            ]
+            for (_, names), comparison in zip(found_sets, each, strict=True):
+                tested += [(f"{title} {name}", Comparison(*own)) for name, *own in zip(names, *comparison, strict=True)]
+            charts.append(_chart(title, times, each[0], clock))
+    warnings = _disagreement(tested)
+    verdict = "They disagree by more than chance: see the warnings." if warnings else "No clear disagreement was found."
+    text = (
+        f"{verdict} Each result is predicted from the node's own earlier results"
+        f"{' and the inferred states of its contacts' * coupled}. "
+        f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
+    )
+    text += f" The first {MOST_CHARTS} of {len(charts)} results are drawn." * (len(charts) > MOST_CHARTS)
+    return Section(TITLE, text, charts[:MOST_CHARTS]), warnings
+
+
+def _by_time(times: np.ndarray, clock: Clock) -> tuple[np.ndarray, list[str], np.ndarray]:
+    cuts = np.unique(times)
+    if len(cuts) > 2 * TIME_BINS:
+        cuts = np.quantile(times, np.linspace(0, 1, TIME_BINS + 1)[1:], method="higher")
+    bins = np.unique(np.searchsorted(cuts, times), return_inverse=True)[1]
+    middles = np.bincount(bins, times) / np.bincount(bins)
+    return (
+        bins,
+        [f"around {clock.label(float(f'{time:.3g}') if not clock.origin else time)}" for time in middles],
+        middles,
+    )
+
+
+def _by_last_result(found: Predictions, outcomes: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
+    follows = np.append(False, (np.diff(found.nodes) == 0) & (np.diff(found.times) > 0))
+    kinds, sets = np.unique(np.where(follows, np.roll(found.seen, 1), len(outcomes)), return_inverse=True)
+    names = [*(f"after the result {outcome}" for outcome in outcomes), "as a first or repeated result"]
+    return sets, [names[kind] for kind in kinds]
+
+
+def _chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
+    expected, reach = found.expected / found.size, 1.96 * np.sqrt(found.variance) / found.size
+    curves = [
+        band(times, (expected - reach).clip(min=0), (expected + reach).clip(max=1), colour(6)),
+        Curve("line", times, expected, colour(6), "expected"),
+        Curve("dots", times, found.observed / found.size, label="observed"),
+    ]
+    return Chart(title, clock.axis, curves, from_zero=True, clock=clock, shares=True)
+
+
+def _disagreement(tested: list[tuple[str, Comparison]]) -> list[str]:
+    cited = [
+        f"{name}: {each.observed:,.0f} of {each.size:,} results, where {each.expected:,.1f} were expected"
+        for name, each in sorted(tested, key=lambda pair: pair[1].chance)
+        if each.chance < FALSE_ALARM / len(tested)
+        and abs(each.observed - each.expected) > LEAST_GAP * min(each.expected, each.size - each.expected)
+    ]
+    if not cited:
+        return []
+    return [
+        f"The results differ from what the model expects by more than chance ({'; '.join(cited[:MOST_CITED])}). "
+        "Its values may be off; it may lack a term, a state or a change over time; or the state may decide when a "
+        "result is taken, as a death does."
+    ]
+
+
+def surprises_section(
+    predictions: list[Predictions], declaration: Declaration, roster: Roster, clock: Clock, scope: str
+) -> Section:
+    pairs = list(zip(labelled(declaration), predictions, strict=True))
+    if not (count := sum(len(found.seen) for found in predictions)):
+        return Section("")
+    possible = np.sort(
+        np.concatenate([found.probabilities[:, : len(test.probabilities[0])].ravel() for test, found in pairs])
+    )
+    limit = np.append(possible, 1.0)[np.searchsorted(possible.cumsum(), RARE)]
+    rows: list[tuple[str, str, str, str, str, str, float]] = []
+    for test, found in pairs:
+        chances = found.probabilities[np.arange(len(found.seen)), found.seen]
+        for at in np.argsort(chances, kind="stable")[: min(SURPRISES, np.count_nonzero(chances < limit * (1 - 1e-4)))]:
+            seen, node, time = test.results[found.seen[at]], found.nodes[at], found.times[at]
+            likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
+            when = clock.label(time) if clock.origin else f"{time:.7g}"
+            rows.append(
+                (roster.series[node], roster.names[node], when, test.column, seen, likeliest, float(chances[at]))
+            )
+    title = "Most surprising results"
+    if not rows:
+        return Section(
+            title, points=[f"None: among {count:,} results, each is of a kind that chance would give.{scope}"]
+        )
+    text = (
+        f"Fewer than one study in {1 / RARE:.0f} with {count:,} results would hold any so improbable. "
+        f"Check them against your records.{scope}"
+    )
+    header = ("series", "node", clock.axis, "test", "result", "likeliest", "probability")
+    return Section(title, text, header=header, rows=sorted(rows, key=lambda row: row[-1])[:SURPRISES])
+
+
+def labelled(declaration: Declaration) -> list[Test]:
+    return [test for test in declaration.tests if test.results]

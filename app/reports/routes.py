@@ -1,0 +1,79 @@
+"""The likely routes of spread, drawn along time."""
+
+import numpy as np
+
+from app.answers.causes import NO_SOURCE
+from app.answers.quantities import term_names
+from app.answers.sources import Tally
+from app.reports.charts import Arrow, Chart, Mark, Section, colour
+from app.reports.clock import Clock
+from app.reports.households import rows_of
+
+LABELLED_ROWS, MOST_ROWS = 48, 250
+LIKELY_CASE, LIKELY_ROUTE = 0.5, 0.25
+TERM_COLOURS = (3, 6, 1, 2, 5, 4, 7, 0)  # in another order than the states'
+
+
+def routes_section(tally: Tally, clock: Clock) -> Section:
+    """Of the first groups in which something spread, if they are small."""
+    roster, routes, names = tally.roster, tally.routes(), term_names(tally.declaration)
+    chance = np.bincount(routes["node"], routes["probability"], roster.size)
+    is_case, sizes = chance > LIKELY_CASE, np.diff(roster.first)
+    chosen = np.flatnonzero((np.bincount(roster.group, is_case) > 0) & (sizes > 1) & (sizes <= MOST_ROWS))
+    if not len(chosen):
+        return Section("")
+    rows = rows_of(roster, chosen, max(LABELLED_ROWS, sizes[chosen[0]]))
+    height = dict(zip(rows.nodes.tolist(), np.arange(len(rows.nodes)) + 0.5, strict=True))
+    when = np.where(is_case, tally.times / (tally.samples * chance).clip(min=1e-300), roster.entry)
+    marks, arrows, key, roots = [], [], {}, set()
+    for node, own in routes[is_case[routes["node"]] & routes["node"].isin(height)].groupby("node"):
+        by_term, by_source = (own.groupby(column)["probability"].sum() / chance[node] for column in ("term", "source"))
+        term, at = int(by_term.idxmax()), int(own["node"].iloc[0])
+        likeliest = [
+            f"{'no contact' if source == NO_SOURCE else roster.names[source]} {share:.0%}"
+            for source, share in by_source.nlargest(3).items()
+        ]
+        key[term] = colour(TERM_COLOURS[term % len(TERM_COLOURS)])
+        marks.append(
+            Mark(
+                when[at],
+                height[at],
+                key[term],
+                f"{roster.names[at]}, {clock.label(when[at])}; from {', '.join(likeliest)}",
+            )
+        )
+        for source in by_source.index[(by_source >= LIKELY_ROUTE) & by_source.index.isin(height)]:
+            through = int(own["term"][own["source"] == source].iloc[0])
+            key[through] = colour(TERM_COLOURS[through % len(TERM_COLOURS)])
+            arrows.append(
+                Arrow(
+                    (min(when[source], when[at]), when[at]),
+                    (height[source], height[at]),
+                    key[through],
+                    round(by_source[source], 2),
+                )
+            )
+            roots |= set() if is_case[source] else {source}
+    marks += [Mark(when[node], height[node], "#ffffff", roster.names[node]) for node in sorted(roots)]
+    times = [mark.x for mark in marks]
+    margin = 0.02 * np.ptp(times) if times else 0.0
+    chart = Chart(
+        "",
+        clock.axis,
+        wide=True,
+        span=(min(times, default=0) - margin, max(times, default=1) + margin),
+        rows=rows.labels if len(rows.nodes) <= LABELLED_ROWS else [""] * len(rows.nodes),
+        marks=marks,
+        key={names[term]: key[term] for term in sorted(key)},
+        clock=clock,
+        blocks=rows.blocks,
+        arrows=arrows,
+    )
+    text = f"{len(rows.nodes)} of the {roster.size:,} nodes. " * (len(rows.nodes) < roster.size) + (
+        "A dot is a node's first infection at its mean time, in the colour of the likeliest term. An arrow comes from "
+        f"each source with a chance of {LIKELY_ROUTE:.0%} or more, and is paler the less sure. A dot with no arrow was "
+        "infected from outside, or has no clear source."
+    )
+    text += " A white dot is a source that was probably infected before the start." * bool(roots)
+    text += f"{rows.caption} sources.csv has every probability, from {tally.samples:,} sampled histories."
+    return Section("Who infected whom", text, [chart])

@@ -1,0 +1,177 @@
+"""A declared model in words and as a diagram, for a reader who has not seen its config."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from app.answers.quantities import jump_name
+from app.model.arithmetic import REST, Expression, Value, names_in
+from app.model.declaration import (
+    FAMILIES,
+    NORMAL,
+    POWER_LAW,
+    Declaration,
+    Distribution,
+    Effects,
+    Law,
+    Term,
+)
+from app.reports.charts import Section, colour
+from app.reports.clock import Clock
+from app.reports.diagram import draw_states
+
+TIMES = "\N{MULTIPLICATION SIGN}"
+
+
+def arrowed(text: str) -> str:
+    return text.replace(" -> ", " → ")
+
+
+def joined(words: Sequence[str], last: str = "and") -> str:
+    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def model_section(declaration: Declaration, clock: Clock) -> Section:
+    states, jumps = declaration.states, dict[tuple[int, int], list[Term]]()
+    for term in declaration.terms:
+        jumps.setdefault((term.source, term.target), []).append(term)
+    points = [_start(declaration)]
+    for jump, terms in jumps.items():
+        parts = "; plus ".join(_term(term, declaration, clock) for term in terms)
+        points.append(f"{arrowed(jump_name(declaration, *jump))} at the rate {parts}.")
+    points += _tests(declaration)
+    if held := [f"`{name}` = {declaration.parameters[name]:g}" for name in declaration.fixed]:
+        points.append(f"Held fixed: {joined(held)}.")
+    labels = {
+        jump: [
+            "+ " * bool(at)
+            + _factor(term.rate).replace("`", "")
+            + f" {TIMES} {states[term.contact or 0]}" * (term.contact is not None)
+            for at, term in enumerate(terms)
+        ]
+        for jump, terms in jumps.items()
+    }
+    by_contact = {(term.source, term.target) for term in declaration.terms if term.contact is not None}
+    diagram = draw_states({state: colour(at) for at, state in enumerate(states)}, labels, by_contact)
+    text = f"Each node (a person, animal or other unit) is in one of the states {joined(states, 'or')}."
+    text += f" Rates are per {clock.unit}."
+    text += " A thick arrow is a jump that contacts can cause." * bool(by_contact and diagram)
+    return Section("Model", text, points=points, diagram=diagram)
+
+
+def _shown(value: Value) -> str:
+    return f"{value:g}" if isinstance(value, float | int) else f"`{value}`"
+
+
+def _factor(value: Value) -> str:
+    return f"(`{value}`)" if isinstance(value, Expression) else _shown(value)
+
+
+def _law(row: Distribution, outcomes: Sequence[str]) -> str:
+    pairs = [(outcome, value) for outcome, value in zip(outcomes, row, strict=False) if value != 0]
+    if len(pairs) == 1:
+        return pairs[0][0]
+    given = [f"{outcome} with probability {_shown(value)}" for outcome, value in pairs if value != REST]
+    return ", ".join(given + [f"otherwise {outcome}" for outcome, value in pairs if value == REST])
+
+
+def _start(declaration: Declaration) -> str:
+    if declaration.initial is None:
+        return "A node starts in the state that its first results show."
+    laws = [
+        f"if {level.replace('=', ' is ')}, in {_law(law, declaration.states)}" for level, law in declaration.initial_by
+    ]
+    return f"A node starts{', ' + '; '.join(laws) if laws else ' in ' + _law(declaration.initial, declaration.states)}."
+
+
+def _linear(effects: Effects, centres: dict[str, float]) -> str:
+    def measured(name: str) -> str:
+        return f"[{name}]" if "=" in name else f"({name} - {centres[name]:g})" if centres.get(name) else name
+
+    return " + ".join(f"{_factor(value)} {TIMES} {measured(name)}" for name, value in effects)
+
+
+def _whom(term: Term, declaration: Declaration) -> str:
+    state = declaration.states[term.contact or 0]
+    if term.kernel and term.layer is None:
+        return f"node in {state} anywhere in the series"
+    return f"{term.layer or ''} contact in {state}".strip()
+
+
+def _term(term: Term, declaration: Declaration, clock: Clock) -> str:
+    parts = [_shown(term.rate) + f" for each {_whom(term, declaration)}" * (term.contact is not None)]
+    if term.kernel is not None:
+        value = _factor(term.kernel.value)
+        parts.append(
+            f"times distance to the power -{value}"
+            if term.kernel.shape == POWER_LAW
+            else f"times exp(-distance / {value})"
+        )
+    if term.contact_covariates:
+        parts.append(f"times that contact's exp({_linear(term.contact_covariates, declaration.centres)})")
+    if term.covariates:
+        parts.append(f"times exp({_linear(term.covariates, declaration.centres)})")
+    parts += [
+        f"{word} {clock.label(at)}" for word, at in (("from", term.start), ("until", term.end)) if math.isfinite(at)
+    ]
+    return ", ".join(parts)
+
+
+def _numeric(law: Law | None) -> str:
+    if law is None:
+        return "no result"
+    parts = [
+        f"{name} {_shown(value)}" for name, value in zip(FAMILIES[law.family], (law.centre, law.spread), strict=False)
+    ]
+    if law.covariates:
+        effects = _linear(law.covariates, {})
+        parts[0] += f" {TIMES} exp({effects})" if "mean count" in FAMILIES[law.family].values() else f" + {effects}"
+    return f"a {law.family.replace('_', ' ')} {'value' if law.family == NORMAL else 'result'} with {joined(parts)}"
+
+
+def _tests(declaration: Declaration) -> Iterator[str]:
+    for test in declaration.tests:
+        shows = [_numeric(law) for law in test.laws] or [_law(row, test.results) for row in test.probabilities]
+        if shows == list(declaration.states):
+            yield f"A result of “{test.column}” shows the state without error."
+        elif shows:
+            each = "; ".join(
+                f"in {state} it shows {shown}" for state, shown in zip(declaration.states, shows, strict=True)
+            )
+            yield f"The test “{test.column}”: {each}."
+
+
+def meanings(declaration: Declaration, clock: Clock) -> dict[str, str]:
+    """What each parameter is where it is first used, with its unit."""
+    found: dict[str, str] = {}
+    for value, meaning in _uses(declaration, clock):
+        for name in names_in(value):
+            found.setdefault(name, meaning if value == name else f"in {value}, the {meaning}")
+    return {name: "held fixed; " * (name in declaration.fixed) + meaning for name, meaning in found.items()}
+
+
+def _uses(declaration: Declaration, clock: Clock) -> Iterator[tuple[Value, str]]:
+    states = declaration.states
+    for term in declaration.terms:
+        jump = arrowed(jump_name(declaration, term.source, term.target))
+        yield (
+            term.rate,
+            f"rate of {jump} per {clock.unit}" + f", for each {_whom(term, declaration)}" * (term.contact is not None),
+        )
+        if term.kernel is not None:
+            yield (
+                term.kernel.value,
+                f"{'power' if term.kernel.shape == POWER_LAW else 'range'} of the fall with distance",
+            )
+        for whose, effects in (("", term.covariates), ("the contact's ", term.contact_covariates)):
+            yield from ((value, f"log rate ratio of {jump} for {whose}{name}") for name, value in effects)
+    for row in declaration.initial_rows().values():
+        yield from ((value, f"probability of starting in {state}") for state, value in zip(states, row, strict=True))
+    for test in declaration.tests:
+        for state, row in zip(states, test.probabilities, strict=False):
+            for result, value in zip(test.results, row, strict=False):
+                yield value, f"probability that {test.column} shows {result} in {state}"
+        for state, law in zip(states, test.laws, strict=False):
+            if law is not None:
+                for name, value in zip(FAMILIES[law.family], (law.centre, law.spread), strict=False):
+                    yield value, f"{name} of {test.column} in {state}"
+                yield from ((value, f"effect of {name} on {test.column}") for name, value in law.covariates)

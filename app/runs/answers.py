@@ -1,0 +1,180 @@
+"""What a run hands over beside its estimates: histories, derived quantities, sources, and their part of the report."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from torch import Generator
+
+from app.answers.quantities import Quantity, of_parameters, quantity_table
+from app.answers.sources import FEWEST_FOR_INTERVALS, event_table
+from app.answers.spread import Spread
+from app.answers.stays import Roster, Stays
+from app.answers.survey import KEPT, Survey, sampled_events, survey
+from app.config.derived import derived_of
+from app.config.schema import Config
+from app.inference.compiled.draws import new_seeds
+from app.inference.cost import thin, work
+from app.inference.posterior import Posterior
+from app.inference.predictive import predict_results
+from app.inference.sampler import SMC_COST, PathSampler, path_cost
+from app.inference.smc import SMC
+from app.model.base import Model
+from app.model.declaration import Declaration
+from app.model.events import events_on_grid
+from app.model.study import Group, has_result
+from app.reports import checks, sections
+from app.reports.clock import Clock
+from app.reports.courses import Course, shown_groups
+from app.reports.derived import derived_sections
+from app.reports.page import Findings
+from app.reports.routes import routes_section
+from app.reports.tables import write_csv
+from app.seeding import ASSESSMENT, stream_seed
+
+# In the units of `cost.work`, and scaled by output.effort.
+EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
+SWEEPS, FEWEST_HISTORIES = 4, 20
+SURVEY_STREAM = 100
+LARGER = "Raise output.effort to allow it."
+
+
+@dataclass
+class Answers:
+    """Each public method is one part of an `Assessment`. Set `spread` before any is called."""
+
+    config: Config
+    declaration: Declaration
+    model: Model
+    posteriors: Posterior
+    groups: list[Group]
+    sampler: SMC
+    step: float
+    clock: Clock
+    folder: Path
+    findings: Findings
+    notes: list[str]
+    spread: Spread
+
+    @property
+    def continuous(self) -> bool:
+        return bool(self.model.contact_rates and self.config.inference.continuous)
+
+    def events(self, generator: Generator) -> None:
+        wanted = self.config.output.samples
+        count = min(wanted, self._affordable(self.groups, EVENTS_WORK))
+        if count < wanted:
+            written = f"events.csv holds only {count}" if count > 0 else "There is no events.csv"
+            self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
+        if count > 0 and self.continuous:
+            spread = self.spread if self.spread.is_posterior else self.spread.held()
+            table = sampled_events(self.model, self.groups, spread, int(new_seeds(1, generator)[0]), count)
+            write_csv(table, self.folder / "events.csv")
+        elif count > 0:
+            write_csv(
+                event_table(self._stepped(self.groups, count, generator), self.declaration), self.folder / "events.csv"
+            )
+
+    def derived(self, generator: Generator) -> None:
+        """The functions of the parameters are written even if the histories then fail."""
+        own, start = derived_of(self.config.model.derived, self.spread.estimates), min(g.start for g in self.groups)
+        declared = self.declaration if self.model.contact_rates else None
+        found = of_parameters(declared, self.spread, own, self.config.output.horizons, start)
+        try:
+            if self.config.output.samples > 0 and self.continuous:
+                found += self._counts()
+        finally:
+            if found:
+                write_csv(quantity_table(found), self.folder / "derived.csv")
+            self.findings.sections += derived_sections(found, own, self.spread, self.clock)
+        if rough := [each.name for each in found if each.rough]:
+            self.notes.append(
+                f"{len(rough)} of the derived intervals are rough: they span what either end of the interval of "
+                f"{', '.join(self.spread.rough)} implies, and are left empty where that settles nothing."
+            )
+
+    def _counts(self) -> list[Quantity]:
+        if self._survey is None:
+            self.notes.append(f"The study is too large for counts of jumps and their sources. {LARGER}")
+            return []
+        tally = self._survey.tally
+        if self.declaration.channels:
+            write_csv(tally.sources(), self.folder / "sources.csv")
+        if tally.samples < KEPT:
+            self.notes.append(
+                f"Counts of jumps and their sources rest on only {tally.samples} histories"
+                f"{', too few for intervals' * (tally.samples < FEWEST_FOR_INTERVALS)}. output.effort raises that."
+            )
+        return self._survey.quantities
+
+    def pictures(self, generator: Generator) -> None:
+        states, groups = self.declaration.states, shown_groups(self.groups)
+        found, stays = self._survey if self.continuous else None, None
+        if found is not None:
+            stays = found.kept
+        elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
+            seed = int(new_seeds(1, generator)[0])
+            spread = self.spread if self.spread.is_posterior else self.spread.held()
+            stays = survey(self.model, groups, spread, seed, self.config.output.effort, min(most, KEPT)).kept
+        elif most >= FEWEST_HISTORIES:
+            count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
+            stays = self._stepped(groups, count, generator)
+        if stays is None:
+            chosen = set(groups)
+            course = Course.of_posteriors([each for each in self.posteriors if each.group in chosen])
+            source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
+        else:
+            course = Course.of_stays(stays, len(states))
+            held = "drawn too" if self.spread.is_posterior and self.continuous else "held at their values"
+            source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
+            source += f" The parameters are {held}."
+        source = "These are the first of the study. " * (len(course.roster.groups) < len(self.groups)) + source
+        emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
+        self.findings.sections += [
+            sections.counts_section(course, states, source, self.clock, self._forecast()),
+            sections.map_section(course, self.declaration, emissions, self.clock, self._forecast()),
+        ]
+        if found is not None and self.declaration.channels and self.config.output.samples > 0:
+            self.findings.sections.append(routes_section(found.tally, self.clock))
+
+    def checks(self, generator: Generator) -> None:
+        groups = self.groups
+        if not (kept := thin(groups, self.step, self.config.output.effort * CHECKS_WORK)):
+            return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
+        scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
+        facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, Roster(kept)
+        expected, warnings = checks.expected_section(*facts, self.clock, scope)
+        self.findings.sections += [expected, checks.surprises_section(*facts, self.clock, scope)]
+        self.findings.warnings += warnings
+
+    @cached_property
+    def _survey(self) -> Survey | None:
+        """Counts and pictures share it, so it has a random stream of its own."""
+        if (most := self._affordable(self.groups, BANDS_WORK)) < FEWEST_HISTORIES:
+            return None
+        seed = stream_seed(ASSESSMENT, self.config.seed, SURVEY_STREAM)
+        until = math.inf if (forecast := self._forecast()) is None else forecast
+        return survey(self.model, self.groups, self.spread, seed, self.config.output.effort, most, until)
+
+    def _affordable(self, groups: list[Group], budget: float) -> int:
+        """How many histories of these groups it buys."""
+        each = path_cost(self.model, SWEEPS + 1)
+        return int((self.config.output.effort * budget / work(groups, self.step) - SMC_COST) / each)
+
+    def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
+        sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
+        paths = sampler.draw(SWEEPS, generator).cpu().numpy()
+        roster = Roster(groups)
+        return Stays.of(roster, [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)])
+
+    def _forecast(self) -> float | None:
+        """Where it begins. The end of a simulated study only closes its window, and asks for none."""
+        data, last = self.config.data, last_seen(self.groups)
+        return (
+            last if data.kind == "panel" and data.truth is None and data.end is not None and last < data.end else None
+        )
+
+
+def last_seen(groups: list[Group]) -> float:
+    return float(max(g.visit_times[has_result(g.results).any((1, 2))].max(initial=g.start) for g in groups))
