@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from app.model.emissions import Emission as Emission
     from app.model.kernel import Kernel as Kernel
     from app.model.rates import Rates as Rates
+    from app.questions import Questions as Questions
     from app.training.wake_sleep import WakeSleep as WakeSleep
     from app.twists.learned import TwistNet as TwistNet
     from datamodules.base import StudyDataModule as StudyDataModule
@@ -61,6 +62,7 @@ _HOMES = {
     "Posterior": "app.inference.posterior",
     "sample_posterior": "app.inference.bayes.library",
     "Draws": "app.inference.bayes.draws",
+    "Questions": "app.questions",
     "Twist": "app.inference.twist",
     "Guide": "app.inference.guide",
     "TwistNet": "app.twists.learned",

@@ -29,7 +29,7 @@ from datamodules.tables import GUARDED
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
 
 Data: TypeAlias = pd.DataFrame | nx.Graph | File | None
-LABELS = ("series", "node", "source", "target", "state", "name", "term")
+LABELS = ("series", "node", "source", "target", "state", "name", "term", "scenario")
 INPUTS = "inputs"
 
 

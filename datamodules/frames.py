@@ -59,7 +59,7 @@ class Study(study.Study):
         for note in read.warnings + notes:
             warnings.warn(note, stacklevel=2)
         groups = [replace(group, coding=model.coding) for group in _with_features(read.train, edges)]
-        return cls(groups, groups, read.true_parameters, notes, read.warnings, read.reading)
+        return cls(groups, groups, read.true_parameters, notes, read.warnings, read.reading, read.origin)
 
     def __repr__(self) -> str:
         series, nodes = len({group.series for group in self.train}), study.count_nodes(self.train)

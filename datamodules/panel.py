@@ -136,10 +136,9 @@ def read_panel(
         )
     warnings: list[str] = [str(note) for note in dict.fromkeys(notes) if isinstance(note, Doubt)]
     notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Doubt)]
-    account = reading.account(
-        tables_read, options.origin if results is None else results.origin, np.append(visits.time, listed.times)
-    )
-    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | levels)
+    origin = options.origin if results is None else results.origin
+    account = reading.account(tables_read, origin, np.append(visits.time, listed.times))
+    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | levels, origin)
 
 
 def _visits(

@@ -27,10 +27,11 @@ MEMBERS = {
     "Auto": ["posterior"],
     "Posterior": ["marginals", "log_likelihood", "log_likelihood_error", "ess"],
     "Draws": ["summary", "table"],
+    "Questions": ["derived", "sources", "what_if"],
     "Twist": ["node_terms", "log_value"],
     "Proposal": ["kernel"],
     "StudyDataModule": ["load", "study"],
-    "Run": ["parameters", "marginals", "events", "metrics", "warnings", "checkpoint", "table"],
+    "Run": ["parameters", "marginals", "events", "derived", "sources", "metrics", "warnings", "checkpoint", "table"],
 }
 # Users pass these no arguments.
 NOT_CALLED = ("Batch", "Draws", "Graph", "Study", "Posterior", "Emission", "Twist", "TwistedProposal", "InputError")

@@ -11,14 +11,18 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
+from app.answers.pools import covering, ranges
 from app.answers.stays import ROUNDING, Roster, Stays
 from app.model.base import Model
+from app.model.declaration import Term
 
 NO_SOURCE = -1
+TRACE = 1e-200  # a hazard that counts only where there is no other
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # which of some jumps, a source, and its weight
 
 
 class Causes(NamedTuple):
-    """A jump is a position among the stays."""
+    """A jump is a position among the stays. A source past the roster's end is one that cannot be named."""
 
     jump: Int[np.ndarray, " cause"]
     term: Int[np.ndarray, " cause"]
@@ -36,71 +40,96 @@ class Causes(NamedTuple):
         return self.where(np.searchsorted(totals, marks).clip(first, last))
 
 
-def ranges(first: Int[np.ndarray, " range"], counts: Int[np.ndarray, " range"]) -> tuple[np.ndarray, np.ndarray]:
-    """The members of all the ranges: to which each belongs, and its value."""
-    which = np.arange(len(counts)).repeat(counts)
-    return which, np.arange(len(which)) + (first - (counts.cumsum() - counts))[which]
-
-
 class Hazards:
     """A declared model's terms on a study. It follows the model's parameters as they move."""
 
-    def __init__(self, model: Model, roster: Roster) -> None:
+    def __init__(self, model: Model, roster: Roster, rng: np.random.Generator) -> None:
         assert model.contact_rates is not None
-        self.rates, self.roster, self.terms = model.contact_rates, roster, model.contact_rates.declaration.terms
+        self.rates, self.roster, self.rng = model.contact_rates, roster, rng
         self.batch = batch = model.batch(roster.groups, dtype=torch.float64)
         self.knots = (np.arange(len(batch.times))[:, None] + 1j * batch.times).ravel()
+        self.row, self.epochs = self.rates.profiles(batch).row.cpu().numpy(), self.rates.epochs(batch)
         self.source, target = (batch.graph.edge_index if batch.links is None else batch.links.index).cpu().numpy()
         self.by_target = np.argsort(target, kind="stable")
         self.first_link = np.searchsorted(target[self.by_target], np.arange(roster.size + 1))
 
-    @torch.no_grad()
     def causes(self, stays: Stays) -> Causes:
         """Every possible cause of every jump, in order of the jumps."""
-        none = Causes(stays.jumps[:0], stays.jumps[:0], stays.jumps[:0], np.zeros(0))
-        found = Causes(*map(np.concatenate, zip(none, *self._hazards(stays), strict=True)))
-        found = found.where(np.flatnonzero(found.probability > 0))
+        ended = stays.jumps - 1
+        found = self.at(stays, ended, stays.start[stays.jumps], stays.state[stays.jumps])
         found = found.where(np.argsort(found.jump, kind="stable"))
-        return found._replace(probability=found.probability / np.bincount(found.jump, found.probability)[found.jump])
+        shares = found.probability / np.bincount(found.jump, found.probability)[found.jump]
+        return Causes(stays.jumps[found.jump], found.term, found.source, shares).where(shares > TRACE**0.5)
 
-    def _hazards(self, stays: Stays) -> Iterator[Causes]:
-        rates, batch = self.rates, self.batch
-        by_term = rates.term_rates(rates.named())[None, None]
-        by_term = by_term * rates.multipliers(batch)[:, None] if rates.has_covariates else by_term
-        by_term = by_term * rates._acting(batch) if rates.changes else by_term
-        table, epochs = by_term.cpu().numpy(), rates.epochs(batch)
-        weights = (
-            batch.graph.edge_weight.expand(len(rates.channels), -1)
-            if batch.links is None
-            else rates.link_weights(batch)
-        )
-        for index, term in enumerate(self.terms):
-            jump = stays.jumps[
-                (stays.state[stays.jumps - 1] == term.source) & (stays.state[stays.jumps] == term.target)
-            ]
-            node, step = stays.node[jump], self._step(stays, jump)
-            rate = table[np.minimum(node, len(table) - 1), np.minimum(epochs[step], table.shape[1] - 1), index]
-            if term.channel is None:
-                yield Causes(jump, np.full(len(jump), index), np.full(len(jump), NO_SOURCE), rate)
-                continue
-            weight = weights[rates.channels.index(term.channel)].cpu().numpy()
-            which, link = self._links(node, step, weight)
-            source = self.source[link]
-            acts = stays.before((stays.owner[jump] - node)[which] + source, stays.start[jump][which]) == term.contact
-            yield Causes(jump[which], np.full(len(link), index), source, rate[which] * weight[link]).where(acts)
+    @torch.no_grad()
+    def at(self, stays: Stays, stay: np.ndarray, time: np.ndarray, target: np.ndarray) -> Causes:
+        """The hazards with which each stay ends in `target`, just before `time`. A `jump` is a position in these."""
+        table, none = self.rates.by_term(self.batch).cpu().numpy(), np.zeros(0, np.int64)
+        parts, steps = [Causes(none, none, none, np.zeros(0))], self._step(stays.node[stay], time)
+        for index, term in enumerate(self.rates.declaration.terms):
+            own = np.flatnonzero((stays.state[stay] == term.source) & (target == term.target))
+            rate = table[self.row[stays.node[stay[own]]], self.epochs[steps[own]], index]
+            for which, source, weight in self._sources(term, stays, stay[own], time[own], steps[own]):
+                parts.append(Causes(own[which], np.full(len(which), index), source, rate[which] * weight))
+        found = Causes(*map(np.concatenate, zip(*parts, strict=True)))
+        return found.where(found.probability > 0)
 
-    def _step(self, stays: Stays, jump: Int[np.ndarray, " jump"]) -> Int[np.ndarray, " jump"]:
-        """The step of the batch that each jump lies in, or ends."""
-        group, time = self.roster.group[stays.node[jump]], stays.start[jump]
+    def _step(self, node: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " jump"]:
+        """The step of the batch that each time lies in, or ends."""
+        group = self.roster.group[node]
         position = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
         return (position - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)
 
-    def _links(self, node: np.ndarray, step: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The links that hold into each node during its step: whose each is, and its position."""
+    def _sources(
+        self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, step: np.ndarray
+    ) -> Iterator[Pairs]:
+        rates, links, every = self.rates, self.batch.links, np.arange(len(stay))
+        if term.channel is None:
+            yield every, np.full(len(stay), NO_SOURCE), np.ones(len(stay))
+            return
+        channel, node = rates.channels.index(term.channel), stays.node[stay]
+        weights = (
+            (self.batch.graph.edge_weight if links is None else rates.link_weights(self.batch)[channel]).cpu().numpy()
+        )
         which, at = ranges(self.first_link[node], np.diff(self.first_link)[node])
-        link, links = self.by_target[at], self.batch.links
-        holds = weight[link] > 0
+        link = self.by_target[at]
+        holds = weights[link] > 0
         if links is not None and links.steps is not None:
             opens, closes = links.steps.cpu().numpy()[:, link]
             holds &= (opens <= step[which]) & (step[which] < closes)
-        return which[holds], link[holds]
+        which, link = which[holds], link[holds]
+        acts = stays.before((stays.owner[stay] - node)[which] + self.source[link], time[which]) == term.contact
+        yield which[acts], self.source[link[acts]], weights[link[acts]]
+        for layer in [] if links is None else links.pools_in(term.channel.layer):
+            pool, sent = layer.cpu().numpy(), rates.infectivity(self.batch)[..., channel].cpu().numpy()
+            kinds, kind = np.unique(sent, axis=1, return_inverse=True)  # of epochs
+            inside = every[pool[node] > 0]
+            for index, column in enumerate(kinds.T):
+                own = inside[kind[self.epochs[step[inside]]] == index]
+                which, source, weight = self._in_pools(term, stays, stay[own], time[own], pool, column[self.row])
+                yield own[which], source, weight
+            # The sweeps follow a pool in steps, so a jump may fall just outside the stay of its source.
+            yield inside, np.full(len(inside), self.roster.size), np.full(len(inside), TRACE)
+
+    def _in_pools(
+        self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, pool: np.ndarray, sent: np.ndarray
+    ) -> Pairs:
+        home = stays.sample * (pool.max() + 1) + pool[stays.node]
+        order = np.lexsort((time, home[stay]))
+        keys, acting = (home[stay] + 1j * time)[order], np.flatnonzero(stays.state == term.contact)
+        node = stays.node[acting]
+        since, until = (
+            np.maximum(stays.start[acting], self.roster.entry[node]),
+            np.minimum(stays.end[acting], self.roster.exit[node]),
+        )
+        first, last = (np.searchsorted(keys, home[acting] + 1j * end, "right") for end in (since, until))
+        if term.contact == term.source:  # a stay is no source of its own end, so its range is cut there
+            holder = np.searchsorted(acting, stay[order])
+            cuts = np.flatnonzero((first[holder] <= np.arange(len(stay))) & (np.arange(len(stay)) < last[holder]))
+            owners = np.append(np.arange(len(acting)), holder[cuts])
+            first, last = (
+                ends[np.lexsort((ends, owners))] for ends in (np.append(first, cuts + 1), np.append(last, cuts))
+            )
+            node = node[np.sort(owners)]
+        points, which, weights = covering(first, last, sent[node], len(stay), self.rng)
+        return order[points], node[which], weights

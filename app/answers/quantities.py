@@ -138,18 +138,19 @@ def _probabilities(declaration: Declaration, columns: Columns, start: float, tim
         np.clip([start, start + time, *(at for t in terms for at in (t.start, t.end))], start, start + time)
     )
     rates = [evaluate(term.rate, columns) for term in terms]
-    law, reached = np.eye(len(states)), np.eye(len(states))
+    shown, law, reached = declaration.shown, np.eye(len(declaration.shown)), np.eye(len(states))
     for since, until in pairwise(cuts):
-        generator = np.zeros((len(rates[0]), len(states), len(states)))
+        generator = np.zeros((len(rates[0]), len(shown), len(shown)))
         for term, rate in zip(terms, rates, strict=True):
-            if term.start <= since < term.end:
-                generator[:, term.source, term.target] += rate
-                generator[:, term.source, term.source] -= rate
+            stages = [at for at, state in enumerate(shown) if state == term.source]
+            for source, target in pairwise([*stages, term.target] * (term.start <= since < term.end)):
+                generator[:, source, target] += len(stages) * rate
+                generator[:, source, source] -= len(stages) * rate
         finite = np.isfinite(generator).all((1, 2), keepdims=True)
         law = law @ np.where(finite, expm(np.where(finite, generator, 0) * (until - since)), math.nan)
     for term in terms * len(states):
         reached[:, term.target] = np.maximum(reached[:, term.target], reached[:, term.source])
-    where = _reference(declaration, terms)
+    where, law = _reference(declaration, terms), law @ np.eye(len(states))[shown]
     for source, target in np.argwhere(reached * (reached.sum(1, keepdims=True) > 1)):
         name = f"probability {jump_name(declaration, source, target)} over {time:g}{where}"
         cell = time, states[source], states[target]

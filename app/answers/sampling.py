@@ -5,7 +5,7 @@ from copy import deepcopy
 
 import numpy as np
 
-from app.answers.spread import Spread, set_values
+from app.answers.spread import Spread
 from app.answers.stays import Roster
 from app.inference.continuous.chains import Chains
 from app.inference.continuous.smoothing import HISTORY_BURN_IN, SWEEPS_APART
@@ -41,12 +41,13 @@ class HistorySampler:
         return int(work / (sweeps * self.sweep_work + NODE_WORK * self.roster.size))
 
     def draw(self, count: int, spread: Spread) -> Iterator[list[Events]]:
-        """So many paths of the whole roster, in lists that share their parameters."""
+        """So many paths of the whole roster, with their stages, in lists that share their parameters."""
         chains, drawn = self.chains, 0
-        values = spread.some(min(count, max(MOST_DRAWS, count // (4 * chains.count))))
+        values = spread.some(min(count, MOST_DRAWS))
         for at, own in enumerate(values):
             if own != self.model.values():
-                set_values(self.model, own)
+                for named in self.model.declared_parameters:
+                    named.assign(np.array([own[name] for name in named.names]))
                 chains.load()
                 if chains.interacts:
                     chains.sweep(CATCH_UP if at else HISTORY_BURN_IN, 0)

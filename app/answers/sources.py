@@ -26,7 +26,7 @@ class Tally:
         self.by_contact = np.zeros((size, size), bool)
         for term in terms:
             self.by_contact[term.source, term.target] |= term.contact is not None
-        self.shape = roster.size, len(terms), roster.size + 1  # node, term, and source + 1
+        self.shape = roster.size, len(terms), roster.size + 2  # node, term, and source + 1
         self.keys: np.ndarray = np.zeros(0, np.int64)
         self.sums: np.ndarray = np.zeros(0)
         self.times = np.zeros(roster.size)  # of first jumps, summed
@@ -57,7 +57,7 @@ class Tally:
 
     def sources(self) -> pd.DataFrame:
         """A node's rows sum to the probability that it made such a jump at all."""
-        rows, labels = self.routes(), np.append(self.roster.names, [OTHERS, None])
+        rows, labels = self.routes(), source_labels(self.roster)
         if len(rows) > MOST_ROWS:
             rows.loc[(rows["probability"] < UNLIKELY) & (rows["source"] != NO_SOURCE), "source"] = self.roster.size
             rows = rows.groupby(["node", "term", "source"], sort=False, as_index=False).sum()
@@ -69,6 +69,12 @@ class Tally:
             "probability": rows["probability"].clip(upper=1).round(9),
         }
         return pd.DataFrame(columns)
+
+    def effective(self, chains: int) -> float:
+        """Histories, for the count that mixes most slowly. The chains took turns."""
+        counts = np.array(self.expected) - np.mean(self.expected, axis=0)
+        memory = ((counts[chains:] * counts[:-chains]).sum(0) / ((counts**2).sum(0) + 1e-9)).max(initial=0)
+        return float(max(self.samples * (1 - memory) / (1 + memory), 1))
 
     def quantities(self, wider: "Tally | None") -> Iterator[Quantity]:
         """Means over these histories, with the intervals of `wider`, whose parameters may have been drawn too."""
@@ -83,6 +89,10 @@ class Tally:
                 yield Quantity(
                     f"share of {jump} by {names[at]}", expected[at] / expected[terms].sum(), *_ends(shares), "share"
                 )
+
+
+def source_labels(roster: Roster) -> np.ndarray:
+    return np.append(roster.names, np.array([OTHERS, None]))
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
@@ -106,5 +116,5 @@ def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = 
         term, source = np.full((2, len(stays.node)), NO_SOURCE)
         term[causes.jump], source[causes.jump] = causes.term, causes.source
         columns["term"] = np.array([*term_names(declaration), None], object)[term]
-        columns["source"] = np.append(roster.names, [None])[source]
+        columns["source"] = source_labels(roster)[source]
     return pd.DataFrame(columns)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
+from app.inference.bayes.mixture import representative
 from app.inference.likelihood.curvature import Information
 from app.inference.likelihood.intervals import Interval
 from app.model.base import Model
@@ -29,7 +30,7 @@ class Spread:
 
     @classmethod
     def of_fit(cls, model: Model, information: Information, intervals: Mapping[str, Interval]) -> "Spread":
-        """The normal approximation that gave the intervals, at Sobol points, so that every prefix is spread evenly.
+        """The normal approximation that gave the intervals, at Sobol points.
 
         It says nothing of a parameter whose interval is not regular. That one is put at either end of its interval.
         """
@@ -60,8 +61,9 @@ class Spread:
     def unbounded(self) -> list[str]:
         return [name for name, values in self.draws.items() if not np.isfinite(values).all()]
 
-    def held(self) -> "Spread":
-        return Spread(self.estimates)
+    def for_paths(self) -> "Spread":
+        """Histories and forecasts follow the marginals, which hold a fit's parameters at their estimates."""
+        return self if self.is_posterior else Spread(self.estimates)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Every parameter: its estimate, the two ends of its interval, and then its draws."""
@@ -77,10 +79,8 @@ class Spread:
         if not self.draws:
             return [self.estimates]
         table = np.stack(list(self.draws.values()), axis=1)
-        count = min(count, len(table))
-        table = table[np.arange(count) * (len(table) // count if self.is_posterior else 1)]
-        ranks = table.argsort(0).argsort(0) - (count - 1) / 2
-        order = np.argsort(ranks @ np.linalg.svd(ranks, full_matrices=False)[2][0])
+        chosen = representative(table, count)
+        order = chosen[((np.arange(count) + 0.5) * len(chosen) / count).astype(int)] if count < len(chosen) else chosen
         return [self.estimates | dict(zip(self.draws, row, strict=True)) for row in table[order].tolist()]
 
 
@@ -91,14 +91,3 @@ def _natural(named: Parameters, points: Float[np.ndarray, "draw weight"]) -> dic
         named.raw.copy_(point)
         rows.append(named.forward())
     return dict(zip(named.names, torch.stack(rows).numpy().T, strict=True))
-
-
-@torch.no_grad()
-def set_values(model: Model, values: Mapping[str, float]) -> None:
-    """Move a model's declared rates, and all that shares their parameters, to these values."""
-    assert model.contact_rates is not None
-    named, declaration = model.contact_rates.named, model.contact_rates.declaration
-    wanted = Parameters(replace(declaration, parameters={name: values[name] for name in declaration.parameters}))
-    if wanted.names != named.names:  # a draw on the very edge of its range, which no weight can express
-        return
-    named.raw.copy_(torch.linalg.solve(named.basis, wanted.raw.to(named.raw)))

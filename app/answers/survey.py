@@ -1,6 +1,7 @@
 """One pass over histories from the posterior, for sources, counts of jumps and pictures."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,13 +30,19 @@ class Survey:
 
 
 def survey(
-    model: Model, groups: list[Group], spread: Spread, seed: int, effort: float, most: int, until: float = math.inf
+    model: Model,
+    groups: list[Group],
+    spread: Spread,
+    seed: int,
+    effort: float = 1.0,
+    most: int = sys.maxsize,
+    until: float = math.inf,
 ) -> Survey:
     """A posterior's draws serve for everything. A fit's serve for the intervals alone, as in the marginals."""
     assert model.contact_rates is not None
     sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
     roster = sampler.roster
-    declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster)
+    declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster, rng)
 
     def tallied(spread: Spread, wanted: int) -> tuple[Tally, list[Events]]:
         count = min(
@@ -43,13 +50,14 @@ def survey(
         )
         tally, kept, stride = Tally(declaration, roster, until), [], -(-count // KEPT)
         for chunk in sampler.draw(count, spread):
+            chunk = [path.without_stages(declaration.shown) for path in chunk]
             kept += chunk[-tally.samples % stride :: stride]
             stays = Stays.of(roster, chunk)
             tally.add(stays, hazards.causes(stays), rng)
         return tally, kept
 
     wanted = MOST_HISTORIES if declaration.channels else MOST_FOR_INTERVALS
-    tally, kept = tallied(spread if spread.is_posterior else spread.held(), wanted)
+    tally, kept = tallied(spread.for_paths(), wanted)
     wider: Tally | None = tally
     if spread.draws and not spread.is_posterior:
         wider = None if spread.unbounded else tallied(spread, MOST_FOR_INTERVALS)[0]
@@ -63,9 +71,9 @@ def sampled_events(model: Model, groups: list[Group], spread: Spread, seed: int,
     sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
     roster = sampler.roster
     declaration, tables, done = model.contact_rates.declaration, [], 0
-    hazards = Hazards(sampler.model, roster) if declaration.channels else None
+    hazards = Hazards(sampler.model, roster, rng) if declaration.channels else None
     for chunk in sampler.draw(count, spread):
-        stays = Stays.of(roster, chunk)
+        stays = Stays.of(roster, [path.without_stages(declaration.shown) for path in chunk])
         tables.append(event_table(stays, declaration, hazards.causes(stays).drawn(rng) if hazards else None))
         tables[-1]["sample"] += done
         done += len(chunk)

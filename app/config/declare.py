@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from app.config.derived import derived_of
+from app.config.derived import check_horizons, derived_of
 from app.config.expressions import Vocabulary
 from app.config.numeric import is_numeric, numeric_test
 from app.config.priors import with_priors
@@ -74,11 +74,8 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
         name for term in terms for name, _ in term.covariates + term.contact_covariates
     }:
         raise InputError(f"model.centres.{name}: no transition has this covariate. Remove it.")
-    derived_of(model.derived, declaration.parameters)
-    if config.output.horizons and declaration.channels:
-        raise InputError(
-            "output.horizons: with contacts, a node has no transition probabilities of its own. Remove it."
-        )
+    declaration = replace(declaration, derived=tuple(derived_of(model.derived, declaration.parameters).items()))
+    check_horizons(config.output.horizons, declaration)
     notes = words.notes(declaration.parameters)
     for test in tests:
         centres = {law.centre for law in test.laws if law}

@@ -1,12 +1,14 @@
 """`model.derived`: the user's own functions of the parameters."""
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from app.config.expressions import Vocabulary, read_value
 from app.config.words import number_of
 from app.errors import InputError
 from app.model.arithmetic import Expression, Value, names_in
+from app.model.declaration import Declaration
 from datamodules.text import listing, suggestion
 
 
@@ -21,6 +23,15 @@ def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[st
         steps = [part for step in _steps(value) for part in _steps(found.get(step, step))]
         found[name] = Expression(tuple(steps), str(text).strip())
     return found
+
+
+def check_horizons(horizons: Sequence[float], declaration: Declaration) -> None:
+    if len(horizons) and declaration.channels:
+        raise InputError(
+            "output.horizons: with contacts, a node has no transition probabilities of its own. Remove it."
+        )
+    if not all(0 < time < math.inf for time in horizons):
+        raise InputError("output.horizons must be times above 0.")
 
 
 def formula_of(given: Any, key: str, names: Collection[str]) -> Value:

@@ -33,6 +33,7 @@ def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) ->
         replaced |= dict.fromkeys(("training", "network"), replaced["inference"]) | {
             "output": replaced["data"],
             "wandb": True,
+            "what_if": True,
         }
         stored = {name: value for name, value in stored.items() if not replaced.get(name)}
         # The checkpoint may have moved since, so its paths are not to be trusted.

@@ -21,6 +21,10 @@ def check_same_model(stored: Declaration, given: Declaration) -> None:
 def _difference(stored: Declaration, given: Declaration) -> str | None:
     if set(stored.states) != set(given.states):
         return f"it has the states {listing(stored.states)}"
+    if {(stored.states[at], count) for at, count in stored.stages} != {
+        (given.states[at], count) for at, count in given.stages
+    }:
+        return "it has other `stages`"
     known, own = Counter(_terms(stored, given.states)), _terms(given, given.states)
     for at, term in enumerate(own):
         if own.count(term) > known[term]:

@@ -46,6 +46,15 @@ class OutputOptions:
 
 
 @dataclass
+class WhatIfOptions:
+    scenarios: dict[str, Any] = option(
+        {}, "Name -> {parameters: {spread: spread / 2}, close: [layers]}: scenarios.csv."
+    )
+    start: Any = option(None, "The time or date from which they hold, until data.end. Default: the last result.")
+    samples: int = option(400, "Paths for each scenario.", at_least=2)
+
+
+@dataclass
 class WandbOptions:
     mode: str = option(
         "auto",
@@ -70,5 +79,6 @@ class Config:
     network: NetworkOptions = field(default_factory=NetworkOptions)
     training: TrainingOptions = field(default_factory=TrainingOptions)
     output: OutputOptions = field(default_factory=OutputOptions)
+    what_if: WhatIfOptions = field(default_factory=WhatIfOptions)
     wandb: WandbOptions = field(default_factory=WandbOptions)
     trainer: dict[str, Any] = option({}, "Passed to Lightning's Trainer: accelerator, devices, precision, ...")

@@ -157,6 +157,7 @@ class Declaration:
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
     priors: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95% intervals
+    derived: tuple[tuple[str, Value], ...] = ()  # the user's own functions of the parameters
     recorded: tuple[int, ...] = ()  # the states into which every jump is seen
     stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
 

@@ -1,5 +1,6 @@
 """Exact simulation of a declared model in continuous time (Gillespie, 1977)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,24 +33,31 @@ def simulate_events(
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
     initial = initial if first is None else np.where(first == UNKNOWN, initial, first).astype(initial.dtype)
+    return simulator(rates, group, batch)(initial, rng)
+
+
+@torch.no_grad()
+def simulator(
+    rates: ContactRates, group: Group, batch: Batch | None
+) -> Callable[[np.ndarray, np.random.Generator], Events]:
+    """It draws paths from given first states, stages included. A `batch` of several groups must have one grid."""
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
     rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.profiles(batch).row.cpu().numpy()
-    times, nodes, states = run(
-        initial.copy(),
-        (table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)),
-        *_contacts(rates, group, batch),
-        _pools(rates, table, rows, batch),
-        float(group.start),
-        float(group.end),
-        MAX_EVENTS,
-        rng,
-    )
-    if len(times) > MAX_EVENTS:
-        raise InputError(
-            f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {times[-1]:g}. "
-            "Check that model.parameters are in the data's unit of time, or lower data.end."
-        )
-    return Events(initial, times, nodes, states).without_stages(rates.shown)
+    tables = table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)
+    (graph, changes), pools = _contacts(rates, group, batch), _pools(rates, table, rows, batch)
+
+    def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
+        own = (*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
+        span = float(group.start), float(group.end)
+        times, nodes, states = run(initial.astype(np.int8), tables, own, changes, pools, *span, MAX_EVENTS, rng)
+        if len(times) > MAX_EVENTS:
+            raise InputError(
+                f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {times[-1]:g}. "
+                "Check that model.parameters are in the data's unit of time, or lower data.end."
+            )
+        return Events(initial, times, nodes, states).without_stages(rates.shown)
+
+    return draw
 
 
 @torch.no_grad()

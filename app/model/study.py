@@ -89,6 +89,7 @@ class Study:
     notes: list[str] = field(default_factory=list)  # what the reader merged or left out, for the user
     warnings: list[str] = field(default_factory=list)  # readings of the data that are likely to be wrong
     reading: dict[str, str] = field(default_factory=dict)  # what the reader understood, by topic
+    origin: str | None = None  # the date of time 0, if the times were dates
 
     @property
     def groups(self) -> list[Group]:
@@ -105,6 +106,17 @@ def covariate_values(groups: list[Group], name: str) -> Float[np.ndarray, " valu
     return np.concatenate(
         [g.changing[name].values.ravel() if name in g.changing else g.covariates[name] for g in groups]
     )
+
+
+def is_tested(groups: list[Group]) -> bool:
+    """A line list is not."""
+    return any(has_result(group.results).any() for group in groups)
+
+
+def last_seen(groups: list[Group]) -> float:
+    """The time of the last result, or the end of the records. What follows is a forecast."""
+    results = (g.visit_times[has_result(g.results).any((1, 2))].max(initial=g.start) for g in groups)
+    return float(max(*results, -np.inf, *(min(g.record.until.max(), g.end) for g in groups if g.record)))
 
 
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:

@@ -68,11 +68,10 @@ def expected_section(
             ]
             for (_, names), comparison in zip(found_sets, each, strict=True):
                 tested += [(f"{title} {name}", Comparison(*own)) for name, *own in zip(names, *comparison, strict=True)]
-            charts.append(_chart(title, times, each[0], clock))
-    warnings = _disagreement(tested)
-    verdict = "They disagree by more than chance: see the warnings." if warnings else "No clear disagreement was found."
+            charts.append(comparison_chart(title, times, each[0], clock))
+    warnings = disagreement(tested, "results", "; or some results may date a jump, which needs model.recorded")
     text = (
-        f"{verdict} Each result is predicted from the node's own earlier results"
+        f"{verdict(warnings)} Each result is predicted from the node's own earlier results"
         f"{' and the inferred states of its contacts' * coupled}. "
         f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
     )
@@ -88,7 +87,7 @@ def _by_time(times: np.ndarray, clock: Clock) -> tuple[np.ndarray, list[str], np
     middles = np.bincount(bins, times) / np.bincount(bins)
     return (
         bins,
-        [f"around {clock.label(float(f'{time:.3g}') if not clock.origin else time)}" for time in middles],
+        [f"around {clock.label(time, 3)}" for time in middles],
         middles,
     )
 
@@ -100,19 +99,23 @@ def _by_last_result(found: Predictions, outcomes: tuple[str, ...]) -> tuple[np.n
     return sets, [names[kind] for kind in kinds]
 
 
-def _chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
-    expected, reach = found.expected / found.size, 1.96 * np.sqrt(found.variance) / found.size
+def comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
+    """Shares, or counts where the sets have no size."""
+    shares = bool(np.isfinite(found.size).all())
+    unit, reach = found.size if shares else 1, 1.96 * np.sqrt(found.variance)
+    lower, upper = (found.expected - reach).clip(min=0), np.minimum(found.expected + reach, found.size)
     curves = [
-        band(times, (expected - reach).clip(min=0), (expected + reach).clip(max=1), colour(6)),
-        Curve("line", times, expected, colour(6), "expected"),
-        Curve("dots", times, found.observed / found.size, label="observed"),
+        band(times, lower / unit, upper / unit, colour(6)),
+        Curve("line", times, found.expected / unit, colour(6), "expected"),
+        Curve("dots", times, found.observed / unit, label="observed"),
     ]
-    return Chart(title, clock.axis, curves, from_zero=True, clock=clock, shares=True)
+    return Chart(title, clock.axis, curves, from_zero=True, clock=clock, shares=shares)
 
 
-def _disagreement(tested: list[tuple[str, Comparison]]) -> list[str]:
+def disagreement(tested: list[tuple[str, Comparison]], what: str, last_cause: str) -> list[str]:
     cited = [
-        f"{name}: {each.observed:,.0f} of {each.size:,} results, where {each.expected:,.1f} were expected"
+        f"{name}: {each.observed:,.0f}{f' of {each.size:,}' * bool(np.isfinite(each.size))}, "
+        f"against {each.expected:,.1f} expected"
         for name, each in sorted(tested, key=lambda pair: pair[1].chance)
         if each.chance < FALSE_ALARM / len(tested)
         and abs(each.observed - each.expected) > LEAST_GAP * min(each.expected, each.size - each.expected)
@@ -120,10 +123,13 @@ def _disagreement(tested: list[tuple[str, Comparison]]) -> list[str]:
     if not cited:
         return []
     return [
-        f"The results differ from what the model expects by more than chance ({'; '.join(cited[:MOST_CITED])}). "
-        "Its values may be off; it may lack a term, a state or a change over time; or the state may decide when a "
-        "result is taken, as a death does."
+        f"The {what} differ from what the model expects by more than chance ({'; '.join(cited[:MOST_CITED])}). "
+        f"Its values may be off; it may lack a term, a state or a change over time{last_cause}."
     ]
+
+
+def verdict(warnings: list[str]) -> str:
+    return "They disagree by more than chance: see the warnings." if warnings else "No clear disagreement was found."
 
 
 def surprises_section(

@@ -28,9 +28,9 @@ class Clock:
     def axis(self) -> str:
         return "date" if self.origin else self.named or "time"
 
-    def label(self, time: float) -> str:
+    def label(self, time: float, digits: int = 6) -> str:
         if (moment := self._moment(time)) is None:
-            return f"{self.axis} {time:.6g}"
+            return f"{self.axis} {time:.{max(digits, len(f'{time:.0f}'))}g}"
         return f"{moment.day} {moment:%b %Y}"
 
     def ticks(self, low: float, high: float, count: int) -> Ticks:

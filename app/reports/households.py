@@ -25,11 +25,11 @@ def rows_of(roster: Roster, chosen: Int[np.ndarray, " group"], most: int) -> Row
     layer, series = _smallest_layer(groups), [group.series for group in roster.groups]
     nodes, blocks, several = list[int](), [], len(set(series)) > 1
     for at, group in zip(chosen, groups, strict=False):
-        homes = np.zeros(len(group.nodes), str)
+        homes = np.zeros(len(group.nodes), str) if layer is None else group.layers[layer]
         for home in dict.fromkeys(homes.tolist()):
             if not len(members := np.flatnonzero(homes == home)) or (nodes and len(nodes) + len(members) > most):
                 break
-            label = ": ".join([group.series] * several + [home] * (layer is not None)) or str(at + 1)
+            label = ": ".join([group.series] * several + [home or "none"] * (layer is not None)) or str(at + 1)
             blocks.append(Block(_short(label), len(nodes), len(members[:most])))
             nodes += (roster.first[at] + members[:most]).tolist()
     caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
@@ -45,7 +45,8 @@ def rows_of(roster: Roster, chosen: Int[np.ndarray, " group"], most: int) -> Row
 
 def _smallest_layer(groups: list[Group]) -> str | None:
     """The one that cuts the nodes into the most parts."""
-    return None
+    parts = {name: sum(len(set(group.layers[name].tolist())) for group in groups) for name in groups[0].layers}
+    return max(parts, key=parts.__getitem__, default=None)
 
 
 def _short(label: str) -> str:

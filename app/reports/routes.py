@@ -4,7 +4,7 @@ import numpy as np
 
 from app.answers.causes import NO_SOURCE
 from app.answers.quantities import term_names
-from app.answers.sources import Tally
+from app.answers.sources import Tally, source_labels
 from app.reports.charts import Arrow, Chart, Mark, Section, colour
 from app.reports.clock import Clock
 from app.reports.households import rows_of
@@ -25,12 +25,13 @@ def routes_section(tally: Tally, clock: Clock) -> Section:
     rows = rows_of(roster, chosen, max(LABELLED_ROWS, sizes[chosen[0]]))
     height = dict(zip(rows.nodes.tolist(), np.arange(len(rows.nodes)) + 0.5, strict=True))
     when = np.where(is_case, tally.times / (tally.samples * chance).clip(min=1e-300), roster.entry)
+    labels = source_labels(roster)
     marks, arrows, key, roots = [], [], {}, set()
     for node, own in routes[is_case[routes["node"]] & routes["node"].isin(height)].groupby("node"):
         by_term, by_source = (own.groupby(column)["probability"].sum() / chance[node] for column in ("term", "source"))
         term, at = int(by_term.idxmax()), int(own["node"].iloc[0])
         likeliest = [
-            f"{'no contact' if source == NO_SOURCE else roster.names[source]} {share:.0%}"
+            f"{'no contact' if source == NO_SOURCE else labels[source]} {share:.0%}"
             for source, share in by_source.nlargest(3).items()
         ]
         key[term] = colour(TERM_COLOURS[term % len(TERM_COLOURS)])

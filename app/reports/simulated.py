@@ -46,7 +46,6 @@ def write_study(
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
     data |= {key: value for key, value in kept.items() if value}
     data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
-    write_csv(_events(drawn, declaration), folder / "events.csv")
     if _write_truth(groups, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
@@ -125,18 +124,6 @@ def _blank_if_open(times: np.ndarray) -> np.ndarray:
 def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
     shared = table.drop(columns="series").drop_duplicates()
     return shared if len(shared) * len({group.series for group in groups}) == len(table) else table
-
-
-def _events(drawn: Drawn, declaration: Declaration) -> pd.DataFrame:
-    """Each node's state at its entry, then every jump."""
-    parts = []
-    for group, events in drawn:
-        nodes = np.concatenate([np.arange(len(group.nodes)), events.nodes])
-        times = np.concatenate([group.entry, events.times])
-        states = np.array(declaration.states, object)[np.concatenate([events.initial, events.states])]
-        parts.append((np.full(len(nodes), group.series, object), np.array(group.nodes, object)[nodes], times, states))
-    columns = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return pd.DataFrame(dict(zip(("series", "node", "time", "state"), columns, strict=True)))
 
 
 def _write_truth(groups: list[Group], path: Path) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from app.answers.quantities import jump_name
 from app.model.arithmetic import REST, Expression, Value, names_in
 from app.model.declaration import (
+    EVERYONE,
     FAMILIES,
     NORMAL,
     POWER_LAW,
@@ -30,7 +31,8 @@ def joined(words: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
-def model_section(declaration: Declaration, clock: Clock) -> Section:
+def model_section(declaration: Declaration, clock: Clock, tested: bool) -> Section:
+    """A line list is not `tested`: it has no results."""
     states, jumps = declaration.states, dict[tuple[int, int], list[Term]]()
     for term in declaration.terms:
         jumps.setdefault((term.source, term.target), []).append(term)
@@ -38,7 +40,13 @@ def model_section(declaration: Declaration, clock: Clock) -> Section:
     for jump, terms in jumps.items():
         parts = "; plus ".join(_term(term, declaration, clock) for term in terms)
         points.append(f"{arrowed(jump_name(declaration, *jump))} at the rate {parts}.")
-    points += _tests(declaration)
+    for state, count in declaration.stages:
+        points.append(
+            f"A stay in {states[state]} is the sum of {count} equal stages, so stays vary less about their mean."
+        )
+    if seen := joined([states[at] for at in declaration.recorded], "or"):
+        points.append(f"Every jump into {seen} is seen, at its exact time.")
+    points += _tests(declaration) if tested else []
     if held := [f"`{name}` = {declaration.parameters[name]:g}" for name in declaration.fixed]:
         points.append(f"Held fixed: {joined(held)}.")
     labels = {
@@ -92,8 +100,8 @@ def _linear(effects: Effects, centres: dict[str, float]) -> str:
 
 def _whom(term: Term, declaration: Declaration) -> str:
     state = declaration.states[term.contact or 0]
-    if term.kernel and term.layer is None:
-        return f"node in {state} anywhere in the series"
+    if term.layer == EVERYONE or (term.kernel and term.layer is None):
+        return f"node in {state} in the whole population"
     return f"{term.layer or ''} contact in {state}".strip()
 
 
@@ -108,6 +116,10 @@ def _term(term: Term, declaration: Declaration, clock: Clock) -> str:
         )
     if term.contact_covariates:
         parts.append(f"times that contact's exp({_linear(term.contact_covariates, declaration.centres)})")
+    if term.dilution != 0:
+        power = f" to the power {_factor(term.dilution)}" * (term.dilution != 1)
+        whom = "other nodes" if term.layer == EVERYONE else "such contacts in any state"
+        parts.append(f"divided by the number of {whom}{power}")
     if term.covariates:
         parts.append(f"times exp({_linear(term.covariates, declaration.centres)})")
     parts += [
@@ -157,6 +169,7 @@ def _uses(declaration: Declaration, clock: Clock) -> Iterator[tuple[Value, str]]
             term.rate,
             f"rate of {jump} per {clock.unit}" + f", for each {_whom(term, declaration)}" * (term.contact is not None),
         )
+        yield term.dilution, f"power of the number of contacts that divides the rate of {jump}"
         if term.kernel is not None:
             yield (
                 term.kernel.value,

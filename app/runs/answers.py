@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 from torch import Generator
 
+from app.answers.causes import Hazards
+from app.answers.exposure import recorded_jumps
 from app.answers.quantities import Quantity, of_parameters, quantity_table
+from app.answers.sampling import HistorySampler
+from app.answers.scenarios import WhatIf, compare
 from app.answers.sources import FEWEST_FOR_INTERVALS, event_table
 from app.answers.spread import Spread
 from app.answers.stays import Roster, Stays
 from app.answers.survey import KEPT, Survey, sampled_events, survey
-from app.config.derived import derived_of
 from app.config.schema import Config
 from app.inference.compiled.draws import new_seeds
+from app.inference.continuous.chains import CHAINS
 from app.inference.cost import thin, work
 from app.inference.posterior import Posterior
 from app.inference.predictive import predict_results
@@ -23,13 +28,15 @@ from app.inference.smc import SMC
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
-from app.model.study import Group, has_result
+from app.model.study import Group, is_tested, last_seen
 from app.reports import checks, sections
 from app.reports.clock import Clock
 from app.reports.courses import Course, shown_groups
 from app.reports.derived import derived_sections
 from app.reports.page import Findings
+from app.reports.recorded import recorded_section
 from app.reports.routes import routes_section
+from app.reports.scenarios import scenarios_section
 from app.reports.tables import write_csv
 from app.seeding import ASSESSMENT, stream_seed
 
@@ -37,6 +44,7 @@ from app.seeding import ASSESSMENT, stream_seed
 EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
 SWEEPS, FEWEST_HISTORIES = 4, 20
 SURVEY_STREAM = 100
+SCENARIO_WORK = 2e9  # in the units of `Chains.work`
 LARGER = "Raise output.effort to allow it."
 
 
@@ -68,8 +76,9 @@ class Answers:
             written = f"events.csv holds only {count}" if count > 0 else "There is no events.csv"
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
         if count > 0 and self.continuous:
-            spread = self.spread if self.spread.is_posterior else self.spread.held()
-            table = sampled_events(self.model, self.groups, spread, int(new_seeds(1, generator)[0]), count)
+            table = sampled_events(
+                self.model, self.groups, self.spread.for_paths(), int(new_seeds(1, generator)[0]), count
+            )
             write_csv(table, self.folder / "events.csv")
         elif count > 0:
             write_csv(
@@ -78,7 +87,7 @@ class Answers:
 
     def derived(self, generator: Generator) -> None:
         """The functions of the parameters are written even if the histories then fail."""
-        own, start = derived_of(self.config.model.derived, self.spread.estimates), min(g.start for g in self.groups)
+        own, start = dict(self.declaration.derived), min(g.start for g in self.groups)
         declared = self.declaration if self.model.contact_rates else None
         found = of_parameters(declared, self.spread, own, self.config.output.horizons, start)
         try:
@@ -101,12 +110,31 @@ class Answers:
         tally = self._survey.tally
         if self.declaration.channels:
             write_csv(tally.sources(), self.folder / "sources.csv")
-        if tally.samples < KEPT:
+        if (effective := tally.effective(CHAINS)) < min(FEWEST_FOR_INTERVALS, tally.samples / 4):
+            self.findings.warnings.append(
+                f"The counts of jumps and their sources are rough, and their intervals may be too narrow: the "
+                f"sampler mixes slowly, so its {tally.samples} histories are worth about {effective:.0f}. "
+                "Raise output.effort."
+            )
+        elif tally.samples < KEPT:
             self.notes.append(
                 f"Counts of jumps and their sources rest on only {tally.samples} histories"
                 f"{', too few for intervals' * (tally.samples < FEWEST_FOR_INTERVALS)}. output.effort raises that."
             )
         return self._survey.quantities
+
+    def scenarios(self, plan: WhatIf | None, generator: Generator) -> None:
+        assert plan is not None
+        seed, wanted, spread = int(new_seeds(1, generator)[0]), self.config.what_if.samples, self.spread.for_paths()
+        sampler = HistorySampler(self.model, self.groups, seed)
+        count = min(
+            wanted, max(sampler.affordable(self.config.output.effort * SCENARIO_WORK, spread), FEWEST_FOR_INTERVALS)
+        )
+        if count < wanted:
+            self.notes.append(f"Each scenario has {count} paths, as the study is too large for {wanted}. {LARGER}")
+        write_csv(table := compare(sampler, plan, spread, count, seed), self.folder / "scenarios.csv")
+        source = f"{count} paths, with the parameters {'drawn too' if spread.draws else 'held at their values'}."
+        self.findings.sections.append(scenarios_section(table, plan, self.declaration, self.clock, source))
 
     def pictures(self, generator: Generator) -> None:
         states, groups = self.declaration.states, shown_groups(self.groups)
@@ -115,8 +143,9 @@ class Answers:
             stays = found.kept
         elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
             seed = int(new_seeds(1, generator)[0])
-            spread = self.spread if self.spread.is_posterior else self.spread.held()
-            stays = survey(self.model, groups, spread, seed, self.config.output.effort, min(most, KEPT)).kept
+            stays = survey(
+                self.model, groups, self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
+            ).kept
         elif most >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
             stays = self._stepped(groups, count, generator)
@@ -140,12 +169,23 @@ class Answers:
 
     def checks(self, generator: Generator) -> None:
         groups = self.groups
+        if self.declaration.recorded:
+            return self._check_records(generator)
         if not (kept := thin(groups, self.step, self.config.output.effort * CHECKS_WORK)):
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
         facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, Roster(kept)
         expected, warnings = checks.expected_section(*facts, self.clock, scope)
         self.findings.sections += [expected, checks.surprises_section(*facts, self.clock, scope)]
+        self.findings.warnings += warnings
+
+    def _check_records(self, generator: Generator) -> None:
+        if not self.continuous or self._survey is None:
+            return self.notes.append("Neither the recorded jumps nor the results are set against expectations.")
+        stays, rng = self._survey.kept, np.random.default_rng(int(new_seeds(1, generator)[0]))
+        found = list(recorded_jumps(Hazards(self.model, stays.roster, rng), stays, self.declaration))
+        section, warnings = recorded_section(found, self.declaration, self.clock, is_tested(self.groups))
+        self.findings.sections.append(section)
         self.findings.warnings += warnings
 
     @cached_property
@@ -166,7 +206,8 @@ class Answers:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
         paths = sampler.draw(SWEEPS, generator).cpu().numpy()
         roster = Roster(groups)
-        return Stays.of(roster, [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)])
+        drawn = [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
+        return Stays.of(roster, [path.without_stages(self.model.rates.shown) for path in drawn])
 
     def _forecast(self) -> float | None:
         """Where it begins. The end of a simulated study only closes its window, and asks for none."""
@@ -174,7 +215,3 @@ class Answers:
         return (
             last if data.kind == "panel" and data.truth is None and data.end is not None and last < data.end else None
         )
-
-
-def last_seen(groups: list[Group]) -> float:
-    return float(max(g.visit_times[has_result(g.results).any((1, 2))].max(initial=g.start) for g in groups))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from torch import Generator
 
+from app.answers.scenarios import WhatIf
 from app.answers.spread import Spread
 from app.config.schema import Config
 from app.errors import InputError
@@ -19,7 +20,7 @@ from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.step_size import exit_rate
-from app.model.study import Study, visit_gap
+from app.model.study import Study, is_tested, visit_gap
 from app.reports import cautions, words
 from app.reports.clock import Clock
 from app.reports.page import Findings, read_history
@@ -49,6 +50,7 @@ class Assessment:
     notes: list[str] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
     draws: dict[str, np.ndarray] | None = None  # from the posterior of each parameter, on its natural scale
+    what_if: WhatIf | None = None
 
     def __post_init__(self) -> None:
         self.effort, self.sampler = self.config.output.effort, path_sampler(self.config.inference)
@@ -57,19 +59,20 @@ class Assessment:
     def run(self, search: SearchState | None) -> None:
         self.search, self.effort_key = search, "output.effort" if search is None else "inference.effort"
         output, started = self.config.output, time.perf_counter()
-        clock, spread = Clock(None, output.time_unit), Spread(self.model.values(), self.draws or {})
+        clock, spread = Clock(self.study.origin, output.time_unit), Spread(self.model.values(), self.draws or {})
         self.answers = answers = Answers(
             self.config, self.declaration, self.model, self.posteriors, self.study.test, self.sampler, self.step,
             clock, self.folder, self.findings, self.notes, spread,
         )  # fmt: skip
         if self.model.contact_rates:
-            self.findings.opening.insert(0, words.model_section(self.declaration, clock))
+            self.findings.opening.insert(0, words.model_section(self.declaration, clock, is_tested(self.study.test)))
             self.findings.meanings = words.meanings(self.declaration, clock)
         parts: list[tuple[str, bool, Callable[[Generator], None]]] = [
             ("intervals", output.intervals and bool(self.fitted), self._intervals),
             ("Monte Carlo error of the likelihood", output.likelihood_error, self._likelihood_error),
             ("sampled histories", output.samples > 0, answers.events),
             ("counts of jumps or sources", True, answers.derived),
+            ("scenarios", self.what_if is not None, lambda generator: answers.scenarios(self.what_if, generator)),
             ("pictures of the states", output.report, answers.pictures),
             ("checks of the results", output.report, answers.checks),
         ]

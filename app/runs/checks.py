@@ -26,6 +26,8 @@ FREE_ON_RESUME = (
 def check_run(config: Config, command: str) -> Path:
     """Returns the run's folder."""
     check_trainer_keys(config.trainer)
+    if config.data.kind in FIRE_KINDS and (config.what_if.scenarios or config.model.derived):
+        raise InputError("what_if and model.derived are for studies on graphs, and not for fires. Remove them.")
     # A checkpoint may hold names that look like arithmetic, so with one the model is checked once it is read.
     if config.data.kind not in FIRE_KINDS and config.checkpoint is None and not config.resume:
         declare(config, open_starts=command == "fit")

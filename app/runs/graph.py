@@ -35,6 +35,7 @@ from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.runs.draws import RunDraws
+from app.runs.what_if import plan_what_if
 from app.training.checkpoints import Checkpoint
 from app.training.start import rescale_start
 from app.twists.build import build_method
@@ -80,6 +81,7 @@ class GraphProblem(Problem):
                 )
             tests = dict(zip(declared.columns, declared.slots(len(declared.columns)), strict=True))
             self.model = Model(declared.initial, deepcopy(rates).double(), tests, declared.states)
+        self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
         self.samples = fitting and bool(self.declaration.priors)
         self.inherited = {} if checkpoint is None else checkpoint.get("search", {})
@@ -154,6 +156,7 @@ class GraphProblem(Problem):
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, fitted, folder, workers)
         more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, Findings())
+        more.what_if = self.what_if
         more.run(SearchState.restored(self.search_state) if self.search_state and not drawn else None)
         metrics |= drawn.finish(more.findings, folder) if drawn else {}
         more.findings.opening.append(summary_section(summarise(study, model)))

@@ -6,7 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from app.answers.causes import Hazards
+from app.answers.sources import event_table
 from app.answers.stays import Roster, Stays
 from app.config.load import config_to_dict
 from app.config.schema import Config
@@ -15,14 +18,14 @@ from app.errors import RunFailed
 from app.files import write_failed
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
-from app.model.study import Study
+from app.model.study import Study, is_tested
 from app.reports import sections, words
 from app.reports.clock import Clock
 from app.reports.courses import Course
 from app.reports.page import Findings, write_report
-from app.reports.simulated import Drawn, write_study
+from app.reports.simulated import write_study
 from app.reports.summary import summarise, summary_section
-from app.reports.tables import write_parameters
+from app.reports.tables import write_csv, write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
 from app.seeding import SIMULATION, stream_seed
@@ -54,11 +57,17 @@ def run_simulate(config: Config, folder: Path) -> None:
     tell(study.notes, study.warnings)
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     drawn = [simulate_group(model, design, rng) for design in designs]
+    roster = Roster([group for group, _ in drawn])
+    stays = Stays.of(roster, [roster.joined([path for _, path in drawn])])
+    caused = (
+        Hazards(model, roster, rng).causes(stays).drawn(rng) if declaration.channels and config.output.samples else None
+    )
     with _writing(folder, config):
+        write_csv(_in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv")
         write_study(drawn, declaration, config_to_dict(config), event_states(config.data, declaration), folder)
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            findings = _findings(drawn, model, Clock(None, config.output.time_unit))
+            findings = _findings(stays, model, Clock(study.origin, config.output.time_unit))
             findings.warnings += study.warnings
             write_report(folder, "simulate", declaration.parameters, findings, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
@@ -66,13 +75,19 @@ def run_simulate(config: Config, folder: Path) -> None:
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
 
 
-def _findings(drawn: Drawn, model: DeclaredModel, clock: Clock) -> Findings:
-    groups, declaration = [group for group, _ in drawn], model.declaration
-    roster = Roster(groups)
-    course = Course.of_stays(Stays.of(roster, [roster.joined([path for _, path in drawn])]), len(declaration.states))
+def _in_order_of_time(events: pd.DataFrame, stays: Stays) -> pd.DataFrame:
+    return events.drop(columns="sample").iloc[np.lexsort((stays.start, stays.roster.group[stays.node]))]
+
+
+def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> Findings:
+    groups, declaration = list(stays.roster.groups), model.declaration
+    course = Course.of_stays(stays, len(declaration.states))
     emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     return Findings(
-        opening=[words.model_section(declaration, clock), summary_section(summarise(Study(groups, groups), model))],
+        opening=[
+            words.model_section(declaration, clock, is_tested(groups)),
+            summary_section(summarise(Study(groups, groups), model)),
+        ],
         meanings=words.meanings(declaration, clock),
         sections=[
             sections.counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),

@@ -1,0 +1,70 @@
+"""The recorded jumps of a study, beside the number that its rates lead one to expect.
+
+Along a history, a count of jumps minus its integrated hazard has mean 0, and the integral is its variance. If the
+model is right, a history from the posterior is as good as the true one. The integrals are taken at random times.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from app.answers.causes import Hazards
+from app.answers.stays import ROUNDING, Stays
+from app.model.declaration import Declaration
+
+BINS, FEWEST_IN_BIN = 10, 8
+MOST_PROBES, PROBED_LINKS = 40_000, 3e6
+
+
+class Expected(NamedTuple):
+    """Means over the histories, in bins that each end at `edges`."""
+
+    source: int
+    target: int
+    by_stay: bool  # binned by the time spent in the state, and not by the study's
+    edges: Float[np.ndarray, " bin"]
+    observed: Float[np.ndarray, " bin"]
+    expected: Float[np.ndarray, " bin"]
+    noise: Float[np.ndarray, " bin"]  # the Monte Carlo variance of `expected`
+
+
+def recorded_jumps(hazards: Hazards, stays: Stays, declaration: Declaration) -> Iterator[Expected]:
+    """A jump out of a state with stages is left out: its hazard depends on the stage, which `stays` do not show."""
+    roster, terms = stays.roster, declaration.terms
+    until = np.concatenate([group.record.until for group in roster.groups if group.record is not None])
+    probes = int(min(MOST_PROBES, PROBED_LINKS * roster.size / (1 + len(hazards.source))))
+    for source, target in dict.fromkeys((term.source, term.target) for term in terms):
+        if target not in declaration.recorded or source in dict(declaration.stages):
+            continue
+        stay = np.flatnonzero(stays.state == source)
+        node = stays.node[stay]
+        since, limit = (
+            np.maximum(stays.start[stay], roster.entry[node]),
+            np.minimum(until[node, target], roster.exit[node]),
+        )
+        ends = stays.end[stay]
+        jumped = ends <= limit + ROUNDING * np.abs(limit.clip(min=0))
+        jumped[jumped] = stays.state[stay[jumped] + 1] == target
+        lengths = (np.minimum(ends, limit) - since).clip(min=0)
+        if not lengths.any() or not jumped.any():
+            continue
+        marks = (np.arange(probes) + hazards.rng.random(probes)) / probes * lengths.sum()
+        probed = np.searchsorted(lengths.cumsum(), marks).clip(max=len(stay) - 1)
+        times = since[probed] + lengths[probed] * (1 - hazards.rng.random(probes))
+        found = hazards.at(stays, stay[probed], times, np.full(probes, target))
+        weights = np.bincount(found.jump, found.probability, probes) * lengths.sum() / probes / stays.samples
+        by_contact = any(term.contact is not None for term in terms if (term.source, term.target) == (source, target))
+        for by_stay in (False,) if by_contact else (False, True):
+            # A first stay began before the study, so its length is counted from the node's entry.
+            zero = since if by_stay else 0 * since
+            seen, at = (ends - zero)[jumped], times - zero[probed]
+            count = int(np.clip(len(seen) / stays.samples / FEWEST_IN_BIN, 1, BINS))
+            edges = np.quantile(seen, np.arange(1, count) / count, method="higher")
+            edges = np.unique(np.append(edges, max(seen.max(), at.max())))
+            observed, expected, noise = (
+                np.bincount(np.searchsorted(edges, values), each, len(edges))
+                for values, each in ((seen, None), (at, weights), (at, weights**2))
+            )
+            yield Expected(source, target, by_stay, edges, observed / stays.samples, expected, noise)

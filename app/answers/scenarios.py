@@ -1,0 +1,134 @@
+"""What if: paths that leave the posterior at one time, and go on under other rates or with fewer contacts."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+
+from app.answers.quantities import ENDS, jump_name
+from app.answers.sampling import HistorySampler
+from app.answers.spread import Spread
+from app.answers.stays import ROUNDING, Roster, Stays
+from app.errors import InputError
+from app.model.arithmetic import Value, value_at
+from app.model.batch import make_batch
+from app.model.changing import Changing
+from app.model.contact_rates import ContactRates
+from app.model.declaration import Declaration
+from app.model.gillespie import simulator
+from app.model.parameters import Parameters
+from app.model.ranges import LIMITS, out_of_range, within
+from app.model.study import Group
+
+UNCHANGED = "unchanged"
+TIMES = 51  # at which the scenarios are compared, unless a spacing is given
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    parameters: Mapping[str, Value] = field(default_factory=dict)  # as functions of the unchanged ones
+    closed: tuple[str, ...] = ()  # layers, as the study names them
+
+    def declaration(self, unchanged: Declaration, values: Mapping[str, float]) -> Declaration:
+        """With every parameter fixed, for a rate may now be 0."""
+        new = {name: value_at(self.parameters.get(name, name), values) for name in unchanged.parameters}
+        faults = [
+            f"`{value}` would be {new[value]:.4g}, but a {what} must be {LIMITS[what][2]}."
+            for value, what, _ in unchanged.uses()
+            if isinstance(value, str) and value in self.parameters and not within(new[value], what)
+        ]
+        for fault in faults + out_of_range(unchanged, new):
+            raise InputError(f"what_if.scenarios.{self.name}: {fault} Correct the scenario.")
+        return replace(unchanged, parameters=new, fixed=tuple(new))
+
+
+@dataclass(frozen=True)
+class WhatIf:
+    times: Float[np.ndarray, " time"]  # from when the scenarios begin to the study's end
+    scenarios: Sequence[Scenario]  # the first changes nothing
+
+
+def compare(sampler: HistorySampler, plan: WhatIf, spread: Spread, count: int, seed: int) -> pd.DataFrame:
+    """All scenarios go on from the same histories, parameters and random numbers, so equal ones give equal rows."""
+    assert sampler.model.contact_rates is not None
+    declaration, start = sampler.model.contact_rates.declaration, plan.times[0]
+    kinds = list(dict.fromkeys((term.source, term.target) for term in declaration.terms))
+    futures = {each.closed: _Future(sampler, start, plan.times[-1], each.closed) for each in plan.scenarios}
+    found: list[list[np.ndarray]] = [[] for _ in plan.scenarios]
+    done, roster = 0, sampler.roster
+    for chunk in sampler.draw(count, spread):
+        everyone, just_after = np.arange(len(chunk) * roster.size), np.nextafter(start + ROUNDING * abs(start), np.inf)
+        firsts = Stays.of(roster, chunk).before(everyone, np.full(len(everyone), just_after)).reshape(len(chunk), -1)
+        for scenario, rows in zip(plan.scenarios, found, strict=True):
+            changed, future = scenario.declaration(declaration, sampler.model.values()), futures[scenario.closed]
+            draw = simulator(ContactRates(changed, Parameters(changed)), future.whole, future.batch)
+            paths = [draw(first, np.random.default_rng([seed, done + at])) for at, first in enumerate(firsts)]
+            stays = Stays.of(roster, paths)
+            counts = [stays.counts(plan.times, len(declaration.states)), *_jumps(stays, kinds, plan.times)]
+            rows.append(np.concatenate(counts, axis=1))
+        done += len(chunk)
+    names = [*declaration.states, *(f"jumps {jump_name(declaration, *kind)}" for kind in kinds)]
+    index = pd.MultiIndex.from_product([names, plan.times], names=["name", "time"])
+    values = [np.concatenate(rows).reshape(done, -1) for rows in found]
+    tables = {
+        each.name: _summary(own, values[0]).set_index(index) for each, own in zip(plan.scenarios, values, strict=True)
+    }
+    return pd.concat(tables, names=["scenario"]).reset_index()
+
+
+def _jumps(
+    stays: Stays, kinds: list[tuple[int, int]], times: np.ndarray
+) -> Iterator[Float[np.ndarray, "sample 1 time"]]:
+    for source, target in kinds:
+        own = stays.jumps[(stays.state[stays.jumps - 1] == source) & (stays.state[stays.jumps] == target)]
+        cells = stays.sample[own] * len(times) + np.searchsorted(times[:-1], stays.start[own])
+        yield np.bincount(cells, minlength=stays.samples * len(times)).reshape(-1, 1, len(times)).cumsum(2)
+
+
+def _summary(values: Float[np.ndarray, "sample row"], unchanged: Float[np.ndarray, "sample row"]) -> pd.DataFrame:
+    (lower, upper), change = np.quantile(values, ENDS, axis=0, method="nearest"), values - unchanged
+    columns = {"mean": values.mean(0), "lower": lower, "upper": upper, "change": change.mean(0)}
+    return pd.DataFrame(columns | {"change_se": change.std(0, ddof=1) / np.sqrt(len(change))}).round(7)
+
+
+class _Future:
+    """The whole study from `start` on, without its results and on one grid, so that one simulation covers it."""
+
+    def __init__(self, sampler: HistorySampler, start: float, end: float, closed: tuple[str, ...]) -> None:
+        roster, timed = sampler.roster, sampler.model.rates.changes
+        plain = all(group.is_plain and group.start <= start for group in roster.groups)
+        groups = [_from(group, start, end, closed, plain) for group in roster.groups]
+        changes = np.unique(np.concatenate([timed, *(group.changes for group in groups)])).tolist()
+        self.batch = make_batch(groups, np.inf, reports=False, changes=changes, dtype=torch.float64)
+        self.whole = replace(
+            groups[0],
+            nodes=tuple(roster.names),
+            edge_index=self.batch.graph.edge_index.numpy(),
+            edge_weight=self.batch.graph.edge_weight.numpy(),
+            presence=None if plain else np.hstack([group.presence for group in groups]),  # type: ignore[misc]
+        )
+
+
+def _from(group: Group, start: float, end: float, closed: tuple[str, ...], plain: bool) -> Group:
+    links, changing = group.links, {}
+    if links is not None:
+        links = replace(links, layers={name: each * (name not in closed) for name, each in links.layers.items()})
+    for name, each in group.changing.items():
+        passed = int(np.searchsorted(each.times, start, side="right"))
+        changing[name] = Changing(each.times[passed:], each.values[:, passed:])
+    return replace(
+        group,
+        start=start,
+        end=end,
+        visit_times=group.visit_times[:0],
+        results=group.results[:0],
+        record=None,
+        links=links,
+        pools={name: each for name, each in group.pools.items() if name not in closed},
+        changing=changing,
+        presence=None if plain else np.stack([group.entry, Roster([group]).exit]),
+    )

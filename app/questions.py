@@ -1,0 +1,82 @@
+"""Derived quantities, sources and scenarios, from Python."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from app.answers.quantities import of_parameters, quantity_table
+from app.answers.sampling import HistorySampler
+from app.answers.scenarios import compare
+from app.answers.spread import Spread
+from app.answers.survey import survey
+from app.config.derived import check_horizons, derived_of
+from app.config.schema import WhatIfOptions
+from app.errors import InputError, check_positive
+from app.inference.auto import Auto
+from app.inference.bayes.draws import Draws
+from app.model.base import Model
+from app.model.study import Study
+from app.runs.what_if import plan_what_if
+
+
+class Questions:
+    """What a declared model says of a study, as the tables that a run writes.
+
+    Args:
+        model: From `declare`, at its present values.
+        study: The data.
+        draws: From `sample_posterior`. Without them the parameters are held at their values.
+        seed: The same seed gives the same result.
+    """
+
+    def __init__(self, model: Model, study: Study, draws: Draws | None = None, *, seed: int = 0) -> None:
+        if not isinstance(model, Model) or model.contact_rates is None or not isinstance(study, Study):
+            raise InputError("Questions: give a model with declared transitions, then a Study.")
+        if draws is not None and (not isinstance(draws, Draws) or set(draws.names) != set(model.names)):
+            raise InputError("Questions: `draws` must come from sample_posterior, for the same model.")
+        Auto().check(model, study.test)
+        self._model, self._study, self._seed = model, study, seed
+        self._declaration = model.contact_rates.declaration
+        self._spread = Spread(model.values(), {} if draws is None else draws.pooled)
+
+    def derived(self, formulas: Mapping[str, str] | None = None, horizons: Sequence[float] = ()) -> pd.DataFrame:
+        """Mean stays, rate ratios, counts of jumps and shares: estimate, lower and upper, indexed by name.
+
+        Args:
+            formulas: More quantities, as in ``{"R0": "spread / recovery"}``. They join the model's ``derived``.
+            horizons: For a model without contacts, the times over which to give transition probabilities.
+        """
+        groups = self._study.test
+        check_horizons(horizons, self._declaration)
+        own = dict(self._declaration.derived) | derived_of(formulas or {}, self._spread.estimates)
+        found = of_parameters(self._declaration, self._spread, own, horizons, min(group.start for group in groups))
+        return quantity_table(found + survey(self._model, groups, self._spread, self._seed).quantities).set_index(
+            "name"
+        )
+
+    def sources(self, effort: float = 1.0) -> pd.DataFrame:
+        """Who infected whom: the columns series, node, term, source and probability.
+
+        Args:
+            effort: Scales the number of sampled histories, which is at most 1,000 at 1.
+        """
+        check_positive(effort=effort)
+        return survey(self._model, self._study.test, self._spread, self._seed, effort).tally.sources()
+
+    def what_if(
+        self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400
+    ) -> pd.DataFrame:
+        """The table of ``scenarios.csv``, from `start` to the study's end.
+
+        Args:
+            scenarios: For each name, its ``parameters`` and the layers to ``close``.
+            start: A time or a date. Default: that of the last result.
+            samples: Paths for each scenario.
+        """
+        plan = plan_what_if(WhatIfOptions(dict(scenarios), start), self._model, self._study, None)
+        if plan is None or samples < 2:
+            raise InputError("what_if: name at least one scenario, and ask for two samples or more.")
+        return compare(
+            HistorySampler(self._model, self._study.test, self._seed), plan, self._spread, samples, self._seed
+        )
