@@ -60,29 +60,30 @@ REPORTS = np.arange(7.0)
 JOINT = list(product(range(4), repeat=4))  # S, the two stages of I, and R
 
 
-def _rate(joint, node, time, v):
-    """Of the node's next move, just after `time`."""
+def _hazards(joint, node, time, v):
+    """Of the node's next move, just after `time`, by term and source."""
     present = [True, True, 1 <= time < 4, True]
     if node == 2 and time < 1:
-        return 0.0
+        return {}
     if joint[node]:
-        return 2 / v["stay"] * (joint[node] < 3)
+        return {("1 / stay", ""): 2 / v["stay"] * (joint[node] < 3)}
     others = [at for at in range(4) if at != node and present[at] and present[node]]
     home = [at for at in others if at < 3 and node < 3]
     masked = [time >= 1.2, False, time < 3, False]
     humidity = 0.0 if time < 2 else 1.0 if time < 2.5 else -1.0
-    rate = v["market"] * (time < 1.5)
-    rate += v["home"] * sum(joint[at] in (1, 2) for at in home) / max(len(home), 1) ** v["crowding"]
-    shed = sum(np.exp(v["shedding"] * masked[at]) for at in others if joint[at] in (1, 2))
-    return rate + v["town"] * np.exp(v["damp"] * humidity) * shed / max(len(others), 1)
+    found = {("market", ""): v["market"] * (time < 1.5)}
+    for at in (at for at in others if joint[at] in (1, 2)):
+        found["home", "abcd"[at]] = v["home"] * (at in home) / max(len(home), 1) ** v["crowding"]
+        found["town", "abcd"[at]] = v["town"] * np.exp(v["damp"] * humidity + v["shedding"] * masked[at]) / len(others)
+    return found
 
 
 def _moved(joint, nodes):
     return JOINT.index(tuple(state + (at in nodes) for at, state in enumerate(joint)))
 
 
-def dense(v=VALUES):
-    """The log-likelihood, and the marginals [report, node, state]."""
+def dense(v=VALUES, barred=None):
+    """The log-likelihood and marginals [report, node, state]. No path may use `barred`: a node, term and source."""
     knots = np.unique([*REPORTS, 1.2, 1.5, 2.5, 5.5])
     states, steps = np.array(JOINT), []
 
@@ -96,10 +97,13 @@ def dense(v=VALUES):
     for before, after in pairwise(knots):
         generator, jump = np.zeros((len(JOINT),) * 2), np.eye(len(JOINT))
         for (at, joint), node in product(enumerate(JOINT), range(4)):
-            if rate := _rate(joint, node, before, v):
+            hazards = _hazards(joint, node, before, v)
+            if rate := sum(hazards.values()):
                 generator[at, at] -= rate
                 if joint[node] < 2 or before >= (4 if node == 2 else 5):
-                    generator[at, _moved(joint, [node])] += rate
+                    generator[at, _moved(joint, [node])] += sum(
+                        each for cause, each in hazards.items() if ("abcd"[node], *cause) != barred
+                    )
         if removed := np.flatnonzero(NODES.removed == after).tolist():
             jump *= 0
             for at, joint in enumerate(JOINT):

@@ -36,6 +36,11 @@ def test_the_python_pages_examples_run(tmp_path, monkeypatch):
     assert names["forecast"].marginals["time"].max() == 4
 
 
+def test_the_answers_pages_example_runs(tmp_path, monkeypatch):
+    names = run_examples("docs/answers.md", tmp_path, monkeypatch)
+    assert names["derived"].loc["R0", "estimate"] == pytest.approx(16 / 3) and "b" in set(names["sources"]["node"])
+
+
 def test_the_tutorial_shows_its_config_and_its_estimates(tmp_path):
     assert blocks("docs/tutorial.md", "yaml") == [(ROOT / "examples/calves.yaml").read_text()]
     bare = {"report": False, "intervals": False, "samples": 0}

@@ -151,6 +151,29 @@ def test_a_planted_wrong_result_is_the_most_surprising(tmp_path):
     assert [text for text in first if text.strip()][:6] == ["0", "b", "2", "state", "ill", "well"]
 
 
+def test_a_result_that_chance_explains_is_no_surprise_and_a_wrong_rate_is_warned_of(tmp_path):
+    rng, times = np.random.default_rng(0), pd.date_range("2021-03-01", periods=8, freq="7D")
+    ill = np.cumsum(rng.random((300, 8)) < 1 - np.exp(-7 * 0.01), axis=1) > 0
+    rows = [(node, times[at], "ill" if ill[node, at] else "well") for node in range(300) for at in range(node % 4, 8)]
+    model = {
+        "states": ["well", "ill"],
+        "initial": "observed",
+        "transitions": [{"jump": "well -> ill", "rate": "onset"}],
+    }
+    model["transitions"].append({"jump": "ill -> well", "rate": "cure"})
+    given = {
+        "observations": pd.DataFrame(rows, columns=["node", "time", "state"]),
+        "model": model | {"fixed": ["cure"]},
+    }
+    right = api.infer(**given, parameters={"onset": 0.01, "cure": 0}, out=tmp_path / "right")
+    page = Page(right)
+    assert not right.warnings and "None: among 1,650 results" in page.text and "forecast" not in page.texts
+    assert "rate of well → ill per day" in page.texts and "held fixed; rate of ill → well per day" in page.texts
+    assert "8 Mar" in page.texts and "Share of the followed nodes in each state" in page.texts
+    wrong = api.infer(**given, parameters={"onset": 0.02, "cure": 0}, out=tmp_path / "wrong")
+    assert "more than chance (state = ill after the result well" in wrong.warnings[0]
+
+
 def test_a_likelihood_that_spreads_too_far_is_warned_of():
     model, method = sirs(noise=0.01), method_for(InferenceOptions(method="guided", sweeps=0, step=0.1))
     ring = [(node, (node + 1) % 3000, 2.0) for node in range(3000)]

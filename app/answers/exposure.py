@@ -14,17 +14,18 @@ from app.answers.causes import Hazards
 from app.answers.stays import ROUNDING, Stays
 from app.model.declaration import Declaration
 
-BINS, FEWEST_IN_BIN = 10, 8
+BINS, FEWEST_IN_BIN = 24, 6
+LEEWAY = 1e-4  # of a bin: the reader moves jumps that tie by an instant
 MOST_PROBES, PROBED_LINKS = 40_000, 3e6
 
 
 class Expected(NamedTuple):
-    """Means over the histories, in bins that each end at `edges`."""
+    """Means over the histories, in bins that hold their upper edge."""
 
     source: int
     target: int
     by_stay: bool  # binned by the time spent in the state, and not by the study's
-    edges: Float[np.ndarray, " bin"]
+    edges: Float[np.ndarray, " edge"]
     observed: Float[np.ndarray, " bin"]
     expected: Float[np.ndarray, " bin"]
     noise: Float[np.ndarray, " bin"]  # the Monte Carlo variance of `expected`
@@ -60,11 +61,19 @@ def recorded_jumps(hazards: Hazards, stays: Stays, declaration: Declaration) -> 
             # A first stay began before the study, so its length is counted from the node's entry.
             zero = since if by_stay else 0 * since
             seen, at = (ends - zero)[jumped], times - zero[probed]
-            count = int(np.clip(len(seen) / stays.samples / FEWEST_IN_BIN, 1, BINS))
-            edges = np.quantile(seen, np.arange(1, count) / count, method="higher")
-            edges = np.unique(np.append(edges, max(seen.max(), at.max())))
+            edges = _edges(seen, at, len(seen) / stays.samples)
+            inner = edges[1:-1] + LEEWAY * (edges[1] - edges[0])
             observed, expected, noise = (
-                np.bincount(np.searchsorted(edges, values), each, len(edges))
+                np.bincount(np.searchsorted(inner, values), each, len(edges) - 1)
                 for values, each in ((seen, None), (at, weights), (at, weights**2))
             )
             yield Expected(source, target, by_stay, edges, observed / stays.samples, expected, noise)
+
+
+def _edges(seen: np.ndarray, probed: np.ndarray, jumps: float) -> Float[np.ndarray, " edge"]:
+    """Round ones, and whole numbers if the jumps are dated to whole days."""
+    low, high = min(seen.min(), probed.min()), max(seen.max(), probed.max())
+    least = (high - low) / np.clip(jumps / FEWEST_IN_BIN, 2, BINS)
+    least = max(least, float(np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)))
+    width = next(each for each in 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10]) if each >= least)
+    return width * np.arange(np.floor(low / width), max(np.ceil(high / width - LEEWAY), np.floor(low / width) + 1) + 1)

@@ -139,7 +139,7 @@ def _probabilities(declaration: Declaration, columns: Columns, start: float, tim
     )
     rates = [evaluate(term.rate, columns) for term in terms]
     shown, law, reached = declaration.shown, np.eye(len(declaration.shown)), np.eye(len(states))
-    for since, until in pairwise(cuts):
+    for since, until in pairwise(cuts.tolist()):
         generator = np.zeros((len(rates[0]), len(shown), len(shown)))
         for term, rate in zip(terms, rates, strict=True):
             stages = [at for at, state in enumerate(shown) if state == term.source]

@@ -78,7 +78,7 @@ class Tally:
 
     def quantities(self, wider: "Tally | None") -> Iterator[Quantity]:
         """Means over these histories, with the intervals of `wider`, whose parameters may have been drawn too."""
-        expected, names = np.mean(self.expected, axis=0), term_names(self.declaration)
+        expected, names = np.mean(self.expected, axis=0).round(9), term_names(self.declaration)
         caused = np.array(wider.caused if wider else []).reshape(-1, len(names))
         for kind in self.kinds:
             terms = [at for at, term in enumerate(self.declaration.terms) if (term.source, term.target) == kind]

@@ -17,8 +17,9 @@ from app.model.base import Model
 from app.model.events import Events
 from app.model.study import Group
 
-WORK = 2.5e8  # in the units of `Chains.work`; it and the next two are scaled by the effort
-MOST_HISTORIES, MOST_FOR_INTERVALS = 1000, 200
+# Work is in the units of `Chains.work`. The histories that are needed may take the most, and any more the usual.
+USUAL_WORK, MOST_WORK = 2e8, 8e8
+FOR_SOURCES, FOR_INTERVALS = (200, 1000), (100, 200)  # needed, and wanted; the effort scales all of these
 KEPT = 100  # for pictures
 
 
@@ -44,10 +45,10 @@ def survey(
     roster = sampler.roster
     declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster, rng)
 
-    def tallied(spread: Spread, wanted: int) -> tuple[Tally, list[Events]]:
-        count = min(
-            max(min(sampler.affordable(effort * WORK, spread), int(effort * wanted)), FEWEST_FOR_INTERVALS), most
-        )
+    def tallied(spread: Spread, needed: int, wanted: int) -> tuple[Tally, list[Events]]:
+        cheap, dear = (sampler.affordable(effort * work, spread) for work in (USUAL_WORK, MOST_WORK))
+        count = max(min(cheap, int(effort * wanted)), min(dear, int(effort * needed)))
+        count = min(max(count, FEWEST_FOR_INTERVALS), most)
         tally, kept, stride = Tally(declaration, roster, until), [], -(-count // KEPT)
         for chunk in sampler.draw(count, spread):
             chunk = [path.without_stages(declaration.shown) for path in chunk]
@@ -56,11 +57,10 @@ def survey(
             tally.add(stays, hazards.causes(stays), rng)
         return tally, kept
 
-    wanted = MOST_HISTORIES if declaration.channels else MOST_FOR_INTERVALS
-    tally, kept = tallied(spread.for_paths(), wanted)
+    tally, kept = tallied(spread.for_paths(), *(FOR_SOURCES if declaration.channels else FOR_INTERVALS))
     wider: Tally | None = tally
     if spread.draws and not spread.is_posterior:
-        wider = None if spread.unbounded else tallied(spread, MOST_FOR_INTERVALS)[0]
+        wider = None if spread.unbounded else tallied(spread, *FOR_INTERVALS)[0]
     quantities = [each._replace(rough=bool(spread.rough)) for each in tally.quantities(wider)]
     return Survey(tally, quantities, Stays.of(roster, kept))
 

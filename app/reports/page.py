@@ -53,6 +53,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     opening: list[Section] = field(default_factory=list)  # these come before the estimates
+    closing: list[Section] = field(default_factory=list)  # on how it was computed
     meanings: dict[str, str] = field(default_factory=dict)  # of the parameters
 
 
@@ -79,6 +80,7 @@ def write_report(
         Section("Notes", points=notes),
     ]
     closing = [
+        *findings.closing,
         _convergence(read_history(folder), findings.intervals, truth),
         Section("Metrics", header=("name", "value", ""), rows=plain),
     ]

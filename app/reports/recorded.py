@@ -20,24 +20,20 @@ def recorded_section(
     for each in found:
         jump, comparison = jump_name(declaration, each.source, each.target), _compare(each)
         state, own = declaration.states[each.source], Clock(None, clock.unit if clock.origin else clock.named)
-        for edge, *figures in zip(each.edges, *comparison, strict=True):
-            when = (
-                f"after up to {edge:.3g} {clock.units} in {state}"
-                if each.by_stay
-                else f"in the period up to {clock.label(edge, 3)}"
-            )
+        for low, high, *figures in zip(each.edges[:-1], each.edges[1:], *comparison, strict=True):
+            stayed = f"after {low:g} to {high:g} {clock.units} in {state}"
+            when = stayed if each.by_stay else f"from {clock.label(low)} to {clock.label(high)}"
             compared.append((f"{jump} {when}", Comparison(*figures)))
-        chart = comparison_chart(
-            f"{arrowed(jump)}, by {'length of stay' if each.by_stay else clock.axis}",
-            each.edges,
-            comparison,
-            own if each.by_stay else clock,
+        title, middles = (
+            f"{arrowed(jump)}{', by length of stay' * each.by_stay}",
+            (each.edges[:-1] + each.edges[1:]) / 2,
         )
+        chart = comparison_chart(title, middles, comparison, own if each.by_stay else clock)
         chart.x_label = f"{clock.units} in {state}" if each.by_stay else chart.x_label
         charts.append(chart)
-    warnings = disagreement(compared, "recorded jumps", "; or its stays may need `stages`")
+    warnings = disagreement(compared, "recorded jumps", "; or its stays may need model.stages")
     text = (
-        f"{verdict(warnings)} Each dot counts the recorded jumps since the dot before it. The line is the number "
+        f"{verdict(warnings)} Each dot counts the recorded jumps in one period. The line is the number "
         "that the rates imply, given who was at risk and in contact. "
         "Under a model that fits, about 19 dots in 20 lie in their band."
     )

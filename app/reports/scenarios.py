@@ -27,21 +27,21 @@ def scenarios_section(
             curves += [band(time, lower, upper, shade), Curve("line", time, mean, shade, str(scenario))]
         title = f"{arrowed(name).replace('jumps', 'Jumps', 1)}, added up" if name == counted else f"Nodes in {name}"
         charts.append(Chart(title, clock.axis, curves, wide=name == counted, from_zero=True, clock=clock))
-    last = table[(table["name"] == counted) & (table["time"] == plan.times[-1])].round(1).to_dict("records")
+    last = table[(table["name"] == counted) & (table["time"] == plan.times[-1])].round(2).to_dict("records")
     cells = [
         [
             Noted(each.name, _changes(each)),
-            row["mean"],
+            round(row["mean"], int(row["mean"] < 100)),
             row["lower"],
             row["upper"],
-            f"{row['change']:+g} ± {row['change_se']:g}" * (at > 0),
+            f"{row['change']:+.1f} ± {row['change_se']:.1f}" * (at > 0),
         ]
         for at, (each, row) in enumerate(zip(plan.scenarios, last, strict=True))
     ]
     text = (
         f"Each scenario starts from the inferred states at {clock.label(plan.times[0])}, and runs to "
         f"{clock.label(plan.times[-1])}. The table counts the {arrowed(counted)} in that time. "
-        f"Bands and intervals hold 95% of {source} The change is in the mean, with its Monte Carlo error."
+        f"Bands and intervals hold 95% of {source} The change is that of the mean, with its Monte Carlo error."
     )
     return Section("What if", text, charts, ("scenario", "mean", "lower", "upper", "change"), cells)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from app.model.base import Model
-from app.model.study import Group, Study, count_nodes, has_result
+from app.model.study import Group, Study, count_nodes, has_result, is_tested
 from app.reports.charts import Section
 from app.reports.words import arrowed
 
@@ -27,12 +27,17 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
     }
     if links := sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups):
         lines["contacts"] = f"{links:,}, counting each direction"
+    if model.recorded:
+        states = np.concatenate([group.record.states for group in groups if group.record is not None])
+        lines["recorded jumps"] = _counts(
+            {f"into {model.states[at]}": int((states == at).sum()) for at in model.recorded}
+        )
     emissions = model.slots(len(model.columns))
     *firsts, width = accumulate((each.width for each in emissions), initial=0)
     for column, emission, first in zip(model.columns, emissions, firsts, strict=True):
         node, values = _results(groups, first, width)
         if not len(values):
-            lines[f"results of {column}"] = "none"
+            lines |= {} if model.recorded and not is_tested(groups) else {f"results of {column}": "none"}
         elif not emission.labels:
             lines[f"results of {column}"] = f"{len(values):,}, from {values.min():.6g} to {values.max():.6g}"
             if emission.width > 1 and (limits := np.count_nonzero(_results(groups, first + 1, width)[1])):
@@ -49,9 +54,13 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
 
 
 def summary_section(lines: dict[str, str]) -> Section:
-    text = "What was understood of the data. A transition is a node's result and its next one."
+    text = "What was understood of the data."
+    text += " A transition is a node's result and its next one." * any(
+        topic.startswith("transitions") for topic in lines
+    )
     rows = [(topic, arrowed(line)) for topic, line in lines.items()]
-    return Section("Data", text, header=("", ""), rows=sorted(rows, key=lambda row: row[0].startswith("data.")))
+    rows.sort(key=lambda row: (row[0] not in ("nodes", "groups", "dates", "times"), row[0].startswith("data.")))
+    return Section("Data", text, header=("", ""), rows=rows)
 
 
 def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, np.ndarray]:

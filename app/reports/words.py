@@ -86,9 +86,10 @@ def _start(declaration: Declaration) -> str:
     if declaration.initial is None:
         return "A node starts in the state that its first results show."
     laws = [
-        f"if {level.replace('=', ' is ')}, in {_law(law, declaration.states)}" for level, law in declaration.initial_by
+        f"with {level.replace('=', ' = ')} starts in {_law(law, declaration.states)}"
+        for level, law in declaration.initial_by
     ]
-    return f"A node starts{', ' + '; '.join(laws) if laws else ' in ' + _law(declaration.initial, declaration.states)}."
+    return f"A node {'; one '.join(laws) or 'starts in ' + _law(declaration.initial, declaration.states)}."
 
 
 def _linear(effects: Effects, centres: dict[str, float]) -> str:

@@ -92,6 +92,6 @@ class RunDraws:
         table = self.draws.table.assign(**{name: values[name] for name in values if name not in self.draws.names})
         write_csv(table[["chain", "draw", *values]], folder / "draws.csv")
         write_csv(summary[["r_hat", "ess_bulk", "ess_tail"]].reset_index(), folder / "diagnostics.csv")
-        findings.sections.append(chains_section(self.draws))
+        findings.closing.append(chains_section(self.draws))
         figures = {"r_hat": summary["r_hat"].max(), "effective_draws": summary[["ess_bulk", "ess_tail"]].min(axis=None)}
         return {name: float(value) for name, value in figures.items() if np.isfinite(value)}
