@@ -1,5 +1,6 @@
 """The posterior of the parameters, against quadrature and closed forms."""
 
+from copy import deepcopy
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from app.errors import InputError
 from app.inference.bayes.draws import Draws
 from app.inference.bayes.paths import ChainPaths
 from app.inference.bayes.priors import PriorDensity, Priors
+from app.inference.bayes.sampling import Sampling
 from app.inference.bayes.state import DrawState
 from app.inference.bayes.target import Target, divide
 from app.inference.bayes.verdict import draws_of
@@ -111,6 +113,18 @@ def test_draws_follow_the_posterior_by_quadrature(method):
     assert (effective >= 60).all() and model.values()["spread"] == 1
     assert (np.abs(logs.mean(0) - mean) < SIGMAS * deviation / np.sqrt(effective)).all()
     assert (np.abs(np.log(logs.std(0) / deviation)) < SIGMAS / np.sqrt(60)).all()
+
+
+def test_sampled_chains_go_on_from_a_stored_state_bit_for_bit():
+    model, study = dated_engine.rich()
+    method, again = app.SMC(app.Guide()), deepcopy(model)
+    unbroken = Sampling(model, method, study.train)
+    unbroken.round(0)
+    unbroken.state.due = 3
+    resumed = Sampling(again, method, study.train, stored=unbroken.state.stored())
+    for each in (unbroken, resumed):
+        each.round(1)
+    np.testing.assert_array_equal(unbroken.state.values, resumed.state.values)
 
 
 def test_groups_that_make_up_most_of_a_study_add_their_exact_likelihood_to_the_paths_of_the_others():

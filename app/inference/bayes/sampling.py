@@ -175,7 +175,7 @@ class Sampling:
         """Of the inverse, made no wider than the prior."""
         prior = self.target.prior.basis / self.target.prior.deviations[:, None]
         ratios, axes = eigh(curvature, prior.T @ prior)
-        return axes / np.sqrt(np.abs(ratios).clip(min=1))
+        return np.ascontiguousarray(axes / np.sqrt(np.abs(ratios).clip(min=1)))  # as a checkpoint would give it back
 
     def _hold_medians(self) -> None:
         try:

@@ -32,8 +32,8 @@ def _about_chains(state: DrawState, draws: Draws) -> list[str]:
     remedy = {
         "": "The run ended at training.rounds. Raise it or leave it out; resume=true goes on from here.",
         "enough": "Raise training.draws; resume=true goes on from here.",
-        "budget": "The work that is allowed ran out: the chains mix slowly, or the study is very large. A higher "
-        "training.draws allows more, and resume=true goes on from here.",
+        "budget": "The work that is allowed ran out: the chains mix slowly, or the study is very large. Raising "
+        "training.draws above 1,000 allows more in proportion, and resume=true goes on from here.",
     }[state.ended]
     if state.ended == "budget" and r_hat.max() > DISAGREEING:
         remedy += " If the chains stay apart, the posterior may have several peaks, which narrower priors can rule out."
