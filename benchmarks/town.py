@@ -3,6 +3,7 @@
 Half the people are tested in each of seven rounds, two weeks apart.
 """
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,7 @@ def pools(scratch: Path) -> Figures:
         rows[str(seed)] = {
             "ever_infected": 1 - paired.marginals.groupby("time").S.mean().iloc[-1],
             "log_likelihood_difference": pooled.metrics["log_likelihood"] - paired.metrics["log_likelihood"],
-            "its_error": np.hypot(*(run.metrics["log_likelihood_se"] for run in (paired, pooled))),
+            "its_error": math.hypot(*(run.metrics["log_likelihood_se"] for run in (paired, pooled))),
             "largest_difference_of_a_marginal": apart.max(),
             "mean_difference_of_a_marginal": apart.mean(),
         }

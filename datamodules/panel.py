@@ -55,8 +55,8 @@ def read_panel(
     tables, options = text_tables(frames or {}, options)
     options = replace(options, **{role: role for role in tables})  # type: ignore[arg-type]  # names them in messages
     sources: dict[str, Source] = {role: tables.get(role, getattr(options, role)) for role in TABLES}
-    check_options(options, declaration, for_simulation)
     notes, columns, listed = list(declaration.notes), event_states(options, declaration), NO_JUMPS
+    check_options(options, declaration, for_simulation)
     results = read_results(sources["observations"], declaration, options, notes) if options.observations else None
     options = options if results is None else replace(options, origin=results.origin or options.origin)
     nodes = read_nodes(sources["nodes"], options, notes) if options.nodes else None

@@ -67,7 +67,7 @@ def laid_out(results, layout, style):
     return [["node", *map(when, days)], *([node, *(words.get((node, day), "") for day in days)] for node in nodes)]
 
 
-def save(rows, form, path, quoted=True):
+def write(rows, form, path, quoted=True):
     frame = pd.DataFrame(rows[1:], columns=rows[0])
     if form in ("dta", "sav"):
         (pyreadstat.write_dta if form == "dta" else pyreadstat.write_sav)(frame, path)
@@ -78,6 +78,10 @@ def save(rows, form, path, quoted=True):
         path.write_text(text.getvalue())
     else:
         path.write_text("".join(form.join(row) + "\n" for row in rows))
+
+
+def save(rows, form, path, quoted=True):
+    write(rows, form, path, quoted)
     return read_panel(DataOptions(observations=str(path)), DECLARATION, None)
 
 

@@ -54,7 +54,7 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
     shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), float(FIRST_SWEEPS)
     for stage in range(MOST_STAGES):
-        sweeps = np.ceil(total * shares / shares.sum()).astype(int).clip(min=2)
+        sweeps = 2 * np.ceil(total * shares / shares.sum() / 2).astype(int).clip(min=1)
         sums, stretches = _traverse(chains, sweeps, rising)
         error = _error(
             stretches,
@@ -106,10 +106,12 @@ def _traverse(
 
 
 def _stretch(index: int, sweeps: int) -> Schedule:
-    odds = np.linspace(EDGES[index], EDGES[index + 1], 2 * sweeps + 1)
-    below = expit(-odds[::2])  # 1 - the coupling, which keeps its digits near 1
-    below[0] = 1.0 if index == 0 else below[0]
-    return expit(odds[1::2]), -np.diff(below)
+    """Gauss's rule of two points, repeated. Where the paths are all but known, no noise hides a cruder rule's error."""
+    edges, width = np.linspace(EDGES[index], EDGES[index + 1], sweeps // 2, endpoint=False, retstep=True)
+    odds = (edges[:, None] + width * (0.5 + np.array([-0.5, 0.5]) / math.sqrt(3))).ravel()
+    weights = width / 2 * expit(odds) * expit(-odds)
+    weights[0] += expit(EDGES[0]) * (index == 0)
+    return expit(odds), weights
 
 
 def _error(
