@@ -9,9 +9,11 @@ import app
 from app import api, infer, simulate
 from app.config.load import load_config
 from app.inference.likelihood import search
+from app.inference.likelihood.surface import Surface
 from app.runs.folder import CHECKPOINT
 from app.training.checkpoints import load_checkpoint
 from benchmarks.random_studies import hold
+from tests import helpers
 
 BARE = {"output": {"report": False, "samples": 0}, "wandb": {"mode": "disabled"}}
 GUIDED = {"inference": {"method": "guided"}, **BARE}
@@ -224,3 +226,16 @@ def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):
     data = panel(tmp_path / "data", model, values, 30, np.arange(5))
     run = api.fit(**data, model=model | {"parameters": values, "fixed": ["up", "down"]}, out=tmp_path / "run", **BARE)
     assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) == search.EXACT_STARTS
+
+
+def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
+    model = helpers.sirs()
+    surface = Surface(model, [helpers.observe(model, helpers.design(2))], [])
+    found = search.Search(surface, 2, 1.0)
+    while found.state.best is None or found.state.escape is not None:
+        found.round(0)
+    monkeypatch.setattr("app.inference.likelihood.surface.gradient", lambda *_: np.full(len(model.names), np.nan))
+    for _ in range(3):
+        if not found.state.settled:
+            found.round(1)
+    assert found.state.settled and np.isfinite(found.state.climb.value)

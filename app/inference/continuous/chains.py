@@ -23,6 +23,7 @@ from app.model.study import Group
 
 CHAINS = 4
 PART_SIZE = 2**21  # nodes times knots, padding included
+HUGE = 2**20  # likewise: from here on, a sweep of every chain takes over a second, and the first stages are kept short
 # The log odds of the coupling, in the sweeps that lead from independent nodes to a first path.
 TIGHTENING, LOOSENING, MOST_ATTEMPTS = np.linspace(-3, 9, 20), np.linspace(3, 14, 8), 12
 Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # the couplings, and the weights
@@ -62,6 +63,10 @@ class Chains:
             part.load()
 
     @property
+    def huge(self) -> bool:
+        return sum(part.reference[..., 0].size for part in self.parts if part.interacts) > HUGE
+
+    @property
     def work(self) -> int:
         """So far. A hundred million take about a second of one core."""
         return sum(chain.work for chains in self.chains for chain in chains)
@@ -90,7 +95,8 @@ class Chains:
     def start(self) -> None:
         """From independent nodes, tighten the coupling. A jump that needs a contact is at first merely unlikely."""
         self.run(lambda number: (np.zeros(1), np.zeros(1)))
-        self.run(lambda number: (expit(TIGHTENING), 0 * TIGHTENING))
+        odds = TIGHTENING[:: 1 + self.huge]
+        self.run(lambda number: (expit(odds), 0 * odds))
         self.mend()
 
     def mend(self) -> None:

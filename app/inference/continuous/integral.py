@@ -40,19 +40,19 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     if not chains.interacts:
         return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
     chains.regrid(max(np.median([group.end - group.start for group in chains.groups]), 1e-300) / PIECES)
-    begun = chains.work
-    for part, tallies in zip(chains.parts, chains.sweep(2, PILOT_SWEEPS), strict=True):
+    begun, pilot = chains.work, PILOT_SWEEPS // 4 if chains.huge else PILOT_SWEEPS
+    for part, tallies in zip(chains.parts, chains.sweep(2, pilot), strict=True):
         widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
         part.reference[:] = (
             np.mean([each.pressure for each in tallies], 0) / widths + LEAST_SHARE * part.full_pressure()
         )
-    per_work = effort * share * (2 + PILOT_SWEEPS) / (chains.work - begun)  # sweeps of each chain
+    per_work = effort * share * (2 + pilot) / (chains.work - begun)  # sweeps of each chain
     large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
     aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
     affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
     rising = np.arange(chains.count) % 2 == 0
     base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
-    shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), float(FIRST_SWEEPS)
+    shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
     for stage in range(MOST_STAGES):
         sweeps = 2 * np.ceil(total * shares / shares.sum() / 2).astype(int).clip(min=1)
         sums, stretches = _traverse(chains, sweeps, rising)

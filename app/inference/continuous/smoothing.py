@@ -33,7 +33,9 @@ def smooth(
 ) -> list[GroupPosterior]:
     """`starts` has for each chain a path of each group, or None. These groups are `share` of the study's nodes."""
     chains = _started(model, groups, starts, seed, reports=True)
-    marginals, errors = _marginals(chains, max(FIRST_SWEEPS, math.ceil(fewest_sweeps / chains.count)), effort, share)
+    marginals, errors = _marginals(
+        chains, max(FIRST_SWEEPS // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count)), effort, share
+    )
     if chains.interacts:
         shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
         if _length(shorter) < WORTH_SHORTENING * _length(groups):

@@ -16,6 +16,7 @@ STEPS_PER_ROUND = 50
 REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
 SETTLED = 1e-6  # nats gained in such a round
 LEVEL, MANY_JUMPS = 0.008, 30  # a slope, and jumps between two visits
+NOISY_LEVEL, NOISY_MANY_JUMPS = 0.1, 12
 NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
 NEAR, SHORT_STEP, FAR = 0.04, 0.04, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
 
@@ -58,9 +59,9 @@ def exact_round(surface: Surface, climb: Climb) -> None:
     climb.ended = "peak" if climb.promised < SETTLED or levelled else ""
 
 
-def _too_fast(surface: Surface, point: Point) -> bool:
+def _too_fast(surface: Surface, point: Point, jumps: float = MANY_JUMPS) -> bool:
     set_point(surface.model, point)
-    return exit_rate(surface.model, surface.groups) * visit_gap(surface.groups) > MANY_JUMPS
+    return exit_rate(surface.model, surface.groups) * visit_gap(surface.groups) > jumps
 
 
 def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:
@@ -74,6 +75,10 @@ def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float
         climb.setbacks += bool(gained < -noise - FAR)
         climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON_REACH)
     step, climb.promised = found.step(climb.reach)
+    if (level := (np.abs(found.slopes) < NOISY_LEVEL) & (found.curvatures < FLAT)).any() and _too_fast(
+        surface, climb.point, NOISY_MANY_JUMPS
+    ):
+        step = np.where(level, 0.0, step)
     distance = found.step(NEWTON_REACH)[1]
     far = distance > FAR + 4 * found.loss
     probes = used.refined(found, surface, effort, distance if far or rough else 0.0, climb.setbacks)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal
 
@@ -18,6 +18,7 @@ WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariat
 FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
+OPEN_WIDTH = 3.0  # in logs or logits: what a profile's error is a share of, for its width may be infinite
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved", "posterior"]
 
 
@@ -65,7 +66,7 @@ def find_intervals(
 
     slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
-    intervals = {}
+    intervals, plausible = {}, list[np.ndarray]()
     try:
         for index, name in enumerate(names):
             # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
@@ -78,7 +79,7 @@ def find_intervals(
             state: State = "regular" if at_most <= WEAK * unit else "unresolved"
             reach = QUANTILE * (at_most if state == "unresolved" else deviation)
             ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
-            higher, weak = 0.0, deviation > FRAGILE * unit
+            higher, weak, error = 0.0, deviation > FRAGILE * unit, float(errors[index]) * (state == "regular")
             if state == "unresolved" and profile is not None and settled:
                 try:
                     points = (walked := profile(basis[index] / unit)).ends()
@@ -91,9 +92,13 @@ def find_intervals(
                     ]
                     state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
                     higher = walked.top - walked.surface.noisy  # sampled heights may be a nat off
-            intervals[name] = Interval(
-                min(ends), max(ends), state, float(errors[index]) * (state == "regular"), weak, higher
-            )
+                    plausible += map(values, [*walked.inside(), *(at for at in points if at is not None)])
+                    error = walked.error() / OPEN_WIDTH
+            intervals[name] = Interval(min(ends), max(ends), state, error, weak, higher)
     finally:
         set_point(model, estimate)
+    # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
+    for name, seen in zip(names, np.transpose(plausible), strict=False):
+        if (each := intervals[name]).state == "regular":
+            intervals[name] = replace(each, lower=min(each.lower, seen.min()), upper=max(each.upper, seen.max()))
     return intervals

@@ -36,6 +36,7 @@ class Station:
     point: Point
     height: float  # over the estimate
     slope: float
+    variance: float = 0.0  # of the height, by Monte Carlo error
 
 
 @dataclass
@@ -72,6 +73,19 @@ class Profile:
             self.stations[side] = [self.origin]
             self._march(side)
         return [self._crossing(side) for side in (-1, 1)]
+
+    def inside(self) -> list[Point]:
+        """The points that were seen to fit about as well as the best."""
+        return [each.point for side in self.stations.values() for each in side if each.height > self.floor]
+
+    def error(self) -> float:
+        """The Monte Carlo error of the two ends together, in the parameter's own scale."""
+        total = 0.0
+        for stations in self.stations.values():
+            if len(stations) > 1 and -math.inf < (last := stations[-1]).height <= self.floor:
+                slope = (stations[-2].height - last.height) / (last.distance - stations[-2].distance)
+                total += last.variance / slope**2
+        return math.sqrt(total)
 
     @property
     def top(self) -> float:
@@ -158,7 +172,8 @@ class Profile:
             slopes = surface.at(point, sweeps).scores @ along
         slope = float(slopes.mean())
         height = last.height + step * _mean_slope(last.slope, slope) if surface.noisy else value - self.level
-        return Station(distance, point, height, slope)
+        variance = last.variance + (step**2 * slopes.var(ddof=1) / len(slopes) if surface.noisy else 0.0)
+        return Station(distance, point, height, slope, variance)
 
     def _affordable(self, sweeps: int) -> bool:
         return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work

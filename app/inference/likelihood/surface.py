@@ -81,6 +81,8 @@ class Surface:
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
         self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
+        if not np.isfinite(reduce(np.add, scores)).all():
+            raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
         return Reading(math.nan if self.noisy else sum(values), reduce(np.add, scores))
 
     def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
