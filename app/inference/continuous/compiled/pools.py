@@ -42,19 +42,6 @@ def _felt(sums: np.ndarray, end: int) -> float:
 
 
 @inlined
-def _log1p(x: float) -> float:
-    """In a large pool the argument is small, and a few terms are quicker than the library and good to 1e-9."""
-    return x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4))) if x < 0.02 else math.log1p(x)
-
-
-@inlined
-def _exp(x: float) -> float:
-    if abs(x) > 0.2:
-        return math.exp(min(x, 200.0))
-    return 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
-
-
-@inlined
 def press(layout: Layout, pools: Pools, node: int, step: int, scratch: Scratch) -> None:
     """Fill `pooled` for this step. The node itself must have been taken out of the sums."""
     for channel in range(len(scratch.pooled)):
@@ -87,11 +74,11 @@ def weigh(
             needed = end == 0 and sums[CAUSED + 2] + sums[CAUSED + 3] > 0
         for own in range(2):  # a member that is a source itself feels one source fewer
             if (count := by_sources if own else caused) > 0:
-                others = sums[WEIGHT + end] * (1 - own / sources) if sources > own else 0.0
+                others = sums[WEIGHT + end] * (sources - own) / sources if sources > own else 0.0
                 needed |= others == 0
-                log_ratio += count * _log1p(weight / others) if others > 0 else 0.0
-                slope += count / (others + weight) if len(pools.in_infectivity) else 0.0
-        ratio = _exp(log_ratio)
+                log_ratio += count * math.log1p(weight / others) if others > 0 else 0.0
+                slope += count / (others + weight)
+        ratio = math.exp(min(log_ratio, 200.0))
         for state in range(len(targets)):
             scratch.factor[u(segment), state] *= ratio if read(layout.feeds, channel, state + 1) else 1.0 - needed
         if len(pools.in_infectivity):
@@ -123,11 +110,7 @@ def account(
     group, row, counts = layout.group[node], layout.row[node], flat(pools.sums, 0)
     state, jump, last = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
     for step in range(layout.entry[node], min(pools.exit[node], layout.lengths[group])):
-        begins, ends, epoch = (
-            read(layout.knots, group, step),
-            read(layout.knots, group, step + 1),
-            layout.epochs[u(step)],
-        )
+        begins, ends, epoch = read(layout.knots, group, step), read(layout.knots, group, step + 1), layout.epochs[step]
         first, opening, closing = jump, state, state
         while jump < last and paths.times[u(jump)] <= ends:
             state, jump = paths.states[u(jump)], jump + 1
@@ -143,7 +126,7 @@ def account(
         for member in range(len(pools.channel)):
             if read(pools.of, node, member) < 0:
                 continue
-            sums, channel = _sums(pools, node, member, step), pools.channel[u(member)]
+            sums, channel = _sums(pools, node, member, step), pools.channel[member]
             for end in range(2):
                 if read(layout.feeds, channel, (closing if end else opening) + 1):
                     sums[SOURCES + end] += sign
