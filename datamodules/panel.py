@@ -123,6 +123,7 @@ def read_panel(
     if fits and results is not None:
         note_exact_times(visits, declaration, fits, notes)
     span = min(group.start for group in groups), max(group.end for group in groups)
+    reading.note_pools(population, notes)
     if edges is not None:
         reading.note_windows(edges, *span, notes)
     if presence is not None:

@@ -41,6 +41,16 @@ def note_late_entries(
         )
 
 
+def note_pools(population: Population, notes: list[str]) -> None:
+    if population.pools:
+        largest = max(np.bincount(pool[pool >= 0]).max() for pool in population.pools.values())
+        notes.append(
+            f"Sets of up to {largest:,} nodes (layer {listing([name.strip('()') for name in population.pools])}) are "
+            "too large to follow pair by pair. Where they are sampled, their contacts are counted in short steps, "
+            "which is close but not exact. data.largest_paired sets the limit."
+        )
+
+
 def note_far_window(results: Results, options: DataOptions, notes: list[str]) -> None:
     """With dates in the table, one is apt to write a date, or a year, for data.start or data.end."""
     first, last = np.nanmin(results.time), np.nanmax(results.time)
