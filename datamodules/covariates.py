@@ -65,10 +65,10 @@ def read_steps(
 ) -> tuple[dict[str, Steps], dict[str, str]]:
     """A row's value holds from its time until the next value of its owner, which is `source.members`."""
     assert source.time is not None
-    steps, summary = {}, {}
+    steps, summary, time = {}, {}, np.where(np.isnan(source.time), -np.inf, source.time)  # a baseline row has no time
     for (_, title, is_category), levels in _by_column(names, [source], notes).items():
         column = source.table.column(title)
-        given = (_known(column, levels)[column.codes] if is_category else filled(column)[1]) & ~np.isnan(source.time)
+        given = _known(column, levels)[column.codes] if is_category else filled(column)[1]
         if not given.any():
             raise InputError(f"{column.file}, column {column.name} is empty, but the model needs it. Fill it in.")
         if not given.all():
@@ -81,14 +81,16 @@ def read_steps(
         found, summary[f"covariate {title}"] = read(column, levels, each, options, notes)
         for name, values in found.items():
             where = f"{column.file}, column {column.name}"
-            steps[name] = Steps.of(owner_of, source.members[rows], source.time[rows], values, where)
-            _refuse_conflicts(source.members[rows], source.time[rows], values, column.rows[rows], where)
+            steps[name] = Steps.of(owner_of, source.members[rows], time[rows], values, where)
+            _refuse_conflicts(source.members[rows], time[rows], values, column.rows[rows], where)
     return steps, summary
 
 
 def _refuse_conflicts(owners: np.ndarray, times: np.ndarray, values: np.ndarray, rows: np.ndarray, where: str) -> None:
     order = np.lexsort((times, owners))
-    if (clash := (np.diff(owners[order]) == 0) & (np.diff(times[order]) == 0) & (np.diff(values[order]) != 0)).any():
+    if (
+        clash := (np.diff(owners[order]) == 0) & (times[order][1:] == times[order][:-1]) & (np.diff(values[order]) != 0)
+    ).any():
         pair = order[clash.argmax() :][:2]
         raise InputError(
             f"{where}: {rows_named(rows[pair])} give two values for time {times[pair[0]]:.10g}. Keep one or, if they "

@@ -57,7 +57,10 @@ def read_events(
 ) -> tuple[Jumps, str | None]:
     """The jumps by position in the table and, if these columns set it, the date of time 0."""
     columns = [filled(nodes.table.column(title)) for title in states]
-    for column, given in columns:
+    for title, (column, given) in zip(states, columns, strict=True):
+        whole = nodes.table.column(title)
+        if (worded := ~given & np.array([bool(value) for value in whole.values])[whole.codes]).any():
+            notes.append(f"{whole.cite_rows(worded)} counts as no event, and not as one whose date is unknown.")
         if not given.any():
             notes.append(f"{column.file}, column {column.name} is empty, so no node made that jump.")
     positions = np.concatenate([np.flatnonzero(given) for _, given in columns])

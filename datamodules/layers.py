@@ -47,6 +47,12 @@ def read_layer(
     if len(spellings := written.unique()[written.nunique() > 1]):
         both = " and ".join(f"`{each}`" for each in spellings.iloc[0][:2])
         notes.append(f"{column.file}, column {column.name}: {both} count as one, as letter case and spacing do not.")
+    bare = pd.Series(distinct, dtype=object).str.strip(".,;:*'\"")[np.unique(keys[~blank])]
+    if (alike := bare.duplicated(keep=False)).any():
+        pair = " and ".join(f"`{each}`" for each in distinct[bare[bare == bare[alike].iloc[0]].index[:2]])
+        notes.append(
+            Doubt(f"{column.file}, column {column.name}: {pair} are two sets. If they are one, spell them so.")
+        )
     cells = np.where(blank, -1, keys)[column.codes][source.rows]
     own, given = np.full(source.count, -1), cells >= 0
     own[source.members[given]] = cells[given]

@@ -29,7 +29,7 @@ from datamodules.option_checks import check_options
 from datamodules.options import TABLES, DataOptions
 from datamodules.population import Population, populate
 from datamodules.presence import node_rows, read_presence, while_present
-from datamodules.records import of_members, with_records
+from datamodules.records import last_followed, of_members, with_records
 from datamodules.repeats import with_repeats
 from datamodules.results import Results, note_unread_results, read_results
 from datamodules.steps import Steps
@@ -63,7 +63,7 @@ def read_panel(
     if nodes is not None and (
         dated := {t: s for t, s in columns.items() if not for_simulation or nodes.table.find(t) is not None}
     ):
-        listed, origin = read_events(nodes, dated, results is None, options, notes)
+        listed, origin = read_events(nodes, dated, results is None and options.origin is None, options, notes)
         options = replace(options, origin=origin or options.origin)
     edges = read_edges(sources["edges"], layers, options, notes) if options.edges else None
     others = (
@@ -104,7 +104,7 @@ def read_panel(
     latest = np.full(population.group.max() + 1, -np.inf)
     if nodes is not None and columns:
         listed = of_members(listed, node_rows(population, nodes), options, notes)
-        np.maximum.at(latest, population.group[listed.owners], listed.times)
+        latest = last_followed(listed, population, visits, options, notes)
     groups, members = make_groups(population, visits, start, options.end, every, truth, latest)
     if steps:
         groups, population = with_changes(groups, members, population, steps, declaration)

@@ -13,7 +13,7 @@ from datamodules.events import NO_JUMPS, Fits, Jumps, dated_by_results, fitting_
 from datamodules.groups import Visits
 from datamodules.options import DataOptions
 from datamodules.population import Population
-from datamodules.text import counted, rows_named
+from datamodules.text import Doubt, counted, rows_named
 from datamodules.ties import INSTANT, Reach, after_their_sources, in_order
 
 
@@ -21,9 +21,12 @@ def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOpt
     """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
     key = "end" if options.recorded_until is None else "recorded_until"
     if (limit := getattr(options, key)) is not None and (late := listed.times > limit).any():
+        kind = Doubt if late.mean() > 0.5 else str
         notes.append(
-            f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
-            f"({rows_named(listed.rows[late].tolist())})."
+            kind(
+                f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
+                f"({rows_named(listed.rows[late].tolist())})."
+            )
         )
         listed = listed.among(~late)
     order = np.argsort(rows, kind="stable")
@@ -31,6 +34,28 @@ def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOpt
     jump = np.arange(len(counts)).repeat(counts)
     place = np.arange(len(jump)) + (np.searchsorted(rows[order], listed.owners) - counts.cumsum() + counts)[jump]
     return replace(listed.among(jump), owners=order[place])
+
+
+def last_followed(
+    listed: Jumps, population: Population, visits: Visits, options: DataOptions, notes: list[str]
+) -> Float[np.ndarray, " group"]:
+    """Each group's last event, or the last time until which one of its nodes is said to have been followed."""
+    ends = np.full(len(population.node), np.inf if options.recorded_until is None else options.recorded_until)
+    ends = ends if population.presence is None else np.minimum(ends, population.presence[1])
+    latest, last_row = np.full((2, population.group.max() + 1), -np.inf)
+    np.maximum.at(latest, population.group, np.where(np.isfinite(ends), ends, -np.inf))
+    np.maximum.at(last_row, population.group[visits.member], visits.time)
+    late = listed.times > np.maximum(latest, last_row)[population.group[listed.owners]]
+    if options.end is None and late.any():
+        notes.append(
+            Doubt(
+                f"{options.nodes}: some events ({rows_named(listed.rows[late].tolist())}) came after their group's "
+                "last row, but a group with no such event counts as followed only until its last row. If it was "
+                "followed for longer, the rates come out too high: give each node's `exit`, or data.end."
+            )
+        )
+    np.maximum.at(latest, population.group[listed.owners], listed.times)
+    return latest
 
 
 def with_records(

@@ -171,6 +171,9 @@ def test_bad_input_gets_one_message_that_names_the_row_or_key(tmp_path, changes,
         ({"nodes": "node,home,onset,cured a,X,2,5 b,x,,"}, "`X` and `x` count as one"),
         ({"nodes": "node,home,onset,cured a,x,2,2 b,x,,"}, "a jump shares its time with another of its own"),
         ({"observations": "node,time,state a,2,S b,1,S"}, "The result is taken to come first"),
+        ({"observations": "node,time,state a,0,S a,1,S", "data": {"end": None}}, "followed only until its last row"),
+        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,, c,x.,,"}, "`x` and `x.` are two sets"),
+        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,?,"}, "row 3, column onset: `?` counts as no event"),
         ({"covariates": "time,heat,wind 0,1,1 9,,2"}, "leaves the value before it in force"),
     ],
 )
@@ -179,6 +182,13 @@ def test_what_is_assumed_is_said(tmp_path, changes, words):
     assert any(words in note for note in study.notes + study.warnings)
     model = DeclaredModel(declare(config_with(None, {"model": MODEL})))
     assert exact_log_likelihood(model, study.train).isfinite().all()
+
+
+def test_a_node_is_followed_until_its_exit_though_its_results_end_sooner(tmp_path):
+    nodes, seen = "node,home,onset,cured,exit a,,,,30", "node,time,state a,0,S a,1,S"
+    study = read(tmp_path, None, {"end": None}, nodes=nodes, observations=seen, covariates="time,heat 0,0")
+    model = DeclaredModel(declare(config_with(None, {"model": MODEL})))
+    assert exact_log_likelihood(model, study.train).item() == pytest.approx(-0.02 * 30)
 
 
 @pytest.mark.parametrize("dated_deaths", [False, True])

@@ -151,6 +151,7 @@ class SMC(GridMethod):
         lagged: Model | None = None,
     ) -> History:
         """Run SMC for `model`, with the twist and the proposal built on `lagged` where that is given."""
+        refuse_records(batch.groups)
         proposal = self.proposal(model if lagged is None else lagged, batch)
         return run_smc(model, proposal, particles or self.particles, generator, self.resample_below)
 
@@ -169,7 +170,6 @@ class SMC(GridMethod):
         return likelihood_error(model, bare, posterior, generator, effort, workers)
 
     def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
-        refuse_records(batch.groups)
         history = self.sample(model, batch, generator, draws.particles or self.wake_particles, lagged)
         sweeps = min(WAKE_SWEEPS, self.sweeps(model)) if draws.sweeps is None else draws.sweeps
         count = None if draws.all_paths else self.chains if sweeps else 1

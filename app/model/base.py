@@ -147,6 +147,10 @@ class Model(nn.Module):
             raise InputError(
                 "The study was read for a model with other columns or labels, or other recorded states. Read it again."
             )
+        if not self.contact_rates and any(group.pools for group in groups):
+            raise InputError(
+                "data.layers: rates of your own see only the sets that are paired. Raise data.largest_paired."
+            )
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
         """A node that starts in a state with stages starts in the first."""

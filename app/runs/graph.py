@@ -75,6 +75,8 @@ class GraphProblem(Problem):
             self.declaration = choose_starts(self.declaration, self.study.train)
         self.model = self.declared = declared = DeclaredModel(self.declaration)
         if rates is not None:
+            if self.declaration.stages:
+                raise InputError("model.stages needs declared rates. With `rates`, give each stage a state of its own.")
             if shared := {name for name, _ in rates.named_parameters()} & set(self.declaration.parameters):
                 raise InputError(
                     f"model.parameters.{min(shared)} is also a weight of the rate module. Rename one of them."
@@ -121,7 +123,9 @@ class GraphProblem(Problem):
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         test = self.study.test
         count = max(1, PROGRESS_NODES * len(test) // count_nodes(test))
-        return {} if test[0].truth is None else score_marginals(method.quick().solve(model, test[:count], generator))
+        if test[0].truth is None or any(group.record or group.pools for group in test):  # too costly without a grid
+            return {}
+        return score_marginals(method.quick().solve(model, test[:count], generator))
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         study, started = self.study, time.perf_counter()
