@@ -85,6 +85,7 @@ def draw_study(seed: int, folder: Path, households: int = 50) -> Path:
     settings = {"model": model | {"parameters": truth}, "seed": seed, "output": {"report": False}, "data": {"start": 0}}
     drawn = api.simulate(observations=design, edges=folder / "edges.csv", out=folder / "drawn", **settings)  # type: ignore[arg-type]
     data = {"observations": str(drawn.folder / "observations.csv"), "edges": "edges.csv", "start": 0}
+    data["nodes"] = str(drawn.folder / "nodes.csv")  # some may never have been tested
     plain = json.loads(json.dumps({"data": data, "model": model}))
     (folder / "model.yaml").write_text(write_yaml(plain))
     return folder / "model.yaml"
