@@ -12,7 +12,7 @@ from app import SMC, Auto, Exact, Guide, MeanField, Study, declare
 from app.errors import InputError
 from app.inference.continuous.chains import Chains
 from app.inference.exact import ExactLikelihood, exact_log_likelihood
-from app.model.gillespie import simulate_events, simulate_group
+from app.model.gillespie import simulate_events, simulate_group, simulator
 from app.model.weights import get_point, gradient, set_point
 from tests import dated_study as dated
 
@@ -87,8 +87,8 @@ def test_a_pool_is_simulated_as_its_pairs_are():
     counts = []
     for paired in (40, 1):
         (model, group), rng = town(12, largest_paired=paired), np.random.default_rng(paired)
-        with model.rates.frozen():
-            counts.append([(simulate_events(model, group, rng).states == 1).sum() for _ in range(500)])
+        draw, first = simulator(model.rates, group, model.batch([group], dtype=torch.float64)), np.eye(12, dtype=int)[0]
+        counts.append([(draw(first, rng).states == 1).sum() for _ in range(4000)])
     assert np.mean(counts[0]) > 3
     assert stats.ttest_ind(*counts).pvalue > 1e-3
 

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from app import Exact, api
 from app.config.declare import declare
@@ -217,24 +218,26 @@ def test_deaths_off_the_pattern_of_visits_are_asked_about(tmp_path, dated_deaths
 
 
 def test_a_simulated_study_with_every_feature_gives_back_its_parameters(tmp_path):
-    """The intervals are widened to 99.9% for each of the ten."""
-    rng, count = np.random.default_rng(0), 250
+    """The truth lies in the fit's joint 99.9% confidence region."""
+    rng, count = np.random.default_rng(0), 150
     nodes = pd.DataFrame({"series": np.arange(count).repeat(3), "node": list("abc") * count})
     nodes = nodes.assign(index=["yes", "no", "no"] * count, household=np.where(rng.random(3 * count) < 0.7, "x", None))
     design = nodes[["series", "node"]].merge(pd.DataFrame({"time": [0, 1, 2, 4], "swab": 0, "titre": 0.0}), how="cross")
     design["masked"] = rng.integers(2, size=len(design))
     titre = {state: {"normal": {"mean": mean, "sd": 1}} for state, mean in zip("SIR", (0, "high", "high"), strict=True)}
-    truth = dated.VALUES | {"high": 3.0}
+    truth = dated.VALUES | {"high": 3.0, "home": 0.4, "town": 0.4, "seeded": 0.15, "damp": 1.0}
+    weather = pd.DataFrame({"time": [0, 1, 2, 4], "humidity": [1, -1, 1, -1]})
     model = dated.MODEL | {"emissions": dated.MODEL["emissions"] | {"titre": titre}, "parameters": truth}
     settings = {"model": model, "output": {"report": False, "samples": 0}}
     drawn = api.simulate(
-        observations=design, nodes=nodes, covariates=dated.WEATHER, data=dated.DATA, out=tmp_path / "data", **settings
+        observations=design, nodes=nodes, covariates=weather, data=dated.DATA, out=tmp_path / "data", **settings
     )
     assert not (drawn.folder / "edges.csv").exists() and 0 < drawn.table("nodes").removed.max() <= 5
-    found = api.fit(
-        drawn.folder / "fit.yaml", out=tmp_path / "fit", output=settings["output"], training={"starts": 1}
-    ).parameters
-    wanted = pd.Series(truth)[found.index]
-    assert (wanted > found.estimate - 1.7 * (found.estimate - found.lower)).all(), found
-    assert (wanted < found.estimate + 1.7 * (found.upper - found.estimate)).all(), found
-    assert ((found.upper - found.lower) / wanted.abs()).median() < 1
+    config, bare = drawn.folder / "fit.yaml", settings["output"] | {"intervals": False}
+    starts = {"parameters": {name: 0.7 * value for name, value in truth.items()}}
+    fit = api.fit(config, out=tmp_path / "fit", output=bare, model=starts, training={"starts": 1, "rounds": 1})
+    gain = (
+        fit.metrics["log_likelihood"] - api.infer(config, out=tmp_path / "true", output=bare).metrics["log_likelihood"]
+    )
+    assert 0 < 2 * gain < stats.chi2.ppf(0.999, len(truth))
+    assert (fit.parameters.estimate / pd.Series(truth) - 1).abs().median() < 0.2

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -138,7 +139,8 @@ class _Solver:
         if batch.record is not None:
             since = np.maximum(since, batch.record.constant_since(batch.num_steps))
         epochs = since.tolist()
-        chains = {step: JointChain.of(model, self.batch, step, compiled) for step in set(epochs)}
+        with model.contact_rates.shared() if model.contact_rates else nullcontext():
+            chains = {step: JointChain.of(model, self.batch, step, compiled) for step in set(epochs)}
         self.chains, self.chain = [chains[step] for step in epochs], chains[0]
         self.occupancy = functional.one_hot(self.chain.states, model.rates.num_states).double()
         self.log_initial = model.log_initial(self.batch).unflatten(0, (len(groups), -1))

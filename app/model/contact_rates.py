@@ -1,6 +1,7 @@
 """The rates that a declaration describes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 
@@ -26,7 +27,7 @@ class ContactRates(CachedRates):
     """
 
     places: Float[Tensor, "term state exit column"]
-    any_precision = True
+    any_precision, keeps_graph = True, False
 
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
         terms, shown = declaration.terms, declaration.shown
@@ -57,6 +58,16 @@ class ContactRates(CachedRates):
         self.channel_effects = self._effects([channel.covariates for channel in self.channels])
         kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
         self.kernel_values = Table((len(self.channels),), kernels, parameters)
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        """Like `frozen`, but what is kept has its gradient, so the block's results must go into one backward pass."""
+        before, self.keeps_graph = self.keeps_graph, True
+        try:
+            with self.frozen():
+                yield
+        finally:
+            self.keeps_graph = before
 
     def table(self, batch: Batch | None = None) -> Float[Tensor, "row epoch state exit column"]:
         """The base rate, then each channel's slope, in float64. It has a row for each node, or one for all."""
@@ -207,7 +218,7 @@ class ContactRates(CachedRates):
             return compute()
         key = name, id(batch)
         if key not in self.kept:
-            with torch.no_grad():
+            with torch.set_grad_enabled(self.keeps_graph and torch.is_grad_enabled()):
                 self.kept[key] = compute(), batch  # held, so that no other batch can take its id
         return self.kept[key][0]
 

@@ -13,7 +13,7 @@ from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
-from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, run
+from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Contacts, Pools, Tables, run
 from app.model.initial import SharedLaw
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
@@ -43,11 +43,11 @@ def simulator(
     """It draws paths from given first states, stages included. A `batch` of several groups must have one grid."""
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
     rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.profiles(batch).row.cpu().numpy()
-    tables = table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64)
+    tables = Tables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
     (graph, changes), pools = _contacts(rates, group, batch), _pools(rates, table, rows, batch)
 
     def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
-        own = (*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
+        own = Contacts(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
         span = float(group.start), float(group.end)
         times, nodes, states = run(initial.astype(np.int8), tables, own, changes, pools, *span, MAX_EVENTS, rng)
         if len(times) > MAX_EVENTS:
@@ -85,8 +85,7 @@ def _recorded(design: Record, events: Events) -> Record:
     return replace(design, nodes=nodes, times=events.times[seen], states=states, rows=np.zeros_like(nodes))
 
 
-def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> tuple:
-    """A pool for each channel that acts along it: by node; its channel, members and greatest slope; infectivities."""
+def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> Pools:
     links, members, channels = None if batch is None else batch.links, list[np.ndarray](), list[int]()
     layers = [(at, pool) for at, each in enumerate(rates.channels) if links for pool in links.pools_in(each.layer)]
     of = np.full((len(rows), len(layers)), -1)
@@ -100,10 +99,10 @@ def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batc
     sent = rates.infectivity(batch).cpu().numpy() if batch is not None and members else np.empty((0, 0, 0))
     first, listed = np.cumsum([0, *map(len, members)]), np.concatenate([rows[:0], *members])
     bounds = np.array(steepest, float).reshape(len(members), table.shape[1])
-    return of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent)
+    return Pools(of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent))
 
 
-def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[tuple, tuple]:
+def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[Contacts, tuple]:
     """The links by source, and the changes by time: a link opens or closes, a node comes or goes, an epoch begins."""
     source, target = group.edge_index.astype(np.int64)
     weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
@@ -125,7 +124,7 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[t
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]
     gone = np.zeros(len(group.nodes), bool) if group.presence is None else leaves <= group.start
-    graph = first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone
+    graph = Contacts(first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone)
     return graph, (times[due], kinds[due], items[due])
 
 

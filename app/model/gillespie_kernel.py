@@ -1,74 +1,67 @@
 """The loop of Gillespie's algorithm. A pool causes jumps by thinning, so an event never visits its members."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from app.compiled.jit import kernel
+from app.compiled.jit import inlined, kernel, part
 from app.compiled.rate import contact_rate
 
 OPENS, CLOSES, ENTERS, BEGINS, LEAVES = 1, -1, 0, 2, 3  # the first two are also the signs of their pressure
 
 
+class Tables(NamedTuple):
+    table: np.ndarray  # row epoch state exit column
+    rows: np.ndarray  # node
+    targets: np.ndarray  # state exit
+    state_of: np.ndarray  # channel
+
+
+class Contacts(NamedTuple):
+    """The links by source. The kernel changes the last three arrays."""
+
+    first: np.ndarray  # node + 1
+    source: np.ndarray  # link
+    target: np.ndarray  # link
+    weights: np.ndarray  # link channel
+    holds: np.ndarray  # link
+    entered: np.ndarray  # node
+    gone: np.ndarray  # node
+
+
+class Pools(NamedTuple):
+    """A pool for each channel that acts along it."""
+
+    of: np.ndarray  # node membership: a pool, or -1
+    channel: np.ndarray  # pool
+    first: np.ndarray  # pool + 1: its members are at first[pool]:first[pool + 1]
+    members: np.ndarray
+    steepest: np.ndarray  # pool epoch: the greatest slope of a member
+    infectivity: np.ndarray  # row epoch channel
+
+
+class Now(NamedTuple):
+    states: np.ndarray  # node
+    epoch: np.ndarray  # 1
+    pressure: np.ndarray  # channel node
+    sources: np.ndarray  # channel node: how many add to that
+    pooled: np.ndarray  # pool: its pressure
+    pooled_sources: np.ndarray  # pool
+    tree: np.ndarray  # entry k is the sum of 2k and 2k + 1; the second half has the nodes' rates and the pools' bounds
+
+
 @kernel
 def run(
-    states: np.ndarray, rates: tuple, graph: tuple, changes: tuple, pools: tuple, time: float, end: float,
+    states: np.ndarray, tables: Tables, links: Contacts, changes: tuple, pools: Pools, time: float, end: float,
     limit: int, rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    table, rows, targets, state_of = rates
-    first_link, owners, neighbours, weights, holds, present, gone = graph
     change_times, change_kinds, changed_items = changes
-    pool_of, channel_of, first_member, members, steepest, infectivity = pools
-    count, leaves = len(states), len(states) + len(channel_of)
-    pooled, pool_sources = np.zeros(len(channel_of)), np.zeros(len(channel_of), dtype=np.int64)
-    pressure, sources = np.zeros((len(state_of), count)), np.zeros((len(state_of), count), dtype=np.int64)
-    epoch = np.zeros(1, dtype=np.int64)
-    # Entry k is the sum of entries 2k and 2k + 1; the second half holds the nodes' exit rates, then the pools' bounds.
-    tree = np.zeros(2 * leaves)
-
-    def rate(node: int, way: int) -> float:
-        return contact_rate(0.0, table, rows[node], epoch[0], states[node], way, pressure, node) * present[node]
-
-    def store(leaf: int, total: float) -> None:
-        entry = leaves + leaf
-        if tree[entry] != total:
-            tree[entry] = total
-            while entry > 1:
-                entry //= 2
-                tree[entry] = tree[2 * entry] + tree[2 * entry + 1]
-
-    def refresh(node: int) -> None:
-        total = 0.0
-        for way in range(table.shape[3]):
-            total += rate(node, way)
-        store(node, total)
-
-    def sent(node: int, pool: int) -> float:
-        feeds = state_of[channel_of[pool]] == states[node] and present[node] and not gone[node]
-        return infectivity[rows[node], epoch[0], channel_of[pool]] if feeds else 0.0
-
-    def join(node: int, sign: int) -> None:
-        for pool in pool_of[node]:
-            if pool >= 0 and sent(node, pool) > 0:
-                pool_sources[pool] += sign
-                pooled[pool] = max(pooled[pool] + sign * sent(node, pool), 0.0) if pool_sources[pool] else 0.0
-                size = first_member[pool + 1] - first_member[pool]
-                store(count + pool, size * steepest[pool, epoch[0]] * pooled[pool])
-
-    def press(node: int, first: int, last: int, sign: int) -> None:
-        for channel in range(len(state_of)):
-            if state_of[channel] == states[node]:
-                for link in range(first, last):
-                    if holds[link] and weights[link, channel] > 0:
-                        other = neighbours[link]
-                        sources[channel, other] += sign
-                        # Rounding must leave no pressure behind when the last source has gone.
-                        changed = max(pressure[channel, other] + sign * weights[link, channel], 0.0)
-                        pressure[channel, other] = changed if sources[channel, other] else 0.0
-                        refresh(other)
-
+    count, shape, sets = len(states), (len(tables.state_of), len(states)), len(pools.channel)
+    leaves, epoch = count + sets, np.zeros(1, np.int64)
+    tree, pressure, pooled = np.zeros(2 * leaves), np.zeros(shape), np.zeros(sets)
+    now = Now(states, epoch, pressure, np.zeros(shape, np.int64), pooled, np.zeros(sets, np.int64), tree)
     for node in range(count):
-        press(node, first_link[node], first_link[node + 1], 1)
-        join(node, 1)
-        refresh(node)
+        _act(tables, links, pools, now, node, np.int64(1))
     times: list[float] = []
     nodes, entered = [], []
     change = 0
@@ -76,24 +69,8 @@ def run(
         time += rng.standard_exponential() / tree[1] if tree[1] > 0 else np.inf
         if change < len(change_times) and time > change_times[change]:
             # Waiting times have no memory, so the wait starts again under the new rates.
-            time, kind, item = change_times[change], change_kinds[change], changed_items[change]
-            if kind == ENTERS:
-                present[item] = True
-                join(item, 1)
-                refresh(item)
-            elif kind == LEAVES:
-                join(item, -1)
-                gone[item] = True
-            elif kind == BEGINS:
-                epoch[0], pooled[:], pool_sources[:] = item, 0.0, 0
-                for node in range(count):
-                    join(node, 1)
-                    refresh(node)
-            else:
-                holds[item] = True
-                press(owners[item], item, item + 1, kind)
-                holds[item] = kind == OPENS
-            change += 1
+            _change(tables, links, pools, now, change_kinds[change], changed_items[change])
+            time, change = change_times[change], change + 1
             continue
         if time > end:
             break
@@ -105,24 +82,108 @@ def run(
                 entry += 1
         node, pool, chosen = entry - leaves, entry - leaves - count, 0
         if pool >= 0:
-            node = members[rng.integers(first_member[pool], first_member[pool + 1])]
-            mark = rng.random() * steepest[pool, epoch[0]] * pooled[pool]
-        for way in range(table.shape[3]):
-            share = rate(node, way)
+            node = pools.members[pools.first[pool] + int(rng.random() * (pools.first[pool + 1] - pools.first[pool]))]
+            mark = rng.random() * pools.steepest[pool, epoch[0]] * pooled[pool]
+        for way in range(tables.table.shape[3]):
+            share = _rate(tables, links, now, node, way)
             if pool >= 0:
-                slope = table[rows[node], epoch[0], states[node], way, channel_of[pool] + 1]
-                share = slope * (pooled[pool] - sent(node, pool)) * (present[node] and not gone[node])
+                slope = tables.table[tables.rows[node], epoch[0], states[node], way, pools.channel[pool] + 1]
+                others = pooled[pool] - _sent(tables, links, pools, now, node, pool)
+                share = slope * others * (links.entered[node] and not links.gone[node])
             if share > 0 and mark >= 0:
                 chosen, mark = way, mark - share
         if pool >= 0 and mark >= 0:
             continue
-        press(node, first_link[node], first_link[node + 1], -1)
-        join(node, -1)
-        states[node] = targets[states[node], chosen]
-        press(node, first_link[node], first_link[node + 1], 1)
-        join(node, 1)
-        refresh(node)
+        _act(tables, links, pools, now, node, np.int64(-1))
+        states[node] = tables.targets[states[node], chosen]
+        _act(tables, links, pools, now, node, np.int64(1))
         times.append(time)
         nodes.append(node)
         entered.append(states[node])
     return np.array(times), np.array(nodes), np.array(entered)
+
+
+@part
+def _act(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sign: int) -> None:
+    """Add the pressure of a node's present state, or take it away."""
+    _press(tables, links, now, node, links.first[node], links.first[node + 1], sign)
+    _join(tables, links, pools, now, node, sign)
+    if sign > 0:
+        _refresh(tables, links, now, node)
+
+
+@part
+def _change(tables: Tables, links: Contacts, pools: Pools, now: Now, kind: int, item: int) -> None:
+    if kind in (OPENS, CLOSES):
+        links.holds[item] = True
+        _press(tables, links, now, links.source[item], item, item + 1, kind)
+        links.holds[item] = kind == OPENS
+    elif kind == LEAVES:
+        _join(tables, links, pools, now, item, np.int64(-1))
+        links.gone[item] = True
+    else:
+        if kind == BEGINS:
+            now.epoch[0] = item
+            for pool in range(len(now.pooled)):
+                now.pooled[pool], now.pooled_sources[pool] = 0.0, 0
+        for node in range(len(now.states)) if kind == BEGINS else range(item, item + 1):
+            links.entered[node] |= kind == ENTERS
+            _join(tables, links, pools, now, node, np.int64(1))
+            _refresh(tables, links, now, node)
+
+
+@inlined
+def _rate(tables: Tables, links: Contacts, now: Now, node: int, way: int) -> float:
+    rate = contact_rate(0.0, tables.table, tables.rows[node], now.epoch[0], now.states[node], way, now.pressure, node)
+    return rate * links.entered[node]
+
+
+@inlined
+def _store(tree: np.ndarray, leaf: int, total: float) -> None:
+    entry = len(tree) // 2 + leaf
+    if tree[entry] != total:
+        tree[entry] = total
+        while entry > 1:
+            entry //= 2
+            tree[entry] = tree[2 * entry] + tree[2 * entry + 1]
+
+
+@inlined
+def _refresh(tables: Tables, links: Contacts, now: Now, node: int) -> None:
+    total = 0.0
+    for way in range(tables.table.shape[3]):
+        total += _rate(tables, links, now, node, way)
+    _store(now.tree, node, total)
+
+
+@inlined
+def _sent(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, pool: int) -> float:
+    channel = pools.channel[pool]
+    feeds = tables.state_of[channel] == now.states[node] and links.entered[node] and not links.gone[node]
+    return pools.infectivity[tables.rows[node], now.epoch[0], channel] if feeds else 0.0
+
+
+@inlined
+def _join(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sign: int) -> None:
+    for membership in range(pools.of.shape[1]):
+        pool = pools.of[node, membership]
+        sent = _sent(tables, links, pools, now, node, pool) if pool >= 0 else 0.0
+        if sent > 0:
+            now.pooled_sources[pool] += sign
+            now.pooled[pool] = max(now.pooled[pool] + sign * sent, 0.0) if now.pooled_sources[pool] else 0.0
+            bound = (pools.first[pool + 1] - pools.first[pool]) * pools.steepest[pool, now.epoch[0]] * now.pooled[pool]
+            _store(now.tree, len(now.states) + pool, bound)
+
+
+@inlined
+def _press(tables: Tables, links: Contacts, now: Now, node: int, first: int, last: int, sign: int) -> None:
+    for channel in range(len(tables.state_of)):
+        if tables.state_of[channel] == now.states[node]:
+            for link in range(first, last):
+                if links.holds[link] and links.weights[link, channel] > 0:
+                    other = links.target[link]
+                    now.sources[channel, other] += sign
+                    # Rounding must leave no pressure behind when the last source has gone.
+                    changed = max(now.pressure[channel, other] + sign * links.weights[link, channel], 0.0)
+                    now.pressure[channel, other] = changed if now.sources[channel, other] else 0.0
+                    _refresh(tables, links, now, other)
