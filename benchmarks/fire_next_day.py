@@ -1,6 +1,7 @@
 """The bundled weights' forecasts of the next day, on the fires of a file that they were not fitted on."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,13 @@ def main() -> None:
     config = load_config("fires", arguments.settings)
     file = HotSpotFile(arguments.file, config.data.fire)
     fires = [file.fire(event) for event in sample(file.events, config.data.fire, config.seed, file.notes)]
-    scores = next_day_scores(fires, Weights.bundled(), np.random.default_rng(config.seed))
+    rng, last = np.random.default_rng(config.seed), file.last_day - 1
+    scores = next_day_scores(fires, Weights.bundled(), rng)
+    # Fires that burned before the file began are known well only by its end.
+    late = next_day_scores(
+        [replace(fire, entry=max(fire.entry, fire.midnight(last) - 0.5)) for fire in fires], Weights.bundled(), rng
+    )
+    scores |= {f"last_two_days/{name}": value for name, value in late.items() if name.startswith("counts/")}
     about = {"file": arguments.file.name, "settings": arguments.settings}
     save("fire_next_day", about | {name: float(f"{value:.4g}") for name, value in scores.items()})
 

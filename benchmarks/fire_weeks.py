@@ -5,7 +5,6 @@ that are all detected. The model is fitted on the train weeks. No regression sta
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +27,7 @@ from datamodules.fire.options import FireDataOptions
 PASS = 71 / 72  # of a fire day: the afternoon pass
 ROUNDS = 150
 SETTLE, KEPT, FUTURES = 30, 20, 5  # steps of each chain, and simulations from each kept step
+SETTLE_IN_GAP = 200  # a chain's first guess has no fire on a day without a pass
 
 
 def as_fire(masks: Int[np.ndarray, "day row column"], given: tuple[int, ...]) -> Fire:
@@ -51,15 +51,15 @@ def fitted(weeks: np.ndarray, rounds: int, rng: Generator) -> Parameters:
     return parameters
 
 
-def sampled(fire: Fire, parameters: Parameters, days: tuple[int, ...], rng: Generator) -> Float[np.ndarray, "day r c"]:
+def sampled(fire: Fire, parameters: Parameters, days: tuple[int, ...], rng: Generator) -> Float[np.ndarray, "day y x"]:
     """The mean, over posterior draws that are simulated onwards, of the probability of a detection."""
     passes = Passes(np.array(days) + PASS, np.ones(len(days)), np.zeros(len(days), int))
-    chances = []
+    chances, settle = [], SETTLE_IN_GAP if passes.time[0] < fire.passes.time[-1] else SETTLE
     for guess in GUESSES[:3]:
         chain = Chain(fire, parameters, rng, guess)
-        for step in range(SETTLE + KEPT):
+        for step in range(settle + KEPT):
             chain.step()
-            for _ in range(FUTURES * (step >= SETTLE)):
+            for _ in range(FUTURES * (step >= settle)):
                 times, effects = carry_on(chain, days[-1] + 1.0, len(days))
                 gains = np.pad(chain.model.gains(passes), ((0, 0), (1, 1))) + parameters.clutter
                 due = np.take_along_axis(gains, (times <= passes.time[:, None, None]).sum(2), 1)
@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("weeks", type=Path)
     parser.add_argument("--validate", action="store_true", help="score weeks held out of the train weeks")
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
-    options = replace(FireDataOptions(), validate=True) if arguments.validate else FireDataOptions()
+    options = FireDataOptions(validate=arguments.validate)
     data = load_weeks("weeks", str(arguments.weeks), options, 0)
     train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
     parameters = fitted(train, ROUNDS, rng)

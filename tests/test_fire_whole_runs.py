@@ -168,7 +168,7 @@ def test_simulated_hot_spots_lie_on_ground_that_had_ignited_at_real_passes(tmp_p
     path = saved(tmp_path, front(3), front(3, ("2100",), "Aqua"))
     assert run(simulate, tmp_path / "run", f"data.path={path}", "data.fire.min_cells=30") == 0
     table = pd.read_csv(tmp_path / "run" / "hot_spots.csv")
-    passes = {("suomi-npp", "VIIRS", 930), ("suomi-npp", "VIIRS", 2030), ("Aqua", "MODIS", 2100)}
+    passes = {("suomi-npp", "VIIRS", 930), ("suomi-npp", "VIIRS", 2030), ("aqua", "MODIS", 2100)}
     assert set(zip(table["satellite"], table["instrument"], table["acq_time"], strict=True)) <= passes
     with rasterio.open(next((tmp_path / "run" / "truth").iterdir())) as image:
         places = pyproj.Proj(image.crs.to_wkt())(table["longitude"], table["latitude"])
@@ -203,8 +203,10 @@ def test_only_the_passes_that_took_place_are_results(tmp_path):
     fire, notes = only_fire(saved(tmp_path, suomi, front(2, ("2200",), "N20")))
     assert list(hours(fire)) == [9.5, 20.5, 22, 46, 57.5]
     assert "No rows from suomi-npp, and so no result from it, on days when others have some: 2024-07-02." in notes
-    ahead = usual_passes(fire.passes, fire.midnight(fire.last_day + 1), 0, 2)
-    assert (ahead.time - fire.midnight(fire.last_day + 1)) * 24 == pytest.approx([9.5, 21.5, 33.5, 45.5])
+    start = fire.midnight(fire.last_day + 1)
+    cut_short, whole = (usual_passes(fire.passes, start, back, 2, fire.passes.time[-1]) for back in (0, 1))
+    assert (cut_short.time - start) * 24 == pytest.approx([9.5, 21.5, 33.5, 45.5])
+    assert (whole.time - start) * 24 == pytest.approx([22, 46])
 
 
 def test_a_pass_is_known_from_other_rows_nearby_and_a_silent_day_is_blank(tmp_path):

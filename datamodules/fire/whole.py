@@ -55,7 +55,8 @@ class HotSpotFile:
         self.events = self._events(keep_usable(path, rows, total, tally))
         if early := sum(event.spots["day"].iloc[0] == first_day for event in self.events):
             self.notes.append(
-                f"Fires with hot spots on the file's first day: {early}. What burned before it is missing."
+                f"Fires with hot spots on the file's first day: {early}. What burned before it is missing, and the "
+                "forecasts of a fire that was already large are too low for some days. An earlier start avoids both."
             )
         if any((event.spots["pixel"] > CELL_KM).any() for event in self.events):
             self.notes.append(

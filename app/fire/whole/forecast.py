@@ -58,7 +58,8 @@ def carry_on(chain: Chain, end: float, passes: int = 0) -> tuple[Float[np.ndarra
 def _forecast(chain: Chain, day: int, days: int, samples: int) -> Forecast:
     fire, model, rng = chain.fire, chain.model, chain.rng
     start, clutter = fire.midnight(day), model.parameters.clutter
-    schedules = [usual_passes(fire.passes, start, back, days) for back in range(USUAL_DAYS)]
+    known = fire.passes.time[-1] if day > fire.last_day else start  # a file may end in the middle of a day
+    schedules = [usual_passes(fire.passes, start, back, days, known) for back in range(USUAL_DAYS)]
     dues = np.zeros((samples, days, *fire.shape), np.float32)  # mean hot spots from each cell
     for sample in range(samples):
         if sample * KEPT // samples > (sample - 1) * KEPT // samples:
@@ -82,15 +83,19 @@ def touch_chance(due: Float[np.ndarray, "*map row column"]) -> Float[np.ndarray,
     return -np.expm1(-ndimage.correlate1d(ndimage.correlate1d(due, TOUCH, -2), TOUCH, -1))
 
 
-def usual_passes(passes: Passes, start: float, back: int, days: int) -> Passes:
-    """The passes of one of the last days before `start`, repeated on each of `days` days from then."""
+def usual_passes(passes: Passes, start: float, back: int, days: int, known: float) -> Passes:
+    """The passes of one of the last days before `start`, repeated on each of `days` days from then.
+
+    The record runs from time 0 to `known`. A polar orbiter passes by day and by night, so where the record holds only
+    part of that day, the pass outside it is added. One that is absent within it was no result in training either.
+    """
     ago = np.floor(start - passes.time - ROUNDING)
     choices = np.unique(ago)[:USUAL_DAYS]
     usual = passes[ago == choices[back % len(choices)]]
-    # A polar orbiter passes by day and by night, though a file may show only one of the two.
-    half = 2 * usual.satellite + usual.night
-    lone = np.flatnonzero(~np.isin(half ^ 1, half))
-    chosen, time = np.append(np.arange(len(half)), lone), np.append(usual.time, usual.time[lone] + 0.5)
+    half, midnight = 2 * usual.satellite + usual.night, start - choices[back % len(choices)] - 1
+    other = midnight + (usual.time + 0.5 - midnight) % 1
+    lone = np.flatnonzero(~np.isin(half ^ 1, half) & ((other < 0) | (other > known)))
+    chosen, time = np.append(np.arange(len(half)), lone), np.append(usual.time, other[lone])
     time = (start + np.rint((time - start) * TICKS) % TICKS / TICKS + np.arange(days)[:, None]).ravel()
     chosen = np.tile(chosen, days)
     return Passes(time, usual.pixel[chosen], usual.satellite[chosen])[np.argsort(time, kind="stable")]
