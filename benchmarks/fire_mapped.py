@@ -63,13 +63,16 @@ def with_room(perimeter: Perimeter, fire: Fire) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with perimeters.geojson, and FIRE.csv.gz for each fire in it")
-    folder, options, weights = parser.parse_args().folder, load_config("fires").data.fire, Weights.bundled()
+    parser.add_argument("--every", type=int, default=1, help="run a second seed on every so many fires, by name")
+    arguments = parser.parse_args()
+    folder, options, weights = arguments.folder, load_config("fires").data.fire, Weights.bundled()
     cases, examples = [], {}
     for perimeter in sorted(read_perimeters(folder / "perimeters.geojson"), key=lambda each: each.name):
         file = HotSpotFile(folder / f"{perimeter.name}.csv.gz", options)
         fire = file.fire(max(file.events, key=lambda event: len(event.spots)))
         end = fire.midnight(fire.last_day + 1)
-        draws = [draw_ignitions(fire, weights.parameters, end, np.random.default_rng(seed)) for seed in (0, 1)]
+        seeds = (0,) if len(cases) % arguments.every else (0, 1)
+        draws = [draw_ignitions(fire, weights.parameters, end, np.random.default_rng(seed)) for seed in seeds]
         enclosed = [(each, swept.enclosure(fire, each)) for each in draws[0][::4]]
         examples[perimeter.name] = swept.examples(enclosed, perimeter.on(fire))
         cases.append((perimeter, fire, draws))
@@ -79,13 +82,14 @@ def main() -> None:
     for perimeter, fire, draws in cases:
         slopes = swept.fit_swept([each for name, each in examples.items() if name != perimeter.name])
         histories = [add_swept(fire, each, slopes, np.random.default_rng(seed)) for seed, each in enumerate(draws, 2)]
-        first, second = (each.reached(np.inf) for each in histories)
-        maps = {"reached": first, "second_seed": second, "ignited": (draws[0] < np.inf).mean(0), **rules(fire)}
+        first, *second = (each.reached(np.inf) for each in histories)
+        maps = {"reached": first, "ignited": (draws[0] < np.inf).mean(0), **rules(fire)}
         maps, truth = {name: np.pad(1.0 * each, ROOM) for name, each in maps.items()}, with_room(perimeter, fire)
         scored = truth | np.pad(np.ones(fire.shape, bool), ROOM)
         areas = (histories[0].arrival < np.inf).sum((1, 2))
         row: dict[str, Any] = {"cells": int(truth.sum()), "band": np.quantile(areas, (0.05, 0.95)).round().tolist()}
-        row |= {"burned": round(float(first.sum())), "moved": int((np.abs(first - second) > 0.3).sum())}
+        row["burned"] = round(float(first.sum()))
+        row["moved"] = int((np.abs(first - second[0]) > 0.3).sum()) if second else None
         for name, chance in maps.items():
             row[f"overlap/{name}"] = round(overlap(chance >= 0.5, truth), 4)
             row[f"brier/{name}"] = round(float(np.square(chance - truth)[scored].mean()), 5)
@@ -99,8 +103,9 @@ def main() -> None:
         results[f"{score}/reached less closing"] = mean_and_error(
             column[f"{score}/reached"] - column[f"{score}/closing"]
         )
-    results["moved/pooled"] = round(column["moved"].sum() / column["burned"].sum(), 4)
-    results["moved/worst"] = round((column["moved"] / column["burned"]).max(), 4)
+    moved, burned = (column[key][:: arguments.every].astype(int) for key in ("moved", "burned"))
+    results["moved/pooled"] = round(moved.sum() / burned.sum(), 4)
+    results["moved/worst"] = round((moved / burned).max(), 4)
     results["areas within their band"] = sum(row["band"][0] <= row["cells"] <= row["band"][1] for row in fires.values())
     for name in ("reached", "ignited", "closing", "footprints"):
         results[f"reliability/{name}"] = reliability(*map(np.concatenate, zip(*pooled[name], strict=True)))

@@ -29,7 +29,7 @@ HOURS = (10.2, 11.0, 11.8, 22.2, 23.0, 23.8)  # of the passes, after a fire day'
 LEAST_SPOTS = 15
 EFFECT = 0.6
 APART = 0.7  # degrees between fires
-STUDIES = 4
+STUDIES = 3
 
 
 def blank(side: int, latitude: float = 0.0, longitude: float = 0.0) -> Fire:
