@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="run a second seed on every so many fires, by name")
     arguments = parser.parse_args()
     folder, options, weights = arguments.folder, load_config("fires").data.fire, Weights.bundled()
-    cases, examples = [], {}
+    cases, examples = list[tuple[Perimeter, Fire, list[np.ndarray]]](), {}
     for perimeter in sorted(read_perimeters(folder / "perimeters.geojson"), key=lambda each: each.name):
         file = HotSpotFile(folder / f"{perimeter.name}.csv.gz", options)
         fire = file.fire(max(file.events, key=lambda event: len(event.spots)))

@@ -53,8 +53,12 @@ class FireWeights(Model):
         return named(self.weights.parameters)
 
     @property
-    def rate_names(self) -> list[str]:
-        return []
+    def contact_rates(self) -> None:
+        return None
+
+    @property
+    def device(self) -> torch.device:
+        return self.numbers.device
 
 
 class FireChains(Method):
