@@ -1,6 +1,5 @@
 """A study from the user's tables: results, contacts and nodes."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,33 +7,27 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
-from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration, Test, state_test
+from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
 from app.model.study import Group, Study, has_result
 from datamodules import reading
-from datamodules.blanks import no_results, result_type
-from datamodules.changing import fill_results, note_changes, read_covariate_table, with_changes
+from datamodules.changing import note_changes, read_covariate_table, with_changes
 from datamodules.contacts import with_links
-from datamodules.covariates import covariates_of_results, read_covariates, sources_of
-from datamodules.design import draw_visits
+from datamodules.covariates import read_covariates, sources_of
 from datamodules.dilution import with_dilution
-from datamodules.doubts import note_far_times, note_order, note_weights
-from datamodules.edges import read_edges
-from datamodules.events import NO_JUMPS, Fits, event_states, note_exact_times, read_events
-from datamodules.files import Source
-from datamodules.groups import Visits, make_groups
+from datamodules.doubts import note_weights
+from datamodules.events import note_exact_times
+from datamodules.given import Given, read_given
+from datamodules.groups import make_groups
 from datamodules.layers import read_layer
-from datamodules.memory import text_tables
-from datamodules.nodes import Nodes, read_nodes
-from datamodules.option_checks import check_options
-from datamodules.options import TABLES, DataOptions
+from datamodules.options import DataOptions
 from datamodules.population import Population, populate
 from datamodules.presence import node_rows, read_presence, while_present
 from datamodules.records import last_followed, of_members, with_records
-from datamodules.repeats import with_repeats
-from datamodules.results import Results, note_unread_results, read_results
 from datamodules.steps import Steps
-from datamodules.text import Doubt, counted, fold, label, listing, rows_named
-from datamodules.truth import read_truth
+from datamodules.tables import Table
+from datamodules.text import Doubt, counted, fold, label, listing
+from datamodules.truth import Truth, read_truth
+from datamodules.visits import fits_of, read_visits
 
 
 def read_panel(
@@ -51,70 +44,37 @@ def read_panel(
     `frames` gives tables by their role, in place of the files of `options`: see `text_tables`.
     With `for_simulation` and no observations file, visits are drawn from `seed` and every present result is 0.
     """
-    layers = [channel.layer for channel in declaration.channels]
-    tables, options = text_tables(frames or {}, options)
-    options = replace(options, **{role: role for role in tables})  # type: ignore[arg-type]  # names them in messages
-    sources: dict[str, Source] = {role: tables.get(role, getattr(options, role)) for role in TABLES}
-    notes, columns, listed = list(declaration.notes), event_states(options, declaration), NO_JUMPS
-    check_options(options, declaration, for_simulation)
-    results = read_results(sources["observations"], declaration, options, notes) if options.observations else None
-    options = options if results is None else replace(options, origin=results.origin or options.origin)
-    nodes = read_nodes(sources["nodes"], options, notes) if options.nodes else None
-    if nodes is not None and (
-        dated := {t: s for t, s in columns.items() if not for_simulation or nodes.table.find(t) is not None}
-    ):
-        listed, origin = read_events(nodes, dated, results is None and options.origin is None, options, notes)
-        options = replace(options, origin=origin or options.origin)
-    edges = read_edges(sources["edges"], layers, options, notes) if options.edges else None
-    others = (
-        bool(options.layers)
-        or ALL_PAIRS in layers
-        or (EVERYONE in layers and edges is not None and EVERYONE not in edges.layer_names)
-    )
-    population = populate(results, nodes, edges, layers, options.series, others, notes)
-    tables_read = [part.table for part in (results, nodes, edges) if part is not None]
-    steps, levels = dict[str, Steps](), dict[str, str]()
-    if options.covariates:
-        own = [part.table for part in (results, nodes) if part is not None]
-        read = read_covariate_table(sources["covariates"], declaration.all_covariates, population, own, options, notes)
-        steps, levels, tables_read = read.steps, read.summary, [*tables_read, read.table]
-    names = [name for name in declaration.covariates if name not in steps]
-    constant, in_results, lines = read_covariates(names, population, nodes, results, options, notes)
-    population, levels = replace(population, covariates=constant), levels | lines
-    fits = None if for_simulation else [_fits(test) for test in declaration.tests]
-    start = (options.start or 0.0) if results is None else options.start
-    visits = _visits(results, nodes, population, declaration, steps, fits, options, seed, levels, notes)
+    notes, summary = list(declaration.notes), dict[str, str]()
+    given = read_given(options, declaration, frames or {}, for_simulation, notes)
+    options, results, nodes, events = given.options, given.results, given.nodes, given.events
+    tables = [part.table for part in (results, nodes, given.edges) if part is not None]
+    population = _populate(given, declaration, notes)
+    population, steps, in_results = _with_covariates(given, population, declaration, tables, summary, notes)
+    fits = None if for_simulation else [fits_of(test) for test in declaration.tests]
+    visits = read_visits(given, population, declaration, steps, fits, seed, summary, notes)
     if (presence := read_presence(population, nodes, visits, options, notes)) is not None:
         visits = while_present(visits, presence, population, str(options.observations))
         population = replace(population, presence=presence)
-    sets = {}
+    layers = {}
     for title in options.layers:
         found = read_layer(title, sources_of(population, nodes, results), population.series, notes)
-        sets[fold(label(title))], levels[f"layer {title}"] = found
-    steps = {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}
-    if any(channel.kernel for channel in declaration.channels):
-        for axis in (axis for axis in "xy" if axis in steps):
-            raise InputError(f"{steps[axis].where}: coordinates cannot change with time. Give them in data.nodes.")
-    population = with_links(population, declaration.channels, sets, options, notes)
-    truth = None
-    if options.truth is not None:
-        labels = population.node_labels
-        order = labels.names if nodes is None else nodes.node.values
-        truth = read_truth(options.truth, population.series_labels, labels, order, len(declaration.states))
+        layers[fold(label(title))], summary[f"layer {title}"] = found
+    population = with_links(population, declaration.channels, layers, options, notes)
     latest = np.full(population.group.max() + 1, -np.inf)
-    if nodes is not None and columns:
-        listed = of_members(listed, node_rows(population, nodes), options, notes)
-        latest = last_followed(listed, population, visits, options, notes)
+    if nodes is not None and given.dated:
+        events = of_members(events, node_rows(population, nodes), options, notes)
+        latest = last_followed(events, population, visits, options, notes)
+    start, truth = (options.start or 0.0) if results is None else options.start, _truth(given, population, declaration)
     groups, members = make_groups(population, visits, start, options.end, every, truth, latest)
-    if steps:
+    if steps := {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}:
         groups, population = with_changes(groups, members, population, steps, declaration)
-        levels |= note_changes(groups)
+        summary |= note_changes(groups)
     _require_initial_laws(declaration, population)
     if declaration.diluted_layers:
         groups = with_dilution(groups, declaration.diluted_layers)
     if declaration.recorded:
         groups = with_records(
-            groups, members, population, declaration, listed, set(columns.values()), visits, fits, options, notes
+            groups, members, population, declaration, events, given.dated, visits, fits, options, notes
         )
     if declaration.initial is None:
         _require_first_results(groups, options, several=len(population.series_labels) > 1)
@@ -122,96 +82,72 @@ def read_panel(
             reading.note_open_starts(declaration, visits, fits, notes)
     if fits and results is not None:
         note_exact_times(visits, declaration, fits, notes)
-    span = min(group.start for group in groups), max(group.end for group in groups)
-    reading.note_pools(population, notes)
-    if edges is not None:
-        reading.note_windows(edges, *span, notes)
-    if presence is not None:
-        reading.note_late_entries(presence, population, span, notes)
-    for part in (results, nodes):
-        if part is not None:
-            note_weights(part.table, notes)
-    if not columns and (unseen := sum(not len(group.visit_times) for group in groups)):
-        notes.append(
-            f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."
-        )
+    _note_the_whole(given, population, groups, notes)
     warnings: list[str] = [str(note) for note in dict.fromkeys(notes) if isinstance(note, Doubt)]
     notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Doubt)]
     origin = options.origin if results is None else results.origin
-    account = reading.account(tables_read, origin, np.append(visits.time, listed.times))
-    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | levels, origin)
+    account = reading.account(tables, origin, np.append(visits.time, events.times))
+    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | summary, origin)
 
 
-def _visits(
-    results: Results | None,
-    nodes: Nodes | None,
+def _populate(given: Given, declaration: Declaration, notes: list[str]) -> Population:
+    layers, edges = [channel.layer for channel in declaration.channels], given.edges
+    meets_all = ALL_PAIRS in layers or (EVERYONE in layers and (edges is None or EVERYONE not in edges.layer_names))
+    others = meets_all or bool(given.options.layers)
+    return populate(given.results, given.nodes, edges, layers, given.options.series, others, notes)
+
+
+def _with_covariates(
+    given: Given,
     population: Population,
     declaration: Declaration,
-    steps: dict[str, Steps],
-    fits: Fits | None,
-    options: DataOptions,
-    seed: int,
-    levels: dict[str, str],
+    tables: list[Table],
+    summary: dict[str, str],
     notes: list[str],
-) -> Visits:
-    """The results with their tests' covariates, of which `levels` gets a summary. With none, visits may be drawn."""
-    if (
-        results is None
-        and options.events
-        and (fits is not None or declaration.tests == (state_test(declaration.states),))
-    ):
-        blank = no_results((0, declaration.cells[-1].stop), result_type(declaration.tests))
-        return Visits(np.empty(0, np.int64), np.empty(0), blank)
-    if results is None:
-        names = [name for test in declaration.tests for name in test.covariates if name not in steps]
-        constant = read_covariates(names, population, nodes, None, options, notes)[0]
-        visits = draw_visits(population, options, declaration, constant, seed)
-    else:
-        for test, cells in zip(declaration.tests, declaration.cells, strict=True):
-            names = [name for name in test.covariates if name not in steps]
-            if names and len(rows := np.flatnonzero(has_result(results.values[:, cells.start]))):
-                found, lines = covariates_of_results(names, rows, population, nodes, results, options, notes)
-                for name in names:
-                    results.values[rows, cells.start + 2 + test.covariates.index(name)] = found[name]
-                levels |= lines
-        repeats = with_repeats(results, population.row_member, declaration.cells, fits or [], notes)
-        visits = _within_window(repeats, population, options, notes)
-        note_unread_results(results, declaration.tests, notes)
-        reading.note_far_window(results, options, notes)
-    fill_results(visits, declaration, steps, population)
-    return visits
+) -> tuple[Population, dict[str, Steps], dict[str, Steps]]:
+    """The population with the constant ones; those of data.covariates; and those that change in the results.
+
+    `tables` and `summary` are added to.
+    """
+    options, steps = given.options, dict[str, Steps]()
+    if options.covariates:
+        others = [part.table for part in (given.results, given.nodes) if part is not None]
+        names = declaration.all_covariates
+        read = read_covariate_table(given.sources["covariates"], names, population, others, options, notes)
+        steps = read.steps
+        summary |= read.summary
+        tables.append(read.table)
+    names = [name for name in declaration.covariates if name not in steps]
+    constant, in_results, lines = read_covariates(names, population, given.nodes, given.results, options, notes)
+    summary |= lines
+    if any(channel.kernel for channel in declaration.channels):
+        for moving in (each for axis, each in (steps | in_results).items() if axis in ("x", "y")):
+            raise InputError(f"{moving.where}: coordinates cannot change with time. Give them in data.nodes.")
+    return replace(population, covariates=constant), steps, in_results
 
 
-def _fits(test: Test) -> np.ndarray:
-    """Which states can give each result, whatever the parameters. Empty if the test has no table of them."""
-    if not test.probabilities:
-        return np.empty((0, 0), dtype=bool)
-    outcomes = np.array([[value != 0 for value in row] for row in test.probabilities]).T
-    return np.vstack([outcomes, *(outcomes[list(covered)].any(0) for covered in test.censored)])
+def _truth(given: Given, population: Population, declaration: Declaration) -> Truth | None:
+    if given.options.truth is None:
+        return None
+    labels = population.node_labels
+    order = labels.names if given.nodes is None else given.nodes.node.values
+    return read_truth(given.options.truth, population.series_labels, labels, order, len(declaration.states))
 
 
-def _within_window(results: Results, population: Population, options: DataOptions, notes: list[str]) -> Visits:
-    early = results.time < (-math.inf if options.start is None else options.start)
-    late = results.time > (math.inf if options.end is None else options.end)
-    kept = ~early & ~late & ~np.isnan(results.time)
-    if not kept.any():
-        raise InputError(
-            f"{results.node.file}: its times run from {np.nanmin(results.time):g} to {np.nanmax(results.time):g}, "
-            "and none lies between data.start and data.end. Widen them."
+def _note_the_whole(given: Given, population: Population, groups: list[Group], notes: list[str]) -> None:
+    span = min(group.start for group in groups), max(group.end for group in groups)
+    reading.note_pools(population, notes)
+    if given.edges is not None:
+        reading.note_windows(given.edges, *span, notes)
+    if population.presence is not None:
+        reading.note_late_entries(population.presence, population, span, notes)
+    for part in (given.results, given.nodes):
+        if part is not None:
+            note_weights(part.table, notes)
+    if not given.dated and (unseen := sum(not len(group.visit_times) for group in groups)):
+        notes.append(
+            f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."
         )
-    for outside, where in ((early, "before data.start"), (late, "after data.end")):
-        if outside.any():
-            share = f"{outside.sum():,} of {len(kept):,} {'cells' if results.is_wide else 'rows'}"
-            rows = rows_named(results.node.rows[outside].tolist())
-            notes.append(f"{results.node.file}: left out {share} for lying {where} ({rows}).")
-    written, time = results.written_time.among(kept), results.time[kept]
-    if results.is_wide:
-        titles = np.isin(np.arange(len(time)), np.unique(written.codes, return_index=True)[1])
-        note_far_times(time[titles], written.among(titles), notes)
-    else:
-        note_far_times(time, written, notes)
-        note_order(population.row_member[kept] * (results.test.max() + 2) + results.test[kept], time, written, notes)
-    return Visits(population.row_member[kept], results.time[kept], results.values[kept], results.node.rows[kept])
 
 
 def _require_initial_laws(declaration: Declaration, population: Population) -> None:

@@ -1,11 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
+from app.config.cli import FEW_COLLECTIONS
+
 # W&B must never reach for the network, whoever is logged in on this machine.
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+gc.set_threshold(FEW_COLLECTIONS)  # as the commands do
 
 
 @pytest.fixture(scope="session")

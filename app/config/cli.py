@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import gc
 import json
 import shutil
 import sys
@@ -18,10 +19,13 @@ from app.config.values import settings
 from app.errors import InputError, RunFailed
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+FEW_COLLECTIONS = 20_000  # new objects between two; at Python's default, collecting takes a fifth of the imports' time
 
 
 def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
     """Run `action` on the config that the arguments describe, and return the exit code."""
+    if argv is None:
+        gc.set_threshold(FEW_COLLECTIONS)
     with guarded_output() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
         return _run(name, summary, action, list(sys.argv[1:] if argv is None else argv))
 
