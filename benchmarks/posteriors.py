@@ -30,7 +30,8 @@ def fitted(study: str, priors: dict[str, tuple[float, float]], out: Path, *setti
 
 def cattle(scratch: Path) -> Figures:
     (exact, first), (sampled, second) = (
-        fitted("cattle", CATTLE, scratch / method, f"inference.method={method}") for method in ("exact", "guided")
+        fitted("cattle", CATTLE, scratch / method, f"inference.method={method}", "training.draws=400")
+        for method in ("exact", "guided")
     )
     apart = (sampled.parameters - exact.parameters)["estimate"] / exact.table("draws")[list(CATTLE)].std()
     ours, theirs = (run.marginals.set_index(["series", "node", "time"])["C"] for run in (exact, sampled))
