@@ -15,7 +15,6 @@ from app.model.base import Model
 from app.model.parameters import Parameters
 from app.model.weights import get_point
 
-NORMAL_DRAWS = 2048
 INSIDE = 1e-6  # of an interval's width: a rate of exactly 0 could make the results impossible
 Draws = Mapping[str, Float[np.ndarray, " draw"]]
 
@@ -29,14 +28,14 @@ class Spread:
     intervals: Mapping[str, Interval] = field(default_factory=dict)  # of a fit; a posterior's draws need none
 
     @classmethod
-    def of_fit(cls, model: Model, information: Information, intervals: Mapping[str, Interval]) -> "Spread":
+    def of_fit(cls, model: Model, information: Information, intervals: Mapping[str, Interval], count: int) -> "Spread":
         """The normal approximation that gave the intervals, at Sobol points.
 
         It says nothing of a parameter whose interval is not regular. That one is put at either end of its interval.
         """
         estimate, found = get_point(model), information.principal()
         engine = torch.quasirandom.SobolEngine(2 * len(estimate), scramble=True, seed=0)
-        uniform, sides = engine.draw(NORMAL_DRAWS, dtype=torch.float64).clamp(1e-9, 1 - 1e-9).chunk(2, dim=1)
+        uniform, sides = engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9).chunk(2, dim=1)
         shifts = (torch.special.ndtri(uniform).numpy() / np.sqrt(found.safe)) @ found.axes.T @ model.basis().T
         rough = np.array([intervals[name].state != "regular" for name in model.names])
         points = estimate + np.linalg.solve(model.basis(), (shifts * ~rough).T).T

@@ -30,6 +30,7 @@ from app.seeding import ASSESSMENT, make_generator
 from app.twists.build import path_sampler
 
 MOST_WEIGHTS = 50
+NORMAL_DRAWS, FINE_DRAWS = 2**11, 2**14  # of the parameters; more for transition probabilities, which depend on all
 FASTEST_SHARE = 0.05  # of the nodes, whose rates a step must suit
 
 
@@ -95,7 +96,8 @@ class Assessment:
             return self.notes.append(f"The study is too large for intervals at this effort. {LARGER}")
         self.findings.intervals, self.shortfall = assessed.intervals, assessed.shortfall
         if self.draws is None:
-            self.answers.spread = Spread.of_fit(self.model, found, assessed.intervals)
+            count = FINE_DRAWS if self.config.output.horizons else NORMAL_DRAWS
+            self.answers.spread = Spread.of_fit(self.model, found, assessed.intervals, count)
         self.findings.warnings += cautions.about_intervals(assessed.intervals, self.shortfall, self.effort_key)
         if found.paths:
             self.notes += cautions.about_weak(assessed.intervals)
