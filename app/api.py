@@ -265,6 +265,8 @@ def _for_own_rates(config: Config, rates: Rates) -> Config:
         raise InputError(f"rates is a {type(rates).__name__}. Give an instance of a subclass of app.api.Rates.")
     if config.data.kind != "panel" or config.checkpoint or config.resume or config.model.transitions:
         raise InputError("rates: leave out model.transitions, data.kind, checkpoint and resume, which do not apply.")
+    if config.output.horizons:
+        raise InputError("output.horizons needs declared transitions. Leave out either it or `rates`.")
     if config.trainer.get("devices", 1) != 1 or config.trainer.get("num_nodes", 1) != 1:
         raise InputError("rates: a module of your own runs in one process. Leave out trainer.devices and num_nodes.")
     if rates.num_states != len(states):

@@ -14,6 +14,8 @@ from benchmarks.peers.outbreaks import OUTSIDE, exact_sources, outbreak
 
 QUIET: dict[str, Any] = {"wandb": {"mode": "disabled"}}
 PATHS = 1500
+# The marginals and the likelihood are not measured here, and the sources do not depend on their effort.
+QUICK = QUIET | {"inference": {"effort": 0.01}, "output": {"likelihood_error": False}}
 BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.001]
 SWAB = {"swab": {"S": {0: 0.98, 1: 0.02}, "I": {0: 0.15, 1: 0.85}, "R": {0: 0.98, 1: 0.02}}}
 POSITIVE = np.array([0.02, 0.85, 0.02])
@@ -99,7 +101,7 @@ def calibration(design: Any, outbreaks: int, scratch: Path) -> Figures:
     tables, covered, missed, alarms = [], 0, 0, 0
     for seed in range(outbreaks):
         settings, times, (layers, sources) = design(np.random.default_rng(seed))
-        run = api.infer(**settings, out=scratch / str(seed), output={"likelihood_error": False}, **QUIET)
+        run = api.infer(**settings, out=scratch / str(seed), **QUICK)
         rows, cases = run.sources, (times > 0) & (times <= 20)
         node, terms = rows["node"].astype(int), np.array(["near", "far", "outside"])[layers]
         named = np.where(sources == OUTSIDE, "", sources.astype(str))
@@ -145,5 +147,5 @@ def scenarios(scratch: Path) -> Figures:
 
 
 if __name__ == "__main__":
-    outbreaks = {"network": partial(calibration, _network, 40), "village": partial(calibration, _village, 30)}
+    outbreaks = {"network": partial(calibration, _network, 60), "village": partial(calibration, _village, 40)}
     run_parts("answers", __doc__, {"cav": cav, "small_graph": small_graph, **outbreaks, "scenarios": scenarios})

@@ -16,3 +16,5 @@ model:
       S: {negative: 1}
       I: {negative: rest, positive: sensitivity}
       R: {negative: 1}
+output:
+  time_unit: day

@@ -18,3 +18,5 @@ model:
     swab:
       clear: {negative: 1}
       colonised: {negative: rest, positive: sensitivity}
+output:
+  time_unit: day

@@ -10,12 +10,15 @@ from scipy import stats
 from app import Draws, Exact, InputError, Questions, api, declare
 from app.answers import pools
 from app.answers.causes import Hazards
+from app.answers.exposure import Expected
 from app.answers.quantities import of_parameters
 from app.answers.sampling import HistorySampler
 from app.answers.spread import Spread
 from app.answers.stays import Roster, Stays
 from app.inference.likelihood.intervals import Interval
 from app.model.gillespie import simulate_events
+from app.reports.clock import Clock
+from app.reports.recorded import recorded_section
 from tests import dated_study as dated
 from tests.helpers import SIGMAS
 from tests.test_dated_engine import read, rich
@@ -221,6 +224,12 @@ def test_a_checkpoint_of_another_model_is_refused(forecast, tmp_path):
         run(stages={"I": 2})
     reordered = run(states=["I", "S"], transitions=[cure, spread, outside])
     assert reordered.metrics["log_likelihood"] == pytest.approx(forecast.metrics["log_likelihood"])
+
+
+def test_a_period_that_no_probe_reached_raises_no_alarm():
+    for observed in (0.01, 30):
+        found = Expected(0, 1, True, np.arange(3.0), np.array([20, observed]), np.array([20.0, 0]), np.zeros(2))
+        assert bool(recorded_section([found], declare(**SIS).declaration, Clock(), False)[1]) == (observed > 1)
 
 
 def test_stays_that_are_not_exponential_are_warned_of(tmp_path):

@@ -88,7 +88,7 @@ class Chart:
         heights = [curve.y for curve in self.curves] + [np.zeros(1)] * self.from_zero
         self.y_range = (len(self.rows), 0) if self.rows else _range(heights, 0.04)
         self.x_ticks = self.clock.ticks(*self.x_range, 8 if self.wide else 4)
-        self.y_ticks = number_ticks(min(self.y_range), max(self.y_range), 4)
+        self.y_ticks = number_ticks(min(self.y_range), max(self.y_range), 5 if self.wide else 4)
         if self.shares:
             self.y_ticks = [(value, f"{100 * value:.8g}%") for value, _ in self.y_ticks]
         labels = [self.rows or [label for _, label in self.y_ticks], [block.label for block in self.blocks]]

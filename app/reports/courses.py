@@ -50,11 +50,11 @@ class Course:
 
 
 def _frame(roster: Roster) -> tuple[np.ndarray, Rows, np.ndarray]:
-    def spanning(groups: Sequence[Group]) -> np.ndarray:
-        return np.linspace(min(group.start for group in groups), max(group.end for group in groups), TIMES)
+    def spanning(nodes: np.ndarray | slice) -> np.ndarray:
+        return np.linspace(*sorted((roster.entry[nodes].min(), roster.exit[nodes].max())), TIMES)
 
-    rows = rows_of(roster, np.arange(len(roster.groups)), MAP_ROWS)
-    return spanning(roster.groups), rows, spanning([roster.groups[at] for at in roster.group[rows.nodes]])
+    rows = rows_of(roster, np.ones(roster.size, bool), MAP_ROWS)
+    return spanning(slice(None)), rows, spanning(rows.nodes)
 
 
 def shown_groups(groups: list[Group]) -> list[Group]:

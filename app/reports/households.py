@@ -1,9 +1,10 @@
 """Which nodes a picture shows, household by household."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from app.answers.stays import Roster
 from app.model.study import Group
@@ -19,19 +20,17 @@ class Rows(NamedTuple):
     caption: str  # what the blocks are
 
 
-def rows_of(roster: Roster, chosen: Int[np.ndarray, " group"], most: int) -> Rows:
-    """The first nodes of these groups. Without a layer of households, each connected group stands for one."""
-    groups = [roster.groups[at] for at in chosen[:most]]
-    layer, series = _smallest_layer(groups), [group.series for group in roster.groups]
-    nodes, blocks, several = list[int](), [], len(set(series)) > 1
-    for at, group in zip(chosen, groups, strict=False):
-        homes = np.zeros(len(group.nodes), str) if layer is None else group.layers[layer]
-        for home in dict.fromkeys(homes.tolist()):
-            if not len(members := np.flatnonzero(homes == home)) or (nodes and len(nodes) + len(members) > most):
-                break
-            label = ": ".join([group.series] * several + [home or "none"] * (layer is not None)) or str(at + 1)
-            blocks.append(Block(_short(label), len(nodes), len(members[:most])))
-            nodes += (roster.first[at] + members[:most]).tolist()
+def rows_of(roster: Roster, wanted: Bool[np.ndarray, " node"], most: int) -> Rows:
+    """The first that are wanted. Without a layer of households, each connected group stands for one."""
+    chosen = np.unique(roster.group[wanted])[:most]
+    layer, several = _smallest_layer([roster.groups[at] for at in chosen]), len(set(roster.series)) > 1
+    nodes, blocks = list[int](), []
+    for at, home, members in _households(roster, chosen, wanted, layer):
+        if nodes and len(nodes) + len(members) > most:
+            break
+        label = ": ".join([roster.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(at + 1)
+        blocks.append(Block(_short(label), len(nodes), len(members[:most])))
+        nodes += members[:most].tolist()
     caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
     if not several and len(blocks) in (1, len(nodes)):
         blocks = []
@@ -41,6 +40,16 @@ def rows_of(roster: Roster, chosen: Int[np.ndarray, " group"], most: int) -> Row
         blocks,
         f" Lines set off {caption}." * bool(blocks),
     )
+
+
+def _households(
+    roster: Roster, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
+) -> Iterator[tuple[int, str, np.ndarray]]:
+    for at in chosen:
+        own = np.flatnonzero(wanted[roster.first[at] : roster.first[at + 1]])
+        homes = np.zeros(len(own), str) if layer is None else roster.groups[at].layers[layer][own]
+        for home in dict.fromkeys(homes.tolist()):
+            yield at, home, roster.first[at] + own[homes == home]
 
 
 def _smallest_layer(groups: list[Group]) -> str | None:

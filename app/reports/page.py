@@ -180,7 +180,7 @@ def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval],
             "Convergence", points=[f"Training ended after {steps} round{'s' * (steps > 1)}, too few to draw."]
         )
     charts, across = [], "wake batch" if "wake/ess" in history else "step of the fit"
-    for key in [key for key in history if key.startswith("parameters/")][:MOST_TRACES]:
+    for key in [key for key in history if key.startswith("parameters/") and np.ptp(history[key])][:MOST_TRACES]:
         name, line = key.removeprefix("parameters/"), trace(history[key])
         ends, curves = line.x[[0, -1]], [line]
         if (each := intervals.get(name)) and each.state == "regular":

@@ -50,6 +50,7 @@ def _compare(found: Expected) -> Comparison:
     """A Poisson test, on counts that are scaled down for the noise of the integral."""
     factor = 1 + found.noise / found.expected.clip(min=1e-300)
     count, mean = found.observed / factor, found.expected / factor
-    above = np.where(count > 0, gammainc(count.clip(min=1e-9), mean), 1.0)
+    # A bin with little time at risk may have had no probe at all, so none is taken to expect less than one jump.
+    above = np.where(count > 0, gammainc(count.clip(min=1e-9), mean.clip(min=1)), 1.0)
     chance = 2 * np.minimum(above, gammaincc(count + 1, mean))
     return Comparison(np.full(len(count), np.inf), found.observed, found.expected, factor * found.expected, chance)

@@ -9,7 +9,7 @@ from app.reports.charts import Arrow, Chart, Mark, Section, colour
 from app.reports.clock import Clock
 from app.reports.households import rows_of
 
-LABELLED_ROWS, MOST_ROWS = 48, 250
+LABELLED_ROWS, MOST_ROWS = 60, 250
 LIKELY_CASE, LIKELY_ROUTE = 0.5, 0.25
 TERM_COLOURS = (3, 6, 1, 2, 5, 4, 7, 0)  # in another order than the states'
 
@@ -19,10 +19,15 @@ def routes_section(tally: Tally, clock: Clock) -> Section:
     roster, routes, names = tally.roster, tally.routes(), term_names(tally.declaration)
     chance = np.bincount(routes["node"], routes["probability"], roster.size)
     is_case, sizes = chance > LIKELY_CASE, np.diff(roster.first)
-    chosen = np.flatnonzero((np.bincount(roster.group, is_case) > 0) & (sizes > 1) & (sizes <= MOST_ROWS))
-    if not len(chosen):
+    # A large group has rows only for its cases and their likely sources.
+    pairs = routes[is_case[routes["node"]]].groupby(["node", "source"], as_index=False)["probability"].sum()
+    likely = pairs["source"][pairs["probability"] >= LIKELY_ROUTE * chance[pairs["node"]]]
+    wanted = is_case | np.isin(np.arange(roster.size), likely) | (sizes <= LABELLED_ROWS)[roster.group]
+    heights = np.bincount(roster.group, wanted).astype(int)
+    wanted &= ((np.bincount(roster.group, is_case) > 0) & (sizes > 1) & (heights <= MOST_ROWS))[roster.group]
+    if not wanted.any():
         return Section("")
-    rows = rows_of(roster, chosen, max(LABELLED_ROWS, sizes[chosen[0]]))
+    rows = rows_of(roster, wanted, max(LABELLED_ROWS, heights[roster.group[wanted.argmax()]]))
     height = dict(zip(rows.nodes.tolist(), np.arange(len(rows.nodes)) + 0.5, strict=True))
     when = np.where(is_case, tally.times / (tally.samples * chance).clip(min=1e-300), roster.entry)
     labels = source_labels(roster)

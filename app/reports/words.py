@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from app.answers.quantities import jump_name
-from app.model.arithmetic import REST, Expression, Value, names_in
+from app.model.arithmetic import REST, Expression, Operator, Value, names_in
 from app.model.declaration import (
     EVERYONE,
     FAMILIES,
@@ -50,19 +50,14 @@ def model_section(declaration: Declaration, clock: Clock, tested: bool) -> Secti
     if held := [f"`{name}` = {declaration.parameters[name]:g}" for name in declaration.fixed]:
         points.append(f"Held fixed: {joined(held)}.")
     labels = {
-        jump: [
-            "+ " * bool(at)
-            + _factor(term.rate).replace("`", "")
-            + f" {TIMES} {states[term.contact or 0]}" * (term.contact is not None)
-            for at, term in enumerate(terms)
-        ]
-        for jump, terms in jumps.items()
+        jump: ["+ " * bool(at) + _label(term, states) for at, term in enumerate(terms)] for jump, terms in jumps.items()
     }
     by_contact = {(term.source, term.target) for term in declaration.terms if term.contact is not None}
     diagram = draw_states({state: colour(at) for at, state in enumerate(states)}, labels, by_contact)
     text = f"Each node (a person, animal or other unit) is in one of the states {joined(states, 'or')}."
     text += f" Rates are per {clock.unit}."
     text += " A thick arrow is a jump that contacts can cause." * bool(by_contact and diagram)
+    text += " There, n is a node's number of contacts." * bool(declaration.diluted_layers and diagram)
     return Section("Model", text, points=points, diagram=diagram)
 
 
@@ -72,6 +67,13 @@ def _shown(value: Value) -> str:
 
 def _factor(value: Value) -> str:
     return f"(`{value}`)" if isinstance(value, Expression) else _shown(value)
+
+
+def _label(term: Term, states: Sequence[str]) -> str:
+    if term.contact is None:
+        return _shown(term.rate).replace("`", "")
+    diluted = "" if term.dilution == 0 else " / n" + f"^{_factor(term.dilution)}" * (term.dilution != 1)
+    return f"{_factor(term.rate)} {TIMES} {states[term.contact]}{diluted}".replace("`", "")
 
 
 def _law(row: Distribution, outcomes: Sequence[str]) -> str:
@@ -166,9 +168,14 @@ def _uses(declaration: Declaration, clock: Clock) -> Iterator[tuple[Value, str]]
     states = declaration.states
     for term in declaration.terms:
         jump = arrowed(jump_name(declaration, term.source, term.target))
+        match term.rate:
+            case Expression(steps=(1.0, str(name), Operator.DIVIDE)) if term.contact is None:
+                yield name, f"mean wait for {jump}, in {clock.units}"
+        whom = "" if term.contact is None else f", for each {_whom(term, declaration)}"
+        whom += ", before it is divided among the contacts" * (term.dilution != 0)
         yield (
             term.rate,
-            f"rate of {jump} per {clock.unit}" + f", for each {_whom(term, declaration)}" * (term.contact is not None),
+            f"rate of {jump} per {clock.unit}{whom}" + ", with no covariate's effect" * bool(term.covariates),
         )
         yield term.dilution, f"power of the number of contacts that divides the rate of {jump}"
         if term.kernel is not None:
