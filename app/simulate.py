@@ -10,7 +10,7 @@ from app.runs.folder import choose_folder
 
 FILES = (
     "observations.csv", "edges.csv", "nodes.csv", "events.csv", "truth.npz", "weeks.npz", "hot_spots.csv", "truth",
-    "fit.yaml",
+    "covariates.csv", "fit.yaml",
 )  # fmt: skip
 
 

@@ -84,10 +84,15 @@ def open_times(
     return values
 
 
+def is_dated(column: Column) -> bool:
+    texts = _texts(column.values)
+    return len(texts) > 0 and not any(map(np.any, _fits(texts).values())) and is_date(texts)
+
+
 def times_like_others(column: Column, options: DataOptions, notes: list[str]) -> Float[np.ndarray, " row"]:
     """Times in a table other than the one that sets the study's clock."""
     if options.origin is None:
-        if not any(map(np.any, _fits(_texts(column.values)).values())) and is_date(_texts(column.values)):
+        if is_dated(column):
             problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
             column.refuse(np.ones(len(column.values), dtype=bool), problem)
         return numbers(column, options)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from app.errors import InputError
 from app.model.declaration import Declaration
 from app.model.study import has_result
-from datamodules.cells import filled, times_and_origin, times_like_others
+from datamodules.cells import filled, is_dated, times_and_origin, times_like_others
 from datamodules.groups import Visits
 from datamodules.nodes import Nodes
 from datamodules.options import DataOptions
@@ -56,13 +56,16 @@ def read_events(
     nodes: Nodes, states: dict[str, int], sets_origin: bool, options: DataOptions, notes: list[str]
 ) -> tuple[Jumps, str | None]:
     """The jumps by position in the table and, if these columns set it, the date of time 0."""
-    columns = [filled(nodes.table.column(title)) for title in states]
+    columns = [filled(nodes.table.for_title(title).column(title)) for title in states]
     for title, (column, given) in zip(states, columns, strict=True):
-        whole = nodes.table.column(title)
+        whole = nodes.table.for_title(title).column(title)
         if (worded := ~given & np.array([bool(value) for value in whole.values])[whole.codes]).any():
             notes.append(f"{whole.cite_rows(worded)} counts as no event, and not as one whose date is unknown.")
         if not given.any():
             notes.append(f"{column.file}, column {column.name} is empty, so no node made that jump.")
+    entered = np.repeat(list(states.values()), [given.sum() for _, given in columns])
+    if sets_origin and (entry := nodes.table.optional("entry")) and is_dated((found := filled(entry))[0]):
+        columns.append(found)  # follow-up begins before the first event
     positions = np.concatenate([np.flatnonzero(given) for _, given in columns])
     if not len(positions):
         return NO_JUMPS, None
@@ -77,8 +80,7 @@ def read_events(
     times, origin = (
         times_and_origin(joined, options, notes) if sets_origin else (times_like_others(joined, options, notes), None)
     )
-    entered = np.repeat(list(states.values()), [given.sum() for _, given in columns])
-    return Jumps(positions, times, entered, rows), origin
+    return Jumps(positions[: len(entered)], times[: len(entered)], entered, rows[: len(entered)]), origin
 
 
 def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:

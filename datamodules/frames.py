@@ -45,7 +45,7 @@ class Study(study.Study):
                 ``Data``, whose nodes are numbered from 0. Its ``edge_weight`` weighs the contacts, and its ``x``
                 becomes ``batch.features``.
             nodes: A data frame or a path that lists every node, with its covariates.
-            model: Its columns, labels and covariates say what to read. The study serves any model that shares them.
+            model: Its tests, layers and covariates say what to read. The study serves any model that shares them.
             covariates: A data frame or a path, with the column time, covariates that change, and optionally series
                 and node.
             every: Report marginals at this spacing. Default: at the times of the observations.

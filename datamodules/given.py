@@ -40,7 +40,9 @@ def read_given(
     if nodes is not None:
         # A design to simulate need not have the columns yet.
         wanted = {
-            title: at for title, at in columns.items() if not for_simulation or nodes.table.find(title) is not None
+            title: at
+            for title, at in columns.items()
+            if not for_simulation or nodes.table.for_title(title).find(title) is not None
         }
         if wanted:
             events, origin = read_events(nodes, wanted, results is None and options.origin is None, options, notes)

@@ -1,6 +1,6 @@
 """Layers in which all who share a label are in contact: those of `data.layers`, and `everyone`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ def read_layer(
     title: str, sources: list[Source], series: Int[np.ndarray, " member"], notes: list[str]
 ) -> tuple[Layer, str]:
     """The layer of one column, and a line about it for the summary."""
+    sources = [replace(source, table=source.table.for_title(title)) for source in sources]
     at = locate(title, sources, notes, "data.layers names")[0]
     source, column = sources[at], sources[at].table.column(title)
     blank = np.array([value.lower() in MISSING for value in column.values])

@@ -85,7 +85,7 @@ def _check_line_list(options: DataOptions, declaration: Declaration) -> None:
     if options.start is None or options.end is None:
         raise InputError(
             "A line list with no data.observations needs data.start and data.end: when model.initial holds, and "
-            "until when events were recorded. With dates, both count days since data.origin or the first event."
+            "until when events were recorded. With dates, both count days since data.origin or the first date."
         )
     if declaration.initial is None:
         raise InputError("model.initial is `observed`, but data.observations is not set. Give probabilities.")

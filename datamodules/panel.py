@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from app.errors import InputError
-from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
+from app.model.declaration import ALL_PAIRS, EVERYONE, Channel, Declaration
 from app.model.study import Group, Study, has_result
 from datamodules import reading
 from datamodules.changing import note_changes, read_covariate_table, with_changes
@@ -48,7 +48,7 @@ def read_panel(
     given = read_given(options, declaration, frames or {}, for_simulation, notes)
     options, results, nodes, events = given.options, given.results, given.nodes, given.events
     tables = [part.table for part in (results, nodes, given.edges) if part is not None]
-    population = _populate(given, declaration, notes)
+    population = _populate(given, declaration, options.series if for_simulation else 1, notes)
     population, steps, in_results = _with_covariates(given, population, declaration, tables, summary, notes)
     fits = None if for_simulation else [fits_of(test) for test in declaration.tests]
     visits = read_visits(given, population, declaration, steps, fits, seed, summary, notes)
@@ -62,6 +62,11 @@ def read_panel(
     population = with_links(population, declaration.channels, layers, options, notes)
     latest = np.full(population.group.max() + 1, -np.inf)
     if nodes is not None and given.dated:
+        if nodes.series is None and len(population.series_labels) > 1 and not for_simulation:
+            raise InputError(
+                f"{nodes.table.name} has no column `series`, so each of its events would count in all "
+                f"{len(population.series_labels):,} series. Add that column."
+            )
         events = of_members(events, node_rows(population, nodes), options, notes)
         latest = last_followed(events, population, visits, options, notes)
     start, truth = (options.start or 0.0) if results is None else options.start, _truth(given, population, declaration)
@@ -82,6 +87,9 @@ def read_panel(
             reading.note_open_starts(declaration, visits, fits, notes)
     if fits and results is not None:
         note_exact_times(visits, declaration, fits, notes)
+    if frames is not None:  # a study in memory may meet another model
+        channels = _served(given, declaration)
+        groups = [replace(group, channels=channels) for group in groups]
     _note_the_whole(given, population, groups, notes)
     warnings: list[str] = [str(note) for note in dict.fromkeys(notes) if isinstance(note, Doubt)]
     notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Doubt)]
@@ -90,11 +98,11 @@ def read_panel(
     return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | summary, origin)
 
 
-def _populate(given: Given, declaration: Declaration, notes: list[str]) -> Population:
+def _populate(given: Given, declaration: Declaration, series: int, notes: list[str]) -> Population:
     layers, edges = [channel.layer for channel in declaration.channels], given.edges
     meets_all = ALL_PAIRS in layers or (EVERYONE in layers and (edges is None or EVERYONE not in edges.layer_names))
     others = meets_all or bool(given.options.layers)
-    return populate(given.results, given.nodes, edges, layers, given.options.series, others, notes)
+    return populate(given.results, given.nodes, edges, layers, series, others, notes)
 
 
 def _with_covariates(
@@ -124,6 +132,13 @@ def _with_covariates(
         for moving in (each for axis, each in (steps | in_results).items() if axis in ("x", "y")):
             raise InputError(f"{moving.where}: coordinates cannot change with time. Give them in data.nodes.")
     return replace(population, covariates=constant), steps, in_results
+
+
+def _served(given: Given, declaration: Declaration) -> tuple[Channel, ...]:
+    """The model's channels and, if no contact was left out for them, that of a term with no layer."""
+    named, edges = {channel.layer for channel in declaration.channels}, given.edges
+    whole = (edges is None or edges.used.all()) and all(fold(label(title)) in named for title in given.options.layers)
+    return (*declaration.channels, *[Channel(0, None, None, ())] * bool(whole))
 
 
 def _truth(given: Given, population: Population, declaration: Declaration) -> Truth | None:

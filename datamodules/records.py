@@ -14,13 +14,15 @@ from datamodules.groups import Visits
 from datamodules.options import DataOptions
 from datamodules.population import Population
 from datamodules.text import Doubt, counted, rows_named
-from datamodules.ties import INSTANT, Reach, after_their_sources, in_order
+from datamodules.ties import INSTANT, Reach, after_their_sources, in_order, result_first
 
 
 def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]) -> Jumps:
     """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
-    key = "end" if options.recorded_until is None else "recorded_until"
-    if (limit := getattr(options, key)) is not None and (late := listed.times > limit).any():
+    limit, key = min(
+        (np.inf if (at := getattr(options, key)) is None else at, key) for key in ("end", "recorded_until")
+    )
+    if (late := listed.times > limit).any():
         kind = Doubt if late.mean() > 0.5 else str
         notes.append(
             kind(
@@ -89,23 +91,20 @@ def with_records(
             jumps += dated.among(~opening | ((dated.times > entry[dated.owners]) & ~can_start[dated.owners, state]))
     instant = INSTANT * max(np.abs([start, end]).max(), 1e-300)
     jumps, first = in_order(jumps, entry, can_start, reach, instant, notes)
-    if fits is None:
-        jumps = NO_JUMPS
-    else:
-        jumps = _after_results(jumps, visits, fitting_states(visits, declaration, fits), instant, notes)
+    jumps = NO_JUMPS if fits is None else jumps
+    clashes = {} if fits is None else _clashes(jumps, visits, fitting_states(visits, declaration, fits), notes)
     jumps = jumps.among(np.lexsort((jumps.times, jumps.owners, population.group[jumps.owners])))
     bounds, found, moved = np.searchsorted(population.group[jumps.owners], np.arange(len(groups) + 1)), [], False
     for index, (group, own) in enumerate(zip(groups, members, strict=True)):
         part = jumps.among(slice(*bounds[index : index + 2]))  # type: ignore[arg-type]
         record = Record(position[part.owners], part.times, part.states, part.rows, until[own], first[own])
         times = after_their_sources(group, record, declaration, reach, can_start[own], instant)
-        latest, moved = np.full(len(own), -np.inf), moved or bool((times != record.times).any())
-        np.maximum.at(latest, record.nodes, times)
-        # A jump that was moved an instant on is still within its node's follow-up.
-        just_past = (record.until < latest[:, None]) & (latest[:, None] < record.until + 1e3 * instant)
-        spans = np.where(just_past, latest[:, None], record.until)
-        record = replace(record, times=times, until=spans)
-        found.append(replace(group, record=record, end=max(group.end, float(latest.max()))))
+        moved = moved or bool((times != record.times).any())
+        group = replace(group, record=replace(record, times=times), end=float(times.max(initial=group.end)))
+        for member in set(own.tolist()) & clashes.keys():
+            for time, fitting in clashes[member].items():
+                group = result_first(group, int(position[member]), time, fitting, instant)
+        found.append(group)
     if moved:
         notes.append(
             "Some jumps tie with a neighbour's, and can only have been caused by it. They are taken to follow at once."
@@ -152,17 +151,20 @@ def _first_states(
     return possible
 
 
-def _after_results(
-    jumps: Jumps, visits: Visits, possible: Bool[np.ndarray, "row state"], instant: float, notes: list[str]
-) -> Jumps:
-    """A result that is dated with a jump follows it, unless the new state cannot give it."""
+def _clashes(
+    jumps: Jumps, visits: Visits, possible: Bool[np.ndarray, "row state"], notes: list[str]
+) -> dict[int, dict[float, Bool[np.ndarray, " state"]]]:
+    """By member and time: the states that fit the results that are dated with a jump, whose new state does not."""
     clock, ticks = np.unique(np.append(jumps.times, visits.time), return_inverse=True)
     keys = (np.append(jumps.owners, visits.member) * len(clock) + ticks) * possible.shape[1]
     row, state = np.nonzero(~possible)
-    late = np.isin(keys[: len(jumps.times)] + jumps.states, keys[len(jumps.times) + row] + state)
-    if late.any():
+    rows = row[np.isin(keys[len(jumps.times) + row] + state, keys[: len(jumps.times)] + jumps.states)]
+    found: dict[int, dict[float, np.ndarray]] = {}
+    for member, time, fitting in zip(visits.member[rows].tolist(), visits.time[rows], possible[rows], strict=True):
+        found.setdefault(member, {})[time] = found.get(member, {}).get(time, True) & fitting
+    if found and visits.rows is not None:
         notes.append(
-            f"{counted(int(late.sum()), 'event')} (data.nodes, {rows_named(np.abs(jumps.rows[late]).tolist())}) came "
-            "at the time of a result that the new state cannot give. The result is taken to come first."
+            f"data.observations, {rows_named(visits.rows[rows].tolist())}: a result shares its time with a jump to a "
+            "state that cannot give it. The result is taken to come first."
         )
-    return replace(jumps, times=jumps.times + instant * late)
+    return found

@@ -112,6 +112,10 @@ class Table:
                 return same[0]
         return None
 
+    def for_title(self, title: str) -> "Table":
+        """For a column that the config names by its title, and that may have a role as well."""
+        return replace(self, renamed={role: name for role, name in self.renamed.items() if role == title})
+
     def column(self, role: str) -> Column:
         position = self.find(role)
         if position is None:

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from app.model.declaration import Declaration
+from app.model.declaration import UNNAMED, Declaration, layers_in
+from app.model.links import Links
 from app.model.record import UNKNOWN, Record, repeats_before
 from app.model.study import Group
+from datamodules.blanks import no_results
 from datamodules.events import Jumps
 from datamodules.text import counted, rows_named
 
@@ -92,16 +94,9 @@ def after_their_sources(
 ) -> Float[np.ndarray, " jump"]:
     """The record's times, but with a tie broken where a jump's only possible source made its own jump in it."""
     times = record.times.copy()
-    if len(group.nodes) == 1 or group.pools or not (np.diff(np.sort(times)) < TIED * instant).any():
+    if len(group.nodes) == 1 or not (np.diff(np.sort(times)) < TIED * instant).any():
         return times
-    sources = {
-        state: contacts
-        for state in declaration.recorded
-        if None not in (contacts := [term.contact for term in declaration.terms if term.target == state])
-    }
-    source, target = group.edge_index if group.links is None else group.links.index
-    by_target, count = np.argsort(target, kind="stable"), len(declaration.states)
-    bounds = np.searchsorted(target[by_target], np.arange(len(group.nodes) + 1))
+    count = len(declaration.states)
     # What each node can be in before its first jump, and after each.
     upcoming = np.ones((len(times) + 1, count), dtype=bool)
     upcoming[:-1] = reach.next_seen.T[record.states]
@@ -117,12 +112,9 @@ def after_their_sources(
         waiting, broken = tied, False
         while len(waiting):
             able = np.isin(np.arange(len(waiting)), np.unique(record.nodes[waiting], return_index=True)[1])
-            caused = able & [
-                len(tied) == 1
-                or (state := record.states[at]) not in sources
-                or held[source[by_target[slice(*bounds[record.nodes[at] :][:2])]]][:, sources[state]].any()
-                for at in waiting
-            ]
+            caused = able
+            if len(tied) > 1:
+                caused = able & _can_jump(group, declaration, held, record.times[tied].max(), record, waiting)
             if caused.any():  # or else nothing explains them, which the likelihood will say
                 able, broken = caused, broken or bool((able & ~caused).any())
             held[record.nodes[waiting[able]]], waiting = after[waiting[able]], waiting[~able]
@@ -131,3 +123,51 @@ def after_their_sources(
             shifts = TIED * instant * (turn[tied] - turn[tied].max())
             times[tied] += shifts if (times[tied] + shifts > entry[tied]).all() else shifts - shifts.min()
     return times
+
+
+def _can_jump(
+    group: Group,
+    declaration: Declaration,
+    held: Bool[np.ndarray, "node state"],
+    time: float,
+    record: Record,
+    jumps: np.ndarray,
+) -> Bool[np.ndarray, " jump"]:
+    """Whether some term can cause each of these jumps just before `time`, if the nodes can be in the states `held`."""
+    links, able = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}), np.zeros(len(jumps), dtype=bool)
+    for term in (term for term in declaration.terms if term.start < time <= term.end):
+        own = record.states[jumps] == term.target
+        if term.channel is None or able[own].all():
+            able |= own
+            continue
+        sources = held[:, term.channel.state].copy()
+        if group.presence is not None:
+            sources &= (group.presence[0] < time) & (time <= group.presence[1])
+        acting, pressed = sources[links.index[0]], np.zeros(len(held), dtype=bool)
+        if links.window is not None:
+            acting &= (links.window[0] < time) & (time <= links.window[1])
+        for layer in layers_in(term.channel.layer, links.layers):
+            pressed[links.index[1, acting & (links.layers[layer] > 0)]] = True
+            if (pool := group.pools.get(layer)) is not None:
+                pressed |= (pool >= 0) & (np.bincount(pool + 1, sources)[pool + 1] > sources)
+        able |= own & pressed[record.nodes[jumps]]
+    return able
+
+
+def result_first(group: Group, node: int, time: float, fitting: Bool[np.ndarray, " state"], instant: float) -> Group:
+    """A node's results of this time, moved to just before its jumps to the states that cannot give them."""
+    record, visit = group.record, int(np.searchsorted(group.visit_times, time))
+    assert record is not None and group.rows is not None
+    earlier = time
+    for jump in np.flatnonzero((record.nodes == node) & (record.times <= time))[::-1]:
+        if fitting[record.states[jump]] or record.times[jump] < time - 100 * TIED * instant:
+            break
+        earlier = record.times[jump] - instant / 2
+    times = np.union1d(group.visit_times, [earlier])
+    results = no_results((len(times), *group.results.shape[1:]), group.results.dtype)
+    rows, place = np.zeros(results.shape[:2], group.rows.dtype), np.searchsorted(times, group.visit_times)
+    for moved, given in ((results, group.results), (rows, group.rows)):
+        blank, moved[place] = moved[0, 0].copy(), given
+        moved[place[visit], node] = blank
+        moved[np.searchsorted(times, earlier), node] = given[visit, node]
+    return replace(group, visit_times=times, results=results, rows=rows)

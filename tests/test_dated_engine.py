@@ -168,6 +168,13 @@ def test_a_study_read_without_records_does_not_serve_a_model_with_them():
         Exact().posterior(declare(**SIR), study)
 
 
+@pytest.mark.parametrize("change", [{"layer": "class"}, {"contact_covariates": {"humidity": 1}}])
+def test_a_study_does_not_serve_a_model_with_other_contacts(change):
+    terms = [dated.MODEL["transitions"][0] | change, *dated.MODEL["transitions"][1:]]
+    with pytest.raises(InputError, match="other contacts"):
+        Exact().posterior(declare(**dated.MODEL | {"transitions": terms}), rich()[1])
+
+
 def test_the_guide_feels_a_pool_as_it_does_its_pairs():
     model, marginals = declare(**SIR | {"recorded": []}), []
     results = pd.DataFrame({"node": [*range(8), 0, 1], "time": [0] * 8 + [4, 4], "state": list("SSSSSSIIIS")})

@@ -148,6 +148,7 @@ PEOPLE, HEAT = "node,home,onset,cured a,x,2,5 b,x,,", "time,heat 0,1 9,2"
         ({"covariates": "time,heat 2021-03-04,1"}, "is a date, but .* Set data.origin"),
         ({"observations": "node,time,state a,1,I b,1,S"}, "node a .* result at time 1 .* cannot follow"),
         ({"data": {"layers": ["hom"]}}, "unknown layer `home`. Did you mean `hom`"),
+        ({"observations": "series,node,time,state x,a,0,S y,b,0,S"}, "would count in all 2 series"),
         ({"data": {"end": None}}, "needs data.start and data.end"),
         ({"data": {"events": {"onset": "I", "cured": "D"}}}, "data.events.cured: unknown state `D`"),
         ({"data": {"events": {"onset": "I"}}}, "lists R, but no column of data.events dates it"),
@@ -190,6 +191,62 @@ def test_a_node_is_followed_until_its_exit_though_its_results_end_sooner(tmp_pat
     study = read(tmp_path, None, {"end": None}, nodes=nodes, observations=seen, covariates="time,heat 0,0")
     model = DeclaredModel(declare(config_with(None, {"model": MODEL})))
     assert exact_log_likelihood(model, study.train).item() == pytest.approx(-0.02 * 30)
+
+
+def log_likelihood(folder, model=None, **given):
+    study = read(folder, model, **{"nodes": PEOPLE, "covariates": "time,heat -99,0"} | given)
+    return (
+        exact_log_likelihood(DeclaredModel(declare(config_with(None, {"model": MODEL | (model or {})}))), study.train)
+        .sum()
+        .item()
+    )
+
+
+LEAVING = "node,home,onset,cured,exit a,x,2,,9 b,x,6,,6"
+ADMITTED = "node,home,onset,cured,entry a,x,2021-01-21,,2021-01-01 b,x,,,2021-01-01"
+
+
+@pytest.mark.parametrize(
+    ("given", "same"),
+    [
+        ({"data": {"series": 5}}, {}),
+        ({"data": {"end": 4, "recorded_until": 20}}, {"data": {"end": 4}}),
+        ({"nodes": LEAVING, "observations": "node,time,state b,6,S"}, {"nodes": LEAVING}),
+        (
+            {"nodes": "node,home,onset,cured a,x,2,2", "observations": "node,time,state a,2,S"},
+            {"nodes": "node,home,onset,cured a,x,2,2"},
+        ),
+        ({"nodes": ADMITTED}, {"nodes": "node,home,onset,cured a,x,20, b,x,,"}),
+        ({"data": {"columns": {"exit": "cured"}}}, {"nodes": "node,home,onset,cured,exit a,x,2,5,5 b,x,,,"}),
+    ],
+)
+def test_two_ways_to_say_one_study_agree(tmp_path, given, same):
+    assert log_likelihood(tmp_path, **given) == pytest.approx(log_likelihood(tmp_path, **same), abs=1e-7)
+
+
+@pytest.mark.parametrize("paired", [None, 1])
+def test_a_tie_is_broken_by_what_acts_at_that_time(tmp_path, paired):
+    """b and c fall ill together. Only b has an ill housemate; the market has closed, and their classmate d has left."""
+    terms = [{"jump": "S -> I", "rate": 0.02, "end": 3}, {"jump": "I -> R", "rate": 0.15, "covariates": {"heat": 0}}]
+    terms += [{"jump": "S -> I", "rate": 0.1, "contact": "I", "layer": layer} for layer in ("home", "class")]
+    nodes = "node,home,class,onset,cured,exit a,x,,2,, b,x,k,6,, c,,k,6,, d,,k,1,,3"
+    data = {"layers": ["home", "class"], "end": 7, "largest_paired": paired}
+    expected = 2 * np.log(0.02 * 0.1) - 0.02 * 9 - 0.1 * (4 + 2 * 2) - 0.15 * (5 + 1 + 1 + 2)
+    assert log_likelihood(tmp_path, {"transitions": terms}, nodes=nodes, data=data) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_simulated_line_list_keeps_its_series_and_its_follow_up(tmp_path):
+    nodes = pd.DataFrame({"series": "A", "node": ["a", "b"], "home": ["x", "y"], "onset": [7, None]})
+    seen, model = (
+        nodes[["series", "node"]].assign(time=1, state="S"),
+        MODEL | {"transitions": [{"jump": "S -> I", "rate": 1e-9}, MODEL["transitions"][2]]},
+    )
+    settings = {"model": model, "data": DATA | {"end": None}, "output": {"report": False}, "out": tmp_path}
+    config = config_with(api.simulate(observations=seen, nodes=nodes, **settings).folder / "fit.yaml", {})
+    assert [(group.series, group.end) for group in read_panel(config.data, declare(config), None).train] == [
+        ("A", 7),
+        ("A", 1),
+    ]
 
 
 @pytest.mark.parametrize("dated_deaths", [False, True])

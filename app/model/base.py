@@ -147,6 +147,12 @@ class Model(nn.Module):
             raise InputError(
                 "The study was read for a model with other columns or labels, or other recorded states. Read it again."
             )
+        if (read := groups[0].channels) is not None and self.contact_rates:
+            cut = {name for each in read for name, _ in each.covariates}
+            for channel in self.contact_rates.declaration.channels:
+                uncut = any(name in groups[0].changing and name not in cut for name, _ in channel.covariates)
+                if uncut or channel.layer not in [each.layer for each in read]:
+                    raise InputError("The study was read for a model with other contacts. Read it again for this one.")
         if not self.contact_rates and any(group.pools for group in groups):
             raise InputError(
                 "data.layers: rates of your own see only the sets that are paired. Raise data.largest_paired."

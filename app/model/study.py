@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.model.changing import Changing
+from app.model.declaration import Channel
 from app.model.links import Links
 from app.model.record import Record
 
@@ -45,6 +46,7 @@ class Group:
     presence: Float[np.ndarray, "2 node"] | None = None  # entry and exit; may be infinite. None: all, throughout
     rows: Int[np.ndarray, "visit node"] | None = None  # where the user's table has the results, for messages
     coding: Coding | None = None  # what the reader took the results to mean
+    channels: tuple[Channel, ...] | None = None  # those that the reader made the links for, if a model may differ
     record: Record | None = None
     changing: dict[str, Changing] = field(default_factory=dict)  # `covariates` has their values at each node's entry
     layers: dict[str, Shaped[np.ndarray, " node"]] = field(default_factory=dict)  # from columns: each label, or ""

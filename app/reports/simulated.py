@@ -92,7 +92,12 @@ def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.n
     table = table.assign(**events)
     if stays := [group.presence for group in groups if group.presence is not None]:
         table["entry"], table["exit"] = _blank_if_open(np.hstack(stays))
-    return _once_if_shared(table, groups)
+    if not events:
+        return _once_if_shared(table, groups)
+    if len({group.end for group in groups}) > 1:  # no key can say how long each was followed
+        ends = np.repeat([group.end for group in groups], [len(group.nodes) for group in groups])
+        table["exit"] = np.fmax(np.fmin(table.get("exit", ends), ends), table.get("entry", -np.inf))
+    return table
 
 
 def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
