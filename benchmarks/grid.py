@@ -24,7 +24,7 @@ def main(arguments: list[str] | None = None) -> int:
             cell.config()  # every setting is checked before the first run
         for cell in cells:
             if options.only in cell.folder.name:
-                _complete(cell, options.runs_only)
+                complete(cell, options.runs_only)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
-def _complete(cell: Cell, runs_only: bool) -> None:
+def complete(cell: Cell, runs_only: bool = False) -> None:
     """Several processes may share a grid: each passes over a cell that another holds."""
     cell.folder.parent.mkdir(parents=True, exist_ok=True)
     with open(f"{cell.folder}.lock", "w") as lock:

@@ -28,14 +28,15 @@ from benchmarks.grid_spec import Cell
 
 def run(cell: Cell) -> None:
     config, stored = cell.config(), cell.folder / "config.yaml"
+    command = fit if cell.grid.command == "fit" else infer
     if (cell.folder / "metrics.json").exists():
         if dump_config(replace(load_config(str(stored)), out=config.out)) != dump_config(config):
             raise InputError(f"{cell.folder} was run with other settings. Delete it, or choose another --out.")
-    elif cell.grid.command == "fit" and (cell.folder / CHECKPOINT).exists():
-        fit(replace(config, resume=True))
+    elif (cell.folder / CHECKPOINT).exists():
+        command(replace(config, resume=True))
     else:
         shutil.rmtree(cell.folder, ignore_errors=True)  # stopped with nothing to go on from
-        (fit if cell.grid.command == "fit" else infer)(config)
+        command(config)
 
 
 def analyse(cell: Cell) -> None:
@@ -50,6 +51,8 @@ def analyse(cell: Cell) -> None:
         row |= {f"estimate/{name}": value for name, value in estimates.items()}
         if best := answers.get("maximum_likelihood"):
             row["distance_to_mle"] = sum(abs(estimates[name] / value - 1) for name, value in best.items())
+        if "rpe" in answers:
+            row["rpe_of_mle"] = answers["rpe"]
     else:
         problem = build_problem(config, checkpoint)
         model, method, groups = problem.model, problem.build_method(), problem.study.test

@@ -10,7 +10,7 @@ from benchmarks.grid_spec import Cell
 
 SHOWN = (
     "cross_entropy", "brier", "brier_over_limit", "repeated_brier", "likelihood_sd", "likelihood_median_variance",
-    "ess", "rpe", "distance_to_mle", "training_seconds", "inference_seconds",
+    "ess", "rpe", "rpe_of_mle", "distance_to_mle", "training_seconds", "inference_seconds",
 )  # fmt: skip
 
 

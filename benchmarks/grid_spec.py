@@ -18,7 +18,7 @@ from app.errors import InputError
 class Case:
     nodes: int = 0
     settings: list[str] = field(default_factory=list)
-    answers: str | None = None  # a JSON file with the true posterior's `brier`, and `maximum_likelihood`
+    answers: str | None = None  # a JSON file with the true posterior's `brier`, and `maximum_likelihood` with its `rpe`
     seeds: int | None = None
 
 
@@ -79,6 +79,10 @@ def read_cells(path: Path, out: Path) -> list[Cell]:
         raise InputError(f"{path}: {error}") from error
     if grid.command not in ("fit", "infer") or not grid.cases or not grid.methods:
         raise InputError(f"{path}: a grid needs `command` (fit or infer), `cases` and `methods`.")
+    return cells_of(grid, out)
+
+
+def cells_of(grid: Grid, out: Path) -> list[Cell]:
     return [
         Cell(grid, case_name, name, seed, out / f"{case_name}_{name.replace(' ', '-').replace(',', '')}_{seed}")
         for case_name, case in grid.cases.items()
