@@ -3,6 +3,8 @@ import pytest
 import yaml
 
 from benchmarks import grid
+from benchmarks.paper import cost
+from benchmarks.paper.sirs import Sirs
 from tests.test_commands import TINY
 
 
@@ -36,3 +38,17 @@ def test_a_grid_goes_on_where_it_stopped_and_writes_tables_and_figures(command, 
 
     assert grid.main(write_grid(tmp_path, command, "inference.particles=9")) == 2
     assert "other settings" in capsys.readouterr().err
+
+
+def test_the_papers_budget_is_the_largest_that_fits_and_survives_a_restart(tmp_path, monkeypatch):
+    sirs = Sirs(tmp_path, tmp_path, [], [])
+
+    def cells(budget):
+        return sirs.cells("any", "fit", {"nasx": []}, "training={warmup: 0, rounds: 2}", *phases(budget))
+
+    def phases(budget):
+        return [f"training.{phase}.batches={budget}" for phase in ("sleep", "wake")]
+
+    monkeypatch.setattr(cost, "measure", lambda *_: cost.Cost(sleep=100, wake=140, first_wake=140))
+    assert cost.largest_budget(cells, 25, 1.0, tmp_path / "budget.json") == 7  # each takes 480 s
+    assert cost.largest_budget(cells, 25, 3.0, tmp_path / "budget.json") == 7

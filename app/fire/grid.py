@@ -73,7 +73,7 @@ def make_utae(options: FireModelOptions, inputs: int, outputs: int, role: str) -
     if role == "start":
         widths = options.start_encoder_widths, options.start_decoder_widths
     attention = options.rate_attention if role == "rates" else options.attention
-    depth = {"rates": options.rate_depth, "start": 1}.get(role, options.depth)
+    depth = {"rates": options.rate_depth, "context": options.twistnet_depth}.get(role, 1)
     try:
         return UTAE(inputs, outputs, *widths, attention, options.heads, role not in ("rates", "start"), depth)
     except ValueError as error:

@@ -31,7 +31,7 @@ class FireModelOptions:
     rate_attention: int = option(128, "utae: width of the rate network's attention.", at_least=1)
     attention: int = option(64, "utae: width of the other networks' attention.", at_least=1)
     rate_depth: int = option(1, "utae: residual convolutions at each scale of the rate network.", at_least=1)
-    depth: int = option(1, "utae: likewise, for the twists and scores.", at_least=1)
+    twistnet_depth: int = option(1, "utae: likewise, for TwistNet's encoder.", at_least=1)
     heads: int = option(16, "utae: attention heads.", at_least=1)
 
 

@@ -64,6 +64,7 @@ class Proposal:
     def __init__(self, model: Model, twist: LookAhead) -> None:
         self.model, self.twist, self.batch = model, twist, twist.batch
         self._log_potentials: dict[Model, Tensor] = {}
+        self._firsts: dict[Model, Tensor] = {}
 
     def start(self, model: Model, particles: int, generator: Generator) -> Advance:
         """Draw the first states, and weigh them for `model`."""
@@ -126,7 +127,9 @@ class Proposal:
         )
 
     def _first_potentials(self, model: Model) -> Float[Tensor, "node state"]:
-        return model.log_potentials(self.batch.results[:, 0], self.batch.dtype).detach()
+        if model not in self._firsts:  # the sleep loss asks at every optimizer step
+            self._firsts[model] = model.log_potentials(self.batch.results[:, 0], self.batch.dtype).detach()
+        return self._firsts[model]
 
     def _tilted_initial(self, tilt: Tensor | float) -> Tensor:
         return (self.model.log_initial(self.batch).detach() + tilt).clamp(min=IMPOSSIBLE).log_softmax(-1)

@@ -57,8 +57,9 @@ class WakeSleepLoop(Learner, LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         sleep, wake = self.options.sleep, self.options.wake
+        fused = self.device.type in ("cpu", "cuda")  # torch has no such kernel elsewhere
         optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(free_weights(self.method), sleep.learning_rate, fused=self.device.type in ("cpu", "cuda"))
+            torch.optim.Adam(free_weights(self.method), sleep.learning_rate, foreach=not fused, fused=fused)
             if phase == "sleep"
             else torch.optim.Adam(free_weights(self.model), wake.learning_rate, (wake.betas[0], wake.betas[1]))
             for phase in self.phases

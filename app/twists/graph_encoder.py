@@ -84,7 +84,10 @@ class GraphEncoder(Encoder):
                 self, lambda: embed_by_group(self.network, self._inputs(context, whole), batch, lasting)
             )
             return found[:, times, None]
-        (inputs,) = context.in_blocks("inputs", times, lambda block: (self._inputs(context, block),))
+        if isinstance(times, slice) and times == slice(0, 1):  # every sleep step asks for the start
+            inputs = context.keep("first inputs", lambda: self._inputs(context, times))
+        else:
+            (inputs,) = context.in_blocks("inputs", times, lambda block: (self._inputs(context, block),))
         inputs = inputs[:, :, None]
         if occupancy is not None:
             inputs = torch.cat([inputs.expand(*occupancy.shape[:3], -1), occupancy], dim=-1)

@@ -17,7 +17,7 @@ fire:
     rate_attention: 128
     attention: 64
     rate_depth: 3
-    depth: 2
+    twistnet_depth: 2
   forecast: particles
   samples: 16
   temperatures: [0.05, 0.1, 0.25, 0.5, 1.0]
