@@ -15,7 +15,7 @@ from app.twists.kept import Kept
 
 T = TypeVar("T")
 BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in one pass
-GPU_ROWS, SMALL_GROUP = 2**17, 1000  # more, where no group is as large as an image
+GPU_ROWS = 2**17  # for a graph. Images, which list no edges, have far wider encoders
 
 
 class Context:
@@ -61,7 +61,7 @@ class Context:
         start, stop, values = self._blocks.get(key, (0, 0, ()))
         if not start <= times.start < times.stop <= stop:
             start = times.start
-            rows = BLOCK_ROWS if self.batch.device.type == "cpu" or self.batch.graph.largest > SMALL_GROUP else GPU_ROWS
+            rows = GPU_ROWS if self.batch.device.type != "cpu" and len(self.batch.graph.edge_weight) else BLOCK_ROWS
             stop = min(max(times.stop, start + rows // self.batch.graph.num_nodes), self.batch.num_steps + 1)
             values = compute(slice(start, stop))
             self._blocks[key] = start, stop, values
