@@ -65,7 +65,7 @@ class StandIn(TorchDispatchMode):
         super().__init__()
         self.counts, self.places, self.by_place = Counter[str](), Counter[tuple[str, str]](), by_place
         self.largest = 0  # the numbers in the largest tensor that a kernel has made
-        self.seeds: set[int] = set()  # of the generators that were asked for on the device
+        self.generators: dict[int, torch.Generator] = {}  # those on the device, by their address
 
     @property
     def total(self) -> int:
@@ -117,7 +117,7 @@ class StandIn(TorchDispatchMode):
         return _wrapped(result, given if operation._schema.is_mutable else {}) if ends_there else result
 
     def _check_draw(self, operation: Any, named: dict[str, Any], on_device: bool) -> None:
-        if (source := named.get("generator")) is not None and on_device != (source.initial_seed() in self.seeds):
+        if (source := named.get("generator")) is not None and on_device != (source._cdata in self.generators):
             raise RuntimeError(f"{operation}: the generator is on another device")
 
     def _count(self, kind: str) -> None:
@@ -132,16 +132,12 @@ class StandIn(TorchDispatchMode):
     def generator(self, device: Any = "cpu") -> torch.Generator:
         if torch.device(device) == CPU:
             return torch._C.Generator()
-        seeds = self.seeds
+        made: Any = _DeviceGenerator()
+        return self.generators.setdefault(made._cdata, made)
 
-        class Noted(torch._C.Generator):
-            device: Any = DEVICE
 
-            def manual_seed(self, seed: int) -> torch.Generator:
-                seeds.add(seed)
-                return super().manual_seed(seed)
-
-        return Noted()
+class _DeviceGenerator(torch._C.Generator):
+    device: Any = DEVICE
 
 
 def _wrapped(value: Any, given: dict[int, Tensor]) -> Any:
