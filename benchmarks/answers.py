@@ -15,7 +15,7 @@ from benchmarks.peers.outbreaks import OUTSIDE, exact_sources, outbreak
 QUIET: dict[str, Any] = {"wandb": {"mode": "disabled"}}
 PATHS = 1500
 # The marginals and the likelihood are not measured here, and the sources do not depend on their effort.
-QUICK = QUIET | {"inference": {"effort": 0.01}, "output": {"likelihood_error": False}}
+QUICK: dict[str, Any] = QUIET | {"inference": {"effort": 0.01}, "output": {"likelihood_error": False}}
 BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.001]
 SWAB = {"swab": {"S": {0: 0.98, 1: 0.02}, "I": {0: 0.15, 1: 0.85}, "R": {0: 0.98, 1: 0.02}}}
 POSITIVE = np.array([0.02, 0.85, 0.02])

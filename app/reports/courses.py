@@ -51,7 +51,7 @@ class Course:
 
 def _frame(roster: Roster) -> tuple[np.ndarray, Rows, np.ndarray]:
     def spanning(nodes: np.ndarray | slice) -> np.ndarray:
-        return np.linspace(*sorted((roster.entry[nodes].min(), roster.exit[nodes].max())), TIMES)
+        return np.sort(np.linspace(roster.entry[nodes].min(), roster.exit[nodes].max(), TIMES))
 
     rows = rows_of(roster, np.ones(roster.size, bool), MAP_ROWS)
     return spanning(slice(None)), rows, spanning(rows.nodes)
