@@ -20,7 +20,7 @@ BARE = "output={samples: 0, report: false}"
 HAGELLOCH = {"background": 0.000634, "household": 0.02604, "class1": 0.02389, "class2": 0.002932, "village": 0.000831}
 HAGELLOCH |= {"removal": 0.12608}
 REMOVALS = {"spread": (0.2901, 0.1933, 0.4354), "removal": (0.1289, 0.0804, 0.2068)}
-WEEKLY_STAGES = (1, 3, 8)
+WEEKLY_STAGES = (1, 3)
 
 
 def msm_config(name: str, answer: dict[str, Any]) -> dict[str, Any]:
