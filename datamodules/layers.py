@@ -77,7 +77,8 @@ def read_layer(
             )
         )
     names = np.append(written.first().reindex(range(len(distinct))).to_numpy(object), "")
-    line = f"{counted(len(sizes), 'set')} of {sizes.min():,} to {sizes.max():,} nodes" if len(sizes) else "empty"
+    span = " to ".join(f"{size:,}" for size in sorted({sizes.min(initial=len(own)), sizes.max(initial=0)}))
+    line = f"{counted(len(sizes), 'set')} of {span} nodes" if len(sizes) else "empty"
     return Layer(sets, names[own]), line + f"; in none: {(own < 0).sum():,}" * bool((own < 0).any())
 
 
