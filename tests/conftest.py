@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,3 +19,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data sets (../shared/data) are not beside this checkout")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def first_rank():
+    """Lightning keeps the rank of a made-up cluster in a global, and its loggers write on rank 0 alone."""
+    yield
+    for name in ("lightning.fabric.utilities.rank_zero", "lightning_utilities.core.rank_zero"):
+        if module := sys.modules.get(name):
+            module.rank_zero_only.rank = 0

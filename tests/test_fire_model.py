@@ -192,6 +192,8 @@ class OneDevice(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         devices = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf) and leaf.dim()}
         assert len(devices) < 2, f"{function} mixes devices"
+        if function is torch.ops.aten.exponential_.default:  # torch's meta version takes no generator
+            kwargs = None
         return function(*args, **(kwargs or {}))
 
 

@@ -46,7 +46,7 @@ def read(tmp_path):
 
 def plain(study):
     return [
-        {key: np.asarray(value).tolist() for key, value in vars(group).items() if key != "rows"}
+        {key: np.asarray(value).tolist() for key, value in vars(group).items() if key not in ("rows", "channels")}
         for group in study.train
     ]
 
