@@ -1,20 +1,16 @@
 """The console script: `latent-ips fit ...` is `python -m app.fit ...`."""
 
-import gc
 import importlib
 import sys
 from contextlib import nullcontext
 
-from app.config.cli import FEW_COLLECTIONS, version
-from app.config.terminal import guarded_output
+from app.config.cli import version, whole_process
 
 COMMANDS = ("check", "fit", "infer", "simulate", "dashboard", "gpu")
 
 
 def main(arguments: list[str] | None = None) -> int:
-    with guarded_output() if arguments is None else nullcontext():
-        if arguments is None:
-            gc.set_threshold(FEW_COLLECTIONS)
+    with whole_process() if arguments is None else nullcontext():
         return _dispatch(*((sys.argv[1:] if arguments is None else arguments) or [""]))
 
 

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import app.runs.run
-import app.runs.training
+import app.training.figures
 
 CPU, DEVICE = torch.device("cpu"), torch.device("meta")
 APP = str(Path(app.__file__).parent)

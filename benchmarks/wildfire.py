@@ -16,7 +16,7 @@ from unittest.mock import patch
 from app.config.load import load_config
 from app.fit import fit
 from app.infer import infer
-from app.training.module import WakeSleepLoop
+from app.training.steps import Steps
 from benchmarks.common import RESULTS, measured_run, metrics_of, store
 
 QUIET = ["wandb.mode=disabled", "fire.pictures=0", "training.evaluate_every=0"]
@@ -76,16 +76,14 @@ def profile(data: list[str], folder: Path) -> dict[str, Any]:
     found = {}
     for name, settings in (("general", ["inference.guide_iterations=10", "training.wake.times=0"]), ("configured", [])):
         profiler = cProfile.Profile()
-        with patch.object(
-            WakeSleepLoop, "training_step", partialmethod(_profiled, profiler, WakeSleepLoop.training_step)
-        ):
+        with patch.object(Steps, "training_step", partialmethod(_profiled, profiler, Steps.training_step)):
             _fit(folder / name, *one_round, *settings)
         functions = pstats.Stats(profiler).get_stats_profile().func_profiles
         found[name] = {part: functions[function].cumtime for part, function in PARTS.items()}
     return found
 
 
-def _profiled(module: WakeSleepLoop, profiler: cProfile.Profile, step: Callable[..., Any], batch: Any) -> Any:
+def _profiled(module: Steps, profiler: cProfile.Profile, step: Callable[..., Any], batch: Any) -> Any:
     return profiler.runcall(step, module, batch)
 
 

@@ -10,10 +10,10 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
 from app.errors import InputError
-from app.model.study import Group, Study, count_nodes, runs_of
+from app.model.study import Group, Study, runs_of
+from datamodules.batches import Batches
 from datamodules.request import Request
 
-FEW_GROUPS = 4
 EVALUATED_NODES = 2**14  # in one batch
 
 
@@ -67,16 +67,7 @@ class StudyDataModule(LightningDataModule):
 
         The ranks share a batch. One that is too small for them grows, until each has a part.
         """
-        groups = self.study.train
-        units = self._series if request.series else _units(groups, request.nodes)
-        count = request.series or max(1, round(request.nodes * len(units) / sum(len(g.nodes) for g in groups)))
-        count = count if request.repeat else min(count, len(units))
-        count = max(count, world_size)
-        first = request.position * count
-        epochs = range(first // len(units), (first + count - 1) // len(units) + 1)
-        shuffles = [np.random.default_rng([self.seed, request.stream, e]).permutation(len(units)) for e in epochs]
-        chosen = np.concatenate(shuffles)[first % len(units) :][rank:count:world_size]
-        return [group for unit in chosen for group in units[unit]]
+        return self._batches.draw(request, rank, world_size)
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(_Epochs(self), batch_size=None, collate_fn=_as_is)
@@ -102,25 +93,8 @@ class StudyDataModule(LightningDataModule):
         return batch
 
     @cached_property
-    def _series(self) -> list[list[Group]]:
-        series: dict[str, list[Group]] = {}
-        for group in self.study.train:
-            series.setdefault(group.series, []).append(group)
-        return list(series.values())
-
-
-def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
-    """Single groups; but where a batch holds few of the largest, runs of groups that are each at least as large.
-
-    Otherwise some batches would hold only stray nodes, and the optimizer would give those as long a step.
-    """
-    largest = max(len(group.nodes) for group in groups)
-    if FEW_GROUPS * largest <= nodes:
-        return [[group] for group in groups]
-    units = runs_of(groups, largest)
-    if count_nodes(units[-1]) < largest:
-        units[-2:] = [units[-2] + units[-1]]
-    return units
+    def _batches(self) -> Batches:
+        return Batches(self.study.train, self.seed)
 
 
 def _as_is(batch: Any) -> Any:

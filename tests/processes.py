@@ -6,6 +6,7 @@ import socket
 import sys
 import tempfile
 from dataclasses import dataclass
+from functools import partialmethod
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,7 @@ import torch
 from app.__main__ import main
 from app.runs.folder import CHECKPOINT
 from app.training.module import WakeSleepLoop
+from app.training.steps import Steps
 
 PATIENCE = 400  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
@@ -102,14 +104,15 @@ def _command(arguments, rank, variables, log, before):
 
 def at_iteration(iteration, action, patch=setattr):
     """Call `action(module)` in the middle of that batch, after its first backward pass."""
-    backward, pending = WakeSleepLoop.manual_backward, [action]
+    pending = [action]
 
-    def interrupted(module, loss):
+    def interrupted(module, backward, loss):
         backward(module, loss)
         if module.counters["iteration"] == iteration and pending:
             pending.pop()(module)
 
-    patch(WakeSleepLoop, "manual_backward", interrupted)
+    for kind in (Steps, WakeSleepLoop):
+        patch(kind, "_backward", partialmethod(interrupted, kind._backward))
 
 
 def send_signal(number, iteration, victim, rank):

@@ -14,8 +14,8 @@ import torch
 
 from app import fit, infer, simulate
 from app.config.load import config_from_dict, dump_config
+from app.runs import run
 from app.runs.folder import CHECKPOINT
-from app.training import trainer
 from app.training.checkpoints import FORMAT_VERSION, load_checkpoint
 from app.training.history import HistoryFile
 from tests.processes import SIRS, at_iteration, launch, stored
@@ -110,15 +110,15 @@ def test_a_second_run_is_kept_out_while_the_first_is_writing(tmp_path, monkeypat
 
 @pytest.mark.parametrize(("settings", "code", "runs"), [([], 0, ["infer-1", "infer-2"]), (["out=runs/a"], 2, ["a"])])
 def test_two_runs_that_start_together_never_share_a_folder(settings, code, runs, tmp_path, monkeypatch):
-    arguments, make_trainer = [*SIRS, "inference.method=mean-field", *settings], trainer.make_trainer
+    arguments, make_plan = [*SIRS, "inference.method=mean-field", *settings], run.make_plan
 
-    def overtaken(options):
-        monkeypatch.setattr(trainer, "make_trainer", make_trainer)
+    def overtaken(*given, **named):
+        monkeypatch.setattr(run, "make_plan", make_plan)
         assert infer.main(arguments) == 0
-        return make_trainer(options)
+        return make_plan(*given, **named)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(trainer, "make_trainer", overtaken)
+    monkeypatch.setattr(run, "make_plan", overtaken)
     assert infer.main(arguments) == code
     assert sorted(path.parent.name for path in tmp_path.glob("runs/*/metrics.json")) == runs
 

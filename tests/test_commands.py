@@ -180,12 +180,21 @@ def test_help_lists_the_keys_without_importing_torch():
     assert not any(line.endswith(" torch") for line in shown.stderr.splitlines())
 
 
-def test_infer_without_a_network_imports_no_training_stack(study, tmp_path):
-    unused = {"lightning", "wandb", "torchmetrics", "torch_geometric", "matplotlib", "networkx"}
-    arguments = ["--config", str(study), "inference.method=guided", f"out={tmp_path / 'run'}"]
-    script = f"import sys, app.infer; assert not app.infer.main({arguments}); print({unused} & set(sys.modules))"
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert ended.stdout.splitlines()[-1] == "set()" and (tmp_path / "run/checkpoints/last.ckpt").exists()
+def test_a_run_in_one_process_imports_no_training_stack(study, tmp_path):
+    unused = {"lightning", "wandb", "torchmetrics", "torch_geometric", "torch._dynamo", "matplotlib", "scipy.stats"}
+    own, few = ["--config", str(study)], ["training.rounds=1", "output.intervals=false"]
+    runs = [
+        (["infer", *own, "inference.method=guided"], unused | {"networkx"}),
+        (["fit", *own, "inference.method=mean-field", *few], unused | {"networkx"}),
+        (["fit", "--config", "sirs", *TINY, *few], unused),
+    ]
+    lines = ["import sys", "from app.__main__ import main"]
+    for number, (arguments, names) in enumerate(runs):
+        lines.append(f"assert not main({[*arguments, f'out={tmp_path / str(number)}']})")
+        lines.append(f"assert not (loaded := {names} & set(sys.modules)), ({number}, loaded)")
+    ended = subprocess.run([sys.executable, "-c", "\n".join(lines)], capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stderr
+    assert len(list(tmp_path.glob("*/metrics.json"))) == len(runs)
 
 
 def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):

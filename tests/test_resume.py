@@ -68,6 +68,14 @@ def test_raising_the_rounds_extends_a_finished_run(kind, unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken(kind, 1))
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_trainer_and_the_plain_loop_go_on_from_each_other(first, unbroken, tmp_path):
+    arguments, loops = ["fit", *SIRS, f"out={tmp_path}"], [[], ["trainer.devices=1"]]
+    assert launch([*arguments, *loops[first]], before=partial(send_signal, SIGINT, 6, 0))[0].code == 128 + SIGINT
+    succeed([*arguments, *loops[1 - first], "resume=true"])
+    assert_same_run(tmp_path, unbroken("graph", 1))
+
+
 def stop_at(iteration, command, arguments):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
         at_iteration(iteration, lambda module: signal.raise_signal(SIGTERM), patch.setattr)

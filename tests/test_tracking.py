@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import wandb
 import yaml
-from lightning.pytorch.loggers import WandbLogger
 from PIL import Image
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -128,7 +127,7 @@ def broken(*arguments, **options):
     raise wandb.Error("the service is gone")
 
 
-@pytest.mark.parametrize("part", [(wandb, "init"), (WandbLogger, "log_metrics"), (WandbLogger, "log_image")])
+@pytest.mark.parametrize("part", [(wandb, "init"), (wandb.Run, "log"), (wandb, "Image")])
 def test_a_failure_of_wandb_never_ends_training(part, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(*part, broken)
     assert fit.main([*SIRS, "wandb.mode=offline", "training.rounds=0", f"out={tmp_path}"]) == 0

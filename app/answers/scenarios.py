@@ -18,7 +18,6 @@ from app.model.batch import make_batch
 from app.model.changing import Changing
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration
-from app.model.gillespie import simulator
 from app.model.parameters import Parameters
 from app.model.ranges import LIMITS, out_of_range, within
 from app.model.study import Group
@@ -65,6 +64,8 @@ def compare(sampler: HistorySampler, plan: WhatIf, spread: Spread, count: int, s
         firsts = Stays.of(roster, chunk).before(everyone, np.full(len(everyone), just_after)).reshape(len(chunk), -1)
         for scenario, rows in zip(plan.scenarios, found, strict=True):
             changed, future = scenario.declaration(declaration, sampler.model.values()), futures[scenario.closed]
+            from app.model.gillespie import simulator
+
             draw = simulator(ContactRates(changed, Parameters(changed)), future.whole, future.batch)
             paths = [draw(first, np.random.default_rng([seed, done + at])) for at, first in enumerate(firsts)]
             stays = Stays.of(roster, paths)

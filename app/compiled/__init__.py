@@ -1,1 +1,6 @@
-"""What all compiled kernels share: compilation, threads, vector lanes and the formula of the rates."""
+"""What all compiled kernels share: compilation, threads, vector lanes and the formula of the rates.
+
+numba is slow to import, and `exact` seldom needs it. So the engine imports a kernel in the function that calls it.
+"""
+
+WIDTH = 16  # lanes

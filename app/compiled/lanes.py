@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
-WIDTH = 16
+from app.compiled import WIDTH as WIDTH
+
 Lanes = Any
 
 

@@ -7,8 +7,8 @@ import json
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 from typing import NoReturn
 
@@ -22,11 +22,20 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 FEW_COLLECTIONS = 20_000  # new objects between two; at Python's default, collecting takes a fifth of the imports' time
 
 
+@contextmanager
+def whole_process() -> Iterator[None]:
+    """For a command that has the process to itself."""
+    gc.set_threshold(FEW_COLLECTIONS)
+    try:
+        with guarded_output():
+            yield
+    finally:
+        gc.freeze()  # or Python would search all that the libraries made, several times, on its way out
+
+
 def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
     """Run `action` on the config that the arguments describe, and return the exit code."""
-    if argv is None:
-        gc.set_threshold(FEW_COLLECTIONS)
-    with guarded_output() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
+    with whole_process() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
         return _run(name, summary, action, list(sys.argv[1:] if argv is None else argv))
 
 

@@ -6,15 +6,16 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
 from app.inference.posterior import GroupPosterior
+from app.inference.recompute import recomputed
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import at_states
 from app.model.record import UNKNOWN, repeats_before
 from app.model.study import Group
+from app.model.weights import free_weights
 
 MOST_CELLS, MOST_MESSAGES = 1e8, 2e9  # nodes, and links, times the recorded jumps; past them, sampling is sooner done
 CELLS_AT_ONCE = 2**21
@@ -68,9 +69,9 @@ class CompletePaths:
         total = at_states(model.log_initial(batch)[:, None], self.path[:, :1, None].long())[:, 0, 0]
         total = total.index_add(0, node, fits.gather(1, self.path[node, time, None].long())[:, 0])
         length = max(1, CELLS_AT_ONCE // len(total))
-        moves = self._moves if length >= batch.num_steps else partial(checkpoint, self._moves, use_reentrant=False)
         for first in range(0, batch.num_steps, length):
-            total = total + moves(slice(first, min(first + length, batch.num_steps)))
+            moves = partial(self._moves, slice(first, min(first + length, batch.num_steps)))
+            total = total + (moves() if length >= batch.num_steps else recomputed(moves, free_weights(model)))
         return batch.graph.pool(total)
 
     def posteriors(self) -> list[GroupPosterior]:

@@ -4,21 +4,23 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
 from app.inference.complete import CompletePaths, impossible_jump, is_complete
 from app.inference.joint_chain import MEMORY, USUAL_TERMS, JointChain
 from app.inference.posterior import GroupPosterior
+from app.inference.recompute import recomputed
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.study import Group
+from app.model.weights import free_weights
 
 MAX_JOINT_STATES = 8192
 PROBED_GROUPS, PROBED_TIMES = 8, 257
@@ -81,7 +83,7 @@ class ExactLikelihood:
             return _Solver(self.model, self.batches[index], self.compiled).filter()[0]
 
         if self.recompute and torch.is_grad_enabled():
-            parts = [checkpoint(solve, index, use_reentrant=False) for index in range(len(self.batches))]
+            parts = [recomputed(partial(solve, index), free_weights(self.model)) for index in range(len(self.batches))]
         else:
             parts = [solve(index) for index in range(len(self.batches))]
         parts += [paths.log_likelihood() for paths in self.complete]

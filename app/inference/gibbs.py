@@ -7,11 +7,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.compiled.jit import in_parallel
-from app.compiled.lanes import WIDTH
-from app.inference.compiled.draws import new_seeds
-from app.inference.compiled.gibbs import sweep_tasks
-from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, links_of
+from app.compiled import WIDTH
+from app.compiled.threads import in_parallel
+from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, links_of, new_seeds
 from app.model.base import Model
 from app.model.batch import Batch
 
@@ -50,6 +48,8 @@ def sweep(
     costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(blocks))
     counted_from = int(BURN_IN * sweeps) if marginals else sweeps
     arrays = as_targets(model.rates.targets), contacts, outgoing, initial, potentials
+    from app.inference.compiled.gibbs import sweep_tasks
+
     in_parallel(
         sweep_tasks, costs, *arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums
     )

@@ -12,8 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from app.errors import check_positive
-from app.inference.compiled.guide import DAMPING, FIRST_MARGINAL, LEAST_TWIST, SETTLED, smooth_contacts, smooth_frozen
-from app.inference.compiled.node import LEAST_MARGINAL
+from app.inference.compiled.runtime import DAMPING, FIRST_MARGINAL, LEAST_MARGINAL, LEAST_TWIST, SETTLED
 from app.inference.scan import smooth_by_scan
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
@@ -57,6 +56,8 @@ def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, 
     initial = model.log_initial(batch).exp()
     with model.rates.frozen():
         if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
+            from app.inference.compiled.guide import smooth_contacts
+
             twist, marginals, evidence = smooth_contacts(model.contact_rates, batch, initial, potentials, iterations)
         else:
             twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)
@@ -78,7 +79,9 @@ def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[
 def _iterate(
     model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    smooth = smooth_frozen if compiled else smooth_by_scan
+    smooth = smooth_by_scan
+    if compiled:
+        from app.inference.compiled.guide import smooth_frozen as smooth
     first = FIRST_MARGINAL if model.contact_rates else 1 / potentials.shape[-1]
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)

@@ -6,7 +6,6 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.inference.compiled.lineage import trace_paths
 from app.inference.resampling import ess_share, normalise, systematic
 from app.model.batch import Batch
 
@@ -57,6 +56,8 @@ class History:
         groups, times, particles = self.ancestors.shape
         index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
         if self.batch.device.type == "cpu":
+            from app.inference.compiled.lineage import trace_paths
+
             return trace_paths(self.batch.graph, self.states, self.ancestors, index)
         # From each final particle to its ancestor at each time, by doubling the span of the known ancestries.
         last = torch.arange(particles, device=index.device).expand(groups, 1, -1)

@@ -12,10 +12,9 @@ import torch
 from jaxtyping import Float, Int
 from scipy import special
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from app.errors import InputError
-from app.inference.compiled.series import Series
+from app.inference.recompute import recomputed
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.record import repeats_before
@@ -86,6 +85,8 @@ class JointChain:
         if most == 0:
             return values
         if self.compiled and not backward and values.device.type == "cpu" and most <= COMPILED_TICKS:
+            from app.inference.compiled.series import Series
+
             return Series.apply(values, self.probabilities, self.targets, ticks, self.diameter, TOLERANCE)
         count, moves, joint = self.probabilities.shape
         squarings = max(0, math.ceil(math.log2(most)))
@@ -105,7 +106,8 @@ class JointChain:
         for rows in torch.arange(count, device=values.device).split(max(1, MEMORY // held)):
             part = replace(self, probabilities=self.probabilities[rows], clock_rate=self.clock_rate[rows])
             solve = partial(part._squared, squarings=squarings) if dense else part._series
-            parts.append(checkpoint(solve, values[rows, None], ticks[rows], backward, use_reentrant=False))
+            own = values[rows, None]
+            parts.append(recomputed(partial(solve, own, ticks[rows], backward), [own, part.probabilities]))
         return torch.cat(parts)[:, 0]
 
     def _terms(self, ticks: float) -> int:

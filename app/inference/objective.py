@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Float
 from torch import Generator, Tensor
 
-from app.inference.compiled.density import weighted_log_moves
 from app.inference.gibbs import sweep
 from app.inference.history import History
 from app.model.base import Model
@@ -53,6 +52,8 @@ def path_objective(
         moves: Tensor | float = 0.0
         if rates and batch.device.type == "cpu" and not times and law is step_kernel:
             density = log_start_and_results(model, batch, paths)
+            from app.inference.compiled.density import weighted_log_moves
+
             moves = weighted_log_moves(rates, batch, paths, weights * counted)
         else:
             steps, scale = (draw_own_steps if own_times else draw_steps)(batch, times, generator)

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.inference.compiled.guide import LEAST_TWIST
+from app.inference.compiled.runtime import LEAST_TWIST
 from app.model.kernel import step_chances
 
 MOST_NUMBERS = 2**26  # in one product of the scan; more nodes take turns

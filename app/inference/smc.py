@@ -9,8 +9,7 @@ import torch
 from torch import Generator
 
 from app.errors import InputError, check_positive
-from app.inference.compiled.draws import new_seeds
-from app.inference.compiled.proposal import CompiledProposal
+from app.inference.compiled.runtime import new_seeds
 from app.inference.continuous.chains import CHAINS
 from app.inference.continuous.smoothing import smooth
 from app.inference.diagnosis import check_alive
@@ -132,6 +131,8 @@ class SMC(GridMethod):
         return Footprint.of(model, self.particles, self.chains if self.sweeps(model) else 0)
 
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
+        from app.inference.compiled.proposal import CompiledProposal
+
         power = power or self.temperature
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
         kernels = model.contact_rates is not None and model.contact_rates.has_kernels(batch)

@@ -18,7 +18,7 @@ from app.answers.spread import Spread
 from app.answers.stays import Roster, Stays
 from app.answers.survey import KEPT, Survey, sampled_events, survey
 from app.config.schema import Config
-from app.inference.compiled.draws import new_seeds
+from app.inference.compiled.runtime import new_seeds
 from app.inference.continuous.chains import CHAINS
 from app.inference.cost import thin, work
 from app.inference.posterior import Posterior

@@ -14,7 +14,7 @@ from app.inference.bayes.mixture import averaged
 from app.inference.bayes.priors import Priors
 from app.inference.bayes.state import DrawState, holds_draws
 from app.inference.bayes.verdict import draws_of
-from app.inference.compiled.draws import new_seeds
+from app.inference.compiled.runtime import new_seeds
 from app.inference.likelihood.intervals import Interval
 from app.inference.likelihood.search import SearchState
 from app.inference.method import Method

@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -41,6 +42,7 @@ from app.training.start import rescale_start
 from app.twists.build import build_method
 from datamodules.panel import read_panel
 
+KERNELS = ("compiled.guide", "compiled.proposal", "compiled.lineage", "compiled.gibbs", "continuous.compiled.sweeps")
 PROGRESS_NODES = 512  # of the test data, for the scores during training
 
 
@@ -92,6 +94,9 @@ class GraphProblem(Problem):
 
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
+        if method.divide(self.model, self.study.groups)[1]:
+            for name in KERNELS:  # here, so that the run's `seconds` hold no imports
+                import_module(f"app.inference.{name}")
         if self.config.inference.method == "auto":
             self.notes.append(_choice(*method.divide(self.model, self.study.train)))
         if self.samples and not divide(self.declared, method, self.study.train)[0]:

@@ -11,30 +11,36 @@ from app.problem import Problem
 from app.runs.kinds import build_problem
 from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
 from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
-from app.training.learner import Learner
 from app.training.options import WakeOptions
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
+from app.training.steps import Steps
 
 
 @dataclass
 class Plan:
     config: Config
     problem: Problem
-    module: Learner
+    module: Steps
     facts: RunFacts
     notes: list[str]
 
 
 def make_plan(
-    config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks, rates: Rates | None = None
+    config: Config,
+    command: str,
+    folder: Path,
+    resumed: Checkpoint | None,
+    ranks: Ranks,
+    rates: Rates | None = None,
+    for_trainer: bool = False,
 ) -> Plan:
     problem, method, schedule, notes = (
         _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
     )
     config, study = problem.config, problem.study
-    kind = Learner
-    if len(schedule):
+    kind = Steps
+    if for_trainer:
         from app.training.module import WakeSleepLoop as kind  # it imports Lightning
     module = kind(problem.model, method, config.training, schedule, config.seed)
     module.ranks, module.study = ranks, study

@@ -21,6 +21,7 @@ from app.runs.device import default_device, describe, why_not_gpu
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude
+from app.runs.training import train
 from app.training.checkpoints import Checkpoint, load_checkpoint
 from app.training.failures import explaining_failures
 from app.training.faults import Diverged
@@ -54,10 +55,11 @@ def run(config: Config, command: str, folder: Path, rates: Rates | None = None) 
 
 @contextmanager
 def _devices(config: Config, command: str, folder: Path) -> Iterator[tuple["Trainer | None", Ranks]]:
-    """Lightning takes seconds to import, so a lone process with nothing to train does without it."""
+    """Lightning takes seconds to import, so a lone process that asks nothing of it does without."""
     launched = any(name in os.environ for name in ("WORLD_SIZE", "SLURM_NTASKS"))
-    if command == "infer" and not (config.inference.has_network or config.trainer or launched):
-        yield None, Ranks(device=default_device())
+    asked = {key: value for key, value in config.trainer.items() if key != "enable_progress_bar"}
+    if not launched and asked in ({}, {"accelerator": "cpu"}):
+        yield None, Ranks(device=torch.device("cpu") if asked else default_device())
         return
     from app.training.launch import connected
     from app.training.trainer import make_trainer
@@ -80,7 +82,8 @@ class _Run:
         ranks = self.ranks
         with ExitStack() as stack:
             resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
-            plan = ranks.together(lambda: make_plan(self.config, self.command, self.folder, resumed, ranks, rates))
+            given = self.config, self.command, self.folder, resumed, ranks, rates
+            plan = ranks.together(lambda: make_plan(*given, for_trainer=self.trainer is not None))
             ranks.together(lambda: self._choose_device(plan))
             if ranks.first:
                 tell(plan.notes, plan.problem.study.warnings)
@@ -159,8 +162,5 @@ class _Run:
 
     def _train(self, plan: Plan, saver: Saver) -> None:
         if not plan.module.finished:
-            from app.runs.training import train
-
-            assert self.trainer is not None  # only a run with nothing to train has none
             train(plan, self.trainer, self.tracker, saver, self.signals)
         plan.module.to(self.ranks.device)

@@ -1,35 +1,42 @@
-"""The part of a run that Lightning drives."""
+"""The training of a run: under a Trainer if it has one, and else in a plain loop."""
 
-from lightning import Callback, Trainer
+from typing import TYPE_CHECKING, cast
 
 from app.errors import RunFailed
 from app.runs.plan import Plan
 from app.seeding import EVALUATION, make_generator
-from app.training.callbacks import Evaluation, Progress, Saving
-from app.training.figures import Figures
-from app.training.module import WakeSleepLoop
+from app.training.callbacks import Evaluation, Figures, Progress, Saving
+from app.training.loop import Hook, run_steps
 from app.training.saver import Saver
 from app.training.signals import Signals
+from app.training.steps import Steps
 from app.training.tracking import Tracker
-from datamodules.base import StudyDataModule
+from datamodules.batches import Batches
+
+if TYPE_CHECKING:
+    from lightning import LightningModule, Trainer
 
 
-def train(plan: Plan, trainer: Trainer, tracker: Tracker | None, saver: Saver, signals: Signals) -> None:
+def train(plan: Plan, trainer: "Trainer | None", tracker: Tracker | None, saver: Saver, signals: Signals) -> None:
     config, problem, module = plan.config, plan.problem, plan.module
-    assert isinstance(module, WakeSleepLoop)  # it is wherever there is a schedule
 
-    def progress(module: WakeSleepLoop) -> dict[str, float]:
-        generator = make_generator(module.device, EVALUATION, config.seed)
+    def progress(module: Steps) -> dict[str, float]:
+        generator = make_generator(module.model.device, EVALUATION, config.seed)
         return problem.progress(module.final_model, module.final_method, generator)
 
+    sink = tracker.log if tracker else None
     # Saving comes last: whatever belongs to a checkpoint's iteration is logged before it is written.
-    callbacks: list[Callback] = [
-        Figures(tracker.log if tracker else None),
+    hooks: list[Hook] = [
         Evaluation(tracker, config.training.evaluate_every, progress),
         *([Progress()] if config.trainer.get("enable_progress_bar", True) else []),
         Saving(saver, signals),
     ]
-    trainer.callbacks += callbacks  # type: ignore[attr-defined]
-    trainer.fit(module, datamodule=StudyDataModule(problem.study, seed=config.seed))
+    if trainer is None:
+        return run_steps(module, Batches(problem.study.train, config.seed), [Figures(sink), *hooks])
+    from app.training.figures import Hooked, LoggedFigures
+    from datamodules.base import StudyDataModule
+
+    trainer.callbacks += [LoggedFigures(sink), *map(Hooked, hooks)]  # type: ignore[attr-defined]
+    trainer.fit(cast("LightningModule", module), datamodule=StudyDataModule(problem.study, seed=config.seed))
     if not module.finished:
         raise RunFailed("Training reached trainer.max_time or trainer.limit_train_batches, and was saved.")

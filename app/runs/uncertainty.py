@@ -9,7 +9,7 @@ from torch import Generator
 
 from app.config.schema import Config
 from app.errors import InputError
-from app.inference.compiled.draws import new_seeds
+from app.inference.compiled.runtime import new_seeds
 from app.inference.likelihood.curvature import Information, measure
 from app.inference.likelihood.intervals import Interval, find_intervals, shortfall
 from app.inference.likelihood.louis import sampled_information

@@ -1,64 +1,55 @@
-"""The callbacks that log figures, through ``self.log`` and torchmetrics."""
+"""Lightning's callbacks: they call the hooks, and log figures through ``self.log`` and torchmetrics."""
 
-import time
-from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import torch
 from lightning import Callback, Trainer
+from torch import Tensor
 from torchmetrics import MeanMetric
 
-from app.reports.scores import score_rates
+from app.training.callbacks import Figures, rate_error
+from app.training.loop import Hook
 from app.training.metrics import PosteriorScores
-from app.training.module import WakeSleepLoop
-from app.training.schedule import Task
+from app.training.steps import Steps
 
 
-class AfterBatch(Callback):
-    nodes: int  # in this rank's latest batch
+class Hooked(Callback):
+    def __init__(self, hook: Hook) -> None:
+        self.hook = hook
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
-        self.nodes = outputs["nodes"]
-        self.after(trainer, module, outputs["task"], outputs["figures"])
-
-    def after(self, trainer: Trainer, module: WakeSleepLoop, task: Task, figures: dict[str, Any]) -> None:
-        raise NotImplementedError
-
-
-class Figures(AfterBatch):
-    """Both losses, the ESS, the likelihood, and each parameter beside its truth, as means over the ranks.
-
-    A Trainer's logger gets the latest of each, once an epoch. `sink` gets every batch's, with its iteration.
-    """
-
-    def __init__(self, sink: Callable[[dict[str, float], int], None] | None = None) -> None:
-        self.sink, self.latest = sink, dict[str, float]()
-        self.means: dict[str, MeanMetric] = defaultdict(partial(MeanMetric, nan_strategy="disable"))
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.hook.start(module)
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        self.started = time.perf_counter()
+        self.hook.before(module)
 
-    def after(self, trainer: Trainer, module: WakeSleepLoop, task: Task, figures: dict[str, Any]) -> None:
-        phase = "sleep" if task.asleep else "wake"
-        row = {f"{phase}/batch": float(task.position + 1), f"{phase}/skipped_steps": module.counters["skipped_steps"]}
-        speed = torch.tensor(module.ranks.count * self.nodes / (time.perf_counter() - self.started))
-        for name, value in (figures | {"nodes_per_second": speed}).items():
-            mean = self.means[name].to(module.device)
-            mean.update(value.to(module.device))
-            row[f"{phase}/{name}"] = float(mean.compute())
-            mean.reset()
-        if not task.asleep:
-            row |= {f"parameters/{name}": value for name, value in module.final_model.values().items()}
-            row |= {f"truth/{name}": value for name, value in module.study.true_parameters.items()}
-            row |= {f"wake/{name}": value for name, value in _rate_error(module).items()}
-        self.latest |= row
-        if self.sink is not None:
-            self.sink(row, module.counters["iteration"])
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
+        self.hook.after(module, outputs)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.hook.end(module)
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self.hook.fail()
+
+
+class _OverRanks(Figures):
+    def mean(self, module: Steps, value: Tensor) -> float:
+        mean = MeanMetric(nan_strategy="disable").to(module.model.device)
+        mean.update(value.to(mean.device))
+        return float(mean.compute())
+
+
+class LoggedFigures(Hooked):
+    """`Figures`, as means over the ranks. A Trainer's logger gets the latest of each, once an epoch."""
+
+    hook: Figures
+
+    def __init__(self, sink: Callable[[dict[str, float], int], None] | None = None) -> None:
+        super().__init__(_OverRanks(sink))
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        module.log_dict({name: float(value) for name, value in self.latest.items()}, sync_dist=True)
+        module.log_dict({name: float(value) for name, value in self.hook.latest.items()}, sync_dist=True)
 
 
 class Scores(Callback):
@@ -73,7 +64,7 @@ class Scores(Callback):
         self.scores.update(outputs["posterior"])
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        stage, figures = "test" if trainer.testing else "val", self.scores.compute() | _rate_error(module)
+        stage, figures = "test" if trainer.testing else "val", self.scores.compute() | rate_error(module)
         module.log_dict({f"{stage}/{name}": value for name, value in figures.items()}, sync_dist=True)
 
     def on_test_epoch_start(self, *arguments: Any) -> None:
@@ -84,8 +75,3 @@ class Scores(Callback):
 
     def on_test_epoch_end(self, *arguments: Any) -> None:
         self.on_validation_epoch_end(*arguments)
-
-
-def _rate_error(module: WakeSleepLoop) -> dict[str, float]:
-    model = module.final_model
-    return score_rates(model.values(), module.study.true_parameters, model.rate_names)

@@ -1,4 +1,4 @@
-"""What a run learns, and how far it has come. A run with nothing to train needs no more, and so no Lightning."""
+"""What a run learns, and how far it has come."""
 
 from copy import deepcopy
 from typing import Any, TypeVar

@@ -17,7 +17,7 @@ from app.training.history import HistoryFile
 from app.training.wandb_choices import Choices, read_choices
 
 if TYPE_CHECKING:
-    from lightning.pytorch.loggers import WandbLogger
+    from wandb import Run
 
 # Each family of figures, and the figure that it is drawn against.
 AXES = {
@@ -36,7 +36,7 @@ class Tracker:
 
     def __init__(self, folder: Path, mode: str, run_id: str, config: dict[str, Any], **names: str | None) -> None:
         self.history = HistoryFile(folder / "history.csv")
-        self.logger: WandbLogger | None = None
+        self.run: Run | None = None
         self.working = False
         if mode == "disabled":
             return
@@ -47,7 +47,7 @@ class Tracker:
         for attempt in _modes(mode, choices):
             try:
                 settings = _settings(attempt, choices, resumed)
-                self.logger, self.working = _wandb_logger(folder, attempt, run_id, config, names, settings), True
+                self.run, self.working = _start(folder, attempt, run_id, config, names, settings), True
                 break
             except Exception as error:
                 _warn(f"could not start {attempt}", error)
@@ -59,25 +59,27 @@ class Tracker:
 
     def send(self, figures: dict[str, float]) -> None:
         """To W&B alone."""
-        self._try(lambda logger: logger.log_metrics(figures))
+        self._try(lambda run: run.log(figures))
 
     def log_images(self, images: dict[str, Path]) -> None:
-        def log(logger: WandbLogger) -> None:
+        def log(run: Run) -> None:
+            from wandb import Image
+
             for name, path in images.items():
-                logger.log_image(name, [str(path)])
+                run.log({name: [Image(str(path))]})
 
         self._try(log)
 
     def close(self, failed: bool = False) -> None:
-        self._try(lambda logger: logger.experiment.finish(exit_code=int(failed)))
-        if self.logger is not None and not self.working:
+        self._try(lambda run: run.finish(exit_code=int(failed)))
+        if self.run is not None and not self.working:
             with suppress(Exception):  # the user has been told once already
-                self.logger.experiment.finish(exit_code=1)
+                self.run.finish(exit_code=1)
 
-    def _try(self, action: Callable[[WandbLogger], Any]) -> None:
-        if self.logger is not None and self.working:
+    def _try(self, action: Callable[[Run], Any]) -> None:
+        if self.run is not None and self.working:
             try:
-                action(self.logger)
+                action(self.run)
             except Exception as error:
                 self.working = False
                 _warn("failed, and is off for the rest of this run", error)
@@ -119,16 +121,15 @@ def _warn(what: str, error: Exception) -> None:
     print(f"Note: W&B {what} ({cause}). The run goes on, with its figures in history.csv.", file=sys.stderr)
 
 
-def _wandb_logger(
+def _start(
     folder: Path, mode: str, run_id: str, config: dict[str, Any], names: dict[str, Any], settings: dict[str, Any]
-) -> WandbLogger:
+) -> Run:
     if mode == "offline":
         os.environ["WANDB_ERROR_REPORTING"] = "false"
     find_room_for_wandb()
     import wandb
-    from lightning.pytorch.loggers import WandbLogger
 
     run = wandb.init(dir=folder, id=run_id, config=config, settings=wandb.Settings(**settings), **names)
     for family, axis in AXES.items():
         run.define_metric(f"{family}/*", step_metric=axis)
-    return WandbLogger(experiment=run)
+    return run

@@ -17,7 +17,7 @@ from app.model.base import Model
 from app.model.start import precondition
 from app.model.study import Group
 from app.seeding import EVALUATION, make_generator
-from app.training.figures import Figures, Scores
+from app.training.figures import LoggedFigures, Scores
 from app.training.module import WakeSleepLoop
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
@@ -57,7 +57,7 @@ class WakeSleep(WakeSleepLoop):
             self.schedule = replace(schedule, wake=0)
 
     def configure_callbacks(self) -> list[Callback]:
-        return [Figures(), Scores()]
+        return [LoggedFigures(), Scores()]
 
     def setup(self, stage: str) -> None:
         if not isinstance(data := getattr(self.trainer, "datamodule", None), StudyDataModule):

@@ -1,6 +1,6 @@
 """TwistNet: a state-free table, pooled over the nodes, that gives every single-site score in one pass."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -10,10 +10,12 @@ from torch.nn import functional
 from app.model.batch import Steps
 from app.model.own_steps import at_steps
 from app.model.rates import Rates, lookup
-from app.twists.compiled import CompiledTable
 from app.twists.context import Context, Encoder
 
 MOST_NUMBERS = 2**28  # in the hidden layer at once; more particles take turns
+
+if TYPE_CHECKING:
+    from app.twists.compiled import CompiledTable
 
 
 class Rows(NamedTuple):
@@ -137,7 +139,9 @@ class PooledTable(nn.Module):
         (values,), position = context.block((self, "plain"), times, lambda block: (self._encode(context, block),))
         return values, position
 
-    def _compiled(self, context: Context) -> CompiledTable:
+    def _compiled(self, context: Context) -> "CompiledTable":
+        from app.twists.compiled import CompiledTable
+
         return context.keep(self, lambda: CompiledTable(context, self.targets, self.parts, self.output, self.strength))
 
     def _split(self, rows: Tensor) -> Rows:

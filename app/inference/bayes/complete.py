@@ -10,7 +10,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.inference.bayes.compiled.density import path_density
 from app.inference.continuous.compiled.arrays import Paths
 from app.inference.continuous.part import Part
 
@@ -46,6 +45,8 @@ class CompleteLikelihood:
         part, distinct, values = self.part, self.distinct, self.part.values
         states, in_table = np.zeros(values.potentials.shape[:2], np.int8), np.zeros(values.table.shape)
         in_links = np.zeros((len(values.received) * part.rates.weighs_links, len(part.channels)))
+        from app.inference.bayes.compiled.density import path_density
+
         value = path_density(np.array(part.targets), part.layout, values, paths, states, in_table, in_links)
         cells = distinct.kind * len(part.targets) + states[distinct.node, distinct.time]
         counts = np.bincount(cells, minlength=self.log_fits.size).reshape(self.log_fits.shape).astype(float)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from app.compiled.jit import in_parallel
+from app.compiled.threads import in_parallel
 from app.inference.bayes.complete import CompleteLikelihood, DistinctResults
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.chains import Chains

@@ -1,16 +1,11 @@
 """Uniform random numbers, a lane at a time: the generator xoshiro128+ (Blackman and Vigna, 2021)."""
 
 import numpy as np
-import torch
 from torch import Generator
 
 from app.compiled.jit import inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, get, put, single
-from app.inference.compiled.runtime import array
-
-
-def new_seeds(count: int, generator: Generator) -> np.ndarray:
-    return array(torch.randint(2**62, (count,), generator=generator, device=generator.device), np.uint64)
+from app.inference.compiled.runtime import new_seeds
 
 
 @kernel

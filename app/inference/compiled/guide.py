@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.compiled.jit import aligned, in_parallel, kernel, part
+from app.compiled.jit import aligned, kernel, part
 from app.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -17,9 +17,9 @@ from app.compiled.lanes import (
     single,
     where,
 )
+from app.compiled.threads import in_parallel
 from app.inference.compiled.bundles import Bundles, make_bundles
 from app.inference.compiled.node import (
-    LEAST_MARGINAL,
     TINY,
     Chain,
     backward,
@@ -31,15 +31,24 @@ from app.inference.compiled.node import (
     stay_and_share,
 )
 from app.inference.compiled.rows import into_lanes, into_rows
-from app.inference.compiled.runtime import Contacts, Links, Targets, array, as_targets, contacts_of, links_of
+from app.inference.compiled.runtime import (
+    DAMPING,
+    FIRST_MARGINAL,
+    LEAST_MARGINAL,
+    LEAST_TWIST,
+    SETTLED,
+    Contacts,
+    Links,
+    Targets,
+    array,
+    as_targets,
+    contacts_of,
+    links_of,
+)
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 
 # Contacts start out absent. From even marginals the iteration can settle on an outbreak that the results deny.
-FIRST_MARGINAL = 0.001
-DAMPING = 0.5  # undamped feedback oscillates where results are few
-SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
-LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 
 
 def smooth_frozen(

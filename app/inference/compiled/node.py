@@ -24,7 +24,6 @@ from app.compiled.lanes import (
 from app.compiled.rate import contact_rate
 from app.inference.compiled.runtime import Targets
 
-LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
 TINY = 1e-37  # the least divisor: its inverse is still a float32
 
 

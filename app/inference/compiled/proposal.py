@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from app.compiled.jit import in_parallel
+from app.compiled.threads import in_parallel
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.lineage import inherit
 from app.inference.compiled.move import ModelArrays, move_particles

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
-from app.compiled.lanes import WIDTH
+from app.compiled import WIDTH
 from app.errors import InputError
 from app.graph import Graph
 from app.model.batch import Batch
@@ -22,6 +23,11 @@ def in_blocks(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
 
 
+FIRST_MARGINAL = 0.001
+DAMPING = 0.5  # undamped feedback oscillates where results are few
+SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
+LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
+LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
 THREADED_SIZE = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
 
 Targets = tuple[tuple[int, ...], ...]
@@ -61,6 +67,10 @@ class Contacts(NamedTuple):
 
 def array(tensor: Tensor, dtype: type = np.float32) -> np.ndarray:
     return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=dtype)
+
+
+def new_seeds(count: int, generator: Generator) -> np.ndarray:
+    return array(torch.randint(2**62, (count,), generator=generator, device=generator.device), np.uint64)
 
 
 def as_targets(targets: Tensor) -> Targets:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from app.compiled.jit import in_parallel, kernel, unsigned
+from app.compiled.jit import kernel, unsigned
+from app.compiled.threads import in_parallel
 from app.inference.compiled.runtime import array
 
 THREADED_WORK = 2**14  # groups times moves times joint states

@@ -16,7 +16,6 @@ from app.inference.continuous.compiled.arrays import (
     Scratch,
     Tally,
 )
-from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 from app.inference.continuous.part import Part
 
 MOST_SEGMENTS = 2**21  # of one node
@@ -56,6 +55,8 @@ class Chain:
         seed: int,
     ) -> None:
         """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
+        from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
+
         depends, pools = part.rates.weighs_links or part.members is not None, None
         if couplings[0] > 0 and part.interacts and (self.seen is None or (depends and self.seen is not part.values)):
             couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)

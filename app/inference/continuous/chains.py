@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from scipy.special import expit
 
-from app.compiled.jit import in_parallel
+from app.compiled.threads import in_parallel
 from app.errors import InputError
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.compiled.arrays import Tally

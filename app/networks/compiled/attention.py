@@ -8,8 +8,9 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from app.compiled.jit import aligned, in_parallel, inlined, kernel
+from app.compiled.jit import aligned, inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, from_bits, get, larger, put, single, summed, to_bits
+from app.compiled.threads import in_parallel
 from app.networks.compiled.tensors import Channels, arrays, from_lanes, to_lanes
 
 ROUNDING = 12582912.0  # adding it to a float32 leaves the nearest whole number in the lowest bits

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from app.compiled.jit import aligned, in_parallel, inlined, kernel
+from app.compiled.jit import aligned, inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, get, larger, put, single, summed, where
+from app.compiled.threads import in_parallel
 from app.networks.compiled.tensors import Channels, arrays, from_lanes, to_lanes
 
 TILE = 8  # blocks of rows that stay in the nearest cache while the hidden units pass over them
