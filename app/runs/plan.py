@@ -39,9 +39,11 @@ def make_plan(
         _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
     )
     config, study = problem.config, problem.study
-    kind = Steps
+    kind: type[Steps] = Steps
     if for_trainer:
-        from app.training.module import WakeSleepLoop as kind  # it imports Lightning
+        from app.training.module import WakeSleepLoop  # it imports Lightning
+
+        kind = WakeSleepLoop
     module = kind(problem.model, method, config.training, schedule, config.seed)
     module.ranks, module.study = ranks, study
     facts = facts_of(config, command, study, ranks.count)

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 from app.config.schema import Config
 from app.runs.plan import make_plan
+from app.training.adam import Adam
 from app.training.ranks import Ranks
 from benchmarks.grid_spec import Cell
-from datamodules.base import StudyDataModule
+from datamodules.batches import Batches
 
 Clock = Callable[[], float]
 
@@ -36,11 +36,11 @@ class Cost:
 
 def measure(config: Config, command: str, clock: Clock = time.perf_counter) -> Cost:
     """Each batch is run twice, and the second is timed: the first may compile kernels."""
-    module: Any = make_plan(config, command, Path(), None, Ranks()).module
+    module = make_plan(config, command, Path(), None, Ranks()).module
     if not len(schedule := module.schedule):
         return Cost()
-    optimizers, data, requests = module.configure_optimizers(), StudyDataModule(module.study), module.requests()
-    module.optimizers, module.manual_backward = lambda: optimizers, lambda loss: loss.backward()
+    module.make_optimizers(Adam)
+    data, requests = Batches(module.study.train, config.seed), module.requests()
 
     def timed(iteration: int, times: int = 1) -> float:
         for _ in range(times):
