@@ -2,19 +2,22 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba import types
+from numba.core import cgutils
 from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
-from app.compiled.lanes import WIDTH
+from app.compiled.parts import Part
 
 # Infinities carry meaning here, and the order of products keeps float32 in range, so fast math keeps both.
 _OPTIONS = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -30,7 +33,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     cache's files are named after the function, so a digest of the sources in that name keeps stale code out.
     """
     function.__qualname__ += "_" + _digest(SOURCES, Path(function.__code__.co_filename).parent)
-    return numba.njit(**_OPTIONS | options)(function)
+    return numba.njit(cache=True, **_OPTIONS | options)(function)
 
 
 @cache
@@ -40,23 +43,38 @@ def _digest(*folders: Path) -> str:
 
 
 def part(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """A kernel that only kernels call, and that allocates nothing, so it need not count references to arrays."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, **options)
+    """A function that only kernels call, and that allocates nothing, so it need not count references to arrays."""
+    return Part(function, _OPTIONS | {"nopython": True, "_nrt": False, "no_cpython_wrapper": True} | options)
+
+
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part that returns new arrays."""
+    return part(function, _nrt=True)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return part(function, forceinline=True)
 
 
-@partial(kernel, no_cpython_wrapper=True)
-def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
-    """Zeros that start on a cache line, as lanes should."""
-    size = 1
-    for length in shape:
-        size *= length
-    spare = np.zeros(size + WIDTH, dtype)
-    first = (-np.int64(spare.ctypes.data) % 64) // spare.itemsize
-    return spare[first : first + size].reshape(shape)
+@intrinsic
+def aligned(typing: Any, shape: Any, dtype: Any = None) -> Any:
+    """Zeros that start on a cache line, as lanes should; float32 by default. `np.zeros` is far slower to compile."""
+    kind = types.Array(getattr(dtype, "instance_type", types.float32), len(shape), "C")
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[0]), shape, strict=True)
+        lengths = [context.cast(builder, *each, types.intp) for each in given]
+        strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+        for length in reversed(lengths):
+            strides.insert(0, builder.mul(strides[0], length))
+        memory = context.nrt.meminfo_alloc_aligned_unchecked(builder, strides[0], 64)
+        cgutils.guard_memory_error(context, builder, memory)
+        data, array = context.nrt.meminfo_data(builder, memory), context.make_array(kind)(context, builder)
+        cgutils.memset(builder, data, strides[0], 0)
+        populate_array(array, builder.bitcast(data, array.data.type), lengths, strides[1:], strides[-1], memory)
+        return array._getvalue()
+
+    return kind(shape, dtype or types.none), build
 
 
 cpu_target.target_context.refresh()  # numba would import most of itself in the first call, which is timed

@@ -43,6 +43,8 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> A
         return builder.shuffle_vector(first, empty, _positions([0] * WIDTH))
     if given == wanted:
         return value
+    if isinstance(wanted.dtype, types.Integer) and wanted.dtype.bitwidth == 64:
+        return builder.sext(value, vector)
     if not isinstance(given.dtype, types.Float):
         return builder.uitofp(value, vector)
     return (builder.fpext if wanted.dtype == types.float64 else builder.fptrunc)(value, vector)
@@ -164,6 +166,11 @@ def summed(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def in_lane(typing: Any, value: Any, lane: Any) -> Any:
+    return value.dtype(value, lane), lambda context, builder, _, args: builder.extract_element(*args)
+
+
+@intrinsic
 def lane_numbers(typing: Any) -> Any:
     return Vector(types.int32)(), lambda *_: _positions(list(range(WIDTH)))
 
@@ -211,6 +218,19 @@ def put(typing: Any, array: Any, *index_and_value: Any) -> Any:
         builder.store(value, _address(context, builder, array, values[0], place), align=1)
 
     return types.void(array, types.StarArgTuple.from_types(index_and_value)), build
+
+
+@intrinsic
+def fill(typing: Any, array: Any, value: Any) -> Any:
+    """``array.fill(value)``, which is slow to compile."""
+    assert array.layout == "C"
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        given = context.make_array(array)(context, builder, values[0])
+        with cgutils.for_range(builder, given.nitems) as loop:
+            builder.store(context.cast(builder, values[1], value, array.dtype), builder.gep(given.data, [loop.index]))
+
+    return types.void(array, value), build
 
 
 @intrinsic

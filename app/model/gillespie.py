@@ -13,7 +13,7 @@ from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
-from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Contacts, Pools, Tables, run
+from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Contacts, Jumps, Now, Pools, Tables, run
 from app.model.initial import SharedLaw
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
@@ -48,13 +48,18 @@ def simulator(
 
     def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
         own = Contacts(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
-        span = float(group.start), float(group.end)
-        times, nodes, states = run(initial.astype(np.int8), tables, own, changes, pools, *span, MAX_EVENTS, rng)
-        if len(times) > MAX_EVENTS:
-            raise InputError(
-                f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {times[-1]:g}. "
-                "Check that model.parameters are in the data's unit of time, or lower data.end."
-            )
+        now, jumps = _at_rest(initial, tables, pools), Jumps(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
+        made = change = 0
+        while made == len(jumps.times):
+            time = jumps.times[-1] if made else float(group.start)
+            if made > MAX_EVENTS:
+                raise InputError(
+                    f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {time:g}. "
+                    "Check that model.parameters are in the data's unit of time, or lower data.end."
+                )
+            jumps = Jumps(*(np.resize(each, min(2 * made + 4 * len(initial), MAX_EVENTS + 1)) for each in jumps))
+            made, change = run(tables, own, changes, pools, now, jumps, made, change, time, float(group.end), rng)
+        times, nodes, states = (each[:made].copy() for each in jumps)
         return Events(initial, times, nodes, states).without_stages(rates.shown)
 
     return draw
@@ -75,6 +80,13 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     truth = np.where(group.is_present(group.report_times), events.at(group.report_times), np.int8(NO_RESULT))
     record = design_record and _recorded(design_record, events)
     return replace(group, results=results, truth=truth, rows=None, record=record), events
+
+
+def _at_rest(initial: np.ndarray, tables: Tables, pools: Pools) -> Now:
+    """Before any node's pressure is counted."""
+    shape, sets = (len(tables.state_of), len(initial)), len(pools.channel)
+    sums = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
+    return Now(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
 
 
 def _recorded(design: Record, events: Events) -> Record:

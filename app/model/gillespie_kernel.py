@@ -1,5 +1,6 @@
 """The loop of Gillespie's algorithm. A pool causes jumps by thinning, so an event never visits its members."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,22 +51,24 @@ class Now(NamedTuple):
     tree: np.ndarray  # entry k is the sum of 2k and 2k + 1; the second half has the nodes' rates and the pools' bounds
 
 
-@kernel
+class Jumps(NamedTuple):
+    times: np.ndarray
+    nodes: np.ndarray
+    states: np.ndarray
+
+
+@partial(kernel, _nrt=False)
 def run(
-    states: np.ndarray, tables: Tables, links: Contacts, changes: tuple, pools: Pools, time: float, end: float,
-    limit: int, rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    tables: Tables, links: Contacts, changes: tuple, pools: Pools, now: Now, jumps: Jumps, made: int, change: int,
+    time: float, end: float, rng: np.random.Generator,
+) -> tuple[int, int]:  # fmt: skip
+    """Go on after `made` jumps and `change` changes, to the end or until `jumps` is full. Returns both counts."""
     change_times, change_kinds, changed_items = changes
-    count, shape, sets = len(states), (len(tables.state_of), len(states)), len(pools.channel)
-    leaves, epoch = count + sets, np.zeros(1, np.int64)
-    tree, pressure, pooled = np.zeros(2 * leaves), np.zeros(shape), np.zeros(sets)
-    now = Now(states, epoch, pressure, np.zeros(shape, np.int64), pooled, np.zeros(sets, np.int64), tree)
-    for node in range(count):
-        _act(tables, links, pools, now, node, np.int64(1))
-    times: list[float] = []
-    nodes, entered = [], []
-    change = 0
-    while len(times) <= limit:
+    states, epoch, pooled, tree = now.states, now.epoch, now.pooled, now.tree
+    count, leaves = len(states), len(tree) // 2
+    for node in range(0 if made else count):
+        _act(tables, links, pools, now, node, 1)
+    while made < len(jumps.times):
         time += rng.standard_exponential() / tree[1] if tree[1] > 0 else np.inf
         if change < len(change_times) and time > change_times[change]:
             # Waiting times have no memory, so the wait starts again under the new rates.
@@ -94,13 +97,12 @@ def run(
                 chosen, mark = way, mark - share
         if pool >= 0 and mark >= 0:
             continue
-        _act(tables, links, pools, now, node, np.int64(-1))
+        _act(tables, links, pools, now, node, -1)
         states[node] = tables.targets[states[node], chosen]
-        _act(tables, links, pools, now, node, np.int64(1))
-        times.append(time)
-        nodes.append(node)
-        entered.append(states[node])
-    return np.array(times), np.array(nodes), np.array(entered)
+        _act(tables, links, pools, now, node, 1)
+        jumps.times[made], jumps.nodes[made], jumps.states[made] = time, node, states[node]
+        made += 1
+    return made, change
 
 
 @part
@@ -112,14 +114,14 @@ def _act(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sig
         _refresh(tables, links, now, node)
 
 
-@part
+@inlined
 def _change(tables: Tables, links: Contacts, pools: Pools, now: Now, kind: int, item: int) -> None:
-    if kind in (OPENS, CLOSES):
+    if abs(kind) == OPENS:
         links.holds[item] = True
         _press(tables, links, now, links.source[item], item, item + 1, kind)
         links.holds[item] = kind == OPENS
     elif kind == LEAVES:
-        _join(tables, links, pools, now, item, np.int64(-1))
+        _join(tables, links, pools, now, item, -1)
         links.gone[item] = True
     else:
         if kind == BEGINS:
@@ -128,7 +130,7 @@ def _change(tables: Tables, links: Contacts, pools: Pools, now: Now, kind: int, 
                 now.pooled[pool], now.pooled_sources[pool] = 0.0, 0
         for node in range(len(now.states)) if kind == BEGINS else range(item, item + 1):
             links.entered[node] |= kind == ENTERS
-            _join(tables, links, pools, now, node, np.int64(1))
+            _join(tables, links, pools, now, node, 1)
             _refresh(tables, links, now, node)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from app.compiled.jit import aligned, kernel
-from app.compiled.lanes import WIDTH, anywhere, get, larger, put, single, summed, where
+from app.compiled.lanes import WIDTH, anywhere, fill, get, larger, put, single, summed, where
 from app.compiled.rate import contact_rate
 from app.compiled.threads import in_parallel
 from app.inference.compiled.node import TINY, quick_log, stay_and_share
@@ -52,8 +52,8 @@ def _differentiate(
         node, block = divmod(task, paths.shape[2])
         group, row, value = group_of[node], min(node, len(table) - 1), single(0.0)
         weight, length = get(weights, group, block), lengths[group]
-        pressure.fill(0)
-        in_pressure.fill(0)
+        fill(pressure, 0)
+        fill(in_pressure, 0)
         for link in range(first_link[node], first_link[node + 1]):
             for channel, state in enumerate(state_of):
                 other, added = each[link]["other"], get(link_weights, link, channel)
@@ -61,7 +61,7 @@ def _differentiate(
                     feeding = get(paths, other, step, block) == state
                     put(pressure, channel, step, get(pressure, channel, step) + where(feeding, added, 0.0))
         for source in range(len(targets)):
-            sums.fill(0)
+            fill(sums, 0)
             for step in range(entry[node], length):
                 here, after = (
                     (get(paths, node, step, block) == source) & (weight > 0),

@@ -3,21 +3,21 @@
 import numpy as np
 from torch import Generator
 
-from app.compiled.jit import inlined, kernel
+from app.compiled.jit import aligned, allocating, inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, get, put, single
 from app.inference.compiled.runtime import new_seeds
 
 
-@kernel
+@allocating
 def new_stream(seed: np.uint64) -> np.ndarray:
     """The generator's state, filled by SplitMix64 as its authors advise."""
-    words = np.empty(4 * WIDTH, np.uint32)
-    for index in range(len(words)):
+    words = aligned((4, WIDTH), np.uint32)
+    for index in range(4 * WIDTH):
         seed += np.uint64(0x9E3779B97F4A7C15)
         mixed = (seed ^ (seed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        words[index] = mixed >> np.uint64(32)
-    return words.reshape(4, WIDTH)
+        words[index // WIDTH, index % WIDTH] = mixed >> np.uint64(32)
+    return words
 
 
 @inlined

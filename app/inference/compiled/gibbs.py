@@ -8,6 +8,7 @@ from app.compiled.lanes import (
     Lanes,
     anywhere,
     double,
+    fill,
     get,
     lane_numbers,
     larger,
@@ -48,9 +49,10 @@ def sweep_tasks(
     """
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain, hazard = new_chain(num_steps, targets), aligned((channels, num_steps, WIDTH))
-    drawn, nowhere = np.empty((num_steps + 1, WIDTH), np.int8), np.full((num_steps + 1, WIDTH), -1, np.int8)
+    drawn, nowhere = aligned((num_steps + 1, WIDTH), np.int8), aligned((num_steps + 1, WIDTH), np.int8)
+    fill(nowhere, -1)
     changes, widths = (
-        (np.empty(num_steps, np.int64), aligned((num_steps, WIDTH), np.float64)),
+        (aligned((num_steps,), np.int64), aligned((num_steps, WIDTH), np.float64)),
         aligned((num_steps,)),
     )
     scratch = hazard, changes[0], aligned((channels, 1, WIDTH)), aligned((contacts.table.shape[1],))
@@ -62,7 +64,7 @@ def sweep_tasks(
         group, block = divmod(task, len(paths))
         offset, end = contacts.first_node[group], contacts.first_node[group + 1]
         length, path, stream = contacts.lengths[group], paths[block], new_stream(seeds[task])
-        pressure[: end - offset] = 0
+        fill(pressure[: end - offset], 0)
         for node in range(offset, end):
             _spread(contacts, outgoing, node, offset, nowhere, path[node], length, changes, pressure)
         for sweep in range(sweeps):

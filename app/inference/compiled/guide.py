@@ -10,7 +10,9 @@ from app.compiled.lanes import (
     Lanes,
     anywhere,
     double,
+    fill,
     get,
+    in_lane,
     lane_numbers,
     larger,
     put,
@@ -85,7 +87,7 @@ def _smooth_frozen(
     potentials: np.ndarray, factor: np.ndarray, twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
     sensitivity: np.ndarray,
 ) -> None:  # fmt: skip
-    length, nodes = rates.shape[1], np.arange(WIDTH)
+    length, nodes = rates.shape[1], aligned((WIDTH,), np.int64)
     chain = new_chain(length, targets)
     own_widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
     own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
@@ -119,12 +121,13 @@ def _smooth_contacts(
     own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
     table = aligned((1, contacts.table.shape[1], len(targets), len(targets[0]), 1 + channels, WIDTH))
     received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
-    lanes = np.arange(WIDTH)
+    lanes = aligned((WIDTH,), np.int64)
+    put(lanes, lane_numbers())
     for bundle in range(first, last):
         offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
         present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
-        present.fill(FIRST_MARGINAL)
+        fill(present, FIRST_MARGINAL)
         moving = bundles.interacting[bundle]
         for iteration in range(iterations):
             final, moving = iteration == iterations - 1 or not moving, False
@@ -240,13 +243,13 @@ def _sensitivity(chain: Chain, targets: Targets, widths: np.ndarray, state: int,
             put(into, step, state, exit, mass * (common + share * get(ahead, step + 1, targets[state][exit])))
 
 
-@kernel
+@part
 def _store(
     chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, twist: np.ndarray,
     marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     """Copy the results out, through the padding. The expected log feedback is no evidence, and is taken off."""
-    found, spare = double(quick_log(total)), np.empty((1, WIDTH))
+    found = double(quick_log(total))
     for step in range(length):
         found += quick_log(get(chain.scale, step))
         for state in range(len(targets)):
@@ -259,6 +262,5 @@ def _store(
             put(chain.marginals, time, state, get(chain.marginals, length, state))
     into_rows(twist, nodes, chain.twist)
     into_rows(marginals, nodes, chain.marginals)
-    put(spare, 0, found)
     for lane, node in enumerate(nodes):
-        evidence[node] = spare[0, lane]
+        evidence[node] = in_lane(found, lane)

@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from app.compiled.jit import kernel, unsigned
+from app.compiled.jit import aligned, kernel, unsigned
 from app.compiled.threads import in_parallel
 from app.graph import Graph
 from app.inference.compiled.runtime import array
@@ -28,7 +28,7 @@ def _trace(
     first: int, last: int, first_node: np.ndarray, states: np.ndarray, ancestors: np.ndarray, chosen: np.ndarray,
     paths: np.ndarray,
 ) -> None:  # fmt: skip
-    lineage = np.empty(paths.shape[1:], np.uint64)
+    lineage = aligned(paths.shape[1:], np.uint64)
     for group in range(first, last):
         for path in range(paths.shape[2]):
             particle = chosen[group, path]
@@ -44,7 +44,7 @@ def _trace(
 def inherit(first_node: np.ndarray, ancestors: np.ndarray, states: np.ndarray) -> None:
     """Give each particle its ancestor's states, in place. Most groups are not resampled, and cost nothing."""
     count = ancestors.shape[1]
-    row = np.empty(count, states.dtype)
+    row = aligned((count,), np.int8)
     for group in range(len(ancestors)):
         resampled = False
         for particle in range(count):

@@ -37,7 +37,7 @@ def move_particles(
     blocks, state_of, entry, exits = states.shape[1], contacts.state_of, contacts.entry, len(targets[0])
     pressure, options = aligned((len(state_of), 1, WIDTH)), aligned((exits, WIDTH))
     ratios, products = aligned((blocks, WIDTH), np.float64), aligned((blocks, WIDTH), np.float64)
-    twist, ahead = np.ones(len(targets), np.float32), np.empty(len(targets), np.float32)
+    twist, ahead = aligned((len(targets),)), aligned((len(targets),))
     table, incoming, potentials = proposing
     epoch = contacts.epochs[step]
     true_table, true_incoming, true_potentials = weighting
@@ -49,8 +49,7 @@ def move_particles(
         for node in range(contacts.first_node[group], end):
             row, width = min(node, len(table) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
             for state in range(len(targets)):
-                if len(node_terms):
-                    twist[state] = node_terms[unsigned(node), unsigned(step + 1), state]
+                twist[state] = node_terms[unsigned(node), unsigned(step + 1), state] if len(node_terms) else 1
                 ahead[state] = twist[state] * potentials[unsigned(node), unsigned(step + 1), state]
             for block in range(blocks):
                 before, total, pull, own = get(states, node, block), single(0.0), single(0.0), single(0.0)

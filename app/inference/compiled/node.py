@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.compiled.jit import aligned, inlined, kernel, part
+from app.compiled.jit import aligned, allocating, inlined, part
 from app.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -40,7 +40,7 @@ class Chain(NamedTuple):
     marginals: np.ndarray  # time state
 
 
-@kernel
+@allocating
 def new_chain(num_steps: int, targets: Targets) -> Chain:
     steps, times = (num_steps, len(targets), WIDTH), (num_steps + 1, len(targets), WIDTH)
     exits = num_steps, len(targets), len(targets[0]), WIDTH
