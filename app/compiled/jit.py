@@ -14,7 +14,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from app.compiled.parts import Part
+from app.compiled.compiler import KernelCompiler, Part
 
 # Infinities carry meaning here, and the order of products keeps float32 in range, so fast math keeps both.
 _OPTIONS = {
@@ -33,7 +33,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     cache's files are named after the function, so a digest of the sources in that name keeps stale code out.
     """
     function.__qualname__ += "_" + _digest(SOURCES, Path(function.__code__.co_filename).parent)
-    return numba.njit(cache=True, **_OPTIONS | options)(function)
+    return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS | options)(function)
 
 
 @cache
