@@ -45,10 +45,17 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
         warnings.append(
             f"The interval of {names} is very wide, and only rough. The data may or may not be the cause: {cause}."
         )
+    if names := ", ".join(name for name, each in intervals.items() if each.dragged):
+        warnings.append(
+            f"The likelihood has a long, bent ridge, on which {names} trades off with a parameter that the data hardly "
+            "limit. The sampler follows it only roughly, so the intervals of both may be too narrow by a third or more. "
+            "Hold one of them fixed, or use inference.method=exact if the groups are small."
+        )
     if names := ", ".join(name for name, each in intervals.items() if each.error > NOISY):
         warnings.append(
             f"The width of the interval of {names} has a Monte Carlo error of up to "
-            f"{max(each.error for each in intervals.values()):.0%}, for the sampler mixes slowly. Raise {effort_key}."
+            f"{max(each.error for each in intervals.values()):.0%}: the sampler mixes slowly, or the likelihood falls "
+            f"slowly there. Raise {effort_key}."
         )
     return warnings
 

@@ -26,6 +26,7 @@ PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
 FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
 USUAL_WORK, MOST_WORK = 6e8, 4e10
 QUADRATURE_ERROR = 0.01  # nats, which no scatter shows: a stretch with little noise gets few sweeps
+UNDERSTATED = 1.3  # against the exact solver, errors scatter so much wider than the chains do, for all chains lag
 CLUSTERS = 64
 
 
@@ -72,7 +73,7 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
         shares += 0.1 * shares.mean()
         rising = ~rising
     found = [start + part.by_group(own.mean(0)) for start, part, own in zip(base, chains.parts, sums, strict=True)]
-    return Integral(np.array(chains.in_order(found)), error)
+    return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
 
 
 def _independent(chains: Chains, chosen: np.ndarray | None = None) -> list[Float[np.ndarray, " group"]]:

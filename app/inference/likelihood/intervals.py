@@ -18,6 +18,7 @@ WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariat
 FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
+DRAGGED = 0.8  # likewise
 OPEN_WIDTH = 3.0  # in logs or logits: what a profile's error is a share of, for its width may be infinite
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved", "posterior"]
 
@@ -32,6 +33,7 @@ class Interval:
     error: float = 0.0  # the Monte Carlo error of its width, as a share
     weak: bool = False  # whether its width changes much with a small change in the estimate
     higher: float = 0.0  # the nats by which some point of its profile fits better than the estimate
+    dragged: bool = False  # whether another parameter's sampled profile takes this one far along with it
 
 
 def shortfall(information: Information) -> float:
@@ -51,6 +53,7 @@ def find_intervals(
     estimate, found = get_point(model), information.principal()
     of_weights = (found.axes / found.safe) @ found.axes.T
     covariance, errors = basis @ of_weights @ basis.T, information.errors(of_weights, basis)
+    stray = information.score_noise @ of_weights @ basis.T
     hidden = found.curvatures < 2 * found.errors  # noise may be all of such a curvature
     widest = basis @ (found.axes / np.where(hidden, np.minimum(found.safe, FLAT), found.safe)) @ found.axes.T @ basis.T
     axes, settled = np.linalg.inv(basis).T, shortfall(information) < UNSETTLED
@@ -66,7 +69,7 @@ def find_intervals(
 
     slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
-    intervals, plausible = {}, list[np.ndarray]()
+    intervals, plausible, moved = {}, list[np.ndarray](), np.zeros(len(names))
     try:
         for index, name in enumerate(names):
             # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
@@ -80,6 +83,8 @@ def find_intervals(
             reach = QUANTILE * (at_most if state == "unresolved" else deviation)
             ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
             higher, weak, error = 0.0, deviation > FRAGILE * unit, float(errors[index]) * (state == "regular")
+            if weak and state == "regular":  # its curvature changes with the estimate, which has noise of its own
+                error = math.hypot(error, float(np.linalg.norm(stray @ direction)) / unit)
             if state == "unresolved" and profile is not None and settled:
                 try:
                     points = (walked := profile(basis[index] / unit)).ends()
@@ -94,11 +99,16 @@ def find_intervals(
                     higher = walked.top - walked.surface.noisy  # sampled heights may be a nat off
                     plausible += map(values, [*walked.inside(), *(at for at in points if at is not None)])
                     error = walked.error() / OPEN_WIDTH
+                    if walked.surface.noisy:
+                        shifts = np.abs((np.array(walked.inside()) - estimate) @ basis.T).max(0)
+                        moved = np.maximum(moved, shifts / np.linalg.norm(basis, axis=1) * (np.array(names) != name))
             intervals[name] = Interval(min(ends), max(ends), state, error, weak, higher)
     finally:
         set_point(model, estimate)
     # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
-    for name, seen in zip(names, np.transpose(plausible), strict=False):
-        if (each := intervals[name]).state == "regular":
-            intervals[name] = replace(each, lower=min(each.lower, seen.min()), upper=max(each.upper, seen.max()))
+    for name, seen, shift in zip(names, np.transpose(plausible), moved, strict=False):
+        if (each := intervals[name]).state != "unresolved":
+            lower, upper = min(each.lower, seen.min()), max(each.upper, seen.max())
+            dragged = bool(shift > DRAGGED) and each.state in ("regular", "profile")
+            intervals[name] = replace(each, lower=lower, upper=upper, dragged=dragged)
     return intervals

@@ -20,7 +20,8 @@ DROP = QUANTILE**2 / 2  # of the log-likelihood, at the end of a 95% interval
 FURTHEST, LONGEST_STEP, SHORTEST_STEP = 30.0, 3.0, 0.7  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
-STEP_NOISE = 0.05  # nats
+MOST_REFITS = 8
+STEP_NOISE, LAG = 0.05, 0.15  # nats: the noise wanted of one step, and what chains that lag and rough refits may hide
 # No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
 FASTEST, NOISY_FASTEST = (100, 5), (25, 4)
 STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
@@ -37,6 +38,7 @@ class Station:
     height: float  # over the estimate
     slope: float
     variance: float = 0.0  # of the height, by Monte Carlo error
+    scores: Float[np.ndarray, "chain weight"] | None = None  # on a noisy surface
 
 
 @dataclass
@@ -65,7 +67,8 @@ class Profile:
         model, groups = self.surface.model, self.surface.groups
         jumps, factor = NOISY_FASTEST if self.surface.noisy else FASTEST
         self.fastest = max(jumps / visit_gap(groups), factor * exit_rate(model, groups))
-        self.level, self.origin = here.value, Station(0.0, self.estimate, 0.0, float(here.score @ self.along))
+        self.level = here.value
+        self.origin = Station(0.0, self.estimate, 0.0, float(here.score @ self.along), scores=here.scores)
 
     def ends(self) -> list[Point | None]:
         """The weights at the lower and the upper end. None where the data set no limit."""
@@ -79,12 +82,15 @@ class Profile:
         return [each.point for side in self.stations.values() for each in side if each.height > self.floor]
 
     def error(self) -> float:
-        """The Monte Carlo error of the two ends together, in the parameter's own scale."""
+        """The Monte Carlo error of the two ends together, in the parameter's own scale.
+
+        A sampled height above the estimate's may be all error. Where the profile falls slowly, that moves an end far.
+        """
         total = 0.0
         for stations in self.stations.values():
             if len(stations) > 1 and -math.inf < (last := stations[-1]).height <= self.floor:
                 slope = (stations[-2].height - last.height) / (last.distance - stations[-2].distance)
-                total += last.variance / slope**2
+                total += (last.variance + max(LAG, self.top) ** 2 * self.surface.noisy) / slope**2
         return math.sqrt(total)
 
     @property
@@ -98,6 +104,7 @@ class Profile:
 
     def _march(self, side: int) -> None:
         stations, level_since = self.stations[side], 0.0
+        self.inverse = np.eye(self.others.shape[1])  # of the others' curvature, which changes along the way
         while (last := stations[-1]).height > self.floor and abs(last.distance) < FURTHEST:
             # A slope can grow e-fold with each unit, so it sets how far is safe.
             step = min(
@@ -149,7 +156,7 @@ class Profile:
         self, before: list[Station], last: Station, distance: float, guess: Point | None = None
     ) -> Station | None:
         """None where the rates are too fast to follow."""
-        surface, step, sweeps = self.surface, distance - last.distance, self.sweeps
+        surface, step = self.surface, distance - last.distance
         along = (
             self.along if len(before) < 2 else (last.point - before[-2].point) / (last.distance - before[-2].distance)
         )
@@ -159,36 +166,56 @@ class Profile:
             return None
         try:
             surface.approach(point)
-            if not self._affordable(2 * sweeps):
+            if not self._affordable(3 * self.sweeps):
                 raise OutOfWork
+            if surface.noisy:
+                return self._integrated(last, distance, self._roughly_refit(point), along)
             point, value, scores = self._refit(point)
         except InputError:
             return Station(distance, point, -math.inf, 0.0)
-        slopes = scores @ along
-        for _ in range(3 if surface.noisy else 0):  # heights are sums of slopes, so their noise adds up
-            if slopes.std(ddof=1) / math.sqrt(len(slopes)) * abs(step) < STEP_NOISE or not self._affordable(9 * sweeps):
+        return Station(distance, point, value - self.level, float(scores.mean(0) @ along))
+
+    def _integrated(self, last: Station, distance: float, point: Point, along: Point) -> Station:
+        """The height is the score's integral along the straight way from `last`, by Simpson's rule.
+
+        That holds however the ridge bends, and however rough the refits were.
+        """
+        assert last.scores is not None
+        way, sweeps = point - last.point, self.sweeps
+        for _ in range(4):
+            middle, scores = (self.surface.at(at, sweeps).scores for at in (point - way / 2, point))
+            rises = (4 * middle + scores) @ way / 6
+            if rises.std(ddof=1) / math.sqrt(len(rises)) < STEP_NOISE or not self._affordable(12 * sweeps):
                 break
             sweeps *= 3
-            slopes = surface.at(point, sweeps).scores @ along
-        slope = float(slopes.mean())
-        height = last.height + step * _mean_slope(last.slope, slope) if surface.noisy else value - self.level
-        variance = last.variance + (step**2 * slopes.var(ddof=1) / len(slopes) if surface.noisy else 0.0)
-        return Station(distance, point, height, slope, variance)
+        rises += last.scores @ way / 6
+        height, variance = last.height + float(rises.mean()), last.variance + rises.var(ddof=1) / len(rises)
+        return Station(distance, point, height, float(scores.mean(0) @ along), variance, scores)
 
     def _affordable(self, sweeps: int) -> bool:
         return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work
 
+    def _roughly_refit(self, point: Point) -> Point:
+        """Quasi-Newton steps, which learn the curvature only from changes of the score that noise cannot explain."""
+        others, shift, before = self.others, None, None
+        for _ in range(MOST_REFITS if others.size else 0):
+            pulls = self.surface.at(point, self.sweeps).scores @ others
+            pull, noise = pulls.mean(0), np.atleast_2d(np.cov(pulls.T)) / len(pulls)
+            if shift is not None and (change := before - pull) @ shift > 3 * math.sqrt(2 * shift @ noise @ shift):
+                turn = np.eye(len(pull)) - np.outer(shift, change) / (change @ shift)
+                self.inverse = turn @ self.inverse @ turn.T + np.outer(shift, shift) / (change @ shift)
+            before, shift = pull, self.inverse @ pull
+            promised = pull @ shift / 2
+            shift /= max(1.0, np.abs(others @ shift).max())
+            point = point + others @ shift
+            if promised < STEP_NOISE + np.trace(self.inverse @ noise) or not self._affordable(3 * self.sweeps):
+                break
+        return point
+
     def _refit(self, point: Point) -> tuple[Point, float, Float[np.ndarray, "chain weight"]]:
         surface, others = self.surface, self.others
-        if surface.noisy or not others.size:
-            for _ in range(4):
-                reading = surface.at(point, self.sweeps)
-                pull = reading.score @ others
-                shift = others @ pull
-                point = point + shift / max(1.0, np.abs(shift).max())
-                if pull @ pull < 0.3 + 2 * (reading.scores @ others).var(0).sum() / 3:
-                    break
-            return point, reading.value, reading.scores
+        if not others.size:
+            return point, *surface.at(point)
         latest = {}
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
@@ -202,10 +229,3 @@ class Profile:
         ).x
         reading = latest.get(best.tobytes()) or surface.at(point + others @ best)
         return point + others @ best, reading.value, reading.scores
-
-
-def _mean_slope(first: float, last: float) -> float:
-    """Over a step in which it grows or fades exponentially."""
-    if first * last <= 0 or abs(first - last) < 1e-3 * abs(first):
-        return (first + last) / 2
-    return (last - first) / math.log(last / first)
