@@ -8,11 +8,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import types
-from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from app.compiled.compiler import KernelCompiler, Part
 
@@ -54,27 +50,6 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return part(function, forceinline=True)
-
-
-@intrinsic
-def aligned(typing: Any, shape: Any, dtype: Any = None) -> Any:
-    """Zeros that start on a cache line, as lanes should; float32 by default. `np.zeros` is far slower to compile."""
-    kind = types.Array(getattr(dtype, "instance_type", types.float32), len(shape), "C")
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = zip(cgutils.unpack_tuple(builder, values[0]), shape, strict=True)
-        lengths = [context.cast(builder, *each, types.intp) for each in given]
-        strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-        for length in reversed(lengths):
-            strides.insert(0, builder.mul(strides[0], length))
-        memory = context.nrt.meminfo_alloc_aligned_unchecked(builder, strides[0], 64)
-        cgutils.guard_memory_error(context, builder, memory)
-        data, array = context.nrt.meminfo_data(builder, memory), context.make_array(kind)(context, builder)
-        cgutils.memset(builder, data, strides[0], 0)
-        populate_array(array, builder.bitcast(data, array.data.type), lengths, strides[1:], strides[-1], memory)
-        return array._getvalue()
-
-    return kind(shape, dtype or types.none), build
 
 
 cpu_target.target_context.refresh()  # numba would import most of itself in the first call, which is timed

@@ -12,7 +12,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 from app.compiled import WIDTH as WIDTH
 
@@ -218,33 +217,6 @@ def put(typing: Any, array: Any, *index_and_value: Any) -> Any:
         builder.store(value, _address(context, builder, array, values[0], place), align=1)
 
     return types.void(array, types.StarArgTuple.from_types(index_and_value)), build
-
-
-@intrinsic
-def fill(typing: Any, array: Any, value: Any) -> Any:
-    """``array.fill(value)``, which is slow to compile."""
-    assert array.layout == "C"
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        given = context.make_array(array)(context, builder, values[0])
-        with cgutils.for_range(builder, given.nitems) as loop:
-            builder.store(context.cast(builder, values[1], value, array.dtype), builder.gep(given.data, [loop.index]))
-
-    return types.void(array, value), build
-
-
-@intrinsic
-def as_matrix(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
-    """`reshape` with no check and no count of references: the real one takes seconds to compile."""
-    kind = types.Array(array.dtype, 2, "C")
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given, view = context.make_array(array)(context, builder, values[0]), context.make_array(kind)(context, builder)
-        strides = [builder.mul(values[2], given.itemsize), given.itemsize]
-        populate_array(view, given.data, list(values[1:]), strides, given.itemsize, meminfo=None)
-        return view._getvalue()
-
-    return kind(array, types.intp, types.intp), build
 
 
 def _transposition(into_lanes: bool) -> Any:

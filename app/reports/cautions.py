@@ -48,8 +48,8 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
     if names := ", ".join(name for name, each in intervals.items() if each.dragged):
         warnings.append(
             f"The likelihood has a long, bent ridge, on which {names} trades off with a parameter that the data hardly "
-            "limit. The sampler follows it only roughly, so the intervals of both may be too narrow by a third or more. "
-            "Hold one of them fixed, or use inference.method=exact if the groups are small."
+            "limit. The sampler follows it only roughly, so the intervals of both may be too narrow by a third or "
+            "more. Hold one of them fixed, or use inference.method=exact if the groups are small."
         )
     if names := ", ".join(name for name, each in intervals.items() if each.error > NOISY):
         warnings.append(

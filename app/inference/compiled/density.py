@@ -8,8 +8,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.compiled.jit import aligned, kernel
-from app.compiled.lanes import WIDTH, anywhere, fill, get, larger, put, single, summed, where
+from app.compiled.arrays import aligned, fill
+from app.compiled.jit import kernel
+from app.compiled.lanes import WIDTH, anywhere, get, larger, put, single, summed, where
 from app.compiled.rate import contact_rate
 from app.compiled.threads import in_parallel
 from app.inference.compiled.node import TINY, quick_log, stay_and_share

@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Generator
 
-from app.compiled.jit import aligned, allocating, inlined, kernel
+from app.compiled.arrays import aligned
+from app.compiled.jit import allocating, inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, get, put, single
 from app.inference.compiled.runtime import new_seeds
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from app.compiled.jit import aligned, inlined, kernel, part, unsigned
+from app.compiled.arrays import aligned, fill
+from app.compiled.jit import inlined, kernel, part, unsigned
 from app.compiled.lanes import (
     WIDTH,
     Lanes,
     anywhere,
     double,
-    fill,
     get,
     lane_numbers,
     larger,

@@ -4,21 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.compiled.jit import aligned, kernel, part
-from app.compiled.lanes import (
-    WIDTH,
-    Lanes,
-    anywhere,
-    double,
-    fill,
-    get,
-    in_lane,
-    lane_numbers,
-    larger,
-    put,
-    single,
-    where,
-)
+from app.compiled.arrays import aligned, fill
+from app.compiled.jit import kernel, part
+from app.compiled.lanes import WIDTH, Lanes, anywhere, double, get, in_lane, lane_numbers, larger, put, single, where
 from app.compiled.threads import in_parallel
 from app.inference.compiled.bundles import Bundles, make_bundles
 from app.inference.compiled.node import (

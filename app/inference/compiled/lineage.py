@@ -5,7 +5,8 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from app.compiled.jit import aligned, kernel, unsigned
+from app.compiled.arrays import aligned
+from app.compiled.jit import kernel, unsigned
 from app.compiled.threads import in_parallel
 from app.graph import Graph
 from app.inference.compiled.runtime import array

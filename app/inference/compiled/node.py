@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.compiled.jit import aligned, allocating, inlined, part
+from app.compiled.arrays import aligned
+from app.compiled.jit import allocating, inlined, part
 from app.compiled.lanes import (
     WIDTH,
     Lanes,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from app.compiled.arrays import as_matrix
 from app.compiled.jit import part
-from app.compiled.lanes import WIDTH, as_matrix, tile_into_lanes, tile_into_rows
+from app.compiled.lanes import WIDTH, tile_into_lanes, tile_into_rows
 
 
 @part

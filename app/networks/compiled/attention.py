@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from app.compiled.jit import aligned, inlined, kernel
+from app.compiled.arrays import aligned
+from app.compiled.jit import inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, from_bits, get, larger, put, single, summed, to_bits
 from app.compiled.threads import in_parallel
 from app.networks.compiled.tensors import Channels, arrays, from_lanes, to_lanes

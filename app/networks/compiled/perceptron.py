@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from app.compiled.jit import aligned, inlined, kernel
+from app.compiled.arrays import aligned
+from app.compiled.jit import inlined, kernel
 from app.compiled.lanes import WIDTH, Lanes, get, larger, put, single, summed, where
 from app.compiled.threads import in_parallel
 from app.networks.compiled.tensors import Channels, arrays, from_lanes, to_lanes

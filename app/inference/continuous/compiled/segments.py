@@ -1,8 +1,4 @@
-"""From the neighbours' paths to one node's segments."""
-
-import math
-
-import numpy as np
+"""From the events around one node to its segments."""
 
 from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
@@ -10,77 +6,9 @@ from app.compiled.lanes import read
 from app.compiled.rate import contact_rate
 from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import FREE, HALVINGS, OUTSIDE, Layout, Paths, Pools, Scratch, Values
+from app.inference.continuous.compiled.neighbours import follow, mix, renew_hazard, weigh_jump
 from app.inference.continuous.compiled.pointers import flat, vector
 from app.inference.continuous.compiled.pools import press, weigh
-
-# Pressure is kept up by adding and subtracting weights. What is left below this share of one is rounding.
-ROUNDING = 1e-11
-FEW_EVENTS = 12  # to sort by insertion alone
-
-
-@inlined
-def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before: int, after: int) -> None:
-    event = events[u(at)]
-    event["time"], event["link"], event["jump"], event["before"], event["after"] = time, link, jump, before, after
-
-
-@inlined
-def gather(layout: Layout, paths: Paths, node: int, scratch: Scratch) -> int:
-    """Fill `events`, and return their number, or -1 if they do not fit."""
-    gathered, events, knots = scratch.gathered, scratch.events, layout.knots[layout.group[node]]
-    length, opening, count = layout.lengths[layout.group[node]], 0, 0
-    for link in range(layout.first[node], layout.first[node + 1]):
-        each = layout.links[u(link)]
-        other, start, stop = u(each["other"]), each["start"], each["stop"]
-        jump, state = paths.first[other], np.int32(paths.start[other])
-        last = jump + paths.jumps[other]
-        if opening + count + last - jump + 2 > len(events):
-            return -1
-        if start == 0:  # these come first, and need no sorting
-            _note(events, opening, 0.0, link, -1, OUTSIDE, state)
-            opening += 1
-        else:
-            while jump < last and paths.times[jump] <= knots[start]:
-                state, jump = np.int32(paths.states[jump]), jump + 1
-            _note(gathered, count, knots[start], link, -1, OUTSIDE, state)
-            count += 1
-        closes = knots[stop] if stop < length else math.inf
-        while jump < last and paths.times[u(jump)] <= closes:
-            after = np.int32(paths.states[u(jump)])
-            _note(gathered, count, paths.times[u(jump)], link, jump, state, after)
-            state, jump, count = after, jump + 1, count + 1
-        if stop < length:
-            _note(gathered, count, closes, link, -1, state, OUTSIDE)
-            count += 1
-    _sort(gathered, count, events[opening:], scratch.buckets)
-    return opening + count
-
-
-@inlined
-def _sort(given: np.ndarray, count: int, into: np.ndarray, buckets: np.ndarray) -> None:
-    """A stable sort by time: into as many even buckets as there are events, which leaves insertion little to do."""
-    source = given
-    if count > FEW_EVENTS:
-        low, high = math.inf, -math.inf
-        for at in range(count):
-            low, high, buckets[at + 1] = min(low, given[at]["time"]), max(high, given[at]["time"]), 0
-        scale, buckets[0] = (count - 0.5) / max(high - low, 1e-300), 0
-        for at in range(count):
-            buckets[u(int((given[at]["time"] - low) * scale) + 1)] += 1
-        for at in range(count):
-            buckets[at + 1] += buckets[at]
-        for at in range(count):
-            bucket = u(int((given[at]["time"] - low) * scale))
-            into[u(buckets[bucket])] = given[at]
-            buckets[bucket] += 1
-        source = into
-    for at in range(count):
-        event, place = source[at], at
-        time, link, jump, before, after = event["time"], event["link"], event["jump"], event["before"], event["after"]
-        while place and into[u(place - 1)]["time"] > time:
-            into[u(place)] = into[u(place - 1)]
-            place -= 1
-        _note(into, place, time, link, jump, before, after)
 
 
 @inlined
@@ -104,7 +32,7 @@ def cut(
     for step in range(layout.lengths[group]):
         knot, epoch = layout.knots[group, step + 1], layout.epochs[u(step)]
         if holding and epoch != layout.epochs[u(step - 1)]:
-            _renew_hazard(channels, layout, values, node, links, epoch, scratch)
+            renew_hazard(channels, layout, values, node, links, epoch, scratch)
         if pools is not None and coupling > 0:
             if not made:  # an empty segment carries the factor of time 0
                 made = free = _segment(targets, channels, layout, values, node, 0, 0.0, 0.0, coupling, 0, scratch)[0]
@@ -136,8 +64,8 @@ def cut(
             if event["jump"] >= 0 and free:
                 while next_jump < last_jump and paths.times[u(next_jump)] < now:
                     own, next_jump = paths.states[u(next_jump)], next_jump + 1
-                _weigh_jump(targets, channels, layout, values, paths, at, own, step, coupling, free - 1, scratch)
-            _follow(channels, layout, values, at, epoch, scratch)
+                weigh_jump(targets, channels, layout, values, paths, at, own, step, coupling, free - 1, scratch)
+            follow(channels, layout, values, at, epoch, scratch)
             scratch.neighbours[u(event["link"] - layout.first[node])] = event["after"]
             holding, at = holding + (event["before"] == OUTSIDE) - (event["after"] == OUTSIDE), at + 1
         if made:
@@ -149,70 +77,6 @@ def cut(
     while at < count:  # at the very end, where they change nothing
         scratch.segment_of[at], events[at]["jump"], at = made, -1, at + 1
     return made, ticks
-
-
-@inlined
-def _follow(channels: tuple[int, ...], layout: Layout, values: Values, at: int, epoch: int, scratch: Scratch) -> None:
-    """Bring the running sums past one event."""
-    event, running = scratch.events[u(at)], scratch.running
-    link, before, after = event["link"], event["before"], event["after"]
-    row = layout.row[u(layout.links[u(link)]["other"])]
-    for channel in range(len(channels)):
-        weight = read(values.received, link, channel)
-        sign = read(layout.feeds, channel, after + 1) - read(layout.feeds, channel, before + 1)
-        running[1, channel] += sign * (weight > 0)
-        # Rounding must leave no pressure behind when the last source has gone.
-        running[0, channel] = max(running[0, channel] + sign * weight, 0.0) * (running[1, channel] > 0)
-        change = read(values.slopes, row, epoch, max(after, 0), channel) * (after != OUTSIDE)
-        change -= read(values.slopes, row, epoch, max(before, 0), channel) * (before != OUTSIDE)
-        running[2, channel] += read(values.sent, link, channel) * change
-
-
-@inlined
-def _renew_hazard(
-    channels: tuple[int, ...], layout: Layout, values: Values, node: int, links: int, epoch: int, scratch: Scratch
-) -> None:
-    for channel in range(len(channels)):
-        scratch.running[2, channel] = 0.0
-    for at in range(links):
-        link, state = layout.first[node] + at, scratch.neighbours[at]
-        if state != OUTSIDE:
-            row = layout.row[u(layout.links[u(link)]["other"])]
-            for channel in range(len(channels)):
-                slope = read(values.slopes, row, epoch, state, channel)
-                scratch.running[2, channel] += read(values.sent, link, channel) * slope
-
-
-@inlined
-def _weigh_jump(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, at: int, own: int,
-    step: int, coupling: float, segment: int, scratch: Scratch,
-) -> None:  # fmt: skip
-    """The rate of a neighbour's jump, for each state that this node could be in just then."""
-    event, table, mixed = scratch.events[u(at)], values.table, scratch.mixed
-    link, before, exit = event["link"], event["before"], 0
-    other, epoch = layout.links[u(link)]["other"], layout.epochs[u(step)]
-    for each in range(1, len(targets[0])):
-        exit = each if targets[before][each] == event["after"] else exit
-    row, matters = layout.row[u(other)], False
-    for channel in range(len(channels)):
-        weight = read(values.sent, link, channel)
-        rest = read(paths.felt, event["jump"], channel) - weight * read(layout.feeds, channel, own + 1)
-        scratch.rest[u(at), channel] = rest * (rest > ROUNDING * weight)
-        matters |= weight * read(table, row, epoch, before, exit, channel + 1) > 0
-    if matters and paths.cause[u(event["jump"])] < 0:
-        for state in range(len(targets)):
-            for channel in range(len(channels)):
-                weight = read(values.sent, link, channel) * read(layout.feeds, channel, state + 1)
-                mixed[channel, 0] = _mix(values, other, step, channel, scratch.rest[u(at), channel] + weight, coupling)
-            scratch.factor[u(segment), state] *= contact_rate(0.0, table, row, epoch, before, exit, mixed, 0)
-
-
-@inlined
-def _mix(values: Values, node: int, step: int, channel: int, pressure: float, coupling: float) -> float:
-    if coupling == 1:
-        return pressure
-    return coupling * pressure + (1 - coupling) * read(values.reference, node, step, channel)
 
 
 @inlined
@@ -287,7 +151,7 @@ def _recorded(
 def _feel(channels: tuple[int, ...], values: Values, node: int, step: int, coupling: float, scratch: Scratch) -> None:
     for channel in range(len(channels)):
         pressure = scratch.running[0, channel] + scratch.pooled[channel]
-        scratch.mixed[channel, 0] = _mix(values, node, step, channel, pressure, coupling)
+        scratch.mixed[channel, 0] = mix(values, node, step, channel, pressure, coupling)
 
 
 @inlined

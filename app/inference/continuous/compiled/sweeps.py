@@ -21,9 +21,10 @@ from app.inference.continuous.compiled.arrays import (
     Tally,
     Values,
 )
+from app.inference.continuous.compiled.events import gather
 from app.inference.continuous.compiled.passes import backward, draw, forward, score_links
 from app.inference.continuous.compiled.pools import account
-from app.inference.continuous.compiled.segments import cut, gather
+from app.inference.continuous.compiled.segments import cut
 
 SWEEP, NODE, USED, STUCK, BLAMED, WORK, LIFTED = range(7)  # the entries of `progress`
 PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
