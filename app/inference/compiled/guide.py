@@ -38,8 +38,6 @@ from app.inference.compiled.runtime import (
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 
-# Contacts start out absent. From even marginals the iteration can settle on an outbreak that the results deny.
-
 
 def smooth_frozen(
     rates: Tensor, widths: Tensor, targets: Tensor, initial: Tensor, potentials: Tensor, factor: Tensor

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from app.inference.likelihood.curvature import FLAT, Information
-from app.inference.likelihood.profile import QUANTILE, OutOfWork, Profile
+from app.inference.likelihood.profile import QUANTILE, OutOfWork, Profile, Station
 from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
@@ -18,9 +18,10 @@ WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariat
 FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
 FAR = 200.0
-DRAGGED = 0.8  # likewise
+DRAGGED = 0.8  # in the same units: so far, and out of its interval, another profile may take a parameter
 OPEN_WIDTH = 3.0  # in logs or logits: what a profile's error is a share of, for its width may be infinite
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved", "posterior"]
+PROFILED: tuple[State, ...] = "profile", "one-sided", "unidentified"  # by the number of open ends
 
 
 @dataclass(frozen=True)
@@ -69,46 +70,51 @@ def find_intervals(
 
     slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
-    intervals, plausible, moved = {}, list[np.ndarray](), np.zeros(len(names))
+    # An intercept moves with the effects of its covariates, however well it is known.
+    units = np.where([name in signed for name in names], np.linalg.norm(basis, axis=1), np.abs(np.diag(basis)))
+    plausible, reached, noisy = list[Station](), list[Point](), information.paths > 0
+
+    def by_curvature(index: int) -> Interval:
+        # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
+        direction = slopes[index] / slopes[index, index] if slopes[index, index] else np.eye(len(names))[index]
+        direction[np.abs(direction) < 1e-8] = 0  # rounding
+        deviation, at_most = (math.sqrt(direction @ each @ direction) / units[index] for each in (covariance, widest))
+        reach = min(QUANTILE * (at_most if at_most > WEAK else deviation), FAR / 4) * units[index]
+        lower, upper = sorted(values(estimate + side * reach * axes[index])[index] for side in (-1, 1))
+        if at_most > WEAK:
+            return Interval(lower, upper, "unresolved", weak=deviation > FRAGILE)
+        # A weak parameter's curvature changes with the estimate, which has noise of its own.
+        moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > FRAGILE)
+        return Interval(lower, upper, "regular", math.hypot(errors[index], moves), deviation > FRAGILE)
+
+    def by_profile(index: int, otherwise: Interval, known: Sequence[Station] = ()) -> Interval:
+        if profile is None or not settled:
+            return otherwise
+        try:
+            points = (walked := profile(basis[index] / units[index])).ends(known)
+        except OutOfWork:
+            return otherwise
+        lower, upper = sorted(
+            limit(index, side) if at is None else values(at)[index] for side, at in zip((-1, 1), points, strict=True)
+        )
+        plausible.extend(walked.inside())
+        reached.extend([*(each.point for each in walked.inside()), *(at for at in points if at is not None)])
+        state = PROFILED[sum(at is None for at in points)]
+        higher = walked.top - noisy  # sampled heights may be a nat off
+        return Interval(lower, upper, state, walked.error() / OPEN_WIDTH, otherwise.weak, higher)
+
+    def widened(index: int, each: Interval) -> Interval:
+        seen = [values(point)[index] for point in reached] * (each.state != "unresolved")
+        return replace(each, lower=min([each.lower, *seen]), upper=max([each.upper, *seen]))
+
     try:
-        for index, name in enumerate(names):
-            # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
-            direction = slopes[index] / slopes[index, index] if slopes[index, index] else np.eye(len(names))[index]
-            direction[np.abs(direction) < 1e-8] = 0  # rounding
-            unit, deviation = abs(basis[index, index]), math.sqrt(direction @ covariance @ direction)
-            if name in signed:  # an intercept moves with the effects of its covariates, however well it is known
-                unit = float(np.linalg.norm(basis[index]))
-            at_most = math.sqrt(direction @ widest @ direction)
-            state: State = "regular" if at_most <= WEAK * unit else "unresolved"
-            reach = QUANTILE * (at_most if state == "unresolved" else deviation)
-            ends = [values(estimate + side * min(reach, FAR / 4 * unit) * axes[index])[index] for side in (-1, 1)]
-            higher, weak, error = 0.0, deviation > FRAGILE * unit, float(errors[index]) * (state == "regular")
-            if weak and state == "regular":  # its curvature changes with the estimate, which has noise of its own
-                error = math.hypot(error, float(np.linalg.norm(stray @ direction)) / unit)
-            if state == "unresolved" and profile is not None and settled:
-                try:
-                    points = (walked := profile(basis[index] / unit)).ends()
-                except OutOfWork:
-                    pass
-                else:
-                    ends = [
-                        limit(index, side) if at is None else values(at)[index]
-                        for side, at in zip((-1, 1), points, strict=True)
-                    ]
-                    state = ("profile", "one-sided", "unidentified")[sum(at is None for at in points)]
-                    higher = walked.top - walked.surface.noisy  # sampled heights may be a nat off
-                    plausible += map(values, [*walked.inside(), *(at for at in points if at is not None)])
-                    error = walked.error() / OPEN_WIDTH
-                    if walked.surface.noisy:
-                        shifts = np.abs((np.array(walked.inside()) - estimate) @ basis.T).max(0)
-                        moved = np.maximum(moved, shifts / np.linalg.norm(basis, axis=1) * (np.array(names) != name))
-            intervals[name] = Interval(min(ends), max(ends), state, error, weak, higher)
+        intervals = [by_curvature(index) for index in range(len(names))]
+        intervals = [by_profile(at, each) if each.state == "unresolved" else each for at, each in enumerate(intervals)]
+        # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
+        for index, each in enumerate(intervals):
+            far = [point for point in reached if abs(basis[index] @ (point - estimate)) > DRAGGED * units[index]]
+            if each.state == "regular" and any(not each.lower <= values(point)[index] <= each.upper for point in far):
+                intervals[index] = replace(by_profile(index, each, tuple(plausible)), dragged=noisy)
+        return {name: widened(index, intervals[index]) for index, name in enumerate(names)}
     finally:
         set_point(model, estimate)
-    # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
-    for name, seen, shift in zip(names, np.transpose(plausible), moved, strict=False):
-        if (each := intervals[name]).state != "unresolved":
-            lower, upper = min(each.lower, seen.min()), max(each.upper, seen.max())
-            dragged = bool(shift > DRAGGED) and each.state in ("regular", "profile")
-            intervals[name] = replace(each, lower=lower, upper=upper, dragged=dragged)
-    return intervals

@@ -1,7 +1,8 @@
 """Profile likelihood: how far one parameter can go, with the others refitted, before the fit gets clearly worse."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -70,16 +71,24 @@ class Profile:
         self.level = here.value
         self.origin = Station(0.0, self.estimate, 0.0, float(here.score @ self.along), scores=here.scores)
 
-    def ends(self) -> list[Point | None]:
-        """The weights at the lower and the upper end. None where the data set no limit."""
+    def ends(self, known: Sequence[Station] = ()) -> list[Point | None]:
+        """The weights at the lower and the upper end. None where the data set no limit.
+
+        Each side goes on from the furthest of `known`, the stations of other profiles: a refit alone could not bring
+        a parameter back from a boundary.
+        """
+        known = [replace(each, distance=float((each.point - self.estimate) @ self.row), slope=1.0) for each in known]
         for side in (1, -1) if self.origin.slope > 0 else (-1, 1):  # uphill first, for the top may lie there
-            self.stations[side] = [self.origin]
+            beyond = sorted(
+                (each for each in known if side * each.distance > SHORTEST_STEP), key=lambda x: abs(x.distance)
+            )
+            self.stations[side] = [self.origin, *beyond[-1:]]
             self._march(side)
         return [self._crossing(side) for side in (-1, 1)]
 
-    def inside(self) -> list[Point]:
-        """The points that were seen to fit about as well as the best."""
-        return [each.point for side in self.stations.values() for each in side if each.height > self.floor]
+    def inside(self) -> list[Station]:
+        """Those that were seen to fit about as well as the best."""
+        return [each for side in self.stations.values() for each in side if each.height > self.floor]
 
     def error(self) -> float:
         """The Monte Carlo error of the two ends together, in the parameter's own scale.
