@@ -53,6 +53,7 @@ class Profile:
     sweeps: int
     most_work: float
     stations: dict[int, list[Station]] = field(default_factory=dict)
+    near_ends: list[Station] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         found, free = self.found, linalg.null_space(self.row[None])
@@ -88,7 +89,7 @@ class Profile:
 
     def inside(self) -> list[Station]:
         """Those that were seen to fit about as well as the best."""
-        return [each for side in self.stations.values() for each in side if each.height > self.floor]
+        return [each for side in (*self.stations.values(), self.near_ends) for each in side if each.height > self.floor]
 
     def error(self) -> float:
         """The Monte Carlo error of the two ends together, in the parameter's own scale.
@@ -158,6 +159,7 @@ class Profile:
                 or (between := self._station([inside], inside, (point - self.estimate) @ self.row, point)) is None
             ):
                 break
+            self.near_ends.append(between)
             inside, outside = (between, outside) if between.height > self.floor else (inside, between)
         return point
 
