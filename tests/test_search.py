@@ -13,7 +13,7 @@ from app.inference.likelihood.surface import Surface
 from app.runs.folder import CHECKPOINT
 from app.training.checkpoints import load_checkpoint
 from benchmarks.held import timed_run
-from benchmarks.random_studies import BARE, draw_study, hold
+from benchmarks.random_studies import hold
 from tests import helpers
 
 BARE = {"output": {"report": False, "samples": 0}, "wandb": {"mode": "disabled"}}
@@ -244,12 +244,12 @@ def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
 
 def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):
     """In this study I -> S, which is fitted as 0, explains the swabs as well as I -> R does."""
-    config = draw_study(106, tmp_path)
-    run = timed_run("fit", config, tmp_path / "run", "inference.method=exact", BARE)[0]
+    assert hold(106, tmp_path)["holds"]  # so the sampler follows that bent ridge too
+    config, run = tmp_path / "model.yaml", api.Run(tmp_path / "exact")
     found = run.parameters
     assert found.loc["is_rate", "estimate"] < 1e-3 and found.loc["ir_rate", "estimate"] > 0.5
     swapped = {**found["estimate"], "ir_rate": 1e-9, "is_rate": found.loc["ir_rate", "estimate"]}
     settings = [f"model.parameters.{name}={value:.9e}" for name, value in swapped.items()]
-    other = timed_run("infer", config, tmp_path / "other", "inference.method=exact", BARE, *settings)[0]
+    other = timed_run("infer", config, tmp_path / "other", "output.report=false", *settings)[0]
     assert run.metrics["log_likelihood"] - other.metrics["log_likelihood"] < 1
     assert found.loc["ir_rate", "lower"] == 0
