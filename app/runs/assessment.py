@@ -110,7 +110,7 @@ class Assessment:
         elif groups is not self.study.test and math.isfinite(found.log_likelihood):
             self.metrics["train_log_likelihood"] = found.log_likelihood
         elif groups is not self.study.test and self.config.output.likelihood_error:
-            unreported = [replace(group, report_times=group.report_times[:1]) for group in groups]
+            unreported = [replace(group, report_times=group.report_times[:0]) for group in groups]
             self.metrics["train_log_likelihood"] = self.method.solve(
                 self.model, unreported, generator, self.workers
             ).log_likelihood

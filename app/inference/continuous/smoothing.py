@@ -33,9 +33,8 @@ def smooth(
 ) -> list[GroupPosterior]:
     """`starts` has for each chain a path of each group, or None. These groups are `share` of the study's nodes."""
     chains = _started(model, groups, starts, seed, reports=True)
-    marginals, errors = _marginals(
-        chains, max(FIRST_SWEEPS // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count)), effort, share
-    )
+    sweeps = max(FIRST_SWEEPS // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count))
+    marginals, errors = _marginals(chains, sweeps, effort, share)
     if chains.interacts:
         shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
         if _length(shorter) < WORTH_SHORTENING * _length(groups):
@@ -91,7 +90,12 @@ def _marginals(chains: Chains, sweeps: int, effort: float, share: float) -> tupl
         allowed = effort * share * (MOST_WORK if excess > WANTED_EXCESS / effort else USUAL_WORK)
         # A state that the chains seldom visit shows no error at first, so a small study always gets many sweeps.
         done = max(each.max(initial=0) for each in errors) < WANTED_ERROR and (sweeps >= 2048 or not chains.interacts)
-        if done or 2 * (chains.work - begun) > allowed or sweeps >= MOST_SWEEPS:
+        if (
+            done
+            or not any(each.size for each in errors)
+            or 2 * (chains.work - begun) > allowed
+            or sweeps >= MOST_SWEEPS
+        ):
             return marginals, errors
         means = [(old + new) / 2 for old, new in zip(means, _reported(chains, 0, sweeps), strict=True)]
         sweeps *= 2

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from app.errors import InputError
-from app.inference.likelihood.curvature import FLAT, Information, Probes, probe
+from app.inference.likelihood.curvature import FIRST_SWEEPS, FLAT, Information, Probes, probe, updated_inverse
 from app.inference.likelihood.surface import Surface
 from app.model.step_size import exit_rate
 from app.model.study import visit_gap
@@ -18,6 +18,7 @@ SETTLED = 1e-6  # nats gained in such a round
 LEVEL, MANY_JUMPS = 0.008, 30  # a slope, and jumps between two visits
 NOISY_LEVEL, NOISY_MANY_JUMPS = 0.1, 12
 NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
+SHORT_READING, MOST_SECANTS = 3, 12  # sweeps, and steps
 NEAR, SHORT_STEP, FAR = 0.04, 0.04, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
 
 
@@ -66,8 +67,12 @@ def _too_fast(surface: Surface, point: Point, jumps: float = MANY_JUMPS) -> bool
 
 def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:
     """Read the score and its slopes, and step. The readings lengthen as the peak comes near, until they are precise."""
-    before = climb.information
-    climb.information, used = probe(surface, climb.point, climb.probes or Probes.first(len(climb.point)))
+    before, first = climb.information, Probes.first(len(climb.point), SHORT_READING if surface.large else FIRST_SWEEPS)
+    if before is not None and climb.probes is not None and surface.large and climb.promised > FAR:
+        if _close_in(surface, climb, before) and not rough:
+            climb.probes = climb.probes.refined(before.principal(), surface, effort, 0.0, climb.setbacks)
+        before = None
+    climb.information, used = probe(surface, climb.point, climb.probes or first)
     found = climb.information.principal()
     if before is not None:  # the mean of the slopes at both ends says what the last step really gained
         gained = (before.score + climb.information.score) @ climb.last_step / 2
@@ -98,3 +103,24 @@ def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float
         climb.ended = "budget"
     shrunk = np.maximum(probes.sweeps * min(affordable, 1.0), used.sweeps.min()) if affordable < 1 else probes.sweeps
     climb.probes = replace(probes, sweeps=shrunk.astype(int))
+
+
+def _close_in(surface: Surface, climb: Climb, before: Information) -> bool:
+    """Quasi-Newton steps, with one reading each where a round takes two for every weight. Says if it came near."""
+    found, score, step = before.principal(), before.score, climb.last_step
+    inverse = (found.axes / np.maximum(found.safe, FLAT)) @ found.axes.T
+    for _ in range(MOST_SECANTS):
+        reading = surface.at(climb.point, SHORT_READING)
+        if (score + reading.score) @ step < -2 * FAR:  # the step lost height
+            climb.point, climb.last_step = climb.point - step / 2, step / 2
+            climb.reach, climb.setbacks = 0.4 * climb.reach, climb.setbacks + 1
+            return False
+        noise = np.atleast_2d(np.cov(reading.scores.T)) / len(reading.scores)
+        inverse, score = updated_inverse(inverse, step, score - reading.score, noise), reading.score
+        step = inverse @ score
+        near = score @ step / 2 < FAR + 2 * np.trace(inverse @ noise)
+        step /= max(1.0, np.abs(step).max() / climb.reach)
+        climb.point = climb.point + step
+        if near:
+            return True
+    return False

@@ -93,9 +93,9 @@ class Probes:
     spread: Float[np.ndarray, "weight weight"]  # the covariance of a reading's score, times its sweeps
 
     @classmethod
-    def first(cls, size: int) -> "Probes":
+    def first(cls, size: int, sweeps: int = FIRST_SWEEPS) -> "Probes":
         empty = np.zeros((size, size))
-        return cls(np.eye(size), np.full(size, FIRST_LENGTH), empty, np.full(size + 1, FIRST_SWEEPS), empty)
+        return cls(np.eye(size), np.full(size, FIRST_LENGTH), empty, np.full(size + 1, sweeps), empty)
 
     @property
     def total_sweeps(self) -> float:
@@ -103,7 +103,7 @@ class Probes:
 
     def precise(self, found: Principal, surface: Surface, effort: float) -> bool:
         slack = 1.2 / np.sqrt(self._aim(found, surface, effort))
-        enough = self.sweeps.min() >= 0.7 * _fewest(surface, effort)
+        enough = self.sweeps.min() >= 0.7 * self._fewest(found, surface, effort)
         return bool(enough and found.relative_error < slack * WANTED_ERROR and found.loss < slack**2 * WANTED_LOSS)
 
     def refined(
@@ -117,7 +117,7 @@ class Probes:
             wanted, fewest = self._needed(found, ROUGH_ERROR, distance / 10), FIRST_SWEEPS * 2 ** min(setbacks, 3)
         else:
             wanted = self._needed(found, WANTED_ERROR, WANTED_LOSS) * self._aim(found, surface, effort)
-            fewest = max(_fewest(surface, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
+            fewest = max(self._fewest(found, surface, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
         sweeps = np.maximum(np.minimum(1.1 * wanted, min(GROWTH * self.sweeps.max(), MOST_SWEEPS)), fewest)
         lengths = _lengths(found)
         across = found.axes.T @ self.bends @ (self.axes.T @ found.axes) ** 2 * _stiffer(lengths)
@@ -128,6 +128,14 @@ class Probes:
         along = spread / (2 * (_lengths(found) * error * curvatures) ** 2)
         return np.append(along, max((spread / curvatures).sum() / (2 * loss), along.max() / 2))
 
+    def _fewest(self, found: Principal, surface: Surface, effort: float) -> int:
+        """A chain must have time to follow a probe, or the curvature comes out as that of the paths."""
+        usual = float(FEWEST_SWEEPS)
+        if surface.large:  # there it pays to tell fast chains from slow ones, which their noise does
+            usual = min(usual, 2 * self._needed(found, WANTED_ERROR, WANTED_LOSS)[:-1].max())
+        cheap = min(effort * FEWEST_WORK / max(surface.sweep_work, 1), 400)
+        return int(max(usual * min(effort, 1), FIRST_SWEEPS, cheap))
+
     def _aim(self, found: Principal, surface: Surface, effort: float) -> float:
         """`effort`, and more where that is cheap."""
         needed = 2.5 * self._needed(found, WANTED_ERROR, WANTED_LOSS).sum() * surface.sweep_work
@@ -136,6 +144,14 @@ class Probes:
 
 def _lengths(found: Principal) -> Float[np.ndarray, " axis"]:
     return np.minimum(PROBED_ERRORS / np.sqrt(found.safe), LONGEST)
+
+
+def updated_inverse(inverse: np.ndarray, step: Point, drop: Point, noise: np.ndarray) -> np.ndarray:
+    """BFGS, for the inverse curvature. A `drop` of the score that its `noise` could explain changes nothing."""
+    if drop @ step <= 3 * np.sqrt(2 * max(step @ noise @ step, 0.0)):
+        return inverse
+    turn = np.eye(len(step)) - np.outer(step, drop) / (drop @ step)
+    return turn @ inverse @ turn.T + np.outer(step, step) / (drop @ step)
 
 
 def exact_information(surface: Surface, point: Point) -> Information:
@@ -206,13 +222,6 @@ def _at_the_middle(drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray)
     """
     ratio = np.sqrt(((lopsided**2 - variance) / np.maximum(drop**2, 1e-300)).clip(1e-12, MOST_LOPSIDED**2))
     return np.where(drop > 2 * np.sqrt(variance), np.arctanh(ratio) * (1 - ratio**2) / ratio, 1.0)
-
-
-def _fewest(surface: Surface, effort: float) -> int:
-    """A chain must have time to follow a probe, or the curvature comes out as that of the paths."""
-    return int(
-        max(FEWEST_SWEEPS * min(effort, 1), FIRST_SWEEPS, min(effort * FEWEST_WORK / max(surface.sweep_work, 1), 400))
-    )
 
 
 def _stiffer(lengths: Float[np.ndarray, " axis"]) -> np.ndarray:

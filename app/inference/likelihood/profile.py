@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.optimize import minimize
 
 from app.errors import InputError
-from app.inference.likelihood.curvature import FLAT, Principal
+from app.inference.likelihood.curvature import FLAT, Principal, updated_inverse
 from app.inference.likelihood.surface import Surface
 from app.model.step_size import exit_rate
 from app.model.study import visit_gap
@@ -207,14 +207,13 @@ class Profile:
         return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work
 
     def _roughly_refit(self, point: Point) -> Point:
-        """Quasi-Newton steps, which learn the curvature only from changes of the score that noise cannot explain."""
+        """By quasi-Newton steps."""
         others, shift, before = self.others, None, None
         for _ in range(MOST_REFITS if others.size else 0):
             pulls = self.surface.at(point, self.sweeps).scores @ others
             pull, noise = pulls.mean(0), np.atleast_2d(np.cov(pulls.T)) / len(pulls)
-            if shift is not None and (change := before - pull) @ shift > 3 * math.sqrt(2 * shift @ noise @ shift):
-                turn = np.eye(len(pull)) - np.outer(shift, change) / (change @ shift)
-                self.inverse = turn @ self.inverse @ turn.T + np.outer(shift, shift) / (change @ shift)
+            if shift is not None:
+                self.inverse = updated_inverse(self.inverse, shift, before - pull, noise)
             before, shift = pull, self.inverse @ pull
             promised = pull @ shift / 2
             shift /= max(1.0, np.abs(others @ shift).max())

@@ -17,6 +17,7 @@ from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
 FEWEST_BURN_IN, BURN_IN_SHARE = 6, 0.25
+LARGE = 1000  # sampled nodes, from which a few sweeps read a score well, and each sweep is dear
 SPARE_MEMORY = 1.15  # so that probes beside a point, and small steps, need no other gaps
 
 
@@ -45,6 +46,7 @@ class Surface:
         self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
             len(g.nodes) > 1 for g in sampled
         )
+        self.large = count_nodes(sampled) >= LARGE
         self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
 
     def reseed(self, seed: int, paths: list | None = None, gap: float = math.inf) -> None:
