@@ -1,11 +1,14 @@
 """The paper's simulated epidemic: SIRS on a random graph, seen in masked snapshots."""
 
 import math
+import random
+from array import array
+from collections.abc import Iterator
 from dataclasses import replace
 
-import networkx
 import numpy as np
-from jaxtyping import Float
+import torch
+from jaxtyping import Int
 from scipy import sparse, special
 
 from app.errors import InputError
@@ -24,33 +27,36 @@ GRAPH_STREAM, TRAIN_STREAM, TEST_STREAM = range(3)
 def simulate_sirs(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> Study:
     """Draw one graph, and training and test series on it, from the declared model at its true parameters."""
     seed = seed if options.seed is None else options.seed
-    start = 0.0 if options.start is None else options.start
-    end = 10.0 if options.end is None else options.end
-    if end <= start:
-        raise InputError(f"data.end ({end:g}) must be later than data.start ({start:g}).")
-    every = (end - start) / 100 if every is None else every
-    reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
-    truth = _true_parameters(options, declaration)
+    components, truth = _components(options, every, seed), _true_parameters(options, declaration)
     model = DeclaredModel(replace(declaration, parameters=truth))
-    components = _components(options, start, end, reports, np.random.default_rng([seed, GRAPH_STREAM]))
 
-    def draw(split: str, stream: int, count: int) -> list[Group]:
-        groups = []
-        for index in range(count):
-            rng = np.random.default_rng([seed, stream, index])  # so that no series depends on how many there are
-            visits = np.unique(rng.uniform(start, end, options.visits))
-            for component in components:
-                masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
-                results = np.where(masked, NO_RESULT, 0).astype(np.int8)
-                design = replace(component, series=f"{split}-{index}", visit_times=visits, results=results)
-                groups.append(simulate_group(model, design, rng)[0])
-        return groups
+    def draw(split: str) -> list[Group]:
+        designs = _designs(options, declaration, components, split, seed)
+        return [simulate_group(model, design, rng)[0] for design, rng in designs]
 
-    return Study(
-        train=draw("train", TRAIN_STREAM, options.train_series),
-        test=draw("test", TEST_STREAM, options.test_series),
-        true_parameters=truth,
-    )
+    with torch.no_grad(), model.named.computed_once():
+        return Study(train=draw("train"), test=draw("test"), true_parameters=truth)
+
+
+def sirs_design(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> Study:
+    """The graph and the training series' visits, with results yet to be drawn."""
+    seed = seed if options.seed is None else options.seed
+    groups = [each for each, _ in _designs(options, declaration, _components(options, every, seed), "train", seed)]
+    return Study(groups, groups)
+
+
+def _designs(
+    options: DataOptions, declaration: Declaration, components: list[Group], split: str, seed: int
+) -> Iterator[tuple[Group, np.random.Generator]]:
+    """Each comes with its series' own generator, so that no series depends on how many there are."""
+    stream, count = (TRAIN_STREAM, options.train_series) if split == "train" else (TEST_STREAM, options.test_series)
+    for index in range(count):
+        rng = np.random.default_rng([seed, stream, index])
+        visits = np.unique(rng.uniform(components[0].start, components[0].end, options.visits))
+        for component in components:
+            masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
+            results = np.where(masked, np.int8(NO_RESULT), np.int8(0))
+            yield replace(component, series=f"{split}-{index}", visit_times=visits, results=results), rng
 
 
 def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str, float]:
@@ -72,15 +78,35 @@ def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str
     return {name: float(known[name]) for name in declaration.parameters}
 
 
-def _components(
-    options: DataOptions, start: float, end: float, reports: Float[np.ndarray, " report"], rng: np.random.Generator
-) -> list[Group]:
+def random_pairs(count: int, degree: float, seed: int) -> Int[np.ndarray, "2 edge"]:
+    """Each pair with probability ``degree / count``, by geometric skips (Miller and Hagberg, 2011).
+
+    A seed gives the graph of networkx's `expected_degree_graph`, on which stored runs were drawn, but sooner.
+    """
+    uniform, pairs = random.Random(seed).random, array("q")
+    chance = min(degree * (degree * (1 / sum([degree] * count))), 1) if degree else 0
+    log_miss = math.log(1 - chance) if chance < 1 else 0.0
+    for source in range(count - 1 if chance else 0):
+        target = source + 1
+        while target < count and (target := target + (int(math.log(uniform()) / log_miss) if log_miss else 0)) < count:
+            uniform()  # there it thins the pairs of unequal degrees
+            pairs.extend((source, target))
+            target += 1
+    return np.array(pairs, np.int64).reshape(-1, 2).T
+
+
+def _components(options: DataOptions, every: float | None, seed: int) -> list[Group]:
     """The graph's connected components, as groups with no visits yet."""
-    count = options.num_nodes
-    graph = networkx.expected_degree_graph([options.degree] * count, seed=int(rng.integers(2**32)), selfloops=False)
+    start = 0.0 if options.start is None else options.start
+    end = 10.0 if options.end is None else options.end
+    if end <= start:
+        raise InputError(f"data.end ({end:g}) must be later than data.start ({start:g}).")
+    every = (end - start) / 100 if every is None else every
+    reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
+    count, rng = options.num_nodes, np.random.default_rng([seed, GRAPH_STREAM])
+    source, target = random_pairs(count, options.degree, int(rng.integers(2**32)))
     features = rng.standard_normal((count, NUM_FEATURES))
     features /= np.linalg.norm(features, axis=1, keepdims=True)
-    source, target = np.array(list(graph.edges), dtype=np.int64).reshape(-1, 2).T
     weights = special.expit((features[source] * features[target]).sum(1))
     one_way = sparse.csr_array((weights, (source, target)), shape=(count, count))
     _, labels = sparse.csgraph.connected_components(one_way, directed=False)
@@ -94,7 +120,7 @@ def _components(
         components.append(
             Group(
                 series="",
-                nodes=tuple(map(str, order[span])),
+                nodes=tuple(map(str, order[span].tolist())),
                 edge_index=np.stack([block.row, block.col]).astype(np.int64),
                 edge_weight=block.data,
                 start=start,

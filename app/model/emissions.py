@@ -96,7 +96,9 @@ class Labelled(Emission):
         return categorical(lookup(self.outcomes().log().float(), states), generator)
 
     def draw(self, states: Int[np.ndarray, "*site"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
-        return draw_outcomes(self.outcomes().cpu().numpy()[states], rng)
+        cumulative = self.outcomes().cpu().numpy().cumsum(1).T
+        marks = rng.random(states.shape) * cumulative[-1].take(states)
+        return sum((each.take(states) <= marks for each in cumulative), np.zeros(states.shape, np.int8))
 
 
 class Categorical(Labelled):

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
@@ -127,8 +128,9 @@ def _blank_if_open(times: np.ndarray) -> np.ndarray:
 
 
 def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
-    shared = table.drop(columns="series").drop_duplicates()
-    return shared if len(shared) * len({group.series for group in groups}) == len(table) else table
+    count, shared = len({group.series for group in groups}), table.drop(columns="series")
+    shared = shared.drop_duplicates() if count > 1 else shared
+    return shared if len(shared) * count == len(table) else table
 
 
 def _write_truth(groups: list[Group], path: Path) -> bool:
@@ -142,5 +144,9 @@ def _write_truth(groups: list[Group], path: Path) -> bool:
     for group in groups:
         where = np.ix_(np.searchsorted(times, group.report_times), nodes.get_indexer(group.nodes))
         truth[series.get_loc(group.series)][where] = group.truth
-    np.savez_compressed(path, times=times, truth=truth, series=np.array(series, str), nodes=np.array(nodes, str))
+    arrays = {"times": times, "truth": truth, "series": np.array(series, str), "nodes": np.array(nodes, str)}
+    with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=1) as archive:  # numpy's own level is five times as slow
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, values)
     return True

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import compute
 from pyarrow import csv as arrow_csv
 from rich.console import Console
 from rich.table import Table
@@ -33,7 +34,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         rows = pa.table(columns, names=list(map(str, range(len(columns)))))
         labels = (column.dictionary for column in columns if pa.types.is_dictionary(column.type))
         # Arrow writes ten times faster than pandas, but quotes either every label or none.
-        awkward = any(re.search('[,"\r\n]', label) for each in labels for label in each.to_pylist())
+        awkward = any(_anywhere(each, '[,"\r\n]') for each in labels)
         arrow_csv.write_csv(
             rows, file, arrow_csv.WriteOptions(include_header=False, quoting_style="needed" if awkward else "none")
         )
@@ -43,8 +44,14 @@ def _column(values: pd.Series) -> pa.Array:
     if pd.api.types.is_numeric_dtype(values):
         return pa.array(values, from_pandas=True)
     codes, labels = pd.factorize(values)
-    texts = pa.array([str(_as_text(label)) for label in labels], pa.string())
+    texts = pa.array(list(map(str, labels.tolist())), pa.string())
+    if _anywhere(texts, f"^{_FORMULA.pattern}"):
+        texts = pa.array([str(_as_text(label)) for label in labels], pa.string())
     return pa.DictionaryArray.from_arrays(codes, texts, mask=codes < 0)
+
+
+def _anywhere(texts: pa.Array, pattern: str) -> bool:
+    return bool(compute.any(compute.match_substring_regex(texts, pattern)).as_py())
 
 
 def _as_text(label: object) -> object:

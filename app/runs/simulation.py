@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
 from app.answers.causes import Hazards
 from app.answers.sources import event_table
@@ -33,7 +34,7 @@ from app.training.checkpoints import load_checkpoint
 from datamodules.events import event_states
 from datamodules.fire.options import KINDS as FIRE_KINDS
 from datamodules.panel import read_panel
-from datamodules.sirs import simulate_sirs
+from datamodules.sirs import sirs_design
 
 
 def run_simulate(config: Config, folder: Path) -> None:
@@ -48,15 +49,15 @@ def run_simulate(config: Config, folder: Path) -> None:
         return simulate_fires(config, checkpoint, folder, _writing(folder, config))
     declaration = declaration_at(config, checkpoint)
     if config.data.kind == "sirs":
-        options = replace(config.data, test_series=1, true_parameters=declaration.parameters)
-        study = simulate_sirs(options, declaration, config.output.every, config.seed)
+        study = sirs_design(config.data, declaration, config.output.every, config.seed)
     else:
         options = replace(config.data, truth=None)
         study = read_panel(options, declaration, config.output.every, for_simulation=True, seed=config.seed)
     designs = study.train
     tell(study.notes, study.warnings)
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
-    drawn = [simulate_group(model, design, rng) for design in designs]
+    with torch.no_grad(), model.named.computed_once():
+        drawn = [simulate_group(model, design, rng) for design in designs]
     roster = Roster([group for group, _ in drawn])
     stays = Stays.of(roster, [roster.joined([path for _, path in drawn])])
     caused = (
