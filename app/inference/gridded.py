@@ -49,13 +49,15 @@ class GridMethod(Method):
 
     def check(self, model: Model, groups: list[Group]) -> None:
         refuse_records(groups)
-        check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
+        footprint = self.least_footprint(model, groups, model.device)
+        check_grid(model, groups, footprint, self.step(model, groups), self.memory)
         super().check(model, groups)
 
     def check_memory(self, model: Model, groups: list[Group], device: torch.device) -> None:
         """For a model that is about to move there. A search with nothing to train can do without the grid."""
         if free_weights(self) or not self.searches(model):
-            check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory, device)
+            footprint = self.least_footprint(model, groups, device)
+            check_grid(model, groups, footprint, self.step(model, groups), self.memory, device)
 
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
@@ -76,6 +78,10 @@ class GridMethod(Method):
 
     def footprint(self, model: Model) -> Footprint:
         raise NotImplementedError
+
+    def least_footprint(self, model: Model, groups: list[Group], device: torch.device) -> Footprint:
+        """That of the posterior alone, with no gradient."""
+        return self.footprint(model)
 
     def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
         """What a wake step descends: Fisher's identity (the paper's Section 3.2) under this method's posterior."""

@@ -50,17 +50,26 @@ class Guide(Twist):
 @torch.no_grad()
 def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Smoothing:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
-    iterations = iterations or (CONTACT_ITERATIONS if model.contact_rates else ITERATIONS)
     compiled = compiled and batch.device.type == "cpu"
-    potentials, log_scales = model.potential_grid(batch)
-    initial = model.log_initial(batch).exp()
+    if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
+        return guide_by_kernels(model, batch, iterations, only_reports=False)
+    iterations = iterations or (CONTACT_ITERATIONS if model.contact_rates else ITERATIONS)
+    (potentials, log_scales), initial = model.potential_grid(batch), model.log_initial(batch).exp()
     with model.rates.frozen():
-        if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
-            from app.inference.compiled.guide import smooth_contacts
+        twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)
+    return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
 
-            twist, marginals, evidence = smooth_contacts(model.contact_rates, batch, initial, potentials, iterations)
-        else:
-            twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)
+
+@torch.no_grad()
+def guide_by_kernels(model: Model, batch: Batch, iterations: int | None, only_reports: bool) -> Smoothing:
+    """`only_reports` leaves out the twist, and the marginals between reports, and so most of the memory."""
+    from app.inference.compiled.guide import smooth_contacts
+
+    rates, iterations = model.contact_rates, iterations or CONTACT_ITERATIONS
+    assert rates is not None
+    (potentials, log_scales), initial = model.result_potentials(batch), model.log_initial(batch).exp()
+    with rates.frozen():
+        twist, marginals, evidence = smooth_contacts(rates, batch, initial, potentials, iterations, only_reports)
     return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
 
 

@@ -29,6 +29,12 @@ class Footprint(NamedTuple):
         channels = len(model.contact_rates.channels) if model.contact_rates else 0
         return cls(particles, total, PER_MESSAGE * channels * max(1, chains))
 
+    @classmethod
+    def lean(cls, model: Model) -> "Footprint":
+        """Of the guide's kernels alone: a result, two messages for each channel, and at most one set of marginals."""
+        assert model.contact_rates is not None
+        return cls(1, 2 + 4 * (2 * len(model.contact_rates.channels) + model.rates.num_states))
+
     def messages(self, group: Group, device: torch.device) -> int:
         """The memory at one time. Plain contacts, and all on the CPU, are summed without any."""
         return 0 if device.type == "cpu" or group.is_plain else self.link_step * _links(group)

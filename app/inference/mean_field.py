@@ -5,8 +5,8 @@ from torch import Generator
 
 from app.inference.diagnosis import check_alive
 from app.inference.gridded import Draws, GridMethod, by_group
-from app.inference.guide import Guide, compute_guide, mean_field_objective
-from app.inference.limits import Footprint
+from app.inference.guide import Guide, compute_guide, guide_by_kernels, mean_field_objective
+from app.inference.limits import Footprint, check_grid
 from app.inference.objective import Objective
 from app.inference.posterior import GroupPosterior
 from app.inference.smc import SMC
@@ -42,7 +42,12 @@ class MeanField(GridMethod):
     def footprint(self, model: Model) -> Footprint:
         return Footprint.of(model, 1)
 
+    def least_footprint(self, model: Model, groups: list[Group], device: torch.device) -> Footprint:
+        return Footprint.lean(model) if _is_lean(model, groups, device) else self.footprint(model)
+
     def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> Objective:
+        groups = list(batch.groups)  # a gradient needs all times
+        check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
         guide, nodes = compute_guide(model, batch, self.iterations), batch.graph.num_nodes
         return Objective(lambda: -mean_field_objective(model, batch, guide).sum() / nodes, guide.log_likelihood)
 
@@ -53,7 +58,22 @@ class MeanField(GridMethod):
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
     ) -> list[GroupPosterior]:
         batch = model.batch(groups, step, reports=True)
-        guide = compute_guide(model, batch, self.iterations)
+        if lean := _is_lean(model, groups, model.device):
+            guide = guide_by_kernels(model, batch, self.iterations, only_reports=True)
+        else:
+            guide = compute_guide(model, batch, self.iterations)
         if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
+            self.sampler().check(model, groups)
             check_alive(model, self.sampler().sample(model, batch, generator))
-        return by_group(batch, guide.marginals, guide.log_likelihood, torch.ones_like(guide.log_likelihood))
+        if not lean:
+            return by_group(batch, guide.marginals, guide.log_likelihood, torch.ones_like(guide.log_likelihood))
+        values, parts = guide.marginals.numpy(), (groups, batch.node_slices(), guide.log_likelihood.tolist())
+        return [
+            GroupPosterior(group, values[own, : len(group.report_times)].swapaxes(0, 1), total)
+            for group, own, total in zip(*parts, strict=True)
+        ]
+
+
+def _is_lean(model: Model, groups: list[Group], device: torch.device) -> bool:
+    """Whether the kernels serve, which need no marginals between the reports."""
+    return device.type == "cpu" and model.contact_rates is not None and not any(group.pools for group in groups)

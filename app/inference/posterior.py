@@ -1,14 +1,16 @@
 """What every method returns."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from app.model.study import Group
+
+ROWS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class GroupPosterior:
     # standard error of a marginal.
     likelihood_variance: float | None = None
     marginal_error: float = 0.0
+
+    def node_runs(self) -> Iterator[slice]:
+        """A huge group is scored and written in these, for a copy of all its marginals may not fit in memory."""
+        size = max(1, ROWS_AT_ONCE // max(1, len(self.marginals)))
+        return (slice(first, first + size) for first in range(0, len(self.group.nodes), size))
 
 
 class Posterior(list[GroupPosterior]):
@@ -59,6 +66,24 @@ class Posterior(list[GroupPosterior]):
         if any(group.presence is not None for group in groups):
             table = table[np.concatenate([group.is_present(group.report_times).T.ravel() for group in groups])]
         return table
+
+
+def in_parts(posterior: Posterior) -> Iterator[Posterior]:
+    """Their `marginals` are short, and follow each other as in the whole table. They serve for nothing else."""
+    held, rows = list[GroupPosterior](), 0
+    for each, nodes in ((each, nodes) for each in posterior for nodes in each.node_runs()):
+        if rows >= ROWS_AT_ONCE:
+            yield Posterior(held, posterior.states)
+            held, rows = [], 0
+        held.append(each if nodes.stop - nodes.start >= len(each.group.nodes) else _of_nodes(each, nodes))
+        rows += len(each.marginals) * len(held[-1].group.nodes)
+    yield Posterior(held, posterior.states)
+
+
+def _of_nodes(whole: GroupPosterior, nodes: slice) -> GroupPosterior:
+    presence = None if whole.group.presence is None else whole.group.presence[:, nodes]
+    group = replace(whole.group, nodes=whole.group.nodes[nodes], presence=presence)
+    return replace(whole, group=group, marginals=whole.marginals[:, nodes])
 
 
 def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.DataFrame:

@@ -206,6 +206,11 @@ class Model(nn.Module):
 
     def potential_grid(self, batch: Batch) -> tuple[Float[Tensor, "node time state"], Float[Tensor, "group time"]]:
         """The potentials, and the log of what was divided out of them: densities can pass the range of a float."""
+        values, scales = self.result_potentials(batch)
+        return self._on_grid(batch, 1.0, values), scales
+
+    def result_potentials(self, batch: Batch) -> tuple[Float[Tensor, "result state"], Float[Tensor, "group time"]]:
+        """`potential_grid` at `batch.result_index` alone."""
         (node, time), graph = batch.result_index, batch.graph
         values = self.log_potentials(batch.results[node, time], batch.dtype)
         scales = torch.zeros(batch.times.shape, dtype=torch.float64, device=batch.device)
@@ -213,7 +218,7 @@ class Model(nn.Module):
             largest = values.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
             values = values - largest
             scales.index_put_((graph.group[node], time), largest[:, 0].double(), accumulate=True)
-        return self._on_grid(batch, 1.0, values.exp()), scales
+        return values.exp(), scales
 
     def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"] | None:
         """Where the guide's iterations start, if the model knows better than an even spread."""

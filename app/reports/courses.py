@@ -38,14 +38,18 @@ class Course:
         roster = Roster([each.group for each in posteriors])
         times, rows, row_times = _frame(roster)
 
-        def held(each: GroupPosterior, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
-            own = Roster([each.group]).followed(times)[nodes].astype(np.float32)
+        def held(group: int, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
+            each, whole = posteriors[group], slice(roster.first[group], roster.first[group + 1])
+            own = (roster.entry[whole][nodes, None] <= times) & (times <= roster.exit[whole][nodes, None])
             at = (np.searchsorted(each.group.report_times, times, side="right") - 1).clip(min=0)
-            return np.stack([own[:, time] @ each.marginals[report, nodes] for time, report in enumerate(at)], axis=1)
+            if own.all():
+                return each.marginals[:, nodes].sum(1, dtype=float)[at].T
+            return np.einsum("nt,tns->st", own, each.marginals[at, nodes], dtype=float)
 
-        counts = np.sum([held(each, times, slice(None)) for each in posteriors], axis=0)
+        runs = ((group, nodes) for group, each in enumerate(posteriors) for nodes in each.node_runs())
+        counts = np.sum([held(group, times, nodes) for group, nodes in runs], axis=0)
         places = zip(roster.group[rows.nodes], rows.nodes - roster.first[roster.group[rows.nodes]], strict=True)
-        marginals = np.stack([held(posteriors[group], row_times, slice(at, at + 1)) for group, at in places])
+        marginals = np.stack([held(group, row_times, slice(at, at + 1)) for group, at in places])
         return cls(roster, times, counts[None], rows, row_times, marginals)
 
 

@@ -12,22 +12,22 @@ SMOOTHING = 0.001  # of the uniform distribution, mixed into the marginals
 SCORES = ("cross_entropy", "brier")
 
 
-def site_scores(posterior: GroupPosterior) -> Float[np.ndarray, "score site"]:
+def site_scores(posterior: GroupPosterior, nodes: slice = slice(None)) -> Float[np.ndarray, "score site"]:
     """`SCORES` at each node and time whose hidden state is known."""
-    truth = posterior.group.truth
-    if truth is None:
+    if posterior.group.truth is None:
         return np.empty((len(SCORES), 0))
-    smoothed = (1 - SMOOTHING) * posterior.marginals.astype(float) + SMOOTHING / posterior.marginals.shape[-1]
-    of_truth = np.take_along_axis(smoothed, truth[..., None].astype(int), -1)[..., 0]
-    return np.stack([-np.log(of_truth), np.einsum("tns,tns->tn", smoothed, smoothed) - 2 * of_truth + 1])[
-        :, truth != NO_RESULT
-    ]
+    truth, count = posterior.group.truth[:, nodes].T.ravel(), posterior.marginals.shape[-1]
+    smoothed = np.multiply(posterior.marginals[:, nodes].swapaxes(0, 1), 1 - SMOOTHING, dtype=float, order="C")
+    smoothed = smoothed.reshape(-1, count) + SMOOTHING / count
+    known = np.flatnonzero(truth != NO_RESULT)
+    of_truth, squares = smoothed.take(known * count + truth[known]), np.square(smoothed) @ np.ones(count)
+    return np.stack([-np.log(of_truth), squares[known] - 2 * of_truth + 1])
 
 
 def score_marginals(posteriors: Iterable[GroupPosterior]) -> dict[str, float]:
     """Means over series, nodes and times. Empty where no hidden state is known."""
     totals, count = np.zeros(len(SCORES)), 0
-    for scores in map(site_scores, posteriors):
+    for scores in (site_scores(each, nodes) for each in posteriors for nodes in each.node_runs()):
         totals, count = totals + scores.sum(1), count + scores.shape[1]
     return dict(zip(SCORES, (totals / count).tolist(), strict=True)) if count else {}
 

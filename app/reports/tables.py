@@ -5,19 +5,23 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import torch
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 from rich.console import Console
 from rich.table import Table
 
 from app.inference.likelihood.intervals import Interval
-from app.inference.posterior import Posterior
+from app.inference.posterior import Posterior, in_parts
 
 # A spreadsheet runs a cell that opens with a sign, unless it is a number or nothing but signs.
 _FORMULA = re.compile("'*[-+=@\t\r\uff0d\uff0b\uff1d\uff20]")
@@ -26,18 +30,24 @@ _HARMLESS = re.compile(r"[-+](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops."""
-    columns = [_column(values) for _, values in table.items()]
     with open(path, "wb") as file:
-        heading = io.StringIO()
-        csv.writer(heading, lineterminator="\n").writerow(map(_as_text, table.columns))
-        file.write(heading.getvalue().encode())
-        rows = pa.table(columns, names=list(map(str, range(len(columns)))))
-        labels = (column.dictionary for column in columns if pa.types.is_dictionary(column.type))
-        # Arrow writes ten times faster than pandas, but quotes either every label or none.
-        awkward = any(_anywhere(each, '[,"\r\n]') for each in labels)
-        arrow_csv.write_csv(
-            rows, file, arrow_csv.WriteOptions(include_header=False, quoting_style="needed" if awkward else "none")
-        )
+        file.write(_heading(table.columns))
+        _write_rows(table, file)
+
+
+def _heading(columns: Iterable[object]) -> bytes:
+    heading = io.StringIO()
+    csv.writer(heading, lineterminator="\n").writerow(map(_as_text, columns))
+    return heading.getvalue().encode()
+
+
+def _write_rows(table: pd.DataFrame, sink: Any) -> None:
+    columns = [_column(values) for _, values in table.items()]
+    labels = (column.dictionary for column in columns if pa.types.is_dictionary(column.type))
+    # Arrow writes ten times faster than pandas, but quotes either every label or none.
+    awkward = any(_anywhere(each, '[,"\r\n]') for each in labels)
+    options = arrow_csv.WriteOptions(include_header=False, quoting_style="needed" if awkward else "none")
+    arrow_csv.write_csv(pa.table(columns, names=list(map(str, range(len(columns))))), sink, options)
 
 
 def _column(values: pd.Series) -> pa.Array:
@@ -65,8 +75,18 @@ def measurement(value: np.floating, side: float) -> str:
 
 
 def write_marginals(posterior: Posterior, path: Path) -> None:
-    _require_finite(path, np.concatenate([each.marginals.ravel() for each in posterior]))
-    write_csv(posterior.marginals, path)
+    """A few parts at a time are turned into text, on as many threads as torch has."""
+
+    def text(part: Posterior) -> pa.Buffer:
+        _write_rows(part.marginals, sink := pa.BufferOutputStream())
+        return sink.getvalue()
+
+    _require_finite(path, [each.marginals.sum() for each in posterior])
+    parts, threads = in_parts(posterior), torch.get_num_threads()
+    with open(path, "wb") as file, ThreadPoolExecutor(threads) as pool:
+        file.write(_heading(["series", "node", "time", *posterior.states]))
+        while some := list(islice(parts, 8 * threads)):
+            file.writelines(pool.map(text, some))
 
 
 def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:

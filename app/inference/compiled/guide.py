@@ -1,12 +1,27 @@
 """The guide's passes, compiled, with a node in each lane. `app.inference.guide` holds the torch reference."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from app.compiled.arrays import aligned, fill
-from app.compiled.jit import kernel, part
-from app.compiled.lanes import WIDTH, Lanes, anywhere, double, get, in_lane, lane_numbers, larger, put, single, where
+from app.compiled.jit import kernel, part, unsigned
+from app.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    anywhere,
+    double,
+    get,
+    in_lane,
+    lane_numbers,
+    larger,
+    put,
+    read,
+    single,
+    where,
+)
 from app.compiled.threads import in_parallel
 from app.inference.compiled.bundles import Bundles, make_bundles
 from app.inference.compiled.node import (
@@ -43,28 +58,42 @@ def smooth_frozen(
     rates: Tensor, widths: Tensor, targets: Tensor, initial: Tensor, potentials: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """One pass over all nodes at given rates: log twist, marginals, log evidence and its derivative in the rates."""
-    outputs = (*_outputs(potentials), np.empty(rates.shape, np.float32))
+    outputs = *np.empty((2, *potentials.shape), np.float32), np.empty(len(rates)), np.empty(rates.shape, np.float32)
     inputs = [array(tensor) for tensor in (rates, widths, initial, potentials, factor)]
     in_parallel(_smooth_frozen, np.ones(-(-len(rates) // WIDTH)), as_targets(targets), *inputs, *outputs)
     twist, marginals, evidence, sensitivity = (torch.from_numpy(output).to(rates.dtype) for output in outputs)
     return twist, marginals, evidence, sensitivity
 
 
+class Potentials(NamedTuple):
+    """Node i's are at ``first[i]:first[i + 1]``. At all other times they are 1."""
+
+    first: np.ndarray
+    time: np.ndarray  # result
+    values: np.ndarray  # result state
+
+
 def smooth_contacts(
-    rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int
+    rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, only_reports: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed."""
-    outputs, contacts = _outputs(potentials), contacts_of(rates, batch)
+    """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed.
+
+    `potentials` are those of `batch.result_index`. With `only_reports` the twist is empty, and the marginals are at
+    each group's reports, with padding after them.
+    """
+    contacts, (node, time), nodes = contacts_of(rates, batch), array(batch.result_index, np.int64), len(initial)
+    given = Potentials(np.searchsorted(node, np.arange(nodes + 1)), time, array(potentials))
+    kept = np.zeros((len(batch.groups) * only_reports, max(map(len, batch.report_positions), default=0)), np.int64)
+    for row, positions in zip(kept, batch.report_positions, strict=False):
+        row[: len(positions)] = positions
+    shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
+    outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), array(potentials), iterations
+    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
     bundles = make_bundles(contacts)
-    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, SETTLED, *outputs)
+    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
     return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
-
-
-def _outputs(potentials: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.empty(potentials.shape, np.float32), np.empty(potentials.shape, np.float32), np.empty(len(potentials))
 
 
 @kernel
@@ -88,7 +117,8 @@ def _smooth_frozen(
         backward(chain, targets, own_widths, own_potentials, length)
         total = start(chain, targets, own_initial)
         forward(chain, targets, length)
-        _store(chain, targets, total, length, nodes, twist, marginals, evidence)
+        _store_evidence(chain, targets, total, length, nodes, evidence)
+        _store(chain, targets, length, nodes, twist, marginals)
         for state in range(len(targets)):
             _sensitivity(chain, targets, own_widths, state, length, slopes)
         into_rows(sensitivity, nodes, slopes)
@@ -97,8 +127,8 @@ def _smooth_frozen(
 @kernel
 def _smooth_contacts(
     first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: np.ndarray, iterations: int, settled: float, twist: np.ndarray,
-    marginals: np.ndarray, evidence: np.ndarray,
+    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, kept: np.ndarray,
+    twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
@@ -122,7 +152,7 @@ def _smooth_contacts(
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
                 into_lanes(contacts.table, rows, table)
                 into_lanes(initial, nodes, own_initial)
-                into_lanes(potentials, nodes, own_potentials)
+                _set_potentials(potentials, nodes, own_potentials)
                 into_lanes(contacts.widths, groups, widths)
                 for step in range(length):
                     put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
@@ -136,7 +166,11 @@ def _smooth_contacts(
                 total = start(chain, targets, own_initial)
                 forward(chain, targets, length)
                 if final:
-                    _store(chain, targets, total, length, nodes, twist, marginals, evidence)
+                    _store_evidence(chain, targets, total, length, nodes, evidence)
+                    if len(kept):
+                        _store_reports(chain, targets, nodes, groups, kept, marginals)
+                    else:
+                        _store(chain, targets, length, nodes, twist, marginals)
                 into_lanes(present, local, sent)
                 moving |= _send_marginals(chain, contacts.state_of, length, sent, settled)
                 into_rows(present, local, sent)
@@ -145,6 +179,15 @@ def _smooth_contacts(
                 into_rows(pull, local, sent)
             if final:
                 break
+
+
+@part
+def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> None:
+    fill(lanes, 1)
+    for lane, node in enumerate(nodes):
+        for result in range(given.first[node], given.first[node + 1]):
+            for state in range(lanes.shape[1]):
+                lanes[unsigned(given.time[result]), state, lane] = given.values[unsigned(result), state]
 
 
 @part
@@ -230,23 +273,42 @@ def _sensitivity(chain: Chain, targets: Targets, widths: np.ndarray, state: int,
 
 
 @part
-def _store(
-    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, twist: np.ndarray,
-    marginals: np.ndarray, evidence: np.ndarray,
-) -> None:  # fmt: skip
-    """Copy the results out, through the padding. The expected log feedback is no evidence, and is taken off."""
+def _store_evidence(
+    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, evidence: np.ndarray
+) -> None:
+    """The expected log feedback is no evidence, and is taken off."""
     found = double(quick_log(total))
     for step in range(length):
         found += quick_log(get(chain.scale, step))
         for state in range(len(targets)):
-            put(chain.twist, step, state, quick_log(larger(get(chain.twist, step, state), LEAST_TWIST)))
             if anywhere(get(chain.factor, step, state) != 1):
                 found -= get(chain.marginals, step, state) * quick_log(larger(get(chain.factor, step, state), TINY))
-    for time in range(length, len(chain.twist)):
-        for state in range(len(targets)):
-            put(chain.twist, time, state, 0.0)
-            put(chain.marginals, time, state, get(chain.marginals, length, state))
-    into_rows(twist, nodes, chain.twist)
-    into_rows(marginals, nodes, chain.marginals)
     for lane, node in enumerate(nodes):
         evidence[node] = in_lane(found, lane)
+
+
+@part
+def _store(
+    chain: Chain, targets: Targets, length: int, nodes: np.ndarray, twist: np.ndarray, marginals: np.ndarray
+) -> None:
+    """At all times, through the padding."""
+    for time in range(len(chain.twist)):
+        for state in range(len(targets)):
+            if time < length:
+                put(chain.twist, time, state, quick_log(larger(get(chain.twist, time, state), LEAST_TWIST)))
+            else:
+                put(chain.twist, time, state, 0.0)
+                put(chain.marginals, time, state, get(chain.marginals, length, state))
+    into_rows(twist, nodes, chain.twist)
+    into_rows(marginals, nodes, chain.marginals)
+
+
+@part
+def _store_reports(
+    chain: Chain, targets: Targets, nodes: np.ndarray, groups: np.ndarray, kept: np.ndarray, marginals: np.ndarray
+) -> None:
+    for lane, node in enumerate(nodes):
+        for report in range(kept.shape[1]):
+            time = read(kept, groups[lane], report)
+            for state in range(len(targets)):
+                marginals[unsigned(node), report, state] = read(chain.marginals, time, state, lane)
