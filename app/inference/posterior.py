@@ -71,7 +71,7 @@ class Posterior(list[GroupPosterior]):
 def in_parts(posterior: Posterior) -> Iterator[Posterior]:
     """Their `marginals` are short, and follow each other as in the whole table. They serve for nothing else."""
     held, rows = list[GroupPosterior](), 0
-    for each, nodes in ((each, nodes) for each in posterior for nodes in each.node_runs()):
+    for each, nodes in ((whole, run) for whole in posterior for run in whole.node_runs()):
         if rows >= ROWS_AT_ONCE:
             yield Posterior(held, posterior.states)
             held, rows = [], 0
