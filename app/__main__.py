@@ -4,7 +4,8 @@ import importlib
 import sys
 from contextlib import nullcontext
 
-from app.config.cli import version, whole_process
+from app.config.cli import version
+from app.config.terminal import whole_process
 
 COMMANDS = ("check", "fit", "infer", "simulate", "dashboard", "gpu")
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from app.config.cli import run_command
 from app.config.schema import Config
+from app.config.terminal import loading_libraries
 from app.runs.checks import check_run
 
 if TYPE_CHECKING:
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 def infer(config: Config, rates: "Rates | None" = None) -> Path:
     """Run the command, and return the run's folder."""
     folder = check_run(config, "infer")
-    from app.runs.run import run  # torch takes seconds to import, so the config is checked first
+    with loading_libraries():  # torch takes seconds to import, so the config is checked first
+        from app.runs.run import run
 
     return run(config, "infer", folder, rates)
 

@@ -1,6 +1,7 @@
 """A problem joins a kind of data to its model, its networks and its results."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,6 @@ class Problem(ABC):
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         """Infer on the test data, and write this kind's own result files."""
 
-    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Path]:
-        """Further pictures, for W&B alone."""
+    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Callable[[], Path]]:
+        """Further pictures, for W&B alone. Each is a function that draws one, perhaps in another process."""
         return {}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from app.config.cli import run_command
 from app.config.schema import Config
+from app.config.terminal import loading_libraries
 from app.errors import InputError
 from app.runs.folder import choose_folder
 
@@ -19,7 +20,8 @@ def simulate(config: Config) -> Path:
     if config.resume:
         raise InputError("resume: only fit can be resumed. Leave it out.")
     folder = choose_folder(config, "simulate", also=FILES)
-    from app.runs.simulation import run_simulate  # torch takes seconds to import, so the config is checked first
+    with loading_libraries():  # torch takes seconds to import, so the config is checked first
+        from app.runs.simulation import run_simulate
 
     run_simulate(config, folder)
     return folder

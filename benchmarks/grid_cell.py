@@ -14,7 +14,6 @@ from app.infer import infer
 from app.inference.gibbs import sweep
 from app.inference.posterior import GroupPosterior
 from app.inference.smc import SMC
-from app.model.batch import nearest
 from app.model.declared import DeclaredModel
 from app.model.study import Group
 from app.reports.scores import score_marginals
@@ -115,7 +114,7 @@ def _save_example(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Gr
         edges=group.edge_index,
         times=batch.times[0],
         path=paths[..., 0].T.numpy(),
-        visits=nearest(batch.times[0], group.visit_times),
+        visits=np.searchsorted(batch.times[0], group.visit_times),
         seen=meaning[group.results[..., 0]],
         truth_times=group.report_times,
         truth=group.truth,

@@ -18,6 +18,8 @@ from datamodules.text import fold, label, natural
 
 
 def _loosely(name: str) -> str:
+    if name.isascii() and name.isdigit():
+        return name
     from_r = "e+" in name and re.fullmatch(r"[1-9](?:\.[0-9]+)?e\+[01][0-9]", name)  # R writes 100000 as 1e+05
     return f"{float(name):.0f}" if from_r else fold(label(name))
 

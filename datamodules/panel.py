@@ -177,6 +177,9 @@ def _require_initial_laws(declaration: Declaration, population: Population) -> N
 
 def _require_first_results(groups: list[Group], options: DataOptions, several: bool) -> None:
     for group in groups:
+        opens = group.presence is None and len(group.visit_times) and group.visit_times[0] == group.start
+        if opens and all(map(has_result, group.results[0, :, 0])):  # the usual case, at a fraction of the cost
+            continue
         seen = (group.at_entry & has_result(group.results).any(-1)).any(0) | (group.entry > group.end)
         seen |= group.record is not None and group.record.first >= 0
         if seen.all():

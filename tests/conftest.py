@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.config.cli import FEW_COLLECTIONS
+from app.config.terminal import FEW_COLLECTIONS
 
 # W&B must never reach for the network, whoever is logged in on this machine.
 os.environ["WANDB_MODE"] = "offline"

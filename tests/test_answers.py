@@ -12,7 +12,7 @@ from app.answers import pools
 from app.answers.causes import Hazards
 from app.answers.exposure import Expected
 from app.answers.quantities import of_parameters
-from app.answers.sampling import HistorySampler
+from app.answers.sampling import SweptHistories
 from app.answers.spread import Spread
 from app.answers.stays import Roster, Stays
 from app.inference.likelihood.intervals import Interval
@@ -85,9 +85,9 @@ def test_a_large_pool_draws_each_source_by_its_weight(monkeypatch):
 def test_a_history_is_read_as_the_chains_hold_it():
     model = declare(**SIS)
     late = pd.DataFrame({"node": list("zyz"), "time": [5, 3, 9], "state": list("SII")})
-    sampler = HistorySampler(model, read(model, pd.concat([late, SEEN]), edges=HOME).train, 0)
-    ((flat,),) = sampler.draw(1, Spread(model.values()))
-    own, whole = (Stays.of(sampler.roster, [path]) for path in (flat, sampler.roster.joined(sampler.chains.events(0))))
+    roster = Roster(read(model, pd.concat([late, SEEN]), edges=HOME).train)
+    flat = (swept := SweptHistories(model, roster, np.random.default_rng(0))).draw(0)
+    own, whole = (Stays.of(roster, [path]) for path in (flat, roster.joined(swept.chains.events(0))))
     assert len(own.jumps) >= 2
     for column in ("owner", "start", "state"):
         np.testing.assert_array_equal(getattr(own, column), getattr(whole, column))

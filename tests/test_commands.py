@@ -20,6 +20,8 @@ TINY = [
     "training={rounds: 1, warmup: 1, sleep: {batches: 1, reuse: 1, batch_size: 2}, wake: {batches: 2, reuse: 1}}",
     "inference.particles=8",
     "inference.step=0.25",
+    "inference.effort=0.05",
+    "output.effort=0.02",
     "wandb.mode=disabled",
 ]
 MODEL = """

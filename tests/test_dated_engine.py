@@ -1,6 +1,7 @@
 """Recorded jumps, layers, dilution, covariates that change and stages, in the solver and the sampler."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,9 @@ def test_the_sampler_matches_dense_matrices():
     assert posterior.log_likelihood == pytest.approx(log_likelihood, abs=4 * posterior.log_likelihood_error)
     np.testing.assert_allclose(posterior[0].marginals, marginals, atol=0.02)
     score = dense_score(model)
-    np.testing.assert_allclose(gradient(ExactLikelihood(model, study.train)().sum(), model), score, atol=1e-6)
+    np.testing.assert_allclose(
+        gradient(ExactLikelihood(model, study.train, compiled=True)().sum(), model), score, atol=1e-6
+    )
     assert assert_same_mean(sampled_scores(model, study.train, 4000), score).max() < 0.01
 
 
@@ -97,7 +100,7 @@ def test_sweeps_over_a_pool_come_near_those_over_its_pairs():
     (model, paired), pooled = town(90), town(90, largest_paired=3)[1]
     assert pooled.pools and not paired.pools and pooled.links.index.shape[1] == 180
     paired = simulate_group(model, paired, np.random.default_rng(1))[0]
-    pooled = type(pooled)(**vars(pooled) | {"results": paired.results, "record": paired.record})
+    pooled = replace(pooled, results=paired.results, record=paired.record)
     exact, stepped = (sampled_scores(model, [group], 150) for group in (paired, pooled))
     # A score's deviation over data sets is 2 to 6 here, so this slack moves an estimate by under a fifth of its error.
     assert_same_mean(stepped - exact, 0, slack=0.4)

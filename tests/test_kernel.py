@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from app.model.batch import make_batch, time_grid
+from app.model.batch import make_batch
 from app.model.kernel import Move, step_kernel
 from app.model.paths import draw_steps, log_density, redraw_results, sample_paths
 from app.model.rates import Rates
@@ -86,7 +86,7 @@ def test_a_rate_modules_default_leaving_rates_match_the_fast_ones():
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=8, unique=True), st.floats(0.05, 20), st.integers(1, 4))
 def test_a_grid_holds_its_times_and_keeps_its_bounds(hundredths, step, between):
     group = replace(design(visits=np.sort(hundredths) / 100, end=10.0), report_times=np.arange(34) * 0.3)
-    grid = time_grid(group, step, between, reports=True)
+    (grid,) = make_batch([group], step, between, reports=True).times
     assert (grid[0], grid[-1]) == (0, 10) and np.isin(group.visit_times, grid).all()
     assert np.abs(grid[:, None] - group.report_times).min(0).max() < 1e-7
     assert np.diff(grid).min() > 1e-9 and np.diff(grid).max() <= step * (1 + 1e-5)

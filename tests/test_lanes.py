@@ -86,6 +86,6 @@ def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
 
 def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
     model, groups = study
-    fast, slow = ExactLikelihood(model, groups)(), exact_log_likelihood(model, groups)
+    fast, slow = ExactLikelihood(model, groups, compiled=True)(), exact_log_likelihood(model, groups)
     assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
     assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)

@@ -11,9 +11,9 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 
+from app.environment import child_variables
 from app.errors import InputError
 from app.training import slurm
-from app.training.launch import worker_variables
 from app.training.trainer import OwnEnvironment, make_trainer
 
 SCRIPT = Path(__file__).resolve().parents[1] / "examples" / "slurm.sh"
@@ -82,7 +82,7 @@ def test_without_other_tasks_the_run_starts_its_own_ranks(variables, job, monkey
     job(gpus=4, **variables)
     assert placed() == (0, 1, "cuda:0") and placed(devices=4) == (0, 4, "cuda:0")
     assert isinstance(make_trainer({"devices": 4}).strategy.cluster_environment, OwnEnvironment)
-    assert "SLURM_STEP_ID" not in worker_variables()
+    assert "SLURM_STEP_ID" not in child_variables()
     with pytest.raises(InputError, match="srun"):
         make_trainer({"devices": 4, "num_nodes": 2})
 

@@ -2,6 +2,8 @@
 
 import json
 import struct
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from app import dashboard, fit
 from app.config.load import BUNDLED, load_config
 from app.training import tracking
+from app.training.courier import Courier
 from tests.processes import KINDS, SIRS, stored
 
 BLOCK, HEADER = 32768, 7
@@ -114,6 +117,33 @@ def test_the_sweep_sets_real_keys_and_watches_a_logged_figure(logged):
     for key, space in sweep["parameters"].items():
         for value in space.get("values") or (space["min"], space["max"]):
             load_config(sweep["command"][sweep["command"].index("--config") + 1], [f"{key}={value}"])
+
+
+def test_a_command_leaves_offline_logging_to_a_second_process(tmp_path):
+    """And a small exact fit, with all its output, needs no kernel either."""
+    unused = {"wandb", "matplotlib", "numba", "lightning", "torchmetrics", "torch._dynamo", "networkx", "scipy.stats"}
+    script = f"import sys, app.fit; assert not app.fit.main(); print({unused} & set(sys.modules))"
+    arguments = ["--config", str(BUNDLED.parent / "examples/calves.yaml"), f"out={tmp_path}"]
+    ended = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=True)
+    assert ended.stdout.splitlines()[-1] == "set()" and "W&B" not in ended.stderr
+    logged, metrics = Logged(tmp_path), json.loads((tmp_path / "metrics.json").read_text())
+    assert logged.codes == [0] and logged.ids == [stored(tmp_path)["wandb_id"]]
+    assert logged.table["final/log_likelihood"].dropna().tolist() == [metrics["log_likelihood"]]
+    with logged.picture("graph/overview") as picture:
+        assert len(picture.convert("RGB").getcolors(2**24)) > 10
+
+
+def test_a_courier_closes_its_run_as_failed_when_ours_dies_and_its_own_death_ends_nothing(tmp_path, capsys):
+    orphan, dead = Courier(), Courier()
+    dead.process.kill(), dead.process.wait()
+    for name, courier in (("orphan", orphan), ("dead", dead)):
+        (tmp_path / name).mkdir()
+        tracking.Tracker(tmp_path / name, "offline", "id", {}, courier).log({"wake/batch": 1, "wake/loss": 2.5}, 1)
+        assert pd.read_csv(tmp_path / name / "history.csv")["value"].tolist() == [1, 2.5]
+    orphan.process.communicate()  # its input ends, with no word of why
+    dead.close(failed=False)
+    assert (logged := Logged(tmp_path / "orphan")).codes == [1] and logged.curve("wake/loss").tolist() == [2.5]
+    assert capsys.readouterr().err.count("W&B failed") == 1
 
 
 def test_a_sweeps_agent_chooses_the_id(monkeypatch):

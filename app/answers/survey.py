@@ -13,13 +13,15 @@ from app.answers.sampling import HistorySampler
 from app.answers.sources import FEWEST_FOR_INTERVALS, Tally, event_table
 from app.answers.spread import Spread
 from app.answers.stays import Stays
+from app.inference.continuous.chains import CHAINS
 from app.model.base import Model
 from app.model.events import Events
-from app.model.study import Group
+from app.model.study import Group, count_nodes
 
 # Work is in the units of `Chains.work`. The histories that are needed may take the most, and any more the usual.
 USUAL_WORK, MOST_WORK = 2e8, 8e8
 FOR_SOURCES, FOR_INTERVALS = (200, 1000), (100, 200)  # needed, and wanted; the effort scales all of these
+MANY_NODES = 5000  # from here on, starting the chains takes seconds, and far longer than a few histories
 KEPT = 100  # for pictures
 
 
@@ -60,7 +62,7 @@ def survey(
     tally, kept = tallied(spread.for_paths(), *(FOR_SOURCES if declaration.channels else FOR_INTERVALS))
     wider: Tally | None = tally
     if spread.draws and not spread.is_posterior:
-        wider = None if spread.unbounded else tallied(spread, *FOR_INTERVALS)[0]
+        wider = None if spread.unbounded or most < FEWEST_FOR_INTERVALS else tallied(spread, *FOR_INTERVALS)[0]
     quantities = [each._replace(rough=bool(spread.rough)) for each in tally.quantities(wider)]
     return Survey(tally, quantities, Stays.of(roster, kept))
 
@@ -68,7 +70,8 @@ def survey(
 def sampled_events(model: Model, groups: list[Group], spread: Spread, seed: int, count: int) -> pd.DataFrame:
     """Histories as a table. If the model has contacts, each jump has a cause that is drawn with it."""
     assert model.contact_rates is not None
-    sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
+    chains = CHAINS // 2 if count_nodes(groups) > MANY_NODES else CHAINS
+    sampler, rng = HistorySampler(model, groups, seed, chains), np.random.default_rng([seed, 1])
     roster = sampler.roster
     declaration, tables, done = model.contact_rates.declaration, [], 0
     hazards = Hazards(sampler.model, roster, rng) if declaration.channels else None

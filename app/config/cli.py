@@ -2,35 +2,22 @@
 
 import argparse
 import errno
-import gc
 import json
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import metadata
 from typing import NoReturn
 
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
-from app.config.terminal import guarded_output, showing_progress, tell
+from app.config.terminal import showing_progress, tell, whole_process
 from app.config.values import settings
 from app.errors import InputError, RunFailed
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-FEW_COLLECTIONS = 20_000  # new objects between two; at Python's default, collecting takes a fifth of the imports' time
-
-
-@contextmanager
-def whole_process() -> Iterator[None]:
-    """For a command that has the process to itself."""
-    gc.set_threshold(FEW_COLLECTIONS)
-    try:
-        with guarded_output():
-            yield
-    finally:
-        gc.freeze()  # or Python would search all that the libraries made, several times, on its way out
 
 
 def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import asdict, is_dataclass
-from functools import reduce
+from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
 from typing import Any, cast, get_args, get_origin, get_type_hints
@@ -153,10 +153,16 @@ def _fault(tree: dict[str, Any]) -> str | None:
     return None
 
 
+@cache
+def _defaults() -> Any:
+    """A merge copies them, which is several times faster than building them."""
+    return OmegaConf.structured(Config)
+
+
 def _build(tree: dict[str, Any]) -> Config:
     refuse_runaway_interpolation(tree)
     try:
-        merged = OmegaConf.merge(OmegaConf.structured(Config), typed(tree, Config))
+        merged = OmegaConf.merge(_defaults(), typed(tree, Config))
         config = cast(Config, OmegaConf.to_object(merged))
     except (OmegaConfBaseException, RecursionError) as error:
         key = getattr(error, "full_key", None) or "config"

@@ -1,5 +1,6 @@
 """A command's output: a reader that goes away cannot end the command, and a long silence is explained."""
 
+import gc
 import os
 import sys
 import threading
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any, TextIO
 
+FEW_COLLECTIONS = 20_000  # new objects between two: Python's default of 700 suits smaller heaps than torch's
 FIRST_SILENCE, LONGEST_SILENCE = 4.0, 30.0  # seconds; each report of one phase doubles the wait
 # What the command is doing, by the modules on its stack. The first that is found there counts.
 PHASES = {
@@ -74,6 +76,34 @@ def guarded_output() -> Iterator[None]:
         for guard in filter(None, guards):
             guard.flush()
         sys.stdout, sys.stderr = before
+
+
+@contextmanager
+def whole_process() -> Iterator[None]:
+    """For a command that has the process to itself."""
+    gc.set_threshold(FEW_COLLECTIONS)
+    try:
+        with guarded_output():
+            yield
+    finally:
+        gc.freeze()  # or Python would search all that the libraries made, several times, on its way out
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """What they make lives as long as a command, so its collections need never look at it."""
+    if is_whole_process():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_whole_process():
+            gc.freeze()
+            gc.enable()
+
+
+def is_whole_process() -> bool:
+    return isinstance(sys.stderr, Guarded)
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from app.model.batch import Batch
 from app.model.kernel import step_kernel
 
 ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and stop once settled
+SMALL = 2**17
 FEWEST_ITERATIONS = 5  # in which the feedback takes effect
 
 
@@ -47,16 +48,21 @@ class Guide(Twist):
         return LookAhead(batch, compute_guide(model, batch, self.iterations).log_twist, None, power)
 
 
+def needs_kernels(model: Model, batch: Batch) -> bool:
+    """For a run that may have no other use for them: on a small batch, torch is done before numba has loaded."""
+    return not model.contact_rates or batch.graph.num_nodes * batch.num_steps * model.rates.num_states**3 > SMALL
+
+
 @torch.no_grad()
 def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Smoothing:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
-    compiled = compiled and batch.device.type == "cpu"
+    settles, compiled = iterations is None and not compiled, compiled and batch.device.type == "cpu"
     if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
         return guide_by_kernels(model, batch, iterations, only_reports=False)
     iterations = iterations or (CONTACT_ITERATIONS if model.contact_rates else ITERATIONS)
     (potentials, log_scales), initial = model.potential_grid(batch), model.log_initial(batch).exp()
     with model.rates.frozen():
-        twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled)
+        twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled, settles)
     return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
 
 
@@ -86,7 +92,7 @@ def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[
 
 
 def _iterate(
-    model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool
+    model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool, settles: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     smooth = smooth_by_scan
     if compiled:
@@ -95,7 +101,7 @@ def _iterate(
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
     feedback, latest = torch.zeros_like(potentials[:, :-1]), frozen_at
-    stops = model.contact_rates is not None and batch.device.type != "cpu"  # as the kernels do on the CPU
+    stops = model.contact_rates is not None and (settles or batch.device.type != "cpu")  # as the kernels do
     for iteration in range(iterations):
         with torch.enable_grad():
             rates = _frozen_rates(model, batch, frozen_at.requires_grad_())

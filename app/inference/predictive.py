@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from app.inference.guide import compute_guide
+from app.inference.guide import compute_guide, needs_kernels
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.emissions import Labelled
@@ -29,8 +29,11 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
 
     Posterior marginals will not do: they have seen the result, and fit an error-free test perfectly.
     """
-    marginals, potentials = compute_guide(model, batch).marginals, model.potential_grid(batch)[0]
-    rates, law = model.rates, model.log_initial(batch).softmax(-1)
+    rates, law, potentials = model.rates, model.log_initial(batch).softmax(-1), model.potential_grid(batch)[0]
+    if model.contact_rates and batch.graph.largest == 1:  # there are no neighbours
+        marginals = potentials / potentials.sum(-1, keepdim=True)
+    else:
+        marginals = compute_guide(model, batch, compiled=needs_kernels(model, batch)).marginals
     before = [law]
     with model.rates.frozen():
         for step in range(batch.num_steps):

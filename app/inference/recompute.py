@@ -26,4 +26,5 @@ class _Recomputed(torch.autograd.Function):
             value = context.compute()
         if not value.requires_grad:
             return (None,) * (1 + len(context.inputs))
-        return None, *torch.autograd.grad(value, context.inputs, gradients, create_graph=again, allow_unused=True)
+        # The graph is retained, for `compute` may use a part that others share.
+        return None, *torch.autograd.grad(value, context.inputs, gradients, True, again, allow_unused=True)

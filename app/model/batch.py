@@ -13,6 +13,7 @@ from torch import Tensor
 from app.graph import Graph
 from app.model.changing import GridChanging
 from app.model.grid_links import GridLinks
+from app.model.grids import Grids, within
 from app.model.record import GridRecord
 from app.model.study import NO_RESULT, Group, has_result
 
@@ -92,28 +93,31 @@ def following(steps: Steps) -> Steps:
     return slice(steps.start + 1, steps.stop + 1) if isinstance(steps, slice) else steps + 1
 
 
-def time_grid(
-    group: Group, step: float, steps_between_visits: int, reports: bool, changes: Sequence[float] = ()
-) -> Float[np.ndarray, " time"]:
-    """A grid that holds the visits, with no step over `step` and room for a chain of jumps between visits."""
-    anchors = np.unique(np.concatenate([[group.start, group.end], group.visit_times]))
-    knots = anchors if group.is_plain else np.union1d(anchors, group.changes)
-    if inside := [time for time in changes if group.start < time < group.end]:
-        knots = np.union1d(knots, inside)
+def lay_grids(
+    groups: Sequence[Group], step: float, steps_between_visits: int, reports: bool, changes: Sequence[float]
+) -> Grids:
+    """Grids that hold the visits, with no step over `step` and room for a chain of jumps between visits."""
+    count, ends = len(groups), np.array([(group.start, group.end) for group in groups], float)
+    anchors = Grids(np.arange(count).repeat(2), ends.ravel(), count)
+    knots = anchors = anchors.joined(Grids.listed([group.visit_times for group in groups]))
+    if not all(group.is_plain for group in groups):
+        knots = knots.joined(Grids.listed([group.changes for group in groups]))
+    if len(changes):
+        group, change = np.nonzero((ends[:, :1] < changes) & (changes < ends[:, 1:]))
+        knots = knots.joined(Grids(group, np.asarray(changes, float)[change], count))
     if reports:
         # 0.1 * 3 and 0.3 are one time; a step between them would only waste work.
-        distance = np.abs(knots[nearest(knots, group.report_times)] - group.report_times)
-        knots = np.union1d(knots, group.report_times[distance > 1e-9 * (group.end - group.start)])
-    between = np.diff(anchors)[np.searchsorted(anchors, knots[:-1], side="right") - 1]
-    gaps = np.diff(knots)
-    counts = np.ceil(gaps / np.minimum(step, between / steps_between_visits) - 1e-6).clip(min=1).astype(int)
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.append(np.repeat(knots[:-1], counts) + within * np.repeat(gaps / counts, counts), knots[-1])
-
-
-def nearest(grid: Float[np.ndarray, " time"], times: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
-    """The position of the grid time closest to each of `times`."""
-    return np.searchsorted(grid[:-1] + np.diff(grid) / 2, times)
+        asked = Grids.listed([group.report_times for group in groups])
+        distance = np.abs(knots.times[knots.first[asked.group] + knots.nearest(asked)] - asked.times)
+        apart = distance > 1e-9 * np.diff(ends)[asked.group, 0]
+        knots = knots.joined(Grids(asked.group[apart], asked.times[apart], count))
+    if step == np.inf and steps_between_visits == 1:
+        return knots
+    between, gaps = anchors.gaps[np.searchsorted(anchors.keys, knots.keys, side="right") - 1], knots.gaps
+    longest = np.where(gaps > 0, np.minimum(step, between / steps_between_visits), 1.0)
+    counts = np.ceil(gaps / longest - 1e-6).clip(min=1).astype(int)
+    times = knots.times.repeat(counts) + within(counts) * (gaps / counts).repeat(counts)
+    return Grids(knots.group.repeat(counts), times, count)
 
 
 def make_batch(
@@ -131,25 +135,13 @@ def make_batch(
 
     With `at_jumps` they hold the times of recorded jumps too.
     """
-    grids = [time_grid(group, step, steps_between_visits, reports, changes) for group in groups]
+    grids = lay_grids(groups, step, steps_between_visits, reports, changes)
     records = [group.record for group in groups if group.record is not None]
     if at_jumps and records:
-        grids = [np.union1d(grid, record.times) for grid, record in zip(grids, records, strict=True)]
-    length = max(2, *map(len, grids))
-    sizes = np.array([len(group.nodes) for group in groups])
-    first = np.cumsum(sizes) - sizes
-    times = np.empty((len(groups), length))
-    none = np.float32(np.nan) if groups[0].results.dtype.kind == "f" else np.int8(NO_RESULT)
-    results = np.full((sizes.sum(), length, groups[0].results.shape[2]), none)
-    for index, (group, grid) in enumerate(zip(groups, grids, strict=True)):
-        times[index, : len(grid)], times[index, len(grid) :] = grid, grid[-1]
-        nodes = slice(first[index], first[index] + sizes[index])
-        results[nodes, np.searchsorted(grid, group.visit_times)] = group.results.transpose(1, 0, 2)
-        if group.presence is not None:
-            # A node waits in its first state, so results at its entry can stand at the start, with the initial law.
-            visit, node = np.nonzero(group.at_entry)
-            results[first[index] + node, np.searchsorted(grid, group.visit_times[visit])] = none
-            results[first[index] + node, 0] = group.results[visit, node]
+        grids = grids.joined(Grids.listed([record.times for record in records]))
+    times, sizes = grids.padded(), np.array([len(group.nodes) for group in groups])
+    first, length, edges = np.cumsum(sizes) - sizes, times.shape[1], [len(group.edge_weight) for group in groups]
+    results = _on_grids(groups, grids, sizes, length)
 
     def real(array: np.ndarray) -> Tensor:
         return torch.as_tensor(array).to(device, dtype)
@@ -158,14 +150,14 @@ def make_batch(
         return torch.as_tensor(array).to(device, torch.long)
 
     graph = Graph(
-        edge_index=whole(np.hstack([group.edge_index + offset for group, offset in zip(groups, first, strict=True)])),
+        edge_index=whole(np.concatenate([group.edge_index for group in groups], axis=1) + first.repeat(edges)),
         edge_weight=real(np.concatenate([group.edge_weight for group in groups])),
         group=whole(np.repeat(np.arange(len(groups)), sizes)),
         first_node=whole(first),
         sizes=whole(sizes),
         largest=int(sizes.max()),
     )
-    features = [np.empty((len(group.nodes), 0)) if group.features is None else group.features for group in groups]
+    features = [group.features for group in groups if group.features is not None] or [np.empty((sizes.sum(), 0))]
     return Batch(
         groups=groups,
         graph=graph,
@@ -175,10 +167,8 @@ def make_batch(
         results=torch.as_tensor(results).to(device),
         result_index=whole(np.stack(np.divmod(np.flatnonzero(has_result(np.fmax.reduce(results, -1))), length))),
         features=real(np.concatenate(features)),
-        report_positions=[nearest(grid, group.report_times) for group, grid in zip(groups, grids, strict=True)]
-        if reports
-        else [],
-        links=GridLinks.of(groups, grids, length - 1, graph.edge_weight),
+        report_positions=grids.nearest_each([group.report_times for group in groups]) if reports else [],
+        links=GridLinks.of(groups, grids, length - 1, graph),
         covariates={
             name: torch.as_tensor(np.concatenate([group.covariates[name] for group in groups])).to(device, torch.double)
             for name in groups[0].covariates
@@ -186,3 +176,21 @@ def make_batch(
         changing=GridChanging.of([g.changing for g in groups], sizes, times) if groups[0].changing else None,
         record=GridRecord.of(records, grids, length - 1) if records else None,
     )
+
+
+def _on_grids(
+    groups: Sequence[Group], grids: Grids, sizes: Int[np.ndarray, " group"], length: int
+) -> Shaped[np.ndarray, "node time test"]:
+    tests, visits = groups[0].results.shape[2], Grids.listed([group.visit_times for group in groups])
+    none = np.float32(np.nan) if groups[0].results.dtype.kind == "f" else np.int8(NO_RESULT)
+    results, counts = np.full((sizes.sum(), length, tests), none), sizes[visits.group]
+    node = (np.cumsum(sizes) - sizes)[visits.group].repeat(counts) + within(counts)
+    time = grids.search(visits.group, visits.times).repeat(counts)
+    cells = np.concatenate([group.results for group in groups], axis=None).reshape(-1, tests)
+    results[node, time] = cells
+    if any(group.presence is not None for group in groups):
+        # A node waits in its first state, so results at its entry can stand at the start, with the initial law.
+        enters = visits.times.repeat(counts) == np.concatenate([group.entry for group in groups])[node]
+        results[node[enters], time[enters]] = none
+        results[node[enters], 0] = cells[enters]
+    return results

@@ -11,7 +11,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from app.graph import Graph
 from app.model.declaration import UNNAMED, layers_in
+from app.model.grids import Grids
 from app.model.links import Links
 from app.model.study import Group
 
@@ -43,28 +45,30 @@ class GridLinks:
     pools: dict[str, Int[Tensor, " node"]]  # in each layer that has any; pool 0 holds the nodes that are in none
 
     @classmethod
-    def of(
-        cls, groups: Sequence[Group], grids: Sequence[np.ndarray], num_steps: int, like: Tensor
-    ) -> "GridLinks | None":
-        """None for plain groups, whose graph says it all. Real numbers get the type and device of `like`."""
+    def of(cls, groups: Sequence[Group], grids: Grids, num_steps: int, graph: Graph) -> "GridLinks | None":
+        """None for plain groups, whose graph says it all. Real numbers get the type and device of its weights."""
         if all(group.is_plain for group in groups):
             return None
-        parts = [group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}) for group in groups]
-        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
-        index = np.hstack([links.index + offset for links, offset in zip(parts, first, strict=False)])
-        layers = {
-            name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
-            for name in dict.fromkeys(name for links in parts for name in links.layers)
-        }
+        like, first = graph.edge_weight, np.cumsum([0, *(len(group.nodes) for group in groups)])
+        if any(group.links for group in groups):
+            parts = [group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}) for group in groups]
+            counts, windows = [links.index.shape[1] for links in parts], [links.window for links in parts]
+            index = np.concatenate([links.index for links in parts], axis=1) + first[:-1].repeat(counts)
+            layers = {
+                name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
+                for name in dict.fromkeys(name for links in parts for name in links.layers)
+            }
+        else:
+            counts, windows = [len(group.edge_weight) for group in groups], [None] * len(groups)
+            index, layers = graph.edge_index.cpu().numpy(), {UNNAMED: like.cpu().numpy()}
         distance = steps = entry = exit = None
         if all("x" in group.covariates and "y" in group.covariates for group in groups):
             x, y = (np.concatenate([group.covariates[axis] for group in groups]) for axis in "xy")
             distance = torch.as_tensor(np.hypot(x[index[0]] - x[index[1]], y[index[0]] - y[index[1]])).to(like)
         changes = np.zeros(num_steps + 1, dtype=bool)
         if any(group.presence is not None or (group.links and group.links.window is not None) for group in groups):
-            stays = [_on(grid, g.presence, len(g.nodes), num_steps) for g, grid in zip(groups, grids, strict=True)]
-            holds = [_on(grid, p.window, p.index.shape[1], num_steps) for p, grid in zip(parts, grids, strict=True)]
-            (enters, leaves), (opens, closes) = np.hstack(stays), np.hstack(holds)
+            enters, leaves = _on(grids, [group.presence for group in groups], np.diff(first).tolist(), num_steps)
+            opens, closes = _on(grids, windows, counts, num_steps)
             spans = np.stack([np.maximum(opens, enters[index].max(0)), np.minimum(closes, leaves[index].min(0))])
             changes[spans], changes[enters] = True, True
             changes[leaves] |= any(group.pools for group in groups)
@@ -162,11 +166,13 @@ def _numbered_pools(groups: Sequence[Group], layer: str) -> Int[np.ndarray, " no
     return np.concatenate(parts)
 
 
-def _on(grid: np.ndarray, spans: Float[np.ndarray, "2 item"] | None, count: int, num_steps: int) -> np.ndarray:
-    """Spans of time as spans of steps. One that reaches the grid's end lasts through the padding."""
-    if spans is None:
-        return np.repeat([[0], [num_steps]], count, axis=1)
-    return np.where(spans >= grid[-1], num_steps, np.searchsorted(grid, spans))
+def _on(grids: Grids, spans: list[Float[np.ndarray, "2 item"] | None], counts: list[int], num_steps: int) -> np.ndarray:
+    """Each group's spans of time as spans of steps. One that reaches the grid's end lasts through the padding."""
+    group, steps = np.arange(len(counts)).repeat(counts), np.repeat([[0], [num_steps]], sum(counts), axis=1)
+    if (given := np.repeat([each is not None for each in spans], counts)).any():
+        group, times = group[given], np.concatenate([each for each in spans if each is not None], axis=1)
+        steps[:, given] = np.where(times >= grids.ends[group], num_steps, grids.search(group, times))
+    return steps
 
 
 class _Product(torch.autograd.Function):

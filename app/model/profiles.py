@@ -37,4 +37,6 @@ def profiles_of(batch: Batch, covariates: tuple[str, ...], changes: tuple[float,
 def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
     """Numbers the distinct rows."""
     rows = np.ascontiguousarray(rows.reshape(len(rows), -1))
+    if rows[0].nbytes == 8:  # the same order of bytes, sorted many times faster
+        return np.unique(rows.view(">u8")[:, 0].astype(np.uint64), return_inverse=True)[1]
     return np.unique(rows.view(np.dtype((np.void, rows[0].nbytes)))[:, 0], return_inverse=True)[1]

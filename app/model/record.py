@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from app.model.grids import Grids
+
 UNKNOWN = -1
 
 
@@ -40,14 +42,16 @@ class GridRecord:
     first: Int[np.ndarray, " node"]
 
     @classmethod
-    def of(cls, records: Sequence[Record], grids: Sequence[np.ndarray], num_steps: int) -> "GridRecord":
-        parts, offset = [], 0
-        for record, grid in zip(records, grids, strict=True):
-            followed = np.where(record.until >= grid[-1], num_steps, np.searchsorted(grid, record.until))
-            steps = np.searchsorted(grid, record.times) - 1
-            parts.append((record.nodes + offset, record.times - grid[0], steps, record.states, followed, record.first))
-            offset += len(record.first)
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def of(cls, records: Sequence[Record], grids: Grids, num_steps: int) -> "GridRecord":
+        nodes, times, states, until, first = (
+            np.concatenate([getattr(record, name) for record in records])
+            for name in ("nodes", "times", "states", "until", "first")
+        )
+        sizes, index = np.array([len(record.first) for record in records]), np.arange(len(records))
+        group, home = index.repeat([len(record.nodes) for record in records]), index.repeat(sizes)[:, None]
+        followed = np.where(until >= grids.ends[home], num_steps, grids.search(home, until))
+        elapsed, steps = times - grids.times[grids.first[group]], grids.search(group, times) - 1
+        return cls(nodes + (np.cumsum(sizes) - sizes)[group], elapsed, steps, states, followed, first)
 
     def forbids(self, step: int | Int[np.ndarray, " step"], count: int) -> Bool[np.ndarray, "node ... state"]:
         """Which of `count` states cannot be entered unseen. Those past the record's own are stages."""

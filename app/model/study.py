@@ -1,6 +1,7 @@
 """Observed data, before any time grid is laid over it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from app.model.links import Links
 from app.model.record import Record
 
 NO_RESULT = -1
+_NO_TIMES = np.empty(0)
 Results = TypeVar("Results", np.ndarray, Tensor)
 Coding = tuple[tuple[str, tuple[str, ...]], ...]  # each column, with its labels
 
@@ -66,14 +68,16 @@ class Group:
     def at_entry(self) -> Bool[np.ndarray, "visit node"]:
         return self.visit_times[:, None] == self.entry
 
-    @property
+    @cached_property
     def changes(self) -> Float[np.ndarray, " change"]:
         """The times, between the start and the end, at which a node, a link, a covariate or a record changes."""
         window, until = self.links.window if self.links else None, self.record.until if self.record else None
         spans = [span.ravel() for span in (self.presence, window, until) if span is not None]
         spans += [each.times for each in self.changing.values()]
-        times = np.unique(np.concatenate(spans)) if spans else np.empty(0)
-        return times[(times > self.start) & (times < self.end)]
+        if not spans:
+            return _NO_TIMES
+        times = np.concatenate(spans)
+        return np.unique(times) if len(times := times[(times > self.start) & (times < self.end)]) > 1 else times
 
     def is_present(self, times: Float[np.ndarray, " time"]) -> Bool[np.ndarray, "time node"]:
         if self.presence is None:
@@ -117,8 +121,13 @@ def is_tested(groups: list[Group]) -> bool:
 
 def last_seen(groups: list[Group]) -> float:
     """The time of the last result, or the end of the records. What follows is a forecast."""
-    results = (g.visit_times[has_result(g.results).any((1, 2))].max(initial=g.start) for g in groups)
-    return float(max(*results, -np.inf, *(min(g.record.until.max(), g.end) for g in groups if g.record)))
+    times, tests = np.concatenate([g.visit_times for g in groups]), groups[0].results.shape[2]
+    cells = np.repeat([len(g.nodes) * tests for g in groups], [len(g.visit_times) for g in groups])
+    given = has_result(np.concatenate([g.results for g in groups], axis=None))
+    latest = times[np.logical_or.reduceat(given, np.cumsum(cells) - cells)].max(initial=-np.inf)
+    return float(
+        max(latest, *(g.start for g in groups), *(min(g.record.until.max(), g.end) for g in groups if g.record))
+    )
 
 
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
@@ -136,8 +145,9 @@ def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
 
 def visit_gap(groups: list[Group]) -> float:
     """The mean time from a group's start or visit to its next visit: the data's own time scale."""
-    span = sum(group.visit_times[-1] - group.start for group in groups if len(group.visit_times))
-    gaps = sum(int((group.visit_times > group.start).sum()) for group in groups)
+    counts, starts = np.array([len(group.visit_times) for group in groups]), np.array([group.start for group in groups])
+    since = np.concatenate([group.visit_times for group in groups]) - starts.repeat(counts)
+    span, gaps = sum(since[counts.cumsum()[counts > 0] - 1].tolist()), np.count_nonzero(since > 0)
     if gaps:
         return float(span / gaps)
     # A line list has no visits. Its follow-up commonly lasts some tens of stays.

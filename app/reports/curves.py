@@ -8,6 +8,7 @@ import pandas as pd
 
 from app.inference.posterior import GroupPosterior
 from app.model.study import NO_RESULT
+from app.reports.overview import Overview
 
 TIME_BINS = 100
 
@@ -20,27 +21,10 @@ def mean_ess(posteriors: Sequence[GroupPosterior]) -> pd.DataFrame:
     return points.groupby((since / (since.max() or 1) * TIME_BINS).round()).mean().reset_index(drop=True)
 
 
-def draw_overview(posteriors: Sequence[GroupPosterior], states: Sequence[str], ess: pd.DataFrame, path: Path) -> None:
-    """The expected count of each state in the largest group, beside the truth if known; below it, the ESS."""
-    from matplotlib.figure import Figure  # slow to import
-
+def overview_of(posteriors: Sequence[GroupPosterior], states: Sequence[str], ess: pd.DataFrame, path: Path) -> Overview:
+    """Of the largest group."""
     shown = max(posteriors, key=lambda each: len(each.group.nodes))
-    group, figure = shown.group, Figure(figsize=(7, 5 if len(ess) else 3), layout="constrained")
-    axes = figure.subplots(2 if len(ess) else 1, squeeze=False)[:, 0]
-    truth = group.truth if group.truth is not None and (group.truth != NO_RESULT).all() else None
-    for index, state in enumerate(states):
-        (line,) = axes[0].plot(group.report_times, shown.marginals[..., index].sum(1), label=f" {_plain(state)}")
-        if truth is not None:
-            axes[0].plot(group.report_times, (truth == index).sum(1), ":", color=line.get_color())
-    title = f"Series {_plain(group.series)}: posterior mean{'' if truth is None else ' (dotted: truth)'}"
-    axes[0].set(title=title, xlabel="time", ylabel="nodes")
-    axes[0].legend()
-    if len(ess):
-        axes[1].plot(ess["time"], ess["ess"], color="black")
-        axes[1].set(title="Effective sample size, mean over groups", xlabel="time", ylabel="share", ylim=(0, 1.05))
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=100)
-
-
-def _plain(label: str) -> str:
-    return label.replace("$", r"\$")  # matplotlib would read a formula
+    group, truth = shown.group, None
+    if group.truth is not None and (group.truth != NO_RESULT).all():
+        truth = (group.truth[..., None] == np.arange(len(states))).sum(1)
+    return Overview(group.series, states, group.report_times, shown.marginals.sum(1), truth, ess.to_numpy(), path)

@@ -21,6 +21,7 @@ from app.config.schema import Config
 from app.inference.compiled.runtime import new_seeds
 from app.inference.continuous.chains import CHAINS
 from app.inference.cost import thin, work
+from app.inference.joint.histories import ExactHistories
 from app.inference.posterior import Posterior
 from app.inference.predictive import predict_results
 from app.inference.sampler import SMC_COST, PathSampler, path_cost
@@ -200,7 +201,10 @@ class Answers:
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
         each = path_cost(self.model, SWEEPS + 1)
-        return int((self.config.output.effort * budget / work(groups, self.step) - SMC_COST) / each)
+        count = (self.config.output.effort * budget / work(groups, self.step) - SMC_COST) / each
+        if self.continuous and ExactHistories.suits(self.model, groups):
+            count = max(count, self.config.output.effort * budget / ExactHistories.work(self.model, groups))
+        return int(count)
 
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)

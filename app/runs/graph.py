@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from copy import deepcopy
 from dataclasses import replace
 from importlib import import_module
@@ -18,6 +18,7 @@ from app.config.schema import Config
 from app.errors import InputError
 from app.inference.bayes.priors import Priors
 from app.inference.bayes.target import divide
+from app.inference.joint.histories import ExactHistories
 from app.inference.likelihood.search import SearchState
 from app.inference.method import Method
 from app.inference.sharing import Workers
@@ -29,7 +30,7 @@ from app.model.rates import Rates
 from app.model.start import choose_starts, far_centres, precondition
 from app.model.study import Group, count_nodes
 from app.problem import Outcome, Problem
-from app.reports.curves import draw_overview
+from app.reports.curves import overview_of
 from app.reports.page import Findings
 from app.reports.scores import score_marginals, score_rates
 from app.reports.summary import summarise, summary_section
@@ -94,9 +95,9 @@ class GraphProblem(Problem):
 
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
-        if method.divide(self.model, self.study.groups)[1]:
-            for name in KERNELS:  # here, so that the run's `seconds` hold no imports
-                import_module(f"app.inference.{name}")
+        solved, sampled = method.divide(self.model, self.study.groups)
+        for name in KERNELS if sampled else () if ExactHistories.suits(self.model, solved) else ["joint.blocks"]:
+            import_module(f"app.inference.{name}")  # here, so that the run's `seconds` hold no imports
         if self.config.inference.method == "auto":
             self.notes.append(_choice(*method.divide(self.model, self.study.train)))
         if self.samples and not divide(self.declared, method, self.study.train)[0]:
@@ -173,9 +174,12 @@ class GraphProblem(Problem):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
 
-    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Path]:
-        draw_overview(outcome.posteriors, self.model.states, ess, path := folder / "pictures" / "overview.png")
-        return {"graph/overview": path}
+    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Callable[[], Path]]:
+        return {
+            "graph/overview": overview_of(
+                outcome.posteriors, self.model.states, ess, folder / "pictures/overview.png"
+            ).draw
+        }
 
 
 def _choice(exact: list[Group], sampled: list[Group]) -> str:

@@ -50,11 +50,10 @@ def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float
 
 def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:
     """The ESS along the series' own time, and the pictures."""
-    ess, images = mean_ess(outcome.posteriors), dict(outcome.images)
+    ess = mean_ess(outcome.posteriors)
     if len(ess):
         ess.to_csv(folder / "ess.csv", index=False, float_format="%.8g")
     for time, share in ess.itertuples(index=False):
-        tracker.send({"ess_over_time/time": time, "ess_over_time/ess": share})
-    if tracker.working:
-        images |= plan.problem.overview(outcome, ess, folder)
-    tracker.log_images(images)
+        tracker.wandb.log({"ess_over_time/time": time, "ess_over_time/ess": share})
+    if tracker.wandb.working:
+        tracker.wandb.show({**outcome.images, **plan.problem.overview(outcome, ess, folder)})

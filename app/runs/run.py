@@ -1,7 +1,6 @@
 """A run of `fit` or `infer`, from its folder to its results. Every rank takes these steps; only the first writes."""
 
 import json
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ import torch
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
+from app.environment import is_launched
 from app.errors import InputError, RunFailed
 from app.files import remove
 from app.model.rates import Rates
@@ -23,6 +23,7 @@ from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude
 from app.runs.training import train
 from app.training.checkpoints import Checkpoint, load_checkpoint
+from app.training.courier import Courier
 from app.training.failures import explaining_failures
 from app.training.faults import Diverged
 from app.training.ranks import Ranks
@@ -36,14 +37,14 @@ if TYPE_CHECKING:
 WORKER = [sys.executable, "-m", "app.runs.worker"]
 
 
-def run(config: Config, command: str, folder: Path, rates: Rates | None = None) -> Path:
+def run(config: Config, command: str, folder: Path, rates: Rates | None = None, courier: Courier | None = None) -> Path:
     """Returns the folder, which has the next number if another run took this one meanwhile."""
     signals = Signals()
     with signals.installed(), _devices(config, command, folder) as (trainer, ranks):
         current = _Run(config, command, folder, trainer, ranks, signals)
         try:
             with explaining_failures():
-                current.go(rates)
+                current.go(rates, courier)
         except (InputError, RunFailed, Stopped) as error:
             if ranks.first:
                 current.explain(error)
@@ -56,9 +57,8 @@ def run(config: Config, command: str, folder: Path, rates: Rates | None = None) 
 @contextmanager
 def _devices(config: Config, command: str, folder: Path) -> Iterator[tuple["Trainer | None", Ranks]]:
     """Lightning takes seconds to import, so a lone process that asks nothing of it does without."""
-    launched = any(name in os.environ for name in ("WORLD_SIZE", "SLURM_NTASKS"))
     asked = {key: value for key, value in config.trainer.items() if key != "enable_progress_bar"}
-    if not launched and asked in ({}, {"accelerator": "cpu"}):
+    if not is_launched() and asked in ({}, {"accelerator": "cpu"}):
         yield None, Ranks(device=torch.device("cpu") if asked else default_device())
         return
     from app.training.launch import connected
@@ -78,7 +78,7 @@ class _Run:
         self.saver: Saver | None = None  # set once this run has a checkpoint
         self.tracker: Tracker | None = None
 
-    def go(self, rates: Rates | None) -> None:
+    def go(self, rates: Rates | None, courier: Courier | None) -> None:
         ranks = self.ranks
         with ExitStack() as stack:
             resumed = ranks.from_first(lambda: self._reopen(stack)) if self.config.resume else None
@@ -90,8 +90,8 @@ class _Run:
             self.signals.deferring = True
             saver = self._begin(plan, resumed, stack)
             if ranks.first:
-                self.tracker = tracker = self._track(plan, saver)
-                stack.push(lambda kind, error, traceback: tracker.close(failed=error is not None))
+                self.tracker = tracker = self._track(plan, saver, courier)
+                stack.push(lambda kind, error, traceback: tracker.wandb.close(failed=error is not None))
             self._train(plan, saver)
             if self.tracker is None:
                 return ranks.follow()
@@ -152,11 +152,11 @@ class _Run:
         self.saver = saver
         return saver
 
-    def _track(self, plan: Plan, saver: Saver) -> Tracker:
+    def _track(self, plan: Plan, saver: Saver, courier: Courier | None) -> Tracker:
         wandb = plan.config.wandb
         mode = wandb.mode if len(plan.module.schedule) or wandb.mode != "auto" else "disabled"  # no curves to show
         names = {"project": wandb.project, "entity": wandb.entity, "name": wandb.name or self.folder.name}
-        tracker = Tracker(self.folder, mode, saver.wandb_id, saver.config, **names)
+        tracker = Tracker(self.folder, mode, saver.wandb_id, saver.config, courier, **names)
         tracker.history.rewind(plan.module.counters["iteration"])
         return tracker
 

@@ -5,7 +5,6 @@ also where nothing is trained, and the script may be a notebook or a loop over m
 """
 
 import os
-import site
 import subprocess
 import sys
 import threading
@@ -19,7 +18,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
-from app.environment import PACKAGE
+from app.environment import child_variables
 from app.errors import RunFailed
 from app.training.failures import LOST, RankLost, explaining_failures
 from app.training.ranks import Ranks
@@ -102,20 +101,11 @@ def read_order() -> str:
     return order
 
 
-def worker_variables() -> dict[str, str]:
-    """A worker imports this very package, and not an app.py in the working folder. It is no task of srun's."""
-    variables = {name: value for name, value in os.environ.items() if name != "SLURM_STEP_ID"}
-    installed = [os.path.realpath(path) for path in (*site.getsitepackages(), site.getusersitepackages())]
-    paths = [] if str(PACKAGE.parent) in installed else [str(PACKAGE.parent)]
-    paths += filter(None, [variables.get("PYTHONPATH")])
-    return variables | {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(paths)}
-
-
 @contextmanager
 def _workers(cluster: ClusterEnvironment, devices: int, command: list[str], order: str) -> Iterator[None]:
     threads, ended = torch.get_num_threads(), threading.Event()
     share = threads if "OMP_NUM_THREADS" in os.environ else max(1, threads // devices)
-    shared = worker_variables() | {"MASTER_PORT": str(cluster.main_port), "OMP_NUM_THREADS": str(share)}
+    shared = child_variables() | {"MASTER_PORT": str(cluster.main_port), "OMP_NUM_THREADS": str(share)}
     workers: list[subprocess.Popen[str]] = []
 
     def watch(worker: subprocess.Popen[str]) -> None:

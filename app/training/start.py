@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from app.inference.guide import compute_guide
+from app.inference.guide import compute_guide, needs_kernels
 from app.model.declared import DeclaredModel
 from app.model.step_size import choose_step, exit_rate
 from app.model.study import Group, count_nodes, visit_gap
@@ -31,7 +31,8 @@ def rescale_start(model: DeclaredModel, groups: list[Group]) -> float:
     def log_likelihood(factor: float) -> float:
         model.named.raw.copy_(given + math.log(factor) * model.named.is_rate)
         batch = model.batch(sample, choose_step(model, groups))
-        return float(compute_guide(model, batch).log_likelihood.nan_to_num(nan=-math.inf).sum())
+        guide = compute_guide(model, batch, compiled=needs_kernels(model, batch))
+        return float(guide.log_likelihood.nan_to_num(nan=-math.inf).sum())
 
     best = max([1.0, *(wanted / jumps for wanted in JUMPS_PER_GAP)], key=log_likelihood)
     model.named.raw.copy_(given + math.log(best) * model.named.is_rate)

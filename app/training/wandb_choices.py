@@ -44,6 +44,12 @@ class Choices:
         """The project, entity or run name. A config's default gives way to W&B's own setting."""
         return configured if configured not in (None, default) else self.settings.get(key, default)
 
+    def modes(self, asked: str) -> list[str]:
+        """What to try, in order. An opt-out holds even against `online`, as a config may be somebody else's."""
+        mode = max(self.mode, "online" if self.logged_in else "offline", key=STRICTNESS.index)
+        mode = asked if asked in ("offline", "disabled") else mode
+        return list(STRICTNESS[STRICTNESS.index(mode) : -1])
+
     def restrict(self, mode: str, source: str) -> None:
         if STRICTNESS.index(mode) > STRICTNESS.index(self.mode):
             self.mode, self.source = mode, source

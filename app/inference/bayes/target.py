@@ -88,7 +88,7 @@ class Target:
         self, model: DeclaredModel, priors: Priors, exact: list[Group], sampled: list[Group], chains: int
     ) -> None:
         self.model, self.prior, self.work = model, PriorDensity(priors, model.named), 0.0
-        self.exact = ExactLikelihood(model, exact) if exact else None
+        self.exact = ExactLikelihood(model, exact, compiled=True) if exact else None
         self.paths = ChainPaths(model, sampled, chains) if sampled else None
         self.exact_work = exact_work(model, exact)
         self.has_arithmetic = any(isinstance(use.value, Expression) for use in model.declaration.uses())

@@ -58,6 +58,8 @@ class Search:
         self.state = SearchState.restored(stored) if stored else SearchState(Climb(point), point)
         usual = (SAMPLED_STARTS if surface.noisy else EXACT_STARTS) if _labels_are_learned(self.model) else 1
         self.starts = starts or usual
+        if self.starts > 1 and surface.exact is not None:
+            surface.exact.compile()
         # Four climbs that agree can still miss a peak, so a study that is quick to climb gets them all.
         size = sum(len(g.visit_times) * len(self.model.states) ** min(len(g.nodes), 20) for g in surface.groups)
         self.insists |= not surface.noisy and size < SMALL_STUDY

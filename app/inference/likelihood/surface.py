@@ -1,7 +1,7 @@
 """The log-likelihood and its score at any weights: exactly for some groups, and from Gibbs sweeps for the others."""
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ class Surface:
         rank, count = (0, 1) if workers is None else (workers.rank, workers.count)
         self.model, self.workers, self.groups = model, workers, exact + sampled
         self.nodes = count_nodes(self.groups)
-        self.exact = ExactLikelihood(model, exact[rank::count]) if exact[rank::count] else None
+        self.solved = exact[rank::count]
         self.chains: Chains | None = None
         self.sampled, self.gap = sampled if rank == 0 else [], math.nan
         self._shorten(math.inf)
@@ -48,6 +48,10 @@ class Surface:
         )
         self.large = count_nodes(sampled) >= LARGE
         self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
+
+    @cached_property
+    def exact(self) -> ExactLikelihood | None:
+        return ExactLikelihood(self.model, self.solved) if self.solved else None
 
     def reseed(self, seed: int, paths: list | None = None, gap: float = math.inf) -> None:
         """What follows depends only on the seed and on `paths`, so a resumed run repeats an unbroken one."""

@@ -1,0 +1,138 @@
+"""Independent histories from the exact posterior.
+
+The joint states at the grid's times are drawn backwards from the filter. Between two of them, the number of ticks
+is drawn given both ends, and then each tick's time and move.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from app.inference.exact import chunks_of, design_of
+from app.inference.joint.chain import MEMORY, USUAL_TERMS, count_terms
+from app.inference.joint.recursions import Filter
+from app.inference.joint.terms import DENSE_STATES, Terms
+from app.model.base import Model
+from app.model.events import Events
+from app.model.study import Group
+
+MOST_TICKS = 300  # in one step
+OVERHEAD = 12  # of a step of a history, in joint states
+Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
+"""The sample, the node in the batch, the time and the state entered."""
+
+
+class ExactHistories:
+    """For groups of few joint states. It follows the model's parameters as they move."""
+
+    def __init__(self, model: Model, groups: list[Group]) -> None:
+        chunks = chunks_of(model, groups, range(len(groups)), reports=False)
+        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
+        self.model, self.size = model, int(first[-1])
+        self.designs = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.places = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
+
+    @staticmethod
+    def suits(model: Model, groups: list[Group]) -> bool:
+        largest = max(len(group.nodes) for group in groups)
+        return largest * np.log(model.rates.num_states) < np.log(DENSE_STATES) + 1e-9
+
+    @staticmethod
+    def work(model: Model, groups: list[Group]) -> float:
+        """Of one history, in the units of `cost.work`."""
+        cells = ((1 + len(g.visit_times)) * (OVERHEAD + model.rates.num_states ** len(g.nodes)) for g in groups)
+        return sum(cells)
+
+    @torch.no_grad()
+    def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:
+        """Paths of all the groups side by side, with stages. None if the rates are too fast to follow tick by tick."""
+        initial, parts = np.empty((count, self.size), np.int8), []
+        for design, places in zip(self.designs, self.places, strict=True):
+            most = float((terms := Terms.of(self.model, design)).ticks.max())
+            needed = max(USUAL_TERMS, float(count_terms(design.space, most)))
+            if most > MOST_TICKS or design.dense_size(needed) > MEMORY:
+                return None
+            initial[:, places], (sample, node, time, state) = _draw(terms, count, rng)
+            parts.append((sample, time, places[node], state.astype(np.int8)))
+        sample, *columns = map(np.concatenate, zip(*parts, strict=True))
+        order = np.lexsort((columns[0], sample))
+        bounds = np.searchsorted(sample[order], np.arange(1, count))
+        return list(map(Events, initial, *(np.split(each[order], bounds) for each in columns)))
+
+
+def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
+    """The first states, and the jumps in no order."""
+    design, batch, digits = terms.design, terms.design.batch, terms.design.space.states.cpu().numpy()
+    laws, moving = [law.cpu().numpy() for law in Filter(terms).laws], np.diff(batch.times) > 0
+    states = _choose(np.broadcast_to(laws[-1], (count, *laws[-1].shape)), rng)
+    ticks, found = terms.ticks.cpu().numpy(), list[Jumps]()
+    for chain, span in reversed(list(zip(terms.chains, design.spans, strict=True))):
+        gaps = []
+        for step in reversed(range(span.start, span.stop)):
+            group = np.flatnonzero(moving[:, step])
+            law, matrix, end = laws[step][group], terms.matrices[step].cpu().numpy()[group], states[:, group]
+            if step in terms.jumps:
+                density, leads_to = (each.cpu().numpy()[group] for each in terms.jumps[step])
+                end = _choose((law[:, None] @ matrix)[:, 0] * density * (leads_to == end[..., None]), rng)
+            rows = np.arange(len(group))
+            states[:, group] = begin = _choose(law * matrix[rows, :, end], rng)
+            gaps.append((group, np.full(len(group), step), begin, end, matrix[rows, begin, end]))
+        group, steps, *drawn = (np.concatenate(each, axis=-1) for each in zip(*gaps, strict=True))
+        sample, (begin, end, chance) = np.arange(count).repeat(len(group)), (each.ravel() for each in drawn)
+        group, steps = np.tile(group, count), np.tile(steps, count)
+        powers = chain.powers(float(ticks[:, span].max())).cpu().numpy()
+        ends = np.minimum(group, len(powers) - 1), begin, end
+        left = _count_ticks(powers, *ends, ticks[group, steps], chance, rng)
+        for gap, share, before, after in _bridge(powers, *ends, left, rng):
+            node, (opens, closes) = (digits[:, before] != digits[:, after]).argmax(0), (steps[gap], steps[gap] + 1)
+            opens, closes = batch.times[group[gap], opens], batch.times[group[gap], closes]
+            # A jump at the very time of a result would come before it.
+            time = np.clip(opens + share * (closes - opens), np.nextafter(opens, np.inf), closes)
+            found.append((sample[gap], group[gap] * len(digits) + node, time, digits[node, after]))
+    if (record := batch.record) is not None:
+        own = record.nodes, batch.times[record.nodes // len(digits), record.steps + 1], record.states
+        found.append((np.arange(count).repeat(len(record.nodes)), *(np.tile(each, count) for each in own)))  # type: ignore[arg-type]
+    none = np.zeros(0, np.intp)
+    jumps = tuple(map(np.concatenate, zip((none, none, np.zeros(0), none), *found, strict=True)))
+    return digits.T[states].reshape(count, -1), jumps  # type: ignore[return-value]
+
+
+def _choose(weights: Float[np.ndarray, "*site joint"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
+    """NumPy is slow along a short last axis, so the running sums are a product, with that axis first."""
+    sums = np.tri(weights.shape[-1]) @ weights.reshape(-1, weights.shape[-1]).T
+    return (sums[:-1] <= rng.random(sums.shape[1]) * sums[-1]).sum(0).reshape(weights.shape[:-1])
+
+
+def _count_ticks(
+    powers: np.ndarray, row: np.ndarray, begin: np.ndarray, end: np.ndarray, mean: np.ndarray, chance: np.ndarray,
+    rng: np.random.Generator,
+) -> Int[np.ndarray, " gap"]:  # fmt: skip
+    """In each gap, by adding up the terms of its `chance` until they pass a uniform mark."""
+    counts, gap, size = np.zeros(len(row), np.intp), np.arange(len(row)), powers.shape[2]
+    cell, flat = (row * powers.shape[1] * size + begin) * size + end, powers.ravel()
+    weight, missing = np.exp(-mean), rng.random(len(row)) * chance
+    for term in range(powers.shape[1]):
+        gained = weight * flat[cell + term * size**2]
+        counts[gap[gained > 0]] = term  # so that rounding cannot end on an impossible count
+        if not len(going := np.flatnonzero(missing >= gained)):
+            break
+        gap, cell, mean, missing = gap[going], cell[going], mean[going], (missing - gained)[going]
+        weight = weight[going] * mean / (term + 1)
+    return counts
+
+
+def _bridge(
+    powers: np.ndarray, row: np.ndarray, state: np.ndarray, end: np.ndarray, left: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Tick by tick: the gaps in which it is a jump, the share of each that has passed, and the two joint states."""
+    gap: np.ndarray = np.arange(len(row))
+    passed: np.ndarray = np.zeros(len(row))
+    while len(going := np.flatnonzero(left)):
+        gap, row, state, end, left = (each[going] for each in (gap, row, state, end, left))
+        passed = 1 - (1 - passed[going]) * rng.random(len(gap)) ** (1 / left)  # the first of so many uniform times
+        left = left - 1
+        before, state = state, _choose(powers[row, 1, state] * powers[row, left, :, end], rng)
+        moved = np.flatnonzero(state != before)
+        yield gap[moved], passed[moved], before[moved], state[moved]
