@@ -63,6 +63,9 @@ class Auto(Method):
     def quick(self) -> "Auto":
         return Auto(self.sampler.quick())
 
+    def with_effort(self, share: float) -> "Auto":
+        return Auto(self.sampler.with_effort(share))
+
     def likelihood_error(
         self,
         model: Model,

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, nn
@@ -87,6 +88,12 @@ class Method(nn.Module):
     def quick(self) -> "Method":
         """A method with the same networks, for marginals that need not be precise."""
         return self
+
+    def with_effort(self, share: float) -> Self:
+        """A method with the same networks, and this share of the effort."""
+        other = copy(self)
+        other.effort = share * self.effort
+        return other
 
     def searches(self, model: Model) -> bool:
         """Whether a fit can climb the whole study's likelihood. If not, it takes gradient steps on batches."""

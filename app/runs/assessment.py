@@ -31,6 +31,7 @@ from app.twists.build import path_sampler
 
 MOST_WEIGHTS = 50
 NORMAL_DRAWS, FINE_DRAWS = 2**11, 2**14  # of the parameters; more for transition probabilities, which depend on all
+TRAINING_EFFORT = 0.25  # for the likelihood of the fitted series, where the run reports on others
 FASTEST_SHARE = 0.05  # of the nodes, whose rates a step must suit
 
 
@@ -111,9 +112,10 @@ class Assessment:
             self.metrics["train_log_likelihood"] = found.log_likelihood
         elif groups is not self.study.test and self.config.output.likelihood_error:
             unreported = [replace(group, report_times=group.report_times[:0]) for group in groups]
-            self.metrics["train_log_likelihood"] = self.method.solve(
-                self.model, unreported, generator, self.workers
-            ).log_likelihood
+            trained = self.method.with_effort(TRAINING_EFFORT).solve(self.model, unreported, generator, self.workers)
+            self.metrics["train_log_likelihood"] = trained.log_likelihood
+            if deviation := trained.log_likelihood_error:
+                self.metrics["train_log_likelihood_se"] = deviation
 
     def _likelihood_error(self, generator: Generator) -> None:
         error = self.method.likelihood_error(self.model, self.posteriors, generator, self.effort, self.workers)
