@@ -18,6 +18,7 @@ from app.config.load import config_from_dict
 from app.config.settings import config_with
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
+from app.training.adam import Adam
 from app.training.checkpoints import load_checkpoint
 from app.training.ranks import Ranks
 from tests.processes import stored
@@ -59,7 +60,10 @@ def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(name):
     assert module.final_model.values() == pytest.approx(released["parameters"], rel=1e-12)
     if name == "own":  # such a run could never be resumed, so nothing reads its optimizer
         return
-    optimizers = dict(zip(module.phases, module.configure_optimizers(), strict=True))
+    module.make_optimizers(Adam)
+    plain = module.adams
+    module.make_optimizers(torch.optim.Adam)
+    optimizers = module.adams
     assert optimizers.keys() == FIGURES[name]["optimized"].keys()
     renamed = dict(zip(released["state_dict"], checkpoint["state_dict"], strict=True))
     weights = dict(module.named_parameters(remove_duplicate=False))
@@ -69,6 +73,8 @@ def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(name):
         for position, (weight, old_name) in enumerate(pairs):
             assert weight is weights[renamed[old_name]]
             torch.testing.assert_close(optimizer.state.get(weight, {}), states.get(position, {}), rtol=0, atol=0)
+            assert plain[phase].weights[position] is weight
+        torch.testing.assert_close(plain[phase].state, states, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("name", [name for name in FIGURES if name != "own"])
