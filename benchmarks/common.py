@@ -43,7 +43,8 @@ def measured(*command: str | Path, **options: Any) -> Figures:
     _, status, usage = os.wait4(subprocess.Popen(command, **options).pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(map(str, command))} failed")
-    return {"process_seconds": time.perf_counter() - started, "peak_gigabytes": peak_gigabytes(usage)}
+    seconds = {"process_seconds": time.perf_counter() - started, "cpu_seconds": usage.ru_utime + usage.ru_stime}
+    return seconds | {"peak_gigabytes": peak_gigabytes(usage)}
 
 
 def measured_run(command: str, config: str | Path, out: Path, *settings: str) -> Figures:

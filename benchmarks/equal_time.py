@@ -20,11 +20,14 @@ from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, NO_EXTRAS, Figures, run_parts, sirs_tables
 from benchmarks.held import timed_run
 
+SIZES = 32, 64, 128, 256
 REPEATS, PARTICLES, TRIAL_PARTICLES = 3, 25, 400
 ON_GRID = "inference={sweeps: 0, memory: 12}", "output.every=1000", "data.truth=null"
 PEAKS = {
     "strong": "{outside: 0.00309, within: 0.208, recovery: 0.369, sensitivity: 0.8}",
     "rare": "{outside: 0.000738, within: 0.0499, recovery: 0.124, sensitivity: 0.8}",
+    "no_outside": "{within: 0.113, recovery: 0.187, sensitivity: 0.8}",
+    "long_gaps": "{outside: 0.0216, within: 0.151, recovery: 0.536, sensitivity: 0.8}",
 }
 
 
@@ -64,7 +67,7 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
     }
 
 
-PARTS = {f"d{nodes}": partial(compare, DATA / "sirs/model.yaml", sirs_tables(nodes), None) for nodes in (32, 256)}
+PARTS = {f"d{nodes}": partial(compare, DATA / "sirs/model.yaml", sirs_tables(nodes), None) for nodes in SIZES}
 for _study, _values in PEAKS.items():
     _folder, _at = DATA / "hard" / _study, [f"model.parameters={_values}"]
     PARTS[_study] = partial(compare, _folder / "model.yaml", [*_at, f"data.edges={_folder / 'linked.csv'}"], _at)

@@ -1,17 +1,18 @@
 """Large single series of SIRS, and how cost grows. Needs a quiet machine and about 8 GB."""
 
+import os
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import NO_EXTRAS, Figures, apart, measured_run, metrics_of, peak_gigabytes, run_parts
+from benchmarks.common import NO_EXTRAS, Figures, apart, measured, measured_run, metrics_of, peak_gigabytes, run_parts
 
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
-ON_GRID = "inference={method: twistnet-kl, continuous: false}"
 SEEDS = 4
 TENFOLD = {  # settings for simulate, and for infer
     "base": ([], []),
@@ -23,28 +24,49 @@ TENFOLD = {  # settings for simulate, and for infer
 }
 
 
-def large(scratch: Path) -> Figures:
-    """100,000 nodes, by the commands, with reading, writing and the report. `guided` stays on its time grid."""
-    rows = {"simulate": measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, "data.num_nodes=100000")}
-    for method in ("mean-field", "guided"):
-        cost = measured_run(
-            "infer",
-            scratch / "data/fit.yaml",
-            scratch / method,
-            f"inference.method={method}",
-            "inference.continuous=false",
-        )
-        kept = {name: metrics_of(scratch / method)[name] for name in ("seconds", "brier", "cross_entropy")}
-        rows[method] = cost | kept | {"warnings": (scratch / method / "warnings.txt").read_text().splitlines()}
+def million(scratch: Path) -> Figures:
+    """By the commands, with reading, writing and the report. Its marginals at 101 times take 5 GB of disk."""
+    _compile(scratch, "mean-field")
+    rows = {"simulate": _simulated(scratch, 1_000_000)}
+    rows["mean-field"] = measured_run(
+        "infer", scratch / "data/fit.yaml", scratch / "run", "inference.method=mean-field"
+    )
+    rows["mean-field"] |= {name: metrics_of(scratch / "run")[name] for name in ("seconds", "brier", "cross_entropy")}
     return rows
 
 
 def fit(scratch: Path) -> Figures:
-    """Gradient steps on the time grid at 10,000 nodes, every rate from 0.2."""
-    measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, "data.num_nodes=10000")
-    cost = measured_run("fit", scratch / "data/fit.yaml", scratch / "run", START, "wandb.mode=offline", ON_GRID)
+    """100,000 nodes by the default method, with every rate from 0.2, and marginals at 11 times."""
+    _compile(scratch, "auto")
+    _simulated(scratch, 100_000, "output.every=1")
+    cost = measured_run("fit", scratch / "data/fit.yaml", scratch / "run", START, "wandb.mode=disabled")
     table = pd.read_csv(scratch / "run/parameters.csv", index_col="name").dropna(axis=1)
-    return cost | {"rpe": metrics_of(scratch / "run")["rpe"], "parameters": table.to_dict("index")}
+    warnings = (scratch / "run/warnings.txt").read_text().splitlines()
+    return cost | metrics_of(scratch / "run") | {"parameters": table.to_dict("index"), "warnings": warnings}
+
+
+def cores(scratch: Path) -> Figures:
+    """`guided` on one series of 5,000 nodes, on one thread and on two."""
+    _compile(scratch, "guided")
+    _simulated(scratch, 5000, "output.every=1")
+    rows: Figures = {}
+    for threads in "12":
+        out = scratch / threads
+        settings = "--config", scratch / "data/fit.yaml", f"out={out}", "inference.method=guided"
+        cost = measured(sys.executable, "-m", "app.infer", *settings, env=os.environ | {"OMP_NUM_THREADS": threads})
+        rows[threads] = cost | {name: metrics_of(out)[name] for name in ("seconds", "log_likelihood")}
+    same = (scratch / "1/marginals.csv").read_bytes() == (scratch / "2/marginals.csv").read_bytes()
+    return rows | {"speed_up": rows["1"]["process_seconds"] / rows["2"]["process_seconds"], "same_marginals": same}
+
+
+def _simulated(scratch: Path, nodes: int, *settings: str) -> Figures:
+    return measured_run("simulate", "sirs", scratch / "data", TRUTH, ONE_SERIES, f"data.num_nodes={nodes}", *settings)
+
+
+def _compile(scratch: Path, method: str) -> None:
+    _simulated(scratch := scratch / "tiny", 20)
+    settings = f"inference={{method: {method}, effort: 0.01}}", "output.effort=0.1"
+    measured_run("infer", scratch / "data/fit.yaml", scratch / "run", *settings)
 
 
 def spread(scratch: Path) -> Figures:
@@ -107,4 +129,4 @@ def _infer(data: Path, out: Path, settings: list[str]) -> Figures:
 
 
 if __name__ == "__main__":
-    run_parts("scale", __doc__, {part.__name__: part for part in (large, fit, spread, linked, growth)})
+    run_parts("scale", __doc__, {part.__name__: part for part in (million, fit, cores, spread, linked, growth)})

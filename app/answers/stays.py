@@ -106,12 +106,17 @@ class Stays:
         return np.flatnonzero(self.start > -np.inf)
 
     def before(self, owner: Int[np.ndarray, " query"], time: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
-        """The state just before each time. Complex numbers sort by their real part first."""
-        return self.state[np.searchsorted(self._keys, owner + 1j * time) - 1]
+        """The state just before each time, by bisection among the owner's own stays."""
+        low, high = self._first[owner], self._first[owner + 1]
+        for _ in range(int((high - low).max(initial=1) - 1).bit_length()):
+            middle = (low + high) // 2
+            begun = self.start[middle] < time
+            low, high = np.where(begun, middle, low), np.where(begun, high, middle)
+        return self.state[low]
 
     @cached_property
-    def _keys(self) -> np.ndarray:
-        return self.owner + 1j * self.start.clip(min=-np.finfo(float).max)
+    def _first(self) -> Int[np.ndarray, " owner+1"]:
+        return np.append(np.flatnonzero(self.start == -np.inf), len(self.start))
 
     def counts(self, times: Float[np.ndarray, " time"], num_states: int) -> Float[np.ndarray, "sample state time"]:
         """Of the nodes that are followed at each time."""
