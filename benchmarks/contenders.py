@@ -36,20 +36,27 @@ def rival_gibbs(scratch: Path, within: float) -> Figures:
     runs = (gibbs.run(library, groups, 0.1, sweeps, seed) for seed in range(REPEATS))
     scores, seconds = zip(*((_over_limit(found), spent) for found, spent in runs), strict=True)
     row = {"sweeps": sweeps, "seconds": np.median(seconds), "brier_over_limit": np.mean(scores)}
-    return row | {"peak_gigabytes": peak_gigabytes()}
+    shared = np.median([gibbs.run(library, groups, 0.1, sweeps, seed, threads=2)[1] for seed in range(REPEATS)])
+    return row | {"seconds_on_two_threads": shared, "peak_gigabytes": peak_gigabytes()}
 
 
-def smoothing(scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
+def smoothing(scratch: Path, rival_sweeps: int, *settings: str, repeats: int = REPEATS) -> Figures:
     """The rival runs again after each of our runs, so that a machine whose speed drifts does not sway the ratio."""
     problem, library = _sirs(256, *settings), gibbs.build(scratch)
     method, groups = problem.build_method(), problem.study.test
     seconds, found = _repeated(
         lambda seed: method.solve(problem.model, groups, make_generator("cpu", seed)),
         lambda posteriors: (_over_limit(posteriors), gibbs.run(library, groups, 0.1, rival_sweeps, 0)[1]),
+        repeats,
     )
     scores, rival = zip(*found, strict=True)
     row = {"seconds": seconds, "rival_seconds": np.median(rival), "time_over_rival": seconds / np.median(rival)}
     return row | {"brier_over_limit": np.mean(scores), "peak_gigabytes": peak_gigabytes()}
+
+
+def continuous(scratch: Path, rival_sweeps: int) -> Figures:
+    """`guided` at its defaults, which is slow enough to time once."""
+    return smoothing(scratch, rival_sweeps, "inference={method: guided, continuous: true}", repeats=1)
 
 
 def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
@@ -137,9 +144,11 @@ def _over_limit(posteriors: list) -> float:
     return score_marginals(posteriors)["brier"] / json.loads((DATA / "sirs/d256/answers.json").read_text())["brier"]
 
 
-def _repeated(work: Callable[[int], Value], score: Callable[[Value], object]) -> tuple[float, list]:
+def _repeated(
+    work: Callable[[int], Value], score: Callable[[Value], object], repeats: int = REPEATS
+) -> tuple[float, list]:
     seconds, scores = [], []
-    for seed in range(REPEATS + 1):
+    for seed in range(repeats + 1):
         started = time.perf_counter()
         found = work(seed)
         seconds.append(time.perf_counter() - started)

@@ -16,7 +16,7 @@ PARTICLE_BUDGETS, FEW_SERIES = (1_000, 10_000, 100_000, 400_000), 4
 
 
 def gibbs(scratch: Path) -> Figures:
-    """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit; the rest are defaults."""
+    """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit; the last row is a default."""
     same_grid = "inference.step=0.1"
     rival = apart(_call, "rival_gibbs", scratch, WITHIN)
     rows = {"C Gibbs, fewest sweeps": rival}
@@ -25,7 +25,7 @@ def gibbs(scratch: Path) -> Figures:
         rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, *chosen, same_grid)
         rows[f"{method}, same step"] = apart(_call, "smoothing", *chosen, same_grid)
         rows[f"{method}, default step"] = apart(_call, "smoothing", *chosen)
-    return rows
+    return rows | {"guided, in continuous time": apart(_call, "continuous", scratch, rival["sweeps"])}
 
 
 def particles(scratch: Path) -> Figures:

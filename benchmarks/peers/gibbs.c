@@ -11,7 +11,7 @@
 
 enum { S, I, R };
 
-static uint64_t random_state;
+static _Thread_local uint64_t random_state __attribute__((tls_model("initial-exec")));
 
 static inline double uniform(void) { /* SplitMix64 */
     uint64_t mixed = (random_state += 0x9E3779B97F4A7C15u);

@@ -3,6 +3,7 @@
 import ctypes
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +26,10 @@ def build(folder: Path) -> ctypes.CDLL:
 
 
 def run(
-    library: ctypes.CDLL, groups: list[Group], step: float, sweeps: int, seed: int
+    library: ctypes.CDLL, groups: list[Group], step: float, sweeps: int, seed: int, threads: int = 1
 ) -> tuple[list[GroupPosterior], float]:
     """The posteriors, and the seconds spent in C: laying out its input and output is not counted."""
-    posteriors, seconds = [], 0.0
+    calls, found = [], []
     for index, group in enumerate(groups):
         batch, size = make_batch([group], step, 2), len(group.nodes)
         edges = sparse.csr_array((group.edge_weight, tuple(group.edge_index)), shape=(size, size), dtype=np.float32)
@@ -37,8 +38,11 @@ def run(
         arrays = *graph, batch.group_widths.numpy(), batch.results.numpy(), RATES, INITIAL
         schedule = sweeps, max(1, sweeps // 5), ctypes.c_uint64(seed * len(groups) + index)
         arguments = size, batch.num_steps, *(each.ctypes for each in arrays), ctypes.c_double(NOISE), *schedule
+        calls.append((*arguments, marginals.ctypes))
+        found.append((group, marginals, batch.report_positions[0]))
+    with ThreadPoolExecutor(threads) as pool:
         started = time.perf_counter()
-        library.sample(*arguments, marginals.ctypes)
-        seconds += time.perf_counter() - started
-        posteriors.append(GroupPosterior(group, marginals[..., batch.report_positions[0]].transpose(2, 0, 1), 0.0))
-    return posteriors, seconds
+        calls.sort(key=lambda call: call[0])  # by size, so that the threads get equal work
+        list(pool.map(lambda first: [library.sample(*call) for call in calls[first::threads]], range(threads)))
+        seconds = time.perf_counter() - started
+    return [GroupPosterior(group, each[..., at].transpose(2, 0, 1), 0.0) for group, each, at in found], seconds
