@@ -5,12 +5,14 @@ Each gives its particles' log-likelihood at fixed parameters.
 """
 
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from app.config.load import load_config
+from app.errors import ParticlesDied
 from app.inference.method import Method
 from app.runs.folder import CHECKPOINT
 from app.runs.kinds import build_problem
@@ -40,21 +42,31 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
         if checkpoint is not None:
             restore_networks(method, load_checkpoint(checkpoint), chosen)
         started = time.process_time()
-        runs = [method.solve(problem.model, problem.study.test, make_generator("cpu", seed)) for seed in range(repeats)]
-        return np.array([each.log_likelihood for each in runs]), (time.process_time() - started) / repeats
+        values = np.full(repeats, np.nan)
+        for seed in range(repeats):
+            with suppress(ParticlesDied):
+                values[seed] = method.solve(
+                    problem.model, problem.study.test, make_generator("cpu", seed)
+                ).log_likelihood
+        return values, (time.process_time() - started) / repeats
 
     truth = 0.0
     if unlinked is not None:
         exact = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[0]
         truth = exact.metrics["log_likelihood"]
     learned = "inference.method=twistnet-kl"
-    trained, cost = timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)
-    twistnet = repeated(learned, checkpoint=trained.folder / CHECKPOINT)[0]
+    started = time.process_time()
+    with suppress(ParticlesDied):  # the networks are saved by then
+        timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)
+    cost = time.process_time() - started
+    twistnet = repeated(learned, checkpoint=scratch / "trained" / CHECKPOINT)[0]
     trial = repeated("inference.method=guided", f"inference.particles={TRIAL_PARTICLES}", repeats=1)[1]
-    particles = int(TRIAL_PARTICLES * cost["cpu_seconds"] / trial)
+    particles = int(TRIAL_PARTICLES * cost / trial)
     guided, seconds = repeated("inference.method=guided", f"inference.particles={particles}")
 
     def row(values: np.ndarray, seconds: float) -> Figures:
+        if died := int(np.isnan(values).sum()):
+            return {"cpu_seconds": seconds, "runs_that_died": died}
         return {
             "cpu_seconds": seconds,
             "log_likelihood": values.mean() - truth,
@@ -62,7 +74,7 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
         }
 
     return {
-        "twistnet": row(twistnet, cost["cpu_seconds"]) | {"particles": PARTICLES},
+        "twistnet": row(twistnet, cost) | {"particles": PARTICLES},
         "particles": row(guided, seconds) | {"particles": particles},
     }
 

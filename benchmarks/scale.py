@@ -1,27 +1,18 @@
-"""Large single series of SIRS, and how cost grows. Needs a quiet machine and about 8 GB."""
+"""Large single series of SIRS. Needs a quiet machine and about 8 GB."""
 
 import os
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import NO_EXTRAS, Figures, apart, measured, measured_run, metrics_of, peak_gigabytes, run_parts
+from benchmarks.common import NO_EXTRAS, Figures, measured, measured_run, metrics_of, run_parts
 
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
 SEEDS = 4
-TENFOLD = {  # settings for simulate, and for infer
-    "base": ([], []),
-    "nodes": (["data.num_nodes=40000"], []),
-    "edges": (["data.degree=50", "model.parameters.alpha1=0.1"], []),
-    "particles": ([], ["inference.particles=250"]),
-    "series": (["data.train_series=10"], []),
-    "steps": ([], ["inference.step=0.01"]),
-}
 
 
 def million(scratch: Path) -> Figures:
@@ -101,32 +92,5 @@ def linked(scratch: Path) -> Figures:
     return cost | {"log_likelihood_error": error, "log_likelihood_se": run.metrics["log_likelihood_se"]}
 
 
-def growth(scratch: Path) -> Figures:
-    """`guided` on its time grid at 4,000 nodes, then with ten times each size. Reading and writing count."""
-    rows: Figures = {}
-    for name, (drawn, solved) in TENFOLD.items():
-        data = scratch / (name if drawn else "base")
-        if not data.exists():
-            measured_run("simulate", "sirs", data, TRUTH, ONE_SERIES, "data.num_nodes=4000", *drawn)
-        row = rows[name] = apart(_infer, data, scratch / f"run_{name}", solved)
-        row |= {f"{key}_growth": row[key] / rows["base"][key] for key in ("seconds", "gigabytes")}
-    return rows
-
-
-def _infer(data: Path, out: Path, settings: list[str]) -> Figures:
-    from app.config.load import load_config
-    from app.infer import infer
-    from app.simulate import simulate
-
-    def run(data: Path, out: Path) -> None:
-        chosen = NO_EXTRAS, "inference={method: guided, step: 0.1, continuous: false}", *settings, f"out={out}"
-        infer(load_config(str(data / "fit.yaml"), list(chosen)))
-
-    run(simulate(load_config("sirs", [ONE_SERIES, "data.num_nodes=8", f"out={out / 'tiny'}"])), out / "warm")
-    before, started = peak_gigabytes(), time.perf_counter()
-    run(data, out / "run")
-    return {"seconds": time.perf_counter() - started, "gigabytes": peak_gigabytes() - before}
-
-
 if __name__ == "__main__":
-    run_parts("scale", __doc__, {part.__name__: part for part in (million, fit, cores, spread, linked, growth)})
+    run_parts("scale", __doc__, {part.__name__: part for part in (million, fit, cores, spread, linked)})

@@ -7,8 +7,7 @@ from jaxtyping import Int
 
 from app.errors import InputError
 from app.model.changing import Changing
-from app.model.declaration import UNNAMED, Declaration
-from app.model.links import Links
+from app.model.declaration import Declaration
 from app.model.study import Group, has_result
 from datamodules.cells import open_times
 from datamodules.covariates import Source, read_steps
@@ -114,7 +113,7 @@ def _no_value(steps: Steps, population: Population, member: int, time: float, wh
 
 def _with_cut_links(group: Group, names: list[str]) -> Group:
     """Each link cut wherever one of these covariates of its source changes, so that it has one weight."""
-    links, count = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}), len(group.nodes)
+    links, count = group.all_links, len(group.nodes)
     times = np.unique(np.concatenate([[-np.inf], *(group.changing[name].times for name in names)]))
     begins = np.zeros((count, len(times)), dtype=bool)
     for name in names:

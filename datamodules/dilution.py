@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from app.model.changing import Changing
-from app.model.declaration import UNNAMED, layers_in, scarcity
-from app.model.links import Links
+from app.model.declaration import layers_in, scarcity
 from app.model.study import Group
 
 
@@ -27,7 +26,7 @@ def with_dilution(groups: list[Group], layers: list[str | None]) -> list[Group]:
 
 def count_contacts(group: Group, layer: str | None, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "node time"]:
     """The distinct nodes that act on each, just after each time."""
-    links, count = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}), len(group.nodes)
+    links, count = group.all_links, len(group.nodes)
     names, (source, target) = layers_in(layer, links.layers), links.index
     pools = [group.pools[name] for name in names if name in group.pools]
     listed = np.any([links.layers[name] > 0 for name in names], axis=0)

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from app.model.declaration import UNNAMED, Declaration, layers_in
-from app.model.links import Links
+from app.model.declaration import Declaration, layers_in
 from app.model.record import UNKNOWN, Record, repeats_before
 from app.model.study import Group
 from datamodules.blanks import no_results
@@ -134,7 +133,7 @@ def _can_jump(
     jumps: np.ndarray,
 ) -> Bool[np.ndarray, " jump"]:
     """Whether some term can cause each of these jumps just before `time`, if the nodes can be in the states `held`."""
-    links, able = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}), np.zeros(len(jumps), dtype=bool)
+    links, able = group.all_links, np.zeros(len(jumps), dtype=bool)
     for term in (term for term in declaration.terms if term.start < time <= term.end):
         own = record.states[jumps] == term.target
         if term.channel is None or able[own].all():

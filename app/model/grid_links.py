@@ -14,7 +14,6 @@ from torch import Tensor
 from app.graph import Graph
 from app.model.declaration import UNNAMED, layers_in
 from app.model.grids import Grids
-from app.model.links import Links
 from app.model.study import Group
 
 
@@ -51,7 +50,7 @@ class GridLinks:
             return None
         like, first = graph.edge_weight, np.cumsum([0, *(len(group.nodes) for group in groups)])
         if any(group.links for group in groups):
-            parts = [group.links or Links(group.edge_index, {UNNAMED: group.edge_weight}) for group in groups]
+            parts = [group.all_links for group in groups]
             counts, windows = [links.index.shape[1] for links in parts], [links.window for links in parts]
             index = np.concatenate([links.index for links in parts], axis=1) + first[:-1].repeat(counts)
             layers = {

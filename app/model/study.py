@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.model.changing import Changing
-from app.model.declaration import Channel
+from app.model.declaration import UNNAMED, Channel
 from app.model.links import Links
 from app.model.record import Record
 
@@ -54,6 +54,11 @@ class Group:
     layers: dict[str, Shaped[np.ndarray, " node"]] = field(default_factory=dict)  # from columns: each label, or ""
     # In each layer, the node's pool or -1. All in a pool are in contact, and too many to be listed among the links.
     pools: dict[str, Int[np.ndarray, " node"]] = field(default_factory=dict)
+
+    @property
+    def all_links(self) -> Links:
+        """`links`, or else the edges as one layer."""
+        return self.links or Links(self.edge_index, {UNNAMED: self.edge_weight})
 
     @property
     def is_plain(self) -> bool:

@@ -12,7 +12,6 @@ from app.files import write_atomically
 from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.events import Events
-from app.model.links import Links
 from app.model.study import NO_RESULT, Group, has_result
 from app.reports.simulated_tables import covariate_table, event_columns
 from app.reports.tables import measurement, write_csv
@@ -105,7 +104,7 @@ def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
     """None if all contacts come from columns, or from `everyone`."""
     parts = []
     for group in groups:
-        links = group.links or Links(group.edge_index, {UNNAMED: group.edge_weight})
+        links = group.all_links
         listed = [layer for layer in layers_in(None, links.layers) if layer not in group.layers]
         for layer, weight in ((layer, links.layers[layer]) for layer in listed):
             once = (directed | (links.index[0] < links.index[1])) & (weight > 0)
