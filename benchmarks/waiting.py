@@ -25,7 +25,7 @@ Side = Callable[[], Figures]
 
 
 def run(root: Path, command: str, config: str | Path, *settings: str, kernels: str | None = None) -> Figures:
-    """`kernels` is a folder for their cache, or "" for an empty one. `seconds` leaves out imports and reading."""
+    """`kernels` is a folder for their cache, or "" for an empty one."""
     with tempfile.TemporaryDirectory() as scratch:
         # W&B logs offline, as it does for anyone without a login.
         variables = os.environ | {"PYTHONPATH": str(root), "WANDB_MODE": "offline"}
@@ -33,13 +33,15 @@ def run(root: Path, command: str, config: str | Path, *settings: str, kernels: s
         line = sys.executable, "-m", f"app.{command}", "--config", config, f"out={scratch}/run", *settings
         cost, metrics = measured(*line, cwd=root, env=variables, **QUIET), metrics_of(Path(scratch, "run"))
     kept = {name: metrics[name] for name in ("log_likelihood", "rpe", "brier") if name in metrics}
-    return cost | kept | {"seconds": metrics["seconds"] + metrics.get("assessment_seconds", 0)}
+    return (
+        cost | kept | {"fit_seconds": metrics["seconds"], "seconds": metrics["seconds"] + metrics["assessment_seconds"]}
+    )
 
 
 def in_turn(ours: Side, theirs: Side, repeats: int) -> Figures:
     runs = [(theirs(), ours()) for _ in range(repeats)]
     other, this = ({key: [each[key] for each in side] for key in side[0]} for side in zip(*runs, strict=True))
-    ratios = {f"{key}_ratio": np.median(this[key]) / np.median(other[key]) for key in ("process_seconds", "seconds")}
+    ratios = {f"{key}_ratio": np.median(this[key]) / np.median(other[key]) for key in other if key.endswith("seconds")}
     return {"this": this, "other": other, **ratios}
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from app.errors import check_positive
 from app.inference.compiled.runtime import DAMPING, FIRST_MARGINAL, LEAST_MARGINAL, LEAST_TWIST, SETTLED
+from app.inference.joint.terms import DENSE_STATES
 from app.inference.scan import smooth_by_scan
 from app.inference.twist import LookAhead, Twist
 from app.model.base import Model
@@ -49,8 +50,11 @@ class Guide(Twist):
 
 
 def needs_kernels(model: Model, batch: Batch) -> bool:
-    """For a run that may have no other use for them: on a small batch, torch is done before numba has loaded."""
-    return not model.contact_rates or batch.graph.num_nodes * batch.num_steps * model.rates.num_states**3 > SMALL
+    """A run on small groups has no other use for them, and on a small batch torch is done before numba has loaded."""
+    count, graph = model.rates.num_states, batch.graph
+    if not model.contact_rates or count ** min(graph.largest, DENSE_STATES) > DENSE_STATES:
+        return True
+    return graph.num_nodes * batch.num_steps * count**3 > SMALL
 
 
 @torch.no_grad()
