@@ -55,11 +55,11 @@ def compare(config: Path, settings: list[str], unlinked: list[str] | None, scrat
         exact = timed_run("infer", config, scratch / "exact", *unlinked, "inference.method=exact", NO_EXTRAS)[0]
         truth = exact.metrics["log_likelihood"]
     learned = "inference.method=twistnet-kl"
-    started = time.process_time()
-    with suppress(ParticlesDied):  # the networks are saved by then
-        timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)
+    started, trained = time.process_time(), None
+    with suppress(ParticlesDied):
+        trained = timed_run("infer", config, scratch / "trained", *settings, *ON_GRID, learned, NO_EXTRAS)[0]
     cost = time.process_time() - started
-    twistnet = repeated(learned, checkpoint=scratch / "trained" / CHECKPOINT)[0]
+    twistnet = np.array([np.nan]) if trained is None else repeated(learned, checkpoint=trained.folder / CHECKPOINT)[0]
     trial = repeated("inference.method=guided", f"inference.particles={TRIAL_PARTICLES}", repeats=1)[1]
     particles = int(TRIAL_PARTICLES * cost / trial)
     guided, seconds = repeated("inference.method=guided", f"inference.particles={particles}")

@@ -29,7 +29,7 @@ def run(
     library: ctypes.CDLL, groups: list[Group], step: float, sweeps: int, seed: int, threads: int = 1
 ) -> tuple[list[GroupPosterior], float]:
     """The posteriors, and the seconds spent in C: laying out its input and output is not counted."""
-    calls, found = [], []
+    calls, found = list[tuple](), []
     for index, group in enumerate(groups):
         batch, size = make_batch([group], step, 2), len(group.nodes)
         edges = sparse.csr_array((group.edge_weight, tuple(group.edge_index)), shape=(size, size), dtype=np.float32)
