@@ -11,11 +11,12 @@ import rasterio
 from numpy.random import Generator
 
 from app.config.load import load_config
+from app.fire.whole.doubts import MOST_DISAGREEMENT
 from app.fire.whole.drawing import Ignitions, draw_fire, reaches_edge
 from app.fire.whole.fire import CELL_METRES, DAY_START, TICKS, Fire, Passes, Spots
 from app.fire.whole.model import FireModel
 from app.fire.whole.parameters import Parameters
-from app.fire.whole.posterior import draw_ignitions
+from app.fire.whole.posterior import DRAWS, OPENED, History, draw_ignitions
 from app.fire.whole.simulation import hot_spot_table
 from app.fire.whole.weights import Weights
 from app.fit import fit
@@ -50,29 +51,52 @@ def simulated(fire: Fire, parameters: Parameters, rng: Generator, central: bool 
 
 
 def calibration(parameters: Parameters, count: int, seed: int) -> Figures:
-    """Of the cells' having ignited by the end of each day, at the default effort. Errors are jackknifed over fires."""
-    tallies, within, ranks, ends = [], [], [], np.arange(1, DAYS + 1)
+    """Of the cells' having ignited by the end of each day, at the default effort."""
+    within, ranks, ends = [], [], np.arange(1, DAYS + 1)[:, None]
+    said, plain, found, warned = [], [], [], []
     for number in range(count):
         rng = np.random.default_rng([seed, number])
         fire, truth = simulated(blank(SIDE), parameters, rng)
         draws = draw_ignitions(fire, parameters, DAYS, rng)
-        said = np.concatenate([(draws < end).mean(0).ravel() for end in ends])
-        found = np.concatenate([(truth < end).ravel() for end in ends])
-        tallies.append([np.bincount(np.digitize(said, BINS) - 1, each, len(BINS)) for each in (None, said, found)])
+        by_chain = (draws.reshape(-1, DRAWS, 1, truth.size) < ends).mean(1)
+        said.append(by_chain.mean(0).ravel())
+        plain.append(np.delete(by_chain, OPENED, 0).mean(0).ravel())
+        found.append((truth.ravel() < ends).ravel())
+        warned.append(History(draws).disagreement(DAYS) > MOST_DISAGREEMENT)
         areas, area = (draws < np.inf).sum((1, 2)), (truth < np.inf).sum()
         low, high = np.quantile(areas, (0.05, 0.95))
         within.append(low <= area <= high)
         ranks.append((areas < area).mean() + (areas == area).mean() / 2)
-    cells, said, found = np.sum(tallies, 0)
-    others = np.sum(tallies, 0) - np.array(tallies)
-    errors = ((others[:, 2] - others[:, 1]) / others[:, 0]).std(0) * np.sqrt(count - 1)
-    table = {"cells": cells, "said": said / cells, "found": found / cells, "error of the difference": errors}
     return {
         "fires": count,
-        "reliability": {name: values.round(4).tolist() for name, values in table.items()},
+        "reliability": reliability(np.array(said), np.array(found)),
+        "chains with no fitted run": reliability(np.array(plain), np.array(found)),
+        "fires whose chains disagree": sum(warned),
         "areas within their 90% band": mean_and_error(within),
         "share of draws below the true area": mean_and_error(ranks),
     }
+
+
+def reliability(chances: np.ndarray, truths: np.ndarray) -> Figures:
+    """One row for each fire, over which the errors are jackknifed."""
+    tallies = np.array(
+        [
+            [np.bincount(np.digitize(chance, BINS) - 1, each, len(BINS)) for each in (None, chance, truth)]
+            for chance, truth in zip(chances, truths, strict=True)
+        ]
+    )
+    (cells, said, found), others = tallies.sum(0), tallies.sum(0) - tallies
+    gaps, missed = (others[:, 2] - others[:, 1]) / others[:, 0], (truths - chances).sum(1)
+    table = {
+        "cells": cells,
+        "said": said / cells,
+        "found": found / cells,
+        "error of the difference": gaps.std(0) * np.sqrt(len(tallies) - 1),
+        "difference without the worst fire": gaps[np.abs(missed).argmax()],
+        "found less said, in all and on the worst fire": np.array([missed.sum(), missed[np.abs(missed).argmax()]]),
+        "brier": np.square(truths - chances).mean(),
+    }
+    return {name: values.round(4).tolist() for name, values in table.items()}
 
 
 def pattern(longitude: np.ndarray, latitude: np.ndarray, phase: float = 0.0) -> np.ndarray:

@@ -37,8 +37,9 @@ PARTS = {"guide": "compute_guide", "smc": "run_smc", "losses and gradients": "_d
 
 
 def skill(data: list[str], folder: Path) -> dict[str, Any]:
-    """The default fit, as a whole process."""
-    return measured_run("fit", "wildfire", folder / "fit", *data, "wandb.mode=offline") | _metrics(folder / "fit")
+    """The default fit, as a whole process. The scores come from the first run of SMC, so it makes no others."""
+    settings = [*data, "wandb.mode=offline", "fire.runs=1"]
+    return measured_run("fit", "wildfire", folder / "fit", *settings) | _metrics(folder / "fit")
 
 
 def particles(data: list[str], folder: Path) -> dict[str, Any]:

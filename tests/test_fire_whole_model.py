@@ -8,13 +8,16 @@ import pytest
 from scipy import ndimage, stats
 
 from app.fire.whole import kernels, swept
-from app.fire.whole.chain import close
+from app.fire.whole.chain import TIGHT, Chain, close
 from app.fire.whole.effects import CALM, STEPS, Effects, direction_rates, flaming_law, update_daily, update_detection
 from app.fire.whole.fire import Fire, Passes, Spots, share_of_footprint
 from app.fire.whole.learning import _autoregression, _beta_law
 from app.fire.whole.logistic import fit_logistic
 from app.fire.whole.model import FireModel, footprints
+from app.fire.whole.opening import openings
 from app.fire.whole.parameters import USUAL_STAY, Parameters
+from app.fire.whole.scoring import overlap
+from app.fire.whole.weights import Weights
 
 END = 1.0
 PARAMETERS = Parameters(spark=0.25, creep=0.3, brightness=(0.8, 0.5, 0.1, 0.2), clutter=0.03, effects={"fuel": 0.5})
@@ -101,6 +104,33 @@ def test_sweeps_draw_from_the_posterior(stepped):
     flags, weight = stepped
     assert np.abs(weight @ flags - flags.mean(0)).max() > 0.15  # the hot spots matter
     assert summary(np.array(draws)).mean(0) == pytest.approx(weight @ flags, abs=0.03)  # about four standard errors
+
+
+def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
+    """A fire runs east across the grid, and one pass sees only what still flames. Closing gaps misses the rest."""
+    random, given = np.random.default_rng(7), replace(Weights.bundled().parameters, spark=0.0)
+    passes, nothing = Passes(np.array([0.875]), np.ones(1), np.zeros(1, int)), FIRE.spots[:0]
+    model = FireModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
+    effects = replace(EFFECTS, daily=np.array([[2.2, 0, 1.0]]), gusts=np.ones((1, 4)), stays=np.array([0.1, 1.0]))
+    truth = np.full((1600, 3), np.inf)
+    truth[20 * 40 + 10] = 0.35, 0.5, 1
+    kernels.simulate(model.spread(effects, 0.875), truth, 0.35, random)
+    flames = random.choice(np.flatnonzero((truth[:, 0] < np.inf) & (truth[:, 1] > 0.875)), 80)
+    spots = Spots(np.zeros(80, int), np.column_stack(np.divmod(flames, 40)) + 0.5, np.ones((80, 2)))
+    fire, burned, found = replace(model.fire, spots=spots), truth[:, 0] < np.inf, []
+    chain = Chain(fire, given, random)
+    plain = overlap(chain.times[:, 0] < np.inf, burned)
+    for opening in openings(chain.model, 4, random):
+        chain.open_with(opening, TIGHT)
+        found.append(chain.times[:, 0] < np.inf)
+    assert overlap(np.mean(found, 0) >= 0.5, burned) > plain + 0.25
+
+
+def test_no_run_is_fitted_to_a_shape_that_one_front_cannot_make():
+    steps, passes = np.linspace(5, 35, 100), Passes(np.array([0.875]), np.ones(1), np.zeros(1, int))
+    cross = np.column_stack([np.tile(steps, 2), np.append(steps, steps[::-1])])
+    fire = Fire("cross", (40, 40), 0.0, passes, Spots(np.zeros(200, int), cross, np.ones((200, 2))), 0, 0)
+    assert openings(FireModel(fire, Weights.bundled().parameters), 4, np.random.default_rng(8)) == []
 
 
 def test_tallies_are_those_of_the_rates():

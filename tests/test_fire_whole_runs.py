@@ -2,6 +2,8 @@
 
 import json
 import zipfile
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,10 +14,16 @@ from app import check, fit, infer, simulate
 from app.config.load import load_config
 from app.errors import InputError
 from app.fire.whole import course, fitting
+from app.fire.whole.doubts import Doubts
 from app.fire.whole.forecast import forecasts, usual_passes
+from app.fire.whole.model import FireModel
+from app.fire.whole.ongoing import for_forecasts
+from app.fire.whole.parameters import Parameters
 from app.fire.whole.problem import WholeFireProblem
-from app.fire.whole.weights import Weights
+from app.fire.whole.training import FireWeights
+from app.fire.whole.weights import INTERIOR, Weights
 from app.reports.page import read_history
+from datamodules.fire import selection
 from datamodules.fire.load import load_weeks
 from datamodules.fire.options import FireDataOptions
 from datamodules.fire.rasters import Covariates
@@ -109,6 +117,17 @@ def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
     assert "still disagree" in warnings and "edge of the grid" in warnings
 
 
+def test_simulations_that_miss_the_files_own_counts_are_warned_of(tmp_path):
+    def warnings(simulated, days):
+        doubts, counts = Doubts(), np.tile([simulated, 100.0], (days, 1))
+        doubts.add(SimpleNamespace(fire=fire, disagreement=0.0, edge=0.0, counts=counts))
+        return " ".join(doubts.warnings(Weights.bundled()))
+
+    fire = only_fire(saved(tmp_path, front(1)))[0]
+    assert "0.40 times" in warnings(40, 10) and "3.00 times" in warnings(300, 10)
+    assert warnings(120, 10) == warnings(40, 2) == ""
+
+
 def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
     def third_day(table):
         fire = only_fire(saved(tmp_path, table))[0]
@@ -118,10 +137,54 @@ def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
     assert np.array_equal(third_day(front(2)), third_day(pd.concat([front(2), others])))
 
 
+def test_a_forecast_cannot_tell_from_its_grid_where_the_fire_will_go(tmp_path):
+    def ground(table):
+        known = only_fire(saved(tmp_path, table), link_distance=8)[0].before(2)
+        cells = np.argwhere(FireModel(known, Parameters()).inside.reshape(known.shape))
+        return known.shape, cells - known.spots.place[0]
+
+    (small, before), (large, after) = ground(front(3)), ground(pd.concat([front(3), front([3], west=-119.94)]))
+    assert large[1] > small[1] + 10 and before == pytest.approx(after)
+
+
+def ring(days, north=40.0):
+    """Four fronts, eight cells from their middle."""
+    sides = [(8, 0), (-8, 0), (0, 8), (0, -8)]
+    return pd.concat([front(days, north=north + 0.0034 * up, west=-120 + EAST * right) for up, right in sides])
+
+
+def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path):
+    path = saved(tmp_path, ring(2), ring([1], north=41.0), front(2, north=42.0))
+    file = HotSpotFile(path, FireDataOptions(min_cells=5, link_distance=5))
+    assert [event.ongoing for event in file.events] == [True, False, False]
+    old, weights = for_forecasts(file.fire(file.events[0]), Weights.bundled())
+    assert weights == Weights.bundled().ongoing and weights.parameters.effects[INTERIOR] < 0
+    assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0, 3, 3] == 0
+    cut = file.fire(file.cut(file.events[0], file.first_day + 1, 7))
+    assert cut.ongoing and list(hours(cut)) == [9.5, 20.5] and len(cut.spots.place) == 40
+    settings = [f"data.path={saved(tmp_path, ring(1))}", "data.fire.link_distance=5"]
+    assert run(infer, tmp_path / "run", *settings) == 0
+    assert "burned before the file began" in (tmp_path / "run" / "warnings.txt").read_text()
+
+
+def test_a_checkpoint_keeps_the_law_of_ongoing_fires_and_may_lack_one():
+    bundled, plain = Weights.bundled(), replace(Weights.bundled(), ongoing=None)
+    model, state = FireWeights(plain, True), FireWeights(bundled, True).state_dict()
+    assert model.weights == plain
+    model.load_state_dict(state)
+    assert model.weights == bundled
+    del state["ongoing"]
+    model.load_state_dict(state)
+    assert model.weights == FireWeights.read(state, {}) == plain
+
+
 def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(fitting, "LEAST_DAYS", 1)
     monkeypatch.setattr(fitting, "LEAST_MAPPED", 1)
-    path = saved(tmp_path, front(5), front(2, north=37.0), front(3, north=35.0))
+    monkeypatch.setattr(fitting, "CUT_ROUNDS", 3)
+    monkeypatch.setattr(selection, "CUTS", 2)
+    patches = [front(2, north=37.0, west=-120 + 6 * EAST * each) for each in range(3)]
+    path = saved(tmp_path, front(5), *patches, front(3, north=35.0))
     box = [[-120.005, 34.995], [-119.985, 34.995], [-119.985, 35.02], [-120.005, 35.02], [-120.005, 34.995]]
     feature = {"properties": {"date": "2024-07-05"}, "geometry": {"type": "Polygon", "coordinates": [box]}}
     (tmp_path / "mapped.json").write_text(json.dumps({"features": [feature]}))
@@ -132,6 +195,7 @@ def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(t
     assert "began near a perimeter: 1" in capsys.readouterr().err
     weights = Weights.of(json.loads((tmp_path / "fit" / "weights.json").read_text()))
     assert weights.swept != Weights.bundled().swept and weights.detection != Weights.bundled().detection
+    assert list(weights.ongoing.parameters.effects) == [INTERIOR, "slope"]
 
     settings += [f"checkpoint={tmp_path}/fit/checkpoints/last.ckpt", "data.fire.bounds=[-121,36,-119,38]"]
     assert run(infer, tmp_path / "infer", *settings) == 0

@@ -4,6 +4,7 @@ import importlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,18 @@ def components(pairs: Int[np.ndarray, "pair 2"], count: int) -> Int[np.ndarray, 
 def local_crs(latitude: float, longitude: float) -> str:
     """Metres east and north of a point."""
     return f"+proj=aeqd +lat_0={latitude:.6f} +lon_0={longitude:.6f} +datum=WGS84 +units=m"
+
+
+def cells_from(centre: tuple[float, float], latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "spot 2"]:
+    """Cells south and east of the middle of `local_crs`. Its geodesics are used, as a projection is slow to set up."""
+    north, east = (np.full(len(latitude), round(degrees, 6)) for degrees in centre)
+    bearing, _, metres = _ellipsoid().inv(east, north, longitude, latitude)
+    return np.column_stack([-np.cos(np.radians(bearing)), np.sin(np.radians(bearing))]) * metres[:, None] / CELL_METRES
+
+
+@cache
+def _ellipsoid() -> Any:
+    return geo_library("pyproj").Geod(ellps="WGS84")
 
 
 def centred_transform(shape: Sequence[int], x: float = 0.0, y: float = 0.0) -> tuple[float, ...]:

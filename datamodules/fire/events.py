@@ -1,23 +1,32 @@
 """Hot spots, grouped into events and gridded into each event's first week."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from datamodules.fire.common import CELL_METRES, Tally, centred_transform, components, geo_library, local_crs, to_space
+from datamodules.fire.common import (
+    CELL_METRES,
+    Tally,
+    cells_from,
+    centred_transform,
+    components,
+    geo_library,
+    local_crs,
+    to_space,
+)
 from datamodules.fire.hot_spots import read_hot_spots
 from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 
 def read_events(path: Path, options: FireDataOptions, encoding: str | None = None) -> tuple[list[FireWeek], list[str]]:
-    pyproj, tally = geo_library("pyproj"), Tally(options, encoding=encoding)
+    geo_library("pyproj")  # before a long file is read
+    tally = Tally(options, encoding=encoding)
     spots, covered = read_hot_spots(path, tally)
-    latitude, longitude, day = (spots[column].to_numpy() for column in ("latitude", "longitude", "day"))
+    latitude, longitude, day, km = (spots[column].to_numpy() for column in ("latitude", "longitude", "day", "pixel"))
+    side = km * 1000 / CELL_METRES
     points = to_space(latitude, longitude)
     event = link_events(points, day, options)
     first_day = np.full(event.max() + 1, day.max())
@@ -28,7 +37,7 @@ def read_events(path: Path, options: FireDataOptions, encoding: str | None = Non
     ends = sizes.cumsum()
 
     too_small = f"lit fewer than {options.min_cells} cells in their first week (data.fire.min_cells)"
-    most = np.maximum(4, np.ceil(spots["pixel"].to_numpy() * 1000 / CELL_METRES) ** 2)  # cells that a hot spot lights
+    most = np.maximum(4, np.ceil(side) ** 2)  # cells that a hot spot lights
     large = np.flatnonzero(np.bincount(event[early], most[early]) >= options.min_cells)
     tally.failures[too_small] = len(sizes) - len(large)
     tree, reach = KDTree(points), (options.crop + 2) * CELL_METRES / 1000 * 0.72  # just over half the diagonal
@@ -39,9 +48,8 @@ def read_events(path: Path, options: FireDataOptions, encoding: str | None = Non
         first = own[day[own] == start]
         middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
         centre = float(latitude[middle]), float(longitude[middle])
-        project = pyproj.Proj(local_crs(*centre))
-        lit = _grid(project, spots.iloc[own], start, options)
-        if lit.any(0).sum() < options.min_cells:
+        lit = _grid(cells_from(centre, latitude[own], longitude[own]), side[own], day[own] - start, options)
+        if np.count_nonzero(lit.max(0)) < options.min_cells:
             tally.failures[too_small] += 1
             continue
         observed = np.isin(start + np.arange(options.days), covered)
@@ -50,7 +58,7 @@ def read_events(path: Path, options: FireDataOptions, encoding: str | None = Non
         elif tally.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
             near = np.array(tree.query_ball_point(points[middle], reach))  # other events show in the crop too
             near = near[(day[near] >= start) & (day[near] < start + options.days)]
-            fire = _grid(project, spots.iloc[near], start, options)
+            fire = _grid(cells_from(centre, latitude[near], longitude[near]), side[near], day[near] - start, options)
             fire[~observed] = UNOBSERVED
             outlasting += late[index]
             date = str(np.datetime64(int(start), "D"))
@@ -82,16 +90,15 @@ def link_events(
     return components(pairs[near], len(firsts))[voxel]
 
 
-def _grid(project: Any, spots: pd.DataFrame, start: int, options: FireDataOptions) -> np.ndarray:
+def _grid(
+    place: Float[np.ndarray, "spot 2"], side: np.ndarray, day: np.ndarray, options: FireDataOptions
+) -> np.ndarray:
     """A VIIRS hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
-    (x, y), size = project(spots["longitude"].to_numpy(), spots["latitude"].to_numpy()), options.crop
-    place, side = size / 2 + np.column_stack([-y, x]) / CELL_METRES, spots[["pixel"]].to_numpy() * 1000 / CELL_METRES
     # A wider pixel lights the cells whose middles it covers, so that it lights about its own area.
-    reach = np.where(side > 1, side / 2, 1)
-    low, high = (np.floor(place + 0.5 + sign * reach).astype(int) for sign in (-1, 1))
-    lit, day = np.zeros((options.days, size, size), np.int8), spots["day"].to_numpy() - start
-    for step in np.ndindex(*(high - low).max(0)):
-        cell = low + step
-        inside = ((cell < high) & (cell >= 0) & (cell < size)).all(1)
-        lit[day[inside], *cell[inside].T] = 1
+    size, reach = options.crop, np.where(side > 1, side / 2, 1)[:, None]
+    low, high = (np.floor(size / 2 + place + 0.5 + sign * reach).astype(int) for sign in (-1, 1))
+    cells = low[:, None] + np.indices((high - low).max(0)).reshape(2, -1).T
+    spot, step = np.nonzero(((cells < high[:, None]) & (cells >= 0) & (cells < size)).all(2))
+    lit = np.zeros((options.days, size, size), np.int8)
+    lit[day[spot], *cells[spot, step].T] = 1
     return lit

@@ -1,17 +1,20 @@
 """Which fires of a file a fit trains on, and which it is scored on. Only where each began decides."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from app.errors import InputError
+from app.fire.whole.fire import Fire
 from datamodules.fire.common import to_space
 from datamodules.fire.options import FireDataOptions
 from datamodules.fire.perimeters import Perimeter
-from datamodules.fire.whole import Event
+from datamodules.fire.whole import Event, HotSpotFile
 
 BLOCK = 2.0  # degrees; fires are held out a block at a time
+CUTS, DOWNLOAD_DAYS = 80, 7
 
 
 def sample(events: list[Event], options: FireDataOptions, seed: int, notes: list[str]) -> list[Event]:
@@ -45,6 +48,14 @@ def split(
         return events, []
     notes.append(f"Split by place: {len(train)} train and {len(test)} test fires, {options.separation:g} km apart.")
     return train, test
+
+
+def cut_fires(file: HotSpotFile, events: list[Event], seed: int) -> list[Fire]:
+    """Ongoing fires, as weekly downloads would show them. Each day of each fire is as likely to be a first day."""
+    starts = [(event, int(day)) for event in events for day in np.unique(event.spots["day"])]
+    shuffled = [starts[at] for at in np.random.default_rng(seed).permutation(len(starts))]
+    cuts = (file.cut(event, day, DOWNLOAD_DAYS) for event, day in shuffled)
+    return [file.fire(event, DOWNLOAD_DAYS) for event in islice((cut for cut in cuts if cut and cut.ongoing), CUTS)]
 
 
 def _apart(events: list[Event], places: Sequence[tuple[float, float]], km: float) -> list[Event]:

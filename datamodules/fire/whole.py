@@ -1,15 +1,16 @@
 """Every fire in a hot-spot file, for its whole life, on a grid that fits it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from app.errors import InputError
 from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
-from datamodules.fire.common import CELL_METRES, Tally, centred_transform, geo_library, local_crs, to_space
+from datamodules.fire.common import CELL_METRES, Tally, cells_from, centred_transform, components, local_crs, to_space
 from datamodules.fire.events import link_events
 from datamodules.fire.hot_spots import choose_satellite, covered_days, keep_usable, read_tables
 from datamodules.fire.options import FireDataOptions
@@ -19,6 +20,7 @@ from datamodules.text import listing
 CELL_KM = CELL_METRES / 1000
 MOST_CELLS = 1_000_000
 GEOSTATIONARY_KM = 2.0
+OLD_PATCHES, PATCH_GAP = 3, 3.0  # and the cells between them
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,14 @@ class Event:
     centre: tuple[float, float]  # latitude and longitude of one of its first hot spots
     entry: int  # the tick at which it had lit `min_cells`
     spots: pd.DataFrame
+    since: int  # the UTC day on which its record begins
+
+    @property
+    def ongoing(self) -> bool:
+        """Whether it seems to have burned before its record: a new fire is seldom in several patches at once."""
+        first = _places(self.spots[self.spots["day"] == self.since], self.centre)
+        pairs = KDTree(first).query_pairs(PATCH_GAP, output_type="ndarray")
+        return len(first) > 0 and bool(components(pairs, len(first)).max() + 1 >= OLD_PATCHES)
 
 
 class HotSpotFile:
@@ -41,7 +51,7 @@ class HotSpotFile:
         tables = choose_satellite(path, tables, "all" if options.satellite == "auto" else options.satellite, tally)
         covered = [covered_days(file, table, tally, whole_days=False) for file, table in tables.items()]
         rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
-        first_day, self.last_day = int(rows["day"].min()), int(rows["day"].max())
+        self.first_day, self.last_day = int(rows["day"].min()), int(rows["day"].max())
         self.satellites = sorted(rows["name"].unique())  # `Passes.satellite` counts these
         self.log = PassLog(rows, np.unique(np.concatenate(covered)))
         if options.bounds:
@@ -53,10 +63,10 @@ class HotSpotFile:
             )
             rows.loc[~within, "rejected"] = "outside data.fire.bounds"
         self.events = self._events(keep_usable(path, rows, total, tally))
-        if early := sum(event.spots["day"].iloc[0] == first_day for event in self.events):
+        if early := [event.ongoing for event in self.events if event.spots["day"].iloc[0] == self.first_day]:
             self.notes.append(
-                f"Fires with hot spots on the file's first day: {early}. What burned before it is missing, and the "
-                "forecasts of a fire that was already large are too low for some days. An earlier start avoids both."
+                f"Fires with hot spots on the file's first day: {len(early)}. Taken to be older, as they are in "
+                f"several patches: {sum(early)}. What burned before that day is missing."
             )
         if any((event.spots["pixel"] > CELL_KM).any() for event in self.events):
             self.notes.append(
@@ -76,10 +86,11 @@ class HotSpotFile:
         last_day = last_day if most_days is None else min(last_day, first // TICKS + most_days - 1)
         end = (min(last_day, int(spots["day"].max()) + QUIET_DAYS) + 1) * TICKS
         spots = spots[spots["tick"] < end]
-        passes, overpass = self.log.over(to_space(*np.array([[latitude], [longitude]]))[0], spots, origin, end)
+        point, start = to_space(*np.array([[latitude], [longitude]]))[0], max(origin, event.since * TICKS)
+        passes, overpass = self.log.over(point, spots, start, end)
 
         crs, margin = local_crs(latitude, longitude), self.options.margin / CELL_KM
-        place = _places(spots, crs)
+        place = _places(spots, event.centre)
         low, high = np.floor(place.min(0) - margin), np.ceil(place.max(0) + margin)
         rows, columns = (int(length) for length in high - low)
         down, across = (low + high) / 2 * CELL_METRES
@@ -99,7 +110,15 @@ class HotSpotFile:
             centred_transform((rows, columns), across, -down),
             event.centre,
             (event.entry - origin) / TICKS,
+            margin,
+            event.ongoing,
         )
+
+    def cut(self, event: Event, since: int, days: int) -> Event | None:
+        """The fire as a download of so many days would show it; None if it is then too small to count."""
+        spots = event.spots[event.spots["day"].between(since, since + days - 1)]
+        entry = _entry(spots, _places(spots, event.centre), self.options.min_cells)
+        return None if entry is None else replace(event, entry=entry, spots=spots, since=since)
 
     def _timed(self, rows: pd.DataFrame, tally: Tally) -> pd.DataFrame:
         """The rows of polar orbiters, with `tick` since 1970, and the satellite as a number and a `name`."""
@@ -124,13 +143,13 @@ class HotSpotFile:
             first = own.index[own["tick"] == own["tick"].iloc[0]]
             middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
             latitude, longitude = float(own["latitude"][middle]), (float(own["longitude"][middle]) + 180) % 360 - 180
-            place = _places(own, local_crs(latitude, longitude))
+            place = _places(own, (latitude, longitude))
             date = np.datetime64(int(own["day"].iloc[0]), "D")
             name = f"{date}_{abs(latitude):.4f}{'NS'[latitude < 0]}_{abs(longitude):.4f}{'EW'[longitude < 0]}"
             if np.prod(np.ptp(place, axis=0) + 2 * self.options.margin / CELL_KM) > MOST_CELLS:
                 wide.append(name)
-            elif len(lit := first_to_light(place, own[["track", "scan"]].to_numpy() / CELL_KM)) >= least:
-                events.append(Event(name, (latitude, longitude), int(own["tick"].iloc[lit[least - 1]]), own))
+            elif (entry := _entry(own, place, least)) is not None:
+                events.append(Event(name, (latitude, longitude), entry, own, self.first_day))
         small = len(most) - len(events) - len(wide)
         reasons = [f"{small} lit fewer than {least} cells (data.fire.min_cells)"] * bool(small)
         reasons += [f"{listing(wide, 3)} would need over {MOST_CELLS:,} cells (data.fire.link_distance)"] * bool(wide)
@@ -148,7 +167,11 @@ def first_to_light(place: Float[np.ndarray, "spot 2"], size: Float[np.ndarray, "
     return np.sort(spot[np.unique(cells[spot, step] @ (2**20, 1), return_index=True)[1]])
 
 
-def _places(spots: pd.DataFrame, crs: str) -> Float[np.ndarray, "spot 2"]:
-    """Cells south and east of the projection's middle."""
-    x, y = geo_library("pyproj").Proj(crs)(spots["longitude"].to_numpy(), spots["latitude"].to_numpy())
-    return np.column_stack([-y, x]) / CELL_METRES
+def _entry(spots: pd.DataFrame, place: Float[np.ndarray, "spot 2"], cells: int) -> int | None:
+    """The tick at which the hot spots have lit so many cells, if they do."""
+    lit = first_to_light(place, spots[["track", "scan"]].to_numpy() / CELL_KM)
+    return int(spots["tick"].iloc[lit[cells - 1]]) if len(lit) >= cells else None
+
+
+def _places(spots: pd.DataFrame, centre: tuple[float, float]) -> Float[np.ndarray, "spot 2"]:
+    return cells_from(centre, spots["latitude"].to_numpy(), spots["longitude"].to_numpy())

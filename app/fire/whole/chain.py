@@ -20,6 +20,7 @@ from app.fire.whole.effects import (
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.kernels import SLOTS, STAGES
 from app.fire.whole.model import FireModel
+from app.fire.whole.opening import Opening
 from app.fire.whole.parameters import Parameters
 
 SWEEPS = 2  # over the cells, between updates of the hidden effects
@@ -66,6 +67,13 @@ class Chain:
             self.effects = draw_effects(parameters, typical, len(fire.passes.time), rng, earlier.effects)
         self._guess(0.0 if earlier is None else earlier.end, guess)
 
+    def open_with(self, opening: Opening, guess: Guess) -> None:
+        """Start again from a run of the model over the first days, and guess only the rest."""
+        self.times = opening.run(self.model, self.effects, self.end, self.rng)
+        self._guess(0.0, guess)
+        jumped = (self.times[self.times[:, 0] < np.inf, :, None] <= self.fire.passes.time).sum(0)
+        self._update_detection(-np.diff(jumped, axis=0).T)
+
     def stored(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, on the same fire."""
         lit = np.flatnonzero(self.times[:, 0] < np.inf)
@@ -96,12 +104,16 @@ class Chain:
         for state, (stages, total) in enumerate(zip((STAGES, 1), np.diff(lives.sum(0)), strict=True)):
             prior = (given.stays[1], given.stays_sd[1]) if state else flaming_law(given, typical, effects.daily)
             effects.stays[state] = updated_stay(effects.stays[state], stages * len(lives), stages * total, *prior, rng)
+        self._update_detection(active)
+        return Tallies(caused, risk, by_cell, shares, active)
+
+    def _update_detection(self, active: Float[np.ndarray, "overpass state"]) -> None:
+        model, effects, passes, rng, given = self.model, self.effects, self.fire.passes, self.rng, self.model.parameters
         seen = np.bincount(self.fire.spots.overpass, minlength=len(active))
         due = (active * model.gains(passes)).sum(1) + given.clutter * len(self.times) / passes.pixel**2
         shapes = given.sky_shape, given.view_shape, effects.missed[0]
         update_detection(effects.sky, effects.view, passes.day, seen, due, shapes, rng)
         effects.missed[:] = rng.beta(*given.missed_law + np.bincount(effects.view > 0, minlength=2))
-        return Tallies(caused, risk, by_cell, shares, active)
 
     def _guess(self, start: float, guess: Guess) -> None:
         """Let each overpass's new ground ignite in order of its distance from the old."""

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float32
+from jaxtyping import Float, Float32
 from numpy.random import Generator
 
 from app.fire.whole.detection import detection_maps
 from app.fire.whole.fire import CELL_METRES, QUIET_DAYS, Fire
 from app.fire.whole.forecast import forecasts
+from app.fire.whole.ongoing import for_forecasts
 from app.fire.whole.posterior import add_swept, draw_ignitions
 from app.fire.whole.weights import Weights
 
@@ -28,6 +29,7 @@ class Course:
     days: pd.DataFrame
     disagreement: float  # between the chains
     edge: float  # the probability that the fire reaches the edge of its grid
+    counts: Float[np.ndarray, "day 2"]  # hot spots on each past day that was forecast: the simulations' mean, and seen
 
 
 def follow(fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: float = 1.0, threads: int = 1) -> Course:
@@ -40,9 +42,12 @@ def follow(fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: f
     areas = CELL_KM2 * np.stack([(history.arrival < time).sum((1, 2)) for time in times])[same]
 
     detection = np.full(reached.shape, BACKGROUND, np.float32)
-    for forecast in forecasts(fire, weights.parameters, horizon, rng):
+    (record, own), counts = for_forecasts(fire, weights), []
+    for forecast in forecasts(record, own.parameters, horizon, rng):
         first = forecast.day - fire.first_day
-        detection[first : first + len(forecast.detection)] = detection_maps(fire, forecast, weights.detection)
+        detection[first : first + len(forecast.detection)] = detection_maps(fire, forecast, own.detection)
+        if fire.scored(forecast.day):
+            counts.append((forecast.counts[:, 0].mean(), len(fire.spots_on(forecast.day).place)))
 
     ordered, count = np.sort(history.arrival, axis=0), (history.arrival < np.inf).sum(0)
     ranks = np.stack([point * count for point in POINTS.values()]).astype(int)
@@ -62,4 +67,5 @@ def follow(fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: f
     rim = np.pad(np.zeros(np.subtract(fire.shape, 4), bool), 2, constant_values=True)
     edge = float(reached[-1][rim].max())
     disagreement = history.disagreement(fire.midnight(fire.last_day + 1))
-    return Course(fire, reached, detection, arrival.astype(np.float32), pd.DataFrame(table), disagreement, edge)
+    maps = reached, detection, arrival.astype(np.float32)
+    return Course(fire, *maps, pd.DataFrame(table), disagreement, edge, np.reshape(counts, (-1, 2)))

@@ -62,6 +62,8 @@ class Fire:
     transform: tuple[float, ...] = ()  # as rasterio.Affine takes it
     centre: tuple[float, float] = (0.0, 0.0)  # latitude, longitude
     entry: float = 0.0  # when it had grown enough to count as a fire
+    margin: float | None = None  # cells around its hot spots, beyond which it cannot go; by default the whole grid
+    ongoing: bool = False  # it seems to have burned before the file began
     terrain: Float[np.ndarray, "covariate row column"] | None = None  # covariates of each cell
     weather: Float[np.ndarray, "covariate day"] | None = None  # covariates of each fire day, the last of which holds
 
@@ -83,6 +85,10 @@ class Fire:
 
     def observed(self, day: int) -> bool:
         return bool((np.floor(self.passes.time + self.origin + ROUNDING) == day).any())
+
+    def scored(self, day: int) -> bool:
+        """Whether the day has passes, and the fire already counted as one."""
+        return self.observed(day) and self.midnight(day) > self.entry
 
     def touched(self, day: int) -> Bool[np.ndarray, "row column"]:
         """The cells that a 375 m square around one of the day's hot spots overlaps."""

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from app.fire.whole.effects import STEPS, Effects, direction_rates
 from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
@@ -17,7 +17,7 @@ LEAST_SHARE = 0.01  # of a footprint's largest share; cells with less are taken 
 class FireModel:
     def __init__(self, fire: Fire, parameters: Parameters) -> None:
         self.fire, self.offsets = fire, STEPS @ (fire.shape[1], 1)
-        self.inside = np.pad(np.ones(np.subtract(fire.shape, 2), bool), 1).ravel()
+        self.inside = _inside(fire).ravel()
         self.use(parameters)
 
     def use(self, parameters: Parameters) -> None:
@@ -76,6 +76,16 @@ class FireModel:
             share[order],
             self.fire.passes.night[self.fire.spots.overpass][spot],
         )
+
+
+def _inside(fire: Fire) -> Bool[np.ndarray, "row column"]:
+    """The cells that may burn. They follow the hot spots so far, for the grid's size tells where the fire will go."""
+    inside, low, high = np.zeros(fire.shape, bool), np.zeros(2, int), np.array(fire.shape)
+    if fire.margin is not None:
+        low = np.maximum(np.floor(fire.spots.place.min(0) - fire.margin).astype(int), low)
+        high = np.minimum(np.ceil(fire.spots.place.max(0) + fire.margin).astype(int), high)
+    inside[low[0] + 1 : high[0] - 1, low[1] + 1 : high[1] - 1] = True
+    return inside
 
 
 def footprints(fire: Fire) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"], Float[np.ndarray, " link"]]:

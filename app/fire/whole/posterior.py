@@ -12,12 +12,15 @@ from app.fire.whole import swept
 from app.fire.whole.chain import Chain, Guess
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import carry_on
+from app.fire.whole.model import FireModel
+from app.fire.whole.opening import openings
 from app.fire.whole.parameters import Parameters
 
 # A chain fills unseen ground slowly, so the first guesses must lie on both sides of the posterior's area.
 GUESSES = (Guess(4, 0), Guess(8, 0), Guess(12, 0), Guess(24, 0), Guess(8, 1), Guess(16, 1))
+OPENED = (0, 1, 3, 4)  # these chains begin with a fitted run; the others trust no shape but the hot spots' own
 DRAWS = 32  # from each chain
-WORK, STEPS = 1.2e6, (160, 640)  # a chain's cells times steps, and the range of its steps
+WORK, STEPS = 1.2e6, (160, 420)  # a chain's cells times steps, and the range of its steps
 
 Draws = Float32[np.ndarray, "draw row column"]
 
@@ -32,9 +35,14 @@ class History:
         return (self.arrival < time).mean(0, dtype=np.float32)
 
     def disagreement(self, time: float) -> float:
-        """The cells on which the chains that began tight and generous differ by over 0.3, as a share of the area."""
-        tight, generous = ((half < time).mean(0) for half in np.split(self.arrival, 2))
-        return float((np.abs(tight - generous) > 0.3).sum() / max((tight + generous).sum() / 2, 1))
+        """The cells on which chains that began differently differ by over 0.3, as a share of the area.
+
+        It is the worse of two contrasts: tight guesses against generous ones, and fitted runs against the rest.
+        """
+        maps, chains = (self.arrival < time).reshape(len(GUESSES), DRAWS, -1).mean(1), np.arange(len(GUESSES))
+        sides = chains < len(chains) / 2, np.isin(chains, OPENED)
+        apart = max((np.abs(maps[side].mean(0) - maps[~side].mean(0)) > 0.3).sum() for side in sides)
+        return float(apart / max(maps.mean(0).sum(), 1))
 
 
 def draw_ignitions(
@@ -44,8 +52,12 @@ def draw_ignitions(
     size = 1.5 * len(np.unique(fire.spots.place.astype(int), axis=0)) + np.prod(fire.shape) / 20
     between = max(1, round(effort * np.clip(WORK / size, *STEPS) * 0.6 / DRAWS))
 
-    def run(guess: Guess, rng: Generator) -> list[np.ndarray]:
-        chain, draws = Chain(fire, parameters, rng, guess), []
+    starts = dict(zip(OPENED, openings(FireModel(fire, parameters), len(OPENED), rng, effort), strict=False))
+
+    def run(number: int, rng: Generator) -> list[np.ndarray]:
+        chain, draws = Chain(fire, parameters, rng, GUESSES[number]), []
+        if number in starts:
+            chain.open_with(starts[number], GUESSES[number])
         for _ in range(between * DRAWS * 2 // 3):
             chain.step()
         for _ in range(DRAWS):
@@ -55,7 +67,7 @@ def draw_ignitions(
         return draws
 
     with ThreadPoolExecutor(threads) as pool:  # the kernels release the interpreter's lock
-        return np.concatenate(list(pool.map(run, GUESSES, rng.spawn(len(GUESSES)))))
+        return np.concatenate(list(pool.map(run, range(len(GUESSES)), rng.spawn(len(GUESSES)))))
 
 
 def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> History:

@@ -19,6 +19,7 @@ from app.config.schema import Config, ModelOptions
 from app.errors import InputError
 from app.files import write_atomically
 from app.fire.whole.course import follow
+from app.fire.whole.doubts import Doubts
 from app.fire.whole.files import outlines, write_rasters
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.fitting import Fit
@@ -37,11 +38,8 @@ from app.training.checkpoints import Checkpoint, part_of
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import sample
 from datamodules.fire.whole import Event, HotSpotFile
-from datamodules.text import listing
 
 ROUNDS = 300
-MOST_DISAGREEMENT = 0.05
-MOST_AT_EDGE = 0.25
 FEW_FIRES = 30
 
 
@@ -61,7 +59,8 @@ class WholeFireProblem(Problem):
         if fitting and checkpoint is None:
             self.fit = fit = Fit(config, self.file, self.covariates, torch.get_num_threads())
             config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
-            weights = replace(weights, parameters=Parameters(effects=dict.fromkeys(fit.scales, 0.0)), scales=fit.scales)
+            start = Parameters(effects=dict.fromkeys(fit.scales, 0.0))
+            weights = replace(weights, parameters=start, scales=fit.scales, ongoing=None)
             events = {event.name: event for event in self.file.events}
             self.events, shown = ([events[fire.name] for fire in side] for side in (fit.train, fit.test))
             if len(fit.train) < FEW_FIRES:
@@ -116,15 +115,14 @@ class WholeFireProblem(Problem):
 
     def _map(self, fires: Iterable[Fire], count: int, weights: Weights, folder: Path, outcome: Outcome) -> None:
         """The largest come first, and are drawn."""
-        config, features, days, unsettled, cramped = self.config, [], [], {}, []
+        config, features, days, doubts = self.config, [], [], Doubts()
         for rank, fire in enumerate(tqdm(fires, "fires", count, disable=None)):
             rng = self._stream(zlib.crc32(fire.name.encode()))
             course = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())
             write_rasters(course, folder / "maps")
             features += outlines(course)
             days.append(course.days)
-            unsettled[fire.name] = course.disagreement
-            cramped += [fire.name] * (course.edge > MOST_AT_EDGE)
+            doubts.add(course)
             if rank < config.fire.pictures:
                 from app.fire.whole.report import fire_section  # matplotlib is slow to import
 
@@ -132,17 +130,8 @@ class WholeFireProblem(Problem):
         collection = {"type": "FeatureCollection", "features": features}
         write_atomically(folder / "perimeters.geojson", json.dumps(collection, separators=(",", ":")).encode())
         write_csv(pd.concat(days), folder / "areas.csv")
-        outcome.metrics |= {"fires": count, "disagreement": max(unsettled.values())}
-        if doubtful := [f"{name} ({share:.0%})" for name, share in unsettled.items() if share > MOST_DISAGREEMENT]:
-            outcome.findings.warnings.append(
-                "Chains that began from different guesses still disagree on this share of the area of "
-                f"{listing(doubtful, 5)}. The maps average them, so those probabilities are rough. A larger "
-                "output.effort runs them for longer."
-            )
-        if cramped:
-            outcome.findings.warnings.append(
-                f"The maps may be cut short by the edge of the grid for {listing(cramped, 5)}. Raise data.fire.margin."
-            )
+        outcome.metrics |= {"fires": count, "disagreement": max(doubts.disagreement.values())}
+        outcome.findings.warnings += doubts.warnings(weights)
 
     def _stream(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng(stream_seed(EVALUATION, self.config.seed, *keys))

@@ -10,6 +10,7 @@ from scipy.special import expit
 from app.fire.whole.detection import detection_maps, earlier_days
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import forecasts
+from app.fire.whole.ongoing import for_forecasts
 from app.fire.whole.weights import Weights
 
 CLIP = 1e-4
@@ -20,13 +21,15 @@ def next_day_scores(fires: Sequence[Fire], weights: Weights, rng: Generator) -> 
     """Pooled over the observed days on which a fire already counted as one. Errors are jackknifed over fires."""
     maps: dict[str, list[np.ndarray]] = {"detection": [], "simulations": [], "logistic": []}
     truth, days = [], []  # of each day: fire, cells, real count, mean count, its band, the count before
-    for number, fire in enumerate(fires):
-        for forecast in forecasts(fire, weights.parameters, 0, rng):
+    names = [fire.name for fire in fires]  # records cut from one fire share its name
+    for fire, own in (for_forecasts(fire, weights) for fire in fires):
+        number = names.index(fire.name)
+        for forecast in forecasts(fire, own.parameters, 0, rng):
             day = forecast.day
-            if fire.observed(day) and fire.midnight(day) > fire.entry:
-                maps["detection"].append(detection_maps(fire, forecast, weights.detection)[0].ravel())
+            if fire.scored(day):
+                maps["detection"].append(detection_maps(fire, forecast, own.detection)[0].ravel())
                 maps["simulations"].append(forecast.detection[0].ravel())
-                maps["logistic"].append(expit(earlier_days(fire, day) @ weights.baseline))
+                maps["logistic"].append(expit(earlier_days(fire, day) @ own.baseline))
                 truth.append(fire.touched(day).ravel())
                 real, before = (len(fire.spots_on(each).place) for each in (day, day - 1))
                 low, high = np.quantile(forecast.counts, (0.05, 0.95), method="inverted_cdf")

@@ -12,7 +12,7 @@ from app.fire.whole.chain import Chain
 from app.fire.whole.fitting import Fit
 from app.fire.whole.learning import maximise
 from app.fire.whole.parameters import Parameters
-from app.fire.whole.weights import Weights, named, with_numbers
+from app.fire.whole.weights import INTERIOR, Weights, named, with_numbers
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -26,6 +26,7 @@ class FireWeights(Model):
     """`Weights` as a module, for checkpoints. The kernels hold the rates and the emission, so it has no such parts."""
 
     complete: Tensor  # whether the regressions were fitted to these parameters
+    ongoing: Tensor
 
     def __init__(self, weights: Weights, complete: bool) -> None:
         nn.Module.__init__(self)
@@ -38,12 +39,25 @@ class FireWeights(Model):
         self.register_buffer("complete", torch.tensor(complete))
         for name in REGRESSIONS:
             self.register_buffer(name, _doubles(getattr(weights, name)))
+        # In one row, whose length is the same for weights that have none.
+        own = weights.ongoing or weights
+        row = _doubles([*named(own.parameters).values(), *np.ravel(own.detection), *own.baseline])
+        self.register_buffer("ongoing", row if weights.ongoing else row.new_full((len(row) + 1,), torch.nan))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        state.setdefault(f"{prefix}ongoing", torch.full_like(self.ongoing, torch.nan))  # older checkpoints have none
+        super()._load_from_state_dict(state, prefix, *others)
 
     @staticmethod
     def read(state: dict[str, Tensor], scales: dict[str, list[float]]) -> Weights:
         parameters = with_numbers(Parameters(effects=dict.fromkeys(scales, 0.0)), state["numbers"].tolist())
         swept, detection, baseline = (state[name].tolist() for name in REGRESSIONS)
-        return Weights(parameters, swept, detection, baseline, scales)
+        weights = Weights(parameters, swept, detection, baseline, scales)
+        if "ongoing" not in state or state["ongoing"].isnan().any():
+            return weights
+        numbers, slopes, plain = state["ongoing"].split([len(state["numbers"]) + 1, np.size(detection), len(baseline)])
+        own = with_numbers(Parameters(effects=dict.fromkeys([INTERIOR, *scales], 0.0)), numbers.tolist())
+        return replace(weights, ongoing=Weights(own, [], slopes.view(len(detection), -1).tolist(), plain.tolist()))
 
     @property
     def weights(self) -> Weights:
@@ -99,7 +113,7 @@ class Rounds:
 
     def __init__(self, model: FireWeights, fit: Fit, rounds: int, stored: dict[str, Any]) -> None:
         self.model, self.fit, self.rounds, start = model, fit, rounds, model.weights.parameters
-        self.weights = replace(Weights.bundled(), parameters=start, scales=fit.scales)
+        self.weights = replace(Weights.bundled(), parameters=start, scales=fit.scales, ongoing=None)
         self.state = State([], stored["estimates"].tolist() if stored else [model.numbers.tolist()])
         if stored:
             self._begin(np.random.default_rng(0))

@@ -11,6 +11,7 @@ from app.fire.whole.parameters import AGES, Parameters
 
 BUNDLED = Path(__file__).with_name("weights.json")
 ALL_ALIKE = 1e6  # the `missed_shape` of weights that were fitted without one
+INTERIOR = "(interior)"  # the covariate that ongoing fires have besides the rasters
 PARTS = {
     "spread": [f"from_day_{age}" for age in AGES],
     "hours": ["afternoon", "evening", "night", "morning"],
@@ -27,6 +28,7 @@ class Weights:
     detection: list[list[float]]  # by lead; see detection.py
     baseline: list[float]  # of the regression on earlier days alone, for scores
     scales: dict[str, list[float]] = field(default_factory=dict)  # each covariate's mean and deviation
+    ongoing: "Weights | None" = None  # for the forecasts of fires that burned before their file began
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Weights":
@@ -34,7 +36,8 @@ class Weights:
             name: tuple(value) if isinstance(value, list) else value for name, value in plain["parameters"].items()
         }
         given.setdefault("missed_shape", ALL_ALIKE)
-        return cls(Parameters(**given), plain["swept"], plain["detection"], plain["baseline"], plain["scales"])
+        ongoing = cls.of(plain["ongoing"]) if plain.get("ongoing") else None
+        return cls(Parameters(**given), plain["swept"], plain["detection"], plain["baseline"], plain["scales"], ongoing)
 
     @classmethod
     def bundled(cls) -> "Weights":

@@ -1,0 +1,162 @@
+"""A fire's first two days as one smooth front from one spark: a rough model that is quick to weigh against hot spots.
+
+A sweep moves one cell at a time, so a chain keeps the spark, the wind and the speed that its first guess implies. Where
+hot spots are sparse, the ground that burned unseen depends on just those. This model has nothing else to vary.
+"""
+
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float
+from numpy.random import Generator
+from scipy import ndimage
+from scipy.spatial import KDTree
+from scipy.special import betaincinv, logsumexp
+
+from app.fire.whole import kernels
+from app.fire.whole.effects import STEPS, daily_law, direction_rates
+from app.fire.whole.fire import Spots
+from app.fire.whole.kernels import SLOTS, STAGES
+from app.fire.whole.model import FireModel
+from app.fire.whole.tables import Spread
+
+DAYS = 2
+# A front's numbers: its spark's place and time, the wind, and the logs of the stay in flames, daily rates and gusts.
+PLACE, TIME, WIND, STAY, DAILY, GUSTS = slice(0, 2), 2, slice(3, 5), 5, slice(6, 6 + DAYS), slice(6 + DAYS, None)
+MOST_SPOTS = 64  # whose places are weighed: the model is too rough to learn more from more
+ROUGH = np.array([-2.0, 0.0, 2.0])  # cells by which a real front lags or leads
+STRAY = 0.01  # the share of the hot spots that may lie anywhere
+LATER = (5.0, 0.04)  # the weights of a later hot spot on ground that still flames, and that smoulders; 1 is the most
+STALL = 0.3  # a front falters where its rate times the stay in flames is this low
+UPWIND = 16  # cells from the hot spots, within which the spark is sought
+WINDS, ANGLES = np.linspace(0, 4, 9), np.linspace(0, np.pi, 13)
+RAYS = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1
+MOMENTS = 4  # in a slot, at which the area is measured
+
+Fronts = Float[np.ndarray, "front number"]
+
+
+class Outline:
+    def __init__(self, model: FireModel, rng: Generator) -> None:
+        """The fire must have a hot spot in those days."""
+        self.model, self.given, fire = model, model.parameters, model.fire.before(DAYS)
+        self.passes, self.gains = fire.passes.time, model.gains(fire.passes)
+        self.seen = np.bincount(fire.spots.overpass, minlength=len(self.passes))
+        self.spots, self.sides = fire.spots[rng.permutation(self.seen.sum())[:MOST_SPOTS]], np.array(fire.shape)
+        self.low = np.append(np.maximum(fire.spots.place.min(0) - UPWIND, 1), 0)
+        self.high = np.append(np.minimum(fire.spots.place.max(0) + UPWIND, self.sides - 1), fire.spot_times[0] + 1e-6)
+        self.later = self._later_flames(rng)
+        self.missed = betaincinv(*self.given.missed_law, np.array([1, 3, 5]) / 6)[:, None, None]
+        self.moments = np.union1d(np.linspace(0, DAYS, DAYS * SLOTS * MOMENTS + 1), self.passes)
+        self.typical = model.typical_spread(DAYS - 1)
+
+    def drawn(self, count: int, rng: Generator) -> Fronts:
+        """From the prior."""
+        given, normal = self.given, rng.standard_normal((count, 3 + DAYS))
+        stay = np.log(given.stays[0]) + given.stays_sd[0] * normal[:, 2]
+        normal[:, 4] = given.spread_memory * normal[:, 3] + np.sqrt(1 - given.spread_memory**2) * normal[:, 4]
+        gusts = np.log(rng.gamma(given.gust_shape, 1 / given.gust_shape, (count, DAYS * SLOTS)) + 1e-300)
+        spark, wind = rng.uniform(self.low, self.high, (count, 3)), given.wind_sd * normal[:, :2]
+        return np.column_stack([spark, wind, stay, self._usual(stay) + given.spread_sd * normal[:, 3:], gusts])
+
+    def log_prior(self, fronts: Fronts) -> Float[np.ndarray, " front"]:
+        given, stay, gusts = self.given, fronts[:, STAY], fronts[:, GUSTS]
+        first, second = (fronts[:, DAILY] - self._usual(stay)).T / given.spread_sd
+        second = (second - given.spread_memory * first) / np.sqrt(1 - given.spread_memory**2)
+        normal = first, second, (stay - np.log(given.stays[0])) / given.stays_sd[0], *fronts[:, WIND].T / given.wind_sd
+        inside = ((fronts[:, :3] >= self.low) & (fronts[:, :3] < self.high)).all(1)
+        return np.where(
+            inside, given.gust_shape * (gusts - np.exp(gusts)).sum(1) - np.square(normal).sum(0) / 2, -np.inf
+        )
+
+    def log_likelihood(self, fronts: Fronts) -> Float[np.ndarray, " front"]:
+        """Of each pass's count, with its view summed out, and of the hot spots' places."""
+        heading = np.stack([np.cos(RAYS), np.sin(RAYS)], 1)
+        room = ((np.where(heading > 0, self.sides - 1, 1) - fronts[:, None, PLACE]) / heading).min(2)
+        radii = np.minimum(_speed(fronts, heading[None])[:, None] * self._progress(fronts)[..., None], room[:, None])
+        areas = np.pi * (np.square(radii).mean(2) + ROUGH.var() * (self.moments > fronts[:, [TIME]]))
+        lit, middles = np.diff(areas), (self.moments[1:] + self.moments[:-1]) / 2
+        glow = self.glow(fronts, (self.passes[:, None] - middles)[None], self.gains)
+        due, shape = np.einsum("fpm,fm->fp", glow, lit) + self.gains[:, 0] * 0.1, self.given.view_shape
+        viewed = self.seen * np.log(due) - (self.seen + shape) * np.log1p(due / shape) + np.log1p(-self.missed)
+        counts = np.where(self.seen > 0, viewed, np.logaddexp(viewed, np.log(self.missed))).sum(2)
+
+        overpass = self.spots.overpass
+        ages = self.passes[overpass, None] - self.arrival(fronts, self.spots.place, ROUGH)
+        density = self.glow(fronts, ages, self.gains[overpass]).mean(2) / due[:, overpass]
+        places = np.log(np.minimum(density, 1) + STRAY / self.sides.prod()).sum(1)
+
+        arrival = self.arrival(fronts, self.later.place, ROUGH)
+        ages = self.model.fire.passes.time[self.later.overpass, None] - arrival
+        alight = np.where(arrival < DAYS, np.minimum(self.glow(fronts, ages, np.array([LATER])), 1), 1)
+        return logsumexp(counts, 0) + places + np.log(alight.mean(2)).sum(1)
+
+    def arrival(
+        self, fronts: Fronts, places: Float[np.ndarray, "place 2"], beyond: Float[np.ndarray, " distance"]
+    ) -> Float[np.ndarray, "front place distance"]:
+        """When the front comes to so many cells beyond each place; DAYS if it does not."""
+        away = places - fronts[:, None, PLACE]
+        needed = (
+            np.maximum(np.hypot(*np.moveaxis(away, 2, 0))[..., None] + beyond, 1e-9) / _speed(fronts, away)[..., None]
+        )
+        return np.stack(
+            [
+                np.maximum(np.interp(own, progress, self.moments), start)
+                for own, progress, start in zip(needed, self._progress(fronts), fronts[:, TIME], strict=True)
+            ]
+        )
+
+    def gusts(self, fronts: Fronts) -> Float[np.ndarray, "front day slot"]:
+        return np.exp(fronts[:, GUSTS]).reshape(-1, DAYS, SLOTS) * self.given.hours
+
+    def _later_flames(self, rng: Generator) -> Spots:
+        """Some later hot spots nearby that have company in their pass, as embers seldom do. That ground was fresh."""
+        fire = self.model.fire
+        points = np.column_stack([fire.spots.place, 10 * fire.spots.overpass])
+        near = ((fire.spots.place > self.low[PLACE]) & (fire.spots.place < self.high[PLACE])).all(1)
+        chosen = near & (fire.spots.overpass >= len(self.passes)) & (KDTree(points).query(points, 2)[0][:, 1] < 1.5)
+        return fire.spots[rng.permutation(np.flatnonzero(chosen))[: MOST_SPOTS // 2]]
+
+    def _progress(self, fronts: Fronts) -> Float[np.ndarray, "front moment"]:
+        """The rate of spread, integrated from the spark."""
+        rates = (np.exp(fronts[:, DAILY, None]) * self.gusts(fronts)).reshape(len(fronts), -1)
+        rates = (rates**2 / (rates + STALL / np.exp(fronts[:, [STAY]])))[:, (self.moments[:-1] * SLOTS).astype(int)]
+        steps = np.diff(np.maximum(self.moments, fronts[:, [TIME]]), axis=1)
+        return np.pad((rates * steps).cumsum(1), ((0, 0), (1, 0)))
+
+    def glow(self, fronts: Fronts, ages: np.ndarray, gains: Float[np.ndarray, "row 2"]) -> np.ndarray:
+        """Mean hot spots [front, row, age] from a cell that ignited so long ago."""
+        ages = ages.astype(np.float32)
+        stages = np.maximum(ages, 0) * (STAGES / np.exp(fronts[:, STAY, None, None])).astype(np.float32)
+        flaming = np.exp(-stages) * (1 + stages + stages**2 / 2)
+        return (ages > 0) * (gains[:, :1] * flaming + gains[:, 1:] * (1 - flaming) / 2)
+
+    def _usual(self, stay: Float[np.ndarray, " front"]) -> Float[np.ndarray, "front day"]:
+        return daily_law(self.given, self.typical, 1.0)[0][:, 0] + self.given.tempo * stay[:, None]
+
+
+def _speed(fronts: Fronts, ways: Float[np.ndarray, "#front way 2"]) -> Float[np.ndarray, "front way"]:
+    """In cells a day, at a rate of spread of 1."""
+    south, east = fronts[:, WIND].T[..., None]
+    angle = np.abs(np.arctan2(south * ways[..., 1] - east * ways[..., 0], south * ways[..., 0] + east * ways[..., 1]))
+    table = _speeds()
+    wind = np.minimum(np.hypot(south, east) / WINDS[-1], 1) * (len(table) - 1)
+    return table[np.rint(wind).astype(int), np.rint(angle / np.pi * (table.shape[1] - 1)).astype(int)]
+
+
+@cache
+def _speeds() -> Float[np.ndarray, "wind angle"]:
+    """By the wind's strength and the angle to it: measured on simulated fronts that never go out."""
+    side, rng = 51, np.random.default_rng(0)
+    fuel, paces = np.pad(np.ones((side - 2, side - 2)), 1).ravel(), np.zeros((len(WINDS), len(ANGLES)))
+    for row, wind in enumerate(WINDS):
+        for bearing in np.linspace(0, np.pi / 2, 6, endpoint=False):
+            # Time runs 10,000 times as fast, so that the slowest side arrives within one slot.
+            rates = 1e4 * direction_rates(np.array([[0, wind * np.cos(bearing), wind * np.sin(bearing)]]))
+            clock, times = np.stack([0 * rates, rates], -1), np.full((side**2, 3), np.inf)
+            times[side**2 // 2] = 0, 1, 2
+            kernels.simulate(Spread(STEPS @ (side, 1), clock, fuel, 1.0, 0.0, 1e3, 1.0, 0.99 / SLOTS), times, 0.0, rng)
+            turns, radius = bearing + np.array([ANGLES, -ANGLES]), side // 2 - 3
+            at = np.rint(side // 2 + radius * np.array([np.cos(turns), np.sin(turns)])).astype(int)
+            paces[row] += 1e4 * np.minimum(times[:, 0], 1 / SLOTS).reshape(side, side)[*at].mean(0) / radius / 6
+    return np.exp(-ndimage.zoom(np.log(paces), 8, order=1))
