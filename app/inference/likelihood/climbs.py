@@ -56,11 +56,11 @@ def exact_round(surface: Surface, climb: Climb) -> None:
     climb.point, climb.value = found.x, -float(found.fun) * scale
     climb.promised, climb.rounds = climb.value - first.value, climb.rounds + 1
     # A rate that runs off to infinity has about its slope left to gain, and each step costs more than the last.
-    levelled = np.abs(found.jac).sum() * scale < LEVEL and _too_fast(surface, climb.point)
+    levelled = np.abs(found.jac).sum() * scale < LEVEL and too_fast(surface, climb.point)
     climb.ended = "peak" if climb.promised < SETTLED or levelled else ""
 
 
-def _too_fast(surface: Surface, point: Point, jumps: float = MANY_JUMPS) -> bool:
+def too_fast(surface: Surface, point: Point, jumps: float = MANY_JUMPS) -> bool:
     set_point(surface.model, point)
     return exit_rate(surface.model, surface.groups) * visit_gap(surface.groups) > jumps
 
@@ -80,7 +80,7 @@ def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float
         climb.setbacks += bool(gained < -noise - FAR)
         climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON_REACH)
     step, climb.promised = found.step(climb.reach)
-    if (level := (np.abs(found.slopes) < NOISY_LEVEL) & (found.curvatures < FLAT)).any() and _too_fast(
+    if (level := (np.abs(found.slopes) < NOISY_LEVEL) & (found.curvatures < FLAT)).any() and too_fast(
         surface, climb.point, NOISY_MANY_JUMPS
     ):
         step = np.where(level, 0.0, step)

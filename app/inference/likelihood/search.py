@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from app.errors import InputError
-from app.inference.likelihood.climbs import Climb, exact_round, newton_round
+from app.inference.likelihood.climbs import Climb, exact_round, newton_round, too_fast
 from app.inference.likelihood.curvature import Information, Principal, Probes, exact_information
 from app.inference.likelihood.surface import Surface
 from app.model.base import MOST_NAMED, Model
@@ -57,7 +57,7 @@ class Search:
         point = get_point(self.model)
         self.state = SearchState.restored(stored) if stored else SearchState(Climb(point), point)
         usual = (SAMPLED_STARTS if surface.noisy else EXACT_STARTS) if _labels_are_learned(self.model) else 1
-        self.starts = starts or usual
+        self.starts, self.chosen = starts or usual, starts is not None
         if self.starts > 1 and surface.exact is not None:
             surface.exact.compile()
         # Four climbs that agree can still miss a peak, so a study that is quick to climb gets them all.
@@ -109,7 +109,7 @@ class Search:
         spent = self.surface.noisy and self.surface.work > state.budget / 2
         if state.escape is not None:
             state.climb, state.escape = Climb(state.escape), None
-        elif len(state.heights) < self.starts and not one_peak and not spent:
+        elif len(state.heights) < self._wanted_climbs() and not one_peak and not spent:
             state.climb, self.surface.started = (
                 Climb(state.origin + START_SPREAD * rng.standard_normal(len(climb.point))),
                 False,
@@ -119,6 +119,14 @@ class Search:
             state.climb.ended, state.climb.rounds, self.surface.started = "", 0, False
         else:
             state.climb, state.settled = state.best, True
+
+    def _wanted_climbs(self) -> int:
+        """A rate that has run off to infinity stands on a plateau, which may lie below a true peak."""
+        best = self.state.best
+        if self.chosen or self.surface.noisy or best is None or best.information is None:
+            return self.starts
+        ran_off = best.information.principal().curvatures[0] < PLATEAU and too_fast(self.surface, best.point)
+        return max(self.starts, AGREEING) if ran_off else self.starts
 
     def _rise(self) -> float:
         """From the best peak to the latest. On a noisy surface it is the integral of the score between them."""
