@@ -102,7 +102,7 @@ def test_a_full_disk_leaves_no_half_simulation(project, monkeypatch, capsys):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patched:
-        patched.setattr("numpy.savez_compressed", full)
+        patched.setattr("numpy.save", full)
         assert simulate.main(["--config", "study.yaml", "out=drawn"]) == 1
     assert "No space left on device). Free some space" in capsys.readouterr().err
     assert simulate.main(["--config", "study.yaml", "out=drawn"]) == 0
