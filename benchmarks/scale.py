@@ -16,9 +16,9 @@ SEEDS = 4
 
 
 def million(scratch: Path) -> Figures:
-    """By the commands, with reading, writing and the report. Its marginals at 101 times take 5 GB of disk."""
+    """By the commands, with reading, writing and the report. Marginals are at 11 times."""
     _compile(scratch, "mean-field")
-    rows = {"simulate": _simulated(scratch, 1_000_000)}
+    rows = {"simulate": _simulated(scratch, 1_000_000, "output.every=1")}
     rows["mean-field"] = measured_run(
         "infer", scratch / "data/fit.yaml", scratch / "run", "inference.method=mean-field"
     )
