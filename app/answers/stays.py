@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from app.model.events import Events
 from app.model.study import Group
@@ -58,9 +58,6 @@ class Roster:
             np.concatenate([getattr(path, part) for path in paths]) for part in ("initial", "times", "states")
         )
         return Events(initial, times, nodes, states)
-
-    def followed(self, times: Float[np.ndarray, " time"]) -> Bool[np.ndarray, "node time"]:
-        return (self.entry[:, None] <= times) & (times <= self.exit[:, None])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,37 +10,25 @@ from app.compiled.arrays import aligned, fill
 from app.compiled.jit import kernel, part, unsigned
 from app.compiled.lanes import (
     WIDTH,
-    Lanes,
-    anywhere,
-    double,
     get,
-    in_lane,
     lane_numbers,
-    larger,
     put,
-    read,
-    single,
     where,
 )
 from app.compiled.threads import in_parallel
 from app.inference.compiled.bundles import Bundles, make_bundles
+from app.inference.compiled.messages import gather, send_marginals, send_pull, set_factor, set_sensitivity
 from app.inference.compiled.node import (
-    TINY,
-    Chain,
     backward,
     forward,
     new_chain,
-    quick_log,
     set_contact_rates,
     start,
-    stay_and_share,
 )
+from app.inference.compiled.outputs import store, store_evidence, store_reports
 from app.inference.compiled.rows import into_lanes, into_rows
 from app.inference.compiled.runtime import (
-    DAMPING,
     FIRST_MARGINAL,
-    LEAST_MARGINAL,
-    LEAST_TWIST,
     SETTLED,
     Contacts,
     Links,
@@ -117,10 +105,10 @@ def _smooth_frozen(
         backward(chain, targets, own_widths, own_potentials, length)
         total = start(chain, targets, own_initial)
         forward(chain, targets, length)
-        _store_evidence(chain, targets, total, length, nodes, evidence)
-        _store(chain, targets, length, nodes, twist, marginals)
+        store_evidence(chain, targets, total, length, nodes, evidence)
+        store(chain, targets, length, nodes, twist, marginals)
         for state in range(len(targets)):
-            _sensitivity(chain, targets, own_widths, state, length, slopes)
+            set_sensitivity(chain, targets, own_widths, state, length, slopes)
         into_rows(sensitivity, nodes, slopes)
 
 
@@ -156,26 +144,26 @@ def _smooth_contacts(
                 into_lanes(contacts.widths, groups, widths)
                 for step in range(length):
                     put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
-                _gather(incoming, nodes, offset, present, sums)
+                gather(incoming, nodes, offset, present, sums)
                 into_lanes(sums, lanes, received)
                 set_contact_rates(chain, targets, table, 0, contacts.epochs, received, length)
-                _gather(outgoing, nodes, offset, pull, sums)
+                gather(outgoing, nodes, offset, pull, sums)
                 into_lanes(sums, lanes, received)
-                _set_factor(chain, targets, contacts.state_of, received, length)
+                set_factor(chain, targets, contacts.state_of, received, length)
                 backward(chain, targets, widths, own_potentials, length)
                 total = start(chain, targets, own_initial)
                 forward(chain, targets, length)
                 if final:
-                    _store_evidence(chain, targets, total, length, nodes, evidence)
+                    store_evidence(chain, targets, total, length, nodes, evidence)
                     if len(kept):
-                        _store_reports(chain, targets, nodes, groups, kept, marginals)
+                        store_reports(chain, targets, nodes, groups, kept, marginals)
                     else:
-                        _store(chain, targets, length, nodes, twist, marginals)
+                        store(chain, targets, length, nodes, twist, marginals)
                 into_lanes(present, local, sent)
-                moving |= _send_marginals(chain, contacts.state_of, length, sent, settled)
+                moving |= send_marginals(chain, contacts.state_of, length, sent, settled)
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
-                _send_pull(chain, targets, table, contacts.epochs, widths, length, slopes, sent)
+                send_pull(chain, targets, table, contacts.epochs, widths, length, slopes, sent)
                 into_rows(pull, local, sent)
             if final:
                 break
@@ -188,127 +176,3 @@ def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> 
         for result in range(given.first[node], given.first[node + 1]):
             for state in range(lanes.shape[1]):
                 lanes[unsigned(given.time[result]), state, lane] = given.values[unsigned(result), state]
-
-
-@part
-def _gather(links: Links, nodes: np.ndarray, offset: int, sent: np.ndarray, sums: np.ndarray) -> None:
-    """Sum what each node's links bring. Here the lanes are steps: `sent` and `sums` end in [block, lane]."""
-    first, each, weights = links
-    for lane, node in enumerate(nodes):
-        for channel in range(sent.shape[1]):
-            for block in range(sent.shape[2]):
-                put(sums, lane, channel, block, 0.0)
-            for link in range(first[node], first[node + 1]):
-                other, opens, closes = each[link]["other"] - offset, each[link]["start"], each[link]["stop"]
-                weight = get(weights, link, channel)
-                for block in range(sent.shape[2]):
-                    steps = lane_numbers() + block * WIDTH
-                    brought = where((steps >= opens) & (steps < closes), weight * get(sent, other, channel, block), 0.0)
-                    put(sums, lane, channel, block, get(sums, lane, channel, block) + brought)
-
-
-@part
-def _set_factor(chain: Chain, targets: Targets, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
-    factor = chain.factor
-    for step in range(length):
-        for state in range(len(targets)):
-            value = single(0.0)
-            for channel in range(len(state_of)):
-                if state_of[channel] == state:
-                    value += get(feedback, channel, step)
-            put(factor, step, state, where(value > 0, 1 + value, 1 / (1 - value)))
-
-
-@part
-def _send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.ndarray, settled: float) -> bool:
-    """Returns whether any has yet to settle."""
-    marginals, change = chain.marginals, single(0.0)
-    for channel, state in enumerate(state_of):
-        for step in range(length):
-            value, before = get(marginals, step, state) + LEAST_MARGINAL, get(present, channel, step)
-            change = larger(change, larger(value - before, before - value))
-            put(present, channel, step, value)
-    return anywhere(change >= settled)
-
-
-@part
-def _send_pull(
-    chain: Chain, targets: Targets, table: np.ndarray, epochs: np.ndarray, widths: np.ndarray, length: int,
-    slopes: np.ndarray, pull: np.ndarray,
-) -> None:  # fmt: skip
-    for channel in range(len(pull)):
-        for step in range(length):
-            put(pull, channel, step, get(pull, channel, step) * (1 - DAMPING))
-    for state in range(len(targets)):
-        known = False
-        for exit in range(len(targets[0])):
-            for channel in range(len(pull)):
-                acts = False
-                for epoch in range(table.shape[1]):
-                    acts |= anywhere(get(table, 0, epoch, state, exit, channel + 1) > 0)
-                if acts:
-                    if not known:
-                        _sensitivity(chain, targets, widths, state, length, slopes)
-                    known = True
-                    for step in range(length):
-                        weight = DAMPING * get(table, 0, epochs[step], state, exit, channel + 1)
-                        put(pull, channel, step, get(pull, channel, step) + weight * get(slopes, step, state, exit))
-
-
-@part
-def _sensitivity(chain: Chain, targets: Targets, widths: np.ndarray, state: int, length: int, into: np.ndarray) -> None:
-    """``marginal * d log(sum_v K(state, v) ahead[v]) / d rate`` for each exit of one state."""
-    rates, ahead, marginals = chain.rates, chain.ahead, chain.marginals
-    for step in range(length):
-        total, pull, own = single(0.0), single(0.0), get(ahead, step + 1, state)
-        for exit in range(len(targets[0])):
-            total += get(rates, step, state, exit)
-            pull += get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
-        stay, share = stay_and_share(total, get(widths, step))
-        lost = get(widths, step) * stay
-        common = (lost - share) * (pull / larger(total, 1e-30)) - lost * own
-        mass = get(marginals, step, state) / larger(stay * own + share * pull, 1e-30)
-        for exit in range(len(targets[0])):
-            put(into, step, state, exit, mass * (common + share * get(ahead, step + 1, targets[state][exit])))
-
-
-@part
-def _store_evidence(
-    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, evidence: np.ndarray
-) -> None:
-    """The expected log feedback is no evidence, and is taken off."""
-    found = double(quick_log(total))
-    for step in range(length):
-        found += quick_log(get(chain.scale, step))
-        for state in range(len(targets)):
-            if anywhere(get(chain.factor, step, state) != 1):
-                found -= get(chain.marginals, step, state) * quick_log(larger(get(chain.factor, step, state), TINY))
-    for lane, node in enumerate(nodes):
-        evidence[node] = in_lane(found, lane)
-
-
-@part
-def _store(
-    chain: Chain, targets: Targets, length: int, nodes: np.ndarray, twist: np.ndarray, marginals: np.ndarray
-) -> None:
-    """At all times, through the padding."""
-    for time in range(len(chain.twist)):
-        for state in range(len(targets)):
-            if time < length:
-                put(chain.twist, time, state, quick_log(larger(get(chain.twist, time, state), LEAST_TWIST)))
-            else:
-                put(chain.twist, time, state, 0.0)
-                put(chain.marginals, time, state, get(chain.marginals, length, state))
-    into_rows(twist, nodes, chain.twist)
-    into_rows(marginals, nodes, chain.marginals)
-
-
-@part
-def _store_reports(
-    chain: Chain, targets: Targets, nodes: np.ndarray, groups: np.ndarray, kept: np.ndarray, marginals: np.ndarray
-) -> None:
-    for lane, node in enumerate(nodes):
-        for report in range(kept.shape[1]):
-            time = read(kept, groups[lane], report)
-            for state in range(len(targets)):
-                marginals[unsigned(node), report, state] = read(chain.marginals, time, state, lane)
