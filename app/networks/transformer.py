@@ -17,6 +17,7 @@ from app.networks.graph_statistics import EDGE_STATISTICS, GROUP_STATISTICS, MAX
 
 MAX_NODES = 1024
 FEWEST_COMPILED = 16  # nodes in the largest group; smaller ones would leave lanes idle
+LEANER = 8  # the compiled layers keep so many times less of each pair for the gradient
 # The hidden widths of DiGress's perceptrons, which the paper does not restate.
 NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 2048
 
@@ -56,7 +57,8 @@ class GraphTransformer(nn.Module):
         room = max(1, MAX_PAIRS // graph.largest**2)
         copies = min(room, features.shape[1])
         # What does not fit in memory at once is computed again for the gradient, not kept.
-        recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > room
+        kept = room * (LEANER if can_compile(features) and graph.largest >= FEWEST_COMPILED else 1)
+        recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > kept
         edges = self.embed_edges(dense.kinds).index_select(0, dense.edges.flatten()).view(*dense.edges.shape, -1)
         parts = (padded, dense.nodes, (edges + edges.transpose(1, 2)) / 2, dense.groups, dense.present)
         rows = []

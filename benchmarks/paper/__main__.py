@@ -34,13 +34,14 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all), or cost")
     parser.add_argument("--out", type=Path, help="for the runs; default: runs/paper")
     parser.add_argument("--hours", type=float, default=3, help="of training, for the baselines and again for the fires")
+    parser.add_argument("--times", type=int, default=0, help="grid steps drawn for inference's loss; default: all")
     parser.add_argument("--tiny", action="store_true", help="only try the commands; the tables stay with the runs")
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - {*PARTS, "cost"}:
         parser.error(f"no part is named {min(unknown)}")
     out = options.out or Path("runs", "paper-tiny" if options.tiny else "paper")
     results, hours = (out / "results", 0.0) if options.tiny else (RESULTS / "paper", options.hours)
-    sirs = Sirs(out, results, TINY_DATA * options.tiny, TINY * options.tiny)
+    sirs = Sirs(out, results, TINY_DATA * options.tiny, TINY * options.tiny, options.times)
     fires = Fires(out, results, (12, 3, 8) if options.tiny else (156, 7, 32), TINY * options.tiny)
     work = {
         "learning": sirs.learning,

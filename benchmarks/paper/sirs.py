@@ -31,6 +31,7 @@ class Sirs:
     results: Path
     data: list[str]  # settings for every run
     last: list[str]  # and for those of the paper's configs, overruling all others
+    times: int = 0  # grid steps drawn for each loss of trajectory inference; 0 for all, as in the paper
 
     def learning(self) -> None:
         self._publish("learning", [self._likelihood_peak(), *self.cells("learning", "fit", {"twistnet-kl": []})])
@@ -59,6 +60,7 @@ class Sirs:
         case = Case(32, answers=str(self.out / "answers.json") if answers and command == "fit" else None)
         methods = {label: Entry([*own, *self.last]) for label, own in entries.items()}
         common = [NO_EXTRAS, "training.evaluate_every=0", *self.data, *settings]
+        common += [f"training.sleep.times={self.times}"] * (command == "infer")
         return cells_of(Grid(command, CONFIGS[command], common, {name: case}, methods), self.out / command)
 
     def _equal(self, command: str, budget: int, best: dict[str, str]) -> list[Cell]:
