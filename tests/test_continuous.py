@@ -9,7 +9,7 @@ import torch
 
 import app
 from app.errors import InputError
-from app.inference.continuous import chain
+from app.inference.continuous import chain, integral
 from app.inference.continuous.chains import Chains
 from app.inference.continuous.compiled.arrays import SEGMENTS_FULL
 from app.inference.continuous.gaps import memory, shortened
@@ -139,3 +139,32 @@ def test_a_gap_is_shortened_only_beyond_what_the_model_remembers():
     assert (
         memory(sirs(waning=1e-4), groups, seed=0) == memory(sirs(outside=0, contact=60, waning=20), groups, 0) == np.inf
     )
+
+
+def explosive():
+    """Households of five in which one case infects all at once. None comes from outside, and no test is positive."""
+    emissions = {"state": {"S": {"S": 0.97, "I": 0.03}, "I": {"S": 0.03, "I": 0.97}}}
+    jumps = [{"jump": "S -> I", "rate": 12.0, "contact": "I"}, {"jump": "I -> S", "rate": 1.2}]
+    model = app.declare(states=["S", "I"], initial={"S": 0.8, "I": 0.2}, transitions=jumps, emissions=emissions)
+    tests = pd.DataFrame([(node, time, "S") for node in range(30) for time in (0, 3, 6)])
+    edges = pd.DataFrame([(a, b) for a in range(30) for b in range(a - a % 5, a)], columns=["source", "target"])
+    return model, app.Study.from_frames(tests.set_axis(["node", "time", "state"], axis=1), edges, model=model, every=1)
+
+
+def test_the_start_lights_no_outbreak_between_negative_tests():
+    model, study = explosive()
+    (chains := Chains(model, study.train)).start()
+    assert np.mean([len(each.times) > 0 for number in range(4) for each in chains.events(number)]) < 0.1
+    found = integrate(chains, effort=0.1)
+    exact = exact_log_likelihood(model, study.train).sum().item()
+    assert found.log_likelihood.sum() == pytest.approx(exact, abs=SIGMAS * found.error) and found.error < 1
+
+
+def test_outbreaks_that_the_integral_is_left_with_count_in_its_error(monkeypatch):
+    monkeypatch.setattr(integral, "LEAST_SEEDS", 10.0)
+    monkeypatch.setattr(integral, "LEAST_SHARE", 0.05)
+    model, study = explosive()
+    (chains := Chains(model, study.train)).start()
+    found = integrate(chains, effort=0.001)
+    miss = abs(found.log_likelihood.sum() - exact_log_likelihood(model, study.train).sum().item())
+    assert 20 < miss < 3 * found.error

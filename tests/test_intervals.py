@@ -43,11 +43,11 @@ def decay(terms, **values):
     return DeclaredModel(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
 
 
-def exact_intervals(model, groups, sampled=False):
+def exact_intervals(model, groups, sampled=False, most_work=1e9):
     surface, point = Surface(model, *(([], groups) if sampled else (groups, []))), get_point(model)
     found = measure(surface, point, 1e9, 1.0)[0]
     set_point(model, point)
-    profile = partial(Profile, surface, point, found.principal(), sweeps=200, most_work=1e9)
+    profile = partial(Profile, surface, point, found.principal(), sweeps=200, most_work=most_work)
     return find_intervals(model, model.names, found, profile, model.basis())
 
 
@@ -121,6 +121,16 @@ def test_a_sampled_profile_ends_where_the_exact_one_does():
     exact, sampled = (exact_intervals(model, groups, sampled)["contact"] for sampled in (False, True))
     assert "say little about contact" in about_weak({"contact": sampled})[0]
     assert exact.state == sampled.state == "one-sided" and sampled.upper == pytest.approx(exact.upper, rel=0.15)
+    unfinished = exact_intervals(model, groups, sampled=True, most_work=0)["contact"]
+    assert (unfinished.state, unfinished.lower < 1e-3 < unfinished.upper) == ("unresolved", True)
+    assert "budget, which output.effort raises" in about_intervals({"contact": unfinished}, 0.0, "inference.effort")[0]
+
+
+def test_a_profile_that_meets_rates_too_fast_keeps_its_other_end_and_says_why(monkeypatch):
+    monkeypatch.setattr("app.inference.likelihood.profile.FASTEST", (0.03, 1))
+    found = exact_intervals(decay((Term(0, 1, "rate"),), rate=1e-8), [lone(0)] * 40)
+    assert found["rate"].lower == 0 and 1.92 / 40 < found["rate"].upper < 2 * 1.92 / 40  # a tangent overshoots
+    assert "too fast to follow" in about_intervals(found, 0.0, "output.effort")[0]
 
 
 def at(model, groups, log_rate):

@@ -156,6 +156,15 @@ def test_a_fast_subgroup_does_not_end_on_the_plateau_beyond_it(tmp_path):
     assert run.parameters.loc["b", "estimate"] == pytest.approx(2.8, abs=0.7) and not run.warnings
 
 
+def test_an_exact_fit_whose_rates_ran_off_climbs_from_other_starts(tmp_path):
+    """Every subject changes state at every visit, which only endless rates come near to."""
+    seen = pd.DataFrame([(node, time, "AB"[(node + time) % 2]) for node in range(4) for time in range(4)])
+    model = {"states": ["A", "B"], "initial": {"A": 0.5, "B": 0.5}, "transitions": FLIPS}
+    model["parameters"] = {"up": 40, "down": 40}
+    run = api.fit(observations=seen.set_axis(["node", "time", "state"], axis=1), model=model, out=tmp_path, **BARE)
+    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) >= search.AGREEING
+
+
 class Seasonal(app.Rates):
     def __init__(self, changes=()):
         super().__init__(2, [(0, 1)])

@@ -13,14 +13,16 @@ NOISY = 0.09  # of an interval's width
 COARSE = 0.25  # jumps per step; rates come out biased by about half of this
 UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
 FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
+OBSTACLES = {
+    None: "no profile is made on the time grid",
+    "work": "its profile used up its budget, which output.effort raises",
+    "speed": "its profile leads to rates too fast to follow, so one end is extrapolated",
+}
 
 
 def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key: str) -> list[str]:
-    def named(state: str) -> str:
-        return ", ".join(name for name, each in intervals.items() if each.state == state)
-
     warnings = []
-    if names := named("unidentified"):
+    if names := ", ".join(name for name, each in intervals.items() if each.state == "unidentified"):
         warnings.append(
             f"The data cannot identify {names}: with the other parameters refitted, any value fits about as well. "
             "Do not quote the estimate. Hold a parameter fixed, drop a term, or add data."
@@ -36,15 +38,13 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
                 f"The data limit {name} on one side only: every value from {each.lower:.3g} to {each.upper:.3g} fits "
                 "about as well. Quote that interval, which is by profile likelihood, and not the estimate."
             )
-    if names := named("unresolved"):
-        cause = (
-            "the fit stopped short of the peak"
-            if shortfall >= UNSETTLED
-            else f"no profile was made; {effort_key} may allow one"
-        )
-        warnings.append(
-            f"The interval of {names} is very wide, and only rough. The data may or may not be the cause: {cause}."
-        )
+    for obstacle, cause in OBSTACLES.items():
+        rough = [name for name, each in intervals.items() if (each.state, each.obstacle) == ("unresolved", obstacle)]
+        if rough:
+            warnings.append(
+                f"The interval of {', '.join(rough)} is very wide, and only rough. The data may or may not be the "
+                f"cause: {'the fit stopped short of the peak' if shortfall >= UNSETTLED else cause}."
+            )
     if names := ", ".join(name for name, each in intervals.items() if each.dragged):
         warnings.append(
             f"The likelihood has a long, bent ridge, on which {names} trades off with a parameter that the data hardly "

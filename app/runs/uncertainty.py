@@ -22,8 +22,8 @@ from app.model.study import Group
 from app.model.weights import Point, get_point, set_point
 from app.twists.build import path_sampler
 
-MOST_WORK, PROFILE_WORK = 1.5e10, 1e10  # scaled by output.effort
-FEWEST_SWEEPS, PROFILE_SWEEPS = 150, 24
+MOST_WORK, PROFILE_WORK = 1.5e10, 3e10  # scaled by output.effort
+FEWEST_SWEEPS = 150
 
 
 @dataclass
@@ -58,7 +58,7 @@ def assess_fit(
             if surface.noisy and FEWEST_SWEEPS * surface.sweep_work > effort * MOST_WORK:
                 return Uncertainty()
             found, probes = measure(surface, estimate, effort * MOST_WORK, effort)
-        sweeps = PROFILE_SWEEPS if probes is None else max(PROFILE_SWEEPS, int(probes.sweeps[-1]) // 8)
+        sweeps = 0 if probes is None else int(probes.sweeps[-1]) // 8
         most = surface.work + effort * PROFILE_WORK
         set_point(model, estimate)
         return _conclude(model, found, lambda row: Profile(surface, estimate, found.principal(), row, sweeps, most))

@@ -61,10 +61,10 @@ def measure(config: Config, command: str, clock: Clock = time.perf_counter) -> C
 def largest_budget(cells_at: Callable[[int], list[Cell]], most: int, hours: float, record: Path) -> int:
     """The largest budget, from 1 to `most`, whose cells train within `hours`. It is recorded, so a restart keeps it."""
     if not record.exists():
-        costs = {cell.folder.name: measure(cell.config(), cell.grid.command) for cell in cells_at(1)}
+        costs = {_name(cell): measure(cell.config(), cell.grid.command) for cell in cells_at(1)}
 
         def needed(budget: int) -> float:
-            return sum(costs[cell.folder.name].hours(cell.config()) for cell in cells_at(budget))
+            return sum(costs[_name(cell)].hours(cell.config()) for cell in cells_at(budget))
 
         fitting = 1
         while fitting < most and needed(fitting + 1) <= hours:
@@ -75,3 +75,7 @@ def largest_budget(cells_at: Callable[[int], list[Cell]], most: int, hours: floa
     found = json.loads(record.read_text())
     print(f"{record.stem}: {found['budget']} of the paper's {most} batches a phase, about {found['hours']:.2g} hours.")
     return int(found["budget"])
+
+
+def _name(cell: Cell) -> str:
+    return f"{cell.grid.command}/{cell.folder.name}"

@@ -20,7 +20,9 @@ from app.model.study import count_nodes
 
 # Stretches of the coupling's log odds. Results that are very unlikely only give way when it is very near 1.
 EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
-PIECES, LEAST_SHARE = 12, 0.003  # of time, with a reference pressure each; and of the neighbours, that always press
+PIECES = 12  # of time, with a reference pressure each
+LEAST_SHARE, LEAST_SEEDS = 0.003, 0.005  # for the faint pressure that every reference has
+UNEXPLAINED_FOR = 20  # in the log odds: about so long has a jump had no cause, if it still has none at the end
 PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
 # Nats. A fine error is aimed at as far as the usual work goes, and a useful one as far as the most work does.
 FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
@@ -44,14 +46,13 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     begun, pilot = chains.work, PILOT_SWEEPS // 4 if chains.huge else PILOT_SWEEPS
     for part, tallies in zip(chains.parts, chains.sweep(2, pilot), strict=True):
         widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
-        part.reference[:] = (
-            np.mean([each.pressure for each in tallies], 0) / widths + LEAST_SHARE * part.full_pressure()
-        )
+        usual = np.mean([each.pressure for each in tallies], 0) / widths
+        part.reference[:] = usual + part.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
     per_work = effort * share * (2 + pilot) / (chains.work - begun)  # sweeps of each chain
     large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
     aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
     affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
-    rising = np.arange(chains.count) % 2 == 0
+    rising, posterior = np.arange(chains.count) % 2 == 0, [[each.held() for each in own] for own in chains.chains]
     base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
     shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
     for stage in range(MOST_STAGES):
@@ -64,6 +65,8 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
         )
         affordable -= sweeps.sum()
         total = min(np.minimum(sweeps.sum() * (error / aims) ** 2, affordable).max(), MOST_SWEEPS)
+        if (stranded := _unexplained(stretches)).max() > 0.5:
+            total = max(total, min(4 * sweeps.sum(), affordable.max()))
         if total < 1.6 * sweeps.sum():
             break
         # A short pass overstates the error, for its chains lag. A longer one first says how much is really needed.
@@ -71,8 +74,13 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
         # Sweeps are best spent in proportion to each stretch's deviation in one sweep.
         shares = np.sqrt(uniform_filter1d(stretches.var(1) * sweeps, 3).clip(min=0)) + 1e-300
         shares += 0.1 * shares.mean()
+        for number in np.flatnonzero(rising & (stranded > 0.5)):  # it cannot come down from there
+            for own, paths in zip(chains.chains, posterior, strict=True):
+                if len(own) > 1:
+                    own[number].place(*paths[number])
         rising = ~rising
     found = [start + part.by_group(own.mean(0)) for start, part, own in zip(base, chains.parts, sums, strict=True)]
+    error = math.hypot(error, UNEXPLAINED_FOR * stranded.mean())
     return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
 
 
@@ -128,6 +136,11 @@ def _error(
     # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
     gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
     return math.sqrt(of_one / len(rising) + (gap / 2) ** 2 + QUADRATURE_ERROR**2)
+
+
+def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndarray, " chain"]:
+    """The jumps that only the reference explains, at the tightest coupling. Each loses a nat for each unit of odds."""
+    return np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
 
 
 def _clusters(part: Part) -> sparse.csr_array:

@@ -16,7 +16,7 @@ from app.model.batch import Batch
 from app.model.weights import pulled_back
 
 SAMPLED_ERROR, EXACT_ERROR = 1e-5, 1e-11  # that cutting a series short may leave, as a share of a jump's probability
-FIRST_SHARE = 0.05  # of its neighbours, that press on a node in the first reference
+FIRST_SHARE, FIRST_SEEDS = 0.05, 0.05  # for the first reference; see `faint_pressure`
 
 
 class Part:
@@ -39,7 +39,7 @@ class Part:
         self.interacts = len(self.layout.links) > 0 or self.num_pools > 0
         self.reference = np.zeros((batch.graph.num_nodes, batch.num_steps, len(self.channels)))
         self.load()
-        self.reference += FIRST_SHARE * self.full_pressure()
+        self.reference += self.faint_pressure(FIRST_SHARE, FIRST_SEEDS)
 
     @torch.no_grad()
     def load(self, error: float | None = None) -> None:
@@ -65,7 +65,19 @@ class Part:
             spare_terms=self.chain,
         )
 
-    def full_pressure(self) -> Float[np.ndarray, "node step channel"]:
+    def faint_pressure(self, share: float, seeds: float) -> Float[np.ndarray, "node step channel"]:
+        """That of `share` of a node's neighbours, or less: it causes about `seeds` more jumps than need no contact.
+
+        Where contact is strong each such jump starts an outbreak, which redrawing one node at a time cannot put out.
+        """
+        layout, table, full = self.layout, self.values.table, self._full_pressure()
+        widths = np.diff(layout.knots)[layout.group]
+        slopes = self.values.slopes.max((1, 2))[layout.row]
+        caused = np.einsum("nsc,ns,nc->n", full, widths, slopes)
+        unprovoked = (table[..., 0] * table[..., 1:].any(-1)).max((1, 2, 3))[layout.row] * widths.sum(1)
+        return full * np.minimum(share, (seeds + unprovoked) / caused.clip(min=1e-300))[:, None, None]
+
+    def _full_pressure(self) -> Float[np.ndarray, "node step channel"]:
         """Were all of a node's neighbours to press on it."""
         layout = self.layout
         changes = np.zeros((len(layout.group), self.batch.num_steps + 1, len(self.channels)))

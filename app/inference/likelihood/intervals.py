@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from app.inference.likelihood.curvature import FLAT, Information
-from app.inference.likelihood.profile import QUANTILE, OutOfWork, Profile, Station
+from app.inference.likelihood.profile import QUANTILE, Obstacle, Profile, Station
 from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
@@ -35,6 +35,7 @@ class Interval:
     weak: bool = False  # whether its width changes much with a small change in the estimate
     higher: float = 0.0  # the nats by which some point of its profile fits better than the estimate
     dragged: bool = False  # whether another parameter's sampled profile takes this one far along with it
+    obstacle: Obstacle | None = None  # what kept its profile from an end
 
 
 def shortfall(information: Information) -> float:
@@ -90,21 +91,22 @@ def find_intervals(
     def by_profile(index: int, otherwise: Interval, known: Sequence[Station] = ()) -> Interval:
         if profile is None or not settled:
             return otherwise
-        try:
-            points = (walked := profile(basis[index] / units[index])).ends(known)
-        except OutOfWork:
-            return otherwise
+        points = (walked := profile(basis[index] / units[index])).ends(known)
+        guessed = sorted((otherwise.lower, otherwise.upper), reverse=bool(slopes[index, index] < 0))
         lower, upper = sorted(
-            limit(index, side) if at is None else values(at)[index] for side, at in zip((-1, 1), points, strict=True)
+            values(at)[index] if at is not None else guess if side in walked.unfinished else limit(index, side)
+            for side, at, guess in zip((-1, 1), points, guessed, strict=True)
         )
         plausible.extend(walked.inside())
         reached.extend([*(each.point for each in walked.inside()), *(at for at in points if at is not None)])
+        if walked.unfinished:
+            return replace(otherwise, lower=lower, upper=upper, obstacle=max(walked.unfinished.values()))
         state = PROFILED[sum(at is None for at in points)]
         higher = walked.top - noisy  # sampled heights may be a nat off
         return Interval(lower, upper, state, walked.error() / OPEN_WIDTH, otherwise.weak, higher)
 
     def widened(index: int, each: Interval) -> Interval:
-        seen = [values(point)[index] for point in reached] * (each.state != "unresolved")
+        seen = [values(point)[index] for point in reached]
         return replace(each, lower=min([each.lower, *seen]), upper=max([each.upper, *seen]))
 
     try:

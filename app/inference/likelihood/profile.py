@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -21,11 +22,13 @@ DROP = QUANTILE**2 / 2  # of the log-likelihood, at the end of a 95% interval
 FURTHEST, LONGEST_STEP, SHORTEST_STEP = 30.0, 3.0, 0.7  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
-MOST_REFITS = 8
+MOST_REFITS, FEWEST_SWEEPS, READINGS = 8, 24, 200  # readings are kept short enough for so many to be affordable
+SPARE = 100  # readings that must still be affordable, for one to be repeated at greater length
 STEP_NOISE, LAG = 0.05, 0.15  # nats: the noise wanted of one step, and what chains that lag and rough refits may hide
 # No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
 FASTEST, NOISY_FASTEST = (100, 5), (25, 4)
 STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
+Obstacle = Literal["work", "speed"]
 
 
 class OutOfWork(Exception):
@@ -54,6 +57,7 @@ class Profile:
     most_work: float
     stations: dict[int, list[Station]] = field(default_factory=dict)
     near_ends: list[Station] = field(default_factory=list)
+    unfinished: dict[int, Obstacle] = field(default_factory=dict)  # by side
 
     def __post_init__(self) -> None:
         found, free = self.found, linalg.null_space(self.row[None])
@@ -65,15 +69,19 @@ class Profile:
         self.along = np.linalg.solve(matrix, self.row)
         self.along /= self.row @ self.along
         self.surface.approach(self.estimate)
+        affordable = (self.most_work - self.surface.work) / (READINGS * max(self.surface.sweep_work, 1))
+        self.sweeps = max(FEWEST_SWEEPS, int(min(self.sweeps, affordable)))
         here = self.surface.at(self.estimate, self.sweeps)
         model, groups = self.surface.model, self.surface.groups
-        jumps, factor = NOISY_FASTEST if self.surface.noisy else FASTEST
-        self.fastest = max(jumps / visit_gap(groups), factor * exit_rate(model, groups))
+        self.fastest, self.fastest_if_falling = (
+            max(jumps / visit_gap(groups), factor * exit_rate(model, groups))
+            for jumps, factor in (NOISY_FASTEST if self.surface.noisy else FASTEST, FASTEST)
+        )
         self.level = here.value
         self.origin = Station(0.0, self.estimate, 0.0, float(here.score @ self.along), scores=here.scores)
 
     def ends(self, known: Sequence[Station] = ()) -> list[Point | None]:
-        """The weights at the lower and the upper end. None where the data set no limit.
+        """The weights at the lower and the upper end. None where the data set no limit, or none is known.
 
         Each side goes on from the furthest of `known`, the stations of other profiles: a refit alone could not bring
         a parameter back from a boundary.
@@ -84,8 +92,11 @@ class Profile:
                 (each for each in known if side * each.distance > SHORTEST_STEP), key=lambda x: abs(x.distance)
             )
             self.stations[side] = [self.origin, *beyond[-1:]]
-            self._march(side)
-        return [self._crossing(side) for side in (-1, 1)]
+            try:
+                self._march(side)
+            except OutOfWork:
+                self.unfinished[side] = "work"
+        return [self._extrapolated(side) if side in self.unfinished else self._crossing(side) for side in (-1, 1)]
 
     def inside(self) -> list[Station]:
         """Those that were seen to fit about as well as the best."""
@@ -126,7 +137,7 @@ class Profile:
                 step /= 2
             if station is None:
                 if side * last.slope < -STILL_FALLING:
-                    raise OutOfWork
+                    self.unfinished[side] = "speed"
                 return
             stations.append(station)
             fading = abs(station.slope) < min(0.7 * abs(last.slope), LEVEL)
@@ -135,6 +146,14 @@ class Profile:
             needed = NOISY_LEVEL_FOR if self.surface.noisy else LEVEL_FOR
             if abs(station.distance) - level_since >= needed and station.height > self.floor + 0.2:
                 return
+
+    def _extrapolated(self, side: int) -> Point | None:
+        """Along the last step, if the profile was still falling there."""
+        *before, last = self.stations[side]
+        if not before or (fall := -side * last.slope) < STILL_FALLING:
+            return None
+        way = (last.point - before[-1].point) / abs(last.distance - before[-1].distance)
+        return last.point + way * (last.height - self.floor) / fall
 
     def _crossing(self, side: int) -> Point | None:
         stations = self.stations[side]
@@ -173,7 +192,8 @@ class Profile:
         )
         point = last.point + step * along if guess is None else guess
         set_point(surface.model, point)
-        if exit_rate(surface.model, surface.groups) > self.fastest:
+        falling = np.sign(step) * last.slope < -STILL_FALLING  # then the end is near, and worth dear sweeps
+        if exit_rate(surface.model, surface.groups) > (self.fastest_if_falling if falling else self.fastest):
             return None
         try:
             surface.approach(point)
@@ -196,7 +216,7 @@ class Profile:
         for _ in range(4):
             middle, scores = (self.surface.at(at, sweeps).scores for at in (point - way / 2, point))
             rises = (4 * middle + scores) @ way / 6
-            if rises.std(ddof=1) / math.sqrt(len(rises)) < STEP_NOISE or not self._affordable(12 * sweeps):
+            if rises.std(ddof=1) / math.sqrt(len(rises)) < STEP_NOISE or not self._affordable(SPARE * sweeps):
                 break
             sweeps *= 3
         rises += last.scores @ way / 6
