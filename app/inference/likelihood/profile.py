@@ -23,6 +23,7 @@ FURTHEST, LONGEST_STEP, SHORTEST_STEP = 30.0, 3.0, 0.7  # in the weights
 LEVEL, NOISY_LEVEL = 0.04, 0.12  # slopes that count as none
 LEVEL_FOR, NOISY_LEVEL_FOR = 3.0, 5.5  # and how far they must stay so
 MOST_REFITS, FEWEST_SWEEPS, READINGS = 8, 24, 200  # readings are kept short enough for so many to be affordable
+SURE, LOST = 3, 1.0  # standard errors; and an error of one step, in nats, at which the profile's height is unknown
 SPARE = 100  # readings that must still be affordable, for one to be repeated at greater length
 STEP_NOISE, LAG = 0.05, 0.15  # nats: the noise wanted of one step, and what chains that lag and rough refits may hide
 # No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
@@ -116,8 +117,8 @@ class Profile:
 
     @property
     def top(self) -> float:
-        """The greatest height that was seen, over the estimate's."""
-        return max(each.height for side in self.stations.values() for each in side)
+        """The greatest height that was seen for sure, over the estimate's."""
+        return max(each.height - SURE * math.sqrt(each.variance) for side in self.stations.values() for each in side)
 
     @property
     def floor(self) -> float:
@@ -167,7 +168,8 @@ class Profile:
                 None,
             )
         ) is None:
-            return None
+            # Where a far higher point lies on the other side, the end lies between it and the estimate.
+            return self.estimate if all(each.height <= self.floor for each in stations) else None
         inside, outside = stations[beyond - 1 : beyond + 1]
         for _ in range(4):
             drops = [math.log(max(self.top - each.height, 0.0) + 0.3) for each in (inside, outside)]
@@ -191,20 +193,27 @@ class Profile:
             self.along if len(before) < 2 else (last.point - before[-2].point) / (last.distance - before[-2].distance)
         )
         point = last.point + step * along if guess is None else guess
-        set_point(surface.model, point)
         falling = np.sign(step) * last.slope < -STILL_FALLING  # then the end is near, and worth dear sweeps
-        if exit_rate(surface.model, surface.groups) > (self.fastest_if_falling if falling else self.fastest):
-            return None
+        if self._speed(point) > (fastest := self.fastest_if_falling if falling else self.fastest):
+            # The fast rate may be another one, which has only drifted along.
+            along = self.row / (self.row @ self.row)
+            if self._speed(point := last.point + step * along) > max(fastest, 1.2 * self._speed(last.point)):
+                return None
         try:
             surface.approach(point)
             if not self._affordable(3 * self.sweeps):
                 raise OutOfWork
             if surface.noisy:
-                return self._integrated(last, distance, self._roughly_refit(point), along)
+                refitted = self._roughly_refit(point)
+                return None if refitted is None else self._integrated(last, distance, refitted, along)
             point, value, scores = self._refit(point)
         except InputError:
             return Station(distance, point, -math.inf, 0.0)
         return Station(distance, point, value - self.level, float(scores.mean(0) @ along))
+
+    def _speed(self, point: Point) -> float:
+        set_point(self.surface.model, point)
+        return exit_rate(self.surface.model, self.surface.groups)
 
     def _integrated(self, last: Station, distance: float, point: Point, along: Point) -> Station:
         """The height is the score's integral along the straight way from `last`, by Simpson's rule.
@@ -220,15 +229,18 @@ class Profile:
                 break
             sweeps *= 3
         rises += last.scores @ way / 6
+        if rises.std(ddof=1) / math.sqrt(len(rises)) > LOST and rises.max() > -DROP:
+            raise OutOfWork
         height, variance = last.height + float(rises.mean()), last.variance + rises.var(ddof=1) / len(rises)
         return Station(distance, point, height, float(scores.mean(0) @ along), variance, scores)
 
     def _affordable(self, sweeps: int) -> bool:
         return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work
 
-    def _roughly_refit(self, point: Point) -> Point:
-        """By quasi-Newton steps."""
-        others, shift, before = self.others, None, None
+    def _roughly_refit(self, point: Point) -> Point | None:
+        """By quasi-Newton steps. None if they need rates that are too fast."""
+        others, shift, before, start = self.others, None, None, point
+        fastest = max(self.fastest_if_falling, 1.2 * self._speed(point))
         for _ in range(MOST_REFITS if others.size else 0):
             pulls = self.surface.at(point, self.sweeps).scores @ others
             pull, noise = pulls.mean(0), np.atleast_2d(np.cov(pulls.T)) / len(pulls)
@@ -237,7 +249,12 @@ class Profile:
             before, shift = pull, self.inverse @ pull
             promised = pull @ shift / 2
             shift /= max(1.0, np.abs(others @ shift).max())
-            point = point + others @ shift
+            moved = point + others @ shift
+            if self._speed(moved) > fastest:
+                return None if promised > LAG else point
+            if np.abs(moved - start).max() > LONGEST_STEP:  # Simpson's rule would not hold
+                break
+            point = moved
             if promised < STEP_NOISE + np.trace(self.inverse @ noise) or not self._affordable(3 * self.sweeps):
                 break
         return point
