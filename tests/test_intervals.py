@@ -15,7 +15,7 @@ from app.inference.likelihood import louis as information
 from app.inference.likelihood.curvature import Information, exact_information, measure
 from app.inference.likelihood.intervals import find_intervals, shortfall
 from app.inference.likelihood.louis import path_scores, sampled_information
-from app.inference.likelihood.profile import Profile
+from app.inference.likelihood.profile import Profile, Station
 from app.inference.likelihood.surface import Surface
 from app.inference.likelihood_error import likelihood_error
 from app.inference.options import InferenceOptions
@@ -131,6 +131,33 @@ def test_a_profile_that_meets_rates_too_fast_keeps_its_other_end_and_says_why(mo
     found = exact_intervals(decay((Term(0, 1, "rate"),), rate=1e-8), [lone(0)] * 40)
     assert found["rate"].lower == 0 and 1.92 / 40 < found["rate"].upper < 2 * 1.92 / 40  # a tangent overshoots
     assert "too fast to follow" in about_intervals(found, 0.0, "output.effort")[0]
+
+
+def binomial_profile():
+    model = decay((Term(0, 1, "rate"),), rate=-np.log(0.7))
+    surface, point = Surface(model, [lone(1)] * 12 + [lone(0)] * 28, []), get_point(model)
+    return Profile(surface, point, exact_information(surface, point).principal(), np.ones(1), 0, 1e9)
+
+
+def test_a_height_within_its_noise_is_no_higher_peak():
+    profile = binomial_profile()
+    profile.stations = {1: [profile.origin, Station(1.0, profile.estimate + 1, 7.0, 0.0, variance=9.0)]}
+    assert profile.top == 0
+
+
+def test_a_far_higher_point_on_one_side_does_not_open_the_other():
+    profile = binomial_profile()
+    lower, _ = profile.ends([Station(0.0, profile.estimate + 1, 7.0, 0.0)])
+    assert lower == profile.estimate
+
+
+def test_a_fast_rate_that_drifts_along_does_not_end_a_slow_ones_profile():
+    model = decay((Term(0, 1, "slow"), Term(0, 1, "idle", 1)), slow=1e-3, idle=1.0)
+    pair = design(nodes=2, visits=(1.0,), results=[[0, 0]])
+    surface, point = Surface(model, [pair] * 20, []), get_point(model)
+    profile = Profile(surface, point, exact_information(surface, point).principal(), np.array([1.0, 0]), 0, 1e9)
+    profile.along = np.array([1.0, 20.0])
+    assert np.exp(profile.ends()[1][0]) == pytest.approx(1.92 / 40, rel=0.05)
 
 
 def at(model, groups, log_rate):
