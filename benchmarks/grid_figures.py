@@ -1,12 +1,14 @@
 """The paper's figures, from a grid's runs."""
 
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from benchmarks.grid_spec import Cell
@@ -41,13 +43,18 @@ def traces(cells: list[Cell], path: Path) -> None:
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for cell, history in zip(cells, histories, strict=True):
             wake = history.dropna(subset=name)
-            axes.plot(wake["wake/batch"], wake[name], color=f"C{methods.index(cell.method)}", linewidth=0.9)
+            axes.plot(wake["wake/batch"], wake[name], linewidth=0.9, **_style(methods.index(cell.method)))
         if (truth := name.replace("parameters/", "truth/")) != name and truth in histories[0]:
             axes.axhline(histories[0][truth].mean(), color="black", linestyle=":")
         axes.set(title=name.split("/", 1)[1], xlabel="wake batch", yscale="log")
-    handles = [Patch(color=f"C{index}", label=method) for index, method in enumerate(methods)]
+    handles = [Line2D([], [], label=method, **_style(index)) for index, method in enumerate(methods)]
     figure.legend(handles=handles, loc="outside right upper")
     figure.savefig(path, dpi=90)
+
+
+def _style(index: int) -> dict[str, Any]:
+    """There are ten colours."""
+    return {"color": f"C{index}", "linestyle": ("-", "--", "-.")[index // 10 % 3]}
 
 
 def state_counts(cells: list[Cell], path: Path) -> None:

@@ -34,6 +34,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all), or cost")
     parser.add_argument("--out", type=Path, help="for the runs; default: runs/paper")
     parser.add_argument("--hours", type=float, default=3, help="of training, for the baselines and again for the fires")
+    parser.add_argument("--batches", type=int, help="in each phase of the baselines, in place of --hours")
     parser.add_argument("--times", type=int, default=0, help="grid steps drawn for inference's loss; default: all")
     parser.add_argument("--tiny", action="store_true", help="only try the commands; the tables stay with the runs")
     options = parser.parse_args(arguments)
@@ -46,7 +47,7 @@ def main(arguments: list[str] | None = None) -> int:
     work = {
         "learning": sirs.learning,
         "inference": sirs.inference,
-        "baselines": lambda: sirs.baselines(hours),
+        "baselines": lambda: sirs.baselines(hours, options.batches),
         "fires": lambda: fires.run(hours),
         "cost": lambda: _cost(sirs),
     }

@@ -1,4 +1,4 @@
-"""SIRS on 32 nodes: TwistNet in full, and every method at an equal budget, as printed and at its best."""
+"""SIRS on 32 nodes: TwistNet in full, and every method at an equal budget, as printed and as its pilots chose."""
 
 import json
 import math
@@ -39,10 +39,10 @@ class Sirs:
     def inference(self) -> None:
         self._publish("inference", [self._reference("infer"), *self.cells("inference", "infer", {"twistnet-kl": []})])
 
-    def baselines(self, hours: float) -> None:
+    def baselines(self, hours: float, batches: int | None = None) -> None:
         # Until the pilots have run, a dear variant stands for each method's best.
         dear = dict.fromkeys(METHODS, "our proposal")
-        budget = largest_budget(
+        budget = batches or largest_budget(
             lambda each: self._pilots(each) + self._equal("fit", each, dear) + self._equal("infer", each, dear),
             BATCHES,
             hours,
