@@ -122,7 +122,7 @@ def hold(seed: int, folder: Path, households: int = 50) -> Figures:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.random_studies", description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=range(200, 260), help="default: 200 to 259")
+    parser.add_argument("seeds", nargs="*", type=int, default=range(400, 460), help="default: 400 to 459")
     parser.add_argument("--into", type=Path, default=RESULTS / "random_studies.json", help="studies in it are kept")
     arguments = parser.parse_args()
     done = json.loads(arguments.into.read_text()) if arguments.into.exists() else {}
