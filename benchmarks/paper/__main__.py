@@ -43,7 +43,7 @@ def main(arguments: list[str] | None = None) -> int:
     out = options.out or Path("runs", "paper-tiny" if options.tiny else "paper")
     results, hours = (out / "results", 0.0) if options.tiny else (RESULTS / "paper", options.hours)
     sirs = Sirs(out, results, TINY_DATA * options.tiny, TINY * options.tiny, options.times)
-    fires = Fires(out, results, (12, 3, 8) if options.tiny else (156, 7, 32), TINY * options.tiny)
+    fires = Fires(out, results, (12, 3, 8) if options.tiny else (144, 7, 32), TINY * options.tiny)
     work = {
         "learning": sirs.learning,
         "inference": sirs.inference,

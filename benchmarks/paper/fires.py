@@ -26,8 +26,9 @@ METHODS = ("twistnet-kl", "twistnet-dre", "nasx", "nasmc")
 REGIMES = {"week": "full-week covariates", "rolling": "past covariates only"}
 TASKS = ("reconstruction", "prediction")
 BATCHES, WARMUP = 40, 150  # the paper's
-SPREAD, BURNOUT, DETECTION, TEST_SHARE = 0.5, 1.0, 0.7, 1 / 6
+SPREAD, BURNOUT, DETECTION, TEST_SHARE = 0.5, 1.0, 0.7, 1 / 12
 LIGHT = ["fire.model.networks=light", "network={width: 16, table_width: 16, aggregator_width: 16}"]  # for a CPU
+COARSE = "inference.step=0.1"  # the longest of its training steps: at the paper's, scoring costs far more than training
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Fires:
         _draw(cells, folder / "side_by_side.png")
 
     def _cells(self, budget: int) -> list[Cell]:
-        settings = ["data.kind=weeks", f"data.path={self.out.resolve() / 'weeks.npz'}", *LIGHT]
+        settings = ["data.kind=weeks", f"data.path={self.out.resolve() / 'weeks.npz'}", *LIGHT, COARSE]
         settings += ["fire={pictures: 0, runs: 1}", f"training.warmup={math.ceil(WARMUP * budget / BATCHES)}"]
         settings += [f"training.{phase}.batches={budget}" for phase in ("sleep", "wake")]
         cases = {name: Case(settings=[f"fire.model.covariates={name}"]) for name in REGIMES}
