@@ -1,7 +1,6 @@
-"""Time the paper's TwistNet on one rank and on two, with one thread each. It needs two idle cores for three minutes."""
+"""Time the paper's TwistNet on one rank and on two, with one thread each. It needs two idle cores for four minutes."""
 
 import os
-import statistics
 from functools import partial
 from pathlib import Path
 
@@ -9,13 +8,13 @@ from benchmarks.common import NO_EXTRAS, Figures, measured_run, metrics_of, run_
 
 QUIET = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}", NO_EXTRAS]
 JOBS = {
-    "inference": ("infer", "paper/sirs_inference", "training.warmup=2", "data.test_series=16"),
+    "inference": ("infer", "paper/sirs_inference", "training.warmup=1", "data.test_series=16"),
     "learning": (
         *("fit", "paper/sirs_learning", "data.test_series=16"),
         "training={rounds: 1, warmup: 4, evaluate_every: 0, sleep: {batches: 3}, wake: {batches: 1}}",
     ),
 }
-REPEATS = 2
+LONGER = {"infer": "training.warmup=4", "fit": "training.rounds=5"}
 
 
 def compare(job: tuple[str, ...], scratch: Path) -> Figures:
@@ -27,11 +26,19 @@ def compare(job: tuple[str, ...], scratch: Path) -> Figures:
         return metrics_of(scratch / name)
 
     run("compiling", 1, "training={warmup: 1, rounds: 0, sleep: {batch_size: 1}}", "data.test_series=1")
-    runs = [[run(f"{repeat}-{ranks}", ranks) for ranks in (1, 2)] for repeat in range(REPEATS)]
-    figures: Figures = {}
-    for part in ("training", "inference"):
-        one, two = (statistics.median(pair[at][f"{part}_seconds"] for pair in runs) for at in (0, 1))
-        figures[part] = {"one_rank_seconds": one, "two_ranks_seconds": two, "speed_up": one / two}
+    # Each rank first loads its compiled code, which a real run does not notice. Two lengths take that out.
+    short, long = (
+        [run(f"{name}-{ranks}", ranks, *more) for ranks in (1, 2)]
+        for name, more in (("short", []), ("long", [LONGER[command]]))
+    )
+    seconds = {part: [each[f"{part}_seconds"] for each in long] for part in ("training", "inference")}
+    seconds["further_training"] = [
+        b["training_seconds"] - a["training_seconds"] for a, b in zip(short, long, strict=True)
+    ]
+    figures: Figures = {
+        part: {"one_rank_seconds": one, "two_ranks_seconds": two, "speed_up": one / two}
+        for part, (one, two) in seconds.items()
+    }
     return figures
 
 
