@@ -8,9 +8,8 @@ from scipy.optimize import minimize
 from app.errors import InputError
 from app.inference.likelihood.curvature import FIRST_SWEEPS, FLAT, Information, Probes, probe, updated_inverse
 from app.inference.likelihood.surface import Surface
-from app.model.step_size import exit_rate
 from app.model.study import visit_gap
-from app.model.weights import Point, set_point
+from app.model.weights import Point
 
 STEPS_PER_ROUND = 50
 REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
@@ -61,8 +60,7 @@ def exact_round(surface: Surface, climb: Climb) -> None:
 
 
 def too_fast(surface: Surface, point: Point, jumps: float = MANY_JUMPS) -> bool:
-    set_point(surface.model, point)
-    return exit_rate(surface.model, surface.groups) * visit_gap(surface.groups) > jumps
+    return surface.speed(point) * visit_gap(surface.groups) > jumps
 
 
 def newton_round(surface: Surface, climb: Climb, most_work: float, effort: float, rough: bool) -> None:

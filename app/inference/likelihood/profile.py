@@ -13,9 +13,8 @@ from scipy.optimize import minimize
 from app.errors import InputError
 from app.inference.likelihood.curvature import FLAT, Principal, updated_inverse
 from app.inference.likelihood.surface import Surface
-from app.model.step_size import exit_rate
 from app.model.study import visit_gap
-from app.model.weights import Point, set_point
+from app.model.weights import Point
 
 QUANTILE = 1.959964
 DROP = QUANTILE**2 / 2  # of the log-likelihood, at the end of a 95% interval
@@ -29,6 +28,7 @@ STEP_NOISE, LAG = 0.05, 0.15  # nats: the noise wanted of one step, and what cha
 # No rate is followed beyond both so many jumps between two visits, and so many times the estimate.
 FASTEST, NOISY_FASTEST = (100, 5), (25, 4)
 STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
+HARDLY_FASTER = 1.2  # a step may always raise the rates by this factor, even beyond those limits
 Obstacle = Literal["work", "speed"]
 
 
@@ -73,9 +73,9 @@ class Profile:
         affordable = (self.most_work - self.surface.work) / (READINGS * max(self.surface.sweep_work, 1))
         self.sweeps = max(FEWEST_SWEEPS, int(min(self.sweeps, affordable)))
         here = self.surface.at(self.estimate, self.sweeps)
-        model, groups = self.surface.model, self.surface.groups
+        gap, speed = visit_gap(self.surface.groups), self.surface.speed(self.estimate)
         self.fastest, self.fastest_if_falling = (
-            max(jumps / visit_gap(groups), factor * exit_rate(model, groups))
+            max(jumps / gap, factor * speed)
             for jumps, factor in (NOISY_FASTEST if self.surface.noisy else FASTEST, FASTEST)
         )
         self.level = here.value
@@ -194,10 +194,11 @@ class Profile:
         )
         point = last.point + step * along if guess is None else guess
         falling = np.sign(step) * last.slope < -STILL_FALLING  # then the end is near, and worth dear sweeps
-        if self._speed(point) > (fastest := self.fastest_if_falling if falling else self.fastest):
+        if surface.speed(point) > (fastest := self.fastest_if_falling if falling else self.fastest):
             # The fast rate may be another one, which has only drifted along.
             along = self.row / (self.row @ self.row)
-            if self._speed(point := last.point + step * along) > max(fastest, 1.2 * self._speed(last.point)):
+            point = last.point + step * along
+            if surface.speed(point) > max(fastest, HARDLY_FASTER * surface.speed(last.point)):
                 return None
         try:
             surface.approach(point)
@@ -210,10 +211,6 @@ class Profile:
         except InputError:
             return Station(distance, point, -math.inf, 0.0)
         return Station(distance, point, value - self.level, float(scores.mean(0) @ along))
-
-    def _speed(self, point: Point) -> float:
-        set_point(self.surface.model, point)
-        return exit_rate(self.surface.model, self.surface.groups)
 
     def _integrated(self, last: Station, distance: float, point: Point, along: Point) -> Station:
         """The height is the score's integral along the straight way from `last`, by Simpson's rule.
@@ -240,7 +237,7 @@ class Profile:
     def _roughly_refit(self, point: Point) -> Point | None:
         """By quasi-Newton steps. None if they need rates that are too fast."""
         others, shift, before, start = self.others, None, None, point
-        fastest = max(self.fastest_if_falling, 1.2 * self._speed(point))
+        fastest = max(self.fastest_if_falling, HARDLY_FASTER * self.surface.speed(point))
         for _ in range(MOST_REFITS if others.size else 0):
             pulls = self.surface.at(point, self.sweeps).scores @ others
             pull, noise = pulls.mean(0), np.atleast_2d(np.cov(pulls.T)) / len(pulls)
@@ -250,7 +247,7 @@ class Profile:
             promised = pull @ shift / 2
             shift /= max(1.0, np.abs(others @ shift).max())
             moved = point + others @ shift
-            if self._speed(moved) > fastest:
+            if self.surface.speed(moved) > fastest:
                 return None if promised > LAG else point
             if np.abs(moved - start).max() > LONGEST_STEP:  # Simpson's rule would not hold
                 break

@@ -13,6 +13,7 @@ from app.inference.continuous.gaps import memory, shortened
 from app.inference.exact import ExactLikelihood
 from app.inference.sharing import Workers
 from app.model.base import Model
+from app.model.step_size import exit_rate
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
@@ -78,6 +79,11 @@ class Surface:
         if self.sampled and gap != self.gap:
             before, self.chains = self.chains, Chains(self.model, shortened(self.model, self.sampled, gap))
             self.chains.rng, self.gap, self.started = (before or self.chains).rng, gap, False
+
+    def speed(self, point: Point) -> float:
+        """The `exit_rate` there, with which a reading's cost grows."""
+        set_point(self.model, point)
+        return exit_rate(self.model, self.groups)
 
     def paths(self) -> list:
         return self.chains.state() if self.chains is not None and self.noisy and self.started else []
