@@ -9,6 +9,7 @@ from app.answers.quantities import of_parameters, quantity_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import compare
 from app.answers.spread import Spread
+from app.answers.stays import Roster
 from app.answers.survey import survey
 from app.config.derived import check_horizons, derived_of
 from app.config.schema import WhatIfOptions
@@ -51,9 +52,9 @@ class Questions:
         check_horizons(horizons, self._declaration)
         own = dict(self._declaration.derived) | derived_of(formulas or {}, self._spread.estimates)
         found = of_parameters(self._declaration, self._spread, own, horizons, min(group.start for group in groups))
-        return quantity_table(found + survey(self._model, groups, self._spread, self._seed).quantities).set_index(
-            "name"
-        )
+        return quantity_table(
+            found + survey(self._model, Roster(groups), self._spread, self._seed).quantities
+        ).set_index("name")
 
     def sources(self, effort: float = 1.0) -> pd.DataFrame:
         """Who infected whom: the columns series, node, term, source and probability.
@@ -62,7 +63,7 @@ class Questions:
             effort: Scales the number of sampled histories, which is at most 1,000 at 1.
         """
         check_positive(effort=effort)
-        return survey(self._model, self._study.test, self._spread, self._seed, effort).tally.sources()
+        return survey(self._model, Roster(self._study.test), self._spread, self._seed, effort).tally.sources()
 
     def what_if(
         self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400
@@ -78,5 +79,5 @@ class Questions:
         if plan is None or samples < 2:
             raise InputError("what_if: name at least one scenario, and ask for two samples or more.")
         return compare(
-            HistorySampler(self._model, self._study.test, self._seed), plan, self._spread, samples, self._seed
+            HistorySampler(self._model, Roster(self._study.test), self._seed), plan, self._spread, samples, self._seed
         )

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int, Real
 
 from app.errors import InputError
 from app.model.study import Group, has_result
+from app.sorting import stable_order
 from datamodules.blanks import no_results
 from datamodules.population import Population
 from datamodules.truth import Truth
@@ -133,7 +134,7 @@ def _sorted_by(
     owner: Int[np.ndarray, " item"], count: int
 ) -> tuple[Int[np.ndarray, " item"], Int[np.ndarray, " bound"]]:
     """The items in order of their owner, and where each owner's run begins and ends."""
-    return np.argsort(owner, kind="stable"), np.r_[0, np.cumsum(np.bincount(owner, minlength=count))]
+    return stable_order(owner), np.r_[0, np.cumsum(np.bincount(owner, minlength=count))]
 
 
 def _distinct_times(

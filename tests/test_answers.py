@@ -1,6 +1,7 @@
 """Derived quantities, sources and scenarios, against closed forms and dense matrices."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from app.answers import pools
 from app.answers.causes import Hazards
 from app.answers.exposure import Expected
 from app.answers.quantities import of_parameters
-from app.answers.sampling import SweptHistories
+from app.answers.sampling import HistorySampler, SweptHistories
 from app.answers.spread import Spread
 from app.answers.stays import Roster, Stays
+from app.inference.exact import exact_posterior
+from app.inference.joint.histories import ExactHistories
 from app.inference.likelihood.intervals import Interval
 from app.model.gillespie import simulate_events
 from app.reports.clock import Clock
@@ -86,11 +89,27 @@ def test_a_history_is_read_as_the_chains_hold_it():
     model = declare(**SIS)
     late = pd.DataFrame({"node": list("zyz"), "time": [5, 3, 9], "state": list("SII")})
     roster = Roster(read(model, pd.concat([late, SEEN]), edges=HOME).train)
-    flat = (swept := SweptHistories(model, roster, np.random.default_rng(0))).draw(0)
+    flat = (swept := SweptHistories(model, roster, np.random.default_rng(0))).draw(1)[0]
     own, whole = (Stays.of(roster, [path]) for path in (flat, roster.joined(swept.chains.events(0))))
     assert len(own.jumps) >= 2
     for column in ("owner", "start", "state"):
         np.testing.assert_array_equal(getattr(own, column), getattr(whole, column))
+
+
+def test_each_history_has_caught_up_with_its_own_parameters(monkeypatch):
+    """Only the chain that is read moves, and a node without contacts is drawn anew each time."""
+    monkeypatch.setattr(ExactHistories, "suits", lambda *_: False)
+    model, lone = declare(**SIS), pd.DataFrame({"node": "z", "time": [0, 2], "state": list("SI")})
+    groups, values = read(model, pd.concat([SEEN, lone]), edges=HOME, every=1).train, [0.02, 2.0]
+    sampler, draws = HistorySampler(model, roster := Roster(groups), 0), np.tile(values, 400)
+    spread = SimpleNamespace(some=lambda _: [model.values() | {"outside": value} for value in draws])
+    stays = Stays.of(roster, [path for chunk in sampler.draw(len(draws), spread) for path in chunk])
+    states = stays.before(np.arange(len(draws) * roster.size), np.ones(len(draws) * roster.size)).reshape(400, 2, -1)
+    for at, value in enumerate(values):
+        own = declare(**SIS | {"parameters": SIS["parameters"] | {"outside": value}})
+        exact = np.concatenate([each.marginals[1, :, 1] for each in exact_posterior(own, groups)])
+        assert (np.abs(states[:, at].mean(0) - exact) < SIGMAS * np.sqrt(exact * (1 - exact) / 400)).all()
+    assert len(np.unique(times := stays.start[stays.jumps])) == len(times)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""What keeps a huge group within memory must change no result."""
+"""What keeps a huge group within memory and time must change no result."""
 
 import numpy as np
 import pandas as pd
@@ -6,10 +6,14 @@ import pytest
 
 import app
 from app.inference import posterior as posteriors
+from app.inference.continuous.chains import Chains
+from app.inference.continuous.compiled.events import CACHED_NODES
+from app.inference.exact import exact_posterior
 from app.inference.guide import compute_guide
 from app.reports.scores import score_marginals
 from app.reports.tables import write_marginals
-from tests.helpers import sirs
+from app.sorting import stable_order
+from tests.helpers import assert_mean_is, design, observe, sirs
 
 
 @pytest.fixture(scope="module")
@@ -39,3 +43,19 @@ def test_a_group_is_scored_and_written_in_runs_of_nodes(solved, tmp_path, monkey
     written = pd.read_csv(tmp_path / "marginals.csv", dtype={"node": str})
     expected = found.marginals.astype({"series": str, "node": str})
     pd.testing.assert_frame_equal(written, expected)
+
+
+def test_sweeps_that_fetch_ahead_have_the_exact_marginals():
+    model = sirs()
+    group, copies = observe(model, design(nodes=4, visits=(1, 2))), CACHED_NODES // 4 + 1
+    (chains := Chains(model, [group] * copies, 1, reports=True)).start()
+    (part,), ((tally,),) = chains.parts, chains.sweep(40, 10)
+    found = tally.marginals[:, part.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
+    assert_mean_is(found, exact_posterior(model, [group])[0].marginals, precision=0.01)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (-5, 9), (-(2**51), 2**51), (-(2**63), 2**63 - 1)])
+@pytest.mark.parametrize("count", [0, 1, 1024, 2000])
+def test_the_packed_sort_is_numpys_stable_one(bounds, count):
+    keys = np.random.default_rng(0).integers(*bounds, count)
+    assert np.array_equal(stable_order(keys), np.argsort(keys, kind="stable"))

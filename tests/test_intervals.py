@@ -131,6 +131,15 @@ def test_a_profile_that_meets_rates_too_fast_keeps_its_other_end_and_says_why(mo
     found = exact_intervals(decay((Term(0, 1, "rate"),), rate=1e-8), [lone(0)] * 40)
     assert found["rate"].lower == 0 and 1.92 / 40 < found["rate"].upper < 2 * 1.92 / 40  # a tangent overshoots
     assert "too fast to follow" in about_intervals(found, 0.0, "output.effort")[0]
+    assert "too fast to follow" in about_intervals({"rate": replace(found["rate"], state="regular")}, 0.0, "")[0]
+
+
+def test_a_profile_that_is_lost_in_noise_does_not_blame_its_budget(monkeypatch):
+    monkeypatch.setattr("app.inference.likelihood.profile.LOST", 0.0)
+    terms = (Term(0, 1, 0.1), Term(0, 1, "contact", 1))
+    model = DeclaredModel(Declaration(("S", "I"), (0.7, 0.3), terms, EXACTLY, {"contact": 1e-3}))
+    found = exact_intervals(model, [design(nodes=2, visits=(1.0,), results=[[1, 0]])] * 30, sampled=True)
+    assert "too noisy" in about_intervals(found, 0.0, "output.effort")[0]
 
 
 def binomial_profile():

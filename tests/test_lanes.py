@@ -1,11 +1,14 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
+from importlib import import_module
+
 import numba
 import numpy as np
 import pytest
 import torch
 from scipy.stats import kstest
 
+from app.compiled.helper import compile_beside
 from app.compiled.lanes import get, put
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
@@ -89,3 +92,18 @@ def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
     fast, slow = ExactLikelihood(model, groups, compiled=True)(), exact_log_likelihood(model, groups)
     assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
     assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
+
+
+def test_a_kernel_is_compiled_beside_other_work_once(tmp_path, monkeypatch):
+    source = "from app.compiled.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    (tmp_path / "own_kernel.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    twice, done = import_module("own_kernel").twice, []
+    for _ in range(2):
+        compile_beside(twice, [1.5], lambda: done.append(1))
+    assert done == [1] and twice(1.5) == 3
+    assert (len(twice.stats.cache_hits), len(twice.stats.cache_misses)) == (1, 0)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
+    compile_beside(twice, [1], lambda: None)
+    assert twice(1) == 2

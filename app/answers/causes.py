@@ -15,6 +15,7 @@ from app.answers.pools import covering, ranges
 from app.answers.stays import ROUNDING, Roster, Stays
 from app.model.base import Model
 from app.model.declaration import Term
+from app.sorting import stable_order
 
 NO_SOURCE = -1
 TRACE = 1e-200  # a hazard that counts only where there is no other
@@ -50,14 +51,14 @@ class Hazards:
         self.knots = (np.arange(len(batch.times))[:, None] + 1j * batch.times).ravel()
         self.row, self.epochs = self.rates.profiles(batch).row.cpu().numpy(), self.rates.epochs(batch)
         self.source, target = (batch.graph.edge_index if batch.links is None else batch.links.index).cpu().numpy()
-        self.by_target = np.argsort(target, kind="stable")
+        self.by_target = stable_order(target)
         self.first_link = np.searchsorted(target[self.by_target], np.arange(roster.size + 1))
 
     def causes(self, stays: Stays) -> Causes:
         """Every possible cause of every jump, in order of the jumps."""
         ended = stays.jumps - 1
         found = self.at(stays, ended, stays.start[stays.jumps], stays.state[stays.jumps])
-        found = found.where(np.argsort(found.jump, kind="stable"))
+        found = found.where(stable_order(found.jump))
         shares = found.probability / np.bincount(found.jump, found.probability)[found.jump]
         return Causes(stays.jumps[found.jump], found.term, found.source, shares).where(shares > TRACE**0.5)
 
@@ -76,6 +77,8 @@ class Hazards:
 
     def _step(self, node: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " jump"]:
         """The step of the batch that each time lies in, or ends."""
+        if not self.epochs.any() and self.batch.links is None:  # all steps are alike
+            return np.zeros(len(node), np.intp)
         group = self.roster.group[node]
         position = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
         return (position - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)

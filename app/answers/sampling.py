@@ -14,9 +14,8 @@ from app.inference.continuous.smoothing import HISTORY_BURN_IN, SWEEPS_APART
 from app.inference.joint.histories import ExactHistories
 from app.model.base import Model
 from app.model.events import Events
-from app.model.study import Group
 
-CATCH_UP = 6  # sweeps after the parameters have moved
+CATCH_UP = 7  # sweeps after the parameters have moved
 NODE_WORK, LINK_WORK = 200, 30  # of reading out one history, in the units of `Chains.work`
 CHUNK_NODES, MOST_DRAWS = 2**15, 100
 FEWEST_AT_ONCE = 32  # exact histories, which share one pass of the filter
@@ -28,9 +27,10 @@ class HistorySampler:
     Where all groups are small, the histories are exact and independent. Otherwise they come from the sweeps.
     """
 
-    def __init__(self, model: Model, groups: list[Group], seed: int, chains: int = CHAINS) -> None:
-        self.model, self.roster, self.rng = deepcopy(model), Roster(groups), np.random.default_rng(seed)
-        self.exact = ExactHistories(self.model, groups) if ExactHistories.suits(model, groups) else None
+    def __init__(self, model: Model, roster: Roster, seed: int, chains: int = CHAINS) -> None:
+        self.model, self.roster, self.rng = deepcopy(model), roster, np.random.default_rng(seed)
+        groups = list(roster.groups)
+        self.exact = ExactHistories(self.model, groups, roster.kept) if ExactHistories.suits(model, groups) else None
         self.start_chains = partial(SweptHistories, self.model, self.roster, self.rng, chains)
         self.swept = None if self.exact else self.start_chains()
         links = sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups)
@@ -53,15 +53,17 @@ class HistorySampler:
                 found = self.exact and self.exact.draw(min(left, max(at_once, FEWEST_AT_ONCE)), self.rng)
                 if not found:
                     self.exact, self.swept = None, self.swept or self.start_chains()
-                    found = [self.swept.draw(drawn + number) for number in range(min(left, at_once))]
+                    found = self.swept.draw(min(left, at_once))
                 drawn += len(found)
                 yield from (found[first : first + at_once] for first in range(0, len(found), at_once))
 
 
 class SweptHistories:
+    """The chains take turns, and each moves only when a history is wanted of it."""
+
     def __init__(self, model: Model, roster: Roster, rng: np.random.Generator, count: int = CHAINS) -> None:
         groups = list(roster.groups)
-        self.chains = chains = Chains(model, groups, count)
+        self.chains = chains = Chains(model, groups, count, whole_paths=True)
         places = np.split(np.arange(roster.size), roster.first[1:-1])
         self.order = np.concatenate([places[at] for own in chains.members for at in own])  # of the chains' nodes
         self.begins = np.array([group.start for group in groups])[roster.group]
@@ -70,26 +72,34 @@ class SweptHistories:
         self.hidden = not all(is_complete(model, group) for group in groups)  # if not, there is one history
         before, burn_in = chains.work, HISTORY_BURN_IN if chains.interacts and self.hidden else 1
         chains.sweep(burn_in, 0)
-        self.sweep_work = self.hidden * (chains.work - before) / burn_in
+        self.sweep_work = self.hidden * (chains.work - before) / burn_in / count  # of one chain
+        self.turn, self.owed = 0, np.full(count, SWEEPS_APART)  # sweeps, before each chain's next history
 
     def work(self, spread: Spread) -> float:
-        """Of one history."""
-        sweeps = SWEEPS_APART / self.chains.count + CATCH_UP / 2 * bool(spread.draws) if self.chains.interacts else 1
-        return sweeps * self.sweep_work
+        """Of one history. A chain that follows the parameters has no other beside it, so it counts twice."""
+        sweeps = 2 * CATCH_UP if spread.draws else SWEEPS_APART
+        return (sweeps if self.chains.interacts else 1) * self.sweep_work
 
     def follow(self, sweeps: int) -> None:
         """After the parameters have moved."""
         self.chains.load()
-        if self.chains.interacts and self.hidden:
-            self.chains.sweep(sweeps, 0)
-        if self.chains.stuck:
-            self.chains.mend()
+        self.owed = np.maximum(self.owed, sweeps)
 
-    def draw(self, number: int) -> Events:
+    def draw(self, count: int) -> list[Events]:
+        chains, found = self.chains, list[Events]()
+        while len(found) < count:
+            due = (self.turn + np.arange(min(count - len(found), chains.count))) % chains.count
+            sweeps = self.owed * np.isin(np.arange(chains.count), due) * self.hidden
+            chains.run(lambda number: (np.ones(sweeps[number]), np.zeros(sweeps[number])))  # noqa: B023
+            if chains.stuck:
+                chains.mend()
+            self.turn, self.owed[due] = self.turn + len(due), SWEEPS_APART
+            found += map(self._history, due.tolist())
+        return found
+
+    def _history(self, number: int) -> Events:
         """`Chains.events` without its work for each group, which would cost more than the sweeps."""
-        if self.hidden:
-            self.chains.sweep(SWEEPS_APART // self.chains.count, 0)
-        held = (chains[number % len(chains)].held() for chains in self.chains.chains)
+        held = (chains[number].held() for chains in self.chains.chains)
         first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
         initial, nodes = np.empty_like(first), self.order.repeat(jumps)
         initial[self.order] = first

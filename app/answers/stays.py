@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from app.model.events import Events
 from app.model.study import Group
+from app.sorting import stable_order
 
 ROUNDING = 1e-14  # the sweeps count time from a group's start, so a recorded jump may come back a hair late
 
@@ -18,6 +20,11 @@ class Roster:
     """The nodes of some groups, side by side."""
 
     groups: Sequence[Group]
+
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """For what others derive from these groups and one model's shape."""
+        return {}
 
     @cached_property
     def first(self) -> Int[np.ndarray, " bound"]:
@@ -41,15 +48,20 @@ class Roster:
 
     @cached_property
     def entry(self) -> Float[np.ndarray, " node"]:
-        return np.concatenate([group.entry for group in self.groups])
+        return np.maximum(np.array([group.start for group in self.groups], float)[self.group], self._presence[0])
 
     @cached_property
     def exit(self) -> Float[np.ndarray, " node"]:
         """When it leaves, or its group's end."""
-        ends = [
-            np.full(len(g.nodes), g.end) if g.presence is None else g.presence[1].clip(max=g.end) for g in self.groups
-        ]
-        return np.concatenate(ends)
+        return np.minimum(np.array([group.end for group in self.groups], float)[self.group], self._presence[1])
+
+    @cached_property
+    def _presence(self) -> Float[np.ndarray, "2 node"]:
+        spans = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        for at, group in enumerate(self.groups):
+            if group.presence is not None:
+                spans[:, self.first[at] : self.first[at + 1]] = group.presence
+        return spans
 
     def joined(self, paths: Sequence[Events]) -> Events:
         """A path for each group, as one. Its jumps are in order only within each node."""
@@ -80,7 +92,7 @@ class Stays:
         owner = np.concatenate([np.arange(count), *jumpers]).astype(np.int64)
         start = np.concatenate([np.full(count, -np.inf), *(path.times for path in histories)])
         state = np.concatenate([*(path.initial for path in histories), *(path.states for path in histories)])
-        order = np.argsort(owner, kind="stable")
+        order = stable_order(owner)
         last = roster.exit[owner[order] % roster.size]
         order = order[start[order] <= last + ROUNDING * np.abs(last)]
         return cls(roster, len(histories), owner[order], start[order], state[order].astype(np.int16))
@@ -123,15 +135,17 @@ class Stays:
         self, times: Float[np.ndarray, " time"], num_states: int, nodes: Int[np.ndarray, " row"]
     ) -> Float[np.ndarray, "row state time"]:
         """0 where a node is not followed."""
-        row = np.full(self.roster.size, len(nodes))
+        row = np.full(self.roster.size, -1)
         row[nodes] = np.arange(len(nodes))
-        return self._cover(row[self.node], len(nodes) + 1, times, num_states)[:-1] / self.samples
+        shown = np.flatnonzero(row[self.node] >= 0)
+        few = Stays(self.roster, self.samples, self.owner[shown], self.start[shown], self.state[shown])
+        return few._cover(row[few.node], len(nodes), times, num_states) / self.samples
 
     def _cover(self, row: Int[np.ndarray, " stay"], rows: int, times: np.ndarray, num_states: int) -> np.ndarray:
-        first = np.searchsorted(times, np.maximum(self.start, self.roster.entry[self.node]))
-        last = np.minimum(
-            np.searchsorted(times, self.end), np.searchsorted(times, self.roster.exit, "right")[self.node]
-        )
+        enters, leaves = np.searchsorted(times, self.roster.entry), np.searchsorted(times, self.roster.exit, "right")
+        begins, ends = np.zeros(len(row), np.intp), np.full(len(row), len(times))
+        begins[self.jumps] = ends[self.jumps - 1] = np.searchsorted(times, self.start[self.jumps])
+        first, last = np.maximum(begins, enters[self.node]), np.minimum(ends, leaves[self.node])
         cell, size = (row * num_states + self.state) * (len(times) + 1), rows * num_states * (len(times) + 1)
         changes = np.bincount(cell + first, minlength=size) - np.bincount(
             cell + np.maximum(first, last), minlength=size

@@ -12,11 +12,10 @@ from app.answers.quantities import Quantity
 from app.answers.sampling import HistorySampler
 from app.answers.sources import FEWEST_FOR_INTERVALS, Tally, event_table
 from app.answers.spread import Spread
-from app.answers.stays import Stays
+from app.answers.stays import Roster, Stays
 from app.inference.continuous.chains import CHAINS
 from app.model.base import Model
 from app.model.events import Events
-from app.model.study import Group, count_nodes
 
 # Work is in the units of `Chains.work`. The histories that are needed may take the most, and any more the usual.
 USUAL_WORK, MOST_WORK = 2e8, 8e8
@@ -34,7 +33,7 @@ class Survey:
 
 def survey(
     model: Model,
-    groups: list[Group],
+    roster: Roster,
     spread: Spread,
     seed: int,
     effort: float = 1.0,
@@ -43,8 +42,7 @@ def survey(
 ) -> Survey:
     """A posterior's draws serve for everything. A fit's serve for the intervals alone, as in the marginals."""
     assert model.contact_rates is not None
-    sampler, rng = HistorySampler(model, groups, seed), np.random.default_rng([seed, 1])
-    roster = sampler.roster
+    sampler, rng = HistorySampler(model, roster, seed), np.random.default_rng([seed, 1])
     declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster, rng)
 
     def tallied(spread: Spread, needed: int, wanted: int) -> tuple[Tally, list[Events]]:
@@ -67,12 +65,11 @@ def survey(
     return Survey(tally, quantities, Stays.of(roster, kept))
 
 
-def sampled_events(model: Model, groups: list[Group], spread: Spread, seed: int, count: int) -> pd.DataFrame:
+def sampled_events(model: Model, roster: Roster, spread: Spread, seed: int, count: int) -> pd.DataFrame:
     """Histories as a table. If the model has contacts, each jump has a cause that is drawn with it."""
     assert model.contact_rates is not None
-    chains = CHAINS // 2 if count_nodes(groups) > MANY_NODES else CHAINS
-    sampler, rng = HistorySampler(model, groups, seed, chains), np.random.default_rng([seed, 1])
-    roster = sampler.roster
+    chains = CHAINS // 2 if roster.size > MANY_NODES else CHAINS
+    sampler, rng = HistorySampler(model, roster, seed, chains), np.random.default_rng([seed, 1])
     declaration, tables, done = model.contact_rates.declaration, [], 0
     hazards = Hazards(sampler.model, roster, rng) if declaration.channels else None
     for chunk in sampler.draw(count, spread):

@@ -4,3 +4,6 @@ numba is slow to import, and `exact` seldom needs it. So the engine imports a ke
 """
 
 WIDTH = 16  # lanes
+
+Targets = tuple[tuple[int, ...], ...]
+"""Where each exit of each state leads. As a tuple its shape is known at compile time, so loops unroll."""

@@ -10,7 +10,8 @@ from torch import Generator
 
 from app.errors import InputError, check_positive
 from app.inference.compiled.runtime import new_seeds
-from app.inference.continuous.chains import CHAINS
+from app.inference.continuous.chain import Chain
+from app.inference.continuous.chains import CHAINS, Chains
 from app.inference.continuous.smoothing import smooth
 from app.inference.diagnosis import check_alive
 from app.inference.filter import run_smc
@@ -34,6 +35,7 @@ from app.model.study import Group, count_nodes
 
 PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
 SWEEPS, WAKE_SWEEPS = 4, 2
+TRIAL_NODES = 2000  # of a group that is run once only to compile its kernels
 MOST_STARTING_STEPS = 5000  # on a longer grid, sweeps in continuous time find their own start sooner
 
 
@@ -155,6 +157,15 @@ class SMC(GridMethod):
         refuse_records(batch.groups)
         proposal = self.proposal(model if lagged is None else lagged, batch)
         return run_smc(model, proposal, particles or self.particles, generator, self.resample_below)
+
+    def compile(self, model: Model, groups: list[Group]) -> None:
+        """For a new shape of model: the kernels of the particles here, and that of the sweeps on another core."""
+        group = min(groups, key=lambda group: (len(group.nodes) == 1, len(group.nodes)))
+        if torch.get_num_threads() == 1 or not self.searches(model) or len(group.nodes) > TRIAL_NODES:
+            return
+        if self._grid_suits(model, [group], step := self.step(model, groups)):
+            (part,) = Chains(model, [group], 0).parts
+            Chain(part).compile(part, lambda: self.sample(model, model.batch([group], step), Generator(model.device)))
 
     def likelihood_error(
         self,

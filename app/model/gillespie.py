@@ -17,6 +17,7 @@ from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Co
 from app.model.initial import SharedLaw
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
+from app.sorting import stable_order
 
 MAX_EVENTS = 50_000_000
 
@@ -121,7 +122,7 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[C
     links = None if batch is None else batch.links
     if batch is not None and links is not None:
         (source, target), weights = links.index.cpu().numpy(), rates.link_weights(batch).T.cpu().numpy()
-    order = np.argsort(source, kind="stable")
+    order = stable_order(source)
     source, target, weights = source[order], target[order], np.ascontiguousarray(weights[order])
     first_link = np.searchsorted(source, np.arange(len(group.nodes) + 1))
     opens, closes = np.full(len(source), group.start, dtype=float), np.full(len(source), np.inf)

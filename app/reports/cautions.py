@@ -15,6 +15,7 @@ UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true
 FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
 OBSTACLES = {
     None: "no profile is made on the time grid",
+    "noise": "the sampler was too noisy to follow its profile, which a higher output.effort may mend",
     "work": "its profile used up its budget, which output.effort raises",
     "speed": "its profile leads to rates too fast to follow, so one end is extrapolated",
 }
@@ -39,12 +40,14 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
                 "about as well. Quote that interval, which is by profile likelihood, and not the estimate."
             )
     for obstacle, cause in OBSTACLES.items():
-        rough = [name for name, each in intervals.items() if (each.state, each.obstacle) == ("unresolved", obstacle)]
-        if rough:
+        blocked = {name: each.state for name, each in intervals.items() if each.obstacle == obstacle}
+        if names := ", ".join(name for name, state in blocked.items() if state == "unresolved"):
             warnings.append(
-                f"The interval of {', '.join(rough)} is very wide, and only rough. The data may or may not be the "
+                f"The interval of {names} is very wide, and only rough. The data may or may not be the "
                 f"cause: {'the fit stopped short of the peak' if shortfall >= UNSETTLED else cause}."
             )
+        if obstacle and (names := ", ".join(name for name, state in blocked.items() if state == "regular")):
+            warnings.append(f"The interval of {names} is wider than its curvature says, and only rough: {cause}.")
     if names := ", ".join(name for name, each in intervals.items() if each.dragged):
         warnings.append(
             f"The likelihood has a long, bent ridge, on which {names} trades off with a parameter that the data hardly "

@@ -78,7 +78,7 @@ class Answers:
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
         if count > 0 and self.continuous:
             table = sampled_events(
-                self.model, self.groups, self.spread.for_paths(), int(new_seeds(1, generator)[0]), count
+                self.model, self._roster, self.spread.for_paths(), int(new_seeds(1, generator)[0]), count
             )
             write_csv(table, self.folder / "events.csv")
         elif count > 0:
@@ -127,7 +127,7 @@ class Answers:
     def scenarios(self, plan: WhatIf | None, generator: Generator) -> None:
         assert plan is not None
         seed, wanted, spread = int(new_seeds(1, generator)[0]), self.config.what_if.samples, self.spread.for_paths()
-        sampler = HistorySampler(self.model, self.groups, seed)
+        sampler = HistorySampler(self.model, self._roster, seed)
         count = min(
             wanted, max(sampler.affordable(self.config.output.effort * SCENARIO_WORK, spread), FEWEST_FOR_INTERVALS)
         )
@@ -145,7 +145,7 @@ class Answers:
         elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
             seed = int(new_seeds(1, generator)[0])
             stays = survey(
-                self.model, groups, self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
+                self.model, Roster(groups), self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
             ).kept
         elif most >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
@@ -162,8 +162,8 @@ class Answers:
         source = "These are the first of the study. " * (len(course.roster.groups) < len(self.groups)) + source
         emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
         self.findings.sections += [
-            sections.counts_section(course, states, source, self.clock, self._forecast()),
-            sections.map_section(course, self.declaration, emissions, self.clock, self._forecast()),
+            sections.counts_section(course, states, source, self.clock, self._forecast),
+            sections.map_section(course, self.declaration, emissions, self.clock, self._forecast),
         ]
         if found is not None and self.declaration.channels and self.config.output.samples > 0:
             self.findings.sections.append(routes_section(found.tally, self.clock))
@@ -190,13 +190,17 @@ class Answers:
         self.findings.warnings += warnings
 
     @cached_property
+    def _roster(self) -> Roster:
+        return Roster(self.groups)
+
+    @cached_property
     def _survey(self) -> Survey | None:
         """Counts and pictures share it, so it has a random stream of its own."""
         if (most := self._affordable(self.groups, BANDS_WORK)) < FEWEST_HISTORIES:
             return None
         seed = stream_seed(ASSESSMENT, self.config.seed, SURVEY_STREAM)
-        until = math.inf if (forecast := self._forecast()) is None else forecast
-        return survey(self.model, self.groups, self.spread, seed, self.config.output.effort, most, until)
+        until = math.inf if self._forecast is None else self._forecast
+        return survey(self.model, self._roster, self.spread, seed, self.config.output.effort, most, until)
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
@@ -213,9 +217,10 @@ class Answers:
         drawn = [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
         return Stays.of(roster, [path.without_stages(self.model.rates.shown) for path in drawn])
 
+    @cached_property
     def _forecast(self) -> float | None:
         """Where it begins. The end of a simulated study only closes its window, and asks for none."""
-        data, last = self.config.data, last_seen(self.groups)
-        return (
-            last if data.kind == "panel" and data.truth is None and data.end is not None and last < data.end else None
-        )
+        data = self.config.data
+        if data.kind != "panel" or data.truth is not None or data.end is None:
+            return None
+        return last if (last := last_seen(self.groups)) < data.end else None

@@ -40,7 +40,7 @@ from app.runs.draws import RunDraws
 from app.runs.what_if import plan_what_if
 from app.training.checkpoints import Checkpoint
 from app.training.start import rescale_start
-from app.twists.build import build_method
+from app.twists.build import build_method, path_sampler
 from datamodules.panel import read_panel
 
 KERNELS = ("compiled.guide", "compiled.proposal", "compiled.lineage", "compiled.gibbs", "continuous.compiled.sweeps")
@@ -104,6 +104,10 @@ class GraphProblem(Problem):
             solved = method.divide(self.model, self.study.train)[0]
             self.notes += ["For the draws of the parameters, every group's paths are sampled."] * bool(solved)
         return method
+
+    def compile(self, method: Method) -> None:
+        if (sampled := method.divide(self.model, self.study.groups)[1]) and method.searches(self.model):
+            path_sampler(self.config.inference).compile(self.model, sampled)
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.declared.named.pinned.items():

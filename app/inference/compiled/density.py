@@ -8,13 +8,14 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from app.compiled import Targets
 from app.compiled.arrays import aligned, fill
 from app.compiled.jit import kernel
 from app.compiled.lanes import WIDTH, anywhere, get, larger, put, single, summed, where
 from app.compiled.rate import contact_rate
 from app.compiled.threads import in_parallel
 from app.inference.compiled.node import TINY, quick_log, stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets, array, as_targets, contacts_of, in_blocks, links_of
+from app.inference.compiled.runtime import Contacts, Links, array, as_targets, contacts_of, in_blocks, links_of
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 

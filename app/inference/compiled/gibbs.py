@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.arrays import aligned, fill
 from app.compiled.jit import inlined, kernel, part, unsigned
 from app.compiled.lanes import (
@@ -31,7 +32,7 @@ from app.inference.compiled.node import (
     start,
     stay_and_share,
 )
-from app.inference.compiled.runtime import Contacts, Links, Targets
+from app.inference.compiled.runtime import Contacts, Links
 
 # Pressure is kept up by adding and subtracting weights, in float64. What is left below this share is rounding.
 ROUNDING = 1e-11

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from app.compiled import Targets
 from app.compiled.arrays import aligned, fill
 from app.compiled.jit import kernel, part, unsigned
 from app.compiled.lanes import (
@@ -32,7 +33,6 @@ from app.inference.compiled.runtime import (
     SETTLED,
     Contacts,
     Links,
-    Targets,
     array,
     as_targets,
     contacts_of,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.jit import part
 from app.compiled.lanes import (
     WIDTH,
@@ -17,12 +18,7 @@ from app.inference.compiled.node import (
     Chain,
     stay_and_share,
 )
-from app.inference.compiled.runtime import (
-    DAMPING,
-    LEAST_MARGINAL,
-    Links,
-    Targets,
-)
+from app.inference.compiled.runtime import DAMPING, LEAST_MARGINAL, Links
 
 
 @part

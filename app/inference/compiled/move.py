@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.arrays import aligned
 from app.compiled.jit import inlined, kernel, unsigned
 from app.compiled.lanes import WIDTH, Lanes, anywhere, double, get, larger, log, put, single, where
 from app.compiled.rate import contact_rate
 from app.inference.compiled.node import TINY, stay_and_share
-from app.inference.compiled.runtime import Contacts, Links, Targets
+from app.inference.compiled.runtime import Contacts, Links
 
 
 class ModelArrays(NamedTuple):

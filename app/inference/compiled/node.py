@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.arrays import aligned
 from app.compiled.jit import allocating, inlined, part
 from app.compiled.lanes import (
@@ -23,7 +24,6 @@ from app.compiled.lanes import (
     where,
 )
 from app.compiled.rate import contact_rate
-from app.inference.compiled.runtime import Targets
 
 TINY = 1e-37  # the least divisor: its inverse is still a float32
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.jit import part, unsigned
 from app.compiled.lanes import (
     Lanes,
@@ -19,10 +20,7 @@ from app.inference.compiled.node import (
     quick_log,
 )
 from app.inference.compiled.rows import into_rows
-from app.inference.compiled.runtime import (
-    LEAST_TWIST,
-    Targets,
-)
+from app.inference.compiled.runtime import LEAST_TWIST
 
 
 @part

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from app.compiled import WIDTH
+from app.compiled import WIDTH, Targets
 from app.errors import InputError
 from app.graph import Graph
 from app.model.batch import Batch
@@ -29,9 +29,6 @@ SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by 
 LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
 THREADED_SIZE = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
-
-Targets = tuple[tuple[int, ...], ...]
-"""Where each exit of each state leads. As a tuple its shape is known at compile time, so loops unroll."""
 
 
 class Edges(NamedTuple):

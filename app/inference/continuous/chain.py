@@ -1,5 +1,7 @@
 """One Markov chain of paths, and the memory that its sweeps need."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -57,29 +59,32 @@ class Chain:
         """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
         from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 
-        depends, pools = part.rates.weighs_links or part.members is not None, None
+        depends = part.rates.weighs_links or part.members is not None
         if couplings[0] > 0 and part.interacts and (self.seen is None or (depends and self.seen is not part.values)):
             couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)
             self.sums, self.paths.cause[:] = np.zeros((part.num_pools, part.batch.num_steps, SUMS)), -1
-        if part.members is not None:
-            pools = Pools(*part.members, part.infectivity, self.sums, tally.in_infectivity)
-        stream, progress = np.random.SeedSequence(seed).generate_state(4, np.uint64), np.zeros(LIFTED + 1, np.int64)
-        progress[USED] = self.paths.jumps.sum()
-        fixed = (
-            part.targets,
-            part.channels,
-            part.layout,
-            part.values,
-            pools,
-            couplings.astype(float),
-            weights.astype(float),
-            stream,
-        )
+        progress = np.zeros(LIFTED + 1, np.int64)
+        progress[USED], fixed = self.paths.jumps.sum(), self._fixed(part, couplings, weights, tally, seed)
         while (status := run_sweeps(*fixed, self.paths, tally, self.scratch, progress)) != DONE:
             self._grow(status)
         self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
         self.seen = None if couplings[-1] == 0 else part.values
         self.work += int(progress[WORK])
+
+    def compile(self, part: Part, other_work: Callable[[], object]) -> None:
+        """The kernel of `sweep`, if it is not yet on the disk. Only then is `other_work` done, beside it."""
+        from app.compiled.helper import compile_beside
+        from app.inference.continuous.compiled.sweeps import run_sweeps
+
+        fixed = self._fixed(part, np.ones(1), np.ones(1), tally := part.new_tally(), 0)
+        compile_beside(run_sweeps, (*fixed, self.paths, tally, self.scratch, np.zeros(1, np.int64)), other_work)
+
+    def _fixed(self, part: Part, couplings: np.ndarray, weights: np.ndarray, tally: Tally, seed: int) -> tuple:
+        """The kernel's arguments that never grow."""
+        pools = part.members and Pools(*part.members, part.infectivity, self.sums, tally.in_infectivity)
+        schedule = couplings.astype(float), weights.astype(float)
+        stream = np.random.SeedSequence(seed).generate_state(4, np.uint64)
+        return part.targets, part.channels, part.layout, part.values, pools, *schedule, stream
 
     def _grow(self, status: int) -> None:
         events, segments = len(self.scratch.events), len(self.scratch.segments)

@@ -30,27 +30,32 @@ Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # th
 
 
 class Chains:
-    """Groups are cut into parts of similar length. One sweep solves a part in which no nodes interact, exactly."""
+    """Groups are cut into parts of similar length. One sweep solves a part in which no nodes interact, exactly.
 
-    def __init__(self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False) -> None:
+    Such a part has one chain, unless all are to have their own `whole_paths`.
+    """
+
+    def __init__(
+        self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, whole_paths: bool = False
+    ) -> None:
         self.model, self.groups, self.count = model, groups, count
         self.members = list(_partition(model, groups))
         self.pool_step, self.grid = pool_step(model, groups), (math.inf, reports)
         self.regrid(*self.grid)
-        self.chains = [[Chain(part) for _ in range(count if part.interacts else 1)] for part in self.parts]
+        self.chains = [
+            [Chain(part) for _ in range(count if part.interacts or whole_paths else 1)] for part in self.parts
+        ]
         self.interacts = any(part.interacts for part in self.parts)
         self.rng = np.random.default_rng(0)
 
     def regrid(self, step: float, reports: bool = False) -> None:
         """Other knots. They change what is tallied and, pools aside, not the paths or their law."""
         self.grid, self.parts = (step, reports), []
+        # Unlike `Model.batch`, it leaves no room for chains of jumps, which would only add knots.
+        lay = partial(make_batch, changes=self.model.rates.changes, device=self.model.device)
         for groups in ([self.groups[at] for at in members] for members in self.members):
-            if any(group.pools for group in groups):  # with no room for chains of jumps, which would only add knots
-                own = partial(make_batch, changes=self.model.rates.changes, device=self.model.device)
-                batch = own(groups, min(step, self.pool_step), reports=reports, dtype=torch.float64)
-            else:
-                batch = self.model.batch(groups, step, reports=reports, dtype=torch.float64)
-            self.parts.append(Part(self.model, batch))
+            longest = min(step, self.pool_step) if any(group.pools for group in groups) else step
+            self.parts.append(Part(self.model, lay(groups, longest, reports=reports, dtype=torch.float64)))
 
     def fit_pools(self) -> None:
         """Suit the pools' steps to the present rates."""

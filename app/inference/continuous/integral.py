@@ -20,7 +20,7 @@ from app.model.study import count_nodes
 
 # Stretches of the coupling's log odds. Results that are very unlikely only give way when it is very near 1.
 EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
-PIECES = 12  # of time, with a reference pressure each
+PIECES, FEWEST_PIECES = 12, 4  # of time, with a reference pressure each. The visits cut it too, and count among them
 LEAST_SHARE, LEAST_SEEDS = 0.003, 0.005  # for the faint pressure that every reference has
 UNEXPLAINED_FOR = 20  # in the log odds: about so long has a jump had no cause, if it still has none at the end
 PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
@@ -42,7 +42,8 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     """The chains must hold posterior paths. They are left with others. Their groups get `share` of the work."""
     if not chains.interacts:
         return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
-    chains.regrid(max(np.median([group.end - group.start for group in chains.groups]), 1e-300) / PIECES)
+    span, visits = np.median([(group.end - group.start, len(group.visit_times)) for group in chains.groups], axis=0)
+    chains.regrid(max(span, 1e-300) / max(PIECES - visits, FEWEST_PIECES))
     begun, pilot = chains.work, PILOT_SWEEPS // 4 if chains.huge else PILOT_SWEEPS
     for part, tallies in zip(chains.parts, chains.sweep(2, pilot), strict=True):
         widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)

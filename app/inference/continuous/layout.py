@@ -7,6 +7,7 @@ from app.inference.compiled.runtime import array, first_steps, grid_lengths
 from app.inference.continuous.compiled.arrays import NEIGHBOUR, Layout
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
+from app.sorting import stable_order
 
 
 def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Layout, np.ndarray, np.ndarray]:
@@ -75,12 +76,13 @@ def _neighbours(
         start, stop = np.minimum(links.steps.cpu().numpy(), stop)
     link = np.flatnonzero(start < stop)
     own, other = np.append(target[link], source[link]), np.append(source[link], target[link])
-    keys = np.stack([np.tile(stop[link], 2), np.tile(start[link], 2), other, own])
-    order = np.lexsort(keys)
-    new = np.append(True, np.diff(keys[:, order]).any(0))[: len(order)]
+    start, stop = np.tile(start[link], 2), np.tile(stop[link], 2)
+    pair, window = own * len(lengths) + other, start * (batch.num_steps + 1) + stop
+    order = stable_order(pair) if links is None else np.lexsort((window, pair))  # edges hold throughout
+    new = np.append(True, (np.diff(pair[order]) != 0) | (np.diff(window[order]) != 0))[: len(order)]
     place = np.empty(len(order), np.int64)
     place[order] = new.cumsum() - 1
     each, (into, out_of) = np.empty(new.sum(), NEIGHBOUR), np.full((2, new.sum()), -1)
-    each["stop"], each["start"], each["other"], owners = keys[:, order[new]]
+    each["stop"], each["start"], each["other"], owners = (column[order[new]] for column in (stop, start, other, own))
     into[place[: len(link)]], out_of[place[len(link) :]] = link, link
     return np.searchsorted(owners, np.arange(len(lengths) + 1)), each, into, out_of

@@ -1,10 +1,11 @@
 """Independent histories from the exact posterior.
 
 The joint states at the grid's times are drawn backwards from the filter. Between two of them, the number of ticks
-is drawn given both ends, and then each tick's time and move.
+is drawn given both ends, and then each tick's time and move. Most gaps hold no jump, which one mark settles first.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +14,14 @@ from jaxtyping import Float, Int
 from app.inference.exact import chunks_of, design_of
 from app.inference.joint.chain import MEMORY, USUAL_TERMS, count_terms
 from app.inference.joint.recursions import Filter
-from app.inference.joint.terms import DENSE_STATES, Terms
+from app.inference.joint.terms import DENSE_STATES, Design, Terms
 from app.model.base import Model
 from app.model.events import Events
 from app.model.study import Group
+from app.sorting import stable_order
 
 MOST_TICKS = 300  # in one step
+ROUNDING = 1e-12
 OVERHEAD = 12  # of a step of a history, in joint states
 Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
 """The sample, the node in the batch, the time and the state entered."""
@@ -27,12 +30,16 @@ Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarr
 class ExactHistories:
     """For groups of few joint states. It follows the model's parameters as they move."""
 
-    def __init__(self, model: Model, groups: list[Group]) -> None:
-        chunks = chunks_of(model, groups, range(len(groups)), reports=False)
-        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
-        self.model, self.size = model, int(first[-1])
-        self.designs = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
-        self.places = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
+    def __init__(self, model: Model, groups: list[Group], kept: dict[str, Any] | None = None) -> None:
+        """`kept` shares what does not depend on the parameters with others on these groups, and this model."""
+        kept = {} if kept is None else kept
+        self.model, first = model, np.cumsum([0, *(len(group.nodes) for group in groups)])
+        if "designs" not in kept:
+            chunks = chunks_of(model, groups, range(len(groups)), reports=False)
+            kept["places"] = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
+            kept["designs"] = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.designs: list[Design] = kept["designs"]
+        self.size, self.places = int(first[-1]), kept["places"]
 
     @staticmethod
     def suits(model: Model, groups: list[Group]) -> bool:
@@ -57,7 +64,8 @@ class ExactHistories:
             initial[:, places], (sample, node, time, state) = _draw(terms, count, rng)
             parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
-        order = np.lexsort((columns[0], sample))
+        order = np.argsort(columns[0])
+        order = order[stable_order(sample[order])]
         bounds = np.searchsorted(sample[order], np.arange(1, count))
         return list(map(Events, initial, *(np.split(each[order], bounds) for each in columns)))
 
@@ -79,13 +87,14 @@ def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.nd
             rows = np.arange(len(group))
             states[:, group] = begin = _choose(law * matrix[rows, :, end], rng)
             gaps.append((group, np.full(len(group), step), begin, end, matrix[rows, begin, end]))
-        group, steps, *drawn = (np.concatenate(each, axis=-1) for each in zip(*gaps, strict=True))
-        sample, (begin, end, chance) = np.arange(count).repeat(len(group)), (each.ravel() for each in drawn)
-        group, steps = np.tile(group, count), np.tile(steps, count)
-        powers = chain.powers(float(ticks[:, span].max())).cpu().numpy()
-        ends = np.minimum(group, len(powers) - 1), begin, end
-        left = _count_ticks(powers, *ends, ticks[group, steps], chance, rng)
-        for gap, share, before, after in _bridge(powers, *ends, left, rng):
+        group, steps, begin, end, chance = (np.concatenate(each, axis=-1) for each in zip(*gaps, strict=True))
+        powers, mean = chain.powers(float(ticks[:, span].max())).cpu().numpy(), ticks[group, steps]
+        row, with_a_jump = np.minimum(group, len(powers) - 1), _with_a_jump(powers)
+        marks = rng.random(chance.shape) * chance - (begin == end) * np.exp(mean * (powers[row, 1, begin, begin] - 1))
+        sample, own = jumpy = np.nonzero(marks >= 0)
+        group, steps, bridged = group[own], steps[own], (row[own], begin[jumpy], end[jumpy])
+        left = _count_ticks(with_a_jump, *bridged, mean[own], marks[jumpy])
+        for gap, share, before, after in _bridge(powers, with_a_jump, *bridged, left, rng):
             node, (opens, closes) = (digits[:, before] != digits[:, after]).argmax(0), (steps[gap], steps[gap] + 1)
             opens, closes = batch.times[group[gap], opens], batch.times[group[gap], closes]
             # A jump at the very time of a result would come before it.
@@ -105,14 +114,22 @@ def _choose(weights: Float[np.ndarray, "*site joint"], rng: np.random.Generator)
     return (sums[:-1] <= rng.random(sums.shape[1]) * sums[-1]).sum(0).reshape(weights.shape[:-1])
 
 
+def _with_a_jump(powers: Float[np.ndarray, "row term joint joint"]) -> Float[np.ndarray, "row term joint joint"]:
+    """The chances of getting there in so many ticks, not all of which stay."""
+    found, states = powers.copy(), np.arange(powers.shape[2])
+    returns = powers[:, :, states, states]
+    others = returns - returns[:, 1:2] ** np.arange(powers.shape[1])[:, None]
+    found[:, :, states, states] = others * (others > ROUNDING * returns)
+    return found
+
+
 def _count_ticks(
-    powers: np.ndarray, row: np.ndarray, begin: np.ndarray, end: np.ndarray, mean: np.ndarray, chance: np.ndarray,
-    rng: np.random.Generator,
-) -> Int[np.ndarray, " gap"]:  # fmt: skip
-    """In each gap, by adding up the terms of its `chance` until they pass a uniform mark."""
+    powers: np.ndarray, row: np.ndarray, begin: np.ndarray, end: np.ndarray, mean: np.ndarray, missing: np.ndarray
+) -> Int[np.ndarray, " gap"]:
+    """In each gap, by adding up the terms of its chance until they pass a mark."""
     counts, gap, size = np.zeros(len(row), np.intp), np.arange(len(row)), powers.shape[2]
     cell, flat = (row * powers.shape[1] * size + begin) * size + end, powers.ravel()
-    weight, missing = np.exp(-mean), rng.random(len(row)) * chance
+    weight = np.exp(-mean)
     for term in range(powers.shape[1]):
         gained = weight * flat[cell + term * size**2]
         counts[gap[gained > 0]] = term  # so that rounding cannot end on an impossible count
@@ -124,15 +141,20 @@ def _count_ticks(
 
 
 def _bridge(
-    powers: np.ndarray, row: np.ndarray, state: np.ndarray, end: np.ndarray, left: np.ndarray, rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, ...]]:
+    powers: np.ndarray, with_a_jump: np.ndarray, row: np.ndarray, state: np.ndarray, end: np.ndarray, left: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[tuple[np.ndarray, ...]]:  # fmt: skip
     """Tick by tick: the gaps in which it is a jump, the share of each that has passed, and the two joint states."""
     gap: np.ndarray = np.arange(len(row))
     passed: np.ndarray = np.zeros(len(row))
+    owes = state == end  # a jump, which nothing else would force
     while len(going := np.flatnonzero(left)):
-        gap, row, state, end, left = (each[going] for each in (gap, row, state, end, left))
+        gap, row, state, end, left, owes = (each[going] for each in (gap, row, state, end, left, owes))
         passed = 1 - (1 - passed[going]) * rng.random(len(gap)) ** (1 / left)  # the first of so many uniform times
-        left = left - 1
-        before, state = state, _choose(powers[row, 1, state] * powers[row, left, :, end], rng)
+        left, at = left - 1, np.flatnonzero(owes)
+        ahead = powers[row, left, :, end]
+        ahead[at, end[at]] = with_a_jump[row[at], left[at], end[at], end[at]]
+        before, state = state, _choose(powers[row, 1, state] * ahead, rng)
         moved = np.flatnonzero(state != before)
+        owes[moved] = False
         yield gap[moved], passed[moved], before[moved], state[moved]

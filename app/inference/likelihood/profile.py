@@ -29,11 +29,11 @@ STEP_NOISE, LAG = 0.05, 0.15  # nats: the noise wanted of one step, and what cha
 FASTEST, NOISY_FASTEST = (100, 5), (25, 4)
 STILL_FALLING = 0.4  # a slope that, where the rates get too fast, leaves the end unknown
 HARDLY_FASTER = 1.2  # a step may always raise the rates by this factor, even beyond those limits
-Obstacle = Literal["work", "speed"]
+Obstacle = Literal["noise", "work", "speed"]
 
 
-class OutOfWork(Exception):
-    pass
+class Blocked(Exception):
+    """Its argument is an `Obstacle`."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ class Profile:
             self.stations[side] = [self.origin, *beyond[-1:]]
             try:
                 self._march(side)
-            except OutOfWork:
-                self.unfinished[side] = "work"
+            except Blocked as error:
+                self.unfinished[side] = error.args[0]
         return [self._extrapolated(side) if side in self.unfinished else self._crossing(side) for side in (-1, 1)]
 
     def inside(self) -> list[Station]:
@@ -203,7 +203,7 @@ class Profile:
         try:
             surface.approach(point)
             if not self._affordable(3 * self.sweeps):
-                raise OutOfWork
+                raise Blocked("work")
             if surface.noisy:
                 refitted = self._roughly_refit(point)
                 return None if refitted is None else self._integrated(last, distance, refitted, along)
@@ -227,7 +227,7 @@ class Profile:
             sweeps *= 3
         rises += last.scores @ way / 6
         if rises.std(ddof=1) / math.sqrt(len(rises)) > LOST and rises.max() > -DROP:
-            raise OutOfWork
+            raise Blocked("noise")
         height, variance = last.height + float(rises.mean()), last.variance + rises.var(ddof=1) / len(rises)
         return Station(distance, point, height, float(scores.mean(0) @ along), variance, scores)
 

@@ -6,15 +6,41 @@ import numpy as np
 
 from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
-from app.inference.continuous.compiled.arrays import OUTSIDE, Layout, Paths, Scratch
+from app.inference.continuous.compiled.arrays import OUTSIDE, Layout, Paths, Scratch, Values
+from app.inference.continuous.compiled.pointers import flat, prefetch
 
 FEW_EVENTS = 12  # to sort by insertion alone
+CACHED_NODES = 10_000  # the paths of so many stay in the CPU's cache
 
 
 @inlined
 def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before: int, after: int) -> None:
     event = events[u(at)]
     event["time"], event["link"], event["jump"], event["before"], event["after"] = time, link, jump, before, after
+
+
+@inlined
+def look_ahead(layout: Layout, values: Values, paths: Paths, node: int, coupling: float) -> None:
+    """On a large graph, fetching the neighbours would take half the time. Order those of the next two nodes."""
+    if len(layout.group) < CACHED_NODES or node + 2 >= len(layout.group):
+        return
+    for link in range(layout.first[u(node + 2)], layout.first[u(node + 3)]):
+        other = layout.links[u(link)]["other"]
+        prefetch(flat(paths.first, other))
+        prefetch(flat(paths.jumps, other))
+        prefetch(flat(paths.start, other))
+        prefetch(flat(layout.row, other))
+    size = values.reference.shape[1] * values.reference.shape[2]
+    for link in range(layout.first[u(node + 1)], layout.first[u(node + 2)]):
+        other = layout.links[u(link)]["other"]
+        jump = paths.first[u(other)]
+        prefetch(flat(paths.times, jump))
+        prefetch(flat(paths.states, jump))
+        prefetch(flat(paths.cause, jump))
+        prefetch(flat(paths.felt, jump * paths.felt.shape[1]))
+        if coupling < 1:
+            prefetch(flat(values.reference, other * size))
+            prefetch(flat(values.reference, other * size + size // 2))
 
 
 @inlined

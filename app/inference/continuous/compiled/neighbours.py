@@ -1,10 +1,10 @@
 """What a node and its neighbours do to each other, kept up from one event to the next."""
 
+from app.compiled import Targets
 from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
 from app.compiled.rate import contact_rate
-from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import OUTSIDE, Layout, Paths, Scratch, Values
 
 # Pressure is kept up by adding and subtracting weights. What is left below this share of one is rounding.

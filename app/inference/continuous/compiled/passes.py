@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
-from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import FREE, Layout, Paths, Pools, Scratch, Tally, Values
 from app.inference.continuous.compiled.pointers import flat, matrix, vector
 from app.inference.continuous.compiled.pools import score

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.jit import inlined, part
 from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
-from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import (
     CAUSED,
     EXPOSED,

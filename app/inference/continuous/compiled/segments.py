@@ -1,10 +1,10 @@
 """From the events around one node to its segments."""
 
+from app.compiled import Targets
 from app.compiled.jit import inlined
 from app.compiled.jit import unsigned as u
 from app.compiled.lanes import read
 from app.compiled.rate import contact_rate
-from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import FREE, HALVINGS, OUTSIDE, Layout, Paths, Pools, Scratch, Values
 from app.inference.continuous.compiled.neighbours import follow, mix, renew_hazard, weigh_jump
 from app.inference.continuous.compiled.pointers import flat, vector

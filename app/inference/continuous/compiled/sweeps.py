@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from app.compiled import Targets
 from app.compiled.jit import inlined, kernel
 from app.compiled.jit import unsigned as u
-from app.inference.compiled.runtime import Targets
 from app.inference.continuous.compiled.arrays import (
     DONE,
     EVENTS_FULL,
@@ -21,7 +21,7 @@ from app.inference.continuous.compiled.arrays import (
     Tally,
     Values,
 )
-from app.inference.continuous.compiled.events import gather
+from app.inference.continuous.compiled.events import gather, look_ahead
 from app.inference.continuous.compiled.passes import backward, draw, forward, score_links
 from app.inference.continuous.compiled.pools import account
 from app.inference.continuous.compiled.segments import cut
@@ -54,6 +54,7 @@ def run_sweeps(
             if pools is not None and coupling > 0 and not progress[LIFTED]:
                 account(targets, layout, values, pools, paths, node, -1.0, 0.0, stream)
                 progress[LIFTED] = 1
+            look_ahead(layout, values, paths, node, coupling)
             events = gather(layout, paths, node, scratch) if coupling > 0 else 0
             if events < 0:
                 return EVENTS_FULL

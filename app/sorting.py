@@ -1,0 +1,16 @@
+"""A quicker stable sort of whole numbers."""
+
+import numpy as np
+from jaxtyping import Int
+
+
+def stable_order(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
+    """``np.argsort(keys, kind="stable")``. With each position packed under its key, NumPy's vector sort can do it."""
+    shift = len(keys).bit_length()
+    if not len(keys) or max(int(keys.max()), -int(keys.min())).bit_length() + shift > 62:
+        return np.argsort(keys, kind="stable")
+    packed = keys.astype(np.int64) << shift
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << shift) - 1
+    return packed
