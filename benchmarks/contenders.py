@@ -4,8 +4,10 @@ import itertools
 import json
 import time
 from collections.abc import Callable
+from cProfile import Profile
 from dataclasses import replace
 from pathlib import Path
+from pstats import Stats
 from typing import TypeVar
 
 import numpy as np
@@ -44,19 +46,26 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str, repeats: int = R
     """The rival runs again after each of our runs, so that a machine whose speed drifts does not sway the ratio."""
     problem, library = _sirs(256, *settings), gibbs.build(scratch)
     method, groups = problem.build_method(), problem.study.test
+
+    def scored(posteriors: list) -> tuple[float, ...]:
+        return _over_limit(posteriors), *(gibbs.run(library, groups, 0.1, rival_sweeps, 0, n)[1] for n in (1, 2))
+
     seconds, found = _repeated(
-        lambda seed: method.solve(problem.model, groups, make_generator("cpu", seed)),
-        lambda posteriors: (_over_limit(posteriors), gibbs.run(library, groups, 0.1, rival_sweeps, 0)[1]),
-        repeats,
+        lambda seed: method.solve(problem.model, groups, make_generator("cpu", seed)), scored, repeats
     )
-    scores, rival = zip(*found, strict=True)
-    row = {"seconds": seconds, "rival_seconds": np.median(rival), "time_over_rival": seconds / np.median(rival)}
+    scores, alone, on_two = zip(*found, strict=True)
+    row = {"seconds": seconds, "rival_seconds": np.median(alone), "time_over_rival": seconds / np.median(alone)}
+    row["time_over_rival_on_two_threads"] = seconds / np.median(on_two)
     return row | {"brier_over_limit": np.mean(scores), "peak_gigabytes": peak_gigabytes()}
 
 
 def continuous(scratch: Path, rival_sweeps: int) -> Figures:
-    """`guided` at its defaults, which is slow enough to time once."""
-    return smoothing(scratch, rival_sweeps, "inference={method: guided, continuous: true}", repeats=1)
+    """`guided` at its defaults, with the share of the time that each of its parts takes."""
+    with Profile() as profile:
+        row = smoothing(scratch, rival_sweeps, "inference={method: guided, continuous: true}", repeats=2)
+    spent = {name: each.cumtime for name, each in Stats(profile).get_stats_profile().func_profiles.items()}
+    parts = {"particles": "run_smc", "guide": "compute_guide", "marginals": "_marginals", "likelihood": "integrate"}
+    return row | {f"share_of_{part}": spent[name] / spent["_solve_continuous"] for part, name in parts.items()}
 
 
 def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:

@@ -1,4 +1,4 @@
-"""Large single series of SIRS. Needs a quiet machine and about 8 GB."""
+"""Large single series of SIRS. Needs a quiet machine and about 16 GB."""
 
 import os
 import sys
@@ -24,6 +24,14 @@ def million(scratch: Path) -> Figures:
     )
     rows["mean-field"] |= {name: metrics_of(scratch / "run")[name] for name in ("seconds", "brier", "cross_entropy")}
     return rows
+
+
+def million_sweeps(scratch: Path) -> Figures:
+    """The same series by the default method."""
+    _compile(scratch, "auto")
+    _simulated(scratch, 1_000_000, "output.every=1")
+    cost = measured_run("infer", scratch / "data/fit.yaml", scratch / "run")
+    return cost | metrics_of(scratch / "run") | {"warnings": (scratch / "run/warnings.txt").read_text().splitlines()}
 
 
 def fit(scratch: Path) -> Figures:
@@ -93,4 +101,4 @@ def linked(scratch: Path) -> Figures:
 
 
 if __name__ == "__main__":
-    run_parts("scale", __doc__, {part.__name__: part for part in (million, fit, cores, spread, linked)})
+    run_parts("scale", __doc__, {part.__name__: part for part in (million, million_sweeps, fit, cores, spread, linked)})

@@ -16,16 +16,14 @@ PARTICLE_BUDGETS, FEW_SERIES = (1_000, 10_000, 100_000, 400_000), 4
 
 
 def gibbs(scratch: Path) -> Figures:
-    """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit; the last row is a default."""
-    same_grid = "inference.step=0.1"
+    """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit, at the rival's step."""
     rival = apart(_call, "rival_gibbs", scratch, WITHIN)
-    rows = {"C Gibbs, fewest sweeps": rival}
+    rows, beside = {"C Gibbs, fewest sweeps": rival}, (scratch, rival["sweeps"])
     for method, effort in (("mean-field", "guide_iterations"), ("guided", "sweeps")):
-        chosen = scratch, rival["sweeps"], f"inference.method={method}"
-        rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, *chosen, same_grid)
-        rows[f"{method}, same step"] = apart(_call, "smoothing", *chosen, same_grid)
-        rows[f"{method}, default step"] = apart(_call, "smoothing", *chosen)
-    return rows | {"guided, in continuous time": apart(_call, "continuous", scratch, rival["sweeps"])}
+        chosen = *beside, f"inference.method={method}"
+        rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, *chosen, "inference.step=0.1")
+        rows[f"{method}, on its grid"] = apart(_call, "smoothing", *chosen)
+    return rows | {"guided, default": apart(_call, "continuous", *beside)}
 
 
 def particles(scratch: Path) -> Figures:

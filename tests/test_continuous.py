@@ -67,6 +67,20 @@ def test_the_integral_is_the_likelihood_and_states_its_own_error():
     assert np.std(misses) == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * len(misses)))
 
 
+def test_a_study_too_dear_for_four_chains_is_integrated_by_two(monkeypatch):
+    monkeypatch.setattr("app.inference.continuous.chains.HUGE", 0)
+    model = sirs()
+    groups = [observe(model, design(nodes=4, visits=(1, 2, 3)), seed) for seed in range(10)] * 10
+    exact, misses = exact_log_likelihood(model, groups).sum().item(), []
+    for seed in range(24):
+        (chains := Chains(model, groups)).rng = np.random.default_rng(seed)
+        chains.start()
+        found = integrate(chains, effort=1e-4)
+        misses.append((found.log_likelihood.sum() - exact) / found.error * integral.UNDERSTATED)
+    assert chains.count == 2
+    assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * len(misses)))
+
+
 def contagion(generations, error=0.0, gap=1.0):
     """A line of people. Only the first is infected at time 0, and all are a moment later."""
     emissions = {"state": {"S": {"S": 1 - error, "I": error}, "I": {"S": error, "I": 1 - error}}}

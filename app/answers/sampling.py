@@ -63,7 +63,7 @@ class SweptHistories:
 
     def __init__(self, model: Model, roster: Roster, rng: np.random.Generator, count: int = CHAINS) -> None:
         groups = list(roster.groups)
-        self.chains = chains = Chains(model, groups, count, whole_paths=True)
+        self.chains = chains = Chains(model, groups, count, apart=True)
         places = np.split(np.arange(roster.size), roster.first[1:-1])
         self.order = np.concatenate([places[at] for own in chains.members for at in own])  # of the chains' nodes
         self.begins = np.array([group.start for group in groups])[roster.group]
@@ -76,7 +76,7 @@ class SweptHistories:
         self.turn, self.owed = 0, np.full(count, SWEEPS_APART)  # sweeps, before each chain's next history
 
     def work(self, spread: Spread) -> float:
-        """Of one history. A chain that follows the parameters has no other beside it, so it counts twice."""
+        """Of one history. A chain that follows the parameters may have a core idle beside it, so it counts twice."""
         sweeps = 2 * CATCH_UP if spread.draws else SWEEPS_APART
         return (sweeps if self.chains.interacts else 1) * self.sweep_work
 

@@ -25,6 +25,8 @@ class MeanField(GridMethod):
         batch_nodes: Nodes solved at once. Default: what suits the device.
     """
 
+    particles = 4  # it has none, but a node takes about so much room in a chunk
+
     def __init__(
         self,
         *,

@@ -90,7 +90,9 @@ class Labelled(Emission):
     def log_potential(self, results: Shaped[Tensor, "*site"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         table = self.table()
         rows = torch.cat([torch.ones_like(table[:, :1]), table], dim=1).T.to(dtype)
-        return safe_log(lookup(rows, as_codes(results) - NO_RESULT))
+        codes = as_codes(results) - NO_RESULT
+        # A gradient's lookup is a product, which cannot hold an infinity.
+        return safe_log(lookup(rows, codes)) if rows.requires_grad else lookup(safe_log(rows), codes)
 
     def sample(self, states: Int[Tensor, "*site"], generator: Generator) -> Int[Tensor, "*site"]:
         return categorical(lookup(self.outcomes().log().float(), states), generator)

@@ -25,7 +25,7 @@ from app.reports import cautions, words
 from app.reports.clock import Clock
 from app.reports.page import Findings, read_history
 from app.runs.answers import LARGER, Answers
-from app.runs.uncertainty import assess_fit
+from app.runs.uncertainty import assess_fit, searched_likelihood
 from app.seeding import ASSESSMENT, make_generator
 from app.twists.build import path_sampler
 
@@ -111,11 +111,17 @@ class Assessment:
         elif groups is not self.study.test and math.isfinite(found.log_likelihood):
             self.metrics["train_log_likelihood"] = found.log_likelihood
         elif groups is not self.study.test and self.config.output.likelihood_error:
-            unreported = [replace(group, report_times=group.report_times[:0]) for group in groups]
-            trained = self.method.with_effort(TRAINING_EFFORT).solve(self.model, unreported, generator, self.workers)
-            self.metrics["train_log_likelihood"] = trained.log_likelihood
-            if deviation := trained.log_likelihood_error:
+            self.metrics["train_log_likelihood"], deviation = self._training_likelihood(generator)
+            if deviation:
                 self.metrics["train_log_likelihood_se"] = deviation
+
+    def _training_likelihood(self, generator: Generator) -> tuple[float, float | None]:
+        groups, method = self.study.train, self.method.with_effort(TRAINING_EFFORT)
+        if self.search is not None and self.search.paths:
+            return searched_likelihood(self.model, method, groups, self.search, generator)
+        unreported = [replace(group, report_times=group.report_times[:0]) for group in groups]
+        trained = method.solve(self.model, unreported, generator, self.workers)
+        return trained.log_likelihood, trained.log_likelihood_error
 
     def _likelihood_error(self, generator: Generator) -> None:
         error = self.method.likelihood_error(self.model, self.posteriors, generator, self.effort, self.workers)

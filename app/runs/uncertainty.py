@@ -66,6 +66,15 @@ def assess_fit(
         set_point(model, estimate)
 
 
+def searched_likelihood(
+    model: Model, method: Method, groups: list[Group], search: SearchState, generator: Generator
+) -> tuple[float, float]:
+    """The log-likelihood and its error, by the chains of a noisy search, which so need no new start."""
+    surface = Surface(model, *method.divide(model, groups))
+    surface.reseed(int(new_seeds(1, generator)[0]), search.paths, search.gap)
+    return surface.integral(get_point(model), method.effort)
+
+
 def _conclude(model: Model, found: Information, profile: Callable[[Point], Profile] | None) -> Uncertainty:
     if not np.isfinite(found.matrix).all():
         raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")

@@ -12,8 +12,11 @@ from app.compiled.jit import kernel, part, unsigned
 from app.compiled.lanes import (
     WIDTH,
     get,
+    in_lane,
     lane_numbers,
+    larger,
     put,
+    single,
     where,
 )
 from app.compiled.threads import in_parallel
@@ -29,6 +32,7 @@ from app.inference.compiled.node import (
 from app.inference.compiled.outputs import store, store_evidence, store_reports
 from app.inference.compiled.rows import into_lanes, into_rows
 from app.inference.compiled.runtime import (
+    DAMPING,
     FIRST_MARGINAL,
     SETTLED,
     Contacts,
@@ -40,6 +44,10 @@ from app.inference.compiled.runtime import (
 )
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
+
+# Feedback takes this share of its new value, for as long as each change is under that share of the one before.
+BOLD, SHRINKING = 0.9, 0.9
+QUICK, SLACK = 0.65, 4  # where changes shrink by this share, little is left to come, and so many times SETTLED will do
 
 
 def smooth_frozen(
@@ -77,7 +85,18 @@ def smooth_contacts(
     shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
     outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
+    inputs = (
+        as_targets(rates.targets),
+        contacts,
+        incoming,
+        outgoing,
+        array(initial),
+        given,
+        iterations,
+        SETTLED,
+        BOLD,
+        kept,
+    )
     bundles = make_bundles(contacts)
     in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
@@ -115,7 +134,7 @@ def _smooth_frozen(
 @kernel
 def _smooth_contacts(
     first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, kept: np.ndarray,
+    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, bold: float, kept: np.ndarray,
     twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
@@ -132,9 +151,9 @@ def _smooth_contacts(
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
         present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
         fill(present, FIRST_MARGINAL)
-        moving = bundles.interacting[bundle]
+        moving, share, before = bundles.interacting[bundle], bold, np.inf
         for iteration in range(iterations):
-            final, moving = iteration == iterations - 1 or not moving, False
+            final, changes = iteration == iterations - 1 or not moving, single(0.0)
             for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
                 each = bundles.blocks[block]
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
@@ -159,14 +178,21 @@ def _smooth_contacts(
                         store_reports(chain, targets, nodes, groups, kept, marginals)
                     else:
                         store(chain, targets, length, nodes, twist, marginals)
+                if not moving:
+                    continue
                 into_lanes(present, local, sent)
-                moving |= send_marginals(chain, contacts.state_of, length, sent, settled)
+                changes = larger(changes, send_marginals(chain, contacts.state_of, length, sent))
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
-                send_pull(chain, targets, table, contacts.epochs, widths, length, slopes, sent)
+                send_pull(chain, targets, table, contacts.epochs, widths, length, share, slopes, sent)
                 into_rows(pull, local, sent)
             if final:
                 break
+            change = 0.0
+            for lane in range(WIDTH):
+                change = max(change, in_lane(changes, lane))
+            share = DAMPING if iteration > 1 and change > SHRINKING * before else share
+            moving, before = change >= settled * (SLACK if change < QUICK * before else 1), change
 
 
 @part

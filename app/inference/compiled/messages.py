@@ -6,6 +6,7 @@ from app.compiled import Targets
 from app.compiled.jit import part
 from app.compiled.lanes import (
     WIDTH,
+    Lanes,
     anywhere,
     get,
     lane_numbers,
@@ -18,7 +19,7 @@ from app.inference.compiled.node import (
     Chain,
     stay_and_share,
 )
-from app.inference.compiled.runtime import DAMPING, LEAST_MARGINAL, Links
+from app.inference.compiled.runtime import LEAST_MARGINAL, Links
 
 
 @part
@@ -51,25 +52,25 @@ def set_factor(chain: Chain, targets: Targets, state_of: np.ndarray, feedback: n
 
 
 @part
-def send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.ndarray, settled: float) -> bool:
-    """Returns whether any has yet to settle."""
+def send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.ndarray) -> Lanes:
+    """Returns each node's largest change."""
     marginals, change = chain.marginals, single(0.0)
     for channel, state in enumerate(state_of):
         for step in range(length):
             value, before = get(marginals, step, state) + LEAST_MARGINAL, get(present, channel, step)
             change = larger(change, larger(value - before, before - value))
             put(present, channel, step, value)
-    return anywhere(change >= settled)
+    return change
 
 
 @part
 def send_pull(
     chain: Chain, targets: Targets, table: np.ndarray, epochs: np.ndarray, widths: np.ndarray, length: int,
-    slopes: np.ndarray, pull: np.ndarray,
+    share: float, slopes: np.ndarray, pull: np.ndarray,
 ) -> None:  # fmt: skip
     for channel in range(len(pull)):
         for step in range(length):
-            put(pull, channel, step, get(pull, channel, step) * (1 - DAMPING))
+            put(pull, channel, step, get(pull, channel, step) * (1 - share))
     for state in range(len(targets)):
         known = False
         for exit in range(len(targets[0])):
@@ -82,7 +83,7 @@ def send_pull(
                         set_sensitivity(chain, targets, widths, state, length, slopes)
                     known = True
                     for step in range(length):
-                        weight = DAMPING * get(table, 0, epochs[step], state, exit, channel + 1)
+                        weight = get(table, 0, epochs[step], state, exit, channel + 1) * share
                         put(pull, channel, step, get(pull, channel, step) + weight * get(slopes, step, state, exit))
 
 

@@ -19,10 +19,11 @@ from app.model.base import Model
 from app.model.batch import make_batch
 from app.model.events import Events
 from app.model.step_size import pool_step
-from app.model.study import Group
+from app.model.study import Group, count_nodes
 
 CHAINS = 4
 PART_SIZE = 2**21  # nodes times knots, padding included
+FEWEST_IN_PART = 500  # nodes, that are worth a thread of their own
 HUGE = 2**20  # likewise: from here on, a sweep of every chain takes over a second, and the first stages are kept short
 # The log odds of the coupling, in the sweeps that lead from independent nodes to a first path.
 TIGHTENING, LOOSENING, MOST_ATTEMPTS = np.linspace(-3, 9, 20), np.linspace(3, 14, 8), 12
@@ -32,19 +33,18 @@ Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # th
 class Chains:
     """Groups are cut into parts of similar length. One sweep solves a part in which no nodes interact, exactly.
 
-    Such a part has one chain, unless all are to have their own `whole_paths`.
+    Such a part has one chain. If the chains are to run `apart`, each has its own, and parts enough for two threads.
     """
 
     def __init__(
-        self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, whole_paths: bool = False
+        self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, apart: bool = False
     ) -> None:
         self.model, self.groups, self.count = model, groups, count
-        self.members = list(_partition(model, groups))
+        most = max(count_nodes(groups) / 2, FEWEST_IN_PART) if apart else math.inf
+        self.members = list(_partition(model, groups, most))
         self.pool_step, self.grid = pool_step(model, groups), (math.inf, reports)
         self.regrid(*self.grid)
-        self.chains = [
-            [Chain(part) for _ in range(count if part.interacts or whole_paths else 1)] for part in self.parts
-        ]
+        self.chains = [[Chain(part) for _ in range(count if part.interacts or apart else 1)] for part in self.parts]
         self.interacts = any(part.interacts for part in self.parts)
         self.rng = np.random.default_rng(0)
 
@@ -62,6 +62,10 @@ class Chains:
         if (step := pool_step(self.model, self.groups)) != self.pool_step:
             self.pool_step = step
             self.regrid(*self.grid)
+
+    def keep(self, count: int) -> None:
+        """Drop all but the first chains."""
+        self.count, self.chains = count, [chains[:count] for chains in self.chains]
 
     def load(self) -> None:
         for part in self.parts:
@@ -189,14 +193,14 @@ def _run_tasks(first: int, last: int, tasks: list[tuple]) -> None:
         chain.sweep(*arguments)
 
 
-def _partition(model: Model, groups: list[Group]) -> Iterator[list[int]]:
+def _partition(model: Model, groups: list[Group], most_nodes: float) -> Iterator[list[int]]:
     contacts = bool(model.contact_rates and model.contact_rates.channels)
     knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
     for coupled in (True, False):
         members, nodes = list[int](), 0
         for at in sorted(range(len(groups)), key=knots.__getitem__):
             if (contacts and len(groups[at].nodes) > 1) == coupled:
-                if members and (nodes + len(groups[at].nodes)) * knots[at] > PART_SIZE:
+                if members and (nodes >= most_nodes or (nodes + len(groups[at].nodes)) * knots[at] > PART_SIZE):
                     yield members
                     members, nodes = [], 0
                 members.append(at)

@@ -30,6 +30,7 @@ USUAL_WORK, MOST_WORK = 6e8, 4e10
 QUADRATURE_ERROR = 0.01  # nats, which no scatter shows: a stretch with little noise gets few sweeps
 UNDERSTATED = 1.3  # against the exact solver, errors scatter so much wider than the chains do, for all chains lag
 CLUSTERS = 64
+ALIKE = 3  # a pass with no sign of lag is averaged with a later one, unless that is so many times as long
 
 
 @dataclass(frozen=True)
@@ -38,38 +39,61 @@ class Integral:
     error: float  # the standard error of the sum
 
 
+@dataclass(frozen=True)
+class _Passes:
+    sweeps: int
+    sums: list[Float[np.ndarray, " node"]]  # of each part
+    noise: float
+
+    def after(self, earlier: "_Passes | None") -> "_Passes":
+        """Weighted by length. Weights from the noise that was seen would understate it."""
+        if earlier is None or self.sweeps > ALIKE * earlier.sweeps:
+            return self
+        share = self.sweeps / (sweeps := self.sweeps + earlier.sweeps)
+        sums = [share * own + (1 - share) * other for own, other in zip(self.sums, earlier.sums, strict=True)]
+        return _Passes(sweeps, sums, math.hypot(share * self.noise, (1 - share) * earlier.noise))
+
+
 def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integral:
-    """The chains must hold posterior paths. They are left with others. Their groups get `share` of the work."""
+    """The chains must hold posterior paths, and serve for nothing after. Their groups get `share` of the work."""
     if not chains.interacts:
         return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
     span, visits = np.median([(group.end - group.start, len(group.visit_times)) for group in chains.groups], axis=0)
     chains.regrid(max(span, 1e-300) / max(PIECES - visits, FEWEST_PIECES))
-    begun, pilot = chains.work, PILOT_SWEEPS // 4 if chains.huge else PILOT_SWEEPS
-    for part, tallies in zip(chains.parts, chains.sweep(2, pilot), strict=True):
+    begun, (burn_in, pilot) = chains.work, (0, PILOT_SWEEPS // 4) if chains.huge else (2, PILOT_SWEEPS)
+    for part, tallies in zip(chains.parts, chains.sweep(burn_in, pilot), strict=True):
         widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
         usual = np.mean([each.pressure for each in tallies], 0) / widths
         part.reference[:] = usual + part.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
-    per_work = effort * share * (2 + pilot) / (chains.work - begun)  # sweeps of each chain
+    per_work = effort * share * (burn_in + pilot) / (chains.work - begun)  # sweeps of each chain
     large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
     aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
     affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
+    if chains.huge and affordable.max() < len(EDGES):  # even the shortest pass costs twice the most work
+        chains.keep(2)
     rising, posterior = np.arange(chains.count) % 2 == 0, [[each.held() for each in own] for own in chains.chains]
     base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
     shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
+    kept = None
     for stage in range(MOST_STAGES):
         sweeps = 2 * np.ceil(total * shares / shares.sum() / 2).astype(int).clip(min=1)
         sums, stretches = _traverse(chains, sweeps, rising)
-        error = _error(
-            stretches,
-            np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1]),
-            rising,
-        )
-        affordable -= sweeps.sum()
-        total = min(np.minimum(sweeps.sum() * (error / aims) ** 2, affordable).max(), MOST_SWEEPS)
-        if (stranded := _unexplained(stretches)).max() > 0.5:
+        by_cluster = np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1])
+        (noise, lag), stranded = _errors(stretches, by_cluster, rising), _unexplained(stretches)
+        bias = math.hypot(lag, QUADRATURE_ERROR)
+        whole = _Passes(sweeps.sum(), [own.mean(0) for own in sums], noise)
+        needed = sweeps.sum() * (math.hypot(noise, bias) / aims) ** 2
+        if clean := lag == 0 and stranded.max() <= 0.5:
+            whole = whole.after(kept)
+            needed = whole.sweeps * (math.hypot(whole.noise, bias) / aims) ** 2
+        kept, affordable = whole if clean else None, affordable - sweeps.sum()
+        total = min(np.minimum(needed, affordable).max(), MOST_SWEEPS)
+        if stranded.max() > 0.5:
             total = max(total, min(4 * sweeps.sum(), affordable.max()))
-        if total < 1.6 * sweeps.sum():
+        if total < 1.6 * whole.sweeps:
             break
+        if clean and total < (1 + ALIKE) * whole.sweeps:
+            total = max(total - whole.sweeps, sweeps.sum())
         # A short pass overstates the error, for its chains lag. A longer one first says how much is really needed.
         total = total / 6 if total > 15 * sweeps.sum() and stage == 0 else total
         # Sweeps are best spent in proportion to each stretch's deviation in one sweep.
@@ -80,8 +104,8 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
                 if len(own) > 1:
                     own[number].place(*paths[number])
         rising = ~rising
-    found = [start + part.by_group(own.mean(0)) for start, part, own in zip(base, chains.parts, sums, strict=True)]
-    error = math.hypot(error, UNEXPLAINED_FOR * stranded.mean())
+    found = [start + part.by_group(own) for start, part, own in zip(base, chains.parts, whole.sums, strict=True)]
+    error = math.hypot(whole.noise, bias, UNEXPLAINED_FOR * stranded.mean())
     return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
 
 
@@ -124,19 +148,25 @@ def _stretch(index: int, sweeps: int) -> Schedule:
     return expit(odds), weights
 
 
-def _error(
+def _errors(
     stretches: Float[np.ndarray, "stretch chain"], clusters: Float[np.ndarray, "chain cluster"], rising: np.ndarray
-) -> float:
-    """Few chains give a poor variance. Stretches, or else clusters of nodes, are nearly independent, and give more."""
+) -> tuple[float, float]:
+    """That of noise, and that of lag.
+
+    Few chains give a poor variance. Stretches, or else clusters of nodes, are nearly independent, and give more.
+    """
 
     def variance(values: Float[np.ndarray, "part chain"]) -> float:
         return float(values[:, rising].var(1, ddof=1).sum() + values[:, ~rising].var(1, ddof=1).sum()) / 2
 
     totals = stretches.sum(0)
-    of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
+    if len(rising) > 2:
+        of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
+    else:  # a lag that the clusters share is no part of this
+        of_one = clusters.shape[1] * float(np.diff(clusters, axis=0).var(ddof=1)) / 2
     # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
     gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
-    return math.sqrt(of_one / len(rising) + (gap / 2) ** 2 + QUADRATURE_ERROR**2)
+    return math.sqrt(of_one / len(rising)), gap / 2
 
 
 def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndarray, " chain"]:

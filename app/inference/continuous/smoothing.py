@@ -70,7 +70,8 @@ def _started(model: Model, groups: list[Group], starts: list[list[Events | None]
     for number, paths in enumerate(starts):
         own = chains.events(number) if any(path is None for path in paths) else paths
         chains.place(number, [path or other for path, other in zip(paths, own, strict=True)])  # type: ignore[misc]
-    chains.mend()
+    if starts:
+        chains.mend()
     return chains
 
 

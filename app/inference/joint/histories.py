@@ -101,8 +101,8 @@ def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.nd
             time = np.clip(opens + share * (closes - opens), np.nextafter(opens, np.inf), closes)
             found.append((sample[gap], group[gap] * len(digits) + node, time, digits[node, after]))
     if (record := batch.record) is not None:
-        own = record.nodes, batch.times[record.nodes // len(digits), record.steps + 1], record.states
-        found.append((np.arange(count).repeat(len(record.nodes)), *(np.tile(each, count) for each in own)))  # type: ignore[arg-type]
+        known = record.nodes, batch.times[record.nodes // len(digits), record.steps + 1], record.states
+        found.append((np.arange(count).repeat(len(record.nodes)), *(np.tile(each, count) for each in known)))  # type: ignore[arg-type]
     none = np.zeros(0, np.intp)
     jumps = tuple(map(np.concatenate, zip((none, none, np.zeros(0), none), *found, strict=True)))
     return digits.T[states].reshape(count, -1), jumps  # type: ignore[return-value]

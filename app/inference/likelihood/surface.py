@@ -10,6 +10,7 @@ from jaxtyping import Float
 from app.errors import InputError
 from app.inference.continuous.chains import Chains
 from app.inference.continuous.gaps import memory, shortened
+from app.inference.continuous.integral import integrate
 from app.inference.exact import ExactLikelihood
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -96,6 +97,13 @@ class Surface:
         if not np.isfinite(reduce(np.add, scores)).all():
             raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
         return Reading(math.nan if self.noisy else sum(values), reduce(np.add, scores))
+
+    def integral(self, point: Point, effort: float) -> tuple[float, float]:
+        """The log-likelihood on a noisy surface, and its error. The chains are left far from the posterior."""
+        self.approach(point)
+        assert self.chains is not None and self.workers is None
+        found, self.started = integrate(self.chains, effort), False
+        return found.log_likelihood.sum() + (0.0 if self.exact is None else self.exact().sum().item()), found.error
 
     def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
         value, scores, work = 0.0, np.zeros((1, len(self.model.names))), 0
