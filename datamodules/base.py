@@ -56,7 +56,7 @@ class StudyDataModule(LightningDataModule):
             return study, study.train
         names = list(dict.fromkeys(group.series for group in study.train))
         if len(names) < 2:
-            raise InputError("validation: the study has one series, so none can be set aside. Leave it out.")
+            raise InputError("validation: the study has one series, so none can be set aside. Set it to 0.")
         count = min(max(1, round(self.validation * len(names))), len(names) - 1)
         aside = set(np.random.default_rng(self.seed).choice(names, count, replace=False).tolist())
         train, held = ([group for group in study.train if (group.series in aside) == side] for side in (False, True))

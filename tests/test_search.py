@@ -8,9 +8,11 @@ import torch
 import app
 from app import api, infer, simulate
 from app.config.load import load_config
+from app.inference.exact import exact_log_likelihood
 from app.inference.likelihood import search
 from app.inference.likelihood.surface import Surface
 from app.runs.folder import CHECKPOINT
+from app.runs.kinds import build_problem
 from app.training.checkpoints import load_checkpoint
 from benchmarks.held import timed_run
 from benchmarks.random_studies import hold
@@ -262,3 +264,17 @@ def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):
     other = timed_run("infer", config, tmp_path / "other", "output.report=false", *settings)[0]
     assert run.metrics["log_likelihood"] - other.metrics["log_likelihood"] < 1
     assert found.loc["ir_rate", "lower"] == 0
+
+
+def test_the_fitted_series_likelihood_counts_exact_and_sampled_groups(tmp_path, monkeypatch):
+    monkeypatch.setattr("app.inference.auto.CHEAP_JOINT_STATES", 9)
+    monkeypatch.setattr("app.inference.auto.SPARE_WORK", 0)
+    data = {"num_nodes": 7, "degree": 2.0, "train_series": 6, "test_series": 1}
+    settings = {"data": data, "wandb": {"mode": "disabled"}, "output": {"samples": 0, "report": False, "effort": 0.1}}
+    run = api.fit("sirs", inference={"method": "auto", "effort": 0.1}, out=tmp_path, **settings)
+    values = [f"model.parameters.{name}={value:.17e}" for name, value in run.parameters["estimate"].items()]
+    problem = build_problem(load_config(str(tmp_path / "config.yaml"), values))
+    exact = exact_log_likelihood(problem.model, problem.study.train).sum().item()
+    assert all(app.Auto.split(problem.model, problem.study.train))
+    error = run.metrics["train_log_likelihood_se"]
+    assert 0 < error < 0.5 and run.metrics["train_log_likelihood"] == pytest.approx(exact, abs=helpers.SIGMAS * error)

@@ -17,6 +17,7 @@ from app.compiled.lanes import (
     larger,
     put,
     single,
+    summed,
     where,
 )
 from app.compiled.threads import in_parallel
@@ -47,7 +48,7 @@ from app.model.contact_rates import ContactRates
 
 # Feedback takes this share of its new value, for as long as each change is under that share of the one before.
 BOLD, SHRINKING = 0.9, 0.9
-QUICK, SLACK = 0.65, 4  # where changes shrink by this share, little is left to come, and so many times SETTLED will do
+SLACK = 4  # a few nodes may still move by so many times SETTLED, if the mean node moves by as many times less
 
 
 def smooth_frozen(
@@ -85,18 +86,7 @@ def smooth_contacts(
     shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
     outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    inputs = (
-        as_targets(rates.targets),
-        contacts,
-        incoming,
-        outgoing,
-        array(initial),
-        given,
-        iterations,
-        SETTLED,
-        BOLD,
-        kept,
-    )
+    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
     bundles = make_bundles(contacts)
     in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
@@ -134,7 +124,7 @@ def _smooth_frozen(
 @kernel
 def _smooth_contacts(
     first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, bold: float, kept: np.ndarray,
+    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, kept: np.ndarray,
     twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
@@ -151,9 +141,10 @@ def _smooth_contacts(
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
         present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
         fill(present, FIRST_MARGINAL)
-        moving, share, before = bundles.interacting[bundle], bold, np.inf
+        lanes_in_bundle = WIDTH * (bundles.first_block[bundle + 1] - bundles.first_block[bundle])
+        moving, share, before = bundles.interacting[bundle], BOLD, np.inf
         for iteration in range(iterations):
-            final, changes = iteration == iterations - 1 or not moving, single(0.0)
+            final, changes, mean = iteration == iterations - 1 or not moving, single(0.0), 0.0
             for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
                 each = bundles.blocks[block]
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
@@ -181,7 +172,8 @@ def _smooth_contacts(
                 if not moving:
                     continue
                 into_lanes(present, local, sent)
-                changes = larger(changes, send_marginals(chain, contacts.state_of, length, sent))
+                moved = send_marginals(chain, contacts.state_of, length, sent)
+                changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
                 send_pull(chain, targets, table, contacts.epochs, widths, length, share, slopes, sent)
@@ -192,7 +184,7 @@ def _smooth_contacts(
             for lane in range(WIDTH):
                 change = max(change, in_lane(changes, lane))
             share = DAMPING if iteration > 1 and change > SHRINKING * before else share
-            moving, before = change >= settled * (SLACK if change < QUICK * before else 1), change
+            moving, before = change >= settled * (SLACK if mean < settled / SLACK else 1), change
 
 
 @part
