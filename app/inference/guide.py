@@ -80,7 +80,7 @@ def guide_by_kernels(model: Model, batch: Batch, iterations: int | None, only_re
     (potentials, log_scales), initial = model.result_potentials(batch), model.log_initial(batch).exp()
     with rates.frozen():
         twist, marginals, evidence = smooth_contacts(rates, batch, initial, potentials, iterations, only_reports)
-    return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
+    return Smoothing(twist, marginals, log_scales.sum(1).index_add(0, batch.graph.group, evidence))
 
 
 def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[Tensor, " group"]:

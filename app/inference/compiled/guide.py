@@ -48,7 +48,7 @@ from app.model.contact_rates import ContactRates
 
 # Feedback takes this share of its new value, for as long as each change is under that share of the one before.
 BOLD, SHRINKING = 0.9, 0.9
-SLACK = 4  # a few nodes may still move by so many times SETTLED, if the mean node moves by as many times less
+SLACK, CALM = 6, 0.4  # in units of SETTLED: a few nodes may still move so far, if the mean node moves so little
 
 
 def smooth_frozen(
@@ -169,8 +169,6 @@ def _smooth_contacts(
                         store_reports(chain, targets, nodes, groups, kept, marginals)
                     else:
                         store(chain, targets, length, nodes, twist, marginals)
-                if not moving:
-                    continue
                 into_lanes(present, local, sent)
                 moved = send_marginals(chain, contacts.state_of, length, sent)
                 changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
@@ -184,7 +182,7 @@ def _smooth_contacts(
             for lane in range(WIDTH):
                 change = max(change, in_lane(changes, lane))
             share = DAMPING if iteration > 1 and change > SHRINKING * before else share
-            moving, before = change >= settled * (SLACK if mean < settled / SLACK else 1), change
+            moving, before = change >= settled * (SLACK if mean < CALM * settled else 1), change
 
 
 @part
