@@ -32,7 +32,9 @@ def run(root: Path, command: str, config: str | Path, *settings: str, kernels: s
         variables |= {} if kernels is None else {"NUMBA_CACHE_DIR": kernels or f"{scratch}/kernels"}
         line = sys.executable, "-m", f"app.{command}", "--config", config, f"out={scratch}/run", *settings
         cost, metrics = measured(*line, cwd=root, env=variables, **QUIET), metrics_of(Path(scratch, "run"))
-    kept = {name: metrics[name] for name in ("log_likelihood", "rpe", "brier") if name in metrics}
+    scores = "log_likelihood", "log_likelihood_se", "interval_error", "rpe", "brier"
+    kept: Figures = {name: metrics[name] for name in scores if name in metrics}
+    kept["phases"] = {phase: metrics[f"{phase}_seconds"] for phase in ("training", "inference", "assessment")}
     return (
         cost | kept | {"fit_seconds": metrics["seconds"], "seconds": metrics["seconds"] + metrics["assessment_seconds"]}
     )

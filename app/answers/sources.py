@@ -107,10 +107,10 @@ def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = 
     roster = stays.roster
     columns = {
         "sample": stays.sample,
-        "series": roster.series[stays.node],
-        "node": roster.names[stays.node],
+        "series": roster.labels[0].take(stays.node),
+        "node": roster.labels[1].take(stays.node),
         "time": np.where(stays.start > -np.inf, stays.start, roster.entry[stays.node]),
-        "state": np.array(declaration.states, object)[stays.state],
+        "state": pd.Categorical.from_codes(stays.state, declaration.states),
     }
     if causes is not None:
         term, source = np.full((2, len(stays.node)), NO_SOURCE)

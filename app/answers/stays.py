@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from app.model.events import Events
@@ -45,6 +46,12 @@ class Roster:
     @cached_property
     def names(self) -> np.ndarray:
         return np.array([name for group in self.groups for name in group.nodes], object)
+
+    @cached_property
+    def labels(self) -> tuple[pd.Categorical, pd.Categorical]:
+        """`series` and `names`, for long tables."""
+        series, names = (pd.Categorical.from_codes(*pd.factorize(each)) for each in (self.series, self.names))
+        return series, names
 
     @cached_property
     def entry(self) -> Float[np.ndarray, " node"]:

@@ -204,11 +204,19 @@ class Answers:
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
-        each = path_cost(self.model, SWEEPS + 1)
-        count = (self.config.output.effort * budget / work(groups, self.step) - SMC_COST) / each
-        if self.continuous and ExactHistories.suits(self.model, groups):
-            count = max(count, self.config.output.effort * budget / ExactHistories.work(self.model, groups))
-        return int(count)
+        on_grid, exactly = self._works if groups is self.groups else self._work(groups)
+        budget, each = self.config.output.effort * budget, path_cost(self.model, SWEEPS + 1)
+        count = (budget / on_grid - SMC_COST) / each
+        return int(count if exactly is None else max(count, budget / exactly))
+
+    @cached_property
+    def _works(self) -> tuple[float, float | None]:
+        return self._work(self.groups)
+
+    def _work(self, groups: list[Group]) -> tuple[float, float | None]:
+        """Of a sweep on the grid, and of an exact history if there can be one."""
+        exact = self.continuous and ExactHistories.suits(self.model, groups)
+        return work(groups, self.step), ExactHistories.work(self.model, groups) if exact else None
 
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)

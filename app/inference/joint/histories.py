@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
+from app.compiled.threads import in_parallel
+from app.inference.compiled.runtime import THREADED_SIZE
 from app.inference.exact import chunks_of, design_of
 from app.inference.joint.chain import MEMORY, USUAL_TERMS, count_terms
 from app.inference.joint.recursions import Filter
@@ -22,6 +24,7 @@ from app.sorting import stable_order
 
 MOST_TICKS = 300  # in one step
 ROUNDING = 1e-12
+AT_ONCE = 4  # designs, whose terms are in memory together
 OVERHEAD = 12  # of a step of a history, in joint states
 Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
 """The sample, the node in the batch, the time and the state entered."""
@@ -56,18 +59,31 @@ class ExactHistories:
     def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:
         """Paths of all the groups side by side, with stages. None if the rates are too fast to follow tick by tick."""
         initial, parts = np.empty((count, self.size), np.int8), []
-        for design, places in zip(self.designs, self.places, strict=True):
-            most = float((terms := Terms.of(self.model, design)).ticks.max())
-            needed = max(USUAL_TERMS, float(count_terms(design.space, most)))
-            if most > MOST_TICKS or design.dense_size(needed) > MEMORY:
-                return None
-            initial[:, places], (sample, node, time, state) = _draw(terms, count, rng)
-            parts.append((sample, time, places[node], state.astype(np.int8)))
+        # The model serves one thread at a time, so it gives the terms of a few designs, and threads then draw on them.
+        for first in range(0, len(self.designs), AT_ONCE):
+            tasks: list[Any] = []
+            for design in self.designs[first : first + AT_ONCE]:
+                most = float((terms := Terms.of(self.model, design)).ticks.max())
+                needed = max(USUAL_TERMS, float(count_terms(design.space, most)))
+                if most > MOST_TICKS or design.dense_size(needed) > MEMORY:
+                    return None
+                tasks.append((terms, count, np.random.default_rng(rng.integers(2**62))))
+            in_parallel(_draw_each, np.ones(len(tasks)), tasks, threaded=count * self.size >= THREADED_SIZE)
+            for places, (states, (sample, node, time, state)) in zip(self.places[first:], tasks, strict=False):
+                initial[:, places] = states
+                parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(columns[0])
         order = order[stable_order(sample[order])]
         bounds = np.searchsorted(sample[order], np.arange(1, count))
         return list(map(Events, initial, *(np.split(each[order], bounds) for each in columns)))
+
+
+@torch.no_grad()
+def _draw_each(first: int, last: int, tasks: list[Any]) -> None:
+    """Each gives way to its result."""
+    for at in range(first, last):
+        tasks[at] = _draw(*tasks[at])
 
 
 def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
