@@ -22,8 +22,8 @@ from app.model.step_size import pool_step
 from app.model.study import Group, count_nodes
 
 CHAINS = 4
-PART_SIZE = 2**21  # nodes times knots, padding included
 FEWEST_IN_PART = 500  # nodes, that are worth a thread of their own
+PART_SIZE = 2**21  # nodes times knots, padding included
 HUGE = 2**20  # likewise: from here on, a sweep of every chain takes over a second, and the first stages are kept short
 # The log odds of the coupling, in the sweeps that lead from independent nodes to a first path.
 TIGHTENING, LOOSENING, MOST_ATTEMPTS = np.linspace(-3, 9, 20), np.linspace(3, 14, 8), 12

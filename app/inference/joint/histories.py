@@ -23,7 +23,7 @@ from app.model.study import Group
 from app.sorting import stable_order
 
 MOST_TICKS = 300  # in one step
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # a difference of two chances under this share of them is none
 AT_ONCE = 4  # designs, whose terms are in memory together
 OVERHEAD = 12  # of a step of a history, in joint states
 Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
@@ -73,7 +73,7 @@ class ExactHistories:
                 initial[:, places] = states
                 parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(columns[0])
+        order = np.argsort(columns[0], kind="stable")  # jumps that tie stay in the order that they were drawn in
         order = order[stable_order(sample[order])]
         bounds = np.searchsorted(sample[order], np.arange(1, count))
         return list(map(Events, initial, *(np.split(each[order], bounds) for each in columns)))
