@@ -88,7 +88,8 @@ def run_studies(name: str, about: str | None, usual: int, study: Callable[[int],
 
 
 def store(path: Path, part: str, figures: Figures) -> None:
-    figures = json.loads(json.dumps(figures, default=float), parse_float=lambda text: float(f"{float(text):.7g}"))
+    text = json.dumps(figures, default=float).replace(os.path.abspath(DATA), str(DATA))  # warnings name their files
+    figures = json.loads(text, parse_float=lambda number: float(f"{float(number):.7g}"))
     stored = json.loads(path.read_text()) if path.exists() else {}
     path.write_text(json.dumps(stored | {part: figures}, indent=1) + "\n")
     print(part, json.dumps(figures, indent=1), flush=True)

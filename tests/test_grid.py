@@ -1,9 +1,14 @@
+import json
+import os
+
 import pandas as pd
 import pytest
 import yaml
 
 from benchmarks import grid
-from benchmarks.paper import cost
+from benchmarks.common import DATA, store
+from benchmarks.paper import __main__ as paper
+from benchmarks.paper import cost, fires
 from benchmarks.paper.sirs import Sirs
 from tests.test_commands import TINY
 
@@ -59,3 +64,15 @@ def test_the_papers_budget_is_the_largest_that_fits_and_survives_a_restart(tmp_p
     fitting = cost.Cost(sleep=100, wake=140, first_wake=140)
     monkeypatch.setattr(cost, "measure", lambda _, command: fitting if command == "fit" else cost.Cost())
     assert cost.largest_budget(with_namesake, 25, 1.0, tmp_path / "both.json") == 7
+
+
+def test_the_papers_fires_can_be_tried_at_a_tiny_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(fires, "METHODS", ("nasmc",))
+    monkeypatch.setattr(fires, "largest_budget", lambda *_: 1)
+    assert paper.main(["fires", "--tiny", "--out", str(tmp_path)]) == 0
+    assert (tmp_path / "results/fires/tables.md").read_text("utf-8").splitlines()[-1].count("±") == 4
+
+
+def test_stored_figures_name_the_reference_data_by_its_relative_path(tmp_path):
+    store(tmp_path / "figures.json", "part", {"warnings": [f"{os.path.abspath(DATA)}/cav.csv: odd"]})
+    assert json.loads((tmp_path / "figures.json").read_text()) == {"part": {"warnings": [f"{DATA}/cav.csv: odd"]}}

@@ -68,7 +68,8 @@ def simulate(weeks: int, days: int, size: int, path: Path) -> None:
         chance = np.where((lit <= times) & (times < out), DETECTION, FALSE_ALARM)
         fires.append(random.random(chance.shape) < chance)
         covariates.append(np.stack(np.broadcast_arrays(fuel, (lit <= times) + random.normal(size=chance.shape)), 1))
-    split = np.where(np.arange(weeks) < round(weeks * TEST_SHARE), "test", "train")
+    held = max(2, round(weeks * TEST_SHARE))  # a standard error needs two
+    split = np.where(np.arange(weeks) < held, "test", "train")
     np.savez(path, fire=np.array(fires, np.int8), covariates=np.array(covariates, np.float32), split=split)
 
 
