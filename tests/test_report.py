@@ -1,5 +1,6 @@
 """What a run hands over: intervals, histories, forecasts and the report, with awkward labels."""
 
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from app import api
 from app.inference.options import InferenceOptions
+from app.inference.posterior import GroupPosterior, Posterior
 from app.reports import cautions
 from app.reports.tables import write_csv
 from app.runs import answers
@@ -184,3 +186,27 @@ def test_a_likelihood_that_spreads_too_far_is_warned_of():
     assert small < 1 and large > 2
     assert not cautions.about_spread(runs[0][:1], 25, 0.5)
     assert "1 of 2 groups" in (text := cautions.about_spread(runs[0], 25, 0.5)[0]) and "series large" in text
+
+
+def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path):
+    homes = [f"h{home}" for home in range(30)]
+    edges = pd.DataFrame([(f"{h}p{a}", f"{h}p{b}") for h in homes for a in range(4) for b in range(a)])
+    swabs = [(f"{home}p0", time, result) for home in homes for time, result in ((0, "-"), (4, "+ve"), (8, "-"))]
+    given = {
+        "observations": pd.DataFrame(swabs, columns=["node", "time", "+swab"]),
+        "edges": edges.set_axis(["source", "target"], axis=1),
+        "nodes": pd.DataFrame({"node": pd.unique(edges.stack())}),
+        "model": MODEL | {"transitions": [each | {"rate": 0.8} for each in MODEL["transitions"][1:]], "parameters": {}},
+        "output": OFF | {"report": True},
+    }
+    exact = api.infer(**given, inference={"method": "exact"}, out=tmp_path / "exact")
+    short = api.infer(**given, inference={"method": "guided", "effort": 0.001}, out=tmp_path / "short")
+    stated = float(re.search(r"marginals are rough: the largest Monte Carlo error is ([\d.]+\d)", Page(short).text)[1])
+    assert stated / 2 < (short.marginals["<i>"] - exact.marginals["<i>"]).abs().max() < 3 * stated
+    assert "marginals are rough" not in Page(exact).text
+
+
+@pytest.mark.parametrize(("error", "noted", "warned"), [(0.04, False, False), (0.1, True, False), (0.25, False, True)])
+def test_the_error_of_a_marginal_draws_a_note_and_then_a_warning(error, noted, warned):
+    found = Posterior([GroupPosterior(design(), np.zeros((1, 1, 3)), 0.0, marginal_error=error)], "SIR")
+    assert (bool(cautions.about_marginals(found)), bool(cautions.about_sweeps(found))) == (noted, warned)

@@ -152,6 +152,7 @@ class Assessment:
         if self.fitted and not self.shortfall > cautions.SHORT and self.method.approximates(model, groups):
             warnings += cautions.about_mean_field(self.shortfall)
         warnings += cautions.about_sweeps(self.posteriors)
+        self.notes += cautions.about_marginals(self.posteriors)
         stepped = [each for each in self.posteriors if each.likelihood_variance is None and each.particles]
         if stepped:
             warnings += cautions.about_particles(stepped, stepped[0].particles)
