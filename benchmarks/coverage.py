@@ -32,6 +32,7 @@ def study(seed: int) -> pd.DataFrame:
             wandb={"mode": "disabled"},
         )
         rows = fitted.parameters.assign(truth=drawn.parameters["estimate"], warnings=len(fitted.warnings))
+        rows["noisy_width"] = any("The width of the interval" in each for each in fitted.warnings)
     return rows.reset_index().assign(seed=seed, cpu_seconds=round(time.process_time() - started, 1))
 
 
@@ -45,6 +46,7 @@ def summarise(rows: pd.DataFrame) -> dict[str, object]:
         "coverage": round(rows["coverage"].mean(), 4),
         "by_parameter": rows.groupby("name", sort=False).agg(columns).round(4).to_dict("index"),
         "studies_with_warnings": int((studies["warnings"] > 0).sum()),
+        "studies_warned_of_a_noisy_width": int(studies["noisy_width"].sum()),
         "median_cpu_seconds": round(studies["cpu_seconds"].median(), 1),
     }
 

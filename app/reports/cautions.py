@@ -8,7 +8,7 @@ from app.inference.posterior import GroupPosterior, Posterior
 
 SHORT = 0.3  # nats from the peak
 DISAGREEING = 0.2  # a standard error of a marginal; one chain of four that stays apart gives 0.25
-ROUGH = 0.05  # likewise; against the exact solver, the worst marginal is off by up to twice the largest
+ROUGH = 0.05  # likewise; against the exact solver, the worst marginal is off by up to 2.3 times the largest
 DRIFT = 0.1  # of an estimate, over the last third of a fit
 NOISY = 0.09  # of an interval's width
 COARSE = 0.25  # jumps per step; rates come out biased by about half of this
@@ -150,8 +150,8 @@ def about_marginals(posteriors: Posterior) -> list[str]:
         return []
     return [
         f"Some single marginals are rough: the largest Monte Carlo error is {worst.marginal_error:.2f} (series "
-        f"{worst.group.series}, in the group of node {worst.group.nodes[0]}), and a few may be off by twice that. "
-        "Shares over many nodes are far closer. Raise inference.effort to judge single nodes."
+        f"{worst.group.series}, in the group of node {worst.group.nodes[0]}), and a few may be off by two or "
+        "three times that. Shares over many nodes are far closer. Raise inference.effort to judge single nodes."
     ]
 
 
