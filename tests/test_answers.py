@@ -263,3 +263,23 @@ def test_stays_that_are_not_exponential_are_warned_of(tmp_path):
         nodes, data = pd.DataFrame({"node": range(200), "well": days}), {"events": {"well": "R"}, "start": 0, "end": 60}
         warnings = api.infer(nodes=nodes, model=model, data=data, out=tmp_path / str(shape)).warnings
         assert any("recorded jumps differ" in each for each in warnings) == (shape > 1)
+
+
+def test_a_complete_line_list_too_large_to_enumerate_has_its_one_history(tmp_path):
+    """No sweep is due, for nothing is hidden."""
+    onsets = np.r_[0, np.arange(1, 15) / 4, [np.nan] * 5]
+    people = pd.DataFrame({"node": range(20), "onset": onsets, "removed": onsets + 1.1, "first": onsets == 0})
+    people["first"] = people["first"].map({True: "case", False: "other"})
+    people.loc[0, "onset"] = np.nan
+    model = {"states": ["S", "I", "R"], "recorded": ["I", "R"], "initial_by": "first"}
+    model["initial"] = {"case": {"I": 1}, "other": {"S": 1}}
+    model["transitions"] = [
+        {"jump": "S -> I", "rate": "spread", "contact": "I", "layer": "everyone"},
+        {"jump": "I -> R", "rate": "removal"},
+    ]
+    data = {"events": {"onset": "I", "removed": "R"}, "start": 0, "end": 9}
+    run = api.fit(nodes=people, model=model, data=data, wandb={"mode": "disabled"}, out=tmp_path / "run")
+    assert run.parameters.estimate["removal"] == pytest.approx(1 / 1.1, rel=1e-3)
+    drawn = run.table("events")
+    assert drawn["sample"].nunique() > 1 and (drawn.groupby("sample").time.nunique() >= 29).all()
+    assert (drawn.value_counts(["node", "time"]) == drawn["sample"].nunique()).all()

@@ -14,7 +14,7 @@ import torch
 def in_parallel(function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True) -> None:
     """Call ``function(first, last, *arguments)`` on runs of tasks of about equal cost, on torch's thread count."""
     threads = min(torch.get_num_threads(), len(costs)) if threaded else 1
-    if threads == 1:
+    if threads <= 1:  # 0 if there is no task
         return function(0, len(costs), *arguments)
     total = np.cumsum(costs)
     cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, threads) / threads).tolist()
