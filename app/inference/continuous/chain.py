@@ -1,36 +1,26 @@
-"""One Markov chain of paths, and the memory that its sweeps need."""
+"""One Markov chain of paths."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from app.errors import InputError
-from app.inference.continuous.compiled.arrays import (
-    DONE,
-    EVENT,
-    EVENTS_FULL,
-    JUMPS_FULL,
-    SEGMENT,
-    SUMS,
-    Paths,
-    Pools,
-    Scratch,
-    Tally,
-)
+from app.inference.continuous.compiled.arrays import DONE, EVENTS_FULL, JUMPS_FULL, MISSHAPEN, SUMS, Paths, Pools, Tally
 from app.inference.continuous.part import Part
+from app.inference.continuous.scratch import new_scratch
 
 MOST_SEGMENTS = 2**21  # of one node
-TERMS_PER_SEGMENT = 12
 
 
 class Chain:
     def __init__(self, part: Part) -> None:
-        self.channels, self.states = len(part.channels), len(part.targets)
-        self.scores_pools, self.sums = part.scores_pools, np.empty((0, 0, SUMS))
+        self.channels, self.sums = len(part.channels), np.empty((0, 0, SUMS))
+        self.new_scratch = partial(new_scratch, part.targets, self.channels, part.scores_pools)
         nodes = len(part.layout.group)
         self.place(np.zeros(nodes, np.int8), np.zeros(nodes, np.int64), np.empty(0), np.empty(0, np.int8))
-        self.scratch = self._scratch(256, 256)
+        self.scratch = self.new_scratch(256, 256)
         self.stuck, self.blamed, self.work = 0, 0, 0
 
     def place(
@@ -87,43 +77,18 @@ class Chain:
         return part.targets, part.channels, part.layout, part.values, pools, *schedule, stream
 
     def _grow(self, status: int) -> None:
-        events, segments = len(self.scratch.events), len(self.scratch.segments)
+        assert status != MISSHAPEN
+        events, segments = len(self.scratch.events), len(self.scratch.start)
         if status == JUMPS_FULL:
             room = 2 * len(self.paths.times) + 1024
             grown = (np.resize(each, (room, *each.shape[1:])) for each in self.paths[3:])
             self.paths = Paths(*self.paths[:3], *grown)
         elif status == EVENTS_FULL:
-            self.scratch = self._scratch(2 * events, segments)
+            self.scratch = self.new_scratch(2 * events, segments)
         elif segments < MOST_SEGMENTS:
-            self.scratch = self._scratch(events, 2 * segments)
+            self.scratch = self.new_scratch(events, 2 * segments)
         else:
             raise InputError(
                 "The rates allow millions of jumps for one node, too many to sample. Check that model.parameters are "
                 "in the data's unit of time, or use inference.method=exact."
             )
-
-    def _scratch(self, events: int, segments: int) -> Scratch:
-        channels, states = self.channels, self.states
-        return Scratch(
-            gathered=np.zeros(events, EVENT),
-            events=np.zeros(events, EVENT),
-            buckets=np.zeros(events + 1, np.int32),
-            segment_of=np.zeros(events, np.int32),
-            rest=np.zeros((events, channels)),
-            segments=np.zeros(segments, SEGMENT),
-            pressure=np.zeros((segments, channels)),
-            linked=np.zeros((segments, channels)),
-            in_weight=np.zeros((segments * self.scores_pools, 2, channels)),
-            matrices=np.zeros((segments, states, states)),
-            factor=np.zeros((segments, states)),
-            later=np.zeros((segments + 1, channels)),
-            ended=np.zeros(segments, np.int8),
-            series=np.zeros((TERMS_PER_SEGMENT * segments, states)),
-            running=np.zeros((3, channels)),
-            pooled=np.zeros(channels),
-            neighbours=np.zeros(events, np.int32),
-            mixed=np.zeros((channels, 1)),
-            first_law=np.zeros((2, states)),
-            ticks=np.zeros(256),
-            visited=np.zeros(256, np.int64),
-        )

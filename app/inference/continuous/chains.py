@@ -82,9 +82,7 @@ class Chains:
 
     def run(self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]] | None = None) -> list[list[Tally]]:
         """Sweep each chain as `schedule` says for its number. Returns a tally for each part and chain."""
-        tallies = tallies or [
-            [part.new_tally() for _ in chains] for part, chains in zip(self.parts, self.chains, strict=True)
-        ]
+        tallies = tallies or self._new_tallies(scores=True)
         tasks, costs = [], []
         for number in range(self.count):
             couplings, weights = schedule(number)
@@ -96,10 +94,13 @@ class Chains:
         in_parallel(_run_tasks, np.array(costs), tasks)
         return tallies
 
-    def sweep(self, burn_in: int, sweeps: int) -> list[list[Tally]]:
+    def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[Tally]]:
         """Means over so many sweeps of the posterior, after others that are left out."""
         weights = np.append(np.zeros(burn_in), np.full(sweeps, 1 / max(sweeps, 1)))
-        return self.run(lambda number: (np.ones(len(weights)), weights))
+        return self.run(lambda number: (np.ones(len(weights)), weights), self._new_tallies(scores))
+
+    def _new_tallies(self, scores: bool) -> list[list[Tally]]:
+        return [[part.new_tally(scores) for _ in own] for part, own in zip(self.parts, self.chains, strict=True)]
 
     def start(self) -> None:
         """From independent nodes, tighten the coupling. A jump that needs a contact is at first merely unlikely."""

@@ -91,10 +91,12 @@ class Part:
                 pressure[..., channel] += (sent[pool + 1] * (pool >= 0))[:, None]
         return pressure
 
-    def new_tally(self) -> Tally:
+    def new_tally(self, scores: bool = True) -> Tally:
+        """Without `scores` it holds only the marginals and the evidence, and the sweeps are quicker."""
         values, nodes = self.values, len(self.layout.group)
+        in_table = np.zeros((len(values.table) * scores, *values.table.shape[1:]))
         in_links = np.zeros((len(values.received) * self.rates.weighs_links, len(self.channels)))
-        sums = np.zeros(values.potentials.shape), np.zeros(values.table.shape), in_links, np.zeros(nodes)
+        sums = np.zeros(values.potentials.shape), in_table, in_links, np.zeros(nodes)
         in_infectivity = np.zeros(self.infectivity.shape if self.scores_pools else (0, 0, 0))
         return Tally(*sums, np.zeros(self.reference.shape), np.zeros(nodes), in_infectivity)
 

@@ -104,7 +104,7 @@ def _marginals(chains: Chains, sweeps: int, effort: float, share: float) -> tupl
 
 def _reported(chains: Chains, burn_in: int, sweeps: int) -> list[Float[np.ndarray, "chain report node state"]]:
     found = []
-    for part, tallies in zip(chains.parts, chains.sweep(burn_in, sweeps), strict=True):
+    for part, tallies in zip(chains.parts, chains.sweep(burn_in, sweeps, scores=False), strict=True):
         batch, values = part.batch, np.array([each.marginals for each in tallies], np.float32)
         own = zip(batch.node_slices(), batch.report_positions, strict=True)
         found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in own])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-DONE, EVENTS_FULL, SEGMENTS_FULL, JUMPS_FULL = range(4)
+DONE, EVENTS_FULL, SEGMENTS_FULL, JUMPS_FULL, MISSHAPEN = range(5)
 HALVINGS = 5  # `Values.limits` has 2 to this power entries
 OUTSIDE = -1  # the state of a neighbour whose link does not hold
 FREE = -1  # the `jump` of a segment in which time passes. Any other has no width, and is a recorded jump to that state
@@ -16,12 +16,6 @@ NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int3
 EVENT = np.dtype(
     [("time", np.float64), ("link", np.int32), ("jump", np.int32), ("before", np.int32), ("after", np.int32)]
 )
-SEGMENT = np.dtype(
-    [
-        ("start", np.float64), ("width", np.float64), ("step", np.int32), ("knot", np.int32), ("terms", np.int32),
-        ("first", np.int32), ("jump", np.int32),
-    ]
-)  # fmt: skip
 
 
 class Layout(NamedTuple):
@@ -32,6 +26,7 @@ class Layout(NamedTuple):
     group: np.ndarray  # node
     entry: np.ndarray  # node: its first step
     epochs: np.ndarray  # step
+    epoch_starts: np.ndarray  # epoch + 1: its first step
     row: np.ndarray  # node: in `Values.table`
     feeds: np.ndarray  # channel, 1 + state: 1 if a neighbour in that state presses; OUTSIDE comes first
     first: np.ndarray  # node + 1: node i's links are at first[i]:first[i + 1]
@@ -83,7 +78,7 @@ class Tally(NamedTuple):
     """Weighted sums over the sweeps. Each term is an expectation over one node's path, given the others."""
 
     marginals: np.ndarray  # node time state
-    in_table: np.ndarray  # the score, like `Values.table`
+    in_table: np.ndarray  # the score, like `Values.table`. If it is empty, only the marginals and evidence are kept
     in_links: np.ndarray  # and like `Values.received`; it may be empty
     in_coupling: np.ndarray  # node: the derivative of the log-likelihood in the coupling
     pressure: np.ndarray  # node step channel: its integral over the step
@@ -92,24 +87,44 @@ class Tally(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """Sixteen segments make a *block*, with one in each lane. A state's *moves* are to stay, and then its exits."""
+
+    moves: np.ndarray  # state move 2: each move and the state that it leads to, in the order of those states
+    # The events around one node.
     gathered: np.ndarray  # event: an EVENT, which changes a neighbour's state
     events: np.ndarray  # the same, in order of time
     buckets: np.ndarray  # event + 1
     segment_of: np.ndarray  # event: the number of segments before it
     rest: np.ndarray  # event channel: the pressure on a jumping neighbour from all but this node
-    segments: np.ndarray  # segment: a SEGMENT
-    pressure: np.ndarray  # segment channel
-    linked: np.ndarray  # segment channel: the links' part of it
-    in_weight: np.ndarray  # segment 2 channel: the derivative of the pools' log factor in the node's infectivity
-    matrices: np.ndarray  # segment state state: the generator times the width, plus the ticks on the diagonal
-    factor: np.ndarray  # segment state: the potential at its end
-    later: np.ndarray  # segment + 1, channel: the derivative in a pressure that holds from this segment on
-    ended: np.ndarray  # segment: the drawn state at its end
-    series: np.ndarray  # term state: the partial sums of each segment's series, outermost first
-    running: np.ndarray  # 3 channel: the pressure, its number of sources, and the neighbours' hazard
-    pooled: np.ndarray  # channel: the pools' pressure
     neighbours: np.ndarray  # event: the present state of each of the node's links
-    mixed: np.ndarray  # channel 1
+    on_neighbour: np.ndarray  # channel 1: a pressure
+    pooled: np.ndarray  # channel: the pools' pressure
+    # Its segments.
+    start: np.ndarray  # segment
+    knot: np.ndarray  # segment: the one at its end, or -1
+    factor: np.ndarray  # segment state: the potential at its end
+    linked: np.ndarray  # segment channel: the links' part of the pressure
+    in_weight: np.ndarray  # segment 2 channel: the derivative of the pools' log factor in the node's infectivity
+    width: np.ndarray  # block lane
+    step: np.ndarray  # block lane
+    jump: np.ndarray  # block lane: FREE, or the state that is entered
+    pressure: np.ndarray  # channel block lane
+    mixed: np.ndarray  # channel block lane: with the reference, as the coupling says
+    hazard: np.ndarray  # channel block lane: what the node adds to its neighbours' rates, if it presses
+    # Their series.
+    matrices: np.ndarray  # block state move lane: the generator times the width, plus the ticks on the diagonal
+    mean_ticks: np.ndarray  # block lane: of the uniformised clock
+    terms: np.ndarray  # block lane: after the first
+    first_term: np.ndarray  # block + 1: its place in `series`
+    series: np.ndarray  # term state lane: the partial sums, outermost first
+    transitions: np.ndarray  # block + 1, state state lane: the whole sum, as a matrix
+    # The passes over them.
+    ends: np.ndarray  # block state lane: the likelihood of all that follows, from the segment's end
+    begins: np.ndarray  # block state lane: the law at its start, given all before
     first_law: np.ndarray  # 2 state: with the later results, and without
+    laws: np.ndarray  # 2 state lane: `begins` after so many ticks, and one more
+    in_matrices: np.ndarray  # state move lane: the derivative in one block's matrices
+    in_pressure: np.ndarray  # channel, block + 1, lane
+    ended: np.ndarray  # segment: the drawn state at its end
     ticks: np.ndarray  # term
     visited: np.ndarray  # term

@@ -1,5 +1,6 @@
 """Plain pointers for the innermost loops. With lengths known at compile time, small vectors stay in registers."""
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -7,19 +8,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-
-def _on_stack(power: int) -> Any:
-    def allocate(typing: Any, like: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=len(like) ** power)
-
-        return types.CPointer(types.float64)(like), build
-
-    return intrinsic(allocate)
+from app.compiled import WIDTH
+from app.compiled.jit import inlined
 
 
-# Room for as many numbers as a tuple is long, or for their square. It is not cleared.
-vector, matrix = _on_stack(1), _on_stack(2)
+@intrinsic
+def vector(typing: Any, like: Any) -> Any:
+    """Room on the stack for as many numbers as a tuple is long. It is not cleared."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=len(like))
+
+    return types.CPointer(types.float64)(like), build
 
 
 @intrinsic
@@ -32,6 +32,25 @@ def flat(typing: Any, array: Any, offset: Any) -> Any:
         return builder.gep(data, [context.cast(builder, values[1], offset, types.intp)])
 
     return types.CPointer(array.dtype)(array, offset), build
+
+
+@inlined
+def cell(blocks: Any, at: int, size: int) -> Any:
+    """One segment's `size` numbers in an array of blocks. Number k is at ``k * WIDTH``."""
+    lane = at & (WIDTH - 1)
+    return flat(blocks, (at - lane) * size + lane)
+
+
+@intrinsic
+def ends_in(typing: Any, array: Any, lengths: Any) -> Any:
+    """Whether the array's last axes have these lengths."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = cgutils.unpack_tuple(builder, context.make_array(array)(context, builder, values[0]).shape)
+        pairs = zip(shape[-len(lengths) :], cgutils.unpack_tuple(builder, values[1]), strict=True)
+        return reduce(builder.and_, (builder.icmp_signed("==", *pair) for pair in pairs))
+
+    return types.boolean(array, lengths), build
 
 
 @intrinsic

@@ -87,17 +87,17 @@ def weigh(
 
 @inlined
 def score(
-    targets: Targets, layout: Layout, pools: Pools, node: int, at: int, weight: float, law: np.ndarray,
-    ahead: np.ndarray, scratch: Scratch,
-) -> None:  # fmt: skip
-    """Add the derivative in the node's infectivity, of what `weigh` put at the end of this segment."""
-    each = scratch.segments[at]
+    targets: Targets, layout: Layout, pools: Pools, node: int, at: int, chances: np.ndarray, scratch: Scratch
+) -> None:
+    """Add the derivative in the node's infectivity, of what `weigh` put at the end of this segment.
+
+    `chances` are those of the states there, times the sweep's weight.
+    """
     for end in range(2):
-        step = min(each["step"] + (end == 0 and each["knot"] > 0), len(layout.epochs) - 1)
+        step = min(flat(scratch.step, at)[0] + (end == 0 and scratch.knot[at] > 0), len(layout.epochs) - 1)
         for channel in range(len(layout.feeds)):
             for state in range(len(targets)):
-                chance = law[state] * ahead[state] * layout.feeds[channel, state + 1]
-                slope = weight * chance * scratch.in_weight[at, end, channel]
+                slope = chances[state] * layout.feeds[channel, state + 1] * scratch.in_weight[at, end, channel]
                 pools.in_infectivity[layout.row[node], layout.epochs[step], channel] += slope
 
 

@@ -13,6 +13,7 @@ from app.inference.continuous.compiled.arrays import (
     EVENTS_FULL,
     FREE,
     JUMPS_FULL,
+    MISSHAPEN,
     SEGMENTS_FULL,
     Layout,
     Paths,
@@ -22,9 +23,14 @@ from app.inference.continuous.compiled.arrays import (
     Values,
 )
 from app.inference.continuous.compiled.events import gather, look_ahead
-from app.inference.continuous.compiled.passes import backward, draw, forward, score_links
+from app.inference.continuous.compiled.matrices import set_matrices
+from app.inference.continuous.compiled.passes import backward, draw, forward
+from app.inference.continuous.compiled.pointers import flat
 from app.inference.continuous.compiled.pools import account
+from app.inference.continuous.compiled.scores import score_coupling, score_links, score_rates
 from app.inference.continuous.compiled.segments import cut
+from app.inference.continuous.compiled.series import count_terms, expand, exponentiate
+from app.inference.continuous.compiled.shapes import in_shape
 
 SWEEP, NODE, USED, STUCK, BLAMED, WORK, LIFTED = range(7)  # the entries of `progress`
 PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
@@ -41,6 +47,8 @@ def run_sweeps(
     A sweep with a weight of NaN draws no path, and only brings `paths.felt` and the pools up to date. `channels` is
     there for its length, which unrolls the loops. A node that has no possible path keeps its own, and counts as stuck.
     """
+    if not in_shape(targets, channels, layout, values, paths, tally, scratch):
+        return MISSHAPEN
     nodes = len(layout.group)
     while progress[SWEEP] < len(couplings):
         coupling, weight = couplings[progress[SWEEP]], weights[progress[SWEEP]]
@@ -58,16 +66,27 @@ def run_sweeps(
             events = gather(layout, paths, node, scratch) if coupling > 0 else 0
             if events < 0:
                 return EVENTS_FULL
-            count, ticks = cut(targets, channels, layout, values, pools, paths, node, events, coupling, scratch)
-            if count < 0:
-                return SEGMENTS_FULL
+            ticks, split = 0.0, False
+            while True:  # twice at most
+                count = cut(targets, channels, layout, values, pools, paths, node, events, coupling, split, scratch)
+                if count < 0:
+                    return SEGMENTS_FULL
+                ticks, too_many = set_matrices(targets, channels, layout, values, node, count, coupling, scratch)
+                if split or not too_many:
+                    break
+                split = True
             if math.isnan(weight):
                 _refresh(channels, paths, node, count, scratch)
                 _rejoin(targets, layout, values, pools, paths, node, coupling, stream, progress)
                 continue
+            terms = count_terms(values, count, scratch)
+            if terms < 0:
+                return SEGMENTS_FULL
+            exponentiate(targets, count, scratch)
             evidence, used = backward(targets, values, node, count, scratch) - ticks, progress[USED]
             before = stream[0], stream[1], stream[2], stream[3]
             if evidence > -math.inf:
+                expand(targets, count, scratch)
                 start, used = draw(targets, channels, count, stream, paths, used, scratch)
             else:
                 start, used = paths.start[node], _keep(channels, paths, node, used)
@@ -81,10 +100,12 @@ def run_sweeps(
                 progress[STUCK], progress[BLAMED] = progress[STUCK] + 1, node
                 continue
             _tell_neighbours(channels, layout, values, paths, events, scratch)
-            terms = scratch.segments[count - 1]["first"] + scratch.segments[count - 1]["terms"] if count else 0
-            progress[WORK] += PER_NODE + PER_EVENT * events + (terms + 4 * count) * len(targets) // 2
+            progress[WORK] += PER_NODE + PER_EVENT * events + max(terms + 5 * count - 1, 0) * len(targets) // 2
             if weight:
-                forward(targets, channels, layout, values, pools, node, count, coupling, weight, tally, scratch)
+                forward(targets, layout, pools, node, count, weight, tally, scratch)
+            if weight and len(tally.in_table):
+                score_rates(targets, channels, layout, values, node, count, weight, tally, scratch)
+                score_coupling(channels, values, node, count, weight, tally, scratch)
                 if len(tally.in_links):
                     score_links(channels, layout, events, count, tally, scratch)
         if not math.isnan(weight):
@@ -111,7 +132,7 @@ def _tell_neighbours(
     for at in range(events):
         event, segment = scratch.events[at], scratch.segment_of[at] - 1
         if event["jump"] >= 0 and segment >= 0:
-            segment -= scratch.segments[u(segment)]["jump"] != FREE  # the two jumps tie
+            segment -= flat(scratch.jump, segment)[0] != FREE  # the two jumps tie
             for channel in range(len(channels)):
                 # A link that only leads inwards must not undo what another one to the same node has written.
                 weight = values.sent[u(event["link"]), channel]
@@ -124,7 +145,7 @@ def _tell_neighbours(
 def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, scratch: Scratch) -> None:
     at = 0
     for jump in range(paths.first[node], paths.first[node] + paths.jumps[node]):
-        while at + 1 < count and scratch.segments[at + 1]["start"] < paths.times[jump]:
+        while at + 1 < count and scratch.start[at + 1] < paths.times[jump]:
             at += 1
         for channel in range(len(channels)):
             paths.felt[jump, channel] = scratch.linked[at, channel]
