@@ -1,6 +1,7 @@
 """Spreading the kernels over threads."""
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -11,15 +12,33 @@ import numpy as np
 import torch
 
 
-def in_parallel(function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True) -> None:
-    """Call ``function(first, last, *arguments)`` on runs of tasks of about equal cost, on torch's thread count."""
+def in_parallel(
+    function: Callable[..., None], costs: np.ndarray, *arguments: Any, threaded: bool = True, turns: int = 1
+) -> None:
+    """Call ``function(first, last, *arguments)`` on runs of tasks of about equal cost, on torch's thread count.
+
+    There are `turns` runs for each thread. One that is done takes the next, which evens out costs that were misjudged.
+    """
     threads = min(torch.get_num_threads(), len(costs)) if threaded else 1
     if threads <= 1:  # 0 if there is no task
         return function(0, len(costs), *arguments)
-    total = np.cumsum(costs)
-    cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, threads) / threads).tolist()
-    others = [_pool(os.getpid()).submit(function, *run, *arguments) for run in pairwise([*cuts, len(costs)])]
-    function(0, cuts[0], *arguments)
+    total, count = np.cumsum(costs), threads * turns
+    cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, count) / count).tolist()
+    runs = deque(run for run in pairwise([0, *cuts, len(costs)]) if run[0] < run[1])
+
+    def work() -> None:
+        while True:
+            try:
+                first, last = runs.popleft()
+            except IndexError:
+                return
+            function(first, last, *arguments)
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        runs.clear()  # after an error, or Ctrl-C
     for other in others:
         other.result()
 

@@ -212,7 +212,8 @@ class Model(nn.Module):
     def result_potentials(self, batch: Batch) -> tuple[Float[Tensor, "result state"], Float[Tensor, "group time"]]:
         """`potential_grid` at `batch.result_index` alone."""
         (node, time), graph = batch.result_index, batch.graph
-        values = self.log_potentials(batch.results[node, time], batch.dtype)
+        cells = batch.results.flatten(0, 1).index_select(0, node * batch.results.shape[1] + time)
+        values = self.log_potentials(cells, batch.dtype)
         scales = torch.zeros(batch.times.shape, dtype=torch.float64, device=batch.device)
         if batch.results.is_floating_point():
             largest = values.amax(-1, keepdim=True).nan_to_num(neginf=0.0)

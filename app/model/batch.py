@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -142,6 +142,7 @@ def make_batch(
     times, sizes = grids.padded(), np.array([len(group.nodes) for group in groups])
     first, length, edges = np.cumsum(sizes) - sizes, times.shape[1], [len(group.edge_weight) for group in groups]
     results = _on_grids(groups, grids, sizes, length)
+    tested = reduce(np.logical_or, map(has_result, np.moveaxis(results, -1, 0)))  # `any` is slow along a short axis
 
     def real(array: np.ndarray) -> Tensor:
         return torch.as_tensor(array).to(device, dtype)
@@ -165,7 +166,7 @@ def make_batch(
         elapsed=real(times - times[:, :1]),
         group_widths=real(np.diff(times)),
         results=torch.as_tensor(results).to(device),
-        result_index=whole(np.stack(np.divmod(np.flatnonzero(has_result(np.fmax.reduce(results, -1))), length))),
+        result_index=whole(np.stack(np.divmod(np.flatnonzero(tested), length))),
         features=real(np.concatenate(features)),
         report_positions=grids.nearest_each([group.report_times for group in groups]) if reports else [],
         links=GridLinks.of(groups, grids, length - 1, graph),
@@ -187,7 +188,7 @@ def _on_grids(
     node = (np.cumsum(sizes) - sizes)[visits.group].repeat(counts) + within(counts)
     time = grids.search(visits.group, visits.times).repeat(counts)
     cells = np.concatenate([group.results for group in groups], axis=None).reshape(-1, tests)
-    results[node, time] = cells
+    results.reshape(-1, tests)[node * length + time] = cells
     if any(group.presence is not None for group in groups):
         # A node waits in its first state, so results at its entry can stand at the start, with the initial law.
         enters = visits.times.repeat(counts) == np.concatenate([group.entry for group in groups])[node]

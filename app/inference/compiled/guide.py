@@ -49,6 +49,7 @@ from app.model.contact_rates import ContactRates
 # Feedback takes this share of its new value, for as long as each change is under that share of the one before.
 BOLD, SHRINKING = 0.9, 0.9
 SLACK, CALM = 6, 0.4  # in units of SETTLED: a few nodes may still move so far, if the mean node moves so little
+TURNS = 8  # for each thread: how many iterations a bundle needs is not known beforehand
 
 
 def smooth_frozen(
@@ -88,7 +89,7 @@ def smooth_contacts(
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
     inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
     bundles = make_bundles(contacts)
-    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs)
+    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs, turns=TURNS)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
     return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
 
@@ -136,6 +137,7 @@ def _smooth_contacts(
     received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
     lanes = aligned((WIDTH,), np.int64)
     put(lanes, lane_numbers())
+    fill(chain.factor, 1)
     for bundle in range(first, last):
         offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
@@ -159,7 +161,7 @@ def _smooth_contacts(
                 set_contact_rates(chain, targets, table, 0, contacts.epochs, received, length)
                 gather(outgoing, nodes, offset, pull, sums)
                 into_lanes(sums, lanes, received)
-                set_factor(chain, targets, contacts.state_of, received, length)
+                set_factor(chain, contacts.state_of, received, length)
                 backward(chain, targets, widths, own_potentials, length)
                 total = start(chain, targets, own_initial)
                 forward(chain, targets, length)

@@ -40,15 +40,15 @@ def gather(links: Links, nodes: np.ndarray, offset: int, sent: np.ndarray, sums:
 
 
 @part
-def set_factor(chain: Chain, targets: Targets, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
+def set_factor(chain: Chain, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
+    """That of a state which feeds no channel must be 1 already."""
     factor = chain.factor
-    for step in range(length):
-        for state in range(len(targets)):
-            value = single(0.0)
-            for channel in range(len(state_of)):
-                if state_of[channel] == state:
-                    value += get(feedback, channel, step)
-            put(factor, step, state, where(value > 0, 1 + value, 1 / (1 - value)))
+    for channel, state in enumerate(state_of):
+        first = channel == 0 or state_of[channel - 1] != state
+        last = channel + 1 == len(state_of) or state_of[channel + 1] != state
+        for step in range(length):
+            value = get(feedback, channel, step) if first else get(factor, step, state) + get(feedback, channel, step)
+            put(factor, step, state, where(value > 0, 1 + value, 1 / (1 - value)) if last else value)
 
 
 @part

@@ -82,7 +82,17 @@ def quick_log(value: Lanes) -> Lanes:
 def set_contact_rates(
     chain: Chain, targets: Targets, table: np.ndarray, row: int, epochs: np.ndarray, pressure: np.ndarray, length: int
 ) -> None:
-    rates = chain.rates
+    if len(pressure) == 1:  # the same call, but here the compiler drops the loop over the channels
+        _set_contact_rates(chain.rates, targets, table, row, epochs, pressure, length)
+    else:
+        _set_contact_rates(chain.rates, targets, table, row, epochs, pressure, length)
+
+
+@inlined
+def _set_contact_rates(
+    rates: np.ndarray, targets: Targets, table: np.ndarray, row: int, epochs: np.ndarray, pressure: np.ndarray,
+    length: int,
+) -> None:  # fmt: skip
     for step in range(length):
         epoch = epochs[step]
         for state in range(len(targets)):

@@ -91,7 +91,7 @@ class Chains:
                     sweeps = (couplings, weights) if part.interacts else (np.ones(1), weights.sum(keepdims=True))
                     tasks.append((chains[number], part, *sweeps, own[number], int(self.rng.integers(2**62))))
                     costs.append(len(sweeps[0]) * (len(part.layout.group) + len(part.layout.links)))
-        in_parallel(_run_tasks, np.array(costs), tasks)
+        in_parallel(_run_tasks, np.array(costs), tasks, turns=len(tasks))
         return tallies
 
     def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[Tally]]:
