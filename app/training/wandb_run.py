@@ -94,7 +94,8 @@ def _serve() -> None:
         signal.signal(number, signal.SIG_IGN)
     with suppress(Exception):  # while the run is still loading torch; `start` reports a failure
         _imported("offline")
-        for name in ("wandb.apis.public", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+        # The first picture would load these, at the end of the run, when the user is waiting.
+        for name in ("wandb.apis.public", "matplotlib.figure", "matplotlib.backends.backend_agg", "pandas"):
             import_module(name)
     run = WandbRun()
     with suppress(EOFError, pickle.UnpicklingError):
