@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import app
+from app.compiled import WIDTH
 from app.errors import InputError
 from app.inference.continuous import chain, integral
 from app.inference.continuous.chains import Chains
@@ -45,6 +46,50 @@ def test_scores_and_marginals_are_the_exact_ones(case, rich):
     assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
     marginals = [each.marginals[:, part.batch.report_positions[0]].swapaxes(0, 1) for each in tallies]
     assert_mean_is(marginals, exact_posterior(model, groups)[0].marginals, precision=0.002)
+
+
+def fast():
+    """Between two jumps of a neighbour, the clock ticks more often than one series can follow."""
+    model = sirs(outside=0.1, contact=0.5, recovery=0.3, waning=40.0)
+    return model, [observe(model, design(visits=(1, 3, 4)))]
+
+
+def many_epochs():
+    """The epochs change within a block of sixteen segments, and go on through several blocks."""
+    jumps = [{"jump": "S -> I", "rate": "pulse", "start": at / 10, "end": at / 10 + 0.04} for at in range(18)]
+    parameters = SIS["parameters"] | {"pulse": 0.8}
+    model = app.declare(**SIS | {"transitions": [*JUMPS, *jumps], "parameters": parameters})
+    return model, app.Study.from_frames(SEEN, PATH, model=model, start=0).train
+
+
+@pytest.mark.parametrize("case", [fast, many_epochs])
+def test_paths_of_several_blocks_have_the_exact_score(case):
+    model, groups = case()
+    (chains := Chains(model, groups, 32)).start()
+    (part,), (tallies,) = chains.parts, chains.sweep(10, 2000)
+    assert np.count_nonzero(chains.chains[0][0].scratch.width) > WIDTH
+    expected = gradient(exact_log_likelihood(model, groups).sum(), model)
+    assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
+
+
+def test_sweeps_without_the_score_have_the_same_marginals(rich):
+    found = []
+    for scores in (True, False):
+        (chains := Chains(*rich, 1, reports=True)).start()
+        found.append(chains.sweep(2, 10, scores)[0][0])
+    assert found[0].in_table.any() and not found[1].in_table.size
+    assert np.array_equal(found[0].marginals, found[1].marginals)
+
+
+def test_what_spare_lanes_hold_changes_nothing(rich):
+    found = []
+    for left in (0.0, np.nan):
+        (chains := Chains(*rich, 1)).start()
+        scratch = chains.chains[0][0].scratch
+        for each in (scratch.matrices, scratch.width, scratch.mixed, scratch.ends, scratch.begins, scratch.series):
+            each[:] = left
+        found.append(chains.parts[0].scores(chains.sweep(2, 10)[0]))
+    assert np.array_equal(*found)
 
 
 def test_histories_follow_the_joint_posterior(rich):

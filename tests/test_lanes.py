@@ -10,6 +10,7 @@ from scipy.stats import kstest
 
 from app.compiled.helper import compile_beside
 from app.compiled.lanes import get, put
+from app.compiled.threads import in_parallel
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.node import quick_log, stay_and_share
@@ -107,3 +108,14 @@ def test_a_kernel_is_compiled_beside_other_work_once(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
     compile_beside(twice, [1], lambda: None)
     assert twice(1) == 2
+
+
+@pytest.mark.parametrize("turns", [1, 3, 50])
+@pytest.mark.parametrize("costs", [[1], [1] * 7, [100, 0, 0, 1, 1], [0, 0, 0]])
+def test_threads_do_each_task_once_and_pass_on_an_error(monkeypatch, costs, turns):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    done = []
+    in_parallel(lambda first, last: done.extend(range(first, last)), np.array(costs), turns=turns)
+    assert sorted(done) == list(range(len(costs)))
+    with pytest.raises(ZeroDivisionError):
+        in_parallel(lambda first, last: 1 / (len(costs) - last), np.array(costs), turns=turns)

@@ -77,7 +77,7 @@ class Chains:
 
     @property
     def work(self) -> int:
-        """So far. A hundred million take about a second of one core."""
+        """So far. Two hundred million take about a second of one core."""
         return sum(chain.work for chains in self.chains for chain in chains)
 
     def run(self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]] | None = None) -> list[list[Tally]]:
