@@ -87,15 +87,28 @@ def sirs(other: Path, repeats: int, scratch: Path) -> Figures:
     return beside(other, repeats, "fit", "conf/sirs.yaml", warm_up=small)
 
 
-def new_shape(other: Path, repeats: int, scratch: Path) -> Figures:
-    """`this` is a first run of the sampler with no kernel compiled, and `other` is the second."""
-    config, runs = waiting_studies.households(scratch, 4, weeks=6), []
+def first_run(repeats: int, scratch: Path, command: str, config: str | Path, *settings: str) -> Figures:
+    """`this` is a first run with no kernel compiled, and `other` is the second."""
+    runs = []
     for number in range(repeats):
-        once = partial(run, HERE, "infer", config, "inference.method=guided", kernels=str(scratch / str(number)))
+        once = partial(run, HERE, command, config, *settings, kernels=str(scratch / str(number)))
         runs.append((once(), once()))
     first, second = (partial(next, iter(side)) for side in zip(*runs, strict=True))
     extra = [cold["process_seconds"] - warm["process_seconds"] for cold, warm in runs]
     return in_turn(first, second, repeats) | {"extra_seconds": np.median(extra)}
+
+
+def new_shape(other: Path, repeats: int, scratch: Path, command: str = "infer") -> Figures:
+    config = waiting_studies.households(scratch, 4, weeks=6)
+    return first_run(repeats, scratch, command, config, "inference.method=guided")
+
+
+def new_shape_exact(other: Path, repeats: int, scratch: Path) -> Figures:
+    return first_run(repeats, scratch, "fit", waiting_studies.households(scratch, 1))
+
+
+def new_shape_sirs(other: Path, repeats: int, scratch: Path) -> Figures:
+    return first_run(repeats, scratch, "fit", "conf/sirs.yaml")
 
 
 def subjects(other: Path, repeats: int, scratch: Path, covariate: bool = False) -> Figures:
@@ -113,8 +126,10 @@ def household(other: Path, repeats: int, scratch: Path) -> Figures:
 
 
 JOBS: dict[str, Callable[[Path, int, Path], Figures]] = {
-    job.__name__: job for job in (cav, tutorial, mean_field, sirs, new_shape, subjects, household)
+    job.__name__: job
+    for job in (cav, tutorial, mean_field, sirs, new_shape, new_shape_exact, new_shape_sirs, subjects, household)
 }
+JOBS["new_shape_fit"] = partial(new_shape, command="fit")
 JOBS["subjects_with_age"] = partial(subjects, covariate=True)
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.stats import kstest
 
-from app.compiled.helper import compile_beside
+from app.compiled.helper import compile_ahead, wait_for
 from app.compiled.lanes import get, put
 from app.compiled.threads import in_parallel
 from app.inference.compiled.density import weighted_log_moves
@@ -95,18 +95,18 @@ def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
     assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
 
 
-def test_a_kernel_is_compiled_beside_other_work_once(tmp_path, monkeypatch):
+def test_a_kernel_is_compiled_ahead_once(tmp_path, monkeypatch):
     source = "from app.compiled.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     (tmp_path / "own_kernel.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    twice, done = import_module("own_kernel").twice, []
-    for _ in range(2):
-        compile_beside(twice, [1.5], lambda: done.append(1))
-    assert done == [1] and twice(1.5) == 3
+    twice = import_module("own_kernel").twice
+    assert compile_ahead(twice, [1.5])
+    wait_for(twice)
+    assert not compile_ahead(twice, [1.5]) and twice(1.5) == 3
     assert (len(twice.stats.cache_hits), len(twice.stats.cache_misses)) == (1, 0)
     monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
-    compile_beside(twice, [1], lambda: None)
+    assert not compile_ahead(twice, [1])
     assert twice(1) == 2
 
 

@@ -13,7 +13,9 @@ from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.typing import make_concrete_template
+from numba.core.untyped_passes import InlineClosureLikes
 
 from app.compiled.references import Reference
 
@@ -25,7 +27,7 @@ class _KernelCode(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        passes, builder = self._codegen._module_pass_manager(opt=2)  # level 3 takes longer, for no faster code
         passes.run(self._final_module, builder)
 
 
@@ -44,7 +46,16 @@ class _PartCode(_KernelCode):
         self._finalized = True
 
 
-class KernelCompiler(Compiler):
+class _LeanCompiler(Compiler):
+    def define_pipelines(self) -> list[Any]:
+        """Kernels have no inner functions and no arithmetic on whole arrays, so no pass need look for those."""
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in (InlineClosureLikes, NopythonRewrites)]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class KernelCompiler(_LeanCompiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _KernelCode(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
@@ -57,7 +68,7 @@ class KernelCompiler(Compiler):
                 gc.enable()
 
 
-class _PartCompiler(Compiler):
+class _PartCompiler(_LeanCompiler):
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx = copy(self.state.targetctx)
         context.get_executable = lambda *_: object()  # callers only use it as a key

@@ -36,6 +36,33 @@ def sweep(
     The marginals are the mean of each node's exact marginals given the others' paths. Nodes are visited one after
     another, so the work is done on the CPU wherever the batch lives. Sixteen chains cost as much as one.
     """
+    from app.compiled.helper import wait_for
+    from app.inference.compiled.gibbs import sweep_tasks
+
+    costs, arguments = _tasks(model, batch, paths, sweeps, generator, marginals)
+    wait_for(sweep_tasks)
+    in_parallel(sweep_tasks, costs, *arguments)
+    *_, counted_from, count, _, blocks, sums = arguments
+    swept = torch.from_numpy(blocks).movedim(0, 2).flatten(2)[..., :count].contiguous().to(batch.device)
+    if not marginals:
+        return Swept(swept, None)
+    mean = torch.from_numpy(sums).sum(0).div_(count * (sweeps - counted_from))
+    return Swept(swept, mean.to(batch.device, batch.dtype))
+
+
+def compile_sweep(model: Model, batch: Batch) -> None:
+    """Have a second process compile the kernel of `sweep`."""
+    from app.compiled.helper import compile_ahead
+    from app.inference.compiled.gibbs import sweep_tasks
+
+    paths = torch.zeros(*batch.results.shape[:2], 1, dtype=torch.int8)
+    compile_ahead(sweep_tasks, (0, 0, *_tasks(model, batch, paths, 1, Generator(), marginals=True)[1]))
+
+
+def _tasks(
+    model: Model, batch: Batch, paths: Tensor, sweeps: int, generator: Generator, marginals: bool
+) -> tuple[np.ndarray, tuple]:
+    """Their costs, and the kernel's other arguments."""
     rates = model.contact_rates
     assert rates is not None
     contacts, outgoing = contacts_of(rates, batch), links_of(rates, batch, outgoing=True)
@@ -48,13 +75,4 @@ def sweep(
     costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(blocks))
     counted_from = int(BURN_IN * sweeps) if marginals else sweeps
     arrays = as_targets(model.rates.targets), contacts, outgoing, initial, potentials
-    from app.inference.compiled.gibbs import sweep_tasks
-
-    in_parallel(
-        sweep_tasks, costs, *arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums
-    )
-    swept = torch.from_numpy(blocks).movedim(0, 2).flatten(2)[..., :count].contiguous().to(batch.device)
-    if not marginals:
-        return Swept(swept, None)
-    mean = torch.from_numpy(sums).sum(0).div_(count * (sweeps - counted_from))
-    return Swept(swept, mean.to(batch.device, batch.dtype))
+    return costs, (*arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums)

@@ -10,8 +10,7 @@ from torch import Generator
 
 from app.errors import InputError, check_positive
 from app.inference.compiled.runtime import new_seeds
-from app.inference.continuous.chain import Chain
-from app.inference.continuous.chains import CHAINS, Chains
+from app.inference.continuous.chains import CHAINS
 from app.inference.continuous.smoothing import smooth
 from app.inference.diagnosis import check_alive
 from app.inference.filter import run_smc
@@ -35,7 +34,6 @@ from app.model.study import Group, count_nodes
 
 PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
 SWEEPS, WAKE_SWEEPS = 4, 2
-TRIAL_NODES = 2000  # of a group that is run once only to compile its kernels
 MOST_STARTING_STEPS = 5000  # on a longer grid, sweeps in continuous time find their own start sooner
 
 
@@ -158,15 +156,6 @@ class SMC(GridMethod):
         proposal = self.proposal(model if lagged is None else lagged, batch)
         return run_smc(model, proposal, particles or self.particles, generator, self.resample_below)
 
-    def compile(self, model: Model, groups: list[Group]) -> None:
-        """For a new shape of model: the kernels of the particles here, and that of the sweeps on another core."""
-        group = min(groups, key=lambda group: (len(group.nodes) == 1, len(group.nodes)))
-        if torch.get_num_threads() == 1 or not self.searches(model) or len(group.nodes) > TRIAL_NODES:
-            return
-        if self._grid_suits(model, [group], step := self.step(model, groups)):
-            (part,) = Chains(model, [group], 0).parts
-            Chain(part).compile(part, lambda: self.sample(model, model.batch([group], step), Generator(model.device)))
-
     def likelihood_error(
         self,
         model: Model,
@@ -213,7 +202,7 @@ class SMC(GridMethod):
         self, model: Model, groups: list[Group], generator: Generator, step: float, share: float
     ) -> list[GroupPosterior]:
         history, starts = None, []
-        if any(len(group.nodes) > 1 for group in groups) and self._grid_suits(model, groups, step):
+        if any(len(group.nodes) > 1 for group in groups) and self.grid_suits(model, groups, step):
             history = self.sample(model, model.batch(groups, step), generator)
             paths, alive = (
                 history.draw_paths(CHAINS, generator).cpu().numpy(),
@@ -226,7 +215,8 @@ class SMC(GridMethod):
         found = smooth(model, groups, starts, int(new_seeds(1, generator)[0]), fewest, self.effort, share)
         return found if history is None else self._with_ess(found, history)
 
-    def _grid_suits(self, model: Model, groups: list[Group], step: float) -> bool:
+    def grid_suits(self, model: Model, groups: list[Group], step: float) -> bool:
+        """Whether particles can start the sweeps in continuous time."""
         if any(group.record or group.pools for group in groups):
             return False
         try:

@@ -37,10 +37,11 @@ from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.runs.draws import RunDraws
+from app.runs.first_run import compile_together
 from app.runs.what_if import plan_what_if
 from app.training.checkpoints import Checkpoint
 from app.training.start import rescale_start
-from app.twists.build import build_method, path_sampler
+from app.twists.build import build_method
 from datamodules.panel import read_panel
 
 KERNELS = ("compiled.guide", "compiled.proposal", "compiled.lineage", "compiled.gibbs", "continuous.compiled.sweeps")
@@ -88,7 +89,7 @@ class GraphProblem(Problem):
             self.model = Model(declared.initial, deepcopy(rates).double(), tests, declared.states)
         self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
-        self.samples = fitting and bool(self.declaration.priors)
+        self.fitting, self.samples = fitting, fitting and bool(self.declaration.priors)
         self.inherited = {} if checkpoint is None else checkpoint.get("search", {})
         if self.declaration.priors and rates is not None:
             raise InputError("model.priors need declared transitions. Leave out either the priors or `rates`.")
@@ -106,8 +107,10 @@ class GraphProblem(Problem):
         return method
 
     def compile(self, method: Method) -> None:
-        if (sampled := method.divide(self.model, self.study.groups)[1]) and method.searches(self.model):
-            path_sampler(self.config.inference).compile(self.model, sampled)
+        scores_rounds = (
+            self.fitting and bool(self.config.training.evaluate_every) and self.study.test[0].truth is not None
+        )
+        compile_together(self.config, self.model, method, self.study, scores_rounds)
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.declared.named.pinned.items():

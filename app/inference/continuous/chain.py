@@ -1,6 +1,5 @@
 """One Markov chain of paths."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -47,8 +46,10 @@ class Chain:
         seed: int,
     ) -> None:
         """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
+        from app.compiled.helper import wait_for
         from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 
+        wait_for(run_sweeps)
         depends = part.rates.weighs_links or part.members is not None
         if couplings[0] > 0 and part.interacts and (self.seen is None or (depends and self.seen is not part.values)):
             couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)
@@ -61,13 +62,13 @@ class Chain:
         self.seen = None if couplings[-1] == 0 else part.values
         self.work += int(progress[WORK])
 
-    def compile(self, part: Part, other_work: Callable[[], object]) -> None:
-        """The kernel of `sweep`, if it is not yet on the disk. Only then is `other_work` done, beside it."""
-        from app.compiled.helper import compile_beside
+    def compile_ahead(self, part: Part) -> bool:
+        """Whether a second process has begun to compile the kernel of `sweep`."""
+        from app.compiled.helper import compile_ahead
         from app.inference.continuous.compiled.sweeps import run_sweeps
 
         fixed = self._fixed(part, np.ones(1), np.ones(1), tally := part.new_tally(), 0)
-        compile_beside(run_sweeps, (*fixed, self.paths, tally, self.scratch, np.zeros(1, np.int64)), other_work)
+        return compile_ahead(run_sweeps, (*fixed, self.paths, tally, self.scratch, np.zeros(1, np.int64)))
 
     def _fixed(self, part: Part, couplings: np.ndarray, weights: np.ndarray, tally: Tally, seed: int) -> tuple:
         """The kernel's arguments that never grow."""
