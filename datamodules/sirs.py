@@ -21,6 +21,7 @@ from datamodules.options import DataOptions
 
 PAPER_PARAMETERS = {"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05}
 NUM_FEATURES = 16
+EDGES_AT_ONCE = 2**13  # so that their features stay in the cache
 GRAPH_STREAM, TRAIN_STREAM, TEST_STREAM = range(3)
 
 
@@ -107,7 +108,8 @@ def _components(options: DataOptions, every: float | None, seed: int) -> list[Gr
     source, target = random_pairs(count, options.degree, int(rng.integers(2**32)))
     features = rng.standard_normal((count, NUM_FEATURES))
     features /= np.linalg.norm(features, axis=1, keepdims=True)
-    weights = special.expit((features[source] * features[target]).sum(1))
+    runs = np.array_split(np.stack([source, target]), 1 + len(source) // EDGES_AT_ONCE, axis=1)
+    weights = special.expit(np.concatenate([(features[one] * features[other]).sum(1) for one, other in runs]))
     one_way = sparse.csr_array((weights, (source, target)), shape=(count, count))
     _, labels = sparse.csgraph.connected_components(one_way, directed=False)
     order = np.argsort(labels, kind="stable")

@@ -109,7 +109,7 @@ def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
         for layer, weight in ((layer, links.layers[layer]) for layer in listed):
             once = (directed | (links.index[0] < links.index[1])) & (weight > 0)
             source, target = np.array(group.nodes, object)[links.index[:, once]]
-            part = {"series": np.full(len(source), group.series, object), "source": source, "target": target}
+            part = {"series": np.array([group.series], object).repeat(len(source)), "source": source, "target": target}
             part["weight"] = weight[once]
             if listed != [UNNAMED]:
                 part["layer"] = np.full(len(source), layer, object)
