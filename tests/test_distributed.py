@@ -163,12 +163,30 @@ def test_every_launcher_trains_as_torchrun_does(launcher, settings, reference, t
     assert_same_run(tmp_path, reference)
 
 
-def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_path):
+AT_EXIT = """
+import atexit, contextlib, os, pathlib, time
+
+@atexit.register  # the first to be registered is the last to run
+def note_threads():
+    names = "gloo"
+    for attempt in range(100):  # a thread that was joined stays listed for a moment
+        with contextlib.suppress(OSError):
+            names = "".join(path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm"))
+        if "gloo" not in names:
+            break
+        time.sleep(0.1)
+    pathlib.Path(__file__).with_name(f"{os.getpid()}.threads").write_text(names)
+"""
+
+
+def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_path, tmp_path_factory):
     # As the console script would be run, in a folder with an app.py of the user's, which the worker must not import.
     (tmp_path / "app.py").write_text("raise SystemExit('the wrong app')")
     script = f"import sys; sys.path[0] = {str(PACKAGE.parent)!r}; from app.fit import main; sys.exit(main())"
     command = [sys.executable, "-c", script, *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
-    options = {"cwd": tmp_path, "env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    (site := tmp_path_factory.mktemp("site")).joinpath("sitecustomize.py").write_text(AT_EXIT)
+    variables = ENVIRONMENT | {"PYTHONPATH": str(site)}
+    options = {"cwd": tmp_path, "env": variables, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
     with subprocess.Popen(command, **options) as run:
         try:
             while run.poll() is None and not (tmp_path / "history.csv").exists():
@@ -182,7 +200,10 @@ def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_p
     meeting = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *meeting]
     printed = shlex.split(output.splitlines()[-1])
-    subprocess.run([*torchrun, *printed[1:], rounds], env=ENVIRONMENT, check=True, timeout=PATIENCE)
+    subprocess.run([*torchrun, *printed[1:], rounds], env=variables, check=True, timeout=PATIENCE)
+    # On a busy machine, a thread of gloo that outlives Python aborts its process now and then.
+    left = [path.read_text() for path in site.glob("*.threads")]
+    assert len(left) >= 3 and not any("gloo" in names for names in left), left
     succeed(["fit", *SIRS, rounds, f"out={tmp_path / 'unbroken'}"], 2)
     assert_same_run(tmp_path, tmp_path / "unbroken")
 

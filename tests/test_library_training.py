@@ -72,6 +72,7 @@ def fit_on_two(folder, rank):
         callbacks = [EarlyStopping("val/log_likelihood", mode="max"), ModelCheckpoint(folder / name)]
         trainer = Trainer(max_epochs=2, callbacks=callbacks, logger=False, **QUIET | {"devices": 2, "strategy": "ddp"})
         trainer.fit(module, data := app.StudyDataModule(study))
+        assert len(torch.distributed.distributed_c10d._world.pg_map) == 1, "the fit left a process group behind"
         weights = [weight.flatten().tolist() for weight in method.parameters()]
         found[name] = model.values(), weights, trainer.test(module, data, verbose=False)[0]
     (folder / f"{rank}.json").write_text(json.dumps(found))

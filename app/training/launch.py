@@ -4,6 +4,7 @@ Lightning would start them only once training begins, by running the whole scrip
 also where nothing is trained, and the script may be a notebook or a loop over many runs.
 """
 
+import atexit
 import os
 import subprocess
 import sys
@@ -28,8 +29,10 @@ from app.training.trainer import OwnEnvironment
 STEP_TIMEOUT, WORK_TIMEOUT = timedelta(minutes=30), timedelta(days=1)
 GRACE_SECONDS = 60  # for a rank to arrive, or to notice that another has died
 PARTING_SECONDS = 5  # after an error: for the connections to close, and for the rank at fault to say why
-# Were DDP the group's last owner, freeing it would join gloo's threads under the interpreter's lock, which they need.
-_LATEST_GROUP: list[object] = []
+# Gloo's threads need the interpreter's lock to drop their last tensors, and are joined when their group is freed.
+# As its last owner, DDP would join them under that lock. If they outlived Python, they could abort the process.
+_GLOO_GROUPS: list[object] = []
+atexit.register(_GLOO_GROUPS.clear)
 
 
 @contextmanager
@@ -42,16 +45,18 @@ def connected(trainer: Trainer, worker: list[str], order: str) -> Iterator[Ranks
     cluster, device = strategy.cluster_environment, strategy.root_device
     assert cluster is not None and strategy.accelerator is not None
     strategy.accelerator.setup_device(device)
-    _LATEST_GROUP.clear()
+    _GLOO_GROUPS.clear()
     with ExitStack() as stack:
         stack.push(lambda kind, error, traceback: _disconnect(failed=error is not None))
         if isinstance(cluster, OwnEnvironment) and "LOCAL_RANK" not in os.environ:
             stack.enter_context(_workers(cluster, trainer.num_devices, worker, order))
         with explaining_failures():
             _meet(cluster, device, trainer.world_size, trainer.global_rank)
-            _LATEST_GROUP.append(distributed.group.WORLD)
-            patient = distributed.new_group(backend="gloo", timeout=WORK_TIMEOUT)
-            yield Ranks(trainer.global_rank, trainer.world_size, device, patient)
+            ranks = Ranks(trainer.global_rank, trainer.world_size, device)
+            ranks.patient = distributed.new_group(backend="gloo", timeout=WORK_TIMEOUT)
+            _GLOO_GROUPS.extend([ranks.patient, distributed.group.WORLD if device.type == "cpu" else None])
+            stack.callback(setattr, ranks, "patient", None)
+            yield ranks
 
 
 def _meet(cluster: ClusterEnvironment, device: torch.device, count: int, rank: int) -> None:

@@ -92,6 +92,9 @@ class WakeSleep(WakeSleepLoop):
     def on_fit_end(self) -> None:
         self.model.load_state_dict(self.final_model.state_dict())
         self.method.load_state_dict(self.final_method.state_dict())
+        if self.ranks.patient is not None:  # or its threads would outlive Python, and could abort the process
+            distributed.destroy_process_group(self.ranks.patient)
+            self.ranks = Ranks()
 
     def validation_step(self, groups: list[Group], index: int) -> dict[str, Posterior]:
         # The guide differentiates the rates, which inference mode forbids. One seed makes epochs comparable.
