@@ -38,7 +38,7 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*does not have many workers")
     warnings.filterwarnings("ignore", ".*LeafSpec")
-    warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # older torch lacks its successor
+    warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # its successor still sends them once
     warnings.filterwarnings("ignore", ".*have no `validation_step`")  # a command scores its run itself
     warnings.filterwarnings("ignore", ".*sync_dist=True")  # the figures are means over the ranks already
     warnings.filterwarnings("ignore", ".*`srun` command is available")
