@@ -1,7 +1,7 @@
-"""A quicker stable sort of whole numbers."""
+"""Quicker stable sorts."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 
 def stable_order(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
@@ -14,3 +14,9 @@ def stable_order(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     packed.sort()
     packed &= (1 << shift) - 1
     return packed
+
+
+def order_in_time(times: Float[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
+    """``np.argsort(times, kind="stable")``. Where no two tie, NumPy's vector sort gives the same."""
+    order = np.argsort(times)
+    return order if np.diff(times[order]).all() else np.argsort(times, kind="stable")

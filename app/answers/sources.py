@@ -8,7 +8,7 @@ import pandas as pd
 
 from app.answers.causes import NO_SOURCE, Causes
 from app.answers.quantities import ENDS, Quantity, jump_name, term_names
-from app.answers.stays import Roster, Stays
+from app.answers.stays import Roster, Stays, coded
 from app.model.declaration import Declaration
 
 MOST_ROWS, UNLIKELY, OTHERS = 500_000, 0.01, "(others)"
@@ -115,6 +115,6 @@ def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = 
     if causes is not None:
         term, source = np.full((2, len(stays.node)), NO_SOURCE)
         term[causes.jump], source[causes.jump] = causes.term, causes.source
-        columns["term"] = np.array([*term_names(declaration), None], object)[term]
-        columns["source"] = source_labels(roster)[source]
-    return pd.DataFrame(columns)
+        columns["term"] = coded(np.array([*term_names(declaration), None], object)).take(term)
+        columns["source"] = coded(source_labels(roster)).take(source)
+    return pd.DataFrame(columns, copy=False)

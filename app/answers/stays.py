@@ -16,6 +16,11 @@ from app.sorting import stable_order
 ROUNDING = 1e-14  # the sweeps count time from a group's start, so a recorded jump may come back a hair late
 
 
+def coded(labels: np.ndarray) -> pd.Categorical:
+    """Its categories are left unsorted, for a million labels take a second to sort."""
+    return pd.Categorical.from_codes(*pd.factorize(labels))
+
+
 @dataclass(frozen=True, eq=False)
 class Roster:
     """The nodes of some groups, side by side."""
@@ -50,8 +55,7 @@ class Roster:
     @cached_property
     def labels(self) -> tuple[pd.Categorical, pd.Categorical]:
         """`series` and `names`, for long tables."""
-        series, names = (pd.Categorical.from_codes(*pd.factorize(each)) for each in (self.series, self.names))
-        return series, names
+        return coded(self.series), coded(self.names)
 
     @cached_property
     def entry(self) -> Float[np.ndarray, " node"]:

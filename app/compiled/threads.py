@@ -1,15 +1,18 @@
-"""Spreading the kernels over threads."""
+"""Spreading work over threads."""
 
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+
+Value = TypeVar("Value")
 
 
 def in_parallel(
@@ -41,6 +44,18 @@ def in_parallel(
         runs.clear()  # after an error, or Ctrl-C
     for other in others:
         other.result()
+
+
+@contextmanager
+def beside(function: Callable[..., Value], *arguments: Any) -> Iterator[Callable[[], Value]]:
+    """Call it on another thread during this block, or first if torch has but one. What is yielded gives its result."""
+    if torch.get_num_threads() == 1:
+        result = function(*arguments)
+        yield lambda: result
+        return
+    with ThreadPoolExecutor(1) as pool:  # which waits for it, also after an error
+        yield (future := pool.submit(function, *arguments)).result
+    future.result()
 
 
 @cache

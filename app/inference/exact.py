@@ -4,11 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from app.errors import InputError
@@ -19,6 +21,8 @@ from app.inference.joint.terms import Design, Terms
 from app.inference.posterior import GroupPosterior
 from app.inference.recompute import recomputed
 from app.model.base import Model
+from app.model.batch import Batch
+from app.model.grids import Grids
 from app.model.study import Group
 from app.model.weights import free_weights
 
@@ -33,6 +37,7 @@ SMALL_SEARCH, SMALL_POSTERIOR = (
     2**20,
     2**22,
 )  # in `Design.dense_size`: up to here, torch is done before numba has loaded
+_in_use: WeakValueDictionary[tuple, Batch] = WeakValueDictionary()  # a batch holds its groups, so their ids stay theirs
 
 
 def check_size(model: Model, groups: Sequence[Group]) -> None:
@@ -123,14 +128,26 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
         compiled = design.dense_size() > SMALL_POSTERIOR and model.device.type == "cpu"
         if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
             found = (filtered := Filter(terms)).log_likelihood, filtered.smoothed().cpu().numpy()
-        rows = zip(positions, found[1], design.batch.report_positions, found[0].tolist(), strict=True)
+        reported = design.batch.report_positions or _visit_positions(design.batch)
+        rows = zip(positions, found[1], reported, found[0].tolist(), strict=True)
         posteriors |= {at: GroupPosterior(groups[at], own[reports], value) for at, own, reports, value in rows}
     return [posteriors[position] for position in range(len(groups))]
 
 
 def design_of(model: Model, groups: Sequence[Group], positions: list[int], reports: bool) -> Design:
+    """A search, the posterior and its histories commonly need the same grids, which are then laid only once."""
     own = [groups[position] for position in positions]
-    return Design(model, model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64))
+    reports = reports and not all(group.report_times is group.visit_times for group in own)
+    if (batch := _in_use.get(key := (*map(id, own), reports, tuple(model.rates.changes), model.device))) is None:
+        _in_use[key] = batch = model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64)
+    return Design(model, batch)
+
+
+def _visit_positions(batch: Batch) -> list[Int[np.ndarray, " visit"]]:
+    grids = Grids(np.arange(len(batch.times)).repeat(batch.num_steps + 1), batch.times.ravel(), len(batch.times))
+    visits = Grids.listed([group.visit_times for group in batch.groups])
+    positions = grids.search(visits.group, visits.times)
+    return [positions[first:last] for first, last in pairwise(visits.first.tolist())]
 
 
 def _blocks(design: Design) -> "Blocks":

@@ -95,4 +95,5 @@ def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.
         "node": [node for group in groups for node in group.nodes],
     }
     columns = {name: pd.Categorical(values).repeat(counts) for name, values in labels.items()}
-    return pd.DataFrame(columns | {"time": np.concatenate([np.tile(t, len(g.nodes)) for g, t in pairs])})
+    tiled = [own if len(group.nodes) == 1 else np.tile(own, len(group.nodes)) for group, own in pairs]
+    return pd.DataFrame(columns | {"time": np.concatenate(tiled)})

@@ -49,13 +49,15 @@ class DeclaredTest(Labelled):
         super().__init__()
         self.named, self.rows = parameters, Table.of_distributions(test.probabilities, parameters)
         self.test, self.labels, self.is_censored = test, test.results, bool(test.censored)
+        self.is_learned = bool(self.rows.weights.any())
         outcomes = range(len(test.probabilities[0]))
         sets = [*((outcome,) for outcome in outcomes), *test.censored]
         covers = torch.tensor([[outcome in covered for outcome in outcomes] for covered in sets])
         self.register_buffer("covers", covers, persistent=False)
 
     def outcomes(self) -> Float[Tensor, "state outcome"]:
-        return self.rows(self.named())
+        table = self.rows(self.named())
+        return table if self.is_learned else table.detach()  # which spares a backward pass through every result
 
     def table(self) -> Float[Tensor, "state result"]:
         outcomes = self.outcomes()

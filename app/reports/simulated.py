@@ -1,41 +1,35 @@
-"""A simulated study as files: the tables of a real one, its hidden truth, and a config that fits it."""
+"""A simulated study as files: the tables of a real one, and its hidden truth."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
-import yaml
 
-from app.files import write_atomically
+from app.answers.stays import Roster
 from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
-from app.model.events import Events
 from app.model.study import NO_RESULT, Group, has_result
 from app.reports.simulated_tables import covariate_table, event_columns
 from app.reports.tables import measurement, write_csv
 
-Drawn = list[tuple[Group, Events]]
 MOST_TRUTH_CELLS = 2**28
 
 
-def write_study(
-    drawn: Drawn,
-    declaration: Declaration,
-    settings: dict[str, Any],
-    titles: dict[str, int],
-    folder: Path,
-) -> None:
-    """`settings` is the config, and `titles` its columns of events. fit.yaml comes last, and marks a whole study."""
-    groups, given = [group for group, _ in drawn], settings["data"]
+def write_tables(
+    roster: Roster, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
+) -> dict[str, Any]:
+    """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
+    groups, given = list(roster.groups), settings["data"]
     events = event_columns(groups, declaration, titles) if declaration.recorded else {}
     tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
     tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
     if (given["edges"] or given["kind"] == "sirs") and any(
         channel.layer != ALL_PAIRS for channel in declaration.channels
     ):
-        tables |= {"edges": edges} if (edges := _edges(groups, given["directed"])) is not None else {}
+        tables |= {"edges": edges} if (edges := _edges(roster, given["directed"])) is not None else {}
     if changing := [name for name in groups[0].changing if name in declaration.covariates]:
         tables["covariates"] = covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
@@ -46,15 +40,14 @@ def write_study(
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
     data |= {key: value for key, value in kept.items() if value}
     data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
-    if _write_truth(groups, folder / "truth.npz"):
+    if _write_truth(roster, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
         if len(times) == 1:  # otherwise each group's rows say it
             data[key] = float(times.pop())
     data["true_parameters"] = {name: value for name, value in declaration.parameters.items() if value > 0}
     model = settings["model"] | {"parameters": declaration.parameters}
-    config = {"data": data, "model": model, "output": {"every": settings["output"]["every"]}}
-    write_atomically(folder / "fit.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode())
+    return {"data": data, "model": model, "output": {"every": settings["output"]["every"]}}
 
 
 def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame:
@@ -100,17 +93,16 @@ def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.n
     return table
 
 
-def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
+def _edges(roster: Roster, directed: bool) -> pd.DataFrame | None:
     """None if all contacts come from columns, or from `everyone`."""
     parts = []
-    for group in groups:
+    for group, first in zip(roster.groups, roster.first, strict=False):
         links = group.all_links
         listed = [layer for layer in layers_in(None, links.layers) if layer not in group.layers]
         for layer, weight in ((layer, links.layers[layer]) for layer in listed):
             once = (directed | (links.index[0] < links.index[1])) & (weight > 0)
-            source, target = np.array(group.nodes, object)[links.index[:, once]]
-            part = {"series": np.array([group.series], object).repeat(len(source)), "source": source, "target": target}
-            part["weight"] = weight[once]
+            source, target = links.index[:, once] + first
+            part = {"series": source, "source": source, "target": target, "weight": weight[once]}
             if listed != [UNNAMED]:
                 part["layer"] = np.full(len(source), layer, object)
             if links.window is not None:
@@ -118,8 +110,10 @@ def _edges(groups: list[Group], directed: bool) -> pd.DataFrame | None:
             parts.append(part)
     if not parts:
         return None
-    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
-    return _once_if_shared(table, groups)
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    labels = {"series": roster.labels[0], "source": roster.labels[1], "target": roster.labels[1]}
+    table = pd.DataFrame(columns | {name: each.take(columns[name]) for name, each in labels.items()})
+    return _once_if_shared(table, list(roster.groups))
 
 
 def _blank_if_open(times: np.ndarray) -> np.ndarray:
@@ -132,17 +126,18 @@ def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
     return shared if len(shared) * count == len(table) else table
 
 
-def _write_truth(groups: list[Group], path: Path) -> bool:
+def _write_truth(roster: Roster, path: Path) -> bool:
     """One array over all series, times and nodes. Where they share too little it is left out: events.csv has it all."""
-    series = pd.Index(dict.fromkeys(group.series for group in groups))
-    nodes = pd.Index(dict.fromkeys(node for group in groups for node in group.nodes))
+    groups, (series, nodes) = roster.groups, (each.categories for each in roster.labels)
     times = np.unique(np.concatenate([group.report_times for group in groups]))
     if not 0 < len(series) * len(times) * len(nodes) <= MOST_TRUTH_CELLS:
         return False
     truth = np.full((len(series), len(times), len(nodes)), NO_RESULT, np.int8)
-    for group in groups:
-        where = np.ix_(np.searchsorted(times, group.report_times), nodes.get_indexer(group.nodes))
-        truth[series.get_loc(group.series)][where] = group.truth
+    own_series, own_nodes = (each.codes for each in roster.labels)
+    for group, (first, last) in zip(groups, pairwise(roster.first), strict=True):
+        truth[own_series[first]][np.ix_(np.searchsorted(times, group.report_times), own_nodes[first:last])] = (
+            group.truth
+        )
     arrays = {"times": times, "truth": truth, "series": np.array(series, str), "nodes": np.array(nodes, str)}
     with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=1) as archive:  # numpy's own level is five times as slow
         for name, values in arrays.items():

@@ -53,8 +53,11 @@ def _write_rows(table: pd.DataFrame, sink: Any) -> None:
 def _column(values: pd.Series) -> pa.Array:
     if pd.api.types.is_numeric_dtype(values):
         return pa.array(values, from_pandas=True)
-    codes, labels = pd.factorize(values)
-    texts = pa.array(list(map(str, labels.tolist())), pa.string())
+    if isinstance(values.dtype, pd.CategoricalDtype) and len(values.cat.categories) <= len(values):
+        codes, labels = values.cat.codes.to_numpy(), values.cat.categories
+    else:
+        codes, labels = pd.factorize(values)
+    texts = pa.array(labels if labels.inferred_type == "string" else list(map(str, labels.tolist())), pa.string())
     if _anywhere(texts, f"^{_FORMULA.pattern}"):
         texts = pa.array([str(_as_text(label)) for label in labels], pa.string())
     return pa.DictionaryArray.from_arrays(codes, texts, mask=codes < 0)

@@ -26,7 +26,7 @@ def facts_of(config: Config, command: str, study: Study, ranks: int) -> RunFacts
             arrays += [record.nodes, record.times, record.states, record.until, record.first]
         arrays += [*group.pools.values(), *(part for each in group.changing.values() for part in vars(each).values())]
         for values in (*arrays, *group.covariates.values()):
-            if values is not None:
+            if values is not None and values.size:
                 checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)
     return RunFacts(command=command, ranks=ranks, data_checksum=checksum, finished=False)
 

@@ -8,15 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+import yaml
 
 from app.answers.causes import Hazards
 from app.answers.sources import event_table
 from app.answers.stays import Roster, Stays
+from app.compiled.threads import beside
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
 from app.errors import RunFailed
-from app.files import write_failed
+from app.files import write_atomically, write_failed
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import Study, is_tested
@@ -24,7 +26,7 @@ from app.reports import sections, words
 from app.reports.clock import Clock
 from app.reports.courses import Course
 from app.reports.page import Findings, write_report
-from app.reports.simulated import write_study
+from app.reports.simulated import write_tables
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_csv, write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
@@ -60,12 +62,14 @@ def run_simulate(config: Config, folder: Path) -> None:
         drawn = [simulate_group(model, design, rng) for design in designs]
     roster = Roster([group for group, _ in drawn])
     stays = Stays.of(roster, [roster.joined([path for _, path in drawn])])
-    caused = (
-        Hazards(model, roster, rng).causes(stays).drawn(rng) if declaration.channels and config.output.samples else None
-    )
+    given = roster, declaration, config_to_dict(config), event_states(config.data, declaration), folder
     with _writing(folder, config):
-        write_csv(_in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv")
-        write_study(drawn, declaration, config_to_dict(config), event_states(config.data, declaration), folder)
+        with beside(write_tables, *given) as fitting:
+            attributed = declaration.channels and config.output.samples
+            caused = Hazards(model, roster, rng).causes(stays).drawn(rng) if attributed else None
+            write_csv(_in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv")
+        # It comes after the tables, and marks a whole study.
+        write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
             findings = _findings(stays, model, Clock(study.origin, config.output.time_unit))

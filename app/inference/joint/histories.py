@@ -20,7 +20,7 @@ from app.inference.joint.terms import DENSE_STATES, Design, Terms
 from app.model.base import Model
 from app.model.events import Events
 from app.model.study import Group
-from app.sorting import stable_order
+from app.sorting import order_in_time, stable_order
 
 MOST_TICKS = 300  # in one step
 ROUNDING = 1e-12  # a difference of two chances under this share of them is none
@@ -73,10 +73,9 @@ class ExactHistories:
                 initial[:, places] = states
                 parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(columns[0], kind="stable")  # jumps that tie stay in the order that they were drawn in
-        order = order[stable_order(sample[order])]
-        bounds = np.searchsorted(sample[order], np.arange(1, count))
-        return list(map(Events, initial, *(np.split(each[order], bounds) for each in columns)))
+        own = np.split(stable_order(sample), np.bincount(sample, minlength=count).cumsum()[:-1])
+        own = [at[order_in_time(columns[0][at])] for at in own]  # jumps that tie stay as they were drawn
+        return [Events(first, *(each[at] for each in columns)) for first, at in zip(initial, own, strict=True)]
 
 
 @torch.no_grad()
