@@ -56,12 +56,16 @@ class DeclaredTest(Labelled):
         self.register_buffer("covers", covers, persistent=False)
 
     def outcomes(self) -> Float[Tensor, "state outcome"]:
-        table = self.rows(self.named())
-        return table if self.is_learned else table.detach()  # which spares a backward pass through every result
+        return self.rows(self.named())
 
     def table(self) -> Float[Tensor, "state result"]:
         outcomes = self.outcomes()
         return outcomes @ self.covers.T.to(outcomes.dtype) if self.is_censored else outcomes
+
+    def log_potential(self, results: Shaped[Tensor, "*site"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+        # A test with nothing to learn is spared a backward pass through every result.
+        with torch.set_grad_enabled(self.is_learned and torch.is_grad_enabled()):
+            return super().log_potential(results, dtype)
 
     def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
         return torch.where(self.covers[as_codes(design), drawn.long()], design, drawn) if self.is_censored else drawn
