@@ -69,6 +69,19 @@ def test_only_labels_that_would_run_are_guarded(tmp_path):
     assert set(table["number"]) == {"-1.5"}
 
 
+@pytest.mark.parametrize("rows", [0, 1, 50])
+def test_a_table_written_in_parts_reads_back_whole(rows, tmp_path, monkeypatch):
+    monkeypatch.setattr("app.reports.tables.ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("torch.get_num_threads", lambda: 2)
+    labels = pd.Index(["a", "b"]).append(pd.Index(["c, d"]))
+    codes = [-1, 0, 1] * 16 + [0, 2]  # only the last part has a comma
+    table = pd.DataFrame({"row": range(50), "label": pd.Categorical.from_codes(codes, labels)})[:rows]
+    write_csv(table, tmp_path / "table.csv")
+    read = pd.read_csv(tmp_path / "table.csv", keep_default_na=False)
+    assert list(read) == ["row", "label"] and read["row"].tolist() == list(range(rows))
+    assert read["label"].tolist() == [[*labels, ""][code] for code in codes[:rows]]
+
+
 def test_no_table_holds_a_formula_and_the_labels_read_back(drawn, fitted):
     for path in [*drawn.folder.glob("*.csv"), *fitted.folder.glob("*.csv")]:
         cells = pd.read_csv(path, dtype=str, header=None, keep_default_na=False).stack()

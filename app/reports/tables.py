@@ -5,11 +5,11 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,9 @@ from rich.console import Console
 from rich.table import Table
 
 from app.inference.likelihood.intervals import Interval
-from app.inference.posterior import Posterior, in_parts
+from app.inference.posterior import ROWS_AT_ONCE, Posterior, in_parts
 
+Part = TypeVar("Part")
 # A spreadsheet runs a cell that opens with a sign, unless it is a number or nothing but signs.
 _FORMULA = re.compile("'*[-+=@\t\r\uff0d\uff0b\uff1d\uff20]")
 _HARMLESS = re.compile(r"[-+](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?|[-+][-+/]*")
@@ -30,9 +31,17 @@ _HARMLESS = re.compile(r"[-+](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops."""
-    with open(path, "wb") as file:
-        file.write(_heading(table.columns))
-        _write_rows(table, file)
+    rows, options = _in_arrow(table)
+    parts = (rows.slice(first, ROWS_AT_ONCE) for first in range(0, len(rows), ROWS_AT_ONCE))
+    _write(path, table.columns, lambda part: _text(part, options), parts)
+
+
+def _write(path: Path, columns: Iterable[object], text: Callable[[Part], pa.Buffer], parts: Iterator[Part]) -> None:
+    """A few parts at a time are turned into text, on as many threads as torch has."""
+    with open(path, "wb") as file, ThreadPoolExecutor(threads := torch.get_num_threads()) as pool:
+        file.write(_heading(columns))
+        while some := list(islice(parts, 8 * threads)):
+            file.writelines(pool.map(text, some))
 
 
 def _heading(columns: Iterable[object]) -> bytes:
@@ -41,13 +50,18 @@ def _heading(columns: Iterable[object]) -> bytes:
     return heading.getvalue().encode()
 
 
-def _write_rows(table: pd.DataFrame, sink: Any) -> None:
+def _in_arrow(table: pd.DataFrame) -> tuple[pa.Table, arrow_csv.WriteOptions]:
     columns = [_column(values) for _, values in table.items()]
     labels = (column.dictionary for column in columns if pa.types.is_dictionary(column.type))
     # Arrow writes ten times faster than pandas, but quotes either every label or none.
     awkward = any(_anywhere(each, '[,"\r\n]') for each in labels)
     options = arrow_csv.WriteOptions(include_header=False, quoting_style="needed" if awkward else "none")
-    arrow_csv.write_csv(pa.table(columns, names=list(map(str, range(len(columns))))), sink, options)
+    return pa.table(columns, names=list(map(str, range(len(columns))))), options
+
+
+def _text(rows: pa.Table, options: arrow_csv.WriteOptions) -> pa.Buffer:
+    arrow_csv.write_csv(rows, sink := pa.BufferOutputStream(), options)
+    return sink.getvalue()
 
 
 def _column(values: pd.Series) -> pa.Array:
@@ -58,6 +72,7 @@ def _column(values: pd.Series) -> pa.Array:
     else:
         codes, labels = pd.factorize(values)
     texts = pa.array(labels if labels.inferred_type == "string" else list(map(str, labels.tolist())), pa.string())
+    texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
     if _anywhere(texts, f"^{_FORMULA.pattern}"):
         texts = pa.array([str(_as_text(label)) for label in labels], pa.string())
     return pa.DictionaryArray.from_arrays(codes, texts, mask=codes < 0)
@@ -78,18 +93,9 @@ def measurement(value: np.floating, side: float) -> str:
 
 
 def write_marginals(posterior: Posterior, path: Path) -> None:
-    """A few parts at a time are turned into text, on as many threads as torch has."""
-
-    def text(part: Posterior) -> pa.Buffer:
-        _write_rows(part.marginals, sink := pa.BufferOutputStream())
-        return sink.getvalue()
-
     _require_finite(path, [each.marginals.sum() for each in posterior])
-    parts, threads = in_parts(posterior), torch.get_num_threads()
-    with open(path, "wb") as file, ThreadPoolExecutor(threads) as pool:
-        file.write(_heading(["series", "node", "time", *posterior.states]))
-        while some := list(islice(parts, 8 * threads)):
-            file.writelines(pool.map(text, some))
+    columns = ["series", "node", "time", *posterior.states]
+    _write(path, columns, lambda part: _text(*_in_arrow(part.marginals)), in_parts(posterior))
 
 
 def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping[str, Interval] | None = None) -> None:
