@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise, starmap
 
 import numpy as np
 from jaxtyping import Float, Int, Real
@@ -73,15 +74,19 @@ def make_groups(
     names = np.array(population.node_labels.names, dtype=object)[nodes].tolist()
     spaced = cache(_spaced)
     groups, reported = [], 0
-    for index, series in enumerate(population.series[members[member_bounds[:-1]]].tolist()):
-        own = times[visit_bounds[index] : visit_bounds[index + 1]]
+    # Python's own numbers are quicker to take one at a time.
+    spans = (
+        starmap(slice, pairwise(each.tolist())) for each in (member_bounds, edge_bounds, visit_bounds, cell_bounds)
+    )
+    outlines = zip(population.series[members[member_bounds[:-1]]].tolist(), sizes.tolist(), *spans, strict=True)
+    for index, (series, size, inside, links, own_visits, own_cells) in enumerate(outlines):
+        own = times[own_visits]
         known = own if len(own) else series_times[series_bounds[series] : series_bounds[series + 1]]
         known = known if len(known) else whole_span
         first, last = (
             float(known[0] if start is None else start),
             float(max(known[-1], latest[index]) if end is None else end),
         )
-        inside, links = slice(*member_bounds[index : index + 2]), slice(*edge_bounds[index : index + 2])
         stays = None if presence is None else presence[:, members[inside]]
         if stays is not None and start is None:
             first = float(stays[0][np.isfinite(stays[0])].min(initial=first))
@@ -89,10 +94,9 @@ def make_groups(
             reports = spaced(first, last, every)
         elif truth is None or not len(reports := truth.known_times(series, nodes[inside], first, last)):
             reports = np.append(known, last) if last > known[-1] else known
-        reported += len(reports) * int(sizes[index])
+        reported += len(reports) * size
         if reported > MOST_REPORT_CELLS:
             raise InputError(f"The marginals would have over {MOST_REPORT_CELLS:,} rows. Set a larger output.every.")
-        own_cells = slice(*cell_bounds[index : index + 2])
         groups.append(
             Group(
                 series=population.series_labels.names[series],
@@ -102,18 +106,18 @@ def make_groups(
                 start=first,
                 end=last,
                 visit_times=own,
-                results=cells[own_cells].reshape(len(own), sizes[index], cells.shape[1]),
+                results=cells[own_cells].reshape(len(own), size, cells.shape[1]),
                 report_times=reports,
                 truth=None if truth is None else truth.at(series, nodes[inside], reports),
                 links=all_links and all_links.among(by_group[slice(*link_bounds[index : index + 2])], position),
                 covariates={name: values[members[inside]] for name, values in population.covariates.items()},
                 presence=stays,
-                rows=None if rows is None else rows[own_cells].reshape(len(own), sizes[index]),
+                rows=None if rows is None else rows[own_cells].reshape(len(own), size),
                 layers={name: labels[members[inside]] for name, labels in population.layers.items()},
-                pools=_own_pools(population.pools, members[inside]),
+                pools=_own_pools(population.pools, members[inside]) if population.pools else {},
             )
         )
-    return groups, np.split(members, member_bounds[1:-1])
+    return groups, [members[first:last] for first, last in pairwise(member_bounds.tolist())]
 
 
 def _own_pools(pools: dict[str, np.ndarray], members: Int[np.ndarray, " node"]) -> dict[str, Int[np.ndarray, " node"]]:

@@ -45,6 +45,17 @@ def enumerate_posterior(declaration, group):
     return math.log(probability()), np.array(marginals) / probability()
 
 
+def test_a_posterior_takes_a_searchs_grids_only_where_they_hold_its_reports():
+    model = DeclaredModel(RICH)
+    at_visits = [replace(group, report_times=group.visit_times) for group in GROUPS if len(group.visit_times)]
+    for groups, shared in ((at_visits, True), (GROUPS, False)):
+        search = exact.ExactLikelihood(model, groups)
+        chunk = [groups.index(group) for group in search.designs[0].batch.groups]
+        assert (exact.design_of(model, groups, chunk, reports=True).batch is search.designs[0].batch) == shared
+        for group, posterior in zip(groups, exact_posterior(model, groups), strict=True):
+            assert posterior.marginals == pytest.approx(enumerate_posterior(RICH, group)[1], abs=1e-8)
+
+
 def seen_exactly(*terms, initial=(1.0, 0.0), **parameters):
     test = declared.Test("state", ("0", "1"), ((1.0, 0.0), (0.0, 1.0)))
     return DeclaredModel(Declaration(("0", "1"), initial, terms, (test,), parameters))

@@ -1,5 +1,6 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
+import time
 from importlib import import_module
 
 import numba
@@ -8,9 +9,10 @@ import pytest
 import torch
 from scipy.stats import kstest
 
+from app import fit
 from app.compiled.helper import compile_ahead, wait_for
 from app.compiled.lanes import get, put
-from app.compiled.threads import in_parallel
+from app.compiled.threads import beside, in_parallel
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.node import quick_log, stay_and_share
@@ -19,9 +21,11 @@ from app.inference.exact import ExactLikelihood, exact_log_likelihood
 from app.inference.options import InferenceOptions
 from app.model.batch import make_batch
 from app.model.paths import log_density, log_start_and_results
+from app.sorting import order_in_time
 from app.twists.build import method_for
 from tests import rich_study
 from tests.helpers import branching, design, generator, observe, sirs
+from tests.processes import COMMON
 
 
 @numba.njit
@@ -108,6 +112,44 @@ def test_a_kernel_is_compiled_ahead_once(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
     assert not compile_ahead(twice, [1])
     assert twice(1) == 2
+
+
+def test_what_a_first_run_compiles_ahead_is_what_it_then_calls(tmp_path, monkeypatch):
+    asked = {}
+
+    def note(kernel, arguments):
+        asked[kernel] = tuple(map(kernel.typeof_pyval, arguments))
+        return True
+
+    data = "data={num_nodes: 4, degree: 2, train_series: 2, test_series: 1, visits: 3, end: 2}"
+    quick = "inference={method: guided, effort: 0.01}", "training={rounds: 1, evaluate_every: 1}"
+    arguments = ["--config", "sirs", data, *quick, "output={intervals: false, report: false, samples: 0}", *COMMON]
+    assert fit.main([*arguments, f"out={tmp_path / 'alone'}"]) == 0
+    monkeypatch.setattr("app.compiled.helper.compile_ahead", note)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert fit.main([*arguments, f"out={tmp_path / 'helped'}"]) == 0
+    assert len(asked) == 2 and all(signature in kernel.overloads for kernel, signature in asked.items())
+    assert len({(tmp_path / run / "marginals.csv").read_text() for run in ("alone", "helped")}) == 1
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_work_beside_a_block_ends_with_it_and_passes_on_an_error(monkeypatch, threads):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    with beside(divmod, 7, 2) as result:
+        pass
+    assert result() == (3, 1)
+    with pytest.raises(ZeroDivisionError), beside(divmod, 7, 0):
+        pass
+    done = []
+    with pytest.raises(KeyError), beside(lambda: done.append(time.sleep(0.05))):
+        raise KeyError
+    assert done
+
+
+@pytest.mark.parametrize("decimals", [1, 15])
+def test_times_that_tie_keep_their_order(decimals):
+    times = np.random.default_rng(0).random(1000).round(decimals)
+    assert order_in_time(times).tolist() == sorted(range(1000), key=times.item)
 
 
 @pytest.mark.parametrize("turns", [1, 3, 50])

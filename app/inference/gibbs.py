@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.compiled import WIDTH
+from app.compiled import WIDTH, Targets
 from app.compiled.threads import in_parallel
 from app.inference.compiled.runtime import array, as_targets, contacts_of, in_blocks, links_of, new_seeds
 from app.model.base import Model
@@ -19,6 +19,22 @@ BURN_IN = 0.2  # the share of the sweeps that is left out of the marginals
 class Swept(NamedTuple):
     paths: Int[Tensor, "node time path"]
     marginals: Float[Tensor, "node time state"] | None
+
+
+class _Tasks(NamedTuple):
+    """The arguments of `sweep_tasks`, after the first and the last task."""
+
+    targets: Targets
+    contacts: tuple
+    outgoing: tuple
+    initial: np.ndarray
+    potentials: np.ndarray
+    sweeps: int
+    counted_from: int
+    chains: int
+    seeds: np.ndarray
+    blocks: np.ndarray
+    sums: np.ndarray
 
 
 @torch.no_grad()
@@ -39,14 +55,13 @@ def sweep(
     from app.compiled.helper import wait_for
     from app.inference.compiled.gibbs import sweep_tasks
 
-    costs, arguments = _tasks(model, batch, paths, sweeps, generator, marginals)
+    costs, tasks = _tasks(model, batch, paths, sweeps, generator, marginals)
     wait_for(sweep_tasks)
-    in_parallel(sweep_tasks, costs, *arguments)
-    *_, counted_from, count, _, blocks, sums = arguments
-    swept = torch.from_numpy(blocks).movedim(0, 2).flatten(2)[..., :count].contiguous().to(batch.device)
+    in_parallel(sweep_tasks, costs, *tasks)
+    swept = torch.from_numpy(tasks.blocks).movedim(0, 2).flatten(2)[..., : tasks.chains].contiguous().to(batch.device)
     if not marginals:
         return Swept(swept, None)
-    mean = torch.from_numpy(sums).sum(0).div_(count * (sweeps - counted_from))
+    mean = torch.from_numpy(tasks.sums).sum(0).div_(tasks.chains * (sweeps - tasks.counted_from))
     return Swept(swept, mean.to(batch.device, batch.dtype))
 
 
@@ -61,8 +76,7 @@ def compile_sweep(model: Model, batch: Batch) -> None:
 
 def _tasks(
     model: Model, batch: Batch, paths: Tensor, sweeps: int, generator: Generator, marginals: bool
-) -> tuple[np.ndarray, tuple]:
-    """Their costs, and the kernel's other arguments."""
+) -> tuple[Int[np.ndarray, " cost"], _Tasks]:
     rates = model.contact_rates
     assert rates is not None
     contacts, outgoing = contacts_of(rates, batch), links_of(rates, batch, outgoing=True)
@@ -75,4 +89,4 @@ def _tasks(
     costs = np.repeat(np.diff(contacts.first_node) * (contacts.lengths + 1), len(blocks))
     counted_from = int(BURN_IN * sweeps) if marginals else sweeps
     arrays = as_targets(model.rates.targets), contacts, outgoing, initial, potentials
-    return costs, (*arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums)
+    return costs, _Tasks(*arrays, sweeps, counted_from, count, new_seeds(len(costs), generator), blocks, sums)

@@ -1,14 +1,12 @@
 """The memory in which one node's path is redrawn."""
 
-import math
-
 import numpy as np
 
 from app.compiled import WIDTH, Targets
+from app.compiled.memory import aligned_zeros
 from app.inference.continuous.compiled.arrays import EVENT, Scratch
 
 TERMS_PER_SEGMENT = 12
-CACHE_LINE = 64  # bytes
 
 
 def new_scratch(targets: Targets, channels: int, scores_pools: bool, events: int, segments: int) -> Scratch:
@@ -54,7 +52,4 @@ def new_scratch(targets: Targets, channels: int, scores_pools: bool, events: int
 
 
 def _lanes(*shape: int) -> np.ndarray:
-    """Zeros, with an axis of lanes after these. They start on a cache line, or every load would take two."""
-    room = np.zeros((math.prod(shape) + 1) * WIDTH)
-    first = -room.ctypes.data % CACHE_LINE // room.itemsize
-    return room[first : first - WIDTH].reshape(*shape, WIDTH)
+    return aligned_zeros(*shape, WIDTH)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from app.compiled import WIDTH
+from app.compiled.memory import aligned_zeros
 from app.compiled.threads import in_parallel
 from app.inference.compiled.runtime import array
 from app.inference.joint.chain import count_terms
@@ -82,9 +83,9 @@ class Blocks:
         powers = 1 + max(chains.terms.max(), min(costs.max(), KEPT_POWERS // size) * bool(rows))
 
         def work(first: int, last: int) -> None:
-            forward, backward = (Strips(*each, _zeros(len(each[1]) * WIDTH)) for each in self.tables)
+            forward, backward = (Strips(*each, aligned_zeros(len(each[1]) * WIDTH, 1)) for each in self.tables)
             memory = _memory(FIXED + PER_TIME * times + powers, size, self.size * self.design.space.size)
-            scratch = Scratch(memory, forward, backward, _zeros(len(backward.values)))
+            scratch = Scratch(memory, forward, backward, aligned_zeros(len(backward.values), 1))
             solve_blocks(first, last, self.size, chains, seen, found, scratch)
 
         in_parallel(work, costs + 1, threaded=costs.sum() * size >= THREADED_WORK)
@@ -100,15 +101,10 @@ def _strips(rows: Int[np.ndarray, "move number"], columns: Int[np.ndarray, "move
     return first, keys % span - WIDTH, np.ascontiguousarray(strip.reshape(rows.shape) * WIDTH + lane)
 
 
-def _zeros(count: int) -> Float[np.ndarray, "number 1"]:
-    """They start on a cache line, as torch's tensors do."""
-    return torch.zeros(count, 1, dtype=torch.float64).numpy()
-
-
 def _memory(vectors: int, size: int, used: int) -> Float[np.ndarray, "vector number 1"]:
     """Each thread keeps its own, for fresh pages would cost as much as the work on them."""
     if len(getattr(_spare, "numbers", ())) < vectors * size:
-        _spare.numbers = _zeros(2 * vectors * size)
+        _spare.numbers = aligned_zeros(2 * vectors * size)
     memory = _spare.numbers[: vectors * size].reshape(vectors, size, 1)
     memory[:FIXED], memory[:, used:] = 0, 0
     return memory
