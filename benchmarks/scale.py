@@ -2,6 +2,7 @@
 
 import os
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from benchmarks.common import NO_EXTRAS, Figures, measured, measured_run, metric
 TRUTH = "model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}"
 START = "model.parameters={alpha0: 0.2, alpha1: 0.2, beta: 0.2, gamma: 0.2}"
 ONE_SERIES = "data={train_series: 1, test_series: 1}"
-SEEDS = 4
+SEEDS, PAIRS = 4, 3
 
 
 def million(scratch: Path) -> Figures:
@@ -45,17 +46,18 @@ def fit(scratch: Path) -> Figures:
 
 
 def cores(scratch: Path) -> Figures:
-    """`guided` on one series of 5,000 nodes, on one thread and on two."""
+    """`guided` on one series of 5,000 nodes, on one thread and on two in turn."""
     _compile(scratch, "guided")
     _simulated(scratch, 5000, "output.every=1")
-    rows: Figures = {}
-    for threads in "12":
-        out = scratch / threads
+    runs: dict[str, list[Figures]] = {"1": [], "2": []}
+    for repeat, threads in product(range(PAIRS), runs):
+        out = scratch / f"run-{repeat}-{threads}"
         settings = "--config", scratch / "data/fit.yaml", f"out={out}", "inference.method=guided"
         cost = measured(sys.executable, "-m", "app.infer", *settings, env=os.environ | {"OMP_NUM_THREADS": threads})
-        rows[threads] = cost | {name: metrics_of(out)[name] for name in ("seconds", "log_likelihood")}
-    same = (scratch / "1/marginals.csv").read_bytes() == (scratch / "2/marginals.csv").read_bytes()
-    return rows | {"speed_up": rows["1"]["process_seconds"] / rows["2"]["process_seconds"], "same_marginals": same}
+        runs[threads].append(cost | {name: metrics_of(out)[name] for name in ("seconds", "log_likelihood")})
+    one, two = (np.median([run["process_seconds"] for run in own]) for own in runs.values())
+    same = len({path.read_bytes() for path in scratch.glob("run-*/marginals.csv")}) == 1
+    return {**runs, "speed_up": one / two, "same_marginals": same}
 
 
 def _simulated(scratch: Path, nodes: int, *settings: str) -> Figures:

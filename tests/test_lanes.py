@@ -1,6 +1,8 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
+import threading
 import time
+from functools import partial
 from importlib import import_module
 
 import numba
@@ -12,7 +14,7 @@ from scipy.stats import kstest
 from app import fit
 from app.compiled.helper import compile_ahead, wait_for
 from app.compiled.lanes import get, put
-from app.compiled.threads import beside, in_parallel
+from app.compiled.threads import beside, in_parallel, in_steps
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.node import quick_log, stay_and_share
@@ -150,6 +152,43 @@ def test_work_beside_a_block_ends_with_it_and_passes_on_an_error(monkeypatch, th
 def test_times_that_tie_keep_their_order(decimals):
     times = np.random.default_rng(0).random(1000).round(decimals)
     assert order_in_time(times).tolist() == sorted(range(1000), key=times.item)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_each_job_takes_its_steps_in_order(monkeypatch, threads):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    done = [[], [], [], []]
+
+    def step(job, number):
+        time.sleep(0.002 * (number % 2))
+        done[job].append(number)
+
+    lengths = [6, 0, 1, 9]
+    in_steps([[partial(step, job, number) for number in range(count)] for job, count in enumerate(lengths)])
+    assert done == [list(range(count)) for count in lengths]
+
+
+def test_no_job_waits_for_anothers_step(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    last, seen = threading.Event(), []
+    in_steps([[lambda: seen.append(last.wait(60))], [int, int, last.set]])
+    assert seen == [True]
+
+
+def test_ctrl_c_leaves_the_other_threads_steps_undone(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    interrupted, done = threading.Event(), []
+
+    def step():
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        done.append(interrupted.wait(60))
+
+    with pytest.raises(KeyboardInterrupt):
+        in_steps([[step] * 5, [step] * 5])
+    interrupted.set()
+    time.sleep(0.2)
+    assert len(done) <= 1
 
 
 @pytest.mark.parametrize("turns", [1, 3, 50])

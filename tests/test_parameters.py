@@ -52,6 +52,18 @@ def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(de
     assert torch.autograd.grad(table.square().sum(), model.named.raw)[0].isfinite().all()
 
 
+@examples
+@given(declarations())
+def test_many_points_at_once_give_the_values_of_each(declaration):
+    named = DeclaredModel(declaration).named
+    count, draws = len(named.names), torch.Generator().manual_seed(0)
+    named.rebase(torch.eye(count).double() + torch.rand(count, count, generator=draws).triu(1))
+    points = torch.randn(3, count, generator=draws, dtype=torch.float64)
+    for point, values in zip(points, named.at(points), strict=True):
+        named.raw.data = point
+        assert values.tolist() == pytest.approx(named().tolist(), rel=1e-12)
+
+
 def test_only_parameters_that_start_on_a_boundary_are_pinned():
     declaration = declare([("a", REST), ("b", REST), ("c", REST)], {"a": 0.0, "b": 1.0, "c": 0.5, "rate": 0.0})
     model = DeclaredModel(declaration)

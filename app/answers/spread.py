@@ -1,7 +1,6 @@
 """The uncertainty of the parameters, as draws that any function of them can be evaluated on."""
 
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,7 +39,7 @@ class Spread:
         rough = np.array([intervals[name].state != "regular" for name in model.names])
         points = estimate + np.linalg.solve(model.basis(), (shifts * ~rough).T).T
         draws = dict(zip(model.names, points.T, strict=True))  # the weights of a module of your own are as they are
-        for named in deepcopy(model).declared_parameters:
+        for named in model.declared_parameters:
             draws |= _natural(named, points[:, [model.names.index(name) for name in named.names]])
         for index in np.flatnonzero(rough):
             each = intervals[model.names[index]]
@@ -85,8 +84,4 @@ class Spread:
 
 @torch.no_grad()
 def _natural(named: Parameters, points: Float[np.ndarray, "draw weight"]) -> dict[str, np.ndarray]:
-    rows, named = [], named.cpu()
-    for point in torch.as_tensor(points):
-        named.raw.copy_(point)
-        rows.append(named.forward())
-    return dict(zip(named.names, torch.stack(rows).numpy().T, strict=True))
+    return dict(zip(named.names, named.at(torch.as_tensor(points).to(named.raw)).cpu().numpy().T, strict=True))

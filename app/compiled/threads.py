@@ -2,11 +2,12 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
+from threading import Event
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,23 +28,32 @@ def in_parallel(
         return function(0, len(costs), *arguments)
     total, count = np.cumsum(costs), threads * turns
     cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, count) / count).tolist()
-    runs = deque(run for run in pairwise([0, *cuts, len(costs)]) if run[0] < run[1])
+    runs = (run for run in pairwise([0, *cuts, len(costs)]) if run[0] < run[1])
+    in_steps([[partial(function, *run, *arguments)] for run in runs])
+
+
+def in_steps(jobs: Sequence[Sequence[Callable[[], object]]]) -> None:
+    """Take the steps of each job in order. An idle thread takes the job that has waited longest."""
+    waiting, stopped = deque(deque(job) for job in jobs if job), Event()
+    threads = min(torch.get_num_threads(), len(waiting))
 
     def work() -> None:
-        while True:
+        while not stopped.is_set():
             try:
-                first, last = runs.popleft()
+                steps = waiting.popleft()
             except IndexError:
                 return
-            function(first, last, *arguments)
+            steps.popleft()()
+            if steps:
+                waiting.append(steps)
 
     others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
         work()
+        for other in others:
+            other.result()
     finally:
-        runs.clear()  # after an error, or Ctrl-C
-    for other in others:
-        other.result()
+        stopped.set()  # after an error, or Ctrl-C
 
 
 @contextmanager

@@ -54,12 +54,14 @@ class Parameters(nn.Module):
         self.raw = nn.Parameter(self._free(np.array([self.declared[name] for name in self.names], dtype=float)))
 
     def forward(self) -> Float[Tensor, " parameter"]:
-        if self.computed is not None:
-            return self.computed
-        free = self.basis @ self.raw
+        return self.at(self.raw) if self.computed is None else self.computed
+
+    def at(self, raw: Float[Tensor, "*draw parameter"]) -> Float[Tensor, "*draw parameter"]:
+        times = torch.mv if raw.ndim == 1 else lambda matrix, rows: rows @ matrix.T
+        free = times(self.basis, raw)
         odds = free.masked_fill(self.is_signed, 0.0).exp()
-        share = self.room / (1 + self.uses @ odds)
-        smallest = torch.where(self.uses > 0, share[:, None], 1.0).amin(0)
+        share = self.room / (1 + times(self.uses, odds))
+        smallest = torch.where(self.uses > 0, share[..., None], 1.0).amin(-2)
         return torch.where(self.is_signed, free, odds * smallest)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """Several chains of paths over a whole study."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from jaxtyping import Float
 from scipy.special import expit
 
-from app.compiled.threads import in_parallel
+from app.compiled.threads import in_steps
 from app.errors import InputError
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.compiled.arrays import Tally
@@ -83,16 +84,42 @@ class Chains:
     def run(self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]] | None = None) -> list[list[Tally]]:
         """Sweep each chain as `schedule` says for its number. Returns a tally for each part and chain."""
         tallies = tallies or self._new_tallies(scores=True)
-        tasks, costs = [], []
+        in_steps([[task] for task in self._tasks(schedule, tallies).values()])
+        return tallies
+
+    def run_in_turn(
+        self, schedules: list[Callable[[int], Schedule]]
+    ) -> tuple[list[list[Tally]], Float[np.ndarray, "schedule part chain"]]:
+        """`run` each schedule into the same tallies, with no chain waiting for another.
+
+        Also returns each tally's summed score in the coupling, as it stood after each schedule.
+        """
+        tallies, sums = self._new_tallies(scores=True), np.zeros((len(schedules), len(self.parts), self.count))
+
+        def step(task: Callable[[], object], turn: int, part: int, number: int) -> None:
+            task()
+            sums[turn:, part, number] = tallies[part][number].in_coupling.sum()
+
+        jobs = defaultdict(list)
+        for turn, schedule in enumerate(schedules):
+            for key, task in self._tasks(schedule, tallies).items():
+                jobs[key].append(partial(step, task, turn, *key))
+        in_steps(list(jobs.values()))
+        return tallies, sums
+
+    def _tasks(
+        self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]]
+    ) -> dict[tuple[int, int], Callable[[], object]]:
+        """By part and chain. Their seeds are drawn here, so the threads' order changes nothing."""
+        tasks: dict[tuple[int, int], Callable[[], object]] = {}
         for number in range(self.count):
             couplings, weights = schedule(number)
-            for part, chains, own in zip(self.parts, self.chains, tallies, strict=True):
+            for at, (part, chains, own) in enumerate(zip(self.parts, self.chains, tallies, strict=True)):
                 if number < len(chains) and len(couplings):
                     sweeps = (couplings, weights) if part.interacts else (np.ones(1), weights.sum(keepdims=True))
-                    tasks.append((chains[number], part, *sweeps, own[number], int(self.rng.integers(2**62))))
-                    costs.append(len(sweeps[0]) * (len(part.layout.group) + len(part.layout.links)))
-        in_parallel(_run_tasks, np.array(costs), tasks, turns=len(tasks))
-        return tallies
+                    seed = int(self.rng.integers(2**62))
+                    tasks[at, number] = partial(chains[number].sweep, part, *sweeps, own[number], seed)
+        return tasks
 
     def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[Tally]]:
         """Means over so many sweeps of the posterior, after others that are left out."""
@@ -187,11 +214,6 @@ class Chains:
         arrays = iter(each.numpy() for each in state)
         for chain in (chain for chains in self.chains for chain in chains):
             chain.place(*(next(arrays) for _ in range(4)))
-
-
-def _run_tasks(first: int, last: int, tasks: list[tuple]) -> None:
-    for chain, *arguments in tasks[first:last]:
-        chain.sweep(*arguments)
 
 
 def _partition(model: Model, groups: list[Group], most_nodes: float) -> Iterator[list[int]]:

@@ -7,6 +7,7 @@ with each sweep. They lag in opposite directions, which cancels, and the gap bet
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -123,17 +124,13 @@ def _traverse(
 ) -> tuple[list[Float[np.ndarray, "chain node"]], Float[np.ndarray, "stretch chain"]]:
     """Each chain's integral: by node for each part, and by stretch."""
     schedules = [_stretch(index, count) for index, count in enumerate(sweeps)]
-    tallies, totals = None, [np.zeros(chains.count)]
-    for turn in range(len(sweeps)):
 
-        def schedule(number: int, turn: int = turn) -> Schedule:
-            couplings, weights = schedules[turn if rising[number] else -1 - turn]
-            return (couplings, weights) if rising[number] else (couplings[::-1], weights[::-1])
+    def schedule(turn: int, number: int) -> Schedule:
+        couplings, weights = schedules[turn if rising[number] else -1 - turn]
+        return (couplings, weights) if rising[number] else (couplings[::-1], weights[::-1])
 
-        tallies = chains.run(schedule, tallies)
-        totals.append(np.sum([[each.in_coupling.sum() for each in own] for own in tallies if len(own) > 1], axis=0))
-    assert tallies is not None
-    stretches = np.diff(totals, axis=0)
+    tallies, sums = chains.run_in_turn([partial(schedule, turn) for turn in range(len(sweeps))])
+    stretches = np.diff(sums[:, [len(own) > 1 for own in tallies]].sum(1), axis=0, prepend=0)
     return [np.array([each.in_coupling for each in own]) for own in tallies], np.where(
         rising, stretches, stretches[::-1]
     )
