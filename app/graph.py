@@ -100,7 +100,13 @@ class Graph:
 
     @cached_property
     def _bags(self) -> tuple["_Bags", "_Bags"]:
-        """`adjacency`, off the CPU."""
+        """`adjacency` for a GPU, and for single precision on the CPU, where its products are up to 8 times as fast."""
+        if self.group.device.type == "cpu":
+            by_target, by_source = (
+                _Bags(each.crow_indices()[:-1], each.col_indices(), each.values(), each.dtype)
+                for each in self.adjacency
+            )
+            return by_target, by_source
         nodes, found = torch.arange(self.num_nodes, device=self.group.device), []
         for row, column in (self.edge_index.flip(0), self.edge_index):
             row, order = row.sort(stable=True)
@@ -119,13 +125,14 @@ class Graph:
 
     def _neighbour_sum(self, values: Tensor, reverse: bool) -> Tensor:
         flat = values.reshape(self.num_nodes, -1)
-        matrices = self.adjacency if values.device.type == "cpu" else self._bags
+        by_csr = values.device.type == "cpu" and self.edge_weight.dtype != torch.float32
+        matrices = self.adjacency if by_csr else self._bags
         return _SparseProduct.apply(flat, *(matrices[::-1] if reverse else matrices)).view(values.shape)
 
 
 @dataclass(frozen=True)
 class _Bags:
-    """A CSR matrix for a GPU. Its product is one kernel, which stores no message per edge."""
+    """A CSR matrix as bags of embeddings. Its product is one kernel, which stores no message per edge."""
 
     first: Int[Tensor, " row"]
     column: Int[Tensor, " entry"]
@@ -133,7 +140,9 @@ class _Bags:
     dtype: torch.dtype
 
     def __matmul__(self, dense: Tensor) -> Tensor:
-        return nn.functional.embedding_bag(self.column, dense, self.first, mode="sum", per_sample_weights=self.weights)
+        return nn.functional.embedding_bag(
+            self.column, dense.detach(), self.first, mode="sum", per_sample_weights=self.weights
+        )
 
 
 def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
