@@ -81,6 +81,18 @@ def test_sweeps_without_the_score_have_the_same_marginals(rich):
     assert np.array_equal(found[0].marginals, found[1].marginals)
 
 
+def test_pauses_and_threads_change_no_draw(rich, monkeypatch):
+    found = []
+    for updates, threads in ((10**9, 1), (0, 3)):
+        monkeypatch.setattr(chain, "UPDATES_AT_ONCE", updates)
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        (chains := Chains(*rich)).start()
+        scores = chains.parts[0].scores(chains.sweep(2, 10)[0])
+        whole = integral.integrate(chains, effort=0.01)
+        found.append((scores.tolist(), whole.log_likelihood.tolist(), whole.error, chains.work))
+    assert found[0] == found[1]
+
+
 def test_what_spare_lanes_hold_changes_nothing(rich):
     found = []
     for left in (0.0, np.nan):

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from functools import partial
 from importlib import import_module
 
 import numba
@@ -15,6 +14,7 @@ from app import fit
 from app.compiled.helper import compile_ahead, wait_for
 from app.compiled.lanes import get, put
 from app.compiled.threads import beside, in_parallel, in_steps
+from app.graph import Graph
 from app.inference.compiled.density import weighted_log_moves
 from app.inference.compiled.draws import uniform_blocks
 from app.inference.compiled.node import quick_log, stay_and_share
@@ -159,19 +159,20 @@ def test_each_job_takes_its_steps_in_order(monkeypatch, threads):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     done = [[], [], [], []]
 
-    def step(job, number):
-        time.sleep(0.002 * (number % 2))
-        done[job].append(number)
+    def steps(job, count):
+        for number in range(count):
+            time.sleep(0.002 * (number % 2))
+            yield done[job].append(number)
 
     lengths = [6, 0, 1, 9]
-    in_steps([[partial(step, job, number) for number in range(count)] for job, count in enumerate(lengths)])
+    in_steps(steps(job, count) for job, count in enumerate(lengths))
     assert done == [list(range(count)) for count in lengths]
 
 
 def test_no_job_waits_for_anothers_step(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     last, seen = threading.Event(), []
-    in_steps([[lambda: seen.append(last.wait(60))], [int, int, last.set]])
+    in_steps((step() for step in job) for job in ([lambda: seen.append(last.wait(60))], [int, int, last.set]))
     assert seen == [True]
 
 
@@ -185,10 +186,25 @@ def test_ctrl_c_leaves_the_other_threads_steps_undone(monkeypatch):
         done.append(interrupted.wait(60))
 
     with pytest.raises(KeyboardInterrupt):
-        in_steps([[step] * 5, [step] * 5])
+        in_steps((step() for _ in range(5)) for _ in range(2))
     interrupted.set()
     time.sleep(0.2)
     assert len(done) <= 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("edges", [0, 9])
+@pytest.mark.parametrize("shape", [(), (3, 11)])
+def test_neighbour_sums_and_their_gradients_are_a_dense_matrixs(dtype, edges, shape):
+    draws = generator(0)
+    index, weights = torch.randint(4, (2, edges), generator=draws), torch.rand(edges, generator=draws, dtype=dtype)
+    graph = Graph(index, weights, torch.zeros(5).long(), torch.tensor([0]), torch.tensor([5]), 5)
+    matrix = torch.zeros(5, 5, dtype=dtype).index_put((index[1], index[0]), weights, accumulate=True)
+    values = torch.rand(5, *shape, generator=draws, dtype=dtype, requires_grad=True)
+    for found, dense in ((graph.incoming(values), matrix), (graph.outgoing(values), matrix.T)):
+        expected = torch.tensordot(dense, values, 1)
+        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), values) for each in (found, expected)))
 
 
 @pytest.mark.parametrize("turns", [1, 3, 50])

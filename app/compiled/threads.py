@@ -2,11 +2,11 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
-from itertools import pairwise
+from functools import cache
+from itertools import pairwise, starmap
 from threading import Event
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 Value = TypeVar("Value")
+_ENDED = object()
 
 
 def in_parallel(
@@ -29,23 +30,22 @@ def in_parallel(
     total, count = np.cumsum(costs), threads * turns
     cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, count) / count).tolist()
     runs = (run for run in pairwise([0, *cuts, len(costs)]) if run[0] < run[1])
-    in_steps([[partial(function, *run, *arguments)] for run in runs])
+    in_steps([starmap(function, [(*run, *arguments)]) for run in runs])
 
 
-def in_steps(jobs: Sequence[Sequence[Callable[[], object]]]) -> None:
-    """Take the steps of each job in order. An idle thread takes the job that has waited longest."""
-    waiting, stopped = deque(deque(job) for job in jobs if job), Event()
+def in_steps(jobs: Iterable[Iterator[object]]) -> None:
+    """Advance each job to its end, a step at a time. An idle thread takes the one that has waited longest."""
+    waiting, stopped = deque(jobs), Event()
     threads = min(torch.get_num_threads(), len(waiting))
 
     def work() -> None:
         while not stopped.is_set():
             try:
-                steps = waiting.popleft()
+                job = waiting.popleft()
             except IndexError:
                 return
-            steps.popleft()()
-            if steps:
-                waiting.append(steps)
+            if next(job, _ENDED) is not _ENDED:
+                waiting.append(job)
 
     others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from app.compiled.threads import in_parallel
+from app.compiled.threads import in_steps
 from app.inference.bayes.complete import CompleteLikelihood, DistinctResults
 from app.inference.continuous.chain import Chain
 from app.inference.continuous.chains import Chains
-from app.inference.continuous.compiled.arrays import Tally
 from app.inference.continuous.part import Part
 from app.model.declared import DeclaredModel
 from app.model.study import Group
@@ -50,14 +49,12 @@ class ChainPaths:
 
     def sweep(self, loaded: list[Loaded], sweeps: int, rng: np.random.Generator) -> int:
         """Every chain at its own values. Returns the work."""
-        tasks = [
-            (chain, each.part, np.ones(sweeps if each.part.interacts else 1), tally, int(rng.integers(2**62)))
-            for own in zip(self.chains, loaded, self.tallies, strict=True)
-            for chain, each, tally in zip(*own, strict=True)
-        ]
-        before = self._work()
-        costs = [len(couplings) * (len(part.layout.group) + len(part.layout.links)) for _, part, couplings, *_ in tasks]
-        in_parallel(_sweep, np.array(costs), tasks)
+        before, jobs = self._work(), []
+        for own in zip(self.chains, loaded, self.tallies, strict=True):
+            for chain, each, tally in zip(*own, strict=True):
+                couplings = np.ones(sweeps if each.part.interacts else 1)
+                jobs.append(chain.sweeping(each.part, couplings, 0 * couplings, tally, int(rng.integers(2**62))))
+        in_steps(jobs)
         return self._work() - before
 
     def state(self) -> list[torch.Tensor]:
@@ -83,8 +80,3 @@ def _until_last_news(group: Group) -> Group:
         *([group.record.times, group.record.until.ravel()] if group.record else []),
     ]
     return replace(group, end=min(float(np.concatenate(times).max()), group.end), report_times=group.report_times[:0])
-
-
-def _sweep(first: int, last: int, tasks: list[tuple[Chain, Part, np.ndarray, Tally, int]]) -> None:
-    for chain, part, couplings, tally, seed in tasks[first:last]:
-        chain.sweep(part, couplings, 0 * couplings, tally, seed)

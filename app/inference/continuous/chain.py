@@ -1,5 +1,6 @@
 """One Markov chain of paths."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from app.inference.continuous.part import Part
 from app.inference.continuous.scratch import new_scratch
 
 MOST_SEGMENTS = 2**21  # of one node
+UPDATES_AT_ONCE = 4000  # of a node's path: some 20 ms, beside which a call costs little
 
 
 class Chain:
@@ -37,15 +39,18 @@ class Chain:
         paths, used = self.paths, self.paths.jumps.sum()
         return paths.start.copy(), paths.jumps.copy(), paths.times[:used].copy(), paths.states[:used].copy()
 
-    def sweep(
+    def sweeping(
         self,
         part: Part,
         couplings: Float[np.ndarray, " sweep"],
         weights: Float[np.ndarray, " sweep"],
         tally: Tally,
         seed: int,
-    ) -> None:
-        """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone."""
+    ) -> Iterator[None]:
+        """A sweep at each of `couplings`, added to `tally` with its weight. A coupling of 0 must stand alone.
+
+        It pauses every few sweeps, so that threads can share the chains evenly. The pauses change no draw.
+        """
         from app.compiled.helper import wait_for
         from app.inference.continuous.compiled.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 
@@ -55,15 +60,20 @@ class Chain:
             couplings, weights = np.append(couplings[0], couplings), np.append(np.nan, weights)
             self.sums, self.paths.cause[:] = np.zeros((part.num_pools, part.batch.num_steps, SUMS)), -1
         progress = np.zeros(LIFTED + 1, np.int64)
-        progress[USED], fixed = self.paths.jumps.sum(), self._fixed(part, couplings, weights, tally, seed)
-        while (status := run_sweeps(*fixed, self.paths, tally, self.scratch, progress)) != DONE:
-            self._grow(status)
+        *fixed, couplings, weights, stream = self._fixed(part, couplings, weights, tally, seed)
+        progress[USED], at_once = self.paths.jumps.sum(), 1 + UPDATES_AT_ONCE // len(self.paths.jumps)
+        for first in range(0, len(couplings), at_once):
+            if first:
+                yield
+            so_far = *fixed, couplings[: first + at_once], weights, stream
+            while (status := run_sweeps(*so_far, self.paths, tally, self.scratch, progress)) != DONE:
+                self._grow(status)
         self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
         self.seen = None if couplings[-1] == 0 else part.values
         self.work += int(progress[WORK])
 
     def compile_ahead(self, part: Part) -> bool:
-        """Whether a second process has begun to compile the kernel of `sweep`."""
+        """Whether a second process has begun to compile the kernel of `sweeping`."""
         from app.compiled.helper import compile_ahead
         from app.inference.continuous.compiled.sweeps import run_sweeps
 

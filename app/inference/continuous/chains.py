@@ -1,7 +1,6 @@
 """Several chains of paths over a whole study."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -84,7 +83,7 @@ class Chains:
     def run(self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]] | None = None) -> list[list[Tally]]:
         """Sweep each chain as `schedule` says for its number. Returns a tally for each part and chain."""
         tallies = tallies or self._new_tallies(scores=True)
-        in_steps([[task] for task in self._tasks(schedule, tallies).values()])
+        in_steps(self._tasks(schedule, tallies).values())
         return tallies
 
     def run_in_turn(
@@ -95,30 +94,31 @@ class Chains:
         Also returns each tally's summed score in the coupling, as it stood after each schedule.
         """
         tallies, sums = self._new_tallies(scores=True), np.zeros((len(schedules), len(self.parts), self.count))
+        turns = [self._tasks(schedule, tallies) for schedule in schedules]
 
-        def step(task: Callable[[], object], turn: int, part: int, number: int) -> None:
-            task()
-            sums[turn:, part, number] = tallies[part][number].in_coupling.sum()
+        def job(part: int, number: int) -> Iterator[None]:
+            for turn, tasks in enumerate(turns):
+                yield from tasks.get((part, number), ())
+                sums[turn, part, number] = tallies[part][number].in_coupling.sum()
+                yield
 
-        jobs = defaultdict(list)
-        for turn, schedule in enumerate(schedules):
-            for key, task in self._tasks(schedule, tallies).items():
-                jobs[key].append(partial(step, task, turn, *key))
-        in_steps(list(jobs.values()))
+        in_steps(job(part, number) for part, own in enumerate(tallies) for number in range(len(own)))
         return tallies, sums
 
     def _tasks(
         self, schedule: Callable[[int], Schedule], tallies: list[list[Tally]]
-    ) -> dict[tuple[int, int], Callable[[], object]]:
+    ) -> dict[tuple[int, int], Iterator[None]]:
         """By part and chain. Their seeds are drawn here, so the threads' order changes nothing."""
-        tasks: dict[tuple[int, int], Callable[[], object]] = {}
+        tasks: dict[tuple[int, int], Iterator[None]] = {}
         for number in range(self.count):
             couplings, weights = schedule(number)
             for at, (part, chains, own) in enumerate(zip(self.parts, self.chains, tallies, strict=True)):
                 if number < len(chains) and len(couplings):
-                    sweeps = (couplings, weights) if part.interacts else (np.ones(1), weights.sum(keepdims=True))
+                    sweeps: Schedule = couplings, weights
+                    if not part.interacts:
+                        sweeps = np.ones(1), weights.sum(keepdims=True)
                     seed = int(self.rng.integers(2**62))
-                    tasks[at, number] = partial(chains[number].sweep, part, *sweeps, own[number], seed)
+                    tasks[at, number] = chains[number].sweeping(part, *sweeps, own[number], seed)
         return tasks
 
     def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[Tally]]:
