@@ -114,7 +114,7 @@ def test_a_fit_with_no_starting_values_finds_the_closed_form(tables, tmp_path, m
     settings += [
         *tables(" ".join(["node,time,state,dose", *rows]), None),
         f"inference.method={method}",
-        "output.effort=0.01",
+        "output={effort: 0.01, samples: 0, report: false}",
     ]
     found = run(fit, tmp_path / "fit", *settings)
     rates = found["base"] * np.exp(found["effect"] * np.array([2000, 2100])) * unit
