@@ -17,14 +17,14 @@ import pandas as pd
 from app import fit as fit_command
 from app import infer as infer_command
 from app import simulate as simulate_command
+from app.common.errors import InputError
+from app.config.checkpoints import load_checkpoint, part_of
 from app.config.schema import Config
 from app.config.settings import File, config_with
-from app.errors import InputError
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, choose_folder, store_config
-from app.training.checkpoints import load_checkpoint, part_of
-from datamodules.memory import text_tables
-from datamodules.tables import GUARDED
+from datamodules.tables.memory import text_tables
+from datamodules.tables.table import GUARDED
 
 __all__ = ["InputError", "Rates", "Run", "fit", "infer", "simulate"]
 

@@ -3,13 +3,13 @@
 import sys
 from pathlib import Path
 
+from app.common.text import counted
 from app.config.cli import run_command
-from app.config.declare import declare
+from app.config.fire_data import KINDS as FIRE_KINDS
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.training.trainer_keys import check_trainer_keys
-from datamodules.fire.options import KINDS as FIRE_KINDS
-from datamodules.text import counted
+from app.config.trainer import check_trainer_keys
+from app.model.language.declare import declare
 
 
 def check(config: Config) -> None:
@@ -18,10 +18,10 @@ def check(config: Config) -> None:
     on_graph = config.data.kind not in FIRE_KINDS
     if on_graph and config.checkpoint is None:
         declare(config, open_starts=True)  # torch takes seconds to import, so the config is checked first
+    from app.config.checkpoints import load_checkpoint
     from app.inference.auto import Auto
     from app.reports.summary import summarise
     from app.runs.kinds import build_problem
-    from app.training.checkpoints import load_checkpoint
 
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     problem = build_problem(config, checkpoint, fitting=True)

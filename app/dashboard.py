@@ -3,12 +3,12 @@
 import sys
 from typing import Any
 
+from app.common.errors import InputError, RunFailed
 from app.config.cli import run_command
-from app.config.declare import declare
+from app.config.fire_data import KINDS as FIRE_KINDS
 from app.config.schema import Config, WandbOptions
-from app.errors import InputError, RunFailed
+from app.model.language.declare import declare
 from app.training.wandb_choices import read_choices
-from datamodules.fire.options import KINDS as FIRE_KINDS
 
 
 def build_dashboard(config: Config) -> Any:

@@ -5,10 +5,10 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from app.common.errors import InputError
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.config.terminal import is_whole_process, loading_libraries
-from app.errors import InputError
 from app.runs.checks import check_run
 from app.training.courier import courier_for
 

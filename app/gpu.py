@@ -4,9 +4,9 @@ import argparse
 import sys
 from contextlib import nullcontext
 
+from app.common.errors import InputError, RunFailed
 from app.config.load import load_config
 from app.config.terminal import guarded_output
-from app.errors import InputError, RunFailed
 
 ONE_ROUND = "training={rounds: 1, warmup: 0, sleep: {batches: 2}, wake: {batches: 2}}"
 FEW_FIRES = "data.fire={crop: 16, days: 3, simulated_fires: 8}"

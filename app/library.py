@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from app.config.declare import declare as declaration_of
 from app.config.settings import File, config_with
 from app.model.base import Model
 from app.model.declared import DeclaredModel
+from app.model.language.declare import declare as declaration_of
 
 
 def declare(config: File | None = None, **model: Any) -> Model:

@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
+from app.answers.parameter_draws import Spread
 from app.answers.quantities import of_parameters, quantity_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import compare
-from app.answers.spread import Spread
-from app.answers.stays import Roster
-from app.answers.survey import survey
-from app.config.derived import check_horizons, derived_of
+from app.answers.stays import NodeIndex
+from app.answers.summaries import survey
+from app.common.errors import InputError, check_positive
 from app.config.schema import WhatIfOptions
-from app.errors import InputError, check_positive
+from app.estimation.mcmc.draws import Draws
 from app.inference.auto import Auto
-from app.inference.bayes.draws import Draws
 from app.model.base import Model
+from app.model.language.derived import check_horizons, derived_of
 from app.model.study import Study
 from app.runs.what_if import plan_what_if
 
@@ -53,7 +53,7 @@ class Questions:
         own = dict(self._declaration.derived) | derived_of(formulas or {}, self._spread.estimates)
         found = of_parameters(self._declaration, self._spread, own, horizons, min(group.start for group in groups))
         return quantity_table(
-            found + survey(self._model, Roster(groups), self._spread, self._seed).quantities
+            found + survey(self._model, NodeIndex(groups), self._spread, self._seed).quantities
         ).set_index("name")
 
     def sources(self, effort: float = 1.0) -> pd.DataFrame:
@@ -63,7 +63,7 @@ class Questions:
             effort: Scales the number of sampled histories, which is at most 1,000 at 1.
         """
         check_positive(effort=effort)
-        return survey(self._model, Roster(self._study.test), self._spread, self._seed, effort).tally.sources()
+        return survey(self._model, NodeIndex(self._study.test), self._spread, self._seed, effort).tally.sources()
 
     def what_if(
         self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400
@@ -79,5 +79,9 @@ class Questions:
         if plan is None or samples < 2:
             raise InputError("what_if: name at least one scenario, and ask for two samples or more.")
         return compare(
-            HistorySampler(self._model, Roster(self._study.test), self._seed), plan, self._spread, samples, self._seed
+            HistorySampler(self._model, NodeIndex(self._study.test), self._seed),
+            plan,
+            self._spread,
+            samples,
+            self._seed,
         )

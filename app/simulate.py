@@ -3,10 +3,10 @@
 import sys
 from pathlib import Path
 
+from app.common.errors import InputError
 from app.config.cli import run_command
 from app.config.schema import Config
 from app.config.terminal import loading_libraries
-from app.errors import InputError
 from app.runs.folder import choose_folder
 
 FILES = (

@@ -15,7 +15,7 @@ import torch
 from scipy import special, stats
 
 from app import SMC, Exact, Guide, Study, declare, sample_posterior
-from app.inference.exact import ExactLikelihood
+from app.inference.exact.solver import ExactLikelihood
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from benchmarks.common import run_studies

@@ -13,14 +13,14 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from app.common.seeding import make_generator
 from app.config.load import load_config
 from app.fit import fit
 from app.inference.method import Method
 from app.model.rates import lookup
-from app.problem import Problem
 from app.reports.scores import score_marginals
 from app.runs.kinds import build_problem
-from app.seeding import make_generator
+from app.training.problem import Problem
 from app.twists.build import method_for
 from app.twists.context import Context
 from app.twists.twistnet import PooledTable

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from app.common.errors import ParticlesDied
+from app.common.seeding import make_generator
+from app.config.checkpoints import load_checkpoint
 from app.config.load import load_config
-from app.errors import ParticlesDied
 from app.inference.method import Method
 from app.runs.folder import CHECKPOINT
 from app.runs.kinds import build_problem
 from app.runs.restore import restore_networks
-from app.seeding import make_generator
-from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, NO_EXTRAS, Figures, run_parts, sirs_tables
 from benchmarks.held import timed_run
 

@@ -4,10 +4,10 @@ import argparse
 import sys
 import time
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.fire_data import KINDS, FireDataOptions
 from benchmarks.common import peak_gigabytes
 from datamodules.fire.load import load_weeks
-from datamodules.fire.options import KINDS, FireDataOptions
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
+from app.config.fire_data import FireDataOptions
 from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
 from app.fire.scores import CLIP, score_task, task_queries
 from app.fire.whole.chain import Chain
@@ -22,7 +23,6 @@ from app.fire.whole.posterior import GUESSES
 from app.fire.whole.weights import named
 from benchmarks.fire_mapped import mean_and_error, save
 from datamodules.fire.load import load_weeks
-from datamodules.fire.options import FireDataOptions
 
 PASS = 71 / 72  # of a fire day: the afternoon pass
 ROUNDS = 150

@@ -5,7 +5,7 @@ import fcntl
 import sys
 from pathlib import Path
 
-from app.errors import InputError
+from app.common.errors import InputError
 from benchmarks import grid_cell
 from benchmarks.grid_spec import Cell, read_cells
 

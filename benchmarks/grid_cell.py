@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from app.common.errors import InputError
+from app.common.seeding import make_generator
+from app.config.checkpoints import load_checkpoint
 from app.config.load import dump_config, load_config
-from app.errors import InputError
 from app.fit import fit
 from app.infer import infer
-from app.inference.gibbs import sweep
 from app.inference.posterior import GroupPosterior
-from app.inference.smc import SMC
+from app.inference.smc.grid_gibbs import sweep
+from app.inference.smc.method import SMC
 from app.model.declared import DeclaredModel
 from app.model.study import Group
 from app.reports.scores import score_marginals
 from app.runs.folder import CHECKPOINT
 from app.runs.kinds import build_problem
 from app.runs.restore import restore_networks
-from app.seeding import make_generator
-from app.training.checkpoints import load_checkpoint
 from benchmarks.grid_spec import Cell
 
 

@@ -9,9 +9,9 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from app.common.errors import InputError
 from app.config.load import load_config
 from app.config.schema import Config
-from app.errors import InputError
 
 
 @dataclass

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from app import api
+from app.config.checkpoints import load_checkpoint
 from app.config.load import load_config
-from app.inference.likelihood.curvature import exact_information
-from app.inference.likelihood.intervals import QUANTILE
-from app.inference.likelihood.surface import Surface
+from app.estimation.curvature import exact_information
+from app.estimation.intervals import QUANTILE
+from app.estimation.objective import Objective
 from app.model.weights import get_point
 from app.runs.graph import GraphProblem
-from app.training.checkpoints import load_checkpoint
 from benchmarks.common import DATA, run_parts
 
 STUDIES = Path(__file__).with_name("studies")
@@ -52,7 +52,7 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
     named, names = problem.model.declared_parameters[0], ["misclassification_2_1", "misclassification_2_3"]
     at = [named.names.index(name) for name in names]
     covariance = np.linalg.inv(
-        exact_information(Surface(problem.model, problem.study.train, []), get_point(problem.model)).matrix
+        exact_information(Objective(problem.model, problem.study.train, []), get_point(problem.model)).matrix
     )[np.ix_(at, at)]
     odds = np.exp(named.raw.detach().numpy()[at])
     total = 1 + 2 * odds.prod()

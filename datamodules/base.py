@@ -9,7 +9,7 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.study import Group, Study, runs_of
 from datamodules.batches import Batches
 from datamodules.request import Request

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from app.config.declare import declare
 from app.config.settings import config_with
 from app.model.base import Model
+from app.model.language.declare import declare
 from app.model.study import Study
-from datamodules import frames
 from datamodules.base import StudyDataModule
-from datamodules.sirs import simulate_sirs
+from datamodules.study import frames
+from datamodules.study.sirs import simulate_sirs
 
 
 class SirsDataModule(StudyDataModule):

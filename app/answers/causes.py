@@ -12,10 +12,10 @@ import torch
 from jaxtyping import Float, Int
 
 from app.answers.pools import covering, ranges
-from app.answers.stays import ROUNDING, Roster, Stays
+from app.answers.stays import ROUNDING, NodeIndex, Stays
+from app.common.sorting import stable_order
 from app.model.base import Model
 from app.model.declaration import Term
-from app.sorting import stable_order
 
 NO_SOURCE = -1
 TRACE = 1e-200  # a hazard that counts only where there is no other
@@ -44,7 +44,7 @@ class Causes(NamedTuple):
 class Hazards:
     """A declared model's terms on a study. It follows the model's parameters as they move."""
 
-    def __init__(self, model: Model, roster: Roster, rng: np.random.Generator) -> None:
+    def __init__(self, model: Model, roster: NodeIndex, rng: np.random.Generator) -> None:
         assert model.contact_rates is not None
         self.rates, self.roster, self.rng = model.contact_rates, roster, rng
         self.batch = batch = model.batch(roster.groups, dtype=torch.float64)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import expm
 
-from app.answers.spread import Spread
+from app.answers.parameter_draws import Spread
 from app.model.arithmetic import Expression, Value, names_in
 from app.model.declaration import Declaration, Term
 

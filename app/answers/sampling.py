@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from app.answers.spread import Spread
-from app.answers.stays import Roster
-from app.inference.complete import is_complete
-from app.inference.continuous.chains import CHAINS, Chains
-from app.inference.continuous.smoothing import HISTORY_BURN_IN, SWEEPS_APART
-from app.inference.joint.histories import ExactHistories
+from app.answers.parameter_draws import Spread
+from app.answers.stays import NodeIndex
+from app.inference.exact.complete import is_complete
+from app.inference.exact.histories import ExactHistories
+from app.inference.gibbs.chains import CHAINS, Chains
+from app.inference.gibbs.smoothing import HISTORY_BURN_IN, SWEEPS_APART
 from app.model.base import Model
 from app.model.events import Events
 
@@ -27,7 +27,7 @@ class HistorySampler:
     Where all groups are small, the histories are exact and independent. Otherwise they come from the sweeps.
     """
 
-    def __init__(self, model: Model, roster: Roster, seed: int, chains: int = CHAINS) -> None:
+    def __init__(self, model: Model, roster: NodeIndex, seed: int, chains: int = CHAINS) -> None:
         self.model, self.roster, self.rng = deepcopy(model), roster, np.random.default_rng(seed)
         groups = list(roster.groups)
         self.exact = ExactHistories(self.model, groups, roster.kept) if ExactHistories.suits(model, groups) else None
@@ -61,7 +61,7 @@ class HistorySampler:
 class SweptHistories:
     """The chains take turns, and each moves only when a history is wanted of it."""
 
-    def __init__(self, model: Model, roster: Roster, rng: np.random.Generator, count: int = CHAINS) -> None:
+    def __init__(self, model: Model, roster: NodeIndex, rng: np.random.Generator, count: int = CHAINS) -> None:
         groups = list(roster.groups)
         self.chains = chains = Chains(model, groups, count, apart=True)
         places = np.split(np.arange(roster.size), roster.first[1:-1])

@@ -8,11 +8,11 @@ import pandas as pd
 import torch
 from jaxtyping import Float
 
+from app.answers.parameter_draws import Spread
 from app.answers.quantities import ENDS, jump_name
 from app.answers.sampling import HistorySampler
-from app.answers.spread import Spread
-from app.answers.stays import ROUNDING, Roster, Stays
-from app.errors import InputError
+from app.answers.stays import ROUNDING, NodeIndex, Stays
+from app.common.errors import InputError
 from app.model.arithmetic import Value, value_at
 from app.model.batch import make_batch
 from app.model.changing import Changing
@@ -131,5 +131,5 @@ def _from(group: Group, start: float, end: float, closed: tuple[str, ...], plain
         links=links,
         pools={name: each for name, each in group.pools.items() if name not in closed},
         changing=changing,
-        presence=None if plain else np.stack([group.entry, Roster([group]).exit]),
+        presence=None if plain else np.stack([group.entry, NodeIndex([group]).exit]),
     )

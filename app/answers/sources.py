@@ -8,7 +8,7 @@ import pandas as pd
 
 from app.answers.causes import NO_SOURCE, Causes
 from app.answers.quantities import ENDS, Quantity, jump_name, term_names
-from app.answers.stays import Roster, Stays, coded
+from app.answers.stays import NodeIndex, Stays, coded
 from app.model.declaration import Declaration
 
 MOST_ROWS, UNLIKELY, OTHERS = 500_000, 0.01, "(others)"
@@ -18,7 +18,7 @@ FEWEST_FOR_INTERVALS = 40  # histories
 class Tally:
     """Of the jumps up to the time `until`."""
 
-    def __init__(self, declaration: Declaration, roster: Roster, until: float) -> None:
+    def __init__(self, declaration: Declaration, roster: NodeIndex, until: float) -> None:
         self.until = until
         self.declaration, self.roster, self.samples = declaration, roster, 0
         terms, size = declaration.terms, len(declaration.states)
@@ -91,7 +91,7 @@ class Tally:
                 )
 
 
-def source_labels(roster: Roster) -> np.ndarray:
+def source_labels(roster: NodeIndex) -> np.ndarray:
     return np.append(roster.names, np.array([OTHERS, None]))
 
 

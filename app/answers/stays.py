@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from app.common.sorting import stable_order
 from app.model.events import Events
 from app.model.study import Group
-from app.sorting import stable_order
 
 ROUNDING = 1e-14  # the sweeps count time from a group's start, so a recorded jump may come back a hair late
 
@@ -22,7 +22,7 @@ def coded(labels: np.ndarray) -> pd.Categorical:
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class NodeIndex:
     """The nodes of some groups, side by side."""
 
     groups: Sequence[Group]
@@ -87,14 +87,14 @@ class Roster:
 class Stays:
     """In order of sample, node and time. Each stay but a node's first begins with a jump."""
 
-    roster: Roster
+    roster: NodeIndex
     samples: int
     owner: Int[np.ndarray, " stay"]  # sample * nodes + node
     start: Float[np.ndarray, " stay"]  # minus infinity for the first
     state: Int[np.ndarray, " stay"]
 
     @classmethod
-    def of(cls, roster: Roster, histories: Sequence[Events]) -> "Stays":
+    def of(cls, roster: NodeIndex, histories: Sequence[Events]) -> "Stays":
         """Each history is one path of the whole roster. Jumps after a node has left are no part of the study."""
         count, jumpers = (
             len(histories) * roster.size,

@@ -11,11 +11,11 @@ from contextlib import nullcontext
 from importlib import metadata
 from typing import NoReturn
 
+from app.common.errors import InputError, RunFailed
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
 from app.config.terminal import showing_progress, tell, whole_process
 from app.config.values import settings
-from app.errors import InputError, RunFailed
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

@@ -13,13 +13,13 @@ from typing import Any, cast, get_args, get_origin, get_type_hints
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from app.common.errors import InputError
+from app.common.text import label, listing, suggestion
 from app.config.inherit import CHECKPOINT, resumes, unsaid_from
 from app.config.moving import WRITTEN_IN, relocated
 from app.config.schema import Config
 from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
 from app.config.values import check_rules, settings, typed
-from app.errors import InputError
-from datamodules.text import label, listing, suggestion
 
 BUNDLED = Path(__file__).resolve().parents[2] / "conf"
 
@@ -68,7 +68,7 @@ def _stored(config: Config) -> dict[str, Any]:
             return config_to_dict(run_config(folder))
         if not (path := folder / CHECKPOINT if config.resume else Path(config.checkpoint or "")).is_file():
             return {}
-        from app.training.checkpoints import load_checkpoint  # torch takes seconds to import
+        from app.config.checkpoints import load_checkpoint  # torch takes seconds to import
 
         return load_checkpoint(path)["config"]
     except InputError:

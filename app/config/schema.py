@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.fire.options import FireOptions
-from app.inference.options import InferenceOptions
-from app.options import option
-from app.training.options import TrainingOptions
-from app.twists.options import NetworkOptions
-from datamodules.options import DataOptions
+from app.config.data import DataOptions
+from app.config.fire import FireOptions
+from app.config.inference import InferenceOptions
+from app.config.network import NetworkOptions
+from app.config.option import option
+from app.config.training import TrainingOptions
 
 
 @dataclass

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from app.common.errors import InputError
 from app.config.load import load_config
 from app.config.schema import Config
-from app.errors import InputError
 
 File = str | os.PathLike[str]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from app.errors import InputError
-from datamodules.text import decode
+from app.common.errors import InputError
+from app.common.text import decode
 
 NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*(?:_[0-9]{3})*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
 NOT_FINITE = re.compile(r"[-+]?\.?(?:nan|inf|infinity)\Z", re.IGNORECASE)

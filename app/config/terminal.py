@@ -15,12 +15,12 @@ FIRST_SILENCE, LONGEST_SILENCE = 4.0, 30.0  # seconds; each report of one phase 
 # What the command is doing, by the modules on its stack. The first that is found there counts.
 PHASES = {
     "numba.core.compiler": "Compiling kernels, once for each shape of model",
-    "app.compiled.helper": "Compiling kernels, once for each shape of model",
+    "app.kernels.helper": "Compiling kernels, once for each shape of model",
     "importlib._bootstrap": "Loading libraries",
     "app.model.gillespie": "Simulating",
     "app.runs.uncertainty": "Finding the intervals",
-    "app.inference.continuous.integral": "Integrating the log-likelihood",
-    "app.inference.likelihood_error": "Finding the likelihood's Monte Carlo error",
+    "app.inference.gibbs.integral": "Integrating the log-likelihood",
+    "app.inference.smc.likelihood_error": "Finding the likelihood's Monte Carlo error",
     "app.reports": "Writing the results",
     "app.runs.assessment": "Sampling histories and checking the results",
     "app.runs.training": "Training",

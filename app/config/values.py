@@ -7,10 +7,10 @@ from dataclasses import Field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+from app.common.errors import InputError
+from app.common.text import listing, suggestion
 from app.config.schema import Config
 from app.config.syntax import NOT_FINITE, NUMBER, Bare
-from app.errors import InputError
-from datamodules.text import listing, suggestion
 
 NULLS = ("", "~", "null", "Null", "NULL")
 SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

@@ -4,9 +4,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from app.config.fire import FireModelOptions
 from app.fire.cells import MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, Grid, clock, make_utae, on_day
-from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
 from app.model.own_steps import at_steps
 from app.model.study import NO_RESULT

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from app.errors import InputError
-from app.fire.options import FireModelOptions
+from app.common.errors import InputError
+from app.config.fire import FireModelOptions
 from app.fire.utae import UTAE
 from app.model.batch import Batch, Steps
 from app.model.own_steps import are_own

@@ -6,18 +6,18 @@ from functools import partial
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.inference import InferenceOptions
+from app.config.network import NetworkOptions
 from app.fire.encoders import LightEncoder, UtaeEncoder
 from app.fire.model import FireModel, InitialLaw
-from app.inference.guide import Guide
 from app.inference.method import Method
-from app.inference.options import InferenceOptions
-from app.inference.smc import SMC
+from app.inference.smc.guide import Guide
+from app.inference.smc.method import SMC
 from app.model.batch import Batch
 from app.twists.build import method_for
 from app.twists.context import Encoder
 from app.twists.learned import LearnedTwist, Recipe
-from app.twists.options import NetworkOptions
 
 DEFAULT_STEP = 0.5  # days
 

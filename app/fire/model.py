@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from app.config.fire import FireModelOptions
 from app.fire.cells import CellNetwork, Surroundings, log_count
 from app.fire.forecast import filter_marginals
 from app.fire.grid import ACTIVE, STATES, Grid, make_utae
 from app.fire.hindsight import Hindsight
-from app.fire.options import FireModelOptions
 from app.fire.rates import FireRates, LightRates, UtaeRates
 from app.model.base import Model
 from app.model.batch import Batch

@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 from torch import Generator
 
+from app.common.errors import InputError
+from app.config.checkpoints import Checkpoint, part_of
 from app.config.load import config_from_dict
 from app.config.schema import Config, ModelOptions
-from app.errors import InputError
 from app.fire.baselines import baseline_scores
 from app.fire.grid import ACTIVE, BURNED, STATES, Grid
 from app.fire.maps import write_maps
@@ -22,10 +23,9 @@ from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
 from app.model.base import Model
-from app.problem import Outcome, Problem
-from app.reports.page import Findings
+from app.reports.page import ReportContent
 from app.reports.tables import write_marginals
-from app.training.checkpoints import Checkpoint, part_of
+from app.training.problem import Outcome, Problem
 from datamodules.fire.module import FireDataModule
 
 PROGRESS_WEEKS = 8
@@ -107,7 +107,7 @@ class FireProblem(Problem):
         if not self.trained:
             notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
         pictures = self._draw(forecaster, states, maps, folder / "pictures")
-        return Outcome(metrics, notes, pictures, posteriors, Findings(warnings=smoothed.warnings))
+        return Outcome(metrics, notes, pictures, posteriors, ReportContent(warnings=smoothed.warnings))
 
     def _forecaster(
         self, model: Model, method: Method, generator: Generator, workers: Workers | None = None

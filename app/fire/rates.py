@@ -4,9 +4,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from app.config.fire import FireModelOptions
 from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae, on_day
-from app.fire.options import FireModelOptions
 from app.model.batch import Batch, Steps
 from app.model.rates import CachedRates
 

@@ -8,6 +8,10 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
+from app.common.seeding import NETWORKS, SIMULATION, make_generator, stream_seed
+from app.config.checkpoints import Checkpoint
+from app.config.data import DataOptions
+from app.config.fire_data import FireDataOptions
 from app.config.load import dump_config
 from app.config.schema import Config
 from app.fire.grid import passes
@@ -15,14 +19,10 @@ from app.fire.method import DEFAULT_STEP
 from app.fire.problem import FireProblem
 from app.model.paths import redraw_results, sample_paths
 from app.reports.charts import Chart, Curve, Section, band, colour, embed_pixels
-from app.reports.page import Findings, write_report
+from app.reports.page import ReportContent, write_report
 from app.reports.tables import write_parameters
-from app.seeding import NETWORKS, SIMULATION, make_generator, stream_seed
-from app.training.checkpoints import Checkpoint
 from datamodules.fire.load import Standardisation
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import FireWeek
-from datamodules.options import DataOptions
 
 
 def simulate_fires(
@@ -67,7 +67,7 @@ def _own_scale(week: FireWeek, scale: Standardisation) -> Float[np.ndarray, "day
     return np.where(missing > 0, np.nan, values * deviation + mean)
 
 
-def _findings(fires: Int[np.ndarray, "week day row column"]) -> Findings:
+def _findings(fires: Int[np.ndarray, "week day row column"]) -> ReportContent:
     counts, days = (fires == 1).sum((2, 3)), np.arange(1.0, fires.shape[1] + 1)
     lower, middle, upper = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
     curves = [band(days, lower, upper, colour(1)), Curve("line", days, middle, colour(1))]
@@ -81,4 +81,4 @@ def _findings(fires: Int[np.ndarray, "week day row column"]) -> Findings:
         for index, week in zip(shown, framed, strict=True)
     }
     text = f"The median of {len(fires)} weeks; the band holds 90%. Below, red is a detection and blue is unobserved."
-    return Findings(sections=[Section("Simulated fires", text, [chart], images=images)])
+    return ReportContent(sections=[Section("Simulated fires", text, [chart], images=images)])

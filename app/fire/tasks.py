@@ -10,19 +10,19 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
+from app.config.fire import FireOptions
 from app.fire.forecast import filter_marginals, simulate_activity
 from app.fire.grid import ACTIVE, UNBURNED, passes
 from app.fire.method import first_day_law
 from app.fire.model import FireModel
-from app.fire.options import FireOptions
 from app.fire.scores import Query, score_task, task_queries
-from app.inference.gridded import GridMethod
-from app.inference.guide import compute_guide
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
-from app.inference.resampling import systematic
 from app.inference.sharing import Workers, solve_chunks
-from app.inference.smc import SMC
+from app.inference.smc.gridded import GridMethod
+from app.inference.smc.guide import compute_guide
+from app.inference.smc.method import SMC
+from app.inference.smc.resampling import systematic
 from app.model.batch import Batch
 from app.model.kernel import categorical
 from app.model.study import Group

@@ -4,14 +4,14 @@ import math
 
 from torch import Generator
 
-from app.inference.complete import is_complete
-from app.inference.exact import MAX_JOINT_STATES
-from app.inference.exact_method import Exact
-from app.inference.guide import Guide
+from app.inference.exact.complete import is_complete
+from app.inference.exact.method import Exact
+from app.inference.exact.solver import MAX_JOINT_STATES
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
-from app.inference.smc import SMC
+from app.inference.smc.guide import Guide
+from app.inference.smc.method import SMC
 from app.model.base import Model
 from app.model.study import Group
 

@@ -9,9 +9,9 @@ from jaxtyping import Bool
 from torch import Tensor
 from torch.nn import functional
 
-from app.errors import InputError, ParticlesDied
-from app.inference.history import History
+from app.common.errors import InputError, ParticlesDied
 from app.inference.record_check import RECORD_REMEDY, through_records
+from app.inference.smc.history import History
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import at_states

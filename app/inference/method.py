@@ -9,13 +9,13 @@ from typing import Any, Self
 import torch
 from torch import Generator, nn
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.common.seeding import EVALUATION, make_generator
 from app.inference.diagnosis import check_histories
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers, solve_chunks
 from app.model.base import Model
 from app.model.study import Group, Study, count_nodes, runs_of
-from app.seeding import EVALUATION, make_generator
 
 CHECKED_NODES = 2**17  # at once
 

@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.record import repeats_before

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from torch import Tensor, nn
 from torch.nn import functional
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.emissions import Emission, Labelled

@@ -10,8 +10,8 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from app.graph import Graph
 from app.model.changing import GridChanging
+from app.model.graph import Graph
 from app.model.grid_links import GridLinks
 from app.model.grids import Grids, within
 from app.model.record import GridRecord

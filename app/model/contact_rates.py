@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
 from app.model.parameters import Parameters, Table

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Float, Shaped
 from torch import Tensor, nn
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates

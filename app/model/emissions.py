@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int, Shaped
 from torch import Generator, Tensor, nn
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.kernel import categorical, safe_log
 from app.model.rates import lookup
 from app.model.study import NO_RESULT, has_result

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.common.sorting import stable_order
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
@@ -17,7 +18,6 @@ from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Co
 from app.model.initial import SharedLaw
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
-from app.sorting import stable_order
 
 MAX_EVENTS = 50_000_000
 

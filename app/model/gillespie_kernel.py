@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.compiled.jit import inlined, kernel, part
-from app.compiled.rate import contact_rate
+from app.kernels.jit import inlined, kernel, part
+from app.kernels.rate import contact_rate
 
 OPENS, CLOSES, ENTERS, BEGINS, LEAVES = 1, -1, 0, 2, 3  # the first two are also the signs of their pressure
 

@@ -11,8 +11,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from app.graph import Graph
 from app.model.declaration import UNNAMED, layers_in
+from app.model.graph import Graph
 from app.model.grids import Grids
 from app.model.study import Group
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.arithmetic import REST, Expression, Value, names_in, value_at
 from app.model.declaration import Declaration, Distribution
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn import functional
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 
 

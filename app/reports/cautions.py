@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.inference.likelihood.intervals import UNSETTLED, Interval
-from app.inference.likelihood.search import SearchState
+from app.estimation.intervals import UNSETTLED, Interval
+from app.estimation.newton import SearchState
 from app.inference.posterior import GroupPosterior, Posterior
 
 SHORT = 0.3  # nats from the peak

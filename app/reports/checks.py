@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import betainc
 
-from app.answers.stays import Roster
-from app.inference.predictive import Predictions
+from app.answers.stays import NodeIndex
+from app.inference.smc.predictive import Predictions
 from app.model.declaration import Declaration, Test
 from app.reports.charts import Chart, Curve, Section, band, colour
 from app.reports.clock import Clock
@@ -47,7 +47,7 @@ def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: n
 
 
 def expected_section(
-    predictions: list[Predictions], declaration: Declaration, roster: Roster, clock: Clock, scope: str
+    predictions: list[Predictions], declaration: Declaration, roster: NodeIndex, clock: Clock, scope: str
 ) -> tuple[Section, list[str]]:
     """Also returns a warning, if they disagree."""
     charts, tested = [], []
@@ -133,7 +133,7 @@ def verdict(warnings: list[str]) -> str:
 
 
 def surprises_section(
-    predictions: list[Predictions], declaration: Declaration, roster: Roster, clock: Clock, scope: str
+    predictions: list[Predictions], declaration: Declaration, roster: NodeIndex, clock: Clock, scope: str
 ) -> Section:
     pairs = list(zip(labelled(declaration), predictions, strict=True))
     if not (count := sum(len(found.seen) for found in predictions)):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from app.answers.stays import Roster, Stays
+from app.answers.stays import NodeIndex, Stays
 from app.inference.posterior import GroupPosterior
 from app.model.study import Group
 from app.reports.households import Rows, rows_of
@@ -19,7 +19,7 @@ TIMES, MAP_ROWS = 300, 48
 class Course:
     """A node counts only while it is followed."""
 
-    roster: Roster
+    roster: NodeIndex
     times: Float[np.ndarray, " time"]
     counts: Float[np.ndarray, "sample state time"]  # with one sample there is no band
     rows: Rows
@@ -35,7 +35,7 @@ class Course:
     @classmethod
     def of_posteriors(cls, posteriors: Sequence[GroupPosterior]) -> "Course":
         """Each marginal holds from its time until the next."""
-        roster = Roster([each.group for each in posteriors])
+        roster = NodeIndex([each.group for each in posteriors])
         times, rows, row_times = _frame(roster)
 
         def held(group: int, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
@@ -53,7 +53,7 @@ class Course:
         return cls(roster, times, counts[None], rows, row_times, marginals)
 
 
-def _frame(roster: Roster) -> tuple[np.ndarray, Rows, np.ndarray]:
+def _frame(roster: NodeIndex) -> tuple[np.ndarray, Rows, np.ndarray]:
     def spanning(nodes: np.ndarray | slice) -> np.ndarray:
         return np.sort(np.linspace(roster.entry[nodes].min(), roster.exit[nodes].max(), TIMES))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from app.answers.parameter_draws import Spread
 from app.answers.quantities import Quantity
-from app.answers.spread import Spread
 from app.model.arithmetic import Value
 from app.reports.charts import Noted, Section
 from app.reports.clock import Clock

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from app.answers.stays import Roster
+from app.answers.stays import NodeIndex
 from app.model.study import Group
 from app.reports.charts import Block
 
@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     caption: str  # what the blocks are
 
 
-def rows_of(roster: Roster, wanted: Bool[np.ndarray, " node"], most: int) -> Rows:
+def rows_of(roster: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> Rows:
     """The first that are wanted. Without a layer of households, each connected group stands for one."""
     chosen = np.unique(roster.group[wanted])[:most]
     layer, several = _smallest_layer([roster.groups[at] for at in chosen]), len(set(roster.series)) > 1
@@ -43,7 +43,7 @@ def rows_of(roster: Roster, wanted: Bool[np.ndarray, " node"], most: int) -> Row
 
 
 def _households(
-    roster: Roster, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
+    roster: NodeIndex, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
 ) -> Iterator[tuple[int, str, np.ndarray]]:
     for at in chosen:
         own = np.flatnonzero(wanted[roster.first[at] : roster.first[at + 1]])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from app.inference.likelihood.intervals import Interval
+from app.estimation.intervals import Interval
 from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed_file
 
 MOST_POINTS, MOST_TRACES = 400, 24
@@ -46,7 +46,7 @@ REMARKS = {
 
 
 @dataclass
-class Findings:
+class ReportContent:
     """What a run has to say beyond its estimates and metrics."""
 
     intervals: dict[str, Interval] = field(default_factory=dict)
@@ -61,7 +61,7 @@ def write_report(
     folder: Path,
     command: str,
     estimates: dict[str, float],
-    findings: Findings,
+    findings: ReportContent,
     metrics: Mapping[str, float] | None = None,
     truth: Mapping[str, float] | None = None,
     notes: Sequence[str] = (),
@@ -118,7 +118,9 @@ def figure(value: float) -> str:
     return f"{value:.2f}" if 100 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _estimates(command: str, estimates: dict[str, float], findings: Findings, truth: Mapping[str, float]) -> Section:
+def _estimates(
+    command: str, estimates: dict[str, float], findings: ReportContent, truth: Mapping[str, float]
+) -> Section:
     rows, intervals = [], findings.intervals
     for name, value in estimates.items():
         remarks = findings.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""

@@ -5,8 +5,8 @@ from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from app.inference.bayes.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws
-from app.inference.bayes.priors import Priors
+from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws
+from app.estimation.mcmc.priors import Priors
 from app.reports.charts import Chart, Curve, Section, colour
 
 BINS, TRACE_POINTS, MOST_CHARTS = 60, 150, 24

@@ -8,7 +8,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 import pandas as pd
 
-from app.answers.stays import Roster
+from app.answers.stays import NodeIndex
 from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.study import NO_RESULT, Group, has_result
@@ -19,7 +19,7 @@ MOST_TRUTH_CELLS = 2**28
 
 
 def write_tables(
-    roster: Roster, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
+    roster: NodeIndex, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
 ) -> dict[str, Any]:
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
     groups, given = list(roster.groups), settings["data"]
@@ -93,7 +93,7 @@ def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.n
     return table
 
 
-def _edges(roster: Roster, directed: bool) -> pd.DataFrame | None:
+def _edges(roster: NodeIndex, directed: bool) -> pd.DataFrame | None:
     """None if all contacts come from columns, or from `everyone`."""
     parts = []
     for group, first in zip(roster.groups, roster.first, strict=False):
@@ -126,7 +126,7 @@ def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
     return shared if len(shared) * count == len(table) else table
 
 
-def _write_truth(roster: Roster, path: Path) -> bool:
+def _write_truth(roster: NodeIndex, path: Path) -> bool:
     """One array over all series, times and nodes. Where they share too little it is left out: events.csv has it all."""
     groups, (series, nodes) = roster.groups, (each.categories for each in roster.labels)
     times = np.unique(np.concatenate([group.report_times for group in groups]))

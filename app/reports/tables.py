@@ -20,7 +20,7 @@ from pyarrow import csv as arrow_csv
 from rich.console import Console
 from rich.table import Table
 
-from app.inference.likelihood.intervals import Interval
+from app.estimation.intervals import Interval
 from app.inference.posterior import ROWS_AT_ONCE, Posterior, in_parts
 
 Part = TypeVar("Part")

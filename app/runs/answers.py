@@ -10,22 +10,23 @@ from torch import Generator
 
 from app.answers.causes import Hazards
 from app.answers.exposure import recorded_jumps
+from app.answers.parameter_draws import Spread
 from app.answers.quantities import Quantity, of_parameters, quantity_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import WhatIf, compare
 from app.answers.sources import FEWEST_FOR_INTERVALS, event_table
-from app.answers.spread import Spread
-from app.answers.stays import Roster, Stays
-from app.answers.survey import KEPT, Survey, sampled_events, survey
+from app.answers.stays import NodeIndex, Stays
+from app.answers.summaries import KEPT, PosteriorSummaries, sampled_events, survey
+from app.common.seeding import ASSESSMENT, stream_seed
 from app.config.schema import Config
-from app.inference.compiled.runtime import new_seeds
-from app.inference.continuous.chains import CHAINS
 from app.inference.cost import thin, work
-from app.inference.joint.histories import ExactHistories
+from app.inference.exact.histories import ExactHistories
+from app.inference.gibbs.chains import CHAINS
+from app.inference.kernel_inputs import new_seeds
 from app.inference.posterior import Posterior
-from app.inference.predictive import predict_results
-from app.inference.sampler import SMC_COST, PathSampler, path_cost
-from app.inference.smc import SMC
+from app.inference.smc.method import SMC
+from app.inference.smc.predictive import predict_results
+from app.inference.smc.sampler import SMC_COST, PathSampler, path_cost
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
@@ -34,12 +35,11 @@ from app.reports import checks, sections
 from app.reports.clock import Clock
 from app.reports.courses import Course, shown_groups
 from app.reports.derived import derived_sections
-from app.reports.page import Findings
+from app.reports.page import ReportContent
 from app.reports.recorded import recorded_section
 from app.reports.routes import routes_section
 from app.reports.scenarios import scenarios_section
 from app.reports.tables import write_csv
-from app.seeding import ASSESSMENT, stream_seed
 
 # In the units of `cost.work`, and scaled by output.effort.
 EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
@@ -62,7 +62,7 @@ class Answers:
     step: float
     clock: Clock
     folder: Path
-    findings: Findings
+    findings: ReportContent
     notes: list[str]
     spread: Spread
 
@@ -145,7 +145,7 @@ class Answers:
         elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
             seed = int(new_seeds(1, generator)[0])
             stays = survey(
-                self.model, Roster(groups), self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
+                self.model, NodeIndex(groups), self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
             ).kept
         elif most >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
@@ -175,7 +175,7 @@ class Answers:
         if not (kept := thin(groups, self.step, self.config.output.effort * CHECKS_WORK)):
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
-        facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, Roster(kept)
+        facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, NodeIndex(kept)
         expected, warnings = checks.expected_section(*facts, self.clock, scope)
         self.findings.sections += [expected, checks.surprises_section(*facts, self.clock, scope)]
         self.findings.warnings += warnings
@@ -190,11 +190,11 @@ class Answers:
         self.findings.warnings += warnings
 
     @cached_property
-    def _roster(self) -> Roster:
-        return Roster(self.groups)
+    def _roster(self) -> NodeIndex:
+        return NodeIndex(self.groups)
 
     @cached_property
-    def _survey(self) -> Survey | None:
+    def _survey(self) -> PosteriorSummaries | None:
         """Counts and pictures share it, so it has a random stream of its own."""
         if (most := self._affordable(self.groups, BANDS_WORK)) < FEWEST_HISTORIES:
             return None
@@ -221,7 +221,7 @@ class Answers:
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
         paths = sampler.draw(SWEEPS, generator).cpu().numpy()
-        roster = Roster(groups)
+        roster = NodeIndex(groups)
         drawn = [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
         return Stays.of(roster, [path.without_stages(self.model.rates.shown) for path in drawn])
 

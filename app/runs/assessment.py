@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 from torch import Generator
 
+from app.answers.parameter_draws import Spread
 from app.answers.scenarios import WhatIf
-from app.answers.spread import Spread
+from app.common.errors import InputError
+from app.common.seeding import ASSESSMENT, make_generator
 from app.config.schema import Config
-from app.errors import InputError
-from app.inference.likelihood.search import SearchState
+from app.estimation.newton import SearchState
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
@@ -23,10 +24,9 @@ from app.model.step_size import exit_rate
 from app.model.study import Study, is_tested, visit_gap
 from app.reports import cautions, words
 from app.reports.clock import Clock
-from app.reports.page import Findings, read_history
+from app.reports.page import ReportContent, read_history
 from app.runs.answers import LARGER, Answers
 from app.runs.uncertainty import assess_fit, searched_likelihood
-from app.seeding import ASSESSMENT, make_generator
 from app.twists.build import path_sampler
 
 MOST_WEIGHTS = 50
@@ -50,7 +50,7 @@ class Assessment:
     workers: Workers
     metrics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    findings: Findings = field(default_factory=Findings)
+    findings: ReportContent = field(default_factory=ReportContent)
     draws: dict[str, np.ndarray] | None = None  # from the posterior of each parameter, on its natural scale
     what_if: WhatIf | None = None
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from app.config.declare import declare
+from app.common.errors import InputError
+from app.config.fire_data import KINDS as FIRE_KINDS
 from app.config.load import config_to_dict, run_config
 from app.config.schema import Config
-from app.errors import InputError
+from app.config.trainer import check_trainer_keys
+from app.model.language.declare import declare
 from app.runs.folder import CHECKPOINT, choose_folder
-from app.training.trainer_keys import check_trainer_keys
-from datamodules.fire.options import KINDS as FIRE_KINDS
 
 WHOLE_FIRE_FILES = ("maps", "perimeters.geojson", "areas.csv", "weights.json")
 # None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.

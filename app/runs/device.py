@@ -2,8 +2,8 @@
 
 import torch
 
-from app.errors import InputError
-from app.inference.gridded import GridMethod
+from app.common.errors import InputError
+from app.inference.smc.gridded import GridMethod
 from app.model.study import count_nodes
 from app.model.weights import free_weights
 from app.runs.plan import Plan

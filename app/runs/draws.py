@@ -8,21 +8,21 @@ from typing import Any, cast
 import numpy as np
 from torch import Generator
 
-from app.errors import InputError
-from app.inference.bayes.draws import Draws, diagnose
-from app.inference.bayes.mixture import averaged
-from app.inference.bayes.priors import Priors
-from app.inference.bayes.state import DrawState, holds_draws
-from app.inference.bayes.verdict import draws_of
-from app.inference.compiled.runtime import new_seeds
-from app.inference.likelihood.intervals import Interval
-from app.inference.likelihood.search import SearchState
+from app.common.errors import InputError
+from app.estimation.intervals import Interval
+from app.estimation.mcmc.diagnostics import draws_of
+from app.estimation.mcmc.draws import Draws, diagnose
+from app.estimation.mcmc.mixture import averaged
+from app.estimation.mcmc.priors import Priors
+from app.estimation.mcmc.state import DrawState, holds_draws
+from app.estimation.newton import SearchState
+from app.inference.kernel_inputs import new_seeds
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.model.base import Model
 from app.model.declared import DeclaredModel
 from app.reports.cautions import about_peaks
-from app.reports.page import Findings
+from app.reports.page import ReportContent
 from app.reports.posterior import chains_section, posterior_section
 from app.reports.tables import write_csv
 
@@ -77,14 +77,14 @@ class RunDraws:
         seed = int(new_seeds(1, generator)[0])
         return averaged(self.model, method, posterior, values.reshape(-1, values.shape[2]), memory, seed)
 
-    def findings(self) -> Findings:
+    def findings(self) -> ReportContent:
         """Those that come before the assessment's."""
         ends = self.draws.summary[["lower", "upper"]].drop(list(self.held))
         intervals = {name: Interval(lower, upper, "posterior") for name, lower, upper in ends.itertuples()}
         sections = [posterior_section(self.draws, self.priors)] if self.priors else []
-        return Findings(intervals, list(self.draws.warnings), sections)
+        return ReportContent(intervals, list(self.draws.warnings), sections)
 
-    def finish(self, findings: Findings, folder: Path) -> dict[str, float]:
+    def finish(self, findings: ReportContent, folder: Path) -> dict[str, float]:
         """Write a fit's draws and their diagnostics. Returns its metrics."""
         if self.priors is None:
             return {}

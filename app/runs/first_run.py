@@ -4,13 +4,13 @@ import torch
 from torch import Generator
 
 from app.config.schema import Config
-from app.inference.continuous.chain import Chain
-from app.inference.continuous.chains import Chains
-from app.inference.gibbs import compile_sweep
-from app.inference.guide import compute_guide
-from app.inference.joint.histories import ExactHistories
+from app.inference.exact.histories import ExactHistories
+from app.inference.gibbs.chain import Chain
+from app.inference.gibbs.chains import Chains
 from app.inference.method import Method
-from app.inference.smc import SMC
+from app.inference.smc.grid_gibbs import compile_sweep
+from app.inference.smc.guide import compute_guide
+from app.inference.smc.method import SMC
 from app.model.base import Model
 from app.model.study import Study
 from app.twists.build import path_sampler

@@ -11,11 +11,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from app.common.errors import InputError
+from app.common.files import write_atomically
 from app.config.inherit import CHECKPOINT
 from app.config.load import dump_config
 from app.config.schema import Config
-from app.errors import InputError
-from app.files import write_atomically
 
 LOCK = ".lock"
 RESULTS = (

@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from app.common.errors import InputError
+from app.common.seeding import make_generator
 from app.config.schema import Config
-from app.errors import InputError
-from app.inference.gridded import GridMethod
-from app.inference.guide import compute_guide
-from app.inference.smc import SMC
+from app.inference.smc.gridded import GridMethod
+from app.inference.smc.guide import compute_guide
+from app.inference.smc.method import SMC
 from app.model.base import Model
 from app.model.paths import log_density, sample_paths
 from app.model.study import Group
@@ -26,7 +27,6 @@ from app.model.weights import free_weights
 from app.runs.device import describe
 from app.runs.plan import make_plan
 from app.runs.run import run
-from app.seeding import make_generator
 from app.training.ranks import Ranks
 from app.training.trainer import make_trainer
 

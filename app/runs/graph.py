@@ -11,27 +11,27 @@ from pathlib import Path
 import pandas as pd
 from torch import Generator
 
-from app.config.declare import declare
+from app.common.errors import InputError
+from app.config.checkpoints import Checkpoint
 from app.config.load import config_from_dict
-from app.config.same_model import check_same_model
 from app.config.schema import Config
-from app.errors import InputError
-from app.inference.bayes.priors import Priors
-from app.inference.bayes.target import divide
-from app.inference.joint.histories import ExactHistories
-from app.inference.likelihood.search import SearchState
+from app.estimation.mcmc.priors import Priors
+from app.estimation.mcmc.target import divide
+from app.estimation.newton import SearchState
+from app.inference.exact.histories import ExactHistories
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
+from app.model.language.declare import declare
+from app.model.language.same_model import check_same_model
 from app.model.ranges import out_of_range
 from app.model.rates import Rates
 from app.model.start import choose_starts, far_centres, precondition
 from app.model.study import Group, count_nodes
-from app.problem import Outcome, Problem
 from app.reports.curves import overview_of
-from app.reports.page import Findings
+from app.reports.page import ReportContent
 from app.reports.scores import score_marginals, score_rates
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
@@ -39,12 +39,12 @@ from app.runs.assessment import Assessment
 from app.runs.draws import RunDraws
 from app.runs.first_run import compile_together
 from app.runs.what_if import plan_what_if
-from app.training.checkpoints import Checkpoint
+from app.training.problem import Outcome, Problem
 from app.training.start import rescale_start
 from app.twists.build import build_method
-from datamodules.panel import read_panel
+from datamodules.study.panel import read_panel
 
-KERNELS = ("compiled.guide", "compiled.proposal", "compiled.lineage", "compiled.gibbs", "continuous.compiled.sweeps")
+KERNELS = ("smc.kernels.guide", "smc.kernels.proposal", "smc.kernels.lineage", "gibbs.kernels.sweeps")
 PROGRESS_NODES = 512  # of the test data, for the scores during training
 
 
@@ -62,7 +62,7 @@ class GraphProblem(Problem):
         super().__init__(config)
         self.declaration = declaration_at(config, checkpoint, fitting, names)
         if config.data.kind == "sirs":
-            from datamodules.sirs import simulate_sirs  # networkx is slow to import
+            from datamodules.study.sirs import simulate_sirs  # networkx is slow to import
 
             self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
             self.notes += self.declaration.notes
@@ -97,7 +97,7 @@ class GraphProblem(Problem):
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
         solved, sampled = method.divide(self.model, self.study.groups)
-        for name in KERNELS if sampled else () if ExactHistories.suits(self.model, solved) else ["joint.blocks"]:
+        for name in KERNELS if sampled else () if ExactHistories.suits(self.model, solved) else ["exact.blocks"]:
             import_module(f"app.inference.{name}")  # here, so that the run's `seconds` hold no imports
         if self.config.inference.method == "auto":
             self.notes.append(_choice(*method.divide(self.model, self.study.train)))
@@ -172,7 +172,7 @@ class GraphProblem(Problem):
         write_marginals(posteriors, folder / "marginals.csv")
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, fitted, folder, workers)
-        more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, Findings())
+        more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, ReportContent())
         more.what_if = self.what_if
         more.run(SearchState.restored(self.search_state) if self.search_state and not drawn else None)
         metrics |= drawn.finish(more.findings, folder) if drawn else {}

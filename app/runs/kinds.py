@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import torch
 
+from app.common.seeding import NETWORKS, stream_seed
+from app.config.checkpoints import Checkpoint
+from app.config.fire_data import KINDS as FIRE_KINDS
 from app.config.schema import Config
 from app.model.rates import Rates
-from app.problem import Problem
 from app.runs.graph import GraphProblem
-from app.seeding import NETWORKS, stream_seed
-from app.training.checkpoints import Checkpoint
-from datamodules.fire.options import KINDS as FIRE_KINDS
+from app.training.problem import Problem
 
 
 def build_problem(

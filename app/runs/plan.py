@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from app.common.errors import InputError
+from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint
 from app.config.schema import Config
-from app.errors import InputError
+from app.config.training import WakeOptions
 from app.inference.method import Method
 from app.model.rates import Rates
-from app.problem import Problem
 from app.runs.kinds import build_problem
 from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
-from app.training.checkpoints import Checkpoint, RunFacts, load_checkpoint
-from app.training.options import WakeOptions
+from app.training.problem import Problem
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
 from app.training.steps import Steps

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from app.common.errors import InputError
+from app.config.checkpoints import Checkpoint, RunFacts, load_weights, part_of
 from app.config.load import config_from_dict
+from app.config.network import NetworkOptions
 from app.config.schema import Config
-from app.errors import InputError
 from app.inference.method import Method
 from app.model.study import Study
 from app.runs.checks import check_same_config
-from app.training.checkpoints import Checkpoint, RunFacts, load_weights, part_of
 from app.training.learner import Learner
-from app.twists.options import NetworkOptions
 
 
 def facts_of(config: Config, command: str, study: Study, ranks: int) -> RunFacts:

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
+from app.common.files import write_failed
+from app.common.seeding import EVALUATION, make_generator
 from app.config.terminal import tell
-from app.files import write_failed
-from app.problem import Outcome
 from app.reports.curves import mean_ess
 from app.reports.page import write_report
 from app.reports.tables import print_summary, write_metrics, write_parameters
 from app.runs.plan import Plan
-from app.seeding import EVALUATION, make_generator
+from app.training.problem import Outcome
 from app.training.tracking import Tracker
 
 

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from app.common.environment import is_launched
+from app.common.errors import InputError, RunFailed
+from app.common.files import remove
+from app.config.checkpoints import Checkpoint, load_checkpoint
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.environment import is_launched
-from app.errors import InputError, RunFailed
-from app.files import remove
 from app.model.rates import Rates
 from app.runs.device import default_device, describe, why_not_gpu
 from app.runs.folder import CHECKPOINT, RESULTS, locked, resume_command, store_config, writing_run
 from app.runs.plan import Plan, make_plan
 from app.runs.results import conclude
 from app.runs.training import train
-from app.training.checkpoints import Checkpoint, load_checkpoint
 from app.training.courier import Courier
 from app.training.failures import explaining_failures
 from app.training.faults import Diverged

@@ -12,31 +12,31 @@ import yaml
 
 from app.answers.causes import Hazards
 from app.answers.sources import event_table
-from app.answers.stays import Roster, Stays
-from app.compiled.threads import beside
+from app.answers.stays import NodeIndex, Stays
+from app.common.errors import RunFailed
+from app.common.files import write_atomically, write_failed
+from app.common.seeding import SIMULATION, stream_seed
+from app.config.checkpoints import load_checkpoint
+from app.config.fire_data import KINDS as FIRE_KINDS
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.errors import RunFailed
-from app.files import write_atomically, write_failed
+from app.kernels.threads import beside
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import Study, is_tested
 from app.reports import sections, words
 from app.reports.clock import Clock
 from app.reports.courses import Course
-from app.reports.page import Findings, write_report
+from app.reports.page import ReportContent, write_report
 from app.reports.simulated import write_tables
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_csv, write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
-from app.seeding import SIMULATION, stream_seed
-from app.training.checkpoints import load_checkpoint
-from datamodules.events import event_states
-from datamodules.fire.options import KINDS as FIRE_KINDS
-from datamodules.panel import read_panel
-from datamodules.sirs import sirs_design
+from datamodules.study.events import event_states
+from datamodules.study.panel import read_panel
+from datamodules.study.sirs import sirs_design
 
 
 def run_simulate(config: Config, folder: Path) -> None:
@@ -60,7 +60,7 @@ def run_simulate(config: Config, folder: Path) -> None:
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     with torch.no_grad(), model.named.computed_once():
         drawn = [simulate_group(model, design, rng) for design in designs]
-    roster = Roster([group for group, _ in drawn])
+    roster = NodeIndex([group for group, _ in drawn])
     stays = Stays.of(roster, [roster.joined([path for _, path in drawn])])
     given = roster, declaration, config_to_dict(config), event_states(config.data, declaration), folder
     with _writing(folder, config):
@@ -84,11 +84,11 @@ def _in_order_of_time(events: pd.DataFrame, stays: Stays) -> pd.DataFrame:
     return events.drop(columns="sample").iloc[np.lexsort((stays.start, stays.roster.group[stays.node]))]
 
 
-def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> Findings:
+def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
     groups, declaration = list(stays.roster.groups), model.declaration
     course = Course.of_stays(stays, len(declaration.states))
     emissions = [emission.detach().numpy() for emission in model.emission_tables()]
-    return Findings(
+    return ReportContent(
         opening=[
             words.model_section(declaration, clock, is_tested(groups)),
             summary_section(summarise(Study(groups, groups), model)),

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, cast
 
-from app.errors import RunFailed
+from app.common.errors import RunFailed
+from app.common.seeding import EVALUATION, make_generator
 from app.runs.plan import Plan
-from app.seeding import EVALUATION, make_generator
 from app.training.callbacks import Evaluation, Figures, Progress, Saving
 from app.training.loop import Hook, run_steps
 from app.training.saver import Saver

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Generator
 
+from app.common.errors import InputError
 from app.config.schema import Config
-from app.errors import InputError
-from app.inference.compiled.runtime import new_seeds
-from app.inference.likelihood.curvature import Information, measure
-from app.inference.likelihood.intervals import Interval, find_intervals, shortfall
-from app.inference.likelihood.louis import sampled_information
-from app.inference.likelihood.profile import Profile
-from app.inference.likelihood.search import SearchState
-from app.inference.likelihood.surface import Surface
+from app.estimation.curvature import Information, measure
+from app.estimation.intervals import Interval, find_intervals, shortfall
+from app.estimation.louis import sampled_information
+from app.estimation.newton import SearchState
+from app.estimation.objective import Objective
+from app.estimation.profile import Profile
+from app.inference.kernel_inputs import new_seeds
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.study import Group
@@ -42,7 +42,7 @@ def assess_fit(
         sampler = path_sampler(config.inference)
         stepped = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return Uncertainty() if stepped is None else _conclude(model, stepped, None)
-    surface = Surface(model, exact, sampled)
+    surface = Objective(model, exact, sampled)
     surface.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
     try:
         climb = search.climb if search is not None and search.settled else None
@@ -70,7 +70,7 @@ def searched_likelihood(
     model: Model, method: Method, groups: list[Group], search: SearchState, generator: Generator
 ) -> tuple[float, float]:
     """The log-likelihood and its error, by the chains of a noisy search, which so need no new start."""
-    surface = Surface(model, *method.divide(model, groups))
+    surface = Objective(model, *method.divide(model, groups))
     surface.reseed(int(new_seeds(1, generator)[0]), search.paths, search.gap)
     return surface.integral(get_point(model), method.effort)
 

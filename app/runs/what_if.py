@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from app.answers.scenarios import TIMES, UNCHANGED, Scenario, WhatIf
-from app.config.derived import formula_of
+from app.common.errors import InputError
+from app.common.text import fold, listing, suggestion
 from app.config.schema import WhatIfOptions
-from app.config.words import label_of, number_of
-from app.errors import InputError
 from app.model.arithmetic import names_in
 from app.model.base import Model
 from app.model.declaration import ALL_OTHERS, ALL_PAIRS, EVERYONE, UNNAMED, Declaration
+from app.model.language.derived import formula_of
+from app.model.language.words import label_of, number_of
 from app.model.study import Group, Study, last_seen
-from datamodules.text import fold, listing, suggestion
 
 KEYS, EXAMPLE = ("parameters", "close"), "{parameters: {spread: spread / 2}, close: [school]}"
 MOST_TIMES = 2000

@@ -4,9 +4,9 @@ import json
 import sys
 from pathlib import Path
 
+from app.common.errors import InputError, RunFailed
 from app.config.load import config_from_dict
 from app.config.terminal import guarded_output
-from app.errors import InputError, RunFailed
 from app.runs.run import run
 from app.training.launch import read_order
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from app.environment import child_variables, is_launched
+from app.common.environment import child_variables, is_launched
 from app.training.wandb_choices import read_choices
 from app.training.wandb_run import Pictures, warn
 

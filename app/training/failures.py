@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import distributed
 
-from app.errors import RunFailed
+from app.common.errors import RunFailed
 
 LOST = "Another rank of this run stopped or cannot be reached. Its own output may say why."
 # Only torch's GPU allocator has a type for it. These are the words of its CPU allocator, CUDA, cuBLAS and cuDNN.

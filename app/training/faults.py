@@ -2,7 +2,7 @@
 
 import math
 
-from app.errors import RunFailed
+from app.common.errors import RunFailed
 from app.model.base import Model
 from app.training.schedule import Task
 

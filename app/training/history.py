@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from app.files import write_atomically, write_failed
+from app.common.files import write_atomically, write_failed
 
 
 class HistoryFile:

@@ -19,8 +19,8 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
-from app.environment import child_variables
-from app.errors import RunFailed
+from app.common.environment import child_variables
+from app.common.errors import RunFailed
 from app.training.failures import LOST, RankLost, explaining_failures
 from app.training.ranks import Ranks
 from app.training.trainer import OwnEnvironment

@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from app.config.training import TrainingOptions
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.study import Study
 from app.model.weights import free_weights
-from app.training.options import TrainingOptions
 from app.training.ranks import Ranks
 from app.training.schedule import Schedule
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import distributed
 
-from app.errors import InputError, RunFailed
+from app.common.errors import InputError, RunFailed
 from app.inference.sharing import Job
 
 Value = TypeVar("Value")

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from app.training.checkpoints import FORMAT_VERSION, Checkpoint, RunFacts, save_checkpoint
+from app.config.checkpoints import FORMAT_VERSION, Checkpoint, RunFacts, save_checkpoint
 from app.training.learner import Learner
 
 

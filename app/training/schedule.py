@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.inference.bayes.priors import has_priors
+from app.config.training import TrainingOptions, WakeOptions
+from app.estimation.mcmc.priors import has_priors
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.weights import free_weights
-from app.training.options import TrainingOptions, WakeOptions
 from datamodules.request import Request
 
 SLEEP_NODES, WAKE_NODES = 1024, 4096

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment
 
-from app.errors import InputError
+from app.common.errors import InputError
 
 SPECIAL_STEPS = 0xFFFFFFF0  # from here on, an id is a batch script's, an ssh session's or salloc's own shell's
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from app.inference.guide import compute_guide, needs_kernels
+from app.inference.smc.guide import compute_guide, needs_kernels
 from app.model.declared import DeclaredModel
 from app.model.step_size import choose_step, exit_rate
 from app.model.study import Group, count_nodes, visit_gap

@@ -8,24 +8,24 @@ from typing import Any, cast
 import torch
 from torch import Generator, Tensor, nn
 
-from app.inference.bayes.sampling import Sampling
+from app.common.seeding import TRAINING, make_generator, stream_seed
+from app.config.training import TrainingOptions
+from app.estimation.mcmc.sampling import Sampling
+from app.estimation.newton import Search
+from app.estimation.objective import Objective
 from app.inference.diagnosis import check_alive
-from app.inference.gridded import Draws, GridMethod
-from app.inference.likelihood.search import Search
-from app.inference.likelihood.surface import Surface
 from app.inference.method import Method
-from app.inference.sleep import Simulation
-from app.inference.smc import SMC
+from app.inference.smc.gridded import Draws, GridMethod
+from app.inference.smc.method import SMC
+from app.inference.smc.sleep import Simulation
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.own_steps import draw_own_steps
 from app.model.paths import draw_steps
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, free_weights, get_point, set_point
-from app.seeding import TRAINING, make_generator, stream_seed
 from app.training.faults import check_parameters, check_skips
 from app.training.learner import Learner
-from app.training.options import TrainingOptions
 from app.training.schedule import Schedule, Task
 from datamodules.request import Request
 
@@ -116,7 +116,7 @@ class Steps(Learner):
         """A round of the search for the whole study's peak."""
         self.search = self.search or self.method.own_search(self.model, self.search_state, self.ranks)
         if self.search is None:
-            surface = Surface(self.model, *self.method.divide(self.model, self.study.train), self.ranks)
+            surface = Objective(self.model, *self.method.divide(self.model, self.study.train), self.ranks)
             self.search = Search(surface, self.options.starts, self.method.effort, self.search_state)
         figures = self.search.round(stream_seed(TRAINING, self.seed, self.counters["iteration"]))
         self._end_round(self.search.state.stored(), self.search.state.settled)

@@ -12,9 +12,9 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.trainer import APPLE, FIXED
 from app.training.slurm import SrunEnvironment, unused_tasks
-from app.training.trainer_keys import APPLE, FIXED
 
 
 class OwnEnvironment(LightningEnvironment):

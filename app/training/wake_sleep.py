@@ -9,14 +9,14 @@ from lightning import Callback
 from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
+from app.common.errors import InputError
+from app.common.seeding import EVALUATION, make_generator
 from app.config.settings import config_with
-from app.errors import InputError
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.model.base import Model
 from app.model.start import precondition
 from app.model.study import Group
-from app.seeding import EVALUATION, make_generator
 from app.training.figures import LoggedFigures, Scores
 from app.training.module import WakeSleepLoop
 from app.training.ranks import Ranks

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from app.environment import find_room_for_wandb
+from app.common.environment import find_room_for_wandb
 from app.training.signals import STOPPING
 
 if TYPE_CHECKING:

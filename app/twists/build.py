@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from app.config.inference import InferenceOptions
+from app.config.network import NetworkOptions
 from app.inference.auto import Auto
-from app.inference.exact_method import Exact
-from app.inference.guide import Guide
-from app.inference.mean_field import MeanField
+from app.inference.exact.method import Exact
 from app.inference.method import Method
-from app.inference.options import InferenceOptions
-from app.inference.proposals import EulerProposal
-from app.inference.smc import SMC
-from app.inference.twist import Twist
+from app.inference.smc.guide import Guide
+from app.inference.smc.mean_field import MeanField
+from app.inference.smc.method import SMC
+from app.inference.smc.proposals import EulerProposal
+from app.inference.smc.twist import Twist
 from app.model.base import Model
 from app.model.study import Group
 from app.twists.learned import RECIPES, GraphTwist, Recipe
-from app.twists.options import NetworkOptions
 
 MakeTwist = Callable[[Recipe, Guide | None], Twist]
 

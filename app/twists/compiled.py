@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from app.compiled import Targets
-from app.compiled.arrays import aligned
-from app.compiled.jit import inlined, kernel, part
-from app.compiled.lanes import WIDTH, Lanes, double, get, larger, put, single, where
-from app.compiled.threads import in_parallel
-from app.inference.compiled.runtime import THREADED_SIZE, Edges, array, as_targets, edges_of, in_blocks
+from app.inference.kernel_inputs import THREADED_SIZE, Edges, array, as_targets, edges_of, in_blocks
+from app.kernels import Targets
+from app.kernels.arrays import aligned
+from app.kernels.jit import inlined, kernel, part
+from app.kernels.lanes import WIDTH, Lanes, double, get, larger, put, single, where
+from app.kernels.threads import in_parallel
 from app.model.batch import Steps
 from app.twists.context import Context
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from app.inference.guide import Smoothing
+from app.inference.smc.guide import Smoothing
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.twists.kept import Kept

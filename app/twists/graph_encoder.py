@@ -8,17 +8,17 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn import functional
 
-from app.errors import InputError
-from app.graph import Graph
+from app.common.errors import InputError
+from app.config.network import NetworkOptions
 from app.model.base import Model
 from app.model.batch import Steps
+from app.model.graph import Graph
 from app.model.own_steps import at_steps
 from app.model.rates import evaluating
 from app.model.study import Group, count_nodes, visit_gap
-from app.networks.sparse import SparseGraphNetwork
 from app.twists.context import Context, Encoder
 from app.twists.kept import embed_by_group
-from app.twists.options import NetworkOptions
+from app.twists.networks.sparse import SparseGraphNetwork
 from app.twists.upcoming import Upcoming
 
 MakeNetwork = Callable[[int, int], nn.Module]  # a torch-geometric network, from its numbers of inputs and outputs
@@ -69,7 +69,7 @@ class GraphEncoder(Encoder):
         elif options.encoder == "sparse":
             self.network = SparseGraphNetwork(inputs, options.width, options.layers, shape.strength)
         else:
-            from app.networks.transformer import GraphTransformer  # only its users need its kernels
+            from app.twists.networks.transformer import GraphTransformer  # only its users need its kernels
 
             self.network = GraphTransformer(
                 inputs, options.width, options.layers, options.heads, options.edge_width, options.global_width

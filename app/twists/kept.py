@@ -11,8 +11,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.graph import Graph
 from app.model.batch import Batch, make_batch
+from app.model.graph import Graph
 
 MOST_KEPT = 2**27  # numbers
 Kept = dict[Hashable, Tensor]

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from jaxtyping import Float
 from torch import Tensor
 
-from app.errors import InputError
-from app.inference.guide import Guide, compute_guide
-from app.inference.twist import LookAhead, Twist
+from app.common.errors import InputError
+from app.config.network import NetworkOptions
+from app.inference.smc.guide import Guide, compute_guide
+from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.rates import Rates
@@ -18,7 +19,6 @@ from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
 from app.twists.kept import Kept
-from app.twists.options import NetworkOptions
 from app.twists.twistnet import PooledTable, zero_linear
 
 

@@ -6,7 +6,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from app.errors import InputError, RunFailed
+from app.common.errors import InputError, RunFailed
 from benchmarks.common import RESULTS, store
 from benchmarks.paper.cost import measure
 from benchmarks.paper.fires import Fires

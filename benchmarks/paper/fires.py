@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
+from app.common.seeding import make_generator
+from app.config.checkpoints import load_checkpoint
 from app.fire.pictures import PALETTE, RESULT_COLOURS
 from app.fire.problem import FireProblem
 from app.fire.tasks import Forecaster
 from app.runs.folder import CHECKPOINT
 from app.runs.restore import restore_networks
-from app.seeding import make_generator
-from app.training.checkpoints import load_checkpoint
 from benchmarks import grid_cell
 from benchmarks.common import metrics_of
 from benchmarks.grid_spec import Case, Cell, Entry, Grid, cells_of

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool
 
-from app.errors import InputError
+from app.common.errors import InputError
 from datamodules.fire.common import centred_transform, local_crs
 from datamodules.fire.week import UNOBSERVED, FireWeek
 

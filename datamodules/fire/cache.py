@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.images import Crop
-from datamodules.fire.options import FireDataOptions
 
 VERSION = 2  # raise it whenever the image readers change what they return
 ARRAYS = ("fire", "bands", "burning")

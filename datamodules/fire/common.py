@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from app.errors import InputError
-from datamodules.fire.options import FireDataOptions
+from app.common.errors import InputError
+from app.config.fire_data import FireDataOptions
 
 CELL_METRES = 375.0
 EARTH_KM = 6371.0

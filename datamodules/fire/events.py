@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.common import (
     CELL_METRES,
     Tally,
@@ -17,7 +18,6 @@ from datamodules.fire.common import (
     to_space,
 )
 from datamodules.fire.hot_spots import read_hot_spots
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from app.errors import InputError
-from datamodules.files import Sheet, read_sheet
+from app.common.errors import InputError
+from app.config.data import DataOptions
 from datamodules.fire.common import Tally
-from datamodules.options import DataOptions
+from datamodules.tables.files import Sheet, read_sheet
 
 COLUMNS = {
     "latitude": ("latitude", "lat"),

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from app.errors import InputError
-from datamodules.files import MOST_BYTES
+from app.common.errors import InputError
+from app.common.text import listing
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.common import Tally
 from datamodules.fire.hot_spot_file import read_hot_spot_file
-from datamodules.fire.options import FireDataOptions
-from datamodules.text import listing
+from datamodules.tables.files import MOST_BYTES
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet", ".json", ".geojson")
 BUSY = 20  # rows on a typical day, from which on a day with none is a gap in the record rather than a quiet day

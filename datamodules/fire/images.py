@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float32, Int8
 
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.common import centred_transform, geo_library
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED
 
 BANDS = 23

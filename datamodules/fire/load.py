@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.fire_data import KINDS, FireDataOptions
 from datamodules.fire.arrays import read_arrays
 from datamodules.fire.events import read_events
-from datamodules.fire.options import KINDS, FireDataOptions
 from datamodules.fire.simulated import simulate_weeks
 from datamodules.fire.splits import choose_test
 from datamodules.fire.week import UNOBSERVED, FireWeek

@@ -2,10 +2,10 @@
 
 from functools import cached_property
 
+from app.config.data import DataOptions
 from app.model.study import Study
 from datamodules.base import StudyDataModule
 from datamodules.fire.load import FireData, Standardisation, load_weeks
-from datamodules.options import DataOptions
 
 
 class FireDataModule(StudyDataModule):

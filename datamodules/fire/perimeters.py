@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library
 from datamodules.fire.hot_spot_file import EPOCH

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.common.text import listing
+from app.config.fire_data import FireDataOptions
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library
 from datamodules.fire.hot_spot_file import EPOCH
 from datamodules.fire.images import date_in
-from datamodules.fire.options import FireDataOptions
-from datamodules.text import listing
 
 MOST_CLASSES = 40
 DAYS_AHEAD = 22  # after a fire's last pass: more than any forecast needs

@@ -6,10 +6,10 @@ from itertools import islice
 import numpy as np
 from scipy.spatial import KDTree
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.fire_data import FireDataOptions
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import to_space
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.perimeters import Perimeter
 from datamodules.fire.whole import Event, HotSpotFile
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.spatial import KDTree
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.common import components, to_space
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import FireWeek
 
 

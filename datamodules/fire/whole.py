@@ -8,14 +8,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.common.text import listing
+from app.config.fire_data import FireDataOptions
 from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
 from datamodules.fire.common import CELL_METRES, Tally, cells_from, centred_transform, components, local_crs, to_space
 from datamodules.fire.events import link_events
 from datamodules.fire.hot_spots import choose_satellite, covered_days, keep_usable, read_tables
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.passes import PassLog, outages
-from datamodules.text import listing
 
 CELL_KM = CELL_METRES / 1000
 MOST_CELLS = 1_000_000

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from app.errors import InputError
+from app.common.errors import InputError
+from app.config.fire_data import FireDataOptions
 from datamodules.fire.cache import CropCache
 from datamodules.fire.common import Tally
 from datamodules.fire.images import date_in, read_geotiffs, read_hdf5
-from datamodules.fire.options import FireDataOptions
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 GEOTIFF, HDF5 = (".tif", ".tiff"), (".hdf5", ".h5")

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from app.common.text import listing
 from app.fire.whole.course import Course
 from app.fire.whole.weights import Weights
-from datamodules.text import listing
 
 MOST_DISAGREEMENT = 0.05
 MOST_AT_EDGE = 0.25

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float32
 
-from app.files import write_atomically
+from app.common.files import write_atomically
 from app.fire.whole.course import CELL_KM2, POINTS, Course
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library

@@ -6,8 +6,9 @@ from pathlib import Path
 from numpy.random import Generator
 from tqdm import tqdm
 
+from app.common.errors import InputError
+from app.common.text import listing
 from app.config.schema import Config
-from app.errors import InputError
 from app.fire.whole import swept
 from app.fire.whole.detection import LEADS, earlier_days, fit_detection, training_rows
 from app.fire.whole.fire import Fire
@@ -20,7 +21,6 @@ from datamodules.fire.perimeters import Perimeter, mapped_fire, read_perimeters
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import cut_fires, split
 from datamodules.fire.whole import HotSpotFile
-from datamodules.text import listing
 
 LEAST_DAYS = 100  # of fires, for a map of detections of one's own
 LEAST_MAPPED = 5

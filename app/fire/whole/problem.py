@@ -14,10 +14,12 @@ import torch
 from torch import Generator
 from tqdm import tqdm
 
+from app.common.errors import InputError
+from app.common.files import write_atomically
+from app.common.seeding import EVALUATION, stream_seed
+from app.config.checkpoints import Checkpoint, part_of
 from app.config.load import load_config
 from app.config.schema import Config, ModelOptions
-from app.errors import InputError
-from app.files import write_atomically
 from app.fire.whole.course import follow
 from app.fire.whole.doubts import Doubts
 from app.fire.whole.files import outlines, write_rasters
@@ -31,10 +33,8 @@ from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.study import Group, Study
-from app.problem import Outcome, Problem
 from app.reports.tables import write_csv
-from app.seeding import EVALUATION, stream_seed
-from app.training.checkpoints import Checkpoint, part_of
+from app.training.problem import Outcome, Problem
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import sample
 from datamodules.fire.whole import Event, HotSpotFile

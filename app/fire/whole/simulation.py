@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from app.common.errors import InputError
+from app.common.seeding import SIMULATION, stream_seed
+from app.common.text import counted, listing
+from app.config.checkpoints import Checkpoint
 from app.config.load import dump_config
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.errors import InputError
 from app.fire.whole.course import CELL_KM2
 from app.fire.whole.drawing import Ignitions, draw_fire, reaches_edge
 from app.fire.whole.files import write_raster
@@ -21,14 +24,11 @@ from app.fire.whole.model import FireModel
 from app.fire.whole.parameters import Parameters
 from app.fire.whole.problem import WholeFireProblem
 from app.reports.charts import Section
-from app.reports.page import Findings, write_report
+from app.reports.page import ReportContent, write_report
 from app.reports.tables import write_csv, write_parameters
-from app.seeding import SIMULATION, stream_seed
-from app.training.checkpoints import Checkpoint
 from datamodules.fire.common import geo_library
 from datamodules.fire.hot_spot_file import PIXEL_KM
 from datamodules.fire.whole import CELL_KM, first_to_light
-from datamodules.text import counted, listing
 
 TRIES = 2000
 LEAD = 0.25  # the most days by which a fire begins before the real one's first hot spot
@@ -38,7 +38,7 @@ def simulate_whole_fires(
     config: Config, checkpoint: Checkpoint | None, folder: Path, writing: AbstractContextManager
 ) -> None:
     problem, rng = WholeFireProblem(config, checkpoint), np.random.default_rng(stream_seed(SIMULATION, config.seed))
-    parameters, options, findings = problem.model.weights.parameters, config.data.fire, Findings()
+    parameters, options, findings = problem.model.weights.parameters, config.data.fire, ReportContent()
     drawn = [(real, *_large_enough(real, parameters, options.min_cells, rng)) for real in problem.fires()]
     if cramped := [real.name for real, _, ignition in drawn if reaches_edge(ignition)]:
         findings.warnings.append(

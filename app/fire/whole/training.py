@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from app.errors import InputError
+from app.common.errors import InputError
 from app.fire.whole.chain import Chain
 from app.fire.whole.fitting import Fit
 from app.fire.whole.learning import maximise

@@ -1,0 +1,56 @@
+"""The `data` section of a config."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire_data import FireDataOptions
+from app.config.option import option
+
+TABLES = ("observations", "edges", "nodes", "covariates")
+
+
+@dataclass
+class DataOptions:
+    kind: str = option(
+        "panel",
+        "panel: your tables. sirs: the paper's simulated epidemic. The others are wildfires.",
+        choices=("panel", "sirs", *FIRE_KINDS),
+    )
+    path: str | None = option(None, "Wildfires: the file or folder. Default: simulated fires.", path=True)
+    observations: str | None = option(None, "panel: node, time, a column per test; optional: series.", path=True)
+    edges: str | None = option(None, "panel: source, target; optional: weight, series, layer, start, end.", path=True)
+    directed: bool = option(False, "panel: an edge only lets its source act on its target.")
+    radius: float | None = option(None, "panel: the reach of distance kernels. Default: every pair.", above=0)
+    nodes: str | None = option(None, "panel: every node; optional: x, y, covariates, entry, exit.", path=True)
+    layers: list[str] = option(
+        [], "panel: columns. Nodes that share a value are in contact, in the layer of that name."
+    )
+    largest_paired: int | None = option(
+        None, "panel: sets of a layer up to this size are sampled pair by pair. Default: 40 to 250.", at_least=1
+    )
+    events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state into which it dates the jump.")
+    recorded_until: float | None = option(None, "panel: when the follow-up of data.events ends. Default: data.end.")
+    covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
+    staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
+    columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")
+    sheets: dict[str, str] = option(
+        {}, "panel: the workbook sheet for observations, edges, nodes or covariates, if in doubt."
+    )
+    encoding: str | None = option(None, "panel: code page of files that are not Unicode. Default: cp1252.")
+    decimal: str | None = option(None, "panel: what 1,234 or 1.234 holds, if in doubt.", choices=("point", "comma"))
+    date_format: str | None = option(None, "panel: as in %d/%m/%Y, if in doubt. `numbers`: times are never dates.")
+    origin: str | None = option(None, "panel: the date of time 0, as in 2021-03-04. Default: the earliest date.")
+    start: float | None = option(None, "When the initial law holds. Default: each group's first row; sirs: 0.")
+    end: float | None = option(None, "Default: each group's last row; sirs: 10. A later end gives a forecast.")
+    truth: str | None = option(None, "panel: the hidden states (.npz, as simulate writes), for scoring.", path=True)
+    true_parameters: dict[str, float] = option({}, "For the RPE. sirs draws its data at these; default: the paper's.")
+    num_nodes: int = option(32, "sirs: nodes in the graph.", at_least=1)
+    degree: float = option(5.0, "sirs: expected degree.", at_least=0)
+    train_series: int = option(50, "sirs: series to fit on.", at_least=1)
+    test_series: int = option(50, "sirs: series to report on.", at_least=1)
+    visits: int = option(10, "sirs, and simulate with no observations file: snapshots per series.", at_least=1)
+    missing: float = option(0.5, "sirs, and simulate likewise: share of results masked.", at_least=0, at_most=1)
+    series: int = option(1, "simulate with no observations file: series to draw.", at_least=1)
+    seed: int | None = option(None, "Seed of simulated data and of a fire split. Default: `seed`.", at_least=0)
+    fire: FireDataOptions = field(default_factory=FireDataOptions)

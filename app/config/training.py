@@ -1,0 +1,55 @@
+"""The `training` section of a config."""
+
+from dataclasses import dataclass, field
+
+from app.config.option import option
+
+
+@dataclass
+class SleepOptions:
+    batches: int | None = option(None, "Simulated batches per round. Default: 2 with the guide, else 8.", at_least=0)
+    reuse: int = option(4, "Optimizer steps on each batch.", at_least=1)
+    batch_size: int | None = option(None, "Series per batch. Default: about 1,024 nodes.", at_least=1)
+    steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
+    times: int = option(16, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
+    learning_rate: float = option(0.003, "Adam's, for the networks.", above=0)
+
+
+@dataclass
+class WakeOptions:
+    batches: int | None = option(
+        None, "Posterior batches per round, under one lagged proposal. Default: 2 with sweeps, else 5.", at_least=1
+    )
+    reuse: int | None = option(None, "Optimizer steps on each batch. Default: 5 with sweeps, else 2.", at_least=1)
+    batch_size: int | None = option(None, "Series per batch. Default: up to about 4,096 nodes.", at_least=1)
+    steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
+    times: int = option(0, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
+    particles: int | None = option(None, "Default: inference.particles if set, else 10 (bpf: 250).", at_least=1)
+    paths: str = option("one", "The loss on one resampled path per chain, or on all.", choices=("one", "all"))
+    sweeps: int | None = option(None, "Before each optimizer step. Default: 2 if inference has any.", at_least=0)
+    learning_rate: float = option(0.15, "Adam's, on log rates and log odds.", above=0)
+    decay_after: int = option(25, "Optimizer steps after which that rate falls as 1 / steps; 0: never.", at_least=0)
+    betas: list[float] = option([0.7, 0.9], "Adam's two decay rates.", at_least=0, below=1)
+
+
+@dataclass
+class TrainingOptions:
+    rounds: int | None = option(
+        None,
+        "Each a sleep phase and a wake phase. Default: until the fit converges; 12 for gradient steps.",
+        at_least=0,
+    )
+    starts: int | None = option(
+        None,
+        "Climbs, all but one from random values. Default: several if two states' emissions are learned.",
+        at_least=1,
+    )
+    draws: int = option(1000, "With model.priors: the effective draws wanted of every parameter.", at_least=1)
+    warmup: int | None = option(None, "Sleep batches before the first round, or before infer.", at_least=0)
+    warmup_reuse: int | None = option(None, "Optimizer steps on each of those. Default: sleep.reuse.", at_least=1)
+    own_times: bool = option(False, "Each group draws its own sleep.times and wake.times, as in the paper.")
+    averaging: bool = option(True, "Report a running average of the weights, not the last step's.")
+    rescale_start: bool = option(True, "Move starting rates that are far off the data's time scale onto it.")
+    evaluate_every: int = option(4, "Rounds between scores on a few series with known truth; 0: none.", at_least=0)
+    sleep: SleepOptions = field(default_factory=SleepOptions)
+    wake: WakeOptions = field(default_factory=WakeOptions)

@@ -1,0 +1,104 @@
+"""Independent normal priors: in the log of what is positive, the logit of a probability, or the value itself."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from scipy.special import logit, ndtri
+
+from app.common.errors import InputError
+from app.model.arithmetic import names_in
+from app.model.base import Model
+from app.model.declared import DeclaredModel
+from app.model.parameters import Parameters
+from app.model.weights import Point, get_point, gradient
+
+QUANTILE = float(ndtri(0.975))
+# The wide intervals: a factor either side of the start; the least probability; and steps either side of the start,
+# each of which changes a log rate or a numeric result by about one standard deviation.
+WIDE_FACTOR, WIDE_PROBABILITY, WIDE_EFFECT, WIDE_LOCATION = 1000.0, 0.01, 5.0, 20.0
+
+
+def has_priors(model: Model) -> bool:
+    return bool(model.contact_rates and model.contact_rates.declaration.priors)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Of the learned parameters. Where several share a distribution, the prior is cut off at a sum of 1."""
+
+    names: list[str]
+    intervals: Float[np.ndarray, "2 parameter"]
+    given: Bool[np.ndarray, " parameter"]  # by the user; the others are wide
+    is_signed: Bool[np.ndarray, " parameter"]
+    is_probability: Bool[np.ndarray, " parameter"]
+
+    @classmethod
+    def of(cls, model: Model, intervals: np.ndarray | None = None) -> Self:
+        """The model must be at its start and preconditioned, unless the `intervals` are known from then."""
+        if not isinstance(model, DeclaredModel):
+            raise InputError("model.priors need a model that is declared throughout, with no module of your own.")
+        named, declaration = model.named, model.declaration
+        signed, probability = named.is_signed.cpu().numpy(), (named.uses > 0).any(0).cpu().numpy()
+        locations = {name for use in declaration.uses() if use.what == "location" for name in names_in(use.value)}
+        starts, units, wide = named.values(), np.abs(np.diag(model.basis())), {}
+        for at, name in enumerate(named.names):
+            if signed[at]:
+                reach = units[at] * (WIDE_LOCATION if name in locations else WIDE_EFFECT)
+                wide[name] = starts[name] - reach, starts[name] + reach
+            elif probability[at]:
+                wide[name] = WIDE_PROBABILITY, 1 - WIDE_PROBABILITY
+            else:
+                wide[name] = starts[name] / WIDE_FACTOR, starts[name] * WIDE_FACTOR
+        if intervals is None:
+            intervals = np.array([declaration.priors.get(name, wide[name]) for name in named.names]).T
+        return cls(named.names, intervals, np.isin(named.names, list(declaration.priors)), signed, probability)
+
+    def scaled(self, values: Float[np.ndarray, "*draw parameter"]) -> Float[np.ndarray, "*draw parameter"]:
+        """On the scale on which the priors are normal."""
+        with np.errstate(all="ignore"):
+            return np.where(self.is_signed, values, np.where(self.is_probability, logit(values), np.log(values)))
+
+    @property
+    def normal(self) -> tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, " parameter"]]:
+        """The means and the standard deviations on that scale."""
+        lower, upper = self.scaled(self.intervals)
+        return (lower + upper) / 2, (upper - lower) / (2 * QUANTILE)
+
+    def notes(self) -> list[str]:
+        rows = zip(self.names, *self.intervals, self.given, strict=True)
+        wide = [f"{name} {lower:.3g} to {upper:.3g}" for name, lower, upper, given in rows if not given]
+        return [f"model.priors leaves these out, so they get wide 95% intervals: {'; '.join(wide)}."] * bool(wide)
+
+
+class PriorDensity:
+    """The priors' log density in a model's weights, up to a constant, and its gradient."""
+
+    def __init__(self, priors: Priors, named: Parameters) -> None:
+        self.named, (self.means, self.deviations) = named, priors.normal
+        self.basis, uses = named.basis.cpu().numpy(), named.uses.cpu().numpy()
+        # A probability that has a whole distribution to itself is the logistic of its weight.
+        limited = (uses.sum(1) > 1) | (named.room.cpu().numpy() < 1)
+        self.plain = not uses[limited].any()
+
+    def __call__(self) -> tuple[float, Point]:
+        if self.plain:
+            scores = (self.basis @ get_point(self.named) - self.means) / self.deviations
+            return -float(scores @ scores) / 2, -(scores / self.deviations) @ self.basis
+        with torch.enable_grad():
+            value = self._of_shared_distributions()
+            return value.item(), gradient(value, self.named)
+
+    def _of_shared_distributions(self) -> torch.Tensor:
+        """With the Jacobian from the weights to the logits."""
+        named = self.named
+        free, bounded = named.basis @ named.raw, (named.uses > 0).any(0)
+        uses, chances, odds = named.uses[:, bounded], named()[bounded], free[bounded].exp()
+        totals = 1 + uses @ odds
+        tightest = torch.where(uses > 0, (named.room / totals)[:, None], torch.inf).argmin(0)
+        in_logs = torch.eye(len(odds)).to(odds) - (uses * odds / totals[:, None])[tightest]
+        scaled = free.masked_scatter(bounded, chances.logit())
+        scores = (scaled - free.new_tensor(self.means)) / free.new_tensor(self.deviations)
+        return in_logs.slogdet()[1] - (-chances).log1p().sum() - scores @ scores / 2

@@ -1,0 +1,145 @@
+"""The density that the chains follow: the prior, the exact groups' likelihood, and the sampled groups' paths."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from app.common.errors import InputError
+from app.estimation.mcmc.paths import ChainPaths, Loaded
+from app.estimation.mcmc.priors import PriorDensity, Priors
+from app.estimation.objective import Objective, Reading
+from app.inference.exact.complete import is_complete
+from app.inference.exact.solver import ExactLikelihood
+from app.inference.method import Method
+from app.model.arithmetic import Expression
+from app.model.declared import DeclaredModel
+from app.model.ranges import out_of_range
+from app.model.study import Group, count_nodes
+from app.model.weights import Point, gradient, set_point
+
+MOSTLY_EXACT = 0.75  # of the nodes
+# In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
+READING_WORK, STEP_WORK, ENTRY_WORK, GRADIENT_COST = 1.5e5, 2.5e4, 3.0, 3
+LINK_WORK = 0.1  # in each step of a path that is wholly known
+NUDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Position:
+    """A point, with the log density there for one chain's present paths. A score may be left out as NaN."""
+
+    point: Point
+    value: float
+    score: Point
+    values: Float[np.ndarray, " parameter"]  # the parameters themselves
+    pathless: tuple[float, Point] | None = None  # the share of `value` and `score` that no sweep changes
+    loaded: Loaded = field(default_factory=list)
+
+
+def is_coupled(model: DeclaredModel, group: Group) -> bool:
+    return len(group.nodes) > 1 and bool(model.rates.channels)
+
+
+def divide(model: DeclaredModel, method: Method, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+    """The groups whose exact likelihood is read at every step, and those whose paths are sampled.
+
+    Sampled groups force short steps, and a sweep costs far less than an exact likelihood. Beside them, exact groups
+    only pay if they hold most of the study.
+    """
+    if not method.searches(model):
+        raise InputError(
+            "model.priors need the exact likelihood or sweeps in continuous time. Use inference.method=auto, exact or "
+            "guided, and leave inference.continuous and inference.sweeps out."
+        )
+    coupled = {each for each in method.divide(model, groups)[1] if is_coupled(model, each)}
+    if any(each.pools for each in coupled):
+        raise InputError(
+            "model.priors: a layer has sets too large to follow pair by pair, which the posterior of the parameters "
+            "needs. Raise data.largest_paired, or fit without priors."
+        )
+    exact = [each for each in groups if each not in coupled]
+    if count_nodes(exact) < MOSTLY_EXACT * count_nodes(groups) and not any(each.pools for each in exact):
+        return [], groups
+    return exact, [each for each in groups if each in coupled]
+
+
+def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False) -> float:
+    """Of one exact likelihood, without its gradient."""
+    steps, work = dict[int, int](), 0.0
+    for group in groups:
+        size, own = len(group.nodes), 1 + len(group.visit_times) + len(group.changes) + len(model.rates.changes)
+        own += (len(group.record.times) if group.record else 0) + reports * len(group.report_times)
+        if size > 1 and is_complete(model, group):
+            links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
+            work += own * (ENTRY_WORK * size + links * LINK_WORK)
+            continue
+        steps[size] = max(steps.get(size, 0), own)
+        work += ENTRY_WORK * own * model.rates.num_states**size * (1 + size * model.rates.num_exits)
+    return work + STEP_WORK * (4 * max(len(steps), bool(groups)) + sum(steps.values()))
+
+
+class Target:
+    """Reading it moves the model's weights."""
+
+    def __init__(
+        self, model: DeclaredModel, priors: Priors, exact: list[Group], sampled: list[Group], chains: int
+    ) -> None:
+        self.model, self.prior, self.work = model, PriorDensity(priors, model.named), 0.0
+        self.exact = ExactLikelihood(model, exact, compiled=True) if exact else None
+        self.paths = ChainPaths(model, sampled, chains) if sampled else None
+        self.exact_work = exact_work(model, exact)
+        self.has_arithmetic = any(isinstance(use.value, Expression) for use in model.declaration.uses())
+
+    def at(self, point: Point, chain: int, scored: bool = True) -> Position:
+        """The density is 0 wherever the model breaks down, or arithmetic takes a number out of its range."""
+        model = self.model
+        set_point(model.named, point)
+        with torch.set_grad_enabled(scored), model.named.computed_once() as parameters:
+            nowhere = Position(point, -math.inf, np.zeros_like(point), parameters.detach().cpu().numpy())
+            if not np.isfinite(nowhere.values).all() or (self.has_arithmetic and self._out_of_range()):
+                return nowhere
+            value, score = self.prior()
+            if self.exact is not None:
+                self.work += self.exact_work * (GRADIENT_COST if scored else 1)
+                try:
+                    total = self.exact().sum()
+                except InputError:
+                    return nowhere
+                value, score = value + total.item(), score + (gradient(total, model, retain=True) if scored else np.nan)
+            found = replace(nowhere, value=value, score=score, pathless=(value, score))
+            if self.paths is not None:
+                found = self.again(replace(found, loaded=self.paths.load()), chain)
+        sound = math.isfinite(found.value) and (not scored or np.isfinite(found.score).all())
+        return found if sound else nowhere
+
+    def again(self, position: Position, chain: int) -> Position:
+        """With the chain's present paths."""
+        assert self.paths is not None and position.pathless is not None
+        self.work += READING_WORK * len(position.loaded)
+        value, score = self.paths.density(chain, position.loaded)
+        return replace(position, value=position.pathless[0] + value, score=position.pathless[1] + score)
+
+    def curvature(self, position: Position, chain: int) -> Float[np.ndarray, "weight weight"]:
+        """With the paths held still. It is 0 along a weight that cannot be nudged."""
+        nudged = (self.at(position.point + shift, chain) for shift in NUDGE * np.eye(len(position.point)))
+        slopes = np.array([(position.score - each.score) / NUDGE * math.isfinite(each.value) for each in nudged])
+        return (slopes + slopes.T) / 2
+
+    def _out_of_range(self) -> bool:
+        return bool(out_of_range(self.model.declaration, self.model.named.values()))
+
+
+class PosteriorObjective(Objective):
+    """The exact likelihood times the prior, for a search."""
+
+    def __init__(self, target: Target, groups: list[Group]) -> None:
+        super().__init__(target.model, groups, [])
+        self.prior = target.prior
+
+    def at(self, point: Point, sweeps: int = 1) -> Reading:
+        likelihood = super().at(point, sweeps)
+        value, score = self.prior()
+        return Reading(likelihood.value + value, likelihood.scores + score)

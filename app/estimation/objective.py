@@ -1,0 +1,128 @@
+"""The log-likelihood and its score at any weights: exactly for some groups, and from Gibbs sweeps for the others."""
+
+import math
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from app.common.errors import InputError
+from app.inference.exact.solver import ExactLikelihood
+from app.inference.gibbs.chains import Chains
+from app.inference.gibbs.gaps import memory, shortened
+from app.inference.gibbs.integral import integrate
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.model.step_size import exit_rate
+from app.model.study import Group, count_nodes
+from app.model.weights import Point, gradient, set_point
+
+FEWEST_BURN_IN, BURN_IN_SHARE = 6, 0.25
+LARGE = 1000  # sampled nodes, from which a few sweeps read a score well, and each sweep is dear
+SPARE_MEMORY = 1.15  # so that probes beside a point, and small steps, need no other gaps
+
+
+class Reading(NamedTuple):
+    value: float  # NaN on a noisy surface
+    scores: Float[np.ndarray, "chain weight"]
+
+    @property
+    def score(self) -> Point:
+        return self.scores.mean(0)
+
+
+class Objective:
+    """Reading it moves the model's weights. With `workers`, all must read together, and the first runs the chains."""
+
+    def __init__(self, model: Model, exact: list[Group], sampled: list[Group], workers: Workers | None = None) -> None:
+        if sampled and not model.contact_rates:
+            raise InputError("Some groups are too large to solve exactly, and the rates are no declared ones. Use SMC.")
+        rank, count = (0, 1) if workers is None else (workers.rank, workers.count)
+        self.model, self.workers, self.groups = model, workers, exact + sampled
+        self.nodes = count_nodes(self.groups)
+        self.solved = exact[rank::count]
+        self.chains: Chains | None = None
+        self.sampled, self.gap = sampled if rank == 0 else [], math.nan
+        self._shorten(math.inf)
+        self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
+            len(g.nodes) > 1 for g in sampled
+        )
+        self.large = count_nodes(sampled) >= LARGE
+        self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
+
+    @cached_property
+    def exact(self) -> ExactLikelihood | None:
+        return ExactLikelihood(self.model, self.solved) if self.solved else None
+
+    def reseed(self, seed: int, paths: list | None = None, gap: float = math.inf) -> None:
+        """What follows depends only on the seed and on `paths`, so a resumed run repeats an unbroken one."""
+        self._shorten(gap)
+        if self.chains is not None:
+            self.chains.rng = np.random.default_rng(seed)
+            if paths:
+                self.chains.restore(paths)
+            self.started = bool(paths)
+
+    def approach(self, point: Point) -> None:
+        """Before readings far from the last ones: fit the gaps to the rates there, and let the chains catch up."""
+        if not self.noisy:
+            return
+        set_point(self.model, point)
+        if self.chains is not None:
+            needed = memory(self.model, self.sampled, int(self.chains.rng.integers(2**32)))
+            if not needed <= self.gap <= 2 * needed:
+                self._shorten(SPARE_MEMORY * needed)
+            self.chains.fit_pools()
+        self.at(point)
+
+    def _shorten(self, gap: float) -> None:
+        if self.sampled and gap != self.gap:
+            before, self.chains = self.chains, Chains(self.model, shortened(self.model, self.sampled, gap))
+            self.chains.rng, self.gap, self.started = (before or self.chains).rng, gap, False
+
+    def speed(self, point: Point) -> float:
+        """The `exit_rate` there, with which a reading's cost grows."""
+        set_point(self.model, point)
+        return exit_rate(self.model, self.groups)
+
+    def paths(self) -> list:
+        return self.chains.state() if self.chains is not None and self.noisy and self.started else []
+
+    def at(self, point: Point, sweeps: int = 1) -> Reading:
+        set_point(self.model, point)
+        shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
+        values, scores, work = zip(*shares, strict=True)
+        self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
+        if not np.isfinite(reduce(np.add, scores)).all():
+            raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
+        return Reading(math.nan if self.noisy else sum(values), reduce(np.add, scores))
+
+    def integral(self, point: Point, effort: float) -> tuple[float, float]:
+        """The log-likelihood on a noisy surface, and its error. The chains are left far from the posterior."""
+        self.approach(point)
+        assert self.chains is not None and self.workers is None
+        found, self.started = integrate(self.chains, effort), False
+        return found.log_likelihood.sum() + (0.0 if self.exact is None else self.exact().sum().item()), found.error
+
+    def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
+        value, scores, work = 0.0, np.zeros((1, len(self.model.names))), 0
+        if self.exact is not None:
+            total = self.exact().sum()
+            value, scores = total.item(), gradient(total, self.model)[None]
+        if (chains := self.chains) is not None:
+            chains.load()
+            if not self.started:
+                chains.start()
+                self.started = True
+            before, tallies = chains.work, chains.sweep(_burn_in(sweeps), sweeps)
+            if chains.stuck:
+                raise InputError("The model gives some results probability 0 at these parameters.")
+            for part, own in zip(chains.parts, tallies, strict=True):
+                value, scores = value + own[0].evidence.sum() + part.log_scales.sum(), scores + part.scores(own)
+            work = chains.work - before
+        return value, scores, work
+
+
+def _burn_in(sweeps: int) -> int:
+    return max(FEWEST_BURN_IN, int(BURN_IN_SHARE * sweeps))

@@ -1,0 +1,140 @@
+"""The recursions by the compiled kernel, on the CPU and with one derivative."""
+
+import threading
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from app.inference.exact.chain import count_terms
+from app.inference.exact.kernels.passes import PER_TIME, Chains, Found, Scratch, Seen, solve_blocks
+from app.inference.exact.kernels.series import FIXED, Strips
+from app.inference.exact.terms import Design, Terms
+from app.inference.kernel_inputs import array
+from app.kernels import WIDTH
+from app.kernels.memory import aligned_zeros
+from app.kernels.threads import in_parallel
+
+MOST_TICKS = 300  # in one step: the series must stay in the range of a double, and squaring is soon the shorter way
+VECTOR = 256  # numbers, in a block of small groups
+KEPT_POWERS = 2**22  # numbers, for each thread
+THREADED_WORK = 2**20  # terms times numbers in a vector
+Table = tuple[np.ndarray, np.ndarray, np.ndarray]
+_spare = threading.local()
+
+
+class Blocks:
+    def __init__(self, design: Design) -> None:
+        self.design, space = design, design.space
+        self.size = min(max(VECTOR // space.size, 1), design.count)  # groups in a block
+        self.firsts = np.arange(0, design.count, self.size)
+        states = np.vstack([np.arange(space.size), array(space.targets, np.int64)])
+        targets = (states[..., None] * self.size + np.arange(self.size)).reshape(len(states), -1)
+        sources = np.broadcast_to(targets[0], targets.shape)
+        self.tables = _strips(targets, sources), _strips(sources, targets)
+        self.widths, self.kinds = array(design.batch.group_widths, np.float64), array(design.kinds, np.int64)
+
+    def solve(self, terms: Terms, smooth: bool) -> tuple[Float[Tensor, " group"], Float[np.ndarray, "..."]] | None:
+        """The log-likelihood, and with `smooth` the marginals. None if it cannot vouch for them: torch then decides."""
+        ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
+        if ticks.max() > MOST_TICKS:
+            return None
+        rates, count, space = torch.stack([chain.rates for chain in terms.chains]), self.design.count, self.design.space
+        logs = torch.cat([terms.log_potentials, terms.log_initial.flatten(0, 1)])
+        initial = np.arange(len(terms.log_potentials), len(logs)).reshape(count, -1)
+        shape = count, self.widths.shape[1] if terms.jumps else 0, space.size
+        density, leads_to = rates.new_ones(shape), np.tile(np.arange(space.size), (*shape[:2], 1))
+        if terms.jumps:
+            densities, targets = (torch.stack(each, dim=1) for each in zip(*terms.jumps.values(), strict=True))
+            density[:, list(terms.jumps)], leads_to[:, list(terms.jumps)] = densities, targets.numpy()
+        counts = np.zeros(ticks.shape, np.int64)
+        counts[ticks > 0] = count_terms(space, ticks[ticks > 0]) - 1
+        barred = [chain.barred.numpy() for chain in terms.chains if chain.barred is not None]
+        chains = Chains(
+            array(rates, np.float64),
+            np.ascontiguousarray(np.stack(barred)) if barred else np.zeros((0, 0, 0, 0), bool),
+            np.stack([chain.clock_rate.numpy() for chain in terms.chains]),
+            self.design.epochs,
+            self.widths,
+            counts,
+        )
+        scales = logs.detach().amax(1, keepdim=True)
+        recorded = (each[: count * bool(terms.jumps)] for each in (array(density, np.float64), leads_to))
+        seen = Seen(array((logs.detach() - scales).exp(), np.float64), initial, self.kinds, *recorded)
+        backward = smooth or any(each.requires_grad for each in (rates, logs))
+        found = self._run(chains, seen, count * backward)
+        if not np.isfinite(found.log_likelihood).all() or not _is_sound(found):
+            return None
+        value = found.log_likelihood + sum(scales.numpy()[each.reshape(count, -1), 0].sum(1) for each in seen[1:3])
+        return _Solved.apply(torch.from_numpy(value), found, seen, rates, logs, density), found.marginals
+
+    def _run(self, chains: Chains, seen: Seen, rows: int) -> Found:
+        size, (count, times, nodes) = (len(self.tables[0][0]) * WIDTH, self.kinds.shape)
+        found = Found(
+            np.zeros(count),
+            np.zeros((rows, times, nodes, seen.factors.shape[1])),
+            np.zeros((len(chains.rates), rows, *chains.rates.shape[2:])),
+            np.zeros(seen.density[:rows].shape),
+        )
+        costs = chains.terms.sum(1)
+        powers = 1 + max(chains.terms.max(), min(costs.max(), KEPT_POWERS // size) * bool(rows))
+
+        def work(first: int, last: int) -> None:
+            forward, backward = (Strips(*each, aligned_zeros(len(each[1]) * WIDTH, 1)) for each in self.tables)
+            memory = _memory(FIXED + PER_TIME * times + powers, size, self.size * self.design.space.size)
+            scratch = Scratch(memory, forward, backward, aligned_zeros(len(backward.values), 1))
+            solve_blocks(first, last, self.size, chains, seen, found, scratch)
+
+        in_parallel(work, costs + 1, threaded=costs.sum() * size >= THREADED_WORK)
+        return found
+
+
+def _strips(rows: Int[np.ndarray, "move number"], columns: Int[np.ndarray, "move number"]) -> Table:
+    """The first three fields of `Strips`, for a matrix with these entries."""
+    index, lane = np.divmod(rows, WIDTH)
+    span = rows.shape[1] + WIDTH
+    keys, strip = np.unique(index * span + columns - lane + WIDTH, return_inverse=True)
+    first = np.searchsorted(keys // span, np.arange(index.max() + 2))
+    return first, keys % span - WIDTH, np.ascontiguousarray(strip.reshape(rows.shape) * WIDTH + lane)
+
+
+def _memory(vectors: int, size: int, used: int) -> Float[np.ndarray, "vector number 1"]:
+    """Each thread keeps its own, for fresh pages would cost as much as the work on them."""
+    if len(getattr(_spare, "numbers", ())) < vectors * size:
+        _spare.numbers = aligned_zeros(2 * vectors * size)
+    memory = _spare.numbers[: vectors * size].reshape(vectors, size, 1)
+    memory[:FIXED], memory[:, used:] = 0, 0
+    return memory
+
+
+def _is_sound(found: Found) -> bool:
+    """The backward pass can overflow in states that the past all but rules out."""
+    return bool((np.abs(found.marginals[:, 0, 0].sum(-1) - 1) < 1e-9).all() and np.isfinite(found.in_rates.sum()))
+
+
+class _Solved(torch.autograd.Function):
+    """The kernel has found each group's gradient already. That in a log potential is the marginal."""
+
+    @staticmethod
+    def forward(context: Any, value: Tensor, found: Found, seen: Seen, rates: Tensor, *others: Tensor) -> Tensor:
+        context.found, context.seen, context.shared = found, seen, rates.shape[1] < len(value)
+        return value.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (weights,), seen = gradients, context.seen
+        marginals, in_rates, in_density = map(torch.from_numpy, context.found[1:])
+        in_rates, in_logs = in_rates * weights[:, None, None], None
+        if context.needs_input_grad[4]:
+            marginals = marginals * weights[:, None, None, None]
+            in_logs = marginals.new_zeros(seen.factors.shape)
+            in_logs[seen.initial[0, 0] :] = marginals[:, 0].flatten(0, 1)
+            for state in range(marginals.shape[3]):
+                own = marginals[..., state].flatten()
+                in_logs[:, state] += torch.bincount(torch.from_numpy(seen.kinds).flatten(), own, len(in_logs))
+        in_density = in_density * weights[:, None, None] if len(in_density) else None  # type: ignore[assignment]
+        return None, None, None, in_rates.sum(1, keepdim=True) if context.shared else in_rates, in_logs, in_density

@@ -1,0 +1,173 @@
+"""Moving joint states through time, by uniformisation.
+
+With a `clock_rate` no lower than any exit rate, ``exp(t Q) = sum_k Poisson(k; clock_rate t) (I + Q / clock_rate)^k``.
+No term is negative, so small probabilities keep their digits and impossible states stay at exactly 0.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from scipy import special
+from torch import Tensor
+
+from app.common.errors import InputError
+from app.inference.exact.recompute import recomputed
+from app.inference.exact.space import JointSpace
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.record import repeats_before
+
+TOLERANCE = 1e-11  # the Poisson mass that is left out
+TABLED = special.gammaincinv(np.arange(1, 1000), TOLERANCE)  # the most ticks for which the tail may start after k
+MEMORY = 2**25  # numbers held at once
+USUAL_TERMS = 40  # of the series, for one step between visits
+DENSE_TICKS = 16  # beyond this, a whole transition matrix is sooner squared up from that of a shorter step
+# Work is counted in entries of a sparse product. A torch call, and an entry of a dense product, cost about:
+CALL_COST, DENSE_COST = 10_000, 1 / 30
+MAX_WORK = 1e11  # for one group and one step: some minutes
+
+
+def count_terms(space: JointSpace, ticks: np.ndarray | float) -> np.ndarray:
+    """The Poisson tail starts after the jumps that the farthest state needs, however short the step."""
+    tail = np.where(ticks < TABLED[-1], np.searchsorted(TABLED, ticks), ticks + 7 * np.sqrt(ticks) + 7)
+    return space.diameter + np.ceil(tail) + 1
+
+
+@dataclass(frozen=True)
+class JointChain:
+    """Groups of one size, or one for all. At each tick of a Poisson clock, a group stays or makes a move."""
+
+    space: JointSpace
+    rates: Float[Tensor, "#group move joint"]
+    clock_rate: Float[Tensor, " #group"]
+    barred: Bool[Tensor, "group move joint"] | None  # the jumps that must not happen unseen
+    _powers: dict[int, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Model, batch: Batch, space: JointSpace, step: int) -> "JointChain":
+        count, size = len(batch.groups), len(space.states)
+        rates = model.rates.leaving(space.states.repeat(count, 1)[:, None], batch, slice(step, step + 1))
+        rates = rates.transpose(2, 3).reshape(count, -1, space.size)
+        clock_rate = rates.detach().sum(1).amax(1).clamp(min=1e-100)
+        if not clock_rate.isfinite().all():
+            raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
+        barred = None
+        if batch.record is not None:
+            forbids = torch.as_tensor(batch.record.forbids(step, space.num_states), device=batch.device)
+            nodes = torch.arange(size, device=batch.device)[:, None, None]
+            barred = forbids.view(count, size, -1)[:, nodes, space.entered].flatten(1, 2)
+        return cls(space, rates, clock_rate, barred)
+
+    @cached_property
+    def probabilities(self) -> Float[Tensor, "#group 1+move joint"]:
+        """Of staying at a tick, and of each move."""
+        clock_rate = self.clock_rate[:, None, None]
+        unseen = self.rates if self.barred is None else self.rates.masked_fill(self.barred, 0.0)
+        return torch.cat([clock_rate - self.rates.sum(1, keepdim=True), unseen], dim=1) / clock_rate
+
+    @cached_property
+    def targets(self) -> Int[Tensor, "1+move joint"]:
+        return torch.cat([torch.arange(self.space.size, device=self.rates.device)[None], self.space.targets])
+
+    def jumps(
+        self, groups: Int[Tensor, " jump"], nodes: Int[Tensor, " jump"], states: Int[Tensor, " jump"]
+    ) -> tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]:
+        """For recorded jumps at one time, sorted by group: their density from each joint state, and where they lead."""
+        space = self.space
+        shifts = (states[:, None] - space.states[nodes]) * space.num_states ** nodes[:, None]
+        arrives = space.entered[nodes] == states[:, None, None]
+        rates = (self.rates.unflatten(1, (len(space.states), -1))[groups, nodes] * arrives).sum(1)
+        density, rank = torch.ones_like(self.rates[:, 0]), repeats_before(groups.cpu().numpy())
+        for own in (torch.as_tensor(rank == at, device=rates.device) for at in range(rank.max() + 1)):
+            density = density.index_put((groups[own],), density[groups[own]] * rates[own])
+        return density, self.targets[0].repeat(len(density), 1).index_add(0, groups, shifts)
+
+    def powers(self, ticks: float) -> Float[Tensor, "#group term joint joint"]:
+        """Of one tick's transition matrix: all that a step of so many ticks needs."""
+        chances, size, count = self.probabilities.mT, self.space.size, self._terms(ticks)
+        if count in self._powers:
+            return self._powers[count]
+        matrix = chances.new_zeros(len(chances), size, size).scatter_add(2, self.targets.T.expand_as(chances), chances)
+        rows = torch.eye(size, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+        while (missing := count * size - rows.shape[1]) > 0:
+            rows, matrix = torch.cat([rows, rows[:, :missing] @ matrix], dim=1), matrix @ matrix
+        return self._powers.setdefault(count, rows.unflatten(1, (count, size)))
+
+    def matrices(self, widths: Float[Tensor, "group step"]) -> Float[Tensor, "group step joint joint"]:
+        """``exp(width Q)`` for all steps at once. They share the powers, so this suits few joint states."""
+        ticks = self.clock_rate[:, None] * widths
+        most = float(ticks.max())
+        squarings = math.ceil(math.log2(max(most / DENSE_TICKS, 1)))
+        powers = self.powers(most * 0.5**squarings)
+        order = torch.arange(powers.shape[1], dtype=ticks.dtype, device=ticks.device)
+        ratios = ticks[..., None] * (0.5**squarings / order.clamp(min=1))
+        ratios[..., 0] = (-ticks * 0.5**squarings).exp()
+        matrices = ratios.cumprod_(-1) @ powers.flatten(2).squeeze(0)
+        return self._squared(matrices.unflatten(2, powers.shape[2:]), squarings)
+
+    def advance(
+        self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
+    ) -> Float[Tensor, "group joint"]:
+        """``values @ exp(width Q)``, or with `backward`, ``exp(width Q) @ values``."""
+        ticks = self.clock_rate * widths
+        most = float(ticks.max())
+        if most == 0:
+            return values
+        probabilities = self.probabilities.expand(len(values), -1, -1)
+        count, moves, joint = probabilities.shape
+        squarings = max(0, math.ceil(math.log2(most)))
+        series_work = self._terms(most) * (moves * joint + CALL_COST / count)
+        dense_work = self._terms(1) * (moves * joint**2 + CALL_COST / count) + squarings * joint**3 * DENSE_COST
+        if min(series_work, dense_work) > MAX_WORK:
+            raise InputError(
+                f"The rates allow {most:.3g} jumps between two times, too many for inference.method=exact on "
+                f"{joint:,} joint states. Check that model.parameters are in the data's unit of time."
+            )
+        if series_work <= dense_work and self._terms(most) <= 2 * USUAL_TERMS:
+            return self._series(values[:, None], probabilities, ticks, backward)[:, 0]
+        # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
+        dense = dense_work < series_work
+        held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
+        solve, parts = partial(self._by_squaring, squarings=squarings) if dense else self._series, []
+        for rows in torch.arange(count, device=values.device).split(max(1, MEMORY // held)):
+            own = values[rows, None], probabilities[rows]
+            parts.append(recomputed(partial(solve, *own, ticks[rows], backward), own))
+        return torch.cat(parts)[:, 0]
+
+    def _terms(self, ticks: float) -> int:
+        return int(count_terms(self.space, ticks))
+
+    def _series(
+        self, values: Float[Tensor, "group row joint"], probabilities: Tensor, ticks: Tensor, backward: bool
+    ) -> Float[Tensor, "group row joint"]:
+        order = torch.arange(self._terms(float(ticks.max())), dtype=ticks.dtype, device=ticks.device)[:, None]
+        weights = (torch.xlogy(order, ticks) - torch.lgamma(order + 1)).softmax(0)[..., None, None]
+        probabilities = probabilities[:, None]
+        targets = self.targets.flatten().expand(*values.shape[:2], -1)
+        total, nothing = weights[0] * values, torch.zeros_like(values)
+        for weight in weights[1:]:
+            if backward:
+                values = (probabilities * values.gather(2, targets).unflatten(2, self.targets.shape)).sum(2)
+            else:
+                values = nothing.scatter_add(2, targets, (probabilities * values[:, :, None]).flatten(2))
+            total = torch.addcmul(total, weight, values)
+        return total
+
+    def _by_squaring(
+        self, values: Tensor, probabilities: Tensor, ticks: Tensor, backward: bool, squarings: int
+    ) -> Float[Tensor, "group row joint"]:
+        """The whole transition matrix of a short step, squared up: the work grows as the logarithm of the rates."""
+        identity = torch.eye(values.shape[2], dtype=values.dtype, device=values.device).expand(len(values), -1, -1)
+        matrix = self._squared(self._series(identity, probabilities, ticks * 0.5**squarings, False), squarings)
+        return values @ (matrix.mT if backward else matrix)
+
+    def _squared(self, matrix: Float[Tensor, "*site joint joint"], times: int) -> Float[Tensor, "*site joint joint"]:
+        for _ in range(times):
+            matrix = matrix @ matrix
+            if self.barred is None:  # squaring would double the rounding in the row sums, which are 1 without records
+                matrix = matrix / matrix.sum(-1, keepdim=True)
+        return matrix

@@ -1,0 +1,118 @@
+"""Groups of any size in which nothing is hidden: the likelihood is the density of the one possible path."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from app.common.errors import InputError
+from app.inference.exact.recompute import recomputed
+from app.inference.posterior import GroupPosterior
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.kernel import at_states
+from app.model.record import UNKNOWN, repeats_before
+from app.model.study import Group
+from app.model.weights import free_weights
+
+MOST_CELLS, MOST_MESSAGES = 1e8, 2e9  # nodes, and links, times the recorded jumps; past them, sampling is sooner done
+CELLS_AT_ONCE = 2**21
+
+
+def is_complete(model: Model, group: Group) -> bool:
+    """Whether every jump is recorded throughout, and each node can have had only one first state."""
+    if (record := group.record) is None or model.has_stages:
+        return False
+    entered = sorted({target for exits in model.rates.exits for target in exits})
+    leaves = group.end if group.presence is None else group.presence[1].clip(max=group.end)[:, None]
+    links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
+    if len(record.times) > min(MOST_CELLS / len(group.nodes), MOST_MESSAGES / max(links, 1)):
+        return False
+    return bool((record.until[:, entered] >= leaves).all() and (_first_states(model, model.batch([group])) >= 0).all())
+
+
+@torch.no_grad()
+def _first_states(model: Model, batch: Batch) -> Int[np.ndarray, " node"]:
+    """UNKNOWN where the initial law, the results before the first jump and that jump leave several, or none."""
+    record, count = batch.record, model.rates.num_states
+    assert record is not None
+    possible = model.log_initial(batch).isfinite().cpu().numpy()
+    firsts = repeats_before(record.nodes) == 0
+    leads_to = np.array([[target in exits for exits in model.rates.exits] for target in range(count)])
+    possible[record.nodes[firsts]] &= leads_to[record.states[firsts]]
+    unmoved = np.full(len(possible), batch.num_steps)
+    unmoved[record.nodes[firsts]] = record.steps[firsts]
+    node, time = batch.result_index.cpu().numpy()
+    fits = model.log_potentials(batch.results[node, time], torch.float64).isfinite().cpu().numpy()
+    np.logical_and.at(possible, node[time <= unmoved[node]], fits[time <= unmoved[node]])
+    return np.where(possible.sum(1) == 1, possible.argmax(1), UNKNOWN)
+
+
+class CompletePaths:
+    """For groups of which `is_complete` holds."""
+
+    def __init__(self, model: Model, groups: list[Group]) -> None:
+        self.model, self.batch = model, model.batch(groups, at_jumps=True, dtype=torch.float64)
+        record = self.batch.record
+        assert record is not None
+        self.record, first = record, _first_states(model, self.batch)
+        before = np.where(repeats_before(record.nodes) == 0, first[record.nodes], np.roll(record.states, 1))
+        changes = np.zeros((len(first), self.batch.num_steps + 1), np.int8)
+        changes[:, 0], changes[record.nodes, record.steps + 1] = first, record.states - before
+        self.path = torch.as_tensor(changes.cumsum(1, dtype=np.int8), device=model.device)
+
+    def log_likelihood(self) -> Float[Tensor, " group"]:
+        model, batch, (node, time) = self.model, self.batch, self.batch.result_index
+        fits = model.log_potentials(batch.results[node, time], batch.dtype)
+        total = at_states(model.log_initial(batch)[:, None], self.path[:, :1, None].long())[:, 0, 0]
+        total = total.index_add(0, node, fits.gather(1, self.path[node, time, None].long())[:, 0])
+        length = max(1, CELLS_AT_ONCE // len(total))
+        for first in range(0, batch.num_steps, length):
+            moves = partial(self._moves, slice(first, min(first + length, batch.num_steps)))
+            total = total + (moves() if length >= batch.num_steps else recomputed(moves, free_weights(model)))
+        return batch.graph.pool(total)
+
+    def posteriors(self) -> list[GroupPosterior]:
+        batch, path, found = self.batch, self.path.cpu().numpy(), []
+        parts = zip(batch.groups, batch.times, batch.node_slices(), self.log_likelihood().tolist(), strict=True)
+        for group, grid, nodes, value in parts:
+            states = path[nodes][:, np.searchsorted(grid, group.report_times, side="right") - 1]
+            found.append(GroupPosterior(group, np.eye(self.model.rates.num_states)[states.T], value))
+        return found
+
+    def _moves(self, steps: slice) -> Float[Tensor, " node"]:
+        batch, record, states = self.batch, self.record, self.path[:, steps].long()
+        rates = self.model.rates.leaving(states[..., None], batch, steps)[:, :, 0]
+        # Whatever a node does after its exit is not seen, and presses on nobody.
+        followed = torch.as_tensor(record.followed.max(1)[:, None] > np.arange(steps.start, steps.stop))
+        total = -(rates.sum(-1) * batch.widths[:, steps] * followed.to(batch.device)).sum(1)
+        due = np.flatnonzero((steps.start <= record.steps) & (record.steps < steps.stop))
+        node, step, target = (
+            torch.as_tensor(each[due], device=batch.device)
+            for each in (record.nodes, record.steps - steps.start, record.states)
+        )
+        made = (rates[node, step] * (self.model.rates.targets[states[node, step]] == target[:, None])).sum(-1)
+        if len(barred := due[~(made > 0).cpu().numpy()]):
+            index = int(batch.graph.group[record.nodes[barred[0]]])
+            own = int(record.nodes[barred[0]] - batch.graph.first_node[index])
+            raise impossible_jump(batch.groups[index], batch.times[index, record.steps[barred[0]] + 1], own)
+        return total.index_add(0, node, made.log())
+
+
+def impossible_jump(group: Group, time: float, node: int | None = None) -> InputError:
+    record = group.record
+    assert record is not None
+    due = np.flatnonzero((record.times == time) & ((record.nodes == node) | (node is None)))
+    named = ", ".join(f"node {group.nodes[record.nodes[at]]}{record.cite(at)}" for at in due[:4])
+    if not named:
+        return InputError(
+            f"Series {group.series}, the group of node {group.nodes[0]}: that no jump was recorded before time "
+            f"{time:.10g} has a probability under 1e-300. Check that model.parameters are in the data's unit of time."
+        )
+    return InputError(
+        f"Series {group.series}, time {time:.10g}: the recorded jump of {named} has rate 0. It needs a contact that no "
+        "neighbour can give just then, or a term that does not act then. Correct the time, add the missing contact, "
+        "or add a term without `contact` to model.transitions."
+    )

@@ -1,0 +1,175 @@
+"""Independent histories from the exact posterior.
+
+The joint states at the grid's times are drawn backwards from the filter. Between two of them, the number of ticks
+is drawn given both ends, and then each tick's time and move. Most gaps hold no jump, which one mark settles first.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from app.common.sorting import order_in_time, stable_order
+from app.inference.exact.chain import MEMORY, USUAL_TERMS, count_terms
+from app.inference.exact.recursions import Filter
+from app.inference.exact.solver import chunks_of, design_of
+from app.inference.exact.terms import DENSE_STATES, Design, Terms
+from app.inference.kernel_inputs import THREADED_SIZE
+from app.kernels.threads import in_parallel
+from app.model.base import Model
+from app.model.events import Events
+from app.model.study import Group
+
+MOST_TICKS = 300  # in one step
+ROUNDING = 1e-12  # a difference of two chances under this share of them is none
+AT_ONCE = 4  # designs, whose terms are in memory together
+OVERHEAD = 12  # of a step of a history, in joint states
+Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
+"""The sample, the node in the batch, the time and the state entered."""
+
+
+class ExactHistories:
+    """For groups of few joint states. It follows the model's parameters as they move."""
+
+    def __init__(self, model: Model, groups: list[Group], kept: dict[str, Any] | None = None) -> None:
+        """`kept` shares what does not depend on the parameters with others on these groups, and this model."""
+        kept = {} if kept is None else kept
+        self.model, first = model, np.cumsum([0, *(len(group.nodes) for group in groups)])
+        if "designs" not in kept:
+            chunks = chunks_of(model, groups, range(len(groups)), reports=False)
+            kept["places"] = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
+            kept["designs"] = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.designs: list[Design] = kept["designs"]
+        self.size, self.places = int(first[-1]), kept["places"]
+
+    @staticmethod
+    def suits(model: Model, groups: list[Group]) -> bool:
+        largest = max(len(group.nodes) for group in groups)
+        return largest * np.log(model.rates.num_states) < np.log(DENSE_STATES) + 1e-9
+
+    @staticmethod
+    def work(model: Model, groups: list[Group]) -> float:
+        """Of one history, in the units of `cost.work`."""
+        cells = ((1 + len(g.visit_times)) * (OVERHEAD + model.rates.num_states ** len(g.nodes)) for g in groups)
+        return sum(cells)
+
+    @torch.no_grad()
+    def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:
+        """Paths of all the groups side by side, with stages. None if the rates are too fast to follow tick by tick."""
+        initial, parts = np.empty((count, self.size), np.int8), []
+        # The model serves one thread at a time, so it gives the terms of a few designs, and threads then draw on them.
+        for first in range(0, len(self.designs), AT_ONCE):
+            tasks: list[Any] = []
+            for design in self.designs[first : first + AT_ONCE]:
+                most = float((terms := Terms.of(self.model, design)).ticks.max())
+                needed = max(USUAL_TERMS, float(count_terms(design.space, most)))
+                if most > MOST_TICKS or design.dense_size(needed) > MEMORY:
+                    return None
+                tasks.append((terms, count, np.random.default_rng(rng.integers(2**62))))
+            in_parallel(_draw_each, np.ones(len(tasks)), tasks, threaded=count * self.size >= THREADED_SIZE)
+            for places, (states, (sample, node, time, state)) in zip(self.places[first:], tasks, strict=False):
+                initial[:, places] = states
+                parts.append((sample, time, places[node], state.astype(np.int8)))
+        sample, *columns = map(np.concatenate, zip(*parts, strict=True))
+        own = np.split(stable_order(sample), np.bincount(sample, minlength=count).cumsum()[:-1])
+        own = [at[order_in_time(columns[0][at])] for at in own]  # jumps that tie stay as they were drawn
+        return [Events(first, *(each[at] for each in columns)) for first, at in zip(initial, own, strict=True)]
+
+
+@torch.no_grad()
+def _draw_each(first: int, last: int, tasks: list[Any]) -> None:
+    """Each gives way to its result."""
+    for at in range(first, last):
+        tasks[at] = _draw(*tasks[at])
+
+
+def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
+    """The first states, and the jumps in no order."""
+    design, batch, digits = terms.design, terms.design.batch, terms.design.space.states.cpu().numpy()
+    laws, moving = [law.cpu().numpy() for law in Filter(terms).laws], np.diff(batch.times) > 0
+    states = _choose(np.broadcast_to(laws[-1], (count, *laws[-1].shape)), rng)
+    ticks, found = terms.ticks.cpu().numpy(), list[Jumps]()
+    for chain, span in reversed(list(zip(terms.chains, design.spans, strict=True))):
+        gaps = []
+        for step in reversed(range(span.start, span.stop)):
+            group = np.flatnonzero(moving[:, step])
+            law, matrix, end = laws[step][group], terms.matrices[step].cpu().numpy()[group], states[:, group]
+            if step in terms.jumps:
+                density, leads_to = (each.cpu().numpy()[group] for each in terms.jumps[step])
+                end = _choose((law[:, None] @ matrix)[:, 0] * density * (leads_to == end[..., None]), rng)
+            rows = np.arange(len(group))
+            states[:, group] = begin = _choose(law * matrix[rows, :, end], rng)
+            gaps.append((group, np.full(len(group), step), begin, end, matrix[rows, begin, end]))
+        group, steps, begin, end, chance = (np.concatenate(each, axis=-1) for each in zip(*gaps, strict=True))
+        powers, mean = chain.powers(float(ticks[:, span].max())).cpu().numpy(), ticks[group, steps]
+        row, with_a_jump = np.minimum(group, len(powers) - 1), _with_a_jump(powers)
+        marks = rng.random(chance.shape) * chance - (begin == end) * np.exp(mean * (powers[row, 1, begin, begin] - 1))
+        sample, own = jumpy = np.nonzero(marks >= 0)
+        group, steps, bridged = group[own], steps[own], (row[own], begin[jumpy], end[jumpy])
+        left = _count_ticks(with_a_jump, *bridged, mean[own], marks[jumpy])
+        for gap, share, before, after in _bridge(powers, with_a_jump, *bridged, left, rng):
+            node, (opens, closes) = (digits[:, before] != digits[:, after]).argmax(0), (steps[gap], steps[gap] + 1)
+            opens, closes = batch.times[group[gap], opens], batch.times[group[gap], closes]
+            # A jump at the very time of a result would come before it.
+            time = np.clip(opens + share * (closes - opens), np.nextafter(opens, np.inf), closes)
+            found.append((sample[gap], group[gap] * len(digits) + node, time, digits[node, after]))
+    if (record := batch.record) is not None:
+        known = record.nodes, batch.times[record.nodes // len(digits), record.steps + 1], record.states
+        found.append((np.arange(count).repeat(len(record.nodes)), *(np.tile(each, count) for each in known)))  # type: ignore[arg-type]
+    none = np.zeros(0, np.intp)
+    jumps = tuple(map(np.concatenate, zip((none, none, np.zeros(0), none), *found, strict=True)))
+    return digits.T[states].reshape(count, -1), jumps  # type: ignore[return-value]
+
+
+def _choose(weights: Float[np.ndarray, "*site joint"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
+    """NumPy is slow along a short last axis, so the running sums are a product, with that axis first."""
+    sums = np.tri(weights.shape[-1]) @ weights.reshape(-1, weights.shape[-1]).T
+    return (sums[:-1] <= rng.random(sums.shape[1]) * sums[-1]).sum(0).reshape(weights.shape[:-1])
+
+
+def _with_a_jump(powers: Float[np.ndarray, "row term joint joint"]) -> Float[np.ndarray, "row term joint joint"]:
+    """The chances of getting there in so many ticks, not all of which stay."""
+    found, states = powers.copy(), np.arange(powers.shape[2])
+    returns = powers[:, :, states, states]
+    others = returns - returns[:, 1:2] ** np.arange(powers.shape[1])[:, None]
+    found[:, :, states, states] = others * (others > ROUNDING * returns)
+    return found
+
+
+def _count_ticks(
+    powers: np.ndarray, row: np.ndarray, begin: np.ndarray, end: np.ndarray, mean: np.ndarray, missing: np.ndarray
+) -> Int[np.ndarray, " gap"]:
+    """In each gap, by adding up the terms of its chance until they pass a mark."""
+    counts, gap, size = np.zeros(len(row), np.intp), np.arange(len(row)), powers.shape[2]
+    cell, flat = (row * powers.shape[1] * size + begin) * size + end, powers.ravel()
+    weight = np.exp(-mean)
+    for term in range(powers.shape[1]):
+        gained = weight * flat[cell + term * size**2]
+        counts[gap[gained > 0]] = term  # so that rounding cannot end on an impossible count
+        if not len(going := np.flatnonzero(missing >= gained)):
+            break
+        gap, cell, mean, missing = gap[going], cell[going], mean[going], (missing - gained)[going]
+        weight = weight[going] * mean / (term + 1)
+    return counts
+
+
+def _bridge(
+    powers: np.ndarray, with_a_jump: np.ndarray, row: np.ndarray, state: np.ndarray, end: np.ndarray, left: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[tuple[np.ndarray, ...]]:  # fmt: skip
+    """Tick by tick: the gaps in which it is a jump, the share of each that has passed, and the two joint states."""
+    gap: np.ndarray = np.arange(len(row))
+    passed: np.ndarray = np.zeros(len(row))
+    owes = state == end  # a jump, which nothing else would force
+    while len(going := np.flatnonzero(left)):
+        gap, row, state, end, left, owes = (each[going] for each in (gap, row, state, end, left, owes))
+        passed = 1 - (1 - passed[going]) * rng.random(len(gap)) ** (1 / left)  # the first of so many uniform times
+        left, at = left - 1, np.flatnonzero(owes)
+        ahead = powers[row, left, :, end]
+        ahead[at, end[at]] = with_a_jump[row[at], left[at], end[at], end[at]]
+        before, state = state, _choose(powers[row, 1, state] * ahead, rng)
+        moved = np.flatnonzero(state != before)
+        owes[moved] = False
+        yield gap[moved], passed[moved], before[moved], state[moved]

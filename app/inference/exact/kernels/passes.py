@@ -1,0 +1,200 @@
+"""The forward and backward recursions, with the gradient, on blocks of groups."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from app.inference.exact.kernels.series import AHEAD, FIXED, PULL, WIDTHS, Strips, advance, pull_back
+from app.kernels.jit import kernel, part
+
+LEAST_LOG = math.log(1e-300)
+# Each time has three vectors: the filter, the normalised potentials, and the law before a recorded jump.
+FILTER, POTENTIAL, MOVED, PER_TIME = FIXED, FIXED + 1, FIXED + 2, 3
+
+
+class Chains(NamedTuple):
+    rates: np.ndarray  # epoch group move joint; one group may stand for all
+    barred: np.ndarray  # likewise, or empty
+    clock_rate: np.ndarray  # epoch group
+    epochs: np.ndarray  # step
+    widths: np.ndarray  # group step
+    terms: np.ndarray  # block step: of the series, after its first; 0 in the padding
+
+
+class Seen(NamedTuple):
+    factors: np.ndarray  # kind state
+    initial: np.ndarray  # group node: a kind
+    kinds: np.ndarray  # group time node
+    density: np.ndarray  # group step joint: of the recorded jumps; or empty
+    leads_to: np.ndarray  # likewise
+
+
+class Found(NamedTuple):
+    """All but the first are empty, if only that is wanted. It is NaN where the results are impossible."""
+
+    log_likelihood: np.ndarray  # group
+    marginals: np.ndarray  # group time node state
+    in_rates: np.ndarray  # epoch group move joint
+    in_density: np.ndarray  # group step joint
+
+
+class Scratch(NamedTuple):
+    memory: np.ndarray  # vector number 1; after those of the times come the powers, of all steps if there is room
+    forward: Strips
+    backward: Strips
+    slopes: np.ndarray  # the gradient in `backward.values`
+
+
+@kernel
+def solve_blocks(first: int, last: int, size: int, chains: Chains, seen: Seen, found: Found, scratch: Scratch) -> None:
+    """A block has `size` groups. The last is filled up with copies of the last group."""
+    powers = FIXED + PER_TIME * seen.kinds.shape[1]
+    for block in range(first, last):
+        terms, length, needed = chains.terms[block], 0, 0
+        for step in range(len(terms)):
+            length, needed = step + 1 if terms[step] else length, needed + terms[step]
+        keeps = powers + needed < len(scratch.memory)
+        _forward(block * size, size, terms[:length], powers, keeps, chains, seen, found, scratch)
+        if len(found.marginals):
+            _backward(block * size, size, terms[:length], powers + needed * keeps, keeps, chains, seen, found, scratch)
+
+
+@part
+def _forward(
+    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, chains: Chains, seen: Seen, found: Found,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    memory, last, joint = scratch.memory, len(chains.widths) - 1, chains.rates.shape[3]
+    for time in range(len(terms) + 1):
+        now, step = PER_TIME * time, time - 1
+        law, potential, moved = memory[FILTER + now], memory[POTENTIAL + now], memory[MOVED + now]
+        if time:
+            if step == 0 or chains.epochs[step] != chains.epochs[step - 1]:
+                _load(first, size, chains.epochs[step], chains, scratch)
+            _tile(first, size, step, chains, memory[WIDTHS])
+            total = (MOVED if len(seen.density) else FILTER) + now
+            advance(scratch.forward, memory, FILTER + now - PER_TIME, total, powers, terms[step])
+            powers += terms[step] * keeps
+        for own in range(size):
+            group, ticks, mass = min(first + own, last), 0.0, 0.0
+            if time == 0:
+                _product(seen.factors, seen.initial[group], own, size, law)
+            else:
+                rated = min(group, chains.clock_rate.shape[1] - 1)
+                ticks = chains.clock_rate[chains.epochs[step], rated] * chains.widths[group, step]
+                if len(seen.density):
+                    for at in range(own, joint * size, size):
+                        law[at, 0] = 0
+                    for state in range(joint):
+                        flow = moved[state * size + own, 0] * seen.density[group, step, state]
+                        law[seen.leads_to[group, step, state] * size + own, 0] += flow
+            _product(seen.factors, seen.kinds[group, time], own, size, potential)
+            for at in range(own, joint * size, size):
+                mass += law[at, 0] * potential[at, 0]
+            gained, inverse = math.log(mass) - ticks, 1 / mass
+            for at in range(own, joint * size, size):
+                potential[at, 0] *= inverse
+                law[at, 0] *= potential[at, 0]
+            if first + own <= last:
+                found.log_likelihood[group] += gained if gained > LEAST_LOG else math.nan
+
+
+@part
+def _backward(
+    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, chains: Chains, seen: Seen, found: Found,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    memory, count, joint = scratch.memory, min(size, len(chains.widths) - first), chains.rates.shape[3]
+    ahead, pull = memory[AHEAD], memory[PULL]
+    for at in range(joint * size):
+        ahead[at, 0] = 1
+    for time in range(len(terms), -1, -1):
+        now, step = PER_TIME * time, time - 1
+        law, potential, moved = memory[FILTER + now], memory[POTENTIAL + now], memory[MOVED + now]
+        for at in range(joint * size):
+            law[at, 0] *= ahead[at, 0]
+            pull[at, 0] = potential[at, 0] * ahead[at, 0]
+        for own in range(count):
+            _fold(law[: joint * size], own, size, found.marginals[first + own, time])
+        if time == 0:
+            return
+        for own in range(count if len(seen.density) else 0):
+            for state in range(joint):
+                at, onward = state * size + own, seen.leads_to[first + own, step, state] * size + own
+                later = potential[onward, 0] * ahead[onward, 0]
+                found.in_density[first + own, step, state] = moved[at, 0] * later
+                pull[at, 0] = seen.density[first + own, step, state] * later
+        _tile(first, size, step, chains, memory[WIDTHS])
+        powers -= terms[step] * keeps
+        if not keeps:
+            advance(scratch.forward, memory, FILTER + now - PER_TIME, AHEAD, powers, terms[step])
+        pull_back(scratch.backward, scratch.slopes, memory, powers, terms[step])
+        if step == 0 or chains.epochs[step] != chains.epochs[step - 1]:
+            _unload(first, count, size, chains.epochs[step], chains, scratch, found.in_rates)
+            if step:
+                _load(first, size, chains.epochs[step - 1], chains, scratch)
+
+
+@part
+def _tile(first: int, size: int, step: int, chains: Chains, widths: np.ndarray) -> None:
+    for own in range(size):
+        width = chains.widths[min(first + own, len(chains.widths) - 1), step]
+        for at in range(own, chains.rates.shape[3] * size, size):
+            widths[at, 0] = width
+
+
+@part
+def _load(first: int, size: int, epoch: int, chains: Chains, scratch: Scratch) -> None:
+    """Every call writes the same cells, and the others stay 0."""
+    forward, backward = scratch.forward, scratch.backward
+    for own in range(size):
+        group = min(first + own, chains.rates.shape[1] - 1)
+        for state in range(chains.rates.shape[3]):
+            at, staying = state * size + own, chains.clock_rate[epoch, group]
+            for move in range(chains.rates.shape[2] - 1, -2, -1):  # staying comes last, for unused exits share its cell
+                rate = max(staying, 0.0) if move < 0 else chains.rates[epoch, group, move, state]
+                staying -= rate
+                if move >= 0 and len(chains.barred) and chains.barred[epoch, group, move, state]:
+                    rate = 0.0
+                forward.values[forward.cells[move + 1, at], 0] = backward.values[backward.cells[move + 1, at], 0] = rate
+
+
+@part
+def _unload(first: int, count: int, size: int, epoch: int, chains: Chains, scratch: Scratch, into: np.ndarray) -> None:
+    """The gradient in the rates, from that in the matrix, which is left at 0."""
+    slopes, cells = scratch.slopes, scratch.backward.cells
+    for own in range(count):
+        for move in range(chains.rates.shape[2]):
+            for state in range(chains.rates.shape[3]):
+                at = state * size + own
+                barred = len(chains.barred) > 0 and chains.barred[epoch, first + own, move, state]
+                arrives = 0.0 if barred else slopes[cells[move + 1, at], 0]
+                into[epoch, first + own, move, state] = arrives - slopes[cells[0, at], 0]
+    for at in range(len(slopes)):
+        slopes[at, 0] = 0
+
+
+@part
+def _product(factors: np.ndarray, kinds: np.ndarray, own: int, size: int, joint: np.ndarray) -> None:
+    """Over the nodes of one group of the block, of each one's factor in its own state."""
+    joint[own, 0], filled = 1.0, size
+    for node in range(len(kinds)):
+        for state in range(factors.shape[1] - 1, -1, -1):
+            for at in range(own, filled, size):
+                joint[state * filled + at, 0] = joint[at, 0] * factors[kinds[node], state]
+        filled *= factors.shape[1]
+
+
+@part
+def _fold(joint: np.ndarray, own: int, size: int, marginals: np.ndarray) -> None:
+    """It sums that group's nodes out of `joint`, one by one."""
+    filled = len(joint)
+    for node in range(len(marginals) - 1, -1, -1):
+        filled //= marginals.shape[1]
+        for state in range(marginals.shape[1]):
+            total = 0.0
+            for at in range(own, filled, size):
+                total += joint[state * filled + at, 0]
+                joint[at, 0] += joint[state * filled + at, 0] if state else 0.0
+            marginals[node, state] = total

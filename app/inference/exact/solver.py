@@ -1,0 +1,195 @@
+"""The exact likelihood and marginals of small groups, in continuous time, for piecewise constant rates."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from app.common.errors import InputError
+from app.inference.exact.chain import MEMORY, USUAL_TERMS
+from app.inference.exact.complete import CompletePaths, is_complete
+from app.inference.exact.recompute import recomputed
+from app.inference.exact.recursions import Filter
+from app.inference.exact.terms import Design, Terms
+from app.inference.posterior import GroupPosterior
+from app.model.base import Model
+from app.model.batch import Batch
+from app.model.grids import Grids
+from app.model.study import Group
+from app.model.weights import free_weights
+
+if TYPE_CHECKING:
+    from app.inference.exact.blocks import Blocks
+
+MAX_JOINT_STATES = 8192
+PROBED_GROUPS, PROBED_TIMES = 8, 257
+COMPLETE_NODES = 2048
+SORTED_GROUPS, MOST_GROUPS, CHUNKS_HELD = 256, 2**13, 4
+SMALL_SEARCH, SMALL_POSTERIOR = (
+    2**20,
+    2**22,
+)  # in `Design.dense_size`: up to here, torch is done before numba has loaded
+_in_use: WeakValueDictionary[tuple, Batch] = WeakValueDictionary()  # a batch holds its groups, so their ids stay theirs
+
+
+def check_size(model: Model, groups: Sequence[Group]) -> None:
+    """Refuse a connected component that has too many joint states to list."""
+    num_states = model.rates.num_states
+    large = (group for group in groups if len(group.nodes) * math.log(num_states) > math.log(MAX_JOINT_STATES) + 1e-9)
+    if group := max((g for g in large if not is_complete(model, g)), key=lambda g: len(g.nodes), default=None):
+        raise InputError(
+            f"Series {group.series}: node {group.nodes[0]} is in a connected component of {len(group.nodes)} nodes, "
+            f"which has {num_states}^{len(group.nodes)} joint states. The exact solver's limit is "
+            f"{MAX_JOINT_STATES:,}. Use inference.method=guided."
+        )
+
+
+@torch.no_grad()
+def check_constant(model: Model, groups: Sequence[Group]) -> None:
+    """Refuse a module whose rates vary between the changes that it names, as far as a fine grid shows."""
+    if model.contact_rates:
+        return
+    by_length = sorted(groups, key=lambda group: group.end - group.start)
+    spread = [*groups[:: math.ceil(len(groups) / PROBED_GROUPS)], by_length[-1]]
+    for group in (group for group in spread if group.end > group.start):
+        batch = model.batch([group], (group.end - group.start) / PROBED_TIMES, dtype=torch.float64)
+        shares = torch.rand(len(group.nodes), 1, 1, model.rates.num_states, generator=torch.Generator().manual_seed(0))
+        occupancy = shares.softmax(-1).to(batch.device, batch.dtype).expand(-1, batch.num_steps, -1, -1)
+        rates = model.rates(occupancy, batch, slice(0, batch.num_steps))
+        varied = ~torch.isclose(rates, rates[:, model.rates.constant_since(batch)], rtol=1e-6, atol=0)
+        if varied.any():
+            time = batch.times[0, int(varied.nonzero()[:, 1].min())]
+            raise InputError(
+                f"rates: they vary with time (series {group.series}, by {time:g}), which the exact solver cannot "
+                "follow. Use inference.method=guided; or, if they only switch at certain times, list those in the "
+                "module's `changes`."
+            )
+
+
+def exact_log_likelihood(model: Model, groups: Sequence[Group]) -> Float[Tensor, " group"]:
+    """Each group's log-likelihood, in float64, twice differentiable in the model's parameters."""
+    return ExactLikelihood(model, groups, compiled=False)()
+
+
+class ExactLikelihood:
+    """`exact_log_likelihood` for a search, which asks at many parameters and needs one derivative.
+
+    By default the compiled kernel serves only a study that is large enough to pay for loading it.
+    """
+
+    def __init__(self, model: Model, groups: Sequence[Group], compiled: bool | None = None) -> None:
+        complete, chunks = _divide(model, groups, reports=False)
+        self.model, self.designs = model, [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
+        self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
+        self.blocks: dict[Design, Blocks] = {}
+        if compiled or (compiled is None and sum(each.dense_size() for each in self.designs) > SMALL_SEARCH):
+            self.compile()
+        # Where the groups do not fit in memory together, neither would all that their gradients need.
+        self.sizes = [sum(_held(each, terms) for each in self.designs) for terms in (2, USUAL_TERMS)]
+
+    def compile(self) -> None:
+        """Use the kernel, where there is one: many readings are to come."""
+        self.blocks = self.blocks or {each: _blocks(each) for each in self.designs if self.model.device.type == "cpu"}
+
+    def __call__(self) -> Float[Tensor, " group"]:
+        parts = [self._thrifty(partial(self._solve, each), self.sizes[not self.blocks]) for each in self.designs]
+        parts += [paths.log_likelihood() for paths in self.complete]
+        return torch.cat(parts)[self.order.to(parts[0].device)]
+
+    def _solve(self, design: Design) -> Float[Tensor, " group"]:
+        terms = Terms.of(self.model, design)
+        if design not in self.blocks:
+            return Filter(terms).log_likelihood
+        if found := self.blocks[design].solve(terms, smooth=False):
+            return found[0]
+        return self._thrifty(lambda: Filter(Terms.of(self.model, design)).log_likelihood, self.sizes[1])
+
+    def _thrifty(self, solve: Callable[[], Tensor], size: int) -> Tensor:
+        return recomputed(solve, free_weights(self.model)) if size > CHUNKS_HELD * MEMORY else solve()
+
+
+@torch.no_grad()
+def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterior]:
+    """Each group's log-likelihood, and its marginals at the report times given all its results."""
+    posteriors, (complete, chunks) = dict[int, GroupPosterior](), _divide(model, groups, reports=True)
+    for positions in complete:
+        posteriors |= zip(positions, CompletePaths(model, [groups[at] for at in positions]).posteriors(), strict=True)
+    for positions in chunks:
+        terms = Terms.of(model, design := design_of(model, groups, positions, reports=True))
+        compiled = design.dense_size() > SMALL_POSTERIOR and model.device.type == "cpu"
+        if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
+            found = (filtered := Filter(terms)).log_likelihood, filtered.smoothed().cpu().numpy()
+        reported = design.batch.report_positions or _visit_positions(design.batch)
+        rows = zip(positions, found[1], reported, found[0].tolist(), strict=True)
+        posteriors |= {at: GroupPosterior(groups[at], own[reports], value) for at, own, reports, value in rows}
+    return [posteriors[position] for position in range(len(groups))]
+
+
+def design_of(model: Model, groups: Sequence[Group], positions: list[int], reports: bool) -> Design:
+    """A search, the posterior and its histories commonly need the same grids, which are then laid only once."""
+    own = [groups[position] for position in positions]
+    reports = reports and not all(group.report_times is group.visit_times for group in own)
+    if (batch := _in_use.get(key := (*map(id, own), reports, tuple(model.rates.changes), model.device))) is None:
+        _in_use[key] = batch = model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64)
+    return Design(model, batch)
+
+
+def _visit_positions(batch: Batch) -> list[Int[np.ndarray, " visit"]]:
+    grids = Grids(np.arange(len(batch.times)).repeat(batch.num_steps + 1), batch.times.ravel(), len(batch.times))
+    visits = Grids.listed([group.visit_times for group in batch.groups])
+    positions = grids.search(visits.group, visits.times)
+    return [positions[first:last] for first, last in pairwise(visits.first.tolist())]
+
+
+def _blocks(design: Design) -> "Blocks":
+    from app.inference.exact.blocks import Blocks
+
+    return Blocks(design)
+
+
+def _divide(model: Model, groups: Sequence[Group], reports: bool) -> tuple[list[list[int]], list[list[int]]]:
+    """The positions of groups that fit in memory together: those whose whole path is known, and the others."""
+    check_size(model, groups)
+    hidden, complete, held = [], list[list[int]](), math.inf
+    for position, group in enumerate(groups):
+        if len(group.nodes) == 1 or not is_complete(model, group):
+            hidden.append(position)
+        elif (held := held + len(group.nodes)) > COMPLETE_NODES:
+            complete, held = [*complete, [position]], len(group.nodes)
+        else:
+            complete[-1].append(position)
+    return complete, chunks_of(model, groups, hidden, reports)
+
+
+def chunks_of(model: Model, groups: Sequence[Group], chosen: Sequence[int], reports: bool) -> list[list[int]]:
+    """The `chosen` positions, in lists of groups of one size that fit in memory together."""
+    by_size, chunks = defaultdict(list), []
+    for position in chosen:
+        by_size[len(groups[position].nodes)].append(position)
+    for size, positions in by_size.items():
+        own = [groups[position] for position in positions]
+        visits = [len(group.visit_times) + reports * len(group.report_times) for group in own]
+        changes = max(0 if group.is_plain else len(group.changes) for group in own) + len(model.rates.changes)
+        times = 2 + max(visits) + changes + max(len(group.record.times) if group.record else 0 for group in own)
+        # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
+        vectors = 8 * (times if changes else 1) * size * model.rates.num_exits + times * (2 if reports else USUAL_TERMS)
+        count = min(max(1, MEMORY // (vectors * model.rates.num_states**size)), MOST_GROUPS)
+        if len(positions) > SORTED_GROUPS:  # so that short records are not padded to the longest
+            positions = [positions[at] for at in np.argsort(visits, kind="stable")]
+        chunks += [positions[first : first + count] for first in range(0, len(positions), count)]
+    return chunks
+
+
+def _held(design: Design, terms: int) -> int:
+    """About so many numbers, with so many vectors for each step."""
+    vectors = 8 * len(design.spans) * len(design.space.targets) + terms * (design.batch.num_steps + 1)
+    return design.count * vectors * design.space.size

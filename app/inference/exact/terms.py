@@ -1,0 +1,119 @@
+"""What the recursions read: of a batch, once; and of the model, at each value of its parameters."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int, Shaped
+from torch import Tensor
+
+from app.inference.exact.chain import MEMORY, USUAL_TERMS, JointChain
+from app.inference.exact.space import JointSpace
+from app.model.base import Model
+from app.model.batch import Batch
+
+DENSE_STATES = 32  # up to here, torch is sooner done with whole transition matrices
+
+
+class Design:
+    """Groups of one size, on grids that hold their visits, changes and recorded jumps. Rates hold for an epoch."""
+
+    def __init__(self, model: Model, batch: Batch) -> None:
+        self.batch, self.count, since = batch, len(batch.groups), model.rates.constant_since(batch)
+        self.space = JointSpace.of(model.rates, size := len(batch.groups[0].nodes))
+        self.jumps = {}  # the groups, nodes and states of those that end each step
+        if (record := batch.record) is not None:
+            since = np.maximum(since, record.constant_since(batch.num_steps))
+            columns = np.stack([*np.divmod(record.nodes, size), record.states])
+            for step in np.unique(record.steps).tolist():
+                self.jumps[step] = torch.as_tensor(columns[:, record.steps == step], device=batch.device).unbind()
+        firsts, self.epochs = np.unique(since, return_inverse=True)
+        self.spans = [slice(*ends) for ends in pairwise([*firsts.tolist(), batch.num_steps])]
+        self.rated = model.batch(batch.groups[:1], dtype=batch.dtype) if _alike(model, batch) else batch
+        self.results, kinds = _distinct(batch.results.flatten(0, 1))
+        self.kinds: Int[Tensor, "group time node"] = kinds.view(self.count, size, -1).mT.contiguous()
+
+    @cached_property
+    def widths(self) -> tuple[Float[Tensor, " width"], Int[Tensor, "step group"]]:
+        """The distinct ones, and which each step has."""
+        distinct, place = self.batch.group_widths.T.cpu().unique(return_inverse=True)
+        return distinct.to(self.batch.device), place.contiguous().to(self.batch.device)
+
+    def dense_size(self, terms: float = USUAL_TERMS) -> float:
+        """The numbers that whole transition matrices take, with the powers and weights that they come from."""
+        cells, powers = self.space.size**2, len(self.spans) * len(self.rated.groups) * terms
+        needed = powers * cells + self.count * self.batch.num_steps * (terms + cells)
+        return needed if self.space.size <= DENSE_STATES else np.inf
+
+
+@dataclass(frozen=True)
+class Terms:
+    design: Design
+    chains: list[JointChain]  # of each epoch
+    log_initial: Float[Tensor, "group node state"]
+    log_potentials: Float[Tensor, "kind state"]  # of `design.results`
+    jumps: dict[int, tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]]  # see `JointChain.jumps`
+
+    @classmethod
+    def of(cls, model: Model, design: Design) -> "Terms":
+        with ExitStack() as stack:
+            for named in model.declared_parameters:
+                if named.computed is None:
+                    stack.enter_context(named.computed_once())
+            if model.contact_rates:
+                stack.enter_context(model.contact_rates.shared())
+            chains = [JointChain.of(model, design.rated, design.space, span.start) for span in design.spans]
+            log_initial = model.log_initial(design.batch).unflatten(0, (design.count, -1))
+            log_potentials = model.log_potentials(design.results, torch.float64)
+        jumps = {step: chains[design.epochs[step]].jumps(*own) for step, own in design.jumps.items()}
+        return cls(design, chains, log_initial, log_potentials, jumps)
+
+    @cached_property
+    def ticks(self) -> Float[Tensor, "group step"]:
+        """Of each chain's clock, on average."""
+        clock_rates = torch.stack([chain.clock_rate for chain in self.chains], dim=1)
+        return clock_rates[:, self.design.epochs] * self.design.batch.group_widths
+
+    @cached_property
+    def matrices(self) -> list[Float[Tensor, "group joint joint"]]:
+        """Of each step; or none, where they are too large."""
+        if self.design.dense_size() > MEMORY:
+            return []
+        if self.design.rated is not self.design.batch:
+            distinct, place = self.design.widths
+            matrices = self.chains[0].matrices(distinct[None])[0].index_select(0, place.flatten())
+            return list(matrices.unflatten(0, place.shape).unbind())
+        widths, pairs = self.design.batch.group_widths, zip(self.chains, self.design.spans, strict=True)
+        return [matrix for chain, span in pairs for matrix in chain.matrices(widths[:, span]).unbind(1)]
+
+    def advance(self, values: Float[Tensor, "group joint"], step: int, backward: bool = False) -> Tensor:
+        """`JointChain.advance` over one step."""
+        if self.matrices:
+            return (values[:, None] @ (self.matrices[step].mT if backward else self.matrices[step]))[:, 0]
+        widths = self.design.batch.group_widths[:, step]
+        return self.chains[self.design.epochs[step]].advance(values, widths, backward)
+
+
+def _alike(model: Model, batch: Batch) -> bool:
+    """Whether all groups have the same rates, whatever the parameters."""
+    if not model.contact_rates or model.rates.changes or batch.links is not None:
+        return False
+    graph, count = batch.graph, len(batch.groups)
+    if len({len(group.edge_weight) for group in batch.groups}) > 1:
+        return False
+    columns = (*(graph.edge_index % graph.largest), graph.edge_weight)
+    return all(bool((own == own[:1]).all()) for own in (each.view(count, len(each) // count) for each in columns))
+
+
+def _distinct(results: Shaped[Tensor, "site test"]) -> tuple[Shaped[Tensor, "kind test"], Int[Tensor, " site"]]:
+    """Labels repeat, so their probabilities need be looked up only once."""
+    if results.dtype != torch.int8 or results.shape[1] > 8:
+        return results, torch.arange(len(results), device=results.device)
+    packed = np.zeros((len(results), 8), np.int8)
+    packed[:, : results.shape[1]] = results.cpu().numpy()
+    distinct = np.unique(keys := packed.view(np.int64)[:, 0])
+    rows, kinds = distinct.view(np.int8).reshape(-1, 8)[:, : results.shape[1]], np.searchsorted(distinct, keys)
+    return torch.as_tensor(rows, device=results.device), torch.as_tensor(kinds, device=results.device)

@@ -1,0 +1,181 @@
+"""The log-likelihood by thermodynamic integration (Gelman and Meng, 1998).
+
+At a coupling of 0 every node feels its mean pressure, so the nodes are independent and the likelihood is exact. The
+rest is the integral of the mean score as the coupling rises to 1. Half the chains go up and half come down, a little
+with each sweep. They lag in opposite directions, which cancels, and the gap between them shows what does not.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
+
+from app.inference.gibbs.chains import Chains, Schedule
+from app.inference.gibbs.shard import EXACT_ERROR, Part
+from app.model.study import count_nodes
+
+# Stretches of the coupling's log odds. Results that are very unlikely only give way when it is very near 1.
+EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
+PIECES, FEWEST_PIECES = 12, 4  # of time, with a reference pressure each. The visits cut it too, and count among them
+LEAST_SHARE, LEAST_SEEDS = 0.003, 0.005  # for the faint pressure that every reference has
+UNEXPLAINED_FOR = 20  # in the log odds: about so long has a jump had no cause, if it still has none at the end
+PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
+# Nats. A fine error is aimed at as far as the usual work goes, and a useful one as far as the most work does.
+FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
+USUAL_WORK, MOST_WORK = 6e8, 4e10
+QUADRATURE_ERROR = 0.01  # nats, which no scatter shows: a stretch with little noise gets few sweeps
+UNDERSTATED = 1.3  # against the exact solver, errors scatter so much wider than the chains do, for all chains lag
+CLUSTERS = 64
+ALIKE = 3  # a pass with no sign of lag is averaged with a later one, unless that is so many times as long
+
+
+@dataclass(frozen=True)
+class Integral:
+    log_likelihood: Float[np.ndarray, " group"]
+    error: float  # the standard error of the sum
+
+
+@dataclass(frozen=True)
+class _Passes:
+    sweeps: int
+    sums: list[Float[np.ndarray, " node"]]  # of each part
+    noise: float
+
+    def after(self, earlier: "_Passes | None") -> "_Passes":
+        """Weighted by length. Weights from the noise that was seen would understate it."""
+        if earlier is None or self.sweeps > ALIKE * earlier.sweeps:
+            return self
+        share = self.sweeps / (sweeps := self.sweeps + earlier.sweeps)
+        sums = [share * own + (1 - share) * other for own, other in zip(self.sums, earlier.sums, strict=True)]
+        return _Passes(sweeps, sums, math.hypot(share * self.noise, (1 - share) * earlier.noise))
+
+
+def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integral:
+    """The chains must hold posterior paths, and serve for nothing after. Their groups get `share` of the work."""
+    if not chains.interacts:
+        return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
+    span, visits = np.median([(group.end - group.start, len(group.visit_times)) for group in chains.groups], axis=0)
+    chains.regrid(max(span, 1e-300) / max(PIECES - visits, FEWEST_PIECES))
+    begun, (burn_in, pilot) = chains.work, (0, PILOT_SWEEPS // 4) if chains.huge else (2, PILOT_SWEEPS)
+    for part, tallies in zip(chains.parts, chains.sweep(burn_in, pilot), strict=True):
+        widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
+        usual = np.mean([each.pressure for each in tallies], 0) / widths
+        part.reference[:] = usual + part.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
+    per_work = effort * share * (burn_in + pilot) / (chains.work - begun)  # sweeps of each chain
+    large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
+    aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
+    affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
+    if chains.huge and affordable.max() < len(EDGES):  # even the shortest pass costs twice the most work
+        chains.keep(2)
+    rising, posterior = np.arange(chains.count) % 2 == 0, [[each.held() for each in own] for own in chains.chains]
+    base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
+    shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
+    kept = None
+    for stage in range(MOST_STAGES):
+        sweeps = 2 * np.ceil(total * shares / shares.sum() / 2).astype(int).clip(min=1)
+        sums, stretches = _traverse(chains, sweeps, rising)
+        by_cluster = np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1])
+        (noise, lag), stranded = _errors(stretches, by_cluster, rising), _unexplained(stretches)
+        bias = math.hypot(lag, QUADRATURE_ERROR)
+        whole = _Passes(sweeps.sum(), [own.mean(0) for own in sums], noise)
+        needed = sweeps.sum() * (math.hypot(noise, bias) / aims) ** 2
+        if clean := lag == 0 and stranded.max() <= 0.5:
+            whole = whole.after(kept)
+            needed = whole.sweeps * (math.hypot(whole.noise, bias) / aims) ** 2
+        kept, affordable = whole if clean else None, affordable - sweeps.sum()
+        total = min(np.minimum(needed, affordable).max(), MOST_SWEEPS)
+        if stranded.max() > 0.5:
+            total = max(total, min(4 * sweeps.sum(), affordable.max()))
+        if total < 1.6 * whole.sweeps:
+            break
+        if clean and total < (1 + ALIKE) * whole.sweeps:
+            total = max(total - whole.sweeps, sweeps.sum())
+        # A short pass overstates the error, for its chains lag. A longer one first says how much is really needed.
+        total = total / 6 if total > 15 * sweeps.sum() and stage == 0 else total
+        # Sweeps are best spent in proportion to each stretch's deviation in one sweep.
+        shares = np.sqrt(uniform_filter1d(stretches.var(1) * sweeps, 3).clip(min=0)) + 1e-300
+        shares += 0.1 * shares.mean()
+        for number in np.flatnonzero(rising & (stranded > 0.5)):  # it cannot come down from there
+            for own, paths in zip(chains.chains, posterior, strict=True):
+                if len(own) > 1:
+                    own[number].place(*paths[number])
+        rising = ~rising
+    found = [start + part.by_group(own) for start, part, own in zip(base, chains.parts, whole.sums, strict=True)]
+    error = math.hypot(whole.noise, bias, UNEXPLAINED_FOR * stranded.mean())
+    return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
+
+
+def _independent(chains: Chains, chosen: np.ndarray | None = None) -> list[Float[np.ndarray, " group"]]:
+    """The log-likelihood at a coupling of 0, which the chosen chains then hold paths of."""
+    for part in chains.parts:
+        part.load(EXACT_ERROR)
+    tallies = chains.run(lambda number: (np.zeros(int(chosen is None or chosen[number])), np.zeros(1)))
+    chains.load()
+    return [part.by_group(own[0].evidence) + part.log_scales for part, own in zip(chains.parts, tallies, strict=True)]
+
+
+def _traverse(
+    chains: Chains, sweeps: np.ndarray, rising: np.ndarray
+) -> tuple[list[Float[np.ndarray, "chain node"]], Float[np.ndarray, "stretch chain"]]:
+    """Each chain's integral: by node for each part, and by stretch."""
+    schedules = [_stretch(index, count) for index, count in enumerate(sweeps)]
+
+    def schedule(turn: int, number: int) -> Schedule:
+        couplings, weights = schedules[turn if rising[number] else -1 - turn]
+        return (couplings, weights) if rising[number] else (couplings[::-1], weights[::-1])
+
+    tallies, sums = chains.run_in_turn([partial(schedule, turn) for turn in range(len(sweeps))])
+    stretches = np.diff(sums[:, [len(own) > 1 for own in tallies]].sum(1), axis=0, prepend=0)
+    return [np.array([each.in_coupling for each in own]) for own in tallies], np.where(
+        rising, stretches, stretches[::-1]
+    )
+
+
+def _stretch(index: int, sweeps: int) -> Schedule:
+    """Gauss's rule of two points, repeated. Where the paths are all but known, no noise hides a cruder rule's error."""
+    edges, width = np.linspace(EDGES[index], EDGES[index + 1], sweeps // 2, endpoint=False, retstep=True)
+    odds = (edges[:, None] + width * (0.5 + np.array([-0.5, 0.5]) / math.sqrt(3))).ravel()
+    weights = width / 2 * expit(odds) * expit(-odds)
+    weights[0] += expit(EDGES[0]) * (index == 0)
+    return expit(odds), weights
+
+
+def _errors(
+    stretches: Float[np.ndarray, "stretch chain"], clusters: Float[np.ndarray, "chain cluster"], rising: np.ndarray
+) -> tuple[float, float]:
+    """That of noise, and that of lag.
+
+    Few chains give a poor variance. Stretches, or else clusters of nodes, are nearly independent, and give more.
+    """
+
+    def variance(values: Float[np.ndarray, "part chain"]) -> float:
+        return float(values[:, rising].var(1, ddof=1).sum() + values[:, ~rising].var(1, ddof=1).sum()) / 2
+
+    totals = stretches.sum(0)
+    if len(rising) > 2:
+        of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
+    else:  # a lag that the clusters share is no part of this
+        of_one = clusters.shape[1] * float(np.diff(clusters, axis=0).var(ddof=1)) / 2
+    # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
+    gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
+    return math.sqrt(of_one / len(rising)), gap / 2
+
+
+def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndarray, " chain"]:
+    """The jumps that only the reference explains, at the tightest coupling. Each loses a nat for each unit of odds."""
+    return np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
+
+
+def _clusters(part: Part) -> sparse.csr_array:
+    """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
+    layout, nodes = part.layout, len(part.layout.group)
+    graph = sparse.csr_array(
+        (np.ones(len(layout.links)), layout.links["other"].copy(), layout.first), shape=(nodes, nodes)
+    )
+    order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(CLUSTERS, nodes // 16 + 1) // nodes)))

@@ -1,0 +1,102 @@
+"""The jumps of a node's neighbours, and the openings and closings of its links, in order of time."""
+
+import math
+
+import numpy as np
+
+from app.inference.gibbs.kernels.arrays import OUTSIDE, Layout, Paths, Scratch, Values
+from app.inference.gibbs.kernels.pointers import flat, prefetch
+from app.kernels.jit import inlined
+from app.kernels.jit import unsigned as u
+
+FEW_EVENTS = 12  # to sort by insertion alone
+CACHED_NODES = 10_000  # the paths of so many stay in the CPU's cache
+
+
+@inlined
+def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before: int, after: int) -> None:
+    event = events[u(at)]
+    event["time"], event["link"], event["jump"], event["before"], event["after"] = time, link, jump, before, after
+
+
+@inlined
+def look_ahead(layout: Layout, values: Values, paths: Paths, node: int, coupling: float) -> None:
+    """On a large graph, fetching the neighbours would take half the time. Order those of the next two nodes."""
+    if len(layout.group) < CACHED_NODES or node + 2 >= len(layout.group):
+        return
+    for link in range(layout.first[u(node + 2)], layout.first[u(node + 3)]):
+        other = layout.links[u(link)]["other"]
+        prefetch(flat(paths.first, other))
+        prefetch(flat(paths.jumps, other))
+        prefetch(flat(paths.start, other))
+        prefetch(flat(layout.row, other))
+    size = values.reference.shape[1] * values.reference.shape[2]
+    for link in range(layout.first[u(node + 1)], layout.first[u(node + 2)]):
+        other = layout.links[u(link)]["other"]
+        jump = paths.first[u(other)]
+        prefetch(flat(paths.times, jump))
+        prefetch(flat(paths.states, jump))
+        prefetch(flat(paths.cause, jump))
+        prefetch(flat(paths.felt, jump * paths.felt.shape[1]))
+        if coupling < 1:
+            prefetch(flat(values.reference, other * size))
+            prefetch(flat(values.reference, other * size + size // 2))
+
+
+@inlined
+def gather(layout: Layout, paths: Paths, node: int, scratch: Scratch) -> int:
+    """Fill `events`, and return their number, or -1 if they do not fit."""
+    gathered, events, knots = scratch.gathered, scratch.events, layout.knots[layout.group[node]]
+    length, opening, count = layout.lengths[layout.group[node]], 0, 0
+    for link in range(layout.first[node], layout.first[node + 1]):
+        each = layout.links[u(link)]
+        other, start, stop = u(each["other"]), each["start"], each["stop"]
+        jump, state = paths.first[other], np.int32(paths.start[other])
+        last = jump + paths.jumps[other]
+        if opening + count + last - jump + 2 > len(events):
+            return -1
+        if start == 0:  # these come first, and need no sorting
+            _note(events, opening, 0.0, link, -1, OUTSIDE, state)
+            opening += 1
+        else:
+            while jump < last and paths.times[jump] <= knots[start]:
+                state, jump = np.int32(paths.states[jump]), jump + 1
+            _note(gathered, count, knots[start], link, -1, OUTSIDE, state)
+            count += 1
+        closes = knots[stop] if stop < length else math.inf
+        while jump < last and paths.times[u(jump)] <= closes:
+            after = np.int32(paths.states[u(jump)])
+            _note(gathered, count, paths.times[u(jump)], link, jump, state, after)
+            state, jump, count = after, jump + 1, count + 1
+        if stop < length:
+            _note(gathered, count, closes, link, -1, state, OUTSIDE)
+            count += 1
+    _sort(gathered, count, events[opening:], scratch.buckets)
+    return opening + count
+
+
+@inlined
+def _sort(given: np.ndarray, count: int, into: np.ndarray, buckets: np.ndarray) -> None:
+    """A stable sort by time: into as many even buckets as there are events, which leaves insertion little to do."""
+    source = given
+    if count > FEW_EVENTS:
+        low, high = math.inf, -math.inf
+        for at in range(count):
+            low, high, buckets[at + 1] = min(low, given[at]["time"]), max(high, given[at]["time"]), 0
+        scale, buckets[0] = (count - 0.5) / max(high - low, 1e-300), 0
+        for at in range(count):
+            buckets[u(int((given[at]["time"] - low) * scale) + 1)] += 1
+        for at in range(count):
+            buckets[at + 1] += buckets[at]
+        for at in range(count):
+            bucket = u(int((given[at]["time"] - low) * scale))
+            into[u(buckets[bucket])] = given[at]
+            buckets[bucket] += 1
+        source = into
+    for at in range(count):
+        event, place = source[at], at
+        time, link, jump, before, after = event["time"], event["link"], event["jump"], event["before"], event["after"]
+        while place and into[u(place - 1)]["time"] > time:
+            into[u(place)] = into[u(place - 1)]
+            place -= 1
+        _note(into, place, time, link, jump, before, after)

@@ -1,0 +1,66 @@
+"""Plain pointers for the innermost loops. With lengths known at compile time, small vectors stay in registers."""
+
+from functools import reduce
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from app.kernels import WIDTH
+from app.kernels.jit import inlined
+
+
+@intrinsic
+def vector(typing: Any, like: Any) -> Any:
+    """Room on the stack for as many numbers as a tuple is long. It is not cleared."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=len(like))
+
+    return types.CPointer(types.float64)(like), build
+
+
+@intrinsic
+def flat(typing: Any, array: Any, offset: Any) -> Any:
+    """A contiguous array's entries from `offset` on, unchecked."""
+    assert array.layout == "C"
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.gep(data, [context.cast(builder, values[1], offset, types.intp)])
+
+    return types.CPointer(array.dtype)(array, offset), build
+
+
+@inlined
+def cell(blocks: Any, at: int, size: int) -> Any:
+    """One segment's `size` numbers in an array of blocks. Number k is at ``k * WIDTH``."""
+    lane = at & (WIDTH - 1)
+    return flat(blocks, (at - lane) * size + lane)
+
+
+@intrinsic
+def ends_in(typing: Any, array: Any, lengths: Any) -> Any:
+    """Whether the array's last axes have these lengths."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = cgutils.unpack_tuple(builder, context.make_array(array)(context, builder, values[0]).shape)
+        pairs = zip(shape[-len(lengths) :], cgutils.unpack_tuple(builder, values[1]), strict=True)
+        return reduce(builder.and_, (builder.icmp_signed("==", *pair) for pair in pairs))
+
+    return types.boolean(array, lengths), build
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any) -> Any:
+    """Start to load what is there into the cache. No address is wrong."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        to_read, to_keep, as_data = map(cgutils.int32_t, (0, 3, 1))
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(values[0], cgutils.voidptr_t), to_read, to_keep, as_data])
+
+    return types.void(pointer), build

@@ -1,0 +1,162 @@
+"""Pools: sets of nodes that are all in contact, and too many to follow pair by pair.
+
+A member feels the others through their summed infectivity at the two ends of each step, averaged. That is the
+trapezoid rule, so its error falls with the square of the step. A pool with no source at a step's start presses on
+nobody in that step, or two members could infect each other out of nothing.
+
+Each jump is put down either to one end of one pool's step, or to its links and base rates. Given those *causes*, the
+others' likelihood depends on a node only through its states at the knots, and through a few sums for each step.
+"""
+
+import math
+
+import numpy as np
+
+from app.inference.gibbs.kernels.arrays import (
+    CAUSED,
+    EXPOSED,
+    SOURCES,
+    WEIGHT,
+    Layout,
+    Paths,
+    Pools,
+    Scratch,
+    Values,
+)
+from app.inference.gibbs.kernels.pointers import flat
+from app.inference.gibbs.kernels.stream import uniform
+from app.kernels import Targets
+from app.kernels.jit import inlined, part
+from app.kernels.jit import unsigned as u
+from app.kernels.lanes import read
+
+
+@inlined
+def _sums(pools: Pools, node: int, member: int, step: int) -> np.ndarray:
+    return flat(pools.sums, (read(pools.of, node, member) * pools.sums.shape[1] + step) * pools.sums.shape[2])
+
+
+@inlined
+def _felt(sums: np.ndarray, end: int) -> float:
+    return sums[WEIGHT + end] / 2 if sums[SOURCES] > 0 and sums[SOURCES + end] > 0 else 0.0
+
+
+@inlined
+def press(layout: Layout, pools: Pools, node: int, step: int, scratch: Scratch) -> None:
+    """Fill `pooled` for this step. The node itself must have been taken out of the sums."""
+    for channel in range(len(scratch.pooled)):
+        scratch.pooled[channel] = 0.0
+    if layout.entry[node] <= step < pools.exit[node]:
+        for member in range(len(pools.channel)):
+            if read(pools.of, node, member) >= 0:
+                sums = _sums(pools, node, member, step)
+                scratch.pooled[u(pools.channel[member])] += _felt(sums, 0) + _felt(sums, 1)
+
+
+@inlined
+def weigh(
+    targets: Targets, layout: Layout, pools: Pools, node: int, step: int, end: int, coupling: float, segment: int,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    """The other members' likelihood in a step, for each state that the node could have at one end of it."""
+    if not layout.entry[node] <= step < pools.exit[node]:
+        return
+    for member in range(len(pools.channel)):
+        if read(pools.of, node, member) < 0:
+            continue
+        sums, channel = _sums(pools, node, member, step), pools.channel[member]
+        weight = read(pools.infectivity, layout.row[node], layout.epochs[step], channel)
+        sources, exposed = sums[SOURCES + end], coupling * max(sums[EXPOSED], 0.0) / 2
+        caused, by_sources = sums[CAUSED + 2 * end], sums[CAUSED + 2 * end + 1]
+        log_ratio, slope, needed = -exposed * weight, -exposed, False
+        if sums[SOURCES] == 0:  # this node alone can open the step, and will most likely last through it
+            log_ratio, slope = -exposed * (2 * weight + sums[WEIGHT + 1]) * (1 - end), -2 * exposed * (1 - end)
+            needed = end == 0 and sums[CAUSED + 2] + sums[CAUSED + 3] > 0
+        for own in range(2):  # a member that is a source itself feels one source fewer
+            if (count := by_sources if own else caused) > 0:
+                others = sums[WEIGHT + end] * (sources - own) / sources if sources > own else 0.0
+                needed |= others == 0
+                log_ratio += count * math.log1p(weight / others) if others > 0 else 0.0
+                slope += count / (others + weight)
+        ratio = math.exp(min(log_ratio, 200.0))
+        for state in range(len(targets)):
+            scratch.factor[u(segment), state] *= ratio if read(layout.feeds, channel, state + 1) else 1.0 - needed
+        if len(pools.in_infectivity):
+            scratch.in_weight[u(segment), end, channel] += slope
+
+
+@inlined
+def score(
+    targets: Targets, layout: Layout, pools: Pools, node: int, at: int, chances: np.ndarray, scratch: Scratch
+) -> None:
+    """Add the derivative in the node's infectivity, of what `weigh` put at the end of this segment.
+
+    `chances` are those of the states there, times the sweep's weight.
+    """
+    for end in range(2):
+        step = min(flat(scratch.step, at)[0] + (end == 0 and scratch.knot[at] > 0), len(layout.epochs) - 1)
+        for channel in range(len(layout.feeds)):
+            for state in range(len(targets)):
+                slope = chances[state] * layout.feeds[channel, state + 1] * scratch.in_weight[at, end, channel]
+                pools.in_infectivity[layout.row[node], layout.epochs[step], channel] += slope
+
+
+@part
+def account(
+    targets: Targets, layout: Layout, values: Values, pools: Pools, paths: Paths, node: int, sign: float,
+    coupling: float, stream: np.ndarray,
+) -> None:  # fmt: skip
+    """Add a node's path to the sums, or take it out. With a `coupling` above 0, its jumps first get new causes."""
+    group, row, counts = layout.group[node], layout.row[node], flat(pools.sums, 0)
+    state, jump, last = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
+    for step in range(layout.entry[node], min(pools.exit[node], layout.lengths[group])):
+        begins, ends, epoch = read(layout.knots, group, step), read(layout.knots, group, step + 1), layout.epochs[step]
+        first, opening, closing = jump, state, state
+        while jump < last and paths.times[u(jump)] <= ends:
+            state, jump = paths.states[u(jump)], jump + 1
+            closing = state if paths.times[u(jump - 1)] < ends else closing
+        for at in range(first, jump):
+            if coupling > 0:
+                before = paths.states[at - 1] if at > first else opening
+                _blame(
+                    targets, layout, values, pools, paths, node, step, at, before, opening, closing, coupling, stream
+                )
+            if paths.cause[at] >= 0:
+                counts[paths.cause[at]] += sign
+        for member in range(len(pools.channel)):
+            if read(pools.of, node, member) < 0:
+                continue
+            sums, channel = _sums(pools, node, member, step), pools.channel[member]
+            for end in range(2):
+                if read(layout.feeds, channel, (closing if end else opening) + 1):
+                    sums[SOURCES + end] += sign
+                    sums[WEIGHT + end] += sign * read(pools.infectivity, row, epoch, channel)
+            now, held = begins, opening
+            for at in range(first, jump):
+                sums[EXPOSED] += sign * (paths.times[at] - now) * read(values.slopes, row, epoch, held, channel)
+                now, held = paths.times[at], paths.states[at]
+            sums[EXPOSED] += sign * (ends - now) * read(values.slopes, row, epoch, held, channel)
+
+
+@part
+def _blame(
+    targets: Targets, layout: Layout, values: Values, pools: Pools, paths: Paths, node: int, step: int, jump: int,
+    before: int, opening: int, closing: int, coupling: float, stream: np.ndarray,
+) -> None:  # fmt: skip
+    """Draw a jump's cause in proportion to its share of the rate: each in turn replaces those before it."""
+    exit = 0
+    for each in range(1, len(targets[0])):
+        exit = each if targets[before][each] == paths.states[jump] else exit
+    rates = values.table[layout.row[node], layout.epochs[step], before, exit]
+    total, paths.cause[jump] = rates[0], -1
+    for channel in range(len(rates) - 1):
+        reference = (1 - coupling) * values.reference[node, step, channel]
+        total += rates[channel + 1] * (coupling * paths.felt[jump, channel] + reference)
+    for member in range(len(pools.channel)):
+        pool, channel = pools.of[node, member], pools.channel[member]
+        for end in range(2 if pool >= 0 else 0):
+            share = coupling * rates[channel + 1] * _felt(_sums(pools, node, member, step), end)
+            total += share
+            if share > 0 and uniform(stream) * total <= share:
+                own = int(layout.feeds[channel, (closing if end else opening) + 1])
+                paths.cause[jump] = (pool * pools.sums.shape[1] + step) * pools.sums.shape[2] + CAUSED + 2 * end + own

@@ -1,0 +1,89 @@
+"""A batch's links, records and pools, as the kernels take them. None of it depends on a parameter."""
+
+import numpy as np
+from jaxtyping import Int
+
+from app.common.sorting import stable_order
+from app.inference.gibbs.kernels.arrays import NEIGHBOUR, Layout
+from app.inference.kernel_inputs import array, first_steps, grid_lengths
+from app.model.batch import Batch
+from app.model.contact_rates import ContactRates
+
+
+def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """For these of the rates' channels. Also returns where each link is among the batch's: see `_neighbours`."""
+    group, lengths = array(batch.graph.group, np.int64), grid_lengths(array(batch.group_widths, np.float64))
+    first, links, into, out_of = _neighbours(rates, batch, lengths[group])
+    feeds = np.zeros((max(1, len(channels)), 1 + rates.num_states))
+    for own, channel in zip(feeds, channels, strict=False):
+        own[1:] = np.equal(rates.shown, rates.channels[channel].state)
+    followed, nodes, times, states = (
+        np.zeros((len(group), rates.num_states), np.int64),
+        group[:0],
+        np.empty(0),
+        group[:0],
+    )
+    if (record := batch.record) is not None:
+        followed[:, : record.followed.shape[1]] = record.followed
+        nodes, times, states = record.nodes, record.elapsed, record.states
+    layout = Layout(
+        knots=np.ascontiguousarray(batch.times - batch.times[:, :1]),
+        lengths=lengths,
+        group=group,
+        entry=first_steps(batch),
+        epochs=(epochs := rates.epochs(batch)),
+        epoch_starts=np.searchsorted(epochs, np.arange(epochs[-1] + 2)),
+        row=array(rates.profiles(batch).row, np.int64),
+        feeds=feeds,
+        first=first,
+        links=links,
+        followed=followed,
+        first_recorded=np.searchsorted(nodes, np.arange(len(group) + 1)),
+        recorded_times=np.array(times, np.float64),
+        recorded_states=np.array(states, np.int64),
+    )
+    return layout, into, out_of
+
+
+def memberships(
+    rates: ContactRates, batch: Batch, channels: list[int]
+) -> tuple[Int[np.ndarray, "node membership"], Int[np.ndarray, " membership"], Int[np.ndarray, " node"]] | None:
+    """The first three arrays of `Pools`, or None if there are no pools."""
+    if (links := batch.links) is None:
+        return None
+    pools, owners, used = [], [], 0
+    for at, channel in enumerate(channels):
+        for pool in (array(each, np.int64) for each in links.pools_in(rates.channels[channel].layer)):
+            pools.append(np.where(pool > 0, pool - 1 + used, -1))
+            owners.append(at)
+            used += int(pool.max())
+    exit = np.full(links.num_nodes, batch.num_steps) if links.exit is None else array(links.exit, np.int64)
+    return (np.stack(pools, axis=1), np.array(owners), exit) if pools else None
+
+
+def _neighbours(
+    rates: ContactRates, batch: Batch, lengths: Int[np.ndarray, " node"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's links in either direction, a pair of opposite ones as one.
+
+    Also returns the position of each among the batch's links, inwards and outwards; -1 where there is none.
+    """
+    links = batch.links
+    source, target = (batch.graph.edge_index if links is None else links.index).cpu().numpy()
+    if not rates.channels:
+        source, target = source[:0], target[:0]
+    start, stop = np.zeros(len(source), np.int64), lengths[target]
+    if links is not None and links.steps is not None and rates.channels:
+        start, stop = np.minimum(links.steps.cpu().numpy(), stop)
+    link = np.flatnonzero(start < stop)
+    own, other = np.append(target[link], source[link]), np.append(source[link], target[link])
+    start, stop = np.tile(start[link], 2), np.tile(stop[link], 2)
+    pair, window = own * len(lengths) + other, start * (batch.num_steps + 1) + stop
+    order = stable_order(pair) if links is None else np.lexsort((window, pair))  # edges hold throughout
+    new = np.append(True, (np.diff(pair[order]) != 0) | (np.diff(window[order]) != 0))[: len(order)]
+    place = np.empty(len(order), np.int64)
+    place[order] = new.cumsum() - 1
+    each, (into, out_of) = np.empty(new.sum(), NEIGHBOUR), np.full((2, new.sum()), -1)
+    each["stop"], each["start"], each["other"], owners = (column[order[new]] for column in (stop, start, other, own))
+    into[place[: len(link)]], out_of[place[len(link) :]] = link, link
+    return np.searchsorted(owners, np.arange(len(lengths) + 1)), each, into, out_of

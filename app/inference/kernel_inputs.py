@@ -1,0 +1,122 @@
+"""The arrays that the kernels take."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from app.common.errors import InputError
+from app.kernels import WIDTH, Targets
+from app.model.batch import Batch
+from app.model.contact_rates import ContactRates
+from app.model.graph import Graph
+
+
+def in_blocks(values: np.ndarray) -> np.ndarray:
+    """The last axis as two, block and lane. Spare lanes hold 0."""
+    *others, count = values.shape
+    if count % WIDTH:
+        padded = np.zeros((*others, count + -count % WIDTH), values.dtype)
+        padded[..., :count] = values
+        values = padded
+    return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
+
+
+FIRST_MARGINAL = 0.001
+DAMPING = 0.5  # undamped feedback oscillates where results are few
+SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
+LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
+LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
+THREADED_SIZE = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
+
+
+class Edges(NamedTuple):
+    """Node i's edges are at ``first[i]:first[i + 1]``."""
+
+    first: np.ndarray
+    other: np.ndarray
+    weight: np.ndarray
+
+
+LINK = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
+
+
+class Links(NamedTuple):
+    """Node i's links are at ``first[i]:first[i + 1]``. Each holds during the steps ``start:stop``."""
+
+    first: np.ndarray
+    each: np.ndarray  # link: a LINK
+    weight: np.ndarray  # link channel
+
+
+class Contacts(NamedTuple):
+    """Contact rates on a batch. Where nodes do not differ, one row of `table` serves them all."""
+
+    table: np.ndarray  # row epoch state exit column; see `contact_rate`
+    epochs: np.ndarray  # step
+    state_of: np.ndarray  # channel: the state that feeds it; not decreasing
+    entry: np.ndarray  # node: its first step
+    first_node: np.ndarray  # group + 1
+    widths: np.ndarray  # group step
+    lengths: np.ndarray  # group: steps before the padding
+
+
+def array(tensor: Tensor, dtype: type = np.float32) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=dtype)
+
+
+def new_seeds(count: int, generator: Generator) -> np.ndarray:
+    return array(torch.randint(2**62, (count,), generator=generator, device=generator.device), np.uint64)
+
+
+def as_targets(targets: Tensor) -> Targets:
+    return tuple(map(tuple, targets.tolist()))
+
+
+def edges_of(graph: Graph) -> tuple[Edges, Edges]:
+    """The edges into each node, and the edges out of it."""
+    incoming, outgoing = (
+        Edges(array(matrix.crow_indices(), np.int64), array(matrix.col_indices(), np.int64), array(matrix.values()))
+        for matrix in graph.adjacency
+    )
+    return incoming, outgoing
+
+
+def contacts_of(rates: ContactRates, batch: Batch, dtype: type = np.float32) -> Contacts:
+    table, state_of = array(rates.table(batch), dtype), np.array(rates.contact_states, np.int64)
+    if not rates.has_kernels(batch):
+        raise InputError(
+            "A layer is too large for sweeps or gradient steps on a time grid. Use inference.method=auto with the "
+            "default inference and training keys, or raise data.largest_paired."
+        )
+    first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
+    widths = array(batch.group_widths, dtype)
+    return Contacts(table, rates.epochs(batch), state_of, first_steps(batch), first_node, widths, grid_lengths(widths))
+
+
+def first_steps(batch: Batch) -> np.ndarray:
+    staggered = None if batch.links is None else batch.links.entry
+    return np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
+
+
+def grid_lengths(widths: np.ndarray) -> np.ndarray:
+    return widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
+
+
+def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
+    """The links out of each node, or into it."""
+    links = batch.links
+    if links is None:
+        first, other, weight = edges_of(batch.graph)[outgoing]
+        weight = weight[:, None].repeat(len(rates.channels), axis=1)
+    else:
+        order = links.orders[outgoing]
+        own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]
+        first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
+        weight = array(rates.link_weights(batch).T)[order]
+    each = np.empty(len(other), LINK)
+    each["other"], each["start"], each["stop"] = other, 0, batch.num_steps
+    if links is not None and links.steps is not None:
+        each["start"], each["stop"] = array(links.steps, np.int32)[:, order]
+    return Links(first, each, weight)

@@ -1,0 +1,196 @@
+"""The guide's passes, compiled, with a node in each lane. `app.inference.smc.guide` holds the torch reference."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from app.inference.kernel_inputs import (
+    DAMPING,
+    FIRST_MARGINAL,
+    SETTLED,
+    Contacts,
+    Links,
+    array,
+    as_targets,
+    contacts_of,
+    links_of,
+)
+from app.inference.smc.kernels.bundles import Bundles, make_bundles
+from app.inference.smc.kernels.messages import gather, send_marginals, send_pull, set_factor, set_sensitivity
+from app.inference.smc.kernels.node import (
+    backward,
+    forward,
+    new_chain,
+    set_contact_rates,
+    start,
+)
+from app.inference.smc.kernels.outputs import store, store_evidence, store_reports
+from app.inference.smc.kernels.rows import into_lanes, into_rows
+from app.kernels import Targets
+from app.kernels.arrays import aligned, fill
+from app.kernels.jit import kernel, part, unsigned
+from app.kernels.lanes import (
+    WIDTH,
+    get,
+    in_lane,
+    lane_numbers,
+    larger,
+    put,
+    single,
+    summed,
+    where,
+)
+from app.kernels.threads import in_parallel
+from app.model.batch import Batch
+from app.model.contact_rates import ContactRates
+
+# Feedback takes this share of its new value, for as long as each change is under that share of the one before.
+BOLD, SHRINKING = 0.9, 0.9
+SLACK, CALM = 6, 0.4  # in units of SETTLED: a few nodes may still move so far, if the mean node moves so little
+TURNS = 8  # for each thread: how many iterations a bundle needs is not known beforehand
+
+
+def smooth_frozen(
+    rates: Tensor, widths: Tensor, targets: Tensor, initial: Tensor, potentials: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """One pass over all nodes at given rates: log twist, marginals, log evidence and its derivative in the rates."""
+    outputs = *np.empty((2, *potentials.shape), np.float32), np.empty(len(rates)), np.empty(rates.shape, np.float32)
+    inputs = [array(tensor) for tensor in (rates, widths, initial, potentials, factor)]
+    in_parallel(_smooth_frozen, np.ones(-(-len(rates) // WIDTH)), as_targets(targets), *inputs, *outputs)
+    twist, marginals, evidence, sensitivity = (torch.from_numpy(output).to(rates.dtype) for output in outputs)
+    return twist, marginals, evidence, sensitivity
+
+
+class Potentials(NamedTuple):
+    """Node i's are at ``first[i]:first[i + 1]``. At all other times they are 1."""
+
+    first: np.ndarray
+    time: np.ndarray  # result
+    values: np.ndarray  # result state
+
+
+def smooth_contacts(
+    rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, only_reports: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed.
+
+    `potentials` are those of `batch.result_index`. With `only_reports` the twist is empty, and the marginals are at
+    each group's reports, with padding after them.
+    """
+    contacts, (node, time), nodes = contacts_of(rates, batch), array(batch.result_index, np.int64), len(initial)
+    given = Potentials(np.searchsorted(node, np.arange(nodes + 1)), time, array(potentials))
+    kept = np.zeros((len(batch.groups) * only_reports, max(map(len, batch.report_positions), default=0)), np.int64)
+    for row, positions in zip(kept, batch.report_positions, strict=False):
+        row[: len(positions)] = positions
+    shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
+    outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
+    incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
+    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
+    bundles = make_bundles(contacts)
+    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs, turns=TURNS)
+    twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
+    return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
+
+
+@kernel
+def _smooth_frozen(
+    first: int, last: int, targets: Targets, rates: np.ndarray, widths: np.ndarray, initial: np.ndarray,
+    potentials: np.ndarray, factor: np.ndarray, twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
+    sensitivity: np.ndarray,
+) -> None:  # fmt: skip
+    length, nodes = rates.shape[1], aligned((WIDTH,), np.int64)
+    chain = new_chain(length, targets)
+    own_widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
+    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
+    for block in range(first, last):
+        for lane in range(WIDTH):
+            nodes[lane] = min(block * WIDTH + lane, len(rates) - 1)
+        into_lanes(rates, nodes, chain.rates)
+        into_lanes(factor, nodes, chain.factor)
+        into_lanes(widths, nodes, own_widths)
+        into_lanes(potentials, nodes, own_potentials)
+        into_lanes(initial, nodes, own_initial)
+        backward(chain, targets, own_widths, own_potentials, length)
+        total = start(chain, targets, own_initial)
+        forward(chain, targets, length)
+        store_evidence(chain, targets, total, length, nodes, evidence)
+        store(chain, targets, length, nodes, twist, marginals)
+        for state in range(len(targets)):
+            set_sensitivity(chain, targets, own_widths, state, length, slopes)
+        into_rows(sensitivity, nodes, slopes)
+
+
+@kernel
+def _smooth_contacts(
+    first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
+    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, kept: np.ndarray,
+    twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
+) -> None:  # fmt: skip
+    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
+    chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
+    along_links = channels, spans * WIDTH, WIDTH
+    widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
+    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
+    table = aligned((1, contacts.table.shape[1], len(targets), len(targets[0]), 1 + channels, WIDTH))
+    received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
+    lanes = aligned((WIDTH,), np.int64)
+    put(lanes, lane_numbers())
+    fill(chain.factor, 1)
+    for bundle in range(first, last):
+        offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
+        # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
+        present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
+        fill(present, FIRST_MARGINAL)
+        lanes_in_bundle = WIDTH * (bundles.first_block[bundle + 1] - bundles.first_block[bundle])
+        moving, share, before = bundles.interacting[bundle], BOLD, np.inf
+        for iteration in range(iterations):
+            final, changes, mean = iteration == iterations - 1 or not moving, single(0.0), 0.0
+            for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
+                each = bundles.blocks[block]
+                nodes, local, rows, groups = each[0], each[1], each[2], each[3]
+                into_lanes(contacts.table, rows, table)
+                into_lanes(initial, nodes, own_initial)
+                _set_potentials(potentials, nodes, own_potentials)
+                into_lanes(contacts.widths, groups, widths)
+                for step in range(length):
+                    put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
+                gather(incoming, nodes, offset, present, sums)
+                into_lanes(sums, lanes, received)
+                set_contact_rates(chain, targets, table, 0, contacts.epochs, received, length)
+                gather(outgoing, nodes, offset, pull, sums)
+                into_lanes(sums, lanes, received)
+                set_factor(chain, contacts.state_of, received, length)
+                backward(chain, targets, widths, own_potentials, length)
+                total = start(chain, targets, own_initial)
+                forward(chain, targets, length)
+                if final:
+                    store_evidence(chain, targets, total, length, nodes, evidence)
+                    if len(kept):
+                        store_reports(chain, targets, nodes, groups, kept, marginals)
+                    else:
+                        store(chain, targets, length, nodes, twist, marginals)
+                into_lanes(present, local, sent)
+                moved = send_marginals(chain, contacts.state_of, length, sent)
+                changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
+                into_rows(present, local, sent)
+                into_lanes(pull, local, sent)
+                send_pull(chain, targets, table, contacts.epochs, widths, length, share, slopes, sent)
+                into_rows(pull, local, sent)
+            if final:
+                break
+            change = 0.0
+            for lane in range(WIDTH):
+                change = max(change, in_lane(changes, lane))
+            share = DAMPING if iteration > 1 and change > SHRINKING * before else share
+            moving, before = change >= settled * (SLACK if mean < CALM * settled else 1), change
+
+
+@part
+def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> None:
+    fill(lanes, 1)
+    for lane, node in enumerate(nodes):
+        for result in range(given.first[node], given.first[node + 1]):
+            for state in range(lanes.shape[1]):
+                lanes[unsigned(given.time[result]), state, lane] = given.values[unsigned(result), state]

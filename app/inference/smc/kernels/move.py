@@ -1,0 +1,131 @@
+"""One step of the twisted proposal for contact rates, with a particle in each lane.
+
+`TwistedProposal` holds the torch reference.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.inference.kernel_inputs import Contacts, Links
+from app.inference.smc.kernels.node import TINY, stay_and_share
+from app.kernels import Targets
+from app.kernels.arrays import aligned
+from app.kernels.jit import inlined, kernel, unsigned
+from app.kernels.lanes import WIDTH, Lanes, anywhere, double, get, larger, log, put, single, where
+from app.kernels.rate import contact_rate
+
+
+class ModelArrays(NamedTuple):
+    """A model's rates and potentials: those that propose, or those that set the weights."""
+
+    table: np.ndarray  # as in `Contacts`
+    incoming: Links
+    potentials: np.ndarray  # node time state
+
+
+@kernel
+def move_particles(
+    first: int, last: int, targets: Targets, contacts: Contacts, proposing: ModelArrays, weighting: ModelArrays,
+    lagged: bool, reweighed: bool, node_terms: np.ndarray, step: int, states: np.ndarray, scores: np.ndarray,
+    draws: np.ndarray, moved: np.ndarray, log_increment: np.ndarray, log_product: np.ndarray,
+) -> None:  # fmt: skip
+    """Move the particles of some groups from `states` to `moved`. Particles take two axes, block and lane.
+
+    `node_terms` is the product part of the twist and `scores` [exit, node, particle] the rest, neither as a logarithm;
+    either may be empty. `log_increment` gets the log of prior over proposal times the potential, and `log_product`
+    the product part's new log. The two models differ if `lagged`, and so do their links' weights if `reweighed`.
+    """
+    blocks, state_of, entry, exits = states.shape[1], contacts.state_of, contacts.entry, len(targets[0])
+    pressure, options = aligned((len(state_of), 1, WIDTH)), aligned((exits, WIDTH))
+    ratios, products = aligned((blocks, WIDTH), np.float64), aligned((blocks, WIDTH), np.float64)
+    twist, ahead = aligned((len(targets),)), aligned((len(targets),))
+    table, incoming, potentials = proposing
+    epoch = contacts.epochs[step]
+    true_table, true_incoming, true_potentials = weighting
+    for group in range(first, last):
+        end = contacts.first_node[group + 1]
+        for block in range(blocks):
+            put(ratios, block, 1.0)
+            put(products, block, 1.0)
+        for node in range(contacts.first_node[group], end):
+            row, width = min(node, len(table) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
+            for state in range(len(targets)):
+                twist[state] = node_terms[unsigned(node), unsigned(step + 1), state] if len(node_terms) else 1
+                ahead[state] = twist[state] * potentials[unsigned(node), unsigned(step + 1), state]
+            for block in range(blocks):
+                before, total, pull, own = get(states, node, block), single(0.0), single(0.0), single(0.0)
+                _press(incoming, state_of, node, step, states, block, pressure)
+                for exit in range(exits):
+                    rate, option = _rate(targets, table, row, epoch, before, exit, pressure), single(0.0)
+                    for state in range(len(targets)):
+                        option = where(before == state, rate * get(ahead, targets[state][exit]), option)
+                    if len(scores):
+                        option *= get(scores, exit, node, block)
+                    put(options, exit, option)
+                    total, pull = total + rate, pull + option
+                for state in range(len(targets)):
+                    own = where(before == state, get(ahead, state), own)
+                stay, share = stay_and_share(total, width)
+                normaliser = stay * own + share * pull
+                # The last possible option that starts below the mark wins, and staying comes last.
+                after, chosen, mark = before, single(0.0), get(draws, node, block) * normaliser
+                for exit in range(exits):
+                    option = share * get(options, exit)
+                    taken = (option > 0) & (mark >= 0)
+                    for state in range(len(targets)):
+                        after = where(taken & (before == state), targets[state][exit], after)
+                    chosen, mark = where(taken, option, chosen), mark - option
+                taken = (stay * own > 0) & (mark >= 0)
+                after, chosen = where(taken, before, after), where(taken, stay * own, chosen)
+                put(moved, node, block, after)
+
+                if reweighed:
+                    _press(true_incoming, state_of, node, step, states, block, pressure)
+                total, rate_taken = single(0.0), single(0.0)
+                for exit in range(exits):
+                    rate = _rate(targets, true_table, row, epoch, before, exit, pressure)
+                    total += rate
+                    for state in range(len(targets)):
+                        rate_taken += where((before == state) & (after == targets[state][exit]), rate, 0.0)
+                if lagged:
+                    stay, share = stay_and_share(total, width)
+                potential, term = single(0.0), single(0.0)
+                for state in range(len(targets)):
+                    potential = where(after == state, get(true_potentials, node, step + 1, state), potential)
+                    term = where(after == state, get(twist, state), term)
+                prior = double(where(after == before, stay, share * rate_taken)) * potential
+                ratio = get(ratios, block) * prior * (normaliser / larger(chosen, TINY))
+                product = get(products, block) * term
+                # Products are cheaper than logarithms, which are taken only before a double would run out.
+                if node == end - 1 or anywhere(((ratio < 1e-200) & (ratio > 0)) | (ratio > 1e200) | (product < 1e-200)):
+                    put(log_increment, group, block, get(log_increment, group, block) + log(ratio))
+                    put(log_product, group, block, get(log_product, group, block) + log(product))
+                    ratio, product = double(1.0), double(1.0)
+                put(ratios, block, ratio)
+                put(products, block, product)
+
+
+@inlined
+def _rate(
+    targets: Targets, table: np.ndarray, row: int, epoch: int, states: Lanes, exit: int, pressure: np.ndarray
+) -> Lanes:
+    found = single(0.0)
+    for state in range(len(targets)):
+        rate = contact_rate(single(0.0), table, row, epoch, state, exit, pressure, 0)
+        found = where(states == state, rate, found)
+    return found
+
+
+@inlined
+def _press(
+    incoming: Links, state_of: np.ndarray, node: int, step: int, states: np.ndarray, block: int, into: np.ndarray
+) -> None:
+    first, each, weights = incoming
+    for channel in range(len(state_of)):
+        total = single(0.0)
+        for link in range(unsigned(first[unsigned(node)]), unsigned(first[unsigned(node + 1)])):
+            if each[link]["start"] <= step < each[link]["stop"]:
+                feeding = get(states, each[link]["other"], block) == state_of[channel]
+                total += where(feeding, get(weights, link, channel), 0.0)
+        put(into, channel, 0, total)

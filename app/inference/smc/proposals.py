@@ -1,0 +1,172 @@
+"""Proposals: how a particle's first states and next step are drawn."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Generator, Tensor
+
+from app.inference.smc.twist import LookAhead
+from app.model.base import Model
+from app.model.batch import Batch, Steps, following
+from app.model.kernel import Kernel, Move, at_states, categorical, step_kernel, sum_exits
+from app.model.own_steps import at_steps, leaving
+from app.model.rates import lookup
+from app.model.stepping import EULER_CAP, EXPONENTIAL, StepKernel
+
+# Stands for log 0 where a normaliser is taken: a node with no way forward gives a dead particle, not NaN.
+IMPOSSIBLE = -1e30
+
+
+@dataclass(frozen=True)
+class Departure:
+    """The particles at the start of some steps, and what a model lets them do."""
+
+    steps: Steps
+    states: Int[Tensor, "node time particle"]
+    targets: Int[Tensor, "node time particle exit"]
+    rates: Float[Tensor, "node time particle exit"]
+    widths: Float[Tensor, "node time 1"]
+    law: StepKernel = step_kernel
+
+    @classmethod
+    def of(cls, model: Model, batch: Batch, states: Tensor, steps: Steps, law: StepKernel = step_kernel) -> "Departure":
+        rates, widths = leaving(model, batch, states, steps).to(batch.dtype), at_steps(batch.widths, batch, steps)
+        return cls(steps, states, lookup(model.rates.targets, states), rates, widths[..., None], law)
+
+    @cached_property
+    def prior(self) -> Kernel:
+        return self.law(self.rates, self.widths)
+
+
+class Advance(NamedTuple):
+    states: Int[Tensor, "node 1 particle"]
+    log_increment: Float[Tensor, "group particle"]  # the log of prior over proposal, times the new time's potential
+    log_twist: Float[Tensor, "group particle"]  # at the new time and states
+
+
+class Proposal:
+    """How particles take a step. This one draws from the prior, as the bootstrap filter does.
+
+    A subclass writes `kernel`, and `SMC` takes the class. The weights correct for any kernel that gives every
+    possible step some probability.
+
+    Args:
+        model: The model that proposes. It may lag behind the one that sets the weights.
+        twist: The twist on one batch, which is ``self.batch``.
+    """
+
+    stepping = EXPONENTIAL  # of the prior
+
+    def __init__(self, model: Model, twist: LookAhead) -> None:
+        self.model, self.twist, self.batch = model, twist, twist.batch
+        self._log_potentials: dict[Model, Tensor] = {}
+        self._firsts: dict[Model, Tensor] = {}
+
+    def start(self, model: Model, particles: int, generator: Generator) -> Advance:
+        """Draw the first states, and weigh them for `model`."""
+        log_initial = self.log_initial()[:, None]
+        states = categorical(log_initial[:, :, None].expand(-1, 1, particles, -1), generator)
+        log_ratio = model.log_initial(self.batch) + self._first_potentials(model)
+        return self._arrive(states, at_states(log_ratio[:, None] - log_initial, states), slice(0, 1))
+
+    def inherit(self, states: Int[Tensor, "node 1 particle"], ancestors: Int[Tensor, "group particle"]) -> Tensor:
+        """Each particle's ancestor's states. It may overwrite `states`."""
+        return states.gather(2, self.batch.graph.to_nodes(ancestors)[:, None])
+
+    def advance(self, model: Model, states: Int[Tensor, "node 1 particle"], step: int, generator: Generator) -> Advance:
+        """Draw one step, and weigh it for `model`."""
+        steps, law = slice(step, step + 1), self.stepping.kernel
+        departure = Departure.of(self.model, self.batch, states, steps, law)
+        prior = (departure if model is self.model else Departure.of(model, self.batch, states, steps, law)).prior
+        kernel = self._normalised_kernel(departure)
+        move = kernel.sample(states, departure.targets, generator)
+        log_fit = at_states(self.log_potentials(model)[:, following(steps)], move.states)
+        return self._arrive(move.states, prior.log_prob(move) - kernel.log_prob(move) + log_fit, following(steps))
+
+    def log_potentials(self, model: Model) -> Float[Tensor, "node time state"]:
+        if model not in self._log_potentials:
+            with torch.no_grad():
+                self._log_potentials[model] = model.log_potential_grid(self.batch)
+        return self._log_potentials[model]
+
+    def log_initial(self) -> Float[Tensor, "node state"]:
+        conditioned = self.model.conditions_on_first_results
+        return self._tilted_initial(self._first_potentials(self.model) if conditioned else 0.0)
+
+    def kernel(self, departure: Departure) -> Kernel:
+        """The law of each node's step: ``Kernel(log_stay, log_jump)``, with the shapes of ``departure.prior``.
+
+        It need not sum to 1: it is normalised for each node.
+
+        Args:
+            departure: The particles' ``states``, their ``rates``, the ``targets`` of their exits, the ``steps`` and
+                their ``widths``.
+        """
+        return departure.prior
+
+    def loss(self, departure: Departure, move: Move) -> Float[Tensor, "node time particle"]:
+        """Each node's part of the forward KL divergence, on a step simulated from the prior."""
+        return -self._normalised_kernel(departure).log_prob(move)
+
+    def _normalised_kernel(self, departure: Departure) -> Kernel:
+        """A user's kernel that does not sum to 1 would bias every weight, without a sign."""
+        kernel = self.kernel(departure)
+        if type(self).kernel.__module__ == __name__:
+            return kernel
+        stay, jump = (each.clamp(min=IMPOSSIBLE) for each in kernel)
+        log_total = torch.logaddexp(stay, jump.logsumexp(-1))
+        return Kernel(stay - log_total, jump - log_total[..., None])
+
+    def _arrive(self, states: Tensor, increments: Float[Tensor, "node 1 particle"], times: Steps) -> Advance:
+        return Advance(
+            states, self.batch.graph.pool(increments.double())[:, 0], self.twist.log_value(states, times)[:, 0]
+        )
+
+    def _first_potentials(self, model: Model) -> Float[Tensor, "node state"]:
+        if model not in self._firsts:  # the sleep loss asks at every optimizer step
+            self._firsts[model] = model.log_potentials(self.batch.results[:, 0], self.batch.dtype).detach()
+        return self._firsts[model]
+
+    def _tilted_initial(self, tilt: Tensor | float) -> Tensor:
+        return (self.model.log_initial(self.batch).detach() + tilt).clamp(min=IMPOSSIBLE).log_softmax(-1)
+
+
+class TwistedProposal(Proposal):
+    """``q_i(v) ~ K_i(z_i, v | z) H(z with z_i = v) / H(z)``, with H the next time's twist and potential.
+
+    As the step shrinks, this tends to the twisted kernel of the paper's Section 3.3.
+    """
+
+    def log_initial(self) -> Float[Tensor, "node state"]:
+        return self._tilted_initial(self._first_potentials(self.model) + self.twist.log_start())
+
+    def kernel(self, departure: Departure) -> Kernel:
+        times = following(departure.steps)
+        potentials = at_steps(self.log_potentials(self.model), self.batch, times)
+        scores = self.twist.log_scores(departure.states, departure.targets, times)
+        stay = (departure.prior.log_stay + at_states(potentials, departure.states)).clamp(min=IMPOSSIBLE)
+        jump = (departure.prior.log_jump + at_states(potentials, departure.targets) + scores).clamp(min=IMPOSSIBLE)
+        log_total = torch.logaddexp(stay, jump[..., 0] if jump.shape[-1] == 1 else jump.logsumexp(-1))
+        return Kernel(stay - log_total, jump - log_total[..., None])
+
+
+class EulerProposal(TwistedProposal):
+    """The paper's ``width * rate * score``. It passes 1 just before a result, so it is capped below 1."""
+
+    def kernel(self, departure: Departure) -> Kernel:
+        scores = self.twist.log_scores(departure.states, departure.targets, departure.steps)
+        jump = ((departure.widths[..., None] * departure.rates).log() + scores).clamp(min=IMPOSSIBLE)
+        log_leave = jump.logsumexp(-1)
+        capped = log_leave.clamp(max=math.log(EULER_CAP))
+        return Kernel(torch.log1p(-capped.exp()), jump + (capped - log_leave)[..., None])
+
+    def loss(self, departure: Departure, move: Move) -> Float[Tensor, "node time particle"]:
+        scores = self.twist.log_scores(departure.states, departure.targets, departure.steps)
+        # Past this bound the exponential goes on as its tangent, which cannot overflow and still pulls back.
+        bounded = scores.clamp(max=20.0)
+        expected_jumps = departure.widths[..., None] * departure.rates * bounded.exp() * (1 + scores - bounded)
+        return sum_exits(expected_jumps - move.taken * scores)

@@ -1,0 +1,214 @@
+"""The `model` section of a config, checked and turned into a `Declaration`."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+from app.common.errors import InputError
+from app.common.text import fold, listing, suggestion
+from app.config.schema import Config, ModelOptions
+from app.model.arithmetic import REST, Expression, names_in, value_at
+from app.model.declaration import Declaration, Distribution, Test, state_test
+from app.model.language.derived import check_horizons, derived_of
+from app.model.language.expressions import Vocabulary
+from app.model.language.numeric import is_numeric, numeric_test
+from app.model.language.priors import with_priors
+from app.model.language.starts import with_parameters
+from app.model.language.stays import recorded_of, stages_of
+from app.model.language.terms import term_of
+from app.model.language.words import by_label, label_of, state_of, value_of
+
+MOST_LABELS = 127  # states and results are stored in one byte
+RESERVED = ("series", "node", "time")
+TOLERANCE = 1e-6
+
+SIRS = ModelOptions(
+    states=["S", "I", "R"],
+    initial={"S": 0.9, "I": 0.1},
+    transitions=[
+        {"jump": "S -> I", "rate": "alpha0"},
+        {"jump": "S -> I", "rate": "alpha1", "contact": "I"},
+        {"jump": "I -> R", "rate": "beta"},
+        {"jump": "R -> S", "rate": "gamma"},
+    ],
+    emissions={"state": {true: {shown: REST if shown == true else 0.001 for shown in "SIR"} for true in "SIR"}},
+    parameters={"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05},
+)
+
+
+def declare(config: Config, *, open_starts: bool = False, stored: Collection[str] = ()) -> Declaration:
+    """With `open_starts`, names without a value are `unset`, for `choose_starts` or a checkpoint to settle.
+
+    `stored` are the names of a checkpoint's parameters, which are names even if they look like arithmetic.
+    """
+    model, defaults = config.model, {}
+    if config.data.kind == "sirs" and not model.states:
+        given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
+        model, defaults = replace(SIRS, **given), SIRS.parameters
+    states = _states(model.states)
+    if not model.transitions:
+        raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")
+    words = Vocabulary({*model.parameters, *defaults, *stored})
+    terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
+    tests = _censored(_tests(model.emissions, states, words), model.censored)
+    if model.initial_by is None:
+        bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
+    else:
+        bare = Declaration(
+            states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
+        )
+    bare = replace(bare, recorded=recorded_of(model.recorded, bare), stages=stages_of(model.stages, bare))
+    if config.data.kind == "sirs" and (bare.covariates or bare.diluted_layers or any(term.layer for term in terms)):
+        raise InputError(
+            "model: data.kind=sirs has no covariates, coordinates, layers or dilution. Use data.kind=panel."
+        )
+    if config.data.kind == "sirs" and bare.recorded:
+        raise InputError("model.recorded: data.kind=sirs has snapshots alone. Use data.kind=panel.")
+    if config.data.kind == "sirs" and any(test.laws for test in tests):
+        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
+    declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
+    for key, row in declaration.keyed_rows().items():
+        _check_total(row, declaration.parameters, key)
+    for name in model.centres.keys() - {
+        name for term in terms for name, _ in term.covariates + term.contact_covariates
+    }:
+        raise InputError(f"model.centres.{name}: no transition has this covariate. Remove it.")
+    declaration = replace(declaration, derived=tuple(derived_of(model.derived, declaration.parameters).items()))
+    check_horizons(config.output.horizons, declaration)
+    notes = words.notes(declaration.parameters)
+    for test in tests:
+        centres = {law.centre for law in test.laws if law}
+        if len(centres) > 1 and any(
+            name in declaration.unset and name not in stored for centre in centres for name in names_in(centre)
+        ):
+            notes.append(
+                f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
+                "If they do not, give starting values in model.parameters, or it may swap the states."
+            )
+    return with_priors(replace(declaration, centres=dict(model.centres), notes=tuple(notes)), model.priors)
+
+
+def _states(given: list[Any]) -> tuple[str, ...]:
+    if not 2 <= len(given) <= MOST_LABELS:
+        raise InputError(
+            f"model.states must list between 2 and {MOST_LABELS} states, as in [S, I]; it has {len(given)}."
+        )
+    states = tuple(label_of(state, "model.states") for state in given)
+    for state in states:
+        if states.count(state) > 1:
+            raise InputError(f"model.states lists `{state}` twice. Give each state its own label.")
+        if fold(state) in RESERVED:
+            raise InputError(f"model.states: `{state}` is the name of a column of marginals.csv. Rename the state.")
+        if "->" in state or "→" in state:
+            raise InputError(f"model.states: `{state}` holds an arrow. Jumps belong under model.transitions.")
+    return states
+
+
+def _distribution(given: dict[str, Any], outcomes: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
+    row = tuple(value_of(given.get(outcome, 0.0), f"{key}.{outcome}", "probability", words) for outcome in outcomes)
+    if row.count(REST) > 1:
+        raise InputError(f"{key} has `rest` {row.count(REST)} times. Keep one, and give the others a number or a name.")
+    names = [name for value in row for name in names_in(value)]
+    if names and REST not in row and not _sums_to_one(row, names):
+        raise InputError(
+            f"{key}: `{names[0]}` is a parameter's name, so another outcome must be `rest` to keep the sum at 1."
+        )
+    return row
+
+
+def _sums_to_one(row: Distribution, names: list[str]) -> bool:
+    """Whatever the parameters, as in {0: spec, 1: 1 - spec}. Three odd points are enough to tell."""
+    points = ({name: 1 / math.sqrt(7 * at + trial) for at, name in enumerate(names)} for trial in (2, 3, 5))
+    totals = (sum(value_at(value, point) for value in row) for point in points)
+    return any(isinstance(value, Expression) for value in row) and all(abs(total - 1) < 1e-9 for total in totals)
+
+
+def _initial(given: Any, states: tuple[str, ...], words: Vocabulary) -> Distribution | None:
+    if isinstance(given, str) and fold(given) == "observed":
+        return None
+    row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
+    if any(isinstance(value, dict) for value in row.values()):
+        raise InputError("model.initial holds several laws. Set model.initial_by to the covariate that picks one.")
+    return _law(row, states, "model.initial", words)
+
+
+def _law(row: dict[str, Any], states: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
+    for state in row:
+        state_of(state, states, key)
+    return _distribution(row, states, key, words)
+
+
+def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -> tuple[tuple[str, Distribution], ...]:
+    if not column.strip() or "=" in column:
+        raise InputError(f"model.initial_by must be the title of a column, with no level, not `{column}`.")
+    example = f"{{yes: {{{states[1]}: 1}}, no: {{{states[0]}: 1}}}}: model.initial_by asks for a law for each value"
+    laws, rows = [], by_label(given, "model.initial", example)
+    for level, row in rows.items():
+        if list(map(fold, rows)).count(fold(level)) > 1:
+            raise InputError(f"model.initial lists `{level}` twice, as letter case does not count. Keep one.")
+        law = _law(by_label(row, "model.initial", example), states, f"model.initial.{level}", words)
+        laws.append((f"{column.strip()}={level}", law))
+    return tuple(laws)
+
+
+def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:
+    if not emissions:
+        return (state_test(states),)
+    tests: list[Test] = []
+    for column, given in by_label(emissions, "model.emissions", "{column: {state: {result: 1}}}").items():
+        key = f"model.emissions.{column}"
+        if fold(column) in (*RESERVED, *(fold(test.column) for test in tests)):
+            raise InputError(f"{key}: the column `{column}` already has another meaning. Rename the test.")
+        table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
+        for state in table:
+            state_of(state, states, key)
+        if is_numeric(table):
+            tests.append(numeric_test(column, table, states, words))
+            continue
+        if missing := [state for state in states if state not in table]:
+            raise InputError(
+                f"{key} has no row for the state {listing(missing)}. Say what the test shows in each state."
+            )
+        rows = {state: by_label(table[state], f"{key}.{state}", "{0: rest, 1: 0.9}") for state in states}
+        results = tuple(dict.fromkeys(result for row in rows.values() for result in row))
+        if set(results) == set(states):
+            results = states
+        if len(results) > MOST_LABELS:
+            raise InputError(f"{key} lists {len(results)} results; the most is {MOST_LABELS}. Merge some into classes.")
+        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}", words) for s in states)))
+    return tuple(tests)
+
+
+def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...]:
+    by_column = {test.column: test for test in tests}
+    for column, sets in (by_label(given, "model.censored", "") if given else {}).items():
+        key = f"model.censored.{column}"
+        if column not in by_column:
+            near = suggestion(column, by_column)
+            raise InputError(f"{key}: the model has no such test.{near} It has {listing(list(by_column))}.")
+        if by_column[column].laws:
+            raise InputError(f"{key}: a numeric test needs no list. Write its limits in the table, as in `<10`.")
+        outcomes = by_column[column].results
+        example = f"[{', '.join(outcomes[:2])}]"
+        for result, listed in by_label(sets, key, f"{{unclear: {example}}}").items():
+            if result in outcomes:
+                raise InputError(f"{key}.{result}: `{result}` is an ordinary result already. Give it another label.")
+            members = [label_of(each, f"{key}.{result}") for each in listed] if isinstance(listed, list) else []
+            if not members or not set(members) <= set(outcomes):
+                raise InputError(f"{key}.{result} must list some of the results {listing(outcomes)}, as in {example}.")
+            test, covered = by_column[column], tuple(sorted(set(map(outcomes.index, members))))
+            by_column[column] = replace(test, results=(*test.results, result), censored=(*test.censored, covered))
+        if len(by_column[column].results) > MOST_LABELS:
+            raise InputError(f"{key}: the test would have over {MOST_LABELS} results. Merge some into classes.")
+    return tuple(by_column.values())
+
+
+def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> None:
+    total = math.fsum(value_at(value, parameters) for value in row)
+    if REST in row and total > 1 + 1e-12:
+        names = [value for value in row if value in parameters]
+        remedy = f"Lower them, or {listing(names)} in model.parameters." if names else "Lower them."
+        raise InputError(f"{key}: the probabilities beside `rest` sum to {total:.12g}, which is above 1. {remedy}")
+    if REST not in row and abs(total - 1) > TOLERANCE:
+        raise InputError(f"{key}: the probabilities sum to {total:.12g}, not 1. Correct them, or make one `rest`.")

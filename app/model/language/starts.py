@@ -1,0 +1,124 @@
+"""`model.parameters` and `model.fixed`: a checked value for every name, or a stand-in where a fit may choose."""
+
+from dataclasses import replace
+from typing import Any
+
+from app.common.errors import InputError
+from app.common.text import suggestion
+from app.model.arithmetic import REST, Expression, Value, names_in, value_at
+from app.model.declaration import Declaration, Distribution
+from app.model.language.words import constant_of, value_of
+from app.model.ranges import LIMITS, approach, out_of_range
+
+# Rates, ranges and the laws of numeric tests are settled once the data are read.
+STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
+STAND_INS |= {"location": 0.0, "spread": 1.0, "mean count": 1.0}
+OWN_RESULT, RARE = 0.8, 0.2  # shares of what a distribution's given values leave
+
+
+def with_parameters(
+    model: Declaration, given: dict[str, Any], defaults: dict[str, Any], fixed: list[str], open_starts: bool
+) -> Declaration:
+    used = _kinds(model)
+    values = {name: value for name, value in defaults.items() if name in used} | given
+    for name in fixed:
+        if name not in used:
+            raise InputError(f"model.fixed: `{name}` is not used by the model.{suggestion(name, used)} Remove it.")
+    unset = tuple(name for name in used if name not in values)
+    for name in unset:
+        if not open_starts or name in fixed:
+            near = suggestion(name, [other for other in values if other not in used])
+            raise InputError(
+                f"{used[name][1]} uses `{name}`, which model.parameters lacks.{near} Add it there, with a value."
+            )
+    parameters = {}
+    for name, value in values.items():
+        key = f"model.parameters.{name}"
+        if name not in used:
+            raise InputError(f"{key} is not used by the model.{suggestion(name, used)} Use it or remove it.")
+        if (number := constant_of(value)) is None:
+            raise InputError(f"{key} must be a number, such as 0.25, not {value!r}.")
+        value_of(value, key, used[name][0])
+        parameters[name] = number
+    shares = _open_probabilities(model, parameters, unset)
+    for name in unset:
+        parameters[name] = min((share for value, share in shares if value == name), default=STAND_INS[used[name][0]])
+    model = _with_open_arithmetic(replace(model, parameters=parameters, fixed=tuple(fixed), unset=unset), shares)
+    for fault in out_of_range(model, model.parameters):
+        raise InputError(f"{fault} Correct it, or set other values in model.parameters.")
+    return model
+
+
+def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
+    """What each name is, and a key that uses it. A name that stands alone is what it is there."""
+    uses, alone = model.uses(), dict[str, tuple[str, str]]()
+    for value, what, key in uses:
+        for name in names_in(value) if isinstance(value, str) else ():
+            if alone.setdefault(name, (what, key))[0] != what:
+                raise InputError(
+                    f"`{name}` is a {alone[name][0]} in {alone[name][1]} and a {what} in {key}. Use two names."
+                )
+
+    def narrowness(what: str) -> tuple[bool, bool]:
+        return LIMITS[what][0] >= 0, LIMITS[what][1] <= 1
+
+    kinds: dict[str, tuple[str, str]] = {}
+    for value, what, key in uses:
+        for name in names_in(value):
+            kind, where = kinds.setdefault(name, alone.get(name, (what, key)))
+            if narrowness(what) > narrowness(kind):
+                if name in alone:
+                    raise InputError(
+                        f"`{name}` is a {kind} in {where}, but inside the {what} in {key} it must be "
+                        f"{LIMITS[what][2]}. Use two names."
+                    )
+                kinds[name] = what, key
+    return kinds
+
+
+def _open_probabilities(
+    model: Declaration, given: dict[str, float], unset: tuple[str, ...]
+) -> list[tuple[Value, float]]:
+    """A start for each probability with an open name. A state mostly shows the result of its own label."""
+    starts: list[tuple[Value, float]] = []
+
+    def open_names(value: Value) -> list[str]:
+        return [name for name in names_in(value) if name in unset]
+
+    def share_out(row: Distribution, shares: list[float]) -> None:
+        room = max(0.0, 1 - sum(value_at(value, given) for value in row if not open_names(value)))
+        # Without `rest`, an expression such as 1 - p plays its part.
+        last = REST if REST in row else next((value for value in row if isinstance(value, Expression)), REST)
+        pairs = zip(row, shares, strict=True)
+        starts.extend((value, room * share) for value, share in pairs if open_names(value) and value != last)
+
+    for row in model.initial_rows().values():
+        share_out(row, [RARE / len(row)] * len(row))
+    for test in (test for test in model.tests if test.probabilities):
+        labelled = test.results[: len(test.probabilities[0])] == model.states
+        names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]
+        if not labelled and all(names):
+            raise InputError(
+                f"model.emissions.{test.column}: nothing says which result goes with which state. "
+                f"Give `{names[0]}` a starting value in model.parameters."
+            )
+        for state, row in enumerate(test.probabilities):
+            own = [OWN_RESULT if result == state else RARE / len(row) for result in range(len(row))]
+            share_out(row, own if labelled else [1 / len(row)] * len(row))
+    return starts
+
+
+def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]]) -> Declaration:
+    """Start the open names in expressions so that each expression starts about where a name in its place would."""
+    values = dict(model.parameters)
+    expressions = [value for value, _, _ in model.uses() if isinstance(value, Expression)]
+    names = [name for name in model.unset if any(name in names_in(value) for value in expressions)]
+    for value in expressions:
+        free = [name for name in names_in(value) if name in names and name in model.signed_names]
+        for name in reversed(free[1:]):  # at a = b = 0, a * b has no slope
+            if all(value_at(value, values | {other: values[other] + 1}) == value_at(value, values) for other in free):
+                values[name] = 1.0
+    targets = [
+        (value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range", "spread", "mean count")
+    ]
+    return approach(replace(model, parameters=values), names, targets + [each for each in shares if each[1] > 0])

@@ -1,0 +1,85 @@
+"""One entry of `model.transitions`."""
+
+import math
+import re
+from typing import Any
+
+from app.common.errors import InputError
+from app.common.text import fold, listing, suggestion
+from app.model.arithmetic import REST, Value
+from app.model.declaration import EXPONENTIAL, KERNELS, POWER_LAW, DistanceKernel, Effects, Term
+from app.model.language.expressions import Vocabulary
+from app.model.language.words import by_label, constant_of, label_of, state_of, value_of
+
+OF_CONTACTS = ("layer", "kernel", "dilution", "contact_covariates")
+TERM_KEYS = ("jump", "rate", "contact", "covariates", "start", "end", *OF_CONTACTS)
+
+
+def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary) -> Term:
+    example = "as in {jump: S -> I, rate: infection, contact: I}"
+    if not isinstance(term, dict):
+        raise InputError(f"{key} must be a mapping, {example}.")
+    for name in term:
+        if name not in TERM_KEYS:
+            near = suggestion(str(name), TERM_KEYS)
+            raise InputError(
+                f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS, len(TERM_KEYS))}, {example}."
+            )
+    term = {name: value for name, value in term.items() if value is not None}
+    for name in ("jump", "rate"):
+        if name not in term:
+            raise InputError(f"{key} has no `{name}`. Add it, {example}.")
+    for name in OF_CONTACTS:
+        if name in term and "contact" not in term:
+            raise InputError(f"{key} has `{name}` but no `contact`. Name the neighbours' state, {example}.")
+    ends = re.split("->|→", str(term["jump"]))
+    if len(ends) != 2 or not all(end.strip() for end in ends):
+        raise InputError(f"{key}.jump is `{term['jump']}`. Write two states with an arrow between, as in S -> I.")
+    source, target = (state_of(end, states, f"{key}.jump") for end in ends)
+    if source == target:
+        raise InputError(f"{key}.jump leads from {states[source]} to itself. Remove the term: staying needs no rate.")
+    start, end = _time(term, "start", -math.inf, key), _time(term, "end", math.inf, key)
+    if end <= start:
+        raise InputError(f"{key}.end ({end:g}) must be later than its start ({start:g}).")
+    return Term(
+        source,
+        target,
+        part_of(term["rate"], f"{key}.rate", "rate", vocabulary),
+        contact=state_of(term["contact"], states, f"{key}.contact") if "contact" in term else None,
+        layer=fold(label_of(term["layer"], f"{key}.layer")) if "layer" in term else None,
+        kernel=_kernel(term["kernel"], f"{key}.kernel", vocabulary) if "kernel" in term else None,
+        covariates=effects_of(term.get("covariates"), f"{key}.covariates", vocabulary),
+        contact_covariates=effects_of(term.get("contact_covariates"), f"{key}.contact_covariates", vocabulary),
+        start=start,
+        end=end,
+        dilution=part_of(term.get("dilution", 0), f"{key}.dilution", "coefficient", vocabulary),
+    )
+
+
+def part_of(given: Any, key: str, what: str, vocabulary: Vocabulary) -> Value:
+    value = value_of(given, key, what, vocabulary)
+    if value == REST:
+        raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
+    return value
+
+
+def _time(term: dict[str, Any], name: str, default: float, key: str) -> float:
+    if name not in term:
+        return default
+    if (time := constant_of(term[name])) is None or not math.isfinite(time):
+        raise InputError(f"{key}.{name} must be a number, in the data's time (days since data.origin, for dates).")
+    return time
+
+
+def _kernel(given: Any, key: str, vocabulary: Vocabulary) -> DistanceKernel:
+    if not isinstance(given, dict) or len(given) != 1 or not given.keys() <= KERNELS.keys():
+        raise InputError(
+            f"{key} must be {{{POWER_LAW}: power}} or {{{EXPONENTIAL}: range}}, with a number or a parameter's name."
+        )
+    ((shape, value),) = given.items()
+    return DistanceKernel(shape, part_of(value, f"{key}.{shape}", KERNELS[shape], vocabulary))
+
+
+def effects_of(given: Any, key: str, vocabulary: Vocabulary) -> Effects:
+    named = {} if given in (None, {}) else by_label(given, key, "{age: age_effect, sex=F: female_effect}")
+    return tuple((name, part_of(value, f"{key}.{name}", "coefficient", vocabulary)) for name, value in named.items())

@@ -1,0 +1,162 @@
+"""Recorded jumps as the tables give them: dated in the columns of `data.events`, or by the rows of the results."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from app.common.errors import InputError
+from app.common.text import Doubt, label, listing, suggestion
+from app.config.data import DataOptions
+from app.model.declaration import Declaration
+from app.model.study import has_result
+from datamodules.study.groups import Visits
+from datamodules.study.nodes import Nodes
+from datamodules.tables.cells import filled, is_dated, times_and_origin, times_like_others
+from datamodules.tables.table import Column
+
+Fits = list[Bool[np.ndarray, "result state"]]  # for each test: which states can give each result
+FEWEST_OFF, CLEAR_SHARE = 3, 0.25  # rows that are off the pattern, and by how much their share must pass the others'
+NEAR_GAP, COMMON_GAP = 0.03, 0.05  # a gap between visits is common if such a share of the gaps lies so near it
+
+
+@dataclass(frozen=True)
+class Jumps:
+    owners: Int[np.ndarray, " jump"]  # members; or, as first read, positions in the table of nodes
+    times: Float[np.ndarray, " jump"]
+    states: Int[np.ndarray, " jump"]
+    rows: Int[np.ndarray, " jump"]  # as in `Record`
+
+    def among(self, chosen: np.ndarray) -> "Jumps":
+        return Jumps(*(part[chosen] for part in vars(self).values()))
+
+    def __add__(self, other: "Jumps") -> "Jumps":
+        return Jumps(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+NO_JUMPS = Jumps(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+
+
+def event_states(options: DataOptions, declaration: Declaration) -> dict[str, int]:
+    """The state that each column of `data.events` dates."""
+    states = {}
+    for title, given in options.events.items():
+        key, name = f"data.events.{title}", label(given)
+        if name not in declaration.states:
+            near = suggestion(name, declaration.states)
+            raise InputError(f"{key}: unknown state `{name}`.{near} model.states has {listing(declaration.states)}.")
+        if (state := declaration.states.index(name)) not in declaration.recorded:
+            raise InputError(f"{key} dates the jumps into {name}, which model.recorded does not list. Add it there.")
+        states[title] = state
+    return states
+
+
+def read_events(
+    nodes: Nodes, states: dict[str, int], sets_origin: bool, options: DataOptions, notes: list[str]
+) -> tuple[Jumps, str | None]:
+    """The jumps by position in the table and, if these columns set it, the date of time 0."""
+    columns = [filled(nodes.table.for_title(title).column(title)) for title in states]
+    for title, (column, given) in zip(states, columns, strict=True):
+        whole = nodes.table.for_title(title).column(title)
+        if (worded := ~given & np.array([bool(value) for value in whole.values])[whole.codes]).any():
+            notes.append(f"{whole.cite_rows(worded)} counts as no event, and not as one whose date is unknown.")
+        if not given.any():
+            notes.append(f"{column.file}, column {column.name} is empty, so no node made that jump.")
+    entered = np.repeat(list(states.values()), [given.sum() for _, given in columns])
+    if sets_origin and (entry := nodes.table.optional("entry")) and is_dated((found := filled(entry))[0]):
+        columns.append(found)  # follow-up begins before the first event
+    positions = np.concatenate([np.flatnonzero(given) for _, given in columns])
+    if not len(positions):
+        return NO_JUMPS, None
+    # As one column, so that all are read with one order of day and month.
+    codes, values = pd.factorize(np.concatenate([np.array(c.values, object)[c.codes] for c, _ in columns]))
+    name, rows = " or ".join(column.name for column, _ in columns), nodes.table.rows[positions]
+    joined = Column(nodes.table.name, name, values.tolist(), codes, rows, nodes.table.separator)
+    if set(map(label, joined.values)) <= {"0", "1"} and len(positions) > 4:
+        notes.append(
+            Doubt(f"{joined.file}, column {name} holds only 0 and 1, which are read as times, not as yes and no.")
+        )
+    times, origin = (
+        times_and_origin(joined, options, notes) if sets_origin else (times_like_others(joined, options, notes), None)
+    )
+    return Jumps(positions[: len(entered)], times[: len(entered)], entered, rows[: len(entered)]), origin
+
+
+def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:
+    """Which states can give all the results of each row."""
+    possible = np.ones((len(visits.time), len(declaration.states)), dtype=bool)
+    for test, fit, span in zip(declaration.tests, fits, declaration.cells, strict=True):
+        for values in visits.values[:, span.start :: declaration.cells[-1].stop].T:
+            rows = has_result(values)
+            if len(fit) or test.laws:
+                possible[rows] &= fit[values[rows].astype(int)] if len(fit) else [law is not None for law in test.laws]
+    return possible
+
+
+def telling_rows(
+    visits: Visits, declaration: Declaration, fits: Fits, state: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """By node and time: the rows of the tests that can single out a state, and whether each does. None if none can."""
+    width, told, tested = declaration.cells[-1].stop, np.zeros(len(visits.time), bool), []
+    for fit, span in zip(fits, declaration.cells, strict=True):
+        if len(fit) and (only := fit[:, state] & (fit.sum(1) == 1)).any():
+            for values in visits.values[:, span.start :: width].T:
+                tested.append(rows := has_result(values))
+                told[rows] |= only[values[rows].astype(int)]
+    if not tested:
+        return None
+    rows = np.flatnonzero(np.any(tested, axis=0))
+    rows = rows[np.lexsort((~told[rows], visits.time[rows], visits.member[rows]))]
+    rows = rows[np.append(True, (np.diff(visits.member[rows]) != 0) | (np.diff(visits.time[rows]) != 0))[: len(rows)]]
+    return rows, told[rows]
+
+
+def dated_by_results(
+    visits: Visits, declaration: Declaration, fits: Fits, state: int, count: int
+) -> tuple[Jumps, Bool[np.ndarray, " jump"], Float[np.ndarray, " member"]]:
+    """The rows that change to the state, which of them are a node's first, and the time of each node's last row."""
+    if (found := telling_rows(visits, declaration, fits, state)) is None:
+        name = declaration.states[state]
+        raise InputError(
+            f"model.recorded: nothing dates the jumps into {name}, for no test has a result that only {name} can give. "
+            f"Name a column of data.nodes that has their times, as in data.events={{onset: {name}}}."
+        )
+    rows, told = found
+    member, time, last = visits.member[rows], visits.time[rows], np.full(count, -np.inf)
+    opening, last[member] = np.diff(member, prepend=-1) != 0, time
+    new = told & (opening | ~np.roll(told, 1))
+    cited = np.zeros(new.sum(), np.int64) if visits.rows is None else -visits.rows[rows[new]]
+    return Jumps(member[new], time[new], np.full(new.sum(), state), cited), opening[new], last
+
+
+def note_exact_times(visits: Visits, declaration: Declaration, fits: Fits, notes: list[str]) -> None:
+    """An absorbing state that is first seen when nothing else is, or after unusual gaps, was probably dated."""
+    sources = {term.source for term in declaration.terms}
+    for state in {term.target for term in declaration.terms} - sources - set(declaration.recorded):
+        if (found := telling_rows(visits, declaration, fits, state)) is None:
+            continue
+        rows, told = found
+        later = (np.diff(visits.member[rows], prepend=-1) == 0) & ~np.roll(told, 1)
+        times, gaps, told = visits.time[rows][later], np.diff(visits.time[rows], prepend=0)[later], told[later]
+        if not told.any() or told.all():
+            continue
+        shared = _among(times[~told], times, times) - ~told > 0
+        common = _among(gaps[~told], gaps * (1 - NEAR_GAP), gaps * (1 + NEAR_GAP)) > max(COMMON_GAP * (~told).sum(), 1)
+        if _stands_apart(~shared & ~common, told) or (_stands_apart(~common, told) and (~shared[told]).mean() > 0.5):
+            name = declaration.states[state]
+            notes.append(
+                f"{name} is mostly first seen at times off the pattern of the other visits. Are those the exact times "
+                f"of the jumps? If so, set model.recorded=[{name}]: as visits, they bias the rates."
+            )
+
+
+def _among(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Int[np.ndarray, " query"]:
+    values = np.sort(values)
+    return np.searchsorted(values, high, side="right") - np.searchsorted(values, low)
+
+
+def _stands_apart(off: Bool[np.ndarray, " row"], told: Bool[np.ndarray, " row"]) -> bool:
+    usual = off[~told].mean()
+    noise = 3 * np.sqrt(usual * (1 - usual) / told.sum())
+    return bool(off[told].sum() >= FEWEST_OFF and off[told].mean() - usual > max(CLEAR_SHARE, noise))

@@ -1,0 +1,82 @@
+"""The layouts of the results that have a column for each time."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from app.common.errors import InputError
+from datamodules.tables.cells import looks_like_time
+from datamodules.tables.table import Column, Table
+
+UNITS = {
+    "hours": "hours?|hrs?|h",
+    "days": "days?|d",
+    "weeks": "weeks?|wks?",
+    "months": "months?",
+    "years": "years?|yrs?",
+}
+_UNIT = "|".join(UNITS.values())
+_BEFORE = re.compile(rf"(?i)(?:({_UNIT})|time|t)[\s_.]*([-\u2212]?[0-9].*)")
+_AFTER = re.compile(rf"(?i)(-?[0-9][0-9.,]*)[\s_]*({_UNIT})")
+_FROM_R = re.compile(r"X([0-9].*)")  # R lets no name start with a digit
+
+
+class Title(NamedTuple):
+    position: int
+    time: str
+    test: int  # -1 if the title names none
+    unit: str
+
+
+def time_titles(table: Table, tests: dict[str, int], covariates: list[str]) -> list[Title]:
+    """The columns whose title is a time, such as `7`, `day 7` or `rams_7`. `tests` are spellings, with positions."""
+    found, from_r = [], []
+    names = sorted(tests.items(), key=lambda item: -len(item[0]))
+    taken = {table.find(name) for name in ("node", "series", *covariates)}
+    for position, title in enumerate(table.header):
+        rest, test, word = title, -1, ""
+        for name, index in names:
+            if prefix := re.match(r"[\s_]+".join(map(re.escape, name.split())) + r"[\s_.:]*", title, re.IGNORECASE):
+                rest, test = title[prefix.end() :], index
+                break
+        if before := _BEFORE.fullmatch(rest):
+            word, rest = before[1] or "", before[2]
+        elif after := _AFTER.fullmatch(rest):
+            rest, word = after.groups()
+        unit = next((unit for unit, words in UNITS.items() if re.fullmatch(words, word, re.IGNORECASE)), "")
+        if position in taken:
+            continue
+        if looks_like_time(rest):
+            found.append(Title(position, rest, test, unit))
+        elif (renamed := _FROM_R.fullmatch(rest)) and looks_like_time(renamed[1]):
+            from_r.append(Title(position, renamed[1], test, ""))
+    examples = {title.unit: table.header[title.position] for title in reversed(found) if title.unit}
+    if len(examples) > 1:
+        raise InputError(
+            f"{table.name}, row {max(table.header_row, 1)}: the titles `{'` and `'.join(examples.values())}` count "
+            f"time in {' and in '.join(examples)}. Give every title in one unit."
+        )
+    return found or from_r
+
+
+def stack(table: Table, titles: list[Title]) -> tuple[Column, Column, Int[np.ndarray, " row"]]:
+    """The times, cells and tests of these columns, one below the other."""
+    parts = [table.at(title.position) for title in titles]
+    labels = parts[0].labels if all(part.labels == parts[0].labels for part in parts) else {}
+    parts = parts if labels else [part.labelled() for part in parts]
+    codes, values = pd.factorize(np.array([value for part in parts for value in part.values], dtype=object))
+    offsets = np.cumsum([0, *(len(part.values) for part in parts)])
+    codes = codes[np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])]
+    rows, which = np.tile(table.rows, len(titles)), np.arange(len(titles)).repeat(len(table))
+    cells = Column(table.name, "results", values.tolist(), codes, rows, table.separator, labels)
+    times = [title.time for title in titles]
+    written = Column(table.name, "titles", times, which, np.full(len(rows), table.header_row), table.separator)
+    return written, cells, np.array([title.test for title in titles])[which]
+
+
+def repeated(column: Column, count: int) -> Column:
+    return replace(column, codes=np.tile(column.codes, count), rows=np.tile(column.rows, count))

@@ -1,0 +1,116 @@
+"""Dates, in the many ways in which they are written."""
+
+import re
+
+import pandas as pd
+
+from app.common.errors import InputError
+from app.common.text import Doubt, label
+from datamodules.tables.table import Column
+
+_CLOCK = r"(?i)^(.*?)(?:(?:,?\s+(?:at\s+)?|T|(?<=[a-z][0-9]{4}):|(?<=[a-z]{3}[0-9]{2}):)([0-9]{1,2}:[0-9]{2}.*))?$"
+_WEEKDAY = r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
+_CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d%b%Y", "%d%b%y", "%d %b %y", "%b %d %y")
+_DOUBTFUL = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
+_MONTH = r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|tember|t|ober|ember)?"
+_PERIODS = {  # each stands for its first day
+    "months": ("%Y %m", "%m %Y", "%b %Y", "%Y %b", "%Ym%m"),
+    "ISO weeks": ("%G W%V", "%GW%V"),
+}
+_ZONE = r"(?i)[0-9]:[0-9]{2}(?::[0-9.]+)?\s*(?:[-+][0-9]{2}|Z$|UTC|GMT)"
+
+
+def is_date(texts: pd.Series) -> bool:
+    day, _ = _split(texts)
+    return any(parse(day, form).notna().all() for form in _CERTAIN + _DOUBTFUL) or _periods(day) is not None
+
+
+def read_dates(column: Column, texts: pd.Series, form: str | None, notes: list[str]) -> pd.Series:
+    """The moment, in UTC, of each of the column's values, which are `texts`."""
+    moments = _dates(column, texts, notes) if form is None else _formatted(column, texts, form)
+    zoned, clocked = (texts.str.contains(pattern).to_numpy(dtype=bool) for pattern in (_ZONE, "[0-9]:[0-9]"))
+    if zoned.any() and (clocked & ~zoned).any():
+        notes.append(f"{column.cite(clocked & ~zoned)} has no time zone, though other rows do, and is taken for UTC.")
+    # A spreadsheet makes dates of the cells that fit its own order of day and month, and leaves the others as text.
+    year_first = texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}").to_numpy(dtype=bool)
+    typed = texts.str.match("[0-9]{1,2}[-/.][0-9]{1,2}[-/.]").to_numpy(dtype=bool)
+    swappable = year_first & (moments.dt.day != moments.dt.month).to_numpy()
+    if typed.any() and swappable.any() and (moments[year_first].dt.day <= 12).all():
+        notes.append(
+            Doubt(
+                f"{column.cite(swappable)} is a true date, in a mixture with text such as `{texts[typed].iloc[0]}`. "
+                "A spreadsheet that converts only some dates swaps their day and month. Check them against the source."
+            )
+        )
+    return moments
+
+
+def _periods(day: pd.Series) -> tuple[str, pd.Series] | None:
+    for kind, forms in _PERIODS.items():
+        for form in forms:
+            moments = parse(day + " 1", form + (" %u" if "%V" in form else " %d"))
+            if moments.notna().all():
+                return kind, moments
+    return None
+
+
+def parse(texts: pd.Series, form: str) -> pd.Series:
+    moments = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.as_unit("us")
+    return moments.where(moments.dt.year >= 1000)
+
+
+def _formatted(column: Column, texts: pd.Series, form: str) -> pd.Series:
+    try:
+        if "%" not in form:
+            raise ValueError("it has no % field")
+        if re.fullmatch("(?:%[YymdHMS])+", form):  # as a number, 04032024 loses its first zero or gains a `.0`
+            width = len(form) + 2 * form.count("%Y")
+            texts = texts.map(label).str.zfill(width)
+            moments = parse(texts.where(texts.str.len() == width, ""), form)
+        else:
+            moments = parse(texts, form)
+    except (ValueError, re.error) as error:
+        raise InputError(f"data.date_format: `{form}` is not a format ({error}). Write it as in %d/%m/%Y.") from None
+    if moments.isna().any():  # the format may give the day alone, and a workbook's own dates arrive year first
+        day, clock = _split(texts)
+        spaced = parse(
+            day.where(~day.str.fullmatch("[0-9]+") | (day != texts), ""), re.sub(r"[-/.,\s]+", " ", form).strip()
+        )
+        moments = moments.fillna(spaced.fillna(parse(day, _CERTAIN[0])) + clock)
+    column.refuse(moments.isna().to_numpy(), f"is no date of the form {form}. Correct it, or set data.date_format.")
+    return moments
+
+
+def _split(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each day with single spaces between its parts, and the time since that day's midnight in UTC."""
+    parts = texts.str.replace(_WEEKDAY, "", regex=True).str.extract(_CLOCK)
+    day = parts[0].fillna("").str.replace(r"(?i)([0-9])(?:st|nd|rd|th)\b", r"\1", regex=True)
+    day = day.str.replace(_MONTH, r"\1", regex=True).str.replace(r"[-/.,\s年月日]+", " ", regex=True).str.strip()
+    clock = parse("2000-01-01 " + parts[1].fillna("00:00"), "mixed") - pd.Timestamp("2000-01-01", tz="UTC")
+    return day, clock
+
+
+def _dates(column: Column, texts: pd.Series, notes: list[str]) -> pd.Series:
+    moments = parse(texts.where(texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}"), ""), "ISO8601")
+    if moments.notna().all():
+        return moments
+    day, clock = _split(texts)
+    if (periods := _periods(day)) is not None:
+        notes.append(f"{column.file}: times such as {texts[0]} were read as {periods[0]}, each at its first day.")
+        return periods[1]
+    for form in _CERTAIN:
+        moments = moments.fillna(parse(day, form) + clock)
+    readings = [moments.fillna(parse(day, form) + clock) for form in _DOUBTFUL]
+    best = max(readings, key=lambda reading: reading.notna().sum())
+    column.refuse(
+        best.isna().to_numpy(),
+        "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
+    )
+    complete = {form: reading for form, reading in zip(_DOUBTFUL, readings, strict=True) if reading.notna().all()}
+    for reading in complete.values():
+        choices = " or ".join(form.replace(" ", "/") for form in complete)
+        column.refuse(
+            (reading != best).to_numpy(),
+            f"can be read as more than one date, and no row settles it. Set data.date_format to {choices}.",
+        )
+    return best

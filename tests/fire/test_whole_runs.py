@@ -1,0 +1,353 @@
+"""--config fires, from made-up hot spots to a run's files."""
+
+import json
+import zipfile
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import ndimage
+
+from app import check, fit, infer, simulate
+from app.common.errors import InputError
+from app.config.fire_data import FireDataOptions
+from app.config.load import load_config
+from app.fire.whole import course, fitting
+from app.fire.whole.doubts import Doubts
+from app.fire.whole.forecast import forecasts, usual_passes
+from app.fire.whole.model import FireModel
+from app.fire.whole.ongoing import for_forecasts
+from app.fire.whole.parameters import Parameters
+from app.fire.whole.problem import WholeFireProblem
+from app.fire.whole.training import FireWeights
+from app.fire.whole.weights import INTERIOR, Weights
+from app.reports.page import read_history
+from datamodules.fire import selection
+from datamodules.fire.load import load_weeks
+from datamodules.fire.rasters import Covariates
+from datamodules.fire.selection import split
+from datamodules.fire.whole import HotSpotFile
+
+rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
+QUICK = ["wandb.mode=disabled", "output.effort=0.01", "fire.pictures=0", "data.fire.margin=3"]
+EAST = 0.0044  # degrees in a cell, at 40 north
+
+
+def front(days=4, times=("0930", "2030"), satellite="N", north=40.0, west=-120.0):
+    """Five hot spots abreast, which move one cell east with each day."""
+    rows = [
+        (north + 0.0034 * row, west + EAST * day, f"2024-07-{day + 1:02d}", time, satellite)
+        for day in (range(days) if isinstance(days, int) else days)
+        for time in times
+        for row in range(5)
+    ]
+    return pd.DataFrame(rows, columns=["latitude", "longitude", "acq_date", "acq_time", "satellite"])
+
+
+def saved(folder, *tables):
+    pd.concat(tables).to_csv(folder / "spots.csv", index=False)
+    return folder / "spots.csv"
+
+
+def only_fire(path, encoding=None, **options):
+    file = HotSpotFile(path, FireDataOptions(**{"min_cells": 5, "link_days": 4, **options}), encoding)
+    return file.fire(file.events[0]), file.notes
+
+
+def week(path, encoding=None):
+    data = load_weeks("detections", str(path), FireDataOptions(min_cells=5, link_days=4), 0, encoding=encoding)
+    return data.train[0].fire, " ".join(data.notes)
+
+
+def hours(fire):
+    return np.rint((fire.passes.time + fire.origin - fire.first_day) * 24 * 2) / 2
+
+
+def run(command, out, *settings):
+    return command.main(["--config", "fires", f"out={out}", *QUICK, *settings])
+
+
+def geotiff(path, values, dates=(), west=-120.5, pixel=0.01):
+    grid = {"crs": "EPSG:4326", "transform": rasterio.Affine(pixel, 0, west, 0, -pixel, 40.5), "dtype": "float32"}
+    with rasterio.open(path, "w", "GTiff", *values.shape[:0:-1], len(values), **grid) as image:
+        image.write(values)
+        image.descriptions = dates or [None]
+    return str(path)
+
+
+def test_infer_maps_every_day_and_those_to_come(tmp_path):
+    path = saved(tmp_path, front(9), front(2, north=41.0))
+    assert run(infer, tmp_path / "run", f"data.path={path}", "fire.pictures=1", "data.fire.min_cells=10") == 0
+    name, dates = "2024-07-01_40.0068N_120.0000W", [f"2024-07-{day:02d}" for day in range(1, 13)]
+    maps = {}
+    for kind in ("reached", "detection", "arrival"):
+        with rasterio.open(tmp_path / "run" / "maps" / f"{name}_{kind}.tif") as image:
+            assert list(image.descriptions) == (["median", "5%", "95%"] if kind == "arrival" else dates)
+            project, maps[kind] = pyproj.Proj(image.crs.to_wkt()), image.read()
+            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.0068)) for cells in (0.5, 7.5, -6))
+    assert (np.diff(maps["reached"], axis=0) >= 0).all()
+    assert maps["reached"][0][first] > 0.5 > maps["reached"][0][last] and maps["reached"][8][last] > 0.8
+    assert maps["reached"][8][behind] < 0.1 and np.isnan(maps["arrival"][0][behind])
+    assert maps["detection"][9][last] > 3 * maps["detection"][9][first] > 0
+    median, early, late = maps["arrival"][:, *last]
+    assert early <= median <= late and 6 < median < 9
+
+    features = json.loads((tmp_path / "run" / "perimeters.geojson").read_text())["features"]
+    assert [each["properties"]["date"] for each in features] == dates * 2  # the fire that died is followed too
+    assert features[8]["properties"]["area_km2"] == pytest.approx(
+        (maps["reached"][8] >= 0.5).sum() * 0.375**2, abs=0.01
+    )
+    west, south, east, north = rasterio.features.bounds(features[8]["geometry"])
+    assert -120.02 < west < -119.999 and -119.966 < east < -119.94 and 39.98 < south < north < 40.03
+    assert list(pd.read_csv(tmp_path / "run" / "areas.csv")["forecast"][:12]) == [0] * 9 + [1] * 3
+    assert "data:image/png" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
+    def stuck(fire, *settings):
+        draws = np.full((192, *fire.shape), np.inf, np.float32)
+        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1:8] = 0.5, 0.5  # half reach the northern edge
+        return draws
+
+    monkeypatch.setattr(course, "draw_ignitions", stuck)
+    assert run(infer, tmp_path / "run", f"data.path={saved(tmp_path, front(1))}", "data.fire.min_cells=5") == 0
+    warnings = (tmp_path / "run" / "warnings.txt").read_text()
+    assert "still disagree" in warnings and "edge of the grid" in warnings
+
+
+def test_simulations_that_miss_the_files_own_counts_are_warned_of(tmp_path):
+    def warnings(simulated, days):
+        doubts, counts = Doubts(), np.tile([simulated, 100.0], (days, 1))
+        doubts.add(SimpleNamespace(fire=fire, disagreement=0.0, edge=0.0, counts=counts))
+        return " ".join(doubts.warnings(Weights.bundled()))
+
+    fire = only_fire(saved(tmp_path, front(1)))[0]
+    assert "0.40 times" in warnings(40, 10) and "3.00 times" in warnings(300, 10)
+    assert warnings(120, 10) == warnings(40, 2) == ""
+
+
+def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
+    def third_day(table):
+        fire = only_fire(saved(tmp_path, table))[0]
+        return list(forecasts(fire, Weights.bundled().parameters, 1, np.random.default_rng(0)))[1].detection
+
+    others = front([2], times=("1010", "2200"), satellite="N20", west=-120 - EAST)
+    assert np.array_equal(third_day(front(2)), third_day(pd.concat([front(2), others])))
+
+
+def test_a_forecast_cannot_tell_from_its_grid_where_the_fire_will_go(tmp_path):
+    def ground(table):
+        known = only_fire(saved(tmp_path, table), link_distance=8)[0].before(2)
+        cells = np.argwhere(FireModel(known, Parameters()).inside.reshape(known.shape))
+        return known.shape, cells - known.spots.place[0]
+
+    (small, before), (large, after) = ground(front(3)), ground(pd.concat([front(3), front([3], west=-119.94)]))
+    assert large[1] > small[1] + 10 and before == pytest.approx(after)
+
+
+def ring(days, north=40.0):
+    """Four fronts, eight cells from their middle."""
+    sides = [(8, 0), (-8, 0), (0, 8), (0, -8)]
+    return pd.concat([front(days, north=north + 0.0034 * up, west=-120 + EAST * right) for up, right in sides])
+
+
+def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path):
+    path = saved(tmp_path, ring(2), ring([1], north=41.0), front(2, north=42.0))
+    file = HotSpotFile(path, FireDataOptions(min_cells=5, link_distance=5))
+    assert [event.ongoing for event in file.events] == [True, False, False]
+    old, weights = for_forecasts(file.fire(file.events[0]), Weights.bundled())
+    assert weights == Weights.bundled().ongoing and weights.parameters.effects[INTERIOR] < 0
+    assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0, 3, 3] == 0
+    cut = file.fire(file.cut(file.events[0], file.first_day + 1, 7))
+    assert cut.ongoing and list(hours(cut)) == [9.5, 20.5] and len(cut.spots.place) == 40
+    settings = [f"data.path={saved(tmp_path, ring(1))}", "data.fire.link_distance=5"]
+    assert run(infer, tmp_path / "run", *settings) == 0
+    assert "burned before the file began" in (tmp_path / "run" / "warnings.txt").read_text()
+
+
+def test_a_checkpoint_keeps_the_law_of_ongoing_fires_and_may_lack_one():
+    bundled, plain = Weights.bundled(), replace(Weights.bundled(), ongoing=None)
+    model, state = FireWeights(plain, True), FireWeights(bundled, True).state_dict()
+    assert model.weights == plain
+    model.load_state_dict(state)
+    assert model.weights == bundled
+    del state["ongoing"]
+    model.load_state_dict(state)
+    assert model.weights == FireWeights.read(state, {}) == plain
+
+
+def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(fitting, "LEAST_DAYS", 1)
+    monkeypatch.setattr(fitting, "LEAST_MAPPED", 1)
+    monkeypatch.setattr(fitting, "CUT_ROUNDS", 3)
+    monkeypatch.setattr(selection, "CUTS", 2)
+    patches = [front(2, north=37.0, west=-120 + 6 * EAST * each) for each in range(3)]
+    path = saved(tmp_path, front(5), *patches, front(3, north=35.0))
+    box = [[-120.005, 34.995], [-119.985, 34.995], [-119.985, 35.02], [-120.005, 35.02], [-120.005, 34.995]]
+    feature = {"properties": {"date": "2024-07-05"}, "geometry": {"type": "Polygon", "coordinates": [box]}}
+    (tmp_path / "mapped.json").write_text(json.dumps({"features": [feature]}))
+    slope = geotiff(tmp_path / "slope.tif", np.random.default_rng(0).random((1, 800, 100)))
+    settings = [f"data.path={path}", "data.fire.min_cells=5", f"data.fire.rasters=[{slope}]"]
+    training = ["training.rounds=3", f"data.fire.perimeters={tmp_path / 'mapped.json'}", "data.fire.split=none"]
+    assert run(fit, tmp_path / "fit", *settings, *training) == 0
+    assert "began near a perimeter: 1" in capsys.readouterr().err
+    weights = Weights.of(json.loads((tmp_path / "fit" / "weights.json").read_text()))
+    assert weights.swept != Weights.bundled().swept and weights.detection != Weights.bundled().detection
+    assert list(weights.ongoing.parameters.effects) == [INTERIOR, "slope"]
+
+    settings += [f"checkpoint={tmp_path}/fit/checkpoints/last.ckpt", "data.fire.bounds=[-121,36,-119,38]"]
+    assert run(infer, tmp_path / "infer", *settings) == 0
+    used = pd.read_csv(tmp_path / "infer" / "parameters.csv", index_col="name")["estimate"]
+    assert float(f"{used['effect_slope']:.6g}") == weights.parameters.effects["slope"] != 0
+    assert run(infer, tmp_path / "bad", *settings, "data.fire.rasters=[]") == 2 and not (tmp_path / "bad").exists()
+    assert "fitted with slope" in capsys.readouterr().err
+
+
+def test_a_resumed_fit_repeats_an_unbroken_one(tmp_path, capsys):
+    path = saved(tmp_path, front(3), front(2, north=37.0))
+    settings = [f"data.path={path}", "data.fire.min_cells=5", "data.fire.split=none"]
+    assert run(fit, tmp_path / "whole", *settings, "training.rounds=7") == 0
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=6") == 0
+    early = (tmp_path / "parts" / "weights.json").read_text()
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=7", "resume=true") == 0
+    whole, parts = ((tmp_path / name / "weights.json").read_text() for name in ("whole", "parts"))
+    assert whole == parts != early
+    assert len(read_history(tmp_path / "parts")["parameters/creep"]) == 7
+    saved(tmp_path, front(4), front(2, north=37.0))
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=8", "resume=true") == 2
+    assert "differ from those" in capsys.readouterr().err
+
+
+def test_weights_in_the_first_form_of_checkpoint_still_load(tmp_path):
+    config = load_config("fires", [f"data.path={saved(tmp_path, front())}", "data.fire.min_cells=5"])
+    plain = json.loads(Weights.bundled().as_json())
+    del plain["parameters"]["missed_shape"]
+    found = WholeFireProblem(config, {"extras": {"whole_fires": plain}}).model.weights
+    assert found.parameters.spread == Weights.bundled().parameters.spread and found.parameters.missed_shape > 1e5
+
+
+def test_simulated_hot_spots_lie_on_ground_that_had_ignited_at_real_passes(tmp_path):
+    path = saved(tmp_path, front(3), front(3, ("2100",), "Aqua"))
+    assert run(simulate, tmp_path / "run", f"data.path={path}", "data.fire.min_cells=30") == 0
+    table = pd.read_csv(tmp_path / "run" / "hot_spots.csv")
+    passes = {("suomi-npp", "VIIRS", 930), ("suomi-npp", "VIIRS", 2030), ("aqua", "MODIS", 2100)}
+    assert set(zip(table["satellite"], table["instrument"], table["acq_time"], strict=True)) <= passes
+    with rasterio.open(next((tmp_path / "run" / "truth").iterdir())) as image:
+        places = pyproj.Proj(image.crs.to_wkt())(table["longitude"], table["latitude"])
+        earliest = ndimage.minimum_filter(np.nan_to_num(image.read(1), nan=np.inf), 5)
+        ignited = earliest[rasterio.transform.rowcol(image.transform, *places)]
+    days = pd.to_datetime(table["acq_date"]).dt.day - 1 + table["acq_time"] // 100 / 24 + table["acq_time"] % 100 / 1440
+    assert (ignited <= days).mean() > 0.95
+    assert check.main(["--config", str(tmp_path / "run" / "fit.yaml"), "data.fire.min_cells=5"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "setting", "message"),
+    [
+        (infer, "data.path=null", "data.path is not set"),
+        (infer, "data.fire.min_cells=999", "no fire to follow"),
+        (infer, "data.fire.bounds=[1,2]", "four numbers"),
+        (infer, "data.fire.rasters=[absent.tif]", "cannot be read as a GeoTIFF"),
+        (fit, "data.fire.perimeters=absent.json", "cannot be read"),
+        (fit, "resume=true", "holds no checkpoint"),
+        (fit, "training.starts=3", "one start"),
+        (simulate, "data.path=absent.csv", "does not exist"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(command, setting, message, tmp_path, capsys):
+    assert run(command, tmp_path / "run", f"data.path={saved(tmp_path, front())}", setting) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_only_the_passes_that_took_place_are_results(tmp_path):
+    """Suomi NPP is out on the second day, and the file ends after the third day's night pass."""
+    suomi = pd.concat([front([0]), front([2], times=("0930",))])
+    fire, notes = only_fire(saved(tmp_path, suomi, front(2, ("2200",), "N20")))
+    assert list(hours(fire)) == [9.5, 20.5, 22, 46, 57.5]
+    assert "No rows from suomi-npp, and so no result from it, on days when others have some: 2024-07-02." in notes
+    start = fire.midnight(fire.last_day + 1)
+    cut_short, whole = (usual_passes(fire.passes, start, back, 2, fire.passes.time[-1]) for back in (0, 1))
+    assert (cut_short.time - start) * 24 == pytest.approx([9.5, 21.5, 33.5, 45.5])
+    assert (whole.time - start) * 24 == pytest.approx([22, 46])
+
+
+def test_a_pass_is_known_from_other_rows_nearby_and_a_silent_day_is_blank(tmp_path):
+    near, far = front([1], ("1100",), north=42.0)[:1], front([1], ("1500",), north=10.0)[:1]
+    fire, _ = only_fire(saved(tmp_path, front([0, 3]), near, far))
+    assert list(hours(fire)) == [9.5, 20.5, 35, 59, 81.5, 92.5]
+    assert list(np.bincount(fire.spots.overpass)) == [5, 5, 0, 0, 5, 5]
+
+
+def test_weeks_leave_out_what_was_not_seen_and_say_what_they_cut(tmp_path):
+    fire, notes = week(saved(tmp_path, front([0, 1, 3, 4]), front(5, ("2120",), "N20"), front([5], ("0930",))))
+    assert [day.min() < 0 for day in fire] == [False, False, True, False, False, True, True]
+    assert "none from suomi-npp are unobserved: 2024-07-03" in notes and "ends early" in notes
+    notes = week(saved(tmp_path, front(9, ("0020", "2300"))))[1]
+    assert "burn on after their first 7 days" in notes and "fall on two UTC days" in notes
+
+
+def test_a_modis_pixel_covers_its_own_ground(tmp_path):
+    table = front(5, ("2100",), "Aqua").assign(acq_date="2024-07-01", scan=1.5, track=1.2)
+    table["latitude"], table["longitude"] = (
+        40 + (table["latitude"] - 40) / 0.375,
+        (table["longitude"] + 120) / 0.375 - 120,
+    )
+    assert 13**2 <= week(saved(tmp_path, table))[0][0].sum() <= 14**2  # 5 km is 13.3 cells
+    fire = only_fire(saved(tmp_path, table))[0]
+    assert fire.spots.size[0] * 0.375 == pytest.approx([1.2, 1.5]) and fire.passes.pixel * 0.375 == pytest.approx(1)
+
+
+def test_archives_json_and_code_pages_give_the_same_fire(tmp_path):
+    table = front()
+    with zipfile.ZipFile(tmp_path / "both.zip", "w") as archive:
+        for name, text in (
+            ("a.csv", table[:20].to_csv()),
+            ("b.json", table[20:].to_json(orient="records")),
+            ("Readme.txt", "-"),
+        ):
+            archive.writestr(name, text)
+    points = [
+        {"geometry": {"coordinates": [row.pop("longitude"), row.pop("latitude")]}, "properties": row}
+        for row in table.to_dict("records")
+    ]
+    (tmp_path / "points.geojson").write_text(json.dumps({"features": points}))
+    table.assign(place="\u5c71\u706b\u4e8b\u3001").to_csv(tmp_path / "japan.csv", encoding="cp932")
+    expected, cells = only_fire(saved(tmp_path, table))[0], week(tmp_path / "spots.csv")[0]
+    for name in ("both.zip", "points.geojson", "japan.csv"):
+        assert only_fire(tmp_path / name, "cp932")[0].spots.place == pytest.approx(expected.spots.place)
+        assert np.array_equal(week(tmp_path / name, "cp932")[0], cells)
+    with pytest.raises(InputError, match="no time of day"):
+        only_fire(saved(tmp_path, table.drop(columns="acq_time")))
+
+
+def test_held_out_fires_lie_apart_from_those_trained_on(tmp_path):
+    options = FireDataOptions(min_cells=5, test_share=0.5)
+    events = HotSpotFile(saved(tmp_path, *(front(1, north=north) for north in np.arange(38, 46, 0.25))), options).events
+    train, test = ([event.centre[0] for event in side] for side in split(events, [], options, 0, []))
+    assert len(test) == 16 and len(train) > 8 and np.abs(np.subtract.outer(train, test)).min() * 111 > 36
+
+
+def test_rasters_are_reprojected_and_encoded(tmp_path):
+    fire, east = only_fire(saved(tmp_path, front()))[0], np.tile(np.arange(1000.0), (1, 1000, 1))
+    files = [
+        geotiff(tmp_path / "heat.tif", np.ones((2, 100, 100)) * [[[5]], [[9]]], ["2024-07-01", "2024-07-02"]),
+        geotiff(tmp_path / "east.tif", east, pixel=0.001),
+        geotiff(tmp_path / "cover.tif", 3 + 4 * (east >= 500), pixel=0.001),
+        geotiff(tmp_path / "aspect.tif", np.where(east % 2, 350, 20), pixel=0.001),
+    ]
+    covariates = Covariates(FireDataOptions(rasters=files, categories=["cover"], directions=["aspect"]))
+    scales = covariates.measure([fire])
+    assert list(scales) == ["east", "cover=3", "cover=7", "aspect_cos", "aspect_sin", "heat"]
+    assert scales["aspect_cos"][0] > 0.9  # north, where a mean of the degrees would give south
+    covariates.check(scales)
+    found = covariates.attach(fire, scales)
+    (rows, columns), (side, _, west, _, _, north) = np.indices(fire.shape) + 0.5, fire.transform
+    longitude = pyproj.Proj(fire.crs)(west + side * columns, north - side * rows, inverse=True)[0]
+    assert found.terrain[0] * scales["east"][1] + scales["east"][0] == pytest.approx(
+        (longitude + 120.5) * 1000 - 0.5, abs=0.3
+    )
+    assert found.terrain[2] + scales["cover=7"][0] == pytest.approx(1.0 * (longitude > -120), abs=0.3)
+    assert list(found.weather[0, :4]) == [0, -1, 1, 0]  # the first pass is at night, in the fire day of 30 June
+    assert "The raster heat lacks values" in covariates.notes()[0]

@@ -1,0 +1,47 @@
+import numpy as np
+import torch
+
+from app.config.fire import FireModelOptions
+from app.config.inference import InferenceOptions
+from app.config.network import NetworkOptions
+from app.fire.grid import Grid
+from app.fire.method import build_fire_method
+from app.fire.model import FireModel
+from datamodules.fire.week import FireWeek
+
+TINY_UTAE = {
+    "encoder_widths": [4, 4],
+    "decoder_widths": [4, 4],
+    "start_encoder_widths": [4],
+    "start_decoder_widths": [4],
+    "rate_attention": 4,
+    "attention": 4,
+    "heads": 2,
+}
+PAPER = {"networks": "utae", "strict": True, "start": "prior", "forecast_weight": 0, **TINY_UTAE}
+
+
+def random_week(seed=0, days=4, rows=5, columns=6, bands=2):
+    random = np.random.default_rng(seed)
+    fire = (random.random((days, rows, columns)) < 0.3).astype(np.int8)
+    covariates = random.normal(size=(days, bands, rows, columns)).astype(np.float32) if bands else None
+    return FireWeek(f"week_{seed}", fire, covariates)
+
+
+def shaken(module, size=0.1):
+    """Many weights start at 0, which would hide what an input can reach."""
+    with torch.no_grad():
+        for weight in module.parameters():
+            weight += size * torch.randn_like(weight)
+    return module
+
+
+def fire_system(week, **options):
+    torch.manual_seed(0)
+    options = FireModelOptions(**options)
+    return shaken(FireModel(Grid.of(week, options), options))
+
+
+def fire_method(model, method="twistnet-kl", **options):
+    options = InferenceOptions(method, **{"particles": 3, "guide_iterations": 2, **options})
+    return shaken(build_fire_method(model, options, NetworkOptions(width=4, table_width=4)))

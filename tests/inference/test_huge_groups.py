@@ -1,0 +1,61 @@
+"""What keeps a huge group within memory and time must change no result."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import app
+from app.common.sorting import stable_order
+from app.inference import posterior as posteriors
+from app.inference.exact.solver import exact_posterior
+from app.inference.gibbs.chains import Chains
+from app.inference.gibbs.kernels.events import CACHED_NODES
+from app.inference.smc.guide import compute_guide
+from app.reports.scores import score_marginals
+from app.reports.tables import write_marginals
+from tests.helpers.models import assert_mean_is, design, observe, sirs
+
+
+@pytest.fixture(scope="module")
+def solved():
+    model = sirs()
+    data = app.SirsDataModule(20, degree=1.5, train_series=5, test_series=3)
+    data.setup("test")
+    return model, data.study, app.MeanField(step=0.07).posterior(model, data.study)
+
+
+def test_marginals_at_the_reports_are_those_of_the_whole_guide(solved):
+    model, study, found = solved
+    batch = model.batch(study.test, 0.07, reports=True)
+    whole = compute_guide(model, batch)
+    assert found.log_likelihood == pytest.approx(float(whole.log_likelihood.sum()))
+    for each, nodes, positions in zip(found, batch.node_slices(), batch.report_positions, strict=True):
+        assert np.array_equal(each.marginals, whole.marginals[nodes][:, positions].transpose(0, 1))
+
+
+def test_a_group_is_scored_and_written_in_runs_of_nodes(solved, tmp_path, monkeypatch):
+    found = solved[2]
+    scores = score_marginals(found)
+    monkeypatch.setattr(posteriors, "ROWS_AT_ONCE", 350)
+    assert max(len(list(each.node_runs())) for each in found) > 1
+    assert score_marginals(found) == pytest.approx(scores)
+    write_marginals(found, tmp_path / "marginals.csv")
+    written = pd.read_csv(tmp_path / "marginals.csv", dtype={"node": str})
+    expected = found.marginals.astype({"series": str, "node": str})
+    pd.testing.assert_frame_equal(written, expected)
+
+
+def test_sweeps_that_fetch_ahead_have_the_exact_marginals():
+    model = sirs()
+    group, copies = observe(model, design(nodes=4, visits=(1, 2))), CACHED_NODES // 4 + 1
+    (chains := Chains(model, [group] * copies, 1, reports=True)).start()
+    (part,), ((tally,),) = chains.parts, chains.sweep(40, 10)
+    found = tally.marginals[:, part.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
+    assert_mean_is(found, exact_posterior(model, [group])[0].marginals, precision=0.01)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (-5, 9), (-(2**51), 2**51), (-(2**63), 2**63 - 1)])
+@pytest.mark.parametrize("count", [0, 1, 1024, 2000])
+def test_the_packed_sort_is_numpys_stable_one(bounds, count):
+    keys = np.random.default_rng(0).integers(*bounds, count)
+    assert np.array_equal(stable_order(keys), np.argsort(keys, kind="stable"))

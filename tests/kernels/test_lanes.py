@@ -1,0 +1,218 @@
+"""The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
+
+import threading
+import time
+from importlib import import_module
+
+import numba
+import numpy as np
+import pytest
+import torch
+from scipy.stats import kstest
+
+from app import fit
+from app.common.sorting import order_in_time
+from app.config.inference import InferenceOptions
+from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
+from app.inference.smc.kernels.density import weighted_log_moves
+from app.inference.smc.kernels.draws import uniform_blocks
+from app.inference.smc.kernels.node import quick_log, stay_and_share
+from app.inference.smc.kernels.rows import into_lanes, into_rows
+from app.kernels.helper import compile_ahead, wait_for
+from app.kernels.lanes import get, put
+from app.kernels.threads import beside, in_parallel, in_steps
+from app.model.batch import make_batch
+from app.model.graph import Graph
+from app.model.paths import log_density, log_start_and_results
+from app.twists.build import method_for
+from tests.helpers import rich_study
+from tests.helpers.models import branching, design, generator, observe, sirs
+from tests.helpers.processes import COMMON
+
+
+@numba.njit
+def functions(values, logs, stays, shares):
+    for row in range(len(values)):
+        stay, share = stay_and_share(get(values, row), 0.5)
+        put(logs, row, quick_log(get(values, row)))
+        put(stays, row, stay)
+        put(shares, row, share)
+
+
+def test_the_series_are_as_good_as_float32():
+    values = np.r_[0, np.geomspace(1e-36, 1e30, 799), np.linspace(0.01, 8, 800)].astype(np.float32).reshape(-1, 16)
+    logs, stays, shares = np.empty((3, *values.shape), np.float32)
+    functions(values, logs, stays, shares)
+    exact = values.astype(float).clip(min=1e-300)
+    assert logs[0, 0] == -np.inf and np.allclose(logs[values > 0], np.log(exact[values > 0]), rtol=3e-7, atol=1e-7)
+    assert np.allclose(stays, np.exp(-exact / 2), rtol=5e-7, atol=1e-37)
+    assert np.allclose(shares, -np.expm1(-exact / 2) / exact, rtol=5e-7, atol=0)
+
+
+@numba.njit
+def there_and_back(table, rows, lanes, back):
+    into_lanes(table, rows, lanes)
+    into_rows(back, rows, lanes)
+
+
+@pytest.mark.parametrize("columns", [0, 3, 16, 37])
+def test_rows_go_into_lanes_and_back(columns):
+    table = np.random.default_rng(0).random((40, columns), dtype=np.float32)
+    rows, lanes, back = np.arange(39, 7, -2), np.empty((columns, 16), np.float32), np.zeros_like(table)
+    there_and_back(table, rows, lanes, back)
+    assert np.array_equal(lanes, table[rows].T) and np.array_equal(back[rows], table[rows]) and not back[::2].any()
+
+
+def test_draws_are_uniform_and_unrelated_between_lanes_steps_and_calls():
+    """The first at level 1e-4; the 1,128 correlations together at about 1e-3."""
+    source = generator()
+    first, second = (uniform_blocks((20_000, 16), source) for _ in range(2))
+    assert first.min() >= 0 and first.max() < 1 and kstest(first.ravel(), "uniform").pvalue > 1e-4
+    correlations = np.corrcoef(np.hstack([first[1:], first[:-1], second[1:]]).T) - np.eye(48)
+    assert np.abs(correlations).max() < 5 / np.sqrt(len(first))
+
+
+@pytest.fixture(params=["sirs", "branching", "rich"])
+def study(request, tmp_path):
+    if request.param == "rich":
+        model, study = rich_study.load(rich_study.write(tmp_path))
+        return model, study.train * 2
+    model = {"sirs": sirs, "branching": branching}[request.param]()
+    return model, [observe(model, design(nodes=4)), observe(model, design(nodes=2, visits=(0.4,), end=9.0))]
+
+
+def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
+    model, groups = study
+    batch = make_batch(groups, 0.3, 2)
+    history = method_for(InferenceOptions(method="guided")).sample(model, batch, generator(), 400)
+    paths, weights = history.draw_paths(21, generator()), torch.rand(2, 21, generator=generator())
+    weights[0, 3] = 0
+    slow = (log_density(model, batch, paths) * weights).sum()
+    fast = (log_start_and_results(model, batch, paths) * weights).sum()
+    fast = fast + weighted_log_moves(model.rates, batch, paths, weights)
+    assert fast.item() == pytest.approx(slow.item(), rel=1e-5)
+    assert torch.allclose(*(torch.autograd.grad(each, model.named.raw)[0] for each in (fast, slow)), 1e-4, 1e-4)
+
+
+def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
+    model, groups = study
+    fast, slow = ExactLikelihood(model, groups, compiled=True)(), exact_log_likelihood(model, groups)
+    assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
+    assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
+
+
+def test_a_kernel_is_compiled_ahead_once(tmp_path, monkeypatch):
+    source = "from app.kernels.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    (tmp_path / "own_kernel.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    twice = import_module("own_kernel").twice
+    assert compile_ahead(twice, [1.5])
+    wait_for(twice)
+    assert not compile_ahead(twice, [1.5]) and twice(1.5) == 3
+    assert (len(twice.stats.cache_hits), len(twice.stats.cache_misses)) == (1, 0)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
+    assert not compile_ahead(twice, [1])
+    assert twice(1) == 2
+
+
+def test_what_a_first_run_compiles_ahead_is_what_it_then_calls(tmp_path, monkeypatch):
+    asked = {}
+
+    def note(kernel, arguments):
+        asked[kernel] = tuple(map(kernel.typeof_pyval, arguments))
+        return True
+
+    data = "data={num_nodes: 4, degree: 2, train_series: 2, test_series: 1, visits: 3, end: 2}"
+    quick = "inference={method: guided, effort: 0.01}", "training={rounds: 1, evaluate_every: 1}"
+    arguments = ["--config", "sirs", data, *quick, "output={intervals: false, report: false, samples: 0}", *COMMON]
+    assert fit.main([*arguments, f"out={tmp_path / 'alone'}"]) == 0
+    monkeypatch.setattr("app.kernels.helper.compile_ahead", note)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert fit.main([*arguments, f"out={tmp_path / 'helped'}"]) == 0
+    assert len(asked) == 2 and all(signature in kernel.overloads for kernel, signature in asked.items())
+    assert len({(tmp_path / run / "marginals.csv").read_text() for run in ("alone", "helped")}) == 1
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_work_beside_a_block_ends_with_it_and_passes_on_an_error(monkeypatch, threads):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    with beside(divmod, 7, 2) as result:
+        pass
+    assert result() == (3, 1)
+    with pytest.raises(ZeroDivisionError), beside(divmod, 7, 0):
+        pass
+    done = []
+    with pytest.raises(KeyError), beside(lambda: done.append(time.sleep(0.05))):
+        raise KeyError
+    assert done
+
+
+@pytest.mark.parametrize("decimals", [1, 15])
+def test_times_that_tie_keep_their_order(decimals):
+    times = np.random.default_rng(0).random(1000).round(decimals)
+    assert order_in_time(times).tolist() == sorted(range(1000), key=times.item)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_each_job_takes_its_steps_in_order(monkeypatch, threads):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    done = [[], [], [], []]
+
+    def steps(job, count):
+        for number in range(count):
+            time.sleep(0.002 * (number % 2))
+            yield done[job].append(number)
+
+    lengths = [6, 0, 1, 9]
+    in_steps(steps(job, count) for job, count in enumerate(lengths))
+    assert done == [list(range(count)) for count in lengths]
+
+
+def test_no_job_waits_for_anothers_step(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    last, seen = threading.Event(), []
+    in_steps((step() for step in job) for job in ([lambda: seen.append(last.wait(60))], [int, int, last.set]))
+    assert seen == [True]
+
+
+def test_ctrl_c_leaves_the_other_threads_steps_undone(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    interrupted, done = threading.Event(), []
+
+    def step():
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        done.append(interrupted.wait(60))
+
+    with pytest.raises(KeyboardInterrupt):
+        in_steps((step() for _ in range(5)) for _ in range(2))
+    interrupted.set()
+    time.sleep(0.2)
+    assert len(done) <= 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("edges", [0, 9])
+@pytest.mark.parametrize("shape", [(), (3, 11)])
+def test_neighbour_sums_and_their_gradients_are_a_dense_matrixs(dtype, edges, shape):
+    draws = generator(0)
+    index, weights = torch.randint(4, (2, edges), generator=draws), torch.rand(edges, generator=draws, dtype=dtype)
+    graph = Graph(index, weights, torch.zeros(5).long(), torch.tensor([0]), torch.tensor([5]), 5)
+    matrix = torch.zeros(5, 5, dtype=dtype).index_put((index[1], index[0]), weights, accumulate=True)
+    values = torch.rand(5, *shape, generator=draws, dtype=dtype, requires_grad=True)
+    for found, dense in ((graph.incoming(values), matrix), (graph.outgoing(values), matrix.T)):
+        expected = torch.tensordot(dense, values, 1)
+        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), values) for each in (found, expected)))
+
+
+@pytest.mark.parametrize("turns", [1, 3, 50])
+@pytest.mark.parametrize("costs", [[1], [1] * 7, [100, 0, 0, 1, 1], [0, 0, 0]])
+def test_threads_do_each_task_once_and_pass_on_an_error(monkeypatch, costs, turns):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    done = []
+    in_parallel(lambda first, last: done.extend(range(first, last)), np.array(costs), turns=turns)
+    assert sorted(done) == list(range(len(costs)))
+    with pytest.raises(ZeroDivisionError):
+        in_parallel(lambda first, last: 1 / (len(costs) - last), np.array(costs), turns=turns)
