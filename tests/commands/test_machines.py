@@ -107,9 +107,9 @@ def test_windows_waits_for_a_passing_reader_and_names_one_that_stays(in_excel, t
 @pytest.mark.skipif(sys.platform == "win32", reason="it sets HOME")
 def test_kernels_compile_with_a_read_only_install_and_home(tmp_path):
     """A file in a folder's place stops even root."""
-    (tmp_path / "app").mkdir(), (tmp_path / "app/__pycache__").touch(), (tmp_path / "home").touch()
-    for name in ("__init__.py", "environment.py"):
-        shutil.copy(environment.PACKAGE / name, tmp_path / "app")
+    (tmp_path / "app/common").mkdir(parents=True), (tmp_path / "app/__pycache__").touch(), (tmp_path / "home").touch()
+    for name in ("__init__.py", "common/environment.py"):
+        shutil.copy(environment.PACKAGE / name, tmp_path / "app" / name)
     (tmp_path / "app/kernel.py").write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
     code = "import numba; from app.kernel import one; one()"
     variables = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
