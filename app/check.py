@@ -5,7 +5,7 @@ from pathlib import Path
 
 from app.common.text import counted
 from app.config.cli import run_command
-from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire import KINDS as FIRE_KINDS
 from app.config.schema import Config
 from app.config.terminal import tell
 from app.config.trainer import check_trainer_keys

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.common.errors import InputError, RunFailed
 from app.config.cli import run_command
-from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire import KINDS as FIRE_KINDS
 from app.config.schema import Config, WandbOptions
 from app.model.language.declare import declare
 from app.training.wandb_choices import read_choices

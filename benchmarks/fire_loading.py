@@ -5,7 +5,7 @@ import sys
 import time
 
 from app.common.errors import InputError
-from app.config.fire_data import KINDS, FireDataOptions
+from app.config.fire import KINDS, FireDataOptions
 from benchmarks.common import peak_gigabytes
 from datamodules.fire.load import load_weeks
 

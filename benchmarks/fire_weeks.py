@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
 from app.fire.scores import CLIP, score_task, task_queries
 from app.fire.whole.chain import Chain

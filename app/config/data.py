@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.config.fire_data import KINDS as FIRE_KINDS
-from app.config.fire_data import FireDataOptions
+from app.config.fire import KINDS as FIRE_KINDS
+from app.config.fire import FireDataOptions
 from app.config.option import option
 
 TABLES = ("observations", "edges", "nodes", "covariates")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from app.common.errors import InputError
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.fire.encoders import LightEncoder, UtaeEncoder
 from app.fire.model import FireModel, InitialLaw
 from app.inference.method import Method

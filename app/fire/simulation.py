@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from app.common.seeding import NETWORKS, SIMULATION, make_generator, stream_seed
 from app.config.checkpoints import Checkpoint
 from app.config.data import DataOptions
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.config.load import dump_config
 from app.config.schema import Config
 from app.fire.grid import passes

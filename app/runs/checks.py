@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from app.common.errors import InputError
-from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire import KINDS as FIRE_KINDS
 from app.config.load import config_to_dict, run_config
 from app.config.schema import Config
 from app.config.trainer import check_trainer_keys

@@ -6,7 +6,7 @@ import torch
 
 from app.common.seeding import NETWORKS, stream_seed
 from app.config.checkpoints import Checkpoint
-from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire import KINDS as FIRE_KINDS
 from app.config.schema import Config
 from app.model.rates import Rates
 from app.runs.graph import GraphProblem

@@ -8,8 +8,7 @@ import numpy as np
 from app.common.errors import InputError
 from app.config.checkpoints import Checkpoint, RunFacts, load_weights, part_of
 from app.config.load import config_from_dict
-from app.config.network import NetworkOptions
-from app.config.schema import Config
+from app.config.schema import Config, NetworkOptions
 from app.inference.method import Method
 from app.model.study import Study
 from app.runs.checks import check_same_config

@@ -17,7 +17,7 @@ from app.common.errors import RunFailed
 from app.common.files import write_atomically, write_failed
 from app.common.seeding import SIMULATION, stream_seed
 from app.config.checkpoints import load_checkpoint
-from app.config.fire_data import KINDS as FIRE_KINDS
+from app.config.fire import KINDS as FIRE_KINDS
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.inference.auto import Auto
 from app.inference.exact.method import Exact
 from app.inference.method import Method

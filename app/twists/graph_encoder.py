@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from app.common.errors import InputError
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.model.base import Model
 from app.model.batch import Steps
 from app.model.graph import Graph

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from app.common.errors import InputError
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.inference.smc.guide import Guide, compute_guide
 from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.images import Crop
 
 VERSION = 2  # raise it whenever the image readers change what they return

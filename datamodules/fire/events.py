@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.common import (
     CELL_METRES,
     Tally,

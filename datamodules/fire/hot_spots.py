@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from app.common.errors import InputError
 from app.common.text import listing
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.common import Tally
 from datamodules.fire.hot_spot_file import read_hot_spot_file
 from datamodules.tables.files import MOST_BYTES

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from app.common.errors import InputError
-from app.config.fire_data import KINDS, FireDataOptions
+from app.config.fire import KINDS, FireDataOptions
 from datamodules.fire.arrays import read_arrays
 from datamodules.fire.events import read_events
 from datamodules.fire.simulated import simulate_weeks

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from app.common.errors import InputError
 from app.common.text import listing
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library
 from datamodules.fire.hot_spot_file import EPOCH

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import to_space
 from datamodules.fire.perimeters import Perimeter

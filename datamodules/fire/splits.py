@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 from scipy.spatial import KDTree
 
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.common import components, to_space
 from datamodules.fire.week import FireWeek
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from app.common.errors import InputError
 from app.common.text import listing
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
 from datamodules.fire.common import CELL_METRES, Tally, cells_from, centred_transform, components, local_crs, to_space
 from datamodules.fire.events import link_events

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.cache import CropCache
 from datamodules.fire.common import Tally
 from datamodules.fire.images import date_in, read_geotiffs, read_hdf5

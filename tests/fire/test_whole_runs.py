@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from app import check, fit, infer, simulate
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from app.config.load import load_config
 from app.fire.whole import course, fitting
 from app.fire.whole.doubts import Doubts

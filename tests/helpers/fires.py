@@ -3,7 +3,7 @@ import torch
 
 from app.config.fire import FireModelOptions
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel

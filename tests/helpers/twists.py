@@ -3,7 +3,7 @@
 import torch
 
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.model.batch import make_batch
 from app.twists.build import build_method
 from tests.helpers.models import branching, design, observe, scramble

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.inference.exact.solver import exact_log_likelihood, exact_posterior
 from app.inference.smc.grid_gibbs import sweep
 from app.inference.smc.guide import compute_guide

@@ -11,7 +11,7 @@ from app import fit
 from app.common.errors import InputError
 from app.config.inference import InferenceOptions
 from app.config.load import load_config
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.config.training import SleepOptions, TrainingOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from app.config.inference import InferenceOptions
-from app.config.network import NetworkOptions
+from app.config.schema import NetworkOptions
 from app.inference.smc.sleep import Simulation
 from app.model.batch import make_batch
 from app.model.paths import draw_steps

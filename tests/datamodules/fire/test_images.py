@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire import wildfirespreadts
 from datamodules.fire.load import load_weeks
 

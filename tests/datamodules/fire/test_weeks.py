@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from app.common.errors import InputError
-from app.config.fire_data import FireDataOptions
+from app.config.fire import FireDataOptions
 from datamodules.fire.common import geo_library
 from datamodules.fire.load import load_weeks
 from datamodules.fire.simulated import burn
@@ -95,7 +95,7 @@ def test_a_missing_library_gives_the_install_command(monkeypatch):
 
 
 def test_the_options_import_no_numerical_library():
-    code = "import sys, app.config.fire_data; assert not {'numpy', 'torch'} & set(sys.modules)"
+    code = "import sys, app.config.fire; assert not {'numpy', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
