@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import of_parameters, quantity_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import compare
 from app.answers.stays import NodeIndex
-from app.answers.summaries import survey
+from app.answers.summaries import summarise_posterior
 from app.common.errors import InputError, check_positive
 from app.config.schema import WhatIfOptions
 from app.estimation.mcmc.draws import Draws
@@ -39,7 +39,7 @@ class Questions:
         Auto().check(model, study.test)
         self._model, self._study, self._seed = model, study, seed
         self._declaration = model.contact_rates.declaration
-        self._spread = Spread(model.values(), {} if draws is None else draws.pooled)
+        self._parameters = ParameterDraws(model.values(), {} if draws is None else draws.pooled)
 
     def derived(self, formulas: Mapping[str, str] | None = None, horizons: Sequence[float] = ()) -> pd.DataFrame:
         """Mean stays, rate ratios, counts of jumps and shares: estimate, lower and upper, indexed by name.
@@ -50,10 +50,10 @@ class Questions:
         """
         groups = self._study.test
         check_horizons(horizons, self._declaration)
-        own = dict(self._declaration.derived) | derived_of(formulas or {}, self._spread.estimates)
-        found = of_parameters(self._declaration, self._spread, own, horizons, min(group.start for group in groups))
+        own = dict(self._declaration.derived) | derived_of(formulas or {}, self._parameters.estimates)
+        found = of_parameters(self._declaration, self._parameters, own, horizons, min(group.start for group in groups))
         return quantity_table(
-            found + survey(self._model, NodeIndex(groups), self._spread, self._seed).quantities
+            found + summarise_posterior(self._model, NodeIndex(groups), self._parameters, self._seed).quantities
         ).set_index("name")
 
     def sources(self, effort: float = 1.0) -> pd.DataFrame:
@@ -63,7 +63,9 @@ class Questions:
             effort: Scales the number of sampled histories, which is at most 1,000 at 1.
         """
         check_positive(effort=effort)
-        return survey(self._model, NodeIndex(self._study.test), self._spread, self._seed, effort).tally.sources()
+        return summarise_posterior(
+            self._model, NodeIndex(self._study.test), self._parameters, self._seed, effort
+        ).tally.sources()
 
     def what_if(
         self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400
@@ -81,7 +83,7 @@ class Questions:
         return compare(
             HistorySampler(self._model, NodeIndex(self._study.test), self._seed),
             plan,
-            self._spread,
+            self._parameters,
             samples,
             self._seed,
         )

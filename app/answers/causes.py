@@ -23,7 +23,7 @@ Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # which of some jumps, a sour
 
 
 class Causes(NamedTuple):
-    """A jump is a position among the stays. A source past the roster's end is one that cannot be named."""
+    """A jump is a position among the stays. A source past the last node is one that cannot be named."""
 
     jump: Int[np.ndarray, " cause"]
     term: Int[np.ndarray, " cause"]
@@ -44,15 +44,15 @@ class Causes(NamedTuple):
 class Hazards:
     """A declared model's terms on a study. It follows the model's parameters as they move."""
 
-    def __init__(self, model: Model, roster: NodeIndex, rng: np.random.Generator) -> None:
+    def __init__(self, model: Model, node_index: NodeIndex, rng: np.random.Generator) -> None:
         assert model.contact_rates is not None
-        self.rates, self.roster, self.rng = model.contact_rates, roster, rng
-        self.batch = batch = model.batch(roster.groups, dtype=torch.float64)
+        self.rates, self.node_index, self.rng = model.contact_rates, node_index, rng
+        self.batch = batch = model.batch(node_index.groups, dtype=torch.float64)
         self.knots = (np.arange(len(batch.times))[:, None] + 1j * batch.times).ravel()
         self.row, self.epochs = self.rates.profiles(batch).row.cpu().numpy(), self.rates.epochs(batch)
         self.source, target = (batch.graph.edge_index if batch.links is None else batch.links.index).cpu().numpy()
         self.by_target = stable_order(target)
-        self.first_link = np.searchsorted(target[self.by_target], np.arange(roster.size + 1))
+        self.first_link = np.searchsorted(target[self.by_target], np.arange(node_index.size + 1))
 
     def causes(self, stays: Stays) -> Causes:
         """Every possible cause of every jump, in order of the jumps."""
@@ -79,7 +79,7 @@ class Hazards:
         """The step of the batch that each time lies in, or ends."""
         if not self.epochs.any() and self.batch.links is None:  # all steps are alike
             return np.zeros(len(node), np.intp)
-        group = self.roster.group[node]
+        group = self.node_index.group[node]
         position = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
         return (position - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)
 
@@ -112,7 +112,7 @@ class Hazards:
                 which, source, weight = self._in_pools(term, stays, stay[own], time[own], pool, column[self.row])
                 yield own[which], source, weight
             # The sweeps follow a pool in steps, so a jump may fall just outside the stay of its source.
-            yield inside, np.full(len(inside), self.roster.size), np.full(len(inside), TRACE)
+            yield inside, np.full(len(inside), self.node_index.size), np.full(len(inside), TRACE)
 
     def _in_pools(
         self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, pool: np.ndarray, sent: np.ndarray
@@ -122,8 +122,8 @@ class Hazards:
         keys, acting = (home[stay] + 1j * time)[order], np.flatnonzero(stays.state == term.contact)
         node = stays.node[acting]
         since, until = (
-            np.maximum(stays.start[acting], self.roster.entry[node]),
-            np.minimum(stays.end[acting], self.roster.exit[node]),
+            np.maximum(stays.start[acting], self.node_index.entry[node]),
+            np.minimum(stays.end[acting], self.node_index.exit[node]),
         )
         first, last = (np.searchsorted(keys, home[acting] + 1j * end, "right") for end in (since, until))
         if term.contact == term.source:  # a stay is no source of its own end, so its range is cut there

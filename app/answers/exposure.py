@@ -33,17 +33,17 @@ class Expected(NamedTuple):
 
 def recorded_jumps(hazards: Hazards, stays: Stays, declaration: Declaration) -> Iterator[Expected]:
     """A jump out of a state with stages is left out: its hazard depends on the stage, which `stays` do not show."""
-    roster, terms = stays.roster, declaration.terms
-    until = np.concatenate([group.record.until for group in roster.groups if group.record is not None])
-    probes = int(min(MOST_PROBES, PROBED_LINKS * roster.size / (1 + len(hazards.source))))
+    node_index, terms = stays.node_index, declaration.terms
+    until = np.concatenate([group.record.until for group in node_index.groups if group.record is not None])
+    probes = int(min(MOST_PROBES, PROBED_LINKS * node_index.size / (1 + len(hazards.source))))
     for source, target in dict.fromkeys((term.source, term.target) for term in terms):
         if target not in declaration.recorded or source in dict(declaration.stages):
             continue
         stay = np.flatnonzero(stays.state == source)
         node = stays.node[stay]
         since, limit = (
-            np.maximum(stays.start[stay], roster.entry[node]),
-            np.minimum(until[node, target], roster.exit[node]),
+            np.maximum(stays.start[stay], node_index.entry[node]),
+            np.minimum(until[node, target], node_index.exit[node]),
         )
         ends = stays.end[stay]
         jumped = ends <= limit + ROUNDING * np.abs(limit.clip(min=0))

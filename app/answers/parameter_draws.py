@@ -15,19 +15,20 @@ from app.model.parameters import Parameters
 from app.model.weights import get_point
 
 INSIDE = 1e-6  # of an interval's width: a rate of exactly 0 could make the results impossible
-Draws = Mapping[str, Float[np.ndarray, " draw"]]
 
 
 @dataclass(frozen=True)
-class Spread:
+class ParameterDraws:
     """With no `draws`, the parameters are held at their estimates."""
 
     estimates: dict[str, float]
-    draws: Draws = field(default_factory=dict)
+    draws: Mapping[str, Float[np.ndarray, " draw"]] = field(default_factory=dict)
     intervals: Mapping[str, Interval] = field(default_factory=dict)  # of a fit; a posterior's draws need none
 
     @classmethod
-    def of_fit(cls, model: Model, information: Information, intervals: Mapping[str, Interval], count: int) -> "Spread":
+    def of_fit(
+        cls, model: Model, information: Information, intervals: Mapping[str, Interval], count: int
+    ) -> "ParameterDraws":
         """The normal approximation that gave the intervals, at Sobol points.
 
         It says nothing of a parameter whose interval is not regular. That one is put at either end of its interval.
@@ -59,9 +60,9 @@ class Spread:
     def unbounded(self) -> list[str]:
         return [name for name, values in self.draws.items() if not np.isfinite(values).all()]
 
-    def for_paths(self) -> "Spread":
+    def for_paths(self) -> "ParameterDraws":
         """Histories and forecasts follow the marginals, which hold a fit's parameters at their estimates."""
-        return self if self.is_posterior else Spread(self.estimates)
+        return self if self.is_posterior else ParameterDraws(self.estimates)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Every parameter: its estimate, the two ends of its interval, and then its draws."""

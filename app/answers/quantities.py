@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import expm
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.model.arithmetic import Expression, Value, names_in
 from app.model.declaration import Declaration, Term
 
@@ -35,7 +35,7 @@ class Quantity(NamedTuple):
 class Formula(NamedTuple):
     name: str
     kind: Kind
-    values: Float[np.ndarray, " draw"]  # at each row of `Spread.columns`
+    values: Float[np.ndarray, " draw"]  # at each row of `ParameterDraws.columns`
     parts: Sequence[Value]  # what it depends on
     cell: Cell | None = None
 
@@ -62,27 +62,31 @@ def evaluate(value: Value, columns: Columns) -> Float[np.ndarray, " draw"]:
 
 
 def of_parameters(
-    declaration: Declaration | None, spread: Spread, own: Mapping[str, Value], horizons: Sequence[float], start: float
+    declaration: Declaration | None,
+    parameters: ParameterDraws,
+    own: Mapping[str, Value],
+    horizons: Sequence[float],
+    start: float,
 ) -> list[Quantity]:
     """The user's `own` expressions, and what the terms imply. Transition probabilities run from `start`."""
-    columns = spread.columns()
+    columns = parameters.columns()
     with np.errstate(all="ignore"):  # a rate may be 0, or infinite at the end of its interval
         formulas = [Formula(name, "own", evaluate(value, columns), [value]) for name, value in own.items()]
         if declaration is not None:
             formulas += [*_stays(declaration, columns), *_ratios(declaration, columns)]
             formulas += [each for time in horizons for each in _probabilities(declaration, columns, start, time)]
-        return [_summary(formula, spread) for formula in formulas]
+        return [_summary(formula, parameters) for formula in formulas]
 
 
-def _summary(formula: Formula, spread: Spread) -> Quantity:
+def _summary(formula: Formula, parameters: ParameterDraws) -> Quantity:
     estimate, drawn, ends = formula.values[0], formula.values[3:], np.full(2, math.nan)
-    names = {name for part in formula.parts for name in names_in(part)} & spread.draws.keys()
+    names = {name for part in formula.parts for name in names_in(part)} & parameters.draws.keys()
     if names and not np.isnan(drawn).any():
         ends = np.quantile(drawn, ENDS, method="closest_observation")
-        estimate = np.median(drawn) if spread.is_posterior else estimate
-        if len(names) == 1 and spread.intervals and _is_monotone(spread.draws[min(names)], drawn):
+        estimate = np.median(drawn) if parameters.is_posterior else estimate
+        if len(names) == 1 and parameters.intervals and _is_monotone(parameters.draws[min(names)], drawn):
             ends = np.sort(formula.values[1:3])  # exactly what the parameter's own interval says
-    rough = bool(names & set(spread.rough))
+    rough = bool(names & set(parameters.rough))
     return Quantity(formula.name, float(estimate), float(ends[0]), float(ends[1]), formula.kind, rough, formula.cell)
 
 

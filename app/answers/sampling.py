@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.stays import NodeIndex
 from app.inference.exact.complete import is_complete
 from app.inference.exact.histories import ExactHistories
@@ -27,22 +27,24 @@ class HistorySampler:
     Where all groups are small, the histories are exact and independent. Otherwise they come from the sweeps.
     """
 
-    def __init__(self, model: Model, roster: NodeIndex, seed: int, chains: int = CHAINS) -> None:
-        self.model, self.roster, self.rng = deepcopy(model), roster, np.random.default_rng(seed)
-        groups = list(roster.groups)
-        self.exact = ExactHistories(self.model, groups, roster.kept) if ExactHistories.suits(model, groups) else None
-        self.start_chains = partial(SweptHistories, self.model, self.roster, self.rng, chains)
+    def __init__(self, model: Model, node_index: NodeIndex, seed: int, chains: int = CHAINS) -> None:
+        self.model, self.node_index, self.rng = deepcopy(model), node_index, np.random.default_rng(seed)
+        groups = list(node_index.groups)
+        self.exact = (
+            ExactHistories(self.model, groups, node_index.kept) if ExactHistories.suits(model, groups) else None
+        )
+        self.start_chains = partial(SweptHistories, self.model, self.node_index, self.rng, chains)
         self.swept = None if self.exact else self.start_chains()
         links = sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups)
-        self.reading_work = NODE_WORK * self.roster.size + LINK_WORK * links
+        self.reading_work = NODE_WORK * self.node_index.size + LINK_WORK * links
 
-    def affordable(self, work: float, spread: Spread) -> int:
+    def affordable(self, work: float, parameters: ParameterDraws) -> int:
         """How many histories it buys."""
-        return int(work / (self.reading_work + (0 if self.swept is None else self.swept.work(spread))))
+        return int(work / (self.reading_work + (0 if self.swept is None else self.swept.work(parameters))))
 
-    def draw(self, count: int, spread: Spread) -> Iterator[list[Events]]:
-        """So many paths of the whole roster, with their stages, in lists that share their parameters."""
-        values, drawn, at_once = spread.some(min(count, MOST_DRAWS)), 0, 1 + CHUNK_NODES // self.roster.size
+    def draw(self, count: int, parameters: ParameterDraws) -> Iterator[list[Events]]:
+        """So many paths of the whole study, with their stages, in lists that share their parameters."""
+        values, drawn, at_once = parameters.some(min(count, MOST_DRAWS)), 0, 1 + CHUNK_NODES // self.node_index.size
         for at, own in enumerate(values):
             if moved := own != self.model.values():
                 for named in self.model.declared_parameters:
@@ -61,12 +63,12 @@ class HistorySampler:
 class SweptHistories:
     """The chains take turns, and each moves only when a history is wanted of it."""
 
-    def __init__(self, model: Model, roster: NodeIndex, rng: np.random.Generator, count: int = CHAINS) -> None:
-        groups = list(roster.groups)
+    def __init__(self, model: Model, node_index: NodeIndex, rng: np.random.Generator, count: int = CHAINS) -> None:
+        groups = list(node_index.groups)
         self.chains = chains = Chains(model, groups, count, apart=True)
-        places = np.split(np.arange(roster.size), roster.first[1:-1])
+        places = np.split(np.arange(node_index.size), node_index.first[1:-1])
         self.order = np.concatenate([places[at] for own in chains.members for at in own])  # of the chains' nodes
-        self.begins = np.array([group.start for group in groups])[roster.group]
+        self.begins = np.array([group.start for group in groups])[node_index.group]
         chains.rng = rng
         chains.start()
         self.hidden = not all(is_complete(model, group) for group in groups)  # if not, there is one history
@@ -75,9 +77,9 @@ class SweptHistories:
         self.sweep_work = self.hidden * (chains.work - before) / burn_in / count  # of one chain
         self.turn, self.owed = 0, np.full(count, SWEEPS_APART)  # sweeps, before each chain's next history
 
-    def work(self, spread: Spread) -> float:
+    def work(self, parameters: ParameterDraws) -> float:
         """Of one history. A chain that follows the parameters may have a core idle beside it, so it counts twice."""
-        sweeps = 2 * CATCH_UP if spread.draws else SWEEPS_APART
+        sweeps = 2 * CATCH_UP if parameters.draws else SWEEPS_APART
         return (sweeps if self.chains.interacts else 1) * self.sweep_work
 
     def follow(self, sweeps: int) -> None:

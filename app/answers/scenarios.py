@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from jaxtyping import Float
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import ENDS, jump_name
 from app.answers.sampling import HistorySampler
 from app.answers.stays import ROUNDING, NodeIndex, Stays
@@ -51,24 +51,29 @@ class WhatIf:
     scenarios: Sequence[Scenario]  # the first changes nothing
 
 
-def compare(sampler: HistorySampler, plan: WhatIf, spread: Spread, count: int, seed: int) -> pd.DataFrame:
+def compare(sampler: HistorySampler, plan: WhatIf, parameters: ParameterDraws, count: int, seed: int) -> pd.DataFrame:
     """All scenarios go on from the same histories, parameters and random numbers, so equal ones give equal rows."""
     assert sampler.model.contact_rates is not None
     declaration, start = sampler.model.contact_rates.declaration, plan.times[0]
     kinds = list(dict.fromkeys((term.source, term.target) for term in declaration.terms))
     futures = {each.closed: _Future(sampler, start, plan.times[-1], each.closed) for each in plan.scenarios}
     found: list[list[np.ndarray]] = [[] for _ in plan.scenarios]
-    done, roster = 0, sampler.roster
-    for chunk in sampler.draw(count, spread):
-        everyone, just_after = np.arange(len(chunk) * roster.size), np.nextafter(start + ROUNDING * abs(start), np.inf)
-        firsts = Stays.of(roster, chunk).before(everyone, np.full(len(everyone), just_after)).reshape(len(chunk), -1)
+    done, node_index = 0, sampler.node_index
+    for chunk in sampler.draw(count, parameters):
+        everyone, just_after = (
+            np.arange(len(chunk) * node_index.size),
+            np.nextafter(start + ROUNDING * abs(start), np.inf),
+        )
+        firsts = (
+            Stays.of(node_index, chunk).before(everyone, np.full(len(everyone), just_after)).reshape(len(chunk), -1)
+        )
         for scenario, rows in zip(plan.scenarios, found, strict=True):
             changed, future = scenario.declaration(declaration, sampler.model.values()), futures[scenario.closed]
             from app.model.gillespie import simulator
 
             draw = simulator(ContactRates(changed, Parameters(changed)), future.whole, future.batch)
             paths = [draw(first, np.random.default_rng([seed, done + at])) for at, first in enumerate(firsts)]
-            stays = Stays.of(roster, paths)
+            stays = Stays.of(node_index, paths)
             counts = [stays.counts(plan.times, len(declaration.states)), *_jumps(stays, kinds, plan.times)]
             rows.append(np.concatenate(counts, axis=1))
         done += len(chunk)
@@ -100,14 +105,14 @@ class _Future:
     """The whole study from `start` on, without its results and on one grid, so that one simulation covers it."""
 
     def __init__(self, sampler: HistorySampler, start: float, end: float, closed: tuple[str, ...]) -> None:
-        roster, timed = sampler.roster, sampler.model.rates.changes
-        plain = all(group.is_plain and group.start <= start for group in roster.groups)
-        groups = [_from(group, start, end, closed, plain) for group in roster.groups]
+        node_index, timed = sampler.node_index, sampler.model.rates.changes
+        plain = all(group.is_plain and group.start <= start for group in node_index.groups)
+        groups = [_from(group, start, end, closed, plain) for group in node_index.groups]
         changes = np.unique(np.concatenate([timed, *(group.changes for group in groups)])).tolist()
         self.batch = make_batch(groups, np.inf, reports=False, changes=changes, dtype=torch.float64)
         self.whole = replace(
             groups[0],
-            nodes=tuple(roster.names),
+            nodes=tuple(node_index.names),
             edge_index=self.batch.graph.edge_index.numpy(),
             edge_weight=self.batch.graph.edge_weight.numpy(),
             presence=None if plain else np.hstack([group.presence for group in groups]),  # type: ignore[misc]

@@ -15,21 +15,21 @@ MOST_ROWS, UNLIKELY, OTHERS = 500_000, 0.01, "(others)"
 FEWEST_FOR_INTERVALS = 40  # histories
 
 
-class Tally:
+class JumpCounts:
     """Of the jumps up to the time `until`."""
 
-    def __init__(self, declaration: Declaration, roster: NodeIndex, until: float) -> None:
+    def __init__(self, declaration: Declaration, node_index: NodeIndex, until: float) -> None:
         self.until = until
-        self.declaration, self.roster, self.samples = declaration, roster, 0
+        self.declaration, self.node_index, self.samples = declaration, node_index, 0
         terms, size = declaration.terms, len(declaration.states)
         self.kinds = list(dict.fromkeys((term.source, term.target) for term in terms))
         self.by_contact = np.zeros((size, size), bool)
         for term in terms:
             self.by_contact[term.source, term.target] |= term.contact is not None
-        self.shape = roster.size, len(terms), roster.size + 2  # node, term, and source + 1
+        self.shape = node_index.size, len(terms), node_index.size + 2  # node, term, and source + 1
         self.keys: np.ndarray = np.zeros(0, np.int64)
         self.sums: np.ndarray = np.zeros(0)
-        self.times = np.zeros(roster.size)  # of first jumps, summed
+        self.times = np.zeros(node_index.size)  # of first jumps, summed
         self.expected: list[np.ndarray] = []  # each history's jumps by term, given its path
         self.caused: list[np.ndarray] = []  # and with a cause drawn for each jump
 
@@ -43,7 +43,7 @@ class Tally:
         jumps = stays.jumps[self.by_contact[stays.state[stays.jumps - 1], stays.state[stays.jumps]]]
         firsts = jumps[np.diff(stays.owner[jumps], prepend=-1) > 0]
         firsts = firsts[stays.start[firsts] <= self.until]
-        self.times += np.bincount(stays.node[firsts], stays.start[firsts], self.roster.size)
+        self.times += np.bincount(stays.node[firsts], stays.start[firsts], self.node_index.size)
         own = causes.where(np.isin(causes.jump, firsts))
         keys = np.ravel_multi_index((stays.node[own.jump], own.term, own.source - NO_SOURCE), self.shape)
         self.keys, position = np.unique(np.append(self.keys, keys), return_inverse=True)
@@ -57,13 +57,13 @@ class Tally:
 
     def sources(self) -> pd.DataFrame:
         """A node's rows sum to the probability that it made such a jump at all."""
-        rows, labels = self.routes(), source_labels(self.roster)
+        rows, labels = self.routes(), source_labels(self.node_index)
         if len(rows) > MOST_ROWS:
-            rows.loc[(rows["probability"] < UNLIKELY) & (rows["source"] != NO_SOURCE), "source"] = self.roster.size
+            rows.loc[(rows["probability"] < UNLIKELY) & (rows["source"] != NO_SOURCE), "source"] = self.node_index.size
             rows = rows.groupby(["node", "term", "source"], sort=False, as_index=False).sum()
         columns = {
-            "series": self.roster.series[rows["node"]],
-            "node": self.roster.names[rows["node"]],
+            "series": self.node_index.series[rows["node"]],
+            "node": self.node_index.names[rows["node"]],
             "term": np.array(term_names(self.declaration), object)[rows["term"]],
             "source": labels[rows["source"]],
             "probability": rows["probability"].clip(upper=1).round(9),
@@ -76,7 +76,7 @@ class Tally:
         memory = ((counts[chains:] * counts[:-chains]).sum(0) / ((counts**2).sum(0) + 1e-9)).max(initial=0)
         return float(max(self.samples * (1 - memory) / (1 + memory), 1))
 
-    def quantities(self, wider: "Tally | None") -> Iterator[Quantity]:
+    def quantities(self, wider: "JumpCounts | None") -> Iterator[Quantity]:
         """Means over these histories, with the intervals of `wider`, whose parameters may have been drawn too."""
         expected, names = np.mean(self.expected, axis=0).round(9), term_names(self.declaration)
         caused = np.array(wider.caused if wider else []).reshape(-1, len(names))
@@ -91,8 +91,8 @@ class Tally:
                 )
 
 
-def source_labels(roster: NodeIndex) -> np.ndarray:
-    return np.append(roster.names, np.array([OTHERS, None]))
+def source_labels(node_index: NodeIndex) -> np.ndarray:
+    return np.append(node_index.names, np.array([OTHERS, None]))
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
@@ -104,17 +104,17 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
 
 def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = None) -> pd.DataFrame:
     """Each node's state at its entry, then every jump. `causes` has one for each jump."""
-    roster = stays.roster
+    node_index = stays.node_index
     columns = {
         "sample": stays.sample,
-        "series": roster.labels[0].take(stays.node),
-        "node": roster.labels[1].take(stays.node),
-        "time": np.where(stays.start > -np.inf, stays.start, roster.entry[stays.node]),
+        "series": node_index.labels[0].take(stays.node),
+        "node": node_index.labels[1].take(stays.node),
+        "time": np.where(stays.start > -np.inf, stays.start, node_index.entry[stays.node]),
         "state": pd.Categorical.from_codes(stays.state, declaration.states),
     }
     if causes is not None:
         term, source = np.full((2, len(stays.node)), NO_SOURCE)
         term[causes.jump], source[causes.jump] = causes.term, causes.source
         columns["term"] = coded(np.array([*term_names(declaration), None], object)).take(term)
-        columns["source"] = coded(source_labels(roster)).take(source)
+        columns["source"] = coded(source_labels(node_index)).take(source)
     return pd.DataFrame(columns, copy=False)

@@ -87,34 +87,34 @@ class NodeIndex:
 class Stays:
     """In order of sample, node and time. Each stay but a node's first begins with a jump."""
 
-    roster: NodeIndex
+    node_index: NodeIndex
     samples: int
     owner: Int[np.ndarray, " stay"]  # sample * nodes + node
     start: Float[np.ndarray, " stay"]  # minus infinity for the first
     state: Int[np.ndarray, " stay"]
 
     @classmethod
-    def of(cls, roster: NodeIndex, histories: Sequence[Events]) -> "Stays":
-        """Each history is one path of the whole roster. Jumps after a node has left are no part of the study."""
+    def of(cls, node_index: NodeIndex, histories: Sequence[Events]) -> "Stays":
+        """Each history is one path of the whole study. Jumps after a node has left are no part of the study."""
         count, jumpers = (
-            len(histories) * roster.size,
-            (path.nodes + at * roster.size for at, path in enumerate(histories)),
+            len(histories) * node_index.size,
+            (path.nodes + at * node_index.size for at, path in enumerate(histories)),
         )
         owner = np.concatenate([np.arange(count), *jumpers]).astype(np.int64)
         start = np.concatenate([np.full(count, -np.inf), *(path.times for path in histories)])
         state = np.concatenate([*(path.initial for path in histories), *(path.states for path in histories)])
         order = stable_order(owner)
-        last = roster.exit[owner[order] % roster.size]
+        last = node_index.exit[owner[order] % node_index.size]
         order = order[start[order] <= last + ROUNDING * np.abs(last)]
-        return cls(roster, len(histories), owner[order], start[order], state[order].astype(np.int16))
+        return cls(node_index, len(histories), owner[order], start[order], state[order].astype(np.int16))
 
     @cached_property
     def sample(self) -> Int[np.ndarray, " stay"]:
-        return self.owner // self.roster.size
+        return self.owner // self.node_index.size
 
     @cached_property
     def node(self) -> Int[np.ndarray, " stay"]:
-        return self.owner % self.roster.size
+        return self.owner % self.node_index.size
 
     @cached_property
     def end(self) -> Float[np.ndarray, " stay"]:
@@ -146,14 +146,17 @@ class Stays:
         self, times: Float[np.ndarray, " time"], num_states: int, nodes: Int[np.ndarray, " row"]
     ) -> Float[np.ndarray, "row state time"]:
         """0 where a node is not followed."""
-        row = np.full(self.roster.size, -1)
+        row = np.full(self.node_index.size, -1)
         row[nodes] = np.arange(len(nodes))
         shown = np.flatnonzero(row[self.node] >= 0)
-        few = Stays(self.roster, self.samples, self.owner[shown], self.start[shown], self.state[shown])
+        few = Stays(self.node_index, self.samples, self.owner[shown], self.start[shown], self.state[shown])
         return few._cover(row[few.node], len(nodes), times, num_states) / self.samples
 
     def _cover(self, row: Int[np.ndarray, " stay"], rows: int, times: np.ndarray, num_states: int) -> np.ndarray:
-        enters, leaves = np.searchsorted(times, self.roster.entry), np.searchsorted(times, self.roster.exit, "right")
+        enters, leaves = (
+            np.searchsorted(times, self.node_index.entry),
+            np.searchsorted(times, self.node_index.exit, "right"),
+        )
         begins, ends = np.zeros(len(row), np.intp), np.full(len(row), len(times))
         begins[self.jumps] = ends[self.jumps - 1] = np.searchsorted(times, self.start[self.jumps])
         first, last = np.maximum(begins, enters[self.node]), np.minimum(ends, leaves[self.node])

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from app.answers.causes import Hazards
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import Quantity
 from app.answers.sampling import HistorySampler
-from app.answers.sources import FEWEST_FOR_INTERVALS, Tally, event_table
+from app.answers.sources import FEWEST_FOR_INTERVALS, JumpCounts, event_table
 from app.answers.stays import NodeIndex, Stays
 from app.inference.gibbs.chains import CHAINS
 from app.model.base import Model
@@ -26,15 +26,15 @@ KEPT = 100  # for pictures
 
 @dataclass(frozen=True)
 class PosteriorSummaries:
-    tally: Tally
+    tally: JumpCounts
     quantities: list[Quantity]
     kept: Stays
 
 
-def survey(
+def summarise_posterior(
     model: Model,
-    roster: NodeIndex,
-    spread: Spread,
+    node_index: NodeIndex,
+    parameters: ParameterDraws,
     seed: int,
     effort: float = 1.0,
     most: int = sys.maxsize,
@@ -42,38 +42,40 @@ def survey(
 ) -> PosteriorSummaries:
     """A posterior's draws serve for everything. A fit's serve for the intervals alone, as in the marginals."""
     assert model.contact_rates is not None
-    sampler, rng = HistorySampler(model, roster, seed), np.random.default_rng([seed, 1])
-    declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, roster, rng)
+    sampler, rng = HistorySampler(model, node_index, seed), np.random.default_rng([seed, 1])
+    declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, node_index, rng)
 
-    def tallied(spread: Spread, needed: int, wanted: int) -> tuple[Tally, list[Events]]:
-        cheap, dear = (sampler.affordable(effort * work, spread) for work in (USUAL_WORK, MOST_WORK))
+    def tallied(parameters: ParameterDraws, needed: int, wanted: int) -> tuple[JumpCounts, list[Events]]:
+        cheap, dear = (sampler.affordable(effort * work, parameters) for work in (USUAL_WORK, MOST_WORK))
         count = max(min(cheap, int(effort * wanted)), min(dear, int(effort * needed)))
         count = min(max(count, FEWEST_FOR_INTERVALS), most)
-        tally, kept, stride = Tally(declaration, roster, until), [], -(-count // KEPT)
-        for chunk in sampler.draw(count, spread):
+        tally, kept, stride = JumpCounts(declaration, node_index, until), [], -(-count // KEPT)
+        for chunk in sampler.draw(count, parameters):
             chunk = [path.without_stages(declaration.shown) for path in chunk]
             kept += chunk[-tally.samples % stride :: stride]
-            stays = Stays.of(roster, chunk)
+            stays = Stays.of(node_index, chunk)
             tally.add(stays, hazards.causes(stays), rng)
         return tally, kept
 
-    tally, kept = tallied(spread.for_paths(), *(FOR_SOURCES if declaration.channels else FOR_INTERVALS))
-    wider: Tally | None = tally
-    if spread.draws and not spread.is_posterior:
-        wider = None if spread.unbounded or most < FEWEST_FOR_INTERVALS else tallied(spread, *FOR_INTERVALS)[0]
-    quantities = [each._replace(rough=bool(spread.rough)) for each in tally.quantities(wider)]
-    return PosteriorSummaries(tally, quantities, Stays.of(roster, kept))
+    tally, kept = tallied(parameters.for_paths(), *(FOR_SOURCES if declaration.channels else FOR_INTERVALS))
+    wider: JumpCounts | None = tally
+    if parameters.draws and not parameters.is_posterior:
+        wider = None if parameters.unbounded or most < FEWEST_FOR_INTERVALS else tallied(parameters, *FOR_INTERVALS)[0]
+    quantities = [each._replace(rough=bool(parameters.rough)) for each in tally.quantities(wider)]
+    return PosteriorSummaries(tally, quantities, Stays.of(node_index, kept))
 
 
-def sampled_events(model: Model, roster: NodeIndex, spread: Spread, seed: int, count: int) -> pd.DataFrame:
+def sampled_events(
+    model: Model, node_index: NodeIndex, parameters: ParameterDraws, seed: int, count: int
+) -> pd.DataFrame:
     """Histories as a table. If the model has contacts, each jump has a cause that is drawn with it."""
     assert model.contact_rates is not None
-    chains = CHAINS // 2 if roster.size > MANY_NODES else CHAINS
-    sampler, rng = HistorySampler(model, roster, seed, chains), np.random.default_rng([seed, 1])
+    chains = CHAINS // 2 if node_index.size > MANY_NODES else CHAINS
+    sampler, rng = HistorySampler(model, node_index, seed, chains), np.random.default_rng([seed, 1])
     declaration, tables, done = model.contact_rates.declaration, [], 0
-    hazards = Hazards(sampler.model, roster, rng) if declaration.channels else None
-    for chunk in sampler.draw(count, spread):
-        stays = Stays.of(roster, [path.without_stages(declaration.shown) for path in chunk])
+    hazards = Hazards(sampler.model, node_index, rng) if declaration.channels else None
+    for chunk in sampler.draw(count, parameters):
+        stays = Stays.of(node_index, [path.without_stages(declaration.shown) for path in chunk])
         tables.append(event_table(stays, declaration, hazards.causes(stays).drawn(rng) if hazards else None))
         tables[-1]["sample"] += done
         done += len(chunk)

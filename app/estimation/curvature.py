@@ -81,7 +81,7 @@ class Principal:
 
 @dataclass(frozen=True)
 class Stencil:
-    """Where to read a noisy surface: at a point, and to either side of it along each axis.
+    """Where to read a noisy objective: at a point, and to either side of it along each axis.
 
     A ridge is seldom straight, so a probe `length` along an axis also goes ``length ** 2 * bend`` across it.
     """
@@ -101,13 +101,13 @@ class Stencil:
     def total_sweeps(self) -> float:
         return 1.25 * (2 * self.sweeps.sum() - self.sweeps[-1])
 
-    def precise(self, found: Principal, surface: Objective, effort: float) -> bool:
-        slack = 1.2 / np.sqrt(self._aim(found, surface, effort))
-        enough = self.sweeps.min() >= 0.7 * self._fewest(found, surface, effort)
+    def precise(self, found: Principal, objective: Objective, effort: float) -> bool:
+        slack = 1.2 / np.sqrt(self._aim(found, objective, effort))
+        enough = self.sweeps.min() >= 0.7 * self._fewest(found, objective, effort)
         return bool(enough and found.relative_error < slack * WANTED_ERROR and found.loss < slack**2 * WANTED_LOSS)
 
     def refined(
-        self, found: Principal, surface: Objective, effort: float, distance: float = 0.0, setbacks: int = 0
+        self, found: Principal, objective: Objective, effort: float, distance: float = 0.0, setbacks: int = 0
     ) -> "Stencil":
         """Along the axes that were found. While the peak is `distance` nats away, a rough reading will do.
 
@@ -116,8 +116,8 @@ class Stencil:
         if distance:
             wanted, fewest = self._needed(found, ROUGH_ERROR, distance / 10), FIRST_SWEEPS * 2 ** min(setbacks, 3)
         else:
-            wanted = self._needed(found, WANTED_ERROR, WANTED_LOSS) * self._aim(found, surface, effort)
-            fewest = max(self._fewest(found, surface, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
+            wanted = self._needed(found, WANTED_ERROR, WANTED_LOSS) * self._aim(found, objective, effort)
+            fewest = max(self._fewest(found, objective, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
         sweeps = np.maximum(np.minimum(1.1 * wanted, min(GROWTH * self.sweeps.max(), MOST_SWEEPS)), fewest)
         lengths = _lengths(found)
         across = found.axes.T @ self.bends @ (self.axes.T @ found.axes) ** 2 * _stiffer(lengths)
@@ -128,17 +128,17 @@ class Stencil:
         along = spread / (2 * (_lengths(found) * error * curvatures) ** 2)
         return np.append(along, max((spread / curvatures).sum() / (2 * loss), along.max() / 2))
 
-    def _fewest(self, found: Principal, surface: Objective, effort: float) -> int:
+    def _fewest(self, found: Principal, objective: Objective, effort: float) -> int:
         """A chain must have time to follow a probe, or the curvature comes out as that of the paths."""
         usual = float(FEWEST_SWEEPS)
-        if surface.large:  # there it pays to tell fast chains from slow ones, which their noise does
+        if objective.large:  # there it pays to tell fast chains from slow ones, which their noise does
             usual = min(usual, 2 * self._needed(found, WANTED_ERROR, WANTED_LOSS)[:-1].max())
-        cheap = min(effort * FEWEST_WORK / max(surface.sweep_work, 1), 400)
+        cheap = min(effort * FEWEST_WORK / max(objective.sweep_work, 1), 400)
         return int(max(usual * min(effort, 1), FIRST_SWEEPS, cheap))
 
-    def _aim(self, found: Principal, surface: Objective, effort: float) -> float:
+    def _aim(self, found: Principal, objective: Objective, effort: float) -> float:
         """`effort`, and more where that is cheap."""
-        needed = 2.5 * self._needed(found, WANTED_ERROR, WANTED_LOSS).sum() * surface.sweep_work
+        needed = 2.5 * self._needed(found, WANTED_ERROR, WANTED_LOSS).sum() * objective.sweep_work
         return effort * float(np.clip(CHEAP_WORK / max(needed, 1.0), 1, MOST_EXTRA))
 
 
@@ -154,20 +154,20 @@ def updated_inverse(inverse: np.ndarray, step: Point, drop: Point, noise: np.nda
     return turn @ inverse @ turn.T + np.outer(step, step) / (drop @ step)
 
 
-def exact_information(surface: Objective, point: Point) -> Information:
+def exact_information(objective: Objective, point: Point) -> Information:
     """By central differences of the exact gradient, which are good to about eight digits."""
     shifts = EXACT_NUDGE * np.eye(len(point))
-    matrix = np.array([surface.at(point - each).score - surface.at(point + each).score for each in shifts])
-    here, matrix = surface.at(point), (matrix + matrix.T) / (4 * EXACT_NUDGE)
+    matrix = np.array([objective.at(point - each).score - objective.at(point + each).score for each in shifts])
+    here, matrix = objective.at(point), (matrix + matrix.T) / (4 * EXACT_NUDGE)
     return Information(matrix, here.score, np.zeros((1, *matrix.shape)), np.zeros((1, len(point))), here.value)
 
 
-def probe(surface: Objective, point: Point, probes: Stencil) -> tuple[Information, Stencil]:
+def probe(objective: Objective, point: Point, stencil: Stencil) -> tuple[Information, Stencil]:
     """The information, and the same probes with what was learned of their bends and noise."""
-    axes, lengths, sweeps = probes.axes, probes.lengths, probes.sweeps
-    readings, counts = [surface.at(point, sweeps[-1]).scores], np.append(sweeps[-1], sweeps[:-1].repeat(2))
-    for axis, bend, length, count in zip(axes.T, probes.bends.T, lengths, sweeps, strict=False):
-        readings += [surface.at(point + side * axis + length**2 * bend, count).scores for side in (length, -length)]
+    axes, lengths, sweeps = stencil.axes, stencil.lengths, stencil.sweeps
+    readings, counts = [objective.at(point, sweeps[-1]).scores], np.append(sweeps[-1], sweeps[:-1].repeat(2))
+    for axis, bend, length, count in zip(axes.T, stencil.bends.T, lengths, sweeps, strict=False):
+        readings += [objective.at(point + side * axis + length**2 * bend, count).scores for side in (length, -length)]
     scores = np.array(readings) @ axes  # reading, chain, axis
     chains, means = scores.shape[1], scores.mean(1)
     # Only separate chains count as independent, so slow mixing shows as noise. Long readings show it best.
@@ -182,7 +182,7 @@ def probe(surface: Objective, point: Point, probes: Stencil) -> tuple[Informatio
     push = even - means[0][:, None]
     trust = (1 - 2 * (noise + np.diag(spread)[:, None] / sweeps[-1]) / (push**2).clip(min=1e-300)).clip(min=0)
     more = trust * push / np.maximum(np.diag(matrix), FLAT)[:, None] / lengths**2
-    bends = (axes.T @ probes.bends + more * _stiffer(lengths)).clip(-1, 1)
+    bends = (axes.T @ stencil.bends + more * _stiffer(lengths)).clip(-1, 1)
     matrix -= np.diag(2 * (bends * even).sum(0))
     lopsided = np.diag(push) + 2 * lengths * (bends * odd).sum(0)
     unsure = np.diag(noise) + np.diag(spread) / sweeps[-1]
@@ -194,25 +194,25 @@ def probe(surface: Objective, point: Point, probes: Stencil) -> tuple[Informatio
     found = Information(
         axes @ matrix @ axes.T, axes @ means[0], np.array(parts), score_noise, paths=int(chains * counts.sum())
     )
-    return found, replace(probes, bends=axes @ bends, spread=axes @ spread @ axes.T)
+    return found, replace(stencil, bends=axes @ bends, spread=axes @ spread @ axes.T)
 
 
-def measure(surface: Objective, point: Point, most_work: float, effort: float) -> tuple[Information, Stencil]:
+def measure(objective: Objective, point: Point, most_work: float, effort: float) -> tuple[Information, Stencil]:
     """The information at one point, as precisely as `most_work` allows."""
-    probes = Stencil.first(len(point))
-    if not surface.noisy:
-        return exact_information(surface, point), probes
+    stencil = Stencil.first(len(point))
+    if not objective.noisy:
+        return exact_information(objective, point), stencil
     for _ in range(10):
-        found, probes = probe(surface, point, probes)
+        found, stencil = probe(objective, point, stencil)
         principal = found.principal()
-        more = probes.refined(principal, surface, effort)
+        more = stencil.refined(principal, objective, effort)
         if (
-            probes.precise(principal, surface, effort)
-            or surface.work + more.total_sweeps * surface.sweep_work > most_work
+            stencil.precise(principal, objective, effort)
+            or objective.work + more.total_sweeps * objective.sweep_work > most_work
         ):
             break
-        probes = more
-    return found, probes
+        stencil = more
+    return found, stencil
 
 
 def _at_the_middle(drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray) -> Float[np.ndarray, " axis"]:

@@ -23,8 +23,8 @@ LARGE = 1000  # sampled nodes, from which a few sweeps read a score well, and ea
 SPARE_MEMORY = 1.15  # so that probes beside a point, and small steps, need no other gaps
 
 
-class Reading(NamedTuple):
-    value: float  # NaN on a noisy surface
+class ScoreEstimate(NamedTuple):
+    value: float  # NaN on a noisy objective
     scores: Float[np.ndarray, "chain weight"]
 
     @property
@@ -89,17 +89,17 @@ class Objective:
     def paths(self) -> list:
         return self.chains.state() if self.chains is not None and self.noisy and self.started else []
 
-    def at(self, point: Point, sweeps: int = 1) -> Reading:
+    def at(self, point: Point, sweeps: int = 1) -> ScoreEstimate:
         set_point(self.model, point)
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
         self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
         if not np.isfinite(reduce(np.add, scores)).all():
             raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
-        return Reading(math.nan if self.noisy else sum(values), reduce(np.add, scores))
+        return ScoreEstimate(math.nan if self.noisy else sum(values), reduce(np.add, scores))
 
     def integral(self, point: Point, effort: float) -> tuple[float, float]:
-        """The log-likelihood on a noisy surface, and its error. The chains are left far from the posterior."""
+        """The log-likelihood on a noisy objective, and its error. The chains are left far from the posterior."""
         self.approach(point)
         assert self.chains is not None and self.workers is None
         found, self.started = integrate(self.chains, effort), False

@@ -43,14 +43,14 @@ class Station:
     height: float  # over the estimate
     slope: float
     variance: float = 0.0  # of the height, by Monte Carlo error
-    scores: Float[np.ndarray, "chain weight"] | None = None  # on a noisy surface
+    scores: Float[np.ndarray, "chain weight"] | None = None  # on a noisy objective
 
 
 @dataclass
 class Profile:
     """Of ``row @ weights``, where `row` has length 1 in the parameter's own scale."""
 
-    surface: Objective
+    objective: Objective
     estimate: Point
     found: Principal
     row: Point
@@ -69,14 +69,14 @@ class Profile:
         )
         self.along = np.linalg.solve(matrix, self.row)
         self.along /= self.row @ self.along
-        self.surface.approach(self.estimate)
-        affordable = (self.most_work - self.surface.work) / (READINGS * max(self.surface.sweep_work, 1))
+        self.objective.approach(self.estimate)
+        affordable = (self.most_work - self.objective.work) / (READINGS * max(self.objective.sweep_work, 1))
         self.sweeps = max(FEWEST_SWEEPS, int(min(self.sweeps, affordable)))
-        here = self.surface.at(self.estimate, self.sweeps)
-        gap, speed = visit_gap(self.surface.groups), self.surface.speed(self.estimate)
+        here = self.objective.at(self.estimate, self.sweeps)
+        gap, speed = visit_gap(self.objective.groups), self.objective.speed(self.estimate)
         self.fastest, self.fastest_if_falling = (
             max(jumps / gap, factor * speed)
-            for jumps, factor in (NOISY_FASTEST if self.surface.noisy else FASTEST, FASTEST)
+            for jumps, factor in (NOISY_FASTEST if self.objective.noisy else FASTEST, FASTEST)
         )
         self.level = here.value
         self.origin = Station(0.0, self.estimate, 0.0, float(here.score @ self.along), scores=here.scores)
@@ -112,7 +112,7 @@ class Profile:
         for stations in self.stations.values():
             if len(stations) > 1 and -math.inf < (last := stations[-1]).height <= self.floor:
                 slope = (stations[-2].height - last.height) / (last.distance - stations[-2].distance)
-                total += (last.variance + max(LAG, self.top) ** 2 * self.surface.noisy) / slope**2
+                total += (last.variance + max(LAG, self.top) ** 2 * self.objective.noisy) / slope**2
         return math.sqrt(total)
 
     @property
@@ -130,7 +130,7 @@ class Profile:
         while (last := stations[-1]).height > self.floor and abs(last.distance) < FURTHEST:
             # A slope can grow e-fold with each unit, so it sets how far is safe.
             step = min(
-                max(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6), LONGEST_STEP if not self.surface.noisy else 1.5
+                max(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6), LONGEST_STEP if not self.objective.noisy else 1.5
             )
             while (
                 station := self._station(stations, last, last.distance + side * step)
@@ -142,9 +142,9 @@ class Profile:
                 return
             stations.append(station)
             fading = abs(station.slope) < min(0.7 * abs(last.slope), LEVEL)
-            level = abs(station.slope) < NOISY_LEVEL if self.surface.noisy else fading
+            level = abs(station.slope) < NOISY_LEVEL if self.objective.noisy else fading
             level_since = level_since if level else abs(station.distance)
-            needed = NOISY_LEVEL_FOR if self.surface.noisy else LEVEL_FOR
+            needed = NOISY_LEVEL_FOR if self.objective.noisy else LEVEL_FOR
             if abs(station.distance) - level_since >= needed and station.height > self.floor + 0.2:
                 return
 
@@ -176,7 +176,7 @@ class Profile:
             share = min((math.log(DROP + 0.3) - drops[0]) / (drops[1] - drops[0]), 1.0) if drops[1] < math.inf else 0.5
             point = inside.point + share * (outside.point - inside.point)
             if (
-                self.surface.noisy
+                self.objective.noisy
                 or (between := self._station([inside], inside, (point - self.estimate) @ self.row, point)) is None
             ):
                 break
@@ -188,23 +188,23 @@ class Profile:
         self, before: list[Station], last: Station, distance: float, guess: Point | None = None
     ) -> Station | None:
         """None where the rates are too fast to follow."""
-        surface, step = self.surface, distance - last.distance
+        objective, step = self.objective, distance - last.distance
         along = (
             self.along if len(before) < 2 else (last.point - before[-2].point) / (last.distance - before[-2].distance)
         )
         point = last.point + step * along if guess is None else guess
         falling = np.sign(step) * last.slope < -STILL_FALLING  # then the end is near, and worth dear sweeps
-        if surface.speed(point) > (fastest := self.fastest_if_falling if falling else self.fastest):
+        if objective.speed(point) > (fastest := self.fastest_if_falling if falling else self.fastest):
             # The fast rate may be another one, which has only drifted along.
             along = self.row / (self.row @ self.row)
             point = last.point + step * along
-            if surface.speed(point) > max(fastest, HARDLY_FASTER * surface.speed(last.point)):
+            if objective.speed(point) > max(fastest, HARDLY_FASTER * objective.speed(last.point)):
                 return None
         try:
-            surface.approach(point)
+            objective.approach(point)
             if not self._affordable(3 * self.sweeps):
                 raise Blocked("work")
-            if surface.noisy:
+            if objective.noisy:
                 refitted = self._roughly_refit(point)
                 return None if refitted is None else self._integrated(last, distance, refitted, along)
             point, value, scores = self._refit(point)
@@ -220,7 +220,7 @@ class Profile:
         assert last.scores is not None
         way, sweeps = point - last.point, self.sweeps
         for _ in range(4):
-            middle, scores = (self.surface.at(at, sweeps).scores for at in (point - way / 2, point))
+            middle, scores = (self.objective.at(at, sweeps).scores for at in (point - way / 2, point))
             rises = (4 * middle + scores) @ way / 6
             if rises.std(ddof=1) / math.sqrt(len(rises)) < STEP_NOISE or not self._affordable(SPARE * sweeps):
                 break
@@ -232,14 +232,14 @@ class Profile:
         return Station(distance, point, height, float(scores.mean(0) @ along), variance, scores)
 
     def _affordable(self, sweeps: int) -> bool:
-        return self.surface.work + sweeps * self.surface.sweep_work * self.surface.noisy <= self.most_work
+        return self.objective.work + sweeps * self.objective.sweep_work * self.objective.noisy <= self.most_work
 
     def _roughly_refit(self, point: Point) -> Point | None:
         """By quasi-Newton steps. None if they need rates that are too fast."""
         others, shift, before, start = self.others, None, None, point
-        fastest = max(self.fastest_if_falling, HARDLY_FASTER * self.surface.speed(point))
+        fastest = max(self.fastest_if_falling, HARDLY_FASTER * self.objective.speed(point))
         for _ in range(MOST_REFITS if others.size else 0):
-            pulls = self.surface.at(point, self.sweeps).scores @ others
+            pulls = self.objective.at(point, self.sweeps).scores @ others
             pull, noise = pulls.mean(0), np.atleast_2d(np.cov(pulls.T)) / len(pulls)
             if shift is not None:
                 self.inverse = updated_inverse(self.inverse, shift, before - pull, noise)
@@ -247,7 +247,7 @@ class Profile:
             promised = pull @ shift / 2
             shift /= max(1.0, np.abs(others @ shift).max())
             moved = point + others @ shift
-            if self.surface.speed(moved) > fastest:
+            if self.objective.speed(moved) > fastest:
                 return None if promised > LAG else point
             if np.abs(moved - start).max() > LONGEST_STEP:  # Simpson's rule would not hold
                 break
@@ -257,13 +257,13 @@ class Profile:
         return point
 
     def _refit(self, point: Point) -> tuple[Point, float, Float[np.ndarray, "chain weight"]]:
-        surface, others = self.surface, self.others
+        objective, others = self.objective, self.others
         if not others.size:
-            return point, *surface.at(point)
+            return point, *objective.at(point)
         latest = {}
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
-            reading = latest[shift.tobytes()] = surface.at(point + others @ shift)
+            reading = latest[shift.tobytes()] = objective.at(point + others @ shift)
             return -reading.value, -reading.score @ others
 
         reach = 3 / np.abs(others).max(0)
@@ -271,5 +271,5 @@ class Profile:
         best = minimize(
             loss, 0 * reach, jac=True, method="L-BFGS-B", bounds=np.stack([-reach, reach], 1), options=stopping
         ).x
-        reading = latest.get(best.tobytes()) or surface.at(point + others @ best)
+        reading = latest.get(best.tobytes()) or objective.at(point + others @ best)
         return point + others @ best, reading.value, reading.scores

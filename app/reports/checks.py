@@ -47,12 +47,12 @@ def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: n
 
 
 def expected_section(
-    predictions: list[Predictions], declaration: Declaration, roster: NodeIndex, clock: Clock, scope: str
+    predictions: list[Predictions], declaration: Declaration, node_index: NodeIndex, clock: Clock, scope: str
 ) -> tuple[Section, list[str]]:
     """Also returns a warning, if they disagree."""
     charts, tested = [], []
-    coupled = bool(declaration.channels) and roster.size > len(roster.groups)
-    cluster = roster.group if len(roster.groups) >= FEWEST_CLUSTERS else np.arange(roster.size)
+    coupled = bool(declaration.channels) and node_index.size > len(node_index.groups)
+    cluster = node_index.group if len(node_index.groups) >= FEWEST_CLUSTERS else np.arange(node_index.size)
     for test, found in zip(labelled(declaration), predictions, strict=True):
         outcomes = test.results[: len(test.probabilities[0])]
         found = Predictions(*(column[found.seen < len(outcomes)] for column in found))  # none that stands for several
@@ -133,7 +133,7 @@ def verdict(warnings: list[str]) -> str:
 
 
 def surprises_section(
-    predictions: list[Predictions], declaration: Declaration, roster: NodeIndex, clock: Clock, scope: str
+    predictions: list[Predictions], declaration: Declaration, node_index: NodeIndex, clock: Clock, scope: str
 ) -> Section:
     pairs = list(zip(labelled(declaration), predictions, strict=True))
     if not (count := sum(len(found.seen) for found in predictions)):
@@ -150,7 +150,15 @@ def surprises_section(
             likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
             when = clock.label(time) if clock.origin else f"{time:.7g}"
             rows.append(
-                (roster.series[node], roster.names[node], when, test.column, seen, likeliest, float(chances[at]))
+                (
+                    node_index.series[node],
+                    node_index.names[node],
+                    when,
+                    test.column,
+                    seen,
+                    likeliest,
+                    float(chances[at]),
+                )
             )
     title = "Most surprising results"
     if not rows:

@@ -19,7 +19,7 @@ TIMES, MAP_ROWS = 300, 48
 class Course:
     """A node counts only while it is followed."""
 
-    roster: NodeIndex
+    node_index: NodeIndex
     times: Float[np.ndarray, " time"]
     counts: Float[np.ndarray, "sample state time"]  # with one sample there is no band
     rows: Rows
@@ -28,19 +28,19 @@ class Course:
 
     @classmethod
     def of_stays(cls, stays: Stays, num_states: int) -> "Course":
-        times, rows, row_times = _frame(stays.roster)
+        times, rows, row_times = _frame(stays.node_index)
         marginals = stays.marginals(row_times, num_states, rows.nodes)
-        return cls(stays.roster, times, stays.counts(times, num_states), rows, row_times, marginals)
+        return cls(stays.node_index, times, stays.counts(times, num_states), rows, row_times, marginals)
 
     @classmethod
     def of_posteriors(cls, posteriors: Sequence[GroupPosterior]) -> "Course":
         """Each marginal holds from its time until the next."""
-        roster = NodeIndex([each.group for each in posteriors])
-        times, rows, row_times = _frame(roster)
+        node_index = NodeIndex([each.group for each in posteriors])
+        times, rows, row_times = _frame(node_index)
 
         def held(group: int, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
-            each, whole = posteriors[group], slice(roster.first[group], roster.first[group + 1])
-            own = (roster.entry[whole][nodes, None] <= times) & (times <= roster.exit[whole][nodes, None])
+            each, whole = posteriors[group], slice(node_index.first[group], node_index.first[group + 1])
+            own = (node_index.entry[whole][nodes, None] <= times) & (times <= node_index.exit[whole][nodes, None])
             at = (np.searchsorted(each.group.report_times, times, side="right") - 1).clip(min=0)
             if own.all():
                 return each.marginals[:, nodes].sum(1, dtype=float)[at].T
@@ -48,16 +48,18 @@ class Course:
 
         runs = ((group, nodes) for group, each in enumerate(posteriors) for nodes in each.node_runs())
         counts = np.sum([held(group, times, nodes) for group, nodes in runs], axis=0)
-        places = zip(roster.group[rows.nodes], rows.nodes - roster.first[roster.group[rows.nodes]], strict=True)
+        places = zip(
+            node_index.group[rows.nodes], rows.nodes - node_index.first[node_index.group[rows.nodes]], strict=True
+        )
         marginals = np.stack([held(group, row_times, slice(at, at + 1)) for group, at in places])
-        return cls(roster, times, counts[None], rows, row_times, marginals)
+        return cls(node_index, times, counts[None], rows, row_times, marginals)
 
 
-def _frame(roster: NodeIndex) -> tuple[np.ndarray, Rows, np.ndarray]:
+def _frame(node_index: NodeIndex) -> tuple[np.ndarray, Rows, np.ndarray]:
     def spanning(nodes: np.ndarray | slice) -> np.ndarray:
-        return np.sort(np.linspace(roster.entry[nodes].min(), roster.exit[nodes].max(), TIMES))
+        return np.sort(np.linspace(node_index.entry[nodes].min(), node_index.exit[nodes].max(), TIMES))
 
-    rows = rows_of(roster, np.ones(roster.size, bool), MAP_ROWS)
+    rows = rows_of(node_index, np.ones(node_index.size, bool), MAP_ROWS)
     return spanning(slice(None)), rows, spanning(rows.nodes)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import Quantity
 from app.model.arithmetic import Value
 from app.reports.charts import Noted, Section
@@ -13,10 +13,10 @@ MOST_ROWS = 80
 
 
 def derived_sections(
-    found: Sequence[Quantity], own: Mapping[str, Value], spread: Spread, clock: Clock
+    found: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
 ) -> list[Section]:
     horizons = dict.fromkeys(each.cell[0] for each in found if each.cell)
-    listed = _listed([each for each in found if not each.cell], own, spread, clock)
+    listed = _listed([each for each in found if not each.cell], own, parameters, clock)
     return [listed, *(_matrix(found, time, clock) for time in horizons)]
 
 
@@ -34,7 +34,9 @@ def _matrix(found: Sequence[Quantity], time: float, clock: Clock) -> Section:
     return Section(f"After {span}", text, header=["from", *(f"in {state}" for state in targets)], rows=rows)
 
 
-def _listed(quantities: Sequence[Quantity], own: Mapping[str, Value], spread: Spread, clock: Clock) -> Section:
+def _listed(
+    quantities: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
+) -> Section:
     def note(each: Quantity) -> str:
         meaning = {"own": f"= {own.get(each.name)}", "stay": clock.units}.get(each.kind, "")
         return "; ".join(filter(None, [meaning, "rough interval" * each.rough]))
@@ -43,7 +45,7 @@ def _listed(quantities: Sequence[Quantity], own: Mapping[str, Value], spread: Sp
         [Noted(arrowed(each.name), note(each)), *map(_rounded, (each.estimate, each.lower, each.upper))]
         for each in quantities[:MOST_ROWS]
     ]
-    text = "With 95% intervals." if spread.draws else "At the values above, whose own uncertainty is left out."
+    text = "With 95% intervals." if parameters.draws else "At the values above, whose own uncertainty is left out."
     if any(each.kind == "count" for each in quantities):
         text += " Jumps are counted over the time observed, whether seen or not."
     if any(each.kind == "share" for each in quantities):

@@ -20,15 +20,17 @@ class Rows(NamedTuple):
     caption: str  # what the blocks are
 
 
-def rows_of(roster: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> Rows:
+def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> Rows:
     """The first that are wanted. Without a layer of households, each connected group stands for one."""
-    chosen = np.unique(roster.group[wanted])[:most]
-    layer, several = _smallest_layer([roster.groups[at] for at in chosen]), len(set(roster.series)) > 1
+    chosen = np.unique(node_index.group[wanted])[:most]
+    layer, several = _smallest_layer([node_index.groups[at] for at in chosen]), len(set(node_index.series)) > 1
     nodes, blocks = list[int](), []
-    for at, home, members in _households(roster, chosen, wanted, layer):
+    for at, home, members in _households(node_index, chosen, wanted, layer):
         if nodes and len(nodes) + len(members) > most:
             break
-        label = ": ".join([roster.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(at + 1)
+        label = ": ".join([node_index.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(
+            at + 1
+        )
         blocks.append(Block(_short(label), len(nodes), len(members[:most])))
         nodes += members[:most].tolist()
     caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
@@ -36,20 +38,20 @@ def rows_of(roster: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> 
         blocks = []
     return Rows(
         np.array(nodes),
-        [_short(name) for name in roster.names[nodes]],
+        [_short(name) for name in node_index.names[nodes]],
         blocks,
         f" Lines set off {caption}." * bool(blocks),
     )
 
 
 def _households(
-    roster: NodeIndex, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
+    node_index: NodeIndex, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
 ) -> Iterator[tuple[int, str, np.ndarray]]:
     for at in chosen:
-        own = np.flatnonzero(wanted[roster.first[at] : roster.first[at + 1]])
-        homes = np.zeros(len(own), str) if layer is None else roster.groups[at].layers[layer][own]
+        own = np.flatnonzero(wanted[node_index.first[at] : node_index.first[at + 1]])
+        homes = np.zeros(len(own), str) if layer is None else node_index.groups[at].layers[layer][own]
         for home in dict.fromkeys(homes.tolist()):
-            yield at, home, roster.first[at] + own[homes == home]
+            yield at, home, node_index.first[at] + own[homes == home]
 
 
 def _smallest_layer(groups: list[Group]) -> str | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.answers.causes import NO_SOURCE
 from app.answers.quantities import term_names
-from app.answers.sources import Tally, source_labels
+from app.answers.sources import JumpCounts, source_labels
 from app.reports.charts import Arrow, Chart, Mark, Section, colour
 from app.reports.clock import Clock
 from app.reports.households import rows_of
@@ -14,23 +14,23 @@ LIKELY_CASE, LIKELY_ROUTE = 0.5, 0.25
 TERM_COLOURS = (3, 6, 1, 2, 5, 4, 7, 0)  # in another order than the states'
 
 
-def routes_section(tally: Tally, clock: Clock) -> Section:
+def routes_section(tally: JumpCounts, clock: Clock) -> Section:
     """Of the first groups in which something spread, if they are small."""
-    roster, routes, names = tally.roster, tally.routes(), term_names(tally.declaration)
-    chance = np.bincount(routes["node"], routes["probability"], roster.size)
-    is_case, sizes = chance > LIKELY_CASE, np.diff(roster.first)
+    node_index, routes, names = tally.node_index, tally.routes(), term_names(tally.declaration)
+    chance = np.bincount(routes["node"], routes["probability"], node_index.size)
+    is_case, sizes = chance > LIKELY_CASE, np.diff(node_index.first)
     # A large group has rows only for its cases and their likely sources.
     pairs = routes[is_case[routes["node"]]].groupby(["node", "source"], as_index=False)["probability"].sum()
     likely = pairs["source"][pairs["probability"] >= LIKELY_ROUTE * chance[pairs["node"]]]
-    wanted = is_case | np.isin(np.arange(roster.size), likely) | (sizes <= LABELLED_ROWS)[roster.group]
-    heights = np.bincount(roster.group, wanted).astype(int)
-    wanted &= ((np.bincount(roster.group, is_case) > 0) & (sizes > 1) & (heights <= MOST_ROWS))[roster.group]
+    wanted = is_case | np.isin(np.arange(node_index.size), likely) | (sizes <= LABELLED_ROWS)[node_index.group]
+    heights = np.bincount(node_index.group, wanted).astype(int)
+    wanted &= ((np.bincount(node_index.group, is_case) > 0) & (sizes > 1) & (heights <= MOST_ROWS))[node_index.group]
     if not wanted.any():
         return Section("")
-    rows = rows_of(roster, wanted, max(LABELLED_ROWS, heights[roster.group[wanted.argmax()]]))
+    rows = rows_of(node_index, wanted, max(LABELLED_ROWS, heights[node_index.group[wanted.argmax()]]))
     height = dict(zip(rows.nodes.tolist(), np.arange(len(rows.nodes)) + 0.5, strict=True))
-    when = np.where(is_case, tally.times / (tally.samples * chance).clip(min=1e-300), roster.entry)
-    labels = source_labels(roster)
+    when = np.where(is_case, tally.times / (tally.samples * chance).clip(min=1e-300), node_index.entry)
+    labels = source_labels(node_index)
     marks, arrows, key, roots = [], [], {}, set()
     for node, own in routes[is_case[routes["node"]] & routes["node"].isin(height)].groupby("node"):
         by_term, by_source = (own.groupby(column)["probability"].sum() / chance[node] for column in ("term", "source"))
@@ -45,7 +45,7 @@ def routes_section(tally: Tally, clock: Clock) -> Section:
                 when[at],
                 height[at],
                 key[term],
-                f"{roster.names[at]}, {clock.label(when[at])}; from {', '.join(likeliest)}",
+                f"{node_index.names[at]}, {clock.label(when[at])}; from {', '.join(likeliest)}",
             )
         )
         for source in by_source.index[(by_source >= LIKELY_ROUTE) & by_source.index.isin(height)]:
@@ -60,7 +60,7 @@ def routes_section(tally: Tally, clock: Clock) -> Section:
                 )
             )
             roots |= set() if is_case[source] else {source}
-    marks += [Mark(when[node], height[node], "#ffffff", roster.names[node]) for node in sorted(roots)]
+    marks += [Mark(when[node], height[node], "#ffffff", node_index.names[node]) for node in sorted(roots)]
     times = [mark.x for mark in marks]
     margin = 0.02 * np.ptp(times) if times else 0.0
     chart = Chart(
@@ -75,7 +75,7 @@ def routes_section(tally: Tally, clock: Clock) -> Section:
         blocks=rows.blocks,
         arrows=arrows,
     )
-    text = f"{len(rows.nodes)} of the {roster.size:,} nodes. " * (len(rows.nodes) < roster.size) + (
+    text = f"{len(rows.nodes)} of the {node_index.size:,} nodes. " * (len(rows.nodes) < node_index.size) + (
         "A dot is a node's first infection at its mean time, in the colour of the likeliest term. An arrow comes from "
         f"each source with a chance of {LIKELY_ROUTE:.0%} or more, and is paler the less sure. A dot with no arrow was "
         "infected from outside, or has no clear source."

@@ -34,8 +34,8 @@ def counts_section(
     )
     frame = {"clock": clock, "span": tuple(span), "wide": True, "from_zero": True}
     charts = [Chart(title, clock.axis, curves, forecast=forecast, shares=shares, **frame)]  # type: ignore[arg-type]
-    series = list(dict.fromkeys(group.series for group in course.roster.groups))
-    text = f"{course.roster.size:,} nodes" + f" in {len(series):,} series" * (len(series) > 1) + f". {source}"
+    series = list(dict.fromkeys(group.series for group in course.node_index.groups))
+    text = f"{course.node_index.size:,} nodes" + f" in {len(series):,} series" * (len(series) > 1) + f". {source}"
     if shares:
         line = [Curve("line", course.times, followed)]
         charts.append(Chart("Nodes followed", clock.axis, line, **frame | {"wide": False}))  # type: ignore[arg-type]
@@ -50,10 +50,10 @@ def counts_section(
 def map_section(
     course: Course, declaration: Declaration, emissions: list[np.ndarray], clock: Clock, forecast: float | None
 ) -> Section:
-    roster, rows, marks = course.roster, course.rows, []
+    node_index, rows, marks = course.node_index, course.rows, []
     palette = np.array([list(bytes.fromhex(colour(state)[1:])) for state in range(len(declaration.states))])
     for row, member in enumerate(rows.nodes):
-        group, node = roster.groups[roster.group[member]], member - roster.first[roster.group[member]]
+        group, node = node_index.groups[node_index.group[member]], member - node_index.first[node_index.group[member]]
         for visit in np.flatnonzero(has_result(group.results[:, node]).any(1)):
             fit, said = _read(group.results[visit, node], declaration, emissions)
             best, time = np.flatnonzero(fit >= fit.max() * (1 - 1e-9)), group.visit_times[visit]
@@ -73,7 +73,7 @@ def map_section(
         clock=clock,
         blocks=rows.blocks,
     )
-    text = f"The first {len(rows.nodes)} of the {roster.size:,} nodes. " * (len(rows.nodes) < roster.size)
+    text = f"The first {len(rows.nodes)} of the {node_index.size:,} nodes. " * (len(rows.nodes) < node_index.size)
     text += f"Colours mix by the probability of each state.{rows.caption}"
     if marks:
         text += (

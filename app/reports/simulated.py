@@ -19,17 +19,17 @@ MOST_TRUTH_CELLS = 2**28
 
 
 def write_tables(
-    roster: NodeIndex, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
+    node_index: NodeIndex, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
 ) -> dict[str, Any]:
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
-    groups, given = list(roster.groups), settings["data"]
+    groups, given = list(node_index.groups), settings["data"]
     events = event_columns(groups, declaration, titles) if declaration.recorded else {}
     tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
     tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
     if (given["edges"] or given["kind"] == "sirs") and any(
         channel.layer != ALL_PAIRS for channel in declaration.channels
     ):
-        tables |= {"edges": edges} if (edges := _edges(roster, given["directed"])) is not None else {}
+        tables |= {"edges": edges} if (edges := _edges(node_index, given["directed"])) is not None else {}
     if changing := [name for name in groups[0].changing if name in declaration.covariates]:
         tables["covariates"] = covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
@@ -40,7 +40,7 @@ def write_tables(
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
     data |= {key: value for key, value in kept.items() if value}
     data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
-    if _write_truth(roster, folder / "truth.npz"):
+    if _write_truth(node_index, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
         if len(times) == 1:  # otherwise each group's rows say it
@@ -93,10 +93,10 @@ def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.n
     return table
 
 
-def _edges(roster: NodeIndex, directed: bool) -> pd.DataFrame | None:
+def _edges(node_index: NodeIndex, directed: bool) -> pd.DataFrame | None:
     """None if all contacts come from columns, or from `everyone`."""
     parts = []
-    for group, first in zip(roster.groups, roster.first, strict=False):
+    for group, first in zip(node_index.groups, node_index.first, strict=False):
         links = group.all_links
         listed = [layer for layer in layers_in(None, links.layers) if layer not in group.layers]
         for layer, weight in ((layer, links.layers[layer]) for layer in listed):
@@ -111,9 +111,9 @@ def _edges(roster: NodeIndex, directed: bool) -> pd.DataFrame | None:
     if not parts:
         return None
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    labels = {"series": roster.labels[0], "source": roster.labels[1], "target": roster.labels[1]}
+    labels = {"series": node_index.labels[0], "source": node_index.labels[1], "target": node_index.labels[1]}
     table = pd.DataFrame(columns | {name: each.take(columns[name]) for name, each in labels.items()})
-    return _once_if_shared(table, list(roster.groups))
+    return _once_if_shared(table, list(node_index.groups))
 
 
 def _blank_if_open(times: np.ndarray) -> np.ndarray:
@@ -126,15 +126,15 @@ def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
     return shared if len(shared) * count == len(table) else table
 
 
-def _write_truth(roster: NodeIndex, path: Path) -> bool:
+def _write_truth(node_index: NodeIndex, path: Path) -> bool:
     """One array over all series, times and nodes. Where they share too little it is left out: events.csv has it all."""
-    groups, (series, nodes) = roster.groups, (each.categories for each in roster.labels)
+    groups, (series, nodes) = node_index.groups, (each.categories for each in node_index.labels)
     times = np.unique(np.concatenate([group.report_times for group in groups]))
     if not 0 < len(series) * len(times) * len(nodes) <= MOST_TRUTH_CELLS:
         return False
     truth = np.full((len(series), len(times), len(nodes)), NO_RESULT, np.int8)
-    own_series, own_nodes = (each.codes for each in roster.labels)
-    for group, (first, last) in zip(groups, pairwise(roster.first), strict=True):
+    own_series, own_nodes = (each.codes for each in node_index.labels)
+    for group, (first, last) in zip(groups, pairwise(node_index.first), strict=True):
         truth[own_series[first]][np.ix_(np.searchsorted(times, group.report_times), own_nodes[first:last])] = (
             group.truth
         )

@@ -10,13 +10,13 @@ from torch import Generator
 
 from app.answers.causes import Hazards
 from app.answers.exposure import recorded_jumps
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import Quantity, of_parameters, quantity_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import WhatIf, compare
 from app.answers.sources import FEWEST_FOR_INTERVALS, event_table
 from app.answers.stays import NodeIndex, Stays
-from app.answers.summaries import KEPT, PosteriorSummaries, sampled_events, survey
+from app.answers.summaries import KEPT, PosteriorSummaries, sampled_events, summarise_posterior
 from app.common.seeding import ASSESSMENT, stream_seed
 from app.config.schema import Config
 from app.inference.cost import thin, work
@@ -44,14 +44,14 @@ from app.reports.tables import write_csv
 # In the units of `cost.work`, and scaled by output.effort.
 EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
 SWEEPS, FEWEST_HISTORIES = 4, 20
-SURVEY_STREAM = 100
+SUMMARY_STREAM = 100
 SCENARIO_WORK = 2e9  # in the units of `Chains.work`
 LARGER = "Raise output.effort to allow it."
 
 
 @dataclass
 class Answers:
-    """Each public method is one part of an `Assessment`. Set `spread` before any is called."""
+    """Each public method is one part of an `Assessment`. Set `parameters` before any is called."""
 
     config: Config
     declaration: Declaration
@@ -64,7 +64,7 @@ class Answers:
     folder: Path
     findings: ReportContent
     notes: list[str]
-    spread: Spread
+    parameters: ParameterDraws
 
     @property
     def continuous(self) -> bool:
@@ -78,7 +78,7 @@ class Answers:
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
         if count > 0 and self.continuous:
             table = sampled_events(
-                self.model, self._roster, self.spread.for_paths(), int(new_seeds(1, generator)[0]), count
+                self.model, self._node_index, self.parameters.for_paths(), int(new_seeds(1, generator)[0]), count
             )
             write_csv(table, self.folder / "events.csv")
         elif count > 0:
@@ -90,25 +90,25 @@ class Answers:
         """The functions of the parameters are written even if the histories then fail."""
         own, start = dict(self.declaration.derived), min(g.start for g in self.groups)
         declared = self.declaration if self.model.contact_rates else None
-        found = of_parameters(declared, self.spread, own, self.config.output.horizons, start)
+        found = of_parameters(declared, self.parameters, own, self.config.output.horizons, start)
         try:
             if self.config.output.samples > 0 and self.continuous:
                 found += self._counts()
         finally:
             if found:
                 write_csv(quantity_table(found), self.folder / "derived.csv")
-            self.findings.sections += derived_sections(found, own, self.spread, self.clock)
+            self.findings.sections += derived_sections(found, own, self.parameters, self.clock)
         if rough := [each.name for each in found if each.rough]:
             self.notes.append(
                 f"{len(rough)} of the derived intervals are rough: they span what either end of the interval of "
-                f"{', '.join(self.spread.rough)} implies, and are left empty where that settles nothing."
+                f"{', '.join(self.parameters.rough)} implies, and are left empty where that settles nothing."
             )
 
     def _counts(self) -> list[Quantity]:
-        if self._survey is None:
+        if self._summaries is None:
             self.notes.append(f"The study is too large for counts of jumps and their sources. {LARGER}")
             return []
-        tally = self._survey.tally
+        tally = self._summaries.tally
         if self.declaration.channels:
             write_csv(tally.sources(), self.folder / "sources.csv")
         if (effective := tally.effective(CHAINS)) < min(FEWEST_FOR_INTERVALS, tally.samples / 4):
@@ -122,30 +122,39 @@ class Answers:
                 f"Counts of jumps and their sources rest on only {tally.samples} histories"
                 f"{', too few for intervals' * (tally.samples < FEWEST_FOR_INTERVALS)}. output.effort raises that."
             )
-        return self._survey.quantities
+        return self._summaries.quantities
 
     def scenarios(self, plan: WhatIf | None, generator: Generator) -> None:
         assert plan is not None
-        seed, wanted, spread = int(new_seeds(1, generator)[0]), self.config.what_if.samples, self.spread.for_paths()
-        sampler = HistorySampler(self.model, self._roster, seed)
+        seed, wanted, parameters = (
+            int(new_seeds(1, generator)[0]),
+            self.config.what_if.samples,
+            self.parameters.for_paths(),
+        )
+        sampler = HistorySampler(self.model, self._node_index, seed)
         count = min(
-            wanted, max(sampler.affordable(self.config.output.effort * SCENARIO_WORK, spread), FEWEST_FOR_INTERVALS)
+            wanted, max(sampler.affordable(self.config.output.effort * SCENARIO_WORK, parameters), FEWEST_FOR_INTERVALS)
         )
         if count < wanted:
             self.notes.append(f"Each scenario has {count} paths, as the study is too large for {wanted}. {LARGER}")
-        write_csv(table := compare(sampler, plan, spread, count, seed), self.folder / "scenarios.csv")
-        source = f"{count} paths, with the parameters {'drawn too' if spread.draws else 'held at their values'}."
+        write_csv(table := compare(sampler, plan, parameters, count, seed), self.folder / "scenarios.csv")
+        source = f"{count} paths, with the parameters {'drawn too' if parameters.draws else 'held at their values'}."
         self.findings.sections.append(scenarios_section(table, plan, self.declaration, self.clock, source))
 
     def pictures(self, generator: Generator) -> None:
         states, groups = self.declaration.states, shown_groups(self.groups)
-        found, stays = self._survey if self.continuous else None, None
+        found, stays = self._summaries if self.continuous else None, None
         if found is not None:
             stays = found.kept
         elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
             seed = int(new_seeds(1, generator)[0])
-            stays = survey(
-                self.model, NodeIndex(groups), self.spread.for_paths(), seed, self.config.output.effort, min(most, KEPT)
+            stays = summarise_posterior(
+                self.model,
+                NodeIndex(groups),
+                self.parameters.for_paths(),
+                seed,
+                self.config.output.effort,
+                min(most, KEPT),
             ).kept
         elif most >= FEWEST_HISTORIES:
             count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
@@ -156,10 +165,10 @@ class Answers:
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
         else:
             course = Course.of_stays(stays, len(states))
-            held = "drawn too" if self.spread.is_posterior and self.continuous else "held at their values"
+            held = "drawn too" if self.parameters.is_posterior and self.continuous else "held at their values"
             source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
             source += f" The parameters are {held}."
-        source = "These are the first of the study. " * (len(course.roster.groups) < len(self.groups)) + source
+        source = "These are the first of the study. " * (len(course.node_index.groups) < len(self.groups)) + source
         emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
         self.findings.sections += [
             sections.counts_section(course, states, source, self.clock, self._forecast),
@@ -181,26 +190,28 @@ class Answers:
         self.findings.warnings += warnings
 
     def _check_records(self, generator: Generator) -> None:
-        if not self.continuous or self._survey is None:
+        if not self.continuous or self._summaries is None:
             return self.notes.append("Neither the recorded jumps nor the results are set against expectations.")
-        stays, rng = self._survey.kept, np.random.default_rng(int(new_seeds(1, generator)[0]))
-        found = list(recorded_jumps(Hazards(self.model, stays.roster, rng), stays, self.declaration))
+        stays, rng = self._summaries.kept, np.random.default_rng(int(new_seeds(1, generator)[0]))
+        found = list(recorded_jumps(Hazards(self.model, stays.node_index, rng), stays, self.declaration))
         section, warnings = recorded_section(found, self.declaration, self.clock, is_tested(self.groups))
         self.findings.sections.append(section)
         self.findings.warnings += warnings
 
     @cached_property
-    def _roster(self) -> NodeIndex:
+    def _node_index(self) -> NodeIndex:
         return NodeIndex(self.groups)
 
     @cached_property
-    def _survey(self) -> PosteriorSummaries | None:
+    def _summaries(self) -> PosteriorSummaries | None:
         """Counts and pictures share it, so it has a random stream of its own."""
         if (most := self._affordable(self.groups, BANDS_WORK)) < FEWEST_HISTORIES:
             return None
-        seed = stream_seed(ASSESSMENT, self.config.seed, SURVEY_STREAM)
+        seed = stream_seed(ASSESSMENT, self.config.seed, SUMMARY_STREAM)
         until = math.inf if self._forecast is None else self._forecast
-        return survey(self.model, self._roster, self.spread, seed, self.config.output.effort, most, until)
+        return summarise_posterior(
+            self.model, self._node_index, self.parameters, seed, self.config.output.effort, most, until
+        )
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
@@ -221,9 +232,9 @@ class Answers:
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
         paths = sampler.draw(SWEEPS, generator).cpu().numpy()
-        roster = NodeIndex(groups)
-        drawn = [roster.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
-        return Stays.of(roster, [path.without_stages(self.model.rates.shown) for path in drawn])
+        node_index = NodeIndex(groups)
+        drawn = [node_index.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
+        return Stays.of(node_index, [path.without_stages(self.model.rates.shown) for path in drawn])
 
     @cached_property
     def _forecast(self) -> float | None:

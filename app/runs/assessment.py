@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from torch import Generator
 
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.scenarios import WhatIf
 from app.common.errors import InputError
 from app.common.seeding import ASSESSMENT, make_generator
@@ -61,10 +61,13 @@ class Assessment:
     def run(self, search: SearchState | None) -> None:
         self.search, self.effort_key = search, "output.effort" if search is None else "inference.effort"
         output, started = self.config.output, time.perf_counter()
-        clock, spread = Clock(self.study.origin, output.time_unit), Spread(self.model.values(), self.draws or {})
+        clock, parameters = (
+            Clock(self.study.origin, output.time_unit),
+            ParameterDraws(self.model.values(), self.draws or {}),
+        )
         self.answers = answers = Answers(
             self.config, self.declaration, self.model, self.posteriors, self.study.test, self.sampler, self.step,
-            clock, self.folder, self.findings, self.notes, spread,
+            clock, self.folder, self.findings, self.notes, parameters,
         )  # fmt: skip
         if self.model.contact_rates:
             self.findings.opening.insert(0, words.model_section(self.declaration, clock, is_tested(self.study.test)))
@@ -98,7 +101,7 @@ class Assessment:
         self.findings.intervals, self.shortfall = assessed.intervals, assessed.shortfall
         if self.draws is None:
             count = FINE_DRAWS if self.config.output.horizons else NORMAL_DRAWS
-            self.answers.spread = Spread.of_fit(self.model, found, assessed.intervals, count)
+            self.answers.parameters = ParameterDraws.of_fit(self.model, found, assessed.intervals, count)
         self.findings.warnings += cautions.about_intervals(assessed.intervals, self.shortfall, self.effort_key)
         if found.paths:
             self.notes += cautions.about_weak(assessed.intervals)

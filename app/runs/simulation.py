@@ -60,13 +60,13 @@ def run_simulate(config: Config, folder: Path) -> None:
     model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
     with torch.no_grad(), model.named.computed_once():
         drawn = [simulate_group(model, design, rng) for design in designs]
-    roster = NodeIndex([group for group, _ in drawn])
-    stays = Stays.of(roster, [roster.joined([path for _, path in drawn])])
-    given = roster, declaration, config_to_dict(config), event_states(config.data, declaration), folder
+    node_index = NodeIndex([group for group, _ in drawn])
+    stays = Stays.of(node_index, [node_index.joined([path for _, path in drawn])])
+    given = node_index, declaration, config_to_dict(config), event_states(config.data, declaration), folder
     with _writing(folder, config):
         with beside(write_tables, *given) as fitting:
             attributed = declaration.channels and config.output.samples
-            caused = Hazards(model, roster, rng).causes(stays).drawn(rng) if attributed else None
+            caused = Hazards(model, node_index, rng).causes(stays).drawn(rng) if attributed else None
             write_csv(_in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv")
         # It comes after the tables, and marks a whole study.
         write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
@@ -81,11 +81,11 @@ def run_simulate(config: Config, folder: Path) -> None:
 
 
 def _in_order_of_time(events: pd.DataFrame, stays: Stays) -> pd.DataFrame:
-    return events.drop(columns="sample").iloc[np.lexsort((stays.start, stays.roster.group[stays.node]))]
+    return events.drop(columns="sample").iloc[np.lexsort((stays.start, stays.node_index.group[stays.node]))]
 
 
 def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
-    groups, declaration = list(stays.roster.groups), model.declaration
+    groups, declaration = list(stays.node_index.groups), model.declaration
     course = Course.of_stays(stays, len(declaration.states))
     emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     return ReportContent(

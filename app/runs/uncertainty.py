@@ -42,26 +42,26 @@ def assess_fit(
         sampler = path_sampler(config.inference)
         stepped = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return Uncertainty() if stepped is None else _conclude(model, stepped, None)
-    surface = Objective(model, exact, sampled)
-    surface.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
+    objective = Objective(model, exact, sampled)
+    objective.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
     try:
         climb = search.climb if search is not None and search.settled else None
         if climb is not None and climb.information is not None:
-            found, probes = climb.information, climb.probes
-            if surface.noisy:  # the last step was taken after this reading
+            found, stencil = climb.information, climb.probes
+            if objective.noisy:  # the last step was taken after this reading
                 found = replace(
                     found,
                     score=found.score - found.matrix @ climb.last_step if climb.ended != "peak" else 0 * found.score,
                 )
         else:
-            surface.approach(estimate)
-            if surface.noisy and FEWEST_SWEEPS * surface.sweep_work > effort * MOST_WORK:
+            objective.approach(estimate)
+            if objective.noisy and FEWEST_SWEEPS * objective.sweep_work > effort * MOST_WORK:
                 return Uncertainty()
-            found, probes = measure(surface, estimate, effort * MOST_WORK, effort)
-        sweeps = 0 if probes is None else int(probes.sweeps[-1]) // 8
-        most = surface.work + effort * PROFILE_WORK
+            found, stencil = measure(objective, estimate, effort * MOST_WORK, effort)
+        sweeps = 0 if stencil is None else int(stencil.sweeps[-1]) // 8
+        most = objective.work + effort * PROFILE_WORK
         set_point(model, estimate)
-        return _conclude(model, found, lambda row: Profile(surface, estimate, found.principal(), row, sweeps, most))
+        return _conclude(model, found, lambda row: Profile(objective, estimate, found.principal(), row, sweeps, most))
     finally:
         set_point(model, estimate)
 
@@ -70,9 +70,9 @@ def searched_likelihood(
     model: Model, method: Method, groups: list[Group], search: SearchState, generator: Generator
 ) -> tuple[float, float]:
     """The log-likelihood and its error, by the chains of a noisy search, which so need no new start."""
-    surface = Objective(model, *method.divide(model, groups))
-    surface.reseed(int(new_seeds(1, generator)[0]), search.paths, search.gap)
-    return surface.integral(get_point(model), method.effort)
+    objective = Objective(model, *method.divide(model, groups))
+    objective.reseed(int(new_seeds(1, generator)[0]), search.paths, search.gap)
+    return objective.integral(get_point(model), method.effort)
 
 
 def _conclude(model: Model, found: Information, profile: Callable[[Point], Profile] | None) -> Uncertainty:

@@ -12,7 +12,7 @@ from app import Draws, Exact, InputError, Questions, api, declare
 from app.answers import pools
 from app.answers.causes import Hazards
 from app.answers.exposure import Expected
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import of_parameters
 from app.answers.sampling import HistorySampler, SweptHistories
 from app.answers.stays import NodeIndex, Stays
@@ -63,8 +63,8 @@ def test_a_pool_has_the_sources_of_its_pairs():
         paired, pooled = (read(model, dated.RESULTS, largest_paired=most, **tables).train[0] for most in (40, 1))
         rng = np.random.default_rng(0)
         paths = [simulate_events(model, replace(paired, record=None), rng) for _ in range(40)]
-        for roster in (NodeIndex([paired]), NodeIndex([pooled])):
-            causes = Hazards(model, roster, rng).causes(Stays.of(roster, paths))
+        for node_index in (NodeIndex([paired]), NodeIndex([pooled])):
+            causes = Hazards(model, node_index, rng).causes(Stays.of(node_index, paths))
             found.append(pd.DataFrame(causes._asdict()).sort_values(["jump", "term", "source"], ignore_index=True))
         assert pooled.pools and (found[0]["source"] >= 0).sum() > 50
         pd.testing.assert_frame_equal(*found, check_dtype=False)
@@ -88,9 +88,9 @@ def test_a_large_pool_draws_each_source_by_its_weight(monkeypatch):
 def test_a_history_is_read_as_the_chains_hold_it():
     model = declare(**SIS)
     late = pd.DataFrame({"node": list("zyz"), "time": [5, 3, 9], "state": list("SII")})
-    roster = NodeIndex(read(model, pd.concat([late, SEEN]), edges=HOME).train)
-    flat = (swept := SweptHistories(model, roster, np.random.default_rng(0))).draw(1)[0]
-    own, whole = (Stays.of(roster, [path]) for path in (flat, roster.joined(swept.chains.events(0))))
+    node_index = NodeIndex(read(model, pd.concat([late, SEEN]), edges=HOME).train)
+    flat = (swept := SweptHistories(model, node_index, np.random.default_rng(0))).draw(1)[0]
+    own, whole = (Stays.of(node_index, [path]) for path in (flat, node_index.joined(swept.chains.events(0))))
     assert len(own.jumps) >= 2
     for column in ("owner", "start", "state"):
         np.testing.assert_array_equal(getattr(own, column), getattr(whole, column))
@@ -101,10 +101,12 @@ def test_each_history_has_caught_up_with_its_own_parameters(monkeypatch):
     monkeypatch.setattr(ExactHistories, "suits", lambda *_: False)
     model, lone = declare(**SIS), pd.DataFrame({"node": "z", "time": [0, 2], "state": list("SI")})
     groups, values = read(model, pd.concat([SEEN, lone]), edges=HOME, every=1).train, [0.02, 2.0]
-    sampler, draws = HistorySampler(model, roster := NodeIndex(groups), 0), np.tile(values, 400)
-    spread = SimpleNamespace(some=lambda _: [model.values() | {"outside": value} for value in draws])
-    stays = Stays.of(roster, [path for chunk in sampler.draw(len(draws), spread) for path in chunk])
-    states = stays.before(np.arange(len(draws) * roster.size), np.ones(len(draws) * roster.size)).reshape(400, 2, -1)
+    sampler, draws = HistorySampler(model, node_index := NodeIndex(groups), 0), np.tile(values, 400)
+    parameters = SimpleNamespace(some=lambda _: [model.values() | {"outside": value} for value in draws])
+    stays = Stays.of(node_index, [path for chunk in sampler.draw(len(draws), parameters) for path in chunk])
+    states = stays.before(np.arange(len(draws) * node_index.size), np.ones(len(draws) * node_index.size)).reshape(
+        400, 2, -1
+    )
     for at, value in enumerate(values):
         own = declare(**SIS | {"parameters": SIS["parameters"] | {"outside": value}})
         exact = np.concatenate([each.marginals[1, :, 1] for each in exact_posterior(own, groups)])
@@ -194,7 +196,9 @@ def test_intervals_of_a_fit_match_the_closed_form(tmp_path):
 def test_transition_probabilities_follow_stages_and_windows():
     terms = [{"jump": "E -> I", "rate": "1 / stay", "start": 1}, {"jump": "I -> R", "rate": 0.5}]
     model = declare(states=list("EIR"), initial={"E": 1}, stages={"E": 3}, transitions=terms, parameters={"stay": 4})
-    found = {each.name: each.estimate for each in of_parameters(model.declaration, Spread({"stay": 4.0}), {}, [6], 0)}
+    found = {
+        each.name: each.estimate for each in of_parameters(model.declaration, ParameterDraws({"stay": 4.0}), {}, [6], 0)
+    }
     assert found["probability E -> E over 6"] == pytest.approx(stats.gamma(3, scale=4 / 3).sf(5))
     assert found["mean stay in I"] == 2 and "mean stay in E" not in found
 
@@ -202,8 +206,8 @@ def test_transition_probabilities_follow_stages_and_windows():
 def test_an_end_that_the_data_do_not_set_carries_over():
     model = declare(**SIS, derived={"R0": "spread / cure"})
     intervals = {"cure": Interval(0.0, 2.0, "one-sided")}
-    spread = Spread(model.values(), {"cure": np.tile([1e-6, 2.0], 50)}, intervals)
-    for each in of_parameters(model.declaration, spread, dict(model.declaration.derived), [], 0):
+    parameters = ParameterDraws(model.values(), {"cure": np.tile([1e-6, 2.0], 50)}, intervals)
+    for each in of_parameters(model.declaration, parameters, dict(model.declaration.derived), [], 0):
         assert each.rough and each.upper == np.inf and each.lower in (0.4, 0.5)
 
 
@@ -236,12 +240,12 @@ def test_a_checkpoint_of_another_model_is_refused(forecast, tmp_path):
             observations=SEEN, edges=HOME, model=model, checkpoint=forecast.checkpoint, output=bare, out=tmp_path
         )
 
-    outside, spread, cure = SIS["transitions"]
+    outside, parameters, cure = SIS["transitions"]
     with pytest.raises(InputError, match=r"another model: model\.transitions\.0 is not one of its terms"):
-        run(transitions=[outside | {"rate": "cure"}, spread, cure | {"rate": "outside"}])
+        run(transitions=[outside | {"rate": "cure"}, parameters, cure | {"rate": "outside"}])
     with pytest.raises(InputError, match="another model: it has other `stages`"):
         run(stages={"I": 2})
-    reordered = run(states=["I", "S"], transitions=[cure, spread, outside])
+    reordered = run(states=["I", "S"], transitions=[cure, parameters, outside])
     assert reordered.metrics["log_likelihood"] == pytest.approx(forecast.metrics["log_likelihood"])
 
 

@@ -12,7 +12,7 @@ from app.model.weights import Point
 STEEPEST = 4.0  # standard deviations beyond the usual, at which a slope is cut: far out it would overshoot
 SHORT_SHARE, SHORT = 0.1, 0.25  # some steps are much shorter, for places where the density is narrower than usual
 FEWEST_DEGREES = 5
-WIDE_PRIOR, LONGEST_LEAP = 1.0, 2.5  # standard deviations of a weight
+WIDE_PRIOR, LONGEST_WALK = 1.0, 2.5  # standard deviations of a weight
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class RandomWalk:
     def where_weak(cls, root: np.ndarray, prior_deviations: Point, weak: float) -> "RandomWalk":
         """For weights with a wide prior, whose deviation by `root` is over `weak`."""
         chosen = (np.linalg.norm(root, axis=1) > weak) & (prior_deviations > WIDE_PRIOR)
-        return cls(prior_deviations.clip(max=LONGEST_LEAP) * chosen)
+        return cls(prior_deviations.clip(max=LONGEST_WALK) * chosen)
 
     def move(self, target: Target, here: Position, chain: int, rng: np.random.Generator) -> Position:
         point, at = here.point.copy(), rng.choice(np.flatnonzero(self.lengths))

@@ -34,7 +34,11 @@ FIRST_WINDOW, FEWEST_WINDOWS, WARM_R_HAT, WARM_SHARE = 12, 3, 1.2, 1 / 4
 START_SPREAD, START_SWEEPS, MOST_SWEEPS = 0.5, 10, 4
 WANTED_ACCEPTANCE, GAIN, WIDEST_ANGLE = 0.6, 0.1, 0.85 * math.pi
 GOOD_ACCEPTANCE = 0.4  # of independent proposals, which then need no Langevin steps beside them
-WEAK_GIVEN_PATHS, WEAK, LEAP_SHARE = 0.2, 0.4, 0.25  # deviations of a weight; and leaps per step for each such weight
+WEAK_GIVEN_PATHS, WEAK, WALK_SHARE = (
+    0.2,
+    0.4,
+    0.25,
+)  # deviations of a weight; and random-walk moves per step for each such weight
 TRUST = 5  # a covariance counts as so many draws for each weight
 
 
@@ -111,7 +115,7 @@ class Sampling:
         state, target, moved = self.state, self.target, []
         assert state.root is not None
         deviations = np.linalg.norm(np.linalg.solve(target.prior.basis, np.diag(target.prior.deviations)), axis=1)
-        leap = RandomWalk.where_weak(state.root, deviations, WEAK if target.paths is None else WEAK_GIVEN_PATHS)
+        walk = RandomWalk.where_weak(state.root, deviations, WEAK if target.paths is None else WEAK_GIVEN_PATHS)
         if target.paths is not None:
             target.work += target.paths.sweep([each.loaded for each in positions], state.sweeps, rng)
         for chain, here in enumerate(positions):
@@ -120,8 +124,8 @@ class Sampling:
             else:
                 here, chance = Independent(state.centre, state.root).move(target, here, chain, rng)
                 state.accepted += chance
-            if rng.random() < LEAP_SHARE * np.count_nonzero(leap.lengths):
-                here = leap.move(target, here, chain, rng)
+            if rng.random() < WALK_SHARE * np.count_nonzero(walk.lengths):
+                here = walk.move(target, here, chain, rng)
             if state.local:
                 here = target.at(here.point, chain) if np.isnan(here.score).any() else here
                 here, chance = Langevin(state.root, state.angle).move(target, here, chain, rng)

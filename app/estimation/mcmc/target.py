@@ -10,7 +10,7 @@ from jaxtyping import Float
 from app.common.errors import InputError
 from app.estimation.mcmc.paths import ChainPaths, Loaded
 from app.estimation.mcmc.priors import PriorDensity, Priors
-from app.estimation.objective import Objective, Reading
+from app.estimation.objective import Objective, ScoreEstimate
 from app.inference.exact.complete import is_complete
 from app.inference.exact.solver import ExactLikelihood
 from app.inference.method import Method
@@ -139,7 +139,7 @@ class PosteriorObjective(Objective):
         super().__init__(target.model, groups, [])
         self.prior = target.prior
 
-    def at(self, point: Point, sweeps: int = 1) -> Reading:
+    def at(self, point: Point, sweeps: int = 1) -> ScoreEstimate:
         likelihood = super().at(point, sweeps)
         value, score = self.prior()
-        return Reading(likelihood.value + value, likelihood.scores + score)
+        return ScoreEstimate(likelihood.value + value, likelihood.scores + score)

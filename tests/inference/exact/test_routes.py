@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 from app import declare
-from app.answers.parameter_draws import Spread
+from app.answers.parameter_draws import ParameterDraws
 from app.answers.sampling import HistorySampler
 from app.answers.stays import NodeIndex
 from app.inference.exact import blocks, terms
@@ -118,6 +118,6 @@ def test_histories_hold_the_jumps_that_no_result_shows():
 def test_rates_too_fast_for_exact_histories_go_to_the_sweeps():
     model = seen_exactly(Term(0, 1, "rate"), Term(1, 0, "rate"), rate=1.0)
     sampler = HistorySampler(model, NodeIndex([make_group(1, (), [1.0], [1], end=1.0)]), 0)
-    drawn = sampler.draw(2, Spread(model.values(), {"rate": np.array([1.0, 1000.0])}))
+    drawn = sampler.draw(2, ParameterDraws(model.values(), {"rate": np.array([1.0, 1000.0])}))
     slow, fast = sorted(len(path.times) for (path,) in drawn)
     assert slow < 20 and 800 < fast < 1200 and slow % 2 == fast % 2 == 1
