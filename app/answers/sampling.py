@@ -94,7 +94,7 @@ class SweptHistories:
             sweeps = self.owed * np.isin(np.arange(chains.count), due) * self.hidden
             chains.run(lambda number: (np.ones(sweeps[number]), np.zeros(sweeps[number])))  # noqa: B023
             if chains.stuck:
-                chains.mend()
+                chains.restore_feasibility()
             self.turn, self.owed[due] = self.turn + len(due), SWEEPS_APART
             found += map(self._history, due.tolist())
         return found

@@ -115,11 +115,11 @@ class Objective:
             if not self.started:
                 chains.start()
                 self.started = True
-            before, tallies = chains.work, chains.sweep(_burn_in(sweeps), sweeps)
+            before, statistics = chains.work, chains.sweep(_burn_in(sweeps), sweeps)
             if chains.stuck:
                 raise InputError("The model gives some results probability 0 at these parameters.")
-            for part, own in zip(chains.parts, tallies, strict=True):
-                value, scores = value + own[0].evidence.sum() + part.log_scales.sum(), scores + part.scores(own)
+            for shard, own in zip(chains.shards, statistics, strict=True):
+                value, scores = value + own[0].evidence.sum() + shard.log_scales.sum(), scores + shard.scores(own)
             work = chains.work - before
         return value, scores, work
 

@@ -43,7 +43,7 @@ def gradient(value: Float[Tensor, ""], module: nn.Module, retain: bool = False) 
     return _flat(list(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True)))
 
 
-def pulled_back(
+def vector_jacobian_product(
     terms: list[Tensor], slopes: list[list[np.ndarray]], module: nn.Module
 ) -> Float[np.ndarray, "row weight"]:
     """For each row of `slopes`, the gradient of its inner product with `terms`."""

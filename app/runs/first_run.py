@@ -28,7 +28,7 @@ def compile_together(config: Config, model: Model, method: Method, study: Study,
     if not sampled and not histories:
         return
     group = min(sampled or study.test, key=lambda group: (len(group.nodes) == 1, len(group.nodes)))
-    if len(group.nodes) > TRIAL_NODES or not Chain(part := Chains(model, [group], 0).parts[0]).compile_ahead(part):
+    if len(group.nodes) > TRIAL_NODES or not Chain(shard := Chains(model, [group], 0).shards[0]).compile_ahead(shard):
         return
     # The run would now wait for the sweeps, and only then come to these.
     sampler = method if isinstance(method, SMC) else path_sampler(config.inference)

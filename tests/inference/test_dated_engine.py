@@ -33,7 +33,7 @@ def dense_score(model):
 def sampled_scores(model, groups, sweeps):
     chains = Chains(model, groups, count=8)
     chains.start()
-    return chains.parts[0].scores(chains.sweep(20, sweeps)[0])
+    return chains.shards[0].scores(chains.sweep(20, sweeps)[0])
 
 
 def assert_same_mean(draws, expected, slack=0.0):

@@ -49,8 +49,8 @@ def test_sweeps_that_fetch_ahead_have_the_exact_marginals():
     model = sirs()
     group, copies = observe(model, design(nodes=4, visits=(1, 2))), CACHED_NODES // 4 + 1
     (chains := Chains(model, [group] * copies, 1, reports=True)).start()
-    (part,), ((tally,),) = chains.parts, chains.sweep(40, 10)
-    found = tally.marginals[:, part.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
+    (shard,), ((stats,),) = chains.shards, chains.sweep(40, 10)
+    found = stats.marginals[:, shard.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
     assert_mean_is(found, exact_posterior(model, [group])[0].marginals, precision=0.01)
 
 

@@ -8,24 +8,24 @@ import torch
 from app.estimation.mcmc.complete import CompleteLikelihood, DistinctResults
 from app.inference.gibbs.chain import Chain
 from app.inference.gibbs.chains import Chains
-from app.inference.gibbs.shard import Part
+from app.inference.gibbs.shard import Shard
 from app.kernels.threads import in_steps
 from app.model.declared import DeclaredModel
 from app.model.study import Group
 from app.model.weights import Point
 
-Loaded = list[CompleteLikelihood]  # of each part, at one point
+Loaded = list[CompleteLikelihood]  # of each shard, at one point
 
 
 class ChainPaths:
     def __init__(self, model: DeclaredModel, groups: list[Group], count: int) -> None:
         self.study = Chains(model, [_until_last_news(group) for group in groups], count)
         self.chains = [
-            [own[number] if number < len(own) else Chain(part) for part, own in self._by_part()]
+            [own[number] if number < len(own) else Chain(shard) for shard, own in self._by_shard()]
             for number in range(count)
         ]
-        self.distinct, self.weights = [DistinctResults(part) for part in self.study.parts], model.named.raw
-        self.tallies = [[part.new_tally() for part in self.study.parts] for _ in range(count)]  # never read
+        self.distinct, self.weights = [DistinctResults(shard) for shard in self.study.shards], model.named.raw
+        self.statistics = [[shard.new_statistics() for shard in self.study.shards] for _ in range(count)]  # never read
 
     def start(self, rng: np.random.Generator) -> None:
         """Paths that are possible at the model's present weights."""
@@ -33,12 +33,12 @@ class ChainPaths:
         self.study.load()
         self.study.start()
         for chains in self.chains:
-            for chain, (part, own) in zip(chains, self._by_part(), strict=True):
-                chain.place(*(chain if part.interacts else own[0]).held())
+            for chain, (shard, own) in zip(chains, self._by_shard(), strict=True):
+                chain.place(*(chain if shard.interacts else own[0]).held())
 
     def load(self) -> Loaded:
         """At the model's present weights."""
-        return [CompleteLikelihood(*pair) for pair in zip(self.study.parts, self.distinct, strict=True)]
+        return [CompleteLikelihood(*pair) for pair in zip(self.study.shards, self.distinct, strict=True)]
 
     def density(self, number: int, loaded: Loaded) -> tuple[float, Point]:
         """The log density of one chain's paths and the results, and its gradient, at the weights that were loaded."""
@@ -50,10 +50,10 @@ class ChainPaths:
     def sweep(self, loaded: list[Loaded], sweeps: int, rng: np.random.Generator) -> int:
         """Every chain at its own values. Returns the work."""
         before, jobs = self._work(), []
-        for own in zip(self.chains, loaded, self.tallies, strict=True):
-            for chain, each, tally in zip(*own, strict=True):
-                couplings = np.ones(sweeps if each.part.interacts else 1)
-                jobs.append(chain.sweeping(each.part, couplings, 0 * couplings, tally, int(rng.integers(2**62))))
+        for own in zip(self.chains, loaded, self.statistics, strict=True):
+            for chain, each, stats in zip(*own, strict=True):
+                betas = np.ones(sweeps if each.shard.interacts else 1)
+                jobs.append(chain.sweeping(each.shard, betas, 0 * betas, stats, int(rng.integers(2**62))))
         in_steps(jobs)
         return self._work() - before
 
@@ -65,8 +65,8 @@ class ChainPaths:
         for chain in (chain for chains in self.chains for chain in chains):
             chain.place(*(next(arrays) for _ in chain.held()))
 
-    def _by_part(self) -> list[tuple[Part, list[Chain]]]:
-        return list(zip(self.study.parts, self.study.chains, strict=True))
+    def _by_shard(self) -> list[tuple[Shard, list[Chain]]]:
+        return list(zip(self.study.shards, self.study.chains, strict=True))
 
     def _work(self) -> int:
         return sum(chain.work for chains in self.chains for chain in chains)

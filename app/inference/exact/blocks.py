@@ -10,7 +10,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from app.inference.exact.chain import count_terms
-from app.inference.exact.kernels.passes import PER_TIME, Chains, Found, Scratch, Seen, solve_blocks
+from app.inference.exact.kernels.passes import (
+    PER_TIME,
+    BlockObservations,
+    BlockRates,
+    BlockSolution,
+    BlockWorkspace,
+    solve_blocks,
+)
 from app.inference.exact.kernels.series import FIXED, Strips
 from app.inference.exact.terms import Design, Terms
 from app.inference.kernel_inputs import array
@@ -53,7 +60,7 @@ class Blocks:
         counts = np.zeros(ticks.shape, np.int64)
         counts[ticks > 0] = count_terms(space, ticks[ticks > 0]) - 1
         barred = [chain.barred.numpy() for chain in terms.chains if chain.barred is not None]
-        chains = Chains(
+        generators = BlockRates(
             array(rates, np.float64),
             np.ascontiguousarray(np.stack(barred)) if barred else np.zeros((0, 0, 0, 0), bool),
             np.stack([chain.clock_rate.numpy() for chain in terms.chains]),
@@ -63,30 +70,30 @@ class Blocks:
         )
         scales = logs.detach().amax(1, keepdim=True)
         recorded = (each[: count * bool(terms.jumps)] for each in (array(density, np.float64), leads_to))
-        seen = Seen(array((logs.detach() - scales).exp(), np.float64), initial, self.kinds, *recorded)
+        seen = BlockObservations(array((logs.detach() - scales).exp(), np.float64), initial, self.kinds, *recorded)
         backward = smooth or any(each.requires_grad for each in (rates, logs))
-        found = self._run(chains, seen, count * backward)
+        found = self._run(generators, seen, count * backward)
         if not np.isfinite(found.log_likelihood).all() or not _is_sound(found):
             return None
         value = found.log_likelihood + sum(scales.numpy()[each.reshape(count, -1), 0].sum(1) for each in seen[1:3])
         return _Solved.apply(torch.from_numpy(value), found, seen, rates, logs, density), found.marginals
 
-    def _run(self, chains: Chains, seen: Seen, rows: int) -> Found:
+    def _run(self, generators: BlockRates, seen: BlockObservations, rows: int) -> BlockSolution:
         size, (count, times, nodes) = (len(self.tables[0][0]) * WIDTH, self.kinds.shape)
-        found = Found(
+        found = BlockSolution(
             np.zeros(count),
             np.zeros((rows, times, nodes, seen.factors.shape[1])),
-            np.zeros((len(chains.rates), rows, *chains.rates.shape[2:])),
+            np.zeros((len(generators.rates), rows, *generators.rates.shape[2:])),
             np.zeros(seen.density[:rows].shape),
         )
-        costs = chains.terms.sum(1)
-        powers = 1 + max(chains.terms.max(), min(costs.max(), KEPT_POWERS // size) * bool(rows))
+        costs = generators.terms.sum(1)
+        powers = 1 + max(generators.terms.max(), min(costs.max(), KEPT_POWERS // size) * bool(rows))
 
         def work(first: int, last: int) -> None:
             forward, backward = (Strips(*each, aligned_zeros(len(each[1]) * WIDTH, 1)) for each in self.tables)
             memory = _memory(FIXED + PER_TIME * times + powers, size, self.size * self.design.space.size)
-            scratch = Scratch(memory, forward, backward, aligned_zeros(len(backward.values), 1))
-            solve_blocks(first, last, self.size, chains, seen, found, scratch)
+            workspace = BlockWorkspace(memory, forward, backward, aligned_zeros(len(backward.values), 1))
+            solve_blocks(first, last, self.size, generators, seen, found, workspace)
 
         in_parallel(work, costs + 1, threaded=costs.sum() * size >= THREADED_WORK)
         return found
@@ -110,16 +117,18 @@ def _memory(vectors: int, size: int, used: int) -> Float[np.ndarray, "vector num
     return memory
 
 
-def _is_sound(found: Found) -> bool:
+def _is_sound(found: BlockSolution) -> bool:
     """The backward pass can overflow in states that the past all but rules out."""
-    return bool((np.abs(found.marginals[:, 0, 0].sum(-1) - 1) < 1e-9).all() and np.isfinite(found.in_rates.sum()))
+    return bool((np.abs(found.marginals[:, 0, 0].sum(-1) - 1) < 1e-9).all() and np.isfinite(found.rate_gradient.sum()))
 
 
 class _Solved(torch.autograd.Function):
     """The kernel has found each group's gradient already. That in a log potential is the marginal."""
 
     @staticmethod
-    def forward(context: Any, value: Tensor, found: Found, seen: Seen, rates: Tensor, *others: Tensor) -> Tensor:
+    def forward(
+        context: Any, value: Tensor, found: BlockSolution, seen: BlockObservations, rates: Tensor, *others: Tensor
+    ) -> Tensor:
         context.found, context.seen, context.shared = found, seen, rates.shape[1] < len(value)
         return value.clone()
 
@@ -127,14 +136,21 @@ class _Solved(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (weights,), seen = gradients, context.seen
-        marginals, in_rates, in_density = map(torch.from_numpy, context.found[1:])
-        in_rates, in_logs = in_rates * weights[:, None, None], None
+        marginals, rate_gradient, density_gradient = map(torch.from_numpy, context.found[1:])
+        rate_gradient, log_gradient = rate_gradient * weights[:, None, None], None
         if context.needs_input_grad[4]:
             marginals = marginals * weights[:, None, None, None]
-            in_logs = marginals.new_zeros(seen.factors.shape)
-            in_logs[seen.initial[0, 0] :] = marginals[:, 0].flatten(0, 1)
+            log_gradient = marginals.new_zeros(seen.factors.shape)
+            log_gradient[seen.initial[0, 0] :] = marginals[:, 0].flatten(0, 1)
             for state in range(marginals.shape[3]):
                 own = marginals[..., state].flatten()
-                in_logs[:, state] += torch.bincount(torch.from_numpy(seen.kinds).flatten(), own, len(in_logs))
-        in_density = in_density * weights[:, None, None] if len(in_density) else None  # type: ignore[assignment]
-        return None, None, None, in_rates.sum(1, keepdim=True) if context.shared else in_rates, in_logs, in_density
+                log_gradient[:, state] += torch.bincount(torch.from_numpy(seen.kinds).flatten(), own, len(log_gradient))
+        density_gradient = density_gradient * weights[:, None, None] if len(density_gradient) else None  # type: ignore[assignment]
+        return (
+            None,
+            None,
+            None,
+            rate_gradient.sum(1, keepdim=True) if context.shared else rate_gradient,
+            log_gradient,
+            density_gradient,
+        )

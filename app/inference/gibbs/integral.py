@@ -1,8 +1,10 @@
 """The log-likelihood by thermodynamic integration (Gelman and Meng, 1998).
 
-At a coupling of 0 every node feels its mean pressure, so the nodes are independent and the likelihood is exact. The
-rest is the integral of the mean score as the coupling rises to 1. Half the chains go up and half come down, a little
-with each sweep. They lag in opposite directions, which cancels, and the gap between them shows what does not.
+At an inverse temperature `beta` of 0 every node feels its mean pressure, so the nodes are independent and the
+likelihood is exact. The rest is the integral of the mean score as `beta` rises to 1.
+
+Half the chains go up and half come down, a little with each sweep. They lag in opposite directions, which cancels,
+and the gap between them shows what does not.
 """
 
 import math
@@ -16,10 +18,10 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
 from app.inference.gibbs.chains import Chains, Schedule
-from app.inference.gibbs.shard import EXACT_ERROR, Part
+from app.inference.gibbs.shard import EXACT_ERROR, Shard
 from app.model.study import count_nodes
 
-# Stretches of the coupling's log odds. Results that are very unlikely only give way when it is very near 1.
+# Stretches of the inverse temperature's log odds. Results that are very unlikely only give way when it is very near 1.
 EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
 PIECES, FEWEST_PIECES = 12, 4  # of time, with a reference pressure each. The visits cut it too, and count among them
 LEAST_SHARE, LEAST_SEEDS = 0.003, 0.005  # for the faint pressure that every reference has
@@ -43,7 +45,7 @@ class Integral:
 @dataclass(frozen=True)
 class _Passes:
     sweeps: int
-    sums: list[Float[np.ndarray, " node"]]  # of each part
+    sums: list[Float[np.ndarray, " node"]]  # of each shard
     noise: float
 
     def after(self, earlier: "_Passes | None") -> "_Passes":
@@ -62,10 +64,10 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     span, visits = np.median([(group.end - group.start, len(group.visit_times)) for group in chains.groups], axis=0)
     chains.regrid(max(span, 1e-300) / max(PIECES - visits, FEWEST_PIECES))
     begun, (burn_in, pilot) = chains.work, (0, PILOT_SWEEPS // 4) if chains.huge else (2, PILOT_SWEEPS)
-    for part, tallies in zip(chains.parts, chains.sweep(burn_in, pilot), strict=True):
-        widths = np.diff(part.layout.knots)[part.layout.group, :, None].clip(min=1e-300)
-        usual = np.mean([each.pressure for each in tallies], 0) / widths
-        part.reference[:] = usual + part.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
+    for shard, statistics in zip(chains.shards, chains.sweep(burn_in, pilot), strict=True):
+        widths = np.diff(shard.topology.knots)[shard.topology.group, :, None].clip(min=1e-300)
+        usual = np.mean([each.pressure for each in statistics], 0) / widths
+        shard.reference[:] = usual + shard.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
     per_work = effort * share * (burn_in + pilot) / (chains.work - begun)  # sweeps of each chain
     large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
     aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
@@ -73,7 +75,7 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
     if chains.huge and affordable.max() < len(EDGES):  # even the shortest pass costs twice the most work
         chains.keep(2)
     rising, posterior = np.arange(chains.count) % 2 == 0, [[each.held() for each in own] for own in chains.chains]
-    base, clusters = _independent(chains, rising), [_clusters(part) for part in chains.parts]
+    base, clusters = _independent(chains, rising), [_clusters(shard) for shard in chains.shards]
     shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
     kept = None
     for stage in range(MOST_STAGES):
@@ -105,33 +107,35 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
                 if len(own) > 1:
                     own[number].place(*paths[number])
         rising = ~rising
-    found = [start + part.by_group(own) for start, part, own in zip(base, chains.parts, whole.sums, strict=True)]
+    found = [start + shard.by_group(own) for start, shard, own in zip(base, chains.shards, whole.sums, strict=True)]
     error = math.hypot(whole.noise, bias, UNEXPLAINED_FOR * stranded.mean())
     return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
 
 
 def _independent(chains: Chains, chosen: np.ndarray | None = None) -> list[Float[np.ndarray, " group"]]:
-    """The log-likelihood at a coupling of 0, which the chosen chains then hold paths of."""
-    for part in chains.parts:
-        part.load(EXACT_ERROR)
-    tallies = chains.run(lambda number: (np.zeros(int(chosen is None or chosen[number])), np.zeros(1)))
+    """The log-likelihood at a `beta` of 0, which the chosen chains then hold paths of."""
+    for shard in chains.shards:
+        shard.load(EXACT_ERROR)
+    statistics = chains.run(lambda number: (np.zeros(int(chosen is None or chosen[number])), np.zeros(1)))
     chains.load()
-    return [part.by_group(own[0].evidence) + part.log_scales for part, own in zip(chains.parts, tallies, strict=True)]
+    return [
+        shard.by_group(own[0].evidence) + shard.log_scales for shard, own in zip(chains.shards, statistics, strict=True)
+    ]
 
 
 def _traverse(
     chains: Chains, sweeps: np.ndarray, rising: np.ndarray
 ) -> tuple[list[Float[np.ndarray, "chain node"]], Float[np.ndarray, "stretch chain"]]:
-    """Each chain's integral: by node for each part, and by stretch."""
+    """Each chain's integral: by node for each shard, and by stretch."""
     schedules = [_stretch(index, count) for index, count in enumerate(sweeps)]
 
     def schedule(turn: int, number: int) -> Schedule:
-        couplings, weights = schedules[turn if rising[number] else -1 - turn]
-        return (couplings, weights) if rising[number] else (couplings[::-1], weights[::-1])
+        betas, weights = schedules[turn if rising[number] else -1 - turn]
+        return (betas, weights) if rising[number] else (betas[::-1], weights[::-1])
 
-    tallies, sums = chains.run_in_turn([partial(schedule, turn) for turn in range(len(sweeps))])
-    stretches = np.diff(sums[:, [len(own) > 1 for own in tallies]].sum(1), axis=0, prepend=0)
-    return [np.array([each.in_coupling for each in own]) for own in tallies], np.where(
+    statistics, sums = chains.run_in_turn([partial(schedule, turn) for turn in range(len(sweeps))])
+    stretches = np.diff(sums[:, [len(own) > 1 for own in statistics]].sum(1), axis=0, prepend=0)
+    return [np.array([each.beta_gradient for each in own]) for own in statistics], np.where(
         rising, stretches, stretches[::-1]
     )
 
@@ -153,7 +157,7 @@ def _errors(
     Few chains give a poor variance. Stretches, or else clusters of nodes, are nearly independent, and give more.
     """
 
-    def variance(values: Float[np.ndarray, "part chain"]) -> float:
+    def variance(values: Float[np.ndarray, "shard chain"]) -> float:
         return float(values[:, rising].var(1, ddof=1).sum() + values[:, ~rising].var(1, ddof=1).sum()) / 2
 
     totals = stretches.sum(0)
@@ -161,7 +165,7 @@ def _errors(
         of_one = max(variance(stretches), variance(clusters.T), variance(totals[None]) / 2)
     else:  # a lag that the clusters share is no part of this
         of_one = clusters.shape[1] * float(np.diff(clusters, axis=0).var(ddof=1)) / 2
-    # Chains that keep up with the coupling end up apart by their own variance. Half of any more may be bias.
+    # Chains that keep up with the inverse temperature end up apart by their own variance. Half of any more may be bias.
     gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
     return math.sqrt(of_one / len(rising)), gap / 2
 
@@ -171,11 +175,11 @@ def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndar
     return np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
 
 
-def _clusters(part: Part) -> sparse.csr_array:
+def _clusters(shard: Shard) -> sparse.csr_array:
     """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
-    layout, nodes = part.layout, len(part.layout.group)
+    topology, nodes = shard.topology, len(shard.topology.group)
     graph = sparse.csr_array(
-        (np.ones(len(layout.links)), layout.links["other"].copy(), layout.first), shape=(nodes, nodes)
+        (np.ones(len(topology.links)), topology.links["other"].copy(), topology.first), shape=(nodes, nodes)
     )
     order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(CLUSTERS, nodes // 16 + 1) // nodes)))

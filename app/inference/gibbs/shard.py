@@ -8,18 +8,18 @@ from jaxtyping import Float
 from scipy import special
 from torch import Tensor
 
-from app.inference.gibbs.kernels.arrays import HALVINGS, Tally, Values
-from app.inference.gibbs.topology import lay_out, memberships
+from app.inference.gibbs.kernels.arrays import HALVINGS, SufficientStatistics, Values
+from app.inference.gibbs.topology import build_topology, memberships
 from app.inference.kernel_inputs import array, as_targets
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.weights import pulled_back
+from app.model.weights import vector_jacobian_product
 
 SAMPLED_ERROR, EXACT_ERROR = 1e-5, 1e-11  # that cutting a series short may leave, as a share of a jump's probability
 FIRST_SHARE, FIRST_SEEDS = 0.05, 0.05  # for the first reference; see `faint_pressure`
 
 
-class Part:
+class Shard:
     """A batch, with a model's present values on it. Call `load` again whenever the weights have changed."""
 
     values: Values
@@ -31,12 +31,12 @@ class Part:
         # The stages of a state feed one channel here. An unused one stands in for none, as kernels take no empty tuple.
         self.merged = [at for at, each in enumerate(self.rates.channels) if each.state < len(model.states)]
         self.channels = tuple(range(max(1, len(self.merged))))
-        self.layout, self.into, self.out_of = lay_out(self.rates, batch, self.merged)
+        self.topology, self.into, self.out_of = build_topology(self.rates, batch, self.merged)
         self.members = memberships(self.rates, batch, self.merged)
         self.num_pools = 0 if self.members is None else int(self.members[0].max()) + 1
         self.scores_pools = self.num_pools > 0 and any(each.covariates for each in self.rates.channels)
         self.chain = self.rates.longest_chain
-        self.interacts = len(self.layout.links) > 0 or self.num_pools > 0
+        self.interacts = len(self.topology.links) > 0 or self.num_pools > 0
         self.reference = np.zeros((batch.graph.num_nodes, batch.num_steps, len(self.channels)))
         self.load()
         self.reference += self.faint_pressure(FIRST_SHARE, FIRST_SEEDS)
@@ -70,40 +70,40 @@ class Part:
 
         Where contact is strong each such jump starts an outbreak, which redrawing one node at a time cannot put out.
         """
-        layout, table, full = self.layout, self.values.table, self._full_pressure()
-        widths = np.diff(layout.knots)[layout.group]
-        slopes = self.values.slopes.max((1, 2))[layout.row]
+        topology, table, full = self.topology, self.values.table, self._full_pressure()
+        widths = np.diff(topology.knots)[topology.group]
+        slopes = self.values.slopes.max((1, 2))[topology.row]
         caused = np.einsum("nsc,ns,nc->n", full, widths, slopes)
-        unprovoked = (table[..., 0] * table[..., 1:].any(-1)).max((1, 2, 3))[layout.row] * widths.sum(1)
+        unprovoked = (table[..., 0] * table[..., 1:].any(-1)).max((1, 2, 3))[topology.row] * widths.sum(1)
         return full * np.minimum(share, (seeds + unprovoked) / caused.clip(min=1e-300))[:, None, None]
 
     def _full_pressure(self) -> Float[np.ndarray, "node step channel"]:
         """Were all of a node's neighbours to press on it."""
-        layout = self.layout
-        changes = np.zeros((len(layout.group), self.batch.num_steps + 1, len(self.channels)))
-        node = np.arange(len(layout.group)).repeat(np.diff(layout.first))
-        np.add.at(changes, (node, layout.links["start"]), self.values.received)
-        np.subtract.at(changes, (node, layout.links["stop"]), self.values.received)
+        topology = self.topology
+        changes = np.zeros((len(topology.group), self.batch.num_steps + 1, len(self.channels)))
+        node = np.arange(len(topology.group)).repeat(np.diff(topology.first))
+        np.add.at(changes, (node, topology.links["start"]), self.values.received)
+        np.subtract.at(changes, (node, topology.links["stop"]), self.values.received)
         pressure = changes.cumsum(1)[:, :-1].clip(min=0)
         if self.members is not None:
             for pool, channel in zip(self.members[0].T, self.members[1], strict=True):
-                sent = np.bincount(pool + 1, self.infectivity[layout.row, 0, channel])
+                sent = np.bincount(pool + 1, self.infectivity[topology.row, 0, channel])
                 pressure[..., channel] += (sent[pool + 1] * (pool >= 0))[:, None]
         return pressure
 
-    def new_tally(self, scores: bool = True) -> Tally:
+    def new_statistics(self, scores: bool = True) -> SufficientStatistics:
         """Without `scores` it holds only the marginals and the evidence, and the sweeps are quicker."""
-        values, nodes = self.values, len(self.layout.group)
-        in_table = np.zeros((len(values.table) * scores, *values.table.shape[1:]))
-        in_links = np.zeros((len(values.received) * self.rates.weighs_links, len(self.channels)))
-        sums = np.zeros(values.potentials.shape), in_table, in_links, np.zeros(nodes)
-        in_infectivity = np.zeros(self.infectivity.shape if self.scores_pools else (0, 0, 0))
-        return Tally(*sums, np.zeros(self.reference.shape), np.zeros(nodes), in_infectivity)
+        values, nodes = self.values, len(self.topology.group)
+        table_gradient = np.zeros((len(values.table) * scores, *values.table.shape[1:]))
+        link_gradient = np.zeros((len(values.received) * self.rates.weighs_links, len(self.channels)))
+        sums = np.zeros(values.potentials.shape), table_gradient, link_gradient, np.zeros(nodes)
+        infectivity_gradient = np.zeros(self.infectivity.shape if self.scores_pools else (0, 0, 0))
+        return SufficientStatistics(*sums, np.zeros(self.reference.shape), np.zeros(nodes), infectivity_gradient)
 
     def by_group(self, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, " group"]:
-        return np.bincount(self.layout.group, values, len(self.batch.groups))
+        return np.bincount(self.topology.group, values, len(self.batch.groups))
 
-    def scores(self, tallies: list[Tally]) -> Float[np.ndarray, "chain weight"]:
+    def scores(self, statistics: list[SufficientStatistics]) -> Float[np.ndarray, "chain weight"]:
         """The gradient of the log-likelihood by Fisher's identity, from tallies whose weights sum to 1."""
         model, batch, (node, time) = self.model, self.batch, self.batch.result_index.cpu().numpy()
         with torch.enable_grad():
@@ -112,14 +112,14 @@ class Part:
             terms += [self._infectivity()] if self.scores_pools else []
             terms += [self._link_weights().T] if self.rates.weighs_links else []
             found = []
-            for tally in tallies:
-                slopes = [tally.in_table, tally.marginals[node, time], tally.marginals[:, 0]]
-                slopes += [tally.in_infectivity] * self.scores_pools
+            for stats in statistics:
+                slopes = [stats.table_gradient, stats.marginals[node, time], stats.marginals[:, 0]]
+                slopes += [stats.infectivity_gradient] * self.scores_pools
                 if self.rates.weighs_links:
                     slopes.append(np.zeros((len(terms[-1]) + 1, len(self.channels))))
-                    np.add.at(slopes[-1], self.into, tally.in_links)
+                    np.add.at(slopes[-1], self.into, stats.link_gradient)
                 found.append([slope[: len(term)] for term, slope in zip(terms, slopes, strict=True)])
-            return pulled_back(terms, found, model)
+            return vector_jacobian_product(terms, found, model)
 
     def _table(self) -> Float[Tensor, "row epoch state exit column"]:
         table = self.rates.short_table(self.batch)[..., [0, *(at + 1 for at in self.merged)]]

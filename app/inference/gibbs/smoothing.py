@@ -42,12 +42,12 @@ def smooth(
             chains.sweep(HISTORY_BURN_IN, 0)
     found = integrate(chains, effort, share)
     variances = found.error**2 * np.array([len(group.nodes) for group in groups]) / count_nodes(groups)
-    parts = zip(groups, marginals, errors, found.log_likelihood.tolist(), variances.tolist(), strict=True)
+    shards = zip(groups, marginals, errors, found.log_likelihood.tolist(), variances.tolist(), strict=True)
     return [
         replace(
             GroupPosterior(group, own, value), likelihood_variance=variance, marginal_error=float(error.max(initial=0))
         )
-        for group, own, error, value, variance in parts
+        for group, own, error, value, variance in shards
     ]
 
 
@@ -71,7 +71,7 @@ def _started(model: Model, groups: list[Group], starts: list[list[Events | None]
         own = chains.events(number) if any(path is None for path in paths) else paths
         chains.place(number, [path or other for path, other in zip(paths, own, strict=True)])  # type: ignore[misc]
     if starts:
-        chains.mend()
+        chains.restore_feasibility()
     return chains
 
 
@@ -104,8 +104,8 @@ def _marginals(chains: Chains, sweeps: int, effort: float, share: float) -> tupl
 
 def _reported(chains: Chains, burn_in: int, sweeps: int) -> list[Float[np.ndarray, "chain report node state"]]:
     found = []
-    for part, tallies in zip(chains.parts, chains.sweep(burn_in, sweeps, scores=False), strict=True):
-        batch, values = part.batch, np.array([each.marginals for each in tallies], np.float32)
+    for shard, statistics in zip(chains.shards, chains.sweep(burn_in, sweeps, scores=False), strict=True):
+        batch, values = shard.batch, np.array([each.marginals for each in statistics], np.float32)
         own = zip(batch.node_slices(), batch.report_positions, strict=True)
         found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in own])
     return chains.in_order(found)

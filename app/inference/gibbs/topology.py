@@ -4,18 +4,18 @@ import numpy as np
 from jaxtyping import Int
 
 from app.common.sorting import stable_order
-from app.inference.gibbs.kernels.arrays import NEIGHBOUR, Layout
+from app.inference.gibbs.kernels.arrays import NEIGHBOUR, Topology
 from app.inference.kernel_inputs import array, first_steps, grid_lengths
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 
 
-def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Layout, np.ndarray, np.ndarray]:
+def build_topology(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Topology, np.ndarray, np.ndarray]:
     """For these of the rates' channels. Also returns where each link is among the batch's: see `_neighbours`."""
     group, lengths = array(batch.graph.group, np.int64), grid_lengths(array(batch.group_widths, np.float64))
     first, links, into, out_of = _neighbours(rates, batch, lengths[group])
-    feeds = np.zeros((max(1, len(channels)), 1 + rates.num_states))
-    for own, channel in zip(feeds, channels, strict=False):
+    infectious = np.zeros((max(1, len(channels)), 1 + rates.num_states))
+    for own, channel in zip(infectious, channels, strict=False):
         own[1:] = np.equal(rates.shown, rates.channels[channel].state)
     followed, nodes, times, states = (
         np.zeros((len(group), rates.num_states), np.int64),
@@ -26,7 +26,7 @@ def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Lay
     if (record := batch.record) is not None:
         followed[:, : record.followed.shape[1]] = record.followed
         nodes, times, states = record.nodes, record.elapsed, record.states
-    layout = Layout(
+    topology = Topology(
         knots=np.ascontiguousarray(batch.times - batch.times[:, :1]),
         lengths=lengths,
         group=group,
@@ -34,7 +34,7 @@ def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Lay
         epochs=(epochs := rates.epochs(batch)),
         epoch_starts=np.searchsorted(epochs, np.arange(epochs[-1] + 2)),
         row=array(rates.profiles(batch).row, np.int64),
-        feeds=feeds,
+        infectious=infectious,
         first=first,
         links=links,
         followed=followed,
@@ -42,7 +42,7 @@ def lay_out(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Lay
         recorded_times=np.array(times, np.float64),
         recorded_states=np.array(states, np.int64),
     )
-    return layout, into, out_of
+    return topology, into, out_of
 
 
 def memberships(

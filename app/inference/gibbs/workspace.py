@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import EVENT, Scratch
+from app.inference.gibbs.kernels.arrays import EVENT, Workspace
 from app.kernels import WIDTH, Targets
 from app.kernels.memory import aligned_zeros
 
 TERMS_PER_SEGMENT = 12
 
 
-def new_scratch(targets: Targets, channels: int, scores_pools: bool, events: int, segments: int) -> Scratch:
+def new_workspace(targets: Targets, channels: int, scores_pools: bool, events: int, segments: int) -> Workspace:
     leads_to = np.array([(state, *exits) for state, exits in enumerate(targets)])
     (states, moves), blocks = leads_to.shape, segments // WIDTH
-    return Scratch(
+    return Workspace(
         moves=np.stack([leads_to.argsort(1, kind="stable"), np.sort(leads_to, 1)], axis=2),
         gathered=np.zeros(events, EVENT),
         events=np.zeros(events, EVENT),
@@ -26,7 +26,7 @@ def new_scratch(targets: Targets, channels: int, scores_pools: bool, events: int
         knot=np.zeros(segments, np.int32),
         factor=np.zeros((segments, states)),
         linked=np.zeros((segments, channels)),
-        in_weight=np.zeros((segments * scores_pools, 2, channels)),
+        weight_gradient=np.zeros((segments * scores_pools, 2, channels)),
         width=_lanes(blocks),
         step=np.zeros((blocks, WIDTH), np.int32),
         jump=np.zeros((blocks, WIDTH), np.int32),
@@ -43,8 +43,8 @@ def new_scratch(targets: Targets, channels: int, scores_pools: bool, events: int
         begins=_lanes(blocks, states),
         first_law=np.zeros((2, states)),
         laws=_lanes(2, states),
-        in_matrices=_lanes(states, moves),
-        in_pressure=_lanes(channels, blocks + 1),
+        matrix_gradient=_lanes(states, moves),
+        pressure_gradient=_lanes(channels, blocks + 1),
         ended=np.zeros(segments, np.int8),
         ticks=np.zeros(256),
         visited=np.zeros(256, np.int64),

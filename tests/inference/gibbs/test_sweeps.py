@@ -41,10 +41,10 @@ def test_scores_and_marginals_are_the_exact_ones(case, rich):
     model, groups = rich if case == "rich" else windows()
     chains = Chains(model, groups, 32, reports=True)
     chains.start()
-    (part,), (tallies,) = chains.parts, chains.sweep(10, 5000)
+    (shard,), (statistics,) = chains.shards, chains.sweep(10, 5000)
     expected = gradient(exact_log_likelihood(model, groups).sum(), model)
-    assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
-    marginals = [each.marginals[:, part.batch.report_positions[0]].swapaxes(0, 1) for each in tallies]
+    assert_mean_is(shard.scores(statistics), expected, precision=0.003 * np.abs(expected).max() + 0.002)
+    marginals = [each.marginals[:, shard.batch.report_positions[0]].swapaxes(0, 1) for each in statistics]
     assert_mean_is(marginals, exact_posterior(model, groups)[0].marginals, precision=0.002)
 
 
@@ -66,10 +66,10 @@ def many_epochs():
 def test_paths_of_several_blocks_have_the_exact_score(case):
     model, groups = case()
     (chains := Chains(model, groups, 32)).start()
-    (part,), (tallies,) = chains.parts, chains.sweep(10, 2000)
-    assert np.count_nonzero(chains.chains[0][0].scratch.width) > WIDTH
+    (shard,), (statistics,) = chains.shards, chains.sweep(10, 2000)
+    assert np.count_nonzero(chains.chains[0][0].workspace.width) > WIDTH
     expected = gradient(exact_log_likelihood(model, groups).sum(), model)
-    assert_mean_is(part.scores(tallies), expected, precision=0.003 * np.abs(expected).max() + 0.002)
+    assert_mean_is(shard.scores(statistics), expected, precision=0.003 * np.abs(expected).max() + 0.002)
 
 
 def test_sweeps_without_the_score_have_the_same_marginals(rich):
@@ -77,7 +77,7 @@ def test_sweeps_without_the_score_have_the_same_marginals(rich):
     for scores in (True, False):
         (chains := Chains(*rich, 1, reports=True)).start()
         found.append(chains.sweep(2, 10, scores)[0][0])
-    assert found[0].in_table.any() and not found[1].in_table.size
+    assert found[0].table_gradient.any() and not found[1].table_gradient.size
     assert np.array_equal(found[0].marginals, found[1].marginals)
 
 
@@ -87,7 +87,7 @@ def test_pauses_and_threads_change_no_draw(rich, monkeypatch):
         monkeypatch.setattr(chain, "UPDATES_AT_ONCE", updates)
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         (chains := Chains(*rich)).start()
-        scores = chains.parts[0].scores(chains.sweep(2, 10)[0])
+        scores = chains.shards[0].scores(chains.sweep(2, 10)[0])
         whole = integral.integrate(chains, effort=0.01)
         found.append((scores.tolist(), whole.log_likelihood.tolist(), whole.error, chains.work))
     assert found[0] == found[1]
@@ -97,10 +97,17 @@ def test_what_spare_lanes_hold_changes_nothing(rich):
     found = []
     for left in (0.0, np.nan):
         (chains := Chains(*rich, 1)).start()
-        scratch = chains.chains[0][0].scratch
-        for each in (scratch.matrices, scratch.width, scratch.mixed, scratch.ends, scratch.begins, scratch.series):
+        workspace = chains.chains[0][0].workspace
+        for each in (
+            workspace.matrices,
+            workspace.width,
+            workspace.mixed,
+            workspace.ends,
+            workspace.begins,
+            workspace.series,
+        ):
             each[:] = left
-        found.append(chains.parts[0].scores(chains.sweep(2, 10)[0]))
+        found.append(chains.shards[0].scores(chains.sweep(2, 10)[0]))
     assert np.array_equal(*found)
 
 

@@ -7,63 +7,63 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import Layout, Paths, Values
+from app.inference.gibbs.kernels.arrays import Paths, Topology, Values
 from app.kernels.jit import inlined, kernel
 from app.kernels.rate import contact_rate
 
 
 @kernel
 def path_density(
-    targets: np.ndarray, layout: Layout, values: Values, paths: Paths, states: np.ndarray, in_table: np.ndarray,
-    in_links: np.ndarray,
+    targets: np.ndarray, topology: Topology, values: Values, paths: Paths, states: np.ndarray,
+    table_gradient: np.ndarray, link_gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Fills `states` [node, knot], and adds to the slopes, which are laid out as in a `Tally`."""
+    """Fills `states` [node, knot], and adds to the slopes, which are laid out as in a `SufficientStatistics`."""
     table, channels, total = values.table, values.received.shape[1], 0.0
     most = paths.jumps.max()
-    pressure, in_pressure = np.zeros((channels, most)), np.zeros((channels, most))
+    pressure, pressure_gradient = np.zeros((channels, most)), np.zeros((channels, most))
     exposure = np.zeros((len(table), table.shape[1], len(targets), 1 + channels))
-    for node in range(len(layout.group)):
-        row, first, knots = layout.row[node], paths.first[node], layout.knots[layout.group[node]]
+    for node in range(len(topology.group)):
+        row, first, knots = topology.row[node], paths.first[node], topology.knots[topology.group[node]]
         pressure[:, : paths.jumps[node]] = 0.0
-        for link in range(layout.first[node], layout.first[node + 1]):
-            _follow_link(layout, values, paths, node, link, pressure, exposure[row], in_links, False)
+        for link in range(topology.first[node], topology.first[node + 1]):
+            _follow_link(topology, values, paths, node, link, pressure, exposure[row], link_gradient, False)
         state, jump = paths.start[node], 0
         states[node, 0] = state
-        for step in range(layout.lengths[layout.group[node]]):
-            now, epoch = knots[step], layout.epochs[step]
+        for step in range(topology.lengths[topology.group[node]]):
+            now, epoch = knots[step], topology.epochs[step]
             while jump < paths.jumps[node] and paths.times[first + jump] <= knots[step + 1]:
                 time, after, exit = paths.times[first + jump], paths.states[first + jump], 0
                 for each in range(targets.shape[1]):
                     exit = each if targets[state, each] == after else exit
                 rate = contact_rate(0.0, table, row, epoch, state, exit, pressure, jump)
                 total += math.log(rate)
-                in_table[row, epoch, state, exit, 0] += 1 / rate
+                table_gradient[row, epoch, state, exit, 0] += 1 / rate
                 for channel in range(channels):
-                    in_table[row, epoch, state, exit, 1 + channel] += pressure[channel, jump] / rate
-                    in_pressure[channel, jump] = table[row, epoch, state, exit, 1 + channel] / rate
+                    table_gradient[row, epoch, state, exit, 1 + channel] += pressure[channel, jump] / rate
+                    pressure_gradient[channel, jump] = table[row, epoch, state, exit, 1 + channel] / rate
                 exposure[row, epoch, state, 0] += time - now
                 now, state, jump = time, after, jump + 1
-            exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= layout.entry[node])
+            exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= topology.entry[node])
             states[node, step + 1] = state
-        for link in range(layout.first[node], layout.first[node + 1] if len(in_links) else 0):
-            _follow_link(layout, values, paths, node, link, in_pressure, exposure[row], in_links, True)
+        for link in range(topology.first[node], topology.first[node + 1] if len(link_gradient) else 0):
+            _follow_link(topology, values, paths, node, link, pressure_gradient, exposure[row], link_gradient, True)
     for row, epoch, state, exit, column in np.ndindex(table.shape):
         total -= table[row, epoch, state, exit, column] * exposure[row, epoch, state, column]
-        in_table[row, epoch, state, exit, column] -= exposure[row, epoch, state, column]
+        table_gradient[row, epoch, state, exit, column] -= exposure[row, epoch, state, column]
     return total
 
 
 @inlined
 def _follow_link(
-    layout: Layout, values: Values, paths: Paths, node: int, link: int, at_jumps: np.ndarray, exposure: np.ndarray,
-    in_links: np.ndarray, backward: bool,
+    topology: Topology, values: Values, paths: Paths, node: int, link: int, at_jumps: np.ndarray, exposure: np.ndarray,
+    link_gradient: np.ndarray, backward: bool,
 ) -> None:  # fmt: skip
     """Add the link's share to `exposure`, and to the pressure `at_jumps` [channel, jump] of the node.
 
     With `backward`, `at_jumps` holds the slopes in that pressure, and the slope in the link's weight is tallied.
     """
-    each, knots = layout.links[link], layout.knots[layout.group[node]]
-    other, row, step = each["other"], layout.row[node], max(each["start"], layout.entry[node])
+    each, knots = topology.links[link], topology.knots[topology.group[node]]
+    other, row, step = each["other"], topology.row[node], max(each["start"], topology.entry[node])
     now, end, closes, epoch = knots[step], knots[each["stop"]], -math.inf, 0
     own, own_state, own_last = paths.first[node], paths.start[node], paths.first[node] + paths.jumps[node]
     far, far_state, far_last = paths.first[other], paths.start[other], paths.first[other] + paths.jumps[other]
@@ -73,18 +73,18 @@ def _follow_link(
         while far < far_last and paths.times[far] <= now:
             far_state, far = paths.states[far], far + 1
         if closes <= now:  # the epoch is over
-            epoch = layout.epochs[step]
-            step = min(np.searchsorted(layout.epochs, epoch + 1), each["stop"])
+            epoch = topology.epochs[step]
+            step = min(np.searchsorted(topology.epochs, epoch + 1), each["stop"])
             closes = knots[step]
         own_next = paths.times[own] if own < own_last else math.inf
         until = min(own_next, paths.times[far] if far < far_last else math.inf, closes)
         for channel in range(len(at_jumps)):
-            if not layout.feeds[channel, far_state + 1]:
+            if not topology.infectious[channel, far_state + 1]:
                 continue
             if backward:
-                in_links[link, channel] -= values.slopes[row, epoch, own_state, channel] * (until - now)
+                link_gradient[link, channel] -= values.slopes[row, epoch, own_state, channel] * (until - now)
                 if own_next == until:
-                    in_links[link, channel] += at_jumps[channel, own - paths.first[node]]
+                    link_gradient[link, channel] += at_jumps[channel, own - paths.first[node]]
             else:
                 exposure[epoch, own_state, 1 + channel] += values.received[link, channel] * (until - now)
                 if own_next == until:

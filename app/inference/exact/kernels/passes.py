@@ -13,7 +13,7 @@ LEAST_LOG = math.log(1e-300)
 FILTER, POTENTIAL, MOVED, PER_TIME = FIXED, FIXED + 1, FIXED + 2, 3
 
 
-class Chains(NamedTuple):
+class BlockRates(NamedTuple):
     rates: np.ndarray  # epoch group move joint; one group may stand for all
     barred: np.ndarray  # likewise, or empty
     clock_rate: np.ndarray  # epoch group
@@ -22,7 +22,7 @@ class Chains(NamedTuple):
     terms: np.ndarray  # block step: of the series, after its first; 0 in the padding
 
 
-class Seen(NamedTuple):
+class BlockObservations(NamedTuple):
     factors: np.ndarray  # kind state
     initial: np.ndarray  # group node: a kind
     kinds: np.ndarray  # group time node
@@ -30,16 +30,16 @@ class Seen(NamedTuple):
     leads_to: np.ndarray  # likewise
 
 
-class Found(NamedTuple):
+class BlockSolution(NamedTuple):
     """All but the first are empty, if only that is wanted. It is NaN where the results are impossible."""
 
     log_likelihood: np.ndarray  # group
     marginals: np.ndarray  # group time node state
-    in_rates: np.ndarray  # epoch group move joint
-    in_density: np.ndarray  # group step joint
+    rate_gradient: np.ndarray  # epoch group move joint
+    density_gradient: np.ndarray  # group step joint
 
 
-class Scratch(NamedTuple):
+class BlockWorkspace(NamedTuple):
     memory: np.ndarray  # vector number 1; after those of the times come the powers, of all steps if there is room
     forward: Strips
     backward: Strips
@@ -47,42 +47,52 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def solve_blocks(first: int, last: int, size: int, chains: Chains, seen: Seen, found: Found, scratch: Scratch) -> None:
+def solve_blocks(
+    first: int,
+    last: int,
+    size: int,
+    generators: BlockRates,
+    seen: BlockObservations,
+    found: BlockSolution,
+    workspace: BlockWorkspace,
+) -> None:
     """A block has `size` groups. The last is filled up with copies of the last group."""
     powers = FIXED + PER_TIME * seen.kinds.shape[1]
     for block in range(first, last):
-        terms, length, needed = chains.terms[block], 0, 0
+        terms, length, needed = generators.terms[block], 0, 0
         for step in range(len(terms)):
             length, needed = step + 1 if terms[step] else length, needed + terms[step]
-        keeps = powers + needed < len(scratch.memory)
-        _forward(block * size, size, terms[:length], powers, keeps, chains, seen, found, scratch)
+        keeps = powers + needed < len(workspace.memory)
+        _forward(block * size, size, terms[:length], powers, keeps, generators, seen, found, workspace)
         if len(found.marginals):
-            _backward(block * size, size, terms[:length], powers + needed * keeps, keeps, chains, seen, found, scratch)
+            _backward(
+                block * size, size, terms[:length], powers + needed * keeps, keeps, generators, seen, found, workspace
+            )
 
 
 @part
 def _forward(
-    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, chains: Chains, seen: Seen, found: Found,
-    scratch: Scratch,
+    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, generators: BlockRates, seen: BlockObservations,
+    found: BlockSolution, workspace: BlockWorkspace,
 ) -> None:  # fmt: skip
-    memory, last, joint = scratch.memory, len(chains.widths) - 1, chains.rates.shape[3]
+    memory, last, joint = workspace.memory, len(generators.widths) - 1, generators.rates.shape[3]
     for time in range(len(terms) + 1):
         now, step = PER_TIME * time, time - 1
         law, potential, moved = memory[FILTER + now], memory[POTENTIAL + now], memory[MOVED + now]
         if time:
-            if step == 0 or chains.epochs[step] != chains.epochs[step - 1]:
-                _load(first, size, chains.epochs[step], chains, scratch)
-            _tile(first, size, step, chains, memory[WIDTHS])
+            if step == 0 or generators.epochs[step] != generators.epochs[step - 1]:
+                _load(first, size, generators.epochs[step], generators, workspace)
+            _tile(first, size, step, generators, memory[WIDTHS])
             total = (MOVED if len(seen.density) else FILTER) + now
-            advance(scratch.forward, memory, FILTER + now - PER_TIME, total, powers, terms[step])
+            advance(workspace.forward, memory, FILTER + now - PER_TIME, total, powers, terms[step])
             powers += terms[step] * keeps
         for own in range(size):
             group, ticks, mass = min(first + own, last), 0.0, 0.0
             if time == 0:
                 _product(seen.factors, seen.initial[group], own, size, law)
             else:
-                rated = min(group, chains.clock_rate.shape[1] - 1)
-                ticks = chains.clock_rate[chains.epochs[step], rated] * chains.widths[group, step]
+                rated = min(group, generators.clock_rate.shape[1] - 1)
+                ticks = generators.clock_rate[generators.epochs[step], rated] * generators.widths[group, step]
                 if len(seen.density):
                     for at in range(own, joint * size, size):
                         law[at, 0] = 0
@@ -102,10 +112,10 @@ def _forward(
 
 @part
 def _backward(
-    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, chains: Chains, seen: Seen, found: Found,
-    scratch: Scratch,
+    first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, generators: BlockRates, seen: BlockObservations,
+    found: BlockSolution, workspace: BlockWorkspace,
 ) -> None:  # fmt: skip
-    memory, count, joint = scratch.memory, min(size, len(chains.widths) - first), chains.rates.shape[3]
+    memory, count, joint = workspace.memory, min(size, len(generators.widths) - first), generators.rates.shape[3]
     ahead, pull = memory[AHEAD], memory[PULL]
     for at in range(joint * size):
         ahead[at, 0] = 1
@@ -123,52 +133,56 @@ def _backward(
             for state in range(joint):
                 at, onward = state * size + own, seen.leads_to[first + own, step, state] * size + own
                 later = potential[onward, 0] * ahead[onward, 0]
-                found.in_density[first + own, step, state] = moved[at, 0] * later
+                found.density_gradient[first + own, step, state] = moved[at, 0] * later
                 pull[at, 0] = seen.density[first + own, step, state] * later
-        _tile(first, size, step, chains, memory[WIDTHS])
+        _tile(first, size, step, generators, memory[WIDTHS])
         powers -= terms[step] * keeps
         if not keeps:
-            advance(scratch.forward, memory, FILTER + now - PER_TIME, AHEAD, powers, terms[step])
-        pull_back(scratch.backward, scratch.slopes, memory, powers, terms[step])
-        if step == 0 or chains.epochs[step] != chains.epochs[step - 1]:
-            _unload(first, count, size, chains.epochs[step], chains, scratch, found.in_rates)
+            advance(workspace.forward, memory, FILTER + now - PER_TIME, AHEAD, powers, terms[step])
+        pull_back(workspace.backward, workspace.slopes, memory, powers, terms[step])
+        if step == 0 or generators.epochs[step] != generators.epochs[step - 1]:
+            _unload(first, count, size, generators.epochs[step], generators, workspace, found.rate_gradient)
             if step:
-                _load(first, size, chains.epochs[step - 1], chains, scratch)
+                _load(first, size, generators.epochs[step - 1], generators, workspace)
 
 
 @part
-def _tile(first: int, size: int, step: int, chains: Chains, widths: np.ndarray) -> None:
+def _tile(first: int, size: int, step: int, generators: BlockRates, widths: np.ndarray) -> None:
     for own in range(size):
-        width = chains.widths[min(first + own, len(chains.widths) - 1), step]
-        for at in range(own, chains.rates.shape[3] * size, size):
+        width = generators.widths[min(first + own, len(generators.widths) - 1), step]
+        for at in range(own, generators.rates.shape[3] * size, size):
             widths[at, 0] = width
 
 
 @part
-def _load(first: int, size: int, epoch: int, chains: Chains, scratch: Scratch) -> None:
+def _load(first: int, size: int, epoch: int, generators: BlockRates, workspace: BlockWorkspace) -> None:
     """Every call writes the same cells, and the others stay 0."""
-    forward, backward = scratch.forward, scratch.backward
+    forward, backward = workspace.forward, workspace.backward
     for own in range(size):
-        group = min(first + own, chains.rates.shape[1] - 1)
-        for state in range(chains.rates.shape[3]):
-            at, staying = state * size + own, chains.clock_rate[epoch, group]
-            for move in range(chains.rates.shape[2] - 1, -2, -1):  # staying comes last, for unused exits share its cell
-                rate = max(staying, 0.0) if move < 0 else chains.rates[epoch, group, move, state]
+        group = min(first + own, generators.rates.shape[1] - 1)
+        for state in range(generators.rates.shape[3]):
+            at, staying = state * size + own, generators.clock_rate[epoch, group]
+            for move in range(
+                generators.rates.shape[2] - 1, -2, -1
+            ):  # staying comes last, for unused exits share its cell
+                rate = max(staying, 0.0) if move < 0 else generators.rates[epoch, group, move, state]
                 staying -= rate
-                if move >= 0 and len(chains.barred) and chains.barred[epoch, group, move, state]:
+                if move >= 0 and len(generators.barred) and generators.barred[epoch, group, move, state]:
                     rate = 0.0
                 forward.values[forward.cells[move + 1, at], 0] = backward.values[backward.cells[move + 1, at], 0] = rate
 
 
 @part
-def _unload(first: int, count: int, size: int, epoch: int, chains: Chains, scratch: Scratch, into: np.ndarray) -> None:
+def _unload(
+    first: int, count: int, size: int, epoch: int, generators: BlockRates, workspace: BlockWorkspace, into: np.ndarray
+) -> None:
     """The gradient in the rates, from that in the matrix, which is left at 0."""
-    slopes, cells = scratch.slopes, scratch.backward.cells
+    slopes, cells = workspace.slopes, workspace.backward.cells
     for own in range(count):
-        for move in range(chains.rates.shape[2]):
-            for state in range(chains.rates.shape[3]):
+        for move in range(generators.rates.shape[2]):
+            for state in range(generators.rates.shape[3]):
                 at = state * size + own
-                barred = len(chains.barred) > 0 and chains.barred[epoch, first + own, move, state]
+                barred = len(generators.barred) > 0 and generators.barred[epoch, first + own, move, state]
                 arrives = 0.0 if barred else slopes[cells[move + 1, at], 0]
                 into[epoch, first + own, move, state] = arrives - slopes[cells[0, at], 0]
     for at in range(len(slopes)):

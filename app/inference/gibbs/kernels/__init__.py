@@ -4,5 +4,5 @@ Between two of its neighbours' jumps the node is a Markov chain with constant ra
 neighbours' rates, so staying in a state is weighed by their survival, and each of their jumps by its rate. The kernels
 cut time into such *segments*, and run the forward-backward algorithm over them by uniformisation.
 
-A `coupling` below 1 mixes each node's pressure with a fixed reference. At 0 the nodes are independent.
+An inverse temperature `beta` below 1 mixes each node's pressure with a fixed reference. At 0 the nodes are independent.
 """

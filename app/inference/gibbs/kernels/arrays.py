@@ -18,7 +18,7 @@ EVENT = np.dtype(
 )
 
 
-class Layout(NamedTuple):
+class Topology(NamedTuple):
     """A batch, apart from any parameter. Its *knots* are the times of its results, reports and changes."""
 
     knots: np.ndarray  # group time, since the group's start
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     epochs: np.ndarray  # step
     epoch_starts: np.ndarray  # epoch + 1: its first step
     row: np.ndarray  # node: in `Values.table`
-    feeds: np.ndarray  # channel, 1 + state: 1 if a neighbour in that state presses; OUTSIDE comes first
+    infectious: np.ndarray  # channel, 1 + state: 1 if a neighbour in that state presses; OUTSIDE comes first
     first: np.ndarray  # node + 1: node i's links are at first[i]:first[i + 1]
     links: np.ndarray  # link: a NEIGHBOUR, for the steps start:stop
     followed: np.ndarray  # node state: in so many first steps, only a recorded jump leads to the state
@@ -45,7 +45,7 @@ class Pools(NamedTuple):
     exit: np.ndarray  # node: the step after its last with contacts
     infectivity: np.ndarray  # row epoch channel
     sums: np.ndarray  # pool step SUMS
-    in_infectivity: np.ndarray  # that of the tally
+    infectivity_gradient: np.ndarray  # that of the statistics
 
 
 class Values(NamedTuple):
@@ -57,7 +57,7 @@ class Values(NamedTuple):
     sent: np.ndarray  # link channel: and this one on the other
     initial: np.ndarray  # node state
     potentials: np.ndarray  # node time state
-    reference: np.ndarray  # node step channel: the pressure at a coupling of 0
+    reference: np.ndarray  # node step channel: the pressure at a `beta` of 0
     limits: np.ndarray  # the most ticks of the uniformised clock that 1, 2, ... terms of the series cover
     spare_terms: int  # a chain of several jumps needs so many more, however short the segment
 
@@ -70,23 +70,25 @@ class Paths(NamedTuple):
     jumps: np.ndarray  # node
     times: np.ndarray  # jump
     states: np.ndarray  # jump: the state that it leads to
-    felt: np.ndarray  # jump channel: the pressure of the node's links just then
+    force: np.ndarray  # jump channel: the pressure of the node's links just then
     cause: np.ndarray  # jump: where in `Pools.sums` it is counted, or -1
 
 
-class Tally(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """Weighted sums over the sweeps. Each term is an expectation over one node's path, given the others."""
 
     marginals: np.ndarray  # node time state
-    in_table: np.ndarray  # the score, like `Values.table`. If it is empty, only the marginals and evidence are kept
-    in_links: np.ndarray  # and like `Values.received`; it may be empty
-    in_coupling: np.ndarray  # node: the derivative of the log-likelihood in the coupling
+    table_gradient: (
+        np.ndarray
+    )  # the score, like `Values.table`. If it is empty, only the marginals and evidence are kept
+    link_gradient: np.ndarray  # and like `Values.received`; it may be empty
+    beta_gradient: np.ndarray  # node: the derivative of the log-likelihood in the inverse temperature
     pressure: np.ndarray  # node step channel: its integral over the step
-    evidence: np.ndarray  # node: the latest log normaliser, which at a coupling of 0 is the node's log-likelihood
-    in_infectivity: np.ndarray  # the score through the pools, like `Pools.infectivity`; it may be empty
+    evidence: np.ndarray  # node: the latest log normaliser, which at a `beta` of 0 is the node's log-likelihood
+    infectivity_gradient: np.ndarray  # the score through the pools, like `Pools.infectivity`; it may be empty
 
 
-class Scratch(NamedTuple):
+class Workspace(NamedTuple):
     """Sixteen segments make a *block*, with one in each lane. A state's *moves* are to stay, and then its exits."""
 
     moves: np.ndarray  # state move 2: each move and the state that it leads to, in the order of those states
@@ -104,12 +106,12 @@ class Scratch(NamedTuple):
     knot: np.ndarray  # segment: the one at its end, or -1
     factor: np.ndarray  # segment state: the potential at its end
     linked: np.ndarray  # segment channel: the links' part of the pressure
-    in_weight: np.ndarray  # segment 2 channel: the derivative of the pools' log factor in the node's infectivity
+    weight_gradient: np.ndarray  # segment 2 channel: the derivative of the pools' log factor in the node's infectivity
     width: np.ndarray  # block lane
     step: np.ndarray  # block lane
     jump: np.ndarray  # block lane: FREE, or the state that is entered
     pressure: np.ndarray  # channel block lane
-    mixed: np.ndarray  # channel block lane: with the reference, as the coupling says
+    mixed: np.ndarray  # channel block lane: with the reference, as the inverse temperature says
     hazard: np.ndarray  # channel block lane: what the node adds to its neighbours' rates, if it presses
     # Their series.
     matrices: np.ndarray  # block state move lane: the generator times the width, plus the ticks on the diagonal
@@ -123,8 +125,8 @@ class Scratch(NamedTuple):
     begins: np.ndarray  # block state lane: the law at its start, given all before
     first_law: np.ndarray  # 2 state: with the later results, and without
     laws: np.ndarray  # 2 state lane: `begins` after so many ticks, and one more
-    in_matrices: np.ndarray  # state move lane: the derivative in one block's matrices
-    in_pressure: np.ndarray  # channel, block + 1, lane
+    matrix_gradient: np.ndarray  # state move lane: the derivative in one block's matrices
+    pressure_gradient: np.ndarray  # channel, block + 1, lane
     ended: np.ndarray  # segment: the drawn state at its end
     ticks: np.ndarray  # term
     visited: np.ndarray  # term

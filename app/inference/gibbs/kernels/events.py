@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import OUTSIDE, Layout, Paths, Scratch, Values
+from app.inference.gibbs.kernels.arrays import OUTSIDE, Paths, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import flat, prefetch
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
@@ -20,36 +20,36 @@ def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before
 
 
 @inlined
-def look_ahead(layout: Layout, values: Values, paths: Paths, node: int, coupling: float) -> None:
+def look_ahead(topology: Topology, values: Values, paths: Paths, node: int, beta: float) -> None:
     """On a large graph, fetching the neighbours would take half the time. Order those of the next two nodes."""
-    if len(layout.group) < CACHED_NODES or node + 2 >= len(layout.group):
+    if len(topology.group) < CACHED_NODES or node + 2 >= len(topology.group):
         return
-    for link in range(layout.first[u(node + 2)], layout.first[u(node + 3)]):
-        other = layout.links[u(link)]["other"]
+    for link in range(topology.first[u(node + 2)], topology.first[u(node + 3)]):
+        other = topology.links[u(link)]["other"]
         prefetch(flat(paths.first, other))
         prefetch(flat(paths.jumps, other))
         prefetch(flat(paths.start, other))
-        prefetch(flat(layout.row, other))
+        prefetch(flat(topology.row, other))
     size = values.reference.shape[1] * values.reference.shape[2]
-    for link in range(layout.first[u(node + 1)], layout.first[u(node + 2)]):
-        other = layout.links[u(link)]["other"]
+    for link in range(topology.first[u(node + 1)], topology.first[u(node + 2)]):
+        other = topology.links[u(link)]["other"]
         jump = paths.first[u(other)]
         prefetch(flat(paths.times, jump))
         prefetch(flat(paths.states, jump))
         prefetch(flat(paths.cause, jump))
-        prefetch(flat(paths.felt, jump * paths.felt.shape[1]))
-        if coupling < 1:
+        prefetch(flat(paths.force, jump * paths.force.shape[1]))
+        if beta < 1:
             prefetch(flat(values.reference, other * size))
             prefetch(flat(values.reference, other * size + size // 2))
 
 
 @inlined
-def gather(layout: Layout, paths: Paths, node: int, scratch: Scratch) -> int:
+def gather(topology: Topology, paths: Paths, node: int, workspace: Workspace) -> int:
     """Fill `events`, and return their number, or -1 if they do not fit."""
-    gathered, events, knots = scratch.gathered, scratch.events, layout.knots[layout.group[node]]
-    length, opening, count = layout.lengths[layout.group[node]], 0, 0
-    for link in range(layout.first[node], layout.first[node + 1]):
-        each = layout.links[u(link)]
+    gathered, events, knots = workspace.gathered, workspace.events, topology.knots[topology.group[node]]
+    length, opening, count = topology.lengths[topology.group[node]], 0, 0
+    for link in range(topology.first[node], topology.first[node + 1]):
+        each = topology.links[u(link)]
         other, start, stop = u(each["other"]), each["start"], each["stop"]
         jump, state = paths.first[other], np.int32(paths.start[other])
         last = jump + paths.jumps[other]
@@ -71,7 +71,7 @@ def gather(layout: Layout, paths: Paths, node: int, scratch: Scratch) -> int:
         if stop < length:
             _note(gathered, count, closes, link, -1, state, OUTSIDE)
             count += 1
-    _sort(gathered, count, events[opening:], scratch.buckets)
+    _sort(gathered, count, events[opening:], workspace.buckets)
     return opening + count
 
 

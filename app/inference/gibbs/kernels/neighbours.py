@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import OUTSIDE, Layout, Paths, Scratch, Values
+from app.inference.gibbs.kernels.arrays import OUTSIDE, Paths, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import vector
 from app.kernels import Targets
 from app.kernels.jit import inlined
@@ -18,15 +18,21 @@ Running = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @inlined
 def follow(
-    channels: tuple[int, ...], layout: Layout, values: Values, at: int, epoch: int, running: Running, scratch: Scratch
+    channels: tuple[int, ...],
+    topology: Topology,
+    values: Values,
+    at: int,
+    epoch: int,
+    running: Running,
+    workspace: Workspace,
 ) -> None:
     """Bring the running sums past one event."""
-    event, (pressure, sources, hazard) = scratch.events[u(at)], running
+    event, (pressure, sources, hazard) = workspace.events[u(at)], running
     link, before, after = event["link"], event["before"], event["after"]
-    row = layout.row[u(layout.links[u(link)]["other"])]
+    row = topology.row[u(topology.links[u(link)]["other"])]
     for channel in range(len(channels)):
         weight = read(values.received, link, channel)
-        sign = read(layout.feeds, channel, after + 1) - read(layout.feeds, channel, before + 1)
+        sign = read(topology.infectious, channel, after + 1) - read(topology.infectious, channel, before + 1)
         sources[channel] += sign if weight > 0 else 0.0
         # Rounding must leave no pressure behind when the last source has gone.
         pressure[channel] = max(pressure[channel] + sign * weight, 0.0) * (sources[channel] > 0)
@@ -37,48 +43,50 @@ def follow(
 
 @inlined
 def renew_hazard(
-    channels: tuple[int, ...], layout: Layout, values: Values, node: int, links: int, epoch: int, running: Running,
-    scratch: Scratch,
+    channels: tuple[int, ...], topology: Topology, values: Values, node: int, links: int, epoch: int, running: Running,
+    workspace: Workspace,
 ) -> None:  # fmt: skip
     _, _, hazard = running
     for channel in range(len(channels)):
         hazard[channel] = 0.0
     for at in range(links):
-        link, state = layout.first[node] + at, scratch.neighbours[at]
+        link, state = topology.first[node] + at, workspace.neighbours[at]
         if state != OUTSIDE:
-            row = layout.row[u(layout.links[u(link)]["other"])]
+            row = topology.row[u(topology.links[u(link)]["other"])]
             for channel in range(len(channels)):
                 hazard[channel] += read(values.sent, link, channel) * read(values.slopes, row, epoch, state, channel)
 
 
 @inlined
 def weigh_jump(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, at: int, own: int,
-    step: int, epoch: int, coupling: float, segment: int, scratch: Scratch,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, paths: Paths, at: int, own: int,
+    step: int, epoch: int, beta: float, segment: int, workspace: Workspace,
 ) -> None:  # fmt: skip
     """The rate of a neighbour's jump, for each state that this node could be in just then."""
-    event, table, felt, weights = scratch.events[u(at)], values.table, scratch.on_neighbour, vector(channels)
+    event, table, force, weights = workspace.events[u(at)], values.table, workspace.on_neighbour, vector(channels)
     link, jump, before, exit, rest = event["link"], event["jump"], event["before"], 0, vector(channels)
-    other = layout.links[u(link)]["other"]
+    other = topology.links[u(link)]["other"]
     for each in range(1, len(targets[0])):
         exit = each if targets[before][each] == event["after"] else exit
-    row, matters = layout.row[u(other)], False
+    row, matters = topology.row[u(other)], False
     for channel in range(len(channels)):
         weights[channel] = weight = read(values.sent, link, channel)
-        left = read(paths.felt, jump, channel) - weight * read(layout.feeds, channel, own + 1)
+        left = read(paths.force, jump, channel) - weight * read(topology.infectious, channel, own + 1)
         matters |= weight * read(table, row, epoch, before, exit, channel + 1) > 0
-        scratch.rest[u(at), channel] = rest[channel] = left * (left > ROUNDING * weight)
+        workspace.rest[u(at), channel] = rest[channel] = left * (left > ROUNDING * weight)
     if matters and paths.cause[u(jump)] < 0:
         for channel in range(len(channels)):
-            rest[channel] = mix(values, other, step, channel, rest[channel], coupling)
+            rest[channel] = mix(values, other, step, channel, rest[channel], beta)
         for state in range(len(targets)):
             for channel in range(len(channels)):
-                felt[channel, 0] = rest[channel] + coupling * weights[channel] * read(layout.feeds, channel, state + 1)
-            scratch.factor[u(segment), state] *= contact_rate(0.0, table, row, epoch, before, exit, felt, 0)
+                force[channel, 0] = rest[channel] + beta * weights[channel] * read(
+                    topology.infectious, channel, state + 1
+                )
+            workspace.factor[u(segment), state] *= contact_rate(0.0, table, row, epoch, before, exit, force, 0)
 
 
 @inlined
-def mix(values: Values, node: int, step: int, channel: int, pressure: float, coupling: float) -> float:
-    if coupling == 1:
+def mix(values: Values, node: int, step: int, channel: int, pressure: float, beta: float) -> float:
+    if beta == 1:
         return pressure
-    return coupling * pressure + (1 - coupling) * read(values.reference, node, step, channel)
+    return beta * pressure + (1 - beta) * read(values.reference, node, step, channel)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import FREE, Layout, Paths, Pools, Scratch, Tally, Values
+from app.inference.gibbs.kernels.arrays import FREE, Paths, Pools, SufficientStatistics, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import cell, flat, vector
 from app.inference.gibbs.kernels.pools import score
 from app.inference.gibbs.kernels.series import COEFFICIENTS
@@ -18,13 +18,13 @@ LOW, HIGH, NOTHING = 1e-40, 1e40, 1e-250
 
 
 @inlined
-def backward(targets: Targets, values: Values, node: int, count: int, scratch: Scratch) -> float:
+def backward(targets: Targets, values: Values, node: int, count: int, workspace: Workspace) -> float:
     """Fill `ends` and `first_law` from `transitions`, and return the log normaliser."""
     size, ahead, end, log_scale = len(targets), vector(targets), vector(targets), 0.0
     for state in range(size):
         ahead[state] = 1.0
     for at in range(count - 1, -1, -1):
-        factor, own, total = flat(scratch.factor, at * size), cell(scratch.transitions, at, size * size), 0.0
+        factor, own, total = flat(workspace.factor, at * size), cell(workspace.transitions, at, size * size), 0.0
         for state in range(size):
             end[state] = ahead[state] * factor[state]
             total += end[state]
@@ -36,7 +36,7 @@ def backward(targets: Targets, values: Values, node: int, count: int, scratch: S
                 end[state] /= total
                 factor[state] /= total
         for state in range(size):
-            cell(scratch.ends, at, size)[state * WIDTH], total = end[state], 0.0
+            cell(workspace.ends, at, size)[state * WIDTH], total = end[state], 0.0
             for target in range(size):
                 total += own[(state * size + target) * WIDTH] * end[target]
             ahead[state] = total
@@ -47,7 +47,10 @@ def backward(targets: Targets, values: Values, node: int, count: int, scratch: S
     if not total > NOTHING:
         return -math.inf
     for state in range(size):
-        scratch.first_law[0, state], scratch.first_law[1, state] = end[state] * ahead[state] / total, end[state] / total
+        workspace.first_law[0, state], workspace.first_law[1, state] = (
+            end[state] * ahead[state] / total,
+            end[state] / total,
+        )
     return log_scale + math.log(total)
 
 
@@ -59,7 +62,7 @@ def draw(
     stream: np.ndarray,
     paths: Paths,
     used: int,
-    scratch: Scratch,
+    workspace: Workspace,
 ) -> tuple[int, int]:
     """Write a path's jumps from position `used` on. Returns its first state and the new `used`, or -1 if full.
 
@@ -67,76 +70,76 @@ def draw(
     """
     size, moves, state, mark = len(targets), 1 + len(targets[0]), 0, uniform(stream)
     for option in range(len(targets)):  # the last possible option that starts below the mark wins
-        state = option if scratch.first_law[0, option] > 0 and mark >= 0 else state
-        mark -= scratch.first_law[0, option]
+        state = option if workspace.first_law[0, option] > 0 and mark >= 0 else state
+        mark -= workspace.first_law[0, option]
     start = state
     for at in range(count):
-        terms, before, ticks, moved = flat(scratch.terms, at)[0], state, 0, False
-        series, own = _series(targets, at, scratch), cell(scratch.matrices, at, size * moves)
-        end, free = cell(scratch.ends, at, size), flat(scratch.jump, at)[0] == FREE
+        terms, before, ticks, moved = flat(workspace.terms, at)[0], state, 0, False
+        series, own = _series(targets, at, workspace), cell(workspace.matrices, at, size * moves)
+        end, free = cell(workspace.ends, at, size), flat(workspace.jump, at)[0] == FREE
         while ticks < terms:
             mark = uniform(stream) * series[(ticks * size + state) * WIDTH]
             mark -= read(COEFFICIENTS, ticks) * end[state * WIDTH] if free else 0.0
             if mark < 0:
                 break
-            source, options = state, flat(scratch.moves, 2 * state * moves)
+            source, options = state, flat(workspace.moves, 2 * state * moves)
             for option in range(moves):
                 move, target = options[2 * option], options[2 * option + 1]
                 chance = own[(source * moves + move) * WIDTH] * series[((ticks + 1) * size + target) * WIDTH]
                 state = target if (chance > 0) & (mark >= 0) else state
                 mark -= chance
-            scratch.visited[u(ticks)], ticks, moved = state, ticks + 1, moved or state != source
-        scratch.ended[u(at)] = state
+            workspace.visited[u(ticks)], ticks, moved = state, ticks + 1, moved or state != source
+        workspace.ended[u(at)] = state
         if not moved:
             continue
         if used + ticks > len(paths.times):
             return start, -1
         for tick in range(ticks):  # given their number, the ticks fall evenly
             time, place = uniform(stream), tick
-            while place and scratch.ticks[u(place - 1)] > time:
-                scratch.ticks[u(place)], place = scratch.ticks[u(place - 1)], place - 1
-            scratch.ticks[u(place)] = time
+            while place and workspace.ticks[u(place - 1)] > time:
+                workspace.ticks[u(place)], place = workspace.ticks[u(place - 1)], place - 1
+            workspace.ticks[u(place)] = time
         for tick in range(ticks):
-            if scratch.visited[tick] != before:
-                before = scratch.visited[tick]
-                paths.times[u(used)] = scratch.start[u(at)] + scratch.ticks[u(tick)] * flat(scratch.width, at)[0]
+            if workspace.visited[tick] != before:
+                before = workspace.visited[tick]
+                paths.times[u(used)] = workspace.start[u(at)] + workspace.ticks[u(tick)] * flat(workspace.width, at)[0]
                 paths.states[u(used)] = before
                 for channel in range(len(channels)):
-                    paths.felt[u(used), channel] = scratch.linked[at, channel]
+                    paths.force[u(used), channel] = workspace.linked[at, channel]
                 paths.cause[u(used)], used = -1, used + 1
     return start, used
 
 
 @inlined
 def forward(
-    targets: Targets, layout: Layout, pools: Pools | None, node: int, count: int, weight: float, tally: Tally,
-    scratch: Scratch,
+    targets: Targets, topology: Topology, pools: Pools | None, node: int, count: int, weight: float,
+    stats: SufficientStatistics, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """Fill `begins`, and add the node's marginals to the tally."""
+    """Fill `begins`, and add the node's marginals to the statistics."""
     size, law, begin, chances = len(targets), vector(targets), vector(targets), vector(targets)
-    marginals = flat(tally.marginals, node * tally.marginals.shape[1] * size)
+    marginals = flat(stats.marginals, node * stats.marginals.shape[1] * size)
     for state in range(size):
-        marginals[state] += weight * scratch.first_law[0, state]
-        law[state] = scratch.first_law[1, state]
+        marginals[state] += weight * workspace.first_law[0, state]
+        law[state] = workspace.first_law[1, state]
     for at in range(count):
-        series, own = _series(targets, at, scratch), cell(scratch.transitions, at, size * size)
-        knot = scratch.knot[u(at)]
+        series, own = _series(targets, at, workspace), cell(workspace.transitions, at, size * size)
+        knot = workspace.knot[u(at)]
         for state in range(size):
             begin[state] = law[state] if series[state * WIDTH] > NOTHING else 0.0  # one with no future may overflow
-            cell(scratch.begins, at, size)[state * WIDTH] = begin[state]
+            cell(workspace.begins, at, size)[state * WIDTH] = begin[state]
         for target in range(size):
             total = 0.0
             for state in range(size):
                 total += begin[state] * own[(state * size + target) * WIDTH]
-            chances[target] = weight * total * cell(scratch.ends, at, size)[target * WIDTH]
-            law[target] = total * flat(scratch.factor, at * size)[target]
+            chances[target] = weight * total * cell(workspace.ends, at, size)[target * WIDTH]
+            law[target] = total * flat(workspace.factor, at * size)[target]
             marginals[max(knot, 0) * size + target] += chances[target] if knot >= 0 else 0.0
-        if pools is not None and len(pools.in_infectivity):
-            score(targets, layout, pools, node, at, chances, scratch)
+        if pools is not None and len(pools.infectivity_gradient):
+            score(targets, topology, pools, node, at, chances, workspace)
 
 
 @inlined
-def _series(targets: Targets, at: int, scratch: Scratch) -> np.ndarray:
+def _series(targets: Targets, at: int, workspace: Workspace) -> np.ndarray:
     """One segment's partial sums, as `cell` gives numbers."""
     lane = at & (WIDTH - 1)
-    return flat(scratch.series, read(scratch.first_term, u(at) // u(WIDTH)) * len(targets) * WIDTH + lane)
+    return flat(workspace.series, read(workspace.first_term, u(at) // u(WIDTH)) * len(targets) * WIDTH + lane)

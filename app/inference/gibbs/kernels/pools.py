@@ -17,11 +17,11 @@ from app.inference.gibbs.kernels.arrays import (
     EXPOSED,
     SOURCES,
     WEIGHT,
-    Layout,
     Paths,
     Pools,
-    Scratch,
+    Topology,
     Values,
+    Workspace,
 )
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.stream import uniform
@@ -37,36 +37,36 @@ def _sums(pools: Pools, node: int, member: int, step: int) -> np.ndarray:
 
 
 @inlined
-def _felt(sums: np.ndarray, end: int) -> float:
+def _force(sums: np.ndarray, end: int) -> float:
     return sums[WEIGHT + end] / 2 if sums[SOURCES] > 0 and sums[SOURCES + end] > 0 else 0.0
 
 
 @inlined
-def press(layout: Layout, pools: Pools, node: int, step: int, scratch: Scratch) -> None:
+def press(topology: Topology, pools: Pools, node: int, step: int, workspace: Workspace) -> None:
     """Fill `pooled` for this step. The node itself must have been taken out of the sums."""
-    for channel in range(len(scratch.pooled)):
-        scratch.pooled[channel] = 0.0
-    if layout.entry[node] <= step < pools.exit[node]:
+    for channel in range(len(workspace.pooled)):
+        workspace.pooled[channel] = 0.0
+    if topology.entry[node] <= step < pools.exit[node]:
         for member in range(len(pools.channel)):
             if read(pools.of, node, member) >= 0:
                 sums = _sums(pools, node, member, step)
-                scratch.pooled[u(pools.channel[member])] += _felt(sums, 0) + _felt(sums, 1)
+                workspace.pooled[u(pools.channel[member])] += _force(sums, 0) + _force(sums, 1)
 
 
 @inlined
 def weigh(
-    targets: Targets, layout: Layout, pools: Pools, node: int, step: int, end: int, coupling: float, segment: int,
-    scratch: Scratch,
+    targets: Targets, topology: Topology, pools: Pools, node: int, step: int, end: int, beta: float, segment: int,
+    workspace: Workspace,
 ) -> None:  # fmt: skip
     """The other members' likelihood in a step, for each state that the node could have at one end of it."""
-    if not layout.entry[node] <= step < pools.exit[node]:
+    if not topology.entry[node] <= step < pools.exit[node]:
         return
     for member in range(len(pools.channel)):
         if read(pools.of, node, member) < 0:
             continue
         sums, channel = _sums(pools, node, member, step), pools.channel[member]
-        weight = read(pools.infectivity, layout.row[node], layout.epochs[step], channel)
-        sources, exposed = sums[SOURCES + end], coupling * max(sums[EXPOSED], 0.0) / 2
+        weight = read(pools.infectivity, topology.row[node], topology.epochs[step], channel)
+        sources, exposed = sums[SOURCES + end], beta * max(sums[EXPOSED], 0.0) / 2
         caused, by_sources = sums[CAUSED + 2 * end], sums[CAUSED + 2 * end + 1]
         log_ratio, slope, needed = -exposed * weight, -exposed, False
         if sums[SOURCES] == 0:  # this node alone can open the step, and will most likely last through it
@@ -80,47 +80,55 @@ def weigh(
                 slope += count / (others + weight)
         ratio = math.exp(min(log_ratio, 200.0))
         for state in range(len(targets)):
-            scratch.factor[u(segment), state] *= ratio if read(layout.feeds, channel, state + 1) else 1.0 - needed
-        if len(pools.in_infectivity):
-            scratch.in_weight[u(segment), end, channel] += slope
+            workspace.factor[u(segment), state] *= (
+                ratio if read(topology.infectious, channel, state + 1) else 1.0 - needed
+            )
+        if len(pools.infectivity_gradient):
+            workspace.weight_gradient[u(segment), end, channel] += slope
 
 
 @inlined
 def score(
-    targets: Targets, layout: Layout, pools: Pools, node: int, at: int, chances: np.ndarray, scratch: Scratch
+    targets: Targets, topology: Topology, pools: Pools, node: int, at: int, chances: np.ndarray, workspace: Workspace
 ) -> None:
     """Add the derivative in the node's infectivity, of what `weigh` put at the end of this segment.
 
     `chances` are those of the states there, times the sweep's weight.
     """
     for end in range(2):
-        step = min(flat(scratch.step, at)[0] + (end == 0 and scratch.knot[at] > 0), len(layout.epochs) - 1)
-        for channel in range(len(layout.feeds)):
+        step = min(flat(workspace.step, at)[0] + (end == 0 and workspace.knot[at] > 0), len(topology.epochs) - 1)
+        for channel in range(len(topology.infectious)):
             for state in range(len(targets)):
-                slope = chances[state] * layout.feeds[channel, state + 1] * scratch.in_weight[at, end, channel]
-                pools.in_infectivity[layout.row[node], layout.epochs[step], channel] += slope
+                slope = (
+                    chances[state]
+                    * topology.infectious[channel, state + 1]
+                    * workspace.weight_gradient[at, end, channel]
+                )
+                pools.infectivity_gradient[topology.row[node], topology.epochs[step], channel] += slope
 
 
 @part
 def account(
-    targets: Targets, layout: Layout, values: Values, pools: Pools, paths: Paths, node: int, sign: float,
-    coupling: float, stream: np.ndarray,
+    targets: Targets, topology: Topology, values: Values, pools: Pools, paths: Paths, node: int, sign: float,
+    beta: float, stream: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add a node's path to the sums, or take it out. With a `coupling` above 0, its jumps first get new causes."""
-    group, row, counts = layout.group[node], layout.row[node], flat(pools.sums, 0)
+    """Add a node's path to the sums, or take it out. With a `beta` above 0, its jumps first get new causes."""
+    group, row, counts = topology.group[node], topology.row[node], flat(pools.sums, 0)
     state, jump, last = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
-    for step in range(layout.entry[node], min(pools.exit[node], layout.lengths[group])):
-        begins, ends, epoch = read(layout.knots, group, step), read(layout.knots, group, step + 1), layout.epochs[step]
+    for step in range(topology.entry[node], min(pools.exit[node], topology.lengths[group])):
+        begins, ends, epoch = (
+            read(topology.knots, group, step),
+            read(topology.knots, group, step + 1),
+            topology.epochs[step],
+        )
         first, opening, closing = jump, state, state
         while jump < last and paths.times[u(jump)] <= ends:
             state, jump = paths.states[u(jump)], jump + 1
             closing = state if paths.times[u(jump - 1)] < ends else closing
         for at in range(first, jump):
-            if coupling > 0:
+            if beta > 0:
                 before = paths.states[at - 1] if at > first else opening
-                _blame(
-                    targets, layout, values, pools, paths, node, step, at, before, opening, closing, coupling, stream
-                )
+                _blame(targets, topology, values, pools, paths, node, step, at, before, opening, closing, beta, stream)
             if paths.cause[at] >= 0:
                 counts[paths.cause[at]] += sign
         for member in range(len(pools.channel)):
@@ -128,7 +136,7 @@ def account(
                 continue
             sums, channel = _sums(pools, node, member, step), pools.channel[member]
             for end in range(2):
-                if read(layout.feeds, channel, (closing if end else opening) + 1):
+                if read(topology.infectious, channel, (closing if end else opening) + 1):
                     sums[SOURCES + end] += sign
                     sums[WEIGHT + end] += sign * read(pools.infectivity, row, epoch, channel)
             now, held = begins, opening
@@ -140,23 +148,23 @@ def account(
 
 @part
 def _blame(
-    targets: Targets, layout: Layout, values: Values, pools: Pools, paths: Paths, node: int, step: int, jump: int,
-    before: int, opening: int, closing: int, coupling: float, stream: np.ndarray,
+    targets: Targets, topology: Topology, values: Values, pools: Pools, paths: Paths, node: int, step: int, jump: int,
+    before: int, opening: int, closing: int, beta: float, stream: np.ndarray,
 ) -> None:  # fmt: skip
     """Draw a jump's cause in proportion to its share of the rate: each in turn replaces those before it."""
     exit = 0
     for each in range(1, len(targets[0])):
         exit = each if targets[before][each] == paths.states[jump] else exit
-    rates = values.table[layout.row[node], layout.epochs[step], before, exit]
+    rates = values.table[topology.row[node], topology.epochs[step], before, exit]
     total, paths.cause[jump] = rates[0], -1
     for channel in range(len(rates) - 1):
-        reference = (1 - coupling) * values.reference[node, step, channel]
-        total += rates[channel + 1] * (coupling * paths.felt[jump, channel] + reference)
+        reference = (1 - beta) * values.reference[node, step, channel]
+        total += rates[channel + 1] * (beta * paths.force[jump, channel] + reference)
     for member in range(len(pools.channel)):
         pool, channel = pools.of[node, member], pools.channel[member]
         for end in range(2 if pool >= 0 else 0):
-            share = coupling * rates[channel + 1] * _felt(_sums(pools, node, member, step), end)
+            share = beta * rates[channel + 1] * _force(_sums(pools, node, member, step), end)
             total += share
             if share > 0 and uniform(stream) * total <= share:
-                own = int(layout.feeds[channel, (closing if end else opening) + 1])
+                own = int(topology.infectious[channel, (closing if end else opening) + 1])
                 paths.cause[jump] = (pool * pools.sums.shape[1] + step) * pools.sums.shape[2] + CAUSED + 2 * end + own

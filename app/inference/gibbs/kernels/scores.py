@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import FREE, Layout, Scratch, Tally, Values
+from app.inference.gibbs.kernels.arrays import FREE, SufficientStatistics, Topology, Values, Workspace
 from app.inference.gibbs.kernels.matrices import allows, count_blocks, epochs_of, exposure, held
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.series import differentiate
@@ -14,70 +14,91 @@ from app.kernels.lanes import get, put, read, summed, where
 
 @inlined
 def score_rates(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, node: int, count: int, weight: float,
-    tally: Tally, scratch: Scratch,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, node: int, count: int,
+    weight: float, stats: SufficientStatistics, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """After `forward`: add the derivative in the table, and fill `in_pressure`."""
-    row, slopes, in_pressure = u(layout.row[u(node)]), scratch.in_matrices, scratch.in_pressure
+    """After `forward`: add the derivative in the table, and fill `pressure_gradient`."""
+    row, slopes, pressure_gradient = u(topology.row[u(node)]), workspace.matrix_gradient, workspace.pressure_gradient
     for block in range(count_blocks(count)):
-        differentiate(targets, block, scratch)
+        differentiate(targets, block, workspace)
         steps, free, scale = (
-            get(scratch.step, block),
-            get(scratch.jump, block) == FREE,
-            exposure(block, scratch) * weight,
+            get(workspace.step, block),
+            get(workspace.jump, block) == FREE,
+            exposure(block, workspace) * weight,
         )
         for channel in range(len(channels)):
-            put(in_pressure, channel, block, 0.0)
-        first, last = epochs_of(layout, block, count, scratch)
+            put(pressure_gradient, channel, block, 0.0)
+        first, last = epochs_of(topology, block, count, workspace)
         for epoch in range(first, last + 1):
-            now = (steps >= read(layout.epoch_starts, epoch)) & (steps < read(layout.epoch_starts, epoch + 1))
+            now = (steps >= read(topology.epoch_starts, epoch)) & (steps < read(topology.epoch_starts, epoch + 1))
             for state in range(len(targets)):
                 for exit in range(len(targets[0])):
-                    allowed = allows(layout, node, block, targets[state][exit], scratch)
-                    in_rate = where(allowed, get(slopes, state, exit + 1), 0.0) - where(
+                    allowed = allows(topology, node, block, targets[state][exit], workspace)
+                    rate_gradient = where(allowed, get(slopes, state, exit + 1), 0.0) - where(
                         free, get(slopes, state, 0), 0.0
                     )
-                    in_rate = where(now & held(block, count), scale * in_rate, 0.0)
-                    tally.in_table[row, u(epoch), state, exit, 0] += summed(in_rate)
+                    rate_gradient = where(now & held(block, count), scale * rate_gradient, 0.0)
+                    stats.table_gradient[row, u(epoch), state, exit, 0] += summed(rate_gradient)
                     for channel in range(len(channels)):
-                        in_slope = summed(in_rate * get(scratch.pressure, channel, block))
-                        tally.in_table[row, u(epoch), state, exit, channel + 1] += in_slope
+                        slope_gradient = summed(rate_gradient * get(workspace.pressure, channel, block))
+                        stats.table_gradient[row, u(epoch), state, exit, channel + 1] += slope_gradient
                         slope = read(values.table, row, epoch, state, exit, channel + 1)
-                        put(in_pressure, channel, block, get(in_pressure, channel, block) + in_rate * slope)
+                        put(
+                            pressure_gradient,
+                            channel,
+                            block,
+                            get(pressure_gradient, channel, block) + rate_gradient * slope,
+                        )
 
 
 @inlined
-def score_coupling(
-    channels: tuple[int, ...], values: Values, node: int, count: int, weight: float, tally: Tally, scratch: Scratch
+def score_beta(
+    channels: tuple[int, ...],
+    values: Values,
+    node: int,
+    count: int,
+    weight: float,
+    stats: SufficientStatistics,
+    workspace: Workspace,
 ) -> None:
-    """After `score_rates`: add the derivative in the coupling, and the pressure from which a reference is made."""
+    """After `score_rates`: add the derivative in `beta`, and the pressure from which a reference is made."""
     total = 0.0
     for channel in range(len(channels)):
-        pressure, in_pressure = _of_channel(scratch.pressure, channel), _of_channel(scratch.in_pressure, channel)
+        pressure, pressure_gradient = (
+            _of_channel(workspace.pressure, channel),
+            _of_channel(workspace.pressure_gradient, channel),
+        )
         for at in range(count):
-            step = flat(scratch.step, at)[0]
-            total += in_pressure[at] * (pressure[at] - read(values.reference, node, step, channel))
-            tally.pressure[u(node), u(step), channel] += weight * flat(scratch.width, at)[0] * pressure[at]
-    tally.in_coupling[u(node)] += total
+            step = flat(workspace.step, at)[0]
+            total += pressure_gradient[at] * (pressure[at] - read(values.reference, node, step, channel))
+            stats.pressure[u(node), u(step), channel] += weight * flat(workspace.width, at)[0] * pressure[at]
+    stats.beta_gradient[u(node)] += total
 
 
 @inlined
 def score_links(
-    channels: tuple[int, ...], layout: Layout, events: int, count: int, tally: Tally, scratch: Scratch
+    channels: tuple[int, ...],
+    topology: Topology,
+    events: int,
+    count: int,
+    stats: SufficientStatistics,
+    workspace: Workspace,
 ) -> None:
     """A link's weight adds to the pressure from each event that switches it on until the next.
 
-    It leaves `in_pressure` summed over the later segments, so it comes last.
+    It leaves `pressure_gradient` summed over the later segments, so it comes last.
     """
     for channel in range(len(channels)):
-        later = _of_channel(scratch.in_pressure, channel)
+        later = _of_channel(workspace.pressure_gradient, channel)
         later[count] = 0.0
         for at in range(count - 1, -1, -1):
             later[at] += later[at + 1]
         for at in range(events):
-            event = scratch.events[at]
-            sign = read(layout.feeds, channel, event["after"] + 1) - read(layout.feeds, channel, event["before"] + 1)
-            tally.in_links[u(event["link"]), channel] += sign * later[scratch.segment_of[at]]
+            event = workspace.events[at]
+            sign = read(topology.infectious, channel, event["after"] + 1) - read(
+                topology.infectious, channel, event["before"] + 1
+            )
+            stats.link_gradient[u(event["link"]), channel] += sign * later[workspace.segment_of[at]]
 
 
 @inlined

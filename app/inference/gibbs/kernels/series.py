@@ -7,7 +7,7 @@ segments. That takes two rounds: the whole matrices ``exp(M)`` give each segment
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, Scratch, Values
+from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, Values, Workspace
 from app.inference.gibbs.kernels.matrices import count_blocks, held
 from app.kernels import Targets
 from app.kernels.jit import inlined
@@ -17,26 +17,31 @@ COEFFICIENTS = np.cumprod(1 / np.arange(160.0).clip(min=1))  # 1 / k!, for the l
 
 
 @inlined
-def count_terms(values: Values, count: int, scratch: Scratch) -> int:
+def count_terms(values: Values, count: int, workspace: Workspace) -> int:
     """Fill `terms` and `first_term`. Returns the terms of all `count` segments, or -1 if `series` has no room."""
     total, used = double(0.0), 0
     for block in range(count_blocks(count)):
-        ticks, terms, most = get(scratch.mean_ticks, block), double(values.spare_terms), 0
+        ticks, terms, most = get(workspace.mean_ticks, block), double(values.spare_terms), 0
         while most < 2**HALVINGS - 1 and anywhere(ticks > read(values.limits, most)):
             terms, most = where(ticks > read(values.limits, most), terms + 1, terms), most + 1
-        terms = where(held(block, count), where(get(scratch.jump, block) == FREE, terms, 1.0), 0.0)
-        put(scratch.terms, block, terms)
+        terms = where(held(block, count), where(get(workspace.jump, block) == FREE, terms, 1.0), 0.0)
+        put(workspace.terms, block, terms)
         total, used = total + terms, used + most + values.spare_terms + 1
-        scratch.first_term[block + 1] = used
-    return int(summed(total)) if used <= len(scratch.series) else -1
+        workspace.first_term[block + 1] = used
+    return int(summed(total)) if used <= len(workspace.series) else -1
 
 
 @inlined
-def exponentiate(targets: Targets, count: int, scratch: Scratch) -> None:
+def exponentiate(targets: Targets, count: int, workspace: Workspace) -> None:
     """Fill `transitions`. The odd brackets go to its spare block."""
-    size, matrices, sums, spare = len(targets), scratch.matrices, scratch.transitions, len(scratch.transitions) - 1
+    size, matrices, sums, spare = (
+        len(targets),
+        workspace.matrices,
+        workspace.transitions,
+        len(workspace.transitions) - 1,
+    )
     for block in range(count_blocks(count)):
-        top, orders = _top(block, scratch), _orders(block, scratch)
+        top, orders = _top(block, workspace), _orders(block, workspace)
         outer, coefficient = spare if top & 1 else block, _coefficient(orders, top)
         for state in range(size):
             for end in range(size):
@@ -55,17 +60,17 @@ def exponentiate(targets: Targets, count: int, scratch: Scratch) -> None:
 
 
 @inlined
-def expand(targets: Targets, count: int, scratch: Scratch) -> None:
+def expand(targets: Targets, count: int, workspace: Workspace) -> None:
     """Fill `series` from `ends`."""
-    series, matrices = scratch.series, scratch.matrices
+    series, matrices = workspace.series, workspace.matrices
     for block in range(count_blocks(count)):
-        first, top, orders = read(scratch.first_term, block), _top(block, scratch), _orders(block, scratch)
+        first, top, orders = read(workspace.first_term, block), _top(block, workspace), _orders(block, workspace)
         for state in range(len(targets)):
-            put(series, first + top, state, _coefficient(orders, top) * get(scratch.ends, block, state))
+            put(series, first + top, state, _coefficient(orders, top) * get(workspace.ends, block, state))
         for term in range(top - 1, -1, -1):
             inner, coefficient = first + term + 1, _coefficient(orders, term)
             for state in range(len(targets)):
-                total = coefficient * get(scratch.ends, block, state)
+                total = coefficient * get(workspace.ends, block, state)
                 total += get(matrices, block, state, 0) * get(series, inner, state)
                 for exit in range(len(targets[0])):
                     total += get(matrices, block, state, exit + 1) * get(series, inner, targets[state][exit])
@@ -73,15 +78,15 @@ def expand(targets: Targets, count: int, scratch: Scratch) -> None:
 
 
 @inlined
-def differentiate(targets: Targets, block: int, scratch: Scratch) -> None:
-    """Fill `in_matrices` from `begins`, by the adjoint of `expand`."""
-    series, slopes, laws, matrices = scratch.series, scratch.in_matrices, scratch.laws, scratch.matrices
+def differentiate(targets: Targets, block: int, workspace: Workspace) -> None:
+    """Fill `matrix_gradient` from `begins`, by the adjoint of `expand`."""
+    series, slopes, laws, matrices = workspace.series, workspace.matrix_gradient, workspace.laws, workspace.matrices
     for state in range(len(targets)):
-        put(laws, 0, state, get(scratch.begins, block, state))
+        put(laws, 0, state, get(workspace.begins, block, state))
         for move in range(1 + len(targets[0])):
             put(slopes, state, move, 0.0)
-    for term in range(_top(block, scratch)):
-        inner, now = read(scratch.first_term, block) + term + 1, term & 1
+    for term in range(_top(block, workspace)):
+        inner, now = read(workspace.first_term, block) + term + 1, term & 1
         for state in range(len(targets)):
             law = get(laws, now, state)
             put(slopes, state, 0, get(slopes, state, 0) + law * get(series, inner, state))
@@ -95,14 +100,14 @@ def differentiate(targets: Targets, block: int, scratch: Scratch) -> None:
 
 
 @inlined
-def _top(block: int, scratch: Scratch) -> int:
-    return read(scratch.first_term, block + 1) - read(scratch.first_term, block) - 1
+def _top(block: int, workspace: Workspace) -> int:
+    return read(workspace.first_term, block + 1) - read(workspace.first_term, block) - 1
 
 
 @inlined
-def _orders(block: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+def _orders(block: int, workspace: Workspace) -> tuple[Lanes, Lanes]:
     """Each segment's lowest power of M, and its highest."""
-    return where(get(scratch.jump, block) == FREE, double(0.0), 1.0), get(scratch.terms, block)
+    return where(get(workspace.jump, block) == FREE, double(0.0), 1.0), get(workspace.terms, block)
 
 
 @inlined

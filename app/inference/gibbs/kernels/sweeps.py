@@ -12,19 +12,19 @@ from app.inference.gibbs.kernels.arrays import (
     JUMPS_FULL,
     MISSHAPEN,
     SEGMENTS_FULL,
-    Layout,
     Paths,
     Pools,
-    Scratch,
-    Tally,
+    SufficientStatistics,
+    Topology,
     Values,
+    Workspace,
 )
 from app.inference.gibbs.kernels.events import gather, look_ahead
 from app.inference.gibbs.kernels.matrices import set_matrices
 from app.inference.gibbs.kernels.passes import backward, draw, forward
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.pools import account
-from app.inference.gibbs.kernels.scores import score_coupling, score_links, score_rates
+from app.inference.gibbs.kernels.scores import score_beta, score_links, score_rates
 from app.inference.gibbs.kernels.segments import cut
 from app.inference.gibbs.kernels.series import count_terms, expand, exponentiate
 from app.inference.gibbs.kernels.shapes import in_shape
@@ -38,76 +38,76 @@ PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
 
 @partial(kernel, _nrt=False)
 def run_sweeps(
-    targets: Targets, channels: tuple[int, ...], layout: Layout, values: Values, pools: Pools | None,
-    couplings: np.ndarray, weights: np.ndarray, stream: np.ndarray, paths: Paths, tally: Tally, scratch: Scratch,
-    progress: np.ndarray,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, pools: Pools | None,
+    betas: np.ndarray, weights: np.ndarray, stream: np.ndarray, paths: Paths, stats: SufficientStatistics,
+    workspace: Workspace, progress: np.ndarray,
 ) -> int:  # fmt: skip
-    """Go on from `progress`, with a sweep for each of `couplings`, tallied with its weight. Returns why it stopped.
+    """Go on from `progress`, with a sweep for each of `betas`, tallied with its weight. Returns why it stopped.
 
-    A sweep with a weight of NaN draws no path, and only brings `paths.felt` and the pools up to date. `channels` is
+    A sweep with a weight of NaN draws no path, and only brings `paths.force` and the pools up to date. `channels` is
     there for its length, which unrolls the loops. A node that has no possible path keeps its own, and counts as stuck.
     """
-    if not in_shape(targets, channels, layout, values, paths, tally, scratch):
+    if not in_shape(targets, channels, topology, values, paths, stats, workspace):
         return MISSHAPEN
-    nodes = len(layout.group)
-    while progress[SWEEP] < len(couplings):
-        coupling, weight = couplings[progress[SWEEP]], weights[progress[SWEEP]]
+    nodes = len(topology.group)
+    while progress[SWEEP] < len(betas):
+        beta, weight = betas[progress[SWEEP]], weights[progress[SWEEP]]
         if progress[NODE] == 0:
             progress[STUCK] = 0
         if pools is not None and math.isnan(weight) and progress[NODE] == 0 and not progress[LIFTED]:
             for node in range(nodes):  # the sums come empty, and the jumps without causes
-                account(targets, layout, values, pools, paths, node, 1.0, 0.0, stream)
+                account(targets, topology, values, pools, paths, node, 1.0, 0.0, stream)
         for node in range(progress[NODE], nodes):
             progress[NODE] = node
-            if pools is not None and coupling > 0 and not progress[LIFTED]:
-                account(targets, layout, values, pools, paths, node, -1.0, 0.0, stream)
+            if pools is not None and beta > 0 and not progress[LIFTED]:
+                account(targets, topology, values, pools, paths, node, -1.0, 0.0, stream)
                 progress[LIFTED] = 1
-            look_ahead(layout, values, paths, node, coupling)
-            events = gather(layout, paths, node, scratch) if coupling > 0 else 0
+            look_ahead(topology, values, paths, node, beta)
+            events = gather(topology, paths, node, workspace) if beta > 0 else 0
             if events < 0:
                 return EVENTS_FULL
             ticks, split = 0.0, False
             while True:  # twice at most
-                count = cut(targets, channels, layout, values, pools, paths, node, events, coupling, split, scratch)
+                count = cut(targets, channels, topology, values, pools, paths, node, events, beta, split, workspace)
                 if count < 0:
                     return SEGMENTS_FULL
-                ticks, too_many = set_matrices(targets, channels, layout, values, node, count, coupling, scratch)
+                ticks, too_many = set_matrices(targets, channels, topology, values, node, count, beta, workspace)
                 if split or not too_many:
                     break
                 split = True
             if math.isnan(weight):
-                _refresh(channels, paths, node, count, scratch)
-                _rejoin(targets, layout, values, pools, paths, node, coupling, stream, progress)
+                _refresh(channels, paths, node, count, workspace)
+                _rejoin(targets, topology, values, pools, paths, node, beta, stream, progress)
                 continue
-            terms = count_terms(values, count, scratch)
+            terms = count_terms(values, count, workspace)
             if terms < 0:
                 return SEGMENTS_FULL
-            exponentiate(targets, count, scratch)
-            evidence, used = backward(targets, values, node, count, scratch) - ticks, progress[USED]
+            exponentiate(targets, count, workspace)
+            evidence, used = backward(targets, values, node, count, workspace) - ticks, progress[USED]
             before = stream[0], stream[1], stream[2], stream[3]
             if evidence > -math.inf:
-                expand(targets, count, scratch)
-                start, used = draw(targets, channels, count, stream, paths, used, scratch)
+                expand(targets, count, workspace)
+                start, used = draw(targets, channels, count, stream, paths, used, workspace)
             else:
                 start, used = paths.start[node], _keep(channels, paths, node, used)
             if used < 0:  # the same path must be drawn again, or long ones would be too rare
                 stream[0], stream[1], stream[2], stream[3] = before
                 return JUMPS_FULL
             paths.start[node], paths.first[node], paths.jumps[node] = start, progress[USED], used - progress[USED]
-            progress[USED], tally.evidence[node] = used, evidence
-            _rejoin(targets, layout, values, pools, paths, node, coupling, stream, progress)
+            progress[USED], stats.evidence[node] = used, evidence
+            _rejoin(targets, topology, values, pools, paths, node, beta, stream, progress)
             if not evidence > -math.inf:
                 progress[STUCK], progress[BLAMED] = progress[STUCK] + 1, node
                 continue
-            _tell_neighbours(channels, layout, values, paths, events, scratch)
+            _tell_neighbours(channels, topology, values, paths, events, workspace)
             progress[WORK] += PER_NODE + PER_EVENT * events + max(terms + 5 * count - 1, 0) * len(targets) // 2
             if weight:
-                forward(targets, layout, pools, node, count, weight, tally, scratch)
-            if weight and len(tally.in_table):
-                score_rates(targets, channels, layout, values, node, count, weight, tally, scratch)
-                score_coupling(channels, values, node, count, weight, tally, scratch)
-                if len(tally.in_links):
-                    score_links(channels, layout, events, count, tally, scratch)
+                forward(targets, topology, pools, node, count, weight, stats, workspace)
+            if weight and len(stats.table_gradient):
+                score_rates(targets, channels, topology, values, node, count, weight, stats, workspace)
+                score_beta(channels, values, node, count, weight, stats, workspace)
+                if len(stats.link_gradient):
+                    score_links(channels, topology, events, count, stats, workspace)
         if not math.isnan(weight):
             _drop_old_paths(channels, paths, progress)
         progress[SWEEP], progress[NODE] = progress[SWEEP] + 1, 0
@@ -116,39 +116,39 @@ def run_sweeps(
 
 @inlined
 def _rejoin(
-    targets: Targets, layout: Layout, values: Values, pools: Pools | None, paths: Paths, node: int, coupling: float,
+    targets: Targets, topology: Topology, values: Values, pools: Pools | None, paths: Paths, node: int, beta: float,
     stream: np.ndarray, progress: np.ndarray,
 ) -> None:  # fmt: skip
-    if pools is not None and coupling > 0:
-        account(targets, layout, values, pools, paths, node, 1.0, coupling, stream)
+    if pools is not None and beta > 0:
+        account(targets, topology, values, pools, paths, node, 1.0, beta, stream)
         progress[LIFTED] = 0
-        progress[WORK] += PER_POOL * len(pools.channel) * layout.lengths[layout.group[node]]
+        progress[WORK] += PER_POOL * len(pools.channel) * topology.lengths[topology.group[node]]
 
 
 @inlined
 def _tell_neighbours(
-    channels: tuple[int, ...], layout: Layout, values: Values, paths: Paths, events: int, scratch: Scratch
+    channels: tuple[int, ...], topology: Topology, values: Values, paths: Paths, events: int, workspace: Workspace
 ) -> None:
     for at in range(events):
-        event, segment = scratch.events[at], scratch.segment_of[at] - 1
+        event, segment = workspace.events[at], workspace.segment_of[at] - 1
         if event["jump"] >= 0 and segment >= 0:
-            segment -= flat(scratch.jump, segment)[0] != FREE  # the two jumps tie
+            segment -= flat(workspace.jump, segment)[0] != FREE  # the two jumps tie
             for channel in range(len(channels)):
                 # A link that only leads inwards must not undo what another one to the same node has written.
                 weight = values.sent[u(event["link"]), channel]
                 if weight > 0:
-                    feeds = layout.feeds[channel, u(scratch.ended[u(segment)] + 1)]
-                    paths.felt[u(event["jump"]), channel] = scratch.rest[at, channel] + feeds * weight
+                    infectious = topology.infectious[channel, u(workspace.ended[u(segment)] + 1)]
+                    paths.force[u(event["jump"]), channel] = workspace.rest[at, channel] + infectious * weight
 
 
 @inlined
-def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, scratch: Scratch) -> None:
+def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, workspace: Workspace) -> None:
     at = 0
     for jump in range(paths.first[node], paths.first[node] + paths.jumps[node]):
-        while at + 1 < count and scratch.start[at + 1] < paths.times[jump]:
+        while at + 1 < count and workspace.start[at + 1] < paths.times[jump]:
             at += 1
         for channel in range(len(channels)):
-            paths.felt[jump, channel] = scratch.linked[at, channel]
+            paths.force[jump, channel] = workspace.linked[at, channel]
 
 
 @inlined
@@ -157,7 +157,7 @@ def _copy(channels: tuple[int, ...], paths: Paths, source: int, target: int, cou
         old, new = u(source + at), u(target + at)
         paths.times[new], paths.states[new], paths.cause[new] = paths.times[old], paths.states[old], paths.cause[old]
         for channel in range(len(channels)):
-            paths.felt[new, channel] = paths.felt[old, channel]
+            paths.force[new, channel] = paths.force[old, channel]
 
 
 @inlined
