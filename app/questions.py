@@ -16,7 +16,7 @@ from app.config.schema import WhatIfOptions
 from app.estimation.mcmc.draws import Draws
 from app.inference.auto import Auto
 from app.model.base import Model
-from app.model.language.derived import check_horizons, derived_of
+from app.model.language.parameters import check_horizons, derived_of
 from app.model.study import Study
 from app.runs.what_if import plan_what_if
 

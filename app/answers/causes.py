@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from app.answers.pools import covering, ranges
 from app.answers.stays import ROUNDING, NodeIndex, Stays
-from app.common.sorting import stable_order
 from app.model.base import Model
 from app.model.declaration import Term
 
@@ -49,16 +48,16 @@ class Hazards:
         self.rates, self.node_index, self.rng = model.contact_rates, node_index, rng
         self.batch = batch = model.batch(node_index.groups, dtype=torch.float64)
         self.knots = (np.arange(len(batch.times))[:, None] + 1j * batch.times).ravel()
-        self.row, self.epochs = self.rates.profiles(batch).row.cpu().numpy(), self.rates.epochs(batch)
+        self.row, self.epochs = self.rates.strata(batch).row.cpu().numpy(), self.rates.epochs(batch)
         self.source, target = (batch.graph.edge_index if batch.links is None else batch.links.index).cpu().numpy()
-        self.by_target = stable_order(target)
+        self.by_target = np.argsort(target, kind="stable")
         self.first_link = np.searchsorted(target[self.by_target], np.arange(node_index.size + 1))
 
     def causes(self, stays: Stays) -> Causes:
         """Every possible cause of every jump, in order of the jumps."""
         ended = stays.jumps - 1
         found = self.at(stays, ended, stays.start[stays.jumps], stays.state[stays.jumps])
-        found = found.where(stable_order(found.jump))
+        found = found.where(np.argsort(found.jump, kind="stable"))
         shares = found.probability / np.bincount(found.jump, found.probability)[found.jump]
         return Causes(stays.jumps[found.jump], found.term, found.source, shares).where(shares > TRACE**0.5)
 

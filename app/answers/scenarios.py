@@ -15,12 +15,11 @@ from app.answers.stays import ROUNDING, NodeIndex, Stays
 from app.common.errors import InputError
 from app.model.arithmetic import Value, value_at
 from app.model.batch import make_batch
-from app.model.changing import Changing
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration
 from app.model.parameters import Parameters
 from app.model.ranges import LIMITS, out_of_range, within
-from app.model.study import Group
+from app.model.study import Changing, Group
 
 UNCHANGED = "unchanged"
 TIMES = 51  # at which the scenarios are compared, unless a spacing is given

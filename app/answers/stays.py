@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from app.common.sorting import stable_order
 from app.model.events import Events
 from app.model.study import Group
 
@@ -103,7 +102,7 @@ class Stays:
         owner = np.concatenate([np.arange(count), *jumpers]).astype(np.int64)
         start = np.concatenate([np.full(count, -np.inf), *(path.times for path in histories)])
         state = np.concatenate([*(path.initial for path in histories), *(path.states for path in histories)])
-        order = stable_order(owner)
+        order = np.argsort(owner, kind="stable")
         last = node_index.exit[owner[order] % node_index.size]
         order = order[start[order] <= last + ROUNDING * np.abs(last)]
         return cls(node_index, len(histories), owner[order], start[order], state[order].astype(np.int16))

@@ -10,15 +10,44 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from app.model.changing import GridChanging
 from app.model.graph import Graph
 from app.model.grid_links import GridLinks
 from app.model.grids import Grids, within
 from app.model.record import GridRecord
-from app.model.study import NO_RESULT, Group, has_result
+from app.model.study import NO_RESULT, Changing, Group, has_result
 
 Steps = slice | Tensor
 """Which grid positions to look at. Step ``m`` leads from time ``m`` to time ``m + 1``."""
+
+
+@dataclass(frozen=True, eq=False)
+class GridChanging:
+    """Those of a batch, for each epoch: a run of steps within which none changes in any group."""
+
+    epochs: Int[np.ndarray, " step"]
+    values: dict[str, Float[np.ndarray, "#node epoch"]]
+
+    @classmethod
+    def of(
+        cls,
+        groups: Sequence[dict[str, Changing]],
+        sizes: Int[np.ndarray, " group"],
+        times: Float[np.ndarray, "group time"],
+    ) -> "GridChanging":
+        begins = np.zeros(times.shape[1], dtype=bool)
+        for group, grid in zip(groups, times, strict=True):
+            for each in group.values():
+                begins[np.searchsorted(grid, each.times)] = True
+        begins[0], values = True, {}
+        firsts = times[:, :-1][:, begins[:-1]]
+        for name in groups[0]:
+            parts = [group[name].at(own) for group, own in zip(groups, firsts, strict=True)]
+            if all(part.shape[0] == 1 and np.array_equal(part, parts[0]) for part in parts):
+                rows = parts[0]
+            else:
+                rows = np.concatenate([p.repeat(size // len(p), 0) for p, size in zip(parts, sizes, strict=True)])
+            values[name] = rows
+        return cls(begins[:-1].cumsum() - 1, values)
 
 
 @dataclass(frozen=True)

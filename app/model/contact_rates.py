@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +14,40 @@ from torch import Tensor
 from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
-from app.model.parameters import Parameters, Table
-from app.model.profiles import Profiles, profiles_of
+from app.model.parameters import Parameters, ValueArray
 from app.model.rates import CachedRates, lookup
+
+
+class Strata(NamedTuple):
+    row: Int[Tensor, " node"]
+    example: Int[Tensor, " stratum"]  # a node that has it
+    group: Int[np.ndarray, " stratum"]  # and that node's group
+
+
+def _stratify(batch: Batch, covariates: tuple[str, ...], changes: tuple[float, ...]) -> Strata:
+    """Alike in these covariates, and in the steps at which they pass these times."""
+    if (key := ("strata", covariates, changes)) not in batch.kept:
+        group = np.arange(len(batch.groups)).repeat([len(each.nodes) for each in batch.groups])
+        changing = {} if batch.changing is None else batch.changing.values
+        columns = [changing[name] for name in covariates if len(changing.get(name, ())) > 1]
+        constant = (name for name in covariates if name not in changing and name in batch.covariates)
+        columns += [np.concatenate([each.covariates[name] for each in batch.groups]) for name in constant]
+        kinds = list(map(_kinds, columns))
+        if changes:
+            kinds.append(_kinds(np.searchsorted(changes, batch.times, side="right"))[group])
+        row = _kinds(np.stack(kinds, axis=1)) if kinds else np.zeros(len(group), np.int64)
+        example = np.unique(row, return_index=True)[1]
+        rows, examples = (torch.as_tensor(each, device=batch.device) for each in (row, example))
+        batch.kept[key] = Strata(rows, examples, group[example])
+    return batch.kept[key]
+
+
+def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
+    """Numbers the distinct rows."""
+    rows = np.ascontiguousarray(rows.reshape(len(rows), -1))
+    if rows[0].nbytes == 8:  # the same order of bytes, sorted many times faster
+        return np.unique(rows.view(">u8")[:, 0].astype(np.uint64), return_inverse=True)[1]
+    return np.unique(rows.view(np.dtype((np.void, rows[0].nbytes)))[:, 0], return_inverse=True)[1]
 
 
 class ContactRates(CachedRates):
@@ -53,11 +85,11 @@ class ContactRates(CachedRates):
             for source, target in own:
                 places[index, source, self.exits[source].index(target)] = len(own) * fed
         self.register_buffer("places", places, persistent=False)
-        self.term_rates = Table((len(terms),), [((at,), term.rate) for at, term in enumerate(terms)], parameters)
+        self.term_rates = ValueArray((len(terms),), [((at,), term.rate) for at, term in enumerate(terms)], parameters)
         self.term_effects = self._effects([term.effects for term in terms])
         self.channel_effects = self._effects([channel.covariates for channel in self.channels])
         kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
-        self.kernel_values = Table((len(self.channels),), kernels, parameters)
+        self.kernel_values = ValueArray((len(self.channels),), kernels, parameters)
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -74,19 +106,19 @@ class ContactRates(CachedRates):
 
         def compute() -> Tensor:
             table = self.short_table(batch)
-            return table if batch is None or len(table) == 1 else table[self.profiles(batch).row]
+            return table if batch is None or len(table) == 1 else table[self.strata(batch).row]
 
         return self._keep("table", batch, compute)
 
-    def short_table(self, batch: Batch | None) -> Float[Tensor, "profile epoch state exit column"]:
-        """`table` with one row for all the nodes that are alike: see `profiles`."""
+    def short_table(self, batch: Batch | None) -> Float[Tensor, "stratum epoch state exit column"]:
+        """`table` with one row for all the nodes that are alike: see `strata`."""
 
         def compute() -> Tensor:
             return (self.by_term(batch) @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
 
         return self._keep("short table", batch, compute)
 
-    def by_term(self, batch: Batch | None) -> Float[Tensor, "profile epoch term"]:
+    def by_term(self, batch: Batch | None) -> Float[Tensor, "stratum epoch term"]:
         """Each term's rate, or its slope in the pressure, with the node's own covariates."""
         rates = self.term_rates(self.named())[None, None]
         if batch is None:
@@ -95,20 +127,20 @@ class ContactRates(CachedRates):
             rates = rates * self._multipliers(self.term_effects, batch)
         if self.changes:
             rates = rates * self._acting(batch)
-        return rates.expand(len(self.profiles(batch).example), int(self.epochs(batch)[-1]) + 1, -1)
+        return rates.expand(len(self.strata(batch).example), int(self.epochs(batch)[-1]) + 1, -1)
 
     def has_kernels(self, batch: Batch) -> bool:
         """Whether those on the time grid can serve the batch. They know no pools."""
         return batch.links is None or not batch.links.pools
 
-    def profiles(self, batch: Batch) -> Profiles:
-        return profiles_of(batch, tuple(self.covariates), self.changes)
+    def strata(self, batch: Batch) -> Strata:
+        return _stratify(batch, tuple(self.covariates), self.changes)
 
     def multipliers(self, batch: Batch) -> Float[Tensor, "node term"]:
         """By which a node's own covariates scale each term, as a mean over the epochs."""
-        return self._multipliers(self.term_effects, batch).mean(1)[self.profiles(batch).row]
+        return self._multipliers(self.term_effects, batch).mean(1)[self.strata(batch).row]
 
-    def infectivity(self, batch: Batch) -> Float[Tensor, "profile epoch channel"]:
+    def infectivity(self, batch: Batch) -> Float[Tensor, "stratum epoch channel"]:
         """By which a node's covariates scale the pressure that it puts on others."""
         return self._multipliers(self.channel_effects, batch)
 
@@ -125,7 +157,7 @@ class ContactRates(CachedRates):
                     # The reader cuts a link wherever a covariate of its source changes.
                     epoch = 0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=last)]
                     infectivity = self.infectivity(batch)[..., index].to(batch.dtype)
-                    weights = weights * infectivity[self.profiles(batch).row[links.index[0]], epoch]
+                    weights = weights * infectivity[self.strata(batch).row[links.index[0]], epoch]
                 if channel.kernel is not None:
                     assert links.distance is not None  # the reader asks for coordinates
                     if channel.kernel.shape == POWER_LAW:  # a link of length 0 can only belong to other layers
@@ -163,10 +195,10 @@ class ContactRates(CachedRates):
             rates = torch.addcmul(rates, rows(table[..., 1 + channel]), pressure[..., None])
         return _once_entered(rates, batch, steps)
 
-    def _in_steps(self, values: Float[Tensor, "profile epoch ..."], batch: Batch, steps: Steps) -> Tensor:
+    def _in_steps(self, values: Float[Tensor, "stratum epoch ..."], batch: Batch, steps: Steps) -> Tensor:
         """As [node, time, ...], where an axis along which nothing differs has length 1."""
         values = values if values.shape[1] == 1 else values[:, self._epochs(batch)[steps]]
-        return values.to(batch.dtype) if len(values) == 1 else values.to(batch.dtype)[self.profiles(batch).row]
+        return values.to(batch.dtype) if len(values) == 1 else values.to(batch.dtype)[self.strata(batch).row]
 
     def _epochs(self, batch: Batch) -> Int[Tensor, " step"]:
         return torch.as_tensor(self.epochs(batch), device=batch.device)
@@ -174,8 +206,8 @@ class ContactRates(CachedRates):
     def _first_steps(self, batch: Batch) -> Int[np.ndarray, " epoch"]:
         return np.unique(self.epochs(batch), return_index=True)[1]
 
-    def _acting(self, batch: Batch) -> Float[Tensor, "profile epoch term"]:
-        begins = batch.times[self.profiles(batch).group][:, self._first_steps(batch), None]
+    def _acting(self, batch: Batch) -> Float[Tensor, "stratum epoch term"]:
+        begins = batch.times[self.strata(batch).group][:, self._first_steps(batch), None]
         acting = (self.windows[:, 0] <= begins) & (begins < self.windows[:, 1])
         return torch.as_tensor(acting).to(batch.device, torch.double)
 
@@ -194,18 +226,18 @@ class ContactRates(CachedRates):
             pressures.append(pressure.view(shares.shape))
         return pressures
 
-    def _effects(self, rows: Sequence[Effects]) -> Table:
+    def _effects(self, rows: Sequence[Effects]) -> ValueArray:
         entries = [((at, self.covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
-        return Table((len(rows), len(self.covariates)), entries, self.named)
+        return ValueArray((len(rows), len(self.covariates)), entries, self.named)
 
-    def _multipliers(self, effects: Table, batch: Batch) -> Float[Tensor, "profile epoch row"]:
-        example, firsts = self.profiles(batch).example, self._first_steps(batch)
+    def _multipliers(self, effects: ValueArray, batch: Batch) -> Float[Tensor, "stratum epoch row"]:
+        example, firsts = self.strata(batch).example, self._first_steps(batch)
         coefficients = effects.signed(self.named())
         total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
         for name, column in zip(self.covariates, coefficients.T, strict=True):
             if batch.changing is not None and name in batch.changing.values:
                 values = torch.as_tensor(batch.changing.values[name], device=batch.device)
-                values = (values if len(values) == 1 else values[example])[:, batch.changing.periods[firsts]]
+                values = (values if len(values) == 1 else values[example])[:, batch.changing.epochs[firsts]]
             elif name in batch.covariates:
                 values = batch.covariates[name][example, None]
             else:

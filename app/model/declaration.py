@@ -63,7 +63,7 @@ def layers_in(name: str | None, known: Collection[str]) -> list[str]:
     return [ALL_OTHERS if name == EVERYONE and name not in known else name]
 
 
-def scarcity(layer: str | None) -> str:
+def minus_log_degree(layer: str | None) -> str:
     """The name of the covariate that is minus the logarithm of a node's number of contacts in a layer."""
     return f"(scarcity in {layer or 'all layers'})"
 
@@ -89,7 +89,7 @@ class Term:
         """Those of `covariates`, and the dilution as one more."""
         if self.dilution == 0 or self.channel is None:
             return self.covariates
-        return (*self.covariates, (scarcity(self.channel.layer), self.dilution))
+        return (*self.covariates, (minus_log_degree(self.channel.layer), self.dilution))
 
     @property
     def channel(self) -> Channel | None:

@@ -5,21 +5,20 @@ from jaxtyping import Bool, Float, Shaped
 from torch import Tensor, nn
 
 from app.common.errors import InputError
-from app.model.base import Model
+from app.model.base import Model, SharedLaw
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration, Distribution, Test
 from app.model.emissions import Emission, Labelled, as_codes
-from app.model.initial import SharedLaw
 from app.model.kernel import safe_log
 from app.model.numeric import NumericTest
-from app.model.parameters import Parameters, Table
+from app.model.parameters import Parameters, ValueArray
 
 
 class DeclaredLaw(SharedLaw):
     def __init__(self, law: Distribution, parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.declared, self.law = parameters, law, Table.of_distributions([law], parameters)
+        self.named, self.declared, self.law = parameters, law, ValueArray.of_distributions([law], parameters)
 
     def probabilities(self) -> Float[Tensor, " state"]:
         return self.law(self.named())[0]
@@ -31,7 +30,7 @@ class LawByLevel(nn.Module):
     def __init__(self, laws: tuple[tuple[str, Distribution], ...], parameters: Parameters) -> None:
         super().__init__()
         self.named, self.levels = parameters, [level for level, _ in laws]
-        self.laws = Table.of_distributions([law for _, law in laws], parameters)
+        self.laws = ValueArray.of_distributions([law for _, law in laws], parameters)
 
     def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
         if not batch.covariates.keys() >= set(self.levels):
@@ -47,7 +46,7 @@ class DeclaredTest(Labelled):
 
     def __init__(self, test: Test, parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.rows = parameters, Table.of_distributions(test.probabilities, parameters)
+        self.named, self.rows = parameters, ValueArray.of_distributions(test.probabilities, parameters)
         self.test, self.labels, self.is_censored = test, test.results, bool(test.censored)
         self.is_learned = bool(self.rows.weights.any())
         outcomes = range(len(test.probabilities[0]))

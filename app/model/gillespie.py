@@ -8,14 +8,25 @@ import torch
 from jaxtyping import Float, Int
 
 from app.common.errors import InputError
-from app.common.sorting import stable_order
+from app.model.base import SharedLaw
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
-from app.model.gillespie_kernel import BEGINS, CLOSES, ENTERS, LEAVES, OPENS, Contacts, Jumps, Now, Pools, Tables, run
-from app.model.initial import SharedLaw
+from app.model.gillespie_kernel import (
+    BEGINS,
+    CLOSES,
+    ENTERS,
+    LEAVES,
+    OPENS,
+    JumpLog,
+    OutLinks,
+    PoolMembers,
+    Present,
+    RateTables,
+    run,
+)
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
 
@@ -43,13 +54,13 @@ def simulator(
 ) -> Callable[[np.ndarray, np.random.Generator], Events]:
     """It draws paths from given first states, stages included. A `batch` of several groups must have one grid."""
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
-    rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.profiles(batch).row.cpu().numpy()
-    tables = Tables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
+    rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.strata(batch).row.cpu().numpy()
+    tables = RateTables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
     (graph, changes), pools = _contacts(rates, group, batch), _pools(rates, table, rows, batch)
 
     def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
-        own = Contacts(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
-        now, jumps = _at_rest(initial, tables, pools), Jumps(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
+        own = OutLinks(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
+        now, jumps = _at_rest(initial, tables, pools), JumpLog(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
         made = change = 0
         while made == len(jumps.times):
             time = jumps.times[-1] if made else float(group.start)
@@ -58,7 +69,7 @@ def simulator(
                     f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {time:g}. "
                     "Check that model.parameters are in the data's unit of time, or lower data.end."
                 )
-            jumps = Jumps(*(np.resize(each, min(2 * made + 4 * len(initial), MAX_EVENTS + 1)) for each in jumps))
+            jumps = JumpLog(*(np.resize(each, min(2 * made + 4 * len(initial), MAX_EVENTS + 1)) for each in jumps))
             made, change = run(tables, own, changes, pools, now, jumps, made, change, time, float(group.end), rng)
         times, nodes, states = (each[:made].copy() for each in jumps)
         return Events(initial, times, nodes, states).without_stages(rates.shown)
@@ -83,11 +94,11 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     return replace(group, results=results, truth=truth, rows=None, record=record), events
 
 
-def _at_rest(initial: np.ndarray, tables: Tables, pools: Pools) -> Now:
+def _at_rest(initial: np.ndarray, tables: RateTables, pools: PoolMembers) -> Present:
     """Before any node's pressure is counted."""
     shape, sets = (len(tables.state_of), len(initial)), len(pools.channel)
     sums = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
-    return Now(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
+    return Present(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
 
 
 def _recorded(design: Record, events: Events) -> Record:
@@ -98,7 +109,7 @@ def _recorded(design: Record, events: Events) -> Record:
     return replace(design, nodes=nodes, times=events.times[seen], states=states, rows=np.zeros_like(nodes))
 
 
-def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> Pools:
+def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> PoolMembers:
     links, members, channels = None if batch is None else batch.links, list[np.ndarray](), list[int]()
     layers = [(at, pool) for at, each in enumerate(rates.channels) if links for pool in links.pools_in(each.layer)]
     of = np.full((len(rows), len(layers)), -1)
@@ -112,17 +123,17 @@ def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batc
     sent = rates.infectivity(batch).cpu().numpy() if batch is not None and members else np.empty((0, 0, 0))
     first, listed = np.cumsum([0, *map(len, members)]), np.concatenate([rows[:0], *members])
     bounds = np.array(steepest, float).reshape(len(members), table.shape[1])
-    return Pools(of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent))
+    return PoolMembers(of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent))
 
 
-def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[Contacts, tuple]:
+def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[OutLinks, tuple]:
     """The links by source, and the changes by time: a link opens or closes, a node comes or goes, an epoch begins."""
     source, target = group.edge_index.astype(np.int64)
     weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
     links = None if batch is None else batch.links
     if batch is not None and links is not None:
         (source, target), weights = links.index.cpu().numpy(), rates.link_weights(batch).T.cpu().numpy()
-    order = stable_order(source)
+    order = np.argsort(source, kind="stable")
     source, target, weights = source[order], target[order], np.ascontiguousarray(weights[order])
     first_link = np.searchsorted(source, np.arange(len(group.nodes) + 1))
     opens, closes = np.full(len(source), group.start, dtype=float), np.full(len(source), np.inf)
@@ -137,7 +148,7 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[C
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]
     gone = np.zeros(len(group.nodes), bool) if group.presence is None else leaves <= group.start
-    graph = Contacts(first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone)
+    graph = OutLinks(first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone)
     return graph, (times[due], kinds[due], items[due])
 
 

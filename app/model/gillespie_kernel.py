@@ -11,14 +11,14 @@ from app.kernels.rate import contact_rate
 OPENS, CLOSES, ENTERS, BEGINS, LEAVES = 1, -1, 0, 2, 3  # the first two are also the signs of their pressure
 
 
-class Tables(NamedTuple):
+class RateTables(NamedTuple):
     table: np.ndarray  # row epoch state exit column
     rows: np.ndarray  # node
     targets: np.ndarray  # state exit
     state_of: np.ndarray  # channel
 
 
-class Contacts(NamedTuple):
+class OutLinks(NamedTuple):
     """The links by source. The kernel changes the last three arrays."""
 
     first: np.ndarray  # node + 1
@@ -30,7 +30,7 @@ class Contacts(NamedTuple):
     gone: np.ndarray  # node
 
 
-class Pools(NamedTuple):
+class PoolMembers(NamedTuple):
     """A pool for each channel that acts along it."""
 
     of: np.ndarray  # node membership: a pool, or -1
@@ -41,7 +41,7 @@ class Pools(NamedTuple):
     infectivity: np.ndarray  # row epoch channel
 
 
-class Now(NamedTuple):
+class Present(NamedTuple):
     states: np.ndarray  # node
     epoch: np.ndarray  # 1
     pressure: np.ndarray  # channel node
@@ -51,7 +51,7 @@ class Now(NamedTuple):
     tree: np.ndarray  # entry k is the sum of 2k and 2k + 1; the second half has the nodes' rates and the pools' bounds
 
 
-class Jumps(NamedTuple):
+class JumpLog(NamedTuple):
     times: np.ndarray
     nodes: np.ndarray
     states: np.ndarray
@@ -59,8 +59,8 @@ class Jumps(NamedTuple):
 
 @partial(kernel, _nrt=False)
 def run(
-    tables: Tables, links: Contacts, changes: tuple, pools: Pools, now: Now, jumps: Jumps, made: int, change: int,
-    time: float, end: float, rng: np.random.Generator,
+    tables: RateTables, links: OutLinks, changes: tuple, pools: PoolMembers, now: Present, jumps: JumpLog,
+    made: int, change: int, time: float, end: float, rng: np.random.Generator,
 ) -> tuple[int, int]:  # fmt: skip
     """Go on after `made` jumps and `change` changes, to the end or until `jumps` is full. Returns both counts."""
     change_times, change_kinds, changed_items = changes
@@ -106,7 +106,7 @@ def run(
 
 
 @part
-def _act(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sign: int) -> None:
+def _act(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, sign: int) -> None:
     """Add the pressure of a node's present state, or take it away."""
     _press(tables, links, now, node, links.first[node], links.first[node + 1], sign)
     _join(tables, links, pools, now, node, sign)
@@ -115,7 +115,7 @@ def _act(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sig
 
 
 @inlined
-def _change(tables: Tables, links: Contacts, pools: Pools, now: Now, kind: int, item: int) -> None:
+def _change(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, kind: int, item: int) -> None:
     if abs(kind) == OPENS:
         links.holds[item] = True
         _press(tables, links, now, links.source[item], item, item + 1, kind)
@@ -135,7 +135,7 @@ def _change(tables: Tables, links: Contacts, pools: Pools, now: Now, kind: int, 
 
 
 @inlined
-def _rate(tables: Tables, links: Contacts, now: Now, node: int, way: int) -> float:
+def _rate(tables: RateTables, links: OutLinks, now: Present, node: int, way: int) -> float:
     rate = contact_rate(0.0, tables.table, tables.rows[node], now.epoch[0], now.states[node], way, now.pressure, node)
     return rate * links.entered[node]
 
@@ -151,7 +151,7 @@ def _store(tree: np.ndarray, leaf: int, total: float) -> None:
 
 
 @inlined
-def _refresh(tables: Tables, links: Contacts, now: Now, node: int) -> None:
+def _refresh(tables: RateTables, links: OutLinks, now: Present, node: int) -> None:
     total = 0.0
     for way in range(tables.table.shape[3]):
         total += _rate(tables, links, now, node, way)
@@ -159,14 +159,14 @@ def _refresh(tables: Tables, links: Contacts, now: Now, node: int) -> None:
 
 
 @inlined
-def _sent(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, pool: int) -> float:
+def _sent(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, pool: int) -> float:
     channel = pools.channel[pool]
     feeds = tables.state_of[channel] == now.states[node] and links.entered[node] and not links.gone[node]
     return pools.infectivity[tables.rows[node], now.epoch[0], channel] if feeds else 0.0
 
 
 @inlined
-def _join(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, sign: int) -> None:
+def _join(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, sign: int) -> None:
     for membership in range(pools.of.shape[1]):
         pool = pools.of[node, membership]
         sent = _sent(tables, links, pools, now, node, pool) if pool >= 0 else 0.0
@@ -178,7 +178,7 @@ def _join(tables: Tables, links: Contacts, pools: Pools, now: Now, node: int, si
 
 
 @inlined
-def _press(tables: Tables, links: Contacts, now: Now, node: int, first: int, last: int, sign: int) -> None:
+def _press(tables: RateTables, links: OutLinks, now: Present, node: int, first: int, last: int, sign: int) -> None:
     for channel in range(len(tables.state_of)):
         if tables.state_of[channel] == now.states[node]:
             for link in range(first, last):

@@ -39,7 +39,7 @@ class GridLinks:
     distance: Float[Tensor, " link"] | None
     steps: Int[Tensor, "2 link"] | None  # the first step in which a link holds, and the one after its last
     entry: Int[Tensor, " node"] | None  # the first step in which a node can jump
-    epochs: Int[np.ndarray, " step"]  # for each step, the first one with the same links and nodes
+    constant_since: Int[np.ndarray, " step"]  # for each step, the first one with the same links and nodes
     exit: Int[Tensor, " node"] | None  # the step after its last with contacts
     pools: dict[str, Int[Tensor, " node"]]  # in each layer that has any; pool 0 holds the nodes that are in none
 
@@ -80,7 +80,7 @@ class GridLinks:
             distance=distance,
             steps=steps,
             entry=entry,
-            epochs=np.maximum.accumulate(np.arange(num_steps) * changes[:-1]),
+            constant_since=np.maximum.accumulate(np.arange(num_steps) * changes[:-1]),
             exit=exit,
             pools={name: torch.as_tensor(_numbered_pools(groups, name)).to(like.device) for name in pooled},
         )
@@ -109,7 +109,7 @@ class GridLinks:
         return total
 
     def positions(self, steps: slice | Tensor) -> Int[Tensor, " time"]:
-        return torch.arange(len(self.epochs), device=self.index.device)[steps]
+        return torch.arange(len(self.constant_since), device=self.index.device)[steps]
 
     def incoming(
         self, values: Float[Tensor, "node time particle"], weights: Float[Tensor, " link"], steps: slice | Tensor
@@ -119,7 +119,7 @@ class GridLinks:
             return self.scattered(values, weights, steps)
         if self.steps is None:
             return self._product(values, weights)
-        epochs, counts = torch.as_tensor(self.epochs)[steps].unique_consecutive(return_counts=True)
+        epochs, counts = torch.as_tensor(self.constant_since)[steps].unique_consecutive(return_counts=True)
         held = (weights * ((self.steps[0] <= step) & (step < self.steps[1])) for step in epochs)
         return torch.cat(list(map(self._product, values.split(counts.tolist(), dim=1), held)), dim=1)
 

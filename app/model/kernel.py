@@ -1,10 +1,13 @@
 """One time step: every node stays or takes one exit, independently given the present states."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Generator, Tensor
+
+EULER_CAP = 0.99
 
 
 class Move(NamedTuple):
@@ -94,3 +97,30 @@ def _choose(stay: Tensor, jump: Tensor, taken: Tensor) -> Tensor:
     for exit in range(taken.shape[-1]):
         stay = torch.where(taken[..., exit], jump[..., exit], stay)
     return stay
+
+
+StepKernel = Callable[[Float[Tensor, "*site exit"], Float[Tensor, "*#site"]], Kernel]
+
+
+class Stepping(NamedTuple):
+    kernel: StepKernel  # that paths are drawn from, and weighed by
+    density: StepKernel  # that the wake phase climbs
+
+
+def euler_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+    """Take each exit with probability ``width * rate``, scaled down where their sum would pass the cap."""
+    jumps = widths[..., None] * rates
+    total = sum_exits(jumps)
+    return Kernel(
+        torch.log1p(-total.clamp(max=EULER_CAP)), safe_log(jumps / (total / EULER_CAP).clamp(min=1)[..., None])
+    )
+
+
+def poisson_density(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+    """The paper's discretised path density: the rates are held for the whole step, whether or not the node jumps."""
+    log_stay = -widths * sum_exits(rates)
+    return Kernel(log_stay, log_stay[..., None] + safe_log(widths[..., None] * rates))
+
+
+EXPONENTIAL = Stepping(step_kernel, step_kernel)
+STEPPINGS = {"exponential": EXPONENTIAL, "euler": Stepping(euler_kernel, poisson_density)}

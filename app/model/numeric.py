@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from app.model.declaration import COUNTS, LOGNORMAL, NORMAL, POISSON, Test
 from app.model.emissions import Emission
-from app.model.parameters import Parameters, Table
+from app.model.parameters import Parameters, ValueArray
 
 TAIL_TERMS = 64  # of an upper tail too small to be found as 1 minus the lower one
 SMALL_TAIL = 1e-9
@@ -27,12 +27,12 @@ class NumericTest(Emission):
         self.test, self.named, self.width = test, parameters, test.width
         self.families = [law and law.family for law in test.laws]
         laws, states = list(enumerate(test.laws)), len(test.laws)
-        self.centres = Table((states,), [((at,), law.centre if law else 1.0) for at, law in laws], parameters)
-        self.spreads = Table((states,), [((at,), law.spread if law else 1.0) for at, law in laws], parameters)
+        self.centres = ValueArray((states,), [((at,), law.centre if law else 1.0) for at, law in laws], parameters)
+        self.spreads = ValueArray((states,), [((at,), law.spread if law else 1.0) for at, law in laws], parameters)
         effects = [
             ((at, test.covariates.index(name)), value) for at, law in laws if law for name, value in law.covariates
         ]
-        self.effects = Table((states, len(test.covariates)), effects, parameters)
+        self.effects = ValueArray((states, len(test.covariates)), effects, parameters)
 
     @property
     def coding(self) -> tuple[str, ...]:

@@ -133,7 +133,7 @@ def _on_boundary(declaration: Declaration) -> dict[str, float]:
     return {name: value for name, value in pinned.items() if name not in declaration.fixed}
 
 
-class Table(nn.Module):
+class ValueArray(nn.Module):
     """An array that is ``constant + weights @ values``, where the parameters' values are followed by expressions'."""
 
     constant: Tensor
@@ -160,7 +160,7 @@ class Table(nn.Module):
         self.register_buffer("weights", weights, persistent=False)
 
     @classmethod
-    def of_distributions(cls, rows: Sequence[Distribution], of: Parameters) -> "Table":
+    def of_distributions(cls, rows: Sequence[Distribution], of: Parameters) -> "ValueArray":
         entries = [((row, column), value) for row, values in enumerate(rows) for column, value in enumerate(values)]
         table = cls((len(rows), len(rows[0])), entries, of)
         table.sums_to_one = True

@@ -6,13 +6,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.model import all_at_once
 from app.model.base import Model
 from app.model.batch import Batch, Steps, following
-from app.model.kernel import Move, at_states, categorical, step_kernel
+from app.model.kernel import Move, StepKernel, at_states, categorical, step_kernel
 from app.model.own_steps import at_steps, leaving
 from app.model.rates import lookup
-from app.model.stepping import StepKernel
 from app.model.study import has_result
 
 
@@ -26,9 +24,9 @@ def sample_paths(
     states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
     path = [states.to(torch.int8)]
     with model.rates.frozen():
-        if all_at_once.suits(model, batch, count):
+        if _suits_scan(model, batch, count):
             draws = torch.rand(len(states), batch.num_steps, count, generator=generator, device=batch.device)
-            return all_at_once.settle_paths(model, batch, states, draws, law)
+            return settle_paths(model, batch, states, draws, law)
         for step in range(batch.num_steps):
             steps = slice(step, step + 1)
             kernel = law(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
@@ -80,3 +78,37 @@ def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Te
     log_potentials = model.log_potentials(batch.results[node, time], batch.dtype)
     each = log_potentials.gather(1, paths[node, time].long())
     return batch.graph.pool(log_start.index_add(0, node, each))
+
+
+def _suits_scan(model: Model, batch: Batch, count: int, most_sites: int = 2**20) -> bool:
+    """Past `most_sites` nodes times steps times paths, the repeats cost more than the operations that they save."""
+    small = batch.graph.num_nodes * batch.num_steps * count <= most_sites
+    return batch.device.type != "cpu" and model.contact_rates is not None and batch.links is None and small
+
+
+def settle_paths(
+    model: Model,
+    batch: Batch,
+    first: Int[Tensor, "node 1 path"],
+    draws: Float[Tensor, "node step path"],
+    law: StepKernel,
+) -> Int[Tensor, "node time path"]:
+    """Paths from the prior with all steps drawn at once, for a GPU.
+
+    With its random numbers fixed, a node's path follows from its neighbours' paths, by a scan (Hillis and Steele,
+    1986). That is repeated until no path changes. Each repeat settles at least one more step, and usually a whole
+    generation of contacts, and what they settle on is the path that stepping through time would give.
+    """
+    rates, steps = model.rates, slice(0, batch.num_steps)
+    one_hot = torch.eye(rates.num_states, dtype=batch.dtype, device=batch.device)
+    own, paths = torch.arange(rates.num_states, device=batch.device), first.expand(-1, batch.num_steps + 1, -1)
+    while True:
+        kernel = law(rates(lookup(one_hot, paths[:, :-1]), batch, steps), batch.widths[..., None, None])
+        leads_to = kernel.pick(own, rates.targets, draws[..., None]).states  # from each state, in each step
+        for level in range((batch.num_steps - 1).bit_length()):
+            span = 2**level
+            leads_to = torch.cat([leads_to[:, :span], leads_to[:, span:].gather(3, leads_to[:, :-span])], dim=1)
+        later = leads_to.gather(3, first.expand_as(draws)[..., None])[..., 0]
+        before, paths = paths, torch.cat([first, later], dim=1)
+        if torch.equal(before, paths):
+            return paths.to(torch.int8)

@@ -75,16 +75,16 @@ class Rates(nn.Module):
     def epochs(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """Numbers the runs of steps within which no group passes one of `changes`, and no covariate changes."""
         if not self.changes:
-            return np.zeros(batch.num_steps, np.int64) if batch.changing is None else batch.changing.periods
+            return np.zeros(batch.num_steps, np.int64) if batch.changing is None else batch.changing.epochs
         begins = np.diff(np.searchsorted(self.changes, batch.times[:, :-1], side="right")).any(0)
         if batch.changing is not None:
-            begins |= np.diff(batch.changing.periods) > 0
+            begins |= np.diff(batch.changing.epochs) > 0
         return np.append(0, begins.cumsum())
 
     def constant_since(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """For each step, the first one with the same epoch, links and nodes."""
         epochs = self.epochs(batch)
-        return np.maximum(np.searchsorted(epochs, epochs), 0 if batch.links is None else batch.links.epochs)
+        return np.maximum(np.searchsorted(epochs, epochs), 0 if batch.links is None else batch.links.constant_since)
 
     @property
     def longest_chain(self) -> int:

@@ -43,7 +43,7 @@ def pool_step(model: Model, groups: list[Group]) -> float:
         return math.inf
     batch, fastest = model.batch(pooled[:: math.ceil(len(pooled) / SAMPLE_GROUPS)]), 0.0
     assert batch.links is not None
-    table, row = rates.short_table(batch).sum(3), rates.profiles(batch).row
+    table, row = rates.short_table(batch).sum(3), rates.strata(batch).row
     for at, channel in enumerate(rates.channels):
         stages = rates.shown.count(channel.state) if channel.state < len(model.states) else math.inf
         slopes = table[..., at + 1].amax((1, 2))[row] * rates.infectivity(batch)[..., at].mean(1)[row].mean()

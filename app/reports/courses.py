@@ -1,39 +1,92 @@
 """The course of a study over time, as its pictures need it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from app.answers.stays import NodeIndex, Stays
 from app.inference.posterior import GroupPosterior
 from app.model.study import Group
-from app.reports.households import Rows, rows_of
+from app.reports.charts import Block
 
+LABEL_LENGTH = 16
 SHOWN_NODES, MOST_GROUPS = 30, 2000
 TIMES, MAP_ROWS = 300, 48
 
 
+class NodeRows(NamedTuple):
+    nodes: Int[np.ndarray, " row"]
+    labels: list[str]
+    blocks: list[Block]
+    caption: str  # what the blocks are
+
+
+def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> NodeRows:
+    """The first that are wanted. Without a layer of households, each connected group stands for one."""
+    chosen = np.unique(node_index.group[wanted])[:most]
+    layer, several = _smallest_layer([node_index.groups[at] for at in chosen]), len(set(node_index.series)) > 1
+    nodes, blocks = list[int](), []
+    for at, home, members in _households(node_index, chosen, wanted, layer):
+        if nodes and len(nodes) + len(members) > most:
+            break
+        label = ": ".join([node_index.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(
+            at + 1
+        )
+        blocks.append(Block(_short(label), len(nodes), len(members[:most])))
+        nodes += members[:most].tolist()
+    caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
+    if not several and len(blocks) in (1, len(nodes)):
+        blocks = []
+    return NodeRows(
+        np.array(nodes),
+        [_short(name) for name in node_index.names[nodes]],
+        blocks,
+        f" Lines set off {caption}." * bool(blocks),
+    )
+
+
+def _households(
+    node_index: NodeIndex, chosen: np.ndarray, wanted: np.ndarray, layer: str | None
+) -> Iterator[tuple[int, str, np.ndarray]]:
+    for at in chosen:
+        own = np.flatnonzero(wanted[node_index.first[at] : node_index.first[at + 1]])
+        homes = np.zeros(len(own), str) if layer is None else node_index.groups[at].layers[layer][own]
+        for home in dict.fromkeys(homes.tolist()):
+            yield at, home, node_index.first[at] + own[homes == home]
+
+
+def _smallest_layer(groups: list[Group]) -> str | None:
+    """The one that cuts the nodes into the most parts."""
+    parts = {name: sum(len(set(group.layers[name].tolist())) for group in groups) for name in groups[0].layers}
+    return max(parts, key=parts.__getitem__, default=None)
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= LABEL_LENGTH else label[: LABEL_LENGTH - 1] + "…"
+
+
 @dataclass(frozen=True)
-class Course:
+class TimeCourse:
     """A node counts only while it is followed."""
 
     node_index: NodeIndex
     times: Float[np.ndarray, " time"]
     counts: Float[np.ndarray, "sample state time"]  # with one sample there is no band
-    rows: Rows
+    rows: NodeRows
     row_times: Float[np.ndarray, " time"]
     marginals: Float[np.ndarray, "row state time"]
 
     @classmethod
-    def of_stays(cls, stays: Stays, num_states: int) -> "Course":
+    def of_stays(cls, stays: Stays, num_states: int) -> "TimeCourse":
         times, rows, row_times = _frame(stays.node_index)
         marginals = stays.marginals(row_times, num_states, rows.nodes)
         return cls(stays.node_index, times, stays.counts(times, num_states), rows, row_times, marginals)
 
     @classmethod
-    def of_posteriors(cls, posteriors: Sequence[GroupPosterior]) -> "Course":
+    def of_posteriors(cls, posteriors: Sequence[GroupPosterior]) -> "TimeCourse":
         """Each marginal holds from its time until the next."""
         node_index = NodeIndex([each.group for each in posteriors])
         times, rows, row_times = _frame(node_index)
@@ -55,7 +108,7 @@ class Course:
         return cls(node_index, times, counts[None], rows, row_times, marginals)
 
 
-def _frame(node_index: NodeIndex) -> tuple[np.ndarray, Rows, np.ndarray]:
+def _frame(node_index: NodeIndex) -> tuple[np.ndarray, NodeRows, np.ndarray]:
     def spanning(nodes: np.ndarray | slice) -> np.ndarray:
         return np.sort(np.linspace(node_index.entry[nodes].min(), node_index.exit[nodes].max(), TIMES))
 

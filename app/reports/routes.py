@@ -7,7 +7,7 @@ from app.answers.quantities import term_names
 from app.answers.sources import JumpCounts, source_labels
 from app.reports.charts import Arrow, Chart, Mark, Section, colour
 from app.reports.clock import Clock
-from app.reports.households import rows_of
+from app.reports.courses import rows_of
 
 LABELLED_ROWS, MOST_ROWS = 60, 250
 LIKELY_CASE, LIKELY_ROUTE = 0.5, 0.25

@@ -7,7 +7,7 @@ from app.model.study import has_result
 from app.reports.charts import Chart, Curve, Mark, Section, band, colour, embed_pixels
 from app.reports.checks import labelled
 from app.reports.clock import Clock
-from app.reports.courses import Course
+from app.reports.courses import TimeCourse
 from app.reports.tables import measurement
 
 MAP_MARKS = 3000
@@ -15,7 +15,7 @@ FEWEST_FOLLOWED = 0.05  # of the most: a share of fewer nodes is mostly noise
 
 
 def counts_section(
-    course: Course, states: tuple[str, ...], source: str, clock: Clock, forecast: float | None
+    course: TimeCourse, states: tuple[str, ...], source: str, clock: Clock, forecast: float | None
 ) -> Section:
     """Shares if nodes come and go, for counts would then show the recruitment."""
     followed = course.counts[0].sum(0).round()
@@ -48,7 +48,7 @@ def counts_section(
 
 
 def map_section(
-    course: Course, declaration: Declaration, emissions: list[np.ndarray], clock: Clock, forecast: float | None
+    course: TimeCourse, declaration: Declaration, emissions: list[np.ndarray], clock: Clock, forecast: float | None
 ) -> Section:
     node_index, rows, marks = course.node_index, course.rows, []
     palette = np.array([list(bytes.fromhex(colour(state)[1:])) for state in range(len(declaration.states))])

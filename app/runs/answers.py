@@ -32,13 +32,12 @@ from app.model.declaration import Declaration
 from app.model.events import events_on_grid
 from app.model.study import Group, is_tested, last_seen
 from app.reports import checks, sections
+from app.reports.answers import derived_sections, scenarios_section
+from app.reports.checks import recorded_section
 from app.reports.clock import Clock
-from app.reports.courses import Course, shown_groups
-from app.reports.derived import derived_sections
+from app.reports.courses import TimeCourse, shown_groups
 from app.reports.page import ReportContent
-from app.reports.recorded import recorded_section
 from app.reports.routes import routes_section
-from app.reports.scenarios import scenarios_section
 from app.reports.tables import write_csv
 
 # In the units of `cost.work`, and scaled by output.effort.
@@ -161,10 +160,10 @@ class Answers:
             stays = self._stepped(groups, count, generator)
         if stays is None:
             chosen = set(groups)
-            course = Course.of_posteriors([each for each in self.posteriors if each.group in chosen])
+            course = TimeCourse.of_posteriors([each for each in self.posteriors if each.group in chosen])
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
         else:
-            course = Course.of_stays(stays, len(states))
+            course = TimeCourse.of_stays(stays, len(states))
             held = "drawn too" if self.parameters.is_posterior and self.continuous else "held at their values"
             source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
             source += f" The parameters are {held}."

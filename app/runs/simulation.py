@@ -27,7 +27,7 @@ from app.model.gillespie import simulate_group
 from app.model.study import Study, is_tested
 from app.reports import sections, words
 from app.reports.clock import Clock
-from app.reports.courses import Course
+from app.reports.courses import TimeCourse
 from app.reports.page import ReportContent, write_report
 from app.reports.simulated import write_tables
 from app.reports.summary import summarise, summary_section
@@ -86,7 +86,7 @@ def _in_order_of_time(events: pd.DataFrame, stays: Stays) -> pd.DataFrame:
 
 def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
     groups, declaration = list(stays.node_index.groups), model.declaration
-    course = Course.of_stays(stays, len(declaration.states))
+    course = TimeCourse.of_stays(stays, len(declaration.states))
     emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     return ReportContent(
         opening=[

@@ -12,7 +12,7 @@ from app.config.schema import WhatIfOptions
 from app.model.arithmetic import names_in
 from app.model.base import Model
 from app.model.declaration import ALL_OTHERS, ALL_PAIRS, EVERYONE, UNNAMED, Declaration
-from app.model.language.derived import formula_of
+from app.model.language.parameters import formula_of
 from app.model.language.words import label_of, number_of
 from app.model.study import Group, Study, last_seen
 

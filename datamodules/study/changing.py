@@ -8,9 +8,8 @@ from jaxtyping import Int
 from app.common.errors import InputError
 from app.common.text import counted, listing
 from app.config.data import DataOptions
-from app.model.changing import Changing
 from app.model.declaration import Declaration
-from app.model.study import Group, has_result
+from app.model.study import Changing, Group, has_result
 from datamodules.study.covariates import Source, read_steps
 from datamodules.study.doubts import check_names
 from datamodules.study.groups import Visits

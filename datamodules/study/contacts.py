@@ -10,7 +10,7 @@ from app.common.errors import InputError
 from app.common.text import counted
 from app.config.data import DataOptions
 from app.model.declaration import ALL_OTHERS, ALL_PAIRS, POWER_LAW, UNNAMED, Channel, layers_in
-from app.model.links import Links
+from app.model.study import Links
 from datamodules.study.layers import Layer, split_layers
 from datamodules.study.population import Population, components
 

@@ -6,18 +6,17 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Float, Int
 
-from app.model.changing import Changing
-from app.model.declaration import layers_in, scarcity
-from app.model.study import Group
+from app.model.declaration import layers_in, minus_log_degree
+from app.model.study import Changing, Group
 
 
 def with_dilution(groups: list[Group], layers: list[str | None]) -> list[Group]:
-    """Each gets the covariate `scarcity` of each of these layers."""
+    """Each gets the covariate `minus_log_degree` of each of these layers."""
     timed = any(g.presence is not None or (g.links and g.links.window is not None) for g in groups)
     found = []
     for group in groups:
         times = np.append(group.start, group.changes if timed else [])
-        values = {scarcity(layer): -np.log(count_contacts(group, layer, times).clip(min=1)) for layer in layers}
+        values = {minus_log_degree(layer): -np.log(count_contacts(group, layer, times).clip(min=1)) for layer in layers}
         changing = {name: Changing(times[1:], each) for name, each in values.items() if timed}
         covariates = group.covariates | {name: each[:, 0] for name, each in values.items()}
         found.append(replace(group, covariates=covariates, changing=group.changing | changing))

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from app.common.errors import InputError
-from app.common.sorting import stable_order
 from app.model.study import Group, has_result
 from datamodules.study.blanks import no_results
 from datamodules.study.population import Population
@@ -138,7 +137,7 @@ def _sorted_by(
     owner: Int[np.ndarray, " item"], count: int
 ) -> tuple[Int[np.ndarray, " item"], Int[np.ndarray, " bound"]]:
     """The items in order of their owner, and where each owner's run begins and ends."""
-    return stable_order(owner), np.r_[0, np.cumsum(np.bincount(owner, minlength=count))]
+    return np.argsort(owner, kind="stable"), np.r_[0, np.cumsum(np.bincount(owner, minlength=count))]
 
 
 def _distinct_times(

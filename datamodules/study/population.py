@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from app.common.errors import InputError
 from app.common.text import counted, listing
 from app.model.declaration import ALL_PAIRS
-from app.model.links import Links
+from app.model.study import Links
 from datamodules.study.edges import NO_EDGES, EdgeRows, Edges, distinct_edges
 from datamodules.study.nodes import Labels, Nodes
 from datamodules.study.results import Results

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from app.model.changing import Changing
+from app.model.study import Changing
 
 
 @dataclass(frozen=True, eq=False)

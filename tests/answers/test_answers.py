@@ -20,8 +20,8 @@ from app.estimation.intervals import Interval
 from app.inference.exact.histories import ExactHistories
 from app.inference.exact.solver import exact_posterior
 from app.model.gillespie import simulate_events
+from app.reports.checks import recorded_section
 from app.reports.clock import Clock
-from app.reports.recorded import recorded_section
 from tests.helpers import dated_study as dated
 from tests.helpers.dated_tables import read, rich
 from tests.helpers.models import SIGMAS

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import app
-from app.common.sorting import stable_order
 from app.inference import posterior as posteriors
 from app.inference.exact.solver import exact_posterior
 from app.inference.gibbs.chains import Chains
@@ -52,10 +51,3 @@ def test_sweeps_that_fetch_ahead_have_the_exact_marginals():
     (shard,), ((stats,),) = chains.shards, chains.sweep(40, 10)
     found = stats.marginals[:, shard.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
     assert_mean_is(found, exact_posterior(model, [group])[0].marginals, precision=0.01)
-
-
-@pytest.mark.parametrize("bounds", [(0, 1), (-5, 9), (-(2**51), 2**51), (-(2**63), 2**63 - 1)])
-@pytest.mark.parametrize("count", [0, 1, 1024, 2000])
-def test_the_packed_sort_is_numpys_stable_one(bounds, count):
-    keys = np.random.default_rng(0).integers(*bounds, count)
-    assert np.array_equal(stable_order(keys), np.argsort(keys, kind="stable"))

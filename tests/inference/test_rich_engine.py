@@ -18,9 +18,9 @@ from app.model.batch import make_batch
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_events
 from app.model.kernel import Move, at_states
-from app.model.links import Links
 from app.model.paths import log_density, redraw_results, sample_paths
 from app.model.start import precondition
+from app.model.study import Links
 from app.twists.build import build_method
 from tests.helpers import rich_study
 from tests.helpers.enumerated_draws import exact_draws

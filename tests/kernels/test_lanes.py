@@ -1,6 +1,5 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
-import threading
 import time
 from importlib import import_module
 
@@ -11,7 +10,6 @@ import torch
 from scipy.stats import kstest
 
 from app import fit
-from app.common.sorting import order_in_time
 from app.config.inference import InferenceOptions
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
 from app.inference.smc.kernels.density import weighted_log_moves
@@ -20,9 +18,8 @@ from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels.helper import compile_ahead, wait_for
 from app.kernels.lanes import get, put
-from app.kernels.threads import beside, in_parallel, in_steps
+from app.kernels.threads import beside
 from app.model.batch import make_batch
-from app.model.graph import Graph
 from app.model.paths import log_density, log_start_and_results
 from app.twists.build import method_for
 from tests.helpers import rich_study
@@ -146,73 +143,3 @@ def test_work_beside_a_block_ends_with_it_and_passes_on_an_error(monkeypatch, th
     with pytest.raises(KeyError), beside(lambda: done.append(time.sleep(0.05))):
         raise KeyError
     assert done
-
-
-@pytest.mark.parametrize("decimals", [1, 15])
-def test_times_that_tie_keep_their_order(decimals):
-    times = np.random.default_rng(0).random(1000).round(decimals)
-    assert order_in_time(times).tolist() == sorted(range(1000), key=times.item)
-
-
-@pytest.mark.parametrize("threads", [1, 2, 5])
-def test_each_job_takes_its_steps_in_order(monkeypatch, threads):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    done = [[], [], [], []]
-
-    def steps(job, count):
-        for number in range(count):
-            time.sleep(0.002 * (number % 2))
-            yield done[job].append(number)
-
-    lengths = [6, 0, 1, 9]
-    in_steps(steps(job, count) for job, count in enumerate(lengths))
-    assert done == [list(range(count)) for count in lengths]
-
-
-def test_no_job_waits_for_anothers_step(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    last, seen = threading.Event(), []
-    in_steps((step() for step in job) for job in ([lambda: seen.append(last.wait(60))], [int, int, last.set]))
-    assert seen == [True]
-
-
-def test_ctrl_c_leaves_the_other_threads_steps_undone(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    interrupted, done = threading.Event(), []
-
-    def step():
-        if threading.current_thread() is threading.main_thread():
-            raise KeyboardInterrupt
-        done.append(interrupted.wait(60))
-
-    with pytest.raises(KeyboardInterrupt):
-        in_steps((step() for _ in range(5)) for _ in range(2))
-    interrupted.set()
-    time.sleep(0.2)
-    assert len(done) <= 1
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("edges", [0, 9])
-@pytest.mark.parametrize("shape", [(), (3, 11)])
-def test_neighbour_sums_and_their_gradients_are_a_dense_matrixs(dtype, edges, shape):
-    draws = generator(0)
-    index, weights = torch.randint(4, (2, edges), generator=draws), torch.rand(edges, generator=draws, dtype=dtype)
-    graph = Graph(index, weights, torch.zeros(5).long(), torch.tensor([0]), torch.tensor([5]), 5)
-    matrix = torch.zeros(5, 5, dtype=dtype).index_put((index[1], index[0]), weights, accumulate=True)
-    values = torch.rand(5, *shape, generator=draws, dtype=dtype, requires_grad=True)
-    for found, dense in ((graph.incoming(values), matrix), (graph.outgoing(values), matrix.T)):
-        expected = torch.tensordot(dense, values, 1)
-        torch.testing.assert_close(found, expected)
-        torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), values) for each in (found, expected)))
-
-
-@pytest.mark.parametrize("turns", [1, 3, 50])
-@pytest.mark.parametrize("costs", [[1], [1] * 7, [100, 0, 0, 1, 1], [0, 0, 0]])
-def test_threads_do_each_task_once_and_pass_on_an_error(monkeypatch, costs, turns):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    done = []
-    in_parallel(lambda first, last: done.extend(range(first, last)), np.array(costs), turns=turns)
-    assert sorted(done) == list(range(len(costs)))
-    with pytest.raises(ZeroDivisionError):
-        in_parallel(lambda first, last: 1 / (len(costs) - last), np.array(costs), turns=turns)

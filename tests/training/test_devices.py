@@ -19,10 +19,9 @@ from app.inference.smc.guide import Guide, compute_guide
 from app.inference.smc.history import History
 from app.inference.smc.method import SMC
 from app.model import graph
-from app.model.all_at_once import settle_paths
 from app.model.kernel import step_kernel
-from app.model.links import Links
-from app.model.paths import log_density, sample_paths
+from app.model.paths import log_density, sample_paths, settle_paths
+from app.model.study import Links
 from app.runs import gpu_check
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks

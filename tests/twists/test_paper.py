@@ -20,9 +20,9 @@ from app.inference.smc.method import SMC
 from app.inference.smc.residual import reset_residual
 from app.inference.smc.sleep import Simulation
 from app.inference.smc.twist import Twist
+from app.model.kernel import poisson_density
 from app.model.own_steps import draw_own_steps
 from app.model.paths import log_density, sample_paths
-from app.model.stepping import poisson_density
 from app.training.schedule import Schedule
 from app.twists.build import build_method
 from tests.helpers.fires import PAPER, fire_method, fire_system, random_week

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from app.common.sorting import order_in_time, stable_order
 from app.inference.exact.chain import MEMORY, USUAL_TERMS, count_terms
 from app.inference.exact.recursions import Filter
 from app.inference.exact.solver import chunks_of, design_of
@@ -73,8 +72,8 @@ class ExactHistories:
                 initial[:, places] = states
                 parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
-        own = np.split(stable_order(sample), np.bincount(sample, minlength=count).cumsum()[:-1])
-        own = [at[order_in_time(columns[0][at])] for at in own]  # jumps that tie stay as they were drawn
+        own = np.split(np.argsort(sample, kind="stable"), np.bincount(sample, minlength=count).cumsum()[:-1])
+        own = [at[np.argsort(columns[0][at], kind="stable")] for at in own]  # jumps that tie stay as they were drawn
         return [Events(first, *(each[at] for each in columns)) for first, at in zip(initial, own, strict=True)]
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Int
 
-from app.common.sorting import stable_order
 from app.inference.gibbs.kernels.arrays import NEIGHBOUR, Topology
 from app.inference.kernel_inputs import array, first_steps, grid_lengths
 from app.model.batch import Batch
@@ -33,7 +32,7 @@ def build_topology(rates: ContactRates, batch: Batch, channels: list[int]) -> tu
         entry=first_steps(batch),
         epochs=(epochs := rates.epochs(batch)),
         epoch_starts=np.searchsorted(epochs, np.arange(epochs[-1] + 2)),
-        row=array(rates.profiles(batch).row, np.int64),
+        row=array(rates.strata(batch).row, np.int64),
         infectious=infectious,
         first=first,
         links=links,
@@ -79,7 +78,7 @@ def _neighbours(
     own, other = np.append(target[link], source[link]), np.append(source[link], target[link])
     start, stop = np.tile(start[link], 2), np.tile(stop[link], 2)
     pair, window = own * len(lengths) + other, start * (batch.num_steps + 1) + stop
-    order = stable_order(pair) if links is None else np.lexsort((window, pair))  # edges hold throughout
+    order = np.argsort(pair, kind="stable") if links is None else np.lexsort((window, pair))  # edges hold throughout
     new = np.append(True, (np.diff(pair[order]) != 0) | (np.diff(window[order]) != 0))[: len(order)]
     place = np.empty(len(order), np.int64)
     place[order] = new.cumsum() - 1

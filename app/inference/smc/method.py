@@ -29,7 +29,7 @@ from app.inference.smc.wake import WakeLoss, path_objective
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.events import events_on_grid
-from app.model.stepping import EXPONENTIAL, STEPPINGS
+from app.model.kernel import EXPONENTIAL, STEPPINGS
 from app.model.study import Group, count_nodes
 
 PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250

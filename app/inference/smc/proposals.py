@@ -12,10 +12,19 @@ from torch import Generator, Tensor
 from app.inference.smc.twist import LookAhead
 from app.model.base import Model
 from app.model.batch import Batch, Steps, following
-from app.model.kernel import Kernel, Move, at_states, categorical, step_kernel, sum_exits
+from app.model.kernel import (
+    EULER_CAP,
+    EXPONENTIAL,
+    Kernel,
+    Move,
+    StepKernel,
+    at_states,
+    categorical,
+    step_kernel,
+    sum_exits,
+)
 from app.model.own_steps import at_steps, leaving
 from app.model.rates import lookup
-from app.model.stepping import EULER_CAP, EXPONENTIAL, StepKernel
 
 # Stands for log 0 where a normaliser is taken: a node with no way forward gives a dead particle, not NaN.
 IMPOSSIBLE = -1e30

@@ -10,10 +10,9 @@ from torch import Generator, Tensor
 from app.inference.smc.grid_gibbs import sweep
 from app.inference.smc.history import History
 from app.model.base import Model
-from app.model.kernel import step_kernel
+from app.model.kernel import StepKernel, step_kernel
 from app.model.own_steps import draw_own_steps
 from app.model.paths import draw_steps, log_density, log_start_and_results
-from app.model.stepping import StepKernel
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,10 @@ from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
 from app.config.schema import Config, ModelOptions
 from app.model.arithmetic import REST, Expression, names_in, value_at
-from app.model.declaration import Declaration, Distribution, Test, state_test
-from app.model.language.derived import check_horizons, derived_of
-from app.model.language.expressions import Vocabulary
-from app.model.language.numeric import is_numeric, numeric_test
-from app.model.language.priors import with_priors
-from app.model.language.starts import with_parameters
-from app.model.language.stays import recorded_of, stages_of
-from app.model.language.terms import term_of
-from app.model.language.words import by_label, label_of, state_of, value_of
+from app.model.declaration import COUNTS, FAMILIES, Declaration, Distribution, Law, Test, state_test
+from app.model.language.parameters import check_horizons, derived_of, with_parameters, with_priors
+from app.model.language.terms import effects_of, part_of, term_of
+from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
 
 MOST_LABELS = 127  # states and results are stored in one byte
 RESERVED = ("series", "node", "time")
@@ -35,6 +30,7 @@ SIRS = ModelOptions(
     emissions={"state": {true: {shown: REST if shown == true else 0.001 for shown in "SIR"} for true in "SIR"}},
     parameters={"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05},
 )
+MOST_HIDDEN = 24  # states and stages: the sampler's work grows with the square of their number
 
 
 def declare(config: Config, *, open_starts: bool = False, stored: Collection[str] = ()) -> Declaration:
@@ -212,3 +208,58 @@ def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> N
         raise InputError(f"{key}: the probabilities beside `rest` sum to {total:.12g}, which is above 1. {remedy}")
     if REST not in row and abs(total - 1) > TOLERANCE:
         raise InputError(f"{key}: the probabilities sum to {total:.12g}, not 1. Correct them, or make one `rest`.")
+
+
+def recorded_of(given: list[Any], model: Declaration) -> tuple[int, ...]:
+    states = sorted({state_of(state, model.states, "model.recorded") for state in given})
+    for state in set(states) - {term.target for term in model.terms}:
+        raise InputError(f"model.recorded: no jump in model.transitions leads to {model.states[state]}. Remove it.")
+    return tuple(states)
+
+
+def stages_of(given: dict[Any, Any], model: Declaration) -> tuple[tuple[int, int], ...]:
+    stages = {}
+    for name, value in (by_label(given, "model.stages", "{E: 3}") if given else {}).items():
+        state, count = state_of(name, model.states, "model.stages"), constant_of(value)
+        if count is None or not count >= 1 or count % 1 != 0:
+            raise InputError(f"model.stages.{name} must be a whole number from 1 up, not {value!r}.")
+        if count > 1 and all(term.source != state for term in model.terms):
+            raise InputError(f"model.stages.{name}: no jump leads out of {name}, so its stay never ends. Remove it.")
+        stages[state] = int(count)
+    later = sum(stages.values()) - len(stages)
+    if later and len(model.states) + later > MOST_HIDDEN:
+        raise InputError(f"model.stages: the states and their stages may number {MOST_HIDDEN} at most. Use fewer.")
+    return tuple((state, count) for state, count in sorted(stages.items()) if count > 1)
+
+
+def is_numeric(table: dict[str, Any]) -> bool:
+    """Whether some state has a family, with its mapping, where a result would have its probability."""
+    return any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values())
+
+
+def numeric_test(column: str, table: dict[str, Any], states: tuple[str, ...], words: Vocabulary) -> Test:
+    key = f"model.emissions.{column}"
+    laws = tuple(_numeric_law(table[state], f"{key}.{state}", words) if state in table else None for state in states)
+    if len({law.family in COUNTS for law in laws if law}) > 1:
+        raise InputError(f"{key} mixes counts with continuous values, whose likelihoods do not compare. Use one kind.")
+    return Test(column, (), (), laws=laws)
+
+
+def _numeric_law(given: Any, key: str, words: Vocabulary) -> Law:
+    if not isinstance(given, dict) or len(given) != 1 or not isinstance(next(iter(given.values())), dict):
+        raise InputError(
+            f"{key} must be one family, as in {{normal: {{mean: low, sd: noise}}}}, since the test is numeric. "
+            "Leave out a state that gives no result."
+        )
+    ((family, parts),) = given.items()
+    if family not in FAMILIES:
+        raise InputError(
+            f"{key}: unknown family `{family}`.{suggestion(family, FAMILIES)} Use {listing(list(FAMILIES))}."
+        )
+    key, wanted = f"{key}.{family}", FAMILIES[family]
+    if parts.keys() - {"covariates"} != wanted.keys():
+        raise InputError(
+            f"{key} takes {' and '.join(wanted)}, and optionally covariates; it has {listing(list(parts)) or 'none'}."
+        )
+    centre, spread, *_ = *(part_of(parts[name], f"{key}.{name}", what, words) for name, what in wanted.items()), 1.0
+    return Law(family, centre, spread, effects_of(parts.get("covariates"), f"{key}.covariates", words))

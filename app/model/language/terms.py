@@ -8,8 +8,7 @@ from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
 from app.model.arithmetic import REST, Value
 from app.model.declaration import EXPONENTIAL, KERNELS, POWER_LAW, DistanceKernel, Effects, Term
-from app.model.language.expressions import Vocabulary
-from app.model.language.words import by_label, constant_of, label_of, state_of, value_of
+from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
 
 OF_CONTACTS = ("layer", "kernel", "dilution", "contact_covariates")
 TERM_KEYS = ("jump", "rate", "contact", "covariates", "start", "end", *OF_CONTACTS)

@@ -1,19 +1,22 @@
-"""`model.parameters` and `model.fixed`: a checked value for every name, or a stand-in where a fit may choose."""
+"""`model.parameters`, `fixed`, `priors` and `derived`: what a config says about the names that its model uses."""
 
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from app.common.errors import InputError
-from app.common.text import suggestion
+from app.common.text import listing, suggestion
 from app.model.arithmetic import REST, Expression, Value, names_in, value_at
 from app.model.declaration import Declaration, Distribution
-from app.model.language.words import constant_of, value_of
+from app.model.language.words import Vocabulary, constant_of, number_of, read_value, value_of
 from app.model.ranges import LIMITS, approach, out_of_range
 
 # Rates, ranges and the laws of numeric tests are settled once the data are read.
 STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
 STAND_INS |= {"location": 0.0, "spread": 1.0, "mean count": 1.0}
 OWN_RESULT, RARE = 0.8, 0.2  # shares of what a distribution's given values leave
+COLUMNS = ("chain", "draw")  # of draws.csv
 
 
 def with_parameters(
@@ -122,3 +125,77 @@ def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]])
         (value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range", "spread", "mean count")
     ]
     return approach(replace(model, parameters=values), names, targets + [each for each in shares if each[1] > 0])
+
+
+def with_priors(model: Declaration, given: dict[str, Any]) -> Declaration:
+    """A prior of null is none, so that the command line can take one back."""
+    priors = {name: _interval(model, name, prior) for name, prior in given.items() if prior is not None}
+    for name in (name for name in COLUMNS if priors and name in model.parameters):
+        raise InputError(f"model.priors: `{name}` is the name of a column of draws.csv. Rename the parameter.")
+    idle = [name for name in priors if name in model.fixed]
+    notes = [f"model.fixed holds {listing(idle)}, so model.priors has no effect there."] if idle else []
+    return replace(model, priors=priors, notes=(*model.notes, *notes))
+
+
+def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
+    key = f"model.priors.{name}"
+    if name not in model.parameters:
+        near = suggestion(str(name), model.parameters)
+        raise InputError(f"{key}: the model has no such parameter.{near} It has {listing(list(model.parameters))}.")
+    ends = prior.get("interval") if isinstance(prior, dict) and len(prior) == 1 else None
+    numbers = [constant_of(end) for end in ends] if isinstance(ends, list | tuple) else []
+    if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
+        raise InputError(f"{key} must be a 95% interval of two numbers, as in {{interval: [0.1, 0.5]}}, not {prior!r}.")
+    lower, upper = numbers[0], numbers[1]
+    if name in model.probability_names:
+        least, most, rule = 0.0, 1.0, "a probability's prior is normal in its logit, so both ends lie between 0 and 1"
+    elif name in model.signed_names:
+        least, most, rule = -math.inf, math.inf, "both ends must be finite"
+    else:
+        least, most, rule = 0.0, math.inf, "a positive parameter's prior is normal in its log, so both ends lie above 0"
+    if not (least < lower < most and least < upper < most):
+        raise InputError(f"{key}.interval is [{lower:g}, {upper:g}], but {rule}. Move them inside.")
+    if lower >= upper:
+        remedy = "Put the lower end first." if lower > upper else "To hold the value, list it under model.fixed."
+        raise InputError(f"{key}.interval is [{lower:g}, {upper:g}], which is empty. {remedy}")
+    return lower, upper
+
+
+def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[str, Value]:
+    """Each may use those before it, which are then written out."""
+    found: dict[str, Value] = {}
+    for name, text in given.items():
+        key = f"model.derived.{name}"
+        if name in parameters:
+            raise InputError(f"{key}: `{name}` is a parameter already. Give the quantity another name.")
+        value = formula_of(text, key, [*parameters, *found])
+        steps = [part for step in _steps(value) for part in _steps(found.get(step, step))]
+        found[name] = Expression(tuple(steps), str(text).strip())
+    return found
+
+
+def check_horizons(horizons: Sequence[float], declaration: Declaration) -> None:
+    if len(horizons) and declaration.channels:
+        raise InputError(
+            "output.horizons: with contacts, a node has no transition probabilities of its own. Remove it."
+        )
+    if not all(0 < time < math.inf for time in horizons):
+        raise InputError("output.horizons must be times above 0.")
+
+
+def formula_of(given: Any, key: str, names: Collection[str]) -> Value:
+    """A number, or arithmetic on these names."""
+    if (value := number_of(given)) is not None:
+        return value
+    if not isinstance(given, str) or not given.strip():
+        raise InputError(f"{key} must be a number or arithmetic on the parameters, as in spread / recovery.")
+    read = read_value(given.strip(), key, Vocabulary(names))
+    for name in [read] if isinstance(read, str) else names_in(read):
+        if name not in names:
+            known = listing(list(names), 20) or "numbers"
+            raise InputError(f"{key}: `{name}` is no parameter.{suggestion(name, names)} Use {known}.")
+    return read
+
+
+def _steps(value: Any) -> tuple:
+    return value.steps if isinstance(value, Expression) else (value,)
