@@ -17,9 +17,9 @@ from app.config.load import load_config
 from app.fire.whole import swept
 from app.fire.whole.chain import close
 from app.fire.whole.fire import CELL_METRES, Fire
+from app.fire.whole.fitting import overlap
+from app.fire.whole.parameters import Weights
 from app.fire.whole.posterior import add_swept, draw_ignitions
-from app.fire.whole.scoring import overlap
-from app.fire.whole.weights import Weights
 from benchmarks.common import RESULTS
 from datamodules.fire.perimeters import Perimeter, read_perimeters
 from datamodules.fire.whole import HotSpotFile

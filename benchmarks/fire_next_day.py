@@ -8,10 +8,9 @@ import numpy as np
 
 from app.config.load import load_config
 from app.fire.whole.fire import Fire
-from app.fire.whole.fitting import CUT_ROUNDS
+from app.fire.whole.fitting import CUT_ROUNDS, next_day_scores
 from app.fire.whole.ongoing import fit_ongoing, with_interior
-from app.fire.whole.scoring import next_day_scores
-from app.fire.whole.weights import Weights, named
+from app.fire.whole.parameters import Weights, named
 from benchmarks.fire_mapped import save
 from datamodules.fire.perimeters import read_perimeters
 from datamodules.fire.selection import cut_fires, sample, split

@@ -11,14 +11,12 @@ import rasterio
 from numpy.random import Generator
 
 from app.config.load import load_config
-from app.fire.whole.doubts import MOST_DISAGREEMENT
-from app.fire.whole.drawing import Ignitions, draw_fire, reaches_edge
 from app.fire.whole.fire import CELL_METRES, DAY_START, TICKS, Fire, Passes, Spots
-from app.fire.whole.model import FireModel
-from app.fire.whole.parameters import Parameters
-from app.fire.whole.posterior import DRAWS, OPENED, History, draw_ignitions
-from app.fire.whole.simulation import hot_spot_table
-from app.fire.whole.weights import Weights
+from app.fire.whole.maps import MOST_DISAGREEMENT
+from app.fire.whole.model import SpreadModel
+from app.fire.whole.parameters import FireParameters, Weights
+from app.fire.whole.posterior import DRAWS, INITIALISED, Arrivals, draw_ignitions
+from app.fire.whole.simulation import Ignitions, draw_fire, hot_spot_table, reaches_edge
 from app.fit import fit
 from benchmarks.common import Figures, run_parts
 from benchmarks.fire_mapped import BINS, mean_and_error
@@ -41,16 +39,16 @@ def blank(side: int, latitude: float = 0.0, longitude: float = 0.0) -> Fire:
     return Fire("simulated", (side, side), FIRST_DAY + origin, passes, spots, FIRST_DAY, FIRST_DAY + DAYS, *place)
 
 
-def simulated(fire: Fire, parameters: Parameters, rng: Generator, central: bool = False) -> tuple[Fire, Ignitions]:
+def simulated(fire: Fire, parameters: FireParameters, rng: Generator, central: bool = False) -> tuple[Fire, Ignitions]:
     """Sparks begin it, as inference assumes, unless it is `central`. It is drawn again until it has some hot spots."""
-    model, side = FireModel(fire, parameters), fire.shape[0]
+    model, side = SpreadModel(fire, parameters), fire.shape[0]
     while True:
         drawn, ignition = draw_fire(model, DAYS, rng, (side * (side + 1) // 2, rng.random()) if central else None)
         if len(drawn.spots.place) >= LEAST_SPOTS:
             return drawn, ignition
 
 
-def calibration(parameters: Parameters, count: int, seed: int) -> Figures:
+def calibration(parameters: FireParameters, count: int, seed: int) -> Figures:
     """Of the cells' having ignited by the end of each day, at the default effort."""
     within, ranks, ends = [], [], np.arange(1, DAYS + 1)[:, None]
     said, plain, found, warned = [], [], [], []
@@ -60,9 +58,9 @@ def calibration(parameters: Parameters, count: int, seed: int) -> Figures:
         draws = draw_ignitions(fire, parameters, DAYS, rng)
         by_chain = (draws.reshape(-1, DRAWS, 1, truth.size) < ends).mean(1)
         said.append(by_chain.mean(0).ravel())
-        plain.append(np.delete(by_chain, OPENED, 0).mean(0).ravel())
+        plain.append(np.delete(by_chain, INITIALISED, 0).mean(0).ravel())
         found.append((truth.ravel() < ends).ravel())
-        warned.append(History(draws).disagreement(DAYS) > MOST_DISAGREEMENT)
+        warned.append(Arrivals(draws).disagreement(DAYS) > MOST_DISAGREEMENT)
         areas, area = (draws < np.inf).sum((1, 2)), (truth < np.inf).sum()
         low, high = np.quantile(areas, (0.05, 0.95))
         within.append(low <= area <= high)
@@ -104,7 +102,7 @@ def pattern(longitude: np.ndarray, latitude: np.ndarray, phase: float = 0.0) -> 
     return 2 * np.sin(longitude * 130 + phase) * np.sin(latitude * 170 + 2 * phase)
 
 
-def write_study(folder: Path, count: int, parameters: Parameters, rng: Generator) -> int:
+def write_study(folder: Path, count: int, parameters: FireParameters, rng: Generator) -> int:
     """spots.csv, and in Web Mercator fuel.tif, which acts on the spread, and idle.tif, which does not.
 
     Returns the number of fires that reached the edge of their grid.
@@ -129,7 +127,7 @@ def write_study(folder: Path, count: int, parameters: Parameters, rng: Generator
     return cramped
 
 
-def recovery(parameters: Parameters, folder: Path) -> Figures:
+def recovery(parameters: FireParameters, folder: Path) -> Figures:
     found: dict[str, list[float]] = {"fuel": [], "idle": [], "fires at the edge": []}
     for seed in range(STUDIES):
         (study := folder / str(seed)).mkdir()

@@ -14,13 +14,12 @@ from numpy.random import Generator
 from app.config.fire import FireDataOptions
 from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
 from app.fire.scores import CLIP, score_task, task_queries
-from app.fire.whole.chain import Chain
+from app.fire.whole.chain import FireChain
 from app.fire.whole.fire import Fire, Passes, Spots
 from app.fire.whole.forecast import carry_on, touch_chance
 from app.fire.whole.learning import maximise
-from app.fire.whole.parameters import Parameters
+from app.fire.whole.parameters import FireParameters, named
 from app.fire.whole.posterior import GUESSES
-from app.fire.whole.weights import named
 from benchmarks.fire_mapped import mean_and_error, save
 from datamodules.fire.load import load_weeks
 
@@ -41,9 +40,9 @@ def as_fire(masks: Int[np.ndarray, "day row column"], given: tuple[int, ...]) ->
     return Fire("week", shape, 0.0, passes, Spots(overpass, place, np.ones_like(place)), 0, len(masks) - 1)
 
 
-def fitted(weeks: np.ndarray, rounds: int, rng: Generator) -> Parameters:
-    parameters = Parameters()
-    chains = [Chain(as_fire(masks, tuple(range(len(masks)))), parameters, rng) for masks in weeks]
+def fitted(weeks: np.ndarray, rounds: int, rng: Generator) -> FireParameters:
+    parameters = FireParameters()
+    chains = [FireChain(as_fire(masks, tuple(range(len(masks)))), parameters, rng) for masks in weeks]
     for _ in range(rounds):
         parameters = maximise(parameters, chains, [chain.step() for chain in chains])
         for chain in chains:
@@ -51,12 +50,14 @@ def fitted(weeks: np.ndarray, rounds: int, rng: Generator) -> Parameters:
     return parameters
 
 
-def sampled(fire: Fire, parameters: Parameters, days: tuple[int, ...], rng: Generator) -> Float[np.ndarray, "day y x"]:
+def sampled(
+    fire: Fire, parameters: FireParameters, days: tuple[int, ...], rng: Generator
+) -> Float[np.ndarray, "day y x"]:
     """The mean, over posterior draws that are simulated onwards, of the probability of a detection."""
     passes = Passes(np.array(days) + PASS, np.ones(len(days)), np.zeros(len(days), int))
     chances, settle = [], SETTLE_IN_GAP if passes.time[0] < fire.passes.time[-1] else SETTLE
     for guess in GUESSES[:3]:
-        chain = Chain(fire, parameters, rng, guess)
+        chain = FireChain(fire, parameters, rng, guess)
         for step in range(settle + KEPT):
             chain.step()
             for _ in range(FUTURES * (step >= settle)):

@@ -53,7 +53,8 @@ def baseline_maps(baseline: str, task: str, train: Weeks, test: Weeks) -> Float[
 
 
 def _features(baseline: str, weeks: Weeks, given: tuple[int, ...], day: int) -> Float[np.ndarray, "feature cell"]:
-    before, after = [other for other in given if other < day], [other for other in given[::-1] if other > day]
+    before = [other for other in given if other < day]
+    after = [other for other in given[::-1] if other > day]
     maps = [_last_seen(weeks[:, side]) for side in (before, after) if side and baseline != "constant"]
     if baseline == "logistic":
         if len(before) > 1:
@@ -87,10 +88,8 @@ def _fit(
     # Most cells are far from any fire and undetected, and so alike: one weighted cell stands for them all.
     quiet = (target == 0) & (features == features.min(1, keepdims=True)).all(0)
     count = np.append(np.ones((~quiet).sum()), quiet.sum())
-    features, target = (
-        np.column_stack([features.compress(~quiet, axis=1), features.min(1)]),
-        np.append(target[~quiet], 0),
-    )
+    features = np.column_stack([features.compress(~quiet, axis=1), features.min(1)])
+    target = np.append(target[~quiet], 0)
 
     def loss(weights: np.ndarray) -> float:
         logits = weights @ features
@@ -106,5 +105,6 @@ def _fit(
             break
         while (trial := loss(weights - step)) > current:
             step /= 2
-        weights, current = weights - step, trial
+        weights = weights - step
+        current = trial
     return weights

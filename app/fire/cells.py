@@ -43,8 +43,10 @@ class CellNetwork(nn.Module):
 
     def __init__(self, inputs: int, width: int, outputs: int, gain: float = 0.0) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(inputs, width), nn.Linear(width, width)
-        self.last, self.linear = nn.Linear(width, outputs, bias=False), nn.Linear(inputs, outputs)
+        self.first = nn.Linear(inputs, width)
+        self.second = nn.Linear(width, width)
+        self.last = nn.Linear(width, outputs, bias=False)
+        self.linear = nn.Linear(inputs, outputs)
         with torch.no_grad():
             for weight in (self.last.weight, self.linear.weight, self.linear.bias):
                 weight.mul_(gain)

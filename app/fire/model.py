@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from app.config.fire import FireModelOptions
 from app.fire.cells import CellNetwork, Surroundings, log_count
-from app.fire.forecast import filter_marginals
+from app.fire.forecast import Hindsight, filter_marginals
 from app.fire.grid import ACTIVE, STATES, Grid, make_utae
-from app.fire.hindsight import Hindsight
 from app.fire.rates import FireRates, LightRates, UtaeRates
 from app.model.base import Model
 from app.model.batch import Batch
@@ -29,7 +28,8 @@ class InitialLaw(nn.Module):
 
     def __init__(self, grid: Grid, options: FireModelOptions, reads_detections: bool) -> None:
         super().__init__()
-        self.grid, self.reads_detections = grid, reads_detections
+        self.grid = grid
+        self.reads_detections = reads_detections
         # The logits that the network corrects, in cells without and with a detection.
         usual = [[0.0, -9.0, -9.0], [0.0, 5.0, -2.0]] if reads_detections else [[0.0, -5.0, -7.0]] * 2
         self.register_buffer("usual", torch.tensor(usual), persistent=False)
@@ -60,7 +60,8 @@ class Satellite(Labelled):
 
     def __init__(self, false_alarm: float) -> None:
         super().__init__()
-        self.false_alarm, self.logit = false_alarm, nn.Parameter(torch.tensor(1.5))
+        self.false_alarm = false_alarm
+        self.logit = nn.Parameter(torch.tensor(1.5))
 
     def detected(self, active: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
         """The probability of a detection, from that of being active."""
@@ -79,7 +80,9 @@ class FireModel(Model):
         rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
         initial = InitialLaw(grid, options, reads_detections=options.start == "first-day")
         super().__init__(initial, rates, {"fire": Satellite(options.false_alarm)}, STATES)
-        self.grid, self.options, self.conditions_on_first_results = grid, options, initial.reads_detections
+        self.grid = grid
+        self.options = options
+        self.conditions_on_first_results = initial.reads_detections
         self.hindsight = Hindsight(grid, options.width) if options.forecast_weight else None
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
@@ -117,9 +120,7 @@ class FireModel(Model):
         if self.hindsight is not None and self.grid.days > 2:
             active.append(self.hindsight(batch, daily))
         results = self.grid.results(batch)[1:].flatten(1)
-        results, chances = (
-            torch.cat([results[: len(each)] for each in active]),
-            self.satellite.detected(torch.cat(active)),
-        )
+        results = torch.cat([results[: len(each)] for each in active])
+        chances = self.satellite.detected(torch.cat(active))
         log_fit = torch.where(results == 1, chances, 1 - chances).log() * (results != NO_RESULT)
         return -self.options.forecast_weight * log_fit.sum() / batch.graph.num_nodes

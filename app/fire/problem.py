@@ -17,8 +17,7 @@ from app.fire.maps import write_maps
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
 from app.fire.scores import TASKS, score_task
-from app.fire.smoothing import smooth
-from app.fire.tasks import Forecaster, Maps
+from app.fire.tasks import Forecaster, Maps, smooth
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
@@ -26,7 +25,7 @@ from app.model.base import Model
 from app.reports.page import ReportContent
 from app.reports.tables import write_marginals
 from app.training.problem import Outcome, Problem
-from datamodules.fire.module import FireDataModule
+from datamodules.fire.load import FireDataModule
 
 PROGRESS_WEEKS = 8
 SEARCH_BATCHES = 3  # of train weeks, on which the temperature is chosen

@@ -13,7 +13,8 @@ from app.model.rates import CachedRates
 Maps = Float[Tensor, "time particle fire row column"]
 
 MOST_LOG_RATE = 5.0  # 150 a day: certain within any step, and far from overflow
-ACTIVE_SCALES, BURNED_SCALES = (MOORE, 1.5, 3.0, 8.0), (MOORE, 2.5, 7.0)
+ACTIVE_SCALES = (MOORE, 1.5, 3.0, 8.0)
+BURNED_SCALES = (MOORE, 2.5, 7.0)
 TERRAIN = 4  # channels that the light model makes of the covariates
 
 
@@ -25,7 +26,8 @@ class FireRates(CachedRates):
     def __init__(self, grid: Grid, strict: bool) -> None:
         jumps = [(UNBURNED, ACTIVE), (ACTIVE, BURNED), (BURNED, ACTIVE)]
         super().__init__(len(STATES), [*jumps, (ACTIVE, UNBURNED)] if strict else jumps)
-        self.grid, self.strict = grid, strict
+        self.grid = grid
+        self.strict = strict
 
     def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
         """The rates of ignition, burning out, rekindling, and return to unburned."""

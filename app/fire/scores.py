@@ -20,7 +20,8 @@ class Query:
 
 def task_queries(task: str, days: int) -> list[Query]:
     """No day is scored by two queries of a task, so their answers fill one array of maps."""
-    week, middle = tuple(range(days)), days // 2
+    week = tuple(range(days))
+    middle = days // 2
     return {
         "reconstruction": [Query(week, week)],
         "prediction": [Query(week[:1], week[1:])],
@@ -61,7 +62,8 @@ def score_task(
         rank = len(thresholds) - np.searchsorted(thresholds, chance, side="right")
         counts[index % folds] += [np.bincount(ranks, minlength=counts.shape[2]) for ranks in (rank, rank[hit])]
 
-    all_losses, all_counts = losses.sum(0), counts.sum(0)
+    all_losses = losses.sum(0)
+    all_counts = counts.sum(0)
     scores = dict(zip(("bce", "ap", "brier"), _pooled(all_losses, all_counts), strict=True))
     if folds > 1:
         without = np.array([_pooled(all_losses - losses[fold], all_counts - counts[fold]) for fold in range(folds)])

@@ -31,9 +31,12 @@ def simulate_fires(
     """One week for each week of the data, with its covariates and its gaps, and its first day if the model takes it."""
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
     problem = FireProblem(config, checkpoint)
-    data, model, generator = problem.data.weeks, problem.model, make_generator("cpu", SIMULATION, config.seed)
+    data = problem.data.weeks
+    model = problem.model
+    generator = make_generator("cpu", SIMULATION, config.seed)
     weeks = data.train + data.test if data.held_out else data.train
-    fires, states = [], []
+    fires = []
+    states = []
     for week in weeks:
         design = model.batch([week.group()], config.inference.step or DEFAULT_STEP, reports=True)
         path = sample_paths(model, design, 1, generator)[..., 0]
@@ -68,7 +71,8 @@ def _own_scale(week: FireWeek, scale: Standardisation) -> Float[np.ndarray, "day
 
 
 def _findings(fires: Int[np.ndarray, "week day row column"]) -> ReportContent:
-    counts, days = (fires == 1).sum((2, 3)), np.arange(1.0, fires.shape[1] + 1)
+    counts = (fires == 1).sum((2, 3))
+    days = np.arange(1.0, fires.shape[1] + 1)
     lower, middle, upper = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
     curves = [band(days, lower, upper, colour(1)), Curve("line", days, middle, colour(1))]
     chart = Chart("Cells with a detection", "day", curves, wide=True, from_zero=True)

@@ -1,6 +1,6 @@
 """Answering the wildfire tasks. A hidden day is taken out of the data before any network sees it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -8,11 +8,12 @@ from typing import cast
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from scipy.special import erfc
 from torch import Generator, Tensor
 
 from app.config.fire import FireOptions
 from app.fire.forecast import filter_marginals, simulate_activity
-from app.fire.grid import ACTIVE, UNBURNED, passes
+from app.fire.grid import ACTIVE, BURNED, UNBURNED, passes
 from app.fire.method import first_day_law
 from app.fire.model import FireModel
 from app.fire.scores import Query, score_task, task_queries
@@ -57,10 +58,8 @@ class Forecaster:
             # The filter reads a day only after it has predicted it, so one pass answers every query.
             queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
         for query in queries:
-            work, chunks = (
-                partial(_answer_chunk, self.options, self.guide_iterations, query),
-                list(self._chunks(weeks, query.given)),
-            )
+            work = partial(_answer_chunk, self.options, self.guide_iterations, query)
+            chunks = list(self._chunks(weeks, query.given))
             answers = solve_chunks(work, self.method, self.model, chunks, self.generator, self.workers)
             maps[:, query.scored] = np.concatenate(answers)
         return maps
@@ -75,7 +74,8 @@ class Forecaster:
         return [found for part in parts for found in part]
 
     def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
-        grid, device = self.model.grid, self.model.device
+        grid = self.model.grid
+        device = self.model.device
         active = torch.as_tensor(np.stack([each.marginals[..., ACTIVE] for each in posteriors]), device=device)
         return self.model.satellite.detected(active).unflatten(-1, (grid.rows, grid.columns)).detach().cpu().numpy()
 
@@ -92,7 +92,8 @@ class Forecaster:
     @torch.no_grad()
     def band_effects(self, weeks: Sequence[FireWeek]) -> list[float]:
         """For each band, the mean change in the log rate of ignition at the front, per standard deviation."""
-        grid, rates = self.model.grid, self.model.rates
+        grid = self.model.grid
+        rates = self.model.rates
         sums = np.zeros(grid.bands // 2 + 1)  # the other half of the channels flags missing values
         for groups in self._chunks(weeks, range(grid.days)) if grid.bands else ():
             batch = self._batch(groups)
@@ -111,8 +112,11 @@ class Forecaster:
         return (sums[:-1] / max(sums[-1], 1)).tolist()
 
     def _answer(self, query: Query, groups: list[Group]) -> Maps:
-        model, by_marginals, last = self.model, self.options.forecast == "marginals", query.given[-1]
-        days, ahead = range(query.scored[0], query.scored[-1] + 1), query.scored[-1] > last
+        model = self.model
+        by_marginals = self.options.forecast == "marginals"
+        last = query.given[-1]
+        days = range(query.scored[0], query.scored[-1] + 1)
+        ahead = query.scored[-1] > last
         if query.scored == query.given or not (ahead or by_marginals):
             return self.detections(self.method.solve(model, groups, self.generator))[:, query.scored]
         batch = self._batch(groups)
@@ -162,3 +166,41 @@ def _answer_chunk(
     generator: Generator,
 ) -> Maps:
     return Forecaster(model, method, options, generator, None, iterations)._answer(query, groups)
+
+
+COLLAPSED = 2.0  # independent paths in a run
+MOVE = 0.3
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    posteriors: list[GroupPosterior]  # the first run's, with the mean marginals of all
+    paths: float  # the independent draws of the burned cells that one run is worth
+    unsettled: float  # the cells that another seed would move by MOVE, as an expected share of the burned area
+    warnings: list[str]
+
+
+def smooth(first: list[GroupPosterior], again: Callable[[], list[GroupPosterior]], runs: int) -> Smoothed:
+    count = max(runs, 2)  # it takes a second run to tell whether one is a mere draw
+    total = np.stack([each.marginals for each in first]).astype(float)
+    squares = np.square(total[..., BURNED])
+    for _ in range(count - 1):
+        marginals = np.stack([each.marginals for each in again()])
+        total += marginals
+        squares += np.square(marginals[..., BURNED], dtype=float)
+    mean = total / count
+    burned = mean[..., BURNED]
+    between = np.maximum((squares - count * burned**2) / (count - 1), 1e-12)
+    # A mean of n draws varies by p (1 - p) / n. The second term undoes the bias of p (1 - p) at an estimated p.
+    paths = float((burned * (1 - burned) + between / count).sum() / between.sum())
+    unsettled = float(erfc(MOVE / np.sqrt(4 * between / runs)).sum() / max(burned.sum(), 1))
+    warnings = []
+    if first[0].particles and paths < COLLAPSED and between.max() > 1e-6:
+        warnings.append(
+            f"The particles' paths have collapsed: a run of {first[0].particles} is worth {paths:.1f} independent "
+            f"histories. `active` and `burned` are means over {runs} runs (fire.runs), so another seed should move "
+            f"about {unsettled:.1%} of the burned area by {MOVE}. But they follow the proposal more than the exact "
+            "posterior, and log_likelihood is too low. For hot spots, --config fires samples without particles."
+        )
+    posteriors = [replace(each, marginals=own.astype(np.float32)) for each, own in zip(first, mean, strict=True)]
+    return Smoothed(posteriors if runs > 1 else first, paths, unsettled, warnings)

@@ -35,7 +35,9 @@ class UTAE(nn.Module):
         depth: int = 1,
     ) -> None:
         super().__init__()
-        encoder, decoder, timed = list(encoder_widths), list(decoder_widths), time_conditioned
+        encoder = list(encoder_widths)
+        decoder = list(decoder_widths)
+        timed = time_conditioned
         if not encoder or len(encoder) != len(decoder):
             raise ValueError(f"The encoder's widths {encoder} and the decoder's {decoder} must be equally many.")
         if any(width % heads for width in [*encoder[:-1], attention_width]):
@@ -102,7 +104,8 @@ class _Layer(nn.Module):
 
     def __init__(self, linear: nn.Conv2d | nn.ConvTranspose2d, timed: bool) -> None:
         super().__init__()
-        self.linear, self.norm = linear, _group_norm(linear.out_channels)
+        self.linear = linear
+        self.norm = _group_norm(linear.out_channels)
         self.film = nn.Linear(TIME_WIDTH, 2 * linear.out_channels) if timed else None
         if self.film is not None:  # start close to the network without time
             nn.init.normal_(self.film.weight, std=0.02)
@@ -120,7 +123,8 @@ class _Down(nn.Module):
     def __init__(self, fine: int, coarse: int, timed: bool, depth: int) -> None:
         super().__init__()
         self.halve = _Layer(nn.Conv2d(fine, fine, 4, stride=2, padding=1), timed)
-        self.mix, self.residual = _convolution(fine, coarse, timed), _convolution(coarse, coarse, timed)
+        self.mix = _convolution(fine, coarse, timed)
+        self.residual = _convolution(coarse, coarse, timed)
         self.deeper = nn.ModuleList(_convolution(coarse, coarse, timed) for _ in range(depth - 1))
 
     def forward(self, features: Tensor, time: Tensor | None) -> Tensor:
@@ -132,7 +136,8 @@ class _Up(nn.Module):
         super().__init__()
         self.enlarge = _Layer(nn.ConvTranspose2d(coarse, fine, 4, stride=2, padding=1), timed)
         self.skip = _Layer(nn.Conv2d(skip, skip, 1), timed)
-        self.mix, self.residual = _convolution(fine + skip, fine, timed), _convolution(fine, fine, timed)
+        self.mix = _convolution(fine + skip, fine, timed)
+        self.residual = _convolution(fine, fine, timed)
         self.deeper = nn.ModuleList(_convolution(fine, fine, timed) for _ in range(depth - 1))
 
     def forward(self, features: Tensor, skip: Tensor, time: Tensor | None) -> Tensor:
@@ -151,7 +156,8 @@ class _TemporalAttention(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, width: int, heads: int, timed: bool) -> None:
         super().__init__()
-        self.norm, self.values = _group_norm(inputs), nn.Conv2d(inputs, width, 1)
+        self.norm = _group_norm(inputs)
+        self.values = nn.Conv2d(inputs, width, 1)
         self.keys = nn.Conv2d(width, heads * KEY_WIDTH, 1, bias=False)  # a bias would cancel in the softmax
         self.queries = nn.Parameter(torch.randn(heads, KEY_WIDTH) * math.sqrt(2 / KEY_WIDTH))
         self.out = _Layer(nn.Conv2d(width, outputs, 1), timed)

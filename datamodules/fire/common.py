@@ -30,7 +30,7 @@ def geo_library(name: str) -> Any:
 
 
 @dataclass
-class Tally:
+class ReadingLog:
     """What a reader left out, and why."""
 
     options: FireDataOptions
@@ -71,7 +71,8 @@ def to_space(
     latitude: Float[np.ndarray, " point"], longitude: Float[np.ndarray, " point"]
 ) -> Float[np.ndarray, "point 3"]:
     """Earth-centred km, in which neither the poles nor the date line is special."""
-    north, east = np.radians(latitude), np.radians(longitude)
+    north = np.radians(latitude)
+    east = np.radians(longitude)
     return EARTH_KM * np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=1)
 
 

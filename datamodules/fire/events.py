@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from app.config.fire import FireDataOptions
 from datamodules.fire.common import (
     CELL_METRES,
-    Tally,
+    ReadingLog,
     cells_from,
     centred_transform,
     components,
@@ -23,8 +23,8 @@ from datamodules.fire.week import UNOBSERVED, FireWeek
 
 def read_events(path: Path, options: FireDataOptions, encoding: str | None = None) -> tuple[list[FireWeek], list[str]]:
     geo_library("pyproj")  # before a long file is read
-    tally = Tally(options, encoding=encoding)
-    spots, covered = read_hot_spots(path, tally)
+    log = ReadingLog(options, encoding=encoding)
+    spots, covered = read_hot_spots(path, log)
     latitude, longitude, day, km = (spots[column].to_numpy() for column in ("latitude", "longitude", "day", "pixel"))
     side = km * 1000 / CELL_METRES
     points = to_space(latitude, longitude)
@@ -39,23 +39,26 @@ def read_events(path: Path, options: FireDataOptions, encoding: str | None = Non
     too_small = f"lit fewer than {options.min_cells} cells in their first week (data.fire.min_cells)"
     most = np.maximum(4, np.ceil(side) ** 2)  # cells that a hot spot lights
     large = np.flatnonzero(np.bincount(event[early], most[early]) >= options.min_cells)
-    tally.failures[too_small] = len(sizes) - len(large)
+    log.failures[too_small] = len(sizes) - len(large)
     tree, reach = KDTree(points), (options.crop + 2) * CELL_METRES / 1000 * 0.72  # just over half the diagonal
-    weeks, outlasting, late = [], 0, np.bincount(event) > sizes
+    weeks = []
+    outlasting = 0
+    late = np.bincount(event) > sizes
     for index in large:
-        own, start = early[ends[index] - sizes[index] : ends[index]], first_day[index]
+        own = early[ends[index] - sizes[index] : ends[index]]
+        start = first_day[index]
         # Only the first day places the crop: centring it on the whole week would tell where the fire goes.
         first = own[day[own] == start]
         middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
         centre = float(latitude[middle]), float(longitude[middle])
         lit = _grid(cells_from(centre, latitude[own], longitude[own]), side[own], day[own] - start, options)
         if np.count_nonzero(lit.max(0)) < options.min_cells:
-            tally.failures[too_small] += 1
+            log.failures[too_small] += 1
             continue
         observed = np.isin(start + np.arange(options.days), covered)
         if not observed[0]:
-            tally.failures["began on an unobserved day"] += 1
-        elif tally.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
+            log.failures["began on an unobserved day"] += 1
+        elif log.passes_filter(lit.any((1, 2)) & observed, usual_days=0):
             near = np.array(tree.query_ball_point(points[middle], reach))  # other events show in the crop too
             near = near[(day[near] >= start) & (day[near] < start + options.days)]
             fire = _grid(cells_from(centre, latitude[near], longitude[near]), side[near], day[near] - start, options)
@@ -67,12 +70,12 @@ def read_events(path: Path, options: FireDataOptions, encoding: str | None = Non
                 FireWeek(name, fire, None, date, local_crs(*centre), centred_transform(fire.shape[1:]), centre)
             )
     if outlasting:
-        tally.notes.append(
+        log.notes.append(
             f"Fires that burn on after their first {options.days} days, which alone are used: {outlasting}. For their "
             "whole lives and the days to come, use --config fires."
         )
     remedy = "Lower those keys, or download a larger area or a longer period."
-    return sorted(weeks, key=lambda week: week.name), tally.conclude(path, len(weeks), len(sizes), "events", remedy)
+    return sorted(weeks, key=lambda week: week.name), log.conclude(path, len(weeks), len(sizes), "events", remedy)
 
 
 def link_events(
@@ -95,7 +98,8 @@ def _grid(
 ) -> np.ndarray:
     """A VIIRS hot spot is a square one cell wide, and lights the 2 x 2 cells that it overlaps."""
     # A wider pixel lights the cells whose middles it covers, so that it lights about its own area.
-    size, reach = options.crop, np.where(side > 1, side / 2, 1)[:, None]
+    size = options.crop
+    reach = np.where(side > 1, side / 2, 1)[:, None]
     low, high = (np.floor(size / 2 + place + 0.5 + sign * reach).astype(int) for sign in (-1, 1))
     cells = low[:, None] + np.indices((high - low).max(0)).reshape(2, -1).T
     spot, step = np.nonzero(((cells < high[:, None]) & (cells >= 0) & (cells < size)).all(2))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from app.common.errors import InputError
 from app.config.data import DataOptions
-from datamodules.fire.common import Tally
+from datamodules.fire.common import ReadingLog
 from datamodules.tables.files import Sheet, read_sheet
 
 COLUMNS = {
@@ -44,13 +44,13 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 EPOCH = date(1970, 1, 1)
 
 
-def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
+def read_hot_spot_file(path: Path, log: ReadingLog) -> pd.DataFrame:
     """Columns latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or "".
 
     `pixel` is the instrument's nominal pixel side, and `scan` and `track` are the row's own, all in km.
     """
-    text = _read_columns(path, tally)
-    order = tally.options.date_order
+    text = _read_columns(path, log)
+    order = log.options.date_order
     if order == "auto":
         order = _date_order(path, text["date"])
     table = pd.DataFrame({key: _numbers(text[key]) for key in ("latitude", "longitude")})
@@ -62,7 +62,7 @@ def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
     for key in ("scan", "track"):
         size = _each(text[key], _number)
         table[key] = np.where((size > 0) & (size < 10), size, table["pixel"])
-    least = tally.options.min_confidence
+    least = log.options.min_confidence
     table["rejected"] = ""
     for reason, key, rejects in (
         ("of low confidence", "confidence", lambda value: value.lower() in ("l", "low") or _number(value) < least),
@@ -77,14 +77,14 @@ def read_hot_spot_file(path: Path, tally: Tally) -> pd.DataFrame:
         example = f"row {row} has " + ", ".join(f"{key} {text[key][row]!r}" for key in REQUIRED)
         if not readable.any():
             raise InputError(f"{path}: no row can be read; {example}. Use degrees, and dates as YYYY-MM-DD.")
-        tally.notes.append(f"{path}: rows left out for an impossible place or date: {(~readable).sum()}; {example}.")
+        log.notes.append(f"{path}: rows left out for an impossible place or date: {(~readable).sum()}; {example}.")
     return table[readable].astype({"day": np.int64})
 
 
-def _read_columns(path: Path, tally: Tally) -> pd.DataFrame:
+def _read_columns(path: Path, log: ReadingLog) -> pd.DataFrame:
     """The known columns as text, "" where absent, indexed by row number."""
-    options = DataOptions(encoding=tally.encoding)
-    sheet = _json_sheet(path) or read_sheet(str(path), "path", lambda row: len(_positions(row)), options, tally.notes)
+    options = DataOptions(encoding=log.encoding)
+    sheet = _json_sheet(path) or read_sheet(str(path), "path", lambda row: len(_positions(row)), options, log.notes)
     found = _positions(sheet.header)
     if not all(key in found for key in REQUIRED):
         raise InputError(
@@ -182,7 +182,9 @@ def _day(text: str, order: str) -> float:
             month, day, year = map(int, match.groups())
             month, day = (day, month) if order == "day-first" else (month, day)
         elif match := re.fullmatch(r"(\d\d?)[- ]([a-z]{3})[a-z]*[- ](\d{4}|\d\d)", text.lower()):
-            day, month, year = int(match[1]), MONTHS.index(match[2]) + 1, int(match[3])
+            day = int(match[1])
+            month = MONTHS.index(match[2]) + 1
+            year = int(match[3])
         else:
             return np.nan
         return (date(year + 2000 * (year < 100), month, day) - EPOCH).days
@@ -194,7 +196,8 @@ def _minute(text: str) -> float:
     """Minutes into the day from 0554, 18, 926.0 or 15:20:00, or NaN."""
     hours, minutes = divmod(_number(text), 100)
     if match := re.match(r"(\d\d?):(\d\d)", text):
-        hours, minutes = int(match[1]), int(match[2])
+        hours = int(match[1])
+        minutes = int(match[2])
         if half := re.search(r"([ap])\.?m\.?$", text.lower()):
             hours = hours % 12 + 12 * (half[1] == "p")
     return 60 * hours + minutes if 0 <= hours < 24 and minutes < 60 and minutes % 1 == 0 else np.nan

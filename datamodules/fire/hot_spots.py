@@ -12,7 +12,7 @@ from jaxtyping import Int
 from app.common.errors import InputError
 from app.common.text import listing
 from app.config.fire import FireDataOptions
-from datamodules.fire.common import Tally
+from datamodules.fire.common import ReadingLog
 from datamodules.fire.hot_spot_file import read_hot_spot_file
 from datamodules.tables.files import MOST_BYTES
 
@@ -22,30 +22,30 @@ ORBIT = 101  # minutes
 EARLY_END = 180  # minutes by which a last day must end before the others to count as partial
 
 
-def read_hot_spots(path: Path, tally: Tally) -> tuple[pd.DataFrame, Int[np.ndarray, " day"]]:
+def read_hot_spots(path: Path, log: ReadingLog) -> tuple[pd.DataFrame, Int[np.ndarray, " day"]]:
     """The usable rows, and the days that are covered in full. Days count from 1970-01-01, UTC."""
-    tables = read_tables(path, tally)
+    tables = read_tables(path, log)
     total = sum(len(table) for table in tables.values())
-    satellite = tally.options.satellite
+    satellite = log.options.satellite
     if satellite == "auto":
         satellite = (
             "suomi-npp" if any((table["satellite"] == "suomi-npp").any() for table in tables.values()) else "all"
         )
     seen = np.unique(np.concatenate([table["day"] for table in tables.values()]))
-    tables = choose_satellite(path, tables, satellite, tally)
+    tables = choose_satellite(path, tables, satellite, log)
     # A rejected row still shows that the day was seen.
-    covered = np.unique(np.concatenate([covered_days(file, table, tally) for file, table in tables.items()]))
+    covered = np.unique(np.concatenate([covered_days(file, table, log) for file, table in tables.items()]))
     rows = pd.concat(tables.values())
-    if len(out := np.intersect1d(np.setdiff1d(seen, rows["day"]), covered)) and tally.options.empty_days == "auto":
+    if len(out := np.intersect1d(np.setdiff1d(seen, rows["day"]), covered)) and log.options.empty_days == "auto":
         dates = listing([np.datetime64(int(day), "D") for day in out], 5)
-        tally.notes.append(f"Days with rows from other satellites and none from {satellite} are unobserved: {dates}.")
+        log.notes.append(f"Days with rows from other satellites and none from {satellite} are unobserved: {dates}.")
         covered = np.setdiff1d(covered, out)
     if split := _passes_across_midnight(rows):
-        tally.notes.append(
+        log.notes.append(
             f"Afternoons or nights whose passes fall on two UTC days, and so count on both: {split}. "
             "--config fires takes each pass at its own time."
         )
-    return keep_usable(path, rows, total, tally).sort_values(["day", "latitude", "longitude"]), covered
+    return keep_usable(path, rows, total, log).sort_values(["day", "latitude", "longitude"]), covered
 
 
 def _passes_across_midnight(rows: pd.DataFrame) -> int:
@@ -54,7 +54,7 @@ def _passes_across_midnight(rows: pd.DataFrame) -> int:
 
 
 def choose_satellite(
-    path: Path, tables: dict[Path, pd.DataFrame], satellite: str, tally: Tally
+    path: Path, tables: dict[Path, pd.DataFrame], satellite: str, log: ReadingLog
 ) -> dict[Path, pd.DataFrame]:
     if satellite == "all":
         return tables
@@ -64,14 +64,14 @@ def choose_satellite(
             f"{path} has no rows from {satellite}, only from {sorted(present)}. Change data.fire.satellite."
         )
     others = sum(int((table["satellite"] != satellite).sum()) for table in tables.values())
-    tally.rows_left_out[f"not from {satellite} (data.fire.satellite)"] += others
+    log.rows_left_out[f"not from {satellite} (data.fire.satellite)"] += others
     chosen = {file: table[table["satellite"] == satellite] for file, table in tables.items()}
     return {file: table for file, table in chosen.items() if len(table)}
 
 
-def keep_usable(path: Path, rows: pd.DataFrame, total: int, tally: Tally) -> pd.DataFrame:
+def keep_usable(path: Path, rows: pd.DataFrame, total: int, log: ReadingLog) -> pd.DataFrame:
     """The rows that are fires, once each. A note counts what is left of the file's `total`."""
-    dropped = tally.rows_left_out
+    dropped = log.rows_left_out
     dropped.update(rows["rejected"][rows["rejected"] != ""].value_counts().to_dict())
     usable = rows[rows["rejected"] == ""]
     spots = usable.drop_duplicates(["latitude", "longitude", "day", "minute"])
@@ -79,16 +79,16 @@ def keep_usable(path: Path, rows: pd.DataFrame, total: int, tally: Tally) -> pd.
     reasons = "; ".join(f"{count} {reason}" for reason, count in dropped.items() if count) or "none"
     if spots.empty:
         raise InputError(f"{path}: none of its {total} hot spots is usable ({reasons}). Download more, or other, data.")
-    tally.notes.append(f"Kept {len(spots)} of {total} hot spots. Left out: {reasons}.")
+    log.notes.append(f"Kept {len(spots)} of {total} hot spots. Left out: {reasons}.")
     return spots
 
 
-def read_tables(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
+def read_tables(path: Path, log: ReadingLog) -> dict[Path, pd.DataFrame]:
     """One table, or those of a folder or of a zip archive."""
     if path.is_dir():
-        return _read_folder(path, tally, unpack=True)
+        return _read_folder(path, log, unpack=True)
     if not _is_bundle(path):
-        return {path: read_hot_spot_file(path, tally)}
+        return {path: read_hot_spot_file(path, log)}
     with tempfile.TemporaryDirectory() as scratch:
 
         def renamed(message: object) -> str:
@@ -99,12 +99,13 @@ def read_tables(path: Path, tally: Tally) -> dict[Path, pd.DataFrame]:
                 if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
                     raise InputError(f"{path} holds more than {MOST_BYTES:,} bytes. Unpack it, and give the folder.")
                 archive.extractall(scratch)
-            tables = _read_folder(Path(scratch), tally, unpack=False)
+            tables = _read_folder(Path(scratch), log, unpack=False)
         except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
             raise InputError(f"{path} cannot be unpacked ({error}). Download it again.") from None
         except InputError as error:
             raise InputError(renamed(error)) from None
-        tally.notes[:], tally.bad_files[:] = map(renamed, tally.notes), map(renamed, tally.bad_files)
+        log.notes[:] = map(renamed, log.notes)
+        log.bad_files[:] = map(renamed, log.bad_files)
         return {Path(renamed(file)): table for file, table in tables.items()}
 
 
@@ -118,33 +119,34 @@ def _is_bundle(path: Path) -> bool:
     return len(names) > 1 and not {"[Content_Types].xml", "mimetype"} & set(names)
 
 
-def _read_folder(path: Path, tally: Tally, unpack: bool) -> dict[Path, pd.DataFrame]:
+def _read_folder(path: Path, log: ReadingLog, unpack: bool) -> dict[Path, pd.DataFrame]:
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and not file.name.startswith(".")]
     tables: dict[Path, pd.DataFrame] = {}
     for file in files:
         if file.stem.lower() == "readme":  # FIRMS puts one in every archive
             continue
         if not file.name.lower().endswith(SUFFIXES):
-            tally.notes.append(f"{file} is not read: its name does not end in {', '.join(SUFFIXES)}.")
+            log.notes.append(f"{file} is not read: its name does not end in {', '.join(SUFFIXES)}.")
             continue
         try:
-            tables |= read_tables(file, tally) if unpack else {file: read_hot_spot_file(file, tally)}
+            tables |= read_tables(file, log) if unpack else {file: read_hot_spot_file(file, log)}
         except InputError as error:
-            tally.bad_file(str(error).rstrip("."))
+            log.bad_file(str(error).rstrip("."))
     if not tables:
-        first = f" {tally.bad_files[0]}." if tally.bad_files else " Put FIRMS or HMS .csv files in it."
+        first = f" {tally.bad_files[0]}." if log.bad_files else " Put FIRMS or HMS .csv files in it."
         raise InputError(f"{path} holds no usable hot-spot table, of {len(files)} files.{first}")
     return tables
 
 
-def covered_days(file: Path, table: pd.DataFrame, tally: Tally, whole_days: bool = True) -> Int[np.ndarray, " day"]:
+def covered_days(file: Path, table: pd.DataFrame, log: ReadingLog, whole_days: bool = True) -> Int[np.ndarray, " day"]:
     """From the file's first day to its last, less its gaps and, with `whole_days`, a last day that was cut short."""
-    first, last = table["day"].min(), table["day"].max()
+    first = table["day"].min()
+    last = table["day"].max()
     counts = pd.Series(np.bincount(table["day"] - first), index=np.arange(first, last + 1))
-    gap = _gaps(counts, tally.options)
+    gap = _gaps(counts, log.options)
     if gap.any():
         days = [str(np.datetime64(day, "D")) for day in counts.index[gap][:5]]
-        tally.notes.append(
+        log.notes.append(
             f"{file}: days with no rows, taken as unobserved (data.fire.empty_days): {gap.sum()} "
             f"({', '.join(days)}{', ...' * int(gap.sum() > 5)})."
         )
@@ -154,7 +156,7 @@ def covered_days(file: Path, table: pd.DataFrame, tally: Tally, whole_days: bool
     usual = earlier.median() if counts.tail(8).median() >= BUSY else earlier.min() if len(earlier) > 2 else np.nan
     if whole_days and ends.iloc[-1] < usual - EARLY_END:
         gap[-1] = True
-        tally.notes.append(
+        log.notes.append(
             f"{file}: its last day, {np.datetime64(int(last), 'D')}, ends early and is taken as unobserved."
         )
     return counts.index.to_numpy()[~gap]

@@ -39,7 +39,8 @@ def read_perimeters(path: Path) -> list[Perimeter]:
     number = 0
     try:
         for number, feature in enumerate(json.loads(path.read_bytes())["features"], 1):
-            about, geometry = feature["properties"], feature["geometry"]
+            about = feature["properties"]
+            geometry = feature["geometry"]
             day = (date.fromisoformat(str(about.get("date") or about["published"])[:10]) - EPOCH).days
             west, south, east, north = bounds = geo_library("rasterio.features").bounds(geometry)
             if "Polygon" not in geometry["type"] or max(-west, east) > 180 or max(-south, north) > 90:

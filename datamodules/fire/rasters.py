@@ -14,7 +14,7 @@ from app.config.fire import FireDataOptions
 from app.fire.whole.fire import Fire
 from datamodules.fire.common import geo_library
 from datamodules.fire.hot_spot_file import EPOCH
-from datamodules.fire.images import date_in
+from datamodules.fire.wildfirespreadts import date_in
 
 MOST_CLASSES = 40
 DAYS_AHEAD = 22  # after a fire's last pass: more than any forecast needs
@@ -28,8 +28,10 @@ class Raster:
     """One band for all time. Or one for each day: bands described by their dates, or a folder of dated files."""
 
     def __init__(self, path: Path, options: FireDataOptions) -> None:
-        self.path, self.name = path, path.stem
-        self.direction, self.classes = self.name in options.directions, self.name in options.categories
+        self.path = path
+        self.name = path.stem
+        self.direction = self.name in options.directions
+        self.classes = self.name in options.categories
         self.days: dict[int, tuple[Path, int]] = {}
         if path.is_dir():
             dated = [
@@ -51,7 +53,8 @@ class Raster:
         if not self.days:
             return self._encoded(self.path, 1, fire)
         # A fire day begins in the afternoon, when most ground burns, and takes the local date of that afternoon.
-        first, layers = int(fire.origin + fire.centre[1] / 360), Layers()
+        first = int(fire.origin + fire.centre[1] / 360)
+        layers = Layers()
         count = int(fire.passes.time[-1]) + DAYS_AHEAD
         for day in (day for day in range(count) if first + day in self.days):
             for name, values in self._encoded(*self.days[first + day], fire).items():
@@ -121,10 +124,12 @@ class Covariates:
 
     def attach(self, fire: Fire, scales: Scales) -> Fire:
         """A missing value takes the mean."""
-        terrain, weather = list[np.ndarray](), list[np.ndarray]()
+        terrain = list[np.ndarray]()
+        weather = list[np.ndarray]()
         days = int(fire.passes.time[-1]) + DAYS_AHEAD
         for raster in self.rasters:
-            layers, empty = raster.on(fire), np.full(days if raster.days else fire.shape, np.nan)
+            layers = raster.on(fire)
+            empty = np.full(days if raster.days else fire.shape, np.nan)
             own = (f"{raster.name}_sin", f"{raster.name}_cos") if raster.direction else (raster.name,)
             for name in (name for name in scales if name.partition("=")[0] in own):
                 values = (_layer(layers, name) if layers else empty) - scales[name][0]
@@ -161,7 +166,8 @@ def _descriptions(path: Path) -> tuple[str | None, ...]:
 
 
 def _warped(path: Path, band: int, fire: Fire, fine: int) -> Float[np.ndarray, "row column"]:
-    rasterio, warp = geo_library("rasterio"), geo_library("rasterio.warp")
+    rasterio = geo_library("rasterio")
+    warp = geo_library("rasterio.warp")
     _descriptions(path)
     values = np.full(np.multiply(fire.shape, fine), np.nan, np.float32)
     transform = rasterio.Affine(*np.divide(fire.transform, (fine, fine, 1, fine, fine, 1)))

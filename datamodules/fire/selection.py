@@ -14,7 +14,8 @@ from datamodules.fire.perimeters import Perimeter
 from datamodules.fire.whole import Event, HotSpotFile
 
 BLOCK = 2.0  # degrees; fires are held out a block at a time
-CUTS, DOWNLOAD_DAYS = 80, 7
+CUTS = 80
+DOWNLOAD_DAYS = 7
 
 
 def sample(events: list[Event], options: FireDataOptions, seed: int, notes: list[str]) -> list[Event]:

@@ -17,7 +17,8 @@ AGE = 1.0  # days from the ignition to the first pass
 def simulate_weeks(options: FireDataOptions, seed: int) -> tuple[list[FireWeek], list[str]]:
     """Band 0 drives the spread and band 1 is a decoy. Both stay the same all week."""
     random = np.random.default_rng(seed)
-    size, weeks = options.crop, []
+    size = options.crop
+    weeks = []
     times = AGE + np.arange(options.days)[:, None, None]
     for index in range(options.simulated_fires):
         bands = gaussian_filter(random.normal(size=(2, size, size)), (0, SMOOTHNESS, SMOOTHNESS), mode="wrap")
@@ -46,7 +47,8 @@ def burn(
     rows, columns = spread.shape
     cell = np.arange(spread.size).reshape(spread.shape)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(cell, 1, constant_values=-1), (3, 3))
-    source, target = np.repeat(cell.ravel(), 9), around.ravel()
+    source = np.repeat(cell.ravel(), 9)
+    target = around.ravel()
     duration = random.exponential(1 / burnout, spread.size)
     wait = random.exponential(1 / spread.ravel()[target])
     sparks = (target >= 0) & (target != source) & (wait < duration[source])

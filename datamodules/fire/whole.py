@@ -12,10 +12,17 @@ from app.common.errors import InputError
 from app.common.text import listing
 from app.config.fire import FireDataOptions
 from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
-from datamodules.fire.common import CELL_METRES, Tally, cells_from, centred_transform, components, local_crs, to_space
+from datamodules.fire.common import (
+    CELL_METRES,
+    ReadingLog,
+    cells_from,
+    centred_transform,
+    components,
+    local_crs,
+    to_space,
+)
 from datamodules.fire.events import link_events
 from datamodules.fire.hot_spots import choose_satellite, covered_days, keep_usable, read_tables
-from datamodules.fire.passes import PassLog, outages
 
 CELL_KM = CELL_METRES / 1000
 MOST_CELLS = 1_000_000
@@ -43,15 +50,17 @@ class Event:
 
 class HotSpotFile:
     def __init__(self, path: Path, options: FireDataOptions, encoding: str | None = None) -> None:
-        self.path, self.options = path, options
-        tally = Tally(options, encoding=encoding)
-        self.notes = tally.notes
-        tables = read_tables(path, tally)
+        self.path = path
+        self.options = options
+        log = ReadingLog(options, encoding=encoding)
+        self.notes = log.notes
+        tables = read_tables(path, log)
         total = sum(map(len, tables.values()))
-        tables = choose_satellite(path, tables, "all" if options.satellite == "auto" else options.satellite, tally)
-        covered = [covered_days(file, table, tally, whole_days=False) for file, table in tables.items()]
-        rows = self._timed(pd.concat(tables.values(), ignore_index=True), tally)
-        self.first_day, self.last_day = int(rows["day"].min()), int(rows["day"].max())
+        tables = choose_satellite(path, tables, "all" if options.satellite == "auto" else options.satellite, log)
+        covered = [covered_days(file, table, log, whole_days=False) for file, table in tables.items()]
+        rows = self._timed(pd.concat(tables.values(), ignore_index=True), log)
+        self.first_day = int(rows["day"].min())
+        self.last_day = int(rows["day"].max())
         self.satellites = sorted(rows["name"].unique())  # `Passes.satellite` counts these
         self.log = PassLog(rows, np.unique(np.concatenate(covered)))
         if options.bounds:
@@ -62,7 +71,7 @@ class HotSpotFile:
                 (rows["longitude"] - west) % 360 <= (east - west) % 360.001
             )
             rows.loc[~within, "rejected"] = "outside data.fire.bounds"
-        self.events = self._events(keep_usable(path, rows, total, tally))
+        self.events = self._events(keep_usable(path, rows, total, log))
         if early := [event.ongoing for event in self.events if event.spots["day"].iloc[0] == self.first_day]:
             self.notes.append(
                 f"Fires with hot spots on the file's first day: {len(early)}. Taken to be older, as they are in "
@@ -78,7 +87,8 @@ class HotSpotFile:
 
     def fire(self, event: Event, most_days: int | None = None, last_day: int | None = None) -> Fire:
         """The record is cut after `most_days` UTC days, or after `last_day`."""
-        spots, (latitude, longitude) = event.spots, event.centre
+        spots = event.spots
+        latitude, longitude = event.centre
         first = int(spots["tick"].min())
         offset = round((DAY_START - longitude / 360) * TICKS)
         origin = (first - TICKS // 4 - offset) // TICKS * TICKS + offset
@@ -86,12 +96,15 @@ class HotSpotFile:
         last_day = last_day if most_days is None else min(last_day, first // TICKS + most_days - 1)
         end = (min(last_day, int(spots["day"].max()) + QUIET_DAYS) + 1) * TICKS
         spots = spots[spots["tick"] < end]
-        point, start = to_space(*np.array([[latitude], [longitude]]))[0], max(origin, event.since * TICKS)
+        point = to_space(*np.array([[latitude], [longitude]]))[0]
+        start = max(origin, event.since * TICKS)
         passes, overpass = self.log.over(point, spots, start, end)
 
-        crs, margin = local_crs(latitude, longitude), self.options.margin / CELL_KM
+        crs = local_crs(latitude, longitude)
+        margin = self.options.margin / CELL_KM
         place = _places(spots, event.centre)
-        low, high = np.floor(place.min(0) - margin), np.ceil(place.max(0) + margin)
+        low = np.floor(place.min(0) - margin)
+        high = np.ceil(place.max(0) + margin)
         rows, columns = (int(length) for length in high - low)
         down, across = (low + high) / 2 * CELL_METRES
         return Fire(
@@ -120,13 +133,13 @@ class HotSpotFile:
         entry = _entry(spots, _places(spots, event.centre), self.options.min_cells)
         return None if entry is None else replace(event, entry=entry, spots=spots, since=since)
 
-    def _timed(self, rows: pd.DataFrame, tally: Tally) -> pd.DataFrame:
+    def _timed(self, rows: pd.DataFrame, log: ReadingLog) -> pd.DataFrame:
         """The rows of polar orbiters, with `tick` since 1970, and the satellite as a number and a `name`."""
         for reason, unusable in (
             ("with no time of day (acq_time or Time, as in 0930)", rows["minute"].isna()),
             ("from geostationary satellites, which make no passes", rows["pixel"] >= GEOSTATIONARY_KM),
         ):
-            tally.rows_left_out[reason] += int(unusable.loc[rows.index].sum())
+            log.rows_left_out[reason] += int(unusable.loc[rows.index].sum())
             rows = rows[~unusable.loc[rows.index]]
             if rows.empty:
                 raise InputError(f"{self.path} has only rows {reason}. Download VIIRS or MODIS hot spots, with times.")
@@ -137,12 +150,15 @@ class HotSpotFile:
         spots = spots.sort_values(["tick", "latitude", "longitude"], ignore_index=True)
         points = to_space(spots["latitude"].to_numpy(), spots["longitude"].to_numpy())
         labels = link_events(points, spots["day"].to_numpy(), self.options)
-        least, events, wide = self.options.min_cells, [], []
+        least = self.options.min_cells
+        events = []
+        wide = []
         most = np.bincount(labels, np.ceil(spots["scan"] / CELL_KM + 1) * np.ceil(spots["track"] / CELL_KM + 1))
         for _, own in spots[most[labels] >= least].groupby(labels[most[labels] >= least]):
             first = own.index[own["tick"] == own["tick"].iloc[0]]
             middle = first[np.square(points[first] - points[first].mean(0)).sum(1).argmin()]
-            latitude, longitude = float(own["latitude"][middle]), (float(own["longitude"][middle]) + 180) % 360 - 180
+            latitude = float(own["latitude"][middle])
+            longitude = (float(own["longitude"][middle]) + 180) % 360 - 180
             place = _places(own, (latitude, longitude))
             date = np.datetime64(int(own["day"].iloc[0]), "D")
             name = f"{date}_{abs(latitude):.4f}{'NS'[latitude < 0]}_{abs(longitude):.4f}{'EW'[longitude < 0]}"
@@ -161,7 +177,8 @@ class HotSpotFile:
 
 def first_to_light(place: Float[np.ndarray, "spot 2"], size: Float[np.ndarray, "spot 2"]) -> Int[np.ndarray, " cell"]:
     """For each cell that a footprint overlaps, the first hot spot that does, in increasing order."""
-    low, high = np.floor(place - size / 2).astype(int), np.ceil(place + size / 2).astype(int)
+    low = np.floor(place - size / 2).astype(int)
+    high = np.ceil(place + size / 2).astype(int)
     cells = low[:, None] + np.array(list(np.ndindex(*(high - low).max(0))))
     spot, step = np.nonzero((cells < high[:, None]).all(2))
     return np.sort(spot[np.unique(cells[spot, step] @ (2**20, 1), return_index=True)[1]])
@@ -175,3 +192,50 @@ def _entry(spots: pd.DataFrame, place: Float[np.ndarray, "spot 2"], cells: int) 
 
 def _places(spots: pd.DataFrame, centre: tuple[float, float]) -> Float[np.ndarray, "spot 2"]:
     return cells_from(centre, spots["latitude"].to_numpy(), spots["longitude"].to_numpy())
+
+
+SAME_PASS = 25 * TICKS // 1440  # ticks; one orbit takes 100 minutes
+WITNESS_KM = 500.0  # a row this near shows that the pass covered the place too: a swath is 2,300 to 3,000 km wide
+
+
+class PassLog:
+    """Built from every row of a file, for a row that is no fire still shows its pass."""
+
+    def __init__(self, rows: pd.DataFrame, covered: Int[np.ndarray, " day"]) -> None:
+        coarse = rows.assign(latitude=rows["latitude"].round(), longitude=rows["longitude"].round())
+        columns = ["tick", "satellite", "pixel", "latitude", "longitude"]
+        self.witnesses = coarse[columns].drop_duplicates().sort_values("tick", ignore_index=True)
+        self.points = to_space(self.witnesses["latitude"].to_numpy(), self.witnesses["longitude"].to_numpy())
+        self.covered = covered
+
+    def over(
+        self, point: Float[np.ndarray, " 3"], own: pd.DataFrame, start: int, end: int
+    ) -> tuple[pd.DataFrame, Int[np.ndarray, " spot"]]:
+        """The passes (tick, satellite, pixel) from tick `start` to `end`, and the pass of each row of `own`."""
+        during = slice(*self.witnesses["tick"].searchsorted([start, end]))
+        near = np.linalg.norm(self.points[during] - point, axis=1) < WITNESS_KM
+        rows = pd.concat([own, self.witnesses[during][near]], ignore_index=True)[["tick", "satellite", "pixel"]]
+        rows = rows.sort_values(["satellite", "tick"], kind="stable")
+        rows["overpass"] = ((rows["tick"].diff() > SAME_PASS) | (rows["satellite"].diff() != 0)).cumsum() - 1
+        # The fire's own rows come first, and so give the pass its time.
+        passes = rows.sort_index().groupby("overpass").first()
+        passes = pd.concat([passes, self._blank(passes, end)], ignore_index=True).sort_values("tick", kind="stable")
+        return passes, np.argsort(passes.index)[rows["overpass"].sort_index().to_numpy()[: len(own)]]
+
+    def _blank(self, passes: pd.DataFrame, end: int) -> pd.DataFrame:
+        """A day that the file covers, with no row near, had the passes of the last day that has some."""
+        days = passes["tick"].to_numpy() // TICKS
+        silent = self.covered[(self.covered > days.min()) & (self.covered * TICKS < end) & ~np.isin(self.covered, days)]
+        copies = [passes[:0]]
+        for day in silent:
+            last = days[days < day].max()
+            copies.append(passes[days == last].assign(tick=lambda same, by=(day - last) * TICKS: same["tick"] + by))
+        blank = pd.concat(copies)
+        return blank[blank["tick"] < min(end, self.witnesses["tick"].iloc[-1] + 1)]
+
+
+def outages(rows: pd.DataFrame) -> dict[str, Int[np.ndarray, " day"]]:
+    """For each satellite that has any, the days with rows from others and none from it."""
+    days = np.unique(rows["day"])
+    missed = {name: np.setdiff1d(days, own) for name, own in rows.groupby("name")["day"]}
+    return {name: absent for name, absent in missed.items() if len(absent)}

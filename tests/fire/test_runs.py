@@ -8,8 +8,7 @@ from PIL import Image
 
 from app import fit, infer, simulate
 from app.fire.scores import TASKS, score_task
-from app.fire.smoothing import smooth
-from app.fire.tasks import Forecaster
+from app.fire.tasks import Forecaster, smooth
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
 from tests.helpers.fires import TINY_UTAE, random_week

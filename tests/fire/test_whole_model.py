@@ -7,20 +7,19 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
+from app.fire.logistic import fit_logistic
 from app.fire.whole import kernels, swept
-from app.fire.whole.chain import TIGHT, Chain, close
+from app.fire.whole.chain import TIGHT, FireChain, close
 from app.fire.whole.effects import CALM, STEPS, Effects, direction_rates, flaming_law, update_daily, update_detection
 from app.fire.whole.fire import Fire, Passes, Spots, share_of_footprint
+from app.fire.whole.fitting import overlap
+from app.fire.whole.initialiser import initialisers
 from app.fire.whole.learning import _autoregression, _beta_law
-from app.fire.whole.logistic import fit_logistic
-from app.fire.whole.model import FireModel, footprints
-from app.fire.whole.opening import openings
-from app.fire.whole.parameters import USUAL_STAY, Parameters
-from app.fire.whole.scoring import overlap
-from app.fire.whole.weights import Weights
+from app.fire.whole.model import SpreadModel, footprints
+from app.fire.whole.parameters import USUAL_STAY, FireParameters, Weights
 
 END = 1.0
-PARAMETERS = Parameters(spark=0.25, creep=0.3, brightness=(0.8, 0.5, 0.1, 0.2), clutter=0.03, effects={"fuel": 0.5})
+PARAMETERS = FireParameters(spark=0.25, creep=0.3, brightness=(0.8, 0.5, 0.1, 0.2), clutter=0.03, effects={"fuel": 0.5})
 EFFECTS = Effects(
     np.array([[0.6, 0.8, -0.5], [0, 0, 0]]),
     np.array([[1.5, 0.4, 1.0, 2.0], [1, 1, 1, 1]]),
@@ -78,15 +77,17 @@ def stepped():
     times, weight = np.full((count, 20, 3), np.inf), np.ones(count)
     times[:, flat] = np.stack([lit, lit + flames, lit + flames + smoulders], axis=-1)
     spot, cell, share = footprints(FIRE)
-    for number, (time, clear, glow) in enumerate([(0.5, 1.2, [0, 0.5, 0.2, 0]), (0.875, 0.8 * 0.7, [0, 0.8, 0.1, 0])]):
-        bright = np.take(glow, (times <= time).sum(2))
+    for number, (time, clear, intensity) in enumerate(
+        [(0.5, 1.2, [0, 0.5, 0.2, 0]), (0.875, 0.8 * 0.7, [0, 0.8, 0.1, 0])]
+    ):
+        bright = np.take(intensity, (times <= time).sum(2))
         weight *= np.exp(-clear * bright.sum(1)) * (bright[:, cell[spot == number]] @ share[spot == number] + 0.03)
     return summary(times), weight / weight.sum()
 
 
 @pytest.mark.parametrize("legs", [[0, END], [0, 0.3, 0.55, END]])
 def test_simulation_follows_the_rates_however_time_is_cut(stepped, legs):
-    model, random, draws = FireModel(FIRE, PARAMETERS), np.random.default_rng(1), np.full((8000, 20, 3), np.inf)
+    model, random, draws = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(1), np.full((8000, 20, 3), np.inf)
     for start, end in pairwise(legs):
         spread = model.spread(EFFECTS, end)
         for times in draws:
@@ -96,10 +97,10 @@ def test_simulation_follows_the_rates_however_time_is_cut(stepped, legs):
 
 
 def test_sweeps_draw_from_the_posterior(stepped):
-    model, random, times = FireModel(FIRE, PARAMETERS), np.random.default_rng(2), np.full((20, 3), np.inf)
-    spread, sight, draws = model.spread(EFFECTS, END), model.sight(EFFECTS, END), []
+    model, random, times = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(2), np.full((20, 3), np.inf)
+    spread, observation, draws = model.spread(EFFECTS, END), model.observation(EFFECTS, END), []
     for _ in range(15_000):
-        kernels.sweep(spread, sight, times, np.flatnonzero(model.inside), 6, random)
+        kernels.sweep(spread, observation, times, np.flatnonzero(model.inside), 6, random)
         draws.append(times.copy())
     flags, weight = stepped
     assert np.abs(weight @ flags - flags.mean(0)).max() > 0.15  # the hot spots matter
@@ -110,7 +111,7 @@ def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
     """A fire runs east across the grid, and one pass sees only what still flames. Closing gaps misses the rest."""
     random, given = np.random.default_rng(7), replace(Weights.bundled().parameters, spark=0.0)
     passes, nothing = Passes(np.array([0.875]), np.ones(1), np.zeros(1, int)), FIRE.spots[:0]
-    model = FireModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
+    model = SpreadModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
     effects = replace(EFFECTS, daily=np.array([[2.2, 0, 1.0]]), gusts=np.ones((1, 4)), stays=np.array([0.1, 1.0]))
     truth = np.full((1600, 3), np.inf)
     truth[20 * 40 + 10] = 0.35, 0.5, 1
@@ -118,10 +119,10 @@ def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
     flames = random.choice(np.flatnonzero((truth[:, 0] < np.inf) & (truth[:, 1] > 0.875)), 80)
     spots = Spots(np.zeros(80, int), np.column_stack(np.divmod(flames, 40)) + 0.5, np.ones((80, 2)))
     fire, burned, found = replace(model.fire, spots=spots), truth[:, 0] < np.inf, []
-    chain = Chain(fire, given, random)
+    chain = FireChain(fire, given, random)
     plain = overlap(chain.times[:, 0] < np.inf, burned)
-    for opening in openings(chain.model, 4, random):
-        chain.open_with(opening, TIGHT)
+    for initialiser in initialisers(chain.model, 4, random):
+        chain.initialise(initialiser, TIGHT)
         found.append(chain.times[:, 0] < np.inf)
     assert overlap(np.mean(found, 0) >= 0.5, burned) > plain + 0.25
 
@@ -130,18 +131,18 @@ def test_no_run_is_fitted_to_a_shape_that_one_front_cannot_make():
     steps, passes = np.linspace(5, 35, 100), Passes(np.array([0.875]), np.ones(1), np.zeros(1, int))
     cross = np.column_stack([np.tile(steps, 2), np.append(steps, steps[::-1])])
     fire = Fire("cross", (40, 40), 0.0, passes, Spots(np.zeros(200, int), cross, np.ones((200, 2))), 0, 0)
-    assert openings(FireModel(fire, Weights.bundled().parameters), 4, np.random.default_rng(8)) == []
+    assert initialisers(SpreadModel(fire, Weights.bundled().parameters), 4, np.random.default_rng(8)) == []
 
 
 def test_tallies_are_those_of_the_rates():
     """Over the prior, ignitions by a neighbour match their compensator."""
-    model, random, totals = FireModel(FIRE, PARAMETERS), np.random.default_rng(3), np.zeros(3)
-    spread, sight = model.spread(EFFECTS, END), model.sight(EFFECTS, END)
+    model, random, totals = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(3), np.zeros(3)
+    spread, observation = model.spread(EFFECTS, END), model.observation(EFFECTS, END)
     for _ in range(3000):
         times = np.full((20, 3), np.inf)
         kernels.simulate(spread, times, 0.0, random)
-        pressure, _ = kernels.sweep(spread, sight, times, np.empty(0, int), 0, random)
-        caused, risk, by_cell = kernels.tally_spread(spread, times, pressure, random)
+        pressure, _ = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random)
+        caused, risk, by_cell = kernels.spread_statistics(spread, times, pressure, random)
         totals += caused.sum(), (risk @ (1, 0.3) * spread.clock[..., 1]).sum(), by_cell[:, 1].sum()
     assert totals[1] == pytest.approx(totals[2]) and abs(totals[0] - totals[1]) < 4 * np.sqrt(totals[1])
 
@@ -165,7 +166,11 @@ def test_hidden_effects_keep_their_prior_when_the_data_are_drawn_from_them():
 
 
 def test_the_law_of_the_stay_given_the_spread_is_that_of_the_joint_normal():
-    given, typical, daily = Parameters(stays=(0.4, 1.0)), np.array([0.5, 0.1, 0.0]), np.arange(9.0).reshape(3, 3) / 7
+    given, typical, daily = (
+        FireParameters(stays=(0.4, 1.0)),
+        np.array([0.5, 0.1, 0.0]),
+        np.arange(9.0).reshape(3, 3) / 7,
+    )
     covariance = given.spread_sd**2 * given.spread_memory ** np.abs(np.subtract.outer(range(3), range(3)))
     stays = np.linspace(-5, 4, 2001)
     means = typical + given.tempo * (stays[:, None] - np.log(USUAL_STAY))

@@ -14,15 +14,14 @@ from app import check, fit, infer, simulate
 from app.common.errors import InputError
 from app.config.fire import FireDataOptions
 from app.config.load import load_config
-from app.fire.whole import course, fitting
-from app.fire.whole.doubts import Doubts
+from app.fire.whole import fitting, maps
 from app.fire.whole.forecast import forecasts, usual_passes
-from app.fire.whole.model import FireModel
+from app.fire.whole.maps import FireWarnings
+from app.fire.whole.model import SpreadModel
 from app.fire.whole.ongoing import for_forecasts
-from app.fire.whole.parameters import Parameters
+from app.fire.whole.parameters import INTERIOR, FireParameters, Weights
 from app.fire.whole.problem import WholeFireProblem
 from app.fire.whole.training import FireWeights
-from app.fire.whole.weights import INTERIOR, Weights
 from app.reports.page import read_history
 from datamodules.fire import selection
 from datamodules.fire.load import load_weeks
@@ -111,7 +110,7 @@ def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
         draws[:, *fire.spots.place.astype(int).T], draws[96:, 1:8] = 0.5, 0.5  # half reach the northern edge
         return draws
 
-    monkeypatch.setattr(course, "draw_ignitions", stuck)
+    monkeypatch.setattr(maps, "draw_ignitions", stuck)
     assert run(infer, tmp_path / "run", f"data.path={saved(tmp_path, front(1))}", "data.fire.min_cells=5") == 0
     warnings = (tmp_path / "run" / "warnings.txt").read_text()
     assert "still disagree" in warnings and "edge of the grid" in warnings
@@ -119,7 +118,7 @@ def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
 
 def test_simulations_that_miss_the_files_own_counts_are_warned_of(tmp_path):
     def warnings(simulated, days):
-        doubts, counts = Doubts(), np.tile([simulated, 100.0], (days, 1))
+        doubts, counts = FireWarnings(), np.tile([simulated, 100.0], (days, 1))
         doubts.add(SimpleNamespace(fire=fire, disagreement=0.0, edge=0.0, counts=counts))
         return " ".join(doubts.warnings(Weights.bundled()))
 
@@ -140,7 +139,7 @@ def test_a_forecast_reads_nothing_of_its_own_day(tmp_path):
 def test_a_forecast_cannot_tell_from_its_grid_where_the_fire_will_go(tmp_path):
     def ground(table):
         known = only_fire(saved(tmp_path, table), link_distance=8)[0].before(2)
-        cells = np.argwhere(FireModel(known, Parameters()).inside.reshape(known.shape))
+        cells = np.argwhere(SpreadModel(known, FireParameters()).inside.reshape(known.shape))
         return known.shape, cells - known.spots.place[0]
 
     (small, before), (large, after) = ground(front(3)), ground(pd.concat([front(3), front([3], west=-119.94)]))

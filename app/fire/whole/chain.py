@@ -18,10 +18,10 @@ from app.fire.whole.effects import (
     updated_stay,
 )
 from app.fire.whole.fire import TICKS, Fire
+from app.fire.whole.initialiser import Initialiser
 from app.fire.whole.kernels import SLOTS, STAGES
-from app.fire.whole.model import FireModel
-from app.fire.whole.opening import Opening
-from app.fire.whole.parameters import Parameters
+from app.fire.whole.model import SpreadModel
+from app.fire.whole.parameters import FireParameters
 
 SWEEPS = 2  # over the cells, between updates of the hidden effects
 RUN = 0.3  # days before a pass, over which a first guess lets its new cells ignite
@@ -37,7 +37,7 @@ class Guess(NamedTuple):
 TIGHT = Guess(3, 0)
 
 
-class Tallies(NamedTuple):
+class FireStatistics(NamedTuple):
     """What the parameters depend on, given a history."""
 
     caused: Float[np.ndarray, "day slot direction state"]  # ignitions by a neighbour
@@ -47,19 +47,27 @@ class Tallies(NamedTuple):
     active: Float[np.ndarray, "overpass state"]  # cells
 
 
-class Chain:
+class FireChain:
     def __init__(
-        self, fire: Fire, parameters: Parameters, rng: Generator, guess: Guess = TIGHT, earlier: "Chain | None" = None
+        self,
+        fire: Fire,
+        parameters: FireParameters,
+        rng: Generator,
+        guess: Guess = TIGHT,
+        earlier: "FireChain | None" = None,
     ) -> None:
         """With `earlier`, a chain on the first part of the same record, only the rest is guessed."""
-        self.fire, self.rng, self.model = fire, rng, FireModel(fire, parameters)
+        self.fire = fire
+        self.rng = rng
+        self.model = SpreadModel(fire, parameters)
         self.end = float(fire.passes.time[-1]) + 0.5 / TICKS
         self.cells = np.flatnonzero(self.model.inside)
         typical = self.model.typical_spread(self.end)
         if earlier is None:
             self.times = np.full((len(self.model.inside), 3), np.inf)
             daily = np.column_stack([typical, np.zeros((len(typical), 2))])
-            sky, view = np.ones(len(typical) + 1), np.ones(len(fire.passes.time))
+            sky = np.ones(len(typical) + 1)
+            view = np.ones(len(fire.passes.time))
             gusts = np.tile(parameters.hours, (len(daily), 1))
             self.effects = Effects(daily, gusts, np.array(parameters.stays), sky, view, np.array([parameters.missed]))
         else:
@@ -67,9 +75,9 @@ class Chain:
             self.effects = draw_effects(parameters, typical, len(fire.passes.time), rng, earlier.effects)
         self._guess(0.0 if earlier is None else earlier.end, guess)
 
-    def open_with(self, opening: Opening, guess: Guess) -> None:
+    def initialise(self, initialiser: Initialiser, guess: Guess) -> None:
         """Start again from a run of the model over the first days, and guess only the rest."""
-        self.times = opening.run(self.model, self.effects, self.end, self.rng)
+        self.times = initialiser.run(self.model, self.effects, self.end, self.rng)
         self._guess(0.0, guess)
         jumped = (self.times[self.times[:, 0] < np.inf, :, None] <= self.fire.passes.time).sum(0)
         self._update_detection(-np.diff(jumped, axis=0).T)
@@ -88,13 +96,18 @@ class Chain:
         """Update only these cells from now on."""
         self.cells = np.flatnonzero(self.model.inside & mask.ravel())
 
-    def step(self) -> Tallies:
-        model, effects, passes, rng = self.model, self.effects, self.fire.passes, self.rng
-        given, spread, sight = model.parameters, model.spread(effects, self.end), model.sight(effects, self.end)
-        pressure, load = kernels.sweep(spread, sight, self.times, self.cells, SWEEPS, rng)
-        caused, risk, by_cell = kernels.tally_spread(spread, self.times, pressure, rng)
+    def step(self) -> FireStatistics:
+        model = self.model
+        effects = self.effects
+        passes = self.fire.passes
+        rng = self.rng
+        given = model.parameters
+        spread = model.spread(effects, self.end)
+        observation = model.observation(effects, self.end)
+        pressure, total_intensity = kernels.sweep(spread, observation, self.times, self.cells, SWEEPS, rng)
+        caused, risk, by_cell = kernels.spread_statistics(spread, self.times, pressure, rng)
         caused, risk = (each.reshape(-1, SLOTS, *each.shape[1:]) for each in (caused, risk))
-        shares, active = kernels.tally_sight(sight, self.times, load, self.end)
+        shares, active = kernels.observation_statistics(observation, self.times, total_intensity, self.end)
         active = active[np.rint(passes.time * TICKS).astype(int)]
 
         typical = model.typical_spread(self.end)
@@ -105,10 +118,14 @@ class Chain:
             prior = (given.stays[1], given.stays_sd[1]) if state else flaming_law(given, typical, effects.daily)
             effects.stays[state] = updated_stay(effects.stays[state], stages * len(lives), stages * total, *prior, rng)
         self._update_detection(active)
-        return Tallies(caused, risk, by_cell, shares, active)
+        return FireStatistics(caused, risk, by_cell, shares, active)
 
     def _update_detection(self, active: Float[np.ndarray, "overpass state"]) -> None:
-        model, effects, passes, rng, given = self.model, self.effects, self.fire.passes, self.rng, self.model.parameters
+        model = self.model
+        effects = self.effects
+        passes = self.fire.passes
+        rng = self.rng
+        given = self.model.parameters
         seen = np.bincount(self.fire.spots.overpass, minlength=len(active))
         due = (active * model.gains(passes)).sum(1) + given.clutter * len(self.times) / passes.pixel**2
         shapes = given.sky_shape, given.view_shape, effects.missed[0]
@@ -117,10 +134,13 @@ class Chain:
 
     def _guess(self, start: float, guess: Guess) -> None:
         """Let each overpass's new ground ignite in order of its distance from the old."""
-        fire, times = self.fire, self.times.reshape(*self.fire.shape, 3)
-        inside, (flaming, smouldering) = self.model.inside.reshape(fire.shape), self.effects.stays
+        fire = self.fire
+        times = self.times.reshape(*self.fire.shape, 3)
+        inside = self.model.inside.reshape(fire.shape)
+        flaming, smouldering = self.effects.stays
         for time in np.unique(fire.spot_times[fire.spot_times > start]):
-            burned, hot = times[..., 0] < np.inf, np.zeros(fire.shape, bool)
+            burned = times[..., 0] < np.inf
+            hot = np.zeros(fire.shape, bool)
             hot[*fire.spots.place[fire.spot_times == time].astype(int).T] = True
             hot &= inside
             if (hot & ~burned).any():

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from app.fire.whole.parameters import USUAL_STAY, Parameters
+from app.fire.whole.parameters import USUAL_STAY, FireParameters
 
 # Rows and columns to the eight neighbours, in an order that the opposite directions reverse.
 STEPS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column])
@@ -32,7 +32,7 @@ class Effects:
 
 
 def daily_law(
-    parameters: Parameters, typical: Float[np.ndarray, " day"], flaming: float
+    parameters: FireParameters, typical: Float[np.ndarray, " day"], flaming: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The means, deviations and day-to-day correlations of `Effects.daily`."""
     mean = np.column_stack([typical + parameters.tempo * np.log(flaming / USUAL_STAY), np.zeros((len(typical), 2))])
@@ -41,20 +41,22 @@ def daily_law(
 
 
 def flaming_law(
-    parameters: Parameters, typical: Float[np.ndarray, " day"], daily: Float[np.ndarray, "day 3"]
+    parameters: FireParameters, typical: Float[np.ndarray, " day"], daily: Float[np.ndarray, "day 3"]
 ) -> tuple[float, float]:
     """The median and log deviation of a fire's mean stay in flames, given its daily rates of spread."""
-    memory, tempo = parameters.spread_memory, parameters.tempo
+    memory = parameters.spread_memory
+    tempo = parameters.tempo
     excess = daily[:, 0] - typical + tempo * np.log(USUAL_STAY)
     weight = excess[0] + (excess[1:] - memory * excess[:-1]).sum() / (1 + memory)
     days = 1 + (len(excess) - 1) * (1 - memory) / (1 + memory)
-    prior, each = parameters.stays_sd[0] ** -2, parameters.spread_sd**-2
+    prior = parameters.stays_sd[0] ** -2
+    each = parameters.spread_sd**-2
     precision = prior + each * tempo**2 * days
     return np.exp((prior * np.log(parameters.stays[0]) + each * tempo * weight) / precision), precision**-0.5
 
 
 def draw_effects(
-    parameters: Parameters,
+    parameters: FireParameters,
     typical: Float[np.ndarray, " day"],
     passes: int,
     rng: Generator,
@@ -63,10 +65,12 @@ def draw_effects(
     """From the prior, given those of the first days and passes."""
     if known is None:
         stays = np.array(parameters.stays) * np.exp(parameters.stays_sd * rng.standard_normal(2))
-        none, missed = np.empty(0), np.array([rng.beta(*parameters.missed_law)])
+        none = np.empty(0)
+        missed = np.array([rng.beta(*parameters.missed_law)])
         known = Effects(np.empty((0, 3)), np.empty((0, len(parameters.hours))), stays, none, none, missed)
     mean, deviation, memory = daily_law(parameters, typical, known.stays[0])
-    daily, first = mean + deviation * rng.standard_normal(mean.shape), len(known.daily)
+    daily = mean + deviation * rng.standard_normal(mean.shape)
+    first = len(known.daily)
     daily[:first] = known.daily
     for day in range(max(first, 1), len(daily)):
         fresh = np.sqrt(1 - memory**2) * (daily[day] - mean[day])
@@ -76,7 +80,8 @@ def draw_effects(
     gusts = np.vstack([known.gusts, gusts * parameters.hours + CALM])
     view = rng.gamma(parameters.view_shape, 1 / parameters.view_shape, passes - len(known.view))
     view *= rng.random(len(view)) >= known.missed
-    sky, view = np.append(known.sky, sky), np.append(known.view, view)
+    sky = np.append(known.sky, sky)
+    view = np.append(known.view, view)
     return Effects(daily, gusts, known.stays.copy(), sky, view, known.missed.copy())
 
 
@@ -106,7 +111,8 @@ def _day_density(
     hours: np.ndarray,
     shape: float,
 ) -> float:
-    rates, total = direction_rates(daily[day : day + 1])[0], 0.0
+    rates = direction_rates(daily[day : day + 1])[0]
+    total = 0.0
     for way in range(len(STEPS)):
         total += caused[day, :, way].sum() * np.log(rates[way])
     for slot in range(len(hours)):
@@ -129,7 +135,8 @@ def update_daily(
     """
     hours, shape = law[3:]
     for day in range(len(daily)):
-        now, count = _day_density(daily, day, caused, risk, *law), caused[day].sum()
+        now = _day_density(daily, day, caused, risk, *law)
+        count = caused[day].sum()
         for _ in range(TRIES):
             for part in range(3):
                 before = daily[day, part]
@@ -176,7 +183,8 @@ def update_detection(
         passes = range(np.searchsorted(days, day), np.searchsorted(days, day + 1))
         for _ in range(TRIES):
             step = rng.standard_normal()
-            now, then = sky[day], sky[day] * np.exp(step)
+            now = sky[day]
+            then = sky[day] * np.exp(step)
             gain = sky_shape * (step + now - then)
             for each in passes:
                 gain += _log_chance(seen[each], then * due[each], shape, missed)

@@ -8,25 +8,28 @@ from jaxtyping import Bool, Float, Int
 from scipy.optimize import brentq, minimize, minimize_scalar
 from scipy.special import betaln, digamma
 
-from app.fire.whole.chain import Chain, Tallies
+from app.fire.whole.chain import FireChain, FireStatistics
 from app.fire.whole.effects import direction_rates
-from app.fire.whole.parameters import AGES, USUAL_STAY, Parameters, age_class
+from app.fire.whole.parameters import AGES, USUAL_STAY, FireParameters, age_class
 
 # Each estimate is drawn to its start as by this many observations, so that a file of few fires gives a usable model.
 PRIOR_COUNT = 2.0
-START = Parameters()
+START = FireParameters()
 
 
-def maximise(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> Parameters:
+def maximise(
+    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
+) -> FireParameters:
     """The parameters under which the chains' present histories are likeliest."""
     slopes, spread_sd, spread_memory = _daily_spread(chains)
     winds = [chain.effects.daily[:, part] for chain in chains for part in (1, 2)]
-    designs, used = [np.empty((len(wind), 0)) for wind in winds], np.ones(sum(map(len, winds)), bool)
+    designs = [np.empty((len(wind), 0)) for wind in winds]
+    used = np.ones(sum(map(len, winds)), bool)
     _, wind_sd, wind_memory = _autoregression(winds, designs, used, [], START.wind_sd)
     stays = np.log([chain.effects.stays for chain in chains])
     centre = (stays.sum(0) + PRIOR_COUNT * np.log(START.stays)) / (len(stays) + PRIOR_COUNT)
     variance = (np.square(stays - centre).sum(0) + PRIOR_COUNT * np.square(START.stays_sd)) / (len(stays) + PRIOR_COUNT)
-    effects = [*_terrain(parameters, chains, tallies), *slopes[len(AGES) + 1 :]]
+    effects = [*_terrain(parameters, chains, statistics), *slopes[len(AGES) + 1 :]]
     parameters = replace(
         parameters,
         spread=tuple(np.exp(slopes[: len(AGES)]).tolist()),
@@ -39,23 +42,26 @@ def maximise(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[
         stays_sd=tuple(np.sqrt(variance).tolist()),
         effects=dict(zip(parameters.effects, map(float, effects), strict=True)),
     )
-    return _detection(_ignition(parameters, chains, tallies), chains, tallies)
+    return _detection(_ignition(parameters, chains, statistics), chains, statistics)
 
 
 def _ratio(count: np.ndarray | float, exposure: np.ndarray | float, start: np.ndarray | float) -> np.ndarray:
     return np.asarray((count + PRIOR_COUNT) / (exposure + PRIOR_COUNT / start))
 
 
-def _ignition(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> Parameters:
+def _ignition(
+    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
+) -> FireParameters:
     caused, risk, sparks, cell_days = np.zeros(2), np.zeros(2), 0.0, 0.0  # by state
-    for chain, tally in zip(chains, tallies, strict=True):
-        caused += tally.caused.sum((0, 1, 2))
-        risk += np.einsum("dhks,dh,dk->s", tally.risk, chain.effects.gusts, direction_rates(chain.effects.daily))
+    for chain, counts in zip(chains, statistics, strict=True):
+        caused += counts.caused.sum((0, 1, 2))
+        risk += np.einsum("dhks,dh,dk->s", counts.risk, chain.effects.gusts, direction_rates(chain.effects.daily))
         ignitions = chain.times[chain.cells, 0]
         # A fire is in the data because it began, so its first spark says nothing about their rate.
-        sparks += max((ignitions < np.inf).sum() - tally.caused.sum() - 1, 0)
+        sparks += max((ignitions < np.inf).sum() - counts.caused.sum() - 1, 0)
         cell_days += np.minimum(ignitions, chain.end).sum()
-    creep, spark = _ratio(caused[1], risk[1], START.creep), _ratio(sparks, cell_days, START.spark)
+    creep = _ratio(caused[1], risk[1], START.creep)
+    spark = _ratio(sparks, cell_days, START.spark)
     gusts = np.concatenate([chain.effects.gusts[_unselected(chain)] for chain in chains])
     hours = _ratio(gusts.sum(0), len(gusts), np.array(START.hours))
     for chain in chains:  # the multiples' mean is 1 by definition, so its change goes to the daily rates
@@ -71,22 +77,27 @@ def _ignition(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence
     )
 
 
-def _detection(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> Parameters:
+def _detection(
+    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
+) -> FireParameters:
     seen, due, false, looks = np.zeros((2, 2)), np.zeros((2, 2)), 0.0, 0.0  # night, state
-    for chain, tally in zip(chains, tallies, strict=True):
-        passes, effects = chain.fire.passes, chain.effects
+    for chain, counts in zip(chains, statistics, strict=True):
+        passes = chain.fire.passes
+        effects = chain.effects
         clear = effects.sky[passes.day] * effects.view / passes.pixel**2
-        np.add.at(seen, passes.night[chain.fire.spots.overpass], tally.shares)
-        np.add.at(due, passes.night, clear[:, None] * tally.active)
-        false += len(tally.shares) - tally.shares.sum()
+        np.add.at(seen, passes.night[chain.fire.spots.overpass], counts.shares)
+        np.add.at(due, passes.night, clear[:, None] * counts.active)
+        false += len(counts.shares) - counts.shares.sum()
         looks += clear.sum() * len(chain.cells)
     brightness = _ratio(seen, due, np.reshape(START.brightness, (2, 2)).T)
     # The effects' means are 1 by definition. Fitting them too, and moving them to the brightness, speeds EM up.
     sky, view = (np.concatenate([getattr(chain.effects, name) for chain in chains]) for name in ("sky", "view"))
     night = np.concatenate([chain.fire.passes.night for chain in chains])
     missed = _beta_law(np.array([np.bincount(chain.effects.view > 0, minlength=2) for chain in chains]))
-    night, view = night[view > 0], view[view > 0]
-    level, levels = _ratio(sky.sum(), len(sky), 1), _ratio(np.bincount(night, view, 2), np.bincount(night, None, 2), 1)
+    night = night[view > 0]
+    view = view[view > 0]
+    level = _ratio(sky.sum(), len(sky), 1)
+    levels = _ratio(np.bincount(night, view, 2), np.bincount(night, None, 2), 1)
     for chain in chains:
         chain.effects.sky[:] /= level
         chain.effects.view[:] /= levels[chain.fire.passes.night]
@@ -118,14 +129,15 @@ def _gamma_shape(values: Float[np.ndarray, " draw"], start: float) -> float:
     return brentq(lambda shape: np.log(shape) - digamma(shape) - total / (len(values) + PRIOR_COUNT), 1e-3, 1e6)
 
 
-def _unselected(chain: Chain) -> Bool[np.ndarray, " day"]:
+def _unselected(chain: FireChain) -> Bool[np.ndarray, " day"]:
     """A fire is in the data because it grew, so its days until then say little of the days of others."""
     return np.arange(len(chain.effects.daily)) > chain.fire.entry
 
 
-def _daily_spread(chains: Sequence[Chain]) -> tuple[np.ndarray, float, float]:
+def _daily_spread(chains: Sequence[FireChain]) -> tuple[np.ndarray, float, float]:
     """The slopes are those of the classes of age, the tempo and the weather."""
-    series, designs = [chain.effects.daily[:, 0] for chain in chains], []
+    series = [chain.effects.daily[:, 0] for chain in chains]
+    designs = []
     for chain, days in zip(chains, map(len, series), strict=True):
         tempo = np.full(days, np.log(chain.effects.stays[0] / USUAL_STAY))
         designs.append(np.column_stack([np.eye(len(AGES))[age_class(days)], tempo, chain.model.day_covariates(days).T]))
@@ -158,13 +170,16 @@ def _autoregression(
     return slopes, float(np.sqrt(variance)), memory
 
 
-def _terrain(parameters: Parameters, chains: Sequence[Chain], tallies: Sequence[Tallies]) -> np.ndarray:
+def _terrain(
+    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
+) -> np.ndarray:
     """One Newton step of the Poisson regression of ignitions on the cells' covariates."""
     count = len(chains[0].model.cell_covariates)
     effects = np.array(list(parameters.effects.values()))[:count]
     slope, curvature = -effects, np.eye(count)  # a standard normal prior
-    for chain, tally in zip(chains, tallies, strict=True):
-        covariates, (caused, due) = chain.model.cell_covariates, tally.by_cell.T
+    for chain, counts in zip(chains, statistics, strict=True):
+        covariates = chain.model.cell_covariates
+        caused, due = counts.by_cell.T
         slope = slope + covariates @ (caused - due)
         curvature = curvature + (covariates * due) @ covariates.T
     return effects + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)

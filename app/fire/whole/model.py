@@ -7,22 +7,23 @@ from jaxtyping import Bool, Float, Int
 
 from app.fire.whole.effects import STEPS, Effects, direction_rates
 from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
-from app.fire.whole.kernels import SLOTS
-from app.fire.whole.parameters import Parameters
-from app.fire.whole.tables import Sight, Spread
+from app.fire.whole.kernels import SLOTS, ObservationModel, SpreadRates
+from app.fire.whole.parameters import FireParameters
 
 LEAST_SHARE = 0.01  # of a footprint's largest share; cells with less are taken not to cause its hot spot
 
 
-class FireModel:
-    def __init__(self, fire: Fire, parameters: Parameters) -> None:
-        self.fire, self.offsets = fire, STEPS @ (fire.shape[1], 1)
+class SpreadModel:
+    def __init__(self, fire: Fire, parameters: FireParameters) -> None:
+        self.fire = fire
+        self.offsets = STEPS @ (fire.shape[1], 1)
         self.inside = _inside(fire).ravel()
         self.use(parameters)
 
-    def use(self, parameters: Parameters) -> None:
+    def use(self, parameters: FireParameters) -> None:
         self.parameters, self.brightness = parameters, np.reshape(parameters.brightness, (2, 2)).T  # night, state
-        effects, terrain = np.array(list(parameters.effects.values())), self.fire.terrain
+        effects = np.array(list(parameters.effects.values()))
+        terrain = self.fire.terrain
         self.fuel = self.inside * (1.0 if terrain is None else np.exp(effects[: len(terrain)] @ self.cell_covariates))
         self.weather_effects = effects[0 if terrain is None else len(terrain) :]
 
@@ -40,13 +41,14 @@ class FireModel:
         days = int(end) + 1
         return self.parameters.typical_spread(days) + self.weather_effects @ self.day_covariates(days)
 
-    def spread(self, effects: Effects, end: float) -> Spread:
+    def spread(self, effects: Effects, end: float) -> SpreadRates:
         given = self.parameters
         rates = (direction_rates(effects.daily)[:, None] * effects.gusts[..., None]).reshape(-1, len(STEPS))
         clock = np.empty((*rates.shape, 2))
-        clock[..., 0], clock[..., 1] = (rates.cumsum(0) - rates * np.arange(1, len(rates) + 1)[:, None]) / SLOTS, rates
+        clock[..., 0] = (rates.cumsum(0) - rates * np.arange(1, len(rates) + 1)[:, None]) / SLOTS
+        clock[..., 1] = rates
         flaming, smouldering = effects.stays
-        return Spread(self.offsets, clock, self.fuel, given.creep, given.spark, flaming, smouldering, float(end))
+        return SpreadRates(self.offsets, clock, self.fuel, given.creep, given.spark, flaming, smouldering, float(end))
 
     def gains(self, passes: Passes) -> Float[np.ndarray, "overpass 2"]:
         """Mean hot spots from a flaming and a smouldering cell. A pixel that spans many cells gives one for all."""
@@ -59,16 +61,20 @@ class FireModel:
         np.add.at(each, np.rint(passes.time * TICKS).astype(int), clear[:, None] * self.gains(passes))
         return each.cumsum(0)
 
-    def sight(self, effects: Effects, end: float) -> Sight:
+    def observation(self, effects: Effects, end: float) -> ObservationModel:
         first, spot, time, share, night = self._links
-        glow, expected = share[:, None] * self.brightness.take(night, 0), self.expected(self.fire.passes, effects, end)
-        return Sight(first, spot, time, glow, expected, self.parameters.clutter, len(self.fire.spots.overpass), TICKS)
+        intensity = share[:, None] * self.brightness.take(night, 0)
+        expected = self.expected(self.fire.passes, effects, end)
+        return ObservationModel(
+            first, spot, time, intensity, expected, self.parameters.clutter, len(self.fire.spots.overpass), TICKS
+        )
 
     @cached_property
     def _links(self) -> tuple[np.ndarray, ...]:
         spot, cell, share = footprints(self.fire)
         order = np.argsort(cell, kind="stable")
-        spot, first = spot[order], np.searchsorted(cell[order], np.arange(len(self.inside) + 1))
+        spot = spot[order]
+        first = np.searchsorted(cell[order], np.arange(len(self.inside) + 1))
         return (
             first,
             spot,
@@ -80,7 +86,9 @@ class FireModel:
 
 def _inside(fire: Fire) -> Bool[np.ndarray, "row column"]:
     """The cells that may burn. They follow the hot spots so far, for the grid's size tells where the fire will go."""
-    inside, low, high = np.zeros(fire.shape, bool), np.zeros(2, int), np.array(fire.shape)
+    inside = np.zeros(fire.shape, bool)
+    low = np.zeros(2, int)
+    high = np.array(fire.shape)
     if fire.margin is not None:
         low = np.maximum(np.floor(fire.spots.place.min(0) - fire.margin).astype(int), low)
         high = np.minimum(np.ceil(fire.spots.place.max(0) + fire.margin).astype(int), high)
@@ -90,7 +98,8 @@ def _inside(fire: Fire) -> Bool[np.ndarray, "row column"]:
 
 def footprints(fire: Fire) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"], Float[np.ndarray, " link"]]:
     """Hot spots, the cells that may have caused them, and each cell's share of the footprint."""
-    place, size = fire.spots.place, fire.spots.size
+    place = fire.spots.place
+    size = fire.spots.size
     reach = int(size.max(initial=1) / 2 + 1.4)
     near = np.floor(place).astype(int)[..., None] + np.arange(-reach, reach + 1)  # spot, axis, step
     shares = share_of_footprint(near + 0.5 - place[..., None], size[..., None])

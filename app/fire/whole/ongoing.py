@@ -11,11 +11,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
-from app.fire.whole.chain import Chain, close
+from app.fire.whole.chain import FireChain, close
 from app.fire.whole.fire import Fire
 from app.fire.whole.learning import maximise
-from app.fire.whole.parameters import Parameters
-from app.fire.whole.weights import INTERIOR, Weights, named, with_numbers
+from app.fire.whole.parameters import INTERIOR, FireParameters, Weights, named, with_numbers
 
 ENCLOSED, FRONT = 16, 2  # cells: the disc that cannot reach the interior, and the fronts' own width
 
@@ -32,10 +31,11 @@ def for_forecasts(fire: Fire, weights: Weights) -> tuple[Fire, Weights]:
     return (with_interior(fire), weights.ongoing) if fire.ongoing and weights.ongoing else (fire, weights)
 
 
-def fit_ongoing(fires: Sequence[Fire], start: Parameters, rounds: int, rng: Generator) -> Parameters:
+def fit_ongoing(fires: Sequence[Fire], start: FireParameters, rounds: int, rng: Generator) -> FireParameters:
     """By stochastic EM on fires `with_interior`, from the parameters of new fires."""
     given = replace(start, effects={INTERIOR: 0.0, **start.effects})
-    chains, estimates = [Chain(fire, given, rng) for fire in fires], []
+    chains = [FireChain(fire, given, rng) for fire in fires]
+    estimates = []
     for _ in range(rounds):
         given = maximise(given, chains, [chain.step() for chain in chains])
         estimates.append(list(named(given).values()))

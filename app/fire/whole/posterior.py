@@ -9,16 +9,16 @@ from jaxtyping import Float32
 from numpy.random import Generator
 
 from app.fire.whole import swept
-from app.fire.whole.chain import Chain, Guess
+from app.fire.whole.chain import FireChain, Guess
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import carry_on
-from app.fire.whole.model import FireModel
-from app.fire.whole.opening import openings
-from app.fire.whole.parameters import Parameters
+from app.fire.whole.initialiser import initialisers
+from app.fire.whole.model import SpreadModel
+from app.fire.whole.parameters import FireParameters
 
 # A chain fills unseen ground slowly, so the first guesses must lie on both sides of the posterior's area.
 GUESSES = (Guess(4, 0), Guess(8, 0), Guess(12, 0), Guess(24, 0), Guess(8, 1), Guess(16, 1))
-OPENED = (0, 1, 3, 4)  # these chains begin with a fitted run; the others trust no shape but the hot spots' own
+INITIALISED = (0, 1, 3, 4)  # these chains begin with a fitted run; the others trust no shape but the hot spots' own
 DRAWS = 32  # from each chain
 WORK, STEPS = 1.2e6, (160, 420)  # a chain's cells times steps, and the range of its steps
 
@@ -26,7 +26,7 @@ Draws = Float32[np.ndarray, "draw row column"]
 
 
 @dataclass(frozen=True)
-class History:
+class Arrivals:
     """Times since the fire's origin; infinite for never. The draws are in order of their chains."""
 
     arrival: Draws  # by ignition, or as swept ground
@@ -39,25 +39,29 @@ class History:
 
         It is the worse of two contrasts: tight guesses against generous ones, and fitted runs against the rest.
         """
-        maps, chains = (self.arrival < time).reshape(len(GUESSES), DRAWS, -1).mean(1), np.arange(len(GUESSES))
-        sides = chains < len(chains) / 2, np.isin(chains, OPENED)
+        maps = (self.arrival < time).reshape(len(GUESSES), DRAWS, -1).mean(1)
+        chains = np.arange(len(GUESSES))
+        sides = chains < len(chains) / 2, np.isin(chains, INITIALISED)
         apart = max((np.abs(maps[side].mean(0) - maps[~side].mean(0)) > 0.3).sum() for side in sides)
         return float(apart / max(maps.mean(0).sum(), 1))
 
 
 def draw_ignitions(
-    fire: Fire, parameters: Parameters, end: float, rng: Generator, effort: float = 1.0, threads: int = 1
+    fire: Fire, parameters: FireParameters, end: float, rng: Generator, effort: float = 1.0, threads: int = 1
 ) -> Draws:
     """Up to the time `end`, which may lie beyond the last pass."""
     size = 1.5 * len(np.unique(fire.spots.place.astype(int), axis=0)) + np.prod(fire.shape) / 20
     between = max(1, round(effort * np.clip(WORK / size, *STEPS) * 0.6 / DRAWS))
 
-    starts = dict(zip(OPENED, openings(FireModel(fire, parameters), len(OPENED), rng, effort), strict=False))
+    starts = dict(
+        zip(INITIALISED, initialisers(SpreadModel(fire, parameters), len(INITIALISED), rng, effort), strict=False)
+    )
 
     def run(number: int, rng: Generator) -> list[np.ndarray]:
-        chain, draws = Chain(fire, parameters, rng, GUESSES[number]), []
+        chain = FireChain(fire, parameters, rng, GUESSES[number])
+        draws = []
         if number in starts:
-            chain.open_with(starts[number], GUESSES[number])
+            chain.initialise(starts[number], GUESSES[number])
         for _ in range(between * DRAWS * 2 // 3):
             chain.step()
         for _ in range(DRAWS):
@@ -70,7 +74,7 @@ def draw_ignitions(
         return np.concatenate(list(pool.map(run, range(len(GUESSES)), rng.spawn(len(GUESSES)))))
 
 
-def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> History:
+def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> Arrivals:
     """Each chain's draws take one quantile from each of as many equal strata."""
     strata = np.concatenate([rng.permutation(DRAWS) for _ in GUESSES])
     quantiles = (strata + rng.uniform(1e-9, 1, len(strata))) / DRAWS
@@ -78,4 +82,4 @@ def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generat
         swept.arrival(draw, swept.enclosure(fire, draw), slopes, quantile)
         for draw, quantile in zip(ignition, quantiles, strict=True)
     ]
-    return History(np.stack(arrivals))
+    return Arrivals(np.stack(arrivals))

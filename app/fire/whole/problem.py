@@ -20,15 +20,11 @@ from app.common.seeding import EVALUATION, stream_seed
 from app.config.checkpoints import Checkpoint, part_of
 from app.config.load import load_config
 from app.config.schema import Config, ModelOptions
-from app.fire.whole.course import follow
-from app.fire.whole.doubts import Doubts
-from app.fire.whole.files import outlines, write_rasters
 from app.fire.whole.fire import TICKS, Fire
-from app.fire.whole.fitting import Fit
-from app.fire.whole.parameters import Parameters
-from app.fire.whole.scoring import next_day_scores
+from app.fire.whole.fitting import Fit, next_day_scores
+from app.fire.whole.maps import FireWarnings, follow, outlines, write_rasters
+from app.fire.whole.parameters import FireParameters, Weights
 from app.fire.whole.training import FireChains, FireWeights
-from app.fire.whole.weights import Weights
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -59,7 +55,7 @@ class WholeFireProblem(Problem):
         if fitting and checkpoint is None:
             self.fit = fit = Fit(config, self.file, self.covariates, torch.get_num_threads())
             config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
-            start = Parameters(effects=dict.fromkeys(fit.scales, 0.0))
+            start = FireParameters(effects=dict.fromkeys(fit.scales, 0.0))
             weights = replace(weights, parameters=start, scales=fit.scales, ongoing=None)
             events = {event.name: event for event in self.file.events}
             self.events, shown = ([events[fire.name] for fire in side] for side in (fit.train, fit.test))
@@ -115,7 +111,7 @@ class WholeFireProblem(Problem):
 
     def _map(self, fires: Iterable[Fire], count: int, weights: Weights, folder: Path, outcome: Outcome) -> None:
         """The largest come first, and are drawn."""
-        config, features, days, doubts = self.config, [], [], Doubts()
+        config, features, days, doubts = self.config, [], [], FireWarnings()
         for rank, fire in enumerate(tqdm(fires, "fires", count, disable=None)):
             rng = self._stream(zlib.crc32(fire.name.encode()))
             course = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())

@@ -7,22 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from app.fire.whole.course import Course
 from app.fire.whole.fire import CELL_METRES
+from app.fire.whole.maps import FireMaps
 from app.reports.charts import Chart, Curve, Section, band, colour, embed_file
 
 MOST_AHEAD = 3
 
 
-def fire_section(course: Course, picture: Path) -> Section:
-    days, known = course.days, int((course.days["forecast"] == 0).sum())
+def fire_section(course: FireMaps, picture: Path) -> Section:
+    days = course.days
+    known = int((course.days["forecast"] == 0).sum())
     _draw(course, known, picture)
-    ends, now = np.arange(1.0, len(days) + 1), days.iloc[known - 1]
+    ends = np.arange(1.0, len(days) + 1)
+    now = days.iloc[known - 1]
     curves = [
         band(ends, days["lower"].to_numpy(), days["upper"].to_numpy(), colour(1)),
         Curve("line" if len(days) > 1 else "dots", ends, days["area_km2"].to_numpy(), colour(1)),
     ]
-    since, ahead = f"days since {days['date'].iloc[0]} 00:00 UTC", known if known < len(days) else None
+    since = f"days since {days['date'].iloc[0]} 00:00 UTC"
+    ahead = known if known < len(days) else None
     chart = Chart("Area reached, in km², with its 90% band", since, curves, wide=True, from_zero=True, forecast=ahead)
     text = (
         f"{len(course.fire.spots.place):,} hot spots. By the end of {now.date} the fire had reached "
@@ -31,14 +34,17 @@ def fire_section(course: Course, picture: Path) -> Section:
     return Section(course.fire.name, text, [chart], images={"The spread, and the days to come": embed_file(picture)})
 
 
-def _draw(course: Course, known: int, path: Path) -> None:
-    fire, dates, km = course.fire, list(course.days["date"]), CELL_METRES / 1000
+def _draw(course: FireMaps, known: int, path: Path) -> None:
+    fire = course.fire
+    dates = list(course.days["date"])
+    km = CELL_METRES / 1000
     ahead = range(known, min(known + MOST_AHEAD, len(dates)))
     tall = float(np.clip(fire.shape[0] / fire.shape[1], 0.5, 1.4))
     heights = [4.2 * tall + 0.7] + [2.9 * tall + 0.7] * bool(ahead)
     figure = Figure((10.5, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    extent, now = (0, fire.shape[1] * km, 0, fire.shape[0] * km), course.reached[known - 1]
+    extent = (0, fire.shape[1] * km, 0, fire.shape[0] * km)
+    now = course.reached[known - 1]
 
     def show(axes: Axes, values: np.ndarray, title: str, **style: object) -> object:
         image = axes.imshow(values, extent=extent, interpolation="nearest", **style)  # type: ignore[arg-type]

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 from scipy.special import logit
 
+from app.fire.logistic import fit_logistic
 from app.fire.whole.fire import Fire
-from app.fire.whole.logistic import fit_logistic
 
 CLOSINGS = (2, 4, 8, 16)  # a cell is enclosed once a disc of this radius, in cells, can no longer reach it
 MARGINS, MARGIN_OF = (1.5, 3, 6), 8  # or it lies this near to the ground that the disc of this radius encloses
@@ -39,7 +39,8 @@ class Examples(NamedTuple):
 
 def enclosure(fire: Fire, ignition: Times) -> Enclosure:
     """Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire."""
-    patches, hot = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0], np.zeros(fire.shape, bool)
+    patches = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0]
+    hot = np.zeros(fire.shape, bool)
     hot[*fire.spots.place.astype(int).T] = True
     joined = np.isin(patches, patches[hot]) & (patches > 0)
     room = max(CLOSINGS)
@@ -54,7 +55,8 @@ def arrival(ignition: Times, enclosed: Enclosure, slopes: Sequence[float], quant
     """When each cell ignites or is swept. One `quantile`, uniform on (0, 1), serves all cells of a draw."""
     needed = logit(quantile) - slopes[-1] - slopes[-2] * enclosed.seen
     near = np.flatnonzero((enclosed.times.min(0) < ignition).ravel())
-    times, result = enclosed.times.reshape(len(enclosed.times), -1)[:, near], ignition.astype(np.float32).ravel()
+    times = enclosed.times.reshape(len(enclosed.times), -1)[:, near]
+    result = ignition.astype(np.float32).ravel()
     for time in times:
         swept = np.array(slopes[:-2]) @ (times <= time) > needed
         result[near] = np.minimum(result[near], np.where(swept, time, np.inf))
@@ -63,7 +65,9 @@ def arrival(ignition: Times, enclosed: Enclosure, slopes: Sequence[float], quant
 
 def examples(draws: Sequence[tuple[Times, Enclosure]], mapped: Bool[np.ndarray, "row column"]) -> Examples:
     rings = len(CLOSINGS) + len(MARGINS)
-    inputs, inside, counts = [], [], []
+    inputs = []
+    inside = []
+    counts = []
     for ignition, enclosed in draws:
         code = np.tensordot(2 ** np.arange(rings), enclosed.times < np.inf, 1) * (ignition == np.inf)
         codes, group, count = np.unique(code[code > 0], return_inverse=True, return_counts=True)
@@ -85,7 +89,9 @@ def fit_swept(fires: Sequence[Examples]) -> list[float]:
 
 def _earliest(times: Times, radius: float) -> Times:
     """The least value within a disc around each cell, built from ever wider runs along the rows."""
-    result, run, width = times.copy(), times.copy(), 0
+    result = times.copy()
+    run = times.copy()
+    width = 0
     for down in range(int(radius), -1, -1):
         while (width + 1) ** 2 + down**2 <= radius**2:
             width += 1

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from app.common.errors import InputError
-from app.fire.whole.chain import Chain
+from app.fire.whole.chain import FireChain
 from app.fire.whole.fitting import Fit
 from app.fire.whole.learning import maximise
-from app.fire.whole.parameters import Parameters
-from app.fire.whole.weights import INTERIOR, Weights, named, with_numbers
+from app.fire.whole.parameters import INTERIOR, FireParameters, Weights, named, with_numbers
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -50,13 +49,13 @@ class FireWeights(Model):
 
     @staticmethod
     def read(state: dict[str, Tensor], scales: dict[str, list[float]]) -> Weights:
-        parameters = with_numbers(Parameters(effects=dict.fromkeys(scales, 0.0)), state["numbers"].tolist())
+        parameters = with_numbers(FireParameters(effects=dict.fromkeys(scales, 0.0)), state["numbers"].tolist())
         swept, detection, baseline = (state[name].tolist() for name in REGRESSIONS)
         weights = Weights(parameters, swept, detection, baseline, scales)
         if "ongoing" not in state or state["ongoing"].isnan().any():
             return weights
         numbers, slopes, plain = state["ongoing"].split([len(state["numbers"]) + 1, np.size(detection), len(baseline)])
-        own = with_numbers(Parameters(effects=dict.fromkeys([INTERIOR, *scales], 0.0)), numbers.tolist())
+        own = with_numbers(FireParameters(effects=dict.fromkeys([INTERIOR, *scales], 0.0)), numbers.tolist())
         return replace(weights, ongoing=Weights(own, [], slopes.view(len(detection), -1).tolist(), plain.tolist()))
 
     @property
@@ -99,7 +98,7 @@ class FireChains(Method):
 
 @dataclass
 class State:
-    chains: list[Chain]  # one for each fire, kept from round to round
+    chains: list[FireChain]  # one for each fire, kept from round to round
     estimates: list[list[float]]  # the start, then each round's
     settled = False  # the estimates never stop moving, so every round is taken
 
@@ -141,7 +140,7 @@ class Rounds:
         return {"ignited_cells": _doubles(sum((chain.times[:, 0] < np.inf).sum() for chain in state.chains))}
 
     def _begin(self, rng: np.random.Generator) -> None:
-        self.state.chains = [Chain(fire, self.weights.parameters, rng) for fire in self.fit.train]
+        self.state.chains = [FireChain(fire, self.weights.parameters, rng) for fire in self.fit.train]
 
 
 def _doubles(values: Any) -> Tensor:

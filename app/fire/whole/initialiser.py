@@ -14,35 +14,44 @@ from scipy.spatial import KDTree
 from scipy.special import betaincinv, logsumexp
 
 from app.fire.whole import kernels
-from app.fire.whole.effects import STEPS, daily_law, direction_rates
+from app.fire.whole.effects import CALM, STEPS, Effects, daily_law, direction_rates
 from app.fire.whole.fire import Spots
-from app.fire.whole.kernels import SLOTS, STAGES
-from app.fire.whole.model import FireModel
-from app.fire.whole.tables import Spread
+from app.fire.whole.kernels import SLOTS, STAGES, SpreadRates
+from app.fire.whole.model import SpreadModel
 
 DAYS = 2
 # A front's numbers: its spark's place and time, the wind, and the logs of the stay in flames, daily rates and gusts.
-PLACE, TIME, WIND, STAY, DAILY, GUSTS = slice(0, 2), 2, slice(3, 5), 5, slice(6, 6 + DAYS), slice(6 + DAYS, None)
+PLACE = slice(0, 2)
+TIME = 2
+WIND = slice(3, 5)
+STAY = 5
+DAILY = slice(6, 6 + DAYS)
+GUSTS = slice(6 + DAYS, None)
 MOST_SPOTS = 64  # whose places are weighed: the model is too rough to learn more from more
 ROUGH = np.array([-2.0, 0.0, 2.0])  # cells by which a real front lags or leads
 STRAY = 0.01  # the share of the hot spots that may lie anywhere
 LATER = (5.0, 0.04)  # the weights of a later hot spot on ground that still flames, and that smoulders; 1 is the most
 STALL = 0.3  # a front falters where its rate times the stay in flames is this low
 UPWIND = 16  # cells from the hot spots, within which the spark is sought
-WINDS, ANGLES = np.linspace(0, 4, 9), np.linspace(0, np.pi, 13)
+WINDS = np.linspace(0, 4, 9)
+ANGLES = np.linspace(0, np.pi, 13)
 RAYS = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1
 MOMENTS = 4  # in a slot, at which the area is measured
 
 Fronts = Float[np.ndarray, "front number"]
 
 
-class Outline:
-    def __init__(self, model: FireModel, rng: Generator) -> None:
+class FrontModel:
+    def __init__(self, model: SpreadModel, rng: Generator) -> None:
         """The fire must have a hot spot in those days."""
-        self.model, self.given, fire = model, model.parameters, model.fire.before(DAYS)
-        self.passes, self.gains = fire.passes.time, model.gains(fire.passes)
+        self.model = model
+        self.given = model.parameters
+        fire = model.fire.before(DAYS)
+        self.passes = fire.passes.time
+        self.gains = model.gains(fire.passes)
         self.seen = np.bincount(fire.spots.overpass, minlength=len(self.passes))
-        self.spots, self.sides = fire.spots[rng.permutation(self.seen.sum())[:MOST_SPOTS]], np.array(fire.shape)
+        self.spots = fire.spots[rng.permutation(self.seen.sum())[:MOST_SPOTS]]
+        self.sides = np.array(fire.shape)
         self.low = np.append(np.maximum(fire.spots.place.min(0) - UPWIND, 1), 0)
         self.high = np.append(np.minimum(fire.spots.place.max(0) + UPWIND, self.sides - 1), fire.spot_times[0] + 1e-6)
         self.later = self._later_flames(rng)
@@ -52,15 +61,19 @@ class Outline:
 
     def drawn(self, count: int, rng: Generator) -> Fronts:
         """From the prior."""
-        given, normal = self.given, rng.standard_normal((count, 3 + DAYS))
+        given = self.given
+        normal = rng.standard_normal((count, 3 + DAYS))
         stay = np.log(given.stays[0]) + given.stays_sd[0] * normal[:, 2]
         normal[:, 4] = given.spread_memory * normal[:, 3] + np.sqrt(1 - given.spread_memory**2) * normal[:, 4]
         gusts = np.log(rng.gamma(given.gust_shape, 1 / given.gust_shape, (count, DAYS * SLOTS)) + 1e-300)
-        spark, wind = rng.uniform(self.low, self.high, (count, 3)), given.wind_sd * normal[:, :2]
+        spark = rng.uniform(self.low, self.high, (count, 3))
+        wind = given.wind_sd * normal[:, :2]
         return np.column_stack([spark, wind, stay, self._usual(stay) + given.spread_sd * normal[:, 3:], gusts])
 
     def log_prior(self, fronts: Fronts) -> Float[np.ndarray, " front"]:
-        given, stay, gusts = self.given, fronts[:, STAY], fronts[:, GUSTS]
+        given = self.given
+        stay = fronts[:, STAY]
+        gusts = fronts[:, GUSTS]
         first, second = (fronts[:, DAILY] - self._usual(stay)).T / given.spread_sd
         second = (second - given.spread_memory * first) / np.sqrt(1 - given.spread_memory**2)
         normal = first, second, (stay - np.log(given.stays[0])) / given.stays_sd[0], *fronts[:, WIND].T / given.wind_sd
@@ -75,20 +88,22 @@ class Outline:
         room = ((np.where(heading > 0, self.sides - 1, 1) - fronts[:, None, PLACE]) / heading).min(2)
         radii = np.minimum(_speed(fronts, heading[None])[:, None] * self._progress(fronts)[..., None], room[:, None])
         areas = np.pi * (np.square(radii).mean(2) + ROUGH.var() * (self.moments > fronts[:, [TIME]]))
-        lit, middles = np.diff(areas), (self.moments[1:] + self.moments[:-1]) / 2
-        glow = self.glow(fronts, (self.passes[:, None] - middles)[None], self.gains)
-        due, shape = np.einsum("fpm,fm->fp", glow, lit) + self.gains[:, 0] * 0.1, self.given.view_shape
+        lit = np.diff(areas)
+        middles = (self.moments[1:] + self.moments[:-1]) / 2
+        intensity = self.intensity(fronts, (self.passes[:, None] - middles)[None], self.gains)
+        due = np.einsum("fpm,fm->fp", intensity, lit) + self.gains[:, 0] * 0.1
+        shape = self.given.view_shape
         viewed = self.seen * np.log(due) - (self.seen + shape) * np.log1p(due / shape) + np.log1p(-self.missed)
         counts = np.where(self.seen > 0, viewed, np.logaddexp(viewed, np.log(self.missed))).sum(2)
 
         overpass = self.spots.overpass
         ages = self.passes[overpass, None] - self.arrival(fronts, self.spots.place, ROUGH)
-        density = self.glow(fronts, ages, self.gains[overpass]).mean(2) / due[:, overpass]
+        density = self.intensity(fronts, ages, self.gains[overpass]).mean(2) / due[:, overpass]
         places = np.log(np.minimum(density, 1) + STRAY / self.sides.prod()).sum(1)
 
         arrival = self.arrival(fronts, self.later.place, ROUGH)
         ages = self.model.fire.passes.time[self.later.overpass, None] - arrival
-        alight = np.where(arrival < DAYS, np.minimum(self.glow(fronts, ages, np.array([LATER])), 1), 1)
+        alight = np.where(arrival < DAYS, np.minimum(self.intensity(fronts, ages, np.array([LATER])), 1), 1)
         return logsumexp(counts, 0) + places + np.log(alight.mean(2)).sum(1)
 
     def arrival(
@@ -124,7 +139,7 @@ class Outline:
         steps = np.diff(np.maximum(self.moments, fronts[:, [TIME]]), axis=1)
         return np.pad((rates * steps).cumsum(1), ((0, 0), (1, 0)))
 
-    def glow(self, fronts: Fronts, ages: np.ndarray, gains: Float[np.ndarray, "row 2"]) -> np.ndarray:
+    def intensity(self, fronts: Fronts, ages: np.ndarray, gains: Float[np.ndarray, "row 2"]) -> np.ndarray:
         """Mean hot spots [front, row, age] from a cell that ignited so long ago."""
         ages = ages.astype(np.float32)
         stages = np.maximum(ages, 0) * (STAGES / np.exp(fronts[:, STAY, None, None])).astype(np.float32)
@@ -147,16 +162,117 @@ def _speed(fronts: Fronts, ways: Float[np.ndarray, "#front way 2"]) -> Float[np.
 @cache
 def _speeds() -> Float[np.ndarray, "wind angle"]:
     """By the wind's strength and the angle to it: measured on simulated fronts that never go out."""
-    side, rng = 51, np.random.default_rng(0)
-    fuel, paces = np.pad(np.ones((side - 2, side - 2)), 1).ravel(), np.zeros((len(WINDS), len(ANGLES)))
+    side = 51
+    rng = np.random.default_rng(0)
+    fuel = np.pad(np.ones((side - 2, side - 2)), 1).ravel()
+    paces = np.zeros((len(WINDS), len(ANGLES)))
     for row, wind in enumerate(WINDS):
         for bearing in np.linspace(0, np.pi / 2, 6, endpoint=False):
             # Time runs 10,000 times as fast, so that the slowest side arrives within one slot.
             rates = 1e4 * direction_rates(np.array([[0, wind * np.cos(bearing), wind * np.sin(bearing)]]))
-            clock, times = np.stack([0 * rates, rates], -1), np.full((side**2, 3), np.inf)
+            clock = np.stack([0 * rates, rates], -1)
+            times = np.full((side**2, 3), np.inf)
             times[side**2 // 2] = 0, 1, 2
-            kernels.simulate(Spread(STEPS @ (side, 1), clock, fuel, 1.0, 0.0, 1e3, 1.0, 0.99 / SLOTS), times, 0.0, rng)
-            turns, radius = bearing + np.array([ANGLES, -ANGLES]), side // 2 - 3
+            kernels.simulate(
+                SpreadRates(STEPS @ (side, 1), clock, fuel, 1.0, 0.0, 1e3, 1.0, 0.99 / SLOTS), times, 0.0, rng
+            )
+            turns = bearing + np.array([ANGLES, -ANGLES])
+            radius = side // 2 - 3
             at = np.rint(side // 2 + radius * np.array([np.cos(turns), np.sin(turns)])).astype(int)
             paces[row] += 1e4 * np.minimum(times[:, 0], 1 / SLOTS).reshape(side, side)[*at].mean(0) / radius / 6
     return np.exp(-ndimage.zoom(np.log(paces), 8, order=1))
+
+
+FRONTS = 96
+TEMPERATURES = 20
+MOVES = 8
+RUNS = 8  # of the model, of which the nearest to the smooth front is kept
+LONGEST = 3.5  # times its mean stay, for which a cell under a hot spot is taken to be still in flames
+MOST_MISFIT = 1.6  # fronts fitted to the model's own fires seldom pass 1.5
+SMALL = 100  # cells, up to which sweeps soon mend a front that does not fit
+
+
+class Initialiser:
+    def __init__(self, front_model: FrontModel, front: Fronts) -> None:
+        self.front_model = front_model
+        self.front = front
+        self.middles = np.indices(front_model.model.fire.shape).reshape(2, -1).T + 0.5
+        self.arrival = front_model.arrival(front, self.middles, np.zeros(1)).ravel()
+
+    def misfit(self) -> float:
+        """How much further the front's flames lie from the real hot spots than from hot spots of their own."""
+        front_model = self.front_model
+        lit = (self.arrival < DAYS) & self.front_model.model.inside
+        intensity = front_model.intensity(
+            self.front, (front_model.passes[:, None] - self.arrival[lit])[None], front_model.gains
+        )[0]
+        due = front_model.seen @ (intensity / np.maximum(intensity.sum(1, keepdims=True), 1e-12))
+        if lit.sum() < SMALL or not due.any():
+            return 1.0
+        middles = self.middles[lit]
+        real = front_model.model.fire.before(DAYS).spots.place
+        rng = np.random.default_rng(0)
+        own = rng.choice(middles, len(real), p=due / due.sum()) + rng.uniform(-0.5, 0.5, real.shape)
+        far, near = (np.average(KDTree(spots).query(middles)[0], weights=due) for spots in (real, own))
+        return float(far / (near + 0.5))
+
+    def run(self, model: SpreadModel, effects: Effects, end: float, rng: Generator) -> Float[np.ndarray, "cell 3"]:
+        """The cells' times up to `end`, or for two days. Those days' `effects` are set to the front's."""
+        fire = model.fire
+        numbers = self.front[0]
+        days = min(DAYS, len(effects.daily))
+        effects.daily[:days, 0] = numbers[DAILY][:days]
+        effects.daily[0, 1:] = numbers[WIND]
+        effects.gusts[:days] = self.front_model.gusts(self.front)[0, :days] + CALM
+        effects.stays[0] = np.exp(numbers[STAY])
+        spread = model.spread(effects, min(end, DAYS - 1e-9))._replace(spark=0.0)
+        smooth = self.arrival
+
+        def once() -> Float[np.ndarray, "cell 3"]:
+            times = np.full((len(smooth), 3), np.inf)
+            times[numbers[PLACE].astype(int) @ (fire.shape[1], 1)] = numbers[TIME] + np.cumsum([0, *effects.stays])
+            kernels.simulate(spread, times, numbers[TIME], rng)
+            return times
+
+        times = min((once() for _ in range(RUNS)), key=lambda own: np.abs(np.minimum(own[:, 0], DAYS) - smooth).sum())
+        hot = fire.spots.place.astype(int) @ (fire.shape[1], 1)
+        seen = fire.spot_times
+        times[hot[times[hot, 0] > seen]] = np.inf  # the guess from the hot spots lights these
+        flaming = (times[hot, 0] < seen) & (seen < times[hot, 0] + LONGEST * effects.stays[0])
+        np.maximum.at(times[:, 1:], hot[flaming], seen[flaming, None] + (0.01, 0.02))
+        return times
+
+
+def initialisers(model: SpreadModel, count: int, rng: Generator, effort: float = 1.0) -> list[Initialiser]:
+    """Draws from the outline's posterior, by tempered SMC.
+
+    There are none if those days have no hot spot, or if no one front explains them, as when several fires merge.
+    """
+    if not len(model.fire.before(DAYS).spots.place):
+        return []
+    front_model = FrontModel(model, rng)
+    before = 0.0
+    fronts = front_model.drawn(8 * FRONTS, rng)
+    fit = front_model.log_likelihood(fronts)
+    for power in np.geomspace(1, 0.01, max(1, round(TEMPERATURES * min(4 * effort, 1))))[::-1]:
+        weights = np.exp((power - before) * (fit - fit.max())).cumsum()
+        before = power
+        kept = np.searchsorted(weights, weights[-1] * (np.arange(FRONTS) + rng.random()) / FRONTS)
+        fronts = fronts[kept]
+        fit = fit[kept]
+        for _ in range(MOVES):
+            moved = fronts + _steps(fronts, rng)
+            prior = front_model.log_prior(moved) - front_model.log_prior(fronts)
+            then = front_model.log_likelihood(np.where(prior[:, None] > -1e3, moved, fronts))
+            taken = prior + power * (then - fit) > -rng.standard_exponential(FRONTS)
+            fronts[taken] = moved[taken]
+            fit[taken] = then[taken]
+    found = [Initialiser(front_model, fronts[[each]]) for each in (2 * np.arange(count) + 1) * FRONTS // (2 * count)]
+    return found if np.median([each.misfit() for each in found]) < MOST_MISFIT else []
+
+
+def _steps(fronts: Fronts, rng: Generator) -> Fronts:
+    """Differences between two fronts follow the posterior's ridges. Each step takes a part of some of their numbers."""
+    apart = rng.permutation(fronts) - rng.permutation(fronts) + rng.normal(0, 0.03, fronts.shape)
+    some = rng.random(fronts.shape) < rng.choice([0.15, 0.4, 1], (len(fronts), 1))
+    return apart * some * np.exp(rng.uniform(-2, 0, (len(fronts), 1)))

@@ -16,7 +16,8 @@ def fit_logistic(
 
     slopes = np.zeros(inputs.shape[1])
     for _ in range(50):
-        chance, before = expit(inputs @ slopes), loss(slopes)
+        chance = expit(inputs @ slopes)
+        before = loss(slopes)
         curvature = (inputs.T * (weight * chance * (1 - chance))) @ inputs + ridge * np.eye(len(slopes))
         step = np.linalg.solve(curvature, inputs.T @ (weight * (outcome - chance)) - ridge * slopes)
         while loss(slopes + step) > before and np.abs(step).max() > 1e-6:
