@@ -15,7 +15,6 @@ FIRST_SILENCE, LONGEST_SILENCE = 4.0, 30.0  # seconds; each report of one phase 
 # What the command is doing, by the modules on its stack. The first that is found there counts.
 PHASES = {
     "numba.core.compiler": "Compiling kernels, once for each shape of model",
-    "app.kernels.helper": "Compiling kernels, once for each shape of model",
     "importlib._bootstrap": "Loading libraries",
     "app.model.gillespie": "Simulating",
     "app.runs.uncertainty": "Finding the intervals",

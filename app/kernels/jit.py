@@ -9,8 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.registry import cpu_target
-
-from app.kernels.compiler import KernelCompiler, Part
+from numba.extending import register_jitable
 
 # Infinities carry meaning here, and the order of products keeps float32 in range, so fast math keeps both.
 _OPTIONS = {
@@ -29,7 +28,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     cache's files are named after the function, so a digest of the sources in that name keeps stale code out.
     """
     function.__qualname__ += "_" + _digest(SOURCES, Path(function.__code__.co_filename).parent)
-    return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS | options)(function)
+    return numba.njit(cache=True, **_OPTIONS | options)(function)
 
 
 @cache
@@ -39,8 +38,11 @@ def _digest(*folders: Path) -> str:
 
 
 def part(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """A function that only kernels call, and that allocates nothing, so it need not count references to arrays."""
-    return Part(function, _OPTIONS | {"nopython": True, "_nrt": False, "no_cpython_wrapper": True} | options)
+    """A function that only kernels call, and that allocates nothing, so it need not count references to arrays.
+
+    Under `numba.njit` it would be compiled anew for each constant that it is called with.
+    """
+    return register_jitable(**_OPTIONS | {"_nrt": False} | options)(function)
 
 
 def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,6 +51,7 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part that is copied into each caller, so that its arrays are not passed field by field."""
     return part(function, forceinline=True)
 
 

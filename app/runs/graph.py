@@ -37,7 +37,6 @@ from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_marginals
 from app.runs.assessment import Assessment
 from app.runs.draws import RunDraws
-from app.runs.first_run import compile_together
 from app.runs.what_if import plan_what_if
 from app.training.problem import Outcome, Problem
 from app.training.start import rescale_start
@@ -105,12 +104,6 @@ class GraphProblem(Problem):
             solved = method.divide(self.model, self.study.train)[0]
             self.notes += ["For the draws of the parameters, every group's paths are sampled."] * bool(solved)
         return method
-
-    def compile(self, method: Method) -> None:
-        scores_rounds = (
-            self.fitting and bool(self.config.training.evaluate_every) and self.study.test[0].truth is not None
-        )
-        compile_together(self.config, self.model, method, self.study, scores_rounds)
 
     def prepare_fit(self) -> list[str]:
         for name, value in self.declared.named.pinned.items():

@@ -90,5 +90,4 @@ def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, Method, Sc
 def _checked_method(problem: Problem) -> Method:
     study, method = problem.study, problem.build_method()
     method.check(problem.model, study.groups)
-    problem.compile(method)
     return method

@@ -43,9 +43,6 @@ class Problem(ABC):
     @abstractmethod
     def build_method(self) -> Method: ...
 
-    def compile(self, method: Method) -> None:  # noqa: B027
-        """Kernels that are sooner made together than each at its first call."""
-
     @abstractmethod
     def prepare_fit(self) -> list[str]:
         """Check and settle the starting values. Returns notes for the user."""

@@ -1,7 +1,6 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
 import time
-from importlib import import_module
 
 import numba
 import numpy as np
@@ -9,14 +8,12 @@ import pytest
 import torch
 from scipy.stats import kstest
 
-from app import fit
 from app.config.inference import InferenceOptions
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
 from app.inference.smc.kernels.density import weighted_log_moves
 from app.inference.smc.kernels.draws import uniform_blocks
 from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.inference.smc.kernels.rows import into_lanes, into_rows
-from app.kernels.helper import compile_ahead, wait_for
 from app.kernels.lanes import get, put
 from app.kernels.threads import beside
 from app.model.batch import make_batch
@@ -24,7 +21,6 @@ from app.model.paths import log_density, log_start_and_results
 from app.twists.build import method_for
 from tests.helpers import rich_study
 from tests.helpers.models import branching, design, generator, observe, sirs
-from tests.helpers.processes import COMMON
 
 
 @numba.njit
@@ -96,39 +92,6 @@ def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
     fast, slow = ExactLikelihood(model, groups, compiled=True)(), exact_log_likelihood(model, groups)
     assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
     assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
-
-
-def test_a_kernel_is_compiled_ahead_once(tmp_path, monkeypatch):
-    source = "from app.kernels.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
-    (tmp_path / "own_kernel.py").write_text(source)
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    twice = import_module("own_kernel").twice
-    assert compile_ahead(twice, [1.5])
-    wait_for(twice)
-    assert not compile_ahead(twice, [1.5]) and twice(1.5) == 3
-    assert (len(twice.stats.cache_hits), len(twice.stats.cache_misses)) == (1, 0)
-    monkeypatch.setattr("sys.executable", str(tmp_path / "missing"))
-    assert not compile_ahead(twice, [1])
-    assert twice(1) == 2
-
-
-def test_what_a_first_run_compiles_ahead_is_what_it_then_calls(tmp_path, monkeypatch):
-    asked = {}
-
-    def note(kernel, arguments):
-        asked[kernel] = tuple(map(kernel.typeof_pyval, arguments))
-        return True
-
-    data = "data={num_nodes: 4, degree: 2, train_series: 2, test_series: 1, visits: 3, end: 2}"
-    quick = "inference={method: guided, effort: 0.01}", "training={rounds: 1, evaluate_every: 1}"
-    arguments = ["--config", "sirs", data, *quick, "output={intervals: false, report: false, samples: 0}", *COMMON]
-    assert fit.main([*arguments, f"out={tmp_path / 'alone'}"]) == 0
-    monkeypatch.setattr("app.kernels.helper.compile_ahead", note)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    assert fit.main([*arguments, f"out={tmp_path / 'helped'}"]) == 0
-    assert len(asked) == 2 and all(signature in kernel.overloads for kernel, signature in asked.items())
-    assert len({(tmp_path / run / "marginals.csv").read_text() for run in ("alone", "helped")}) == 1
 
 
 @pytest.mark.parametrize("threads", [1, 2])

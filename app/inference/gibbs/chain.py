@@ -61,9 +61,7 @@ class Chain:
         It pauses every few sweeps, so that threads can share the chains evenly. The pauses change no draw.
         """
         from app.inference.gibbs.kernels.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
-        from app.kernels.helper import wait_for
 
-        wait_for(run_sweeps)
         depends = shard.rates.weighs_links or shard.members is not None
         if betas[0] > 0 and shard.interacts and (self.seen is None or (depends and self.seen is not shard.values)):
             betas, weights = np.append(betas[0], betas), np.append(np.nan, weights)
@@ -80,14 +78,6 @@ class Chain:
         self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
         self.seen = None if betas[-1] == 0 else shard.values
         self.work += int(progress[WORK])
-
-    def compile_ahead(self, shard: Shard) -> bool:
-        """Whether a second process has begun to compile the kernel of `sweeping`."""
-        from app.inference.gibbs.kernels.sweeps import run_sweeps
-        from app.kernels.helper import compile_ahead
-
-        fixed = self._fixed(shard, np.ones(1), np.ones(1), stats := shard.new_statistics(), 0)
-        return compile_ahead(run_sweeps, (*fixed, self.paths, stats, self.workspace, np.zeros(1, np.int64)))
 
     def _fixed(
         self, shard: Shard, betas: np.ndarray, weights: np.ndarray, stats: SufficientStatistics, seed: int

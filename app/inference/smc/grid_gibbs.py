@@ -53,25 +53,14 @@ def sweep(
     another, so the work is done on the CPU wherever the batch lives. Sixteen chains cost as much as one.
     """
     from app.inference.smc.kernels.gibbs import sweep_tasks
-    from app.kernels.helper import wait_for
 
     costs, tasks = _tasks(model, batch, paths, sweeps, generator, marginals)
-    wait_for(sweep_tasks)
     in_parallel(sweep_tasks, costs, *tasks)
     swept = torch.from_numpy(tasks.blocks).movedim(0, 2).flatten(2)[..., : tasks.chains].contiguous().to(batch.device)
     if not marginals:
         return Swept(swept, None)
     mean = torch.from_numpy(tasks.sums).sum(0).div_(tasks.chains * (sweeps - tasks.counted_from))
     return Swept(swept, mean.to(batch.device, batch.dtype))
-
-
-def compile_sweep(model: Model, batch: Batch) -> None:
-    """Have a second process compile the kernel of `sweep`."""
-    from app.inference.smc.kernels.gibbs import sweep_tasks
-    from app.kernels.helper import compile_ahead
-
-    paths = torch.zeros(*batch.results.shape[:2], 1, dtype=torch.int8)
-    compile_ahead(sweep_tasks, (0, 0, *_tasks(model, batch, paths, 1, Generator(), marginals=True)[1]))
 
 
 def _tasks(
