@@ -1,6 +1,5 @@
-"""Bytes, labels and names, read the same way in configs and in tables. Standard library only."""
+"""Labels and names, read the same way in configs and in tables. Standard library only."""
 
-import codecs
 import difflib
 import re
 import unicodedata
@@ -11,20 +10,8 @@ _BLANKS = re.compile(r"[\s_]+")
 _DIGITS = re.compile(r"([0-9]{1,18})")
 
 
-class Doubt(str):
+class DataWarning(str):
     """A note about a reading that is likely to be wrong. A run shows it among its warnings."""
-
-
-def decode(raw: bytes) -> str:
-    """Text in a Unicode encoding, with or without a byte-order mark. Anything else raises UnicodeDecodeError."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
-    if abs(even - odd) > len(raw[:200]) / 8:  # in UTF-16, every other byte of Latin text is zero
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
-    return raw.decode("utf-8-sig")
 
 
 def label(value: object) -> str:
@@ -39,21 +26,29 @@ def fold(name: str) -> str:
     return _BLANKS.sub(" ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+def canonical(value: object) -> str:
+    """What two spellings of one label or title have in common."""
+    return fold(label(value))
+
+
 def natural(name: str) -> tuple[list[str | int], str]:
     """A sort key that puts ``pen2`` before ``pen10``."""
     return [int(part) if index % 2 else part for index, part in enumerate(_DIGITS.split(name))], name
 
 
 def listing(names: Sequence[object], most: int = 12) -> str:
+    """The first few, with commas, and how many more there are."""
     shown = ", ".join(map(str, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def counted(count: int, noun: str) -> str:
+    """As in ``1 node`` and ``2,000 nodes``."""
     return f"{count:,} {noun}{'' if count == 1 or noun == 'series' else 's'}"
 
 
 def rows_named(rows: Iterable[int]) -> str:
+    """As in ``rows 2, 5, 9 and 4 more``."""
     numbers = list(dict.fromkeys(rows))
     return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 3)}"
 

@@ -37,7 +37,7 @@ class DataOptions:
     sheets: dict[str, str] = option(
         {}, "panel: the workbook sheet for observations, edges, nodes or covariates, if in doubt."
     )
-    encoding: str | None = option(None, "panel: code page of files that are not Unicode. Default: cp1252.")
+    encoding: str | None = option(None, "panel: of text files that are not UTF-8, such as cp1252 or utf-16.")
     decimal: str | None = option(None, "panel: what 1,234 or 1.234 holds, if in doubt.", choices=("point", "comma"))
     date_format: str | None = option(None, "panel: as in %d/%m/%Y, if in doubt. `numbers`: times are never dates.")
     origin: str | None = option(None, "panel: the date of time 0, as in 2021-03-04. Default: the earliest date.")

@@ -3,12 +3,11 @@
 import os
 import re
 from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict
 from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any, cast, get_args, get_origin, get_type_hints
+from typing import Any, cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -16,15 +15,16 @@ from omegaconf.errors import OmegaConfBaseException
 from app.common.errors import InputError
 from app.common.text import label, listing, suggestion
 from app.config.inherit import CHECKPOINT, resumes, unsaid_from
-from app.config.moving import WRITTEN_IN, relocated
 from app.config.schema import Config
 from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
-from app.config.values import check_rules, settings, typed
+from app.config.values import KEYS, SECTIONS, check_rules, interpreted, settings
 
 BUNDLED = Path(__file__).resolve().parents[2] / "conf"
+WRITTEN_IN = "written_in"  # a stored config records its folder, so that its project can move
 
 
 def bundled_configs() -> list[str]:
+    """The names that ``--config`` takes in place of a path."""
     return sorted(path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml"))
 
 
@@ -80,24 +80,25 @@ def _load(
 ) -> tuple[Config, dict[str, Any], set[str]]:
     """Also returns what was said, without the defaults, and the keys that were overridden."""
     tree: dict[str, Any] = {}
-    folder, written_in = Path.cwd(), None
+    folder = Path.cwd()
     if file is not None:
         path = _find(os.fspath(file))
-        tree, folder = read_yaml(path), path.absolute().parent
-        written_in = typed(tree.pop(WRITTEN_IN, None), str | None, WRITTEN_IN)
-        try:
-            typed(_without_auto(tree), Config)
-        except InputError as error:
-            # An override may be what mends the file, as it does for `???`.
-            if _fault(_without_auto(_overridden(deepcopy(tree), overrides)[0])) == str(error):
-                raise InputError(f"{path}: {error}") from None
+        tree = read_yaml(path)
+        folder = path.absolute().parent
+    written_in = tree.pop(WRITTEN_IN, None)
     tree, overridden = _overridden(tree, overrides)
-    wanted, config = _without_auto(tree) is not tree, _build(_without_auto(tree))
+    wanted = str(tree.get("resume")).lower() == "auto"
+    try:
+        config = _build(tree | {"resume": False} if wanted else tree)
+    except InputError as error:
+        if file is None or any(key.rpartition(".")[2] in str(error).partition(" The keys")[0] for key in overridden):
+            raise
+        raise InputError(f"{path}: {error}") from None
     for key, section, field in settings(config):
         value = getattr(section, field.name)
         if field.metadata.get("path") and value is not None:
-            if written_in is not None and key not in overridden:
-                value = relocated(value, written_in, folder, key, [] if notes is None else notes)
+            if written_in and key not in overridden:
+                value = _relocated(value, str(written_in), folder, key, [] if notes is None else notes)
             setattr(section, field.name, _absolute(value, Path.cwd() if key in overridden else folder, key))
     if wanted and config.out is None:
         raise InputError("resume: `auto` needs `out`, the folder to start in or to go on in.")
@@ -105,13 +106,9 @@ def _load(
     return config, tree, overridden
 
 
-def _without_auto(tree: dict[str, Any]) -> dict[str, Any]:
-    return tree | {"resume": False} if str(tree.get("resume")).lower() == "auto" else tree
-
-
 def config_to_dict(config: Config) -> dict[str, Any]:
     """Plain containers, numbers and text: safe in a checkpoint or as JSON."""
-    return typed(asdict(config), Config)
+    return interpreted(asdict(config))
 
 
 def config_from_dict(values: dict[str, Any]) -> Config:
@@ -145,14 +142,6 @@ def _find(file: str) -> Path:
     )
 
 
-def _fault(tree: dict[str, Any]) -> str | None:
-    try:
-        typed(tree, Config)
-    except InputError as error:
-        return str(error)
-    return None
-
-
 @cache
 def _defaults() -> Any:
     """A merge copies them, which is several times faster than building them."""
@@ -162,15 +151,14 @@ def _defaults() -> Any:
 def _build(tree: dict[str, Any]) -> Config:
     refuse_runaway_interpolation(tree)
     try:
-        merged = OmegaConf.merge(_defaults(), typed(tree, Config))
+        merged = OmegaConf.merge(_defaults(), interpreted(tree))
         config = cast(Config, OmegaConf.to_object(merged))
     except (OmegaConfBaseException, RecursionError) as error:
         key = getattr(error, "full_key", None) or "config"
         raise InputError(
-            f"{key}: {str(error).splitlines()[0].rstrip('.')}. "
-            "An interpolation names another key of the same type, as in ${data.end}; write \\${ for the text itself."
+            f"{key}: {str(error).splitlines()[0].rstrip('.')}. --help shows what each key takes."
         ) from None
-    typed(asdict(config), Config)  # what an interpolation brought in has not been checked yet
+    interpreted(asdict(config))  # what an interpolation brought in has not been checked yet
     check_rules(config)
     return config
 
@@ -183,21 +171,22 @@ def _overridden(tree: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[st
         if not equals or not all(parts):
             raise InputError(f"`{override}` is not a setting. Write key=value with no spaces, as in seed=1.")
         value = parse_yaml(text, f"`{override}`") if text.startswith(("[", "{", '"', "'")) else Bare(text)
-        tree = _assign(tree, Config, parts, value, "", keys)
+        tree = _assign(tree, parts, value, "", keys)
     return tree, keys
 
 
-def _assign(node: Any, hint: Any, parts: list[str], value: Any, key: str, assigned: set[str]) -> Any:
+def _assign(node: Any, parts: list[str], value: Any, key: str, assigned: set[str]) -> Any:
     """`node` with `value` put at `parts`. A mapping adds to a section or a table of names, and replaces all else."""
+    hint = str(KEYS[key].type) if key in KEYS else ""
     if not parts:
-        adds = is_dataclass(hint) or (get_origin(hint) is dict and get_args(hint)[0] is str)
+        adds = key in SECTIONS or hint.startswith("dict[str")
         if not (adds and isinstance(value, dict) and value):
             assigned.add(key)
             return value
         for name, item in value.items():
-            node = _assign(node, hint, [name], item, key, assigned)
+            node = _assign(node, [name], item, key, assigned)
         return node
-    if get_origin(hint) is list or isinstance(node, list):
+    if hint.startswith("list") or isinstance(node, list):
         items = node if isinstance(node, list) else []
         if not parts[0].isdecimal() or int(parts[0]) >= len(items):
             raise InputError(
@@ -205,16 +194,36 @@ def _assign(node: Any, hint: Any, parts: list[str], value: Any, key: str, assign
                 f"Name one of them, or give the whole list: {key}=[...]"
             )
         index = int(parts[0])
-        items[index] = _assign(items[index], Any, parts[1:], value, f"{key}.{index}", assigned)
+        items[index] = _assign(items[index], parts[1:], value, f"{key}.{index}", assigned)
         return items
     node = node if isinstance(node, dict) else {}
     # A label may hold dots, and may be written 1 in one place and 1.0 in another.
     known = {label(name): name for name in node}
     used = next((count for count in range(len(parts), 0, -1) if label(".".join(parts[:count])) in known), 1)
     name = known.get(label(".".join(parts[:used])), parts[0])
-    inner = get_type_hints(hint).get(name, Any) if is_dataclass(hint) else Any
-    node[name] = _assign(node.get(name), inner, parts[used:], value, f"{key}.{name}".lstrip("."), assigned)
+    node[name] = _assign(node.get(name), parts[used:], value, f"{key}.{name}".lstrip("."), assigned)
     return node
+
+
+def _relocated(path: Any, written_in: str, folder: Path, key: str, notes: list[str]) -> Any:
+    """What lies at the same place relative to the config's present `folder`, if anything does; else `path` itself."""
+    if isinstance(path, list):
+        return [_relocated(each, written_in, folder, key, notes) for each in path]
+    here = os.path.realpath(folder)
+    if not os.path.isabs(path) or here == os.path.realpath(written_in):
+        return path
+    try:
+        beside = os.path.normpath(os.path.join(here, os.path.relpath(path, written_in)))
+    except ValueError:  # another drive
+        return path
+    if os.path.realpath(beside) == os.path.realpath(path):
+        return path
+    if os.path.exists(beside):
+        notes.append(f"The config was written in {written_in} and has moved, so {key} is {beside}.")
+        return beside
+    if os.path.exists(path):
+        notes.append(f"The config was written in {written_in} and has moved without {key}, which is still {path}.")
+    return path
 
 
 def _absolute(value: Any, folder: Path, key: str) -> Any:

@@ -4,75 +4,59 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import yaml
+from omegaconf._yaml import get_yaml_loader
 
 from app.common.errors import InputError
-from app.common.text import decode
 
 NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*(?:_[0-9]{3})*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
 NOT_FINITE = re.compile(r"[-+]?\.?(?:nan|inf|infinity)\Z", re.IGNORECASE)
-MOST_COPIED = 5000  # values that aliases or interpolations add; nested ones multiply without end
 
 
 class Bare(str):
     """A scalar that was written without quotes, and so may mean a number, a switch or null."""
 
 
+# OmegaConf's loader refuses repeated keys and runaway aliases. Here it guesses no types.
+_Loader = get_yaml_loader(max_yaml_expanded_nodes=100_000)
+_Loader.yaml_implicit_resolvers = {"<": _Loader.yaml_implicit_resolvers["<"]}
+_Loader.add_constructor("tag:yaml.org,2002:str", lambda _, node: node.value if node.style else Bare(node.value))
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping that a config file holds."""
     try:
-        text = decode(path.read_bytes())
+        tree = parse_yaml(path.read_text("utf-8-sig"), str(path)) or {}
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path given to --config.") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the config as UTF-8.") from None
-    tree = parse_yaml(text, str(path))
-    if tree is None or tree == "":
-        return {}
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save the config as UTF-8.") from None
     if not isinstance(tree, dict):
         raise InputError(f"{path} is not a config. Give --config a YAML file of `key: value` lines.")
     return tree
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    """`source` names the text in messages."""
     # Text copied from a web page is often spaced with no-break spaces, which YAML takes for letters.
     text = re.sub(r"(?m)(?:^|(?<=[-:,]))[ \xa0]+", lambda blanks: " " * len(blanks[0]), text)
-    text = re.sub(r"(?m)[ \t\xa0]+(?=\r?$)", "", text.rstrip("\x1a"))
+    text = re.sub(r"(?m)[ \t\xa0]+$", "", text.rstrip("\x1a"))
     try:
-        node = yaml.compose(text, Loader=yaml.BaseLoader)
-        if node is None:
-            return None
-        sizes: dict[int, int] = {}
-        if _size(node, sizes) - len(sizes) > MOST_COPIED:
-            raise InputError(f"{source}: its aliases (*name) repeat over {MOST_COPIED:,} values. Nest fewer of them.")
-        return _tree(node, source)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        line = f", line {mark.line + 1}" if mark else ""
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(
-            f"{source}{line}: not valid YAML ({error.problem}). Indent with spaces, close every bracket, "
-            "and put single quotes around text that holds any of : # { } [ ] , \\"
+            f"{source}{line}: not valid YAML ({error.problem}). Indent with spaces, give each key once, close every "
+            "bracket, and put single quotes around text that holds any of : # { } [ ] , \\"
         ) from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid YAML ({str(error).splitlines()[0]}). Save it as plain text.") from None
-    except RecursionError:
-        raise InputError(f"{source}: a YAML anchor holds itself, or nesting is too deep. Write it out.") from None
 
 
-def _size(node: yaml.Node, sizes: dict[int, int]) -> int:
-    """The number of nodes, were every alias written out. `sizes` has an entry for each distinct one."""
-    if id(node) not in sizes:
-        parts = node.value if isinstance(node, yaml.CollectionNode) else []
-        children = chain.from_iterable(parts) if isinstance(node, yaml.MappingNode) else parts
-        sizes[id(node)] = 1 + sum(_size(child, sizes) for child in children)
-    return sizes[id(node)]
-
-
-def refuse_runaway_interpolation(tree: dict[str, Any]) -> None:
+def refuse_runaway_interpolation(tree: dict[str, Any], most: int = 5000) -> None:
     """OmegaConf resolves every ${key} afresh, so that they multiply as aliases do."""
     values: dict[tuple[str, ...], Any] = {}
 
@@ -91,36 +75,12 @@ def refuse_runaway_interpolation(tree: dict[str, Any]) -> None:
 
     collect(tree, ())
     with suppress(RecursionError):  # a cycle, which OmegaConf names
-        if copied((), False) > MOST_COPIED:
-            raise InputError(f"The config's interpolations (${{key}}) repeat over {MOST_COPIED:,} values. Nest fewer.")
+        if copied((), False) > most:
+            raise InputError(f"The config's interpolations (${{key}}) repeat over {most:,} values. Nest fewer.")
 
 
 def _items(value: Any) -> Iterable[tuple[Any, Any]]:
     return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-
-
-def _tree(node: yaml.Node, source: str) -> Any:
-    if isinstance(node, yaml.ScalarNode):
-        return str(node.value) if node.style else Bare(node.value)
-    if isinstance(node, yaml.SequenceNode):
-        return [_tree(item, source) for item in node.value]
-    inherited: dict[str, Any] = {}
-    own: dict[str, Any] = {}
-    for key_node, value_node in node.value:
-        key, value = _tree(key_node, source), _tree(value_node, source)
-        where = f"{source}, line {key_node.start_mark.line + 1}"
-        if not isinstance(key, str):
-            raise InputError(f"{where}: a key must be one word or label, not a list or a mapping.")
-        if key == "<<" and isinstance(key, Bare):
-            for parent in value if isinstance(value, list) else [value]:
-                if not isinstance(parent, dict):
-                    raise InputError(f"{where}: `<<` takes a mapping, as in `<<: *name`.")
-                inherited = parent | inherited
-        elif key in own:
-            raise InputError(f"{where}: the key `{key}` is given twice. Keep one, or merge the two.")
-        else:
-            own[str(key)] = value
-    return inherited | own
 
 
 class _Dumper(yaml.SafeDumper):
@@ -135,6 +95,7 @@ for _pattern in (NUMBER, NOT_FINITE, re.compile(r"(?i)(?:true|false|yes|no|on|of
 
 
 def write_yaml(tree: dict[str, Any]) -> str:
+    """Text that reads back to the same values."""
     # Escapes keep line separators and no-break spaces safe from folding and trimming.
     plain = "\\" not in repr(tree)
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=plain, width=1_000_000)

@@ -1,11 +1,11 @@
-"""Each key's type and limits, taken from the schema's fields."""
+"""Each key's value and limits. OmegaConf types the values; what only the schema's text decides is settled here."""
 
 import math
+import operator
 import os
 from collections.abc import Iterator
-from dataclasses import Field, fields, is_dataclass
-from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from dataclasses import MISSING, Field, fields, is_dataclass
+from typing import Any, get_args, get_origin
 
 from app.common.errors import InputError
 from app.common.text import listing, suggestion
@@ -14,7 +14,8 @@ from app.config.syntax import NOT_FINITE, NUMBER, Bare
 
 NULLS = ("", "~", "null", "Null", "NULL")
 SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-WANTED = {int: "a whole number", float: "a number, such as 0.25", bool: "true or false", str: "one piece of text"}
+LIMITS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
+SHAPES: dict[Any, str] = {dict: "a mapping, as in {name: value}", list: "a list, as in [first, second]"}
 
 
 def settings(section: Any, prefix: str = "") -> Iterator[tuple[str, Any, Field]]:
@@ -27,104 +28,77 @@ def settings(section: Any, prefix: str = "") -> Iterator[tuple[str, Any, Field]]
             yield prefix + field.name, section, field
 
 
-def typed(value: Any, hint: Any, key: str = "") -> Any:
-    """`value` as the type that the schema gives `key`. Interpolations are left for OmegaConf."""
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
-    if isinstance(value, str) and value == "???":
+KEYS = {key: field for key, _, field in settings(Config())}
+SECTIONS = {key.rpartition(".")[0] for key in KEYS}
+
+
+def interpreted(section: Any, prefix: str = "") -> dict[str, Any]:
+    """A section with its nulls and numbers as such, in plain containers. Labels such as `no` and `010` stay text."""
+    if not isinstance(section, dict):
+        raise InputError(f"{prefix[:-1]} is a section, not a value. Set its keys: {_keys_under(prefix)}.")
+    values = {}
+    for name, value in section.items():
+        key = f"{prefix}{name}"
+        if "." in name or (key not in KEYS and key not in SECTIONS):
+            raise _unknown_key(prefix, name)
+        if _is_null(value) and (key in SECTIONS or KEYS[key].default is MISSING):
+            continue
+        values[str(name)] = _value(value, key, KEYS[key].type) if key in KEYS else interpreted(value, f"{key}.")
+    return values
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or (isinstance(value, Bare) and value in NULLS)
+
+
+def _value(value: Any, key: str, hint: Any) -> Any:
+    kinds = get_args(hint) or (hint,)
+    shape = SHAPES.get(list if isinstance(value, tuple) else type(value))
+    if hint is not Any and shape != SHAPES.get(get_origin(hint)) and "${" not in str(value):
+        raise InputError(f"{key} must be {SHAPES.get(get_origin(hint), 'one value')}, not `{value}`.")
+    if isinstance(value, dict):
+        return {str(name): _value(item, f"{key}.{name}", kinds[-1]) for name, item in value.items()}
+    if shape:
+        return [_value(item, f"{key}.{index}", kinds[-1]) for index, item in enumerate(value)]
+    if value == "???":
         raise InputError(f"{key} is `???`. Give it a value.")
-    if isinstance(value, str) and "${" in value:
+    if key.startswith("model.states.") and isinstance(value, str) and value:
         return str(value)
-    null = value is None or (isinstance(value, Bare) and value in NULLS)
-    if isinstance(hint, UnionType):
-        kinds = [kind for kind in get_args(hint) if kind is not NoneType]
-        if NoneType in get_args(hint) and (null or (value == "None" and str not in kinds)):
-            return None
-        return typed(value, kinds[0] if len(kinds) == 1 else Any, key)
-    if is_dataclass(hint):
-        return _section({} if null else value, hint, key)
-    if get_origin(hint) is dict or (hint is Any and isinstance(value, dict)):
-        if not null and not isinstance(value, dict):
-            raise InputError(f"{key} must be a mapping, as in {{name: value}}, not {_shown(value)}.")
-        inner = Any if hint is Any else get_args(hint)[1]
-        return {str(name): typed(item, inner, f"{key}.{name}") for name, item in ({} if null else value).items()}
-    if get_origin(hint) is list or (hint is Any and isinstance(value, list | tuple)):
-        if not null and not isinstance(value, list | tuple):
-            raise InputError(f"{key} must be a list, as in [first, second], not {_shown(value)}.")
-        inner = Any if hint is Any else get_args(hint)[0]
-        return [typed(item, inner, f"{key}.{index}") for index, item in enumerate([] if null else value)]
-    if hint is Any:
-        return _untyped(value, null, key)
-    if null:
-        raise InputError(f"{key} has no value. Give it {WANTED[hint]}, or leave the key out.")
-    return _scalar(value, hint, key)
-
-
-def _section(value: Any, hint: Any, key: str) -> dict[str, Any]:
-    hints = get_type_hints(hint)
-    prefix = f"{key}." if key else ""
-    if not isinstance(value, dict):
-        raise InputError(f"{key} is a section, not a value. Set one of its keys, such as {prefix}{next(iter(hints))}.")
-    for name in value:
-        if name not in hints:
-            raise unknown_key(prefix, str(name), list(hints))
-    return {name: typed(item, hints[name], prefix + name) for name, item in value.items()}
-
-
-def unknown_key(prefix: str, name: str, siblings: list[str]) -> InputError:
-    keys = [key for key, _, _ in settings(Config())]
-    if prefix + name in keys:
-        return InputError(f"`{prefix}{name}`: in a file, write each part of a dotted key on its own indented line.")
-    elsewhere = [f"`{key}`" for key in keys if key.endswith(f".{name}") or key == name]
-    near = suggestion(name, siblings).replace("`", f"`{prefix}", 1)
-    advice = f" Did you mean {' or '.join(elsewhere)}?" if elsewhere else near or suggestion(prefix + name, keys)
-    return InputError(f"Unknown key `{prefix}{name}`.{advice or f' The keys here are {listing(siblings, 40)}.'}")
-
-
-def _untyped(value: Any, null: bool, key: str) -> Any:
-    is_label = key.startswith("model.states.")
-    if null and not (is_label and value):
+    numeric = int in kinds or float in kinds
+    if _is_null(value) or (value == "None" and numeric):
         return None
-    if isinstance(value, Bare) and not is_label:
+    if isinstance(value, Bare) and (numeric or hint is Any):
         if NUMBER.match(value):
-            return int(value) if value.lstrip("+-").replace("_", "").isdigit() else _scalar(value, float, key)
-        if NOT_FINITE.match(value) and not key.endswith(".contact"):
-            return _scalar(value, float, key)
-        if not key.startswith("model."):
-            return SWITCHES.get(value.lower(), str(value))
-    if isinstance(value, str):
+            value = int(value) if value.lstrip("+-").replace("_", "").isdigit() else float(value)
+        elif NOT_FINITE.match(value) and not key.endswith(".contact"):
+            value = math.nan
+        elif key.startswith("trainer."):
+            value = SWITCHES.get(value.lower(), value)
+    if isinstance(value, str | os.PathLike):
         return str(value)
-    return value if isinstance(value, int) else _scalar(value, float, key)
+    if isinstance(value, int):
+        return value
+    if not math.isfinite(value):
+        raise InputError(f"{key} must be a finite number.")
+    return int(value) if int in kinds and value % 1 == 0 else float(value)
 
 
-def _scalar(value: Any, hint: type, key: str) -> Any:
-    wrong = InputError(f"{key} must be {WANTED[hint]}, not {_shown(value)}.")
-    if isinstance(value, dict | list | tuple):
-        raise wrong
-    text = str(value)
-    if hint is str:
-        return text
-    if hint is bool:
-        switch = (SWITCHES | {"1": True, "0": False}).get(text.strip().lower())
-        if switch is None:
-            raise wrong
-        return switch
-    try:
-        number = math.nan if NOT_FINITE.match(text) else float(text)
-    except ValueError:
-        raise wrong from None
-    if not math.isfinite(number):
-        raise InputError(f"{key} must be a finite number, not {text}.")
-    if hint is int and not number.is_integer():
-        raise wrong
-    return int(text) if hint is int and text.isdigit() else hint(number)
+def _keys_under(prefix: str) -> str:
+    names = [key.removeprefix(prefix).partition(".")[0] for key in KEYS if key.startswith(prefix)]
+    return listing(list(dict.fromkeys(names)), 40)
 
 
-def _shown(value: Any) -> str:
-    return "a mapping" if isinstance(value, dict) else "a list" if isinstance(value, list | tuple) else f"`{value}`"
+def _unknown_key(prefix: str, name: str) -> InputError:
+    if prefix + name in KEYS:
+        return InputError(f"`{prefix}{name}`: in a file, write each part of a dotted key on its own indented line.")
+    elsewhere = [f"`{key}`" for key in KEYS if f".{key}".endswith(f".{name}")]
+    near = suggestion(prefix + name, [*KEYS, *SECTIONS])
+    advice = f" Did you mean {' or '.join(elsewhere)}?" if elsewhere else near
+    return InputError(f"Unknown key `{prefix}{name}`.{advice} The keys here are {_keys_under(prefix)}.")
 
 
 def check_rules(config: Config) -> None:
+    """Refuse a value outside the choices or limits that its key declares."""
     for key, section, field in settings(config):
         value, rules = getattr(section, field.name), field.metadata
         items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
@@ -135,11 +109,6 @@ def check_rules(config: Config) -> None:
                 choices = [str(choice) for choice in rules["choices"]]
                 near = suggestion(str(item), choices)
                 raise InputError(f"{key} must be one of {' | '.join(choices)}, not `{item}`.{near}")
-            if "at_least" in rules and item < rules["at_least"]:
-                raise InputError(f"{key} must be at least {rules['at_least']}, not {item}.")
-            if "above" in rules and item <= rules["above"]:
-                raise InputError(f"{key} must be above {rules['above']}, not {item}.")
-            if "at_most" in rules and item > rules["at_most"]:
-                raise InputError(f"{key} must be at most {rules['at_most']}, not {item}.")
-            if "below" in rules and item >= rules["below"]:
-                raise InputError(f"{key} must be below {rules['below']}, not {item}.")
+            for rule, holds in LIMITS.items():
+                if rule in rules and not holds(item, rules[rule]):
+                    raise InputError(f"{key} must be {rule.replace('_', ' ')} {rules[rule]}, not {item}.")

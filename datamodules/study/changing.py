@@ -1,70 +1,28 @@
-"""Covariates that change with time: the table of `data.covariates`, and what each group gets of any such covariate."""
+"""What changes with time within a group: its covariates, and the numbers of contacts that dilute a term."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from app.common.errors import InputError
-from app.common.text import counted, listing
-from app.config.data import DataOptions
-from app.model.declaration import Declaration
+from app.model.declaration import (
+    Declaration,
+    layers_in,
+    minus_log_degree,
+)
 from app.model.study import Changing, Group, has_result
-from datamodules.study.covariates import Source, read_steps
-from datamodules.study.doubts import check_names
+from datamodules.study.covariates import StepFunction
 from datamodules.study.groups import Visits
-from datamodules.study.population import Population
-from datamodules.study.steps import Steps
-from datamodules.tables.cells import open_times
-from datamodules.tables.files import Source as File
-from datamodules.tables.table import Table, read_table
-
-
-@dataclass(frozen=True)
-class CovariateTable:
-    table: Table
-    steps: dict[str, Steps]
-    summary: dict[str, str]
-
-
-def read_covariate_table(
-    file: File, names: list[str], population: Population, others: list[Table], options: DataOptions, notes: list[str]
-) -> CovariateTable:
-    """Those of `names` that the table has. A row is about its node and series or, with no such column, about all."""
-    titles = {name: name.partition("=")[0].strip() for name in names}
-    table = read_table(file, "covariates", ["time", "series", "node", *titles.values()], options, notes)
-    written = table.column("time")
-    if not len(table):
-        raise InputError(f"{table.name} has no rows below its header. Add the values, or leave data.covariates out.")
-    time = open_times(table, "time", np.nan, options, notes)
-    written.refuse_rows(np.isnan(time), "is no time. Fill it in, or delete the row.")
-    owners, owner_of = np.zeros(len(table), np.int64), np.zeros(len(population.node), np.int64)
-    for role, labels, own in (
-        ("series", population.series_labels, population.series),
-        ("node", population.node_labels, population.node),
-    ):
-        if column := table.optional(role):
-            unknown = f"is an unknown {role}: the study's other tables lack it. Correct it, or delete the row."
-            owners = owners * len(labels) + labels.positions(check_names(column, role, notes), unknown)
-            owner_of = owner_of * len(labels) + own
-    found = [name for name in names if table.find(name) is not None or table.find(titles[name]) is not None]
-    if not found:
-        raise InputError(
-            f"{table.name} has none of the model's covariates ({listing(names) or 'it has none'}); its columns are "
-            f"{listing(table.header)}. Name one under a term's `covariates`, or leave data.covariates out."
-        )
-    for other in others:
-        for title in dict.fromkeys(titles[name] for name in found if other.find(titles[name]) is not None):
-            notes.append(f"`{title}` is read from {table.name}; the column of that name in {other.name} is left out.")
-    source = Source(table, np.arange(len(table)), owners, len(table), population.describe, time)
-    return CovariateTable(table, *read_steps(found, source, owner_of, options, notes))
+from datamodules.study.population import Population, ranges
 
 
 def with_changes(
     groups: list[Group],
     members: list[Int[np.ndarray, " node"]],
     population: Population,
-    steps: dict[str, Steps],
+    steps: dict[str, StepFunction],
     declaration: Declaration,
 ) -> tuple[list[Group], Population]:
     """Each group with its share of `steps`. The population gets the values at entry, which `initial_by` goes by."""
@@ -76,11 +34,10 @@ def with_changes(
         stays = entry <= group.end if group.presence is None else (entry <= group.end) & (group.presence[1] >= entry)
         for name, each in steps.items():
             first[name] = each.at(own, entry)
-            if (unknown := np.isnan(first[name]) & stays).any():
-                raise _no_value(each, population, own[unknown.argmax()], entry[unknown.argmax()], "when it enters")
-            at_entry[name][own] = first[name] = np.nan_to_num(
-                first[name], nan=each.values[0]
-            )  # of a node that plays no part
+            for node in np.flatnonzero(np.isnan(first[name]) & stays):
+                raise _no_value(each, population, own[node], entry[node], "when it enters")
+            # A node that plays no part may have any value.
+            at_entry[name][own] = first[name] = np.nan_to_num(first[name], nan=each.values[0])
             if name in of_rates:
                 found = each.within(own, entry, group.start, group.end)
                 changing[name] = Changing(found.times, np.nan_to_num(found.values, nan=each.values[0]))
@@ -89,7 +46,9 @@ def with_changes(
     return changed, replace(population, covariates=population.covariates | at_entry)
 
 
-def fill_results(visits: Visits, declaration: Declaration, steps: dict[str, Steps], population: Population) -> None:
+def fill_results(
+    visits: Visits, declaration: Declaration, steps: dict[str, StepFunction], population: Population
+) -> None:
     """Give each result those of its test's covariates that are among `steps`, as they are at its time."""
     for test, cells in zip(declaration.tests, declaration.cells, strict=True):
         for first in range(cells.start, visits.values.shape[1], declaration.cells[-1].stop):
@@ -97,13 +56,13 @@ def fill_results(visits: Visits, declaration: Declaration, steps: dict[str, Step
             for at, name in enumerate(test.covariates, first + 2):
                 if name in steps:
                     visits.values[rows, at] = steps[name].at(visits.member[rows], visits.time[rows])
-                    for row in rows[np.isnan(visits.values[rows, at])][:1]:
+                    for row in rows[np.isnan(visits.values[rows, at])]:
                         raise _no_value(
                             steps[name], population, visits.member[row], visits.time[row], "when it has a result"
                         )
 
 
-def _no_value(steps: Steps, population: Population, member: int, time: float, when: str) -> InputError:
+def _no_value(steps: StepFunction, population: Population, member: int, time: float, when: str) -> InputError:
     return InputError(
         f"{steps.where}: {population.describe(member)} has no value yet at time {time:.10g}, {when}. A value holds "
         "from its row's time on, so add one for that time."
@@ -120,18 +79,49 @@ def _with_cut_links(group: Group, names: list[str]) -> Group:
     begins[:, 0] = True
     node, tick = np.nonzero(begins)
     pieces = np.stack([times[tick], np.where(np.append(np.diff(node), 1) == 0, np.roll(times[tick], -1), np.inf)])
-    counts = begins.sum(1)[links.index[0]]
-    link = np.arange(len(counts)).repeat(counts)
-    piece = np.arange(len(link)) + (np.searchsorted(node, links.index[0]) - counts.cumsum() + counts)[link]
+    link, piece = ranges(np.searchsorted(node, links.index[0]), begins.sum(1)[links.index[0]])
     window = pieces[:, piece] if links.window is None else pieces[:, piece].clip(*links.window[:, link])
     kept = window[0] < window[1]
     return replace(group, links=replace(links.among(link[kept], np.arange(count)), window=window[:, kept]))
 
 
-def note_changes(groups: list[Group]) -> dict[str, str]:
-    """Lines for the summary."""
-    names = [name for name in groups[0].changing if not name.startswith("(")]
-    counts = {name: sum(len(group.changing[name].times) for group in groups) for name in names}
-    return {
-        f"changes of {name}": f"at {counted(count, 'time')}, summed over the groups" for name, count in counts.items()
-    }
+def with_dilution(groups: list[Group], layers: list[str | None]) -> list[Group]:
+    """Each gets the covariate `minus_log_degree` of each of these layers."""
+    timed = any(g.presence is not None or (g.links and g.links.window is not None) for g in groups)
+    found = []
+    for group in groups:
+        times = np.append(group.start, group.changes if timed else [])
+        values = {minus_log_degree(layer): -np.log(count_contacts(group, layer, times).clip(min=1)) for layer in layers}
+        changing = {name: Changing(times[1:], each) for name, each in values.items() if timed}
+        covariates = group.covariates | {name: each[:, 0] for name, each in values.items()}
+        found.append(replace(group, covariates=covariates, changing=group.changing | changing))
+    return found
+
+
+def count_contacts(group: Group, layer: str | None, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "node time"]:
+    """The distinct nodes that act on each, just after each time."""
+    links, count = group.all_links, len(group.nodes)
+    names, (source, target) = layers_in(layer, links.layers), links.index
+    pools = [group.pools[name] for name in names if name in group.pools]
+    listed = np.any([links.layers[name] > 0 for name in names], axis=0)
+    for pool in pools:
+        listed &= (pool[source] != pool[target]) | (pool[source] < 0)
+    stays = np.repeat([[-np.inf], [np.inf]], count, axis=1) if group.presence is None else group.presence
+    spans = np.stack([stays[0][links.index].max(0), stays[1][links.index].min(0)])
+    spans = spans if links.window is None else spans.clip(*links.window)
+    total = _holding(target[listed], spans[:, listed], count, times)
+    for size in range(1, len(pools) + 1):  # those who share several pools count once
+        for shared in map(np.array, combinations(pools, size)):
+            inside = (shared >= 0).all(0)
+            sets = np.unique(shared[:, inside], axis=1, return_inverse=True)[1].ravel()
+            others = _holding(sets, stays[:, inside], sets.max(initial=0) + 1, times)[sets] - 1
+            total[inside] += others if size % 2 else -others
+    return total
+
+
+def _holding(
+    owners: Int[np.ndarray, " span"], spans: Float[np.ndarray, "2 span"], count: int, times: Float[np.ndarray, " time"]
+) -> Int[np.ndarray, "owner time"]:
+    first, last = owners * (len(times) + 1) + np.searchsorted(times, np.maximum.accumulate(spans))
+    size = count * (len(times) + 1)
+    return (np.bincount(first, minlength=size) - np.bincount(last, minlength=size)).reshape(count, -1).cumsum(1)[:, :-1]

@@ -8,26 +8,23 @@ from scipy.spatial import KDTree
 
 from app.common.errors import InputError
 from app.common.text import counted
-from app.config.data import DataOptions
 from app.model.declaration import ALL_OTHERS, ALL_PAIRS, POWER_LAW, UNNAMED, Channel, layers_in
 from app.model.study import Links
 from datamodules.study.layers import Layer, split_layers
 from datamodules.study.population import Population, components
+from datamodules.tables.table import Reader
 
 MOST_PAIRS = 10_000_000
-SKETCHED_NEIGHBOURS = 8  # of all pairs, the networks pass messages along each node's nearest
 
 
-def with_links(
-    population: Population, channels: list[Channel], layers: dict[str, Layer], options: DataOptions, notes: list[str]
-) -> Population:
+def with_links(population: Population, channels: list[Channel], layers: dict[str, Layer], reader: Reader) -> Population:
     """`population` has its covariates and presence. It comes back as it is if its edges are all that the rates need."""
-    edges, radius, own = population.edges, options.radius, [*population.edges.layer_names, *layers]
+    edges, radius, own = population.edges, reader.options.radius, [*population.edges.layer_names, *layers]
     wanted = [channel.layer and layers_in(channel.layer, own)[0] for channel in channels]
     kernels = [(str(name), each.kernel.shape) for name, each in zip(wanted, channels, strict=True) if each.kernel]
     population = replace(population, layers={name: each.labels for name, each in layers.items()})  # type: ignore[misc]
     for name in (name for name in layers if name not in wanted and None not in wanted):
-        notes.append(f"data.layers: no transition acts along `{name}`, so it plays no part.")
+        reader.note(f"data.layers: no transition acts along `{name}`, so it plays no part.")
     layers = {name: each for name, each in layers.items() if name in wanted or None in wanted}
     layers |= {ALL_OTHERS: Layer(population.series)} if ALL_OTHERS in wanted else {}
     if edges.layer is None and edges.window is None and not kernels and not layers:
@@ -41,11 +38,13 @@ def with_links(
         layer = np.array([names.index(name) if name in names else -1 for name in edges.layer_names])[edges.layer]
     points = np.stack([population.covariates[axis] for axis in "xy"], axis=1) if kernels else np.empty((0, 2))
     by_distance = [name for name, _ in kernels if name in layers]
-    more, pools = split_layers(layers, population.presence, options.largest_paired, by_distance) if layers else ({}, {})
+    more, pools = (
+        split_layers(layers, population.presence, reader.options.largest_paired, by_distance) if layers else ({}, {})
+    )
     if ALL_PAIRS in names:
         more[ALL_PAIRS] = _pairs(population.series, points, radius)
         if alone := len(points) - len(np.unique(more[ALL_PAIRS])):
-            notes.append(f"No kernel reaches {counted(alone, 'node')}, with no other of the series within data.radius.")
+            reader.note(f"No kernel reaches {counted(alone, 'node')}, with no other of the series within data.radius.")
     for name, pairs in more.items():
         index, weight = np.hstack([index, pairs]), np.r_[weight, np.ones(pairs.shape[1])]
         layer = np.r_[layer, np.full(pairs.shape[1], names.index(name))]
@@ -90,8 +89,10 @@ def _pairs(
     return np.hstack([pairs, pairs[::-1]])
 
 
-def _sketch(links: Links, distance: np.ndarray) -> tuple[Int[np.ndarray, "2 edge"], Float[np.ndarray, " edge"]]:
-    """A sparse graph for the networks: each listed pair at its greatest weight, and each node's nearest."""
+def _sketch(
+    links: Links, distance: np.ndarray, nearest: int = 8
+) -> tuple[Int[np.ndarray, "2 edge"], Float[np.ndarray, " edge"]]:
+    """A sparse graph for the networks: each listed pair at its greatest weight, and each node's `nearest`."""
     weight = sum(
         (part for name, part in links.layers.items() if name in layers_in(None, links.layers)),
         np.zeros(links.index.shape[1]),
@@ -99,7 +100,7 @@ def _sketch(links: Links, distance: np.ndarray) -> tuple[Int[np.ndarray, "2 edge
     if ALL_PAIRS in links.layers:
         order = np.lexsort((distance, links.index[0]))
         rank = np.arange(len(order)) - np.searchsorted(links.index[0], links.index[0])  # links are sorted by source
-        weight[order[rank < SKETCHED_NEIGHBOURS]] += 1
+        weight[order[rank < nearest]] += 1
     size = int(links.index.max(initial=0)) + 1
     keys, pair = np.unique((links.index[0] * size + links.index[1])[weight > 0], return_inverse=True)
     greatest = np.zeros(len(keys))

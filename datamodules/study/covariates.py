@@ -1,27 +1,64 @@
-"""Each node's covariates and coordinates."""
+"""Each node's covariates and coordinates, whether they are constant or change with time."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import Doubt, counted, fold, label, listing, rows_named, suggestion
-from app.config.data import DataOptions
-from datamodules.study.doubts import note_placeholders
-from datamodules.study.nodes import Nodes
-from datamodules.study.population import Population
-from datamodules.study.presence import node_rows
-from datamodules.study.results import Results
-from datamodules.study.steps import Steps
-from datamodules.tables.cells import filled, numbers
-from datamodules.tables.table import MISSING, Column, Table
+from app.common.text import DataWarning, canonical, counted, listing, rows_named, suggestion
+from app.model.study import Changing
+from datamodules.study.nodes import NodeRows, names
+from datamodules.study.plausibility import note_placeholders
+from datamodules.study.population import Population, node_rows, ranges
+from datamodules.study.results import ResultRows
+from datamodules.tables.cells import numbers
+from datamodules.tables.cells import times as read_times
+from datamodules.tables.table import Column, Reader, Table, is_missing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class StepFunction:
+    """A covariate's values over time, each of which holds until the next.
+
+    An *owner* is what a row of the table is about: a node, a series, or all. Entries are by owner, then time.
+    """
+
+    owner_of: Int[np.ndarray, " member"]
+    owners: Int[np.ndarray, " entry"]
+    times: Float[np.ndarray, " entry"]
+    values: Float[np.ndarray, " entry"]
+    where: str  # the file and the column, for messages
+
+    @cached_property
+    def _keys(self) -> tuple[Float[np.ndarray, " tick"], Int[np.ndarray, " entry"]]:
+        clock, ticks = np.unique(self.times, return_inverse=True)
+        return clock, self.owners * len(clock) + ticks
+
+    def at(self, members: Int[np.ndarray, "..."], times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """NaN where there is no value yet."""
+        (clock, keys), owners = self._keys, self.owner_of[members]
+        entry = np.searchsorted(keys, owners * len(clock) + np.searchsorted(clock, times, side="right")) - 1
+        return np.where((entry >= 0) & (self.owners[entry] == owners), self.values[entry], np.nan)
+
+    def within(
+        self, members: Int[np.ndarray, " node"], entry: Float[np.ndarray, " node"], start: float, end: float
+    ) -> Changing:
+        """For one group. Until a node enters it has the value of its entry, which must exist."""
+        owners = np.unique(self.owner_of[members])
+        first, last = np.searchsorted(self.owners, owners), np.searchsorted(self.owners, owners, side="right")
+        times = np.unique(self.times[ranges(first, last - first)[1]])
+        times = times[(times > entry.min()) & (times < end)]
+        if len(owners) == 1:
+            members, entry = members[:1], entry.min(keepdims=True)
+        return Changing(times, self.at(members[:, None], np.maximum(np.append(start, times), entry[:, None])))
+
+
+@dataclass(frozen=True, eq=False)
 class Source:
     """A table, and pairs of one of its rows and the owner of a value that it is about: a node, or a result."""
 
@@ -29,262 +66,229 @@ class Source:
     rows: Int[np.ndarray, " pair"]
     members: Int[np.ndarray, " pair"]
     count: int
-    describe: Callable[[int], str]
+    describe: Callable[..., str]
     time: Float[np.ndarray, " pair"] | None = None  # if the rows are visits
     noun: str = "node"
 
-
-def read_covariates(
-    names: list[str],
-    population: Population,
-    nodes: Nodes | None,
-    results: Results | None,
-    options: DataOptions,
-    notes: list[str],
-) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, Steps], dict[str, str]]:
-    """From the nodes' table or, failing that, from the results'.
-
-    Returns by name those that are constant and those that change, and a line about each column for the summary.
-    """
-    sources = sources_of(population, nodes, results)
-    values, steps, summary = dict[str, np.ndarray](), dict[str, Steps](), dict[str, str]()
-    for (at, title, is_category), levels in _by_column(names, sources, notes).items():
-        column = sources[at].table.column(title)
-        if _varies(column, sources[at]):
-            changing, lines = read_steps(list(levels), sources[at], np.arange(len(population.node)), options, notes)
-            steps, summary = steps | changing, summary | lines
-            continue
-        read = _levels if is_category else _amounts
-        found, summary[f"covariate {title}"] = read(column, levels, sources[at], options, notes)
-        values |= found
-    return {name: values[name] for name in names if name in values}, steps, summary
+    def of_rows(self, rows: Int[np.ndarray, " chosen"], noun: str) -> "Source":
+        """These rows, each as the owner of its own value."""
+        numbered = self.table.rows[rows]
+        return Source(self.table, rows, np.arange(len(rows)), len(rows), lambda at: f"row {numbered[at]}", noun=noun)
 
 
-def read_steps(
-    names: list[str], source: Source, owner_of: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]
-) -> tuple[dict[str, Steps], dict[str, str]]:
-    """A row's value holds from its time until the next value of its owner, which is `source.members`."""
-    assert source.time is not None
-    steps, summary, time = {}, {}, np.where(np.isnan(source.time), -np.inf, source.time)  # a baseline row has no time
-    for (_, title, is_category), levels in _by_column(names, [source], notes).items():
-        column = source.table.column(title)
-        given = _known(column, levels)[column.codes] if is_category else filled(column)[1]
-        if not given.any():
-            raise InputError(f"{column.file}, column {column.name} is empty, but the model needs it. Fill it in.")
-        if not given.all():
-            notes.append(
-                f"{column.file}, column {column.name}: an empty cell ({rows_named(column.rows[~given])}) leaves the "
-                "value before it in force."
-            )
-        rows, read = np.flatnonzero(given), _levels if is_category else _amounts
-        each = replace(source, rows=rows, members=np.arange(len(rows)), count=len(rows), time=None, noun="row")
-        found, summary[f"covariate {title}"] = read(column, levels, each, options, notes)
-        for name, values in found.items():
-            where = f"{column.file}, column {column.name}"
-            steps[name] = Steps.of(owner_of, source.members[rows], time[rows], values, where)
-            _refuse_conflicts(source.members[rows], time[rows], values, column.rows[rows], where)
-    return steps, summary
-
-
-def _refuse_conflicts(owners: np.ndarray, times: np.ndarray, values: np.ndarray, rows: np.ndarray, where: str) -> None:
-    order = np.lexsort((times, owners))
-    if (
-        clash := (np.diff(owners[order]) == 0) & (times[order][1:] == times[order][:-1]) & (np.diff(values[order]) != 0)
-    ).any():
-        pair = order[clash.argmax() :][:2]
-        raise InputError(
-            f"{where}: {rows_named(rows[pair])} give two values for time {times[pair[0]]:.10g}. Keep one or, if they "
-            "are about different nodes or series, add that column."
-        )
-
-
-def _varies(column: Column, source: Source) -> bool:
-    """Whether some node's rows differ."""
-    if source.time is None:
-        return False
-    codes = pd.factorize(np.array([_level(value) for value in column.values], dtype=object))[0][column.codes]
-    given = filled(column)[1]
-    return bool(pd.Series(codes[given]).groupby(source.members[given]).nunique().max() > 1)
-
-
-def covariates_of_results(
-    names: list[str],
-    chosen: Int[np.ndarray, " result"],
-    population: Population,
-    nodes: Nodes | None,
-    results: Results,
-    options: DataOptions,
-    notes: list[str],
-) -> tuple[dict[str, Float[np.ndarray, " result"]], dict[str, str]]:
-    """For these rows of the results: each row's own value if the column changes within a node, else the node's."""
-    sources, values, summary = sources_of(population, nodes, results), dict[str, np.ndarray](), dict[str, str]()
-
-    def describe(result: int) -> str:
-        return f"the result in row {results.node.rows[chosen[result]]}"
-
-    for (at, title, is_category), levels in _by_column(names, sources, notes).items():
-        source, column = sources[at], sources[at].table.column(title)
-        owners = population.row_member[chosen]
-        if _varies(column, source):
-            owners = np.arange(len(chosen))
-            source = Source(source.table, chosen, owners, len(chosen), describe, noun="result")
-        found, summary[f"covariate {title}"] = (_levels if is_category else _amounts)(
-            column, levels, source, options, notes
-        )
-        values |= {name: each[owners] for name, each in found.items()}
-    return values, summary
-
-
-def _by_column(
-    names: list[str], sources: list[Source], notes: list[str]
-) -> dict[tuple[int, str, bool], dict[str, str]]:
-    """For each source and title, read as numbers or as a category: the names that it serves, with their levels."""
-    wanted: dict[tuple[int, str, bool], dict[str, str]] = {}
-    for name in names:
-        at, title, level = locate(name, sources, notes)
-        wanted.setdefault((at, title, bool(level)), {})[name] = level
-    return wanted
-
-
-def sources_of(population: Population, nodes: Nodes | None, results: Results | None) -> list[Source]:
+def sources_of(population: Population, nodes: NodeRows | None, results: ResultRows | None) -> list[Source]:
+    """The tables that can say something about each node, in the order in which they are searched."""
     sources, count = [], len(population.node)
-    if nodes is not None:
+    if nodes:
         sources.append(Source(nodes.table, node_rows(population, nodes), np.arange(count), count, population.describe))
-    if results is not None:
-        rows, time = np.arange(len(results.time)) % len(results.table), None if results.is_wide else results.time
+    if results:
+        rows = np.arange(len(results.time)) % len(results.table)
+        time = None if results.is_wide else results.time
         sources.append(Source(results.table, rows, population.row_member, count, population.describe, time))
     return sources
 
 
-def locate(
-    name: str, sources: list[Source], notes: list[str], need: str = "The model needs each node's"
-) -> tuple[int, str, str]:
+def locate(name: str, sources: list[Source], need: str = "The model needs each node's") -> tuple[Source, str, str]:
     """The source, title and level of `age` or `sex=F`. A column may also have all of `sex=F` as its title."""
     title, _, level = (part.strip() for part in name.partition("="))
-    readings = [(at, *reading) for at in range(len(sources)) for reading in ((name, ""), (title, level))]
-    found = [reading for reading in readings if sources[reading[0]].table.find(reading[1]) is not None]
+    found = [
+        (source, *each) for source in sources for each in ((name, ""), (title, level)) if source.table.has(each[0])
+    ]
     if not found:
         near = suggestion(title, [heading for source in sources for heading in source.table.header])
         raise InputError(
             f"{need} `{title}`, but neither data.nodes nor data.observations has that column."
             f"{near} Add it, or set data.columns.{title} to its name."
         )
-    first, last = (sources[reading[0]].table.name for reading in (found[0], found[-1]))
-    if first != last:
-        notes.append(f"`{title}` is read from {first}; the column of that name in {last} is left out.")
+    first, last = found[0][0].table, found[-1][0].table
+    if first is not last:
+        first.reader.note(f"`{title}` is read from {first.name}; the column of that name in {last.name} is left out.")
     return found[0]
 
 
-def _amounts(
-    column: Column,
-    names: dict[str, str],
-    source: Source,
-    options: DataOptions,
-    notes: list[str],
-) -> tuple[dict[str, np.ndarray], str]:
-    known, given = filled(column)
-    cells = np.full(len(given), np.nan)
-    if given.any():
-        words = [bool(re.match(r"[^\W\d]", value)) for value in known.values]
-        example = f"{known.name}={known.values[int(np.argmax(words))][:60]}"
+def _by_column(wanted: list[str], sources: list[Source]) -> Iterator[tuple[Source, Column, dict[str, str]]]:
+    """Each column that is needed, with the covariates that it gives and their levels. Numbers have no level."""
+    columns: dict[tuple[Source, str, bool], dict[str, str]] = {}
+    for name in wanted:
+        source, title, level = locate(name, sources)
+        columns.setdefault((source, title, bool(level)), {})[name] = level
+    for (source, title, _), levels in columns.items():
+        yield source, source.table.column(title), levels
+
+
+def read_covariates(
+    wanted: list[str], sources: list[Source]
+) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, StepFunction]]:
+    """By name: those that are constant, and those that change between a node's results."""
+    values, steps = dict[str, np.ndarray](), dict[str, StepFunction]()
+    for source, column, levels in _by_column(wanted, sources):
+        if _varies(column, source):
+            steps |= _steps(column, levels, source, np.arange(source.count))
+        else:
+            values |= _values(column, levels, source)
+    return {name: values[name] for name in wanted if name in values}, steps
+
+
+def covariates_of_results(
+    wanted: list[str], chosen: Int[np.ndarray, " result"], population: Population, sources: list[Source]
+) -> dict[str, Float[np.ndarray, " result"]]:
+    """For these rows of the results: each row's own value if the column changes within a node, else the node's."""
+    values: dict[str, np.ndarray] = {}
+    for source, column, levels in _by_column(wanted, sources):
+        owners = population.row_member[chosen]
+        if _varies(column, source):
+            owners, source = np.arange(len(chosen)), source.of_rows(chosen, "result")
+        values |= {name: each[owners] for name, each in _values(column, levels, source).items()}
+    return values
+
+
+def read_covariate_table(
+    reader: Reader, wanted: list[str], population: Population, others: list[Source]
+) -> dict[str, StepFunction]:
+    """Those that `data.covariates` has. A row is about its node and series or, with no such column, about all."""
+    titles = {name: name.partition("=")[0].strip() for name in wanted}
+    table = reader.table("covariates", ["time", "series", "node", *titles.values()])
+    time = read_times(table.column("time"))
+    owners, owner_of = np.zeros(len(table), np.int64), np.zeros(len(population.node), np.int64)
+    for role, labels, own in (
+        ("series", population.series_labels, population.series),
+        ("node", population.node_labels, population.node),
+    ):
+        if table.has(role):
+            unknown = f"is an unknown {role}: the study's other tables lack it. Correct it, or delete the row."
+            owners = owners * len(labels) + labels.positions(names(table, role), unknown)
+            owner_of = owner_of * len(labels) + own
+    found = [name for name in wanted if table.has(name) or table.has(titles[name])]
+    if not found:
+        raise InputError(
+            f"{table.name} has none of the model's covariates ({listing(wanted) or 'it has none'}); its columns are "
+            f"{listing(table.header)}. Name one under a term's `covariates`, or leave data.covariates out."
+        )
+    own_source = Source(table, np.arange(len(table)), owners, len(table), population.describe, time)
+    steps: dict[str, StepFunction] = {}
+    for source, column, levels in _by_column(found, [own_source, *others]):
+        steps |= _steps(column, levels, source, owner_of)
+    return steps
+
+
+def _steps(
+    column: Column, levels: dict[str, str], source: Source, owner_of: Int[np.ndarray, " member"]
+) -> dict[str, StepFunction]:
+    """A row's value holds from its time until the next value of its owner, which is `source.members`."""
+    assert source.time is not None
+    given = _given(column, levels)
+    if not given.any():
+        raise InputError(f"{column.place} is empty, but the model needs it. Fill it in.")
+    column.note(~given, "leaves the value before it in force.")
+    time = np.where(np.isnan(source.time), -np.inf, source.time)  # a baseline row has no time
+    rows = np.flatnonzero(given)
+    rows = rows[np.lexsort((time[rows], source.members[rows]))]
+    owners, time = source.members[rows], time[rows]
+    same_owner = np.diff(owners) == 0
+    steps = {}
+    for name, values in _values(column, levels, source.of_rows(rows, "row")).items():
+        changes = np.diff(values) != 0
+        for at in np.flatnonzero(same_owner & changes & (time[1:] == time[:-1])):
+            raise InputError(
+                f"{column.place}: {rows_named(column.rows[rows[at : at + 2]])} give two values for time "
+                f"{time[at]:.10g}. Keep one or, if they are about different nodes or series, add that column."
+            )
+        kept = np.append(True, ~same_owner | changes)
+        steps[name] = StepFunction(owner_of, owners[kept], time[kept], values[kept], column.place)
+    return steps
+
+
+def _varies(column: Column, source: Source) -> bool:
+    """Whether some node's rows differ."""
+    if source.time is None:
+        return False
+    known, given = column.filled()
+    return bool(pd.Series(known.map(canonical, object)).groupby(source.members[given]).nunique().max() > 1)
+
+
+def _given(column: Column, levels: dict[str, str]) -> Bool[np.ndarray, " row"]:
+    # These are levels of a category, though they may elsewhere mean nothing.
+    real = {*map(canonical, levels.values()), "none", *["-"] * ("+" in column.values)} if any(levels.values()) else ()
+    return column.map(lambda value: canonical(value) in real or not is_missing(value))
+
+
+def _values(column: Column, levels: dict[str, str], source: Source) -> dict[str, np.ndarray]:
+    """Each covariate's value for each owner. The summary gets a line about the column."""
+    values, line = (_indicators if any(levels.values()) else _amounts)(column, levels, source)
+    column.table.reader.summary[f"covariate {column.name}"] = line
+    return values
+
+
+def _amounts(column: Column, levels: dict[str, str], source: Source) -> tuple[dict[str, np.ndarray], str]:
+    known, given = column.filled()
+    words = known.map(re.compile(r"[^\W\d]").match)
+    if words.any():
+        example = f"{known.name}={known.cell(words.argmax())[:60]}"
         known.refuse(words, f"is not a number. Correct it or, for a category, name the covariate as in `{example}`.")
-        cells[given] = numbers(known, options)
-        note_placeholders(cells[given], known, notes)
-    values = _per_member(cells, given, column, source, notes)
-    return dict.fromkeys(names, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
+    cells = np.full(len(given), np.nan)
+    cells[given] = numbers(known)
+    note_placeholders(cells[given], known)
+    values = _per_member(cells, column, source)
+    return dict.fromkeys(levels, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
 
 
-def _levels(
-    column: Column, levels: dict[str, str], source: Source, _: DataOptions, notes: list[str]
-) -> tuple[dict[str, np.ndarray], str]:
-    named = {name: _level(level) for name, level in levels.items()}
-    if set(named.values()) <= set(map(_level, column.labelled().values)):
+def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple[dict[str, np.ndarray], str]:
+    named = {name: canonical(level) for name, level in levels.items()}
+    if set(named.values()) <= set(map(canonical, column.labelled().values)):
         column = column.labelled()
-    keys = [_level(value) for value in column.values]
-    known = _known(column, levels)
-    spelling = {
-        key: value for key, value, kept in zip(keys[::-1], column.values[::-1], known[::-1], strict=True) if kept
-    }
+    spelling = {canonical(value): value for value in reversed(column.among(_given(column, levels)).values)}
     place = {key: at for at, key in enumerate(sorted(spelling))}
     for name, key in named.items():
         if spelling and key not in place:
             raise InputError(
-                f"{column.file}, column {column.name}: no row has `{levels[name]}`, only "
-                f"{listing([spelling[key] for key in place])}. Correct the covariate in the model."
+                f"{column.place}: no row has `{levels[name]}`, only {listing([spelling[key] for key in place])}. "
+                "Correct the covariate in the model."
             )
-    cells = np.array([place.get(key, np.nan) for key in keys], dtype=float)[column.codes]
-    values = _per_member(cells, known[column.codes], column, source, notes).astype(int)
-    counts = np.bincount(values, minlength=len(place))
+    values = _per_member(column.map(lambda value: place.get(canonical(value), np.nan), float), column, source)
+    counts = np.bincount(values.astype(int), minlength=len(place))
     shown = {key: f"{spelling[key]} ({counted(counts[at], source.noun)})" for key, at in place.items() if counts[at]}
     reference = [text for key, text in shown.items() if key not in named.values()]
     if len(reference) > 1:
-        notes.append(
-            f"{column.file}, column {column.name}: the model does not name the levels {listing(reference)}, so "
-            "together they make up the reference. If one is another spelling of a named level, correct it."
+        column.table.reader.note(
+            f"{column.place}: the model does not name the levels {listing(reference)}, so together they make up the "
+            "reference. If one is another spelling of a named level, correct it."
         )
     own = [text for key, text in shown.items() if key in named.values()]
     line = listing(own) + f"; reference: {listing(reference)}" * bool(reference)
     return {name: (values == place[key]).astype(float) for name, key in named.items()}, line
 
 
-def _known(column: Column, levels: dict[str, str]) -> Bool[np.ndarray, " value"]:
-    keys = [_level(value) for value in column.values]
-    # These are levels, though they may elsewhere mean nothing.
-    real = {*map(_level, levels.values()), "none", *["-"] * ("+" in keys)}
-    return np.array(
-        [key in real or value.lower() not in MISSING for key, value in zip(keys, column.values, strict=True)]
-    )
-
-
-def _level(text: str) -> str:
-    return fold(label(text))
-
-
-def _per_member(
-    cells: Float[np.ndarray, " row"],
-    given: Bool[np.ndarray, " row"],
-    column: Column,
-    source: Source,
-    notes: list[str],
-) -> Float[np.ndarray, " member"]:
-    rows, members = source.rows[given[source.rows]], source.members[given[source.rows]]
+def one_value_each(cells: Float[np.ndarray, " row"], column: Column, source: Source, advice: str) -> np.ndarray:
+    """The value on which each owner's rows agree. NaN stands for none."""
+    given = ~np.isnan(cells[source.rows])
+    rows, members = source.rows[given], source.members[given]
     values, witness = np.full(source.count, np.nan), np.zeros(source.count, dtype=int)
     values[members], witness[members] = cells[rows], rows
-    if len(differing := np.flatnonzero(values[members] != cells[rows])):
-        member = members[differing[0]]
+    for at in np.flatnonzero(values[members] != cells[rows]):
         raise InputError(
-            f"{column.file}, rows {column.rows[rows[differing[0]]]} and {column.rows[witness[member]]}: "
-            f"{source.describe(member)} has two values of `{column.name}`. Give one value per node or, if it "
-            "changes with time, give its times in data.covariates."
+            f"{column.table.name}, rows {column.rows[rows[at]]} and {column.rows[witness[members[at]]]}: "
+            f"{source.describe(members[at])} has two values of `{column.name}`. Give one value per node or, {advice}."
         )
-    if np.isnan(values).any():
-        raise InputError(
-            f"{column.file}: {source.describe(int(np.isnan(values).argmax()))} has no value of `{column.name}`, "
-            f"which the model needs. Fill it in, or leave the {source.noun} out of the study."
-        )
-    if source.time is not None and not given.all():
-        _note_blanks(given, column, source.members, np.nan_to_num(source.time, nan=-np.inf), notes)
     return values
 
 
-def _note_blanks(
-    given: Bool[np.ndarray, " row"],
-    column: Column,
-    member: Int[np.ndarray, " row"],
-    time: Float[np.ndarray, " row"],
-    notes: list[str],
-) -> None:
-    first = np.full(member.max() + 1, np.inf)
-    np.minimum.at(first, member[given], time[given])
-    early = ~given & (time < first[member]) & (time > np.finfo(float).min)
-    where = f"{column.file}, column {column.name}"
-    if early.any():
-        notes.append(
-            Doubt(
-                f"{where}: for {counted(len(np.unique(member[early])), 'node')}, the first value comes after empty "
-                f"cells ({rows_named(column.rows[early])}), and is taken to hold from the start. "
-                "If it had another value before, fill that in, or its effect is wrong."
-            )
+def _per_member(cells: Float[np.ndarray, " row"], column: Column, source: Source) -> Float[np.ndarray, " member"]:
+    values = one_value_each(cells, column, source, "if it changes with time, give its times in data.covariates")
+    for member in np.flatnonzero(np.isnan(values)):
+        raise InputError(
+            f"{column.table.name}: {source.describe(member)} has no value of `{column.name}`, which the model needs. "
+            f"Fill it in, or leave the {source.noun} out of the study."
         )
-    else:
-        notes.append(f"{where}: an empty cell ({rows_named(column.rows[~given])}) takes the value that its node has.")
+    if source.time is not None:
+        blank = np.isnan(cells)
+        first = np.full(source.count, np.inf)
+        np.minimum.at(first, source.members[~blank], np.nan_to_num(source.time[~blank], nan=-np.inf))
+        early = blank & (source.time < first[source.members])
+        column.note(
+            early,
+            "comes before its node's only value, which is taken to hold from the start. "
+            "If it had another value before, fill that in, or its effect is wrong.",
+            DataWarning,
+        )
+        column.note(blank & ~early, "takes the value that its node has.")
+    return values

@@ -3,32 +3,35 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import Doubt, label, listing, suggestion
+from app.common.text import counted, label, listing, suggestion
 from app.config.data import DataOptions
-from app.model.declaration import Declaration
+from app.model.declaration import (
+    Declaration,
+    Test,
+)
 from app.model.study import has_result
 from datamodules.study.groups import Visits
-from datamodules.study.nodes import Nodes
-from datamodules.tables.cells import filled, is_dated, times_and_origin, times_like_others
-from datamodules.tables.table import Column
+from datamodules.tables.cells import is_dated
+from datamodules.tables.cells import times as read_times
+from datamodules.tables.table import Reader, Table, stacked
 
 Fits = list[Bool[np.ndarray, "result state"]]  # for each test: which states can give each result
-FEWEST_OFF, CLEAR_SHARE = 3, 0.25  # rows that are off the pattern, and by how much their share must pass the others'
-NEAR_GAP, COMMON_GAP = 0.03, 0.05  # a gap between visits is common if such a share of the gaps lies so near it
 
 
 @dataclass(frozen=True)
 class Jumps:
+    """Jumps whose state and date a table gives."""
+
     owners: Int[np.ndarray, " jump"]  # members; or, as first read, positions in the table of nodes
     times: Float[np.ndarray, " jump"]
     states: Int[np.ndarray, " jump"]
     rows: Int[np.ndarray, " jump"]  # as in `Record`
 
     def among(self, chosen: np.ndarray) -> "Jumps":
+        """These jumps alone, in this order."""
         return Jumps(*(part[chosen] for part in vars(self).values()))
 
     def __add__(self, other: "Jumps") -> "Jumps":
@@ -52,35 +55,26 @@ def event_states(options: DataOptions, declaration: Declaration) -> dict[str, in
     return states
 
 
-def read_events(
-    nodes: Nodes, states: dict[str, int], sets_origin: bool, options: DataOptions, notes: list[str]
-) -> tuple[Jumps, str | None]:
-    """The jumps by position in the table and, if these columns set it, the date of time 0."""
-    columns = [filled(nodes.table.for_title(title).column(title)) for title in states]
-    for title, (column, given) in zip(states, columns, strict=True):
-        whole = nodes.table.for_title(title).column(title)
-        if (worded := ~given & np.array([bool(value) for value in whole.values])[whole.codes]).any():
-            notes.append(f"{whole.cite_rows(worded)} counts as no event, and not as one whose date is unknown.")
+def read_events(table: Table, states: dict[str, int], sets_origin: bool) -> Jumps:
+    """The jumps by position in the table of nodes."""
+    columns, positions = [], []
+    for title in states:
+        whole = table.column(title)
+        column, given = whole.filled()
+        whole.note(~given & whole.map(bool), "counts as no event, and not as one whose date is unknown.")
         if not given.any():
-            notes.append(f"{column.file}, column {column.name} is empty, so no node made that jump.")
-    entered = np.repeat(list(states.values()), [given.sum() for _, given in columns])
-    if sets_origin and (entry := nodes.table.optional("entry")) and is_dated((found := filled(entry))[0]):
-        columns.append(found)  # follow-up begins before the first event
-    positions = np.concatenate([np.flatnonzero(given) for _, given in columns])
-    if not len(positions):
-        return NO_JUMPS, None
+            table.reader.note(f"{column.place} is empty, so no node made that jump.")
+        columns.append(column)
+        positions.append(np.flatnonzero(given))
+    if sets_origin and (entry := table.optional("entry")) and is_dated(entry := entry.filled()[0]):
+        columns.append(entry)  # follow-up begins before the first event
     # As one column, so that all are read with one order of day and month.
-    codes, values = pd.factorize(np.concatenate([np.array(c.values, object)[c.codes] for c, _ in columns]))
-    name, rows = " or ".join(column.name for column, _ in columns), nodes.table.rows[positions]
-    joined = Column(nodes.table.name, name, values.tolist(), codes, rows, nodes.table.separator)
-    if set(map(label, joined.values)) <= {"0", "1"} and len(positions) > 4:
-        notes.append(
-            Doubt(f"{joined.file}, column {name} holds only 0 and 1, which are read as times, not as yes and no.")
-        )
-    times, origin = (
-        times_and_origin(joined, options, notes) if sets_origin else (times_like_others(joined, options, notes), None)
-    )
-    return Jumps(positions[: len(entered)], times[: len(entered)], entered, rows[: len(entered)]), origin
+    joined = stacked(columns, " or ".join(column.name for column in columns))
+    if set(map(label, joined.values)) <= {"0", "1"} and len(joined.rows) > 4:
+        table.reader.warn(f"{joined.place} holds only 0 and 1, which are read as times, not as yes and no.")
+    owners = np.concatenate(positions)
+    entered = np.repeat(list(states.values()), list(map(len, positions)))
+    return Jumps(owners, read_times(joined, sets_origin)[: len(owners)], entered, table.rows[owners])
 
 
 def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:
@@ -130,8 +124,13 @@ def dated_by_results(
     return Jumps(member[new], time[new], np.full(new.sum(), state), cited), opening[new], last
 
 
-def note_exact_times(visits: Visits, declaration: Declaration, fits: Fits, notes: list[str]) -> None:
-    """An absorbing state that is first seen when nothing else is, or after unusual gaps, was probably dated."""
+def note_exact_times(
+    visits: Visits, declaration: Declaration, fits: Fits, notes: list[str], near: float = 0.03, usual: float = 0.05
+) -> None:
+    """An absorbing state that is first seen when nothing else is, or after unusual gaps, was probably dated.
+
+    A gap between visits is common if the share `usual` of the gaps lies within the share `near` of it.
+    """
     sources = {term.source for term in declaration.terms}
     for state in {term.target for term in declaration.terms} - sources - set(declaration.recorded):
         if (found := telling_rows(visits, declaration, fits, state)) is None:
@@ -142,7 +141,7 @@ def note_exact_times(visits: Visits, declaration: Declaration, fits: Fits, notes
         if not told.any() or told.all():
             continue
         shared = _among(times[~told], times, times) - ~told > 0
-        common = _among(gaps[~told], gaps * (1 - NEAR_GAP), gaps * (1 + NEAR_GAP)) > max(COMMON_GAP * (~told).sum(), 1)
+        common = _among(gaps[~told], gaps * (1 - near), gaps * (1 + near)) > max(usual * (~told).sum(), 1)
         if _stands_apart(~shared & ~common, told) or (_stands_apart(~common, told) and (~shared[told]).mean() > 0.5):
             name = declaration.states[state]
             notes.append(
@@ -156,7 +155,35 @@ def _among(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Int[np.ndar
     return np.searchsorted(values, high, side="right") - np.searchsorted(values, low)
 
 
-def _stands_apart(off: Bool[np.ndarray, " row"], told: Bool[np.ndarray, " row"]) -> bool:
+def _stands_apart(
+    off: Bool[np.ndarray, " row"], told: Bool[np.ndarray, " row"], fewest: int = 3, clear: float = 0.25
+) -> bool:
     usual = off[~told].mean()
     noise = 3 * np.sqrt(usual * (1 - usual) / told.sum())
-    return bool(off[told].sum() >= FEWEST_OFF and off[told].mean() - usual > max(CLEAR_SHARE, noise))
+    return bool(off[told].sum() >= fewest and off[told].mean() - usual > max(clear, noise))
+
+
+def fits_of(test: Test) -> np.ndarray:
+    """Which states can give each result, whatever the parameters. Empty if the test has no table of them."""
+    if not test.probabilities:
+        return np.empty((0, 0), dtype=bool)
+    outcomes = np.array([[value != 0 for value in row] for row in test.probabilities]).T
+    return np.vstack([outcomes, *(outcomes[list(covered)].any(0) for covered in test.censored)])
+
+
+def warn_of_open_starts(visits: Visits, declaration: Declaration, fits: Fits, reader: Reader) -> None:
+    """For `initial: observed`, which is only what it says if each first result leaves one state."""
+    if any(test.results and not test.probabilities for test in declaration.tests):
+        return  # the test is a module, whose table the reader does not know
+    first = visits.first_results(visits.member.max() + 1)
+    rows = visits.time == first[visits.member]
+    possible = np.isfinite(first)[:, None].repeat(len(declaration.states), axis=1)
+    np.logical_and.at(possible, visits.member[rows], fitting_states(visits, declaration, fits)[rows])
+    if (unsure := possible.sum(1) > 1).any():
+        states = [state for state, fit in zip(declaration.states, possible[unsure.argmax()], strict=True) if fit]
+        law = ", ".join(f"{state}: {f'p_{at}' if at else 'rest'}" for at, state in enumerate(declaration.states[:8]))
+        reader.warn(
+            f"model.initial is `observed`, but the first results of {counted(unsure.sum(), 'node')} fit several "
+            f"states, such as {listing(states)}. These are assumed equally likely beforehand, which can bias the "
+            f"rates. To learn their shares, set model.initial to {{{law}}}."
+        )

@@ -10,22 +10,30 @@ from jaxtyping import Float, Int, Real
 
 from app.common.errors import InputError
 from app.model.study import Group, has_result
-from datamodules.study.blanks import no_results
 from datamodules.study.population import Population
+from datamodules.study.results import no_results
 from datamodules.study.truth import Truth
 
 MOST_RESULT_CELLS = 1_000_000_000
 MOST_REPORT_CELLS = 100_000_000
 MOST_REPORT_TIMES = 1_000_000
-LINE_LIST_REPORTS = 20  # at least
 
 
 @dataclass(frozen=True)
 class Visits:
+    """Who was tested when, and with what result."""
+
     member: Int[np.ndarray, " row"]
     time: Float[np.ndarray, " row"]
     values: Real[np.ndarray, "row test"]
     rows: Int[np.ndarray, " row"] | None = None  # in the user's table
+
+    def first_results(self, count: int) -> Float[np.ndarray, " member"]:
+        """When each of `count` members first has a result; infinite if never."""
+        tested = has_result(self.values).any(1)
+        first = np.full(count, np.inf)
+        np.minimum.at(first, self.member[tested], self.time[tested])
+        return first
 
 
 def make_groups(
@@ -125,12 +133,12 @@ def _own_pools(pools: dict[str, np.ndarray], members: Int[np.ndarray, " node"]) 
     return {name: np.unique(np.append(pool, -1), return_inverse=True)[1][:-1] - 1 for name, pool in own.items()}
 
 
-def _round_spacing(span: float) -> float | None:
+def _round_spacing(span: float, fewest: int = 20) -> float | None:
     """For the marginals of a line list, which has no visits to report at."""
     if not span > 0:
         return None
-    unit = 10.0 ** math.floor(math.log10(span / LINE_LIST_REPORTS))
-    return max(unit * factor for factor in (1, 2, 5) if unit * factor <= span / LINE_LIST_REPORTS * (1 + 1e-9))
+    unit = 10.0 ** math.floor(math.log10(span / fewest))
+    return max(unit * factor for factor in (1, 2, 5) if unit * factor <= span / fewest * (1 + 1e-9))
 
 
 def _sorted_by(

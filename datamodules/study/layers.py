@@ -1,24 +1,24 @@
 """Layers in which all who share a label are in contact: those of `data.layers`, and `everyone`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from app.common.errors import InputError
-from app.common.text import Doubt, counted, fold, label, listing, rows_named
-from datamodules.study.covariates import Source, locate
-from datamodules.tables.table import MISSING
+from app.common.text import canonical, counted, label, listing
+from datamodules.study.covariates import Source, locate, one_value_each
+from datamodules.study.population import ranges
 
-# Pairs are followed exactly, at a cost in proportion to their number. So sets are paired up to this size, and larger
-# ones for as long as the study stays small.
-ALWAYS_PAIRED, SPARE_PAIRS, MOST_PAIRS = 40, 64_000, 10_000_000
+MOST_PAIRS = 40_000_000
 NEGATIONS = ("no", "n", "false", "0")
 
 
 @dataclass(frozen=True)
 class Layer:
+    """The members that share a label make a set."""
+
     sets: Int[np.ndarray, " member"]  # numbered across the series; -1 for none
     labels: Shaped[np.ndarray, " member"] | None = None
 
@@ -32,54 +32,39 @@ class Layer:
         return inside[order], (np.searchsorted(enters[order], leaves[order]) - np.arange(len(order)) - 1).clip(min=0)
 
 
-def read_layer(
-    title: str, sources: list[Source], series: Int[np.ndarray, " member"], notes: list[str]
-) -> tuple[Layer, str]:
-    """The layer of one column, and a line about it for the summary."""
-    sources = [replace(source, table=source.table.for_title(title)) for source in sources]
-    at = locate(title, sources, notes, "data.layers names")[0]
-    source, column = sources[at], sources[at].table.column(title)
-    blank = np.array([value.lower() in MISSING for value in column.values])
-    if (worded := blank & np.array([bool(value) for value in column.values])).any():
-        notes.append(f"{column.cite(worded)} counts as no membership.")
-    column = column.labelled()
-    keys, distinct = pd.factorize(np.array([fold(label(value)) for value in column.values], dtype=object), sort=True)
-    written = pd.Series([label(value) for value in column.values])[~blank].groupby(keys[~blank])
-    if len(spellings := written.unique()[written.nunique() > 1]):
-        both = " and ".join(f"`{each}`" for each in spellings.iloc[0][:2])
-        notes.append(f"{column.file}, column {column.name}: {both} count as one, as letter case and spacing do not.")
-    bare = pd.Series(distinct, dtype=object).str.strip(".,;:*'\"")[np.unique(keys[~blank])]
-    if (alike := bare.duplicated(keep=False)).any():
-        pair = " and ".join(f"`{each}`" for each in distinct[bare[bare == bare[alike].iloc[0]].index[:2]])
-        notes.append(
-            Doubt(f"{column.file}, column {column.name}: {pair} are two sets. If they are one, spell them so.")
-        )
-    cells = np.where(blank, -1, keys)[column.codes][source.rows]
-    own, given = np.full(source.count, -1), cells >= 0
-    own[source.members[given]] = cells[given]
-    if (differs := given & (own[source.members] != cells)).any():
-        member = source.members[differs.argmax()]
-        rows = column.rows[source.rows[given & (source.members == member)]]
-        raise InputError(
-            f"{column.file}, {rows_named(rows)}: {source.describe(member)} has two values of `{column.name}`, but a "
-            "layer from a column cannot change. Give one, or list the contacts with their times in data.edges."
-        )
+def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " member"]) -> Layer:
+    """The layer of one column, about which the summary gets a line."""
+    source = locate(title, sources, "data.layers names")[0]
+    column, reader = source.table.column(title), source.table.reader
+    known, given = column.filled()
+    column.note(~given & column.map(bool), "counts as no membership.")
+    known = known.labelled()
+    keys, distinct = pd.factorize(known.map(canonical, object), sort=True)
+    spellings = pd.Series(known.map(label, object)).groupby(keys)
+    for several in spellings.unique()[spellings.nunique() > 1][:1]:
+        reader.note(f"{column.place}: `{several[0]}` and `{several[1]}` count as one, as case and spacing do not.")
+    bare = pd.Series(distinct, dtype=object).str.strip(".,;:*'\"")
+    for alike in bare[bare.duplicated()][:1]:
+        first, second = distinct[bare == alike][:2]
+        reader.warn(f"{column.place}: `{first}` and `{second}` are two sets. If they are one, spell them so.")
+    cells = np.full(len(given), np.nan)
+    cells[given] = keys
+    own = one_value_each(cells, column, source, "as a layer cannot change, list the contacts with times in data.edges")
+    own = np.nan_to_num(own, nan=-1).astype(int)
     sets = np.full(source.count, -1)
     sets[own >= 0] = np.unique((series * len(distinct) + own)[own >= 0], return_inverse=True)[1]
     sizes = np.bincount(sets[sets >= 0])
     if sizes.max(initial=0) < 2:
-        notes.append(Doubt(f"{column.file}, column {column.name}: no two nodes share a value, so it joins nobody."))
+        reader.warn(f"{column.place}: no two nodes share a value, so it joins nobody.")
     elif (word := distinct[own[sets == sizes.argmax()][0]]) in NEGATIONS and _stands_out(word, sizes, len(distinct)):
-        notes.append(
-            Doubt(
-                f"{column.file}, column {column.name}: the {sizes.max():,} nodes that have `{word}` are all in contact "
-                "with each other. If it means that they belong to none, empty those cells."
-            )
+        reader.warn(
+            f"{column.place}: the {sizes.max():,} nodes that have `{word}` are all in contact with each other. "
+            "If it means that they belong to none, empty those cells."
         )
-    names = np.append(written.first().reindex(range(len(distinct))).to_numpy(object), "")
     span = " to ".join(f"{size:,}" for size in sorted({sizes.min(initial=len(own)), sizes.max(initial=0)}))
     line = f"{counted(len(sizes), 'set')} of {span} nodes" if len(sizes) else "empty"
-    return Layer(sets, names[own]), line + f"; in none: {(own < 0).sum():,}" * bool((own < 0).any())
+    reader.summary[f"layer {title}"] = line + f"; in none: {(own < 0).sum():,}" * bool((own < 0).any())
+    return Layer(sets, np.append(spellings.first().to_numpy(object), "")[own])
 
 
 def _stands_out(word: str, sizes: Int[np.ndarray, " set"], labels: int) -> bool:
@@ -99,25 +84,27 @@ def split_layers(
     sizes = {name: 1 + own / np.bincount(layers[name].sets[found[name][0]]) for name, own in pairs.items()}
     limit = largest or _affordable(np.concatenate(list(sizes.values())), np.concatenate(list(pairs.values())))
     paired = {name: (own <= limit) | (name in by_distance) for name, own in sizes.items()}
-    if (count := int(sum(pairs[name][own].sum() for name, own in paired.items()))) > MOST_PAIRS * (
-        4 - 3 * bool(by_distance)
-    ):
+    count = int(sum(pairs[name][own].sum() for name, own in paired.items()))
+    if count > (MOST_PAIRS / 4 if by_distance else MOST_PAIRS):
         remedy = "Lower data.largest_paired" if largest else "Give the `kernel` no `layer`, and set data.radius"
         raise InputError(f"The layers {listing(list(layers))} would link {count:,} ordered pairs, too many. {remedy}.")
     listed, pools = {}, {}
     for name, (order, later) in found.items():
         sets = layers[name].sets
-        later = later * paired[name][sets[order]]
-        first = np.arange(len(order)).repeat(later)
-        second = first + 1 + np.arange(len(first)) - (later.cumsum() - later).repeat(later)
+        first, second = ranges(np.arange(len(order)) + 1, later * paired[name][sets[order]])
         listed[name] = order[np.hstack([[first, second], [second, first]])]
         if not paired[name].all():
             pools[name] = np.where(np.append(paired[name], True)[sets], -1, sets)
     return listed, pools
 
 
-def _affordable(sizes: Float[np.ndarray, " set"], pairs: Float[np.ndarray, " set"]) -> float:
-    """Sets of one size share one fate."""
+def _affordable(
+    sizes: Float[np.ndarray, " set"], pairs: Float[np.ndarray, " set"], always: int = 40, spare: int = 64_000
+) -> float:
+    """The size up to which sets are followed pair by pair, which is exact and costs in proportion to the pairs.
+
+    Sets of up to `always` are, and larger ones for as long as they add no more than `spare` pairs.
+    """
     distinct, kind = np.unique(sizes, return_inverse=True)
-    fits: Bool[np.ndarray, " size"] = (np.bincount(kind, pairs) * (distinct > ALWAYS_PAIRED)).cumsum() <= SPARE_PAIRS
-    return float(distinct[fits].max(initial=ALWAYS_PAIRED))
+    fits = (np.bincount(kind, pairs) * (distinct > always)).cumsum() <= spare
+    return float(distinct[fits].max(initial=always))

@@ -1,4 +1,4 @@
-"""The nodes file, and the labels that tie the files of a study together."""
+"""The table of nodes, and the names that tie a study's tables together."""
 
 import re
 from collections.abc import Iterable
@@ -10,18 +10,34 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.common.errors import InputError
-from app.common.text import fold, label, natural
-from app.config.data import DataOptions
-from datamodules.study.doubts import check_names
-from datamodules.tables.files import Source
-from datamodules.tables.table import Column, Table, read_table
+from app.common.text import DataWarning, canonical, natural
+from datamodules.tables.table import Column, Reader, Table
+
+
+def names(table: Table, role: str) -> Column:
+    """The column of this role, as names of nodes or series."""
+    column = table.column(role).ids()
+    known, given = column.filled()
+    if known.values and all(map(str.isdecimal, known.values)):
+        column.refuse(~given, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")
+    column.note(~given, f"is taken for the name of a {role}. If it means no value, fill it in.")
+    column.note(
+        column.map(re.compile(r"[0-9][.,][0-9]+E\+[0-9]+").fullmatch),
+        "looks like a long name that a spreadsheet rounded, so that several may have become one. "
+        "Export the column as text.",
+        DataWarning,
+    )
+    return column
+
+
+def series_names(table: Table) -> Column | None:
+    """None if the table holds for every series."""
+    return names(table, "series") if table.has("series") else None
 
 
 def _loosely(name: str) -> str:
-    if name.isascii() and name.isdigit():
-        return name
-    from_r = "e+" in name and re.fullmatch(r"[1-9](?:\.[0-9]+)?e\+[01][0-9]", name)  # R writes 100000 as 1e+05
-    return f"{float(name):.0f}" if from_r else fold(label(name))
+    from_r = re.fullmatch(r"[1-9](?:\.[0-9]+)?e\+[01][0-9]", name)  # R writes 100000 as 1e+05
+    return name if name.isdecimal() else f"{float(name):.0f}" if from_r else canonical(name)
 
 
 class Labels:
@@ -47,43 +63,42 @@ class Labels:
         index = self._exact.get(name)
         return self._loose.get(_loosely(name), -1) if index is None else index
 
-    def positions(self, column: Column, problem: str) -> Int[np.ndarray, " row"]:
-        index = np.array([self.find(value) for value in column.values], dtype=np.int64)
+    def positions(self, column: Column, problem: str = "") -> Int[np.ndarray, " row"]:
+        """Each row's position. A name that is unknown is refused with `problem`."""
+        index = column.map(self.find, np.int64)
         if (index < 0).any():
-            stranger = column.values[column.codes[(index[column.codes] < 0).argmax()]].lstrip("0")
+            stranger = column.cell(index.argmin()).lstrip("0")
             if padded := [name for name in self.names if name.lstrip("0") == stranger]:
                 problem += f" There is a `{padded[0]}`: spreadsheets drop leading zeros unless the column is text."
         column.refuse(index < 0, problem)
-        return index[column.codes]
+        return index
 
     def refuse_lookalikes(self, column: Column, remedy: str) -> None:
         """Stop at names that differ only in case or spacing: they may be one name typed twice, or two."""
-        alike = [self._loose[_loosely(value)] < 0 for value in column.values]
-        if any(alike):
-            first = column.values[column.codes[np.array(alike)[column.codes].argmax()]]
+        alike = column.map(lambda value: self._loose[_loosely(value)] < 0)
+        if alike.any():
+            first = column.cell(alike.argmax())
             other = next(name for name in self.names if name != first and _loosely(name) == _loosely(first))
             column.refuse(alike, f"is also spelled `{other}`. Use one spelling; if they are two, {remedy}.")
 
 
 @dataclass(frozen=True)
-class Nodes:
+class NodeRows:
+    """The table of `data.nodes`."""
+
     node: Column
     series: Column | None  # None: every series holds every node
     table: Table
 
 
-def read_nodes(source: Source, options: DataOptions, notes: list[str]) -> Nodes:
-    table = read_table(source, "nodes", ["node", "series", "x", "y", "entry", "exit"], options, notes)
-    node, series = check_names(table.column("node"), "node", notes), table.optional("series")
-    if not len(table):
-        raise InputError(f"{table.name} has no rows below its header. List the nodes, or leave data.nodes out.")
-    series = series and check_names(series, "series", notes)
+def read_nodes(reader: Reader) -> NodeRows:
+    """Each node may be listed once in a series."""
+    table = reader.table("nodes", ["node", "series", "x", "y", "entry", "exit"])
+    node, series = names(table, "node"), series_names(table)
     keys = node.codes if series is None else series.codes * len(node.values) + node.codes
-    repeats = pd.Series(keys).duplicated().to_numpy()
-    if repeats.any():
-        second = repeats.argmax()
+    for second in np.flatnonzero(pd.Series(keys).duplicated()):
         raise InputError(
             f"{table.name}, rows {node.rows[(keys == keys[second]).argmax()]} and {node.rows[second]}: "
-            f"the node `{node.values[node.codes[second]]}` is listed twice. Keep one row."
+            f"the node `{node.cell(second)}` is listed twice. Keep one row."
         )
-    return Nodes(node, series, table)
+    return NodeRows(node, series, table)

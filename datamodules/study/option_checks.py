@@ -3,28 +3,14 @@
 import math
 
 from app.common.errors import InputError
-from app.common.text import fold, label, listing, suggestion
+from app.common.text import canonical, label, listing, suggestion
 from app.config.data import TABLES, DataOptions
 from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
-
-ROLES = (
-    "node",
-    "time",
-    "series",
-    "source",
-    "target",
-    "weight",
-    "test",
-    "result",
-    "layer",
-    "start",
-    "end",
-    "entry",
-    "exit",
-)
+from datamodules.tables.table import ROLES
 
 
 def check_options(options: DataOptions, declaration: Declaration, for_simulation: bool) -> None:
+    """Refuse keys that contradict each other or the model."""
     layers = [channel.layer for channel in declaration.channels]
     if options.events and options.nodes is None and not for_simulation:
         raise InputError("data.events names columns of data.nodes, which is not set. Name the table that has them.")
@@ -60,7 +46,7 @@ def check_options(options: DataOptions, declaration: Declaration, for_simulation
 
 
 def _check_layers(options: DataOptions, layers: list[str | None]) -> None:
-    columns = [fold(label(title)) for title in options.layers]
+    columns = [canonical(title) for title in options.layers]
     for title, name in zip(options.layers, columns, strict=True):
         if not name or name == EVERYONE or "=" in name or columns.count(name) > 1:
             raise InputError(

@@ -5,29 +5,38 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
 from app.common.errors import InputError
-from app.common.text import Doubt, counted, fold, label, listing
+from app.common.text import DataWarning, canonical, counted, listing, rows_named
 from app.config.data import DataOptions
-from app.model.declaration import ALL_PAIRS, EVERYONE, Channel, Declaration
+from app.model.declaration import (
+    ALL_PAIRS,
+    EVERYONE,
+    Channel,
+    Declaration,
+    state_test,
+)
 from app.model.study import Group, Study, has_result
-from datamodules.study import reading
-from datamodules.study.changing import note_changes, read_covariate_table, with_changes
+from datamodules.study.changing import fill_results, with_changes, with_dilution
 from datamodules.study.contacts import with_links
-from datamodules.study.covariates import read_covariates, sources_of
-from datamodules.study.dilution import with_dilution
-from datamodules.study.doubts import note_weights
-from datamodules.study.events import note_exact_times
-from datamodules.study.given import Given, read_given
-from datamodules.study.groups import make_groups
+from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of
+from datamodules.study.edges import EdgeRows, read_edges
+from datamodules.study.events import NO_JUMPS, event_states, fits_of, note_exact_times, read_events, warn_of_open_starts
+from datamodules.study.groups import Visits, make_groups
 from datamodules.study.layers import read_layer
-from datamodules.study.population import Population, populate
-from datamodules.study.presence import node_rows, read_presence, while_present
+from datamodules.study.nodes import read_nodes
+from datamodules.study.option_checks import check_options
+from datamodules.study.plausibility import note_weights
+from datamodules.study.population import Population, node_rows, populate
 from datamodules.study.records import last_followed, of_members, with_records
-from datamodules.study.steps import Steps
-from datamodules.study.truth import Truth, read_truth
-from datamodules.study.visits import fits_of, read_visits
-from datamodules.tables.table import Table
+from datamodules.study.results import blank_rows, note_unread_results, read_results
+from datamodules.study.truth import read_truth
+from datamodules.study.visits import draw_visits, read_presence, read_visits, while_present
+from datamodules.tables.dates import parse
+from datamodules.tables.memory import text_tables
+from datamodules.tables.table import Reader
 
 
 def read_panel(
@@ -44,123 +53,158 @@ def read_panel(
     `frames` gives tables by their role, in place of the files of `options`: see `text_tables`.
     With `for_simulation` and no observations file, visits are drawn from `seed` and every present result is 0.
     """
-    notes, summary = list(declaration.notes), dict[str, str]()
-    given = read_given(options, declaration, frames or {}, for_simulation, notes)
-    options, results, nodes, events = given.options, given.results, given.nodes, given.events
-    tables = [part.table for part in (results, nodes, given.edges) if part is not None]
-    population = _populate(given, declaration, options.series if for_simulation else 1, notes)
-    population, steps, in_results = _with_covariates(given, population, declaration, tables, summary, notes)
+    reader = _reader(options, frames or {})
+    reader.notes += declaration.notes
+    dated = event_states(reader.options, declaration)
+    check_options(reader.options, declaration, for_simulation)
+
+    # Each table by itself.
+    results = read_results(reader, declaration) if reader.options.observations else None
+    nodes = read_nodes(reader) if reader.options.nodes else None
+    events = NO_JUMPS
+    # A design to simulate need not have the columns of events yet.
+    if nodes and (
+        present := {title: at for title, at in dated.items() if not for_simulation or nodes.table.has(title)}
+    ):
+        events = read_events(nodes.table, present, sets_origin=results is None)
+    used = [channel.layer for channel in declaration.channels]
+    edges = read_edges(reader, used) if reader.options.edges else None
+    options = reader.options
+
+    # The nodes, and what is known of each.
+    meets_all = ALL_PAIRS in used or (EVERYONE in used and (edges is None or EVERYONE not in edges.layer_names))
+    count = options.series if for_simulation else 1
+    population = populate(results, nodes, edges, used, count, meets_all or bool(options.layers))
+    sources = sources_of(population, nodes, results)
+    steps = read_covariate_table(reader, declaration.all_covariates, population, sources) if options.covariates else {}
+    constant, in_results = read_covariates([name for name in declaration.covariates if name not in steps], sources)
+    changing = {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}
+    if any(channel.kernel for channel in declaration.channels):
+        for axis in changing.keys() & {"x", "y"}:
+            raise InputError(f"{changing[axis].where}: coordinates cannot change with time. Give them in data.nodes.")
+
+    # Their visits and stays.
     fits = None if for_simulation else [fits_of(test) for test in declaration.tests]
-    visits = read_visits(given, population, declaration, steps, fits, seed, summary, notes)
-    if (presence := read_presence(population, nodes, visits, options, notes)) is not None:
+    if results:
+        visits = read_visits(results, population, declaration, sources, steps, fits or [])
+    elif dated and (not for_simulation or declaration.tests == (state_test(declaration.states),)):
+        visits = Visits(np.empty(0, np.int64), np.empty(0), blank_rows(0, declaration))
+    else:
+        visits = draw_visits(population, options, declaration, sources, steps, seed)
+    fill_results(visits, declaration, steps, population)
+    presence = read_presence(population, nodes, visits, options.staggered)
+    if presence is not None:
         visits = while_present(visits, presence, population, str(options.observations))
-        population = replace(population, presence=presence)
-    layers = {}
-    for title in options.layers:
-        found = read_layer(title, sources_of(population, nodes, results), population.series, notes)
-        layers[fold(label(title))], summary[f"layer {title}"] = found
-    population = with_links(population, declaration.channels, layers, options, notes)
+
+    # Their contacts, which split them into groups.
+    layers = {canonical(title): read_layer(title, sources, population.series) for title in options.layers}
+    population = replace(population, covariates=constant, presence=presence)
+    population = with_links(population, declaration.channels, layers, reader)
     latest = np.full(population.group.max() + 1, -np.inf)
-    if nodes is not None and given.dated:
+    if nodes and dated:
         if nodes.series is None and len(population.series_labels) > 1 and not for_simulation:
             raise InputError(
                 f"{nodes.table.name} has no column `series`, so each of its events would count in all "
                 f"{len(population.series_labels):,} series. Add that column."
             )
-        events = of_members(events, node_rows(population, nodes), options, notes)
-        latest = last_followed(events, population, visits, options, notes)
-    start, truth = (options.start or 0.0) if results is None else options.start, _truth(given, population, declaration)
+        events = of_members(events, node_rows(population, nodes), options, reader.notes)
+        latest = last_followed(events, population, visits, options, reader.notes)
+    start = options.start if results else options.start or 0.0
+    truth = None
+    if options.truth:
+        order = nodes.node.values if nodes else population.node_labels.names
+        truth = read_truth(options.truth, population, order, len(declaration.states))
     groups, members = make_groups(population, visits, start, options.end, every, truth, latest)
-    if steps := {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}:
-        groups, population = with_changes(groups, members, population, steps, declaration)
-        summary |= note_changes(groups)
+
+    # What happens within each group.
+    if changing:
+        groups, population = with_changes(groups, members, population, changing, declaration)
+    for name in groups[0].changing:
+        count = sum(len(group.changing[name].times) for group in groups)
+        reader.summary[f"changes of {name}"] = f"at {counted(count, 'time')}, summed over the groups"
     _require_initial_laws(declaration, population)
     if declaration.diluted_layers:
         groups = with_dilution(groups, declaration.diluted_layers)
     if declaration.recorded:
+        in_columns = set(dated.values())
         groups = with_records(
-            groups, members, population, declaration, events, given.dated, visits, fits, options, notes
+            groups, members, population, declaration, events, in_columns, visits, fits, options, reader.notes
         )
     if declaration.initial is None:
         _require_first_results(groups, options, several=len(population.series_labels) > 1)
         if fits:
-            reading.note_open_starts(declaration, visits, fits, notes)
-    if fits and results is not None:
-        note_exact_times(visits, declaration, fits, notes)
-    if frames is not None:  # a study in memory may meet another model
-        channels = _served(given, declaration)
+            warn_of_open_starts(visits, declaration, fits, reader)
+    if results:
+        note_unread_results(results, declaration.tests)
+        if fits:
+            note_exact_times(visits, declaration, fits, reader.notes)
+    if frames is not None:
+        # A study in memory may meet another model. If no contact was left out, it serves a term with no layer too.
+        whole = (edges is None or edges.used.all()) and layers.keys() <= set(used)
+        channels = (*declaration.channels, *[Channel(0, None, None, ())] * bool(whole))
         groups = [replace(group, channels=channels) for group in groups]
-    _note_the_whole(given, population, groups, notes)
-    warnings: list[str] = [str(note) for note in dict.fromkeys(notes) if isinstance(note, Doubt)]
-    notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Doubt)]
-    origin = options.origin if results is None else results.origin
-    account = reading.account(tables, origin, np.append(visits.time, events.times))
-    return Study(groups, groups, dict(options.true_parameters), notes, warnings, account | summary, origin)
+    _note_the_whole(reader, edges, population, groups)
+    return _study(reader, groups, np.append(visits.time, events.times))
 
 
-def _populate(given: Given, declaration: Declaration, series: int, notes: list[str]) -> Population:
-    layers, edges = [channel.layer for channel in declaration.channels], given.edges
-    meets_all = ALL_PAIRS in layers or (EVERYONE in layers and (edges is None or EVERYONE not in edges.layer_names))
-    others = meets_all or bool(given.options.layers)
-    return populate(given.results, given.nodes, edges, layers, series, others, notes)
+def _reader(options: DataOptions, frames: Mapping[str, Any]) -> Reader:
+    tables, options = text_tables(frames, options)
+    named: dict[str, Any] = {role: role for role in tables}  # in messages
+    if options.origin is not None:
+        if pd.isna(origin := parse(pd.Series([options.origin]), "ISO8601")[0]):
+            raise InputError(f"data.origin: `{options.origin}` is not a date. Write it as in 2021-03-04.")
+        named["origin"] = origin.isoformat()
+    return Reader(replace(options, **named), tables)
 
 
-def _with_covariates(
-    given: Given,
-    population: Population,
-    declaration: Declaration,
-    tables: list[Table],
-    summary: dict[str, str],
-    notes: list[str],
-) -> tuple[Population, dict[str, Steps], dict[str, Steps]]:
-    """The population with the constant ones; those of data.covariates; and those that change in the results.
-
-    `tables` and `summary` are added to.
-    """
-    options, steps = given.options, dict[str, Steps]()
-    if options.covariates:
-        others = [part.table for part in (given.results, given.nodes) if part is not None]
-        names = declaration.all_covariates
-        read = read_covariate_table(given.sources["covariates"], names, population, others, options, notes)
-        steps = read.steps
-        summary |= read.summary
-        tables.append(read.table)
-    names = [name for name in declaration.covariates if name not in steps]
-    constant, in_results, lines = read_covariates(names, population, given.nodes, given.results, options, notes)
-    summary |= lines
-    if any(channel.kernel for channel in declaration.channels):
-        for moving in (each for axis, each in (steps | in_results).items() if axis in ("x", "y")):
-            raise InputError(f"{moving.where}: coordinates cannot change with time. Give them in data.nodes.")
-    return replace(population, covariates=constant), steps, in_results
+def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"]) -> Study:
+    """With the reader's account of the tables."""
+    account = {}
+    for role, table in reader.tables.items():
+        read = listing([table.header[at] for at in sorted(table.read)], 20)
+        unread = listing([column.name for column in table.unread()], 40)
+        account[f"data.{role}"] = f"{table.name}: {counted(len(table), 'row')}; columns read: {read}"
+        account[f"data.{role}"] += f"; left out: {unread}" * bool(unread)
+    options = reader.options
+    if options.origin and len(times):
+        origin = pd.Timestamp(options.origin).as_unit("s")
+        first, last = (origin + np.timedelta64(round(day * 86400), "s") for day in (times.min(), times.max()))
+        account["dates"] = f"{first.date()} to {last.date()}; times are days since {origin.date()}"
+    said = dict.fromkeys(reader.notes)
+    notes = [note for note in said if not isinstance(note, DataWarning)]
+    warnings = [str(note) for note in said if isinstance(note, DataWarning)]
+    return Study(
+        groups, groups, dict(options.true_parameters), notes, warnings, account | reader.summary, options.origin
+    )
 
 
-def _served(given: Given, declaration: Declaration) -> tuple[Channel, ...]:
-    """The model's channels and, if no contact was left out for them, that of a term with no layer."""
-    named, edges = {channel.layer for channel in declaration.channels}, given.edges
-    whole = (edges is None or edges.used.all()) and all(fold(label(title)) in named for title in given.options.layers)
-    return (*declaration.channels, *[Channel(0, None, None, ())] * bool(whole))
-
-
-def _truth(given: Given, population: Population, declaration: Declaration) -> Truth | None:
-    if given.options.truth is None:
-        return None
-    labels = population.node_labels
-    order = labels.names if given.nodes is None else given.nodes.node.values
-    return read_truth(given.options.truth, population.series_labels, labels, order, len(declaration.states))
-
-
-def _note_the_whole(given: Given, population: Population, groups: list[Group], notes: list[str]) -> None:
-    span = min(group.start for group in groups), max(group.end for group in groups)
-    reading.note_pools(population, notes)
-    if given.edges is not None:
-        reading.note_windows(given.edges, *span, notes)
-    if population.presence is not None:
-        reading.note_late_entries(population.presence, population, span, notes)
-    for part in (given.results, given.nodes):
-        if part is not None:
-            note_weights(part.table, notes)
-    if not given.dated and (unseen := sum(not len(group.visit_times) for group in groups)):
-        notes.append(
+def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Population, groups: list[Group]) -> None:
+    start, end = min(group.start for group in groups), max(group.end for group in groups)
+    span = f"the study's times, {start:g} to {end:g}"
+    if population.pools:
+        largest = max(np.bincount(pool[pool >= 0]).max() for pool in population.pools.values())
+        reader.note(
+            f"Sets of up to {largest:,} nodes (layer {listing([name.strip('()') for name in population.pools])}) are "
+            "too large to follow pair by pair. Where they are sampled, their contacts are counted in short steps, "
+            "which is close but not exact. data.largest_paired sets the limit."
+        )
+    if edges and edges.window is not None and (never := (edges.window[1] <= start) | (edges.window[0] > end)).any():
+        tell = reader.warn if 2 * never.sum() > np.isfinite(edges.window).any(0).sum() else reader.note
+        tell(
+            f"{edges.table.name}: an edge never holds ({rows_named(edges.table.rows[never])}), as its start and end "
+            f"lie outside {span}. Give them as the results give their times."
+        )
+    stays = population.presence
+    if stays is not None and len(absent := np.flatnonzero((stays[0] > end) | (stays[1] < start))):
+        reader.note(
+            f"The entry or exit of {counted(len(absent), 'node')} (first: {population.describe(absent[0])}) leaves no "
+            f"stay within {span}. Such a node plays no part."
+        )
+    for role, table in reader.tables.items():
+        if role != "edges":
+            note_weights(table)
+    if not reader.options.events and (unseen := sum(not len(group.visit_times) for group in groups)):
+        reader.note(
             f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import Doubt, counted, rows_named
+from app.common.text import DataWarning, counted, rows_named
 from app.config.data import DataOptions
 from app.model.declaration import Declaration
 from app.model.record import Record
@@ -23,7 +23,7 @@ def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOpt
         (np.inf if (at := getattr(options, key)) is None else at, key) for key in ("end", "recorded_until")
     )
     if (late := listed.times > limit).any():
-        kind = Doubt if late.mean() > 0.5 else str
+        kind = DataWarning if late.mean() > 0.5 else str
         notes.append(
             kind(
                 f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
@@ -50,7 +50,7 @@ def last_followed(
     late = listed.times > np.maximum(latest, last_row)[population.group[listed.owners]]
     if options.end is None and late.any():
         notes.append(
-            Doubt(
+            DataWarning(
                 f"{options.nodes}: some events ({rows_named(listed.rows[late].tolist())}) came after their group's "
                 "last row, but a group with no such event counts as followed only until its last row. If it was "
                 "followed for longer, the rates come out too high: give each node's `exit`, or data.end."

@@ -9,8 +9,8 @@ from app.common.text import counted, rows_named
 from app.model.declaration import Declaration, layers_in
 from app.model.record import UNKNOWN, Record, repeats_before
 from app.model.study import Group
-from datamodules.study.blanks import no_results
 from datamodules.study.events import Jumps
+from datamodules.study.results import no_results
 
 INSTANT = 1e-11  # of the largest time: enough to give two jumps an order, and too little to change a likelihood
 TIED = 50  # instants, within which jumps were given as one time

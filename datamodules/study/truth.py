@@ -10,12 +10,15 @@ from jaxtyping import Float, Int
 from app.common.errors import InputError
 from app.model.study import NO_RESULT
 from datamodules.study.nodes import Labels
+from datamodules.study.population import Population
 
 FORM = "Give an .npz file with `times` [time] and `truth` [series, time, node], as simulate writes it."
 
 
 @dataclass(frozen=True)
 class Truth:
+    """The arrays of `data.truth`, and where they keep the study's series and nodes."""
+
     times: Float[np.ndarray, " time"]
     states: Int[np.ndarray, "stored_series time stored_node"]
     series: Int[np.ndarray, " series"]  # where the file keeps each of the study's series
@@ -33,13 +36,14 @@ class Truth:
     def at(
         self, series: int, nodes: Int[np.ndarray, " node"], times: Float[np.ndarray, " report"]
     ) -> Int[np.ndarray, "report node"]:
+        """NO_RESULT at the times that the file lacks."""
         nearest = np.searchsorted(self.times[:-1] + np.diff(self.times) / 2, times)
         states = self.states[self.series[series], nearest[:, None], self.nodes[nodes]]
         states[np.abs(self.times[nearest] - times) > self.tolerance] = NO_RESULT
         return states
 
 
-def read_truth(path: str, series: Labels, nodes: Labels, node_order: list[str], num_states: int) -> Truth:
+def read_truth(path: str, population: Population, node_order: list[str], num_states: int) -> Truth:
     """`node_order` is the order of the node axis when the file has no `nodes` array."""
     try:
         with open(path, "rb") as file:
@@ -75,7 +79,7 @@ def read_truth(path: str, series: Labels, nodes: Labels, node_order: list[str], 
     return Truth(
         times.astype(float),
         states.astype(np.int8),
-        positions("series", series, series.names, states.shape[0]),
-        positions("nodes", nodes, node_order, states.shape[2]),
+        positions("series", population.series_labels, population.series_labels.names, states.shape[0]),
+        positions("nodes", population.node_labels, node_order, states.shape[2]),
         tolerance=max(resolution, 1e-13) * float(np.abs(times).max()) + 1e-9 * float(np.ptp(times)),
     )

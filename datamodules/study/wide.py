@@ -1,16 +1,14 @@
 """The layouts of the results that have a column for each time."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
 from app.common.errors import InputError
 from datamodules.tables.cells import looks_like_time
-from datamodules.tables.table import Column, Table
+from datamodules.tables.table import Column, Table, stacked
 
 UNITS = {
     "hours": "hours?|hrs?|h",
@@ -26,6 +24,8 @@ _FROM_R = re.compile(r"X([0-9].*)")  # R lets no name start with a digit
 
 
 class Title(NamedTuple):
+    """A column whose title is a time."""
+
     position: int
     time: str
     test: int  # -1 if the title names none
@@ -65,18 +65,10 @@ def time_titles(table: Table, tests: dict[str, int], covariates: list[str]) -> l
 
 def stack(table: Table, titles: list[Title]) -> tuple[Column, Column, Int[np.ndarray, " row"]]:
     """The times, cells and tests of these columns, one below the other."""
-    parts = [table.at(title.position) for title in titles]
-    labels = parts[0].labels if all(part.labels == parts[0].labels for part in parts) else {}
-    parts = parts if labels else [part.labelled() for part in parts]
-    codes, values = pd.factorize(np.array([value for part in parts for value in part.values], dtype=object))
-    offsets = np.cumsum([0, *(len(part.values) for part in parts)])
-    codes = codes[np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])]
-    rows, which = np.tile(table.rows, len(titles)), np.arange(len(titles)).repeat(len(table))
-    cells = Column(table.name, "results", values.tolist(), codes, rows, table.separator, labels)
-    times = [title.time for title in titles]
-    written = Column(table.name, "titles", times, which, np.full(len(rows), table.header_row), table.separator)
-    return written, cells, np.array([title.test for title in titles])[which]
-
-
-def repeated(column: Column, count: int) -> Column:
-    return replace(column, codes=np.tile(column.codes, count), rows=np.tile(column.rows, count))
+    table.read.update(title.position for title in titles)
+    parts = [table.peek(title.position) for title in titles]
+    if any(part.labels != parts[0].labels for part in parts):
+        parts = [part.labelled() for part in parts]
+    which = np.arange(len(titles)).repeat(len(table))
+    written = Column(table, "titles", [title.time for title in titles], which, np.full(len(which), table.header_row))
+    return written, stacked(parts, "results"), np.array([title.test for title in titles])[which]

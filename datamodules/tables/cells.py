@@ -2,16 +2,15 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from app.common.errors import InputError
-from app.common.text import Doubt
-from app.config.data import DataOptions
+from app.common.text import DataWarning
 from datamodules.tables.dates import is_date, parse, read_dates
-from datamodules.tables.table import MISSING, Column, Table
+from datamodules.tables.table import Column, Table, is_missing
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
 _SPELLINGS = {
@@ -27,35 +26,42 @@ _DIGIT_DATES = {
 
 
 def _texts(values: list[str]) -> pd.Series:
-    plain = (value if value.isascii() else unicodedata.normalize("NFKC", value) for value in values)
+    plain = (unicodedata.normalize("NFKC", value) for value in values)
     return pd.Series([value.replace("\u2212", "-").replace("\u2019", "'") for value in plain], dtype=str)
 
 
-def _fits(texts: pd.Series) -> dict[str, Bool[np.ndarray, " value"]]:
-    return {mark: texts.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _SPELLINGS.items()}
-
-
-def numbers(column: Column, options: DataOptions) -> Float[np.ndarray, " row"]:
-    """Finite numbers, written with a decimal point or a decimal comma."""
+def _spelled(column: Column) -> dict[str, Bool[np.ndarray, " row"]]:
+    """For each decimal mark, the rows that are numbers with it."""
     texts = _texts(column.values)
-    fits = _fits(texts)
+    return {mark: texts.str.fullmatch(pattern).to_numpy(bool)[column.codes] for mark, pattern in _SPELLINGS.items()}
+
+
+def are_numbers(column: Column) -> Bool[np.ndarray, " row"]:
+    """Which rows hold a number, in either spelling."""
+    return np.logical_or(*_spelled(column).values())
+
+
+def numbers(column: Column) -> Float[np.ndarray, " row"]:
+    """Finite numbers, written with a decimal point or a decimal comma."""
+    texts, fits = _texts(column.values), _spelled(column)
     column.refuse(~(fits["point"] | fits["comma"]), "is not a number. Correct it, or delete the row.")
     mark = max(fits, key=lambda mark: fits[mark].sum())
     column.refuse(~fits[mark], f"does not have the decimal {mark} of the other rows. Use one spelling throughout.")
     if fits["point"].all() and fits["comma"].all():
         # Every mark is followed by three digits, so only the file's separator hints at its meaning.
-        commas, points = (texts.str.contains(sign, regex=False).to_numpy(dtype=bool) for sign in ",.")
-        if options.decimal and (column.separator or commas.any()):
-            mark = options.decimal
-        elif column.separator == ";" and not points.any():
+        commas, points = (texts.str.contains(sign, regex=False).to_numpy(bool)[column.codes] for sign in ",.")
+        decimal, separator = column.table.reader.options.decimal, column.table.separator
+        if decimal and (separator or commas.any()):
+            mark = decimal
+        elif separator == ";" and not points.any():
             mark = "comma"
         else:
-            doubtful = points if column.separator == ";" else commas
+            doubtful = points if separator == ";" else commas
             column.refuse(doubtful, "could hold a decimal or a thousands mark. Set data.decimal to point or comma.")
     digits = texts.str.replace("[ ',]" if mark == "point" else "[ '.]", "", regex=True).str.replace(",", ".")
-    values = np.fromiter(map(float, digits.tolist()), dtype=float, count=len(digits)) + 0.0
+    values = np.fromiter(map(float, digits.tolist()), float)[column.codes] + 0.0
     column.refuse(~np.isfinite(values), "is too large a number. Correct it.")
-    return values[column.codes]
+    return values
 
 
 def looks_like_time(text: str) -> bool:
@@ -65,70 +71,52 @@ def looks_like_time(text: str) -> bool:
     return bool(re.search("[0-9]", text)) and is_date(_texts([text]))
 
 
-def filled(column: Column) -> tuple[Column, Bool[np.ndarray, " row"]]:
-    """The column without the rows that have no value, and which rows are left."""
-    given = np.array([value.lower() not in MISSING for value in column.values], dtype=bool)[column.codes]
-    return column.among(given), given
+def is_dated(column: Column) -> bool:
+    """Whether every cell is a date, and none a number."""
+    return bool(column.values) and not are_numbers(column).any() and is_date(_texts(column.values))
 
 
-def open_times(
-    table: Table, role: str, default: float, options: DataOptions, notes: list[str]
-) -> Float[np.ndarray, " row"]:
-    """A column of times that may have gaps, or be absent. It can hold dates only if `data.origin` is known."""
+def open_times(table: Table, role: str, default: float) -> Float[np.ndarray, " row"]:
+    """A column of times that may have gaps, or be absent."""
     values = np.full(len(table), default)
-    if role not in options.columns and table.find(role) is None:
-        return values
-    column, given = filled(table.column(role))
-    if given.any():
-        values[given] = times_like_others(column, options, notes)
+    if column := table.optional(role):
+        column, given = column.filled()
+        values[given] = times(column)
     return values
 
 
-def is_dated(column: Column) -> bool:
-    texts = _texts(column.values)
-    return len(texts) > 0 and not any(map(np.any, _fits(texts).values())) and is_date(texts)
+def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"]:
+    """Numbers as they are; dates as days since `data.origin`.
 
-
-def times_like_others(column: Column, options: DataOptions, notes: list[str]) -> Float[np.ndarray, " row"]:
-    """Times in a table other than the one that sets the study's clock."""
-    if options.origin is None:
+    Without that key, the column that `sets_origin` makes it its earliest date, and no other can hold dates.
+    """
+    reader, every_row = column.table.reader, np.ones(len(column.codes), bool)
+    origin, form = reader.options.origin, reader.options.date_format
+    column.refuse(column.map(is_missing), "is no time. Fill it in, or delete the row.")
+    if not column.values or (origin is None and not sets_origin):
         if is_dated(column):
             problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
-            column.refuse(np.ones(len(column.values), dtype=bool), problem)
-        return numbers(column, options)
-    times, origin = times_and_origin(column, options, notes)
-    if origin is None:
-        kind = Doubt if np.abs(times).min() > 1900 else str  # a year, or a spreadsheet's number for a date
-        notes.append(
-            kind(f"{column.cite_rows(times == times)} is no date, so it counts days since {options.origin[:10]}.")
-        )
-    return times
-
-
-def times_and_origin(
-    column: Column, options: DataOptions, notes: list[str]
-) -> tuple[Float[np.ndarray, " row"], str | None]:
-    """Numbers as they are, with no origin; dates as days since `data.origin`, or since the earliest of them."""
-    column.refuse([value.lower() in MISSING for value in column.values], "is no time. Fill it in, or delete the row.")
-    form, texts = options.date_format, _texts(column.values)
-    if form is None:
-        fits = _fits(texts)
-        if (fits["point"] | fits["comma"])[column.codes].mean() >= 0.5:
-            form = _form_of_digits(column, texts, notes)
+            column.refuse(every_row, problem)
+        return numbers(column)
+    texts = _texts(column.values)
+    if form is None and are_numbers(column).mean() >= 0.5:
+        form = _form_of_digits(column, texts)
     if form == "numbers":
-        return numbers(column, options), None
-    moments = read_dates(column, texts, form, notes)
-    origin = moments.min().normalize()
-    if options.origin is not None:
-        origin = pd.to_datetime(options.origin, format="ISO8601", errors="coerce", utc=True)
-        if pd.isna(origin):
-            raise InputError(f"data.origin: `{options.origin}` is not a date. Write it as in 2021-03-04.")
-    notes.append(f"{column.file}: dates were read as days since {origin.date()}; data.origin moves day 0.")
-    return ((moments - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)[column.codes], origin.isoformat()
+        values = numbers(column)
+        if origin and not sets_origin:
+            kind = DataWarning if np.abs(values).min() > 1900 else str  # a year, or a spreadsheet's number for a date
+            column.note(every_row, f"is no date, so it counts days since {origin[:10]}.", kind)
+        return values
+    moments = read_dates(column, texts, form)
+    zero = moments.min().normalize() if origin is None else pd.Timestamp(origin)
+    reader.options = replace(reader.options, origin=zero.isoformat())
+    reader.note(f"{column.table.name}: dates were read as days since {zero.date()}; data.origin moves day 0.")
+    return ((moments - zero) / pd.Timedelta(days=1)).to_numpy(float)[column.codes]
 
 
-def _form_of_digits(column: Column, texts: pd.Series, notes: list[str]) -> str:
+def _form_of_digits(column: Column, texts: pd.Series) -> str:
     """`numbers`, unless most rows are like 20210304. One impossible date must not turn the others into numbers."""
+    reader, example = column.table.reader, f"{column.table.name}: times such as {texts[0]}"
     digits = texts.str.replace(r"\.0+$", "", regex=True)
     if not digits.str.fullmatch("[0-9]{6,14}").any():
         return "numbers"
@@ -141,14 +129,12 @@ def _form_of_digits(column: Column, texts: pd.Series, notes: list[str]) -> str:
         return float(years.between(1900, 2099).to_numpy()[column.codes].mean())
 
     if share("%Y%m%d", 8, 8) >= 0.5:
-        notes.append(f"{column.file}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers.")
+        reader.note(f"{example} look like dates; if not, set data.date_format=numbers.")
         return "%Y%m%d"
     forms = [form for width, forms in _DIGIT_DATES.items() for form in forms if share(form, width, width - 1) >= 0.75]
     if forms:
-        notes.append(
-            Doubt(
-                f"{column.file}: times such as {texts[0]} were read as plain numbers, but look like dates. "
-                f"Set data.date_format to {' or '.join(forms)}, or to `numbers`."
-            )
+        reader.warn(
+            f"{example} were read as plain numbers, but look like dates. "
+            f"Set data.date_format to {' or '.join(forms)}, or to `numbers`."
         )
     return "numbers"

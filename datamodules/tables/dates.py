@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from app.common.errors import InputError
-from app.common.text import Doubt, label
+from app.common.text import DataWarning, label
 from datamodules.tables.table import Column
 
 _CLOCK = r"(?i)^(.*?)(?:(?:,?\s+(?:at\s+)?|T|(?<=[a-z][0-9]{4}):|(?<=[a-z]{3}[0-9]{2}):)([0-9]{1,2}:[0-9]{2}.*))?$"
@@ -21,26 +21,27 @@ _ZONE = r"(?i)[0-9]:[0-9]{2}(?::[0-9.]+)?\s*(?:[-+][0-9]{2}|Z$|UTC|GMT)"
 
 
 def is_date(texts: pd.Series) -> bool:
+    """Whether all are dates of one form."""
     day, _ = _split(texts)
     return any(parse(day, form).notna().all() for form in _CERTAIN + _DOUBTFUL) or _periods(day) is not None
 
 
-def read_dates(column: Column, texts: pd.Series, form: str | None, notes: list[str]) -> pd.Series:
+def read_dates(column: Column, texts: pd.Series, form: str | None) -> pd.Series:
     """The moment, in UTC, of each of the column's values, which are `texts`."""
-    moments = _dates(column, texts, notes) if form is None else _formatted(column, texts, form)
-    zoned, clocked = (texts.str.contains(pattern).to_numpy(dtype=bool) for pattern in (_ZONE, "[0-9]:[0-9]"))
-    if zoned.any() and (clocked & ~zoned).any():
-        notes.append(f"{column.cite(clocked & ~zoned)} has no time zone, though other rows do, and is taken for UTC.")
+    moments = _dates(column, texts) if form is None else _formatted(column, texts, form)
+    zoned, clocked = (texts.str.contains(pattern).to_numpy(bool) for pattern in (_ZONE, "[0-9]:[0-9]"))
+    if zoned.any():
+        column.note((clocked & ~zoned)[column.codes], "has no time zone, though other rows do, and is taken for UTC.")
     # A spreadsheet makes dates of the cells that fit its own order of day and month, and leaves the others as text.
-    year_first = texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}").to_numpy(dtype=bool)
-    typed = texts.str.match("[0-9]{1,2}[-/.][0-9]{1,2}[-/.]").to_numpy(dtype=bool)
+    year_first = texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}").to_numpy(bool)
+    typed = texts.str.match("[0-9]{1,2}[-/.][0-9]{1,2}[-/.]").to_numpy(bool)
     swappable = year_first & (moments.dt.day != moments.dt.month).to_numpy()
-    if typed.any() and swappable.any() and (moments[year_first].dt.day <= 12).all():
-        notes.append(
-            Doubt(
-                f"{column.cite(swappable)} is a true date, in a mixture with text such as `{texts[typed].iloc[0]}`. "
-                "A spreadsheet that converts only some dates swaps their day and month. Check them against the source."
-            )
+    if typed.any() and (moments[year_first].dt.day <= 12).all():
+        column.note(
+            swappable[column.codes],
+            f"is a true date, in a mixture with text such as `{texts[typed].iloc[0]}`. "
+            "A spreadsheet that converts only some dates swaps their day and month. Check them against the source.",
+            DataWarning,
         )
     return moments
 
@@ -55,6 +56,7 @@ def _periods(day: pd.Series) -> tuple[str, pd.Series] | None:
 
 
 def parse(texts: pd.Series, form: str) -> pd.Series:
+    """Moments in UTC, and NaT where a text does not have the form."""
     moments = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.as_unit("us")
     return moments.where(moments.dt.year >= 1000)
 
@@ -77,7 +79,9 @@ def _formatted(column: Column, texts: pd.Series, form: str) -> pd.Series:
             day.where(~day.str.fullmatch("[0-9]+") | (day != texts), ""), re.sub(r"[-/.,\s]+", " ", form).strip()
         )
         moments = moments.fillna(spaced.fillna(parse(day, _CERTAIN[0])) + clock)
-    column.refuse(moments.isna().to_numpy(), f"is no date of the form {form}. Correct it, or set data.date_format.")
+    column.refuse(
+        moments.isna().to_numpy()[column.codes], f"is no date of the form {form}. Correct it, or set data.date_format."
+    )
     return moments
 
 
@@ -90,27 +94,29 @@ def _split(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
     return day, clock
 
 
-def _dates(column: Column, texts: pd.Series, notes: list[str]) -> pd.Series:
+def _dates(column: Column, texts: pd.Series) -> pd.Series:
     moments = parse(texts.where(texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}"), ""), "ISO8601")
     if moments.notna().all():
         return moments
     day, clock = _split(texts)
     if (periods := _periods(day)) is not None:
-        notes.append(f"{column.file}: times such as {texts[0]} were read as {periods[0]}, each at its first day.")
+        column.table.reader.note(
+            f"{column.place}: times such as {texts[0]} were read as {periods[0]}, each at its first day."
+        )
         return periods[1]
     for form in _CERTAIN:
         moments = moments.fillna(parse(day, form) + clock)
     readings = [moments.fillna(parse(day, form) + clock) for form in _DOUBTFUL]
     best = max(readings, key=lambda reading: reading.notna().sum())
     column.refuse(
-        best.isna().to_numpy(),
+        best.isna().to_numpy()[column.codes],
         "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
     )
     complete = {form: reading for form, reading in zip(_DOUBTFUL, readings, strict=True) if reading.notna().all()}
     for reading in complete.values():
         choices = " or ".join(form.replace(" ", "/") for form in complete)
         column.refuse(
-            (reading != best).to_numpy(),
+            (reading != best).to_numpy()[column.codes],
             f"can be read as more than one date, and no row settles it. Set data.date_format to {choices}.",
         )
     return best

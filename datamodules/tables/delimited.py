@@ -17,6 +17,7 @@ UNCLOSED = "a quotation mark is never closed. Close or remove it."
 
 
 def read_delimited(text: str, path: str, score: Score, notes: list[str]) -> Sheet:
+    """The separator and the header are those with the best `score`."""
     if not text.strip():
         raise InputError(f"{path} is empty. It needs a row of column names, then the data.")
     if text.startswith('"') and re.search(r'\\"[^",;\t| \n]', text):  # R's write.table escapes a quotation mark so

@@ -41,13 +41,11 @@ def _is_a(thing: object, module: str, name: str) -> bool:
 def _graph_tables(graph: Any) -> tuple[pd.DataFrame, pd.DataFrame, bool] | None:
     """The edges, the nodes, and whether the edges are directed. None if this is no graph."""
     if _is_a(graph, "networkx", "Graph"):
-        # As in networkx, an edge with no weight has weight 1.
-        weighted = {"weight": 1.0} if any("weight" in more for *_, more in graph.edges(data=True)) else {}
-        rows = [{**weighted, **more, "source": a, "target": b} for a, b, more in graph.edges(data=True)]
-        edges = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["source", "target"])
+        edges = sys.modules["networkx"].to_pandas_edgelist(graph, dtype=object)
+        if "weight" in edges:
+            edges["weight"] = edges["weight"].fillna(1)  # as in networkx
         rows = [{**more, "node": node} for node, more in graph.nodes(data=True)]
-        nodes = pd.DataFrame(rows, dtype=object) if rows else pd.DataFrame(columns=["node"])
-        return edges, nodes, graph.is_directed()
+        return edges, pd.DataFrame(rows, dtype=object), graph.is_directed()
     if not _is_a(graph, "torch_geometric.data", "Data"):
         return None
     if graph.edge_index is None or graph.edge_index.ndim != 2 or len(graph.edge_index) != 2:

@@ -1,7 +1,15 @@
 """What every file format is read into: a header, and rows of text."""
 
+import faulthandler
+import multiprocessing
+import os
+import resource
 from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,6 +23,8 @@ Score = Callable[[Sequence[str]], int]
 
 @dataclass(frozen=True)
 class Sheet:
+    """A file's table before any cell is interpreted."""
+
     name: str  # for messages
     header: list[str]
     header_row: int
@@ -24,6 +34,7 @@ class Sheet:
 
 
 def from_frame(frame: pd.DataFrame, name: str) -> Sheet:
+    """Each cell as text, and empty where the frame has no value."""
     columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
     body = pd.DataFrame({at: cells.astype(str).where(cells.notna(), "") for at, cells in enumerate(columns)})
     body.index = pd.RangeIndex(1, len(body) + 1)
@@ -37,3 +48,25 @@ def best_row(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int]:
         return max(scores), scores.index(max(scores))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     return 0, filled.index(max(filled)) if rows else 0
+
+
+def contained(parse: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a compiled parser in a process of its own, since a damaged file can crash it or make it take all memory.
+
+    Raises:
+        ValueError: For whatever went wrong.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _confine) as process:
+        try:
+            return process.submit(parse, *arguments).result()
+        except Exception as error:
+            crashed = isinstance(error, BrokenExecutor | MemoryError)
+            raise ValueError("it is damaged, or too large for the memory" if crashed else str(error)) from None
+
+
+def _confine(memory: int = 4 * MOST_BYTES) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    faulthandler.disable()
+    with suppress(OSError, ValueError):  # only Linux tells, and enforces, the size of a process
+        limit = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() + memory
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))

@@ -2,19 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from app.common.errors import InputError
-from app.common.text import fold, label, listing, rows_named, suggestion
+from app.common.text import DataWarning, canonical, fold, label, listing, rows_named, suggestion
 from app.config.data import DataOptions
-from datamodules.tables.files import Source, read_sheet
-from datamodules.tables.sheets import MOST_ROWS
+from datamodules.tables.files import read_sheet
+from datamodules.tables.sheets import MOST_ROWS, Sheet, from_frame
 
 MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-", "?", "\\n"))
 MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's kinds of missing value
@@ -23,34 +23,66 @@ MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's
 GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
 
 
+ROLES: tuple[str, ...] = (
+    "node",
+    "time",
+    "series",
+    "source",
+    "target",
+    "weight",
+    "test",
+    "result",
+    "layer",
+    "start",
+    "end",
+)
+ROLES += ("entry", "exit")
+"""The columns that mean the same whatever the model."""
+
+
+def is_missing(value: str) -> bool:
+    """Whether a cell stands for no value."""
+    return value.lower() in MISSING
+
+
 @dataclass(frozen=True)
 class Column:
     """Cells as positions in the list of distinct values, so that each value is parsed once."""
 
-    file: str
+    table: "Table"
     name: str
     values: list[str]
     codes: Int[np.ndarray, " row"]
     rows: Int[np.ndarray, " row"]  # the file's own row numbers
-    separator: str = ""
     labels: dict[str, str] = field(default_factory=dict)  # Stata's and SPSS's words for the codes in `values`
 
-    def refuse(self, bad: Bool[np.ndarray, " value"] | Sequence[bool], problem: str) -> None:
-        """Stop at the first row whose value is marked."""
-        self.refuse_rows(np.asarray(bad, dtype=bool)[self.codes], problem)
+    @property
+    def place(self) -> str:
+        """The file and the column, for messages."""
+        return f"{self.table.name}, column {self.name}"
 
-    def refuse_rows(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
+    def cell(self, row: int | np.integer) -> str:
+        """The text at this position among the rows."""
+        return self.values[self.codes[row]]
+
+    def map(self, function: Callable[[str], Any], dtype: Any = bool) -> Shaped[np.ndarray, " row"]:
+        """The function of each row's cell."""
+        return np.array([function(value) for value in self.values], dtype)[self.codes]
+
+    def refuse(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
+        """Stop at the first marked row, if there is one."""
         if marked.any():
-            raise InputError(f"{self.cite_rows(np.arange(len(marked)) == marked.argmax())} {problem}")
+            raise InputError(f"{self._cite(np.arange(len(marked)) == marked.argmax())} {problem}")
 
-    def cite(self, marked: Bool[np.ndarray, " value"] | Sequence[bool]) -> str:
-        """The start of a sentence about the first marked value, which names all the marked rows."""
-        return self.cite_rows(np.asarray(marked, dtype=bool)[self.codes])
+    def note(self, marked: Bool[np.ndarray, " row"], remark: str, kind: type[str] = str) -> None:
+        """Tell the user about the marked rows, if there are any."""
+        if marked.any():
+            self.table.reader.note(kind(f"{self._cite(marked)} {remark}"))
 
-    def cite_rows(self, marked: Bool[np.ndarray, " row"]) -> str:
-        value = self.values[self.codes[marked.argmax()]]
+    def _cite(self, marked: Bool[np.ndarray, " row"]) -> str:
+        value = self.cell(marked.argmax())
         shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in value[:60])
-        where = f"{self.file}, {rows_named(self.rows[marked].tolist())}, column {self.name}"
+        where = f"{self.table.name}, {rows_named(self.rows[marked].tolist())}, column {self.name}"
         return f"{where}: `{shown}`" if value else f"{where}: the empty cell"
 
     def labelled(self) -> "Column":
@@ -59,120 +91,149 @@ class Column:
             return self
         return replace(self, values=[self.labels.get(label(value), value) for value in self.values], labels={})
 
-    def among(self, chosen: Bool[np.ndarray, " row"]) -> "Column":
+    def among(self, chosen: np.ndarray) -> "Column":
         """These rows alone, with the values that they hold."""
         used, codes = np.unique(self.codes[chosen], return_inverse=True)
         return replace(self, values=[self.values[at] for at in used], codes=codes, rows=self.rows[chosen])
+
+    def filled(self) -> tuple["Column", Bool[np.ndarray, " row"]]:
+        """The column without the rows that have no value, and which rows are left."""
+        given = ~self.map(is_missing)
+        return self.among(given), given
 
     def ids(self) -> "Column":
         """The cells as names of nodes or series: as written, except that a column of 1.0, 2.0 holds 1, 2."""
         words = self.labelled().values
         if self.labels and len(set(words)) == len(words) and all(label(code) in self.labels for code in self.values):
             return self.labelled().ids()  # each file has codes of its own for them
-        self.refuse([not value for value in self.values], "names nothing. Fill it in, or delete the row.")
-        values = [value if value.isascii() else unicodedata.normalize("NFC", value) for value in self.values]
+        self.refuse(~self.map(bool), "names nothing. Fill it in, or delete the row.")
+        values = [unicodedata.normalize("NFC", value) for value in self.values]
         pointed = [value for value in values if "." in value or "," in value]
         if pointed and all(label(value) != value for value in pointed if value[0].isdigit()):
             values = [label(value) for value in values]
         codes, distinct = pd.factorize(np.array(values, dtype=object))
-        return Column(self.file, self.name, distinct.tolist(), codes[self.codes], self.rows, self.separator)
+        return Column(self.table, self.name, distinct.tolist(), codes[self.codes], self.rows)
+
+
+def stacked(columns: list[Column], name: str) -> Column:
+    """Columns of one table, one below the other."""
+    codes, values = pd.factorize(np.concatenate([column.map(str, object) for column in columns]))
+    rows = np.concatenate([column.rows for column in columns])
+    return replace(columns[0], name=name, values=values.tolist(), codes=codes, rows=rows)
 
 
 @dataclass(frozen=True)
-class Table:
-    name: str
-    header: list[str]
-    header_row: int
-    cells: pd.DataFrame  # columns by position, indexed by row number
-    separator: str
-    renamed: dict[str, str]  # data.columns
-    role: str
-    labels: dict[int, dict[str, str]]
+class Table(Sheet):
+    """A sheet without its empty rows, whose columns are found by their role."""
+
+    reader: "Reader" = field(kw_only=True)
     read: set[int] = field(default_factory=set)  # the columns that were asked for, so that the others can be named
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return len(self.body)
 
     @property
     def rows(self) -> Int[np.ndarray, " row"]:
-        return self.cells.index.to_numpy()
+        """The numbers that a spreadsheet shows."""
+        return self.body.index.to_numpy()
 
     def find(self, role: str) -> int | None:
         """The position of the column that data.columns gives this role, or else of the one named after it."""
-        name = self.renamed.get(role, role)
-        taken = {fold(other) for key, other in self.renamed.items() if key != role}
-        for wanted in (name,) if fold(role) in taken else (name, role):
-            if role not in self.renamed and fold(wanted) in taken:
-                return None
-            alike = [at for at, title in enumerate(self.header) if fold(label(title)) == fold(label(wanted))]
-            same = [at for at in alike if self.header[at] == wanted and role in self.renamed] or alike
+        renamed = self.reader.options.columns
+        # A title that was given another role has lost its own. A covariate or an event may share any column.
+        taken = role in ROLES and any(fold(title) == role != other for other, title in renamed.items())
+        for wanted in filter(None, (renamed.get(role), None if taken else role)):
+            alike = [at for at, title in enumerate(self.header) if canonical(title) == canonical(wanted)]
+            same = [at for at in alike if self.header[at] == wanted and role in renamed] or alike
             if len(same) > 1:
                 raise InputError(f"{self.name} has {len(same)} columns named `{wanted}`. Rename all but one.")
             if same:
                 return same[0]
         return None
 
-    def for_title(self, title: str) -> "Table":
-        """For a column that the config names by its title, and that may have a role as well."""
-        return replace(self, renamed={role: name for role, name in self.renamed.items() if role == title})
+    def has(self, role: str) -> bool:
+        """Whether some column has this role."""
+        return self.find(role) is not None
 
     def column(self, role: str) -> Column:
+        """The column with this role, which must be there."""
         position = self.find(role)
         if position is None:
-            name, titles = self.renamed.get(role, role), [title[:40] for title in self.header if title]
+            name = self.reader.options.columns.get(role, role)
+            titles = [title[:40] for title in self.header if title]
             raise InputError(
                 f"{self.name} has no column `{name}`; its columns are {listing(titles)}.{suggestion(name, titles)} "
                 f"Rename yours, or set data.columns.{role} to its name."
             )
-        return self.at(position)
-
-    def optional(self, role: str) -> Column | None:
-        return None if self.find(role) is None else self.column(role)
-
-    def at(self, position: int) -> Column:
         self.read.add(position)
         return self.peek(position)
 
+    def optional(self, role: str) -> Column | None:
+        """The column with this role, which must be there only if data.columns names it."""
+        return self.column(role) if self.has(role) or role in self.reader.options.columns else None
+
     def peek(self, position: int) -> Column:
-        codes, values = pd.factorize(self.cells[position])
-        labels = self.labels.get(position, {})
-        return Column(self.name, self.header[position], values.tolist(), codes, self.rows, self.separator, labels)
+        """A column, which does not thereby count as read."""
+        codes, values = pd.factorize(self.body[position])
+        title = self.header[position] or f"number {position + 1}"
+        return Column(self, title, values.tolist(), codes, self.rows, self.labels.get(position, {}))
 
-    def unread(self) -> list[int]:
+    def unread(self) -> list[Column]:
         """The columns that hold something and were not asked for. A first one with no title only numbers the rows."""
-        left = (at for at, title in enumerate(self.header) if at not in self.read and (at or title))
-        return [at for at in left if (self.cells[at] != "").any()]
+        left = [self.peek(at) for at, title in enumerate(self.header) if at not in self.read and (at or title)]
+        return [column for column in left if any(column.values)]
 
 
-def read_table(source: Source, role: str, expected: Sequence[str], options: DataOptions, notes: list[str]) -> Table:
-    """Read the table of `data.<role>`. Its header is the first row that holds most of the `expected` columns.
+@dataclass
+class Reader:
+    """What the tables of one study share while they are read, and what the user is to be told of them."""
 
-    What the user should know about the reading is added to `notes`.
-    """
-    names = [{fold(name), fold(options.columns.get(name, name))} for name in expected]
+    options: DataOptions  # gains an origin from the first dates that are read
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)  # by role, in place of files
+    notes: list[str] = field(default_factory=list)
+    summary: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
 
-    def score(row: Sequence[str]) -> int:
-        titles = {fold(_title(cell)) for cell in row}
-        return sum(bool(spellings & titles) for spellings in names)
+    def note(self, remark: str) -> None:
+        """Report what was merged, assumed or left out."""
+        self.notes.append(remark)
 
-    sheet = read_sheet(source, role, score, options, notes)
-    if len(sheet.body) > MOST_ROWS:
-        raise InputError(f"{sheet.name} has more than {MOST_ROWS:,} rows. Split the study, or thin its visits.")
-    header = [_title(cell) for cell in sheet.header]
-    cells = pd.DataFrame({position: _trimmed(sheet.body[position]) for position in range(len(header))})
-    # Files that were joined end to end repeat their header.
-    empty, repeated = (cells == "").all(axis=1), (cells == header).all(axis=1) & (len(header) > 1)
-    if sheet.header_row > 1:
-        notes.append(f"{sheet.name}: the header is row {sheet.header_row}; what stands above it was skipped.")
-    if (repeated := repeated & ~empty).any():
-        notes.append(f"{sheet.name}: skipped a repeat of the header ({rows_named(cells.index[repeated])}).")
-    cells = cells[~empty & ~repeated]
-    table = Table(sheet.name, header, sheet.header_row, cells, sheet.separator, options.columns, role, sheet.labels)
-    for name in expected:
-        at = table.find(name) if name in options.columns else None
-        if at is not None and fold(label(header[at])) != fold(label(options.columns[name])):
-            notes.append(f"{sheet.name} has no column `{options.columns[name]}`, so its `{header[at]}` is used.")
-    return table
+    def warn(self, remark: str) -> None:
+        """Report a reading that is likely to be wrong."""
+        self.notes.append(DataWarning(remark))
+
+    def table(self, role: str, expected: Sequence[str]) -> Table:
+        """Read the table of `data.<role>`. Its header is the first row that holds most of the `expected` columns."""
+        renamed = self.options.columns
+        names = [{fold(name), fold(renamed.get(name, name))} for name in expected]
+
+        def score(row: Sequence[str]) -> int:
+            titles = {fold(_title(cell)) for cell in row}
+            return sum(bool(spellings & titles) for spellings in names)
+
+        if role in self.frames:
+            sheet = from_frame(self.frames[role], role)
+        else:
+            sheet = read_sheet(getattr(self.options, role), role, score, self.options, self.notes)
+        if len(sheet.body) > MOST_ROWS:
+            raise InputError(f"{sheet.name} has more than {MOST_ROWS:,} rows. Split the study, or thin its visits.")
+        header = [_title(cell) for cell in sheet.header]
+        body = pd.DataFrame({position: _trimmed(sheet.body[position]) for position in range(len(header))})
+        body = body[(body != "").any(axis=1)]
+        if sheet.header_row > 1:
+            self.note(f"{sheet.name}: the header is row {sheet.header_row}; what stands above it was skipped.")
+        repeated = (body == header).all(axis=1) & (len(header) > 1)  # as in files that were joined end to end
+        if repeated.any():
+            self.note(f"{sheet.name}: skipped a repeat of the header ({rows_named(body.index[repeated])}).")
+        table = Table(**vars(replace(sheet, header=header, body=body[~repeated])), reader=self)
+        if not len(table) and role != "edges":
+            raise InputError(f"{table.name} has no rows below its header. Add them, or leave data.{role} out.")
+        for name in expected:
+            at = table.find(name) if name in renamed else None
+            if at is not None and canonical(header[at]) != canonical(renamed[name]):
+                self.note(f"{sheet.name} has no column `{renamed[name]}`, so its `{header[at]}` is used.")
+        self.tables[role] = table
+        return table
 
 
 def _title(cell: str) -> str:

@@ -102,7 +102,7 @@ def test_a_folder_of_overlapping_downloads_with_a_broken_one(tmp_path):
     (tmp_path / "c.csv.gz").write_bytes(gzip.compress(firms().encode())[:-20])
     data = read(tmp_path)
     assert data.train[0].fire.sum((1, 2)).tolist() == [4, 4, 0, 4, -256]
-    assert "1 repeated" in data.notes[0] and any("c.csv.gz cannot be unpacked" in note for note in data.notes)
+    assert "1 repeated" in data.notes[0] and any("c.csv.gz cannot be read" in note for note in data.notes)
     with pytest.raises(InputError, match=r"c\.csv\.gz"):
         read(tmp_path, bad_files="refuse")
 

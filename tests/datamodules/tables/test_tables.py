@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from app.common.errors import InputError
 from app.config.data import DataOptions
 from datamodules.tables import files
-from datamodules.tables.cells import numbers, times_and_origin
-from datamodules.tables.table import read_table
+from datamodules.tables.cells import numbers, times
+from datamodules.tables.table import Reader
 
 examples = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 CLEAN = "node,time\nZoë,0.5\n007,12\n"
@@ -23,14 +23,12 @@ CLEAN = "node,time\nZoë,0.5\n007,12\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, notes=None, **keys):
+    def read(content, name="table", **keys):
         """The nodes, times and row numbers of a file."""
-        path, options, notes = tmp_path / "table", DataOptions(**keys), [] if notes is None else notes
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(str(path), "observations", ["node", "time"], options, notes)
-        node = table.column("node").ids()
-        when = times_and_origin(table.column("time"), options, notes)[0] if len(table) else []
-        return [node.values[code] for code in node.codes], list(when), table.rows.tolist()
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        table = Reader(DataOptions(observations=str(tmp_path / name), **keys)).table("observations", ["node", "time"])
+        when = times(table.column("time"), sets_origin=True)
+        return list(table.column("node").ids().map(str, object)), list(when), table.rows.tolist()
 
     return read
 
@@ -54,12 +52,9 @@ def zipped(text):
     return buffer.getvalue()
 
 
+PACKED = {"gz": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress, "zip": zipped}
 SAVED = {
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
-    "bzip2": bz2.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode()),
-    "zip": zipped(CLEAN),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
     "old mac": CLEAN.replace("\n", "\r"),
     "semicolons": "sep=;\nNode;TIME\nZoë;0,5\n007;12,0\n;\n",
     "spaces": "node   time\nZoë    0.5\n007    12\n",
@@ -83,11 +78,20 @@ def test_row_numbers_are_the_spreadsheets(read):
     assert read(SAVED["excel"])[2] == [4, 5]
 
 
-def test_a_guessed_code_page_is_reported_and_can_be_set(read):
-    notes, raw = [], "node,time\nŁódź,1\n".encode("cp1250")
-    read(raw, notes)
-    assert "data.encoding" in notes[0]
-    assert read(raw, encoding="cp1250")[0] == ["Łódź"]
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_other_encodings_need_their_key(read, encoding):
+    raw = "node,time\nŁódź,1\n".encode(encoding)
+    with pytest.raises(InputError, match=r"set data\.encoding"):
+        read(raw)
+    assert read(raw, encoding=encoding)[0] == ["Łódź"]
+
+
+@pytest.mark.parametrize("ending", PACKED)
+def test_packed_files(read, ending):
+    raw = PACKED[ending](CLEAN.encode())
+    assert read(raw, f"table.csv.{ending}")[:2] == (["Zoë", "007"], [0.5, 12])
+    with pytest.raises(InputError, match="cannot be read"):
+        read(raw[:-9], f"table.csv.{ending}")
 
 
 def test_sheets_in_doubt_need_a_key(read):
@@ -119,7 +123,7 @@ def test_renamed_columns(read):
         (["1\u202f234,5", "\u22121e-1"], ";", {}, [1234.5, -0.1]),
         (["03/04/2021", "05/04/2021"], ",", {"date_format": "%d/%m/%Y"}, [0, 2]),
         (["03/04/2021", "05/04/2021 06:00"], ",", {"date_format": "%m/%d/%Y"}, [0, 61.25]),
-        (["2021-03-04T23:00:00-01:00", "6 March 2021"], ",", {"origin": "2021-03-01"}, [4, 5]),
+        (["2021-03-04T23:00:00-01:00", "6 March 2021"], ",", {"origin": "2021-03-01T00:00Z"}, [4, 5]),
         (["Thu, 4th Mar 2021 6:00 PM", "Sept 1, 2021"], ",", {}, [0.75, 181]),
         (["20210228", "20210301"], ",", {}, [0, 1]),
         (["20210228", "20210301"], ",", {"date_format": "numbers"}, [20210228, 20210301]),
@@ -151,11 +155,11 @@ def test_times(read, cells, separator, keys, expected):
         ("node,time,Time\na,1,2\n", "2 columns named `time`"),
         (CLEAN.encode() + "Zoë,3".encode("cp1252"), "row 4: not UTF-8"),
         ("\n \n", "is empty"),
-        (SAVED["gzip"][:-9], "cannot be unpacked"),
-        (SAVED["excel"][:300], "cannot be unpacked"),
+        (gzip.compress(CLEAN.encode()), "is a packed file"),
+        (SAVED["excel"][:300], "cannot be read as a workbook"),
         (b"PAR1 cut short PAR1", "Parquet"),
         (b"\xd0\xcf\x11\xe0 cut short", "workbook"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not UTF-8 text"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -167,7 +171,7 @@ def test_bad_tables(read, content, message):
 def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(files, "MOST_BYTES", 1000)
     with pytest.raises(InputError, match="more than 1,000 bytes"):
-        read(gzip.compress(CLEAN.encode() * 100))
+        read(gzip.compress(CLEAN.encode() * 100), "table.gz")
 
 
 names = st.text("aB0é ,;|\"'-", min_size=1, max_size=5).filter(
@@ -190,7 +194,8 @@ def test_what_a_csv_writer_saves_reads_back(read, rows, separator, encoding, quo
         numbered.append(len(lines))
     text = io.StringIO()
     csv.writer(text, delimiter=separator, quoting=quoting).writerows(lines)
-    assert read(text.getvalue().encode(encoding)) == ([row[0] for row in rows], [row[1] for row in rows], numbered)
+    found = read(text.getvalue().encode(encoding), encoding=encoding)
+    assert found == ([row[0] for row in rows], [row[1] for row in rows], numbered)
 
 
 @examples
@@ -214,7 +219,7 @@ def test_dates_are_read_right_or_refused(read, days, form):
 def test_any_bytes_are_read_or_explained(tmp_path, raw):
     (tmp_path / "table").write_bytes(raw)
     try:
-        table = read_table(str(tmp_path / "table"), "observations", ["node", "time"], DataOptions(), [])
-        assert len(numbers(table.column("time"), DataOptions())) == len(table)
+        table = Reader(DataOptions(observations=str(tmp_path / "table"))).table("observations", ["node", "time"])
+        assert len(numbers(table.column("time"))) == len(table)
     except InputError as error:
         assert str(tmp_path) in str(error)
