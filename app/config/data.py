@@ -31,6 +31,9 @@ class DataOptions:
     )
     events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state into which it dates the jump.")
     recorded_until: float | None = option(None, "panel: when the follow-up of data.events ends. Default: data.end.")
+    resolution: float | None = option(
+        None, "panel: an event or contact dated d lies within this time from d. Default: the dates' unit.", at_least=0
+    )
     covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
     staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
     columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")

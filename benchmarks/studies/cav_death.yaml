@@ -1,6 +1,7 @@
 # msm's cav data, with the dates of death taken as exact.
 data:
   observations: ../../../shared/data/msm/cav.csv
+  resolution: 0
 model:
   states: [1, 2, 3, 4]
   initial: observed

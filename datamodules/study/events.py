@@ -1,6 +1,6 @@
 """Recorded jumps as the tables give them: dated in the columns of `data.events`, or by the rows of the results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,7 +14,8 @@ from app.model.declaration import (
 )
 from app.model.study import has_result
 from datamodules.study.groups import Visits
-from datamodules.tables.cells import is_dated
+from datamodules.study.population import Population, ranges
+from datamodules.tables.cells import is_dated, unit
 from datamodules.tables.cells import times as read_times
 from datamodules.tables.table import Reader, Table, stacked
 
@@ -55,8 +56,8 @@ def event_states(options: DataOptions, declaration: Declaration) -> dict[str, in
     return states
 
 
-def read_events(table: Table, states: dict[str, int], sets_origin: bool) -> Jumps:
-    """The jumps by position in the table of nodes."""
+def read_events(table: Table, states: dict[str, int], sets_origin: bool) -> tuple[Jumps, float]:
+    """The jumps by position in the table of nodes, and the unit of their dates."""
     columns, positions = [], []
     for title in states:
         whole = table.column(title)
@@ -74,7 +75,8 @@ def read_events(table: Table, states: dict[str, int], sets_origin: bool) -> Jump
         table.reader.warn(f"{joined.place} holds only 0 and 1, which are read as times, not as yes and no.")
     owners = np.concatenate(positions)
     entered = np.repeat(list(states.values()), list(map(len, positions)))
-    return Jumps(owners, read_times(joined, sets_origin)[: len(owners)], entered, table.rows[owners])
+    times = read_times(joined, sets_origin)[: len(owners)]
+    return Jumps(owners, times, entered, table.rows[owners]), unit(joined.among(np.arange(len(owners))), times)
 
 
 def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:
@@ -187,3 +189,44 @@ def warn_of_open_starts(visits: Visits, declaration: Declaration, fits: Fits, re
             f"states, such as {listing(states)}. These are assumed equally likely beforehand, which can bias the "
             f"rates. To learn their shares, set model.initial to {{{law}}}."
         )
+
+
+def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]) -> Jumps:
+    """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
+    limit, key = min(
+        (np.inf if (at := getattr(options, key)) is None else at, key) for key in ("end", "recorded_until")
+    )
+    if (late := listed.times > limit).any():
+        kind = DataWarning if late.mean() > 0.5 else str
+        notes.append(
+            kind(
+                f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
+                f"({rows_named(listed.rows[late].tolist())})."
+            )
+        )
+        listed = listed.among(~late)
+    order = np.argsort(rows, kind="stable")
+    jump, place = ranges(np.searchsorted(rows[order], listed.owners), np.bincount(rows)[listed.owners])
+    return replace(listed.among(jump), owners=order[place])
+
+
+def last_followed(
+    listed: Jumps, population: Population, visits: Visits, options: DataOptions, notes: list[str]
+) -> Float[np.ndarray, " group"]:
+    """Each group's last event, or the last time until which one of its nodes is said to have been followed."""
+    ends = np.full(len(population.node), np.inf if options.recorded_until is None else options.recorded_until)
+    ends = ends if population.presence is None else np.minimum(ends, population.presence[1])
+    latest, last_row = np.full((2, population.group.max() + 1), -np.inf)
+    np.maximum.at(latest, population.group, np.where(np.isfinite(ends), ends, -np.inf))
+    np.maximum.at(last_row, population.group[visits.member], visits.time)
+    late = listed.times > np.maximum(latest, last_row)[population.group[listed.owners]]
+    if options.end is None and late.any():
+        notes.append(
+            DataWarning(
+                f"{options.nodes}: some events ({rows_named(listed.rows[late].tolist())}) came after their group's "
+                "last row, but a group with no such event counts as followed only until its last row. If it was "
+                "followed for longer, the rates come out too high: give each node's `exit`, or data.end."
+            )
+        )
+    np.maximum.at(latest, population.group[listed.owners], listed.times)
+    return latest

@@ -23,17 +23,27 @@ from datamodules.study.changing import fill_results, with_changes, with_dilution
 from datamodules.study.contacts import with_links
 from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of
 from datamodules.study.edges import EdgeRows, read_edges
-from datamodules.study.events import NO_JUMPS, event_states, fits_of, note_exact_times, read_events, warn_of_open_starts
+from datamodules.study.events import (
+    NO_JUMPS,
+    event_states,
+    fits_of,
+    last_followed,
+    note_exact_times,
+    of_members,
+    read_events,
+    warn_of_open_starts,
+)
 from datamodules.study.groups import Visits, make_groups
 from datamodules.study.layers import read_layer
 from datamodules.study.nodes import read_nodes
 from datamodules.study.option_checks import check_options
 from datamodules.study.plausibility import note_weights
 from datamodules.study.population import Population, node_rows, populate
-from datamodules.study.records import last_followed, of_members, with_records
+from datamodules.study.records import with_records
 from datamodules.study.results import blank_rows, note_unread_results, read_results
 from datamodules.study.truth import read_truth
 from datamodules.study.visits import draw_visits, read_presence, read_visits, while_present
+from datamodules.tables.cells import unit
 from datamodules.tables.dates import parse
 from datamodules.tables.memory import text_tables
 from datamodules.tables.table import Reader
@@ -61,15 +71,22 @@ def read_panel(
     # Each table by itself.
     results = read_results(reader, declaration) if reader.options.observations else None
     nodes = read_nodes(reader) if reader.options.nodes else None
-    events = NO_JUMPS
+    events, units = NO_JUMPS, []
     # A design to simulate need not have the columns of events yet.
     if nodes and (
         present := {title: at for title, at in dated.items() if not for_simulation or nodes.table.has(title)}
     ):
-        events = read_events(nodes.table, present, sets_origin=results is None)
+        events, own = read_events(nodes.table, present, sets_origin=results is None)
+        units.append(own)
+    if results and set(declaration.recorded) - set(dated.values()):
+        units.append(unit(results.written_time.filled()[0], results.time[~np.isnan(results.time)]))
     used = [channel.layer for channel in declaration.channels]
     edges = read_edges(reader, used) if reader.options.edges else None
     options = reader.options
+    if options.resolution is None or for_simulation:
+        options = replace(options, resolution=0.0 if for_simulation else min(units, default=0.0))
+    if declaration.recorded:
+        reader.summary["resolution of events"] = f"{options.resolution:g}" if options.resolution else "exact times"
 
     # The nodes, and what is known of each.
     meets_all = ALL_PAIRS in used or (EVERYONE in used and (edges is None or EVERYONE not in edges.layer_names))

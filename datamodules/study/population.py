@@ -36,6 +36,7 @@ class Population:
     links: Links | None = None
     covariates: dict[str, Float[np.ndarray, " member"]] = field(default_factory=dict)
     presence: Float[np.ndarray, "2 member"] | None = None
+    censored: Float[np.ndarray, "member state"] | float = np.inf  # when a status ends the record of jumps into each
     layers: dict[str, Shaped[np.ndarray, " member"]] = field(default_factory=dict)
     pools: dict[str, Int[np.ndarray, " member"]] = field(default_factory=dict)
 

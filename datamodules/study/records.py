@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, counted, rows_named
+from app.common.text import rows_named
 from app.config.data import DataOptions
 from app.model.declaration import Declaration
 from app.model.record import Record
@@ -15,49 +15,6 @@ from datamodules.study.events import NO_JUMPS, Fits, Jumps, dated_by_results, fi
 from datamodules.study.groups import Visits
 from datamodules.study.population import Population
 from datamodules.study.ties import INSTANT, Reach, after_their_sources, in_order, result_first
-
-
-def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]) -> Jumps:
-    """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
-    limit, key = min(
-        (np.inf if (at := getattr(options, key)) is None else at, key) for key in ("end", "recorded_until")
-    )
-    if (late := listed.times > limit).any():
-        kind = DataWarning if late.mean() > 0.5 else str
-        notes.append(
-            kind(
-                f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
-                f"({rows_named(listed.rows[late].tolist())})."
-            )
-        )
-        listed = listed.among(~late)
-    order = np.argsort(rows, kind="stable")
-    counts = np.bincount(rows)[listed.owners]
-    jump = np.arange(len(counts)).repeat(counts)
-    place = np.arange(len(jump)) + (np.searchsorted(rows[order], listed.owners) - counts.cumsum() + counts)[jump]
-    return replace(listed.among(jump), owners=order[place])
-
-
-def last_followed(
-    listed: Jumps, population: Population, visits: Visits, options: DataOptions, notes: list[str]
-) -> Float[np.ndarray, " group"]:
-    """Each group's last event, or the last time until which one of its nodes is said to have been followed."""
-    ends = np.full(len(population.node), np.inf if options.recorded_until is None else options.recorded_until)
-    ends = ends if population.presence is None else np.minimum(ends, population.presence[1])
-    latest, last_row = np.full((2, population.group.max() + 1), -np.inf)
-    np.maximum.at(latest, population.group, np.where(np.isfinite(ends), ends, -np.inf))
-    np.maximum.at(last_row, population.group[visits.member], visits.time)
-    late = listed.times > np.maximum(latest, last_row)[population.group[listed.owners]]
-    if options.end is None and late.any():
-        notes.append(
-            DataWarning(
-                f"{options.nodes}: some events ({rows_named(listed.rows[late].tolist())}) came after their group's "
-                "last row, but a group with no such event counts as followed only until its last row. If it was "
-                "followed for longer, the rates come out too high: give each node's `exit`, or data.end."
-            )
-        )
-    np.maximum.at(latest, population.group[listed.owners], listed.times)
-    return latest
 
 
 def with_records(
@@ -89,6 +46,7 @@ def with_records(
             dated, opening, until[:, state] = dated_by_results(visits, declaration, fits, state, count)
             # A first row shows no change. It is a jump only if the node cannot have been there from its entry.
             jumps += dated.among(~opening | ((dated.times > entry[dated.owners]) & ~can_start[dated.owners, state]))
+    until = np.minimum(until, population.censored)
     instant = INSTANT * max(np.abs([start, end]).max(), 1e-300)
     jumps, first = in_order(jumps, entry, can_start, reach, instant, notes)
     jumps = NO_JUMPS if fits is None else jumps

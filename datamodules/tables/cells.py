@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from app.common.text import DataWarning
-from datamodules.tables.dates import is_date, parse, read_dates
+from datamodules.tables.dates import is_date, parse, read_dates, unit_of
 from datamodules.tables.table import Column, Table, is_missing
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -112,6 +112,15 @@ def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"
     reader.options = replace(reader.options, origin=zero.isoformat())
     reader.note(f"{column.table.name}: dates were read as days since {zero.date()}; data.origin moves day 0.")
     return ((moments - zero) / pd.Timedelta(days=1)).to_numpy(float)[column.codes]
+
+
+def unit(column: Column, values: Float[np.ndarray, " row"]) -> float:
+    """The span of time that each cell stands for, given its time: 0 if it is exact."""
+    origin = column.table.reader.options.origin
+    if origin is None or not len(values):
+        return float((values % 1 == 0).all())
+    seconds = np.rint(np.unique(values) * 86400).astype("timedelta64[s]")
+    return unit_of(pd.Timestamp(origin).as_unit("s") + pd.TimedeltaIndex(seconds), _texts(column.values))
 
 
 def _form_of_digits(column: Column, texts: pd.Series) -> str:

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from app.common.errors import InputError
@@ -120,3 +121,16 @@ def _dates(column: Column, texts: pd.Series) -> pd.Series:
             f"can be read as more than one date, and no row settles it. Set data.date_format to {choices}.",
         )
     return best
+
+
+def unit_of(moments: pd.DatetimeIndex, texts: pd.Series) -> float:
+    """In days, the period that each of these distinct moments stands for. They were written as `texts`."""
+    if (moments != moments.normalize()).any():
+        return 0.0
+    written = _periods(_split(texts)[0])
+    # A spreadsheet stores a month or a week as its first day. A few dates can fall so by chance.
+    if (moments.day == 1).all() and (written[0] == "months" if written else len(moments) > 2):
+        months = np.gcd.reduce([12, *moments.month - 1]) if len(moments) > 3 else 1
+        return float(months * 365.25 / 12)
+    weekly = moments.dayofweek.nunique() == 1 or (moments.dayofyear % 7 == 1).all()  # Stata's weeks start each year
+    return 7.0 if written or (weekly and len(moments) > 4) else 1.0
