@@ -30,7 +30,7 @@ def msm_config(name: str, answer: dict[str, Any]) -> dict[str, Any]:
     for covariate in ("cumrej", "late"):
         for term in (term for term in terms if f"{covariate}_{term['rate'][1:]}" in starts):
             term["covariates"] = {covariate: f"{covariate}_{term['rate'][1:]}"}
-    data: dict[str, Any] = {"observations": str(MSM / f"{name[:3]}.csv")}
+    data: dict[str, Any] = {"observations": str(MSM / f"{name[:3]}.csv"), "resolution": 0}
     states = list(range(1, {"cav": 5, "bos": 6, "fev": 4}[name[:3]]))
     model: dict[str, Any] = {"states": states, "initial": "observed", "recorded": states[-1:], "transitions": terms}
     if name == "cav_pci":

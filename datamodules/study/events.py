@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import counted, label, listing, suggestion
+from app.common.text import DataWarning, counted, label, listing, rows_named, suggestion
 from app.config.data import DataOptions
 from app.model.declaration import (
     Declaration,
