@@ -1,7 +1,6 @@
 """Wake-sleep with twisted SMC (Algorithms 1 and 2 of the paper), for every method and every model."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
@@ -43,7 +42,6 @@ class Steps(Learner):
     def __init__(self, model: Model, method: Method, options: TrainingOptions, schedule: Schedule, seed: int) -> None:
         super().__init__(model, method, options, schedule, seed)
         self.adams: dict[str, Any] = {}  # by phase, once training has begun
-        self.kept: dict[Any, Tensor] = {}  # by the twist, while its weights stand still
 
     def requests(self) -> list[Request]:
         """The batches of the next epoch, which the data module draws."""
@@ -52,7 +50,6 @@ class Steps(Learner):
     def on_fit_start(self) -> None:
         self.search: Search | None = None
         self.sampling: Sampling | None = None
-        self.kept.clear()
 
     def make_optimizers(self, kind: Callable[..., Any]) -> None:
         """`kind` takes the arguments of ``torch.optim.Adam``."""
@@ -80,7 +77,6 @@ class Steps(Learner):
         design = self._on_grid(groups, options.steps)
         simulation = Simulation(method, self.model, design, generator)
         draw = draw_own_steps if self.options.own_times else draw_steps
-        self.kept.clear()
         figures = self._descend(task, groups, lambda: simulation.loss(*draw(design, options.times, generator)))
         # With the guide, the residual costs as much as a batch.
         due = task.round % (GUIDED_RESIDUAL_EVERY if method.guided else 1) == 0
@@ -97,9 +93,7 @@ class Steps(Learner):
         lagged = self.model if task.opens_phase else self.lagged
         batch = self._on_grid(groups, options.steps)
         draws = Draws(options.particles, options.sweeps, options.paths == "all", options.times, self.options.own_times)
-        twist = getattr(self.method, "twist", None)
-        with nullcontext() if twist is None else twist.keeping(self.kept):
-            posterior = cast(GridMethod, self.method).objective(self.model, lagged, batch, draws, generator)
+        posterior = cast(GridMethod, self.method).objective(self.model, lagged, batch, draws, generator)
         alive = posterior.log_likelihood.isfinite()
         # A group that dies now and then is left out of that step. One that keeps dying would bias the estimate.
         died = self.ranks.largest(not alive.all())

@@ -1,4 +1,8 @@
-"""Networks that take the state as input, and so run once for every particle and step."""
+"""Networks that take the state as input, and so run once for every particle and step.
+
+NASMC is from Gu, Ghahramani and Turner (2015), NAS-X from Lawson, Li and Linderman (2023), and Taylor-approximated
+guidance (TAG) from Nisonoff, Xiong, Allenspach and Listgarten (2025).
+"""
 
 import torch
 from jaxtyping import Float, Int

@@ -11,22 +11,22 @@ from torch import Tensor, nn
 from app.inference.smc.guide import Smoothing
 from app.model.base import Model
 from app.model.batch import Batch, Steps
-from app.twists.kept import Kept
 
 T = TypeVar("T")
-BLOCK_ROWS = 2**14  # nodes times grid times that a state-free encoder takes in one pass
-GPU_ROWS = 2**17  # for a graph. Images, which list no edges, have far wider encoders
 
 
 class Context:
-    """What it keeps without gradients depends on the weights: after training, make a new one."""
+    """A batch, with its guide and what the networks have computed for it.
 
-    def __init__(
-        self, batch: Batch, guide: Smoothing | None, model: Model | None = None, lasting: Kept | None = None
-    ) -> None:
-        self.batch, self.guide, self.model, self.lasting = batch, guide, model, lasting
+    What it keeps without gradients depends on the weights: after training, make a new one.
+    """
+
+    def __init__(self, batch: Batch, guide: Smoothing | None, model: Model | None = None) -> None:
+        self.batch = batch
+        self.guide = guide
+        self.model = model
         self._kept: dict[Hashable, Any] = {}
-        self._blocks: dict[Hashable, tuple[int, int, tuple[Tensor, ...]]] = {}
+        self._blocks: dict[Hashable, tuple[int, Tensor]] = {}
 
     @cached_property
     def evidence(self) -> Float[Tensor, "node time state"]:
@@ -42,30 +42,24 @@ class Context:
         return self._kept[key]
 
     def in_blocks(
-        self, key: Hashable, times: Steps, compute: Callable[[Steps], tuple[Tensor, ...]]
-    ) -> tuple[Tensor, ...]:
-        """``compute(times)``, whose results have time as their second axis.
+        self, key: Hashable, times: Steps, compute: Callable[[Steps], Tensor], rows: int = 2**14, gpu_rows: int = 2**17
+    ) -> Float[Tensor, "node time ..."]:
+        """``compute(times)``.
 
-        The SMC loop asks for one time after another, so without gradients many are computed ahead in one pass.
+        The SMC loop asks for one time after another, so without gradients `rows` nodes times grid times are computed
+        in one pass. A GPU takes `gpu_rows`, but not of images, which list no edges and have far wider encoders.
         """
         if torch.is_grad_enabled() or not isinstance(times, slice):
             return compute(times)
-        values, position = self.block(key, times, compute)
-        return tuple(value[:, position : position + times.stop - times.start] for value in values)
-
-    def block(
-        self, key: Hashable, times: Steps, compute: Callable[[Steps], tuple[Tensor, ...]]
-    ) -> tuple[tuple[Tensor, ...], int]:
-        """The whole block that holds these consecutive times, and where they start in it."""
-        assert isinstance(times, slice)
-        start, stop, values = self._blocks.get(key, (0, 0, ()))
-        if not start <= times.start < times.stop <= stop:
-            start = times.start
-            rows = GPU_ROWS if self.batch.device.type != "cpu" and len(self.batch.graph.edge_weight) else BLOCK_ROWS
-            stop = min(max(times.stop, start + rows // self.batch.graph.num_nodes), self.batch.num_steps + 1)
+        start, values = self._blocks.get(key, (0, None))
+        if values is None or not start <= times.start < times.stop <= start + values.shape[1]:
+            graph, start = self.batch.graph, times.start
+            if self.batch.device.type != "cpu" and len(graph.edge_weight):
+                rows = gpu_rows
+            stop = min(max(times.stop, start + rows // graph.num_nodes), self.batch.num_steps + 1)
             values = compute(slice(start, stop))
-            self._blocks[key] = start, stop, values
-        return values, times.start - start
+            self._blocks[key] = start, values
+        return values[:, times.start - start : times.stop - start]
 
 
 class Encoder(nn.Module):

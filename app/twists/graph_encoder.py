@@ -1,12 +1,12 @@
 """The encoder for declared models: each node's next results, through a graph network."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, nn
-from torch.nn import functional
 
 from app.common.errors import InputError
 from app.config.schema import NetworkOptions
@@ -14,12 +14,11 @@ from app.model.base import Model
 from app.model.batch import Steps
 from app.model.graph import Graph
 from app.model.own_steps import at_steps
-from app.model.rates import evaluating
+from app.model.rates import evaluating, lookup
 from app.model.study import Group, count_nodes, visit_gap
 from app.twists.context import Context, Encoder
-from app.twists.kept import embed_by_group
 from app.twists.networks.sparse import SparseGraphNetwork
-from app.twists.upcoming import Upcoming
+from app.twists.networks.transformer import GraphTransformer
 
 MakeNetwork = Callable[[int, int], nn.Module]  # a torch-geometric network, from its numbers of inputs and outputs
 
@@ -46,7 +45,19 @@ class DataShape:
         )
 
 
+class _ComingResults(NamedTuple):
+    """Each node's results in consecutive rows, followed by rows of zeros."""
+
+    clock: Float[Tensor, "node time"]
+    degree: Float[Tensor, "node 1"]
+    next_row: Int[Tensor, "node time"]
+    due: Float[Tensor, " row"]
+    seen: list[Float[Tensor, "row input"]]
+
+
 class GraphEncoder(Encoder):
+    """Its inputs are each node's next results with the time left until them, its degree, and the guide's estimates."""
+
     time_scale: Float[Tensor, ""]
     strength: Float[Tensor, ""]
 
@@ -54,9 +65,9 @@ class GraphEncoder(Encoder):
         self, shape: DataShape, options: NetworkOptions, guided: bool, role: str, own: MakeNetwork | None = None
     ) -> None:
         super().__init__()
-        self.width, self.num_results, self.ahead = options.width, shape.num_results, options.results_ahead
-        # Only the transformer is worth it, and these inputs alone do not follow the model's parameters.
-        self.lasts = options.encoder == "transformer" and role == "context" and not guided and all(shape.num_results)
+        self.width = options.width
+        self.num_results = shape.num_results
+        self.ahead = options.results_ahead
         self.num_features = shape.num_features if options.node_features else 0
         self.register_buffer("time_scale", torch.tensor(shape.time_scale))
         self.register_buffer("strength", torch.tensor(shape.strength))
@@ -69,8 +80,6 @@ class GraphEncoder(Encoder):
         elif options.encoder == "sparse":
             self.network = SparseGraphNetwork(inputs, options.width, options.layers, shape.strength)
         else:
-            from app.twists.networks.transformer import GraphTransformer  # only its users need its kernels
-
             self.network = GraphTransformer(
                 inputs, options.width, options.layers, options.heads, options.edge_width, options.global_width
             )
@@ -78,16 +87,10 @@ class GraphEncoder(Encoder):
     def forward(
         self, context: Context, times: Steps, occupancy: Float[Tensor, "node time particle state"] | None = None
     ) -> Float[Tensor, "node time particle width"]:
-        if self.lasts and (lasting := context.lasting) is not None:
-            batch, whole = context.batch, slice(0, context.batch.num_steps + 1)
-            found = context.keep(
-                self, lambda: embed_by_group(self.network, self._inputs(context, whole), batch, lasting)
-            )
-            return found[:, times, None]
         if isinstance(times, slice) and times == slice(0, 1):  # every sleep step asks for the start
             inputs = context.keep("first inputs", lambda: self._inputs(context, times))
         else:
-            (inputs,) = context.in_blocks("inputs", times, lambda block: (self._inputs(context, block),))
+            inputs = context.in_blocks("inputs", times, lambda block: self._inputs(context, block))
         inputs = inputs[:, :, None]
         if occupancy is not None:
             inputs = torch.cat([inputs.expand(*occupancy.shape[:3], -1), occupancy], dim=-1)
@@ -95,41 +98,43 @@ class GraphEncoder(Encoder):
 
     def _inputs(self, context: Context, times: Steps) -> Float[Tensor, "node time input"]:
         batch = context.batch
-        clock = context.keep("clock", lambda: batch.graph.to_nodes(batch.elapsed) / self.time_scale)
-        degree = context.keep(
-            "degree", lambda: (batch.graph.outgoing(torch.ones_like(clock[:, :1])) / self.strength).log1p()
-        )
-        now = at_steps(clock, batch, times)
-        position = context.keep("upcoming", lambda: Upcoming(batch, self.ahead)).after(times).flatten(1)
-        # The position past the grid holds no result.
-        due = context.keep("due", lambda: functional.pad(clock, (0, 1))).gather(1, position)
-        left = (due.view(*now.shape, -1) - now[..., None]).clamp(min=1e-4)
+        fixed = context.keep("coming results", lambda: self._coming_results(context))
+        now = at_steps(fixed.clock, batch, times)
+        coming = at_steps(fixed.next_row, batch, times)[..., None] + torch.arange(self.ahead, device=batch.device)
+        left = (lookup(fixed.due, coming) - now[..., None]).clamp(min=1e-4)
         # Scores grow as the logarithm of the time left just before a result, and fade long before it.
         timings = torch.stack([torch.ones_like(left), left.log() / 3, torch.exp(-left)], dim=-1)[..., None]
-        seen = [
-            each.gather(1, position[..., None].expand(-1, -1, each.shape[2])).view(*left.shape, 1, -1)
-            for each in context.keep("seen", lambda: [functional.pad(x, (0, 0, 0, 1)) for x in self._seen(context)])
-        ]
-        parts = [torch.exp(now / -3)[..., None], degree.expand_as(now)[..., None]]
-        parts.append(torch.cat([(timings * each).flatten(3) for each in seen], dim=3).flatten(2))
+        by_test = [(timings * lookup(each, coming)[..., None, :]).flatten(3) for each in fixed.seen]
+        parts = [torch.exp(now / -3)[..., None], fixed.degree.expand_as(now)[..., None]]
+        parts.append(torch.cat(by_test, dim=3).flatten(2))
         if context.guide is not None:
-            marginals, log_twist = (
-                at_steps(x, batch, times) for x in (context.guide.marginals, context.guide.log_twist)
-            )
-            parts += [marginals, log_twist.clamp(min=-10) / 5]
+            parts.append(at_steps(context.guide.marginals, batch, times))
+            parts.append(at_steps(context.guide.log_twist, batch, times).clamp(min=-10) / 5)
         if self.num_features:
             parts.append(batch.features[:, None].expand(-1, now.shape[1], -1))
         return torch.cat(parts, dim=-1)
 
-    def _seen(self, context: Context) -> Iterator[Float[Tensor, "node time input"]]:
-        """The results on the grid: each test's counts of its labels, or else their evidence for each state."""
-        batch = context.batch
-        if not all(self.num_results):
-            yield context.evidence
-            return
-        for test, count in enumerate(self.num_results):
-            labels = torch.arange(count, device=batch.device)
-            yield (batch.results[..., test :: len(self.num_results), None] == labels).sum(2, dtype=batch.dtype)
+    def _coming_results(self, context: Context) -> _ComingResults:
+        batch, graph = context.batch, context.batch.graph
+        node, time = batch.result_index
+        rows_each = 1 + max(len(group.visit_times) for group in batch.groups) + self.ahead
+        next_row = batch.observed.cumsum(1) + rows_each * torch.arange(graph.num_nodes, device=batch.device)[:, None]
+
+        def in_rows(values: Float[Tensor, "result ..."]) -> Float[Tensor, "row ..."]:
+            empty = values.new_zeros(graph.num_nodes * rows_each, *values.shape[1:])
+            return empty.index_put_((next_row[node, time] - 1,), values)
+
+        if all(self.num_results):  # each test's counts of its labels
+            results, tests = batch.results[node, time], len(self.num_results)
+            seen = [
+                (results[:, test::tests, None] == torch.arange(count, device=batch.device)).sum(1, dtype=batch.dtype)
+                for test, count in enumerate(self.num_results)
+            ]
+        else:
+            seen = [context.evidence[node, time]]
+        clock = graph.to_nodes(batch.elapsed) / self.time_scale
+        degree = (graph.outgoing(torch.ones_like(clock[:, :1])) / self.strength).log1p()
+        return _ComingResults(clock, degree, next_row, in_rows(clock[node, time]), [in_rows(each) for each in seen])
 
 
 class _OwnNetwork(nn.Module):

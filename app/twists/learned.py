@@ -1,7 +1,6 @@
 """The twists that are networks."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxtyping import Float
@@ -18,12 +17,13 @@ from app.model.study import Group, Study
 from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
-from app.twists.kept import Kept
 from app.twists.twistnet import PooledTable, zero_linear
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """Which networks a learned method has, and their sleep losses."""
+
     twist: str | None  # the network that gives log h
     score_network: bool  # whether a network of its own proposes, in place of the twist's scores
     forward_kl: bool  # whether the scores learn by the forward KL divergence
@@ -46,7 +46,6 @@ class LearnedTwist(Twist):
     """The networks of one of the paper's methods: for the first states, for the twist's value, and for its scores."""
 
     lazy = True
-    kept: Kept | None = None
 
     def __init__(
         self,
@@ -58,8 +57,11 @@ class LearnedTwist(Twist):
         strength: float,
     ) -> None:
         super().__init__()
-        self.guide, self.guided, self.looks_ahead = guide, guide is not None, recipe.twist is not None
-        self.forward_kl, self.density_ratio = recipe.forward_kl, recipe.density_ratio
+        self.guide = guide
+        self.guided = guide is not None
+        self.looks_ahead = recipe.twist is not None
+        self.forward_kl = recipe.forward_kl
+        self.density_ratio = recipe.density_ratio
         self.start_encoder = encoder("start")
         self.start_head = zero_linear(self.start_encoder.width, rates.num_states)
         self.value: PooledTable | ValueNetwork | None = None
@@ -74,16 +76,8 @@ class LearnedTwist(Twist):
 
     def look_ahead(self, model: Model, batch: Batch, power: float = 1.0) -> LookAhead:
         smoothing = None if self.guide is None else compute_guide(model, batch, self.guide.iterations)
-        networks = NetworksOnBatch(self, Context(batch, smoothing, model, self.kept))
+        networks = NetworksOnBatch(self, Context(batch, smoothing, model))
         return LookAhead(batch, None if smoothing is None else smoothing.log_twist, networks, power)
-
-    @contextmanager
-    def keeping(self, kept: Kept) -> Iterator[None]:
-        self.kept = kept
-        try:
-            yield
-        finally:
-            self.kept = None
 
 
 class GraphTwist(LearnedTwist):
@@ -137,6 +131,8 @@ class TwistNet(GraphTwist):
 
 @dataclass(frozen=True)
 class NetworksOnBatch:
+    """The `JointTerm` of a `LearnedTwist`."""
+
     twist: LearnedTwist
     context: Context
 

@@ -1,6 +1,10 @@
-"""TwistNet: a state-free table, pooled over the nodes, that gives every single-site score in one pass."""
+"""TwistNet: a state-free table, pooled over the nodes, that gives every single-site score in one pass.
 
-from typing import TYPE_CHECKING, NamedTuple
+Migliorini and Smyth (2026), "Efficient Inference for Coupled Hidden Markov Models in Continuous Time and Discrete
+Space", Section 3.4.
+"""
+
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -12,13 +16,8 @@ from app.model.own_steps import at_steps
 from app.model.rates import Rates, lookup
 from app.twists.context import Context, Encoder
 
-MOST_NUMBERS = 2**28  # in the hidden layer at once; more particles take turns
 
-if TYPE_CHECKING:
-    from app.twists.compiled import CompiledTable
-
-
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """The table's rows for some states, by the part that each channel plays."""
 
     hidden: Float[Tensor, "*site width"]
@@ -33,6 +32,9 @@ class PooledTable(nn.Module):
     `phi` is a two-layer MLP. Its first layer is linear, so it is folded into the table: a single-site change then
     costs one vector addition. It has weights of its own if `hidden` is set, as in the paper. One pooled channel may
     bypass the MLP. The terms on edges are not in the paper; `pair_rank=0` leaves them out. The whole starts at 0.
+
+    The MLP's input is divided, and its output multiplied, by the root of the group's size. A sum then fluctuates alike
+    in small and large groups, and a score stays near 1.
     """
 
     targets: Int[Tensor, "state exit"]
@@ -49,7 +51,9 @@ class PooledTable(nn.Module):
         hidden: int = 0,
     ) -> None:
         super().__init__()
-        self.encoder, self.num_states, self.pair_rank = encoder, rates.num_states, pair_rank
+        self.encoder = encoder
+        self.num_states = rates.num_states
+        self.pair_rank = pair_rank
         self.parts = [width, pair_rank, pair_rank, int(linear_term)]
         self.register_buffer("targets", rates.targets.clone(), persistent=False)
         self.register_buffer("strength", torch.tensor(strength))
@@ -58,94 +62,85 @@ class PooledTable(nn.Module):
         self.first = nn.Linear(width, hidden) if hidden else None
         with torch.no_grad():
             for weights in (self.head.weight.T, self.head.bias):
-                rows = Rows(*weights.unflatten(-1, (rates.num_states, -1)).split(self.parts, -1))
-                rows.receiving.zero_(), rows.linear.zero_()
+                rows = TableRows(*weights.unflatten(-1, (rates.num_states, -1)).split(self.parts, -1))
+                rows.receiving.zero_()
+                rows.linear.zero_()
         self.parts[0] = hidden or width
 
     def log_value(
         self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
     ) -> Float[Tensor, "group time particle"]:
-        if _one_step_on_cpu(states, times):
-            return self._compiled(context).log_value(*self._block(context, times), states, times)
-        graph, own = context.batch.graph, self._split(_rows(self._table(context, times), states))
-        pairs = [own.receiving * graph.incoming(own.sending)] if self.pair_rank else []
-        pooled, width = graph.pool(torch.cat([own.hidden, own.linear, *pairs], dim=-1)), self.parts[0]
-        return torch.addcmul(pooled[..., width:].sum(-1), self._phi(pooled[..., :width]), _root(context)[:, None, None])
+        """``log h``."""
+        graph = context.batch.graph
+        rows = _rows(self._table(context, times), states)
+        own = self._split(rows)
+        pooled = self._split(graph.pool(rows))
+        value = self._phi(pooled.hidden) * graph.sizes.sqrt()[:, None, None] + pooled.linear.sum(-1)
+        if self.pair_rank:
+            value = value + graph.pool(own.receiving * graph.incoming(own.sending)).sum(-1)
+        return value
 
     def log_scores(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
+        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps, most_numbers: int = 2**28
     ) -> Float[Tensor, "node time particle exit"]:
-        if _one_step_on_cpu(states, times):
-            return self._compiled(context).log_scores(*self._block(context, times), states, times)
-        table = self._table(context, times)
-        some = max(1, MOST_NUMBERS // (table[:, :, 0].numel() * self.targets.shape[1]))
-        parts = [self._scores(context, table, each, times) for each in states.split(some, dim=2)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
+        """The change of ``log h`` by each exit. Particles take turns if the hidden layer would pass `most_numbers`."""
+        table = self._table(context, times).contiguous()
+        at_once = max(1, most_numbers // (table[:, :, 0].numel() * self.targets.shape[1]))
+        return torch.cat([self._scores(context, table, each) for each in states.split(at_once, dim=2)], dim=2)
 
-    def _scores(self, context: Context, table: Tensor, states: Tensor, times: Steps) -> Tensor:
-        graph, rows = context.batch.graph, _rows(table, states[..., None])
-        own, change = self._split(rows), self._split(_rows(table, lookup(self.targets, states)) - rows)
-        pooled = graph.pool(own.hidden)
-        changed = self._phi(graph.to_nodes(pooled) + change.hidden) - graph.to_nodes(self._phi(pooled))
-        plain = change.linear
+    def _scores(self, context: Context, table: Tensor, states: Tensor) -> Tensor:
+        graph = context.batch.graph
+        rows = _rows(table, states[..., None])
+        own = self._split(rows)
+        change = self._split(_rows(table, lookup(self.targets, states)) - rows)
+        pooled = self._split(graph.pool(rows)).hidden
+        scores = self._phi(graph.to_nodes(pooled) + change.hidden) - graph.to_nodes(self._phi(pooled))
+        root = context.keep("root of size", lambda: graph.to_nodes(graph.sizes.sqrt())[:, None, None, None])
+        scores = sum(change.linear.unbind(-1), scores * root)
         if self.pair_rank:
             pairs = change.receiving * graph.incoming(own.sending)
-            plain = torch.cat([plain, torch.addcmul(pairs, change.sending, graph.outgoing(own.receiving))], dim=-1)
-        root = context.keep("root at nodes", lambda: graph.to_nodes(_root(context)))
-        return torch.addcmul(plain.sum(-1), changed, root[:, None, None, None])
+            pairs = torch.addcmul(pairs, change.sending, graph.outgoing(own.receiving))
+            scores = scores + _dot(pairs, pairs.new_ones(self.pair_rank))  # the CPU is slow to sum so short an axis
+        return scores
 
     def _phi(self, pooled: Tensor) -> Tensor:
-        with torch.autocast("cuda" if pooled.is_cuda else "cpu", enabled=False):  # scores are differences of these
-            return functional.hardswish(pooled) @ self.output.to(pooled.dtype)
-
-    def _encode(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
-        embedded, graph = self.encoder(context, times)[:, :, 0], context.batch.graph
-        if self.first is None:
-            return self.head(embedded).to(context.batch.dtype).unflatten(-1, (self.num_states, -1))
-        weight, bias = (
-            _through(self.first, each.unflatten(0, (self.num_states, -1)))
-            for each in (self.head.weight, self.head.bias[:, None])
-        )
-        values = (
-            functional.linear(embedded, weight, bias[:, 0]).to(context.batch.dtype).unflatten(-1, (self.num_states, -1))
-        )
-        # Each node carries its share of the first layer's bias, whose sum is divided by the root of their number.
-        offset = functional.pad(self.first.bias, (0, sum(self.parts[1:])))
-        return torch.addcmul(values, offset, graph.to_nodes(graph.sizes.rsqrt())[:, None, None, None])
+        return _dot(functional.hardswish(pooled), self.output)
 
     def _table(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
         """Scaled, and 0 once no result is left."""
         batch = context.batch
 
         def scales() -> Float[Tensor, "node 1 1 channel"]:
-            # Over the root of the size, a sum fluctuates alike in small and large groups, and a score stays near 1.
-            inverse = batch.graph.to_nodes(_root(context)).reciprocal()
-            each = inverse, self.strength.reciprocal(), inverse.new_ones(()), inverse.new_ones(())
-            columns = [value.expand(width, len(inverse)) for value, width in zip(each, self.parts, strict=True)]
-            return torch.cat(columns).T[:, None, None]
+            found = torch.ones(batch.graph.num_nodes, sum(self.parts), dtype=batch.dtype, device=batch.device)
+            self._split(found).hidden.div_(batch.graph.to_nodes(batch.graph.sizes.sqrt())[:, None])
+            self._split(found).receiving.div_(self.strength)
+            return found[:, None, None]
 
-        def scaled(block: Steps) -> tuple[Tensor]:
+        def scaled(block: Steps) -> Tensor:
             values = self._encode(context, block)
             if context.guide is not None:
                 # Centred on the guide's marginals, sums stay small and single nodes' effects stay with the guide.
                 marginals = at_steps(context.guide.marginals, batch, block)
                 values = values - (marginals[..., None] * values).sum(2, keepdim=True)
             pending = batch.graph.to_nodes(at_steps(batch.pending, batch, block))[..., None, None]
-            return (values * (context.keep((self, "scales"), scales) * pending),)
+            return values * (context.keep((self, "scales"), scales) * pending)
 
-        return context.in_blocks((self, "scaled"), times, scaled)[0]
+        return context.in_blocks(self, times, scaled)
 
-    def _block(self, context: Context, times: Steps) -> tuple[Tensor, int]:
-        (values,), position = context.block((self, "plain"), times, lambda block: (self._encode(context, block),))
-        return values, position
+    def _encode(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
+        embedded = self.encoder(context, times)[:, :, 0]
+        graph, by_state = context.batch.graph, (self.num_states, -1)
+        if self.first is None:
+            return self.head(embedded).to(context.batch.dtype).unflatten(-1, by_state)
+        weight = _through(self.first, self.head.weight.unflatten(0, by_state))
+        bias = _through(self.first, self.head.bias[:, None].unflatten(0, by_state))
+        values = functional.linear(embedded, weight, bias[:, 0]).to(context.batch.dtype).unflatten(-1, by_state)
+        # Each node carries its share of the first layer's bias, whose sum is divided by the root of their number.
+        offset = functional.pad(self.first.bias, (0, sum(self.parts[1:])))
+        return torch.addcmul(values, offset, graph.to_nodes(graph.sizes.rsqrt())[:, None, None, None])
 
-    def _compiled(self, context: Context) -> "CompiledTable":
-        from app.twists.compiled import CompiledTable
-
-        return context.keep(self, lambda: CompiledTable(context, self.targets, self.parts, self.output, self.strength))
-
-    def _split(self, rows: Tensor) -> Rows:
-        return Rows(*rows.split(self.parts, -1))
+    def _split(self, rows: Tensor) -> TableRows:
+        return TableRows(*rows.split(self.parts, -1))
 
 
 def _rows(table: Float[Tensor, "node time state channel"], states: Int[Tensor, "node time ..."]) -> Tensor:
@@ -156,8 +151,9 @@ def _rows(table: Float[Tensor, "node time state channel"], states: Int[Tensor, "
     return table.reshape(-1, width).index_select(0, index.view(-1)).view(*states.shape, width)
 
 
-def _root(context: Context) -> Float[Tensor, " group"]:
-    return context.keep("root", lambda: context.batch.graph.sizes.to(context.batch.dtype).sqrt())
+def _dot(values: Float[Tensor, "*site channel"], weights: Float[Tensor, " channel"]) -> Float[Tensor, "*site"]:
+    with torch.autocast("cuda" if values.is_cuda else "cpu", enabled=False):  # scores are differences of these
+        return values @ weights.to(values.dtype)
 
 
 def _through(first: nn.Linear, rows: Float[Tensor, "state channel input"]) -> Float[Tensor, "output input"]:
@@ -165,17 +161,8 @@ def _through(first: nn.Linear, rows: Float[Tensor, "state channel input"]) -> Fl
     return torch.cat([first.weight @ rows[:, : first.in_features], rows[:, first.in_features :]], dim=1).flatten(0, 1)
 
 
-def _one_step_on_cpu(states: Tensor, times: Steps) -> bool:
-    """What the SMC loop asks for."""
-    return (
-        states.device.type == "cpu"
-        and states.shape[1] == 1
-        and isinstance(times, slice)
-        and not torch.is_grad_enabled()
-    )
-
-
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:
+    """An output layer with which an untrained network has no effect."""
     layer = nn.Linear(inputs, outputs)
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)

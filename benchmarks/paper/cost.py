@@ -23,14 +23,12 @@ class Cost:
     warmup: float = 0.0
     sleep: float = 0.0
     wake: float = 0.0
-    first_wake: float = 0.0  # which embeds its series, where later ones may find them kept
 
     def hours(self, config: Config) -> float:
         """Of training. The final inference comes on top."""
         training = config.training
         sleep, wake = training.sleep.batches or 0, training.wake.batches or 0
-        fresh = min(wake, config.data.train_series / (training.wake.batch_size or 1))
-        one_round = sleep * self.sleep + wake * self.wake + fresh * max(0.0, self.first_wake - self.wake)
+        one_round = sleep * self.sleep + wake * self.wake
         return ((training.warmup or 0) * self.warmup + (training.rounds or 0) * one_round) / 3600
 
 
@@ -55,7 +53,7 @@ def measure(config: Config, command: str, clock: Clock = time.perf_counter) -> C
         timed(schedule.warmup) if schedule.sleep else 0.0,
         schedule.warmup + schedule.sleep + schedule.wake - 1,
     )
-    return Cost(warmup, sleep, first_wake=timed(last), wake=timed(last))
+    return Cost(warmup, sleep, timed(last, 2))
 
 
 def largest_budget(cells_at: Callable[[int], list[Cell]], most: int, hours: float, record: Path) -> int:

@@ -54,14 +54,14 @@ def test_the_papers_budget_is_the_largest_that_fits_and_survives_a_restart(tmp_p
     def phases(budget):
         return [f"training.{phase}.batches={budget}" for phase in ("sleep", "wake")]
 
-    monkeypatch.setattr(cost, "measure", lambda *_: cost.Cost(sleep=100, wake=140, first_wake=140))
+    monkeypatch.setattr(cost, "measure", lambda *_: cost.Cost(sleep=100, wake=140))
     assert cost.largest_budget(cells, 25, 1.0, tmp_path / "budget.json") == 7  # each takes 480 s
     assert cost.largest_budget(cells, 25, 3.0, tmp_path / "budget.json") == 7
 
     def with_namesake(budget):
         return cells(budget) + sirs.cells("any", "infer", {"nasx": []})
 
-    fitting = cost.Cost(sleep=100, wake=140, first_wake=140)
+    fitting = cost.Cost(sleep=100, wake=140)
     monkeypatch.setattr(cost, "measure", lambda _, command: fitting if command == "fit" else cost.Cost())
     assert cost.largest_budget(with_namesake, 25, 1.0, tmp_path / "both.json") == 7
 

@@ -11,7 +11,6 @@ from app import fit
 from app.common.errors import InputError
 from app.config.inference import InferenceOptions
 from app.config.load import load_config
-from app.config.schema import NetworkOptions
 from app.config.training import SleepOptions, TrainingOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
@@ -133,20 +132,6 @@ def test_mean_pooling_does_not_grow_with_the_group():
         twist = bound("nasx", groups=[design(nodes=nodes, edges=[])], pooling="mean")[2]
         values.append(twist.log_value(torch.ones(nodes, 1, 1, dtype=torch.long), slice(1, 2)).item())
     assert values[0] == pytest.approx(values[1], rel=1e-4) and abs(values[0]) > 1e-3
-
-
-def test_kept_embeddings_change_nothing_and_are_used_again():
-    model = sirs()
-    groups = [observe(model, design(nodes=size, visits=(1.0, size)), size) for size in (3, 2)]
-    network = NetworkOptions(encoder="transformer", width=8, layers=1)
-    method = scramble(build_method(model, groups, InferenceOptions(guide=False, proposal="euler"), network))
-    batch, kept, calls = model.batch(groups, 0.5), {}, []
-    plain = method.sample(model, batch, generator()).log_weights
-    method.twist.value.encoder.network.register_forward_hook(lambda *_: calls.append(1))
-    for _ in range(2):
-        with method.twist.keeping(kept):
-            torch.testing.assert_close(method.sample(model, batch, generator()).log_weights, plain, rtol=0, atol=1e-4)
-    assert len(calls) == len(groups)
 
 
 def test_the_fire_networks_have_the_papers_sizes():

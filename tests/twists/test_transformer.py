@@ -9,7 +9,6 @@ import torch
 
 from app.common.errors import InputError
 from app.model.batch import make_batch
-from app.twists.networks import transformer
 from app.twists.networks.graph_statistics import cycle_counts, dense_graph
 from app.twists.networks.transformer import GraphTransformer
 from tests.helpers.dense_chain import make_group
@@ -71,7 +70,8 @@ def test_the_order_of_the_nodes_changes_nothing_but_the_weights_do(network, feat
 def test_chunks_change_neither_values_nor_gradients(network, features, pairs, monkeypatch):
     graph = lay_out(SHAPES)
     whole = network(features.requires_grad_(), graph)
-    monkeypatch.setattr(transformer, "MAX_PAIRS", pairs)
+    monkeypatch.setattr(GraphTransformer, "max_pairs", pairs)
+    monkeypatch.setattr(GraphTransformer, "cpu_pairs", pairs)
     with torch.no_grad():
         torch.testing.assert_close(network(features, graph), whole)
     gradients = [torch.autograd.grad(output.square().sum(), features) for output in (whole, network(features, graph))]
@@ -96,9 +96,9 @@ def test_statistics_are_kept_only_while_the_graph_lives():
     assert kept() is None
 
 
-@pytest.mark.parametrize("pairs", [10 * 81, transformer.MAX_PAIRS])
+@pytest.mark.parametrize("pairs", [10 * 81, GraphTransformer.max_pairs])
 def test_nothing_is_read_from_the_device(pairs, monkeypatch):
-    monkeypatch.setattr(transformer, "MAX_PAIRS", pairs)
+    monkeypatch.setattr(GraphTransformer, "max_pairs", pairs)
     graph = lay_out(SHAPES, device="meta", dtype=torch.float32)
     output = GraphTransformer(3).to("meta")(torch.empty(20, 5, 3, device="meta"), graph)
     output.sum().backward()
@@ -117,14 +117,3 @@ def test_bad_sizes_are_refused(network):
         network(torch.zeros(1025, 1, 3), lay_out([networkx.path_graph(1025)]))
     with pytest.raises(InputError, match=r"network\.heads"):
         GraphTransformer(3, width=10, heads=4)
-
-
-def test_the_kernels_give_the_values_and_gradients_of_torch():
-    torch.manual_seed(0)
-    shapes = [networkx.gnp_random_graph(19, 0.3, seed=1), *SHAPES]
-    network, features, found = GraphTransformer(3, width=8, layers=3, heads=2), torch.randn(39, 2, 3), []
-    for dtype in (torch.float32, torch.float64):  # only the first is compiled
-        given = features.to(dtype).requires_grad_()
-        output = network.to(dtype)(given, lay_out(shapes, dtype=dtype))
-        found.append([output, *torch.autograd.grad(output.sin().sum(), [given, *network.parameters()])])
-    torch.testing.assert_close(*found, check_dtype=False, rtol=1e-3, atol=2e-5)

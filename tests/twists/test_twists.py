@@ -40,8 +40,8 @@ def test_a_row_of_the_table_ignores_its_own_nodes_state():
     assert torch.allclose(*rows, atol=1e-4) and rows[0].std() > 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"make": sirs}, {"guide": False, "linear_term": False}])
-def test_the_compiled_table_equals_the_torch_table(options):
+@pytest.mark.parametrize("options", [{}, {"guide": False, "linear_term": False}])
+def test_times_computed_ahead_equal_those_computed_alone(options):
     _, batch, twist = bound(**options)
     states = torch.randint(3, (6, 1, 7), generator=generator())
     for time in range(batch.num_steps + 1):
@@ -113,7 +113,8 @@ def score_error(method, model, shape):
 
 def test_an_untrained_twistnet_is_the_guide():
     model = sirs()
-    groups = [observe(model, design())]
-    methods = (build_method(model, groups, InferenceOptions(method=name)) for name in ("twistnet-kl", "guided"))
-    learned, guided = (method.solve(model, groups, generator())[0] for method in methods)
-    assert learned.log_likelihood == pytest.approx(guided.log_likelihood, abs=1e-5)
+    group = observe(model, design())
+    methods = (build_method(model, [group], InferenceOptions(method=name)) for name in ("twistnet-kl", "guided"))
+    learned, guided = (method.sample(model, model.batch([group], 0.1), generator()) for method in methods)
+    torch.testing.assert_close(learned.log_weights, guided.log_weights, rtol=0, atol=1e-5)
+    assert torch.equal(learned.states, guided.states)

@@ -1,7 +1,5 @@
 """Twists: estimates of how well the later results fit each state."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -120,11 +118,6 @@ class Twist(nn.Module):
             terms = terms.to(batch.dtype) * batch.graph.to_nodes(batch.pending)[..., None]
         joint = None if type(self).log_value is Twist.log_value else _ByDifferences(self, model, batch)
         return LookAhead(batch, terms, joint, power)
-
-    @contextmanager
-    def keeping(self, kept: dict) -> Iterator[None]:
-        """Within this block it may use and fill `kept`, which the caller empties when the weights change."""
-        yield
 
     def extra_loss(self, batch: Batch, paths: Int[Tensor, "node time path"]) -> Tensor | float:
         """What the sleep phase adds to its loss per node."""

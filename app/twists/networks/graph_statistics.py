@@ -13,7 +13,6 @@ from app.model.graph import Graph
 
 EIGENVALUES, EIGENVECTORS = 5, 2
 NODE_STATISTICS, EDGE_STATISTICS, GROUP_STATISTICS = 3 + EIGENVECTORS, 3, 5 + EIGENVALUES
-MAX_PAIRS = 2**18  # of nodes, worked on at once
 
 _known = WeakIdKeyDictionary()
 
@@ -82,7 +81,7 @@ def _spectrum(
     return (vectors**2 @ shares).sqrt(), torch.where(exists, lowest / size, 1.0)
 
 
-def _describe(graph: Graph) -> DenseGraph:
+def _describe(graph: Graph, pairs_at_once: int = 2**18) -> DenseGraph:
     device, dtype = graph.edge_weight.device, graph.edge_weight.dtype
     slot = torch.arange(graph.num_nodes, device=device) - graph.to_nodes(graph.first_node)
     present = torch.arange(graph.largest, device=device) < graph.sizes[:, None]
@@ -92,7 +91,7 @@ def _describe(graph: Graph) -> DenseGraph:
     weights.index_put_((graph.group[source], slot[source], slot[target]), graph.edge_weight, accumulate=True)
     contact = ((weights != 0) | (weights.mT != 0)) & ~torch.eye(graph.largest, dtype=torch.bool, device=device)
     nodes, groups = [], []
-    count = max(1, MAX_PAIRS // graph.largest**2)
+    count = max(1, pairs_at_once // graph.largest**2)
     for adjacency, mask in zip(contact.split(count), present.split(count), strict=True):
         through, cycles = cycle_counts(adjacency.double())
         modes, eigenvalues = _spectrum(adjacency.double(), mask)

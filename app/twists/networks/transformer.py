@@ -1,41 +1,33 @@
 """The paper's encoder: the graph transformer of DiGress (Vignac et al., 2023), dense within each group."""
 
 import math
-from typing import cast
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from app.common.errors import InputError
 from app.model.graph import Graph
-from app.twists.networks.compiled.attention import attend
-from app.twists.networks.compiled.perceptron import narrow_perceptron
-from app.twists.networks.compiled.tensors import can_compile
-from app.twists.networks.graph_statistics import (
-    EDGE_STATISTICS,
-    GROUP_STATISTICS,
-    MAX_PAIRS,
-    NODE_STATISTICS,
-    dense_graph,
-)
+from app.twists.networks.graph_statistics import EDGE_STATISTICS, GROUP_STATISTICS, NODE_STATISTICS, dense_graph
 
-MAX_NODES = 1024
-FEWEST_COMPILED = 16  # nodes in the largest group; smaller ones would leave lanes idle
-LEANER = 8  # the compiled layers keep so many times less of each pair for the gradient
 # The hidden widths of DiGress's perceptrons, which the paper does not restate.
 NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 2048
 
 Nodes = Float[Tensor, "group copy slot width"]
 Edges = Float[Tensor, "group #copy slot slot edge_width"]
 Globals = Float[Tensor, "group #copy global_width"]
-Reading = Float[Tensor, "group #copy width edge_width"]
+Scores = Float[Tensor, "group copy slot slot width"]
 Present = Bool[Tensor, "group 1 slot 1"]
 
 
 class GraphTransformer(nn.Module):
     """Every node attends to every node of its group, so time and memory grow as the square of the group's size."""
+
+    max_nodes = 1024  # in a group
+    max_pairs = 2**18  # of nodes: the most that a GPU takes at once, and that are kept for the gradient
+    cpu_pairs = 2**14  # what a CPU takes at once. Its work then stays in the cache, which halves the time
 
     def __init__(
         self, inputs: int, width: int = 64, layers: int = 2, heads: int = 4, edge_width: int = 8, global_width: int = 32
@@ -52,19 +44,18 @@ class GraphTransformer(nn.Module):
         self.read_out = _perceptron(width, NODE_HIDDEN, width)
 
     def forward(self, features: Float[Tensor, "node copy input"], graph: Graph) -> Float[Tensor, "node copy width"]:
-        if graph.largest > MAX_NODES:
+        if graph.largest > self.max_nodes:
             raise InputError(
                 f"A connected component has {graph.largest:,} nodes, and the graph transformer's limit is "
-                f"{MAX_NODES:,}. Use network.encoder=sparse."
+                f"{self.max_nodes:,}. Use network.encoder=sparse."
             )
         dense = dense_graph(graph)
         padded = features.new_zeros(*dense.present.shape, *features.shape[1:])
         padded = padded.index_put((graph.group, dense.slot), features).transpose(1, 2)
-        room = max(1, MAX_PAIRS // graph.largest**2)
+        pairs = graph.largest**2
+        room = max(1, (self.cpu_pairs if features.is_cpu else self.max_pairs) // pairs)
         copies = min(room, features.shape[1])
-        # What does not fit in memory at once is computed again for the gradient, not kept.
-        kept = room * (LEANER if can_compile(features) and graph.largest >= FEWEST_COMPILED else 1)
-        recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > kept
+        recompute = torch.is_grad_enabled() and graph.num_groups * features.shape[1] > max(1, self.max_pairs // pairs)
         edges = self.embed_edges(dense.kinds).index_select(0, dense.edges.flatten()).view(*dense.edges.shape, -1)
         parts = (padded, dense.nodes, (edges + edges.transpose(1, 2)) / 2, dense.groups, dense.present)
         rows = []
@@ -82,11 +73,9 @@ class GraphTransformer(nn.Module):
         nodes = self.embed_nodes(torch.cat([features, of_nodes[:, None].expand(*features.shape[:3], -1)], dim=3))
         edges, globals_, present = of_edges[:, None], self.embed_globals(of_groups[:, None]), mask[:, None, :, None]
         for layer, attention in enumerate(self.attention):
-            update = self.updates[layer] if layer < len(self.updates) else None
-            read = None if update is None else cast(_EdgeAndGlobalUpdate, update).reading(globals_)
-            attended, scores = attention(nodes, edges, globals_, present, read)
-            if update is not None:
-                edges, globals_ = update(scores, nodes, edges, globals_, present)
+            attended, scores = attention(nodes, edges, globals_, present)
+            if layer < len(self.updates):
+                edges, globals_ = self.updates[layer](scores, nodes, edges, globals_, present)
             nodes = attended
         return self.read_out(nodes)
 
@@ -101,36 +90,12 @@ class _Attention(nn.Module):
         self.by_edges, self.by_globals = _Film(edge_width, width), _Film(global_width, width)
         self.output, self.residual = nn.Linear(width, width), _Residual(width, NODE_HIDDEN)
 
-    def forward(
-        self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present, read: Reading | None
-    ) -> tuple[Nodes, Edges | None]:
-        """Also each pair's scores times `read`."""
+    def forward(self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present) -> tuple[Nodes, Scores]:
         queries, keys, values = self.project(nodes).chunk(3, dim=3)
-        mix = self._compiled if _compiles(edges) else self._mixed
-        gathered, scores = mix(self.scale * queries, keys, values, edges, present, read)
+        scores = self.by_edges((self.scale * queries)[:, :, :, None] * keys[:, :, None], edges)
+        weights = (scores + torch.where(present, 0.0, -torch.inf).to(scores.dtype)[:, :, None]).softmax(3)
+        gathered = (weights * values[:, :, None]).sum(3)
         return self.residual(nodes, self.output(self.by_globals(gathered, globals_[:, :, None]))), scores
-
-    def _mixed(
-        self, queries: Nodes, keys: Nodes, values: Nodes, edges: Edges, present: Present, read: Reading | None
-    ) -> tuple[Nodes, Edges | None]:
-        scores = self.by_edges(queries[:, :, :, None] * keys[:, :, None], edges)
-        weights = scores.masked_fill(~present[:, :, None], -torch.inf).softmax(3)
-        found = None if read is None else (scores.flatten(2, 3) @ read).unflatten(2, scores.shape[2:4])
-        return (weights * values[:, :, None]).sum(3), found
-
-    def _compiled(
-        self, queries: Nodes, keys: Nodes, values: Nodes, edges: Edges, present: Present, read: Reading | None
-    ) -> tuple[Nodes, Edges | None]:
-        def flat(each: Tensor) -> Tensor:
-            return each.expand(*queries.shape[:2], *each.shape[2:]).flatten(0, 1)
-
-        gain, shift = self.by_edges.gain, self.by_edges.shift
-        film = torch.cat([gain.weight, 1 + gain.bias[:, None], shift.weight, shift.bias[:, None]], dim=1)
-        gathered, found = attend(
-            flat(queries), flat(keys), flat(values), flat(edges), film.unflatten(1, (2, -1)),
-            None if read is None else flat(read), flat(present.sum((2, 3))),
-        )  # fmt: skip
-        return gathered.view_as(queries), None if found is None else found.unflatten(0, queries.shape[:2])
 
 
 class _EdgeAndGlobalUpdate(nn.Module):
@@ -143,30 +108,30 @@ class _EdgeAndGlobalUpdate(nn.Module):
         self.edge_residual = _Residual(edge_width, EDGE_HIDDEN)
         self.global_residual = _Residual(global_width, GLOBAL_FEED_FORWARD)
 
-    def reading(self, globals_: Globals) -> Reading:
-        """The scores are modulated and then projected. Both steps are linear, so one matrix does them."""
-        return (1 + self.by_globals.gain(globals_))[..., None] * self.to_edges.weight.T
-
     def forward(
-        self, scores: Edges, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
+        self, scores: Scores, nodes: Nodes, edges: Edges, globals_: Globals, present: Present
     ) -> tuple[Edges, Globals]:
+        # The scores are modulated and then projected. Both steps are linear, so one matrix does them.
+        projection = (1 + self.by_globals.gain(globals_))[..., None] * self.to_edges.weight.T
+        update = (scores.flatten(2, 3) @ projection).unflatten(2, scores.shape[2:4])
         pairs = (present[:, :, None] & present[:, :, :, None]).flatten(2, 3)
         pooled = self.from_nodes(_pool(nodes, present)) + self.from_edges(_pool(edges.flatten(2, 3), pairs))
         return (
-            self.edge_residual(edges, scores + self.to_edges(self.by_globals.shift(globals_))[:, :, None, None]),
+            self.edge_residual(edges, update + self.to_edges(self.by_globals.shift(globals_))[:, :, None, None]),
             self.global_residual(globals_, self.to_globals(self.from_globals(globals_) + pooled)),
         )
 
 
 class _Film(nn.Module):
-    """Feature-wise linear modulation: the condition scales and shifts each channel."""
+    """Feature-wise linear modulation: the condition scales and shifts each channel (Perez et al., 2018)."""
 
     def __init__(self, condition_width: int, width: int) -> None:
         super().__init__()
         self.gain, self.shift = nn.Linear(condition_width, width), nn.Linear(condition_width, width)
 
     def forward(self, values: Tensor, condition: Tensor) -> Tensor:
-        return torch.addcmul(self.shift(condition), values, 1 + self.gain(condition))
+        gain = functional.linear(condition, self.gain.weight, 1 + self.gain.bias)
+        return torch.addcmul(self.shift(condition), values, gain)
 
 
 class _Residual(nn.Module):
@@ -179,18 +144,11 @@ class _Residual(nn.Module):
 
     def forward(self, values: Tensor, update: Tensor) -> Tensor:
         values = self.first_norm(values + update)
-        if values.ndim == 5 and _compiles(values):
-            first, _, second = cast(list[nn.Linear], self.feed_forward)
-            return self.second_norm(values + narrow_perceptron(first, second, values.flatten(0, 1)).view_as(values))
         return self.second_norm(values + self.feed_forward(values))
 
 
-def _compiles(edges: Edges) -> bool:
-    return can_compile(edges) and edges.shape[2] >= FEWEST_COMPILED
-
-
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(inplace=True), nn.Linear(hidden, outputs))
 
 
 def _pool(values: Float[Tensor, "group copy item width"], present: Bool[Tensor, "group 1 item 1"]) -> Tensor:
