@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,99 +10,92 @@ from app.answers.parameter_draws import ParameterDraws
 from app.answers.stays import NodeIndex
 from app.inference.exact.complete import is_complete
 from app.inference.exact.histories import ExactHistories
-from app.inference.gibbs.chains import CHAINS, Chains
-from app.inference.gibbs.smoothing import HISTORY_BURN_IN, SWEEPS_APART
+from app.inference.gibbs.chains import CHAINS, Chains, unweighted
+from app.inference.gibbs.shard import SweepSettings
 from app.model.base import Model
 from app.model.events import Events
 
-CATCH_UP = 7  # sweeps after the parameters have moved
-NODE_WORK, LINK_WORK = 200, 30  # of reading out one history, in the units of `Chains.work`
-CHUNK_NODES, MOST_DRAWS = 2**15, 100
-FEWEST_AT_ONCE = 32  # exact histories, which share one pass of the filter
+
+@dataclass(frozen=True)
+class HistorySettings:
+    """Work is in the units of `Chains.work`."""
+
+    thinning: int = 4  # sweeps between two histories of a chain
+    catch_up: int = 7  # sweeps after the parameters have moved
+    most_draws: int = 100  # of the parameters
+    node_work: int = 200  # of reading out one history
+    link_work: int = 30
+    chunk_nodes: int = 2**15
+    fewest_exact: int = 32  # histories, which share one pass of the filter
+    fewest_in_shard: int = 500  # nodes, that are worth a thread of their own
 
 
 class HistorySampler:
     """`model` is its own copy, and stands at the parameters of the histories that were last given.
 
-    Where all groups are small, the histories are exact and independent. Otherwise they come from the sweeps.
+    Where all groups are small, the histories are exact and independent. Otherwise they come from the sweeps: the
+    chains take turns, and each moves only when a history is wanted of it.
     """
 
-    def __init__(self, model: Model, node_index: NodeIndex, seed: int, chains: int = CHAINS) -> None:
-        self.model, self.node_index, self.rng = deepcopy(model), node_index, np.random.default_rng(seed)
-        groups = list(node_index.groups)
-        self.exact = (
-            ExactHistories(self.model, groups, node_index.kept) if ExactHistories.suits(model, groups) else None
-        )
-        self.start_chains = partial(SweptHistories, self.model, self.node_index, self.rng, chains)
-        self.swept = None if self.exact else self.start_chains()
-        links = sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups)
-        self.reading_work = NODE_WORK * self.node_index.size + LINK_WORK * links
+    def __init__(
+        self, model: Model, node_index: NodeIndex, seed: int, chains: int = CHAINS,
+        settings: HistorySettings = HistorySettings(),
+    ) -> None:  # fmt: skip
+        self.model, self.rng, self.settings = deepcopy(model), np.random.default_rng(seed), settings
+        self.node_index, self.groups, self.size = node_index, list(node_index.groups), node_index.size
+        links = sum(group.all_links.index.shape[1] for group in self.groups)
+        self.reading_work = settings.node_work * self.size + settings.link_work * links
+        self.turn, self.owed = 0, np.full(chains, settings.thinning)  # sweeps, before each chain's next history
+        self.exact = ExactHistories(self.model, self.groups) if ExactHistories.suits(model, self.groups) else None
+        if self.exact is None:
+            self._start_chains()
 
     def affordable(self, work: float, parameters: ParameterDraws) -> int:
         """How many histories it buys."""
-        return int(work / (self.reading_work + (0 if self.swept is None else self.swept.work(parameters))))
+        if self.exact:
+            return int(work / self.reading_work)
+        # A chain that follows the parameters may have a core idle beside it, so it counts twice.
+        sweeps = 2 * self.settings.catch_up if parameters.draws else self.settings.thinning
+        return int(work / (self.reading_work + (sweeps if self.chains.interacts else 1) * self.sweep_work))
 
     def draw(self, count: int, parameters: ParameterDraws) -> Iterator[list[Events]]:
         """So many paths of the whole study, with their stages, in lists that share their parameters."""
-        values, drawn, at_once = parameters.some(min(count, MOST_DRAWS)), 0, 1 + CHUNK_NODES // self.node_index.size
+        settings, drawn = self.settings, 0
+        values, at_once = parameters.some(min(count, settings.most_draws)), 1 + settings.chunk_nodes // self.size
         for at, own in enumerate(values):
-            if moved := own != self.model.values():
+            if own != self.model.values():
                 for named in self.model.declared_parameters:
                     named.assign(np.array([own[name] for name in named.names]))
-            if moved and self.swept is not None:
-                self.swept.follow(CATCH_UP if at else HISTORY_BURN_IN)
+                if self.exact is None:
+                    self.chains.load()
+                    self.owed = self.owed.clip(min=settings.catch_up if at else self.chains.settings.burn_in)
             while (left := count * (at + 1) // len(values) - drawn) > 0:
-                found = self.exact and self.exact.draw(min(left, max(at_once, FEWEST_AT_ONCE)), self.rng)
-                if not found:
-                    self.exact, self.swept = None, self.swept or self.start_chains()
-                    found = self.swept.draw(min(left, at_once))
+                found = self.exact and self.exact.draw(min(left, max(at_once, settings.fewest_exact)), self.rng)
+                if self.exact and not found:
+                    self._start_chains()
+                found = found or self._swept(min(left, at_once))
                 drawn += len(found)
                 yield from (found[first : first + at_once] for first in range(0, len(found), at_once))
 
-
-class SweptHistories:
-    """The chains take turns, and each moves only when a history is wanted of it."""
-
-    def __init__(self, model: Model, node_index: NodeIndex, rng: np.random.Generator, count: int = CHAINS) -> None:
-        groups = list(node_index.groups)
-        self.chains = chains = Chains(model, groups, count, apart=True)
-        places = np.split(np.arange(node_index.size), node_index.first[1:-1])
-        self.order = np.concatenate([places[at] for own in chains.members for at in own])  # of the chains' nodes
-        self.begins = np.array([group.start for group in groups])[node_index.group]
-        chains.rng = rng
+    def _start_chains(self) -> None:
+        for_two_threads = SweepSettings(shard_nodes=max(self.size / 2, self.settings.fewest_in_shard))
+        chains = Chains(self.model, self.groups, len(self.owed), apart=True, seed=self.rng, settings=for_two_threads)
         chains.start()
-        self.hidden = not all(is_complete(model, group) for group in groups)  # if not, there is one history
-        before, burn_in = chains.work, HISTORY_BURN_IN if chains.interacts and self.hidden else 1
+        self.exact, self.chains = None, chains
+        self.hidden = not all(is_complete(self.model, group) for group in self.groups)  # if not, there is one history
+        before, burn_in = chains.work, chains.settings.burn_in if chains.interacts and self.hidden else 1
         chains.sweep(burn_in, 0)
-        self.sweep_work = self.hidden * (chains.work - before) / burn_in / count  # of one chain
-        self.turn, self.owed = 0, np.full(count, SWEEPS_APART)  # sweeps, before each chain's next history
+        self.sweep_work = self.hidden * (chains.work - before) / burn_in / chains.count  # of one chain
 
-    def work(self, parameters: ParameterDraws) -> float:
-        """Of one history. A chain that follows the parameters may have a core idle beside it, so it counts twice."""
-        sweeps = 2 * CATCH_UP if parameters.draws else SWEEPS_APART
-        return (sweeps if self.chains.interacts else 1) * self.sweep_work
-
-    def follow(self, sweeps: int) -> None:
-        """After the parameters have moved."""
-        self.chains.load()
-        self.owed = np.maximum(self.owed, sweeps)
-
-    def draw(self, count: int) -> list[Events]:
+    def _swept(self, count: int) -> list[Events]:
         chains, found = self.chains, list[Events]()
         while len(found) < count:
             due = (self.turn + np.arange(min(count - len(found), chains.count))) % chains.count
             sweeps = self.owed * np.isin(np.arange(chains.count), due) * self.hidden
-            chains.run(lambda number: (np.ones(sweeps[number]), np.zeros(sweeps[number])))  # noqa: B023
+            chains.run([unweighted(np.ones(each)) for each in sweeps])
             if chains.stuck:
                 chains.restore_feasibility()
-            self.turn, self.owed[due] = self.turn + len(due), SWEEPS_APART
-            found += map(self._history, due.tolist())
+            self.turn += len(due)
+            self.owed[due] = self.settings.thinning
+            found += map(chains.history, due.tolist())
         return found
-
-    def _history(self, number: int) -> Events:
-        """`Chains.events` without its work for each group, which would cost more than the sweeps."""
-        held = (chains[number].held() for chains in self.chains.chains)
-        first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
-        initial, nodes = np.empty_like(first), self.order.repeat(jumps)
-        initial[self.order] = first
-        return Events(initial, self.begins[nodes] + times, nodes, states)

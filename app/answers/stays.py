@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,11 +24,6 @@ class NodeIndex:
     """The nodes of some groups, side by side."""
 
     groups: Sequence[Group]
-
-    @cached_property
-    def kept(self) -> dict[str, Any]:
-        """For what others derive from these groups and one model's shape."""
-        return {}
 
     @cached_property
     def first(self) -> Int[np.ndarray, " bound"]:

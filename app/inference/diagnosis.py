@@ -10,15 +10,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from app.common.errors import InputError, ParticlesDied
-from app.inference.record_check import RECORD_REMEDY, through_records
 from app.inference.smc.history import History
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import at_states
+from app.model.record import repeats_before
 from app.model.study import has_result
 
 Possible = Bool[Tensor, "node state"]
-MOST_PASSES = 200  # along a chain of contacts, between two visits; a longer chain gets the benefit of the doubt
 
 
 def check_alive(model: Model, history: History) -> None:
@@ -41,8 +40,11 @@ def check_alive(model: Model, history: History) -> None:
     )
 
 
-def check_histories(model: Model, batch: Batch) -> None:
-    """Raise if a node's results need a jump that the model lacks, or a contact that no neighbour can give."""
+def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
+    """Raise if a node's results need a jump that the model lacks, or a contact that no neighbour can give.
+
+    A chain of more than `most_passes` contacts between two visits gets the benefit of the doubt.
+    """
     rates, count = model.rates, model.rates.num_states
     reaches = np.eye(count, dtype=bool)
     for source, targets in enumerate(rates.exits):
@@ -62,7 +64,7 @@ def check_histories(model: Model, batch: Batch) -> None:
 
     def spread(possible: Possible, step: int) -> Possible:
         """Every state that a node can reach, were its neighbours in all the states that they can be in."""
-        for _ in range(MOST_PASSES):
+        for _ in range(most_passes):
             occupancy = (possible & viable[-1 - step])[:, None, None].to(batch.dtype)
             jumps = (rates(occupancy, batch, slice(step, step + 1)) * occupancy[..., None])[:, 0, 0] > 0
             before, possible = possible, possible | (jumps.flatten(1).to(batch.dtype) @ leads_to > 0)
@@ -104,3 +106,49 @@ def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
     if not possible_alone:
         problem = f"no state can give its results at {visit(last)}"
     return f"The model forbids the history of node {group.nodes[node]} in series {group.series}: {problem}."
+
+
+RECORD_REMEDY = (
+    " Or correct its events: each jump into a state of model.recorded needs a date, and none may be missing."
+)
+
+
+def through_records(model: Model, batch: Batch, possible: Bool[Tensor, "node state"], step: int) -> Tensor:
+    """From the states that are possible at a step's start to those at its end. Raises if a recorded jump is not."""
+    record, count = batch.record, model.rates.num_states
+    assert record is not None
+    jumps = np.array([[target in exits for target in range(count)] for exits in model.rates.exits], np.float32)
+    unseen = ~record.forbids(step, count)
+
+    def wander(states: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        for _ in range(count - 1):
+            states = states | ((states @ jumps > 0) & allowed)
+        return states
+
+    states, due = wander(possible.cpu().numpy(), unseen), np.flatnonzero(record.steps == step)
+    rank = repeats_before(record.nodes[due])
+    for own in (due[rank == at] for at in range(rank.max(initial=-1) + 1)):
+        nodes, entered = record.nodes[own], np.eye(count, dtype=bool)[record.states[own]]
+        if not (made := ((states[nodes] @ jumps > 0) & entered).any(1)).all():
+            raise InputError(_out_of_order(model, batch, int(own[made.argmin()]), states[nodes[made.argmin()]]))
+        ends = np.diff(batch.times[:, [0, step + 1]])[batch.graph.group[nodes].cpu().numpy()]
+        states[nodes] = wander(entered, unseen[nodes] & (record.elapsed[own, None] < ends))
+    return torch.as_tensor(states, device=batch.device)
+
+
+def _out_of_order(model: Model, batch: Batch, jump: int, before: Bool[np.ndarray, " state"]) -> str:
+    assert batch.record is not None
+    index = int(batch.graph.group[batch.record.nodes[jump]])
+    group, jump = (
+        batch.groups[index],
+        jump - int(np.searchsorted(batch.record.nodes, int(batch.graph.first_node[index]))),
+    )
+    record = group.record
+    assert record is not None
+    held = " or ".join(dict.fromkeys(model.states[model.rates.shown[at]] for at in np.flatnonzero(before)))
+    return (
+        f"The model forbids the history of node {group.nodes[record.nodes[jump]]} in series {group.series}: it jumps "
+        f"to {model.states[record.states[jump]]} at time {record.times[jump]:.10g}{record.cite(jump)}, but its earlier "
+        f"events and results and model.initial leave it in {held}, from where no jump leads there. Correct the order "
+        "of its events, add the one that is missing, or allow the jump in model.transitions."
+    )

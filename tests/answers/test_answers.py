@@ -14,7 +14,7 @@ from app.answers.causes import Hazards
 from app.answers.exposure import Expected
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import of_parameters
-from app.answers.sampling import HistorySampler, SweptHistories
+from app.answers.sampling import HistorySampler
 from app.answers.stays import NodeIndex, Stays
 from app.estimation.intervals import Interval
 from app.inference.exact.histories import ExactHistories
@@ -83,17 +83,6 @@ def test_a_large_pool_draws_each_source_by_its_weight(monkeypatch):
     drawn = np.bincount(points % 11 * 9 + which % 9, totals, 99).reshape(11, 9) / 3000
     assert (drawn[exact == 0] == 0).all()
     assert (np.abs(drawn - exact) <= SIGMAS * np.sqrt(exact * exact.sum(1, keepdims=True) / 3000)).all()
-
-
-def test_a_history_is_read_as_the_chains_hold_it():
-    model = declare(**SIS)
-    late = pd.DataFrame({"node": list("zyz"), "time": [5, 3, 9], "state": list("SII")})
-    node_index = NodeIndex(read(model, pd.concat([late, SEEN]), edges=HOME).train)
-    flat = (swept := SweptHistories(model, node_index, np.random.default_rng(0))).draw(1)[0]
-    own, whole = (Stays.of(node_index, [path]) for path in (flat, node_index.joined(swept.chains.events(0))))
-    assert len(own.jumps) >= 2
-    for column in ("owner", "start", "state"):
-        np.testing.assert_array_equal(getattr(own, column), getattr(whole, column))
 
 
 def test_each_history_has_caught_up_with_its_own_parameters(monkeypatch):

@@ -52,7 +52,7 @@ def test_the_density_of_paths_and_its_gradient_are_those_worked_out_from_the_tab
     for nudge in (-1e-6, 1e-6, 0):
         set_point(model, point + nudge * direction)
         heights.append(by_hand())
-    value, score = paths.density(0, paths.load())
+    value, score = paths.density(0, paths.loaded())
     assert np.isfinite(value) and value == pytest.approx(heights[2], abs=1e-6)
     assert score @ direction == pytest.approx((heights[1] - heights[0]) / 2e-6, rel=1e-5)
 
@@ -60,17 +60,11 @@ def test_the_density_of_paths_and_its_gradient_are_those_worked_out_from_the_tab
 def test_the_mean_score_of_paths_is_the_likelihoods_with_recorded_jumps_stages_and_changing_covariates():
     model, study = dated_engine.rich()
     paths, rng, scores = ChainPaths(model, study.train * 200, 1), np.random.default_rng(0), []
-    paths.start(rng)
+    paths.begin(rng)
     for _ in range(30):
-        paths.sweep([loaded := paths.load()], 4, rng)
+        paths.refresh([loaded := paths.loaded()], 4, rng)
         scores.append(paths.density(0, loaded)[1] / 200)
     assert_mean_is(scores, gradient(ExactLikelihood(model, study.train)().sum(), model), precision=0.03)
-
-
-def test_pools_are_refused():
-    model, study = dated_engine.rich(largest_paired=1)
-    with pytest.raises(InputError, match="largest_paired"):
-        divide(model, app.SMC(app.Guide()), study.train)
 
 
 def pairs_posterior(lone):
@@ -132,7 +126,7 @@ def test_groups_that_make_up_most_of_a_study_add_their_exact_likelihood_to_the_p
     exact, sampled = divide(model, app.SMC(app.Guide()), study.train)
     assert (len(exact), len(sampled)) == (60, 10)
     both, alone = (Target(model, Priors.of(model), own, sampled, 1) for own in (exact, []))
-    both.paths.start(np.random.default_rng(0))
+    both.paths.begin(np.random.default_rng(0))
     alone.paths.restore(both.paths.state())
 
     def by_hand(log_recovery):

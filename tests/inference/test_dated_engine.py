@@ -1,6 +1,7 @@
 """Recorded jumps, layers, dilution, covariates that change and stages, in the solver and the sampler."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -65,14 +66,17 @@ def test_the_sampler_matches_dense_matrices():
     assert assert_same_mean(sampled_scores(model, study.train, 4000), score).max() < 0.01
 
 
-def town(size, **more):
-    model = declare(**dated.MODEL | {"parameters": dated.VALUES | {"market": 0.01, "seeded": 0.05, "home": 0.3}})
+def town(size, terms=None, **more):
+    values = dated.VALUES | {"market": 0.01, "seeded": 0.05, "home": 0.3}
+    changes = {} if terms is None else {"transitions": terms, "stages": {}}
+    unused = () if terms is None else ("home", "crowding")
+    model = declare(**dated.MODEL | changes | {"parameters": {k: v for k, v in values.items() if k not in unused}})
     rng = np.random.default_rng(0)
-    nodes = pd.DataFrame({"node": range(size), "household": np.arange(size) // 3, "index": "no"})
+    nodes = pd.DataFrame({"node": range(size), "household": np.arange(size) // 3, "index": "no", "hall": 1})
     nodes = nodes.assign(masked=rng.integers(2, size=size), removed=None, exit=rng.choice([4.0, None], size))
     nodes.loc[0, "index"] = "yes"
     design = pd.DataFrame({"node": np.arange(size).repeat(2), "time": np.tile([1.0, 3.5], size), "swab": 0})
-    return model, read(model, design, nodes=nodes, covariates=dated.WEATHER, every=1, **dated.DATA, **more).train[0]
+    return model, read(model, design, nodes=nodes, covariates=dated.WEATHER, every=1, **dated.DATA | more).train[0]
 
 
 def test_a_pool_is_simulated_as_its_pairs_are():
@@ -86,7 +90,13 @@ def test_a_pool_is_simulated_as_its_pairs_are():
 
 
 def test_sweeps_over_a_pool_come_near_those_over_its_pairs():
-    (model, paired), pooled = town(90), town(90, largest_paired=3)[1]
+    """One term acts along the households' links and through the hall's pool."""
+    _, contact, *others = dated.MODEL["transitions"]
+    terms = [
+        {key: contact[key] for key in ("jump", "contact", "covariates", "contact_covariates")} | {"rate": "town / 90"}
+    ]
+    build = partial(town, 90, terms + others, layers=["household", "hall"])
+    (model, paired), pooled = build(), build(largest_paired=3)[1]
     assert pooled.pools and not paired.pools and pooled.links.index.shape[1] == 180
     paired = simulate_group(model, paired, np.random.default_rng(1))[0]
     pooled = replace(pooled, results=paired.results, record=paired.record)
@@ -145,12 +155,6 @@ def test_jumps_that_tie_are_put_in_the_only_order_that_explains_them():
     expected = np.log(0.1 * 0.9**2) + 2 * np.log(0.02) - 0.02 * 2 + 3 * np.log(0.3) - 0.3 * 5
     assert Exact().posterior(model, study).log_likelihood == pytest.approx(expected, abs=1e-7)
     assert any("can only have been caused" in note for note in study.notes)
-
-
-@pytest.mark.parametrize("method", [MeanField(), SMC(), SMC(Guide(), continuous=False)])
-def test_methods_on_a_time_grid_refuse_recorded_jumps(method):
-    with pytest.raises(InputError, match="cannot hold a jump at an exact time"):
-        method.posterior(*rich())
 
 
 def test_a_study_read_without_records_does_not_serve_a_model_with_them():

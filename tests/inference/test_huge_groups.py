@@ -6,13 +6,10 @@ import pytest
 
 import app
 from app.inference import posterior as posteriors
-from app.inference.exact.solver import exact_posterior
-from app.inference.gibbs.chains import Chains
-from app.inference.gibbs.kernels.events import CACHED_NODES
 from app.inference.smc.guide import compute_guide
 from app.reports.scores import score_marginals
 from app.reports.tables import write_marginals
-from tests.helpers.models import assert_mean_is, design, observe, sirs
+from tests.helpers.models import sirs
 
 
 @pytest.fixture(scope="module")
@@ -42,12 +39,3 @@ def test_a_group_is_scored_and_written_in_runs_of_nodes(solved, tmp_path, monkey
     written = pd.read_csv(tmp_path / "marginals.csv", dtype={"node": str})
     expected = found.marginals.astype({"series": str, "node": str})
     pd.testing.assert_frame_equal(written, expected)
-
-
-def test_sweeps_that_fetch_ahead_have_the_exact_marginals():
-    model = sirs()
-    group, copies = observe(model, design(nodes=4, visits=(1, 2))), CACHED_NODES // 4 + 1
-    (chains := Chains(model, [group] * copies, 1, reports=True)).start()
-    (shard,), ((stats,),) = chains.shards, chains.sweep(40, 10)
-    found = stats.marginals[:, shard.batch.report_positions[0]].reshape(copies, 4, -1, 3).swapaxes(1, 2)
-    assert_mean_is(found, exact_posterior(model, [group])[0].marginals, precision=0.01)

@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy.stats import chisquare
 
+from app import api
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
 from app.inference.exact.solver import exact_log_likelihood, exact_posterior
-from app.inference.smc.grid_gibbs import sweep
 from app.inference.smc.guide import compute_guide
 from app.inference.smc.kernels.proposal import CompiledProposal
 from app.inference.smc.proposals import Departure, TwistedProposal
@@ -127,16 +129,6 @@ def test_every_samplers_likelihood_is_unbiased(rich, on_grid, name, encoder):
     assert_mean_is((history.log_likelihood - on_grid.log_likelihood).exp(), 1.0, precision=0.08)
 
 
-def test_sweeps_leave_the_posterior_invariant(rich, on_grid):
-    model, batch = rich[0], make_batch([rich[1]], STEP)
-    start = torch.tensor(on_grid.joint[exact_draws(on_grid, 30_000, np.random.default_rng(0))]).permute(2, 0, 1)
-    swept = sweep(model, batch, start.to(torch.int8), 3, generator())
-    assert (swept.paths != start).any(1).any(0).float().mean() > 0.5
-    assert log_density(model, batch, swept.paths).isfinite().all()
-    assert_law_is(swept.paths, on_grid.posterior)
-    assert np.abs(swept.marginals.numpy() - on_grid.marginals).max() < 0.012  # 4 standard errors at the worst
-
-
 def test_dreams_follow_the_prior_and_keep_repeats_and_censoring(rich, on_grid):
     model, group = rich
     assert_law_is(sample_paths(model, make_batch([group], STEP), 20_000, generator()), on_grid.prior)
@@ -162,3 +154,20 @@ def test_gillespie_follows_the_generator(rich):
     )
     states = simulate_events(model, copies, np.random.default_rng(0)).at(answers.times)
     assert_law_is(states.reshape(-1, count, 3).transpose(2, 0, 1), answers.prior)
+
+
+def test_simulated_jumps_fall_within_their_terms_windows(tmp_path):
+    """Chi-squared at level 1e-4, on the times of 3,000 first jumps."""
+    terms = [{"jump": "S -> I", "rate": 0.5, "start": 1, "end": 2}, {"jump": "S -> I", "rate": 1.0, "start": 3}]
+    run = api.simulate(
+        observations=pd.DataFrame({"node": range(3000), "time": 4, "state": "S"}),
+        model={"states": ["S", "I"], "initial": {"S": 1}, "transitions": terms},
+        data={"start": 0},
+        output={"report": False},
+        out=tmp_path,
+    )
+    times = run.events["time"][run.events["state"] == "I"]
+    counts = np.histogram(times, [0, 1, 1.5, 2, 3, 3.5, 4])[0]
+    assert counts[0] == counts[3] == 0
+    law = -np.diff([*np.exp([0, -0.25, -0.5, -1, -1.5]), 0])
+    assert chisquare([*counts[[1, 2, 4, 5]], 3000 - len(times)], 3000 * law).pvalue > 1e-4

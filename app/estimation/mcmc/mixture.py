@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from app.estimation.mcmc.target import exact_work, is_coupled
 from app.inference.exact.solver import exact_posterior
 from app.inference.gibbs.chains import Chains
-from app.inference.gibbs.smoothing import HISTORY_BURN_IN, _reported
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.model.declared import DeclaredModel
@@ -69,17 +68,21 @@ def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, effort:
 def _sampled(
     model: DeclaredModel, groups: list[Group], draws: np.ndarray, memory: float, effort: float, seed: int
 ) -> Marginals:
-    chains, sweeps = Chains(model, groups, reports=True), int(np.clip(memory / 2, FEWEST_SWEEPS, MOST_SWEEPS))
-    chains.rng = np.random.default_rng(seed)
+    chains, sweeps = (
+        Chains(model, groups, reports=True, seed=seed),
+        int(np.clip(memory / 2, FEWEST_SWEEPS, MOST_SWEEPS)),
+    )
     chains.start()
     before = chains.work
-    chains.sweep(HISTORY_BURN_IN, 0)
-    chosen = representative(draws, effort * WORK * HISTORY_BURN_IN / (2 * sweeps * max(chains.work - before, 1)))
+    chains.sweep(chains.settings.burn_in, 0)
+    chosen = representative(
+        draws, effort * WORK * chains.settings.burn_in / (2 * sweeps * max(chains.work - before, 1))
+    )
     means: list = [0.0] * len(groups)
     for turn, values in enumerate(draws[chosen]):
         model.named.assign(values)
         chains.load()
-        for at, each in enumerate(_reported(chains, sweeps if turn else 3 * sweeps, sweeps)):
+        for at, each in enumerate(chains.marginals(sweeps if turn else 3 * sweeps, sweeps)):
             means[at] += each / len(chosen)
     errors = (float(each.std(0).max(initial=0)) / np.sqrt(max(len(each) - 1, 1)) for each in means)
     return {group: (each.mean(0), error) for group, each, error in zip(groups, means, errors, strict=True)}

@@ -94,7 +94,7 @@ class Sampling:
         """The chains start further apart than the posterior is wide, so that R-hat can tell if they never meet."""
         state, target, centre = self.state, self.target, get_point(self.model)
         if target.paths is not None:
-            target.paths.start(rng)
+            target.paths.begin(rng)
         if not math.isfinite((middle := target.at(centre, 0)).value):
             raise InputError("The posterior density is 0 where the fit starts. Give other model.parameters.")
         root = START_SPREAD * np.eye(len(centre))
@@ -107,7 +107,7 @@ class Sampling:
             tried = (target.at(centre + share * shift, chain, state.local) for share in (1, -0.5, 0.1, 0))
             positions.append(next(each for each in tried if math.isfinite(each.value)))
         if target.paths is not None:
-            work = target.paths.sweep([each.loaded for each in positions], START_SWEEPS, rng) / START_SWEEPS / CHAINS
+            work = target.paths.refresh([each.loaded for each in positions], START_SWEEPS, rng) / START_SWEEPS / CHAINS
             state.sweeps = int(np.clip((2 * READING_WORK + target.exact_work) / max(work, 1), 1, MOST_SWEEPS))
         state.points, state.due = np.array([each.point for each in positions]), FIRST_WINDOW
 
@@ -117,7 +117,7 @@ class Sampling:
         deviations = np.linalg.norm(np.linalg.solve(target.prior.basis, np.diag(target.prior.deviations)), axis=1)
         walk = RandomWalk.where_weak(state.root, deviations, WEAK if target.paths is None else WEAK_GIVEN_PATHS)
         if target.paths is not None:
-            target.work += target.paths.sweep([each.loaded for each in positions], state.sweeps, rng)
+            target.work += target.paths.refresh([each.loaded for each in positions], state.sweeps, rng)
         for chain, here in enumerate(positions):
             if state.centre is None:
                 here = target.again(here, chain)

@@ -111,7 +111,7 @@ class Target:
                 value, score = value + total.item(), score + (gradient(total, model, retain=True) if scored else np.nan)
             found = replace(nowhere, value=value, score=score, pathless=(value, score))
             if self.paths is not None:
-                found = self.again(replace(found, loaded=self.paths.load()), chain)
+                found = self.again(replace(found, loaded=self.paths.loaded()), chain)
         sound = math.isfinite(found.value) and (not scored or np.isfinite(found.score).all())
         return found if sound else nowhere
 

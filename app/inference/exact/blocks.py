@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from app.inference.exact.chain import count_terms
+from app.inference.exact.chain import SOLVER, count_terms
 from app.inference.exact.kernels.passes import (
     PER_TIME,
     BlockObservations,
@@ -25,18 +25,16 @@ from app.kernels import WIDTH
 from app.kernels.memory import aligned_zeros
 from app.kernels.threads import in_parallel
 
-MOST_TICKS = 300  # in one step: the series must stay in the range of a double, and squaring is soon the shorter way
-VECTOR = 256  # numbers, in a block of small groups
-KEPT_POWERS = 2**22  # numbers, for each thread
-THREADED_WORK = 2**20  # terms times numbers in a vector
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]
 _spare = threading.local()
 
 
 class Blocks:
+    """A design, laid out for the kernel."""
+
     def __init__(self, design: Design) -> None:
         self.design, space = design, design.space
-        self.size = min(max(VECTOR // space.size, 1), design.count)  # groups in a block
+        self.size = min(max(SOLVER.vector // space.size, 1), design.count)  # groups in a block
         self.firsts = np.arange(0, design.count, self.size)
         states = np.vstack([np.arange(space.size), array(space.targets, np.int64)])
         targets = (states[..., None] * self.size + np.arange(self.size)).reshape(len(states), -1)
@@ -47,7 +45,7 @@ class Blocks:
     def solve(self, terms: Terms, smooth: bool) -> tuple[Float[Tensor, " group"], Float[np.ndarray, "..."]] | None:
         """The log-likelihood, and with `smooth` the marginals. None if it cannot vouch for them: torch then decides."""
         ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
-        if ticks.max() > MOST_TICKS:
+        if ticks.max() > SOLVER.most_ticks:
             return None
         rates, count, space = torch.stack([chain.rates for chain in terms.chains]), self.design.count, self.design.space
         logs = torch.cat([terms.log_potentials, terms.log_initial.flatten(0, 1)])
@@ -87,7 +85,7 @@ class Blocks:
             np.zeros(seen.density[:rows].shape),
         )
         costs = generators.terms.sum(1)
-        powers = 1 + max(generators.terms.max(), min(costs.max(), KEPT_POWERS // size) * bool(rows))
+        powers = 1 + max(generators.terms.max(), min(costs.max(), SOLVER.kept_powers // size) * bool(rows))
 
         def work(first: int, last: int) -> None:
             forward, backward = (Strips(*each, aligned_zeros(len(each[1]) * WIDTH, 1)) for each in self.tables)
@@ -95,7 +93,7 @@ class Blocks:
             workspace = BlockWorkspace(memory, forward, backward, aligned_zeros(len(backward.values), 1))
             solve_blocks(first, last, self.size, generators, seen, found, workspace)
 
-        in_parallel(work, costs + 1, threaded=costs.sum() * size >= THREADED_WORK)
+        in_parallel(work, costs + 1, threaded=costs.sum() * size >= SOLVER.threaded_work)
         return found
 
 
@@ -129,14 +127,15 @@ class _Solved(torch.autograd.Function):
     def forward(
         context: Any, value: Tensor, found: BlockSolution, seen: BlockObservations, rates: Tensor, *others: Tensor
     ) -> Tensor:
-        context.found, context.seen, context.shared = found, seen, rates.shape[1] < len(value)
+        context.save_for_backward(*map(torch.from_numpy, found[1:]))
+        context.seen, context.shared = seen, rates.shape[1] < len(value)
         return value.clone()
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (weights,), seen = gradients, context.seen
-        marginals, rate_gradient, density_gradient = map(torch.from_numpy, context.found[1:])
+        marginals, rate_gradient, density_gradient = context.saved_tensors
         rate_gradient, log_gradient = rate_gradient * weights[:, None, None], None
         if context.needs_input_grad[4]:
             marginals = marginals * weights[:, None, None, None]
@@ -145,7 +144,7 @@ class _Solved(torch.autograd.Function):
             for state in range(marginals.shape[3]):
                 own = marginals[..., state].flatten()
                 log_gradient[:, state] += torch.bincount(torch.from_numpy(seen.kinds).flatten(), own, len(log_gradient))
-        density_gradient = density_gradient * weights[:, None, None] if len(density_gradient) else None  # type: ignore[assignment]
+        density_gradient = density_gradient * weights[:, None, None] if len(density_gradient) else None
         return (
             None,
             None,

@@ -1,10 +1,11 @@
-"""Moving joint states through time, by uniformisation.
+"""A group's joint states, and moving them through time by uniformisation (Jensen, 1953).
 
 With a `clock_rate` no lower than any exit rate, ``exp(t Q) = sum_k Poisson(k; clock_rate t) (I + Q / clock_rate)^k``.
 No term is negative, so small probabilities keep their digits and impossible states stay at exactly 0.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -13,27 +14,87 @@ import torch
 from jaxtyping import Bool, Float, Int
 from scipy import special
 from torch import Tensor
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from app.common.errors import InputError
-from app.inference.exact.recompute import recomputed
-from app.inference.exact.space import JointSpace
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.rates import Rates
 from app.model.record import repeats_before
 
-TOLERANCE = 1e-11  # the Poisson mass that is left out
-TABLED = special.gammaincinv(np.arange(1, 1000), TOLERANCE)  # the most ticks for which the tail may start after k
-MEMORY = 2**25  # numbers held at once
-USUAL_TERMS = 40  # of the series, for one step between visits
-DENSE_TICKS = 16  # beyond this, a whole transition matrix is sooner squared up from that of a shorter step
-# Work is counted in entries of a sparse product. A torch call, and an entry of a dense product, cost about:
-CALL_COST, DENSE_COST = 10_000, 1 / 30
-MAX_WORK = 1e11  # for one group and one step: some minutes
+TAILS = special.gammaincinv(np.arange(1, 1000), 1e-11)  # the most ticks that leave so little Poisson mass after k
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """Which route the exact solver takes, and how much it holds at once. None of it changes a result."""
+
+    memory: int = 2**25  # numbers held at once
+    chunks_held: int = 4  # of that size, before a gradient computes them again
+    usual_terms: int = 40  # of the series, for one step between visits
+    most_ticks: int = 300  # in one step, for the kernel and the histories: the series must fit in a double
+    dense_states: int = 32  # up to here, torch is sooner done with whole transition matrices
+    dense_ticks: int = 16  # beyond this, such a matrix is sooner squared up from that of a shorter step
+    # In `Design.dense_size`: up to here, torch is done before numba has loaded.
+    small_search: int = 2**20
+    small_posterior: int = 2**22
+    # Work is counted in entries of a sparse product.
+    call_cost: int = 10_000  # of a torch call
+    dense_cost: float = 1 / 30  # of an entry of a dense product
+    most_work: float = 1e11  # for one group and one step: some minutes
+    # The kernel's, in numbers.
+    vector: int = 256  # of a block of small groups
+    kept_powers: int = 2**22  # for each thread
+    threaded_work: int = 2**20
+
+
+SOLVER = SolverSettings()
+
+
+def recomputed(compute: Callable[[], Tensor]) -> Tensor:
+    """``compute()``, which runs again for its gradient, to save memory."""
+    return checkpoint(compute, use_reentrant=False) if torch.is_grad_enabled() else compute()
+
+
+@dataclass(frozen=True, eq=False)
+class JointSpace:
+    """A joint state's digits are the nodes' states, the first node's lowest. A move is a node's exit."""
+
+    num_states: int
+    states: Int[Tensor, "node joint"]
+    entered: Int[Tensor, "node exit joint"]  # the state that the node is in after each move
+    targets: Int[Tensor, "move joint"]  # the joint state after it; the same one, for an unused exit
+    diameter: int  # the most jumps from one joint state to another
+
+    @classmethod
+    def of(cls, rates: Rates, size: int) -> "JointSpace":
+        joint = torch.arange(rates.num_states**size, device=rates.targets.device)
+        places = rates.num_states ** torch.arange(size, device=joint.device)[:, None]
+        states = joint // places % rates.num_states
+        entered = rates.targets[states].transpose(1, 2)
+        targets = joint + ((entered - states[:, None]) * places[..., None]).flatten(0, 1)
+        return cls(rates.num_states, states, entered, targets, size * rates.longest_chain)
+
+    @property
+    def size(self) -> int:
+        return self.states.shape[1]
+
+    def summed(self, values: Float[Tensor, "*site node state"]) -> Float[Tensor, "*site joint"]:
+        """Over the nodes, of each one's value in its own state."""
+        total, *others = values.unbind(-2)
+        for own in others:
+            total = (own[..., None] + total[..., None, :]).flatten(-2)
+        return total
+
+    def marginals(self, law: Float[Tensor, "*site joint"]) -> Float[Tensor, "*site node state"]:
+        occupancy = functional.one_hot(self.states.T, self.num_states).to(law.dtype)
+        return (law @ occupancy.flatten(1)).unflatten(-1, occupancy.shape[1:])
 
 
 def count_terms(space: JointSpace, ticks: np.ndarray | float) -> np.ndarray:
     """The Poisson tail starts after the jumps that the farthest state needs, however short the step."""
-    tail = np.where(ticks < TABLED[-1], np.searchsorted(TABLED, ticks), ticks + 7 * np.sqrt(ticks) + 7)
+    tail = np.where(ticks < TAILS[-1], np.searchsorted(TAILS, ticks), ticks + 7 * np.sqrt(ticks) + 7)
     return space.diameter + np.ceil(tail) + 1
 
 
@@ -101,7 +162,7 @@ class JointChain:
         """``exp(width Q)`` for all steps at once. They share the powers, so this suits few joint states."""
         ticks = self.clock_rate[:, None] * widths
         most = float(ticks.max())
-        squarings = math.ceil(math.log2(max(most / DENSE_TICKS, 1)))
+        squarings = math.ceil(math.log2(max(most / SOLVER.dense_ticks, 1)))
         powers = self.powers(most * 0.5**squarings)
         order = torch.arange(powers.shape[1], dtype=ticks.dtype, device=ticks.device)
         ratios = ticks[..., None] * (0.5**squarings / order.clamp(min=1))
@@ -120,22 +181,23 @@ class JointChain:
         probabilities = self.probabilities.expand(len(values), -1, -1)
         count, moves, joint = probabilities.shape
         squarings = max(0, math.ceil(math.log2(most)))
-        series_work = self._terms(most) * (moves * joint + CALL_COST / count)
-        dense_work = self._terms(1) * (moves * joint**2 + CALL_COST / count) + squarings * joint**3 * DENSE_COST
-        if min(series_work, dense_work) > MAX_WORK:
+        series_work = self._terms(most) * (moves * joint + SOLVER.call_cost / count)
+        dense_work = (
+            self._terms(1) * (moves * joint**2 + SOLVER.call_cost / count) + squarings * joint**3 * SOLVER.dense_cost
+        )
+        if min(series_work, dense_work) > SOLVER.most_work:
             raise InputError(
                 f"The rates allow {most:.3g} jumps between two times, too many for inference.method=exact on "
                 f"{joint:,} joint states. Check that model.parameters are in the data's unit of time."
             )
-        if series_work <= dense_work and self._terms(most) <= 2 * USUAL_TERMS:
+        if series_work <= dense_work and self._terms(most) <= 2 * SOLVER.usual_terms:
             return self._series(values[:, None], probabilities, ticks, backward)[:, 0]
         # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
         dense = dense_work < series_work
         held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
         solve, parts = partial(self._by_squaring, squarings=squarings) if dense else self._series, []
-        for rows in torch.arange(count, device=values.device).split(max(1, MEMORY // held)):
-            own = values[rows, None], probabilities[rows]
-            parts.append(recomputed(partial(solve, *own, ticks[rows], backward), own))
+        for rows in torch.arange(count, device=values.device).split(max(1, SOLVER.memory // held)):
+            parts.append(recomputed(partial(solve, values[rows, None], probabilities[rows], ticks[rows], backward)))
         return torch.cat(parts)[:, 0]
 
     def _terms(self, ticks: float) -> int:

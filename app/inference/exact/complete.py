@@ -8,27 +8,25 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from app.common.errors import InputError
-from app.inference.exact.recompute import recomputed
+from app.inference.exact.chain import recomputed
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import at_states
 from app.model.record import UNKNOWN, repeats_before
 from app.model.study import Group
-from app.model.weights import free_weights
-
-MOST_CELLS, MOST_MESSAGES = 1e8, 2e9  # nodes, and links, times the recorded jumps; past them, sampling is sooner done
-CELLS_AT_ONCE = 2**21
 
 
-def is_complete(model: Model, group: Group) -> bool:
-    """Whether every jump is recorded throughout, and each node can have had only one first state."""
+def is_complete(model: Model, group: Group, most_cells: float = 1e8, most_messages: float = 2e9) -> bool:
+    """Whether every jump is recorded throughout, and each node can have had only one first state.
+
+    Past so many nodes, or links, times the recorded jumps, sampling is sooner done.
+    """
     if (record := group.record) is None or model.has_stages:
         return False
     entered = sorted({target for exits in model.rates.exits for target in exits})
     leaves = group.end if group.presence is None else group.presence[1].clip(max=group.end)[:, None]
-    links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
-    if len(record.times) > min(MOST_CELLS / len(group.nodes), MOST_MESSAGES / max(links, 1)):
+    if len(record.times) > min(most_cells / len(group.nodes), most_messages / max(group.all_links.index.shape[1], 1)):
         return False
     return bool((record.until[:, entered] >= leaves).all() and (_first_states(model, model.batch([group])) >= 0).all())
 
@@ -63,18 +61,20 @@ class CompletePaths:
         changes[:, 0], changes[record.nodes, record.steps + 1] = first, record.states - before
         self.path = torch.as_tensor(changes.cumsum(1, dtype=np.int8), device=model.device)
 
-    def log_likelihood(self) -> Float[Tensor, " group"]:
+    def log_likelihood(self, cells_at_once: int = 2**21) -> Float[Tensor, " group"]:
+        """In torch, so that it serves any rates, pools and derivatives."""
         model, batch, (node, time) = self.model, self.batch, self.batch.result_index
         fits = model.log_potentials(batch.results[node, time], batch.dtype)
         total = at_states(model.log_initial(batch)[:, None], self.path[:, :1, None].long())[:, 0, 0]
         total = total.index_add(0, node, fits.gather(1, self.path[node, time, None].long())[:, 0])
-        length = max(1, CELLS_AT_ONCE // len(total))
+        length = max(1, cells_at_once // len(total))
         for first in range(0, batch.num_steps, length):
             moves = partial(self._moves, slice(first, min(first + length, batch.num_steps)))
-            total = total + (moves() if length >= batch.num_steps else recomputed(moves, free_weights(model)))
+            total = total + (moves() if length >= batch.num_steps else recomputed(moves))
         return batch.graph.pool(total)
 
     def posteriors(self) -> list[GroupPosterior]:
+        """Their marginals are 0 or 1."""
         batch, path, found = self.batch, self.path.cpu().numpy(), []
         parts = zip(batch.groups, batch.times, batch.node_slices(), self.log_likelihood().tolist(), strict=True)
         for group, grid, nodes, value in parts:

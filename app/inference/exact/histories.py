@@ -2,29 +2,23 @@
 
 The joint states at the grid's times are drawn backwards from the filter. Between two of them, the number of ticks
 is drawn given both ends, and then each tick's time and move. Most gaps hold no jump, which one mark settles first.
+See Hobolth and Stone (2009) on sampling a chain between known ends.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from app.inference.exact.chain import MEMORY, USUAL_TERMS, count_terms
+from app.inference.exact.chain import SOLVER, count_terms
 from app.inference.exact.recursions import Filter
 from app.inference.exact.solver import chunks_of, design_of
-from app.inference.exact.terms import DENSE_STATES, Design, Terms
-from app.inference.kernel_inputs import THREADED_SIZE
-from app.kernels.threads import in_parallel
+from app.inference.exact.terms import Terms
 from app.model.base import Model
 from app.model.events import Events
 from app.model.study import Group
 
-MOST_TICKS = 300  # in one step
-ROUNDING = 1e-12  # a difference of two chances under this share of them is none
-AT_ONCE = 4  # designs, whose terms are in memory together
-OVERHEAD = 12  # of a step of a history, in joint states
 Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarray, " jump"], Int[np.ndarray, " jump"]]
 """The sample, the node in the batch, the time and the state entered."""
 
@@ -32,56 +26,41 @@ Jumps = tuple[Int[np.ndarray, " jump"], Int[np.ndarray, " jump"], Float[np.ndarr
 class ExactHistories:
     """For groups of few joint states. It follows the model's parameters as they move."""
 
-    def __init__(self, model: Model, groups: list[Group], kept: dict[str, Any] | None = None) -> None:
-        """`kept` shares what does not depend on the parameters with others on these groups, and this model."""
-        kept = {} if kept is None else kept
-        self.model, first = model, np.cumsum([0, *(len(group.nodes) for group in groups)])
-        if "designs" not in kept:
-            chunks = chunks_of(model, groups, range(len(groups)), reports=False)
-            kept["places"] = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
-            kept["designs"] = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
-        self.designs: list[Design] = kept["designs"]
-        self.size, self.places = int(first[-1]), kept["places"]
+    def __init__(self, model: Model, groups: list[Group]) -> None:
+        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
+        chunks = chunks_of(model, groups, range(len(groups)), reports=False)
+        self.model, self.size = model, int(first[-1])
+        self.places = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
+        self.designs = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
 
     @staticmethod
     def suits(model: Model, groups: list[Group]) -> bool:
+        """Whether all groups are small enough."""
         largest = max(len(group.nodes) for group in groups)
-        return largest * np.log(model.rates.num_states) < np.log(DENSE_STATES) + 1e-9
+        return largest * np.log(model.rates.num_states) < np.log(SOLVER.dense_states) + 1e-9
 
     @staticmethod
-    def work(model: Model, groups: list[Group]) -> float:
-        """Of one history, in the units of `cost.work`."""
-        cells = ((1 + len(g.visit_times)) * (OVERHEAD + model.rates.num_states ** len(g.nodes)) for g in groups)
+    def work(model: Model, groups: list[Group], overhead: int = 12) -> float:
+        """Of one history, in the units of `cost.work`. The `overhead` of a step is in joint states."""
+        cells = ((1 + len(g.visit_times)) * (overhead + model.rates.num_states ** len(g.nodes)) for g in groups)
         return sum(cells)
 
     @torch.no_grad()
     def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:
         """Paths of all the groups side by side, with stages. None if the rates are too fast to follow tick by tick."""
         initial, parts = np.empty((count, self.size), np.int8), []
-        # The model serves one thread at a time, so it gives the terms of a few designs, and threads then draw on them.
-        for first in range(0, len(self.designs), AT_ONCE):
-            tasks: list[Any] = []
-            for design in self.designs[first : first + AT_ONCE]:
-                most = float((terms := Terms.of(self.model, design)).ticks.max())
-                needed = max(USUAL_TERMS, float(count_terms(design.space, most)))
-                if most > MOST_TICKS or design.dense_size(needed) > MEMORY:
-                    return None
-                tasks.append((terms, count, np.random.default_rng(rng.integers(2**62))))
-            in_parallel(_draw_each, np.ones(len(tasks)), tasks, threaded=count * self.size >= THREADED_SIZE)
-            for places, (states, (sample, node, time, state)) in zip(self.places[first:], tasks, strict=False):
-                initial[:, places] = states
-                parts.append((sample, time, places[node], state.astype(np.int8)))
+        for design, places in zip(self.designs, self.places, strict=True):
+            terms = Terms.of(self.model, design)
+            most = float(terms.ticks.max())
+            needed = max(SOLVER.usual_terms, float(count_terms(design.space, most)))
+            if most > SOLVER.most_ticks or design.dense_size(needed) > SOLVER.memory:
+                return None
+            initial[:, places], (sample, node, time, state) = _draw(terms, count, rng)
+            parts.append((sample, time, places[node], state.astype(np.int8)))
         sample, *columns = map(np.concatenate, zip(*parts, strict=True))
-        own = np.split(np.argsort(sample, kind="stable"), np.bincount(sample, minlength=count).cumsum()[:-1])
-        own = [at[np.argsort(columns[0][at], kind="stable")] for at in own]  # jumps that tie stay as they were drawn
+        order = np.lexsort((columns[0], sample))  # jumps that tie stay as they were drawn
+        own = np.split(order, np.bincount(sample, minlength=count).cumsum()[:-1])
         return [Events(first, *(each[at] for each in columns)) for first, at in zip(initial, own, strict=True)]
-
-
-@torch.no_grad()
-def _draw_each(first: int, last: int, tasks: list[Any]) -> None:
-    """Each gives way to its result."""
-    for at in range(first, last):
-        tasks[at] = _draw(*tasks[at])
 
 
 def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
@@ -128,12 +107,14 @@ def _choose(weights: Float[np.ndarray, "*site joint"], rng: np.random.Generator)
     return (sums[:-1] <= rng.random(sums.shape[1]) * sums[-1]).sum(0).reshape(weights.shape[:-1])
 
 
-def _with_a_jump(powers: Float[np.ndarray, "row term joint joint"]) -> Float[np.ndarray, "row term joint joint"]:
+def _with_a_jump(
+    powers: Float[np.ndarray, "row term joint joint"], rounding: float = 1e-12
+) -> Float[np.ndarray, "row term joint joint"]:
     """The chances of getting there in so many ticks, not all of which stay."""
     found, states = powers.copy(), np.arange(powers.shape[2])
     returns = powers[:, :, states, states]
     others = returns - returns[:, 1:2] ** np.arange(powers.shape[1])[:, None]
-    found[:, :, states, states] = others * (others > ROUNDING * returns)
+    found[:, :, states, states] = others * (others > rounding * returns)
     return found
 
 

@@ -4,40 +4,26 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import TYPE_CHECKING
-from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from app.common.errors import InputError
-from app.inference.exact.chain import MEMORY, USUAL_TERMS
+from app.inference.exact.chain import SOLVER, recomputed
 from app.inference.exact.complete import CompletePaths, is_complete
-from app.inference.exact.recompute import recomputed
 from app.inference.exact.recursions import Filter
 from app.inference.exact.terms import Design, Terms
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
-from app.model.batch import Batch
-from app.model.grids import Grids
 from app.model.study import Group
-from app.model.weights import free_weights
 
 if TYPE_CHECKING:
     from app.inference.exact.blocks import Blocks
 
 MAX_JOINT_STATES = 8192
-PROBED_GROUPS, PROBED_TIMES = 8, 257
-COMPLETE_NODES = 2048
-SORTED_GROUPS, MOST_GROUPS, CHUNKS_HELD = 256, 2**13, 4
-SMALL_SEARCH, SMALL_POSTERIOR = (
-    2**20,
-    2**22,
-)  # in `Design.dense_size`: up to here, torch is done before numba has loaded
-_in_use: WeakValueDictionary[tuple, Batch] = WeakValueDictionary()  # a batch holds its groups, so their ids stay theirs
 
 
 def check_size(model: Model, groups: Sequence[Group]) -> None:
@@ -53,14 +39,14 @@ def check_size(model: Model, groups: Sequence[Group]) -> None:
 
 
 @torch.no_grad()
-def check_constant(model: Model, groups: Sequence[Group]) -> None:
+def check_constant(model: Model, groups: Sequence[Group], probed_groups: int = 8, probed_times: int = 257) -> None:
     """Refuse a module whose rates vary between the changes that it names, as far as a fine grid shows."""
     if model.contact_rates:
         return
     by_length = sorted(groups, key=lambda group: group.end - group.start)
-    spread = [*groups[:: math.ceil(len(groups) / PROBED_GROUPS)], by_length[-1]]
+    spread = [*groups[:: math.ceil(len(groups) / probed_groups)], by_length[-1]]
     for group in (group for group in spread if group.end > group.start):
-        batch = model.batch([group], (group.end - group.start) / PROBED_TIMES, dtype=torch.float64)
+        batch = model.batch([group], (group.end - group.start) / probed_times, dtype=torch.float64)
         shares = torch.rand(len(group.nodes), 1, 1, model.rates.num_states, generator=torch.Generator().manual_seed(0))
         occupancy = shares.softmax(-1).to(batch.device, batch.dtype).expand(-1, batch.num_steps, -1, -1)
         rates = model.rates(occupancy, batch, slice(0, batch.num_steps))
@@ -91,10 +77,10 @@ class ExactLikelihood:
         self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
         self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
         self.blocks: dict[Design, Blocks] = {}
-        if compiled or (compiled is None and sum(each.dense_size() for each in self.designs) > SMALL_SEARCH):
+        if compiled or (compiled is None and sum(each.dense_size() for each in self.designs) > SOLVER.small_search):
             self.compile()
         # Where the groups do not fit in memory together, neither would all that their gradients need.
-        self.sizes = [sum(_held(each, terms) for each in self.designs) for terms in (2, USUAL_TERMS)]
+        self.sizes = [sum(_held(each, terms) for each in self.designs) for terms in (2, SOLVER.usual_terms)]
 
     def compile(self) -> None:
         """Use the kernel, where there is one: many readings are to come."""
@@ -114,7 +100,7 @@ class ExactLikelihood:
         return self._thrifty(lambda: Filter(Terms.of(self.model, design)).log_likelihood, self.sizes[1])
 
     def _thrifty(self, solve: Callable[[], Tensor], size: int) -> Tensor:
-        return recomputed(solve, free_weights(self.model)) if size > CHUNKS_HELD * MEMORY else solve()
+        return recomputed(solve) if size > SOLVER.chunks_held * SOLVER.memory else solve()
 
 
 @torch.no_grad()
@@ -125,29 +111,18 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
         posteriors |= zip(positions, CompletePaths(model, [groups[at] for at in positions]).posteriors(), strict=True)
     for positions in chunks:
         terms = Terms.of(model, design := design_of(model, groups, positions, reports=True))
-        compiled = design.dense_size() > SMALL_POSTERIOR and model.device.type == "cpu"
+        compiled = design.dense_size() > SOLVER.small_posterior and model.device.type == "cpu"
         if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
             found = (filtered := Filter(terms)).log_likelihood, filtered.smoothed().cpu().numpy()
-        reported = design.batch.report_positions or _visit_positions(design.batch)
-        rows = zip(positions, found[1], reported, found[0].tolist(), strict=True)
+        rows = zip(positions, found[1], design.batch.report_positions, found[0].tolist(), strict=True)
         posteriors |= {at: GroupPosterior(groups[at], own[reports], value) for at, own, reports, value in rows}
     return [posteriors[position] for position in range(len(groups))]
 
 
 def design_of(model: Model, groups: Sequence[Group], positions: list[int], reports: bool) -> Design:
-    """A search, the posterior and its histories commonly need the same grids, which are then laid only once."""
+    """Of the groups at these positions, which have one size."""
     own = [groups[position] for position in positions]
-    reports = reports and not all(group.report_times is group.visit_times for group in own)
-    if (batch := _in_use.get(key := (*map(id, own), reports, tuple(model.rates.changes), model.device))) is None:
-        _in_use[key] = batch = model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64)
-    return Design(model, batch)
-
-
-def _visit_positions(batch: Batch) -> list[Int[np.ndarray, " visit"]]:
-    grids = Grids(np.arange(len(batch.times)).repeat(batch.num_steps + 1), batch.times.ravel(), len(batch.times))
-    visits = Grids.listed([group.visit_times for group in batch.groups])
-    positions = grids.search(visits.group, visits.times)
-    return [positions[first:last] for first, last in pairwise(visits.first.tolist())]
+    return Design(model, model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64))
 
 
 def _blocks(design: Design) -> "Blocks":
@@ -156,21 +131,25 @@ def _blocks(design: Design) -> "Blocks":
     return Blocks(design)
 
 
-def _divide(model: Model, groups: Sequence[Group], reports: bool) -> tuple[list[list[int]], list[list[int]]]:
+def _divide(
+    model: Model, groups: Sequence[Group], reports: bool, complete_nodes: int = 2048
+) -> tuple[list[list[int]], list[list[int]]]:
     """The positions of groups that fit in memory together: those whose whole path is known, and the others."""
     check_size(model, groups)
     hidden, complete, held = [], list[list[int]](), math.inf
     for position, group in enumerate(groups):
         if len(group.nodes) == 1 or not is_complete(model, group):
             hidden.append(position)
-        elif (held := held + len(group.nodes)) > COMPLETE_NODES:
+        elif (held := held + len(group.nodes)) > complete_nodes:
             complete, held = [*complete, [position]], len(group.nodes)
         else:
             complete[-1].append(position)
     return complete, chunks_of(model, groups, hidden, reports)
 
 
-def chunks_of(model: Model, groups: Sequence[Group], chosen: Sequence[int], reports: bool) -> list[list[int]]:
+def chunks_of(
+    model: Model, groups: Sequence[Group], chosen: Sequence[int], reports: bool, most_groups: int = 2**13
+) -> list[list[int]]:
     """The `chosen` positions, in lists of groups of one size that fit in memory together."""
     by_size, chunks = defaultdict(list), []
     for position in chosen:
@@ -181,10 +160,11 @@ def chunks_of(model: Model, groups: Sequence[Group], chosen: Sequence[int], repo
         changes = max(0 if group.is_plain else len(group.changes) for group in own) + len(model.rates.changes)
         times = 2 + max(visits) + changes + max(len(group.record.times) if group.record else 0 for group in own)
         # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
-        vectors = 8 * (times if changes else 1) * size * model.rates.num_exits + times * (2 if reports else USUAL_TERMS)
-        count = min(max(1, MEMORY // (vectors * model.rates.num_states**size)), MOST_GROUPS)
-        if len(positions) > SORTED_GROUPS:  # so that short records are not padded to the longest
-            positions = [positions[at] for at in np.argsort(visits, kind="stable")]
+        vectors = 8 * (times if changes else 1) * size * model.rates.num_exits + times * (
+            2 if reports else SOLVER.usual_terms
+        )
+        count = min(max(1, SOLVER.memory // (vectors * model.rates.num_states**size)), most_groups)
+        positions = [positions[at] for at in np.argsort(visits, kind="stable")]  # to pad few short grids
         chunks += [positions[first : first + count] for first in range(0, len(positions), count)]
     return chunks
 

@@ -10,12 +10,9 @@ import torch
 from jaxtyping import Float, Int, Shaped
 from torch import Tensor
 
-from app.inference.exact.chain import MEMORY, USUAL_TERMS, JointChain
-from app.inference.exact.space import JointSpace
+from app.inference.exact.chain import SOLVER, JointChain, JointSpace
 from app.model.base import Model
 from app.model.batch import Batch
-
-DENSE_STATES = 32  # up to here, torch is sooner done with whole transition matrices
 
 
 class Design:
@@ -42,11 +39,11 @@ class Design:
         distinct, place = self.batch.group_widths.T.cpu().unique(return_inverse=True)
         return distinct.to(self.batch.device), place.contiguous().to(self.batch.device)
 
-    def dense_size(self, terms: float = USUAL_TERMS) -> float:
+    def dense_size(self, terms: float = SOLVER.usual_terms) -> float:
         """The numbers that whole transition matrices take, with the powers and weights that they come from."""
         cells, powers = self.space.size**2, len(self.spans) * len(self.rated.groups) * terms
         needed = powers * cells + self.count * self.batch.num_steps * (terms + cells)
-        return needed if self.space.size <= DENSE_STATES else np.inf
+        return needed if self.space.size <= SOLVER.dense_states else np.inf
 
 
 @dataclass(frozen=True)
@@ -80,7 +77,7 @@ class Terms:
     @cached_property
     def matrices(self) -> list[Float[Tensor, "group joint joint"]]:
         """Of each step; or none, where they are too large."""
-        if self.design.dense_size() > MEMORY:
+        if self.design.dense_size() > SOLVER.memory:
             return []
         if self.design.rated is not self.design.batch:
             distinct, place = self.design.widths

@@ -1,37 +1,27 @@
-"""One Markov chain of paths."""
+"""One Markov chain of paths, and the memory in which they are redrawn."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from app.common.errors import InputError
-from app.inference.gibbs.kernels.arrays import (
-    DONE,
-    EVENTS_FULL,
-    JUMPS_FULL,
-    MISSHAPEN,
-    SUMS,
-    Paths,
-    Pools,
-    SufficientStatistics,
-)
+from app.inference.gibbs.kernels import arrays
+from app.inference.gibbs.kernels.arrays import EVENT, Paths, Pools, SufficientStatistics, Workspace
 from app.inference.gibbs.shard import Shard
-from app.inference.gibbs.workspace import new_workspace
-
-MOST_SEGMENTS = 2**21  # of one node
-UPDATES_AT_ONCE = 4000  # of a node's path: some 20 ms, beside which a call costs little
+from app.kernels import WIDTH
+from app.kernels.memory import aligned_zeros
 
 
 class Chain:
+    """The paths of one shard's nodes."""
+
     def __init__(self, shard: Shard) -> None:
-        self.channels, self.sums = len(shard.channels), np.empty((0, 0, SUMS))
-        self.new_workspace = partial(new_workspace, shard.targets, self.channels, shard.scores_pools)
-        nodes = len(shard.topology.group)
+        self.channels, nodes = len(shard.channels), len(shard.topology.group)
         self.place(np.zeros(nodes, np.int8), np.zeros(nodes, np.int64), np.empty(0), np.empty(0, np.int8))
-        self.workspace = self.new_workspace(256, 256)
-        self.stuck, self.blamed, self.work = 0, 0, 0
+        self.sums = np.empty((0, 0, arrays.SUMS))
+        self.workspace = _new_workspace(shard, 256, 256)
+        self.stuck = self.blamed = self.work = 0
 
     def place(
         self, start: Int[np.ndarray, " node"], count: Int[np.ndarray, " node"], times: Float[np.ndarray, " jump"],
@@ -49,58 +39,99 @@ class Chain:
         return paths.start.copy(), paths.jumps.copy(), paths.times[:used].copy(), paths.states[:used].copy()
 
     def sweeping(
-        self,
-        shard: Shard,
-        betas: Float[np.ndarray, " sweep"],
-        weights: Float[np.ndarray, " sweep"],
-        stats: SufficientStatistics,
-        seed: int,
-    ) -> Iterator[None]:
-        """A sweep at each of `betas`, added to `stats` with its weight. A `beta` of 0 must stand alone.
+        self, shard: Shard, betas: Float[np.ndarray, " sweep"], weights: Float[np.ndarray, " sweep"],
+        stats: SufficientStatistics, seed: int,
+    ) -> Iterator[None]:  # fmt: skip
+        """A sweep at each inverse temperature, added to `stats` with its weight. A `beta` of 0 must stand alone.
 
-        It pauses every few sweeps, so that threads can share the chains evenly. The pauses change no draw.
+        It pauses every few sweeps, so that threads can share the chains evenly. The pauses change no draw. Afterwards
+        `trace` holds what each sweep added to the derivative in `beta`.
         """
         from app.inference.gibbs.kernels.sweeps import BLAMED, LIFTED, STUCK, USED, WORK, run_sweeps
 
+        trace = np.zeros(len(betas) + 1)
+        self.trace = trace[1:]
         depends = shard.rates.weighs_links or shard.members is not None
         if betas[0] > 0 and shard.interacts and (self.seen is None or (depends and self.seen is not shard.values)):
             betas, weights = np.append(betas[0], betas), np.append(np.nan, weights)
-            self.sums, self.paths.cause[:] = np.zeros((shard.num_pools, shard.batch.num_steps, SUMS)), -1
+            self.sums = np.zeros((shard.num_pools, shard.batch.num_steps, arrays.SUMS))
+            self.paths.cause[:] = -1
+        pools = shard.members and Pools(*shard.members, shard.infectivity, self.sums, stats.infectivity_gradient)
+        model = shard.targets, shard.channels, shard.topology, shard.values, pools
+        stream = np.random.SeedSequence(seed).generate_state(4, np.uint64)
         progress = np.zeros(LIFTED + 1, np.int64)
-        *fixed, betas, weights, stream = self._fixed(shard, betas, weights, stats, seed)
-        progress[USED], at_once = self.paths.jumps.sum(), 1 + UPDATES_AT_ONCE // len(self.paths.jumps)
+        progress[USED] = self.paths.jumps.sum()
+        betas, weights = betas.astype(float), weights.astype(float)
+        at_once = 1 + shard.settings.updates_at_once // len(self.paths.jumps)
         for first in range(0, len(betas), at_once):
-            if first:
-                yield
-            so_far = *fixed, betas[: first + at_once], weights, stream
-            while (status := run_sweeps(*so_far, self.paths, stats, self.workspace, progress)) != DONE:
-                self._grow(status)
+            yield
+            schedule = betas[: first + at_once], weights, trace[-len(betas) :], stream
+            while status := run_sweeps(*model, *schedule, self.paths, stats, self.workspace, progress):
+                self._grow(shard, status)
         self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
         self.seen = None if betas[-1] == 0 else shard.values
         self.work += int(progress[WORK])
 
-    def _fixed(
-        self, shard: Shard, betas: np.ndarray, weights: np.ndarray, stats: SufficientStatistics, seed: int
-    ) -> tuple:
-        """The kernel's arguments that never grow."""
-        pools = shard.members and Pools(*shard.members, shard.infectivity, self.sums, stats.infectivity_gradient)
-        schedule = betas.astype(float), weights.astype(float)
-        stream = np.random.SeedSequence(seed).generate_state(4, np.uint64)
-        return shard.targets, shard.channels, shard.topology, shard.values, pools, *schedule, stream
-
-    def _grow(self, status: int) -> None:
-        assert status != MISSHAPEN
+    def _grow(self, shard: Shard, status: int) -> None:
+        assert status != arrays.MISSHAPEN
         events, segments = len(self.workspace.events), len(self.workspace.start)
-        if status == JUMPS_FULL:
+        if status == arrays.JUMPS_FULL:
             room = 2 * len(self.paths.times) + 1024
             grown = (np.resize(each, (room, *each.shape[1:])) for each in self.paths[3:])
             self.paths = Paths(*self.paths[:3], *grown)
-        elif status == EVENTS_FULL:
-            self.workspace = self.new_workspace(2 * events, segments)
-        elif segments < MOST_SEGMENTS:
-            self.workspace = self.new_workspace(events, 2 * segments)
+        elif status == arrays.EVENTS_FULL:
+            self.workspace = _new_workspace(shard, 2 * events, segments)
+        elif segments < shard.settings.most_segments:
+            self.workspace = _new_workspace(shard, events, 2 * segments)
         else:
             raise InputError(
                 "The rates allow millions of jumps for one node, too many to sample. Check that model.parameters are "
                 "in the data's unit of time, or use inference.method=exact."
             )
+
+
+def _new_workspace(shard: Shard, events: int, segments: int, terms_per_segment: int = 12) -> Workspace:
+    leads_to = np.array([(state, *exits) for state, exits in enumerate(shard.targets)])
+    channels = len(shard.channels)
+    (states, moves), blocks = leads_to.shape, segments // WIDTH
+    return Workspace(
+        moves=np.stack([leads_to.argsort(1, kind="stable"), np.sort(leads_to, 1)], axis=2),
+        gathered=np.zeros(events, EVENT),
+        events=np.zeros(events, EVENT),
+        buckets=np.zeros(events + 1, np.int32),
+        segment_of=np.zeros(events, np.int32),
+        rest=np.zeros((events, channels)),
+        neighbours=np.zeros(events, np.int32),
+        on_neighbour=np.zeros((channels, 1)),
+        pooled=np.zeros(channels),
+        start=np.zeros(segments),
+        knot=np.zeros(segments, np.int32),
+        factor=np.zeros((segments, states)),
+        linked=np.zeros((segments, channels)),
+        weight_gradient=np.zeros((segments * shard.scores_pools, 2, channels)),
+        width=_lanes(blocks),
+        step=np.zeros((blocks, WIDTH), np.int32),
+        jump=np.zeros((blocks, WIDTH), np.int32),
+        pressure=_lanes(channels, blocks),
+        mixed=_lanes(channels, blocks),
+        hazard=_lanes(channels, blocks),
+        matrices=_lanes(blocks, states, moves),
+        mean_ticks=_lanes(blocks),
+        terms=_lanes(blocks),
+        first_term=np.zeros(blocks + 1, np.int64),
+        series=_lanes(terms_per_segment * blocks, states),
+        transitions=_lanes(blocks + 1, states, states),
+        ends=_lanes(blocks, states),
+        begins=_lanes(blocks, states),
+        first_law=np.zeros((2, states)),
+        laws=_lanes(2, states),
+        matrix_gradient=_lanes(states, moves),
+        pressure_gradient=_lanes(channels, blocks + 1),
+        ended=np.zeros(segments, np.int8),
+        ticks=np.zeros(256),
+        visited=np.zeros(256, np.int64),
+    )
+
+
+def _lanes(*shape: int) -> np.ndarray:
+    return aligned_zeros(*shape, WIDTH)

@@ -1,8 +1,7 @@
 """Several chains of paths over a whole study."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,49 +12,59 @@ from scipy.special import expit
 from app.common.errors import InputError
 from app.inference.gibbs.chain import Chain
 from app.inference.gibbs.kernels.arrays import SufficientStatistics
-from app.inference.gibbs.shard import Shard
+from app.inference.gibbs.shard import Shard, SweepSettings
 from app.kernels.threads import in_steps
 from app.model.base import Model
 from app.model.batch import make_batch
 from app.model.events import Events
 from app.model.step_size import pool_step
-from app.model.study import Group, count_nodes
+from app.model.study import Group
 
 CHAINS = 4
-FEWEST_IN_SHARD = 500  # nodes, that are worth a thread of their own
-SHARD_SIZE = 2**21  # nodes times knots, padding included
-HUGE = 2**20  # likewise: from here on, a sweep of every chain takes over a second, and the first stages are kept short
-# The log odds of the inverse temperature, in the sweeps that lead from independent nodes to a first path.
-ANNEALING, REANNEALING, MOST_ATTEMPTS = np.linspace(-3, 9, 20), np.linspace(3, 14, 8), 12
-Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]  # the inverse temperatures, and the weights
+Schedule = tuple[Float[np.ndarray, " sweep"], Float[np.ndarray, " sweep"]]
+"""Each sweep's inverse temperature, and its weight in the statistics."""
+
+
+def unweighted(betas: Float[np.ndarray, " sweep"]) -> Schedule:
+    """Sweeps that only move the paths."""
+    return betas, np.zeros(len(betas))
 
 
 class Chains:
-    """Groups are cut into shards of similar length. One sweep solves a shard in which no nodes interact, exactly.
+    """The Gibbs sampler. Groups are cut into shards of similar length, and each shard has `count` chains.
 
-    Such a shard has one chain. If the chains are to run `apart`, each has its own, and shards enough for two threads.
+    One sweep solves a shard in which no nodes interact, exactly. Such a shard has a single chain, unless the chains
+    run `apart`, each at its own parameters or pace.
     """
 
     def __init__(
-        self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, apart: bool = False
-    ) -> None:
-        self.model, self.groups, self.count = model, groups, count
-        most = max(count_nodes(groups) / 2, FEWEST_IN_SHARD) if apart else math.inf
-        self.members = list(_partition(model, groups, most))
-        self.pool_step, self.grid = pool_step(model, groups), (math.inf, reports)
-        self.regrid(*self.grid)
+        self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, apart: bool = False,
+        seed: int | np.random.Generator = 0, settings: SweepSettings = SweepSettings(),
+    ) -> None:  # fmt: skip
+        self.model, self.groups, self.count, self.apart, self.settings = model, groups, count, apart, settings
+        self.rng = np.random.default_rng(seed)
+        self.members = list(_partition(model, groups, settings))
+        self.pool_step = pool_step(model, groups)
+        self.regrid(math.inf, reports)
         self.chains = [[Chain(shard) for _ in range(count if shard.interacts or apart else 1)] for shard in self.shards]
         self.interacts = any(shard.interacts for shard in self.shards)
-        self.rng = np.random.default_rng(0)
+
+        sizes = [len(group.nodes) for group in groups]
+        nodes = np.split(np.arange(sum(sizes)), np.cumsum(sizes))
+        self.nodes = np.concatenate([nodes[at] for members in self.members for at in members])  # shard by shard
+        self.origins = np.repeat([group.start for group in groups], sizes)
 
     def regrid(self, step: float, reports: bool = False) -> None:
-        """Other knots. They change what is tallied and, pools aside, not the paths or their law."""
-        self.grid, self.shards = (step, reports), []
-        # Unlike `Model.batch`, it leaves no room for chains of jumps, which would only add knots.
-        lay = partial(make_batch, changes=self.model.rates.changes, device=self.model.device)
-        for groups in ([self.groups[at] for at in members] for members in self.members):
+        """Other knots. They change the statistics and, pools aside, not the paths or their law."""
+        self.grid, self.shards, model = (step, reports), [], self.model
+        for members in self.members:
+            groups = [self.groups[at] for at in members]
             longest = min(step, self.pool_step) if any(group.pools for group in groups) else step
-            self.shards.append(Shard(self.model, lay(groups, longest, reports=reports, dtype=torch.float64)))
+            # Unlike `Model.batch`, this leaves no room for chains of jumps, which would only add knots.
+            batch = make_batch(
+                groups, longest, reports=reports, changes=model.rates.changes, device=model.device, dtype=torch.float64
+            )
+            self.shards.append(Shard(model, batch, self.settings))
 
     def fit_pools(self) -> None:
         """Suit the pools' steps to the present rates."""
@@ -67,170 +76,152 @@ class Chains:
         """Drop all but the first chains."""
         self.count, self.chains = count, [chains[:count] for chains in self.chains]
 
-    def load(self) -> None:
+    def load(self, exactly: bool = False) -> None:
+        """Take the model's present weights: see `Shard.load`."""
         for shard in self.shards:
-            shard.load()
+            shard.load(exactly)
 
     @property
     def huge(self) -> bool:
-        return sum(shard.reference[..., 0].size for shard in self.shards if shard.interacts) > HUGE
+        """Whether a sweep of every chain takes over a second, so that first stages should be short."""
+        return sum(shard.reference[..., 0].size for shard in self.shards if shard.interacts) > self.settings.huge_cells
 
     @property
     def work(self) -> int:
         """So far. Two hundred million take about a second of one core."""
-        return sum(chain.work for chains in self.chains for chain in chains)
+        return sum(chain.work for chain in self._each())
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the last sweep found a node with no possible path."""
+        return any(chain.stuck for chain in self._each())
 
     def run(
-        self, schedule: Callable[[int], Schedule], statistics: list[list[SufficientStatistics]] | None = None
+        self, schedules: list[Schedule], scores: bool = False, shards: Sequence[list[Shard]] = ()
     ) -> list[list[SufficientStatistics]]:
-        """Sweep each chain as `schedule` says for its number. Returns a tally for each shard and chain."""
-        statistics = statistics or self._new_statistics(scores=True)
-        in_steps(self._tasks(schedule, statistics).values())
-        return statistics
+        """Sweep each chain by its own schedule. Returns the statistics by shard and chain.
 
-    def run_in_turn(
-        self, schedules: list[Callable[[int], Schedule]]
-    ) -> tuple[list[list[SufficientStatistics]], Float[np.ndarray, "schedule shard chain"]]:
-        """`run` each schedule into the same tallies, with no chain waiting for another.
-
-        Also returns each tally's summed score in the inverse temperature, as it stood after each schedule.
+        With `shards`, each chain has its own copies of them, loaded at its own parameters.
         """
-        statistics, sums = self._new_statistics(scores=True), np.zeros((len(schedules), len(self.shards), self.count))
-        turns = [self._tasks(schedule, statistics) for schedule in schedules]
-
-        def job(shard: int, number: int) -> Iterator[None]:
-            for turn, tasks in enumerate(turns):
-                yield from tasks.get((shard, number), ())
-                sums[turn, shard, number] = statistics[shard][number].beta_gradient.sum()
-                yield
-
-        in_steps(job(shard, number) for shard, own in enumerate(statistics) for number in range(len(own)))
-        return statistics, sums
-
-    def _tasks(
-        self, schedule: Callable[[int], Schedule], statistics: list[list[SufficientStatistics]]
-    ) -> dict[tuple[int, int], Iterator[None]]:
-        """By shard and chain. Their seeds are drawn here, so the threads' order changes nothing."""
-        tasks: dict[tuple[int, int], Iterator[None]] = {}
-        for number in range(self.count):
-            betas, weights = schedule(number)
-            for at, (shard, chains, own) in enumerate(zip(self.shards, self.chains, statistics, strict=True)):
-                if number < len(chains) and len(betas):
-                    sweeps: Schedule = betas, weights
-                    if not shard.interacts:
-                        sweeps = np.ones(1), weights.sum(keepdims=True)
-                    seed = int(self.rng.integers(2**62))
-                    tasks[at, number] = chains[number].sweeping(shard, *sweeps, own[number], seed)
-        return tasks
+        statistics, jobs = [list[SufficientStatistics]() for _ in self.shards], []
+        for number, (betas, weights) in enumerate(schedules):
+            loaded = shards[number] if shards else self.shards
+            for shard, chains, own in zip(loaded, self.chains, statistics, strict=True):
+                if number >= len(chains):
+                    continue
+                own.append(shard.new_statistics(scores))
+                if len(betas):  # seeds are drawn here, so the threads' order changes nothing
+                    sweeps: Schedule = (betas, weights) if shard.interacts else (np.ones(1), weights.sum(keepdims=True))
+                    jobs.append(chains[number].sweeping(shard, *sweeps, own[-1], int(self.rng.integers(2**62))))
+        in_steps(jobs)
+        return statistics
 
     def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[SufficientStatistics]]:
         """Means over so many sweeps of the posterior, after others that are left out."""
         weights = np.append(np.zeros(burn_in), np.full(sweeps, 1 / max(sweeps, 1)))
-        return self.run(lambda number: (np.ones(len(weights)), weights), self._new_statistics(scores))
+        return self.run([(np.ones(len(weights)), weights)] * self.count, scores)
 
-    def _new_statistics(self, scores: bool) -> list[list[SufficientStatistics]]:
-        return [
-            [shard.new_statistics(scores) for _ in own] for shard, own in zip(self.shards, self.chains, strict=True)
-        ]
+    def marginals(self, burn_in: int, sweeps: int) -> list[Float[np.ndarray, "chain report node state"]]:
+        """Of each group, from `sweep`. The chains must have been made with `reports`."""
+        found = []
+        for shard, statistics in zip(self.shards, self.sweep(burn_in, sweeps, scores=False), strict=True):
+            values = np.array([each.marginals for each in statistics], np.float32)
+            groups = zip(shard.batch.node_slices(), shard.batch.report_positions, strict=True)
+            found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in groups])
+        return self.in_order(found)
 
     def start(self) -> None:
         """Anneal from independent nodes to the posterior. A jump that needs a contact is at first merely unlikely."""
-        self.run(lambda number: (np.zeros(1), np.zeros(1)))
-        odds = ANNEALING[:: 1 + self.huge]
-        self.run(lambda number: (expit(odds), 0 * odds))
+        self.run([unweighted(np.zeros(1))] * self.count)
+        self.run([unweighted(expit(np.linspace(-3, 9, 20))[:: 1 + self.huge])] * self.count)
         self.restore_feasibility()
 
-    def restore_feasibility(self) -> None:
+    def restore_feasibility(self, attempts: int = 12) -> None:
         """Reheat and anneal, for longer each time, until every chain's paths are possible."""
-        for attempt in range(MOST_ATTEMPTS):
+        for attempt in range(attempts):
             self.sweep(2, 0)
             if not self.stuck:
                 return
-            odds = REANNEALING.repeat(int(1.7**attempt))
-            stuck = [
-                any(chains[number].stuck for chains in self.chains if number < len(chains))
-                for number in range(self.count)
-            ]
-            self.run(lambda number: (expit(odds) if stuck[number] else odds[:0], 0 * odds))  # noqa: B023
+            betas = expit(np.linspace(3, 14, 8)).repeat(int(1.7**attempt))
+            stuck = {number for chains in self.chains for number, chain in enumerate(chains) if chain.stuck}
+            self.run([unweighted(betas if number in stuck else betas[:0]) for number in range(self.count)])
         self.sweep(2, 0)
         for shard, chains in zip(self.shards, self.chains, strict=True):
-            if possible := [chain for chain in chains if not chain.stuck]:
-                for chain in chains:
-                    if chain.stuck:
-                        chain.place(*possible[0].held())
-                continue
-            node, index = chains[0].blamed, shard.topology.group[chains[0].blamed]
-            group = shard.batch.groups[index]
-            raise InputError(
-                f"Series {group.series}, node {group.nodes[node - int(shard.batch.graph.first_node[index])]}: "
-                "the sampler found no history that explains its results together with its neighbours'. There may be "
-                "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
-                + " Or raise data.largest_paired: a pool misses a source that lasts less than a step."
-                * bool(group.pools)
-            )
-
-    @property
-    def stuck(self) -> bool:
-        return any(chain.stuck for chains in self.chains for chain in chains)
+            if not (possible := [chain for chain in chains if not chain.stuck]):
+                raise _no_history(shard, chains[0].blamed)
+            for chain in chains:
+                if chain.stuck:
+                    chain.place(*possible[0].held())
 
     def in_order(self, by_shard: list[Any]) -> list[Any]:
         """From a value for each group of each shard, to the order of the groups."""
-        found = dict(
-            pair
-            for members, values in zip(self.members, by_shard, strict=True)
-            for pair in zip(members, values, strict=True)
-        )
-        return [found[at] for at in range(len(self.groups))]
+        values = [value for own in by_shard for value in own]
+        return [values[at] for at in np.concatenate(self.members).argsort()]
 
-    def events(self, number: int) -> list[Events]:
-        """One chain's present path of each group."""
-        found: list[list[Events]] = []
-        for shard, chains in zip(self.shards, self.chains, strict=True):
-            start, jumps, times, states = chains[number % len(chains)].held()
-            bounds, nodes = np.append(0, jumps.cumsum()), np.arange(len(jumps)).repeat(jumps)
-            found.append([])
-            for group, own in zip(shard.batch.groups, shard.batch.node_slices(), strict=True):
-                order = bounds[own.start] + np.argsort(times[bounds[own.start] : bounds[own.stop]], kind="stable")
-                found[-1].append(
-                    Events(start[own], group.start + times[order], nodes[order] - own.start, states[order])
-                )
-        return self.in_order(found)
+    def history(self, number: int) -> Events:
+        """One chain's present paths, with the nodes of all groups side by side, and the jumps node by node."""
+        held = (chains[number % len(chains)].held() for chains in self.chains)
+        first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
+        initial, nodes = np.empty_like(first), self.nodes.repeat(jumps)
+        initial[self.nodes] = first
+        return Events(initial, self.origins[nodes] + times, nodes, states)
 
-    def place(self, number: int, paths: list[Events]) -> None:
-        """The inverse of `events`. The paths need not be possible, if `restore_feasibility` follows."""
+    def place(self, number: int, paths: Sequence[Events | None]) -> None:
+        """Give a chain a path of each group, or None to keep its own. `restore_feasibility` mends impossible ones."""
         for members, shard, chains in zip(self.members, self.shards, self.chains, strict=True):
-            if shard.interacts:
-                own = [paths[at] for at in members]
-                nodes = np.concatenate(
-                    [each.nodes + at.start for each, at in zip(own, shard.batch.node_slices(), strict=True)]
-                )
-                times = np.concatenate(
-                    [each.times - group.start for each, group in zip(own, shard.batch.groups, strict=True)]
-                )
-                order, states = np.lexsort((times, nodes)), np.concatenate([each.states for each in own])
-                jumps = np.bincount(nodes, minlength=len(shard.topology.group))
-                chains[number].place(np.concatenate([each.initial for each in own]), jumps, times[order], states[order])
+            if not shard.interacts:
+                continue
+            first, counts, times, states = chains[number].held()
+            nodes = np.arange(len(first)).repeat(counts)
+            kept = np.array([paths[at] is None for at in members])[shard.topology.group[nodes]]
+            jumps = [(nodes[kept], times[kept], states[kept])]
+            for at, own in zip(members, shard.batch.node_slices(), strict=True):
+                if (path := paths[at]) is not None:
+                    first[own] = path.initial
+                    jumps.append((path.nodes + own.start, path.times - self.groups[at].start, path.states))
+            nodes, times, states = map(np.concatenate, zip(*jumps, strict=True))
+            order = np.lexsort((times, nodes))
+            chains[number].place(first, np.bincount(nodes, minlength=len(first)), times[order], states[order])
 
     def state(self) -> list[torch.Tensor]:
-        return [torch.from_numpy(each) for chains in self.chains for chain in chains for each in chain.held()]
+        """The paths, for a checkpoint."""
+        return [torch.from_numpy(each) for chain in self._each() for each in chain.held()]
 
     def restore(self, state: list[torch.Tensor]) -> None:
-        arrays = iter(each.numpy() for each in state)
-        for chain in (chain for chains in self.chains for chain in chains):
+        """The inverse of `state`."""
+        arrays = (each.cpu().numpy() for each in state)
+        for chain in self._each():
             chain.place(*(next(arrays) for _ in range(4)))
 
+    def _each(self) -> list[Chain]:
+        """In the order that checkpoints hold: by shard, or by number if the chains run apart."""
+        return [chain for row in (zip(*self.chains, strict=True) if self.apart else self.chains) for chain in row]
 
-def _partition(model: Model, groups: list[Group], most_nodes: float) -> Iterator[list[int]]:
+
+def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> Iterator[list[int]]:
     contacts = bool(model.contact_rates and model.contact_rates.channels)
     knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
     for coupled in (True, False):
         members, nodes = list[int](), 0
         for at in sorted(range(len(groups)), key=knots.__getitem__):
-            if (contacts and len(groups[at].nodes) > 1) == coupled:
-                if members and (nodes >= most_nodes or (nodes + len(groups[at].nodes)) * knots[at] > SHARD_SIZE):
+            size = len(groups[at].nodes)
+            if (contacts and size > 1) == coupled:
+                if members and (nodes >= settings.shard_nodes or (nodes + size) * knots[at] > settings.shard_cells):
                     yield members
                     members, nodes = [], 0
                 members.append(at)
-                nodes += len(groups[at].nodes)
+                nodes += size
         if members:
             yield members
+
+
+def _no_history(shard: Shard, node: int) -> InputError:
+    index = shard.topology.group[node]
+    group = shard.batch.groups[index]
+    return InputError(
+        f"Series {group.series}, node {group.nodes[node - int(shard.batch.graph.first_node[index])]}: "
+        "the sampler found no history that explains its results together with its neighbours'. There may be "
+        "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
+        + " Or raise data.largest_paired: a pool misses a source that lasts less than a step."
+        * bool(group.pools)
+    )

@@ -16,30 +16,32 @@ from app.model.kernel import step_kernel
 from app.model.rates import lookup
 from app.model.study import Group, count_nodes
 
-JUMPS_PER_STEP, MOST_STEPS = 0.3, 1500  # of the fastest node; past so many, no gap is shortened
-RAREST = 0.01  # share of the nodes in any state, in the long run
-FEWEST_JUMPS, TRIED_NODES, MARGIN = 12, 2000, 1.2
-
 
 @torch.no_grad()
-def memory(model: Model, groups: list[Group], seed: int) -> float:
-    """A time within which the groups forget their states. It is infinite unless it halves their longest gap."""
+def memory(
+    model: Model, groups: list[Group], seed: int, jumps_per_step: float = 0.3, most_steps: int = 1500,
+    least_share: float = 0.01, fewest_jumps: int = 12, tried_nodes: int = 2000, margin: float = 1.2,
+) -> float:  # fmt: skip
+    """A time within which the groups forget their states. It is infinite unless it halves their longest gap.
+
+    Jumps are those of the fastest node. In the long run every state must hold `least_share` of the nodes.
+    """
     groups = [group for group in groups if _can_shorten(model, group)]
     longest = max((np.diff(group.visit_times, prepend=group.start).max(initial=0) for group in groups), default=0.0)
     if not longest:
         return math.inf
     batch, count, steps = model.batch(groups), model.rates.num_states, slice(0, 1)
     generator = torch.Generator(model.device).manual_seed(seed)
-    shape = batch.graph.num_nodes, 1, math.ceil(TRIED_NODES / count_nodes(groups))
+    shape = batch.graph.num_nodes, 1, math.ceil(tried_nodes / count_nodes(groups))
     # Each repeat has a copy with all nodes in one state, for each state, and a copy with random states.
     uniform = torch.arange(count, device=model.device).expand(*shape, -1)
     states = torch.cat([uniform, torch.randint(count, (*shape, 1), generator=generator, device=model.device)], -1)
     with model.rates.frozen():
         fastest = float(model.rates.leaving(states.flatten(2), batch, steps).sum(-1).max())
-        if fastest * longest < FEWEST_JUMPS:
+        if fastest * longest < fewest_jumps:
             return math.inf
-        width = torch.tensor(JUMPS_PER_STEP / fastest, device=model.device)
-        for step in range(1, min(MOST_STEPS, int(longest / 2 / MARGIN / width)) + 1):
+        width = torch.tensor(jumps_per_step / fastest, device=model.device)
+        for step in range(1, min(most_steps, int(longest / 2 / margin / width)) + 1):
             chances = step_kernel(model.rates.leaving(states.flatten(2), batch, steps), width).log_jump.exp()
             draws = torch.rand(*shape, count, generator=generator, device=model.device).gather(-1, states)
             passed = (draws[..., None] >= chances.cumsum(-1).unflatten(2, states.shape[2:])).sum(-1, keepdim=True)
@@ -47,7 +49,7 @@ def memory(model: Model, groups: list[Group], seed: int) -> float:
             if (states == states[..., :1]).all():
                 # A result that the long run makes rare is better explained by the past, however unlikely that lasts.
                 rarest = states[..., 0].flatten().bincount(minlength=count).min() / states[..., 0].numel()
-                return MARGIN * step * float(width) if rarest >= RAREST else math.inf
+                return margin * step * float(width) if rarest >= least_share else math.inf
     return math.inf
 
 

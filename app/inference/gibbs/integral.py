@@ -9,7 +9,6 @@ and the gap between them shows what does not.
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -17,27 +16,41 @@ from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
-from app.inference.gibbs.chains import Chains, Schedule
-from app.inference.gibbs.shard import EXACT_ERROR, Shard
+from app.inference.gibbs.chains import Chains, Schedule, unweighted
+from app.inference.gibbs.shard import Shard
 from app.model.study import count_nodes
 
 # Stretches of the inverse temperature's log odds. Results that are very unlikely only give way when it is very near 1.
 EDGES = np.array([-13, -10, -8, *np.arange(-6.5, 8, 1.0), 9, 11, 13, 15, 17, 20, 23, 26])
-PIECES, FEWEST_PIECES = 12, 4  # of time, with a reference pressure each. The visits cut it too, and count among them
-LEAST_SHARE, LEAST_SEEDS = 0.003, 0.005  # for the faint pressure that every reference has
-UNEXPLAINED_FOR = 20  # in the log odds: about so long has a jump had no cause, if it still has none at the end
-PILOT_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS, MOST_STAGES = 16, 96, 200_000, 4
-# Nats. A fine error is aimed at as far as the usual work goes, and a useful one as far as the most work does.
-FINE_ERROR, USEFUL_ERROR, ERROR_PER_ROOT_NODE = 0.02, 0.55, 0.012
-USUAL_WORK, MOST_WORK = 6e8, 4e10
-QUADRATURE_ERROR = 0.01  # nats, which no scatter shows: a stretch with little noise gets few sweeps
-UNDERSTATED = 1.3  # against the exact solver, errors scatter so much wider than the chains do, for all chains lag
-CLUSTERS = 64
-ALIKE = 3  # a pass with no sign of lag is averaged with a later one, unless that is so many times as long
+
+
+@dataclass(frozen=True)
+class IntegralSettings:
+    """Errors are in nats. Work is in the units of `Chains.work`, and the effort scales it."""
+
+    pieces: int = 12  # of time, with a reference pressure each. The visits cut it too, and count among them
+    fewest_pieces: int = 4
+    least_share: float = 0.003  # for the faint pressure that every reference has: see `Shard.faint_pressure`
+    least_seeds: float = 0.005
+    pilot_sweeps: int = 16
+    first_sweeps: int = 96
+    most_sweeps: int = 200_000
+    most_stages: int = 4
+    alike: int = 3  # a pass with no sign of lag is averaged with a later one, unless that is so many times as long
+    fine_error: float = 0.02  # aimed at as far as the usual work goes
+    usual_work: float = 6e8
+    useful_error: float = 0.55  # and as far as the most work does
+    most_work: float = 4e10
+    error_per_root_node: float = 0.012
+    quadrature_error: float = 0.01  # which no scatter shows: a stretch with little noise gets few sweeps
+    unexplained_for: float = 20  # in the log odds: about so long has a jump had no cause, if it has none at the end
+    understated: float = 1.3  # against the exact solver, errors scatter so much wider than the chains, for all lag
 
 
 @dataclass(frozen=True)
 class Integral:
+    """An estimate of the log-likelihood."""
+
     log_likelihood: Float[np.ndarray, " group"]
     error: float  # the standard error of the sum
 
@@ -48,54 +61,63 @@ class _Passes:
     sums: list[Float[np.ndarray, " node"]]  # of each shard
     noise: float
 
-    def after(self, earlier: "_Passes | None") -> "_Passes":
+    def after(self, earlier: "_Passes | None", alike: int) -> "_Passes":
         """Weighted by length. Weights from the noise that was seen would understate it."""
-        if earlier is None or self.sweeps > ALIKE * earlier.sweeps:
+        if earlier is None or self.sweeps > alike * earlier.sweeps:
             return self
         share = self.sweeps / (sweeps := self.sweeps + earlier.sweeps)
         sums = [share * own + (1 - share) * other for own, other in zip(self.sums, earlier.sums, strict=True)]
         return _Passes(sweeps, sums, math.hypot(share * self.noise, (1 - share) * earlier.noise))
 
 
-def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integral:
+def integrate(
+    chains: Chains, effort: float = 1.0, share: float = 1.0, settings: IntegralSettings = IntegralSettings()
+) -> Integral:
     """The chains must hold posterior paths, and serve for nothing after. Their groups get `share` of the work."""
     if not chains.interacts:
-        return Integral(np.array(chains.in_order(_independent(chains))), 0.0)
+        return Integral(np.array(chains.in_order(_independent(chains, np.ones(1)))), 0.0)
     span, visits = np.median([(group.end - group.start, len(group.visit_times)) for group in chains.groups], axis=0)
-    chains.regrid(max(span, 1e-300) / max(PIECES - visits, FEWEST_PIECES))
-    begun, (burn_in, pilot) = chains.work, (0, PILOT_SWEEPS // 4) if chains.huge else (2, PILOT_SWEEPS)
+    chains.regrid(max(span, 1e-300) / max(settings.pieces - visits, settings.fewest_pieces))
+    begun = chains.work
+    burn_in, pilot = (0, settings.pilot_sweeps // 4) if chains.huge else (2, settings.pilot_sweeps)
     for shard, statistics in zip(chains.shards, chains.sweep(burn_in, pilot), strict=True):
         widths = np.diff(shard.topology.knots)[shard.topology.group, :, None].clip(min=1e-300)
         usual = np.mean([each.pressure for each in statistics], 0) / widths
-        shard.reference[:] = usual + shard.faint_pressure(LEAST_SHARE, LEAST_SEEDS)
+        shard.reference[:] = usual + shard.faint_pressure(settings.least_share, settings.least_seeds)
     per_work = effort * share * (burn_in + pilot) / (chains.work - begun)  # sweeps of each chain
-    large = ERROR_PER_ROOT_NODE * math.sqrt(count_nodes(chains.groups))
-    aims = np.array([max(FINE_ERROR, large / 4), max(USEFUL_ERROR * math.sqrt(share), large)]) / math.sqrt(effort)
-    affordable = per_work * np.array([USUAL_WORK, MOST_WORK])
+    large = settings.error_per_root_node * math.sqrt(count_nodes(chains.groups))
+    aims = np.array(
+        [max(settings.fine_error, large / 4), max(settings.useful_error * math.sqrt(share), large)]
+    ) / math.sqrt(effort)
+    affordable = per_work * np.array([settings.usual_work, settings.most_work])
     if chains.huge and affordable.max() < len(EDGES):  # even the shortest pass costs twice the most work
         chains.keep(2)
-    rising, posterior = np.arange(chains.count) % 2 == 0, [[each.held() for each in own] for own in chains.chains]
+    rising = np.arange(chains.count) % 2 == 0
+    posterior = [[each.held() for each in own] for own in chains.chains]
     base, clusters = _independent(chains, rising), [_clusters(shard) for shard in chains.shards]
-    shares, total = np.diff(np.arcsin(np.sqrt(expit(EDGES)))), 1.0 if chains.huge else float(FIRST_SWEEPS)
+    shares = np.diff(np.arcsin(np.sqrt(expit(EDGES))))
+    total = 1.0 if chains.huge else float(settings.first_sweeps)
     kept = None
-    for stage in range(MOST_STAGES):
+    for stage in range(settings.most_stages):
         sweeps = 2 * np.ceil(total * shares / shares.sum() / 2).astype(int).clip(min=1)
         sums, stretches = _traverse(chains, sweeps, rising)
         by_cluster = np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1])
-        (noise, lag), stranded = _errors(stretches, by_cluster, rising), _unexplained(stretches)
-        bias = math.hypot(lag, QUADRATURE_ERROR)
+        noise, lag = _errors(stretches, by_cluster, rising)
+        stranded = _unexplained(stretches)
+        bias = math.hypot(lag, settings.quadrature_error)
         whole = _Passes(sweeps.sum(), [own.mean(0) for own in sums], noise)
         needed = sweeps.sum() * (math.hypot(noise, bias) / aims) ** 2
         if clean := lag == 0 and stranded.max() <= 0.5:
-            whole = whole.after(kept)
+            whole = whole.after(kept, settings.alike)
             needed = whole.sweeps * (math.hypot(whole.noise, bias) / aims) ** 2
-        kept, affordable = whole if clean else None, affordable - sweeps.sum()
-        total = min(np.minimum(needed, affordable).max(), MOST_SWEEPS)
+        kept = whole if clean else None
+        affordable -= sweeps.sum()
+        total = min(np.minimum(needed, affordable).max(), settings.most_sweeps)
         if stranded.max() > 0.5:
             total = max(total, min(4 * sweeps.sum(), affordable.max()))
         if total < 1.6 * whole.sweeps:
             break
-        if clean and total < (1 + ALIKE) * whole.sweeps:
+        if clean and total < (1 + settings.alike) * whole.sweeps:
             total = max(total - whole.sweeps, sweeps.sum())
         # A short pass overstates the error, for its chains lag. A longer one first says how much is really needed.
         total = total / 6 if total > 15 * sweeps.sum() and stage == 0 else total
@@ -108,15 +130,14 @@ def integrate(chains: Chains, effort: float = 1.0, share: float = 1.0) -> Integr
                     own[number].place(*paths[number])
         rising = ~rising
     found = [start + shard.by_group(own) for start, shard, own in zip(base, chains.shards, whole.sums, strict=True)]
-    error = math.hypot(whole.noise, bias, UNEXPLAINED_FOR * stranded.mean())
-    return Integral(np.array(chains.in_order(found)), UNDERSTATED * error)
+    error = math.hypot(whole.noise, bias, settings.unexplained_for * stranded.mean())
+    return Integral(np.array(chains.in_order(found)), settings.understated * error)
 
 
-def _independent(chains: Chains, chosen: np.ndarray | None = None) -> list[Float[np.ndarray, " group"]]:
+def _independent(chains: Chains, chosen: np.ndarray) -> list[Float[np.ndarray, " group"]]:
     """The log-likelihood at a `beta` of 0, which the chosen chains then hold paths of."""
-    for shard in chains.shards:
-        shard.load(EXACT_ERROR)
-    statistics = chains.run(lambda number: (np.zeros(int(chosen is None or chosen[number])), np.zeros(1)))
+    chains.load(exactly=True)
+    statistics = chains.run([unweighted(np.zeros(int(each))) for each in chosen])
     chains.load()
     return [
         shard.by_group(own[0].evidence) + shard.log_scales for shard, own in zip(chains.shards, statistics, strict=True)
@@ -127,17 +148,14 @@ def _traverse(
     chains: Chains, sweeps: np.ndarray, rising: np.ndarray
 ) -> tuple[list[Float[np.ndarray, "chain node"]], Float[np.ndarray, "stretch chain"]]:
     """Each chain's integral: by node for each shard, and by stretch."""
-    schedules = [_stretch(index, count) for index, count in enumerate(sweeps)]
-
-    def schedule(turn: int, number: int) -> Schedule:
-        betas, weights = schedules[turn if rising[number] else -1 - turn]
-        return (betas, weights) if rising[number] else (betas[::-1], weights[::-1])
-
-    statistics, sums = chains.run_in_turn([partial(schedule, turn) for turn in range(len(sweeps))])
-    stretches = np.diff(sums[:, [len(own) > 1 for own in statistics]].sum(1), axis=0, prepend=0)
-    return [np.array([each.beta_gradient for each in own]) for own in statistics], np.where(
-        rising, stretches, stretches[::-1]
-    )
+    betas, weights = np.hstack([_stretch(index, count) for index, count in enumerate(sweeps)])
+    orders = [slice(None, None, 1 if up else -1) for up in rising]
+    statistics = chains.run([(betas[order], weights[order]) for order in orders], scores=True)
+    traces = [
+        [each.trace[order] for each, order in zip(own, orders, strict=True)] for own in chains.chains if len(own) > 1
+    ]
+    stretches = np.add.reduceat(np.sum(traces, 0).T, sweeps.cumsum() - sweeps)
+    return [np.array([each.beta_gradient for each in own]) for own in statistics], stretches
 
 
 def _stretch(index: int, sweeps: int) -> Schedule:
@@ -175,11 +193,11 @@ def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndar
     return np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
 
 
-def _clusters(shard: Shard) -> sparse.csr_array:
+def _clusters(shard: Shard, most: int = 64) -> sparse.csr_array:
     """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
     topology, nodes = shard.topology, len(shard.topology.group)
     graph = sparse.csr_array(
         (np.ones(len(topology.links)), topology.links["other"].copy(), topology.first), shape=(nodes, nodes)
     )
     order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(CLUSTERS, nodes // 16 + 1) // nodes)))
+    return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(most, nodes // 16 + 1) // nodes)))

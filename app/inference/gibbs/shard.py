@@ -1,5 +1,7 @@
-"""Some groups as the kernels take them."""
+"""Some groups as the kernels take them, and the way back from the kernels' statistics to the model's weights."""
 
+import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -7,26 +9,36 @@ import torch
 from jaxtyping import Float
 from scipy import special
 from torch import Tensor
+from torch.nn import functional
 
-from app.inference.gibbs.kernels.arrays import HALVINGS, SufficientStatistics, Values
+from app.inference.gibbs.kernels.arrays import HALVINGS, Paths, SufficientStatistics, Values
 from app.inference.gibbs.topology import build_topology, memberships
 from app.inference.kernel_inputs import array, as_targets
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.weights import vector_jacobian_product
+from app.model.weights import Point, gradient
 
-SAMPLED_ERROR, EXACT_ERROR = 1e-5, 1e-11  # that cutting a series short may leave, as a share of a jump's probability
-FIRST_SHARE, FIRST_SEEDS = 0.05, 0.05  # for the first reference; see `faint_pressure`
+
+@dataclass(frozen=True)
+class SweepSettings:
+    """The sampler's tuning. None of it changes the law of the paths by more than `sampled_error`."""
+
+    shard_cells: int = 2**21  # nodes times knots, padding included
+    shard_nodes: float = math.inf
+    huge_cells: int = 2**20
+    sampled_error: float = 1e-5  # that cutting a series short may leave, as a share of a jump's probability
+    exact_error: float = 1e-11
+    most_segments: int = 2**21  # of one node
+    updates_at_once: int = 4000  # of a node's path: some 20 ms, beside which a call costs little
+    burn_in: int = 20  # sweeps after the start, before a path counts as a draw
 
 
 class Shard:
     """A batch, with a model's present values on it. Call `load` again whenever the weights have changed."""
 
-    values: Values
-
-    def __init__(self, model: Model, batch: Batch) -> None:
+    def __init__(self, model: Model, batch: Batch, settings: SweepSettings) -> None:
         assert model.contact_rates is not None
-        self.model, self.batch, self.rates = model, batch, model.contact_rates
+        self.model, self.batch, self.settings, self.rates = model, batch, settings, model.contact_rates
         self.targets = as_targets(self.rates.targets)
         # The stages of a state feed one channel here. An unused one stands in for none, as kernels take no empty tuple.
         self.merged = [at for at, each in enumerate(self.rates.channels) if each.state < len(model.states)]
@@ -35,34 +47,45 @@ class Shard:
         self.members = memberships(self.rates, batch, self.merged)
         self.num_pools = 0 if self.members is None else int(self.members[0].max()) + 1
         self.scores_pools = self.num_pools > 0 and any(each.covariates for each in self.rates.channels)
-        self.chain = self.rates.longest_chain
         self.interacts = len(self.topology.links) > 0 or self.num_pools > 0
+        self.tested = tuple(batch.result_index.cpu().numpy())  # the node and knot of each result
+        self.results = batch.results[*batch.result_index]
         self.reference = np.zeros((batch.graph.num_nodes, batch.num_steps, len(self.channels)))
         self.load()
-        self.reference += self.faint_pressure(FIRST_SHARE, FIRST_SEEDS)
+        self.reference += self.faint_pressure(share=0.05, seeds=0.05)
 
-    @torch.no_grad()
-    def load(self, error: float | None = None) -> None:
-        model, batch = self.model, self.batch
-        table, weights = self._table().cpu().numpy(), np.pad(self._link_weights().T.cpu().numpy(), [(0, 1), (0, 0)])
-        potentials, log_scales = model.potential_grid(batch)
-        self.log_scales = log_scales.sum(1).cpu().numpy()
-        initial = model.log_initial(batch)
-        shift = initial.amax(1, keepdim=True).nan_to_num(neginf=0.0)
-        self.log_scales += batch.graph.pool(shift[:, 0]).cpu().numpy()
-        limits = _limits(error or (SAMPLED_ERROR if self.interacts else EXACT_ERROR))
-        if self.num_pools:
-            self.infectivity = array(self._infectivity(), np.float64)
+    @torch.enable_grad()
+    def load(self, exactly: bool = False) -> None:
+        """Compute `values` from the weights, and keep the graph for `score`. `exactly` sums longer series."""
+        model, batch, rates = self.model, self.batch, self.rates
+        table = rates.short_table(batch)[..., [0, *(at + 1 for at in self.merged)]]
+        table = functional.pad(table, (0, 1 + len(self.channels) - table.shape[-1]))
+        links = batch.graph.edge_weight.expand(len(self.channels), -1)
+        if batch.links is not None and rates.channels:
+            links = rates.link_weights(batch)[self.merged]
+        links = functional.pad(links, (0, 1)).T  # the last stands for no link
+        log_fits, log_initial = model.log_potentials(self.results, batch.dtype), model.log_initial(batch)
+        infectivity = rates.infectivity(batch)[..., self.merged] if self.num_pools else table.new_zeros(0, 0, 0)
+        self.terms = table, log_fits, log_initial, (received := links[self.into]), infectivity
+
+        fits, fit_scales = _scaled(log_fits)
+        initial, initial_scales = _scaled(log_initial)
+        potentials = np.ones((len(initial), batch.num_steps + 1, len(self.targets)))
+        potentials[self.tested] = fits
+        self.log_scales = self.by_group(initial_scales + np.bincount(self.tested[0], fit_scales, len(initial)))
+        self.infectivity = array(infectivity, np.float64)
         self.values = Values(
-            table=np.ascontiguousarray(table),
-            slopes=np.ascontiguousarray(table[..., 1:].sum(3)),
-            received=np.ascontiguousarray(weights[self.into]),
-            sent=np.ascontiguousarray(weights[self.out_of]),
-            initial=array((initial - shift).exp(), np.float64),
-            potentials=array(potentials, np.float64),
+            table=array(table, np.float64),
+            slopes=array(table[..., 1:].sum(3), np.float64),
+            received=array(received, np.float64),
+            sent=array(links[self.out_of], np.float64),
+            initial=initial,
+            potentials=potentials,
             reference=self.reference,
-            limits=limits,
-            spare_terms=self.chain,
+            limits=_limits(
+                self.settings.sampled_error if self.interacts and not exactly else self.settings.exact_error
+            ),
+            spare_terms=rates.longest_chain,
         )
 
     def faint_pressure(self, share: float, seeds: float) -> Float[np.ndarray, "node step channel"]:
@@ -92,46 +115,55 @@ class Shard:
         return pressure
 
     def new_statistics(self, scores: bool = True) -> SufficientStatistics:
-        """Without `scores` it holds only the marginals and the evidence, and the sweeps are quicker."""
+        """Without `scores` they hold only the marginals and the evidence, and the sweeps are quicker."""
         values, nodes = self.values, len(self.topology.group)
-        table_gradient = np.zeros((len(values.table) * scores, *values.table.shape[1:]))
-        link_gradient = np.zeros((len(values.received) * self.rates.weighs_links, len(self.channels)))
-        sums = np.zeros(values.potentials.shape), table_gradient, link_gradient, np.zeros(nodes)
-        infectivity_gradient = np.zeros(self.infectivity.shape if self.scores_pools else (0, 0, 0))
-        return SufficientStatistics(*sums, np.zeros(self.reference.shape), np.zeros(nodes), infectivity_gradient)
+        return SufficientStatistics(
+            marginals=np.zeros(values.potentials.shape),
+            table_gradient=np.zeros(values.table.shape)[: None if scores else 0],
+            link_gradient=np.zeros(values.received.shape)[: None if self.rates.weighs_links else 0],
+            beta_gradient=np.zeros(nodes),
+            pressure=np.zeros(self.reference.shape),
+            evidence=np.zeros(nodes),
+            infectivity_gradient=np.zeros(self.infectivity.shape)[: None if self.scores_pools else 0],
+        )
 
     def by_group(self, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, " group"]:
+        """Sums."""
         return np.bincount(self.topology.group, values, len(self.batch.groups))
 
-    def scores(self, statistics: list[SufficientStatistics]) -> Float[np.ndarray, "chain weight"]:
-        """The gradient of the log-likelihood by Fisher's identity, from tallies whose weights sum to 1."""
-        model, batch, (node, time) = self.model, self.batch, self.batch.result_index.cpu().numpy()
+    def mean_score(self, statistics: list[SufficientStatistics]) -> Point:
+        """The gradient of the log-likelihood at the loaded weights, by Fisher's identity, in one backward pass.
+
+        It is the mean over chains, each with weights that sum to 1.
+        """
+        by_chain = (
+            (s.table_gradient, s.marginals[self.tested], s.marginals[:, 0], s.link_gradient, s.infectivity_gradient)
+            for s in statistics
+        )
+        total = self.terms[0].new_zeros(())
         with torch.enable_grad():
-            log_fits = model.log_potentials(batch.results[*batch.result_index], batch.dtype), model.log_initial(batch)
-            terms = [self._table(), *(each.nan_to_num(neginf=0.0) for each in log_fits)]
-            terms += [self._infectivity()] if self.scores_pools else []
-            terms += [self._link_weights().T] if self.rates.weighs_links else []
-            found = []
-            for stats in statistics:
-                slopes = [stats.table_gradient, stats.marginals[node, time], stats.marginals[:, 0]]
-                slopes += [stats.infectivity_gradient] * self.scores_pools
-                if self.rates.weighs_links:
-                    slopes.append(np.zeros((len(terms[-1]) + 1, len(self.channels))))
-                    np.add.at(slopes[-1], self.into, stats.link_gradient)
-                found.append([slope[: len(term)] for term, slope in zip(terms, slopes, strict=True)])
-            return vector_jacobian_product(terms, found, model)
+            for term, slopes in zip(self.terms, zip(*by_chain, strict=True), strict=True):
+                if term.requires_grad and len(slopes[0]):  # only its gradient counts, so the total may be NaN
+                    total = total + (term * torch.as_tensor(sum(slopes)).to(term)).sum()
+        return gradient(total, self.model, retain=True) / len(statistics)
 
-    def _table(self) -> Float[Tensor, "row epoch state exit column"]:
-        table = self.rates.short_table(self.batch)[..., [0, *(at + 1 for at in self.merged)]]
-        return torch.nn.functional.pad(table, (0, 1 + len(self.channels) - table.shape[-1]))
+    def scores(self, statistics: list[SufficientStatistics]) -> Float[np.ndarray, "chain weight"]:
+        """`mean_score` for each chain alone."""
+        return np.array([self.mean_score([each]) for each in statistics])
 
-    def _link_weights(self) -> Float[Tensor, "channel link"]:
-        if self.batch.links is None or not self.rates.channels:
-            return self.batch.graph.edge_weight.expand(len(self.channels), -1)
-        return self.rates.link_weights(self.batch)[self.merged]
+    def log_density(self, paths: Paths) -> tuple[float, Point]:
+        """Of one chain's paths together with the results, and its gradient. There must be no pools."""
+        from app.inference.gibbs.kernels.density import path_density
 
-    def _infectivity(self) -> Float[Tensor, "row epoch channel"]:
-        return self.rates.infectivity(self.batch)[..., self.merged]
+        statistics = self.new_statistics()
+        value = path_density(np.array(self.targets), self.topology, self.values, paths, statistics)
+        return value + self.log_scales.sum(), self.mean_score([statistics])
+
+
+def _scaled(logs: Float[Tensor, "row state"]) -> tuple[Float[np.ndarray, "row state"], Float[np.ndarray, " row"]]:
+    """Ratios to each row's largest, and the log of that: densities can pass the range of a float."""
+    scales = logs.detach().amax(1).nan_to_num(neginf=0.0)
+    return array((logs.detach() - scales[:, None]).exp(), np.float64), array(scales, np.float64)
 
 
 @cache

@@ -1,11 +1,9 @@
-"""The posterior in continuous time: marginals and a likelihood, or whole histories."""
+"""The posterior in continuous time: marginals and a likelihood."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
 from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.gaps import memory, shortened
@@ -15,97 +13,69 @@ from app.model.base import Model
 from app.model.events import Events
 from app.model.study import Group, count_nodes
 
-BURN_IN, FIRST_SWEEPS, MOST_SWEEPS = 4, 16, 2**15
-USUAL_WORK, MOST_WORK = 8e8, 5e9
-WANTED_ERROR, WANTED_EXCESS = 0.004, 0.003  # of every marginal; and of the Brier score, as a share, if that costs more
-WORTH_SHORTENING = 0.7
-HISTORY_BURN_IN, SWEEPS_APART = 20, 4
+
+@dataclass(frozen=True)
+class SmoothingSettings:
+    """How long the sweeps go on. Work is in the units of `Chains.work`, and the effort scales it."""
+
+    burn_in: int = 4
+    first_sweeps: int = 16
+    trusted_sweeps: int = 2048  # a state that the chains seldom visit shows no error at first
+    most_sweeps: int = 2**15
+    wanted_error: float = 0.004  # of every marginal, as far as the usual work goes
+    usual_work: float = 8e8
+    wanted_excess: float = 0.003  # of the Brier score, as a share, as far as the most work goes
+    most_work: float = 5e9
+    worth_shortening: float = 0.7  # the share of the time that is left
 
 
 def smooth(
-    model: Model,
-    groups: list[Group],
-    starts: list[list[Events | None]],
-    seed: int,
-    fewest_sweeps: int,
-    effort: float,
-    share: float,
-) -> list[GroupPosterior]:
+    model: Model, groups: list[Group], starts: list[list[Events | None]], seed: int, fewest_sweeps: int, effort: float,
+    share: float, settings: SmoothingSettings = SmoothingSettings(),
+) -> list[GroupPosterior]:  # fmt: skip
     """`starts` has for each chain a path of each group, or None. These groups are `share` of the study's nodes."""
-    chains = _started(model, groups, starts, seed, reports=True)
-    sweeps = max(FIRST_SWEEPS // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count))
-    marginals, errors = _marginals(chains, sweeps, effort, share)
-    if chains.interacts:
-        shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
-        if _length(shorter) < WORTH_SHORTENING * _length(groups):
-            chains = _started(model, shorter, [], seed + 1, reports=False)
-            chains.sweep(HISTORY_BURN_IN, 0)
-    found = integrate(chains, effort, share)
-    variances = found.error**2 * np.array([len(group.nodes) for group in groups]) / count_nodes(groups)
-    shards = zip(groups, marginals, errors, found.log_likelihood.tolist(), variances.tolist(), strict=True)
-    return [
-        replace(
-            GroupPosterior(group, own, value), likelihood_variance=variance, marginal_error=float(error.max(initial=0))
-        )
-        for group, own, error, value, variance in shards
-    ]
-
-
-def histories(model: Model, groups: list[Group], seed: int) -> Iterator[list[Events]]:
-    """Draws from the posterior without end, each with a path for every group."""
-    chains = _started(model, groups, [], seed, reports=False)
-    chains.sweep(HISTORY_BURN_IN, 0)
-    while True:
-        for number in range(chains.count):
-            # Each chain takes its turn, and groups with no contacts, which have one chain, are drawn anew each time.
-            chains.sweep(SWEEPS_APART // chains.count, 0)
-            yield [each.without_stages(model.rates.shown) for each in chains.events(number)]
-
-
-def _started(model: Model, groups: list[Group], starts: list[list[Events | None]], seed: int, reports: bool) -> Chains:
-    chains = Chains(model, groups, reports=reports)
-    chains.rng = np.random.default_rng(seed)
-    if not starts or any(path is None for path in starts[0]):
+    chains = Chains(model, groups, reports=True, seed=seed)
+    if not starts or None in starts[0]:
         chains.start()
     for number, paths in enumerate(starts):
-        own = chains.events(number) if any(path is None for path in paths) else paths
-        chains.place(number, [path or other for path, other in zip(paths, own, strict=True)])  # type: ignore[misc]
+        chains.place(number, paths)
     if starts:
         chains.restore_feasibility()
-    return chains
+    sweeps = max(settings.first_sweeps // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count))
+    marginals, errors = _marginals(chains, sweeps, effort, share, settings)
+    if chains.interacts:
+        shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
+        if _length(shorter) < settings.worth_shortening * _length(groups):
+            chains = Chains(model, shorter, seed=seed + 1)
+            chains.start()
+            chains.sweep(chains.settings.burn_in, 0)
+    found = integrate(chains, effort, share)
+    per_node = found.error**2 / count_nodes(groups)
+    return [
+        GroupPosterior(group, own, value, likelihood_variance=per_node * len(group.nodes), marginal_error=error)
+        for group, own, error, value in zip(groups, marginals, errors, found.log_likelihood.tolist(), strict=True)
+    ]
 
 
 def _length(groups: list[Group]) -> float:
     return sum(len(group.nodes) * (group.end - group.start) for group in groups)
 
 
-def _marginals(chains: Chains, sweeps: int, effort: float, share: float) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For each group [report, node, state], and their standard errors. The sweeps double until those are small."""
-    begun, means = chains.work, _reported(chains, BURN_IN, sweeps)
+def _marginals(
+    chains: Chains, sweeps: int, effort: float, share: float, settings: SmoothingSettings
+) -> tuple[list[np.ndarray], list[float]]:
+    """For each group [report, node, state], and the largest standard error. The sweeps double until those are small."""
+    begun, means = chains.work, chains.marginals(settings.burn_in, sweeps)
     while True:
         marginals = [each.mean(0) for each in means]
         errors = [each.std(0) / math.sqrt(max(len(each) - 1, 1)) for each in means]
-        excess = sum((each**2).sum() for each in errors) / max(
-            sum((each * (1 - each)).sum() for each in marginals), 1e-9
-        )
-        allowed = effort * share * (MOST_WORK if excess > WANTED_EXCESS / effort else USUAL_WORK)
-        # A state that the chains seldom visit shows no error at first, so a small study always gets many sweeps.
-        done = max(each.max(initial=0) for each in errors) < WANTED_ERROR and (sweeps >= 2048 or not chains.interacts)
-        if (
-            done
-            or not any(each.size for each in errors)
-            or 2 * (chains.work - begun) > allowed
-            or sweeps >= MOST_SWEEPS
-        ):
-            return marginals, errors
-        means = [(old + new) / 2 for old, new in zip(means, _reported(chains, 0, sweeps), strict=True)]
+        largest = [float(each.max(initial=0)) for each in errors]
+        brier = sum((each * (1 - each)).sum() for each in marginals)
+        excess = sum((each**2).sum() for each in errors) / max(brier, 1e-9)
+        allowed = settings.most_work if excess > settings.wanted_excess / effort else settings.usual_work
+        spent = 2 * (chains.work - begun) > effort * share * allowed or sweeps >= settings.most_sweeps
+        precise = max(largest) < settings.wanted_error and (sweeps >= settings.trusted_sweeps or not chains.interacts)
+        if precise or spent or not any(each.size for each in errors):
+            return marginals, largest
+        means = [(old + new) / 2 for old, new in zip(means, chains.marginals(0, sweeps), strict=True)]
         sweeps *= 2
-
-
-def _reported(chains: Chains, burn_in: int, sweeps: int) -> list[Float[np.ndarray, "chain report node state"]]:
-    found = []
-    for shard, statistics in zip(chains.shards, chains.sweep(burn_in, sweeps, scores=False), strict=True):
-        batch, values = shard.batch, np.array([each.marginals for each in statistics], np.float32)
-        own = zip(batch.node_slices(), batch.report_positions, strict=True)
-        found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in own])
-    return chains.in_order(found)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from app.common.errors import check_positive
-from app.inference.exact.terms import DENSE_STATES
+from app.inference.exact.chain import SOLVER
 from app.inference.kernel_inputs import DAMPING, FIRST_MARGINAL, LEAST_MARGINAL, LEAST_TWIST, SETTLED
 from app.inference.smc.scan import smooth_by_scan
 from app.inference.smc.twist import LookAhead, Twist
@@ -52,7 +52,7 @@ class Guide(Twist):
 def needs_kernels(model: Model, batch: Batch) -> bool:
     """A run on small groups has no other use for them, and on a small batch torch is done before numba has loaded."""
     count, graph = model.rates.num_states, batch.graph
-    if not model.contact_rates or count ** min(graph.largest, DENSE_STATES) > DENSE_STATES:
+    if not model.contact_rates or count ** min(graph.largest, SOLVER.dense_states) > SOLVER.dense_states:
         return True
     return graph.num_nodes * batch.num_steps * count**3 > SMALL
 

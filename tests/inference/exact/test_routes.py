@@ -11,8 +11,9 @@ from app import declare
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.sampling import HistorySampler
 from app.answers.stays import NodeIndex
-from app.inference.exact import blocks, terms
 from app.inference.exact import solver as exact
+from app.inference.exact import terms
+from app.inference.exact.chain import SOLVER
 from app.inference.exact.histories import ExactHistories
 from app.inference.exact.solver import ExactLikelihood, exact_posterior
 from app.model.declaration import Term
@@ -60,20 +61,20 @@ def solved(model, groups, compiled):
 def test_every_route_gives_what_the_series_gives_step_by_step(name, monkeypatch):
     model, groups = studies()[name]
     with monkeypatch.context() as patch:
-        patch.setattr(terms, "DENSE_STATES", 0)
+        patch.setitem(vars(SOLVER), "dense_states", 0)
         patch.setattr(terms, "_alike", lambda *_: False)
-        patch.setattr(exact, "SMALL_POSTERIOR", np.inf)
+        patch.setitem(vars(SOLVER), "small_posterior", np.inf)
         expected = solved(model, groups, False)
-    monkeypatch.setattr(terms, "DENSE_STATES", 64)
+    monkeypatch.setitem(vars(SOLVER), "dense_states", 64)
     np.testing.assert_allclose(solved(model, groups, False), expected, rtol=0, atol=1e-8)
-    monkeypatch.setattr(exact, "SMALL_POSTERIOR", 0)
+    monkeypatch.setitem(vars(SOLVER), "small_posterior", 0)
     if name in ("alike", "unlike", "dated"):  # none of these may fall back on torch
         monkeypatch.setattr(exact, "Filter", None)
     np.testing.assert_allclose(solved(model, groups, True), expected, rtol=0, atol=1e-8)
     # Several blocks on two threads, the last with spare room, and no room for the powers or for a whole gradient.
-    for key, value in {"VECTOR": 27, "KEPT_POWERS": 0, "THREADED_WORK": 0}.items():
-        monkeypatch.setattr(blocks, key, value)
-    monkeypatch.setattr(exact, "CHUNKS_HELD", 0)
+    for key, value in {"vector": 27, "kept_powers": 0, "threaded_work": 0}.items():
+        monkeypatch.setitem(vars(SOLVER), key, value)
+    monkeypatch.setitem(vars(SOLVER), "chunks_held", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     np.testing.assert_allclose(solved(model, groups, True), expected, rtol=0, atol=1e-8)
 
@@ -84,7 +85,7 @@ def test_the_kernel_leaves_to_torch_what_would_overflow(monkeypatch):
     declaration = model.declaration
     test = replace(declaration.tests[0], probabilities=((1 - 1e-20, 1e-20), (0.0, 1.0)))
     model = DeclaredModel(replace(declaration, tests=(test,), terms=(Term(1, 0, "rate"),)))
-    monkeypatch.setattr(exact, "SMALL_POSTERIOR", 0)
+    monkeypatch.setitem(vars(SOLVER), "small_posterior", 0)
     (found,) = exact_posterior(model, [make_group(1, (), np.arange(30), [0] + [1] * 29, end=29.0, reports=[0, 9])])
     assert found.log_likelihood == pytest.approx(np.log(0.5) + 29 * np.log(1e-20))
     np.testing.assert_allclose(found.marginals[:, 0], [[1, 0]] * 2)
@@ -92,7 +93,7 @@ def test_the_kernel_leaves_to_torch_what_would_overflow(monkeypatch):
 
 @pytest.mark.parametrize("name", ["mixed", "alike", "unlike", "dated"])
 def test_histories_have_the_exact_marginals_between_the_visits(name, monkeypatch):
-    monkeypatch.setattr(terms, "DENSE_STATES", 64)
+    monkeypatch.setitem(vars(SOLVER), "dense_states", 64)
     (model, groups), count = studies()[name], 2000
     paths = ExactHistories(model, groups).draw(count, np.random.default_rng(0))
     times = np.unique(np.concatenate([group.report_times for group in groups]))

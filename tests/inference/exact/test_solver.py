@@ -7,7 +7,7 @@ import torch
 from scipy import linalg
 
 from app.common.errors import InputError
-from app.inference.exact import solver as exact
+from app.inference.exact.chain import SOLVER
 from app.inference.exact.solver import check_size, exact_log_likelihood, exact_posterior
 from app.model.declaration import Term
 from app.model.declared import DeclaredModel
@@ -33,17 +33,6 @@ def enumerate_posterior(declaration, group):
         for time in group.report_times
     ]
     return math.log(probability()), np.array(marginals) / probability()
-
-
-def test_a_posterior_takes_a_searchs_grids_only_where_they_hold_its_reports():
-    model = DeclaredModel(RICH)
-    at_visits = [replace(group, report_times=group.visit_times) for group in GROUPS if len(group.visit_times)]
-    for groups, shared in ((at_visits, True), (GROUPS, False)):
-        search = exact.ExactLikelihood(model, groups)
-        chunk = [groups.index(group) for group in search.designs[0].batch.groups]
-        assert (exact.design_of(model, groups, chunk, reports=True).batch is search.designs[0].batch) == shared
-        for group, posterior in zip(groups, exact_posterior(model, groups), strict=True):
-            assert posterior.marginals == pytest.approx(enumerate_posterior(RICH, group)[1], abs=1e-8)
 
 
 @pytest.mark.parametrize("declaration", [RICH, BRISK, STIFF], ids=["mild", "brisk", "stiff"])
@@ -73,10 +62,16 @@ def test_a_long_record_does_not_underflow():
 
 @pytest.mark.parametrize(
     ("declaration", "memory"),
-    [(RICH, exact.MEMORY), (RICH, 1), (BRISK, exact.MEMORY), (STIFF, 1), (replace(RICH, initial=None), exact.MEMORY)],
+    [
+        (RICH, SOLVER.memory),
+        (RICH, 1),
+        (BRISK, SOLVER.memory),
+        (STIFF, 1),
+        (replace(RICH, initial=None), SOLVER.memory),
+    ],
 )
 def test_two_derivatives_agree_with_finite_differences(declaration, memory, monkeypatch):
-    monkeypatch.setattr(exact, "MEMORY", memory)
+    monkeypatch.setitem(vars(SOLVER), "memory", memory)
     model = DeclaredModel(declaration)
     raw = model.named.raw
     origin, direction = raw.detach().clone(), torch.tensor([0.7, -1.0, 0.4, 0.9, -0.6], dtype=torch.float64)

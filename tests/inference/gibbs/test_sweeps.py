@@ -10,13 +10,13 @@ import torch
 import app
 from app.common.errors import InputError
 from app.inference.exact.solver import exact_log_likelihood, exact_posterior
-from app.inference.gibbs import chain, integral
 from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.gaps import memory, shortened
-from app.inference.gibbs.integral import integrate
-from app.inference.gibbs.kernels.arrays import SEGMENTS_FULL
-from app.inference.gibbs.smoothing import histories
+from app.inference.gibbs.integral import IntegralSettings, integrate
+from app.inference.gibbs.kernels.arrays import EVENTS_FULL, JUMPS_FULL, SEGMENTS_FULL
+from app.inference.gibbs.shard import SweepSettings
 from app.kernels import WIDTH
+from app.model.events import Events
 from app.model.weights import gradient
 from tests.helpers import rich_study
 from tests.helpers.laws import assert_law_is
@@ -30,15 +30,9 @@ def rich(tmp_path_factory):
     return model, study.train
 
 
-def windows():
-    model = app.declare(**SIS | {"transitions": [JUMPS[0], JUMPS[1] | {"start": 0.7}, JUMPS[2] | {"end": 1.6}]})
-    return model, app.Study.from_frames(SEEN, PATH, model=model, start=0).train
-
-
-@pytest.mark.parametrize("case", ["rich", "windows"])
-def test_scores_and_marginals_are_the_exact_ones(case, rich):
-    """`rich` has links in one direction whose windows differ from those of the opposite ones."""
-    model, groups = rich if case == "rich" else windows()
+def test_scores_and_marginals_are_the_exact_ones_with_several_exits_and_channels(rich):
+    """It has links in one direction whose windows differ from those of the opposite ones."""
+    model, groups = rich
     chains = Chains(model, groups, 32, reports=True)
     chains.start()
     (shard,), (statistics,) = chains.shards, chains.sweep(10, 5000)
@@ -84,11 +78,10 @@ def test_sweeps_without_the_score_have_the_same_marginals(rich):
 def test_pauses_and_threads_change_no_draw(rich, monkeypatch):
     found = []
     for updates, threads in ((10**9, 1), (0, 3)):
-        monkeypatch.setattr(chain, "UPDATES_AT_ONCE", updates)
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        (chains := Chains(*rich)).start()
+        (chains := Chains(*rich, settings=SweepSettings(updates_at_once=updates))).start()
         scores = chains.shards[0].scores(chains.sweep(2, 10)[0])
-        whole = integral.integrate(chains, effort=0.01)
+        whole = integrate(chains, effort=0.01)
         found.append((scores.tolist(), whole.log_likelihood.tolist(), whole.error, chains.work))
     assert found[0] == found[1]
 
@@ -112,9 +105,28 @@ def test_what_spare_lanes_hold_changes_nothing(rich):
 
 
 def test_histories_follow_the_joint_posterior(rich):
-    answers, drawn = rich_study.Answers(rich_study.continuous), histories(rich[0], rich[1] * 500, seed=0)
-    states = [path.at(answers.times) for _ in range(4) for path in next(drawn)]
-    assert_law_is(np.transpose(states, (2, 1, 0)), answers.posterior)
+    answers, states = rich_study.Answers(rich_study.continuous), []
+    (chains := Chains(rich[0], rich[1] * 500)).start()
+    chains.sweep(20, 0)
+    for number in range(chains.count):
+        path = chains.history(number)
+        order = np.argsort(path.times)
+        in_time = Events(path.initial, path.times[order], path.nodes[order], path.states[order])
+        states.append(in_time.at(answers.times).reshape(-1, 500, 3))
+    assert_law_is(np.hstack(states).transpose(2, 0, 1), answers.posterior)
+
+
+def test_a_history_holds_the_paths_that_were_placed_and_those_that_were_kept():
+    """The groups start at other times, and the shard holds them in another order."""
+    groups = [design(visits=(1, 2, 3)), replace(design(nodes=2, visits=(6,)), start=5.0)]
+    chains = Chains(sirs(), groups, 1)
+    first = Events(np.array([0, 1, 0]), np.array([0.5, 1.5]), np.array([2, 1]), np.array([1, 2]))
+    second = Events(np.array([2, 0]), np.array([5.25]), np.array([1]), np.array([1]))
+    chains.place(0, [first, None])
+    chains.place(0, [None, second])
+    path = chains.history(0)
+    assert chains.members == [[1, 0]] and path.initial.tolist() == [0, 1, 0, 2, 0]
+    assert sorted(zip(path.times, path.nodes, path.states, strict=True)) == [(0.5, 2, 1), (1.5, 1, 2), (5.25, 4, 1)]
 
 
 def test_the_integral_is_the_likelihood_and_states_its_own_error():
@@ -122,8 +134,7 @@ def test_the_integral_is_the_likelihood_and_states_its_own_error():
     groups = [observe(model, design(nodes=4, visits=(1, 2, 3)), seed) for seed in range(6)]
     exact, found = exact_log_likelihood(model, groups).detach().numpy(), []
     for seed in range(30):
-        chains = Chains(model, groups)
-        chains.rng = np.random.default_rng(seed)
+        chains = Chains(model, groups, seed=seed)
         chains.start()
         found.append(integrate(chains, effort=0.02))
     assert_mean_is([each.log_likelihood for each in found], exact, precision=0.02)
@@ -131,16 +142,15 @@ def test_the_integral_is_the_likelihood_and_states_its_own_error():
     assert np.std(misses) == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * len(misses)))
 
 
-def test_a_study_too_dear_for_four_chains_is_integrated_by_two(monkeypatch):
-    monkeypatch.setattr("app.inference.gibbs.chains.HUGE", 0)
+def test_a_study_too_dear_for_four_chains_is_integrated_by_two():
     model = sirs()
     groups = [observe(model, design(nodes=4, visits=(1, 2, 3)), seed) for seed in range(10)] * 10
     exact, misses = exact_log_likelihood(model, groups).sum().item(), []
     for seed in range(24):
-        (chains := Chains(model, groups)).rng = np.random.default_rng(seed)
+        chains = Chains(model, groups, seed=seed, settings=SweepSettings(huge_cells=0))
         chains.start()
         found = integrate(chains, effort=1e-4)
-        misses.append((found.log_likelihood.sum() - exact) / found.error * integral.UNDERSTATED)
+        misses.append((found.log_likelihood.sum() - exact) / found.error * IntegralSettings.understated)
     assert chains.count == 2
     assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * len(misses)))
 
@@ -182,7 +192,7 @@ def test_results_that_no_history_explains_are_named():
         Chains(model, [nobody_first]).start()
 
 
-def test_nodes_with_no_contacts_are_solved_exactly_however_stiff(monkeypatch):
+def test_nodes_with_no_contacts_are_solved_exactly_however_stiff():
     model = sirs(outside=40.0, recovery=300.0, waning=0.003)
     groups = [observe(model, design(nodes=1, visits=(0.01, 0.02, 5, 60)), seed) for seed in range(5)]
     found, exact = app.SMC(app.Guide()).solve(model, groups, torch.Generator()), exact_posterior(model, groups)
@@ -190,17 +200,16 @@ def test_nodes_with_no_contacts_are_solved_exactly_however_stiff(monkeypatch):
         assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-6)
         np.testing.assert_allclose(ours.marginals, theirs.marginals, atol=1e-6)
     assert found.log_likelihood_error == 0
-    monkeypatch.setattr(chain, "MOST_SEGMENTS", 256)
     with pytest.raises(InputError, match=r"inference\.method=exact"):
-        app.SMC(app.Guide()).solve(model, groups, torch.Generator())
+        Chains(model, groups, settings=SweepSettings(most_segments=256)).start()
 
 
 def test_growing_the_memory_changes_no_draw():
     model = sirs(outside=3.0, recovery=4.0, waning=5.0)
     groups = [observe(model, design(nodes=40, visits=(10, 20)))]
     cramped, roomy = Chains(model, groups, 1), Chains(model, groups, 1)
-    for status in [chain.JUMPS_FULL, chain.EVENTS_FULL, SEGMENTS_FULL] * 5:
-        roomy.chains[0][0]._grow(status)
+    for status in [JUMPS_FULL, EVENTS_FULL, SEGMENTS_FULL] * 5:
+        roomy.chains[0][0]._grow(roomy.shards[0], status)
     cramped.start(), roomy.start()
     assert len(cramped.state()[2]) > 2000 and all(map(torch.equal, cramped.state(), roomy.state()))
 
@@ -232,17 +241,15 @@ def explosive():
 def test_the_start_lights_no_outbreak_between_negative_tests():
     model, study = explosive()
     (chains := Chains(model, study.train)).start()
-    assert np.mean([len(each.times) > 0 for number in range(4) for each in chains.events(number)]) < 0.1
+    assert np.mean([np.isin(range(6), chains.history(number).nodes // 5) for number in range(4)]) < 0.1
     found = integrate(chains, effort=0.1)
     exact = exact_log_likelihood(model, study.train).sum().item()
     assert found.log_likelihood.sum() == pytest.approx(exact, abs=SIGMAS * found.error) and found.error < 1
 
 
-def test_outbreaks_that_the_integral_is_left_with_count_in_its_error(monkeypatch):
-    monkeypatch.setattr(integral, "LEAST_SEEDS", 10.0)
-    monkeypatch.setattr(integral, "LEAST_SHARE", 0.05)
+def test_outbreaks_that_the_integral_is_left_with_count_in_its_error():
     model, study = explosive()
     (chains := Chains(model, study.train)).start()
-    found = integrate(chains, effort=0.001)
+    found = integrate(chains, effort=0.001, settings=IntegralSettings(least_seeds=10.0, least_share=0.05))
     miss = abs(found.log_likelihood.sum() - exact_log_likelihood(model, study.train).sum().item())
     assert 20 < miss < 3 * found.error

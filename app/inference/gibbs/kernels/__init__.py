@@ -2,7 +2,8 @@
 
 Between two of its neighbours' jumps the node is a Markov chain with constant rates. Its state also sets the
 neighbours' rates, so staying in a state is weighed by their survival, and each of their jumps by its rate. The kernels
-cut time into such *segments*, and run the forward-backward algorithm over them by uniformisation.
+cut time into such *segments*, and run the forward-backward algorithm over them by uniformisation. The
+scheme is that of El-Hay, Friedman and Kupferman (2008); see also Rao and Teh (2013).
 
 An inverse temperature `beta` below 1 mixes each node's pressure with a fixed reference. At 0 the nodes are independent.
 """

@@ -4,43 +4,17 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import OUTSIDE, Paths, Topology, Values, Workspace
-from app.inference.gibbs.kernels.pointers import flat, prefetch
+from app.inference.gibbs.kernels.arrays import OUTSIDE, Paths, Topology, Workspace
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
 
 FEW_EVENTS = 12  # to sort by insertion alone
-CACHED_NODES = 10_000  # the paths of so many stay in the CPU's cache
 
 
 @inlined
 def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before: int, after: int) -> None:
     event = events[u(at)]
     event["time"], event["link"], event["jump"], event["before"], event["after"] = time, link, jump, before, after
-
-
-@inlined
-def look_ahead(topology: Topology, values: Values, paths: Paths, node: int, beta: float) -> None:
-    """On a large graph, fetching the neighbours would take half the time. Order those of the next two nodes."""
-    if len(topology.group) < CACHED_NODES or node + 2 >= len(topology.group):
-        return
-    for link in range(topology.first[u(node + 2)], topology.first[u(node + 3)]):
-        other = topology.links[u(link)]["other"]
-        prefetch(flat(paths.first, other))
-        prefetch(flat(paths.jumps, other))
-        prefetch(flat(paths.start, other))
-        prefetch(flat(topology.row, other))
-    size = values.reference.shape[1] * values.reference.shape[2]
-    for link in range(topology.first[u(node + 1)], topology.first[u(node + 2)]):
-        other = topology.links[u(link)]["other"]
-        jump = paths.first[u(other)]
-        prefetch(flat(paths.times, jump))
-        prefetch(flat(paths.states, jump))
-        prefetch(flat(paths.cause, jump))
-        prefetch(flat(paths.force, jump * paths.force.shape[1]))
-        if beta < 1:
-            prefetch(flat(values.reference, other * size))
-            prefetch(flat(values.reference, other * size + size // 2))
 
 
 @inlined

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from app.inference.gibbs.kernels.arrays import FREE, Paths, Pools, SufficientStatistics, Topology, Values, Workspace
-from app.inference.gibbs.kernels.pointers import cell, flat, vector
+from app.inference.gibbs.kernels.pointers import cell, flat, uniform, vector
 from app.inference.gibbs.kernels.pools import score
 from app.inference.gibbs.kernels.series import COEFFICIENTS
-from app.inference.gibbs.kernels.stream import uniform
 from app.kernels import WIDTH, Targets
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u

@@ -1,9 +1,9 @@
-"""Plain pointers for the innermost loops. With lengths known at compile time, small vectors stay in registers."""
+"""What the innermost loops use: plain pointers, so that small vectors stay in registers, and random numbers."""
 
 from functools import reduce
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -53,14 +53,11 @@ def ends_in(typing: Any, array: Any, lengths: Any) -> Any:
     return types.boolean(array, lengths), build
 
 
-@intrinsic
-def prefetch(typing: Any, pointer: Any) -> Any:
-    """Start to load what is there into the cache. No address is wrong."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        to_read, to_keep, as_data = map(cgutils.int32_t, (0, 3, 1))
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(values[0], cgutils.voidptr_t), to_read, to_keep, as_data])
-
-    return types.void(pointer), build
+@inlined
+def uniform(stream: np.ndarray) -> float:
+    """In (0, 1), by xoshiro256+ (Blackman and Vigna, 2021)."""
+    first, second, third, fourth = stream[0], stream[1], stream[2] ^ stream[0], stream[3] ^ stream[1]
+    bits = first + stream[3]
+    stream[0], stream[1], stream[2] = first ^ fourth, second ^ third, third ^ (second << np.uint64(17))
+    stream[3] = (fourth << np.uint64(45)) | (fourth >> np.uint64(19))
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52

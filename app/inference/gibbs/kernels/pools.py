@@ -23,8 +23,7 @@ from app.inference.gibbs.kernels.arrays import (
     Values,
     Workspace,
 )
-from app.inference.gibbs.kernels.pointers import flat
-from app.inference.gibbs.kernels.stream import uniform
+from app.inference.gibbs.kernels.pointers import flat, uniform
 from app.kernels import Targets
 from app.kernels.jit import inlined, part
 from app.kernels.jit import unsigned as u

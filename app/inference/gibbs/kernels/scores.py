@@ -3,9 +3,8 @@
 import numpy as np
 
 from app.inference.gibbs.kernels.arrays import FREE, SufficientStatistics, Topology, Values, Workspace
-from app.inference.gibbs.kernels.matrices import allows, count_blocks, epochs_of, exposure, held
 from app.inference.gibbs.kernels.pointers import flat
-from app.inference.gibbs.kernels.series import differentiate
+from app.inference.gibbs.kernels.series import allows, count_blocks, differentiate, epochs_of, exposure, held
 from app.kernels import WIDTH, Targets
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
@@ -60,7 +59,7 @@ def score_beta(
     weight: float,
     stats: SufficientStatistics,
     workspace: Workspace,
-) -> None:
+) -> float:
     """After `score_rates`: add the derivative in `beta`, and the pressure from which a reference is made."""
     total = 0.0
     for channel in range(len(channels)):
@@ -73,6 +72,7 @@ def score_beta(
             total += pressure_gradient[at] * (pressure[at] - read(values.reference, node, step, channel))
             stats.pressure[u(node), u(step), channel] += weight * flat(workspace.width, at)[0] * pressure[at]
     stats.beta_gradient[u(node)] += total
+    return total
 
 
 @inlined

@@ -19,14 +19,13 @@ from app.inference.gibbs.kernels.arrays import (
     Values,
     Workspace,
 )
-from app.inference.gibbs.kernels.events import gather, look_ahead
-from app.inference.gibbs.kernels.matrices import set_matrices
+from app.inference.gibbs.kernels.events import gather
 from app.inference.gibbs.kernels.passes import backward, draw, forward
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.pools import account
 from app.inference.gibbs.kernels.scores import score_beta, score_links, score_rates
 from app.inference.gibbs.kernels.segments import cut
-from app.inference.gibbs.kernels.series import count_terms, expand, exponentiate
+from app.inference.gibbs.kernels.series import count_terms, expand, exponentiate, set_matrices
 from app.inference.gibbs.kernels.shapes import in_shape
 from app.kernels import Targets
 from app.kernels.jit import inlined, kernel
@@ -39,8 +38,8 @@ PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
 @partial(kernel, _nrt=False)
 def run_sweeps(
     targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, pools: Pools | None,
-    betas: np.ndarray, weights: np.ndarray, stream: np.ndarray, paths: Paths, stats: SufficientStatistics,
-    workspace: Workspace, progress: np.ndarray,
+    betas: np.ndarray, weights: np.ndarray, trace: np.ndarray, stream: np.ndarray, paths: Paths,
+    stats: SufficientStatistics, workspace: Workspace, progress: np.ndarray,
 ) -> int:  # fmt: skip
     """Go on from `progress`, with a sweep for each of `betas`, tallied with its weight. Returns why it stopped.
 
@@ -62,7 +61,6 @@ def run_sweeps(
             if pools is not None and beta > 0 and not progress[LIFTED]:
                 account(targets, topology, values, pools, paths, node, -1.0, 0.0, stream)
                 progress[LIFTED] = 1
-            look_ahead(topology, values, paths, node, beta)
             events = gather(topology, paths, node, workspace) if beta > 0 else 0
             if events < 0:
                 return EVENTS_FULL
@@ -105,7 +103,7 @@ def run_sweeps(
                 forward(targets, topology, pools, node, count, weight, stats, workspace)
             if weight and len(stats.table_gradient):
                 score_rates(targets, channels, topology, values, node, count, weight, stats, workspace)
-                score_beta(channels, values, node, count, weight, stats, workspace)
+                trace[progress[SWEEP]] += score_beta(channels, values, node, count, weight, stats, workspace)
                 if len(stats.link_gradient):
                     score_links(channels, topology, events, count, stats, workspace)
         if not math.isnan(weight):

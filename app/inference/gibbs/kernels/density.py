@@ -1,4 +1,4 @@
-"""The log density of whole paths from their first states, with its slopes in a part's `Values`.
+"""The complete-data likelihood: the log density of whole paths and the results, with its gradient in `Values`.
 
 A jump at time t has the rates and the neighbours' states of just before t. A result at t sees the state after it.
 """
@@ -7,17 +7,17 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import Paths, Topology, Values
+from app.inference.gibbs.kernels.arrays import Paths, SufficientStatistics, Topology, Values
 from app.kernels.jit import inlined, kernel
 from app.kernels.rate import contact_rate
 
 
 @kernel
 def path_density(
-    targets: np.ndarray, topology: Topology, values: Values, paths: Paths, states: np.ndarray,
-    table_gradient: np.ndarray, link_gradient: np.ndarray,
-) -> float:  # fmt: skip
-    """Fills `states` [node, knot], and adds to the slopes, which are laid out as in a `SufficientStatistics`."""
+    targets: np.ndarray, topology: Topology, values: Values, paths: Paths, stats: SufficientStatistics
+) -> float:
+    """Fills `stats` for these very paths, as a sweep does for their expectation."""
+    table_gradient, link_gradient = stats.table_gradient, stats.link_gradient
     table, channels, total = values.table, values.received.shape[1], 0.0
     most = paths.jumps.max()
     pressure, pressure_gradient = np.zeros((channels, most)), np.zeros((channels, most))
@@ -28,7 +28,8 @@ def path_density(
         for link in range(topology.first[node], topology.first[node + 1]):
             _follow_link(topology, values, paths, node, link, pressure, exposure[row], link_gradient, False)
         state, jump = paths.start[node], 0
-        states[node, 0] = state
+        total += math.log(values.initial[node, state] * values.potentials[node, 0, state])
+        stats.marginals[node, 0, state] = 1.0
         for step in range(topology.lengths[topology.group[node]]):
             now, epoch = knots[step], topology.epochs[step]
             while jump < paths.jumps[node] and paths.times[first + jump] <= knots[step + 1]:
@@ -44,7 +45,8 @@ def path_density(
                 exposure[row, epoch, state, 0] += time - now
                 now, state, jump = time, after, jump + 1
             exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= topology.entry[node])
-            states[node, step + 1] = state
+            total += math.log(values.potentials[node, step + 1, state])
+            stats.marginals[node, step + 1, state] = 1.0
         for link in range(topology.first[node], topology.first[node + 1] if len(link_gradient) else 0):
             _follow_link(topology, values, paths, node, link, pressure_gradient, exposure[row], link_gradient, True)
     for row, epoch, state, exit, column in np.ndindex(table.shape):
