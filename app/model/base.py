@@ -16,7 +16,6 @@ from app.common.errors import InputError
 from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.emissions import Emission, Labelled, as_distributions
-from app.model.kernel import safe_log
 from app.model.parameters import Parameters
 from app.model.rates import AnyPrecision, Rates
 from app.model.study import Coding, Group
@@ -260,22 +259,14 @@ def _initial_law(initial: Sequence[float] | str | nn.Module | None, num_states: 
     return KnownLaw(initial, num_states)
 
 
-class SharedLaw(nn.Module):
-    """The same for every node. A subclass writes `probabilities`."""
+class KnownLaw(nn.Module):
+    """The same first states' probabilities for every node."""
 
-    def probabilities(self) -> Float[Tensor, " state"]:
-        raise NotImplementedError
-
-    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
-        return safe_log(self.probabilities()).expand(batch.graph.num_nodes, -1)
-
-
-class KnownLaw(SharedLaw):
     law: Float[Tensor, " state"]
 
     def __init__(self, probabilities: Sequence[float], num_states: int) -> None:
         super().__init__()
         self.register_buffer("law", as_distributions([probabilities], num_states, "initial")[0])
 
-    def probabilities(self) -> Float[Tensor, " state"]:
-        return self.law
+    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
+        return self.law.log().expand(batch.graph.num_nodes, -1)

@@ -19,6 +19,8 @@ from app.model.rates import CachedRates, lookup
 
 
 class Strata(NamedTuple):
+    """Nodes whose rates are alike at all times share one row of the table of rates."""
+
     row: Int[Tensor, " node"]
     example: Int[Tensor, " stratum"]  # a node that has it
     group: Int[np.ndarray, " stratum"]  # and that node's group
@@ -45,8 +47,6 @@ def _stratify(batch: Batch, covariates: tuple[str, ...], changes: tuple[float, .
 def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
     """Numbers the distinct rows."""
     rows = np.ascontiguousarray(rows.reshape(len(rows), -1))
-    if rows[0].nbytes == 8:  # the same order of bytes, sorted many times faster
-        return np.unique(rows.view(">u8")[:, 0].astype(np.uint64), return_inverse=True)[1]
     return np.unique(rows.view(np.dtype((np.void, rows[0].nbytes)))[:, 0], return_inverse=True)[1]
 
 

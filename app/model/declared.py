@@ -1,27 +1,33 @@
 """The model that a declaration describes."""
 
+import numpy as np
 import torch
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor, nn
 
 from app.common.errors import InputError
-from app.model.base import Model, SharedLaw
+from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration, Distribution, Test
-from app.model.emissions import Emission, Labelled, as_codes
+from app.model.emissions import Emission, Labelled, as_codes, draw_outcomes
 from app.model.kernel import safe_log
 from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, ValueArray
 
 
-class DeclaredLaw(SharedLaw):
+class DeclaredLaw(nn.Module):
+    """The initial law, where it is the same for every node."""
+
     def __init__(self, law: Distribution, parameters: Parameters) -> None:
         super().__init__()
         self.named, self.declared, self.law = parameters, law, ValueArray.of_distributions([law], parameters)
 
     def probabilities(self) -> Float[Tensor, " state"]:
         return self.law(self.named())[0]
+
+    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
+        return safe_log(self.probabilities()).expand(batch.graph.num_nodes, -1)
 
 
 class LawByLevel(nn.Module):
@@ -68,6 +74,13 @@ class DeclaredTest(Labelled):
 
     def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
         return torch.where(self.covers[as_codes(design), drawn.long()], design, drawn) if self.is_censored else drawn
+
+    def simulate(
+        self, states: Int[np.ndarray, "*site"], design: Shaped[Tensor, "*site cell"], rng: np.random.Generator
+    ) -> Shaped[Tensor, "*site cell"]:
+        """`redraw` for the simulator, which works in NumPy."""
+        drawn = draw_outcomes(self.outcomes().cpu().numpy()[states], rng)
+        return self.censor(torch.tensor(drawn).to(design), design[..., 0])[..., None]
 
 
 class DeclaredModel(Model):

@@ -51,27 +51,18 @@ class Emission(nn.Module):
         stand_in = results.flatten()[given.flatten().byte().argmax()].nan_to_num(1.0) if results.numel() else 1.0
         return torch.where(given[..., None], self.log_prob(torch.where(given, results, stand_in)).to(dtype), 0.0)
 
-    def draw(self, states: Int[np.ndarray, "*site"], rng: np.random.Generator) -> Shaped[np.ndarray, "*site"]:
-        """`sample` for the simulator, which works in NumPy."""
-        return self.sample(torch.tensor(states).long(), Generator().manual_seed(int(rng.integers(2**32)))).numpy()
-
     def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
         """Newly drawn results, censored where those of the design are and the same censored result fits."""
         return drawn
 
     def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
-        """What the engine calls, as it does the next two. Only results of several cells need to replace them."""
+        """What the engine calls, as it does `redraw`. Only results of several cells need to replace them."""
         return self.log_potential(cells[..., 0], dtype)
 
     def redraw(
         self, states: Int[Tensor, "*site"], design: Shaped[Tensor, "*site cell"], generator: Generator
     ) -> Shaped[Tensor, "*site cell"]:
         return self.censor(self.sample(states, generator).to(design.dtype), design[..., 0])[..., None]
-
-    def simulate(
-        self, states: Int[np.ndarray, "*site"], design: Shaped[Tensor, "*site cell"], rng: np.random.Generator
-    ) -> Shaped[Tensor, "*site cell"]:
-        return self.censor(torch.tensor(self.draw(states, rng)).to(design), design[..., 0])[..., None]
 
 
 class Labelled(Emission):
@@ -96,11 +87,6 @@ class Labelled(Emission):
 
     def sample(self, states: Int[Tensor, "*site"], generator: Generator) -> Int[Tensor, "*site"]:
         return categorical(lookup(self.outcomes().log().float(), states), generator)
-
-    def draw(self, states: Int[np.ndarray, "*site"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
-        cumulative = self.outcomes().cpu().numpy().cumsum(1).T
-        marks = rng.random(states.shape) * cumulative[-1].take(states)
-        return sum((each.take(states) <= marks for each in cumulative), np.zeros(states.shape, np.int8))
 
 
 class Categorical(Labelled):

@@ -8,10 +8,9 @@ import torch
 from jaxtyping import Float, Int
 
 from app.common.errors import InputError
-from app.model.base import SharedLaw
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
-from app.model.declared import DeclaredModel
+from app.model.declared import DeclaredLaw, DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
 from app.model.gillespie_kernel import (
@@ -29,8 +28,6 @@ from app.model.gillespie_kernel import (
 )
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
-
-MAX_EVENTS = 50_000_000
 
 
 @torch.no_grad()
@@ -50,7 +47,7 @@ def simulate_events(
 
 @torch.no_grad()
 def simulator(
-    rates: ContactRates, group: Group, batch: Batch | None
+    rates: ContactRates, group: Group, batch: Batch | None, most_jumps: int = 50_000_000
 ) -> Callable[[np.ndarray, np.random.Generator], Events]:
     """It draws paths from given first states, stages included. A `batch` of several groups must have one grid."""
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
@@ -64,12 +61,12 @@ def simulator(
         made = change = 0
         while made == len(jumps.times):
             time = jumps.times[-1] if made else float(group.start)
-            if made > MAX_EVENTS:
+            if made > most_jumps:
                 raise InputError(
-                    f"Series {group.series} made over {MAX_EVENTS:,} jumps by time {time:g}. "
+                    f"Series {group.series} made over {most_jumps:,} jumps by time {time:g}. "
                     "Check that model.parameters are in the data's unit of time, or lower data.end."
                 )
-            jumps = JumpLog(*(np.resize(each, min(2 * made + 4 * len(initial), MAX_EVENTS + 1)) for each in jumps))
+            jumps = JumpLog(*(np.resize(each, min(2 * made + 4 * len(initial), most_jumps + 1)) for each in jumps))
             made, change = run(tables, own, changes, pools, now, jumps, made, change, time, float(group.end), rng)
         times, nodes, states = (each[:made].copy() for each in jumps)
         return Events(initial, times, nodes, states).without_stages(rates.shown)
@@ -84,7 +81,7 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     events = simulate_events(model, group, rng, None if design_record is None else design_record.first)
     states = events.at(group.visit_times)
     design = torch.tensor(group.results, device=model.device)
-    drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]
+    drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]  # type: ignore[operator]
     kept = ~has_result(group.results)
     if model.conditions_on_first_results:
         kept[group.at_entry] = True
@@ -153,7 +150,7 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[O
 
 
 def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) -> Float[np.ndarray, "node state"]:
-    if isinstance(model.initial, SharedLaw):
+    if isinstance(model.initial, DeclaredLaw):
         return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
     if model.initial is not None:
         return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()

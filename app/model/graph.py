@@ -8,7 +8,7 @@ import inspect
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int, Shaped
@@ -48,7 +48,7 @@ class Graph:
         Args:
             values: One or more numbers for each node.
         """
-        return self._neighbour_sum(values, reverse=False)
+        return _SparseProduct.apply(values, *self._bags)
 
     def outgoing(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
         """For each node, the weighted sum of the values of the nodes that it acts on.
@@ -56,7 +56,7 @@ class Graph:
         Args:
             values: One or more numbers for each node.
         """
-        return self._neighbour_sum(values, reverse=True)
+        return _SparseProduct.apply(values, *self._bags[::-1])
 
     def convolve(self, network: nn.Module, values: Float[Tensor, "node ... input"]) -> Float[Tensor, "node ... output"]:
         """Apply a torch-geometric network to every time and particle at once, as copies of the graph side by side.
@@ -81,9 +81,7 @@ class Graph:
         Args:
             values: One or more numbers for each node.
         """
-        flat = values.reshape(self.num_nodes, -1)
-        pooled = _SparseProduct.apply(flat, *self._membership[values.dtype == torch.float64])
-        return pooled.view(self.num_groups, *values.shape[1:])
+        return _SparseProduct.apply(values, *self._membership)
 
     def to_nodes(self, values: Shaped[Tensor, "group ..."]) -> Shaped[Tensor, "node ..."]:
         """Give each node its group's value.
@@ -96,59 +94,32 @@ class Graph:
     @cached_property
     def adjacency(self) -> tuple[Tensor, Tensor]:
         """The weights as CSR matrices on the CPU: with a row per target, and with a row per source."""
-        return _csr_pair(self.edge_index.flip(0), self.edge_weight, (self.num_nodes, self.num_nodes))
+        source, target = self.edge_index.cpu().numpy()
+        shape = self.num_nodes, self.num_nodes
+        by_target = sparse.csr_array((self.edge_weight.cpu().numpy(), (target, source)), shape=shape)
+        return _from_scipy(by_target), _from_scipy(by_target.T.tocsr())
 
     @cached_property
-    def _bags(self) -> tuple["_Bags", "_Bags"]:
-        """`adjacency` for a GPU, and for single precision on the CPU, where its products are up to 8 times as fast."""
-        if self.group.device.type == "cpu":
-            by_target, by_source = (
-                _Bags(each.crow_indices()[:-1], each.col_indices(), each.values(), each.dtype)
-                for each in self.adjacency
-            )
-            return by_target, by_source
+    def _bags(self) -> list["_Bags"]:
+        """`adjacency` on any device. In single precision its products are up to 8 times as fast as CSR's."""
         nodes, found = torch.arange(self.num_nodes, device=self.group.device), []
         for row, column in (self.edge_index.flip(0), self.edge_index):
             row, order = row.sort(stable=True)
-            weights = self.edge_weight[order]
-            found.append(_Bags(torch.searchsorted(row, nodes), column[order], weights, weights.dtype))
-        return found[0], found[1]
+            found.append(_Bags(torch.searchsorted(row, nodes).int(), column[order].int(), self.edge_weight[order]))
+        return found
 
     @cached_property
-    def _membership(self) -> list[tuple[Any, Any]]:
-        """In single precision and in double, which the log weights of large groups need."""
-        nodes, kinds = torch.arange(self.num_nodes, device=self.group.device), (torch.float, torch.double)
-        if nodes.device.type != "cpu":
-            return [(_Bags(self.first_node, nodes, None, kind), _Bags(nodes, self.group, None, kind)) for kind in kinds]
-        index, shape = torch.stack([self.group, nodes]), (self.num_groups, self.num_nodes)
-        return [_csr_pair(index, torch.ones(self.num_nodes, dtype=kind), shape) for kind in kinds]
-
-    def _neighbour_sum(self, values: Tensor, reverse: bool) -> Tensor:
-        flat = values.reshape(self.num_nodes, -1)
-        by_csr = values.device.type == "cpu" and self.edge_weight.dtype != torch.float32
-        matrices = self.adjacency if by_csr else self._bags
-        return _SparseProduct.apply(flat, *(matrices[::-1] if reverse else matrices)).view(values.shape)
+    def _membership(self) -> tuple["_Bags", "_Bags"]:
+        nodes = torch.arange(self.num_nodes, device=self.group.device)
+        return _Bags(self.first_node, nodes, None), _Bags(nodes, self.group, None)
 
 
-@dataclass(frozen=True)
-class _Bags:
+class _Bags(NamedTuple):
     """A CSR matrix as bags of embeddings. Its product is one kernel, which stores no message per edge."""
 
     first: Int[Tensor, " row"]
     column: Int[Tensor, " entry"]
     weights: Float[Tensor, " entry"] | None
-    dtype: torch.dtype
-
-    def __matmul__(self, dense: Tensor) -> Tensor:
-        return nn.functional.embedding_bag(
-            self.column, dense.detach(), self.first, mode="sum", per_sample_weights=self.weights
-        )
-
-
-def _csr_pair(index: Tensor, values: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """SciPy sorts the entries by counting, many times faster than torch does."""
-    by_row = sparse.csr_array((values.cpu().numpy(), tuple(index.cpu().numpy())), shape=shape)
-    return _from_scipy(by_row), _from_scipy(by_row.T.tocsr())
 
 
 def _from_scipy(matrix: Any) -> Tensor:
@@ -162,10 +133,14 @@ class _SparseProduct(torch.autograd.Function):
     """matrix @ dense, with the transpose at hand: torch would sort it anew in every backward pass."""
 
     @staticmethod
-    def forward(context: Any, dense: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+    def forward(context: Any, dense: Tensor, matrix: _Bags, transposed: _Bags) -> Tensor:
         context.matrices = transposed, matrix
-        with torch.autocast("cpu", enabled=False):  # CSR products have no half-precision kernel
-            return (matrix @ dense.to(matrix.dtype).contiguous()).to(dense.dtype)
+        first, column, weights = matrix
+        # Sums need single precision at least, and the log weights of large groups double.
+        dtype = torch.promote_types(dense.dtype, torch.float) if weights is None else weights.dtype
+        flat = dense.detach().reshape(len(dense), -1).to(dtype).contiguous()
+        product = nn.functional.embedding_bag(column, flat, first, mode="sum", per_sample_weights=weights)
+        return product.to(dense.dtype).view(len(first), *dense.shape[1:]).detach()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:

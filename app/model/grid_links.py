@@ -1,15 +1,14 @@
 """A batch's links on its time grids, and sums along them that are differentiable in their weights."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from app.model.declaration import UNNAMED, layers_in
 from app.model.graph import Graph
@@ -17,22 +16,10 @@ from app.model.grids import Grids
 from app.model.study import Group
 
 
-class Pattern(NamedTuple):
-    """Where a CSR matrix has entries. Entry k is entry ``mirror[k]`` of the transpose."""
-
-    first: Int[Tensor, " bound"]
-    column: Int[Tensor, " pair"]
-    mirror: Int[Tensor, " pair"]
-
-    def matrix(self, values: Float[Tensor, " pair"]) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse ")  # torch's notices that CSR support is in beta
-            shape = (len(self.first) - 1,) * 2
-            return torch.sparse_csr_tensor(self.first, self.column, values, shape, check_invariants=False)
-
-
 @dataclass(frozen=True, eq=False)
 class GridLinks:
+    """The contacts of a batch that has layers, windows, distances or pools."""
+
     num_nodes: int
     index: Int[Tensor, "2 link"]
     layers: dict[str, Float[Tensor, " link"]]
@@ -139,21 +126,16 @@ class GridLinks:
         return target.argsort(stable=True).numpy(), source.argsort(stable=True).numpy()
 
     @cached_property
-    def _pairs(self) -> tuple[Int[Tensor, " link"], Pattern, Pattern]:
-        """Each link's place among the distinct pairs, and their patterns with a row per target and per source."""
-        keys, place = (self.index[1] * self.num_nodes + self.index[0]).unique(return_inverse=True)
-        target, source = keys // self.num_nodes, keys % self.num_nodes
-        by_source, order = source.sort(stable=True)
-        bounds = torch.arange(self.num_nodes + 1)
-        inverse = torch.empty_like(order).scatter_(0, order, torch.arange(len(order)))
-        into = Pattern(torch.searchsorted(target, bounds), source, inverse)
-        return place, into, Pattern(torch.searchsorted(by_source, bounds), target[order], order)
+    def _by_target(self) -> tuple[Int[Tensor, " link"], Int[Tensor, " link"], Int[Tensor, " node"]]:
+        """The links in that order, their sources, and each node's first."""
+        target, order = self.index[1].sort(stable=True)
+        return order, self.index[0, order], torch.searchsorted(target, torch.arange(self.num_nodes))
 
     def _product(self, values: Tensor, weights: Tensor) -> Tensor:
-        place, into, out_of = self._pairs
-        entries = weights.new_zeros(len(into.column)).index_add(0, place, weights)
+        """Bags of embeddings are a sparse product that stores no message per link, and has both gradients."""
+        order, sources, first = self._by_target
         flat = values.reshape(self.num_nodes, -1).to(weights.dtype)
-        return _Product.apply(entries, flat, into, out_of).view(values.shape)
+        return embedding_bag(sources, flat, first, mode="sum", per_sample_weights=weights[order]).view(values.shape)
 
 
 def _numbered_pools(groups: Sequence[Group], layer: str) -> Int[np.ndarray, " node"]:
@@ -172,44 +154,3 @@ def _on(grids: Grids, spans: list[Float[np.ndarray, "2 item"] | None], counts: l
         group, times = group[given], np.concatenate([each for each in spans if each is not None], axis=1)
         steps[:, given] = np.where(times >= grids.ends[group], num_steps, grids.search(group, times))
     return steps
-
-
-class _Product(torch.autograd.Function):
-    """sparse @ dense. It and `_Sampled` are each other's derivatives, so it has derivatives of any order."""
-
-    @staticmethod
-    def forward(context: Any, entries: Tensor, dense: Tensor, pattern: Pattern, transposed: Pattern) -> Tensor:
-        context.save_for_backward(entries, dense)
-        context.patterns = pattern, transposed
-        with torch.autocast("cpu", enabled=False):  # CSR products have no half-precision kernel
-            return pattern.matrix(entries.contiguous()) @ dense.contiguous()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (entries, dense), (pattern, transposed), needs = (
-            context.saved_tensors,
-            context.patterns,
-            context.needs_input_grad,
-        )
-        in_entries = _Sampled.apply(gradients[0], dense, pattern, transposed) if needs[0] else None
-        in_dense = _Product.apply(entries[transposed.mirror], gradients[0], transposed, pattern) if needs[1] else None
-        return in_entries, in_dense, None, None
-
-
-class _Sampled(torch.autograd.Function):
-    """The entries of left @ right.T that a pattern has."""
-
-    @staticmethod
-    def forward(context: Any, left: Tensor, right: Tensor, pattern: Pattern, transposed: Pattern) -> Tensor:
-        context.save_for_backward(left, right)
-        context.patterns = pattern, transposed
-        with torch.autocast("cpu", enabled=False):
-            empty = pattern.matrix(left.new_zeros(len(pattern.column)))
-            return torch.sparse.sampled_addmm(empty, left.contiguous(), right.contiguous().T).values().clone()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (left, right), (pattern, transposed), needs = context.saved_tensors, context.patterns, context.needs_input_grad
-        in_left = _Product.apply(gradients[0], right, pattern, transposed) if needs[0] else None
-        in_right = _Product.apply(gradients[0][transposed.mirror], left, transposed, pattern) if needs[1] else None
-        return in_left, in_right, None, None

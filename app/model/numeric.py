@@ -11,8 +11,6 @@ from app.model.declaration import COUNTS, LOGNORMAL, NORMAL, POISSON, Test
 from app.model.emissions import Emission
 from app.model.parameters import Parameters, ValueArray
 
-TAIL_TERMS = 64  # of an upper tail too small to be found as 1 minus the lower one
-SMALL_TAIL = 1e-9
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -88,9 +86,18 @@ class NumericTest(Emission):
 
 
 def _log_prob(
-    family: str, value: Float[Tensor, " result"], side: Float[Tensor, " result"], centre: Tensor, spread: Tensor
+    family: str,
+    value: Float[Tensor, " result"],
+    side: Float[Tensor, " result"],
+    centre: Tensor,
+    spread: Tensor,
+    tail_terms: int = 64,
+    small_tail: float = 1e-9,
 ) -> Float[Tensor, " result"]:
-    """A density or a mass where the result was measured, and the probability of its side where it is censored."""
+    """A density or a mass where the result was measured, and the probability of its side where it is censored.
+
+    An upper tail under `small_tail` cannot be found as 1 minus the lower one, and is summed over `tail_terms`.
+    """
     if family not in COUNTS:
         log_slope = value.log() if family == LOGNORMAL else 0.0
         score = ((log_slope if family == LOGNORMAL else value) - centre) / spread
@@ -105,9 +112,9 @@ def _log_prob(
     inside = counts <= limit - above[:, None].double()
     lower = _log_mass(family, counts, centre, spread).masked_fill(~inside, -torch.inf).logsumexp(-1)
     upper = -lower.expm1()
-    beyond = limit + torch.arange(TAIL_TERMS, dtype=value.dtype, device=value.device)
+    beyond = limit + torch.arange(tail_terms, dtype=value.dtype, device=value.device)
     far = _log_mass(family, beyond, centre, spread).logsumexp(-1)
-    upper = torch.where(upper > SMALL_TAIL, upper.clamp(min=SMALL_TAIL).log(), far)
+    upper = torch.where(upper > small_tail, upper.clamp(min=small_tail).log(), far)
     return log_probs.masked_scatter(censored, torch.where(above, upper, lower))
 
 

@@ -57,10 +57,9 @@ class Parameters(nn.Module):
         return self.at(self.raw) if self.computed is None else self.computed
 
     def at(self, raw: Float[Tensor, "*draw parameter"]) -> Float[Tensor, "*draw parameter"]:
-        times = torch.mv if raw.ndim == 1 else lambda matrix, rows: rows @ matrix.T
-        free = times(self.basis, raw)
+        free = raw @ self.basis.T
         odds = free.masked_fill(self.is_signed, 0.0).exp()
-        share = self.room / (1 + times(self.uses, odds))
+        share = self.room / (1 + odds @ self.uses.T)
         smallest = torch.where(self.uses > 0, share[..., None], 1.0).amin(-2)
         return torch.where(self.is_signed, free, odds * smallest)
 

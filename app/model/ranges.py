@@ -17,9 +17,6 @@ LIMITS = {
     "power": (-math.inf, math.inf, "finite"),
     "coefficient": (-math.inf, math.inf, "finite"),
 }
-ROUNDING = 1e-12
-OUTSIDE = 1e6  # what a start outside a range costs, in squared logarithms
-MOST_MOVES = 30
 
 
 def within(number: float, what: str, slack: float = 0.0) -> bool:
@@ -27,7 +24,7 @@ def within(number: float, what: str, slack: float = 0.0) -> bool:
     return math.isfinite(number) and least - slack * (least == 0) <= number <= most + slack
 
 
-def out_of_range(model: Declaration, values: Mapping[str, float]) -> list[str]:
+def out_of_range(model: Declaration, values: Mapping[str, float], rounding: float = 1e-12) -> list[str]:
     """A sentence for each expression, and each distribution with one, that these values take out of its range."""
 
     def at(*parts: Value) -> str:
@@ -37,7 +34,7 @@ def out_of_range(model: Declaration, values: Mapping[str, float]) -> list[str]:
     faults = [
         f"{key}: `{value}` is {number:.4g} at {at(value)}, but a {what} must be {LIMITS[what][2]}."
         for value, what, key in model.uses()
-        if isinstance(value, Expression) and not within(number := value_at(value, values), what, ROUNDING)
+        if isinstance(value, Expression) and not within(number := value_at(value, values), what, rounding)
     ]
     for key, row in model.keyed_rows().items():
         total = sum(value_at(value, values) for value in row)
@@ -46,8 +43,17 @@ def out_of_range(model: Declaration, values: Mapping[str, float]) -> list[str]:
     return faults
 
 
-def approach(model: Declaration, names: Collection[str], targets: list[tuple[Value, float]]) -> Declaration:
-    """Move these parameters, one at a time, until each value is near its positive target and all are within range."""
+def approach(
+    model: Declaration,
+    names: Collection[str],
+    targets: list[tuple[Value, float]],
+    penalty: float = 1e6,
+    most_moves: int = 30,
+) -> Declaration:
+    """Move these parameters, one at a time, until each value is near its positive target and all are within range.
+
+    A value outside its range costs `penalty`, in squared logarithms.
+    """
     targets = [(value, target) for value, target in targets if set(names_in(value)) & set(names)]
     uses = [use for use in model.uses() if set(names_in(use.value)) & set(names)]
     rows = [row for row in model.distributions() if REST in row and any(use.value in row for use in uses)]
@@ -57,15 +63,15 @@ def approach(model: Declaration, names: Collection[str], targets: list[tuple[Val
         for value, what, _ in uses:
             number, (least, most, _) = value_at(value, values), LIMITS[what]
             if not least < number < most:  # on an edge a fit could not move
-                total += OUTSIDE * (1 + math.atan(abs(number)) if math.isfinite(number) else 3)
+                total += penalty * (1 + math.atan(abs(number)) if math.isfinite(number) else 3)
         for row in rows:
-            total += OUTSIDE * (1 + math.atan(used)) if (used := sum(value_at(v, values) for v in row)) >= 1 else 0
+            total += penalty * (1 + math.atan(used)) if (used := sum(value_at(v, values) for v in row)) >= 1 else 0
         numbers = ((value_at(value, values), target) for value, target in targets)
         return total + sum((math.log(number) - math.log(target)) ** 2 for number, target in numbers if number > 0)
 
     values, signed, probabilities = dict(model.parameters), model.signed_names, model.probability_names
     factors = [10 ** (step / 8) for step in sorted(range(-64, 65), key=abs)]  # of equal costs, the nearest wins
-    for _ in range(MOST_MOVES if names else 0):
+    for _ in range(most_moves if names else 0):
         trials = [values]
         for name in names:
             now = values[name]
@@ -77,4 +83,4 @@ def approach(model: Declaration, names: Collection[str], targets: list[tuple[Val
         if cost(values) - cost(best) < 1e-3:
             break
         values = best
-    return replace(model, parameters=values) if cost(values) < OUTSIDE else model
+    return replace(model, parameters=values) if cost(values) < penalty else model

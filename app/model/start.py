@@ -18,16 +18,16 @@ from app.model.declaration import COUNTS, EXPONENTIAL, LOGNORMAL, NORMAL, Declar
 from app.model.declared import DeclaredModel
 from app.model.parameters import Parameters
 from app.model.ranges import approach, out_of_range
-from app.model.step_size import SAMPLE_GROUPS
+from app.model.step_size import spaced
 from app.model.study import Group, covariate_values, visit_gap
-
-FAR = 50  # standard deviations
-JUMPS_PER_GAP = 0.3  # out of each state, between two visits: many enough to see, and few enough to remember
 
 
 @torch.no_grad()
-def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
-    """Give the rates and ranges that the user left open values that suit the visits and the distances."""
+def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: float = 0.3) -> Declaration:
+    """Give the rates and ranges that the user left open values that suit the visits and the distances.
+
+    They give `jumps_per_gap` out of each state between two visits: enough to see, and few enough to remember.
+    """
     if not declaration.unset:
         return declaration
     batch, terms, ranges = _sample(groups), declaration.terms, list[tuple[Value, float]]()
@@ -39,7 +39,7 @@ def choose_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
     numeric = with_numeric_starts(declaration, groups)
     declaration = _aimed(declaration if out_of_range(numeric, numeric.parameters) else numeric, ranges)
     exposures = _exposures(DeclaredModel(declaration).rates, batch).tolist()
-    sources, pace = [term.source for term in terms], JUMPS_PER_GAP / visit_gap(groups)
+    sources, pace = [term.source for term in terms], jumps_per_gap / visit_gap(groups)
     loads = [(exposure or 1.0) * sources.count(term.source) for term, exposure in zip(terms, exposures, strict=True)]
     return _aimed(declaration, [(term.rate, pace / load) for term, load in zip(terms, loads, strict=True)])
 
@@ -54,10 +54,12 @@ def _aimed(declaration: Declaration, targets: list[tuple[Value, float]]) -> Decl
     return approach(declaration, [name for name in names if name in inside], targets)
 
 
-def far_centres(declaration: Declaration, groups: list[Group]) -> dict[str, float]:
+def far_centres(declaration: Declaration, groups: list[Group], far: float = 50) -> dict[str, float]:
     """The means of covariates so far from 0, like a calendar year, that a rate at 0 may be too small for a float.
 
     A covariate is left alone where centring it would change the model or a given start, and not only the rate's scale.
+
+    `far` is in standard deviations.
     """
     centres, terms, free = {}, declaration.terms, declaration.parameters.keys() - set(declaration.fixed)
     effects = [set(term.covariates + term.contact_covariates) for term in terms]
@@ -75,7 +77,7 @@ def far_centres(declaration: Declaration, groups: list[Group]) -> dict[str, floa
             for effect in own
             if effect[0] == covariate
         )
-        if absorbed and abs(values.mean()) > FAR * values.std() > 0:
+        if absorbed and abs(values.mean()) > far * values.std() > 0:
             centres[covariate] = float(f"{values.mean():.10g}")
     return centres
 
@@ -132,8 +134,7 @@ def _scaling(rates: ContactRates) -> dict[int, tuple[list[bool], int]]:
 
 def _sample(groups: list[Group]) -> Batch:
     # Groups of one node are cheap, and many of them are needed for a covariate's mean.
-    sample = groups[:: math.ceil(len(groups) / (16 * SAMPLE_GROUPS))]
-    return make_batch(sample, math.inf, reports=False, dtype=torch.float64)
+    return make_batch(spaced(groups, 1024), math.inf, reports=False, dtype=torch.float64)
 
 
 def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:

@@ -8,11 +8,10 @@ import torch
 from app.model.base import Model
 from app.model.study import Group, visit_gap
 
-# The stepped kernel lengthens a stay by half a step, so rates come out biased by about half of this.
-JUMPS_PER_STEP = 0.05
-STEPS_PER_GAP = (4, 64)
-SAMPLE_GROUPS = SAMPLE_EPOCHS = 64
-POOL_JUMPS, POOL_STEPS = 0.5, (8, 1024)  # that a source makes or causes in one step; and steps in the longest group
+
+def spaced(items: list, most: int = 64) -> list:
+    """An evenly spaced sample."""
+    return items[:: math.ceil(len(items) / most)]
 
 
 @torch.no_grad()
@@ -21,13 +20,12 @@ def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
 
     It is a mean over the nodes, or over that `share` of them which is fastest.
     """
-    sample = groups[:: math.ceil(len(groups) / SAMPLE_GROUPS)]
-    batch = model.batch(sample)
+    batch = model.batch(spaced(groups))
     count = model.rates.num_states
     occupancy = torch.full((batch.graph.num_nodes, 1, 1, count), 1 / count, device=batch.device)
     # Where nodes, links and terms come and go, each node counts at its busiest.
     epochs = np.unique(model.rates.constant_since(batch)).tolist()
-    steps = [slice(step, step + 1) for step in epochs[:: math.ceil(len(epochs) / SAMPLE_EPOCHS)]]
+    steps = [slice(step, step + 1) for step in spaced(epochs)]
     with model.rates.frozen():
         rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
     rates = rates.amax(0)[:, 0, 0]
@@ -36,12 +34,15 @@ def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
 
 
 @torch.no_grad()
-def pool_step(model: Model, groups: list[Group]) -> float:
-    """The step at which pools are counted: short beside a source's stay, and the time that it takes to infect."""
+def pool_step(model: Model, groups: list[Group], jumps: float = 0.5, steps: tuple[int, int] = (8, 1024)) -> float:
+    """The step at which pools are counted: short beside a source's stay, and the time that it takes to infect.
+
+    A source makes or causes about `jumps` in one step. `steps` bounds their number in the longest group.
+    """
     rates, pooled = model.contact_rates, [group for group in groups if group.pools]
     if rates is None or not pooled:
         return math.inf
-    batch, fastest = model.batch(pooled[:: math.ceil(len(pooled) / SAMPLE_GROUPS)]), 0.0
+    batch, fastest = model.batch(spaced(pooled)), 0.0
     assert batch.links is not None
     table, row = rates.short_table(batch).sum(3), rates.strata(batch).row
     for at, channel in enumerate(rates.channels):
@@ -54,10 +55,15 @@ def pool_step(model: Model, groups: list[Group]) -> float:
         fastest = max(fastest, float(caused.max()))
     span = max(group.end - group.start for group in pooled) or 1.0
     # In few sizes, so that a small change in the rates seldom changes the grid.
-    return span / 2 ** (math.ceil(4 * math.log2(np.clip(span * fastest / POOL_JUMPS, *POOL_STEPS))) / 4)
+    return span / 2 ** (math.ceil(4 * math.log2(np.clip(span * fastest / jumps, *steps))) / 4)
 
 
-def choose_step(model: Model, groups: list[Group]) -> float:
+def choose_step(
+    model: Model, groups: list[Group], jumps_per_step: float = 0.05, fewest: int = 4, most: int = 64
+) -> float:
+    """A step lengthens a stay by half its width, so rates are biased by about half of `jumps_per_step`.
+
+    Between two visits there are from `fewest` to `most` steps.
+    """
     gap = visit_gap(groups)
-    fewest, most = STEPS_PER_GAP
-    return gap / min(max(gap * exit_rate(model, groups) / JUMPS_PER_STEP, fewest), most)
+    return gap / min(max(gap * exit_rate(model, groups) / jumps_per_step, fewest), most)

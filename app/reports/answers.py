@@ -13,9 +13,6 @@ from app.reports.charts import INK, Chart, Curve, Noted, Section, band, colour
 from app.reports.clock import Clock
 from app.reports.words import arrowed
 
-MOST_ROWS = 80
-MOST_CHARTS = 12
-
 
 def derived_sections(
     found: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
@@ -40,7 +37,11 @@ def _matrix(found: Sequence[Quantity], time: float, clock: Clock) -> Section:
 
 
 def _listed(
-    quantities: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
+    quantities: Sequence[Quantity],
+    own: Mapping[str, Value],
+    parameters: ParameterDraws,
+    clock: Clock,
+    most_rows: int = 80,
 ) -> Section:
     def note(each: Quantity) -> str:
         meaning = {"own": f"= {own.get(each.name)}", "stay": clock.units}.get(each.kind, "")
@@ -48,14 +49,14 @@ def _listed(
 
     rows: list[list[str | float | Noted]] = [
         [Noted(arrowed(each.name), note(each)), *map(_rounded, (each.estimate, each.lower, each.upper))]
-        for each in quantities[:MOST_ROWS]
+        for each in quantities[:most_rows]
     ]
     text = "With 95% intervals." if parameters.draws else "At the values above, whose own uncertainty is left out."
     if any(each.kind == "count" for each in quantities):
         text += " Jumps are counted over the time observed, whether seen or not."
     if any(each.kind == "share" for each in quantities):
         text += " A share is the part of them that one term caused."
-    text += " derived.csv has the rest." * (len(quantities) > MOST_ROWS)
+    text += " derived.csv has the rest." * (len(quantities) > most_rows)
     return Section("Derived quantities", text, header=("name", "estimate", "lower", "upper"), rows=rows)
 
 
@@ -64,13 +65,13 @@ def _rounded(value: float) -> float:
 
 
 def scenarios_section(
-    table: pd.DataFrame, plan: WhatIf, declaration: Declaration, clock: Clock, source: str
+    table: pd.DataFrame, plan: WhatIf, declaration: Declaration, clock: Clock, source: str, most_charts: int = 12
 ) -> Section:
     """The table counts the first jump that contacts can cause, or else the model's first."""
     term = next((term for term in declaration.terms if term.contact is not None), declaration.terms[0])
     counted, charts = f"jumps {jump_name(declaration, term.source, term.target)}", []
     colours = {each.name: colour(at) if at else INK for at, each in enumerate(plan.scenarios)}
-    for name in [counted, *declaration.states][:MOST_CHARTS]:
+    for name in [counted, *declaration.states][:most_charts]:
         curves = []
         for scenario, rows in table[table["name"] == name].groupby("scenario", sort=False):
             time, mean, lower, upper = (rows[column].to_numpy() for column in ("time", "mean", "lower", "upper"))

@@ -1,22 +1,37 @@
-"""The parts of a report, as plain data. The page's template draws them as SVG, so labels stay the browser's text."""
+"""The parts of a report. Charts are plain data until the page asks matplotlib to draw them."""
 
 import base64
 import io
-import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from app.reports.clock import Clock, number_ticks
-from app.reports.diagram import Diagram
+from app.reports.clock import Clock
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which most colour-blind readers can tell apart.
 COLOURS = ("#56b4e9", "#d55e00", "#009e73", "#555555", "#e69f00", "#cc79a7", "#0072b2", "#b8a800")
 INK = "#1b2733"
+LETTER = 5.2  # about the width of one, in points
+STYLE: Any = {
+    # Users' labels stay text: they are never read as formulas, and the browser's fonts show any script.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "font.size": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.xmargin": 0.02,
+    "lines.markersize": 3.5,
+}
 
 
 def colour(index: int) -> str:
@@ -33,28 +48,6 @@ class Curve(NamedTuple):
     label: str = ""
 
 
-class Mark(NamedTuple):
-    x: float
-    y: float
-    colour: str
-    tip: str
-
-
-class Arrow(NamedTuple):
-    x: tuple[float, float]
-    y: tuple[float, float]
-    colour: str
-    opacity: float
-
-
-class Block(NamedTuple):
-    """Rows that belong together, such as a household's."""
-
-    label: str
-    first: int
-    size: int
-
-
 class Noted(NamedTuple):
     """A cell of a table, with small print under it."""
 
@@ -64,7 +57,7 @@ class Noted(NamedTuple):
 
 @dataclass
 class Chart:
-    """Curves, or one labelled row for each of `rows`. It stretches across the page, and its text keeps its size."""
+    """Curves along time or some other axis."""
 
     title: str
     x_label: str
@@ -72,48 +65,46 @@ class Chart:
     wide: bool = False
     from_zero: bool = False
     forecast: float | None = None  # shaded from here on
-    span: tuple[float, float] | None = None
-    rows: list[str] = field(default_factory=list)
-    raster: str = ""
-    marks: list[Mark] = field(default_factory=list)
-    key: dict[str, str] = field(default_factory=dict)
+    key: dict[str, str] = field(default_factory=dict)  # each label's colour, if not those of the curves
     clock: Clock = field(default_factory=Clock)
     shares: bool = False  # heights are shown in percent
-    blocks: list[Block] = field(default_factory=list)
-    arrows: list[Arrow] = field(default_factory=list)
+    paint: "Callable[[Axes], None] | None" = None  # draws what is no curve
+    height: float = 0  # in points, if not the usual one
+    left: float = 50  # the margin for labels, in points
 
     def __post_init__(self) -> None:
         self.key = self.key or {curve.label: curve.colour for curve in self.curves if curve.label}
-        self.x_range = _range([np.array(self.span)] if self.span else [curve.x for curve in self.curves], 0)
-        heights = [curve.y for curve in self.curves] + [np.zeros(1)] * self.from_zero
-        self.y_range = (len(self.rows), 0) if self.rows else _range(heights, 0.04)
-        self.x_ticks = self.clock.ticks(*self.x_range, 8 if self.wide else 4)
-        self.y_ticks = number_ticks(min(self.y_range), max(self.y_range), 5 if self.wide else 4)
+
+    def svg(self) -> str:
+        width, height = (735, 210) if self.wide else (235, 150)
+        return as_svg(self._draw, width, self.height or height, margins=(self.left, 34, 24, 6))
+
+    def _draw(self, axes: "Axes") -> None:
+        for kind, x, y, shade, _ in self.curves:
+            if kind == "band":
+                axes.fill(x, y, color=shade, alpha=0.2)
+            else:
+                axes.plot(x, y, {"line": "-", "dashed": "--", "dots": "o"}[kind], color=shade)
+        axes.set_xlabel(self.x_label)
+        axes.locator_params("y", nbins=4)
+        axes.grid(axis="y", alpha=0.3)
+        if self.from_zero:
+            axes.set_ylim(bottom=0)
         if self.shares:
-            self.y_ticks = [(value, f"{100 * value:.8g}%") for value, _ in self.y_ticks]
-        labels = [self.rows or [label for _, label in self.y_ticks], [block.label for block in self.blocks]]
-        self.left = 8 + sum(6 + 7 * max(map(len, each)) for each in labels if each)
-        self.top, self.height = 8, 280 if self.wide else 190
-        if self.rows:
-            self.height = 46 + (13 if any(self.rows) else 6) * len(self.rows)
-        self.bottom = self.height - 38
-
-    def across(self, value: float) -> float:
-        """In percent of the width."""
-        low, high = self.x_range
-        return round(100 * (value - low) / (high - low), 2)
-
-    def down(self, value: float) -> float:
-        low, high = self.y_range
-        return round(self.bottom - (value - low) / (high - low) * (self.bottom - self.top), 1)
-
-    def points(self, curve: Curve) -> list[tuple[float, float]]:
-        pairs = zip(curve.x.tolist(), curve.y.tolist(), strict=True)
-        return [(self.across(x), self.down(y)) for x, y in pairs if math.isfinite(x + y)]
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
+        if self.paint:
+            self.paint(axes)
+        low, high = axes.set_xlim(axes.get_xlim())
+        if self.forecast is not None and self.forecast < high:
+            axes.axvspan(self.forecast, high, color=INK, alpha=0.08, linewidth=0)
+        if self.clock.origin:
+            axes.set_xticks(*self.clock.ticks(low, high, 8 if self.wide else 3))
 
 
 @dataclass
 class Section:
+    """A heading of the report, and what stands under it."""
+
     title: str
     text: str = ""
     charts: list[Chart] = field(default_factory=list)
@@ -121,32 +112,44 @@ class Section:
     rows: Sequence[Sequence[str | float | Noted]] = ()
     images: dict[str, str] = field(default_factory=dict)  # caption -> data address
     points: Sequence[str] = ()
-    diagram: Diagram | None = None
+    diagram: Callable[[], str] | None = None  # gives SVG
 
     @property
     def is_empty(self) -> bool:
         return not (self.charts or self.rows or self.images or self.points)
 
 
+def as_svg(draw: "Callable[[Axes], None]", width: float, height: float, margins: Sequence[float] = (0, 0, 0, 0)) -> str:
+    """An element for the page. Sizes are in points, and the margins are left, below, right and above.
+
+    Margins are given, for matplotlib's layout engines would draw everything twice.
+    """
+    from matplotlib import rc_context  # slow to import
+    from matplotlib.figure import Figure
+
+    left, below, right, above = np.divide(margins, [width, height] * 2)
+    with rc_context(STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # of glyphs that it lacks
+        figure = Figure(figsize=(width / 72, height / 72))
+        draw(figure.add_axes((left, below, 1 - left - right, 1 - below - above)))
+        figure.savefig(
+            stream := io.StringIO(), format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        )
+    return "<svg" + stream.getvalue().partition("<svg")[2]
+
+
 def band(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = INK) -> Curve:
-    return Curve("band", np.concatenate([x, x[::-1]]), np.concatenate([lower, upper[::-1]]), colour)
+    return Curve("band", np.append(x, x[::-1]), np.append(lower, upper[::-1]), colour)
 
 
 def embed_file(path: Path) -> str:
+    """A picture as a data address."""
     return f"data:image/{path.suffix[1:].lower()};base64,{base64.b64encode(path.read_bytes()).decode()}"
 
 
 def embed_pixels(pixels: Float[np.ndarray, "row column 3"]) -> str:
+    """Colours from 0 to 255 as a data address."""
     from PIL import Image
 
     stream = io.BytesIO()
     Image.fromarray(pixels.clip(0, 255).round().astype(np.uint8)).save(stream, "png")
     return f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
-
-
-def _range(parts: list[np.ndarray], margin: float) -> tuple[float, float]:
-    values = np.concatenate([np.empty(0), *parts])
-    values = values[np.isfinite(values)]
-    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
-    room = margin * (high - low) if high - low > 1e-12 * abs(high) else 0.05 * abs(high) or 1.0
-    return low - room, high + room

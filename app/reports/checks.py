@@ -15,12 +15,6 @@ from app.reports.charts import Chart, Curve, Section, band, colour
 from app.reports.clock import Clock
 from app.reports.words import arrowed, joined
 
-TIME_BINS, MOST_CHARTS, SURPRISES, MOST_CITED = 12, 12, 15, 3
-FALSE_ALARM = 0.01  # of a study, over all its comparisons
-LEAST_GAP = 0.2  # as a share of the expected count: the predictions are approximate, which a large study would show
-COUPLED = 2.0  # the least factor on a count's variance, where each prediction leans on the neighbours' results
-RARE = 0.1  # a result surprises if a whole study would hold fewer than this many that are as improbable
-FEWEST_CLUSTERS = 20
 TITLE = "Observed against expected"
 
 
@@ -50,12 +44,22 @@ def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: n
 
 
 def expected_section(
-    predictions: list[Predictions], declaration: Declaration, node_index: NodeIndex, clock: Clock, scope: str
+    predictions: list[Predictions],
+    declaration: Declaration,
+    node_index: NodeIndex,
+    clock: Clock,
+    scope: str,
+    most_charts: int = 12,
+    inflation: float = 2.0,
+    fewest_clusters: int = 20,
 ) -> tuple[Section, list[str]]:
-    """Also returns a warning, if they disagree."""
+    """Also returns a warning, if they disagree.
+
+    Where each prediction leans on the neighbours' results, a count's variance is at least `inflation` times as large.
+    """
     charts, tested = [], []
     coupled = bool(declaration.channels) and node_index.size > len(node_index.groups)
-    cluster = node_index.group if len(node_index.groups) >= FEWEST_CLUSTERS else np.arange(node_index.size)
+    cluster = node_index.group if len(node_index.groups) >= fewest_clusters else np.arange(node_index.size)
     for test, found in zip(labelled(declaration), predictions, strict=True):
         outcomes = test.results[: len(test.probabilities[0])]
         found = Predictions(*(column[found.seen < len(outcomes)] for column in found))  # none that stands for several
@@ -66,7 +70,7 @@ def expected_section(
         for index, result in list(enumerate(outcomes))[len(outcomes) == 2 :]:  # of two, one says it all
             title, chances = f"{test.column} = {result}", found.probabilities[:, index].clip(0, 1)
             each = [
-                compare(sets, found.seen == index, chances, cluster[found.nodes], COUPLED if coupled else 1.0)
+                compare(sets, found.seen == index, chances, cluster[found.nodes], inflation if coupled else 1.0)
                 for sets, _ in found_sets
             ]
             for (_, names), comparison in zip(found_sets, each, strict=True):
@@ -78,21 +82,17 @@ def expected_section(
         f"{' and the inferred states of its contacts' * coupled}. "
         f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
     )
-    text += f" The first {MOST_CHARTS} of {len(charts)} results are drawn." * (len(charts) > MOST_CHARTS)
-    return Section(TITLE, text, charts[:MOST_CHARTS]), warnings
+    text += f" The first {most_charts} of {len(charts)} results are drawn." * (len(charts) > most_charts)
+    return Section(TITLE, text, charts[:most_charts]), warnings
 
 
-def _by_time(times: np.ndarray, clock: Clock) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _by_time(times: np.ndarray, clock: Clock, count: int = 12) -> tuple[np.ndarray, list[str], np.ndarray]:
     cuts = np.unique(times)
-    if len(cuts) > 2 * TIME_BINS:
-        cuts = np.quantile(times, np.linspace(0, 1, TIME_BINS + 1)[1:], method="higher")
+    if len(cuts) > 2 * count:
+        cuts = np.quantile(times, np.linspace(0, 1, count + 1)[1:], method="higher")
     bins = np.unique(np.searchsorted(cuts, times), return_inverse=True)[1]
     middles = np.bincount(bins, times) / np.bincount(bins)
-    return (
-        bins,
-        [f"around {clock.label(time, 3)}" for time in middles],
-        middles,
-    )
+    return bins, [f"around {clock.label(time, 3)}" for time in middles], middles
 
 
 def _by_last_result(found: Predictions, outcomes: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
@@ -115,18 +115,29 @@ def comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: Cl
     return Chart(title, clock.axis, curves, from_zero=True, clock=clock, shares=shares)
 
 
-def disagreement(tested: list[tuple[str, Comparison]], what: str, last_cause: str) -> list[str]:
+def disagreement(
+    tested: list[tuple[str, Comparison]],
+    what: str,
+    last_cause: str,
+    false_alarm: float = 0.01,
+    least_gap: float = 0.2,
+    most_cited: int = 3,
+) -> list[str]:
+    """A warning, which a study that fits gets with the chance `false_alarm` over all its comparisons.
+
+    A count must also be off by the share `least_gap`: the predictions are approximate, which a large study would show.
+    """
     cited = [
         f"{name}: {each.observed:,.0f}{f' of {each.size:,}' * bool(np.isfinite(each.size))}, "
         f"against {each.expected:,.1f} expected"
         for name, each in sorted(tested, key=lambda pair: pair[1].chance)
-        if each.chance < FALSE_ALARM / len(tested)
-        and abs(each.observed - each.expected) > LEAST_GAP * min(each.expected, each.size - each.expected)
+        if each.chance < false_alarm / len(tested)
+        and abs(each.observed - each.expected) > least_gap * min(each.expected, each.size - each.expected)
     ]
     if not cited:
         return []
     return [
-        f"The {what} differ from what the model expects by more than chance ({'; '.join(cited[:MOST_CITED])}). "
+        f"The {what} differ from what the model expects by more than chance ({'; '.join(cited[:most_cited])}). "
         f"Its values may be off; it may lack a term, a state or a change over time{last_cause}."
     ]
 
@@ -136,19 +147,26 @@ def verdict(warnings: list[str]) -> str:
 
 
 def surprises_section(
-    predictions: list[Predictions], declaration: Declaration, node_index: NodeIndex, clock: Clock, scope: str
+    predictions: list[Predictions],
+    declaration: Declaration,
+    node_index: NodeIndex,
+    clock: Clock,
+    scope: str,
+    rare: float = 0.1,
+    most: int = 15,
 ) -> Section:
+    """A result surprises if a whole study would hold fewer than `rare` that are as improbable."""
     pairs = list(zip(labelled(declaration), predictions, strict=True))
     if not (count := sum(len(found.seen) for found in predictions)):
         return Section("")
     possible = np.sort(
         np.concatenate([found.probabilities[:, : len(test.probabilities[0])].ravel() for test, found in pairs])
     )
-    limit = np.append(possible, 1.0)[np.searchsorted(possible.cumsum(), RARE)]
+    limit = np.append(possible, 1.0)[np.searchsorted(possible.cumsum(), rare)]
     rows: list[tuple[str, str, str, str, str, str, float]] = []
     for test, found in pairs:
         chances = found.probabilities[np.arange(len(found.seen)), found.seen]
-        for at in np.argsort(chances, kind="stable")[: min(SURPRISES, np.count_nonzero(chances < limit * (1 - 1e-4)))]:
+        for at in np.argsort(chances, kind="stable")[: min(most, np.count_nonzero(chances < limit * (1 - 1e-4)))]:
             seen, node, time = test.results[found.seen[at]], found.nodes[at], found.times[at]
             likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
             when = clock.label(time) if clock.origin else f"{time:.7g}"
@@ -169,11 +187,11 @@ def surprises_section(
             title, points=[f"None: among {count:,} results, each is of a kind that chance would give.{scope}"]
         )
     text = (
-        f"Fewer than one study in {1 / RARE:.0f} with {count:,} results would hold any so improbable. "
+        f"Fewer than one study in {1 / rare:.0f} with {count:,} results would hold any so improbable. "
         f"Check them against your records.{scope}"
     )
     header = ("series", "node", clock.axis, "test", "result", "likeliest", "probability")
-    return Section(title, text, header=header, rows=sorted(rows, key=lambda row: row[-1])[:SURPRISES])
+    return Section(title, text, header=header, rows=sorted(rows, key=lambda row: row[-1])[:most])
 
 
 def labelled(declaration: Declaration) -> list[Test]:
@@ -181,22 +199,20 @@ def labelled(declaration: Declaration) -> list[Test]:
 
 
 def recorded_section(
-    found: list[Expected], declaration: Declaration, clock: Clock, tested: bool
+    found: list[Expected], declaration: Declaration, clock: Clock, tested: bool, most_charts: int = 12
 ) -> tuple[Section, list[str]]:
     """Also returns a warning, if they disagree. `tested` says whether the study has results besides."""
     charts, compared = [], []
     for each in found:
         jump, comparison = jump_name(declaration, each.source, each.target), _compare(each)
-        state, own = declaration.states[each.source], Clock(None, clock.unit if clock.origin else clock.named)
+        state = declaration.states[each.source]
         for low, high, *figures in zip(each.edges[:-1], each.edges[1:], *comparison, strict=True):
             stayed = f"after {low:g} to {high:g} {clock.units} in {state}"
             when = stayed if each.by_stay else f"from {clock.label(low)} to {clock.label(high)}"
             compared.append((f"{jump} {when}", Comparison(*figures)))
-        title, middles = (
-            f"{arrowed(jump)}{', by length of stay' * each.by_stay}",
-            (each.edges[:-1] + each.edges[1:]) / 2,
-        )
-        chart = comparison_chart(title, middles, comparison, own if each.by_stay else clock)
+        title = f"{arrowed(jump)}{', by length of stay' * each.by_stay}"
+        middles = (each.edges[:-1] + each.edges[1:]) / 2
+        chart = comparison_chart(title, middles, comparison, Clock() if each.by_stay else clock)
         chart.x_label = f"{clock.units} in {state}" if each.by_stay else chart.x_label
         charts.append(chart)
     warnings = disagreement(compared, "recorded jumps", "; or its stays may need model.stages")
@@ -205,13 +221,11 @@ def recorded_section(
         "that the rates imply, given who was at risk and in contact. "
         "Under a model that fits, about 19 dots in 20 lie in their band."
     )
-    stages = {term.source for term in declaration.terms if term.target in declaration.recorded} & dict(
-        declaration.stages
-    ).keys()
-    staged = joined([declaration.states[at] for at in sorted(stages)])
-    left_out = [f"Jumps out of {staged} are not checked, as the stay has stages."] * bool(stages)
+    sources = {term.source for term in declaration.terms if term.target in declaration.recorded}
+    staged = joined([declaration.states[at] for at, _ in declaration.stages if at in sources])
+    left_out = [f"Jumps out of {staged} are not checked, as the stay has stages."] * bool(staged)
     left_out += ["The results of visits are not checked in a study with recorded jumps."] * tested
-    return Section(TITLE, text * bool(charts), charts[:MOST_CHARTS], points=left_out), warnings
+    return Section(TITLE, text * bool(charts), charts[:most_charts], points=left_out), warnings
 
 
 def _compare(found: Expected) -> Comparison:

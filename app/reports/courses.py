@@ -1,8 +1,8 @@
 """The course of a study over time, as its pictures need it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,18 +10,41 @@ from jaxtyping import Bool, Float, Int
 from app.answers.stays import NodeIndex, Stays
 from app.inference.posterior import GroupPosterior
 from app.model.study import Group
-from app.reports.charts import Block
-
-LABEL_LENGTH = 16
-SHOWN_NODES, MOST_GROUPS = 30, 2000
-TIMES, MAP_ROWS = 300, 48
+from app.reports.charts import INK, LETTER, Chart
+from app.reports.clock import Clock
 
 
 class NodeRows(NamedTuple):
+    """The nodes that a picture shows, household by household."""
+
     nodes: Int[np.ndarray, " row"]
     labels: list[str]
-    blocks: list[Block]
+    blocks: list[tuple[str, int, int]]  # of rows that belong together: a label, the first, and how many
     caption: str  # what the blocks are
+
+    def chart(self, paint: Callable[[Any], None], key: dict[str, str], clock: Clock, most_labels: int = 60) -> Chart:
+        """Row k lies between the heights k and k + 1."""
+        labels = self.labels if len(self.nodes) <= most_labels else []
+        pitch = 10 if labels else 4.5
+        beside = 8 + LETTER * max(map(len, labels), default=0)
+
+        def draw(axes: Any) -> None:
+            def write(label: str, height: float, left: float, weight: str) -> None:
+                place = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
+                axes.annotate(label, (0, height), (-left, -3), ha="right", weight=weight, **place)
+
+            paint(axes)
+            axes.set(yticks=[], ylim=(len(self.nodes), 0))
+            for row, label in enumerate(labels):
+                write(label, row + 0.5, 4, "normal")
+            for label, first, size in self.blocks:
+                axes.axhline(first, color=INK, linewidth=0.5)
+                if size * pitch > 8:
+                    write(label, first + size / 2, beside, "bold")
+
+        left = beside + 8 + 1.2 * LETTER * max((len(label) for label, _, _ in self.blocks), default=0)
+        height = 40 + pitch * len(self.nodes)
+        return Chart("", clock.axis, wide=True, key=key, clock=clock, paint=draw, height=height, left=left)
 
 
 def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> NodeRows:
@@ -35,7 +58,7 @@ def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int)
         label = ": ".join([node_index.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(
             at + 1
         )
-        blocks.append(Block(_short(label), len(nodes), len(members[:most])))
+        blocks.append((_short(label), len(nodes), len(members[:most])))
         nodes += members[:most].tolist()
     caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
     if not several and len(blocks) in (1, len(nodes)):
@@ -64,8 +87,8 @@ def _smallest_layer(groups: list[Group]) -> str | None:
     return max(parts, key=parts.__getitem__, default=None)
 
 
-def _short(label: str) -> str:
-    return label if len(label) <= LABEL_LENGTH else label[: LABEL_LENGTH - 1] + "…"
+def _short(label: str, longest: int = 16) -> str:
+    return label if len(label) <= longest else label[: longest - 1] + "…"
 
 
 @dataclass(frozen=True)
@@ -108,18 +131,18 @@ class TimeCourse:
         return cls(node_index, times, counts[None], rows, row_times, marginals)
 
 
-def _frame(node_index: NodeIndex) -> tuple[np.ndarray, NodeRows, np.ndarray]:
+def _frame(node_index: NodeIndex, num_times: int = 300, most_rows: int = 48) -> tuple[np.ndarray, NodeRows, np.ndarray]:
     def spanning(nodes: np.ndarray | slice) -> np.ndarray:
-        return np.sort(np.linspace(node_index.entry[nodes].min(), node_index.exit[nodes].max(), TIMES))
+        return np.sort(np.linspace(node_index.entry[nodes].min(), node_index.exit[nodes].max(), num_times))
 
-    rows = rows_of(node_index, np.ones(node_index.size, bool), MAP_ROWS)
+    rows = rows_of(node_index, np.ones(node_index.size, bool), most_rows)
     return spanning(slice(None)), rows, spanning(rows.nodes)
 
 
-def shown_groups(groups: list[Group]) -> list[Group]:
+def shown_groups(groups: list[Group], nodes: int = 30, most: int = 2000) -> list[Group]:
     """Of a study too large to draw: the first series, or the first few if they are small."""
     sizes: dict[str, int] = {}
     for group in groups:
         sizes[group.series] = sizes.get(group.series, 0) + len(group.nodes)
-    chosen = set(list(sizes)[: np.searchsorted(np.cumsum(list(sizes.values())), SHOWN_NODES) + 1])
-    return [group for group in groups if group.series in chosen][:MOST_GROUPS]
+    chosen = set(list(sizes)[: np.searchsorted(np.cumsum(list(sizes.values())), nodes) + 1])
+    return [group for group in groups if group.series in chosen][:most]

@@ -12,7 +12,6 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from app.estimation.intervals import Interval
 from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed_file
 
-MOST_POINTS, MOST_TRACES = 400, 24
 TRAINING = {
     "wake/log_likelihood": "Log-likelihood of the wake batches",
     "wake/ess": "Effective share of the particles",
@@ -172,9 +171,15 @@ def _task(name: str) -> tuple[str, str]:
     return task, baseline
 
 
-def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval], truth: Mapping[str, float]) -> Section:
+def _convergence(
+    history: dict[str, np.ndarray],
+    intervals: dict[str, Interval],
+    truth: Mapping[str, float],
+    most_points: int = 400,
+    most_charts: int = 24,
+) -> Section:
     def trace(values: np.ndarray) -> Curve:
-        kept = np.unique(np.linspace(0, len(values) - 1, MOST_POINTS).round().astype(int))
+        kept = np.unique(np.linspace(0, len(values) - 1, most_points).round().astype(int))
         return Curve("line" if len(kept) > 2 else "dots", kept + 1.0, values[kept], colour(6))
 
     if 0 < (steps := max(map(len, history.values()), default=0)) <= 2:
@@ -182,7 +187,7 @@ def _convergence(history: dict[str, np.ndarray], intervals: dict[str, Interval],
             "Convergence", points=[f"Training ended after {steps} round{'s' * (steps > 1)}, too few to draw."]
         )
     charts, across = [], "wake batch" if "wake/ess" in history else "step of the fit"
-    for key in [key for key in history if key.startswith("parameters/") and np.ptp(history[key])][:MOST_TRACES]:
+    for key in [key for key in history if key.startswith("parameters/") and np.ptp(history[key])][:most_charts]:
         name, line = key.removeprefix("parameters/"), trace(history[key])
         ends, curves = line.x[[0, -1]], [line]
         if (each := intervals.get(name)) and each.state == "regular":

@@ -9,11 +9,9 @@ from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws
 from app.estimation.mcmc.priors import Priors
 from app.reports.charts import Chart, Curve, Section, colour
 
-BINS, TRACE_POINTS, MOST_CHARTS = 60, 150, 24
 
-
-def posterior_section(draws: Draws, priors: Priors) -> Section:
-    charts = [_densities(draws, priors, at) for at in range(min(len(draws.names), MOST_CHARTS))]
+def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Section:
+    charts = [_densities(draws, priors, at) for at in range(min(len(draws.names), most_charts))]
     rows = [
         [name, lower, upper, "" if given else "wide default"]
         for name, lower, upper, given in zip(priors.names, *priors.intervals, priors.given, strict=True)
@@ -25,11 +23,11 @@ def posterior_section(draws: Draws, priors: Priors) -> Section:
     return Section("Priors and posteriors", text, charts, ("name", "prior from", "to", ""), rows)
 
 
-def chains_section(draws: Draws) -> Section:
-    kept = np.unique(np.linspace(0, draws.values.shape[1] - 1, TRACE_POINTS).astype(int))
+def chains_section(draws: Draws, most_charts: int = 24, points: int = 150) -> Section:
+    kept = np.unique(np.linspace(0, draws.values.shape[1] - 1, points).astype(int))
     charts = [
         Chart(name, "draw", [Curve("line", kept, own[kept, at], colour(n)) for n, own in enumerate(draws.values)])
-        for at, name in enumerate(draws.names[:MOST_CHARTS])
+        for at, name in enumerate(draws.names[:most_charts])
     ]
     figures = draws.summary[["r_hat", "ess_bulk", "ess_tail"]]
     rows = [[name, round(r_hat, 3), int(bulk), int(tail)] for name, r_hat, bulk, tail in figures.itertuples()]
@@ -40,9 +38,9 @@ def chains_section(draws: Draws) -> Section:
     return Section("The chains", text, charts, ("name", "R-hat", "effective draws", "in the tails"), rows)
 
 
-def _densities(draws: Draws, priors: Priors, at: int) -> Chart:
+def _densities(draws: Draws, priors: Priors, at: int, bins: int = 60) -> Chart:
     values = draws.values[..., at].ravel()
-    counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, (0.002, 0.995))))
+    counts, edges = np.histogram(values, bins, tuple(np.quantile(values, (0.002, 0.995))))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
     curves = [

@@ -13,9 +13,7 @@ from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.record import repeats_before
 from app.model.study import NO_RESULT, Group, has_result
-from app.reports.tables import measurement, write_csv
-
-MOST_TRUTH_CELLS = 2**28
+from app.reports.tables import write_csv
 
 
 def write_tables(
@@ -23,7 +21,7 @@ def write_tables(
 ) -> dict[str, Any]:
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
     groups, given = list(node_index.groups), settings["data"]
-    events = event_columns(groups, declaration, titles) if declaration.recorded else {}
+    events = _event_columns(groups, declaration, titles) if declaration.recorded else {}
     tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
     tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
     if (given["edges"] or given["kind"] == "sirs") and any(
@@ -31,7 +29,7 @@ def write_tables(
     ):
         tables |= {"edges": edges} if (edges := _edges(node_index, given["directed"])) is not None else {}
     if changing := [name for name in groups[0].changing if name in declaration.covariates]:
-        tables["covariates"] = covariate_table(groups, changing)
+        tables["covariates"] = _covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
@@ -69,11 +67,15 @@ def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame
             codes = np.where(has_result(cells[:, 0]), cells[:, 0], NO_RESULT).astype(int)
             columns[test.column] = pd.Categorical.from_codes(codes, test.results)
             continue
-        columns[test.column] = [None if np.isnan(value) else measurement(value, side) for value, side in cells[:, :2]]
+        columns[test.column] = [None if np.isnan(value) else _measurement(value, side) for value, side in cells[:, :2]]
         for name, values in zip(test.covariates, cells[:, 2:].T, strict=True):
             if name not in declaration.covariates:  # nodes.csv has those
                 columns[name] = np.fmax(columns.get(name, values), values)
     return table.iloc[kept.nonzero()[0]].assign(**columns)
+
+
+def _measurement(value: np.floating, side: float) -> str:
+    return ("", ">=", "<=")[int(side)] + str(value).removesuffix(".0")
 
 
 def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -126,11 +128,11 @@ def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
     return shared if len(shared) * count == len(table) else table
 
 
-def _write_truth(node_index: NodeIndex, path: Path) -> bool:
+def _write_truth(node_index: NodeIndex, path: Path, most_cells: int = 2**28) -> bool:
     """One array over all series, times and nodes. Where they share too little it is left out: events.csv has it all."""
     groups, (series, nodes) = node_index.groups, (each.categories for each in node_index.labels)
     times = np.unique(np.concatenate([group.report_times for group in groups]))
-    if not 0 < len(series) * len(times) * len(nodes) <= MOST_TRUTH_CELLS:
+    if not 0 < len(series) * len(times) * len(nodes) <= most_cells:
         return False
     truth = np.full((len(series), len(times), len(nodes)), NO_RESULT, np.int8)
     own_series, own_nodes = (each.codes for each in node_index.labels)
@@ -146,7 +148,7 @@ def _write_truth(node_index: NodeIndex, path: Path) -> bool:
     return True
 
 
-def event_columns(
+def _event_columns(
     groups: list[Group], declaration: Declaration, titles: dict[str, int]
 ) -> dict[str, tuple[int, np.ndarray]]:
     """For each column, its state and each node's time. A node's second jump into a state gets a second column."""
@@ -170,7 +172,7 @@ def event_columns(
     return columns
 
 
-def covariate_table(groups: list[Group], names: list[str]) -> pd.DataFrame:
+def _covariate_table(groups: list[Group], names: list[str]) -> pd.DataFrame:
     """A row for each change: of a series, where all its nodes share them, and else of a node."""
     times = [np.unique(np.concatenate([[g.start], *(g.changing[name].times for name in names)])) for g in groups]
     values = [

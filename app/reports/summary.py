@@ -10,8 +10,6 @@ from app.model.study import Group, Study, count_nodes, has_result, is_tested
 from app.reports.charts import Section
 from app.reports.words import arrowed
 
-MOST_LISTED = 20
-
 
 def summarise(study: Study, model: Model) -> dict[str, str]:
     """A line for each topic."""
@@ -72,6 +70,6 @@ def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, n
     return np.searchsorted(ends, given, side="right"), values[given]
 
 
-def _counts(counts: dict[str, int]) -> str:
-    shown = "; ".join(f"{name}: {count:,}" for name, count in list(counts.items())[:MOST_LISTED])
-    return shown + f"; and {len(counts) - MOST_LISTED:,} more kinds" * (len(counts) > MOST_LISTED)
+def _counts(counts: dict[str, int], most: int = 20) -> str:
+    shown = "; ".join(f"{name}: {count:,}" for name, count in list(counts.items())[:most])
+    return shown + f"; and {len(counts) - most:,} more kinds" * (len(counts) > most)

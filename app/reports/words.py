@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from app.answers.quantities import jump_name
 from app.model.arithmetic import REST, Expression, Operator, Value, names_in
@@ -16,7 +17,7 @@ from app.model.declaration import (
     Law,
     Term,
 )
-from app.reports.charts import Section, colour
+from app.reports.charts import Section
 from app.reports.clock import Clock
 from app.reports.diagram import draw_states
 
@@ -31,7 +32,7 @@ def joined(words: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
-def model_section(declaration: Declaration, clock: Clock, tested: bool) -> Section:
+def model_section(declaration: Declaration, clock: Clock, tested: bool, most_drawn: int = 12) -> Section:
     """A line list is not `tested`: it has no results."""
     states, jumps = declaration.states, dict[tuple[int, int], list[Term]]()
     for term in declaration.terms:
@@ -53,7 +54,7 @@ def model_section(declaration: Declaration, clock: Clock, tested: bool) -> Secti
         jump: ["+ " * bool(at) + _label(term, states) for at, term in enumerate(terms)] for jump, terms in jumps.items()
     }
     by_contact = {(term.source, term.target) for term in declaration.terms if term.contact is not None}
-    diagram = draw_states({state: colour(at) for at, state in enumerate(states)}, labels, by_contact)
+    diagram = partial(draw_states, states, labels, by_contact) if len(states) <= most_drawn else None
     text = f"Each node (a person, animal or other unit) is in one of the states {joined(states, 'or')}."
     text += f" Rates are per {clock.unit}."
     text += " A thick arrow is a jump that contacts can cause." * bool(by_contact and diagram)

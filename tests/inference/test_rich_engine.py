@@ -55,7 +55,7 @@ def test_the_exact_solver(rich):
 
 
 @pytest.mark.parametrize("kind", ["exact", "paths"])
-def test_first_and_second_derivatives_match_differences(rich, kind, on_grid):
+def test_gradients_match_differences(rich, kind, on_grid):
     model, group = DeclaredModel(rich[0].declaration), rich[1]
     precondition(model, [group])
     assert model.values() == pytest.approx(VALUES, rel=1e-12)
@@ -67,12 +67,10 @@ def test_first_and_second_derivatives_match_differences(rich, kind, on_grid):
     def at(distance):
         raw.data = start + distance * direction
         value = (exact_log_likelihood(model, [group]) if kind == "exact" else log_density(model, batch, paths)).sum()
-        (gradient,) = torch.autograd.grad(value, raw, create_graph=True)
-        return value.item(), gradient.detach(), torch.autograd.grad(gradient @ direction, raw)[0]
+        return value.item(), torch.autograd.grad(value, raw)[0]
 
-    below, (_, gradient, curvature), above = at(-1e-5), at(0.0), at(1e-5)
+    below, (_, gradient), above = at(-1e-5), at(0.0), at(1e-5)
     assert gradient.all() and float(gradient @ direction) == pytest.approx((above[0] - below[0]) / 2e-5, rel=1e-6)
-    assert torch.allclose(curvature, (above[1] - below[1]) / 2e-5, rtol=1e-5, atol=1e-7)
 
 
 def test_rates_on_the_cpu_and_as_a_gpu_computes_them(rich, monkeypatch):

@@ -77,7 +77,7 @@ def test_impossible_first_results_are_refused():
         simulate_events(DeclaredModel(model), make_group(2, visits=[0.0], results=[0, 1]), np.random.default_rng(0))
 
 
-def test_a_runaway_is_stopped(monkeypatch):
-    monkeypatch.setattr(gillespie, "MAX_EVENTS", 100)
+def test_a_runaway_is_stopped():
+    draw = gillespie.simulator(DeclaredModel(RICH).rates, make_group(3, EDGES, end=1e12), None, most_jumps=100)
     with pytest.raises(InputError, match="over 100 jumps"):
-        simulate_events(DeclaredModel(RICH), make_group(3, EDGES, end=1e12), np.random.default_rng(0))
+        draw(np.zeros(3, np.int8), np.random.default_rng(0))

@@ -120,7 +120,7 @@ def test_a_fit_from_open_starts_is_least_squares_and_its_simulation_reads_back(t
         ("lognormal", {"y": [1, 0]}, "row 2, column y: `0` is not above 0"),
         ("poisson", {"y": [1, 2.5]}, "row 2, column y: `2.5` is no count"),
         ("poisson", {"y": [1, "<0"]}, "row 2, column y: `<0` fits no count"),
-        ("normal", {"time": [0, 1, 2], "y": 1, "x": [1, None, 2]}, "the result in row 2 has no value of `x`"),
+        ("normal", {"time": [0, 1, 2], "y": 1, "x": [1, None, 2]}, "row 2 has no value of `x`"),
     ],
 )
 def test_bad_cells(family, columns, message):

@@ -185,7 +185,7 @@ def test_bad_models(settings, message):
         ({"edges": "source,target,layer a,b,pens"}, ["model.transitions.0.layer=pen"], "Did you mean `pens`"),
         ({"edges": "source,target,start,end a,b,2,2"}, [], "row 2: the edge's end is not after its start"),
         ({"edges": "source,target,weight a,b,1 b,a,2"}, [], "data.directed=true"),
-        ({"nodes": "node,entry,exit a,, b,2,1"}, [], "row 3: the exit lies before"),
+        ({"nodes": "node,entry,exit a,, b,2,1"}, [], "row 3.*exit that lies before"),
         ({"nodes": "node,entry a, b,1"}, [], "row 3: node b has a result at time 0, before its entry at 1"),
         ({"nodes": "node,exit a, b,1"}, [], "row 4: node b has a result at time 4, after its exit at 1"),
         ({"observations": "node,time,state a,0,I b,1,S"}, [], "node b has no result at time 0.*data.staggered=true"),

@@ -16,7 +16,7 @@ from app.runs import answers
 from app.twists.build import method_for
 from tests.helpers.models import design, generator, observe, sirs
 
-NODES = ["=1+1", "<b>x</b>", "-3", "007", "@here", "牛"]
+NODES = ["=1+1", "<b>x</b>", "-3", "007", "$x_1$", "</svg>", "@here", "牛"]
 MODEL = {
     "states": ["-ve", "<i>"],
     "initial": {"-ve": 0.7, "<i>": 0.3},
@@ -41,7 +41,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+        self.addresses += [value for name, value in attributes if name in ("src", "href", "xlink:href")]
 
     def handle_data(self, data):
         self.texts.append(data)
@@ -100,7 +100,9 @@ def test_the_report_is_whole_and_its_labels_are_text(drawn, fitted):
         assert all(address.startswith(("data:", "#")) for address in page.addresses)
     page = Page(fitted)
     assert {"Estimates", "Convergence", "Observed against expected", "Most surprising results"} <= set(page.texts)
-    assert "forecast" in page.texts and f"{fitted.parameters.loc['out', 'upper']:.4g}" in page.texts
+    assert (
+        "The shaded stretch is a forecast" in page.text and f"{fitted.parameters.loc['out', 'upper']:.4g}" in page.texts
+    )
     assert all(warning in page.texts for warning in fitted.warnings)
 
 
@@ -182,9 +184,9 @@ def test_a_result_that_chance_explains_is_no_surprise_and_a_wrong_rate_is_warned
     }
     right = api.infer(**given, parameters={"onset": 0.01, "cure": 0}, out=tmp_path / "right")
     page = Page(right)
-    assert not right.warnings and "None: among 1,650 results" in page.text and "forecast" not in page.texts
+    assert not right.warnings and "None: among 1,650 results" in page.text and "is a forecast" not in page.text
     assert "rate of well → ill per day" in page.texts and "held fixed; rate of ill → well per day" in page.texts
-    assert "8 Mar" in page.texts and "Share of the followed nodes in each state" in page.texts
+    assert "2021-03-08" in page.texts and "Share of the followed nodes in each state" in page.texts
     wrong = api.infer(**given, parameters={"onset": 0.02, "cure": 0}, out=tmp_path / "wrong")
     assert "more than chance (state = ill after the result well" in wrong.warnings[0]
 

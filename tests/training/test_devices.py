@@ -164,8 +164,8 @@ def test_the_gpu_check_passes_the_stand_in_and_catches_a_wrong_sum(monkeypatch, 
     with stand_in():
         assert gpu.main(arguments) == 0
         assert "CPU / GPU" in capsys.readouterr().out
-        product = graph._Bags.__matmul__
-        monkeypatch.setattr(graph._Bags, "__matmul__", lambda bags, dense: 1.01 * product(bags, dense))
+        product = graph.Graph.incoming
+        monkeypatch.setattr(graph.Graph, "incoming", lambda own, x: product(own, x) * (1 if x.is_cpu else 1.01))
         monkeypatch.setattr(gpu_check, "_timed", lambda *_: {"training_seconds": 1, "inference_seconds": 1})
         assert gpu.main(arguments) == 1 and "DIFFERS" in capsys.readouterr().out
 

@@ -16,7 +16,6 @@ from app.model.language.words import Vocabulary, by_label, constant_of, label_of
 
 MOST_LABELS = 127  # states and results are stored in one byte
 RESERVED = ("series", "node", "time")
-TOLERANCE = 1e-6
 
 SIRS = ModelOptions(
     states=["S", "I", "R"],
@@ -30,7 +29,6 @@ SIRS = ModelOptions(
     emissions={"state": {true: {shown: REST if shown == true else 0.001 for shown in "SIR"} for true in "SIR"}},
     parameters={"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05},
 )
-MOST_HIDDEN = 24  # states and stages: the sampler's work grows with the square of their number
 
 
 def declare(config: Config, *, open_starts: bool = False, stored: Collection[str] = ()) -> Declaration:
@@ -200,13 +198,13 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
     return tuple(by_column.values())
 
 
-def _check_total(row: Distribution, parameters: dict[str, float], key: str) -> None:
+def _check_total(row: Distribution, parameters: dict[str, float], key: str, tolerance: float = 1e-6) -> None:
     total = math.fsum(value_at(value, parameters) for value in row)
     if REST in row and total > 1 + 1e-12:
         names = [value for value in row if value in parameters]
         remedy = f"Lower them, or {listing(names)} in model.parameters." if names else "Lower them."
         raise InputError(f"{key}: the probabilities beside `rest` sum to {total:.12g}, which is above 1. {remedy}")
-    if REST not in row and abs(total - 1) > TOLERANCE:
+    if REST not in row and abs(total - 1) > tolerance:
         raise InputError(f"{key}: the probabilities sum to {total:.12g}, not 1. Correct them, or make one `rest`.")
 
 
@@ -217,7 +215,8 @@ def recorded_of(given: list[Any], model: Declaration) -> tuple[int, ...]:
     return tuple(states)
 
 
-def stages_of(given: dict[Any, Any], model: Declaration) -> tuple[tuple[int, int], ...]:
+def stages_of(given: dict[Any, Any], model: Declaration, most_hidden: int = 24) -> tuple[tuple[int, int], ...]:
+    """States and stages may number `most_hidden`, for the sampler's work grows with the square of that."""
     stages = {}
     for name, value in (by_label(given, "model.stages", "{E: 3}") if given else {}).items():
         state, count = state_of(name, model.states, "model.stages"), constant_of(value)
@@ -227,8 +226,8 @@ def stages_of(given: dict[Any, Any], model: Declaration) -> tuple[tuple[int, int
             raise InputError(f"model.stages.{name}: no jump leads out of {name}, so its stay never ends. Remove it.")
         stages[state] = int(count)
     later = sum(stages.values()) - len(stages)
-    if later and len(model.states) + later > MOST_HIDDEN:
-        raise InputError(f"model.stages: the states and their stages may number {MOST_HIDDEN} at most. Use fewer.")
+    if later and len(model.states) + later > most_hidden:
+        raise InputError(f"model.stages: the states and their stages may number {most_hidden} at most. Use fewer.")
     return tuple((state, count) for state, count in sorted(stages.items()) if count > 1)
 
 

@@ -15,7 +15,6 @@ from app.model.ranges import LIMITS, approach, out_of_range
 # Rates, ranges and the laws of numeric tests are settled once the data are read.
 STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
 STAND_INS |= {"location": 0.0, "spread": 1.0, "mean count": 1.0}
-OWN_RESULT, RARE = 0.8, 0.2  # shares of what a distribution's given values leave
 COLUMNS = ("chain", "draw")  # of draws.csv
 
 
@@ -80,9 +79,12 @@ def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
 
 
 def _open_probabilities(
-    model: Declaration, given: dict[str, float], unset: tuple[str, ...]
+    model: Declaration, given: dict[str, float], unset: tuple[str, ...], usual: float = 0.8, rare: float = 0.2
 ) -> list[tuple[Value, float]]:
-    """A start for each probability with an open name. A state mostly shows the result of its own label."""
+    """A start for each probability with an open name. A state mostly shows the result of its own label.
+
+    `usual` and `rare` are shares of what a distribution's given values leave.
+    """
     starts: list[tuple[Value, float]] = []
 
     def open_names(value: Value) -> list[str]:
@@ -96,7 +98,7 @@ def _open_probabilities(
         starts.extend((value, room * share) for value, share in pairs if open_names(value) and value != last)
 
     for row in model.initial_rows().values():
-        share_out(row, [RARE / len(row)] * len(row))
+        share_out(row, [rare / len(row)] * len(row))
     for test in (test for test in model.tests if test.probabilities):
         labelled = test.results[: len(test.probabilities[0])] == model.states
         names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]
@@ -106,7 +108,7 @@ def _open_probabilities(
                 f"Give `{names[0]}` a starting value in model.parameters."
             )
         for state, row in enumerate(test.probabilities):
-            own = [OWN_RESULT if result == state else RARE / len(row) for result in range(len(row))]
+            own = [usual if result == state else rare / len(row) for result in range(len(row))]
             share_out(row, own if labelled else [1 / len(row)] * len(row))
     return starts
 

@@ -10,7 +10,6 @@ from app.common.text import label, listing, suggestion
 from app.model.arithmetic import REST, Expression, Operator, Value, names_in, value_at
 from app.model.ranges import LIMITS, within
 
-LONGEST = 500  # characters
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u00f7\u2044", "--***//")
 _NUMBER = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(\s*%)?")
 _WORD = r"\w[\w.']*"
@@ -39,14 +38,14 @@ class Vocabulary:
         ]
 
 
-def read_value(text: str, key: str, vocabulary: Vocabulary) -> Value:
+def read_value(text: str, key: str, vocabulary: Vocabulary, longest: int = 500) -> Value:
     """Arithmetic without a parameter comes back as its number, which is NaN for a division by 0."""
     plain = text.translate(_TYPESET)
     if text in vocabulary.listed or (_starts_name(text) and not _SIGNS.search(plain.replace("->", ""))):
         return text
     try:
-        if len(text) > LONGEST:
-            raise ValueError(f"it has over {LONGEST} characters")
+        if len(text) > longest:
+            raise ValueError(f"it has over {longest} characters")
         tokens = list(_tokens(plain, key, vocabulary))
         expression = Expression(tuple(_postfix(tokens)), text)
     except ValueError as error:
