@@ -10,33 +10,26 @@ from app.common.errors import InputError
 from app.kernels import WIDTH, Targets
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
-from app.model.graph import Graph
 
-
-def in_blocks(values: np.ndarray) -> np.ndarray:
-    """The last axis as two, block and lane. Spare lanes hold 0."""
-    *others, count = values.shape
-    if count % WIDTH:
-        padded = np.zeros((*others, count + -count % WIDTH), values.dtype)
-        padded[..., :count] = values
-        values = padded
-    return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
-
-
-FIRST_MARGINAL = 0.001
-DAMPING = 0.5  # undamped feedback oscillates where results are few
-SETTLED = 0.01  # a bundle is done when no marginal of a contact state moves by more than this
 LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
 THREADED_SIZE = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
 
 
-class Edges(NamedTuple):
-    """Node i's edges are at ``first[i]:first[i + 1]``."""
+class GuideSettings(NamedTuple):
+    """How the guide's fixed point is found. Only the kernel is bold, and has slack."""
 
-    first: np.ndarray
-    other: np.ndarray
-    weight: np.ndarray
+    iterations: int = 30  # at most
+    fewest_iterations: int = 5  # in which the feedback takes effect
+    first_marginal: float = 0.001  # of a contact state
+    damping: float = (
+        0.5  # the share of its new value that feedback takes; undamped, it oscillates where results are few
+    )
+    bold: float = 0.9  # the share that it takes at first,
+    shrinking: float = 0.9  # for as long as each change is under this share of the one before
+    settled: float = 0.01  # it is done when no marginal moves by more than this
+    slack: float = 6.0  # or a few move by so many times this,
+    calm: float = 0.4  # and the mean node by under so many times
 
 
 LINK = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
@@ -63,7 +56,18 @@ class Contacts(NamedTuple):
 
 
 def array(tensor: Tensor, dtype: type = np.float32) -> np.ndarray:
+    """Contiguous, and on the CPU."""
     return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=dtype)
+
+
+def in_blocks(values: np.ndarray) -> np.ndarray:
+    """The last axis as two, block and lane. Spare lanes hold 0."""
+    *others, count = values.shape
+    if count % WIDTH:
+        padded = np.zeros((*others, count + -count % WIDTH), values.dtype)
+        padded[..., :count] = values
+        values = padded
+    return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
 
 
 def new_seeds(count: int, generator: Generator) -> np.ndarray:
@@ -72,15 +76,6 @@ def new_seeds(count: int, generator: Generator) -> np.ndarray:
 
 def as_targets(targets: Tensor) -> Targets:
     return tuple(map(tuple, targets.tolist()))
-
-
-def edges_of(graph: Graph) -> tuple[Edges, Edges]:
-    """The edges into each node, and the edges out of it."""
-    incoming, outgoing = (
-        Edges(array(matrix.crow_indices(), np.int64), array(matrix.col_indices(), np.int64), array(matrix.values()))
-        for matrix in graph.adjacency
-    )
-    return incoming, outgoing
 
 
 def contacts_of(rates: ContactRates, batch: Batch, dtype: type = np.float32) -> Contacts:
@@ -96,11 +91,13 @@ def contacts_of(rates: ContactRates, batch: Batch, dtype: type = np.float32) -> 
 
 
 def first_steps(batch: Batch) -> np.ndarray:
+    """The step at which each node enters."""
     staggered = None if batch.links is None else batch.links.entry
     return np.zeros(batch.graph.num_nodes, np.int64) if staggered is None else array(staggered, np.int64)
 
 
 def grid_lengths(widths: np.ndarray) -> np.ndarray:
+    """Each group's steps before the padding."""
     return widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
 
 
@@ -108,8 +105,9 @@ def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
     """The links out of each node, or into it."""
     links = batch.links
     if links is None:
-        first, other, weight = edges_of(batch.graph)[outgoing]
-        weight = weight[:, None].repeat(len(rates.channels), axis=1)
+        matrix = batch.graph.adjacency[outgoing]
+        first, other = array(matrix.crow_indices(), np.int64), matrix.col_indices().numpy()
+        weight = array(matrix.values())[:, None].repeat(len(rates.channels), axis=1)
     else:
         order = links.orders[outgoing]
         own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]

@@ -43,7 +43,7 @@ from app.training.start import rescale_start
 from app.twists.build import build_method
 from datamodules.study.panel import read_panel
 
-KERNELS = ("smc.kernels.guide", "smc.kernels.proposal", "smc.kernels.lineage", "gibbs.kernels.sweeps")
+KERNELS = ("smc.kernels.guide", "smc.kernels.proposal", "gibbs.kernels.sweeps")
 PROGRESS_NODES = 512  # of the test data, for the scores during training
 
 

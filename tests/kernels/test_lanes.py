@@ -6,12 +6,10 @@ import numba
 import numpy as np
 import pytest
 import torch
-from scipy.stats import kstest
 
 from app.config.inference import InferenceOptions
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
 from app.inference.smc.kernels.density import weighted_log_moves
-from app.inference.smc.kernels.draws import uniform_blocks
 from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels.lanes import get, put
@@ -54,15 +52,6 @@ def test_rows_go_into_lanes_and_back(columns):
     rows, lanes, back = np.arange(39, 7, -2), np.empty((columns, 16), np.float32), np.zeros_like(table)
     there_and_back(table, rows, lanes, back)
     assert np.array_equal(lanes, table[rows].T) and np.array_equal(back[rows], table[rows]) and not back[::2].any()
-
-
-def test_draws_are_uniform_and_unrelated_between_lanes_steps_and_calls():
-    """The first at level 1e-4; the 1,128 correlations together at about 1e-3."""
-    source = generator()
-    first, second = (uniform_blocks((20_000, 16), source) for _ in range(2))
-    assert first.min() >= 0 and first.max() < 1 and kstest(first.ravel(), "uniform").pvalue > 1e-4
-    correlations = np.corrcoef(np.hstack([first[1:], first[:-1], second[1:]]).T) - np.eye(48)
-    assert np.abs(correlations).max() < 5 / np.sqrt(len(first))
 
 
 @pytest.fixture(params=["sirs", "branching", "rich"])

@@ -1,4 +1,7 @@
-"""The one sequential Monte Carlo loop. A method is a twist and a proposal; the loop has no branch for any."""
+"""The one sequential Monte Carlo loop. A method is a twist and a proposal; the loop has no branch for any.
+
+Twisted targets as in Guarniero, Johansen and Lee (2017), "The iterated auxiliary particle filter".
+"""
 
 import math
 

@@ -5,6 +5,7 @@ factor adds what the node's state does to the evidence of the others. Where node
 the true look-ahead function.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,19 +14,17 @@ from torch import Tensor
 
 from app.common.errors import check_positive
 from app.inference.exact.chain import SOLVER
-from app.inference.kernel_inputs import DAMPING, FIRST_MARGINAL, LEAST_MARGINAL, LEAST_TWIST, SETTLED
+from app.inference.kernel_inputs import LEAST_MARGINAL, LEAST_TWIST, GuideSettings
 from app.inference.smc.scan import smooth_by_scan
 from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import step_kernel
 
-ITERATIONS, CONTACT_ITERATIONS = 10, 30  # contact rates are cheap, and stop once settled
-SMALL = 2**17
-FEWEST_ITERATIONS = 5  # in which the feedback takes effect
-
 
 class Smoothing(NamedTuple):
+    """The guide on one batch."""
+
     log_twist: Float[Tensor, "node time state"]
     marginals: Float[Tensor, "node time state"]
     log_likelihood: Float[Tensor, " group"]  # the mean-field approximation, exact for independent nodes
@@ -49,24 +48,26 @@ class Guide(Twist):
         return LookAhead(batch, compute_guide(model, batch, self.iterations).log_twist, None, power)
 
 
-def needs_kernels(model: Model, batch: Batch) -> bool:
-    """A run on small groups has no other use for them, and on a small batch torch is done before numba has loaded."""
+def needs_kernels(model: Model, batch: Batch, small: int = 2**17) -> bool:
+    """A run on small groups has no other use for them, and on a `small` batch torch is done before numba has loaded."""
     count, graph = model.rates.num_states, batch.graph
     if not model.contact_rates or count ** min(graph.largest, SOLVER.dense_states) > SOLVER.dense_states:
         return True
-    return graph.num_nodes * batch.num_steps * count**3 > SMALL
+    return graph.num_nodes * batch.num_steps * count**3 > small
 
 
 @torch.no_grad()
 def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Smoothing:
     """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
-    settles, compiled = iterations is None and not compiled, compiled and batch.device.type == "cpu"
+    settles = iterations is None and not compiled
+    compiled = compiled and batch.device.type == "cpu"
     if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
         return guide_by_kernels(model, batch, iterations, only_reports=False)
-    iterations = iterations or (CONTACT_ITERATIONS if model.contact_rates else ITERATIONS)
-    (potentials, log_scales), initial = model.potential_grid(batch), model.log_initial(batch).exp()
+    settings = _settings(model, iterations)
+    potentials, log_scales = model.potential_grid(batch)
+    initial = model.log_initial(batch).exp()
     with model.rates.frozen():
-        twist, marginals, evidence = _iterate(model, batch, initial, potentials, iterations, compiled, settles)
+        twist, marginals, evidence = _iterate(model, batch, initial, potentials, settings, compiled, settles)
     return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
 
 
@@ -75,11 +76,12 @@ def guide_by_kernels(model: Model, batch: Batch, iterations: int | None, only_re
     """`only_reports` leaves out the twist, and the marginals between reports, and so most of the memory."""
     from app.inference.smc.kernels.guide import smooth_contacts
 
-    rates, iterations = model.contact_rates, iterations or CONTACT_ITERATIONS
+    rates, settings = model.contact_rates, _settings(model, iterations)
     assert rates is not None
-    (potentials, log_scales), initial = model.result_potentials(batch), model.log_initial(batch).exp()
+    potentials, log_scales = model.result_potentials(batch)
+    initial = model.log_initial(batch).exp()
     with rates.frozen():
-        twist, marginals, evidence = smooth_contacts(rates, batch, initial, potentials, iterations, only_reports)
+        twist, marginals, evidence = smooth_contacts(rates, batch, initial, potentials, settings, only_reports)
     return Smoothing(twist, marginals, log_scales.sum(1).index_add(0, batch.graph.group, evidence))
 
 
@@ -95,18 +97,32 @@ def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[
     return batch.graph.pool(moves.sum((1, 2)) + results.sum((1, 2)) + start.sum(1))
 
 
+def _settings(model: Model, iterations: int | None, of_own_rates: int = 10) -> GuideSettings:
+    """Contact rates are cheap, and stop once settled, so they may take more iterations."""
+    usual = GuideSettings()
+    return usual._replace(iterations=iterations or (usual.iterations if model.contact_rates else of_own_rates))
+
+
 def _iterate(
-    model: Model, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, compiled: bool, settles: bool
+    model: Model,
+    batch: Batch,
+    initial: Tensor,
+    potentials: Tensor,
+    settings: GuideSettings,
+    compiled: bool,
+    settles: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    smooth = smooth_by_scan
+    smooth: Callable[..., tuple[Tensor, ...]] = smooth_by_scan
     if compiled:
-        from app.inference.smc.kernels.guide import smooth_frozen as smooth
-    first = FIRST_MARGINAL if model.contact_rates else 1 / potentials.shape[-1]
+        from app.inference.smc.kernels.guide import smooth_frozen
+
+        smooth = smooth_frozen
+    first = settings.first_marginal if model.contact_rates else 1 / potentials.shape[-1]
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
     feedback, latest = torch.zeros_like(potentials[:, :-1]), frozen_at
     stops = model.contact_rates is not None and (settles or batch.device.type != "cpu")  # as the kernels do
-    for iteration in range(iterations):
+    for iteration in range(settings.iterations):
         with torch.enable_grad():
             rates = _frozen_rates(model, batch, frozen_at.requires_grad_())
         # 1 + f rather than exp(f): one neighbour's effect on a rare jump is linear in its state.
@@ -114,14 +130,14 @@ def _iterate(
         twist, marginals, evidence, sensitivity = smooth(
             rates.detach(), batch.widths, model.rates.targets, initial, potentials, factor
         )
-        if iteration == iterations - 1:
+        if iteration == settings.iterations - 1:
             break
-        if stops and iteration >= FEWEST_ITERATIONS and (marginals - latest).abs().max() < SETTLED:
+        if stops and iteration >= settings.fewest_iterations and (marginals - latest).abs().max() < settings.settled:
             break
         latest = marginals
         (slope,) = torch.autograd.grad(rates, frozen_at, sensitivity, materialize_grads=True)
-        feedback = torch.lerp(feedback, slope[:, :-1], DAMPING)
-        frozen_at = marginals if iteration == 0 else torch.lerp(frozen_at.detach(), marginals, DAMPING)
+        feedback = torch.lerp(feedback, slope[:, :-1], settings.damping)
+        frozen_at = marginals if iteration == 0 else torch.lerp(frozen_at.detach(), marginals, settings.damping)
     return twist, marginals, evidence
 
 

@@ -9,17 +9,16 @@ from torch import Generator, Tensor
 from app.inference.smc.resampling import ess_share, normalise, systematic
 from app.model.batch import Batch
 
-BLOCK_SIZE = 2**21  # nodes times grid times times particles
-
 
 class History:
+    """The particles' states, log weights and ancestors at each grid time."""
+
     def __init__(self, batch: Batch, particles: int) -> None:
         self.batch = batch
         times, graph = batch.num_steps + 1, batch.graph
         # Stored time by time, as they are written; the views have the usual order of axes.
-        self.states = torch.empty(times, graph.num_nodes, particles, dtype=torch.int8, device=batch.device).movedim(
-            0, 1
-        )
+        self.states = torch.empty(times, graph.num_nodes, particles, dtype=torch.int8, device=batch.device)
+        self.states = self.states.movedim(0, 1)
         self.log_weights = torch.empty(graph.num_groups, times, particles, dtype=torch.float64, device=batch.device)
         self.ancestors = torch.zeros(graph.num_groups, times, particles, dtype=torch.long, device=batch.device)
 
@@ -55,10 +54,6 @@ class History:
         """The ancestral paths of the chosen final particles, by default of all."""
         groups, times, particles = self.ancestors.shape
         index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
-        if self.batch.device.type == "cpu":
-            from app.inference.smc.kernels.lineage import trace_paths
-
-            return trace_paths(self.batch.graph, self.states, self.ancestors, index)
         # From each final particle to its ancestor at each time, by doubling the span of the known ancestries.
         last = torch.arange(particles, device=index.device).expand(groups, 1, -1)
         back = torch.cat([self.ancestors[:, 1:], last], dim=1)
@@ -87,6 +82,6 @@ class History:
             shares.append(empty.scatter_add_(2, block.long(), graph.to_nodes(own.to(empty.dtype))))
         return torch.cat(shares, dim=1)
 
-    def _in_blocks(self, values: Tensor) -> tuple[Tensor, ...]:
-        """Some times at once: an index takes eight times the memory of the states."""
-        return values.split(max(1, BLOCK_SIZE // self.states[:, 0].numel()), dim=1)
+    def _in_blocks(self, values: Tensor, size: int = 2**21) -> tuple[Tensor, ...]:
+        """Some times at once, with about `size` states: an index takes eight times the memory of the states."""
+        return values.split(max(1, size // self.states[:, 0].numel()), dim=1)

@@ -22,8 +22,7 @@ from app.inference.smc.gridded import Draws, GridMethod, by_group
 from app.inference.smc.history import History
 from app.inference.smc.likelihood_error import likelihood_error
 from app.inference.smc.limits import Footprint, check_grid, refuse_records
-from app.inference.smc.proposals import Proposal, TwistedProposal
-from app.inference.smc.tabled import TabledProposal
+from app.inference.smc.proposals import Proposal, TabledProposal, TwistedProposal
 from app.inference.smc.twist import LookAhead, Twist
 from app.inference.smc.wake import WakeLoss, path_objective
 from app.model.base import Model

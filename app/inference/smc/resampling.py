@@ -1,4 +1,4 @@
-"""Systematic resampling, in log space and with no read on the host."""
+"""Systematic resampling (Kitagawa, 1996), in log space and with no read on the host."""
 
 import torch
 from jaxtyping import Float, Int

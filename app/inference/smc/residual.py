@@ -17,22 +17,22 @@ from app.model.kernel import at_states
 from app.model.own_steps import at_steps
 from app.model.rates import lookup
 
-CHANGES = 4  # tried in each group
-LEFT = 1e-3  # of a step, between t- and t
-
 
 @torch.no_grad()
 def reset_residual(
-    twist: Twist, model: Model, batch: Batch, path: Int[Tensor, "node time"], generator: Generator
+    twist: Twist, model: Model, batch: Batch, path: Int[Tensor, "node time"], generator: Generator, changes: int = 4
 ) -> Float[Tensor, ""]:
-    """The root mean square in nats, at one random visit of each group, around the `path` that gave the results."""
+    """The root mean square in nats, over `changes` changes to the `path` that gave the results.
+
+    They are made at one random visit of each group.
+    """
     graph, device = batch.graph, batch.device
     visited = graph.pool(batch.observed.to(batch.dtype)) > 0
     usable = visited[:, 1:] & ~visited[:, :-1]  # the time before is moved, so it must hold no result
     usable[:, 0] = False  # nor be the start
     before = (usable + torch.rand(usable.shape, generator=generator, device=device)).argmax(1, keepdim=True)
     own = at_steps(path, batch, before + 1).long()[..., None]
-    draws = torch.rand(2, graph.num_groups, 1, CHANGES, generator=generator, device=device)
+    draws = torch.rand(2, graph.num_groups, 1, changes, generator=generator, device=device)
     chosen = graph.first_node[:, None, None] + (draws[0] * graph.sizes[:, None, None]).long()
     exits = graph.to_nodes((draws[1] * model.rates.num_exits).long())
     moved = lookup(model.rates.targets, own[..., 0]).gather(2, exits)
@@ -49,8 +49,8 @@ def reset_residual(
     return (change.where(counted, 0.0).square().sum() / counted.sum()).sqrt()
 
 
-def _closed_up(batch: Batch, steps: Tensor) -> Batch:
-    """The batch with the start of each marked step moved to just before its end."""
-    shift = torch.nn.functional.pad(steps * batch.group_widths * (1 - LEFT), (0, 1))
+def _closed_up(batch: Batch, steps: Tensor, left: float = 1e-3) -> Batch:
+    """The batch with the start of each marked step moved up to its end, but for the share `left`."""
+    shift = torch.nn.functional.pad(steps * batch.group_widths * (1 - left), (0, 1))
     elapsed, widths = batch.elapsed + shift, batch.group_widths + shift.diff()
     return replace(batch, elapsed=elapsed, group_widths=widths)

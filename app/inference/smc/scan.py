@@ -1,4 +1,7 @@
-"""The guide's pass over time as a scan, for a GPU: its operations grow as the logarithm of the grid's length."""
+"""The guide's pass over time as a scan, for a GPU: its operations grow as the logarithm of the grid's length.
+
+Hassan, Särkkä and García-Fernández (2021), "Temporal parallelization of inference in hidden Markov models".
+"""
 
 import torch
 from jaxtyping import Float
@@ -6,8 +9,6 @@ from torch import Tensor
 
 from app.inference.kernel_inputs import LEAST_TWIST
 from app.model.kernel import step_chances
-
-MOST_NUMBERS = 2**26  # in one product of the scan; more nodes take turns
 
 
 def smooth_by_scan(
@@ -17,9 +18,10 @@ def smooth_by_scan(
     initial: Float[Tensor, "node state"],
     potentials: Float[Tensor, "node time state"],
     factor: Float[Tensor, "node step state"],
+    most_numbers: int = 2**26,  # in one product of the scan; more nodes take turns
 ) -> tuple[Tensor, ...]:
     """Every node's log twist, marginals and log evidence, and the derivative of the evidence in the rates."""
-    nodes = max(1, MOST_NUMBERS // (2 * potentials[0].numel() * len(targets) ** 2))
+    nodes = max(1, most_numbers // (2 * potentials[0].numel() * len(targets) ** 2))
     chunks = zip(*(each.split(nodes) for each in (rates, widths, initial, potentials, factor)), strict=True)
     parts = [_smooth(targets, *chunk) for chunk in chunks]
     return parts[0] if len(parts) == 1 else tuple(map(torch.cat, zip(*parts, strict=True)))

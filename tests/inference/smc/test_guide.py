@@ -1,8 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 from app.config.inference import InferenceOptions
+from app.inference.kernel_inputs import GuideSettings
 from app.inference.smc.filter import run_smc
 from app.inference.smc.guide import compute_guide, mean_field_objective
 from app.inference.smc.proposals import TwistedProposal
@@ -45,7 +48,7 @@ def test_the_guide_is_exact_where_nodes_do_not_interact(compiled):
 
 @pytest.mark.parametrize("make", [sirs, branching])
 def test_the_compiled_guide_and_the_torch_guide_settle_on_one_answer(make, monkeypatch):
-    monkeypatch.setattr("app.inference.smc.kernels.guide.SETTLED", 0.0)
+    monkeypatch.setattr("app.inference.smc.guide.GuideSettings", partial(GuideSettings, settled=0.0))
     model = make()
     batch = make_batch([observe(model, design(nodes=6), 1), observe(model, design(nodes=2, visits=(0.6,)))] * 35, 0.1)
     fast, slow = compute_guide(model, batch, 60), compute_guide(model, batch, 60, compiled=False)

@@ -9,10 +9,8 @@ from app.config.inference import InferenceOptions
 from app.inference.exact.solver import exact_log_likelihood
 from app.inference.smc.filter import run_smc
 from app.inference.smc.guide import compute_guide
-from app.inference.smc.kernels.draws import uniform_blocks
 from app.inference.smc.kernels.proposal import CompiledProposal
-from app.inference.smc.proposals import Departure, EulerProposal, Proposal, TwistedProposal
-from app.inference.smc.tabled import TabledProposal
+from app.inference.smc.proposals import Departure, EulerProposal, Proposal, TabledProposal, TwistedProposal
 from app.inference.smc.twist import LookAhead
 from app.model.batch import make_batch
 from app.twists.build import build_method, method_for
@@ -26,7 +24,9 @@ def poor_twist(batch, scale=0.5):
     return LookAhead(batch, sites.repeat(len(batch.groups), 1, 1))
 
 
-@pytest.mark.parametrize("kind", [Proposal, TwistedProposal, CompiledProposal, TabledProposal, EulerProposal])
+@pytest.mark.parametrize(
+    "kind", [Proposal, TabledProposal, TwistedProposal, CompiledProposal, TabledProposal, EulerProposal]
+)
 @pytest.mark.parametrize(("make", "resample_below"), [(sirs, 1.0), (branching, 0.5)])
 def test_the_likelihood_is_unbiased_under_a_poor_twist(kind, make, resample_below):
     model = make()
@@ -103,11 +103,7 @@ def test_the_bootstrap_filter_reports_filtering_marginals_and_says_so():
 
 @pytest.mark.parametrize("make", [sirs, branching])
 @pytest.mark.parametrize("lag", [False, True])
-def test_the_compiled_step_equals_the_torch_step(make, lag, monkeypatch):
-    def same_draws(like, generator):
-        return torch.from_numpy(uniform_blocks((16, 48), generator))[:, None, :40]
-
-    monkeypatch.setattr("app.model.kernel.uniform", same_draws)
+def test_the_compiled_step_equals_the_torch_step(make, lag):
     model, proposing = make(), make()
     groups = [observe(model, design(nodes=nodes), nodes) for nodes in (5, 2, 9)]
     method = scramble(build_method(model, groups, InferenceOptions(temperature=0.7)))

@@ -7,37 +7,41 @@ import torch
 from torch import Tensor
 
 from app.inference.kernel_inputs import (
-    DAMPING,
-    FIRST_MARGINAL,
-    SETTLED,
+    LEAST_TWIST,
     Contacts,
+    GuideSettings,
     Links,
     array,
     as_targets,
     contacts_of,
     links_of,
 )
-from app.inference.smc.kernels.bundles import Bundles, make_bundles
 from app.inference.smc.kernels.messages import gather, send_marginals, send_pull, set_factor, set_sensitivity
 from app.inference.smc.kernels.node import (
+    TINY,
+    Chain,
     backward,
     forward,
     new_chain,
+    quick_log,
     set_contact_rates,
     start,
 )
-from app.inference.smc.kernels.outputs import store, store_evidence, store_reports
 from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels import Targets
 from app.kernels.arrays import aligned, fill
 from app.kernels.jit import kernel, part, unsigned
 from app.kernels.lanes import (
     WIDTH,
+    Lanes,
+    anywhere,
+    double,
     get,
     in_lane,
     lane_numbers,
     larger,
     put,
+    read,
     single,
     summed,
     where,
@@ -46,10 +50,38 @@ from app.kernels.threads import in_parallel
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 
-# Feedback takes this share of its new value, for as long as each change is under that share of the one before.
-BOLD, SHRINKING = 0.9, 0.9
-SLACK, CALM = 6, 0.4  # in units of SETTLED: a few nodes may still move so far, if the mean node moves so little
-TURNS = 8  # for each thread: how many iterations a bundle needs is not known beforehand
+
+class Bundles(NamedTuple):
+    """Runs of groups, each cut into blocks with a node in every lane. Spare lanes repeat a node."""
+
+    first_node: np.ndarray  # bundle + 1
+    first_block: np.ndarray  # bundle + 1
+    lengths: np.ndarray  # bundle: steps before the padding
+    interacting: np.ndarray  # bundle
+    blocks: np.ndarray  # block, then the nodes, their places in the bundle, their rows and their groups, then lane
+    entries: np.ndarray  # block lane
+
+    @classmethod
+    def of(cls, contacts: Contacts, fewest_nodes: int = WIDTH * (WIDTH - 1)) -> "Bundles":
+        """Small groups are iterated together, so that they fill the lanes."""
+        first_node, sizes = contacts.first_node, np.diff(contacts.first_node)
+        bounds = [0]
+        while bounds[-1] < len(sizes):
+            bounds.append(min(int(np.searchsorted(first_node, first_node[bounds[-1]] + fewest_nodes)), len(sizes)))
+        totals = np.diff(first_node[bounds])
+        largest = np.maximum.reduceat(sizes, bounds[:-1])
+        # A block's nodes lie this far apart, so they are seldom neighbours, and never in a small group.
+        counts = np.maximum(-(-totals // WIDTH), np.minimum(largest, WIDTH))
+        first_block = np.append(0, counts.cumsum())
+        bundle = np.arange(len(counts)).repeat(counts)[:, None]
+        block = np.arange(len(bundle))[:, None] - first_block[bundle]
+        places = block + counts[bundle] * np.minimum(np.arange(WIDTH), (totals[bundle] - 1 - block) // counts[bundle])
+        nodes = places + first_node[bounds][bundle]
+        rows = np.minimum(nodes, len(contacts.table) - 1)
+        groups = np.arange(len(sizes)).repeat(sizes)[nodes]
+        blocks = np.stack([nodes, places, rows, groups], axis=1)
+        lengths = np.maximum.reduceat(contacts.lengths, bounds[:-1])
+        return cls(first_node[bounds], first_block, lengths, largest > 1, blocks, contacts.entry[nodes])
 
 
 def smooth_frozen(
@@ -72,14 +104,15 @@ class Potentials(NamedTuple):
 
 
 def smooth_contacts(
-    rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, iterations: int, only_reports: bool
+    rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, settings: GuideSettings, only_reports: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed.
 
     `potentials` are those of `batch.result_index`. With `only_reports` the twist is empty, and the marginals are at
     each group's reports, with padding after them.
     """
-    contacts, (node, time), nodes = contacts_of(rates, batch), array(batch.result_index, np.int64), len(initial)
+    contacts, nodes = contacts_of(rates, batch), len(initial)
+    node, time = array(batch.result_index, np.int64)
     given = Potentials(np.searchsorted(node, np.arange(nodes + 1)), time, array(potentials))
     kept = np.zeros((len(batch.groups) * only_reports, max(map(len, batch.report_positions), default=0)), np.int64)
     for row, positions in zip(kept, batch.report_positions, strict=False):
@@ -87,9 +120,10 @@ def smooth_contacts(
     shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
     outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
     incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
-    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, iterations, SETTLED, kept
-    bundles = make_bundles(contacts)
-    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs, turns=TURNS)
+    inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, settings, kept
+    bundles = Bundles.of(contacts)
+    # Threads take several turns, for how many iterations a bundle needs is not known beforehand.
+    in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs, turns=8)
     twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
     return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
 
@@ -115,8 +149,8 @@ def _smooth_frozen(
         backward(chain, targets, own_widths, own_potentials, length)
         total = start(chain, targets, own_initial)
         forward(chain, targets, length)
-        store_evidence(chain, targets, total, length, nodes, evidence)
-        store(chain, targets, length, nodes, twist, marginals)
+        _store_evidence(chain, targets, total, length, nodes, evidence)
+        _store(chain, targets, length, nodes, twist, marginals)
         for state in range(len(targets)):
             set_sensitivity(chain, targets, own_widths, state, length, slopes)
         into_rows(sensitivity, nodes, slopes)
@@ -125,7 +159,7 @@ def _smooth_frozen(
 @kernel
 def _smooth_contacts(
     first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: Potentials, iterations: int, settled: float, kept: np.ndarray,
+    initial: np.ndarray, potentials: Potentials, settings: GuideSettings, kept: np.ndarray,
     twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
@@ -142,11 +176,13 @@ def _smooth_contacts(
         offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
         present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
-        fill(present, FIRST_MARGINAL)
+        fill(present, settings.first_marginal)
         lanes_in_bundle = WIDTH * (bundles.first_block[bundle + 1] - bundles.first_block[bundle])
-        moving, share, before = bundles.interacting[bundle], BOLD, np.inf
-        for iteration in range(iterations):
-            final, changes, mean = iteration == iterations - 1 or not moving, single(0.0), 0.0
+        moving = bundles.interacting[bundle]
+        share, before = settings.bold, np.inf
+        for iteration in range(settings.iterations):
+            final = iteration == settings.iterations - 1 or not moving
+            changes, mean = single(0.0), 0.0
             for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
                 each = bundles.blocks[block]
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
@@ -166,11 +202,11 @@ def _smooth_contacts(
                 total = start(chain, targets, own_initial)
                 forward(chain, targets, length)
                 if final:
-                    store_evidence(chain, targets, total, length, nodes, evidence)
+                    _store_evidence(chain, targets, total, length, nodes, evidence)
                     if len(kept):
-                        store_reports(chain, targets, nodes, groups, kept, marginals)
+                        _store_reports(chain, targets, nodes, groups, kept, marginals)
                     else:
-                        store(chain, targets, length, nodes, twist, marginals)
+                        _store(chain, targets, length, nodes, twist, marginals)
                 into_lanes(present, local, sent)
                 moved = send_marginals(chain, contacts.state_of, length, sent)
                 changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
@@ -183,8 +219,10 @@ def _smooth_contacts(
             change = 0.0
             for lane in range(WIDTH):
                 change = max(change, in_lane(changes, lane))
-            share = DAMPING if iteration > 1 and change > SHRINKING * before else share
-            moving, before = change >= settled * (SLACK if mean < CALM * settled else 1), change
+            if iteration > 1 and change > settings.shrinking * before:
+                share = settings.damping
+            moving = change >= settings.settled * (settings.slack if mean < settings.calm * settings.settled else 1)
+            before = change
 
 
 @part
@@ -194,3 +232,45 @@ def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> 
         for result in range(given.first[node], given.first[node + 1]):
             for state in range(lanes.shape[1]):
                 lanes[unsigned(given.time[result]), state, lane] = given.values[unsigned(result), state]
+
+
+@part
+def _store_evidence(
+    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, evidence: np.ndarray
+) -> None:
+    """The expected log feedback is no evidence, and is taken off."""
+    found = double(quick_log(total))
+    for step in range(length):
+        found += quick_log(get(chain.scale, step))
+        for state in range(len(targets)):
+            if anywhere(get(chain.factor, step, state) != 1):
+                found -= get(chain.marginals, step, state) * quick_log(larger(get(chain.factor, step, state), TINY))
+    for lane, node in enumerate(nodes):
+        evidence[node] = in_lane(found, lane)
+
+
+@part
+def _store(
+    chain: Chain, targets: Targets, length: int, nodes: np.ndarray, twist: np.ndarray, marginals: np.ndarray
+) -> None:
+    """At all times, through the padding."""
+    for time in range(len(chain.twist)):
+        for state in range(len(targets)):
+            if time < length:
+                put(chain.twist, time, state, quick_log(larger(get(chain.twist, time, state), LEAST_TWIST)))
+            else:
+                put(chain.twist, time, state, 0.0)
+                put(chain.marginals, time, state, get(chain.marginals, length, state))
+    into_rows(twist, nodes, chain.twist)
+    into_rows(marginals, nodes, chain.marginals)
+
+
+@part
+def _store_reports(
+    chain: Chain, targets: Targets, nodes: np.ndarray, groups: np.ndarray, kept: np.ndarray, marginals: np.ndarray
+) -> None:
+    for lane, node in enumerate(nodes):
+        for report in range(kept.shape[1]):
+            time = read(kept, groups[lane], report)
+            for state in range(len(targets)):
+                marginals[unsigned(node), report, state] = read(chain.marginals, time, state, lane)

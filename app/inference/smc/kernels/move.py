@@ -129,3 +129,19 @@ def _press(
                 feeding = get(states, each[link]["other"], block) == state_of[channel]
                 total += where(feeding, get(weights, link, channel), 0.0)
         put(into, channel, 0, total)
+
+
+@kernel
+def inherit(first_node: np.ndarray, ancestors: np.ndarray, states: np.ndarray) -> None:
+    """Give each particle its ancestor's states, in place. Most groups are not resampled, and cost nothing."""
+    count = ancestors.shape[1]
+    row = aligned((count,), np.int8)
+    for group in range(len(ancestors)):
+        resampled = False
+        for particle in range(count):
+            resampled |= ancestors[group, particle] != particle
+        for node in range(first_node[group], first_node[group + resampled]):
+            for particle in range(count):
+                row[particle] = states[unsigned(node), unsigned(ancestors[group, particle])]
+            for particle in range(count):
+                states[unsigned(node), particle] = row[particle]

@@ -7,44 +7,39 @@ import torch
 from torch import Generator, Tensor
 
 from app.inference.kernel_inputs import THREADED_SIZE, array, as_targets, contacts_of, in_blocks, links_of
-from app.inference.smc.kernels.draws import uniform_blocks
-from app.inference.smc.kernels.lineage import inherit
-from app.inference.smc.kernels.move import ModelArrays, move_particles
+from app.inference.smc.kernels.move import ModelArrays, inherit, move_particles
 from app.inference.smc.proposals import Advance, TwistedProposal
 from app.kernels.threads import in_parallel
 from app.model.base import Model
 from app.model.batch import following
 from app.model.contact_rates import ContactRates
 
-LARGEST_SCORE = 30.0  # keeps products in range; the weights use the score that was really proposed with
-
 
 class CompiledProposal(TwistedProposal):
+    """`TwistedProposal` for contact rates on the CPU."""
+
+    largest_log_score = 30.0  # keeps products in range; the weights use the score that was really proposed with
+
     def inherit(self, states: Tensor, ancestors: Tensor) -> Tensor:
         states = states.to(torch.int8)
         inherit(self._structure[1].first_node, ancestors.numpy(), states[:, 0].numpy())
         return states
 
     def advance(self, model: Model, states: Tensor, step: int, generator: Generator) -> Advance:
-        twist, times, count = self.twist, following(slice(step, step + 1)), states.shape[2]
+        twist, count = self.twist, states.shape[2]
+        times = following(slice(step, step + 1))
         scores = np.empty((0, 0, 0, 0), np.float32)
         if twist.joint is not None:
             log_scores = twist.power * twist.joint.log_scores(states.long(), times)[:, 0].float()
-            scores = in_blocks(log_scores.clamp_(-LARGEST_SCORE, LARGEST_SCORE).exp_().movedim(2, 0).numpy())
+            log_scores.clamp_(-self.largest_log_score, self.largest_log_score)
+            scores = in_blocks(log_scores.exp_().movedim(2, 0).numpy())
         before = in_blocks(states[:, 0].to(torch.int8).numpy())
         moved, sums = np.empty_like(before), np.zeros((2, len(self.batch.groups), *before.shape[1:]))
         lagged = model is not self.model
         weighting, log_scales = self._arrays_of(model)
         models = self._arrays_of(self.model)[0], weighting, lagged, lagged and _rates(model).weighs_links
-        arguments = (
-            *self._structure,
-            *models,
-            self._node_terms,
-            step,
-            before,
-            scores,
-            uniform_blocks(before.shape, generator),
-        )
+        draws = in_blocks(torch.rand(len(states), count, generator=generator).numpy())
+        arguments = *self._structure, *models, self._node_terms, step, before, scores, draws
         in_parallel(move_particles, self._sizes, *arguments, moved, *sums, threaded=before.size >= THREADED_SIZE)
         after = torch.from_numpy(moved).flatten(1)[:, None, :count]
         log_increment, log_twist = torch.from_numpy(sums).flatten(2)[..., :count]
