@@ -5,14 +5,14 @@ import sys
 import time
 
 from app.common.errors import InputError
-from app.config.fire import KINDS, FireDataOptions
+from app.config.fire import FireDataOptions
 from benchmarks.common import peak_gigabytes
 from datamodules.fire.load import load_weeks
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=KINDS)
+    parser.add_argument("kind", choices=("weeks", "detections", "wildfirespreadts"))
     parser.add_argument("path")
     arguments = parser.parse_args()
     started = time.perf_counter()

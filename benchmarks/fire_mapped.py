@@ -16,11 +16,11 @@ from scipy import ndimage
 from app.config.load import load_config
 from app.fire.whole import swept
 from app.fire.whole.chain import close
-from app.fire.whole.fire import CELL_METRES, Fire
-from app.fire.whole.fitting import overlap
+from app.fire.whole.fire import Fire
 from app.fire.whole.parameters import Weights
 from app.fire.whole.posterior import add_swept, draw_ignitions
 from benchmarks.common import RESULTS
+from datamodules.fire.common import CELL_METRES
 from datamodules.fire.perimeters import Perimeter, read_perimeters
 from datamodules.fire.whole import HotSpotFile
 
@@ -36,6 +36,10 @@ def reliability(chance: np.ndarray, truth: np.ndarray) -> list[dict[str, float]]
     ]
 
 
+def overlap(first: np.ndarray, second: np.ndarray) -> float:
+    return float((first & second).sum() / (first | second).sum())
+
+
 def mean_and_error(values: Any) -> list[float]:
     return [round(float(np.mean(values)), 4), round(float(np.std(values, ddof=1) / np.sqrt(len(values))), 4)]
 
@@ -48,8 +52,7 @@ def save(name: str, results: dict[str, Any]) -> None:
 
 
 def rules(fire: Fire) -> dict[str, np.ndarray]:
-    own = np.zeros(fire.shape, bool)
-    own[*fire.spots.place.astype(int).T] = True
+    own = fire.counts(fire.spots) > 0
     union = np.any([fire.touched(day) for day in range(fire.first_day, fire.last_day + 1)], axis=0)
     return {"footprints": union, "closing": ndimage.binary_fill_holes(close(own, 8))}
 

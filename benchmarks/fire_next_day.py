@@ -8,8 +8,8 @@ import numpy as np
 
 from app.config.load import load_config
 from app.fire.whole.fire import Fire
-from app.fire.whole.fitting import CUT_ROUNDS, next_day_scores
-from app.fire.whole.ongoing import fit_ongoing, with_interior
+from app.fire.whole.fitting import FitSettings, next_day_scores
+from app.fire.whole.learning import fit_ongoing, with_interior
 from app.fire.whole.parameters import Weights, named
 from benchmarks.fire_mapped import save
 from datamodules.fire.perimeters import read_perimeters
@@ -35,7 +35,9 @@ def refitted(fires: list[Fire], rng: np.random.Generator) -> dict[str, dict[str,
     """Is a misfit the model's or the season's? Each half of the ongoing fires is simulated by a fit to the other."""
     weights, found = Weights.bundled(), {}
     for half in (0, 1):
-        own = fit_ongoing([with_interior(fire) for fire in fires[1 - half :: 2]], weights.parameters, CUT_ROUNDS, rng)
+        own = fit_ongoing(
+            [with_interior(fire) for fire in fires[1 - half :: 2]], weights.parameters, FitSettings.cut_rounds, rng
+        )
         scores = next_day_scores(fires[half::2], replace(weights, ongoing=replace(weights, parameters=own)), rng)
         kept = {name: value for name, value in scores.items() if name.startswith("counts/")} | named(own)
         found[f"half {half}"] = {name: float(f"{value:.4g}") for name, value in kept.items()}
@@ -58,9 +60,9 @@ def main() -> None:
         perimeters = read_perimeters(Path(options.perimeters)) if options.perimeters else []
         events = split(file.events, perimeters, options, config.seed, file.notes)[1]
         save("fire_bundled", about | scored([file.fire(each, options.train_days) for each in events], REPEATS, rng))
-        save("fire_cut", about | scored(cut_fires(file, events, config.seed)[:CUTS], 1, rng))
+        save("fire_cut", about | scored(cut_fires(file, events, CUTS, config.seed), 1, rng))
     elif arguments.refit:
-        save("fire_refit", about | refitted([file.fire(each) for each in file.events if each.ongoing], rng))
+        save("fire_refit", about | refitted([file.fire(each) for each in file.events if each.is_ongoing()], rng))
     else:
         events = sample(file.events, options, config.seed, file.notes)
         save("fire_next_day", about | scored([file.fire(each) for each in events], 1, rng))

@@ -11,16 +11,17 @@ import rasterio
 from numpy.random import Generator
 
 from app.config.load import load_config
-from app.fire.whole.fire import CELL_METRES, DAY_START, TICKS, Fire, Passes, Spots
-from app.fire.whole.maps import MOST_DISAGREEMENT
+from app.fire.whole.fire import DAY_START, TICKS, Fire, Passes, Spots
+from app.fire.whole.maps import WarningLimits
 from app.fire.whole.model import SpreadModel
 from app.fire.whole.parameters import FireParameters, Weights
 from app.fire.whole.posterior import DRAWS, INITIALISED, Arrivals, draw_ignitions
-from app.fire.whole.simulation import Ignitions, draw_fire, hot_spot_table, reaches_edge
+from app.fire.whole.simulation import draw_fire, hot_spot_table, reaches_edge
+from app.fire.whole.swept import Ignitions
 from app.fit import fit
 from benchmarks.common import Figures, run_parts
 from benchmarks.fire_mapped import BINS, mean_and_error
-from datamodules.fire.common import centred_transform, local_crs
+from datamodules.fire.common import CELL_METRES, centred_transform, local_crs
 
 DAYS, FIRST_DAY = 5, 19_900
 SIDE, WIDE = 40, 140  # cells: for calibration, and for a fit, which would take a grid's edge for a stall
@@ -60,7 +61,7 @@ def calibration(parameters: FireParameters, count: int, seed: int) -> Figures:
         said.append(by_chain.mean(0).ravel())
         plain.append(np.delete(by_chain, INITIALISED, 0).mean(0).ravel())
         found.append((truth.ravel() < ends).ravel())
-        warned.append(Arrivals(draws).disagreement(DAYS) > MOST_DISAGREEMENT)
+        warned.append(Arrivals(draws).disagreement(DAYS) > WarningLimits.disagreement)
         areas, area = (draws < np.inf).sum((1, 2)), (truth < np.inf).sum()
         low, high = np.quantile(areas, (0.05, 0.95))
         within.append(low <= area <= high)

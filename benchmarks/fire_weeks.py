@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from app.config.fire import FireDataOptions
 from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
-from app.fire.scores import CLIP, score_task, task_queries
+from app.fire.scores import log_loss, score_task, task_queries
 from app.fire.whole.chain import FireChain
 from app.fire.whole.fire import Fire, Passes, Spots
 from app.fire.whole.forecast import carry_on, touch_chance
@@ -70,8 +70,7 @@ def sampled(
 
 
 def losses(maps: np.ndarray, masks: np.ndarray) -> Float[np.ndarray, " week"]:
-    chance = maps.clip(CLIP, 1 - CLIP)
-    return -np.log(np.where(masks == 1, chance, 1 - chance)).mean((1, 2, 3), where=masks >= 0)
+    return log_loss(maps, masks == 1).mean((1, 2, 3), where=masks >= 0)
 
 
 def main() -> None:

@@ -26,10 +26,8 @@ class Surroundings(nn.Module):
             self.register_buffer(name, torch.stack([_band(size, scale) for scale in scales]), persistent=False)
 
     def forward(self, images: Float[Tensor, "*image row column"]) -> list[Float[Tensor, "*image row column"]]:
-        flat = images.reshape(-1, *images.shape[-2:]).contiguous()
         return [
-            torch.baddbmm(flat, down.expand(len(flat), -1, -1), flat @ across, beta=-1).clamp(min=0).view(images.shape)
-            for down, across in zip(self.down, self.across, strict=True)
+            (down @ images @ across - images).clamp(min=0) for down, across in zip(self.down, self.across, strict=True)
         ]
 
 

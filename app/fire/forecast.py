@@ -1,4 +1,4 @@
-"""The states on later days, by carrying marginals or by simulation."""
+"""The states on hidden days, by carrying marginals or by simulation."""
 
 import torch
 from jaxtyping import Float, Int
@@ -64,20 +64,17 @@ def _carry(rates: Rates, batch: Batch, marginals: Float[Tensor, "state node"], s
     return (marginals - leaving).index_add(0, rates.targets.flatten(), flows.flatten(0, 1))
 
 
-SCALES = (1.0, 2.5, 6.0)
-
-
 class Hindsight(nn.Module):
     """The backward half of a two-filter smoother: a learned factor on the odds that a cell was active.
 
     It plays the part of a twist, but learns on real weeks, each inner day of which serves as a gap.
     """
 
-    def __init__(self, grid: Grid, width: int) -> None:
+    def __init__(self, grid: Grid, width: int, *, scales: tuple = (1.0, 2.5, 6.0)) -> None:
         super().__init__()
         self.grid = grid
-        self.near = Surroundings(grid.rows, grid.columns, SCALES)
-        self.network = CellNetwork(3 * (len(SCALES) + 2) + 3, width, 1)
+        self.near = Surroundings(grid.rows, grid.columns, scales)
+        self.network = CellNetwork(3 * (len(scales) + 2) + 3, width, 1)
 
     def forward(self, batch: Batch, forecast: Float[Tensor, "later_day state node"]) -> Float[Tensor, "inner_day node"]:
         """The probability of being active on each day but the first and last, from all the other days."""

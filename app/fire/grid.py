@@ -20,6 +20,8 @@ UNBURNED, ACTIVE, BURNED = range(3)
 
 @dataclass(frozen=True)
 class Grid:
+    """The sizes of a week, and the ways between a batch's nodes and its images."""
+
     days: int
     bands: int  # covariate channels, the flags of missing values included
     rows: int

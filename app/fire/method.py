@@ -26,22 +26,24 @@ from app.twists.learned import LearnedTwist, Recipe
 
 Occupancy = Float[Tensor, "node time particle state"]
 
-RESULT_SCALES = (1.0, 3.0)
-STATE_SCALES = (MOORE, 3.0)
 GUIDE_CHANNELS = 4
+DEFAULT_STEP = 0.5  # days
 
 
 class LightEncoder(Encoder):
     """The wide filters run once per day. Only a small network at each cell sees the time and the state."""
 
+    result_scales = 1.0, 3.0  # in cells
+    state_scales = MOORE, 3.0
+
     def __init__(self, grid: Grid, width: int, guided: bool, sees_states: bool) -> None:
         super().__init__()
         self.grid = grid
         self.width = width
-        self.near_results = Surroundings(grid.rows, grid.columns, RESULT_SCALES)
-        self.near_active = Surroundings(grid.rows, grid.columns, STATE_SCALES)
-        inputs = 6 + 2 * len(RESULT_SCALES) + grid.bands + GUIDE_CHANNELS * guided
-        self.network = CellNetwork(inputs + (2 + len(STATE_SCALES)) * sees_states, width, width, gain=1.0)
+        self.near_results = Surroundings(grid.rows, grid.columns, self.result_scales)
+        self.near_active = Surroundings(grid.rows, grid.columns, self.state_scales)
+        inputs = 6 + 2 * len(self.result_scales) + grid.bands + GUIDE_CHANNELS * guided
+        self.network = CellNetwork(inputs + (2 + len(self.state_scales)) * sees_states, width, width, gain=1.0)
 
     def forward(
         self, context: Context, times: Steps, occupancy: Occupancy | None = None
@@ -116,9 +118,6 @@ def _guide_channels(grid: Grid, context: Context, times: Steps) -> list[Float[Te
     return [marginals[:, :, ACTIVE], marginals[:, :, BURNED], *tilts]
 
 
-DEFAULT_STEP = 0.5  # days
-
-
 class FireTwist(LearnedTwist):
     """Where the initial law is a prior, sleep also trains the first-observation encoder, which starts a prediction."""
 
@@ -140,6 +139,7 @@ class FireTwist(LearnedTwist):
 
 
 def build_fire_method(model: FireModel, options: InferenceOptions, network: NetworkOptions) -> Method:
+    """SMC with the twist or proposal that `options` names."""
     if options.method == "auto":
         raise InputError("inference.method=auto is for tables. For fires, use twistnet-kl or guided.")
     return method_for(replace(options, step=options.step or DEFAULT_STEP), partial(FireTwist, model, network))

@@ -17,24 +17,23 @@ from app.model.batch import Batch
 from app.model.emissions import Labelled
 from app.model.study import NO_RESULT
 
-START_SCALES = (1.0, 3.0)
-ROUGH_FADING = 1.4  # per day: about a quarter of the detected cells are seen again a day later
-
 
 class InitialLaw(nn.Module):
     """The states on the first day, from the covariates. The *first-observation encoder* also reads its detections."""
 
     usual: Float[Tensor, "2 state"]
 
-    def __init__(self, grid: Grid, options: FireModelOptions, reads_detections: bool) -> None:
+    def __init__(
+        self, grid: Grid, options: FireModelOptions, reads_detections: bool, *, scales: tuple = (1.0, 3.0)
+    ) -> None:
         super().__init__()
         self.grid = grid
         self.reads_detections = reads_detections
         # The logits that the network corrects, in cells without and with a detection.
         usual = [[0.0, -9.0, -9.0], [0.0, 5.0, -2.0]] if reads_detections else [[0.0, -5.0, -7.0]] * 2
         self.register_buffer("usual", torch.tensor(usual), persistent=False)
-        self.near = Surroundings(grid.rows, grid.columns, START_SCALES)
-        inputs = 2 + len(START_SCALES) + grid.bands
+        self.near = Surroundings(grid.rows, grid.columns, scales)
+        inputs = 2 + len(scales) + grid.bands
         light = options.networks == "light"
         self.network = CellNetwork(inputs, 8, len(STATES)) if light else make_utae(options, inputs, 3, "start")
 
@@ -73,6 +72,8 @@ class Satellite(Labelled):
 
 
 class FireModel(Model):
+    """The paper's wildfire model (Migliorini & Smyth 2026), with its U-TAE or with light networks."""
+
     rates: FireRates
     initial: InitialLaw
 
@@ -98,11 +99,14 @@ class FireModel(Model):
     def values(self) -> dict[str, float]:
         return {"detection": float(self.satellite.logit.detach().sigmoid())}
 
-    def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"]:
-        """Cells are active around the times of their detections, and burned afterwards."""
+    def rough_marginals(self, batch: Batch, *, fading: float = 1.4) -> Float[Tensor, "node time state"]:
+        """Cells are active around the times of their detections, and burned afterwards.
+
+        At this daily rate of `fading`, a quarter of the detected cells are seen again a day later.
+        """
         detected = (self.grid.cells(self.grid.results(batch)) == 1).to(batch.dtype)
         days = torch.arange(detected.shape[1], device=batch.device)
-        active = (detected @ torch.exp(-ROUGH_FADING * (batch.elapsed[0] - days[:, None]).abs())).clamp(max=1)
+        active = (detected @ torch.exp(-fading * (batch.elapsed[0] - days[:, None]).abs())).clamp(max=1)
         reached = active.cummax(1).values
         return torch.stack([1 - reached, active, reached - active], dim=-1)
 

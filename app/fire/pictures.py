@@ -5,17 +5,15 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.animation import PillowWriter
-from matplotlib.colors import PowerNorm, to_rgb
+from matplotlib.colors import PowerNorm, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from app.fire.maps import day_label
 from datamodules.fire.week import FireWeek
 
-STATE_COLOURS = {"unburned": "#f4f1e8", "active": "#e8420c", "burned": "#4a4a4a"}
-RESULT_COLOURS = np.array([to_rgb(colour) for colour in ("#f4f1e8", "#e8420c", "#a9c4de")])  # -1 picks the last
+COLOURS = {"unburned": "#f4f1e8", "active": "#e8420c", "burned": "#4a4a4a", "unobserved": "#a9c4de"}
+PALETTE = to_rgba_array(list(COLOURS.values()))[:, :3]  # by state; or by result, where -1 picks the last
 FORECASTS = {"next_day": "forecast from\nthe days before", "prediction": "forecast from\nday 1"}
-PALETTE = np.array([to_rgb(colour) for colour in STATE_COLOURS.values()])
 
 
 def draw_week(
@@ -25,13 +23,14 @@ def draw_week(
     title: str,
     path: Path,
 ) -> None:
+    """The detections, the posterior and the forecasts, with a column for each day."""
     days = len(week.fire)
     figure = Figure(figsize=(1.5 * days + 1.4, 7), layout="compressed")
     axes = figure.subplots(2 + len(FORECASTS), days, subplot_kw={"xticks": [], "yticks": []})
     for day in range(days):
-        axes[0, day].set_title(day_label(week, day), fontsize=9)
-        axes[0, day].imshow(RESULT_COLOURS[week.fire[day]])
-        axes[1, day].imshow((posterior[day] @ PALETTE).clip(0, 1))
+        axes[0, day].set_title(week.dates[day], fontsize=9)
+        axes[0, day].imshow(PALETTE[week.fire[day]])
+        axes[1, day].imshow((posterior[day] @ PALETTE[:3]).clip(0, 1))
         for row, task in enumerate(FORECASTS, start=2):
             image = axes[row, day].imshow(forecasts[task][day], cmap="inferno", norm=PowerNorm(0.5, 0, 1))
             if day == 0:
@@ -55,20 +54,19 @@ def animate_week(
     figure = Figure(figsize=(6.4, 3.9))
     figure.subplots_adjust(0.02, 0.1, 0.98, 0.84, wspace=0.04)
     seen, drawn = figure.subplots(1, 2, subplot_kw={"xticks": [], "yticks": []})
-    detections = seen.imshow(RESULT_COLOURS[week.fire[0]])
+    detections = seen.imshow(PALETTE[week.fire[0]])
     fire = drawn.imshow(PALETTE[states[0]])
     figure.legend(handles=_legend(), loc="lower center", ncols=4, frameon=False)
     figure.suptitle(title)
     writer = PillowWriter(fps=5)
     with writer.saving(figure, str(path), dpi=80):
         for time, now in zip(times, states, strict=True):
-            detections.set_data(RESULT_COLOURS[week.fire[int(time)]])
+            detections.set_data(PALETTE[week.fire[int(time)]])
             fire.set_data(PALETTE[now])
-            seen.set_title(f"latest pass: {day_label(week, int(time))}", fontsize=10)
+            seen.set_title(f"latest pass: {week.dates[int(time)]}", fontsize=10)
             drawn.set_title(f"a posterior path, {24 * (time % 1):.0f} hours later", fontsize=10)
             writer.grab_frame()
 
 
 def _legend() -> list[Patch]:
-    colours = STATE_COLOURS | {"unobserved": RESULT_COLOURS[-1]}
-    return [Patch(facecolor=colour, edgecolor="grey", label=name) for name, colour in colours.items()]
+    return [Patch(facecolor=colour, edgecolor="grey", label=name) for name, colour in COLOURS.items()]

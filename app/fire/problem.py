@@ -16,8 +16,8 @@ from app.fire.grid import ACTIVE, BURNED, STATES, Grid
 from app.fire.maps import write_maps
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
-from app.fire.scores import TASKS, score_task
-from app.fire.tasks import Forecaster, Maps, smooth
+from app.fire.scores import TASKS, Maps, score_task
+from app.fire.tasks import Forecaster, smooth
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
@@ -28,13 +28,6 @@ from app.training.problem import Outcome, Problem
 from datamodules.fire.load import FireDataModule
 
 PROGRESS_WEEKS = 8
-SEARCH_BATCHES = 3  # of train weeks, on which the temperature is chosen
-ANIMATION_STEP = 1 / 6  # days
-
-
-def fire_problem(config: Config, checkpoint: Checkpoint | None) -> Problem:
-    """The one way from `fit` and `infer` to the fire code."""
-    return FireProblem(config, checkpoint)
 
 
 class FireProblem(Problem):
@@ -48,7 +41,8 @@ class FireProblem(Problem):
         if checkpoint is not None and "standardisation" not in checkpoint["extras"]:
             raise InputError(f"{config.checkpoint} holds no wildfire model. Use the checkpoint of a fit on fires.")
         fitted = config if checkpoint is None else config_from_dict(checkpoint["config"])
-        model, config.data.fire.bands = fitted.fire.model, fitted.data.fire.bands
+        model = fitted.fire.model
+        config.data.fire.bands = fitted.data.fire.bands
         scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
         self.data = FireDataModule(config.data, config.seed, scale)
         self.study = self.data.study
@@ -73,7 +67,8 @@ class FireProblem(Problem):
         return {f"train/{name}": value for name, value in scores.items() if not name.endswith("_se")}
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        forecaster, started = self._forecaster(model, method, generator, workers), time.perf_counter()
+        forecaster = self._forecaster(model, method, generator, workers)
+        started = time.perf_counter()
         data = self.data.weeks
         train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
         temperature = self._choose_temperature(forecaster)
@@ -81,8 +76,7 @@ class FireProblem(Problem):
         maps = {"reconstruction": forecaster.detections(posteriors)}
         maps |= {task: forecaster.maps(task, data.test) for task in TASKS if task not in maps}
         metrics = {name: value for task in TASKS for name, value in score_task(task, maps[task], test).items()}
-        for baseline, scores in baseline_scores(train, test).items():
-            metrics |= {f"{baseline}/{name}": value for name, value in scores.items()}
+        metrics |= baseline_scores(train, test)
         effects = forecaster.band_effects(data.train[:PROGRESS_WEEKS])
         metrics |= {f"effect/band{band}": effect for band, effect in enumerate(effects)}
         smoothed = smooth(posteriors, lambda: forecaster.posteriors(data.test), self.config.fire.runs)
@@ -115,10 +109,10 @@ class FireProblem(Problem):
             cast(FireModel, model), method, self.config.fire, generator, workers, self.config.inference.guide_iterations
         )
 
-    def _choose_temperature(self, forecaster: Forecaster) -> float:
-        """Set the method's temperature to the candidate that reconstructs the first train weeks best."""
+    def _choose_temperature(self, forecaster: Forecaster, *, batches: int = 3) -> float:
+        """Set the method's temperature to the candidate that reconstructs the first `batches` of train weeks best."""
         method = forecaster.sampler
-        weeks = self.data.weeks.train[: SEARCH_BATCHES * (self.config.training.wake.batch_size or 1)]
+        weeks = self.data.weeks.train[: batches * (self.config.training.wake.batch_size or 1)]
 
         def loss(temperature: float) -> float:
             method.temperature = temperature
@@ -130,7 +124,8 @@ class FireProblem(Problem):
 
     def _draw(self, forecaster: Forecaster, states: np.ndarray, maps: dict[str, Maps], folder: Path) -> dict[str, Path]:
         """Weeks spread over the larger half of the fires, whatever their scores."""
-        weeks, images = self.data.weeks.test, {}
+        weeks = self.data.weeks.test
+        images = {}
         if not self.config.fire.pictures:
             return {}
         from app.fire.pictures import animate_week, draw_week  # matplotlib is slow to import
@@ -145,5 +140,5 @@ class FireProblem(Problem):
             draw_week(week, states[index], {task: values[index] for task, values in maps.items()}, title, path)
             if rank == 0:
                 images["fire/animation"] = path = folder / f"{week.name}.gif"
-                animate_week(week, *forecaster.posterior_path(week, ANIMATION_STEP), title, path)
+                animate_week(week, *forecaster.posterior_path(week), title, path)
         return images

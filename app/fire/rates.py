@@ -1,7 +1,7 @@
 """How fast a cell ignites, burns out and rekindles. No cell jumps between unburned and burned."""
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from app.config.fire import FireModelOptions
@@ -10,12 +10,9 @@ from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_ut
 from app.model.batch import Batch, Steps
 from app.model.rates import CachedRates
 
-Maps = Float[Tensor, "time particle fire row column"]
+Field = Float[Tensor, "time particle fire row column"]
 
 MOST_LOG_RATE = 5.0  # 150 a day: certain within any step, and far from overflow
-ACTIVE_SCALES = (MOORE, 1.5, 3.0, 8.0)
-BURNED_SCALES = (MOORE, 2.5, 7.0)
-TERRAIN = 4  # channels that the light model makes of the covariates
 
 
 class FireRates(CachedRates):
@@ -29,7 +26,7 @@ class FireRates(CachedRates):
         self.grid = grid
         self.strict = strict
 
-    def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
+    def fields(self, active: Field, burned: Field, batch: Batch, steps: Steps) -> tuple[Field, ...]:
         """The rates of ignition, burning out, rekindling, and return to unburned."""
         raise NotImplementedError
 
@@ -44,15 +41,6 @@ class FireRates(CachedRates):
             table = torch.cat([table, torch.stack([none, back, none], dim=2)[:, :, :, None]], dim=3)
         return self.grid.cells(table).to(batch.dtype)
 
-    def leaving(
-        self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
-        images = self.grid.images(states.to(torch.int8)).contiguous()
-        active, burned = ((images == state).to(batch.dtype) for state in (ACTIVE, BURNED))
-        ignite, burn_out, rekindle, back = self.fields(active, burned, batch, steps)
-        first = ignite * (1 - active - burned) + burn_out * active + rekindle * burned
-        return self.grid.cells(torch.stack([first, back * active] if self.strict else [first], dim=2)).contiguous()
-
 
 class LightRates(FireRates):
     """``ignition = active neighbours * exp(a) + exp(b)``, where the strict model drops `b`, the spotting.
@@ -62,25 +50,29 @@ class LightRates(FireRates):
     the network correct for the mean of the rates not being the rates at the mean.
     """
 
+    active_scales = MOORE, 1.5, 3.0, 8.0  # in cells
+    burned_scales = MOORE, 2.5, 7.0
+    terrain_channels = 4  # that it makes of the covariates
+
     def __init__(self, grid: Grid, options: FireModelOptions) -> None:
         super().__init__(grid, options.strict)
-        self.near_active = Surroundings(grid.rows, grid.columns, ACTIVE_SCALES)
-        self.near_burned = Surroundings(grid.rows, grid.columns, BURNED_SCALES)
-        self.near_doubt = Surroundings(grid.rows, grid.columns, ACTIVE_SCALES[2:3])
-        inputs = len(ACTIVE_SCALES) + len(BURNED_SCALES) + 5
+        self.near_active = Surroundings(grid.rows, grid.columns, self.active_scales)
+        self.near_burned = Surroundings(grid.rows, grid.columns, self.burned_scales)
+        self.near_doubt = Surroundings(grid.rows, grid.columns, self.active_scales[2:3])
+        inputs = len(self.active_scales) + len(self.burned_scales) + 5
         if grid.bands:
-            inputs += grid.bands + TERRAIN
+            inputs += grid.bands + self.terrain_channels
             self.terrain = nn.Sequential(
-                nn.Conv2d(2 * grid.bands, 2 * TERRAIN, 3, padding=1, padding_mode="replicate"),
+                nn.Conv2d(2 * grid.bands, 2 * self.terrain_channels, 3, padding=1, padding_mode="replicate"),
                 nn.ReLU(),
-                nn.Conv2d(2 * TERRAIN, TERRAIN, 1),
+                nn.Conv2d(2 * self.terrain_channels, self.terrain_channels, 1),
             )
         self.network = CellNetwork(inputs, options.width, 4)
         with torch.no_grad():  # a slow front that burns for a day, and rare spotting that fades with distance
             self.network.linear.bias.copy_(torch.tensor([-2.0, 0.0, -3.0, -3.0 if self.strict else -8.0]))
             self.network.linear.weight[3, 2:4] = 0.0 if self.strict else 1.0
 
-    def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
+    def fields(self, active: Field, burned: Field, batch: Batch, steps: Steps) -> tuple[Field, ...]:
         now, day = clock(batch, steps)
         age = now[:, None, :, None, None]
         near = self.near_active(active)
@@ -122,7 +114,7 @@ class UtaeRates(FireRates):
         self.neighbours = Surroundings(grid.rows, grid.columns, [MOORE])
         self.network = make_utae(options, grid.bands + len(STATES), len(STATES), "rates")
 
-    def fields(self, active: Maps, burned: Maps, batch: Batch, steps: Steps) -> tuple[Maps, Maps, Maps, Maps]:
+    def fields(self, active: Field, burned: Field, batch: Batch, steps: Steps) -> tuple[Field, ...]:
         images = torch.stack([1 - active - burned, active, burned], dim=3)[:, :, :, None]
         visible = None
         if self.grid.bands:

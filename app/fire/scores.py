@@ -1,13 +1,16 @@
 """The wildfire tasks, and scores of daily probability maps against the detections."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 TASKS = ("reconstruction", "prediction", "next_day", "gap")
-CLIP = 1e-4
-MOST_FOLDS = 100  # with more fires than this, the jackknife leaves them out in groups
+CLIP = 1e-4  # scores keep probabilities this far from 0 and 1
+
+Weeks = Int[np.ndarray, "fire day row column"]
+Maps = Float[np.ndarray, "fire day row column"]
 
 
 @dataclass(frozen=True)
@@ -30,16 +33,13 @@ def task_queries(task: str, days: int) -> list[Query]:
     }[task]
 
 
-def score_task(
-    task: str, probabilities: Float[np.ndarray, "fire day row column"], fire: Int[np.ndarray, "fire day row column"]
-) -> dict[str, float]:
+def score_task(task: str, probabilities: Maps, fire: Weeks, *, most_folds: int = 100) -> dict[str, float]:
     """`TASK/bce`, `TASK/ap` and `TASK/brier`, pooled over the observed cells of the scored days, each with `_se`.
 
     Other days of `probabilities` are not read. What cannot be computed is left out: the standard errors where
-    only one fire has an observed cell, and everything where none has.
+    only one fire has an observed cell, and everything where none has. With more fires than `most_folds`, the
+    jackknife leaves them out in groups.
     """
-    if probabilities.shape != fire.shape:
-        raise ValueError(f"The maps are {probabilities.shape}, and the detections {fire.shape}.")
     days = [day for query in task_queries(task, fire.shape[1]) for day in query.scored]
     fires = []
     for maps, seen in zip(probabilities, fire, strict=True):
@@ -54,24 +54,33 @@ def score_task(
 
     # Precision matters only at the values that detected cells were given, so counts at those values say it all.
     thresholds = np.unique(np.concatenate([chance[hit] for chance, hit in fires]))
-    folds = min(len(fires), MOST_FOLDS)
+    folds = min(len(fires), most_folds)
     losses = np.zeros((folds, 2))
     counts = np.zeros((folds, 2, len(thresholds) + 1), np.int64)
     for index, (chance, hit) in enumerate(fires):
-        losses[index % folds] += -np.log(np.where(hit, chance, 1 - chance)).sum(), np.square(chance - hit).sum()
+        losses[index % folds] += log_loss(chance, hit).sum(), np.square(chance - hit).sum()
         rank = len(thresholds) - np.searchsorted(thresholds, chance, side="right")
         counts[index % folds] += [np.bincount(ranks, minlength=counts.shape[2]) for ranks in (rank, rank[hit])]
 
-    all_losses = losses.sum(0)
-    all_counts = counts.sum(0)
-    scores = dict(zip(("bce", "ap", "brier"), _pooled(all_losses, all_counts), strict=True))
+    names = [f"{task}/{name}" for name in ("bce", "ap", "brier")]
+    scores = _pooled(losses.sum(0), counts.sum(0))
     if folds > 1:
-        without = np.array([_pooled(all_losses - losses[fold], all_counts - counts[fold]) for fold in range(folds)])
-        scores |= dict(zip(("bce_se", "ap_se", "brier_se"), np.sqrt((folds - 1) * without.var(0)), strict=True))
-    return {f"{task}/{name}": float(value) for name, value in scores.items()}
+        names += [f"{name}_se" for name in names]
+        scores += tuple(jackknife_error(list(map(_pooled, losses.sum(0) - losses, counts.sum(0) - counts))))
+    return dict(zip(names, map(float, scores), strict=True))
 
 
-def _pooled(losses: Float[np.ndarray, " 2"], counts: Int[np.ndarray, "2 threshold"]) -> tuple[float, float, float]:
+def log_loss(chance: np.ndarray, hit: np.ndarray) -> np.ndarray:
+    """The binary cross-entropy of each cell."""
+    return -np.log(np.where(hit, chance, 1 - chance).clip(CLIP, 1 - CLIP))
+
+
+def jackknife_error(estimates: Any) -> np.ndarray:
+    """The standard error, from the estimates that each leave one fire out, along the first axis."""
+    return np.sqrt((len(estimates) - 1) * np.var(estimates, axis=0))
+
+
+def _pooled(losses: Float[np.ndarray, " 2"], counts: Int[np.ndarray, "2 threshold"]) -> tuple:
     """BCE, average precision and Brier score. Tied cells pass a threshold together; with no detection AP is 0."""
     cells, hits = counts
     precision = hits.cumsum() / np.maximum(cells.cumsum(), 1)

@@ -1,88 +1,119 @@
-"""The run of `simulate` on fires: weeks drawn from the model, in a file that `fit` reads."""
+"""The run of `simulate` on fires: a new week or whole fire for each real one, in a file that `fit` reads."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
-from jaxtyping import Float, Int
 
 from app.common.seeding import NETWORKS, SIMULATION, make_generator, stream_seed
+from app.common.text import counted, listing
 from app.config.checkpoints import Checkpoint
 from app.config.data import DataOptions
 from app.config.fire import FireDataOptions
 from app.config.load import dump_config
 from app.config.schema import Config
+from app.config.terminal import tell
 from app.fire.grid import passes
+from app.fire.maps import write_geotiff
 from app.fire.method import DEFAULT_STEP
 from app.fire.problem import FireProblem
+from app.fire.whole.problem import WholeFireProblem
+from app.fire.whole.simulation import draw_like, hot_spot_table, reaches_edge
 from app.model.paths import redraw_results, sample_paths
-from app.reports.charts import Chart, Curve, Section, band, colour, embed_pixels
+from app.reports.charts import Section
 from app.reports.page import ReportContent, write_report
-from app.reports.tables import write_parameters
-from datamodules.fire.load import Standardisation
-from datamodules.fire.week import FireWeek
+from app.reports.tables import write_csv, write_parameters
+from app.training.problem import Problem
+from datamodules.fire.common import CELL_KM, date_of
 
 
 def simulate_fires(
     config: Config, checkpoint: Checkpoint | None, folder: Path, writing: AbstractContextManager
 ) -> None:
-    """One week for each week of the data, with its covariates and its gaps, and its first day if the model takes it."""
+    """Everything is drawn before `writing` is entered, so that a refusal leaves no files."""
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
-    problem = FireProblem(config, checkpoint)
+    if config.data.kind == "fires":
+        _whole_fires(WholeFireProblem(config, checkpoint), folder, writing)
+    else:
+        _weeks(FireProblem(config, checkpoint), folder, writing)
+
+
+def _weeks(problem: FireProblem, folder: Path, writing: AbstractContextManager) -> None:
+    """Each has its real week's covariates and gaps, and its first day if the model takes that as given."""
     data = problem.data.weeks
     model = problem.model
-    generator = make_generator("cpu", SIMULATION, config.seed)
+    generator = make_generator("cpu", SIMULATION, problem.config.seed)
     weeks = data.train + data.test if data.held_out else data.train
     fires = []
     states = []
     for week in weeks:
-        design = model.batch([week.group()], config.inference.step or DEFAULT_STEP, reports=True)
+        design = model.batch([week.group()], problem.config.inference.step or DEFAULT_STEP, reports=True)
         path = sample_paths(model, design, 1, generator)[..., 0]
         fires.append(model.grid.results(redraw_results(model, design, path, generator))[:, 0].numpy())
         states.append(model.grid.images(path[:, passes(design)])[:, 0].numpy())
-    arrays = {"fire": np.stack(fires), "name": np.array([f"simulated_from_{week.name}" for week in weeks])}
+    arrays: dict = {"fire": fires, "name": [f"simulated_from_{week.name}" for week in weeks]}
     if data.held_out:
-        arrays["split"] = np.repeat(["train", "test"], [len(data.train), len(data.test)])
-    if model.grid.bands:
-        arrays["covariates"] = np.stack([_own_scale(week, data.standardisation) for week in weeks])
-    source = DataOptions(
-        kind="weeks", path="weeks.npz", fire=FireDataOptions(split="auto" if data.held_out else "none")
+        arrays["split"] = ["train"] * len(data.train) + ["test"] * len(data.test)
+    if model.grid.bands:  # on their own scale
+        values, missing = np.split(np.array([week.covariates for week in weeks]), 2, axis=2)
+        mean, deviation = np.array([data.standardisation[key] for key in ("mean", "deviation")], np.float32)[
+            ..., None, None
+        ]
+        arrays["covariates"] = np.where(missing, np.nan, values * deviation + mean)
+    rows = [(week.name, (week.fire == 1).sum(), (fire == 1).sum()) for week, fire in zip(weeks, fires, strict=True)]
+    content = ReportContent(
+        sections=[Section("Simulated fires", header=("week", "real detections", "simulated"), rows=rows)]
     )
+    if not problem.trained:
+        content.warnings.append("The weeks are from an UNTRAINED model. Set checkpoint= for a fitted one.")
+    split = FireDataOptions(split="auto" if data.held_out else "none")
     with writing:
-        np.savez_compressed(folder / "weeks.npz", allow_pickle=False, **arrays)
-        np.savez_compressed(folder / "truth.npz", states=np.stack(states))
-        write_parameters(model.values(), folder / "parameters.csv")
-        if config.output.report:
-            write_report(folder, "simulate", model.values(), _findings(arrays["fire"]))
-        refit = replace(config, data=source, out=None, checkpoint=None)
-        (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
-    origin = "an UNTRAINED model (set checkpoint= for a fitted one)" if checkpoint is None else config.checkpoint
-    print(f"Drew {len(weeks)} fire weeks from {origin}. To fit them:")
+        np.savez_compressed(folder / "weeks.npz", **arrays)
+        np.savez_compressed(folder / "truth.npz", states=states)
+        _finish(problem, DataOptions(kind="weeks", path="weeks.npz", fire=split), content, folder)
+
+
+def _whole_fires(problem: WholeFireProblem, folder: Path, writing: AbstractContextManager) -> None:
+    """Each has its real fire's grid, passes and covariates."""
+    data = problem.config.data
+    rng = np.random.default_rng(stream_seed(SIMULATION, problem.config.seed))
+    parameters = problem.model.weights.parameters
+    drawn = [(real, *draw_like(real, parameters, data.fire.min_cells, rng)) for real in problem.fires()]
+    problem.notes += problem.covariates.notes()
+    header = "fire", "real hot spots", "simulated", "ignited km²"
+    rows = [
+        (real.name, len(real.spots), len(fire.spots), CELL_KM**2 * np.isfinite(ignition).sum())
+        for real, fire, ignition in drawn
+    ]
+    content = ReportContent(sections=[Section("Simulated fires", header=header, rows=rows)])
+    if cramped := [real.name for real, _, ignition in drawn if reaches_edge(ignition)]:
+        content.warnings.append(
+            f"These fires stop at the edge of their grid, which a fit would take for a stall: {listing(cramped, 5)}. "
+            "Raise data.fire.margin."
+        )
+    chosen = replace(data.fire, satellite="auto", bounds=[], max_fires=None, perimeters=None)
+    with writing:
+        write_csv(
+            pd.concat(hot_spot_table(fire, problem.file.satellites) for _, fire, _ in drawn), folder / "hot_spots.csv"
+        )
+        for _, fire, ignition in drawn:
+            days = np.where(ignition < np.inf, ignition - fire.midnight(fire.first_day), np.nan)
+            unit = f"days since {date_of(fire.first_day)} 00:00 UTC"
+            write_geotiff(fire, folder / "truth", "ignition", days[None], ["ignition"], unit)
+        _finish(problem, replace(data, path="hot_spots.csv", encoding=None, fire=chosen), content, folder)
+
+
+def _finish(problem: Problem, data: DataOptions, content: ReportContent, folder: Path) -> None:
+    """The parameters, the report, and a config that fits the new `data`."""
+    values = problem.model.values()
+    write_parameters(values, folder / "parameters.csv")
+    if problem.config.output.report:
+        write_report(folder, "simulate", values, content, notes=problem.notes)
+    refit = replace(problem.config, data=data, out=None, checkpoint=None)
+    (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
+    tell(problem.notes, content.warnings)
+    print(f"Drew {counted(len(content.sections[0].rows), 'fire')}. To fit them:")
     print(f"  python -m app.fit --config {folder / 'fit.yaml'}")
-
-
-def _own_scale(week: FireWeek, scale: Standardisation) -> Float[np.ndarray, "day band row column"]:
-    assert week.covariates is not None
-    values, missing = np.split(week.covariates, 2, axis=1)
-    mean, deviation = (np.array(scale[key], np.float32)[:, None, None] for key in ("mean", "deviation"))
-    return np.where(missing > 0, np.nan, values * deviation + mean)
-
-
-def _findings(fires: Int[np.ndarray, "week day row column"]) -> ReportContent:
-    counts = (fires == 1).sum((2, 3))
-    days = np.arange(1.0, fires.shape[1] + 1)
-    lower, middle, upper = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
-    curves = [band(days, lower, upper, colour(1)), Curve("line", days, middle, colour(1))]
-    chart = Chart("Cells with a detection", "day", curves, wide=True, from_zero=True)
-    shown = np.argsort(-counts.sum(1), kind="stable")[:: max(1, len(fires) // 8)][:4]
-    palette = np.array([(244, 241, 232), (232, 66, 12), (169, 196, 222)])  # -1 picks the last
-    framed = np.pad(palette[fires[shown]], [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=255)
-    zoom = max(1, 940 // (framed.shape[1] * framed.shape[3]))
-    images = {
-        f"Week {index + 1}, day by day": embed_pixels(np.hstack(week).repeat(zoom, 0).repeat(zoom, 1))
-        for index, week in zip(shown, framed, strict=True)
-    }
-    text = f"The median of {len(fires)} weeks; the band holds 90%. Below, red is a detection and blue is unobserved."
-    return ReportContent(sections=[Section("Simulated fires", text, [chart], images=images)])

@@ -1,6 +1,6 @@
 """Answering the wildfire tasks. A hidden day is taken out of the data before any network sees it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -16,7 +16,7 @@ from app.fire.forecast import filter_marginals, simulate_activity
 from app.fire.grid import ACTIVE, BURNED, UNBURNED, passes
 from app.fire.method import first_day_law
 from app.fire.model import FireModel
-from app.fire.scores import Query, score_task, task_queries
+from app.fire.scores import Maps, Query, score_task, task_queries
 from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.inference.sharing import Workers, solve_chunks
@@ -28,10 +28,6 @@ from app.model.batch import Batch
 from app.model.kernel import categorical
 from app.model.study import Group
 from datamodules.fire.week import FireWeek
-
-Maps = Float[np.ndarray, "fire day row column"]
-
-CELLS_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -59,21 +55,23 @@ class Forecaster:
             queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
         for query in queries:
             work = partial(_answer_chunk, self.options, self.guide_iterations, query)
-            chunks = list(self._chunks(weeks, query.given))
+            chunks = self._chunks(weeks, query.given)
             answers = solve_chunks(work, self.method, self.model, chunks, self.generator, self.workers)
             maps[:, query.scored] = np.concatenate(answers)
         return maps
 
     def scores(self, task: str, weeks: Sequence[FireWeek]) -> dict[str, float]:
+        """See `score_task`."""
         return score_task(task, self.maps(task, weeks), np.stack([week.fire for week in weeks]))
 
     def posteriors(self, weeks: Sequence[FireWeek]) -> list[GroupPosterior]:
         """Given every day."""
-        chunks = list(self._chunks(weeks, range(self.model.grid.days)))
+        chunks = self._chunks(weeks, range(self.model.grid.days))
         parts = solve_chunks(type(self.method).solve, self.method, self.model, chunks, self.generator, self.workers)
         return [found for part in parts for found in part]
 
     def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
+        """The probabilities of detection that these posteriors give."""
         grid = self.model.grid
         device = self.model.device
         active = torch.as_tensor(np.stack([each.marginals[..., ACTIVE] for each in posteriors]), device=device)
@@ -81,7 +79,7 @@ class Forecaster:
 
     @torch.no_grad()
     def posterior_path(
-        self, week: FireWeek, step: float
+        self, week: FireWeek, step: float = 1 / 6
     ) -> tuple[Float[np.ndarray, " time"], Int[np.ndarray, "time row column"]]:
         """One draw of the whole week, on a grid at least as fine as `step`."""
         groups = [week.group()]
@@ -150,10 +148,10 @@ class Forecaster:
     def _batch(self, groups: list[Group]) -> Batch:
         return self.model.batch(groups, self.method.step(self.model, groups), reports=True)
 
-    def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int]) -> Iterator[list[Group]]:
-        size = max(1, (self.method.batch_nodes or CELLS_AT_ONCE) // weeks[0].fire[0].size)
-        for first in range(0, len(weeks), size):
-            yield [week.group(given, self.model.options.covariates == "past") for week in weeks[first : first + size]]
+    def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int], *, cells: int = 2**14) -> list[list[Group]]:
+        size = max(1, (self.method.batch_nodes or cells) // weeks[0].fire[0].size)
+        groups = [week.group(given, self.model.options.covariates == "past") for week in weeks]
+        return [groups[first : first + size] for first in range(0, len(weeks), size)]
 
 
 def _answer_chunk(
@@ -168,19 +166,28 @@ def _answer_chunk(
     return Forecaster(model, method, options, generator, None, iterations)._answer(query, groups)
 
 
-COLLAPSED = 2.0  # independent paths in a run
-MOVE = 0.3
-
-
 @dataclass(frozen=True)
 class Smoothed:
+    """The hidden states of weeks, as a mean over independent runs of SMC."""
+
     posteriors: list[GroupPosterior]  # the first run's, with the mean marginals of all
     paths: float  # the independent draws of the burned cells that one run is worth
-    unsettled: float  # the cells that another seed would move by MOVE, as an expected share of the burned area
+    unsettled: float  # the cells that another seed would `move`, as an expected share of the burned area
     warnings: list[str]
 
 
-def smooth(first: list[GroupPosterior], again: Callable[[], list[GroupPosterior]], runs: int) -> Smoothed:
+def smooth(
+    first: list[GroupPosterior],
+    again: Callable[[], list[GroupPosterior]],
+    runs: int,
+    *,
+    collapsed: float = 2.0,
+    move: float = 0.3,
+) -> Smoothed:
+    """On thousands of cells the particles of one run soon share one ancestor, so a run is a draw and no probability.
+
+    There is a warning if a run is worth fewer independent paths than `collapsed`.
+    """
     count = max(runs, 2)  # it takes a second run to tell whether one is a mere draw
     total = np.stack([each.marginals for each in first]).astype(float)
     squares = np.square(total[..., BURNED])
@@ -193,13 +200,13 @@ def smooth(first: list[GroupPosterior], again: Callable[[], list[GroupPosterior]
     between = np.maximum((squares - count * burned**2) / (count - 1), 1e-12)
     # A mean of n draws varies by p (1 - p) / n. The second term undoes the bias of p (1 - p) at an estimated p.
     paths = float((burned * (1 - burned) + between / count).sum() / between.sum())
-    unsettled = float(erfc(MOVE / np.sqrt(4 * between / runs)).sum() / max(burned.sum(), 1))
+    unsettled = float(erfc(move / np.sqrt(4 * between / runs)).sum() / max(burned.sum(), 1))
     warnings = []
-    if first[0].particles and paths < COLLAPSED and between.max() > 1e-6:
+    if first[0].particles and paths < collapsed and between.max() > 1e-6:
         warnings.append(
             f"The particles' paths have collapsed: a run of {first[0].particles} is worth {paths:.1f} independent "
             f"histories. `active` and `burned` are means over {runs} runs (fire.runs), so another seed should move "
-            f"about {unsettled:.1%} of the burned area by {MOVE}. But they follow the proposal more than the exact "
+            f"about {unsettled:.1%} of the burned area by {move}. But they follow the proposal more than the exact "
             "posterior, and log_likelihood is too low. For hot spots, --config fires samples without particles."
         )
     posteriors = [replace(each, marginals=own.astype(np.float32)) for each, own in zip(first, mean, strict=True)]

@@ -27,17 +27,14 @@ class UTAE(nn.Module):
         self,
         inputs: int,
         outputs: int,
-        encoder_widths: Sequence[int] = (64, 64, 64, 128),
-        decoder_widths: Sequence[int] = (128, 64, 32, 32),
-        attention_width: int = 128,
-        heads: int = 16,
-        time_conditioned: bool = False,
+        encoder: Sequence[int],
+        decoder: Sequence[int],
+        attention_width: int,
+        heads: int,
+        timed: bool = False,
         depth: int = 1,
     ) -> None:
         super().__init__()
-        encoder = list(encoder_widths)
-        decoder = list(decoder_widths)
-        timed = time_conditioned
         if not encoder or len(encoder) != len(decoder):
             raise ValueError(f"The encoder's widths {encoder} and the decoder's {decoder} must be equally many.")
         if any(width % heads for width in [*encoder[:-1], attention_width]):
@@ -63,7 +60,7 @@ class UTAE(nn.Module):
     ) -> Float[Tensor, "batch output row column"]:
         """`time` is in days. Days that are not `visible` have no effect, whatever they hold."""
         if (time is None) != (self.clock is None):
-            raise ValueError("Pass a time if, and only if, the network is time_conditioned.")
+            raise ValueError("Pass a time if, and only if, the network is `timed`.")
         batch, days, _, rows, columns = images.shape
         if visible is None:
             visible = torch.ones(batch, days, dtype=torch.bool, device=images.device)

@@ -31,7 +31,7 @@ def build_problem(
 
         return WholeFireProblem(config, checkpoint, fitting)
     if config.data.kind in FIRE_KINDS:
-        from app.fire.problem import fire_problem  # graphs need none of its libraries
+        from app.fire.problem import FireProblem  # graphs need none of its libraries
 
-        return fire_problem(config, checkpoint)
+        return FireProblem(config, checkpoint)
     return GraphProblem(config, checkpoint, fitting, rates, names)

@@ -41,10 +41,6 @@ from datamodules.study.sirs import sirs_design
 
 def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
-    if config.data.kind == "fires":
-        from app.fire.whole.simulation import simulate_whole_fires
-
-        return simulate_whole_fires(config, checkpoint, folder, _writing(folder, config))
     if config.data.kind in FIRE_KINDS:
         from app.fire.simulation import simulate_fires
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from app.common.seeding import make_generator
 from app.config.checkpoints import load_checkpoint
-from app.fire.pictures import PALETTE, RESULT_COLOURS
+from app.fire.pictures import PALETTE
 from app.fire.problem import FireProblem
 from app.fire.tasks import Forecaster
 from app.runs.folder import CHECKPOINT
@@ -92,7 +92,7 @@ def _draw(cells: list[Cell], path: Path) -> None:
     figure = Figure(figsize=(17, 6.5), layout="constrained")
     for part, regime in zip(figure.subfigures(1, len(REGIMES), squeeze=False)[0], REGIMES, strict=True):
         drawn = [_sampled(cell) for cell in cells if cell.case == regime]
-        rows = {"detections": RESULT_COLOURS[drawn[0][0]]}
+        rows = {"detections": PALETTE[drawn[0][0]]}
         rows |= {name: PALETTE[states] for name, (_, states) in zip(METHODS, drawn, strict=True)}
         panels = part.subplots(len(rows), len(drawn[0][0]), subplot_kw={"xticks": [], "yticks": []})
         for row, (label, images) in zip(panels, rows.items(), strict=True):

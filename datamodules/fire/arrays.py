@@ -3,115 +3,93 @@
 import re
 import zipfile
 import zlib
-from datetime import date
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
 
 from app.common.errors import InputError
-from datamodules.fire.common import centred_transform, local_crs
+from datamodules.fire.common import PLACE, ReadingLog, centred_transform, date_of, day_in, local_crs
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
-PER_WEEK = ("split", "start", "name", "latitude", "longitude")
+PER_WEEK = "split", "start", "name", *PLACE
 
 
-def read_arrays(path: Path) -> tuple[list[FireWeek], Bool[np.ndarray, " week"] | None, list[str]]:
-    """The weeks, which of them the file marks as test weeks, and notes."""
-    arrays, unused = _open(path)
-    fire = _fire(path, arrays["fire"])
-    for key in PER_WEEK:
-        if key in arrays and arrays[key].shape != (len(fire),):
-            raise InputError(f"{path}: {key} has shape {arrays[key].shape}. Give one value per week, {len(fire)}.")
-    bands = _covariates(path, arrays["covariates"], fire.shape) if "covariates" in arrays else None
-    names = [f"week_{index}" for index in range(len(fire))]
-    if "name" in arrays:
-        names = [re.sub(r"[^\w.-]", "_", name) for name in arrays["name"].astype(str)]
-        if len(set(names)) < len(names):
-            raise InputError(f"{path}: name repeats {max(names, key=names.count)!r}. Give each week its own.")
-    centres = _centres(path, arrays)
-    weeks = [
-        FireWeek(
-            name,
-            fire[index],
-            None if bands is None else bands[index],
-            _start(path, arrays["start"].astype(str)[index], index) if "start" in arrays else None,
-            local_crs(*centres[index]) if centres else None,
-            centred_transform(fire.shape[2:]) if centres else None,
-            centres[index] if centres else None,
-        )
-        for index, name in enumerate(names)
-    ]
-    notes = [f"Read {len(weeks)} weeks from {path}."]
-    if unused:
-        notes.append(f"Arrays that were not used: {', '.join(unused)}.")
-    return weeks, _tested(path, arrays["split"].astype(str)) if "split" in arrays else None, notes
-
-
-def _open(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
+def read_arrays(log: ReadingLog) -> tuple[list[FireWeek], Bool[np.ndarray, " week"] | None]:
+    """The weeks, and which of them the file marks as test weeks."""
+    path = log.path
     if not zipfile.is_zipfile(path):
         raise InputError(f"{path} is not a whole .npz file. Save it with numpy.savez, or change data.kind.")
     try:
-        with np.load(path, allow_pickle=False) as file:
-            keys = list(file)
-            arrays = {key: file[key] for key in keys if key in ("fire", "covariates", *PER_WEEK)}
+        with np.load(path) as file:
+            arrays = {key: file[key] for key in file if key in ("fire", "covariates", *PER_WEEK)}
+            unused = [key for key in file if key not in arrays]
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} cannot be read ({error}). Save arrays of numbers and strings only.") from error
     if "fire" not in arrays:
-        raise InputError(f"{path} has no array named fire, only {keys}. Add fire [week, day, row, column].")
-    return arrays, [key for key in keys if key not in arrays]
-
-
-def _fire(path: Path, fire: np.ndarray) -> np.ndarray:
-    if fire.ndim != 4 or not fire.size or fire.shape[1] < 2 or fire.dtype.kind not in "biuf":
         raise InputError(
-            f"{path}: fire is {fire.dtype} {fire.shape}. Give numbers as [week, day, row, column], with 2 days or more."
+            f"{path} has no array named fire, only {[*arrays, *unused]}. Add fire [week, day, row, column]."
+        )
+    try:
+        weeks = _weeks(arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    log.notes.append(f"Read {len(weeks)} weeks from {path}.")
+    if unused:
+        log.notes.append(f"Arrays that were not used: {', '.join(unused)}.")
+    return weeks, arrays["split"].astype(str) == "test" if "split" in arrays else None
+
+
+def _weeks(arrays: dict[str, np.ndarray]) -> list[FireWeek]:
+    fire = _fire(arrays["fire"])
+    for key in PER_WEEK:
+        if key in arrays and arrays[key].shape != (len(fire),):
+            raise InputError(f"{key} has shape {arrays[key].shape}. Give one value per week, {len(fire)}.")
+    bands = arrays.get("covariates")
+    if bands is not None and not (_is_numeric(bands, 5) and bands[:, :, 0].shape == fire.shape):
+        raise InputError(
+            f"covariates is {bands.dtype} {bands.shape}, and fire is {fire.shape}. "
+            "Give numbers as [week, day, band, row, column]."
+        )
+    located = arrays.keys() & PLACE
+    for key, limit in {"latitude": 90, "longitude": 360}.items():
+        if located and not (key in arrays and _is_numeric(arrays[key], 1) and np.abs(arrays[key]).max() <= limit):
+            raise InputError(f"{key} is missing or not in degrees. Give both coordinates, or neither.")
+
+    weeks = {}
+    for index, detections in enumerate(fire):
+        text = {key: arrays[key][index].astype(str) for key in PER_WEEK if key in arrays}
+        name = re.sub(r"[^\w.-]", "_", text.get("name", f"week_{index}"))
+        if name in weeks:
+            raise InputError(f"name repeats {name!r}. Give each week its own.")
+        if text.get("split", "train") not in ("train", "test"):
+            raise InputError(f"split[{index}] is '{text['split']}'. Use train or test.")
+        week = FireWeek(name, detections, None if bands is None else bands[index].astype(np.float32, copy=False))
+        if "start" in text:
+            if (day := day_in(text["start"])) is None:
+                raise InputError(f"start[{index}] is '{text['start']}'. Write dates as YYYY-MM-DD.")
+            week = replace(week, start=date_of(day))
+        if located:
+            centre = arrays["latitude"].item(index), arrays["longitude"].item(index)
+            week = replace(week, crs=local_crs(*centre), transform=centred_transform(fire.shape[2:]), centre=centre)
+        weeks[name] = week
+    return list(weeks.values())
+
+
+def _is_numeric(array: np.ndarray, axes: int) -> bool:
+    return array.ndim == axes and array.size > 0 and array.dtype.kind in "biuf"
+
+
+def _fire(fire: np.ndarray) -> np.ndarray:
+    if not _is_numeric(fire, 4) or fire.shape[1] < 2:
+        raise InputError(
+            f"fire is {fire.dtype} {fire.shape}. Give numbers as [week, day, row, column], with 2 days or more."
         )
     if fire.dtype.kind == "f":
         fire = np.where(np.isnan(fire), UNOBSERVED, fire)
-    wrong = ~np.isin(fire, (0, 1, UNOBSERVED))
-    if wrong.any():
-        where = np.argwhere(wrong)[0].tolist()
-        raise InputError(
-            f"{path}: fire{where} is {fire[*where]}. Use 1 for fire, 0 for none, -1 or NaN for unobserved."
-        )
+    if len(wrong := np.argwhere(~np.isin(fire, (0, 1, UNOBSERVED)))):
+        where = wrong[0].tolist()
+        raise InputError(f"fire{where} is {fire[*where]}. Use 1 for fire, 0 for none, -1 or NaN for unobserved.")
     if (fire == UNOBSERVED).all():
-        raise InputError(f"{path}: every cell of fire is unobserved. Use 1 for fire and 0 for none.")
+        raise InputError("every cell of fire is unobserved. Use 1 for fire and 0 for none.")
     return fire.astype(np.int8)
-
-
-def _covariates(path: Path, bands: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if (
-        bands.ndim != 5
-        or bands.shape[:2] + bands.shape[3:] != shape
-        or not bands.size
-        or bands.dtype.kind not in "biuf"
-    ):
-        raise InputError(
-            f"{path}: covariates is {bands.dtype} {bands.shape}, and fire is {shape}. "
-            "Give numbers as [week, day, band, row, column]."
-        )
-    return bands.astype(np.float32, copy=False)
-
-
-def _centres(path: Path, arrays: dict[str, np.ndarray]) -> list[tuple[float, float]]:
-    if "latitude" not in arrays and "longitude" not in arrays:
-        return []
-    for key, limit in (("latitude", 90), ("longitude", 360)):
-        if key not in arrays or arrays[key].dtype.kind not in "iuf" or not (np.abs(arrays[key]) <= limit).all():
-            raise InputError(f"{path}: {key} is missing or not in degrees. Give both coordinates, or neither.")
-    return list(zip(arrays["latitude"].tolist(), arrays["longitude"].tolist(), strict=True))
-
-
-def _start(path: Path, text: str, index: int) -> str:
-    try:
-        return date.fromisoformat(text[:10]).isoformat()
-    except ValueError:
-        raise InputError(f"{path}: start[{index}] is '{text}'. Write dates as YYYY-MM-DD.") from None
-
-
-def _tested(path: Path, split: np.ndarray) -> Bool[np.ndarray, " week"]:
-    wrong = np.flatnonzero(~np.isin(split, ("train", "test")))
-    if len(wrong):
-        raise InputError(f"{path}: split[{wrong[0]}] is '{split[wrong[0]]}'. Use train or test.")
-    return split == "test"

@@ -1,22 +1,32 @@
-"""What the fire readers share: optional libraries, the paper's filter, and places on the Earth."""
+"""What the fire readers share: optional libraries, the record of what was left out, days, and places on the Earth."""
 
 import importlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from app.common.errors import InputError
+from app.common.text import listing
 from app.config.fire import FireDataOptions
 
 CELL_METRES = 375.0
+CELL_KM = CELL_METRES / 1000
 EARTH_KM = 6371.0
+EPOCH = date(1970, 1, 1)  # days count from here, in UTC
+PLACE = ["latitude", "longitude"]
+
+Place = tuple[float, float]  # latitude, longitude
+Mask = Bool[np.ndarray, "row column"]
 
 
 def geo_library(name: str) -> Any:
@@ -31,54 +41,86 @@ def geo_library(name: str) -> Any:
 
 @dataclass
 class ReadingLog:
-    """What a reader left out, and why."""
+    """What a reader of `path` left out, and why."""
 
+    path: Path
     options: FireDataOptions
-    notes: list[str] = field(default_factory=list)
-    failures: Counter[str] = field(default_factory=Counter)
-    bad_files: list[str] = field(default_factory=list)
-    rows_left_out: Counter[str] = field(default_factory=Counter)
     encoding: str | None = None  # of tables that are not Unicode
+    notes: list[str] = field(default_factory=list)
+    failures: Counter[str] = field(default_factory=Counter)  # weeks, by the condition that they failed
+    left_out: Counter[str] = field(default_factory=Counter)  # rows, by the reason
 
-    def bad_file(self, problem: str) -> None:
+    def bad_file(self, problem: object) -> None:
+        """Name a file that cannot be used, or refuse it."""
+        problem = str(problem).rstrip(".")
         if self.options.bad_files == "refuse":
             raise InputError(f"{problem}. Replace it, or set data.fire.bad_files=skip to go on without it.")
-        self.bad_files.append(problem)
+        self.notes.append(f"Skipped as unusable: {problem}.")
+
+    def without(self, rows: pd.DataFrame, reasons: pd.Series) -> pd.DataFrame:
+        """The rows that have no reason to be left out. The others are counted."""
+        unwanted = reasons != ""
+        self.left_out.update(reasons[unwanted].value_counts().to_dict())
+        if unwanted.all():
+            raise InputError(f"{self.path}: no hot spot is usable ({self.counts()}). Download more, or other, data.")
+        return rows[~unwanted]
+
+    def counts(self) -> str:
+        """The rows that were left out so far, in words."""
+        return "; ".join(f"{count} {reason}" for reason, count in self.left_out.items()) or "none"
 
     def passes_filter(self, burning: Bool[np.ndarray, " day"], usual_days: int) -> bool:
         """The paper's filter. A week that fails both conditions is counted under both."""
         least = usual_days if self.options.active_days is None else self.options.active_days
-        failed = {"had no fire on the first day": not burning[0]}
+        failed = {"had no fire on the first day": int(not burning[0])}
         if least:
-            failed[f"had fire on fewer than {least} later days (data.fire.active_days)"] = burning[1:].sum() < least
-        self.failures.update({condition: int(fails) for condition, fails in failed.items()})
+            failed[f"had fire on fewer than {least} later days (data.fire.active_days)"] = int(
+                burning[1:].sum() < least
+            )
+        self.failures.update(failed)
         return not any(failed.values())
 
-    def conclude(self, source: object, kept: int, found: int, noun: str, remedy: str) -> list[str]:
-        """The notes for the user, or an error if nothing was kept."""
+    def conclude(self, kept: int, found: int, noun: str, remedy: str) -> None:
+        """Note how many weeks were kept. It is an error if none was."""
         counts = "; ".join(f"{count} {condition}" for condition, count in self.failures.items() if count or not kept)
         if not kept:
-            skipped = (
-                f" Skipped as unusable: {len(self.bad_files)}, first {self.bad_files[0]}." if self.bad_files else ""
-            )
-            raise InputError(f"{source}: no week passes the filter. Of {found} {noun}, {counts}.{skipped} {remedy}")
-        if self.bad_files:
-            self.notes += [f"Skipped as unusable: {len(self.bad_files)}.", *(f"{line}." for line in self.bad_files)]
-        return [*self.notes, f"Kept {kept} of {found} {noun}" + (f": {counts}." if kept < found else ".")]
+            notes = " ".join([*self.notes[:3], remedy])
+            raise InputError(f"{self.path}: no week passes the filter. Of {found} {noun}, {counts}. {notes}")
+        self.notes.append(f"Kept {kept} of {found} {noun}" + (f": {counts}." if kept < found else "."))
 
 
-def to_space(
-    latitude: Float[np.ndarray, " point"], longitude: Float[np.ndarray, " point"]
-) -> Float[np.ndarray, "point 3"]:
-    """Earth-centred km, in which neither the poles nor the date line is special."""
-    north = np.radians(latitude)
-    east = np.radians(longitude)
-    return EARTH_KM * np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=1)
+def day_in(name: str) -> int | None:
+    """The day with which a name begins, as YYYY-MM-DD."""
+    try:
+        return (date.fromisoformat(name[:10]) - EPOCH).days
+    except ValueError:
+        return None
+
+
+def date_of(day: float) -> str:
+    """A day as YYYY-MM-DD."""
+    return str(np.datetime64(int(day), "D"))
+
+
+def dates_of(days: Iterable[int]) -> str:
+    """Some days, for a message."""
+    return listing([date_of(day) for day in days], 5)
+
+
+def to_space(places: Any) -> Float[np.ndarray, "*point 3"]:
+    """Latitudes and longitudes as Earth-centred km, in which neither the poles nor the date line is special."""
+    north, east = np.radians(np.asarray(places)).T
+    return EARTH_KM * np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
+def middle_of(points: Float[np.ndarray, "point axis"]) -> int:
+    """The position of the point that is nearest to their mean."""
+    return np.square(points - points.mean(0)).sum(1).argmin()
 
 
 def components(pairs: Int[np.ndarray, "pair 2"], count: int) -> Int[np.ndarray, " point"]:
     """A label per point, shared by the points that a chain of pairs joins."""
-    links = coo_array((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(count, count))
+    links = coo_array((np.ones(len(pairs), bool), pairs.T), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
@@ -87,11 +129,12 @@ def local_crs(latitude: float, longitude: float) -> str:
     return f"+proj=aeqd +lat_0={latitude:.6f} +lon_0={longitude:.6f} +datum=WGS84 +units=m"
 
 
-def cells_from(centre: tuple[float, float], latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "spot 2"]:
+def cells_from(centre: Place, spots: pd.DataFrame | np.ndarray) -> Float[np.ndarray, "spot 2"]:
     """Cells south and east of the middle of `local_crs`. Its geodesics are used, as a projection is slow to set up."""
-    north, east = (np.full(len(latitude), round(degrees, 6)) for degrees in centre)
-    bearing, _, metres = _ellipsoid().inv(east, north, longitude, latitude)
-    return np.column_stack([-np.cos(np.radians(bearing)), np.sin(np.radians(bearing))]) * metres[:, None] / CELL_METRES
+    north, east = (np.full(len(spots), round(degrees, 6)) for degrees in centre)
+    bearing, _, metres = _ellipsoid().inv(east, north, np.array(spots["longitude"]), np.array(spots["latitude"]))
+    bearing = np.radians(bearing)
+    return np.column_stack([-np.cos(bearing), np.sin(bearing)]) * metres[:, None] / CELL_METRES
 
 
 @cache

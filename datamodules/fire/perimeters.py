@@ -6,27 +6,22 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from jaxtyping import Bool
-
 from app.common.errors import InputError
 from app.fire.whole.fire import Fire
-from datamodules.fire.common import geo_library
-from datamodules.fire.hot_spot_file import EPOCH
+from datamodules.fire.common import EPOCH, Mask, geo_library
 from datamodules.fire.whole import Event, HotSpotFile
-
-MOST_DELAY = 30  # days from a fire's last hot spot to its perimeter
-LEAST_INSIDE = 0.7  # the share of its hot spots that a fire's own perimeter encloses
 
 
 @dataclass(frozen=True)
 class Perimeter:
+    """A GeoJSON geometry in longitude and latitude."""
+
     name: str
     day: int  # UTC days since 1970. It shows the fire as it was at the start of that day.
     geometry: dict[str, Any]
     bounds: tuple[float, float, float, float]  # west, south, east, north
 
-    def on(self, fire: Fire) -> Bool[np.ndarray, "row column"]:
+    def on(self, fire: Fire) -> Mask:
         """The cells whose middles it encloses."""
         outline = geo_library("rasterio.warp").transform_geom("EPSG:4326", fire.crs, self.geometry)
         transform = geo_library("rasterio").Affine(*fire.transform)
@@ -56,8 +51,11 @@ def read_perimeters(path: Path) -> list[Perimeter]:
     return list(last.values())
 
 
-def mapped_fire(file: HotSpotFile, perimeter: Perimeter) -> Fire | None:
-    """The fire that a perimeter belongs to, as far as it was seen by then."""
+def mapped_fire(file: HotSpotFile, perimeter: Perimeter, *, delay: int = 30, share: float = 0.7) -> Fire | None:
+    """The fire that a perimeter belongs to, as far as it was seen by then.
+
+    Its last hot spot is at most `delay` days before the perimeter, which encloses at least this `share` of them.
+    """
     west, south, east, north = perimeter.bounds
 
     def spots_inside(event: Event) -> int:
@@ -65,10 +63,10 @@ def mapped_fire(file: HotSpotFile, perimeter: Perimeter) -> Fire | None:
             return 0
         spots = event.spots[event.spots["day"] < perimeter.day]
         inside = spots["latitude"].between(south, north) & spots["longitude"].between(west, east)
-        return int(inside.sum()) if spots["day"].max() >= perimeter.day - MOST_DELAY else 0
+        return int(inside.sum()) if spots["day"].max() >= perimeter.day - delay else 0
 
     event = max(file.events, key=spots_inside)
     if not spots_inside(event):
         return None
     fire = file.fire(event, last_day=perimeter.day - 1)
-    return fire if perimeter.on(fire)[*fire.spots.place.astype(int).T].mean() >= LEAST_INSIDE else None
+    return fire if perimeter.on(fire)[fire.spots.cells].mean() >= share else None

@@ -1,9 +1,12 @@
 """Covariates of one's own: GeoTIFFs in any CRS, brought onto each fire's grid."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,13 +15,7 @@ from app.common.errors import InputError
 from app.common.text import listing
 from app.config.fire import FireDataOptions
 from app.fire.whole.fire import Fire
-from datamodules.fire.common import geo_library
-from datamodules.fire.hot_spot_file import EPOCH
-from datamodules.fire.wildfirespreadts import date_in
-
-MOST_CLASSES = 40
-DAYS_AHEAD = 22  # after a fire's last pass: more than any forecast needs
-FINE = 4  # directions and classes are sampled so many times along a cell's side, and averaged once encoded
+from datamodules.fire.common import day_in, geo_library
 
 Scales = dict[str, list[float]]  # each covariate's mean and deviation; those of cells come before those of days
 Layers = dict[str, np.ndarray]
@@ -32,21 +29,23 @@ class Raster:
         self.name = path.stem
         self.direction = self.name in options.directions
         self.classes = self.name in options.categories
-        self.days: dict[int, tuple[Path, int]] = {}
         if path.is_dir():
-            dated = [
-                (date_in(file.name), file, 1) for file in sorted(path.glob("*.[tT][iI][fF]*")) if file.suffix != ".xml"
-            ]
+            files = [file for file in path.glob("*.[tT][iI][fF]*") if file.suffix != ".xml"]
+            dated = [(day_in(file.name), (file, 1)) for file in files]
         else:
-            dated = [(date_in(name or ""), path, band) for band, name in enumerate(_descriptions(path), 1)]
-            if len(dated) == 1 and dated[0][0] is None:
-                return
-        self.days = {(when - EPOCH).days: (file, band) for when, file, band in dated if when}
-        if not dated or len(self.days) < len(dated):
+            with _opened(path) as image:
+                dated = [(day_in(name or ""), (path, band)) for band, name in enumerate(image.descriptions, 1)]
+        self.days = {day: source for day, source in dated if day}
+        if dated != [(None, (path, 1))] and not 0 < len(self.days) == len(dated):
             raise InputError(
-                f"data.fire.rasters: {path} must be one band, or have one {'file' if path.is_dir() else 'band'} for "
-                f"each day, whose {'name' if path.is_dir() else 'description'} begins with its date as YYYY-MM-DD."
+                f"data.fire.rasters: {path} must be one band, or have one band or file for each day, whose "
+                "description or name begins with its date as YYYY-MM-DD."
             )
+
+    def gives(self, covariate: str) -> bool:
+        """Whether a covariate is one of its layers."""
+        ending = "_(sin|cos)" if self.direction else "=.*" if self.classes else ""
+        return bool(re.fullmatch(re.escape(self.name) + ending, covariate))
 
     def on(self, fire: Fire) -> Layers:
         """By cell, or by fire day as means over the grid. Missing values are NaN."""
@@ -54,33 +53,37 @@ class Raster:
             return self._encoded(self.path, 1, fire)
         # A fire day begins in the afternoon, when most ground burns, and takes the local date of that afternoon.
         first = int(fire.origin + fire.centre[1] / 360)
+        count = _days_needed(fire)
         layers = Layers()
-        count = int(fire.passes.time[-1]) + DAYS_AHEAD
-        for day in (day for day in range(count) if first + day in self.days):
-            for name, values in self._encoded(*self.days[first + day], fire).items():
+        for day in self.days.keys() & range(first, first + count):
+            for name, values in self._encoded(*self.days[day], fire).items():
                 series = layers.setdefault(name, np.full(count, np.nan))
-                series[day] = np.nanmean(values) if np.isfinite(values).any() else np.nan
+                if np.isfinite(values).any():
+                    series[day - first] = np.nanmean(values)
         return layers
 
-    def _encoded(self, path: Path, band: int, fire: Fire) -> Layers:
+    def _encoded(self, path: Path, band: int, fire: Fire, *, fine: int = 4, most_classes: int = 40) -> Layers:
+        """Directions and classes are sampled `fine` times along a cell's side, and averaged once encoded."""
         if not self.direction and not self.classes:
             return {self.name: _warped(path, band, fire, 1)}
-        fine = _warped(path, band, fire, FINE)
-        if self.direction:  # slope maps mark flat ground with a negative aspect
-            layers = {f"{self.name}_{each.__name__}": each(np.radians(fine)) * (fine >= 0) for each in (np.sin, np.cos)}
-        elif len(levels := np.unique(fine[np.isfinite(fine)])) > MOST_CLASSES or self.days:
-            raise InputError(f"data.fire.categories: {self.path} must be one band with at most {MOST_CLASSES} classes.")
+        values = _warped(path, band, fire, fine)
+        if self.direction:
+            sloped = values >= 0  # slope maps mark flat ground with a negative aspect
+            layers = {f"{self.name}_{each.__name__}": each(np.radians(values)) * sloped for each in (np.sin, np.cos)}
+        elif len(levels := np.unique(values[np.isfinite(values)])) > most_classes or self.days:
+            raise InputError(f"data.fire.categories: {self.path} must be one band with at most {most_classes} classes.")
         else:
-            layers = {f"{self.name}={level:g}": np.where(np.isnan(fine), np.nan, fine == level) for level in levels}
-        rows, columns = fire.shape
-        return {name: each.reshape(rows, FINE, columns, FINE).mean((1, 3)) for name, each in layers.items()}
+            layers = {f"{self.name}={level:g}": np.where(np.isnan(values), np.nan, values == level) for level in levels}
+        return {name: each.reshape(fire.shape[0], fine, -1, fine).mean((1, 3)) for name, each in layers.items()}
 
 
 class Covariates:
+    """The rasters of a config. `measure` scales them on the train fires, and `attach` gives them to a fire."""
+
     def __init__(self, options: FireDataOptions) -> None:
-        self.rasters = sorted(
-            (Raster(Path(path), options) for path in options.rasters), key=lambda each: bool(each.days)
-        )
+        self.rasters = [Raster(Path(path), options) for path in options.rasters]
+        self.rasters.sort(key=lambda raster: bool(raster.days))
+        self.gaps: dict[str, set[str]] = {}  # the fires on which a raster lacks values
         names = [raster.name for raster in self.rasters]
         if len(set(names)) < len(names):
             raise InputError("data.fire.rasters: two files have the same name, which names the covariate. Rename one.")
@@ -88,19 +91,17 @@ class Covariates:
             raise InputError(
                 f"data.fire.directions or categories names {listing(unknown)}, but the rasters are {names}."
             )
-        self.gaps: dict[str, list[str]] = {}
 
     def measure(self, fires: Sequence[Fire]) -> Scales:
         """Numbers are standardised. Shares of classes, sines and cosines are only centred."""
         scales = {}
         for raster in self.rasters:
             found = [raster.on(fire) for fire in fires]
-            names = sorted({name for layers in found for name in layers})
-            for name in names:
+            for name in sorted(set().union(*found)):
                 values = np.concatenate([_layer(layers, name).ravel() for layers in found if layers])
                 if len(values := values[np.isfinite(values)]) and np.ptp(values) > 0:
                     scales[name] = [float(values.mean()), float(values.std()) if name == raster.name else 1.0]
-            if not scales.keys() & names:
+            if not any(map(raster.gives, scales)):
                 raise InputError(
                     f"data.fire.rasters: {raster.path} is missing or constant wherever and whenever the fires burn."
                 )
@@ -108,15 +109,8 @@ class Covariates:
 
     def check(self, scales: Scales) -> None:
         """That the rasters are those of the fit."""
-        forms = [
-            (each.name, f"{each.name}_sin", f"{each.name}=")[each.direction + 2 * each.classes] for each in self.rasters
-        ]
-        fitted = [
-            name.partition("=")[0] + "=" * ("=" in name)
-            for name in scales
-            if not name.endswith("_cos") or name in forms
-        ]
-        if forms != list(dict.fromkeys(fitted)):
+        given = [list(filter(raster.gives, scales)) for raster in self.rasters]
+        if not all(given) or [name for names in given for name in names] != list(scales):
             raise InputError(
                 f"data.fire.rasters: the weights were fitted with {listing(list(scales)) or 'no covariates'}. Give the "
                 "rasters, directions and categories of that fit, in its order, or run app.fit with these."
@@ -124,29 +118,33 @@ class Covariates:
 
     def attach(self, fire: Fire, scales: Scales) -> Fire:
         """A missing value takes the mean."""
-        terrain = list[np.ndarray]()
-        weather = list[np.ndarray]()
-        days = int(fire.passes.time[-1]) + DAYS_AHEAD
+        terrain: list[np.ndarray] = []
+        weather: list[np.ndarray] = []
         for raster in self.rasters:
-            layers = raster.on(fire)
-            empty = np.full(days if raster.days else fire.shape, np.nan)
-            own = (f"{raster.name}_sin", f"{raster.name}_cos") if raster.direction else (raster.name,)
-            for name in (name for name in scales if name.partition("=")[0] in own):
-                values = (_layer(layers, name) if layers else empty) - scales[name][0]
-                (weather if raster.days else terrain).append(np.nan_to_num(values / scales[name][1]))
-            needed = values[: int(fire.spot_times[-1]) + 1] if raster.days else values[*fire.spots.place.astype(int).T]
+            layers = raster.on(fire) or {"": np.full(_days_needed(fire) if raster.days else fire.shape, np.nan)}
+            for name in filter(raster.gives, scales):
+                mean, deviation = scales[name]
+                values = (_layer(layers, name) - mean) / deviation
+                (weather if raster.days else terrain).append(np.nan_to_num(values))
+            needed = values[: int(fire.spot_times[-1]) + 1] if raster.days else values[fire.spots.cells]
             if np.isnan(needed).any():
-                self.gaps.setdefault(raster.name, []).append(fire.name)
+                self.gaps.setdefault(raster.name, set()).add(fire.name)
         return replace(
             fire, terrain=np.stack(terrain) if terrain else None, weather=np.stack(weather) if weather else None
         )
 
     def notes(self) -> list[str]:
+        """For the user, once the fires have their covariates."""
         return [
             f"The raster {name} lacks values where or when these fires burn, and its mean is used: "
-            f"{listing(sorted(set(fires)), 5)}."
+            f"{listing(sorted(fires), 5)}."
             for name, fires in self.gaps.items()
         ]
+
+
+def _days_needed(fire: Fire, *, ahead: int = 22) -> int:
+    """More than any forecast needs."""
+    return int(fire.passes.time[-1]) + ahead
 
 
 def _layer(layers: Layers, name: str) -> np.ndarray:
@@ -154,28 +152,29 @@ def _layer(layers: Layers, name: str) -> np.ndarray:
     return layers.get(name, 0 * next(iter(layers.values())))
 
 
-def _descriptions(path: Path) -> tuple[str | None, ...]:
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     rasterio = geo_library("rasterio")
     try:
         with warnings.catch_warnings(action="ignore"), rasterio.open(path, driver="GTiff") as image:
             if image.crs is None:
                 raise InputError(f"data.fire.rasters: {path} has no CRS. Export it again as a GeoTIFF with one.")
-            return image.descriptions
+            yield image
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"data.fire.rasters: {path} cannot be read as a GeoTIFF ({error}).") from None
+        raise InputError(f"data.fire.rasters: {path} cannot be read as a GeoTIFF ({error}). Copy it again.") from None
 
 
 def _warped(path: Path, band: int, fire: Fire, fine: int) -> Float[np.ndarray, "row column"]:
     rasterio = geo_library("rasterio")
     warp = geo_library("rasterio.warp")
-    _descriptions(path)
     values = np.full(np.multiply(fire.shape, fine), np.nan, np.float32)
-    transform = rasterio.Affine(*np.divide(fire.transform, (fine, fine, 1, fine, fine, 1)))
-    grid = {"dst_crs": fire.crs, "dst_transform": transform, "dst_nodata": np.nan}
-    try:
-        with rasterio.open(path, driver="GTiff") as image:
-            how = warp.Resampling.average if fine == 1 else warp.Resampling.nearest
-            warp.reproject(rasterio.band(image, band), values, resampling=how, **grid)
-    except rasterio.errors.RasterioError as error:
-        raise InputError(f"data.fire.rasters: {path} is damaged ({error}). Copy it again.") from None
+    with _opened(path) as image:
+        warp.reproject(
+            rasterio.band(image, band),
+            values,
+            dst_crs=fire.crs,
+            dst_transform=rasterio.Affine(*np.divide(fire.transform, (fine, fine, 1) * 2)),
+            dst_nodata=np.nan,
+            resampling=warp.Resampling.average if fine == 1 else warp.Resampling.nearest,
+        )
     return np.where(np.abs(values) < 1e30, values, np.nan).astype(float)

@@ -14,6 +14,8 @@ UNOBSERVED = NO_RESULT
 
 @dataclass(frozen=True, eq=False)
 class FireWeek:
+    """Only `name` and `fire` are needed."""
+
     name: str  # unique in its data set, and safe as a file name
     fire: Int8[np.ndarray, "day row column"]  # 1 detected, 0 not detected, or UNOBSERVED
     # The standardised bands with missing values as 0, then one channel per band that is 1 where it was missing.
@@ -23,6 +25,12 @@ class FireWeek:
     # (a, b, c, d, e, f) as rasterio.Affine takes them: x = a column + b row + c, y = d column + e row + f.
     transform: tuple[float, ...] | None = None
     centre: tuple[float, float] | None = None  # latitude, longitude; for splitting by place, never for a model
+
+    @property
+    def dates(self) -> list[str]:
+        """A label for each day."""
+        days = range(len(self.fire))
+        return [str(np.datetime64(self.start) + day) if self.start else f"day {day + 1}" for day in days]
 
     def group(self, given: Collection[int] | None = None, hide_covariates: bool = False) -> Group:
         """The cells in row-major order, with time in days. Days that are not `given` have no results.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.fire.baselines import baseline_maps, baseline_scores
+from app.fire.baselines import BASELINES, baseline_maps, baseline_scores
 from app.fire.scores import TASKS, Query, score_task, task_queries
 
 
@@ -66,8 +66,8 @@ def test_a_baseline_never_sees_the_day_it_predicts():
 def test_baselines_survive_weeks_with_no_fire_or_nothing_but_fire():
     for value in (0, 1):
         fire = np.full((2, 3, 4, 4), value, np.int8)
-        for scores in baseline_scores(fire, fire).values():
-            assert scores["gap/bce"] < 0.01 and np.isfinite(list(scores.values())).all()
+        scores = baseline_scores(fire, fire)
+        assert all(scores[f"{name}/gap/bce"] < 0.01 for name in BASELINES) and np.isfinite(list(scores.values())).all()
 
 
 def test_baselines_match_independently_computed_scores_on_real_weeks(shared_data):
@@ -79,7 +79,7 @@ def test_baselines_match_independently_computed_scores_on_real_weeks(shared_data
         ("next_day", 0.0905, (0.0819, 0.085), (0.0672, 0.170)),
         ("gap", 0.1019, (0.0828, 0.177), (0.0672, 0.323)),
     ):
-        assert scores["constant"][f"{task}/bce"] == pytest.approx(constant, abs=1e-4)
+        assert scores[f"constant/{task}/bce"] == pytest.approx(constant, abs=1e-4)
         for baseline, (bce, ap) in zip(("persistence", "logistic"), fitted, strict=True):
-            assert scores[baseline][f"{task}/bce"] == pytest.approx(bce, abs=1e-4)
-            assert scores[baseline][f"{task}/ap"] == pytest.approx(ap, abs=1e-3)
+            assert scores[f"{baseline}/{task}/bce"] == pytest.approx(bce, abs=1e-4)
+            assert scores[f"{baseline}/{task}/ap"] == pytest.approx(ap, abs=1e-3)

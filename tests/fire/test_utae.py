@@ -42,12 +42,14 @@ def test_the_time_and_the_order_of_days_matter():
 
 def test_the_papers_sizes_run_on_the_meta_device():
     with torch.device("meta"):
-        output = UTAE(6, 3, time_conditioned=True)(torch.empty(2, 7, 6, 64, 64), torch.empty(2))
+        output = UTAE(6, 3, (64, 64, 64, 128), (128, 64, 32, 32), 128, 16, timed=True)(
+            torch.empty(2, 7, 6, 64, 64), torch.empty(2)
+        )
     assert output.shape == (2, 3, 64, 64)
 
 
 def test_misuse_is_named():
     with pytest.raises(ValueError, match="heads must divide"):
         UTAE(3, 2, (6, 8), (8, 8), 16, 4)
-    with pytest.raises(ValueError, match="time_conditioned"):
+    with pytest.raises(ValueError, match="timed"):
         small()(torch.randn(1, 2, 3, 8, 8))

@@ -12,7 +12,6 @@ from app.fire.whole import kernels, swept
 from app.fire.whole.chain import TIGHT, FireChain, close
 from app.fire.whole.effects import CALM, STEPS, Effects, direction_rates, flaming_law, update_daily, update_detection
 from app.fire.whole.fire import Fire, Passes, Spots, share_of_footprint
-from app.fire.whole.fitting import overlap
 from app.fire.whole.initialiser import initialisers
 from app.fire.whole.learning import _autoregression, _beta_law
 from app.fire.whole.model import SpreadModel, footprints
@@ -38,6 +37,10 @@ FIRE = Fire(
     0,
     terrain=np.linspace(-1, 1, 20).reshape(1, 4, 5),
 )
+
+
+def overlap(first, second):
+    return (first & second).sum() / (first | second).sum()
 
 
 def summary(times):
@@ -141,7 +144,7 @@ def test_tallies_are_those_of_the_rates():
     for _ in range(3000):
         times = np.full((20, 3), np.inf)
         kernels.simulate(spread, times, 0.0, random)
-        pressure, _ = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random)
+        pressure = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random).pressure
         caused, risk, by_cell = kernels.spread_statistics(spread, times, pressure, random)
         totals += caused.sum(), (risk @ (1, 0.3) * spread.clock[..., 1]).sum(), by_cell[:, 1].sum()
     assert totals[1] == pytest.approx(totals[2]) and abs(totals[0] - totals[1]) < 4 * np.sqrt(totals[1])

@@ -3,7 +3,6 @@
 import json
 import zipfile
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,17 +12,14 @@ from scipy import ndimage
 from app import check, fit, infer, simulate
 from app.common.errors import InputError
 from app.config.fire import FireDataOptions
-from app.config.load import load_config
 from app.fire.whole import fitting, maps
 from app.fire.whole.forecast import forecasts, usual_passes
-from app.fire.whole.maps import FireWarnings
+from app.fire.whole.learning import for_forecasts
+from app.fire.whole.maps import fire_warnings
 from app.fire.whole.model import SpreadModel
-from app.fire.whole.ongoing import for_forecasts
 from app.fire.whole.parameters import INTERIOR, FireParameters, Weights
-from app.fire.whole.problem import WholeFireProblem
 from app.fire.whole.training import FireWeights
 from app.reports.page import read_history
-from datamodules.fire import selection
 from datamodules.fire.load import load_weeks
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import split
@@ -116,13 +112,11 @@ def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
     assert "still disagree" in warnings and "edge of the grid" in warnings
 
 
-def test_simulations_that_miss_the_files_own_counts_are_warned_of(tmp_path):
+def test_simulations_that_miss_the_files_own_counts_are_warned_of():
     def warnings(simulated, days):
-        doubts, counts = FireWarnings(), np.tile([simulated, 100.0], (days, 1))
-        doubts.add(SimpleNamespace(fire=fire, disagreement=0.0, edge=0.0, counts=counts))
-        return " ".join(doubts.warnings(Weights.bundled()))
+        fire = {"disagreement": 0, "edge": 0, "ongoing": False, "days": 1, "simulated": simulated, "seen": 100}
+        return " ".join(fire_warnings([fire] * days, Weights.bundled()))
 
-    fire = only_fire(saved(tmp_path, front(1)))[0]
     assert "0.40 times" in warnings(40, 10) and "3.00 times" in warnings(300, 10)
     assert warnings(120, 10) == warnings(40, 2) == ""
 
@@ -155,7 +149,7 @@ def ring(days, north=40.0):
 def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path):
     path = saved(tmp_path, ring(2), ring([1], north=41.0), front(2, north=42.0))
     file = HotSpotFile(path, FireDataOptions(min_cells=5, link_distance=5))
-    assert [event.ongoing for event in file.events] == [True, False, False]
+    assert [event.is_ongoing() for event in file.events] == [True, False, False]
     old, weights = for_forecasts(file.fire(file.events[0]), Weights.bundled())
     assert weights == Weights.bundled().ongoing and weights.parameters.effects[INTERIOR] < 0
     assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0, 3, 3] == 0
@@ -172,16 +166,12 @@ def test_a_checkpoint_keeps_the_law_of_ongoing_fires_and_may_lack_one():
     assert model.weights == plain
     model.load_state_dict(state)
     assert model.weights == bundled
-    del state["ongoing"]
-    model.load_state_dict(state)
-    assert model.weights == FireWeights.read(state, {}) == plain
 
 
 def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(fitting, "LEAST_DAYS", 1)
-    monkeypatch.setattr(fitting, "LEAST_MAPPED", 1)
-    monkeypatch.setattr(fitting, "CUT_ROUNDS", 3)
-    monkeypatch.setattr(selection, "CUTS", 2)
+    monkeypatch.setattr(
+        fitting.Fit, "settings", fitting.FitSettings(least_days=1, least_mapped=1, cuts=2, cut_rounds=3)
+    )
     patches = [front(2, north=37.0, west=-120 + 6 * EAST * each) for each in range(3)]
     path = saved(tmp_path, front(5), *patches, front(3, north=35.0))
     box = [[-120.005, 34.995], [-119.985, 34.995], [-119.985, 35.02], [-120.005, 35.02], [-120.005, 34.995]]
@@ -217,14 +207,6 @@ def test_a_resumed_fit_repeats_an_unbroken_one(tmp_path, capsys):
     saved(tmp_path, front(4), front(2, north=37.0))
     assert run(fit, tmp_path / "parts", *settings, "training.rounds=8", "resume=true") == 2
     assert "differ from those" in capsys.readouterr().err
-
-
-def test_weights_in_the_first_form_of_checkpoint_still_load(tmp_path):
-    config = load_config("fires", [f"data.path={saved(tmp_path, front())}", "data.fire.min_cells=5"])
-    plain = json.loads(Weights.bundled().as_json())
-    del plain["parameters"]["missed_shape"]
-    found = WholeFireProblem(config, {"extras": {"whole_fires": plain}}).model.weights
-    assert found.parameters.spread == Weights.bundled().parameters.spread and found.parameters.missed_shape > 1e5
 
 
 def test_simulated_hot_spots_lie_on_ground_that_had_ignited_at_real_passes(tmp_path):

@@ -1,22 +1,21 @@
-"""The hidden effects of a fire's days and passes: their prior, and Metropolis-Hastings updates given the tallies."""
+"""The hidden effects of a fire's days and passes: their prior, and Metropolis-Hastings updates given a history."""
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
+from app.fire.whole.fire import Passes
+from app.fire.whole.kernels import kernel
 from app.fire.whole.parameters import USUAL_STAY, FireParameters
 
 # Rows and columns to the eight neighbours, in an order that the opposite directions reverse.
 STEPS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column])
 DISTANCES = np.hypot(*STEPS.T)
 HEADINGS = STEPS / DISTANCES[:, None]
-TRIES = 3
+TRIES = 3  # proposals for each effect in one update; compiled in
 CALM = 1e-6  # the least gust, which keeps the rates' integral increasing in floating point
-
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,10 @@ class Effects:
     sky: Float[np.ndarray, " day"]  # multiplies detection
     view: Float[np.ndarray, " overpass"]  # likewise; 0 if the pass missed the fire
     missed: Float[np.ndarray, " 1"]  # the probability of that
+
+    def clarity(self, passes: Passes) -> Float[np.ndarray, " overpass"]:
+        """What multiplies detection in each of the last passes."""
+        return self.sky[passes.day] * self.view[len(self.view) - len(passes) :]
 
 
 def daily_law(
@@ -94,23 +97,13 @@ def direction_rates(daily: np.ndarray) -> np.ndarray:
         for way in range(len(STEPS)):
             rates[day, way] = np.exp(daily[day, 1] * HEADINGS[way, 0] + daily[day, 2] * HEADINGS[way, 1])
             total += rates[day, way] / len(STEPS)
-        for way in range(len(STEPS)):
-            rates[day, way] *= np.exp(daily[day, 0]) / total / DISTANCES[way] ** 2
+        rates[day] *= np.exp(daily[day, 0]) / total / DISTANCES**2
     return rates
 
 
 @kernel
-def _day_density(
-    daily: np.ndarray,
-    day: int,
-    caused: np.ndarray,
-    risk: np.ndarray,
-    mean: np.ndarray,
-    deviation: np.ndarray,
-    memory: np.ndarray,
-    hours: np.ndarray,
-    shape: float,
-) -> float:
+def _day_density(daily: np.ndarray, day: int, caused: np.ndarray, risk: np.ndarray, law: tuple) -> float:
+    mean, deviation, memory, hours, shape = law
     rates = direction_rates(daily[day : day + 1])[0]
     total = 0.0
     for way in range(len(STEPS)):
@@ -133,17 +126,16 @@ def update_daily(
 
     A day's effects move with its gusts summed out, and those are then drawn.
     """
-    hours, shape = law[3:]
+    _, deviation, _, hours, shape = law
     for day in range(len(daily)):
-        now = _day_density(daily, day, caused, risk, *law)
+        now = _day_density(daily, day, caused, risk, law)
         count = caused[day].sum()
         for _ in range(TRIES):
             for part in range(3):
                 before = daily[day, part]
-                daily[day, part] += (
-                    2 * rng.standard_normal() / np.sqrt((count / 2 if part else 2 * shape) + 2 / law[1][part] ** 2)
-                )
-                then = _day_density(daily, day, caused, risk, *law)
+                precision = (count / 2 if part else 2 * shape) + 2 / deviation[part] ** 2
+                daily[day, part] += 2 * rng.standard_normal() / np.sqrt(precision)
+                then = _day_density(daily, day, caused, risk, law)
                 if then - now > -rng.standard_exponential():
                     now = then
                 else:

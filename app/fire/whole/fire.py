@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.special import ndtr
 
-CELL_METRES = 375.0
+from datamodules.fire.common import Mask
+
 TICKS = 288  # passes are timed to five minutes
 ROUNDING = 0.1 / TICKS  # days: keeps a time on its own tick, however it was rounded
 # A fire day begins at 14:30, solar time, just after the afternoon passes. The next run is then a fresh draw.
@@ -23,6 +24,9 @@ class Passes:
     time: Float[np.ndarray, " overpass"]  # days since the fire's origin, in whole ticks
     pixel: Float[np.ndarray, " overpass"]  # the instrument's nominal pixel side, in cells
     satellite: Int[np.ndarray, " overpass"]
+
+    def __len__(self) -> int:
+        return len(self.time)
 
     def __getitem__(self, index: np.ndarray) -> "Passes":
         return Passes(self.time[index], self.pixel[index], self.satellite[index])
@@ -45,14 +49,24 @@ class Spots:
     place: Float[np.ndarray, "spot 2"]  # row, column
     size: Float[np.ndarray, "spot 2"]  # of the footprint, in cells
 
+    def __len__(self) -> int:
+        return len(self.place)
+
     def __getitem__(self, index: np.ndarray) -> "Spots":
         return Spots(self.overpass[index], self.place[index], self.size[index])
+
+    @property
+    def cells(self) -> tuple[np.ndarray, ...]:
+        """Their rows and columns, as an index into the grid."""
+        return tuple(self.place.astype(int).T)
 
 
 @dataclass(frozen=True, eq=False)
 class Fire:
+    """Times are in days since its `origin`, and places in cells."""
+
     name: str  # unique in its file, and safe as a file name
-    shape: tuple[int, int]
+    shape: tuple[int, ...]  # rows, columns
     origin: float  # time 0, in days since 1970-01-01 UTC: the start of a fire day before the first hot spot
     passes: Passes
     spots: Spots
@@ -62,7 +76,7 @@ class Fire:
     transform: tuple[float, ...] = ()  # as rasterio.Affine takes it
     centre: tuple[float, float] = (0.0, 0.0)  # latitude, longitude
     entry: float = 0.0  # when it had grown enough to count as a fire
-    margin: float | None = None  # cells around its hot spots, beyond which it cannot go; by default the whole grid
+    margin: float = np.inf  # cells around its hot spots, beyond which it cannot go; by default the whole grid
     ongoing: bool = False  # it seems to have burned before the file began
     terrain: Float[np.ndarray, "covariate row column"] | None = None  # covariates of each cell
     weather: Float[np.ndarray, "covariate day"] | None = None  # covariates of each fire day, the last of which holds
@@ -81,16 +95,24 @@ class Fire:
         return replace(self, passes=self.passes[self.passes.time < time], spots=self.spots[self.spot_times < time])
 
     def spots_on(self, day: int) -> Spots:
+        """Those of a UTC day."""
         return self.spots[np.floor(self.spot_times + self.origin + ROUNDING) == day]
 
     def observed(self, day: int) -> bool:
-        return bool((np.floor(self.passes.time + self.origin + ROUNDING) == day).any())
+        """Whether a UTC day has passes."""
+        return day in np.floor(self.passes.time + self.origin + ROUNDING)
 
     def scored(self, day: int) -> bool:
         """Whether the day has passes, and the fire already counted as one."""
         return self.observed(day) and self.midnight(day) > self.entry
 
-    def touched(self, day: int) -> Bool[np.ndarray, "row column"]:
+    def counts(self, spots: Spots) -> Int[np.ndarray, "row column"]:
+        """Of these hot spots, in each cell."""
+        counts = np.zeros(self.shape, int)
+        np.add.at(counts, spots.cells, 1)
+        return counts
+
+    def touched(self, day: int) -> Mask:
         """The cells that a 375 m square around one of the day's hot spots overlaps."""
         touched = np.zeros(self.shape, bool)
         rows, columns = np.floor(self.spots_on(day).place - 0.5).astype(int).T

@@ -1,90 +1,97 @@
-"""The fires of a fit, and what it learns after the model of spread: the swept ground and the map of detections."""
+"""The fires of a fit, and what it learns after the model of spread: the regressions, and their scores."""
 
-import sys
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool
+import pandas as pd
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from scipy.special import expit
 from tqdm import tqdm
 
 from app.common.errors import InputError
 from app.common.text import listing
 from app.config.schema import Config
+from app.fire.scores import jackknife_error, log_loss
 from app.fire.whole import swept
 from app.fire.whole.fire import Fire
-from app.fire.whole.forecast import LEADS, detection_maps, earlier_days, fit_detection, forecasts, training_rows
-from app.fire.whole.ongoing import fit_ongoing, for_forecasts, with_interior
+from app.fire.whole.forecast import LEADS, detection_maps, earlier_days, fit_detection, forecasts
+from app.fire.whole.learning import fit_ongoing, for_forecasts, with_interior
 from app.fire.whole.parameters import FireParameters, Weights
 from app.fire.whole.posterior import draw_ignitions
-from datamodules.fire.perimeters import Perimeter, mapped_fire, read_perimeters
+from datamodules.fire.perimeters import mapped_fire, read_perimeters
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import cut_fires, split
 from datamodules.fire.whole import HotSpotFile
 
-LEAST_DAYS = 100  # of fires, for a map of detections of one's own
-LEAST_MAPPED = 5
-CUT_ROUNDS = 150
-MAPPED_EFFORT = 0.3  # a regression averages over cells and fires, so short chains do
+
+@dataclass(frozen=True)
+class FitSettings:
+    """How much a fit needs for each of its last parts, and how long it works on them."""
+
+    least_days: int = 100  # of fires, for a map of detections of one's own
+    least_mapped: int = 5  # fires with a perimeter
+    mapped_effort: float = 0.3  # a regression averages over cells and fires, so short chains do
+    cuts: int = 80  # records that are cut in mid-life, for the law of ongoing fires
+    cut_rounds: int = 150
 
 
 class Fit:
+    """The `train` and `test` fires with their covariates, those that are `mapped`, and records `cut` in mid-life."""
+
+    settings = FitSettings()
+
     def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, threads: int) -> None:
-        self.file = file
         self.threads = threads
         options = config.data.fire
-        self.notes = file.notes
-        self.perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
+        notes = file.notes
+        perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
         seed = config.seed if config.data.seed is None else config.data.seed
-        sides = split(file.events, self.perimeters, options, seed, self.notes)
-        self.train, self.test = ([file.fire(event, options.train_days) for event in events] for events in sides)
-        self.scales = covariates.measure(self.train)
-        self.train, self.test = (
-            [covariates.attach(each, self.scales) for each in side] for side in (self.train, self.test)
-        )
-        self.mapped = [
-            (covariates.attach(fire, self.scales), perimeter) for fire, perimeter in self._match(self.perimeters)
-        ]
-        if not self.mapped:
-            self.notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
-        if (days := _scored_days(self.train)) < LEAST_DAYS:
-            self.notes.append(f"The map of detections keeps its bundled slopes: {days} days of fires are too few.")
-        self.cut = [with_interior(covariates.attach(fire, self.scales)) for fire in cut_fires(file, sides[0], seed)]
-        if (days := _scored_days(self.cut)) < LEAST_DAYS:
-            self.notes.append(f"Fires that burn before a file begins get no law of their own: {days} days are too few.")
+        self.events, self.held_out = split(file.events, perimeters, options, seed, notes)
+        train = [file.fire(event, options.train_days) for event in self.events]
+        self.scales = covariates.measure(train)
+        attach = partial(covariates.attach, scales=self.scales)
+        self.train = [attach(fire) for fire in train]
+        self.test = [attach(file.fire(event, options.train_days)) for event in self.held_out]
+
+        matches = [(mapped_fire(file, perimeter), perimeter) for perimeter in perimeters]
+        self.mapped = [(attach(fire), perimeter) for fire, perimeter in matches if fire]
+        if lost := [perimeter.name for fire, perimeter in matches if not fire]:
+            notes.append(f"Perimeters that match no one fire, and are not used: {listing(lost)}.")
+        if options.perimeters is None:
+            notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
+        elif len(self.mapped) < self.settings.least_mapped:
+            raise InputError(
+                f"data.fire.perimeters: {len(self.mapped)} of {len(matches)} match a fire, and the swept ground "
+                f"needs {self.settings.least_mapped}. Add perimeters, or leave the key out to keep the bundled law."
+            )
+        if (days := _scored_days(self.train)) < self.settings.least_days:
+            notes.append(f"The map of detections keeps its bundled slopes: {days} days of fires are too few.")
+        self.cut = [with_interior(attach(fire)) for fire in cut_fires(file, self.events, self.settings.cuts, seed)]
+        if (days := _scored_days(self.cut)) < self.settings.least_days:
+            notes.append(f"Fires that burn before a file begins get no law of their own: {days} days are too few.")
             self.cut = []
 
     def completed(self, parameters: FireParameters, rng: Generator) -> Weights:
-        slopes = self._swept(parameters, rng)
-        maps = _detection(self.train, parameters, rng)
-        ongoing = None
-        if self.cut:
-            own = fit_ongoing(self.cut, parameters, CUT_ROUNDS, rng)
-            ongoing = Weights(own, [], *_detection(self.cut, own, rng))
-        return Weights(parameters, slopes, *maps, self.scales, ongoing)
-
-    def _match(self, perimeters: list[Perimeter]) -> list[tuple[Fire, Perimeter]]:
-        found = [(mapped_fire(self.file, perimeter), perimeter) for perimeter in perimeters]
-        if lost := [perimeter.name for fire, perimeter in found if fire is None]:
-            self.notes.append(f"Perimeters that match no one fire, and are not used: {listing(lost)}.")
-        if perimeters and len(found) - len(lost) < LEAST_MAPPED:
-            raise InputError(
-                f"data.fire.perimeters: {len(found) - len(lost)} of {len(found)} match a fire, and the swept ground "
-                f"needs {LEAST_MAPPED}. Add perimeters, or leave the key out to keep the bundled law."
-            )
-        return [(fire, perimeter) for fire, perimeter in found if fire is not None]
-
-    def _swept(self, parameters: FireParameters, rng: Generator) -> list[float]:
-        if not self.mapped:
-            return Weights.bundled().swept
+        """With the regressions, and the law of ongoing fires. What has too little data stays as it is bundled."""
+        weights = replace(Weights.bundled(), parameters=parameters, scales=self.scales, ongoing=None)
         examples = []
-        for fire, perimeter in tqdm(self.mapped, "mapped fires", file=sys.stderr, disable=None):
+        for fire, perimeter in tqdm(self.mapped, "mapped fires", disable=None):
             end = min(fire.midnight(perimeter.day), fire.passes.time[-1] + 1)
-            draws = draw_ignitions(fire, parameters, end, rng, MAPPED_EFFORT, self.threads)[::4]
+            draws = draw_ignitions(fire, parameters, end, rng, self.settings.mapped_effort, self.threads)[::4]
             examples.append(swept.examples([(each, swept.enclosure(fire, each)) for each in draws], perimeter.on(fire)))
-        return swept.fit_swept(examples)
+        if examples:
+            weights = replace(weights, swept=swept.fit_swept(examples))
+        if _scored_days(self.train) >= self.settings.least_days:
+            detection, baseline = fit_detection(tqdm(self.train, "forecasts", disable=None), parameters, rng)
+            weights = replace(weights, detection=detection, baseline=baseline)
+        if self.cut:
+            own = fit_ongoing(self.cut, parameters, self.settings.cut_rounds, rng)
+            weights = replace(weights, ongoing=Weights(own, [], *fit_detection(self.cut, own, rng)))
+        return weights
 
 
 def _scored_days(fires: list[Fire]) -> int:
@@ -95,72 +102,57 @@ def _scored_days(fires: list[Fire]) -> int:
     )
 
 
-def _detection(fires: list[Fire], parameters: FireParameters, rng: Generator) -> tuple[list[list[float]], list[float]]:
-    if _scored_days(fires) < LEAST_DAYS:
-        bundled = Weights.bundled()
-        return bundled.detection, bundled.baseline
-    rows = []
-    for fire in tqdm(fires, "forecasts", file=sys.stderr, disable=None):
-        rows += training_rows(fire, forecasts(fire, parameters, 0, rng, LEADS), rng)
-    baseline = fit_detection(rows, 0, earlier_days(fires[0], fires[0].first_day + 1).shape[1])
-    return [fit_detection(rows, lead) for lead in range(LEADS)], baseline
+def next_day_scores(fires: Sequence[Fire], weights: Weights, rng: Generator, *, busy: int = 5) -> dict[str, float]:
+    """Pooled over the observed days on which a fire already counted as one. Errors are jackknifed over fires.
 
-
-CLIP = 1e-4
-BUSY = 5  # hot spots on the day before
-
-
-def next_day_scores(fires: Sequence[Fire], weights: Weights, rng: Generator) -> dict[str, float]:
-    """Pooled over the observed days on which a fire already counted as one. Errors are jackknifed over fires."""
-    maps: dict[str, list[np.ndarray]] = {"detection": [], "simulations": [], "logistic": []}
-    truth, days = [], []  # of each day: fire, cells, real count, mean count, its band, the count before
-    names = [fire.name for fire in fires]  # records cut from one fire share its name
+    A day is `busy` if the day before had so many hot spots.
+    """
+    days = []
     for fire, own in (for_forecasts(fire, weights) for fire in fires):
-        number = names.index(fire.name)
         for forecast in forecasts(fire, own.parameters, 0, rng):
-            day = forecast.day
-            if fire.scored(day):
-                maps["detection"].append(detection_maps(fire, forecast, own.detection)[0].ravel())
-                maps["simulations"].append(forecast.detection[0].ravel())
-                maps["logistic"].append(expit(earlier_days(fire, day) @ own.baseline))
-                truth.append(fire.touched(day).ravel())
-                real, before = (len(fire.spots_on(each).place) for each in (day, day - 1))
+            if fire.scored(forecast.day):
+                real = len(fire.spots_on(forecast.day))
                 low, high = np.quantile(forecast.counts, (0.05, 0.95), method="inverted_cdf")
-                days.append((number, len(truth[-1]), real, forecast.counts.mean(), low <= real <= high, before))
-    if not any(each.any() for each in truth):
+                day = {
+                    "fire": fire.name,  # records that are cut from one fire share it
+                    "touched": fire.touched(forecast.day).ravel(),
+                    "detection": detection_maps(fire, forecast, own.detection).ravel(),
+                    "simulations": forecast.detection.ravel(),
+                    "logistic": expit(earlier_days(fire, forecast.day) @ own.baseline),
+                    "real": real,
+                    "simulated": forecast.counts.mean(),
+                    "covered": low <= real <= high,
+                    "busy": len(fire.spots_on(forecast.day - 1)) >= busy,
+                }
+                days.append(day)
+    table = pd.DataFrame(days)
+    if table.empty or not table["real"].any():
         return {}
-    owner, cells, real, mean, covered, before = np.array(days, float).T
-    touched = np.concatenate(truth)
-    starts = (cells.cumsum() - cells).astype(int)
-    chances = {name: np.concatenate(each) for name, each in maps.items()}
-    chances["constant"] = np.full(len(touched), touched.mean())
+    owner = pd.factorize(table["fire"])[0]
+    scores = {"counts/fires": owner.max() + 1, "counts/days": len(table)}
+
+    def pool(name: str, top: ArrayLike, bottom: ArrayLike | None = None) -> None:
+        tops = np.bincount(owner, top)
+        bottoms = np.bincount(owner, bottom)
+        if bottoms.any():
+            scores[name] = tops.sum() / bottoms.sum()
+        if np.count_nonzero(bottoms) > 1:
+            scores[f"{name}_se"] = jackknife_error((tops.sum() - tops) / (bottoms.sum() - bottoms))
+
+    cells = table["touched"].map(len)
+    touched = np.concatenate(table["touched"])
     losses = {}
-    scores = {"counts/fires": float(len(set(owner))), "counts/days": float(len(days))}
-    for name, chance in chances.items():
-        clipped = chance.clip(CLIP, 1 - CLIP)
-        losses[name] = np.add.reduceat(-np.log(np.where(touched, clipped, 1 - clipped)), starts)
+    for name in ("logistic", "detection", "simulations", "constant"):
+        chance = np.concatenate(table[name]) if name in table else np.full(len(touched), touched.mean())
         ranked = touched[np.argsort(-chance, kind="stable")]
-        precision = (ranked.cumsum() / np.arange(1, len(ranked) + 1))[ranked].mean()
-        scores[f"{name}/ap"] = float(touched.mean() if name == "constant" else precision)
-        scores[f"{name}/total"] = float(chance.sum() / touched.sum())
-    for name, loss in losses.items():
-        scores |= _ratio(f"{name}/bce", loss, cells, owner)
+        precision = ranked.cumsum() / np.arange(1, len(ranked) + 1)
+        scores[f"{name}/ap"] = precision[ranked].mean() if name in table else touched.mean()
+        scores[f"{name}/total"] = chance.sum() / touched.sum()
+        losses[name] = np.add.reduceat(log_loss(chance, touched), cells.cumsum() - cells)
+        pool(f"{name}/bce", losses[name], cells)
         if name != "logistic":
-            scores |= _ratio(f"{name}/bce_less_logistic", loss - losses["logistic"], cells, owner)
-    scores |= _ratio("counts/simulated_to_real", mean, real, owner)
-    scores |= _ratio("counts/covered", covered, np.ones(len(days)), owner)
-    return scores | _ratio("counts/covered_when_busy", covered * (before >= BUSY), 1.0 * (before >= BUSY), owner)
-
-
-def overlap(first: Bool[np.ndarray, "row column"], second: Bool[np.ndarray, "row column"]) -> float:
-    return float((first & second).sum() / (first | second).sum())
-
-
-def _ratio(name: str, top: np.ndarray, bottom: np.ndarray, owner: np.ndarray) -> dict[str, float]:
-    group = np.unique(owner, return_inverse=True)[1]
-    top = np.bincount(group, top)
-    bottom = np.bincount(group, bottom)
-    if (bottom > 0).sum() < 2:
-        return {name: float(top.sum() / bottom.sum())} if bottom.any() else {}
-    without = (top.sum() - top) / (bottom.sum() - bottom)
-    return {name: float(top.sum() / bottom.sum()), f"{name}_se": float(without.std() * np.sqrt(len(top) - 1))}
+            pool(f"{name}/bce_less_logistic", losses[name] - losses["logistic"], cells)
+    pool("counts/simulated_to_real", table["simulated"], table["real"])
+    pool("counts/covered", table["covered"])
+    pool("counts/covered_when_busy", table["covered"] & table["busy"], table["busy"])
+    return {name: float(value) for name, value in scores.items()}

@@ -1,8 +1,11 @@
-"""Days ahead: the posterior given the earlier days alone, carried on by the model's own simulations."""
+"""Days ahead: the posterior given the earlier days alone, carried on by the model's own simulations.
+
+The simulations alone are too sure of themselves, and know nothing of old ground that flares up again. So the map of
+detections is a logistic regression on them and on the earlier hot spots.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,77 +18,86 @@ from app.fire.whole import kernels
 from app.fire.whole.chain import FireChain
 from app.fire.whole.effects import Effects, draw_effects
 from app.fire.whole.fire import QUIET_DAYS, ROUNDING, TICKS, Fire, Passes, share_of_footprint
+from app.fire.whole.model import Times
 from app.fire.whole.parameters import FireParameters
 
 USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
-LAG_DAYS, LAG_CELLS = 3, 5  # a day's update leaves alone the cells that are this far from all recent fire
-SETTLE, KEPT = 16, 12  # steps of the chain on each day
-SAMPLES = 36
+LEADS = 3  # days ahead that have a regression of their own; later days use the last
+BLURS = 1, 2, 4, 8  # of its inputs, in cells
 # Along one axis, the chance that a hot spot's 375 m square touches a cell, by the distance from its source.
 TOUCH = share_of_footprint(np.arange(-2, 3)[:, None] + np.linspace(-0.95, 0.95, 20), 1.0).mean(1) * 2
+
+Inputs = Float[np.ndarray, "cell input"]
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """From the model's simulations alone."""
+
     day: int  # the first, in UTC days since 1970
     detection: Float[np.ndarray, "day row column"]  # the probability that a footprint touches the cell
     counts: Int[np.ndarray, "sample day"]  # of hot spots
 
 
 def forecasts(
-    fire: Fire, parameters: FireParameters, horizon: int, rng: Generator, leads: int = 1
+    fire: Fire,
+    parameters: FireParameters,
+    horizon: int,
+    rng: Generator,
+    leads: int = 1,
+    *,
+    burn_in: int = 16,
+    lag_days: int = 3,
+    lag_cells: int = 5,
 ) -> Iterator[Forecast]:
-    """One for each day after the first, `leads` days long, and one of `horizon` days from the record's end."""
+    """One for each day after the first, `leads` days long, and one of `horizon` days from the record's end.
+
+    One chain takes in a day at a time. It then updates only the cells within `lag_cells` of those that have burned
+    in the last `lag_days`.
+    """
     chain = None
     last = min(fire.last_day, int(fire.passes.time[-1] + fire.origin + ROUNDING))
     for day in range(fire.first_day + 1, last + 2):
-        known = fire.before(fire.midnight(day))
-        chain = FireChain(known, parameters, rng, earlier=chain)
-        recent = (chain.times[:, 2] > chain.end - LAG_DAYS) & (chain.times[:, 0] < np.inf)
-        chain.restrict(ndimage.maximum_filter(recent.reshape(fire.shape), 2 * LAG_CELLS + 1))
-        for _ in range(SETTLE * (3 if day == fire.first_day + 1 else 1)):
+        steps = burn_in if chain else 3 * burn_in
+        chain = FireChain(fire.before(fire.midnight(day)), parameters, rng, earlier=chain)
+        recent = (chain.lit & (chain.times[:, 2] > chain.end - lag_days)).reshape(fire.shape)
+        chain.cells = np.flatnonzero(chain.model.inside & ndimage.maximum_filter(recent, 2 * lag_cells + 1).ravel())
+        for _ in range(steps):
             chain.step()
         if days := (leads if day <= last else horizon and horizon + min(fire.last_day - last, QUIET_DAYS)):
-            yield _forecast(chain, day, days, SAMPLES)
+            yield _forecast(chain, day, days)
 
 
-def carry_on(chain: FireChain, end: float, passes: int = 0) -> tuple[Float[np.ndarray, "cell 3"], Effects]:
+def carry_on(chain: FireChain, end: float, passes: int = 0) -> tuple[Times, Effects]:
     """The chain's history, simulated on to the time `end`, with effects for so many more passes."""
     model = chain.model
     times = chain.times.copy()
-    passes += len(chain.fire.passes.time)
-    effects = draw_effects(
-        model.parameters, model.typical_spread(max(end, chain.end)), passes, chain.rng, chain.effects
-    )
+    typical = model.typical_spread(max(end, chain.end))
+    effects = draw_effects(model.parameters, typical, len(chain.fire.passes) + passes, chain.rng, chain.effects)
     if end > chain.end:
         kernels.simulate(model.spread(effects, end), times, chain.end, chain.rng)
     return times, effects
 
 
-def _forecast(chain: FireChain, day: int, days: int, samples: int) -> Forecast:
+def _forecast(chain: FireChain, day: int, days: int, *, samples: int = 36, per_step: int = 3) -> Forecast:
     fire = chain.fire
-    model = chain.model
-    rng = chain.rng
     start = fire.midnight(day)
-    clutter = model.parameters.clutter
     known = fire.passes.time[-1] if day > fire.last_day else start  # a file may end in the middle of a day
     schedules = [usual_passes(fire.passes, start, back, days, known) for back in range(USUAL_DAYS)]
-    dues = np.zeros((samples, days, *fire.shape), np.float32)  # mean hot spots from each cell
+    dues = np.zeros((samples, days, len(chain.times)), np.float32)  # mean hot spots from each cell
     for sample in range(samples):
-        if sample * KEPT // samples > (sample - 1) * KEPT // samples:
+        if sample % per_step == 0:
             chain.step()
         passes = schedules[sample % USUAL_DAYS]
-        times, effects = carry_on(chain, start + days, len(passes.time))
-        clear = effects.sky[passes.day] * effects.view[len(fire.passes.time) :]
+        times, effects = carry_on(chain, start + days, len(passes))
         active = np.flatnonzero((times[:, 2] > start) & (times[:, 0] < np.inf))
         passed = np.searchsorted(passes.time, times[active])  # cell, jump
         for ahead in range(days):
-            today = clear * (np.floor(passes.time - start + ROUNDING) == ahead)
-            total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * model.gains(passes), 0)])
-            due = np.full(len(times), clutter * (today / passes.pixel**2).sum())
-            due[active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
-            dues[sample, ahead] = due.reshape(fire.shape)
-    return Forecast(day, touch_chance(dues).mean(0), rng.poisson(dues.sum((2, 3))))
+            today = effects.clarity(passes) * (np.floor(passes.time - start + ROUNDING) == ahead)
+            total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * chain.model.gains(passes), 0)])
+            dues[sample, ahead] = chain.model.parameters.clutter * (today / passes.pixel**2).sum()
+            dues[sample, ahead, active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
+    return Forecast(day, touch_chance(dues.reshape(samples, days, *fire.shape)).mean(0), chain.rng.poisson(dues.sum(2)))
 
 
 def touch_chance(due: Float[np.ndarray, "*map row column"]) -> Float[np.ndarray, "*map row column"]:
@@ -113,73 +125,59 @@ def usual_passes(passes: Passes, start: float, back: int, days: int, known: floa
     return Passes(time, usual.pixel[chosen], usual.satellite[chosen])[np.argsort(time, kind="stable")]
 
 
-LEADS = 3  # days ahead that have a regression of their own; later days use the last
-BLURS = (1, 2, 4, 8)
-LATEST = 0.2  # days before the last pass, whose hot spots are an input of their own
-BLANKS_KEPT = 0.05  # the share of the cells with no detection that a fit uses
-
-Inputs = Float[np.ndarray, "cell input"]
-
-
-class TrainingRows(NamedTuple):
-    lead: int
-    inputs: Inputs  # those of `earlier_days` come first
-    touched: np.ndarray
-    weight: np.ndarray
-
-
 def earlier_days(fire: Fire, day: int) -> Inputs:
     """The inputs of the baseline: a constant, and the last two days and all earlier ones, plain and blurred."""
     ever = np.any([fire.touched(earlier) for earlier in range(fire.first_day, day)], axis=0)
-    maps = [np.ones(fire.shape)]
+    maps = [np.ones(ever.size)]
     for touched in (fire.touched(day - 1), fire.touched(day - 2), ever):
-        maps += [touched, *_blurred(touched)]
-    return np.stack(maps, axis=-1).reshape(-1, len(maps))
+        maps += [touched.ravel(), *_blurred(touched, BLURS)]
+    return np.column_stack(maps)
 
 
-def inputs_of(fire: Fire, forecast: Forecast) -> list[Inputs]:
-    """For each of the forecast's days."""
+def inputs_of(fire: Fire, forecast: Forecast, *, latest: float = 0.2) -> list[Inputs]:
+    """For each of the forecast's days. The hot spots of the `latest` days before the last pass are an input too."""
     start = fire.midnight(forecast.day)
     known = fire.before(start)
-    latest = np.zeros(fire.shape)
     ages = start - known.spot_times
-    np.add.at(latest, tuple(known.spots.place[known.spot_times > known.passes.time[-1] - LATEST].astype(int).T), 1)
+    newest = known.counts(known.spots[known.spot_times > known.passes.time[-1] - latest])
     overall = np.log([1 + ages.max(), 0.1 + ages.min(), 1 + (ages < 1).sum(), 1 + ((ages >= 1) & (ages < 3)).sum()])
-    shared = [earlier_days(known, forecast.day), *(each.ravel() for each in _blurred(latest)[:3])]
-    shared.append(np.tile([*overall, ages.max() < 1], (latest.size, 1)))
-    return [
-        np.column_stack([*shared, np.log(own.ravel() + 1e-3), *(each.ravel() for each in _blurred(own)[:3])])
-        for own in forecast.detection
+    shared = [
+        earlier_days(known, forecast.day),
+        *_blurred(newest),
+        np.tile([*overall, ages.max() < 1], (newest.size, 1)),
     ]
+    return [np.column_stack([*shared, np.log(own.ravel() + 1e-3), *_blurred(own)]) for own in forecast.detection]
 
 
-def detection_maps(
-    fire: Fire, forecast: Forecast, slopes: Sequence[Sequence[float]]
-) -> Float[np.ndarray, "day row column"]:
+def detection_maps(fire: Fire, forecast: Forecast, slopes: list[list[float]]) -> Float[np.ndarray, "day row column"]:
+    """The probability that a footprint touches each cell."""
     scores = [inputs @ slopes[min(lead, LEADS - 1)] for lead, inputs in enumerate(inputs_of(fire, forecast))]
     return expit(scores).reshape(-1, *fire.shape)
 
 
-def training_rows(fire: Fire, forecasts: Iterable[Forecast], rng: Generator) -> list[TrainingRows]:
-    """From the days on which the fire already counted as one."""
-    rows = []
-    for forecast in forecasts:
-        for lead, inputs in enumerate(inputs_of(fire, forecast) if fire.midnight(forecast.day) > fire.entry else ()):
-            if fire.observed(forecast.day + lead):
-                touched = fire.touched(forecast.day + lead).ravel()
-                kept = touched | (rng.random(len(touched)) < BLANKS_KEPT)
-                rows.append(
-                    TrainingRows(lead, inputs[kept], touched[kept], np.where(touched[kept], 1, 1 / BLANKS_KEPT))
-                )
-    return rows
+def fit_detection(
+    fires: Iterable[Fire], parameters: FireParameters, rng: Generator, *, blanks: float = 0.05
+) -> tuple[list[list[float]], list[float]]:
+    """The slopes for each lead, and those of the baseline. Of the cells with no detection, a share `blanks` is used."""
+    rows: list[list[tuple]] = [[] for _ in range(LEADS)]
+    for fire in fires:
+        for forecast in forecasts(fire, parameters, 0, rng, LEADS):
+            for lead, inputs in enumerate(
+                inputs_of(fire, forecast) if fire.midnight(forecast.day) > fire.entry else ()
+            ):
+                if fire.observed(forecast.day + lead):
+                    touched = fire.touched(forecast.day + lead).ravel()
+                    kept = touched | (rng.random(len(touched)) < blanks)
+                    rows[lead].append((inputs[kept], touched[kept]))
+
+    def slopes(lead: int, columns: int | None = None) -> list[float]:
+        inputs, touched = map(np.concatenate, zip(*rows[lead], strict=True))
+        return fit_logistic(inputs[:, :columns], touched, np.where(touched, 1, 1 / blanks), ridge=1.0).tolist()
+
+    return [slopes(lead) for lead in range(LEADS)], slopes(0, earlier_days(fire, fire.first_day + 1).shape[1])
 
 
-def fit_detection(rows: Sequence[TrainingRows], lead: int, columns: int | None = None) -> list[float]:
-    """On the first `columns` inputs; by default all."""
-    _, inputs, touched, weight = zip(*(each for each in rows if each.lead == lead), strict=True)
-    table = np.concatenate(inputs)[:, :columns]
-    return fit_logistic(table, np.concatenate(touched).astype(float), np.concatenate(weight), ridge=1.0).tolist()
-
-
-def _blurred(values: np.ndarray) -> list[np.ndarray]:
-    return [np.log(ndimage.gaussian_filter(values.astype(float), blur, mode="constant") + 1e-4) for blur in BLURS]
+def _blurred(values: np.ndarray, blurs: Sequence[int] = BLURS[:3]) -> list[np.ndarray]:
+    return [
+        np.log(ndimage.gaussian_filter(values, blur, output=float, mode="constant").ravel() + 1e-4) for blur in blurs
+    ]

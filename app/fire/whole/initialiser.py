@@ -17,7 +17,7 @@ from app.fire.whole import kernels
 from app.fire.whole.effects import CALM, STEPS, Effects, daily_law, direction_rates
 from app.fire.whole.fire import Spots
 from app.fire.whole.kernels import SLOTS, STAGES, SpreadRates
-from app.fire.whole.model import SpreadModel
+from app.fire.whole.model import SpreadModel, Times
 
 DAYS = 2
 # A front's numbers: its spark's place and time, the wind, and the logs of the stay in flames, daily rates and gusts.
@@ -27,36 +27,39 @@ WIND = slice(3, 5)
 STAY = 5
 DAILY = slice(6, 6 + DAYS)
 GUSTS = slice(6 + DAYS, None)
-MOST_SPOTS = 64  # whose places are weighed: the model is too rough to learn more from more
 ROUGH = np.array([-2.0, 0.0, 2.0])  # cells by which a real front lags or leads
-STRAY = 0.01  # the share of the hot spots that may lie anywhere
-LATER = (5.0, 0.04)  # the weights of a later hot spot on ground that still flames, and that smoulders; 1 is the most
-STALL = 0.3  # a front falters where its rate times the stay in flames is this low
-UPWIND = 16  # cells from the hot spots, within which the spark is sought
-WINDS = np.linspace(0, 4, 9)
+RAYS = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1  # along which its area is measured
+WINDS = np.linspace(0, 4, 9)  # at which its speed is tabulated
 ANGLES = np.linspace(0, np.pi, 13)
-RAYS = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1
-MOMENTS = 4  # in a slot, at which the area is measured
 
 Fronts = Float[np.ndarray, "front number"]
 
 
 class FrontModel:
-    def __init__(self, model: SpreadModel, rng: Generator) -> None:
-        """The fire must have a hot spot in those days."""
+    """The prior and the likelihood of fronts. The fire must have a hot spot in their days.
+
+    Args:
+        most_spots: The hot spots whose places are weighed. The model is too rough to learn more from more.
+        upwind: Cells from the hot spots, within which the spark is sought.
+        moments: The times in a slot at which the area is measured.
+    """
+
+    def __init__(
+        self, model: SpreadModel, rng: Generator, *, most_spots: int = 64, upwind: int = 16, moments: int = 4
+    ) -> None:
         self.model = model
         self.given = model.parameters
         fire = model.fire.before(DAYS)
         self.passes = fire.passes.time
         self.gains = model.gains(fire.passes)
         self.seen = np.bincount(fire.spots.overpass, minlength=len(self.passes))
-        self.spots = fire.spots[rng.permutation(self.seen.sum())[:MOST_SPOTS]]
+        self.spots = fire.spots[rng.permutation(self.seen.sum())[:most_spots]]
         self.sides = np.array(fire.shape)
-        self.low = np.append(np.maximum(fire.spots.place.min(0) - UPWIND, 1), 0)
-        self.high = np.append(np.minimum(fire.spots.place.max(0) + UPWIND, self.sides - 1), fire.spot_times[0] + 1e-6)
-        self.later = self._later_flames(rng)
+        self.low = np.append(np.maximum(fire.spots.place.min(0) - upwind, 1), 0)
+        self.high = np.append(np.minimum(fire.spots.place.max(0) + upwind, self.sides - 1), fire.spot_times[0] + 1e-6)
+        self.later = self._later_flames(rng, most_spots // 2)
         self.missed = betaincinv(*self.given.missed_law, np.array([1, 3, 5]) / 6)[:, None, None]
-        self.moments = np.union1d(np.linspace(0, DAYS, DAYS * SLOTS * MOMENTS + 1), self.passes)
+        self.moments = np.union1d(np.linspace(0, DAYS, DAYS * SLOTS * moments + 1), self.passes)
         self.typical = model.typical_spread(DAYS - 1)
 
     def drawn(self, count: int, rng: Generator) -> Fronts:
@@ -82,8 +85,14 @@ class FrontModel:
             inside, given.gust_shape * (gusts - np.exp(gusts)).sum(1) - np.square(normal).sum(0) / 2, -np.inf
         )
 
-    def log_likelihood(self, fronts: Fronts) -> Float[np.ndarray, " front"]:
-        """Of each pass's count, with its view summed out, and of the hot spots' places."""
+    def log_likelihood(
+        self, fronts: Fronts, *, stray: float = 0.01, later: tuple = (5.0, 0.04)
+    ) -> Float[np.ndarray, " front"]:
+        """Of each pass's count, with its view summed out, and of the hot spots' places.
+
+        A share `stray` of the hot spots may lie anywhere. `later` has the weights of a later hot spot on ground that
+        still flames, and that smoulders; 1 is the most.
+        """
         heading = np.stack([np.cos(RAYS), np.sin(RAYS)], 1)
         room = ((np.where(heading > 0, self.sides - 1, 1) - fronts[:, None, PLACE]) / heading).min(2)
         radii = np.minimum(_speed(fronts, heading[None])[:, None] * self._progress(fronts)[..., None], room[:, None])
@@ -99,11 +108,11 @@ class FrontModel:
         overpass = self.spots.overpass
         ages = self.passes[overpass, None] - self.arrival(fronts, self.spots.place, ROUGH)
         density = self.intensity(fronts, ages, self.gains[overpass]).mean(2) / due[:, overpass]
-        places = np.log(np.minimum(density, 1) + STRAY / self.sides.prod()).sum(1)
+        places = np.log(np.minimum(density, 1) + stray / self.sides.prod()).sum(1)
 
         arrival = self.arrival(fronts, self.later.place, ROUGH)
         ages = self.model.fire.passes.time[self.later.overpass, None] - arrival
-        alight = np.where(arrival < DAYS, np.minimum(self.intensity(fronts, ages, np.array([LATER])), 1), 1)
+        alight = np.where(arrival < DAYS, np.minimum(self.intensity(fronts, ages, np.array([later])), 1), 1)
         return logsumexp(counts, 0) + places + np.log(alight.mean(2)).sum(1)
 
     def arrival(
@@ -111,31 +120,26 @@ class FrontModel:
     ) -> Float[np.ndarray, "front place distance"]:
         """When the front comes to so many cells beyond each place; DAYS if it does not."""
         away = places - fronts[:, None, PLACE]
-        needed = (
-            np.maximum(np.hypot(*np.moveaxis(away, 2, 0))[..., None] + beyond, 1e-9) / _speed(fronts, away)[..., None]
-        )
-        return np.stack(
-            [
-                np.maximum(np.interp(own, progress, self.moments), start)
-                for own, progress, start in zip(needed, self._progress(fronts), fronts[:, TIME], strict=True)
-            ]
-        )
+        distance = np.maximum(np.linalg.norm(away, axis=2)[..., None] + beyond, 1e-9)
+        needed = distance / _speed(fronts, away)[..., None]
+        times = [np.interp(*each, self.moments) for each in zip(needed, self._progress(fronts), strict=True)]
+        return np.maximum(times, fronts[:, TIME, None, None])
 
     def gusts(self, fronts: Fronts) -> Float[np.ndarray, "front day slot"]:
         return np.exp(fronts[:, GUSTS]).reshape(-1, DAYS, SLOTS) * self.given.hours
 
-    def _later_flames(self, rng: Generator) -> Spots:
+    def _later_flames(self, rng: Generator, most: int) -> Spots:
         """Some later hot spots nearby that have company in their pass, as embers seldom do. That ground was fresh."""
         fire = self.model.fire
         points = np.column_stack([fire.spots.place, 10 * fire.spots.overpass])
         near = ((fire.spots.place > self.low[PLACE]) & (fire.spots.place < self.high[PLACE])).all(1)
         chosen = near & (fire.spots.overpass >= len(self.passes)) & (KDTree(points).query(points, 2)[0][:, 1] < 1.5)
-        return fire.spots[rng.permutation(np.flatnonzero(chosen))[: MOST_SPOTS // 2]]
+        return fire.spots[rng.permutation(np.flatnonzero(chosen))[:most]]
 
-    def _progress(self, fronts: Fronts) -> Float[np.ndarray, "front moment"]:
-        """The rate of spread, integrated from the spark."""
+    def _progress(self, fronts: Fronts, *, stall: float = 0.3) -> Float[np.ndarray, "front moment"]:
+        """The rate of spread, integrated from the spark. A front falters where that times its stay is near `stall`."""
         rates = (np.exp(fronts[:, DAILY, None]) * self.gusts(fronts)).reshape(len(fronts), -1)
-        rates = (rates**2 / (rates + STALL / np.exp(fronts[:, [STAY]])))[:, (self.moments[:-1] * SLOTS).astype(int)]
+        rates = (rates**2 / (rates + stall / np.exp(fronts[:, [STAY]])))[:, (self.moments[:-1] * SLOTS).astype(int)]
         steps = np.diff(np.maximum(self.moments, fronts[:, [TIME]]), axis=1)
         return np.pad((rates * steps).cumsum(1), ((0, 0), (1, 0)))
 
@@ -183,96 +187,103 @@ def _speeds() -> Float[np.ndarray, "wind angle"]:
     return np.exp(-ndimage.zoom(np.log(paces), 8, order=1))
 
 
-FRONTS = 96
-TEMPERATURES = 20
-MOVES = 8
-RUNS = 8  # of the model, of which the nearest to the smooth front is kept
-LONGEST = 3.5  # times its mean stay, for which a cell under a hot spot is taken to be still in flames
-MOST_MISFIT = 1.6  # fronts fitted to the model's own fires seldom pass 1.5
-SMALL = 100  # cells, up to which sweeps soon mend a front that does not fit
-
-
 class Initialiser:
-    def __init__(self, front_model: FrontModel, front: Fronts) -> None:
-        self.front_model = front_model
-        self.front = front
-        self.middles = np.indices(front_model.model.fire.shape).reshape(2, -1).T + 0.5
-        self.arrival = front_model.arrival(front, self.middles, np.zeros(1)).ravel()
+    """Where a chain may start: the first two days as a run of the model, with one front's spark, wind and gusts."""
 
-    def misfit(self) -> float:
-        """How much further the front's flames lie from the real hot spots than from hot spots of their own."""
-        front_model = self.front_model
-        lit = (self.arrival < DAYS) & self.front_model.model.inside
-        intensity = front_model.intensity(
-            self.front, (front_model.passes[:, None] - self.arrival[lit])[None], front_model.gains
-        )[0]
-        due = front_model.seen @ (intensity / np.maximum(intensity.sum(1, keepdims=True), 1e-12))
-        if lit.sum() < SMALL or not due.any():
+    def __init__(self, model: FrontModel, front: Fronts) -> None:
+        self.model = model
+        self.front = front
+        self.middles = np.indices(model.model.fire.shape).reshape(2, -1).T + 0.5
+        self.arrival = model.arrival(front, self.middles, np.zeros(1)).ravel()
+
+    def misfit(self, *, small: int = 100) -> float:
+        """How much further the front's flames lie from the real hot spots than from hot spots of their own.
+
+        Up to so many cells as `small`, sweeps soon mend a front that does not fit.
+        """
+        model = self.model
+        lit = (self.arrival < DAYS) & model.model.inside
+        intensity = model.intensity(self.front, (model.passes[:, None] - self.arrival[lit])[None], model.gains)[0]
+        due = model.seen @ (intensity / np.maximum(intensity.sum(1, keepdims=True), 1e-12))
+        if lit.sum() < small or not due.any():
             return 1.0
         middles = self.middles[lit]
-        real = front_model.model.fire.before(DAYS).spots.place
+        real = model.model.fire.before(DAYS).spots.place
         rng = np.random.default_rng(0)
         own = rng.choice(middles, len(real), p=due / due.sum()) + rng.uniform(-0.5, 0.5, real.shape)
         far, near = (np.average(KDTree(spots).query(middles)[0], weights=due) for spots in (real, own))
-        return float(far / (near + 0.5))
+        return far / (near + 0.5)
 
-    def run(self, model: SpreadModel, effects: Effects, end: float, rng: Generator) -> Float[np.ndarray, "cell 3"]:
-        """The cells' times up to `end`, or for two days. Those days' `effects` are set to the front's."""
-        fire = model.fire
+    def run(self, effects: Effects, end: float, rng: Generator, *, runs: int = 8, longest: float = 3.5) -> Times:
+        """The cells' times up to `end`, or for two days. Those days' `effects` are set to the front's.
+
+        Of so many `runs`, the nearest to the smooth front is kept. A cell under a hot spot is taken to be still in
+        flames for up to `longest` times its mean stay.
+        """
+        model = self.model.model
         numbers = self.front[0]
         days = min(DAYS, len(effects.daily))
         effects.daily[:days, 0] = numbers[DAILY][:days]
         effects.daily[0, 1:] = numbers[WIND]
-        effects.gusts[:days] = self.front_model.gusts(self.front)[0, :days] + CALM
+        effects.gusts[:days] = self.model.gusts(self.front)[0, :days] + CALM
         effects.stays[0] = np.exp(numbers[STAY])
         spread = model.spread(effects, min(end, DAYS - 1e-9))._replace(spark=0.0)
-        smooth = self.arrival
-
-        def once() -> Float[np.ndarray, "cell 3"]:
-            times = np.full((len(smooth), 3), np.inf)
-            times[numbers[PLACE].astype(int) @ (fire.shape[1], 1)] = numbers[TIME] + np.cumsum([0, *effects.stays])
+        strides = model.fire.shape[1], 1
+        tries = [model.unburned() for _ in range(runs)]
+        for times in tries:
+            times[numbers[PLACE].astype(int) @ strides] = numbers[TIME] + np.cumsum([0, *effects.stays])
             kernels.simulate(spread, times, numbers[TIME], rng)
-            return times
+        times = min(tries, key=lambda own: np.abs(np.minimum(own[:, 0], DAYS) - self.arrival).sum())
 
-        times = min((once() for _ in range(RUNS)), key=lambda own: np.abs(np.minimum(own[:, 0], DAYS) - smooth).sum())
-        hot = fire.spots.place.astype(int) @ (fire.shape[1], 1)
-        seen = fire.spot_times
+        hot = model.fire.spots.place.astype(int) @ strides
+        seen = model.fire.spot_times
         times[hot[times[hot, 0] > seen]] = np.inf  # the guess from the hot spots lights these
-        flaming = (times[hot, 0] < seen) & (seen < times[hot, 0] + LONGEST * effects.stays[0])
+        flaming = (times[hot, 0] < seen) & (seen < times[hot, 0] + longest * effects.stays[0])
         np.maximum.at(times[:, 1:], hot[flaming], seen[flaming, None] + (0.01, 0.02))
         return times
 
 
-def initialisers(model: SpreadModel, count: int, rng: Generator, effort: float = 1.0) -> list[Initialiser]:
-    """Draws from the outline's posterior, by tempered SMC.
+def initialisers(
+    spread: SpreadModel,
+    count: int,
+    rng: Generator,
+    effort: float = 1.0,
+    *,
+    particles: int = 96,
+    temperatures: int = 20,
+    moves: int = 8,
+    most_misfit: float = 1.6,
+) -> list[Initialiser]:
+    """Draws from the fronts' posterior, by tempered SMC (Del Moral, Doucet & Jasra 2006).
 
     There are none if those days have no hot spot, or if no one front explains them, as when several fires merge.
+    Fronts that are fitted to the model's own fires seldom have a misfit over 1.5.
     """
-    if not len(model.fire.before(DAYS).spots.place):
+    if not spread.fire.before(DAYS).spots:
         return []
-    front_model = FrontModel(model, rng)
+    model = FrontModel(spread, rng)
+    fronts = model.drawn(8 * particles, rng)
+    fit = model.log_likelihood(fronts)
     before = 0.0
-    fronts = front_model.drawn(8 * FRONTS, rng)
-    fit = front_model.log_likelihood(fronts)
-    for power in np.geomspace(1, 0.01, max(1, round(TEMPERATURES * min(4 * effort, 1))))[::-1]:
+    for power in np.geomspace(1, 0.01, max(1, round(temperatures * min(4 * effort, 1))))[::-1]:
         weights = np.exp((power - before) * (fit - fit.max())).cumsum()
         before = power
-        kept = np.searchsorted(weights, weights[-1] * (np.arange(FRONTS) + rng.random()) / FRONTS)
+        kept = np.searchsorted(weights, weights[-1] * (np.arange(particles) + rng.random()) / particles)
         fronts = fronts[kept]
         fit = fit[kept]
-        for _ in range(MOVES):
+        for _ in range(moves):
             moved = fronts + _steps(fronts, rng)
-            prior = front_model.log_prior(moved) - front_model.log_prior(fronts)
-            then = front_model.log_likelihood(np.where(prior[:, None] > -1e3, moved, fronts))
-            taken = prior + power * (then - fit) > -rng.standard_exponential(FRONTS)
+            prior = model.log_prior(moved) - model.log_prior(fronts)
+            then = model.log_likelihood(np.where(prior[:, None] > -1e3, moved, fronts))
+            taken = prior + power * (then - fit) > -rng.standard_exponential(particles)
             fronts[taken] = moved[taken]
             fit[taken] = then[taken]
-    found = [Initialiser(front_model, fronts[[each]]) for each in (2 * np.arange(count) + 1) * FRONTS // (2 * count)]
-    return found if np.median([each.misfit() for each in found]) < MOST_MISFIT else []
+    found = [Initialiser(model, fronts[[each]]) for each in (2 * np.arange(count) + 1) * particles // (2 * count)]
+    return found if np.median([each.misfit() for each in found]) < most_misfit else []
 
 
 def _steps(fronts: Fronts, rng: Generator) -> Fronts:
-    """Differences between two fronts follow the posterior's ridges. Each step takes a part of some of their numbers."""
+    """Differential evolution (ter Braak 2006): differences between two fronts follow the posterior's ridges."""
     apart = rng.permutation(fronts) - rng.permutation(fronts) + rng.normal(0, 0.03, fronts.shape)
     some = rng.random(fronts.shape) < rng.choice([0.15, 0.4, 1], (len(fronts), 1))
     return apart * some * np.exp(rng.uniform(-2, 0, (len(fronts), 1)))

@@ -1,9 +1,10 @@
-"""The cells' jump times in continuous time: a Metropolis-Hastings sweep, its tallies, and exact simulation.
+"""The cells' jump times in continuous time: a Metropolis-Hastings sweep, its statistics, and exact simulation.
 
 A cell's `times` are when it ignites, stops flaming and stops smouldering; all are infinite if it never ignites.
 Cell i ignites at the rate  spark + fuel[i] * sum over neighbours j of rate(t, direction) * heat(j, t),
 where heat is 1 while j flames and `creep` while it smoulders. Cells are numbered by rows, and those on the border
-never burn. numba's cache sees only a kernel's own file, so the kernels and their constants stay together here.
+never burn. The jump times are the augmented data of a partly observed epidemic, as in O'Neill & Roberts (1999).
+numba's cache sees only a kernel's own file, so the kernels and their constants stay together here.
 """
 
 import heapq
@@ -15,6 +16,8 @@ from numpy.random import Generator
 
 
 class SpreadRates(NamedTuple):
+    """The rates of the cells' jumps up to the time `end`, given the hidden effects."""
+
     offsets: np.ndarray  # direction: from a cell to its neighbour. Reversed, they point back.
     clock: np.ndarray  # slot direction 2: the integrated rate is clock[0] + clock[1] * time
     fuel: np.ndarray  # cell
@@ -26,7 +29,7 @@ class SpreadRates(NamedTuple):
 
 
 class ObservationModel(NamedTuple):
-    """Cell i may have caused the hot spots of the links ``first[i]:first[i + 1]``."""
+    """The Poisson process of hot spots. Cell i may have caused the hot spots of the links ``first[i]:first[i + 1]``."""
 
     first: np.ndarray
     spot: np.ndarray  # link
@@ -36,6 +39,14 @@ class ObservationModel(NamedTuple):
     clutter: float
     spots: int
     ticks: int  # in a day
+
+
+class Burning(NamedTuple):
+    """The cells' times, and the sums over them that a sweep keeps up to date."""
+
+    times: np.ndarray  # cell 3
+    pressure: np.ndarray  # cell: the neighbours' rate towards it at its ignition
+    total_intensity: np.ndarray  # spot
 
 
 SLOTS = 4  # parts of a day, in each of which the rates are constant
@@ -129,16 +140,9 @@ def _own(spread: SpreadRates, times: np.ndarray, cell: int, ignition: float) -> 
 
 
 @inlined
-def _others(
-    spread: SpreadRates,
-    observation: ObservationModel,
-    times: np.ndarray,
-    pressure: np.ndarray,
-    total_intensity: np.ndarray,
-    cell: int,
-    life: Life,
-) -> float:
+def _others(spread: SpreadRates, observation: ObservationModel, state: Burning, cell: int, life: Life) -> float:
     """The log density of the neighbours and the hot spots, as far as it depends on this cell's life."""
+    times, pressure, total_intensity = state
     total = 0.0
     product = 1.0
     for direction in range(len(spread.offsets)):
@@ -163,16 +167,10 @@ def _others(
 
 @inlined
 def _share(
-    spread: SpreadRates,
-    observation: ObservationModel,
-    times: np.ndarray,
-    pressure: np.ndarray,
-    total_intensity: np.ndarray,
-    cell: int,
-    life: Life,
-    sign: float,
+    spread: SpreadRates, observation: ObservationModel, state: Burning, cell: int, life: Life, sign: float
 ) -> None:
     """Add the cell to its neighbours' rates at their ignitions and to the hot spots' intensities, or take it out."""
+    times, pressure, total_intensity = state
     if life[0] < np.inf:
         for direction in range(len(spread.offsets)):
             target = cell + spread.offsets[direction]
@@ -203,15 +201,8 @@ def _from_neighbours(spread: SpreadRates, times: np.ndarray, cell: int, rng: Gen
 
 
 @inlined
-def _update(
-    spread: SpreadRates,
-    observation: ObservationModel,
-    times: np.ndarray,
-    pressure: np.ndarray,
-    total_intensity: np.ndarray,
-    cell: int,
-    rng: Generator,
-) -> None:
+def _update(spread: SpreadRates, observation: ObservationModel, state: Burning, cell: int, rng: Generator) -> None:
+    times, pressure, _ = state
     life = _life(times, cell)
     new = _from_neighbours(spread, times, cell, rng)
     first = cell
@@ -222,9 +213,9 @@ def _update(
             earliest = times[cell + offset, 0]
     if life[0] == new[0] == np.inf and (earliest == np.inf or pressure[first] > 1e-9):
         return
-    _share(spread, observation, times, pressure, total_intensity, cell, life, -1.0)
-    now = _others(spread, observation, times, pressure, total_intensity, cell, life)
-    then = _others(spread, observation, times, pressure, total_intensity, cell, new)
+    _share(spread, observation, state, cell, life, -1.0)
+    now = _others(spread, observation, state, cell, life)
+    then = _others(spread, observation, state, cell, new)
     if then - now > -rng.standard_exponential():
         life = new
         now = then
@@ -237,7 +228,7 @@ def _update(
         if ignition > 0:
             new = _new_life(spread, ignition, rng)
             proposal = -np.log(LEAD) - (earliest - min(ignition, life[0])) / LEAD
-            then = _others(spread, observation, times, pressure, total_intensity, cell, new)
+            then = _others(spread, observation, state, cell, new)
             mine = _own(spread, times, cell, new[0])[0]
             if then + mine - now - own + (-proposal if born else proposal) > -rng.standard_exponential():
                 life = new
@@ -259,29 +250,28 @@ def _update(
             new = life[0], flamed, flamed + life[2] - life[1]
         else:  # and that of the smouldering
             new = life[0], life[1], life[1] + rng.standard_exponential() * spread.smouldering
-        then = _others(spread, observation, times, pressure, total_intensity, cell, new)
+        then = _others(spread, observation, state, cell, new)
         if then + mine + prior - now - own > -rng.standard_exponential():
             life = new
             now = then
             own = mine
     times[cell, 0], times[cell, 1], times[cell, 2] = life
     pressure[cell] = _own(spread, times, cell, life[0])[1]
-    _share(spread, observation, times, pressure, total_intensity, cell, life, 1.0)
+    _share(spread, observation, state, cell, life, 1.0)
 
 
 @kernel
 def sweep(
     spread: SpreadRates, observation: ObservationModel, times: np.ndarray, cells: np.ndarray, count: int, rng: Generator
-) -> tuple:
-    """Update each of `cells` in turn, `count` times. Returns each cell's rate at ignition, and each spot's load."""
-    pressure = np.zeros(len(times))
-    total_intensity = np.zeros(observation.spots)
+) -> Burning:
+    """Update each of `cells` in turn, `count` times."""
+    state = Burning(times, np.zeros(len(times)), np.zeros(observation.spots))
     for cell in range(len(times)):
-        _share(spread, observation, times, pressure, total_intensity, cell, _life(times, cell), 1.0)
+        _share(spread, observation, state, cell, _life(times, cell), 1.0)
     for _ in range(count):
         for cell in cells:
-            _update(spread, observation, times, pressure, total_intensity, cell, rng)
-    return pressure, total_intensity
+            _update(spread, observation, state, cell, rng)
+    return state
 
 
 @kernel
@@ -351,8 +341,7 @@ def simulate(spread: SpreadRates, times: np.ndarray, start: float, rng: Generato
         life = _life(times, cell)
         for direction, offset in enumerate(spread.offsets):
             if times[cell + offset, 0] == np.inf:
-                dose = (
-                    _exposure(spread, direction, life, start) + rng.standard_exponential() / spread.fuel[cell + offset]
-                )
+                dose = rng.standard_exponential() / spread.fuel[cell + offset]
+                dose += _exposure(spread, direction, life, start)
                 if dose < _exposure(spread, direction, life, spread.end):
                     heapq.heappush(queue, (_passage(spread, direction, life, dose), cell + offset))

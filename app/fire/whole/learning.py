@@ -1,25 +1,42 @@
-"""The parameters under which one posterior draw of each fire is likeliest: the step of stochastic EM."""
+"""The parameters under which one posterior draw of each fire is likeliest: the M-step of stochastic EM.
+
+See Celeux & Diebolt (1985). Moving the effects' means into the rates is parameter expansion (Liu, Rubin & Wu 1998).
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.random import Generator
+from scipy import ndimage
 from scipy.optimize import brentq, minimize, minimize_scalar
 from scipy.special import betaln, digamma
 
-from app.fire.whole.chain import FireChain, FireStatistics
+from app.fire.whole.chain import FireChain, FireStatistics, close
 from app.fire.whole.effects import direction_rates
-from app.fire.whole.parameters import AGES, USUAL_STAY, FireParameters, age_class
+from app.fire.whole.fire import Fire
+from app.fire.whole.parameters import (
+    AGES,
+    INTERIOR,
+    USUAL_STAY,
+    FireParameters,
+    Weights,
+    age_class,
+    named,
+    with_numbers,
+)
 
 # Each estimate is drawn to its start as by this many observations, so that a file of few fires gives a usable model.
 PRIOR_COUNT = 2.0
 START = FireParameters()
 
+Chains = Sequence[FireChain]  # one for each fire
+Statistics = Sequence[FireStatistics]
 
-def maximise(
-    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
-) -> FireParameters:
+
+def maximise(parameters: FireParameters, chains: Chains, statistics: Statistics) -> FireParameters:
     """The parameters under which the chains' present histories are likeliest."""
     slopes, spread_sd, spread_memory = _daily_spread(chains)
     winds = [chain.effects.daily[:, part] for chain in chains for part in (1, 2)]
@@ -29,7 +46,7 @@ def maximise(
     stays = np.log([chain.effects.stays for chain in chains])
     centre = (stays.sum(0) + PRIOR_COUNT * np.log(START.stays)) / (len(stays) + PRIOR_COUNT)
     variance = (np.square(stays - centre).sum(0) + PRIOR_COUNT * np.square(START.stays_sd)) / (len(stays) + PRIOR_COUNT)
-    effects = [*_terrain(parameters, chains, statistics), *slopes[len(AGES) + 1 :]]
+    effects = [*_terrain(chains, statistics), *slopes[len(AGES) + 1 :]]
     parameters = replace(
         parameters,
         spread=tuple(np.exp(slopes[: len(AGES)]).tolist()),
@@ -45,14 +62,13 @@ def maximise(
     return _detection(_ignition(parameters, chains, statistics), chains, statistics)
 
 
-def _ratio(count: np.ndarray | float, exposure: np.ndarray | float, start: np.ndarray | float) -> np.ndarray:
-    return np.asarray((count + PRIOR_COUNT) / (exposure + PRIOR_COUNT / start))
+def _ratio(count: Any, exposure: Any, start: Any) -> np.ndarray:
+    return (count + PRIOR_COUNT) / (exposure + PRIOR_COUNT / start)
 
 
-def _ignition(
-    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
-) -> FireParameters:
-    caused, risk, sparks, cell_days = np.zeros(2), np.zeros(2), 0.0, 0.0  # by state
+def _ignition(parameters: FireParameters, chains: Chains, statistics: Statistics) -> FireParameters:
+    caused, risk = np.zeros((2, 2))  # by state
+    sparks = cell_days = 0.0
     for chain, counts in zip(chains, statistics, strict=True):
         caused += counts.caused.sum((0, 1, 2))
         risk += np.einsum("dhks,dh,dk->s", counts.risk, chain.effects.gusts, direction_rates(chain.effects.daily))
@@ -77,14 +93,12 @@ def _ignition(
     )
 
 
-def _detection(
-    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
-) -> FireParameters:
-    seen, due, false, looks = np.zeros((2, 2)), np.zeros((2, 2)), 0.0, 0.0  # night, state
+def _detection(parameters: FireParameters, chains: Chains, statistics: Statistics) -> FireParameters:
+    seen, due = np.zeros((2, 2, 2))  # night, state
+    false = looks = 0.0
     for chain, counts in zip(chains, statistics, strict=True):
         passes = chain.fire.passes
-        effects = chain.effects
-        clear = effects.sky[passes.day] * effects.view / passes.pixel**2
+        clear = chain.effects.clarity(passes) / passes.pixel**2
         np.add.at(seen, passes.night[chain.fire.spots.overpass], counts.shares)
         np.add.at(due, passes.night, clear[:, None] * counts.active)
         false += len(counts.shares) - counts.shares.sum()
@@ -134,7 +148,7 @@ def _unselected(chain: FireChain) -> Bool[np.ndarray, " day"]:
     return np.arange(len(chain.effects.daily)) > chain.fire.entry
 
 
-def _daily_spread(chains: Sequence[FireChain]) -> tuple[np.ndarray, float, float]:
+def _daily_spread(chains: Chains) -> tuple[np.ndarray, float, float]:
     """The slopes are those of the classes of age, the tempo and the weather."""
     series = [chain.effects.daily[:, 0] for chain in chains]
     designs = []
@@ -170,16 +184,45 @@ def _autoregression(
     return slopes, float(np.sqrt(variance)), memory
 
 
-def _terrain(
-    parameters: FireParameters, chains: Sequence[FireChain], statistics: Sequence[FireStatistics]
-) -> np.ndarray:
+def _terrain(chains: Chains, statistics: Statistics) -> np.ndarray:
     """One Newton step of the Poisson regression of ignitions on the cells' covariates."""
-    count = len(chains[0].model.cell_covariates)
-    effects = np.array(list(parameters.effects.values()))[:count]
-    slope, curvature = -effects, np.eye(count)  # a standard normal prior
+    effects = chains[0].model.terrain_effects
+    slope, curvature = -effects, np.eye(len(effects))  # a standard normal prior
     for chain, counts in zip(chains, statistics, strict=True):
         covariates = chain.model.cell_covariates
         caused, due = counts.by_cell.T
         slope = slope + covariates @ (caused - due)
         curvature = curvature + (covariates * due) @ covariates.T
     return effects + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)
+
+
+# A fire that was burning when its file began has lasted, so it is apt to last, and it flares up on old fronts. It has
+# the same model with parameters of its own, which are fitted to fires whose records were cut in mid-life.
+
+
+def with_interior(fire: Fire, *, radius: int = 16, front: int = 2) -> Fire:
+    """With one more covariate: the ground that the first day's hot spots enclose, most of which has burned.
+
+    A disc of this `radius` cannot reach it, and it lies behind fronts that are `front` cells wide.
+    """
+    hot = fire.counts(fire.spots_on(fire.first_day)) > 0
+    interior = 1.0 * (close(hot, radius) & (ndimage.distance_transform_edt(~hot) > front))[None]
+    return replace(fire, terrain=interior if fire.terrain is None else np.concatenate([interior, fire.terrain]))
+
+
+def for_forecasts(fire: Fire, weights: Weights) -> tuple[Fire, Weights]:
+    """The record and the weights by which a fire is forecast."""
+    return (with_interior(fire), weights.ongoing) if fire.ongoing and weights.ongoing else (fire, weights)
+
+
+def fit_ongoing(fires: Sequence[Fire], start: FireParameters, rounds: int, rng: Generator) -> FireParameters:
+    """By stochastic EM on fires `with_interior`, from the parameters of new fires."""
+    given = replace(start, effects={INTERIOR: 0.0, **start.effects})
+    chains = [FireChain(fire, given, rng) for fire in fires]
+    estimates = []
+    for _ in range(rounds):
+        given = maximise(given, chains, [chain.step() for chain in chains])
+        estimates.append(list(named(given).values()))
+        for chain in chains:
+            chain.model.use(given)
+    return with_numbers(given, np.mean(estimates[-max(1, rounds // 3) :], 0))

@@ -1,8 +1,8 @@
-"""The parameters of the model of whole fires. Rates are per day, and stays are in days."""
+"""The parameters of the model of whole fires, and its fitted weights. Rates are per day, and stays are in days."""
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -44,16 +44,12 @@ class FireParameters:
     def missed_law(self) -> Float[np.ndarray, " 2"]:
         return self.missed_shape * np.array([self.missed, 1 - self.missed])
 
-    def typical_spread(self, days: int) -> Float[np.ndarray, " day"]:
-        return np.log(self.spread)[age_class(days)]
-
 
 def age_class(days: int) -> np.ndarray:
+    """Of each of a fire's first days."""
     return np.searchsorted(AGES, np.arange(days), side="right") - 1
 
 
-BUNDLED = Path(__file__).with_name("weights.json")
-ALL_ALIKE = 1e6  # the `missed_shape` of weights that were fitted without one
 INTERIOR = "(interior)"  # the covariate that ongoing fires have besides the rasters
 PARTS = {
     "spread": [f"from_day_{age}" for age in AGES],
@@ -66,32 +62,31 @@ PARTS = {
 
 @dataclass(frozen=True)
 class Weights:
+    """All that a fit learns, as plain numbers: in a checkpoint, or bundled with the package."""
+
     parameters: FireParameters
     swept: list[float]  # see swept.py
-    detection: list[list[float]]  # by lead; see detection.py
+    detection: list[list[float]]  # by lead; see forecast.py
     baseline: list[float]  # of the regression on earlier days alone, for scores
     scales: dict[str, list[float]] = field(default_factory=dict)  # each covariate's mean and deviation
     ongoing: "Weights | None" = None  # for the forecasts of fires that burned before their file began
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Weights":
-        given: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value for name, value in plain["parameters"].items()
-        }
-        given.setdefault("missed_shape", ALL_ALIKE)
-        ongoing = cls.of(plain["ongoing"]) if plain.get("ongoing") else None
-        return cls(
-            FireParameters(**given), plain["swept"], plain["detection"], plain["baseline"], plain["scales"], ongoing
-        )
+        """From the content of a weights.json."""
+        given = plain["parameters"]
+        parameters = FireParameters(**given | {name: tuple(given[name]) for name in PARTS})
+        return replace(cls(**plain), parameters=parameters, ongoing=plain["ongoing"] and cls.of(plain["ongoing"]))
 
     @classmethod
     def bundled(cls) -> "Weights":
-        return cls.of(json.loads(BUNDLED.read_text(encoding="utf-8")))
+        """Fitted to VIIRS hot spots in North America in 2022."""
+        return cls.of(json.loads(Path(__file__).with_name("weights.json").read_bytes()))
 
     def as_json(self) -> str:
-        return json.dumps(
-            json.loads(json.dumps(asdict(self)), parse_float=lambda x: float(f"{float(x):.6g}")), indent=1
-        )
+        """To six digits."""
+        rounded = json.loads(json.dumps(asdict(self)), parse_float=lambda text: float(f"{float(text):.6g}"))
+        return json.dumps(rounded, indent=1)
 
 
 def named(parameters: FireParameters) -> dict[str, float]:

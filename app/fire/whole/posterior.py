@@ -20,7 +20,6 @@ from app.fire.whole.parameters import FireParameters
 GUESSES = (Guess(4, 0), Guess(8, 0), Guess(12, 0), Guess(24, 0), Guess(8, 1), Guess(16, 1))
 INITIALISED = (0, 1, 3, 4)  # these chains begin with a fitted run; the others trust no shape but the hot spots' own
 DRAWS = 32  # from each chain
-WORK, STEPS = 1.2e6, (160, 420)  # a chain's cells times steps, and the range of its steps
 
 Draws = Float32[np.ndarray, "draw row column"]
 
@@ -32,6 +31,7 @@ class Arrivals:
     arrival: Draws  # by ignition, or as swept ground
 
     def reached(self, time: float) -> Float32[np.ndarray, "row column"]:
+        """The probability that the fire has come to each cell by then."""
         return (self.arrival < time).mean(0, dtype=np.float32)
 
     def disagreement(self, time: float) -> float:
@@ -47,21 +47,29 @@ class Arrivals:
 
 
 def draw_ignitions(
-    fire: Fire, parameters: FireParameters, end: float, rng: Generator, effort: float = 1.0, threads: int = 1
+    fire: Fire,
+    parameters: FireParameters,
+    end: float,
+    rng: Generator,
+    effort: float = 1.0,
+    threads: int = 1,
+    *,
+    work: float = 1.2e6,
+    steps: tuple[int, int] = (160, 420),
 ) -> Draws:
-    """Up to the time `end`, which may lie beyond the last pass."""
-    size = 1.5 * len(np.unique(fire.spots.place.astype(int), axis=0)) + np.prod(fire.shape) / 20
-    between = max(1, round(effort * np.clip(WORK / size, *STEPS) * 0.6 / DRAWS))
+    """Up to the time `end`, which may lie beyond the last pass.
 
-    starts = dict(
-        zip(INITIALISED, initialisers(SpreadModel(fire, parameters), len(INITIALISED), rng, effort), strict=False)
-    )
+    At an `effort` of 1, a chain's cells times its steps are about `work`, with the steps kept in their range.
+    """
+    size = 1.5 * np.count_nonzero(fire.counts(fire.spots)) + np.prod(fire.shape) / 20
+    between = max(1, round(effort * np.clip(work / size, *steps) * 0.6 / DRAWS))
+    starts = initialisers(SpreadModel(fire, parameters), len(INITIALISED), rng, effort)
 
     def run(number: int, rng: Generator) -> list[np.ndarray]:
         chain = FireChain(fire, parameters, rng, GUESSES[number])
+        if starts and number in INITIALISED:
+            chain.initialise(starts[INITIALISED.index(number)], GUESSES[number])
         draws = []
-        if number in starts:
-            chain.initialise(starts[number], GUESSES[number])
         for _ in range(between * DRAWS * 2 // 3):
             chain.step()
         for _ in range(DRAWS):

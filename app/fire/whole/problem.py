@@ -22,7 +22,7 @@ from app.config.load import load_config
 from app.config.schema import Config, ModelOptions
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.fitting import Fit, next_day_scores
-from app.fire.whole.maps import FireWarnings, follow, outlines, write_rasters
+from app.fire.whole.maps import fire_warnings, follow, outlines, write_rasters
 from app.fire.whole.parameters import FireParameters, Weights
 from app.fire.whole.training import FireChains, FireWeights
 from app.inference.method import Method
@@ -31,6 +31,7 @@ from app.model.base import Model
 from app.model.study import Group, Study
 from app.reports.tables import write_csv
 from app.training.problem import Outcome, Problem
+from datamodules.fire.common import PLACE
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import sample
 from datamodules.fire.whole import Event, HotSpotFile
@@ -57,8 +58,8 @@ class WholeFireProblem(Problem):
             config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
             start = FireParameters(effects=dict.fromkeys(fit.scales, 0.0))
             weights = replace(weights, parameters=start, scales=fit.scales, ongoing=None)
-            events = {event.name: event for event in self.file.events}
-            self.events, shown = ([events[fire.name] for fire in side] for side in (fit.train, fit.test))
+            self.events = fit.events
+            shown = fit.held_out
             if len(fit.train) < FEW_FIRES:
                 warnings.append(
                     f"A fit on only {len(fit.train)} fires stays near its start in much, and has no intervals to show "
@@ -99,7 +100,7 @@ class WholeFireProblem(Problem):
                 outcome.notes.append("The swept ground and the map of detections keep their bundled slopes.")
             write_atomically(folder / "weights.json", (weights.as_json() + "\n").encode())
             outcome.metrics |= next_day_scores(fit.test, weights, self._stream())
-            largest = sorted(fit.test or fit.train, key=lambda fire: -len(fire.spots.place))
+            largest = sorted(fit.test or fit.train, key=lambda fire: -len(fire.spots))
             if shown := largest[: self.config.fire.pictures]:
                 outcome.notes.append(
                     f"A fit maps only its {len(shown)} largest fires. app.infer with its checkpoint maps all."
@@ -111,23 +112,26 @@ class WholeFireProblem(Problem):
 
     def _map(self, fires: Iterable[Fire], count: int, weights: Weights, folder: Path, outcome: Outcome) -> None:
         """The largest come first, and are drawn."""
-        config, features, days, doubts = self.config, [], [], FireWarnings()
+        config = self.config
+        features = []
+        days = []
+        diagnostics = []
         for rank, fire in enumerate(tqdm(fires, "fires", count, disable=None)):
             rng = self._stream(zlib.crc32(fire.name.encode()))
-            course = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())
-            write_rasters(course, folder / "maps")
-            features += outlines(course)
-            days.append(course.days)
-            doubts.add(course)
+            maps = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())
+            write_rasters(maps, folder / "maps")
+            features += outlines(maps)
+            days.append(maps.days)
+            diagnostics.append(maps.diagnostics)
             if rank < config.fire.pictures:
                 from app.fire.whole.report import fire_section  # matplotlib is slow to import
 
-                outcome.findings.sections.append(fire_section(course, folder / "pictures" / f"{fire.name}.png"))
+                outcome.findings.sections.append(fire_section(maps, folder / "pictures" / f"{fire.name}.png"))
         collection = {"type": "FeatureCollection", "features": features}
         write_atomically(folder / "perimeters.geojson", json.dumps(collection, separators=(",", ":")).encode())
         write_csv(pd.concat(days), folder / "areas.csv")
-        outcome.metrics |= {"fires": count, "disagreement": max(doubts.disagreement.values())}
-        outcome.findings.warnings += doubts.warnings(weights)
+        outcome.metrics |= {"fires": count, "disagreement": max(fire["disagreement"] for fire in diagnostics)}
+        outcome.findings.warnings += fire_warnings(diagnostics, weights)
 
     def _stream(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng(stream_seed(EVALUATION, self.config.seed, *keys))
@@ -143,7 +147,7 @@ def _check(config: Config) -> None:
 
 def _group(event: Event, weights: Weights) -> Group:
     """A fire as one node, whose results are its hot spots. A resumed run checks these, and the rasters' scales."""
-    times, places = event.spots["tick"].to_numpy() / TICKS, event.spots[["latitude", "longitude"]].to_numpy()
+    times, places = event.spots["tick"].to_numpy() / TICKS, event.spots[PLACE].to_numpy()
     times, no_edges = times - int(times[0]), (np.empty((2, 0), int), np.empty(0))
     scales = {name: np.array(scale[:1]) for name, scale in weights.scales.items()}
     return Group(event.name, ("fire",), *no_edges, 0.0, times[-1], times, places[:, None], times, covariates=scales)
@@ -151,8 +155,6 @@ def _group(event: Event, weights: Weights) -> Group:
 
 def _stored_weights(checkpoint: Checkpoint, config: Config) -> Weights:
     extras = checkpoint["extras"]
-    if "whole_fires" in extras:  # from before a fit could be resumed
-        return Weights.of(extras["whole_fires"])
     if "fire_scales" not in extras:
         raise InputError(
             f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."

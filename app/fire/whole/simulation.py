@@ -1,79 +1,22 @@
-"""The run of `simulate` on whole fires: a new fire for each real one, in a table that `fit` and `infer` read."""
+"""New fires from the model, with their hot spots."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from numpy.random import Generator
 
 from app.common.errors import InputError
-from app.common.seeding import SIMULATION, stream_seed
-from app.common.text import counted, listing
-from app.config.checkpoints import Checkpoint
-from app.config.load import dump_config
-from app.config.schema import Config
-from app.config.terminal import tell
 from app.fire.whole import kernels
 from app.fire.whole.effects import draw_effects
 from app.fire.whole.fire import LOCATION_ERROR, TICKS, Fire, Spots
-from app.fire.whole.maps import CELL_KM2, write_raster
 from app.fire.whole.model import SpreadModel
 from app.fire.whole.parameters import FireParameters
-from app.fire.whole.problem import WholeFireProblem
-from app.reports.charts import Section
-from app.reports.page import ReportContent, write_report
-from app.reports.tables import write_csv, write_parameters
-from datamodules.fire.common import geo_library
-from datamodules.fire.hot_spot_file import PIXEL_KM
-from datamodules.fire.whole import CELL_KM, first_to_light
-
-Ignitions = Float[np.ndarray, "row column"]  # infinite for never
-
-TRIES = 2000
-LEAD = 0.25  # the most days by which a fire begins before the real one's first hot spot
-
-
-def simulate_whole_fires(
-    config: Config, checkpoint: Checkpoint | None, folder: Path, writing: AbstractContextManager
-) -> None:
-    problem = WholeFireProblem(config, checkpoint)
-    rng = np.random.default_rng(stream_seed(SIMULATION, config.seed))
-    parameters = problem.model.weights.parameters
-    options = config.data.fire
-    findings = ReportContent()
-    drawn = [(real, *_large_enough(real, parameters, options.min_cells, rng)) for real in problem.fires()]
-    if cramped := [real.name for real, _, ignition in drawn if reaches_edge(ignition)]:
-        findings.warnings.append(
-            f"These fires stop at the edge of their grid, which a fit would take for a stall: {listing(cramped, 5)}. "
-            "Raise data.fire.margin."
-        )
-    rows = [
-        (real.name, len(real.spots.place), len(fire.spots.place), CELL_KM2 * (ignition < np.inf).sum())
-        for real, fire, ignition in drawn
-    ]
-    header = ("fire", "real hot spots", "simulated", "ignited km²")
-    notes = problem.notes + problem.covariates.notes()
-    findings.sections.append(Section("Simulated fires", header=header, rows=rows))
-    chosen = replace(options, satellite="auto", bounds=[], max_fires=None, perimeters=None)
-    data = replace(config.data, path="hot_spots.csv", encoding=None, fire=chosen)
-    with writing:
-        tables = [hot_spot_table(fire, problem.file.satellites) for _, fire, _ in drawn]
-        write_csv(pd.concat(tables), folder / "hot_spots.csv")
-        for _, fire, ignition in drawn:
-            days = np.where(ignition < np.inf, ignition - fire.midnight(fire.first_day), np.nan).astype(np.float32)
-            unit = f"days since {np.datetime64(fire.first_day, 'D')} 00:00 UTC"
-            write_raster(fire, days[None], ["ignition"], unit, folder / "truth" / f"{fire.name}_ignition.tif")
-        write_parameters(problem.model.values(), folder / "parameters.csv")
-        if config.output.report:
-            write_report(folder, "simulate", problem.model.values(), findings, notes=notes)
-        refit = replace(config, data=data, out=None, checkpoint=None)
-        (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
-    tell(notes, findings.warnings)
-    print(f"Drew {counted(len(drawn), 'fire')}. To fit them:\n  python -m app.fit --config {folder / 'fit.yaml'}")
+from app.fire.whole.swept import Ignitions
+from datamodules.fire.common import CELL_KM, geo_library, middle_of
+from datamodules.fire.hot_spots import PIXEL_KM
+from datamodules.fire.whole import first_to_light
 
 
 def hot_spot_table(fire: Fire, satellites: Sequence[str]) -> pd.DataFrame:
@@ -95,19 +38,23 @@ def hot_spot_table(fire: Fire, satellites: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _large_enough(real: Fire, parameters: FireParameters, cells: int, rng: Generator) -> tuple[Fire, Ignitions]:
-    """Most fires die at once. Like the real one, this is one that grew to count as a fire."""
+def draw_like(
+    real: Fire, parameters: FireParameters, cells: int, rng: Generator, *, tries: int = 2000, lead: float = 0.25
+) -> tuple[Fire, Ignitions]:
+    """A fire that begins among the real one's first hot spots, up to `lead` days before them.
+
+    Most fires die at once. Like the real one, this is one that lit so many `cells`.
+    """
     model = SpreadModel(real, parameters)
     begun = real.spot_times[0]
-    places = real.spots.place
-    places = places[real.spot_times == begun]
-    row, column = places[np.square(places - places.mean(0)).sum(1).argmin()].astype(int)
-    for _ in range(TRIES):
-        first = row * real.shape[1] + column, max(begun - LEAD * rng.random(), 0.0)
-        fire, ignition = draw_fire(model, float(real.passes.time[-1]) + 1 / TICKS, rng, first)
-        if len(fire.spots.place) and len(first_to_light(fire.spots.place, fire.spots.size)) >= cells:
+    places = real.spots.place[real.spot_times == begun]
+    cell = places[middle_of(places)].astype(int) @ (real.shape[1], 1)
+    for _ in range(tries):
+        first = cell, max(begun - lead * rng.random(), 0.0)
+        fire, ignition = draw_fire(model, real.passes.time[-1] + 1 / TICKS, rng, first)
+        if len(first_to_light(fire.spots.place, fire.spots.size)) >= cells:
             return fire, ignition
-    raise InputError(f"None of {TRIES:,} draws for the fire {real.name} lit {cells} cells. Lower data.fire.min_cells.")
+    raise InputError(f"None of {tries:,} draws for the fire {real.name} lit {cells} cells. Lower data.fire.min_cells.")
 
 
 def draw_fire(
@@ -120,8 +67,8 @@ def draw_fire(
     fire = model.fire
     parameters = model.parameters
     passes = model.fire.passes
-    effects = draw_effects(parameters, model.typical_spread(end), len(passes.time), rng)
-    times = np.full((len(model.inside), 3), np.inf)
+    effects = draw_effects(parameters, model.typical_spread(end), len(passes), rng)
+    times = model.unburned()
     start = 0.0
     if first is not None:
         cell, start = first
@@ -129,7 +76,7 @@ def draw_fire(
     kernels.simulate(model.spread(effects, end), times, start, rng)
 
     lit = np.flatnonzero(times[:, 0] < np.inf)
-    clear = effects.sky[passes.day] * effects.view
+    clear = effects.clarity(passes)
     state = (times[lit] <= passes.time[:, None, None]).sum(2)  # overpass, cell
     counts = rng.poisson(clear[:, None] * np.take_along_axis(np.pad(model.gains(passes), ((0, 0), (1, 1))), state, 1))
     overpass, source = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(lit))

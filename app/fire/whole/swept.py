@@ -9,22 +9,23 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import ndimage
 from scipy.special import logit
 
 from app.fire.logistic import fit_logistic
 from app.fire.whole.fire import Fire
+from datamodules.fire.common import Mask
 
 CLOSINGS = (2, 4, 8, 16)  # a cell is enclosed once a disc of this radius, in cells, can no longer reach it
 MARGINS, MARGIN_OF = (1.5, 3, 6), 8  # or it lies this near to the ground that the disc of this radius encloses
-SEEN = (0.5, 4.0)  # the range of hot spots per ignited cell, beyond which their effect is held constant
-CELLS_A_FIRE = 100  # the weight of each mapped fire in the fit, whatever its size
 
-Times = Float[np.ndarray, "row column"]
+Ignitions = Float[np.ndarray, "row column"]  # times; infinite for never
 
 
 class Enclosure(NamedTuple):
+    """The inputs of the law, for one history."""
+
     times: Float[np.ndarray, "ring row column"]  # at which each cell joins each closing and margin
     seen: float  # the logarithm of the hot spots per ignited cell
 
@@ -37,21 +38,22 @@ class Examples(NamedTuple):
     weight: Float[np.ndarray, " group"]
 
 
-def enclosure(fire: Fire, ignition: Times) -> Enclosure:
-    """Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire."""
+def enclosure(fire: Fire, ignition: Ignitions, *, seen_range: tuple[float, float] = (0.5, 4.0)) -> Enclosure:
+    """Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire.
+
+    Beyond `seen_range`, the effect of the hot spots per ignited cell is held constant.
+    """
     patches = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0]
-    hot = np.zeros(fire.shape, bool)
-    hot[*fire.spots.place.astype(int).T] = True
-    joined = np.isin(patches, patches[hot]) & (patches > 0)
+    joined = np.isin(patches, patches[fire.spots.cells]) & (patches > 0)
     room = max(CLOSINGS)
     times = np.pad(np.where(joined, ignition, np.inf).astype(np.float32), room, constant_values=np.inf)
     rings = [-_earliest(-_earliest(times, radius), radius) for radius in CLOSINGS]
     rings += [_earliest(rings[CLOSINGS.index(MARGIN_OF)], radius) for radius in MARGINS]
-    seen = len(fire.spots.place) / max((joined & (ignition < fire.passes.time[-1])).sum(), 1)
-    return Enclosure(np.stack(rings)[:, room:-room, room:-room], float(np.log(np.clip(seen, *SEEN))))
+    seen = len(fire.spots) / max((joined & (ignition < fire.passes.time[-1])).sum(), 1)
+    return Enclosure(np.stack(rings)[:, room:-room, room:-room], float(np.log(np.clip(seen, *seen_range))))
 
 
-def arrival(ignition: Times, enclosed: Enclosure, slopes: Sequence[float], quantile: float) -> Times:
+def arrival(ignition: Ignitions, enclosed: Enclosure, slopes: Sequence[float], quantile: float) -> Ignitions:
     """When each cell ignites or is swept. One `quantile`, uniform on (0, 1), serves all cells of a draw."""
     needed = logit(quantile) - slopes[-1] - slopes[-2] * enclosed.seen
     near = np.flatnonzero((enclosed.times.min(0) < ignition).ravel())
@@ -63,7 +65,8 @@ def arrival(ignition: Times, enclosed: Enclosure, slopes: Sequence[float], quant
     return result.reshape(ignition.shape)
 
 
-def examples(draws: Sequence[tuple[Times, Enclosure]], mapped: Bool[np.ndarray, "row column"]) -> Examples:
+def examples(draws: Sequence[tuple[Ignitions, Enclosure]], mapped: Mask, *, cells: int = 100) -> Examples:
+    """Each mapped fire weighs as much as so many `cells`, whatever its size."""
     rings = len(CLOSINGS) + len(MARGINS)
     inputs = []
     inside = []
@@ -75,7 +78,7 @@ def examples(draws: Sequence[tuple[Times, Enclosure]], mapped: Bool[np.ndarray, 
         inputs.append(np.column_stack([bits, np.tile((enclosed.seen, 1), (len(codes), 1))]))
         inside.append(np.bincount(group, mapped[code > 0]) / count)
         counts.append(count)
-    weight = np.concatenate(counts) * CELLS_A_FIRE / (len(draws) * mapped.sum())
+    weight = np.concatenate(counts) * cells / (len(draws) * mapped.sum())
     return Examples(np.concatenate(inputs), np.concatenate(inside), weight)
 
 
@@ -87,7 +90,7 @@ def fit_swept(fires: Sequence[Examples]) -> list[float]:
     return slopes.tolist()
 
 
-def _earliest(times: Times, radius: float) -> Times:
+def _earliest(times: Ignitions, radius: float) -> Ignitions:
     """The least value within a disc around each cell, built from ever wider runs along the rows."""
     result = times.copy()
     run = times.copy()

@@ -107,7 +107,7 @@ def test_the_cache_is_used_survives_damage_and_stays_out_of_the_data(fire, load,
     assert counts(load().train[0]) == counts(expected)
     assert "inside the data folder" in load(cache_folder=str(fire / "cache")).notes[0]
     assert len(list(fire.iterdir())) == 5
-    monkeypatch.setattr(wildfirespreadts, "read_geotiffs", lambda *_: pytest.fail("the images were read again"))
+    monkeypatch.setattr(wildfirespreadts, "_read_geotiffs", lambda *_: pytest.fail("the images were read again"))
     week = load().train[0]
     assert np.array_equal(week.covariates, expected.covariates) and week.transform == expected.transform
 
