@@ -18,6 +18,7 @@ from app.inference.auto import Auto
 from app.model.base import Model
 from app.model.language.parameters import check_horizons, derived_of
 from app.model.study import Study
+from app.reports.tables import with_dates
 from app.runs.what_if import plan_what_if
 
 
@@ -80,10 +81,11 @@ class Questions:
         plan = plan_what_if(WhatIfOptions(dict(scenarios), start), self._model, self._study, None)
         if plan is None or samples < 2:
             raise InputError("what_if: name at least one scenario, and ask for two samples or more.")
-        return compare(
+        table = compare(
             HistorySampler(self._model, NodeIndex(self._study.test), self._seed),
             plan,
             self._parameters,
             samples,
             self._seed,
         )
+        return with_dates(table, self._study.origin)

@@ -16,7 +16,7 @@ class ModelOptions:
     initial: Any = option(None, "State -> probability, or `observed` to condition on the first results.")
     initial_by: str | None = option(None, "A covariate. `initial` then has one law for each of its values.")
     recorded: list[Any] = option([], "States into which every jump is seen, at its exact time. See data.events.")
-    stages: dict[Any, Any] = option({}, "State -> how many equal exponential stages make up a stay in it. Default: 1.")
+    stages: dict[Any, Any] = option({}, "State -> the number of equal stages in a stay, or {number, start: first}.")
     transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, covariates, ...}; they add up.")
     emissions: dict[Any, Any] = option(
         {}, "Column -> true state -> result -> probability, or a numeric law. Default: `state`."

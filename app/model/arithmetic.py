@@ -22,13 +22,21 @@ _APPLY = {
 
 @dataclass(frozen=True)
 class Expression:
+    """Call it with the values of its names."""
+
     steps: tuple[float | str | Operator, ...]  # in postfix order: numbers, the names of parameters, and operators
     text: str = field(compare=False)
+    # The other quantities that it rests on, each after its own. Written out in `steps`, they could double with each.
+    definitions: tuple[tuple[str, "Expression"], ...] = ()
 
     def __str__(self) -> str:
         return self.text
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
+        if self.definitions:
+            values = dict(values)
+            for name, definition in self.definitions:
+                values[name] = definition(values)
         stack: list[Any] = []
         for step in self.steps:
             if isinstance(step, Operator):
@@ -45,8 +53,12 @@ REST = "rest"
 
 
 def names_in(value: Value) -> list[str]:
-    steps = value.steps if isinstance(value, Expression) else (value,)
-    return list(dict.fromkeys(step for step in steps if isinstance(step, str) and step != REST))
+    """The parameters that it depends on."""
+    if not isinstance(value, Expression):
+        return [value] if isinstance(value, str) and value != REST else []
+    defined = dict(value.definitions)
+    steps = (step for each in (*defined.values(), value) for step in each.steps)
+    return list(dict.fromkeys(step for step in steps if isinstance(step, str) and step not in defined))
 
 
 def value_at(value: Value, parameters: Mapping[str, float]) -> float:

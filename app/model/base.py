@@ -10,7 +10,6 @@ import torch
 from jaxtyping import Float, Shaped
 from scipy.linalg import block_diag
 from torch import Tensor, nn
-from torch.nn import functional
 
 from app.common.errors import InputError
 from app.model.batch import Batch, make_batch
@@ -158,7 +157,7 @@ class Model(nn.Module):
             )
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
-        """A node that starts in a state with stages starts in the first."""
+        """The law of the hidden first states. A node whose jump is dated at its entry is in the first stage."""
         count, ruled_out = len(self.states), None
         if batch.record is not None and (batch.record.first >= 0).any():
             dated = torch.as_tensor(batch.record.first, device=batch.device)[:, None]
@@ -170,7 +169,12 @@ class Model(nn.Module):
             first = first if ruled_out is None else first.masked_fill(ruled_out, -math.inf)
             law = -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
         law = law if ruled_out is None else law.masked_fill(ruled_out, -math.inf)
-        return functional.pad(law, (0, self.rates.num_states - count), value=-math.inf) if self.has_stages else law
+        if not (self.has_stages and self.contact_rates):
+            return law
+        shares = law.new_tensor(self.contact_rates.declaration.starting_shares)
+        if ruled_out is not None:
+            shares = torch.where(dated >= 0, torch.arange(len(shares), device=batch.device) < count, shares)
+        return law[:, self.rates.shown] + shares.log()
 
     def slots(self, count: int) -> list[Emission]:
         """The emission of each slot of the results. A test that is repeated at one visit has several."""

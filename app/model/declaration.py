@@ -160,11 +160,24 @@ class Declaration:
     derived: tuple[tuple[str, Value], ...] = ()  # the user's own functions of the parameters
     recorded: tuple[int, ...] = ()  # the states into which every jump is seen
     stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
+    start_first: tuple[int, ...] = ()  # those of them in which every node that starts there is in the first stage
 
     @property
     def shown(self) -> list[int]:
         """The declared state of each hidden one. A state is its own first stage, and all later stages come last."""
         return [*range(len(self.states)), *(state for state, count in self.stages for _ in range(count - 1))]
+
+    @property
+    def starting_shares(self) -> list[float]:
+        """Of the nodes that start in its declared state at no known time, the share in each hidden one.
+
+        The stages last equally long, so a prevalent case is equally likely to be in any.
+        """
+        shown = self.shown
+        return [
+            float(at == state) if state in self.start_first else 1 / shown.count(state)
+            for at, state in enumerate(shown)
+        ]
 
     @property
     def diluted_layers(self) -> list[str | None]:

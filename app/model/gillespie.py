@@ -36,11 +36,14 @@ def simulate_events(
 ) -> Events:
     """Draw a path from the group's start to its end. An event costs O(degree * log nodes).
 
-    `first` has each node's first state, or UNKNOWN to draw it.
+    `first` has each node's first state, which it has just entered, or UNKNOWN to draw it.
     """
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
+    if model.has_stages:
+        own_stages = initial[:, None] == rates.shown
+        initial = draw_outcomes(own_stages * model.declaration.starting_shares, rng)
     initial = initial if first is None else np.where(first == UNKNOWN, initial, first).astype(initial.dtype)
     return simulator(rates, group, batch)(initial, rng)
 
@@ -153,7 +156,7 @@ def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) ->
     if isinstance(model.initial, DeclaredLaw):
         return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
     if model.initial is not None:
-        return model.log_initial(batch or model.batch([group])).exp().cpu().numpy()
+        return model.initial(batch or model.batch([group])).exp().cpu().numpy()
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
     log_weights = np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0)[:, : len(model.states)]

@@ -13,11 +13,16 @@ from app.inference.posterior import node_time_index
 from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.record import repeats_before
 from app.model.study import NO_RESULT, Group, has_result
-from app.reports.tables import write_csv
+from app.reports.tables import with_dates, write_csv
 
 
 def write_tables(
-    node_index: NodeIndex, declaration: Declaration, settings: dict[str, Any], titles: dict[str, int], folder: Path
+    node_index: NodeIndex,
+    declaration: Declaration,
+    settings: dict[str, Any],
+    titles: dict[str, int],
+    origin: str | None,
+    folder: Path,
 ) -> dict[str, Any]:
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
     groups, given = list(node_index.groups), settings["data"]
@@ -32,11 +37,15 @@ def write_tables(
         tables["covariates"] = _covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
+        for column in ("time", "entry", "exit", "start", "end", *events):
+            table = with_dates(table, origin, column)
         write_csv(table, folder / f"{name}.csv")
         data[name] = f"{name}.csv"
     kept = {key: given[key] for key in ("directed", "radius", "largest_paired")}
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
+    kept["origin"] = origin
     data |= {key: value for key, value in kept.items() if value}
+    data |= {"resolution": 0} if events else {}
     data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
     if _write_truth(node_index, folder / "truth.npz"):
         data["truth"] = "truth.npz"

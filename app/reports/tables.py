@@ -23,15 +23,40 @@ _FORMULA = "'*[-+=@\t\r\uff0d\uff0b\uff1d\uff20]"
 _HARMLESS = r"[-+](?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?|[-+/]*)"
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops."""
+def write_csv(table: pd.DataFrame, path: Path, origin: str | None = None) -> None:
+    """Labels that a spreadsheet would run as formulas get an apostrophe in front, which our own reader drops.
+
+    `origin` is the date of time 0, where the study has dates. The column `time` then gets its `date`.
+    """
+    table = with_dates(table, origin)
     _write(path, (table.iloc[first : first + ROWS_AT_ONCE] for first in range(0, len(table) or 1, ROWS_AT_ONCE)))
 
 
-def write_marginals(posterior: Posterior, path: Path) -> None:
+def write_marginals(posterior: Posterior, path: Path, origin: str | None = None) -> None:
     """A part at a time, for the whole table may not fit in memory."""
     _require_finite(path, [each.marginals.sum() for each in posterior])
-    _write(path, (part.marginals for part in in_parts(posterior)))
+    tables = (part.marginals for part in in_parts(posterior))
+    if origin:  # from all the times, so that the parts' dates have one form
+        dates = _dates(np.concatenate([each.group.report_times for each in posterior]), origin)
+        tables = (table.join(dates, on="time", rsuffix="_of_time") for table in tables)
+    _write(path, tables)
+
+
+def with_dates(table: pd.DataFrame, origin: str | None, column: str = "time") -> pd.DataFrame:
+    """With the dates of a column of times, if the study has dates: last, as `date` or as in `entry_date`."""
+    if not origin or column not in table:
+        return table
+    dates = _dates(table[column].dropna(), origin).rename("date" if column == "time" else f"{column}_date")
+    return table.join(dates, on=column, rsuffix="_of_time")
+
+
+def _dates(times: np.ndarray, origin: str) -> pd.Series:
+    """By time, as text. They have a time of day unless all are at midnight."""
+    times = np.unique(times)
+    moments = pd.Timestamp(origin).tz_localize(None).as_unit("s") + pd.TimedeltaIndex(
+        (86400 * times).round().astype("m8[s]")
+    )
+    return pd.Series(moments.astype(str), times, name="date")
 
 
 def _write(path: Path, parts: Iterator[pd.DataFrame]) -> None:

@@ -42,11 +42,13 @@ def model_section(declaration: Declaration, clock: Clock, tested: bool, most_dra
         parts = "; plus ".join(_term(term, declaration, clock) for term in terms)
         points.append(f"{arrowed(jump_name(declaration, *jump))} at the rate {parts}.")
     for state, count in declaration.stages:
+        begins = "in the first" if state in declaration.start_first else "in any of them, unless its jump is dated then"
         points.append(
-            f"A stay in {states[state]} is the sum of {count} equal stages, so stays vary less about their mean."
+            f"A stay in {states[state]} is the sum of {count} equal stages, so stays vary less about their mean. "
+            f"A node that starts in {states[state]} is {begins}."
         )
     if seen := joined([states[at] for at in declaration.recorded], "or"):
-        points.append(f"Every jump into {seen} is seen, at its exact time.")
+        points.append(f"Every jump into {seen} is recorded.")
     points += _tests(declaration) if tested else []
     if held := [f"`{name}` = {declaration.parameters[name]:g}" for name in declaration.fixed]:
         points.append(f"Held fixed: {joined(held)}.")

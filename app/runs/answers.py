@@ -79,10 +79,12 @@ class Answers:
             table = sampled_events(
                 self.model, self._node_index, self.parameters.for_paths(), int(new_seeds(1, generator)[0]), count
             )
-            write_csv(table, self.folder / "events.csv")
+            write_csv(table, self.folder / "events.csv", self.clock.origin)
         elif count > 0:
             write_csv(
-                event_table(self._stepped(self.groups, count, generator), self.declaration), self.folder / "events.csv"
+                event_table(self._stepped(self.groups, count, generator), self.declaration),
+                self.folder / "events.csv",
+                self.clock.origin,
             )
 
     def derived(self, generator: Generator) -> None:
@@ -136,7 +138,9 @@ class Answers:
         )
         if count < wanted:
             self.notes.append(f"Each scenario has {count} paths, as the study is too large for {wanted}. {LARGER}")
-        write_csv(table := compare(sampler, plan, parameters, count, seed), self.folder / "scenarios.csv")
+        write_csv(
+            table := compare(sampler, plan, parameters, count, seed), self.folder / "scenarios.csv", self.clock.origin
+        )
         source = f"{count} paths, with the parameters {'drawn too' if parameters.draws else 'held at their values'}."
         self.findings.sections.append(scenarios_section(table, plan, self.declaration, self.clock, source))
 

@@ -162,7 +162,7 @@ class GraphProblem(Problem):
                 f"{self.config.inference.method} has no twist, so marginals.csv holds filtering marginals, which "
                 "ignore later results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
-        write_marginals(posteriors, folder / "marginals.csv")
+        write_marginals(posteriors, folder / "marginals.csv", self.study.origin)
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(self.config, self.declaration, study, free, method, posteriors, fitted, folder, workers)
         more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, ReportContent())

@@ -58,12 +58,21 @@ def run_simulate(config: Config, folder: Path) -> None:
         drawn = [simulate_group(model, design, rng) for design in designs]
     node_index = NodeIndex([group for group, _ in drawn])
     stays = Stays.of(node_index, [node_index.joined([path for _, path in drawn])])
-    given = node_index, declaration, config_to_dict(config), event_states(config.data, declaration), folder
+    given = (
+        node_index,
+        declaration,
+        config_to_dict(config),
+        event_states(config.data, declaration),
+        study.origin,
+        folder,
+    )
     with _writing(folder, config):
         with beside(write_tables, *given) as fitting:
             attributed = declaration.channels and config.output.samples
             caused = Hazards(model, node_index, rng).causes(stays).drawn(rng) if attributed else None
-            write_csv(_in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv")
+            write_csv(
+                _in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv", study.origin
+            )
         # It comes after the tables, and marks a whole study.
         write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
         write_parameters(declaration.parameters, folder / "parameters.csv")

@@ -11,7 +11,7 @@ VALUES |= {"hit": 0.85, "seeded": 0.3}
 MODEL = {
     "states": ["S", "I", "R"],
     "recorded": ["R"],
-    "stages": {"I": 2},
+    "stages": {"I": {"number": 2, "start": "first"}},
     "initial_by": "index",
     "initial": {"yes": {"I": 1}, "no": {"S": "rest", "I": "seeded"}},
     "transitions": [

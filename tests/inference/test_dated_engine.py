@@ -107,7 +107,9 @@ def test_sweeps_over_a_pool_come_near_those_over_its_pairs():
 
 def test_a_stay_with_stages_is_a_gamma_with_the_same_mean():
     jumps = [{"jump": "E -> I", "rate": 0.3}, {"jump": "E -> D", "rate": 0.1}]
-    model = declare(states=["E", "I", "D"], initial={"E": 1}, stages={"E": 3}, transitions=jumps)
+    model = declare(
+        states=["E", "I", "D"], initial={"E": 1}, stages={"E": {"number": 3, "start": "first"}}, transitions=jumps
+    )
     study = read(model, pd.DataFrame({"node": [1], "time": [0], "state": ["E"]}), end=6, every=2)
     left = stats.gamma.cdf([0, 2, 4, 6], 3, scale=1 / 1.2)
     marginals = Exact().posterior(model, study).marginals

@@ -17,6 +17,7 @@ from app.inference.exact.solver import exact_log_likelihood
 from app.model.arithmetic import Expression, names_in, value_at
 from app.model.declared import DeclaredModel
 from app.model.language.declare import declare
+from app.model.language.parameters import derived_of
 from app.model.language.words import Vocabulary, read_value
 from app.model.ranges import out_of_range
 from app.model.start import choose_starts, precondition
@@ -171,3 +172,12 @@ def test_a_probability_past_one_gains_no_likelihood_and_is_named():
         past.named.raw.zero_()
     assert exact_log_likelihood(past, groups).sum().item() == pytest.approx(0, abs=1e-9)
     assert "`4*q` is 2 at q = 0.5" in out_of_range(model, past.values())[0]
+
+
+def test_derived_quantities_that_each_use_the_last_twice_do_not_double():
+    given = {"d0": "r / 4"} | {f"d{at + 1}": f"2.5 * d{at} * (1 - d{at}) + 0 * d0" for at in range(60)}
+    last, expected = derived_of(given, ["r", "unused"])["d60"], 0.3
+    for _ in range(60):
+        expected = 2.5 * expected * (1 - expected)
+    assert names_in(last) == ["r"] and last({"r": 1.2}) == pytest.approx(expected)
+    assert derived_of(given, ["r"])["d1"]({"r": 1.2}) == pytest.approx(2.5 * 0.3 * 0.7)

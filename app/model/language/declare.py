@@ -52,7 +52,7 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
         bare = Declaration(
             states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
         )
-    bare = replace(bare, recorded=recorded_of(model.recorded, bare), stages=stages_of(model.stages, bare))
+    bare = _with_stages(replace(bare, recorded=_recorded(model.recorded, bare)), model.stages)
     if config.data.kind == "sirs" and (bare.covariates or bare.diluted_layers or any(term.layer for term in terms)):
         raise InputError(
             "model: data.kind=sirs has no covariates, coordinates, layers or dilution. Use data.kind=panel."
@@ -208,18 +208,24 @@ def _check_total(row: Distribution, parameters: dict[str, float], key: str, tole
         raise InputError(f"{key}: the probabilities sum to {total:.12g}, not 1. Correct them, or make one `rest`.")
 
 
-def recorded_of(given: list[Any], model: Declaration) -> tuple[int, ...]:
+def _recorded(given: list[Any], model: Declaration) -> tuple[int, ...]:
     states = sorted({state_of(state, model.states, "model.recorded") for state in given})
     for state in set(states) - {term.target for term in model.terms}:
         raise InputError(f"model.recorded: no jump in model.transitions leads to {model.states[state]}. Remove it.")
     return tuple(states)
 
 
-def stages_of(given: dict[Any, Any], model: Declaration, most_hidden: int = 24) -> tuple[tuple[int, int], ...]:
+def _with_stages(model: Declaration, given: dict[Any, Any], most_hidden: int = 24) -> Declaration:
     """States and stages may number `most_hidden`, for the sampler's work grows with the square of that."""
-    stages = {}
+    stages, start_first = {}, []
     for name, value in (by_label(given, "model.stages", "{E: 3}") if given else {}).items():
-        state, count = state_of(name, model.states, "model.stages"), constant_of(value)
+        state = state_of(name, model.states, "model.stages")
+        if isinstance(value, dict):
+            if value.keys() - {"number", "start"} or value.get("start") not in ("first", None):
+                raise InputError(f"model.stages.{name} must be a number, or as in {{number: 4, start: first}}.")
+            start_first += [state] * bool(value.get("start"))
+            value = value.get("number")
+        count = constant_of(value)
         if count is None or not count >= 1 or count % 1 != 0:
             raise InputError(f"model.stages.{name} must be a whole number from 1 up, not {value!r}.")
         if count > 1 and all(term.source != state for term in model.terms):
@@ -228,7 +234,8 @@ def stages_of(given: dict[Any, Any], model: Declaration, most_hidden: int = 24) 
     later = sum(stages.values()) - len(stages)
     if later and len(model.states) + later > most_hidden:
         raise InputError(f"model.stages: the states and their stages may number {most_hidden} at most. Use fewer.")
-    return tuple((state, count) for state, count in sorted(stages.items()) if count > 1)
+    several = tuple((state, count) for state, count in sorted(stages.items()) if count > 1)
+    return replace(model, stages=several, start_first=tuple(start_first))
 
 
 def is_numeric(table: dict[str, Any]) -> bool:

@@ -163,16 +163,20 @@ def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[str, Value]:
-    """Each may use those before it, which are then written out."""
-    found: dict[str, Value] = {}
+def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[str, Expression]:
+    """Each may use those before it."""
+    found: dict[str, Expression] = {}
     for name, text in given.items():
         key = f"model.derived.{name}"
         if name in parameters:
             raise InputError(f"{key}: `{name}` is a parameter already. Give the quantity another name.")
         value = formula_of(text, key, [*parameters, *found])
-        steps = [part for step in _steps(value) for part in _steps(found.get(step, step))]
-        found[name] = Expression(tuple(steps), str(text).strip())
+        definitions: dict[str, Expression] = {}
+        for earlier in filter(found.get, names_in(value)):
+            definitions.update(found[earlier].definitions)
+            definitions[earlier] = replace(found[earlier], definitions=())
+        steps = value.steps if isinstance(value, Expression) else (value,)
+        found[name] = Expression(steps, str(text).strip(), tuple(definitions.items()))
     return found
 
 
@@ -197,7 +201,3 @@ def formula_of(given: Any, key: str, names: Collection[str]) -> Value:
             known = listing(list(names), 20) or "numbers"
             raise InputError(f"{key}: `{name}` is no parameter.{suggestion(name, names)} Use {known}.")
     return read
-
-
-def _steps(value: Any) -> tuple:
-    return value.steps if isinstance(value, Expression) else (value,)
