@@ -38,7 +38,7 @@ def write_marginals(posterior: Posterior, path: Path, origin: str | None = None)
     tables = (part.marginals for part in in_parts(posterior))
     if origin:  # from all the times, so that the parts' dates have one form
         dates = _dates(np.concatenate([each.group.report_times for each in posterior]), origin)
-        tables = (table.join(dates, on="time", rsuffix="_of_time") for table in tables)
+        tables = (_append(table, "date", table["time"].map(dates)) for table in tables)
     _write(path, tables)
 
 
@@ -46,17 +46,20 @@ def with_dates(table: pd.DataFrame, origin: str | None, column: str = "time") ->
     """With the dates of a column of times, if the study has dates: last, as `date` or as in `entry_date`."""
     if not origin or column not in table:
         return table
-    dates = _dates(table[column].dropna(), origin).rename("date" if column == "time" else f"{column}_date")
-    return table.join(dates, on=column, rsuffix="_of_time")
+    dates = table[column].map(_dates(table[column].dropna(), origin))
+    return _append(table, "date" if column == "time" else f"{column}_date", dates)
+
+
+def _append(table: pd.DataFrame, title: str, values: pd.Series) -> pd.DataFrame:
+    """A state or covariate of that name keeps its own column."""
+    return table.assign(**{f"{title}_of_time" if title in table else title: values})
 
 
 def _dates(times: np.ndarray, origin: str) -> pd.Series:
     """By time, as text. They have a time of day unless all are at midnight."""
     times = np.unique(times)
-    moments = pd.Timestamp(origin).tz_localize(None).as_unit("s") + pd.TimedeltaIndex(
-        (86400 * times).round().astype("m8[s]")
-    )
-    return pd.Series(moments.astype(str), times, name="date")
+    seconds = pd.TimedeltaIndex((86400 * times).round().astype("m8[s]"))
+    return pd.Series((pd.Timestamp(origin).tz_localize(None).as_unit("s") + seconds).astype(str), times)
 
 
 def _write(path: Path, parts: Iterator[pd.DataFrame]) -> None:
