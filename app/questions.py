@@ -66,7 +66,7 @@ class Questions:
         check_positive(effort=effort)
         return summarise_posterior(
             self._model, NodeIndex(self._study.test), self._parameters, self._seed, effort
-        ).tally.sources()
+        ).counts.sources()
 
     def what_if(
         self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400

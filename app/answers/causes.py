@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from app.answers.pools import covering, ranges
 from app.answers.stays import ROUNDING, NodeIndex, Stays
 from app.model.base import Model
 from app.model.declaration import Term
@@ -30,6 +29,7 @@ class Causes(NamedTuple):
     probability: Float[np.ndarray, " cause"]
 
     def where(self, chosen: np.ndarray) -> "Causes":
+        """These rows."""
         return Causes(*(column[chosen] for column in self))
 
     def drawn(self, rng: np.random.Generator) -> "Causes":
@@ -93,7 +93,7 @@ class Hazards:
         weights = (
             (self.batch.graph.edge_weight if links is None else rates.link_weights(self.batch)[channel]).cpu().numpy()
         )
-        which, at = ranges(self.first_link[node], np.diff(self.first_link)[node])
+        which, at = _ranges(self.first_link[node], np.diff(self.first_link)[node])
         link = self.by_target[at]
         holds = weights[link] > 0
         if links is not None and links.steps is not None:
@@ -116,6 +116,10 @@ class Hazards:
     def _in_pools(
         self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, pool: np.ndarray, sent: np.ndarray
     ) -> Pairs:
+        """At a cost in proportion to the members, and not to their pairs.
+
+        With the jumps in order of pool and time, those that one infectious stay could have caused are a range.
+        """
         home = stays.sample * (pool.max() + 1) + pool[stays.node]
         order = np.lexsort((time, home[stay]))
         keys, acting = (home[stay] + 1j * time)[order], np.flatnonzero(stays.state == term.contact)
@@ -135,3 +139,43 @@ class Hazards:
             node = node[np.sort(owners)]
         points, which, weights = covering(first, last, sent[node], len(stay), self.rng)
         return order[points], node[which], weights
+
+
+def _ranges(first: Int[np.ndarray, " range"], counts: Int[np.ndarray, " range"]) -> tuple[np.ndarray, np.ndarray]:
+    """The members of all the ranges: to which each belongs, and its value."""
+    which = np.arange(len(counts)).repeat(counts)
+    return which, np.arange(len(which)) + (first - (counts.cumsum() - counts))[which]
+
+
+def covering(
+    first: Int[np.ndarray, " range"],
+    last: Int[np.ndarray, " range"],
+    weights: Float[np.ndarray, " range"],
+    count: int,
+    rng: np.random.Generator,
+    listed: int = 64,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of a point and a range that holds it, and their weights. A range stops before `last`.
+
+    Where they are over `listed` for each range and point, each point gets one range, drawn by weight, with the
+    summed weight of them all.
+    """
+    if (sizes := (last - first).clip(min=0)).sum() <= listed * (len(first) + count):
+        which, points = _ranges(first, sizes)
+        return points, which, weights[which]
+    # A range is at most two cells in each level of a binary tree, and a point lies in one. Draw level by level.
+    totals, chosen, cell_of, which = np.zeros(count), np.zeros(count, np.int64), np.arange(count), np.arange(len(first))
+    while (alive := first < last).any():
+        first, last, which = first[alive], last[alive], which[alive]
+        left, right = first % 2 == 1, last % 2 == 1
+        cells, owners = np.append(first[left], last[right] - 1), np.append(which[left], which[right])
+        order = np.argsort(cells, kind="stable")
+        sums = np.append(0, weights[owners[order]].cumsum())
+        low, high = (np.searchsorted(cells[order], cell_of, side) for side in ("left", "right"))
+        here = sums[high] - sums[low]
+        totals += here
+        taken = np.flatnonzero(rng.random(count) * totals < here)
+        marks = np.searchsorted(sums, sums[low[taken]] + rng.random(len(taken)) * here[taken], "right") - 1
+        chosen[taken] = owners[order][marks.clip(low[taken], high[taken] - 1)]
+        first, last, cell_of = (first + 1) // 2, last // 2, cell_of // 2
+    return np.flatnonzero(totals), chosen[totals > 0], totals[totals > 0]

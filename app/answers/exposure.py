@@ -14,9 +14,7 @@ from app.answers.causes import Hazards
 from app.answers.stays import ROUNDING, Stays
 from app.model.declaration import Declaration
 
-BINS, FEWEST_IN_BIN = 24, 6
 LEEWAY = 1e-4  # of a bin: the reader moves jumps that tie by an instant
-MOST_PROBES, PROBED_LINKS = 40_000, 3e6
 
 
 class Expected(NamedTuple):
@@ -31,11 +29,13 @@ class Expected(NamedTuple):
     noise: Float[np.ndarray, " bin"]  # the Monte Carlo variance of `expected`
 
 
-def recorded_jumps(hazards: Hazards, stays: Stays, declaration: Declaration) -> Iterator[Expected]:
+def recorded_jumps(
+    hazards: Hazards, stays: Stays, declaration: Declaration, most_probes: int = 40_000, probed_links: float = 3e6
+) -> Iterator[Expected]:
     """A jump out of a state with stages is left out: its hazard depends on the stage, which `stays` do not show."""
     node_index, terms = stays.node_index, declaration.terms
     until = np.concatenate([group.record.until for group in node_index.groups if group.record is not None])
-    probes = int(min(MOST_PROBES, PROBED_LINKS * node_index.size / (1 + len(hazards.source))))
+    probes = int(min(most_probes, probed_links * node_index.size / (1 + len(hazards.source))))
     for source, target in dict.fromkeys((term.source, term.target) for term in terms):
         if target not in declaration.recorded or source in dict(declaration.stages):
             continue
@@ -70,10 +70,12 @@ def recorded_jumps(hazards: Hazards, stays: Stays, declaration: Declaration) -> 
             yield Expected(source, target, by_stay, edges, observed / stays.samples, expected, noise)
 
 
-def _edges(seen: np.ndarray, probed: np.ndarray, jumps: float) -> Float[np.ndarray, " edge"]:
+def _edges(
+    seen: np.ndarray, probed: np.ndarray, jumps: float, bins: int = 24, fewest_in_bin: int = 6
+) -> Float[np.ndarray, " edge"]:
     """Round ones, and whole numbers if the jumps are dated to whole days."""
     low, high = min(seen.min(), probed.min()), max(seen.max(), probed.max())
-    least = (high - low) / np.clip(jumps / FEWEST_IN_BIN, 2, BINS)
+    least = (high - low) / np.clip(jumps / fewest_in_bin, 2, bins)
     least = max(least, float(np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)))
     width = next(each for each in 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10]) if each >= least)
     return width * np.arange(np.floor(low / width), max(np.ceil(high / width - LEEWAY), np.floor(low / width) + 1) + 1)

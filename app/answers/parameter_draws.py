@@ -1,88 +1,147 @@
 """The uncertainty of the parameters, as draws that any function of them can be evaluated on."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
-from app.estimation.curvature import Information
+from app.estimation.curvature import FLAT, Principal
 from app.estimation.intervals import Interval
 from app.estimation.mcmc.mixture import representative
+from app.estimation.profile import Trace
 from app.model.base import Model
-from app.model.parameters import Parameters
-from app.model.weights import get_point
+from app.model.study import Group, visit_gap
+from app.model.weights import get_point, moved
 
-INSIDE = 1e-6  # of an interval's width: a rate of exactly 0 could make the results impossible
+Columns = Mapping[str, Float[np.ndarray, " draw"]]
+MOST_DRAWS = 128  # that one set of histories takes; Sobol points are most even at a power of 2
 
 
 @dataclass(frozen=True)
 class ParameterDraws:
-    """With no `draws`, the parameters are held at their estimates."""
+    """With no `draws`, the parameters are held at their estimates. A posterior's draws have no `ends`."""
 
     estimates: dict[str, float]
-    draws: Mapping[str, Float[np.ndarray, " draw"]] = field(default_factory=dict)
-    intervals: Mapping[str, Interval] = field(default_factory=dict)  # of a fit; a posterior's draws need none
+    draws: Columns = field(default_factory=dict)
+    ends: Columns = field(default_factory=dict)  # of each parameter's interval
+    further: Columns = field(default_factory=dict)  # the draws again, with those at a profile's open end moved on
+    tame: Columns = field(default_factory=dict)  # a fit's first draws, for histories: see `_tame`
 
     @classmethod
     def of_fit(
-        cls, model: Model, information: Information, intervals: Mapping[str, Interval], count: int
-    ) -> "ParameterDraws":
-        """The normal approximation that gave the intervals, at Sobol points.
+        cls, model: Model, groups: list[Group], found: Principal, intervals: Mapping[str, Interval], count: int
+    ) -> Self:
+        """At Sobol points: the normal approximation, bent to follow the profiles where there are any."""
+        estimate, further = get_point(model), {}
+        uniform = torch.quasirandom.SobolEngine(len(estimate), scramble=True, seed=0).draw(count, dtype=torch.float64)
+        normal = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).numpy()
+        regular = all(each.state == "regular" for each in intervals.values())
+        if traces := [each.trace for each in intervals.values() if each.trace]:
+            points, onward = _along_profiles(estimate, found, traces, normal)
+            further = _values(model, points + onward)
+        else:  # a small curvature that no profile has checked could put draws anywhere
+            points = estimate + normal / np.sqrt(found.safe.clip(min=0 if regular else FLAT)) @ found.axes.T
+        few = points[:MOST_DRAWS]
+        if model.contact_rates and not regular:
+            few = _tame(model, groups, few)
+        ends = {name: np.array([each.lower, each.upper]) for name, each in intervals.items()}
+        return cls(model.values(), _values(model, points), ends, further, _values(model, few))
 
-        It says nothing of a parameter whose interval is not regular. That one is put at either end of its interval.
-        """
-        estimate, found = get_point(model), information.principal()
-        engine = torch.quasirandom.SobolEngine(2 * len(estimate), scramble=True, seed=0)
-        uniform, sides = engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9).chunk(2, dim=1)
-        shifts = (torch.special.ndtri(uniform).numpy() / np.sqrt(found.safe)) @ found.axes.T @ model.basis().T
-        rough = np.array([intervals[name].state != "regular" for name in model.names])
-        points = estimate + np.linalg.solve(model.basis(), (shifts * ~rough).T).T
-        draws = dict(zip(model.names, points.T, strict=True))  # the weights of a module of your own are as they are
-        for named in model.declared_parameters:
-            draws |= _natural(named, points[:, [model.names.index(name) for name in named.names]])
-        for index in np.flatnonzero(rough):
-            each = intervals[model.names[index]]
-            margin = INSIDE * np.nan_to_num(each.upper - each.lower, posinf=0.0)
-            draws[model.names[index]] = np.where(sides[:, index] < 0.5, each.lower + margin, each.upper - margin)
-        return cls(model.values(), draws, intervals)
+    def stored(self, most: int = 2**11) -> dict[str, Any]:
+        """For a checkpoint."""
+        parts = {"draws": self.draws, "ends": self.ends, "further": self.further, "tame": self.tame}
+        return {part: {name: torch.tensor(each[:most]) for name, each in own.items()} for part, own in parts.items()}
+
+    @classmethod
+    def restored(cls, estimates: dict[str, float], stored: dict[str, Any], held: Collection[str]) -> Self:
+        """Without the draws of the parameters that are now `held`."""
+        parts = {
+            part: {name: each.cpu().numpy() for name, each in own.items() if name not in held}
+            for part, own in stored.items()
+        }
+        return cls(estimates, **parts)
 
     @property
     def is_posterior(self) -> bool:
-        return bool(self.draws) and not self.intervals
+        """Whether the draws come from priors, and not from a plain fit."""
+        return bool(self.draws) and not self.ends
 
-    @property
-    def rough(self) -> list[str]:
-        return [name for name, each in self.intervals.items() if each.state != "regular"]
-
-    @property
-    def unbounded(self) -> list[str]:
-        return [name for name, values in self.draws.items() if not np.isfinite(values).all()]
-
-    def for_paths(self) -> "ParameterDraws":
-        """Histories and forecasts follow the marginals, which hold a fit's parameters at their estimates."""
-        return self if self.is_posterior else ParameterDraws(self.estimates)
-
-    def columns(self) -> dict[str, np.ndarray]:
-        """Every parameter: its estimate, the two ends of its interval, and then its draws."""
-        count = len(next(iter(self.draws.values()), ()))
-        ends = {name: (each.lower, each.upper) for name, each in self.intervals.items()}
-        return {
-            name: np.r_[value, ends.get(name, (value, value)), self.draws.get(name, np.full(count, value))]
-            for name, value in self.estimates.items()
-        }
+    def columns(self) -> Columns:
+        """Every parameter: its estimate, the two ends of its interval, its draws, and then the `further` ones."""
+        count = sum(len(next(iter(each.values()), ())) for each in (self.draws, self.further))
+        columns = {name: np.full(3 + count, value) for name, value in self.estimates.items()}
+        for name, draws in self.draws.items():
+            columns[name][1:] = np.r_[self.ends.get(name, columns[name][:2]), draws, self.further.get(name, [])]
+        return columns
 
     def some(self, count: int) -> list[dict[str, float]]:
         """At most so many draws, in order along their main axis, so that chains of paths can follow them."""
         if not self.draws:
             return [self.estimates]
-        table = np.stack(list(self.draws.values()), axis=1)
-        chosen = representative(table, count)
-        order = chosen[((np.arange(count) + 0.5) * len(chosen) / count).astype(int)] if count < len(chosen) else chosen
-        return [self.estimates | dict(zip(self.draws, row, strict=True)) for row in table[order].tolist()]
+        draws = {name: each[:count] for name, each in self.tame.items()} or self.draws
+        table = np.stack(list(draws.values()), axis=1)
+        chosen = representative(table, count, 1, MOST_DRAWS)
+        return [self.estimates | dict(zip(draws, row, strict=True)) for row in table[chosen].tolist()]
+
+
+def _along_profiles(
+    estimate: np.ndarray,
+    found: Principal,
+    traces: Sequence[Trace],
+    normal: Float[np.ndarray, "draw axis"],
+    linked_from: float = 1.5,
+) -> tuple[Float[np.ndarray, "draw weight"], Float[np.ndarray, "draw weight"]]:
+    """Draws, and for those that stand at an open end the direction in which it goes on.
+
+    A profiled parameter's normal score says how far along its profile a draw lies, and the other weights scatter
+    about that point. For a quadratic log-likelihood this is the normal approximation.
+
+    Two profiles are linked if one moves the other's parameter by `linked_from`. They may then describe one ridge, and
+    their sum would leave it, so a draw follows only the one on which it lies further out.
+    """
+    root = found.axes / np.sqrt(found.safe)
+    rows = np.array([each.row for each in traces])
+    directions = rows @ root / np.linalg.norm(rows @ root, axis=1, keepdims=True)
+    scores = normal @ directions.T  # draw, profile
+    linked = np.array([np.ptp(each.points @ rows.T, axis=0) for each in traces]) > linked_from
+    scores *= np.abs(scores) >= (np.abs(scores)[:, None] * (linked | linked.T)).max(2)
+    # Along a flat axis the curvature says nothing, and only the profiles move the weights.
+    points = estimate + (normal - scores @ directions) @ (root * (found.safe > FLAT)).T
+    onward = np.zeros_like(points)
+    for trace, score in zip(traces, scores.T, strict=True):
+        points += np.transpose([np.interp(score, trace.roots, each) for each in trace.points.T]) - estimate
+        onward += np.transpose([score < trace.roots[0], score > trace.roots[-1]]) @ trace.onward
+    return points, onward
 
 
 @torch.no_grad()
-def _natural(named: Parameters, points: Float[np.ndarray, "draw weight"]) -> dict[str, np.ndarray]:
-    return dict(zip(named.names, named.at(torch.as_tensor(points).to(named.raw)).cpu().numpy().T, strict=True))
+def _tame(
+    model: Model, groups: list[Group], points: Float[np.ndarray, "draw weight"], jumps: float = 25, factor: float = 10
+) -> Float[np.ndarray, "draw weight"]:
+    """Drawn towards the estimate, until each term is under so many `jumps` between visits, or `factor` times its own.
+
+    An open profile can lead to rates that no sampler could follow.
+    """
+    assert model.contact_rates is not None
+    rates, batch, estimate = model.contact_rates, model.batch(groups, dtype=torch.float64), get_point(model)
+    limits = (factor * rates.by_term(batch).amax((0, 1))).clamp(min=jumps / visit_gap(groups))
+    shifts = points - estimate
+    for shift in shifts:
+        while True:
+            with moved(model, shift):
+                if (rates.by_term(batch) <= limits).all():
+                    break
+            shift *= 0.8
+    return estimate + shifts
+
+
+@torch.no_grad()
+def _values(model: Model, points: Float[np.ndarray, "draw weight"]) -> Columns:
+    values = dict(zip(model.names, points.T, strict=True))  # the weights of a module of your own are as they are
+    for named in model.declared_parameters:
+        own = torch.as_tensor(points[:, [model.names.index(name) for name in named.names]])
+        values |= zip(named.names, named.at(own.to(named.raw)).cpu().numpy().T, strict=True)
+    return values

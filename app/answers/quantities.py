@@ -10,14 +10,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import expm
 
-from app.answers.parameter_draws import ParameterDraws
+from app.answers.parameter_draws import Columns, ParameterDraws
+from app.estimation.mcmc.draws import ENDS
 from app.model.arithmetic import Expression, Value, names_in
 from app.model.declaration import Declaration, Term
 
-ENDS = (0.025, 0.975)
 Kind = Literal["own", "stay", "next", "ratio", "probability", "count", "share"]
 Cell = tuple[float, str, str]  # of a transition probability: the time, and the states at its start and end
-Columns = Mapping[str, Float[np.ndarray, " draw"]]
 
 
 class Quantity(NamedTuple):
@@ -28,11 +27,12 @@ class Quantity(NamedTuple):
     lower: float
     upper: float
     kind: Kind
-    rough: bool = False  # it rests on a parameter whose interval is not regular
     cell: Cell | None = None
 
 
 class Formula(NamedTuple):
+    """A function of the parameters, evaluated."""
+
     name: str
     kind: Kind
     values: Float[np.ndarray, " draw"]  # at each row of `ParameterDraws.columns`
@@ -41,6 +41,7 @@ class Formula(NamedTuple):
 
 
 def quantity_table(quantities: Sequence[Quantity]) -> pd.DataFrame:
+    """The table of ``derived.csv``."""
     return pd.DataFrame([each[:4] for each in quantities], columns=["name", "estimate", "lower", "upper"])
 
 
@@ -53,10 +54,11 @@ def term_names(declaration: Declaration) -> list[str]:
 
 
 def jump_name(declaration: Declaration, source: int, target: int) -> str:
+    """As in ``S -> I``."""
     return f"{declaration.states[source]} -> {declaration.states[target]}"
 
 
-def evaluate(value: Value, columns: Columns) -> Float[np.ndarray, " draw"]:
+def _evaluate(value: Value, columns: Columns) -> Float[np.ndarray, " draw"]:
     found = value(columns) if isinstance(value, Expression) else columns[value] if isinstance(value, str) else value
     return found + np.zeros(len(next(iter(columns.values()), [0])))
 
@@ -71,23 +73,26 @@ def of_parameters(
     """The user's `own` expressions, and what the terms imply. Transition probabilities run from `start`."""
     columns = parameters.columns()
     with np.errstate(all="ignore"):  # a rate may be 0, or infinite at the end of its interval
-        formulas = [Formula(name, "own", evaluate(value, columns), [value]) for name, value in own.items()]
+        formulas = [Formula(name, "own", _evaluate(value, columns), [value]) for name, value in own.items()]
         if declaration is not None:
             formulas += [*_stays(declaration, columns), *_ratios(declaration, columns)]
             formulas += [each for time in horizons for each in _probabilities(declaration, columns, start, time)]
         return [_summary(formula, parameters) for formula in formulas]
 
 
-def _summary(formula: Formula, parameters: ParameterDraws) -> Quantity:
-    estimate, drawn, ends = formula.values[0], formula.values[3:], np.full(2, math.nan)
+def _summary(formula: Formula, parameters: ParameterDraws, moving: float = 1.5) -> Quantity:
+    """An end is open if it still changes by the factor `moving`, one step past where a profile has levelled off."""
+    estimate, ends = formula.values[0], np.full(2, math.nan)
+    drawn = formula.values[3:].reshape(1 + bool(parameters.further), -1)
     names = {name for part in formula.parts for name in names_in(part)} & parameters.draws.keys()
     if names and not np.isnan(drawn).any():
-        ends = np.quantile(drawn, ENDS, method="closest_observation")
-        estimate = np.median(drawn) if parameters.is_posterior else estimate
-        if len(names) == 1 and parameters.intervals and _is_monotone(parameters.draws[min(names)], drawn):
+        ends, further = np.quantile(drawn, ENDS, axis=1, method="closest_observation").T[[0, -1]]
+        ends = np.select([further / ends > moving, ends / further > moving], [ends * math.inf, 0.0], ends)
+        if parameters.is_posterior:
+            estimate = np.median(drawn)
+        elif len(names) == 1 and _is_monotone(parameters.draws[min(names)], drawn[0]):
             ends = np.sort(formula.values[1:3])  # exactly what the parameter's own interval says
-    rough = bool(names & set(parameters.rough))
-    return Quantity(formula.name, float(estimate), float(ends[0]), float(ends[1]), formula.kind, rough, formula.cell)
+    return Quantity(formula.name, estimate, ends[0], ends[1], formula.kind, formula.cell)
 
 
 def _is_monotone(draws: np.ndarray, values: np.ndarray) -> bool:
@@ -113,7 +118,7 @@ def _stays(declaration: Declaration, columns: Columns) -> Iterator[Formula]:
             term.contact is not None or term.start > -math.inf or term.end < math.inf for term in terms
         ):
             continue
-        rates, where = np.array([evaluate(term.rate, columns) for term in terms]), _reference(declaration, terms)
+        rates, where = np.array([_evaluate(term.rate, columns) for term in terms]), _reference(declaration, terms)
         parts, targets = [term.rate for term in terms], np.array([term.target for term in terms])
         yield Formula(f"mean stay in {state}{where}", "stay", 1 / rates.sum(0), parts)
         for target in np.unique(targets) if len(set(targets)) > 1 else ():
@@ -132,7 +137,7 @@ def _ratios(declaration: Declaration, columns: Columns) -> Iterator[Formula]:
                 shared.setdefault((whose + covariate, value), []).append(label)
     for (covariate, value), labels in shared.items():
         name = f"rate ratio of {' and '.join(labels)} for {covariate}"
-        yield Formula(name, "ratio", np.exp(evaluate(value, columns)), [value])
+        yield Formula(name, "ratio", np.exp(_evaluate(value, columns)), [value])
 
 
 def _probabilities(declaration: Declaration, columns: Columns, start: float, time: float) -> Iterator[Formula]:
@@ -141,7 +146,7 @@ def _probabilities(declaration: Declaration, columns: Columns, start: float, tim
     cuts = np.unique(
         np.clip([start, start + time, *(at for t in terms for at in (t.start, t.end))], start, start + time)
     )
-    rates = [evaluate(term.rate, columns) for term in terms]
+    rates = [_evaluate(term.rate, columns) for term in terms]
     shown, law, reached = declaration.shown, np.eye(len(declaration.shown)), np.eye(len(states))
     for since, until in pairwise(cuts.tolist()):
         generator = np.zeros((len(rates[0]), len(shown), len(shown)))

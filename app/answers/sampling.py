@@ -22,7 +22,6 @@ class HistorySettings:
 
     thinning: int = 4  # sweeps between two histories of a chain
     catch_up: int = 7  # sweeps after the parameters have moved
-    most_draws: int = 100  # of the parameters
     node_work: int = 200  # of reading out one history
     link_work: int = 30
     chunk_nodes: int = 2**15
@@ -61,7 +60,7 @@ class HistorySampler:
     def draw(self, count: int, parameters: ParameterDraws) -> Iterator[list[Events]]:
         """So many paths of the whole study, with their stages, in lists that share their parameters."""
         settings, drawn = self.settings, 0
-        values, at_once = parameters.some(min(count, settings.most_draws)), 1 + settings.chunk_nodes // self.size
+        values, at_once = parameters.some(count), 1 + settings.chunk_nodes // self.size
         for at, own in enumerate(values):
             if own != self.model.values():
                 for named in self.model.declared_parameters:

@@ -9,10 +9,11 @@ import torch
 from jaxtyping import Float
 
 from app.answers.parameter_draws import ParameterDraws
-from app.answers.quantities import ENDS, jump_name
+from app.answers.quantities import jump_name
 from app.answers.sampling import HistorySampler
 from app.answers.stays import ROUNDING, NodeIndex, Stays
 from app.common.errors import InputError
+from app.estimation.mcmc.draws import ENDS
 from app.model.arithmetic import Value, value_at
 from app.model.batch import make_batch
 from app.model.contact_rates import ContactRates
@@ -22,18 +23,19 @@ from app.model.ranges import LIMITS, out_of_range, within
 from app.model.study import Changing, Group
 
 UNCHANGED = "unchanged"
-TIMES = 51  # at which the scenarios are compared, unless a spacing is given
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """The rules that hold from the start of a `WhatIf`."""
+
     name: str
     parameters: Mapping[str, Value] = field(default_factory=dict)  # as functions of the unchanged ones
     closed: tuple[str, ...] = ()  # layers, as the study names them
 
-    def declaration(self, unchanged: Declaration, values: Mapping[str, float]) -> Declaration:
-        """With every parameter fixed, for a rate may now be 0."""
-        new = {name: value_at(self.parameters.get(name, name), values) for name in unchanged.parameters}
+    def check(self, unchanged: Declaration, values: Mapping[str, float]) -> None:
+        """Refuse it, if at these values it takes a number out of its range."""
+        new = self.declaration(unchanged, values).parameters
         faults = [
             f"`{value}` would be {new[value]:.4g}, but a {what} must be {LIMITS[what][2]}."
             for value, what, _ in unchanged.uses()
@@ -41,19 +43,29 @@ class Scenario:
         ]
         for fault in faults + out_of_range(unchanged, new):
             raise InputError(f"what_if.scenarios.{self.name}: {fault} Correct the scenario.")
+
+    def declaration(self, unchanged: Declaration, values: Mapping[str, float]) -> Declaration:
+        """With every parameter fixed, for a rate may now be 0. One that a draw takes below that counts as 0."""
+        new = {name: value_at(self.parameters.get(name, name), values) for name in unchanged.parameters}
         return replace(unchanged, parameters=new, fixed=tuple(new))
 
 
 @dataclass(frozen=True)
 class WhatIf:
+    """Scenarios, and the times at which they are compared."""
+
     times: Float[np.ndarray, " time"]  # from when the scenarios begin to the study's end
     scenarios: Sequence[Scenario]  # the first changes nothing
 
 
 def compare(sampler: HistorySampler, plan: WhatIf, parameters: ParameterDraws, count: int, seed: int) -> pd.DataFrame:
     """All scenarios go on from the same histories, parameters and random numbers, so equal ones give equal rows."""
+    from app.model.gillespie import simulator  # it imports numba, which is slow
+
     assert sampler.model.contact_rates is not None
     declaration, start = sampler.model.contact_rates.declaration, plan.times[0]
+    for scenario in plan.scenarios:
+        scenario.check(declaration, parameters.estimates)
     kinds = list(dict.fromkeys((term.source, term.target) for term in declaration.terms))
     futures = {each.closed: _Future(sampler, start, plan.times[-1], each.closed) for each in plan.scenarios}
     found: list[list[np.ndarray]] = [[] for _ in plan.scenarios]
@@ -68,8 +80,6 @@ def compare(sampler: HistorySampler, plan: WhatIf, parameters: ParameterDraws, c
         )
         for scenario, rows in zip(plan.scenarios, found, strict=True):
             changed, future = scenario.declaration(declaration, sampler.model.values()), futures[scenario.closed]
-            from app.model.gillespie import simulator
-
             draw = simulator(ContactRates(changed, Parameters(changed)), future.whole, future.batch)
             paths = [draw(first, np.random.default_rng([seed, done + at])) for at, first in enumerate(firsts)]
             stays = Stays.of(node_index, paths)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from app.answers.causes import NO_SOURCE, Causes
-from app.answers.quantities import ENDS, Quantity, jump_name, term_names
+from app.answers.quantities import Quantity, jump_name, term_names
 from app.answers.stays import NodeIndex, Stays, coded
+from app.estimation.mcmc.draws import ENDS
 from app.model.declaration import Declaration
 
-MOST_ROWS, UNLIKELY, OTHERS = 500_000, 0.01, "(others)"
 FEWEST_FOR_INTERVALS = 40  # histories
 
 
@@ -34,6 +34,7 @@ class JumpCounts:
         self.caused: list[np.ndarray] = []  # and with a cause drawn for each jump
 
     def add(self, stays: Stays, causes: Causes, rng: np.random.Generator) -> None:
+        """Count these histories too."""
         self.samples += stays.samples
         causes = causes.where(stays.start[causes.jump] <= self.until)
         terms, drawn = len(self.declaration.terms), causes.drawn(rng)
@@ -55,11 +56,11 @@ class JumpCounts:
         columns = {"node": node, "term": term, "source": source + NO_SOURCE, "probability": self.sums / self.samples}
         return pd.DataFrame(columns).sort_values(["node", "probability"], ascending=[True, False], ignore_index=True)
 
-    def sources(self) -> pd.DataFrame:
-        """A node's rows sum to the probability that it made such a jump at all."""
+    def sources(self, most_rows: int = 500_000, unlikely: float = 0.01) -> pd.DataFrame:
+        """A node's rows sum to the probability that it made such a jump at all. A long table merges the `unlikely`."""
         rows, labels = self.routes(), source_labels(self.node_index)
-        if len(rows) > MOST_ROWS:
-            rows.loc[(rows["probability"] < UNLIKELY) & (rows["source"] != NO_SOURCE), "source"] = self.node_index.size
+        if len(rows) > most_rows:
+            rows.loc[(rows["probability"] < unlikely) & (rows["source"] != NO_SOURCE), "source"] = self.node_index.size
             rows = rows.groupby(["node", "term", "source"], sort=False, as_index=False).sum()
         columns = {
             "series": self.node_index.series[rows["node"]],
@@ -76,10 +77,10 @@ class JumpCounts:
         memory = ((counts[chains:] * counts[:-chains]).sum(0) / ((counts**2).sum(0) + 1e-9)).max(initial=0)
         return float(max(self.samples * (1 - memory) / (1 + memory), 1))
 
-    def quantities(self, wider: "JumpCounts | None") -> Iterator[Quantity]:
+    def quantities(self, wider: "JumpCounts") -> Iterator[Quantity]:
         """Means over these histories, with the intervals of `wider`, whose parameters may have been drawn too."""
         expected, names = np.mean(self.expected, axis=0).round(9), term_names(self.declaration)
-        caused = np.array(wider.caused if wider else []).reshape(-1, len(names))
+        caused = np.array(wider.caused)
         for kind in self.kinds:
             terms = [at for at, term in enumerate(self.declaration.terms) if (term.source, term.target) == kind]
             jump, totals = jump_name(self.declaration, *kind), caused[:, terms].sum(1)
@@ -92,14 +93,14 @@ class JumpCounts:
 
 
 def source_labels(node_index: NodeIndex) -> np.ndarray:
-    return np.append(node_index.names, np.array([OTHERS, None]))
+    """The nodes, a source that cannot be named, and at `NO_SOURCE` none."""
+    return np.append(node_index.names, np.array(["(others)", None]))
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
-    lower, upper = (
-        np.quantile(values, ENDS, method="nearest") if len(values) >= FEWEST_FOR_INTERVALS else (math.nan, math.nan)
+    return (
+        tuple(np.quantile(values, ENDS, method="nearest")) if len(values) >= FEWEST_FOR_INTERVALS else (math.nan,) * 2
     )
-    return float(lower), float(upper)
 
 
 def event_table(stays: Stays, declaration: Declaration, causes: Causes | None = None) -> pd.DataFrame:

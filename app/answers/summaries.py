@@ -15,20 +15,18 @@ from app.answers.sources import FEWEST_FOR_INTERVALS, JumpCounts, event_table
 from app.answers.stays import NodeIndex, Stays
 from app.inference.gibbs.chains import CHAINS
 from app.model.base import Model
-from app.model.events import Events
 
-# Work is in the units of `Chains.work`. The histories that are needed may take the most, and any more the usual.
-USUAL_WORK, MOST_WORK = 2e8, 8e8
-FOR_SOURCES, FOR_INTERVALS = (200, 1000), (100, 200)  # needed, and wanted; the effort scales all of these
-MANY_NODES = 5000  # from here on, starting the chains takes seconds, and far longer than a few histories
-KEPT = 100  # for pictures
+KEPT = 100  # histories, for pictures and checks
 
 
 @dataclass(frozen=True)
 class PosteriorSummaries:
-    tally: JumpCounts
+    """All but the intervals and the `bands` hold a plain fit's parameters at their estimates, as the marginals do."""
+
+    counts: JumpCounts
     quantities: list[Quantity]
     kept: Stays
+    bands: Stays  # at draws of the parameters, if there are any
 
 
 def summarise_posterior(
@@ -39,30 +37,34 @@ def summarise_posterior(
     effort: float = 1.0,
     most: int = sys.maxsize,
     until: float = math.inf,
+    usual_work: float = 2e8,
+    most_work: float = 8e8,
 ) -> PosteriorSummaries:
-    """A posterior's draws serve for everything. A fit's serve for the intervals alone, as in the marginals."""
+    """From at most `most` histories, with jumps counted up to `until`.
+
+    Work is in the units of `Chains.work`. The histories that are needed may take the most, and any more the usual.
+    `effort` scales both, and the numbers of histories.
+    """
     assert model.contact_rates is not None
     sampler, rng = HistorySampler(model, node_index, seed), np.random.default_rng([seed, 1])
     declaration, hazards = model.contact_rates.declaration, Hazards(sampler.model, node_index, rng)
 
-    def tallied(parameters: ParameterDraws, needed: int, wanted: int) -> tuple[JumpCounts, list[Events]]:
-        cheap, dear = (sampler.affordable(effort * work, parameters) for work in (USUAL_WORK, MOST_WORK))
-        count = max(min(cheap, int(effort * wanted)), min(dear, int(effort * needed)))
-        count = min(max(count, FEWEST_FOR_INTERVALS), most)
-        tally, kept, stride = JumpCounts(declaration, node_index, until), [], -(-count // KEPT)
+    def counted(parameters: ParameterDraws, needed: int, wanted: int) -> tuple[JumpCounts, Stays]:
+        cheap, dear = (sampler.affordable(effort * work, parameters) for work in (usual_work, most_work))
+        count = max(min(cheap, int(effort * wanted)), min(dear, int(effort * needed)), FEWEST_FOR_INTERVALS)
+        count = min(count, most)
+        counts, kept, stride = JumpCounts(declaration, node_index, until), [], -(-count // KEPT)
         for chunk in sampler.draw(count, parameters):
             chunk = [path.without_stages(declaration.shown) for path in chunk]
-            kept += chunk[-tally.samples % stride :: stride]
+            kept += chunk[-counts.samples % stride :: stride]
             stays = Stays.of(node_index, chunk)
-            tally.add(stays, hazards.causes(stays), rng)
-        return tally, kept
+            counts.add(stays, hazards.causes(stays), rng)
+        return counts, Stays.of(node_index, kept)
 
-    tally, kept = tallied(parameters.for_paths(), *(FOR_SOURCES if declaration.channels else FOR_INTERVALS))
-    wider: JumpCounts | None = tally
-    if parameters.draws and not parameters.is_posterior:
-        wider = None if parameters.unbounded or most < FEWEST_FOR_INTERVALS else tallied(parameters, *FOR_INTERVALS)[0]
-    quantities = [each._replace(rough=bool(parameters.rough)) for each in tally.quantities(wider)]
-    return PosteriorSummaries(tally, quantities, Stays.of(node_index, kept))
+    central = parameters if parameters.is_posterior else ParameterDraws(parameters.estimates)
+    counts, kept = counted(central, 200, 1000) if declaration.channels else counted(central, 100, 200)
+    wider, bands = counted(parameters, 100, 200) if parameters.ends else (counts, kept)
+    return PosteriorSummaries(counts, list(counts.quantities(wider)), kept, bands)
 
 
 def sampled_events(
@@ -70,7 +72,8 @@ def sampled_events(
 ) -> pd.DataFrame:
     """Histories as a table. If the model has contacts, each jump has a cause that is drawn with it."""
     assert model.contact_rates is not None
-    chains = CHAINS // 2 if node_index.size > MANY_NODES else CHAINS
+    # In a large study, starting the chains takes far longer than a few histories.
+    chains = CHAINS // 2 if node_index.size > 5000 else CHAINS
     sampler, rng = HistorySampler(model, node_index, seed, chains), np.random.default_rng([seed, 1])
     declaration, tables, done = model.contact_rates.declaration, [], 0
     hazards = Hazards(sampler.model, node_index, rng) if declaration.channels else None

@@ -58,7 +58,9 @@ class OutputOptions:
     every: float | None = option(None, "Report marginals at this spacing. Default: at the visits.", above=0)
     intervals: bool = option(True, "fit: 95% intervals in parameters.csv.")
     likelihood_error: bool = option(True, "Repeat the sampler for the log-likelihood's Monte Carlo error.")
-    samples: int = option(10, "Histories in events.csv. 0: none, and no sources or counts of jumps.", at_least=0)
+    samples: int = option(
+        10, "Histories in events.csv. 0: none, and no sources or counts of jumps.", at_least=0, at_most=100_000
+    )
     report: bool = option(True, "Write report.html.")
     effort: float = option(1.0, "Scales the work allowed for the four above, and their size limits.", above=0)
     horizons: list[float] = option([], "Without contacts: transition probabilities over these times.", above=0)
@@ -71,7 +73,7 @@ class WhatIfOptions:
         {}, "Name -> {parameters: {spread: spread / 2}, close: [layers]}: scenarios.csv."
     )
     start: Any = option(None, "The time or date from which they hold, until data.end. Default: the last result.")
-    samples: int = option(400, "Paths for each scenario.", at_least=2)
+    samples: int = option(400, "Paths for each scenario.", at_least=2, at_most=100_000)
 
 
 @dataclass

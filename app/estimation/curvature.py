@@ -5,7 +5,6 @@ two large terms, whose noise grows with that ratio. The noise of a slope grows o
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,14 +12,7 @@ from jaxtyping import Float, Int
 from app.estimation.objective import Objective
 from app.model.weights import Point
 
-EXACT_NUDGE = 1e-4
-PROBED_ERRORS, FIRST_LENGTH, LONGEST = 1.5, 0.15, 0.45  # how far a probe goes: in standard errors, and in weights
-MOST_LOPSIDED = 0.7
 FLAT = 0.5  # a curvature below this need only be known to be small
-FIRST_SWEEPS, FEWEST_SWEEPS, MOST_SWEEPS, GROWTH = 10, 40, 50_000, 4
-FEWEST_WORK = 4e6  # of a final reading: on a small study, more precision costs nothing
-CHEAP_WORK, MOST_EXTRA = 1e10, 3
-WANTED_ERROR, ROUGH_ERROR, WANTED_LOSS = 0.1, 0.35, 0.04  # of a curvature, as a share; and nats lost to a noisy score
 
 
 @dataclass(frozen=True)
@@ -42,6 +34,7 @@ class Information:
         return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
 
     def principal(self) -> "Principal":
+        """The same along its eigenvectors."""
         curvatures, axes = np.linalg.eigh(self.matrix)
         errors = np.linalg.norm(np.einsum("ia,kij,ja->ka", axes, self.noise, axes), axis=0)
         return Principal(axes, curvatures, errors, self.score @ axes, ((self.score_noise @ axes) ** 2).sum(0))
@@ -69,13 +62,18 @@ class Principal:
 
     @property
     def relative_error(self) -> float:
+        """The Monte Carlo error of the worst curvature, as a share of it."""
         return float((self.errors / np.maximum(self.curvatures, FLAT)).max())
 
-    def step(self, reach: float) -> tuple[Float[np.ndarray, " axis"], float]:
+    def covariance(self, flattest: float = 0.0) -> Float[np.ndarray, "weight weight"]:
+        """The inverse of the information, with no curvature taken to be under `flattest`."""
+        return (self.axes / np.maximum(self.safe, flattest)) @ self.axes.T
+
+    def step(self, reach: float, off_saddle: float = 0.45) -> tuple[Float[np.ndarray, " axis"], float]:
         """A Newton step of at most `reach` along each axis, and the nats that it promises."""
         step = (self.slopes / np.maximum(self.safe, FLAT / 10)).clip(-reach, reach)
         uphill = self.curvatures < -np.maximum(3 * self.errors, FLAT)  # a saddle, where the slope may be 0
-        step = np.where(uphill, np.copysign(np.maximum(np.abs(step), min(reach, LONGEST)), step), step)
+        step = np.where(uphill, np.copysign(np.maximum(np.abs(step), min(reach, off_saddle)), step), step)
         return step, float((self.slopes * step - np.where(uphill, self.curvatures, self.safe) * step**2 / 2).sum())
 
 
@@ -93,77 +91,108 @@ class Stencil:
     spread: Float[np.ndarray, "weight weight"]  # the covariance of a reading's score, times its sweeps
 
     @classmethod
-    def first(cls, size: int, sweeps: int = FIRST_SWEEPS) -> "Stencil":
+    def first(cls, size: int, sweeps: int = 10, length: float = 0.15) -> "Stencil":
+        """Along each weight, before anything is known."""
         empty = np.zeros((size, size))
-        return cls(np.eye(size), np.full(size, FIRST_LENGTH), empty, np.full(size + 1, sweeps), empty)
+        return cls(np.eye(size), np.full(size, length), empty, np.full(size + 1, sweeps), empty)
 
     @property
     def total_sweeps(self) -> float:
+        """Of all its readings, with their burn-in."""
         return 1.25 * (2 * self.sweeps.sum() - self.sweeps[-1])
 
-    def precise(self, found: Principal, objective: Objective, effort: float) -> bool:
-        slack = 1.2 / np.sqrt(self._aim(found, objective, effort))
-        enough = self.sweeps.min() >= 0.7 * self._fewest(found, objective, effort)
-        return bool(enough and found.relative_error < slack * WANTED_ERROR and found.loss < slack**2 * WANTED_LOSS)
 
-    def refined(
-        self, found: Principal, objective: Objective, effort: float, distance: float = 0.0, setbacks: int = 0
-    ) -> "Stencil":
+@dataclass(frozen=True)
+class Precision:
+    """What one `stencil` has `found`, and how long the readings of the next must be."""
+
+    objective: Objective
+    effort: float
+    stencil: Stencil
+    found: Principal
+    wanted_error: float = 0.1  # of a curvature, as a share
+    rough_error: float = 0.35  # the same, far from the peak
+    wanted_loss: float = 0.04  # nats lost to a noisy score
+    fewest_sweeps: int = 10
+
+    @property
+    def reached(self) -> bool:
+        """Whether these readings were precise enough to be the last."""
+        slack = 1.2 / np.sqrt(self._aim())
+        return bool(
+            self.stencil.sweeps.min() >= 0.7 * self._fewest()
+            and self.found.relative_error < slack * self.wanted_error
+            and self.found.loss < slack**2 * self.wanted_loss
+        )
+
+    def refined(self, distance: float = 0.0, setbacks: int = 0, growth: int = 4, most_sweeps: int = 50_000) -> Stencil:
         """Along the axes that were found. While the peak is `distance` nats away, a rough reading will do.
 
         After `setbacks`, steps that lost height, the readings are longer: the chains may have lagged.
         """
+        stencil, axes = self.stencil, self.found.axes
+        fewest = self.fewest_sweeps * 2 ** min(setbacks, 3)
         if distance:
-            wanted, fewest = self._needed(found, ROUGH_ERROR, distance / 10), FIRST_SWEEPS * 2 ** min(setbacks, 3)
+            wanted = self._needed(self.rough_error, distance / 10)
         else:
-            wanted = self._needed(found, WANTED_ERROR, WANTED_LOSS) * self._aim(found, objective, effort)
-            fewest = max(self._fewest(found, objective, effort), FIRST_SWEEPS * 2 ** min(setbacks, 3))
-        sweeps = np.maximum(np.minimum(1.1 * wanted, min(GROWTH * self.sweeps.max(), MOST_SWEEPS)), fewest)
-        lengths = _lengths(found)
-        across = found.axes.T @ self.bends @ (self.axes.T @ found.axes) ** 2 * _stiffer(lengths)
-        return Stencil(found.axes, lengths, found.axes @ across.clip(-1, 1), sweeps.astype(int), self.spread)
+            wanted = self._final * self._aim()
+            fewest = max(self._fewest(), fewest)
+        sweeps = np.minimum(1.1 * wanted, min(growth * stencil.sweeps.max(), most_sweeps)).clip(min=fewest)
+        lengths = self._lengths()
+        across = axes.T @ stencil.bends @ (stencil.axes.T @ axes) ** 2 * _stiffer(lengths)
+        return Stencil(axes, lengths, axes @ across.clip(-1, 1), sweeps.astype(int), stencil.spread)
 
-    def _needed(self, found: Principal, error: float, loss: float) -> Float[np.ndarray, " reading"]:
-        spread, curvatures = np.einsum("ia,ij,ja->a", found.axes, self.spread, found.axes), np.maximum(found.safe, FLAT)
-        along = spread / (2 * (_lengths(found) * error * curvatures) ** 2)
+    def _lengths(self, errors: float = 1.5, longest: float = 0.45) -> Float[np.ndarray, " axis"]:
+        """How far a probe goes: so many standard errors, up to `longest` in the weights."""
+        return np.minimum(errors / np.sqrt(self.found.safe), longest)
+
+    def _needed(self, error: float, loss: float) -> Float[np.ndarray, " reading"]:
+        """Sweeps."""
+        axes = self.found.axes
+        spread = np.einsum("ia,ij,ja->a", axes, self.stencil.spread, axes)
+        curvatures = np.maximum(self.found.safe, FLAT)
+        along = spread / (2 * (self._lengths() * error * curvatures) ** 2)
         return np.append(along, max((spread / curvatures).sum() / (2 * loss), along.max() / 2))
 
-    def _fewest(self, found: Principal, objective: Objective, effort: float) -> int:
+    @property
+    def _final(self) -> Float[np.ndarray, " reading"]:
+        return self._needed(self.wanted_error, self.wanted_loss)
+
+    def _fewest(self, usual: float = 40, free_work: float = 4e6) -> int:
         """A chain must have time to follow a probe, or the curvature comes out as that of the paths."""
-        usual = float(FEWEST_SWEEPS)
-        if objective.large:  # there it pays to tell fast chains from slow ones, which their noise does
-            usual = min(usual, 2 * self._needed(found, WANTED_ERROR, WANTED_LOSS)[:-1].max())
-        cheap = min(effort * FEWEST_WORK / max(objective.sweep_work, 1), 400)
-        return int(max(usual * min(effort, 1), FIRST_SWEEPS, cheap))
+        if self.objective.large:  # there it pays to tell fast chains from slow ones, which their noise does
+            usual = min(usual, 2 * self._final[:-1].max())
+        free = min(self.effort * free_work / max(self.objective.sweep_work, 1), 400)  # on a small study
+        return int(max(usual * min(self.effort, 1), self.fewest_sweeps, free))
 
-    def _aim(self, found: Principal, objective: Objective, effort: float) -> float:
+    def _aim(self, cheap_work: float = 1e10, most_extra: float = 3) -> float:
         """`effort`, and more where that is cheap."""
-        needed = 2.5 * self._needed(found, WANTED_ERROR, WANTED_LOSS).sum() * objective.sweep_work
-        return effort * float(np.clip(CHEAP_WORK / max(needed, 1.0), 1, MOST_EXTRA))
-
-
-def _lengths(found: Principal) -> Float[np.ndarray, " axis"]:
-    return np.minimum(PROBED_ERRORS / np.sqrt(found.safe), LONGEST)
+        needed = 2.5 * self._final.sum() * self.objective.sweep_work
+        return self.effort * np.clip(cheap_work / max(needed, 1.0), 1, most_extra)
 
 
 def updated_inverse(inverse: np.ndarray, step: Point, drop: Point, noise: np.ndarray) -> np.ndarray:
-    """BFGS, for the inverse curvature. A `drop` of the score that its `noise` could explain changes nothing."""
+    """The BFGS update of the inverse curvature (Nocedal and Wright, 2006, chapter 6).
+
+    A `drop` of the score that its `noise` could explain changes nothing.
+    """
     if drop @ step <= 3 * np.sqrt(2 * max(step @ noise @ step, 0.0)):
         return inverse
     turn = np.eye(len(step)) - np.outer(step, drop) / (drop @ step)
     return turn @ inverse @ turn.T + np.outer(step, step) / (drop @ step)
 
 
-def exact_information(objective: Objective, point: Point) -> Information:
+def exact_information(objective: Objective, point: Point, nudge: float = 1e-4) -> Information:
     """By central differences of the exact gradient, which are good to about eight digits."""
-    shifts = EXACT_NUDGE * np.eye(len(point))
+    shifts = nudge * np.eye(len(point))
     matrix = np.array([objective.at(point - each).score - objective.at(point + each).score for each in shifts])
-    here, matrix = objective.at(point), (matrix + matrix.T) / (4 * EXACT_NUDGE)
+    matrix = (matrix + matrix.T) / (4 * nudge)
+    here = objective.at(point)
     return Information(matrix, here.score, np.zeros((1, *matrix.shape)), np.zeros((1, len(point))), here.value)
 
 
 def probe(objective: Objective, point: Point, stencil: Stencil) -> tuple[Information, Stencil]:
-    """The information, and the same probes with what was learned of their bends and noise."""
+    """The information, and the same stencil with what was learned of its bends and noise."""
     axes, lengths, sweeps = stencil.axes, stencil.lengths, stencil.sweeps
     readings, counts = [objective.at(point, sweeps[-1]).scores], np.append(sweeps[-1], sweeps[:-1].repeat(2))
     for axis, bend, length, count in zip(axes.T, stencil.bends.T, lengths, sweeps, strict=False):
@@ -187,13 +216,13 @@ def probe(objective: Objective, point: Point, stencil: Stencil) -> tuple[Informa
     lopsided = np.diag(push) + 2 * lengths * (bends * odd).sum(0)
     unsure = np.diag(noise) + np.diag(spread) / sweeps[-1]
     matrix[np.diag_indices_from(matrix)] *= _at_the_middle(np.diag(matrix) * lengths, lopsided, unsure)
-    pairs = combinations_with_replacement(range(len(axes)), 2)
-    parts = [np.sqrt(variances[a, b]) * _both_ways(axes[:, a], axes[:, b]) / (1 + (a == b)) for a, b in pairs]
+    # Each entry of the symmetric matrix has noise of its own.
+    a, b = np.triu_indices(len(axes))
+    parts = np.einsum("k,ik,jk->kij", np.sqrt(variances[a, b]) / (1 + (a == b)), axes[:, a], axes[:, b])
+    parts = parts + parts.swapaxes(1, 2)
     sizes, directions = np.linalg.eigh(spread / sweeps[-1])
     score_noise = (axes @ directions * np.sqrt(sizes.clip(min=0))).T
-    found = Information(
-        axes @ matrix @ axes.T, axes @ means[0], np.array(parts), score_noise, paths=int(chains * counts.sum())
-    )
+    found = Information(axes @ matrix @ axes.T, axes @ means[0], parts, score_noise, paths=int(chains * counts.sum()))
     return found, replace(stencil, bends=axes @ bends, spread=axes @ spread @ axes.T)
 
 
@@ -204,30 +233,25 @@ def measure(objective: Objective, point: Point, most_work: float, effort: float)
         return exact_information(objective, point), stencil
     for _ in range(10):
         found, stencil = probe(objective, point, stencil)
-        principal = found.principal()
-        more = stencil.refined(principal, objective, effort)
-        if (
-            stencil.precise(principal, objective, effort)
-            or objective.work + more.total_sweeps * objective.sweep_work > most_work
-        ):
+        precision = Precision(objective, effort, stencil, found.principal())
+        more = precision.refined()
+        if precision.reached or objective.work + more.total_sweeps * objective.sweep_work > most_work:
             break
         stencil = more
     return found, stencil
 
 
-def _at_the_middle(drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray) -> Float[np.ndarray, " axis"]:
+def _at_the_middle(
+    drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray, most: float = 0.7
+) -> Float[np.ndarray, " axis"]:
     """The curvature at the point, over its mean between the probes, if it changes exponentially as a rate's does.
 
     The score falls by `drop` on average to either side, and by `lopsided` more on one.
     """
-    ratio = np.sqrt(((lopsided**2 - variance) / np.maximum(drop**2, 1e-300)).clip(1e-12, MOST_LOPSIDED**2))
+    ratio = np.sqrt(((lopsided**2 - variance) / np.maximum(drop**2, 1e-300)).clip(1e-12, most**2))
     return np.where(drop > 2 * np.sqrt(variance), np.arctanh(ratio) * (1 - ratio**2) / ratio, 1.0)
 
 
 def _stiffer(lengths: Float[np.ndarray, " axis"]) -> np.ndarray:
     """[across, along]"""
     return lengths[:, None] < 0.6 * lengths
-
-
-def _both_ways(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.outer(first, second) + np.outer(second, first)

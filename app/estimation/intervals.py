@@ -9,17 +9,13 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
+from app.common.errors import InputError
 from app.estimation.curvature import FLAT, Information
-from app.estimation.profile import QUANTILE, Obstacle, Profile, Station
+from app.estimation.profile import QUANTILE, Obstacle, Profile, Station, Trace
 from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
-WEAK = 1.0  # a standard error in logs or logits, or per deviation of a covariate: an interval of a factor of 50
-FRAGILE = 0.5  # likewise
 UNSETTLED = 0.5  # nats short of the peak, beyond which a profile would describe the fit and not the data
-FAR = 200.0
-DRAGGED = 0.8  # in the same units: so far, and out of its interval, another profile may take a parameter
-OPEN_WIDTH = 3.0  # in logs or logits: what a profile's error is a share of, for its width may be infinite
 State = Literal["regular", "profile", "one-sided", "unidentified", "unresolved", "posterior"]
 PROFILED: tuple[State, ...] = "profile", "one-sided", "unidentified"  # by the number of open ends
 
@@ -33,32 +29,47 @@ class Interval:
     state: State = "regular"
     error: float = 0.0  # the Monte Carlo error of its width, as a share
     weak: bool = False  # whether its width changes much with a small change in the estimate
-    higher: float = 0.0  # the nats by which some point of its profile fits better than the estimate
+    higher: Station | None = None  # a point of its profile that fits clearly better than the estimate
     dragged: bool = False  # whether another parameter's sampled profile takes this one far along with it
     obstacle: Obstacle | None = None  # what kept its profile from an end
+    trace: Trace | None = None
 
 
 def shortfall(information: Information) -> float:
-    """The nats that one more Newton step promises, beyond what noise would. It is 0 for a thinned study."""
+    """The nats that one more Newton step promises, beyond what noise would. It is NaN for a thinned study."""
     found = information.principal()
-    return max(found.step(1.0)[1] - 3 * found.loss, 0.0) * (information.share == 1)
+    return max(found.step(1.0)[1] - 3 * found.loss, 0.0) if information.share == 1 else math.nan
 
 
 def find_intervals(
     model: Model,
-    names: Sequence[str],
     information: Information,
-    profile: Callable[[Point], Profile] | None,
-    basis: Float[np.ndarray, "parameter weight"],
+    profile: Callable[[Point], Profile] | None = None,
+    weak: float = 1.0,
+    fragile: float = 0.5,
+    dragged: float = 0.8,
+    far: float = 200.0,
 ) -> dict[str, Interval]:
-    """The unconstrained values of `names` are ``basis @ free weights``. `profile` is called with a row of it."""
-    estimate, found = get_point(model), information.principal()
-    of_weights = (found.axes / found.safe) @ found.axes.T
+    """For each of the model's names. `profile` is called with a row of its basis.
+
+    The other arguments are in logs or logits, or per deviation of a covariate.
+
+    Args:
+        weak: A standard error from which the interval is by profile. 1 is an interval of a factor of 50.
+        fragile: One from which the width changes much with the estimate.
+        dragged: So far, and out of its interval, another profile may take a parameter before it gets its own.
+        far: Where a value has reached its limit.
+    """
+    if not np.isfinite(information.matrix).all():
+        raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
+    names, basis, estimate = model.names, model.basis(), get_point(model)
+    found = information.principal()
+    of_weights = found.covariance()
     covariance, errors = basis @ of_weights @ basis.T, information.errors(of_weights, basis)
     stray = information.score_noise @ of_weights @ basis.T
     hidden = found.curvatures < 2 * found.errors  # noise may be all of such a curvature
     widest = basis @ (found.axes / np.where(hidden, np.minimum(found.safe, FLAT), found.safe)) @ found.axes.T @ basis.T
-    axes, settled = np.linalg.inv(basis).T, shortfall(information) < UNSETTLED
+    axes, settled = np.linalg.inv(basis).T, not shortfall(information) > UNSETTLED
 
     def values(point: Point) -> Float[np.ndarray, " parameter"]:
         set_point(model, point)
@@ -66,8 +77,8 @@ def find_intervals(
         return np.array([named[name] for name in names])
 
     def limit(index: int, side: int) -> float:
-        near, far = (values(estimate + side * reach * axes[index])[index] for reach in (FAR / 2, FAR))
-        return round(far, 12) if abs(far - near) < 1e-12 else math.copysign(math.inf, far - near)
+        near, last = (values(estimate + side * reach * axes[index])[index] for reach in (far / 2, far))
+        return round(last, 12) if abs(last - near) < 1e-12 else math.copysign(math.inf, last - near)
 
     slopes = np.stack([values(estimate + 1e-4 * axis) - values(estimate - 1e-4 * axis) for axis in axes], axis=1)
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
@@ -80,30 +91,35 @@ def find_intervals(
         direction = slopes[index] / slopes[index, index] if slopes[index, index] else np.eye(len(names))[index]
         direction[np.abs(direction) < 1e-8] = 0  # rounding
         deviation, at_most = (math.sqrt(direction @ each @ direction) / units[index] for each in (covariance, widest))
-        reach = min(QUANTILE * (at_most if at_most > WEAK else deviation), FAR / 4) * units[index]
+        reach = min(QUANTILE * (at_most if at_most > weak else deviation), far / 4) * units[index]
         lower, upper = sorted(values(estimate + side * reach * axes[index])[index] for side in (-1, 1))
-        if at_most > WEAK:
-            return Interval(lower, upper, "unresolved", weak=deviation > FRAGILE)
+        if at_most > weak:
+            return Interval(lower, upper, "unresolved", weak=deviation > fragile)
         # A weak parameter's curvature changes with the estimate, which has noise of its own.
-        moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > FRAGILE)
-        return Interval(lower, upper, "regular", math.hypot(errors[index], moves), deviation > FRAGILE)
+        moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > fragile)
+        return Interval(lower, upper, "regular", math.hypot(errors[index], moves), deviation > fragile)
 
     def by_profile(index: int, otherwise: Interval, known: Sequence[Station] = ()) -> Interval:
         if profile is None or not settled:
             return otherwise
-        points = (walked := profile(basis[index] / units[index])).ends(known)
+        walked = profile(basis[index] / units[index])
+        points = walked.ends(known)
         guessed = sorted((otherwise.lower, otherwise.upper), reverse=bool(slopes[index, index] < 0))
         lower, upper = sorted(
             values(at)[index] if at is not None else guess if side in walked.unfinished else limit(index, side)
             for side, at, guess in zip((-1, 1), points, guessed, strict=True)
         )
-        plausible.extend(walked.inside())
-        reached.extend([*(each.point for each in walked.inside()), *(at for at in points if at is not None)])
+        inside = [each for each in walked.seen if each.height > walked.floor]
+        plausible.extend(inside)
+        reached.extend([each.point for each in inside] + [at for at in points if at is not None])
+        own = replace(otherwise, lower=lower, upper=upper, trace=walked.trace(points))
         if walked.unfinished:
-            return replace(otherwise, lower=lower, upper=upper, obstacle=max(walked.unfinished.values()))
+            return replace(own, obstacle=max(walked.unfinished.values()))
         state = PROFILED[sum(at is None for at in points)]
-        higher = walked.top - noisy  # sampled heights may be a nat off
-        return Interval(lower, upper, state, walked.error() / OPEN_WIDTH, otherwise.weak, higher)
+        # Sampled heights may be off by more than their error says.
+        higher = walked.summit if walked.summit.sure_height > (UNSETTLED if noisy else 0.05) else None
+        error = walked.error() / 3  # as a share of three logs or logits, for the width may be infinite
+        return replace(own, state=state, error=error, higher=higher)
 
     def widened(index: int, each: Interval) -> Interval:
         seen = [values(point)[index] for point in reached]
@@ -114,8 +130,8 @@ def find_intervals(
         intervals = [by_profile(at, each) if each.state == "unresolved" else each for at, each in enumerate(intervals)]
         # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
         for index, each in enumerate(intervals):
-            far = [point for point in reached if abs(basis[index] @ (point - estimate)) > DRAGGED * units[index]]
-            if each.state == "regular" and any(not each.lower <= values(point)[index] <= each.upper for point in far):
+            moved = [point for point in reached if abs(basis[index] @ (point - estimate)) > dragged * units[index]]
+            if each.state == "regular" and any(not each.lower <= values(point)[index] <= each.upper for point in moved):
                 intervals[index] = replace(by_profile(index, each, tuple(plausible)), dragged=noisy)
         return {name: widened(index, intervals[index]) for index, name in enumerate(names)}
     finally:

@@ -18,18 +18,22 @@ from app.model.step_size import exit_rate
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
-FEWEST_BURN_IN, BURN_IN_SHARE = 6, 0.25
-LARGE = 1000  # sampled nodes, from which a few sweeps read a score well, and each sweep is dear
-SPARE_MEMORY = 1.15  # so that probes beside a point, and small steps, need no other gaps
-
 
 class ScoreEstimate(NamedTuple):
+    """The log-likelihood at one point, and its gradient as each chain found it."""
+
     value: float  # NaN on a noisy objective
     scores: Float[np.ndarray, "chain weight"]
 
     @property
     def score(self) -> Point:
+        """The mean over the chains."""
         return self.scores.mean(0)
+
+    @property
+    def noise(self) -> Float[np.ndarray, "weight weight"]:
+        """The Monte Carlo covariance of `score`."""
+        return np.atleast_2d(np.cov(self.scores.T)) / len(self.scores)
 
 
 class Objective:
@@ -48,7 +52,7 @@ class Objective:
         self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
             len(g.nodes) > 1 for g in sampled
         )
-        self.large = count_nodes(sampled) >= LARGE
+        self.large = count_nodes(sampled) >= 1000  # then a few sweeps read a score well, and each sweep is dear
         self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
 
     @cached_property
@@ -64,15 +68,18 @@ class Objective:
                 self.chains.restore(paths)
             self.started = bool(paths)
 
-    def approach(self, point: Point) -> None:
-        """Before readings far from the last ones: fit the gaps to the rates there, and let the chains catch up."""
+    def approach(self, point: Point, spare: float = 1.15) -> None:
+        """Before readings far from the last ones: fit the gaps to the rates there, and let the chains catch up.
+
+        The gaps are `spare` times too long, so that probes beside the point, and small steps, need no others.
+        """
         if not self.noisy:
             return
         set_point(self.model, point)
         if self.chains is not None:
             needed = memory(self.model, self.sampled, int(self.chains.rng.integers(2**32)))
             if not needed <= self.gap <= 2 * needed:
-                self._shorten(SPARE_MEMORY * needed)
+                self._shorten(spare * needed)
             self.chains.fit_pools()
         self.at(point)
 
@@ -90,6 +97,7 @@ class Objective:
         return self.chains.state() if self.chains is not None and self.noisy and self.started else []
 
     def at(self, point: Point, sweeps: int = 1) -> ScoreEstimate:
+        """For sampled groups, the score is the mean of the paths' over so many `sweeps` (Fisher's identity)."""
         set_point(self.model, point)
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
@@ -124,5 +132,5 @@ class Objective:
         return value, scores, work
 
 
-def _burn_in(sweeps: int) -> int:
-    return max(FEWEST_BURN_IN, int(BURN_IN_SHARE * sweeps))
+def _burn_in(sweeps: int, fewest: int = 6) -> int:
+    return max(fewest, sweeps // 4)

@@ -6,19 +6,28 @@ import numpy as np
 from scipy.optimize import minimize
 
 from app.common.errors import InputError
-from app.estimation.curvature import FIRST_SWEEPS, FLAT, Information, Stencil, probe, updated_inverse
+from app.estimation.curvature import FLAT, Information, Precision, Stencil, probe, updated_inverse
 from app.estimation.objective import Objective
 from app.model.study import visit_gap
 from app.model.weights import Point
 
-STEPS_PER_ROUND = 50
-REACH = 3.0  # the furthest a log rate moves in one round of L-BFGS: a line search must not try rates that take hours
-SETTLED = 1e-6  # nats gained in such a round
-LEVEL, MANY_JUMPS = 0.008, 30  # a slope, and jumps between two visits
-NOISY_LEVEL, NOISY_MANY_JUMPS = 0.1, 12
-NEWTON_REACH, MOST_NEWTON_ROUNDS = 1.0, 60
-SHORT_READING, MOST_SECANTS = 3, 12  # sweeps, and steps
-NEAR, SHORT_STEP, FAR = 0.04, 0.04, 1.5  # nats to the peak; weights; and nats beyond which rough readings will do
+
+@dataclass(frozen=True)
+class NewtonSettings:
+    """Of Newton's method on a noisy objective."""
+
+    reach: float = 1.0  # the furthest that a weight moves in one step
+    most_rounds: int = 60
+    near: float = 0.04  # nats to the peak
+    far: float = 1.5  # nats, beyond which rough readings will do
+    short_step: float = 0.04  # in the weights
+    level: float = 0.1  # a slope that is not followed, once there are `many_jumps` between two visits
+    many_jumps: float = 12
+    short_reading: int = 3  # sweeps, in a large study
+    most_secants: int = 12  # quasi-Newton steps between two rounds
+
+
+NEWTON = NewtonSettings()
 
 
 @dataclass
@@ -31,13 +40,32 @@ class Climb:
     ended: str = ""  # "peak"; "budget", if the work ran out first; or "near", for a rough climb that is close
     probes: Stencil | None = None
     information: Information | None = None  # of the latest round, which took its step from there
-    reach: float = NEWTON_REACH
+    reach: float = NEWTON.reach
     setbacks: int = 0
     last_step: Point = field(default_factory=lambda: np.zeros(0))
     promised: float = np.nan  # the nats that the latest step was expected to gain
 
 
-def exact_round(objective: Objective, climb: Climb) -> None:
+def climb_from(objective: Objective, point: Point, most_work: float, effort: float) -> Climb:
+    """All the rounds to the nearest peak."""
+    climb = Climb(point)
+    most_work += objective.work
+    while not climb.ended:
+        if objective.noisy:
+            objective.approach(climb.point)
+            newton_round(objective, climb, most_work, effort, rough=False)
+        else:
+            exact_round(objective, climb)
+    return climb
+
+
+def exact_round(
+    objective: Objective, climb: Climb, steps: int = 50, reach: float = 3.0, settled: float = 1e-6, level: float = 0.008
+) -> None:
+    """So many `steps` of L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995). It ends once they gain under `settled` nats.
+
+    No log rate moves further than `reach`, for a line search must not try rates that take hours.
+    """
     first = objective.at(climb.point)
     # Within bounds, the first step is the whole gradient. Unscaled, it can leap over the peak onto a plateau.
     scale = max(float(np.linalg.norm(first.score)), 1.0)
@@ -49,77 +77,85 @@ def exact_round(objective: Objective, climb: Climb) -> None:
             return (2 * abs(first.value) + 1) / scale, np.zeros_like(point)  # a trial step went too far: send it back
         return -reading.value / scale, -reading.score / scale
 
-    bounds = np.stack([climb.point - REACH, climb.point + REACH], axis=1)
-    stopping = {"maxiter": STEPS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-4 / scale}
+    bounds = np.stack([climb.point - reach, climb.point + reach], axis=1)
+    stopping = {"maxiter": steps, "ftol": 1e-13, "gtol": 1e-4 / scale}
     found = minimize(loss, climb.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
-    climb.point, climb.value = found.x, -float(found.fun) * scale
-    climb.promised, climb.rounds = climb.value - first.value, climb.rounds + 1
+    climb.point = found.x
+    climb.value = -float(found.fun) * scale
+    climb.promised = climb.value - first.value
+    climb.rounds += 1
     # A rate that runs off to infinity has about its slope left to gain, and each step costs more than the last.
-    levelled = np.abs(found.jac).sum() * scale < LEVEL and too_fast(objective, climb.point)
-    climb.ended = "peak" if climb.promised < SETTLED or levelled else ""
+    levelled = np.abs(found.jac).sum() * scale < level and too_fast(objective, climb.point)
+    climb.ended = "peak" if climb.promised < settled or levelled else ""
 
 
-def too_fast(objective: Objective, point: Point, jumps: float = MANY_JUMPS) -> bool:
+def too_fast(objective: Objective, point: Point, jumps: float = 30) -> bool:
+    """Whether the rates there make so many `jumps` between two visits."""
     return objective.speed(point) * visit_gap(objective.groups) > jumps
 
 
 def newton_round(objective: Objective, climb: Climb, most_work: float, effort: float, rough: bool) -> None:
     """Read the score and its slopes, and step. The readings lengthen as the peak comes near, until they are precise."""
-    before, first = (
-        climb.information,
-        Stencil.first(len(climb.point), SHORT_READING if objective.large else FIRST_SWEEPS),
-    )
-    if before is not None and climb.probes is not None and objective.large and climb.promised > FAR:
+    before = climb.information
+    if before is not None and climb.probes is not None and objective.large and climb.promised > NEWTON.far:
         if _close_in(objective, climb, before) and not rough:
-            climb.probes = climb.probes.refined(before.principal(), objective, effort, 0.0, climb.setbacks)
+            climb.probes = Precision(objective, effort, climb.probes, before.principal()).refined(0.0, climb.setbacks)
         before = None
+    first = Stencil.first(len(climb.point), NEWTON.short_reading if objective.large else Precision.fewest_sweeps)
     climb.information, used = probe(objective, climb.point, climb.probes or first)
     found = climb.information.principal()
+    precision = Precision(objective, effort, used, found)
     if before is not None:  # the mean of the slopes at both ends says what the last step really gained
         gained = (before.score + climb.information.score) @ climb.last_step / 2
         noise = sum(np.linalg.norm(each.score_noise @ climb.last_step) for each in (before, climb.information))
-        climb.setbacks += bool(gained < -noise - FAR)
-        climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON_REACH)
+        climb.setbacks += bool(gained < -noise - NEWTON.far)
+        climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON.reach)
+
     step, climb.promised = found.step(climb.reach)
-    if (level := (np.abs(found.slopes) < NOISY_LEVEL) & (found.curvatures < FLAT)).any() and too_fast(
-        objective, climb.point, NOISY_MANY_JUMPS
-    ):
-        step = np.where(level, 0.0, step)
-    distance = found.step(NEWTON_REACH)[1]
-    far = distance > FAR + 4 * found.loss
-    stencil = used.refined(found, objective, effort, distance if far or rough else 0.0, climb.setbacks)
+    flat = found.curvatures < FLAT
+    level = flat & (np.abs(found.slopes) < NEWTON.level)
+    if level.any() and too_fast(objective, climb.point, NEWTON.many_jumps):
+        step[level] = 0.0
+    distance = found.step(NEWTON.reach)[1]
+    far = distance > NEWTON.far + 4 * found.loss
+    stencil = precision.refined(distance if far or rough else 0.0, climb.setbacks)
     climb.last_step = found.axes @ step + stencil.bends @ step**2
-    climb.point, climb.rounds = climb.point + climb.last_step, climb.rounds + 1
-    # The curvature was read before this step, and can change by a tenth within SHORT_STEP.
-    short = np.abs(step) < np.maximum(SHORT_STEP, 1.5 * np.sqrt(found.variances) / found.safe)
-    near = not far and (short | (found.curvatures < FLAT)).all() and (short.all() or distance < NEAR + 2 * found.loss)
-    affordable = (most_work - objective.work) / (stencil.total_sweeps * objective.sweep_work)
-    if near and used.precise(found, objective, effort):
+    climb.point = climb.point + climb.last_step
+    climb.rounds += 1
+
+    # The curvature was read before this step, and can change by a tenth within a short one.
+    short = np.abs(step) < np.maximum(NEWTON.short_step, 1.5 * np.sqrt(found.variances) / found.safe)
+    near = not far and (short | flat).all() and (short.all() or distance < NEWTON.near + 2 * found.loss)
+    affordable = (most_work - objective.work) / objective.sweep_work
+    if near and precision.reached:
         climb.ended = "peak"
     elif rough and distance < 0.3 + 2 * found.loss:
         climb.ended = "near"
-    elif climb.rounds >= MOST_NEWTON_ROUNDS or affordable * stencil.total_sweeps < min(
-        stencil.total_sweeps, used.total_sweeps
-    ):
+    elif climb.rounds >= NEWTON.most_rounds or affordable < min(stencil.total_sweeps, used.total_sweeps):
         climb.ended = "budget"
-    shrunk = np.maximum(stencil.sweeps * min(affordable, 1.0), used.sweeps.min()) if affordable < 1 else stencil.sweeps
-    climb.probes = replace(stencil, sweeps=shrunk.astype(int))
+    if affordable < stencil.total_sweeps:
+        shrunk = np.maximum(stencil.sweeps * affordable / stencil.total_sweeps, used.sweeps.min())
+        stencil = replace(stencil, sweeps=shrunk.astype(int))
+    climb.probes = stencil
 
 
 def _close_in(objective: Objective, climb: Climb, before: Information) -> bool:
     """Quasi-Newton steps, with one reading each where a round takes two for every weight. Says if it came near."""
-    found, score, step = before.principal(), before.score, climb.last_step
-    inverse = (found.axes / np.maximum(found.safe, FLAT)) @ found.axes.T
-    for _ in range(MOST_SECANTS):
-        reading = objective.at(climb.point, SHORT_READING)
-        if (score + reading.score) @ step < -2 * FAR:  # the step lost height
-            climb.point, climb.last_step = climb.point - step / 2, step / 2
-            climb.reach, climb.setbacks = 0.4 * climb.reach, climb.setbacks + 1
+    score, step = before.score, climb.last_step
+    inverse = before.principal().covariance(FLAT)
+    for _ in range(NEWTON.most_secants):
+        reading = objective.at(climb.point, NEWTON.short_reading)
+        if (score + reading.score) @ step < -2 * NEWTON.far:  # the step lost height
+            climb.last_step = step / 2
+            climb.point = climb.point - climb.last_step
+            climb.reach *= 0.4
+            climb.setbacks += 1
             return False
-        noise = np.atleast_2d(np.cov(reading.scores.T)) / len(reading.scores)
-        inverse, score = updated_inverse(inverse, step, score - reading.score, noise), reading.score
+        noise = reading.noise
+        inverse = updated_inverse(inverse, step, score - reading.score, noise)
+        score = reading.score
         step = inverse @ score
-        near = score @ step / 2 < FAR + 2 * np.trace(inverse @ noise)
+        near = score @ step / 2 < NEWTON.far + 2 * np.trace(inverse @ noise)
         step /= max(1.0, np.abs(step).max() / climb.reach)
         climb.point = climb.point + step
         if near:

@@ -44,8 +44,7 @@ def _listed(
     most_rows: int = 80,
 ) -> Section:
     def note(each: Quantity) -> str:
-        meaning = {"own": f"= {own.get(each.name)}", "stay": clock.units}.get(each.kind, "")
-        return "; ".join(filter(None, [meaning, "rough interval" * each.rough]))
+        return {"own": f"= {own.get(each.name)}", "stay": clock.units}.get(each.kind, "")
 
     rows: list[list[str | float | Noted]] = [
         [Noted(arrowed(each.name), note(each)), *map(_rounded, (each.estimate, each.lower, each.upper))]

@@ -8,21 +8,18 @@ from app.inference.posterior import GroupPosterior, Posterior
 
 SHORT = 0.3  # nats from the peak
 DISAGREEING = 0.2  # a standard error of a marginal; one chain of four that stays apart gives 0.25
-ROUGH = 0.05  # likewise; against the exact solver, the worst marginal is off by up to 2.3 times the largest
-DRIFT = 0.1  # of an estimate, over the last third of a fit
-NOISY = 0.09  # of an interval's width
-COARSE = 0.25  # jumps per step; rates come out biased by about half of this
 UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
-FEW_PARTICLES, OFTEN = 2.0, 0.25  # effective particles, and the share of a group's visits
 OBSTACLES = {
     None: "no profile is made on the time grid",
     "noise": "the sampler was too noisy to follow its profile, which a higher output.effort may mend",
     "work": "its profile used up its budget, which output.effort raises",
-    "speed": "its profile leads to rates too fast to follow, so one end is extrapolated",
 }
 
 
-def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key: str) -> list[str]:
+def about_intervals(
+    intervals: dict[str, Interval], shortfall: float, effort_key: str, noisy: float = 0.09
+) -> list[str]:
+    """`noisy` is a Monte Carlo error of a width, as a share of it."""
     warnings = []
     if names := ", ".join(name for name, each in intervals.items() if each.state == "unidentified"):
         warnings.append(
@@ -30,10 +27,10 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
             "Do not quote the estimate. Hold a parameter fixed, drop a term, or add data."
         )
     for name, each in intervals.items():
-        if each.higher > UNSETTLED:
+        if each.higher and each.higher.height > UNSETTLED:
             warnings.append(
-                f"The fit has not settled on the highest peak: another value of {name} fits {each.higher:.2g} nats "
-                "better. Raise training.starts, or start it inside its interval."
+                f"The fit has not settled on the highest peak: another value of {name} fits {each.higher.height:.2g} "
+                "nats better. Use training.optimizer=newton and leave training.rounds out, or raise training.starts."
             )
         elif each.state == "one-sided":
             warnings.append(
@@ -55,7 +52,7 @@ def about_intervals(intervals: dict[str, Interval], shortfall: float, effort_key
             "limit. The sampler follows it only roughly, so the intervals of both may be too narrow by a third or "
             "more. Hold one of them fixed, or use inference.method=exact if the groups are small."
         )
-    if names := ", ".join(name for name, each in intervals.items() if each.error > NOISY):
+    if names := ", ".join(name for name, each in intervals.items() if each.error > noisy):
         warnings.append(
             f"The width of the interval of {names} has a Monte Carlo error of up to "
             f"{max(each.error for each in intervals.values()):.0%}: the sampler mixes slowly, or the likelihood falls "
@@ -75,6 +72,7 @@ def about_weak(intervals: dict[str, Interval]) -> list[str]:
 
 
 def about_search(search: SearchState, shortfall: float) -> list[str]:
+    """For one that was cut short, or ran out of work."""
     climb = search.climb
     if not search.settled:
         if shortfall <= SHORT / 10:
@@ -108,26 +106,18 @@ def about_peaks(search: SearchState) -> list[str]:
     ]
 
 
-def about_gradient_steps(shortfall: float, approximate: bool) -> list[str]:
+def about_gradient_steps(shortfall: float) -> list[str]:
+    """For a fit that ended `shortfall` nats below the peak."""
     if shortfall <= SHORT:
         return []
-    if approximate:
-        return [
-            f"These mean-field estimates are not the maximum-likelihood ones: they lie at least {shortfall:.2g} nats "
-            "below the true peak, and their intervals are off with them. Use inference.method=auto."
-        ]
     return [
-        f"{_unsettled(shortfall)} Gradient steps crawl along ridges, and their time step biases them. Raise "
-        "training.rounds or lower inference.step; or use inference.method=auto, which has neither fault."
+        f"{_unsettled(shortfall)} Gradient steps crawl along ridges. Raise training.rounds, or use "
+        "training.optimizer=newton."
     ]
 
 
-def about_mean_field(shortfall: float) -> list[str]:
-    checked = "were not checked, and may be far off" if np.isnan(shortfall) else "lie near the true peak"
-    return [f"mean-field is an approximation. Its estimates {checked}; do not compare models by its log-likelihood."]
-
-
 def about_sweeps(posteriors: Posterior) -> list[str]:
+    """For chains that disagree, and a noisy likelihood."""
     warnings, worst = [], max(posteriors, key=lambda each: each.marginal_error)
     if worst.marginal_error > DISAGREEING:
         warnings.append(
@@ -143,10 +133,10 @@ def about_sweeps(posteriors: Posterior) -> list[str]:
     return warnings
 
 
-def about_marginals(posteriors: Posterior) -> list[str]:
+def about_marginals(posteriors: Posterior, rough: float = 0.05) -> list[str]:
     """A note, where the chains' error matters for single nodes but is too small for `about_sweeps`."""
     worst = max(posteriors, key=lambda each: each.marginal_error)
-    if not ROUGH < worst.marginal_error <= DISAGREEING:
+    if not rough < worst.marginal_error <= DISAGREEING:
         return []
     return [
         f"Some single marginals are rough: the largest Monte Carlo error is {worst.marginal_error:.2f} (series "
@@ -160,31 +150,34 @@ def _unsettled(shortfall: float) -> str:
     return f"The fit has not settled{distance}."
 
 
-def about_drift(traces: dict[str, np.ndarray]) -> list[str]:
+def about_drift(traces: dict[str, np.ndarray], drift: float = 0.1) -> list[str]:
     """For a fit whose distance from the peak is unknown. `traces` hold each estimate after each wake batch."""
     earlier = {name: trace[max(0, 2 * len(trace) // 3 - 1)] for name, trace in traces.items()}
-    names = [name for name, value in earlier.items() if abs(traces[name][-1] - value) > DRIFT * abs(value)]
+    names = [name for name, value in earlier.items() if abs(traces[name][-1] - value) > drift * abs(value)]
     if not names:
         return []
     return [
-        f"The fit may not have settled: {', '.join(names)} moved by over {DRIFT:.0%} in its last third. "
+        f"The fit may not have settled: {', '.join(names)} moved by over {drift:.0%} in its last third. "
         "Raise training.rounds; resume=true goes on from here."
     ]
 
 
-def about_particles(posteriors: list[GroupPosterior], particles: int) -> list[str]:
-    """The mean ESS hides a collapse, because the particles are resampled and stay even until the next visit."""
+def about_particles(posteriors: list[GroupPosterior], particles: int, few: float = 2, often: float = 0.25) -> list[str]:
+    """For groups with `few` effective particles, at a share `often` of their visits.
+
+    The mean ESS hides a collapse, because the particles are resampled and stay even until the next visit.
+    """
     collapsed = [
         each.group
         for each in posteriors
         if each.ess_over_time is not None
-        and (each.ess_over_time[:, 1] * particles < FEW_PARTICLES).sum() > OFTEN * len(each.group.visit_times)
+        and (each.ess_over_time[:, 1] * particles < few).sum() > often * len(each.group.visit_times)
     ]
     if not collapsed:
         return []
     return [
         f"The particles collapsed in {len(collapsed):,} of {len(posteriors):,} groups (first: series "
-        f"{collapsed[0].series}, with node {collapsed[0].nodes[0]}): time and again fewer than {FEW_PARTICLES:g} "
+        f"{collapsed[0].series}, with node {collapsed[0].nodes[0]}): time and again fewer than {few:g} "
         "carried the weight. The log-likelihood is too low there, and the marginals may be too sure. "
         "Raise inference.particles, or use a method with the guide."
     ]
@@ -200,6 +193,7 @@ def least_spread(posterior: GroupPosterior, particles: int, resample_below: floa
 
 
 def about_spread(posteriors: list[GroupPosterior], particles: int, resample_below: float) -> list[str]:
+    """For a likelihood by particles that is too noisy to use."""
     spreads = np.array([least_spread(each, particles, resample_below) for each in posteriors])
     if spreads.max() <= UNUSABLE:
         return []
@@ -211,8 +205,9 @@ def about_spread(posteriors: list[GroupPosterior], particles: int, resample_belo
     ]
 
 
-def about_step(step: float, rate: float) -> list[str]:
-    if step * rate <= COARSE:
+def about_step(step: float, rate: float, coarse: float = 0.25) -> list[str]:
+    """For over `coarse` jumps in a step. Rates come out biased by about half of that."""
+    if step * rate <= coarse:
         return []
     return [
         f"The time step, {step:.3g}, is too coarse for these rates: the fastest state lasts about {1 / rate:.3g}, so "

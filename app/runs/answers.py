@@ -1,7 +1,7 @@
 """What a run hands over beside its estimates: histories, derived quantities, sources, and their part of the report."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -24,13 +24,12 @@ from app.inference.exact.histories import ExactHistories
 from app.inference.gibbs.chains import CHAINS
 from app.inference.kernel_inputs import new_seeds
 from app.inference.posterior import Posterior
-from app.inference.smc.method import SMC
 from app.inference.smc.predictive import predict_results
 from app.inference.smc.sampler import SMC_COST, PathSampler, path_cost
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
-from app.model.study import Group, is_tested, last_seen
+from app.model.study import Group, Study, is_tested, last_seen
 from app.reports import checks, sections
 from app.reports.answers import derived_sections, scenarios_section
 from app.reports.checks import recorded_section
@@ -39,53 +38,69 @@ from app.reports.courses import TimeCourse, shown_groups
 from app.reports.page import ReportContent
 from app.reports.routes import routes_section
 from app.reports.tables import write_csv
+from app.twists.build import path_sampler
 
-# In the units of `cost.work`, and scaled by output.effort.
-EVENTS_WORK, BANDS_WORK, USUAL_BANDS_WORK, CHECKS_WORK = 3e8, 2e8, 2e7, 3e6
-SWEEPS, FEWEST_HISTORIES = 4, 20
-SUMMARY_STREAM = 100
-SCENARIO_WORK = 2e9  # in the units of `Chains.work`
 LARGER = "Raise output.effort to allow it."
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The work allowed for each answer, in the units of `cost.work`. output.effort scales it."""
+
+    events: float = 3e8
+    bands: float = 2e8
+    usual_bands: float = 2e7  # on the time grid
+    checks: float = 3e6
+    scenarios: float = 2e9  # in the units of `Chains.work`
+    sweeps: int = 4  # between two histories on the time grid
+    fewest_histories: int = 20
 
 
 @dataclass
 class Answers:
-    """Each public method is one part of an `Assessment`. Set `parameters` before any is called."""
+    """Each public method is one part of an `Assessment`, which sets `posteriors` before it calls any."""
 
     config: Config
     declaration: Declaration
-    model: Model
-    posteriors: Posterior
-    groups: list[Group]
-    sampler: SMC
-    step: float
-    clock: Clock
+    study: Study
+    model: Model  # at the reported parameters, with gradients
+    parameters: ParameterDraws
+    what_if: WhatIf | None
     folder: Path
     findings: ReportContent
-    notes: list[str]
-    parameters: ParameterDraws
+    posteriors: Posterior = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.groups, self.budget, self.notes = self.study.test, Budget(), list[str]()
+        self.node_index = NodeIndex(self.groups)
+        self.effort = self.config.output.effort
+        self.clock = Clock(self.study.origin, self.config.output.time_unit)
+        self.sampler = path_sampler(self.config.inference)
+
+    @cached_property
+    def step(self) -> float:
+        """Of the time grid."""
+        return self.sampler.step(self.model, self.groups)
 
     @property
     def continuous(self) -> bool:
+        """Whether histories are drawn in continuous time."""
         return bool(self.model.contact_rates and self.config.inference.continuous)
 
     def events(self, generator: Generator) -> None:
+        """Write ``events.csv``."""
         wanted = self.config.output.samples
-        count = min(wanted, self._affordable(self.groups, EVENTS_WORK))
+        count = min(wanted, self._affordable(self.groups, self.budget.events))
         if count < wanted:
             written = f"events.csv holds only {count}" if count > 0 else "There is no events.csv"
             self.notes.append(f"{written}: the study is too large for {wanted} sampled histories. {LARGER}")
-        if count > 0 and self.continuous:
-            table = sampled_events(
-                self.model, self._node_index, self.parameters.for_paths(), int(new_seeds(1, generator)[0]), count
-            )
-            write_csv(table, self.folder / "events.csv", self.clock.origin)
-        elif count > 0:
-            write_csv(
-                event_table(self._stepped(self.groups, count, generator), self.declaration),
-                self.folder / "events.csv",
-                self.clock.origin,
-            )
+        if count <= 0:
+            return
+        if self.continuous:
+            table = sampled_events(self.model, self.node_index, self.parameters, _seed(generator), count)
+        else:
+            table = event_table(self._stepped(self.groups, count, generator), self.declaration)
+        write_csv(table, self.folder / "events.csv", self.clock.origin)
 
     def derived(self, generator: Generator) -> None:
         """The functions of the parameters are written even if the histories then fail."""
@@ -99,78 +114,52 @@ class Answers:
             if found:
                 write_csv(quantity_table(found), self.folder / "derived.csv")
             self.findings.sections += derived_sections(found, own, self.parameters, self.clock)
-        if rough := [each.name for each in found if each.rough]:
-            self.notes.append(
-                f"{len(rough)} of the derived intervals are rough: they span what either end of the interval of "
-                f"{', '.join(self.parameters.rough)} implies, and are left empty where that settles nothing."
-            )
 
     def _counts(self) -> list[Quantity]:
         if self._summaries is None:
             self.notes.append(f"The study is too large for counts of jumps and their sources. {LARGER}")
             return []
-        tally = self._summaries.tally
+        counts = self._summaries.counts
         if self.declaration.channels:
-            write_csv(tally.sources(), self.folder / "sources.csv")
-        if (effective := tally.effective(CHAINS)) < min(FEWEST_FOR_INTERVALS, tally.samples / 4):
+            write_csv(counts.sources(), self.folder / "sources.csv")
+        if (effective := counts.effective(CHAINS)) < min(FEWEST_FOR_INTERVALS, counts.samples / 4):
             self.findings.warnings.append(
                 f"The counts of jumps and their sources are rough, and their intervals may be too narrow: the "
-                f"sampler mixes slowly, so its {tally.samples} histories are worth about {effective:.0f}. "
+                f"sampler mixes slowly, so its {counts.samples} histories are worth about {effective:.0f}. "
                 "Raise output.effort."
             )
-        elif tally.samples < KEPT:
+        elif counts.samples < KEPT:
             self.notes.append(
-                f"Counts of jumps and their sources rest on only {tally.samples} histories"
-                f"{', too few for intervals' * (tally.samples < FEWEST_FOR_INTERVALS)}. output.effort raises that."
+                f"Counts of jumps and their sources rest on only {counts.samples} histories"
+                f"{', too few for intervals' * (counts.samples < FEWEST_FOR_INTERVALS)}. output.effort raises that."
             )
         return self._summaries.quantities
 
-    def scenarios(self, plan: WhatIf | None, generator: Generator) -> None:
-        assert plan is not None
-        seed, wanted, parameters = (
-            int(new_seeds(1, generator)[0]),
-            self.config.what_if.samples,
-            self.parameters.for_paths(),
-        )
-        sampler = HistorySampler(self.model, self._node_index, seed)
-        count = min(
-            wanted, max(sampler.affordable(self.config.output.effort * SCENARIO_WORK, parameters), FEWEST_FOR_INTERVALS)
-        )
-        if count < wanted:
+    def scenarios(self, generator: Generator) -> None:
+        """Write ``scenarios.csv``."""
+        assert self.what_if is not None
+        seed, wanted = _seed(generator), self.config.what_if.samples
+        sampler = HistorySampler(self.model, self.node_index, seed)
+        affordable = sampler.affordable(self.effort * self.budget.scenarios, self.parameters)
+        if (count := min(wanted, max(affordable, FEWEST_FOR_INTERVALS))) < wanted:
             self.notes.append(f"Each scenario has {count} paths, as the study is too large for {wanted}. {LARGER}")
-        write_csv(
-            table := compare(sampler, plan, parameters, count, seed), self.folder / "scenarios.csv", self.clock.origin
-        )
-        source = f"{count} paths, with the parameters {'drawn too' if parameters.draws else 'held at their values'}."
-        self.findings.sections.append(scenarios_section(table, plan, self.declaration, self.clock, source))
+        table = compare(sampler, self.what_if, self.parameters, count, seed)
+        write_csv(table, self.folder / "scenarios.csv", self.clock.origin)
+        source = f"{count} paths, with the parameters {self._held}."
+        self.findings.sections.append(scenarios_section(table, self.what_if, self.declaration, self.clock, source))
 
     def pictures(self, generator: Generator) -> None:
+        """The report's states over time, and its routes of infection."""
         states, groups = self.declaration.states, shown_groups(self.groups)
-        found, stays = self._summaries if self.continuous else None, None
-        if found is not None:
-            stays = found.kept
-        elif (most := self._affordable(groups, BANDS_WORK)) >= FEWEST_HISTORIES and self.continuous:
-            seed = int(new_seeds(1, generator)[0])
-            stays = summarise_posterior(
-                self.model,
-                NodeIndex(groups),
-                self.parameters.for_paths(),
-                seed,
-                self.config.output.effort,
-                min(most, KEPT),
-            ).kept
-        elif most >= FEWEST_HISTORIES:
-            count = min(max(self._affordable(groups, USUAL_BANDS_WORK), FEWEST_HISTORIES), KEPT)
-            stays = self._stepped(groups, count, generator)
-        if stays is None:
+        found = self._summaries
+        if stays := found.bands if found else self._few_histories(groups, generator):
+            course = TimeCourse.of_stays(stays, len(states))
+            source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
+            source += f" The parameters are {self._held}."
+        else:
             chosen = set(groups)
             course = TimeCourse.of_posteriors([each for each in self.posteriors if each.group in chosen])
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
-        else:
-            course = TimeCourse.of_stays(stays, len(states))
-            held = "drawn too" if self.parameters.is_posterior and self.continuous else "held at their values"
-            source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
-            source += f" The parameters are {held}."
         source = "These are the first of the study. " * (len(course.node_index.groups) < len(self.groups)) + source
         emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
         self.findings.sections += [
@@ -178,13 +167,27 @@ class Answers:
             sections.map_section(course, self.declaration, emissions, self.clock, self._forecast),
         ]
         if found is not None and self.declaration.channels and self.config.output.samples > 0:
-            self.findings.sections.append(routes_section(found.tally, self.clock))
+            self.findings.sections.append(routes_section(found.counts, self.clock))
+
+    def _few_histories(self, groups: list[Group], generator: Generator) -> Stays | None:
+        if (most := self._affordable(groups, self.budget.bands)) < self.budget.fewest_histories:
+            return None
+        if self.continuous:
+            given = self.model, NodeIndex(groups), self.parameters, _seed(generator), self.effort
+            return summarise_posterior(*given, min(most, KEPT)).bands
+        count = np.clip(self._affordable(groups, self.budget.usual_bands), self.budget.fewest_histories, KEPT)
+        return self._stepped(groups, int(count), generator)
+
+    @property
+    def _held(self) -> str:
+        return "drawn too" if self.parameters.draws and self.continuous else "held at their values"
 
     def checks(self, generator: Generator) -> None:
+        """Set the data against what the model expects."""
         groups = self.groups
         if self.declaration.recorded:
             return self._check_records(generator)
-        if not (kept := thin(groups, self.step, self.config.output.effort * CHECKS_WORK)):
+        if not (kept := thin(groups, self.step, self.effort * self.budget.checks)):
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
         facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, NodeIndex(kept)
@@ -193,33 +196,30 @@ class Answers:
         self.findings.warnings += warnings
 
     def _check_records(self, generator: Generator) -> None:
-        if not self.continuous or self._summaries is None:
+        if self._summaries is None:
             return self.notes.append("Neither the recorded jumps nor the results are set against expectations.")
-        stays, rng = self._summaries.kept, np.random.default_rng(int(new_seeds(1, generator)[0]))
+        stays, rng = self._summaries.kept, np.random.default_rng(_seed(generator))
         found = list(recorded_jumps(Hazards(self.model, stays.node_index, rng), stays, self.declaration))
         section, warnings = recorded_section(found, self.declaration, self.clock, is_tested(self.groups))
         self.findings.sections.append(section)
         self.findings.warnings += warnings
 
     @cached_property
-    def _node_index(self) -> NodeIndex:
-        return NodeIndex(self.groups)
-
-    @cached_property
     def _summaries(self) -> PosteriorSummaries | None:
         """Counts and pictures share it, so it has a random stream of its own."""
-        if (most := self._affordable(self.groups, BANDS_WORK)) < FEWEST_HISTORIES:
+        if (
+            not self.continuous
+            or (most := self._affordable(self.groups, self.budget.bands)) < self.budget.fewest_histories
+        ):
             return None
-        seed = stream_seed(ASSESSMENT, self.config.seed, SUMMARY_STREAM)
+        seed = stream_seed(ASSESSMENT, self.config.seed, 100)
         until = math.inf if self._forecast is None else self._forecast
-        return summarise_posterior(
-            self.model, self._node_index, self.parameters, seed, self.config.output.effort, most, until
-        )
+        return summarise_posterior(self.model, self.node_index, self.parameters, seed, self.effort, most, until)
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
         on_grid, exactly = self._works if groups is self.groups else self._work(groups)
-        budget, each = self.config.output.effort * budget, path_cost(self.model, SWEEPS + 1)
+        budget, each = self.effort * budget, path_cost(self.model, self.budget.sweeps + 1)
         count = (budget / on_grid - SMC_COST) / each
         return int(count if exactly is None else max(count, budget / exactly))
 
@@ -234,7 +234,7 @@ class Answers:
 
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
-        paths = sampler.draw(SWEEPS, generator).cpu().numpy()
+        paths = sampler.draw(self.budget.sweeps, generator).cpu().numpy()
         node_index = NodeIndex(groups)
         drawn = [node_index.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
         return Stays.of(node_index, [path.without_stages(self.model.rates.shown) for path in drawn])
@@ -246,3 +246,7 @@ class Answers:
         if data.kind != "panel" or data.truth is not None or data.end is None:
             return None
         return last if (last := last_seen(self.groups)) < data.end else None
+
+
+def _seed(generator: Generator) -> int:
+    return int(new_seeds(1, generator)[0])

@@ -10,8 +10,7 @@ from torch import Generator
 
 from app.common.errors import InputError
 from app.estimation.intervals import Interval
-from app.estimation.mcmc.diagnostics import draws_of
-from app.estimation.mcmc.draws import Draws, diagnose
+from app.estimation.mcmc.draws import Draws, diagnose, draws_of
 from app.estimation.mcmc.mixture import averaged
 from app.estimation.mcmc.priors import Priors
 from app.estimation.mcmc.state import DrawState, holds_draws

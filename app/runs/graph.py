@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 from torch import Generator
 
+from app.answers.parameter_draws import ParameterDraws
 from app.common.errors import InputError
 from app.config.checkpoints import Checkpoint
 from app.config.load import config_from_dict
@@ -134,15 +135,26 @@ class GraphProblem(Problem):
         return score_marginals(method.quick().solve(model, test[:count], generator))
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        study, started = self.study, time.perf_counter()
+        study, notes = self.study, []
         free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
         free.load_state_dict(model.state_dict())
-        posteriors, notes = method.solve(model, study.test, generator, workers), []
-        drawn = RunDraws.of_fit(free, self.search_state)
-        drawn = drawn or RunDraws.of_checkpoint(free, self.inherited, self.config.model.overriding)
+        held = self.config.model.overriding
+        drawn = RunDraws.of_fit(free, self.search_state) or RunDraws.of_checkpoint(free, self.inherited, held)
         if drawn and not method.searches(model):
             drawn = None
             notes.append(f"{self.config.inference.method} takes the checkpoint's medians, and none of its draws.")
+        parameters = ParameterDraws(free.values(), drawn.pooled if drawn else {})
+        findings = drawn.findings() if drawn else ReportContent()
+        search = SearchState.restored(self.search_state) if self.search_state and not drawn else None
+        fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
+        more = Assessment(
+            self.config, self.declaration, study, free, parameters, self.what_if, folder, findings,
+            method, fitted, search, workers,
+        )  # fmt: skip
+        more.settle()
+        model.load_state_dict(free.state_dict())
+        started = time.perf_counter()
+        posteriors = method.solve(model, study.test, generator, workers)
         if drawn:
             posteriors = drawn.average(method, posteriors, generator)
             notes += drawn.notes
@@ -162,12 +174,8 @@ class GraphProblem(Problem):
                 f"{self.config.inference.method} has no twist, so marginals.csv holds filtering marginals, which "
                 "ignore later results. For smoothing marginals set inference.marginals=paths or inference.sweeps."
             )
-        write_marginals(posteriors, folder / "marginals.csv", self.study.origin)
-        fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
-        more = Assessment(self.config, self.declaration, study, free, method, posteriors, fitted, folder, workers)
-        more.draws, more.findings = (drawn.pooled, drawn.findings()) if drawn else (None, ReportContent())
-        more.what_if = self.what_if
-        more.run(SearchState.restored(self.search_state) if self.search_state and not drawn else None)
+        write_marginals(posteriors, folder / "marginals.csv", study.origin)
+        more.run(posteriors)
         metrics |= drawn.finish(more.findings, folder) if drawn else {}
         more.findings.opening.append(summary_section(summarise(study, model)))
         for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from app.answers.scenarios import TIMES, UNCHANGED, Scenario, WhatIf
+from app.answers.scenarios import UNCHANGED, Scenario, WhatIf
 from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
 from app.config.schema import WhatIfOptions
@@ -17,10 +17,17 @@ from app.model.language.words import label_of, number_of
 from app.model.study import Group, Study, last_seen
 
 KEYS, EXAMPLE = ("parameters", "close"), "{parameters: {spread: spread / 2}, close: [school]}"
-MOST_TIMES = 2000
 
 
-def plan_what_if(options: WhatIfOptions, model: Model, study: Study, every: float | None) -> WhatIf | None:
+def plan_what_if(
+    options: WhatIfOptions,
+    model: Model,
+    study: Study,
+    every: float | None,
+    usual_times: int = 51,
+    most_times: int = 2000,
+) -> WhatIf | None:
+    """None if there are no scenarios. They are compared at the spacing `every`, unless that gives too many times."""
     if not options.scenarios:
         return None
     if model.contact_rates is None:
@@ -28,7 +35,7 @@ def plan_what_if(options: WhatIfOptions, model: Model, study: Study, every: floa
     declaration, groups = model.contact_rates.declaration, study.test
     scenarios = [_scenario(name, given, declaration, groups) for name, given in options.scenarios.items()]
     for each in scenarios:
-        each.declaration(declaration, model.values())
+        each.check(declaration, model.values())
     first, end = min(group.start for group in groups), max(group.end for group in groups)
     start = last_seen(groups) if options.start is None else _time(options.start, study.origin)
     if options.start is None and start >= end:
@@ -41,8 +48,8 @@ def plan_what_if(options: WhatIfOptions, model: Model, study: Study, every: floa
         raise InputError(
             f"what_if.start is time {start:g}, and the study runs from {first:g} to {end:g}. Move it, or data.end."
         )
-    times = np.linspace(start, end, TIMES)
-    if every is not None and (end - start) / every < MOST_TIMES:
+    times = np.linspace(start, end, usual_times)
+    if every is not None and (end - start) / every < most_times:
         times = start + every * np.arange(np.ceil((end - start) / every - 1e-9))
     inner = [float(f"{time:.12g}") for time in times[1:]]
     return WhatIf(np.unique(np.clip([start, *inner, end], start, end)), [Scenario(UNCHANGED), *scenarios])

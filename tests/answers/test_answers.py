@@ -9,14 +9,12 @@ import pytest
 from scipy import stats
 
 from app import Draws, Exact, InputError, Questions, api, declare
-from app.answers import pools
-from app.answers.causes import Hazards
+from app.answers.causes import Hazards, covering
 from app.answers.exposure import Expected
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import of_parameters
 from app.answers.sampling import HistorySampler
 from app.answers.stays import NodeIndex, Stays
-from app.estimation.intervals import Interval
 from app.inference.exact.histories import ExactHistories
 from app.inference.exact.solver import exact_posterior
 from app.model.gillespie import simulate_events
@@ -70,14 +68,13 @@ def test_a_pool_has_the_sources_of_its_pairs():
         pd.testing.assert_frame_equal(*found, check_dtype=False)
 
 
-def test_a_large_pool_draws_each_source_by_its_weight(monkeypatch):
+def test_a_large_pool_draws_each_source_by_its_weight():
     rng = np.random.default_rng(0)
     first, last, weights = rng.integers(0, 6, 9), rng.integers(3, 12, 9), rng.random(9)
     exact = weights * ((first <= np.arange(11)[:, None]) & (np.arange(11)[:, None] < last))
-    monkeypatch.setattr(pools, "LISTED", 0)
     copies = 11 * np.arange(3000)[:, None]
-    points, which, totals = pools.covering(
-        *((end + copies).ravel() for end in (first, last)), np.tile(weights, 3000), 33000, rng
+    points, which, totals = covering(
+        *((end + copies).ravel() for end in (first, last)), np.tile(weights, 3000), 33000, rng, listed=0
     )
     np.testing.assert_allclose(totals, exact.sum(1)[points % 11])
     drawn = np.bincount(points % 11 * 9 + which % 9, totals, 99).reshape(11, 9) / 3000
@@ -192,14 +189,6 @@ def test_transition_probabilities_follow_stages_and_windows():
     assert found["mean stay in I"] == 2 and "mean stay in E" not in found
 
 
-def test_an_end_that_the_data_do_not_set_carries_over():
-    model = declare(**SIS, derived={"R0": "spread / cure"})
-    intervals = {"cure": Interval(0.0, 2.0, "one-sided")}
-    parameters = ParameterDraws(model.values(), {"cure": np.tile([1e-6, 2.0], 50)}, intervals)
-    for each in of_parameters(model.declaration, parameters, dict(model.declaration.derived), [], 0):
-        assert each.rough and each.upper == np.inf and each.lower in (0.4, 0.5)
-
-
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -211,6 +200,8 @@ def test_an_end_that_the_data_do_not_set_carries_over():
         ({"what_if.scenarios": {"a": {"parameters": {"sprad": 0}}}}, "Did you mean `spread`"),
         ({"what_if.scenarios": {"a": {"parameters": {"spread": "50%"}}}}, "a value or a factor"),
         ({"what_if.scenarios": {"a": {"parameters": {"spread": "spread - 1"}}}}, "would be -0.2"),
+        ({"output.samples": 10**8}, "output.samples must be at most"),
+        ({"what_if.samples": 10**9}, "what_if.samples must be at most"),
         ({"what_if.scenarios": {"a": {}}}, "Set a later data.end"),
         ({"what_if": {"scenarios": {"a": {}}, "start": -1}}, "runs from 0 to 2"),
         ({"what_if": {"scenarios": {"a": {}}, "start": "2021-03-04"}}, "must be a number"),
@@ -229,12 +220,12 @@ def test_a_checkpoint_of_another_model_is_refused(forecast, tmp_path):
             observations=SEEN, edges=HOME, model=model, checkpoint=forecast.checkpoint, output=bare, out=tmp_path
         )
 
-    outside, parameters, cure = SIS["transitions"]
+    outside, spread, cure = SIS["transitions"]
     with pytest.raises(InputError, match=r"another model: model\.transitions\.0 is not one of its terms"):
-        run(transitions=[outside | {"rate": "cure"}, parameters, cure | {"rate": "outside"}])
+        run(transitions=[outside | {"rate": "cure"}, spread, cure | {"rate": "outside"}])
     with pytest.raises(InputError, match="another model: it has other `stages`"):
         run(stages={"I": 2})
-    reordered = run(states=["I", "S"], transitions=[cure, parameters, outside])
+    reordered = run(states=["I", "S"], transitions=[cure, spread, outside])
     assert reordered.metrics["log_likelihood"] == pytest.approx(forecast.metrics["log_likelihood"])
 
 

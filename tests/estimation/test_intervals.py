@@ -43,12 +43,12 @@ def decay(terms, **values):
     return DeclaredModel(Declaration(("S", "I"), (1.0, 0.0), terms, EXACTLY, values))
 
 
-def exact_intervals(model, groups, sampled=False, most_work=1e9):
-    surface, point = Objective(model, *(([], groups) if sampled else (groups, []))), get_point(model)
-    found = measure(surface, point, 1e9, 1.0)[0]
+def exact_intervals(model, groups, sampled=False, most_work=1e9, **settings):
+    objective, point = Objective(model, *(([], groups) if sampled else (groups, []))), get_point(model)
+    found = measure(objective, point, 1e9, 1.0)[0]
     set_point(model, point)
-    profile = partial(Profile, surface, point, found.principal(), sweeps=200, most_work=most_work)
-    return find_intervals(model, model.names, found, profile, model.basis())
+    profile = partial(Profile, objective, point, found.principal(), 200, most_work, **settings)
+    return find_intervals(model, found, profile)
 
 
 def test_a_rate_has_the_binomial_interval():
@@ -70,11 +70,14 @@ def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
 
 def test_intervals_follow_a_basis_that_mixes_the_weights():
     class Mixed(torch.nn.Module):
-        declared_parameters = ()
+        declared_parameters, names = (), ("rate", "effect")
 
         def __init__(self):
             super().__init__()
             self.raw = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64))
+
+        def basis(self):
+            return basis
 
         def values(self):
             log_rate, effect = basis @ self.raw.detach().numpy()
@@ -82,7 +85,7 @@ def test_intervals_follow_a_basis_that_mixes_the_weights():
 
     basis = np.array([[1.0, -0.3], [0.0, 100.0]])
     known = Information(np.diag([100.0, 25.0]), np.zeros(2), np.zeros((1, 2, 2)), np.zeros((1, 2)), 0.0)
-    found = find_intervals(Mixed(), ["rate", "effect"], known, None, basis)
+    found = find_intervals(Mixed(), known)
     assert found["rate"].upper == pytest.approx(np.exp(1.96 * np.hypot(0.1, 0.06)), rel=1e-4)
     assert (found["effect"].lower, found["effect"].state) == (pytest.approx(-1.96 * 20, rel=1e-4), "regular")
 
@@ -126,32 +129,29 @@ def test_a_sampled_profile_ends_where_the_exact_one_does():
     assert "budget, which output.effort raises" in about_intervals({"contact": unfinished}, 0.0, "inference.effort")[0]
 
 
-def test_a_profile_that_meets_rates_too_fast_keeps_its_other_end_and_says_why(monkeypatch):
-    monkeypatch.setattr("app.estimation.profile.FASTEST", (0.03, 1))
-    found = exact_intervals(decay((Term(0, 1, "rate"),), rate=1e-8), [lone(0)] * 40)
-    assert found["rate"].lower == 0 and 1.92 / 40 < found["rate"].upper < 2 * 1.92 / 40  # a tangent overshoots
-    assert "too fast to follow" in about_intervals(found, 0.0, "output.effort")[0]
-    assert "too fast to follow" in about_intervals({"rate": replace(found["rate"], state="regular")}, 0.0, "")[0]
+def test_a_profile_that_is_still_falling_is_followed_past_the_speed_limit_to_its_end():
+    found = exact_intervals(decay((Term(0, 1, "rate"),), rate=1e-8), [lone(0)] * 40, fastest=(0.03, 1))["rate"]
+    assert (found.state, found.lower) == ("one-sided", 0)
+    assert found.upper == pytest.approx(1.9207 / 40, rel=0.01)
 
 
-def test_a_profile_that_is_lost_in_noise_does_not_blame_its_budget(monkeypatch):
-    monkeypatch.setattr("app.estimation.profile.LOST", 0.0)
+def test_a_profile_that_is_lost_in_noise_does_not_blame_its_budget():
     terms = (Term(0, 1, 0.1), Term(0, 1, "contact", 1))
     model = DeclaredModel(Declaration(("S", "I"), (0.7, 0.3), terms, EXACTLY, {"contact": 1e-3}))
-    found = exact_intervals(model, [design(nodes=2, visits=(1.0,), results=[[1, 0]])] * 30, sampled=True)
+    found = exact_intervals(model, [design(nodes=2, visits=(1.0,), results=[[1, 0]])] * 30, sampled=True, lost=0.0)
     assert "too noisy" in about_intervals(found, 0.0, "output.effort")[0]
 
 
 def binomial_profile():
     model = decay((Term(0, 1, "rate"),), rate=-np.log(0.7))
-    surface, point = Objective(model, [lone(1)] * 12 + [lone(0)] * 28, []), get_point(model)
-    return Profile(surface, point, exact_information(surface, point).principal(), np.ones(1), 0, 1e9)
+    objective, point = Objective(model, [lone(1)] * 12 + [lone(0)] * 28, []), get_point(model)
+    return Profile(objective, point, exact_information(objective, point).principal(), 0, 1e9, np.ones(1))
 
 
 def test_a_height_within_its_noise_is_no_higher_peak():
     profile = binomial_profile()
     profile.stations = {1: [profile.origin, Station(1.0, profile.estimate + 1, 7.0, 0.0, variance=9.0)]}
-    assert profile.top == 0
+    assert profile.summit is profile.origin
 
 
 def test_a_far_higher_point_on_one_side_does_not_open_the_other():
@@ -163,8 +163,8 @@ def test_a_far_higher_point_on_one_side_does_not_open_the_other():
 def test_a_fast_rate_that_drifts_along_does_not_end_a_slow_ones_profile():
     model = decay((Term(0, 1, "slow"), Term(0, 1, "idle", 1)), slow=1e-3, idle=1.0)
     pair = design(nodes=2, visits=(1.0,), results=[[0, 0]])
-    surface, point = Objective(model, [pair] * 20, []), get_point(model)
-    profile = Profile(surface, point, exact_information(surface, point).principal(), np.array([1.0, 0]), 0, 1e9)
+    objective, point = Objective(model, [pair] * 20, []), get_point(model)
+    profile = Profile(objective, point, exact_information(objective, point).principal(), 0, 1e9, np.array([1.0, 0]))
     profile.along = np.array([1.0, 20.0])
     assert np.exp(profile.ends()[1][0]) == pytest.approx(1.92 / 40, rel=0.05)
 
@@ -225,7 +225,7 @@ def test_curvature_within_the_noise_gives_no_narrow_interval():
     for curvature in (-3.0, 3.0):
         noise = np.diag([1.0, 2.0])[None]
         known = Information(np.diag([100.0, curvature]), np.zeros(2), noise, np.zeros((1, 2)), 0.0)
-        found = find_intervals(model, ["sure", "noisy"], known, None, np.eye(2))
+        found = find_intervals(model, known)
         assert found["sure"].upper == pytest.approx(np.exp(0.196), rel=1e-4)
         assert found["noisy"].state == "unresolved" and found["noisy"].upper > 10
         assert "cannot identify" not in " ".join(about_intervals(found, 0.0, "output.effort"))

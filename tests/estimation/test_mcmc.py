@@ -12,8 +12,7 @@ from scipy.linalg import expm
 import app
 from app import api
 from app.common.errors import InputError
-from app.estimation.mcmc.diagnostics import draws_of
-from app.estimation.mcmc.draws import Draws
+from app.estimation.mcmc.draws import Draws, draws_of
 from app.estimation.mcmc.paths import ChainPaths
 from app.estimation.mcmc.priors import PriorDensity, Priors
 from app.estimation.mcmc.sampling import Sampling

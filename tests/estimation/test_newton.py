@@ -94,10 +94,11 @@ def test_a_search_that_is_cut_short_says_so_and_resumes_exactly(homes, tmp_path)
         api.fit(**method, out=tmp_path / "cut", trainer={"limit_train_batches": 2})
     resumed = api.fit(out=tmp_path / "cut", resume="auto")  # all else comes from the run
     assert resumed.parameters.equals(whole.parameters) and resumed.marginals.equals(whole.marginals)
-    (warning,) = api.fit(
-        **homes, **BARE, out=tmp_path / "few", training={"rounds": 1}, inference={"method": "mean-field"}
-    ).warnings[-1:]
-    assert "not the maximum-likelihood ones" in warning
+
+
+def test_mean_field_says_that_its_error_is_unknown(homes, exact, tmp_path):
+    run = api.infer(**homes, **BARE, checkpoint=exact.checkpoint, out=tmp_path, inference={"method": "mean-field"})
+    assert "log_likelihood_se" not in run.metrics and any("are unknown" in each for each in run.warnings)
 
 
 def test_resume_auto_starts_a_run_that_does_not_exist(homes, tmp_path):
@@ -242,8 +243,8 @@ def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):
 
 def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
     model = helpers.sirs()
-    surface = Objective(model, [helpers.observe(model, helpers.design(2))], [])
-    found = search.Search(surface, 2, 1.0)
+    objective = Objective(model, [helpers.observe(model, helpers.design(2))], [])
+    found = search.Search(objective, 2, 1.0)
     while found.state.best is None or found.state.escape is not None:
         found.round(0)
     monkeypatch.setattr("app.estimation.objective.gradient", lambda *_: np.full(len(model.names), np.nan))

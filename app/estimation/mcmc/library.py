@@ -5,8 +5,7 @@ from itertools import count
 
 from app.common.errors import InputError, check_positive
 from app.common.seeding import TRAINING, stream_seed
-from app.estimation.mcmc.diagnostics import draws_of
-from app.estimation.mcmc.draws import Draws
+from app.estimation.mcmc.draws import Draws, draws_of
 from app.estimation.mcmc.priors import has_priors
 from app.estimation.mcmc.sampling import DRAWS, Sampling
 from app.inference.auto import Auto

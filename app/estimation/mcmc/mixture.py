@@ -15,22 +15,24 @@ from app.inference.posterior import Posterior
 from app.model.declared import DeclaredModel
 from app.model.study import Group
 
-WORK, FEWEST_DRAWS, MOST_DRAWS = 2e9, 24, 200
-SMOOTHING_COST = 8  # in exact likelihoods on the same grid
-FEWEST_SWEEPS, MOST_SWEEPS = 10, 100  # for the paths to follow a new draw; as many more are tallied
 Marginals = dict[Group, tuple[np.ndarray, float]]  # with the largest standard error
 
 
 def averaged(
-    model: DeclaredModel, method: Method, posterior: Posterior, draws: Float[np.ndarray, "draw parameter"],
-    memory: float, seed: int,
-) -> Posterior:  # fmt: skip
+    model: DeclaredModel,
+    method: Method,
+    posterior: Posterior,
+    draws: Float[np.ndarray, "draw parameter"],
+    memory: float,
+    seed: int,
+    work: float = 2e9,
+) -> Posterior:
     """`posterior` with those marginals. The chains behind `draws` took `memory` sweeps for an effective draw."""
     model, groups = deepcopy(model), [each.group for each in posterior]
     sampled = [each for each in method.divide(model, groups)[1] if is_coupled(model, each)]
-    found = _sampled(model, sampled, draws, memory, method.effort, seed) if sampled else {}
+    found = _sampled(model, sampled, draws, memory, method.effort * work, seed) if sampled else {}
     if exact := [each for each in groups if each not in found]:
-        found |= _exact(model, exact, draws, method.effort)
+        found |= _exact(model, exact, draws, method.effort * work)
     changed = (
         replace(each, marginals=model.without_stages(found[each.group][0]), marginal_error=found[each.group][1])
         for each in posterior
@@ -38,16 +40,20 @@ def averaged(
     return Posterior(changed, posterior.states)
 
 
-def representative(draws: Float[np.ndarray, "draw parameter"], count: float) -> Int[np.ndarray, " chosen"]:
-    """Draws whose mean and variance follow the whole sample's far better than a random choice, by herding.
+def representative(
+    draws: Float[np.ndarray, "draw parameter"], count: float, fewest: int = 24, most: int = 200
+) -> Int[np.ndarray, " chosen"]:
+    """Draws whose distribution follows the whole sample's, by herding (Welling, 2009).
 
     They come in order along the sample's main axis, so that paths have little to catch up from one to the next.
     """
     scores = ndtri((draws.argsort(0).argsort(0) + 0.5) / len(draws)) * (np.ptp(draws, axis=0) > 0)
     axes = np.linalg.svd(scores, full_matrices=False)[0] * np.sqrt(len(draws))
-    features = np.hstack([scores, (scores**2 - (scores**2).mean(0)) / 2, (axes**2 - 1) / 2])
+    # Matching the mean and the variance alone would leave out the tails.
+    below = (np.hstack([scores, axes])[..., None] < np.linspace(-2.4, 2.4, 13)).reshape(len(draws), -1)
+    features = below - below.mean(0)
     # In a random order, and among few at a time: the best of all would always be a draw near the middle.
-    wanted = min(int(np.clip(count, FEWEST_DRAWS, MOST_DRAWS)), len(draws))
+    wanted = min(int(np.clip(count, fewest, most)), len(draws))
     total, chosen = np.zeros(features.shape[1]), []
     for options in np.array_split(np.random.default_rng(0).permutation(len(draws))[: 40 * wanted], wanted):
         chosen.append(options[((total + features[options]) ** 2).sum(1).argmin()])
@@ -55,8 +61,9 @@ def representative(draws: Float[np.ndarray, "draw parameter"], count: float) -> 
     return np.array(chosen)[axes[chosen, 0].argsort()]
 
 
-def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, effort: float) -> Marginals:
-    chosen = representative(draws, effort * WORK / (SMOOTHING_COST * exact_work(model, groups, reports=True)))
+def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, work: float) -> Marginals:
+    # Marginals cost about eight likelihoods on the same grid.
+    chosen = representative(draws, work / (8 * exact_work(model, groups, reports=True)))
     means: list = [0.0] * len(groups)
     for values in draws[chosen]:
         model.named.assign(values)
@@ -66,18 +73,14 @@ def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, effort:
 
 
 def _sampled(
-    model: DeclaredModel, groups: list[Group], draws: np.ndarray, memory: float, effort: float, seed: int
+    model: DeclaredModel, groups: list[Group], draws: np.ndarray, memory: float, work: float, seed: int
 ) -> Marginals:
-    chains, sweeps = (
-        Chains(model, groups, reports=True, seed=seed),
-        int(np.clip(memory / 2, FEWEST_SWEEPS, MOST_SWEEPS)),
-    )
+    sweeps = int(np.clip(memory / 2, 10, 100))  # for the paths to follow a new draw; as many more are counted
+    chains = Chains(model, groups, reports=True, seed=seed)
     chains.start()
     before = chains.work
     chains.sweep(chains.settings.burn_in, 0)
-    chosen = representative(
-        draws, effort * WORK * chains.settings.burn_in / (2 * sweeps * max(chains.work - before, 1))
-    )
+    chosen = representative(draws, work * chains.settings.burn_in / (2 * sweeps * max(chains.work - before, 1)))
     means: list = [0.0] * len(groups)
     for turn, values in enumerate(draws[chosen]):
         model.named.assign(values)

@@ -6,22 +6,19 @@ from typing import Self
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
-from scipy.special import logit, ndtri
+from scipy.special import logit
 
 from app.common.errors import InputError
+from app.estimation.profile import QUANTILE
 from app.model.arithmetic import names_in
 from app.model.base import Model
 from app.model.declared import DeclaredModel
 from app.model.parameters import Parameters
 from app.model.weights import Point, get_point, gradient
 
-QUANTILE = float(ndtri(0.975))
-# The wide intervals: a factor either side of the start; the least probability; and steps either side of the start,
-# each of which changes a log rate or a numeric result by about one standard deviation.
-WIDE_FACTOR, WIDE_PROBABILITY, WIDE_EFFECT, WIDE_LOCATION = 1000.0, 0.01, 5.0, 20.0
-
 
 def has_priors(model: Model) -> bool:
+    """Whether a fit samples the posterior."""
     return bool(model.contact_rates and model.contact_rates.declaration.priors)
 
 
@@ -36,8 +33,21 @@ class Priors:
     is_probability: Bool[np.ndarray, " parameter"]
 
     @classmethod
-    def of(cls, model: Model, intervals: np.ndarray | None = None) -> Self:
-        """The model must be at its start and preconditioned, unless the `intervals` are known from then."""
+    def of(
+        cls,
+        model: Model,
+        intervals: np.ndarray | None = None,
+        factor: float = 1000.0,
+        least: float = 0.01,
+        effect: float = 5.0,
+        location: float = 20.0,
+    ) -> Self:
+        """The model must be at its start and preconditioned, unless the `intervals` are known from then.
+
+        A wide interval reaches a `factor` to either side of the start, or from the `least` probability. For an
+        `effect` or a `location` it reaches so many steps, each of which changes a log rate or a numeric result by
+        about one standard deviation.
+        """
         if not isinstance(model, DeclaredModel):
             raise InputError("model.priors need a model that is declared throughout, with no module of your own.")
         named, declaration = model.named, model.declaration
@@ -46,12 +56,12 @@ class Priors:
         starts, units, wide = named.values(), np.abs(np.diag(model.basis())), {}
         for at, name in enumerate(named.names):
             if signed[at]:
-                reach = units[at] * (WIDE_LOCATION if name in locations else WIDE_EFFECT)
+                reach = units[at] * (location if name in locations else effect)
                 wide[name] = starts[name] - reach, starts[name] + reach
             elif probability[at]:
-                wide[name] = WIDE_PROBABILITY, 1 - WIDE_PROBABILITY
+                wide[name] = least, 1 - least
             else:
-                wide[name] = starts[name] / WIDE_FACTOR, starts[name] * WIDE_FACTOR
+                wide[name] = starts[name] / factor, starts[name] * factor
         if intervals is None:
             intervals = np.array([declaration.priors.get(name, wide[name]) for name in named.names]).T
         return cls(named.names, intervals, np.isin(named.names, list(declaration.priors)), signed, probability)
@@ -68,6 +78,7 @@ class Priors:
         return (lower + upper) / 2, (upper - lower) / (2 * QUANTILE)
 
     def notes(self) -> list[str]:
+        """Which wide priors were supplied."""
         rows = zip(self.names, *self.intervals, self.given, strict=True)
         wide = [f"{name} {lower:.3g} to {upper:.3g}" for name, lower, upper, given in rows if not given]
         return [f"model.priors leaves these out, so they get wide 95% intervals: {'; '.join(wide)}."] * bool(wide)

@@ -20,11 +20,9 @@ from app.model.ranges import out_of_range
 from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
-MOSTLY_EXACT = 0.75  # of the nodes
 # In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
 READING_WORK, STEP_WORK, ENTRY_WORK, GRADIENT_COST = 1.5e5, 2.5e4, 3.0, 3
 LINK_WORK = 0.1  # in each step of a path that is wholly known
-NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,10 +38,13 @@ class Position:
 
 
 def is_coupled(model: DeclaredModel, group: Group) -> bool:
+    """Whether its nodes act on each other."""
     return len(group.nodes) > 1 and bool(model.rates.channels)
 
 
-def divide(model: DeclaredModel, method: Method, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+def divide(
+    model: DeclaredModel, method: Method, groups: list[Group], mostly: float = 0.75
+) -> tuple[list[Group], list[Group]]:
     """The groups whose exact likelihood is read at every step, and those whose paths are sampled.
 
     Sampled groups force short steps, and a sweep costs far less than an exact likelihood. Beside them, exact groups
@@ -61,7 +62,7 @@ def divide(model: DeclaredModel, method: Method, groups: list[Group]) -> tuple[l
             "needs. Raise data.largest_paired, or fit without priors."
         )
     exact = [each for each in groups if each not in coupled]
-    if count_nodes(exact) < MOSTLY_EXACT * count_nodes(groups) and not any(each.pools for each in exact):
+    if count_nodes(exact) < mostly * count_nodes(groups) and not any(each.pools for each in exact):
         return [], groups
     return exact, [each for each in groups if each in coupled]
 
@@ -99,7 +100,9 @@ class Target:
         set_point(model.named, point)
         with torch.set_grad_enabled(scored), model.named.computed_once() as parameters:
             nowhere = Position(point, -math.inf, np.zeros_like(point), parameters.detach().cpu().numpy())
-            if not np.isfinite(nowhere.values).all() or (self.has_arithmetic and self._out_of_range()):
+            if not np.isfinite(nowhere.values).all() or (
+                self.has_arithmetic and out_of_range(model.declaration, model.named.values())
+            ):
                 return nowhere
             value, score = self.prior()
             if self.exact is not None:
@@ -122,14 +125,11 @@ class Target:
         value, score = self.paths.density(chain, position.loaded)
         return replace(position, value=position.pathless[0] + value, score=position.pathless[1] + score)
 
-    def curvature(self, position: Position, chain: int) -> Float[np.ndarray, "weight weight"]:
+    def curvature(self, position: Position, chain: int, nudge: float = 1e-4) -> Float[np.ndarray, "weight weight"]:
         """With the paths held still. It is 0 along a weight that cannot be nudged."""
-        nudged = (self.at(position.point + shift, chain) for shift in NUDGE * np.eye(len(position.point)))
-        slopes = np.array([(position.score - each.score) / NUDGE * math.isfinite(each.value) for each in nudged])
+        nudged = (self.at(position.point + shift, chain) for shift in nudge * np.eye(len(position.point)))
+        slopes = np.array([(position.score - each.score) / nudge * math.isfinite(each.value) for each in nudged])
         return (slopes + slopes.T) / 2
-
-    def _out_of_range(self) -> bool:
-        return bool(out_of_range(self.model.declaration, self.model.named.values()))
 
 
 class PosteriorObjective(Objective):
