@@ -35,7 +35,8 @@ class ParameterDraws:
         cls, model: Model, groups: list[Group], found: Principal, intervals: Mapping[str, Interval], count: int
     ) -> Self:
         """At Sobol points: the normal approximation, bent to follow the profiles where there are any."""
-        estimate, further = get_point(model), {}
+        estimate = get_point(model)
+        further: Columns = {}
         uniform = torch.quasirandom.SobolEngine(len(estimate), scramble=True, seed=0).draw(count, dtype=torch.float64)
         normal = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).numpy()
         regular = all(each.state == "regular" for each in intervals.values())

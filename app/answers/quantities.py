@@ -92,7 +92,7 @@ def _summary(formula: Formula, parameters: ParameterDraws, moving: float = 1.5) 
             estimate = np.median(drawn)
         elif len(names) == 1 and _is_monotone(parameters.draws[min(names)], drawn[0]):
             ends = np.sort(formula.values[1:3])  # exactly what the parameter's own interval says
-    return Quantity(formula.name, estimate, ends[0], ends[1], formula.kind, formula.cell)
+    return Quantity(formula.name, float(estimate), float(ends[0]), float(ends[1]), formula.kind, formula.cell)
 
 
 def _is_monotone(draws: np.ndarray, values: np.ndarray) -> bool:

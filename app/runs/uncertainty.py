@@ -49,7 +49,7 @@ def assess_fit(
     if sampled and not (model.contact_rates and config.inference.continuous):
         sampler = path_sampler(config.inference)
         found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
-        return found and Uncertainty(found, find_intervals(model, found), None)
+        return None if found is None else Uncertainty(found, find_intervals(model, found), None)
     objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
     objective.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
     climb = search.climb if search and search.settled else None
