@@ -15,14 +15,12 @@ from app.training.tracking import Tracker
 
 def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float) -> None:
     module, problem = plan.module, plan.problem
-    generator, estimates = (
-        make_generator(module.ranks.device, EVALUATION, plan.config.seed),
-        module.final_model.values(),
-    )
+    generator = make_generator(module.ranks.device, EVALUATION, plan.config.seed)
     used = f"The run used {plan.facts['device']}."
     problem.search_state = module.search_state
     try:
         outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
+        estimates = module.final_model.values()  # a profile may have led to a higher peak
         outcome.findings.warnings[:0] = problem.study.warnings
         metrics = outcome.metrics
         metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": training_seconds}
