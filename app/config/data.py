@@ -19,7 +19,9 @@ class DataOptions:
     )
     path: str | None = option(None, "Wildfires: the file or folder. Default: simulated fires.", path=True)
     observations: str | None = option(None, "panel: node, time, a column per test; optional: series.", path=True)
-    edges: str | None = option(None, "panel: source, target; optional: weight, series, layer, start, end.", path=True)
+    edges: str | None = option(
+        None, "panel: source, target; optional: weight, series, layer, start, end, date.", path=True
+    )
     directed: bool = option(False, "panel: an edge only lets its source act on its target.")
     radius: float | None = option(None, "panel: the reach of distance kernels. Default: every pair.", above=0)
     nodes: str | None = option(None, "panel: every node; optional: x, y, covariates, entry, exit.", path=True)
@@ -29,14 +31,19 @@ class DataOptions:
     largest_paired: int | None = option(
         None, "panel: sets of a layer up to this size are sampled pair by pair. Default: 40 to 250.", at_least=1
     )
-    events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state into which it dates the jump.")
-    recorded_until: float | None = option(None, "panel: when the follow-up of data.events ends. Default: data.end.")
+    events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state that it dates, or {state, status}.")
+    undated: list[str] = option([], "panel: cells of data.events that mean: it happened, at an unknown time.")
+    never: list[str] = option([], "panel: cells of data.events that mean: it did not happen.")
+    recorded_until: Any = option(None, "panel: when the follow-up of data.events ends. Default: data.end.")
     resolution: float | None = option(
         None, "panel: an event or contact dated d lies within this time from d. Default: the dates' unit.", at_least=0
     )
     covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
     staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
     columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")
+    ignore: list[str] = option([], "panel: columns to leave out. '*': all that the study does not read.")
+    empty: dict[str, list[str]] = option({}, "panel: column -> cells that stand for no value, as in {ward: [999]}.")
+    as_written: list[str] = option([], "panel: columns whose odd cells are meant as they stand. '*': all.")
     sheets: dict[str, str] = option(
         {}, "panel: the workbook sheet for observations, edges, nodes or covariates, if in doubt."
     )
@@ -44,8 +51,8 @@ class DataOptions:
     decimal: str | None = option(None, "panel: what 1,234 or 1.234 holds, if in doubt.", choices=("point", "comma"))
     date_format: str | None = option(None, "panel: as in %d/%m/%Y, if in doubt. `numbers`: times are never dates.")
     origin: str | None = option(None, "panel: the date of time 0, as in 2021-03-04. Default: the earliest date.")
-    start: float | None = option(None, "When the initial law holds. Default: each group's first row; sirs: 0.")
-    end: float | None = option(None, "Default: each group's last row; sirs: 10. A later end gives a forecast.")
+    start: Any = option(None, "The time or date of the initial law. Default: each group's first row; sirs: 0.")
+    end: Any = option(None, "A time or date. Default: each group's last row; sirs: 10. A later one gives a forecast.")
     truth: str | None = option(None, "panel: the hidden states (.npz, as simulate writes), for scoring.", path=True)
     true_parameters: dict[str, float] = option({}, "For the RPE. sirs draws its data at these; default: the paper's.")
     num_nodes: int = option(32, "sirs: nodes in the graph.", at_least=1)

@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ def config_with(file: File | None, settings: Mapping[str, Any]) -> Config:
             return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple | np.ndarray):
             return [plain(item) for item in value]
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
+        if isinstance(value, os.PathLike | date):
+            return str(value)
         if not isinstance(value, str | int | float | np.generic | None):
             raise InputError(f"A setting holds a {type(value).__name__}. Use numbers, text, paths, lists and dicts.")
         return value.item() if isinstance(value, np.generic) else value

@@ -14,6 +14,7 @@ from app.config.syntax import NOT_FINITE, NUMBER, Bare
 
 NULLS = ("", "~", "null", "Null", "NULL")
 SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+TIMES = ("data.start", "data.end", "data.recorded_until")  # numbers or dates
 LIMITS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
 SHAPES: dict[Any, str] = {dict: "a mapping, as in {name: value}", list: "a list, as in [first, second]"}
 
@@ -64,7 +65,7 @@ def _value(value: Any, key: str, hint: Any) -> Any:
         raise InputError(f"{key} is `???`. Give it a value.")
     if key.startswith("model.states.") and isinstance(value, str) and value:
         return str(value)
-    numeric = int in kinds or float in kinds
+    numeric = int in kinds or float in kinds or key in TIMES
     if _is_null(value) or (value == "None" and numeric):
         return None
     if isinstance(value, Bare) and (numeric or hint is Any):

@@ -99,6 +99,9 @@ class Term:
         return Channel(self.contact, layer, self.kernel, self.contact_covariates)
 
 
+WORDS, A_NUMBER = " (word or number)", "a number"  # see `Test.title`
+
+
 class Law(NamedTuple):
     """Of a numeric result in one state. Covariates add to a location, and to the logarithm of a mean count."""
 
@@ -117,6 +120,11 @@ class Test:
     probabilities: tuple[Distribution, ...]  # per true state, over the results that are not censored
     censored: tuple[tuple[int, ...], ...] = ()  # the last results each stand for any one of these others
     laws: tuple[Law | None, ...] = ()  # of a declared numeric test, per true state; None gives no result
+
+    @property
+    def title(self) -> str:
+        """Of its column. One with words beside numbers has two tests: which word or else `A_NUMBER`, and the value."""
+        return self.column.removesuffix(WORDS)
 
     @property
     def covariates(self) -> list[str]:

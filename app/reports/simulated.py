@@ -10,7 +10,7 @@ import pandas as pd
 
 from app.answers.stays import NodeIndex
 from app.inference.posterior import node_time_index
-from app.model.declaration import ALL_PAIRS, UNNAMED, Declaration, layers_in
+from app.model.declaration import A_NUMBER, ALL_PAIRS, UNNAMED, Declaration, layers_in
 from app.model.record import repeats_before
 from app.model.study import NO_RESULT, Group, has_result
 from app.reports.tables import with_dates, write_csv
@@ -41,12 +41,13 @@ def write_tables(
             table = with_dates(table, origin, column)
         write_csv(table, folder / f"{name}.csv")
         data[name] = f"{name}.csv"
-    kept = {key: given[key] for key in ("directed", "radius", "largest_paired")}
+    kept = {key: given[key] for key in ("directed", "radius", "largest_paired", "as_written")}
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
     kept["origin"] = origin
     data |= {key: value for key, value in kept.items() if value}
     data |= {"resolution": 0} if events else {}
-    data |= {} if given["recorded_until"] is None else {"recorded_until": given["recorded_until"]}
+    if given["recorded_until"] is not None:  # as a time, though it may have been given as a date
+        data["recorded_until"] = max(float(group.record.until.max()) for group in groups if group.record)
     if _write_truth(node_index, folder / "truth.npz"):
         data["truth"] = "truth.npz"
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
@@ -74,7 +75,10 @@ def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame
         cells = results[kept][:, span]
         if not test.laws:
             codes = np.where(has_result(cells[:, 0]), cells[:, 0], NO_RESULT).astype(int)
-            columns[test.column] = pd.Categorical.from_codes(codes, test.results)
+            shown = pd.Categorical.from_codes(codes, test.results)
+            columns[test.title] = (
+                np.where(shown == A_NUMBER, columns[test.title], shown) if test.title in columns else shown
+            )
             continue
         columns[test.column] = [None if np.isnan(value) else _measurement(value, side) for value, side in cells[:, :2]]
         for name, values in zip(test.covariates, cells[:, 2:].T, strict=True):

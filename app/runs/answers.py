@@ -245,7 +245,7 @@ class Answers:
         data = self.config.data
         if data.kind != "panel" or data.truth is not None or data.end is None:
             return None
-        return last if (last := last_seen(self.groups)) < data.end else None
+        return last if (last := last_seen(self.groups)) < self.groups[0].end else None
 
 
 def _seed(generator: Generator) -> int:

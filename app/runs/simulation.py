@@ -34,7 +34,7 @@ from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_csv, write_parameters
 from app.runs.folder import LOCK, command_line, writing_run
 from app.runs.graph import declaration_at
-from datamodules.study.events import event_states
+from datamodules.study.events import event_columns
 from datamodules.study.panel import read_panel
 from datamodules.study.sirs import sirs_design
 
@@ -58,14 +58,8 @@ def run_simulate(config: Config, folder: Path) -> None:
         drawn = [simulate_group(model, design, rng) for design in designs]
     node_index = NodeIndex([group for group, _ in drawn])
     stays = Stays.of(node_index, [node_index.joined([path for _, path in drawn])])
-    given = (
-        node_index,
-        declaration,
-        config_to_dict(config),
-        event_states(config.data, declaration),
-        study.origin,
-        folder,
-    )
+    titles = {each.title: each.state for each in event_columns(config.data, declaration)}
+    given = node_index, declaration, config_to_dict(config), titles, study.origin, folder
     with _writing(folder, config):
         with beside(write_tables, *given) as fitting:
             attributed = declaration.channels and config.output.samples

@@ -1,21 +1,22 @@
 """Each node's covariates and coordinates, whether they are constant or change with time."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, canonical, counted, listing, rows_named, suggestion
+from app.common.text import canonical, counted, fold, listing, rows_named, suggestion
 from app.model.study import Changing
 from datamodules.study.nodes import NodeRows, names
-from datamodules.study.plausibility import note_placeholders
+from datamodules.study.plausibility import UNKNOWN, refuse_placeholders
 from datamodules.study.population import Population, node_rows, ranges
 from datamodules.study.results import ResultRows
+from datamodules.study.unread import account_for, among_covariates
 from datamodules.tables.cells import numbers
 from datamodules.tables.cells import times as read_times
 from datamodules.tables.table import Column, Reader, Table, is_missing
@@ -69,11 +70,13 @@ class Source:
     describe: Callable[..., str]
     time: Float[np.ndarray, " pair"] | None = None  # if the rows are visits
     noun: str = "node"
+    optional: Collection[str] = ()  # levels, such as `site=south`, that no row need have
 
     def of_rows(self, rows: Int[np.ndarray, " chosen"], noun: str) -> "Source":
         """These rows, each as the owner of its own value."""
         numbered = self.table.rows[rows]
-        return Source(self.table, rows, np.arange(len(rows)), len(rows), lambda at: f"row {numbered[at]}", noun=noun)
+        owners = np.arange(len(rows))
+        return Source(self.table, rows, owners, len(rows), lambda at: f"row {numbered[at]}", None, noun, self.optional)
 
 
 def sources_of(population: Population, nodes: NodeRows | None, results: ResultRows | None) -> list[Source]:
@@ -158,6 +161,7 @@ def read_covariate_table(
             unknown = f"is an unknown {role}: the study's other tables lack it. Correct it, or delete the row."
             owners = owners * len(labels) + labels.positions(names(table, role), unknown)
             owner_of = owner_of * len(labels) + own
+    account_for(table, list(titles.values()), partial(among_covariates, population=population))
     found = [name for name in wanted if table.has(name) or table.has(titles[name])]
     if not found:
         raise InputError(
@@ -227,19 +231,20 @@ def _amounts(column: Column, levels: dict[str, str], source: Source) -> tuple[di
         known.refuse(words, f"is not a number. Correct it or, for a category, name the covariate as in `{example}`.")
     cells = np.full(len(given), np.nan)
     cells[given] = numbers(known)
-    note_placeholders(cells[given], known)
+    refuse_placeholders(cells[given], known)
     values = _per_member(cells, column, source)
     return dict.fromkeys(levels, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
 
 
 def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple[dict[str, np.ndarray], str]:
     named = {name: canonical(level) for name, level in levels.items()}
-    if set(named.values()) <= set(map(canonical, column.labelled().values)):
-        column = column.labelled()
+    column = max(column.labelled(), column, key=lambda each: len({*named.values()} & {*map(canonical, each.values)}))
+    unknown = column.map(lambda value: fold(value) in UNKNOWN - set(named.values()))
+    column.doubt(unknown, "would count as the reference level. Fill it in, or give the model an effect for it.")
     spelling = {canonical(value): value for value in reversed(column.among(_given(column, levels)).values)}
     place = {key: at for at, key in enumerate(sorted(spelling))}
     for name, key in named.items():
-        if spelling and key not in place:
+        if spelling and key not in place and name not in source.optional:
             raise InputError(
                 f"{column.place}: no row has `{levels[name]}`, only {listing([spelling[key] for key in place])}. "
                 "Correct the covariate in the model."
@@ -255,7 +260,7 @@ def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple
         )
     own = [text for key, text in shown.items() if key in named.values()]
     line = listing(own) + f"; reference: {listing(reference)}" * bool(reference)
-    return {name: (values == place[key]).astype(float) for name, key in named.items()}, line
+    return {name: (values == place.get(key)).astype(float) for name, key in named.items()}, line
 
 
 def one_value_each(cells: Float[np.ndarray, " row"], column: Column, source: Source, advice: str) -> np.ndarray:
@@ -284,11 +289,6 @@ def _per_member(cells: Float[np.ndarray, " row"], column: Column, source: Source
         first = np.full(source.count, np.inf)
         np.minimum.at(first, source.members[~blank], np.nan_to_num(source.time[~blank], nan=-np.inf))
         early = blank & (source.time < first[source.members])
-        column.note(
-            early,
-            "comes before its node's only value, which is taken to hold from the start. "
-            "If it had another value before, fill that in, or its effect is wrong.",
-            DataWarning,
-        )
+        column.doubt(early, "comes before its node's only value, which would hold from the start. Fill it in.")
         column.note(blank & ~early, "takes the value that its node has.")
     return values

@@ -14,10 +14,10 @@ from app.model.declaration import (
     UNNAMED,
 )
 from datamodules.study.nodes import names, series_names
-from datamodules.tables.cells import numbers, open_times
+from datamodules.tables.cells import numbers, open_times, times, unit
 from datamodules.tables.table import Column, Reader, Table
 
-COLUMNS = ("source", "target", "weight", "series", "layer", "start", "end")
+COLUMNS = ("source", "target", "weight", "series", "layer", "start", "end", "date")
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,6 @@ def read_edges(reader: Reader, layers: list[str | None]) -> EdgeRows:
     if layer is not None:
         used |= np.array([name != UNNAMED for name in layer_names], bool)[layer]
     window = _windows(table)
-    if unread := [each.name for each in table.unread()]:
-        assumed = ["has weight 1"] * (column is None) + ["holds throughout"] * (window is None)
-        effect = f", so every edge {' and '.join(assumed)}" if assumed else ""
-        reader.note(
-            f"{table.name}: the column `{'`, `'.join(unread)}` is left out{effect}. "
-            "To use one, set data.columns.weight, or likewise start, end, layer or series."
-        )
     return EdgeRows(source, target, weight, series, window, layer, layer_names, used, table)
 
 
@@ -109,6 +102,17 @@ def _layers(table: Table, layers: list[str | None]) -> tuple[Int[np.ndarray, " r
 
 def _windows(table: Table) -> Float[np.ndarray, "2 row"] | None:
     window = np.stack([open_times(table, "start", -np.inf), open_times(table, "end", np.inf)])
+    options = table.reader.options
+    # A diary has one date for each contact, under either title.
+    titled = [role for role in ("date", "time") if table.has(role) and "*" not in options.ignore]
+    if (titled or "date" in options.columns) and not np.isfinite(window).any():
+        column = table.column("date" if "date" in options.columns else titled[0])
+        start = times(column)
+        duration = options.resolution or unit(column, start)
+        if not duration:
+            raise InputError(f"{column.place} has exact times. Set data.resolution to how long a contact lasts.")
+        table.reader.note(f"{column.place}: each contact lasts {duration:g}; data.resolution changes that.")
+        window = np.stack([start, start + duration])
     for row in table.rows[window[1] <= window[0]]:
         raise InputError(
             f"{table.name}, row {row}: the edge's end is not after its start, so it never holds. "

@@ -1,23 +1,22 @@
 """Recorded jumps as the tables give them: dated in the columns of `data.events`, or by the rows of the results."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, counted, label, listing, rows_named, suggestion
+from app.common.text import DataWarning, canonical, counted, label, listing, rows_named, suggestion
 from app.config.data import DataOptions
-from app.model.declaration import (
-    Declaration,
-    Test,
-)
+from app.model.declaration import Declaration, Test
 from app.model.study import has_result
 from datamodules.study.groups import Visits
 from datamodules.study.population import Population, ranges
-from datamodules.tables.cells import is_dated, unit
+from datamodules.study.spells import happened
+from datamodules.tables.cells import given_times, is_dated, unit
 from datamodules.tables.cells import times as read_times
-from datamodules.tables.table import Reader, Table, stacked
+from datamodules.tables.table import Column, Reader, Table, is_listed, stacked
 
 Fits = list[Bool[np.ndarray, "result state"]]  # for each test: which states can give each result
 
@@ -42,41 +41,119 @@ class Jumps:
 NO_JUMPS = Jumps(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
-def event_states(options: DataOptions, declaration: Declaration) -> dict[str, int]:
-    """The state that each column of `data.events` dates."""
-    states = {}
-    for title, given in options.events.items():
-        key, name = f"data.events.{title}", label(given)
-        if name not in declaration.states:
-            near = suggestion(name, declaration.states)
-            raise InputError(f"{key}: unknown state `{name}`.{near} model.states has {listing(declaration.states)}.")
-        if (state := declaration.states.index(name)) not in declaration.recorded:
-            raise InputError(f"{key} dates the jumps into {name}, which model.recorded does not list. Add it there.")
-        states[title] = state
-    return states
+class EventColumn(NamedTuple):
+    """An entry of `data.events`. Its `status` is empty, a column's title, or a title and a level as in `cause=2`."""
+
+    title: str
+    state: int
+    status: str
 
 
-def read_events(table: Table, states: dict[str, int], sets_origin: bool) -> tuple[Jumps, float]:
-    """The jumps by position in the table of nodes, and the unit of their dates."""
-    columns, positions = [], []
-    for title in states:
-        whole = table.column(title)
-        column, given = whole.filled()
-        whole.note(~given & whole.map(bool), "counts as no event, and not as one whose date is unknown.")
-        if not given.any():
-            table.reader.note(f"{column.place} is empty, so no node made that jump.")
-        columns.append(column)
-        positions.append(np.flatnonzero(given))
+def event_columns(options: DataOptions, declaration: Declaration) -> list[EventColumn]:
+    """A column may date several states, each under a status of its own."""
+    found = []
+    for title, entries in options.events.items():
+        key = f"data.events.{title}"
+        for entry in entries if isinstance(entries, list) else [entries]:
+            entry = entry if isinstance(entry, dict) else {"state": entry}
+            if entry.keys() - {"status"} != {"state"}:
+                raise InputError(f"{key} must be a state, or a state and a status as in {{state: D, status: died}}.")
+            name = label(entry["state"])
+            if name not in declaration.states:
+                near = suggestion(name, declaration.states)
+                raise InputError(f"{key}: unknown state `{name}`.{near} The model has {listing(declaration.states)}.")
+            if (state := declaration.states.index(name)) not in declaration.recorded:
+                raise InputError(
+                    f"{key} dates the jumps into {name}, which model.recorded does not list. Add it there."
+                )
+            found.append(EventColumn(title, state, str(entry.get("status") or "")))
+    return found
+
+
+def read_events(
+    table: Table, listed: list[EventColumn], declaration: Declaration, sets_origin: bool
+) -> tuple[Jumps, Float[np.ndarray, "row state"], float]:
+    """The jumps by position in the table of nodes; when a status ends each one's record; and the unit of the dates.
+
+    A jump on an unknown date has the time NaN.
+    """
+    options = table.reader.options
+    advice = "List it in data.undated if the event happened at an unknown time, or in data.never if it did not happen."
+    columns, timed, occurred = [], [], []
+    for title, _, status in listed:
+        column = table.column(title)
+        undated = column.map(lambda value: canonical(value) in map(canonical, options.undated))
+        if status:  # which tells what a cell with no time means
+            status, _, level = (part.strip() for part in status.partition("="))
+            occurred.append(happened(table.column(status), level))
+            given = ~undated & column.without(options.never).filled()[1]
+        else:
+            given = ~undated
+            given[given] = given_times(column.among(given).without(options.never), advice)
+            occurred.append(given | undated)
+        if not occurred[-1].any():
+            table.reader.note(f"{column.place} has no event, so no node made that jump.")
+        columns.append(column.among(given))
+        timed.append(given)
     if sets_origin and (entry := table.optional("entry")) and is_dated(entry := entry.filled()[0]):
         columns.append(entry)  # follow-up begins before the first event
     # As one column, so that all are read with one order of day and month.
     joined = stacked(columns, " or ".join(column.name for column in columns))
-    if set(map(label, joined.values)) <= {"0", "1"} and len(joined.rows) > 4:
-        table.reader.warn(f"{joined.place} holds only 0 and 1, which are read as times, not as yes and no.")
-    owners = np.concatenate(positions)
-    entered = np.repeat(list(states.values()), list(map(len, positions)))
-    times = read_times(joined, sets_origin)[: len(owners)]
-    return Jumps(owners, times, entered, table.rows[owners]), unit(joined.among(np.arange(len(owners))), times)
+    times = np.full(np.shape(timed), np.nan)
+    count = int(np.sum(timed))
+    times[np.array(timed)] = read_times(joined, sets_origin)[:count]
+    events = np.array(occurred)
+    for each, column, own, given in zip(listed, columns, times, timed, strict=False):
+        if not each.status:
+            may_start = any(law[each.state] != 0 for law in declaration.initial_rows().values())
+            _refuse_codes(column, own[given], given.all(), may_start or declaration.initial is None)
+    entries, owners = np.nonzero(events)
+    states = np.array([each.state for each in listed])
+    jumps = Jumps(owners, times[events], states[entries], table.rows[owners])
+    censored = _censoring(table, listed, times, events, len(declaration.states))
+    dated = np.flatnonzero(events[np.array(timed)])
+    return jumps, censored, unit(joined.among(dated), jumps.times[~np.isnan(jumps.times)])
+
+
+def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, may_start: bool) -> None:
+    """A code for "never" heaps up at an end of the times, above all in a column that is `full`, with no empty cell."""
+    values, counts = np.unique(times, return_counts=True)
+    if set(values) == {0, 1} and len(times) > 4:
+        column.doubt(times >= 0, "is a time, in a column of only 0 and 1. If that is a status, see data.events.")
+    end = column.table.reader.options.end
+    for at in {0, len(values) - 1} if len(values) else ():
+        if isinstance(end, int | float) and values[at] > end:
+            continue  # it is left out in any case
+        heaped = counts[at] > (2 if full else 5) * np.delete(counts, at).max(initial=1)
+        first_state = at == 0 and may_start
+        zero = full and values[at] == 0 and not first_state and not is_dated(column)
+        if zero or (heaped and (full or not first_state)):
+            column.doubt(
+                times == values[at],
+                f"is the time of {counted(counts[at], 'event')}. If it means none, list it in data.never.",
+            )
+
+
+def _censoring(
+    table: Table, listed: list[EventColumn], times: np.ndarray, events: np.ndarray, count: int
+) -> Float[np.ndarray, "row state"]:
+    """A time at which no event happened ends the record of its column's states.
+
+    If it is the node's last time with a status, it also ends that of the states that have no status.
+    """
+    titles = np.array([each.title for each in listed])
+    with_status = np.array([bool(each.status) for each in listed])
+    ends = np.where(np.isnan(times) | (titles[:, None] == titles) @ events, np.inf, times)
+    last = np.fmax.reduce(times[with_status], initial=-np.inf)
+    whole = np.where((ends == last).any(0), last, np.inf)
+    censored = np.repeat(whole[:, None], count, axis=1)
+    for each, own in zip(listed, times, strict=True):
+        if not each.status:
+            table.column(each.title).refuse(own > whole, "lies after the end of the node's follow-up. Correct one.")
+    states = np.array([each.state for each in listed])
+    censored[:, states[with_status]] = np.inf
+    np.minimum.at(censored.T, states[with_status], ends[with_status])
+    return censored
 
 
 def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:
@@ -211,22 +288,24 @@ def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOpt
 
 
 def last_followed(
-    listed: Jumps, population: Population, visits: Visits, options: DataOptions, notes: list[str]
+    listed: Jumps, population: Population, visits: Visits, reader: Reader, checked: bool
 ) -> Float[np.ndarray, " group"]:
     """Each group's last event, or the last time until which one of its nodes is said to have been followed."""
+    options = reader.options
     ends = np.full(len(population.node), np.inf if options.recorded_until is None else options.recorded_until)
     ends = ends if population.presence is None else np.minimum(ends, population.presence[1])
     latest, last_row = np.full((2, population.group.max() + 1), -np.inf)
-    np.maximum.at(latest, population.group, np.where(np.isfinite(ends), ends, -np.inf))
+    for times in np.atleast_2d(np.minimum(ends, np.transpose(population.censored))):
+        np.maximum.at(latest, population.group, np.where(np.isfinite(times), times, -np.inf))
     np.maximum.at(last_row, population.group[visits.member], visits.time)
     late = listed.times > np.maximum(latest, last_row)[population.group[listed.owners]]
-    if options.end is None and late.any():
-        notes.append(
-            DataWarning(
-                f"{options.nodes}: some events ({rows_named(listed.rows[late].tolist())}) came after their group's "
-                "last row, but a group with no such event counts as followed only until its last row. If it was "
-                "followed for longer, the rates come out too high: give each node's `exit`, or data.end."
-            )
+    # With a status, those who had no event have their own ends.
+    checked &= not all(is_listed(title, options.as_written) for title in options.events)
+    if checked and options.end is None and late.any() and np.isinf(population.censored).all():
+        raise InputError(
+            f"{options.nodes}, column {' or '.join(options.events)}: some events ({rows_named(listed.rows[late])}) "
+            "came after their group's last row, but a group with no event would count as followed only until its "
+            "last row. Say until when events were recorded: set data.end, or give each node's `exit`."
         )
-    np.maximum.at(latest, population.group[listed.owners], listed.times)
+    np.fmax.at(latest, population.group[listed.owners], listed.times)
     return latest

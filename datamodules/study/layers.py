@@ -1,5 +1,6 @@
 """Layers in which all who share a label are in contact: those of `data.layers`, and `everyone`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from app.common.errors import InputError
-from app.common.text import canonical, counted, label, listing
+from app.common.text import canonical, counted, fold, label, listing
 from datamodules.study.covariates import Source, locate, one_value_each
+from datamodules.study.plausibility import PLACEHOLDER, UNKNOWN
 from datamodules.study.population import ranges
 
 MOST_PAIRS = 40_000_000
-NEGATIONS = ("no", "n", "false", "0")
+NEGATIONS = ("no", "n", "false")
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,16 @@ def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " memb
     spellings = pd.Series(known.map(label, object)).groupby(keys)
     for several in spellings.unique()[spellings.nunique() > 1][:1]:
         reader.note(f"{column.place}: `{several[0]}` and `{several[1]}` count as one, as case and spacing do not.")
-    bare = pd.Series(distinct, dtype=object).str.strip(".,;:*'\"")
-    for alike in bare[bare.duplicated()][:1]:
-        first, second = distinct[bare == alike][:2]
-        reader.warn(f"{column.place}: `{first}` and `{second}` are two sets. If they are one, spell them so.")
+    bare = (
+        pd.Series(distinct, dtype=object)
+        .str.strip(".,;:*'\"")
+        .str.replace(r"(?<![\d.])0+(?=\d)|(?<=[a-z])[ -]", "", regex=True)
+    )
+    for alike in bare[bare.duplicated()]:
+        first, second = np.flatnonzero(bare == alike)[:2]
+        known.doubt(keys == second, f"is another set than `{distinct[first]}`. If they are one, spell them alike.")
+    in_none = f"If it stands for no set, or an unknown one, list it in data.empty.{column.name}."
+    known.doubt(known.map(lambda value: fold(value) in UNKNOWN), f"would put all who have it in contact. {in_none}")
     cells = np.full(len(given), np.nan)
     cells[given] = keys
     own = one_value_each(cells, column, source, "as a layer cannot change, list the contacts with times in data.edges")
@@ -55,21 +63,33 @@ def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " memb
     sets[own >= 0] = np.unique((series * len(distinct) + own)[own >= 0], return_inverse=True)[1]
     sizes = np.bincount(sets[sets >= 0])
     if sizes.max(initial=0) < 2:
+        if len(sizes) > 2 and not given.all():
+            known.doubt(keys >= 0, "is in one row alone, as every value is. Were the cells merged? Fill each one in.")
         reader.warn(f"{column.place}: no two nodes share a value, so it joins nobody.")
-    elif (word := distinct[own[sets == sizes.argmax()][0]]) in NEGATIONS and _stands_out(word, sizes, len(distinct)):
-        reader.warn(
-            f"{column.place}: the {sizes.max():,} nodes that have `{word}` are all in contact with each other. "
-            "If it means that they belong to none, empty those cells."
-        )
+    else:
+        totals = np.bincount(own[own >= 0], minlength=len(distinct))
+        for key in _placeholders(list(distinct), totals):
+            known.doubt(keys == key, f"would put {counted(totals[key], 'node')} in contact. {in_none}")
     span = " to ".join(f"{size:,}" for size in sorted({sizes.min(initial=len(own)), sizes.max(initial=0)}))
     line = f"{counted(len(sizes), 'set')} of {span} nodes" if len(sizes) else "empty"
     reader.summary[f"layer {title}"] = line + f"; in none: {(own < 0).sum():,}" * bool((own < 0).any())
     return Layer(sets, np.append(spellings.first().to_numpy(object), "")[own])
 
 
-def _stands_out(word: str, sizes: Int[np.ndarray, " set"], labels: int) -> bool:
-    """Sets may well be numbered from 0."""
-    return word != "0" or labels <= 3 or sizes.max() > 2 * np.sort(sizes)[:-1].max(initial=0)
+def _placeholders(labels: list[str], sizes: Int[np.ndarray, " label"], many: int = 10) -> Iterator[int]:
+    """The labels that seem to stand for no set: by their wording, their number, or their size among `many`."""
+    second = np.sort(sizes)[:-1].max(initial=0)
+    numbered = sorted(float(name) for name in labels if name.isdecimal())
+    for key, name in enumerate(labels):
+        coded = PLACEHOLDER.fullmatch(name) or name in ("0", "-1", "other")
+        apart = name.startswith("-") or (name.isdecimal() and len(numbered) > 1 and int(name) > 1.2 * numbered[-2])
+        if sizes[key] > 1 and (
+            name in NEGATIONS
+            or (name == "0" and labels == ["0", "1"])
+            or (coded and (apart or sizes[key] > 2 * second > 0))
+            or (len(labels) >= many and sizes[key] > 5 * second)
+        ):
+            yield key
 
 
 def split_layers(

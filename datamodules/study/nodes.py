@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, canonical, natural
+from app.common.text import canonical, fold, natural
+from datamodules.study.plausibility import UNKNOWN
 from datamodules.tables.table import Column, Reader, Table
 
 
@@ -20,12 +21,12 @@ def names(table: Table, role: str) -> Column:
     known, given = column.filled()
     if known.values and all(map(str.isdecimal, known.values)):
         column.refuse(~given, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")
+    column.doubt(column.map(lambda value: value == "?" or fold(value) in UNKNOWN), f"names no {role}. Fill it in.")
     column.note(~given, f"is taken for the name of a {role}. If it means no value, fill it in.")
-    column.note(
+    column.doubt(
         column.map(re.compile(r"[0-9][.,][0-9]+E\+[0-9]+").fullmatch),
         "looks like a long name that a spreadsheet rounded, so that several may have become one. "
         "Export the column as text.",
-        DataWarning,
     )
     return column
 

@@ -3,14 +3,14 @@
 import math
 
 from app.common.errors import InputError
-from app.common.text import canonical, label, listing, suggestion
+from app.common.text import canonical, listing, suggestion
 from app.config.data import TABLES, DataOptions
 from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
 from datamodules.tables.table import ROLES
 
 
-def check_options(options: DataOptions, declaration: Declaration, for_simulation: bool) -> None:
-    """Refuse keys that contradict each other or the model."""
+def check_options(options: DataOptions, declaration: Declaration, dated: set[int], for_simulation: bool) -> None:
+    """Refuse keys that contradict each other or the model. `dated` are the states that data.events names."""
     layers = [channel.layer for channel in declaration.channels]
     if options.events and options.nodes is None and not for_simulation:
         raise InputError("data.events names columns of data.nodes, which is not set. Name the table that has them.")
@@ -22,15 +22,13 @@ def check_options(options: DataOptions, declaration: Declaration, for_simulation
             "or set data.kind=sirs to simulate."
         )
     if options.observations is None and options.events and (not for_simulation or options.end is None):
-        _check_line_list(options, declaration)
+        _check_line_list(options, declaration, dated)
     if options.radius is not None and ALL_PAIRS not in layers:
         raise InputError(
             "data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it."
         )
     _check_layers(options, layers)
-    if options.start is not None and options.end is not None and options.end < options.start:
-        raise InputError(f"data.end ({options.end:g}) lies before data.start ({options.start:g}). Correct one of them.")
-    roles = [*ROLES, *(test.column for test in declaration.tests), *options.layers, *options.events]
+    roles = [*ROLES, *(test.title for test in declaration.tests), *options.layers, *options.events]
     roles += [name.partition("=")[0].strip() for name in declaration.all_covariates]
     for key, given, known in (
         ("columns", options.columns, roles),
@@ -67,14 +65,13 @@ def _check_layers(options: DataOptions, layers: list[str | None]) -> None:
         )
 
 
-def _check_line_list(options: DataOptions, declaration: Declaration) -> None:
+def _check_line_list(options: DataOptions, declaration: Declaration, dated: set[int]) -> None:
     if options.start is None or options.end is None:
         raise InputError(
             "A line list with no data.observations needs data.start and data.end: when model.initial holds, and "
-            "until when events were recorded. With dates, both count days since data.origin or the first date."
+            "until when events were recorded. Both may be dates."
         )
     if declaration.initial is None:
         raise InputError("model.initial is `observed`, but data.observations is not set. Give probabilities.")
-    dated = {label(state) for state in options.events.values()}
-    for name in (declaration.states[at] for at in declaration.recorded if declaration.states[at] not in dated):
+    for name in (declaration.states[at] for at in declaration.recorded if at not in dated):
         raise InputError(f"model.recorded lists {name}, but no column of data.events dates it. Add one.")

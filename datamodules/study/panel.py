@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,16 @@ from app.model.declaration import (
     state_test,
 )
 from app.model.study import Group, Study, has_result
+from datamodules.study import unread
 from datamodules.study.changing import fill_results, with_changes, with_dilution
 from datamodules.study.contacts import with_links
 from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of
 from datamodules.study.edges import EdgeRows, read_edges
 from datamodules.study.events import (
     NO_JUMPS,
-    event_states,
+    EventColumn,
+    Jumps,
+    event_columns,
     fits_of,
     last_followed,
     note_exact_times,
@@ -35,12 +39,12 @@ from datamodules.study.events import (
 )
 from datamodules.study.groups import Visits, make_groups
 from datamodules.study.layers import read_layer
-from datamodules.study.nodes import read_nodes
+from datamodules.study.nodes import NodeRows, read_nodes
 from datamodules.study.option_checks import check_options
-from datamodules.study.plausibility import note_weights
+from datamodules.study.plausibility import check_far_times
 from datamodules.study.population import Population, node_rows, populate
 from datamodules.study.records import with_records
-from datamodules.study.results import blank_rows, note_unread_results, read_results
+from datamodules.study.results import ResultRows, blank_rows, read_results
 from datamodules.study.truth import read_truth
 from datamodules.study.visits import draw_visits, read_presence, read_visits, while_present
 from datamodules.tables.cells import unit
@@ -65,21 +69,23 @@ def read_panel(
     """
     reader = _reader(options, frames or {})
     reader.notes += declaration.notes
-    dated = event_states(reader.options, declaration)
-    check_options(reader.options, declaration, for_simulation)
+    listed = event_columns(reader.options, declaration)
+    dated = {each.state for each in listed}
+    check_options(reader.options, declaration, dated, for_simulation)
 
     # Each table by itself.
-    results = read_results(reader, declaration) if reader.options.observations else None
+    results = read_results(reader, declaration, for_simulation) if reader.options.observations else None
     nodes = read_nodes(reader) if reader.options.nodes else None
-    events, units = NO_JUMPS, []
+    events, censored, units = NO_JUMPS, None, []
     # A design to simulate need not have the columns of events yet.
-    if nodes and (
-        present := {title: at for title, at in dated.items() if not for_simulation or nodes.table.has(title)}
-    ):
-        events, own = read_events(nodes.table, present, sets_origin=results is None)
+    if nodes and (listed := [each for each in listed if not for_simulation or nodes.table.has(each.title)]):
+        events, censored, own = read_events(nodes.table, listed, declaration, sets_origin=results is None)
         units.append(own)
-    if results and set(declaration.recorded) - set(dated.values()):
+        if np.isnan(events.times).any() and not for_simulation:
+            raise InputError(f"{nodes.table.name}: events on an unknown date are not supported. Give their dates.")
+    if results and set(declaration.recorded) - dated:
         units.append(unit(results.written_time.filled()[0], results.time[~np.isnan(results.time)]))
+    _place_window(reader)
     used = [channel.layer for channel in declaration.channels]
     edges = read_edges(reader, used) if reader.options.edges else None
     options = reader.options
@@ -92,7 +98,10 @@ def read_panel(
     meets_all = ALL_PAIRS in used or (EVERYONE in used and (edges is None or EVERYONE not in edges.layer_names))
     count = options.series if for_simulation else 1
     population = populate(results, nodes, edges, used, count, meets_all or bool(options.layers))
-    sources = sources_of(population, nodes, results)
+    _account_for_columns(reader, declaration, population, results, nodes, events, listed)
+    effects = {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
+    optional = dict(declaration.initial_by).keys() - effects
+    sources = [replace(source, optional=optional) for source in sources_of(population, nodes, results)]
     steps = read_covariate_table(reader, declaration.all_covariates, population, sources) if options.covariates else {}
     constant, in_results = read_covariates([name for name in declaration.covariates if name not in steps], sources)
     changing = {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}
@@ -124,8 +133,11 @@ def read_panel(
                 f"{nodes.table.name} has no column `series`, so each of its events would count in all "
                 f"{len(population.series_labels):,} series. Add that column."
             )
-        events = of_members(events, node_rows(population, nodes), options, reader.notes)
-        latest = last_followed(events, population, visits, options, reader.notes)
+        rows = node_rows(population, nodes)
+        events = of_members(events, rows, options, reader.notes)
+        if censored is not None and not for_simulation:
+            population = replace(population, censored=censored[rows])
+        latest = last_followed(events, population, visits, reader, checked=not for_simulation)
     start = options.start if results else options.start or 0.0
     truth = None
     if options.truth:
@@ -143,18 +155,15 @@ def read_panel(
     if declaration.diluted_layers:
         groups = with_dilution(groups, declaration.diluted_layers)
     if declaration.recorded:
-        in_columns = set(dated.values())
         groups = with_records(
-            groups, members, population, declaration, events, in_columns, visits, fits, options, reader.notes
+            groups, members, population, declaration, events, dated, visits, fits, options, reader.notes
         )
     if declaration.initial is None:
         _require_first_results(groups, options, several=len(population.series_labels) > 1)
         if fits:
             warn_of_open_starts(visits, declaration, fits, reader)
-    if results:
-        note_unread_results(results, declaration.tests)
-        if fits:
-            note_exact_times(visits, declaration, fits, reader.notes)
+    if results and fits:
+        note_exact_times(visits, declaration, fits, reader.notes)
     if frames is not None:
         # A study in memory may meet another model. If no contact was left out, it serves a term with no layer too.
         whole = (edges is None or edges.used.all()) and layers.keys() <= set(used)
@@ -168,10 +177,67 @@ def _reader(options: DataOptions, frames: Mapping[str, Any]) -> Reader:
     tables, options = text_tables(frames, options)
     named: dict[str, Any] = {role: role for role in tables}  # in messages
     if options.origin is not None:
-        if pd.isna(origin := parse(pd.Series([options.origin]), "ISO8601")[0]):
-            raise InputError(f"data.origin: `{options.origin}` is not a date. Write it as in 2021-03-04.")
-        named["origin"] = origin.isoformat()
+        named["origin"] = _date(options, "origin").isoformat()
+    elif isinstance(options.start, str):
+        named["origin"] = _date(options, "start").normalize().isoformat()
     return Reader(replace(options, **named), tables)
+
+
+def _date(options: DataOptions, key: str) -> pd.Timestamp:
+    text = pd.Series([str(getattr(options, key))])
+    form = options.date_format if "%" in (options.date_format or "") else "ISO8601"
+    if pd.isna(moment := parse(text, "ISO8601").fillna(parse(text, str(form)))[0]):
+        raise InputError(f"data.{key}: `{text[0]}` is not a date. Write it as in 2021-03-04.")
+    return moment
+
+
+def _place_window(reader: Reader) -> None:
+    """Put the keys that may be dates on the study's clock."""
+    for key in ("start", "end", "recorded_until"):
+        options = reader.options
+        if (time := getattr(options, key)) is None:
+            continue
+        if not isinstance(time, int | float):
+            moment = _date(options, key)
+            if options.origin is None:
+                raise InputError(f"data.{key} is a date, but the study's times are numbers. Set data.origin.")
+            time = (moment - pd.Timestamp(options.origin)) / pd.Timedelta(days=1)
+        reader.options = replace(options, **{key: float(time)})  # type: ignore[arg-type]
+    start, end = reader.options.start, reader.options.end
+    if start is not None and end is not None and end < start:
+        raise InputError(f"data.end ({end:g}) lies before data.start ({start:g}). Correct one of them.")
+
+
+def _account_for_columns(
+    reader: Reader,
+    declaration: Declaration,
+    population: Population,
+    results: ResultRows | None,
+    nodes: NodeRows | None,
+    events: Jumps,
+    listed: list[EventColumn],
+) -> None:
+    needed = [*declaration.all_covariates, *reader.options.layers]
+    needed += [name.partition("=")[0].strip() for name in needed]
+    if "edges" in reader.tables and declaration.channels:
+        unread.account_for(reader.tables["edges"], [], partial(unread.among_edges, population=population))
+    if nodes:
+        rows, times = events.owners, events.times
+        if results:
+            rows = np.append(rows, node_rows(population, nodes)[population.row_member])
+            times = np.append(times, results.time)
+        everyone = np.arange(len(nodes.table))
+        dated = {
+            each.title: np.isin(everyone, events.owners[events.states == each.state])
+            for each in listed
+            if not each.status
+        }
+        meaning = partial(unread.among_nodes, population=population, seen=(rows, times), dated=dated)
+        unread.account_for(nodes.table, [*needed, "entry", "exit"], meaning)
+    if results:
+        unread.account_for(
+            results.table, needed, partial(unread.among_results, results=results, declaration=declaration)
+        )
 
 
 def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"]) -> Study:
@@ -179,9 +245,9 @@ def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"
     account = {}
     for role, table in reader.tables.items():
         read = listing([table.header[at] for at in sorted(table.read)], 20)
-        unread = listing([column.name for column in table.unread()], 40)
+        left = listing([column.name for column in table.unread()], 40)
         account[f"data.{role}"] = f"{table.name}: {counted(len(table), 'row')}; columns read: {read}"
-        account[f"data.{role}"] += f"; left out: {unread}" * bool(unread)
+        account[f"data.{role}"] += f"; left out: {left}" * bool(left)
     options = reader.options
     if options.origin and len(times):
         origin = pd.Timestamp(options.origin).as_unit("s")
@@ -217,9 +283,10 @@ def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Populati
             f"The entry or exit of {counted(len(absent), 'node')} (first: {population.describe(absent[0])}) leaves no "
             f"stay within {span}. Such a node plays no part."
         )
-    for role, table in reader.tables.items():
-        if role != "edges":
-            note_weights(table)
+    for column, days in reader.dates:
+        # An entry, or the start of a contact or of a covariate, may well lie long before the study.
+        early_is_odd = column.table is reader.tables.get("edges") and not column.table.has("start")
+        check_far_times(days if early_is_odd else days.clip(min=start), column, span=(start, end))
     if not reader.options.events and (unseen := sum(not len(group.visit_times) for group in groups)):
         reader.note(
             f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."

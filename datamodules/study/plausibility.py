@@ -5,10 +5,12 @@ import re
 import numpy as np
 from jaxtyping import Float, Int
 
-from app.common.text import DataWarning, counted, fold, rows_named
-from datamodules.tables.table import Column, Table
+from app.common.text import DataWarning, counted, rows_named
+from datamodules.tables.cells import is_dated
+from datamodules.tables.table import Column
 
-_PLACEHOLDER = re.compile(r"-9+|9{2,}|-?9+8")
+UNKNOWN = {"unknown", "unk", "not known", "nk", "n/k", "dk", "don't know", "missing", "not recorded", "??", "???"}
+PLACEHOLDER = re.compile(r"-9+|9{2,}|-?9+8")
 
 
 def note_order(owner: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"], column: Column) -> None:
@@ -30,38 +32,43 @@ def note_order(owner: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"], 
     )
 
 
-def note_far_times(time: Float[np.ndarray, " row"], column: Column, stray_share: float = 0.05, few: int = 20) -> None:
-    """One mistyped year stretches a study, and the work with it. At most `stray_share` of the rows can lie apart."""
-    if len(time) < 4:
+def check_far_times(
+    time: Float[np.ndarray, " row"],
+    column: Column,
+    stray_share: float = 0.05,
+    few: int = 20,
+    span: tuple[float, ...] = (),
+) -> None:
+    """A mistyped year distorts a study, or drops an event or contact from it.
+
+    At most `stray_share` of the rows can lie apart. In a table other than the results, that is from the study's
+    `span` as well.
+    """
+    if len(time) < (1 if span else 4):
         return
     strays = max(1, int(stray_share * len(time)))
     far, skipped = (2, strays) if len(time) >= few else (10, 0)  # a gap, in spans of the other times
     for sign, side in ((1, "after"), (-1, "before")):
-        ordered = np.sort(sign * time)
+        ordered = np.sort(sign * np.append(time, span * (strays + 1)))
         inner = ordered[-strays - 1 :]
         gaps = np.diff(inner)
         spans = inner[:-1] - ordered[skipped]
-        for at in np.flatnonzero((gaps > far * spans) & (spans > 0))[:1]:
-            column.note(
-                sign * time > inner[at],
-                f"lies {gaps[at]:.6g} {side} the other times, most of which span {spans[at]:.6g}. If it is mistyped, "
-                "correct it: it distorts the estimates and slows the run.",
-                DataWarning,
-            )
+        # A study of a year or two needs no wider gap than most of a year.
+        by_a_year = (gaps > 300) & (gaps > spans) & is_dated(column)
+        for at in np.flatnonzero((by_a_year | (gaps > far * spans) & (not span)) & (spans > 0))[:1]:
+            marked = sign * time > inner[at]
+            remark = f"lies {gaps[at]:.6g} {side} the other times, which span {spans[at]:.6g}. Is it mistyped?"
+            if by_a_year[at]:
+                column.doubt(marked, remark)
+            column.note(marked, remark, DataWarning)
 
 
-def note_placeholders(values: Float[np.ndarray, " row"], column: Column) -> None:
+def refuse_placeholders(values: Float[np.ndarray, " row"], column: Column) -> None:
     """Surveys write -9 or 999 for no value."""
     distinct = np.unique(values)
     for value, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])) if len(distinct) > 2 else ():
         apart = np.abs(others - value).min() > 2 * np.ptp(others) or value < 0 <= others.min()
-        if apart and _PLACEHOLDER.fullmatch(f"{value:.15g}"):
-            remark = "is read as a number, but looks like a code for no value. If so, replace it."
-            column.note(values == value, remark, DataWarning)
-
-
-def note_weights(table: Table) -> None:
-    """For the tables whose rows take no weights."""
-    for column in table.unread():
-        if re.fullmatch(r"(?:.* )?(?:weights?|wt|wgt|freq|frequency|counts?)|n", fold(column.name)):
-            table.reader.note(f"{table.name}: the column `{column.name}` is not used; each row counts once.")
+        if apart and PLACEHOLDER.fullmatch(f"{value:.15g}"):
+            column.doubt(
+                values == value, f"looks like a code for no value. If so, list it in data.empty.{column.name}."
+            )

@@ -10,13 +10,15 @@ from jaxtyping import Float, Int, Real
 from app.common.errors import InputError
 from app.common.text import canonical, fold, label, listing
 from app.model.declaration import (
+    A_NUMBER,
     LOGNORMAL,
     Declaration,
     Test,
 )
 from app.model.study import NO_RESULT, has_result
 from datamodules.study.nodes import names, series_names
-from datamodules.study.plausibility import note_placeholders
+from datamodules.study.plausibility import refuse_placeholders
+from datamodules.study.spells import spells_as_visits
 from datamodules.study.wide import stack, time_titles
 from datamodules.tables.cells import numbers, times
 from datamodules.tables.table import Column, Reader, Table, is_missing, stacked
@@ -62,11 +64,13 @@ class ResultRows:
         return f"{series}node {self.node.cell(row)}, time {self.written_time.cell(row)}"
 
 
-def read_results(reader: Reader, declaration: Declaration) -> ResultRows:
+def read_results(reader: Reader, declaration: Declaration, for_simulation: bool) -> ResultRows:
     """The table of `data.observations`. Its dates set the study's origin."""
     tests = declaration.tests
-    table = reader.table("observations", ["node", "time", "series", "test", "result", *(test.column for test in tests)])
+    table = reader.table("observations", ["node", "time", "series", "test", "result", *(test.title for test in tests)])
     _refuse_counts(table, declaration)
+    if "stop" in reader.options.columns:
+        table = reader.tables["observations"] = spells_as_visits(table, declaration)
     node = names(table, "node")
     if fold(node.cell(-1)) in ("total", "totals", "sum") and (node.codes == node.codes[-1]).sum() == 1:
         node.refuse(node.codes == node.codes[-1], "looks like a row of totals. Delete it, or rename the node.")
@@ -81,14 +85,20 @@ def read_results(reader: Reader, declaration: Declaration) -> ResultRows:
     values = blank_rows(len(test), declaration)
     results = ResultRows(node, series, time, values, test, written, table)
     for index, (declared, column, cells) in enumerate(zip(tests, columns, declaration.cells, strict=True)):
-        own = np.flatnonzero((test == index) | (test < 0))
+        # The words of a numeric test come right after it, and share its rows.
+        own = np.flatnonzero((test == index - (declared.title != declared.column)) | (test < 0))
         column = column.among(own)
         if declared.results:
             found = _labelled(column, declared, lambda row, own=own: results.describe(own[row]))[:, None]
             given = found[:, 0] != NO_RESULT
             found = found[given]
         else:
-            column, given = column.filled()
+            words = [word for other in tests if other.title == declared.column for word in other.results]
+            if for_simulation:  # a new result may be a number, where this one is a word
+                column = replace(
+                    column, values=["1" if fold(cell) in map(fold, words) else cell for cell in column.values]
+                )
+            column, given = column.without(words).filled()
             found = _measurements(column, declared)
         values[own[given], cells.start : cells.start + found.shape[1]] = found
         if not given.any():
@@ -104,7 +114,7 @@ def read_results(reader: Reader, declaration: Declaration) -> ResultRows:
 def _layout(table: Table, declaration: Declaration) -> tuple[Column, np.ndarray, list[Column]]:
     """Each row's time as written, the test that it is about or else -1, and each test's cells."""
     tests = declaration.tests
-    by_test = any(table.has(test.column) for test in tests)
+    by_test = any(table.has(test.title) for test in tests)
     # With a column per test the layout is the usual one, and its time column goes by another name.
     if not by_test and table.optional("time") is None:
         covariates = [name.partition("=")[0].strip() for name in declaration.all_covariates]
@@ -115,9 +125,9 @@ def _layout(table: Table, declaration: Declaration) -> tuple[Column, np.ndarray,
             table.reader.note(f"{table.name}: the columns' titles were read as the times {listing(written.values, 4)}.")
             return written, test, [cells] * len(tests)
     written = table.column("time")
-    if table.has("result") and not by_test and (table.has("test") or len(tests) == 1):
+    if table.has("result") and not by_test and (table.has("test") or len(_spellings(table, tests)) == 1):
         return written, _tests_named(table, tests), [table.column("result")] * len(tests)
-    return written, np.full(len(table), -1), [table.column(test.column) for test in tests]
+    return written, np.full(len(table), -1), [table.column(test.title) for test in tests]
 
 
 def _refuse_counts(table: Table, declaration: Declaration) -> None:
@@ -131,25 +141,15 @@ def _refuse_counts(table: Table, declaration: Declaration) -> None:
         )
 
 
-def note_unread_results(results: ResultRows, tests: tuple[Test, ...]) -> None:
-    """Once all else is read: the columns that are left, if they hold what a test's results look like."""
-    table = results.table
-
-    def holds(column: Column, spelling: str, test: Test) -> bool:
-        column = column.filled()[0]
-        if not column.values or not (results.is_wide or spelling in fold(column.name)):
-            return False
-        if test.results:
-            return any((_positions(each, test) >= 0).mean() > 0.5 for each in (column, column.labelled()))
-        return all(_DECIMAL.fullmatch(value.lstrip("<>= ")) for value in column.values)
-
-    known = _spellings(table, tests).items()
-    if titles := [each.name for each in table.unread() if any(holds(each, name, tests[at]) for name, at in known)]:
-        remedy = "Give it a time as its title" if results.is_wide else "Add it to model.emissions"
-        table.reader.warn(
-            f"{table.name}: a column that seems to hold results was left out: `{'`, `'.join(titles)}`. "
-            f"{remedy} or, if it holds none, ignore this."
-        )
+def holds_results(column: Column, tests: tuple[Test, ...]) -> bool:
+    """Whether most of a column that is not read could be one test's results."""
+    column = column.filled()[0]
+    return any(
+        max((_positions(each, test) >= 0).mean() for each in (column, column.labelled())) > 0.5
+        if test.results
+        else all(_DECIMAL.fullmatch(value.lstrip("<>= ")) for value in column.values)
+        for test in tests
+    )
 
 
 def _labelled(column: Column, test: Test, describe: Callable[..., str]) -> Int[np.ndarray, " row"]:
@@ -160,7 +160,7 @@ def _labelled(column: Column, test: Test, describe: Callable[..., str]) -> Int[n
     for row in np.flatnonzero(positions == UNLISTED):
         raise InputError(
             f"{column.table.name}, row {column.rows[row]} ({describe(row)}): the model lists no result "
-            f"`{column.cell(row)[:60]}` for `{test.column}`, only {listing(test.results)}. "
+            f"`{column.cell(row)[:60]}` for `{test.title}`, only {listing(test.results)}. "
             "Correct the cell, empty it, or add the result to model.emissions or model.censored."
         )
     doubtful = column.map(lambda value: value.lower() in MAY_BE_RESULTS) & (positions == NO_RESULT)
@@ -182,22 +182,25 @@ def _positions(column: Column, test: Test) -> Int[np.ndarray, " row"]:
         name = label(value)
         if name not in exact and _DECIMAL.fullmatch(name):
             name = by_number.get(float(name.replace(",", ".")), name)
+        if name not in exact and A_NUMBER in exact and re.match(r"[-+<>=\u2264\u2265 ]*[.,]?[0-9]", name):
+            name = A_NUMBER
         return exact.get(name, loose.get(fold(name), NO_RESULT if is_missing(name) else UNLISTED))
 
     return column.map(position, np.int8)
 
 
 def _spellings(table: Table, tests: tuple[Test, ...]) -> dict[str, int]:
-    return {fold(table.reader.options.columns.get(test.column, test.column)): index for index, test in enumerate(tests)}
+    renamed = table.reader.options.columns
+    return {fold(renamed.get(test.title, test.title)): at for at, test in enumerate(tests) if test.title == test.column}
 
 
 def _tests_named(table: Table, tests: tuple[Test, ...]) -> Int[np.ndarray, " row"]:
     """Which test each row of a long table is about."""
-    if len(tests) == 1 and not table.has("test"):
+    if len(_spellings(table, tests)) == 1 and not table.has("test"):
         return np.zeros(len(table), dtype=int)
     column, known = table.column("test"), _spellings(table, tests)
     index = column.map(lambda value: known.get(canonical(value), -1), int)
-    listed = listing([test.column for test in tests])
+    listed = listing(list(known))
     column.refuse(
         index < 0, f"is not one of the model's tests ({listed}). Add it to model.emissions, or delete its rows."
     )
@@ -208,10 +211,12 @@ def _measurements(column: Column, test: Test) -> Float[np.ndarray, "row cell"]:
     """Each row's value and, for a declared test, its side: see `NumericTest`. No cell of `column` is empty."""
     signs = [re.findall("^(?:[<>]=?|[\u2264\u2265]|)" if test.laws else "^", value)[0] for value in column.values]
     bare = [value[len(sign) :].strip() or value for value, sign in zip(column.values, signs, strict=True)]
+    example = "List it in model.emissions, as in `S: {Undetermined: 1}`, or write it as a limit, as in `<10`."
+    column.refuse(~column.map(re.compile(r"\d").search), f"is not a number. {example}")
     values = numbers(replace(column, values=bare))
     sides = np.array([_SIDES[sign] for sign in signs], int)[column.codes]
     column.refuse(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
-    note_placeholders(values[sides == 0], column.among(sides == 0))
+    refuse_placeholders(values[sides == 0], column.among(sides == 0))
     if test.is_count:
         column.refuse((values < 0) | (values % 1 != 0), "is no count. Correct it, or use a continuous family.")
         values = values + sides * np.array([sign in ("<", ">") for sign in signs])[column.codes]

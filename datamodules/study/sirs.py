@@ -100,8 +100,8 @@ def _components(options: DataOptions, every: float | None, seed: int) -> list[Gr
     """The graph's connected components, as groups with no visits yet."""
     start = 0.0 if options.start is None else options.start
     end = 10.0 if options.end is None else options.end
-    if end <= start:
-        raise InputError(f"data.end ({end:g}) must be later than data.start ({start:g}).")
+    if not (isinstance(start, int | float) and isinstance(end, int | float) and start < end):
+        raise InputError(f"data.start ({start}) and data.end ({end}) must be numbers, and the end must be later.")
     every = (end - start) / 100 if every is None else every
     reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
     count, rng = options.num_nodes, np.random.default_rng([seed, GRAPH_STREAM])
@@ -125,8 +125,8 @@ def _components(options: DataOptions, every: float | None, seed: int) -> list[Gr
                 nodes=tuple(map(str, order[span].tolist())),
                 edge_index=np.stack([block.row, block.col]).astype(np.int64),
                 edge_weight=block.data,
-                start=start,
-                end=end,
+                start=float(start),
+                end=float(end),
                 visit_times=np.empty(0),
                 results=np.empty((0, size, 0), dtype=np.int8),
                 report_times=reports,

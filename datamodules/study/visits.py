@@ -17,12 +17,11 @@ from datamodules.study.covariates import Source, StepFunction, covariates_of_res
 from datamodules.study.events import Fits
 from datamodules.study.groups import Visits
 from datamodules.study.nodes import NodeRows
-from datamodules.study.plausibility import note_far_times, note_order
+from datamodules.study.plausibility import check_far_times, note_order
 from datamodules.study.population import Population, node_rows
 from datamodules.study.results import ResultRows, blank_rows, no_results
 from datamodules.tables.cells import open_times
 from datamodules.tables.sheets import MOST_ROWS
-from datamodules.tables.table import Table
 
 MOST_REPEATS = 50
 
@@ -67,9 +66,9 @@ def _within_window(results: ResultRows, population: Population, far: int = 20) -
     written, time, member = results.written_time.among(kept), results.time[kept], population.row_member[kept]
     if results.is_wide:
         titles = np.unique(written.codes, return_index=True)[1]
-        note_far_times(time[titles], written.among(titles))
+        check_far_times(time[titles], written.among(titles))
     else:
-        note_far_times(time, written)
+        check_far_times(time, written)
         note_order(member * (results.test.max() + 2) + results.test[kept], time, written)
     return Visits(member, time, results.values[kept], results.node.rows[kept])
 
@@ -91,10 +90,7 @@ def _with_repeats(results: ResultRows, member: Int[np.ndarray, " row"], cells: l
     repeat, visit = grouped.cumcount().sort_index().to_numpy(), grouped.ngroup().sort_index().to_numpy()
     if not repeat.any():
         return results
-    hint = ""
-    if results.series is None:
-        title = _separating_column(results.table, keys)
-        hint = f" If they belong to different series, set data.columns.series{f'={title}' if title else ''}."
+    hint = "" if results.series else " If they belong to different series, set data.columns.series."
 
     def where(chosen: Bool[np.ndarray, " found"]) -> str:
         numbers = list(dict.fromkeys(results.node.rows[row[chosen]].tolist()))[:2]
@@ -116,7 +112,7 @@ def _with_repeats(results: ResultRows, member: Int[np.ndarray, " row"], cells: l
                 distinct = clash[np.unique(value[clash], return_index=True)[1]]
                 raise InputError(
                     f"{where(np.isin(np.arange(len(row)), distinct))}: one test has several results at one time, and "
-                    f"no state can give them all.{hint} Else correct one, or allow test error in model.emissions."
+                    f"no state can give them all. Correct one, or allow test error in model.emissions.{hint}"
                 )
     results.table.reader.note(
         f"{where(visit == visit[most])}: a test is repeated at one time. The table has "
@@ -128,14 +124,6 @@ def _with_repeats(results: ResultRows, member: Int[np.ndarray, " row"], cells: l
         own = test == index
         values[row[own, None], repeat[own, None] * width + np.r_[span]] = results.values[row[own], span]
     return replace(results, values=values)
-
-
-def _separating_column(table: Table, keys: pd.DataFrame) -> str | None:
-    """The title of an unread column that tells the rows with equal `keys` apart, as one of trials would."""
-    for column in sorted(table.unread(), key=lambda column: len(column.values)) if len(keys) == len(table) else ():
-        if len(column.values) <= len(table) / 2 and not keys.assign(other=column.codes).duplicated().any():
-            return column.name
-    return None
 
 
 def draw_visits(

@@ -48,7 +48,7 @@ def time_titles(table: Table, tests: dict[str, int], covariates: list[str]) -> l
         elif after := _AFTER.fullmatch(rest):
             rest, word = after.groups()
         unit = next((unit for unit, words in UNITS.items() if re.fullmatch(words, word, re.IGNORECASE)), "")
-        if position in taken:
+        if position in taken or title in table.reader.options.ignore:
             continue
         if looks_like_time(rest):
             found.append(Title(position, rest, test, unit))
@@ -65,8 +65,7 @@ def time_titles(table: Table, tests: dict[str, int], covariates: list[str]) -> l
 
 def stack(table: Table, titles: list[Title]) -> tuple[Column, Column, Int[np.ndarray, " row"]]:
     """The times, cells and tests of these columns, one below the other."""
-    table.read.update(title.position for title in titles)
-    parts = [table.peek(title.position) for title in titles]
+    parts = [table.take(title.position) for title in titles]
     if any(part.labels != parts[0].labels for part in parts):
         parts = [part.labelled() for part in parts]
     which = np.arange(len(titles)).repeat(len(table))

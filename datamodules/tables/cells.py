@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from app.common.text import DataWarning
 from datamodules.tables.dates import is_date, parse, read_dates, unit_of
 from datamodules.tables.table import Column, Table, is_missing
 
@@ -76,12 +75,23 @@ def is_dated(column: Column) -> bool:
     return bool(column.values) and not are_numbers(column).any() and is_date(_texts(column.values))
 
 
+def given_times(column: Column, advice: str) -> Bool[np.ndarray, " row"]:
+    """The rows that have a time. The others must say in one way that there is none, for `?` may mean "unknown"."""
+    column = column.without(["inf", "+inf", "infinity"])
+    given = ~column.map(is_missing)
+    column.refuse(given & ~column.map(re.compile(r"\d").search), f"is no time. {advice}")
+    several = len(set(map(str.lower, column.among(~given).values))) > 1
+    unclear = ~given & column.map(lambda value: value == "?" or (several and value))
+    column.doubt(unclear, f"may mean that there is no such time, or that it is unknown. {advice}")
+    return given
+
+
 def open_times(table: Table, role: str, default: float) -> Float[np.ndarray, " row"]:
     """A column of times that may have gaps, or be absent."""
     values = np.full(len(table), default)
     if column := table.optional(role):
-        column, given = column.filled()
-        values[given] = times(column)
+        given = given_times(column, f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}.")
+        values[given] = times(column.among(given))
     return values
 
 
@@ -92,7 +102,7 @@ def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"
     """
     reader, every_row = column.table.reader, np.ones(len(column.codes), bool)
     origin, form = reader.options.origin, reader.options.date_format
-    column.refuse(column.map(is_missing), "is no time. Fill it in, or delete the row.")
+    column.refuse(~column.map(re.compile(r"\d").search), "is no time. Fill it in, or delete the row.")
     if not column.values or (origin is None and not sets_origin):
         if is_dated(column):
             problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
@@ -104,14 +114,17 @@ def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"
     if form == "numbers":
         values = numbers(column)
         if origin and not sets_origin:
-            kind = DataWarning if np.abs(values).min() > 1900 else str  # a year, or a spreadsheet's number for a date
-            column.note(every_row, f"is no date, so it counts days since {origin[:10]}.", kind)
+            remark = f"is no date, so it counts days since {origin[:10]}."
+            column.doubt(every_row & (np.abs(values).min() > 1900), f"{remark} Is it a year, or a spreadsheet's date?")
+            column.note(every_row, remark)
         return values
     moments = read_dates(column, texts, form)
     zero = moments.min().normalize() if origin is None else pd.Timestamp(origin)
     reader.options = replace(reader.options, origin=zero.isoformat())
     reader.note(f"{column.table.name}: dates were read as days since {zero.date()}; data.origin moves day 0.")
-    return ((moments - zero) / pd.Timedelta(days=1)).to_numpy(float)[column.codes]
+    days = ((moments - zero) / pd.Timedelta(days=1)).to_numpy(float)[column.codes]
+    reader.dates.append((column, days))
+    return days
 
 
 def unit(column: Column, values: Float[np.ndarray, " row"]) -> float:
@@ -125,7 +138,6 @@ def unit(column: Column, values: Float[np.ndarray, " row"]) -> float:
 
 def _form_of_digits(column: Column, texts: pd.Series) -> str:
     """`numbers`, unless most rows are like 20210304. One impossible date must not turn the others into numbers."""
-    reader, example = column.table.reader, f"{column.table.name}: times such as {texts[0]}"
     digits = texts.str.replace(r"\.0+$", "", regex=True)
     if not digits.str.fullmatch("[0-9]{6,14}").any():
         return "numbers"
@@ -138,12 +150,13 @@ def _form_of_digits(column: Column, texts: pd.Series) -> str:
         return float(years.between(1900, 2099).to_numpy()[column.codes].mean())
 
     if share("%Y%m%d", 8, 8) >= 0.5:
-        reader.note(f"{example} look like dates; if not, set data.date_format=numbers.")
+        column.table.reader.note(
+            f"{column.place}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers."
+        )
         return "%Y%m%d"
     forms = [form for width, forms in _DIGIT_DATES.items() for form in forms if share(form, width, width - 1) >= 0.75]
     if forms:
-        reader.warn(
-            f"{example} were read as plain numbers, but look like dates. "
-            f"Set data.date_format to {' or '.join(forms)}, or to `numbers`."
+        column.doubt(
+            column.codes >= 0, f"is a number that looks like a date. Set data.date_format to {' or '.join(forms)}."
         )
     return "numbers"

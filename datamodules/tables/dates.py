@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, label
+from app.common.text import label
 from datamodules.tables.table import Column
 
 _CLOCK = r"(?i)^(.*?)(?:(?:,?\s+(?:at\s+)?|T|(?<=[a-z][0-9]{4}):|(?<=[a-z]{3}[0-9]{2}):)([0-9]{1,2}:[0-9]{2}.*))?$"
@@ -38,11 +38,10 @@ def read_dates(column: Column, texts: pd.Series, form: str | None) -> pd.Series:
     typed = texts.str.match("[0-9]{1,2}[-/.][0-9]{1,2}[-/.]").to_numpy(bool)
     swappable = year_first & (moments.dt.day != moments.dt.month).to_numpy()
     if typed.any() and (moments[year_first].dt.day <= 12).all():
-        column.note(
+        column.doubt(
             swappable[column.codes],
             f"is a true date, in a mixture with text such as `{texts[typed].iloc[0]}`. "
             "A spreadsheet that converts only some dates swaps their day and month. Check them against the source.",
-            DataWarning,
         )
     return moments
 
@@ -132,5 +131,5 @@ def unit_of(moments: pd.DatetimeIndex, texts: pd.Series) -> float:
     if (moments.day == 1).all() and (written[0] == "months" if written else len(moments) > 2):
         months = np.gcd.reduce([12, *moments.month - 1]) if len(moments) > 3 else 1
         return float(months * 365.25 / 12)
-    weekly = moments.dayofweek.nunique() == 1 or (moments.dayofyear % 7 == 1).all()  # Stata's weeks start each year
+    weekly = moments.day_of_week.nunique() == 1 or (moments.day_of_year % 7 == 1).all()  # Stata's weeks start each year
     return 7.0 if written or (weekly and len(moments) > 4) else 1.0

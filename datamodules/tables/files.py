@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.io.common import get_handle
 
@@ -19,6 +20,16 @@ from datamodules.tables.sheets import MOST_BYTES, Score, Sheet, contained, from_
 from datamodules.tables.workbooks import read_workbook
 
 STATA, SPSS = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", rb"\$FL[23]@"
+# By display format: the moment that 0 stands for, and the unit. pyreadstat converts only the commonest formats.
+CLOCKS = {
+    "%-?t[cC]": ("1960", "ms"),
+    "%-?t?d": ("1960", "D"),
+    "%-?tw": ("1960", "W"),
+    "%-?tm": ("1960", "M"),
+    "%-?tq": ("1960", "3M"),
+    "%-?th": ("1960", "6M"),
+    "[AEJS]?DATE|MOYR|QYR|WKYR|YMDHMS": ("1582-10-14", "s"),
+}
 UNREAD = {
     rb"[XB]\n\0|A\n[23]\n[0-9]{6}\n": ("an R data file (.rds)", "In R, save the table with write.csv."),
     rb"RD[XAB][23]\n": ("an R workspace (.RData)", "In R, save the table with write.csv."),
@@ -105,9 +116,19 @@ def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
     for title, storage in about.readstat_variable_types.items():
         if storage == "float" and frame[title].dtype == float:  # widened, Stata's 0.1 would be 0.10000000149
             frame[title] = frame[title].astype("float32")
+    for title, display in about.original_variable_types.items():
+        for pattern, (zero, unit) in CLOCKS.items():
+            if re.match(pattern, display or "") and frame[title].dtype.kind in "if":
+                frame[title] = _moments(frame[title].round().to_numpy(), zero, unit)
     labels = {
         position: {label(code): str(word).strip() for code, word in about.variable_value_labels[title].items()}
         for position, title in enumerate(frame.columns)
         if title in about.variable_value_labels
     }
     return replace(from_frame(frame, path), labels=labels)
+
+
+def _moments(counts: np.ndarray, zero: str, unit: str) -> np.ndarray:
+    if unit == "W":  # each year has 52, and begins with a new one
+        return _moments(counts // 52, zero, "Y") + (counts % 52).astype("timedelta64[W]")
+    return (np.datetime64(zero) + counts.astype(f"timedelta64[{unit}]")).astype("datetime64[ms]")

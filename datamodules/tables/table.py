@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "nul
 MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's kinds of missing value
 """What people and programs write for no value, in lower case."""
 
+_NOT_A_VALUE = re.compile(r'(?i)["\u201d\u201e\u3003]+|\'\'|-"-|ditto|idem|(?:same )?as above|#(?:[a-z/0]+[!?]|#+)')
 GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
 
 
@@ -36,13 +37,18 @@ ROLES: tuple[str, ...] = (
     "start",
     "end",
 )
-ROLES += ("entry", "exit")
+ROLES += ("date", "entry", "exit", "stop", "to", "status")
 """The columns that mean the same whatever the model."""
 
 
 def is_missing(value: str) -> bool:
     """Whether a cell stands for no value."""
     return value.lower() in MISSING
+
+
+def is_listed(title: str, titles: list[str]) -> bool:
+    """Whether a key lists this column, by its title or as `*`."""
+    return "*" in titles or canonical(title) in map(canonical, titles)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Column:
     codes: Int[np.ndarray, " row"]
     rows: Int[np.ndarray, " row"]  # the file's own row numbers
     labels: dict[str, str] = field(default_factory=dict)  # Stata's and SPSS's words for the codes in `values`
+    titles: Shaped[np.ndarray, " row"] | None = None  # of each row's own column, where several were stacked
 
     @property
     def place(self) -> str:
@@ -74,6 +81,14 @@ class Column:
         if marked.any():
             raise InputError(f"{self._cite(np.arange(len(marked)) == marked.argmax())} {problem}")
 
+    def doubt(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
+        """Stop at the first marked row, unless `data.as_written` vouches for its column."""
+        if marked.any() and not is_listed(title := self._title(marked), self.table.reader.options.as_written):
+            self.refuse(marked, f"{problem} If it is meant as it stands, add {title} to data.as_written.")
+
+    def _title(self, marked: Bool[np.ndarray, " row"]) -> str:
+        return self.name if self.titles is None else self.titles[marked.argmax()]
+
     def note(self, marked: Bool[np.ndarray, " row"], remark: str, kind: type[str] = str) -> None:
         """Tell the user about the marked rows, if there are any."""
         if marked.any():
@@ -82,7 +97,7 @@ class Column:
     def _cite(self, marked: Bool[np.ndarray, " row"]) -> str:
         value = self.cell(marked.argmax())
         shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in value[:60])
-        where = f"{self.table.name}, {rows_named(self.rows[marked].tolist())}, column {self.name}"
+        where = f"{self.table.name}, {rows_named(self.rows[marked].tolist())}, column {self._title(marked)}"
         return f"{where}: `{shown}`" if value else f"{where}: the empty cell"
 
     def labelled(self) -> "Column":
@@ -94,7 +109,18 @@ class Column:
     def among(self, chosen: np.ndarray) -> "Column":
         """These rows alone, with the values that they hold."""
         used, codes = np.unique(self.codes[chosen], return_inverse=True)
-        return replace(self, values=[self.values[at] for at in used], codes=codes, rows=self.rows[chosen])
+        titles = None if self.titles is None else self.titles[chosen]
+        return replace(
+            self, values=[self.values[at] for at in used], codes=codes, rows=self.rows[chosen], titles=titles
+        )
+
+    def without(self, cells: Iterable[str]) -> "Column":
+        """With these cells emptied, whether they are given by their codes or their labels."""
+        unwanted = set(map(canonical, cells))
+        if not unwanted:
+            return self
+        spellings = zip(self.values, self.labelled().values, strict=True)
+        return replace(self, values=["" if unwanted & set(map(canonical, both)) else both[0] for both in spellings])
 
     def filled(self) -> tuple["Column", Bool[np.ndarray, " row"]]:
         """The column without the rows that have no value, and which rows are left."""
@@ -119,7 +145,8 @@ def stacked(columns: list[Column], name: str) -> Column:
     """Columns of one table, one below the other."""
     codes, values = pd.factorize(np.concatenate([column.map(str, object) for column in columns]))
     rows = np.concatenate([column.rows for column in columns])
-    return replace(columns[0], name=name, values=values.tolist(), codes=codes, rows=rows)
+    titles = np.array([column.name for column in columns], object).repeat([len(column.rows) for column in columns])
+    return replace(columns[0], name=name, values=values.tolist(), codes=codes, rows=rows, titles=titles)
 
 
 @dataclass(frozen=True)
@@ -142,6 +169,7 @@ class Table(Sheet):
         renamed = self.reader.options.columns
         # A title that was given another role has lost its own. A covariate or an event may share any column.
         taken = role in ROLES and any(fold(title) == role != other for other, title in renamed.items())
+        taken |= role in ROLES and role in map(canonical, self.reader.options.ignore)
         for wanted in filter(None, (renamed.get(role), None if taken else role)):
             alike = [at for at, title in enumerate(self.header) if canonical(title) == canonical(wanted)]
             same = [at for at in alike if self.header[at] == wanted and role in renamed] or alike
@@ -165,8 +193,19 @@ class Table(Sheet):
                 f"{self.name} has no column `{name}`; its columns are {listing(titles)}.{suggestion(name, titles)} "
                 f"Rename yours, or set data.columns.{role} to its name."
             )
+        return self.take(position)
+
+    def take(self, position: int) -> Column:
+        """A column that the study reads, with the cells of `data.empty` emptied."""
         self.read.add(position)
-        return self.peek(position)
+        column = self.peek(position)
+        for title, cells in self.reader.options.empty.items():
+            if is_listed(column.name, [title]):
+                column = column.without(cells)
+        if (odd := column.map(_NOT_A_VALUE.fullmatch)).any():
+            column.doubt(odd, "is a ditto mark, or a formula with no value. Write the value.")
+            column = column.without(["#VALUE!"])
+        return column
 
     def optional(self, role: str) -> Column | None:
         """The column with this role, which must be there only if data.columns names it."""
@@ -175,12 +214,11 @@ class Table(Sheet):
     def peek(self, position: int) -> Column:
         """A column, which does not thereby count as read."""
         codes, values = pd.factorize(self.body[position])
-        title = self.header[position] or f"number {position + 1}"
-        return Column(self, title, values.tolist(), codes, self.rows, self.labels.get(position, {}))
+        return Column(self, self.header[position], values.tolist(), codes, self.rows, self.labels.get(position, {}))
 
     def unread(self) -> list[Column]:
         """The columns that hold something and were not asked for. A first one with no title only numbers the rows."""
-        left = [self.peek(at) for at, title in enumerate(self.header) if at not in self.read and (at or title)]
+        left = [self.peek(at) for at, title in enumerate(self.header) if at not in self.read and title]
         return [column for column in left if any(column.values)]
 
 
@@ -193,6 +231,7 @@ class Reader:
     notes: list[str] = field(default_factory=list)
     summary: dict[str, str] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
+    dates: list[tuple[Column, np.ndarray]] = field(default_factory=list)  # each column of dates, with its times
 
     def note(self, remark: str) -> None:
         """Report what was merged, assumed or left out."""
@@ -225,6 +264,7 @@ class Reader:
         repeated = (body == header).all(axis=1) & (len(header) > 1)  # as in files that were joined end to end
         if repeated.any():
             self.note(f"{sheet.name}: skipped a repeat of the header ({rows_named(body.index[repeated])}).")
+        header[1:] = [title or f"number {at}" for at, title in enumerate(header[1:], 2)]
         table = Table(**vars(replace(sheet, header=header, body=body[~repeated])), reader=self)
         if not len(table) and role != "edges":
             raise InputError(f"{table.name} has no rows below its header. Add them, or leave data.{role} out.")

@@ -4,59 +4,60 @@ import io
 import posixpath
 import re
 import zipfile
+from contextlib import suppress
+from functools import reduce
 from xml.etree import ElementTree
 
 import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, fold, listing
+from app.common.text import fold, listing
 from app.config.data import DataOptions
 from datamodules.tables.sheets import HEADER_WITHIN, Score, Sheet, best_row, contained
 
 # calamine gives an error, and a formula that was never calculated, as an empty cell. Only the XML shows them.
 _ERROR = rb'[^>]*?\bt="e"[^>]*>(?!(?:<f[^<]*(?:</f>)?)?<v>#N/A)'
 _UNCALCULATED = rb'(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
-_VALUELESS = re.compile(rb'<(?:\w+:)?c\s(?=[^>]*?\br="([A-Z]+[0-9]+)")(?:%s|%s)' % (_ERROR, _UNCALCULATED))
+_VALUELESS = re.compile(rb'<(?:\w+:)?c\s(?=[^>]*?\br="([A-Z]+)([0-9]+)")(?:%s|%s)' % (_ERROR, _UNCALCULATED))
 
 
 def read_workbook(raw: bytes, path: str, role: str, score: Score, options: DataOptions, notes: list[str]) -> Sheet:
     """The sheet that `data.sheets` names for this role, or else the one whose header scores best."""
     try:
-        book, valueless = contained(_sheets, raw)
+        book = contained(_sheets, raw)
     except ValueError as error:
         raise InputError(
-            f"{path} cannot be read as a workbook ({error}). One stray cell far from the table can cause this. "
-            "Copy the table to a new workbook, or save it as CSV."
+            f"{path} cannot be read as a workbook ({error}). Copy the table alone to a new .xlsx file: "
+            "one stray cell far from the table can take gigabytes."
         ) from None
     headers = {name: best_row(list(rows.values())[:HEADER_WITHIN], score) for name, rows in book.items() if rows}
     chosen = _choose(list(book), {name: found[0] for name, found in headers.items()}, path, role, options, notes)
     grid = pd.DataFrame(list(book[chosen].values()), list(book[chosen]), dtype=str)
     position = headers[chosen][1]
     name = path if len(book) == 1 else f"{path} (sheet {chosen})"
-    if cells := valueless.get(chosen):
-        notes.append(
-            DataWarning(
-                f"{name}: an error, or a formula that was never calculated, counts as an empty cell "
-                f"({listing(cells, 3)}). Correct it, or open the workbook and save it."
-            )
-        )
     return Sheet(name, grid.iloc[position].tolist(), int(grid.index[position]), grid.iloc[position + 1 :])
 
 
-def _sheets(raw: bytes) -> tuple[dict[str, dict[int, list[str]]], dict[str, list[str]]]:
-    """By sheet: the rows that hold something, by their number; and the cells that ought to hold a value."""
+def _sheets(raw: bytes) -> dict[str, dict[int, list[str]]]:
+    """By sheet and number, the rows that hold something. A cell that is merged over several rows is in each."""
     opened = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    xml = _sheets_as_xml(zipfile.ZipFile(io.BytesIO(raw))) if raw.startswith(b"PK") else {}
     book = {}
     for name in opened.sheet_names:
         sheet = opened.get_sheet_by_name(name)
-        rows = enumerate(sheet.iter_rows() if sheet.start else (), 1)
-        book[name] = {number: list(map(_text, row)) for number, row in rows if row.count("") < len(row)}
-    if b"xl/workbook.xml" not in raw:
-        return book, {}
-    archive = zipfile.ZipFile(io.BytesIO(raw))
-    parts = _sheet_parts(archive).items()
-    return book, {name: [cell.decode() for cell in _VALUELESS.findall(archive.read(part))] for name, part in parts}
+        rows = sheet.to_python(skip_empty_area=False)
+        for letters, number in _VALUELESS.findall(xml.get(name, b"")):
+            with suppress(IndexError):  # outside the table
+                rows[int(number) - 1][reduce(lambda total, letter: 26 * total + letter - 64, letters, 0) - 1] = (
+                    "#VALUE!"
+                )
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+            for row in rows[top + 1 : bottom + 1]:
+                row[left : left + 1] = rows[top][left : left + 1]
+        first = sheet.start[1] if sheet.start else 0
+        book[name] = {at: list(map(_text, row[first:])) for at, row in enumerate(rows, 1) if row.count("") < len(row)}
+    return book
 
 
 def _text(cell: object) -> str:
@@ -84,12 +85,16 @@ def _choose(
     return names[0]
 
 
-def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
-    """Each sheet's file within an .xlsx archive."""
+def _sheets_as_xml(archive: zipfile.ZipFile) -> dict[str, bytes]:
+    """By name, for an .xlsx file. Other kinds of workbook give none."""
+    if "content.xml" in archive.namelist() and re.search(rb'rows-spanned="(?!1")', archive.read("content.xml")):
+        raise ValueError("it has merged cells, which are not read in an OpenDocument file")
+    if "xl/workbook.xml" not in archive.namelist():
+        return {}
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {link.get("Id"): link.get("Target", "") for link in links}
     return {
-        sheet.get("name", ""): posixpath.normpath(posixpath.join("xl", targets[link])).lstrip("/")
+        sheet.get("name", ""): archive.read(posixpath.normpath(posixpath.join("xl", targets[link])).lstrip("/"))
         for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
         for key, link in sheet.items()
         if key.endswith("}id")

@@ -135,7 +135,7 @@ def test_bad_cells(family, columns, message):
         ({"lognormal": {"mean": 1, "sd": 1}}, "y.I.lognormal takes meanlog and sdlog"),
         ({"normal": {"mean": 0, "sd": 0}}, "sd is 0, but a spread must be finite and above 0"),
         ({"poisson": {"mean": 1}}, "mixes counts"),
-        ({"999": 1}, "y.I must be one family"),
+        ({"normal": 3}, "y.I must be one family"),
     ],
 )
 def test_bad_laws(law, message):

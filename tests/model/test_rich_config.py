@@ -65,7 +65,7 @@ def run(command, out, *settings, config=None):
         ({"edges": None, "nodes": "node,x,y a,0,0 b,3,4"},
          ["model.transitions.0.kernel={exponential: 2.5}"], 4 / math.e**2),
         ({"nodes": "node,age b,-10 a,3"}, [EFFECT], 4 / math.e),
-        ({"observations": "node,time,state,years a,0,I,3 b,0,S, b,4,S,10"},
+        ({"observations": "node,time,state,years a,0,I,3 b,0,S,10 b,4,S,"},
          [EFFECT, "data.columns.age=years"], 4 * math.e),
         ({"nodes": "node,sex b,m a,F"}, ["model.transitions.0.contact_covariates={sex=f: -1}"], 4 / math.e),
         ({"observations": "node,time,state a,1,I b,0,S b,4,S"}, ["data.staggered=true"], 3),

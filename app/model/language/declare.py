@@ -9,7 +9,7 @@ from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
 from app.config.schema import Config, ModelOptions
 from app.model.arithmetic import REST, Expression, names_in, value_at
-from app.model.declaration import COUNTS, FAMILIES, Declaration, Distribution, Law, Test, state_test
+from app.model.declaration import A_NUMBER, COUNTS, FAMILIES, WORDS, Declaration, Distribution, Law, Test, state_test
 from app.model.language.parameters import check_horizons, derived_of, with_parameters, with_priors
 from app.model.language.terms import effects_of, part_of, term_of
 from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
@@ -158,8 +158,11 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
         for state in table:
             state_of(state, states, key)
         if is_numeric(table):
-            tests.append(numeric_test(column, table, states, words))
-            continue
+            numeric, table = numeric_test(column, table, states, words)
+            tests.append(numeric)
+            if not table:
+                continue
+            column += WORDS
         if missing := [state for state in states if state not in table]:
             raise InputError(
                 f"{key} has no row for the state {listing(missing)}. Say what the test shows in each state."
@@ -243,12 +246,24 @@ def is_numeric(table: dict[str, Any]) -> bool:
     return any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values())
 
 
-def numeric_test(column: str, table: dict[str, Any], states: tuple[str, ...], words: Vocabulary) -> Test:
+def numeric_test(
+    column: str, table: dict[str, Any], states: tuple[str, ...], words: Vocabulary
+) -> tuple[Test, dict[str, Any]]:
+    """Also returns, if some state can give a word such as `Undetermined`, each state's law of words or a number."""
     key = f"model.emissions.{column}"
-    laws = tuple(_numeric_law(table[state], f"{key}.{state}", words) if state in table else None for state in states)
-    if len({law.family in COUNTS for law in laws if law}) > 1:
+    laws, worded = {}, {}
+    for state, given in table.items():
+        row = by_label(given, f"{key}.{state}", "{normal: {mean: low, sd: noise}}")
+        worded[state] = {
+            name: value for name, value in row.items() if not isinstance(value, dict) and name not in FAMILIES
+        }
+        if family := {name: value for name, value in row.items() if name not in worded[state]}:
+            laws[state] = _numeric_law(family, f"{key}.{state}", words)
+            worded[state][A_NUMBER] = REST if worded[state] else 1
+    if len({law.family in COUNTS for law in laws.values()}) > 1:
         raise InputError(f"{key} mixes counts with continuous values, whose likelihoods do not compare. Use one kind.")
-    return Test(column, (), (), laws=laws)
+    has_words = any(row.keys() - {A_NUMBER} for row in worded.values())
+    return Test(column, (), (), laws=tuple(map(laws.get, states))), worded if has_words else {}
 
 
 def _numeric_law(given: Any, key: str, words: Vocabulary) -> Law:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from app import Exact, api
 from app.common.errors import InputError
+from app.config.data import DataOptions
 from app.config.settings import config_with
 from app.inference.exact.solver import exact_log_likelihood
 from app.model.declared import DeclaredModel
@@ -17,6 +18,7 @@ from app.model.language.declare import declare
 from datamodules.study.panel import read_panel
 from tests.helpers import dated_study as dated
 from tests.helpers.layouts import DAMAGE, DAY_0, EFFORT, FORMATS, STYLES, write
+from tests.helpers.panels import declared
 
 MODEL = {
     "states": ["S", "I", "R"],
@@ -35,8 +37,7 @@ def read(folder, model=None, data=None, form=",", quoted=True, **tables):
     for name, rows in tables.items():
         write([row.split(",") for row in rows.split()] if isinstance(rows, str) else rows, form, folder / name, quoted)
     paths = {name: str(folder / name) for name in tables}
-    config = config_with(None, {"model": MODEL | (model or {}), "data": DATA | paths | (data or {})})
-    return read_panel(config.data, declare(config), None)
+    return read_panel(DataOptions(**DATA | paths | (data or {})), declared(MODEL | (model or {})), None)
 
 
 def draw_study(rng):
@@ -88,7 +89,7 @@ def origin(style):
 
 
 def test_every_way_of_writing_the_tables_gives_the_same_likelihood(tmp_path):
-    rng, model = random.Random(0), DeclaredModel(declare(config_with(None, {"model": MODEL})))
+    rng, model = random.Random(0), DeclaredModel(declared(MODEL))
     for _ in range(25 * EFFORT):
         truth, style, form = draw_study(rng), rng.choice(STYLES), rng.choice(FORMATS)
         tables = {
@@ -136,7 +137,7 @@ PEOPLE, HEAT = "node,home,onset,cured a,x,2,5 b,x,,", "time,heat 0,1 9,2"
         ({"nodes": "node,home,onset,cured a,x,-2,5 b,x,,"}, "row 2: .* before its group starts at 0"),
         ({"nodes": "node,home,onset,cured a,x,2,5 b,x,6,4"}, r"node b .* jumps to R at time 4 \(data.nodes, row 3\)"),
         ({"nodes": "node,home,onset,cured a,x,2,5 b,x,,4"}, "node b .* leave it in S"),
-        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,yes,4"}, "row 3, column onset or cured: `yes` is not a number"),
+        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,yes,4"}, "row 3, column onset: `yes` is no time"),
         ({"nodes": "node,home,onset a,x,2 b,x,"}, "has no column `cured`"),
         ({"nodes": "node,onset,cured a,2,5"}, "data.layers names `home`"),
         ({"covariates": "time,heat 1,1 9,2"}, "column heat: node a has no value yet at time 0"),
@@ -162,44 +163,36 @@ PEOPLE, HEAT = "node,home,onset,cured a,x,2,5 b,x,,", "time,heat 0,1 9,2"
 def test_bad_input_gets_one_message_that_names_the_row_or_key(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         study = read(tmp_path, **{"nodes": PEOPLE, "covariates": HEAT} | changes)
-        Exact().check(DeclaredModel(declare(config_with(None, {"model": MODEL}))), study.train)
+        Exact().check(DeclaredModel(declared(MODEL)), study.train)
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"nodes": "node,home,onset,cured a,x,2,70 b,x,,"}, "left out 1 event for lying after data.end (row 2)"),
-        ({"nodes": "node,home,onset,cured a,no,2,5 b,no,,"}, "the 2 nodes that have `no` are all in contact"),
         ({"nodes": "node,home,onset,cured a,X,2,5 b,x,,"}, "`X` and `x` count as one"),
         ({"nodes": "node,home,onset,cured a,x,2,2 b,x,,"}, "a jump shares its time with another of its own"),
         ({"observations": "node,time,state a,2,S b,1,S"}, "The result is taken to come first"),
-        ({"observations": "node,time,state a,0,S a,1,S", "data": {"end": None}}, "followed only until its last row"),
-        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,, c,x.,,"}, "`x` and `x.` are two sets"),
-        ({"nodes": "node,home,onset,cured a,x,2,5 b,x,?,"}, "row 3, column onset: `?` counts as no event"),
         ({"covariates": "time,heat,wind 0,1,1 9,,2"}, "leaves the value before it in force"),
     ],
 )
 def test_what_is_assumed_is_said(tmp_path, changes, words):
     study = read(tmp_path, **{"nodes": PEOPLE, "covariates": HEAT} | changes)
     assert any(words in note for note in study.notes + study.warnings)
-    model = DeclaredModel(declare(config_with(None, {"model": MODEL})))
+    model = DeclaredModel(declared(MODEL))
     assert exact_log_likelihood(model, study.train).isfinite().all()
 
 
 def test_a_node_is_followed_until_its_exit_though_its_results_end_sooner(tmp_path):
     nodes, seen = "node,home,onset,cured,exit a,,,,30", "node,time,state a,0,S a,1,S"
     study = read(tmp_path, None, {"end": None}, nodes=nodes, observations=seen, covariates="time,heat 0,0")
-    model = DeclaredModel(declare(config_with(None, {"model": MODEL})))
+    model = DeclaredModel(declared(MODEL))
     assert exact_log_likelihood(model, study.train).item() == pytest.approx(-0.02 * 30)
 
 
 def log_likelihood(folder, model=None, **given):
     study = read(folder, model, **{"nodes": PEOPLE, "covariates": "time,heat -99,0"} | given)
-    return (
-        exact_log_likelihood(DeclaredModel(declare(config_with(None, {"model": MODEL | (model or {})}))), study.train)
-        .sum()
-        .item()
-    )
+    return exact_log_likelihood(DeclaredModel(declared(MODEL | (model or {}))), study.train).sum().item()
 
 
 LEAVING = "node,home,onset,cured,exit a,x,2,,9 b,x,6,,6"

@@ -10,9 +10,9 @@ import pyreadstat
 import pytest
 
 from app.common.errors import InputError
-from app.config.settings import config_with
-from app.model.language.declare import declare
+from app.config.data import DataOptions
 from datamodules.study.panel import read_panel
+from tests.helpers.panels import declared
 from tests.helpers.workbooks import MODEL, TERMS, book, results_of
 
 CONTACT = {"transitions": [*TERMS, {"jump": "S -> I", "rate": 0.1, "contact": "I"}]}
@@ -33,10 +33,9 @@ def read(tmp_path):
         for role, content in {"observations": observations, "edges": edges, "nodes": nodes}.items():
             if content is not None:
                 raw = content.replace("/", "\n").replace("\\\\", "/").encode() if isinstance(content, str) else content
-                data[role] = tmp_path / role
-                data[role].write_bytes(raw)
-        config = config_with(None, {"model": MODEL | (model or {}), "data": data})
-        return read_panel(config.data, declare(config), None)
+                data[role] = str(tmp_path / role)
+                (tmp_path / role).write_bytes(raw)
+        return read_panel(DataOptions(**data), declared(MODEL | (model or {})), None)
 
     return read
 
@@ -143,11 +142,11 @@ def test_refusals_name_the_place(read, table, message):
         read(table)
 
 
-def test_results_that_clash_name_both_rows_and_the_column_that_parts_them(read):
-    table = "node,time,state,row,run/a,0,S,1,x/a,1,S,2,x/a,0,S,3,y/a,1,I,4,y"
-    with pytest.raises(InputError, match=r"rows 3 and 5 \(node a, time 1\).*data.columns.series=run\."):
+def test_results_that_clash_name_both_rows_and_blame_no_covariate(read):
+    table = "node,time,state,feed/a,0,S,hay/b,0,S,hay/b,4,I,oats/b,4,S,/a,4,S,hay"
+    with pytest.raises(InputError, match=r"rows 4 and 5 \(node b, time 4\)") as refusal:
         read(table, {"emissions": {}})
-    assert len(read(table, {"emissions": {}}, columns={"series": "run"}).train) == 2
+    assert "feed" not in str(refusal.value)
 
 
 WEEKLY = "node,time,swab" + "".join(f"/{node},2022-05-{day:02},neg" for node in "abcdef" for day in (1, 8, 15, 22))
@@ -158,28 +157,12 @@ AGES = "node,age/7,30/8,41/9,35/10,{}"
 @pytest.mark.parametrize(
     ("keys", "warning"),
     [
-        ({"observations": "node,Baseline,day 7,last,age/a,neg,pos,pos,3"}, "left out: `Baseline`, `last`\\."),
-        ({"observations": "node,time,swab,swab 2/a,0,neg,pos"}, "left out: `swab 2`"),
-        ({"observations": "node,time,swab/a,030522,neg/a,130522,neg"}, "plain numbers.*%d%m%y"),
-        ({"observations": "node,time,swab/a,202211,neg/a,202301,neg"}, "plain numbers.*%Y%m"),
-        ({"observations": "node,time,swab/a,3052022,neg/a,13052022,neg"}, "plain numbers.*%d%m%Y"),
-        ({"observations": book([ROWS[0], [7, date(2022, 3, 5), "neg"], [7, "13/05/2022", "neg"]])}, "row 2.*mixture"),
-        ({"observations": WEEKLY + "/f,2023-05-29,neg"}, "row 26.*`2023-05-29` lies 372 after"),
-        ({"observations": WEEKLY + "/f,2002-05-29,neg"}, "row 26.*before the other times"),
+        ({"observations": "node,time,swab,swab 2/a,0,neg,pos"}, "column swab 2 seems to hold results"),
         ({"observations": "node,0,7,14,2100/a,neg,neg,neg,neg"}, "`2100` lies 2086 after"),
-        ({"observations": "node,time,swab/9.85E+14,0,neg"}, "row 2.*a spreadsheet rounded"),
-        ({"observations": book(ROWS, C3="#REF!", C4='=IF(1,"pos")', C5="#N/A")}, r"empty cell \(C3, C4\)"),
         ({"observations": DATED, "end": 2022}, "data.end=2022 counts days since 2022-05-03"),
-        ({"observations": DATED, "nodes": "node,exit/7,/8,44720"}, "row 3, column exit: `44720` is no date"),
         (
             {"observations": DATED, "model": CONTACT, "edges": "source,target,end/7,8,2022-04-01"},
             r"never holds \(row 2",
-        ),
-        ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(999)}, "row 5.*`999`.*code for no value"),
-        ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(-9)}, "row 5.*`-9`.*code for no value"),
-        (
-            {"observations": "node,time,swab,dose/a,0,neg,/a,5,neg,2", "model": effect("dose")},
-            "row 2.*from the st",
         ),
         ({"observations": PLAIN, "model": {"initial": "observed"}}, r"2 nodes fit several.*\{S: rest, I: p_1\}"),
     ],
@@ -201,14 +184,8 @@ def test_likely_misreads_are_warned_of(read, keys, warning):
         ({"observations": PLAIN + "/8,31,pos"}, "rows 5 and 6.*has 1 such repeat\\."),
         ({"observations": "series,node,time,swab/EU,a,0,neg/NA,a,0,neg"}, "`NA` is taken for the name of a series"),
         ({"observations": 'node,time,swab,said/a,0,neg,"ill/a,1,pos/b,0,pos,4"'}, r"several lines \(row 2\)"),
-        (
-            {"observations": "node,time,swab,Survey weight/a,0,neg,2"},
-            "`Survey weight` is not used",
-        ),
         ({"observations": PLAIN, "columns": {"time": "date"}}, "no column `date`, so its `time` is used"),
         ({"observations": "node,time,swab/a,2022-05-03 10:00+02:00,neg/a,2022-05-04 10:00,neg"}, "row 3.*no time zone"),
-        ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,/7,8,0.5"}, "number 3.*has weight 1"),
-        ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,weight,day/7,8,1,4"}, "`day`.*throughout"),
         ({"observations": PLAIN, "nodes": "node,entry/7,/8,/9,50"}, r"first: node 9\) leaves no stay"),
         ({"observations": "node,time,swab,dose/a,0,neg,2/a,5,neg,", "model": effect("dose")}, "row 3.*empty cell"),
         ({"observations": "node,time,swab,d/a,0,neg,2", "model": effect("d"), "nodes": "node,d/a,1"}, "is left out"),
@@ -228,3 +205,39 @@ def test_levels_and_their_reference(read):
     assert len(read(PLAIN, effect("region=NA"), nodes="node,region/7,NA/8,EU").train) == 2
     with pytest.raises(InputError, match="node 8 has no value of `mask`"):
         read(PLAIN, effect("mask=cloth"), nodes="node,mask/7,cloth/8,NA")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"observations": "node,Baseline,day 7,age/a,neg,pos,3"}, "column Baseline is not read"),
+        ({"observations": "node,time,swab/a,030522,neg/a,130522,neg"}, "looks like a date.*%d%m%y"),
+        ({"observations": "node,time,swab/a,202211,neg/a,202301,neg"}, "looks like a date.*%Y%m"),
+        ({"observations": "node,time,swab/a,3052022,neg/a,13052022,neg"}, "looks like a date.*%d%m%Y"),
+        ({"observations": book([ROWS[0], [7, date(2022, 3, 5), "neg"], [7, "13/05/2022", "neg"]])}, "row 2.*mixture"),
+        ({"observations": WEEKLY + "/f,2023-05-29,neg"}, "row 26.*`2023-05-29` lies 372 after"),
+        ({"observations": WEEKLY + "/f,2002-05-29,neg"}, "row 26.*before the other times"),
+        ({"observations": "node,time,swab/9.85E+14,0,neg"}, "row 2.*a spreadsheet rounded"),
+        ({"observations": PLAIN + "/unknown,3,pos"}, "row 6.*names no node"),
+        ({"observations": book(ROWS, C3="#REF!", C5="#N/A")}, "row 3, column swab.*formula with no value"),
+        ({"observations": book(ROWS, C4='=IF(1,"pos")', C2="#N/A")}, "row 4, column swab.*formula with no value"),
+        ({"observations": DATED, "nodes": "node,exit/7,/8,44720"}, "row 3, column exit: `44720` is no date"),
+        ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(999)}, "row 5.*`999`.*code for no value"),
+        ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(-9)}, "row 5.*`-9`.*code for no value"),
+        ({"observations": PLAIN, "model": effect("sex=f"), "nodes": "node,sex/7,f/8,unknown"}, "row 3.*reference"),
+        ({"observations": "node,time,swab,dose/a,0,neg,/a,5,neg,2", "model": effect("dose")}, "row 2.*from the start"),
+        ({"observations": "node,time,swab,Survey weight/a,0,neg,2"}, "column Survey weight is not read"),
+        ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,/7,8,0.5"}, "column number 3 is not read"),
+        ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,weight,day/7,8,1,4"}, "columns.date=day"),
+        ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,end/7,8,?"}, r"row 2, column end: `\?`"),
+        (
+            {"observations": DATED, "model": CONTACT, "edges": "source,target,end/7,8,2042-05-09/8,7,2022-05-20"},
+            "row 2, column end: `2042-05-09` lies",
+        ),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
+)
+def test_likely_misreads_are_refused_until_the_user_vouches_for_them(read, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(**keys)
+    assert read(**keys, ignore=["*"], as_written=["*"]).train

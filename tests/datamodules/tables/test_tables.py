@@ -3,10 +3,14 @@ import csv
 import gzip
 import io
 import lzma
+import os
 import zipfile
 from datetime import date, datetime, timedelta
+from functools import partial
 
+import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -15,6 +19,7 @@ from app.common.errors import InputError
 from app.config.data import DataOptions
 from datamodules.tables import files
 from datamodules.tables.cells import numbers, times
+from datamodules.tables.sheets import contained
 from datamodules.tables.table import Reader
 
 examples = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
@@ -101,6 +106,40 @@ def test_sheets_in_doubt_need_a_key(read):
     assert read(book, sheets={"observations": "New"})[:2] == (["2"], [0.5])
 
 
+def test_a_cell_that_is_merged_over_rows_is_in_each(read):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for row in (["Visits"], [None, "node", "time"], [None, "a", 1], [None, None, 2], [None, "b", 3]):
+        book.active.append(row)
+    for cells in ("A1:C1", "B3:B4"):
+        book.active.merge_cells(cells)
+    book.save(buffer)
+    assert read(buffer.getvalue()) == (["a", "a", "b"], [1, 2, 3], [3, 4, 5])
+
+
+@pytest.mark.parametrize(
+    ("write", "display", "counts", "days"),
+    [
+        (pyreadstat.write_dta, "%tcnn/dd/ccYY_hh:MM", [1_893_456_000_000, 1_893_585_600_000], [0, 1.5]),
+        (pyreadstat.write_dta, "%tdMonth_dd,_CCYY", [21_915, 21_925], [0, 10]),
+        (pyreadstat.write_dta, "%tw", [3120, 3173], [0, 373]),
+        (pyreadstat.write_dta, "%tm", [720, 722], [0, 60]),
+        (pyreadstat.write_dta, "%tq", [240, 241], [0, 91]),
+        (pyreadstat.write_sav, "MOYR8", [13_797_216_000, 13_799_894_400], [0, 31]),
+    ],
+)
+def test_dates_of_stata_and_spss_in_any_display_format(read, tmp_path, write, display, counts, days):
+    """Each first count is 1 January 2020."""
+    frame = pd.DataFrame({"node": ["a", "a"], "time": list(map(float, counts))})
+    write(frame, tmp_path / "saved", variable_format={"time": display})
+    assert read((tmp_path / "saved").read_bytes(), origin="2020-01-01T00:00Z")[1] == days
+
+
+@pytest.mark.parametrize("parse", [os.abort, partial(bytearray, 2**34)])
+def test_a_parser_that_crashes_or_takes_all_memory_ends_only_itself(parse):
+    with pytest.raises(ValueError, match="damaged, or too large"):
+        contained(parse)
+
+
 def test_ids_lose_a_decimal_zero_only_when_all_are_whole(read):
     assert read("node,time\n1.0,0\n1,1\n20.0,1\n")[0] == ["1", "1", "20"]
     assert read("node,time\n1.0,0\n1.1,1\n1.10,1\nNA,1\n")[0] == ["1.0", "1.1", "1.10", "NA"]
@@ -143,7 +182,7 @@ def test_times(read, cells, separator, keys, expected):
         (column_of(["2", "1,234"]), "row 3.*data.decimal"),
         (column_of(["1.234"], ";"), "row 2.*data.decimal"),
         (column_of(["0.5", "1.5", "2,5"]), "row 4.*one spelling"),
-        (column_of(["1", "2", "soon"]), "row 4, column time: `soon` is not a number"),
+        (column_of(["1", "2", "soon"]), "row 4, column time: `soon` is no time"),
         (column_of(["1", "inf"]), "row 3"),
         (column_of(["1", "1e999"]), "row 3.*too large"),
         (column_of(["1", "NA"]), "row 3.*no time"),
@@ -194,7 +233,7 @@ def test_what_a_csv_writer_saves_reads_back(read, rows, separator, encoding, quo
         numbered.append(len(lines))
     text = io.StringIO()
     csv.writer(text, delimiter=separator, quoting=quoting).writerows(lines)
-    found = read(text.getvalue().encode(encoding), encoding=encoding)
+    found = read(text.getvalue().encode(encoding), encoding=encoding, as_written=["node"])
     assert found == ([row[0] for row in rows], [row[1] for row in rows], numbered)
 
 

@@ -1,0 +1,81 @@
+"""Survival data: statuses, and results that are spells with a start and a stop."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from app.common.errors import InputError
+from app.common.text import canonical
+from app.model.declaration import Declaration
+from datamodules.study.nodes import names, series_names
+from datamodules.tables.cells import times
+from datamodules.tables.table import Column, Table, stacked
+
+YES = {"1", "true", "t", "yes", "y", "event", "dead", "died", "death", "deceased"}
+NO = {"0", "false", "f", "no", "n", "censored", "alive"}
+
+
+def happened(column: Column, level: str = "") -> Bool[np.ndarray, " row"]:
+    """The rows whose status is this `level` or, with none, says yes."""
+    if level:
+        found = ~column.without([level]).map(bool) & column.map(bool)
+        if not found.any():
+            raise InputError(f"{column.place}: no row has the status `{level}`. Correct it in data.events.")
+        return found
+    words = set(map(canonical, column.labelled().values))
+    column = column.labelled() if words <= YES | NO else column
+    column.refuse(
+        column.map(lambda value: canonical(value) not in YES | NO),
+        f"says neither yes nor no. Write 1 or 0, or name the event's status, as in `status: {column.name}=2`.",
+    )
+    return column.map(lambda value: canonical(value) in YES)
+
+
+def spells_as_visits(table: Table, declaration: Declaration) -> Table:
+    """A row at the start of each spell, and one at the stop of each node's last.
+
+    A spell ends in the state of its column `to`, if it has one and its `status` does not deny it. Where no column
+    says what state a spell is in, a node starts in the first, and goes on in the one that it reached.
+    """
+    test = declaration.tests[0]
+    start, stop = table.column("time"), table.column("stop")
+    if not declaration.recorded:
+        raise InputError("data.columns.stop: spells date the jumps between them. List those states in model.recorded.")
+    to, status = (None if role == test.column else table.optional(role) for role in ("to", "status"))
+    state = table.optional(test.column) if to else table.column(test.column)
+    series = series_names(table)
+    spells = pd.DataFrame({"series": series.codes if series else 0, "node": names(table, "node").codes})
+    spells[["start", "stop"]] = times(stacked([start, stop], start.name), sets_origin=True).reshape(2, -1).T
+    stop.refuse((spells.stop <= spells.start).to_numpy(), "is not after the spell's start. Correct one of the two.")
+    spells["jumped"] = happened(status) if status else to.filled()[1] if to else False
+    # mstate gives a spell one row for each jump that could end it.
+    spells = spells.sort_values(list(spells)).drop_duplicates(["series", "node", "start", "stop"], keep="last")
+    order, jumped = spells.index.to_numpy(), spells.jumped.to_numpy()
+    goes_on = spells.duplicated(["series", "node"], keep="last").to_numpy()
+    stop = stop.among(order)
+    stop.refuse(
+        goes_on & (spells.stop != spells.start.shift(-1)).to_numpy(),
+        "is not where the node's next spell starts. Correct it or, after a gap, go on under a new name.",
+    )
+    reached = pd.Series(to.labelled().map(str, object)[order] if to else None, spells.index, object).where(jumped)
+    if state:
+        during = state.labelled().map(str, object)[order]
+        ended = state.map(lambda value: canonical(value) in YES) & (canonical(state.name) in {"status", *YES})
+        state.doubt(ended, "is read as the state during its spell. If it is the one at the stop, set data.columns.to.")
+    else:
+        earlier = reached.groupby([spells.series, spells.node]).shift()
+        during = earlier.groupby([spells.series, spells.node]).ffill().fillna(test.results[0]).to_numpy()
+    stop.refuse(jumped & ~goes_on & (to is None), "ends in a jump, but to which state? Set data.columns.to.")
+    after = reached.fillna(pd.Series(during, spells.index))
+    contradicted = goes_on & reached.notna() & (after.map(canonical) != list(map(canonical, np.roll(during, -1))))
+    stop.refuse(contradicted.to_numpy(), "ends in another state than the next spell is in. Correct one of the two.")
+    position = table.find(test.column) if state else len(table.header)
+    opening = table.body.iloc[order].copy()
+    closing = opening.copy()
+    opening[position] = during
+    closing[position] = after.to_numpy()
+    closing[table.find("time")] = stop.map(str, object)
+    header = table.header if state else [*table.header, test.column]
+    return replace(table, header=header, body=pd.concat([opening, closing[~goes_on]]))

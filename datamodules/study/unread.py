@@ -1,0 +1,191 @@
+"""Columns that the study does not read. One that may change its table's meaning stops the run."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from app.common.errors import InputError
+from app.common.text import canonical, fold
+from app.model.declaration import Declaration
+from datamodules.study.population import Population
+from datamodules.study.results import ResultRows, holds_results
+from datamodules.study.spells import NO, YES
+from datamodules.tables.cells import are_numbers, is_dated
+from datamodules.tables.table import Column, Table, is_listed
+
+# Words of titles.
+HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|dob|birth.*|born|phone|interviewer|observer|row|unnamed"
+STAY = (
+    "t?start|entry|enter.*|admi[st].*|enrol.*|t?stop|end|until|exit.*|left|discharge.*|censor.*|follow ?up|fu|futime"
+    "|lost|death|died|dod"
+)
+STATUS = "^(status|event|cens.*|delta|outcome|dead|died|death|observed|obstype)$"
+FREQUENCY = "^(n|counts?|freq|frequency|wt|wgt|(survey|sampl.*|case) weights?)$"
+
+
+def account_for(table: Table, needed: list[str], meaning: Callable[[Column], str | None]) -> None:
+    """Refuse the first column left that has a possible `meaning`. Those that are `needed` will be read later."""
+    reader = table.reader
+    # One file may serve in several roles.
+    read = [each.header[at] for each in reader.tables.values() if each.name == table.name for at in each.read]
+    needed = [reader.options.columns.get(title, title) for title in needed]
+    read += [f"{title} date" for title in (*read, "entry", "exit") if table.has(title)]  # the same times, for people
+    for column in table.unread():
+        spared = is_listed(column.name, [*reader.options.ignore, *needed, *read])
+        if not spared and column.filled()[1].any() and (found := meaning(column)):
+            raise InputError(
+                f"{column.place} is not read, but may {found.replace('TITLE', column.name)}. "
+                f"If it does not matter, add {column.name} to data.ignore."
+            )
+
+
+def _titled(column: Column, words: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|\W", " ", column.name)
+    return bool(re.search(rf"\b(?:{words})\b", fold(spaced)))
+
+
+def _are_times(column: Column) -> bool:
+    """Whether it mostly holds numbers or dates, and more than yes and no."""
+    known = column.filled()[0]
+    return (known.map(re.compile(r"-?\d").match).mean() > 0.5 and not _is_binary(known)) or is_dated(known)
+
+
+def _is_binary(column: Column) -> bool:
+    return set(map(canonical, column.values)) <= YES | NO
+
+
+def _as_series(column: Column, population: Population) -> str | None:
+    labels = population.series_labels
+    found = set(map(labels.find, column.values))
+    if not column.table.has("series") and len(labels) > 1 and -1 not in found and 2 * len(found) > len(labels):
+        return "name each row's series. If so, title it `series`"
+    return None
+
+
+def among_edges(column: Column, population: Population) -> str | None:
+    """Any quantity may be a contact's time or its weight."""
+    known = column.filled()[0]
+    quantity = _are_times(column) or _titled(column, "day|week|month|wave|duration|frequency|direct.*")
+    numbering = _titled(column, "id") or known.values == list(map(str, range(1, len(known.rows) + 1)))
+    if _titled(column, HARMLESS) or (numbering and len(known.rows) > 2) or set(known.values) == {"1"}:
+        return None
+    if series := _as_series(column, population):
+        return series
+    if quantity or set(known.values) == {"0", "1"}:
+        return (
+            "say when a contact took place, or how strong it was. If so, set data.columns.date=TITLE for a contact "
+            "with one date, or likewise start, end or weight"
+        )
+    return None
+
+
+def among_covariates(column: Column, population: Population) -> str | None:
+    """A column may say whom a row is about, or until when it holds."""
+    table, labels = column.table, population.node_labels
+    if _titled(column, STAY) and _are_times(column):
+        return "end a value. A value holds until the next row, so add a row for the time at which it ends"
+    if series := _as_series(column, population):
+        return series
+    if table.has("node") or (_titled(column, HARMLESS) and not _titled(column, "name")):
+        return None
+    found = set(map(labels.find, column.values))
+    named = -1 not in found and (2 * len(found) > len(labels) or not are_numbers(column).any())
+    elsewhere = any(column.name in other.header for other in table.reader.tables.values() if other is not table)
+    if named or (elsewhere and not _titled(column, "date")) or _titled(column, "id|subject|patient|person|animal"):
+        return "say whom a row is about. If it names nodes, title it `node` or set data.columns.node=TITLE"
+    return None
+
+
+def among_results(column: Column, results: ResultRows, declaration: Declaration) -> str | None:
+    """A column may end a spell, count a row several times, part the series, or hold results at no known time."""
+    if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
+        return "count a row several times, whereas each counts once. If so, give each node rows of its own"
+    if _titled(column, HARMLESS):
+        return None
+    if results.is_wide:
+        return "hold results. If so, give it a time as its title" if holds_results(column, declaration.tests) else None
+    named = [test for test in declaration.tests if _titled(column, re.escape(fold(test.title)))]
+    if holds_results(column, tuple(named)):
+        column.table.reader.warn(f"{column.place} seems to hold results, and is left out. See model.emissions.")
+    rows = pd.DataFrame({"node": results.node.codes, "test": results.test, "time": results.time, "own": column.codes})
+    rows["series"] = results.series.codes if results.series else 0
+    owner = ["series", "node", "test"]
+    rows["written"] = results.written_time.map(canonical, object)
+    following = rows.sort_values("time").groupby(owner).written.shift(-1).dropna()
+    stops = len(following) > 2 and (column.map(canonical, object)[following.index] == following).mean() > 0.8
+    if _are_times(column) and (stops or _titled(column, STAY)):
+        return (
+            "end each row's spell, or the node's stay. If so, set data.columns.stop=TITLE, or give it in data.nodes "
+            "as `entry`, `exit` or an event"
+        )
+    if declaration.recorded and _titled(column, STATUS) and len(column.values) > 1:
+        return "say which times are those of events. If so, give those in data.nodes, with a status in data.events"
+
+    def disorder(keys: list[str]) -> tuple[float, float]:
+        """The share of the rows that repeat a time, and of the nodes whose times do not rise."""
+        steps = rows.groupby(keys).time.diff()
+        return rows.duplicated([*keys, "time"]).mean(), (steps <= 0).groupby([rows.series, rows.node]).any().mean()
+
+    if results.series is None and all(column.values) and 1 < len(column.values) <= len(rows) / 2:
+        (repeats, unordered), (left, still) = disorder(owner), disorder([*owner, "own"])
+        spans_visits = rows.duplicated([*owner, "own"]).mean() >= 0.5
+        if (repeats >= 0.25 and not left) or (unordered >= 0.5 and not still and spans_visits):
+            return (
+                "part rows that would be read as one node's. If they are several series, set data.columns.series=TITLE"
+            )
+    return None
+
+
+def among_nodes(
+    column: Column,
+    population: Population,
+    seen: tuple[Int[np.ndarray, " time"], Float[np.ndarray, " time"]],
+    dated: dict[str, Bool[np.ndarray, " row"]],
+) -> str | None:
+    """A column may hold entries, exits or the status of an event.
+
+    `seen` has the row and the time of every result and event. `dated` says which rows have an event, for each
+    column of events that has no status.
+    """
+    if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
+        return "count a row several times, whereas each is one node. If so, give each node a row"
+    stay = "say when a node came or left. If so, set data.columns.exit=TITLE or likewise entry, or see data.events"
+    if _titled(column, STAY) and _are_times(column):
+        return stay
+    if _titled(column, HARMLESS):
+        return None
+    known, given = column.filled()
+    if is_dated(known) or (are_numbers(known).all() and _bounds(known, given, *seen)):
+        return stay
+    for title, has in dated.items():
+        if len(column.values) <= 4 and _is_status(column, title, has):
+            return f"be the status of the event. If so, set data.events.{title} to {{state: ..., status: TITLE}}"
+    return _as_series(column, population)
+
+
+def _bounds(known: Column, given: np.ndarray, rows: np.ndarray, times: np.ndarray, chance: float = 0.005) -> bool:
+    """Whether the numbers lie on one side of their nodes' times, as shuffled ones would with less than this chance."""
+    values = np.full(len(given), np.nan)
+    values[given] = pd.to_numeric(pd.Series(known.map(str, object)).str.replace(",", "."), errors="coerce")
+    for sign in (1, -1):
+        extremes = pd.Series(sign * times).groupby(rows).max().dropna()
+        too_early = np.searchsorted(np.sort(sign * values), extremes) / len(values)
+        if not (sign * values[extremes.index] < extremes).any() and np.prod(1 - too_early) < chance:
+            return True
+    return False
+
+
+def _is_status(column: Column, title: str, has: Bool[np.ndarray, " row"]) -> bool:
+    """A status that agrees with the times adds nothing. One that does not, denies an event or tells of one."""
+    called = _titled(column, STATUS) or _titled(column, re.escape(fold(title).split()[0]))
+    with_time = np.unique(column.codes[has])
+    if len(with_time) > 1:
+        return called or (has.mean() > 0.9 and (_is_binary(column) or _titled(column, "status|cause|event")))
+    alike = np.isin(column.codes, with_time)
+    telling = called or _titled(column, "infected|case|ill") or (has.sum() >= 8 and has.sum() >= alike.sum() / 2)
+    return (
+        len(column.values) > 1 and telling and (alike & ~has).any() and canonical(column.cell(has.argmax())) not in NO
+    )
