@@ -1,7 +1,8 @@
 """The posterior of the parameters, against quadrature and closed forms."""
 
 from copy import deepcopy
-from itertools import pairwise
+from itertools import groupby, pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,12 @@ import app
 from app import api
 from app.common.errors import InputError
 from app.estimation.mcmc.draws import Draws, draws_of
+from app.estimation.mcmc.moves import Independent, RandomWalk
 from app.estimation.mcmc.paths import ChainPaths
 from app.estimation.mcmc.priors import PriorDensity, Priors
 from app.estimation.mcmc.sampling import Sampling
 from app.estimation.mcmc.state import DrawState
-from app.estimation.mcmc.target import Target, divide
+from app.estimation.mcmc.target import Position, Target, divide
 from app.inference.exact.solver import ExactLikelihood
 from app.model.weights import get_point, gradient, set_point
 from tests.helpers import rich_study
@@ -106,6 +108,29 @@ def test_draws_follow_the_posterior_by_quadrature(method):
     assert (effective >= 60).all() and model.values()["spread"] == 1
     assert (np.abs(logs.mean(0) - mean) < SIGMAS * deviation / np.sqrt(effective)).all()
     assert (np.abs(np.log(logs.std(0) / deviation)) < SIGMAS / np.sqrt(60)).all()
+
+
+def test_a_chain_neither_misses_a_plateau_nor_sticks_on_it():
+    """Two rates that the visits hardly resolve may both be huge. The proposals are fitted to the bulk alone."""
+
+    def log_density(logs):
+        up, down = np.exp(logs)
+        mixed = -np.expm1(-up - down) / (up + down)
+        chances = [1 - up * mixed, up * mixed, down * mixed, 1 - down * mixed]
+        return np.tensordot([33, 17, 20, 30], np.log(chances), 1) - (logs**2).sum(0) / (2 * 3.5**2)
+
+    grid = np.array(np.meshgrid(*[np.linspace(-4, 12, 321)] * 2))
+    plateau = special.softmax(log_density(grid))[grid[0] > 1].sum()
+    target = SimpleNamespace(paths=None, at=lambda at, *_, **__: Position(at, log_density(at.clip(-9, 30)), at, at))
+    root, rng = np.linalg.cholesky([[0.12, 0.07], [0.07, 0.12]]), np.random.default_rng(0)
+    bulk, walk = Independent(np.array([-0.5, -0.35]), root), RandomWalk.where_weak(root, np.full(2, 3.5))
+    here, drawn = target.at(bulk.centre), []
+    for _ in range(8000):
+        here = walk.move(target, bulk.move(target, here, 0, rng)[0], 0, rng)
+        drawn.append(here.point[0])
+    assert plateau > 0.05
+    assert_mean_is((np.reshape(drawn, (20, -1)) > 1).mean(1), plateau, precision=0.03)
+    assert max(len(list(stay)) for _, stay in groupby(drawn)) < 40
 
 
 def test_sampled_chains_go_on_from_a_stored_state_bit_for_bit():

@@ -34,11 +34,7 @@ FIRST_WINDOW, FEWEST_WINDOWS, WARM_R_HAT, WARM_SHARE = 12, 3, 1.2, 1 / 4
 START_SPREAD, START_SWEEPS, MOST_SWEEPS = 0.5, 10, 4
 WANTED_ACCEPTANCE, GAIN, WIDEST_ANGLE = 0.6, 0.1, 0.85 * math.pi
 GOOD_ACCEPTANCE = 0.4  # of independent proposals, which then need no Langevin steps beside them
-WEAK_GIVEN_PATHS, WEAK, WALK_SHARE = (
-    0.2,
-    0.4,
-    0.25,
-)  # deviations of a weight; and random-walk moves per step for each such weight
+WALK_SHARE = 0.25  # random-walk moves in a step, for each weak weight
 TRUST = 5  # a covariance counts as so many draws for each weight
 
 
@@ -115,7 +111,7 @@ class Sampling:
         state, target, moved = self.state, self.target, []
         assert state.root is not None
         deviations = np.linalg.norm(np.linalg.solve(target.prior.basis, np.diag(target.prior.deviations)), axis=1)
-        walk = RandomWalk.where_weak(state.root, deviations, WEAK if target.paths is None else WEAK_GIVEN_PATHS)
+        walk = RandomWalk.where_weak(state.root, deviations)
         if target.paths is not None:
             target.work += target.paths.refresh([each.loaded for each in positions], state.sweeps, rng)
         for chain, here in enumerate(positions):
