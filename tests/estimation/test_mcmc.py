@@ -23,8 +23,8 @@ from app.estimation.mcmc.target import Position, Target, divide
 from app.inference.exact.solver import ExactLikelihood
 from app.model.weights import get_point, gradient, set_point
 from tests.helpers import rich_study
+from tests.helpers.dated_tables import rich
 from tests.helpers.models import SIGMAS, assert_mean_is
-from tests.inference import test_dated_engine as dated_engine
 
 pytestmark = pytest.mark.filterwarnings("ignore:edges. no edge")
 BARE = {"output": {"report": False, "samples": 0, "likelihood_error": False}, "wandb": {"mode": "disabled"}}
@@ -59,7 +59,7 @@ def test_the_density_of_paths_and_its_gradient_are_those_worked_out_from_the_tab
 
 
 def test_the_mean_score_of_paths_is_the_likelihoods_with_recorded_jumps_stages_and_changing_covariates():
-    model, study = dated_engine.rich()
+    model, study = rich()
     paths, rng, scores = ChainPaths(model, study.train * 200, 1), np.random.default_rng(0), []
     paths.begin(rng)
     for _ in range(30):
@@ -134,7 +134,7 @@ def test_a_chain_neither_misses_a_plateau_nor_sticks_on_it():
 
 
 def test_sampled_chains_go_on_from_a_stored_state_bit_for_bit():
-    model, study = dated_engine.rich()
+    model, study = rich()
     method, again = app.SMC(app.Guide()), deepcopy(model)
     unbroken = Sampling(model, method, study.train)
     unbroken.round(0)
