@@ -70,7 +70,7 @@ def main() -> None:
     arguments = parser.parse_args()
     folder, options, weights = arguments.folder, load_config("fires").data.fire, Weights.bundled()
     cases, examples = list[tuple[Perimeter, Fire, list[np.ndarray]]](), {}
-    for perimeter in sorted(read_perimeters(folder / "perimeters.geojson"), key=lambda each: each.name):
+    for perimeter in sorted(read_perimeters(folder / "perimeters.geojson", []), key=lambda each: each.name):
         file = HotSpotFile(folder / f"{perimeter.name}.csv.gz", options)
         fire = file.fire(max(file.events, key=lambda event: len(event.spots)))
         end = fire.midnight(fire.last_day + 1)

@@ -57,7 +57,7 @@ def main() -> None:
     options, rng = config.data.fire, np.random.default_rng(config.seed)
     file, about = HotSpotFile(arguments.file, options), {"file": arguments.file.name, "settings": arguments.settings}
     if arguments.held_out:
-        perimeters = read_perimeters(Path(options.perimeters)) if options.perimeters else []
+        perimeters = read_perimeters(Path(options.perimeters), file.notes) if options.perimeters else []
         events = split(file.events, perimeters, options, config.seed, file.notes)[1]
         save("fire_bundled", about | scored([file.fire(each, options.train_days) for each in events], REPEATS, rng))
         save("fire_cut", about | scored(cut_fires(file, events, CUTS, config.seed), 1, rng))

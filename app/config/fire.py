@@ -38,6 +38,9 @@ class FireDataOptions:
         "detections, fires: whose rows to use. auto: all; for detections, Suomi NPP if the data has it.",
         choices=("auto", "suomi-npp", "noaa-20", "noaa-21", "all"),
     )
+    columns: dict[str, str] = option(
+        {}, "detections, fires: your titles for latitude, date, time, satellite and so on."
+    )
     min_confidence: float = option(30.0, "detections: a numeric confidence below this is low.", at_least=0, at_most=100)
     date_order: str = option(
         "auto", "detections: how to read 01/02/2024.", choices=("auto", "day-first", "month-first")
@@ -52,6 +55,8 @@ class FireDataOptions:
     min_cells: int = option(20, "detections: cells that an event must light in its first week.", at_least=1)
 
     bounds: list[float] = option([], "fires: use only hot spots within [west, south, east, north], in degrees.")
+    min_spots: int = option(10, "fires: hot spots that a fire needs, or half of min_cells if that is less.", at_least=1)
+    screen: bool = option(True, "fires: leave out static sources, and straight streaks of hot spots in one pass.")
     max_fires: int | None = option(None, "fires: use a random sample of this many. Default: all.", at_least=1)
     train_days: int = option(30, "fires: the most days of each fire that fit uses.", at_least=2)
     perimeters: str | None = option(None, "fires: mapped perimeters, as GeoJSON, from which fit learns.", path=True)

@@ -94,7 +94,7 @@ def _whole_fires(problem: WholeFireProblem, folder: Path, writing: AbstractConte
             f"These fires stop at the edge of their grid, which a fit would take for a stall: {listing(cramped, 5)}. "
             "Raise data.fire.margin."
         )
-    chosen = replace(data.fire, satellite="auto", bounds=[], max_fires=None, perimeters=None)
+    chosen = replace(data.fire, columns={}, satellite="auto", bounds=[], max_fires=None, perimeters=None)
     with writing:
         write_csv(
             pd.concat(hot_spot_table(fire, problem.file.satellites) for _, fire, _ in drawn), folder / "hot_spots.csv"

@@ -17,6 +17,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.common.errors import InputError
+from app.common.text import listing
 from app.config.data import DataOptions
 from datamodules.fire.common import CELL_KM, EPOCH, PLACE, ReadingLog, date_of, dates_of
 from datamodules.tables.files import MOST_BYTES, Sheet, read_sheet
@@ -26,13 +27,13 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet", ".json",
 COLUMNS = {
     "latitude": "latitude|lat",
     "longitude": "longitude|lon|long",
-    "date": "acqdate|yearday|date",
+    "date": "acqdate|yearday|date|acqdatetime|datetime|timestamp|datahoragmt",
     "time": "acqtime|time",
-    "satellite": "satellite",
+    "satellite": "satellite|satelite",
     "confidence": "confidence",
     "type": "type",
     "method": "methodofdetect|method",
-    "instrument": "instrument",
+    "instrument": "instrument|sensor",
     "scan": "scan",
     "track": "track",
 }
@@ -44,8 +45,14 @@ SATELLITES = {
     "aqua": "a|aqua|modisaqua",
     "terra": "t|terra|modisterra",
 }
+GEOSTATIONARY_KM = 2.0
 # The side of a pixel at nadir, by a word in the satellite's, the instrument's or the method's name.
-PIXEL_KM = {"modis|aqua|terra": 1.0, "avhrr|metop|fimma": 1.1, "goes|abi|fdc|seviri|himawari": 2.0}
+PIXEL_KM = {
+    "modis|aqua|terra": 1.0,
+    r"avhrr|metop|fimma|noaa.?1\d": 1.1,
+    r"goes|abi|fdc|seviri|himawari|meteosat|^(g|him?|h|met|msg|mtg)\W?\d": GEOSTATIONARY_KM,
+    r"viirs|npp|noaa.?2\d|jpss|^unnamed\W*$": CELL_KM,
+}
 DATE_FORMS = ("%Y %m %d", "%Y%j", "%Y%m%d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y")
 DATE_ORDERS = {"day-first": ("%d %m %Y", "%d %m %y"), "month-first": ("%m %d %Y", "%m %d %y")}
 
@@ -58,8 +65,15 @@ def read_hot_spots(log: ReadingLog, *, daily: bool) -> tuple[pd.DataFrame, Days]
     Args:
         log: Its path is one table, or a folder or a zip archive of them.
         daily: For daily maps, which take Suomi NPP alone if they can, and only days that are covered in full.
+            Otherwise only the rows of polar orbiters with a time of day are kept.
     """
-    rows = every = pd.concat(_read_tables(log.path, log), ignore_index=True)
+    rows = pd.concat(_read_tables(log.path, log), ignore_index=True)
+    unknown = "from " + rows["satellite"] + ", for which no column `instrument` says VIIRS, MODIS or AVHRR"
+    unusable = unknown.where(rows["pixel"].isna(), "")
+    if not daily:
+        unusable[rows["minute"].isna()] = "with no time of day (acq_time or Time, as in 0930; see data.fire.columns)"
+        unusable[rows["pixel"] == GEOSTATIONARY_KM] = "from geostationary satellites, which make no passes"
+    rows = every = log.without(rows, unusable)
     present = sorted(rows["satellite"].unique())
     satellite = log.options.satellite
     if satellite == "auto":
@@ -156,16 +170,20 @@ def _covered(file: str, table: pd.DataFrame, log: ReadingLog, daily: bool, *, bu
 def _read_table(path: Path, log: ReadingLog) -> pd.DataFrame:
     """Columns file, latitude, longitude, day, minute, satellite, and `rejected`: why a row is no fire, or "".
 
-    `pixel` is the instrument's nominal pixel side, and `scan` and `track` are the row's own, all in km.
+    `pixel` is the instrument's nominal pixel side if it is known, and `scan` and `track` are the row's own, all in km.
     """
     text = _read_columns(path, log)
     order = log.options.date_order
     forms = DATE_FORMS + DATE_ORDERS[_date_order(path, text["date"]) if order == "auto" else order]
     table = text[PLACE].apply(_numbers).assign(file=str(path), rejected="")
     table["day"] = _each(text["date"], lambda value: _day(value, forms))
-    table["minute"] = _each(text["time"], _minute)
+    minute = _each(text["time"], _minute)
+    if np.isnan(minute).all() and np.nan_to_num(stamped := _each(text["date"], _minute)).any():
+        minute = stamped  # a spreadsheet writes midnight beside every plain date, which is no time of day
+    table["day"] += np.nan_to_num(minute // 1440)  # a time zone may move it
+    table["minute"] = minute % 1440
     table["satellite"] = _each(text["satellite"], _satellite)
-    table["pixel"] = _each(text["satellite"] + " " + text["instrument"] + " " + text["method"], _pixel)
+    table["pixel"] = _each(table["satellite"] + " " + text["instrument"] + " " + text["method"], _pixel)
     for key in ("scan", "track"):
         size = _each(text[key], _number)
         table[key] = np.where((size > 0) & (size < 10), size, table["pixel"])
@@ -189,20 +207,23 @@ def _read_table(path: Path, log: ReadingLog) -> pd.DataFrame:
 
 def _read_columns(path: Path, log: ReadingLog) -> pd.DataFrame:
     """The known columns as text, "" where absent, indexed by row number."""
+    named = {key: _plain(title) for key, title in log.options.columns.items()}
+    if unknown := sorted(named.keys() - COLUMNS):
+        raise InputError(f"data.fire.columns: {unknown[0]} is none of {', '.join(COLUMNS)}.")
 
     def positions(header: Sequence[str]) -> dict[str, int]:
         """Of two spellings, the one listed first wins."""
         titles = [_plain(title) for title in header]
-        spellings = [(key, title) for key, known in COLUMNS.items() for title in reversed(known.split("|"))]
+        spellings = [(key, title) for key, known in (COLUMNS | named).items() for title in reversed(known.split("|"))]
         return {key: titles.index(title) for key, title in spellings if title in titles}
 
     options = DataOptions(encoding=log.encoding)
     sheet = _json_sheet(path) or read_sheet(str(path), "path", lambda row: len(positions(row)), options, log.notes)
     found = positions(sheet.header)
-    if set(REQUIRED) - set(found):
+    if absent := [key for key in (*REQUIRED, *named) if key not in found]:
         raise InputError(
-            f"{path} has no header with latitude, longitude and acq_date (FIRMS) or Lat, Lon and YearDay (HMS). "
-            "Give the download as CSV."
+            f"{path} has no header with a column for {absent[0]}; it begins with `{listing(sheet.header, 5)[:80]}`. "
+            "Give the download as CSV, or name its columns in data.fire.columns."
         )
     table = pd.DataFrame({key: sheet.body.iloc[:, position] for key, position in found.items()})
     table = table[(table[REQUIRED] != "").any(axis=1)]
@@ -248,7 +269,7 @@ def _satellite(text: str) -> str:
 
 
 def _pixel(names: str) -> float:
-    return next((km for words, km in PIXEL_KM.items() if re.search(words, names.lower())), CELL_KM)
+    return next((km for words, km in PIXEL_KM.items() if re.search(words, names.lower())), np.nan)
 
 
 def _number(text: str) -> float:
@@ -287,8 +308,8 @@ def _day(text: str, forms: Sequence[str]) -> float:
 
 
 def _minute(text: str) -> float:
-    """Minutes into the day from 0554, 18, 926.0, 15:20:00 or 3:20 PM, or NaN."""
-    if clock := re.match(r"\d\d?:\d\d.*", text):
+    """Minutes into the day from 0554, 18, 926.0, 3:20 PM or a timestamp, in UTC; or NaN."""
+    if clock := re.search(r"\d\d?:\d\d.*", text):
         with suppress(ValueError):
             return pd.Timestamp(f"{EPOCH} {clock[0]}").timestamp() // 60
     hours, minutes = divmod(_number(text), 100)

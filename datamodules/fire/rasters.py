@@ -68,7 +68,9 @@ class Raster:
             return {self.name: _warped(path, band, fire, 1)}
         values = _warped(path, band, fire, fine)
         if self.direction:
-            sloped = values >= 0  # slope maps mark flat ground with a negative aspect
+            # Slope maps mark flat ground with an aspect of -1 or -9999. Other negative values are directions.
+            signed = ((values >= -360) & (values < 0) & (values != -1)).any()
+            sloped = values >= (-360 if signed else 0)
             layers = {f"{self.name}_{each.__name__}": each(np.radians(values)) * sloped for each in (np.sin, np.cos)}
         elif len(levels := np.unique(values[np.isfinite(values)])) > most_classes or self.days:
             raise InputError(f"data.fire.categories: {self.path} must be one band with at most {most_classes} classes.")
@@ -177,4 +179,5 @@ def _warped(path: Path, band: int, fire: Fire, fine: int) -> Float[np.ndarray, "
             dst_nodata=np.nan,
             resampling=warp.Resampling.average if fine == 1 else warp.Resampling.nearest,
         )
-    return np.where(np.abs(values) < 1e30, values, np.nan).astype(float)
+        values = np.where(np.abs(values) < 1e30, values, np.nan).astype(float)
+        return values * image.scales[band - 1] + image.offsets[band - 1]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
+from scipy.stats import mode
 
 from app.common.errors import InputError
 from app.common.text import listing
@@ -28,8 +29,6 @@ from datamodules.fire.common import (
 )
 from datamodules.fire.events import cells_within, event_name, link_events
 from datamodules.fire.hot_spots import Days, keep_usable, read_hot_spots
-
-GEOSTATIONARY_KM = 2.0
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,6 @@ class HotSpotFile:
         self.options = options
         self.notes = log.notes
         rows, covered = read_hot_spots(log, daily=False)
-        unusable = pd.Series("", rows.index)
-        unusable[rows["pixel"] >= GEOSTATIONARY_KM] = "from geostationary satellites, which make no passes"
-        unusable[rows["minute"].isna()] = "with no time of day (acq_time or Time, as in 0930)"
-        rows = log.without(rows, unusable)
         days = np.unique(rows["day"])
         self.first_day = int(days[0])
         self.last_day = int(days[-1])
@@ -78,6 +73,10 @@ class HotSpotFile:
             west, south, east, north = options.bounds
             within = (rows["longitude"] - west) % 360 <= (east - west) % 360.001
             rows.loc[~(within & rows["latitude"].between(south, north)), "rejected"] = "outside data.fire.bounds"
+        if options.screen:
+            rows.loc[_streaks(rows[rows["rejected"] == ""], options), "rejected"] = (
+                "in straight streaks (data.fire.screen)"
+            )
         self.events = self._events(keep_usable(rows, log).drop(columns=["file", "rejected"]), path)
         if early := [event.is_ongoing() for event in self.events if event.spots["day"].iloc[0] == self.first_day]:
             self.notes.append(
@@ -141,9 +140,11 @@ class HotSpotFile:
         labels = link_events(points, spots["day"].to_numpy(), self.options)
         least = self.options.min_cells
         most = np.bincount(labels, np.ceil(_footprints(spots) + 1).prod(1))  # cells that each event lights
-        large = most[labels] >= least
+        spots_needed = min(self.options.min_spots, least // 2)  # a few wide pixels touch many cells, and show little
+        large = ((most >= least) & (np.bincount(labels) >= spots_needed))[labels]
         events = []
         wide = []
+        static = []
         for _, own in spots[large].groupby(labels[large]):
             first = own.index[tick[own.index] == tick[own.index[0]]]
             middle = first[middle_of(points[first])]
@@ -152,13 +153,24 @@ class HotSpotFile:
             name = event_name(tick[middle] // TICKS, *centre)
             if np.prod(np.ptp(place, axis=0) + 2 * self.options.margin / CELL_KM) > most_cells:
                 wide.append(name)
-            elif (entry := self._entry(own, place)) is not None:
+            elif (entry := self._entry(own, place)) is None:
+                continue
+            elif self.options.screen and _is_static(own, place):
+                static.append(name)
+            else:
                 events.append(Event(name, centre, entry, own, self.first_day))
-        reasons = f"{len(most) - len(events) - len(wide)} lit fewer than {least} cells (data.fire.min_cells)"
+        reasons = (
+            f"{len(most) - len(events) - len(wide + static)} lit fewer than {least} cells (data.fire.min_cells) or had "
+            f"under {spots_needed} hot spots (data.fire.min_spots)"
+        )
+        if static:
+            reasons += (
+                f"; {len(static)} stay in one place for days, as flares do (data.fire.screen): {listing(static, 3)}"
+            )
         if wide:
             reasons += f"; {listing(wide, 3)} would need over {most_cells:,} cells (data.fire.link_distance)"
         if not events:
-            raise InputError(f"{path} holds no fire to follow: {reasons}. Lower that key.")
+            raise InputError(f"{path} holds no fire to follow: {reasons}. Change those keys.")
         self.notes.append(f"Found {len(events)} fires in {len(most)} events: {reasons}.")
         return sorted(events, key=lambda event: event.name)
 
@@ -171,6 +183,34 @@ def first_to_light(place: Float[np.ndarray, "spot 2"], size: Float[np.ndarray, "
 
 def _footprints(spots: pd.DataFrame) -> Float[np.ndarray, "spot 2"]:
     return np.column_stack([spots["track"], spots["scan"]]) / CELL_KM
+
+
+def _is_static(spots: pd.DataFrame, place: Float[np.ndarray, "spot 2"], *, days: int = 5) -> bool:
+    """Whether it is seen on so many days, with hot spots that typically lie within a footprint of one point."""
+    offsets = (place - np.median(place, axis=0)) / _footprints(spots)
+    return spots["day"].nunique() >= days and np.square(offsets).sum(1).mean() < 1
+
+
+def _streaks(rows: pd.DataFrame, options: FireDataOptions, *, least: int = 30, flank: int = 4) -> list[int]:
+    """The rows on a line that a faulty detector drew in one pass, found by a Hough transform (Duda & Hart 1972).
+
+    Such a line is one cell wide and has hot spots in at `least` so many cells along it. The `flank` cells on its two
+    sides have under half as many, which no real front over that distance does.
+    """
+    labels = link_events(to_space(rows[PLACE]), rows["tick"].to_numpy(), options)  # within minutes, and not days
+    large = np.bincount(labels)[labels] >= least
+    normals = np.exp(1j * np.linspace(0, np.pi, 720, endpoint=False))
+    found = []
+    for _, own in rows[PLACE][large].groupby(labels[large]):
+        place = cells_from(own.iloc[0], own) @ (1, 1j)
+        turned = place / normals[:, None]  # across the line, and along it
+        middles, counts = mode(np.round(2 * turned.real) / 2, axis=1)
+        best = counts.argmax()
+        apart = np.abs(turned[best].real - middles[best])
+        line = apart < 0.5
+        if len(np.unique(turned[best, line].imag // 1)) >= least and (apart < flank).sum() < 1.5 * line.sum():
+            found += list(own.index[line])
+    return found
 
 
 class PassLog:

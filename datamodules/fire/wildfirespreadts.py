@@ -27,7 +27,7 @@ DIRECTIONS = 7, 13, 19  # wind, aspect and forecast wind, in degrees
 LAND_COVER = 16
 CLASSES = range(1, 18)
 DETECTION = 22  # a time of day, as hhmm or as hours, with NaN or 0 for no fire
-CACHE_VERSION = 3  # raise it whenever the readers change what they return
+CACHE_VERSION = 4  # raise it whenever the readers change what they return
 
 
 @dataclass
@@ -153,8 +153,9 @@ def _read_geotiffs(files: list[Path], crop: Crop, log: ReadingLog) -> None:
                     raise ValueError("its grid differs from that of the earlier days")
                 if _last_byte(image) > files[index].stat().st_size:
                     raise ValueError("it is truncated")
-                values = image.read([band + 1 for band in (*options.bands, DETECTION)], window=window, masked=True)
-                values = values.astype(np.float32).filled(np.nan)
+                bands = np.array([*options.bands, DETECTION])
+                scale, offset = np.array([image.scales, image.offsets])[:, bands, None, None]
+                values = (image.read(list(bands + 1), window=window, masked=True) * scale + offset).filled(np.nan)
                 area = image.read(DETECTION + 1, masked=True) if options.filtered_area == "image" else values[-1]
                 if grid is None and image.crs:
                     corner = image.window_transform(window)[:6]

@@ -3,6 +3,7 @@
 import json
 import zipfile
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -24,40 +25,15 @@ from datamodules.fire.load import load_weeks
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import split
 from datamodules.fire.whole import HotSpotFile
+from tests.helpers.fires import EAST, front, hours, only_fire, saved
 
 rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
 QUICK = ["wandb.mode=disabled", "output.effort=0.01", "fire.pictures=0", "data.fire.margin=3"]
-EAST = 0.0044  # degrees in a cell, at 40 north
-
-
-def front(days=4, times=("0930", "2030"), satellite="N", north=40.0, west=-120.0):
-    """Five hot spots abreast, which move one cell east with each day."""
-    rows = [
-        (north + 0.0034 * row, west + EAST * day, f"2024-07-{day + 1:02d}", time, satellite)
-        for day in (range(days) if isinstance(days, int) else days)
-        for time in times
-        for row in range(5)
-    ]
-    return pd.DataFrame(rows, columns=["latitude", "longitude", "acq_date", "acq_time", "satellite"])
-
-
-def saved(folder, *tables):
-    pd.concat(tables).to_csv(folder / "spots.csv", index=False)
-    return folder / "spots.csv"
-
-
-def only_fire(path, encoding=None, **options):
-    file = HotSpotFile(path, FireDataOptions(**{"min_cells": 5, "link_days": 4, **options}), encoding)
-    return file.fire(file.events[0]), file.notes
 
 
 def week(path, encoding=None):
     data = load_weeks("detections", str(path), FireDataOptions(min_cells=5, link_days=4), 0, encoding=encoding)
     return data.train[0].fire, " ".join(data.notes)
-
-
-def hours(fire):
-    return np.rint((fire.passes.time + fire.origin - fire.first_day) * 24 * 2) / 2
 
 
 def run(command, out, *settings):
@@ -98,6 +74,22 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
     assert -120.02 < west < -119.999 and -119.966 < east < -119.94 and 39.98 < south < north < 40.03
     assert list(pd.read_csv(tmp_path / "run" / "areas.csv")["forecast"][:12]) == [0] * 9 + [1] * 3
     assert "data:image/png" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_an_outline_that_is_cut_at_the_antimeridian_keeps_the_right_hand_rule(tmp_path):
+    fire = only_fire(saved(tmp_path, front(1, west=179.999)))[0]
+    reached = np.zeros((1, *fire.shape))
+    reached[0, 5:-5, 5:-5] = 1
+    reached[0, 8:10, 7:9] = 0  # a hole, west of the cut
+    days = pd.DataFrame({"fire": ["a"], "date": "2024-07-01", "forecast": 0})
+    (feature,) = maps.outlines(SimpleNamespace(fire=fire, reached=reached, days=days))
+    polygons = sorted(json.loads(json.dumps(feature))["geometry"]["coordinates"], key=len)
+    areas = [
+        [pyproj.Geod(ellps="WGS84").polygon_area_perimeter(*np.transpose(ring))[0] for ring in each]
+        for each in polygons
+    ]
+    assert [np.sign(each).tolist() for each in areas] == [[1], [1, -1]]
+    assert sum(map(sum, areas)) / 1e6 == pytest.approx(feature["properties"]["area_km2"], rel=0.001)
 
 
 def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
@@ -332,3 +324,20 @@ def test_rasters_are_reprojected_and_encoded(tmp_path):
     assert found.terrain[2] + scales["cover=7"][0] == pytest.approx(1.0 * (longitude > -120), abs=0.3)
     assert list(found.weather[0, :4]) == [0, -1, 1, 0]  # the first pass is at night, in the fire day of 30 June
     assert "The raster heat lacks values" in covariates.notes()[0]
+
+
+@pytest.mark.parametrize(
+    ("degrees", "sine"), [((-90, -90), -1), ((270, 270), -1), ((-1, 90), 0.5), ((-9999, 90), 0.5), ((-1, -90), -0.51)]
+)
+def test_negative_directions_count_unless_they_mark_flat_ground(tmp_path, degrees, sine):
+    path = geotiff(tmp_path / "wind.tif", np.tile(degrees, (1, 1000, 500)), pixel=0.001)
+    (raster,) = Covariates(FireDataOptions(rasters=[path], directions=["wind"])).rasters
+    assert raster.on(only_fire(saved(tmp_path, front()))[0])["wind_sin"].mean() == pytest.approx(sine, abs=0.05)
+
+
+def test_each_band_of_a_packed_raster_has_its_own_scale_and_offset(tmp_path):
+    path = geotiff(tmp_path / "heat.tif", np.full((2, 100, 100), 1500), ["2024-07-01", "2024-07-02"])
+    with rasterio.open(path, "r+") as image:
+        image.scales, image.offsets = (0.01, 0.02), (273, 250)
+    (raster,) = Covariates(FireDataOptions(rasters=[path])).rasters
+    assert raster.on(only_fire(saved(tmp_path, front()))[0])["heat"][1:3] == pytest.approx([288, 280])

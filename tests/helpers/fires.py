@@ -1,14 +1,17 @@
 import numpy as np
+import pandas as pd
 import torch
 
-from app.config.fire import FireModelOptions
+from app.config.fire import FireDataOptions, FireModelOptions
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
 from datamodules.fire.week import FireWeek
+from datamodules.fire.whole import HotSpotFile
 
+EAST = 0.0044  # degrees in a cell, at 40 north
 TINY_UTAE = {
     "encoder_widths": [4, 4],
     "decoder_widths": [4, 4],
@@ -45,3 +48,28 @@ def fire_system(week, **options):
 def fire_method(model, method="twistnet-kl", **options):
     options = InferenceOptions(method, **{"particles": 3, "guide_iterations": 2, **options})
     return shaken(build_fire_method(model, options, NetworkOptions(width=4, table_width=4)))
+
+
+def front(days=4, times=("0930", "2030"), satellite="N", north=40.0, west=-120.0):
+    """Five hot spots abreast, which move one cell east with each day."""
+    rows = [
+        (north + 0.0034 * row, west + EAST * day, f"2024-07-{day + 1:02d}", time, satellite)
+        for day in (range(days) if isinstance(days, int) else days)
+        for time in times
+        for row in range(5)
+    ]
+    return pd.DataFrame(rows, columns=["latitude", "longitude", "acq_date", "acq_time", "satellite"])
+
+
+def saved(folder, *tables):
+    pd.concat(tables).to_csv(folder / "spots.csv", index=False)
+    return folder / "spots.csv"
+
+
+def only_fire(path, encoding=None, **options):
+    file = HotSpotFile(path, FireDataOptions(**{"min_cells": 5, "link_days": 4, **options}), encoding)
+    return file.fire(file.events[0]), file.notes
+
+
+def hours(fire):
+    return np.rint((fire.passes.time + fire.origin - fire.first_day) * 24 * 2) / 2

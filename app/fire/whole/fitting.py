@@ -48,7 +48,7 @@ class Fit:
         self.threads = threads
         options = config.data.fire
         notes = file.notes
-        perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters))
+        perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters), notes)
         seed = config.seed if config.data.seed is None else config.data.seed
         self.events, self.held_out = split(file.events, perimeters, options, seed, notes)
         train = [file.fire(event, options.train_days) for event in self.events]

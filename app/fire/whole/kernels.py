@@ -55,8 +55,8 @@ LEAD = 0.1  # days by which a proposed source precedes a cell that has none
 
 Life = tuple[float, float, float]  # a cell's times
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-inlined = numba.njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+inlined = numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @inlined

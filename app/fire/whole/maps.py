@@ -103,12 +103,22 @@ def outlines(maps: FireMaps) -> list[dict[str, Any]]:
         if inside.sum() > before:  # it only grows
             parts = [shape["coordinates"] for shape, _ in shapes(inside.astype(np.uint8), inside, transform=transform)]
             outline = {"type": "MultiPolygon", "coordinates": parts}
-            geometry = warp.transform_geom(maps.fire.crs, "EPSG:4326", outline, precision=5)
+            geometry = _right_handed(warp.transform_geom(maps.fire.crs, "EPSG:4326", outline, precision=5))
             before = int(inside.sum())
         area = round(before * CELL_KM**2, 2)
         about = {"fire": day.fire, "date": day.date, "area_km2": area, "forecast": bool(day.forecast)}
         features.append({"type": "Feature", "properties": about, "geometry": geometry})
     return features
+
+
+def _right_handed(geometry: dict[str, Any]) -> dict[str, Any]:
+    """Outer rings run counterclockwise and holes clockwise (RFC 7946, 3.1.6). A cut at the antimeridian turns them."""
+    for polygon in [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]:
+        for hole, ring in enumerate(polygon):
+            east, north = np.subtract(ring, ring[0]).T
+            if (east[:-1] @ north[1:] > east[1:] @ north[:-1]) == bool(hole):
+                ring.reverse()
+    return geometry
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def hot_spot_table(fire: Fire, satellites: Sequence[str]) -> pd.DataFrame:
         "acq_date": when.date,
         "acq_time": when.strftime("%H%M"),
         "satellite": np.take(satellites, passes.satellite),
-        "instrument": [instruments.get(km, "viirs").upper() for km in np.round(passes.pixel * CELL_KM, 3)],
+        "instrument": [instruments[km].upper() for km in np.round(passes.pixel * CELL_KM, 3)],
     }
     return pd.DataFrame(columns)
 

@@ -134,6 +134,7 @@ def test_unusable_tables_are_named(load, content, options, message):
     ],
 )
 def test_real_downloads(shared_data, name, note):
-    data = load_weeks("detections", str(shared_data / "fire" / "detections" / name), FireDataOptions(), 0)
+    options = FireDataOptions(min_cells=500 if name.startswith("hms") else 20)  # that season has 11,000 smaller events
+    data = load_weeks("detections", str(shared_data / "fire" / "detections" / name), options, 0)
     assert note in " ".join(data.notes)
     assert all(week.fire.shape == (7, 64, 64) and (week.fire[0] == 1).any() for week in data.train + data.test)

@@ -52,6 +52,14 @@ def test_the_crop_its_place_and_the_offset(fire, load):
     assert counts(load(fire, offset=2).train[0]) == [3, 4, 5, None, None]
 
 
+def test_a_scale_and_an_offset_are_applied(fire, load):
+    plain = load().standardisation["mean"]
+    for path in fire.iterdir():
+        with rasterio.open(path, "r+") as file:
+            file.scales, file.offsets = [0.5] + [1] * 22, [7] + [0] * 22
+    assert load(cache=False).standardisation["mean"] == pytest.approx([plain[0] / 2 + 7, *plain[1:]])
+
+
 def test_hdf5_gives_the_same_week_as_geotiffs(fire, load, tmp_path):
     path = tmp_path / "other" / "2020" / "fire_1.hdf5"
     path.parent.mkdir(parents=True)
