@@ -12,12 +12,14 @@ from app.config.data import DataOptions
 from app.model.declaration import Declaration, Test
 from app.model.study import has_result
 from datamodules.study.groups import Visits
+from datamodules.study.plausibility import PLACEHOLDER
 from datamodules.study.population import Population, ranges
 from datamodules.study.spells import happened
 from datamodules.tables.cells import given_times, is_dated, unit
 from datamodules.tables.cells import times as read_times
 from datamodules.tables.table import Column, Reader, Table, is_listed, stacked
 
+ADVICE = "List it in data.never if the event did not happen, or in data.undated if it did, at an unknown time."
 Fits = list[Bool[np.ndarray, "result state"]]  # for each test: which states can give each result
 
 
@@ -78,7 +80,6 @@ def read_events(
     A jump on an unknown date has the time NaN.
     """
     options = table.reader.options
-    advice = "List it in data.undated if the event happened at an unknown time, or in data.never if it did not happen."
     columns, timed, occurred = [], [], []
     for title, _, status in listed:
         column = table.column(title)
@@ -89,7 +90,7 @@ def read_events(
             given = ~undated & column.without(options.never).filled()[1]
         else:
             given = ~undated
-            given[given] = given_times(column.among(given).without(options.never), advice)
+            given[given] = given_times(column.among(given).without(options.never), ADVICE)
             occurred.append(given | undated)
         if not occurred[-1].any():
             table.reader.note(f"{column.place} has no event, so no node made that jump.")
@@ -121,17 +122,24 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
     if set(values) == {0, 1} and len(times) > 4:
         column.doubt(times >= 0, "is a time, in a column of only 0 and 1. If that is a status, see data.events.")
     end = column.table.reader.options.end
+    late = values > (end if isinstance(end, int | float) else np.inf)  # such events are left out
+    if late.all():
+        column.doubt(times > 1900, "lies far after data.end, as all do. Is it a year, or a spreadsheet's date?")
     for at in {0, len(values) - 1} if len(values) else ():
-        if isinstance(end, int | float) and values[at] > end:
-            continue  # it is left out in any case
+        rows = times == values[at]
+        cell = label(column.cell(rows.argmax()))
         heaped = counts[at] > (2 if full else 5) * np.delete(counts, at).max(initial=1)
         first_state = at == 0 and may_start
-        zero = full and values[at] == 0 and not first_state and not is_dated(column)
-        if zero or (heaped and (full or not first_state)):
-            column.doubt(
-                times == values[at],
-                f"is the time of {counted(counts[at], 'event')}. If it means none, list it in data.never.",
+        if late[at]:  # beside empty cells for none, a code must mean something else
+            coded = not full and PLACEHOLDER.fullmatch(cell)
+        else:
+            coded = (
+                cell in ("-1", "-9", "-99")
+                or (heaped and full)
+                or (not first_state and (heaped or (full and cell == "0")))
             )
+        if coded:
+            column.doubt(rows, f"is the time of {counted(counts[at], 'event')}, and may be a code. {ADVICE}")
 
 
 def _censoring(

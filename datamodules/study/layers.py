@@ -87,6 +87,7 @@ def _placeholders(labels: list[str], sizes: Int[np.ndarray, " label"], many: int
             name in NEGATIONS
             or (name == "0" and labels == ["0", "1"])
             or (coded and (apart or sizes[key] > 2 * second > 0))
+            or (len(labels) >= many and len(numbered) == len(labels) - 1 and name[0].isalpha())
             or (len(labels) >= many and sizes[key] > 5 * second)
         ):
             yield key

@@ -18,6 +18,9 @@ from datamodules.tables.table import Column, Reader, Table
 def names(table: Table, role: str) -> Column:
     """The column of this role, as names of nodes or series."""
     column = table.column(role).ids()
+    totals = column.map(lambda value: fold(value) in ("total", "totals", "sum"))
+    if totals.sum() == 1 and totals[-1]:
+        column.doubt(totals, "looks like a row of totals. Delete it.")
     known, given = column.filled()
     if known.values and all(map(str.isdecimal, known.values)):
         column.refuse(~given, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")

@@ -284,9 +284,7 @@ def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Populati
             f"stay within {span}. Such a node plays no part."
         )
     for column, days in reader.dates:
-        # An entry, or the start of a contact or of a covariate, may well lie long before the study.
-        early_is_odd = column.table is reader.tables.get("edges") and not column.table.has("start")
-        check_far_times(days if early_is_odd else days.clip(min=start), column, span=(start, end))
+        check_far_times(days, column, span=(start, end))
     if not reader.options.events and (unseen := sum(not len(group.visit_times) for group in groups)):
         reader.note(
             f"There are no rows for {unseen:,} of {counted(len(groups), 'group')}; these follow the model alone."

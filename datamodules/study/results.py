@@ -72,8 +72,6 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
     if "stop" in reader.options.columns:
         table = reader.tables["observations"] = spells_as_visits(table, declaration)
     node = names(table, "node")
-    if fold(node.cell(-1)) in ("total", "totals", "sum") and (node.codes == node.codes[-1]).sum() == 1:
-        node.refuse(node.codes == node.codes[-1], "looks like a row of totals. Delete it, or rename the node.")
     series = table.optional("series") and series_names(table)
     written, test, columns = _layout(table, declaration)
     if (copies := len(test) // len(table)) > 1:

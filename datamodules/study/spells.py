@@ -24,6 +24,10 @@ def happened(column: Column, level: str = "") -> Bool[np.ndarray, " row"]:
         if not found.any():
             raise InputError(f"{column.place}: no row has the status `{level}`. Correct it in data.events.")
         return found
+    if canonical(column.name).startswith("cens"):
+        raise InputError(
+            f"{column.place} may mark events or their absence. Say which: `status: {column.name}=0` or `=1`."
+        )
     words = set(map(canonical, column.labelled().values))
     column = column.labelled() if words <= YES | NO else column
     column.refuse(

@@ -20,7 +20,7 @@ from datamodules.tables.table import Column, Table, is_listed
 HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|dob|birth.*|born|phone|interviewer|observer|row|unnamed"
 STAY = (
     "t?start|entry|enter.*|admi[st].*|enrol.*|t?stop|end|until|exit.*|left|discharge.*|censor.*|follow ?up|fu|futime"
-    "|lost|death|died|dod"
+    "|last.*|lost|death|died|dod|duration|stay|los"
 )
 STATUS = "^(status|event|cens.*|delta|outcome|dead|died|death|observed|obstype)$"
 FREQUENCY = "^(n|counts?|freq|frequency|wt|wgt|(survey|sampl.*|case) weights?)$"
@@ -107,6 +107,9 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration)
         return None
     if results.is_wide:
         return "hold results. If so, give it a time as its title" if holds_results(column, declaration.tests) else None
+    open_ended = "stop" in column.table.reader.options.columns and not column.table.has("to")
+    if open_ended and _titled(column, f"{STATUS}|to|next|new|state.*"):
+        return "say how a spell ends. If it is the state at the stop, set data.columns.to=TITLE"
     named = [test for test in declaration.tests if _titled(column, re.escape(fold(test.title)))]
     if holds_results(column, tuple(named)):
         column.table.reader.warn(f"{column.place} seems to hold results, and is left out. See model.emissions.")
@@ -122,7 +125,7 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration)
             "as `entry`, `exit` or an event"
         )
     if declaration.recorded and _titled(column, STATUS) and len(column.values) > 1:
-        return "say which times are those of events. If so, give those in data.nodes, with a status in data.events"
+        return "say which times are those of events. If so, see data.events, or data.columns.status for spells"
 
     def disorder(keys: list[str]) -> tuple[float, float]:
         """The share of the rows that repeat a time, and of the nodes whose times do not rise."""
@@ -161,7 +164,7 @@ def among_nodes(
     if is_dated(known) or (are_numbers(known).all() and _bounds(known, given, *seen)):
         return stay
     for title, has in dated.items():
-        if len(column.values) <= 4 and _is_status(column, title, has):
+        if (len(column.values) <= 4 or _titled(column, f"{STATUS}|cause$")) and _is_status(column, title, has):
             return f"be the status of the event. If so, set data.events.{title} to {{state: ..., status: TITLE}}"
     return _as_series(column, population)
 
@@ -183,7 +186,8 @@ def _is_status(column: Column, title: str, has: Bool[np.ndarray, " row"]) -> boo
     called = _titled(column, STATUS) or _titled(column, re.escape(fold(title).split()[0]))
     with_time = np.unique(column.codes[has])
     if len(with_time) > 1:
-        return called or (has.mean() > 0.9 and (_is_binary(column) or _titled(column, "status|cause|event")))
+        worded = not (YES | NO).isdisjoint(map(canonical, column.values))
+        return called or (has.mean() > 0.9 and (worded or _titled(column, "status|cause|event")))
     alike = np.isin(column.codes, with_time)
     telling = called or _titled(column, "infected|case|ill") or (has.sum() >= 8 and has.sum() >= alike.sum() / 2)
     return (

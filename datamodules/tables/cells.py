@@ -80,6 +80,9 @@ def given_times(column: Column, advice: str) -> Bool[np.ndarray, " row"]:
     column = column.without(["inf", "+inf", "infinity"])
     given = ~column.map(is_missing)
     column.refuse(given & ~column.map(re.compile(r"\d").search), f"is no time. {advice}")
+    numeric = are_numbers(column)
+    if is_dated(column.among(given & ~numeric)):
+        column.refuse(numeric & ~column.map(re.compile("[0-9]{8}").match), f"is a number among dates. {advice}")
     several = len(set(map(str.lower, column.among(~given).values))) > 1
     unclear = ~given & column.map(lambda value: value == "?" or (several and value))
     column.doubt(unclear, f"may mean that there is no such time, or that it is unknown. {advice}")
@@ -90,7 +93,10 @@ def open_times(table: Table, role: str, default: float) -> Float[np.ndarray, " r
     """A column of times that may have gaps, or be absent."""
     values = np.full(len(table), default)
     if column := table.optional(role):
-        given = given_times(column, f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}.")
+        advice = f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}."
+        given = given_times(column, advice)
+        if default > 0 and given.all():
+            column.doubt(column.map("0".__eq__), f"may be a code for none. {advice}")
         values[given] = times(column.among(given))
     return values
 
@@ -113,10 +119,10 @@ def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"
         form = _form_of_digits(column, texts)
     if form == "numbers":
         values = numbers(column)
-        if origin and not sets_origin:
+        if origin:
             remark = f"is no date, so it counts days since {origin[:10]}."
             column.doubt(every_row & (np.abs(values).min() > 1900), f"{remark} Is it a year, or a spreadsheet's date?")
-            column.note(every_row, remark)
+            column.note(every_row & (not sets_origin), remark)
         return values
     moments = read_dates(column, texts, form)
     zero = moments.min().normalize() if origin is None else pd.Timestamp(origin)

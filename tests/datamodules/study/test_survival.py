@@ -76,10 +76,26 @@ def test_one_plain_way_to_say_never_needs_no_key(code):
     assert log_likelihood(DEATH, nodes=nodes, events={"t": "D"}, **WINDOW) == pytest.approx(2 * log(0.1) - 0.1 * 71)
 
 
-@pytest.mark.parametrize("code", ["?", "NA", "unknown"])
+@pytest.mark.parametrize("code", ["?", "NA", "unknown", "999"])
 def test_a_cell_that_may_be_an_unknown_date_is_refused(code):
     with pytest.raises(InputError, match=r"row 3, column t: .*data\.undated"):
         read_texts(DEATH, nodes=f"node,t a,3 b, c,{code}", events={"t": "D"}, **WINDOW)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "keys", "message"),
+    [
+        ("node,t a,2021-05-04 b,0 c,0", {}, r"row 2, column t: `0` is a number among dates.*data\.never"),
+        ("node,t a,44320 b,", {}, "`44320` lies far after data.end"),
+        ("node,t a,44320 b,", {"start": "2021-05-01"}, "`44320` is no date"),
+        ("node,t,exit a,3,9 b,,0", {}, "row 2, column exit: `0` may be a code"),
+        ("node,t a,3 b,4 Total,7", {}, "row 3.*row of totals"),
+        ("node,t,censored a,3,0 b,4,1", {"events": {"t": {"state": "D", "status": "censored"}}}, "censored=0"),
+    ],
+)
+def test_line_lists_that_are_not_what_they_seem(nodes, keys, message):
+    with pytest.raises(InputError, match=message):
+        read_texts(DEATH, **{"nodes": nodes, "events": {"t": "D"}} | WINDOW | keys)
 
 
 def test_events_after_the_last_visit_need_the_end_of_follow_up():
@@ -126,6 +142,7 @@ def test_counting_process_rows_with_a_covariate_that_changes():
         ("node,begin,until,state a,0,2,A a,3,7,I", "row 1, column until: `2` is not where the node's next"),
         ("node,begin,until,state a,0,2,A a,2,2,I", "row 2, column until: `2` is not after"),
         ("node,begin,until,state,to a,0,2,A,I a,2,7,A,", "row 1.*another state than the next"),
+        ("node,begin,until,state,next a,0,2,A,I", r"data\.columns\.to=next"),
         ("node,begin,until,state,status a,0,2,A,1", r"data\.columns\.to"),
     ],
 )

@@ -180,10 +180,13 @@ def test_households_that_are_not_what_they_seem(homes, message):
         answer(tables)
 
 
-def test_a_mistyped_year_in_a_covariate():
+@pytest.mark.parametrize(
+    ("role", "title", "typed"), [("covariates", "time", "2042-03-04"), ("edges", "start", "2012-03-04")]
+)
+def test_a_mistyped_year(role, title, typed):
     tables = draw(5, True)
-    tables["covariates"].loc[5, "time"] = "2042-03-04"
-    with pytest.raises(InputError, match="row 6, column time: `2042-03-04` lies"):
+    tables[role].loc[5, title] = typed
+    with pytest.raises(InputError, match=f"row 6, column {title}: `{typed}` lies"):
         answer(tables, True)
 
 
@@ -200,6 +203,7 @@ PANEL = LINE_LIST | {"recorded": []}
     ("nodes", "refused"),
     [
         ("node,t,d a,3,1 b,5,0 c,9,1", True),
+        ("node,t,vital a,3,dead b,5,alive c,9,lost", True),
         ("node,t,outcome a,3,ill b,5,moved c,,", True),
         ("node,t,case a,3,yes b,,yes c,,no", True),
         ("node,t,case a,3,yes b,4,yes c,,no", False),
