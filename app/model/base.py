@@ -54,7 +54,8 @@ class Model(nn.Module):
         if len(self.states) != len(set(rates.shown)):
             raise InputError(f"rates has {rates.num_states} states, and `states` lists {len(self.states)}.")
         # Stored optimizers know weights by their position, so the order of these three is fixed.
-        self.columns, self.emissions = tuple(emissions), nn.ModuleList(emissions.values())
+        self.columns = tuple(emissions)
+        self.emissions = nn.ModuleList(emissions.values())
         self.rates = rates if rates.any_precision else AnyPrecision(rates)
         self.initial = _initial_law(initial, len(self.states))
         self.conditions_on_first_results = self.initial is None
@@ -63,7 +64,8 @@ class Model(nn.Module):
 
     def values(self) -> dict[str, float]:
         """The parameters by name. Modules of your own report their weights as they are, if there are 50 or fewer."""
-        own, declared = [], dict[str, float]()
+        own = []
+        declared = dict[str, float]()
         for names, weight, owner in self._weights():
             if isinstance(owner, Parameters):
                 declared |= owner.values()
@@ -129,7 +131,8 @@ class Model(nn.Module):
     ) -> Batch:
         """The groups on grids that hold every change of the rates, with room for a chain of jumps between visits."""
         chain = 1 if step == math.inf else self.rates.longest_chain
-        changes, device = self.rates.changes, self.device
+        changes = self.rates.changes
+        device = self.device
         return make_batch(
             groups, step, chain, reports=reports, changes=changes, at_jumps=at_jumps, device=device, dtype=dtype
         )
@@ -158,7 +161,8 @@ class Model(nn.Module):
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
         """The law of the hidden first states. A node whose jump is dated at its entry is in the first stage."""
-        count, ruled_out = len(self.states), None
+        count = len(self.states)
+        ruled_out = None
         if batch.record is not None and (batch.record.first >= 0).any():
             dated = torch.as_tensor(batch.record.first, device=batch.device)[:, None]
             ruled_out = (dated >= 0) & (dated != torch.arange(count, device=batch.device))
@@ -214,7 +218,8 @@ class Model(nn.Module):
 
     def result_potentials(self, batch: Batch) -> tuple[Float[Tensor, "result state"], Float[Tensor, "group time"]]:
         """`potential_grid` at `batch.result_index` alone."""
-        (node, time), graph = batch.result_index, batch.graph
+        node, time = batch.result_index
+        graph = batch.graph
         cells = batch.results.flatten(0, 1).index_select(0, node * batch.results.shape[1] + time)
         values = self.log_potentials(cells, batch.dtype)
         scales = torch.zeros(batch.times.shape, dtype=torch.float64, device=batch.device)
@@ -239,7 +244,8 @@ class Model(nn.Module):
     def _weights(self) -> Iterator[tuple[Iterator[str], nn.Parameter, nn.Module]]:
         """Each weight, with the names of its numbers and the module that holds it."""
         for path, weight in self.named_parameters():
-            owner, (part, _, rest) = self.get_submodule(path.rpartition(".")[0]), path.partition(".")
+            owner = self.get_submodule(path.rpartition(".")[0])
+            part, _, rest = path.partition(".")
             if isinstance(owner, Parameters):
                 yield iter(owner.names), weight, owner
             elif path not in self.held_weights:

@@ -38,7 +38,8 @@ class GridChanging:
         for group, grid in zip(groups, times, strict=True):
             for each in group.values():
                 begins[np.searchsorted(grid, each.times)] = True
-        begins[0], values = True, {}
+        begins[0] = True
+        values = {}
         firsts = times[:, :-1][:, begins[:-1]]
         for name in groups[0]:
             parts = [group[name].at(own) for group, own in zip(groups, firsts, strict=True)]
@@ -126,7 +127,8 @@ def lay_grids(
     groups: Sequence[Group], step: float, steps_between_visits: int, reports: bool, changes: Sequence[float]
 ) -> Grids:
     """Grids that hold the visits, with no step over `step` and room for a chain of jumps between visits."""
-    count, ends = len(groups), np.array([(group.start, group.end) for group in groups], float)
+    count = len(groups)
+    ends = np.array([(group.start, group.end) for group in groups], float)
     anchors = Grids(np.arange(count).repeat(2), ends.ravel(), count)
     knots = anchors = anchors.joined(Grids.listed([group.visit_times for group in groups]))
     if not all(group.is_plain for group in groups):
@@ -142,7 +144,8 @@ def lay_grids(
         knots = knots.joined(Grids(asked.group[apart], asked.times[apart], count))
     if step == np.inf and steps_between_visits == 1:
         return knots
-    between, gaps = anchors.gaps[np.searchsorted(anchors.keys, knots.keys, side="right") - 1], knots.gaps
+    between = anchors.gaps[np.searchsorted(anchors.keys, knots.keys, side="right") - 1]
+    gaps = knots.gaps
     longest = np.where(gaps > 0, np.minimum(step, between / steps_between_visits), 1.0)
     counts = np.ceil(gaps / longest - 1e-6).clip(min=1).astype(int)
     times = knots.times.repeat(counts) + within(counts) * (gaps / counts).repeat(counts)
@@ -168,8 +171,11 @@ def make_batch(
     records = [group.record for group in groups if group.record is not None]
     if at_jumps and records:
         grids = grids.joined(Grids.listed([record.times for record in records]))
-    times, sizes = grids.padded(), np.array([len(group.nodes) for group in groups])
-    first, length, edges = np.cumsum(sizes) - sizes, times.shape[1], [len(group.edge_weight) for group in groups]
+    times = grids.padded()
+    sizes = np.array([len(group.nodes) for group in groups])
+    first = np.cumsum(sizes) - sizes
+    length = times.shape[1]
+    edges = [len(group.edge_weight) for group in groups]
     results = _on_grids(groups, grids, sizes, length)
     tested = reduce(np.logical_or, map(has_result, np.moveaxis(results, -1, 0)))  # `any` is slow along a short axis
 
@@ -211,9 +217,11 @@ def make_batch(
 def _on_grids(
     groups: Sequence[Group], grids: Grids, sizes: Int[np.ndarray, " group"], length: int
 ) -> Shaped[np.ndarray, "node time test"]:
-    tests, visits = groups[0].results.shape[2], Grids.listed([group.visit_times for group in groups])
+    tests = groups[0].results.shape[2]
+    visits = Grids.listed([group.visit_times for group in groups])
     none = np.float32(np.nan) if groups[0].results.dtype.kind == "f" else np.int8(NO_RESULT)
-    results, counts = np.full((sizes.sum(), length, tests), none), sizes[visits.group]
+    results = np.full((sizes.sum(), length, tests), none)
+    counts = sizes[visits.group]
     node = (np.cumsum(sizes) - sizes)[visits.group].repeat(counts) + within(counts)
     time = grids.search(visits.group, visits.times).repeat(counts)
     cells = np.concatenate([group.results for group in groups], axis=None).reshape(-1, tests)

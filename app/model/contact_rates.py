@@ -62,12 +62,15 @@ class ContactRates(CachedRates):
     any_precision, keeps_graph = True, False
 
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
-        terms, shown = declaration.terms, declaration.shown
+        terms = declaration.terms
+        shown = declaration.shown
         stages = [[at for at, state in enumerate(shown) if state == own] for own in range(len(declaration.states))]
         # A term moves a node through each of k stages, k times as fast, and its contact may be in any stage.
         moves = [list(pairwise([*stages[term.source], term.target])) for term in terms]
         super().__init__(len(shown), [move for own in moves for move in own])
-        self.named, self.declaration, self.shown = parameters, declaration, shown
+        self.named = parameters
+        self.declaration = declaration
+        self.shown = shown
         self.channels = sorted(
             (channel._replace(state=stage) for channel in declaration.channels for stage in stages[channel.state]),
             key=lambda channel: channel.state,
@@ -94,7 +97,8 @@ class ContactRates(CachedRates):
     @contextmanager
     def shared(self) -> Iterator[None]:
         """Like `frozen`, but what is kept has its gradient, so the block's results must go into one backward pass."""
-        before, self.keeps_graph = self.keeps_graph, True
+        before = self.keeps_graph
+        self.keeps_graph = True
         try:
             with self.frozen():
                 yield
@@ -150,7 +154,9 @@ class ContactRates(CachedRates):
         assert links is not None
 
         def compute() -> Tensor:
-            rows, values, last = [], self.kernel_values.signed(self.named()).to(batch.dtype), batch.num_steps - 1
+            rows = []
+            values = self.kernel_values.signed(self.named()).to(batch.dtype)
+            last = batch.num_steps - 1
             for index, channel in enumerate(self.channels):
                 weights = links.layer(channel.layer)
                 if channel.covariates:
@@ -231,7 +237,8 @@ class ContactRates(CachedRates):
         return ValueArray((len(rows), len(self.covariates)), entries, self.named)
 
     def _multipliers(self, effects: ValueArray, batch: Batch) -> Float[Tensor, "stratum epoch row"]:
-        example, firsts = self.strata(batch).example, self._first_steps(batch)
+        example = self.strata(batch).example
+        firsts = self._first_steps(batch)
         coefficients = effects.signed(self.named())
         total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
         for name, column in zip(self.covariates, coefficients.T, strict=True):
@@ -258,10 +265,7 @@ class ContactRates(CachedRates):
 def _own_rows(states: Int[Tensor, "node time particle"], column: Float[Tensor, "#node #time state exit"]) -> Tensor:
     if column.shape[:2] == (1, 1):
         return lookup(column[0, 0], states)
-    column = column.expand(len(states), -1, -1, -1)
-    if column.shape[1] == 1:  # not expanded over time, whose gradient would be as large as the states
-        index = states.flatten(1)[..., None].expand(-1, -1, column.shape[3])
-        return column[:, 0].gather(1, index).view(*states.shape, -1)
+    column = column.expand(*states.shape[:2], -1, -1)
     return column.gather(2, states[..., None].expand(-1, -1, -1, column.shape[3]))
 
 

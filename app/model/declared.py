@@ -21,7 +21,9 @@ class DeclaredLaw(nn.Module):
 
     def __init__(self, law: Distribution, parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.declared, self.law = parameters, law, ValueArray.of_distributions([law], parameters)
+        self.named = parameters
+        self.declared = law
+        self.law = ValueArray.of_distributions([law], parameters)
 
     def probabilities(self) -> Float[Tensor, " state"]:
         return self.law(self.named())[0]
@@ -35,7 +37,8 @@ class LawByLevel(nn.Module):
 
     def __init__(self, laws: tuple[tuple[str, Distribution], ...], parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.levels = parameters, [level for level, _ in laws]
+        self.named = parameters
+        self.levels = [level for level, _ in laws]
         self.laws = ValueArray.of_distributions([law for _, law in laws], parameters)
 
     def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
@@ -52,8 +55,11 @@ class DeclaredTest(Labelled):
 
     def __init__(self, test: Test, parameters: Parameters) -> None:
         super().__init__()
-        self.named, self.rows = parameters, ValueArray.of_distributions(test.probabilities, parameters)
-        self.test, self.labels, self.is_censored = test, test.results, bool(test.censored)
+        self.named = parameters
+        self.rows = ValueArray.of_distributions(test.probabilities, parameters)
+        self.test = test
+        self.labels = test.results
+        self.is_censored = bool(test.censored)
         self.is_learned = bool(self.rows.weights.any())
         outcomes = range(len(test.probabilities[0]))
         sets = [*((outcome,) for outcome in outcomes), *test.censored]

@@ -109,15 +109,18 @@ class Categorical(Labelled):
 
 
 def as_distributions(rows: Sequence[Sequence[float]], size: int, name: str) -> Float[Tensor, "row outcome"]:
+    """A user's rows of probabilities, checked. `name` is for the message."""
     if any(len(row) != size or min(row) < 0 or not abs(sum(row) - 1) < 1e-6 for row in rows):
         raise InputError(f"{name}: each distribution needs {size} probabilities that sum to 1.")
     return torch.tensor([[float(value) for value in row] for row in rows], dtype=torch.float64)
 
 
 def as_codes(results: Shaped[Tensor, "*site"]) -> Int[Tensor, "*site"]:
+    """Positions among the labels, also where the results are stored as floats."""
     return (results.nan_to_num(NO_RESULT) if results.is_floating_point() else results).long()
 
 
 def draw_outcomes(weights: Float[np.ndarray, "*site outcome"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:
+    """One for each site, in proportion to its weights."""
     cumulative = weights.cumsum(-1)
     return (cumulative <= rng.random((*weights.shape[:-1], 1)) * cumulative[..., -1:]).sum(-1).astype(np.int8)

@@ -22,11 +22,13 @@ class Events:
         """The states at these times, in any order. At the instant of a jump, the new state holds."""
         counts = np.searchsorted(self.times, times, side="right")
         snapshots = np.empty((len(counts), len(self.initial)), dtype=np.int8)
-        present, done = self.initial.copy(), 0
+        present = self.initial.copy()
+        done = 0
         for row in np.argsort(counts):
             due = slice(done, counts[row])
             present[self.nodes[due]] = self.states[due]  # of a node's several jumps, the last one stays
-            snapshots[row], done = present, counts[row]
+            snapshots[row] = present
+            done = counts[row]
         return snapshots
 
     def without_stages(self, shown: Sequence[int]) -> "Events":

@@ -1,4 +1,7 @@
-"""The loop of Gillespie's algorithm. A pool causes jumps by thinning, so an event never visits its members."""
+"""The loop of Gillespie's direct method (1977), with the rates in a binary tree of sums.
+
+A pool causes jumps by thinning (Lewis and Shedler, 1979), so an event never visits its members.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +15,8 @@ OPENS, CLOSES, ENTERS, BEGINS, LEAVES = 1, -1, 0, 2, 3  # the first two are also
 
 
 class RateTables(NamedTuple):
+    """The rates: see `ContactRates.short_table`."""
+
     table: np.ndarray  # row epoch state exit column
     rows: np.ndarray  # node
     targets: np.ndarray  # state exit
@@ -42,6 +47,8 @@ class PoolMembers(NamedTuple):
 
 
 class Present(NamedTuple):
+    """The state of the simulation, which the kernel changes."""
+
     states: np.ndarray  # node
     epoch: np.ndarray  # 1
     pressure: np.ndarray  # channel node
@@ -52,6 +59,8 @@ class Present(NamedTuple):
 
 
 class JumpLog(NamedTuple):
+    """The jumps made so far, and room for more."""
+
     times: np.ndarray
     nodes: np.ndarray
     states: np.ndarray
@@ -64,8 +73,12 @@ def run(
 ) -> tuple[int, int]:  # fmt: skip
     """Go on after `made` jumps and `change` changes, to the end or until `jumps` is full. Returns both counts."""
     change_times, change_kinds, changed_items = changes
-    states, epoch, pooled, tree = now.states, now.epoch, now.pooled, now.tree
-    count, leaves = len(states), len(tree) // 2
+    states = now.states
+    epoch = now.epoch
+    pooled = now.pooled
+    tree = now.tree
+    count = len(states)
+    leaves = len(tree) // 2
     for node in range(0 if made else count):
         _act(tables, links, pools, now, node, 1)
     while made < len(jumps.times):
@@ -73,17 +86,21 @@ def run(
         if change < len(change_times) and time > change_times[change]:
             # Waiting times have no memory, so the wait starts again under the new rates.
             _change(tables, links, pools, now, change_kinds[change], changed_items[change])
-            time, change = change_times[change], change + 1
+            time = change_times[change]
+            change = change + 1
             continue
         if time > end:
             break
-        entry, mark = 1, rng.random() * tree[1]
+        entry = 1
+        mark = rng.random() * tree[1]
         while entry < leaves:
             entry *= 2
             if mark >= tree[entry] and tree[entry + 1] > 0:
                 mark -= tree[entry]
                 entry += 1
-        node, pool, chosen = entry - leaves, entry - leaves - count, 0
+        node = entry - leaves
+        pool = entry - leaves - count
+        chosen = 0
         if pool >= 0:
             node = pools.members[pools.first[pool] + int(rng.random() * (pools.first[pool + 1] - pools.first[pool]))]
             mark = rng.random() * pools.steepest[pool, epoch[0]] * pooled[pool]
@@ -94,13 +111,16 @@ def run(
                 others = pooled[pool] - _sent(tables, links, pools, now, node, pool)
                 share = slope * others * (links.entered[node] and not links.gone[node])
             if share > 0 and mark >= 0:
-                chosen, mark = way, mark - share
+                chosen = way
+                mark = mark - share
         if pool >= 0 and mark >= 0:
             continue
         _act(tables, links, pools, now, node, -1)
         states[node] = tables.targets[states[node], chosen]
         _act(tables, links, pools, now, node, 1)
-        jumps.times[made], jumps.nodes[made], jumps.states[made] = time, node, states[node]
+        jumps.times[made] = time
+        jumps.nodes[made] = node
+        jumps.states[made] = states[node]
         made += 1
     return made, change
 

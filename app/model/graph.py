@@ -102,7 +102,8 @@ class Graph:
     @cached_property
     def _bags(self) -> list["_Bags"]:
         """`adjacency` on any device. In single precision its products are up to 8 times as fast as CSR's."""
-        nodes, found = torch.arange(self.num_nodes, device=self.group.device), []
+        nodes = torch.arange(self.num_nodes, device=self.group.device)
+        found = []
         for row, column in (self.edge_index.flip(0), self.edge_index):
             row, order = row.sort(stable=True)
             found.append(_Bags(torch.searchsorted(row, nodes).int(), column[order].int(), self.edge_weight[order]))

@@ -35,18 +35,22 @@ class GridLinks:
         """None for plain groups, whose graph says it all. Real numbers get the type and device of its weights."""
         if all(group.is_plain for group in groups):
             return None
-        like, first = graph.edge_weight, np.cumsum([0, *(len(group.nodes) for group in groups)])
+        like = graph.edge_weight
+        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
         if any(group.links for group in groups):
             parts = [group.all_links for group in groups]
-            counts, windows = [links.index.shape[1] for links in parts], [links.window for links in parts]
+            counts = [links.index.shape[1] for links in parts]
+            windows = [links.window for links in parts]
             index = np.concatenate([links.index for links in parts], axis=1) + first[:-1].repeat(counts)
             layers = {
                 name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
                 for name in dict.fromkeys(name for links in parts for name in links.layers)
             }
         else:
-            counts, windows = [len(group.edge_weight) for group in groups], [None] * len(groups)
-            index, layers = graph.edge_index.cpu().numpy(), {UNNAMED: like.cpu().numpy()}
+            counts = [len(group.edge_weight) for group in groups]
+            windows = [None] * len(groups)
+            index = graph.edge_index.cpu().numpy()
+            layers = {UNNAMED: like.cpu().numpy()}
         distance = steps = entry = exit = None
         if all("x" in group.covariates and "y" in group.covariates for group in groups):
             x, y = (np.concatenate([group.covariates[axis] for group in groups]) for axis in "xy")
@@ -139,7 +143,8 @@ class GridLinks:
 
 
 def _numbered_pools(groups: Sequence[Group], layer: str) -> Int[np.ndarray, " node"]:
-    parts, used = [], 0
+    parts = []
+    used = 0
     for group in groups:
         own = group.pools.get(layer, np.full(len(group.nodes), -1))
         parts.append(np.where(own < 0, 0, own + used + 1))
@@ -149,8 +154,10 @@ def _numbered_pools(groups: Sequence[Group], layer: str) -> Int[np.ndarray, " no
 
 def _on(grids: Grids, spans: list[Float[np.ndarray, "2 item"] | None], counts: list[int], num_steps: int) -> np.ndarray:
     """Each group's spans of time as spans of steps. One that reaches the grid's end lasts through the padding."""
-    group, steps = np.arange(len(counts)).repeat(counts), np.repeat([[0], [num_steps]], sum(counts), axis=1)
+    group = np.arange(len(counts)).repeat(counts)
+    steps = np.repeat([[0], [num_steps]], sum(counts), axis=1)
     if (given := np.repeat([each is not None for each in spans], counts)).any():
-        group, times = group[given], np.concatenate([each for each in spans if each is not None], axis=1)
+        group = group[given]
+        times = np.concatenate([each for each in spans if each is not None], axis=1)
         steps[:, given] = np.where(times >= grids.ends[group], num_steps, grids.search(group, times))
     return steps

@@ -1,4 +1,7 @@
-"""One time step: every node stays or takes one exit, independently given the present states."""
+"""One time step: every node stays or takes one exit, independently given the present states.
+
+`euler_kernel` and `poisson_density` are those of Migliorini and Smyth (2026).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -74,10 +77,12 @@ def safe_log(values: Tensor) -> Tensor:
 
 
 def sum_exits(values: Float[Tensor, "*site exit"]) -> Float[Tensor, "*site"]:
+    """With one exit, a view and no operation."""
     return values[..., 0] if values.shape[-1] == 1 else values.sum(-1)
 
 
 def uniform(like: Tensor, generator: Generator) -> Tensor:
+    """Draws from [0, 1), in the shape and on the device of `like`."""
     return torch.rand(like.shape, generator=generator, device=like.device, dtype=like.dtype)
 
 
@@ -103,6 +108,8 @@ StepKernel = Callable[[Float[Tensor, "*site exit"], Float[Tensor, "*#site"]], Ke
 
 
 class Stepping(NamedTuple):
+    """How rates become the law of one time step."""
+
     kernel: StepKernel  # that paths are drawn from, and weighed by
     density: StepKernel  # that the wake phase climbs
 

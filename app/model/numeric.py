@@ -22,9 +22,12 @@ class NumericTest(Emission):
 
     def __init__(self, test: Test, parameters: Parameters) -> None:
         super().__init__()
-        self.test, self.named, self.width = test, parameters, test.width
+        self.test = test
+        self.named = parameters
+        self.width = test.width
         self.families = [law and law.family for law in test.laws]
-        laws, states = list(enumerate(test.laws)), len(test.laws)
+        laws = list(enumerate(test.laws))
+        states = len(test.laws)
         self.centres = ValueArray((states,), [((at,), law.centre if law else 1.0) for at, law in laws], parameters)
         self.spreads = ValueArray((states,), [((at,), law.spread if law else 1.0) for at, law in laws], parameters)
         effects = [
@@ -39,7 +42,9 @@ class NumericTest(Emission):
     def log_cells(self, cells: Float[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         given = ~cells[..., 0].isnan()
         found = cells[given].double()
-        value, side, (centres, spreads) = found[:, 0], found[:, 1], self._laws(found)
+        value = found[:, 0]
+        side = found[:, 1]
+        centres, spreads = self._laws(found)
         by_state = [
             _log_prob(family, value, side, centres[:, state], spreads[state]) if family else value - torch.inf
             for state, family in enumerate(self.families)
@@ -60,7 +65,8 @@ class NumericTest(Emission):
         """A result stays censored where the design's is, if the drawn value lies on that side too."""
         cells = design.cpu().numpy().copy()
         given = ~np.isnan(cells[..., 0])
-        found, states = cells[given], states[given]
+        found = cells[given]
+        states = states[given]
         centres, spreads = (
             part.cpu().numpy() for part in self._laws(torch.tensor(found, device=design.device).double())
         )
@@ -69,7 +75,8 @@ class NumericTest(Emission):
             if family and (own := states == state).any():
                 drawn[own] = _draw(family, centres[own, state], spreads[state], rng)
         measured = ~((found[:, 1] != 0) & (found[:, 1] * (drawn - found[:, 0]) >= 0))
-        found[measured, 0], found[measured, 1] = drawn[measured], 0
+        found[measured, 0] = drawn[measured]
+        found[measured, 1] = 0
         found[np.isnan(drawn)] = np.nan
         cells[given] = found
         return torch.tensor(cells, device=design.device)
@@ -103,10 +110,13 @@ def _log_prob(
         score = ((log_slope if family == LOGNORMAL else value) - centre) / spread
         density = -score.square() / 2 - spread.log() - LOG_ROOT_TWO_PI - log_slope
         return torch.where(side == 0, density, torch.special.log_ndtr(-side * score))
-    log_probs, censored = _log_mass(family, value, centre, spread), side != 0
+    log_probs = _log_mass(family, value, centre, spread)
+    censored = side != 0
     if not censored.any():
         return log_probs
-    limit, above, centre = value[censored, None], side[censored] > 0, centre[censored, None]
+    limit = value[censored, None]
+    above = side[censored] > 0
+    centre = centre[censored, None]
     counts = torch.arange(int(limit.max()) + 1, dtype=value.dtype, device=value.device)
     # Up to the limit, or short of it for the complement. A count of at least 0 was refused on reading.
     inside = counts <= limit - above[:, None].double()

@@ -14,6 +14,7 @@ States = Int[Tensor, "node time particle"]
 
 
 def are_own(steps: Steps) -> TypeGuard[Tensor]:
+    """Whether each group has steps of its own."""
     return isinstance(steps, Tensor) and steps.ndim == 2
 
 

@@ -103,7 +103,8 @@ def _rows(declaration: Declaration) -> list[Distribution]:
 
 def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.ndarray:
     unbounded = ~uses.any(0)
-    odds, tightest = wanted, np.zeros(len(wanted), dtype=int)
+    odds = wanted
+    tightest = np.zeros(len(wanted), dtype=int)
     for _ in range(50):  # each pass solves exactly, given which distribution limits each probability
         load = np.where(uses > 0, ((1 + uses @ odds) / room.clip(min=1e-300))[:, None], 0.0)
         tightest = load.argmax(0)
@@ -123,7 +124,8 @@ def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.n
 
 
 def _on_boundary(declaration: Declaration) -> dict[str, float]:
-    given, signed = declaration.parameters, declaration.signed_names
+    given = declaration.parameters
+    signed = declaration.signed_names
     pinned = {name: value for name, value in given.items() if value == 0 and name not in signed}
     for row in _rows(declaration):
         plain = (value for value in row if isinstance(value, str) or set(names_in(value)) <= set(declaration.fixed))
@@ -144,7 +146,9 @@ class ValueArray(nn.Module):
         super().__init__()
         learned = (value for _, value in entries if not of.held.keys() >= set(names_in(value)))
         self.expressions = list(dict.fromkeys(value for value in learned if isinstance(value, Expression)))
-        self.names, self.held, self.sums_to_one = of.names, of.held, False
+        self.names = of.names
+        self.held = of.held
+        self.sums_to_one = False
         columns: list[Value] = [*of.names, *self.expressions]
         constant = torch.zeros(shape, dtype=torch.float64)
         weights = torch.zeros(*shape, len(columns), dtype=torch.float64)
@@ -154,7 +158,8 @@ class ValueArray(nn.Module):
                 weights[index][columns.index(value)] += 1
         for index, value in entries:
             if value == REST:
-                constant[index], weights[index] = 1 - constant[index[:-1]].sum(), -weights[index[:-1]].sum(0)
+                constant[index] = 1 - constant[index[:-1]].sum()
+                weights[index] = -weights[index[:-1]].sum(0)
         self.register_buffer("constant", constant, persistent=False)
         self.register_buffer("weights", weights, persistent=False)
 

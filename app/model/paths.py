@@ -18,6 +18,7 @@ from app.model.study import has_result
 def sample_paths(
     model: Model, batch: Batch, count: int, generator: Generator, law: StepKernel = step_kernel
 ) -> Int[Tensor, "node time path"]:
+    """`count` paths of the prior, step by step."""
     log_initial = model.log_initial(batch)
     if model.conditions_on_first_results:
         log_initial = log_initial + model.log_potentials(batch.results[:, 0], batch.dtype)
@@ -99,9 +100,11 @@ def settle_paths(
     1986). That is repeated until no path changes. Each repeat settles at least one more step, and usually a whole
     generation of contacts, and what they settle on is the path that stepping through time would give.
     """
-    rates, steps = model.rates, slice(0, batch.num_steps)
+    rates = model.rates
+    steps = slice(0, batch.num_steps)
     one_hot = torch.eye(rates.num_states, dtype=batch.dtype, device=batch.device)
-    own, paths = torch.arange(rates.num_states, device=batch.device), first.expand(-1, batch.num_steps + 1, -1)
+    own = torch.arange(rates.num_states, device=batch.device)
+    paths = first.expand(-1, batch.num_steps + 1, -1)
     while True:
         kernel = law(rates(lookup(one_hot, paths[:, :-1]), batch, steps), batch.widths[..., None, None])
         leads_to = kernel.pick(own, rates.targets, draws[..., None]).states  # from each state, in each step
@@ -109,6 +112,7 @@ def settle_paths(
             span = 2**level
             leads_to = torch.cat([leads_to[:, :span], leads_to[:, span:].gather(3, leads_to[:, :-span])], dim=1)
         later = leads_to.gather(3, first.expand_as(draws)[..., None])[..., 0]
-        before, paths = paths, torch.cat([first, later], dim=1)
+        before = paths
+        paths = torch.cat([first, later], dim=1)
         if torch.equal(before, paths):
             return paths.to(torch.int8)

@@ -20,6 +20,7 @@ LIMITS = {
 
 
 def within(number: float, what: str, slack: float = 0.0) -> bool:
+    """Whether it lies in the range of a rate, a probability, or `what` else it is."""
     least, most, _ = LIMITS[what]
     return math.isfinite(number) and least - slack * (least == 0) <= number <= most + slack
 
@@ -61,7 +62,8 @@ def approach(
     def cost(values: dict[str, float]) -> float:
         total = 0.0
         for value, what, _ in uses:
-            number, (least, most, _) = value_at(value, values), LIMITS[what]
+            number = value_at(value, values)
+            least, most, _ = LIMITS[what]
             if not least < number < most:  # on an edge a fit could not move
                 total += penalty * (1 + math.atan(abs(number)) if math.isfinite(number) else 3)
         for row in rows:
@@ -69,7 +71,9 @@ def approach(
         numbers = ((value_at(value, values), target) for value, target in targets)
         return total + sum((math.log(number) - math.log(target)) ** 2 for number, target in numbers if number > 0)
 
-    values, signed, probabilities = dict(model.parameters), model.signed_names, model.probability_names
+    values = dict(model.parameters)
+    signed = model.signed_names
+    probabilities = model.probability_names
     factors = [10 ** (step / 8) for step in sorted(range(-64, 65), key=abs)]  # of equal costs, the nearest wins
     for _ in range(most_moves if names else 0):
         trials = [values]

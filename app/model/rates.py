@@ -91,9 +91,12 @@ class Rates(nn.Module):
         """The most jumps that one state needs to reach another: the fewest steps between two visits."""
         longest = 1
         for origin in range(self.num_states):
-            seen, front, length = {origin}, {origin}, 0
+            seen = {origin}
+            front = {origin}
+            length = 0
             while front := {target for state in front for target in self.exits[state]} - seen:
-                seen, length = seen | front, length + 1
+                seen = seen | front
+                length = length + 1
             longest = max(longest, length)
         return longest
 
@@ -105,7 +108,8 @@ class CachedRates(Rates):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        before, self.kept = self.kept, {}
+        before = self.kept
+        self.kept = {}
         try:
             yield
         finally:
@@ -119,7 +123,8 @@ class AnyPrecision(Rates):
 
     def __init__(self, own: Rates) -> None:
         super().__init__(own.num_states, [(source, target) for source, row in enumerate(own.exits) for target in row])
-        self.own, self.changes = own, tuple(sorted(own.changes))
+        self.own = own
+        self.changes = tuple(sorted(own.changes))
 
     def forward(
         self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps

@@ -30,7 +30,9 @@ def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: 
     """
     if not declaration.unset:
         return declaration
-    batch, terms, ranges = _sample(groups), declaration.terms, list[tuple[Value, float]]()
+    batch = _sample(groups)
+    terms = declaration.terms
+    ranges = list[tuple[Value, float]]()
     for term, links in ((term, batch.links) for term in terms):
         if term.kernel and term.kernel.shape == EXPONENTIAL:
             assert links is not None and links.distance is not None and term.channel is not None
@@ -39,7 +41,8 @@ def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: 
     numeric = with_numeric_starts(declaration, groups)
     declaration = _aimed(declaration if out_of_range(numeric, numeric.parameters) else numeric, ranges)
     exposures = _exposures(DeclaredModel(declaration).rates, batch).tolist()
-    sources, pace = [term.source for term in terms], jumps_per_gap / visit_gap(groups)
+    sources = [term.source for term in terms]
+    pace = jumps_per_gap / visit_gap(groups)
     loads = [(exposure or 1.0) * sources.count(term.source) for term, exposure in zip(terms, exposures, strict=True)]
     return _aimed(declaration, [(term.rate, pace / load) for term, load in zip(terms, loads, strict=True)])
 
@@ -61,7 +64,9 @@ def far_centres(declaration: Declaration, groups: list[Group], far: float = 50) 
 
     `far` is in standard deviations.
     """
-    centres, terms, free = {}, declaration.terms, declaration.parameters.keys() - set(declaration.fixed)
+    centres = {}
+    terms = declaration.terms
+    free = declaration.parameters.keys() - set(declaration.fixed)
     effects = [set(term.covariates + term.contact_covariates) for term in terms]
     for covariate in {name for each in effects for name, _ in each} - declaration.centres.keys():
         values = covariate_values(groups, covariate)
@@ -93,8 +98,10 @@ def precondition(model: Model, groups: list[Group]) -> None:
         return
     if not rates.covariates and not any(test.laws for test in rates.declaration.tests):
         return
-    named, terms = rates.named, rates.declaration.terms
-    batch, unit = _sample(groups), torch.eye(len(named.names), dtype=torch.float64)
+    named = rates.named
+    terms = rates.declaration.terms
+    batch = _sample(groups)
+    unit = torch.eye(len(named.names), dtype=torch.float64)
     named.rebase(unit)
     scales = torch.ones(len(named.names), dtype=torch.float64)
     for covariate, value in (effect for term in terms for effect in term.covariates + term.contact_covariates):
@@ -102,7 +109,8 @@ def precondition(model: Model, groups: list[Group]) -> None:
             spread = covariate_values(groups, covariate).std()
             if named.is_signed[at]:
                 scales[at] = 1 / spread if spread > 1e-12 else 1.0
-    basis, exposures = unit.clone(), _exposures(rates, batch)
+    basis = unit.clone()
+    exposures = _exposures(rates, batch)
     scaling = _scaling(rates)
     free = torch.tensor([row not in scaling for row in range(len(unit))])  # so that the basis can be inverted
     for row, (scaled, power) in scaling.items():
@@ -116,7 +124,9 @@ def precondition(model: Model, groups: list[Group]) -> None:
 
 def _scaling(rates: ContactRates) -> dict[int, tuple[list[bool], int]]:
     """The parameters that scale whole terms: which terms, and by what power. Each term gets one at most."""
-    terms, values, found = rates.declaration.terms, rates.named.values(), dict[int, tuple[list[bool], int]]()
+    terms = rates.declaration.terms
+    values = rates.named.values()
+    found = dict[int, tuple[list[bool], int]]()
     unfit = rates.declaration.probability_names
     for row, name in sorted(enumerate(rates.named.names), key=lambda pair: not rates.named.is_rate[pair[0]]):
         own = [name in names_in(term.rate) for term in terms]
@@ -139,18 +149,22 @@ def _sample(groups: list[Group]) -> Batch:
 
 def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
     """What each term's rate is multiplied by, on average over nodes and time, with even shares of the states."""
-    links, count = batch.links, batch.graph.num_nodes
+    links = batch.links
+    count = batch.graph.num_nodes
     if links is None:
-        targets, weights = batch.graph.edge_index[1], batch.graph.edge_weight.expand(len(rates.channels), -1)
+        targets = batch.graph.edge_index[1]
+        weights = batch.graph.edge_weight.expand(len(rates.channels), -1)
     else:
-        targets, weights = links.index[1], rates.link_weights(batch)
+        targets = links.index[1]
+        weights = rates.link_weights(batch)
         if links.steps is not None:
             group = batch.graph.group[targets]
             opens, closes = batch.elapsed[group, links.steps]
             weights = weights * (closes - opens).clamp(min=0) / batch.elapsed[group, -1].clamp(min=1e-300)
     pressure = weights.new_zeros(len(weights), count).index_add(1, targets, weights)
     if links is not None and links.pools:
-        sent, middle = rates.infectivity(batch).mean(1)[rates.strata(batch).row], batch.num_steps // 2
+        sent = rates.infectivity(batch).mean(1)[rates.strata(batch).row]
+        middle = batch.num_steps // 2
         pooled = (
             links.pooled(sent[:, at, None, None], channel.layer, slice(middle, middle + 1))[:, 0, 0]
             for at, channel in enumerate(rates.channels)
@@ -208,7 +222,8 @@ def _aim(value: Value, target: float, unset: tuple[str, ...], values: dict[str, 
     if isinstance(value, str) and value in unset:
         values[value] = target
     elif names := [name for name in names_in(value) if name in unset]:
-        name, now = names[-1], value_at(value, values)
+        name = names[-1]
+        now = value_at(value, values)
         slope = value_at(value, values | {name: values[name] + 1}) - now
         moved = values[name] + (target - now) / slope if slope else np.nan
         if np.isfinite(moved) and (moved > 0 or values[name] == 0):  # only a signed name stands in at 0

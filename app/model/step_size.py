@@ -39,12 +39,15 @@ def pool_step(model: Model, groups: list[Group], jumps: float = 0.5, steps: tupl
 
     A source makes or causes about `jumps` in one step. `steps` bounds their number in the longest group.
     """
-    rates, pooled = model.contact_rates, [group for group in groups if group.pools]
+    rates = model.contact_rates
+    pooled = [group for group in groups if group.pools]
     if rates is None or not pooled:
         return math.inf
-    batch, fastest = model.batch(spaced(pooled)), 0.0
+    batch = model.batch(spaced(pooled))
+    fastest = 0.0
     assert batch.links is not None
-    table, row = rates.short_table(batch).sum(3), rates.strata(batch).row
+    table = rates.short_table(batch).sum(3)
+    row = rates.strata(batch).row
     for at, channel in enumerate(rates.channels):
         stages = rates.shown.count(channel.state) if channel.state < len(model.states) else math.inf
         slopes = table[..., at + 1].amax((1, 2))[row] * rates.infectivity(batch)[..., at].mean(1)[row].mean()

@@ -12,15 +12,18 @@ Point = Float[np.ndarray, " weight"]
 
 
 def free_weights(module: nn.Module) -> list[nn.Parameter]:
+    """Those that are learned, in the order of a point."""
     return [weight for weight in module.parameters() if weight.requires_grad and weight.numel()]
 
 
 def get_point(module: nn.Module) -> Point:
+    """The free weights as one vector."""
     return _flat(free_weights(module))
 
 
 @torch.no_grad()
 def set_point(module: nn.Module, point: Point) -> None:
+    """The inverse of `get_point`."""
     weights = free_weights(module)
     for weight, values in zip(weights, torch.tensor(point).split([each.numel() for each in weights]), strict=True):
         weight.copy_(values.view_as(weight))
@@ -38,6 +41,7 @@ def moved(module: nn.Module, shift: Point) -> Iterator[None]:
 
 
 def gradient(value: Float[Tensor, ""], module: nn.Module, retain: bool = False) -> Point:
+    """In the free weights, as one vector."""
     if not value.requires_grad:
         return np.zeros_like(get_point(module))
     return _flat(list(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True)))

@@ -17,6 +17,7 @@ from app.reports.words import arrowed
 def derived_sections(
     found: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
 ) -> list[Section]:
+    """The list of quantities, then the transition probabilities over each horizon."""
     horizons = dict.fromkeys(each.cell[0] for each in found if each.cell)
     listed = _listed([each for each in found if not each.cell], own, parameters, clock)
     return [listed, *(_matrix(found, time, clock) for time in horizons)]
@@ -68,7 +69,8 @@ def scenarios_section(
 ) -> Section:
     """The table counts the first jump that contacts can cause, or else the model's first."""
     term = next((term for term in declaration.terms if term.contact is not None), declaration.terms[0])
-    counted, charts = f"jumps {jump_name(declaration, term.source, term.target)}", []
+    counted = f"jumps {jump_name(declaration, term.source, term.target)}"
+    charts = []
     colours = {each.name: colour(at) if at else INK for at, each in enumerate(plan.scenarios)}
     for name in [counted, *declaration.states][:most_charts]:
         curves = []

@@ -35,6 +35,7 @@ STYLE: Any = {
 
 
 def colour(index: int) -> str:
+    """Of the state or other item at this position."""
     return COLOURS[index % len(COLOURS)]
 
 
@@ -138,18 +139,10 @@ def as_svg(draw: "Callable[[Axes], None]", width: float, height: float, margins:
 
 
 def band(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = INK) -> Curve:
+    """The area between two curves."""
     return Curve("band", np.append(x, x[::-1]), np.append(lower, upper[::-1]), colour)
 
 
 def embed_file(path: Path) -> str:
     """A picture as a data address."""
     return f"data:image/{path.suffix[1:].lower()};base64,{base64.b64encode(path.read_bytes()).decode()}"
-
-
-def embed_pixels(pixels: Float[np.ndarray, "row column 3"]) -> str:
-    """Colours from 0 to 255 as a data address."""
-    from PIL import Image
-
-    stream = io.BytesIO()
-    Image.fromarray(pixels.clip(0, 255).round().astype(np.uint8)).save(stream, "png")
-    return f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -37,7 +37,9 @@ def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: n
     clustered = np.bincount(pairs // (clusters.max() + 1), np.bincount(pair, residuals) ** 2)
     apart = np.bincount(sets, residuals**2)
     factor = np.maximum(least, clustered / apart.clip(min=1e-9))
-    hits, misses, share = observed / factor, (size - observed) / factor, (expected / size).clip(0, 1)
+    hits = observed / factor
+    misses = (size - observed) / factor
+    share = (expected / size).clip(0, 1)
     above = np.where(hits > 0, betainc(hits.clip(min=1e-9), misses + 1, share), 1.0)
     below = np.where(misses > 0, betainc(misses.clip(min=1e-9), hits + 1, 1 - share), 1.0)
     return Comparison(size, observed, expected, factor * variance, 2 * np.minimum(above, below))
@@ -57,7 +59,8 @@ def expected_section(
 
     Where each prediction leans on the neighbours' results, a count's variance is at least `inflation` times as large.
     """
-    charts, tested = [], []
+    charts = []
+    tested = []
     coupled = bool(declaration.channels) and node_index.size > len(node_index.groups)
     cluster = node_index.group if len(node_index.groups) >= fewest_clusters else np.arange(node_index.size)
     for test, found in zip(labelled(declaration), predictions, strict=True):
@@ -68,17 +71,18 @@ def expected_section(
         bins, periods, times = _by_time(found.times, clock)
         found_sets = [(bins, periods), (0 * bins, ["in all"]), _by_last_result(found, outcomes)]
         for index, result in list(enumerate(outcomes))[len(outcomes) == 2 :]:  # of two, one says it all
-            title, chances = f"{test.column} = {result}", found.probabilities[:, index].clip(0, 1)
+            title = f"{test.column} = {result}"
+            chances = found.probabilities[:, index].clip(0, 1)
             each = [
                 compare(sets, found.seen == index, chances, cluster[found.nodes], inflation if coupled else 1.0)
                 for sets, _ in found_sets
             ]
             for (_, names), comparison in zip(found_sets, each, strict=True):
                 tested += [(f"{title} {name}", Comparison(*own)) for name, *own in zip(names, *comparison, strict=True)]
-            charts.append(comparison_chart(title, times, each[0], clock))
+            charts.append(_comparison_chart(title, times, each[0], clock))
     warnings = disagreement(tested, "results", "; or some results may date a jump, which needs model.recorded")
     text = (
-        f"{verdict(warnings)} Each result is predicted from the node's own earlier results"
+        f"{_conclusion(warnings)} Each result is predicted from the node's own earlier results"
         f"{' and the inferred states of its contacts' * coupled}. "
         f"Under a model that fits, about 19 dots in 20 lie in their band.{scope}"
     )
@@ -102,11 +106,13 @@ def _by_last_result(found: Predictions, outcomes: tuple[str, ...]) -> tuple[np.n
     return sets, [names[kind] for kind in kinds]
 
 
-def comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
+def _comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
     """Shares, or counts where the sets have no size."""
     shares = bool(np.isfinite(found.size).all())
-    unit, reach = found.size if shares else 1, 1.96 * np.sqrt(found.variance)
-    lower, upper = (found.expected - reach).clip(min=0), np.minimum(found.expected + reach, found.size)
+    unit = found.size if shares else 1
+    reach = 1.96 * np.sqrt(found.variance)
+    lower = (found.expected - reach).clip(min=0)
+    upper = np.minimum(found.expected + reach, found.size)
     curves = [
         band(times, lower / unit, upper / unit, colour(6)),
         Curve("line", times, found.expected / unit, colour(6), "expected"),
@@ -142,7 +148,7 @@ def disagreement(
     ]
 
 
-def verdict(warnings: list[str]) -> str:
+def _conclusion(warnings: list[str]) -> str:
     return "They disagree by more than chance: see the warnings." if warnings else "No clear disagreement was found."
 
 
@@ -167,7 +173,9 @@ def surprises_section(
     for test, found in pairs:
         chances = found.probabilities[np.arange(len(found.seen)), found.seen]
         for at in np.argsort(chances, kind="stable")[: min(most, np.count_nonzero(chances < limit * (1 - 1e-4)))]:
-            seen, node, time = test.results[found.seen[at]], found.nodes[at], found.times[at]
+            seen = test.results[found.seen[at]]
+            node = found.nodes[at]
+            time = found.times[at]
             likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
             when = clock.label(time) if clock.origin else f"{time:.7g}"
             rows.append(
@@ -195,6 +203,7 @@ def surprises_section(
 
 
 def labelled(declaration: Declaration) -> list[Test]:
+    """The tests that are not numeric."""
     return [test for test in declaration.tests if test.results]
 
 
@@ -202,9 +211,11 @@ def recorded_section(
     found: list[Expected], declaration: Declaration, clock: Clock, tested: bool, most_charts: int = 12
 ) -> tuple[Section, list[str]]:
     """Also returns a warning, if they disagree. `tested` says whether the study has results besides."""
-    charts, compared = [], []
+    charts = []
+    compared = []
     for each in found:
-        jump, comparison = jump_name(declaration, each.source, each.target), _compare(each)
+        jump = jump_name(declaration, each.source, each.target)
+        comparison = _compare(each)
         state = declaration.states[each.source]
         for low, high, *figures in zip(each.edges[:-1], each.edges[1:], *comparison, strict=True):
             stayed = f"after {low:g} to {high:g} {clock.units} in {state}"
@@ -212,12 +223,12 @@ def recorded_section(
             compared.append((f"{jump} {when}", Comparison(*figures)))
         title = f"{arrowed(jump)}{', by length of stay' * each.by_stay}"
         middles = (each.edges[:-1] + each.edges[1:]) / 2
-        chart = comparison_chart(title, middles, comparison, Clock() if each.by_stay else clock)
+        chart = _comparison_chart(title, middles, comparison, Clock() if each.by_stay else clock)
         chart.x_label = f"{clock.units} in {state}" if each.by_stay else chart.x_label
         charts.append(chart)
     warnings = disagreement(compared, "recorded jumps", "; or its stays may need model.stages")
     text = (
-        f"{verdict(warnings)} Each dot counts the recorded jumps in one period. The line is the number "
+        f"{_conclusion(warnings)} Each dot counts the recorded jumps in one period. The line is the number "
         "that the rates imply, given who was at risk and in contact. "
         "Under a model that fits, about 19 dots in 20 lie in their band."
     )
@@ -231,7 +242,8 @@ def recorded_section(
 def _compare(found: Expected) -> Comparison:
     """A Poisson test, on counts that are scaled down for the noise of the integral."""
     factor = 1 + found.noise / found.expected.clip(min=1e-300)
-    count, mean = found.observed / factor, found.expected / factor
+    count = found.observed / factor
+    mean = found.expected / factor
     # A bin with little time at risk may have had no probe at all, so none is taken to expect less than one jump.
     above = np.where(count > 0, gammainc(count.clip(min=1e-9), mean.clip(min=1)), 1.0)
     chance = 2 * np.minimum(above, gammaincc(count + 1, mean))

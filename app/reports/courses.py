@@ -50,8 +50,10 @@ class NodeRows(NamedTuple):
 def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> NodeRows:
     """The first that are wanted. Without a layer of households, each connected group stands for one."""
     chosen = np.unique(node_index.group[wanted])[:most]
-    layer, several = _smallest_layer([node_index.groups[at] for at in chosen]), len(set(node_index.series)) > 1
-    nodes, blocks = list[int](), []
+    layer = _smallest_layer([node_index.groups[at] for at in chosen])
+    several = len(set(node_index.series)) > 1
+    nodes = list[int]()
+    blocks = []
     for at, home, members in _households(node_index, chosen, wanted, layer):
         if nodes and len(nodes) + len(members) > most:
             break
@@ -115,7 +117,8 @@ class TimeCourse:
         times, rows, row_times = _frame(node_index)
 
         def held(group: int, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
-            each, whole = posteriors[group], slice(node_index.first[group], node_index.first[group + 1])
+            each = posteriors[group]
+            whole = slice(node_index.first[group], node_index.first[group + 1])
             own = (node_index.entry[whole][nodes, None] <= times) & (times <= node_index.exit[whole][nodes, None])
             at = (np.searchsorted(each.group.report_times, times, side="right") - 1).clip(min=0)
             if own.all():

@@ -12,7 +12,8 @@ def draw_states(states: Sequence[str], jumps: Mapping[tuple[int, int], list[str]
     spacing = 50 + LETTER * longest
     level = 14 + 11 * max(map(len, jumps.values()))  # the height of an arch with its text, in points
     reaches = [0, *(target - source for source, target in jumps)]
-    low, high = level * min(reaches) - 16, level * max(reaches) + 16
+    low = level * min(reaches) - 16
+    high = level * max(reaches) + 16
 
     def draw(axes: Any) -> None:
         axes.set(xlim=(-0.5, len(states) - 0.5), ylim=(low, high))

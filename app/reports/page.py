@@ -67,7 +67,8 @@ def write_report(
     images: Mapping[str, Path] | None = None,
 ) -> None:
     """The training curves and the settings are read from the folder's own files."""
-    metrics, truth = metrics or {}, truth or {}
+    metrics = metrics or {}
+    truth = truth or {}
     pictures = {name: embed_file(path) for name, path in (images or {}).items()}
     plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if name.count("/") == 0]
     sections = [
@@ -108,6 +109,7 @@ def read_history(folder: Path) -> dict[str, np.ndarray]:
 
 
 def figure(value: float) -> str:
+    """A number as a table shows it."""
     if math.isnan(value):
         return ""
     if math.isinf(value):
@@ -120,7 +122,8 @@ def figure(value: float) -> str:
 def _estimates(
     command: str, estimates: dict[str, float], findings: ReportContent, truth: Mapping[str, float]
 ) -> Section:
-    rows, intervals = [], findings.intervals
+    rows = []
+    intervals = findings.intervals
     for name, value in estimates.items():
         remarks = findings.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""
         row: list[str | float | Noted] = [Noted(name, "; ".join(filter(None, remarks))), value]
@@ -186,10 +189,13 @@ def _convergence(
         return Section(
             "Convergence", points=[f"Training ended after {steps} round{'s' * (steps > 1)}, too few to draw."]
         )
-    charts, across = [], "wake batch" if "wake/ess" in history else "step of the fit"
+    charts = []
+    across = "wake batch" if "wake/ess" in history else "step of the fit"
     for key in [key for key in history if key.startswith("parameters/") and np.ptp(history[key])][:most_charts]:
-        name, line = key.removeprefix("parameters/"), trace(history[key])
-        ends, curves = line.x[[0, -1]], [line]
+        name = key.removeprefix("parameters/")
+        line = trace(history[key])
+        ends = line.x[[0, -1]]
+        curves = [line]
         if (each := intervals.get(name)) and each.state == "regular":
             curves.insert(0, band(ends, np.full(2, each.lower), np.full(2, each.upper), colour(6)))
         if math.isfinite(truth.get(name, math.nan)):

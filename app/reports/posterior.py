@@ -11,6 +11,7 @@ from app.reports.charts import Chart, Curve, Section, colour
 
 
 def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Section:
+    """Each parameter's posterior beside its prior."""
     charts = [_densities(draws, priors, at) for at in range(min(len(draws.names), most_charts))]
     rows = [
         [name, lower, upper, "" if given else "wide default"]
@@ -24,6 +25,7 @@ def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Se
 
 
 def chains_section(draws: Draws, most_charts: int = 24, points: int = 150) -> Section:
+    """The chains' traces and diagnostics."""
     kept = np.unique(np.linspace(0, draws.values.shape[1] - 1, points).astype(int))
     charts = [
         Chart(name, "draw", [Curve("line", kept, own[kept, at], colour(n)) for n, own in enumerate(draws.values)])
@@ -41,7 +43,8 @@ def chains_section(draws: Draws, most_charts: int = 24, points: int = 150) -> Se
 def _densities(draws: Draws, priors: Priors, at: int, bins: int = 60) -> Chart:
     values = draws.values[..., at].ravel()
     counts, edges = np.histogram(values, bins, tuple(np.quantile(values, (0.002, 0.995))))
-    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    middles = (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
     posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
     curves = [
         Curve("line", middles, posterior, colour(6)),

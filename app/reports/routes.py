@@ -17,9 +17,11 @@ def routes_section(
     counts: JumpCounts, clock: Clock, likely: float = 0.25, usual_rows: int = 60, most_rows: int = 250
 ) -> Section:
     """Of the first groups in which something spread, if they are small. Arrows come from the `likely` sources."""
-    index, routes = counts.node_index, counts.routes()
+    index = counts.node_index
+    routes = counts.routes()
     chance = np.bincount(routes["node"], routes["probability"], index.size)
-    is_case, sizes = chance > 0.5, np.diff(index.first)
+    is_case = chance > 0.5
+    sizes = np.diff(index.first)
     routes = routes[is_case[routes["node"]]]
     pairs = routes.groupby(["node", "source"], as_index=False).agg({"probability": "sum", "term": "first"})
     pairs["probability"] /= chance[pairs["node"]]

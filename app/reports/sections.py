@@ -22,7 +22,8 @@ def counts_section(
     followed = course.counts[0].sum(0).round()
     shares = bool(followed.min() < followed.max())
     kept = followed >= max(1, fewest * followed.max())
-    times, values = course.times[kept], course.counts[..., kept] / (followed[kept] if shares else 1)
+    times = course.times[kept]
+    values = course.counts[..., kept] / (followed[kept] if shares else 1)
     curves = []
     for index, state in enumerate(states):
         if len(values) > 1:
@@ -55,7 +56,9 @@ def map_section(
     most_marks: int = 3000,
 ) -> Section:
     """Each node's marginals along time, with its visits. `emissions` has the table of each labelled test."""
-    node_index, rows, marks = course.node_index, course.rows, []
+    node_index = course.node_index
+    rows = course.rows
+    marks = []
     key = {state: colour(index) for index, state in enumerate(declaration.states)}
     for row, member in enumerate(rows.nodes):
         at = node_index.group[member]

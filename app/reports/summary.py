@@ -41,7 +41,8 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
             if emission.width > 1 and (limits := np.count_nonzero(_results(groups, first + 1, width)[1])):
                 lines[f"results of {column}"] += f"; censored: {limits:,}"
         else:
-            labels, codes = emission.labels, values.astype(int)
+            labels = emission.labels
+            codes = values.astype(int)
             lines[f"results of {column}"] = _counts(
                 dict(zip(labels, np.bincount(codes, minlength=len(labels)), strict=True))
             )
@@ -52,6 +53,7 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
 
 
 def summary_section(lines: dict[str, str]) -> Section:
+    """The lines of `summarise` as a table."""
     text = "What was understood of the data."
     text += " A transition is a node's result and its next one." * any(
         topic.startswith("transitions") for topic in lines

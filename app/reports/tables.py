@@ -73,7 +73,8 @@ def _write(path: Path, parts: Iterator[pd.DataFrame]) -> None:
 
 def _text(rows: pd.DataFrame) -> pa.Buffer:
     """Arrow writes ten times faster than pandas, but quotes either every label or none."""
-    columns, quoting = [], "none"
+    columns = []
+    quoting = "none"
     for _, values in rows.items():
         if pd.api.types.is_numeric_dtype(values):
             columns.append(pa.array(values, from_pandas=True))
@@ -100,6 +101,7 @@ def write_parameters(estimates: dict[str, float], path: Path, intervals: Mapping
 
 
 def write_metrics(metrics: dict[str, float], path: Path) -> None:
+    """As JSON, which has only finite numbers."""
     _require_finite(path, list(metrics.values()))
     path.write_text(json.dumps(metrics, indent=2) + "\n")
 
@@ -110,6 +112,7 @@ def print_summary(
     metrics: dict[str, float],
     intervals: Mapping[str, Interval] | None = None,
 ) -> None:
+    """A run's closing table."""
     ends = {name: f"{each.lower:.4g} to {each.upper:.4g}" for name, each in (intervals or {}).items()}
     table = Table("", "value", *(["95% interval"] if ends else []), *(["truth"] if truth else []))
     table.columns[0].overflow = "fold"  # a long name is wrapped, not cut

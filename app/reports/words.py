@@ -25,16 +25,19 @@ TIMES = "\N{MULTIPLICATION SIGN}"
 
 
 def arrowed(text: str) -> str:
+    """With typeset arrows."""
     return text.replace(" -> ", " → ")
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
     return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def model_section(declaration: Declaration, clock: Clock, tested: bool, most_drawn: int = 12) -> Section:
     """A line list is not `tested`: it has no results."""
-    states, jumps = declaration.states, dict[tuple[int, int], list[Term]]()
+    states = declaration.states
+    jumps = dict[tuple[int, int], list[Term]]()
     for term in declaration.terms:
         jumps.setdefault((term.source, term.target), []).append(term)
     points = [_start(declaration)]

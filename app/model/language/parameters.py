@@ -21,6 +21,7 @@ COLUMNS = ("chain", "draw")  # of draws.csv
 def with_parameters(
     model: Declaration, given: dict[str, Any], defaults: dict[str, Any], fixed: list[str], open_starts: bool
 ) -> Declaration:
+    """A checked value for every name, or with `open_starts` a stand-in where a fit may choose."""
     used = _kinds(model)
     values = {name: value for name, value in defaults.items() if name in used} | given
     for name in fixed:
@@ -53,7 +54,8 @@ def with_parameters(
 
 def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
     """What each name is, and a key that uses it. A name that stands alone is what it is there."""
-    uses, alone = model.uses(), dict[str, tuple[str, str]]()
+    uses = model.uses()
+    alone = dict[str, tuple[str, str]]()
     for value, what, key in uses:
         for name in names_in(value) if isinstance(value, str) else ():
             if alone.setdefault(name, (what, key))[0] != what:
@@ -148,13 +150,20 @@ def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
     numbers = [constant_of(end) for end in ends] if isinstance(ends, list | tuple) else []
     if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
         raise InputError(f"{key} must be a 95% interval of two numbers, as in {{interval: [0.1, 0.5]}}, not {prior!r}.")
-    lower, upper = numbers[0], numbers[1]
+    lower = numbers[0]
+    upper = numbers[1]
     if name in model.probability_names:
-        least, most, rule = 0.0, 1.0, "a probability's prior is normal in its logit, so both ends lie between 0 and 1"
+        least = 0.0
+        most = 1.0
+        rule = "a probability's prior is normal in its logit, so both ends lie between 0 and 1"
     elif name in model.signed_names:
-        least, most, rule = -math.inf, math.inf, "both ends must be finite"
+        least = -math.inf
+        most = math.inf
+        rule = "both ends must be finite"
     else:
-        least, most, rule = 0.0, math.inf, "a positive parameter's prior is normal in its log, so both ends lie above 0"
+        least = 0.0
+        most = math.inf
+        rule = "a positive parameter's prior is normal in its log, so both ends lie above 0"
     if not (least < lower < most and least < upper < most):
         raise InputError(f"{key}.interval is [{lower:g}, {upper:g}], but {rule}. Move them inside.")
     if lower >= upper:
@@ -181,6 +190,7 @@ def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[st
 
 
 def check_horizons(horizons: Sequence[float], declaration: Declaration) -> None:
+    """Refuse times over which no transition probabilities can be given."""
     if len(horizons) and declaration.channels:
         raise InputError(
             "output.horizons: with contacts, a node has no transition probabilities of its own. Remove it."

@@ -25,7 +25,8 @@ def _difference(stored: Declaration, given: Declaration) -> str | None:
         (given.states[at], count) for at, count in given.stages
     }:
         return "it has other `stages`"
-    known, own = Counter(_terms(stored, given.states)), _terms(given, given.states)
+    known = Counter(_terms(stored, given.states))
+    own = _terms(given, given.states)
     for at, term in enumerate(own):
         if own.count(term) > known[term]:
             return f"model.transitions.{at} is not one of its terms"

@@ -15,6 +15,7 @@ TERM_KEYS = ("jump", "rate", "contact", "covariates", "start", "end", *OF_CONTAC
 
 
 def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary) -> Term:
+    """One entry of `model.transitions`, checked."""
     example = "as in {jump: S -> I, rate: infection, contact: I}"
     if not isinstance(term, dict):
         raise InputError(f"{key} must be a mapping, {example}.")
@@ -37,7 +38,8 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
     source, target = (state_of(end, states, f"{key}.jump") for end in ends)
     if source == target:
         raise InputError(f"{key}.jump leads from {states[source]} to itself. Remove the term: staying needs no rate.")
-    start, end = _time(term, "start", -math.inf, key), _time(term, "end", math.inf, key)
+    start = _time(term, "start", -math.inf, key)
+    end = _time(term, "end", math.inf, key)
     if end <= start:
         raise InputError(f"{key}.end ({end:g}) must be later than its start ({start:g}).")
     return Term(
@@ -56,6 +58,7 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
 
 
 def part_of(given: Any, key: str, what: str, vocabulary: Vocabulary) -> Value:
+    """A value that is no probability, and so cannot be `rest`."""
     value = value_of(given, key, what, vocabulary)
     if value == REST:
         raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
@@ -80,5 +83,6 @@ def _kernel(given: Any, key: str, vocabulary: Vocabulary) -> DistanceKernel:
 
 
 def effects_of(given: Any, key: str, vocabulary: Vocabulary) -> Effects:
+    """A mapping from covariates to their coefficients, checked."""
     named = {} if given in (None, {}) else by_label(given, key, "{age: age_effect, sex=F: female_effect}")
     return tuple((name, part_of(value, f"{key}.{name}", "coefficient", vocabulary)) for name, value in named.items())

@@ -71,9 +71,11 @@ def _tokens(text: str, key: str, vocabulary: Vocabulary) -> Iterator[tuple[str, 
     while text := text.lstrip():
         meaning: float | str
         if text[0] in "+-*/()":
-            piece, meaning = text[0], ""
+            piece = text[0]
+            meaning = ""
         elif number := _NUMBER.match(text):
-            piece, meaning = number[0], float(number[1]) / (100 if number[2] else 1)
+            piece = number[0]
+            meaning = float(number[1]) / (100 if number[2] else 1)
         elif _starts_name(text) and (words := _JOINED.match(text)):
             piece = words[0]
             longest = next((name for name in known if re.match(re.escape(name) + r"(?![\w.'])", text)), "")
@@ -81,7 +83,8 @@ def _tokens(text: str, key: str, vocabulary: Vocabulary) -> Iterator[tuple[str, 
             if len(longest) >= len(piece):
                 piece = longest
             elif len(parts) > 1 and all(part in known or part.isdecimal() for part in parts):
-                vocabulary.split[piece], piece = key, parts[0]
+                vocabulary.split[piece] = key
+                piece = parts[0]
             if (meaning := piece) == REST:
                 raise ValueError("`rest` can only stand alone")
         else:
@@ -126,12 +129,14 @@ def _postfix(tokens: list[tuple[str, float | str]]) -> Iterator[float | str | Op
 
 
 def label_of(value: Any, key: str) -> str:
+    """As text. Here and below, `key` is for the message."""
     if value is None or isinstance(value, dict | list) or not label(value):
         raise InputError(f"{key}: a label must be one word or number, not {value!r}.")
     return label(value)
 
 
 def state_of(value: Any, states: tuple[str, ...], key: str) -> int:
+    """Its position among the states."""
     name = label_of(value, key)
     if name in states:
         return states.index(name)
@@ -143,6 +148,7 @@ def state_of(value: Any, states: tuple[str, ...], key: str) -> int:
 
 
 def number_of(value: Any) -> float | None:
+    """None if it is no plain number."""
     try:
         return None if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -161,6 +167,7 @@ def constant_of(value: Any) -> float | None:
 
 
 def value_of(given: Any, key: str, what: str, vocabulary: Vocabulary | None = None) -> Value:
+    """A number within the range of `what`, a name, or arithmetic."""
     value: Value | None = number_of(given)
     if value is None:
         if not isinstance(given, str) or not given.strip():
@@ -172,6 +179,7 @@ def value_of(given: Any, key: str, what: str, vocabulary: Vocabulary | None = No
 
 
 def by_label(given: Any, key: str, example: str) -> dict[str, Any]:
+    """A mapping that is not empty, with its keys as labels."""
     if not isinstance(given, dict) or not given:
         raise InputError(f"{key} must be a mapping, as in {example}.")
     labelled = {}
