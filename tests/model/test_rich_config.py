@@ -97,7 +97,7 @@ def test_a_simulated_study_reads_back_as_its_design(tmp_path):
     quick = (
         "training={rounds: 1, warmup: 1, sleep: {batch_size: 2}}",
         "model.fixed=[reach, ageing]",
-        "output.effort=0.01",
+        "output={report: false, samples: 0, intervals: false}",
     )
     found = run(fit, tmp_path / "fit", *quick, config=tmp_path / "drawn/fit.yaml")
     assert [name for name, value in rich_study.VALUES.items() if found[name] == value] == ["ageing", "reach"]
@@ -242,6 +242,6 @@ def test_a_cached_kernel_notices_a_change_in_the_file_of_its_callee(tmp_path, mo
 )
 def test_a_parameter_that_may_be_zero_is_no_divergence(zero, tables, tmp_path):
     files = tables("node,time,state,dose a,0,S,0 a,1,I,0 b,0,S,0 b,1,S,0", None)
-    quick = "inference.method=guided", "training.rounds=1", "output={report: false, samples: 0, intervals: false}"
+    quick = "training.rounds=1", "output={report: false, samples: 0, intervals: false}"
     found = run(fit, tmp_path / "fit", SI, *zero, "model.parameters={rate: 0.3, naught: 0}", *files, *quick)
     assert found["naught"] == 0 and found["rate"] > 0.3

@@ -11,10 +11,10 @@ from app.library import declare
 from tests.helpers.models import SIGMAS
 
 STAY = 3.0
-MODEL = {
-    "states": ["S", "I", "R"],
+MODEL = {  # with the shape of SIRS, whose kernels other tests compile
+    "states": ["I", "R"],
     "initial": {"I": 1},
-    "transitions": [{"jump": "S -> I", "rate": 0.1, "contact": "I"}, {"jump": "I -> R", "rate": "1 / stay"}],
+    "transitions": [{"jump": "R -> I", "rate": 1e-9, "contact": "I"}, {"jump": "I -> R", "rate": "1 / stay"}],
     "stages": {"I": 2},
     "parameters": {"stay": STAY},
 }
