@@ -39,6 +39,7 @@ class DataOptions:
         None, "panel: an event or contact dated d lies within this time from d. Default: the dates' unit.", at_least=0
     )
     covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
+    held: list[str] = option([], "panel: covariates that rise with time, such as age, to hold from row to row.")
     staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
     columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")
     ignore: list[str] = option([], "panel: columns to leave out. '*': all that the study does not read.")

@@ -33,7 +33,7 @@ def write_tables(
         channel.layer != ALL_PAIRS for channel in declaration.channels
     ):
         tables |= {"edges": edges} if (edges := _edges(node_index, given["directed"])) is not None else {}
-    if changing := [name for name in groups[0].changing if name in declaration.covariates]:
+    if changing := [name for name in groups[0].changing if name in declaration.covariates and name != "time"]:
         tables["covariates"] = _covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
     for name, table in tables.items():
@@ -43,7 +43,7 @@ def write_tables(
         data[name] = f"{name}.csv"
     kept = {key: given[key] for key in ("directed", "radius", "largest_paired", "as_written")}
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
-    kept["origin"] = origin
+    kept |= {"origin": origin, "held": changing}  # the table has the very steps that were simulated
     data |= {key: value for key, value in kept.items() if value}
     data |= {"resolution": 0} if events else {}
     if given["recorded_until"] is not None:  # as a time, though it may have been given as a date

@@ -12,7 +12,7 @@ from app.model.declaration import (
     layers_in,
     minus_log_degree,
 )
-from app.model.study import Changing, Group, has_result
+from app.model.study import Changing, Group, covariate_values, has_result
 from datamodules.study.covariates import StepFunction
 from datamodules.study.groups import Visits
 from datamodules.study.population import Population, ranges
@@ -44,6 +44,39 @@ def with_changes(
         group = replace(group, covariates=group.covariates | first, changing=changing)
         changed.append(_with_cut_links(group, of_sources) if of_sources else group)
     return changed, replace(population, covariates=population.covariates | at_entry)
+
+
+def with_rise(
+    groups: list[Group],
+    members: list[Int[np.ndarray, " node"]],
+    name: str,
+    rising: StepFunction,
+    declaration: Declaration,
+    pieces: int = 64,
+    most_marks: int = 200,
+) -> list[Group]:
+    """A covariate that rises with time, in short steps that have the value at their middle: the midpoint rule.
+
+    Its range takes at most so many `pieces`. If a rate grows 20-fold over it, its integral is off by under 0.01%.
+    Unless a group has very many, its visits end steps too, and so does a sliver before each recorded jump, which
+    has the rate of that instant.
+    """
+    longest = max(group.end - group.start for group in groups)
+    width = (np.ptp(covariate_values(groups, name)) / rising.slope + longest) / pieces or 1.0
+    of_sources = any(name in dict(channel.covariates) for channel in declaration.channels)
+    found = []
+    for group, own in zip(groups, members, strict=True):
+        jumps = group.record.times if group.record else np.empty(0)
+        marks = np.concatenate([group.visit_times, jumps - width / 1000, jumps])
+        knots = np.union1d(np.arange(group.start, group.end, width), marks if len(marks) <= most_marks else [])
+        knots = knots[(group.start < knots) & (knots < group.end)]
+        middles = (np.append(group.start, knots) + np.append(knots, group.end)) / 2
+        values = rising.at(own[: len(group.changing[name].values), None], middles)
+        group = replace(
+            group, changing=group.changing | {name: Changing(knots, np.nan_to_num(values, nan=rising.values[0]))}
+        )
+        found.append(_with_cut_links(group, [name]) if of_sources else group)
+    return found
 
 
 def fill_results(

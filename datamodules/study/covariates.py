@@ -34,6 +34,7 @@ class StepFunction:
     times: Float[np.ndarray, " entry"]
     values: Float[np.ndarray, " entry"]
     where: str  # the file and the column, for messages
+    slope: float = 0.0  # of one that rises with time, such as age; `values` are then those at time 0
 
     @cached_property
     def _keys(self) -> tuple[Float[np.ndarray, " tick"], Int[np.ndarray, " entry"]]:
@@ -44,7 +45,7 @@ class StepFunction:
         """NaN where there is no value yet."""
         (clock, keys), owners = self._keys, self.owner_of[members]
         entry = np.searchsorted(keys, owners * len(clock) + np.searchsorted(clock, times, side="right")) - 1
-        return np.where((entry >= 0) & (self.owners[entry] == owners), self.values[entry], np.nan)
+        return np.where((entry >= 0) & (self.owners[entry] == owners), self.values[entry] + self.slope * times, np.nan)
 
     def within(
         self, members: Int[np.ndarray, " node"], entry: Float[np.ndarray, " node"], start: float, end: float
@@ -197,9 +198,36 @@ def _steps(
                 f"{column.place}: {rows_named(column.rows[rows[at : at + 2]])} give two values for time "
                 f"{time[at]:.10g}. Keep one or, if they are about different nodes or series, add that column."
             )
-        kept = np.append(True, ~same_owner | changes)
-        steps[name] = StepFunction(owner_of, owners[kept], time[kept], values[kept], column.place)
+        options = column.table.reader.options
+        if name not in options.held and (slope := _slope(values, time, owners, dated=bool(options.origin))):
+            at_zero = pd.Series(values - slope * time).groupby(owners).mean()
+            always = np.full(len(at_zero), -np.inf)
+            steps[name] = StepFunction(owner_of, at_zero.index.values, always, at_zero.values, column.place, slope)
+        else:
+            kept = np.append(True, ~same_owner | changes)
+            steps[name] = StepFunction(owner_of, owners[kept], time[kept], values[kept], column.place)
     return steps
+
+
+def _slope(values: np.ndarray, times: np.ndarray, owners: np.ndarray, dated: bool) -> float:
+    """Of a covariate that rises one for one with time, as far as its rounding shows; else 0.
+
+    Beside dates it may count years.
+    """
+
+    def widest(series: np.ndarray) -> float:
+        by_owner = pd.Series(series).groupby(owners)
+        return (by_owner.max() - by_owner.min()).max()
+
+    rounding = 0.999 if (values.round() == values).all() else 0.101 if (values.round(1) == values).all() else 0.02
+    slopes = [1.0, 1 / 365.25][: 1 + dated] if widest(values) > 2 * rounding else []
+    return next((slope for slope in slopes if widest(values - slope * times) < rounding), 0.0)
+
+
+def time_itself(population: Population) -> StepFunction:
+    """The covariate `time`."""
+    owner_of = np.zeros(len(population.node), np.int64)
+    return StepFunction(owner_of, owner_of[:1], np.array([-np.inf]), np.zeros(1), "time", slope=1.0)
 
 
 def _varies(column: Column, source: Source) -> bool:

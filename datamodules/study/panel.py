@@ -21,9 +21,9 @@ from app.model.declaration import (
 )
 from app.model.study import Group, Study, has_result
 from datamodules.study import unread
-from datamodules.study.changing import fill_results, with_changes, with_dilution
+from datamodules.study.changing import fill_results, with_changes, with_dilution, with_rise
 from datamodules.study.contacts import with_links
-from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of
+from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of, time_itself
 from datamodules.study.edges import EdgeRows, read_edges
 from datamodules.study.events import (
     NO_JUMPS,
@@ -102,7 +102,10 @@ def read_panel(
     effects = {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
     optional = dict(declaration.initial_by).keys() - effects
     sources = [replace(source, optional=optional) for source in sources_of(population, nodes, results)]
-    steps = read_covariate_table(reader, declaration.all_covariates, population, sources) if options.covariates else {}
+    steps = {"time": time_itself(population)} if "time" in {*declaration.all_covariates} - {*options.held} else {}
+    if options.covariates:
+        wanted = [name for name in declaration.all_covariates if name not in steps]
+        steps |= read_covariate_table(reader, wanted, population, sources)
     constant, in_results = read_covariates([name for name in declaration.covariates if name not in steps], sources)
     changing = {name: each for name, each in (steps | in_results).items() if name in declaration.covariates}
     if any(channel.kernel for channel in declaration.channels):
@@ -158,6 +161,10 @@ def read_panel(
         groups = with_records(
             groups, members, population, declaration, events, dated, visits, fits, options, reader.notes
         )
+    for name in groups[0].changing:
+        if name in changing and changing[name].slope:
+            groups = with_rise(groups, members, name, changing[name], declaration)
+            reader.summary[f"changes of {name}"] = "it rises with time, between the rows too; data.held would hold it"
     if declaration.initial is None:
         _require_first_results(groups, options, several=len(population.series_labels) > 1)
         if fits:
