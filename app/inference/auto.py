@@ -6,13 +6,14 @@ from torch import Generator
 
 from app.inference.exact.complete import is_complete
 from app.inference.exact.method import Exact
-from app.inference.exact.solver import MAX_JOINT_STATES
+from app.inference.exact.solver import MAX_JOINT_STATES, count_knots
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
 from app.inference.smc.guide import Guide
 from app.inference.smc.method import SMC
 from app.model.base import Model
+from app.model.counters import ExtendedStates
 from app.model.study import Group
 
 CHEAP_JOINT_STATES = 256  # up to here a group is solved sooner than it is sampled, however many there are
@@ -34,12 +35,12 @@ class Auto(Method):
     @staticmethod
     def split(model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         """The groups to solve, and those to sample. It does not depend on the parameters."""
-        states, spare, largest = model.rates.num_states, SPARE_WORK, 1
+        states, spare, largest = ExtendedStates(model.rates, groups).size, SPARE_WORK, 1
         for size in sorted({len(group.nodes) for group in groups}):
             if size * math.log(states) > math.log(MAX_JOINT_STATES) + 1e-9:
                 break
             if states**size > CHEAP_JOINT_STATES:
-                visits = sum(_knots(group) for group in groups if len(group.nodes) == size)
+                visits = sum(1 + count_knots(group) for group in groups if len(group.nodes) == size)
                 if (spare := spare - states**size * size * model.rates.num_exits * visits) < 0:
                     break
             largest = size
@@ -83,7 +84,3 @@ class Auto(Method):
 
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         return self.split(model, groups)
-
-
-def _knots(group: Group) -> int:
-    return 1 + len(group.visit_times) + len(group.changes) + (0 if group.record is None else len(group.record.times))

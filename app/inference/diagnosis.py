@@ -1,7 +1,6 @@
 """Say where the results could not be explained."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from app.common.errors import InputError, ParticlesDied
 from app.inference.smc.history import History
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.counters import ExtendedStates
 from app.model.kernel import at_states
 from app.model.record import repeats_before
 from app.model.study import has_result
@@ -54,7 +54,7 @@ def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
     remedy = "Allow test error in model.emissions, or the jump in model.transitions."
     _follow(model, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
     if batch.record is not None:
-        _follow(model, batch, fits, partial(through_records, model, batch), remedy + RECORD_REMEDY)
+        _check_records(model, batch, fits, remedy)
     if not model.contact_rates or ((model.contact_rates.short_table(batch)[..., 0] > 0) | ~rates.allowed).all():
         return
     viable = [torch.ones_like(fits[:, 0])]  # during each step: the states from which a node's later results can follow
@@ -83,7 +83,7 @@ def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
 def _follow(
     model: Model, batch: Batch, fits: Tensor, advance: Callable[[Possible, int], Possible], remedy: str
 ) -> None:
-    possible = model.log_initial(batch).isfinite()
+    possible = model.log_initial(batch).isfinite().tile(fits.shape[2] // model.rates.num_states)
     for time in range(batch.num_steps + 1):
         possible = (advance(possible, time - 1) if time else possible) & fits[:, time]
         if not (explained := possible.any(-1)).all():
@@ -108,35 +108,45 @@ def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
     return f"The model forbids the history of node {group.nodes[node]} in series {group.series}: {problem}."
 
 
-RECORD_REMEDY = (
-    " Or correct its events: each jump into a state of model.recorded needs a date, and none may be missing."
-)
-
-
-def through_records(model: Model, batch: Batch, possible: Bool[Tensor, "node state"], step: int) -> Tensor:
-    """From the states that are possible at a step's start to those at its end. Raises if a recorded jump is not."""
-    record, count = batch.record, model.rates.num_states
+def _check_records(model: Model, batch: Batch, fits: Tensor, remedy: str) -> None:
+    """Raise if a node cannot make its recorded jumps, or cannot give its results between them."""
+    record, extended = batch.record, ExtendedStates(model.rates, batch.groups)
     assert record is not None
-    jumps = np.array([[target in exits for target in range(count)] for exits in model.rates.exits], np.float32)
-    unseen = ~record.forbids(step, count)
+    allowed, kept = extended.masks(batch)
+    itself = np.eye(extended.size, dtype=bool)
+    jumps = (itself[extended.targets].any(1) & ~itself).astype(np.float32)
 
     def wander(states: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        for _ in range(count - 1):
+        for _ in range(extended.size - 1):
             states = states | ((states @ jumps > 0) & allowed)
         return states
 
-    states, due = wander(possible.cpu().numpy(), unseen), np.flatnonzero(record.steps == step)
-    rank = repeats_before(record.nodes[due])
-    for own in (due[rank == at] for at in range(rank.max(initial=-1) + 1)):
-        nodes, entered = record.nodes[own], np.eye(count, dtype=bool)[record.states[own]]
-        if not (made := ((states[nodes] @ jumps > 0) & entered).any(1)).all():
-            raise InputError(_out_of_order(model, batch, int(own[made.argmin()]), states[nodes[made.argmin()]]))
-        ends = np.diff(batch.times[:, [0, step + 1]])[batch.graph.group[nodes].cpu().numpy()]
-        states[nodes] = wander(entered, unseen[nodes] & (record.elapsed[own, None] < ends))
-    return torch.as_tensor(states, device=batch.device)
+    def refuse(due: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        if len(failed := due[~after.any(1)]):
+            raise InputError(_out_of_order(model, batch, failed[0], extended.summed(before[record.nodes[failed[0]]])))
+
+    def advance(possible: Possible, step: int) -> Possible:
+        states = possible.cpu().numpy()
+        if step == 0:
+            refuse(np.arange(len(record.nodes)), states, (states & kept[:, 0])[record.nodes])
+            states = states & kept[:, 0]
+        states, due = wander(states, allowed[:, step]), np.flatnonzero(record.steps == step)
+        exact = due[record.exact[due]]
+        rank = repeats_before(record.nodes[exact])
+        for own in (exact[rank == at] for at in range(rank.max(initial=-1) + 1)):
+            nodes = record.nodes[own]
+            entered = (states[nodes] @ jumps > 0) & (extended.base == record.states[own, None])
+            refuse(own, states, entered)
+            ends = np.diff(batch.times[:, [0, step + 1]])[batch.graph.group[nodes].cpu().numpy()]
+            states[nodes] = wander(entered, allowed[nodes, step] & (record.elapsed[own, None] < ends))
+        refuse(due, states, (states & kept[:, step + 1])[record.nodes[due]])
+        return torch.as_tensor(states & kept[:, step + 1], device=batch.device)
+
+    remedy += " Or correct its events: each jump into a state of model.recorded needs a date, and none may be missing."
+    _follow(model, batch, fits.tile(extended.copies), advance, remedy)
 
 
-def _out_of_order(model: Model, batch: Batch, jump: int, before: Bool[np.ndarray, " state"]) -> str:
+def _out_of_order(model: Model, batch: Batch, jump: int, before: np.ndarray) -> str:
     assert batch.record is not None
     index = int(batch.graph.group[batch.record.nodes[jump]])
     group, jump = (

@@ -83,6 +83,12 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     design_record, group = group.record, replace(group, record=None)
     events = simulate_events(model, group, rng, None if design_record is None else design_record.first)
     states = events.at(group.visit_times)
+    record = design_record and _recorded(design_record, group, events)
+    if record and record.resolution:  # as the reader takes it, a result with the date of a jump comes halfway through
+        jump, visit = np.nonzero(record.times[:, None] == group.visit_times)
+        states[visit, record.nodes[jump]] = events.at(group.visit_times + record.resolution / 2)[
+            visit, record.nodes[jump]
+        ]
     design = torch.tensor(group.results, device=model.device)
     drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]  # type: ignore[operator]
     kept = ~has_result(group.results)
@@ -90,7 +96,6 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
         kept[group.at_entry] = True
     results = np.where(kept, group.results, torch.cat(drawn, -1).cpu().numpy())
     truth = np.where(group.is_present(group.report_times), events.at(group.report_times), np.int8(NO_RESULT))
-    record = design_record and _recorded(design_record, events)
     return replace(group, results=results, truth=truth, rows=None, record=record), events
 
 
@@ -101,12 +106,18 @@ def _at_rest(initial: np.ndarray, tables: RateTables, pools: PoolMembers) -> Pre
     return Present(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
 
 
-def _recorded(design: Record, events: Events) -> Record:
-    """The jumps that this design would have seen."""
+def _recorded(design: Record, group: Group, events: Events) -> Record:
+    """The jumps that this design would have seen, dated to its resolution."""
     seen = np.flatnonzero(events.times <= design.until[events.nodes, events.states])
     seen = seen[np.argsort(events.nodes[seen], kind="stable")]
     nodes, states = events.nodes[seen], events.states[seen].astype(np.int64)
-    return replace(design, nodes=nodes, times=events.times[seen], states=states, rows=np.zeros_like(nodes))
+    times = latest = events.times[seen]
+    if design.resolution:
+        periods = times // design.resolution
+        times = np.maximum(periods * design.resolution, group.entry[nodes])
+        latest = np.minimum((periods + 1) * design.resolution, design.until[nodes, states]).clip(max=group.end)
+    rows = np.zeros_like(nodes)
+    return Record(nodes, times, latest, states, rows, rows > 0, design.until, design.first, design.resolution)
 
 
 def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> PoolMembers:

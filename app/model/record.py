@@ -1,7 +1,8 @@
-"""Jumps that are seen at their exact times."""
+"""Jumps that are seen: at their exact times, or within windows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,54 +14,76 @@ UNKNOWN = -1
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """At ``times[k]``, node ``nodes[k]`` jumped to ``states[k]``. They are sorted by node, then time.
+    """Node ``nodes[k]`` jumped to ``states[k]`` between ``times[k]`` and ``latest[k]``. Sorted by node, then these.
 
-    Jumps of several nodes may tie. Each then has the rate that held just before, and a result at that time follows it.
+    Where the two are equal the time is exact, and the likelihood is a density in it. Exact jumps of several nodes may
+    tie. Each then has the rate that held just before, and a result at that time follows it. Of one node's windows for
+    one state, none may lie strictly within another.
     """
 
     nodes: Int[np.ndarray, " jump"]
-    times: Float[np.ndarray, " jump"]  # after the node's entry
+    times: Float[np.ndarray, " jump"]  # from the node's entry on
+    latest: Float[np.ndarray, " jump"]  # after the entry, and up to `until` and the group's end
     states: Int[np.ndarray, " jump"]
     rows: Int[np.ndarray, " jump"]  # for messages: in data.nodes if positive, and in data.observations if negative
+    may_start: Bool[np.ndarray, " jump"]  # it is dated at the entry, and may instead give the node's first state
     until: Float[np.ndarray, "node state"]  # it made no other jump into the state by then; -inf if that is unknown
-    first: Int[np.ndarray, " node"]  # its state at entry, if an event is dated then; else UNKNOWN
+    first: Int[np.ndarray, " node"]  # its state at entry, if an event is dated then and must mean that; else UNKNOWN
+    resolution: float = 0.0  # of the dates, for a simulation
+
+    @classmethod
+    def joined(cls, records: Sequence["Record"]) -> "Record":
+        """With their nodes side by side."""
+        whole = {
+            name: np.concatenate([getattr(record, name) for record in records])
+            for name in ("nodes", "times", "latest", "states", "rows", "may_start", "until", "first")
+        }
+        sizes = np.array([len(record.first) for record in records])
+        whole["nodes"] += (sizes.cumsum() - sizes).repeat([len(record.nodes) for record in records])
+        return cls(**whole, resolution=records[0].resolution)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether no jump's time is hidden."""
+        return bool((self.times == self.latest).all())
 
     def cite(self, jump: int) -> str:
+        """Its row, for a message."""
         row = int(self.rows[jump])
         return f" (data.{'nodes' if row > 0 else 'observations'}, row {abs(row)})" if row else ""
 
 
 @dataclass(frozen=True, eq=False)
 class GridRecord:
-    """The records of a batch. A jump belongs to the step that holds it or ends with it."""
+    """The records of a batch. The ends of every window are knots."""
 
     nodes: Int[np.ndarray, " jump"]
     elapsed: Float[np.ndarray, " jump"]
-    steps: Int[np.ndarray, " jump"]
+    exact: Bool[np.ndarray, " jump"]
+    opens: Int[np.ndarray, " jump"]  # the first step of its window
+    steps: Int[np.ndarray, " jump"]  # the last; or the step that holds an exact jump, or ends with it
     states: Int[np.ndarray, " jump"]
+    may_start: Bool[np.ndarray, " jump"]
     followed: Int[np.ndarray, "node state"]  # in so many first steps, every jump into the state is recorded
     first: Int[np.ndarray, " node"]
 
     @classmethod
     def of(cls, records: Sequence[Record], grids: Grids, num_steps: int) -> "GridRecord":
-        nodes, times, states, until, first = (
-            np.concatenate([getattr(record, name) for record in records])
-            for name in ("nodes", "times", "states", "until", "first")
+        """One record for each of the grids."""
+        whole = Record.joined(records)
+        home = np.arange(len(records)).repeat([len(record.first) for record in records])[:, None]
+        group = home[whole.nodes, 0]
+        return cls(
+            nodes=whole.nodes,
+            elapsed=whole.times - grids.times[grids.first[group]],
+            exact=whole.times == whole.latest,
+            opens=grids.search(group, whole.times),
+            steps=grids.search(group, whole.latest) - 1,
+            states=whole.states,
+            may_start=whole.may_start,
+            followed=np.where(whole.until >= grids.ends[home], num_steps, grids.search(home, whole.until)),
+            first=whole.first,
         )
-        sizes, index = np.array([len(record.first) for record in records]), np.arange(len(records))
-        group, home = index.repeat([len(record.nodes) for record in records]), index.repeat(sizes)[:, None]
-        followed = np.where(until >= grids.ends[home], num_steps, grids.search(home, until))
-        elapsed, steps = times - grids.times[grids.first[group]], grids.search(group, times) - 1
-        return cls(nodes + (np.cumsum(sizes) - sizes)[group], elapsed, steps, states, followed, first)
-
-    def forbids(self, step: int | Int[np.ndarray, " step"], count: int) -> Bool[np.ndarray, "node ... state"]:
-        """Which of `count` states cannot be entered unseen. Those past the record's own are stages."""
-        followed = np.pad(self.followed, [(0, 0), (0, count - self.followed.shape[1])])
-        return followed > step if isinstance(step, int) else followed[:, None] > step[:, None]
-
-    def constant_since(self, num_steps: int) -> Int[np.ndarray, " step"]:
-        ends = np.bincount(self.followed.ravel(), minlength=num_steps + 1)[:num_steps] > 0
-        return np.maximum.accumulate(np.arange(num_steps) * ends)
 
 
 def repeats_before(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:

@@ -131,6 +131,8 @@ class Group:
         window, until = self.links.window if self.links else None, self.record.until if self.record else None
         spans = [span.ravel() for span in (self.presence, window, until) if span is not None]
         spans += [each.times for each in self.changing.values()]
+        if self.record and not self.record.is_exact:
+            spans += [self.record.times, self.record.latest]
         if not spans:
             return _NO_TIMES
         times = np.concatenate(spans)

@@ -45,7 +45,10 @@ def write_tables(
     kept |= {"layers": list(groups[0].layers), "events": {t: declaration.states[s] for t, (s, _) in events.items()}}
     kept |= {"origin": origin, "held": changing}  # the table has the very steps that were simulated
     data |= {key: value for key, value in kept.items() if value}
-    data |= {"resolution": 0} if events else {}
+    if groups[0].record:
+        data["resolution"] = groups[0].record.resolution
+        if data["resolution"]:  # many events on one date are no code
+            data["as_written"] = [*given["as_written"], *events]
     if given["recorded_until"] is not None:  # as a time, though it may have been given as a date
         data["recorded_until"] = max(float(group.record.until.max()) for group in groups if group.record)
     if _write_truth(node_index, folder / "truth.npz"):

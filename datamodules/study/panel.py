@@ -81,15 +81,13 @@ def read_panel(
     if nodes and (listed := [each for each in listed if not for_simulation or nodes.table.has(each.title)]):
         events, censored, own = read_events(nodes.table, listed, declaration, sets_origin=results is None)
         units.append(own)
-        if np.isnan(events.times).any() and not for_simulation:
-            raise InputError(f"{nodes.table.name}: events on an unknown date are not supported. Give their dates.")
     if results and set(declaration.recorded) - dated:
         units.append(unit(results.written_time.filled()[0], results.time[~np.isnan(results.time)]))
     _place_window(reader)
     used = [channel.layer for channel in declaration.channels]
     edges = read_edges(reader, used) if reader.options.edges else None
     options = reader.options
-    if options.resolution is None or for_simulation:
+    if options.resolution is None:
         options = replace(options, resolution=0.0 if for_simulation else min(units, default=0.0))
     if declaration.recorded:
         reader.summary["resolution of events"] = f"{options.resolution:g}" if options.resolution else "exact times"
@@ -158,9 +156,7 @@ def read_panel(
     if declaration.diluted_layers:
         groups = with_dilution(groups, declaration.diluted_layers)
     if declaration.recorded:
-        groups = with_records(
-            groups, members, population, declaration, events, dated, visits, fits, options, reader.notes
-        )
+        groups = with_records(groups, members, population, declaration, events, dated, visits, fits, options)
     for name in groups[0].changing:
         if name in changing and changing[name].slope:
             groups = with_rise(groups, members, name, changing[name], declaration)

@@ -131,7 +131,7 @@ SIR = {
     ],
     "parameters": {"spread": 0.02, "removal": 0.3},
 }
-LINE_LIST = {"events": {"onset": "I", "removed": "R"}, "start": 0, "end": 9}
+LINE_LIST = {"events": {"onset": "I", "removed": "R"}, "start": 0, "end": 9, "resolution": 0}
 
 
 @pytest.mark.parametrize("paired", [None, 1])
@@ -150,13 +150,13 @@ def test_a_complete_line_list_has_the_density_of_its_path(paired):
     assert gradient(total, model)[1] == pytest.approx(22 * (1 - 0.6))
 
 
-def test_jumps_that_tie_are_put_in_the_only_order_that_explains_them():
+def test_exact_times_at_which_a_jump_ties_with_its_only_source_ask_for_a_resolution():
     model = declare(**SIR | {"transitions": [{**SIR["transitions"][0], "layer": None}, SIR["transitions"][1]]})
-    nodes = pd.DataFrame({"node": list("abc"), "onset": [0, 2, 2], "removed": [3, 4, 2]})
-    study = read(model, nodes=nodes, edges=pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]}), **LINE_LIST)
-    expected = np.log(0.1 * 0.9**2) + 2 * np.log(0.02) - 0.02 * 2 + 3 * np.log(0.3) - 0.3 * 5
-    assert Exact().posterior(model, study).log_likelihood == pytest.approx(expected, abs=1e-7)
-    assert any("can only have been caused" in note for note in study.notes)
+    nodes = pd.DataFrame({"node": list("abc"), "onset": [0, 2, 2], "removed": [3, 4, 5]})
+    tables = LINE_LIST | {"nodes": nodes, "edges": pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]})}
+    with pytest.raises(InputError, match=r"node c .* has rate 0.* set data\.resolution"):
+        Exact().posterior(model, read(model, **tables))
+    assert np.isfinite(Exact().posterior(model, read(model, **tables | {"resolution": 1})).log_likelihood)
 
 
 def test_a_study_read_without_records_does_not_serve_a_model_with_them():

@@ -31,9 +31,9 @@ SWAB = {"S": {0: 0.9, 1: 0.1}, "I": {0: "rest", 1: "hit"}, "R": {0: 0.9, 1: 0.1}
 TITRE = {state: {"normal": {"mean": mean, "sd": "hit"}} for state, mean in {"S": 0, "I": 1, "R": 0.3}.items()}
 RESULTS = pd.DataFrame({"node": list("abcabc"), "time": [0.5, 0.5, 1, 1.5, 2, 2], "swab": [1, 0, 0, 0, 1, 1]})
 EDGES = pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"], "weight": [1.0, 0.6]})
-NODES = pd.DataFrame({"node": list("abc")})
+NODES = pd.DataFrame({"node": list("abc"), "home": "x"})
 WEATHER = pd.DataFrame({"time": [0, 0.7, 1.2], "damp": [0.0, 1.0, -1.0]})
-HOMES = {"edges": None, "nodes": NODES.assign(home="x"), "layers": ["home"]}
+HOMES = {"edges": None, "nodes": NODES, "layers": ["home"]}
 
 
 def terms(contact=(), outside=(), **parameters):
@@ -78,6 +78,11 @@ FEATURES = {  # what each changes in the model, and in the data
     ),
     "presence": ({}, {"nodes": NODES.assign(entry=[None, None, 0.4], exit=[1.6, None, None])}),
     "recorded jumps": ({"recorded": ["R"]}, removals(1.25, None, 0.75)),
+    "dated jumps": ({"recorded": ["R"], "transitions": [OUTSIDE, CONTACT, RECOVERY]}, removals(1, None, 1)),
+    "dated jumps in pools": (
+        {"recorded": ["R"], "transitions": [OUTSIDE, CONTACT | {"layer": "home"}, RECOVERY]},
+        HOMES | removals(1, None, 1, largest_paired=1),
+    ),
 }
 
 
@@ -88,7 +93,7 @@ def case(feature):
     plain = {"states": ["S", "I", "R"], "initial": {"S": 0.7, "I": 0.3}, "emissions": {"swab": SWAB}}
     model = app.declare(**plain | terms() | changes)
     study = read(model, **{"observations": RESULTS, "edges": EDGES, "start": 0, "end": 2, "every": 0.5} | data)
-    assert len(study.train) == 1 and bool(study.train[0].pools) == (feature == "pools")
+    assert len(study.train) == 1 and bool(study.train[0].pools) == ("pools" in feature)
     total = exact_log_likelihood(model, study.train).sum()
     return model, study, exact_posterior(model, study.train)[0].marginals, total.item(), gradient(total, model)
 
@@ -178,7 +183,8 @@ ENGINES = {
     "guided": particles(app.Guide()),
     "mean_field": mean_field,
 }
-REFUSED = {("path_density", "pools"): "too large to follow pair by pair"} | {
+REFUSED = {("path_density", feature): "too large to follow pair by pair" for feature in FEATURES if "pools" in feature}
+REFUSED |= {
     (engine, feature): "move on a time grid"
     for engine in ("bootstrap", "guided", "mean_field")
     for feature, (changes, _) in FEATURES.items()

@@ -49,6 +49,6 @@ def _until_last_news(group: Group) -> Group:
     times = [
         group.visit_times,
         group.entry,
-        *([group.record.times, group.record.until.ravel()] if group.record else []),
+        *([group.record.latest, group.record.until.ravel()] if group.record else []),
     ]
     return replace(group, end=min(float(np.concatenate(times).max()), group.end), report_times=group.report_times[:0])

@@ -12,9 +12,10 @@ from app.estimation.mcmc.paths import ChainPaths, Loaded
 from app.estimation.mcmc.priors import PriorDensity, Priors
 from app.estimation.objective import Objective, ScoreEstimate
 from app.inference.exact.complete import is_complete
-from app.inference.exact.solver import ExactLikelihood
+from app.inference.exact.solver import ExactLikelihood, count_knots
 from app.inference.method import Method
 from app.model.arithmetic import Expression
+from app.model.counters import ExtendedStates
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.study import Group, count_nodes
@@ -69,16 +70,16 @@ def divide(
 
 def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False) -> float:
     """Of one exact likelihood, without its gradient."""
-    steps, work = dict[int, int](), 0.0
+    steps, work, states = dict[int, int](), 0.0, ExtendedStates(model.rates, groups).size
     for group in groups:
-        size, own = len(group.nodes), 1 + len(group.visit_times) + len(group.changes) + len(model.rates.changes)
-        own += (len(group.record.times) if group.record else 0) + reports * len(group.report_times)
+        size = len(group.nodes)
+        own = 1 + count_knots(group) + len(model.rates.changes) + reports * len(group.report_times)
         if size > 1 and is_complete(model, group):
             links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
             work += own * (ENTRY_WORK * size + links * LINK_WORK)
             continue
         steps[size] = max(steps.get(size, 0), own)
-        work += ENTRY_WORK * own * model.rates.num_states**size * (1 + size * model.rates.num_exits)
+        work += ENTRY_WORK * own * states**size * (1 + size * model.rates.num_exits)
     return work + STEP_WORK * (4 * max(len(steps), bool(groups)) + sum(steps.values()))
 
 

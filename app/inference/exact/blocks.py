@@ -47,7 +47,11 @@ class Blocks:
         ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
         if ticks.max() > SOLVER.most_ticks:
             return None
-        rates, count, space = torch.stack([chain.rates for chain in terms.chains]), self.design.count, self.design.space
+        rates, count, space = (
+            torch.stack([chain.rates for chain in terms.unbarred]),
+            self.design.count,
+            self.design.space,
+        )
         logs = torch.cat([terms.log_potentials, terms.log_initial.flatten(0, 1)])
         initial = np.arange(len(terms.log_potentials), len(logs)).reshape(count, -1)
         shape = count, self.widths.shape[1] if terms.jumps else 0, space.size
@@ -57,10 +61,10 @@ class Blocks:
             density[:, list(terms.jumps)], leads_to[:, list(terms.jumps)] = densities, targets.numpy()
         counts = np.zeros(ticks.shape, np.int64)
         counts[ticks > 0] = count_terms(space, ticks[ticks > 0]) - 1
-        barred = [chain.barred.numpy() for chain in terms.chains if chain.barred is not None]
         generators = BlockRates(
             array(rates, np.float64),
-            np.ascontiguousarray(np.stack(barred)) if barred else np.zeros((0, 0, 0, 0), bool),
+            self.design.rates_of,
+            np.zeros((0, 0, 0, 0), bool) if self.design.barred is None else self.design.barred.numpy(),
             np.stack([chain.clock_rate.numpy() for chain in terms.chains]),
             self.design.epochs,
             self.widths,

@@ -20,7 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from app.common.errors import InputError
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.rates import Rates
+from app.model.counters import ExtendedStates
 from app.model.record import repeats_before
 
 TAILS = special.gammaincinv(np.arange(1, 1000), 1e-11)  # the most ticks that leave so little Poisson mass after k
@@ -59,22 +59,25 @@ def recomputed(compute: Callable[[], Tensor]) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class JointSpace:
-    """A joint state's digits are the nodes' states, the first node's lowest. A move is a node's exit."""
+    """A joint state's digits are the nodes' extended states, the first node's lowest. A move is a node's exit."""
 
     num_states: int
     states: Int[Tensor, "node joint"]
+    base: Int[Tensor, " state"]  # see `ExtendedStates`
     entered: Int[Tensor, "node exit joint"]  # the state that the node is in after each move
     targets: Int[Tensor, "move joint"]  # the joint state after it; the same one, for an unused exit
     diameter: int  # the most jumps from one joint state to another
 
     @classmethod
-    def of(cls, rates: Rates, size: int) -> "JointSpace":
-        joint = torch.arange(rates.num_states**size, device=rates.targets.device)
-        places = rates.num_states ** torch.arange(size, device=joint.device)[:, None]
-        states = joint // places % rates.num_states
-        entered = rates.targets[states].transpose(1, 2)
+    def of(cls, extended: ExtendedStates, size: int, device: torch.device) -> "JointSpace":
+        """For groups of so many nodes."""
+        base, exits = (torch.as_tensor(each, device=device) for each in (extended.base, extended.targets))
+        joint = torch.arange(extended.size**size, device=device)
+        places = extended.size ** torch.arange(size, device=device)[:, None]
+        states = joint // places % extended.size
+        entered = exits[states].transpose(1, 2)
         targets = joint + ((entered - states[:, None]) * places[..., None]).flatten(0, 1)
-        return cls(rates.num_states, states, entered, targets, size * rates.longest_chain)
+        return cls(extended.size, states, base, entered, targets, size * extended.longest_chain)
 
     @property
     def size(self) -> int:
@@ -105,23 +108,19 @@ class JointChain:
     space: JointSpace
     rates: Float[Tensor, "#group move joint"]
     clock_rate: Float[Tensor, " #group"]
-    barred: Bool[Tensor, "group move joint"] | None  # the jumps that must not happen unseen
-    _powers: dict[int, Tensor] = field(default_factory=dict)
+    barred: Bool[Tensor, "group move joint"] | None = None  # the jumps that a record rules out
+    _powers: dict[int, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, model: Model, batch: Batch, space: JointSpace, step: int) -> "JointChain":
-        count, size = len(batch.groups), len(space.states)
-        rates = model.rates.leaving(space.states.repeat(count, 1)[:, None], batch, slice(step, step + 1))
+        """At the rates of this step."""
+        count = len(batch.groups)
+        rates = model.rates.leaving(space.base[space.states].repeat(count, 1)[:, None], batch, slice(step, step + 1))
         rates = rates.transpose(2, 3).reshape(count, -1, space.size)
         clock_rate = rates.detach().sum(1).amax(1).clamp(min=1e-100)
         if not clock_rate.isfinite().all():
             raise InputError("A rate is infinite or NaN. Check model.parameters and the weights of the edges.")
-        barred = None
-        if batch.record is not None:
-            forbids = torch.as_tensor(batch.record.forbids(step, space.num_states), device=batch.device)
-            nodes = torch.arange(size, device=batch.device)[:, None, None]
-            barred = forbids.view(count, size, -1)[:, nodes, space.entered].flatten(1, 2)
-        return cls(space, rates, clock_rate, barred)
+        return cls(space, rates, clock_rate)
 
     @cached_property
     def probabilities(self) -> Float[Tensor, "#group 1+move joint"]:
@@ -139,8 +138,9 @@ class JointChain:
     ) -> tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]:
         """For recorded jumps at one time, sorted by group: their density from each joint state, and where they lead."""
         space = self.space
-        shifts = (states[:, None] - space.states[nodes]) * space.num_states ** nodes[:, None]
-        arrives = space.entered[nodes] == states[:, None, None]
+        arrives = space.base[space.entered[nodes]] == states[:, None, None]
+        entered = (space.entered[nodes] * arrives).amax(1)
+        shifts = (entered - space.states[nodes]) * space.num_states ** nodes[:, None]
         rates = (self.rates.unflatten(1, (len(space.states), -1))[groups, nodes] * arrives).sum(1)
         density, rank = torch.ones_like(self.rates[:, 0]), repeats_before(groups.cpu().numpy())
         for own in (torch.as_tensor(rank == at, device=rates.device) for at in range(rank.max() + 1)):

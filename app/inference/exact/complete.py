@@ -22,7 +22,7 @@ def is_complete(model: Model, group: Group, most_cells: float = 1e8, most_messag
 
     Past so many nodes, or links, times the recorded jumps, sampling is sooner done.
     """
-    if (record := group.record) is None or model.has_stages:
+    if (record := group.record) is None or not record.is_exact or model.has_stages:
         return False
     entered = sorted({target for exits in model.rates.exits for target in exits})
     leaves = group.end if group.presence is None else group.presence[1].clip(max=group.end)[:, None]
@@ -102,9 +102,10 @@ class CompletePaths:
 
 
 def impossible_jump(group: Group, time: float, node: int | None = None) -> InputError:
+    """For the recorded jumps that are due by `time`."""
     record = group.record
     assert record is not None
-    due = np.flatnonzero((record.times == time) & ((record.nodes == node) | (node is None)))
+    due = np.flatnonzero((record.latest == time) & ((record.nodes == node) | (node is None)))
     named = ", ".join(f"node {group.nodes[record.nodes[at]]}{record.cite(at)}" for at in due[:4])
     if not named:
         return InputError(
@@ -112,7 +113,9 @@ def impossible_jump(group: Group, time: float, node: int | None = None) -> Input
             f"{time:.10g} has a probability under 1e-300. Check that model.parameters are in the data's unit of time."
         )
     return InputError(
-        f"Series {group.series}, time {time:.10g}: the recorded jump of {named} has rate 0. It needs a contact that no "
-        "neighbour can give just then, or a term that does not act then. Correct the time, add the missing contact, "
-        "or add a term without `contact` to model.transitions."
+        f"Series {group.series}, time {record.times[due[0]]:.10g}: the recorded jump of {named} has rate 0. It needs a "
+        "contact that no neighbour can give just then, or a term that does not act then. Correct the time, add the "
+        "missing contact, or add a term without `contact` to model.transitions."
+        + " If the times are rounded, set data.resolution to their unit."
+        * record.is_exact
     )

@@ -16,6 +16,7 @@ from app.inference.exact.recursions import Filter
 from app.inference.exact.solver import chunks_of, design_of
 from app.inference.exact.terms import Terms
 from app.model.base import Model
+from app.model.counters import ExtendedStates
 from app.model.events import Events
 from app.model.study import Group
 
@@ -37,7 +38,7 @@ class ExactHistories:
     def suits(model: Model, groups: list[Group]) -> bool:
         """Whether all groups are small enough."""
         largest = max(len(group.nodes) for group in groups)
-        return largest * np.log(model.rates.num_states) < np.log(SOLVER.dense_states) + 1e-9
+        return largest * np.log(ExtendedStates(model.rates, groups).size) < np.log(SOLVER.dense_states) + 1e-9
 
     @staticmethod
     def work(model: Model, groups: list[Group], overhead: int = 12) -> float:
@@ -66,6 +67,7 @@ class ExactHistories:
 def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
     """The first states, and the jumps in no order."""
     design, batch, digits = terms.design, terms.design.batch, terms.design.space.states.cpu().numpy()
+    shown = design.extended.base[digits]
     laws, moving = [law.cpu().numpy() for law in Filter(terms).laws], np.diff(batch.times) > 0
     states = _choose(np.broadcast_to(laws[-1], (count, *laws[-1].shape)), rng)
     ticks, found = terms.ticks.cpu().numpy(), list[Jumps]()
@@ -92,13 +94,14 @@ def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.nd
             opens, closes = batch.times[group[gap], opens], batch.times[group[gap], closes]
             # A jump at the very time of a result would come before it.
             time = np.clip(opens + share * (closes - opens), np.nextafter(opens, np.inf), closes)
-            found.append((sample[gap], group[gap] * len(digits) + node, time, digits[node, after]))
+            found.append((sample[gap], group[gap] * len(digits) + node, time, shown[node, after]))
     if (record := batch.record) is not None:
         known = record.nodes, batch.times[record.nodes // len(digits), record.steps + 1], record.states
-        found.append((np.arange(count).repeat(len(record.nodes)), *(np.tile(each, count) for each in known)))  # type: ignore[arg-type]
+        samples = np.arange(count).repeat(record.exact.sum())
+        found.append((samples, *(np.tile(each[record.exact], count) for each in known)))  # type: ignore[arg-type]
     none = np.zeros(0, np.intp)
     jumps = tuple(map(np.concatenate, zip((none, none, np.zeros(0), none), *found, strict=True)))
-    return digits.T[states].reshape(count, -1), jumps  # type: ignore[return-value]
+    return shown.T[states].reshape(count, -1), jumps  # type: ignore[return-value]
 
 
 def _choose(weights: Float[np.ndarray, "*site joint"], rng: np.random.Generator) -> Int[np.ndarray, "*site"]:

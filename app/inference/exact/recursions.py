@@ -52,14 +52,15 @@ class Filter:
     def _impossible(self, law: Float[Tensor, " joint"], row: int, time: int) -> InputError:
         batch = self.terms.design.batch
         group = batch.groups[row]
-        if group.record is not None and not law.sum() > LEAST:
-            return impossible_jump(group, float(batch.times[row, time]))
+        now = float(batch.times[row, time])
+        if (record := group.record) and (not law.sum() > LEAST or (record.times[record.latest == now] < now).any()):
+            return impossible_jump(group, now)
         blamed = (self.space.marginals(law) * self.by_node[time, row].exp()).sum(1) <= LEAST
         if not blamed.any():  # each result is possible alone, but not all of them together
             blamed = batch.observed[:, time].view(len(batch.groups), -1)[row]
         nodes = [node for node, wrong in zip(group.nodes, blamed.tolist(), strict=True) if wrong]
         return InputError(
-            f"Series {group.series}, time {batch.times[row, time]:.10g}, node{'s' * (len(nodes) > 1)} "
+            f"Series {group.series}, time {now:.10g}, node{'s' * (len(nodes) > 1)} "
             f"{', '.join(nodes)}: the model gives these results probability 0 (or under 1e-300) after the earlier "
             "ones. Allow for test error in model.emissions, or allow the jump in model.transitions at a plausible rate."
         )

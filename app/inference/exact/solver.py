@@ -18,6 +18,7 @@ from app.inference.exact.recursions import Filter
 from app.inference.exact.terms import Design, Terms
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
+from app.model.counters import ExtendedStates
 from app.model.study import Group
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ MAX_JOINT_STATES = 8192
 
 def check_size(model: Model, groups: Sequence[Group]) -> None:
     """Refuse a connected component that has too many joint states to list."""
-    num_states = model.rates.num_states
+    num_states = ExtendedStates(model.rates, groups).size
     large = (group for group in groups if len(group.nodes) * math.log(num_states) > math.log(MAX_JOINT_STATES) + 1e-9)
     if group := max((g for g in large if not is_complete(model, g)), key=lambda g: len(g.nodes), default=None):
         raise InputError(
@@ -80,7 +81,7 @@ class ExactLikelihood:
         if compiled or (compiled is None and sum(each.dense_size() for each in self.designs) > SOLVER.small_search):
             self.compile()
         # Where the groups do not fit in memory together, neither would all that their gradients need.
-        self.sizes = [sum(_held(each, terms) for each in self.designs) for terms in (2, SOLVER.usual_terms)]
+        self.sizes = [sum(_held(each, compiled) for each in self.designs) for compiled in (True, False)]
 
     def compile(self) -> None:
         """Use the kernel, where there is one: many readings are to come."""
@@ -114,7 +115,9 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
         compiled = design.dense_size() > SOLVER.small_posterior and model.device.type == "cpu"
         if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
             found = (filtered := Filter(terms)).log_likelihood, filtered.smoothed().cpu().numpy()
-        rows = zip(positions, found[1], design.batch.report_positions, found[0].tolist(), strict=True)
+        rows = zip(
+            positions, design.extended.summed(found[1]), design.batch.report_positions, found[0].tolist(), strict=True
+        )
         posteriors |= {at: GroupPosterior(groups[at], own[reports], value) for at, own, reports, value in rows}
     return [posteriors[position] for position in range(len(groups))]
 
@@ -156,20 +159,27 @@ def chunks_of(
         by_size[len(groups[position].nodes)].append(position)
     for size, positions in by_size.items():
         own = [groups[position] for position in positions]
-        visits = [len(group.visit_times) + reports * len(group.report_times) for group in own]
-        changes = max(0 if group.is_plain else len(group.changes) for group in own) + len(model.rates.changes)
-        times = 2 + max(visits) + changes + max(len(group.record.times) if group.record else 0 for group in own)
+        knots = [count_knots(group) + reports * len(group.report_times) for group in own]
+        times = 2 + max(knots) + len(model.rates.changes)
+        changes = model.rates.changes or any(len(group.changes) for group in own if not group.is_plain)
         # The gradient keeps a vector for each term of each step; smoothing keeps one for each step.
         vectors = 8 * (times if changes else 1) * size * model.rates.num_exits + times * (
             2 if reports else SOLVER.usual_terms
         )
-        count = min(max(1, SOLVER.memory // (vectors * model.rates.num_states**size)), most_groups)
-        positions = [positions[at] for at in np.argsort(visits, kind="stable")]  # to pad few short grids
+        count = min(max(1, SOLVER.memory // (vectors * ExtendedStates(model.rates, own).size ** size)), most_groups)
+        positions = [positions[at] for at in np.argsort(knots, kind="stable")]  # to pad few short grids
         chunks += [positions[first : first + count] for first in range(0, len(positions), count)]
     return chunks
 
 
-def _held(design: Design, terms: int) -> int:
-    """About so many numbers, with so many vectors for each step."""
-    vectors = 8 * len(design.spans) * len(design.space.targets) + terms * (design.batch.num_steps + 1)
+def count_knots(group: Group) -> int:
+    """About so many times cut the group's grid, apart from its ends and reports."""
+    jumps = len(group.record.times) if group.record and group.record.is_exact else 0
+    return len(group.visit_times) + jumps + (0 if group.is_plain else len(group.changes))
+
+
+def _held(design: Design, compiled: bool) -> int:
+    """About so many numbers wait for a gradient."""
+    chains, terms = (len(design.rate_steps), 2) if compiled else (len(design.spans), SOLVER.usual_terms)
+    vectors = 8 * chains * len(design.space.targets) + terms * (design.batch.num_steps + 1)
     return design.count * vectors * design.space.size

@@ -1,37 +1,59 @@
 """What the recursions read: of a batch, once; and of the model, at each value of its parameters."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.inference.exact.chain import SOLVER, JointChain, JointSpace
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.counters import ExtendedStates
 
 
 class Design:
-    """Groups of one size, on grids that hold their visits, changes and recorded jumps. Rates hold for an epoch."""
+    """Groups of one size, on grids that hold their visits, changes and recorded jumps.
+
+    During an epoch the rates hold, and so does what the records allow. Several epochs may share their rates.
+    """
 
     def __init__(self, model: Model, batch: Batch) -> None:
-        self.batch, self.count, since = batch, len(batch.groups), model.rates.constant_since(batch)
-        self.space = JointSpace.of(model.rates, size := len(batch.groups[0].nodes))
-        self.jumps = {}  # the groups, nodes and states of those that end each step
-        if (record := batch.record) is not None:
-            since = np.maximum(since, record.constant_since(batch.num_steps))
-            columns = np.stack([*np.divmod(record.nodes, size), record.states])
-            for step in np.unique(record.steps).tolist():
-                self.jumps[step] = torch.as_tensor(columns[:, record.steps == step], device=batch.device).unbind()
-        firsts, self.epochs = np.unique(since, return_inverse=True)
-        self.spans = [slice(*ends) for ends in pairwise([*firsts.tolist(), batch.num_steps])]
+        self.batch, self.count, size = batch, len(batch.groups), len(batch.groups[0].nodes)
+        self.extended = ExtendedStates(model.rates, batch.groups)
+        self.space = JointSpace.of(self.extended, size, batch.device)
         self.rated = model.batch(batch.groups[:1], dtype=batch.dtype) if _alike(model, batch) else batch
         self.results, kinds = _distinct(batch.results.flatten(0, 1))
+        self.ruled_out = torch.zeros(len(self.results), self.extended.size, dtype=torch.bool, device=batch.device)
+        self.jumps = {}  # the groups, nodes and states of those at exact times, by the step that they end
+        since = rates_since = model.rates.constant_since(batch)
+        if (record := batch.record) is not None:
+            allowed, fits = self.extended.masks(batch)
+            changes = np.diff(allowed, axis=1, prepend=allowed[:, :1]).any((0, 2))
+            since = np.maximum(since, np.maximum.accumulate(np.arange(batch.num_steps) * changes))
+            columns = np.stack([*np.divmod(record.nodes, size), record.states])
+            for step in np.unique(record.steps[record.exact]).tolist():
+                due = record.exact & (record.steps == step)
+                self.jumps[step] = torch.as_tensor(columns[:, due], device=batch.device).unbind()
+            # Where a record rules states out, the result is a kind of its own.
+            ruled_out = torch.as_tensor(~fits, device=batch.device).flatten(0, 1)
+            sites = ruled_out.any(1).nonzero()[:, 0]
+            self.results = torch.cat([self.results, self.results[kinds[sites]]])
+            kinds[sites] = torch.arange(len(self.ruled_out), len(self.results), device=batch.device)
+            self.ruled_out = torch.cat([self.ruled_out, ruled_out[sites]])
         self.kinds: Int[Tensor, "group time node"] = kinds.view(self.count, size, -1).mT.contiguous()
+        firsts, self.epochs = np.unique(since, return_inverse=True)
+        self.spans = [slice(*ends) for ends in pairwise([*firsts.tolist(), batch.num_steps])]
+        self.rate_steps, self.rates_of = np.unique(rates_since[firsts], return_inverse=True)
+        self.barred: Bool[Tensor, "epoch group move joint"] | None = None
+        if record is not None:
+            barred = torch.as_tensor(~allowed[:, firsts], device=batch.device).unflatten(0, (self.count, size))
+            nodes = torch.arange(size, device=batch.device)[:, None, None]
+            self.barred = barred.movedim(2, 0)[:, :, nodes, self.space.entered].flatten(2, 3).contiguous()
 
     @cached_property
     def widths(self) -> tuple[Float[Tensor, " width"], Int[Tensor, "step group"]]:
@@ -49,7 +71,7 @@ class Design:
 @dataclass(frozen=True)
 class Terms:
     design: Design
-    chains: list[JointChain]  # of each epoch
+    unbarred: list[JointChain]  # of each of `design.rate_steps`
     log_initial: Float[Tensor, "group node state"]
     log_potentials: Float[Tensor, "kind state"]  # of `design.results`
     jumps: dict[int, tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]]  # see `JointChain.jumps`
@@ -62,11 +84,20 @@ class Terms:
                     stack.enter_context(named.computed_once())
             if model.contact_rates:
                 stack.enter_context(model.contact_rates.shared())
-            chains = [JointChain.of(model, design.rated, design.space, span.start) for span in design.spans]
+            chains = [JointChain.of(model, design.rated, design.space, step) for step in design.rate_steps.tolist()]
             log_initial = model.log_initial(design.batch).unflatten(0, (design.count, -1))
             log_potentials = model.log_potentials(design.results, torch.float64)
-        jumps = {step: chains[design.epochs[step]].jumps(*own) for step, own in design.jumps.items()}
-        return cls(design, chains, log_initial, log_potentials, jumps)
+        base, rates_of = design.space.base, design.rates_of[design.epochs]
+        jumps = {step: chains[rates_of[step]].jumps(*own) for step, own in design.jumps.items()}
+        log_potentials = log_potentials[:, base].masked_fill(design.ruled_out, -torch.inf)
+        return cls(design, chains, log_initial[..., base], log_potentials, jumps)
+
+    @cached_property
+    def chains(self) -> list[JointChain]:
+        """Of each epoch."""
+        if (barred := self.design.barred) is None:
+            return self.unbarred
+        return [replace(self.unbarred[at], barred=own) for at, own in zip(self.design.rates_of, barred, strict=True)]
 
     @cached_property
     def ticks(self) -> Float[Tensor, "group step"]:

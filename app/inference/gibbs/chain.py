@@ -112,6 +112,7 @@ def _new_workspace(shard: Shard, events: int, segments: int, terms_per_segment: 
         width=_lanes(blocks),
         step=np.zeros((blocks, WIDTH), np.int32),
         jump=np.zeros((blocks, WIDTH), np.int32),
+        allowed=np.ones((blocks, states, WIDTH), np.int32),
         pressure=_lanes(channels, blocks),
         mixed=_lanes(channels, blocks),
         hazard=_lanes(channels, blocks),

@@ -125,7 +125,7 @@ class Chains:
         """Of each group, from `sweep`. The chains must have been made with `reports`."""
         found = []
         for shard, statistics in zip(self.shards, self.sweep(burn_in, sweeps, scores=False), strict=True):
-            values = np.array([each.marginals for each in statistics], np.float32)
+            values = np.array([shard.extended.summed(each.marginals) for each in statistics], np.float32)
             groups = zip(shard.batch.node_slices(), shard.batch.report_positions, strict=True)
             found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in groups])
         return self.in_order(found)
@@ -164,7 +164,8 @@ class Chains:
         first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
         initial, nodes = np.empty_like(first), self.nodes.repeat(jumps)
         initial[self.nodes] = first
-        return Events(initial, self.origins[nodes] + times, nodes, states)
+        count = self.model.rates.num_states  # the paths are in extended states
+        return Events(initial % count, self.origins[nodes] + times, nodes, states % count)
 
     def place(self, number: int, paths: Sequence[Events | None]) -> None:
         """Give a chain a path of each group, or None to keep its own. `restore_feasibility` mends impossible ones."""

@@ -13,9 +13,10 @@ from torch.nn import functional
 
 from app.inference.gibbs.kernels.arrays import HALVINGS, Paths, SufficientStatistics, Values
 from app.inference.gibbs.topology import build_topology, memberships
-from app.inference.kernel_inputs import array, as_targets
+from app.inference.kernel_inputs import array
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.counters import ExtendedStates
 from app.model.weights import Point, gradient
 
 
@@ -39,11 +40,12 @@ class Shard:
     def __init__(self, model: Model, batch: Batch, settings: SweepSettings) -> None:
         assert model.contact_rates is not None
         self.model, self.batch, self.settings, self.rates = model, batch, settings, model.contact_rates
-        self.targets = as_targets(self.rates.targets)
+        self.extended = ExtendedStates(self.rates, batch.groups)
+        self.targets = tuple(map(tuple, self.extended.targets.tolist()))
         # The stages of a state feed one channel here. An unused one stands in for none, as kernels take no empty tuple.
         self.merged = [at for at, each in enumerate(self.rates.channels) if each.state < len(model.states)]
         self.channels = tuple(range(max(1, len(self.merged))))
-        self.topology, self.into, self.out_of = build_topology(self.rates, batch, self.merged)
+        self.topology, self.into, self.out_of = build_topology(self.rates, self.extended, batch, self.merged)
         self.members = memberships(self.rates, batch, self.merged)
         self.num_pools = 0 if self.members is None else int(self.members[0].max()) + 1
         self.scores_pools = self.num_pools > 0 and any(each.covariates for each in self.rates.channels)
@@ -66,12 +68,17 @@ class Shard:
         links = functional.pad(links, (0, 1)).T  # the last stands for no link
         log_fits, log_initial = model.log_potentials(self.results, batch.dtype), model.log_initial(batch)
         infectivity = rates.infectivity(batch)[..., self.merged] if self.num_pools else table.new_zeros(0, 0, 0)
+        if self.extended.copies > 1:
+            base = self.extended.base
+            table, log_fits, log_initial = table[:, :, base], log_fits[:, base], log_initial[:, base]
         self.terms = table, log_fits, log_initial, (received := links[self.into]), infectivity
 
         fits, fit_scales = _scaled(log_fits)
         initial, initial_scales = _scaled(log_initial)
         potentials = np.ones((len(initial), batch.num_steps + 1, len(self.targets)))
         potentials[self.tested] = fits
+        if batch.record:
+            potentials *= self.topology.fits
         self.log_scales = self.by_group(initial_scales + np.bincount(self.tested[0], fit_scales, len(initial)))
         self.infectivity = array(infectivity, np.float64)
         self.values = Values(
@@ -85,7 +92,7 @@ class Shard:
             limits=_limits(
                 self.settings.sampled_error if self.interacts and not exactly else self.settings.exact_error
             ),
-            spare_terms=rates.longest_chain,
+            spare_terms=self.extended.longest_chain,
         )
 
     def faint_pressure(self, share: float, seeds: float) -> Float[np.ndarray, "node step channel"]:

@@ -7,24 +7,23 @@ from app.inference.gibbs.kernels.arrays import NEIGHBOUR, Topology
 from app.inference.kernel_inputs import array, first_steps, grid_lengths
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
+from app.model.counters import ExtendedStates
 
 
-def build_topology(rates: ContactRates, batch: Batch, channels: list[int]) -> tuple[Topology, np.ndarray, np.ndarray]:
+def build_topology(
+    rates: ContactRates, extended: ExtendedStates, batch: Batch, channels: list[int]
+) -> tuple[Topology, np.ndarray, np.ndarray]:
     """For these of the rates' channels. Also returns where each link is among the batch's: see `_neighbours`."""
     group, lengths = array(batch.graph.group, np.int64), grid_lengths(array(batch.group_widths, np.float64))
     first, links, into, out_of = _neighbours(rates, batch, lengths[group])
-    infectious = np.zeros((max(1, len(channels)), 1 + rates.num_states))
+    infectious = np.zeros((max(1, len(channels)), 1 + extended.size))
     for own, channel in zip(infectious, channels, strict=False):
-        own[1:] = np.equal(rates.shown, rates.channels[channel].state)
-    followed, nodes, times, states = (
-        np.zeros((len(group), rates.num_states), np.int64),
-        group[:0],
-        np.empty(0),
-        group[:0],
-    )
+        own[1:] = np.equal(rates.shown, rates.channels[channel].state)[extended.base]
+    nodes, times, states = group[:0], np.empty(0), group[:0]
+    allowed = fits = np.ones((0, 0, extended.size), bool)
     if (record := batch.record) is not None:
-        followed[:, : record.followed.shape[1]] = record.followed
-        nodes, times, states = record.nodes, record.elapsed, record.states
+        nodes, times, states = (each[record.exact] for each in (record.nodes, record.elapsed, record.states))
+        allowed, fits = map(np.ascontiguousarray, extended.masks(batch))
     topology = Topology(
         knots=np.ascontiguousarray(batch.times - batch.times[:, :1]),
         lengths=lengths,
@@ -36,7 +35,9 @@ def build_topology(rates: ContactRates, batch: Batch, channels: list[int]) -> tu
         infectious=infectious,
         first=first,
         links=links,
-        followed=followed,
+        base=extended.base,
+        allowed=allowed,
+        fits=fits,
         first_recorded=np.searchsorted(nodes, np.arange(len(group) + 1)),
         recorded_times=np.array(times, np.float64),
         recorded_states=np.array(states, np.int64),

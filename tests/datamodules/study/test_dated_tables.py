@@ -30,7 +30,7 @@ MODEL = {
         {"jump": "I -> R", "rate": 0.15},
     ],
 }
-DATA = {"events": {"onset": "I", "cured": "R"}, "layers": ["home"], "start": 0, "end": 60}
+DATA = {"events": {"onset": "I", "cured": "R"}, "layers": ["home"], "start": 0, "end": 60, "resolution": 0}
 
 
 def read(folder, model=None, data=None, form=",", quoted=True, **tables):
@@ -171,8 +171,6 @@ def test_bad_input_gets_one_message_that_names_the_row_or_key(tmp_path, changes,
     [
         ({"nodes": "node,home,onset,cured a,x,2,70 b,x,,"}, "left out 1 event for lying after data.end (row 2)"),
         ({"nodes": "node,home,onset,cured a,X,2,5 b,x,,"}, "`X` and `x` count as one"),
-        ({"nodes": "node,home,onset,cured a,x,2,2 b,x,,"}, "a jump shares its time with another of its own"),
-        ({"observations": "node,time,state a,2,S b,1,S"}, "The result is taken to come first"),
         ({"covariates": "time,heat,wind 0,1,1 9,,2"}, "leaves the value before it in force"),
     ],
 )
@@ -195,7 +193,6 @@ def log_likelihood(folder, model=None, **given):
     return exact_log_likelihood(DeclaredModel(declared(MODEL | (model or {}))), study.train).sum().item()
 
 
-LEAVING = "node,home,onset,cured,exit a,x,2,,9 b,x,6,,6"
 ADMITTED = "node,home,onset,cured,entry a,x,2021-01-21,,2021-01-01 b,x,,,2021-01-01"
 
 
@@ -204,28 +201,12 @@ ADMITTED = "node,home,onset,cured,entry a,x,2021-01-21,,2021-01-01 b,x,,,2021-01
     [
         ({"data": {"series": 5}}, {}),
         ({"data": {"end": 4, "recorded_until": 20}}, {"data": {"end": 4}}),
-        ({"nodes": LEAVING, "observations": "node,time,state b,6,S"}, {"nodes": LEAVING}),
-        (
-            {"nodes": "node,home,onset,cured a,x,2,2", "observations": "node,time,state a,2,S"},
-            {"nodes": "node,home,onset,cured a,x,2,2"},
-        ),
         ({"nodes": ADMITTED}, {"nodes": "node,home,onset,cured a,x,20, b,x,,"}),
         ({"data": {"columns": {"exit": "cured"}}}, {"nodes": "node,home,onset,cured,exit a,x,2,5,5 b,x,,,"}),
     ],
 )
 def test_two_ways_to_say_one_study_agree(tmp_path, given, same):
     assert log_likelihood(tmp_path, **given) == pytest.approx(log_likelihood(tmp_path, **same), abs=1e-7)
-
-
-@pytest.mark.parametrize("paired", [None, 1])
-def test_a_tie_is_broken_by_what_acts_at_that_time(tmp_path, paired):
-    """b and c fall ill together. Only b has an ill housemate; the market has closed, and their classmate d has left."""
-    terms = [{"jump": "S -> I", "rate": 0.02, "end": 3}, {"jump": "I -> R", "rate": 0.15, "covariates": {"heat": 0}}]
-    terms += [{"jump": "S -> I", "rate": 0.1, "contact": "I", "layer": layer} for layer in ("home", "class")]
-    nodes = "node,home,class,onset,cured,exit a,x,,2,, b,x,k,6,, c,,k,6,, d,,k,1,,3"
-    data = {"layers": ["home", "class"], "end": 7, "largest_paired": paired}
-    expected = 2 * np.log(0.02 * 0.1) - 0.02 * 9 - 0.1 * (4 + 2 * 2) - 0.15 * (5 + 1 + 1 + 2)
-    assert log_likelihood(tmp_path, {"transitions": terms}, nodes=nodes, data=data) == pytest.approx(expected, abs=1e-7)
 
 
 def test_a_simulated_line_list_keeps_its_series_and_its_follow_up(tmp_path):

@@ -14,8 +14,9 @@ FILTER, POTENTIAL, MOVED, PER_TIME = FIXED, FIXED + 1, FIXED + 2, 3
 
 
 class BlockRates(NamedTuple):
-    rates: np.ndarray  # epoch group move joint; one group may stand for all
-    barred: np.ndarray  # likewise, or empty
+    rates: np.ndarray  # distinct group move joint; one group may stand for all
+    rates_of: np.ndarray  # epoch: which of those it has
+    barred: np.ndarray  # epoch group move joint, or empty
     clock_rate: np.ndarray  # epoch group
     epochs: np.ndarray  # step
     widths: np.ndarray  # group step
@@ -35,7 +36,7 @@ class BlockSolution(NamedTuple):
 
     log_likelihood: np.ndarray  # group
     marginals: np.ndarray  # group time node state
-    rate_gradient: np.ndarray  # epoch group move joint
+    rate_gradient: np.ndarray  # distinct group move joint
     density_gradient: np.ndarray  # group step joint
 
 
@@ -165,7 +166,9 @@ def _load(first: int, size: int, epoch: int, generators: BlockRates, workspace: 
             for move in range(
                 generators.rates.shape[2] - 1, -2, -1
             ):  # staying comes last, for unused exits share its cell
-                rate = max(staying, 0.0) if move < 0 else generators.rates[epoch, group, move, state]
+                rate = (
+                    max(staying, 0.0) if move < 0 else generators.rates[generators.rates_of[epoch], group, move, state]
+                )
                 staying -= rate
                 if move >= 0 and len(generators.barred) and generators.barred[epoch, group, move, state]:
                     rate = 0.0
@@ -184,7 +187,7 @@ def _unload(
                 at = state * size + own
                 barred = len(generators.barred) > 0 and generators.barred[epoch, first + own, move, state]
                 arrives = 0.0 if barred else slopes[cells[move + 1, at], 0]
-                into[epoch, first + own, move, state] = arrives - slopes[cells[0, at], 0]
+                into[generators.rates_of[epoch], first + own, move, state] += arrives - slopes[cells[0, at], 0]
     for at in range(len(slopes)):
         slopes[at, 0] = 0
 

@@ -31,8 +31,10 @@ class Topology(NamedTuple):
     infectious: np.ndarray  # channel, 1 + state: 1 if a neighbour in that state presses; OUTSIDE comes first
     first: np.ndarray  # node + 1: node i's links are at first[i]:first[i + 1]
     links: np.ndarray  # link: a NEIGHBOUR, for the steps start:stop
-    followed: np.ndarray  # node state: in so many first steps, only a recorded jump leads to the state
-    first_recorded: np.ndarray  # node + 1, like `first`
+    base: np.ndarray  # state: the model's own, as the kernels work on `ExtendedStates`
+    allowed: np.ndarray  # node step state: whether its record lets it jump there; empty with no records
+    fits: np.ndarray  # node time state: and be there
+    first_recorded: np.ndarray  # node + 1, like `first`: the jumps at exact times
     recorded_times: np.ndarray  # recorded
     recorded_states: np.ndarray  # recorded
 
@@ -110,6 +112,7 @@ class Workspace(NamedTuple):
     width: np.ndarray  # block lane
     step: np.ndarray  # block lane
     jump: np.ndarray  # block lane: FREE, or the state that is entered
+    allowed: np.ndarray  # block state lane: 1 if the node may jump to the state
     pressure: np.ndarray  # channel block lane
     mixed: np.ndarray  # channel block lane: with the reference, as the inverse temperature says
     hazard: np.ndarray  # channel block lane: what the node adds to its neighbours' rates, if it presses

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.inference.gibbs.kernels.arrays import FREE, SufficientStatistics, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import flat
-from app.inference.gibbs.kernels.series import allows, count_blocks, differentiate, epochs_of, exposure, held
+from app.inference.gibbs.kernels.series import count_blocks, differentiate, epochs_of, exposure, held
 from app.kernels import WIDTH, Targets
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
@@ -32,7 +32,7 @@ def score_rates(
             now = (steps >= read(topology.epoch_starts, epoch)) & (steps < read(topology.epoch_starts, epoch + 1))
             for state in range(len(targets)):
                 for exit in range(len(targets[0])):
-                    allowed = allows(topology, node, block, targets[state][exit], workspace)
+                    allowed = get(workspace.allowed, block, targets[state][exit]) > 0
                     rate_gradient = where(allowed, get(slopes, state, exit + 1), 0.0) - where(
                         free, get(slopes, state, 0), 0.0
                     )

@@ -8,6 +8,7 @@ segments. That takes two rounds: the whole matrices ``exp(M)`` give each segment
 import numpy as np
 
 from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, Topology, Values, Workspace
+from app.inference.gibbs.kernels.pointers import cell, flat
 from app.kernels import WIDTH, Targets
 from app.kernels.jit import inlined
 from app.kernels.lanes import Lanes, anywhere, double, get, lane_numbers, larger, put, read, summed, where
@@ -24,6 +25,11 @@ def set_matrices(
     The matrix of a recorded jump holds the rates of all the jumps into its state.
     """
     matrices, row, ticks, too_many = workspace.matrices, read(topology.row, node), double(0.0), False
+    for at in range(count if len(topology.allowed) else 0):
+        jump, step = flat(workspace.jump, at)[0], flat(workspace.step, at)[0]
+        for state in range(len(targets)):
+            may = topology.allowed[node, step, state] if jump == FREE else topology.base[state] == jump
+            cell(workspace.allowed, at, len(targets))[state * WIDTH] = may
     for block in range(count_blocks(count)):
         steps, widths, largest = get(workspace.step, block), get(workspace.width, block), double(0.0)
         first, last = epochs_of(topology, block, count, workspace)
@@ -39,10 +45,8 @@ def set_matrices(
                 share = beta * read(topology.infectious, channel, state + 1)
                 total += larger(get(workspace.hazard, channel, block), 0.0) * share
             for exit in range(len(targets[0])):
-                rate, allowed = (
-                    get(matrices, block, state, exit + 1),
-                    allows(topology, node, block, targets[state][exit], workspace),
-                )
+                rate = get(matrices, block, state, exit + 1)
+                allowed = get(workspace.allowed, block, targets[state][exit]) > 0
                 put(matrices, block, state, exit + 1, where(allowed, rate * exposure(block, workspace), 0.0))
                 total += rate
             put(matrices, block, state, 0, total)
@@ -72,13 +76,6 @@ def epochs_of(topology: Topology, block: int, count: int, workspace: Workspace) 
     """The first and the last."""
     first, last = read(workspace.step, block, 0), read(workspace.step, block, min(count - block * WIDTH, WIDTH) - 1)
     return read(topology.epochs, first), read(topology.epochs, last)
-
-
-@inlined
-def allows(topology: Topology, node: int, block: int, target: int, workspace: Workspace) -> Lanes:
-    """Where the node may jump to `target`."""
-    jumps = get(workspace.jump, block)
-    return ((jumps == FREE) & (get(workspace.step, block) >= read(topology.followed, node, target))) | (jumps == target)
 
 
 @inlined

@@ -20,7 +20,7 @@ def in_shape(
     return (
         ends_in(values.table, table) & ends_in(stats.table_gradient, table) & ends_in(values.slopes, (states, count))
         & ends_in(topology.infectious, (count, 1 + states)) & ends_in(workspace.on_neighbour, (count, 1))
-        & ends_in(values.potentials, by_state) & ends_in(topology.followed, by_state)
+        & ends_in(values.potentials, by_state) & ends_in(workspace.allowed, vectors)
         & ends_in(workspace.factor, by_state) & ends_in(values.reference, by_channel)
         & ends_in(values.received, by_channel) & ends_in(values.sent, by_channel) & ends_in(paths.force, by_channel)
         & ends_in(stats.pressure, by_channel) & ends_in(workspace.rest, by_channel)
