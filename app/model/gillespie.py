@@ -41,7 +41,7 @@ def simulate_events(
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
-    if model.has_stages:
+    if any(model.declaration.starting_shares[len(model.states) :]):  # some node may be in a later stage
         own_stages = initial[:, None] == rates.shown
         initial = draw_outcomes(own_stages * model.declaration.starting_shares, rng)
     initial = initial if first is None else np.where(first == UNKNOWN, initial, first).astype(initial.dtype)
