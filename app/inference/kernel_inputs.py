@@ -106,8 +106,8 @@ def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
     links = batch.links
     if links is None:
         matrix = batch.graph.adjacency[outgoing]
-        first, other = array(matrix.crow_indices(), np.int64), matrix.col_indices().numpy()
-        weight = array(matrix.values())[:, None].repeat(len(rates.channels), axis=1)
+        first, other = matrix.indptr.astype(np.int64), matrix.indices
+        weight = matrix.data.astype(np.float32)[:, None].repeat(len(rates.channels), axis=1)
     else:
         order = links.orders[outgoing]
         own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]

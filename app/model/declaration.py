@@ -154,6 +154,8 @@ def state_test(states: tuple[str, ...]) -> Test:
 
 @dataclass(frozen=True)
 class Declaration:
+    """Everything that the `model` section says. States are positions in `states`."""
+
     states: tuple[str, ...]
     initial: Distribution | None  # None: condition on the first results
     terms: tuple[Term, ...]

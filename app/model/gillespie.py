@@ -56,11 +56,13 @@ def simulator(
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
     rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.strata(batch).row.cpu().numpy()
     tables = RateTables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
-    (graph, changes), pools = _contacts(rates, group, batch), _pools(rates, table, rows, batch)
+    graph, changes = _contacts(rates, group, batch)
+    pools = _pools(rates, table, rows, batch)
 
     def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
         own = OutLinks(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
-        now, jumps = _at_rest(initial, tables, pools), JumpLog(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
+        now = _at_rest(initial, tables, pools)
+        jumps = JumpLog(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
         made = change = 0
         while made == len(jumps.times):
             time = jumps.times[-1] if made else float(group.start)
@@ -80,7 +82,8 @@ def simulator(
 @torch.no_grad()
 def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
-    design_record, group = group.record, replace(group, record=None)
+    design_record = group.record
+    group = replace(group, record=None)
     events = simulate_events(model, group, rng, None if design_record is None else design_record.first)
     states = events.at(group.visit_times)
     record = design_record and _recorded(design_record, group, events)
@@ -101,7 +104,8 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
 
 def _at_rest(initial: np.ndarray, tables: RateTables, pools: PoolMembers) -> Present:
     """Before any node's pressure is counted."""
-    shape, sets = (len(tables.state_of), len(initial)), len(pools.channel)
+    shape = (len(tables.state_of), len(initial))
+    sets = len(pools.channel)
     sums = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
     return Present(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
 
@@ -110,7 +114,8 @@ def _recorded(design: Record, group: Group, events: Events) -> Record:
     """The jumps that this design would have seen, dated to its resolution."""
     seen = np.flatnonzero(events.times <= design.until[events.nodes, events.states])
     seen = seen[np.argsort(events.nodes[seen], kind="stable")]
-    nodes, states = events.nodes[seen], events.states[seen].astype(np.int64)
+    nodes = events.nodes[seen]
+    states = events.states[seen].astype(np.int64)
     times = latest = events.times[seen]
     if design.resolution:
         periods = times // design.resolution
@@ -121,7 +126,9 @@ def _recorded(design: Record, group: Group, events: Events) -> Record:
 
 
 def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> PoolMembers:
-    links, members, channels = None if batch is None else batch.links, list[np.ndarray](), list[int]()
+    links = None if batch is None else batch.links
+    members = list[np.ndarray]()
+    channels = list[int]()
     layers = [(at, pool) for at, each in enumerate(rates.channels) if links for pool in links.pools_in(each.layer)]
     of = np.full((len(rows), len(layers)), -1)
     for column, (channel, layer) in enumerate(layers):
@@ -132,7 +139,8 @@ def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batc
     slopes = table.sum(3).max(2)
     steepest = [slopes[np.unique(rows[own]), :, at + 1].max(0) for own, at in zip(members, channels, strict=True)]
     sent = rates.infectivity(batch).cpu().numpy() if batch is not None and members else np.empty((0, 0, 0))
-    first, listed = np.cumsum([0, *map(len, members)]), np.concatenate([rows[:0], *members])
+    first = np.cumsum([0, *map(len, members)])
+    listed = np.concatenate([rows[:0], *members])
     bounds = np.array(steepest, float).reshape(len(members), table.shape[1])
     return PoolMembers(of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent))
 
@@ -143,18 +151,23 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[O
     weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
     links = None if batch is None else batch.links
     if batch is not None and links is not None:
-        (source, target), weights = links.index.cpu().numpy(), rates.link_weights(batch).T.cpu().numpy()
+        source, target = links.index.cpu().numpy()
+        weights = rates.link_weights(batch).T.cpu().numpy()
     order = np.argsort(source, kind="stable")
-    source, target, weights = source[order], target[order], np.ascontiguousarray(weights[order])
+    source = source[order]
+    target = target[order]
+    weights = np.ascontiguousarray(weights[order])
     first_link = np.searchsorted(source, np.arange(len(group.nodes) + 1))
-    opens, closes = np.full(len(source), group.start, dtype=float), np.full(len(source), np.inf)
+    opens = np.full(len(source), group.start, dtype=float)
+    closes = np.full(len(source), np.inf)
     if batch is not None and links is not None and links.steps is not None:
         opens, closes = batch.times[0][links.steps.cpu().numpy()[:, order]]
     opens, closes = (np.where(opens < closes, times, np.inf) for times in (opens, closes))
     begins = np.empty(0) if batch is None else batch.times[0, np.unique(rates.epochs(batch), return_index=True)[1]]
     leaves = np.empty(0) if group.presence is None else group.presence[1]
     parts = opens, closes, group.entry, begins, leaves
-    times, items = np.concatenate(parts), np.concatenate([np.arange(len(part)) for part in parts])
+    times = np.concatenate(parts)
+    items = np.concatenate([np.arange(len(part)) for part in parts])
     kinds = np.repeat([OPENS, CLOSES, ENTERS, BEGINS, LEAVES], [len(part) for part in parts])
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]

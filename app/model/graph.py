@@ -5,7 +5,6 @@ A *group* is one connected component of one series. The nodes of a group are con
 """
 
 import inspect
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -92,16 +91,16 @@ class Graph:
         return values.index_select(0, self.group)
 
     @cached_property
-    def adjacency(self) -> tuple[Tensor, Tensor]:
-        """The weights as CSR matrices on the CPU: with a row per target, and with a row per source."""
+    def adjacency(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The weights for compiled code: with a row per target, and with a row per source."""
         source, target = self.edge_index.cpu().numpy()
         shape = self.num_nodes, self.num_nodes
         by_target = sparse.csr_array((self.edge_weight.cpu().numpy(), (target, source)), shape=shape)
-        return _from_scipy(by_target), _from_scipy(by_target.T.tocsr())
+        return by_target, by_target.T.tocsr()
 
     @cached_property
     def _bags(self) -> list["_Bags"]:
-        """`adjacency` on any device. In single precision its products are up to 8 times as fast as CSR's."""
+        """`adjacency` for torch, on any device. Its products are up to 8 times as fast as torch's own CSR."""
         nodes = torch.arange(self.num_nodes, device=self.group.device)
         found = []
         for row, column in (self.edge_index.flip(0), self.edge_index):
@@ -121,13 +120,6 @@ class _Bags(NamedTuple):
     first: Int[Tensor, " row"]
     column: Int[Tensor, " entry"]
     weights: Float[Tensor, " entry"] | None
-
-
-def _from_scipy(matrix: Any) -> Tensor:
-    first, column, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse ")  # torch's notices that CSR support is in beta
-        return torch.sparse_csr_tensor(first, column, values, matrix.shape, check_invariants=False)
 
 
 class _SparseProduct(torch.autograd.Function):

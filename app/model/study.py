@@ -49,7 +49,9 @@ class Links:
             counts = last - first
             edge = np.arange(len(weight)).repeat(counts)
             pieces, link = np.unique(np.arange(len(edge)) + (last - counts.cumsum())[edge], return_inverse=True)
-            pairs, weight, layer = pairs[cuts[pieces] // len(clock)], weight[edge], layer[edge]
+            pairs = pairs[cuts[pieces] // len(clock)]
+            weight = weight[edge]
+            layer = layer[edge]
             window = clock[np.stack([cuts[pieces], cuts[pieces + 1]]) % len(clock)]
         layers = {name: np.bincount(link, weight * (layer == at), len(pairs)) for at, name in enumerate(names)}
         return cls(np.stack(np.divmod(pairs, size)), layers, window)
@@ -128,7 +130,8 @@ class Group:
     @cached_property
     def changes(self) -> Float[np.ndarray, " change"]:
         """The times, between the start and the end, at which a node, a link, a covariate or a record changes."""
-        window, until = self.links.window if self.links else None, self.record.until if self.record else None
+        window = self.links.window if self.links else None
+        until = self.record.until if self.record else None
         spans = [span.ravel() for span in (self.presence, window, until) if span is not None]
         spans += [each.times for each in self.changing.values()]
         if self.record and not self.record.is_exact:
@@ -180,7 +183,8 @@ def is_tested(groups: list[Group]) -> bool:
 
 def last_seen(groups: list[Group]) -> float:
     """The time of the last result, or the end of the records. What follows is a forecast."""
-    times, tests = np.concatenate([g.visit_times for g in groups]), groups[0].results.shape[2]
+    times = np.concatenate([g.visit_times for g in groups])
+    tests = groups[0].results.shape[2]
     cells = np.repeat([len(g.nodes) * tests for g in groups], [len(g.visit_times) for g in groups])
     given = has_result(np.concatenate([g.results for g in groups], axis=None))
     latest = times[np.logical_or.reduceat(given, np.cumsum(cells) - cells)].max(initial=-np.inf)
@@ -204,9 +208,11 @@ def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
 
 def visit_gap(groups: list[Group]) -> float:
     """The mean time from a group's start or visit to its next visit: the data's own time scale."""
-    counts, starts = np.array([len(group.visit_times) for group in groups]), np.array([group.start for group in groups])
+    counts = np.array([len(group.visit_times) for group in groups])
+    starts = np.array([group.start for group in groups])
     since = np.concatenate([group.visit_times for group in groups]) - starts.repeat(counts)
-    span, gaps = sum(since[counts.cumsum()[counts > 0] - 1].tolist()), np.count_nonzero(since > 0)
+    span = sum(since[counts.cumsum()[counts > 0] - 1].tolist())
+    gaps = np.count_nonzero(since > 0)
     if gaps:
         return float(span / gaps)
     # A line list has no visits. Its follow-up commonly lasts some tens of stays.

@@ -60,7 +60,7 @@ def write_report(
     folder: Path,
     command: str,
     estimates: dict[str, float],
-    findings: ReportContent,
+    content: ReportContent,
     metrics: Mapping[str, float] | None = None,
     truth: Mapping[str, float] | None = None,
     notes: Sequence[str] = (),
@@ -72,16 +72,16 @@ def write_report(
     pictures = {name: embed_file(path) for name, path in (images or {}).items()}
     plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if name.count("/") == 0]
     sections = [
-        *findings.opening,
-        _estimates(command, estimates, findings, truth),
+        *content.opening,
+        _estimates(command, estimates, content, truth),
         *_scores(metrics),
         Section("Pictures", images=pictures),
-        *findings.sections,
+        *content.sections,
         Section("Notes", points=notes),
     ]
     closing = [
-        *findings.closing,
-        _convergence(read_history(folder), findings.intervals, truth),
+        *content.closing,
+        _convergence(read_history(folder), content.intervals, truth),
         Section("Metrics", header=("name", "value", ""), rows=plain),
     ]
     templates = Environment(
@@ -91,7 +91,7 @@ def write_report(
     page = templates.get_template("page.html").render(
         command=command,
         name=folder.name,
-        warnings=findings.warnings,
+        warnings=content.warnings,
         sections=[each for each in sections if not each.is_empty],
         closing=[each for each in closing if not each.is_empty],
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
@@ -120,12 +120,12 @@ def figure(value: float) -> str:
 
 
 def _estimates(
-    command: str, estimates: dict[str, float], findings: ReportContent, truth: Mapping[str, float]
+    command: str, estimates: dict[str, float], content: ReportContent, truth: Mapping[str, float]
 ) -> Section:
     rows = []
-    intervals = findings.intervals
+    intervals = content.intervals
     for name, value in estimates.items():
-        remarks = findings.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""
+        remarks = content.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""
         row: list[str | float | Noted] = [Noted(name, "; ".join(filter(None, remarks))), value]
         if intervals:
             each = intervals.get(name)

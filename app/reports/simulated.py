@@ -3,7 +3,6 @@
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
-from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,8 @@ def write_tables(
     folder: Path,
 ) -> dict[str, Any]:
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
-    groups, given = list(node_index.groups), settings["data"]
+    groups = list(node_index.groups)
+    given = settings["data"]
     events = _event_columns(groups, declaration, titles) if declaration.recorded else {}
     tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
     tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
@@ -139,14 +139,16 @@ def _blank_if_open(times: np.ndarray) -> np.ndarray:
 
 
 def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
-    count, shared = len({group.series for group in groups}), table.drop(columns="series")
+    count = len({group.series for group in groups})
+    shared = table.drop(columns="series")
     shared = shared.drop_duplicates() if count > 1 else shared
     return shared if len(shared) * count == len(table) else table
 
 
 def _write_truth(node_index: NodeIndex, path: Path, most_cells: int = 2**28) -> bool:
     """One array over all series, times and nodes. Where they share too little it is left out: events.csv has it all."""
-    groups, (series, nodes) = node_index.groups, (each.categories for each in node_index.labels)
+    groups = node_index.groups
+    series, nodes = (each.categories for each in node_index.labels)
     times = np.unique(np.concatenate([group.report_times for group in groups]))
     if not 0 < len(series) * len(times) * len(nodes) <= most_cells:
         return False
@@ -156,11 +158,7 @@ def _write_truth(node_index: NodeIndex, path: Path, most_cells: int = 2**28) -> 
         truth[own_series[first]][np.ix_(np.searchsorted(times, group.report_times), own_nodes[first:last])] = (
             group.truth
         )
-    arrays = {"times": times, "truth": truth, "series": np.array(series, str), "nodes": np.array(nodes, str)}
-    with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=1) as archive:  # numpy's own level is five times as slow
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.save(file, values)
+    np.savez_compressed(path, times=times, truth=truth, series=np.array(series, str), nodes=np.array(nodes, str))
     return True
 
 
@@ -168,7 +166,8 @@ def _event_columns(
     groups: list[Group], declaration: Declaration, titles: dict[str, int]
 ) -> dict[str, tuple[int, np.ndarray]]:
     """For each column, its state and each node's time. A node's second jump into a state gets a second column."""
-    firsts, parts = np.cumsum([0, *(len(group.nodes) for group in groups)]), []
+    firsts = np.cumsum([0, *(len(group.nodes) for group in groups)])
+    parts = []
     for first, group in zip(firsts, groups, strict=False):
         assert group.record is not None
         dated = np.flatnonzero(group.record.first >= 0)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 import yaml
 
@@ -53,7 +52,8 @@ def run_simulate(config: Config, folder: Path) -> None:
         study = read_panel(options, declaration, config.output.every, for_simulation=True, seed=config.seed)
     designs = study.train
     tell(study.notes, study.warnings)
-    model, rng = DeclaredModel(declaration), np.random.default_rng(stream_seed(SIMULATION, config.seed))
+    model = DeclaredModel(declaration)
+    rng = np.random.default_rng(stream_seed(SIMULATION, config.seed))
     with torch.no_grad(), model.named.computed_once():
         drawn = [simulate_group(model, design, rng) for design in designs]
     node_index = NodeIndex([group for group, _ in drawn])
@@ -64,27 +64,24 @@ def run_simulate(config: Config, folder: Path) -> None:
         with beside(write_tables, *given) as fitting:
             attributed = declaration.channels and config.output.samples
             caused = Hazards(model, node_index, rng).causes(stays).drawn(rng) if attributed else None
-            write_csv(
-                _in_order_of_time(event_table(stays, declaration, caused), stays), folder / "events.csv", study.origin
-            )
+            events = event_table(stays, declaration, caused).drop(columns="sample")
+            in_order_of_time = np.lexsort((stays.start, node_index.group[stays.node]))
+            write_csv(events.iloc[in_order_of_time], folder / "events.csv", study.origin)
         # It comes after the tables, and marks a whole study.
         write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            findings = _findings(stays, model, Clock(study.origin, config.output.time_unit))
-            findings.warnings += study.warnings
-            write_report(folder, "simulate", declaration.parameters, findings, notes=study.notes)
+            content = _report_content(stays, model, Clock(study.origin, config.output.time_unit))
+            content.warnings += study.warnings
+            write_report(folder, "simulate", declaration.parameters, content, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
 
 
-def _in_order_of_time(events: pd.DataFrame, stays: Stays) -> pd.DataFrame:
-    return events.drop(columns="sample").iloc[np.lexsort((stays.start, stays.node_index.group[stays.node]))]
-
-
-def _findings(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
-    groups, declaration = list(stays.node_index.groups), model.declaration
+def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
+    groups = list(stays.node_index.groups)
+    declaration = model.declaration
     course = TimeCourse.of_stays(stays, len(declaration.states))
     emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     return ReportContent(

@@ -225,3 +225,12 @@ def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path):
 def test_the_error_of_a_marginal_draws_a_note_and_then_a_warning(error, noted, warned):
     found = Posterior([GroupPosterior(design(), np.zeros((1, 1, 3)), 0.0, marginal_error=error)], "SIR")
     assert (bool(cautions.about_marginals(found)), bool(cautions.about_sweeps(found))) == (noted, warned)
+
+
+@pytest.mark.parametrize("time", [3, "2021-03-04"])
+def test_a_study_of_one_instant_is_drawn_too(time, tmp_path):
+    rows = pd.DataFrame({"node": ["a", "b"], "time": time, "+swab": ["-", "+ve"]})
+    run = api.infer(
+        observations=rows, edges=pd.DataFrame({"source": ["a"], "target": ["b"]}), model=MODEL, out=tmp_path
+    )
+    assert not run.warnings and {"Node by node", "a", "b"} <= set(Page(run).texts)

@@ -36,10 +36,12 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
 
     `stored` are the names of a checkpoint's parameters, which are names even if they look like arithmetic.
     """
-    model, defaults = config.model, {}
+    model = config.model
+    defaults = {}
     if config.data.kind == "sirs" and not model.states:
         given = {name: value for name, value in vars(model).items() if value or name == "parameters"}
-        model, defaults = replace(SIRS, **given), SIRS.parameters
+        model = replace(SIRS, **given)
+        defaults = SIRS.parameters
     states = _states(model.states)
     if not model.transitions:
         raise InputError("model.transitions is empty. List at least one term, as in {jump: S -> I, rate: infection}.")
@@ -137,7 +139,8 @@ def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -
     if not column.strip() or "=" in column:
         raise InputError(f"model.initial_by must be the title of a column, with no level, not `{column}`.")
     example = f"{{yes: {{{states[1]}: 1}}, no: {{{states[0]}: 1}}}}: model.initial_by asks for a law for each value"
-    laws, rows = [], by_label(given, "model.initial", example)
+    laws = []
+    rows = by_label(given, "model.initial", example)
     for level, row in rows.items():
         if list(map(fold, rows)).count(fold(level)) > 1:
             raise InputError(f"model.initial lists `{level}` twice, as letter case does not count. Keep one.")
@@ -194,7 +197,8 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
             members = [label_of(each, f"{key}.{result}") for each in listed] if isinstance(listed, list) else []
             if not members or not set(members) <= set(outcomes):
                 raise InputError(f"{key}.{result} must list some of the results {listing(outcomes)}, as in {example}.")
-            test, covered = by_column[column], tuple(sorted(set(map(outcomes.index, members))))
+            test = by_column[column]
+            covered = tuple(sorted(set(map(outcomes.index, members))))
             by_column[column] = replace(test, results=(*test.results, result), censored=(*test.censored, covered))
         if len(by_column[column].results) > MOST_LABELS:
             raise InputError(f"{key}: the test would have over {MOST_LABELS} results. Merge some into classes.")
@@ -220,7 +224,8 @@ def _recorded(given: list[Any], model: Declaration) -> tuple[int, ...]:
 
 def _with_stages(model: Declaration, given: dict[Any, Any], most_hidden: int = 24) -> Declaration:
     """States and stages may number `most_hidden`, for the sampler's work grows with the square of that."""
-    stages, start_first = {}, []
+    stages = {}
+    start_first = []
     for name, value in (by_label(given, "model.stages", "{E: 3}") if given else {}).items():
         state = state_of(name, model.states, "model.stages")
         if isinstance(value, dict):
@@ -251,7 +256,8 @@ def numeric_test(
 ) -> tuple[Test, dict[str, Any]]:
     """Also returns, if some state can give a word such as `Undetermined`, each state's law of words or a number."""
     key = f"model.emissions.{column}"
-    laws, worded = {}, {}
+    laws = {}
+    worded = {}
     for state, given in table.items():
         row = by_label(given, f"{key}.{state}", "{normal: {mean: low, sd: noise}}")
         worded[state] = {
@@ -277,7 +283,8 @@ def _numeric_law(given: Any, key: str, words: Vocabulary) -> Law:
         raise InputError(
             f"{key}: unknown family `{family}`.{suggestion(family, FAMILIES)} Use {listing(list(FAMILIES))}."
         )
-    key, wanted = f"{key}.{family}", FAMILIES[family]
+    key = f"{key}.{family}"
+    wanted = FAMILIES[family]
     if parts.keys() - {"covariates"} != wanted.keys():
         raise InputError(
             f"{key} takes {' and '.join(wanted)}, and optionally covariates; it has {listing(list(parts)) or 'none'}."
