@@ -39,7 +39,8 @@ class Clock:
         first = self._moment(low)
         days = locator.tick_values(first, self._moment(high))
         times = days - dates.date2num(first) + low
-        inside = (low <= times) & (times <= high)
+        inside = np.flatnonzero((low <= times) & (times <= high))
+        inside = inside[:: 1 + len(inside) // most]  # the locator may give more, whose labels would overlap
         return times[inside], dates.AutoDateFormatter(locator).format_ticks(days[inside])
 
     def _moment(self, time: float) -> datetime:

@@ -57,6 +57,12 @@ def test_a_state_named_date_keeps_its_column_and_numbers_get_no_dates():
 @pytest.mark.parametrize("span", [0.3, 5, 45, 400, 20_000])
 def test_a_charts_ticks_stand_at_the_dates_that_they_name(span):
     times, labels = Clock("2021-03-04T00:00:00").ticks(3.2, 3.2 + span, 8)
-    assert 2 <= len(times) <= 10
+    assert 2 <= len(times) <= 8
     if span > 1:
         assert times == pytest.approx(date2num(pd.to_datetime(labels)) - date2num(pd.Timestamp("2021-03-04")))
+
+
+@pytest.mark.parametrize("span", [4, 9, 20, 45, 57])
+def test_whole_dates_on_a_small_chart_leave_each_other_room(span):
+    times, _ = Clock("2024-05-06T00:00:00").ticks(0, span, 3)
+    assert len(times) and (np.diff(times) > 0.3 * span).all()
