@@ -131,7 +131,7 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
         heaped = counts[at] > (2 if full else 5) * np.delete(counts, at).max(initial=1)
         first_state = at == 0 and may_start
         if late[at]:  # beside empty cells for none, a code must mean something else
-            coded = not full and PLACEHOLDER.fullmatch(cell)
+            coded = not full and bool(PLACEHOLDER.fullmatch(cell))
         else:
             coded = (
                 cell in ("-1", "-9", "-99")

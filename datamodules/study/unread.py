@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import canonical, fold
+from app.common.text import canonical, fold, label
 from app.model.declaration import Declaration
 from datamodules.study.population import Population
 from datamodules.study.results import ResultRows, holds_results
 from datamodules.study.spells import NO, YES
 from datamodules.tables.cells import are_numbers, is_dated
-from datamodules.tables.table import Column, Table, is_listed
+from datamodules.tables.table import Column, Table, is_listed, is_missing
 
 # Words of titles.
 HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|dob|birth.*|born|phone|interviewer|observer|row|unnamed"
@@ -35,7 +35,7 @@ def account_for(table: Table, needed: list[str], meaning: Callable[[Column], str
     read += [f"{title} date" for title in (*read, "entry", "exit") if table.has(title)]  # the same times, for people
     for column in table.unread():
         spared = is_listed(column.name, [*reader.options.ignore, *needed, *read])
-        if not spared and column.filled()[1].any() and (found := meaning(column)):
+        if not spared and not all(map(is_missing, column.values)) and (found := meaning(column)):
             raise InputError(
                 f"{column.place} is not read, but may {found.replace('TITLE', column.name)}. "
                 f"If it does not matter, add {column.name} to data.ignore."
@@ -50,11 +50,8 @@ def _titled(column: Column, words: str) -> bool:
 def _are_times(column: Column) -> bool:
     """Whether it mostly holds numbers or dates, and more than yes and no."""
     known = column.filled()[0]
-    return (known.map(re.compile(r"-?\d").match).mean() > 0.5 and not _is_binary(known)) or is_dated(known)
-
-
-def _is_binary(column: Column) -> bool:
-    return set(map(canonical, column.values)) <= YES | NO
+    binary = all(canonical(value) in YES | NO for value in known.values)
+    return (known.map(re.compile(r"-?\d").match).mean() > 0.5 and not binary) or is_dated(known)
 
 
 def _as_series(column: Column, population: Population) -> str | None:
@@ -99,8 +96,11 @@ def among_covariates(column: Column, population: Population) -> str | None:
     return None
 
 
-def among_results(column: Column, results: ResultRows, declaration: Declaration) -> str | None:
-    """A column may end a spell, count a row several times, part the series, or hold results at no known time."""
+def among_results(column: Column, results: ResultRows, declaration: Declaration, sample: int = 500) -> str | None:
+    """A column may end a spell, count a row several times, part the series, or hold results at no known time.
+
+    The rows of the first `sample` nodes show enough.
+    """
     if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
         return "count a row several times, whereas each counts once. If so, give each node rows of its own"
     if _titled(column, HARMLESS):
@@ -111,15 +111,16 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration)
     if open_ended and _titled(column, f"{STATUS}|to|next|new|state.*"):
         return "say how a spell ends. If it is the state at the stop, set data.columns.to=TITLE"
     named = [test for test in declaration.tests if _titled(column, re.escape(fold(test.title)))]
-    if holds_results(column, tuple(named)):
+    if named and holds_results(column, tuple(named)):
         column.table.reader.warn(f"{column.place} seems to hold results, and is left out. See model.emissions.")
     rows = pd.DataFrame({"node": results.node.codes, "test": results.test, "time": results.time, "own": column.codes})
     rows["series"] = results.series.codes if results.series else 0
     owner = ["series", "node", "test"]
-    rows["written"] = results.written_time.map(canonical, object)
-    following = rows.sort_values("time").groupby(owner).written.shift(-1).dropna()
-    stops = len(following) > 2 and (column.map(canonical, object)[following.index] == following).mean() > 0.8
-    if _are_times(column) and (stops or _titled(column, STAY)):
+    rows = rows[rows.node < sample]
+    following = rows.assign(row=rows.index).sort_values("time").groupby(owner).row.shift(-1).dropna()
+    same = [label(column.cell(row)) == label(results.written_time.cell(int(to))) for row, to in following.items()]
+    stops = len(same) > 2 and np.mean(same) > 0.8
+    if (stops or _titled(column, STAY)) and _are_times(column):
         return (
             "end each row's spell, or the node's stay. If so, set data.columns.stop=TITLE, or give it in data.nodes "
             "as `entry`, `exit` or an event"
@@ -132,7 +133,7 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration)
         steps = rows.groupby(keys).time.diff()
         return rows.duplicated([*keys, "time"]).mean(), (steps <= 0).groupby([rows.series, rows.node]).any().mean()
 
-    if results.series is None and all(column.values) and 1 < len(column.values) <= len(rows) / 2:
+    if results.series is None and all(column.values) and 1 < rows.own.nunique() <= len(rows) / 2:
         (repeats, unordered), (left, still) = disorder(owner), disorder([*owner, "own"])
         spans_visits = rows.duplicated([*owner, "own"]).mean() >= 0.5
         if (repeats >= 0.25 and not left) or (unordered >= 0.5 and not still and spans_visits):
