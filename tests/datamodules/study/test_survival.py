@@ -80,6 +80,14 @@ def test_one_plain_way_to_say_never_needs_no_key(code):
 def test_a_cell_that_may_be_an_unknown_date_is_refused(code):
     with pytest.raises(InputError, match=r"row 3, column t: .*data\.undated"):
         read_texts(DEATH, nodes=f"node,t a,3 b, c,{code}", events={"t": "D"}, **WINDOW)
+    found = log_likelihood(DEATH, nodes=f"node,t a,3 b, c,{code}", events={"t": "D"}, undated=[code], **WINDOW)
+    assert found == pytest.approx(log(0.1) - 0.1 * 23 + log(1 - exp(-2)))
+
+
+def test_a_status_with_whole_days_and_an_event_with_no_time():
+    events = {"t": {"state": "D", "status": "died"}}
+    found = log_likelihood(DEATH, nodes="node,t,died a,3,1 b,7,0 c,,1", events=events, start=0, end=20)
+    assert found == pytest.approx(log(exp(-0.3) - exp(-0.4)) - 0.7 + log(1 - exp(-2)))
 
 
 @pytest.mark.parametrize(
