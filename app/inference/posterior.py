@@ -46,7 +46,10 @@ class Posterior(list[GroupPosterior]):
 
     @property
     def log_likelihood_error(self) -> float | None:
-        """Its Monte Carlo standard error. None where it comes from particles, and only another run can tell."""
+        """Its Monte Carlo standard error. None where it comes from particles, and only another run can tell.
+
+        It is NaN for `MeanField`, whose error is unknown.
+        """
         if any(each.particles and each.likelihood_variance is None for each in self):
             return None
         return math.sqrt(sum(each.likelihood_variance or 0.0 for each in self))

@@ -99,6 +99,9 @@ def test_a_search_that_is_cut_short_says_so_and_resumes_exactly(homes, tmp_path)
 def test_mean_field_says_that_its_error_is_unknown(homes, exact, tmp_path):
     run = api.infer(**homes, **BARE, checkpoint=exact.checkpoint, out=tmp_path, inference={"method": "mean-field"})
     assert "log_likelihood_se" not in run.metrics and any("are unknown" in each for each in run.warnings)
+    model = helpers.sirs()
+    groups = [helpers.observe(model, helpers.design(2))]
+    assert np.isnan(app.MeanField().solve(model, groups, helpers.generator()).log_likelihood_error)
 
 
 def test_resume_auto_starts_a_run_that_does_not_exist(homes, tmp_path):
@@ -230,6 +233,22 @@ def test_a_rate_that_runs_off_to_infinity_is_not_chased(tmp_path):
     )
     estimate, _, upper = run.parameters.loc["down"]
     assert estimate < 1e4 and upper == np.inf and run.metrics["log_likelihood"] > -0.01
+
+
+def test_a_fit_goes_on_from_a_higher_point_of_a_profile(tmp_path):
+    """A second route explains the four nodes with x = 1. It starts so low that the likelihood has no slope in it."""
+    seen = pd.DataFrame({"node": range(100), "time": 1, "state": ["B"] * 40 + ["A"] * 60, "x": [1] * 4 + [0] * 96})
+    terms = [{"jump": "A -> B", "rate": "usual"}, {"jump": "A -> B", "rate": "extra", "covariates": {"x": 30}}]
+    model = {"states": ["A", "B"], "initial": {"A": 1}, "transitions": terms}
+    model["parameters"] = {"usual": 0.5, "extra": 1e-20}
+    given = {"observations": seen, "model": model, "data": {"start": 0}, "training": {"rescale_start": False}, **BARE}
+    peak = 36 * np.log(36 / 96) + 60 * np.log(60 / 96)
+    alone = api.fit(**given | {"output": BARE["output"] | {"intervals": False}}, out=tmp_path / "alone")
+    assert alone.metrics["log_likelihood"] < peak - 3
+    run = api.fit(**given, out=tmp_path / "run")
+    assert run.parameters.loc["usual", "estimate"] == pytest.approx(-np.log(60 / 96), rel=1e-3)
+    assert not any("not settled" in each for each in run.warnings)
+    assert run.metrics["log_likelihood"] == pytest.approx(peak, abs=0.02)
 
 
 def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):

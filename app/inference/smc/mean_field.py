@@ -1,5 +1,8 @@
 """The guide's own marginals, as a method."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Generator
 
@@ -59,6 +62,10 @@ class MeanField(GridMethod):
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
     ) -> list[GroupPosterior]:
+        found = self._marginals(model, groups, generator, step)
+        return [replace(each, likelihood_variance=math.nan) if len(each.group.nodes) > 1 else each for each in found]
+
+    def _marginals(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
         batch = model.batch(groups, step, reports=True)
         if lean := _is_lean(model, groups, model.device):
             guide = guide_by_kernels(model, batch, self.iterations, only_reports=True)
