@@ -1,6 +1,7 @@
 """The three commands from Python, on data frames and networkx graphs. See docs/python.md."""
 
 import html
+import io
 import json
 import os
 import re
@@ -18,11 +19,14 @@ from app import fit as fit_command
 from app import infer as infer_command
 from app import simulate as simulate_command
 from app.common.errors import InputError
+from app.common.files import write_atomically
 from app.config.checkpoints import load_checkpoint, part_of
 from app.config.schema import Config
 from app.config.settings import File, config_with
+from app.config.trainer import check_trainer_keys
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, choose_folder, store_config
+from app.training.trainer import connected, make_trainer
 from datamodules.tables.memory import text_tables
 from datamodules.tables.table import GUARDED
 
@@ -231,31 +235,47 @@ def _run(
         role: os.path.abspath(os.path.expanduser(at)) for role, at in given.items() if isinstance(at, str | os.PathLike)
     }
     config = replace(config, data=replace(data, **paths))  # type: ignore[arg-type]
-    folder = Path(config.out) if config.resume and config.out else choose_folder(config, command.__name__, (INPUTS,))
-    # The tables stay with the run, and are read like any file: one set of checks, and a config that repeats it.
-    files = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
-    config = replace(config, out=str(folder), data=replace(config.data, **files))  # type: ignore[arg-type]
     if tables and config.data.kind != "panel":
         raise InputError(f"data.kind is {config.data.kind}, which takes no tables. Set data={{'kind': 'panel'}}.")
-    config = config if rates is None else _for_own_rates(config, rates)
-    existed = folder.exists()
-    try:
-        for role, table in tables.items():
-            (folder / INPUTS).mkdir(parents=True, exist_ok=True)
-            if not (config.resume and os.path.exists(files[role])):
-                table.to_parquet(files[role], index=False)
-        command(config) if rates is None else command(config, rates)
-    except InputError:
-        if not (folder / "config.yaml").exists():
-            shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)
-        raise
-    finally:
-        if rates is not None and (folder / "config.yaml").exists():  # so that no command runs the stand-ins
-            store_config(replace(config, out=None, model=replace(config.model, transitions=[])), folder)
+    check_trainer_keys(config.trainer)
+    if rates is not None:
+        config = _for_own_rates(config, rates)
+    with connected(make_trainer(config.trainer)) as ranks:
+        folder, existed = ranks.from_first(lambda: _store_tables(tables, config, command.__name__))
+        files: Any = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
+        config = replace(config, out=str(folder), data=replace(config.data, **files))
+        try:
+            command(config) if rates is None else command(config, rates)
+        except InputError:
+            if not (folder / "config.yaml").exists():
+                shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)
+            raise
+        finally:
+            if rates is not None and (folder / "config.yaml").exists():  # so that no command runs the stand-ins
+                store_config(replace(config, out=None, model=replace(config.model, transitions=[])), folder)
     if rates is not None:
         rates = deepcopy(rates).double()
         rates.load_state_dict(part_of(load_checkpoint(folder / CHECKPOINT), "final_model.rates.own"))
     return Run(folder, rates)
+
+
+def _store_tables(tables: dict[str, pd.DataFrame], config: Config, command: str) -> tuple[Path, bool]:
+    """They stay with the run, and are read like any file: one set of checks, and a config that repeats it.
+
+    Returns the run's folder, and whether that was there before.
+    """
+    folder = Path(config.out) if config.resume and config.out else choose_folder(config, command, (INPUTS,))
+    existed = folder.exists()
+    for role, table in tables.items():
+        path, content = folder / INPUTS / f"{role}.parquet", table.to_parquet(index=False)
+        if not config.resume:
+            write_atomically(path, content)
+        elif not path.exists() or not pd.read_parquet(path).equals(pd.read_parquet(io.BytesIO(content))):
+            raise InputError(
+                f"{role}: the table differs from the one that the run in {folder} was trained on. "
+                "Resume with that one, or start a new run in another `out`."
+            )
+    return folder, existed
 
 
 def _for_own_rates(config: Config, rates: Rates) -> Config:

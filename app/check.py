@@ -21,7 +21,7 @@ def check(config: Config) -> None:
     from app.config.checkpoints import load_checkpoint
     from app.inference.auto import Auto
     from app.reports.summary import summarise
-    from app.runs.kinds import build_problem
+    from app.runs.plan import build_problem
 
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     problem = build_problem(config, checkpoint, fitting=True)

@@ -30,9 +30,7 @@ def build_dashboard(config: Config) -> Any:
         scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
     else:
         parameters, pictures = list(declare(config, open_starts=True).parameters), ["graph/overview"]
-        scores = curves("evaluation", "evaluation/round", "cross_entropy", "brier") + curves(
-            "wake", "wake/batch", "rpe"
-        )
+        scores = curves("evaluation", "evaluation/round", "cross_entropy", "brier", "rpe", "ess")
     health = ("loss", "gradient_norm", "nodes_per_second", "skipped_steps")
     sections = {
         "Parameters": [

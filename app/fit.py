@@ -1,16 +1,14 @@
 """Learn a model's parameters, and its twist, from noisy snapshots."""
 
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from app.common.errors import InputError
 from app.config.cli import run_command
 from app.config.schema import Config
-from app.config.terminal import is_whole_process, loading_libraries
+from app.config.terminal import loading_libraries
 from app.runs.checks import check_run
-from app.training.courier import courier_for
 
 if TYPE_CHECKING:
     from app.model.rates import Rates
@@ -21,12 +19,10 @@ def fit(config: Config, rates: "Rates | None" = None) -> Path:
     if config.checkpoint is not None:
         raise InputError("checkpoint: only infer and simulate take one. To go on with a fit, set out and resume=true.")
     folder = check_run(config, "fit")
-    # A session of Python, unlike a command, loads W&B once for all its runs.
-    with courier_for(config.wandb.mode) if is_whole_process() else nullcontext() as courier:
-        with loading_libraries():  # torch takes seconds to import, so the config is checked first
-            from app.runs.run import run
+    with loading_libraries():  # torch takes seconds to import, so the config is checked first
+        from app.runs.run import run
 
-        return run(config, "fit", folder, rates, courier)
+    return run(config, "fit", folder, rates)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -11,7 +11,7 @@ from app.config.terminal import guarded_output
 ONE_ROUND = "training={rounds: 1, warmup: 0, sleep: {batches: 2}, wake: {batches: 2}}"
 FEW_FIRES = "data.fire={crop: 16, days: 3, simulated_fires: 8}"
 JOBS = {
-    "sirs": ("sirs", ["data.test_series=8", "inference.continuous=false"]),
+    "sirs": ("sirs", ["data.test_series=8"]),
     "paper/sirs_learning": ("paper/sirs_learning", ["data.test_series=8"]),
     "wildfire": ("wildfire", ["data.fire={crop: 32, simulated_fires: 12}"]),
     "paper/wildfire, small": (

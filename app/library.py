@@ -18,4 +18,5 @@ def declare(config: File | None = None, **model: Any) -> Model:
         **model: ``states``, ``initial``, ``transitions``, ``emissions``, ``parameters`` and the section's other
             keys. Every name needs a value in ``parameters``.
     """
-    return DeclaredModel(declaration_of(config_with(config, {"model": model} if model else {})))
+    given = config_with(config, {"model": model} if model else {})
+    return DeclaredModel(declaration_of(given), given)

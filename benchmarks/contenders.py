@@ -19,7 +19,7 @@ from app.fit import fit
 from app.inference.method import Method
 from app.model.rates import lookup
 from app.reports.scores import score_marginals
-from app.runs.kinds import build_problem
+from app.runs.plan import build_problem
 from app.training.problem import Problem
 from app.twists.build import method_for
 from app.twists.context import Context

@@ -17,8 +17,7 @@ from app.config.checkpoints import load_checkpoint
 from app.config.load import load_config
 from app.inference.method import Method
 from app.runs.folder import CHECKPOINT
-from app.runs.kinds import build_problem
-from app.runs.restore import restore_networks
+from app.runs.plan import build_problem, restore_networks
 from benchmarks.common import DATA, NO_EXTRAS, Figures, run_parts, sirs_tables
 from benchmarks.held import timed_run
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from app.inference.smc.grid_gibbs import sweep
 
 from app.common.errors import InputError
 from app.common.seeding import make_generator
@@ -14,14 +15,12 @@ from app.config.load import dump_config, load_config
 from app.fit import fit
 from app.infer import infer
 from app.inference.posterior import GroupPosterior
-from app.inference.smc.grid_gibbs import sweep
 from app.inference.smc.method import SMC
 from app.model.declared import DeclaredModel
 from app.model.study import Group
 from app.reports.scores import score_marginals
 from app.runs.folder import CHECKPOINT
-from app.runs.kinds import build_problem
-from app.runs.restore import restore_networks
+from app.runs.plan import build_problem, restore_networks
 from benchmarks.grid_spec import Cell
 
 

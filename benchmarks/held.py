@@ -13,7 +13,7 @@ from app.config.load import load_config, run_config
 from app.fit import fit
 from app.infer import infer
 from app.inference.exact.solver import exact_log_likelihood
-from app.runs.kinds import build_problem
+from app.runs.plan import build_problem
 
 QUIET = "wandb.mode=disabled", "trainer.enable_progress_bar=false"
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import app.training.figures
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 from torch import Tensor
@@ -18,7 +19,6 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import app.runs.run
-import app.training.figures
 
 CPU, DEVICE = torch.device("cpu"), torch.device("meta")
 APP = str(Path(app.__file__).parent)

@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+from app.training.steps import Steps
+
 from app.config.load import load_config
 from app.fit import fit
 from app.infer import infer
-from app.training.steps import Steps
 from benchmarks.common import RESULTS, measured_run, metrics_of, store
 
 QUIET = ["wandb.mode=disabled", "fire.pictures=0", "training.evaluate_every=0"]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from lightning import LightningDataModule
@@ -11,10 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from app.common.errors import InputError
 from app.model.study import Group, Study, runs_of
-from datamodules.batches import Batches
-from datamodules.request import Request
-
-EVALUATED_NODES = 2**14  # in one batch
+from datamodules.batches import draw_batch
 
 
 class StudyDataModule(LightningDataModule):
@@ -62,13 +59,6 @@ class StudyDataModule(LightningDataModule):
         train, held = ([group for group in study.train if (group.series in aside) == side] for side in (False, True))
         return replace(study, train=train), held
 
-    def draw(self, request: Request, rank: int = 0, world_size: int = 1) -> list[Group]:
-        """Batches are consecutive slices of one shuffle after another, so every series is used equally often.
-
-        The ranks share a batch. One that is too small for them grows, until each has a part.
-        """
-        return self._batches.draw(request, rank, world_size)
-
     def train_dataloader(self) -> DataLoader:
         return DataLoader(_Epochs(self), batch_size=None, collate_fn=_as_is)
 
@@ -78,10 +68,12 @@ class StudyDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self._in_order(self.study.test)
 
-    def _in_order(self, groups: list[Group]) -> DataLoader:
+    predict_dataloader = test_dataloader
+
+    def _in_order(self, groups: list[Group], nodes: int = 2**14) -> DataLoader:
         """Each group once. Ranks take equally many batches, so some may be empty: padding would bias the scores."""
         rank, count = self._place
-        runs = runs_of(groups, EVALUATED_NODES)
+        runs = runs_of(groups, nodes)
         return DataLoader(_Listed([run[rank::count] for run in runs]), batch_size=None, collate_fn=_as_is)
 
     @property
@@ -91,10 +83,6 @@ class StudyDataModule(LightningDataModule):
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         """Groups stay on the host: the grid that turns them into tensors depends on the present rates."""
         return batch
-
-    @cached_property
-    def _batches(self) -> Batches:
-        return Batches(self.study.train, self.seed)
 
 
 def _as_is(batch: Any) -> Any:
@@ -107,10 +95,10 @@ class _Epochs(IterableDataset):
 
     data: StudyDataModule
 
-    def __iter__(self) -> Iterator[tuple[int, list[Group]]]:
-        assert self.data.trainer is not None
-        for request in self.data.trainer.lightning_module.requests():  # type: ignore[operator]
-            yield request.iteration, self.data.draw(request, *self.data._place)
+    def __iter__(self) -> Iterator[tuple[Any, list[Group]]]:
+        data = cast(Any, self.data)
+        for task, series in data.trainer.lightning_module.epoch_tasks():
+            yield task, draw_batch(data.study.train, task.phase, task.position, series, data.seed, *data._place)
 
 
 @dataclass

@@ -4,7 +4,6 @@ import atexit
 import io
 import os
 import shutil
-import site
 import stat
 import sys
 import tempfile
@@ -21,20 +20,6 @@ def prepare() -> None:
         if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
             with suppress(ValueError):  # it is closed
                 stream.reconfigure(errors="backslashreplace")
-
-
-def child_variables() -> dict[str, str]:
-    """A child process imports this very package, and not an app.py in the working folder. It is no task of srun's."""
-    variables = {name: value for name, value in os.environ.items() if name != "SLURM_STEP_ID"}
-    installed = [os.path.realpath(path) for path in (*site.getsitepackages(), site.getusersitepackages())]
-    paths = [] if str(PACKAGE.parent) in installed else [str(PACKAGE.parent)]
-    paths += filter(None, [variables.get("PYTHONPATH")])
-    return variables | {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(paths)}
-
-
-def is_launched() -> bool:
-    """As one of several ranks, perhaps."""
-    return any(name in os.environ for name in ("WORLD_SIZE", "SLURM_NTASKS"))
 
 
 def find_room_for_wandb() -> None:

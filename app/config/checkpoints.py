@@ -4,16 +4,16 @@ import io
 import pickle
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 from app.common.errors import InputError
 from app.common.files import write_atomically
-from app.config.migration import migrated
-
-FORMAT_VERSION = 2
+from app.config.migration import FORMAT_VERSION, migrate_checkpoint
 
 
 class RunFacts(TypedDict):
@@ -22,31 +22,35 @@ class RunFacts(TypedDict):
     command: str
     ranks: int
     data_checksum: int
-    finished: bool  # whether training had reached its end
     device: NotRequired[str]  # in words; any other may go on
 
 
 class Checkpoint(TypedDict):
+    """What we add to Lightning's own entries. Only a command writes those that are not required."""
+
     format_version: int
     config: dict[str, Any]
     parameters: dict[str, float]  # the estimates, by name
     state_dict: dict[str, torch.Tensor]  # of the WakeSleep module
-    optimizers: dict[str, dict[str, Any]]  # by phase
     counters: dict[str, int]
-    seconds: float  # of training so far
-    wandb_id: str
-    extras: dict[str, Any]  # what a kind of data needs to be read the same way again
+    search: dict[str, Any]  # the estimator's state
+    finished: bool  # whether training had reached its end
     run: NotRequired[RunFacts]
-    search: NotRequired[dict[str, Any]]  # a stored `SearchState`, or with priors a `DrawState`
+    parameter_draws: NotRequired[dict[str, Any]]  # the uncertainty of a fit without priors, once it has ended
+    seconds: NotRequired[float]  # of training so far
+    wandb_id: NotRequired[str]
+    extras: NotRequired[dict[str, Any]]  # what a kind of data needs to be read the same way again
 
 
-def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
+def save_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
+    """With its tensors on the CPU, so that a plain `torch.load` opens it on any machine."""
     content = io.BytesIO()  # torch would report a full disk as an error of its own, without the cause
-    torch.save(checkpoint, content)
+    torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, checkpoint), content)
     write_atomically(path, content.getvalue())
 
 
-def load_checkpoint(path: Path) -> Checkpoint:
+def load_checkpoint(path: Path, needs_config: bool = True) -> Checkpoint:
+    """In the present format, or with one message that says what is wrong with the file."""
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint. A run keeps its own at checkpoints/last.ckpt.")
     foreign = f"{path} is not a latent-ips checkpoint. Use a run's checkpoints/last.ckpt."
@@ -60,16 +64,17 @@ def load_checkpoint(path: Path) -> Checkpoint:
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, LookupError) as error:
         raise InputError(foreign) from error
-    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+    if not isinstance(content, dict) or "counters" not in content:
         raise InputError(foreign)
-    if content["format_version"] > FORMAT_VERSION:
+    if content.get("format_version", 0) > FORMAT_VERSION:
         raise InputError(
             f"{path} has checkpoint format {content['format_version']}, and this version reads up to "
             f"{FORMAT_VERSION}. Upgrade latent-ips."
         )
-    if missing := sorted(Checkpoint.__required_keys__ - content.keys()):
-        raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}. Use a copy of it, or fit again.")
-    return cast(Checkpoint, migrated(content))
+    if missing := sorted({"state_dict", *["config", "parameters"] * needs_config} - content.keys()):
+        raise InputError(f"{path} lacks {', '.join(missing)}. Use a copy of it, or fit again.")
+    migrate_checkpoint(content)
+    return cast(Checkpoint, content)
 
 
 def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
@@ -78,13 +83,6 @@ def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
     return {
         key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
     }
-
-
-def load_weights(module: torch.nn.Module, state: dict[str, torch.Tensor]) -> None:
-    """`load_state_dict`, where a tensor that several submodules share need only be given once."""
-    held = module.state_dict(keep_vars=True)
-    given = {id(held[name]): value for name, value in state.items() if name in held}
-    module.load_state_dict({name: given[id(each)] for name, each in held.items() if id(each) in given} | state)
 
 
 def _damage(data: bytes) -> str | None:

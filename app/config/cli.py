@@ -14,7 +14,7 @@ from typing import NoReturn
 from app.common.errors import InputError, RunFailed
 from app.config.load import bundled_configs, load_config
 from app.config.schema import Config
-from app.config.terminal import showing_progress, tell, whole_process
+from app.config.terminal import tell, whole_process
 from app.config.values import settings
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -37,8 +37,7 @@ def _run(name: str, summary: str, action: Callable[[Config], object], arguments:
             notes: list[str] = []
             config = load_config(*_parse(arguments), notes)
             tell(notes)
-            with showing_progress() if config.trainer.get("enable_progress_bar", True) else nullcontext():
-                action(config)
+            action(config)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -65,3 +65,8 @@ class DataOptions:
     series: int = option(1, "simulate with no observations file: series to draw.", at_least=1)
     seed: int | None = option(None, "Seed of simulated data and of a fire split. Default: `seed`.", at_least=0)
     fire: FireDataOptions = field(default_factory=FireDataOptions)
+
+    @property
+    def is_users_own(self) -> bool:
+        """Whether the data come from files, and are not simulated by the run itself."""
+        return self.kind != "sirs" and (self.kind == "panel" or self.path is not None)

@@ -15,10 +15,10 @@ class InferenceOptions:
     guide: bool = option(True, "twistnet-kl: correct the guide (true), or be the whole twist as in the paper.")
     particles: int | None = option(None, "Particles per group. Default: 25, and 250 for bpf.", at_least=1)
     step: float | None = option(None, "Longest time step, in the data's unit. Default: from the rates.", above=0)
-    sweeps: int | None = option(None, "Gibbs sweeps after SMC. Default: 4 with the guide, else 0.", at_least=0)
-    continuous: bool = option(True, "With the guide: sweep in continuous time until precise. false: on the time grid.")
+    sweeps: int | None = option(
+        None, "Gibbs sweeps after SMC, until precise; 0: none. Default: 4 with the guide.", at_least=0
+    )
     effort: float = option(1.0, "Scales the precision of those sweeps, and the work allowed for them.", above=0)
-    chains: int = option(16, "Paths that sweeps on the time grid start from.", at_least=1)
     resample_below: float = option(0.5, "Resample below this ESS share; 1: at every step.", at_least=0, at_most=1)
     proposal: str = option("kernel", "euler: the paper's dt * rate * score, capped.", choices=("kernel", "euler"))
     prior: str = option(

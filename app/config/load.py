@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from app.common.errors import InputError
 from app.common.text import label, listing, suggestion
 from app.config.inherit import CHECKPOINT, resumes, unsaid_from
+from app.config.migration import migrate_config
 from app.config.schema import Config
 from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
 from app.config.values import KEYS, SECTIONS, check_rules, interpreted, settings
@@ -55,9 +56,7 @@ def load_config(
 
 def run_config(folder: Path) -> Config:
     """What a run stored, with the defaults of its time."""
-    config, said, _ = _load(str(folder / "config.yaml"), [], None)
-    config.inference.continuous &= "continuous" in (said.get("inference") or {})
-    return config
+    return _load(str(folder / "config.yaml"), [], None)[0]
 
 
 def _stored(config: Config) -> dict[str, Any]:
@@ -84,6 +83,7 @@ def _load(
     if file is not None:
         path = _find(os.fspath(file))
         tree = read_yaml(path)
+        migrate_config(tree)
         folder = path.absolute().parent
     written_in = tree.pop(WRITTEN_IN, None)
     tree, overridden = _overridden(tree, overrides)

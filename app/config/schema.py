@@ -85,7 +85,8 @@ class WandbOptions:
     )
     project: str = option("latent-ips", "The W&B project. WANDB_PROJECT replaces the default.")
     entity: str | None = option(None, "The W&B team or user.")
-    name: str | None = option(None, "The run's name. Default: its folder's.")
+    name: str | None = option(None, "The run's name. Default: that of a numbered folder, else W&B's choice.")
+    pictures: bool | None = option(None, "Whether to log pictures. Default: only of simulated data.")
 
 
 @dataclass

@@ -7,21 +7,23 @@ from app.common.errors import InputError
 
 PASSED = (
     "accelerator", "barebones", "benchmark", "check_val_every_n_epoch", "default_root_dir", "detect_anomaly",
-    "deterministic", "devices", "enable_autolog_hparams", "enable_progress_bar", "inference_mode",
-    "limit_predict_batches", "limit_test_batches", "limit_train_batches", "limit_val_batches", "log_every_n_steps",
+    "deterministic", "devices", "enable_autolog_hparams", "enable_progress_bar", "gradient_clip_algorithm",
+    "gradient_clip_val", "inference_mode",
+    "limit_predict_batches", "limit_test_batches", "limit_train_batches", "log_every_n_steps",
     "max_time", "num_nodes", "num_sanity_val_steps", "precision", "profiler", "strategy", "sync_batchnorm",
     "val_check_interval",
 )  # fmt: skip
 # The schedule, the logs and the checkpoints are ours, and the data module shards its own batches.
 FIXED: dict[str, Any] = {
-    "max_epochs": 1,
+    "max_epochs": -1,
+    "limit_val_batches": 0,
     "logger": False,
     "enable_checkpointing": False,
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
 REFUSED = (
-    *FIXED, "accumulate_grad_batches", "callbacks", "fast_dev_run", "gradient_clip_algorithm", "gradient_clip_val",
+    *FIXED, "accumulate_grad_batches", "callbacks", "fast_dev_run",
     "max_steps", "min_epochs", "min_steps", "model_registry", "overfit_batches", "plugins",
     "reload_dataloaders_every_n_epochs",
 )  # fmt: skip

@@ -23,9 +23,9 @@ class WakeOptions:
     reuse: int | None = option(None, "Optimizer steps on each batch. Default: 5 with sweeps, else 2.", at_least=1)
     batch_size: int | None = option(None, "Series per batch. Default: up to about 4,096 nodes.", at_least=1)
     steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
-    times: int = option(0, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
+    times: int = option(0, "Without sweeps: grid steps drawn for each loss; 0: all.", at_least=0)
     particles: int | None = option(None, "Default: inference.particles if set, else 10 (bpf: 250).", at_least=1)
-    paths: str = option("one", "The loss on one resampled path per chain, or on all.", choices=("one", "all"))
+    paths: str = option("one", "Without sweeps: one resampled path, or all.", choices=("one", "all"))
     sweeps: int | None = option(None, "Before each optimizer step. Default: 2 if inference has any.", at_least=0)
     learning_rate: float = option(0.15, "Adam's, on log rates and log odds.", above=0)
     decay_after: int = option(25, "Optimizer steps after which that rate falls as 1 / steps; 0: never.", at_least=0)
@@ -34,9 +34,14 @@ class WakeOptions:
 
 @dataclass
 class TrainingOptions:
+    optimizer: str | None = option(
+        None,
+        "adam: gradient steps on batches. Default: newton for few parameters, unless the twist is learned.",
+        choices=("adam", "newton"),
+    )
     rounds: int | None = option(
         None,
-        "Each a sleep phase and a wake phase. Default: until the fit converges; 12 for gradient steps.",
+        "At most; each is a sleep phase and a wake phase. Default: until the fit converges; 12 for adam.",
         at_least=0,
     )
     starts: int | None = option(
@@ -50,6 +55,6 @@ class TrainingOptions:
     own_times: bool = option(False, "Each group draws its own sleep.times and wake.times, as in the paper.")
     averaging: bool = option(True, "Report a running average of the weights, not the last step's.")
     rescale_start: bool = option(True, "Move starting rates that are far off the data's time scale onto it.")
-    evaluate_every: int = option(4, "Rounds between scores on a few series with known truth; 0: none.", at_least=0)
+    evaluate_every: int = option(1, "Rounds between scores on a few series with known truth; 0: none.", at_least=0)
     sleep: SleepOptions = field(default_factory=SleepOptions)
     wake: WakeOptions = field(default_factory=WakeOptions)

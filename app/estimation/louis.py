@@ -16,7 +16,7 @@ from torch.nn.utils import parameters_to_vector
 from app.estimation.curvature import Information
 from app.inference.cost import effective_groups, thin, work
 from app.inference.smc.method import SMC
-from app.inference.smc.sampler import PathSampler, path_cost
+from app.inference.smc.sampler import SMC_COST, PathSampler
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.kernel import Move, step_kernel, sum_exits
@@ -27,7 +27,7 @@ from app.model.weights import free_weights, moved
 
 GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
 USUAL_WORK, MOST_WORK = 1.2e8, 1e9  # see `sampler`: several seconds, and about a minute, on one core
-SWEEPS, SCORE_COST, BURN_IN = 2, 3, 6
+SCORE_COST = 3
 WANTED_ERROR = 0.15  # of a standard error; above it, more paths are drawn
 FEWEST_GROUPS = 20  # that may stand in for all
 HESSIAN_WORK, BLOCK, NOISE_PARTS, NUDGE = 1e6, 2**19, 32, 1e-6
@@ -42,7 +42,7 @@ def sampled_information(
     effort: float = 1.0,
 ) -> Information | None:
     """For the stepped model. None if the study is too large for `effort`, which scales all the work."""
-    cost = path_cost(model, SWEEPS) + SCORE_COST
+    cost = SMC_COST + SCORE_COST
     kept = thin(groups, step, effort * MOST_WORK / (FEWEST_PATHS * cost))
     if len(kept) < min(len(groups), FEWEST_GROUPS):
         return None
@@ -52,14 +52,14 @@ def sampled_information(
     most = min(4 * enough, effort * MOST_WORK / (size * cost))
     sampler = PathSampler(model, method, kept, step, chains=32 if wanted >= 512 else 16)
     batch = model.batch(kept, step, dtype=torch.float64)
-    paths = sampler.draw(max(BURN_IN, int(wanted / sampler.chains * SWEEPS / 5)), generator)
+    paths = sampler.draw(generator)
     # This term varies little from path to path.
     few = paths[..., : max(2, int(HESSIAN_WORK / size))]
     complete = -_hessian(log_density(model, batch, few).sum(), model) / few.shape[2]
     scores: list[Tensor] = []
     while True:
         while len(scores) * sampler.chains < wanted:
-            scores.append(path_scores(model, batch, sampler.draw(SWEEPS, generator)))
+            scores.append(path_scores(model, batch, sampler.draw(generator)))
         found = _louis(complete, torch.stack(scores, dim=2).cpu().numpy(), sampler.log_likelihood)
         wanted *= 2
         if wanted > most or _precise(found):

@@ -44,104 +44,106 @@ class SearchState:
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> "SearchState":
-        return _restored(stored)
+        return _restored(stored, SearchState)
 
 
 class Search:
     """After each round the model holds the best weights so far."""
 
-    def __init__(
-        self, surface: Objective, starts: int | None, effort: float, stored: dict[str, Any] | None = None
-    ) -> None:
-        self.surface, self.model, self.effort, self.insists = surface, surface.model, effort, starts is not None
-        point = get_point(self.model)
-        self.state = SearchState.restored(stored) if stored else SearchState(Climb(point), point)
-        usual = (SAMPLED_STARTS if surface.noisy else EXACT_STARTS) if _labels_are_learned(self.model) else 1
+    def __init__(self, objective: Objective, starts: int | None, effort: float) -> None:
+        self.objective, self.model, self.effort, self.insists = objective, objective.model, effort, starts is not None
+        usual = (SAMPLED_STARTS if objective.noisy else EXACT_STARTS) if _labels_are_learned(self.model) else 1
         self.starts, self.chosen = starts or usual, starts is not None
-        if self.starts > 1 and surface.exact is not None:
-            surface.exact.compile()
+        if self.starts > 1 and objective.exact is not None:
+            objective.exact.compile()
         # Four climbs that agree can still miss a peak, so a study that is quick to climb gets them all.
-        size = sum(len(g.visit_times) * len(self.model.states) ** min(len(g.nodes), 20) for g in surface.groups)
-        self.insists |= not surface.noisy and size < SMALL_STUDY
+        size = sum(len(g.visit_times) * len(self.model.states) ** min(len(g.nodes), 20) for g in objective.groups)
+        self.insists |= not objective.noisy and size < SMALL_STUDY
 
-    def round(self, seed: int) -> dict[str, Tensor]:
-        """Returns figures to log."""
-        state, surface, climb = self.state, self.surface, self.state.climb
-        surface.reseed(seed, state.paths, state.gap)
-        surface.work = state.work
+    def init(self) -> SearchState:
+        """From the model's present weights."""
+        point = get_point(self.model)
+        return SearchState(Climb(point), point)
+
+    def step(self, stored: dict[str, Any], seed: int) -> tuple[SearchState, dict[str, Any]]:
+        """One round. It also returns figures to log."""
+        self.state = SearchState.restored(stored)
+        state, objective, climb = self.state, self.objective, self.state.climb
+        objective.reseed(seed, state.paths, state.gap)
+        objective.work = state.work
         try:
-            if surface.noisy:
+            if objective.noisy:
                 rough = self.starts > 1 and not state.polishing
-                surface.approach(climb.point)
+                objective.approach(climb.point)
                 if not state.budget:
-                    state.budget = self.effort * max(MOST_WORK, MOST_SWEEPS * surface.sweep_work)
-                newton_round(surface, climb, state.budget, self.effort, rough)
+                    state.budget = self.effort * max(MOST_WORK, MOST_SWEEPS * objective.sweep_work)
+                newton_round(objective, climb, state.budget, self.effort, rough)
             else:
-                exact_round(surface, climb)
+                exact_round(objective, climb)
         except InputError:
             if state.best is None:
                 raise
             climb.ended, climb.value = "failed", -np.inf  # a random start may be impossible
         if climb.ended:
             self._arrive(np.random.default_rng([seed, 1]))
-        state.work, state.paths, state.gap = surface.work, surface.paths(), surface.gap
+        state.work, state.paths, state.gap = objective.work, objective.paths(), objective.gap
         shown = state.climb if state.best is None else state.best
         set_point(self.model, shown.point)
         figures = {"expected_gain": climb.promised}
-        if not surface.noisy:
-            figures |= {"loss": -shown.value / surface.nodes, "log_likelihood": shown.value}
-        return {name: torch.tensor(value) for name, value in figures.items()}
+        if not objective.noisy:
+            figures |= {"loss": -shown.value / objective.nodes, "log_likelihood": shown.value}
+        return state, figures
 
     def _arrive(self, rng: np.random.Generator) -> None:
         state, climb = self.state, self.state.climb
         if state.polishing:
             state.settled = True
             return
-        rise, tolerance = self._rise(), SAME_NOISY_HEIGHT if self.surface.noisy else SAME_HEIGHT
+        rise, tolerance = self._rise(), SAME_NOISY_HEIGHT if self.objective.noisy else SAME_HEIGHT
         state.heights.append(state.gained + rise)
         if state.best is None or rise > tolerance:
             state.best, state.gained = climb, state.gained + rise
-            if not self.surface.noisy and len(climb.point) <= MOST_NAMED:
-                climb.information = exact_information(self.surface, climb.point)
+            if not self.objective.noisy and len(climb.point) <= MOST_NAMED:
+                climb.information = exact_information(self.objective, climb.point)
                 state.escape = _escape(climb.point, climb.information.principal(), state.origin)
         alike = np.abs(np.array(state.heights) - state.gained) <= tolerance
         one_peak = len(alike) >= AGREEING and alike.all() and not self.insists
-        spent = self.surface.noisy and self.surface.work > state.budget / 2
+        spent = self.objective.noisy and self.objective.work > state.budget / 2
         if state.escape is not None:
             state.climb, state.escape = Climb(state.escape), None
         elif len(state.heights) < self._wanted_climbs() and not one_peak and not spent:
-            state.climb, self.surface.started = (
+            state.climb, self.objective.started = (
                 Climb(state.origin + START_SPREAD * rng.standard_normal(len(climb.point))),
                 False,
             )
         elif state.best.ended == "near":
             state.climb, state.best, state.polishing = state.best, None, True
-            state.climb.ended, state.climb.rounds, self.surface.started = "", 0, False
+            state.climb.ended, state.climb.rounds, self.objective.started = "", 0, False
         else:
             state.climb, state.settled = state.best, True
 
     def _wanted_climbs(self) -> int:
         """A rate that has run off to infinity stands on a plateau, which may lie below a true peak."""
         best = self.state.best
-        if self.chosen or self.surface.noisy or best is None or best.information is None:
+        if self.chosen or self.objective.noisy or best is None or best.information is None:
             return self.starts
-        ran_off = best.information.principal().curvatures[0] < PLATEAU and too_fast(self.surface, best.point)
+        ran_off = best.information.principal().curvatures[0] < PLATEAU and too_fast(self.objective, best.point)
         return max(self.starts, AGREEING) if ran_off else self.starts
 
     def _rise(self) -> float:
-        """From the best peak to the latest. On a noisy surface it is the integral of the score between them."""
+        """From the best peak to the latest. On a noisy objective it is the integral of the score between them."""
         best, climb = self.state.best, self.state.climb
         if best is None:
             return 0.0
-        if not self.surface.noisy or climb.ended == "failed":
+        if not self.objective.noisy or climb.ended == "failed":
             return climb.value - best.value if climb.ended != "failed" else -np.inf
         assert climb.probes is not None
         places, weights = np.polynomial.legendre.leggauss(16)
         way, sweeps = climb.point - best.point, max(int(climb.probes.sweeps[-1]), 24)
         readings = []
         for point in (climb.point - (1 + place) / 2 * way for place in places):
-            self.surface.approach(point)
-            readings.append(self.surface.at(point, sweeps).scores @ way)
+            self.objective.approach(point)
+            readings.append(self.objective.at(point, sweeps).scores @ way)
         rises = weights @ np.array(readings) / 2
         return float(rises.mean() - np.sign(rises.mean()) * min(abs(rises.mean()), rises.std(ddof=1)))
 
@@ -166,27 +168,21 @@ def _labels_are_learned(model: Model) -> bool:
     return learned > 1 or any(free_weights(each) for each in numeric)
 
 
-_KINDS = {kind.__name__: kind for kind in (SearchState, Climb, Stencil, Information)}
+_FIELDS = {"climb": Climb, "best": Climb, "probes": Stencil, "information": Information}
 
 
 def _stored(value: Any) -> Any:
     if is_dataclass(value):
-        return {
-            "kind": type(value).__name__,
-            **{each.name: _stored(getattr(value, each.name)) for each in fields(value)},
-        }
+        return {each.name: _stored(getattr(value, each.name)) for each in fields(value)}
     if isinstance(value, list):
-        return [each.item() if isinstance(each, np.generic) else each for each in value]
-    return (
-        torch.tensor(value.copy())
-        if isinstance(value, np.ndarray)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
+        return list(map(_stored, value))
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value.copy())
+    return value.item() if isinstance(value, np.generic) else value
 
 
-def _restored(value: Any) -> Any:
+def _restored(value: Any, kind: Any) -> Any:
+    """By the names of the fields, so that a class may be renamed."""
     if isinstance(value, dict):
-        return _KINDS[value["kind"]](**{name: _restored(each) for name, each in value.items() if name != "kind"})
+        return kind(**{name: _restored(each, _FIELDS.get(name)) for name, each in value.items() if name != "kind"})
     return value.cpu().numpy() if isinstance(value, Tensor) else list(value) if isinstance(value, list) else value

@@ -38,7 +38,7 @@ class FireProblem(Problem):
         super().__init__(config)
         if config.model != ModelOptions():
             raise InputError(f"model: data.kind={config.data.kind} takes its model from fire.model. Remove `model`.")
-        if checkpoint is not None and "standardisation" not in checkpoint["extras"]:
+        if checkpoint is not None and "standardisation" not in checkpoint.get("extras", {}):
             raise InputError(f"{config.checkpoint} holds no wildfire model. Use the checkpoint of a fit on fires.")
         fitted = config if checkpoint is None else config_from_dict(checkpoint["config"])
         model = fitted.fire.model

@@ -2,12 +2,13 @@
 
 import math
 
+import torch
 from torch import Generator
 
 from app.inference.exact.complete import is_complete
 from app.inference.exact.method import Exact
 from app.inference.exact.solver import MAX_JOINT_STATES, count_knots
-from app.inference.method import Method
+from app.inference.method import Method, WakeBatch, WakeLoss
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
 from app.inference.smc.guide import Guide
@@ -79,8 +80,16 @@ class Auto(Method):
         sampled = Posterior((each for each in posterior if each.group in chosen), model.states)
         return self.sampler.likelihood_error(model, sampled, generator, effort, workers) if sampled else 0.0
 
-    def searches(self, model: Model) -> bool:
+    def is_continuous(self, model: Model) -> bool:
         return True
+
+    def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
+        exact, sampled = self.split(model, batch.groups)
+        parts = [self.exact.wake_loss(model, batch._replace(groups=exact))] if exact else []
+        if sampled:
+            step = min(batch.step, self.sampler.step(model, sampled))
+            parts.append(self.sampler.wake_loss(model, batch._replace(groups=sampled, step=step)))
+        return WakeLoss(lambda: torch.stack([part.loss() for part in parts]).sum())
 
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         return self.split(model, groups)

@@ -4,27 +4,48 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Generator, nn
+from torch import Generator, Tensor, nn
 
 from app.common.errors import InputError
 from app.common.seeding import EVALUATION, make_generator
+from app.config.training import TrainingOptions
 from app.inference.diagnosis import check_histories
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers, solve_chunks
+from app.inference.smc.history import History
 from app.model.base import Model
 from app.model.study import Group, Study, count_nodes, runs_of
 
 CHECKED_NODES = 2**17  # at once
 
 
+class WakeBatch(NamedTuple):
+    """The real data of one wake batch, and how to sample its posterior."""
+
+    groups: list[Group]
+    step: float  # the longest on a time grid
+    lagged: Model  # the twist and the proposal are built on it
+    options: TrainingOptions
+    generator: Generator  # this rank's own
+    seed: int  # the same on every rank
+
+
+class WakeLoss(NamedTuple):
+    """The gradient of `loss` estimates minus that of the log-likelihood. It may be called after each optimizer step."""
+
+    loss: Callable[[], Tensor]
+    history: History | None = None  # of the particles, if there were any
+    needs_particles: bool = True  # whether a group whose particles all died is left out of the loss
+
+
 class Method(nn.Module):
     """What `Exact`, `MeanField` and `SMC` share."""
 
     effort = 1.0  # scales the precision of what is sampled, and the work allowed for it
-    takes_gradient_steps = False
+    estimator: Any = None  # a class of `Estimator`, for a method that none of the usual ones can fit
 
     def __init__(self, batch_nodes: int | None = None) -> None:
         super().__init__()
@@ -95,13 +116,13 @@ class Method(nn.Module):
         other.effort = share * self.effort
         return other
 
-    def searches(self, model: Model) -> bool:
-        """Whether a fit can climb the whole study's likelihood. If not, it takes gradient steps on batches."""
+    def is_continuous(self, model: Model) -> bool:
+        """Whether its posterior and its likelihood are those in continuous time, with no bias from a time step."""
         return False
 
-    def own_search(self, model: Model, stored: dict[str, Any], workers: Workers) -> Any:
-        """Rounds to take in place of those of `Search`, with its `round` and `state`. `stored` is a checkpoint's."""
-        return None
+    def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
+        """What gradient steps descend."""
+        raise NotImplementedError
 
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         """For that likelihood: the groups that are solved exactly, and those that are sampled."""

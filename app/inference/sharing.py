@@ -40,6 +40,9 @@ class Workers(Protocol):
     def each(self, work: Callable[[], Answer]) -> list[Answer]:
         """On all at once: every process's result."""
 
+    def from_first(self, work: Callable[[], Answer]) -> Answer:
+        """On all at once: the result of the first, which alone does the work."""
+
 
 def solve_chunks(
     work: Callable[[Any, Any, list[Group], Generator], Answer],

@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor, nn
 
 from app.common.errors import InputError
+from app.config.schema import Config
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
@@ -95,7 +96,7 @@ class DeclaredModel(Model):
     rates: ContactRates
     initial: DeclaredLaw | LawByLevel | None
 
-    def __init__(self, declaration: Declaration) -> None:
+    def __init__(self, declaration: Declaration, config: Config | None = None) -> None:
         parameters = Parameters(declaration)
         initial: nn.Module | None = DeclaredLaw(declaration.initial, parameters) if declaration.initial else None
         if declaration.initial_by:
@@ -105,6 +106,7 @@ class DeclaredModel(Model):
         }
         super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)
         self.declaration = declaration
+        self.config = config  # that it was declared by, for checkpoints
 
     @property
     def named(self) -> Parameters:

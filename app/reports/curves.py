@@ -8,7 +8,6 @@ import pandas as pd
 
 from app.inference.posterior import GroupPosterior
 from app.model.study import NO_RESULT
-from app.reports.overview import Overview
 
 TIME_BINS = 100
 
@@ -21,10 +20,20 @@ def mean_ess(posteriors: Sequence[GroupPosterior]) -> pd.DataFrame:
     return points.groupby((since / (since.max() or 1) * TIME_BINS).round()).mean().reset_index(drop=True)
 
 
-def overview_of(posteriors: Sequence[GroupPosterior], states: Sequence[str], ess: pd.DataFrame, path: Path) -> Overview:
-    """Of the largest group."""
+def draw_overview(posteriors: Sequence[GroupPosterior], states: Sequence[str], path: Path) -> Path:
+    """The expected count of each state in the largest group, beside the truth if it is known."""
+    from matplotlib.figure import Figure  # slow to import
+
     shown = max(posteriors, key=lambda each: len(each.group.nodes))
-    group, truth = shown.group, None
-    if group.truth is not None and (group.truth != NO_RESULT).all():
-        truth = (group.truth[..., None] == np.arange(len(states))).sum(1)
-    return Overview(group.series, states, group.report_times, shown.marginals.sum(1), truth, ess.to_numpy(), path)
+    times, truth = shown.group.report_times, shown.group.truth
+    axes = Figure(figsize=(7, 3), layout="constrained").subplots()
+    for index, state in enumerate(states):
+        label = " " + state.replace("$", r"\$")  # or matplotlib would read a formula
+        (line,) = axes.plot(times, shown.marginals[..., index].sum(1), label=label)
+        if truth is not None and (truth != NO_RESULT).all():
+            axes.plot(times, (truth == index).sum(1), ":", color=line.get_color())
+    axes.set(title="The largest group: posterior mean, and any truth dotted", xlabel="time", ylabel="nodes")
+    axes.legend()
+    path.parent.mkdir(exist_ok=True)
+    axes.figure.savefig(path, dpi=100)  # type: ignore[union-attr]
+    return path

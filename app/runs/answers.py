@@ -25,7 +25,7 @@ from app.inference.gibbs.chains import CHAINS
 from app.inference.kernel_inputs import new_seeds
 from app.inference.posterior import Posterior
 from app.inference.smc.predictive import predict_results
-from app.inference.smc.sampler import SMC_COST, PathSampler, path_cost
+from app.inference.smc.sampler import SMC_COST, PathSampler
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
@@ -85,7 +85,7 @@ class Answers:
     @property
     def continuous(self) -> bool:
         """Whether histories are drawn in continuous time."""
-        return bool(self.model.contact_rates and self.config.inference.continuous)
+        return bool(self.model.contact_rates)
 
     def events(self, generator: Generator) -> None:
         """Write ``events.csv``."""
@@ -219,7 +219,7 @@ class Answers:
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
         on_grid, exactly = self._works if groups is self.groups else self._work(groups)
-        budget, each = self.effort * budget, path_cost(self.model, self.budget.sweeps + 1)
+        budget, each = self.effort * budget, self.budget.sweeps + 1 if self.continuous else SMC_COST
         count = (budget / on_grid - SMC_COST) / each
         return int(count if exactly is None else max(count, budget / exactly))
 
@@ -234,7 +234,7 @@ class Answers:
 
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
-        paths = sampler.draw(self.budget.sweeps, generator).cpu().numpy()
+        paths = sampler.draw(generator).cpu().numpy()
         node_index = NodeIndex(groups)
         drawn = [node_index.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
         return Stays.of(node_index, [path.without_stages(self.model.rates.shown) for path in drawn])

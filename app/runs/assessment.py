@@ -131,6 +131,6 @@ class Assessment(Answers):
         if stepped:
             warnings += cautions.about_particles(stepped, stepped[0].particles)
             warnings += cautions.about_spread(stepped, stepped[0].particles, self.config.inference.resample_below)
-        if step < math.inf and (not self.method.searches(model) or (self.fitted and self.search is None)):
+        if step < math.inf and not self.method.is_continuous(model):
             step = min(step, visit_gap(groups) / model.rates.longest_chain)  # close visits shorten the steps
             warnings += cautions.about_step(step, exit_rate(model, groups, share=0.05))  # of the fastest nodes

@@ -7,19 +7,21 @@ from typing import Any
 
 from app.common.errors import InputError
 from app.config.fire import KINDS as FIRE_KINDS
-from app.config.load import config_to_dict, run_config
+from app.config.load import WRITTEN_IN, config_to_dict, run_config
 from app.config.schema import Config
+from app.config.syntax import read_yaml
 from app.config.trainer import check_trainer_keys
+from app.config.values import KEYS
 from app.model.language.declare import declare
-from app.runs.folder import CHECKPOINT, choose_folder
+from app.runs.folder import CHECKPOINT, RESULTS, choose_folder
 
-WHOLE_FIRE_FILES = ("maps", "perimeters.geojson", "areas.csv", "weights.json")
+WHOLE_FIRE_FILES = ("perimeters.geojson", "areas.csv", "weights.json")
 # None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.
 FREE_ON_RESUME = (
-    "out", "resume", "training.rounds", "training.evaluate_every", "inference.batch_nodes", "output", "wandb",
-    "trainer", "fire.pictures", "data.path", "data.observations", "data.edges", "data.nodes", "data.truth",
-    "fire.runs", "data.fire.cache", "data.fire.cache_folder", "inference.memory", "training.draws",
+    "resume", "training.rounds", "training.evaluate_every", "training.draws", "inference.batch_nodes",
+    "inference.memory", "output", "wandb", "trainer", "fire.pictures", "fire.runs", "data.fire.cache", "data.encoding",
     "model.derived", "what_if",
+    *(key for key, field in KEYS.items() if field.metadata.get("path") and key != "checkpoint"),
 )  # fmt: skip
 
 
@@ -40,11 +42,17 @@ def check_run(config: Config, command: str) -> Path:
     folder = Path(config.out)
     # A run that was killed before its first checkpoint has left only its config, and starts again.
     begun = (folder / "config.yaml").is_file()
-    if not (folder / CHECKPOINT).is_file() and (not begun or any(folder.glob("*.csv"))):
-        raise InputError(f"resume: {folder} holds no checkpoint. Check `out`, or leave resume out for a new run.")
+    if not (folder / CHECKPOINT).is_file() and not (begun and _left_only_its_config(folder)):
+        raise InputError(f"resume: {folder} holds no checkpoint. Check `out`, or give a new run a folder of its own.")
     if begun and config.checkpoint is None:  # with one, the stored config has that checkpoint's networks
         check_same_config(run_config(folder), config, folder)
     return folder
+
+
+def _left_only_its_config(folder: Path) -> bool:
+    """And not a config or a report of the user's, which starting again would write over."""
+    written_in = Path(str(read_yaml(folder / "config.yaml").get(WRITTEN_IN)))
+    return written_in.resolve() == folder.resolve() and not any((folder / name).exists() for name in RESULTS)
 
 
 def check_same_config(stored: Config, config: Config, folder: Path) -> None:

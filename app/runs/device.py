@@ -7,17 +7,13 @@ from app.inference.smc.gridded import GridMethod
 from app.model.study import count_nodes
 from app.model.weights import free_weights
 from app.runs.plan import Plan
-from app.training.schedule import WAKE_NODES
+from datamodules.batches import NODES
 
 # A step of SMC on a GPU, whatever its size: the count is from `python -m benchmarks.devices`.
 STEP_OPERATIONS, OPERATION_SECONDS = 90, 7.5e-6
 # On one core: for a node of one particle in one step, and for each weight that a network applies to it.
 SITE_SECONDS, WEIGHT_SECONDS = 2e-8, 5e-11
 MOST_THREADS = 8  # that work of this size can use
-
-
-def default_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 def why_not_gpu(plan: Plan) -> str | None:
@@ -47,7 +43,7 @@ def describe(device: torch.device, ranks: int) -> str:
 def _step_seconds(plan: Plan, method: GridMethod) -> float:
     """Of SMC on the CPU."""
     module, study = plan.module, plan.problem.study
-    nodes = min(count_nodes(study.train), WAKE_NODES) if len(module.schedule) else count_nodes(study.test)
+    nodes = min(count_nodes(study.train), NODES["wake"]) if len(module.schedule) else count_nodes(study.test)
     nodes = max(nodes, *(len(group.nodes) for group in study.groups))
     in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))
     per_node = method.footprint(module.model).particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS)

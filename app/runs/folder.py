@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from app.common.errors import InputError
-from app.common.files import write_atomically
+from app.common.files import write_atomically, write_failed
 from app.config.inherit import CHECKPOINT
 from app.config.load import dump_config
 from app.config.schema import Config
@@ -23,7 +23,7 @@ RESULTS = (
     "draws.csv", "diagnostics.csv", "derived.csv", "sources.csv", "scenarios.csv",
 )  # fmt: skip
 # What a run may write. A folder with any of these in it is taken.
-RUN_FILES = ("config.yaml", *RESULTS, "history.csv", "checkpoints")
+RUN_FILES = ("config.yaml", *RESULTS, "history.csv", "checkpoints", "pictures", "maps", "maps.npz")
 
 
 def choose_folder(config: Config, command: str, also: tuple[str, ...] = ()) -> Path:
@@ -73,6 +73,29 @@ def writing_run(
             (folder / LOCK).unlink(missing_ok=True)
             if made:
                 shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """A folder for the results. They replace the run's earlier ones only once all are written."""
+    staged, read_by_reports = folder / ".results.partial", ("config.yaml", "history.csv")
+    shutil.rmtree(staged, ignore_errors=True)
+    try:
+        staged.mkdir()
+        for name in read_by_reports:
+            if (folder / name).exists():
+                shutil.copyfile(folder / name, staged / name)
+        yield staged
+        files = [path for path in staged.rglob("*") if path.is_file() and path.name not in read_by_reports]
+        for name in RESULTS:  # metrics.json, which marks a finished run, goes first and comes last
+            (folder / name).unlink(missing_ok=True)
+        for path in sorted(files, key=lambda path: path.name == "metrics.json"):
+            (target := folder / path.relative_to(staged)).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+    except OSError as error:
+        raise write_failed(error, folder / Path(error.filename or "").name) from error
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)
 
 
 @contextmanager

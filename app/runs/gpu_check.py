@@ -55,17 +55,17 @@ def check_gpu(configs: dict[str, Config]) -> bool:
 
 
 def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float, float]]:
-    module = make_plan(config, "fit", Path(), None, Ranks()).module
+    plan = make_plan(config, "fit", Path(), None, Ranks())
+    module = plan.module
     if not isinstance(module.method, GridMethod):
         raise InputError(
             f"inference.method={config.inference.method} works on the CPU, so there is nothing to compare."
         )
-    model, method, noise = module.model, module.method.sampler().quick(), make_generator(CPU, 0)
-    method.asked_sweeps = 0  # they run on the CPU either way
+    model, method, noise = module.model, module.method.sampler().without_sweeps(), make_generator(CPU, 0)
     with torch.no_grad():
         for weight in free_weights(method):  # many start at 0, which would hide the layers before them
             weight.add_(0.01 * torch.randn(weight.shape, generator=noise))
-    groups = sorted(module.study.train, key=lambda group: -len(group.nodes))[:2]
+    groups = sorted(plan.problem.study.train, key=lambda group: -len(group.nodes))[:2]
     step = method.step(model, groups)
     paths = sample_paths(model, model.batch(groups, step), 2, noise)
     pairs = [(deepcopy(model).to(device), deepcopy(method).to(device)) for device in (CPU, gpu)]

@@ -2,13 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 
-import pandas as pd
 from torch import Generator
 
 from app.answers.parameter_draws import ParameterDraws
@@ -19,7 +17,6 @@ from app.config.schema import Config
 from app.estimation.mcmc.priors import Priors
 from app.estimation.mcmc.target import divide
 from app.estimation.newton import SearchState
-from app.inference.exact.histories import ExactHistories
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -31,7 +28,6 @@ from app.model.ranges import out_of_range
 from app.model.rates import Rates
 from app.model.start import choose_starts, far_centres, precondition
 from app.model.study import Group, count_nodes
-from app.reports.curves import overview_of
 from app.reports.page import ReportContent
 from app.reports.scores import score_marginals, score_rates
 from app.reports.summary import summarise, summary_section
@@ -40,12 +36,10 @@ from app.runs.assessment import Assessment
 from app.runs.draws import RunDraws
 from app.runs.what_if import plan_what_if
 from app.training.problem import Outcome, Problem
+from app.training.scores import PosteriorScores
 from app.training.start import rescale_start
 from app.twists.build import build_method
 from datamodules.study.panel import read_panel
-
-KERNELS = ("smc.kernels.guide", "smc.kernels.proposal", "gibbs.kernels.sweeps")
-PROGRESS_NODES = 512  # of the test data, for the scores during training
 
 
 class GraphProblem(Problem):
@@ -77,7 +71,7 @@ class GraphProblem(Problem):
             )
         if self.declaration.unset:
             self.declaration = choose_starts(self.declaration, self.study.train)
-        self.model = self.declared = declared = DeclaredModel(self.declaration)
+        self.model = self.declared = declared = DeclaredModel(self.declaration, config)
         if rates is not None:
             if self.declaration.stages:
                 raise InputError("model.stages needs declared rates. With `rates`, give each stage a state of its own.")
@@ -90,15 +84,13 @@ class GraphProblem(Problem):
         self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
         self.fitting, self.samples = fitting, fitting and bool(self.declaration.priors)
-        self.inherited = {} if checkpoint is None else checkpoint.get("search", {})
+        self.inherited = {} if checkpoint is None else checkpoint["search"]
+        self.inherited_draws = {} if checkpoint is None else checkpoint.get("parameter_draws", {})
         if self.declaration.priors and rates is not None:
             raise InputError("model.priors need declared transitions. Leave out either the priors or `rates`.")
 
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
-        solved, sampled = method.divide(self.model, self.study.groups)
-        for name in KERNELS if sampled else () if ExactHistories.suits(self.model, solved) else ["exact.blocks"]:
-            import_module(f"app.inference.{name}")  # here, so that the run's `seconds` hold no imports
         if self.config.inference.method == "auto":
             self.notes.append(_choice(*method.divide(self.model, self.study.train)))
         if self.samples and not divide(self.declared, method, self.study.train)[0]:
@@ -127,25 +119,28 @@ class GraphProblem(Problem):
         precondition(self.model, groups)
         return notes + (Priors.of(self.model).notes() if self.samples else [])
 
-    def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
+    def progress(self, model: Model, method: Method, generator: Generator, nodes: int = 512) -> dict[str, float]:
+        """On about so many nodes of the test data, if their hidden states are known."""
         test = self.study.test
-        count = max(1, PROGRESS_NODES * len(test) // count_nodes(test))
-        if test[0].truth is None or any(group.record or group.pools for group in test):  # too costly without a grid
+        if test[0].truth is None:
             return {}
-        return score_marginals(method.quick().solve(model, test[:count], generator))
+        scores = PosteriorScores(sync_on_compute=False)  # only the first rank is here
+        scores.update(method.quick().solve(model, test[: max(1, nodes * len(test) // count_nodes(test))], generator))
+        return {name: float(value) for name, value in scores.compute().items()}
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         study, notes = self.study, []
         free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
         free.load_state_dict(model.state_dict())
         held = self.config.model.overriding
-        drawn = RunDraws.of_fit(free, self.search_state) or RunDraws.of_checkpoint(free, self.inherited, held)
-        if drawn and not method.searches(model):
+        drawn = RunDraws.of_fit(free, self.estimator_state) or RunDraws.of_checkpoint(free, self.inherited, held)
+        if drawn and not method.is_continuous(model):
             drawn = None
             notes.append(f"{self.config.inference.method} takes the checkpoint's medians, and none of its draws.")
-        parameters = ParameterDraws(free.values(), drawn.pooled if drawn else {})
+        parameters = ParameterDraws.restored(free.values(), self.inherited_draws, held)
+        parameters = ParameterDraws(free.values(), drawn.pooled) if drawn else parameters
         findings = drawn.findings() if drawn else ReportContent()
-        search = SearchState.restored(self.search_state) if self.search_state and not drawn else None
+        search = SearchState.restored(self.estimator_state) if "climb" in self.estimator_state else None
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(
             self.config, self.declaration, study, free, parameters, self.what_if, folder, findings,
@@ -180,14 +175,9 @@ class GraphProblem(Problem):
         more.findings.opening.append(summary_section(summarise(study, model)))
         for fault in out_of_range(self.declaration, self.declaration.parameters | model.values()):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
-        return Outcome(metrics | more.metrics, notes + more.notes, posteriors=posteriors, findings=more.findings)
-
-    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Callable[[], Path]]:
-        return {
-            "graph/overview": overview_of(
-                outcome.posteriors, self.model.states, ess, folder / "pictures/overview.png"
-            ).draw
-        }
+        stored = {"parameter_draws": more.parameters.stored()} if fitted else {}
+        stored |= {"search": search.stored()} if search and search.settled else {}  # profiles may have moved its peak
+        return Outcome(metrics | more.metrics, notes + more.notes, {}, posteriors, more.findings, stored=stored)
 
 
 def _choice(exact: list[Group], sampled: list[Group]) -> str:

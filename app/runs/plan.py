@@ -1,93 +1,165 @@
 """What `fit` and `infer` are to do: the same steps, with or without a wake phase. Nothing is written yet."""
 
+import zlib
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
 
 from app.common.errors import InputError
-from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint
+from app.common.seeding import NETWORKS, stream_seed
+from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint, part_of
+from app.config.fire import KINDS as FIRE_KINDS
+from app.config.load import config_from_dict
 from app.config.schema import Config
-from app.config.training import WakeOptions
+from app.estimation.estimators import MCMC, Newton
+from app.estimation.gradient import GradientSteps
 from app.inference.method import Method
 from app.model.rates import Rates
-from app.runs.kinds import build_problem
-from app.runs.restore import check_resumable, facts_of, restore_networks, restore_training, stored_networks
+from app.model.study import Study
+from app.runs.checks import check_same_config
+from app.runs.graph import GraphProblem
 from app.training.problem import Problem
 from app.training.ranks import Ranks
-from app.training.schedule import Schedule
-from app.training.steps import Steps
+from app.training.wake_sleep import WakeSleep
+
+# Without `training.rounds`. All but gradient steps stop sooner, once they have converged.
+ROUNDS: dict[type, int] = {GradientSteps: 12, Newton: 400, MCMC: 20_000}
 
 
 @dataclass
 class Plan:
     config: Config
     problem: Problem
-    module: Steps
+    module: WakeSleep
     facts: RunFacts
     notes: list[str]
 
 
-def make_plan(
+def build_problem(
     config: Config,
-    command: str,
-    folder: Path,
-    resumed: Checkpoint | None,
-    ranks: Ranks,
+    checkpoint: Checkpoint | None = None,
+    *,
+    fitting: bool = False,
     rates: Rates | None = None,
-    for_trainer: bool = False,
+    names: Collection[str] = (),
+) -> Problem:
+    """When `fitting`, the data give a start to the parameters that have no value. `rates` is a user's own module.
+
+    `names` are the parameters of a run that is resumed.
+    """
+    torch.manual_seed(stream_seed(NETWORKS, config.seed))
+    if config.data.kind == "fires":
+        from app.fire.whole.problem import WholeFireProblem  # graphs need none of its libraries
+
+        return WholeFireProblem(config, checkpoint, fitting)
+    if config.data.kind in FIRE_KINDS:
+        from app.fire.problem import FireProblem
+
+        return FireProblem(config, checkpoint)
+    return GraphProblem(config, checkpoint, fitting, rates, names)
+
+
+def make_plan(
+    config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks, rates: Rates | None = None
 ) -> Plan:
-    problem, method, schedule, notes = (
-        _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
-    )
-    config, study = problem.config, problem.study
-    kind: type[Steps] = Steps
-    if for_trainer:
-        from app.training.module import WakeSleepLoop  # it imports Lightning
-
-        kind = WakeSleepLoop
-    module = kind(problem.model, method, config.training, schedule, config.seed)
-    module.ranks, module.study = ranks, study
-    facts = facts_of(config, command, study, ranks.count)
+    problem, module, notes = _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
+    module.ranks, module.checked = ranks, True
+    checksum = 0 if config.data.kind == "sirs" else _checksum(problem.study)  # simulated data follow from the config
+    facts = RunFacts(command=command, ranks=ranks.count, data_checksum=checksum)
+    plan = Plan(problem.config, problem, module, facts, [*problem.study.notes, *problem.notes, *notes])
     if resumed is not None:
-        notes += check_resumable(config, facts, resumed, folder)
-        restore_training(module, resumed, folder)
-    return Plan(config, problem, module, facts, [*study.notes, *problem.notes, *notes])
+        _resume(plan, resumed, folder)
+    return plan
 
 
-def _for_fit(
-    config: Config, rates: Rates | None, resumed: Checkpoint | None
-) -> tuple[Problem, Method, Schedule, list[str]]:
+def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) -> tuple[Problem, WakeSleep, list[str]]:
     problem = build_problem(config, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
-    method = _checked_method(problem)
+    method, training = problem.build_method(), config.training
+    method.check(problem.model, problem.study.groups)
     notes = problem.prepare_fit()
-    searched = None if resumed is None else resumed["counters"].get("searches")
-    schedule = Schedule.of(config.training, problem.model, method, True, None if searched is None else bool(searched))
-    if schedule.searches and config.training.wake != WakeOptions():
-        notes.append(f"training.wake has no effect: {config.inference.method} fits by a search, not by gradient steps.")
-    if not schedule.searches and config.training.starts not in (None, 1):
+    module = WakeSleep(problem.model, method, training, config.seed)
+    module.plan_rounds(ROUNDS[module.estimator_type] if training.rounds is None else training.rounds)
+    if module.estimator_type is Newton and training.wake != type(training.wake)():
+        notes.append("training.wake has no effect on Newton's method. For gradient steps, set training.optimizer=adam.")
+    if module.estimator_type is GradientSteps and training.starts not in (None, 1):
         raise InputError(
-            "training.starts: a fit by gradient steps has one start. Leave it out, or use inference.method=auto."
+            "training.starts: gradient steps have one start. Leave it out, or set training.optimizer=newton."
         )
-    return problem, method, schedule, notes
+    return problem, module, notes
 
 
-def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, Method, Schedule, list[str]]:
+def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, WakeSleep, list[str]]:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
-    networks = None if checkpoint is None else stored_networks(config, checkpoint)
-    config = config if networks is None else replace(config, network=networks)
+    stored, wanted = config if checkpoint is None else config_from_dict(checkpoint["config"]), config.inference
+    same_method = (stored.inference.method, stored.inference.guided) == (wanted.method, wanted.guided)
+    config = replace(config, network=stored.network) if same_method else config
     problem = build_problem(config, checkpoint, rates=rates)
-    method, notes = _checked_method(problem), []
-    schedule = Schedule.of(config.training, problem.model, method, fitting=False)
-    if checkpoint is not None and "run" in checkpoint and not checkpoint["run"]["finished"]:
+    method, notes, training = problem.build_method(), [], replace(config.training, optimizer=None)
+    method.check(problem.model, problem.study.groups)
+    if checkpoint is not None and not checkpoint["finished"] and "run" in checkpoint:
         notes.append(f"{config.checkpoint} is from a run that had not finished training.")
-    if checkpoint is not None and networks is not None:
+    if checkpoint is not None and wanted.has_network and same_method:
+        training = replace(training, warmup=0)
         restore_networks(method, checkpoint, config)
-        schedule = replace(schedule, warmup=0)
-    elif checkpoint is not None and len(schedule):
-        notes.append(f"The checkpoint has no networks for {config.inference.method}, so they are trained first.")
-    return problem, method, schedule, notes
+    elif checkpoint is not None and wanted.has_network and training.warmup != 0:
+        notes.append(f"The checkpoint has no networks for {wanted.method}, so they are trained first.")
+    module = WakeSleep(problem.model, method, training, config.seed)
+    module.plan_rounds(0)
+    return problem, module, notes
 
 
-def _checked_method(problem: Problem) -> Method:
-    study, method = problem.study, problem.build_method()
-    method.check(problem.model, study.groups)
-    return method
+def restore_networks(method: Method, checkpoint: Checkpoint, config: Config) -> None:
+    try:
+        method.load_state_dict(part_of(checkpoint, "final_method"))
+    except RuntimeError as error:
+        raise InputError(
+            f"{config.checkpoint}: its networks were trained for other states, tests or node features. "
+            "Use the model in that run's config.yaml, or inference.method=guided, which needs none."
+        ) from error
+
+
+def _resume(plan: Plan, checkpoint: Checkpoint, folder: Path) -> None:
+    """Refuse a checkpoint that does not fit the run, before anything is written. Otherwise take its state."""
+    module, facts = plan.module, plan.facts
+    before = checkpoint.get("run", facts)
+    if before["command"] != facts["command"]:
+        raise InputError(f"resume: the run in {folder} was made by app.{before['command']}. Resume it with that.")
+    if "wandb_id" in checkpoint:  # a user's own Trainer knows nothing of the data's keys
+        check_same_config(config_from_dict(checkpoint["config"]), plan.config, folder)
+    if before["data_checksum"] != facts["data_checksum"]:
+        raise InputError(
+            f"data: the results or contacts differ from those that the run in {folder} was trained on. "
+            "Resume with the files it had, or start a new run in another `out`."
+        )
+    if checkpoint["counters"]["iteration"] > len(module.schedule):
+        raise InputError(
+            f"training.rounds: the run in {folder} is already past round {module.schedule.rounds}. Raise it."
+        )
+    if before["ranks"] != facts["ranks"]:
+        plan.notes.append(
+            f"The run had {before['ranks']} rank(s) and goes on with {facts['ranks']}, so its batches will differ."
+        )
+    module.on_load_checkpoint(cast(dict[str, Any], checkpoint))
+    try:
+        module.load_state_dict(checkpoint["state_dict"])
+    except RuntimeError as error:
+        raise InputError(f"The checkpoint in {folder} does not fit this model, method and data.") from error
+
+
+def _checksum(study: Study) -> int:
+    checksum = 0
+    for group in study.train:
+        arrays = [group.results, group.visit_times, group.edge_index, group.edge_weight, group.presence]
+        if group.links is not None:
+            arrays += [group.links.window, *group.links.layers.values()]
+        if (record := group.record) is not None:
+            arrays += [record.nodes, record.times, record.states, record.until, record.first]
+        arrays += [*group.pools.values(), *(part for each in group.changing.values() for part in vars(each).values())]
+        for values in (*arrays, *group.covariates.values()):
+            if values is not None and values.size:
+                checksum = zlib.crc32(np.ascontiguousarray(values, np.float32).data, checksum)
+    return checksum

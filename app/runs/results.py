@@ -1,57 +1,76 @@
 """The end of a run: inference on the test data, its files, and its figures."""
 
 from pathlib import Path
+from typing import Any, cast
 
-from app.common.files import write_failed
+import pandas as pd
+from lightning import Trainer
+
 from app.common.seeding import EVALUATION, make_generator
+from app.config.checkpoints import load_checkpoint, save_checkpoint
 from app.config.terminal import tell
-from app.reports.curves import mean_ess
+from app.reports.curves import draw_overview, mean_ess
 from app.reports.page import write_report
-from app.reports.tables import print_summary, write_metrics, write_parameters
+from app.reports.tables import print_summary, with_dates, write_metrics, write_parameters
+from app.runs.folder import CHECKPOINT, staging
+from app.runs.graph import GraphProblem
 from app.runs.plan import Plan
 from app.training.problem import Outcome
-from app.training.tracking import Tracker
+from app.training.scores import record
+from app.training.tracking import ForgivingWandbLogger
 
 
-def conclude(plan: Plan, folder: Path, tracker: Tracker, training_seconds: float) -> None:
-    module, problem = plan.module, plan.problem
+def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
+    module, problem, study = plan.module, plan.problem, plan.problem.study
     generator = make_generator(module.ranks.device, EVALUATION, plan.config.seed)
     used = f"The run used {plan.facts['device']}."
-    problem.search_state = module.search_state
-    try:
-        outcome = problem.conclude(module.final_model, module.final_method, generator, folder, module.ranks)
-        estimates = module.final_model.values()  # a profile may have led to a higher peak
-        outcome.findings.warnings[:0] = problem.study.warnings
-        metrics = outcome.metrics
-        metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": training_seconds}
-        metrics["seconds"] += training_seconds
+    problem.estimator_state = module.estimator_state
+    with staging(folder) as staged:
+        outcome = problem.conclude(module.final_model, module.final_method, generator, staged, module.ranks)
+        estimates, findings, metrics = module.final_model.values(), outcome.findings, outcome.metrics
+        if outcome.stored:
+            _amend_checkpoint(plan, outcome.stored, folder / CHECKPOINT)
+        findings.warnings[:0] = study.warnings
+        metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": module.run_facts["seconds"]}
+        metrics["seconds"] += metrics["training_seconds"]
         if skipped := module.counters["skipped_steps"]:
             metrics["skipped_steps"] = skipped
             outcome.notes.append(f"{skipped} training step(s) were skipped, as the loss or gradient was not finite.")
-        _show(plan, outcome, folder, tracker)
-        write_parameters(estimates, folder / "parameters.csv", outcome.findings.intervals)
-        (folder / "warnings.txt").write_text("".join(f"{line}\n" for line in outcome.findings.warnings), "utf-8")
+        if len(ess := mean_ess(outcome.posteriors)):
+            with_dates(ess, study.origin).to_csv(staged / "ess.csv", index=False, float_format="%.8g")
+        if isinstance(wandb := trainer.loggers[-1], ForgivingWandbLogger):
+            with wandb.forgiving():
+                _show(plan, outcome, ess, staged, wandb)
+        write_parameters(estimates, staged / "parameters.csv", findings.intervals)
+        (staged / "warnings.txt").write_text("".join(f"{line}\n" for line in findings.warnings), "utf-8")
         estimates = estimates if outcome.shows_parameters else {}
         if plan.config.output.report:
-            truth, notes = problem.study.true_parameters, [*plan.notes, *outcome.notes, used]
-            write_report(
-                folder, plan.facts["command"], estimates, outcome.findings, metrics, truth, notes, outcome.images
-            )
-        write_metrics(metrics, folder / "metrics.json")  # last, so that it marks a finished run
-    except OSError as error:
-        raise write_failed(error, Path(error.filename or folder)) from error
-    tracker.log({f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
-    print_summary(estimates, problem.study.true_parameters, metrics, outcome.findings.intervals)
-    tell(outcome.notes, outcome.findings.warnings)
+            notes = [*plan.notes, *outcome.notes, used]
+            command, truth = plan.facts["command"], study.true_parameters
+            write_report(staged, command, estimates, findings, metrics, truth, notes, outcome.images)
+        write_metrics(metrics, staged / "metrics.json")
+    record(trainer, {f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
+    print_summary(estimates, study.true_parameters, metrics, findings.intervals)
+    tell(outcome.notes, findings.warnings)
     print(f"{used}\nResults are in {folder}")
 
 
-def _show(plan: Plan, outcome: Outcome, folder: Path, tracker: Tracker) -> None:
-    """The ESS along the series' own time, and the pictures."""
-    ess = mean_ess(outcome.posteriors)
-    if len(ess):
-        ess.to_csv(folder / "ess.csv", index=False, float_format="%.8g")
+def _amend_checkpoint(plan: Plan, entries: dict[str, Any], path: Path) -> None:
+    """The trained weights and the optimizers stay, so that more rounds still repeat a longer run."""
+    checkpoint, model = cast(dict[str, Any], load_checkpoint(path)), plan.module.final_model
+    checkpoint["state_dict"] |= model.state_dict(prefix="final_model.")
+    save_checkpoint(checkpoint | entries | {"parameters": model.values()}, path)
+
+
+def _show(plan: Plan, outcome: Outcome, ess: pd.DataFrame, folder: Path, wandb: ForgivingWandbLogger) -> None:
+    """The ESS along the series' own time, and the pictures. Those of a user's own data go only if asked for."""
     for time, share in ess.itertuples(index=False):
-        tracker.wandb.log({"ess_over_time/time": time, "ess_over_time/ess": share})
-    if tracker.wandb.working:
-        tracker.wandb.show({**outcome.images, **plan.problem.overview(outcome, ess, folder)})
+        wandb.log_metrics({"ess_over_time/time": time, "ess_over_time/ess": share})
+    asked, pictures = plan.config.wandb.pictures, dict(outcome.images)
+    if not wandb.working or (plan.config.data.is_users_own if asked is None else not asked):
+        return
+    if isinstance(plan.problem, GraphProblem):
+        states = plan.problem.model.states
+        pictures["graph/overview"] = draw_overview(outcome.posteriors, states, folder / "pictures/overview.png")
+    for name, path in pictures.items():
+        wandb.log_image(name, [str(path)])

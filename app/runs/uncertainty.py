@@ -46,7 +46,7 @@ def assess_fit(
     `search`. The result is None if the study is too large for `most_work`, which `output.effort` scales.
     """
     effort, (exact, sampled) = config.output.effort, method.divide(model, groups)
-    if sampled and not (model.contact_rates and config.inference.continuous):
+    if sampled and not model.contact_rates:
         sampler = path_sampler(config.inference)
         found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return None if found is None else Uncertainty(found, find_intervals(model, found), None)

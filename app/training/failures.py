@@ -13,10 +13,6 @@ LOST = "Another rank of this run stopped or cannot be reached. Its own output ma
 _CPU_FULL, _GPU_FULL = ("DefaultCPUAllocator", "std::bad_alloc"), ("out of memory", "_ALLOC_FAILED")
 
 
-class RankLost(RunFailed):
-    """The cause lies with another rank."""
-
-
 @contextmanager
 def explaining_failures() -> Iterator[None]:
     try:
@@ -36,7 +32,7 @@ def _explained(error: Exception) -> RunFailed | None:
     if isinstance(error, torch.OutOfMemoryError) or any(words in said for words in _GPU_FULL):
         return _out_of_memory("The GPU", said, " Or free the GPU of other jobs, or set trainer.accelerator=cpu.")
     if isinstance(error, distributed.DistError) or "gloo" in said.lower():  # gloo's errors have no type
-        return RankLost(LOST)
+        return RunFailed(LOST)
     return None
 
 

@@ -2,16 +2,23 @@
 
 import csv
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
 
 from app.common.files import write_atomically, write_failed
 
 
-class HistoryFile:
+class HistoryLogger(Logger):
     """On Windows nobody can write a file that Excel has open. Meanwhile a full copy, `spare`, takes its place."""
 
+    name, version = "history", 0
+
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self.path, self.spare = path, path.with_stem(f"{path.stem}-continued")
         self.told = False
 
@@ -25,12 +32,15 @@ class HistoryFile:
 
         def kept(line: bytes) -> bool:
             first, _, rest = line.partition(b",")
-            return first.isdigit() and int(first) <= iteration and not rest.startswith(b"final/")
+            return first.isdigit() and 0 < iteration >= int(first) and not rest.startswith(b"final/")
 
         write_atomically(current, b"".join([*whole[:1], *filter(kept, whole[1:])]))
 
-    def add(self, figures: dict[str, float], iteration: int) -> None:
-        rows = [(iteration, name, f"{value:.8g}") for name, value in figures.items()]
+    def log_hyperparams(self, *arguments: Any, **named: Any) -> None:
+        """config.yaml has them."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        rows = [(step, name, f"{value:.8g}") for name, value in metrics.items()]
         current = self._writable()
         try:
             with current.open("a", newline="", encoding="utf-8") as file:

@@ -1,12 +1,10 @@
 """A problem joins a kind of data to its model, its networks and its results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from torch import Generator
 
 from app.config.schema import Config
@@ -26,6 +24,7 @@ class Outcome:
     posteriors: list[GroupPosterior] = field(default_factory=list)  # of the test data
     findings: ReportContent = field(default_factory=ReportContent)
     shows_parameters: bool = True  # in the report and the terminal; parameters.csv always has them
+    stored: dict[str, Any] = field(default_factory=dict)  # entries to add to the checkpoint
 
 
 class Problem(ABC):
@@ -38,23 +37,19 @@ class Problem(ABC):
     def __init__(self, config: Config) -> None:
         self.config, self.extras = config, {}
         self.notes: list[str] = []  # for the user, before the work begins
-        self.search_state: dict[str, Any] = {}  # where the fit ended, if it was a search
+        self.estimator_state: dict[str, Any] = {}  # where the fit ended
 
     @abstractmethod
     def build_method(self) -> Method: ...
 
-    @abstractmethod
     def prepare_fit(self) -> list[str]:
         """Check and settle the starting values. Returns notes for the user."""
+        return []
 
-    @abstractmethod
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         """Quick scores, during training."""
+        return {}
 
     @abstractmethod
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
         """Infer on the test data, and write this kind's own result files."""
-
-    def overview(self, outcome: Outcome, ess: pd.DataFrame, folder: Path) -> dict[str, Callable[[], Path]]:
-        """Further pictures, for W&B alone. Each is a function that draws one, perhaps in another process."""
-        return {}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -23,6 +24,13 @@ class Ranks:
     count: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     patient: Any = None  # a process group on the CPU, for waits that may last as long as another rank's work
+    is_child: bool = False  # whether Lightning's launcher started it
+
+    @classmethod
+    def of_group(cls, device: torch.device) -> "Ranks":
+        """Of torch's default process group. A dead process closes its connections, which ends any wait at once."""
+        patient = distributed.new_group(backend="gloo", timeout=timedelta(days=1))
+        return cls(distributed.get_rank(), distributed.get_world_size(), device, patient)
 
     @property
     def first(self) -> bool:

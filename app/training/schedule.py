@@ -1,112 +1,98 @@
-"""The order of sleep and wake batches. A run's whole position is one number, its iteration."""
+"""Which estimator a fit uses, and the order of its sleep and wake batches. Its whole position is its iteration."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.config.training import TrainingOptions, WakeOptions
+from app.common.errors import InputError
+from app.config.training import TrainingOptions
+from app.estimation.estimators import MCMC, Estimator, Newton
+from app.estimation.gradient import GradientSteps
 from app.estimation.mcmc.priors import has_priors
 from app.inference.method import Method
-from app.model.base import Model
-from app.model.weights import free_weights
-from datamodules.request import Request
+from app.inference.smc.mean_field import MeanField
+from app.model.base import MOST_NAMED, Model
+from app.model.weights import free_weights, get_point
 
-SLEEP_NODES, WAKE_NODES = 1024, 4096
-USUAL_ROUNDS, MOST_ROUNDS, MOST_SAMPLING_ROUNDS = 12, 400, 20_000
+
+def choose_estimator(model: Model, method: Method, optimizer: str | None) -> type[Estimator]:
+    """For the key `training.optimizer`. Priors ask for MCMC, and a method may bring its own."""
+    if method.estimator is not None:
+        return method.estimator
+    if has_priors(model):
+        return MCMC
+    has_score = method.is_continuous(model) or (isinstance(method, MeanField) and model.contact_rates is not None)
+    if optimizer == "newton" and not (has_score or model.contact_rates):
+        raise InputError("training.optimizer: newton needs declared rates, or the exact solver. Use adam.")
+    suits_newton = has_score and len(get_point(model)) <= MOST_NAMED and not free_weights(method)
+    return Newton if optimizer == "newton" or (optimizer is None and suits_newton) else GradientSteps
 
 
 class Task(NamedTuple):
-    asleep: bool
-    position: int  # among all batches of its kind
+    """One batch."""
+
+    iteration: int
+    phase: str  # "sleep" or "wake"
+    position: int  # among all batches of its phase
     round: int  # 0 is the warm-up
     opens_phase: bool
+    closes_phase: bool
     closes_round: bool
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """`warmup` sleep batches, and then `rounds` of `sleep` batches and `wake` batches."""
+
+    options: TrainingOptions
     warmup: int
     sleep: int
     wake: int
     rounds: int
-    wake_reuse: int = 1
-    searches: bool = False  # whether a wake phase is a round of the search, and not gradient steps
-    open_ended: bool = False
-    samples: bool = False  # whether a wake phase is a round of draws from the parameters' posterior
+    wake_reuse: int
 
     @classmethod
     def of(
-        cls, training: TrainingOptions, model: Model, method: Method, fitting: bool, searches: bool | None = None
+        cls, options: TrainingOptions, model: Model, method: Method, estimator: type[Estimator], rounds: int
     ) -> "Schedule":
-        """A method that can do both takes gradient steps if the config says how many, or how to take them."""
-        if fitting and has_priors(model):  # no twist takes part, so there is no sleep
-            rounds = MOST_SAMPLING_ROUNDS if training.rounds is None else training.rounds
-            return cls(0, 0, 1, rounds, searches=True, open_ended=training.rounds is None, samples=True)
-        if searches is None:
-            asked = method.takes_gradient_steps and (training.rounds is not None or training.wake != WakeOptions())
-            searches = method.searches(model) and not (asked and not model.recorded)
-        usual = MOST_ROUNDS if searches else USUAL_ROUNDS
-        rounds, open_ended = (
-            (usual if training.rounds is None else training.rounds) * fitting,
-            searches and training.rounds is None and fitting,
-        )
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
         wake, reuse = (2, 5) if method.sweeps(model) else (5, 2)
-        wake, reuse = training.wake.batches or wake, training.wake.reuse or reuse
-        if searches:
-            wake = reuse = 1
-        if not free_weights(method):
-            return cls(0, 0, wake, rounds, reuse, searches, open_ended)
-        # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
-        warmup, sleep = ((2 if fitting else 40), 2) if method.guided else (200, 8)
-        warmup = warmup if training.warmup is None else training.warmup
-        return cls(
-            warmup,
-            sleep if training.sleep.batches is None else training.sleep.batches,
-            wake,
-            rounds,
-            reuse,
-            searches,
-            open_ended,
-        )
+        wake = options.wake.batches or wake if estimator is GradientSteps else 1
+        warmup = sleep = 0
+        if free_weights(method) and not (rounds and estimator is MCMC):  # no twist takes part in that
+            # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.
+            warmup, sleep = (2 if rounds else 40, 2) if method.guided else (200, 8)
+            warmup = warmup if options.warmup is None else options.warmup
+            sleep = sleep if options.sleep.batches is None else options.sleep.batches
+        return cls(options, warmup, sleep, wake if free_weights(model) else 0, rounds, options.wake.reuse or reuse)
 
     def __len__(self) -> int:
         return self.warmup + self.rounds * (self.sleep + self.wake)
 
     def task(self, iteration: int) -> Task:
         if iteration < self.warmup:
-            return Task(True, iteration, 0, iteration == 0, iteration == self.warmup - 1)
+            last = iteration == self.warmup - 1
+            return Task(iteration, "sleep", iteration, 0, iteration == 0, last, last)
         done, within = divmod(iteration - self.warmup, self.sleep + self.wake)
         if within < self.sleep:
-            return Task(
-                True,
-                self.warmup + done * self.sleep + within,
-                done + 1,
-                within == 0,
-                not self.wake and within == self.sleep - 1,
-            )
+            position, last = self.warmup + done * self.sleep + within, within == self.sleep - 1
+            return Task(iteration, "sleep", position, done + 1, within == 0, last, last and not self.wake)
         within -= self.sleep
-        return Task(False, done * self.wake + within, done + 1, within == 0, within == self.wake - 1)
+        last = within == self.wake - 1
+        return Task(iteration, "wake", done * self.wake + within, done + 1, within == 0, last, last)
 
-    def steps(self, training: TrainingOptions, task: Task) -> range:
-        """The task's optimizer steps, numbered among all of its kind."""
-        if not task.asleep:
+    def rest_of_round(self, first: int) -> Iterator[Task]:
+        """The batches of an epoch. The warm-up goes with the first round."""
+        for task in map(self.task, range(first, len(self))):
+            yield task
+            if task.closes_round and task.round:
+                return
+
+    def steps(self, task: Task) -> range:
+        """The task's optimizer steps, numbered among all of its phase."""
+        if task.phase == "wake":
             return range(task.position * self.wake_reuse, (task.position + 1) * self.wake_reuse)
-        reuse, early = training.sleep.reuse, training.warmup_reuse or training.sleep.reuse
+        reuse = self.options.sleep.reuse
+        early = self.options.warmup_reuse or reuse
         first = min(task.position, self.warmup) * early + max(task.position - self.warmup, 0) * reuse
         return range(first, first + (reuse if task.round else early))
-
-    def closes_sleep(self, task: Task) -> bool:
-        return task.asleep and task.position + 1 == self.warmup + task.round * self.sleep
-
-    def requests(self, training: TrainingOptions, first: int, one_round: bool = False) -> list[Request]:
-        """The batches from iteration `first` on. The warm-up goes with the first round."""
-        last = len(self)
-        if one_round and first < last:
-            last = min(last, self.warmup + max(1, self.task(first).round) * (self.sleep + self.wake))
-        tasks = ((iteration, self.task(iteration)) for iteration in range(first, last))
-        return [
-            Request(iteration, 0, task.position, training.sleep.batch_size, SLEEP_NODES, repeat=True)
-            if task.asleep
-            else Request(iteration, 1, task.position, training.wake.batch_size, WAKE_NODES, repeat=False)
-            for iteration, task in tasks
-        ]

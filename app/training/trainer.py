@@ -1,9 +1,13 @@
 """Lightning's Trainer, set up for wake-sleep."""
 
+import atexit
 import logging
 import os
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -11,38 +15,66 @@ from lightning import Trainer
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from torch import distributed
 
 from app.common.errors import InputError
+from app.config.terminal import tell
 from app.config.trainer import APPLE, FIXED
+from app.training.callbacks import SafeCheckpointIO
+from app.training.failures import explaining_failures
+from app.training.ranks import Ranks
 from app.training.slurm import SrunEnvironment, unused_tasks
 
-
-class OwnEnvironment(LightningEnvironment):
-    """No launcher. The ranks are started by `app.training.launch`, so Lightning must not start them again."""
-
-    @property
-    def creates_processes_externally(self) -> bool:
-        return True
+# Gloo's threads need the interpreter's lock to drop their last tensors, and are joined when their group is freed.
+# As its last owner, DDP would join them under that lock. If they outlived Python, they could abort the process.
+_GLOO_GROUPS: list[object] = []
+atexit.register(_GLOO_GROUPS.clear)
 
 
-class AlreadyLaunched(DDPStrategy):
-    """The ranks are running by now. Lightning's launcher would have nothing to do, but to refuse notebooks."""
+@contextmanager
+def connected(trainer: Trainer) -> Iterator[Ranks]:
+    """Start and meet the ranks now, for they also share the work before and after training, and where there is none.
 
-    def _configure_launcher(self) -> None:
-        self._launcher = None
+    Unless torchrun or srun has started them, Lightning's launcher does, by running the same program again.
+    """
+    strategy, outermost = trainer.strategy, not distributed.is_initialized()
+    if not isinstance(strategy, DDPStrategy) or strategy.launcher is None:
+        yield Ranks(device=strategy.root_device)
+        return
+    with ExitStack() as stack, explaining_failures():
+        if outermost:
+            _GLOO_GROUPS.clear()
+            stack.push(lambda kind, error, traceback: _disconnect(failed=error is not None))
+        strategy.launcher.launch(strategy.setup_environment)
+        ranks = Ranks.of_group(strategy.root_device)
+        ranks.is_child = isinstance(strategy.cluster_environment, LightningEnvironment) and trainer.local_rank > 0
+        _GLOO_GROUPS.extend([ranks.patient, distributed.group.WORLD if ranks.device.type == "cpu" else None])
+        stack.callback(setattr, ranks, "patient", None)
+        yield ranks
+
+
+def _disconnect(failed: bool, seconds: float = 5) -> None:
+    """Under NCCL an orderly end waits for the other ranks, which after an error are waiting for this one."""
+    if distributed.is_initialized() and not failed:
+        return distributed.destroy_process_group()
+
+    def abort() -> None:
+        with suppress(Exception):  # the error that led here is the one to show
+            distributed.distributed_c10d._abort_process_group()
+
+    aborting = threading.Thread(target=abort, daemon=True)
+    aborting.start()
+    aborting.join(seconds)
 
 
 def make_trainer(options: dict[str, Any]) -> Trainer:
     """A trainer with no callbacks yet, on one device unless `options` or a launcher asks for more."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*does not have many workers")
+    for name in ("pytorch", "pytorch.utilities.rank_zero", "fabric"):
+        logging.getLogger(f"lightning.{name}").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)  # advice for whoever writes the Trainer
     warnings.filterwarnings("ignore", ".*LeafSpec")
     warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")  # its successor still sends them once
-    warnings.filterwarnings("ignore", ".*have no `validation_step`")  # a command scores its run itself
-    warnings.filterwarnings("ignore", ".*sync_dist=True")  # the figures are means over the ranks already
-    warnings.filterwarnings("ignore", ".*`srun` command is available")
-    warnings.filterwarnings("ignore", "GPU available but not used")  # by choice, or because it is Apple's
     accelerator = _accelerator(options.get("accelerator", "auto"))
     try:
         cluster, launched = _cluster()
@@ -50,22 +82,15 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
         settings |= {"accelerator": accelerator, "enable_progress_bar": False}
         if isinstance(cluster, SrunEnvironment):
             settings |= cluster.settings(options, accelerator)
-        # Each phase uses only its own half of the weights, and no buffer ever changes.
-        settings["strategy"] = AlreadyLaunched(find_unused_parameters=True, broadcast_buffers=False)
-        trainer = Trainer(**settings, plugins=[cluster])
+        several = settings["devices"] != 1 or settings.get("num_nodes", 1) != 1
+        settings["strategy"] = "ddp" if several else "auto"
+        trainer = Trainer(**settings, plugins=[cluster, SafeCheckpointIO()])
         for key, given in (("devices", trainer.num_devices), ("num_nodes", trainer.num_nodes)):
             if launched.get(key, given) != given:
                 raise InputError(f"trainer.{key} is {given}, but the launcher started {launched[key]}. Leave it out.")
-        if trainer.world_size == 1:
-            settings["strategy"] = "auto"
-            trainer = Trainer(**settings, plugins=[OwnEnvironment()])
-            if spare := unused_tasks():
-                print(
-                    f"Note: this is one process, in a SLURM job of {spare + 1} tasks. To use them all, put srun "
-                    "before the command.",
-                    file=sys.stderr,
-                )
-        elif isinstance(cluster, OwnEnvironment) and trainer.num_nodes > 1:
+        if not several and (spare := unused_tasks()):
+            tell([f"This is one process, in a SLURM job of {spare + 1} tasks. To use them all, put srun before it."])
+        if isinstance(cluster, LightningEnvironment) and trainer.num_nodes > 1:
             _check_meeting_place()
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"trainer: {error}") from error
@@ -97,7 +122,7 @@ def _cluster() -> tuple[ClusterEnvironment, dict[str, int]]:
         return TorchElasticEnvironment(), {"devices": devices, "num_nodes": int(variables["WORLD_SIZE"]) // devices}
     if SrunEnvironment.detect():
         return SrunEnvironment.read(), {}
-    return OwnEnvironment(), {}
+    return LightningEnvironment(), {}
 
 
 def _check_meeting_place() -> None:

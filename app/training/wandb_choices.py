@@ -10,7 +10,11 @@ import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
+
+from app.config.load import config_to_dict
+from app.config.schema import Config
 
 OPT_OUTS = ("x_disable_stats", "x_disable_meta", "x_disable_machine_info", "disable_git", "disable_code")
 STRICTNESS = ("online", "offline", "disabled")
@@ -78,6 +82,12 @@ def read_choices() -> Choices:
     if (setup := sys.modules.get("wandb.sdk.wandb_setup")) and (session := setup.singleton().settings_if_loaded):
         choices.restrict(_plain(session.mode), "this Python session's W&B settings")
     return choices
+
+
+def uploaded_config(config: Config) -> dict[str, Any]:
+    """Without the paths, labels and dates of the user's own data, which `data`, `model` and `what_if` may hold."""
+    private = ("out", "checkpoint", "what_if", *(("data", "model") if config.data.is_users_own else ()))
+    return {section: keys for section, keys in config_to_dict(config).items() if section not in private}
 
 
 def _settings_files() -> list[Path]:

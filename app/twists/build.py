@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
@@ -11,10 +12,12 @@ from app.inference.method import Method
 from app.inference.smc.guide import Guide
 from app.inference.smc.mean_field import MeanField
 from app.inference.smc.method import SMC
-from app.inference.smc.proposals import EulerProposal
+from app.inference.smc.proposals import EulerProposal, Proposal, TwistedProposal
 from app.inference.smc.twist import Twist
 from app.model.base import Model
+from app.model.kernel import EXPONENTIAL
 from app.model.study import Group
+from app.twists.graph_encoder import DataShape
 from app.twists.learned import RECIPES, GraphTwist, Recipe
 
 MakeTwist = Callable[[Recipe, Guide | None], Twist]
@@ -39,9 +42,7 @@ def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> M
         prior=options.prior,
         step=step,
         sweeps=options.sweeps,
-        continuous=options.continuous,
         effort=options.effort,
-        chains=options.chains,
         resample_below=options.resample_below,
         temperature=options.temperature,
         marginals=options.marginals,
@@ -51,15 +52,55 @@ def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> M
     return Auto(sampler) if options.method == "auto" else sampler
 
 
+def options_of(method: Method) -> dict[str, Any] | None:
+    """The sections of a config that `method_for` would build it from. None if it has a part of the user's own."""
+    if type(method) is Exact:
+        return {"inference": InferenceOptions("exact")}
+    if type(method) is MeanField:
+        return {
+            "inference": InferenceOptions("mean-field", step=method.longest_step, guide_iterations=method.iterations)
+        }
+    smc = method.sampler if type(method) is Auto else method
+    if type(smc) is not SMC or smc.kind not in (Proposal, TwistedProposal, EulerProposal):
+        return None
+    twist, sections = smc.twist, {}
+    if twist is None or type(twist) is Guide:
+        name, guide = "bpf" if twist is None else "guided" if smc is method else "auto", twist
+    elif isinstance(twist, GraphTwist) and twist.sizes and smc is method:
+        name, guide = next(name for name, each in RECIPES.items() if each == twist.recipe), twist.guide
+        sections = {"network": twist.sizes}
+    else:
+        return None
+    inference = InferenceOptions(
+        name,
+        guide=guide is not None,
+        particles=smc.particles if smc.particles == smc.wake_particles else None,
+        step=smc.longest_step,
+        sweeps=smc.asked_sweeps,
+        effort=smc.effort,
+        resample_below=smc.resample_below,
+        proposal="euler" if smc.kind is EulerProposal else "kernel",
+        prior="exponential" if smc.stepping == EXPONENTIAL else "euler",
+        temperature=smc.temperature,
+        marginals="paths" if smc.from_paths else "particles",
+        memory=smc.memory,
+        guide_iterations=guide.iterations if guide else None,
+    )
+    return sections | {"inference": inference}
+
+
 def build_method(
     model: Model, groups: list[Group], options: InferenceOptions, network: NetworkOptions | None = None
 ) -> Method:
     """For a study on a graph."""
-    in_continuous_time = model.contact_rates and options.continuous and options.sweeps != 0
+    in_continuous_time = model.contact_rates and options.sweeps != 0
     if options.method == "auto" and not in_continuous_time and Auto.split(model, groups)[1]:
-        options = replace(options, method="guided")  # gradient steps cannot be mixed with an exact likelihood
+        options = replace(options, method="guided")  # the intervals on a time grid take all groups alike
     return method_for(
-        options, lambda recipe, guide: GraphTwist(recipe, guide, network or NetworkOptions(), model, groups)
+        options,
+        lambda recipe, guide: GraphTwist(
+            recipe, guide, network or NetworkOptions(), model, DataShape.of(model, groups)
+        ),
     )
 
 

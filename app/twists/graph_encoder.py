@@ -36,13 +36,13 @@ class DataShape:
     @classmethod
     def of(cls, model: Model, groups: list[Group]) -> "DataShape":
         weight = sum(float(group.edge_weight.sum()) for group in groups)
-        return cls(
-            num_states=model.rates.num_states,
-            num_results=tuple(len(each.labels) for each in model.slots(len(model.columns))),
-            num_features=0 if groups[0].features is None else groups[0].features.shape[1],
-            time_scale=visit_gap(groups),
-            strength=weight / count_nodes(groups) or 1.0,
-        )
+        features = 0 if groups[0].features is None else groups[0].features.shape[1]
+        return cls.of_model(model, features, visit_gap(groups), weight / count_nodes(groups) or 1.0)
+
+    @classmethod
+    def of_model(cls, model: Model, num_features: int, *scales: float) -> "DataShape":
+        num_results = tuple(len(each.labels) for each in model.slots(len(model.columns)))
+        return cls(model.rates.num_states, num_results, num_features, *scales)
 
 
 class _ComingResults(NamedTuple):

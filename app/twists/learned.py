@@ -13,7 +13,7 @@ from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.rates import Rates
-from app.model.study import Group, Study
+from app.model.study import Study
 from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
@@ -89,15 +89,14 @@ class GraphTwist(LearnedTwist):
         guide: Guide | None,
         sizes: NetworkOptions,
         model: Model,
-        groups: list[Group],
+        shape: DataShape,
         own: MakeNetwork | None = None,
     ) -> None:
-        shape = DataShape.of(model, groups)
-
         def encoder(role: str) -> Encoder:
             return GraphEncoder(shape, sizes, guide is not None, role, own)
 
         super().__init__(recipe, guide, sizes, model.rates, encoder, shape.strength)
+        self.recipe, self.sizes = recipe, sizes if own is None else None  # what a config can build again
 
 
 class TwistNet(GraphTwist):
@@ -126,7 +125,9 @@ class TwistNet(GraphTwist):
         if not isinstance(study, Study):
             raise InputError(f"TwistNet takes a Study, not a {type(study).__name__}. A data module's is its `study`.")
         sizes = NetworkOptions(width=width, layers=layers)
-        super().__init__(RECIPES["twistnet-kl"], Guide() if guide else None, sizes, model, study.train, encoder)
+        super().__init__(
+            RECIPES["twistnet-kl"], Guide() if guide else None, sizes, model, DataShape.of(model, study.train), encoder
+        )
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from app.training.adam import Adam
+
 from app.config.schema import Config
 from app.runs.plan import make_plan
-from app.training.adam import Adam
 from app.training.ranks import Ranks
 from benchmarks.grid_spec import Cell
 from datamodules.batches import Batches

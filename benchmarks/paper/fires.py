@@ -15,7 +15,7 @@ from app.fire.pictures import PALETTE
 from app.fire.problem import FireProblem
 from app.fire.tasks import Forecaster
 from app.runs.folder import CHECKPOINT
-from app.runs.restore import restore_networks
+from app.runs.plan import restore_networks
 from benchmarks import grid_cell
 from benchmarks.common import metrics_of
 from benchmarks.grid_spec import Case, Cell, Entry, Grid, cells_of

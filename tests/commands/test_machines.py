@@ -11,13 +11,13 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from app.training.saver import Saver
 
 from app.common import environment, files
 from app.common.errors import InputError, RunFailed
 from app.config.trainer import check_trainer_keys
 from app.runs.folder import resume_command
 from app.training.history import HistoryFile
-from app.training.saver import Saver
 from app.training.trainer import make_trainer
 
 

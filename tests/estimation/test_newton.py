@@ -13,7 +13,7 @@ from app.estimation import newton as search
 from app.estimation.objective import Objective
 from app.inference.exact.solver import exact_log_likelihood
 from app.runs.folder import CHECKPOINT
-from app.runs.kinds import build_problem
+from app.runs.plan import build_problem
 from benchmarks.held import timed_run
 from benchmarks.random_studies import hold
 from tests.helpers import models as helpers

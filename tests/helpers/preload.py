@@ -9,7 +9,7 @@ import torch
 import torch._dynamo  # an optimizer's first step imports it
 
 import app.fire.problem
-import app.training.figures  # noqa: F401
+import app.runs.run  # noqa: F401
 from app import infer
 from tests.helpers.processes import SIRS
 

@@ -14,8 +14,7 @@ import torch
 
 from app.__main__ import main
 from app.runs.folder import CHECKPOINT
-from app.training.module import WakeSleepLoop
-from app.training.steps import Steps
+from app.training.wake_sleep import WakeSleep
 
 PATIENCE = 400  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
@@ -27,7 +26,7 @@ SCHEDULE = (
 SIRS = [
     *("--config", "sirs", "data={num_nodes: 4, degree: 2, train_series: 5, test_series: 3, visits: 3, end: 2}"),
     *(
-        "inference={particles: 8, step: 0.25, batch_nodes: 4, continuous: false}",
+        "inference={particles: 8, step: 0.25, batch_nodes: 4, effort: 0.02}",
         "network.width=8",
         "output.every=0.5",
         SCHEDULE,
@@ -111,8 +110,7 @@ def at_iteration(iteration, action, patch=setattr):
         if module.counters["iteration"] == iteration and pending:
             pending.pop()(module)
 
-    for kind in (Steps, WakeSleepLoop):
-        patch(kind, "_backward", partialmethod(interrupted, kind._backward))
+    patch(WakeSleep, "manual_backward", partialmethod(interrupted, WakeSleep.manual_backward))
 
 
 def send_signal(number, iteration, victim, rank):
@@ -129,8 +127,8 @@ def assert_same_run(out, reference):
     ours, theirs = stored(out), stored(reference)
     assert ours["counters"] == theirs["counters"]
     torch.testing.assert_close(ours["state_dict"], theirs["state_dict"], rtol=0, atol=0)
-    for phase, optimizer in theirs["optimizers"].items():
-        torch.testing.assert_close(ours["optimizers"][phase]["state"], optimizer["state"], rtol=0, atol=0)
+    for optimizers in zip(ours["optimizer_states"], theirs["optimizer_states"], strict=True):
+        torch.testing.assert_close(*(each["state"] for each in optimizers), rtol=0, atol=0)
     for name in ("parameters.csv", "marginals.csv"):
         assert (out / name).read_text() == (reference / name).read_text()
     histories = [pd.read_csv(folder / "history.csv") for folder in (out, reference)]

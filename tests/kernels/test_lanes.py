@@ -6,10 +6,10 @@ import numba
 import numpy as np
 import pytest
 import torch
+from app.inference.smc.kernels.density import weighted_log_moves
 
 from app.config.inference import InferenceOptions
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
-from app.inference.smc.kernels.density import weighted_log_moves
 from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels.lanes import get, put

@@ -16,7 +16,7 @@ from app.config.load import load_config
 from app.inference.exact.solver import exact_log_likelihood
 from app.kernels import jit
 from app.model.language.declare import declare
-from app.runs.kinds import build_problem
+from app.runs.plan import build_problem
 from app.twists.build import method_for
 from datamodules.study import contacts
 from tests.helpers import rich_study

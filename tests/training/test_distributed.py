@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from app.training.module import WakeSleepLoop
 
 from app import fit, infer
 from app.common.environment import PACKAGE
@@ -22,7 +23,6 @@ from app.inference.smc.sleep import Simulation
 from app.runs import run as running
 from app.runs.folder import CHECKPOINT
 from app.training import launch as launching
-from app.training.module import WakeSleepLoop
 from tests.helpers.processes import (
     COMMON,
     KINDS,

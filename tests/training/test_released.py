@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from app.training.adam import Adam
 
 from app import api, fit
 from app.config.checkpoints import load_checkpoint
@@ -19,7 +20,6 @@ from app.config.load import config_from_dict
 from app.config.settings import config_with
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
-from app.training.adam import Adam
 from app.training.ranks import Ranks
 from tests.helpers.api import EXACT, OWN, Spread
 from tests.helpers.processes import stored

@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 import wandb
 import yaml
+from app.training.courier import Courier
 from PIL import Image
 from wandb.proto.wandb_internal_pb2 import Record
 
 from app import dashboard, fit
 from app.config.load import BUNDLED, load_config
 from app.training import tracking
-from app.training.courier import Courier
 from tests.helpers.processes import KINDS, SIRS, stored
 
 BLOCK, HEADER = 32768, 7

@@ -78,10 +78,9 @@ class Sampling:
         return figures
 
     def _found_peak(self, seed: int) -> bool:
-        search = Search(PosteriorObjective(self.target, self.exact), self.starts, 1.0, self.state.search)
+        search = Search(PosteriorObjective(self.target, self.exact), self.starts, 1.0)
         with torch.enable_grad():
-            search.round(seed)
-        self.state.search = search.state.stored()
+            self.state.search = search.step(self.state.search or search.init().stored(), seed)[0].stored()
         if search.state.settled and not math.isfinite(self.target.at(get_point(self.model), 0, False).value):
             set_point(self.model, search.state.origin)  # the search takes no notice of the ranges of arithmetic
         return search.state.settled

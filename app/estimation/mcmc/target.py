@@ -51,10 +51,10 @@ def divide(
     Sampled groups force short steps, and a sweep costs far less than an exact likelihood. Beside them, exact groups
     only pay if they hold most of the study.
     """
-    if not method.searches(model):
+    if not method.is_continuous(model):
         raise InputError(
             "model.priors need the exact likelihood or sweeps in continuous time. Use inference.method=auto, exact or "
-            "guided, and leave inference.continuous and inference.sweeps out."
+            "guided, and leave inference.sweeps out."
         )
     coupled = {each for each in method.divide(model, groups)[1] if is_coupled(model, each)}
     if any(each.pools for each in coupled):

@@ -77,13 +77,7 @@ class WholeFireProblem(Problem):
         self.study = Study(train, test, warnings=warnings)
 
     def build_method(self) -> Method:
-        return FireChains(self.fit, self.config.training.rounds or 0)
-
-    def prepare_fit(self) -> list[str]:
-        return []
-
-    def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
-        return {}  # the scores rest on the map of detections, which is fitted last
+        return FireChains(self.fit)
 
     def fires(self) -> Iterable[Fire]:
         """Those of `events`, one at a time, for a file may hold thousands."""
@@ -154,7 +148,7 @@ def _group(event: Event, weights: Weights) -> Group:
 
 
 def _stored_weights(checkpoint: Checkpoint, config: Config) -> Weights:
-    extras = checkpoint["extras"]
+    extras = checkpoint.get("extras", {})
     if "fire_scales" not in extras:
         raise InputError(
             f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."

@@ -4,8 +4,8 @@ import math
 
 from torch import Generator
 
-from app.inference.exact.solver import check_constant, check_size, exact_posterior
-from app.inference.method import Method
+from app.inference.exact.solver import ExactLikelihood, check_constant, check_size, exact_posterior
+from app.inference.method import Method, WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -31,8 +31,12 @@ class Exact(Method):
         nodes = math.ceil(count_nodes(groups) / (1 if workers is None else workers.count))
         return self._in_chunks(type(self)._solve, model, groups, nodes, generator, workers)
 
-    def searches(self, model: Model) -> bool:
+    def is_continuous(self, model: Model) -> bool:
         return True
+
+    def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
+        likelihood = ExactLikelihood(model, batch.groups)
+        return WakeLoss(lambda: -likelihood().sum())
 
     def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         return groups, []

@@ -9,8 +9,6 @@ from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.gaps import memory, shortened
 from app.inference.gibbs.integral import integrate
 from app.inference.posterior import GroupPosterior
-from app.model.base import Model
-from app.model.events import Events
 from app.model.study import Group, count_nodes
 
 
@@ -30,21 +28,14 @@ class SmoothingSettings:
 
 
 def smooth(
-    model: Model, groups: list[Group], starts: list[list[Events | None]], seed: int, fewest_sweeps: int, effort: float,
-    share: float, settings: SmoothingSettings = SmoothingSettings(),
-) -> list[GroupPosterior]:  # fmt: skip
-    """`starts` has for each chain a path of each group, or None. These groups are `share` of the study's nodes."""
-    chains = Chains(model, groups, reports=True, seed=seed)
-    if not starts or None in starts[0]:
-        chains.start()
-    for number, paths in enumerate(starts):
-        chains.place(number, paths)
-    if starts:
-        chains.restore_feasibility()
-    sweeps = max(settings.first_sweeps // (1 + chains.huge), math.ceil(fewest_sweeps / chains.count))
+    chains: Chains, fewest_sweeps: int, effort: float, share: float, settings: SmoothingSettings = SmoothingSettings()
+) -> list[GroupPosterior]:
+    """From chains that have started. Their groups are `share` of the study's nodes."""
+    model, groups, seed = chains.model, chains.groups, int(chains.rng.integers(2**32))
+    sweeps = max(settings.first_sweeps // (1 + chains.huge), fewest_sweeps)
     marginals, errors = _marginals(chains, sweeps, effort, share, settings)
     if chains.interacts:
-        shorter = shortened(model, groups, memory(model, groups, seed % 2**32))
+        shorter = shortened(model, groups, memory(model, groups, seed))
         if _length(shorter) < settings.worth_shortening * _length(groups):
             chains = Chains(model, shorter, seed=seed + 1)
             chains.start()

@@ -1,7 +1,6 @@
 """What the methods on a time grid share."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,6 @@ from app.inference.method import Method
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers
 from app.inference.smc.limits import Footprint, check_grid, refuse_records
-from app.inference.smc.wake import WakeLoss
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.step_size import choose_step
@@ -25,19 +23,8 @@ CPU_STEP_SIZE = 2**17  # nodes times particles in one step: about what stays in 
 CHUNK_SHARE = 1 / 8  # of the memory; the data, the results and the libraries need room too
 
 
-@dataclass(frozen=True)
-class Draws:
-    """How a wake batch is sampled. None leaves it to the method."""
-
-    particles: int | None = None
-    sweeps: int | None = None  # before each optimizer step
-    all_paths: bool = False  # every particle's, with its weight
-    times: int = 0  # grid steps drawn for each loss; 0: all
-    own_times: bool = False  # whether each group draws those for itself
-
-
 class GridMethod(Method):
-    particles, takes_gradient_steps = 25, True
+    particles = 25
 
     def __init__(self, step: float | None, memory: float, batch_nodes: int | None) -> None:
         super().__init__(batch_nodes)
@@ -55,7 +42,7 @@ class GridMethod(Method):
 
     def check_memory(self, model: Model, groups: list[Group], device: torch.device) -> None:
         """For a model that is about to move there. A search with nothing to train can do without the grid."""
-        if free_weights(self) or not self.searches(model):
+        if free_weights(self) or not self.is_continuous(model):
             footprint = self.least_footprint(model, groups, device)
             check_grid(model, groups, footprint, self.step(model, groups), self.memory, device)
 
@@ -82,10 +69,6 @@ class GridMethod(Method):
     def least_footprint(self, model: Model, groups: list[Group], device: torch.device) -> Footprint:
         """That of the posterior alone, with no gradient."""
         return self.footprint(model)
-
-    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> WakeLoss:
-        """What a wake step descends: Fisher's identity (the paper's Section 3.2) under this method's posterior."""
-        raise NotImplementedError
 
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int

@@ -14,12 +14,11 @@ from torch import Tensor
 
 from app.common.errors import check_positive
 from app.inference.exact.chain import SOLVER
-from app.inference.kernel_inputs import LEAST_MARGINAL, LEAST_TWIST, GuideSettings
+from app.inference.kernel_inputs import LEAST_MARGINAL, GuideSettings
 from app.inference.smc.scan import smooth_by_scan
 from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.kernel import step_kernel
 
 
 class Smoothing(NamedTuple):
@@ -85,18 +84,6 @@ def guide_by_kernels(model: Model, batch: Batch, iterations: int | None, only_re
     return Smoothing(twist, marginals, log_scales.sum(1).index_add(0, batch.graph.group, evidence))
 
 
-def mean_field_objective(model: Model, batch: Batch, guide: Smoothing) -> Float[Tensor, " group"]:
-    """A function of the parameters whose gradient is Fisher's identity under the guide's own posterior."""
-    marginals = guide.marginals
-    log_potentials = model.log_potential_grid(batch)
-    ahead = (guide.log_twist + log_potentials.detach())[:, 1:].softmax(-1)
-    rates = _frozen_rates(model, batch, marginals)
-    moves = _log_fit(rates, batch.widths, model.rates.targets, ahead) * marginals[:, :-1]
-    results = log_potentials.nan_to_num(neginf=0.0) * marginals
-    start = model.log_initial(batch).nan_to_num(neginf=0.0) * marginals[:, 0]
-    return batch.graph.pool(moves.sum((1, 2)) + results.sum((1, 2)) + start.sum(1))
-
-
 def _settings(model: Model, iterations: int | None, of_own_rates: int = 10) -> GuideSettings:
     """Contact rates are cheap, and stop once settled, so they may take more iterations."""
     usual = GuideSettings()
@@ -146,10 +133,3 @@ def _frozen_rates(model: Model, batch: Batch, marginals: Tensor) -> Float[Tensor
     rates = model.rates(occupancy, batch, slice(0, batch.num_steps))[:, :, 0].to(batch.dtype)
     # The second term keeps rates that ignore the neighbours in the graph of the gradient.
     return rates * model.rates.allowed + 0 * occupancy[:, :, :, :1]
-
-
-def _log_fit(rates: Tensor, widths: Tensor, targets: Tensor, ahead: Tensor) -> Float[Tensor, "node step state"]:
-    """``log sum_v K(u, v) ahead[v]``."""
-    kernel = step_kernel(rates, widths[..., None])
-    fit = kernel.log_stay.exp() * ahead + (kernel.log_jump.exp() * ahead[..., targets]).sum(-1)
-    return fit.clamp(min=LEAST_TWIST).log()

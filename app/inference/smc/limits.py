@@ -12,7 +12,6 @@ from app.model.study import Group
 MOST_STEPS = 100_000
 # Bytes. A group is never split, so the largest one sets the memory that a run cannot do without.
 PER_STATE, PER_PARTICLE, PER_WEIGHT, PER_LINK = 32, 64, 16, 100
-PER_CHAIN, PER_PRESSURE = 4, 128  # of the Gibbs sweeps
 PER_MESSAGE = 12  # along a link on a GPU: the value that is sent, its product with the weight, and their slope
 
 
@@ -22,12 +21,10 @@ class Footprint(NamedTuple):
     link_step: int = 0  # and of one link, on a GPU
 
     @classmethod
-    def of(cls, model: Model, particles: int, chains: int = 0) -> "Footprint":
+    def of(cls, model: Model, particles: int) -> "Footprint":
         total = particles + PER_STATE * model.rates.num_states
-        if chains and model.contact_rates:
-            total += PER_CHAIN * chains + PER_PRESSURE * len(model.contact_rates.channels)
         channels = len(model.contact_rates.channels) if model.contact_rates else 0
-        return cls(particles, total, PER_MESSAGE * channels * max(1, chains))
+        return cls(particles, total, PER_MESSAGE * channels)
 
     @classmethod
     def lean(cls, model: Model) -> "Footprint":
@@ -44,8 +41,7 @@ def refuse_records(groups: Sequence[Group]) -> None:
     if groups[0].record is not None:
         raise InputError(
             "model.recorded: particles and the guide move on a time grid, which cannot hold a jump at an exact time. "
-            "Use inference.method=auto, exact or guided, with declared rates and the default inference.continuous, "
-            "inference.sweeps and training.wake."
+            "Use inference.method=auto, exact or guided, with declared rates and the default inference.sweeps."
         )
 
 
@@ -74,10 +70,7 @@ def check_grid(
         per_step = nodes * footprint.node_step + PER_WEIGHT * particles + messages
         needed = (steps * per_step + PER_PARTICLE * nodes * particles + links * (PER_LINK + 4 * changes)) / 2**30
         if needed > memory:
-            on_gpu = (
-                f" A GPU holds a message for each of its {links:,} links, in every step and chain: lower "
-                "inference.chains, or set trainer.accelerator=cpu."
-            )
+            on_gpu = f" A GPU holds a message for each of its {links:,} links: set trainer.accelerator=cpu."
             raise InputError(
                 f"Series {group.series}, the group of node {group.nodes[0]}: {nodes:,} nodes, {steps:,.0f} steps and "
                 f"{particles:,} particles need at least {needed:,.1f} GiB, and inference.memory is {memory:g}. "

@@ -7,14 +7,13 @@ import torch
 from torch import Generator
 
 from app.inference.diagnosis import check_alive
+from app.inference.method import WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior
-from app.inference.smc.gridded import Draws, GridMethod, by_group
-from app.inference.smc.guide import Guide, compute_guide, guide_by_kernels, mean_field_objective
-from app.inference.smc.limits import Footprint, check_grid
+from app.inference.smc.gridded import GridMethod, by_group
+from app.inference.smc.guide import Guide, compute_guide, guide_by_kernels
+from app.inference.smc.limits import Footprint
 from app.inference.smc.method import SMC
-from app.inference.smc.wake import WakeLoss
 from app.model.base import Model
-from app.model.batch import Batch
 from app.model.study import Group
 
 
@@ -50,11 +49,9 @@ class MeanField(GridMethod):
     def least_footprint(self, model: Model, groups: list[Group], device: torch.device) -> Footprint:
         return Footprint.lean(model) if _is_lean(model, groups, device) else self.footprint(model)
 
-    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> WakeLoss:
-        groups = list(batch.groups)  # a gradient needs all times
-        check_grid(model, groups, self.footprint(model), self.step(model, groups), self.memory)
-        guide, nodes = compute_guide(model, batch, self.iterations), batch.graph.num_nodes
-        return WakeLoss(lambda: -mean_field_objective(model, batch, guide).sum() / nodes, guide.log_likelihood)
+    def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
+        """From sampled paths: the gradient under the guide's own posterior can end hundreds of nats from the peak."""
+        return SMC(Guide(self.iterations), memory=self.memory).wake_loss(model, batch)
 
     def sampler(self) -> SMC:
         return SMC(Guide(self.iterations), step=self.longest_step, sweeps=0)

@@ -10,30 +10,25 @@ from torch import Generator
 
 from app.common.errors import InputError, check_positive
 from app.inference.diagnosis import check_alive
-from app.inference.gibbs.chains import CHAINS
+from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.smoothing import smooth
 from app.inference.kernel_inputs import new_seeds
-from app.inference.method import Method
+from app.inference.method import Method, WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers
 from app.inference.smc.filter import run_smc
-from app.inference.smc.grid_gibbs import sweep
-from app.inference.smc.gridded import Draws, GridMethod, by_group
+from app.inference.smc.gridded import GridMethod, by_group
 from app.inference.smc.history import History
 from app.inference.smc.likelihood_error import likelihood_error
 from app.inference.smc.limits import Footprint, check_grid, refuse_records
 from app.inference.smc.proposals import Proposal, TabledProposal, TwistedProposal
 from app.inference.smc.twist import LookAhead, Twist
-from app.inference.smc.wake import WakeLoss, path_objective
+from app.inference.smc.wake import loss_by_sweeps, loss_on_grid
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.events import events_on_grid
 from app.model.kernel import EXPONENTIAL, STEPPINGS
 from app.model.study import Group, count_nodes
-
-PARTICLES, WAKE_PARTICLES, BOOTSTRAP_PARTICLES = 25, 10, 250
-SWEEPS, WAKE_SWEEPS = 4, 2
-MOST_STARTING_STEPS = 5000  # on a longer grid, sweeps in continuous time find their own start sooner
 
 
 class SMC(GridMethod):
@@ -46,17 +41,17 @@ class SMC(GridMethod):
         prior: A node leaves its state in a step with probability ``1 - exp(-step * rate)`` if ``"exponential"``, or
             ``step * rate`` if ``"euler"``, as in the paper. That allows no sweeps.
         step: The longest time step. Default: from the rates.
-        sweeps: Gibbs sweeps over the particles' paths, for declared rates. Default: 4 with the guide, else none.
-        continuous: With the guide and sweeps: whether the sweeps run in continuous time, go on until they are
-            precise, and give the log-likelihood too. The particles then only start them.
+        sweeps: Whether, and at least how long, Gibbs sweeps in continuous time follow the particles, for declared
+            rates. They go on until precise, and give the log-likelihood too. Default: 4 with the guide, else 0.
         effort: Scales the precision of those sweeps, and the work that they may take.
-        chains: The paths that sweeps on the time grid start from.
         resample_below: Resample when the effective share of the particles falls below this.
         temperature: A power on the twist.
         marginals: Without sweeps, whether they come from the ``"particles"`` at each time or the final ``"paths"``.
         memory: GiB. Work is cut into chunks to fit.
         batch_nodes: Nodes solved at once. Default: what suits the device.
     """
+
+    rough = False  # whether the sweeps stop after a few, and give no log-likelihood
 
     def __init__(
         self,
@@ -67,9 +62,7 @@ class SMC(GridMethod):
         prior: str = "exponential",
         step: float | None = None,
         sweeps: int | None = None,
-        continuous: bool = True,
         effort: float = 1.0,
-        chains: int = 16,
         resample_below: float = 0.5,
         temperature: float = 1.0,
         marginals: str = "particles",
@@ -77,7 +70,7 @@ class SMC(GridMethod):
         batch_nodes: int | None = None,
     ) -> None:
         super().__init__(step, memory, batch_nodes)
-        check_positive(particles=particles, chains=chains, temperature=temperature, effort=effort)
+        check_positive(particles=particles, temperature=temperature, effort=effort)
         if not isinstance(twist, Twist | None) or marginals not in ("particles", "paths"):
             raise InputError('SMC: `twist` is an instance of Twist, and `marginals` is "particles" or "paths".')
         if not 0 <= resample_below <= 1:
@@ -86,10 +79,11 @@ class SMC(GridMethod):
             raise InputError(f'SMC: `prior` is "exponential" or "euler", not {prior!r}.')
         self.stepping = STEPPINGS[prior]
         self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
-        self.particles = particles or (BOOTSTRAP_PARTICLES if twist is None else PARTICLES)
-        self.wake_particles = particles or (BOOTSTRAP_PARTICLES if twist is None else WAKE_PARTICLES)
-        self.asked_sweeps, self.chains, self.from_paths = sweeps, chains, marginals == "paths"
-        self.continuous, self.effort = continuous, effort
+        self.particles = particles or (250 if twist is None else 25)
+        self.wake_particles = particles or (250 if twist is None else 10)
+        self.asked_sweeps = sweeps
+        self.from_paths = marginals == "paths"
+        self.effort = effort
         self.resample_below, self.temperature = resample_below, temperature
 
     @property
@@ -97,16 +91,21 @@ class SMC(GridMethod):
         return self.twist is not None and self.twist.guided
 
     def sweeps(self, model: Model) -> int:
-        usual = SWEEPS if self.guided and model.contact_rates else 0
+        usual = 4 if self.guided and model.contact_rates else 0
         return usual if self.asked_sweeps is None else self.asked_sweeps
 
-    def searches(self, model: Model) -> bool:
-        """That is, whether its sweeps run in continuous time."""
-        return self.continuous and self.guided and self.sweeps(model) > 0
+    def is_continuous(self, model: Model) -> bool:
+        return self.sweeps(model) > 0
 
     def quick(self) -> "SMC":
         other = copy(self)  # it shares the networks
-        other.continuous = False
+        other.rough = True
+        return other
+
+    def without_sweeps(self) -> "SMC":
+        """The same particles alone."""
+        other = copy(self)
+        other.asked_sweeps = 0
         return other
 
     def sampler(self) -> "SMC":
@@ -121,13 +120,13 @@ class SMC(GridMethod):
         if self.asked_sweeps and not model.contact_rates:
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
         self._check_stepping(self.sweeps(model))
-        if not self.searches(model):
+        if not self.is_continuous(model):
             return super().check(model, groups)
         check_grid(model, groups, self.footprint(model), math.inf, self.memory)  # particles are optional
         Method.check(self, model, groups)
 
     def footprint(self, model: Model) -> Footprint:
-        return Footprint.of(model, self.particles, self.chains if self.sweeps(model) else 0)
+        return Footprint.of(model, self.particles)
 
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
         from app.inference.smc.kernels.proposal import CompiledProposal
@@ -165,18 +164,21 @@ class SMC(GridMethod):
     ) -> float | None:
         if (known := posterior.log_likelihood_error) is not None:
             return known
-        bare = self.quick()
-        bare.asked_sweeps = 0
-        return likelihood_error(model, bare, posterior, generator, effort, workers)
+        return likelihood_error(model, self.without_sweeps(), posterior, generator, effort, workers)
 
-    def objective(self, model: Model, lagged: Model, batch: Batch, draws: Draws, generator: Generator) -> WakeLoss:
-        history = self.sample(model, batch, generator, draws.particles or self.wake_particles, lagged)
-        sweeps = min(WAKE_SWEEPS, self.sweeps(model)) if draws.sweeps is None else draws.sweeps
-        count = None if draws.all_paths else self.chains if sweeps else 1
+    def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
+        groups, step, lagged, options, generator, _ = batch
+        sweeps = min(2, self.sweeps(model)) if options.wake.sweeps is None else options.wake.sweeps
+        particles = options.wake.particles or self.wake_particles
         self._check_stepping(sweeps)
-        return path_objective(
-            model, history, count, sweeps, draws.times, generator, draws.own_times, self.stepping.density
-        )
+        if not sweeps or not model.contact_rates:
+            history = self.sample(model, model.batch(groups, step), generator, particles, lagged)
+            law = self.stepping.density
+            return WakeLoss(loss_on_grid(model, history, options.wake, options.own_times, law, generator), history)
+        started = self._start(model, groups, step, generator, particles, lagged)
+        chains = _chains(model, groups, started, generator)
+        log_likelihood = 0.0 if started is None else float(started.log_likelihood.nan_to_num(neginf=0.0).sum())
+        return WakeLoss(loss_by_sweeps(chains, sweeps, log_likelihood), started, needs_particles=False)
 
     def _check_stepping(self, sweeps: int) -> None:
         if sweeps and self.stepping != EXPONENTIAL:
@@ -185,44 +187,35 @@ class SMC(GridMethod):
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
     ) -> list[GroupPosterior]:
-        if self.searches(model):
-            return self._solve_continuous(model, groups, generator, step, count_nodes(groups) / nodes)
-        batch = model.batch(groups, step, reports=True)
-        history = self.sample(model, batch, generator)
-        check_alive(model, history)
-        marginals = None
-        if sweeps := self.sweeps(model):
-            marginals = sweep(model, batch, history.draw_paths(self.chains, generator), sweeps, generator).marginals
-        if marginals is None:
+        if not self.sweeps(model):
+            batch = model.batch(groups, step, reports=True)
+            history = self.sample(model, batch, generator)
+            check_alive(model, history)
             marginals = history.marginals(model.rates.num_states, self.from_paths)
-        return self._with_ess(by_group(batch, marginals, history.log_likelihood, history.ess), history)
+            return self._with_ess(by_group(batch, marginals, history.log_likelihood, history.ess), history)
+        started = self._start(model, groups, step, generator)
+        chains = _chains(model, groups, started, generator, reports=True)
+        if self.rough:
+            means = (each.mean(0) for each in chains.marginals(burn_in=2, sweeps=6))
+            found = [GroupPosterior(group, own, math.nan) for group, own in zip(groups, means, strict=True)]
+        else:
+            found = smooth(chains, 4 * (self.asked_sweeps or 0), self.effort, count_nodes(groups) / nodes)
+        return found if started is None else self._with_ess(found, started)
 
-    def _solve_continuous(
-        self, model: Model, groups: list[Group], generator: Generator, step: float, share: float
-    ) -> list[GroupPosterior]:
-        history, starts = None, []
-        if any(len(group.nodes) > 1 for group in groups) and self.grid_suits(model, groups, step):
-            history = self.sample(model, model.batch(groups, step), generator)
-            paths, alive = (
-                history.draw_paths(CHAINS, generator).cpu().numpy(),
-                history.log_likelihood.isfinite().tolist(),
-            )
-            rng = np.random.default_rng(new_seeds(1, generator))
-            drawn = (events_on_grid(history.batch, paths[..., number], rng) for number in range(CHAINS))
-            starts = [[path if lives else None for path, lives in zip(each, alive, strict=True)] for each in drawn]
-        fewest = (self.asked_sweeps or 0) * self.chains
-        found = smooth(model, groups, starts, int(new_seeds(1, generator)[0]), fewest, self.effort, share)
-        return found if history is None else self._with_ess(found, history)
-
-    def grid_suits(self, model: Model, groups: list[Group], step: float) -> bool:
-        """Whether particles can start the sweeps in continuous time."""
-        if any(group.record or group.pools for group in groups):
-            return False
+    def _start(
+        self, model: Model, groups: list[Group], step: float, generator: Generator, particles: int | None = None,
+        lagged: Model | None = None, most_steps: int = 5000,
+    ) -> History | None:  # fmt: skip
+        """Particles for the sweeps to start from. None where the grid cannot hold them, or they would not help."""
+        if any(group.record or group.pools for group in groups) or all(len(group.nodes) == 1 for group in groups):
+            return None
+        if max(group.end - group.start for group in groups) / step > most_steps:
+            return None
         try:
             check_grid(model, groups, self.footprint(model), step, self.memory)
         except InputError:
-            return False
-        return max(group.end - group.start for group in groups) / step <= MOST_STARTING_STEPS
+            return None
+        return self.sample(model, model.batch(groups, step), generator, particles, lagged)
 
     def _with_ess(self, found: list[GroupPosterior], history: History) -> list[GroupPosterior]:
         times, means = history.batch.times, history.ess.tolist()
@@ -232,3 +225,20 @@ class SMC(GridMethod):
             replace(each, ess=means[row], ess_over_time=curves[row, : lengths[row]], particles=self.particles)
             for row, each in enumerate(found)
         ]
+
+
+def _chains(
+    model: Model, groups: list[Group], history: History | None, generator: Generator, reports: bool = False
+) -> Chains:
+    """Gibbs chains that hold the particles' paths. Where there are none, or all died, they find their own."""
+    chains = Chains(model, groups, reports=reports, seed=int(new_seeds(1, generator)[0]))
+    if history is None or not history.log_likelihood.isfinite().all():
+        chains.start()
+    if history is not None:
+        paths = history.draw_paths(chains.count, generator).cpu().numpy()
+        alive = history.log_likelihood.isfinite().tolist()
+        for number in range(chains.count):
+            drawn = events_on_grid(history.batch, paths[..., number], chains.rng)
+            chains.place(number, [path if lives else None for path, lives in zip(drawn, alive, strict=True)])
+        chains.restore_feasibility()
+    return chains

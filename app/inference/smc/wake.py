@@ -1,62 +1,54 @@
-"""The wake phase's objective: Fisher's identity on posterior paths of the real data."""
+"""The wake phase's losses: Fisher's identity on posterior paths of the real data (the paper's Section 3.2)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
 from torch import Generator, Tensor
+from torch.nn.utils import parameters_to_vector
 
-from app.inference.smc.grid_gibbs import sweep
+from app.config.training import WakeOptions
+from app.inference.gibbs.chains import Chains
 from app.inference.smc.history import History
 from app.model.base import Model
-from app.model.kernel import StepKernel, step_kernel
+from app.model.kernel import StepKernel
 from app.model.own_steps import draw_own_steps
-from app.model.paths import draw_steps, log_density, log_start_and_results
+from app.model.paths import draw_steps, log_density
+from app.model.weights import free_weights
 
 
-@dataclass(frozen=True)
-class WakeLoss:
-    """A posterior. `loss` may be called again after each optimizer step."""
+def loss_by_sweeps(chains: Chains, sweeps: int, log_likelihood: float, burn_in: int = 6) -> Callable[[], Tensor]:
+    """Each call sweeps the paths at the present weights, in continuous time, so its gradient has no time step.
 
-    loss: Callable[[], Float[Tensor, ""]]
-    log_likelihood: Float[Tensor, " group"]
-    history: History | None = None
+    Sweeps give a gradient but no value, so the loss takes the value of minus `log_likelihood`.
+    """
+    chains.sweep(burn_in, 0, scores=False)  # to forget the grid that the particles moved on
+
+    def loss() -> Tensor:
+        chains.load()
+        by_shard = zip(chains.shards, chains.sweep(0, sweeps), strict=True)
+        score = sum(shard.mean_score(statistics) for shard, statistics in by_shard)
+        weights = parameters_to_vector(free_weights(chains.model))
+        return -log_likelihood - ((weights - weights.detach()) * torch.as_tensor(score).to(weights)).sum()
+
+    return loss
 
 
-def path_objective(
-    model: Model,
-    history: History,
-    count: int | None,
-    sweeps: int,
-    times: int,
-    generator: Generator,
-    own_times: bool = False,
-    law: StepKernel = step_kernel,
-) -> WakeLoss:
-    """On `count` resampled paths, or on all with their weights. See `Draws` for the rest."""
-    batch, rates = history.batch, model.contact_rates
-    if count is None:
-        paths, weights = history.paths(), history.final_weights.to(batch.dtype)
+def loss_on_grid(
+    model: Model, history: History, options: WakeOptions, own_times: bool, law: StepKernel, generator: Generator
+) -> Callable[[], Tensor]:
+    """Minus the log density of the particles' paths under the stepped model, as in the paper."""
+    batch = history.batch
+    if options.paths == "all":
+        paths = history.paths()
+        weights = history.final_weights.to(batch.dtype)
     else:
-        paths = history.draw_paths(count, generator)
-        weights = torch.full((batch.graph.num_groups, count), 1 / count, device=batch.device)
+        paths = history.draw_paths(1, generator)
+        weights = torch.ones(batch.graph.num_groups, 1, device=batch.device)
     counted = (weights > 0) & history.log_likelihood.isfinite()[:, None]
 
     def loss() -> Tensor:
-        nonlocal paths
-        if sweeps and rates:
-            # At the present parameters, so that reusing the batch gives a fresh gradient for little work.
-            paths = sweep(model, batch, paths, sweeps, generator, marginals=False).paths
-        moves: Tensor | float = 0.0
-        if rates and batch.device.type == "cpu" and not times and law is step_kernel:
-            density = log_start_and_results(model, batch, paths)
-            from app.inference.smc.kernels.density import weighted_log_moves
+        steps, scale = (draw_own_steps if own_times else draw_steps)(batch, options.times, generator)
+        density = torch.where(counted, log_density(model, batch, paths, steps, scale, law), 0.0)
+        return batch.graph.num_nodes * model.extra_loss(batch) - (density * weights).sum()
 
-            moves = weighted_log_moves(rates, batch, paths, weights * counted)
-        else:
-            steps, scale = (draw_own_steps if own_times else draw_steps)(batch, times, generator)
-            density = log_density(model, batch, paths, steps, scale, law)
-        return -((torch.where(counted, density, 0.0) * weights).sum() + moves) / batch.graph.num_nodes
-
-    return WakeLoss(loss, history.log_likelihood, history)
+    return loss

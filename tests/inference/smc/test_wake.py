@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from datamodules.request import Request
 
 from app.config.inference import InferenceOptions
 from app.config.training import TrainingOptions
@@ -13,7 +14,6 @@ from app.training.schedule import Schedule
 from app.training.start import rescale_start
 from app.twists.build import method_for
 from datamodules.base import StudyDataModule
-from datamodules.request import Request
 from tests.helpers.gradients import numerical_gradient
 from tests.helpers.models import assert_mean_is, design, generator, observe, sirs
 

@@ -1,0 +1,71 @@
+"""What the wake phase calls. Each estimator has `init` and `step`, as the algorithms of BlackJAX do."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, SupportsFloat
+
+from app.config.training import TrainingOptions
+from app.estimation.mcmc.sampling import Sampling
+from app.estimation.newton import Search
+from app.estimation.objective import Objective
+from app.inference.method import Method, WakeBatch
+from app.inference.sharing import Workers
+from app.model.base import Model
+from app.model.study import Group
+from app.model.weights import Point, get_point, set_point
+
+State = dict[str, Any]  # plain containers and tensors, for a checkpoint
+
+
+class StepInfo(NamedTuple):
+    """What a step reports, beside its state."""
+
+    figures: dict[str, SupportsFloat]
+    converged: bool = False
+
+
+class Estimator(ABC):
+    """It learns the weights of `model` in place, from `groups`, which are the whole training set."""
+
+    def __init__(
+        self, model: Model, method: Method, groups: list[Group], options: TrainingOptions, workers: Workers
+    ) -> None:
+        self.model, self.method, self.groups, self.options, self.workers = model, method, groups, options, workers
+
+    @abstractmethod
+    def init(self, stored: State) -> State:
+        """Get ready to go on from a checkpoint's state, or to begin if that is empty."""
+
+    @abstractmethod
+    def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
+        """The result depends only on the state, the weights and the batch, so a resumed run repeats an unbroken one."""
+
+
+class Newton(Estimator):
+    """Maximum likelihood on the whole study: Newton steps on a sampled score, or L-BFGS on an exact one."""
+
+    def init(self, stored: State) -> State:
+        objective = Objective(self.model, *self.method.divide(self.model, self.groups), self.workers)
+        self.search = Search(objective, self.options.starts, self.method.effort)
+        return stored if "climb" in stored else self.search.init().stored()
+
+    def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
+        found, figures = self.search.step(state, batch.seed)
+        return found.stored(), StepInfo(figures, found.settled)
+
+
+class MCMC(Estimator):
+    """Draws from the posterior of the parameters, whose medians the model holds. The first rank runs the chains."""
+
+    def init(self, stored: State) -> State:
+        self.sampling = Sampling(self.model, self.method, self.groups, self.options.draws, self.options.starts, stored)
+        return self.sampling.state.stored()
+
+    def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
+        def draw() -> tuple[State, dict[str, Any], Point]:
+            self.sampling.state = self.sampling.state.restored(state)
+            figures = self.sampling.round(batch.seed)
+            return self.sampling.state.stored(), figures, get_point(self.model)
+
+        state, figures, point = self.workers.from_first(draw)
+        set_point(self.model, point)
+        return state, StepInfo(figures, bool(state["ended"]))
