@@ -17,7 +17,7 @@ from app.estimation.mcmc.draws import Draws
 from app.inference.auto import Auto
 from app.model.base import Model
 from app.model.language.parameters import check_horizons, derived_of
-from app.model.study import Study
+from app.model.study import StudyData
 from app.reports.tables import with_dates
 from app.runs.what_if import plan_what_if
 
@@ -32,8 +32,8 @@ class Questions:
         seed: The same seed gives the same result.
     """
 
-    def __init__(self, model: Model, study: Study, draws: Draws | None = None, *, seed: int = 0) -> None:
-        if not isinstance(model, Model) or model.contact_rates is None or not isinstance(study, Study):
+    def __init__(self, model: Model, study: StudyData, draws: Draws | None = None, *, seed: int = 0) -> None:
+        if not isinstance(model, Model) or model.contact_rates is None or not isinstance(study, StudyData):
             raise InputError("Questions: give a model with declared transitions, then a Study.")
         if draws is not None and (not isinstance(draws, Draws) or set(draws.names) != set(model.names)):
             raise InputError("Questions: `draws` must come from sample_posterior, for the same model.")

@@ -10,7 +10,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
 from app.common.errors import InputError
-from app.model.study import Group, Study, runs_of
+from app.model.study import Group, StudyData, runs_of
 from datamodules.batches import draw_batch
 
 
@@ -24,15 +24,15 @@ class StudyDataModule(LightningDataModule):
         seed: Of the order of the batches.
     """
 
-    def __init__(self, study: Study | None = None, *, validation: float = 0.0, seed: int = 0) -> None:
+    def __init__(self, study: StudyData | None = None, *, validation: float = 0.0, seed: int = 0) -> None:
         super().__init__()
-        if not isinstance(study, Study | None):
+        if not isinstance(study, StudyData | None):
             raise InputError(f"StudyDataModule takes a Study, not a {type(study).__name__}. See Study.from_frames.")
         if not 0 <= validation < 1:
             raise InputError(f"validation is a share of the series, from 0 up to 1, not {validation}.")
         self._given, self.validation, self.seed = study, validation, seed
 
-    def load(self) -> Study:
+    def load(self) -> StudyData:
         """The study. It is called once, on every process."""
         if self._given is None:
             raise InputError("StudyDataModule has no study. Pass one, or write `load` in a subclass.")
@@ -42,12 +42,12 @@ class StudyDataModule(LightningDataModule):
         _ = self.study
 
     @property
-    def study(self) -> Study:
+    def study(self) -> StudyData:
         """The study, without the validation series."""
         return self._split[0]
 
     @cached_property
-    def _split(self) -> tuple[Study, list[Group]]:
+    def _split(self) -> tuple[StudyData, list[Group]]:
         study = self.load()
         if not self.validation:
             return study, study.train

@@ -6,7 +6,7 @@ from typing import Any
 from app.config.settings import config_with
 from app.model.base import Model
 from app.model.language.declare import declare
-from app.model.study import Study
+from app.model.study import StudyData
 from datamodules.base import StudyDataModule
 from datamodules.study import frames
 from datamodules.study.sirs import simulate_sirs
@@ -26,7 +26,7 @@ class SirsDataModule(StudyDataModule):
         super().__init__(validation=validation, seed=seed)
         self.config = config_with(None, {"data": {"kind": "sirs", "num_nodes": num_nodes, **data}})
 
-    def load(self) -> Study:
+    def load(self) -> StudyData:
         declaration = declare(self.config)
         study = simulate_sirs(self.config.data, declaration, None, self.seed)
         coding = tuple((test.column, test.results) for test in declaration.tests)
@@ -48,5 +48,5 @@ class PanelDataModule(StudyDataModule):
         super().__init__(validation=validation, seed=seed)
         self.model, self.tables = model, tables
 
-    def load(self) -> Study:
+    def load(self) -> StudyData:
         return frames.Study.from_frames(model=self.model, **self.tables)

@@ -164,7 +164,7 @@ def _labels_are_learned(model: Model) -> bool:
         for table in model.emission_tables():
             marks = torch.arange(table.shape[1], device=table.device).sqrt()
             learned = max(learned, sum(bool(gradient((row * marks).sum(), model, retain=True).any()) for row in table))
-    numeric = [each for each in model.slots(len(model.columns)) if not each.labels]
+    numeric = [each for each in model.tests.values() if not each.labels]
     return learned > 1 or any(free_weights(each) for each in numeric)
 
 

@@ -8,14 +8,14 @@ from app.config.fire import FireModelOptions
 from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae, on_day
 from app.model.batch import Batch, Steps
-from app.model.rates import CachedRates
+from app.model.rates import Rates
 
 Field = Float[Tensor, "time particle fire row column"]
 
 MOST_LOG_RATE = 5.0  # 150 a day: certain within any step, and far from overflow
 
 
-class FireRates(CachedRates):
+class FireRates(Rates):
     """A subclass writes `fields`. Only the strict model has the jump from active back to unburned."""
 
     any_precision = takes_own_steps = True

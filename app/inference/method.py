@@ -17,7 +17,7 @@ from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers, solve_chunks
 from app.inference.smc.history import History
 from app.model.base import Model
-from app.model.study import Group, Study, count_nodes, runs_of
+from app.model.study import Group, StudyData, count_nodes, runs_of
 
 CHECKED_NODES = 2**17  # at once
 
@@ -51,7 +51,7 @@ class Method(nn.Module):
         super().__init__()
         self.batch_nodes = batch_nodes
 
-    def posterior(self, model: Model, study: Study, seed: int = 0) -> Posterior:
+    def posterior(self, model: Model, study: StudyData, seed: int = 0) -> Posterior:
         """The marginals at the study's report times, and its log-likelihood.
 
         Args:
@@ -59,7 +59,7 @@ class Method(nn.Module):
             study: The data. Where series are held out, the posterior is theirs.
             seed: The same seed gives the same result.
         """
-        if not isinstance(model, Model) or not isinstance(study, Study):
+        if not isinstance(model, Model) or not isinstance(study, StudyData):
             raise InputError("posterior: give a Model, then a Study. Study.from_frames makes one from tables.")
         self.check(model, study.test)
         return self.solve(model, study.test, make_generator(model.device, EVALUATION, seed))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import cycle, islice
 from typing import Literal
 
 import numpy as np
@@ -53,8 +52,9 @@ class Model(nn.Module):
         self.states = tuple(map(str, range(rates.num_states) if states is None else states))
         if len(self.states) != len(set(rates.shown)):
             raise InputError(f"rates has {rates.num_states} states, and `states` lists {len(self.states)}.")
-        # Stored optimizers know weights by their position, so the order of these three is fixed.
         self.columns = tuple(emissions)
+        self.tests = dict(emissions)  # by column
+        # Stored optimizers know weights by their position, so the order of these three is fixed.
         self.emissions = nn.ModuleList(emissions.values())
         self.rates = rates if rates.any_precision else AnyPrecision(rates)
         self.initial = _initial_law(initial, len(self.states))
@@ -139,7 +139,7 @@ class Model(nn.Module):
 
     @property
     def coding(self) -> Coding:
-        tests = tuple(zip(self.columns, (each.coding for each in self.slots(len(self.columns))), strict=True))
+        tests = tuple((column, each.coding) for column, each in self.tests.items())
         return (*tests, ("(recorded)", tuple(self.states[at] for at in self.recorded))) if self.recorded else tests
 
     def check_fits(self, groups: Sequence[Group]) -> None:
@@ -180,13 +180,9 @@ class Model(nn.Module):
             shares = torch.where(dated >= 0, torch.arange(len(shares), device=batch.device) < count, shares)
         return law[:, self.rates.shown] + shares.log()
 
-    def slots(self, count: int) -> list[Emission]:
-        """The emission of each slot of the results. A test that is repeated at one visit has several."""
-        return list(islice(cycle(self.emissions), count))  # type: ignore[arg-type]
-
     def split(self, results: Shaped[Tensor, "*site test"]) -> Iterator[tuple[Emission, Shaped[Tensor, "*site cell"]]]:
         """Each emission with the cells of its result, and again for every repeat."""
-        emissions = self.slots(len(self.columns))
+        emissions = list(self.tests.values())
         emissions *= results.shape[-1] // sum(each.width for each in emissions)
         return zip(emissions, results.split([each.width for each in emissions], -1), strict=True)
 

@@ -15,7 +15,7 @@ from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration, Effects
 from app.model.parameters import Parameters, ValueArray
-from app.model.rates import CachedRates, lookup
+from app.model.rates import Rates, lookup
 
 
 class Strata(NamedTuple):
@@ -50,7 +50,7 @@ def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
     return np.unique(rows.view(np.dtype((np.void, rows[0].nbytes)))[:, 0], return_inverse=True)[1]
 
 
-class ContactRates(CachedRates):
+class ContactRates(Rates):
     """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state.
 
     A node's own covariates scale its `base` and `slope`, and a term may act only for a while. Layers, distance kernels

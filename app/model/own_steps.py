@@ -1,4 +1,4 @@
-"""Grid steps that differ from group to group: `Steps` with the axes ``[group, time]``."""
+"""Random grid steps. They may differ from group to group, and `Steps` then has the axes ``[group, time]``."""
 
 from collections.abc import Callable
 from typing import TypeGuard
@@ -18,12 +18,15 @@ def are_own(steps: Steps) -> TypeGuard[Tensor]:
     return isinstance(steps, Tensor) and steps.ndim == 2
 
 
-def draw_own_steps(batch: Batch, count: int, generator: Generator) -> tuple[Steps, float]:
-    """As `draw_steps`, but each group draws for itself."""
+def draw_steps(batch: Batch, count: int, generator: Generator, own: bool = False) -> tuple[Steps, float]:
+    """`count` steps at random (0: all of them), and the factor that makes their sum unbiased for the whole.
+
+    With `own`, each group draws for itself.
+    """
     if not 0 < count < batch.num_steps:
         return slice(0, batch.num_steps), 1.0
-    keys = torch.rand(batch.group_widths.shape, generator=generator, device=batch.device)
-    return keys.topk(count).indices, batch.num_steps / count
+    keys = torch.rand(batch.group_widths.shape if own else (batch.num_steps,), generator=generator, device=batch.device)
+    return keys.argsort(descending=own)[..., :count], batch.num_steps / count
 
 
 def at_steps(values: Shaped[Tensor, "row time ..."], batch: Batch, steps: Steps) -> Shaped[Tensor, "row time ..."]:
@@ -56,6 +59,5 @@ def leaving(model: Model, batch: Batch, states: States, steps: Steps) -> Float[T
 
 
 def _places(rows: int, batch: Batch, steps: Int[Tensor, "group time"]) -> tuple[Tensor, Tensor]:
-    return torch.arange(rows, device=steps.device)[:, None], steps if rows == len(steps) else batch.graph.to_nodes(
-        steps
-    )
+    own = steps if rows == len(steps) else batch.graph.to_nodes(steps)
+    return torch.arange(rows, device=steps.device)[:, None], own

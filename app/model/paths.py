@@ -47,14 +47,6 @@ def redraw_results(model: Model, batch: Batch, path: Int[Tensor, "node time"], g
     return replace(batch, results=results)
 
 
-def draw_steps(batch: Batch, count: int, generator: Generator) -> tuple[Steps, float]:
-    """`count` steps at random (0: all of them), and the factor that makes their sum unbiased for the whole."""
-    if not 0 < count < batch.num_steps:
-        return slice(0, batch.num_steps), 1.0
-    order = torch.rand(batch.num_steps, generator=generator, device=batch.device).argsort()
-    return order[:count], batch.num_steps / count
-
-
 def log_density(
     model: Model,
     batch: Batch,

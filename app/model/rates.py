@@ -33,6 +33,7 @@ class Rates(nn.Module):
 
     changes: tuple[float, ...] = ()
     any_precision = False  # whether `forward` itself follows the batch's precision
+    kept: dict[Hashable, Any] | None = None  # see `frozen`
 
     targets: Int[Tensor, "state exit"]
     allowed: Bool[Tensor, "state exit"]
@@ -69,8 +70,13 @@ class Rates(nn.Module):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        """Within this block the weights do not change, so a subclass may keep what it derives from them."""
-        yield
+        """Within this block the weights do not change, so a subclass may put what it derives from them in `kept`."""
+        before = self.kept
+        self.kept = {}
+        try:
+            yield
+        finally:
+            self.kept = before
 
     def epochs(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """Numbers the runs of steps within which no group passes one of `changes`, and no covariate changes."""
@@ -99,21 +105,6 @@ class Rates(nn.Module):
                 length = length + 1
             longest = max(longest, length)
         return longest
-
-
-class CachedRates(Rates):
-    """Rates that keep what they derive from the weights and a batch, for as long as they are frozen."""
-
-    kept: dict[Hashable, Any] | None = None
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        before = self.kept
-        self.kept = {}
-        try:
-            yield
-        finally:
-            self.kept = before
 
 
 class AnyPrecision(Rates):

@@ -148,7 +148,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyData:
     """`train` fits the parameters. `test` is what a run reports on: the same list, unless series are held out."""
 
     train: list[Group]

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from app.model.base import Model
-from app.model.study import Group, Study, count_nodes, has_result, is_tested
+from app.model.study import Group, StudyData, count_nodes, has_result, is_tested
 from app.reports.charts import Section
 from app.reports.words import arrowed
 
 
-def summarise(study: Study, model: Model) -> dict[str, str]:
+def summarise(study: StudyData, model: Model) -> dict[str, str]:
     """A line for each topic."""
     groups = study.groups
     sizes = [len(group.nodes) for group in groups]
@@ -30,7 +30,7 @@ def summarise(study: Study, model: Model) -> dict[str, str]:
         lines["recorded jumps"] = _counts(
             {f"into {model.states[at]}": int((states == at).sum()) for at in model.recorded}
         )
-    emissions = model.slots(len(model.columns))
+    emissions = model.tests.values()
     *firsts, width = accumulate((each.width for each in emissions), initial=0)
     for column, emission, first in zip(model.columns, emissions, firsts, strict=True):
         node, values = _results(groups, first, width)

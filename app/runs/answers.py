@@ -29,7 +29,7 @@ from app.inference.smc.sampler import SMC_COST, PathSampler
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
-from app.model.study import Group, Study, is_tested, last_seen
+from app.model.study import Group, StudyData, is_tested, last_seen
 from app.reports import checks, sections
 from app.reports.answers import derived_sections, scenarios_section
 from app.reports.checks import recorded_section
@@ -62,7 +62,7 @@ class Answers:
 
     config: Config
     declaration: Declaration
-    study: Study
+    study: StudyData
     model: Model  # at the reported parameters, with gradients
     parameters: ParameterDraws
     what_if: WhatIf | None

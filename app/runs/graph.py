@@ -79,8 +79,7 @@ class GraphProblem(Problem):
                 raise InputError(
                     f"model.parameters.{min(shared)} is also a weight of the rate module. Rename one of them."
                 )
-            tests = dict(zip(declared.columns, declared.slots(len(declared.columns)), strict=True))
-            self.model = Model(declared.initial, deepcopy(rates).double(), tests, declared.states)
+            self.model = Model(declared.initial, deepcopy(rates).double(), declared.tests, declared.states)
         self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
         self.fitting, self.samples = fitting, fitting and bool(self.declaration.priors)

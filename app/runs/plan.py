@@ -19,7 +19,7 @@ from app.estimation.estimators import MCMC, Newton
 from app.estimation.gradient import GradientSteps
 from app.inference.method import Method
 from app.model.rates import Rates
-from app.model.study import Study
+from app.model.study import StudyData
 from app.runs.checks import check_same_config
 from app.runs.graph import GraphProblem
 from app.training.problem import Problem
@@ -150,7 +150,7 @@ def _resume(plan: Plan, checkpoint: Checkpoint, folder: Path) -> None:
         raise InputError(f"The checkpoint in {folder} does not fit this model, method and data.") from error
 
 
-def _checksum(study: Study) -> int:
+def _checksum(study: StudyData) -> int:
     checksum = 0
     for group in study.train:
         arrays = [group.results, group.visit_times, group.edge_index, group.edge_weight, group.presence]

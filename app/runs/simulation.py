@@ -23,7 +23,7 @@ from app.config.terminal import tell
 from app.kernels.threads import beside
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
-from app.model.study import Study, is_tested
+from app.model.study import StudyData, is_tested
 from app.reports import sections, words
 from app.reports.clock import Clock
 from app.reports.courses import TimeCourse
@@ -87,7 +87,7 @@ def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportC
     return ReportContent(
         opening=[
             words.model_section(declaration, clock, is_tested(groups)),
-            summary_section(summarise(Study(groups, groups), model)),
+            summary_section(summarise(StudyData(groups, groups), model)),
         ],
         meanings=words.meanings(declaration, clock),
         sections=[

@@ -14,7 +14,7 @@ from app.model.base import Model
 from app.model.declaration import ALL_OTHERS, ALL_PAIRS, EVERYONE, UNNAMED, Declaration
 from app.model.language.parameters import formula_of
 from app.model.language.words import label_of, number_of
-from app.model.study import Group, Study, last_seen
+from app.model.study import Group, StudyData, last_seen
 
 KEYS, EXAMPLE = ("parameters", "close"), "{parameters: {spread: spread / 2}, close: [school]}"
 
@@ -22,7 +22,7 @@ KEYS, EXAMPLE = ("parameters", "close"), "{parameters: {spread: spread / 2}, clo
 def plan_what_if(
     options: WhatIfOptions,
     model: Model,
-    study: Study,
+    study: StudyData,
     every: float | None,
     usual_times: int = 51,
     most_times: int = 2000,

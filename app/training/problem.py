@@ -12,7 +12,7 @@ from app.inference.method import Method
 from app.inference.posterior import GroupPosterior
 from app.inference.sharing import Workers
 from app.model.base import Model
-from app.model.study import Study
+from app.model.study import StudyData
 from app.reports.page import ReportContent
 
 
@@ -30,7 +30,7 @@ class Outcome:
 class Problem(ABC):
     """Building one reads and checks the data. Given a checkpoint, `model` takes its parameters."""
 
-    study: Study
+    study: StudyData
     model: Model
     extras: dict[str, Any]  # stored in checkpoints
 

@@ -27,8 +27,7 @@ from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation
 from app.model.base import Model
-from app.model.own_steps import draw_own_steps
-from app.model.paths import draw_steps
+from app.model.own_steps import draw_steps
 from app.model.start import precondition
 from app.model.study import Group, count_nodes
 from app.model.weights import free_weights
@@ -111,7 +110,7 @@ class WakeSleep(LightningModule):
         """Train the twist on paths and results that the model draws, on the graphs and visits of `groups`."""
         design = self.model.batch(groups, self._time_step(task))
         simulation = Simulation(cast(SMC, self.method), self.model, design, generator)  # no other has networks
-        draw = partial(draw_own_steps if self.options.own_times else draw_steps, design, self.options.sleep.times)
+        draw = partial(draw_steps, design, self.options.sleep.times, own=self.options.own_times)
         figures = descend(self, task, count_nodes(groups), lambda: simulation.loss(*draw(generator)))
         due = task.round % (4 if self.method.guided else 1) == 0  # with the guide it costs as much as a batch
         if due and task.closes_phase and simulation.twist.looks_ahead:

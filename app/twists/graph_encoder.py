@@ -41,7 +41,7 @@ class DataShape:
 
     @classmethod
     def of_model(cls, model: Model, num_features: int, *scales: float) -> "DataShape":
-        num_results = tuple(len(each.labels) for each in model.slots(len(model.columns)))
+        num_results = tuple(len(each.labels) for each in model.tests.values())
         return cls(model.rates.num_states, num_results, num_features, *scales)
 
 

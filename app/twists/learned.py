@@ -13,7 +13,7 @@ from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.rates import Rates
-from app.model.study import Study
+from app.model.study import StudyData
 from app.twists.baselines import ScoreNetwork, ValueNetwork
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
@@ -115,14 +115,14 @@ class TwistNet(GraphTwist):
     def __init__(
         self,
         model: Model,
-        study: Study,
+        study: StudyData,
         *,
         guide: bool = True,
         encoder: MakeNetwork | None = None,
         width: int = 32,
         layers: int = 2,
     ) -> None:
-        if not isinstance(study, Study):
+        if not isinstance(study, StudyData):
             raise InputError(f"TwistNet takes a Study, not a {type(study).__name__}. A data module's is its `study`.")
         sizes = NetworkOptions(width=width, layers=layers)
         super().__init__(

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from app.common.errors import InputError
 from app.config.data import DataOptions
 from app.config.fire import FireDataOptions
-from app.model.study import Study
+from app.model.study import StudyData
 from datamodules.base import StudyDataModule
 from datamodules.fire.arrays import read_arrays
 from datamodules.fire.common import ReadingLog, components, to_space
@@ -52,10 +52,10 @@ class FireDataModule(StudyDataModule):
         seed = self.seed if options.seed is None else options.seed
         return load_weeks(options.kind, options.path, options.fire, seed, self.standardisation, options.encoding)
 
-    def load(self) -> Study:
+    def load(self) -> StudyData:
         train = [week.group() for week in self.weeks.train]
         test = [week.group() for week in self.weeks.test] if self.weeks.held_out else train
-        return Study(train, test, notes=self.weeks.notes)
+        return StudyData(train, test, notes=self.weeks.notes)
 
 
 def load_weeks(

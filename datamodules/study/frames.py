@@ -17,7 +17,7 @@ from app.model.numeric import NumericTest
 from datamodules.study.panel import read_panel
 
 
-class Study(study.Study):
+class Study(study.StudyData):
     """Observations and contacts, checked and cut into connected groups.
 
     Attributes:
@@ -83,7 +83,7 @@ def _needs(model: Model, has_edges: bool) -> Declaration:
         replace(each.test, column=column)
         if isinstance(each, NumericTest) or (isinstance(each, DeclaredTest) and model.recorded)
         else Test(column, each.labels, ())
-        for column, each in zip(model.columns, model.slots(len(model.columns)), strict=True)
+        for column, each in model.tests.items()
     )
     initial: Distribution | None = None if model.conditions_on_first_results else ()
     if model.contact_rates:

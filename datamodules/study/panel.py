@@ -19,7 +19,7 @@ from app.model.declaration import (
     Declaration,
     state_test,
 )
-from app.model.study import Group, Study, has_result
+from app.model.study import Group, StudyData, has_result
 from datamodules.study import unread
 from datamodules.study.changing import fill_results, with_changes, with_dilution, with_rise
 from datamodules.study.contacts import with_links
@@ -61,7 +61,7 @@ def read_panel(
     for_simulation: bool = False,
     seed: int = 0,
     frames: Mapping[str, Any] | None = None,
-) -> Study:
+) -> StudyData:
     """One group per connected component of each series, reported on at spacing `every` or at its visits.
 
     `frames` gives tables by their role, in place of the files of `options`: see `text_tables`.
@@ -243,7 +243,7 @@ def _account_for_columns(
         )
 
 
-def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"]) -> Study:
+def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"]) -> StudyData:
     """With the reader's account of the tables."""
     account = {}
     for role, table in reader.tables.items():
@@ -259,7 +259,7 @@ def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"
     said = dict.fromkeys(reader.notes)
     notes = [note for note in said if not isinstance(note, DataWarning)]
     warnings = [str(note) for note in said if isinstance(note, DataWarning)]
-    return Study(
+    return StudyData(
         groups, groups, dict(options.true_parameters), notes, warnings, account | reader.summary, options.origin
     )
 

@@ -17,7 +17,7 @@ from app.model.arithmetic import names_in, value_at
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
-from app.model.study import NO_RESULT, Group, Study
+from app.model.study import NO_RESULT, Group, StudyData
 
 PAPER_PARAMETERS = {"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05}
 NUM_FEATURES = 16
@@ -25,7 +25,7 @@ EDGES_AT_ONCE = 2**13  # so that their features stay in the cache
 GRAPH_STREAM, TRAIN_STREAM, TEST_STREAM = range(3)
 
 
-def simulate_sirs(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> Study:
+def simulate_sirs(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> StudyData:
     """Draw one graph, and training and test series on it, from the declared model at its true parameters."""
     seed = seed if options.seed is None else options.seed
     components, truth = _components(options, every, seed), _true_parameters(options, declaration)
@@ -36,14 +36,14 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
         return [simulate_group(model, design, rng)[0] for design, rng in designs]
 
     with torch.no_grad(), model.named.computed_once():
-        return Study(train=draw("train"), test=draw("test"), true_parameters=truth)
+        return StudyData(train=draw("train"), test=draw("test"), true_parameters=truth)
 
 
-def sirs_design(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> Study:
+def sirs_design(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> StudyData:
     """The graph and the training series' visits, with results yet to be drawn."""
     seed = seed if options.seed is None else options.seed
     groups = [each for each, _ in _designs(options, declaration, _components(options, every, seed), "train", seed)]
-    return Study(groups, groups)
+    return StudyData(groups, groups)
 
 
 def _designs(

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 from app.model.batch import make_batch
 from app.model.kernel import Move, step_kernel
-from app.model.paths import draw_steps, log_density, redraw_results, sample_paths
+from app.model.own_steps import draw_steps
+from app.model.paths import log_density, redraw_results, sample_paths
 from app.model.rates import Rates
 from app.model.step_size import choose_step
 from app.model.study import NO_RESULT

@@ -20,7 +20,7 @@ from app.inference.smc.residual import reset_residual
 from app.inference.smc.sleep import Simulation
 from app.inference.smc.twist import Twist
 from app.model.kernel import poisson_density
-from app.model.own_steps import draw_own_steps
+from app.model.own_steps import draw_steps
 from app.model.paths import log_density, sample_paths
 from app.training.schedule import Schedule
 from app.twists.build import build_method
@@ -101,7 +101,7 @@ def test_own_steps_follow_rates_that_change():
     batch = model.batch([design(), design()], 0.5)
     paths, noise = sample_paths(model, batch, 1, generator()), generator()
     with torch.no_grad():
-        draws = [draw_own_steps(batch, 2, noise) for _ in range(300)]
+        draws = [draw_steps(batch, 2, noise, own=True) for _ in range(300)]
         estimates = torch.stack([log_density(model, batch, paths, *each)[:, 0] for each in draws])
         assert_mean_is(estimates, log_density(model, batch, paths)[:, 0].numpy(), precision=0.3)
     assert any((steps[0] != steps[1]).all() for steps, _ in draws)

@@ -8,7 +8,7 @@ from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
 from app.inference.smc.sleep import Simulation
 from app.model.batch import make_batch
-from app.model.paths import draw_steps
+from app.model.own_steps import draw_steps
 from app.twists.build import build_method
 from app.twists.learned import RECIPES
 from tests.helpers.models import Enumeration, design, generator, observe, sirs

@@ -12,11 +12,11 @@ from app.inference.auto import Auto
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.start import precondition
-from app.model.study import Study
+from app.model.study import StudyData
 
 
 def sample_posterior(
-    model: Model, study: Study, method: Method | None = None, *, draws: int = DRAWS, seed: int = 0
+    model: Model, study: StudyData, method: Method | None = None, *, draws: int = DRAWS, seed: int = 0
 ) -> Draws:
     """Draw the parameters from their posterior, with four Markov chains.
 
@@ -28,7 +28,7 @@ def sample_posterior(
         seed: The same seed gives the same result.
     """
     method = Auto() if method is None else method
-    if not isinstance(model, Model) or not isinstance(study, Study) or not isinstance(method, Method):
+    if not isinstance(model, Model) or not isinstance(study, StudyData) or not isinstance(method, Method):
         raise InputError("sample_posterior: give a Model, a Study, and optionally a method such as Exact().")
     if not has_priors(model) or not model.names:
         raise InputError("sample_posterior: declare the model with `priors`, and with a parameter that is not fixed.")

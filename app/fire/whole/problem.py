@@ -28,7 +28,7 @@ from app.fire.whole.training import FireChains, FireWeights
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
-from app.model.study import Group, Study
+from app.model.study import Group, StudyData
 from app.reports.tables import write_csv
 from app.training.problem import Outcome, Problem
 from datamodules.fire.common import PLACE
@@ -74,7 +74,7 @@ class WholeFireProblem(Problem):
             self.events = shown = sorted(events_used, key=lambda event: -len(event.spots))
         self.model, self.extras = FireWeights(weights, complete=self.fit is None), {"fire_scales": weights.scales}
         train, test = ([_group(event, weights) for event in side] for side in (self.events, shown))
-        self.study = Study(train, test, warnings=warnings)
+        self.study = StudyData(train, test, warnings=warnings)
 
     def build_method(self) -> Method:
         return FireChains(self.fit)

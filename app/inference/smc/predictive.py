@@ -52,7 +52,7 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
     node, time = batch.result_index
     given = (time == 0) & model.conditions_on_first_results
     parts = list(model.split(batch.results[node, time]))
-    for test, emission in enumerate(model.slots(len(model.columns))):
+    for test, emission in enumerate(model.tests.values()):
         if not isinstance(emission, Labelled):
             continue
         results = torch.cat([cells for _, cells in parts[test :: len(model.columns)]], -1)  # with its repeats

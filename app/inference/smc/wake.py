@@ -11,8 +11,8 @@ from app.inference.gibbs.chains import Chains
 from app.inference.smc.history import History
 from app.model.base import Model
 from app.model.kernel import StepKernel
-from app.model.own_steps import draw_own_steps
-from app.model.paths import draw_steps, log_density
+from app.model.own_steps import draw_steps
+from app.model.paths import log_density
 from app.model.weights import free_weights
 
 
@@ -47,7 +47,7 @@ def loss_on_grid(
     counted = (weights > 0) & history.log_likelihood.isfinite()[:, None]
 
     def loss() -> Tensor:
-        steps, scale = (draw_own_steps if own_times else draw_steps)(batch, options.times, generator)
+        steps, scale = draw_steps(batch, options.times, generator, own_times)
         density = torch.where(counted, log_density(model, batch, paths, steps, scale, law), 0.0)
         return batch.graph.num_nodes * model.extra_loss(batch) - (density * weights).sum()
 

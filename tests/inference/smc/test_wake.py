@@ -9,7 +9,7 @@ from app.config.inference import InferenceOptions
 from app.config.training import TrainingOptions
 from app.inference.exact.solver import exact_log_likelihood
 from app.inference.smc.gridded import Draws
-from app.model.study import Study
+from app.model.study import StudyData
 from app.training.schedule import Schedule
 from app.training.start import rescale_start
 from app.twists.build import method_for
@@ -65,7 +65,7 @@ def test_a_start_far_from_the_time_scale_is_brought_onto_it(off_by):
 def test_no_batch_holds_only_the_stray_nodes_beside_a_large_group(giants):
     strays = [design(nodes=1) for _ in range(30)]
     groups = [*strays[:9], *(design(nodes=500) for _ in range(giants)), *strays[9:]]
-    data = StudyDataModule(Study(groups, groups))
+    data = StudyDataModule(StudyData(groups, groups))
     batches = [data.draw(Request(0, 1, position, None, 200, repeat=False)) for position in range(giants)]
     assert all(sum(len(group.nodes) for group in batch) >= 500 for batch in batches)
     assert sorted(id(group) for batch in batches for group in batch) == sorted(map(id, groups))
@@ -74,7 +74,7 @@ def test_no_batch_holds_only_the_stray_nodes_beside_a_large_group(giants):
 @pytest.mark.parametrize(("series", "ranks"), [(5, 2), (4, 4), (1, 3)])
 def test_ranks_split_the_batch_of_one_rank(series, ranks):
     groups = [design(series=str(name)) for name in range(7)]
-    data, request = StudyDataModule(Study(groups, groups)), Request(0, 1, 3, series, 1, repeat=False)
+    data, request = StudyDataModule(StudyData(groups, groups)), Request(0, 1, 3, series, 1, repeat=False)
     parts = [[group.series for group in data.draw(request, rank, ranks)] for rank in range(ranks)]
     whole = [group.series for group in data.draw(replace(request, series=max(series, ranks)))]
     assert (
