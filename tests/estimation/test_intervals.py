@@ -191,7 +191,7 @@ def study():
 def test_path_scores_are_the_gradients_of_the_density(study, monkeypatch):
     monkeypatch.setattr(information, "BLOCK", 60)  # several blocks of steps
     model, groups = study[0], study[1][:3]
-    paths = PathSampler(model, method_for(GUIDED), groups, 0.5, 2).draw(2, generator())
+    paths = PathSampler(model, method_for(GUIDED), groups, 0.5, 2).draw(generator())
     batch = make_batch(groups, 0.5, 2, reports=False, dtype=torch.float64)
     densities = log_density(model, batch, paths).flatten()
     expected = torch.stack([torch.autograd.grad(each, model.named.raw, retain_graph=True)[0] for each in densities])
@@ -234,7 +234,7 @@ def test_curvature_within_the_noise_gives_no_narrow_interval():
 def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch):
     model, groups = study[0], study[1][:1] * 100
     whole = sampled_information(model, method_for(GUIDED), groups, 0.5, generator())
-    monkeypatch.setattr(information, "MOST_WORK", work(groups, 0.5) * 48 * 5 / 2)
+    monkeypatch.setattr(information, "MOST_WORK", work(groups, 0.5) * 48 * 38 / 2)
     half = sampled_information(model, method_for(GUIDED), groups, 0.5, generator(1))
     assert whole.share == 1 and half.share == pytest.approx(0.5, abs=0.02)
     assert np.trace(half.matrix) == pytest.approx(np.trace(whole.matrix), rel=0.25)

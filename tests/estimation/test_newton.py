@@ -90,9 +90,9 @@ def test_auto_is_the_default_for_tables_and_says_what_it_chose(homes, exact, tmp
 def test_a_search_that_is_cut_short_says_so_and_resumes_exactly(homes, tmp_path):
     method = {"inference": {"method": "guided", "effort": 0.1}, **BARE, **homes}
     whole = api.fit(**method, out=tmp_path / "whole")
-    with pytest.raises(Exception, match="limit_train_batches"):
-        api.fit(**method, out=tmp_path / "cut", trainer={"limit_train_batches": 2})
-    resumed = api.fit(out=tmp_path / "cut", resume="auto")  # all else comes from the run
+    cut = api.fit(**method, out=tmp_path / "cut", training={"rounds": 2})
+    assert any("training.rounds" in each for each in cut.warnings)
+    resumed = api.fit(out=tmp_path / "cut", resume="auto", training={"rounds": None})  # all else comes from the run
     assert resumed.parameters.equals(whole.parameters) and resumed.marginals.equals(whole.marginals)
 
 
@@ -112,7 +112,7 @@ def test_resume_auto_starts_a_run_that_does_not_exist(homes, tmp_path):
 
 def test_gradient_steps_that_stop_short_blame_the_fit_and_not_the_data(homes, tmp_path):
     model = HOUSEHOLD | {"parameters": {"outside": 0.5, "within": 0.01, "recovery": 0.2}}
-    run = api.fit(**homes | {"model": model}, out=tmp_path, training={"rounds": 1}, **GUIDED)
+    run = api.fit(**homes | {"model": model}, out=tmp_path, training={"optimizer": "adam", "rounds": 1}, **GUIDED)
     assert any("Gradient steps crawl" in each for each in run.warnings)
     assert not any("cannot identify" in each or "one side only" in each for each in run.warnings)
 
@@ -248,7 +248,9 @@ def test_a_fit_goes_on_from_a_higher_point_of_a_profile(tmp_path):
     run = api.fit(**given, out=tmp_path / "run")
     assert run.parameters.loc["usual", "estimate"] == pytest.approx(-np.log(60 / 96), rel=1e-3)
     assert not any("not settled" in each for each in run.warnings)
-    assert run.metrics["log_likelihood"] == pytest.approx(peak, abs=0.02)
+    inferred = api.infer(**given, checkpoint=run.checkpoint, out=tmp_path / "infer")
+    for each in (run, inferred, api.fit(out=run.folder, resume=True, **{"output.intervals": False})):
+        assert each.metrics["log_likelihood"] == pytest.approx(peak, abs=0.02)
 
 
 def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):
@@ -264,13 +266,14 @@ def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
     model = helpers.sirs()
     objective = Objective(model, [helpers.observe(model, helpers.design(2))], [])
     found = search.Search(objective, 2, 1.0)
-    while found.state.best is None or found.state.escape is not None:
-        found.round(0)
+    state = found.init()
+    while state.best is None:
+        state = found.step(state.stored(), 0)[0]
     monkeypatch.setattr("app.estimation.objective.gradient", lambda *_: np.full(len(model.names), np.nan))
     for _ in range(3):
-        if not found.state.settled:
-            found.round(1)
-    assert found.state.settled and np.isfinite(found.state.climb.value)
+        if not state.settled:
+            state = found.step(state.stored(), 1)[0]
+    assert state.settled and np.isfinite(state.climb.value)
 
 
 def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):

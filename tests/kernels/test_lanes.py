@@ -6,19 +6,14 @@ import numba
 import numpy as np
 import pytest
 import torch
-from app.inference.smc.kernels.density import weighted_log_moves
 
-from app.config.inference import InferenceOptions
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
 from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels.lanes import get, put
 from app.kernels.threads import beside
-from app.model.batch import make_batch
-from app.model.paths import log_density, log_start_and_results
-from app.twists.build import method_for
 from tests.helpers import rich_study
-from tests.helpers.models import branching, design, generator, observe, sirs
+from tests.helpers.models import branching, design, observe, sirs
 
 
 @numba.njit
@@ -61,19 +56,6 @@ def study(request, tmp_path):
         return model, study.train * 2
     model = {"sirs": sirs, "branching": branching}[request.param]()
     return model, [observe(model, design(nodes=4)), observe(model, design(nodes=2, visits=(0.4,), end=9.0))]
-
-
-def test_the_compiled_wake_loss_and_its_gradient_equal_torchs(study):
-    model, groups = study
-    batch = make_batch(groups, 0.3, 2)
-    history = method_for(InferenceOptions(method="guided")).sample(model, batch, generator(), 400)
-    paths, weights = history.draw_paths(21, generator()), torch.rand(2, 21, generator=generator())
-    weights[0, 3] = 0
-    slow = (log_density(model, batch, paths) * weights).sum()
-    fast = (log_start_and_results(model, batch, paths) * weights).sum()
-    fast = fast + weighted_log_moves(model.rates, batch, paths, weights)
-    assert fast.item() == pytest.approx(slow.item(), rel=1e-5)
-    assert torch.allclose(*(torch.autograd.grad(each, model.named.raw)[0] for each in (fast, slow)), 1e-4, 1e-4)
 
 
 def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):

@@ -11,7 +11,6 @@ from app import fit
 from app.common.errors import InputError
 from app.config.inference import InferenceOptions
 from app.config.load import load_config
-from app.config.training import SleepOptions, TrainingOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
@@ -22,7 +21,6 @@ from app.inference.smc.twist import Twist
 from app.model.kernel import poisson_density
 from app.model.own_steps import draw_steps
 from app.model.paths import log_density, sample_paths
-from app.training.schedule import Schedule
 from app.twists.build import build_method
 from tests.helpers.fires import PAPER, fire_method, fire_system, random_week
 from tests.helpers.models import Enumeration, assert_mean_is, branching, design, generator, observe, scramble, sirs
@@ -141,12 +139,6 @@ def test_the_fire_networks_have_the_papers_sizes():
     table = build_fire_method(model, config.inference, config.network).twist.value
     assert sum(map(torch.numel, model.rates.parameters())) == pytest.approx(1_574_725, rel=0.02)
     assert sum(map(torch.numel, [*table.first.parameters(), table.output])) == pytest.approx(789_505, rel=1e-4)
-
-
-def test_the_warm_up_has_its_own_reuse():
-    options, schedule = TrainingOptions(warmup_reuse=1, sleep=SleepOptions(reuse=3)), Schedule(2, 2, 1, 2)
-    steps = [list(schedule.steps(options, task)) for task in map(schedule.task, range(len(schedule))) if task.asleep]
-    assert steps == [[0], [1], [2, 3, 4], [5, 6, 7], [8, 9, 10], [11, 12, 13]]
 
 
 def test_the_reset_residual_is_0_for_the_guide_and_the_results_own_size_for_no_twist():

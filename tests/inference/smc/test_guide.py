@@ -7,7 +7,7 @@ import torch
 from app.config.inference import InferenceOptions
 from app.inference.kernel_inputs import GuideSettings
 from app.inference.smc.filter import run_smc
-from app.inference.smc.guide import compute_guide, mean_field_objective
+from app.inference.smc.guide import compute_guide
 from app.inference.smc.proposals import TwistedProposal
 from app.inference.smc.twist import LookAhead
 from app.model.base import Model
@@ -15,7 +15,6 @@ from app.model.batch import make_batch
 from app.model.emissions import Categorical
 from app.model.rates import Rates
 from app.twists.build import method_for
-from tests.helpers.gradients import numerical_gradient
 from tests.helpers.models import Enumeration, assert_mean_is, branching, design, generator, observe, sirs
 
 
@@ -82,11 +81,3 @@ def test_the_guide_cuts_the_likelihoods_variance():
     twists = LookAhead(batch, compute_guide(model, batch).log_twist), LookAhead(batch)
     guided, plain = (run_smc(model, TwistedProposal(model, t), 25, generator()).log_likelihood.var() for t in twists)
     assert guided < plain / 20
-
-
-def test_the_mean_field_gradient_is_exact_where_nodes_do_not_interact():
-    model = sirs()
-    group = observe(model, design(edges=[]))
-    batch = make_batch([group], 0.2, dtype=torch.float64)
-    (found,) = torch.autograd.grad(mean_field_objective(model, batch, compute_guide(model, batch)), model.named.raw)
-    assert np.allclose(found, numerical_gradient(model, group, batch.times[0]), atol=1e-4)

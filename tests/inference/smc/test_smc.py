@@ -159,7 +159,7 @@ def test_when_every_particle_dies_the_series_time_and_node_are_named(name):
     fine = design(results=np.zeros((3, 3)))
     doomed = replace(design(results=[[0, 0, 0], [0, 1, 0], [-1, -1, -1]]), series="barn")
     with pytest.raises(ParticlesDied, match=r"series barn at time 1\.5, on the result of node n1"):
-        method_for(InferenceOptions(method=name, continuous=False)).solve(model, [fine, doomed], generator())
+        method_for(InferenceOptions(method=name, sweeps=0)).solve(model, [fine, doomed], generator())
 
 
 def test_a_forbidden_history_is_refused_before_any_sampling():
