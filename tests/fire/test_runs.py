@@ -42,7 +42,7 @@ def weeks_file(tmp_path_factory):
 @pytest.fixture(scope="module")
 def fitted(weeks_file, tmp_path_factory):
     out = tmp_path_factory.mktemp("fit") / "run"
-    run(fit, out, f"data.path={weeks_file}", *SHORT, "fire.model.width=5", "fire.pictures=1", "wandb.mode=offline")
+    run(fit, out, f"data.path={weeks_file}", *SHORT, "fire.model.width=5", "fire.pictures=1")
     return out
 
 
@@ -55,7 +55,7 @@ def test_a_fit_scores_its_own_maps_and_draws_them(fitted, weeks_file):
     marginals = pd.read_csv(fitted / "marginals.csv").set_index(["series", "node", "time"])
     assert marginals.loc[("week_3", "r1c4", 2), "active"] == pytest.approx(maps["active"][1, 2, 1, 4], abs=1e-6)
     assert sorted(path.suffix for path in (fitted / "pictures").iterdir()) == [".gif", ".png"]
-    (animation,) = fitted.glob("wandb/offline-*/files/media/images/fire/animation*")
+    (animation,) = fitted.glob("pictures/*.gif")
     assert Image.open(animation).n_frames == 13
 
 
