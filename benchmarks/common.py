@@ -1,6 +1,7 @@
 """What the benchmarks share: the reference data, measured processes, and the result files."""
 
 import argparse
+import fnmatch
 import json
 import multiprocessing
 import os
@@ -47,8 +48,8 @@ def measured(*command: str | Path, **options: Any) -> Figures:
     return seconds | {"peak_gigabytes": peak_gigabytes(usage)}
 
 
-def measured_run(command: str, config: str | Path, out: Path, *settings: str) -> Figures:
-    return measured(sys.executable, "-m", f"app.{command}", "--config", config, f"out={out}", *settings)
+def measured_run(command: str, config: str | Path, out: Path, *settings: str, **options: Any) -> Figures:
+    return measured(sys.executable, "-m", f"app.{command}", "--config", config, f"out={out}", *settings, **options)
 
 
 def apart(work: Callable[..., Figures], *arguments: Any) -> Figures:
@@ -58,15 +59,19 @@ def apart(work: Callable[..., Figures], *arguments: Any) -> Figures:
 
 
 def run_parts(name: str, about: str | None, parts: Mapping[str, Callable[[Path], Figures]]) -> None:
-    """A command line that runs some parts, each in a scratch folder, and stores them in results/NAME.json."""
+    """A command line that runs some parts, each in a scratch folder, and stores each as soon as it is done."""
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
-    chosen, path = parser.parse_args().parts or list(parts), RESULTS / f"{name}.json"
-    if unknown := set(chosen) - set(parts):
-        parser.error(f"no part is named {min(unknown)}")
-    for part in chosen:
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}, with * for any text")
+    parser.add_argument("--out", type=Path, default=RESULTS / f"{name}.json", help="its other parts are kept")
+    parser.add_argument("--resume", action="store_true", help="pass over the parts that are in that file already")
+    arguments = parser.parse_args()
+    chosen = {pattern: fnmatch.filter(parts, pattern) for pattern in arguments.parts or ["*"]}
+    if unknown := [pattern for pattern, found in chosen.items() if not found]:
+        parser.error(f"no part is named {unknown[0]}")
+    done = json.loads(arguments.out.read_text()) if arguments.resume and arguments.out.exists() else {}
+    for part in dict.fromkeys(part for found in chosen.values() for part in found if part not in done):
         with tempfile.TemporaryDirectory() as scratch:
-            store(path, part, parts[part](Path(scratch)))
+            store(arguments.out, part, parts[part](Path(scratch)))
 
 
 def run_studies(name: str, about: str | None, usual: int, study: Callable[[int], Any], summarise: Callable) -> None:

@@ -11,19 +11,15 @@ from pstats import Stats
 from typing import TypeVar
 
 import numpy as np
-import torch
 
 from app.common.seeding import make_generator
 from app.config.load import load_config
 from app.fit import fit
 from app.inference.method import Method
-from app.model.rates import lookup
 from app.reports.scores import score_marginals
 from app.runs.plan import build_problem
 from app.training.problem import Problem
 from app.twists.build import method_for
-from app.twists.context import Context
-from app.twists.twistnet import PooledTable
 from benchmarks.common import DATA, Figures, metrics_of, peak_gigabytes, sirs_tables
 from benchmarks.peers import gibbs
 
@@ -59,22 +55,23 @@ def smoothing(scratch: Path, rival_sweeps: int, *settings: str, repeats: int = R
     return row | {"brier_over_limit": np.mean(scores), "peak_gigabytes": peak_gigabytes()}
 
 
-def continuous(scratch: Path, rival_sweeps: int) -> Figures:
-    """`guided` at its defaults, with the share of the time that each of its parts takes."""
+def guided(scratch: Path, rival_sweeps: int) -> Figures:
+    """At its defaults, with the share of its time that goes on the log-likelihood, which the rival does not give."""
     with Profile() as profile:
-        row = smoothing(scratch, rival_sweeps, "inference={method: guided, continuous: true}", repeats=2)
+        row = smoothing(scratch, rival_sweeps, "inference.method=guided", repeats=2)
     spent = {name: each.cumtime for name, each in Stats(profile).get_stats_profile().func_profiles.items()}
-    parts = {"particles": "run_smc", "guide": "compute_guide", "marginals": "_marginals", "likelihood": "integrate"}
-    return row | {f"share_of_{part}": spent[name] / spent["_solve_continuous"] for part, name in parts.items()}
+    return row | {"share_of_likelihood": spent["integrate"] / spent["_in_chunks"]}
 
 
-def fewest(key: str, within: float, scratch: Path, rival_sweeps: int, *settings: str) -> Figures:
+def fewest_iterations(within: float, scratch: Path, rival_sweeps: int) -> Figures:
+    """`mean-field` at the rival's step, with the fewest iterations that come `within` the limit."""
     for count in itertools.count(1):
-        problem = _sirs(256, *settings, f"inference.{key}={count}")
+        settings = f"inference={{method: mean-field, step: 0.1, guide_iterations: {count}}}"
+        problem = _sirs(256, settings)
         found = problem.build_method().solve(problem.model, problem.study.test, make_generator("cpu", 0))
         if _over_limit(found) <= within:
             break
-    return {key: count} | smoothing(scratch, rival_sweeps, *settings, f"inference.{key}={count}")
+    return {"guide_iterations": count} | smoothing(scratch, rival_sweeps, settings)
 
 
 def likelihood(export: Path, count: int) -> Figures:
@@ -120,33 +117,8 @@ def cav(model: str, scratch: Path) -> Figures:
     return {"seconds": seconds, "deviance": -2 * found[0]["log_likelihood"], "peak_gigabytes": peak_gigabytes()}
 
 
-@torch.no_grad()
-def twistnet_scores(nodes: int) -> Figures:
-    """The naive way gets the encoder's table for nothing, and takes all the changed states in one batch."""
-    problem = _sirs(nodes, "inference.guide=false")
-    method, group = problem.build_method(), max(problem.study.test, key=lambda group: len(group.nodes))
-    network = method.get_submodule("twist.value")
-    assert isinstance(network, PooledTable)
-    network.output.normal_()  # it starts at 0
-    context, now = Context(problem.model.batch([group], 0.1, reports=True), None), slice(1, 2)
-    states = torch.randint(3, (len(group.nodes), 1, 25))
-
-    def one_by_one(_: int) -> torch.Tensor:
-        changed = torch.eye(len(states), dtype=torch.bool)[:, None, :, None]
-        moved = torch.where(changed, lookup(network.targets, states)[..., None, :, 0], states[:, :, None])
-        values = network.log_value(context, moved.flatten(2), now).view(len(states), -1)
-        return values - network.log_value(context, states, now)[0]
-
-    slow, (expected, *_) = _repeated(one_by_one, lambda scores: scores)
-    fast, (found, *_) = _repeated(lambda _: network.log_scores(context, states, now), lambda scores: scores[:, 0, :, 0])
-    row = {"naive_seconds": slow, "shared_seconds": fast, "naive_over_shared": slow / fast}
-    return row | {"largest_difference": float((found - expected).abs().max()), "peak_gigabytes": peak_gigabytes()}
-
-
 def _sirs(nodes: int, *settings: str) -> Problem:
-    return build_problem(
-        load_config(str(DATA / "sirs/model.yaml"), [*sirs_tables(nodes), "inference.continuous=false", *settings])
-    )
+    return build_problem(load_config(str(DATA / "sirs/model.yaml"), [*sirs_tables(nodes), *settings]))
 
 
 def _over_limit(posteriors: list) -> float:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from app.inference.smc.grid_gibbs import sweep
 
 from app.common.errors import InputError
 from app.common.seeding import make_generator
@@ -14,9 +13,11 @@ from app.config.checkpoints import load_checkpoint
 from app.config.load import dump_config, load_config
 from app.fit import fit
 from app.infer import infer
+from app.inference.gibbs.chains import Chains
 from app.inference.posterior import GroupPosterior
 from app.inference.smc.method import SMC
 from app.model.declared import DeclaredModel
+from app.model.events import Events
 from app.model.study import Group
 from app.reports.scores import score_marginals
 from app.runs.folder import CHECKPOINT
@@ -80,8 +81,6 @@ def _spread(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Group]) 
     count = cell.grid.methods[cell.method].repeat_series or cell.grid.repeat_series
     chosen = list(dict.fromkeys(group.series for group in groups))[:count]
     groups = [group for group in groups if group.series in chosen]
-    swept = method.sweeps(model) > 0
-    method.asked_sweeps = 0  # sweeps come after the likelihood
     runs = [method.solve(model, groups, make_generator("cpu", cell.seed, repeat)) for repeat in range(cell.repeats)]
     totals = (
         pd.DataFrame([[each.log_likelihood for each in run] for run in runs])
@@ -91,7 +90,7 @@ def _spread(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Group]) 
     variances = totals.var(axis=1)
     spread = {"likelihood_sd": variances.mean() ** 0.5, "likelihood_variance": variances.mean()}
     spread |= {"likelihood_median_variance": variances.median(), "likelihood_largest_variance": variances.max()}
-    if not swept and groups[0].truth is not None:
+    if groups[0].truth is not None:
         spread["repeated_brier"] = np.mean([score_marginals(run)["brier"] for run in runs])
     return spread
 
@@ -102,9 +101,10 @@ def _save_example(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Gr
     if group.truth is None or len(group.visit_times) < 2:
         return
     batch, generator = model.batch([group], method.step(model, groups), reports=True), make_generator("cpu", cell.seed)
-    paths = method.sample(model, batch, generator).draw_paths(1, generator)
-    if method.sweeps(model):
-        paths = sweep(model, batch, paths, method.sweeps(model), generator, marginals=False).paths
+    if method.is_continuous(model):
+        path = _swept_path(model, group, cell.seed).at(batch.times[0])
+    else:
+        path = method.sample(model, batch, generator).draw_paths(1, generator)[..., 0].T.numpy()
     # Results as the state that each speaks for, to set them against a path.
     meaning = np.append(model.emission_tables()[0].argmax(0).numpy(), -1)
     np.savez(
@@ -112,9 +112,18 @@ def _save_example(cell: Cell, model: DeclaredModel, method: SMC, groups: list[Gr
         states=model.declaration.states,
         edges=group.edge_index,
         times=batch.times[0],
-        path=paths[..., 0].T.numpy(),
+        path=path,
         visits=np.searchsorted(batch.times[0], group.visit_times),
         seen=meaning[group.results[..., 0]],
         truth_times=group.report_times,
         truth=group.truth,
     )
+
+
+def _swept_path(model: DeclaredModel, group: Group, seed: int, sweeps: int = 50) -> Events:
+    chains = Chains(model, [group], 1, seed=seed)
+    chains.start()
+    chains.sweep(sweeps, 0)
+    path = chains.history(0)
+    order = path.times.argsort()
+    return Events(path.initial, path.times[order], path.nodes[order], path.states[order])

@@ -1,4 +1,8 @@
-"""The studies on which a sampler goes wrong, with default settings, against their exact answers."""
+"""The studies on which a sampler goes wrong, against their exact answers.
+
+A part is METHOD/STUDY, or METHOD/STUDY/linked. Settings are the defaults, except that `twistnet-kl` is fitted by
+Newton's method, as the others are. `adam` is `twistnet-kl` by its default gradient steps.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -31,11 +35,17 @@ INTERVALS = {
 HOUSEHOLDS = ("long_gaps", "strong", "rare", "no_outside")
 SMALL = ("final_size", "fast_subgroup", "separation", "calendar_year", "stiff", "saddle", "local_peak")
 CHAINS = ("chain", "chain_noisy")
+SETTINGS = {
+    "twistnet-kl": ["inference.method=twistnet-kl", "training.optimizer=newton"],
+    "adam": ["inference.method=twistnet-kl"],
+}
 
 
 def held(study: str, method: str, linked: bool, scratch: Path) -> Figures:
     config = HARD / study / "model.yaml"
-    settings = [f"inference.method={method}", *[f"data.edges={HARD / study / 'linked.csv'}"] * linked]
+    settings = SETTINGS.get(method, [f"inference.method={method}"])
+    if linked:
+        settings = [*settings, f"data.edges={HARD / study / 'linked.csv'}"]
     run, row = timed_run("infer" if study in CHAINS else "fit", config, scratch / "run", *settings)
     exact = well_mixed(run) if study == "well_mixed" else exact_at(config, run)
     peak = PEAKS.get(study, exact)
@@ -119,6 +129,7 @@ PARTS |= {f"guided/{study}": partial(held, study, "guided", False) for study in 
 for _method in ("guided", "twistnet-kl"):
     PARTS |= {f"{_method}/{study}": partial(held, study, _method, False) for study in (*HOUSEHOLDS, "well_mixed")}
     PARTS |= {f"{_method}/{study}/linked": partial(held, study, _method, True) for study in HOUSEHOLDS}
+PARTS |= {f"adam/{study}": partial(held, study, "adam", False) for study in HOUSEHOLDS}
 PARTS |= {f"mean-field/{study}": partial(held, study, "mean-field", False) for study in ("strong", "long_gaps")}
 
 if __name__ == "__main__":

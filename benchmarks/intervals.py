@@ -1,4 +1,4 @@
-"""Intervals against known answers. Each part stores its figures in benchmarks/results/intervals.json."""
+"""Real studies with no dated events: estimates and intervals against published or exact ones."""
 
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,13 @@ from app.estimation.objective import Objective
 from app.model.weights import get_point
 from app.runs.graph import GraphProblem
 from benchmarks.common import DATA, run_parts
+from benchmarks.held import timed_run
 
 STUDIES = Path(__file__).with_name("studies")
 MSM_DEVIANCE = {"panel": 3986.087077, "hidden": 3973.993125}
-CATTLE_START = {"external": 0.03, "within_pen": 0.03, "clearance": 0.3, "prevalence": 0.3}
-CATTLE_START |= {"rams_sensitivity": 0.6, "faecal_sensitivity": 0.6}
+PATHOGEN_JL = {"alpha": (0.00265, 0.00217, 0.00313), "power": (2.14, 1.88, 2.40)}  # by its MCMC
+CATTLE_LOG_LIKELIHOOD = -1680.152012  # at the config's values
+BARE = "output={samples: 0, report: false}"
 COLUMNS = ["estimate", "lower", "upper"]
 QUIET: dict[str, Any] = {"wandb": {"mode": "disabled"}, "trainer": {"enable_progress_bar": False}}
 
@@ -63,21 +65,24 @@ def _ends_by_msm_formula(run: api.Run) -> pd.DataFrame:
 
 
 def cattle(scratch: Path) -> dict[str, Any]:
-    """Wake-sleep on the time grid, from rates about three times too large, against the exact solver."""
+    """The exact solver against the reference answers, and the sampler's fit against the exact one."""
     config = DATA / "cattle" / "model.yaml"
-    exact = api.fit(config, inference={"method": "exact"}, output={"report": False}, out=scratch / "exact", **QUIET)
-    sampled = api.fit(
-        config,
-        model={"parameters": CATTLE_START},
-        inference={"method": "twistnet-kl", "continuous": False},
-        out=scratch / "wake_sleep",
-        **QUIET,
-    )
-    kept = ("log_likelihood", "log_likelihood_se", "interval_paths", "interval_error")
-    return {
-        "exact": {"log_likelihood": exact.metrics["log_likelihood"], "parameters": _rows(exact.parameters)},
-        "wake_sleep": {name: sampled.metrics[name] for name in kept} | _compare(sampled, exact.parameters),
+    smoothed = timed_run("infer", config, scratch / "smoothed", "inference.method=exact", BARE)[0]
+    reference = pd.read_csv(DATA / "cattle/exact_marginals.csv").astype({"time": float})
+    both = pd.read_csv(smoothed.folder / "marginals.csv").merge(reference)
+    exact = timed_run("fit", config, scratch / "exact", "inference.method=exact", BARE)[0]
+    sampled, cost = timed_run("fit", config, scratch / "guided", "inference.method=guided", BARE)
+    errors = {
+        "log_likelihood_error": abs(smoothed.metrics["log_likelihood"] - CATTLE_LOG_LIKELIHOOD),
+        "marginal_error": (both["C"] - both["p_colonised"]).abs().max(),
     }
+    return {"exact": errors, "guided": cost | _compare(sampled, exact.parameters)}
+
+
+def tomato(scratch: Path) -> dict[str, Any]:
+    """520 plants that are all in contact, against Pathogen.jl."""
+    run, cost = timed_run("fit", STUDIES / "tomato.yaml", scratch, BARE)
+    return cost | _compare(run, pd.DataFrame(PATHOGEN_JL, index=COLUMNS).T)
 
 
 def _compare(run: api.Run, reference: pd.DataFrame) -> dict[str, Any]:
@@ -95,4 +100,4 @@ def _rows(table: pd.DataFrame) -> dict[str, dict[str, float]]:
 
 
 if __name__ == "__main__":
-    run_parts("intervals", __doc__, {"cav": cav, "cattle": cattle})
+    run_parts("intervals", __doc__, {"cav": cav, "cattle": cattle, "tomato": tomato})

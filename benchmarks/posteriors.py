@@ -45,7 +45,7 @@ def cattle(scratch: Path) -> Figures:
 
 
 def removals(scratch: Path) -> Figures:
-    run, figures = fitted("hard/removals", REMOVALS, scratch / "fit")
+    run, figures = fitted("hard/removals", REMOVALS, scratch / "fit", "data.resolution=0")
     right = pd.DataFrame(QUADRATURE, index=["estimate", "lower", "upper"]).T
     return figures | {"relative_errors": (run.parameters / right - 1).to_dict("index")}
 

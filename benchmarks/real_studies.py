@@ -126,7 +126,7 @@ def _without_events(scratch: Path) -> Path:
 
 def removals(scratch: Path) -> Figures:
     """A whole process with default output. The distance to the peak is by the chain on counts."""
-    cost = measured_run("fit", DATA / "hard/removals/model.yaml", scratch / "run")
+    cost = measured_run("fit", DATA / "hard/removals/model.yaml", scratch / "run", "data.resolution=0")
     run, times = api.Run(scratch / "run"), pd.read_csv(DATA / "hard/removals/people.csv").removed
     exact = on_counts(np.sort(times.dropna().to_numpy()), len(times), *run.parameters.estimate[list(REMOVALS)])
     return cost | {

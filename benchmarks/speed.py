@@ -18,12 +18,13 @@ PARTICLE_BUDGETS, FEW_SERIES = (1_000, 10_000, 100_000, 400_000), 4
 def gibbs(scratch: Path) -> Figures:
     """All of sirs/d256. `fewest` is the least work that comes within 1% of the limit, at the rival's step."""
     rival = apart(_call, "rival_gibbs", scratch, WITHIN)
-    rows, beside = {"C Gibbs, fewest sweeps": rival}, (scratch, rival["sweeps"])
-    for method, effort in (("mean-field", "guide_iterations"), ("guided", "sweeps")):
-        chosen = *beside, f"inference.method={method}"
-        rows[f"{method}, fewest {effort}"] = apart(_call, "fewest", effort, WITHIN, *chosen, "inference.step=0.1")
-        rows[f"{method}, on its grid"] = apart(_call, "smoothing", *chosen)
-    return rows | {"guided, default": apart(_call, "continuous", *beside)}
+    beside = scratch, rival["sweeps"]
+    return {
+        "C Gibbs, fewest sweeps": rival,
+        "mean-field, fewest guide_iterations": apart(_call, "fewest_iterations", WITHIN, *beside),
+        "mean-field, default": apart(_call, "smoothing", *beside, "inference.method=mean-field"),
+        "guided, default": apart(_call, "guided", *beside),
+    }
 
 
 def particles(scratch: Path) -> Figures:
@@ -59,11 +60,6 @@ def msm(scratch: Path) -> Figures:
     return rows
 
 
-def naive(scratch: Path) -> Figures:
-    """TwistNet's scores for one series, 25 particles and one step."""
-    return {f"{nodes} nodes": apart(_call, "twistnet_scores", nodes) for nodes in (32, 256)}
-
-
 def _call(name: str, *arguments: object) -> Figures:
     import app  # noqa: F401  # before torch, as in the commands
     from benchmarks import contenders  # only here, so that no peer's peak memory counts torch
@@ -72,4 +68,4 @@ def _call(name: str, *arguments: object) -> Figures:
 
 
 if __name__ == "__main__":
-    run_parts("speed", __doc__, {part.__name__: part for part in (gibbs, particles, msm, naive)})
+    run_parts("speed", __doc__, {part.__name__: part for part in (gibbs, particles, msm)})

@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import app.training.figures
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import app.runs.run
+import app
 
 CPU, DEVICE = torch.device("cpu"), torch.device("meta")
 APP = str(Path(app.__file__).parent)
@@ -187,7 +186,6 @@ def stand_in(by_place: bool = False) -> Iterator[StandIn]:
         stack.enter_context(
             patch("app.training.trainer._accelerator", lambda asked: "cpu" if asked == "cpu" else _Accelerator())
         )
-        stack.enter_context(patch("app.runs.run.default_device", lambda: DEVICE))
         for name in ("torch.Generator", "app.inference.sharing.Generator"):
             stack.enter_context(patch(name, Generator))
         stack.enter_context(_FromPython())

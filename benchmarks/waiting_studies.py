@@ -9,12 +9,12 @@ import yaml
 CAV_RATES = np.array([[0, 0.13, 0, 0.05], [0.24, 0, 0.31, 0.08], [0, 0.15, 0, 0.33], [0, 0, 0, 0]])
 
 
-def subjects(folder: Path, count: int, covariate: bool = False) -> Path:
-    """Like cav: 2 to 10 uneven visits, until death. With `covariate`, each subject has an age that scales two rates."""
+def subjects(folder: Path, count: int) -> Path:
+    """Like cav: 2 to 10 uneven visits, until death. Each subject has an age that scales two rates."""
     rng, everyone = np.random.default_rng(0), np.arange(count)
     age, visits = rng.normal(size=count).round(3), rng.integers(2, 11, count)
     rates = np.tile(CAV_RATES, (count, 1, 1))
-    rates[:, 0] *= np.exp(0.3 * covariate * age)[:, None]
+    rates[:, 0] *= np.exp(0.3 * age)[:, None]
     state, time, rows = np.zeros(count, int), np.zeros(count), []
     for visit in range(visits.max()):
         rows.append(
@@ -28,15 +28,14 @@ def subjects(folder: Path, count: int, covariate: bool = False) -> Path:
                 waits = rng.exponential(size=(count, 4)) / rates[everyone, state]
             left -= waits.min(1)
             state = np.where(left > 0, waits.argmin(1), state)
-    table = pd.concat(rows).sort_values(["node", "time"])
-    (table if covariate else table.drop(columns="age")).to_csv(folder / "visits.csv", index=False)
+    pd.concat(rows).sort_values(["node", "time"]).to_csv(folder / "visits.csv", index=False)
     model = yaml.safe_load((Path(__file__).parent / "studies/cav_panel.yaml").read_text())["model"]
-    for term in model["transitions"][:2] if covariate else ():
+    for term in model["transitions"][:2]:
         term["covariates"], model["parameters"]["ageing"] = {"age": "ageing"}, 0.0
     return _config(folder, {"observations": "visits.csv"}, model)
 
 
-def households(folder: Path, count: int, size: int = 11, weeks: int = 26) -> Path:
+def households(folder: Path, count: int = 1, size: int = 11, weeks: int = 26) -> Path:
     """Carriage in households whose members all meet, swabbed weekly. It is drawn in steps of a hundredth of a week."""
     rng, truth = np.random.default_rng(0), {"outside": 0.1, "within": 0.08, "clearance": 0.7, "sensitivity": 0.85}
     carries, rows = rng.random((count, size)) < 0.3, []

@@ -4,16 +4,9 @@ Each prints its result and writes it to benchmarks/results/wildfire.json.
 """
 
 import argparse
-import cProfile
-import pstats
 import tempfile
-from collections.abc import Callable
-from functools import partialmethod
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
-
-from app.training.steps import Steps
 
 from app.config.load import load_config
 from app.fit import fit
@@ -34,7 +27,6 @@ METHODS: dict[str, list[str]] = {
     name: [f"inference.method={name}", "inference.guide=false"]
     for name in ("twistnet-kl", "twistnet-dre", "nasx", "nasmc")
 } | {"twistnet-kl with the guide": []}
-PARTS = {"guide": "compute_guide", "smc": "run_smc", "losses and gradients": "_descend", "round": "training_step"}
 
 
 def skill(data: list[str], folder: Path) -> dict[str, Any]:
@@ -71,24 +63,6 @@ def recovery(data: list[str], folder: Path) -> dict[str, Any]:
     return found
 
 
-def profile(data: list[str], folder: Path) -> dict[str, Any]:
-    """Seconds in one round: with the engine's general defaults for the guide and the wake loss, and as configured."""
-    one_round = [*data, "data.fire.max_weeks=12", "training={rounds: 1, warmup: 0}"]
-    _fit(folder / "warm", *one_round, "training.wake.batches=1")  # compiles the kernels
-    found = {}
-    for name, settings in (("general", ["inference.guide_iterations=10", "training.wake.times=0"]), ("configured", [])):
-        profiler = cProfile.Profile()
-        with patch.object(Steps, "training_step", partialmethod(_profiled, profiler, Steps.training_step)):
-            _fit(folder / name, *one_round, *settings)
-        functions = pstats.Stats(profiler).get_stats_profile().func_profiles
-        found[name] = {part: functions[function].cumtime for part, function in PARTS.items()}
-    return found
-
-
-def _profiled(module: Steps, profiler: cProfile.Profile, step: Callable[..., Any], batch: Any) -> Any:
-    return profiler.runcall(step, module, batch)
-
-
 def _fit(out: Path, *settings: str) -> Path:
     return fit(load_config("wildfire", [*QUIET, *settings, f"out={out}"]))
 
@@ -98,7 +72,7 @@ def _metrics(folder: Path, baselines: bool = True) -> dict[str, float]:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (skill, particles, methods, recovery, profile)}
+    jobs = {job.__name__: job for job in (skill, particles, methods, recovery)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=jobs)
     parser.add_argument("weeks", nargs="?", help="prepared weeks; default: simulated fires")

@@ -9,7 +9,7 @@ from app.model.weights import free_weights
 from app.runs.plan import Plan
 from datamodules.batches import NODES
 
-# A step of SMC on a GPU, whatever its size: the count is from `python -m benchmarks.devices`.
+# A step of SMC on a GPU, whatever its size: the operations were counted on benchmarks/stand_in.py.
 STEP_OPERATIONS, OPERATION_SECONDS = 90, 7.5e-6
 # On one core: for a node of one particle in one step, and for each weight that a network applies to it.
 SITE_SECONDS, WEIGHT_SECONDS = 2e-8, 5e-11

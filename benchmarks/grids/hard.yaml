@@ -7,7 +7,7 @@ settings:
   - "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
   - "data={num_nodes: 64, train_series: 32, test_series: 32}"
   - "model.initial={S: 0.98, I: 0.02}"
-  - "inference={step: 0.1, continuous: false}"
+  - inference.step=0.1
   - training.warmup=120
 cases:
   rare:
@@ -29,4 +29,3 @@ methods:
   guide and twist with edges: {settings: [inference.sweeps=0]}
   # Where the results fit both an outbreak and its end, a flatter twist might keep particles on both sides.
   "guide and twist with edges, tempered": {settings: [inference.sweeps=0, inference.temperature=0.8]}
-  guide and sweeps: {settings: [inference.method=guided], repeats: 0}

@@ -1,11 +1,10 @@
 # Trajectory inference at the true rates, on the reference data. The methods with a network and no guide share one budget.
 command: infer
 config: ../shared/data/sirs/model.yaml
-timed: true
 repeats: 3
 repeat_series: 8
 settings:
-  - "inference={method: twistnet-kl, continuous: false}"
+  - inference.method=twistnet-kl
   - "output={intervals: false, likelihood_error: false, samples: 0, report: false}"
   - data.observations=../shared/data/sirs/d{nodes}/observations.csv
   - data.edges=../shared/data/sirs/d{nodes}/edges.csv
@@ -17,8 +16,6 @@ cases:
   d128: {nodes: 128, answers: ../shared/data/sirs/d128/answers.json}
   d256: {nodes: 256, answers: ../shared/data/sirs/d256/answers.json}
 methods:
-  default: {repeats: 6, repeat_series: 50}
-  guided: {settings: [inference.method=guided], repeats: 6, repeat_series: 50}
   mean-field: {settings: [inference.method=mean-field]}
   twistnet-kl: {settings: [inference.guide=false, &budget training.warmup=80, &step inference.step=0.1]}
   twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, *step]}

@@ -3,7 +3,7 @@ command: fit
 config: ../shared/data/sirs/model.yaml
 seeds: 3
 settings:
-  - "inference={method: twistnet-kl, continuous: false}"
+  - inference.method=twistnet-kl
   - data.observations=../shared/data/sirs/d{nodes}/observations.csv
   - data.edges=../shared/data/sirs/d{nodes}/edges.csv
   - data.nodes=../shared/data/sirs/d{nodes}/nodes.csv
@@ -15,7 +15,6 @@ cases:
   d32: {nodes: 32, answers: ../shared/data/sirs/d32/answers.json}
   d64: {nodes: 64, answers: ../shared/data/sirs/d64/answers.json, seeds: 1}
 methods:
-  default: {seeds: 5}
   twistnet-kl:
     settings: [inference.guide=false, &budget "training={warmup: 40, sleep: {batches: 3, batch_size: 16}, wake: {batch_size: 8}}", &few "inference={step: 0.1, particles: 10}"]
   twistnet-dre: {settings: [inference.method=twistnet-dre, *budget, *few]}

@@ -3,16 +3,19 @@
 import json
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
-from app.training.adam import Adam
+from lightning import Callback, Trainer
 
 from app.config.schema import Config
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks
+from app.training.trainer import make_trainer
 from benchmarks.grid_spec import Cell
-from datamodules.batches import Batches
+from datamodules.base import StudyDataModule
 
 Clock = Callable[[], float]
 
@@ -33,28 +36,31 @@ class Cost:
         return ((training.warmup or 0) * self.warmup + (training.rounds or 0) * one_round) / 3600
 
 
+class _Timer(Callback):
+    """The seconds of the latest batch of each kind."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self.seconds = clock, dict[str, float]()
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        self.started = self.clock()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
+        task, _ = batch
+        self.seconds[task.phase if task.round else "warmup"] = self.clock() - self.started
+
+
 def measure(config: Config, command: str, clock: Clock = time.perf_counter) -> Cost:
-    """Each batch is run twice, and the second is timed: the first may compile kernels."""
-    module = make_plan(config, command, Path(), None, Ranks()).module
-    if not len(schedule := module.schedule):
-        return Cost()
-    module.make_optimizers(Adam)
-    data, requests = Batches(module.study.train, config.seed), module.requests()
-
-    def timed(iteration: int, times: int = 1) -> float:
-        for _ in range(times):
-            started = clock()
-            module.training_step((iteration, data.draw(requests[iteration])))
-        return clock() - started
-
-    warmup = timed(0, 2) if schedule.warmup else 0.0
-    if not schedule.rounds:
-        return Cost(warmup)
-    sleep, last = (
-        timed(schedule.warmup) if schedule.sleep else 0.0,
-        schedule.warmup + schedule.sleep + schedule.wake - 1,
-    )
-    return Cost(warmup, sleep, timed(last, 2))
+    """From one short round. The second batch of a phase is timed, for the first may compile kernels."""
+    config, timer = deepcopy(config), _Timer(clock)
+    training = config.training
+    training.rounds, training.warmup, training.sleep.batches, training.wake.batches = 1, 2, 1, 2
+    plan = make_plan(config, command, Path(), None, Ranks())
+    if not plan.module.finished:
+        trainer = make_trainer({"accelerator": "cpu"})
+        trainer.callbacks.append(timer)  # type: ignore[attr-defined]
+        trainer.fit(plan.module, datamodule=StudyDataModule(plan.problem.study, seed=config.seed))
+    return Cost(**timer.seconds)
 
 
 def largest_budget(cells_at: Callable[[int], list[Cell]], most: int, hours: float, record: Path) -> int:

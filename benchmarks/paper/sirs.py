@@ -77,9 +77,8 @@ class Sirs:
         if command == "infer":
             settings.append("model.parameters={alpha0: 0.1, alpha1: 1.0, beta: 0.4, gamma: 0.05}")
         name = "maximum likelihood" if command == "fit" else "Gibbs sweeps"
-        return cells_of(Grid(command, "sirs", settings, {"reference": Case(32)}, {name: Entry()}), self.out / command)[
-            0
-        ]
+        grid = Grid(command, "sirs", settings, {"reference": Case(32)}, {name: Entry()})
+        return cells_of(grid, self.out / command)[0]
 
     def _likelihood_peak(self) -> Cell:
         complete(cell := self._reference("fit"))

@@ -1,4 +1,4 @@
-# Rscript cav.R CAV.csv panel|hidden OUT [once]: writes msm's median seconds for a fit with intervals, and its deviance.
+# Rscript cav.R CAV.csv panel|hidden OUT: writes msm's median seconds for a fit with intervals, and its deviance.
 suppressMessages(library(msm))
 arguments <- commandArgs(trailingOnly = TRUE)
 rates <- 0.2 * rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), c(0, 0, 0, 0))
@@ -14,6 +14,6 @@ fit <- function() {
       control = control)
 }
 
-seconds <- system.time(found <- fit(), gcFirst = FALSE)[["elapsed"]]
-if (length(arguments) < 4) seconds <- replicate(3, system.time(fit())[["elapsed"]])
+found <- fit()
+seconds <- replicate(3, system.time(fit())[["elapsed"]])
 cat(median(seconds), format(found$minus2loglik, digits = 12), file = arguments[3])

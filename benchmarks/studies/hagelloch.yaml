@@ -2,6 +2,7 @@
 data:
   nodes: ../../../shared/data/hagelloch/children.csv
   events: {infectious: I, removed: R}
+  resolution: 0  # twinSIR takes these times as exact
   layers: [household, class1, class2]
   start: 0
   end: 92.5452383686788
