@@ -117,14 +117,14 @@ def test_a_small_job_leaves_the_gpu_unused_and_a_large_one_takes_it(tmp_path, ca
     assert "The run used the GPU" in capsys.readouterr().out and device.total
 
 
-def test_a_gpus_memory_counts_links_steps_and_chains():
+def test_a_gpus_memory_counts_links_and_steps():
     index = np.stack([np.arange(5000).repeat(400), np.tile(np.arange(400), 5000)])
     plain = replace(design(nodes=5000, visits=(10.0,), edges=[]), edge_index=index, edge_weight=np.ones(2_000_000))
     layered = replace(plain, links=Links(index, {"home": plain.edge_weight}))
-    method = SMC(Guide(), step=0.05, sweeps=0)
+    method = SMC(Guide(), step=0.05, sweeps=0, memory=2)
     method.check_memory(sirs(), [layered], torch.device("cpu"))
     method.check_memory(sirs(), [plain], DEVICE)
-    with pytest.raises(InputError, match=r"7\d\.\d GiB.*2,000,000 links"):
+    with pytest.raises(InputError, match=r"4\.\d GiB.*2,000,000 links"):
         method.check_memory(sirs(), [layered], DEVICE)
 
 
