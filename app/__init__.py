@@ -19,7 +19,7 @@ environment.prepare()
 if TYPE_CHECKING:
     from app.common.errors import InputError as InputError
     from app.estimation.mcmc.draws import Draws as Draws
-    from app.estimation.mcmc.library import sample_posterior as sample_posterior
+    from app.estimation.mcmc.sampling import sample_posterior as sample_posterior
     from app.inference.auto import Auto as Auto
     from app.inference.exact.method import Exact as Exact
     from app.inference.posterior import Posterior as Posterior
@@ -60,7 +60,7 @@ _HOMES = {
     "MeanField": "app.inference.smc.mean_field",
     "SMC": "app.inference.smc.method",
     "Posterior": "app.inference.posterior",
-    "sample_posterior": "app.estimation.mcmc.library",
+    "sample_posterior": "app.estimation.mcmc.sampling",
     "Draws": "app.estimation.mcmc.draws",
     "Questions": "app.questions",
     "Twist": "app.inference.smc.twist",

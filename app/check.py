@@ -29,7 +29,7 @@ def check(config: Config) -> None:
     if on_graph:
         lines = summarise(study, model) | {"method": config.inference.method}
         is_auto = config.inference.method == "auto"
-        exact, sampled = (method.divide if is_auto else Auto.split)(model, study.train)
+        exact, sampled = (method.divide if is_auto else Auto.divide)(model, study.train)
         which = ", which would" if is_auto else "; auto would"
         lines["method"] += f"{which} solve {counted(len(exact), 'group')} exactly and sample {len(sampled):,}"
     else:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from app.estimation.curvature import FLAT, Principal
+from app.estimation.curvature import FLAT, PrincipalAxes
 from app.estimation.intervals import Interval
 from app.estimation.mcmc.mixture import representative
-from app.estimation.profile import Trace
+from app.estimation.profile import ProfileTrace
 from app.model.base import Model
 from app.model.study import Group, visit_gap
 from app.model.weights import get_point, moved
@@ -32,7 +32,7 @@ class ParameterDraws:
 
     @classmethod
     def of_fit(
-        cls, model: Model, groups: list[Group], found: Principal, intervals: Mapping[str, Interval], count: int
+        cls, model: Model, groups: list[Group], found: PrincipalAxes, intervals: Mapping[str, Interval], count: int
     ) -> Self:
         """At Sobol points: the normal approximation, bent to follow the profiles where there are any."""
         estimate = get_point(model)
@@ -90,8 +90,8 @@ class ParameterDraws:
 
 def _along_profiles(
     estimate: np.ndarray,
-    found: Principal,
-    traces: Sequence[Trace],
+    found: PrincipalAxes,
+    traces: Sequence[ProfileTrace],
     normal: Float[np.ndarray, "draw axis"],
     linked_from: float = 1.5,
 ) -> tuple[Float[np.ndarray, "draw weight"], Float[np.ndarray, "draw weight"]]:

@@ -33,15 +33,15 @@ class Information:
         changes = np.einsum("ai,kij,aj->ka", rows, self.noise, rows)
         return np.linalg.norm(changes, axis=0) / (2 * np.diag(rows @ basis.T))
 
-    def principal(self) -> "Principal":
+    def principal(self) -> "PrincipalAxes":
         """The same along its eigenvectors."""
         curvatures, axes = np.linalg.eigh(self.matrix)
         errors = np.linalg.norm(np.einsum("ia,kij,ja->ka", axes, self.noise, axes), axis=0)
-        return Principal(axes, curvatures, errors, self.score @ axes, ((self.score_noise @ axes) ** 2).sum(0))
+        return PrincipalAxes(axes, curvatures, errors, self.score @ axes, ((self.score_noise @ axes) ** 2).sum(0))
 
 
 @dataclass(frozen=True)
-class Principal:
+class PrincipalAxes:
     """The information along its eigenvectors, the flattest first."""
 
     axes: Float[np.ndarray, "weight axis"]
@@ -103,13 +103,13 @@ class Stencil:
 
 
 @dataclass(frozen=True)
-class Precision:
+class StencilPrecision:
     """What one `stencil` has `found`, and how long the readings of the next must be."""
 
     objective: Objective
     effort: float
     stencil: Stencil
-    found: Principal
+    found: PrincipalAxes
     wanted_error: float = 0.1  # of a curvature, as a share
     rough_error: float = 0.35  # the same, far from the peak
     wanted_loss: float = 0.04  # nats lost to a noisy score
@@ -191,7 +191,7 @@ def exact_information(objective: Objective, point: Point, nudge: float = 1e-4) -
     return Information(matrix, here.score, np.zeros((1, *matrix.shape)), np.zeros((1, len(point))), here.value)
 
 
-def probe(objective: Objective, point: Point, stencil: Stencil) -> tuple[Information, Stencil]:
+def read_stencil(objective: Objective, point: Point, stencil: Stencil) -> tuple[Information, Stencil]:
     """The information, and the same stencil with what was learned of its bends and noise."""
     axes, lengths, sweeps = stencil.axes, stencil.lengths, stencil.sweeps
     readings, counts = [objective.at(point, sweeps[-1]).scores], np.append(sweeps[-1], sweeps[:-1].repeat(2))
@@ -232,8 +232,8 @@ def measure(objective: Objective, point: Point, most_work: float, effort: float)
     if not objective.noisy:
         return exact_information(objective, point), stencil
     for _ in range(10):
-        found, stencil = probe(objective, point, stencil)
-        precision = Precision(objective, effort, stencil, found.principal())
+        found, stencil = read_stencil(objective, point, stencil)
+        precision = StencilPrecision(objective, effort, stencil, found.principal())
         more = precision.refined()
         if precision.reached or objective.work + more.total_sweeps * objective.sweep_work > most_work:
             break

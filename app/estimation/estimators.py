@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, SupportsFloat
 
 from app.config.training import TrainingOptions
-from app.estimation.mcmc.sampling import Sampling
-from app.estimation.newton import Search
+from app.estimation.mcmc.sampling import PosteriorSampler
+from app.estimation.newton import MaximumLikelihood
 from app.estimation.objective import Objective
 from app.inference.method import Method, WakeBatch
 from app.inference.sharing import Workers
@@ -45,8 +45,8 @@ class Newton(Estimator):
 
     def init(self, stored: State) -> State:
         objective = Objective(self.model, *self.method.divide(self.model, self.groups), self.workers)
-        self.search = Search(objective, self.options.starts, self.method.effort)
-        return stored if "climb" in stored else self.search.init().stored()
+        self.search = MaximumLikelihood(objective, self.options.starts, self.method.effort)
+        return stored if "origin" in stored else self.search.init().stored()
 
     def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
         found, figures = self.search.step(state, batch.seed)
@@ -57,14 +57,16 @@ class MCMC(Estimator):
     """Draws from the posterior of the parameters, whose medians the model holds. The first rank runs the chains."""
 
     def init(self, stored: State) -> State:
-        self.sampling = Sampling(self.model, self.method, self.groups, self.options.draws, self.options.starts, stored)
-        return self.sampling.state.stored()
+        self.sampler = PosteriorSampler(
+            self.model, self.method, self.groups, self.options.draws, self.options.starts, stored
+        )
+        return self.sampler.state.stored()
 
     def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
         def draw() -> tuple[State, dict[str, Any], Point]:
-            self.sampling.state = self.sampling.state.restored(state)
-            figures = self.sampling.round(batch.seed)
-            return self.sampling.state.stored(), figures, get_point(self.model)
+            self.sampler.state = self.sampler.state.restored(state)
+            figures = self.sampler.round(batch.seed)
+            return self.sampler.state.stored(), figures, get_point(self.model)
 
         state, figures, point = self.workers.from_first(draw)
         set_point(self.model, point)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from app.common.errors import InputError
 from app.estimation.curvature import FLAT, Information
-from app.estimation.profile import QUANTILE, Obstacle, Profile, Station, Trace
+from app.estimation.profile import QUANTILE, Obstacle, Profile, ProfilePoint, ProfileTrace
 from app.model.base import Model
 from app.model.weights import Point, get_point, set_point
 
@@ -29,10 +29,10 @@ class Interval:
     state: State = "regular"
     error: float = 0.0  # the Monte Carlo error of its width, as a share
     weak: bool = False  # whether its width changes much with a small change in the estimate
-    higher: Station | None = None  # a point of its profile that fits clearly better than the estimate
+    higher: ProfilePoint | None = None  # a point of its profile that fits clearly better than the estimate
     dragged: bool = False  # whether another parameter's sampled profile takes this one far along with it
     obstacle: Obstacle | None = None  # what kept its profile from an end
-    trace: Trace | None = None
+    trace: ProfileTrace | None = None
 
 
 def shortfall(information: Information) -> float:
@@ -84,7 +84,7 @@ def find_intervals(
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
     # An intercept moves with the effects of its covariates, however well it is known.
     units = np.where([name in signed for name in names], np.linalg.norm(basis, axis=1), np.abs(np.diag(basis)))
-    plausible, reached, noisy = list[Station](), list[Point](), information.paths > 0
+    plausible, reached, noisy = list[ProfilePoint](), list[Point](), information.paths > 0
 
     def by_curvature(index: int) -> Interval:
         # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
@@ -99,7 +99,7 @@ def find_intervals(
         moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > fragile)
         return Interval(lower, upper, "regular", math.hypot(errors[index], moves), deviation > fragile)
 
-    def by_profile(index: int, otherwise: Interval, known: Sequence[Station] = ()) -> Interval:
+    def by_profile(index: int, otherwise: Interval, known: Sequence[ProfilePoint] = ()) -> Interval:
         if profile is None or not settled:
             return otherwise
         walked = profile(basis[index] / units[index])
@@ -117,7 +117,7 @@ def find_intervals(
             return replace(own, obstacle=max(walked.unfinished.values()))
         state = PROFILED[sum(at is None for at in points)]
         # Sampled heights may be off by more than their error says.
-        higher = walked.summit if walked.summit.sure_height > (UNSETTLED if noisy else 0.05) else None
+        higher = walked.highest if walked.highest.sure_height > (UNSETTLED if noisy else 0.05) else None
         error = walked.error() / 3  # as a share of three logs or logits, for the width may be infinite
         return replace(own, state=state, error=error, higher=higher)
 

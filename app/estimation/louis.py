@@ -5,13 +5,13 @@ Groups are independent, so the covariance is taken within each: the terms betwee
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
-from torch.nn.utils import parameters_to_vector
 
 from app.estimation.curvature import Information
 from app.inference.cost import effective_groups, thin, work
@@ -19,84 +19,75 @@ from app.inference.smc.method import SMC
 from app.inference.smc.sampler import SMC_COST, PathSampler
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.kernel import Move, step_kernel, sum_exits
-from app.model.paths import log_density, log_start_and_results
-from app.model.rates import lookup
+from app.model.paths import log_density
 from app.model.study import Group, count_nodes
-from app.model.weights import free_weights, moved
+from app.model.weights import get_point, gradient, moved
 
-GROUP_PATHS, FEWEST_PATHS, MOST_PATHS = 2048, 48, 1024  # the noise falls with paths times groups
-USUAL_WORK, MOST_WORK = 1.2e8, 1e9  # see `sampler`: several seconds, and about a minute, on one core
-SCORE_COST = 3
-WANTED_ERROR = 0.15  # of a standard error; above it, more paths are drawn
-FEWEST_GROUPS = 20  # that may stand in for all
-HESSIAN_WORK, BLOCK, NOISE_PARTS, NUDGE = 1e6, 2**19, 32, 1e-6
+
+@dataclass(frozen=True)
+class LouisSettings:
+    """Work is in the units of `cost.work`, and the effort scales it."""
+
+    group_paths: int = 2048  # the noise falls with paths times groups
+    fewest_paths: int = 48
+    most_paths: int = 1024
+    fewest_groups: int = 20  # that may stand in for all
+    path_cost: int = SMC_COST + 3  # with its score
+    usual_work: float = 1.2e8  # several seconds of one core
+    most_work: float = 1e9
+    hessian_work: float = 1e6
 
 
 def sampled_information(
-    model: Model,
-    method: SMC,
-    groups: list[Group],
-    step: float,
-    generator: Generator,
-    effort: float = 1.0,
-) -> Information | None:
-    """For the stepped model. None if the study is too large for `effort`, which scales all the work."""
-    cost = SMC_COST + SCORE_COST
-    kept = thin(groups, step, effort * MOST_WORK / (FEWEST_PATHS * cost))
-    if len(kept) < min(len(groups), FEWEST_GROUPS):
+    model: Model, method: SMC, groups: list[Group], step: float, generator: Generator, effort: float = 1.0,
+    settings: LouisSettings = LouisSettings(),
+) -> Information | None:  # fmt: skip
+    """For the stepped model. None if the study is too large for `effort`."""
+    fewest, per_work = settings.fewest_paths, effort / settings.path_cost
+    kept = thin(groups, step, per_work * settings.most_work / fewest)
+    if len(kept) < min(len(groups), settings.fewest_groups):
         return None
     size, share = work(kept, step), count_nodes(kept) / count_nodes(groups)
-    enough = effort * min(max(GROUP_PATHS / effective_groups(kept), FEWEST_PATHS), MOST_PATHS)
-    wanted = max(min(enough, effort * USUAL_WORK / (size * cost)), FEWEST_PATHS)
-    most = min(4 * enough, effort * MOST_WORK / (size * cost))
+    enough = effort * np.clip(settings.group_paths / effective_groups(kept), fewest, settings.most_paths)
+    wanted = max(min(enough, per_work * settings.usual_work / size), fewest)
+    most = min(4 * enough, per_work * settings.most_work / size)
     sampler = PathSampler(model, method, kept, step, chains=32 if wanted >= 512 else 16)
     batch = model.batch(kept, step, dtype=torch.float64)
-    paths = sampler.draw(generator)
     # This term varies little from path to path.
-    few = paths[..., : max(2, int(HESSIAN_WORK / size))]
-    complete = -_hessian(log_density(model, batch, few).sum(), model) / few.shape[2]
-    scores: list[Tensor] = []
+    few = sampler.draw(generator)[..., : max(2, int(settings.hessian_work / size))]
+    hessian = _jacobian(model, lambda: gradient(log_density(model, batch, few).mean(1).sum(), model))
+    scores: list[np.ndarray] = []
     while True:
         while len(scores) * sampler.chains < wanted:
             scores.append(path_scores(model, batch, sampler.draw(generator)))
-        found = _louis(complete, torch.stack(scores, dim=2).cpu().numpy(), sampler.log_likelihood)
+        found = _louis(-(hessian + hessian.T) / 2, np.stack(scores, axis=2), sampler.log_likelihood)
         wanted *= 2
         if wanted > most or _precise(found):
             return replace(found, matrix=found.matrix / share, noise=found.noise / share, share=share)
 
 
 @torch.no_grad()
-def path_scores(model: Model, batch: Batch, paths: Int[Tensor, "node time path"]) -> Float[Tensor, "group path weight"]:
-    """The gradient of `log_density` for each group and path, by differences in float64.
+def path_scores(
+    model: Model, batch: Batch, paths: Int[Tensor, "node time path"]
+) -> Float[np.ndarray, "group path weight"]:
+    """The gradient of `log_density`. Autograd would need a backward pass for each path."""
+    return _jacobian(model, lambda: log_density(model, batch, paths).cpu().numpy())
 
-    Autograd would need a backward pass for each path. Here every step counts as a stay, which is linear in the
-    rates, and the kernel is evaluated only at the few jumps.
-    """
-    count = sum(weight.numel() for weight in free_weights(model))
-    length = math.ceil(BLOCK / (paths.shape[0] * paths.shape[2]))
-    totals = torch.zeros(batch.graph.num_groups, paths.shape[2], count + 1, dtype=batch.dtype, device=batch.device)
-    for first in range(0, batch.num_steps, length):
-        steps = slice(first, min(first + length, batch.num_steps))
-        before, after, widths = paths[:, steps].long(), paths[:, first + 1 : steps.stop + 1], batch.widths[:, steps]
-        jumps = node, time, path = (paths[:, steps] != after).nonzero(as_tuple=True)
-        move = Move.between(before[jumps], after[jumps].long(), lookup(model.rates.targets, before[jumps]))
-        for index, shift in enumerate(NUDGE * np.eye(count + 1, count)):  # the last is the point itself
-            with moved(model, shift):
-                rates = model.rates.leaving(before, batch, steps)
-                kernel = step_kernel(rates[jumps], widths[node, time])
-                density = -(widths[:, None] @ sum_exits(rates))[:, 0]
-                density.index_put_((node, path), kernel.log_prob(move) - kernel.log_stay, accumulate=True)
-                totals[..., index] += batch.graph.pool(density)
-                if first == 0:  # the initial law and the results
-                    totals[..., index] += log_start_and_results(model, batch, paths)
-    return (totals[..., :-1] - totals[..., -1:]) / NUDGE
+
+def _jacobian(model: Model, read: Callable[[], np.ndarray], nudge: float = 1e-6) -> Float[np.ndarray, "... weight"]:
+    """Of what is `read` from a model in float64, by differences."""
+    here, slopes = read(), []
+    for shift in nudge * np.eye(len(get_point(model))):
+        with moved(model, shift):
+            slopes.append((read() - here) / nudge)
+    return np.stack(slopes, axis=-1)
 
 
 def _louis(
     complete: Float[np.ndarray, "weight weight"],
     scores: Float[np.ndarray, "group chain draw weight"],
     log_likelihood: float,
+    most_parts: int = 32,
 ) -> Information:
     """Only separate chains count as independent, so slow mixing shows as noise and does not shrink the covariance."""
     groups, chains, draws, _ = scores.shape
@@ -105,7 +96,7 @@ def _louis(
     spread = centred.swapaxes(2, 3) @ centred / draws + offsets[..., None] * offsets[..., None, :] / (chains - 1)
 
     def noise(deviations: np.ndarray) -> np.ndarray:
-        parts = [part.sum(0) for part in np.array_split(deviations, min(groups, NOISE_PARTS))]
+        parts = [part.sum(0) for part in np.array_split(deviations, min(groups, most_parts))]
         return np.concatenate(parts) / math.sqrt(chains * (chains - 1))
 
     matrix, score = complete - spread.mean(1).sum(0), scores.mean((1, 2)).sum(0)
@@ -113,24 +104,11 @@ def _louis(
     return Information(matrix, score, noise(deviations), noise(offsets), log_likelihood, chains * draws)
 
 
-def _precise(found: Information) -> bool:
+def _precise(found: Information, wanted_error: float = 0.15) -> bool:
+    """Whether every standard error is known to that share."""
     if not np.isfinite(found.matrix).all():
         return True  # more paths will not mend it
     curvatures = np.linalg.eigvalsh(found.matrix)
     if curvatures[0] <= 1e-14 * abs(curvatures[-1]):
         return False
-    return found.errors(np.linalg.inv(found.matrix), np.eye(len(curvatures))).max() < WANTED_ERROR
-
-
-def _hessian(total: Tensor, model: Model) -> Float[np.ndarray, "weight weight"]:
-    weights = free_weights(model)
-
-    def gradient(value: Tensor, again: bool) -> Tensor:
-        if not value.requires_grad:
-            return torch.zeros_like(parameters_to_vector(weights))
-        parts = torch.autograd.grad(value, weights, retain_graph=True, create_graph=again, materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts])
-
-    score = gradient(total, again=True)
-    hessian = torch.stack([gradient(entry, again=False) for entry in score]).detach()
-    return ((hessian + hessian.T) / 2).cpu().numpy()
+    return found.errors(np.linalg.inv(found.matrix), np.eye(len(curvatures))).max() < wanted_error

@@ -1,4 +1,4 @@
-"""Climbing to one peak, a round at a time: by L-BFGS on an exact objective, and by Newton steps on a noisy one."""
+"""Maximising from one start, a round at a time: by L-BFGS on an exact objective, and by Newton steps on a noisy one."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from app.common.errors import InputError
-from app.estimation.curvature import FLAT, Information, Precision, Stencil, probe, updated_inverse
+from app.estimation.curvature import FLAT, Information, Stencil, StencilPrecision, read_stencil, updated_inverse
 from app.estimation.objective import Objective
 from app.model.study import visit_gap
 from app.model.weights import Point
@@ -31,14 +31,14 @@ NEWTON = NewtonSettings()
 
 
 @dataclass
-class Climb:
-    """Where one climb stands."""
+class OptimizerRun:
+    """Where one run of the optimizer stands."""
 
     point: Point
     value: float = np.nan  # on an exact objective
     rounds: int = 0
-    ended: str = ""  # "peak"; "budget", if the work ran out first; or "near", for a rough climb that is close
-    probes: Stencil | None = None
+    ended: str = ""  # "peak"; "budget", if the work ran out first; or "near", for a rough run that is close
+    stencil: Stencil | None = None
     information: Information | None = None  # of the latest round, which took its step from there
     reach: float = NEWTON.reach
     setbacks: int = 0
@@ -46,47 +46,52 @@ class Climb:
     promised: float = np.nan  # the nats that the latest step was expected to gain
 
 
-def climb_from(objective: Objective, point: Point, most_work: float, effort: float) -> Climb:
+def optimize_from(objective: Objective, point: Point, most_work: float, effort: float) -> OptimizerRun:
     """All the rounds to the nearest peak."""
-    climb = Climb(point)
+    run = OptimizerRun(point)
     most_work += objective.work
-    while not climb.ended:
+    while not run.ended:
         if objective.noisy:
-            objective.approach(climb.point)
-            newton_round(objective, climb, most_work, effort, rough=False)
+            objective.approach(run.point)
+            newton_round(objective, run, most_work, effort, rough=False)
         else:
-            exact_round(objective, climb)
-    return climb
+            exact_round(objective, run)
+    return run
 
 
 def exact_round(
-    objective: Objective, climb: Climb, steps: int = 50, reach: float = 3.0, settled: float = 1e-6, level: float = 0.008
+    objective: Objective,
+    run: OptimizerRun,
+    steps: int = 50,
+    reach: float = 3.0,
+    settled: float = 1e-6,
+    level: float = 0.008,
 ) -> None:
     """So many `steps` of L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995). It ends once they gain under `settled` nats.
 
     No log rate moves further than `reach`, for a line search must not try rates that take hours.
     """
-    first = objective.at(climb.point)
+    first = objective.at(run.point)
     # Within bounds, the first step is the whole gradient. Unscaled, it can leap over the peak onto a plateau.
     scale = max(float(np.linalg.norm(first.score)), 1.0)
 
     def loss(point: Point) -> tuple[float, Point]:
         try:
-            reading = first if np.array_equal(point, climb.point) else objective.at(point)
+            reading = first if np.array_equal(point, run.point) else objective.at(point)
         except InputError:
             return (2 * abs(first.value) + 1) / scale, np.zeros_like(point)  # a trial step went too far: send it back
         return -reading.value / scale, -reading.score / scale
 
-    bounds = np.stack([climb.point - reach, climb.point + reach], axis=1)
+    bounds = np.stack([run.point - reach, run.point + reach], axis=1)
     stopping = {"maxiter": steps, "ftol": 1e-13, "gtol": 1e-4 / scale}
-    found = minimize(loss, climb.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
-    climb.point = found.x
-    climb.value = -float(found.fun) * scale
-    climb.promised = climb.value - first.value
-    climb.rounds += 1
+    found = minimize(loss, run.point, jac=True, method="L-BFGS-B", bounds=bounds, options=stopping)
+    run.point = found.x
+    run.value = -float(found.fun) * scale
+    run.promised = run.value - first.value
+    run.rounds += 1
     # A rate that runs off to infinity has about its slope left to gain, and each step costs more than the last.
-    levelled = np.abs(found.jac).sum() * scale < level and too_fast(objective, climb.point)
-    climb.ended = "peak" if climb.promised < settled or levelled else ""
+    levelled = np.abs(found.jac).sum() * scale < level and too_fast(objective, run.point)
+    run.ended = "peak" if run.promised < settled or levelled else ""
 
 
 def too_fast(objective: Objective, point: Point, jumps: float = 30) -> bool:
@@ -94,70 +99,72 @@ def too_fast(objective: Objective, point: Point, jumps: float = 30) -> bool:
     return objective.speed(point) * visit_gap(objective.groups) > jumps
 
 
-def newton_round(objective: Objective, climb: Climb, most_work: float, effort: float, rough: bool) -> None:
+def newton_round(objective: Objective, run: OptimizerRun, most_work: float, effort: float, rough: bool) -> None:
     """Read the score and its slopes, and step. The readings lengthen as the peak comes near, until they are precise."""
-    before = climb.information
-    if before is not None and climb.probes is not None and objective.large and climb.promised > NEWTON.far:
-        if _close_in(objective, climb, before) and not rough:
-            climb.probes = Precision(objective, effort, climb.probes, before.principal()).refined(0.0, climb.setbacks)
+    before = run.information
+    if before is not None and run.stencil is not None and objective.large and run.promised > NEWTON.far:
+        if _quasi_newton(objective, run, before) and not rough:
+            run.stencil = StencilPrecision(objective, effort, run.stencil, before.principal()).refined(
+                0.0, run.setbacks
+            )
         before = None
-    first = Stencil.first(len(climb.point), NEWTON.short_reading if objective.large else Precision.fewest_sweeps)
-    climb.information, used = probe(objective, climb.point, climb.probes or first)
-    found = climb.information.principal()
-    precision = Precision(objective, effort, used, found)
+    first = Stencil.first(len(run.point), NEWTON.short_reading if objective.large else StencilPrecision.fewest_sweeps)
+    run.information, used = read_stencil(objective, run.point, run.stencil or first)
+    found = run.information.principal()
+    precision = StencilPrecision(objective, effort, used, found)
     if before is not None:  # the mean of the slopes at both ends says what the last step really gained
-        gained = (before.score + climb.information.score) @ climb.last_step / 2
-        noise = sum(np.linalg.norm(each.score_noise @ climb.last_step) for each in (before, climb.information))
-        climb.setbacks += bool(gained < -noise - NEWTON.far)
-        climb.reach = min(climb.reach * (0.4 if gained < -noise else 1.5), NEWTON.reach)
+        gained = (before.score + run.information.score) @ run.last_step / 2
+        noise = sum(np.linalg.norm(each.score_noise @ run.last_step) for each in (before, run.information))
+        run.setbacks += bool(gained < -noise - NEWTON.far)
+        run.reach = min(run.reach * (0.4 if gained < -noise else 1.5), NEWTON.reach)
 
-    step, climb.promised = found.step(climb.reach)
+    step, run.promised = found.step(run.reach)
     flat = found.curvatures < FLAT
     level = flat & (np.abs(found.slopes) < NEWTON.level)
-    if level.any() and too_fast(objective, climb.point, NEWTON.many_jumps):
+    if level.any() and too_fast(objective, run.point, NEWTON.many_jumps):
         step[level] = 0.0
     distance = found.step(NEWTON.reach)[1]
     far = distance > NEWTON.far + 4 * found.loss
-    stencil = precision.refined(distance if far or rough else 0.0, climb.setbacks)
-    climb.last_step = found.axes @ step + stencil.bends @ step**2
-    climb.point = climb.point + climb.last_step
-    climb.rounds += 1
+    stencil = precision.refined(distance if far or rough else 0.0, run.setbacks)
+    run.last_step = found.axes @ step + stencil.bends @ step**2
+    run.point = run.point + run.last_step
+    run.rounds += 1
 
     # The curvature was read before this step, and can change by a tenth within a short one.
     short = np.abs(step) < np.maximum(NEWTON.short_step, 1.5 * np.sqrt(found.variances) / found.safe)
     near = not far and (short | flat).all() and (short.all() or distance < NEWTON.near + 2 * found.loss)
     affordable = (most_work - objective.work) / objective.sweep_work
     if near and precision.reached:
-        climb.ended = "peak"
+        run.ended = "peak"
     elif rough and distance < 0.3 + 2 * found.loss:
-        climb.ended = "near"
-    elif climb.rounds >= NEWTON.most_rounds or affordable < min(stencil.total_sweeps, used.total_sweeps):
-        climb.ended = "budget"
+        run.ended = "near"
+    elif run.rounds >= NEWTON.most_rounds or affordable < min(stencil.total_sweeps, used.total_sweeps):
+        run.ended = "budget"
     if affordable < stencil.total_sweeps:
         shrunk = np.maximum(stencil.sweeps * affordable / stencil.total_sweeps, used.sweeps.min())
         stencil = replace(stencil, sweeps=shrunk.astype(int))
-    climb.probes = stencil
+    run.stencil = stencil
 
 
-def _close_in(objective: Objective, climb: Climb, before: Information) -> bool:
+def _quasi_newton(objective: Objective, run: OptimizerRun, before: Information) -> bool:
     """Quasi-Newton steps, with one reading each where a round takes two for every weight. Says if it came near."""
-    score, step = before.score, climb.last_step
+    score, step = before.score, run.last_step
     inverse = before.principal().covariance(FLAT)
     for _ in range(NEWTON.most_secants):
-        reading = objective.at(climb.point, NEWTON.short_reading)
+        reading = objective.at(run.point, NEWTON.short_reading)
         if (score + reading.score) @ step < -2 * NEWTON.far:  # the step lost height
-            climb.last_step = step / 2
-            climb.point = climb.point - climb.last_step
-            climb.reach *= 0.4
-            climb.setbacks += 1
+            run.last_step = step / 2
+            run.point = run.point - run.last_step
+            run.reach *= 0.4
+            run.setbacks += 1
             return False
         noise = reading.noise
         inverse = updated_inverse(inverse, step, score - reading.score, noise)
         score = reading.score
         step = inverse @ score
         near = score @ step / 2 < NEWTON.far + 2 * np.trace(inverse @ noise)
-        step /= max(1.0, np.abs(step).max() / climb.reach)
-        climb.point = climb.point + step
+        step /= max(1.0, np.abs(step).max() / run.reach)
+        run.point = run.point + step
         if near:
             return True
     return False

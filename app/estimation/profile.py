@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.optimize import minimize
 
 from app.common.errors import InputError
-from app.estimation.curvature import FLAT, Principal, updated_inverse
+from app.estimation.curvature import FLAT, PrincipalAxes, updated_inverse
 from app.estimation.objective import Objective
 from app.model.study import visit_gap
 from app.model.weights import Point
@@ -30,7 +30,7 @@ class Blocked(Exception):
 
 
 @dataclass(frozen=True)
-class Station:
+class ProfilePoint:
     """One point of a profile."""
 
     distance: float  # from the estimate, in the parameter's own scale
@@ -46,7 +46,7 @@ class Station:
         return self.height - 3 * math.sqrt(self.variance)
 
 
-class Trace(NamedTuple):
+class ProfileTrace(NamedTuple):
     """A profile's path through the weights, by the signed root of the likelihood-ratio statistic."""
 
     row: Point
@@ -61,7 +61,7 @@ class Profile:
 
     objective: Objective
     estimate: Point
-    found: Principal
+    found: PrincipalAxes
     sweeps: int  # of a reading
     most_work: float
     row: Point
@@ -74,8 +74,8 @@ class Profile:
     # A level profile is not followed beyond both so many jumps between two visits, and so many times the estimate.
     fastest: tuple[float, float] = (100, 5)
     noisy_fastest: tuple[float, float] = (25, 4)
-    stations: dict[int, list[Station]] = field(default_factory=dict)  # by side, in order
-    others_seen: list[Station] = field(default_factory=list)  # around the ends, and by other profiles
+    stations: dict[int, list[ProfilePoint]] = field(default_factory=dict)  # by side, in order
+    others_seen: list[ProfilePoint] = field(default_factory=list)  # around the ends, and by other profiles
     unfinished: dict[int, Obstacle] = field(default_factory=dict)  # by side
 
     def __post_init__(self) -> None:
@@ -91,14 +91,14 @@ class Profile:
         self.sweeps = max(24, int(min(self.sweeps, affordable)))
         here = objective.at(self.estimate, self.sweeps)
         self.level = here.value
-        self.origin = Station(0.0, self.estimate, 0.0, here.score @ self.along, scores=here.scores)
+        self.origin = ProfilePoint(0.0, self.estimate, 0.0, here.score @ self.along, scores=here.scores)
         gap, speed = visit_gap(objective.groups), objective.speed(self.estimate)
         self.speed_limit, self.high_limit = (
             max(jumps / gap, factor * speed)
             for jumps, factor in (self.noisy_fastest if objective.noisy else self.fastest, self.fastest)
         )
 
-    def ends(self, known: Sequence[Station] = ()) -> list[Point | None]:
+    def ends(self, known: Sequence[ProfilePoint] = ()) -> list[Point | None]:
         """The weights at the lower and the upper end. None where the data set no limit, or none is known.
 
         Each side goes on from the furthest of `known`, the stations of other profiles: a refit alone could not bring
@@ -110,42 +110,42 @@ class Profile:
             self.others_seen += beyond
             self.stations[side] = [self.origin, *sorted(beyond, key=lambda each: abs(each.distance))[-1:]]
             try:
-                self._march(side)
+                self._walk(side)
             except Blocked as error:
                 self.unfinished[side] = error.args[0]
         return [self._crossing(side) for side in (-1, 1)]
 
     @property
-    def seen(self) -> list[Station]:
+    def seen(self) -> list[ProfilePoint]:
         """Every station, in no order."""
         return sum(self.stations.values(), self.others_seen)
 
     @property
-    def summit(self) -> Station:
+    def highest(self) -> ProfilePoint:
         """The highest station that was seen for sure."""
         return max(self.seen, key=lambda each: each.sure_height)
 
     @property
     def floor(self) -> float:
         """The height of the interval's ends."""
-        return self.summit.sure_height - DROP
+        return self.highest.sure_height - DROP
 
     def error(self) -> float:
         """The Monte Carlo error of the two ends together, in the parameter's own scale.
 
         A sampled height above the estimate's may be all error. Where the profile falls slowly, that moves an end far.
         """
-        total, hidden = 0.0, max(self.lag, self.summit.sure_height) * self.objective.noisy
+        total, hidden = 0.0, max(self.lag, self.highest.sure_height) * self.objective.noisy
         for *before, last in self.stations.values():
             if before and -math.inf < last.height <= self.floor:
                 slope = (before[-1].height - last.height) / (last.distance - before[-1].distance)
                 total += (last.variance + hidden**2) / slope**2
         return math.sqrt(total)
 
-    def trace(self, ends: Sequence[Point | None]) -> Trace:
+    def trace(self, ends: Sequence[Point | None]) -> ProfileTrace:
         """Through the `ends`, and through each station that is higher than all those further out."""
-        top = self.summit.sure_height
-        stations = self.seen + [Station(self._distance(at), at, self.floor) for at in ends if at is not None]
+        top = self.highest.sure_height
+        stations = self.seen + [ProfilePoint(self._distance(at), at, self.floor) for at in ends if at is not None]
         points, onward = {0.0: self.estimate}, []
         for side, end in zip((-1, 1), ends, strict=True):
             highest = -math.inf
@@ -155,24 +155,24 @@ class Profile:
                     points[side * math.sqrt(2 * max(top - highest, 1e-12))] = each.point
             onward.append(side * self._direction(self.stations[side]) * (end is None))
         roots = sorted(points)
-        return Trace(self.row, np.array(roots), np.array([points[root] for root in roots]), np.array(onward))
+        return ProfileTrace(self.row, np.array(roots), np.array([points[root] for root in roots]), np.array(onward))
 
     def _distance(self, point: Point) -> float:
         return float((point - self.estimate) @ self.row)
 
-    def _direction(self, stations: list[Station]) -> Point:
+    def _direction(self, stations: list[ProfilePoint]) -> Point:
         """How the weights moved in the last step, for each unit of distance."""
         *before, last = stations
         return (last.point - before[-1].point) / (last.distance - before[-1].distance) if before else self.along
 
-    def _march(self, side: int, furthest: float = 30.0) -> None:
+    def _walk(self, side: int, furthest: float = 30.0) -> None:
         """Until the profile has fallen far enough, or has levelled off."""
         stations, noisy, level_since = self.stations[side], self.objective.noisy, 0.0
         self.inverse = np.eye(self.others.shape[1])  # of the others' curvature, which changes along the way
         while (last := stations[-1]).height > self.floor and abs(last.distance) < furthest:
             # A slope can grow e-fold with each unit, so it sets how far is safe.
             step = np.clip(math.log(0.5 / max(abs(last.slope), 1e-9)), 0.6, self.longest_step / (1 + noisy))
-            while (station := self._station(stations, last.distance + side * step)) is None:
+            while (station := self._next_point(stations, last.distance + side * step)) is None:
                 if step <= self.shortest_step:
                     return
                 step /= 2
@@ -204,7 +204,7 @@ class Profile:
             inside, outside = (between, outside) if between.height > floor else (inside, between)
         return between.point
 
-    def _station(self, before: list[Station], distance: float) -> Station | None:
+    def _next_point(self, before: list[ProfilePoint], distance: float) -> ProfilePoint | None:
         """The next one. None where the profile is about level, and the rates are too fast to follow."""
         speed, last, along = self.objective.speed, before[-1], self._direction(before)
         step = distance - last.distance
@@ -225,9 +225,9 @@ class Profile:
             refitted = self._roughly_refit(point, falls)
             return None if refitted is None else self._integrated(last, refitted, along)
         except InputError:
-            return Station(distance, point, -math.inf)
+            return ProfilePoint(distance, point, -math.inf)
 
-    def _integrated(self, last: Station, point: Point, along: Point) -> Station:
+    def _integrated(self, last: ProfilePoint, point: Point, along: Point) -> ProfilePoint:
         """The height is the score's integral along the straight way from `last`, by Simpson's rule.
 
         That holds however the ridge bends, and however rough the refits were.
@@ -244,7 +244,7 @@ class Profile:
         if _error(rises) > self.lost and rises.max() > -DROP:
             raise Blocked("noise")
         height, variance = last.height + rises.mean(), last.variance + _error(rises) ** 2
-        return Station(self._distance(point), point, height, scores.mean(0) @ along, variance, scores)
+        return ProfilePoint(self._distance(point), point, height, scores.mean(0) @ along, variance, scores)
 
     def _affordable(self, sweeps: int, falls: bool = False) -> bool:
         return self.objective.work + sweeps * self.objective.sweep_work <= (1 + 3 * falls) * self.most_work
@@ -272,7 +272,7 @@ class Profile:
                 break
         return point
 
-    def _refitted(self, point: Point, along: Point) -> Station:
+    def _refitted(self, point: Point, along: Point) -> ProfilePoint:
         """On an exact objective, by L-BFGS-B within a box. The box moves on while a fall may be the refit's fault."""
         others, height = self.others, -math.inf
 
@@ -289,9 +289,9 @@ class Profile:
                 here, before = self.objective.at(point), height
                 height = here.value - self.level
                 if height > self.floor or height < before + self.step_noise:
-                    return Station(self._distance(point), point, height, here.score @ along)
+                    return ProfilePoint(self._distance(point), point, height, here.score @ along)
         except InputError:
-            return Station(self._distance(point), point, -math.inf)
+            return ProfilePoint(self._distance(point), point, -math.inf)
 
 
 def _error(by_chain: Float[np.ndarray, " chain"]) -> float:

@@ -1,7 +1,5 @@
 """Exact where that is cheap, and sampled elsewhere."""
 
-import math
-
 import torch
 from torch import Generator
 
@@ -17,9 +15,6 @@ from app.model.base import Model
 from app.model.counters import ExtendedStates
 from app.model.study import Group
 
-CHEAP_JOINT_STATES = 256  # up to here a group is solved sooner than it is sampled, however many there are
-SPARE_WORK = 3e6  # for larger ones together, in joint states times moves times visits
-
 
 class Auto(Method):
     """Solves each connected group exactly where that is cheap, and samples the others.
@@ -28,19 +23,22 @@ class Auto(Method):
         sampler: For the groups that are too large. Default: ``SMC(Guide())``.
     """
 
+    cheap_joint_states = 256  # up to here a group is solved sooner than it is sampled, however many there are
+    spare_work = 3e6  # for larger ones together, in joint states times moves times visits
+
     def __init__(self, sampler: SMC | None = None) -> None:
         sampler = sampler or SMC(Guide())
         super().__init__(sampler.batch_nodes)
         self.exact, self.sampler, self.effort = Exact(self.batch_nodes), sampler, sampler.effort
 
-    @staticmethod
-    def split(model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
+    @classmethod
+    def divide(cls, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         """The groups to solve, and those to sample. It does not depend on the parameters."""
-        states, spare, largest = ExtendedStates(model.rates, groups).size, SPARE_WORK, 1
+        states, spare, largest = ExtendedStates(model.rates, groups).size, cls.spare_work, 1
         for size in sorted({len(group.nodes) for group in groups}):
-            if size * math.log(states) > math.log(MAX_JOINT_STATES) + 1e-9:
+            if states**size > MAX_JOINT_STATES:
                 break
-            if states**size > CHEAP_JOINT_STATES:
+            if states**size > cls.cheap_joint_states:
                 visits = sum(1 + count_knots(group) for group in groups if len(group.nodes) == size)
                 if (spare := spare - states**size * size * model.rates.num_exits * visits) < 0:
                     break
@@ -49,14 +47,14 @@ class Auto(Method):
         return [group for group in groups if group in solved], [group for group in groups if group not in solved]
 
     def check(self, model: Model, groups: list[Group]) -> None:
-        for method, own in zip((self.exact, self.sampler), self.split(model, groups), strict=True):
+        for method, own in zip((self.exact, self.sampler), self.divide(model, groups), strict=True):
             if own:
                 method.check(model, own)
 
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
     ) -> Posterior:
-        parts = zip((self.exact, self.sampler), self.split(model, groups), strict=True)
+        parts = zip((self.exact, self.sampler), self.divide(model, groups), strict=True)
         found = {
             each.group: each for method, own in parts if own for each in method.solve(model, own, generator, workers)
         }
@@ -65,31 +63,13 @@ class Auto(Method):
     def quick(self) -> "Auto":
         return Auto(self.sampler.quick())
 
-    def with_effort(self, share: float) -> "Auto":
-        return Auto(self.sampler.with_effort(share))
-
-    def likelihood_error(
-        self,
-        model: Model,
-        posterior: Posterior,
-        generator: Generator,
-        effort: float = 1.0,
-        workers: Workers | None = None,
-    ) -> float | None:
-        chosen = set(self.split(model, [each.group for each in posterior])[1])
-        sampled = Posterior((each for each in posterior if each.group in chosen), model.states)
-        return self.sampler.likelihood_error(model, sampled, generator, effort, workers) if sampled else 0.0
-
     def is_continuous(self, model: Model) -> bool:
         return True
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
-        exact, sampled = self.split(model, batch.groups)
+        exact, sampled = self.divide(model, batch.groups)
         parts = [self.exact.wake_loss(model, batch._replace(groups=exact))] if exact else []
         if sampled:
             step = min(batch.step, self.sampler.step(model, sampled))
             parts.append(self.sampler.wake_loss(model, batch._replace(groups=sampled, step=step)))
         return WakeLoss(lambda: torch.stack([part.loss() for part in parts]).sum())
-
-    def divide(self, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
-        return self.split(model, groups)

@@ -6,25 +6,22 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from app.common.errors import InputError
-from app.kernels import WIDTH, Targets
+from app.inference.gibbs.kernels.arrays import NEIGHBOUR
+from app.kernels import Targets
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 
 LEAST_TWIST = 1e-30  # a twist of 0 would bias the likelihood wherever the mean field errs
 LEAST_MARGINAL = 1e-9  # keeps a contact jump possible while the neighbours' marginals are still wrong
-THREADED_SIZE = 2**14  # nodes times particles; below this, waking a thread costs more than it saves
 
 
 class GuideSettings(NamedTuple):
     """How the guide's fixed point is found. Only the kernel is bold, and has slack."""
 
-    iterations: int = 30  # at most
+    iterations: int  # at most
     fewest_iterations: int = 5  # in which the feedback takes effect
     first_marginal: float = 0.001  # of a contact state
-    damping: float = (
-        0.5  # the share of its new value that feedback takes; undamped, it oscillates where results are few
-    )
+    damping: float = 0.5  # the share of its new value that feedback takes; undamped, it can oscillate
     bold: float = 0.9  # the share that it takes at first,
     shrinking: float = 0.9  # for as long as each change is under this share of the one before
     settled: float = 0.01  # it is done when no marginal moves by more than this
@@ -32,14 +29,11 @@ class GuideSettings(NamedTuple):
     calm: float = 0.4  # and the mean node by under so many times
 
 
-LINK = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
-
-
-class Links(NamedTuple):
+class NodeLinks(NamedTuple):
     """Node i's links are at ``first[i]:first[i + 1]``. Each holds during the steps ``start:stop``."""
 
     first: np.ndarray
-    each: np.ndarray  # link: a LINK
+    each: np.ndarray  # link: a NEIGHBOUR
     weight: np.ndarray  # link channel
 
 
@@ -60,33 +54,19 @@ def array(tensor: Tensor, dtype: type = np.float32) -> np.ndarray:
     return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=dtype)
 
 
-def in_blocks(values: np.ndarray) -> np.ndarray:
-    """The last axis as two, block and lane. Spare lanes hold 0."""
-    *others, count = values.shape
-    if count % WIDTH:
-        padded = np.zeros((*others, count + -count % WIDTH), values.dtype)
-        padded[..., :count] = values
-        values = padded
-    return np.ascontiguousarray(values).reshape(*others, -(-count // WIDTH), WIDTH)
-
-
-def new_seeds(count: int, generator: Generator) -> np.ndarray:
-    return array(torch.randint(2**62, (count,), generator=generator, device=generator.device), np.uint64)
+def new_seed(generator: Generator) -> int:
+    """For NumPy's generators."""
+    return int(torch.randint(2**62, (1,), generator=generator, device=generator.device))
 
 
 def as_targets(targets: Tensor) -> Targets:
     return tuple(map(tuple, targets.tolist()))
 
 
-def contacts_of(rates: ContactRates, batch: Batch, dtype: type = np.float32) -> Contacts:
-    table, state_of = array(rates.table(batch), dtype), np.array(rates.contact_states, np.int64)
-    if not rates.has_kernels(batch):
-        raise InputError(
-            "A layer is too large for sweeps or gradient steps on a time grid. Use inference.method=auto with the "
-            "default inference and training keys, or raise data.largest_paired."
-        )
+def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
+    table, state_of = array(rates.table(batch)), np.array(rates.contact_states, np.int64)
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
-    widths = array(batch.group_widths, dtype)
+    widths = array(batch.group_widths)
     return Contacts(table, rates.epochs(batch), state_of, first_steps(batch), first_node, widths, grid_lengths(widths))
 
 
@@ -101,7 +81,7 @@ def grid_lengths(widths: np.ndarray) -> np.ndarray:
     return widths.shape[1] - (np.cumsum(widths[:, ::-1], axis=1) == 0).sum(1)
 
 
-def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
+def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> NodeLinks:
     """The links out of each node, or into it."""
     links = batch.links
     if links is None:
@@ -113,8 +93,8 @@ def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> Links:
         own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]
         first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
         weight = array(rates.link_weights(batch).T)[order]
-    each = np.empty(len(other), LINK)
+    each = np.empty(len(other), NEIGHBOUR)
     each["other"], each["start"], each["stop"] = other, 0, batch.num_steps
     if links is not None and links.steps is not None:
         each["start"], each["stop"] = array(links.steps, np.int32)[:, order]
-    return Links(first, each, weight)
+    return NodeLinks(first, each, weight)

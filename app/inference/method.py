@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
@@ -88,17 +87,6 @@ class Method(nn.Module):
     def reports_filtering(self, model: Model) -> bool:
         return False
 
-    def likelihood_error(
-        self,
-        model: Model,
-        posterior: Posterior,
-        generator: Generator,
-        effort: float = 1.0,
-        workers: Workers | None = None,
-    ) -> float | None:
-        """The standard deviation of the log-likelihood over seeds. None if the study is too large for `effort`."""
-        return 0.0
-
     def sweeps(self, model: Model) -> int:
         return 0
 
@@ -109,12 +97,6 @@ class Method(nn.Module):
     def quick(self) -> "Method":
         """A method with the same networks, for marginals that need not be precise."""
         return self
-
-    def with_effort(self, share: float) -> Self:
-        """A method with the same networks, and this share of the effort."""
-        other = copy(self)
-        other.effort = share * self.effort
-        return other
 
     def is_continuous(self, model: Model) -> bool:
         """Whether its posterior and its likelihood are those in continuous time, with no bias from a time step."""

@@ -133,10 +133,6 @@ class ContactRates(Rates):
             rates = rates * self._acting(batch)
         return rates.expand(len(self.strata(batch).example), int(self.epochs(batch)[-1]) + 1, -1)
 
-    def has_kernels(self, batch: Batch) -> bool:
-        """Whether those on the time grid can serve the batch. They know no pools."""
-        return batch.links is None or not batch.links.pools
-
     def strata(self, batch: Batch) -> Strata:
         return _stratify(batch, tuple(self.covariates), self.changes)
 

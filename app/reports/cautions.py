@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.estimation.intervals import UNSETTLED, Interval
-from app.estimation.newton import SearchState
+from app.estimation.newton import MaximumLikelihoodState
 from app.inference.posterior import GroupPosterior, Posterior
 
 SHORT = 0.3  # nats from the peak
@@ -71,16 +71,16 @@ def about_weak(intervals: dict[str, Interval]) -> list[str]:
     ]
 
 
-def about_search(search: SearchState, shortfall: float) -> list[str]:
+def about_search(search: MaximumLikelihoodState, shortfall: float) -> list[str]:
     """For one that was cut short, or ran out of work."""
-    climb = search.climb
+    run = search.run
     if not search.settled:
         if shortfall <= SHORT / 10:
             return []
         return [f"{_unsettled(shortfall)} Raise training.rounds or leave it out; resume=true goes on from here."]
-    if climb.ended != "budget" or climb.information is None:
+    if run.ended != "budget" or run.information is None:
         return []
-    missed = climb.promised + climb.information.principal().loss
+    missed = run.promised + run.information.principal().loss
     if missed <= SHORT:
         return []
     return [
@@ -89,7 +89,7 @@ def about_search(search: SearchState, shortfall: float) -> list[str]:
     ]
 
 
-def about_peaks(search: SearchState) -> list[str]:
+def about_peaks(search: MaximumLikelihoodState) -> list[str]:
     """A note, for the highest was taken."""
     lower = [search.gained - height for height in search.heights if 1 < search.gained - height < np.inf]
     if search.gained > 0:

@@ -22,7 +22,7 @@ from app.config.schema import Config
 from app.inference.cost import thin, work
 from app.inference.exact.histories import ExactHistories
 from app.inference.gibbs.chains import CHAINS
-from app.inference.kernel_inputs import new_seeds
+from app.inference.kernel_inputs import new_seed
 from app.inference.posterior import Posterior
 from app.inference.smc.predictive import predict_results
 from app.inference.smc.sampler import SMC_COST, PathSampler
@@ -97,7 +97,7 @@ class Answers:
         if count <= 0:
             return
         if self.continuous:
-            table = sampled_events(self.model, self.node_index, self.parameters, _seed(generator), count)
+            table = sampled_events(self.model, self.node_index, self.parameters, new_seed(generator), count)
         else:
             table = event_table(self._stepped(self.groups, count, generator), self.declaration)
         write_csv(table, self.folder / "events.csv", self.clock.origin)
@@ -138,7 +138,7 @@ class Answers:
     def scenarios(self, generator: Generator) -> None:
         """Write ``scenarios.csv``."""
         assert self.what_if is not None
-        seed, wanted = _seed(generator), self.config.what_if.samples
+        seed, wanted = new_seed(generator), self.config.what_if.samples
         sampler = HistorySampler(self.model, self.node_index, seed)
         affordable = sampler.affordable(self.effort * self.budget.scenarios, self.parameters)
         if (count := min(wanted, max(affordable, FEWEST_FOR_INTERVALS))) < wanted:
@@ -173,7 +173,7 @@ class Answers:
         if (most := self._affordable(groups, self.budget.bands)) < self.budget.fewest_histories:
             return None
         if self.continuous:
-            given = self.model, NodeIndex(groups), self.parameters, _seed(generator), self.effort
+            given = self.model, NodeIndex(groups), self.parameters, new_seed(generator), self.effort
             return summarise_posterior(*given, min(most, KEPT)).bands
         count = np.clip(self._affordable(groups, self.budget.usual_bands), self.budget.fewest_histories, KEPT)
         return self._stepped(groups, int(count), generator)
@@ -198,7 +198,7 @@ class Answers:
     def _check_records(self, generator: Generator) -> None:
         if self._summaries is None:
             return self.notes.append("Neither the recorded jumps nor the results are set against expectations.")
-        stays, rng = self._summaries.kept, np.random.default_rng(_seed(generator))
+        stays, rng = self._summaries.kept, np.random.default_rng(new_seed(generator))
         found = list(recorded_jumps(Hazards(self.model, stays.node_index, rng), stays, self.declaration))
         section, warnings = recorded_section(found, self.declaration, self.clock, is_tested(self.groups))
         self.findings.sections.append(section)
@@ -246,7 +246,3 @@ class Answers:
         if data.kind != "panel" or data.truth is not None or data.end is None:
             return None
         return last if (last := last_seen(self.groups)) < self.groups[0].end else None
-
-
-def _seed(generator: Generator) -> int:
-    return int(new_seeds(1, generator)[0])

@@ -11,7 +11,8 @@ from app.answers.parameter_draws import ParameterDraws
 from app.common.errors import InputError
 from app.common.seeding import ASSESSMENT, make_generator
 from app.estimation.intervals import shortfall
-from app.estimation.newton import SearchState
+from app.estimation.newton import MaximumLikelihoodState
+from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
@@ -31,7 +32,7 @@ class Assessment(Answers):
 
     method: Method
     fitted: list[str]  # the names of the weights that were fitted; empty for `infer`
-    search: SearchState | None
+    search: MaximumLikelihoodState | None
     workers: Workers
     metrics: dict[str, float] = field(default_factory=lambda: {"assessment_seconds": 0.0})
     shortfall: float = math.nan  # nats below the peak, where that is known
@@ -94,7 +95,7 @@ class Assessment(Answers):
     def _likelihood_error(self, generator: Generator) -> None:
         if self.method.approximates(self.model, self.groups):
             return  # its error is unknown, as a warning says
-        error = self.method.likelihood_error(self.model, self.posteriors, generator, self.effort, self.workers)
+        error = likelihood_error(self.model, self.method, self.posteriors, generator, self.effort, self.workers)
         if error is None:
             return self.notes.append(f"The study is too large to repeat for the likelihood's error. {LARGER}")
         self.metrics["log_likelihood_se"] = error

@@ -46,5 +46,5 @@ def _step_seconds(plan: Plan, method: GridMethod) -> float:
     nodes = min(count_nodes(study.train), NODES["wake"]) if len(module.schedule) else count_nodes(study.test)
     nodes = max(nodes, *(len(group.nodes) for group in study.groups))
     in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))
-    per_node = method.footprint(module.model).particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS)
+    per_node = method.particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS)
     return nodes * (per_node + in_twist * WEIGHT_SECONDS) / min(torch.get_num_threads(), MOST_THREADS)

@@ -14,8 +14,8 @@ from app.estimation.mcmc.draws import Draws, diagnose, draws_of
 from app.estimation.mcmc.mixture import averaged
 from app.estimation.mcmc.priors import Priors
 from app.estimation.mcmc.state import DrawState, holds_draws
-from app.estimation.newton import SearchState
-from app.inference.kernel_inputs import new_seeds
+from app.estimation.newton import MaximumLikelihoodState
+from app.inference.kernel_inputs import new_seed
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.model.base import Model
@@ -44,7 +44,7 @@ class RunDraws:
         if not (state := DrawState.restored(stored)).values.size:
             raise InputError("training.rounds: the run ended before its first draw. Raise it, or leave it out.")
         priors = Priors.of(model, state.intervals)
-        peaks = about_peaks(SearchState.restored(state.search)) if state.search else []
+        peaks = about_peaks(MaximumLikelihoodState.restored(state.search)) if state.search else []
         return cls(cast(DeclaredModel, model), state, draws_of(state, priors), priors, notes=peaks)
 
     @classmethod
@@ -73,7 +73,7 @@ class RunDraws:
             "The marginals and the histories carry the parameters' uncertainty"
             f"{'' if self.priors else ', from the draws in the checkpoint'}. The log-likelihood is that at the medians."
         )
-        seed = int(new_seeds(1, generator)[0])
+        seed = new_seed(generator)
         return averaged(self.model, method, posterior, values.reshape(-1, values.shape[2]), memory, seed)
 
     def findings(self) -> ReportContent:

@@ -16,7 +16,7 @@ from app.config.load import config_from_dict
 from app.config.schema import Config
 from app.estimation.mcmc.priors import Priors
 from app.estimation.mcmc.target import divide
-from app.estimation.newton import SearchState
+from app.estimation.newton import MaximumLikelihoodState
 from app.inference.method import Method
 from app.inference.sharing import Workers
 from app.model.base import Model
@@ -139,7 +139,7 @@ class GraphProblem(Problem):
         parameters = ParameterDraws.restored(free.values(), self.inherited_draws, held)
         parameters = ParameterDraws(free.values(), drawn.pooled) if drawn else parameters
         findings = drawn.findings() if drawn else ReportContent()
-        search = SearchState.restored(self.estimator_state) if "climb" in self.estimator_state else None
+        search = MaximumLikelihoodState.restored(self.estimator_state) if "origin" in self.estimator_state else None
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(
             self.config, self.declaration, study, free, parameters, self.what_if, folder, findings,

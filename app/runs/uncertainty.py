@@ -10,11 +10,11 @@ from app.config.schema import Config
 from app.estimation.curvature import Information, measure
 from app.estimation.intervals import Interval, find_intervals
 from app.estimation.louis import sampled_information
-from app.estimation.newton import SearchState
+from app.estimation.newton import MaximumLikelihoodState
 from app.estimation.objective import Objective
-from app.estimation.optimizers import climb_from
+from app.estimation.optimizers import optimize_from
 from app.estimation.profile import Profile
-from app.inference.kernel_inputs import new_seeds
+from app.inference.kernel_inputs import new_seed
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.study import Group
@@ -35,10 +35,10 @@ def assess_fit(
     model: Model,
     method: Method,
     groups: list[Group],
-    search: SearchState | None,
+    search: MaximumLikelihoodState | None,
     generator: Generator,
     most_work: float = 1.5e10,
-    most_climbs: int = 5,
+    most_runs: int = 5,
 ) -> Uncertainty | None:
     """Whatever method made the estimate, it is held to the likelihood in continuous time, where the model has one.
 
@@ -51,16 +51,14 @@ def assess_fit(
         found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return None if found is None else Uncertainty(found, find_intervals(model, found), None)
     objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
-    objective.reseed(int(new_seeds(1, generator)[0]), *((search.paths, search.gap) if search else ()))
-    climb = search.climb if search and search.settled else None
+    objective.reseed(new_seed(generator), *((search.paths, search.gap) if search else ()))
+    run = search.run if search and search.settled else None
     try:
         while True:
-            if climb is not None and climb.information is not None:
-                found, stencil = climb.information, climb.probes
+            if run is not None and run.information is not None:
+                found, stencil = run.information, run.stencil
                 if objective.noisy:  # the last step was taken after this reading
-                    found = replace(
-                        found, score=(found.score - found.matrix @ climb.last_step) * (climb.ended != "peak")
-                    )
+                    found = replace(found, score=(found.score - found.matrix @ run.last_step) * (run.ended != "peak"))
             else:
                 objective.approach(estimate)
                 if objective.noisy and 150 * objective.sweep_work > work:
@@ -71,11 +69,11 @@ def assess_fit(
             set_point(model, estimate)
             intervals = find_intervals(model, found, profile)
             higher = [each.higher for each in intervals.values() if each.higher]
-            if not (higher and search and climb and most_climbs):
+            if not (higher and search and run and most_runs):
                 return Uncertainty(found, intervals, objective)
-            summit = max(higher, key=lambda each: each.sure_height)
-            climb = search.climb = search.best = climb_from(objective, summit.point, search.budget, method.effort)
-            estimate = climb.point
-            most_climbs -= 1
+            highest = max(higher, key=lambda each: each.sure_height)
+            run = search.run = search.best = optimize_from(objective, highest.point, search.budget, method.effort)
+            estimate = run.point
+            most_runs -= 1
     finally:
         set_point(model, estimate)

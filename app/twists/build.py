@@ -94,7 +94,7 @@ def build_method(
 ) -> Method:
     """For a study on a graph."""
     in_continuous_time = model.contact_rates and options.sweeps != 0
-    if options.method == "auto" and not in_continuous_time and Auto.split(model, groups)[1]:
+    if options.method == "auto" and not in_continuous_time and Auto.divide(model, groups)[1]:
         options = replace(options, method="guided")  # the intervals on a time grid take all groups alike
     return method_for(
         options,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from jaxtyping import Float
 from torch import Tensor
@@ -92,9 +93,7 @@ class GraphTwist(LearnedTwist):
         shape: DataShape,
         own: MakeNetwork | None = None,
     ) -> None:
-        def encoder(role: str) -> Encoder:
-            return GraphEncoder(shape, sizes, guide is not None, role, own)
-
+        encoder = partial(GraphEncoder, shape, sizes, guide is not None, own=own)
         super().__init__(recipe, guide, sizes, model.rates, encoder, shape.strength)
         self.recipe, self.sizes = recipe, sizes if own is None else None  # what a config can build again
 

@@ -95,7 +95,7 @@ class PooledTable(nn.Module):
         change = self._split(_rows(table, lookup(self.targets, states)) - rows)
         pooled = self._split(graph.pool(rows)).hidden
         scores = self._phi(graph.to_nodes(pooled) + change.hidden) - graph.to_nodes(self._phi(pooled))
-        root = context.keep("root of size", lambda: graph.to_nodes(graph.sizes.sqrt())[:, None, None, None])
+        root = graph.to_nodes(graph.sizes.sqrt())[:, None, None, None]
         scores = sum(change.linear.unbind(-1), scores * root)
         if self.pair_rank:
             pairs = change.receiving * graph.incoming(own.sending)

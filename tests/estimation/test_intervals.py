@@ -10,15 +10,14 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, logit
 
 from app.config.inference import InferenceOptions
-from app.estimation import louis as information
 from app.estimation.curvature import Information, exact_information, measure
 from app.estimation.intervals import find_intervals, shortfall
-from app.estimation.louis import path_scores, sampled_information
+from app.estimation.louis import LouisSettings, path_scores, sampled_information
 from app.estimation.objective import Objective
-from app.estimation.profile import Profile, Station
+from app.estimation.profile import Profile, ProfilePoint
 from app.inference.cost import work
 from app.inference.exact.solver import exact_log_likelihood
-from app.inference.smc.likelihood_error import likelihood_error
+from app.inference.likelihood_error import likelihood_error
 from app.inference.smc.predictive import predict_results
 from app.inference.smc.sampler import PathSampler
 from app.model.batch import make_batch
@@ -150,13 +149,13 @@ def binomial_profile():
 
 def test_a_height_within_its_noise_is_no_higher_peak():
     profile = binomial_profile()
-    profile.stations = {1: [profile.origin, Station(1.0, profile.estimate + 1, 7.0, 0.0, variance=9.0)]}
-    assert profile.summit is profile.origin
+    profile.stations = {1: [profile.origin, ProfilePoint(1.0, profile.estimate + 1, 7.0, 0.0, variance=9.0)]}
+    assert profile.highest is profile.origin
 
 
 def test_a_far_higher_point_on_one_side_does_not_open_the_other():
     profile = binomial_profile()
-    lower, _ = profile.ends([Station(0.0, profile.estimate + 1, 7.0, 0.0)])
+    lower, _ = profile.ends([ProfilePoint(0.0, profile.estimate + 1, 7.0, 0.0)])
     assert lower == profile.estimate
 
 
@@ -188,14 +187,13 @@ def study():
     return model, [observe(model, design(nodes=2, visits=(0, 1, 2, 3, 4)), seed, 0.1) for seed in range(16)]
 
 
-def test_path_scores_are_the_gradients_of_the_density(study, monkeypatch):
-    monkeypatch.setattr(information, "BLOCK", 60)  # several blocks of steps
+def test_path_scores_are_the_gradients_of_the_density(study):
     model, groups = study[0], study[1][:3]
     paths = PathSampler(model, method_for(GUIDED), groups, 0.5, 2).draw(generator())
     batch = make_batch(groups, 0.5, 2, reports=False, dtype=torch.float64)
     densities = log_density(model, batch, paths).flatten()
     expected = torch.stack([torch.autograd.grad(each, model.named.raw, retain_graph=True)[0] for each in densities])
-    torch.testing.assert_close(path_scores(model, batch, paths).flatten(0, 1), expected, atol=1e-4, rtol=1e-4)
+    np.testing.assert_allclose(path_scores(model, batch, paths).reshape(expected.shape), expected, atol=1e-4, rtol=1e-4)
 
 
 def test_louis_identity_gives_the_curvature_of_the_stepped_likelihood(study):
@@ -231,14 +229,14 @@ def test_curvature_within_the_noise_gives_no_narrow_interval():
         assert "cannot identify" not in " ".join(about_intervals(found, 0.0, "output.effort"))
 
 
-def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study, monkeypatch):
+def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study):
     model, groups = study[0], study[1][:1] * 100
     whole = sampled_information(model, method_for(GUIDED), groups, 0.5, generator())
-    monkeypatch.setattr(information, "MOST_WORK", work(groups, 0.5) * 48 * 38 / 2)
-    half = sampled_information(model, method_for(GUIDED), groups, 0.5, generator(1))
+    poor = LouisSettings(most_work=work(groups, 0.5) * LouisSettings.fewest_paths * LouisSettings.path_cost / 2)
+    half = sampled_information(model, method_for(GUIDED), groups, 0.5, generator(1), settings=poor)
     assert whole.share == 1 and half.share == pytest.approx(0.5, abs=0.02)
     assert np.trace(half.matrix) == pytest.approx(np.trace(whole.matrix), rel=0.25)
-    assert sampled_information(model, method_for(GUIDED), [design(nodes=400)], 0.5, generator()) is None
+    assert sampled_information(model, method_for(GUIDED), [design(nodes=400)], 0.5, generator(), settings=poor) is None
 
 
 def test_the_likelihood_error_is_its_spread_over_seeds(study):

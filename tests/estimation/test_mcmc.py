@@ -15,11 +15,10 @@ from app import api
 from app.common.errors import InputError
 from app.estimation.mcmc.draws import Draws, draws_of
 from app.estimation.mcmc.moves import Independent, RandomWalk
-from app.estimation.mcmc.paths import ChainPaths
 from app.estimation.mcmc.priors import PriorDensity, Priors
-from app.estimation.mcmc.sampling import Sampling
+from app.estimation.mcmc.sampling import PosteriorSampler
 from app.estimation.mcmc.state import DrawState
-from app.estimation.mcmc.target import Position, Target, divide
+from app.estimation.mcmc.target import ChainPaths, Position, Target, divide
 from app.inference.exact.solver import ExactLikelihood
 from app.model.weights import get_point, gradient, set_point
 from tests.helpers import rich_study
@@ -136,10 +135,10 @@ def test_a_chain_neither_misses_a_plateau_nor_sticks_on_it():
 def test_sampled_chains_go_on_from_a_stored_state_bit_for_bit():
     model, study = rich()
     method, again = app.SMC(app.Guide()), deepcopy(model)
-    unbroken = Sampling(model, method, study.train)
+    unbroken = PosteriorSampler(model, method, study.train)
     unbroken.round(0)
     unbroken.state.due = 3
-    resumed = Sampling(again, method, study.train, stored=unbroken.state.stored())
+    resumed = PosteriorSampler(again, method, study.train, stored=unbroken.state.stored())
     for each in (unbroken, resumed):
         each.round(1)
     np.testing.assert_array_equal(unbroken.state.values, resumed.state.values)

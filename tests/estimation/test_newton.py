@@ -9,7 +9,7 @@ import app
 from app import api, infer, simulate
 from app.config.checkpoints import load_checkpoint
 from app.config.load import load_config
-from app.estimation import newton as search
+from app.estimation import newton
 from app.estimation.objective import Objective
 from app.inference.exact.solver import exact_log_likelihood
 from app.runs.folder import CHECKPOINT
@@ -118,8 +118,7 @@ def test_gradient_steps_that_stop_short_blame_the_fit_and_not_the_data(homes, tm
 
 
 def test_a_spent_budget_is_warned_of(homes, tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "MOST_WORK", 1)
-    monkeypatch.setattr(search, "MOST_SWEEPS", 1)
+    monkeypatch.setattr(newton, "MULTI_START", newton.MultiStartSettings(most_work=1, most_sweeps=1))
     run = api.fit(**homes, out=tmp_path, **GUIDED)
     assert any("used up its budget" in each for each in run.warnings)
 
@@ -168,7 +167,7 @@ def test_an_exact_fit_whose_rates_ran_off_climbs_from_other_starts(tmp_path):
     model = {"states": ["A", "B"], "initial": {"A": 0.5, "B": 0.5}, "transitions": FLIPS}
     model["parameters"] = {"up": 40, "down": 40}
     run = api.fit(observations=seen.set_axis(["node", "time", "state"], axis=1), model=model, out=tmp_path, **BARE)
-    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) >= search.AGREEING
+    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) >= newton.MULTI_START.agreeing
 
 
 class Seasonal(app.Rates):
@@ -259,13 +258,13 @@ def test_a_small_study_with_learned_labels_gets_every_start(tmp_path):
     values = {"up": 0.2, "down": 0.2, "pa": 0.05, "pb": 0.95}
     data = panel(tmp_path / "data", model, values, 30, np.arange(5))
     run = api.fit(**data, model=model | {"parameters": values, "fixed": ["up", "down"]}, out=tmp_path / "run", **BARE)
-    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) == search.EXACT_STARTS
+    assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) == newton.MULTI_START.exact_starts
 
 
 def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
     model = helpers.sirs()
     objective = Objective(model, [helpers.observe(model, helpers.design(2))], [])
-    found = search.Search(objective, 2, 1.0)
+    found = newton.MaximumLikelihood(objective, 2, 1.0)
     state = found.init()
     while state.best is None:
         state = found.step(state.stored(), 0)[0]
@@ -273,7 +272,7 @@ def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
     for _ in range(3):
         if not state.settled:
             state = found.step(state.stored(), 1)[0]
-    assert state.settled and np.isfinite(state.climb.value)
+    assert state.settled and np.isfinite(state.run.value)
 
 
 def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):
@@ -290,14 +289,14 @@ def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):
 
 
 def test_the_fitted_series_likelihood_counts_exact_and_sampled_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr("app.inference.auto.CHEAP_JOINT_STATES", 9)
-    monkeypatch.setattr("app.inference.auto.SPARE_WORK", 0)
+    monkeypatch.setattr(app.Auto, "cheap_joint_states", 9)
+    monkeypatch.setattr(app.Auto, "spare_work", 0)
     data = {"num_nodes": 7, "degree": 2.0, "train_series": 6, "test_series": 1}
     settings = {"data": data, "wandb": {"mode": "disabled"}, "output": {"samples": 0, "report": False, "effort": 0.1}}
     run = api.fit("sirs", inference={"method": "auto", "effort": 0.1}, out=tmp_path, **settings)
     values = [f"model.parameters.{name}={value:.17e}" for name, value in run.parameters["estimate"].items()]
     problem = build_problem(load_config(str(tmp_path / "config.yaml"), values))
     exact = exact_log_likelihood(problem.model, problem.study.train).sum().item()
-    assert all(app.Auto.split(problem.model, problem.study.train))
+    assert all(app.Auto.divide(problem.model, problem.study.train))
     error = run.metrics["train_log_likelihood_se"]
     assert 0 < error < 0.5 and run.metrics["train_log_likelihood"] == pytest.approx(exact, abs=helpers.SIGMAS * error)

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import app
 from app import api
 from app.common.errors import InputError
-from app.estimation.mcmc.paths import ChainPaths
+from app.estimation.mcmc.target import ChainPaths
 from app.inference.exact.chain import SOLVER
 from app.inference.exact.histories import ExactHistories
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood

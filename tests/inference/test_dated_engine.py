@@ -140,7 +140,7 @@ def test_a_complete_line_list_has_the_density_of_its_path(paired):
     onsets, model = np.append(0, 1 + np.arange(21) // 3), declare(**SIR)
     nodes = pd.DataFrame({"node": range(22), "onset": onsets, "removed": onsets + 2.0})
     study = read(model, nodes=nodes, largest_paired=paired, **LINE_LIST)
-    assert Auto.split(model, study.train)[0]
+    assert Auto.divide(model, study.train)[0]
     days = np.arange(9)[:, None]
     infectious = ((onsets <= days) & (days < onsets + 2)).sum(1)
     expected = np.log(0.1) + 21 * np.log(0.9) + 22 * (np.log(0.3) - 0.6)

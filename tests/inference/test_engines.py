@@ -13,8 +13,7 @@ import pytest
 
 import app
 from app.common.errors import InputError
-from app.estimation.mcmc.paths import ChainPaths
-from app.estimation.mcmc.target import divide
+from app.estimation.mcmc.target import ChainPaths, divide
 from app.inference.exact.histories import ExactHistories
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood, exact_posterior
 from app.inference.gibbs.chains import Chains

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
+from app.inference.smc.kernels.messages import into_lanes, into_rows
 from app.inference.smc.kernels.node import quick_log, stay_and_share
-from app.inference.smc.kernels.rows import into_lanes, into_rows
 from app.kernels.lanes import get, put
 from app.kernels.threads import beside
 from tests.helpers import rich_study

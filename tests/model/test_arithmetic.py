@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from app.common.errors import InputError
 from app.config.data import DataOptions
 from app.config.settings import config_with
-from app.estimation.newton import Search
+from app.estimation.newton import MaximumLikelihood
 from app.estimation.objective import Objective
 from app.inference.exact.solver import exact_log_likelihood
 from app.model.arithmetic import Expression, names_in, value_at
@@ -138,7 +138,7 @@ def study_of(model, column="state", labels="AB", **covariates):
 def fitted(declaration, groups):
     model = DeclaredModel(choose_starts(declaration, groups))
     precondition(model, groups)
-    search = Search(Objective(model, groups, []), starts=1, effort=1.0)
+    search = MaximumLikelihood(Objective(model, groups, []), starts=1, effort=1.0)
     while not search.state.settled:
         search.round(seed=0)
     return model.values()

@@ -15,8 +15,7 @@ from app.fire.grid import Grid
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
 from app.inference.smc.method import SMC
-from app.inference.smc.residual import reset_residual
-from app.inference.smc.sleep import Simulation
+from app.inference.smc.sleep import Simulation, reset_residual
 from app.inference.smc.twist import Twist
 from app.model.kernel import poisson_density
 from app.model.own_steps import draw_steps

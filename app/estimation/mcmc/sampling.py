@@ -6,6 +6,9 @@ double until the chains agree. Those draws are dropped, and the moves then stay 
 """
 
 import math
+from copy import deepcopy
+from dataclasses import dataclass
+from itertools import count
 from typing import Any, cast
 
 import numpy as np
@@ -13,43 +16,54 @@ import torch
 from jaxtyping import Float
 from scipy.linalg import eigh
 
-from app.common.errors import InputError
-from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, diagnose
+from app.common.errors import InputError, check_positive
+from app.common.seeding import TRAINING, stream_seed
+from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws, diagnose, draws_of
 from app.estimation.mcmc.moves import Independent, Langevin, RandomWalk
-from app.estimation.mcmc.priors import Priors
+from app.estimation.mcmc.priors import Priors, has_priors
 from app.estimation.mcmc.state import DrawState
 from app.estimation.mcmc.target import READING_WORK, Position, PosteriorObjective, Target, divide
-from app.estimation.newton import Search
+from app.estimation.newton import MaximumLikelihood
+from app.inference.auto import Auto
 from app.inference.gibbs.chains import CHAINS
 from app.inference.method import Method
 from app.model.base import Model
 from app.model.declared import DeclaredModel
-from app.model.study import Group
+from app.model.start import precondition
+from app.model.study import Group, StudyData
 from app.model.weights import Point, get_point, set_point
 
-DRAWS = 1000
-# For that many effective draws: the work after which the fewest will do, and the most work or steps, if more.
-USUAL_WORK, MOST_WORK, MOST_STEPS, ROUND_WORK = 5e10, 1.2e11, 1500, 1e9
-FIRST_WINDOW, FEWEST_WINDOWS, WARM_R_HAT, WARM_SHARE = 12, 3, 1.2, 1 / 4
-START_SPREAD, START_SWEEPS, MOST_SWEEPS = 0.5, 10, 4
-WANTED_ACCEPTANCE, GAIN, WIDEST_ANGLE = 0.6, 0.1, 0.85 * math.pi
-GOOD_ACCEPTANCE = 0.4  # of independent proposals, which then need no Langevin steps beside them
-WALK_SHARE = 0.25  # random-walk moves in a step, for each weak weight
-TRUST = 5  # a covariance counts as so many draws for each weight
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """Work is in the units of `Chains.work`. More `draws` allow more of it, in proportion."""
+
+    draws: int = 1000
+    usual_work: float = 5e10  # after which the fewest effective draws will do
+    most_work: float = 1.2e11
+    most_steps: int = 1500  # if they take more than that
+    round_work: float = 1e9
+    first_window: int = 12  # steps
+    fewest_windows: int = 3
+    warm_r_hat: float = 1.2
+    warm_share: float = 1 / 4  # of the budget, at most
 
 
-class Sampling:
+SAMPLER = SamplerSettings()
+
+
+class PosteriorSampler:
     """After each round the model holds the medians so far. A round depends only on its seed and on `state`."""
 
     def __init__(
-        self, model: Model, method: Method, groups: list[Group], draws: int = DRAWS, starts: int | None = None,
+        self, model: Model, method: Method, groups: list[Group], draws: int = SAMPLER.draws, starts: int | None = None,
         stored: dict[str, Any] | None = None,
     ) -> None:  # fmt: skip
         self.state = DrawState.restored(stored) if stored else DrawState(model.names, Priors.of(model).intervals)
         self.priors, self.model = Priors.of(model, self.state.intervals), cast(DeclaredModel, model)
         self.exact, sampled = divide(self.model, method, groups)
         self.target = Target(self.model, self.priors, self.exact, sampled, CHAINS)
-        self.wanted, self.starts, self.effort = draws, starts, method.effort * max(draws / DRAWS, 1)
+        self.wanted, self.starts, self.effort = draws, starts, method.effort * max(draws / SAMPLER.draws, 1)
 
     def round(self, seed: int) -> dict[str, float]:
         """Returns figures to log."""
@@ -65,7 +79,7 @@ class Sampling:
         positions = [target.at(point, chain, state.local) for chain, point in enumerate(state.points)]
         if state.root is None:
             self._fit_curvature(positions)
-        weights, values, until = list[list[Point]](), [], target.work + ROUND_WORK
+        weights, values, until = list[list[Point]](), [], target.work + SAMPLER.round_work
         while not weights or (state.steps + len(weights) < state.due and target.work < until):
             positions = self._step(positions, rng)
             weights.append([each.point for each in positions])
@@ -78,21 +92,21 @@ class Sampling:
         return figures
 
     def _found_peak(self, seed: int) -> bool:
-        search = Search(PosteriorObjective(self.target, self.exact), self.starts, 1.0)
+        search = MaximumLikelihood(PosteriorObjective(self.target, self.exact), self.starts, 1.0)
         with torch.enable_grad():
             self.state.search = search.step(self.state.search or search.init().stored(), seed)[0].stored()
         if search.state.settled and not math.isfinite(self.target.at(get_point(self.model), 0, False).value):
             set_point(self.model, search.state.origin)  # the search takes no notice of the ranges of arithmetic
         return search.state.settled
 
-    def _start(self, rng: np.random.Generator) -> None:
+    def _start(self, rng: np.random.Generator, spread: float = 0.5, sweeps: int = 10, most_sweeps: int = 4) -> None:
         """The chains start further apart than the posterior is wide, so that R-hat can tell if they never meet."""
         state, target, centre = self.state, self.target, get_point(self.model)
         if target.paths is not None:
             target.paths.begin(rng)
         if not math.isfinite((middle := target.at(centre, 0)).value):
             raise InputError("The posterior density is 0 where the fit starts. Give other model.parameters.")
-        root = START_SPREAD * np.eye(len(centre))
+        root = spread * np.eye(len(centre))
         if target.paths is None:
             state.centre, state.root, state.local = centre, self._root(target.curvature(middle, 0)), False
             root = 2 * state.root
@@ -102,11 +116,15 @@ class Sampling:
             tried = (target.at(centre + share * shift, chain, state.local) for share in (1, -0.5, 0.1, 0))
             positions.append(next(each for each in tried if math.isfinite(each.value)))
         if target.paths is not None:
-            work = target.paths.refresh([each.loaded for each in positions], START_SWEEPS, rng) / START_SWEEPS / CHAINS
-            state.sweeps = int(np.clip((2 * READING_WORK + target.exact_work) / max(work, 1), 1, MOST_SWEEPS))
-        state.points, state.due = np.array([each.point for each in positions]), FIRST_WINDOW
+            work = target.paths.refresh([each.loaded for each in positions], sweeps, rng) / sweeps / CHAINS
+            state.sweeps = int(np.clip((2 * READING_WORK + target.exact_work) / max(work, 1), 1, most_sweeps))
+        state.points, state.due = np.array([each.point for each in positions]), SAMPLER.first_window
 
-    def _step(self, positions: list[Position], rng: np.random.Generator) -> list[Position]:
+    def _step(
+        self, positions: list[Position], rng: np.random.Generator, walk_share: float = 0.25, acceptance: float = 0.6,
+        first_gain: float = 0.1, widest_angle: float = 0.85 * math.pi,
+    ) -> list[Position]:  # fmt: skip
+        """Each weak weight adds `walk_share` to the chance of a random-walk move. The rest tune the Langevin steps."""
         state, target, moved = self.state, self.target, []
         assert state.root is not None
         deviations = np.linalg.norm(np.linalg.solve(target.prior.basis, np.diag(target.prior.deviations)), axis=1)
@@ -119,30 +137,32 @@ class Sampling:
             else:
                 here, chance = Independent(state.centre, state.root).move(target, here, chain, rng)
                 state.accepted += chance
-            if rng.random() < WALK_SHARE * np.count_nonzero(walk.lengths):
+            if rng.random() < walk_share * np.count_nonzero(walk.lengths):
                 here = walk.move(target, here, chain, rng)
             if state.local:
                 here = target.at(here.point, chain) if np.isnan(here.score).any() else here
                 here, chance = Langevin(state.root, state.angle).move(target, here, chain, rng)
                 if state.warming:
-                    gain = GAIN / math.sqrt(1 + state.steps / FIRST_WINDOW + state.windows)
-                    state.angle = min(state.angle * math.exp(gain * (chance - WANTED_ACCEPTANCE)), WIDEST_ANGLE)
+                    gain = first_gain / math.sqrt(1 + state.steps / SAMPLER.first_window + state.windows)
+                    state.angle = min(state.angle * math.exp(gain * (chance - acceptance)), widest_angle)
             moved.append(here)
         return moved
 
     def _judge(self, positions: list[Position]) -> dict[str, float]:
         """Decide how to go on, once a window or a stretch of draws is complete, or the work is spent."""
         state, work = self.state, self.target.work
-        spent = min(work / MOST_WORK, state.all_steps / MOST_STEPS) / self.effort
+        spent = min(work / SAMPLER.most_work, state.all_steps / SAMPLER.most_steps) / self.effort
         r_hats, bulk, tail = diagnose(state.values)
         r_hat, effective = r_hats.max(), min(bulk.min(), tail.min())
-        if state.warming and (state.steps >= state.due or spent > WARM_SHARE):
+        if state.warming and (state.steps >= state.due or spent > SAMPLER.warm_share):
             self._tune(positions)
             state.windows += 1
-            state.warming = (state.windows < FEWEST_WINDOWS or r_hat > WARM_R_HAT) and spent <= WARM_SHARE
+            state.warming = (
+                state.windows < SAMPLER.fewest_windows or r_hat > SAMPLER.warm_r_hat
+            ) and spent <= SAMPLER.warm_share
             state.begin_again(2 * state.due if state.warming else max(state.due, self.wanted // CHAINS))
         elif not state.warming and (state.steps >= state.due or spent >= 1):
-            enough = self.wanted if work < self.effort * USUAL_WORK else min(self.wanted, FEWEST_EFFECTIVE)
+            enough = self.wanted if work < self.effort * SAMPLER.usual_work else min(self.wanted, FEWEST_EFFECTIVE)
             # Chains that agree have an R-hat of about 1 + 4 / the effective size.
             if effective >= enough and r_hat < (MOST_R_HAT if enough >= FEWEST_EFFECTIVE else 1 + 6 / enough):
                 state.ended = "enough"
@@ -151,22 +171,23 @@ class Sampling:
             state.due = math.ceil(state.steps * np.clip(enough / max(effective, 1), 1.15, 1.5))
         return {"r_hat": float(min(r_hat, 100)), "effective_draws": 0.0 if not state.steps else float(effective)}
 
-    def _tune(self, positions: list[Position]) -> None:
+    def _tune(self, positions: list[Position], trust: int = 5, good_acceptance: float = 0.4) -> None:
+        """The covariance so far counts as `trust` draws a weight. Proposals that do well need no Langevin steps."""
         state = self.state
         if state.centre is None or state.root is None:
             return self._fit_curvature(positions)
         drawn, accepted = state.weights.reshape(-1, len(state.centre)), state.accepted / (CHAINS * state.steps)
-        share = 1 / (1 + TRUST * len(state.centre) / (len(drawn) * max(accepted, 0.1)))
+        share = 1 / (1 + trust * len(state.centre) / (len(drawn) * max(accepted, 0.1)))
         state.centre = state.centre + share * (drawn.mean(0) - state.centre)
         spread = (drawn - state.centre).T @ (drawn - state.centre) / len(drawn)
         state.root = np.linalg.cholesky((1 - share) * state.root @ state.root.T + share * spread)
-        state.local = accepted < GOOD_ACCEPTANCE
+        state.local = accepted < good_acceptance
 
     def _fit_curvature(self, positions: list[Position]) -> None:
         """The mean over the chains, and over the windows once the first have passed."""
         state, target = self.state, self.target
         curvature = np.mean([target.curvature(each, chain) for chain, each in enumerate(positions)], axis=0)
-        if state.root is not None and state.windows >= FEWEST_WINDOWS - 1:
+        if state.root is not None and state.windows >= SAMPLER.fewest_windows - 1:
             curvature = (curvature + np.linalg.inv(state.root @ state.root.T)) / 2
         state.root = self._root(curvature)
 
@@ -180,5 +201,33 @@ class Sampling:
         try:
             self.model.named.assign(np.median(self.state.values, axis=(0, 1)))
         except InputError:  # the medians of three or more probabilities can sum to over 1
-            middle: Point = np.median(self.state.weights, axis=(0, 1))
-            set_point(self.model, middle)
+            set_point(self.model, np.median(self.state.weights, axis=(0, 1)))
+
+
+def sample_posterior(
+    model: Model, study: StudyData, method: Method | None = None, *, draws: int = SAMPLER.draws, seed: int = 0
+) -> Draws:
+    """Draw the parameters from their posterior, with four Markov chains.
+
+    Args:
+        model: From `declare`, with ``priors``. Its values are where the chains start, and it is left as it is.
+        study: The data. Series that are held out play no part.
+        method: ``Exact()``, ``SMC(Guide())`` or, by default, ``Auto()``.
+        draws: The effective draws wanted of every parameter, in the bulk and in the tails.
+        seed: The same seed gives the same result.
+    """
+    method = Auto() if method is None else method
+    if not isinstance(model, Model) or not isinstance(study, StudyData) or not isinstance(method, Method):
+        raise InputError("sample_posterior: give a Model, a Study, and optionally a method such as Exact().")
+    if not has_priors(model) or not model.names:
+        raise InputError("sample_posterior: declare the model with `priors`, and with a parameter that is not fixed.")
+    for name, value in (pair for each in model.declared_parameters for pair in each.pinned.items()):
+        raise InputError(f"parameters.{name}: the chains cannot move from {value:g}. Start it inside, or fix it.")
+    check_positive(draws=draws)
+    model = deepcopy(model)
+    method.check(model, study.train)
+    precondition(model, study.train)
+    sampler, rounds = PosteriorSampler(model, method, study.train, draws), count()
+    while not sampler.state.ended:
+        sampler.round(stream_seed(TRAINING, seed, next(rounds)))
+    return draws_of(sampler.state, sampler.priors)

@@ -1,6 +1,7 @@
 """The density that the chains follow: the prior, the exact groups' likelihood, and the sampled groups' paths."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,11 +9,12 @@ import torch
 from jaxtyping import Float
 
 from app.common.errors import InputError
-from app.estimation.mcmc.paths import ChainPaths, Loaded
 from app.estimation.mcmc.priors import PriorDensity, Priors
 from app.estimation.objective import Objective, ScoreEstimate
 from app.inference.exact.complete import is_complete
 from app.inference.exact.solver import ExactLikelihood, count_knots
+from app.inference.gibbs.chains import Chains, unweighted
+from app.inference.gibbs.shard import Shard
 from app.inference.method import Method
 from app.model.arithmetic import Expression
 from app.model.counters import ExtendedStates
@@ -24,6 +26,8 @@ from app.model.weights import Point, gradient, set_point
 # In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
 READING_WORK, STEP_WORK, ENTRY_WORK, GRADIENT_COST = 1.5e5, 2.5e4, 3.0, 3
 LINK_WORK = 0.1  # in each step of a path that is wholly known
+
+Loaded = list[Shard]  # at one point
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,46 @@ def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False)
         steps[size] = max(steps.get(size, 0), own)
         work += ENTRY_WORK * own * states**size * (1 + size * model.rates.num_exits)
     return work + STEP_WORK * (4 * max(len(steps), bool(groups)) + sum(steps.values()))
+
+
+class ChainPaths(Chains):
+    """The hidden paths of a posterior over parameters."""
+
+    def __init__(self, model: DeclaredModel, groups: list[Group], count: int) -> None:
+        super().__init__(model, [_until_last_news(group) for group in groups], count, apart=True)
+
+    def begin(self, rng: np.random.Generator) -> None:
+        """Paths that are possible at the model's present weights."""
+        self.rng = rng
+        self.load()
+        self.start()
+
+    def loaded(self) -> Loaded:
+        """Copies of the shards, which keep the model's present weights."""
+        self.load()
+        return list(map(copy, self.shards))
+
+    def density(self, number: int, loaded: Loaded) -> tuple[float, Point]:
+        """The log density of one chain's paths and the results, and its gradient."""
+        found = (shard.log_density(own[number].paths) for shard, own in zip(loaded, self.chains, strict=True))
+        values, scores = zip(*found, strict=True)
+        return sum(values), np.sum(scores, 0)
+
+    def refresh(self, loaded: list[Loaded], sweeps: int, rng: np.random.Generator) -> int:
+        """Sweep every chain at its own values. Returns the work."""
+        before, self.rng = self.work, rng
+        self.run([unweighted(np.ones(sweeps))] * self.count, shards=loaded)
+        return self.work - before
+
+
+def _until_last_news(group: Group) -> Group:
+    """The paths of a forecast say nothing about the parameters, and would slow them down."""
+    times = [
+        group.visit_times,
+        group.entry,
+        *([group.record.latest, group.record.until.ravel()] if group.record else []),
+    ]
+    return replace(group, end=min(float(np.concatenate(times).max()), group.end), report_times=group.report_times[:0])
 
 
 class Target:

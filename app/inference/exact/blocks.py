@@ -47,11 +47,8 @@ class Blocks:
         ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
         if ticks.max() > SOLVER.most_ticks:
             return None
-        rates, count, space = (
-            torch.stack([chain.rates for chain in terms.unbarred]),
-            self.design.count,
-            self.design.space,
-        )
+        count, space = self.design.count, self.design.space
+        rates = torch.stack([chain.rates for chain in terms.unbarred])
         logs = torch.cat([terms.log_potentials, terms.log_initial.flatten(0, 1)])
         initial = np.arange(len(terms.log_potentials), len(logs)).reshape(count, -1)
         shape = count, self.widths.shape[1] if terms.jumps else 0, space.size
@@ -149,11 +146,6 @@ class _Solved(torch.autograd.Function):
                 own = marginals[..., state].flatten()
                 log_gradient[:, state] += torch.bincount(torch.from_numpy(seen.kinds).flatten(), own, len(log_gradient))
         density_gradient = density_gradient * weights[:, None, None] if len(density_gradient) else None
-        return (
-            None,
-            None,
-            None,
-            rate_gradient.sum(1, keepdim=True) if context.shared else rate_gradient,
-            log_gradient,
-            density_gradient,
-        )
+        if context.shared:
+            rate_gradient = rate_gradient.sum(1, keepdim=True)
+        return None, None, None, rate_gradient, log_gradient, density_gradient

@@ -14,7 +14,6 @@ import torch
 from jaxtyping import Bool, Float, Int
 from scipy import special
 from torch import Tensor
-from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from app.common.errors import InputError
@@ -89,10 +88,6 @@ class JointSpace:
         for own in others:
             total = (own[..., None] + total[..., None, :]).flatten(-2)
         return total
-
-    def marginals(self, law: Float[Tensor, "*site joint"]) -> Float[Tensor, "*site node state"]:
-        occupancy = functional.one_hot(self.states.T, self.num_states).to(law.dtype)
-        return (law @ occupancy.flatten(1)).unflatten(-1, occupancy.shape[1:])
 
 
 def count_terms(space: JointSpace, ticks: np.ndarray | float) -> np.ndarray:
@@ -171,9 +166,9 @@ class JointChain:
         return self._squared(matrices.unflatten(2, powers.shape[2:]), squarings)
 
     def advance(
-        self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"], backward: bool = False
+        self, values: Float[Tensor, "group joint"], widths: Float[Tensor, " group"]
     ) -> Float[Tensor, "group joint"]:
-        """``values @ exp(width Q)``, or with `backward`, ``exp(width Q) @ values``."""
+        """``values @ exp(width Q)``."""
         ticks = self.clock_rate * widths
         most = float(ticks.max())
         if most == 0:
@@ -191,20 +186,20 @@ class JointChain:
                 f"{joint:,} joint states. Check that model.parameters are in the data's unit of time."
             )
         if series_work <= dense_work and self._terms(most) <= 2 * SOLVER.usual_terms:
-            return self._series(values[:, None], probabilities, ticks, backward)[:, 0]
+            return self._series(values[:, None], probabilities, ticks)[:, 0]
         # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
         dense = dense_work < series_work
         held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
         solve, parts = partial(self._by_squaring, squarings=squarings) if dense else self._series, []
         for rows in torch.arange(count, device=values.device).split(max(1, SOLVER.memory // held)):
-            parts.append(recomputed(partial(solve, values[rows, None], probabilities[rows], ticks[rows], backward)))
+            parts.append(recomputed(partial(solve, values[rows, None], probabilities[rows], ticks[rows])))
         return torch.cat(parts)[:, 0]
 
     def _terms(self, ticks: float) -> int:
         return int(count_terms(self.space, ticks))
 
     def _series(
-        self, values: Float[Tensor, "group row joint"], probabilities: Tensor, ticks: Tensor, backward: bool
+        self, values: Float[Tensor, "group row joint"], probabilities: Tensor, ticks: Tensor
     ) -> Float[Tensor, "group row joint"]:
         order = torch.arange(self._terms(float(ticks.max())), dtype=ticks.dtype, device=ticks.device)[:, None]
         weights = (torch.xlogy(order, ticks) - torch.lgamma(order + 1)).softmax(0)[..., None, None]
@@ -212,20 +207,16 @@ class JointChain:
         targets = self.targets.flatten().expand(*values.shape[:2], -1)
         total, nothing = weights[0] * values, torch.zeros_like(values)
         for weight in weights[1:]:
-            if backward:
-                values = (probabilities * values.gather(2, targets).unflatten(2, self.targets.shape)).sum(2)
-            else:
-                values = nothing.scatter_add(2, targets, (probabilities * values[:, :, None]).flatten(2))
+            values = nothing.scatter_add(2, targets, (probabilities * values[:, :, None]).flatten(2))
             total = torch.addcmul(total, weight, values)
         return total
 
     def _by_squaring(
-        self, values: Tensor, probabilities: Tensor, ticks: Tensor, backward: bool, squarings: int
+        self, values: Tensor, probabilities: Tensor, ticks: Tensor, squarings: int
     ) -> Float[Tensor, "group row joint"]:
         """The whole transition matrix of a short step, squared up: the work grows as the logarithm of the rates."""
         identity = torch.eye(values.shape[2], dtype=values.dtype, device=values.device).expand(len(values), -1, -1)
-        matrix = self._squared(self._series(identity, probabilities, ticks * 0.5**squarings, False), squarings)
-        return values @ (matrix.mT if backward else matrix)
+        return values @ self._squared(self._series(identity, probabilities, ticks * 0.5**squarings), squarings)
 
     def _squared(self, matrix: Float[Tensor, "*site joint joint"], times: int) -> Float[Tensor, "*site joint joint"]:
         for _ in range(times):

@@ -38,13 +38,12 @@ class ExactHistories:
     def suits(model: Model, groups: list[Group]) -> bool:
         """Whether all groups are small enough."""
         largest = max(len(group.nodes) for group in groups)
-        return largest * np.log(ExtendedStates(model.rates, groups).size) < np.log(SOLVER.dense_states) + 1e-9
+        return ExtendedStates(model.rates, groups).size ** largest <= SOLVER.dense_states
 
     @staticmethod
     def work(model: Model, groups: list[Group], overhead: int = 12) -> float:
         """Of one history, in the units of `cost.work`. The `overhead` of a step is in joint states."""
-        cells = ((1 + len(g.visit_times)) * (overhead + model.rates.num_states ** len(g.nodes)) for g in groups)
-        return sum(cells)
+        return sum((1 + len(g.visit_times)) * (overhead + model.rates.num_states ** len(g.nodes)) for g in groups)
 
     @torch.no_grad()
     def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from app.common.errors import InputError
 from app.inference.exact.chain import SOLVER, recomputed
 from app.inference.exact.complete import CompletePaths, is_complete
-from app.inference.exact.recursions import Filter
+from app.inference.exact.recursions import Filter, smoothed
 from app.inference.exact.terms import Design, Terms
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
@@ -30,7 +30,7 @@ MAX_JOINT_STATES = 8192
 def check_size(model: Model, groups: Sequence[Group]) -> None:
     """Refuse a connected component that has too many joint states to list."""
     num_states = ExtendedStates(model.rates, groups).size
-    large = (group for group in groups if len(group.nodes) * math.log(num_states) > math.log(MAX_JOINT_STATES) + 1e-9)
+    large = (group for group in groups if num_states ** len(group.nodes) > MAX_JOINT_STATES)
     if group := max((g for g in large if not is_complete(model, g)), key=lambda g: len(g.nodes), default=None):
         raise InputError(
             f"Series {group.series}: node {group.nodes[0]} is in a connected component of {len(group.nodes)} nodes, "
@@ -104,6 +104,7 @@ class ExactLikelihood:
         return recomputed(solve) if size > SOLVER.chunks_held * SOLVER.memory else solve()
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterior]:
     """Each group's log-likelihood, and its marginals at the report times given all its results."""
@@ -114,7 +115,7 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
         terms = Terms.of(model, design := design_of(model, groups, positions, reports=True))
         compiled = design.dense_size() > SOLVER.small_posterior and model.device.type == "cpu"
         if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
-            found = (filtered := Filter(terms)).log_likelihood, filtered.smoothed().cpu().numpy()
+            found = smoothed(terms)
         rows = zip(
             positions, design.extended.summed(found[1]), design.batch.report_positions, found[0].tolist(), strict=True
         )

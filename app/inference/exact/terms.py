@@ -117,12 +117,12 @@ class Terms:
         widths, pairs = self.design.batch.group_widths, zip(self.chains, self.design.spans, strict=True)
         return [matrix for chain, span in pairs for matrix in chain.matrices(widths[:, span]).unbind(1)]
 
-    def advance(self, values: Float[Tensor, "group joint"], step: int, backward: bool = False) -> Tensor:
+    def advance(self, values: Float[Tensor, "group joint"], step: int) -> Tensor:
         """`JointChain.advance` over one step."""
         if self.matrices:
-            return (values[:, None] @ (self.matrices[step].mT if backward else self.matrices[step]))[:, 0]
+            return (values[:, None] @ self.matrices[step])[:, 0]
         widths = self.design.batch.group_widths[:, step]
-        return self.chains[self.design.epochs[step]].advance(values, widths, backward)
+        return self.chains[self.design.epochs[step]].advance(values, widths)
 
 
 def _alike(model: Model, batch: Batch) -> bool:
@@ -140,8 +140,6 @@ def _distinct(results: Shaped[Tensor, "site test"]) -> tuple[Shaped[Tensor, "kin
     """Labels repeat, so their probabilities need be looked up only once."""
     if results.dtype != torch.int8 or results.shape[1] > 8:
         return results, torch.arange(len(results), device=results.device)
-    packed = np.zeros((len(results), 8), np.int8)
-    packed[:, : results.shape[1]] = results.cpu().numpy()
-    distinct = np.unique(keys := packed.view(np.int64)[:, 0])
-    rows, kinds = distinct.view(np.int8).reshape(-1, 8)[:, : results.shape[1]], np.searchsorted(distinct, keys)
-    return torch.as_tensor(rows, device=results.device), torch.as_tensor(kinds, device=results.device)
+    keys = results.cpu().long() @ 256 ** torch.arange(results.shape[1])
+    _, first, kinds = np.unique(keys.numpy(), return_index=True, return_inverse=True)
+    return results[first], torch.as_tensor(kinds, device=results.device)

@@ -5,7 +5,7 @@ factor adds what the node's state does to the evidence of the others. Where node
 the true look-ahead function.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from app.inference.smc.scan import smooth_by_scan
 from app.inference.smc.twist import LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch
+from app.model.study import Group
 
 
 class Smoothing(NamedTuple):
@@ -55,60 +56,54 @@ def needs_kernels(model: Model, batch: Batch, small: int = 2**17) -> bool:
     return graph.num_nodes * batch.num_steps * count**3 > small
 
 
+def has_kernels(model: Model, groups: Sequence[Group], device: torch.device) -> bool:
+    """Whether the rates are computed within the kernels, so that a whole iteration or step is compiled."""
+    return device.type == "cpu" and model.contact_rates is not None and not any(group.pools for group in groups)
+
+
 @torch.no_grad()
-def compute_guide(model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True) -> Smoothing:
-    """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes."""
-    settles = iterations is None and not compiled
-    compiled = compiled and batch.device.type == "cpu"
-    if compiled and model.contact_rates and model.contact_rates.has_kernels(batch):
-        return guide_by_kernels(model, batch, iterations, only_reports=False)
-    settings = _settings(model, iterations)
-    potentials, log_scales = model.potential_grid(batch)
-    initial = model.log_initial(batch).exp()
+def compute_guide(
+    model: Model, batch: Batch, iterations: int | None = None, *, compiled: bool = True, only_reports: bool = False
+) -> Smoothing:
+    """On the CPU, compiled kernels do the work. ``compiled=False`` forces the torch path that a GPU takes.
+
+    Where `has_kernels`, `only_reports` leaves out the twist and the marginals between reports, and so most of
+    the memory.
+    """
+    rates, initial, on_cpu = model.contact_rates, model.log_initial(batch).exp(), batch.device.type == "cpu"
+    # Contact rates are cheap, and stop once settled, so they may take more iterations.
+    settings = GuideSettings(iterations or (30 if rates else 10))
+    smooth: Callable[..., tuple[Tensor, ...]] = smooth_by_scan
+    if compiled and on_cpu:
+        from app.inference.smc.kernels import guide as kernels
+
+        smooth = kernels.smooth_frozen
     with model.rates.frozen():
-        twist, marginals, evidence = _iterate(model, batch, initial, potentials, settings, compiled, settles)
-    return Smoothing(twist, marginals, batch.graph.pool(evidence.double()) + log_scales.sum(1))
-
-
-@torch.no_grad()
-def guide_by_kernels(model: Model, batch: Batch, iterations: int | None, only_reports: bool) -> Smoothing:
-    """`only_reports` leaves out the twist, and the marginals between reports, and so most of the memory."""
-    from app.inference.smc.kernels.guide import smooth_contacts
-
-    rates, settings = model.contact_rates, _settings(model, iterations)
-    assert rates is not None
-    potentials, log_scales = model.result_potentials(batch)
-    initial = model.log_initial(batch).exp()
-    with rates.frozen():
-        twist, marginals, evidence = smooth_contacts(rates, batch, initial, potentials, settings, only_reports)
-    return Smoothing(twist, marginals, log_scales.sum(1).index_add(0, batch.graph.group, evidence))
-
-
-def _settings(model: Model, iterations: int | None, of_own_rates: int = 10) -> GuideSettings:
-    """Contact rates are cheap, and stop once settled, so they may take more iterations."""
-    usual = GuideSettings()
-    return usual._replace(iterations=iterations or (usual.iterations if model.contact_rates else of_own_rates))
+        if compiled and rates and has_kernels(model, batch.groups, batch.device):
+            potentials, log_scales = model.result_potentials(batch)
+            found = kernels.smooth_contacts(rates, batch, initial, potentials, settings, only_reports)
+        else:
+            potentials, log_scales = model.potential_grid(batch)
+            stops = rates is not None and not (on_cpu and (compiled or iterations))  # once settled, as the kernels do
+            found = _iterate(model, batch, smooth, initial, potentials, settings, stops)
+    twist, marginals, evidence = found
+    log_likelihood = batch.graph.pool(evidence.double()) + log_scales.sum(1)
+    return Smoothing(twist.to(batch.dtype), marginals.to(batch.dtype), log_likelihood)
 
 
 def _iterate(
     model: Model,
     batch: Batch,
+    smooth: Callable,
     initial: Tensor,
     potentials: Tensor,
     settings: GuideSettings,
-    compiled: bool,
-    settles: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    smooth: Callable[..., tuple[Tensor, ...]] = smooth_by_scan
-    if compiled:
-        from app.inference.smc.kernels.guide import smooth_frozen
-
-        smooth = smooth_frozen
+    stops: bool,
+) -> tuple[Tensor, ...]:
     first = settings.first_marginal if model.contact_rates else 1 / potentials.shape[-1]
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
     feedback, latest = torch.zeros_like(potentials[:, :-1]), frozen_at
-    stops = model.contact_rates is not None and (settles or batch.device.type != "cpu")  # as the kernels do
     for iteration in range(settings.iterations):
         with torch.enable_grad():
             rates = _frozen_rates(model, batch, frozen_at.requires_grad_())

@@ -10,8 +10,7 @@ from app.inference.diagnosis import check_alive
 from app.inference.method import WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior
 from app.inference.smc.gridded import GridMethod, by_group
-from app.inference.smc.guide import Guide, compute_guide, guide_by_kernels
-from app.inference.smc.limits import Footprint
+from app.inference.smc.guide import Guide, compute_guide, has_kernels
 from app.inference.smc.method import SMC
 from app.model.base import Model
 from app.model.study import Group
@@ -27,8 +26,6 @@ class MeanField(GridMethod):
         batch_nodes: Nodes solved at once. Default: what suits the device.
     """
 
-    particles = 4  # it has none, but a node takes about so much room in a chunk
-
     def __init__(
         self,
         *,
@@ -43,11 +40,11 @@ class MeanField(GridMethod):
     def approximates(self, model: Model, groups: list[Group]) -> bool:
         return any(len(group.nodes) > 1 for group in groups)
 
-    def footprint(self, model: Model) -> Footprint:
-        return Footprint.of(model, 1)
-
-    def least_footprint(self, model: Model, groups: list[Group], device: torch.device) -> Footprint:
-        return Footprint.lean(model) if _is_lean(model, groups, device) else self.footprint(model)
+    def node_bytes(self, model: Model, groups: list[Group], device: torch.device) -> int:
+        """The kernels need only a result, two messages for each channel, and at most one set of marginals."""
+        if model.contact_rates and has_kernels(model, groups, device):
+            return 2 + 4 * (2 * len(model.contact_rates.channels) + model.rates.num_states)
+        return super().node_bytes(model, groups, device)
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
         """From sampled paths: the gradient under the guide's own posterior can end hundreds of nats from the peak."""
@@ -59,27 +56,10 @@ class MeanField(GridMethod):
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
     ) -> list[GroupPosterior]:
-        found = self._marginals(model, groups, generator, step)
-        return [replace(each, likelihood_variance=math.nan) if len(each.group.nodes) > 1 else each for each in found]
-
-    def _marginals(self, model: Model, groups: list[Group], generator: Generator, step: float) -> list[GroupPosterior]:
-        batch = model.batch(groups, step, reports=True)
-        if lean := _is_lean(model, groups, model.device):
-            guide = guide_by_kernels(model, batch, self.iterations, only_reports=True)
-        else:
-            guide = compute_guide(model, batch, self.iterations)
+        batch, lean = model.batch(groups, step, reports=True), has_kernels(model, groups, model.device)
+        guide = compute_guide(model, batch, self.iterations, only_reports=lean)
         if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
             self.sampler().check(model, groups)
             check_alive(model, self.sampler().sample(model, batch, generator))
-        if not lean:
-            return by_group(batch, guide.marginals, guide.log_likelihood, torch.ones_like(guide.log_likelihood))
-        values, parts = guide.marginals.numpy(), (groups, batch.node_slices(), guide.log_likelihood.tolist())
-        return [
-            GroupPosterior(group, values[own, : len(group.report_times)].swapaxes(0, 1), total)
-            for group, own, total in zip(*parts, strict=True)
-        ]
-
-
-def _is_lean(model: Model, groups: list[Group], device: torch.device) -> bool:
-    """Whether the kernels serve, which need no marginals between the reports."""
-    return device.type == "cpu" and model.contact_rates is not None and not any(group.pools for group in groups)
+        found = by_group(batch, guide.marginals, guide.log_likelihood, lean)
+        return [replace(each, likelihood_variance=math.nan) if len(each.group.nodes) > 1 else each for each in found]

@@ -12,15 +12,13 @@ from app.common.errors import InputError, check_positive
 from app.inference.diagnosis import check_alive
 from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.smoothing import smooth
-from app.inference.kernel_inputs import new_seeds
+from app.inference.kernel_inputs import new_seed
 from app.inference.method import Method, WakeBatch, WakeLoss
-from app.inference.posterior import GroupPosterior, Posterior
-from app.inference.sharing import Workers
+from app.inference.posterior import GroupPosterior
 from app.inference.smc.filter import run_smc
-from app.inference.smc.gridded import GridMethod, by_group
+from app.inference.smc.gridded import GridMethod, by_group, refuse_records
+from app.inference.smc.guide import has_kernels
 from app.inference.smc.history import History
-from app.inference.smc.likelihood_error import likelihood_error
-from app.inference.smc.limits import Footprint, check_grid, refuse_records
 from app.inference.smc.proposals import Proposal, TabledProposal, TwistedProposal
 from app.inference.smc.twist import LookAhead, Twist
 from app.inference.smc.wake import loss_by_sweeps, loss_on_grid
@@ -122,21 +120,24 @@ class SMC(GridMethod):
         self._check_stepping(self.sweeps(model))
         if not self.is_continuous(model):
             return super().check(model, groups)
-        check_grid(model, groups, self.footprint(model), math.inf, self.memory)  # particles are optional
+        self.check_grid(model, groups, math.inf, model.device)  # particles are optional
         Method.check(self, model, groups)
 
-    def footprint(self, model: Model) -> Footprint:
-        return Footprint.of(model, self.particles)
-
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
-        from app.inference.smc.kernels.proposal import CompiledProposal
-
-        power = power or self.temperature
+        power, kind = power or self.temperature, self.kind
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
-        kernels = model.contact_rates is not None and model.contact_rates.has_kernels(batch)
-        compiled = self.kind is TwistedProposal and batch.device.type == "cpu" and kernels and power <= 1
-        kind = TabledProposal if self.kind is TwistedProposal and batch.device.type != "cpu" else self.kind
-        proposal = (CompiledProposal if compiled and self.stepping == EXPONENTIAL else kind)(model, twist)
+        if kind is TwistedProposal and batch.device.type != "cpu":
+            kind = TabledProposal
+        elif (
+            kind is TwistedProposal
+            and power <= 1
+            and self.stepping == EXPONENTIAL
+            and has_kernels(model, batch.groups, batch.device)
+        ):
+            from app.inference.smc.kernels.proposal import CompiledProposal
+
+            kind = CompiledProposal
+        proposal = kind(model, twist)
         proposal.stepping = self.stepping
         return proposal
 
@@ -153,18 +154,6 @@ class SMC(GridMethod):
         refuse_records(batch.groups)
         proposal = self.proposal(model if lagged is None else lagged, batch)
         return run_smc(model, proposal, particles or self.particles, generator, self.resample_below)
-
-    def likelihood_error(
-        self,
-        model: Model,
-        posterior: Posterior,
-        generator: Generator,
-        effort: float = 1.0,
-        workers: Workers | None = None,
-    ) -> float | None:
-        if (known := posterior.log_likelihood_error) is not None:
-            return known
-        return likelihood_error(model, self.without_sweeps(), posterior, generator, effort, workers)
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
         groups, step, lagged, options, generator, _ = batch
@@ -192,7 +181,7 @@ class SMC(GridMethod):
             history = self.sample(model, batch, generator)
             check_alive(model, history)
             marginals = history.marginals(model.rates.num_states, self.from_paths)
-            return self._with_ess(by_group(batch, marginals, history.log_likelihood, history.ess), history)
+            return self._with_ess(by_group(batch, marginals, history.log_likelihood), history)
         started = self._start(model, groups, step, generator)
         chains = _chains(model, groups, started, generator, reports=True)
         if self.rough:
@@ -212,7 +201,7 @@ class SMC(GridMethod):
         if max(group.end - group.start for group in groups) / step > most_steps:
             return None
         try:
-            check_grid(model, groups, self.footprint(model), step, self.memory)
+            self.check_grid(model, groups, step, model.device)
         except InputError:
             return None
         return self.sample(model, model.batch(groups, step), generator, particles, lagged)
@@ -231,7 +220,7 @@ def _chains(
     model: Model, groups: list[Group], history: History | None, generator: Generator, reports: bool = False
 ) -> Chains:
     """Gibbs chains that hold the particles' paths. Where there are none, or all died, they find their own."""
-    chains = Chains(model, groups, reports=reports, seed=int(new_seeds(1, generator)[0]))
+    chains = Chains(model, groups, reports=reports, seed=new_seed(generator))
     if history is None or not history.log_likelihood.isfinite().all():
         chains.start()
     if history is not None:

@@ -1,9 +1,10 @@
 """Proposals: how a particle's first states and next step are drawn."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -72,14 +73,13 @@ class Proposal:
 
     def __init__(self, model: Model, twist: LookAhead) -> None:
         self.model, self.twist, self.batch = model, twist, twist.batch
-        self._log_potentials: dict[Model, Tensor] = {}
-        self._firsts: dict[Model, Tensor] = {}
+        self._kept: dict[tuple, Any] = {}
 
     def start(self, model: Model, particles: int, generator: Generator) -> Advance:
         """Draw the first states, and weigh them for `model`."""
         log_initial = self.log_initial()[:, None]
         states = categorical(log_initial[:, :, None].expand(-1, 1, particles, -1), generator)
-        log_ratio = model.log_initial(self.batch) + self._first_potentials(model)
+        log_ratio = model.log_initial(self.batch) + self._once(_first_potentials, model)
         return self._arrive(states, at_states(log_ratio[:, None] - log_initial, states), slice(0, 1))
 
     def inherit(self, states: Int[Tensor, "node 1 particle"], ancestors: Int[Tensor, "group particle"]) -> Tensor:
@@ -97,14 +97,11 @@ class Proposal:
         return self._arrive(move.states, prior.log_prob(move) - kernel.log_prob(move) + log_fit, following(steps))
 
     def log_potentials(self, model: Model) -> Float[Tensor, "node time state"]:
-        if model not in self._log_potentials:
-            with torch.no_grad():
-                self._log_potentials[model] = model.log_potential_grid(self.batch)
-        return self._log_potentials[model]
+        return self._once(type(model).log_potential_grid, model)
 
     def log_initial(self) -> Float[Tensor, "node state"]:
         conditioned = self.model.conditions_on_first_results
-        return self._tilted_initial(self._first_potentials(self.model) if conditioned else 0.0)
+        return self._tilted_initial(self._once(_first_potentials, self.model) if conditioned else 0.0)
 
     def kernel(self, departure: Departure) -> Kernel:
         """The law of each node's step: ``Kernel(log_stay, log_jump)``, with the shapes of ``departure.prior``.
@@ -135,13 +132,19 @@ class Proposal:
             states, self.batch.graph.pool(increments.double())[:, 0], self.twist.log_value(states, times)[:, 0]
         )
 
-    def _first_potentials(self, model: Model) -> Float[Tensor, "node state"]:
-        if model not in self._firsts:  # the sleep loss asks at every optimizer step
-            self._firsts[model] = model.log_potentials(self.batch.results[:, 0], self.batch.dtype).detach()
-        return self._firsts[model]
+    def _once(self, compute: Callable[[Any, Batch], Any], model: Model) -> Any:
+        """``compute(model, batch)``, without gradients. Every step asks again."""
+        if (compute, model) not in self._kept:
+            with torch.no_grad():
+                self._kept[compute, model] = compute(model, self.batch)
+        return self._kept[compute, model]
 
     def _tilted_initial(self, tilt: Tensor | float) -> Tensor:
         return (self.model.log_initial(self.batch).detach() + tilt).clamp(min=IMPOSSIBLE).log_softmax(-1)
+
+
+def _first_potentials(model: Model, batch: Batch) -> Float[Tensor, "node state"]:
+    return model.log_potentials(batch.results[:, 0], batch.dtype)
 
 
 class TwistedProposal(Proposal):
@@ -151,7 +154,7 @@ class TwistedProposal(Proposal):
     """
 
     def log_initial(self) -> Float[Tensor, "node state"]:
-        return self._tilted_initial(self._first_potentials(self.model) + self.twist.log_start())
+        return self._tilted_initial(self._once(_first_potentials, self.model) + self.twist.log_start())
 
     def kernel(self, departure: Departure) -> Kernel:
         times = following(departure.steps)
@@ -198,13 +201,9 @@ class TabledProposal(TwistedProposal):
         chosen = (log_chances - waits.log()).argmax(-1, keepdim=True)  # the first of some exponential clocks to ring
         if model is not self.model:
             prior = self._log_prior(model, states, steps)
-        after = options.gather(-1, chosen)
-        terms = self._arrivals_of(model)[:, times].gather(2, after.expand(-1, -1, -1, 2))
-        terms[..., :1].add_((prior - log_chances).gather(-1, chosen))
-        log_increment, log_twist = self.batch.graph.pool(terms.double())[:, 0].unbind(-1)
-        if twist.joint is not None and (value := twist.joint.log_value(after[..., 0], times)) is not None:
-            log_twist = log_twist.add(value[:, 0], alpha=twist.power)
-        return Advance(after[..., 0], log_increment, log_twist)
+        after = options.gather(-1, chosen)[..., 0]
+        gain = (prior - log_chances).gather(-1, chosen)[..., 0]
+        return self._arrive(after, gain + at_states(self.log_potentials(model)[:, times], after), times)
 
     def _log_prior(self, model: Model, states: Tensor, steps: Steps) -> Float[Tensor, "node 1 particle option"]:
         rates = model.rates.leaving(states, self.batch, steps).to(self.batch.dtype)
@@ -218,16 +217,5 @@ class TabledProposal(TwistedProposal):
 
     @cached_property
     def _tilts(self) -> Float[Tensor, "node time state"]:
-        return self._arrivals_of(self.model).sum(-1)
-
-    @cached_property
-    def _arrivals(self) -> dict[Model, Tensor]:
-        return {}
-
-    def _arrivals_of(self, model: Model) -> Float[Tensor, "node time state 2"]:
-        """The log potential, and the node's term of the twist."""
-        if model not in self._arrivals:
-            potentials, terms = model.log_potential_grid(self.batch), self.twist.node_terms
-            terms = torch.zeros_like(potentials) if terms is None else self.twist.power * terms
-            self._arrivals[model] = torch.stack([potentials, terms], dim=-1)
-        return self._arrivals[model]
+        potentials, terms = self.log_potentials(self.model), self.twist.node_terms
+        return potentials if terms is None else potentials + self.twist.power * terms

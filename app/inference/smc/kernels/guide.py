@@ -10,24 +10,14 @@ from app.inference.kernel_inputs import (
     LEAST_TWIST,
     Contacts,
     GuideSettings,
-    Links,
+    NodeLinks,
     array,
     as_targets,
     contacts_of,
     links_of,
 )
-from app.inference.smc.kernels.messages import gather, send_marginals, send_pull, set_factor, set_sensitivity
-from app.inference.smc.kernels.node import (
-    TINY,
-    Chain,
-    backward,
-    forward,
-    new_chain,
-    quick_log,
-    set_contact_rates,
-    start,
-)
-from app.inference.smc.kernels.rows import into_lanes, into_rows
+from app.inference.smc.kernels.messages import gather, into_lanes, into_rows, send_marginals, send_pull, set_factor
+from app.inference.smc.kernels.node import TINY, NodeChain, forward_backward, new_chain, quick_log, set_sensitivity
 from app.kernels import Targets
 from app.kernels.arrays import aligned, fill
 from app.kernels.jit import kernel, part, unsigned
@@ -46,6 +36,7 @@ from app.kernels.lanes import (
     summed,
     where,
 )
+from app.kernels.rate import contact_rate
 from app.kernels.threads import in_parallel
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
@@ -86,13 +77,12 @@ class Bundles(NamedTuple):
 
 def smooth_frozen(
     rates: Tensor, widths: Tensor, targets: Tensor, initial: Tensor, potentials: Tensor, factor: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """One pass over all nodes at given rates: log twist, marginals, log evidence and its derivative in the rates."""
     outputs = *np.empty((2, *potentials.shape), np.float32), np.empty(len(rates)), np.empty(rates.shape, np.float32)
     inputs = [array(tensor) for tensor in (rates, widths, initial, potentials, factor)]
     in_parallel(_smooth_frozen, np.ones(-(-len(rates) // WIDTH)), as_targets(targets), *inputs, *outputs)
-    twist, marginals, evidence, sensitivity = (torch.from_numpy(output).to(rates.dtype) for output in outputs)
-    return twist, marginals, evidence, sensitivity
+    return tuple(torch.from_numpy(output).to(rates.dtype) for output in outputs)
 
 
 class Potentials(NamedTuple):
@@ -105,7 +95,7 @@ class Potentials(NamedTuple):
 
 def smooth_contacts(
     rates: ContactRates, batch: Batch, initial: Tensor, potentials: Tensor, settings: GuideSettings, only_reports: bool
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """All iterations for contact rates. Each node sees its neighbours' newest marginals, so few are needed.
 
     `potentials` are those of `batch.result_index`. With `only_reports` the twist is empty, and the marginals are at
@@ -124,8 +114,7 @@ def smooth_contacts(
     bundles = Bundles.of(contacts)
     # Threads take several turns, for how many iterations a bundle needs is not known beforehand.
     in_parallel(_smooth_contacts, np.diff(bundles.first_block), bundles, *inputs, *outputs, turns=8)
-    twist, marginals, evidence = (torch.from_numpy(output) for output in outputs)
-    return twist.to(batch.dtype), marginals.to(batch.dtype), evidence
+    return tuple(map(torch.from_numpy, outputs))
 
 
 @kernel
@@ -136,37 +125,30 @@ def _smooth_frozen(
 ) -> None:  # fmt: skip
     length, nodes = rates.shape[1], aligned((WIDTH,), np.int64)
     chain = new_chain(length, targets)
-    own_widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
-    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
     for block in range(first, last):
         for lane in range(WIDTH):
             nodes[lane] = min(block * WIDTH + lane, len(rates) - 1)
         into_lanes(rates, nodes, chain.rates)
         into_lanes(factor, nodes, chain.factor)
-        into_lanes(widths, nodes, own_widths)
-        into_lanes(potentials, nodes, own_potentials)
-        into_lanes(initial, nodes, own_initial)
-        backward(chain, targets, own_widths, own_potentials, length)
-        total = start(chain, targets, own_initial)
-        forward(chain, targets, length)
-        _store_evidence(chain, targets, total, length, nodes, evidence)
+        into_lanes(widths, nodes, chain.widths)
+        into_lanes(potentials, nodes, chain.potentials)
+        into_lanes(initial, nodes, chain.initial)
+        _store_evidence(chain, targets, forward_backward(chain, targets, length), length, nodes, evidence)
         _store(chain, targets, length, nodes, twist, marginals)
         for state in range(len(targets)):
-            set_sensitivity(chain, targets, own_widths, state, length, slopes)
-        into_rows(sensitivity, nodes, slopes)
+            set_sensitivity(chain, targets, state, length)
+        into_rows(sensitivity, nodes, chain.sensitivity)
 
 
 @kernel
 def _smooth_contacts(
-    first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: Links, outgoing: Links,
-    initial: np.ndarray, potentials: Potentials, settings: GuideSettings, kept: np.ndarray,
+    first: int, last: int, bundles: Bundles, targets: Targets, contacts: Contacts, incoming: NodeLinks,
+    outgoing: NodeLinks, initial: np.ndarray, potentials: Potentials, settings: GuideSettings, kept: np.ndarray,
     twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
     channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
     chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
     along_links = channels, spans * WIDTH, WIDTH
-    widths, own_potentials = aligned(chain.scale.shape), aligned(chain.twist.shape)
-    own_initial, slopes = aligned((len(targets), WIDTH)), aligned(chain.rates.shape)
     table = aligned((1, contacts.table.shape[1], len(targets), len(targets[0]), 1 + channels, WIDTH))
     received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
     lanes = aligned((WIDTH,), np.int64)
@@ -187,20 +169,18 @@ def _smooth_contacts(
                 each = bundles.blocks[block]
                 nodes, local, rows, groups = each[0], each[1], each[2], each[3]
                 into_lanes(contacts.table, rows, table)
-                into_lanes(initial, nodes, own_initial)
-                _set_potentials(potentials, nodes, own_potentials)
-                into_lanes(contacts.widths, groups, widths)
+                into_lanes(initial, nodes, chain.initial)
+                _set_potentials(potentials, nodes, chain.potentials)
+                into_lanes(contacts.widths, groups, chain.widths)
                 for step in range(length):
-                    put(widths, step, where(get(bundles.entries, block) > step, 0.0, get(widths, step)))
+                    put(chain.widths, step, where(get(bundles.entries, block) > step, 0.0, get(chain.widths, step)))
                 gather(incoming, nodes, offset, present, sums)
                 into_lanes(sums, lanes, received)
-                set_contact_rates(chain, targets, table, 0, contacts.epochs, received, length)
+                _set_rates(chain.rates, targets, table, contacts.epochs, received, length)
                 gather(outgoing, nodes, offset, pull, sums)
                 into_lanes(sums, lanes, received)
                 set_factor(chain, contacts.state_of, received, length)
-                backward(chain, targets, widths, own_potentials, length)
-                total = start(chain, targets, own_initial)
-                forward(chain, targets, length)
+                total = forward_backward(chain, targets, length)
                 if final:
                     _store_evidence(chain, targets, total, length, nodes, evidence)
                     if len(kept):
@@ -212,7 +192,7 @@ def _smooth_contacts(
                 changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
-                send_pull(chain, targets, table, contacts.epochs, widths, length, share, slopes, sent)
+                send_pull(chain, targets, table, contacts.epochs, length, share, sent)
                 into_rows(pull, local, sent)
             if final:
                 break
@@ -226,6 +206,17 @@ def _smooth_contacts(
 
 
 @part
+def _set_rates(
+    rates: np.ndarray, targets: Targets, table: np.ndarray, epochs: np.ndarray, pressure: np.ndarray, length: int
+) -> None:
+    for step in range(length):
+        epoch = epochs[step]
+        for state in range(len(targets)):
+            for exit in range(len(targets[0])):
+                put(rates, step, state, exit, contact_rate(single(0.0), table, 0, epoch, state, exit, pressure, step))
+
+
+@part
 def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> None:
     fill(lanes, 1)
     for lane, node in enumerate(nodes):
@@ -236,7 +227,7 @@ def _set_potentials(given: Potentials, nodes: np.ndarray, lanes: np.ndarray) -> 
 
 @part
 def _store_evidence(
-    chain: Chain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, evidence: np.ndarray
+    chain: NodeChain, targets: Targets, total: Lanes, length: int, nodes: np.ndarray, evidence: np.ndarray
 ) -> None:
     """The expected log feedback is no evidence, and is taken off."""
     found = double(quick_log(total))
@@ -251,7 +242,7 @@ def _store_evidence(
 
 @part
 def _store(
-    chain: Chain, targets: Targets, length: int, nodes: np.ndarray, twist: np.ndarray, marginals: np.ndarray
+    chain: NodeChain, targets: Targets, length: int, nodes: np.ndarray, twist: np.ndarray, marginals: np.ndarray
 ) -> None:
     """At all times, through the padding."""
     for time in range(len(chain.twist)):
@@ -267,7 +258,7 @@ def _store(
 
 @part
 def _store_reports(
-    chain: Chain, targets: Targets, nodes: np.ndarray, groups: np.ndarray, kept: np.ndarray, marginals: np.ndarray
+    chain: NodeChain, targets: Targets, nodes: np.ndarray, groups: np.ndarray, kept: np.ndarray, marginals: np.ndarray
 ) -> None:
     for lane, node in enumerate(nodes):
         for report in range(kept.shape[1]):

@@ -1,13 +1,14 @@
-"""What the guide's nodes tell each other: their marginals, and the pull of their evidence."""
+"""What the guide's nodes tell each other: their marginals, and the pull of their evidence.
+
+Between passes these lie in tables with a row for each node, and a pass takes sixteen rows into its lanes.
+"""
 
 import numpy as np
 
-from app.inference.kernel_inputs import LEAST_MARGINAL, Links
-from app.inference.smc.kernels.node import (
-    Chain,
-    stay_and_share,
-)
+from app.inference.kernel_inputs import LEAST_MARGINAL, NodeLinks
+from app.inference.smc.kernels.node import NodeChain, set_sensitivity
 from app.kernels import Targets
+from app.kernels.arrays import as_matrix
 from app.kernels.jit import part
 from app.kernels.lanes import (
     WIDTH,
@@ -18,12 +19,14 @@ from app.kernels.lanes import (
     larger,
     put,
     single,
+    tile_into_lanes,
+    tile_into_rows,
     where,
 )
 
 
 @part
-def gather(links: Links, nodes: np.ndarray, offset: int, sent: np.ndarray, sums: np.ndarray) -> None:
+def gather(links: NodeLinks, nodes: np.ndarray, offset: int, sent: np.ndarray, sums: np.ndarray) -> None:
     """Sum what each node's links bring. Here the lanes are steps: `sent` and `sums` end in [block, lane]."""
     first, each, weights = links
     for lane, node in enumerate(nodes):
@@ -40,7 +43,7 @@ def gather(links: Links, nodes: np.ndarray, offset: int, sent: np.ndarray, sums:
 
 
 @part
-def set_factor(chain: Chain, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
+def set_factor(chain: NodeChain, state_of: np.ndarray, feedback: np.ndarray, length: int) -> None:
     """That of a state which feeds no channel must be 1 already."""
     factor = chain.factor
     for channel, state in enumerate(state_of):
@@ -52,7 +55,7 @@ def set_factor(chain: Chain, state_of: np.ndarray, feedback: np.ndarray, length:
 
 
 @part
-def send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.ndarray) -> Lanes:
+def send_marginals(chain: NodeChain, state_of: np.ndarray, length: int, present: np.ndarray) -> Lanes:
     """Returns each node's largest change."""
     marginals, change = chain.marginals, single(0.0)
     for channel, state in enumerate(state_of):
@@ -65,9 +68,10 @@ def send_marginals(chain: Chain, state_of: np.ndarray, length: int, present: np.
 
 @part
 def send_pull(
-    chain: Chain, targets: Targets, table: np.ndarray, epochs: np.ndarray, widths: np.ndarray, length: int,
-    share: float, slopes: np.ndarray, pull: np.ndarray,
+    chain: NodeChain, targets: Targets, table: np.ndarray, epochs: np.ndarray, length: int, share: float,
+    pull: np.ndarray,
 ) -> None:  # fmt: skip
+    """Move `pull` by `share` of the way to the derivative of each node's evidence in its pressure."""
     for channel in range(len(pull)):
         for step in range(length):
             put(pull, channel, step, get(pull, channel, step) * (1 - share))
@@ -80,27 +84,38 @@ def send_pull(
                     acts |= anywhere(get(table, 0, epoch, state, exit, channel + 1) > 0)
                 if acts:
                     if not known:
-                        set_sensitivity(chain, targets, widths, state, length, slopes)
+                        set_sensitivity(chain, targets, state, length)
                     known = True
                     for step in range(length):
                         weight = get(table, 0, epochs[step], state, exit, channel + 1) * share
-                        put(pull, channel, step, get(pull, channel, step) + weight * get(slopes, step, state, exit))
+                        slope = get(chain.sensitivity, step, state, exit)
+                        put(pull, channel, step, get(pull, channel, step) + weight * slope)
 
 
 @part
-def set_sensitivity(
-    chain: Chain, targets: Targets, widths: np.ndarray, state: int, length: int, into: np.ndarray
-) -> None:
-    """``marginal * d log(sum_v K(state, v) ahead[v]) / d rate`` for each exit of one state."""
-    rates, ahead, marginals = chain.rates, chain.ahead, chain.marginals
-    for step in range(length):
-        total, pull, own = single(0.0), single(0.0), get(ahead, step + 1, state)
-        for exit in range(len(targets[0])):
-            total += get(rates, step, state, exit)
-            pull += get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
-        stay, share = stay_and_share(total, get(widths, step))
-        lost = get(widths, step) * stay
-        common = (lost - share) * (pull / larger(total, 1e-30)) - lost * own
-        mass = get(marginals, step, state) / larger(stay * own + share * pull, 1e-30)
-        for exit in range(len(targets[0])):
-            put(into, step, state, exit, mass * (common + share * get(ahead, step + 1, targets[state][exit])))
+def into_lanes(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
+    """``lanes[..., k] = table[rows[k]]``"""
+    _move(as_matrix(table, len(table), lanes.size // WIDTH), rows, as_matrix(lanes, lanes.size // WIDTH, WIDTH), True)
+
+
+@part
+def into_rows(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray) -> None:
+    """``table[rows[k]] = lanes[..., k]``"""
+    _move(as_matrix(table, len(table), lanes.size // WIDTH), rows, as_matrix(lanes, lanes.size // WIDTH, WIDTH), False)
+
+
+@part
+def _move(table: np.ndarray, rows: np.ndarray, lanes: np.ndarray, inward: bool) -> None:
+    if len(lanes) < WIDTH:
+        for column in range(len(lanes)):
+            for lane in range(WIDTH):
+                if inward:
+                    lanes[column, lane] = table[rows[lane], column]
+                else:
+                    table[rows[lane], column] = lanes[column, lane]
+        return
+    for column in range(0, len(lanes), WIDTH):  # the last tile overlaps the one before it
+        if inward:
+            tile_into_lanes(table, rows, lanes, min(column, len(lanes) - WIDTH))
+        else:
+            tile_into_rows(table, rows, lanes, min(column, len(lanes) - WIDTH))

@@ -1,6 +1,6 @@
-"""One node as a Markov chain with the others held fixed: the passes that the guide and the sweeps share.
+"""One node as a Markov chain with the others held fixed: the guide's forward-backward pass.
 
-Every array here ends in an axis of lanes. An input that is the same in all lanes may leave it out.
+Every array here ends in an axis of lanes.
 """
 
 from typing import NamedTuple
@@ -10,27 +10,17 @@ import numpy as np
 from app.kernels import Targets
 from app.kernels.arrays import aligned
 from app.kernels.jit import allocating, inlined, part
-from app.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    anywhere,
-    exp,
-    from_bits,
-    get,
-    larger,
-    put,
-    single,
-    to_bits,
-    where,
-)
-from app.kernels.rate import contact_rate
+from app.kernels.lanes import WIDTH, Lanes, anywhere, exp, from_bits, get, larger, put, single, to_bits, where
 
 TINY = 1e-37  # the least divisor: its inverse is still a float32
 
 
-class Chain(NamedTuple):
-    """Scratch space."""
+class NodeChain(NamedTuple):
+    """What a pass reads, what it works in, and what it finds."""
 
+    initial: np.ndarray  # state
+    potentials: np.ndarray  # time state
+    widths: np.ndarray  # step
     rates: np.ndarray  # step state exit
     factor: np.ndarray  # step state: the effect of the node's state on the others
     stay: np.ndarray  # step state: the probability of staying, given all the results
@@ -39,15 +29,16 @@ class Chain(NamedTuple):
     twist: np.ndarray  # time state
     ahead: np.ndarray  # time state: twist times potential
     marginals: np.ndarray  # time state
+    sensitivity: np.ndarray  # step state exit: see `set_sensitivity`
 
 
 @allocating
-def new_chain(num_steps: int, targets: Targets) -> Chain:
+def new_chain(num_steps: int, targets: Targets) -> NodeChain:
     steps, times = (num_steps, len(targets), WIDTH), (num_steps + 1, len(targets), WIDTH)
-    exits = num_steps, len(targets), len(targets[0]), WIDTH
-    return Chain(
-        aligned(exits), aligned(steps), aligned(steps), aligned(exits), aligned((num_steps, WIDTH)), aligned(times),
-        aligned(times), aligned(times),
+    exits, widths = (num_steps, len(targets), len(targets[0]), WIDTH), (num_steps, WIDTH)
+    return NodeChain(
+        aligned(steps[1:]), aligned(times), aligned(widths), aligned(exits), aligned(steps), aligned(steps),
+        aligned(exits), aligned(widths), aligned(times), aligned(times), aligned(times), aligned(exits),
     )  # fmt: skip
 
 
@@ -78,42 +69,17 @@ def quick_log(value: Lanes) -> Lanes:
     return where(value > 0, (single(bits >> 23) - 127) * np.log(2) + series, -np.inf)
 
 
-@inlined
-def set_contact_rates(
-    chain: Chain, targets: Targets, table: np.ndarray, row: int, epochs: np.ndarray, pressure: np.ndarray, length: int
-) -> None:
-    if len(pressure) == 1:  # the same call, but here the compiler drops the loop over the channels
-        _set_contact_rates(chain.rates, targets, table, row, epochs, pressure, length)
-    else:
-        _set_contact_rates(chain.rates, targets, table, row, epochs, pressure, length)
-
-
-@inlined
-def _set_contact_rates(
-    rates: np.ndarray, targets: Targets, table: np.ndarray, row: int, epochs: np.ndarray, pressure: np.ndarray,
-    length: int,
-) -> None:  # fmt: skip
-    for step in range(length):
-        epoch = epochs[step]
-        for state in range(len(targets)):
-            for exit in range(len(targets[0])):
-                put(rates, step, state, exit, contact_rate(single(0.0), table, row, epoch, state, exit, pressure, step))
-
-
 @part
-def backward(chain: Chain, targets: Targets, widths: np.ndarray, potentials: np.ndarray, length: int) -> None:
-    """From `rates` and `factor`, fill all but `marginals`."""
-    rates, factor, stay, jump, scale, twist, ahead, _ = chain
+def forward_backward(chain: NodeChain, targets: Targets, length: int) -> Lanes:
+    """Fill the twist and the marginals over `length` steps. Returns the normaliser of the first marginals."""
+    initial, potentials, widths, rates, factor, stay, jump, scale, twist, ahead, marginals, _ = chain
     for state in range(len(targets)):
         put(twist, length, state, 1.0)
         put(ahead, length, state, get(potentials, length, state))
     for step in range(length - 1, -1, -1):
         largest = single(0.0)
         for state in range(len(targets)):
-            total, pull = single(0.0), single(0.0)
-            for exit in range(len(targets[0])):
-                total += get(rates, step, state, exit)
-                pull += get(rates, step, state, exit) * get(ahead, step + 1, targets[state][exit])
+            total, pull = _leaving(chain, targets, step, state)
             stays, share = stay_and_share(total, get(widths, step))
             stays *= get(ahead, step + 1, state)
             fit = stays + share * pull
@@ -132,22 +98,11 @@ def backward(chain: Chain, targets: Targets, widths: np.ndarray, potentials: np.
             put(twist, step, state, value)
             put(ahead, step, state, value * get(potentials, step, state))
 
-
-@inlined
-def start(chain: Chain, targets: Targets, initial: np.ndarray) -> Lanes:
-    """Fill the first `marginals`, and return their normaliser."""
-    total = single(0.0)
+    normaliser = single(0.0)
     for state in range(len(targets)):
-        total += get(initial, state) * get(chain.ahead, 0, state)
+        normaliser += get(initial, state) * get(ahead, 0, state)
     for state in range(len(targets)):
-        put(chain.marginals, 0, state, get(initial, state) * get(chain.ahead, 0, state) / larger(total, TINY))
-    return total
-
-
-@part
-def forward(chain: Chain, targets: Targets, length: int) -> None:
-    """Fill the later `marginals`."""
-    stay, jump, marginals = chain.stay, chain.jump, chain.marginals
+        put(marginals, 0, state, get(initial, state) * get(ahead, 0, state) / larger(normaliser, TINY))
     for step in range(length):
         for state in range(len(targets)):
             put(marginals, step + 1, state, get(marginals, step, state) * get(stay, step, state))
@@ -155,3 +110,29 @@ def forward(chain: Chain, targets: Targets, length: int) -> None:
             for exit in range(len(targets[0])):
                 target, flow = targets[state][exit], get(marginals, step, state) * get(jump, step, state, exit)
                 put(marginals, step + 1, target, get(marginals, step + 1, target) + flow)
+    return normaliser
+
+
+@part
+def set_sensitivity(chain: NodeChain, targets: Targets, state: int, length: int) -> None:
+    """``marginal * d log(sum_v K(state, v) ahead[v]) / d rate`` for each exit of one state."""
+    for step in range(length):
+        total, pull = _leaving(chain, targets, step, state)
+        width, own = get(chain.widths, step), get(chain.ahead, step + 1, state)
+        stay, share = stay_and_share(total, width)
+        common = (width * stay - share) * (pull / larger(total, 1e-30)) - width * stay * own
+        mass = get(chain.marginals, step, state) / larger(stay * own + share * pull, 1e-30)
+        for exit in range(len(targets[0])):
+            later = get(chain.ahead, step + 1, targets[state][exit])
+            put(chain.sensitivity, step, state, exit, mass * (common + share * later))
+
+
+@inlined
+def _leaving(chain: NodeChain, targets: Targets, step: int, state: int) -> tuple[Lanes, Lanes]:
+    """The sum of a state's rates, and that sum weighted by what lies ahead of each exit."""
+    total = pull = single(0.0)
+    for exit in range(len(targets[0])):
+        rate = get(chain.rates, step, state, exit)
+        total += rate
+        pull += rate * get(chain.ahead, step + 1, targets[state][exit])
+    return total, pull
