@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from app.estimation.mcmc.draws import Draws as Draws
     from app.estimation.mcmc.sampling import sample_posterior as sample_posterior
     from app.inference.auto import Auto as Auto
-    from app.inference.exact.method import Exact as Exact
+    from app.inference.exact.solver import Exact as Exact
     from app.inference.posterior import Posterior as Posterior
     from app.inference.smc.guide import Guide as Guide
     from app.inference.smc.mean_field import MeanField as MeanField
@@ -56,7 +56,7 @@ _HOMES = {
     "Kernel": "app.model.kernel",
     "Study": "datamodules.study.frames",
     "Auto": "app.inference.auto",
-    "Exact": "app.inference.exact.method",
+    "Exact": "app.inference.exact.solver",
     "MeanField": "app.inference.smc.mean_field",
     "SMC": "app.inference.smc.method",
     "Posterior": "app.inference.posterior",

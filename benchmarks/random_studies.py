@@ -91,11 +91,13 @@ def draw_study(seed: int, folder: Path, households: int = 50) -> Path:
     return folder / "model.yaml"
 
 
-def hold(seed: int, folder: Path, households: int = 50) -> Figures:
+def hold(seed: int, folder: Path, households: int = 50, effort: float = 1.0) -> Figures:
     config, linked = draw_study(seed, folder, households), seed % 2 == 1
     exact = timed_run("fit", config, folder / "exact", "inference.method=exact", BARE)[0]
     edges = [f"data.edges={folder / 'linked.csv'}"] * linked
-    run, row = timed_run("fit", config, folder / "guided", "inference.method=guided", BARE, *edges)
+    run, row = timed_run(
+        "fit", config, folder / "guided", f"inference={{method: guided, effort: {effort}}}", BARE, *edges
+    )
     at_estimate, ratios = exact_at(config, run), {}
     for name, (centre, *ends) in exact.parameters.iterrows():
         scale = logit if name == "sensitivity" else np.log

@@ -1,16 +1,21 @@
 """What the wake phase calls. Each estimator has `init` and `step`, as the algorithms of BlackJAX do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, SupportsFloat
+
+from torch import Tensor
 
 from app.config.training import TrainingOptions
 from app.estimation.mcmc.sampling import PosteriorSampler
 from app.estimation.newton import MaximumLikelihood
 from app.estimation.objective import Objective
+from app.inference.diagnosis import check_alive
 from app.inference.method import Method, WakeBatch
 from app.inference.sharing import Workers
 from app.model.base import Model
-from app.model.study import Group
+from app.model.study import Group, count_nodes
 from app.model.weights import Point, get_point, set_point
 
 State = dict[str, Any]  # plain containers and tensors, for a checkpoint
@@ -38,6 +43,32 @@ class Estimator(ABC):
     @abstractmethod
     def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
         """The result depends only on the state, the weights and the batch, so a resumed run repeats an unbroken one."""
+
+
+class GradientSteps(Estimator):
+    """Gradient steps on batches of the real data: the wake phase of the paper's Algorithm 2.
+
+    `descend` takes the optimizer's steps on a loss, which it calls anew for each, and returns figures to log.
+    """
+
+    descend: Callable[[Callable[[], Tensor]], dict]
+    most_deaths = 5  # batches in a row
+
+    def init(self, stored: State) -> State:
+        return {"deaths_in_a_row": stored.get("deaths_in_a_row", 0)}
+
+    def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
+        loss, history, needs_particles = self.method.wake_loss(self.model, batch)
+        # A group whose particles die now and then is left out. One that keeps dying would bias the estimate.
+        died = needs_particles and history is not None and not history.log_likelihood.isfinite().all()
+        deaths = state["deaths_in_a_row"] + 1 if any(self.workers.each(lambda: died)) else 0
+        if deaths >= self.most_deaths:
+            self.workers.each(partial(check_alive, self.model, history) if history else list)
+        figures = self.descend(lambda: loss() / count_nodes(batch.groups))
+        if history is not None:
+            alive = history.log_likelihood[history.log_likelihood.isfinite()]
+            figures |= {"log_likelihood": alive.mean() * len(self.groups), "ess": history.ess.mean()}
+        return {"deaths_in_a_row": deaths}, StepInfo(figures)
 
 
 class Newton(Estimator):

@@ -14,9 +14,8 @@ from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
 from app.estimation.curvature import Information
-from app.inference.cost import effective_groups, thin, work
-from app.inference.smc.method import SMC
-from app.inference.smc.sampler import SMC_COST, PathSampler
+from app.inference.cost import SMC_COST, effective_groups, thin, work
+from app.inference.smc.method import SMC, PathSampler
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.paths import log_density

@@ -207,6 +207,8 @@ def _stored(value: Any) -> Any:
 def _restored(value: Any, kind: Any) -> Any:
     """By the names of the fields, so that a class may be renamed."""
     if kind and isinstance(value, dict):
-        given = {_EARLIER_NAMES.get(name) or name: each for name, each in value.items() if name not in ("kind", "escape")}
+        given = {
+            _EARLIER_NAMES.get(name) or name: each for name, each in value.items() if name not in ("kind", "escape")
+        }
         return kind(**{name: _restored(each, _NESTED.get(name)) for name, each in given.items()})
     return value.cpu().numpy() if isinstance(value, Tensor) else list(value) if isinstance(value, list) else value

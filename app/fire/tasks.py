@@ -22,8 +22,8 @@ from app.inference.posterior import GroupPosterior
 from app.inference.sharing import Workers, solve_chunks
 from app.inference.smc.gridded import GridMethod
 from app.inference.smc.guide import compute_guide
+from app.inference.smc.history import systematic
 from app.inference.smc.method import SMC
-from app.inference.smc.resampling import systematic
 from app.model.batch import Batch
 from app.model.kernel import categorical
 from app.model.study import Group

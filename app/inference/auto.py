@@ -4,8 +4,7 @@ import torch
 from torch import Generator
 
 from app.inference.exact.complete import is_complete
-from app.inference.exact.method import Exact
-from app.inference.exact.solver import MAX_JOINT_STATES, count_knots
+from app.inference.exact.solver import MAX_JOINT_STATES, Exact, count_knots
 from app.inference.method import Method, WakeBatch, WakeLoss
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers

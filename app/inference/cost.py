@@ -5,6 +5,7 @@ import numpy as np
 from app.model.study import Group, count_nodes
 
 EDGES_PER_NODE = 20  # that cost as much as the node itself
+SMC_COST = 35  # of the guide and one run of SMC, in the units of `work`
 
 
 def work(groups: list[Group], step: float) -> float:

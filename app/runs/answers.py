@@ -19,13 +19,13 @@ from app.answers.stays import NodeIndex, Stays
 from app.answers.summaries import KEPT, PosteriorSummaries, sampled_events, summarise_posterior
 from app.common.seeding import ASSESSMENT, stream_seed
 from app.config.schema import Config
-from app.inference.cost import thin, work
+from app.inference.cost import SMC_COST, thin, work
 from app.inference.exact.histories import ExactHistories
 from app.inference.gibbs.chains import CHAINS
 from app.inference.kernel_inputs import new_seed
 from app.inference.posterior import Posterior
+from app.inference.smc.method import PathSampler
 from app.inference.smc.predictive import predict_results
-from app.inference.smc.sampler import SMC_COST, PathSampler
 from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid

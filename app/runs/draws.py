@@ -10,10 +10,9 @@ from torch import Generator
 
 from app.common.errors import InputError
 from app.estimation.intervals import Interval
-from app.estimation.mcmc.draws import Draws, diagnose, draws_of
+from app.estimation.mcmc.draws import Draws, DrawState, diagnose, draws_of, holds_draws
 from app.estimation.mcmc.mixture import averaged
 from app.estimation.mcmc.priors import Priors
-from app.estimation.mcmc.state import DrawState, holds_draws
 from app.estimation.newton import MaximumLikelihoodState
 from app.inference.kernel_inputs import new_seed
 from app.inference.method import Method

@@ -15,8 +15,7 @@ from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint, part_o
 from app.config.fire import KINDS as FIRE_KINDS
 from app.config.load import config_from_dict
 from app.config.schema import Config
-from app.estimation.estimators import MCMC, Newton
-from app.estimation.gradient import GradientSteps
+from app.estimation.estimators import MCMC, GradientSteps, Newton
 from app.inference.method import Method
 from app.model.rates import Rates
 from app.model.study import StudyData

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from app.common.errors import InputError
 from app.config.training import TrainingOptions
-from app.estimation.estimators import MCMC, Estimator, Newton
-from app.estimation.gradient import GradientSteps
+from app.estimation.estimators import MCMC, Estimator, GradientSteps, Newton
 from app.estimation.mcmc.priors import has_priors
 from app.inference.method import Method
 from app.inference.smc.mean_field import MeanField

@@ -20,8 +20,7 @@ from app.config.checkpoints import load_checkpoint
 from app.config.migration import FORMAT_VERSION, migrate_checkpoint
 from app.config.settings import config_with
 from app.config.training import TrainingOptions
-from app.estimation.estimators import MCMC
-from app.estimation.gradient import GradientSteps
+from app.estimation.estimators import MCMC, GradientSteps
 from app.inference.method import Method, WakeBatch
 from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC

@@ -7,7 +7,7 @@ from typing import Any
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
 from app.inference.auto import Auto
-from app.inference.exact.method import Exact
+from app.inference.exact.solver import Exact
 from app.inference.method import Method
 from app.inference.smc.guide import Guide
 from app.inference.smc.mean_field import MeanField

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
+from torch.nn import functional
 
 from app.common.errors import InputError
 from app.config.schema import NetworkOptions
@@ -17,7 +18,6 @@ from app.model.own_steps import at_steps
 from app.model.rates import evaluating, lookup
 from app.model.study import Group, count_nodes, visit_gap
 from app.twists.context import Context, Encoder
-from app.twists.networks.sparse import SparseGraphNetwork
 from app.twists.networks.transformer import GraphTransformer
 
 MakeNetwork = Callable[[int, int], nn.Module]  # a torch-geometric network, from its numbers of inputs and outputs
@@ -135,6 +135,30 @@ class GraphEncoder(Encoder):
         clock = graph.to_nodes(batch.elapsed) / self.time_scale
         degree = (graph.outgoing(torch.ones_like(clock[:, :1])) / self.strength).log1p()
         return _ComingResults(clock, degree, next_row, in_rows(clock[node, time]), [in_rows(each) for each in seen])
+
+
+class SparseGraphNetwork(nn.Module):
+    """The default network: message passing along the contacts, at a cost linear in the edges.
+
+    Messages are summed, not averaged, because contact rates are. `strength` is a typical summed weight.
+    """
+
+    strength: Float[Tensor, ""]
+
+    def __init__(self, inputs: int, width: int, layers: int, strength: float = 1.0) -> None:
+        super().__init__()
+        self.embed = nn.Linear(inputs, width)
+        self.own = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
+        self.neighbours = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(layers))
+        self.register_buffer("strength", torch.tensor(strength))
+
+    def forward(self, features: Float[Tensor, "node copy input"], graph: Graph) -> Float[Tensor, "node copy width"]:
+        hidden = functional.silu(self.embed(features))
+        for own, neighbours in zip(self.own, self.neighbours, strict=True):
+            # A node's state matters through the later results of those that it acts on.
+            messages = functional.linear(graph.outgoing(hidden), neighbours.get_parameter("weight") / self.strength)
+            hidden = hidden + functional.silu(own(hidden) + messages)
+        return hidden
 
 
 class _OwnNetwork(nn.Module):

@@ -18,8 +18,8 @@ from app.estimation.profile import Profile, ProfilePoint
 from app.inference.cost import work
 from app.inference.exact.solver import exact_log_likelihood
 from app.inference.likelihood_error import likelihood_error
+from app.inference.smc.method import PathSampler
 from app.inference.smc.predictive import predict_results
-from app.inference.smc.sampler import PathSampler
 from app.model.batch import make_batch
 from app.model.declaration import REST, Declaration, Term
 from app.model.declaration import Test as Assay

@@ -13,11 +13,10 @@ from scipy.linalg import expm
 import app
 from app import api
 from app.common.errors import InputError
-from app.estimation.mcmc.draws import Draws, draws_of
+from app.estimation.mcmc.draws import Draws, DrawState, draws_of
 from app.estimation.mcmc.moves import Independent, RandomWalk
 from app.estimation.mcmc.priors import PriorDensity, Priors
 from app.estimation.mcmc.sampling import PosteriorSampler
-from app.estimation.mcmc.state import DrawState
 from app.estimation.mcmc.target import ChainPaths, Position, Target, divide
 from app.inference.exact.solver import ExactLikelihood
 from app.model.weights import get_point, gradient, set_point

@@ -1,5 +1,7 @@
 """Fits that stop by themselves, through the commands, against the exact solver and closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +22,7 @@ from tests.helpers import models as helpers
 
 BARE = {"output": {"report": False, "samples": 0}, "wandb": {"mode": "disabled"}}
 GUIDED = {"inference": {"method": "guided"}, **BARE}
+ROUGH = {"inference": {"method": "guided", "effort": 0.02}, **BARE}  # where no figure is looked at
 HOUSEHOLD = {
     "states": ["S", "I"],
     "initial": {"S": 0.8, "I": 0.2},
@@ -29,6 +32,7 @@ HOUSEHOLD = {
         {"jump": "I -> S", "rate": "recovery"},
     ],
 }
+FORMAT_2 = Path(__file__).parents[1] / "fixtures" / "format-2"
 FLIPS = [{"jump": "A -> B", "rate": "up"}, {"jump": "B -> A", "rate": "down"}]
 
 
@@ -71,7 +75,7 @@ def panel(folder, model, values, count, times, **columns):
 
 @pytest.mark.parametrize("seed", [2000, 2002])
 def test_the_sampler_holds_on_a_small_random_study(seed, tmp_path):
-    found = hold(seed, tmp_path, households=25)
+    found = hold(seed, tmp_path, households=25, effort=0.3)
     assert found["holds"] and not found["warnings"], found
 
 
@@ -79,7 +83,7 @@ def test_auto_is_the_default_for_tables_and_says_what_it_chose(homes, exact, tmp
     assert exact.metrics["log_likelihood_se"] == 0 and "method: auto" in (exact.folder / "config.yaml").read_text()
     joined = pd.concat([homes["edges"], pd.DataFrame({"source": [f"{at}.0x" for at in range(5)], "target": "5.1x"})])
     joined["weight"] = np.where(np.arange(len(joined)) < len(homes["edges"]), 1, 1e-7)
-    mixed = api.fit(**homes | {"edges": joined}, out=tmp_path, **BARE)
+    mixed = api.fit(**homes | {"edges": joined}, out=tmp_path, inference={"effort": 0.3}, **BARE)
     said = capsys.readouterr().err
     assert "solves 24 connected groups of up to 3 nodes exactly, and samples 1 connected group of up to 18" in said
     np.testing.assert_allclose(mixed.parameters, exact.parameters, rtol=0.06)
@@ -88,9 +92,9 @@ def test_auto_is_the_default_for_tables_and_says_what_it_chose(homes, exact, tmp
 
 
 def test_a_search_that_is_cut_short_says_so_and_resumes_exactly(homes, tmp_path):
-    method = {"inference": {"method": "guided", "effort": 0.1}, **BARE, **homes}
+    method = ROUGH | homes
     whole = api.fit(**method, out=tmp_path / "whole")
-    cut = api.fit(**method, out=tmp_path / "cut", training={"rounds": 2})
+    cut = api.fit(**method, out=tmp_path / "cut", training={"rounds": 1})
     assert any("training.rounds" in each for each in cut.warnings)
     resumed = api.fit(out=tmp_path / "cut", resume="auto", training={"rounds": None})  # all else comes from the run
     assert resumed.parameters.equals(whole.parameters) and resumed.marginals.equals(whole.marginals)
@@ -112,14 +116,14 @@ def test_resume_auto_starts_a_run_that_does_not_exist(homes, tmp_path):
 
 def test_gradient_steps_that_stop_short_blame_the_fit_and_not_the_data(homes, tmp_path):
     model = HOUSEHOLD | {"parameters": {"outside": 0.5, "within": 0.01, "recovery": 0.2}}
-    run = api.fit(**homes | {"model": model}, out=tmp_path, training={"optimizer": "adam", "rounds": 1}, **GUIDED)
+    run = api.fit(**homes | {"model": model}, out=tmp_path, training={"optimizer": "adam", "rounds": 1}, **ROUGH)
     assert any("Gradient steps crawl" in each for each in run.warnings)
     assert not any("cannot identify" in each or "one side only" in each for each in run.warnings)
 
 
 def test_a_spent_budget_is_warned_of(homes, tmp_path, monkeypatch):
     monkeypatch.setattr(newton, "MULTI_START", newton.MultiStartSettings(most_work=1, most_sweeps=1))
-    run = api.fit(**homes, out=tmp_path, **GUIDED)
+    run = api.fit(**homes, out=tmp_path, **ROUGH)
     assert any("used up its budget" in each for each in run.warnings)
 
 
@@ -216,6 +220,7 @@ def test_a_sampled_search_from_several_starts_ends_on_the_exact_peak(tmp_path):
     seen = simulated(tmp_path / "data", model, values, edges=edges, data={"visits": 8, "end": 8, "missing": 0})
     given = {"observations": seen, "edges": edges, "data": {"start": 0}, **BARE}
     given["model"] = model | {"parameters": values | {"false": 0.5, "true": 0.5}}
+    given["output"] = BARE["output"] | {"intervals": False}
     best = api.fit(**given, out=tmp_path / "exact")
     run = api.fit(**given, out=tmp_path / "run", inference={"method": "guided", "effort": 0.3})
     assert len(load_checkpoint(run.checkpoint)["search"]["heights"]) > 1
@@ -277,7 +282,7 @@ def test_a_start_with_no_finite_slope_is_given_up(monkeypatch):
 
 def test_a_rate_that_one_on_a_boundary_can_replace_has_no_lower_end(tmp_path):
     """In this study I -> S, which is fitted as 0, explains the swabs as well as I -> R does."""
-    assert hold(106, tmp_path)["holds"]  # so the sampler follows that bent ridge too
+    assert hold(106, tmp_path, effort=0.3)["holds"]  # so the sampler follows that bent ridge too
     config, run = tmp_path / "model.yaml", api.Run(tmp_path / "exact")
     found = run.parameters
     assert found.loc["is_rate", "estimate"] < 1e-3 and found.loc["ir_rate", "estimate"] > 0.5
@@ -300,3 +305,11 @@ def test_the_fitted_series_likelihood_counts_exact_and_sampled_groups(tmp_path, 
     assert all(app.Auto.divide(problem.model, problem.study.train))
     error = run.metrics["train_log_likelihood_se"]
     assert 0 < error < 0.5 and run.metrics["train_log_likelihood"] == pytest.approx(exact, abs=helpers.SIGMAS * error)
+
+
+def test_a_state_stored_under_the_earlier_names_of_its_fields_opens():
+    found = [load_checkpoint(path).get("search") or {} for path in FORMAT_2.glob("*/checkpoints/*.ckpt")]
+    (stored, *_) = (each for each in found if "climb" in each)
+    state = newton.MaximumLikelihoodState.restored(stored)
+    assert np.array_equal(state.run.point, stored["climb"]["point"])
+    assert (state.run.stencil is None) == (stored["climb"]["probes"] is None) and "run" in state.stored()

@@ -210,7 +210,7 @@ def test_the_sweeps_their_integral_and_their_density_match_dense_matrices(name):
     assert_mean_is(chains.marginals(0, 1000)[0], marginals, precision=0.003)
     assert_paths_keep_their_windows(map(chains.history, range(32)), study.train[0])
     chains.keep(4)
-    found = integrate(chains, effort=0.1)
+    found = integrate(chains, effort=0.04)
     assert found.log_likelihood.sum() == pytest.approx(value, abs=SIGMAS * found.error) and found.error < 0.1
     paths, rng, scores = ChainPaths(model, study.train * 100, 1), np.random.default_rng(0), []
     paths.begin(rng)

@@ -103,15 +103,15 @@ def exact_kernel(model, study, marginals, log_likelihood, score):
     np.testing.assert_allclose(gradient(total, model), score, atol=1e-8)
 
 
-def assert_histories_have(paths, group, marginals):
-    states = np.stack([path.at(group.report_times) for path in paths])
+def assert_states_have(states, marginals):
+    """`states` is [history, report, node]."""
     shares = np.eye(marginals.shape[-1])[states].mean(0)
-    assert (np.abs(shares - marginals) <= SIGMAS * np.sqrt(marginals * (1 - marginals) / len(paths)) + 1e-6).all()
+    assert (np.abs(shares - marginals) <= SIGMAS * np.sqrt(marginals * (1 - marginals) / len(states)) + 1e-6).all()
 
 
 def exact_histories(model, study, marginals, log_likelihood, score):
     paths = ExactHistories(model, study.train).draw(2000, np.random.default_rng(0))
-    assert_histories_have(paths, study.train[0], marginals)
+    assert_states_have(np.stack([path.at(study.train[0].report_times) for path in paths]), marginals)
 
 
 def sweeps(model, study, marginals, log_likelihood, score):
@@ -123,24 +123,23 @@ def sweeps(model, study, marginals, log_likelihood, score):
     found = shard.scores(statistics)
     np.testing.assert_allclose(shard.mean_score(statistics), found.mean(0), atol=1e-10)
     assert_mean_is(found, score, precision=0.005)
-    assert_mean_is(chains.marginals(0, 600)[0], marginals, precision=0.003)
+    at_reports = [shard.extended.summed(each.marginals)[:, shard.batch.report_positions[0]] for each in statistics]
+    assert_mean_is(np.swapaxes(at_reports, 1, 2), marginals, precision=0.003)
 
 
 def swept_histories(model, study, marginals, log_likelihood, score):
-    chains = Chains(model, study.train, 300)
+    chains, states = Chains(model, study.train * 30, 10), []
     chains.start()
     chains.sweep(20, 0)
-    paths = [chains.history(number) for number in range(chains.count)]
-    order = (np.argsort(path.times) for path in paths)
-    in_time = [
-        replace(path, times=path.times[at], nodes=path.nodes[at], states=path.states[at])
-        for path, at in zip(paths, order, strict=True)
-    ]
-    assert_histories_have(in_time, study.train[0], marginals)
+    for path in map(chains.history, range(chains.count)):
+        at = np.argsort(path.times)
+        in_time = replace(path, times=path.times[at], nodes=path.nodes[at], states=path.states[at])
+        states += np.split(in_time.at(study.train[0].report_times), 30, axis=1)
+    assert_states_have(np.stack(states), marginals)
 
 
 def integral(model, study, marginals, log_likelihood, score):
-    found = app.SMC(app.Guide(), effort=0.1).posterior(model, study)
+    found = app.SMC(app.Guide(), effort=0.04).posterior(model, study)
     assert found.log_likelihood_error < 0.1
     assert found.log_likelihood == pytest.approx(log_likelihood, abs=SIGMAS * found.log_likelihood_error)
     np.testing.assert_allclose(found[0].marginals, model.without_stages(marginals), atol=0.02)

@@ -17,7 +17,7 @@ from app.training.module import WakeSleepLoop
 
 from app import fit, infer
 from app.common.environment import PACKAGE
-from app.inference.exact.method import Exact
+from app.inference.exact.solver import Exact
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation
 from app.runs import run as running

@@ -18,10 +18,9 @@ from scipy.linalg import eigh
 
 from app.common.errors import InputError, check_positive
 from app.common.seeding import TRAINING, stream_seed
-from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws, diagnose, draws_of
+from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws, DrawState, diagnose, draws_of
 from app.estimation.mcmc.moves import Independent, Langevin, RandomWalk
 from app.estimation.mcmc.priors import Priors, has_priors
-from app.estimation.mcmc.state import DrawState
 from app.estimation.mcmc.target import READING_WORK, Position, PosteriorObjective, Target, divide
 from app.estimation.newton import MaximumLikelihood
 from app.inference.auto import Auto

@@ -9,9 +9,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.inference.smc.history import History
+from app.inference.smc.history import History, normalise, systematic
 from app.inference.smc.proposals import Proposal
-from app.inference.smc.resampling import normalise, systematic
 from app.model.base import Model
 
 

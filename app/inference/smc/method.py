@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Generator
+from jaxtyping import Int
+from torch import Generator, Tensor
 
 from app.common.errors import InputError, check_positive
 from app.inference.diagnosis import check_alive
@@ -214,6 +215,23 @@ class SMC(GridMethod):
             replace(each, ess=means[row], ess_over_time=curves[row, : lengths[row]], particles=self.particles)
             for row, each in enumerate(found)
         ]
+
+
+class PathSampler:
+    """Independent paths of the stepped model, for rates that have no sweeps. Each comes from its own run of SMC."""
+
+    @torch.no_grad()
+    def __init__(self, model: Model, method: SMC, groups: list[Group], step: float, chains: int) -> None:
+        self.method, self.model, self.chains = method, model, chains
+        self.batch = model.batch(groups, step)
+        self.proposal = method.proposal(model, model.batch(groups * chains, step))
+        self.log_likelihood = math.nan  # from the latest draw
+
+    def draw(self, generator: Generator) -> Int[Tensor, "node time chain"]:
+        history = run_smc(self.model, self.proposal, self.method.particles, generator, self.method.resample_below)
+        check_alive(self.model, history)
+        self.log_likelihood = float(history.log_likelihood.sum()) / self.chains
+        return history.draw_paths(1, generator)[..., 0].unflatten(0, (self.chains, -1)).movedim(0, 2)
 
 
 def _chains(

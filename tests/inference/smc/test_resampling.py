@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from app.inference.smc.resampling import ess_share, normalise, systematic
+from app.inference.smc.history import ess_share, normalise, systematic
 from app.model.kernel import categorical
 from tests.helpers.models import assert_mean_is, generator
 

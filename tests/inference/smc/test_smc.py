@@ -24,9 +24,7 @@ def poor_twist(batch, scale=0.5):
     return LookAhead(batch, sites.repeat(len(batch.groups), 1, 1))
 
 
-@pytest.mark.parametrize(
-    "kind", [Proposal, TabledProposal, TwistedProposal, CompiledProposal, TabledProposal, EulerProposal]
-)
+@pytest.mark.parametrize("kind", [Proposal, TabledProposal, TwistedProposal, CompiledProposal, EulerProposal])
 @pytest.mark.parametrize(("make", "resample_below"), [(sirs, 1.0), (branching, 0.5)])
 def test_the_likelihood_is_unbiased_under_a_poor_twist(kind, make, resample_below):
     model = make()
@@ -62,7 +60,7 @@ def test_weights_have_no_variance_under_the_true_twist_on_uncoupled_nodes(kind):
 
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_every_methods_likelihood_converges_to_the_exact_value(name):
-    """Unbiased on its grid, tighter with more particles, and the grid's value tends to the continuous one."""
+    """Unbiased on its grid, and tighter with more particles."""
     model = sirs()
     group = observe(model, design(visits=(0.5, 1.0)), missing=0.4)
     method = scramble(build_method(model, [group], InferenceOptions(method=name)))
@@ -71,7 +69,13 @@ def test_every_methods_likelihood_converges_to_the_exact_value(name):
     few, many = ((method.sample(model, batch, generator(), count).log_likelihood - on_grid) for count in (8, 128))
     assert_mean_is(many.exp(), 1.0, precision=0.06)
     assert many.square().mean() < few.square().mean() / 4
+
+
+def test_the_stepped_likelihood_tends_to_the_continuous_one():
+    model = sirs()
+    group = observe(model, design(visits=(0.5, 1.0)), missing=0.4)
     exact = exact_log_likelihood(model, [group]).item()
+    on_grid = Enumeration(model, group, make_batch([group], 0.05).times[0]).log_likelihood
     finer = Enumeration(model, group, make_batch([group], 0.005).times[0]).log_likelihood
     assert abs(finer - exact) < abs(on_grid - exact) / 8 and abs(on_grid - exact) < 0.1
 
@@ -81,13 +85,13 @@ def test_ragged_groups_each_get_their_own_likelihood_and_marginals():
     designs = [design(), design(nodes=1, visits=(0.3,)), design(nodes=2, visits=(0.0, 0.9), end=3.0)]
     groups = [observe(model, group, seed) for seed, group in enumerate(designs)]
     method = method_for(InferenceOptions(method="guided", step=0.2, sweeps=0, particles=4000, marginals="paths"))
-    runs = [method.solve(model, groups, generator(seed)) for seed in range(30)]
+    found = method.solve(model, groups * 30, generator())
     for index, group in enumerate(groups):
-        batch = model.batch([group], 0.2, reports=True)
+        batch, own = model.batch([group], 0.2, reports=True), found[index :: len(groups)]
         oracle = Enumeration(model, group, batch.times[0])
-        assert_mean_is([np.exp(run[index].log_likelihood - oracle.log_likelihood) for run in runs], 1, precision=0.01)
+        assert_mean_is([np.exp(each.log_likelihood - oracle.log_likelihood) for each in own], 1, precision=0.01)
         expected = oracle.marginals[:, batch.report_positions[0]].transpose(1, 0, 2)
-        assert np.abs(np.mean([run[index].marginals for run in runs], 0) - expected).max() < 0.01  # 5 standard errors
+        assert np.abs(np.mean([each.marginals for each in own], 0) - expected).max() < 0.01  # 5 standard errors
 
 
 def test_the_bootstrap_filter_reports_filtering_marginals_and_says_so():

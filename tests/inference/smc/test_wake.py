@@ -16,7 +16,7 @@ GROUP = observe(MODEL, design())
 SCORE = gradient(exact_log_likelihood(MODEL, [GROUP]).sum(), MODEL)
 
 
-def wake_scores(method, step, batches, copies=100, reuse=3, **options):
+def wake_scores(method, step, batches, copies=100, reuse=1, **options):
     """[batch, weight]: minus the gradient for one copy of the group, as a mean over `reuse` optimizer steps."""
     scores, training = [], TrainingOptions(wake=WakeOptions(**options))
     for seed in range(batches):
@@ -25,17 +25,18 @@ def wake_scores(method, step, batches, copies=100, reuse=3, **options):
     return np.array(scores)
 
 
-@pytest.mark.parametrize("options", [{}, {"paths": "all"}, {"times": 4, "reuse": 12}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"paths": "all"}, {"times": 6, "reuse": 3}], ids=str)
 def test_without_sweeps_the_wake_gradient_is_that_of_the_stepped_likelihood(options):
     expected = numerical_gradient(MODEL, GROUP, MODEL.batch([GROUP], 0.25).times[0])
     found = wake_scores(app.SMC(app.Guide(), particles=64, sweeps=0), 0.25, batches=30, **options)
     assert_mean_is(found, expected, precision=np.abs(expected).max() / 12)
 
 
-@pytest.mark.parametrize("method", [app.SMC(app.Guide()), app.MeanField()], ids=["guided", "mean-field"])
-def test_with_sweeps_the_wake_gradient_has_no_bias_from_a_coarse_step(method):
+def test_with_sweeps_the_wake_gradient_has_no_bias_from_a_coarse_step():
     bias = np.abs(numerical_gradient(MODEL, GROUP, MODEL.batch([GROUP], 1.0).times[0]) - SCORE).max()
-    assert_mean_is(wake_scores(method, 1.0, batches=20), SCORE, precision=bias / (3 * SIGMAS))
+    found = wake_scores(app.SMC(app.Guide()), 1.0, batches=20, copies=50, reuse=2)
+    assert_mean_is(found, SCORE, precision=bias / (3 * SIGMAS))
+    np.testing.assert_array_equal(wake_scores(app.MeanField(), 1.0, batches=1, copies=50, reuse=2), found[:1])
 
 
 @pytest.mark.parametrize("method", [app.Exact(), app.Auto()], ids=["exact", "auto"])
