@@ -15,10 +15,9 @@ from scipy import ndimage
 
 from app.config.load import load_config
 from app.fire.whole import swept
-from app.fire.whole.chain import close
+from app.fire.whole.chain import add_swept, close, draw_ignitions
 from app.fire.whole.fire import Fire
 from app.fire.whole.parameters import Weights
-from app.fire.whole.posterior import add_swept, draw_ignitions
 from benchmarks.common import RESULTS
 from datamodules.fire.common import CELL_METRES
 from datamodules.fire.perimeters import Perimeter, read_perimeters
@@ -76,8 +75,7 @@ def main() -> None:
         end = fire.midnight(fire.last_day + 1)
         seeds = (0,) if len(cases) % arguments.every else (0, 1)
         draws = [draw_ignitions(fire, weights.parameters, end, np.random.default_rng(seed)) for seed in seeds]
-        enclosed = [(each, swept.enclosure(fire, each)) for each in draws[0][::4]]
-        examples[perimeter.name] = swept.examples(enclosed, perimeter.on(fire))
+        examples[perimeter.name] = swept.examples(fire, draws[0][::4], perimeter.on(fire))
         cases.append((perimeter, fire, draws))
         print(perimeter.name, flush=True)
 
@@ -85,11 +83,11 @@ def main() -> None:
     for perimeter, fire, draws in cases:
         slopes = swept.fit_swept([each for name, each in examples.items() if name != perimeter.name])
         histories = [add_swept(fire, each, slopes, np.random.default_rng(seed)) for seed, each in enumerate(draws, 2)]
-        first, *second = (each.reached(np.inf) for each in histories)
+        first, *second = ((each < np.inf).mean(0) for each in histories)
         maps = {"reached": first, "ignited": (draws[0] < np.inf).mean(0), **rules(fire)}
         maps, truth = {name: np.pad(1.0 * each, ROOM) for name, each in maps.items()}, with_room(perimeter, fire)
         scored = truth | np.pad(np.ones(fire.shape, bool), ROOM)
-        areas = (histories[0].arrival < np.inf).sum((1, 2))
+        areas = (histories[0] < np.inf).sum((1, 2))
         row: dict[str, Any] = {"cells": int(truth.sum()), "band": np.quantile(areas, (0.05, 0.95)).round().tolist()}
         row["burned"] = round(float(first.sum()))
         row["moved"] = int((np.abs(first - second[0]) > 0.3).sum()) if second else None

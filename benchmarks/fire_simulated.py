@@ -11,11 +11,11 @@ import rasterio
 from numpy.random import Generator
 
 from app.config.load import load_config
+from app.fire.whole.chain import DRAWS, INITIALISED, disagreement, draw_ignitions
 from app.fire.whole.fire import DAY_START, TICKS, Fire, Passes, Spots
 from app.fire.whole.maps import WarningLimits
 from app.fire.whole.model import SpreadModel
 from app.fire.whole.parameters import FireParameters, Weights
-from app.fire.whole.posterior import DRAWS, INITIALISED, Arrivals, draw_ignitions
 from app.fire.whole.simulation import draw_fire, hot_spot_table, reaches_edge
 from app.fire.whole.swept import Ignitions
 from app.fit import fit
@@ -61,7 +61,7 @@ def calibration(parameters: FireParameters, count: int, seed: int) -> Figures:
         said.append(by_chain.mean(0).ravel())
         plain.append(np.delete(by_chain, INITIALISED, 0).mean(0).ravel())
         found.append((truth.ravel() < ends).ravel())
-        warned.append(Arrivals(draws).disagreement(DAYS) > WarningLimits.disagreement)
+        warned.append(disagreement(draws, DAYS) > WarningLimits.disagreement)
         areas, area = (draws < np.inf).sum((1, 2)), (truth < np.inf).sum()
         low, high = np.quantile(areas, (0.05, 0.95))
         within.append(low <= area <= high)
@@ -114,7 +114,7 @@ def write_study(folder: Path, count: int, parameters: FireParameters, rng: Gener
         fire = blank(WIDE, 40 + APART * (number // across), -120 + APART * (number % across))
         project, middles = pyproj.Proj(fire.crs), (np.indices(fire.shape) + 0.5 - WIDE / 2) * CELL_METRES
         terrain = pattern(*project(middles[1], -middles[0], inverse=True))
-        fire, ignition = simulated(replace(fire, terrain=terrain[None]), parameters, rng, central=True)
+        fire, ignition = simulated(replace(fire, terrain=[terrain]), parameters, rng, central=True)
         rows.append(hot_spot_table(fire, ["N", "N20"]))
         cramped += reaches_edge(ignition)
     pd.concat(rows).to_csv(folder / "spots.csv", index=False)

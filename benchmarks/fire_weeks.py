@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
+from app.config.data import DataOptions
 from app.config.fire import FireDataOptions
 from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
 from app.fire.scores import log_loss, score_task, task_queries
-from app.fire.whole.chain import FireChain
+from app.fire.whole.chain import GUESSES, FireChain
 from app.fire.whole.fire import Fire, Passes, Spots
-from app.fire.whole.forecast import carry_on, touch_chance
-from app.fire.whole.learning import maximise
+from app.fire.whole.forecast import touch_chance
+from app.fire.whole.learning import em_step
 from app.fire.whole.parameters import FireParameters, named
-from app.fire.whole.posterior import GUESSES
 from benchmarks.fire_mapped import mean_and_error, save
 from datamodules.fire.load import load_weeks
 
@@ -44,9 +44,7 @@ def fitted(weeks: np.ndarray, rounds: int, rng: Generator) -> FireParameters:
     parameters = FireParameters()
     chains = [FireChain(as_fire(masks, tuple(range(len(masks)))), parameters, rng) for masks in weeks]
     for _ in range(rounds):
-        parameters = maximise(parameters, chains, [chain.step() for chain in chains])
-        for chain in chains:
-            chain.model.use(parameters)
+        parameters = em_step(parameters, chains)
     return parameters
 
 
@@ -61,9 +59,8 @@ def sampled(
         for step in range(settle + KEPT):
             chain.step()
             for _ in range(FUTURES * (step >= settle)):
-                times, effects = carry_on(chain, days[-1] + 1.0, len(days))
-                gains = np.pad(chain.model.gains(passes), ((0, 0), (1, 1))) + parameters.clutter
-                due = np.take_along_axis(gains, (times <= passes.time[:, None, None]).sum(2), 1)
+                times, effects = chain.carry_on(days[-1] + 1.0, len(days))
+                due = chain.model.expected(times, passes) + parameters.clutter
                 due *= (effects.sky[passes.day] * effects.view[-len(days) :])[:, None]
                 chances.append(touch_chance(due.reshape(-1, *fire.shape).astype(np.float32)))
     return np.mean(chances, 0)[:, 1:-1, 1:-1]
@@ -79,7 +76,7 @@ def main() -> None:
     parser.add_argument("--validate", action="store_true", help="score weeks held out of the train weeks")
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     options = FireDataOptions(validate=arguments.validate)
-    data = load_weeks("weeks", str(arguments.weeks), options, 0)
+    data = load_weeks(DataOptions(kind="weeks", path=str(arguments.weeks), fire=options), 0)
     train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
     parameters = fitted(train, ROUNDS, rng)
     results: dict = {"weeks": [len(train), len(test)]}

@@ -7,10 +7,9 @@ those maps, blurred.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit, logit
 
-from app.fire.logistic import fit_logistic
+from app.fire.logistic import blurred_logs, fit_logistic
 from app.fire.scores import CLIP, Maps, Weeks, score_task, task_queries
 
 BASELINES = ("constant", "persistence", "logistic")
@@ -53,7 +52,7 @@ def _features(
     if baseline == "logistic":
         if len(before) > 1:
             maps.append((weeks[:, before] == 1).any(1))
-        maps += [np.log(_blur(seen, width) + 1e-4) for seen in maps for width in (1, 2, 4, 8)]
+        maps += [each for seen in maps for each in blurred_logs(seen)]
     return np.stack([np.ones(weeks[:, 0].shape), *maps])
 
 
@@ -65,18 +64,9 @@ def _last_seen(weeks: Weeks) -> Float[np.ndarray, "fire row column"]:
     return latest
 
 
-def _blur(maps: Float[np.ndarray, "fire row column"], width: float) -> Float[np.ndarray, "fire row column"]:
-    # As two matrix products, which at these sizes are several times faster than a wide filter.
-    down, across = (gaussian_filter1d(np.eye(size), width, axis=0, mode="constant") for size in maps.shape[1:])
-    return down @ maps @ across.T
-
-
 def _fit(features: np.ndarray, target: np.ndarray, *, ridge: float = 0.01) -> Float[np.ndarray, " feature"]:
-    """The `ridge` keeps the slopes finite where a few fires can be fitted perfectly."""
     start = np.zeros(len(features))
     start[0] = logit(target[target >= 0].mean().clip(CLIP, 1 - CLIP))
-    if len(features) == 1:
-        return start
     # Most cells are far from any fire and undetected, and so alike: one weighted cell stands for them all.
     least = features.min((1, 2, 3))
     quiet = (target == 0) & (features == least[:, None, None, None]).all(0)

@@ -21,14 +21,12 @@ def filter_marginals(
     Cells are kept independent: each moves at the rates of the others' marginals, and Bayes' rule takes in its own
     detections. It is differentiable, and has no sampling noise.
     """
-    emission = model.emission_tables()[0].to(batch.dtype)
     positions = passes(batch)
     marginals = log_initial.exp().T.contiguous()
     days = []
     for day in range(len(positions) - 1):
         if day <= last_given:
-            result = batch.results[:, positions[day], 0]
-            marginals = marginals * (emission[:, :1] * (result == 0) + emission[:, 1:] * (result == 1) + (result < 0))
+            marginals = marginals * model.log_potentials(batch.results[:, positions[day]], batch.dtype).exp().T
             marginals = marginals / marginals.sum(0)
         for step in range(positions[day], positions[day + 1]):
             marginals = _carry(model.rates, batch, marginals, step)

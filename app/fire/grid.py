@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from app.common.errors import InputError
 from app.config.fire import FireModelOptions
 from app.fire.utae import UTAE
 from app.model.batch import Batch, Steps
@@ -44,7 +43,7 @@ class Grid:
         return batch.features.T.reshape(self.days, self.bands, len(batch.groups), self.rows, self.columns)
 
     def results(self, batch: Batch) -> Int[Tensor, "day fire row column"]:
-        return self.images(torch.stack([batch.results[:, position, 0] for position in passes(batch)], dim=1))
+        return self.images(batch.results[:, passes(batch), 0])
 
     def visible(self, day: Int[Tensor, "time #fire"]) -> Bool[Tensor, "time #fire day"]:
         """The days whose covariates may be read during each of these days."""
@@ -76,7 +75,4 @@ def make_utae(options: FireModelOptions, inputs: int, outputs: int, role: str) -
         widths = options.start_encoder_widths, options.start_decoder_widths
     attention = options.rate_attention if role == "rates" else options.attention
     depth = {"rates": options.rate_depth, "context": options.twistnet_depth}.get(role, 1)
-    try:
-        return UTAE(inputs, outputs, *widths, attention, options.heads, role not in ("rates", "start"), depth)
-    except ValueError as error:
-        raise InputError(f"fire.model: {error} Change the widths or the heads.") from error
+    return UTAE(inputs, outputs, *widths, attention, options.heads, role not in ("rates", "start"), depth)

@@ -1,8 +1,23 @@
-"""A weighted logistic regression."""
+"""Logistic regressions on maps of detections: their blurred inputs, and their fit."""
+
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
+
+
+def blurred_logs(maps: Float[np.ndarray, "*map row column"], widths: Iterable[int] = (1, 2, 4, 8)) -> list[np.ndarray]:
+    """The maps' logs after a Gaussian blur of each width. Two matrix products are faster than a wide filter."""
+    *_, rows, columns = maps.shape
+    return [np.log(_blur(rows, width) @ maps @ _blur(columns, width) + 1e-4) for width in widths]
+
+
+@lru_cache(16)
+def _blur(size: int, width: int) -> np.ndarray:
+    return gaussian_filter1d(np.eye(size), width, mode="constant")
 
 
 def fit_logistic(
@@ -12,9 +27,9 @@ def fit_logistic(
     ridge: float,
     *,
     start: np.ndarray | float = 0.0,
-    tolerance: float = 1e-10,
+    tolerance: float = 1e-6,
 ) -> Float[np.ndarray, " input"]:
-    """By Newton's method, with steps halved until they gain. `outcome` may be a share."""
+    """By Newton's method, with steps halved until they gain. The `ridge` keeps a perfect fit finite."""
 
     def loss(slopes: np.ndarray) -> float:
         score = inputs @ slopes

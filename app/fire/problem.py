@@ -13,7 +13,7 @@ from app.config.load import config_from_dict
 from app.config.schema import Config, ModelOptions
 from app.fire.baselines import baseline_scores
 from app.fire.grid import ACTIVE, BURNED, STATES, Grid
-from app.fire.maps import write_maps
+from app.fire.maps import animate_week, draw_week, write_maps
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
 from app.fire.scores import TASKS, Maps, score_task
@@ -25,13 +25,12 @@ from app.model.base import Model
 from app.reports.page import ReportContent
 from app.reports.tables import write_marginals
 from app.training.problem import Outcome, Problem
-from datamodules.fire.load import FireDataModule
+from datamodules.fire.load import load_weeks
 
 PROGRESS_WEEKS = 8
 
 
 class FireProblem(Problem):
-    data: FireDataModule
     model: FireModel
 
     def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
@@ -44,10 +43,10 @@ class FireProblem(Problem):
         model = fitted.fire.model
         config.data.fire.bands = fitted.data.fire.bands
         scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
-        self.data = FireDataModule(config.data, config.seed, scale)
+        self.data = load_weeks(config.data, config.seed, scale)
         self.study = self.data.study
-        self.extras = {"standardisation": self.data.weeks.standardisation}
-        self.model = FireModel(Grid.of(self.data.weeks.train[0], model), model)
+        self.extras = {"standardisation": self.data.standardisation}
+        self.model = FireModel(Grid.of(self.data.train[0], model), model)
         self.trained = checkpoint is not None
         if checkpoint is not None:
             self.model.load_state_dict(part_of(checkpoint, "final_model"))
@@ -62,16 +61,16 @@ class FireProblem(Problem):
 
     def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
         """On train weeks, so that watching the curves tunes nothing on the test weeks."""
-        weeks = self.data.weeks.train[:PROGRESS_WEEKS]
-        scores = self._forecaster(model, method, generator).scores("prediction", weeks)
+        weeks = self.data.train[:PROGRESS_WEEKS]
+        scores = Forecaster(cast(FireModel, model), method, self.config, generator).scores("prediction", weeks)
         return {f"train/{name}": value for name, value in scores.items() if not name.endswith("_se")}
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        forecaster = self._forecaster(model, method, generator, workers)
+        forecaster = Forecaster(cast(FireModel, model), method, self.config, generator, workers)
         started = time.perf_counter()
-        data = self.data.weeks
+        data = self.data
         train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
-        temperature = self._choose_temperature(forecaster)
+        self._choose_temperature(forecaster)
         posteriors = forecaster.posteriors(data.test)
         maps = {"reconstruction": forecaster.detections(posteriors)}
         maps |= {task: forecaster.maps(task, data.test) for task in TASKS if task not in maps}
@@ -87,7 +86,7 @@ class FireProblem(Problem):
             "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
             "ess": float(np.mean([posterior.ess for posterior in posteriors])),
             "step": method.step(model, self.study.test),
-            "temperature": temperature,
+            "temperature": forecaster.sampler.temperature,
             "simulated": float(data.simulated),
             "held_out": float(data.held_out),
             "seconds": time.perf_counter() - started,
@@ -102,40 +101,29 @@ class FireProblem(Problem):
         pictures = self._draw(forecaster, states, maps, folder / "pictures")
         return Outcome(metrics, notes, pictures, posteriors, ReportContent(warnings=smoothed.warnings))
 
-    def _forecaster(
-        self, model: Model, method: Method, generator: Generator, workers: Workers | None = None
-    ) -> Forecaster:
-        return Forecaster(
-            cast(FireModel, model), method, self.config.fire, generator, workers, self.config.inference.guide_iterations
-        )
-
-    def _choose_temperature(self, forecaster: Forecaster, *, batches: int = 3) -> float:
+    def _choose_temperature(self, forecaster: Forecaster, *, batches: int = 3) -> None:
         """Set the method's temperature to the candidate that reconstructs the first `batches` of train weeks best."""
         method = forecaster.sampler
-        weeks = self.data.weeks.train[: batches * (self.config.training.wake.batch_size or 1)]
+        weeks = self.data.train[: batches * (self.config.training.wake.batch_size or 1)]
 
         def loss(temperature: float) -> float:
             method.temperature = temperature
             return forecaster.scores("reconstruction", weeks).get("reconstruction/bce", 0.0)
 
-        best = min(self.config.fire.temperatures, key=loss, default=method.temperature)
-        method.temperature = best
-        return best
+        method.temperature = min(self.config.fire.temperatures, key=loss, default=method.temperature)
 
     def _draw(self, forecaster: Forecaster, states: np.ndarray, maps: dict[str, Maps], folder: Path) -> dict[str, Path]:
         """Weeks spread over the larger half of the fires, whatever their scores."""
-        weeks = self.data.weeks.test
+        weeks = self.data.test
         images = {}
         if not self.config.fire.pictures:
             return {}
-        from app.fire.pictures import animate_week, draw_week  # matplotlib is slow to import
-
         folder.mkdir(exist_ok=True)
         by_size = np.argsort([-(week.fire == 1).sum() for week in weeks], kind="stable")
         count = min(self.config.fire.pictures, len(weeks))
         for rank, index in enumerate(by_size[:: max(1, len(weeks) // (2 * count))][:count]):
             week = weeks[index]
-            title = week.name + (" (SIMULATED)" if self.data.weeks.simulated else "")
+            title = week.name + (" (SIMULATED)" if self.data.simulated else "")
             images[f"fire/week_{rank + 1}"] = path = folder / f"{week.name}.png"
             draw_week(week, states[index], {task: values[index] for task, values in maps.items()}, title, path)
             if rank == 0:

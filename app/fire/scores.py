@@ -1,10 +1,12 @@
 """The wildfire tasks, and scores of daily probability maps against the detections."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import coo_array
 
 TASKS = ("reconstruction", "prediction", "next_day", "gap")
 CLIP = 1e-4  # scores keep probabilities this far from 0 and 1
@@ -33,41 +35,37 @@ def task_queries(task: str, days: int) -> list[Query]:
     }[task]
 
 
-def score_task(task: str, probabilities: Maps, fire: Weeks, *, most_folds: int = 100) -> dict[str, float]:
-    """`TASK/bce`, `TASK/ap` and `TASK/brier`, pooled over the observed cells of the scored days, each with `_se`.
-
-    Other days of `probabilities` are not read. What cannot be computed is left out: the standard errors where
-    only one fire has an observed cell, and everything where none has. With more fires than `most_folds`, the
-    jackknife leaves them out in groups.
-    """
+def score_task(task: str, probabilities: Maps, fire: Weeks) -> dict[str, float]:
+    """`score_cells` on the observed cells of the task's scored days. Other days of `probabilities` are not read."""
     days = [day for query in task_queries(task, fire.shape[1]) for day in query.scored]
-    fires = []
-    for maps, seen in zip(probabilities, fire, strict=True):
-        observed = seen[days] >= 0
-        chance = maps[days][observed].astype(np.float64)
-        if not np.isfinite(chance).all():
-            raise ValueError(f"The maps for {task} are not finite on a scored day.")
-        if observed.any():
-            fires.append((chance.clip(CLIP, 1 - CLIP), seen[days][observed] == 1))
-    if not fires:
-        return {}
+    observed = fire[:, days] >= 0
+    chance = probabilities[:, days][observed]
+    if not np.isfinite(chance).all():
+        raise ValueError(f"The maps for {task} are not finite on a scored day.")
+    counts = observed.sum((1, 2, 3))
+    counts = counts[counts > 0]
+    owner = np.repeat(range(len(counts)), counts)
+    return score_cells(task, owner, chance, fire[:, days][observed] == 1) if len(chance) else {}
 
+
+def score_cells(
+    name: str, fire: np.ndarray, chance: np.ndarray, hit: np.ndarray, *, most_folds: int = 100
+) -> dict[str, float]:
+    """`NAME/bce`, `NAME/ap` and `NAME/brier`, each with `_se` if the cells are of several fires, numbered from 0.
+
+    With more fires than `most_folds`, the jackknife leaves them out in groups.
+    """
+    fold = fire % most_folds
+    chance = chance.astype(float).clip(CLIP, 1 - CLIP)
     # Precision matters only at the values that detected cells were given, so counts at those values say it all.
-    thresholds = np.unique(np.concatenate([chance[hit] for chance, hit in fires]))
-    folds = min(len(fires), most_folds)
-    losses = np.zeros((folds, 2))
-    counts = np.zeros((folds, 2, len(thresholds) + 1), np.int64)
-    for index, (chance, hit) in enumerate(fires):
-        losses[index % folds] += log_loss(chance, hit).sum(), np.square(chance - hit).sum()
-        rank = len(thresholds) - np.searchsorted(thresholds, chance, side="right")
-        counts[index % folds] += [np.bincount(ranks, minlength=counts.shape[2]) for ranks in (rank, rank[hit])]
-
-    names = [f"{task}/{name}" for name in ("bce", "ap", "brier")]
-    scores = _pooled(losses.sum(0), counts.sum(0))
-    if folds > 1:
-        names += [f"{name}_se" for name in names]
-        scores += tuple(jackknife_error(list(map(_pooled, losses.sum(0) - losses, counts.sum(0) - counts))))
-    return dict(zip(names, map(float, scores), strict=True))
+    thresholds = np.unique(chance[hit])
+    rank = len(thresholds) - thresholds.searchsorted(chance, "right")
+    counts = coo_array((np.ones(len(hit)), (fold, hit, rank)), (fold.max() + 1, 2, len(thresholds) + 1)).toarray()
+    return (
+        pooled_ratio(f"{name}/bce", fold, log_loss(chance, hit))
+        | _jackknife(f"{name}/ap", _average_precision, counts)
+        | pooled_ratio(f"{name}/brier", fold, np.square(chance - hit))
+    )
 
 
 def log_loss(chance: np.ndarray, hit: np.ndarray) -> np.ndarray:
@@ -75,13 +73,21 @@ def log_loss(chance: np.ndarray, hit: np.ndarray) -> np.ndarray:
     return -np.log(np.where(hit, chance, 1 - chance).clip(CLIP, 1 - CLIP))
 
 
-def jackknife_error(estimates: Any) -> np.ndarray:
-    """The standard error, from the estimates that each leave one fire out, along the first axis."""
-    return np.sqrt((len(estimates) - 1) * np.var(estimates, axis=0))
+def pooled_ratio(name: str, fire: np.ndarray, top: Any, bottom: Any = None) -> dict[str, float]:
+    """The sum of `top` over that of `bottom`, or else its mean, and the standard error over the rows' fires."""
+    return _jackknife(name, np.divide, np.column_stack([np.bincount(fire, top), np.bincount(fire, bottom)]))
 
 
-def _pooled(losses: Float[np.ndarray, " 2"], counts: Int[np.ndarray, "2 threshold"]) -> tuple:
-    """BCE, average precision and Brier score. Tied cells pass a threshold together; with no detection AP is 0."""
-    cells, hits = counts
-    precision = hits.cumsum() / np.maximum(cells.cumsum(), 1)
-    return losses[0] / cells.sum(), hits @ precision / max(hits.sum(), 1), losses[1] / cells.sum()
+def _jackknife(name: str, score: Callable, sums: np.ndarray) -> dict[str, float]:
+    """`score` of the two sums over all fires, and `NAME_se` from leaving out each. What is not finite is left out."""
+    total = sums.sum(0)
+    with np.errstate(all="ignore"):
+        variance = (len(sums) - 1) * np.var([score(*others) for others in total - sums])
+        found = {name: score(*total), f"{name}_se": np.sqrt(variance)}
+    return {key: float(value) for key, value in found.items() if np.isfinite(value)}
+
+
+def _average_precision(misses: np.ndarray, hits: np.ndarray) -> float:
+    """From the cells at each threshold, highest first. Tied cells pass one together; with no detection it is 0."""
+    passed = (misses + hits).cumsum()
+    return hits @ (hits.cumsum() / np.maximum(passed, 1)) / max(hits.sum(), 1) if passed[-1] else np.nan

@@ -6,15 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
-from app.common.seeding import NETWORKS, SIMULATION, make_generator, stream_seed
+from app.common.seeding import SIMULATION, make_generator, stream_seed
 from app.common.text import counted, listing
-from app.config.checkpoints import Checkpoint
 from app.config.data import DataOptions
 from app.config.fire import FireDataOptions
 from app.config.load import dump_config
-from app.config.schema import Config
 from app.config.terminal import tell
 from app.fire.grid import passes
 from app.fire.maps import write_geotiff
@@ -30,20 +27,17 @@ from app.training.problem import Problem
 from datamodules.fire.common import CELL_KM, date_of
 
 
-def simulate_fires(
-    config: Config, checkpoint: Checkpoint | None, folder: Path, writing: AbstractContextManager
-) -> None:
+def simulate_fires(problem: Problem, folder: Path, writing: AbstractContextManager) -> None:
     """Everything is drawn before `writing` is entered, so that a refusal leaves no files."""
-    torch.manual_seed(stream_seed(NETWORKS, config.seed))
-    if config.data.kind == "fires":
-        _whole_fires(WholeFireProblem(config, checkpoint), folder, writing)
-    else:
-        _weeks(FireProblem(config, checkpoint), folder, writing)
+    if isinstance(problem, WholeFireProblem):
+        _whole_fires(problem, folder, writing)
+    elif isinstance(problem, FireProblem):
+        _weeks(problem, folder, writing)
 
 
 def _weeks(problem: FireProblem, folder: Path, writing: AbstractContextManager) -> None:
     """Each has its real week's covariates and gaps, and its first day if the model takes that as given."""
-    data = problem.data.weeks
+    data = problem.data
     model = problem.model
     generator = make_generator("cpu", SIMULATION, problem.config.seed)
     weeks = data.train + data.test if data.held_out else data.train
@@ -59,9 +53,8 @@ def _weeks(problem: FireProblem, folder: Path, writing: AbstractContextManager) 
         arrays["split"] = ["train"] * len(data.train) + ["test"] * len(data.test)
     if model.grid.bands:  # on their own scale
         values, missing = np.split(np.array([week.covariates for week in weeks]), 2, axis=2)
-        mean, deviation = np.array([data.standardisation[key] for key in ("mean", "deviation")], np.float32)[
-            ..., None, None
-        ]
+        scale = data.standardisation
+        mean, deviation = np.array([scale["mean"], scale["deviation"]], np.float32)[..., None, None]
         arrays["covariates"] = np.where(missing, np.nan, values * deviation + mean)
     rows = [(week.name, (week.fire == 1).sum(), (fire == 1).sum()) for week, fire in zip(weeks, fires, strict=True)]
     content = ReportContent(

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.special import erfc
 from torch import Generator, Tensor
 
-from app.config.fire import FireOptions
+from app.config.schema import Config
 from app.fire.forecast import filter_marginals, simulate_activity
 from app.fire.grid import ACTIVE, BURNED, UNBURNED, passes
 from app.fire.method import first_day_law
@@ -36,10 +36,9 @@ class Forecaster:
 
     model: FireModel
     method: Method
-    options: FireOptions
+    config: Config
     generator: Generator
     workers: Workers | None = None
-    guide_iterations: int | None = None
 
     @property
     def sampler(self) -> SMC:
@@ -50,14 +49,11 @@ class Forecaster:
         """NaN on the days that the task does not score."""
         maps = np.full((len(weeks), *weeks[0].fire.shape), np.nan, np.float32)
         queries = task_queries(task, maps.shape[1])
-        if task == "next_day" and self.options.forecast == "marginals":
+        if task == "next_day" and self.config.fire.forecast == "marginals":
             # The filter reads a day only after it has predicted it, so one pass answers every query.
             queries = [Query(queries[-1].given, tuple(query.scored[0] for query in queries))]
         for query in queries:
-            work = partial(_answer_chunk, self.options, self.guide_iterations, query)
-            chunks = self._chunks(weeks, query.given)
-            answers = solve_chunks(work, self.method, self.model, chunks, self.generator, self.workers)
-            maps[:, query.scored] = np.concatenate(answers)
+            maps[:, query.scored] = self._solve(partial(_answer_chunk, self.config, query), weeks, query.given)
         return maps
 
     def scores(self, task: str, weeks: Sequence[FireWeek]) -> dict[str, float]:
@@ -66,52 +62,51 @@ class Forecaster:
 
     def posteriors(self, weeks: Sequence[FireWeek]) -> list[GroupPosterior]:
         """Given every day."""
-        chunks = self._chunks(weeks, range(self.model.grid.days))
-        parts = solve_chunks(type(self.method).solve, self.method, self.model, chunks, self.generator, self.workers)
-        return [found for part in parts for found in part]
+        return self._solve(type(self.method).solve, weeks)
 
     def detections(self, posteriors: Sequence[GroupPosterior]) -> Maps:
         """The probabilities of detection that these posteriors give."""
         grid = self.model.grid
-        device = self.model.device
-        active = torch.as_tensor(np.stack([each.marginals[..., ACTIVE] for each in posteriors]), device=device)
-        return self.model.satellite.detected(active).unflatten(-1, (grid.rows, grid.columns)).detach().cpu().numpy()
+        by_state = self.model.satellite.table()[:, 1].numpy(force=True)
+        return np.reshape([each.marginals @ by_state for each in posteriors], (-1, grid.days, grid.rows, grid.columns))
 
     @torch.no_grad()
     def posterior_path(
         self, week: FireWeek, step: float = 1 / 6
     ) -> tuple[Float[np.ndarray, " time"], Int[np.ndarray, "time row column"]]:
         """One draw of the whole week, on a grid at least as fine as `step`."""
-        groups = [week.group()]
-        batch = self.model.batch(groups, min(step, self.method.step(self.model, groups)), reports=True)
-        path = self.sampler.sample(self.model, batch, self.generator).draw_paths(1, self.generator)
+        batch, path = self._draw([week.group()], step)
         return batch.times[0], self.model.grid.images(path[:, :, 0])[:, 0].cpu().numpy()
 
     @torch.no_grad()
     def band_effects(self, weeks: Sequence[FireWeek]) -> list[float]:
         """For each band, the mean change in the log rate of ignition at the front, per standard deviation."""
         grid = self.model.grid
-        rates = self.model.rates
-        sums = np.zeros(grid.bands // 2 + 1)  # the other half of the channels flags missing values
-        for groups in self._chunks(weeks, range(grid.days)) if grid.bands else ():
-            batch = self._batch(groups)
-            path = self.sampler.sample(self.model, batch, self.generator).draw_paths(1, self.generator).long()
+        if not grid.bands:
+            return []
+        # Half a deviation of one band on every day. The other half of the channels flags missing values.
+        shifts = torch.eye(grid.bands // 2, grid.bands, device=self.model.device).repeat(1, grid.days) / 2
+        changes = []
+        for groups in self._chunks(weeks):
+            batch, path = self._draw(groups)
             for step in range(batch.num_steps):
                 steps = slice(step, step + 1)
                 images = grid.images(path[:, step, 0])
-                beside = torch.nn.functional.max_pool2d((images == ACTIVE).float(), 3, stride=1, padding=1)
+                beside = torch.max_pool2d((images == ACTIVE).float(), 3, stride=1, padding=1)
                 front = grid.cells(beside * (images == UNBURNED)) > 0
-                for band in range(len(sums) - 1):
-                    shift = (torch.arange(grid.days * grid.bands, device=batch.device) % grid.bands == band) / 2
-                    shifted = (replace(batch, features=batch.features + sign * shift) for sign in (1, -1))
-                    high, low = (rates.leaving(path[:, steps], other, steps)[front, 0, 0, 0] for other in shifted)
-                    sums[band] += float((high / low).log().sum())
-                sums[-1] += int(front.sum())
-        return (sums[:-1] / max(sums[-1], 1)).tolist()
+                shifted = (replace(batch, features=batch.features + shift) for shift in (*shifts, *-shifts))
+                rates = [self.model.rates.leaving(path[:, steps], other, steps)[front, 0, 0, 0] for other in shifted]
+                high, low = torch.stack(rates).log().chunk(2)
+                changes.append(high - low)
+        return torch.cat(changes, 1).mean(1).nan_to_num().tolist()
+
+    def _draw(self, groups: list[Group], step: float = np.inf) -> tuple[Batch, Int[Tensor, "node time 1"]]:
+        batch = self._batch(groups, step)
+        return batch, self.sampler.sample(self.model, batch, self.generator).draw_paths(1, self.generator).long()
 
     def _answer(self, query: Query, groups: list[Group]) -> Maps:
         model = self.model
-        by_marginals = self.options.forecast == "marginals"
+        by_marginals = self.config.fire.forecast == "marginals"
         last = query.given[-1]
         days = range(query.scored[0], query.scored[-1] + 1)
         ahead = query.scored[-1] > last
@@ -126,13 +121,13 @@ class Forecaster:
             active = marginals[:, ACTIVE] if ahead or model.hindsight is None else model.hindsight(batch, marginals)
             active = active[days.start - 1 : days.stop - 1]
         else:
-            guide = compute_guide(model, batch, self.guide_iterations)
+            guide = compute_guide(model, batch, self.config.inference.guide_iterations)
             active = guide.marginals[:, passes(batch)[days.start], None, ACTIVE].T
         return model.grid.images(model.satellite.detected(active).T).transpose(0, 1).cpu().numpy()
 
     def _states_on(self, day: int, batch: Batch) -> Tensor:
         """Equally weighted draws, given the detections up to that day."""
-        count = self.options.samples
+        count = self.config.fire.samples
         if day == 0:
             law = first_day_law(self.model, self.sampler, batch)
             return categorical(law[:, None, None].expand(-1, 1, count, -1), self.generator)
@@ -145,25 +140,26 @@ class Forecaster:
         chosen = batch.graph.to_nodes(systematic(history.final_weights, self.generator, count))
         return history.states[:, -1].gather(1, chosen)[:, None].long()
 
-    def _batch(self, groups: list[Group]) -> Batch:
-        return self.model.batch(groups, self.method.step(self.model, groups), reports=True)
+    def _batch(self, groups: list[Group], step: float = np.inf) -> Batch:
+        return self.model.batch(groups, min(step, self.method.step(self.model, groups)), reports=True)
 
-    def _chunks(self, weeks: Sequence[FireWeek], given: Sequence[int], *, cells: int = 2**14) -> list[list[Group]]:
+    def _solve(self, work: Callable, weeks: Sequence[FireWeek], given: Sequence[int] | None = None) -> list:
+        """An answer for each week. The ranks share the work."""
+        parts = solve_chunks(work, self.method, self.model, self._chunks(weeks, given), self.generator, self.workers)
+        return [answer for part in parts for answer in part]
+
+    def _chunks(
+        self, weeks: Sequence[FireWeek], given: Sequence[int] | None = None, *, cells: int = 2**14
+    ) -> list[list[Group]]:
         size = max(1, (self.method.batch_nodes or cells) // weeks[0].fire[0].size)
         groups = [week.group(given, self.model.options.covariates == "past") for week in weeks]
         return [groups[first : first + size] for first in range(0, len(weeks), size)]
 
 
 def _answer_chunk(
-    options: FireOptions,
-    iterations: int | None,
-    query: Query,
-    method: Method,
-    model: FireModel,
-    groups: list[Group],
-    generator: Generator,
+    config: Config, query: Query, method: Method, model: FireModel, groups: list[Group], generator: Generator
 ) -> Maps:
-    return Forecaster(model, method, options, generator, None, iterations)._answer(query, groups)
+    return Forecaster(model, method, config, generator)._answer(query, groups)
 
 
 @dataclass(frozen=True)

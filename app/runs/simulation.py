@@ -42,8 +42,9 @@ def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     if config.data.kind in FIRE_KINDS:
         from app.fire.simulation import simulate_fires
+        from app.runs.plan import build_problem
 
-        return simulate_fires(config, checkpoint, folder, _writing(folder, config))
+        return simulate_fires(build_problem(config, checkpoint), folder, _writing(folder, config))
     declaration = declaration_at(config, checkpoint)
     if config.data.kind == "sirs":
         study = sirs_design(config.data, declaration, config.output.every, config.seed)

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from app.common.seeding import make_generator
 from app.config.checkpoints import load_checkpoint
-from app.fire.pictures import PALETTE
+from app.fire.maps import PALETTE
 from app.fire.problem import FireProblem
 from app.fire.tasks import Forecaster
 from app.runs.folder import CHECKPOINT
@@ -111,6 +111,6 @@ def _sampled(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     config.inference.temperature = metrics_of(cell.folder)["temperature"]
     problem = FireProblem(config, checkpoint)
     restore_networks(method := problem.build_method(), checkpoint, config)
-    week = problem.data.weeks.test[0]
-    times, states = Forecaster(problem.model, method, config.fire, make_generator("cpu", 0)).posterior_path(week, 1.0)
+    week = problem.data.test[0]
+    times, states = Forecaster(problem.model, method, config, make_generator("cpu", 0)).posterior_path(week, 1.0)
     return week.fire, cast(np.ndarray, states[np.searchsorted(times, np.arange(len(week.fire)))])

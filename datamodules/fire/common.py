@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -132,14 +131,10 @@ def local_crs(latitude: float, longitude: float) -> str:
 def cells_from(centre: Place, spots: pd.DataFrame | np.ndarray) -> Float[np.ndarray, "spot 2"]:
     """Cells south and east of the middle of `local_crs`. Its geodesics are used, as a projection is slow to set up."""
     north, east = (np.full(len(spots), round(degrees, 6)) for degrees in centre)
-    bearing, _, metres = _ellipsoid().inv(east, north, np.array(spots["longitude"]), np.array(spots["latitude"]))
+    ellipsoid = geo_library("pyproj").Geod(ellps="WGS84")
+    bearing, _, metres = ellipsoid.inv(east, north, np.array(spots["longitude"]), np.array(spots["latitude"]))
     bearing = np.radians(bearing)
     return np.column_stack([-np.cos(bearing), np.sin(bearing)]) * metres[:, None] / CELL_METRES
-
-
-@cache
-def _ellipsoid() -> Any:
-    return geo_library("pyproj").Geod(ellps="WGS84")
 
 
 def centred_transform(shape: Sequence[int], x: float = 0.0, y: float = 0.0) -> tuple[float, ...]:

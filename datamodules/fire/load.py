@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from pathlib import Path
 
@@ -26,9 +25,9 @@ Standardisation = dict[str, list[float]]  # "mean" and "deviation" per band; bot
 Tested = Bool[np.ndarray, " week"]
 
 
-@dataclass(frozen=True)
-class FireData:
-    """Weeks that are split, and whose covariates are standardised."""
+@dataclass(eq=False)
+class FireDataModule(StudyDataModule):
+    """Weeks that are split, and whose covariates are standardised. `load_weeks` makes one."""
 
     train: list[FireWeek]
     test: list[FireWeek]
@@ -37,49 +36,32 @@ class FireData:
     simulated: bool
     held_out: bool  # False where the weeks were not split, so that `train` and `test` are the same weeks
 
-
-class FireDataModule(StudyDataModule):
-    """Serves fire weeks of any kind. Pass a fitted model's `standardisation` to put new data on its scale."""
-
-    def __init__(self, options: DataOptions, seed: int, standardisation: Standardisation | None = None) -> None:
-        super().__init__(seed=seed)
-        self.options = options
-        self.standardisation = standardisation
-
-    @cached_property
-    def weeks(self) -> FireData:
-        options = self.options
-        seed = self.seed if options.seed is None else options.seed
-        return load_weeks(options.kind, options.path, options.fire, seed, self.standardisation, options.encoding)
+    def __post_init__(self) -> None:
+        super().__init__()
 
     def load(self) -> StudyData:
-        train = [week.group() for week in self.weeks.train]
-        test = [week.group() for week in self.weeks.test] if self.weeks.held_out else train
-        return StudyData(train, test, notes=self.weeks.notes)
+        train = [week.group() for week in self.train]
+        return StudyData(train, [week.group() for week in self.test] if self.held_out else train, notes=self.notes)
 
 
-def load_weeks(
-    kind: str,
-    path: str | None,
-    options: FireDataOptions,
-    seed: int,
-    standardisation: Standardisation | None = None,
-    encoding: str | None = None,
-) -> FireData:
-    """`kind` is weeks, detections or wildfirespreadts. With no path, the weeks are simulated."""
+def load_weeks(data: DataOptions, seed: int, standardisation: Standardisation | None = None) -> FireDataModule:
+    """With no path, the weeks are simulated. Pass a fitted model's `standardisation` to put new data on its scale."""
+    options = data.fire
+    path = data.path
+    seed = seed if data.seed is None else data.seed
     if options.rasters or options.perimeters or options.bounds:
         raise InputError("data.fire.rasters, perimeters and bounds are for whole fires. Use --config fires.")
-    log = ReadingLog(Path(path or "").expanduser(), options, encoding)
+    log = ReadingLog(Path(path or "").expanduser(), options, data.encoding)
     notes = log.notes
     tested = None
     if path is None:
         weeks, notes = simulate_weeks(options, seed)
     elif not log.path.exists():
         raise InputError(f"data.path: {path} does not exist. Correct it, or leave it out to simulate fires.")
-    elif kind == "weeks":
+    elif data.kind == "weeks":
         weeks, tested = read_arrays(log)
     else:
-        weeks = {"detections": read_events, "wildfirespreadts": read_wildfirespreadts}[kind](log)
+        weeks = {"detections": read_events, "wildfirespreadts": read_wildfirespreadts}[data.kind](log)
 
     if options.max_weeks is not None and len(weeks) > options.max_weeks:
         notes.append(f"Using a random {options.max_weeks} of the {len(weeks)} weeks (data.fire.max_weeks).")
@@ -95,7 +77,7 @@ def load_weeks(
 
     rule = options.split
     if rule == "auto":
-        rule = "place" if kind != "wildfirespreadts" and weeks[0].centre else "random"
+        rule = "place" if data.kind != "wildfirespreadts" and weeks[0].centre else "random"
     described = "the file's own"
     if tested is None or options.split != "auto":
         tested = _choose_test(weeks, rule, options, seed)
@@ -125,7 +107,7 @@ def load_weeks(
         )
     weeks = [_standardise(week, standardisation) for week in weeks]
     train, test = (list(compress(weeks, side)) for side in (trained, tested))
-    return FireData(train, test, notes, standardisation, path is None, held_out)
+    return FireDataModule(train, test, notes, standardisation, path is None, held_out)
 
 
 def _measure(train: list[FireWeek], notes: list[str]) -> Standardisation:

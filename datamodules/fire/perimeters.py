@@ -34,7 +34,7 @@ class Perimeter:
 
     def supersedes(self, earlier: "Perimeter", *, days: int = 90) -> bool:
         """Whether both are of one fire. Names recur, so they must also overlap, within so many days."""
-        apart = np.greater([self.bounds[:2], earlier.bounds[:2]], [earlier.bounds[2:], self.bounds[2:]]).any()
+        apart = geo_library("rasterio.coords").disjoint_bounds(self.bounds, earlier.bounds)
         return self.name == earlier.name and self.time - earlier.time < days and not apart
 
     def on(self, fire: Fire) -> Mask:

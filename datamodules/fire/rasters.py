@@ -131,9 +131,7 @@ class Covariates:
             needed = values[: int(fire.spot_times[-1]) + 1] if raster.days else values[fire.spots.cells]
             if np.isnan(needed).any():
                 self.gaps.setdefault(raster.name, set()).add(fire.name)
-        return replace(
-            fire, terrain=np.stack(terrain) if terrain else None, weather=np.stack(weather) if weather else None
-        )
+        return replace(fire, terrain=terrain, weather=weather)
 
     def notes(self) -> list[str]:
         """For the user, once the fires have their covariates."""

@@ -10,6 +10,7 @@ from jaxtyping import Float32, Int8
 from app.model.study import NO_RESULT, Group
 
 UNOBSERVED = NO_RESULT
+NO_EDGES = np.empty((2, 0), int), np.empty(0)  # nor their weights: a fire's models find neighbours on the grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,7 @@ class FireWeek:
         if bands is not None and hide_covariates:
             bands = bands[np.maximum.accumulate(np.arange(days) * shown)]
         features = None if bands is None else bands.reshape(-1, rows * columns).T
-        no_edges = np.empty((2, 0), int), np.empty(0)  # the networks find a cell's neighbours in the image
-        return Group(self.name, _cell_names(rows, columns), *no_edges, 0.0, days - 1.0, times, results, times, features)
+        return Group(self.name, _cell_names(rows, columns), *NO_EDGES, 0.0, days - 1.0, times, results, times, features)
 
 
 @cache

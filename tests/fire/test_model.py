@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from app.config.fire import FireOptions
+from app.config.schema import Config
 from app.fire.cells import MOORE, Surroundings
 from app.fire.forecast import filter_marginals, simulate_activity
 from app.fire.grid import ACTIVE, BURNED, UNBURNED
@@ -117,7 +118,7 @@ def test_likelihood_and_forecasts_against_enumeration(options):
 def forecast(week, task, design, how):
     model = fire_system(week, **design)
     method = fire_method(model, guide=design.get("networks") != "utae")
-    return Forecaster(model, method, FireOptions(forecast=how, samples=3), seeded()).maps(task, [week])[0]
+    return Forecaster(model, method, Config(fire=FireOptions(forecast=how, samples=3)), seeded()).maps(task, [week])[0]
 
 
 def changed(week, days, results=True, covariates=True):
@@ -156,7 +157,7 @@ def test_the_forecast_loss_is_the_log_loss_of_the_reported_forecasts():
     week = random_week()
     week.fire[1, :2] = -1
     model = fire_system(week, forecast_weight=3)
-    forecaster = Forecaster(model, fire_method(model), FireOptions(), seeded())
+    forecaster = Forecaster(model, fire_method(model), Config(), seeded())
     maps = [forecaster.maps(task, [week])[0, 1:] for task in ("prediction", "next_day")]
     batch = make_batch([week.group()], 0.5)
     inner = model.hindsight(batch, filter_marginals(model, batch, model.log_initial(batch), 4))

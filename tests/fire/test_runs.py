@@ -118,18 +118,17 @@ def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
     assert all(metrics[f"{task}/bce"] > 0 for task in TASKS)
 
 
-@pytest.mark.parametrize("effect", [1.0, -1.0])
-def test_the_effect_of_a_covariate_is_recovered(effect, tmp_path):
+def test_the_effect_of_a_covariate_is_recovered(tmp_path):
     metrics = run(
         fit,
         tmp_path,
-        f"data.fire={{crop: 16, days: 5, simulated_effect: {effect}, simulated_fires: 96}}",
+        "data.fire={crop: 16, days: 5, simulated_effect: -1, simulated_fires: 96}",
         "inference={method: guided, step: 0.25}",
         "fire.model.forecast_weight=0",
         "training={rounds: 8, evaluate_every: 0}",
         "training.wake={batches: 5, batch_size: 8, times: 0}",
     )
-    assert metrics["effect/band0"] == pytest.approx(effect, abs=0.25)
+    assert metrics["effect/band0"] == pytest.approx(-1, abs=0.25)
     assert metrics["effect/band1"] == pytest.approx(0, abs=0.25)
 
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from app.common.errors import InputError
 from app.fire.utae import UTAE
 
 
@@ -48,8 +49,7 @@ def test_the_papers_sizes_run_on_the_meta_device():
     assert output.shape == (2, 3, 64, 64)
 
 
-def test_misuse_is_named():
-    with pytest.raises(ValueError, match="heads must divide"):
-        UTAE(3, 2, (6, 8), (8, 8), 16, 4)
-    with pytest.raises(ValueError, match="timed"):
-        small()(torch.randn(1, 2, 3, 8, 8))
+@pytest.mark.parametrize(("encoder", "message"), [((6, 8), "heads must divide"), ((8, 8, 8), "equally many")])
+def test_widths_that_do_not_fit_are_named(encoder, message):
+    with pytest.raises(InputError, match=message):
+        UTAE(3, 2, encoder, (8, 8), 16, 4)

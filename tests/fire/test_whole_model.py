@@ -144,7 +144,7 @@ def test_tallies_are_those_of_the_rates():
     for _ in range(3000):
         times = np.full((20, 3), np.inf)
         kernels.simulate(spread, times, 0.0, random)
-        pressure = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random).pressure
+        pressure = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random)
         caused, risk, by_cell = kernels.spread_statistics(spread, times, pressure, random)
         totals += caused.sum(), (risk @ (1, 0.3) * spread.clock[..., 1]).sum(), by_cell[:, 1].sum()
     assert totals[1] == pytest.approx(totals[2]) and abs(totals[0] - totals[1]) < 4 * np.sqrt(totals[1])
@@ -189,7 +189,7 @@ def test_the_regressions_recover_their_slopes():
     random = np.random.default_rng(5)
     inputs = random.normal(size=(2000, 6, 1))
     errors = random.multivariate_normal(np.zeros(6), 0.49 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6))), 2000)
-    slopes, deviation, memory = _autoregression(2 * inputs[..., 0] + errors, inputs, np.ones(12_000, bool), [0.0], 1.0)
+    slopes, deviation, memory = _autoregression(np.dstack([inputs, 2 * inputs[..., 0] + errors]), [0.0], 1.0)
     assert (slopes[0], deviation, memory) == pytest.approx((2, 0.7, 0.6), abs=0.03)
     table = inputs.reshape(-1, 2)
     assert fit_logistic(table, stats.logistic.cdf(table @ (3, -1)), np.ones(6000), 1e-9) == pytest.approx([3, -1])
@@ -215,15 +215,15 @@ def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_count
     ignition = np.where((radius > 5) & (radius < 7), 1 + (columns > 20), np.inf)
     fire = replace(FIRE, shape=(40, 40), spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]])))
     ring, ignition[3, 3] = ignition.copy(), 0.5
-    enclosed = swept.enclosure(fire, ignition)
-    for times, size in zip(enclosed.times, swept.CLOSINGS, strict=False):
+    rings, seen = swept.enclosure(fire, ignition)
+    for times, size in zip(rings, swept.CLOSINGS, strict=False):
         assert all(np.array_equal(times <= day, close(ring <= day, size)) for day in (1, 2))
-    assert np.array_equal(enclosed.times[-1] < np.inf, ndimage.distance_transform_edt(~close(ring < 3, 8)) <= 6)
+    assert np.array_equal(rings[-1] < np.inf, ndimage.distance_transform_edt(~close(ring < 3, 8)) <= 6)
     slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, -1, -3]
-    draws = np.array([swept.arrival(ignition, enclosed, slopes, share) for share in np.arange(0.005, 1, 0.01)])
+    draws = np.array([swept.arrival(fire, ignition, slopes, share) for share in np.arange(0.005, 1, 0.01)])
     assert (draws <= ignition).all() and draws.min(0)[ring < np.inf].min() == 1
-    score = np.tensordot(slopes[:7], enclosed.times < np.inf, 1) - enclosed.seen - 3
-    expected = np.where(ignition < np.inf, 1, stats.logistic.cdf(score) * (enclosed.times < np.inf).any(0))
+    score = np.tensordot(slopes[:7], rings < np.inf, 1) - seen - 3
+    expected = np.where(ignition < np.inf, 1, stats.logistic.cdf(score) * (rings < np.inf).any(0))
     assert (draws < np.inf).mean(0) == pytest.approx(expected, abs=0.006)
-    filled = swept.fit_swept([swept.examples([(ignition, enclosed)], radius < 7)])
-    assert min(filled[:7]) >= 0 and np.array_equal(swept.arrival(ring, enclosed, filled, 0.5) < np.inf, radius < 7)
+    filled = swept.fit_swept([swept.examples(fire, [ignition], radius < 7)])
+    assert min(filled[:7]) >= 0 and np.array_equal(swept.arrival(fire, ring, filled, 0.5) < np.inf, radius < 7)

@@ -21,18 +21,17 @@ from app.fire.whole.model import SpreadModel
 from app.fire.whole.parameters import INTERIOR, FireParameters, Weights
 from app.fire.whole.training import FireWeights
 from app.reports.page import read_history
-from datamodules.fire.load import load_weeks
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import split
 from datamodules.fire.whole import HotSpotFile
-from tests.helpers.fires import EAST, front, hours, only_fire, saved
+from tests.helpers.fires import EAST, front, hours, only_fire, saved, weeks_in
 
 rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
 QUICK = ["wandb.mode=disabled", "output.effort=0.01", "fire.pictures=0", "data.fire.margin=3"]
 
 
 def week(path, encoding=None):
-    data = load_weeks("detections", str(path), FireDataOptions(min_cells=5, link_days=4), 0, encoding=encoding)
+    data = weeks_in(path, "detections", encoding=encoding, min_cells=5, link_days=4)
     return data.train[0].fire, " ".join(data.notes)
 
 
@@ -144,7 +143,7 @@ def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path
     assert [event.is_ongoing() for event in file.events] == [True, False, False]
     old, weights = for_forecasts(file.fire(file.events[0]), Weights.bundled())
     assert weights == Weights.bundled().ongoing and weights.parameters.effects[INTERIOR] < 0
-    assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0, 3, 3] == 0
+    assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0][3, 3] == 0
     cut = file.fire(file.cut(file.events[0], file.first_day + 1, 7))
     assert cut.ongoing and list(hours(cut)) == [9.5, 20.5] and len(cut.spots.place) == 40
     settings = [f"data.path={saved(tmp_path, ring(1))}", "data.fire.link_distance=5"]
@@ -322,7 +321,7 @@ def test_rasters_are_reprojected_and_encoded(tmp_path):
         (longitude + 120.5) * 1000 - 0.5, abs=0.3
     )
     assert found.terrain[2] + scales["cover=7"][0] == pytest.approx(1.0 * (longitude > -120), abs=0.3)
-    assert list(found.weather[0, :4]) == [0, -1, 1, 0]  # the first pass is at night, in the fire day of 30 June
+    assert list(found.weather[0][:4]) == [0, -1, 1, 0]  # the first pass is at night, in the fire day of 30 June
     assert "The raster heat lacks values" in covariates.notes()[0]
 
 

@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from app.config.data import DataOptions
 from app.config.fire import FireDataOptions, FireModelOptions
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
 from app.fire.grid import Grid
 from app.fire.method import build_fire_method
 from app.fire.model import FireModel
+from datamodules.fire.load import load_weeks
 from datamodules.fire.week import FireWeek
 from datamodules.fire.whole import HotSpotFile
 
@@ -64,6 +66,11 @@ def front(days=4, times=("0930", "2030"), satellite="N", north=40.0, west=-120.0
 def saved(folder, *tables):
     pd.concat(tables).to_csv(folder / "spots.csv", index=False)
     return folder / "spots.csv"
+
+
+def weeks_in(path, kind, seed=0, standardisation=None, encoding=None, **options):
+    data = DataOptions(kind=kind, path=path and str(path), encoding=encoding, fire=FireDataOptions(**options))
+    return load_weeks(data, seed, standardisation)
 
 
 def only_fire(path, encoding=None, **options):

@@ -1,13 +1,16 @@
-"""A Markov chain on one fire's whole history, whose draws follow the posterior given all its hot spots."""
+"""Markov chains on one fire's whole history, whose draws follow the posterior given all its hot spots."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+import torch
+from jaxtyping import Bool, Float, Float32, Int
 from numpy.random import Generator
 from scipy import ndimage
 
-from app.fire.whole import kernels
+from app.fire.whole import kernels, swept
 from app.fire.whole.effects import (
     Effects,
     daily_law,
@@ -18,9 +21,8 @@ from app.fire.whole.effects import (
     updated_stay,
 )
 from app.fire.whole.fire import TICKS, Fire
-from app.fire.whole.initialiser import Initialiser
-from app.fire.whole.kernels import SLOTS, STAGES
-from app.fire.whole.model import SpreadModel
+from app.fire.whole.initialiser import initialisers
+from app.fire.whole.model import SpreadModel, Times
 from app.fire.whole.parameters import FireParameters
 from datamodules.fire.common import Mask
 
@@ -33,6 +35,13 @@ class Guess(NamedTuple):
 
 
 TIGHT = Guess(3, 0)
+# A chain fills unseen ground slowly, so the first guesses must lie on both sides of the posterior's area.
+GUESSES = (Guess(4, 0), Guess(8, 0), Guess(12, 0), Guess(24, 0), Guess(8, 1), Guess(16, 1))
+INITIALISED = (0, 1, 3, 4)  # these chains begin with a fitted run; the others trust no shape but the hot spots' own
+DRAWS = 32  # from each chain
+
+# Times since the fire's origin; infinite for never. The draws are in order of their chains.
+Draws = Float32[np.ndarray, "draw row column"]
 
 
 class FireStatistics(NamedTuple):
@@ -41,8 +50,6 @@ class FireStatistics(NamedTuple):
     caused: Float[np.ndarray, "day slot direction state"]  # ignitions by a neighbour
     risk: Float[np.ndarray, "day slot direction state"]  # days for which one could happen, times the fuel
     by_cell: Float[np.ndarray, "cell 2"]  # those ignitions, and their expected number
-    shares: Float[np.ndarray, "spot state"]  # of each hot spot
-    active: Float[np.ndarray, "overpass state"]  # cells
 
 
 class FireChain:
@@ -80,23 +87,29 @@ class FireChain:
         """The cells that have ignited."""
         return self.times[:, 0] < np.inf
 
-    def initialise(self, initialiser: Initialiser, guess: Guess) -> None:
+    @property
+    def active(self) -> Int[np.ndarray, "overpass state"]:
+        """The cells that flame at each pass, and that smoulder."""
+        jumped = [np.sort(times).searchsorted(self.fire.passes.time) for times in self.times[self.lit].T]
+        return -np.diff(jumped, axis=0).T
+
+    def initialise(self, run: Callable[..., Times], guess: Guess) -> None:
         """Start again from a run of the model over the first days, and guess only the rest."""
-        self.times = initialiser.run(self.effects, self.end, self.rng)
+        self.times = run(self.effects, self.end, self.rng)
         self._guess(0.0, guess)
-        jumped = (self.times[self.lit, :, None] <= self.fire.passes.time).sum(0)
-        self._update_detection(-np.diff(jumped, axis=0).T)
+        self._update_detection()
 
-    def stored(self) -> dict[str, np.ndarray]:
-        """All that `restore` needs, on the same fire."""
-        lit = np.flatnonzero(self.lit)
-        return {"lit": lit, "lives": self.times[lit]} | {name: each.copy() for name, each in vars(self.effects).items()}
+    def stored(self) -> dict[str, torch.Tensor]:
+        """A copy of all that `restore` needs on the same fire, for a checkpoint."""
+        state = vars(self.effects) | {"lit": np.flatnonzero(self.lit), "lives": self.times[self.lit]}
+        return {name: torch.tensor(values) for name, values in state.items()}
 
-    def restore(self, stored: dict[str, np.ndarray]) -> None:
+    def restore(self, stored: dict[str, torch.Tensor]) -> None:
         """Take the state that `stored` gave."""
+        state = {name: values.numpy().copy() for name, values in stored.items()}
         self.times[:] = np.inf
-        self.times[stored["lit"]] = stored["lives"]
-        self.effects = Effects(**{name: stored[name].copy() for name in vars(self.effects)})
+        self.times[state.pop("lit")] = state.pop("lives")
+        self.effects = Effects(**state)
 
     def step(self, *, sweeps: int = 2) -> FireStatistics:
         """So many sweeps over `cells`, then an update of the hidden effects."""
@@ -104,30 +117,37 @@ class FireChain:
         given = self.model.parameters
         spread = self.model.spread(effects, self.end)
         observation = self.model.observation(effects, self.end)
-        _, pressure, total_intensity = kernels.sweep(spread, observation, self.times, self.cells, sweeps, self.rng)
+        pressure = kernels.sweep(spread, observation, self.times, self.cells, sweeps, self.rng)
         caused, risk, by_cell = kernels.spread_statistics(spread, self.times, pressure, self.rng)
-        caused, risk = (each.reshape(-1, SLOTS, *each.shape[1:]) for each in (caused, risk))
-        shares, active = kernels.observation_statistics(observation, self.times, total_intensity, self.end)
-        active = active[np.rint(self.fire.passes.time * TICKS).astype(int)]
+        caused, risk = (each.reshape(-1, kernels.SLOTS, *each.shape[1:]) for each in (caused, risk))
 
         typical = self.model.typical_spread(self.end)
         law = *daily_law(given, typical, effects.stays[0]), np.array(given.hours), given.gust_shape
         update_daily(effects.daily, effects.gusts, caused.sum(3), risk @ (1, given.creep), law, self.rng)
         lives = self.times[self.lit]
-        for state, (stages, total) in enumerate(zip((STAGES, 1), np.diff(lives.sum(0)), strict=True)):
+        for state, (stages, total) in enumerate(zip((kernels.STAGES, 1), np.diff(lives.sum(0)), strict=True)):
             prior = (given.stays[1], given.stays_sd[1]) if state else flaming_law(given, typical, effects.daily)
             effects.stays[state] = updated_stay(
                 effects.stays[state], stages * len(lives), stages * total, *prior, self.rng
             )
-        self._update_detection(active)
-        return FireStatistics(caused, risk, by_cell, shares, active)
+        self._update_detection()
+        return FireStatistics(caused, risk, by_cell)
 
-    def _update_detection(self, active: Float[np.ndarray, "overpass state"]) -> None:
+    def carry_on(self, end: float, passes: int = 0) -> tuple[Times, Effects]:
+        """A copy of the history, simulated on to the time `end`, with effects for so many more passes."""
+        times = self.times.copy()
+        typical = self.model.typical_spread(max(end, self.end))
+        effects = draw_effects(self.model.parameters, typical, len(self.fire.passes) + passes, self.rng, self.effects)
+        if end > self.end:
+            kernels.simulate(self.model.spread(effects, end), times, self.end, self.rng)
+        return times, effects
+
+    def _update_detection(self) -> None:
         effects = self.effects
         passes = self.fire.passes
         given = self.model.parameters
         seen = np.bincount(self.fire.spots.overpass, minlength=len(passes))
-        due = (active * self.model.gains(passes)).sum(1) + given.clutter * len(self.times) / passes.pixel**2
+        due = (self.active * self.model.gains(passes)).sum(1) + given.clutter * len(self.times) / passes.pixel**2
         shapes = given.sky_shape, given.view_shape, effects.missed[0]
         update_detection(effects.sky, effects.view, passes.day, seen, due, shapes, self.rng)
         effects.missed[:] = self.rng.beta(*given.missed_law + np.bincount(effects.view > 0, minlength=2))
@@ -156,3 +176,57 @@ def close(mask: Mask, radius: float) -> Mask:
     room = int(radius) + 2
     grown = ndimage.distance_transform_edt(~np.pad(mask, room)) <= radius
     return (ndimage.distance_transform_edt(grown) > radius)[room:-room, room:-room]
+
+
+def disagreement(draws: Draws, time: float) -> float:
+    """The cells whose chance of being reached by then differs by over 0.3 between chains, as a share of the area.
+
+    It is the worse of two contrasts: tight guesses against generous ones, and fitted runs against the rest.
+    """
+    maps = (draws < time).reshape(len(GUESSES), DRAWS, -1).mean(1)
+    chains = np.arange(len(GUESSES))
+    sides = chains < len(chains) / 2, np.isin(chains, INITIALISED)
+    apart = max((np.abs(maps[side].mean(0) - maps[~side].mean(0)) > 0.3).sum() for side in sides)
+    return float(apart / max(maps.mean(0).sum(), 1))
+
+
+def draw_ignitions(
+    fire: Fire,
+    parameters: FireParameters,
+    end: float,
+    rng: Generator,
+    effort: float = 1.0,
+    *,
+    work: float = 1.2e6,
+    steps: tuple[int, int] = (160, 420),
+) -> Draws:
+    """Up to the time `end`, which may lie beyond the last pass.
+
+    At an `effort` of 1, a chain's cells times its steps are about `work`, with the steps kept in their range.
+    """
+    size = 1.5 * np.count_nonzero(fire.counts(fire.spots)) + np.prod(fire.shape) / 20
+    between = max(1, round(effort * np.clip(work / size, *steps) * 0.6 / DRAWS))
+    starts = initialisers(SpreadModel(fire, parameters), len(INITIALISED), rng, effort)
+
+    def run(number: int, rng: Generator) -> list[np.ndarray]:
+        chain = FireChain(fire, parameters, rng, GUESSES[number])
+        if starts and number in INITIALISED:
+            chain.initialise(starts[INITIALISED.index(number)], GUESSES[number])
+        draws = []
+        for _ in range(between * DRAWS * 2 // 3):
+            chain.step()
+        for _ in range(DRAWS):
+            for _ in range(between):
+                chain.step()
+            draws.append(chain.carry_on(end)[0][:, 0].reshape(fire.shape).astype(np.float32))
+        return draws
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # the kernels release the interpreter's lock
+        return np.concatenate(list(pool.map(run, range(len(GUESSES)), rng.spawn(len(GUESSES)))))
+
+
+def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> Draws:
+    """When each cell ignites or is swept. Each chain's draws take one quantile from each of as many equal strata."""
+    strata = np.concatenate([rng.permutation(DRAWS) for _ in GUESSES])
+    quantiles = (strata + rng.uniform(1e-9, 1, len(strata))) / DRAWS
+    return np.stack([swept.arrival(fire, draw, slopes, each) for draw, each in zip(ignition, quantiles, strict=True)])

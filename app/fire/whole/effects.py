@@ -1,9 +1,11 @@
 """The hidden effects of a fire's days and passes: their prior, and Metropolis-Hastings updates given a history."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numba.extending import register_jitable
 from numpy.random import Generator
 
 from app.fire.whole.fire import Passes
@@ -28,6 +30,11 @@ class Effects:
     sky: Float[np.ndarray, " day"]  # multiplies detection
     view: Float[np.ndarray, " overpass"]  # likewise; 0 if the pass missed the fire
     missed: Float[np.ndarray, " 1"]  # the probability of that
+
+    @property
+    def rates(self) -> Float[np.ndarray, "day slot direction"]:
+        """At which a flaming cell ignites a neighbour whose fuel is 1."""
+        return direction_rates(self.daily)[:, None] * self.gusts[..., None]
 
     def clarity(self, passes: Passes) -> Float[np.ndarray, " overpass"]:
         """What multiplies detection in each of the last passes."""
@@ -158,11 +165,11 @@ def updated_stay(stay: float, stages: float, total: float, median: float, deviat
     return np.exp(now)
 
 
-@kernel
-def _log_chance(seen: int, due: float, shape: float, missed: float) -> float:
-    """Of a pass's hot spots with its view summed out, up to a constant."""
-    viewed = seen * np.log(due) - (seen + shape) * np.log1p(due / shape)
-    return viewed if seen else np.log(missed + (1 - missed) * np.exp(viewed))
+@register_jitable
+def log_chance(seen: Any, due: Any, shape: float, missed: Any) -> Any:
+    """Of a pass's hot spots with its view summed out, up to a constant. For numbers in a kernel, or for arrays."""
+    viewed = seen * np.log(due) - (seen + shape) * np.log1p(due / shape) + np.log1p(-missed)
+    return viewed + (seen == 0) * np.logaddexp(0, np.log(missed) - viewed)
 
 
 @kernel
@@ -179,11 +186,11 @@ def update_detection(
             then = sky[day] * np.exp(step)
             gain = sky_shape * (step + now - then)
             for each in passes:
-                gain += _log_chance(seen[each], then * due[each], shape, missed)
-                gain -= _log_chance(seen[each], now * due[each], shape, missed)
+                gain += log_chance(seen[each], then * due[each], shape, missed)
+                gain -= log_chance(seen[each], now * due[each], shape, missed)
             if gain > -rng.standard_exponential():
                 sky[day] = then
         for each in passes:
             view[each] = rng.standard_gamma(shape + seen[each]) / (shape + sky[day] * due[each])
-            if not seen[each] and rng.random() * np.exp(_log_chance(0, sky[day] * due[each], shape, missed)) < missed:
+            if not seen[each] and rng.random() * np.exp(log_chance(0, sky[day] * due[each], shape, missed)) < missed:
                 view[each] = 0.0

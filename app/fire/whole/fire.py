@@ -1,5 +1,6 @@
 """One fire's record: its grid, the satellite passes over it, and their hot spots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,8 +79,8 @@ class Fire:
     entry: float = 0.0  # when it had grown enough to count as a fire
     margin: float = np.inf  # cells around its hot spots, beyond which it cannot go; by default the whole grid
     ongoing: bool = False  # it seems to have burned before the file began
-    terrain: Float[np.ndarray, "covariate row column"] | None = None  # covariates of each cell
-    weather: Float[np.ndarray, "covariate day"] | None = None  # covariates of each fire day, the last of which holds
+    terrain: Sequence[Float[np.ndarray, "row column"]] = ()  # covariates of each cell
+    weather: Sequence[Float[np.ndarray, " day"]] = ()  # covariates of each fire day, the last of which holds
 
     @property
     def spot_times(self) -> Float[np.ndarray, " spot"]:
@@ -116,7 +117,7 @@ class Fire:
         """The cells that a 375 m square around one of the day's hot spots overlaps."""
         touched = np.zeros(self.shape, bool)
         rows, columns = np.floor(self.spots_on(day).place - 0.5).astype(int).T
-        for down, across in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        for down, across in np.ndindex(2, 2):
             touched[rows + down, columns + across] = True
         return touched
 
@@ -128,5 +129,6 @@ def share_of_footprint(offset: np.ndarray, size: np.ndarray | float) -> np.ndarr
         z = x / LOCATION_ERROR
         return LOCATION_ERROR * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
 
-    edges = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
-    return np.maximum(sum(a * b * twice_integrated(offset + a / 2 + b * size / 2) for a, b in edges) / size, 0)
+    halves = (1 + size) / 2, (1 - size) / 2
+    outer, inner = (twice_integrated(offset + half) + twice_integrated(offset - half) for half in halves)
+    return np.maximum((outer - inner) / size, 0)

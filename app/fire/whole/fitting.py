@@ -8,20 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 from scipy.special import expit
 from tqdm import tqdm
 
 from app.common.errors import InputError
 from app.common.text import listing
-from app.config.schema import Config
-from app.fire.scores import jackknife_error, log_loss
+from app.config.fire import FireDataOptions
+from app.fire.scores import log_loss, pooled_ratio, score_cells
 from app.fire.whole import swept
+from app.fire.whole.chain import draw_ignitions
 from app.fire.whole.fire import Fire
 from app.fire.whole.forecast import LEADS, detection_maps, earlier_days, fit_detection, forecasts
 from app.fire.whole.learning import fit_ongoing, for_forecasts, with_interior
 from app.fire.whole.parameters import FireParameters, Weights
-from app.fire.whole.posterior import draw_ignitions
 from datamodules.fire.perimeters import mapped_fire, read_perimeters
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import cut_fires, split
@@ -44,15 +43,14 @@ class Fit:
 
     settings = FitSettings()
 
-    def __init__(self, config: Config, file: HotSpotFile, covariates: Covariates, threads: int) -> None:
-        self.threads = threads
-        options = config.data.fire
+    def __init__(self, options: FireDataOptions, seed: int, file: HotSpotFile, covariates: Covariates) -> None:
         notes = file.notes
         perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters), notes)
-        seed = config.seed if config.data.seed is None else config.data.seed
         self.events, self.held_out = split(file.events, perimeters, options, seed, notes)
         train = [file.fire(event, options.train_days) for event in self.events]
         self.scales = covariates.measure(train)
+        start = FireParameters(effects=dict.fromkeys(self.scales, 0.0))
+        self.start = replace(Weights.bundled(), parameters=start, scales=self.scales, ongoing=None)
         attach = partial(covariates.attach, scales=self.scales)
         self.train = [attach(fire) for fire in train]
         self.test = [attach(file.fire(event, options.train_days)) for event in self.held_out]
@@ -77,12 +75,12 @@ class Fit:
 
     def completed(self, parameters: FireParameters, rng: Generator) -> Weights:
         """With the regressions, and the law of ongoing fires. What has too little data stays as it is bundled."""
-        weights = replace(Weights.bundled(), parameters=parameters, scales=self.scales, ongoing=None)
+        weights = replace(self.start, parameters=parameters)
         examples = []
         for fire, perimeter in tqdm(self.mapped, "mapped fires", disable=None):
             end = min(fire.midnight(perimeter.day), fire.passes.time[-1] + 1)
-            draws = draw_ignitions(fire, parameters, end, rng, self.settings.mapped_effort, self.threads)[::4]
-            examples.append(swept.examples([(each, swept.enclosure(fire, each)) for each in draws], perimeter.on(fire)))
+            draws = draw_ignitions(fire, parameters, end, rng, self.settings.mapped_effort)[::4]
+            examples.append(swept.examples(fire, draws, perimeter.on(fire)))
         if examples:
             weights = replace(weights, swept=swept.fit_swept(examples))
         if _scored_days(self.train) >= self.settings.least_days:
@@ -115,9 +113,9 @@ def next_day_scores(fires: Sequence[Fire], weights: Weights, rng: Generator, *, 
                 low, high = np.quantile(forecast.counts, (0.05, 0.95), method="inverted_cdf")
                 day = {
                     "fire": fire.name,  # records that are cut from one fire share it
-                    "touched": fire.touched(forecast.day).ravel(),
-                    "detection": detection_maps(fire, forecast, own.detection).ravel(),
-                    "simulations": forecast.detection.ravel(),
+                    "touched": fire.touched(forecast.day),
+                    "detection": detection_maps(fire, forecast, own.detection),
+                    "simulations": forecast.detection,
                     "logistic": expit(earlier_days(fire, forecast.day) @ own.baseline),
                     "real": real,
                     "simulated": forecast.counts.mean(),
@@ -130,29 +128,18 @@ def next_day_scores(fires: Sequence[Fire], weights: Weights, rng: Generator, *, 
         return {}
     owner = pd.factorize(table["fire"])[0]
     scores = {"counts/fires": owner.max() + 1, "counts/days": len(table)}
+    scores |= pooled_ratio("counts/simulated_to_real", owner, table["simulated"], table["real"])
+    scores |= pooled_ratio("counts/covered", owner, table["covered"])
+    scores |= pooled_ratio("counts/covered_when_busy", owner, table["covered"] & table["busy"], table["busy"])
 
-    def pool(name: str, top: ArrayLike, bottom: ArrayLike | None = None) -> None:
-        tops = np.bincount(owner, top)
-        bottoms = np.bincount(owner, bottom)
-        if bottoms.any():
-            scores[name] = tops.sum() / bottoms.sum()
-        if np.count_nonzero(bottoms) > 1:
-            scores[f"{name}_se"] = jackknife_error((tops.sum() - tops) / (bottoms.sum() - bottoms))
-
-    cells = table["touched"].map(len)
-    touched = np.concatenate(table["touched"])
-    losses = {}
-    for name in ("logistic", "detection", "simulations", "constant"):
-        chance = np.concatenate(table[name]) if name in table else np.full(len(touched), touched.mean())
-        ranked = touched[np.argsort(-chance, kind="stable")]
-        precision = ranked.cumsum() / np.arange(1, len(ranked) + 1)
-        scores[f"{name}/ap"] = precision[ranked].mean() if name in table else touched.mean()
+    owner = owner.repeat(table["touched"].map(np.size))
+    touched = np.concatenate(table["touched"], None)
+    maps = {name: np.concatenate(table[name], None) for name in ("logistic", "detection", "simulations")}
+    maps["constant"] = np.full(len(touched), touched.mean())
+    for name, chance in maps.items():
+        scores |= score_cells(name, owner, chance, touched)
         scores[f"{name}/total"] = chance.sum() / touched.sum()
-        losses[name] = np.add.reduceat(log_loss(chance, touched), cells.cumsum() - cells)
-        pool(f"{name}/bce", losses[name], cells)
         if name != "logistic":
-            pool(f"{name}/bce_less_logistic", losses[name] - losses["logistic"], cells)
-    pool("counts/simulated_to_real", table["simulated"], table["real"])
-    pool("counts/covered", table["covered"])
-    pool("counts/covered_when_busy", table["covered"] & table["busy"], table["busy"])
+            excess = log_loss(chance, touched) - log_loss(maps["logistic"], touched)
+            scores |= pooled_ratio(f"{name}/bce_less_logistic", owner, excess)
     return {name: float(value) for name, value in scores.items()}

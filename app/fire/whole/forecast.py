@@ -4,7 +4,7 @@ The simulations alone are too sure of themselves, and know nothing of old ground
 detections is a logistic regression on them and on the earlier hot spots.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,21 +13,17 @@ from numpy.random import Generator
 from scipy import ndimage
 from scipy.special import expit
 
-from app.fire.logistic import fit_logistic
-from app.fire.whole import kernels
+from app.fire.logistic import blurred_logs, fit_logistic
 from app.fire.whole.chain import FireChain
-from app.fire.whole.effects import Effects, draw_effects
 from app.fire.whole.fire import QUIET_DAYS, ROUNDING, TICKS, Fire, Passes, share_of_footprint
-from app.fire.whole.model import Times
 from app.fire.whole.parameters import FireParameters
 
 USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
 LEADS = 3  # days ahead that have a regression of their own; later days use the last
-BLURS = 1, 2, 4, 8  # of its inputs, in cells
 # Along one axis, the chance that a hot spot's 375 m square touches a cell, by the distance from its source.
 TOUCH = share_of_footprint(np.arange(-2, 3)[:, None] + np.linspace(-0.95, 0.95, 20), 1.0).mean(1) * 2
 
-Inputs = Float[np.ndarray, "cell input"]
+Inputs = Float[np.ndarray, "row column input"]
 
 
 @dataclass(frozen=True)
@@ -68,35 +64,22 @@ def forecasts(
             yield _forecast(chain, day, days)
 
 
-def carry_on(chain: FireChain, end: float, passes: int = 0) -> tuple[Times, Effects]:
-    """The chain's history, simulated on to the time `end`, with effects for so many more passes."""
-    model = chain.model
-    times = chain.times.copy()
-    typical = model.typical_spread(max(end, chain.end))
-    effects = draw_effects(model.parameters, typical, len(chain.fire.passes) + passes, chain.rng, chain.effects)
-    if end > chain.end:
-        kernels.simulate(model.spread(effects, end), times, chain.end, chain.rng)
-    return times, effects
-
-
 def _forecast(chain: FireChain, day: int, days: int, *, samples: int = 36, per_step: int = 3) -> Forecast:
     fire = chain.fire
     start = fire.midnight(day)
     known = fire.passes.time[-1] if day > fire.last_day else start  # a file may end in the middle of a day
     schedules = [usual_passes(fire.passes, start, back, days, known) for back in range(USUAL_DAYS)]
     dues = np.zeros((samples, days, len(chain.times)), np.float32)  # mean hot spots from each cell
-    for sample in range(samples):
+    for sample, due in enumerate(dues):
         if sample % per_step == 0:
             chain.step()
         passes = schedules[sample % USUAL_DAYS]
-        times, effects = carry_on(chain, start + days, len(passes))
-        active = np.flatnonzero((times[:, 2] > start) & (times[:, 0] < np.inf))
-        passed = np.searchsorted(passes.time, times[active])  # cell, jump
-        for ahead in range(days):
-            today = effects.clarity(passes) * (np.floor(passes.time - start + ROUNDING) == ahead)
-            total = np.vstack([np.zeros(2), np.cumsum(today[:, None] * chain.model.gains(passes), 0)])
-            dues[sample, ahead] = chain.model.parameters.clutter * (today / passes.pixel**2).sum()
-            dues[sample, ahead, active] += (total[passed[:, 1:], (0, 1)] - total[passed[:, :2], (0, 1)]).sum(1)
+        times, effects = chain.carry_on(start + days, len(passes))
+        active = (times[:, 2] > start) & (times[:, 0] < np.inf)
+        on_day = np.floor(passes.time - start + ROUNDING) == np.arange(days)[:, None]
+        clarity = on_day * effects.clarity(passes)  # day, overpass
+        due[:] = clarity @ (chain.model.parameters.clutter / passes.pixel[:, None] ** 2)
+        due[:, active] += clarity @ chain.model.expected(times[active], passes)
     return Forecast(day, touch_chance(dues.reshape(samples, days, *fire.shape)).mean(0), chain.rng.poisson(dues.sum(2)))
 
 
@@ -113,9 +96,10 @@ def usual_passes(passes: Passes, start: float, back: int, days: int, known: floa
     """
     ago = np.floor(start - passes.time - ROUNDING)
     choices = np.unique(ago)[:USUAL_DAYS]
-    usual = passes[ago == choices[back % len(choices)]]
+    taken = choices[back % len(choices)]
+    usual = passes[ago == taken]
     half = 2 * usual.satellite + usual.night
-    midnight = start - choices[back % len(choices)] - 1
+    midnight = start - taken - 1
     other = midnight + (usual.time + 0.5 - midnight) % 1
     lone = np.flatnonzero(~np.isin(half ^ 1, half) & ((other < 0) | (other > known)))
     chosen = np.append(np.arange(len(half)), lone)
@@ -128,31 +112,27 @@ def usual_passes(passes: Passes, start: float, back: int, days: int, known: floa
 def earlier_days(fire: Fire, day: int) -> Inputs:
     """The inputs of the baseline: a constant, and the last two days and all earlier ones, plain and blurred."""
     ever = np.any([fire.touched(earlier) for earlier in range(fire.first_day, day)], axis=0)
-    maps = [np.ones(ever.size)]
+    maps = [np.ones(fire.shape)]
     for touched in (fire.touched(day - 1), fire.touched(day - 2), ever):
-        maps += [touched.ravel(), *_blurred(touched, BLURS)]
-    return np.column_stack(maps)
+        maps += [touched, *blurred_logs(touched)]
+    return np.dstack(maps)
 
 
-def inputs_of(fire: Fire, forecast: Forecast, *, latest: float = 0.2) -> list[Inputs]:
+def inputs_of(fire: Fire, forecast: Forecast, *, latest: float = 0.2, blurs: tuple = (1, 2, 4)) -> list[Inputs]:
     """For each of the forecast's days. The hot spots of the `latest` days before the last pass are an input too."""
     start = fire.midnight(forecast.day)
     known = fire.before(start)
     ages = start - known.spot_times
     newest = known.counts(known.spots[known.spot_times > known.passes.time[-1] - latest])
     overall = np.log([1 + ages.max(), 0.1 + ages.min(), 1 + (ages < 1).sum(), 1 + ((ages >= 1) & (ages < 3)).sum()])
-    shared = [
-        earlier_days(known, forecast.day),
-        *_blurred(newest),
-        np.tile([*overall, ages.max() < 1], (newest.size, 1)),
-    ]
-    return [np.column_stack([*shared, np.log(own.ravel() + 1e-3), *_blurred(own)]) for own in forecast.detection]
+    everywhere = np.tile([*overall, ages.max() < 1], (*fire.shape, 1))
+    shared = earlier_days(known, forecast.day), *blurred_logs(newest, blurs), everywhere
+    return [np.dstack([*shared, np.log(own + 1e-3), *blurred_logs(own, blurs)]) for own in forecast.detection]
 
 
 def detection_maps(fire: Fire, forecast: Forecast, slopes: list[list[float]]) -> Float[np.ndarray, "day row column"]:
     """The probability that a footprint touches each cell."""
-    scores = [inputs @ slopes[min(lead, LEADS - 1)] for lead, inputs in enumerate(inputs_of(fire, forecast))]
-    return expit(scores).reshape(-1, *fire.shape)
+    return expit([inputs @ slopes[min(lead, LEADS - 1)] for lead, inputs in enumerate(inputs_of(fire, forecast))])
 
 
 def fit_detection(
@@ -166,18 +146,12 @@ def fit_detection(
                 inputs_of(fire, forecast) if fire.midnight(forecast.day) > fire.entry else ()
             ):
                 if fire.observed(forecast.day + lead):
-                    touched = fire.touched(forecast.day + lead).ravel()
-                    kept = touched | (rng.random(len(touched)) < blanks)
+                    touched = fire.touched(forecast.day + lead)
+                    kept = touched | (rng.random(fire.shape) < blanks)
                     rows[lead].append((inputs[kept], touched[kept]))
 
     def slopes(lead: int, columns: int | None = None) -> list[float]:
         inputs, touched = map(np.concatenate, zip(*rows[lead], strict=True))
         return fit_logistic(inputs[:, :columns], touched, np.where(touched, 1, 1 / blanks), ridge=1.0).tolist()
 
-    return [slopes(lead) for lead in range(LEADS)], slopes(0, earlier_days(fire, fire.first_day + 1).shape[1])
-
-
-def _blurred(values: np.ndarray, blurs: Sequence[int] = BLURS[:3]) -> list[np.ndarray]:
-    return [
-        np.log(ndimage.gaussian_filter(values, blur, output=float, mode="constant").ravel() + 1e-4) for blur in blurs
-    ]
+    return [slopes(lead) for lead in range(LEADS)], slopes(0, earlier_days(fire, fire.first_day + 1).shape[2])

@@ -4,17 +4,21 @@ A sweep moves one cell at a time, so a chain keeps the spark, the wind and the s
 hot spots are sparse, the ground that burned unseen depends on just those. This model has nothing else to vary.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from scipy import ndimage
+from scipy.linalg import block_diag, toeplitz
 from scipy.spatial import KDTree
 from scipy.special import betaincinv, logsumexp
+from scipy.stats import multivariate_normal
 
 from app.fire.whole import kernels
-from app.fire.whole.effects import CALM, STEPS, Effects, daily_law, direction_rates
+from app.fire.whole.effects import CALM, STEPS, Effects, daily_law, direction_rates, log_chance
 from app.fire.whole.fire import Spots
 from app.fire.whole.kernels import SLOTS, STAGES, SpreadRates
 from app.fire.whole.model import SpreadModel, Times
@@ -26,6 +30,7 @@ TIME = 2
 WIND = slice(3, 5)
 STAY = 5
 DAILY = slice(6, 6 + DAYS)
+NORMAL = slice(3, 6 + DAYS)  # those last three, whose prior is jointly normal
 GUSTS = slice(6 + DAYS, None)
 ROUGH = np.array([-2.0, 0.0, 2.0])  # cells by which a real front lags or leads
 RAYS = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1  # along which its area is measured
@@ -48,42 +53,37 @@ class FrontModel:
         self, model: SpreadModel, rng: Generator, *, most_spots: int = 64, upwind: int = 16, moments: int = 4
     ) -> None:
         self.model = model
-        self.given = model.parameters
+        self.given = given = model.parameters
         fire = model.fire.before(DAYS)
         self.passes = fire.passes.time
         self.gains = model.gains(fire.passes)
         self.seen = np.bincount(fire.spots.overpass, minlength=len(self.passes))
-        self.spots = fire.spots[rng.permutation(self.seen.sum())[:most_spots]]
+        self.places = fire.spots.place
+        self.spots = fire.spots[rng.permutation(len(fire.spots))[:most_spots]]
         self.sides = np.array(fire.shape)
-        self.low = np.append(np.maximum(fire.spots.place.min(0) - upwind, 1), 0)
-        self.high = np.append(np.minimum(fire.spots.place.max(0) + upwind, self.sides - 1), fire.spot_times[0] + 1e-6)
+        self.low = np.append(np.maximum(self.places.min(0) - upwind, 1), 0)
+        self.high = np.append(np.minimum(self.places.max(0) + upwind, self.sides - 1), fire.spot_times[0] + 1e-6)
         self.later = self._later_flames(rng, most_spots // 2)
-        self.missed = betaincinv(*self.given.missed_law, np.array([1, 3, 5]) / 6)[:, None, None]
+        self.missed = betaincinv(*given.missed_law, np.array([1, 3, 5]) / 6)[:, None, None]
         self.moments = np.union1d(np.linspace(0, DAYS, DAYS * SLOTS * moments + 1), self.passes)
-        self.typical = model.typical_spread(DAYS - 1)
+        daily, _, _ = daily_law(given, model.typical_spread(DAYS - 1), given.stays[0])
+        with_stay = given.stays_sd[0] * np.array([0, 0, 1, given.tempo, given.tempo])
+        own = block_diag(given.wind_sd**2 * np.eye(2), 0, given.spread_sd**2 * toeplitz([1, given.spread_memory]))
+        mean = 0, 0, np.log(given.stays[0]), *daily[:, 0]
+        self.normal = multivariate_normal(mean, own + np.outer(with_stay, with_stay))
+        self.middles = np.indices(fire.shape).reshape(2, -1).T + 0.5
 
     def drawn(self, count: int, rng: Generator) -> Fronts:
         """From the prior."""
-        given = self.given
-        normal = rng.standard_normal((count, 3 + DAYS))
-        stay = np.log(given.stays[0]) + given.stays_sd[0] * normal[:, 2]
-        normal[:, 4] = given.spread_memory * normal[:, 3] + np.sqrt(1 - given.spread_memory**2) * normal[:, 4]
-        gusts = np.log(rng.gamma(given.gust_shape, 1 / given.gust_shape, (count, DAYS * SLOTS)) + 1e-300)
-        spark = rng.uniform(self.low, self.high, (count, 3))
-        wind = given.wind_sd * normal[:, :2]
-        return np.column_stack([spark, wind, stay, self._usual(stay) + given.spread_sd * normal[:, 3:], gusts])
+        shape = self.given.gust_shape
+        gusts = np.log(rng.gamma(shape, 1 / shape, (count, DAYS * SLOTS)) + 1e-300)
+        return np.hstack([rng.uniform(self.low, self.high, (count, 3)), self.normal.rvs(count, rng), gusts])
 
     def log_prior(self, fronts: Fronts) -> Float[np.ndarray, " front"]:
-        given = self.given
-        stay = fronts[:, STAY]
         gusts = fronts[:, GUSTS]
-        first, second = (fronts[:, DAILY] - self._usual(stay)).T / given.spread_sd
-        second = (second - given.spread_memory * first) / np.sqrt(1 - given.spread_memory**2)
-        normal = first, second, (stay - np.log(given.stays[0])) / given.stays_sd[0], *fronts[:, WIND].T / given.wind_sd
+        density = self.normal.logpdf(fronts[:, NORMAL]) + self.given.gust_shape * (gusts - np.exp(gusts)).sum(1)
         inside = ((fronts[:, :3] >= self.low) & (fronts[:, :3] < self.high)).all(1)
-        return np.where(
-            inside, given.gust_shape * (gusts - np.exp(gusts)).sum(1) - np.square(normal).sum(0) / 2, -np.inf
-        )
+        return np.where(inside, density, -np.inf)
 
     def log_likelihood(
         self, fronts: Fronts, *, stray: float = 0.01, later: tuple = (5.0, 0.04)
@@ -98,12 +98,10 @@ class FrontModel:
         radii = np.minimum(_speed(fronts, heading[None])[:, None] * self._progress(fronts)[..., None], room[:, None])
         areas = np.pi * (np.square(radii).mean(2) + ROUGH.var() * (self.moments > fronts[:, [TIME]]))
         lit = np.diff(areas)
-        middles = (self.moments[1:] + self.moments[:-1]) / 2
-        intensity = self.intensity(fronts, (self.passes[:, None] - middles)[None], self.gains)
+        between = (self.moments[1:] + self.moments[:-1]) / 2
+        intensity = self.intensity(fronts, (self.passes[:, None] - between)[None], self.gains)
         due = np.einsum("fpm,fm->fp", intensity, lit) + self.gains[:, 0] * 0.1
-        shape = self.given.view_shape
-        viewed = self.seen * np.log(due) - (self.seen + shape) * np.log1p(due / shape) + np.log1p(-self.missed)
-        counts = np.where(self.seen > 0, viewed, np.logaddexp(viewed, np.log(self.missed))).sum(2)
+        counts = log_chance(self.seen, due, self.given.view_shape, self.missed).sum(2)
 
         overpass = self.spots.overpass
         ages = self.passes[overpass, None] - self.arrival(fronts, self.spots.place, ROUGH)
@@ -115,8 +113,56 @@ class FrontModel:
         alight = np.where(arrival < DAYS, np.minimum(self.intensity(fronts, ages, np.array([later])), 1), 1)
         return logsumexp(counts, 0) + places + np.log(alight.mean(2)).sum(1)
 
+    def misfit(self, front: Fronts, *, small: int = 100) -> float:
+        """How much further the front's flames lie from the real hot spots than from hot spots of their own.
+
+        Up to so many cells as `small`, sweeps soon mend a front that does not fit.
+        """
+        arrival = self.arrival(front, self.middles, 0).ravel()
+        lit = (arrival < DAYS) & self.model.inside
+        intensity = self.intensity(front, (self.passes[:, None] - arrival[lit])[None], self.gains)[0]
+        due = self.seen @ (intensity / np.maximum(intensity.sum(1, keepdims=True), 1e-12))
+        if lit.sum() < small or not due.any():
+            return 1.0
+        middles = self.middles[lit]
+        rng = np.random.default_rng(0)
+        own = rng.choice(middles, len(self.places), p=due / due.sum()) + rng.uniform(-0.5, 0.5, self.places.shape)
+        far, near = (np.average(KDTree(spots).query(middles)[0], weights=due) for spots in (self.places, own))
+        return far / (near + 0.5)
+
+    def run(
+        self, front: Fronts, effects: Effects, end: float, rng: Generator, *, runs: int = 8, longest: float = 3.5
+    ) -> Times:
+        """Where a chain may start: the cells' times up to `end`, or for two days, with one front's spark and wind.
+
+        Those days' `effects` are set to the front's. Of so many `runs`, the nearest to the smooth front is kept.
+        A cell under a hot spot is taken to be still in flames for up to `longest` times its mean stay.
+        """
+        model = self.model
+        numbers = front[0]
+        days = min(DAYS, len(effects.daily))
+        effects.daily[:days, 0] = numbers[DAILY][:days]
+        effects.daily[0, 1:] = numbers[WIND]
+        effects.gusts[:days] = self.gusts(front)[0, :days] + CALM
+        effects.stays[0] = np.exp(numbers[STAY])
+        spread = model.spread(effects, min(end, DAYS - 1e-9))._replace(spark=0.0)
+        strides = model.fire.shape[1], 1
+        tries = [model.unburned() for _ in range(runs)]
+        for times in tries:
+            times[numbers[PLACE].astype(int) @ strides] = numbers[TIME] + np.cumsum([0, *effects.stays])
+            kernels.simulate(spread, times, numbers[TIME], rng)
+        arrival = self.arrival(front, self.middles, 0).ravel()
+        times = min(tries, key=lambda own: np.abs(np.minimum(own[:, 0], DAYS) - arrival).sum())
+
+        hot = model.fire.spots.place.astype(int) @ strides
+        seen = model.fire.spot_times
+        times[hot[times[hot, 0] > seen]] = np.inf  # the guess from the hot spots lights these
+        flaming = (times[hot, 0] < seen) & (seen < times[hot, 0] + longest * effects.stays[0])
+        np.maximum.at(times[:, 1:], hot[flaming], seen[flaming, None] + (0.01, 0.02))
+        return times
+
     def arrival(
-        self, fronts: Fronts, places: Float[np.ndarray, "place 2"], beyond: Float[np.ndarray, " distance"]
+        self, fronts: Fronts, places: Float[np.ndarray, "place 2"], beyond: ArrayLike
     ) -> Float[np.ndarray, "front place distance"]:
         """When the front comes to so many cells beyond each place; DAYS if it does not."""
         away = places - fronts[:, None, PLACE]
@@ -150,17 +196,14 @@ class FrontModel:
         flaming = np.exp(-stages) * (1 + stages + stages**2 / 2)
         return (ages > 0) * (gains[:, :1] * flaming + gains[:, 1:] * (1 - flaming) / 2)
 
-    def _usual(self, stay: Float[np.ndarray, " front"]) -> Float[np.ndarray, "front day"]:
-        return daily_law(self.given, self.typical, 1.0)[0][:, 0] + self.given.tempo * stay[:, None]
-
 
 def _speed(fronts: Fronts, ways: Float[np.ndarray, "#front way 2"]) -> Float[np.ndarray, "front way"]:
     """In cells a day, at a rate of spread of 1."""
-    south, east = fronts[:, WIND].T[..., None]
-    angle = np.abs(np.arctan2(south * ways[..., 1] - east * ways[..., 0], south * ways[..., 0] + east * ways[..., 1]))
+    wind = fronts[:, None, WIND] @ (1, 1j)
+    angle = np.abs(np.angle(ways @ (1, 1j) * wind.conj()))
     table = _speeds()
-    wind = np.minimum(np.hypot(south, east) / WINDS[-1], 1) * (len(table) - 1)
-    return table[np.rint(wind).astype(int), np.rint(angle / np.pi * (table.shape[1] - 1)).astype(int)]
+    strength = np.minimum(np.abs(wind) / WINDS[-1], 1) * (len(table) - 1)
+    return table[np.rint(strength).astype(int), np.rint(angle / np.pi * (table.shape[1] - 1)).astype(int)]
 
 
 @cache
@@ -187,62 +230,6 @@ def _speeds() -> Float[np.ndarray, "wind angle"]:
     return np.exp(-ndimage.zoom(np.log(paces), 8, order=1))
 
 
-class Initialiser:
-    """Where a chain may start: the first two days as a run of the model, with one front's spark, wind and gusts."""
-
-    def __init__(self, model: FrontModel, front: Fronts) -> None:
-        self.model = model
-        self.front = front
-        self.middles = np.indices(model.model.fire.shape).reshape(2, -1).T + 0.5
-        self.arrival = model.arrival(front, self.middles, np.zeros(1)).ravel()
-
-    def misfit(self, *, small: int = 100) -> float:
-        """How much further the front's flames lie from the real hot spots than from hot spots of their own.
-
-        Up to so many cells as `small`, sweeps soon mend a front that does not fit.
-        """
-        model = self.model
-        lit = (self.arrival < DAYS) & model.model.inside
-        intensity = model.intensity(self.front, (model.passes[:, None] - self.arrival[lit])[None], model.gains)[0]
-        due = model.seen @ (intensity / np.maximum(intensity.sum(1, keepdims=True), 1e-12))
-        if lit.sum() < small or not due.any():
-            return 1.0
-        middles = self.middles[lit]
-        real = model.model.fire.before(DAYS).spots.place
-        rng = np.random.default_rng(0)
-        own = rng.choice(middles, len(real), p=due / due.sum()) + rng.uniform(-0.5, 0.5, real.shape)
-        far, near = (np.average(KDTree(spots).query(middles)[0], weights=due) for spots in (real, own))
-        return far / (near + 0.5)
-
-    def run(self, effects: Effects, end: float, rng: Generator, *, runs: int = 8, longest: float = 3.5) -> Times:
-        """The cells' times up to `end`, or for two days. Those days' `effects` are set to the front's.
-
-        Of so many `runs`, the nearest to the smooth front is kept. A cell under a hot spot is taken to be still in
-        flames for up to `longest` times its mean stay.
-        """
-        model = self.model.model
-        numbers = self.front[0]
-        days = min(DAYS, len(effects.daily))
-        effects.daily[:days, 0] = numbers[DAILY][:days]
-        effects.daily[0, 1:] = numbers[WIND]
-        effects.gusts[:days] = self.model.gusts(self.front)[0, :days] + CALM
-        effects.stays[0] = np.exp(numbers[STAY])
-        spread = model.spread(effects, min(end, DAYS - 1e-9))._replace(spark=0.0)
-        strides = model.fire.shape[1], 1
-        tries = [model.unburned() for _ in range(runs)]
-        for times in tries:
-            times[numbers[PLACE].astype(int) @ strides] = numbers[TIME] + np.cumsum([0, *effects.stays])
-            kernels.simulate(spread, times, numbers[TIME], rng)
-        times = min(tries, key=lambda own: np.abs(np.minimum(own[:, 0], DAYS) - self.arrival).sum())
-
-        hot = model.fire.spots.place.astype(int) @ strides
-        seen = model.fire.spot_times
-        times[hot[times[hot, 0] > seen]] = np.inf  # the guess from the hot spots lights these
-        flaming = (times[hot, 0] < seen) & (seen < times[hot, 0] + longest * effects.stays[0])
-        np.maximum.at(times[:, 1:], hot[flaming], seen[flaming, None] + (0.01, 0.02))
-        return times
-
-
 def initialisers(
     spread: SpreadModel,
     count: int,
@@ -253,8 +240,8 @@ def initialisers(
     temperatures: int = 20,
     moves: int = 8,
     most_misfit: float = 1.6,
-) -> list[Initialiser]:
-    """Draws from the fronts' posterior, by tempered SMC (Del Moral, Doucet & Jasra 2006).
+) -> list[Callable[..., Times]]:
+    """`FrontModel.run` for draws from the fronts' posterior, by tempered SMC (Del Moral, Doucet & Jasra 2006).
 
     There are none if those days have no hot spot, or if no one front explains them, as when several fires merge.
     Fronts that are fitted to the model's own fires seldom have a misfit over 1.5.
@@ -278,8 +265,9 @@ def initialisers(
             taken = prior + power * (then - fit) > -rng.standard_exponential(particles)
             fronts[taken] = moved[taken]
             fit[taken] = then[taken]
-    found = [Initialiser(model, fronts[[each]]) for each in (2 * np.arange(count) + 1) * particles // (2 * count)]
-    return found if np.median([each.misfit() for each in found]) < most_misfit else []
+    found = fronts[(2 * np.arange(count) + 1) * particles // (2 * count), None]
+    fits = np.median(list(map(model.misfit, found))) < most_misfit
+    return [partial(model.run, each) for each in found if fits]
 
 
 def _steps(fronts: Fronts, rng: Generator) -> Fronts:

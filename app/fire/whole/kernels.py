@@ -155,7 +155,7 @@ def _others(spread: SpreadRates, observation: ObservationModel, state: Burning, 
     for link in range(observation.first[cell], observation.first[cell + 1]):
         product *= total_intensity[observation.spot[link]] + _intensity(observation, link, life) + observation.clutter
         if not 1e-200 < product < 1e200:
-            total = total + np.log(product)
+            total += np.log(product)
             product = 1.0
     ticks = observation.ticks
     expected = observation.expected
@@ -176,9 +176,8 @@ def _share(
             target = cell + spread.offsets[direction]
             pressure[target] = max(pressure[target] + sign * _rate(spread, direction, life, times[target, 0]), 0.0)
         for link in range(observation.first[cell], observation.first[cell + 1]):
-            total_intensity[observation.spot[link]] = max(
-                total_intensity[observation.spot[link]] + sign * _intensity(observation, link, life), 0.0
-            )
+            spot = observation.spot[link]
+            total_intensity[spot] = max(total_intensity[spot] + sign * _intensity(observation, link, life), 0.0)
 
 
 @inlined
@@ -202,6 +201,7 @@ def _from_neighbours(spread: SpreadRates, times: np.ndarray, cell: int, rng: Gen
 
 @inlined
 def _update(spread: SpreadRates, observation: ObservationModel, state: Burning, cell: int, rng: Generator) -> None:
+    """Five Metropolis-Hastings moves on one cell's life. The first proposes a whole life from the model."""
     times, pressure, _ = state
     life = _life(times, cell)
     new = _from_neighbours(spread, times, cell, rng)
@@ -215,46 +215,37 @@ def _update(spread: SpreadRates, observation: ObservationModel, state: Burning, 
         return
     _share(spread, observation, state, cell, life, -1.0)
     now = _others(spread, observation, state, cell, life)
-    then = _others(spread, observation, state, cell, new)
-    if then - now > -rng.standard_exponential():
-        life = new
-        now = then
-    own = _own(spread, times, cell, life[0])[0]
-
-    # The model would hardly ever propose a source for a neighbour that has none, so this move adds or removes one.
-    if earliest < np.inf and pressure[first] <= 1e-9 and (life[0] < earliest or life[0] == np.inf):
-        born = life[0] == np.inf
-        ignition = earliest - LEAD * rng.standard_exponential() if born else np.inf
-        if ignition > 0:
+    for move in range(5):
+        log_ratio = 0.0  # of the cell's own density and the proposal's, which cancel where it is drawn from the model
+        if move == 1:  # the model would hardly ever propose a source for a neighbour that has none: add or remove one
+            born = life[0] == np.inf
+            if earliest == np.inf or pressure[first] > 1e-9 or not (born or life[0] < earliest):
+                continue
+            ignition = earliest - LEAD * rng.standard_exponential() if born else np.inf
+            if ignition <= 0:
+                continue
             new = _new_life(spread, ignition, rng)
             proposal = -np.log(LEAD) - (earliest - min(ignition, life[0])) / LEAD
-            then = _others(spread, observation, state, cell, new)
-            mine = _own(spread, times, cell, new[0])[0]
-            if then + mine - now - own + (-proposal if born else proposal) > -rng.standard_exponential():
-                life = new
-                now = then
-                own = mine
-
-    for move in range(3 if life[0] < np.inf else 0):
-        mine = own
-        prior = 0.0
-        if move == 0:  # shift the flames
+            log_ratio = -proposal if born else proposal
+        elif move == 2:  # shift the flames
+            if life[0] == np.inf:
+                break
             step = rng.standard_normal() * spread.flaming * (0.15 if rng.random() < 0.5 else 1.0)
             new = life[0] + step, life[1] + step * (rng.random() < 0.5), life[2]
             if not 0 < new[0] < min(new[1], spread.end) or new[1] >= new[2]:
                 continue
-            mine = _own(spread, times, cell, new[0])[0]
-            prior = _stays(spread, new) - _stays(spread, life)
-        elif move == 1:  # draw their length again
+            log_ratio = _stays(spread, new) - _stays(spread, life)
+        elif move == 3:  # draw their length again
             flamed = life[0] + _flames(spread, rng)
             new = life[0], flamed, flamed + life[2] - life[1]
-        else:  # and that of the smouldering
+        elif move == 4:  # and that of the smouldering
             new = life[0], life[1], life[1] + rng.standard_exponential() * spread.smouldering
+        if 0 < move < 3:
+            log_ratio += _own(spread, times, cell, new[0])[0] - _own(spread, times, cell, life[0])[0]
         then = _others(spread, observation, state, cell, new)
-        if then + mine + prior - now - own > -rng.standard_exponential():
+        if then - now + log_ratio > -rng.standard_exponential():
             life = new
             now = then
-            own = mine
     times[cell, 0], times[cell, 1], times[cell, 2] = life
     pressure[cell] = _own(spread, times, cell, life[0])[1]
     _share(spread, observation, state, cell, life, 1.0)
@@ -263,24 +254,22 @@ def _update(spread: SpreadRates, observation: ObservationModel, state: Burning, 
 @kernel
 def sweep(
     spread: SpreadRates, observation: ObservationModel, times: np.ndarray, cells: np.ndarray, count: int, rng: Generator
-) -> Burning:
-    """Update each of `cells` in turn, `count` times."""
+) -> np.ndarray:
+    """Update each of `cells` in turn, `count` times. Returns `Burning.pressure`."""
     state = Burning(times, np.zeros(len(times)), np.zeros(observation.spots))
     for cell in range(len(times)):
         _share(spread, observation, state, cell, _life(times, cell), 1.0)
     for _ in range(count):
         for cell in cells:
             _update(spread, observation, state, cell, rng)
-    return state
+    return state.pressure
 
 
 @kernel
 def spread_statistics(spread: SpreadRates, times: np.ndarray, pressure: np.ndarray, rng: Generator) -> tuple:
     """Draw each ignition's cause. Returns ignitions and days at risk [slot, direction, state], then by cell."""
-    shape = len(spread.clock) + 1, len(spread.offsets), 2
-    caused = np.zeros(shape)
-    part = np.zeros(shape)
-    whole = np.zeros(shape)
+    caused = np.zeros(spread.clock.shape)
+    risk = np.zeros(spread.clock.shape)
     by_cell = np.zeros((len(times), 2))
     for cell in np.flatnonzero(times[:, 0] < np.inf):
         life = _life(times, cell)
@@ -295,34 +284,13 @@ def spread_statistics(spread: SpreadRates, times: np.ndarray, pressure: np.ndarr
             fuel = spread.fuel[cell + offset]
             by_cell[cell + offset, 1] += fuel * _exposure(spread, direction, life, until)
             for state in range(2):
-                if life[state] < until:
-                    for time, weight in ((life[state], fuel), (min(life[state + 1], until), -fuel)):
-                        slot = int(time * SLOTS)
-                        part[slot, direction, state] += weight * ((slot + 1) / SLOTS - time)
-                        whole[slot + 1, direction, state] += weight / SLOTS
-    for slot in range(1, len(whole)):
-        whole[slot] += whole[slot - 1]
-    return caused[:-1], np.maximum(part + whole, 0)[:-1], by_cell
-
-
-@kernel
-def observation_statistics(
-    observation: ObservationModel, times: np.ndarray, total_intensity: np.ndarray, end: float
-) -> tuple:
-    """Each spot's shares due to flaming and to smouldering cells, and the cells in those states at each tick."""
-    shares = np.zeros((observation.spots, 2))
-    changes = np.zeros((len(observation.expected) + 1, 2))
-    for cell in np.flatnonzero(times[:, 0] < np.inf):
-        life = _life(times, cell)
-        for link in range(observation.first[cell], observation.first[cell + 1]):
-            spot = observation.spot[link]
-            shares[spot, int(observation.time[link] >= life[1])] += _intensity(observation, link, life) / (
-                total_intensity[spot] + observation.clutter
-            )
-        for state in range(2):
-            changes[int(min(life[state], end) * observation.ticks) + 1, state] += 1
-            changes[int(min(life[state + 1], end) * observation.ticks) + 1, state] -= 1
-    return shares, np.column_stack((changes[:, 0].cumsum(), changes[:, 1].cumsum()))
+                start = life[state]
+                while start < min(life[state + 1], until):
+                    slot = int(start * SLOTS)
+                    stop = min(life[state + 1], until, (slot + 1) / SLOTS)
+                    risk[slot, direction, state] += fuel * (stop - start)
+                    start = stop
+    return caused, risk, by_cell
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""What is reported of one fire: its maps and its area for each day, past and to come, and its warnings."""
+"""What is reported of one fire: its maps and its area for each day, past and to come, in files and in the report."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Float32
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
 from numpy.random import Generator
 
 from app.common.text import listing
 from app.fire.maps import write_geotiff
+from app.fire.whole.chain import add_swept, disagreement, draw_ignitions
 from app.fire.whole.fire import QUIET_DAYS, Fire
 from app.fire.whole.forecast import detection_maps, forecasts
 from app.fire.whole.learning import for_forecasts
 from app.fire.whole.parameters import Weights
-from app.fire.whole.posterior import add_swept, draw_ignitions
+from app.reports.charts import Chart, Curve, Section, band, colour, embed_file
 from datamodules.fire.common import CELL_KM, geo_library
 
 POINTS = {"median": 0.5, "5%": 0.05, "95%": 0.95}
@@ -35,17 +39,15 @@ class FireMaps:
     diagnostics: dict[str, Any]  # a row of the table that `fire_warnings` reads
 
 
-def follow(
-    fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: float = 1.0, threads: int = 1
-) -> FireMaps:
+def follow(fire: Fire, weights: Weights, horizon: int, rng: Generator, effort: float = 1.0) -> FireMaps:
     """The posterior of a fire's whole life, and a forecast of `horizon` days."""
     days = np.arange(fire.first_day, fire.last_day + horizon + 1)
     ends = days + 1 - fire.origin
     end = min(ends[-1], fire.passes.time[-1] + QUIET_DAYS + horizon + 1)
-    history = add_swept(fire, draw_ignitions(fire, weights.parameters, end, rng, effort, threads), weights.swept, rng)
+    draws = add_swept(fire, draw_ignitions(fire, weights.parameters, end, rng, effort), weights.swept, rng)
     times, same = np.unique(np.minimum(ends, end), return_inverse=True)
-    reached = np.stack([history.reached(time) for time in times])[same]
-    areas = CELL_KM**2 * np.stack([(history.arrival < time).sum((1, 2)) for time in times])[same]
+    reached = np.stack([(draws < time).mean(0, np.float32) for time in times])[same]
+    areas = CELL_KM**2 * np.stack([(draws < time).sum((1, 2)) for time in times])[same]
 
     detection = np.full(reached.shape, 1e-5, np.float32)  # before a fire is known, and long after it goes quiet
     record, own = for_forecasts(fire, weights)
@@ -56,11 +58,11 @@ def follow(
         if fire.scored(forecast.day):
             checks.update(days=1, simulated=forecast.counts[:, 0].mean(), seen=len(fire.spots_on(forecast.day)))
 
-    ordered = np.sort(history.arrival, axis=0)
-    count = (history.arrival < np.inf).sum(0)
+    ordered = np.sort(draws, axis=0)
+    count = (draws < np.inf).sum(0)
     ranks = np.stack([point * count for point in POINTS.values()]).astype(int)
     arrival = np.where(reached[-1] >= 0.5, np.take_along_axis(ordered, ranks, 0) - fire.midnight(days[0]), np.nan)
-    area, lower, upper = np.quantile(areas, list(POINTS.values()), axis=1)
+    area, lower, upper = np.quantile(areas, list(POINTS.values()), axis=1).round(2)
     table = {
         "fire": fire.name,
         "date": days.astype("datetime64[D]").astype(str),
@@ -68,15 +70,16 @@ def follow(
         "hot_spots": pd.array(
             [len(fire.spots_on(day)) if fire.observed(day) else None for day in days.tolist()], "Int64"
         ),
-        "area_km2": area.round(2),
-        "lower": lower.round(2),
-        "upper": upper.round(2),
+        "area_km2": area,
+        "lower": lower,
+        "upper": upper,
     }
-    rim = np.pad(np.zeros(np.subtract(fire.shape, 4), bool), 2, constant_values=True)
+    rim = reached[-1].copy()
+    rim[2:-2, 2:-2] = 0
     diagnostics = {
         "name": fire.name,
-        "disagreement": history.disagreement(fire.midnight(fire.last_day + 1)),
-        "edge": reached[-1][rim].max(),
+        "disagreement": disagreement(draws, fire.midnight(fire.last_day + 1)),
+        "edge": rim.max(),
         "ongoing": fire.ongoing,
         **checks,
     }
@@ -165,3 +168,62 @@ def fire_warnings(diagnostics: list[dict[str, Any]], weights: Weights) -> list[s
             "gives weights that suit them."
         )
     return found
+
+
+def fire_section(maps: FireMaps, picture: Path) -> Section:
+    """The maps are also saved at `picture`."""
+    days = maps.days
+    known = int((maps.days["forecast"] == 0).sum())
+    _draw(maps, known, picture)
+    ends = np.arange(1.0, len(days) + 1)
+    now = days.iloc[known - 1]
+    curves = [
+        band(ends, days["lower"].to_numpy(), days["upper"].to_numpy(), colour(1)),
+        Curve("line" if len(days) > 1 else "dots", ends, days["area_km2"].to_numpy(), colour(1)),
+    ]
+    since = f"days since {days['date'].iloc[0]} 00:00 UTC"
+    ahead = known if known < len(days) else None
+    chart = Chart("Area reached, in km², with its 90% band", since, curves, wide=True, from_zero=True, forecast=ahead)
+    text = (
+        f"{len(maps.fire.spots):,} hot spots. By the end of {now.date} the fire had reached "
+        f"{now.area_km2:,.1f} km² ({now.lower:,.1f} to {now.upper:,.1f})."
+    )
+    return Section(maps.fire.name, text, [chart], images={"The spread, and the days to come": embed_file(picture)})
+
+
+def _draw(maps: FireMaps, known: int, path: Path, *, most_ahead: int = 3) -> None:
+    fire = maps.fire
+    dates = list(maps.days["date"])
+    ahead = range(known, min(known + most_ahead, len(dates)))
+    tall = np.clip(fire.shape[0] / fire.shape[1], 0.5, 1.4)
+    heights = [4.2 * tall + 0.7] + [2.9 * tall + 0.7] * bool(ahead)
+    figure = Figure((10.5, sum(heights)), layout="constrained")
+    rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    extent = (0, fire.shape[1] * CELL_KM, 0, fire.shape[0] * CELL_KM)
+    now = maps.reached[known - 1]
+
+    def show(axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
+        image = axes.imshow(values, extent=extent, interpolation="nearest", **style)
+        if now.min() < 0.5 < now.max():
+            axes.contour(now, [0.5], colors="#1b2733", linewidths=0.6, extent=extent, origin="upper")
+        axes.set_title(title, fontsize=10)
+        axes.set_xlabel("km east", fontsize=8)
+        axes.tick_params(labelsize=8)
+        return image
+
+    left, right = rows[0].subplots(1, 2)
+    arrival = show(left, np.where(now >= 0.5, maps.arrival[0], np.nan), "When the fire arrived", cmap="viridis")
+    rows[0].colorbar(arrival, ax=left, shrink=0.8, label=f"days since {dates[0]} (median)")
+    left.set_ylabel("km north", fontsize=8)
+    reached = show(right, now, f"Reached by {dates[known - 1]}, and hot spots", cmap="Oranges", vmin=0, vmax=1)
+    rows[0].colorbar(reached, ax=right, shrink=0.8, label="probability")
+    down, across = fire.spots.place.T * CELL_KM
+    right.scatter(across, extent[3] - down, min(3, 1500 / len(down)), "black", linewidths=0)
+    if ahead:
+        panels = rows[1].subplots(1, len(ahead), squeeze=False)[0]
+        scale = PowerNorm(0.5, 0, max(0.1, float(maps.detection[known:].max())))
+        for axes, day in zip(panels, ahead, strict=True):
+            image = show(axes, maps.detection[day], f"Forecast for {dates[day]}", cmap="RdPu", norm=scale)
+        rows[1].colorbar(image, ax=panels, shrink=0.8, label="probability of a detection")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=90)

@@ -1,11 +1,9 @@
 """The model of one fire: from parameters and hidden effects to the tables that the kernels read."""
 
-from functools import cached_property
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from app.fire.whole.effects import STEPS, Effects, direction_rates
+from app.fire.whole.effects import STEPS, Effects
 from app.fire.whole.fire import TICKS, Fire, Passes, share_of_footprint
 from app.fire.whole.kernels import SLOTS, ObservationModel, SpreadRates
 from app.fire.whole.parameters import FireParameters, age_class
@@ -21,8 +19,9 @@ class SpreadModel:
         self.fire = fire
         self.offsets = STEPS @ (fire.shape[1], 1)
         self.inside = _inside(fire).ravel()
-        terrain = () if fire.terrain is None else fire.terrain
-        self.cell_covariates = np.reshape(terrain, (-1, len(self.inside)))
+        self.cell_covariates = np.reshape(fire.terrain, (-1, len(self.inside)))
+        self.footprints = footprints(fire)
+        self.first_link = np.searchsorted(self.footprints[1], range(len(self.inside) + 1))
         self.use(parameters)
 
     def use(self, parameters: FireParameters) -> None:
@@ -38,8 +37,7 @@ class SpreadModel:
         return np.full((len(self.inside), 3), np.inf)
 
     def day_covariates(self, days: int) -> Float[np.ndarray, "covariate day"]:
-        weather = self.fire.weather
-        return np.empty((0, days)) if weather is None else weather[:, np.minimum(range(days), weather.shape[1] - 1)]
+        return np.reshape([series.take(range(days), mode="clip") for series in self.fire.weather], (-1, days))
 
     def typical_spread(self, end: float) -> Float[np.ndarray, " day"]:
         """The mean log rate of spread on each day up to the time `end`."""
@@ -49,7 +47,7 @@ class SpreadModel:
     def spread(self, effects: Effects, end: float) -> SpreadRates:
         """Up to the time `end`."""
         given = self.parameters
-        rates = (direction_rates(effects.daily)[:, None] * effects.gusts[..., None]).reshape(-1, len(STEPS))
+        rates = effects.rates.reshape(-1, len(STEPS))
         intercepts = (rates.cumsum(0) - rates * np.arange(1, len(rates) + 1)[:, None]) / SLOTS
         clock = np.stack([intercepts, rates], axis=-1)
         flaming, smouldering = effects.stays
@@ -59,24 +57,36 @@ class SpreadModel:
         """Mean hot spots from a flaming and a smouldering cell. A pixel that spans many cells gives one for all."""
         return self.brightness[passes.night] / passes.pixel[:, None] ** 2
 
+    def expected(self, times: Times, passes: Passes) -> Float[np.ndarray, "overpass cell"]:
+        """Mean hot spots from each of some cells, at a clarity of 1."""
+        return np.einsum("ps,spc->pc", self.gains(passes), _burning(times[None], passes.time[:, None]))
+
+    def shares(self, times: Times) -> Float[np.ndarray, "spot state"]:
+        """The probability that each hot spot came from a flaming and from a smouldering cell, and not from clutter."""
+        spots = self.fire.spots
+        spot, cell, share = self.footprints
+        burning = share * _burning(times[cell], self.fire.spot_times[spot])
+        covered = np.column_stack([np.bincount(spot, each, len(spots)) for each in burning])
+        intensity = covered * self.brightness[self.fire.passes.night[spots.overpass]]
+        return intensity / (intensity.sum(1, keepdims=True) + self.parameters.clutter)
+
     def observation(self, effects: Effects, end: float) -> ObservationModel:
         """Up to the time `end`."""
         passes = self.fire.passes
-        first, spot, share = self._links
+        spot, _, share = self.footprints
         overpass = self.fire.spots.overpass[spot]
         expected = np.zeros((int(end * TICKS) + 1, 2))
         np.add.at(
             expected, np.rint(passes.time * TICKS).astype(int), effects.clarity(passes)[:, None] * self.gains(passes)
         )
         intensity = share[:, None] * self.brightness[passes.night].take(overpass, 0)
-        links = first, spot, passes.time[overpass], intensity
+        links = self.first_link, spot, passes.time[overpass], intensity
         return ObservationModel(*links, expected.cumsum(0), self.parameters.clutter, len(self.fire.spots), TICKS)
 
-    @cached_property
-    def _links(self) -> tuple[np.ndarray, ...]:
-        spot, cell, share = footprints(self.fire)
-        order = np.argsort(cell, kind="stable")
-        return np.searchsorted(cell[order], np.arange(len(self.inside) + 1)), spot[order], share[order]
+
+def _burning(times: Float[np.ndarray, "*#site 3"], when: np.ndarray) -> Bool[np.ndarray, "state *site"]:
+    """Whether a cell flames then, and whether it smoulders."""
+    return np.diff(np.moveaxis(times, -1, 0) <= when, axis=0)
 
 
 def _inside(fire: Fire) -> Mask:
@@ -89,7 +99,7 @@ def _inside(fire: Fire) -> Mask:
 
 
 def footprints(fire: Fire, *, least: float = 0.01) -> tuple[np.ndarray, ...]:
-    """Hot spots, the cells that may have caused them, and each cell's share of the footprint.
+    """Hot spots, the cells that may have caused them, and each cell's share of the footprint; in order of cell.
 
     Cells with under `least` of a footprint's largest share are left out.
     """
@@ -101,4 +111,6 @@ def footprints(fire: Fire, *, least: float = 0.01) -> tuple[np.ndarray, ...]:
     shares *= (near > 0) & (near < np.array(fire.shape)[:, None] - 1)
     share = shares[:, 0, :, None] * shares[:, 1, None, :]
     spot, row, column = np.nonzero(share > least * share.max((1, 2), keepdims=True))
-    return spot, near[spot, 0, row] * fire.shape[1] + near[spot, 1, column], share[spot, row, column]
+    cell = near[spot, 0, row] * fire.shape[1] + near[spot, 1, column]
+    order = np.argsort(cell, kind="stable")
+    return spot[order], cell[order], share[spot, row, column][order]

@@ -45,6 +45,9 @@ class FireParameters:
         return self.missed_shape * np.array([self.missed, 1 - self.missed])
 
 
+START = FireParameters()
+
+
 def age_class(days: int) -> np.ndarray:
     """Of each of a fire's first days."""
     return np.searchsorted(AGES, np.arange(days), side="right") - 1
@@ -102,13 +105,17 @@ def named(parameters: FireParameters) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def with_numbers(parameters: FireParameters, numbers: Iterable[float]) -> FireParameters:
-    """Parameters of the same form, with other numbers in the order of `named`."""
-    left = map(float, numbers)
-    values: dict[str, Any] = {}
-    for name, value in vars(parameters).items():
-        if name == "effects":
-            values[name] = {covariate: next(left) for covariate in value}
-        else:
-            values[name] = tuple(islice(left, len(value))) if name in PARTS else next(left)
-    return FireParameters(**values)
+def to_numbers(parameters: FireParameters) -> list[float]:
+    """In the order of `named`, in which the covariates' effects come last."""
+    return list(named(parameters).values())
+
+
+def from_numbers(numbers: Iterable[float], covariates: Iterable[str]) -> FireParameters:
+    """The inverse of `to_numbers`."""
+    left = iter(numbers)
+    values: dict[str, Any] = {
+        name: tuple(islice(left, len(PARTS[name]))) if name in PARTS else next(left)
+        for name in vars(START)
+        if name != "effects"
+    }
+    return FireParameters(**values, effects=dict(zip(covariates, left, strict=True)))

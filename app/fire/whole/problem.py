@@ -4,13 +4,11 @@ import json
 import time
 import zlib
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Generator
 from tqdm import tqdm
 
@@ -22,8 +20,8 @@ from app.config.load import load_config
 from app.config.schema import Config, ModelOptions
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.fitting import Fit, next_day_scores
-from app.fire.whole.maps import fire_warnings, follow, outlines, write_rasters
-from app.fire.whole.parameters import FireParameters, Weights
+from app.fire.whole.maps import fire_section, fire_warnings, follow, outlines, write_rasters
+from app.fire.whole.parameters import Weights
 from app.fire.whole.training import FireChains, FireWeights
 from app.inference.method import Method
 from app.inference.sharing import Workers
@@ -34,6 +32,7 @@ from app.training.problem import Outcome, Problem
 from datamodules.fire.common import PLACE
 from datamodules.fire.rasters import Covariates
 from datamodules.fire.selection import sample
+from datamodules.fire.week import NO_EDGES
 from datamodules.fire.whole import Event, HotSpotFile
 
 ROUNDS = 300
@@ -49,15 +48,17 @@ class WholeFireProblem(Problem):
         weights = Weights.bundled() if checkpoint is None else _stored_weights(checkpoint, config)
         self.covariates = Covariates(config.data.fire)
         self.file = HotSpotFile(Path(str(config.data.path)), config.data.fire, config.data.encoding)
-        self.notes, self.fit, warnings = self.file.notes, None, []
+        self.notes = self.file.notes
+        self.fit = None
+        warnings = []
+        seed = config.seed if config.data.seed is None else config.data.seed
         usual = load_config("fires")
         if (config.inference, config.network, config.fire.model) != (usual.inference, usual.network, usual.fire.model):
             self.notes.append("`inference`, `network` and `fire.model` do not act on whole fires. See output.effort.")
-        if fitting and checkpoint is None:
-            self.fit = fit = Fit(config, self.file, self.covariates, torch.get_num_threads())
+        if fitting:
+            self.fit = fit = Fit(config.data.fire, seed, self.file, self.covariates)
             config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
-            start = FireParameters(effects=dict.fromkeys(fit.scales, 0.0))
-            weights = replace(weights, parameters=start, scales=fit.scales, ongoing=None)
+            weights = fit.start
             self.events = fit.events
             shown = fit.held_out
             if len(fit.train) < FEW_FIRES:
@@ -69,10 +70,10 @@ class WholeFireProblem(Problem):
             if checkpoint is None:
                 self.notes.append("The weights are the bundled ones, from VIIRS hot spots in North America in 2022.")
             self.covariates.check(weights.scales)
-            seed = config.seed if config.data.seed is None else config.data.seed
             events_used = sample(self.file.events, config.data.fire, seed, self.notes)
             self.events = shown = sorted(events_used, key=lambda event: -len(event.spots))
-        self.model, self.extras = FireWeights(weights, complete=self.fit is None), {"fire_scales": weights.scales}
+        self.model = FireWeights(weights, complete=not fitting)
+        self.extras = {"fire_scales": weights.scales}
         train, test = ([_group(event, weights) for event in side] for side in (self.events, shown))
         self.study = StudyData(train, test, warnings=warnings)
 
@@ -84,11 +85,14 @@ class WholeFireProblem(Problem):
         return (self.covariates.attach(self.file.fire(event), self.model.weights.scales) for event in self.events)
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        outcome, started, model = Outcome({}), time.perf_counter(), cast(FireWeights, model)
-        weights, fit = model.weights, self.fit
+        started = time.perf_counter()
+        outcome = Outcome({})
+        model = cast(FireWeights, model)
+        weights = model.weights
+        fit = self.fit
         if fit is None:
             outcome.shows_parameters = False
-            self._map(self.fires(), len(self.events), weights, folder, outcome)
+            self._map(tqdm(self.fires(), "fires", len(self.events), disable=None), weights, folder, outcome)
         else:
             if not model.complete:
                 outcome.notes.append("The swept ground and the map of detections keep their bundled slopes.")
@@ -99,32 +103,30 @@ class WholeFireProblem(Problem):
                 outcome.notes.append(
                     f"A fit maps only its {len(shown)} largest fires. app.infer with its checkpoint maps all."
                 )
-                self._map(shown, len(shown), weights, folder, outcome)
+                self._map(shown, weights, folder, outcome)
         outcome.notes += self.covariates.notes()
         outcome.metrics["seconds"] = time.perf_counter() - started
         return outcome
 
-    def _map(self, fires: Iterable[Fire], count: int, weights: Weights, folder: Path, outcome: Outcome) -> None:
+    def _map(self, fires: Iterable[Fire], weights: Weights, folder: Path, outcome: Outcome) -> None:
         """The largest come first, and are drawn."""
         config = self.config
         features = []
         days = []
         diagnostics = []
-        for rank, fire in enumerate(tqdm(fires, "fires", count, disable=None)):
+        for rank, fire in enumerate(fires):
             rng = self._stream(zlib.crc32(fire.name.encode()))
-            maps = follow(fire, weights, config.fire.horizon, rng, config.output.effort, torch.get_num_threads())
+            maps = follow(fire, weights, config.fire.horizon, rng, config.output.effort)
             write_rasters(maps, folder / "maps")
             features += outlines(maps)
             days.append(maps.days)
             diagnostics.append(maps.diagnostics)
             if rank < config.fire.pictures:
-                from app.fire.whole.report import fire_section  # matplotlib is slow to import
-
                 outcome.findings.sections.append(fire_section(maps, folder / "pictures" / f"{fire.name}.png"))
         collection = {"type": "FeatureCollection", "features": features}
         write_atomically(folder / "perimeters.geojson", json.dumps(collection, separators=(",", ":")).encode())
         write_csv(pd.concat(days), folder / "areas.csv")
-        outcome.metrics |= {"fires": count, "disagreement": max(fire["disagreement"] for fire in diagnostics)}
+        outcome.metrics |= {"fires": len(days), "disagreement": max(fire["disagreement"] for fire in diagnostics)}
         outcome.findings.warnings += fire_warnings(diagnostics, weights)
 
     def _stream(self, *keys: int) -> np.random.Generator:
@@ -141,10 +143,11 @@ def _check(config: Config) -> None:
 
 def _group(event: Event, weights: Weights) -> Group:
     """A fire as one node, whose results are its hot spots. A resumed run checks these, and the rasters' scales."""
-    times, places = event.spots["tick"].to_numpy() / TICKS, event.spots[PLACE].to_numpy()
-    times, no_edges = times - int(times[0]), (np.empty((2, 0), int), np.empty(0))
+    times = event.spots["tick"].to_numpy() / TICKS
+    times -= int(times[0])
+    places = event.spots[PLACE].to_numpy()
     scales = {name: np.array(scale[:1]) for name, scale in weights.scales.items()}
-    return Group(event.name, ("fire",), *no_edges, 0.0, times[-1], times, places[:, None], times, covariates=scales)
+    return Group(event.name, ("fire",), *NO_EDGES, 0.0, times[-1], times, places[:, None], times, covariates=scales)
 
 
 def _stored_weights(checkpoint: Checkpoint, config: Config) -> Weights:

@@ -77,8 +77,7 @@ def draw_fire(
 
     lit = np.flatnonzero(times[:, 0] < np.inf)
     clear = effects.clarity(passes)
-    state = (times[lit] <= passes.time[:, None, None]).sum(2)  # overpass, cell
-    counts = rng.poisson(clear[:, None] * np.take_along_axis(np.pad(model.gains(passes), ((0, 0), (1, 1))), state, 1))
+    counts = rng.poisson(clear[:, None] * model.expected(times[lit], passes))
     overpass, source = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(lit))
     false = np.repeat(np.arange(len(clear)), rng.poisson(clear * parameters.clutter * len(times) / passes.pixel**2))
     overpass = np.append(overpass, false)

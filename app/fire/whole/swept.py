@@ -6,9 +6,9 @@ is seen. Swept ground ignites nothing and gives no hot spot, so it can be drawn 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import ndimage
 from scipy.special import logit
@@ -23,24 +23,12 @@ MARGINS, MARGIN_OF = (1.5, 3, 6), 8  # or it lies this near to the ground that t
 Ignitions = Float[np.ndarray, "row column"]  # times; infinite for never
 
 
-class Enclosure(NamedTuple):
-    """The inputs of the law, for one history."""
+def enclosure(
+    fire: Fire, ignition: Ignitions, *, seen_range: tuple[float, float] = (0.5, 4.0)
+) -> tuple[Float[np.ndarray, "ring row column"], float]:
+    """The law's inputs: when each cell joins each closing and margin, and the log of the hot spots per ignited cell.
 
-    times: Float[np.ndarray, "ring row column"]  # at which each cell joins each closing and margin
-    seen: float  # the logarithm of the hot spots per ignited cell
-
-
-class Examples(NamedTuple):
-    """One mapped fire's cells that had not ignited, in groups with equal inputs."""
-
-    inputs: Float[np.ndarray, "group input"]
-    inside: Float[np.ndarray, " group"]  # the share within the perimeter
-    weight: Float[np.ndarray, " group"]
-
-
-def enclosure(fire: Fire, ignition: Ignitions, *, seen_range: tuple[float, float] = (0.5, 4.0)) -> Enclosure:
-    """Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire.
-
+    Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire.
     Beyond `seen_range`, the effect of the hot spots per ignited cell is held constant.
     """
     patches = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0]
@@ -50,42 +38,39 @@ def enclosure(fire: Fire, ignition: Ignitions, *, seen_range: tuple[float, float
     rings = [-_earliest(-_earliest(times, radius), radius) for radius in CLOSINGS]
     rings += [_earliest(rings[CLOSINGS.index(MARGIN_OF)], radius) for radius in MARGINS]
     seen = len(fire.spots) / max((joined & (ignition < fire.passes.time[-1])).sum(), 1)
-    return Enclosure(np.stack(rings)[:, room:-room, room:-room], float(np.log(np.clip(seen, *seen_range))))
+    return np.stack(rings)[:, room:-room, room:-room], np.log(np.clip(seen, *seen_range))
 
 
-def arrival(ignition: Ignitions, enclosed: Enclosure, slopes: Sequence[float], quantile: float) -> Ignitions:
+def arrival(fire: Fire, ignition: Ignitions, slopes: Sequence[float], quantile: float) -> Ignitions:
     """When each cell ignites or is swept. One `quantile`, uniform on (0, 1), serves all cells of a draw."""
-    needed = logit(quantile) - slopes[-1] - slopes[-2] * enclosed.seen
-    near = np.flatnonzero((enclosed.times.min(0) < ignition).ravel())
-    times = enclosed.times.reshape(len(enclosed.times), -1)[:, near]
-    result = ignition.astype(np.float32).ravel()
-    for time in times:
-        swept = np.array(slopes[:-2]) @ (times <= time) > needed
-        result[near] = np.minimum(result[near], np.where(swept, time, np.inf))
-    return result.reshape(ignition.shape)
+    rings, seen = enclosure(fire, ignition)
+    near = rings.min(0) < ignition
+    times = rings[:, near]
+    swept = slopes[:-2] @ (times <= times[:, None]) + slopes[-2] * seen + slopes[-1] > logit(quantile)  # at each time
+    result = ignition.copy()
+    result[near] = np.minimum(ignition[near], np.where(swept, times, np.inf).min(0))
+    return result
 
 
-def examples(draws: Sequence[tuple[Ignitions, Enclosure]], mapped: Mask, *, cells: int = 100) -> Examples:
-    """Each mapped fire weighs as much as so many `cells`, whatever its size."""
-    rings = len(CLOSINGS) + len(MARGINS)
-    inputs = []
-    inside = []
-    counts = []
-    for ignition, enclosed in draws:
-        code = np.tensordot(2 ** np.arange(rings), enclosed.times < np.inf, 1) * (ignition == np.inf)
-        codes, group, count = np.unique(code[code > 0], return_inverse=True, return_counts=True)
-        bits = codes[:, None] >> np.arange(rings) & 1
-        inputs.append(np.column_stack([bits, np.tile((enclosed.seen, 1), (len(codes), 1))]))
-        inside.append(np.bincount(group, mapped[code > 0]) / count)
-        counts.append(count)
-    weight = np.concatenate(counts) * cells / (len(draws) * mapped.sum())
-    return Examples(np.concatenate(inputs), np.concatenate(inside), weight)
+def examples(fire: Fire, draws: Float[np.ndarray, "draw row column"], mapped: Mask, *, cells: int = 100) -> pd.Series:
+    """The weight of each distinct row of the law's inputs and outcome, over the cells that had not ignited.
+
+    Each mapped fire weighs as much as so many `cells`, whatever its size.
+    """
+    tables = []
+    for ignition in draws:
+        rings, seen = enclosure(fire, ignition)
+        near = (rings.min(0) < np.inf) & (ignition == np.inf)
+        tables.append(pd.DataFrame(np.inf > rings[:, near].T).assign(seen=seen, constant=1, inside=mapped[near]))
+    return pd.concat(tables).value_counts() * cells / (len(draws) * mapped.sum())
 
 
-def fit_swept(fires: Sequence[Examples]) -> list[float]:
-    """No ring's slope may be negative, for swept ground stays swept."""
-    inputs, inside, weight = (np.concatenate(part) for part in zip(*fires, strict=True))
-    while (slopes := fit_logistic(inputs, inside, weight, ridge=1.0))[:-2].min() < 0:
+def fit_swept(fires: Sequence[pd.Series]) -> list[float]:
+    """From their `examples`. No ring's slope may be negative, for swept ground stays swept."""
+    weight = pd.concat(fires)
+    table = np.array(list(weight.index), float)
+    inputs = table[:, :-1]
+    while (slopes := fit_logistic(inputs, table[:, -1], weight.to_numpy(), ridge=1.0))[:-2].min() < 0:
         inputs[:, slopes[:-2].argmin()] = 0
     return slopes.tolist()
 

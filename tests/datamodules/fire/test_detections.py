@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from app.common.errors import InputError
-from app.config.fire import FireDataOptions
-from datamodules.fire.load import load_weeks
+from tests.helpers.fires import weeks_in
 
 pyproj = pytest.importorskip("pyproj")
 
@@ -18,8 +17,7 @@ def firms(spots=SPOTS, date="2021-07-{:02}", time="0554", confidence="n"):
 
 
 def read(path, **options):
-    options = FireDataOptions(**{"crop": 16, "days": 5, "min_cells": 4, "split": "none", **options})
-    return load_weeks("detections", str(path), options, 0)
+    return weeks_in(path, "detections", **{"crop": 16, "days": 5, "min_cells": 4, "split": "none", **options})
 
 
 @pytest.fixture
@@ -134,7 +132,7 @@ def test_unusable_tables_are_named(load, content, options, message):
     ],
 )
 def test_real_downloads(shared_data, name, note):
-    options = FireDataOptions(min_cells=500 if name.startswith("hms") else 20)  # that season has 11,000 smaller events
-    data = load_weeks("detections", str(shared_data / "fire" / "detections" / name), options, 0)
+    cells = 500 if name.startswith("hms") else 20  # that season has 11,000 smaller events
+    data = weeks_in(shared_data / "fire" / "detections" / name, "detections", min_cells=cells)
     assert note in " ".join(data.notes)
     assert all(week.fire.shape == (7, 64, 64) and (week.fire[0] == 1).any() for week in data.train + data.test)

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from app.common.errors import InputError
-from app.config.fire import FireDataOptions
 from datamodules.fire import wildfirespreadts
-from datamodules.fire.load import load_weeks
+from tests.helpers.fires import weeks_in
 
 rasterio, h5py, pyproj = (pytest.importorskip(name) for name in ("rasterio", "h5py", "pyproj"))
 
@@ -36,7 +35,7 @@ def fire(tmp_path):
 def load(tmp_path):
     def run(path=tmp_path / "data", **options):
         options = {"crop": 8, "days": 5, "cache_folder": str(tmp_path / "cache"), **options}
-        return load_weeks("wildfirespreadts", str(path), FireDataOptions(**options), 0)
+        return weeks_in(path, "wildfirespreadts", **options)
 
     return run
 

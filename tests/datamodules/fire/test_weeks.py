@@ -7,17 +7,16 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from app.common.errors import InputError
-from app.config.fire import FireDataOptions
 from datamodules.fire.common import geo_library
-from datamodules.fire.load import load_weeks
 from datamodules.fire.simulated import burn
+from tests.helpers.fires import weeks_in
 
 FIRE = np.ones((6, 3, 4, 5), np.uint8)
 
 
 def load(folder, options=None, standardisation=None, **arrays):
     np.savez(folder / "weeks.npz", **{"fire": FIRE, **arrays})
-    return load_weeks("weeks", str(folder / "weeks.npz"), FireDataOptions(**options or {}), 0, standardisation)
+    return weeks_in(folder / "weeks.npz", "weeks", 0, standardisation, **options or {})
 
 
 def names(weeks):
@@ -100,8 +99,8 @@ def test_the_options_import_no_numerical_library():
 
 
 def test_simulated_fires_are_labelled_and_repeatable():
-    options = FireDataOptions(crop=16, days=4, simulated_fires=6)
-    first, again, other = (load_weeks("wildfirespreadts", None, options, seed) for seed in (0, 0, 1))
+    options = {"crop": 16, "days": 4, "simulated_fires": 6}
+    first, again, other = (weeks_in(None, "wildfirespreadts", seed, **options) for seed in (0, 0, 1))
     assert first.simulated and "SIMULATED" in first.notes[0] and "10.5281/zenodo.8006177" in first.notes[1]
     assert first.train[0].covariates.shape == (4, 4, 16, 16)
     assert np.array_equal(first.train[0].fire, again.train[0].fire)
@@ -128,6 +127,6 @@ def test_the_simulator_has_the_stated_rates():
 
 
 def test_real_weeks(shared_data):
-    data = load_weeks("weeks", str(shared_data / "fire" / "weeks.npz"), FireDataOptions(), 0)
+    data = weeks_in(shared_data / "fire" / "weeks.npz", "weeks")
     assert (len(data.train), len(data.test), data.simulated) == (120, 34, False)
     assert data.train[0].fire.dtype == np.int8 and data.train[0].transform == (375, 0, -12000, 0, -375, 12000)
