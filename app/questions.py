@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from app.answers.parameter_draws import ParameterDraws
-from app.answers.quantities import of_parameters, quantity_table
+from app.answers.quantities import of_parameters
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import compare
+from app.answers.sources import summarise_posterior
 from app.answers.stays import NodeIndex
-from app.answers.summaries import summarise_posterior
 from app.common.errors import InputError, check_positive
 from app.config.schema import WhatIfOptions
 from app.estimation.mcmc.draws import Draws
@@ -51,11 +51,10 @@ class Questions:
         """
         groups = self._study.test
         check_horizons(horizons, self._declaration)
-        own = dict(self._declaration.derived) | derived_of(formulas or {}, self._parameters.estimates)
+        own = self._declaration.derived + derived_of(formulas or {}, self._parameters.estimates)
         found = of_parameters(self._declaration, self._parameters, own, horizons, min(group.start for group in groups))
-        return quantity_table(
-            found + summarise_posterior(self._model, NodeIndex(groups), self._parameters, self._seed).quantities
-        ).set_index("name")
+        found += summarise_posterior(self._model, NodeIndex(groups), self._parameters, self._seed).quantities
+        return pd.DataFrame(found).set_index("name")
 
     def sources(self, effort: float = 1.0) -> pd.DataFrame:
         """Who infected whom: the columns series, node, term, source and probability.

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from app.answers.stays import ROUNDING, NodeIndex, Stays
 from app.model.base import Model
 from app.model.declaration import Term
+from app.model.grids import ranges
 
 NO_SOURCE = -1
 TRACE = 1e-200  # a hazard that counts only where there is no other
@@ -35,7 +36,8 @@ class Causes(NamedTuple):
     def drawn(self, rng: np.random.Generator) -> "Causes":
         """One for each jump. They must be in order of their jumps."""
         first = np.flatnonzero(np.diff(self.jump, prepend=-1))
-        last, totals = np.append(first[1:], len(self.jump))[: len(first)] - 1, self.probability.cumsum()
+        last = np.append(first[1:], len(self.jump))[: len(first)] - 1
+        totals = self.probability.cumsum()
         marks = totals[last] - rng.random(len(first))
         return self.where(np.searchsorted(totals, marks).clip(first, last))
 
@@ -45,11 +47,14 @@ class Hazards:
 
     def __init__(self, model: Model, node_index: NodeIndex, rng: np.random.Generator) -> None:
         assert model.contact_rates is not None
-        self.rates, self.node_index, self.rng = model.contact_rates, node_index, rng
+        self.rates = model.contact_rates
+        self.node_index = node_index
+        self.rng = rng
         self.batch = batch = model.batch(node_index.groups, dtype=torch.float64)
         self.knots = (np.arange(len(batch.times))[:, None] + 1j * batch.times).ravel()
-        self.row, self.epochs = self.rates.strata(batch).row.cpu().numpy(), self.rates.epochs(batch)
-        self.source, target = (batch.graph.edge_index if batch.links is None else batch.links.index).cpu().numpy()
+        self.row = self.rates.strata(batch).row.cpu().numpy()
+        self.epochs = self.rates.epochs(batch)
+        self.source, target = batch.link_index.cpu().numpy()
         self.by_target = np.argsort(target, kind="stable")
         self.first_link = np.searchsorted(target[self.by_target], np.arange(node_index.size + 1))
 
@@ -64,20 +69,19 @@ class Hazards:
     @torch.no_grad()
     def at(self, stays: Stays, stay: np.ndarray, time: np.ndarray, target: np.ndarray) -> Causes:
         """The hazards with which each stay ends in `target`, just before `time`. A `jump` is a position in these."""
-        table, none = self.rates.by_term(self.batch).cpu().numpy(), np.zeros(0, np.int64)
-        parts, steps = [Causes(none, none, none, np.zeros(0))], self._step(stays.node[stay], time)
+        table = self.rates.by_term(self.batch).cpu().numpy()
+        steps = self._step(stays.node[stay], time)
+        parts = []
         for index, term in enumerate(self.rates.declaration.terms):
             own = np.flatnonzero((stays.state[stay] == term.source) & (target == term.target))
             rate = table[self.row[stays.node[stay[own]]], self.epochs[steps[own]], index]
             for which, source, weight in self._sources(term, stays, stay[own], time[own], steps[own]):
-                parts.append(Causes(own[which], np.full(len(which), index), source, rate[which] * weight))
+                parts.append(Causes(own[which], np.full_like(which, index), source, rate[which] * weight))
         found = Causes(*map(np.concatenate, zip(*parts, strict=True)))
         return found.where(found.probability > 0)
 
     def _step(self, node: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " jump"]:
         """The step of the batch that each time lies in, or ends."""
-        if not self.epochs.any() and self.batch.links is None:  # all steps are alike
-            return np.zeros(len(node), np.intp)
         group = self.node_index.group[node]
         position = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
         return (position - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)
@@ -85,25 +89,28 @@ class Hazards:
     def _sources(
         self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, step: np.ndarray
     ) -> Iterator[Pairs]:
-        rates, links, every = self.rates, self.batch.links, np.arange(len(stay))
+        rates = self.rates
+        links = self.batch.links
+        every = np.arange(len(stay))
         if term.channel is None:
             yield every, np.full(len(stay), NO_SOURCE), np.ones(len(stay))
             return
-        channel, node = rates.channels.index(term.channel), stays.node[stay]
-        weights = (
-            (self.batch.graph.edge_weight if links is None else rates.link_weights(self.batch)[channel]).cpu().numpy()
-        )
-        which, at = _ranges(self.first_link[node], np.diff(self.first_link)[node])
+        channel = rates.channels.index(term.channel)
+        node = stays.node[stay]
+        weights = rates.link_weights(self.batch)[channel].cpu().numpy()
+        which, at = ranges(self.first_link[node], self.first_link[node + 1])
         link = self.by_target[at]
         holds = weights[link] > 0
-        if links is not None and links.steps is not None:
+        if links and links.steps is not None:
             opens, closes = links.steps.cpu().numpy()[:, link]
             holds &= (opens <= step[which]) & (step[which] < closes)
-        which, link = which[holds], link[holds]
+        which = which[holds]
+        link = link[holds]
         acts = stays.before((stays.owner[stay] - node)[which] + self.source[link], time[which]) == term.contact
         yield which[acts], self.source[link[acts]], weights[link[acts]]
-        for layer in [] if links is None else links.pools_in(term.channel.layer):
-            pool, sent = layer.cpu().numpy(), rates.infectivity(self.batch)[..., channel].cpu().numpy()
+        for layer in links.pools_in(term.channel.layer) if links else ():
+            pool = layer.cpu().numpy()
+            sent = rates.infectivity(self.batch)[..., channel].cpu().numpy()
             kinds, kind = np.unique(sent, axis=1, return_inverse=True)  # of epochs
             inside = every[pool[node] > 0]
             for index, column in enumerate(kinds.T):
@@ -122,12 +129,11 @@ class Hazards:
         """
         home = stays.sample * (pool.max() + 1) + pool[stays.node]
         order = np.lexsort((time, home[stay]))
-        keys, acting = (home[stay] + 1j * time)[order], np.flatnonzero(stays.state == term.contact)
+        keys = (home[stay] + 1j * time)[order]
+        acting = np.flatnonzero(stays.state == term.contact)
         node = stays.node[acting]
-        since, until = (
-            np.maximum(stays.start[acting], self.node_index.entry[node]),
-            np.minimum(stays.end[acting], self.node_index.exit[node]),
-        )
+        since = np.maximum(stays.start[acting], self.node_index.entry[node])
+        until = np.minimum(stays.end[acting], self.node_index.exit[node])
         first, last = (np.searchsorted(keys, home[acting] + 1j * end, "right") for end in (since, until))
         if term.contact == term.source:  # a stay is no source of its own end, so its range is cut there
             holder = np.searchsorted(acting, stay[order])
@@ -139,12 +145,6 @@ class Hazards:
             node = node[np.sort(owners)]
         points, which, weights = covering(first, last, sent[node], len(stay), self.rng)
         return order[points], node[which], weights
-
-
-def _ranges(first: Int[np.ndarray, " range"], counts: Int[np.ndarray, " range"]) -> tuple[np.ndarray, np.ndarray]:
-    """The members of all the ranges: to which each belongs, and its value."""
-    which = np.arange(len(counts)).repeat(counts)
-    return which, np.arange(len(which)) + (first - (counts.cumsum() - counts))[which]
 
 
 def covering(
@@ -160,15 +160,22 @@ def covering(
     Where they are over `listed` for each range and point, each point gets one range, drawn by weight, with the
     summed weight of them all.
     """
-    if (sizes := (last - first).clip(min=0)).sum() <= listed * (len(first) + count):
-        which, points = _ranges(first, sizes)
+    if (last - first).clip(min=0).sum() <= listed * (len(first) + count):
+        which, points = ranges(first, last)
         return points, which, weights[which]
     # A range is at most two cells in each level of a binary tree, and a point lies in one. Draw level by level.
-    totals, chosen, cell_of, which = np.zeros(count), np.zeros(count, np.int64), np.arange(count), np.arange(len(first))
+    totals = np.zeros(count)
+    chosen = np.zeros(count, np.int64)
+    cell_of = np.arange(count)
+    which = np.arange(len(first))
     while (alive := first < last).any():
-        first, last, which = first[alive], last[alive], which[alive]
-        left, right = first % 2 == 1, last % 2 == 1
-        cells, owners = np.append(first[left], last[right] - 1), np.append(which[left], which[right])
+        first = first[alive]
+        last = last[alive]
+        which = which[alive]
+        left = first % 2 == 1
+        right = last % 2 == 1
+        cells = np.append(first[left], last[right] - 1)
+        owners = np.append(which[left], which[right])
         order = np.argsort(cells, kind="stable")
         sums = np.append(0, weights[owners[order]].cumsum())
         low, high = (np.searchsorted(cells[order], cell_of, side) for side in ("left", "right"))
@@ -177,5 +184,7 @@ def covering(
         taken = np.flatnonzero(rng.random(count) * totals < here)
         marks = np.searchsorted(sums, sums[low[taken]] + rng.random(len(taken)) * here[taken], "right") - 1
         chosen[taken] = owners[order][marks.clip(low[taken], high[taken] - 1)]
-        first, last, cell_of = (first + 1) // 2, last // 2, cell_of // 2
+        first = (first + 1) // 2
+        last = last // 2
+        cell_of = cell_of // 2
     return np.flatnonzero(totals), chosen[totals > 0], totals[totals > 0]

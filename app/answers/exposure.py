@@ -12,9 +12,8 @@ from jaxtyping import Float
 
 from app.answers.causes import Hazards
 from app.answers.stays import ROUNDING, Stays
-from app.model.declaration import Declaration
 
-LEEWAY = 1e-4  # of a bin: the reader moves jumps that tie by an instant
+LEEWAY = 1e-4  # of a bin: rounding may put a jump just past its edge
 
 
 class Expected(NamedTuple):
@@ -30,21 +29,20 @@ class Expected(NamedTuple):
 
 
 def recorded_jumps(
-    hazards: Hazards, stays: Stays, declaration: Declaration, most_probes: int = 40_000, probed_links: float = 3e6
+    hazards: Hazards, stays: Stays, most_probes: int = 40_000, probed_links: float = 3e6
 ) -> Iterator[Expected]:
     """A jump out of a state with stages is left out: its hazard depends on the stage, which `stays` do not show."""
-    node_index, terms = stays.node_index, declaration.terms
-    until = np.concatenate([group.record.until for group in node_index.groups if group.record is not None])
+    node_index = stays.node_index
+    declaration = hazards.rates.declaration
+    until = np.concatenate([group.record.until for group in node_index.groups if group.record])
     probes = int(min(most_probes, probed_links * node_index.size / (1 + len(hazards.source))))
-    for source, target in dict.fromkeys((term.source, term.target) for term in terms):
+    for source, target in declaration.jumps:
         if target not in declaration.recorded or source in dict(declaration.stages):
             continue
         stay = np.flatnonzero(stays.state == source)
         node = stays.node[stay]
-        since, limit = (
-            np.maximum(stays.start[stay], node_index.entry[node]),
-            np.minimum(until[node, target], node_index.exit[node]),
-        )
+        since = np.maximum(stays.start[stay], node_index.entry[node])
+        limit = np.minimum(until[node, target], node_index.exit[node])
         ends = stays.end[stay]
         jumped = ends <= limit + ROUNDING * np.abs(limit.clip(min=0))
         jumped[jumped] = stays.state[stay[jumped] + 1] == target
@@ -56,11 +54,11 @@ def recorded_jumps(
         times = since[probed] + lengths[probed] * (1 - hazards.rng.random(probes))
         found = hazards.at(stays, stay[probed], times, np.full(probes, target))
         weights = np.bincount(found.jump, found.probability, probes) * lengths.sum() / probes / stays.samples
-        by_contact = any(term.contact is not None for term in terms if (term.source, term.target) == (source, target))
-        for by_stay in (False,) if by_contact else (False, True):
+        for by_stay in (False,) if (source, target) in declaration.contact_jumps else (False, True):
             # A first stay began before the study, so its length is counted from the node's entry.
             zero = since if by_stay else 0 * since
-            seen, at = (ends - zero)[jumped], times - zero[probed]
+            seen = (ends - zero)[jumped]
+            at = times - zero[probed]
             edges = _edges(seen, at, len(seen) / stays.samples)
             inner = edges[1:-1] + LEEWAY * (edges[1] - edges[0])
             observed, expected, noise = (
@@ -74,8 +72,9 @@ def _edges(
     seen: np.ndarray, probed: np.ndarray, jumps: float, bins: int = 24, fewest_in_bin: int = 6
 ) -> Float[np.ndarray, " edge"]:
     """Round ones, and whole numbers if the jumps are dated to whole days."""
-    low, high = min(seen.min(), probed.min()), max(seen.max(), probed.max())
-    least = (high - low) / np.clip(jumps / fewest_in_bin, 2, bins)
-    least = max(least, float(np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)))
-    width = next(each for each in 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10]) if each >= least)
-    return width * np.arange(np.floor(low / width), max(np.ceil(high / width - LEEWAY), np.floor(low / width) + 1) + 1)
+    from matplotlib.ticker import MaxNLocator  # slow to import
+
+    whole = np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)
+    locator = MaxNLocator(int(np.clip(jumps / fewest_in_bin, 2, bins)), steps=[1, 2, 5, 10], integer=whole)
+    times = np.append(seen, probed)
+    return np.array(locator.tick_values(times.min(), times.max()))

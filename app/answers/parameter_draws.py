@@ -53,8 +53,8 @@ class ParameterDraws:
 
     def stored(self, most: int = 2**11) -> dict[str, Any]:
         """For a checkpoint."""
-        parts = {"draws": self.draws, "ends": self.ends, "further": self.further, "tame": self.tame}
-        return {part: {name: torch.tensor(each[:most]) for name, each in own.items()} for part, own in parts.items()}
+        parts = "draws", "ends", "further", "tame"
+        return {part: {name: torch.tensor(each[:most]) for name, each in vars(self)[part].items()} for part in parts}
 
     @classmethod
     def restored(cls, estimates: dict[str, float], stored: dict[str, Any], held: Collection[str]) -> Self:
@@ -127,7 +127,9 @@ def _tame(
     An open profile can lead to rates that no sampler could follow.
     """
     assert model.contact_rates is not None
-    rates, batch, estimate = model.contact_rates, model.batch(groups, dtype=torch.float64), get_point(model)
+    rates = model.contact_rates
+    batch = model.batch(groups, dtype=torch.float64)
+    estimate = get_point(model)
     limits = (factor * rates.by_term(batch).amax((0, 1))).clamp(min=jumps / visit_gap(groups))
     shifts = points - estimate
     for shift in shifts:

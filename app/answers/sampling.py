@@ -40,8 +40,14 @@ class HistorySampler:
         self, model: Model, node_index: NodeIndex, seed: int, chains: int = CHAINS,
         settings: HistorySettings = HistorySettings(),
     ) -> None:  # fmt: skip
-        self.model, self.rng, self.settings = deepcopy(model), np.random.default_rng(seed), settings
-        self.node_index, self.groups, self.size = node_index, list(node_index.groups), node_index.size
+        assert model.contact_rates is not None
+        self.declaration = model.contact_rates.declaration
+        self.model = deepcopy(model)
+        self.rng = np.random.default_rng(seed)
+        self.settings = settings
+        self.node_index = node_index
+        self.groups = list(node_index.groups)
+        self.size = node_index.size
         links = sum(group.all_links.index.shape[1] for group in self.groups)
         self.reading_work = settings.node_work * self.size + settings.link_work * links
         self.turn, self.owed = 0, np.full(chains, settings.thinning)  # sweeps, before each chain's next history
@@ -59,8 +65,10 @@ class HistorySampler:
 
     def draw(self, count: int, parameters: ParameterDraws) -> Iterator[list[Events]]:
         """So many paths of the whole study, with their stages, in lists that share their parameters."""
-        settings, drawn = self.settings, 0
-        values, at_once = parameters.some(count), 1 + settings.chunk_nodes // self.size
+        settings = self.settings
+        drawn = 0
+        values = parameters.some(count)
+        at_once = 1 + settings.chunk_nodes // self.size
         for at, own in enumerate(values):
             if own != self.model.values():
                 for named in self.model.declared_parameters:
@@ -80,14 +88,17 @@ class HistorySampler:
         for_two_threads = SweepSettings(shard_nodes=max(self.size / 2, self.settings.fewest_in_shard))
         chains = Chains(self.model, self.groups, len(self.owed), apart=True, seed=self.rng, settings=for_two_threads)
         chains.start()
-        self.exact, self.chains = None, chains
+        self.exact = None
+        self.chains = chains
         self.hidden = not all(is_complete(self.model, group) for group in self.groups)  # if not, there is one history
-        before, burn_in = chains.work, chains.settings.burn_in if chains.interacts and self.hidden else 1
+        before = chains.work
+        burn_in = chains.settings.burn_in if chains.interacts and self.hidden else 1
         chains.sweep(burn_in, 0)
         self.sweep_work = self.hidden * (chains.work - before) / burn_in / chains.count  # of one chain
 
     def _swept(self, count: int) -> list[Events]:
-        chains, found = self.chains, list[Events]()
+        chains = self.chains
+        found = list[Events]()
         while len(found) < count:
             due = (self.turn + np.arange(min(count - len(found), chains.count))) % chains.count
             sweeps = self.owed * np.isin(np.arange(chains.count), due) * self.hidden

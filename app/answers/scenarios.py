@@ -9,13 +9,12 @@ import torch
 from jaxtyping import Float
 
 from app.answers.parameter_draws import ParameterDraws
-from app.answers.quantities import jump_name
 from app.answers.sampling import HistorySampler
-from app.answers.stays import ROUNDING, NodeIndex, Stays
+from app.answers.stays import ROUNDING, Stays
 from app.common.errors import InputError
 from app.estimation.mcmc.draws import ENDS
 from app.model.arithmetic import Value, value_at
-from app.model.batch import make_batch
+from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration
 from app.model.parameters import Parameters
@@ -38,7 +37,7 @@ class Scenario:
         new = self.declaration(unchanged, values).parameters
         faults = [
             f"`{value}` would be {new[value]:.4g}, but a {what} must be {LIMITS[what][2]}."
-            for value, what, _ in unchanged.uses()
+            for value, what, *_ in unchanged.uses()
             if isinstance(value, str) and value in self.parameters and not within(new[value], what)
         ]
         for fault in faults + out_of_range(unchanged, new):
@@ -55,43 +54,37 @@ class WhatIf:
     """Scenarios, and the times at which they are compared."""
 
     times: Float[np.ndarray, " time"]  # from when the scenarios begin to the study's end
-    scenarios: Sequence[Scenario]  # the first changes nothing
+    scenarios: Sequence[Scenario]  # the first is `UNCHANGED`
 
 
 def compare(sampler: HistorySampler, plan: WhatIf, parameters: ParameterDraws, count: int, seed: int) -> pd.DataFrame:
     """All scenarios go on from the same histories, parameters and random numbers, so equal ones give equal rows."""
     from app.model.gillespie import simulator  # it imports numba, which is slow
 
-    assert sampler.model.contact_rates is not None
-    declaration, start = sampler.model.contact_rates.declaration, plan.times[0]
+    declaration = sampler.declaration
+    start = plan.times[0]
     for scenario in plan.scenarios:
         scenario.check(declaration, parameters.estimates)
-    kinds = list(dict.fromkeys((term.source, term.target) for term in declaration.terms))
-    futures = {each.closed: _Future(sampler, start, plan.times[-1], each.closed) for each in plan.scenarios}
-    found: list[list[np.ndarray]] = [[] for _ in plan.scenarios]
-    done, node_index = 0, sampler.node_index
+    node_index = sampler.node_index
+    futures = {each.closed: _future(sampler, start, plan.times[-1], each.closed) for each in plan.scenarios}
+    found: dict[str, list[np.ndarray]] = {each.name: [] for each in plan.scenarios}
+    just_after = np.nextafter(start + ROUNDING * abs(start), np.inf)
+    done = 0
     for chunk in sampler.draw(count, parameters):
-        everyone, just_after = (
-            np.arange(len(chunk) * node_index.size),
-            np.nextafter(start + ROUNDING * abs(start), np.inf),
-        )
-        firsts = (
-            Stays.of(node_index, chunk).before(everyone, np.full(len(everyone), just_after)).reshape(len(chunk), -1)
-        )
-        for scenario, rows in zip(plan.scenarios, found, strict=True):
-            changed, future = scenario.declaration(declaration, sampler.model.values()), futures[scenario.closed]
-            draw = simulator(ContactRates(changed, Parameters(changed)), future.whole, future.batch)
-            paths = [draw(first, np.random.default_rng([seed, done + at])) for at, first in enumerate(firsts)]
+        everyone = np.arange(len(chunk) * node_index.size).reshape(len(chunk), -1)
+        firsts = Stays.of(node_index, chunk).before(everyone, np.full(everyone.shape, just_after))
+        for scenario in plan.scenarios:
+            changed = scenario.declaration(declaration, sampler.model.values())
+            draw = simulator(ContactRates(changed, Parameters(changed)), *futures[scenario.closed])
+            paths = [draw(first, np.random.default_rng([seed, at])) for at, first in enumerate(firsts, done)]
             stays = Stays.of(node_index, paths)
-            counts = [stays.counts(plan.times, len(declaration.states)), *_jumps(stays, kinds, plan.times)]
-            rows.append(np.concatenate(counts, axis=1))
+            counts = [stays.counts(plan.times, len(declaration.states)), *_jumps(stays, declaration.jumps, plan.times)]
+            found[scenario.name].append(np.concatenate(counts, axis=1))
         done += len(chunk)
-    names = [*declaration.states, *(f"jumps {jump_name(declaration, *kind)}" for kind in kinds)]
+    names = [*declaration.states, *(f"jumps {declaration.jump_name(*jump)}" for jump in declaration.jumps)]
     index = pd.MultiIndex.from_product([names, plan.times], names=["name", "time"])
-    values = [np.concatenate(rows).reshape(done, -1) for rows in found]
-    tables = {
-        each.name: _summary(own, values[0]).set_index(index) for each, own in zip(plan.scenarios, values, strict=True)
-    }
+    values = {name: np.concatenate(rows).reshape(done, -1) for name, rows in found.items()}
+    tables = {name: _summary(own, values[UNCHANGED]).set_index(index) for name, own in values.items()}
     return pd.concat(tables, names=["scenario"]).reset_index()
 
 
@@ -105,35 +98,36 @@ def _jumps(
 
 
 def _summary(values: Float[np.ndarray, "sample row"], unchanged: Float[np.ndarray, "sample row"]) -> pd.DataFrame:
-    (lower, upper), change = np.quantile(values, ENDS, axis=0, method="nearest"), values - unchanged
+    (lower, upper) = np.quantile(values, ENDS, axis=0, method="nearest")
+    change = values - unchanged
     columns = {"mean": values.mean(0), "lower": lower, "upper": upper, "change": change.mean(0)}
     return pd.DataFrame(columns | {"change_se": change.std(0, ddof=1) / np.sqrt(len(change))}).round(7)
 
 
-class _Future:
+def _future(sampler: HistorySampler, start: float, end: float, closed: tuple[str, ...]) -> tuple[Group, Batch]:
     """The whole study from `start` on, without its results and on one grid, so that one simulation covers it."""
-
-    def __init__(self, sampler: HistorySampler, start: float, end: float, closed: tuple[str, ...]) -> None:
-        node_index, timed = sampler.node_index, sampler.model.rates.changes
-        plain = all(group.is_plain and group.start <= start for group in node_index.groups)
-        groups = [_from(group, start, end, closed, plain) for group in node_index.groups]
-        changes = np.unique(np.concatenate([timed, *(group.changes for group in groups)])).tolist()
-        self.batch = make_batch(groups, np.inf, reports=False, changes=changes, dtype=torch.float64)
-        self.whole = replace(
-            groups[0],
-            nodes=tuple(node_index.names),
-            edge_index=self.batch.graph.edge_index.numpy(),
-            edge_weight=self.batch.graph.edge_weight.numpy(),
-            presence=None if plain else np.hstack([group.presence for group in groups]),  # type: ignore[misc]
-        )
+    node_index = sampler.node_index
+    plain = all(group.is_plain and group.start <= start for group in node_index.groups)
+    groups = [_from(group, start, end, closed, plain) for group in node_index.groups]
+    changes = np.unique(np.concatenate([sampler.model.rates.changes, *(group.changes for group in groups)])).tolist()
+    batch = make_batch(groups, np.inf, reports=False, changes=changes, dtype=torch.float64)
+    whole = replace(
+        groups[0],
+        nodes=tuple(node_index.names),
+        edge_index=batch.graph.edge_index.numpy(),
+        edge_weight=batch.graph.edge_weight.numpy(),
+        presence=None if plain else np.stack([node_index.entry, node_index.exit]),
+    )
+    return whole, batch
 
 
 def _from(group: Group, start: float, end: float, closed: tuple[str, ...], plain: bool) -> Group:
-    links, changing = group.links, {}
+    links = group.links
+    changing = {}
     if links is not None:
         links = replace(links, layers={name: each * (name not in closed) for name, each in links.layers.items()})
     for name, each in group.changing.items():
-        passed = int(np.searchsorted(each.times, start, side="right"))
+        passed = np.searchsorted(each.times, start, side="right")
         changing[name] = Changing(each.times[passed:], each.values[:, passed:])
     return replace(
         group,
@@ -145,5 +139,5 @@ def _from(group: Group, start: float, end: float, closed: tuple[str, ...], plain
         links=links,
         pools={name: each for name, each in group.pools.items() if name not in closed},
         changing=changing,
-        presence=None if plain else np.stack([group.entry, NodeIndex([group]).exit]),
+        presence=None if plain else np.stack([group.entry, group.exit]),
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from app.model.events import Events
+from app.model.grids import sort_keys
 from app.model.study import Group
 
 ROUNDING = 1e-14  # the sweeps count time from a group's start, so a recorded jump may come back a hair late
@@ -52,20 +53,15 @@ class NodeIndex:
 
     @cached_property
     def entry(self) -> Float[np.ndarray, " node"]:
-        return np.maximum(np.array([group.start for group in self.groups], float)[self.group], self._presence[0])
+        return np.concatenate([group.entry for group in self.groups], dtype=float)
 
     @cached_property
     def exit(self) -> Float[np.ndarray, " node"]:
-        """When it leaves, or its group's end."""
-        return np.minimum(np.array([group.end for group in self.groups], float)[self.group], self._presence[1])
+        return np.concatenate([group.exit for group in self.groups], dtype=float)
 
-    @cached_property
-    def _presence(self) -> Float[np.ndarray, "2 node"]:
-        spans = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
-        for at, group in enumerate(self.groups):
-            if group.presence is not None:
-                spans[:, self.first[at] : self.first[at + 1]] = group.presence
-        return spans
+    def place(self, node: int) -> tuple[int, int]:
+        """Its group, and its position there."""
+        return self.group[node], node - self.first[self.group[node]]
 
     def joined(self, paths: Sequence[Events]) -> Events:
         """A path for each group, as one. Its jumps are in order only within each node."""
@@ -89,11 +85,9 @@ class Stays:
     @classmethod
     def of(cls, node_index: NodeIndex, histories: Sequence[Events]) -> "Stays":
         """Each history is one path of the whole study. Jumps after a node has left are no part of the study."""
-        count, jumpers = (
-            len(histories) * node_index.size,
-            (path.nodes + at * node_index.size for at, path in enumerate(histories)),
-        )
-        owner = np.concatenate([np.arange(count), *jumpers]).astype(np.int64)
+        count = len(histories) * node_index.size
+        jumpers = (path.nodes + at * node_index.size for at, path in enumerate(histories))
+        owner = np.concatenate([np.arange(count), *jumpers])
         start = np.concatenate([np.full(count, -np.inf), *(path.times for path in histories)])
         state = np.concatenate([*(path.initial for path in histories), *(path.states for path in histories)])
         order = np.argsort(owner, kind="stable")
@@ -118,18 +112,13 @@ class Stays:
         """The stays that begin with a jump. The stay before each is the one that it ends."""
         return np.flatnonzero(self.start > -np.inf)
 
-    def before(self, owner: Int[np.ndarray, " query"], time: Float[np.ndarray, " query"]) -> Int[np.ndarray, " query"]:
-        """The state just before each time, by bisection among the owner's own stays."""
-        low, high = self._first[owner], self._first[owner + 1]
-        for _ in range(int((high - low).max(initial=1) - 1).bit_length()):
-            middle = (low + high) // 2
-            begun = self.start[middle] < time
-            low, high = np.where(begun, middle, low), np.where(begun, high, middle)
-        return self.state[low]
+    def before(self, owner: Int[np.ndarray, "*query"], time: Float[np.ndarray, "*query"]) -> Int[np.ndarray, "*query"]:
+        """The state just before each time."""
+        return self.state[np.searchsorted(self._keys, sort_keys(owner, time)) - 1]
 
     @cached_property
-    def _first(self) -> Int[np.ndarray, " owner+1"]:
-        return np.append(np.flatnonzero(self.start == -np.inf), len(self.start))
+    def _keys(self) -> np.ndarray:
+        return sort_keys(self.owner, self.start)
 
     def counts(self, times: Float[np.ndarray, " time"], num_states: int) -> Float[np.ndarray, "sample state time"]:
         """Of the nodes that are followed at each time."""
@@ -146,15 +135,13 @@ class Stays:
         return few._cover(row[few.node], len(nodes), times, num_states) / self.samples
 
     def _cover(self, row: Int[np.ndarray, " stay"], rows: int, times: np.ndarray, num_states: int) -> np.ndarray:
-        enters, leaves = (
-            np.searchsorted(times, self.node_index.entry),
-            np.searchsorted(times, self.node_index.exit, "right"),
-        )
-        begins, ends = np.zeros(len(row), np.intp), np.full(len(row), len(times))
-        begins[self.jumps] = ends[self.jumps - 1] = np.searchsorted(times, self.start[self.jumps])
-        first, last = np.maximum(begins, enters[self.node]), np.minimum(ends, leaves[self.node])
-        cell, size = (row * num_states + self.state) * (len(times) + 1), rows * num_states * (len(times) + 1)
-        changes = np.bincount(cell + first, minlength=size) - np.bincount(
-            cell + np.maximum(first, last), minlength=size
-        )
+        enters = np.searchsorted(times, self.node_index.entry)
+        leaves = np.searchsorted(times, self.node_index.exit, "right")
+        begins = np.searchsorted(times, self.start)
+        ends = np.where(self.end < np.inf, np.roll(begins, -1), len(times))
+        first = np.maximum(begins, enters[self.node])
+        last = np.minimum(ends, leaves[self.node]).clip(min=first)
+        cell = (row * num_states + self.state) * (len(times) + 1)
+        size = rows * num_states * (len(times) + 1)
+        changes = np.bincount(cell + first, minlength=size) - np.bincount(cell + last, minlength=size)
         return changes.reshape(rows, num_states, -1).cumsum(2)[..., :-1].astype(float)

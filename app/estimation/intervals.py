@@ -28,7 +28,6 @@ class Interval:
     upper: float
     state: State = "regular"
     error: float = 0.0  # the Monte Carlo error of its width, as a share
-    weak: bool = False  # whether its width changes much with a small change in the estimate
     higher: ProfilePoint | None = None  # a point of its profile that fits clearly better than the estimate
     dragged: bool = False  # whether another parameter's sampled profile takes this one far along with it
     obstacle: Obstacle | None = None  # what kept its profile from an end
@@ -94,10 +93,10 @@ def find_intervals(
         reach = min(QUANTILE * (at_most if at_most > weak else deviation), far / 4) * units[index]
         lower, upper = sorted(values(estimate + side * reach * axes[index])[index] for side in (-1, 1))
         if at_most > weak:
-            return Interval(lower, upper, "unresolved", weak=deviation > fragile)
+            return Interval(lower, upper, "unresolved")
         # A weak parameter's curvature changes with the estimate, which has noise of its own.
         moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > fragile)
-        return Interval(lower, upper, "regular", math.hypot(errors[index], moves), deviation > fragile)
+        return Interval(lower, upper, "regular", math.hypot(errors[index], moves))
 
     def by_profile(index: int, otherwise: Interval, known: Sequence[ProfilePoint] = ()) -> Interval:
         if profile is None or not settled:

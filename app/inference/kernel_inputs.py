@@ -84,15 +84,10 @@ def grid_lengths(widths: np.ndarray) -> np.ndarray:
 def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> NodeLinks:
     """The links out of each node, or into it."""
     links = batch.links
-    if links is None:
-        matrix = batch.graph.adjacency[outgoing]
-        first, other = matrix.indptr.astype(np.int64), matrix.indices
-        weight = matrix.data.astype(np.float32)[:, None].repeat(len(rates.channels), axis=1)
-    else:
-        order = links.orders[outgoing]
-        own, other = array(links.index, np.int64)[:: 1 if outgoing else -1, order]
-        first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
-        weight = array(rates.link_weights(batch).T)[order]
+    order = batch.link_orders[outgoing]
+    own, other = array(batch.link_index, np.int64)[:: 1 if outgoing else -1, order]
+    first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
+    weight = array(rates.link_weights(batch).T)[order]
     each = np.empty(len(other), NEIGHBOUR)
     each["other"], each["start"], each["stop"] = other, 0, batch.num_steps
     if links is not None and links.steps is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from app.model.contact_rates import ContactRates
 from app.model.emissions import Emission, Labelled, as_distributions
 from app.model.parameters import Parameters
 from app.model.rates import AnyPrecision, Rates
+from app.model.record import UNKNOWN
 from app.model.study import Coding, Group
 
 MOST_NAMED = 50  # weights; those of larger modules are not reported one by one
@@ -43,11 +45,7 @@ class Model(nn.Module):
         states: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        if (
-            not isinstance(rates, Rates)
-            or not emissions
-            or not all(isinstance(e, Emission) for e in emissions.values())
-        ):
+        if not (isinstance(rates, Rates) and emissions and all(isinstance(e, Emission) for e in emissions.values())):
             raise InputError("Model: give an instance of Rates, and a dict from each column to an Emission.")
         self.states = tuple(map(str, range(rates.num_states) if states is None else states))
         if len(self.states) != len(set(rates.shown)):
@@ -131,10 +129,15 @@ class Model(nn.Module):
     ) -> Batch:
         """The groups on grids that hold every change of the rates, with room for a chain of jumps between visits."""
         chain = 1 if step == math.inf else self.rates.longest_chain
-        changes = self.rates.changes
-        device = self.device
         return make_batch(
-            groups, step, chain, reports=reports, changes=changes, at_jumps=at_jumps, device=device, dtype=dtype
+            groups,
+            step,
+            chain,
+            reports=reports,
+            changes=self.rates.changes,
+            at_jumps=at_jumps,
+            device=self.device,
+            dtype=dtype,
         )
 
     @property
@@ -162,28 +165,31 @@ class Model(nn.Module):
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
         """The law of the hidden first states. A node whose jump is dated at its entry is in the first stage."""
         count = len(self.states)
-        ruled_out = None
-        if batch.record is not None and (batch.record.first >= 0).any():
-            dated = torch.as_tensor(batch.record.first, device=batch.device)[:, None]
-            ruled_out = (dated >= 0) & (dated != torch.arange(count, device=batch.device))
+        hidden = torch.arange(self.rates.num_states, device=batch.device)
+        dated = (
+            hidden.new_full((1, 1), UNKNOWN) if batch.record is None else hidden.new_tensor(batch.record.first[:, None])
+        )
+        ruled_out = (dated != UNKNOWN) & (dated != hidden[:count])
         if self.initial is not None:
             law = self.initial(batch).to(batch.dtype)
         else:  # flat, and scaled so that the first results add nothing to the likelihood
-            first = self.log_potentials(batch.results[:, 0], batch.dtype)[:, :count]
-            first = first if ruled_out is None else first.masked_fill(ruled_out, -math.inf)
+            first = self.log_potentials(batch.results[:, 0], batch.dtype)[:, :count].masked_fill(ruled_out, -math.inf)
             law = -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
-        law = law if ruled_out is None else law.masked_fill(ruled_out, -math.inf)
+        law = law.masked_fill(ruled_out, -math.inf)
         if not (self.has_stages and self.contact_rates):
             return law
         shares = law.new_tensor(self.contact_rates.declaration.starting_shares)
-        if ruled_out is not None:
-            shares = torch.where(dated >= 0, torch.arange(len(shares), device=batch.device) < count, shares)
-        return law[:, self.rates.shown] + shares.log()
+        return law[:, self.rates.shown] + torch.where(dated == UNKNOWN, shares, hidden < count).log()
+
+    @property
+    def first_cells(self) -> list[int]:
+        """Where each test's result begins on the last axis of the results, and then where the first repeat does."""
+        return list(accumulate((each.width for each in self.tests.values()), initial=0))
 
     def split(self, results: Shaped[Tensor, "*site test"]) -> Iterator[tuple[Emission, Shaped[Tensor, "*site cell"]]]:
         """Each emission with the cells of its result, and again for every repeat."""
         emissions = list(self.tests.values())
-        emissions *= results.shape[-1] // sum(each.width for each in emissions)
+        emissions *= results.shape[-1] // self.first_cells[-1]
         return zip(emissions, results.split([each.width for each in emissions], -1), strict=True)
 
     def emission_tables(self) -> list[Float[Tensor, "state result"]]:
@@ -215,14 +221,12 @@ class Model(nn.Module):
     def result_potentials(self, batch: Batch) -> tuple[Float[Tensor, "result state"], Float[Tensor, "group time"]]:
         """`potential_grid` at `batch.result_index` alone."""
         node, time = batch.result_index
-        graph = batch.graph
-        cells = batch.results.flatten(0, 1).index_select(0, node * batch.results.shape[1] + time)
-        values = self.log_potentials(cells, batch.dtype)
+        values = self.log_potentials(batch.results[node, time], batch.dtype)
         scales = torch.zeros(batch.times.shape, dtype=torch.float64, device=batch.device)
         if batch.results.is_floating_point():
             largest = values.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
             values = values - largest
-            scales.index_put_((graph.group[node], time), largest[:, 0].double(), accumulate=True)
+            scales.index_put_((batch.graph.group[node], time), largest[:, 0].double(), accumulate=True)
         return values.exp(), scales
 
     def rough_marginals(self, batch: Batch) -> Float[Tensor, "node time state"] | None:
@@ -256,7 +260,7 @@ def _numbered(name: str, shape: torch.Size) -> Iterator[str]:
 
 
 def _initial_law(initial: Sequence[float] | str | nn.Module | None, num_states: int) -> nn.Module | None:
-    if initial is None or isinstance(initial, nn.Module):
+    if isinstance(initial, nn.Module | None):
         return initial
     if isinstance(initial, str | Mapping):
         if initial != "observed":

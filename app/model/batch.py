@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ Steps = slice | Tensor
 
 @dataclass(frozen=True, eq=False)
 class GridChanging:
-    """Those of a batch, for each epoch: a run of steps within which none changes in any group."""
+    """The changing covariates of a batch, for each epoch: a run of steps within which none changes in any group."""
 
     epochs: Int[np.ndarray, " step"]
     values: dict[str, Float[np.ndarray, "#node epoch"]]
@@ -43,11 +43,10 @@ class GridChanging:
         firsts = times[:, :-1][:, begins[:-1]]
         for name in groups[0]:
             parts = [group[name].at(own) for group, own in zip(groups, firsts, strict=True)]
-            if all(part.shape[0] == 1 and np.array_equal(part, parts[0]) for part in parts):
-                rows = parts[0]
+            if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
+                values[name] = parts[0]
             else:
-                rows = np.concatenate([p.repeat(size // len(p), 0) for p, size in zip(parts, sizes, strict=True)])
-            values[name] = rows
+                values[name] = np.concatenate([p.repeat(n // len(p), 0) for p, n in zip(parts, sizes, strict=True)])
         return cls(begins[:-1].cumsum() - 1, values)
 
 
@@ -92,6 +91,16 @@ class Batch:
     def dtype(self) -> torch.dtype:
         return self.group_widths.dtype
 
+    @property
+    def link_index(self) -> Int[Tensor, "2 link"]:
+        """Sources, then targets, of all that the rates take for contacts."""
+        return self.graph.edge_index if self.links is None else self.links.index
+
+    @cached_property
+    def link_orders(self) -> list[Int[np.ndarray, " link"]]:
+        """The links sorted by target, and by source."""
+        return list(self.link_index.flip(0).argsort(stable=True).cpu().numpy())
+
     @cached_property
     def widths(self) -> Float[Tensor, "node step"]:
         return self.graph.to_nodes(self.group_widths)
@@ -135,7 +144,7 @@ def lay_grids(
         knots = knots.joined(Grids.listed([group.changes for group in groups]))
     if len(changes):
         group, change = np.nonzero((ends[:, :1] < changes) & (changes < ends[:, 1:]))
-        knots = knots.joined(Grids(group, np.asarray(changes, float)[change], count))
+        knots = knots.joined(Grids(group, np.take(changes, change), count))
     if reports:
         # 0.1 * 3 and 0.3 are one time; a step between them would only waste work.
         asked = Grids.listed([group.report_times for group in groups])
@@ -173,18 +182,13 @@ def make_batch(
         grids = grids.joined(Grids.listed([record.times for record in records]))
     times = grids.padded()
     sizes = np.array([len(group.nodes) for group in groups])
-    first = np.cumsum(sizes) - sizes
+    first = sizes.cumsum() - sizes
     length = times.shape[1]
     edges = [len(group.edge_weight) for group in groups]
     results = _on_grids(groups, grids, sizes, length)
     tested = reduce(np.logical_or, map(has_result, np.moveaxis(results, -1, 0)))  # `any` is slow along a short axis
-
-    def real(array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array).to(device, dtype)
-
-    def whole(array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array).to(device, torch.long)
-
+    real = partial(torch.as_tensor, dtype=dtype, device=device)
+    whole = partial(real, dtype=torch.long)
     graph = Graph(
         edge_index=whole(np.concatenate([group.edge_index for group in groups], axis=1) + first.repeat(edges)),
         edge_weight=real(np.concatenate([group.edge_weight for group in groups])),
@@ -206,7 +210,7 @@ def make_batch(
         report_positions=grids.nearest_each([group.report_times for group in groups]) if reports else [],
         links=GridLinks.of(groups, grids, length - 1, graph),
         covariates={
-            name: torch.as_tensor(np.concatenate([group.covariates[name] for group in groups])).to(device, torch.double)
+            name: real(np.concatenate([group.covariates[name] for group in groups]), dtype=torch.double)
             for name in groups[0].covariates
         },
         changing=GridChanging.of([g.changing for g in groups], sizes, times) if groups[0].changing else None,

@@ -1,9 +1,8 @@
 """The rates that a declaration describes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from app.common.errors import InputError
 from app.model.batch import Batch, Steps
-from app.model.declaration import POWER_LAW, Declaration, Effects
+from app.model.declaration import POWER_LAW, Declaration
 from app.model.parameters import Parameters, ValueArray
 from app.model.rates import Rates, lookup
 
@@ -24,24 +23,6 @@ class Strata(NamedTuple):
     row: Int[Tensor, " node"]
     example: Int[Tensor, " stratum"]  # a node that has it
     group: Int[np.ndarray, " stratum"]  # and that node's group
-
-
-def _stratify(batch: Batch, covariates: tuple[str, ...], changes: tuple[float, ...]) -> Strata:
-    """Alike in these covariates, and in the steps at which they pass these times."""
-    if (key := ("strata", covariates, changes)) not in batch.kept:
-        group = np.arange(len(batch.groups)).repeat([len(each.nodes) for each in batch.groups])
-        changing = {} if batch.changing is None else batch.changing.values
-        columns = [changing[name] for name in covariates if len(changing.get(name, ())) > 1]
-        constant = (name for name in covariates if name not in changing and name in batch.covariates)
-        columns += [np.concatenate([each.covariates[name] for each in batch.groups]) for name in constant]
-        kinds = list(map(_kinds, columns))
-        if changes:
-            kinds.append(_kinds(np.searchsorted(changes, batch.times, side="right"))[group])
-        row = _kinds(np.stack(kinds, axis=1)) if kinds else np.zeros(len(group), np.int64)
-        example = np.unique(row, return_index=True)[1]
-        rows, examples = (torch.as_tensor(each, device=batch.device) for each in (row, example))
-        batch.kept[key] = Strata(rows, examples, group[example])
-    return batch.kept[key]
 
 
 def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
@@ -64,20 +45,16 @@ class ContactRates(Rates):
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
         terms = declaration.terms
         shown = declaration.shown
-        stages = [[at for at, state in enumerate(shown) if state == own] for own in range(len(declaration.states))]
-        # A term moves a node through each of k stages, k times as fast, and its contact may be in any stage.
-        moves = [list(pairwise([*stages[term.source], term.target])) for term in terms]
+        moves = list(map(declaration.moves, terms))
         super().__init__(len(shown), [move for own in moves for move in own])
         self.named = parameters
         self.declaration = declaration
         self.shown = shown
-        self.channels = sorted(
-            (channel._replace(state=stage) for channel in declaration.channels for stage in stages[channel.state]),
-            key=lambda channel: channel.state,
-        )
+        # A contact may be in any of its state's stages.
+        staged = (each._replace(state=at) for each in declaration.channels for at in declaration.stages_of(each.state))
+        self.channels = sorted(staged, key=lambda channel: channel.state)
         self.covariates = list(dict.fromkeys(name for t in terms for name, _ in t.effects + t.contact_covariates))
         self.contact_states = [channel.state for channel in self.channels]
-        self.has_covariates = any(term.effects for term in terms)
         self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
         self.windows = np.array([(term.start, term.end) for term in terms]).reshape(-1, 2)
         self.changes = tuple(np.unique(self.windows[np.isfinite(self.windows)]).tolist())
@@ -88,11 +65,11 @@ class ContactRates(Rates):
             for source, target in own:
                 places[index, source, self.exits[source].index(target)] = len(own) * fed
         self.register_buffer("places", places, persistent=False)
-        self.term_rates = ValueArray((len(terms),), [((at,), term.rate) for at, term in enumerate(terms)], parameters)
-        self.term_effects = self._effects([term.effects for term in terms])
-        self.channel_effects = self._effects([channel.covariates for channel in self.channels])
-        kernels = [((at,), channel.kernel.value) for at, channel in enumerate(self.channels) if channel.kernel]
-        self.kernel_values = ValueArray((len(self.channels),), kernels, parameters)
+        self.term_rates = ValueArray.of_values([term.rate for term in terms], parameters)
+        self.term_effects = ValueArray.of_effects([term.effects for term in terms], self.covariates, parameters)
+        channels = self.channels
+        self.channel_effects = ValueArray.of_effects([c.covariates for c in channels], self.covariates, parameters)
+        self.kernel_values = ValueArray.of_values([c.kernel.value if c.kernel else 0.0 for c in channels], parameters)
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -105,17 +82,13 @@ class ContactRates(Rates):
         finally:
             self.keeps_graph = before
 
-    def table(self, batch: Batch | None = None) -> Float[Tensor, "row epoch state exit column"]:
-        """The base rate, then each channel's slope, in float64. It has a row for each node, or one for all."""
-
-        def compute() -> Tensor:
-            table = self.short_table(batch)
-            return table if batch is None or len(table) == 1 else table[self.strata(batch).row]
-
-        return self._keep("table", batch, compute)
+    def table(self, batch: Batch) -> Float[Tensor, "#node epoch state exit column"]:
+        """`short_table` with a row for each node, or one for all."""
+        table = self.short_table(batch)
+        return table if len(table) == 1 else table[self.strata(batch).row]
 
     def short_table(self, batch: Batch | None) -> Float[Tensor, "stratum epoch state exit column"]:
-        """`table` with one row for all the nodes that are alike: see `strata`."""
+        """The base rate, then each channel's slope, in float64. Nodes that are alike share a row: see `strata`."""
 
         def compute() -> Tensor:
             return (self.by_term(batch) @ self.places.flatten(1)).unflatten(-1, self.places.shape[1:])
@@ -127,14 +100,32 @@ class ContactRates(Rates):
         rates = self.term_rates(self.named())[None, None]
         if batch is None:
             return rates
-        if self.has_covariates:
+        if any(term.effects for term in self.declaration.terms):
             rates = rates * self._multipliers(self.term_effects, batch)
         if self.changes:
-            rates = rates * self._acting(batch)
+            begins = batch.times[self.strata(batch).group][:, self.first_steps(batch), None]
+            rates = rates * rates.new_tensor((self.windows[:, 0] <= begins) & (begins < self.windows[:, 1]))
         return rates.expand(len(self.strata(batch).example), int(self.epochs(batch)[-1]) + 1, -1)
 
     def strata(self, batch: Batch) -> Strata:
-        return _stratify(batch, tuple(self.covariates), self.changes)
+        """Alike in the covariates, and in the steps at which their terms start and end."""
+        if (key := ("strata", *self.covariates, *self.changes)) not in batch.kept:
+            group = np.arange(len(batch.groups)).repeat([len(each.nodes) for each in batch.groups])
+            changing = batch.changing.values if batch.changing else {}
+            columns = [changing[name] for name in self.covariates if len(changing.get(name, ())) > 1]
+            constant = (name for name in self.covariates if name not in changing and name in batch.covariates)
+            columns += [np.concatenate([each.covariates[name] for each in batch.groups]) for name in constant]
+            kinds = list(map(_kinds, columns))
+            if self.changes:
+                kinds.append(_kinds(np.searchsorted(self.changes, batch.times, side="right"))[group])
+            row = _kinds(np.stack(kinds, axis=1)) if kinds else np.zeros_like(group)
+            example = np.unique(row, return_index=True)[1]
+            rows, examples = (torch.as_tensor(each, device=batch.device) for each in (row, example))
+            batch.kept[key] = Strata(rows, examples, group[example])
+        return batch.kept[key]
+
+    def first_steps(self, batch: Batch) -> Int[np.ndarray, " epoch"]:
+        return np.unique(self.epochs(batch), return_index=True)[1]
 
     def multipliers(self, batch: Batch) -> Float[Tensor, "node term"]:
         """By which a node's own covariates scale each term, as a mean over the epochs."""
@@ -145,19 +136,20 @@ class ContactRates(Rates):
         return self._multipliers(self.channel_effects, batch)
 
     def link_weights(self, batch: Batch) -> Float[Tensor, "channel link"]:
-        """For a batch that has `links`."""
-        links = batch.links
-        assert links is not None
+        """Of each of `batch.link_index`."""
+        if (links := batch.links) is None:
+            return batch.graph.edge_weight.expand(len(self.channels), -1)
 
         def compute() -> Tensor:
             rows = []
             values = self.kernel_values.signed(self.named()).to(batch.dtype)
-            last = batch.num_steps - 1
             for index, channel in enumerate(self.channels):
                 weights = links.layer(channel.layer)
                 if channel.covariates:
                     # The reader cuts a link wherever a covariate of its source changes.
-                    epoch = 0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=last)]
+                    epoch = (
+                        0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=batch.num_steps - 1)]
+                    )
                     infectivity = self.infectivity(batch)[..., index].to(batch.dtype)
                     weights = weights * infectivity[self.strata(batch).row[links.index[0]], epoch]
                 if channel.kernel is not None:
@@ -195,23 +187,19 @@ class ContactRates(Rates):
         rates = rows(table[..., 0])
         for channel, pressure in enumerate(self._pressures(share, batch, steps)):
             rates = torch.addcmul(rates, rows(table[..., 1 + channel]), pressure[..., None])
-        return _once_entered(rates, batch, steps)
+        if batch.links is None or batch.links.entry is None:
+            return rates
+        entered = batch.links.positions(steps) >= batch.links.entry[:, None]
+        return rates * entered.view(*entered.shape, *[1] * (rates.ndim - 2))
 
     def _in_steps(self, values: Float[Tensor, "stratum epoch ..."], batch: Batch, steps: Steps) -> Tensor:
         """As [node, time, ...], where an axis along which nothing differs has length 1."""
         values = values if values.shape[1] == 1 else values[:, self._epochs(batch)[steps]]
-        return values.to(batch.dtype) if len(values) == 1 else values.to(batch.dtype)[self.strata(batch).row]
+        values = values.to(batch.dtype)
+        return values if len(values) == 1 else values[self.strata(batch).row]
 
     def _epochs(self, batch: Batch) -> Int[Tensor, " step"]:
         return torch.as_tensor(self.epochs(batch), device=batch.device)
-
-    def _first_steps(self, batch: Batch) -> Int[np.ndarray, " epoch"]:
-        return np.unique(self.epochs(batch), return_index=True)[1]
-
-    def _acting(self, batch: Batch) -> Float[Tensor, "stratum epoch term"]:
-        begins = batch.times[self.strata(batch).group][:, self._first_steps(batch), None]
-        acting = (self.windows[:, 0] <= begins) & (begins < self.windows[:, 1])
-        return torch.as_tensor(acting).to(batch.device, torch.double)
 
     def _pressures(self, share: Callable[[int], Tensor], batch: Batch, steps: Steps) -> list[Tensor]:
         if (links := batch.links) is None:
@@ -228,13 +216,9 @@ class ContactRates(Rates):
             pressures.append(pressure.view(shares.shape))
         return pressures
 
-    def _effects(self, rows: Sequence[Effects]) -> ValueArray:
-        entries = [((at, self.covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
-        return ValueArray((len(rows), len(self.covariates)), entries, self.named)
-
     def _multipliers(self, effects: ValueArray, batch: Batch) -> Float[Tensor, "stratum epoch row"]:
         example = self.strata(batch).example
-        firsts = self._first_steps(batch)
+        firsts = self.first_steps(batch)
         coefficients = effects.signed(self.named())
         total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
         for name, column in zip(self.covariates, coefficients.T, strict=True):
@@ -263,10 +247,3 @@ def _own_rows(states: Int[Tensor, "node time particle"], column: Float[Tensor, "
         return lookup(column[0, 0], states)
     column = column.expand(*states.shape[:2], -1, -1)
     return column.gather(2, states[..., None].expand(-1, -1, -1, column.shape[3]))
-
-
-def _once_entered(rates: Float[Tensor, "node time ..."], batch: Batch, steps: Steps) -> Tensor:
-    if batch.links is None or batch.links.entry is None:
-        return rates
-    entered = batch.links.positions(steps) >= batch.links.entry[:, None]
-    return rates * entered.view(*entered.shape, *[1] * (rates.ndim - 2))

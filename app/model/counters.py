@@ -40,7 +40,8 @@ class ExtendedStates:
         targets = rates.targets.cpu().numpy()
         implied, counted = _plan(targets, [group.record for group in groups if group.record])
         self.copies = int(np.prod([modulus for _, modulus in counted]))
-        self.size, stride = self.copies * len(targets), len(targets)
+        self.size = self.copies * len(targets)
+        stride = len(targets)
         if self.size > np.iinfo(np.int8).max:
             raise InputError("Too many recorded jumps of one node share a date. Give finer dates and data.resolution.")
         extended = np.arange(self.size)
@@ -77,11 +78,14 @@ class ExtendedStates:
                 into = hidden & (record.states == state)
                 pending = by_knot(into, record.opens) - by_knot(into, closes)
                 allowed |= ((self.base == state) & (ahead > 0) & (ahead <= pending))[:, :-1]
-            opened, closed = by_knot(hidden, record.opens), by_knot(hidden, closes)
-            node, knot = record.nodes[hidden], closes[hidden]
+            opened = by_knot(hidden, record.opens)
+            closed = by_knot(hidden, closes)
+            node = record.nodes[hidden]
+            knot = closes[hidden]
             fits[node, knot] &= ahead[node, knot] <= opened[node, knot - 1] - closed[node, knot]
             # A counter starts at 0, or at 1 where the first state stands for a jump.
-            first, starts = np.zeros_like(fits[:, 0]), hidden & record.may_start
+            first = np.zeros_like(fits[:, 0])
+            starts = hidden & record.may_start
             first[record.nodes[starts], record.states[starts]] = True
             fits[:, 0] &= (digit == first[:, self.base]) | (implied & (opened[:, -1] == 0))
         return allowed, fits
@@ -97,7 +101,9 @@ def _plan(
     """The states whose jump is implied, each with those that imply it; and each counter's states and modulus."""
     if not records:
         return {}, []
-    record, implied, counted = Record.joined(records), {}, []
+    record = Record.joined(records)
+    implied = {}
+    counted = []
     itself = np.eye(len(targets), dtype=bool)
     leads = itself[targets].any(1) & ~itself
     reach = np.linalg.matrix_power(leads | itself, len(targets))
@@ -113,8 +119,11 @@ def _plan(
 
     def overlap(states: list[int]) -> int:
         """The most windows of one node that are open at once, if none lies strictly within another."""
-        chosen, most = hidden & np.isin(record.states, states), 1
-        nodes, opens, closes = record.nodes[chosen], record.times[chosen], record.latest[chosen]
+        chosen = hidden & np.isin(record.states, states)
+        most = 1
+        nodes = record.nodes[chosen]
+        opens = record.times[chosen]
+        closes = record.latest[chosen]
         while ((nodes[most:] == nodes[:-most]) & (opens[most:] < closes[:-most])).any():
             most += 1
         return most

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from app.model.arithmetic import REST as REST
-from app.model.arithmetic import Value, names_in
+from app.model.arithmetic import Expression, Value, names_in
 
 POWER_LAW, EXPONENTIAL = "power_law", "exponential"
 UNNAMED = ""  # the layer of the listed edges that no term asks for by name
@@ -20,7 +20,10 @@ Distribution = tuple[Value, ...]
 Effects = tuple[tuple[str, Value], ...]
 """Covariates with their coefficients. They multiply a rate by ``exp(sum of coefficient * covariate)``."""
 
+Derived = tuple[tuple[str, Value], ...]
+"""The user's own functions of the parameters, by name. Each may use those before it."""
 
+POSITIVE = ("rate", "range", "spread", "mean count")  # the kinds of numbers that are learned in logarithms
 KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
 NORMAL, LOGNORMAL, POISSON, NEGATIVE_BINOMIAL = "normal", "lognormal", "poisson", "negative_binomial"
 COUNTS = (POISSON, NEGATIVE_BINOMIAL)
@@ -38,6 +41,7 @@ class Use(NamedTuple):
     value: Value
     what: str
     key: str
+    meaning: str = ""  # in words, outside the terms
 
 
 class DistanceKernel(NamedTuple):
@@ -83,6 +87,14 @@ class Term:
     start: float = -math.inf  # it acts from then
     end: float = math.inf  # until then
     dilution: Value = 0.0  # the power of the node's number of contacts, by which the term is divided
+
+    @property
+    def jump(self) -> tuple[int, int]:
+        return self.source, self.target
+
+    @property
+    def all_covariates(self) -> Effects:
+        return self.covariates + self.contact_covariates
 
     @property
     def effects(self) -> Effects:
@@ -131,6 +143,11 @@ class Test:
         return list(dict.fromkeys(name for law in self.laws if law for name, _ in law.covariates))
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The results that are not censored."""
+        return self.results[: len(self.results) - len(self.censored)]
+
+    @property
     def is_count(self) -> bool:
         return any(law and law.family in COUNTS for law in self.laws)
 
@@ -167,7 +184,7 @@ class Declaration:
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
     priors: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95% intervals
-    derived: tuple[tuple[str, Value], ...] = ()  # the user's own functions of the parameters
+    derived: Derived = ()
     recorded: tuple[int, ...] = ()  # the states into which every jump is seen
     stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
     start_first: tuple[int, ...] = ()  # those of them in which every node that starts there is in the first stage
@@ -176,6 +193,39 @@ class Declaration:
     def shown(self) -> list[int]:
         """The declared state of each hidden one. A state is its own first stage, and all later stages come last."""
         return [*range(len(self.states)), *(state for state, count in self.stages for _ in range(count - 1))]
+
+    def stages_of(self, state: int) -> list[int]:
+        return [at for at, shown in enumerate(self.shown) if shown == state]
+
+    def moves(self, term: Term) -> list[tuple[int, int]]:
+        """Between hidden states. A term moves a node through each of k stages, k times as fast."""
+        return list(pairwise([*self.stages_of(term.source), term.target]))
+
+    @property
+    def jumps(self) -> list[tuple[int, int]]:
+        """The source and the target of each kind."""
+        return list(dict.fromkeys(term.jump for term in self.terms))
+
+    @property
+    def contact_jumps(self) -> list[tuple[int, int]]:
+        """Those that contacts can cause."""
+        return [term.jump for term in self.terms if term.channel]
+
+    def jump_name(self, source: int, target: int) -> str:
+        return f"{self.states[source]} -> {self.states[target]}"
+
+    @property
+    def term_names(self) -> list[str]:
+        """A term goes by its rate, unless that is a number or another term's too."""
+        rates = [term.rate for term in self.terms]
+        return [
+            str(rate) if names_in(rate) and rates.count(rate) == 1 else f"transitions.{at}"
+            for at, rate in enumerate(rates)
+        ]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [use.value for use in self.uses() if isinstance(use.value, Expression)]
 
     @property
     def starting_shares(self) -> list[float]:
@@ -200,17 +250,21 @@ class Declaration:
     @property
     def signed_names(self) -> list[str]:
         """The parameters that may be negative: those that serve only in coefficients, powers and locations."""
-        bounded = self._names_in("rate", "range", "probability", "spread", "mean count")
-        return [name for name in self._names_in("coefficient", "power", "location") if name not in bounded]
+        bounded = self._names_in(*POSITIVE, "probability")
+        return [name for name in self.parameters if name not in bounded]
 
     @property
     def probability_names(self) -> list[str]:
         return self._names_in("probability")
 
     @property
+    def labelled_tests(self) -> list[Test]:
+        return [test for test in self.tests if test.results]
+
+    @property
     def cells(self) -> list[slice]:
         """Where each test's result lies along the last axis of the results. Repeats follow in the same order."""
-        ends = list(accumulate((test.width for test in self.tests), initial=0))
+        ends = accumulate((test.width for test in self.tests), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
     @property
@@ -222,7 +276,7 @@ class Declaration:
     @property
     def covariates(self) -> list[str]:
         """What the model needs to know of each node, coordinates included."""
-        names = [name for term in self.terms for name, _ in term.covariates + term.contact_covariates]
+        names = [name for term in self.terms for name, _ in term.all_covariates]
         names += [name for name, _ in self.initial_by]
         return list(dict.fromkeys(names + ["x", "y"] * any(term.kernel for term in self.terms)))
 
@@ -230,9 +284,6 @@ class Declaration:
     def all_covariates(self) -> list[str]:
         """With those of the tests, which belong to each result and so may change with time."""
         return list(dict.fromkeys(self.covariates + [name for test in self.tests for name in test.covariates]))
-
-    def distributions(self) -> Iterator[Distribution]:
-        return iter(self.keyed_rows().values())
 
     def initial_rows(self) -> dict[str, Distribution]:
         by_level = {f"model.initial.{name.partition('=')[2]}": law for name, law in self.initial_by}
@@ -245,25 +296,37 @@ class Declaration:
             rows.update(zip(keys, test.probabilities, strict=False))  # a numeric test has none
         return rows
 
-    def uses(self) -> list[Use]:
-        found = []
+    def uses(self) -> Iterator[Use]:
+        """Open parameters are numbered in this order, which stored weights rest on."""
         for at, term in enumerate(self.terms):
             key = f"model.transitions.{at}"
-            found.append(Use(term.rate, "rate", f"{key}.rate"))
-            if term.kernel is not None:
-                found.append(Use(term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}"))
-            for part, effects in (("covariates", term.covariates), ("contact_covariates", term.contact_covariates)):
-                found += [Use(value, "coefficient", f"{key}.{part}.{name}") for name, value in effects]
-            if term.dilution != 0:
-                found.append(Use(term.dilution, "coefficient", f"{key}.dilution"))
+            yield Use(term.rate, "rate", f"{key}.rate")
+            if term.kernel:
+                yield Use(term.kernel.value, KERNELS[term.kernel.shape], f"{key}.kernel.{term.kernel.shape}")
+            for part in ("covariates", "contact_covariates"):
+                for name, value in getattr(term, part):
+                    yield Use(value, "coefficient", f"{key}.{part}.{name}")
+            yield Use(term.dilution, "coefficient", f"{key}.dilution")
         for test in self.tests:
             for state, law in zip(self.states, test.laws, strict=False):
-                if law is not None:
+                if law:
                     key = f"model.emissions.{test.column}.{state}.{law.family}"
-                    parts = zip((law.centre, law.spread), FAMILIES[law.family].items(), strict=False)
-                    found += [Use(value, what, f"{key}.{name}") for value, (name, what) in parts]
-                    found += [Use(value, "coefficient", f"{key}.covariates.{name}") for name, value in law.covariates]
-        return found + [Use(value, "probability", key) for key, row in self.keyed_rows().items() for value in row]
+                    for value, (name, what) in zip(
+                        (law.centre, law.spread), FAMILIES[law.family].items(), strict=False
+                    ):
+                        yield Use(value, what, f"{key}.{name}", f"{name} of {test.column} in {state}")
+                    for name, value in law.covariates:
+                        yield Use(
+                            value, "coefficient", f"{key}.covariates.{name}", f"effect of {name} on {test.column}"
+                        )
+        for key, row in self.initial_rows().items():
+            for state, value in zip(self.states, row, strict=True):
+                yield Use(value, "probability", key, f"probability of starting in {state}")
+        for test in self.tests:
+            for state, row in zip(self.states, test.probabilities, strict=False):
+                for result, value in zip(test.results, row, strict=False):
+                    meaning = f"probability that {test.column} shows {result} in {state}"
+                    yield Use(value, "probability", f"model.emissions.{test.column}.{state}", meaning)
 
     def _names_in(self, *kinds: str) -> list[str]:
         used = {name for use in self.uses() if use.what in kinds for name in names_in(use.value)}

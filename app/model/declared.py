@@ -10,43 +10,33 @@ from app.config.schema import Config
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
-from app.model.declaration import Declaration, Distribution, Test
-from app.model.emissions import Emission, Labelled, as_codes, draw_outcomes
+from app.model.declaration import Declaration, Test
+from app.model.emissions import Labelled, as_codes, draw_outcomes
 from app.model.kernel import safe_log
 from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, ValueArray
 
 
 class DeclaredLaw(nn.Module):
-    """The initial law, where it is the same for every node."""
+    """The initial law: one for all nodes, or one for each level of a covariate, whose indicators the reader gives."""
 
-    def __init__(self, law: Distribution, parameters: Parameters) -> None:
+    def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
         super().__init__()
         self.named = parameters
-        self.declared = law
-        self.law = ValueArray.of_distributions([law], parameters)
+        self.declared = declaration.initial
+        self.levels = [level for level, _ in declaration.initial_by]
+        self.laws = ValueArray.of_distributions(list(declaration.initial_rows().values()), parameters)
 
-    def probabilities(self) -> Float[Tensor, " state"]:
-        return self.law(self.named())[0]
-
-    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
-        return safe_log(self.probabilities()).expand(batch.graph.num_nodes, -1)
-
-
-class LawByLevel(nn.Module):
-    """Each node has the law of its level of a covariate, whose indicators the reader provides."""
-
-    def __init__(self, laws: tuple[tuple[str, Distribution], ...], parameters: Parameters) -> None:
-        super().__init__()
-        self.named = parameters
-        self.levels = [level for level, _ in laws]
-        self.laws = ValueArray.of_distributions([law for _, law in laws], parameters)
+    def probabilities(self) -> Float[Tensor, "level state"]:
+        return self.laws(self.named())
 
     def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
+        if not self.levels:
+            return safe_log(self.probabilities()).expand(batch.graph.num_nodes, -1)
         if not batch.covariates.keys() >= set(self.levels):
             raise InputError(f"The study was read without `{self.levels[0]}`. Read it again for the declared model.")
         indicators = torch.stack([batch.covariates[level] for level in self.levels], dim=1)
-        return safe_log(indicators.double() @ self.laws(self.named()))
+        return safe_log(indicators @ self.probabilities())
 
 
 class DeclaredTest(Labelled):
@@ -60,7 +50,6 @@ class DeclaredTest(Labelled):
         self.rows = ValueArray.of_distributions(test.probabilities, parameters)
         self.test = test
         self.labels = test.results
-        self.is_censored = bool(test.censored)
         self.is_learned = bool(self.rows.weights.any())
         outcomes = range(len(test.probabilities[0]))
         sets = [*((outcome,) for outcome in outcomes), *test.censored]
@@ -68,40 +57,34 @@ class DeclaredTest(Labelled):
         self.register_buffer("covers", covers, persistent=False)
 
     def outcomes(self) -> Float[Tensor, "state outcome"]:
-        return self.rows(self.named())
+        rows = self.rows(self.named())
+        return rows if self.is_learned else rows.detach()  # which spares a backward pass through every result
 
     def table(self) -> Float[Tensor, "state result"]:
         outcomes = self.outcomes()
-        return outcomes @ self.covers.T.to(outcomes.dtype) if self.is_censored else outcomes
+        return outcomes @ self.covers.T.to(outcomes.dtype) if self.test.censored else outcomes
 
-    def log_potential(self, results: Shaped[Tensor, "*site"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
-        # A test with nothing to learn is spared a backward pass through every result.
-        with torch.set_grad_enabled(self.is_learned and torch.is_grad_enabled()):
-            return super().log_potential(results, dtype)
-
-    def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
-        return torch.where(self.covers[as_codes(design), drawn.long()], design, drawn) if self.is_censored else drawn
+    def censor(self, drawn: Shaped[Tensor, "*site cell"], design: Tensor) -> Shaped[Tensor, "*site cell"]:
+        return torch.where(self.covers[as_codes(design), drawn.long()], design, drawn) if self.test.censored else drawn
 
     def simulate(
         self, states: Int[np.ndarray, "*site"], design: Shaped[Tensor, "*site cell"], rng: np.random.Generator
     ) -> Shaped[Tensor, "*site cell"]:
         """`redraw` for the simulator, which works in NumPy."""
         drawn = draw_outcomes(self.outcomes().cpu().numpy()[states], rng)
-        return self.censor(torch.tensor(drawn).to(design), design[..., 0])[..., None]
+        return self.censor(design.new_tensor(drawn[..., None]), design)
 
 
 class DeclaredModel(Model):
     """All its parts share one set of named parameters."""
 
     rates: ContactRates
-    initial: DeclaredLaw | LawByLevel | None
+    initial: DeclaredLaw | None
 
     def __init__(self, declaration: Declaration, config: Config | None = None) -> None:
         parameters = Parameters(declaration)
-        initial: nn.Module | None = DeclaredLaw(declaration.initial, parameters) if declaration.initial else None
-        if declaration.initial_by:
-            initial = LawByLevel(declaration.initial_by, parameters)
-        tests: dict[str, Emission] = {
+        initial = DeclaredLaw(declaration, parameters) if declaration.initial_rows() else None
+        tests = {
             test.column: (NumericTest if test.laws else DeclaredTest)(test, parameters) for test in declaration.tests
         }
         super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)

@@ -44,25 +44,22 @@ class Emission(nn.Module):
         """
         raise InputError(f"{type(self).__name__} has no `sample`, which simulating and training a twist need.")
 
-    def log_potential(self, results: Shaped[Tensor, "*site"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
-        """`log_prob`, and 0 where there is no result."""
+    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+        """`log_prob`, and 0 where there is no result. The engine calls this and `redraw`."""
+        results = cells[..., 0]
         given = has_result(results)
         # A value that was really observed fills the gaps: any other might give NaN gradients.
         stand_in = results.flatten()[given.flatten().byte().argmax()].nan_to_num(1.0) if results.numel() else 1.0
         return torch.where(given[..., None], self.log_prob(torch.where(given, results, stand_in)).to(dtype), 0.0)
 
-    def censor(self, drawn: Shaped[Tensor, "*site"], design: Shaped[Tensor, "*site"]) -> Shaped[Tensor, "*site"]:
-        """Newly drawn results, censored where those of the design are and the same censored result fits."""
-        return drawn
-
-    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
-        """What the engine calls, as it does `redraw`. Only results of several cells need to replace them."""
-        return self.log_potential(cells[..., 0], dtype)
-
     def redraw(
         self, states: Int[Tensor, "*site"], design: Shaped[Tensor, "*site cell"], generator: Generator
     ) -> Shaped[Tensor, "*site cell"]:
-        return self.censor(self.sample(states, generator).to(design.dtype), design[..., 0])[..., None]
+        return self.censor(self.sample(states, generator).to(design)[..., None], design)
+
+    def censor(self, drawn: Shaped[Tensor, "*site cell"], design: Tensor) -> Shaped[Tensor, "*site cell"]:
+        """Newly drawn results, censored where those of the design are and the same censored result fits."""
+        return drawn
 
 
 class Labelled(Emission):
@@ -76,12 +73,12 @@ class Labelled(Emission):
         return self.table()
 
     def log_prob(self, values: Shaped[Tensor, "*site"]) -> Float[Tensor, "*site state"]:
-        return self.log_potential(values, torch.float64)
+        return self.log_cells(values[..., None], torch.float64)
 
-    def log_potential(self, results: Shaped[Tensor, "*site"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         table = self.table()
         rows = torch.cat([torch.ones_like(table[:, :1]), table], dim=1).T.to(dtype)
-        codes = as_codes(results) - NO_RESULT
+        codes = as_codes(cells[..., 0]) - NO_RESULT
         # A gradient's lookup is a product, which cannot hold an infinity.
         return safe_log(lookup(rows, codes)) if rows.requires_grad else lookup(safe_log(rows), codes)
 

@@ -36,9 +36,8 @@ class Events:
         if (count := len(set(shown))) == len(shown):
             return self
         kept = self.states < count
-        return Events(
-            np.array(shown, self.initial.dtype)[self.initial], self.times[kept], self.nodes[kept], self.states[kept]
-        )
+        initial = np.array(shown, self.initial.dtype)[self.initial]
+        return Events(initial, self.times[kept], self.nodes[kept], self.states[kept])
 
 
 def events_on_grid(

@@ -10,22 +10,10 @@ from jaxtyping import Float, Int
 from app.common.errors import InputError
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
-from app.model.declared import DeclaredLaw, DeclaredModel
+from app.model.declared import DeclaredModel
 from app.model.emissions import draw_outcomes
 from app.model.events import Events
-from app.model.gillespie_kernel import (
-    BEGINS,
-    CLOSES,
-    ENTERS,
-    LEAVES,
-    OPENS,
-    JumpLog,
-    OutLinks,
-    PoolMembers,
-    Present,
-    RateTables,
-    run,
-)
+from app.model.gillespie_kernel import CHANGES, JumpLog, OutLinks, PoolMembers, Present, RateTables, run
 from app.model.record import UNKNOWN, Record
 from app.model.study import NO_RESULT, Group, has_result
 
@@ -41,9 +29,9 @@ def simulate_events(
     rates = model.rates
     batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
-    if any(model.declaration.starting_shares[len(model.states) :]):  # some node may be in a later stage
-        own_stages = initial[:, None] == rates.shown
-        initial = draw_outcomes(own_stages * model.declaration.starting_shares, rng)
+    shares = model.declaration.starting_shares
+    if any(shares[len(model.states) :]):  # some node may be in a later stage
+        initial = draw_outcomes((initial[:, None] == rates.shown) * shares, rng)
     initial = initial if first is None else np.where(first == UNKNOWN, initial, first).astype(initial.dtype)
     return simulator(rates, group, batch)(initial, rng)
 
@@ -56,12 +44,11 @@ def simulator(
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
     rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.strata(batch).row.cpu().numpy()
     tables = RateTables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
-    graph, changes = _contacts(rates, group, batch)
+    links, flags, changes = _contacts(rates, group, batch)
     pools = _pools(rates, table, rows, batch)
 
     def draw(initial: np.ndarray, rng: np.random.Generator) -> Events:
-        own = OutLinks(*graph[:4], *(flags.copy() for flags in graph[4:]))  # the kernel changes them
-        now = _at_rest(initial, tables, pools)
+        now = _at_rest(initial, flags, tables, pools)
         jumps = JumpLog(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int8))
         made = change = 0
         while made == len(jumps.times):
@@ -72,7 +59,7 @@ def simulator(
                     "Check that model.parameters are in the data's unit of time, or lower data.end."
                 )
             jumps = JumpLog(*(np.resize(each, min(2 * made + 4 * len(initial), most_jumps + 1)) for each in jumps))
-            made, change = run(tables, own, changes, pools, now, jumps, made, change, time, float(group.end), rng)
+            made, change = run(tables, links, changes, pools, now, jumps, made, change, time, float(group.end), rng)
         times, nodes, states = (each[:made].copy() for each in jumps)
         return Events(initial, times, nodes, states).without_stages(rates.shown)
 
@@ -82,16 +69,14 @@ def simulator(
 @torch.no_grad()
 def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
-    design_record = group.record
-    group = replace(group, record=None)
-    events = simulate_events(model, group, rng, None if design_record is None else design_record.first)
+    record = group.record
+    events = simulate_events(model, replace(group, record=None), rng, record.first if record else None)
     states = events.at(group.visit_times)
-    record = design_record and _recorded(design_record, group, events)
+    record = record and _recorded(record, group, events)
     if record and record.resolution:  # as the reader takes it, a result with the date of a jump comes halfway through
         jump, visit = np.nonzero(record.times[:, None] == group.visit_times)
-        states[visit, record.nodes[jump]] = events.at(group.visit_times + record.resolution / 2)[
-            visit, record.nodes[jump]
-        ]
+        places = visit, record.nodes[jump]
+        states[places] = events.at(group.visit_times + record.resolution / 2)[places]
     design = torch.tensor(group.results, device=model.device)
     drawn = [each.simulate(states, cells, rng) for each, cells in model.split(design)]  # type: ignore[operator]
     kept = ~has_result(group.results)
@@ -102,12 +87,14 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
     return replace(group, results=results, truth=truth, rows=None, record=record), events
 
 
-def _at_rest(initial: np.ndarray, tables: RateTables, pools: PoolMembers) -> Present:
+def _at_rest(initial: np.ndarray, flags: list[np.ndarray], tables: RateTables, pools: PoolMembers) -> Present:
     """Before any node's pressure is counted."""
     shape = (len(tables.state_of), len(initial))
     sets = len(pools.channel)
     sums = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
-    return Present(initial.astype(np.int8), np.zeros(1, np.int64), *sums, np.zeros(2 * (len(initial) + sets)))
+    holds, entered, gone = map(np.copy, flags)
+    tree = np.zeros(2 * (len(initial) + sets))
+    return Present(initial.astype(np.int8), holds, entered, gone, np.zeros(1, np.int64), *sums, tree)
 
 
 def _recorded(design: Record, group: Group, events: Events) -> Record:
@@ -126,7 +113,7 @@ def _recorded(design: Record, group: Group, events: Events) -> Record:
 
 
 def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batch | None) -> PoolMembers:
-    links = None if batch is None else batch.links
+    links = batch and batch.links
     members = list[np.ndarray]()
     channels = list[int]()
     layers = [(at, pool) for at, each in enumerate(rates.channels) if links for pool in links.pools_in(each.layer)]
@@ -138,56 +125,51 @@ def _pools(rates: ContactRates, table: np.ndarray, rows: np.ndarray, batch: Batc
         channels += [channel] * int(pool.max())
     slopes = table.sum(3).max(2)
     steepest = [slopes[np.unique(rows[own]), :, at + 1].max(0) for own, at in zip(members, channels, strict=True)]
-    sent = rates.infectivity(batch).cpu().numpy() if batch is not None and members else np.empty((0, 0, 0))
+    sent = rates.infectivity(batch).cpu().numpy() if batch and members else np.empty((0, 0, 0))
     first = np.cumsum([0, *map(len, members)])
     listed = np.concatenate([rows[:0], *members])
     bounds = np.array(steepest, float).reshape(len(members), table.shape[1])
     return PoolMembers(of, np.array(channels, np.int64), first, listed, bounds, np.ascontiguousarray(sent))
 
 
-def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[OutLinks, tuple]:
-    """The links by source, and the changes by time: a link opens or closes, a node comes or goes, an epoch begins."""
-    source, target = group.edge_index.astype(np.int64)
-    weights = np.repeat(group.edge_weight.astype(np.float64)[:, None], len(rates.channels), axis=1)
-    links = None if batch is None else batch.links
-    if batch is not None and links is not None:
-        source, target = links.index.cpu().numpy()
+def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[OutLinks, list, tuple]:
+    """The links by source; which hold and who has entered or gone at the start; and the changes by time."""
+    index = group.edge_index.astype(np.int64)
+    weights = group.edge_weight.astype(float)[:, None].repeat(len(rates.channels), axis=1)
+    if batch and batch.links:
+        index = batch.links.index.cpu().numpy()
         weights = rates.link_weights(batch).T.cpu().numpy()
-    order = np.argsort(source, kind="stable")
-    source = source[order]
-    target = target[order]
-    weights = np.ascontiguousarray(weights[order])
+    order = np.argsort(index[0], kind="stable")
+    source, target = index.take(order, axis=1)
     first_link = np.searchsorted(source, np.arange(len(group.nodes) + 1))
-    opens = np.full(len(source), group.start, dtype=float)
-    closes = np.full(len(source), np.inf)
-    if batch is not None and links is not None and links.steps is not None:
-        opens, closes = batch.times[0][links.steps.cpu().numpy()[:, order]]
-    opens, closes = (np.where(opens < closes, times, np.inf) for times in (opens, closes))
-    begins = np.empty(0) if batch is None else batch.times[0, np.unique(rates.epochs(batch), return_index=True)[1]]
-    leaves = np.empty(0) if group.presence is None else group.presence[1]
+    window = np.repeat([[group.start], [np.inf]], len(source), axis=1)
+    if batch and batch.links and batch.links.steps is not None:
+        window = batch.times[0][batch.links.steps.cpu().numpy()[:, order]]
+    opens, closes = np.where(window[0] < window[1], window, np.inf)
+    begins = batch.times[0, rates.first_steps(batch)] if batch else np.empty(0)
+    leaves = np.full(len(group.nodes), np.inf) if group.presence is None else group.presence[1]
     parts = opens, closes, group.entry, begins, leaves
     times = np.concatenate(parts)
     items = np.concatenate([np.arange(len(part)) for part in parts])
-    kinds = np.repeat([OPENS, CLOSES, ENTERS, BEGINS, LEAVES], [len(part) for part in parts])
+    kinds = np.repeat(CHANGES, [len(part) for part in parts])
     due = np.flatnonzero((times > group.start) & (times < group.end))
     due = due[np.argsort(times[due], kind="stable")]
-    gone = np.zeros(len(group.nodes), bool) if group.presence is None else leaves <= group.start
-    graph = OutLinks(first_link, source, target, weights, opens <= group.start, group.entry <= group.start, gone)
-    return graph, (times[due], kinds[due], items[due])
+    links = OutLinks(first_link, source, target, weights.take(order, axis=0))
+    return links, [each <= group.start for each in (opens, group.entry, leaves)], (times[due], kinds[due], items[due])
 
 
 def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) -> Float[np.ndarray, "node state"]:
-    if isinstance(model.initial, DeclaredLaw):
-        return model.initial.probabilities()[None].cpu().numpy().repeat(len(group.nodes), axis=0)
-    if model.initial is not None:
+    if model.initial and model.initial.levels:
         return model.initial(batch or model.batch([group])).exp().cpu().numpy()
+    if model.initial:
+        return model.initial.probabilities().cpu().numpy().repeat(len(group.nodes), axis=0)
     first = group.at_entry.any(1)
     log_fit = model.log_potentials(torch.as_tensor(group.results[first], device=model.device), torch.float64)
     log_weights = np.where(group.at_entry[first, :, None], log_fit.cpu().numpy(), 0.0).sum(0)[:, : len(model.states)]
     weights = np.exp(log_weights - np.nan_to_num(log_weights.max(-1, keepdims=True), neginf=0.0))
-    if not weights.any(-1).all():
+    for node in np.flatnonzero(~weights.any(-1)):
         raise InputError(
-            f"Series {group.series}, node {group.nodes[weights.any(-1).argmin()]}: no state can give the results "
-            f"at time {group.entry[weights.any(-1).argmin()]:g}. Allow for test error in model.emissions."
+            f"Series {group.series}, node {group.nodes[node]}: no state can give the results "
+            f"at time {group.entry[node]:g}. Allow for test error in model.emissions."
         )
     return weights

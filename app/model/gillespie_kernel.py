@@ -11,7 +11,8 @@ import numpy as np
 from app.kernels.jit import inlined, kernel, part
 from app.kernels.rate import contact_rate
 
-OPENS, CLOSES, ENTERS, BEGINS, LEAVES = 1, -1, 0, 2, 3  # the first two are also the signs of their pressure
+# Of a link, of a link, of a node, of an epoch and of a node. The first two are also the signs of their pressure.
+OPENS, CLOSES, ENTERS, BEGINS, LEAVES = CHANGES = 1, -1, 0, 2, 3
 
 
 class RateTables(NamedTuple):
@@ -24,15 +25,12 @@ class RateTables(NamedTuple):
 
 
 class OutLinks(NamedTuple):
-    """The links by source. The kernel changes the last three arrays."""
+    """The links by source."""
 
     first: np.ndarray  # node + 1
     source: np.ndarray  # link
     target: np.ndarray  # link
     weights: np.ndarray  # link channel
-    holds: np.ndarray  # link
-    entered: np.ndarray  # node
-    gone: np.ndarray  # node
 
 
 class PoolMembers(NamedTuple):
@@ -50,6 +48,9 @@ class Present(NamedTuple):
     """The state of the simulation, which the kernel changes."""
 
     states: np.ndarray  # node
+    holds: np.ndarray  # link
+    entered: np.ndarray  # node
+    gone: np.ndarray  # node
     epoch: np.ndarray  # 1
     pressure: np.ndarray  # channel node
     sources: np.ndarray  # channel node: how many add to that
@@ -87,7 +88,7 @@ def run(
             # Waiting times have no memory, so the wait starts again under the new rates.
             _change(tables, links, pools, now, change_kinds[change], changed_items[change])
             time = change_times[change]
-            change = change + 1
+            change += 1
             continue
         if time > end:
             break
@@ -99,20 +100,20 @@ def run(
                 mark -= tree[entry]
                 entry += 1
         node = entry - leaves
-        pool = entry - leaves - count
+        pool = node - count
         chosen = 0
         if pool >= 0:
             node = pools.members[pools.first[pool] + int(rng.random() * (pools.first[pool + 1] - pools.first[pool]))]
             mark = rng.random() * pools.steepest[pool, epoch[0]] * pooled[pool]
         for way in range(tables.table.shape[3]):
-            share = _rate(tables, links, now, node, way)
+            share = _rate(tables, now, node, way)
             if pool >= 0:
                 slope = tables.table[tables.rows[node], epoch[0], states[node], way, pools.channel[pool] + 1]
-                others = pooled[pool] - _sent(tables, links, pools, now, node, pool)
-                share = slope * others * (links.entered[node] and not links.gone[node])
+                others = pooled[pool] - _sent(tables, pools, now, node, pool)
+                share = slope * others * (now.entered[node] and not now.gone[node])
             if share > 0 and mark >= 0:
                 chosen = way
-                mark = mark - share
+                mark -= share
         if pool >= 0 and mark >= 0:
             continue
         _act(tables, links, pools, now, node, -1)
@@ -129,35 +130,35 @@ def run(
 def _act(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, sign: int) -> None:
     """Add the pressure of a node's present state, or take it away."""
     _press(tables, links, now, node, links.first[node], links.first[node + 1], sign)
-    _join(tables, links, pools, now, node, sign)
+    _join(tables, pools, now, node, sign)
     if sign > 0:
-        _refresh(tables, links, now, node)
+        _refresh(tables, now, node)
 
 
 @inlined
 def _change(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, kind: int, item: int) -> None:
     if abs(kind) == OPENS:
-        links.holds[item] = True
+        now.holds[item] = True
         _press(tables, links, now, links.source[item], item, item + 1, kind)
-        links.holds[item] = kind == OPENS
+        now.holds[item] = kind == OPENS
     elif kind == LEAVES:
-        _join(tables, links, pools, now, item, -1)
-        links.gone[item] = True
+        _join(tables, pools, now, item, -1)
+        now.gone[item] = True
     else:
         if kind == BEGINS:
             now.epoch[0] = item
             for pool in range(len(now.pooled)):
                 now.pooled[pool], now.pooled_sources[pool] = 0.0, 0
         for node in range(len(now.states)) if kind == BEGINS else range(item, item + 1):
-            links.entered[node] |= kind == ENTERS
-            _join(tables, links, pools, now, node, 1)
-            _refresh(tables, links, now, node)
+            now.entered[node] |= kind == ENTERS
+            _join(tables, pools, now, node, 1)
+            _refresh(tables, now, node)
 
 
 @inlined
-def _rate(tables: RateTables, links: OutLinks, now: Present, node: int, way: int) -> float:
+def _rate(tables: RateTables, now: Present, node: int, way: int) -> float:
     rate = contact_rate(0.0, tables.table, tables.rows[node], now.epoch[0], now.states[node], way, now.pressure, node)
-    return rate * links.entered[node]
+    return rate * now.entered[node]
 
 
 @inlined
@@ -171,25 +172,25 @@ def _store(tree: np.ndarray, leaf: int, total: float) -> None:
 
 
 @inlined
-def _refresh(tables: RateTables, links: OutLinks, now: Present, node: int) -> None:
+def _refresh(tables: RateTables, now: Present, node: int) -> None:
     total = 0.0
     for way in range(tables.table.shape[3]):
-        total += _rate(tables, links, now, node, way)
+        total += _rate(tables, now, node, way)
     _store(now.tree, node, total)
 
 
 @inlined
-def _sent(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, pool: int) -> float:
+def _sent(tables: RateTables, pools: PoolMembers, now: Present, node: int, pool: int) -> float:
     channel = pools.channel[pool]
-    feeds = tables.state_of[channel] == now.states[node] and links.entered[node] and not links.gone[node]
+    feeds = tables.state_of[channel] == now.states[node] and now.entered[node] and not now.gone[node]
     return pools.infectivity[tables.rows[node], now.epoch[0], channel] if feeds else 0.0
 
 
 @inlined
-def _join(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Present, node: int, sign: int) -> None:
+def _join(tables: RateTables, pools: PoolMembers, now: Present, node: int, sign: int) -> None:
     for membership in range(pools.of.shape[1]):
         pool = pools.of[node, membership]
-        sent = _sent(tables, links, pools, now, node, pool) if pool >= 0 else 0.0
+        sent = _sent(tables, pools, now, node, pool) if pool >= 0 else 0.0
         if sent > 0:
             now.pooled_sources[pool] += sign
             now.pooled[pool] = max(now.pooled[pool] + sign * sent, 0.0) if now.pooled_sources[pool] else 0.0
@@ -202,10 +203,10 @@ def _press(tables: RateTables, links: OutLinks, now: Present, node: int, first: 
     for channel in range(len(tables.state_of)):
         if tables.state_of[channel] == now.states[node]:
             for link in range(first, last):
-                if links.holds[link] and links.weights[link, channel] > 0:
+                if now.holds[link] and links.weights[link, channel] > 0:
                     other = links.target[link]
                     now.sources[channel, other] += sign
                     # Rounding must leave no pressure behind when the last source has gone.
                     changed = max(now.pressure[channel, other] + sign * links.weights[link, channel], 0.0)
                     now.pressure[channel, other] = changed if now.sources[channel, other] else 0.0
-                    _refresh(tables, links, now, other)
+                    _refresh(tables, now, other)

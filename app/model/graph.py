@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int, Shaped
-from scipy import sparse
 from torch import Tensor, nn
 
 from app.common.errors import InputError
@@ -91,16 +90,8 @@ class Graph:
         return values.index_select(0, self.group)
 
     @cached_property
-    def adjacency(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The weights for compiled code: with a row per target, and with a row per source."""
-        source, target = self.edge_index.cpu().numpy()
-        shape = self.num_nodes, self.num_nodes
-        by_target = sparse.csr_array((self.edge_weight.cpu().numpy(), (target, source)), shape=shape)
-        return by_target, by_target.T.tocsr()
-
-    @cached_property
     def _bags(self) -> list["_Bags"]:
-        """`adjacency` for torch, on any device. Its products are up to 8 times as fast as torch's own CSR."""
+        """The weights by target, and by source. Products are up to 8 times as fast as torch's own CSR."""
         nodes = torch.arange(self.num_nodes, device=self.group.device)
         found = []
         for row, column in (self.edge_index.flip(0), self.edge_index):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -36,12 +36,12 @@ class GridLinks:
         if all(group.is_plain for group in groups):
             return None
         like = graph.edge_weight
-        first = np.cumsum([0, *(len(group.nodes) for group in groups)])
+        sizes = [len(group.nodes) for group in groups]
         if any(group.links for group in groups):
             parts = [group.all_links for group in groups]
             counts = [links.index.shape[1] for links in parts]
             windows = [links.window for links in parts]
-            index = np.concatenate([links.index for links in parts], axis=1) + first[:-1].repeat(counts)
+            index = np.concatenate([links.index for links in parts], axis=1) + (np.cumsum(sizes) - sizes).repeat(counts)
             layers = {
                 name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
                 for name in dict.fromkeys(name for links in parts for name in links.layers)
@@ -52,22 +52,23 @@ class GridLinks:
             index = graph.edge_index.cpu().numpy()
             layers = {UNNAMED: like.cpu().numpy()}
         distance = steps = entry = exit = None
-        if all("x" in group.covariates and "y" in group.covariates for group in groups):
+        if groups[0].covariates.keys() >= {"x", "y"}:
             x, y = (np.concatenate([group.covariates[axis] for group in groups]) for axis in "xy")
-            distance = torch.as_tensor(np.hypot(x[index[0]] - x[index[1]], y[index[0]] - y[index[1]])).to(like)
+            distance = like.new_tensor(np.hypot(np.subtract(*x[index]), np.subtract(*y[index])))
         changes = np.zeros(num_steps + 1, dtype=bool)
-        if any(group.presence is not None or (group.links and group.links.window is not None) for group in groups):
-            enters, leaves = _on(grids, [group.presence for group in groups], np.diff(first).tolist(), num_steps)
+        presence = [group.presence for group in groups]
+        pooled = dict.fromkeys(name for group in groups for name in group.pools)
+        if any(each is not None for each in presence + windows):
+            enters, leaves = _on(grids, presence, sizes, num_steps)
             opens, closes = _on(grids, windows, counts, num_steps)
             spans = np.stack([np.maximum(opens, enters[index].max(0)), np.minimum(closes, leaves[index].min(0))])
             changes[spans], changes[enters] = True, True
-            changes[leaves] |= any(group.pools for group in groups)
-            steps, entry, exit = (torch.as_tensor(part).to(like.device, torch.long) for part in (spans, enters, leaves))
-        pooled = dict.fromkeys(name for group in groups for name in group.pools)
+            changes[leaves] |= bool(pooled)
+            steps, entry, exit = (torch.as_tensor(part).to(graph.group) for part in (spans, enters, leaves))
         return cls(
-            num_nodes=int(first[-1]),
-            index=torch.as_tensor(index).to(like.device, torch.long),
-            layers={name: torch.as_tensor(weights).to(like) for name, weights in layers.items()},
+            num_nodes=graph.num_nodes,
+            index=torch.as_tensor(index).to(graph.group),
+            layers={name: like.new_tensor(weights) for name, weights in layers.items()},
             distance=distance,
             steps=steps,
             entry=entry,
@@ -79,7 +80,7 @@ class GridLinks:
     def layer(self, name: str | None) -> Float[Tensor, " link"]:
         """The weights in one layer; for None, in all the listed edges together."""
         parts = [self.layers[each] for each in layers_in(name, self.layers)]
-        return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
+        return reduce(torch.add, parts)
 
     def pools_in(self, name: str | None) -> list[Int[Tensor, " node"]]:
         return [self.pools[each] for each in layers_in(name, self.layers) if each in self.pools]
@@ -124,14 +125,8 @@ class GridLinks:
         return messages.new_zeros(values.shape).index_add(0, self.index[1], messages)
 
     @cached_property
-    def orders(self) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"]]:
-        """The links sorted by target, and by source."""
-        source, target = self.index.cpu()
-        return target.argsort(stable=True).numpy(), source.argsort(stable=True).numpy()
-
-    @cached_property
     def _by_target(self) -> tuple[Int[Tensor, " link"], Int[Tensor, " link"], Int[Tensor, " node"]]:
-        """The links in that order, their sources, and each node's first."""
+        """The links in order of their targets, their sources, and each node's first."""
         target, order = self.index[1].sort(stable=True)
         return order, self.index[0, order], torch.searchsorted(target, torch.arange(self.num_nodes))
 

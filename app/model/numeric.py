@@ -7,11 +7,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from app.model.declaration import COUNTS, LOGNORMAL, NORMAL, POISSON, Test
+from app.model.declaration import COUNTS, LOGNORMAL, NORMAL, POISSON, Law, Test
 from app.model.emissions import Emission
 from app.model.parameters import Parameters, ValueArray
-
-LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class NumericTest(Emission):
@@ -25,15 +23,11 @@ class NumericTest(Emission):
         self.test = test
         self.named = parameters
         self.width = test.width
-        self.families = [law and law.family for law in test.laws]
-        laws = list(enumerate(test.laws))
-        states = len(test.laws)
-        self.centres = ValueArray((states,), [((at,), law.centre if law else 1.0) for at, law in laws], parameters)
-        self.spreads = ValueArray((states,), [((at,), law.spread if law else 1.0) for at, law in laws], parameters)
-        effects = [
-            ((at, test.covariates.index(name)), value) for at, law in laws if law for name, value in law.covariates
-        ]
-        self.effects = ValueArray((states, len(test.covariates)), effects, parameters)
+        laws = [law or Law("", 1.0) for law in test.laws]  # of no family, where a state gives no result
+        self.families = [law.family for law in laws]
+        self.centres = ValueArray.of_values([law.centre for law in laws], parameters)
+        self.spreads = ValueArray.of_values([law.spread for law in laws], parameters)
+        self.effects = ValueArray.of_effects([law.covariates for law in laws], test.covariates, parameters)
 
     @property
     def coding(self) -> tuple[str, ...]:
@@ -42,14 +36,13 @@ class NumericTest(Emission):
     def log_cells(self, cells: Float[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         given = ~cells[..., 0].isnan()
         found = cells[given].double()
-        value = found[:, 0]
-        side = found[:, 1]
+        value, side = found.T[:2]
         centres, spreads = self._laws(found)
         by_state = [
             _log_prob(family, value, side, centres[:, state], spreads[state]) if family else value - torch.inf
             for state, family in enumerate(self.families)
         ]
-        log_probs = torch.zeros(*given.shape, len(by_state), dtype=dtype, device=cells.device)
+        log_probs = cells.new_zeros(*given.shape, len(by_state), dtype=dtype)
         return log_probs.masked_scatter(given[..., None], torch.stack(by_state, -1).to(dtype))
 
     def redraw(
@@ -67,19 +60,18 @@ class NumericTest(Emission):
         given = ~np.isnan(cells[..., 0])
         found = cells[given]
         states = states[given]
-        centres, spreads = (
-            part.cpu().numpy() for part in self._laws(torch.tensor(found, device=design.device).double())
-        )
+        centres, spreads = (part.cpu().numpy() for part in self._laws(design.new_tensor(found).double()))
         drawn = np.full(len(found), np.nan)
         for state, family in enumerate(self.families):
             if family and (own := states == state).any():
                 drawn[own] = _draw(family, centres[own, state], spreads[state], rng)
-        measured = ~((found[:, 1] != 0) & (found[:, 1] * (drawn - found[:, 0]) >= 0))
-        found[measured, 0] = drawn[measured]
-        found[measured, 1] = 0
+        value, side = found.T[:2]  # views
+        measured = (side == 0) | (side * (drawn - value) < 0)
+        value[measured] = drawn[measured]
+        side[measured] = 0
         found[np.isnan(drawn)] = np.nan
         cells[given] = found
-        return torch.tensor(cells, device=design.device)
+        return design.new_tensor(cells)
 
     def _laws(
         self, cells: Float[Tensor, "result cell"]
@@ -108,7 +100,7 @@ def _log_prob(
     if family not in COUNTS:
         log_slope = value.log() if family == LOGNORMAL else 0.0
         score = ((log_slope if family == LOGNORMAL else value) - centre) / spread
-        density = -score.square() / 2 - spread.log() - LOG_ROOT_TWO_PI - log_slope
+        density = -score.square() / 2 - (spread * math.sqrt(math.tau)).log() - log_slope
         return torch.where(side == 0, density, torch.special.log_ndtr(-side * score))
     log_probs = _log_mass(family, value, centre, spread)
     censored = side != 0
@@ -117,12 +109,12 @@ def _log_prob(
     limit = value[censored, None]
     above = side[censored] > 0
     centre = centre[censored, None]
-    counts = torch.arange(int(limit.max()) + 1, dtype=value.dtype, device=value.device)
+    counts = torch.arange(int(limit.max()) + 1).to(value)
     # Up to the limit, or short of it for the complement. A count of at least 0 was refused on reading.
     inside = counts <= limit - above[:, None].double()
     lower = _log_mass(family, counts, centre, spread).masked_fill(~inside, -torch.inf).logsumexp(-1)
     upper = -lower.expm1()
-    beyond = limit + torch.arange(tail_terms, dtype=value.dtype, device=value.device)
+    beyond = limit + torch.arange(tail_terms).to(value)
     far = _log_mass(family, beyond, centre, spread).logsumexp(-1)
     upper = torch.where(upper > small_tail, upper.clamp(min=small_tail).log(), far)
     return log_probs.masked_scatter(censored, torch.where(above, upper, lower))

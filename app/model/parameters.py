@@ -9,8 +9,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from app.common.errors import InputError
-from app.model.arithmetic import REST, Expression, Value, names_in, value_at
-from app.model.declaration import Declaration, Distribution
+from app.model.arithmetic import REST, Expression, Value, evaluate, names_in, value_at
+from app.model.declaration import Declaration, Distribution, Effects
 
 
 class Parameters(nn.Module):
@@ -38,16 +38,14 @@ class Parameters(nn.Module):
         self.held = self.pinned | {name: self.declared[name] for name in declaration.fixed}
         self.names = [name for name in self.declared if name not in self.held]
         rows = _rows(declaration)
-        uses = np.array([[row.count(name) for name in self.names] for row in rows], dtype=float).reshape(
-            len(rows), len(self.names)
-        )
-        room = np.array([1 - sum(self.constant(value) for value in row) for row in rows])
-        is_rate = np.isin(self.names, declaration.rate_names)
-        self.register_buffer("is_rate", torch.tensor(is_rate), persistent=False)
-        self.register_buffer("uses", torch.tensor(uses), persistent=False)
-        self.register_buffer("room", torch.tensor(room), persistent=False)
-        is_signed = np.isin(self.names, declaration.signed_names)
-        self.register_buffer("is_signed", torch.tensor(is_signed), persistent=False)
+        buffers = {
+            "uses": np.array([[row.count(name) for name in self.names] for row in rows], dtype=float),
+            "room": np.array([1 - sum(map(self.constant, row)) for row in rows]),
+            "is_rate": np.isin(self.names, declaration.rate_names),
+            "is_signed": np.isin(self.names, declaration.signed_names),
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
         rebased = any(term.kernel or term.effects or term.contact_covariates for term in declaration.terms)
         rebased = rebased or any(test.laws for test in declaration.tests)
         self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
@@ -96,7 +94,7 @@ class Parameters(nn.Module):
 
 
 def _rows(declaration: Declaration) -> list[Distribution]:
-    rows = list(declaration.distributions())
+    rows = list(declaration.keyed_rows().values())
     alone = {value for row in rows for value in row}
     return rows + [(name, REST) for name in declaration.probability_names if name not in alone] or [(REST,)]
 
@@ -104,11 +102,11 @@ def _rows(declaration: Declaration) -> list[Distribution]:
 def _unconstrain(wanted: np.ndarray, uses: np.ndarray, room: np.ndarray) -> np.ndarray:
     unbounded = ~uses.any(0)
     odds = wanted
-    tightest = np.zeros(len(wanted), dtype=int)
+    room = room.clip(min=1e-300)
     for _ in range(50):  # each pass solves exactly, given which distribution limits each probability
-        load = np.where(uses > 0, ((1 + uses @ odds) / room.clip(min=1e-300))[:, None], 0.0)
+        load = np.where(uses > 0, ((1 + uses @ odds) / room)[:, None], 0.0)
         tightest = load.argmax(0)
-        scale = np.where(unbounded, 0.0, wanted) / room[tightest].clip(min=1e-300)
+        scale = np.where(unbounded, 0.0, wanted) / room[tightest]
         solved = np.linalg.solve(
             np.eye(len(wanted)) - scale[:, None] * uses[tightest], np.where(unbounded, wanted, scale)
         )
@@ -164,6 +162,15 @@ class ValueArray(nn.Module):
         self.register_buffer("weights", weights, persistent=False)
 
     @classmethod
+    def of_values(cls, values: Sequence[Value], of: Parameters) -> "ValueArray":
+        return cls((len(values),), [((at,), value) for at, value in enumerate(values)], of)
+
+    @classmethod
+    def of_effects(cls, rows: Sequence[Effects], covariates: list[str], of: Parameters) -> "ValueArray":
+        entries = [((at, covariates.index(name)), value) for at, row in enumerate(rows) for name, value in row]
+        return cls((len(rows), len(covariates)), entries, of)
+
+    @classmethod
     def of_distributions(cls, rows: Sequence[Distribution], of: Parameters) -> "ValueArray":
         entries = [((row, column), value) for row, values in enumerate(rows) for column, value in enumerate(values)]
         table = cls((len(rows), len(rows[0])), entries, of)
@@ -178,5 +185,5 @@ class ValueArray(nn.Module):
     def signed(self, values: Float[Tensor, " parameter"]) -> Tensor:
         if self.expressions:
             named = self.held | dict(zip(self.names, values.unbind(), strict=True))
-            values = torch.cat([values, torch.stack([expression(named) for expression in self.expressions])])
+            values = torch.cat([values, torch.stack([evaluate(expression, named) for expression in self.expressions])])
         return self.constant + self.weights @ values

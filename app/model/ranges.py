@@ -10,12 +10,8 @@ from app.model.declaration import Declaration
 LIMITS = {
     "rate": (0.0, math.inf, "finite and not negative"),
     "probability": (0.0, 1.0, "between 0 and 1"),
-    "range": (math.ulp(0.0), math.inf, "finite and above 0"),
-    "spread": (math.ulp(0.0), math.inf, "finite and above 0"),
-    "mean count": (math.ulp(0.0), math.inf, "finite and above 0"),
-    "location": (-math.inf, math.inf, "finite"),
-    "power": (-math.inf, math.inf, "finite"),
-    "coefficient": (-math.inf, math.inf, "finite"),
+    **dict.fromkeys(("range", "spread", "mean count"), (math.ulp(0.0), math.inf, "finite and above 0")),
+    **dict.fromkeys(("location", "power", "coefficient"), (-math.inf, math.inf, "finite")),
 }
 
 
@@ -34,7 +30,7 @@ def out_of_range(model: Declaration, values: Mapping[str, float], rounding: floa
 
     faults = [
         f"{key}: `{value}` is {number:.4g} at {at(value)}, but a {what} must be {LIMITS[what][2]}."
-        for value, what, key in model.uses()
+        for value, what, key, _ in model.uses()
         if isinstance(value, Expression) and not within(number := value_at(value, values), what, rounding)
     ]
     for key, row in model.keyed_rows().items():
@@ -57,11 +53,11 @@ def approach(
     """
     targets = [(value, target) for value, target in targets if set(names_in(value)) & set(names)]
     uses = [use for use in model.uses() if set(names_in(use.value)) & set(names)]
-    rows = [row for row in model.distributions() if REST in row and any(use.value in row for use in uses)]
+    rows = [row for row in model.keyed_rows().values() if REST in row and any(use.value in row for use in uses)]
 
     def cost(values: dict[str, float]) -> float:
         total = 0.0
-        for value, what, _ in uses:
+        for value, what, *_ in uses:
             number = value_at(value, values)
             least, most, _ = LIMITS[what]
             if not least < number < most:  # on an edge a fit could not move

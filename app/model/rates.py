@@ -80,12 +80,11 @@ class Rates(nn.Module):
 
     def epochs(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """Numbers the runs of steps within which no group passes one of `changes`, and no covariate changes."""
+        epochs = batch.changing.epochs if batch.changing else np.zeros(batch.num_steps, np.int64)
         if not self.changes:
-            return np.zeros(batch.num_steps, np.int64) if batch.changing is None else batch.changing.epochs
-        begins = np.diff(np.searchsorted(self.changes, batch.times[:, :-1], side="right")).any(0)
-        if batch.changing is not None:
-            begins |= np.diff(batch.changing.epochs) > 0
-        return np.append(0, begins.cumsum())
+            return epochs
+        passed = np.searchsorted(self.changes, batch.times[:, :-1], side="right").sum(0)
+        return np.unique(epochs + passed, return_inverse=True)[1]
 
     def constant_since(self, batch: Batch) -> Int[np.ndarray, " step"]:
         """For each step, the first one with the same epoch, links and nodes."""
@@ -97,12 +96,11 @@ class Rates(nn.Module):
         """The most jumps that one state needs to reach another: the fewest steps between two visits."""
         longest = 1
         for origin in range(self.num_states):
-            seen = {origin}
-            front = {origin}
+            seen = front = {origin}
             length = 0
             while front := {target for state in front for target in self.exits[state]} - seen:
                 seen = seen | front
-                length = length + 1
+                length += 1
             longest = max(longest, length)
         return longest
 
@@ -120,8 +118,8 @@ class AnyPrecision(Rates):
     def forward(
         self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
-        held = dict(self.own.named_parameters()) | dict(self.own.named_buffers())
-        cast = {name: tensor.to(batch.dtype) for name, tensor in held.items() if tensor.is_floating_point()}
+        held = *self.own.named_parameters(), *self.own.named_buffers()
+        cast = {name: tensor.to(batch.dtype) for name, tensor in held if tensor.is_floating_point()}
         with evaluating(self.own):
             rates = functional_call(self.own, cast, (occupancy, batch, steps))
         if rates.shape != (wanted := (*occupancy.shape, self.num_exits)):

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from app.model.arithmetic import Expression, Value, names_in, value_at
+from app.model.arithmetic import Value, names_in, value_at
 from app.model.base import Model
 from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
@@ -33,12 +32,13 @@ def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: 
     batch = _sample(groups)
     terms = declaration.terms
     ranges = list[tuple[Value, float]]()
-    for term, links in ((term, batch.links) for term in terms):
+    links = batch.links
+    for term in terms:
         if term.kernel and term.kernel.shape == EXPONENTIAL:
-            assert links is not None and links.distance is not None and term.channel is not None
+            assert links and links.distance is not None and term.channel
             lengths = links.distance[(links.layer(term.channel.layer) > 0) & (links.distance > 0)]
             ranges.append((term.kernel.value, float(lengths.mean()) / 2 if len(lengths) else 1.0))
-    numeric = with_numeric_starts(declaration, groups)
+    numeric = _with_numeric_starts(declaration, groups)
     declaration = _aimed(declaration if out_of_range(numeric, numeric.parameters) else numeric, ranges)
     exposures = _exposures(DeclaredModel(declaration).rates, batch).tolist()
     sources = [term.source for term in terms]
@@ -49,7 +49,7 @@ def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: 
 
 def _aimed(declaration: Declaration, targets: list[tuple[Value, float]]) -> Declaration:
     """An open name takes its least target. Those inside arithmetic move until the whole is near its own."""
-    inside = {name for use in declaration.uses() if isinstance(use.value, Expression) for name in names_in(use.value)}
+    inside = {name for value in declaration.expressions for name in names_in(value)}
     wanted = {name for value, _ in targets for name in names_in(value)} - set(declaration.probability_names)
     names = [name for name in declaration.unset if name in wanted]
     alone = {name: min(aim for value, aim in targets if value == name) for name in names if name not in inside}
@@ -67,7 +67,7 @@ def far_centres(declaration: Declaration, groups: list[Group], far: float = 50) 
     centres = {}
     terms = declaration.terms
     free = declaration.parameters.keys() - set(declaration.fixed)
-    effects = [set(term.covariates + term.contact_covariates) for term in terms]
+    effects = [set(term.all_covariates) for term in terms]
     for covariate in {name for each in effects for name, _ in each} - declaration.centres.keys():
         values = covariate_values(groups, covariate)
         absorbed = all(
@@ -94,50 +94,40 @@ def precondition(model: Model, groups: list[Group]) -> None:
     also moves the term's rate, so that the mean rate over the nodes stays. No parameter's value changes here.
     """
     rates = model.contact_rates
-    if rates is None or not rates.named.names:
-        return
-    if not rates.covariates and not any(test.laws for test in rates.declaration.tests):
+    if not (rates and rates.named.names and (rates.covariates or any(test.laws for test in rates.declaration.tests))):
         return
     named = rates.named
     terms = rates.declaration.terms
-    batch = _sample(groups)
-    unit = torch.eye(len(named.names), dtype=torch.float64)
-    named.rebase(unit)
-    scales = torch.ones(len(named.names), dtype=torch.float64)
-    for covariate, value in (effect for term in terms for effect in term.covariates + term.contact_covariates):
-        for at in (named.names.index(name) for name in names_in(value) if name in named.names):
-            spread = covariate_values(groups, covariate).std()
-            if named.is_signed[at]:
-                scales[at] = 1 / spread if spread > 1e-12 else 1.0
-    basis = unit.clone()
-    exposures = _exposures(rates, batch)
+    basis = torch.eye(len(named.names), dtype=torch.float64)
+    named.rebase(basis)
+    scales = basis.diag()
+    for covariate, value in (effect for term in terms for effect in term.all_covariates):
+        spread = covariate_values(groups, covariate).std()
+        scales[_signed_in(value, named)] = 1 / spread if spread > 1e-12 else 1.0
+    exposures = _exposures(rates, _sample(groups))
     scaling = _scaling(rates)
-    free = torch.tensor([row not in scaling for row in range(len(unit))])  # so that the basis can be inverted
+    free = torch.tensor([row not in scaling for row in range(len(basis))])  # so that the basis can be inverted
     for row, (scaled, power) in scaling.items():
         exposure = exposures[scaled].sum()
         if exposure > 0 and exposure.requires_grad:
             slope = torch.autograd.grad(exposure.log(), named.raw, retain_graph=True)[0]
             basis[row] -= slope * free / power
-    rescale_numeric(rates.declaration, named, groups, basis, scales)
+    _rescale_numeric(rates.declaration, named, groups, basis, scales)
     named.rebase(basis * scales)
 
 
-def _scaling(rates: ContactRates) -> dict[int, tuple[list[bool], int]]:
+def _scaling(rates: ContactRates) -> dict[int, tuple[list[int], int]]:
     """The parameters that scale whole terms: which terms, and by what power. Each term gets one at most."""
     terms = rates.declaration.terms
     values = rates.named.values()
-    found = dict[int, tuple[list[bool], int]]()
-    unfit = rates.declaration.probability_names
+    found = dict[int, tuple[list[int], int]]()
     for row, name in sorted(enumerate(rates.named.names), key=lambda pair: not rates.named.is_rate[pair[0]]):
-        own = [name in names_in(term.rate) for term in terms]
-        taken = [any(scaled[at] for scaled, _ in found.values()) for at in range(len(terms))]
-        own = [mine and not other for mine, other in zip(own, taken, strict=True)]
-        pairs = [
-            (value_at(term.rate, values | {name: 2 * values[name]}), value_at(term.rate, values))
-            for term in compress(terms, own)
-        ]
-        for power in (1, -1) if pairs and name not in unfit else ():
-            if all(math.isclose(doubled, 2**power * rate) for doubled, rate in pairs):
+        taken = {at for scaled, _ in found.values() for at in scaled}
+        own = [at for at, term in enumerate(terms) if name in names_in(term.rate) and at not in taken]
+        doubled = values | {name: 2 * values[name]}
+        pairs = [(value_at(terms[at].rate, doubled), value_at(terms[at].rate, values)) for at in own]
+        for power in (1, -1) if own and name not in rates.declaration.probability_names else ():
+            if all(math.isclose(after, 2**power * before) for after, before in pairs):
                 found[row] = own, power
     return found
 
@@ -151,18 +141,14 @@ def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
     """What each term's rate is multiplied by, on average over nodes and time, with even shares of the states."""
     links = batch.links
     count = batch.graph.num_nodes
-    if links is None:
-        targets = batch.graph.edge_index[1]
-        weights = batch.graph.edge_weight.expand(len(rates.channels), -1)
-    else:
-        targets = links.index[1]
-        weights = rates.link_weights(batch)
-        if links.steps is not None:
-            group = batch.graph.group[targets]
-            opens, closes = batch.elapsed[group, links.steps]
-            weights = weights * (closes - opens).clamp(min=0) / batch.elapsed[group, -1].clamp(min=1e-300)
+    targets = batch.link_index[1]
+    weights = rates.link_weights(batch)
+    if links and links.steps is not None:
+        group = batch.graph.group[targets]
+        opens, closes = batch.elapsed[group, links.steps]
+        weights = weights * (closes - opens).clamp(min=0) / batch.elapsed[group, -1].clamp(min=1e-300)
     pressure = weights.new_zeros(len(weights), count).index_add(1, targets, weights)
-    if links is not None and links.pools:
+    if links and links.pools:
         sent = rates.infectivity(batch).mean(1)[rates.strata(batch).row]
         middle = batch.num_steps // 2
         pooled = (
@@ -175,10 +161,10 @@ def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
         pressure.new_ones(count) if term.channel is None else pressure[rates.channels.index(term.channel)]
         for term in rates.declaration.terms
     ]
-    return (torch.stack(each, dim=1) * (rates.multipliers(batch) if rates.has_covariates else 1)).mean(0)
+    return (torch.stack(each, dim=1) * rates.multipliers(batch)).mean(0)
 
 
-def with_numeric_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
+def _with_numeric_starts(declaration: Declaration, groups: list[Group]) -> Declaration:
     """Open centres take evenly spaced quantiles of the results, in the order of the states."""
     values = dict(declaration.parameters)
     for test, law, results, _ in _laws(declaration, groups):
@@ -193,7 +179,7 @@ def with_numeric_starts(declaration: Declaration, groups: list[Group]) -> Declar
     return replace(declaration, parameters=values)
 
 
-def rescale_numeric(
+def _rescale_numeric(
     declaration: Declaration,
     named: Parameters,
     groups: list[Group],
@@ -201,20 +187,22 @@ def rescale_numeric(
     scales: Float[Tensor, " parameter"],
 ) -> None:
     """A unit step moves a centre by about the results' spread, and a step in an effect leaves the mean centre."""
-    at = {name: index for index, name in enumerate(named.names)}
     for test, law, results, covariates in _laws(declaration, groups):
         unit = float(results.std()) or 1.0 if law.family == NORMAL else 1.0
-        for name in names_in(law.centre):
-            if name in at and named.is_signed[at[name]]:
-                scales[at[name]] = unit
+        scales[_signed_in(law.centre, named)] = unit
+        # The logarithm of a mean count is learned, and a location as it is.
+        shifts = law.centre in named.names and bool(_signed_in(law.centre, named)) != (law.family in COUNTS)
         for covariate, effect in law.covariates:
             values = covariates[:, test.covariates.index(covariate)]
-            for name in names_in(effect):
-                if name in at and named.is_signed[at[name]]:
-                    scales[at[name]] = unit / (float(values.std()) or 1.0)
-            shifts = law.centre in at and bool(named.is_signed[at[str(law.centre)]]) != (law.family in COUNTS)
-            if shifts and effect in at and named.is_signed[at[str(effect)]] and effect != law.centre:
-                basis[at[str(law.centre)], at[str(effect)]] = -float(values.mean())
+            signed = _signed_in(effect, named)
+            scales[signed] = unit / (float(values.std()) or 1.0)
+            if shifts and isinstance(effect, str) and effect != law.centre:
+                basis[named.names.index(str(law.centre)), signed] = -float(values.mean())
+
+
+def _signed_in(value: Value, named: Parameters) -> list[int]:
+    """The positions of its learned names that may be negative."""
+    return [at for at, name in enumerate(named.names) if name in names_in(value) and named.is_signed[at]]
 
 
 def _aim(value: Value, target: float, unset: tuple[str, ...], values: dict[str, float]) -> None:
@@ -232,7 +220,7 @@ def _aim(value: Value, target: float, unset: tuple[str, ...], values: dict[str, 
 
 def _laws(declaration: Declaration, groups: list[Group]) -> Iterator[tuple[Test, Law, np.ndarray, np.ndarray]]:
     """Each law, with its test's results on the law's own scale, and their covariates."""
-    width = sum(test.width for test in declaration.tests)
+    width = declaration.cells[-1].stop
     for test, cells in zip(declaration.tests, declaration.cells, strict=True):
         if test.laws:
             found = np.concatenate([group.results.reshape(-1, width)[:, cells] for group in groups]).astype(float)

@@ -29,8 +29,7 @@ def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
     with model.rates.frozen():
         rates = torch.stack([(model.rates(occupancy, batch, step) * model.rates.allowed).sum(-1) for step in steps])
     rates = rates.amax(0)[:, 0, 0]
-    fastest = rates if share == 1 else rates.topk(math.ceil(share * len(rates)), dim=0).values
-    return float(fastest.mean(0).max())
+    return float(rates.topk(math.ceil(share * len(rates)), dim=0).values.mean(0).max())
 
 
 @torch.no_grad()

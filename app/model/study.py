@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from app.model.declaration import UNNAMED, Channel
+from app.model.grids import ranges
 from app.model.record import Record
 
 NO_RESULT = -1
-_NO_TIMES = np.empty(0)
 Results = TypeVar("Results", np.ndarray, Tensor)
 Coding = tuple[tuple[str, tuple[str, ...]], ...]  # each column, with its labels
 
@@ -45,10 +45,8 @@ class Links:
         if window is not None:
             clock, ticks = np.unique(window, return_inverse=True)
             cuts, ends = np.unique(link * len(clock) + ticks.reshape(window.shape), return_inverse=True)
-            first, last = ends.reshape(window.shape)
-            counts = last - first
-            edge = np.arange(len(weight)).repeat(counts)
-            pieces, link = np.unique(np.arange(len(edge)) + (last - counts.cumsum())[edge], return_inverse=True)
+            edge, pieces = ranges(*ends.reshape(window.shape))
+            pieces, link = np.unique(pieces, return_inverse=True)
             pairs = pairs[cuts[pieces] // len(clock)]
             weight = weight[edge]
             layer = layer[edge]
@@ -124,6 +122,11 @@ class Group:
         return np.full(len(self.nodes), self.start) if self.presence is None else self.presence[0].clip(min=self.start)
 
     @property
+    def exit(self) -> Float[np.ndarray, " node"]:
+        """When each node leaves, or else the group's end."""
+        return np.full(len(self.nodes), self.end) if self.presence is None else self.presence[1].clip(max=self.end)
+
+    @property
     def at_entry(self) -> Bool[np.ndarray, "visit node"]:
         return self.visit_times[:, None] == self.entry
 
@@ -137,9 +140,9 @@ class Group:
         if self.record and not self.record.is_exact:
             spans += [self.record.times, self.record.latest]
         if not spans:
-            return _NO_TIMES
+            return np.empty(0)
         times = np.concatenate(spans)
-        return np.unique(times) if len(times := times[(times > self.start) & (times < self.end)]) > 1 else times
+        return np.unique(times[(times > self.start) & (times < self.end)])
 
     def is_present(self, times: Float[np.ndarray, " time"]) -> Bool[np.ndarray, "time node"]:
         if self.presence is None:
@@ -149,7 +152,10 @@ class Group:
 
 @dataclass(frozen=True)
 class StudyData:
-    """`train` fits the parameters. `test` is what a run reports on: the same list, unless series are held out."""
+    """What the engine takes of a study. `app.Study` adds the reading of tables.
+
+    `train` fits the parameters. `test` is what a run reports on: the same list, unless series are held out.
+    """
 
     train: list[Group]
     test: list[Group]
@@ -183,14 +189,9 @@ def is_tested(groups: list[Group]) -> bool:
 
 def last_seen(groups: list[Group]) -> float:
     """The time of the last result, or the end of the records. What follows is a forecast."""
-    times = np.concatenate([g.visit_times for g in groups])
-    tests = groups[0].results.shape[2]
-    cells = np.repeat([len(g.nodes) * tests for g in groups], [len(g.visit_times) for g in groups])
-    given = has_result(np.concatenate([g.results for g in groups], axis=None))
-    latest = times[np.logical_or.reduceat(given, np.cumsum(cells) - cells)].max(initial=-np.inf)
-    return float(
-        max(latest, *(g.start for g in groups), *(min(g.record.until.max(), g.end) for g in groups if g.record))
-    )
+    results = (g.visit_times[has_result(g.results).any((1, 2))].max(initial=g.start) for g in groups)
+    records = (min(g.record.until.max(), g.end) for g in groups if g.record)
+    return float(max([*results, *records]))
 
 
 def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
@@ -208,12 +209,8 @@ def runs_of(groups: list[Group], nodes: float) -> list[list[Group]]:
 
 def visit_gap(groups: list[Group]) -> float:
     """The mean time from a group's start or visit to its next visit: the data's own time scale."""
-    counts = np.array([len(group.visit_times) for group in groups])
-    starts = np.array([group.start for group in groups])
-    since = np.concatenate([group.visit_times for group in groups]) - starts.repeat(counts)
-    span = sum(since[counts.cumsum()[counts > 0] - 1].tolist())
-    gaps = np.count_nonzero(since > 0)
-    if gaps:
-        return float(span / gaps)
+    visited = [group for group in groups if len(group.visit_times)]
+    if gaps := sum(len(group.visit_times) - (group.visit_times.item(0) == group.start) for group in visited):
+        return float(sum(group.visit_times.item(-1) - group.start for group in visited) / gaps)
     # A line list has no visits. Its follow-up commonly lasts some tens of stays.
     return max(group.end - group.start for group in groups) / (1 if groups[0].record is None else 20) or 1.0

@@ -1,6 +1,6 @@
 """A model's learned numbers as one vector."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -44,8 +44,8 @@ def gradient(value: Float[Tensor, ""], module: nn.Module, retain: bool = False) 
     """In the free weights, as one vector."""
     if not value.requires_grad:
         return np.zeros_like(get_point(module))
-    return _flat(list(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True)))
+    return _flat(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True))
 
 
-def _flat(parts: list) -> Point:
+def _flat(parts: Iterable[Tensor]) -> Point:
     return np.concatenate([np.empty(0), *(part.detach().double().cpu().numpy().ravel() for part in parts)])

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from app.answers.parameter_draws import ParameterDraws
-from app.answers.quantities import Quantity, jump_name
+from app.answers.quantities import Quantity
 from app.answers.scenarios import Scenario, WhatIf
 from app.model.arithmetic import Value
 from app.model.declaration import Declaration
@@ -13,51 +12,27 @@ from app.reports.charts import INK, Chart, Curve, Noted, Section, band, colour
 from app.reports.clock import Clock
 from app.reports.words import arrowed
 
-
-def derived_sections(
-    found: Sequence[Quantity], own: Mapping[str, Value], parameters: ParameterDraws, clock: Clock
-) -> list[Section]:
-    """The list of quantities, then the transition probabilities over each horizon."""
-    horizons = dict.fromkeys(each.cell[0] for each in found if each.cell)
-    listed = _listed([each for each in found if not each.cell], own, parameters, clock)
-    return [listed, *(_matrix(found, time, clock) for time in horizons)]
+KINDS = {  # by how their names start
+    "jumps ": " Jumps are counted over the time observed, whether seen or not.",
+    "share of ": " A share is the part of them that one term caused.",
+}
 
 
-def _matrix(found: Sequence[Quantity], time: float, clock: Clock) -> Section:
-    own = {each.cell[1:]: each for each in found if each.cell and each.cell[0] == time}
-    cells = {
-        place: f"{each.estimate:.3g}" + f" ({each.lower:.3g} to {each.upper:.3g})" * (each.lower <= each.upper)
-        for place, each in own.items()
-    }
-    sources, targets = (list(dict.fromkeys(side)) for side in zip(*cells, strict=True))
-    where = next(iter(own.values())).name.partition(f" over {time:g}")[2]
-    span = f"{time:g} {clock.unit if time == 1 else clock.units}"
-    text = f"The probability of being in each state {span} after starting in the state on the left{where}."
-    rows = [[source, *(cells.get((source, target), "0") for target in targets)] for source in sources]
-    return Section(f"After {span}", text, header=["from", *(f"in {state}" for state in targets)], rows=rows)
-
-
-def _listed(
-    quantities: Sequence[Quantity],
-    own: Mapping[str, Value],
-    parameters: ParameterDraws,
-    clock: Clock,
-    most_rows: int = 80,
+def derived_section(
+    quantities: Sequence[Quantity], own: Mapping[str, Value], drawn: bool, clock: Clock, most_rows: int = 200
 ) -> Section:
-    def note(each: Quantity) -> str:
-        return {"own": f"= {own.get(each.name)}", "stay": clock.units}.get(each.kind, "")
+    """`drawn` says whether the intervals rest on draws of the parameters."""
 
-    rows: list[list[str | float | Noted]] = [
-        [Noted(arrowed(each.name), note(each)), *map(_rounded, (each.estimate, each.lower, each.upper))]
-        for each in quantities[:most_rows]
+    def note(name: str) -> str:
+        return f"= {own[name]}" if name in own else clock.units * name.startswith("mean stay")
+
+    rows: list = [
+        (Noted(arrowed(name), note(name)), *map(_rounded, figures)) for name, *figures in quantities[:most_rows]
     ]
-    text = "With 95% intervals." if parameters.draws else "At the values above, whose own uncertainty is left out."
-    if any(each.kind == "count" for each in quantities):
-        text += " Jumps are counted over the time observed, whether seen or not."
-    if any(each.kind == "share" for each in quantities):
-        text += " A share is the part of them that one term caused."
+    text = "With 95% intervals." if drawn else "At the values above, whose own uncertainty is left out."
+    text += "".join(said for start, said in KINDS.items() if any(each.name.startswith(start) for each in quantities))
     text += " derived.csv has the rest." * (len(quantities) > most_rows)
-    return Section("Derived quantities", text, header=("name", "estimate", "lower", "upper"), rows=rows)
+    return Section("Derived quantities", text, header=Quantity._fields, rows=rows)
 
 
 def _rounded(value: float) -> float:
@@ -68,18 +43,16 @@ def scenarios_section(
     table: pd.DataFrame, plan: WhatIf, declaration: Declaration, clock: Clock, source: str, most_charts: int = 12
 ) -> Section:
     """The table counts the first jump that contacts can cause, or else the model's first."""
-    term = next((term for term in declaration.terms if term.contact is not None), declaration.terms[0])
-    counted = f"jumps {jump_name(declaration, term.source, term.target)}"
+    counted = f"jumps {declaration.jump_name(*(declaration.contact_jumps or declaration.jumps)[0])}"
     charts = []
-    colours = {each.name: colour(at) if at else INK for at, each in enumerate(plan.scenarios)}
     for name in [counted, *declaration.states][:most_charts]:
         curves = []
-        for scenario, rows in table[table["name"] == name].groupby("scenario", sort=False):
-            time, mean, lower, upper = (rows[column].to_numpy() for column in ("time", "mean", "lower", "upper"))
-            shade = colours[str(scenario)]
+        for at, (scenario, rows) in enumerate(table[table["name"] == name].groupby("scenario", sort=False)):
+            time, mean, lower, upper = rows[["time", "mean", "lower", "upper"]].to_numpy().T
+            shade = colour(at) if at else INK
             curves += [band(time, lower, upper, shade), Curve("line", time, mean, shade, str(scenario))]
         title = f"{arrowed(name).replace('jumps', 'Jumps', 1)}, added up" if name == counted else f"Nodes in {name}"
-        charts.append(Chart(title, clock.axis, curves, wide=name == counted, from_zero=True, clock=clock))
+        charts.append(Chart(title, clock, curves, wide=name == counted, from_zero=True))
     last = table[(table["name"] == counted) & (table["time"] == plan.times[-1])].round(2).to_dict("records")
     cells = [
         [

@@ -10,7 +10,7 @@ SHORT = 0.3  # nats from the peak
 DISAGREEING = 0.2  # a standard error of a marginal; one chain of four that stays apart gives 0.25
 UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
 OBSTACLES = {
-    None: "no profile is made on the time grid",
+    None: "with rates of your own, only inference.method=exact can follow a profile",
     "noise": "the sampler was too noisy to follow its profile, which a higher output.effort may mend",
     "work": "its profile used up its budget, which output.effort raises",
 }
@@ -37,15 +37,11 @@ def about_intervals(
                 f"The data limit {name} on one side only: every value from {each.lower:.3g} to {each.upper:.3g} fits "
                 "about as well. Quote that interval, which is by profile likelihood, and not the estimate."
             )
+    rough = {name: each for name, each in intervals.items() if each.obstacle or each.state == "unresolved"}
     for obstacle, cause in OBSTACLES.items():
-        blocked = {name: each.state for name, each in intervals.items() if each.obstacle == obstacle}
-        if names := ", ".join(name for name, state in blocked.items() if state == "unresolved"):
-            warnings.append(
-                f"The interval of {names} is very wide, and only rough. The data may or may not be the "
-                f"cause: {'the fit stopped short of the peak' if shortfall >= UNSETTLED else cause}."
-            )
-        if obstacle and (names := ", ".join(name for name, state in blocked.items() if state == "regular")):
-            warnings.append(f"The interval of {names} is wider than its curvature says, and only rough: {cause}.")
+        if names := ", ".join(name for name, each in rough.items() if each.obstacle == obstacle):
+            cause = "the fit stopped short of the peak" if shortfall >= UNSETTLED else cause
+            warnings.append(f"The interval of {names} is wide, and only rough: {cause}.")
     if names := ", ".join(name for name, each in intervals.items() if each.dragged):
         warnings.append(
             f"The likelihood has a long, bent ridge, on which {names} trades off with a parameter that the data hardly "
@@ -61,23 +57,13 @@ def about_intervals(
     return warnings
 
 
-def about_weak(intervals: dict[str, Interval]) -> list[str]:
-    """A note on sampled intervals."""
-    if not (names := ", ".join(name for name, each in intervals.items() if each.weak and each.state != "unidentified")):
-        return []
-    return [
-        f"The data say little about {names}. The width of such an interval depends on just where a sampled fit stops, "
-        "and can differ from the exact one by a third or more. Read it as an order of magnitude."
-    ]
-
-
 def about_search(search: MaximumLikelihoodState, shortfall: float) -> list[str]:
     """For one that was cut short, or ran out of work."""
     run = search.run
     if not search.settled:
-        if shortfall <= SHORT / 10:
-            return []
-        return [f"{_unsettled(shortfall)} Raise training.rounds or leave it out; resume=true goes on from here."]
+        return _unsettled(
+            shortfall, SHORT / 10, "Raise training.rounds or leave it out; resume=true goes on from here."
+        )
     if run.ended != "budget" or run.information is None:
         return []
     missed = run.promised + run.information.principal().loss
@@ -108,21 +94,18 @@ def about_peaks(search: MaximumLikelihoodState) -> list[str]:
 
 def about_gradient_steps(shortfall: float) -> list[str]:
     """For a fit that ended `shortfall` nats below the peak."""
-    if shortfall <= SHORT:
-        return []
-    return [
-        f"{_unsettled(shortfall)} Gradient steps crawl along ridges. Raise training.rounds, or use "
-        "training.optimizer=newton."
-    ]
+    remedy = "Gradient steps crawl along ridges. Raise training.rounds, or use training.optimizer=newton."
+    return _unsettled(shortfall, SHORT, remedy)
 
 
 def about_sweeps(posteriors: Posterior) -> list[str]:
     """For chains that disagree, and a noisy likelihood."""
-    warnings, worst = [], max(posteriors, key=lambda each: each.marginal_error)
+    warnings = []
+    worst = max(posteriors, key=lambda each: each.marginal_error)
     if worst.marginal_error > DISAGREEING:
         warnings.append(
-            f"The Gibbs chains disagree: a marginal has a standard error of {worst.marginal_error:.2f} (series "
-            f"{worst.group.series}, in the group of node {worst.group.nodes[0]}). They mix slowly there. "
+            f"The Gibbs chains disagree: a marginal has a standard error of {worst.marginal_error:.2f} "
+            f"({_where(worst)}). They mix slowly there. "
             "Raise inference.effort."
         )
     if (error := posteriors.log_likelihood_error or 0.0) > UNUSABLE:
@@ -139,15 +122,21 @@ def about_marginals(posteriors: Posterior, rough: float = 0.05) -> list[str]:
     if not rough < worst.marginal_error <= DISAGREEING:
         return []
     return [
-        f"Some single marginals are rough: the largest Monte Carlo error is {worst.marginal_error:.2f} (series "
-        f"{worst.group.series}, in the group of node {worst.group.nodes[0]}), and a few may be off by two or "
+        f"Some single marginals are rough: the largest Monte Carlo error is {worst.marginal_error:.2f} "
+        f"({_where(worst)}), and a few may be off by two or "
         "three times that. Shares over many nodes are far closer. Raise inference.effort to judge single nodes."
     ]
 
 
-def _unsettled(shortfall: float) -> str:
+def _where(posterior: GroupPosterior) -> str:
+    return f"series {posterior.group.series}, in the group of node {posterior.group.nodes[0]}"
+
+
+def _unsettled(shortfall: float, allowed: float, remedy: str) -> list[str]:
+    if shortfall <= allowed:
+        return []
     distance = "" if np.isnan(shortfall) else f": the likelihood's peak lies at least {shortfall:.2g} nats higher"
-    return f"The fit has not settled{distance}."
+    return [f"The fit has not settled{distance}. {remedy}"]
 
 
 def about_drift(traces: dict[str, np.ndarray], drift: float = 0.1) -> list[str]:
@@ -168,7 +157,7 @@ def about_particles(posteriors: list[GroupPosterior], particles: int, few: float
     The mean ESS hides a collapse, because the particles are resampled and stay even until the next visit.
     """
     collapsed = [
-        each.group
+        each
         for each in posteriors
         if each.ess_over_time is not None
         and (each.ess_over_time[:, 1] * particles < few).sum() > often * len(each.group.visit_times)
@@ -176,14 +165,14 @@ def about_particles(posteriors: list[GroupPosterior], particles: int, few: float
     if not collapsed:
         return []
     return [
-        f"The particles collapsed in {len(collapsed):,} of {len(posteriors):,} groups (first: series "
-        f"{collapsed[0].series}, with node {collapsed[0].nodes[0]}): time and again fewer than {few:g} "
+        f"The particles collapsed in {len(collapsed):,} of {len(posteriors):,} groups (first: "
+        f"{_where(collapsed[0])}): time and again fewer than {few:g} "
         "carried the weight. The log-likelihood is too low there, and the marginals may be too sure. "
         "Raise inference.particles, or use a method with the guide."
     ]
 
 
-def least_spread(posterior: GroupPosterior, particles: int, resample_below: float) -> float:
+def _least_spread(posterior: GroupPosterior, particles: int, resample_below: float) -> float:
     """The standard deviation of the log-likelihood that one run's weights show. The true one is often larger."""
     if posterior.ess_over_time is None:
         return 0.0
@@ -194,14 +183,14 @@ def least_spread(posterior: GroupPosterior, particles: int, resample_below: floa
 
 def about_spread(posteriors: list[GroupPosterior], particles: int, resample_below: float) -> list[str]:
     """For a likelihood by particles that is too noisy to use."""
-    spreads = np.array([least_spread(each, particles, resample_below) for each in posteriors])
+    spreads = np.array([_least_spread(each, particles, resample_below) for each in posteriors])
     if spreads.max() <= UNUSABLE:
         return []
-    worst = posteriors[spreads.argmax()].group
     return [
         f"The log-likelihood is too noisy to compare models by: in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} "
-        f"groups it may spread by several nats or more, and is biased low (worst: series {worst.series}, with "
-        f"{len(worst.nodes):,} connected nodes). Raise inference.particles. Gibbs sweeps keep the marginals usable."
+        f"groups it may spread by several nats or more, and is biased low (worst: "
+        f"{_where(posteriors[spreads.argmax()])}). Raise inference.particles, or use declared rates and "
+        "inference.method=auto."
     ]
 
 

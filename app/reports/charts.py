@@ -61,13 +61,12 @@ class Chart:
     """Curves along time or some other axis."""
 
     title: str
-    x_label: str
+    x_axis: str | Clock  # its label, or the study's time
     curves: list[Curve] = field(default_factory=list)
     wide: bool = False
     from_zero: bool = False
     forecast: float | None = None  # shaded from here on
     key: dict[str, str] = field(default_factory=dict)  # each label's colour, if not those of the curves
-    clock: Clock = field(default_factory=Clock)
     shares: bool = False  # heights are shown in percent
     paint: "Callable[[Axes], None] | None" = None  # draws what is no curve
     height: float = 0  # in points, if not the usual one
@@ -86,7 +85,8 @@ class Chart:
                 axes.fill(x, y, color=shade, alpha=0.2)
             else:
                 axes.plot(x, y, {"line": "-", "dashed": "--", "dots": "o"}[kind], color=shade)
-        axes.set_xlabel(self.x_label)
+        clock = self.x_axis if isinstance(self.x_axis, Clock) else Clock(named=self.x_axis)
+        axes.set_xlabel(clock.axis)
         axes.locator_params("y", nbins=4)
         axes.grid(axis="y", alpha=0.3)
         if self.from_zero:
@@ -98,8 +98,8 @@ class Chart:
         low, high = axes.set_xlim(axes.get_xlim())
         if self.forecast is not None and self.forecast < high:
             axes.axvspan(self.forecast, high, color=INK, alpha=0.08, linewidth=0)
-        if self.clock.origin:
-            axes.set_xticks(*self.clock.ticks(low, high, 8 if self.wide else 3))
+        if clock.origin:
+            axes.set_xticks(*clock.ticks(low, high, 8 if self.wide else 3))
 
 
 @dataclass
@@ -141,6 +141,12 @@ def as_svg(draw: "Callable[[Axes], None]", width: float, height: float, margins:
 def band(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = INK) -> Curve:
     """The area between two curves."""
     return Curve("band", np.append(x, x[::-1]), np.append(lower, upper[::-1]), colour)
+
+
+def trace(values: Float[np.ndarray, " turn"], shade: str = COLOURS[6], most_points: int = 200) -> Curve:
+    """Values in the order in which they came, thinned evenly."""
+    kept = np.unique(np.linspace(0, len(values) - 1, most_points).round().astype(int))
+    return Curve("line" if len(kept) > 2 else "dots", kept + 1.0, values[kept], shade)
 
 
 def embed_file(path: Path) -> str:

@@ -7,10 +7,9 @@ from jaxtyping import Float, Int
 from scipy.special import betainc, gammainc, gammaincc
 
 from app.answers.exposure import Expected
-from app.answers.quantities import jump_name
 from app.answers.stays import NodeIndex
 from app.inference.smc.predictive import Predictions
-from app.model.declaration import Declaration, Test
+from app.model.declaration import Declaration
 from app.reports.charts import Chart, Curve, Section, band, colour
 from app.reports.clock import Clock
 from app.reports.words import arrowed, joined
@@ -32,9 +31,9 @@ def compare(sets: np.ndarray, seen: np.ndarray, chances: np.ndarray, clusters: n
     """A binomial test, on counts that are scaled down as far as results of one cluster err together."""
     size, observed, expected = (np.bincount(sets, each) for each in (None, seen, chances))
     variance = np.bincount(sets, chances * (1 - chances))
-    pairs, pair = np.unique(sets * (clusters.max() + 1) + clusters, return_inverse=True)
+    pair = np.unique(sets * (clusters.max() + 1) + clusters, return_inverse=True)[1]
     residuals = seen - chances - ((observed - expected) / size)[sets]
-    clustered = np.bincount(pairs // (clusters.max() + 1), np.bincount(pair, residuals) ** 2)
+    clustered = np.bincount(sets, residuals * np.bincount(pair, residuals)[pair])  # the squares of the clusters' sums
     apart = np.bincount(sets, residuals**2)
     factor = np.maximum(least, clustered / apart.clip(min=1e-9))
     hits = observed / factor
@@ -62,9 +61,10 @@ def expected_section(
     charts = []
     tested = []
     coupled = bool(declaration.channels) and node_index.size > len(node_index.groups)
+    least = inflation if coupled else 1.0
     cluster = node_index.group if len(node_index.groups) >= fewest_clusters else np.arange(node_index.size)
-    for test, found in zip(labelled(declaration), predictions, strict=True):
-        outcomes = test.results[: len(test.probabilities[0])]
+    for test, found in zip(declaration.labelled_tests, predictions, strict=True):
+        outcomes = test.outcomes
         found = Predictions(*(column[found.seen < len(outcomes)] for column in found))  # none that stands for several
         if not len(found.times):
             continue
@@ -73,13 +73,11 @@ def expected_section(
         for index, result in list(enumerate(outcomes))[len(outcomes) == 2 :]:  # of two, one says it all
             title = f"{test.column} = {result}"
             chances = found.probabilities[:, index].clip(0, 1)
-            each = [
-                compare(sets, found.seen == index, chances, cluster[found.nodes], inflation if coupled else 1.0)
-                for sets, _ in found_sets
-            ]
-            for (_, names), comparison in zip(found_sets, each, strict=True):
+            for sets, names in found_sets:
+                comparison = compare(sets, found.seen == index, chances, cluster[found.nodes], least)
                 tested += [(f"{title} {name}", Comparison(*own)) for name, *own in zip(names, *comparison, strict=True)]
-            charts.append(_comparison_chart(title, times, each[0], clock))
+                if sets is bins:
+                    charts.append(_comparison_chart(title, times, comparison, clock))
     warnings = disagreement(tested, "results", "; or some results may date a jump, which needs model.recorded")
     text = (
         f"{_conclusion(warnings)} Each result is predicted from the node's own earlier results"
@@ -106,7 +104,7 @@ def _by_last_result(found: Predictions, outcomes: tuple[str, ...]) -> tuple[np.n
     return sets, [names[kind] for kind in kinds]
 
 
-def _comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: Clock) -> Chart:
+def _comparison_chart(title: str, times: np.ndarray, found: Comparison, axis: Clock | str) -> Chart:
     """Shares, or counts where the sets have no size."""
     shares = bool(np.isfinite(found.size).all())
     unit = found.size if shares else 1
@@ -118,7 +116,7 @@ def _comparison_chart(title: str, times: np.ndarray, found: Comparison, clock: C
         Curve("line", times, found.expected / unit, colour(6), "expected"),
         Curve("dots", times, found.observed / unit, label="observed"),
     ]
-    return Chart(title, clock.axis, curves, from_zero=True, clock=clock, shares=shares)
+    return Chart(title, axis, curves, from_zero=True, shares=shares)
 
 
 def disagreement(
@@ -162,33 +160,20 @@ def surprises_section(
     most: int = 15,
 ) -> Section:
     """A result surprises if a whole study would hold fewer than `rare` that are as improbable."""
-    pairs = list(zip(labelled(declaration), predictions, strict=True))
+    pairs = list(zip(declaration.labelled_tests, predictions, strict=True))
     if not (count := sum(len(found.seen) for found in predictions)):
         return Section("")
-    possible = np.sort(
-        np.concatenate([found.probabilities[:, : len(test.probabilities[0])].ravel() for test, found in pairs])
-    )
+    possible = np.sort(np.concatenate([found.probabilities[:, : len(test.outcomes)].ravel() for test, found in pairs]))
     limit = np.append(possible, 1.0)[np.searchsorted(possible.cumsum(), rare)]
-    rows: list[tuple[str, str, str, str, str, str, float]] = []
+    rows: list[tuple] = []
     for test, found in pairs:
         chances = found.probabilities[np.arange(len(found.seen)), found.seen]
         for at in np.argsort(chances, kind="stable")[: min(most, np.count_nonzero(chances < limit * (1 - 1e-4)))]:
-            seen = test.results[found.seen[at]]
-            node = found.nodes[at]
-            time = found.times[at]
-            likeliest = test.results[found.probabilities[at, : len(test.probabilities[0])].argmax()]
+            node, time, seen, law = (column[at] for column in found)
+            likeliest = test.results[law[: len(test.outcomes)].argmax()]
             when = clock.label(time) if clock.origin else f"{time:.7g}"
-            rows.append(
-                (
-                    node_index.series[node],
-                    node_index.names[node],
-                    when,
-                    test.column,
-                    seen,
-                    likeliest,
-                    float(chances[at]),
-                )
-            )
+            who = node_index.series[node], node_index.names[node]
+            rows.append((*who, when, test.column, test.results[seen], likeliest, chances[at]))
     title = "Most surprising results"
     if not rows:
         return Section(
@@ -202,11 +187,6 @@ def surprises_section(
     return Section(title, text, header=header, rows=sorted(rows, key=lambda row: row[-1])[:most])
 
 
-def labelled(declaration: Declaration) -> list[Test]:
-    """The tests that are not numeric."""
-    return [test for test in declaration.tests if test.results]
-
-
 def recorded_section(
     found: list[Expected], declaration: Declaration, clock: Clock, tested: bool, most_charts: int = 12
 ) -> tuple[Section, list[str]]:
@@ -214,7 +194,7 @@ def recorded_section(
     charts = []
     compared = []
     for each in found:
-        jump = jump_name(declaration, each.source, each.target)
+        jump = declaration.jump_name(each.source, each.target)
         comparison = _compare(each)
         state = declaration.states[each.source]
         for low, high, *figures in zip(each.edges[:-1], each.edges[1:], *comparison, strict=True):
@@ -223,16 +203,15 @@ def recorded_section(
             compared.append((f"{jump} {when}", Comparison(*figures)))
         title = f"{arrowed(jump)}{', by length of stay' * each.by_stay}"
         middles = (each.edges[:-1] + each.edges[1:]) / 2
-        chart = _comparison_chart(title, middles, comparison, Clock() if each.by_stay else clock)
-        chart.x_label = f"{clock.units} in {state}" if each.by_stay else chart.x_label
-        charts.append(chart)
+        axis = f"{clock.units} in {state}" if each.by_stay else clock
+        charts.append(_comparison_chart(title, middles, comparison, axis))
     warnings = disagreement(compared, "recorded jumps", "; or its stays may need model.stages")
     text = (
         f"{_conclusion(warnings)} Each dot counts the recorded jumps in one period. The line is the number "
         "that the rates imply, given who was at risk and in contact. "
         "Under a model that fits, about 19 dots in 20 lie in their band."
     )
-    sources = {term.source for term in declaration.terms if term.target in declaration.recorded}
+    sources = {source for source, target in declaration.jumps if target in declaration.recorded}
     staged = joined([declaration.states[at] for at, _ in declaration.stages if at in sources])
     left_out = [f"Jumps out of {staged} are not checked, as the stay has stages."] * bool(staged)
     left_out += ["The results of visits are not checked in a study with recorded jumps."] * tested

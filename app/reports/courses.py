@@ -1,16 +1,19 @@
-"""The course of a study over time, as its pictures need it."""
+"""The pictures of a study's course over time: the nodes in each state, and the states of each node."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from app.answers.stays import NodeIndex, Stays
 from app.inference.posterior import GroupPosterior
-from app.model.study import Group
-from app.reports.charts import INK, LETTER, Chart
+from app.model.base import Model
+from app.model.emissions import Labelled
+from app.model.study import Group, has_result
+from app.reports.charts import INK, LETTER, Chart, Curve, Section, band, colour
 from app.reports.clock import Clock
 
 
@@ -44,7 +47,7 @@ class NodeRows(NamedTuple):
 
         left = beside + 8 + 1.2 * LETTER * max((len(label) for label, _, _ in self.blocks), default=0)
         height = 40 + pitch * len(self.nodes)
-        return Chart("", clock.axis, wide=True, key=key, clock=clock, paint=draw, height=height, left=left)
+        return Chart("", clock, wide=True, key=key, paint=draw, height=height, left=left)
 
 
 def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int) -> NodeRows:
@@ -57,9 +60,7 @@ def rows_of(node_index: NodeIndex, wanted: Bool[np.ndarray, " node"], most: int)
     for at, home, members in _households(node_index, chosen, wanted, layer):
         if nodes and len(nodes) + len(members) > most:
             break
-        label = ": ".join([node_index.groups[at].series] * several + [home or "none"] * (layer is not None)) or str(
-            at + 1
-        )
+        label = ": ".join([node_index.groups[at].series] * several + [home or "none"] * bool(layer)) or str(at + 1)
         blocks.append((_short(label), len(nodes), len(members[:most])))
         nodes += members[:most].tolist()
     caption = f"each {layer}" if layer else "each group of connected nodes" + ", beside its series" * several
@@ -116,21 +117,17 @@ class TimeCourse:
         node_index = NodeIndex([each.group for each in posteriors])
         times, rows, row_times = _frame(node_index)
 
-        def held(group: int, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
-            each = posteriors[group]
-            whole = slice(node_index.first[group], node_index.first[group + 1])
-            own = (node_index.entry[whole][nodes, None] <= times) & (times <= node_index.exit[whole][nodes, None])
-            at = (np.searchsorted(each.group.report_times, times, side="right") - 1).clip(min=0)
+        def held(each: GroupPosterior, times: np.ndarray, nodes: slice) -> Float[np.ndarray, "state time"]:
+            group = each.group
+            own = (group.entry[nodes, None] <= times) & (times <= group.exit[nodes, None])
+            at = (np.searchsorted(group.report_times, times, side="right") - 1).clip(min=0)
             if own.all():
                 return each.marginals[:, nodes].sum(1, dtype=float)[at].T
             return np.einsum("nt,tns->st", own, each.marginals[at, nodes], dtype=float)
 
-        runs = ((group, nodes) for group, each in enumerate(posteriors) for nodes in each.node_runs())
-        counts = np.sum([held(group, times, nodes) for group, nodes in runs], axis=0)
-        places = zip(
-            node_index.group[rows.nodes], rows.nodes - node_index.first[node_index.group[rows.nodes]], strict=True
-        )
-        marginals = np.stack([held(group, row_times, slice(at, at + 1)) for group, at in places])
+        counts = np.sum([held(each, times, nodes) for each in posteriors for nodes in each.node_runs()], axis=0)
+        places = map(node_index.place, rows.nodes)
+        marginals = np.stack([held(posteriors[group], row_times, slice(at, at + 1)) for group, at in places])
         return cls(node_index, times, counts[None], rows, row_times, marginals)
 
 
@@ -144,8 +141,94 @@ def _frame(node_index: NodeIndex, num_times: int = 300, most_rows: int = 48) -> 
 
 def shown_groups(groups: list[Group], nodes: int = 30, most: int = 2000) -> list[Group]:
     """Of a study too large to draw: the first series, or the first few if they are small."""
-    sizes: dict[str, int] = {}
+    sizes = Counter[str]()
     for group in groups:
-        sizes[group.series] = sizes.get(group.series, 0) + len(group.nodes)
+        sizes[group.series] += len(group.nodes)
     chosen = set(list(sizes)[: np.searchsorted(np.cumsum(list(sizes.values())), nodes) + 1])
     return [group for group in groups if group.series in chosen][:most]
+
+
+def counts_section(
+    course: TimeCourse, states: tuple[str, ...], source: str, clock: Clock, forecast: float | None, fewest: float = 0.05
+) -> Section:
+    """Shares if nodes come and go, for counts would then show the recruitment.
+
+    Times at which under `fewest` of the most nodes are followed are left out, for their shares are mostly noise.
+    """
+    followed = course.counts[0].sum(0).round()
+    shares = bool(followed.min() < followed.max())
+    kept = followed >= max(1, fewest * followed.max())
+    times = course.times[kept]
+    values = course.counts[..., kept] / (followed[kept] if shares else 1)
+    curves = []
+    for index, state in enumerate(states):
+        if len(values) > 1:
+            lower, upper = np.quantile(values[:, index], [0.05, 0.95], axis=0)
+            curves.append(band(times, lower, upper, colour(index)))
+        curves.append(Curve("line", times, values[:, index].mean(0), colour(index), state))
+    title = "Share of the followed nodes in each state" if shares else "Nodes in each state"
+    charts = [Chart(title, clock, curves, wide=True, from_zero=True, forecast=forecast, shares=shares)]
+    series = list(dict.fromkeys(group.series for group in course.node_index.groups))
+    text = f"{course.node_index.size:,} nodes" + f" in {len(series):,} series" * (len(series) > 1) + f". {source}"
+    if shares:
+        line = [Curve("line", course.times, followed)]
+        charts.append(Chart("Nodes followed", clock, line, from_zero=True))
+        text += (
+            " Nodes come and go, so these are shares of those followed at the time. They understate a state that "
+            "ends a node's follow-up, such as death."
+        )
+    text += " The shaded stretch is a forecast." * (forecast is not None)
+    return Section("States over time", text, charts if kept.any() else [])
+
+
+def map_section(
+    course: TimeCourse,
+    model: Model,
+    clock: Clock,
+    forecast: float | None,
+    most_marks: int = 3000,
+) -> Section:
+    """Each node's marginals along time, with its visits."""
+    node_index = course.node_index
+    rows = course.rows
+    marks = []
+    key = {state: colour(index) for index, state in enumerate(model.states)}
+    labelled = [
+        (cell, test.table().detach().cpu().numpy())
+        for cell, test in zip(model.first_cells, model.tests.values(), strict=False)
+        if isinstance(test, Labelled)
+    ]
+    for row, member in enumerate(rows.nodes):
+        at, node = node_index.place(member)
+        group = node_index.groups[at]
+        for time, results in zip(group.visit_times, group.results[:, node], strict=True):
+            if has_result(results).any():
+                marks.append((time, row + 0.5, _favoured(results.reshape(-1, model.first_cells[-1]), labelled)))
+    stride = 1 + len(marks) // most_marks
+
+    def paint(axes: Any) -> None:
+        palette = np.array([list(bytes.fromhex(each[1:])) for each in key.values()]) / 255
+        pixels = 1 + 0.7 * course.marginals.swapaxes(1, 2) @ (palette - 1)
+        extent = *course.row_times[[0, -1]], len(pixels), 0
+        axes.imshow(pixels.clip(0, 1), extent=extent, aspect="auto", interpolation="none")
+        if marks:
+            times, heights, colours = zip(*marks[::stride], strict=True)
+            axes.scatter(times, heights, 22, colours, edgecolors=INK, linewidths=0.5, clip_on=False, zorder=3)
+
+    text = f"The first {len(rows.nodes)} of the {node_index.size:,} nodes. " * (len(rows.nodes) < node_index.size)
+    text += f"Colours mix by the probability of each state.{rows.caption}"
+    if marks:
+        text += " A dot is a visit, in the colour of the state that its results favour (white: several)."
+        text += f" One visit in {stride} is marked." * (stride > 1)
+        text += " Numeric results play no part in a dot's colour." * (len(labelled) < len(model.tests))
+    return Section("Node by node", text, [replace(rows.chart(paint, key, clock), forecast=forecast)])
+
+
+def _favoured(
+    results: Shaped[np.ndarray, "repeat cell"], tables: list[tuple[int, Float[np.ndarray, "state result"]]]
+) -> str:
+    """The colour of the state that fits a visit's labelled results best. Each test's table comes with its cell."""
+    fits = [table[:, int(result)] for cell, table in tables for result in results[:, cell] if has_result(result)]
+    fit = np.prod(fits, axis=0)
+    best = np.flatnonzero(fit >= fit.max() * (1 - 1e-9))
+    return colour(best[0]) if fits and len(best) == 1 else "white"

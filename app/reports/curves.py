@@ -9,15 +9,13 @@ import pandas as pd
 from app.inference.posterior import GroupPosterior
 from app.model.study import NO_RESULT
 
-TIME_BINS = 100
 
-
-def mean_ess(posteriors: Sequence[GroupPosterior]) -> pd.DataFrame:
+def mean_ess(posteriors: Sequence[GroupPosterior], bins: int = 100) -> pd.DataFrame:
     """The columns time and ess: means over the groups, in narrow bins of time. Empty without particles."""
     curves = [each.ess_over_time for each in posteriors if each.ess_over_time is not None]
     points = pd.DataFrame(np.concatenate([np.empty((0, 2)), *curves]), columns=["time", "ess"])
     since = points["time"] - points["time"].min()
-    return points.groupby((since / (since.max() or 1) * TIME_BINS).round()).mean().reset_index(drop=True)
+    return points.groupby((since / (since.max() or 1) * bins).round()).mean().reset_index(drop=True)
 
 
 def draw_overview(posteriors: Sequence[GroupPosterior], states: Sequence[str], path: Path) -> Path:
@@ -25,7 +23,8 @@ def draw_overview(posteriors: Sequence[GroupPosterior], states: Sequence[str], p
     from matplotlib.figure import Figure  # slow to import
 
     shown = max(posteriors, key=lambda each: len(each.group.nodes))
-    times, truth = shown.group.report_times, shown.group.truth
+    times = shown.group.report_times
+    truth = shown.group.truth
     axes = Figure(figsize=(7, 3), layout="constrained").subplots()
     for index, state in enumerate(states):
         label = " " + state.replace("$", r"\$")  # or matplotlib would read a formula

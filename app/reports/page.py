@@ -1,7 +1,7 @@
 """report.html: one file, with no script and no network."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from app.estimation.intervals import Interval
-from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed_file
+from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed_file, trace
 
 TRAINING = {
     "wake/log_likelihood": "Log-likelihood of the wake batches",
@@ -35,12 +35,10 @@ MEANINGS = {
     "assessment_seconds": "Intervals, histories and checks.",
 }
 REMARKS = {
-    "regular": "",
     "profile": "interval by profile likelihood",
     "one-sided": "limited on one side only",
     "unidentified": "not identified",
     "unresolved": "rough interval",
-    "posterior": "",
 }
 
 
@@ -70,7 +68,7 @@ def write_report(
     metrics = metrics or {}
     truth = truth or {}
     pictures = {name: embed_file(path) for name, path in (images or {}).items()}
-    plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if name.count("/") == 0]
+    plain = [(name, value, MEANINGS.get(name, "")) for name, value in metrics.items() if "/" not in name]
     sections = [
         *content.opening,
         _estimates(command, estimates, content, truth),
@@ -90,7 +88,7 @@ def write_report(
     templates.filters["figure"] = figure
     page = templates.get_template("page.html").render(
         command=command,
-        name=folder.name,
+        name=(folder.parent if folder.name.startswith(".") else folder).name,  # a hidden one only stages the results
         warnings=content.warnings,
         sections=[each for each in sections if not each.is_empty],
         closing=[each for each in closing if not each.is_empty],
@@ -122,15 +120,13 @@ def figure(value: float) -> str:
 def _estimates(
     command: str, estimates: dict[str, float], content: ReportContent, truth: Mapping[str, float]
 ) -> Section:
-    rows = []
+    rows: list[list] = []
     intervals = content.intervals
     for name, value in estimates.items():
-        remarks = content.meanings.get(name), REMARKS[intervals[name].state] if name in intervals else ""
-        row: list[str | float | Noted] = [Noted(name, "; ".join(filter(None, remarks))), value]
-        if intervals:
-            each = intervals.get(name)
-            row += [each.lower, each.upper] if each else ["", ""]
-        rows.append(row + [truth.get(name, "")] * bool(truth))
+        each = intervals.get(name, Interval(math.nan, math.nan))
+        remarks = content.meanings.get(name), REMARKS.get(each.state)
+        named = Noted(name, "; ".join(filter(None, remarks)))
+        rows.append([named, value, *[each.lower, each.upper] * bool(intervals), *[truth.get(name, "")] * bool(truth)])
     fitted = command == "fit"
     header = [
         "name",
@@ -144,28 +140,18 @@ def _estimates(
     return Section("Estimates" if fitted else "Parameters", text, header=header, rows=rows)
 
 
-def _scores(metrics: Mapping[str, float]) -> list[Section]:
-    """Metrics named ``row/column``, as tables: one for each set of columns."""
+def _scores(metrics: Mapping[str, float]) -> Iterator[Section]:
+    """Metrics named ``row/column``, as tables. Rows share one if they agree in the first column by the alphabet."""
     rows: dict[str, dict[str, float]] = {}
     for name, value in metrics.items():
-        if "/" in name:
-            row, _, column = name.rpartition("/")
+        row, _, column = name.rpartition("/")
+        if row:
             rows.setdefault(row, {})[column] = value
-    tables: list[tuple[list[str], list[str]]] = []
-    for row, values in rows.items():
-        if not (fitting := [table for table in tables if values.keys() & set(table[0])]):
-            tables.append(([], []))
-        columns, names = (fitting or tables)[-1]
-        columns += [column for column in values if column not in columns]
-        names.append(row)
-    return [
-        Section(
-            "Scores" if len(names) > 1 else names[0].capitalize(),
-            header=["", *columns],
-            rows=[[name, *(rows[name].get(column, "") for column in columns)] for name in sorted(names, key=_task)],
-        )
-        for columns, names in tables
-    ]
+    for first in dict.fromkeys(map(min, rows.values())):
+        names = sorted((row for row in rows if min(rows[row]) == first), key=_task)
+        table = pd.DataFrame([rows[name] for name in names], names)
+        title = "Scores" if len(names) > 1 else names[0].capitalize()
+        yield Section(title, header=["", *table], rows=list(table.itertuples()))
 
 
 def _task(name: str) -> tuple[str, str]:
@@ -178,13 +164,8 @@ def _convergence(
     history: dict[str, np.ndarray],
     intervals: dict[str, Interval],
     truth: Mapping[str, float],
-    most_points: int = 400,
     most_charts: int = 24,
 ) -> Section:
-    def trace(values: np.ndarray) -> Curve:
-        kept = np.unique(np.linspace(0, len(values) - 1, most_points).round().astype(int))
-        return Curve("line" if len(kept) > 2 else "dots", kept + 1.0, values[kept], colour(6))
-
     if 0 < (steps := max(map(len, history.values()), default=0)) <= 2:
         return Section(
             "Convergence", points=[f"Training ended after {steps} round{'s' * (steps > 1)}, too few to draw."]

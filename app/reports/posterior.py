@@ -1,13 +1,12 @@
 """What the report says about draws of the parameters."""
 
 import numpy as np
-from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from app.estimation.mcmc.draws import FEWEST_EFFECTIVE, MOST_R_HAT, Draws
 from app.estimation.mcmc.priors import Priors
-from app.reports.charts import Chart, Curve, Section, colour
+from app.reports.charts import Chart, Curve, Section, colour, trace
 
 
 def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Section:
@@ -24,11 +23,10 @@ def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Se
     return Section("Priors and posteriors", text, charts, ("name", "prior from", "to", ""), rows)
 
 
-def chains_section(draws: Draws, most_charts: int = 24, points: int = 150) -> Section:
+def chains_section(draws: Draws, most_charts: int = 24) -> Section:
     """The chains' traces and diagnostics."""
-    kept = np.unique(np.linspace(0, draws.values.shape[1] - 1, points).astype(int))
     charts = [
-        Chart(name, "draw", [Curve("line", kept, own[kept, at], colour(n)) for n, own in enumerate(draws.values)])
+        Chart(name, "draw", [trace(own[:, at], colour(n)) for n, own in enumerate(draws.values)])
         for at, name in enumerate(draws.names[:most_charts])
     ]
     figures = draws.summary[["r_hat", "ess_bulk", "ess_tail"]]
@@ -46,13 +44,10 @@ def _densities(draws: Draws, priors: Priors, at: int, bins: int = 60) -> Chart:
     middles = (edges[1:] + edges[:-1]) / 2
     widths = np.diff(edges)
     posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
+    means, deviations = priors.normal
+    prior_below = ndtr((priors.scaled(edges[:, None]) - means) / deviations)[:, at]
     curves = [
         Curve("line", middles, posterior, colour(6)),
-        Curve("dashed", middles, np.diff(_prior_below(priors, at, edges)) / widths),
+        Curve("dashed", middles, np.diff(prior_below) / widths),
     ]
     return Chart(draws.names[at], "value", curves, from_zero=True)
-
-
-def _prior_below(priors: Priors, at: int, values: Float[np.ndarray, " value"]) -> Float[np.ndarray, " value"]:
-    means, deviations = priors.normal
-    return ndtr(((priors.scaled(values[:, None]) - means) / deviations)[:, at])

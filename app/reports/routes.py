@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from app.answers.quantities import term_names
 from app.answers.sources import JumpCounts
 from app.reports.charts import INK, Section, colour
 from app.reports.clock import Clock
@@ -57,6 +56,5 @@ def routes_section(
     )
     text += " A white dot is a source that was probably infected before the start." * bool(len(roots))
     text += f"{rows.caption} sources.csv has every probability, from {counts.samples:,} sampled histories."
-    names = term_names(counts.declaration)
-    key = {names[term]: shade for term, shade in shades.items()}
+    key = {counts.declaration.term_names[term]: shade for term, shade in shades.items()}
     return Section("Who infected whom", text, [rows.chart(paint, key, clock)])

@@ -16,19 +16,23 @@ def site_scores(posterior: GroupPosterior, nodes: slice = slice(None)) -> Float[
     """`SCORES` at each node and time whose hidden state is known."""
     if posterior.group.truth is None:
         return np.empty((len(SCORES), 0))
-    truth, count = posterior.group.truth[:, nodes].T.ravel(), posterior.marginals.shape[-1]
+    truth = posterior.group.truth[:, nodes].T.ravel()
+    count = posterior.marginals.shape[-1]
     smoothed = np.multiply(posterior.marginals[:, nodes].swapaxes(0, 1), 1 - SMOOTHING, dtype=float, order="C")
     smoothed = smoothed.reshape(-1, count) + SMOOTHING / count
     known = np.flatnonzero(truth != NO_RESULT)
-    of_truth, squares = smoothed.take(known * count + truth[known]), np.square(smoothed) @ np.ones(count)
+    of_truth = smoothed.take(known * count + truth[known])
+    squares = np.square(smoothed) @ np.ones(count)
     return np.stack([-np.log(of_truth), squares[known] - 2 * of_truth + 1])
 
 
 def score_marginals(posteriors: Iterable[GroupPosterior]) -> dict[str, float]:
     """Means over series, nodes and times. Empty where no hidden state is known."""
-    totals, count = np.zeros(len(SCORES)), 0
+    totals = np.zeros(len(SCORES))
+    count = 0
     for scores in (site_scores(each, nodes) for each in posteriors for nodes in each.node_runs()):
-        totals, count = totals + scores.sum(1), count + scores.shape[1]
+        totals = totals + scores.sum(1)
+        count = count + scores.shape[1]
     return dict(zip(SCORES, (totals / count).tolist(), strict=True)) if count else {}
 
 

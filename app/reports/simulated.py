@@ -1,5 +1,6 @@
 """A simulated study as files: the tables of a real one, and its hidden truth."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from app.answers.stays import NodeIndex
 from app.inference.posterior import node_time_index
 from app.model.declaration import A_NUMBER, ALL_PAIRS, UNNAMED, Declaration, layers_in
-from app.model.record import repeats_before
+from app.model.record import Record, repeats_before
 from app.model.study import NO_RESULT, Group, has_result
 from app.reports.tables import with_dates, write_csv
 
@@ -26,13 +27,16 @@ def write_tables(
     """`settings` is the config, and `titles` its columns of events. Returns the config that fits these tables."""
     groups = list(node_index.groups)
     given = settings["data"]
-    events = _event_columns(groups, declaration, titles) if declaration.recorded else {}
+    events = _event_columns(node_index, declaration, titles) if declaration.recorded else {}
     tables = {"observations": _observations(groups, declaration)} if any(len(g.visit_times) for g in groups) else {}
     tables["nodes"] = _nodes(groups, declaration, {title: times for title, (_, times) in events.items()})
-    if (given["edges"] or given["kind"] == "sirs") and any(
-        channel.layer != ALL_PAIRS for channel in declaration.channels
+    listed = any(channel.layer != ALL_PAIRS for channel in declaration.channels)
+    if (
+        listed
+        and (given["edges"] or given["kind"] == "sirs")
+        and (edges := _edges(node_index, given["directed"])) is not None
     ):
-        tables |= {"edges": edges} if (edges := _edges(node_index, given["directed"])) is not None else {}
+        tables["edges"] = edges
     if changing := [name for name in groups[0].changing if name in declaration.covariates and name != "time"]:
         tables["covariates"] = _covariate_table(groups, changing)
     data: dict[str, Any] = {"kind": "panel"}
@@ -106,8 +110,7 @@ def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.n
     if not events:
         return _once_if_shared(table, groups)
     if len({group.end for group in groups}) > 1:  # no key can say how long each was followed
-        ends = np.repeat([group.end for group in groups], [len(group.nodes) for group in groups])
-        table["exit"] = np.fmax(np.fmin(table.get("exit", ends), ends), table.get("entry", -np.inf))
+        table["exit"] = np.fmax(np.concatenate([group.exit for group in groups]), table.get("entry", -np.inf))
     return table
 
 
@@ -117,7 +120,8 @@ def _edges(node_index: NodeIndex, directed: bool) -> pd.DataFrame | None:
     for group, first in zip(node_index.groups, node_index.first, strict=False):
         links = group.all_links
         listed = [layer for layer in layers_in(None, links.layers) if layer not in group.layers]
-        for layer, weight in ((layer, links.layers[layer]) for layer in listed):
+        for layer in listed:
+            weight = links.layers[layer]
             once = (directed | (links.index[0] < links.index[1])) & (weight > 0)
             source, target = links.index[:, once] + first
             part = {"series": source, "source": source, "target": target, "weight": weight[once]}
@@ -128,17 +132,18 @@ def _edges(node_index: NodeIndex, directed: bool) -> pd.DataFrame | None:
             parts.append(part)
     if not parts:
         return None
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    labels = {"series": node_index.labels[0], "source": node_index.labels[1], "target": node_index.labels[1]}
-    table = pd.DataFrame(columns | {name: each.take(columns[name]) for name, each in labels.items()})
-    return _once_if_shared(table, list(node_index.groups))
+    columns: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    series, nodes = node_index.labels
+    for name, labels in (("series", series), ("source", nodes), ("target", nodes)):
+        columns[name] = labels.take(columns[name])
+    return _once_if_shared(pd.DataFrame(columns), node_index.groups)
 
 
 def _blank_if_open(times: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(times), times, np.nan)
 
 
-def _once_if_shared(table: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
+def _once_if_shared(table: pd.DataFrame, groups: Sequence[Group]) -> pd.DataFrame:
     count = len({group.series for group in groups})
     shared = table.drop(columns="series")
     shared = shared.drop_duplicates() if count > 1 else shared
@@ -155,25 +160,21 @@ def _write_truth(node_index: NodeIndex, path: Path, most_cells: int = 2**28) -> 
     truth = np.full((len(series), len(times), len(nodes)), NO_RESULT, np.int8)
     own_series, own_nodes = (each.codes for each in node_index.labels)
     for group, (first, last) in zip(groups, pairwise(node_index.first), strict=True):
-        truth[own_series[first]][np.ix_(np.searchsorted(times, group.report_times), own_nodes[first:last])] = (
-            group.truth
-        )
+        rows = np.searchsorted(times, group.report_times)
+        truth[own_series[first], rows[:, None], own_nodes[first:last]] = np.asarray(group.truth)
     np.savez_compressed(path, times=times, truth=truth, series=np.array(series, str), nodes=np.array(nodes, str))
     return True
 
 
 def _event_columns(
-    groups: list[Group], declaration: Declaration, titles: dict[str, int]
+    node_index: NodeIndex, declaration: Declaration, titles: dict[str, int]
 ) -> dict[str, tuple[int, np.ndarray]]:
     """For each column, its state and each node's time. A node's second jump into a state gets a second column."""
-    firsts = np.cumsum([0, *(len(group.nodes) for group in groups)])
-    parts = []
-    for first, group in zip(firsts, groups, strict=False):
-        assert group.record is not None
-        dated = np.flatnonzero(group.record.first >= 0)
-        parts.append((dated + first, group.entry[dated], group.record.first[dated]))
-        parts.append((group.record.nodes + first, group.record.times, group.record.states))
-    nodes, times, states = map(np.concatenate, zip(*parts, strict=True))
+    record = Record.joined([group.record for group in node_index.groups if group.record])
+    dated = np.flatnonzero(record.first >= 0)
+    nodes = np.append(dated, record.nodes)
+    times = np.append(node_index.entry[dated], record.times)
+    states = np.append(record.first[dated], record.states)
     columns = {}
     for state in declaration.recorded:
         own = np.flatnonzero(states == state)
@@ -181,7 +182,7 @@ def _event_columns(
         turn = repeats_before(nodes[own])
         given = [title for title, dated in titles.items() if dated == state] or [f"to_{declaration.states[state]}"]
         for at in range(turn.max(initial=0) + 1):
-            column = np.full(firsts[-1], np.nan)
+            column = np.full(node_index.size, np.nan)
             column[nodes[own[turn == at]]] = times[own[turn == at]]
             columns[given[at] if at < len(given) else f"{given[0]}_{at + 1}"] = state, column
     return columns

@@ -1,9 +1,8 @@
 """What a study holds, in a few lines: the output of `check`, and a section of the report."""
 
-from itertools import accumulate
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from app.model.base import Model
 from app.model.study import Group, StudyData, count_nodes, has_result, is_tested
@@ -23,44 +22,40 @@ def summarise(study: StudyData, model: Model) -> dict[str, str]:
         f"node{'s' * (max(sizes) > 1)}",
         "times": f"{min(group.start for group in groups):g} to {max(group.end for group in groups):g}",
     }
-    if links := sum(len(group.edge_weight) if group.links is None else group.links.index.shape[1] for group in groups):
+    if links := sum(group.all_links.index.shape[1] for group in groups):
         lines["contacts"] = f"{links:,}, counting each direction"
     if model.recorded:
-        states = np.concatenate([group.record.states for group in groups if group.record is not None])
-        lines["recorded jumps"] = _counts(
-            {f"into {model.states[at]}": int((states == at).sum()) for at in model.recorded}
-        )
-    emissions = model.tests.values()
-    *firsts, width = accumulate((each.width for each in emissions), initial=0)
-    for column, emission, first in zip(model.columns, emissions, firsts, strict=True):
+        states = np.concatenate([group.record.states for group in groups if group.record])
+        names = [f"into {model.states[at]}" for at in model.recorded]
+        lines["recorded jumps"] = _counts(names, [(states == at).sum() for at in model.recorded])
+    *firsts, width = model.first_cells
+    for (column, emission), first in zip(model.tests.items(), firsts, strict=True):
+        topic = f"results of {column}"
         node, values = _results(groups, first, width)
         if not len(values):
-            lines |= {} if model.recorded and not is_tested(groups) else {f"results of {column}": "none"}
-        elif not emission.labels:
-            lines[f"results of {column}"] = f"{len(values):,}, from {values.min():.6g} to {values.max():.6g}"
-            if emission.width > 1 and (limits := np.count_nonzero(_results(groups, first + 1, width)[1])):
-                lines[f"results of {column}"] += f"; censored: {limits:,}"
-        else:
-            labels = emission.labels
+            if not model.recorded or is_tested(groups):
+                lines[topic] = "none"
+        elif labels := emission.labels:
             codes = values.astype(int)
-            lines[f"results of {column}"] = _counts(
-                dict(zip(labels, np.bincount(codes, minlength=len(labels)), strict=True))
-            )
-            pairs = pd.Series((codes[:-1] * len(labels) + codes[1:])[node[:-1] == node[1:]]).value_counts().sort_index()
-            seen = {f"{labels[pair // len(labels)]} -> {labels[pair % len(labels)]}": n for pair, n in pairs.items()}
-            lines[f"transitions in {column}"] = _counts(seen) or "none: no node has two results"
+            lines[topic] = _counts(labels, np.bincount(codes, minlength=len(labels)))
+            follows = (codes[:-1] * len(labels) + codes[1:])[node[:-1] == node[1:]]
+            pairs, counts = np.unique(follows, return_counts=True)
+            names = [f"{labels[pair // len(labels)]} -> {labels[pair % len(labels)]}" for pair in pairs]
+            lines[f"transitions in {column}"] = _counts(names, counts) or "none: no node has two results"
+        else:
+            lines[topic] = f"{len(values):,}, from {values.min():.6g} to {values.max():.6g}"
+            if emission.width > 1 and (limits := np.count_nonzero(_results(groups, first + 1, width)[1])):
+                lines[topic] += f"; censored: {limits:,}"
     return study.reading | lines
 
 
 def summary_section(lines: dict[str, str]) -> Section:
     """The lines of `summarise` as a table."""
     text = "What was understood of the data."
-    text += " A transition is a node's result and its next one." * any(
-        topic.startswith("transitions") for topic in lines
-    )
+    text += " A transition is a node's result and its next one." * any("transitions" in topic for topic in lines)
     rows = [(topic, arrowed(line)) for topic, line in lines.items()]
     rows.sort(key=lambda row: (row[0] not in ("nodes", "groups", "dates", "times"), row[0].startswith("data.")))
-    return Section("Data", text, header=("", ""), rows=rows)
+    return Section("Data", text, rows=rows)
 
 
 def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +67,6 @@ def _results(groups: list[Group], first: int, width: int) -> tuple[np.ndarray, n
     return np.searchsorted(ends, given, side="right"), values[given]
 
 
-def _counts(counts: dict[str, int], most: int = 20) -> str:
-    shown = "; ".join(f"{name}: {count:,}" for name, count in list(counts.items())[:most])
-    return shown + f"; and {len(counts) - most:,} more kinds" * (len(counts) > most)
+def _counts(names: Sequence[str], counts: Iterable[int], most: int = 20) -> str:
+    shown = "; ".join(f"{name}: {count:,}" for name, count in zip(names[:most], counts, strict=False))
+    return shown + f"; and {len(names) - most:,} more kinds" * (len(names) > most)

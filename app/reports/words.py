@@ -1,14 +1,17 @@
 """A declared model in words and as a diagram, for a reader who has not seen its config."""
 
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
-from app.answers.quantities import jump_name
-from app.model.arithmetic import REST, Expression, Operator, Value, names_in
+from app.model.arithmetic import REST, Expression, Value, names_in
 from app.model.declaration import (
+    COUNTS,
     EVERYONE,
     FAMILIES,
+    KERNELS,
     NORMAL,
     POWER_LAW,
     Declaration,
@@ -17,9 +20,8 @@ from app.model.declaration import (
     Law,
     Term,
 )
-from app.reports.charts import Section
+from app.reports.charts import INK, LETTER, Section, as_svg, colour
 from app.reports.clock import Clock
-from app.reports.diagram import draw_states
 
 TIMES = "\N{MULTIPLICATION SIGN}"
 
@@ -37,13 +39,11 @@ def joined(words: Sequence[str], last: str = "and") -> str:
 def model_section(declaration: Declaration, clock: Clock, tested: bool, most_drawn: int = 12) -> Section:
     """A line list is not `tested`: it has no results."""
     states = declaration.states
-    jumps = dict[tuple[int, int], list[Term]]()
-    for term in declaration.terms:
-        jumps.setdefault((term.source, term.target), []).append(term)
+    jumps = {jump: [term for term in declaration.terms if term.jump == jump] for jump in declaration.jumps}
     points = [_start(declaration)]
     for jump, terms in jumps.items():
         parts = "; plus ".join(_term(term, declaration, clock) for term in terms)
-        points.append(f"{arrowed(jump_name(declaration, *jump))} at the rate {parts}.")
+        points.append(f"{arrowed(declaration.jump_name(*jump))} at the rate {parts}.")
     for state, count in declaration.stages:
         begins = "in the first" if state in declaration.start_first else "in any of them, unless its jump is dated then"
         points.append(
@@ -58,8 +58,8 @@ def model_section(declaration: Declaration, clock: Clock, tested: bool, most_dra
     labels = {
         jump: ["+ " * bool(at) + _label(term, states) for at, term in enumerate(terms)] for jump, terms in jumps.items()
     }
-    by_contact = {(term.source, term.target) for term in declaration.terms if term.contact is not None}
-    diagram = partial(draw_states, states, labels, by_contact) if len(states) <= most_drawn else None
+    by_contact = declaration.contact_jumps
+    diagram = partial(_draw_states, states, labels, by_contact) if len(states) <= most_drawn else None
     text = f"Each node (a person, animal or other unit) is in one of the states {joined(states, 'or')}."
     text += f" Rates are per {clock.unit}."
     text += " A thick arrow is a jump that contacts can cause." * bool(by_contact and diagram)
@@ -145,7 +145,7 @@ def _numeric(law: Law | None) -> str:
     ]
     if law.covariates:
         effects = _linear(law.covariates, {})
-        parts[0] += f" {TIMES} exp({effects})" if "mean count" in FAMILIES[law.family].values() else f" + {effects}"
+        parts[0] += f" {TIMES} exp({effects})" if law.family in COUNTS else f" + {effects}"
     return f"a {law.family.replace('_', ' ')} {'value' if law.family == NORMAL else 'result'} with {joined(parts)}"
 
 
@@ -171,34 +171,54 @@ def meanings(declaration: Declaration, clock: Clock) -> dict[str, str]:
 
 
 def _uses(declaration: Declaration, clock: Clock) -> Iterator[tuple[Value, str]]:
-    states = declaration.states
     for term in declaration.terms:
-        jump = arrowed(jump_name(declaration, term.source, term.target))
+        jump = arrowed(declaration.jump_name(*term.jump))
         match term.rate:
-            case Expression(steps=(1.0, str(name), Operator.DIVIDE)) if term.contact is None:
+            case Expression(steps=(1.0, str(name), operator.truediv)) if term.contact is None:
                 yield name, f"mean wait for {jump}, in {clock.units}"
         whom = "" if term.contact is None else f", for each {_whom(term, declaration)}"
         whom += ", before it is divided among the contacts" * (term.dilution != 0)
-        yield (
-            term.rate,
-            f"rate of {jump} per {clock.unit}{whom}" + ", with no covariate's effect" * bool(term.covariates),
-        )
+        whom += ", with no covariate's effect" * bool(term.covariates)
+        yield term.rate, f"rate of {jump} per {clock.unit}{whom}"
         yield term.dilution, f"power of the number of contacts that divides the rate of {jump}"
         if term.kernel is not None:
-            yield (
-                term.kernel.value,
-                f"{'power' if term.kernel.shape == POWER_LAW else 'range'} of the fall with distance",
-            )
+            yield term.kernel.value, f"{KERNELS[term.kernel.shape]} of the fall with distance"
         for whose, effects in (("", term.covariates), ("the contact's ", term.contact_covariates)):
             yield from ((value, f"log rate ratio of {jump} for {whose}{name}") for name, value in effects)
-    for row in declaration.initial_rows().values():
-        yield from ((value, f"probability of starting in {state}") for state, value in zip(states, row, strict=True))
-    for test in declaration.tests:
-        for state, row in zip(states, test.probabilities, strict=False):
-            for result, value in zip(test.results, row, strict=False):
-                yield value, f"probability that {test.column} shows {result} in {state}"
-        for state, law in zip(states, test.laws, strict=False):
-            if law is not None:
-                for name, value in zip(FAMILIES[law.family], (law.centre, law.spread), strict=False):
-                    yield value, f"{name} of {test.column} in {state}"
-                yield from ((value, f"effect of {name} on {test.column}") for name, value in law.covariates)
+    yield from ((use.value, use.meaning) for use in declaration.uses() if use.meaning)
+
+
+def _draw_states(
+    states: Sequence[str], jumps: Mapping[tuple[int, int], list[str]], thick: list[tuple[int, int]]
+) -> str:
+    """A row of boxes, as SVG. Jumps to the right arch above it, and those to the left below, with their text."""
+    longest = max(len(text) for texts in (states, *jumps.values()) for text in texts)
+    spacing = 50 + LETTER * longest
+    level = 14 + 11 * max(map(len, jumps.values()))  # the height of an arch with its text, in points
+    reaches = [0, *(target - source for source, target in jumps)]
+    low = level * min(reaches) - 16
+    high = level * max(reaches) + 16
+
+    def draw(axes: Any) -> None:
+        axes.set(xlim=(-0.5, len(states) - 0.5), ylim=(low, high))
+        axes.set_axis_off()
+        boxes = []
+        for at, state in enumerate(states):
+            style = {"boxstyle": "round,pad=0.8", "facecolor": (colour(at), 0.25), "edgecolor": colour(at)}
+            boxes.append(axes.text(at, 0, state, ha="center", va="center", weight="bold", bbox=style).get_bbox_patch())
+        for (source, target), lines in jumps.items():
+            reach = abs(target - source)
+            rise = level * (reach - 1) + 10
+            arrow = {
+                "arrowstyle": "-|>",
+                "connectionstyle": f"arc3,rad={-2 * rise / (spacing * reach)}",
+                "patchA": boxes[source],
+                "patchB": boxes[target],
+                "color": INK,
+                "linewidth": 2 if (source, target) in thick else 0.8,
+            }
+            axes.annotate("", (target, 0), (source, 0), arrowprops=arrow)
+            height, side = (rise + 3, "bottom") if target > source else (-rise - 3, "top")
+            axes.text((source + target) / 2, height, "\n".join(lines), ha="center", va=side)
+
+    return as_svg(draw, spacing * len(states), high - low)

@@ -6,17 +6,24 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from torch import Generator
 
 from app.answers.causes import Hazards
 from app.answers.exposure import recorded_jumps
 from app.answers.parameter_draws import ParameterDraws
-from app.answers.quantities import Quantity, of_parameters, quantity_table
+from app.answers.quantities import Quantity, of_parameters
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import WhatIf, compare
-from app.answers.sources import FEWEST_FOR_INTERVALS, event_table
+from app.answers.sources import (
+    FEWEST_FOR_INTERVALS,
+    KEPT,
+    PosteriorSummaries,
+    event_table,
+    sampled_events,
+    summarise_posterior,
+)
 from app.answers.stays import NodeIndex, Stays
-from app.answers.summaries import KEPT, PosteriorSummaries, sampled_events, summarise_posterior
 from app.common.seeding import ASSESSMENT, stream_seed
 from app.config.schema import Config
 from app.inference.cost import SMC_COST, thin, work
@@ -30,11 +37,10 @@ from app.model.base import Model
 from app.model.declaration import Declaration
 from app.model.events import events_on_grid
 from app.model.study import Group, StudyData, is_tested, last_seen
-from app.reports import checks, sections
-from app.reports.answers import derived_sections, scenarios_section
-from app.reports.checks import recorded_section
+from app.reports.answers import derived_section, scenarios_section
+from app.reports.checks import expected_section, recorded_section, surprises_section
 from app.reports.clock import Clock
-from app.reports.courses import TimeCourse, shown_groups
+from app.reports.courses import TimeCourse, counts_section, map_section, shown_groups
 from app.reports.page import ReportContent
 from app.reports.routes import routes_section
 from app.reports.tables import write_csv
@@ -52,7 +58,7 @@ class Budget:
     usual_bands: float = 2e7  # on the time grid
     checks: float = 3e6
     scenarios: float = 2e9  # in the units of `Chains.work`
-    sweeps: int = 4  # between two histories on the time grid
+    history: int = 5  # by the sweeps, as a multiple of `cost.work`
     fewest_histories: int = 20
 
 
@@ -71,21 +77,19 @@ class Answers:
     posteriors: Posterior = field(init=False)
 
     def __post_init__(self) -> None:
-        self.groups, self.budget, self.notes = self.study.test, Budget(), list[str]()
+        self.groups = self.study.test
+        self.budget = Budget()
+        self.notes = list[str]()
         self.node_index = NodeIndex(self.groups)
         self.effort = self.config.output.effort
         self.clock = Clock(self.study.origin, self.config.output.time_unit)
         self.sampler = path_sampler(self.config.inference)
+        self.continuous = bool(self.model.contact_rates)  # whether histories are drawn in continuous time
 
     @cached_property
     def step(self) -> float:
         """Of the time grid."""
         return self.sampler.step(self.model, self.groups)
-
-    @property
-    def continuous(self) -> bool:
-        """Whether histories are drawn in continuous time."""
-        return bool(self.model.contact_rates)
 
     def events(self, generator: Generator) -> None:
         """Write ``events.csv``."""
@@ -104,16 +108,17 @@ class Answers:
 
     def derived(self, generator: Generator) -> None:
         """The functions of the parameters are written even if the histories then fail."""
-        own, start = dict(self.declaration.derived), min(g.start for g in self.groups)
-        declared = self.declaration if self.model.contact_rates else None
+        own = self.declaration.derived
+        start = min(g.start for g in self.groups)
+        declared = self.declaration if self.continuous else None
         found = of_parameters(declared, self.parameters, own, self.config.output.horizons, start)
         try:
             if self.config.output.samples > 0 and self.continuous:
                 found += self._counts()
         finally:
             if found:
-                write_csv(quantity_table(found), self.folder / "derived.csv")
-            self.findings.sections += derived_sections(found, own, self.parameters, self.clock)
+                write_csv(pd.DataFrame(found), self.folder / "derived.csv")
+            self.findings.sections.append(derived_section(found, dict(own), bool(self.parameters.draws), self.clock))
 
     def _counts(self) -> list[Quantity]:
         if self._summaries is None:
@@ -138,7 +143,8 @@ class Answers:
     def scenarios(self, generator: Generator) -> None:
         """Write ``scenarios.csv``."""
         assert self.what_if is not None
-        seed, wanted = new_seed(generator), self.config.what_if.samples
+        seed = new_seed(generator)
+        wanted = self.config.what_if.samples
         sampler = HistorySampler(self.model, self.node_index, seed)
         affordable = sampler.affordable(self.effort * self.budget.scenarios, self.parameters)
         if (count := min(wanted, max(affordable, FEWEST_FOR_INTERVALS))) < wanted:
@@ -150,7 +156,8 @@ class Answers:
 
     def pictures(self, generator: Generator) -> None:
         """The report's states over time, and its routes of infection."""
-        states, groups = self.declaration.states, shown_groups(self.groups)
+        states = self.model.states
+        groups = shown_groups(self.groups)
         found = self._summaries
         if stays := found.bands if found else self._few_histories(groups, generator):
             course = TimeCourse.of_stays(stays, len(states))
@@ -161,10 +168,9 @@ class Answers:
             course = TimeCourse.of_posteriors([each for each in self.posteriors if each.group in chosen])
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
         source = "These are the first of the study. " * (len(course.node_index.groups) < len(self.groups)) + source
-        emissions = [emission.detach().cpu().numpy() for emission in self.model.emission_tables()]
         self.findings.sections += [
-            sections.counts_section(course, states, source, self.clock, self._forecast),
-            sections.map_section(course, self.declaration, emissions, self.clock, self._forecast),
+            counts_section(course, states, source, self.clock, self._forecast),
+            map_section(course, self.model, self.clock, self._forecast),
         ]
         if found is not None and self.declaration.channels and self.config.output.samples > 0:
             self.findings.sections.append(routes_section(found.counts, self.clock))
@@ -191,15 +197,16 @@ class Answers:
             return self.notes.append(f"The study is too large to set results against expectations. {LARGER}")
         scope = f" From a random {len(kept):,} of the {len(groups):,} groups." * (len(kept) < len(groups))
         facts = predict_results(self.model, self.model.batch(kept, self.step)), self.declaration, NodeIndex(kept)
-        expected, warnings = checks.expected_section(*facts, self.clock, scope)
-        self.findings.sections += [expected, checks.surprises_section(*facts, self.clock, scope)]
+        expected, warnings = expected_section(*facts, self.clock, scope)
+        self.findings.sections += [expected, surprises_section(*facts, self.clock, scope)]
         self.findings.warnings += warnings
 
     def _check_records(self, generator: Generator) -> None:
         if self._summaries is None:
-            return self.notes.append("Neither the recorded jumps nor the results are set against expectations.")
-        stays, rng = self._summaries.kept, np.random.default_rng(new_seed(generator))
-        found = list(recorded_jumps(Hazards(self.model, stays.node_index, rng), stays, self.declaration))
+            return self.notes.append(f"The study is too large to set recorded jumps against expectations. {LARGER}")
+        stays = self._summaries.kept
+        rng = np.random.default_rng(new_seed(generator))
+        found = list(recorded_jumps(Hazards(self.model, stays.node_index, rng), stays))
         section, warnings = recorded_section(found, self.declaration, self.clock, is_tested(self.groups))
         self.findings.sections.append(section)
         self.findings.warnings += warnings
@@ -207,10 +214,8 @@ class Answers:
     @cached_property
     def _summaries(self) -> PosteriorSummaries | None:
         """Counts and pictures share it, so it has a random stream of its own."""
-        if (
-            not self.continuous
-            or (most := self._affordable(self.groups, self.budget.bands)) < self.budget.fewest_histories
-        ):
+        most = self._affordable(self.groups, self.budget.bands)
+        if not self.continuous or most < self.budget.fewest_histories:
             return None
         seed = stream_seed(ASSESSMENT, self.config.seed, 100)
         until = math.inf if self._forecast is None else self._forecast
@@ -218,26 +223,18 @@ class Answers:
 
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
-        on_grid, exactly = self._works if groups is self.groups else self._work(groups)
-        budget, each = self.effort * budget, self.budget.sweeps + 1 if self.continuous else SMC_COST
-        count = (budget / on_grid - SMC_COST) / each
-        return int(count if exactly is None else max(count, budget / exactly))
-
-    @cached_property
-    def _works(self) -> tuple[float, float | None]:
-        return self._work(self.groups)
-
-    def _work(self, groups: list[Group]) -> tuple[float, float | None]:
-        """Of a sweep on the grid, and of an exact history if there can be one."""
-        exact = self.continuous and ExactHistories.suits(self.model, groups)
-        return work(groups, self.step), ExactHistories.work(self.model, groups) if exact else None
+        budget *= self.effort
+        count = (budget / work(groups, self.step) - SMC_COST) / (self.budget.history if self.continuous else SMC_COST)
+        if self.continuous and ExactHistories.suits(self.model, groups):
+            count = max(count, budget / ExactHistories.work(self.model, groups))
+        return int(count)
 
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
         sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
         paths = sampler.draw(generator).cpu().numpy()
         node_index = NodeIndex(groups)
         drawn = [node_index.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
-        return Stays.of(node_index, [path.without_stages(self.model.rates.shown) for path in drawn])
+        return Stays.of(node_index, drawn)
 
     @cached_property
     def _forecast(self) -> float | None:

@@ -78,7 +78,6 @@ class Assessment(Answers):
         effort_key = "inference.effort" if self.search else "output.effort"
         self.findings.warnings += cautions.about_intervals(intervals, self.shortfall, effort_key)
         if found.paths:
-            self.notes += cautions.about_weak(intervals)
             error = max(float(each.error) for each in intervals.values())
             self.metrics |= {"interval_paths": found.paths, "interval_error": error}
         if found.share < 1:

@@ -50,7 +50,8 @@ class RunDraws:
     def of_checkpoint(cls, model: Model, stored: dict[str, Any], overriding: Collection[str]) -> "RunDraws | None":
         if not holds_draws(stored) or not isinstance(model, DeclaredModel):
             return None
-        state, given = DrawState.restored(stored), model.values()
+        state = DrawState.restored(stored)
+        given = model.values()
         held = [name for name in model.names if name in overriding or name not in state.names]
         if not state.values.size or len(held) == len(model.names):
             return None
@@ -65,7 +66,8 @@ class RunDraws:
         return {name: values for name, values in self.draws.pooled.items() if name not in self.held}
 
     def average(self, method: Method, posterior: Posterior, generator: Generator) -> Posterior:
-        state, values = self.state, self.draws.values
+        state = self.state
+        values = self.draws.values
         steps = state.values[..., 0].size * state.spacing
         memory = steps * state.sweeps / max(diagnose(state.values)[1].min(), 1.0)
         self.notes.append(
@@ -86,7 +88,8 @@ class RunDraws:
         """Write a fit's draws and their diagnostics. Returns its metrics."""
         if self.priors is None:
             return {}
-        values, summary = self.model.values(), self.draws.summary
+        values = self.model.values()
+        summary = self.draws.summary
         table = self.draws.table.assign(**{name: values[name] for name in values if name not in self.draws.names})
         write_csv(table[["chain", "draw", *values]], folder / "draws.csv")
         write_csv(summary[["r_hat", "ess_bulk", "ess_tail"]].reset_index(), folder / "diagnostics.csv")

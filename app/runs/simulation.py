@@ -24,9 +24,9 @@ from app.kernels.threads import beside
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import StudyData, is_tested
-from app.reports import sections, words
+from app.reports import words
 from app.reports.clock import Clock
-from app.reports.courses import TimeCourse
+from app.reports.courses import TimeCourse, counts_section, map_section
 from app.reports.page import ReportContent, write_report
 from app.reports.simulated import write_tables
 from app.reports.summary import summarise, summary_section
@@ -51,12 +51,11 @@ def run_simulate(config: Config, folder: Path) -> None:
     else:
         options = replace(config.data, truth=None)
         study = read_panel(options, declaration, config.output.every, for_simulation=True, seed=config.seed)
-    designs = study.train
     tell(study.notes, study.warnings)
     model = DeclaredModel(declaration)
     rng = np.random.default_rng(stream_seed(SIMULATION, config.seed))
     with torch.no_grad(), model.named.computed_once():
-        drawn = [simulate_group(model, design, rng) for design in designs]
+        drawn = [simulate_group(model, design, rng) for design in study.train]
     node_index = NodeIndex([group for group, _ in drawn])
     stays = Stays.of(node_index, [node_index.joined([path for _, path in drawn])])
     titles = {each.title: each.state for each in event_columns(config.data, declaration)}
@@ -64,8 +63,8 @@ def run_simulate(config: Config, folder: Path) -> None:
     with _writing(folder, config):
         with beside(write_tables, *given) as fitting:
             attributed = declaration.channels and config.output.samples
-            caused = Hazards(model, node_index, rng).causes(stays).drawn(rng) if attributed else None
-            events = event_table(stays, declaration, caused).drop(columns="sample")
+            hazards = Hazards(model, node_index, rng) if attributed else None
+            events = event_table(stays, declaration, hazards).drop(columns="sample")
             in_order_of_time = np.lexsort((stays.start, node_index.group[stays.node]))
             write_csv(events.iloc[in_order_of_time], folder / "events.csv", study.origin)
         # It comes after the tables, and marks a whole study.
@@ -76,7 +75,7 @@ def run_simulate(config: Config, folder: Path) -> None:
             content.warnings += study.warnings
             write_report(folder, "simulate", declaration.parameters, content, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
-    print(f"Drew {len({group.series for group in designs})} series{values and ' at ' + values}. To fit them:")
+    print(f"Drew {len({group.series for group in study.train})} series{values and ' at ' + values}. To fit them:")
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
 
 
@@ -84,7 +83,6 @@ def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportC
     groups = list(stays.node_index.groups)
     declaration = model.declaration
     course = TimeCourse.of_stays(stays, len(declaration.states))
-    emissions = [emission.detach().numpy() for emission in model.emission_tables()]
     return ReportContent(
         opening=[
             words.model_section(declaration, clock, is_tested(groups)),
@@ -92,8 +90,8 @@ def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportC
         ],
         meanings=words.meanings(declaration, clock),
         sections=[
-            sections.counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),
-            sections.map_section(course, declaration, emissions, clock, None),
+            counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),
+            map_section(course, model, clock, None),
         ],
     )
 

@@ -16,7 +16,8 @@ from app.model.language.parameters import formula_of
 from app.model.language.words import label_of, number_of
 from app.model.study import Group, StudyData, last_seen
 
-KEYS, EXAMPLE = ("parameters", "close"), "{parameters: {spread: spread / 2}, close: [school]}"
+KEYS = ("parameters", "close")
+EXAMPLE = "{parameters: {spread: spread / 2}, close: [school]}"
 
 
 def plan_what_if(
@@ -32,11 +33,13 @@ def plan_what_if(
         return None
     if model.contact_rates is None:
         raise InputError("what_if needs declared transitions. Leave out either the scenarios or `rates`.")
-    declaration, groups = model.contact_rates.declaration, study.test
+    declaration = model.contact_rates.declaration
+    groups = study.test
     scenarios = [_scenario(name, given, declaration, groups) for name, given in options.scenarios.items()]
     for each in scenarios:
         each.check(declaration, model.values())
-    first, end = min(group.start for group in groups), max(group.end for group in groups)
+    first = min(group.start for group in groups)
+    end = max(group.end for group in groups)
     start = last_seen(groups) if options.start is None else _time(options.start, study.origin)
     if options.start is None and start >= end:
         also = " and data.recorded_until to where its records stop" * bool(declaration.recorded)

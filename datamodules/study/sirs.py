@@ -72,7 +72,7 @@ def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str
     known = PAPER_PARAMETERS | options.true_parameters
     if lacking := [name for name in declaration.parameters if name not in known]:
         raise InputError(f"data.true_parameters: give a value for {', '.join(lacking)}, to draw the data at.")
-    for row in declaration.distributions():
+    for row in declaration.keyed_rows().values():
         if sum(value_at(value, known) for value in row) > 1 + 1e-9:
             names = ", ".join(name for value in row for name in names_in(value))
             raise InputError(f"data.true_parameters: the distribution with {names} sums to over 1. Lower them.")

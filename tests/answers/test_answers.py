@@ -183,7 +183,7 @@ def test_transition_probabilities_follow_stages_and_windows():
     terms = [{"jump": "E -> I", "rate": "1 / stay", "start": 1}, {"jump": "I -> R", "rate": 0.5}]
     model = declare(states=list("EIR"), initial={"E": 1}, stages={"E": 3}, transitions=terms, parameters={"stay": 4})
     found = {
-        each.name: each.estimate for each in of_parameters(model.declaration, ParameterDraws({"stay": 4.0}), {}, [6], 0)
+        each.name: each.estimate for each in of_parameters(model.declaration, ParameterDraws({"stay": 4.0}), (), [6], 0)
     }
     assert found["probability E -> E over 6"] == pytest.approx(stats.gamma(3, scale=4 / 3).sf(5))
     assert found["mean stay in I"] == 2 and "mean stay in E" not in found

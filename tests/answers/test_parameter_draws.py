@@ -58,6 +58,16 @@ def test_scenarios_counts_and_forecasts_carry_the_uncertainty_of_a_fit(survey):
     assert "held at their values" not in (run.folder / "report.html").read_text("utf-8")
 
 
+def test_infer_takes_a_fits_draws_from_its_checkpoint_but_not_those_of_a_parameter_that_is_set(survey, tmp_path):
+    given, fitted = survey
+    given = given | {"checkpoint": fitted.checkpoint, "output": {"every": 1, **QUICK["output"]}}
+    again = api.infer(**given, out=tmp_path / "again")
+    np.testing.assert_allclose(band(again, "unchanged"), predicted(3), rtol=0.07)
+    np.testing.assert_allclose(again.derived.loc["mean stay in S"], fitted.derived.loc["mean stay in S"])
+    held = api.infer(**given, parameters={"force": 0.3}, out=tmp_path / "held")
+    assert np.ptp(band(held, "unchanged").to_numpy()) < 80
+
+
 def test_a_scenario_that_some_draws_take_below_0_has_no_jumps_in_those(survey):
     table = survey[1].table("scenarios").query("scenario == 'less' and name == 'jumps S -> I' and time == 3")
     assert table["lower"].item() == 0 < table["mean"].item()

@@ -26,7 +26,7 @@ from app.model.declaration import Test as Assay
 from app.model.declared import DeclaredModel
 from app.model.paths import log_density
 from app.model.weights import get_point, moved, set_point
-from app.reports.cautions import about_drift, about_intervals, about_particles, about_step, about_weak
+from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
 from app.twists.build import method_for
 from tests.helpers.models import SIGMAS, Enumeration, design, generator, observe, sirs
 
@@ -121,7 +121,6 @@ def test_a_sampled_profile_ends_where_the_exact_one_does():
     groups = [design(nodes=2, visits=(1.0,), results=[each]) for each in seen]
     model.named.raw.data[0] = torch.tensor(minimize_scalar(lambda log: -at(model, groups, log), bounds=(-6, 1)).x)
     exact, sampled = (exact_intervals(model, groups, sampled)["contact"] for sampled in (False, True))
-    assert "say little about contact" in about_weak({"contact": sampled})[0]
     assert exact.state == sampled.state == "one-sided" and sampled.upper == pytest.approx(exact.upper, rel=0.15)
     unfinished = exact_intervals(model, groups, sampled=True, most_work=0)["contact"]
     assert (unfinished.state, unfinished.lower < 1e-3 < unfinished.upper) == ("unresolved", True)

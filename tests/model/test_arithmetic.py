@@ -2,15 +2,18 @@ import contextlib
 import math
 import random
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.answers.parameter_draws import ParameterDraws
+from app.answers.quantities import of_parameters
 from app.common.errors import InputError
 from app.config.data import DataOptions
-from app.config.settings import config_with
+from app.config.schema import Config, ModelOptions
 from app.estimation.newton import MaximumLikelihood
 from app.estimation.objective import Objective
 from app.inference.exact.solver import exact_log_likelihood
@@ -29,7 +32,7 @@ VALUES = {"a": 0.3, "b": 1.7, "c_1": -2.5, "in-pen": 0.6, "home rate": 4.0}
 def declared(up="up", down=0.5, stored=(), **more):
     terms = [{"jump": "A -> B", "rate": up} | more.pop("term", {}), {"jump": "B -> A", "rate": down}]
     model = {"states": ["A", "B"], "initial": {"A": 1}, "transitions": terms} | more
-    return declare(config_with(None, {"model": model}), open_starts=True, stored=stored)
+    return declare(Config(model=ModelOptions(**model)), open_starts=True, stored=stored)
 
 
 def swab(**row):
@@ -116,13 +119,15 @@ def test_random_arithmetic_agrees_with_pythons():
             assert math.isnan(found)
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
-@given(st.text("ab1 0.e+-*/()%,_'\u2212²", min_size=1, max_size=12) | st.text(min_size=1, max_size=6))
-def test_any_text_is_a_value_or_gets_a_message(text):
-    with contextlib.suppress(InputError):
-        value = read_value(text, "key", Vocabulary(VALUES))
-        assert all(name[0].isalpha() or name[0] == "_" for name in names_in(value))
-        assert isinstance(value_at(value, dict.fromkeys(names_in(value), 0.5)), float)
+def test_any_text_is_a_value_or_gets_a_message():
+    rng = random.Random(0)
+    signs = "ab1 0.e+-*/()%,_'\u2212²"
+    for letters in (signs, signs + "".join(map(chr, [*range(256), *range(256, 2**17, 97)]))):
+        for text in ("".join(rng.choices(letters, k=rng.randint(1, 8))) for _ in range(1000)):
+            with contextlib.suppress(InputError):
+                value = read_value(text, "key", Vocabulary(VALUES))
+                assert all(name[0].isalpha() or name[0] == "_" for name in names_in(value)), text
+                assert isinstance(value_at(value, dict.fromkeys(names_in(value), 0.5)), float), text
 
 
 def test_deep_brackets_need_no_recursion():
@@ -139,8 +144,9 @@ def fitted(declaration, groups):
     model = DeclaredModel(choose_starts(declaration, groups))
     precondition(model, groups)
     search = MaximumLikelihood(Objective(model, groups, []), starts=1, effort=1.0)
-    while not search.state.settled:
-        search.round(seed=0)
+    state = search.init()
+    while not state.settled:
+        state, _ = search.step(state.stored(), seed=0)
     return model.values()
 
 
@@ -176,8 +182,9 @@ def test_a_probability_past_one_gains_no_likelihood_and_is_named():
 
 def test_derived_quantities_that_each_use_the_last_twice_do_not_double():
     given = {"d0": "r / 4"} | {f"d{at + 1}": f"2.5 * d{at} * (1 - d{at}) + 0 * d0" for at in range(60)}
-    last, expected = derived_of(given, ["r", "unused"])["d60"], 0.3
-    for _ in range(60):
+    drawn = ParameterDraws({"r": 1.2, "unused": 1.0}, {"unused": np.arange(3.0)})
+    found, expected = of_parameters(None, drawn, derived_of(given, drawn.estimates), (), 0), 0.3
+    for each in found:
+        assert each.estimate == pytest.approx(expected) and math.isnan(each.lower)  # it rests on no draw
         expected = 2.5 * expected * (1 - expected)
-    assert names_in(last) == ["r"] and last({"r": 1.2}) == pytest.approx(expected)
-    assert derived_of(given, ["r"])["d1"]({"r": 1.2}) == pytest.approx(2.5 * 0.3 * 0.7)
+    assert len(found) == 61

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -6,6 +7,7 @@ from hypothesis import strategies as st
 from app.model import declaration as declared
 from app.model.declaration import REST, Declaration, Term
 from app.model.declared import DeclaredModel
+from app.model.weights import gradient
 
 NAMES = ["a", "b", "c", "d"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -48,8 +50,8 @@ def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(de
     assert (table >= 0).all() and table.sum(1).tolist() == pytest.approx([1] * len(table), abs=1e-9)
     for row, found in zip(declaration.tests[0].probabilities, table.tolist(), strict=True):
         assert found[:-1] == pytest.approx([values.get(value, value) for value in row[:-1]], rel=1e-12, abs=0)
-    assert model.rates.table()[0, 0, 0, 0, 0].item() == values["rate"]
-    assert torch.autograd.grad(table.square().sum(), model.named.raw)[0].isfinite().all()
+    assert model.rates.short_table(None)[0, 0, 0, 0, 0].item() == values["rate"]
+    assert np.isfinite(gradient(table.square().sum(), model)).all()
 
 
 @examples
@@ -77,4 +79,4 @@ def test_a_model_may_have_no_parameters():
         Declaration(("0", "1"), (0.25, REST), (Term(0, 1, 2.0),), (declared.Test("x", ("0",), ((1.0,), (1.0,))),), {})
     )
     assert model.values() == {}
-    assert model.initial.probabilities().tolist() == [0.25, 0.75]
+    assert model.initial.probabilities().tolist() == [[0.25, 0.75]]

@@ -207,7 +207,7 @@ def test_bad_data_is_explained_before_fitting(tables, monkeypatch, files, settin
     settings = [SI, *tables(**files), *settings]
     with pytest.raises(InputError, match=message):
         model, study = rich_study.load(None, *settings)
-        method_for(load_config(None, [*settings, "inference={method: guided, continuous: false}"]).inference).check(
+        method_for(load_config(None, [*settings, "inference={method: guided, sweeps: 0}"]).inference).check(
             model, study.train
         )
 

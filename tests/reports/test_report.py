@@ -99,6 +99,7 @@ def test_the_report_is_whole_and_its_labels_are_text(drawn, fitted):
         assert "x" not in page.texts and "script" not in page.tags
         assert all(address.startswith(("data:", "#")) for address in page.addresses)
     page = Page(fitted)
+    assert f"{fitted.folder.name}: fit" in page.texts
     assert {"Estimates", "Convergence", "Observed against expected", "Most surprising results"} <= set(page.texts)
     assert (
         "The shaded stretch is a forecast" in page.text and f"{fitted.parameters.loc['out', 'upper']:.4g}" in page.texts
@@ -148,7 +149,7 @@ def test_a_part_that_fails_is_a_warning_and_so_is_a_coarse_step(drawn, tmp_path,
     run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path, **SAMPLED)
     assert run.warnings[0] == "The run has no sampled histories. Every particle died."
     assert not any("too coarse" in each for each in run.warnings)  # no answer rests on the step
-    on_grid = SAMPLED | {"inference": SAMPLED["inference"] | {"continuous": False}}
+    on_grid = SAMPLED | {"inference": SAMPLED["inference"] | {"sweeps": 0}}
     run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path / "grid", **on_grid)
     assert "too coarse" in run.warnings[-1] and "aic" not in run.metrics
 

@@ -16,7 +16,6 @@ from app.inference.exact.solver import ExactLikelihood, count_knots
 from app.inference.gibbs.chains import Chains, unweighted
 from app.inference.gibbs.shard import Shard
 from app.inference.method import Method
-from app.model.arithmetic import Expression
 from app.model.counters import ExtendedStates
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
@@ -137,7 +136,7 @@ class Target:
         self.exact = ExactLikelihood(model, exact, compiled=True) if exact else None
         self.paths = ChainPaths(model, sampled, chains) if sampled else None
         self.exact_work = exact_work(model, exact)
-        self.has_arithmetic = any(isinstance(use.value, Expression) for use in model.declaration.uses())
+        self.has_arithmetic = bool(model.declaration.expressions)
 
     def at(self, point: Point, chain: int, scored: bool = True) -> Position:
         """The density is 0 wherever the model breaks down, or arithmetic takes a number out of its range."""

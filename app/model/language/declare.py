@@ -11,7 +11,7 @@ from app.config.schema import Config, ModelOptions
 from app.model.arithmetic import REST, Expression, names_in, value_at
 from app.model.declaration import A_NUMBER, COUNTS, FAMILIES, WORDS, Declaration, Distribution, Law, Test, state_test
 from app.model.language.parameters import check_horizons, derived_of, with_parameters, with_priors
-from app.model.language.terms import effects_of, part_of, term_of
+from app.model.language.terms import effects_of, term_of
 from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
 
 MOST_LABELS = 127  # states and results are stored in one byte
@@ -48,29 +48,18 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
     words = Vocabulary({*model.parameters, *defaults, *stored})
     terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
     tests = _censored(_tests(model.emissions, states, words), model.censored)
-    if model.initial_by is None:
-        bare = Declaration(states, _initial(model.initial, states, words), terms, tests, {})
-    else:
-        bare = Declaration(
-            states, (), terms, tests, {}, initial_by=_laws(model.initial_by, model.initial, states, words)
-        )
+    laws = () if model.initial_by is None else _laws(model.initial_by, model.initial, states, words)
+    initial = () if laws else _initial(model.initial, states, words)
+    bare = Declaration(states, initial, terms, tests, {}, centres=dict(model.centres), initial_by=laws)
     bare = _with_stages(replace(bare, recorded=_recorded(model.recorded, bare)), model.stages)
-    if config.data.kind == "sirs" and (bare.covariates or bare.diluted_layers or any(term.layer for term in terms)):
-        raise InputError(
-            "model: data.kind=sirs has no covariates, coordinates, layers or dilution. Use data.kind=panel."
-        )
-    if config.data.kind == "sirs" and bare.recorded:
-        raise InputError("model.recorded: data.kind=sirs has snapshots alone. Use data.kind=panel.")
-    if config.data.kind == "sirs" and any(test.laws for test in tests):
-        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
+    if config.data.kind == "sirs":
+        _check_plain(bare)
     declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
     for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
-    for name in model.centres.keys() - {
-        name for term in terms for name, _ in term.covariates + term.contact_covariates
-    }:
+    for name in model.centres.keys() - {name for term in terms for name, _ in term.all_covariates}:
         raise InputError(f"model.centres.{name}: no transition has this covariate. Remove it.")
-    declaration = replace(declaration, derived=tuple(derived_of(model.derived, declaration.parameters).items()))
+    derived = derived_of(model.derived, declaration.parameters)
     check_horizons(config.output.horizons, declaration)
     notes = words.notes(declaration.parameters)
     for test in tests:
@@ -82,7 +71,19 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
                 f"model.emissions.{test.column}: the fit starts as if its results rose in the order of the states. "
                 "If they do not, give starting values in model.parameters, or it may swap the states."
             )
-    return with_priors(replace(declaration, centres=dict(model.centres), notes=tuple(notes)), model.priors)
+    return with_priors(replace(declaration, derived=derived, notes=tuple(notes)), model.priors)
+
+
+def _check_plain(model: Declaration) -> None:
+    """For data that are simulated on a random graph."""
+    if model.covariates or model.diluted_layers or any(term.layer for term in model.terms):
+        raise InputError(
+            "model: data.kind=sirs has no covariates, coordinates, layers or dilution. Use data.kind=panel."
+        )
+    if model.recorded:
+        raise InputError("model.recorded: data.kind=sirs has snapshots alone. Use data.kind=panel.")
+    if any(test.laws for test in model.tests):
+        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -160,8 +161,8 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
         table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
         for state in table:
             state_of(state, states, key)
-        if is_numeric(table):
-            numeric, table = numeric_test(column, table, states, words)
+        if _is_numeric(table):
+            numeric, table = _numeric_test(column, table, states, words)
             tests.append(numeric)
             if not table:
                 continue
@@ -182,14 +183,15 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
 
 def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...]:
     by_column = {test.column: test for test in tests}
-    for column, sets in (by_label(given, "model.censored", "") if given else {}).items():
+    for column, sets in by_label(given, "model.censored", "", optional=True).items():
         key = f"model.censored.{column}"
         if column not in by_column:
             near = suggestion(column, by_column)
             raise InputError(f"{key}: the model has no such test.{near} It has {listing(list(by_column))}.")
-        if by_column[column].laws:
+        test = by_column[column]
+        if test.laws:
             raise InputError(f"{key}: a numeric test needs no list. Write its limits in the table, as in `<10`.")
-        outcomes = by_column[column].results
+        outcomes = test.results
         example = f"[{', '.join(outcomes[:2])}]"
         for result, listed in by_label(sets, key, f"{{unclear: {example}}}").items():
             if result in outcomes:
@@ -197,10 +199,11 @@ def _censored(tests: tuple[Test, ...], given: dict[Any, Any]) -> tuple[Test, ...
             members = [label_of(each, f"{key}.{result}") for each in listed] if isinstance(listed, list) else []
             if not members or not set(members) <= set(outcomes):
                 raise InputError(f"{key}.{result} must list some of the results {listing(outcomes)}, as in {example}.")
-            test = by_column[column]
             covered = tuple(sorted(set(map(outcomes.index, members))))
-            by_column[column] = replace(test, results=(*test.results, result), censored=(*test.censored, covered))
-        if len(by_column[column].results) > MOST_LABELS:
+            by_column[column] = test = replace(
+                test, results=(*test.results, result), censored=(*test.censored, covered)
+            )
+        if len(test.results) > MOST_LABELS:
             raise InputError(f"{key}: the test would have over {MOST_LABELS} results. Merge some into classes.")
     return tuple(by_column.values())
 
@@ -226,7 +229,7 @@ def _with_stages(model: Declaration, given: dict[Any, Any], most_hidden: int = 2
     """States and stages may number `most_hidden`, for the sampler's work grows with the square of that."""
     stages = {}
     start_first = []
-    for name, value in (by_label(given, "model.stages", "{E: 3}") if given else {}).items():
+    for name, value in by_label(given, "model.stages", "{E: 3}", optional=True).items():
         state = state_of(name, model.states, "model.stages")
         if isinstance(value, dict):
             if value.keys() - {"number", "start"} or value.get("start") not in ("first", None):
@@ -246,12 +249,12 @@ def _with_stages(model: Declaration, given: dict[Any, Any], most_hidden: int = 2
     return replace(model, stages=several, start_first=tuple(start_first))
 
 
-def is_numeric(table: dict[str, Any]) -> bool:
+def _is_numeric(table: dict[str, Any]) -> bool:
     """Whether some state has a family, with its mapping, where a result would have its probability."""
     return any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values())
 
 
-def numeric_test(
+def _numeric_test(
     column: str, table: dict[str, Any], states: tuple[str, ...], words: Vocabulary
 ) -> tuple[Test, dict[str, Any]]:
     """Also returns, if some state can give a word such as `Undetermined`, each state's law of words or a number."""
@@ -272,8 +275,8 @@ def numeric_test(
     return Test(column, (), (), laws=tuple(map(laws.get, states))), worded if has_words else {}
 
 
-def _numeric_law(given: Any, key: str, words: Vocabulary) -> Law:
-    if not isinstance(given, dict) or len(given) != 1 or not isinstance(next(iter(given.values())), dict):
+def _numeric_law(given: dict[str, Any], key: str, words: Vocabulary) -> Law:
+    if len(given) != 1 or not isinstance(next(iter(given.values())), dict):
         raise InputError(
             f"{key} must be one family, as in {{normal: {{mean: low, sd: noise}}}}, since the test is numeric. "
             "Leave out a state that gives no result."
@@ -289,5 +292,5 @@ def _numeric_law(given: Any, key: str, words: Vocabulary) -> Law:
         raise InputError(
             f"{key} takes {' and '.join(wanted)}, and optionally covariates; it has {listing(list(parts)) or 'none'}."
         )
-    centre, spread, *_ = *(part_of(parts[name], f"{key}.{name}", what, words) for name, what in wanted.items()), 1.0
+    centre, spread, *_ = *(value_of(parts[name], f"{key}.{name}", what, words) for name, what in wanted.items()), 1.0
     return Law(family, centre, spread, effects_of(parts.get("covariates"), f"{key}.covariates", words))

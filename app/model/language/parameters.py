@@ -3,19 +3,18 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from app.common.errors import InputError
 from app.common.text import listing, suggestion
 from app.model.arithmetic import REST, Expression, Value, names_in, value_at
-from app.model.declaration import Declaration, Distribution
+from app.model.declaration import POSITIVE, Declaration, Derived, Distribution
 from app.model.language.words import Vocabulary, constant_of, number_of, read_value, value_of
 from app.model.ranges import LIMITS, approach, out_of_range
 
 # Rates, ranges and the laws of numeric tests are settled once the data are read.
-STAND_INS = {"rate": 1.0, "range": 1.0, "power": 2.0, "coefficient": 0.0, "probability": 0.5}
-STAND_INS |= {"location": 0.0, "spread": 1.0, "mean count": 1.0}
-COLUMNS = ("chain", "draw")  # of draws.csv
+STAND_INS = dict.fromkeys(POSITIVE, 1.0) | {"power": 2.0, "coefficient": 0.0, "probability": 0.5, "location": 0.0}
+COLUMNS = {"chain", "draw"}  # of draws.csv
 
 
 def with_parameters(
@@ -41,7 +40,7 @@ def with_parameters(
             raise InputError(f"{key} is not used by the model.{suggestion(name, used)} Use it or remove it.")
         if (number := constant_of(value)) is None:
             raise InputError(f"{key} must be a number, such as 0.25, not {value!r}.")
-        value_of(value, key, used[name][0])
+        value_of(value, key, used[name][0], Vocabulary())
         parameters[name] = number
     shares = _open_probabilities(model, parameters, unset)
     for name in unset:
@@ -54,9 +53,9 @@ def with_parameters(
 
 def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
     """What each name is, and a key that uses it. A name that stands alone is what it is there."""
-    uses = model.uses()
+    uses = list(model.uses())
     alone = dict[str, tuple[str, str]]()
-    for value, what, key in uses:
+    for value, what, key, _ in uses:
         for name in names_in(value) if isinstance(value, str) else ():
             if alone.setdefault(name, (what, key))[0] != what:
                 raise InputError(
@@ -67,7 +66,7 @@ def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
         return LIMITS[what][0] >= 0, LIMITS[what][1] <= 1
 
     kinds: dict[str, tuple[str, str]] = {}
-    for value, what, key in uses:
+    for value, what, key, _ in uses:
         for name in names_in(value):
             kind, where = kinds.setdefault(name, alone.get(name, (what, key)))
             if narrowness(what) > narrowness(kind):
@@ -101,8 +100,8 @@ def _open_probabilities(
 
     for row in model.initial_rows().values():
         share_out(row, [rare / len(row)] * len(row))
-    for test in (test for test in model.tests if test.probabilities):
-        labelled = test.results[: len(test.probabilities[0])] == model.states
+    for test in model.labelled_tests:
+        labelled = test.outcomes == model.states
         names = [next((name for value in row for name in open_names(value)), None) for row in test.probabilities]
         if not labelled and all(names):
             raise InputError(
@@ -118,23 +117,21 @@ def _open_probabilities(
 def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]]) -> Declaration:
     """Start the open names in expressions so that each expression starts about where a name in its place would."""
     values = dict(model.parameters)
-    expressions = [value for value, _, _ in model.uses() if isinstance(value, Expression)]
+    expressions = model.expressions
     names = [name for name in model.unset if any(name in names_in(value) for value in expressions)]
     for value in expressions:
         free = [name for name in names_in(value) if name in names and name in model.signed_names]
         for name in reversed(free[1:]):  # at a = b = 0, a * b has no slope
             if all(value_at(value, values | {other: values[other] + 1}) == value_at(value, values) for other in free):
                 values[name] = 1.0
-    targets = [
-        (value, STAND_INS[what]) for value, what, _ in model.uses() if what in ("rate", "range", "spread", "mean count")
-    ]
+    targets = [(value, STAND_INS[what]) for value, what, *_ in model.uses() if what in POSITIVE]
     return approach(replace(model, parameters=values), names, targets + [each for each in shares if each[1] > 0])
 
 
 def with_priors(model: Declaration, given: dict[str, Any]) -> Declaration:
     """A prior of null is none, so that the command line can take one back."""
     priors = {name: _interval(model, name, prior) for name, prior in given.items() if prior is not None}
-    for name in (name for name in COLUMNS if priors and name in model.parameters):
+    for name in COLUMNS & model.parameters.keys() if priors else ():
         raise InputError(f"model.priors: `{name}` is the name of a column of draws.csv. Rename the parameter.")
     idle = [name for name in priors if name in model.fixed]
     notes = [f"model.fixed holds {listing(idle)}, so model.priors has no effect there."] if idle else []
@@ -148,21 +145,17 @@ def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
         raise InputError(f"{key}: the model has no such parameter.{near} It has {listing(list(model.parameters))}.")
     ends = prior.get("interval") if isinstance(prior, dict) and len(prior) == 1 else None
     numbers = [constant_of(end) for end in ends] if isinstance(ends, list | tuple) else []
-    if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
+    if len(numbers) != 2 or None in numbers:
         raise InputError(f"{key} must be a 95% interval of two numbers, as in {{interval: [0.1, 0.5]}}, not {prior!r}.")
-    lower = numbers[0]
-    upper = numbers[1]
+    lower, upper = cast(list[float], numbers)
     if name in model.probability_names:
-        least = 0.0
-        most = 1.0
+        least, most = 0.0, 1.0
         rule = "a probability's prior is normal in its logit, so both ends lie between 0 and 1"
     elif name in model.signed_names:
-        least = -math.inf
-        most = math.inf
+        least, most = -math.inf, math.inf
         rule = "both ends must be finite"
     else:
-        least = 0.0
-        most = math.inf
+        least, most = 0.0, math.inf
         rule = "a positive parameter's prior is normal in its log, so both ends lie above 0"
     if not (least < lower < most and least < upper < most):
         raise InputError(f"{key}.interval is [{lower:g}, {upper:g}], but {rule}. Move them inside.")
@@ -172,21 +165,15 @@ def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> dict[str, Expression]:
+def derived_of(given: Mapping[str, Any], parameters: Collection[str]) -> Derived:
     """Each may use those before it."""
-    found: dict[str, Expression] = {}
+    found: dict[str, Value] = {}
     for name, text in given.items():
         key = f"model.derived.{name}"
         if name in parameters:
             raise InputError(f"{key}: `{name}` is a parameter already. Give the quantity another name.")
-        value = formula_of(text, key, [*parameters, *found])
-        definitions: dict[str, Expression] = {}
-        for earlier in filter(found.get, names_in(value)):
-            definitions.update(found[earlier].definitions)
-            definitions[earlier] = replace(found[earlier], definitions=())
-        steps = value.steps if isinstance(value, Expression) else (value,)
-        found[name] = Expression(steps, str(text).strip(), tuple(definitions.items()))
-    return found
+        found[name] = formula_of(text, key, [*parameters, *found])
+    return tuple(found.items())
 
 
 def check_horizons(horizons: Sequence[float], declaration: Declaration) -> None:

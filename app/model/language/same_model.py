@@ -6,7 +6,7 @@ from dataclasses import replace
 from app.common.errors import InputError
 from app.common.text import listing
 from app.model.arithmetic import names_in
-from app.model.declaration import Declaration, Term
+from app.model.declaration import Declaration, Term, Use
 
 
 def check_same_model(stored: Declaration, given: Declaration) -> None:
@@ -21,9 +21,7 @@ def check_same_model(stored: Declaration, given: Declaration) -> None:
 def _difference(stored: Declaration, given: Declaration) -> str | None:
     if set(stored.states) != set(given.states):
         return f"it has the states {listing(stored.states)}"
-    if {(stored.states[at], count) for at, count in stored.stages} != {
-        (given.states[at], count) for at, count in given.stages
-    }:
+    if Counter(stored.states[at] for at in stored.shown) != Counter(given.states[at] for at in given.shown):
         return "it has other `stages`"
     known = Counter(_terms(stored, given.states))
     own = _terms(given, given.states)
@@ -53,19 +51,6 @@ def _terms(model: Declaration, states: tuple[str, ...]) -> list[Term]:
     ]
 
 
-def _roles(model: Declaration, name: str) -> set[tuple]:
-    """Outside the terms: each key that uses it, with the outcome whose probability it gives."""
-    outcomes = {
-        f"model.emissions.{test.column}.{state}": test.results for test in model.tests for state in model.states
-    }
-    roles: set[tuple] = {
-        (key, outcome, value)
-        for key, row in model.keyed_rows().items()
-        for outcome, value in zip(outcomes.get(key, model.states), row, strict=False)
-    }
-    roles |= {
-        (use.key, use.value)
-        for use in model.uses()
-        if use.key.startswith("model.emissions") and use.what != "probability"
-    }
-    return {role for role in roles if name in names_in(role[-1])}
+def _roles(model: Declaration, name: str) -> set[Use]:
+    """Outside the terms."""
+    return {use for use in model.uses() if use.meaning and name in names_in(use.value)}

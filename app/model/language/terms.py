@@ -6,7 +6,6 @@ from typing import Any
 
 from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
-from app.model.arithmetic import REST, Value
 from app.model.declaration import EXPONENTIAL, KERNELS, POWER_LAW, DistanceKernel, Effects, Term
 from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
 
@@ -21,9 +20,9 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
         raise InputError(f"{key} must be a mapping, {example}.")
     for name in term:
         if name not in TERM_KEYS:
-            near = suggestion(str(name), TERM_KEYS)
             raise InputError(
-                f"{key}: unknown key `{name}`.{near} A term has {listing(TERM_KEYS, len(TERM_KEYS))}, {example}."
+                f"{key}: unknown key `{name}`.{suggestion(str(name), TERM_KEYS)} "
+                f"A term has {listing(TERM_KEYS)}, {example}."
             )
     term = {name: value for name, value in term.items() if value is not None}
     for name in ("jump", "rate"):
@@ -45,7 +44,7 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
     return Term(
         source,
         target,
-        part_of(term["rate"], f"{key}.rate", "rate", vocabulary),
+        value_of(term["rate"], f"{key}.rate", "rate", vocabulary),
         contact=state_of(term["contact"], states, f"{key}.contact") if "contact" in term else None,
         layer=fold(label_of(term["layer"], f"{key}.layer")) if "layer" in term else None,
         kernel=_kernel(term["kernel"], f"{key}.kernel", vocabulary) if "kernel" in term else None,
@@ -53,16 +52,8 @@ def term_of(term: Any, states: tuple[str, ...], key: str, vocabulary: Vocabulary
         contact_covariates=effects_of(term.get("contact_covariates"), f"{key}.contact_covariates", vocabulary),
         start=start,
         end=end,
-        dilution=part_of(term.get("dilution", 0), f"{key}.dilution", "coefficient", vocabulary),
+        dilution=value_of(term.get("dilution", 0), f"{key}.dilution", "coefficient", vocabulary),
     )
-
-
-def part_of(given: Any, key: str, what: str, vocabulary: Vocabulary) -> Value:
-    """A value that is no probability, and so cannot be `rest`."""
-    value = value_of(given, key, what, vocabulary)
-    if value == REST:
-        raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
-    return value
 
 
 def _time(term: dict[str, Any], name: str, default: float, key: str) -> float:
@@ -79,10 +70,10 @@ def _kernel(given: Any, key: str, vocabulary: Vocabulary) -> DistanceKernel:
             f"{key} must be {{{POWER_LAW}: power}} or {{{EXPONENTIAL}: range}}, with a number or a parameter's name."
         )
     ((shape, value),) = given.items()
-    return DistanceKernel(shape, part_of(value, f"{key}.{shape}", KERNELS[shape], vocabulary))
+    return DistanceKernel(shape, value_of(value, f"{key}.{shape}", KERNELS[shape], vocabulary))
 
 
 def effects_of(given: Any, key: str, vocabulary: Vocabulary) -> Effects:
     """A mapping from covariates to their coefficients, checked."""
-    named = {} if given in (None, {}) else by_label(given, key, "{age: age_effect, sex=F: female_effect}")
-    return tuple((name, part_of(value, f"{key}.{name}", "coefficient", vocabulary)) for name, value in named.items())
+    named = by_label(given, key, "{age: age_effect, sex=F: female_effect}", optional=True)
+    return tuple((name, value_of(value, f"{key}.{name}", "coefficient", vocabulary)) for name, value in named.items())

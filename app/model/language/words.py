@@ -1,13 +1,14 @@
 """The labels, numbers, names and arithmetic that the `model` section is written in. None is ever run as Python."""
 
+import operator
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from app.common.errors import InputError
 from app.common.text import label, listing, suggestion
-from app.model.arithmetic import REST, Expression, Operator, Value, names_in, value_at
+from app.model.arithmetic import REST, Expression, Value, names_in, value_at
 from app.model.ranges import LIMITS, within
 
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u00f7\u2044", "--***//")
@@ -15,6 +16,7 @@ _NUMBER = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(\s*%)?
 _WORD = r"\w[\w.']*"
 _JOINED = re.compile(rf"{_WORD}(?:-(?![0-9]+(?:\.|\s*%|[eE][-+]?[0-9])){_WORD})*")
 _SIGNS = re.compile(r"[-+*/%^()=]")
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "negate": 3}
 
 
@@ -46,19 +48,19 @@ def read_value(text: str, key: str, vocabulary: Vocabulary, longest: int = 500) 
     try:
         if len(text) > longest:
             raise ValueError(f"it has over {longest} characters")
-        tokens = list(_tokens(plain, key, vocabulary))
-        expression = Expression(tuple(_postfix(tokens)), text)
+        expression = Expression(tuple(_postfix(list(_tokens(plain, key, vocabulary)))), text)
     except ValueError as error:
         raise InputError(
             f"{key}: `{text[:80]}` is not a number, a name or arithmetic, as {error}. Use + - * /, brackets and "
             "decimal points or, if it is one name, list it under model.parameters."
         ) from None
-    for name in names_in(expression):
+    names = names_in(expression)
+    for name in names:
         if "-" in name and name not in vocabulary.listed:
             vocabulary.joined[name] = key, len(expression.steps) > 1
-    if not names_in(expression):
+    if not names:
         return value_at(expression, {})
-    return names_in(expression)[0] if len(expression.steps) == 1 else expression
+    return names[0] if len(expression.steps) == 1 else expression
 
 
 def _starts_name(text: str) -> bool:
@@ -69,10 +71,9 @@ def _tokens(text: str, key: str, vocabulary: Vocabulary) -> Iterator[tuple[str, 
     """Each piece as written, and its number or name. Signs and brackets have an empty name."""
     known = sorted((name for name in vocabulary.listed if name and _starts_name(name)), key=len, reverse=True)
     while text := text.lstrip():
-        meaning: float | str
+        meaning: float | str = ""
         if text[0] in "+-*/()":
             piece = text[0]
-            meaning = ""
         elif number := _NUMBER.match(text):
             piece = number[0]
             meaning = float(number[1]) / (100 if number[2] else 1)
@@ -93,15 +94,15 @@ def _tokens(text: str, key: str, vocabulary: Vocabulary) -> Iterator[tuple[str, 
         text = text[len(piece) :]
 
 
-def _postfix(tokens: list[tuple[str, float | str]]) -> Iterator[float | str | Operator]:
+def _postfix(tokens: list[tuple[str, float | str]]) -> Iterator[float | str | Callable]:
     """Dijkstra's shunting yard, which needs no recursion however deep the brackets are."""
     waiting: list[str] = []
     wants_value, previous = True, ""
 
-    def release(down_to: int) -> Iterator[float | Operator]:
+    def release(down_to: int) -> Iterator[float | Callable]:
         while waiting and _PRECEDENCE.get(waiting[-1], 0) >= down_to:
             sign = waiting.pop()
-            yield from (-1.0, Operator.MULTIPLY) if sign == "negate" else (Operator(sign),)
+            yield from (-1.0, operator.mul) if sign == "negate" else (_OPERATORS[sign],)
 
     for piece, meaning in tokens:
         if wants_value and meaning != "":
@@ -109,12 +110,12 @@ def _postfix(tokens: list[tuple[str, float | str]]) -> Iterator[float | str | Op
             wants_value = False
         elif wants_value and piece in ("(", "-", "+"):
             waiting += {"(": ["("], "-": ["negate"], "+": []}[piece]
-        elif not wants_value and meaning == "" and piece == ")":
+        elif not wants_value and piece == ")":
             yield from release(1)
             if not waiting:
                 raise ValueError("a bracket is closed that was never opened")
             waiting.pop()
-        elif not wants_value and meaning == "" and piece != "(":
+        elif not wants_value and piece in _OPERATORS:
             yield from release(_PRECEDENCE[piece])
             waiting.append(piece)
             wants_value = True
@@ -166,20 +167,24 @@ def constant_of(value: Any) -> float | None:
     return read if isinstance(read, float) else None
 
 
-def value_of(given: Any, key: str, what: str, vocabulary: Vocabulary | None = None) -> Value:
-    """A number within the range of `what`, a name, or arithmetic."""
+def value_of(given: Any, key: str, what: str, vocabulary: Vocabulary) -> Value:
+    """A number within the range of `what`, a name, or arithmetic. Only a probability can be `rest`."""
     value: Value | None = number_of(given)
     if value is None:
         if not isinstance(given, str) or not given.strip():
             raise InputError(f"{key} must be a number or a parameter's name, not {given!r}.")
-        value = read_value(given.strip(), key, vocabulary or Vocabulary())
+        value = read_value(given.strip(), key, vocabulary)
     if isinstance(value, float) and not within(value, what):
         raise InputError(f"{key} is {given}, but a {what} must be {LIMITS[what][2]}.")
+    if value == REST and what != "probability":
+        raise InputError(f"{key}: `rest` only completes probabilities. Give a number or another name.")
     return value
 
 
-def by_label(given: Any, key: str, example: str) -> dict[str, Any]:
-    """A mapping that is not empty, with its keys as labels."""
+def by_label(given: Any, key: str, example: str, optional: bool = False) -> dict[str, Any]:
+    """A mapping that is not empty, unless it is `optional`, with its keys as labels."""
+    if optional and given in (None, {}):
+        return {}
     if not isinstance(given, dict) or not given:
         raise InputError(f"{key} must be a mapping, as in {example}.")
     labelled = {}
