@@ -87,16 +87,16 @@ def test_each_history_has_caught_up_with_its_own_parameters(monkeypatch):
     monkeypatch.setattr(ExactHistories, "suits", lambda *_: False)
     model, lone = declare(**SIS), pd.DataFrame({"node": "z", "time": [0, 2], "state": list("SI")})
     groups, values = read(model, pd.concat([SEEN, lone]), edges=HOME, every=1).train, [0.02, 2.0]
-    sampler, draws = HistorySampler(model, node_index := NodeIndex(groups), 0), np.tile(values, 400)
+    copies = [replace(group, series=str(copy)) for copy in range(10) for group in groups]
+    sampler, draws = HistorySampler(model, node_index := NodeIndex(copies), 0), np.tile(values, 40)
     parameters = SimpleNamespace(some=lambda _: [model.values() | {"outside": value} for value in draws])
     stays = Stays.of(node_index, [path for chunk in sampler.draw(len(draws), parameters) for path in chunk])
-    states = stays.before(np.arange(len(draws) * node_index.size), np.ones(len(draws) * node_index.size)).reshape(
-        400, 2, -1
-    )
+    owners = np.arange(len(draws) * node_index.size).reshape(40, 2, 10, -1)
+    states = stays.before(owners, np.ones(owners.shape))
     for at, value in enumerate(values):
         own = declare(**SIS | {"parameters": SIS["parameters"] | {"outside": value}})
         exact = np.concatenate([each.marginals[1, :, 1] for each in exact_posterior(own, groups)])
-        assert (np.abs(states[:, at].mean(0) - exact) < SIGMAS * np.sqrt(exact * (1 - exact) / 400)).all()
+        assert (np.abs(states[:, at].mean((0, 1)) - exact) < SIGMAS * np.sqrt(exact * (1 - exact) / 400)).all()
     assert len(np.unique(times := stays.start[stays.jumps])) == len(times)
 
 
@@ -151,8 +151,8 @@ def test_sources_and_counts_stop_where_the_forecast_begins(forecast):
 
 
 def test_draws_of_the_parameters_reach_the_quantities_and_the_scenarios():
-    model, cure = declare(**SIS, derived={"R0": "spread / cure", "twice": "2 * R0"}), np.tile([0.05, 3.0], 100)
-    draws = Draws(model.names, np.stack([np.full(200, 1e-9), np.full(200, 0.8), cure], axis=-1).reshape(4, 50, 3))
+    model, cure = declare(**SIS, derived={"R0": "spread / cure", "twice": "2 * R0"}), np.tile([0.05, 3.0], 10)
+    draws = Draws(model.names, np.stack([np.full(20, 1e-9), np.full(20, 0.8), cure], axis=-1).reshape(4, 5, 3))
     asked = Questions(model, read(model, SEEN, edges=HOME, end=3), draws)
     assert asked.derived().loc["twice", ["lower", "upper"]].tolist() == pytest.approx([1.6 / 3, 32])
     table = asked.what_if({"apart": {"close": ["home"]}}, samples=400).query("scenario == 'apart' and name == 'I'")
@@ -166,7 +166,7 @@ def test_intervals_of_a_fit_match_the_closed_form(tmp_path):
     ends = pd.DataFrame({"node": range(400), "time": 2, "state": states, "arm": np.repeat([0, 1], 200)})
     model = {"states": ["alive", "dead"], "initial": {"alive": 1}, "derived": {"median": "0.693147 / death"}}
     model["transitions"] = [{"jump": "alive -> dead", "rate": "death", "covariates": {"arm": "effect"}}]
-    settings = {"data": {"start": 0}, "output": {"horizons": [2], "report": False}}
+    settings = {"data": {"start": 0}, "output": {"horizons": [2], "report": False, "samples": 1, "effort": 0.2}}
     found = api.fit(observations=ends, model=model, out=tmp_path, **settings, **QUICK).derived
     hazards = -np.log([0.6, 0.4])
     errors = np.sqrt(np.array([0.4 / 0.6, 0.6 / 0.4]) / 200) / hazards
@@ -245,7 +245,9 @@ def test_stays_that_are_not_exponential_are_warned_of(tmp_path):
     for shape in (1, 8):
         days = np.random.default_rng(0).gamma(shape, 5 / shape, 200)
         nodes, data = pd.DataFrame({"node": range(200), "well": days}), {"events": {"well": "R"}, "start": 0, "end": 60}
-        warnings = api.infer(nodes=nodes, model=model, data=data, out=tmp_path / str(shape)).warnings
+        warnings = api.infer(
+            nodes=nodes, model=model, data=data, output={"samples": 0}, out=tmp_path / str(shape)
+        ).warnings
         assert any("recorded jumps differ" in each for each in warnings) == (shape > 1)
 
 
@@ -262,7 +264,14 @@ def test_a_complete_line_list_too_large_to_enumerate_has_its_one_history(tmp_pat
         {"jump": "I -> R", "rate": "removal"},
     ]
     data = {"events": {"onset": "I", "removed": "R"}, "start": 0, "end": 9}
-    run = api.fit(nodes=people, model=model, data=data, wandb={"mode": "disabled"}, out=tmp_path / "run")
+    run = api.fit(
+        nodes=people,
+        model=model,
+        data=data,
+        output={"samples": 3, "effort": 0.2},
+        wandb={"mode": "disabled"},
+        out=tmp_path / "run",
+    )
     assert run.parameters.estimate["removal"] == pytest.approx(1 / 1.1, rel=1e-3)
     drawn = run.table("events")
     assert drawn["sample"].nunique() > 1 and (drawn.groupby("sample").time.nunique() >= 29).all()

@@ -27,8 +27,8 @@ def binomial(rate, ill, size):
 
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory):
-    """Of 1,000 nodes 50 are tested, and 12 of those are ill."""
-    given = {"observations": arms((12, 50)), "nodes": pd.DataFrame({"node": range(1000)}), "model": ONSET}
+    """Of 300 nodes 50 are tested, and 12 of those are ill."""
+    given = {"observations": arms((12, 50)), "nodes": pd.DataFrame({"node": range(300)}), "model": ONSET}
     scenarios = {"half": {"parameters": {"force": "force / 2"}}, "less": {"parameters": {"force": "force - 0.2"}}}
     given |= {"data": {"start": 0, "end": 3}, "what_if": {"scenarios": scenarios}, "wandb": {"mode": "disabled"}}
     given["output"] = {"every": 1, "samples": 128}
@@ -39,7 +39,7 @@ def predicted(exposure):
     """The ends of the predictive law of the ill, for the normal approximation to the log of the rate."""
     rate, rng = -np.log(38 / 50), np.random.default_rng(0)
     rates = rate * np.exp(np.sqrt(12 / 38 / 50) / rate * rng.standard_normal(10**5))
-    ill = 12 + rng.binomial(38, -np.expm1(-rates * (exposure - 1))) + rng.binomial(950, -np.expm1(-rates * exposure))
+    ill = 12 + rng.binomial(38, -np.expm1(-rates * (exposure - 1))) + rng.binomial(250, -np.expm1(-rates * exposure))
     return np.quantile(ill, [0.025, 0.975])
 
 
@@ -48,7 +48,7 @@ def band(run, scenario):
 
 
 def test_scenarios_counts_and_forecasts_carry_the_uncertainty_of_a_fit(survey):
-    """At the estimate alone, the band would be 535 to 595. An end's Monte Carlo error is about 2%."""
+    """At the estimate alone, the band would be about 155 to 187. An end's Monte Carlo error is about 2%."""
     run = survey[1]
     np.testing.assert_allclose(band(run, "unchanged"), predicted(3), rtol=0.07)
     np.testing.assert_allclose(band(run, "half"), predicted(2), rtol=0.07)
@@ -60,12 +60,12 @@ def test_scenarios_counts_and_forecasts_carry_the_uncertainty_of_a_fit(survey):
 
 def test_infer_takes_a_fits_draws_from_its_checkpoint_but_not_those_of_a_parameter_that_is_set(survey, tmp_path):
     given, fitted = survey
-    given = given | {"checkpoint": fitted.checkpoint, "output": {"every": 1, **QUICK["output"]}}
+    given = given | QUICK | {"checkpoint": fitted.checkpoint, "what_if": {"scenarios": {"same": {}}}}
     again = api.infer(**given, out=tmp_path / "again")
     np.testing.assert_allclose(band(again, "unchanged"), predicted(3), rtol=0.07)
     np.testing.assert_allclose(again.derived.loc["mean stay in S"], fitted.derived.loc["mean stay in S"])
     held = api.infer(**given, parameters={"force": 0.3}, out=tmp_path / "held")
-    assert np.ptp(band(held, "unchanged").to_numpy()) < 80
+    assert np.ptp(band(held, "unchanged").to_numpy()) < 80 * np.sqrt(0.3)
 
 
 def test_a_scenario_that_some_draws_take_below_0_has_no_jumps_in_those(survey):

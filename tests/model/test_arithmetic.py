@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import of_parameters

@@ -34,8 +34,9 @@ def test_paths_follow_the_dense_generator():
 
 def test_a_lone_node_follows_the_dense_generator_at_two_times():
     model, group, rng = DeclaredModel(RICH), make_group(1, end=3.0), np.random.default_rng(1)
-    pairs = np.array([simulate_events(model, group, rng).at(np.array([1.0, 3.0]))[:, 0] for _ in range(3000)])
     _, initial, generator = dense_chain(RICH, group)
+    draw = gillespie.simulator(model.rates, group, None)
+    pairs = np.array([draw(first, rng).at(np.array([1.0, 3.0]))[:, 0] for first in rng.choice(3, (3000, 1), p=initial)])
     assert_follows(pairs @ [3, 1], ((initial @ linalg.expm(generator))[:, None] * linalg.expm(2 * generator)).ravel())
 
 

@@ -15,6 +15,7 @@ MODEL = {
     "transitions": [{"jump": "S -> I", "rate": 0.2, "contact": "I"}],
     "parameters": {"co_primary": 0.2},
 }
+BARE = {"samples": 0, "report": False}
 ESCAPE = math.exp(-0.2 * 2)
 
 
@@ -25,7 +26,7 @@ def run(tmp_path):
         nodes = pd.DataFrame({"node": range(2 * pairs), "index": values * pairs})
         edges = pd.DataFrame({"source": nodes.node[::2].to_numpy(), "target": nodes.node[1::2].to_numpy()})
         seen = pd.DataFrame({"node": edges.target, "time": 2, "state": ["S", "I"] * (pairs // 2)})
-        keys |= {"out": tmp_path / command.__name__, "output": {"samples": 0, "report": False}}
+        keys |= {"out": tmp_path / command.__name__, "output": BARE, "wandb": {"mode": "disabled"}}
         return command(observations=seen, edges=edges, nodes=nodes, model=model, data={"start": 0}, **keys)
 
     return run
@@ -44,7 +45,7 @@ def test_a_simulation_starts_each_node_by_its_level_and_reads_back(run, tmp_path
     drawn = run(api.simulate, pairs=400)
     first = drawn.events.query("time == 0").set_index("node").state[list(map(str, range(800)))].to_numpy() == "I"
     assert first[::2].all() and abs(first[1::2].mean() - 0.2) < SIGMAS * np.sqrt(0.16 / 400)
-    again = api.infer(drawn.folder / "fit.yaml", inference={"method": "exact"}, out=tmp_path / "again")
+    again = api.infer(drawn.folder / "fit.yaml", inference={"method": "exact"}, output=BARE, out=tmp_path / "again")
     well = (drawn.table("observations").state == "S").sum()
     expected = well * math.log(0.8 * ESCAPE) + (400 - well) * math.log(1 - 0.8 * ESCAPE)
     assert again.metrics["log_likelihood"] == pytest.approx(expected)

@@ -1,4 +1,8 @@
+from copy import deepcopy
+from functools import reduce
+
 import pytest
+import yaml
 
 from app.common.errors import InputError
 from app.config.load import load_config
@@ -16,8 +20,13 @@ def declared(*overrides):
     return declare(load_config(None, overrides))
 
 
-def test_a_model_as_declared():
-    model = declared(MODEL)
+@pytest.fixture(scope="module")
+def config():
+    return load_config(None, [MODEL])
+
+
+def test_a_model_as_declared(config):
+    model = declare(config)
     assert model.states == ("S", "C")
     assert model.initial == ("rest", "prevalence")
     assert model.terms == (Term(0, 1, "spread", 1), Term(1, 0, 0.5))
@@ -75,7 +84,7 @@ def test_sirs_equals_the_reference_declaration(shared_data):
         ("transitions.1.rate=clearance", "`clearance`, which model.parameters lacks"),
         ("emissions.rams.S.0=0.9", "rams.S: the probabilities sum to 0.9"),
         ("emissions.rams.C.2=0.3", "rams.C: .* sum to 1.1"),
-        ("emissions.rams.S={1: 0.5, 1.0: 0.5}", "`1` twice"),
+        ("emissions.rams.S={'1': 0.5, '1.0': 0.5}", "`1` twice"),
         ("emissions.rams.X={0: 1}", "unknown state `X`"),
         ("emissions.time={S: {0: 1}, C: {1: 1}}", "already has another meaning"),
         ("parameters.extra=1", "extra is not used"),
@@ -84,6 +93,12 @@ def test_sirs_equals_the_reference_declaration(shared_data):
         ("parameters.sensitivity=80", "between 0 and 1"),
     ],
 )
-def test_bad_models(override, message):
+def test_bad_models(config, override, message):
+    """The config is edited in memory, for loading one takes far longer than the check."""
+    path, _, text = override.partition("=")
+    *keys, last = path.split(".")
+    changed = deepcopy(config)
+    part = reduce(lambda part, key: part[int(key) if isinstance(part, list) else key], keys, vars(changed.model))
+    part[int(last) if isinstance(part, list) else last] = yaml.safe_load(text)
     with pytest.raises(InputError, match=message):
-        declared(MODEL, f"model.{override}")
+        declare(changed)

@@ -10,7 +10,10 @@ from scipy.linalg import expm
 import app
 from app import api
 from app.common.errors import InputError
+from app.config.schema import Config, ModelOptions
+from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
+from app.model.language.declare import declare
 from app.model.paths import redraw_results
 from tests.helpers.models import SIGMAS, generator
 
@@ -34,6 +37,11 @@ def words(family="normal", **more):
         "transitions": jumps,
         "emissions": {"y": levels},
     } | more
+
+
+def quickly(model):
+    """`app.declare` without the loading of a config."""
+    return DeclaredModel(declare(Config(model=ModelOptions(**model))))
 
 
 def read(model, **columns):
@@ -61,7 +69,7 @@ def test_the_likelihood_with_limits_repeats_a_changing_covariate_and_a_labelled_
 
 @pytest.mark.parametrize("family", LAWS)
 def test_draws_follow_the_law_and_keep_the_designs_limits(family):
-    model = app.declare(**words(family, initial={"I": 1}, transitions=[{"jump": "S -> I", "rate": 1}]))
+    model = quickly(words(family, initial={"I": 1}, transitions=[{"jump": "S -> I", "rate": 1}]))
     (group,) = read(model, time=range(4000), y=["1", "<=6"] * 2000, x=2).train
     batch, law = model.batch([group]), LAWS[family][1](2)
     dreamt = redraw_results(model, batch, torch.ones(batch.results.shape[:2]), generator()).results[0].numpy()
@@ -98,15 +106,17 @@ def test_a_fit_from_open_starts_is_least_squares_and_its_simulation_reads_back(t
     table["y"] = (5000 + 30 * (table.year - 2000) + rng.normal(0, 200, 60)).round()
     law = {"normal": {"mean": "level", "sd": "noise", "covariates": {"year": "trend"}}}
     model = words(emissions={"y": {"S": law, "I": law}})
-    fit = api.fit(observations=table, model=model, inference={"method": "exact"}, out=tmp_path / "fit")
+    bare = {"output": {"samples": 0, "report": False}, "wandb": {"mode": "disabled"}}
+    fit = api.fit(observations=table, model=model, inference={"method": "exact"}, **bare, out=tmp_path / "fit")
     line = stats.linregress(table.year, table.y)
     noise = np.std(table.y - line.intercept - line.slope * table.year)
     expected = {"level": line.intercept, "noise": noise, "trend": line.slope}
     assert fit.parameters.estimate.to_dict() == pytest.approx(expected, rel=1e-4) and not fit.warnings
     assert fit.parameters.upper["trend"] - line.slope == pytest.approx(1.96 * line.stderr * np.sqrt(58 / 60), rel=1e-3)
     design = table.assign(y=["<5000", "1"] * 30)
-    drawn = api.simulate(observations=design, model=model | {"parameters": expected}, out=tmp_path / "drawn")
+    drawn = api.simulate(observations=design, model=model | {"parameters": expected}, **bare, out=tmp_path / "drawn")
     again = api.infer(drawn.folder / "fit.yaml", inference={"method": "exact"}, out=tmp_path / "again")
+    assert not again.warnings
     rows = drawn.table("observations")
     law, limited = stats.norm(line.intercept + line.slope * rows.year.astype(float), noise), rows.y == "<=5000"
     each = np.where(limited, law.logcdf(5000), law.logpdf(rows.y.str.lstrip("<=").astype(float)))
@@ -125,7 +135,7 @@ def test_a_fit_from_open_starts_is_least_squares_and_its_simulation_reads_back(t
 )
 def test_bad_cells(family, columns, message):
     with pytest.raises(InputError, match=message):
-        read(app.declare(**words(family)), **{"time": [0, 1], "x": 1} | columns)
+        read(quickly(words(family)), **{"time": [0, 1], "x": 1} | columns)
 
 
 @pytest.mark.parametrize(
@@ -140,4 +150,4 @@ def test_bad_cells(family, columns, message):
 )
 def test_bad_laws(law, message):
     with pytest.raises(InputError, match=message):
-        app.declare(**words(emissions={"y": {"S": {"normal": {"mean": 0, "sd": 1}}, "I": law}}))
+        quickly(words(emissions={"y": {"S": {"normal": {"mean": 0, "sd": 1}}, "I": law}}))

@@ -36,15 +36,10 @@ def declarations(draw):
 
 
 @examples
-@given(declarations())
-def test_declared_values_come_back(declaration):
-    assert DeclaredModel(declaration).values() == pytest.approx(declaration.parameters, rel=1e-8, abs=0)
-
-
-@examples
 @given(declarations(), st.lists(st.floats(-30, 30), min_size=5, max_size=5))
-def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(declaration, raw):
+def test_values_come_back_and_rows_are_their_distributions_wherever_learning_goes(declaration, raw):
     model = DeclaredModel(declaration)
+    assert model.values() == pytest.approx(declaration.parameters, rel=1e-8, abs=0)
     model.named.raw.data = torch.tensor(raw[: len(model.named.raw)], dtype=torch.float64)
     (table,), values = model.emission_tables(), model.values()
     assert (table >= 0).all() and table.sum(1).tolist() == pytest.approx([1] * len(table), abs=1e-9)
@@ -52,12 +47,10 @@ def test_rows_are_distributions_of_the_reported_values_wherever_learning_goes(de
         assert found[:-1] == pytest.approx([values.get(value, value) for value in row[:-1]], rel=1e-12, abs=0)
     assert model.rates.short_table(None)[0, 0, 0, 0, 0].item() == values["rate"]
     assert np.isfinite(gradient(table.square().sum(), model)).all()
+    assert_many_points_at_once_give_the_values_of_each(model.named)
 
 
-@examples
-@given(declarations())
-def test_many_points_at_once_give_the_values_of_each(declaration):
-    named = DeclaredModel(declaration).named
+def assert_many_points_at_once_give_the_values_of_each(named):
     count, draws = len(named.names), torch.Generator().manual_seed(0)
     named.rebase(torch.eye(count).double() + torch.rand(count, count, generator=draws).triu(1))
     points = torch.randn(3, count, generator=draws, dtype=torch.float64)

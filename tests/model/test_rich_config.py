@@ -15,10 +15,12 @@ from app.config.inference import InferenceOptions
 from app.config.load import load_config
 from app.inference.exact.solver import exact_log_likelihood
 from app.kernels import jit
+from app.model.declared import DeclaredModel
 from app.model.language.declare import declare
 from app.runs.plan import build_problem
 from app.twists.build import method_for
-from datamodules.study import contacts
+from datamodules.study import contacts, sirs
+from datamodules.study.panel import read_panel
 from tests.helpers import rich_study
 
 SI = "model={states: [S, I], initial: observed, transitions: [{jump: S -> I, rate: 0.5, contact: I}]}"
@@ -97,7 +99,8 @@ def test_a_simulated_study_reads_back_as_its_design(tmp_path):
     quick = (
         "training={rounds: 1, warmup: 1, sleep: {batch_size: 2}}",
         "model.fixed=[reach, ageing]",
-        "output={report: false, samples: 0, intervals: false}",
+        "inference.effort=0.05",
+        "output={report: false, samples: 0, intervals: false, likelihood_error: false}",
     )
     found = run(fit, tmp_path / "fit", *quick, config=tmp_path / "drawn/fit.yaml")
     assert [name for name, value in rich_study.VALUES.items() if found[name] == value] == ["ageing", "reach"]
@@ -138,7 +141,14 @@ def test_open_starts_follow_the_units_of_time_and_distance(tables):
 
 
 @pytest.mark.parametrize("name", ["sis", "sir", "seir"])
-def test_the_bundled_models_fit(name, tmp_path):
+def test_the_bundled_models_fit(name, tmp_path, monkeypatch):
+    simulate_sirs, studies = sirs.simulate_sirs, []
+
+    def once(*arguments):
+        studies.append(studies[0] if studies else simulate_sirs(*arguments))
+        return studies[0]
+
+    monkeypatch.setattr(sirs, "simulate_sirs", once)
     small = "data={num_nodes: 2, degree: 2, train_series: 150, test_series: 150, visits: 6, end: 6}"
     quick = "inference.method=exact", "output={report: false, samples: 0, intervals: false}"
     for rounds in (0, 1):
@@ -204,12 +214,11 @@ def test_bad_models(settings, message):
 )  # fmt: skip
 def test_bad_data_is_explained_before_fitting(tables, monkeypatch, files, settings, message):
     monkeypatch.setattr(contacts, "MOST_PAIRS", 5)
-    settings = [SI, *tables(**files), *settings]
+    config = load_config(None, [SI, *tables(**files), *settings, "inference={method: guided, sweeps: 0}"])
     with pytest.raises(InputError, match=message):
-        model, study = rich_study.load(None, *settings)
-        method_for(load_config(None, [*settings, "inference={method: guided, sweeps: 0}"]).inference).check(
-            model, study.train
-        )
+        model = DeclaredModel(declare(config))
+        study = read_panel(config.data, model.declaration, config.output.every)
+        method_for(config.inference).check(model, study.train)
 
 
 def test_a_chain_of_infections_between_two_visits_is_allowed(tables):

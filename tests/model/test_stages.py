@@ -19,7 +19,7 @@ MODEL = {  # with the shape of SIRS, whose kernels other tests compile
     "parameters": {"stay": STAY},
 }
 FIRST = {"stages": {"I": {"number": 2, "start": "first"}}}
-BARE = {"intervals": False, "samples": 0, "report": False}
+BARE = {"intervals": False, "samples": 0, "report": False, "likelihood_error": False}
 PAIRS = pd.DataFrame({"source": range(0, 4000, 2), "target": range(1, 4000, 2)})
 FRESH, LAST_STAGE = gamma(2, scale=STAY / 2), gamma(1, scale=STAY / 2)
 
@@ -47,7 +47,7 @@ def test_every_engine_starts_a_prevalent_case_in_any_stage(method, changes, ill,
         observations=pd.DataFrame(rows, columns=["node", "time", "state"]),
         edges=PAIRS[:20],
         model=MODEL | changes,
-        inference={"method": method, "step": 0.02, "particles": 400},
+        inference={"method": method, "step": 0.02, "particles": 400, "effort": 0.1},
         output=BARE,
         out=tmp_path,
     )

@@ -145,12 +145,12 @@ def test_a_part_that_fails_is_a_warning_and_so_is_a_coarse_step(drawn, tmp_path,
         raise api.InputError("Every particle died.")
 
     monkeypatch.setattr(answers, "sampled_events", die)
-    fast = {"parameters": {"out": 5}}
-    run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path, **SAMPLED)
+    fast = {"model": {"parameters": {"out": 5}}, "inference": SAMPLED["inference"] | {"effort": 0.05}}
+    run = api.infer(drawn.folder / "fit.yaml", **fast, output=OFF | {"samples": 1, "effort": 0.2}, out=tmp_path)
     assert run.warnings[0] == "The run has no sampled histories. Every particle died."
     assert not any("too coarse" in each for each in run.warnings)  # no answer rests on the step
-    on_grid = SAMPLED | {"inference": SAMPLED["inference"] | {"sweeps": 0}}
-    run = api.infer(drawn.folder / "fit.yaml", model=fast, out=tmp_path / "grid", **on_grid)
+    fast["inference"]["sweeps"] = 0
+    run = api.infer(drawn.folder / "fit.yaml", **fast, output=OFF, out=tmp_path / "grid")
     assert "too coarse" in run.warnings[-1] and "aic" not in run.metrics
 
 
@@ -182,6 +182,7 @@ def test_a_result_that_chance_explains_is_no_surprise_and_a_wrong_rate_is_warned
     given = {
         "observations": pd.DataFrame(rows, columns=["node", "time", "state"]),
         "model": model | {"fixed": ["cure"]},
+        "output": {"samples": 0, "effort": 0.2},
     }
     right = api.infer(**given, parameters={"onset": 0.01, "cure": 0}, out=tmp_path / "right")
     page = Page(right)
@@ -204,7 +205,7 @@ def test_a_likelihood_that_spreads_too_far_is_warned_of():
     assert "1 of 2 groups" in (text := cautions.about_spread(runs[0], 25, 0.5)[0]) and "series large" in text
 
 
-def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path):
+def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path, capsys):
     homes = [f"h{home}" for home in range(30)]
     edges = pd.DataFrame([(f"{h}p{a}", f"{h}p{b}") for h in homes for a in range(4) for b in range(a)])
     swabs = [(f"{home}p0", time, result) for home in homes for time, result in ((0, "-"), (4, "+ve"), (8, "-"))]
@@ -213,13 +214,14 @@ def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path):
         "edges": edges.set_axis(["source", "target"], axis=1),
         "nodes": pd.DataFrame({"node": pd.unique(edges.stack())}),
         "model": MODEL | {"transitions": [each | {"rate": 0.8} for each in MODEL["transitions"][1:]], "parameters": {}},
-        "output": OFF | {"report": True},
+        "output": OFF,
     }
     exact = api.infer(**given, inference={"method": "exact"}, out=tmp_path / "exact")
+    assert "marginals are rough" not in "".join(capsys.readouterr())
     short = api.infer(**given, inference={"method": "guided", "effort": 0.001}, out=tmp_path / "short")
-    stated = float(re.search(r"marginals are rough: the largest Monte Carlo error is ([\d.]+\d)", Page(short).text)[1])
+    said = " ".join("".join(capsys.readouterr()).split())
+    stated = float(re.search(r"marginals are rough: the largest Monte Carlo error is ([\d.]+\d)", said)[1])
     assert stated / 2 < (short.marginals["<i>"] - exact.marginals["<i>"]).abs().max() < 3 * stated
-    assert "marginals are rough" not in Page(exact).text
 
 
 @pytest.mark.parametrize(("error", "noted", "warned"), [(0.04, False, False), (0.1, True, False), (0.25, False, True)])
