@@ -65,6 +65,9 @@ def _keep_optimizer(config: dict[str, Any]) -> None:
     asked = [training["rounds"] or None, *training["wake"].values()]
     usual = all(str(value).replace("'", "") in USUAL_WAKE for value in asked)
     training.setdefault("optimizer", "newton" if swept and (usual or model.get("recorded")) else "adam")
+    for key, value in {"batches": 2, "reuse": 5}.items() if swept and training["optimizer"] == "adam" else ():
+        if str(training["wake"][key]) in ("null", "None"):
+            training["wake"][key] = value
 
 
 def _keep_reading(data: dict[str, Any], model: dict[str, Any]) -> None:

@@ -18,9 +18,9 @@ class SleepOptions:
 @dataclass
 class WakeOptions:
     batches: int | None = option(
-        None, "Posterior batches per round, under one lagged proposal. Default: 2 with sweeps, else 5.", at_least=1
+        None, "Posterior batches per round, under one lagged proposal. Default: 1 with sweeps, else 5.", at_least=1
     )
-    reuse: int | None = option(None, "Optimizer steps on each batch. Default: 5 with sweeps, else 2.", at_least=1)
+    reuse: int | None = option(None, "Optimizer steps on each batch. Default: 10 with sweeps, else 2.", at_least=1)
     batch_size: int | None = option(None, "Series per batch. Default: up to about 4,096 nodes.", at_least=1)
     steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(0, "Without sweeps: grid steps drawn for each loss; 0: all.", at_least=0)

@@ -69,6 +69,6 @@ class Auto(Method):
         exact, sampled = self.divide(model, batch.groups)
         parts = [self.exact.wake_loss(model, batch._replace(groups=exact))] if exact else []
         if sampled:
-            step = min(batch.step, self.sampler.step(model, sampled))
+            step = min(batch.step, self.sampler.quick().step(model, sampled))
             parts.append(self.sampler.wake_loss(model, batch._replace(groups=sampled, step=step)))
         return WakeLoss(lambda: torch.stack([part.loss() for part in parts]).sum())

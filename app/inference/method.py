@@ -95,7 +95,7 @@ class Method(nn.Module):
         return False
 
     def quick(self) -> "Method":
-        """A method with the same networks, for marginals that need not be precise."""
+        """A method with the same networks, for training and its scores, which need not be precise."""
         return self
 
     def is_continuous(self, model: Model) -> bool:

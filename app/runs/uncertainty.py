@@ -8,7 +8,7 @@ from torch import Generator
 
 from app.config.schema import Config
 from app.estimation.curvature import Information, measure
-from app.estimation.intervals import Interval, find_intervals
+from app.estimation.intervals import Interval, find_intervals, shortfall
 from app.estimation.louis import sampled_information
 from app.estimation.newton import MaximumLikelihoodState
 from app.estimation.objective import Objective
@@ -39,9 +39,11 @@ def assess_fit(
     generator: Generator,
     most_work: float = 1.5e10,
     most_runs: int = 5,
+    near: float = 0.3,
 ) -> Uncertainty | None:
     """Whatever method made the estimate, it is held to the likelihood in continuous time, where the model has one.
 
+    Gradient steps that nobody chose or limited are finished by Newton's method, if they end over `near` nats short.
     Where a profile finds a higher point, a search that has settled goes on from there, which changes `model` and
     `search`. The result is None if the study is too large for `most_work`, which `output.effort` scales.
     """
@@ -53,6 +55,7 @@ def assess_fit(
     objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
     objective.reseed(new_seed(generator), *((search.paths, search.gap) if search else ()))
     run = search.run if search and search.settled else None
+    unlimited = config.training.rounds is None and config.training.optimizer is None
     try:
         while True:
             if run is not None and run.information is not None:
@@ -64,6 +67,10 @@ def assess_fit(
                 if objective.noisy and 150 * objective.sweep_work > work:
                     return None
                 found, stencil = measure(objective, estimate, work, effort)
+                if search is None and unlimited and shortfall(found) > near:
+                    climb = climb_from(objective, estimate, 2 * work, method.effort)
+                    search, estimate = SearchState(climb, estimate, climb, budget=2 * work), climb.point
+                    continue
             sweeps = 0 if stencil is None else stencil.sweeps[-1] // 8
             profile = partial(Profile, objective, estimate, found.principal(), sweeps, objective.work + 2 * work)
             set_point(model, estimate)

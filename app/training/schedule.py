@@ -55,7 +55,7 @@ class Schedule:
         cls, options: TrainingOptions, model: Model, method: Method, estimator: type[Estimator], rounds: int
     ) -> "Schedule":
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
-        wake, reuse = (2, 5) if method.sweeps(model) else (5, 2)
+        wake, reuse = (1, 10) if method.sweeps(model) else (5, 2)
         wake = options.wake.batches or wake if estimator is GradientSteps else 1
         warmup = sleep = 0
         if free_weights(method) and not (rounds and estimator is MCMC):  # no twist takes part in that

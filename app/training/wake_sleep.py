@@ -141,7 +141,7 @@ class WakeSleep(LightningModule):
     def _time_step(self, task: Task) -> float:
         if steps := getattr(self.options, task.phase).steps:
             return steps[self._shared_seed(task) % len(steps)]
-        return self.method.step(self.model, self.study.train)
+        return self.method.quick().step(self.model, self.study.train)
 
     def validation_step(self, groups: list[Group], index: int) -> dict[str, Posterior]:
         # The guide differentiates the rates, which inference mode forbids. One seed makes epochs comparable.

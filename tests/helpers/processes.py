@@ -6,7 +6,6 @@ import socket
 import sys
 import tempfile
 from dataclasses import dataclass
-from functools import partialmethod
 from pathlib import Path
 
 import pandas as pd
@@ -16,29 +15,38 @@ from app.__main__ import main
 from app.runs.folder import CHECKPOINT
 from app.training.wake_sleep import WakeSleep
 
-PATIENCE = 400  # seconds; it only turns a hang into a failure
+PATIENCE = 45  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
+TRAINING_ALONE = "output={intervals: false, report: false, samples: 0, likelihood_error: false, effort: 0.01}"
 # Iterations 0-1 are the warm-up. Each round then has two of sleep and two of wake: 2-5 and 6-9.
 SCHEDULE = (
     "training={rounds: 2, warmup: 2, evaluate_every: 2, sleep: {batches: 2, reuse: 2, batch_size: 2}, "
     "wake: {batches: 2, reuse: 2, batch_size: 2}}"
 )
+GRAPHS = ["--config", "sirs", "output.every=0.5", TRAINING_ALONE, *COMMON]
 SIRS = [
-    *("--config", "sirs", "data={num_nodes: 4, degree: 2, train_series: 5, test_series: 3, visits: 3, end: 2}"),
-    *(
-        "inference={particles: 8, step: 0.25, batch_nodes: 4, effort: 0.02}",
-        "network.width=8",
-        "output.every=0.5",
-        SCHEDULE,
-        *COMMON,
-    ),
+    *GRAPHS,
+    "data={num_nodes: 4, degree: 2, train_series: 5, test_series: 3, visits: 3, end: 2}",
+    "inference={particles: 8, step: 0.25, batch_nodes: 4, effort: 0.002}",
+    "network.width=8",
+    SCHEDULE,
 ]
+# The default for a user's own tables: no key of `training` is set.
+NEWTON = [
+    *GRAPHS,
+    "data={num_nodes: 4, degree: 2, train_series: 30, test_series: 1, visits: 3, end: 2}",
+    "inference={method: guided, effort: 0.01}",
+    "model.fixed=[alpha0, gamma]",
+]
+PRIORS = [*NEWTON, "model.priors={alpha1: {interval: [0.1, 3]}, beta: {interval: [0.1, 3]}}", "training.rounds=4"]
 FIRE = [
     *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}"),
     "fire={pictures: 0, runs: 2}",
+    "output.report=false",
     *("inference={particles: 2, step: 0.5, guide_iterations: 2, batch_nodes: 64}", SCHEDULE, *COMMON),
 ]
 KINDS = {"graph": SIRS, "fire": FIRE}
+FITS = KINDS | {"newton": NEWTON, "priors": PRIORS}
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 _context = multiprocessing.get_context("forkserver")
@@ -102,15 +110,16 @@ def _command(arguments, rank, variables, log, before):
 
 
 def at_iteration(iteration, action, patch=setattr):
-    """Call `action(module)` in the middle of that batch, after its first backward pass."""
-    pending = [action]
+    """Call `action(module)` within that batch, once its steps are taken and before anything is logged or saved."""
+    step = WakeSleep.training_step
 
-    def interrupted(module, backward, loss):
-        backward(module, loss)
-        if module.counters["iteration"] == iteration and pending:
-            pending.pop()(module)
+    def training_step(module, batch):
+        outputs = step(module, batch)
+        if batch[0].iteration == iteration:
+            action(module)
+        return outputs
 
-    patch(WakeSleep, "manual_backward", partialmethod(interrupted, WakeSleep.manual_backward))
+    patch(WakeSleep, "training_step", training_step)
 
 
 def send_signal(number, iteration, victim, rank):

@@ -17,7 +17,7 @@ from app.config.checkpoints import FORMAT_VERSION, load_checkpoint
 from app.config.load import config_from_dict, dump_config
 from app.runs import run
 from app.runs.folder import CHECKPOINT
-from app.training.history import HistoryFile
+from app.training.history import HistoryLogger
 from tests.helpers.processes import SIRS, at_iteration, launch, stored
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -72,7 +72,7 @@ def edit(path, **changes):
         (lambda path: path.write_bytes(path.read_bytes()[:-300]), "cut short"),
         (flip_a_weight, "does not match its checksum"),
         (partial(edit, state_dict=None), "lacks state_dict"),
-        (partial(edit, format_version=None), "not a latent-ips checkpoint"),
+        (partial(edit, counters=None), "not a latent-ips checkpoint"),
         (partial(edit, extras=Path("an object")), "not a latent-ips checkpoint"),
         (partial(edit, format_version=FORMAT_VERSION + 1), "Upgrade latent-ips"),
     ],
@@ -95,7 +95,7 @@ def test_an_edited_config_is_checked_against_the_checkpoints_own(finished, tmp_p
 
 
 def test_using_an_unfinished_checkpoint_is_noted(tmp_path, capsys):
-    assert fit.main([*SIRS, f"out={tmp_path / 'fit'}", "trainer.limit_train_batches=1"]) == 1
+    assert fit.main([*SIRS, f"out={tmp_path / 'fit'}", "trainer.max_time='00:00:00:00'"]) == 1
     assert infer.main([*SIRS, f"out={tmp_path / 'infer'}", f"checkpoint={tmp_path / 'fit' / CHECKPOINT}"]) == 0
     assert "had not finished training" in capsys.readouterr().err
 
@@ -110,7 +110,7 @@ def test_a_second_run_is_kept_out_while_the_first_is_writing(tmp_path, monkeypat
 
 @pytest.mark.parametrize(("settings", "code", "runs"), [([], 0, ["infer-1", "infer-2"]), (["out=runs/a"], 2, ["a"])])
 def test_two_runs_that_start_together_never_share_a_folder(settings, code, runs, tmp_path, monkeypatch):
-    arguments, make_plan = [*SIRS, "inference.method=mean-field", *settings], run.make_plan
+    arguments, make_plan = [*SIRS, "inference.method=exact", *settings], run.make_plan
 
     def overtaken(*given, **named):
         monkeypatch.setattr(run, "make_plan", make_plan)
@@ -124,12 +124,12 @@ def test_two_runs_that_start_together_never_share_a_folder(settings, code, runs,
 
 
 def test_rewinding_the_history_drops_a_row_that_a_kill_cut_short(tmp_path):
-    history = HistoryFile(tmp_path / "history.csv")
-    history.add({"wake/loss": 1.5}, 1)
+    history = HistoryLogger(tmp_path / "history.csv")
+    history.log_metrics({"wake/loss": 1.5}, 1)
     with history.path.open("a") as file:
         file.write("1")  # the start of a row of iteration 12
     history.rewind(1)
-    history.add({"wake/loss": 2.5}, 2)
+    history.log_metrics({"wake/loss": 2.5}, 2)
     assert pd.read_csv(history.path).values.tolist() == [[1, "wake/loss", 1.5], [2, "wake/loss", 2.5]]
 
 

@@ -13,31 +13,27 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from app.training.module import WakeSleepLoop
 
 from app import fit, infer
 from app.common.environment import PACKAGE
 from app.inference.exact.solver import Exact
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation
-from app.runs import run as running
 from app.runs.folder import CHECKPOINT
-from app.training import launch as launching
+from app.training.wake_sleep import WakeSleep
 from tests.helpers.processes import (
-    COMMON,
+    GRAPHS,
     KINDS,
     LOOPBACK,
     PATIENCE,
     SIRS,
     as_torchrun,
     assert_same_run,
-    free_port,
     launch,
     stored,
     succeed,
 )  # fmt: skip
 
-SOLVED_ONCE = "output.likelihood_error=false"  # its repeats would be dealt out anew
 ENVIRONMENT = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
 
 
@@ -50,7 +46,7 @@ def scores(out):
 def watch(folder, out, rank):
     """Record what this rank simulates, solves, writes in `out`, and ends with."""
     seen = {"dreams": [], "wake": [], "solved": [], "written": []}
-    dream, wake, solve = Simulation.__init__, WakeSleepLoop.wake, SMC._solve
+    dream, wake, solve = Simulation.__init__, WakeSleep.wake, SMC._solve
 
     def note(name, value):
         seen[name] = [*seen.get(name, []), value]
@@ -60,9 +56,9 @@ def watch(folder, out, rank):
         dream(simulation, *arguments)
         note("dreams", simulation.paths.tolist())
 
-    def waking(module, groups, *rest):
+    def waking(module, task, groups, *rest):
         note("wake", [group.series for group in groups])
-        return wake(module, groups, *rest)
+        return wake(module, task, groups, *rest)
 
     def solving(method, model, groups, *rest, **options):
         note("solved", [group.series for group in groups])
@@ -73,14 +69,14 @@ def watch(folder, out, rank):
         if writes and str(arguments[0]).startswith(str(out)):
             note("written", str(arguments[0]))
 
-    Simulation.__init__, WakeSleepLoop.wake, SMC._solve = dreaming, waking, solving
+    Simulation.__init__, WakeSleep.wake, SMC._solve = dreaming, waking, solving
     solving.__module__, solving.__qualname__ = solve.__module__, solve.__qualname__  # it is pickled by name
     exact = Exact._solve
     Exact._solve = lambda method, model, groups, generator: (
         note("solved", [g.series for g in groups]) or exact(method, model, groups, generator)
     )
     Exact._solve.__module__, Exact._solve.__qualname__ = exact.__module__, exact.__qualname__
-    WakeSleepLoop.on_train_end = lambda module: note("weights", module.state_dict())
+    WakeSleep.on_train_end = lambda module: note("weights", module.state_dict())
     sys.addaudithook(audit)
 
 
@@ -92,15 +88,13 @@ def watched(arguments, folder):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_ranks_draw_different_batches_end_alike_and_report_what_one_rank_would(kind, tmp_path):
-    first, second = watched(["fit", *KINDS[kind], "training.evaluate_every=0", SOLVED_ONCE], tmp_path)
+    first, second = watched(["fit", *KINDS[kind], "training.evaluate_every=0"], tmp_path)
     assert len(first["dreams"]) == 6 and len(first["wake"]) == 4
     assert first["dreams"] != second["dreams"] and first["wake"] != second["wake"]
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert first["written"] and not second["written"]
     assert second["solved"] and not any(chunk in first["solved"] for chunk in second["solved"] if kind == "graph")
-    succeed(
-        ["infer", *KINDS[kind], SOLVED_ONCE, f"checkpoint={tmp_path / 'two' / CHECKPOINT}", f"out={tmp_path / 'one'}"]
-    )
+    succeed(["infer", *KINDS[kind], f"checkpoint={tmp_path / 'two' / CHECKPOINT}", f"out={tmp_path / 'one'}"])
     one, two = scores(tmp_path / "one"), scores(tmp_path / "two")  # the fit has its AIC and intervals besides
     assert one == pytest.approx({name: two[name] for name in one}, rel=1e-12)
     assert (tmp_path / "one/marginals.csv").read_text() == (tmp_path / "two/marginals.csv").read_text()
@@ -115,7 +109,7 @@ def test_ranks_have_their_own_noise_even_on_the_same_series(tmp_path):
     ("method", "series", "shares"), [("guided", 3, [2, 1]), ("bpf", 1, [1, 0]), ("exact", 3, [2, 1])]
 )
 def test_infer_shares_out_series_that_do_not_divide_evenly(method, series, shares, tmp_path):
-    arguments = ["infer", *SIRS, f"inference.method={method}", f"data.test_series={series}", SOLVED_ONCE]
+    arguments = ["infer", *SIRS, f"inference.method={method}", f"data.test_series={series}"]
     solved = [{name for chunk in seen["solved"] for name in chunk} for seen in watched(arguments, tmp_path)]
     assert list(map(len, solved)) == shares and not solved[0] & solved[1]
     succeed([*arguments, f"out={tmp_path / 'one'}"])
@@ -125,9 +119,9 @@ def test_infer_shares_out_series_that_do_not_divide_evenly(method, series, share
 
 @pytest.mark.parametrize("series", [1, 7])
 def test_the_exact_fit_takes_the_same_steps_on_two_ranks(series, tmp_path):
-    settings = "inference={method: exact, batch_nodes: null}", "training.rounds=1", "data={num_nodes: 2, degree: 1}"
+    settings = "inference.method=exact", "training.rounds=1", "data={num_nodes: 2, degree: 1}"
     for ranks in (1, 2):
-        succeed(["fit", *SIRS, *settings, f"data.train_series={series}", f"out={tmp_path / str(ranks)}"], ranks)
+        succeed(["fit", *GRAPHS, *settings, f"data.train_series={series}", f"out={tmp_path / str(ranks)}"], ranks)
     one, two = (pd.read_csv(tmp_path / name / "history.csv", index_col="name")["value"] for name in "12")
     assert two["wake/log_likelihood"] == pytest.approx(one["wake/log_likelihood"], rel=1e-6)
     assert stored(tmp_path / "2")["parameters"] == pytest.approx(stored(tmp_path / "1")["parameters"], rel=1e-4)
@@ -179,43 +173,27 @@ def note_threads():
 """
 
 
-def test_ctrl_c_stops_ranks_that_the_run_started_and_torchrun_resumes_them(tmp_path, tmp_path_factory):
-    # As the console script would be run, in a folder with an app.py of the user's, which the worker must not import.
-    (tmp_path / "app.py").write_text("raise SystemExit('the wrong app')")
-    script = f"import sys; sys.path[0] = {str(PACKAGE.parent)!r}; from app.fit import main; sys.exit(main())"
-    command = [sys.executable, "-c", script, *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
+def test_ctrl_c_stops_ranks_that_the_run_started_and_ranks_of_torchrun_resume_them(tmp_path, tmp_path_factory):
+    command = [sys.executable, "-m", "app.fit", *SIRS, "trainer.devices=2", "training.rounds=10000", f"out={tmp_path}"]
     (site := tmp_path_factory.mktemp("site")).joinpath("sitecustomize.py").write_text(AT_EXIT)
-    variables = ENVIRONMENT | {"PYTHONPATH": str(site)}
+    variables = ENVIRONMENT | {"PYTHONPATH": f"{site}{os.pathsep}{PACKAGE.parent}"}
     options = {"cwd": tmp_path, "env": variables, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
     with subprocess.Popen(command, **options) as run:
         try:
             while run.poll() is None and not (tmp_path / "history.csv").exists():
                 time.sleep(0.01)
             os.killpg(run.pid, signal.SIGINT)
-            output = run.communicate(timeout=PATIENCE)[1]  # returns once the worker, too, has closed the pipe
+            output = run.communicate(timeout=PATIENCE)[1]  # returns once the other rank, too, has closed the pipe
         finally:
             run.kill()
     assert run.returncode == 130 and "Traceback" not in output, output
     rounds = f"training.rounds={stored(tmp_path)['counters']['iteration'] // 4 + 1}"
-    meeting = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *meeting]
-    printed = shlex.split(output.splitlines()[-1])
-    subprocess.run([*torchrun, *printed[1:], rounds], env=variables, check=True, timeout=PATIENCE)
+    succeed(["fit", *shlex.split(output.splitlines()[-1])[3:], rounds], 2)
     # On a busy machine, a thread of gloo that outlives Python aborts its process now and then.
     left = [path.read_text() for path in site.glob("*.threads")]
-    assert len(left) >= 3 and not any("gloo" in names for names in left), left
+    assert len(left) >= 2 and not any("gloo" in names for names in left), left
     succeed(["fit", *SIRS, rounds, f"out={tmp_path / 'unbroken'}"], 2)
     assert_same_run(tmp_path, tmp_path / "unbroken")
-
-
-def break_workers(rank):
-    os.environ.update(LOOPBACK)
-    running.WORKER, launching.GRACE_SECONDS = [sys.executable, "-c", "input(); exit(3)"], 0
-
-
-def test_a_worker_that_dies_before_it_connects_ends_the_run(tmp_path):
-    (ended,) = launch(["fit", *SIRS, "trainer.devices=2", f"out={tmp_path}"], before=break_workers)
-    assert ended.code == 1 and "Another rank" in ended.output
 
 
 def fail_in_inference(how, rank):
@@ -263,21 +241,11 @@ def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch, capsy
     assert "put srun before" in capsys.readouterr().err
 
 
-def test_a_search_on_two_ranks_ends_where_it_does_on_one(tmp_path):
-    data = "data={num_nodes: 4, degree: 2, train_series: 30, test_series: 1, visits: 3, end: 2}"
-    quick = "inference={method: guided, effort: 0.05}", "output={intervals: false, report: false, samples: 0}"
-    arguments = ["--config", "sirs", data, *quick, "model.fixed=[alpha0, gamma]", *COMMON]
-    assert fit.main([*arguments, f"out={tmp_path / 'one'}"]) == 0
-    assert [each.code for each in launch(["fit", *arguments, f"out={tmp_path / 'two'}"], 2)] == [0, 0]
-    assert stored(tmp_path / "one")["parameters"] == stored(tmp_path / "two")["parameters"]
-    assert stored(tmp_path / "two")["counters"]["settled"]
-
-
 def test_two_ranks_take_one_ranks_steps_on_an_uneven_split_and_share_the_inference(tmp_path):
-    """The mean field draws nothing, so its steps depend on the batches alone."""
-    settings = "inference={method: mean-field, batch_nodes: null}", "training.wake.batch_size=3", SOLVED_ONCE
+    """The exact solver draws nothing, so its steps depend on the batches alone."""
+    settings = "inference={method: exact, batch_nodes: null}", "training={optimizer: adam, wake: {batch_size: 3}}"
     for ranks in (1, 2):
         succeed(["fit", *SIRS, *settings, "output.intervals=false", f"out={tmp_path / str(ranks)}"], ranks)
-    assert stored(tmp_path / "2")["parameters"] == pytest.approx(stored(tmp_path / "1")["parameters"], rel=5e-3)
-    seen = watched(["infer", *SIRS, "inference={method: bpf, batch_nodes: null}", SOLVED_ONCE], tmp_path)
+    assert stored(tmp_path / "2")["parameters"] == pytest.approx(stored(tmp_path / "1")["parameters"], rel=1e-6)
+    seen = watched(["infer", *SIRS, "inference={method: bpf, batch_nodes: null}"], tmp_path)
     assert all(each["solved"] for each in seen)

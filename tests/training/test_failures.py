@@ -1,7 +1,5 @@
 """Full memory and NCCL's errors. Those of a GPU are made up, in torch's words."""
 
-import os
-import sys
 import threading
 from functools import partial
 
@@ -12,10 +10,8 @@ from torch import distributed
 
 from app import fit
 from app.common.errors import RunFailed
-from app.runs import run as running
-from app.training import launch as launching
 from app.training.failures import explaining_failures
-from tests.helpers.processes import LOOPBACK, SIRS, at_iteration, launch
+from tests.helpers.processes import SIRS, at_iteration, launch
 
 NCCL = "NCCL error in: NCCLUtils.cpp:94, invalid usage\nLast error:\nDuplicate GPU detected : rank 0 and rank 1"
 GPU_FULL = "CUDA out of memory. Tried to allocate 25.60 GiB. If reserved but unallocated memory is large try this."
@@ -67,14 +63,3 @@ def test_an_error_on_one_rank_is_shown_and_ends_both(error, message, tmp_path):
     first, second = launch(["fit", *SIRS, f"out={tmp_path}"], 2, partial(fail_on_the_second, error))
     assert (first.code, second.code) == (1, 1) and "Traceback" not in first.output + second.output
     assert message in second.output and "Another rank" in first.output
-
-
-def kill_workers(rank):
-    os.environ.update(LOOPBACK)
-    running.WORKER = [sys.executable, "-c", "import os; input(); os.kill(os.getpid(), 9)"]
-    launching.GRACE_SECONDS = 0.2
-
-
-def test_a_worker_that_the_system_kills_points_to_memory(tmp_path):
-    (ended,) = launch(["fit", *SIRS, "trainer.devices=2", f"out={tmp_path}"], before=kill_workers)
-    assert ended.code == 1 and "memory runs out" in ended.output and "still waiting" in ended.output

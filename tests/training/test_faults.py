@@ -33,7 +33,7 @@ def test_a_bad_step_on_one_rank_is_skipped_by_both(kind, how, tmp_path):
         ["fit", *KINDS[kind], "training.rounds=1", f"out={tmp_path}"], 2, before=partial(spoil, [1, 2], how, 1)
     )
     checkpoint = stored(tmp_path)
-    assert max(state["step"] for state in checkpoint["optimizers"]["sleep"]["state"].values()) == 8 - 2
+    assert max(state["step"] for state in checkpoint["optimizer_states"][0]["state"].values()) == 8 - 2
     assert all(weight.isfinite().all() for weight in checkpoint["state_dict"].values())
     assert json.loads((tmp_path / "metrics.json").read_text())["skipped_steps"] == 2
     assert "2 training step(s) were skipped" in ended[0].output
@@ -52,7 +52,7 @@ def test_a_run_of_bad_steps_stops_and_keeps_the_checkpoint_from_before_it(ranks,
 
 def test_a_bad_wake_step_leaves_the_parameters_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(Model, "extra_loss", lambda model, batch: torch.tensor(math.inf))
-    assert fit.main([*SIRS, "inference.method=guided", "training.rounds=1", f"out={tmp_path}"]) == 0
+    assert fit.main([*SIRS, "inference={method: guided, sweeps: 0}", "training.rounds=1", f"out={tmp_path}"]) == 0
     assert list(stored(tmp_path)["parameters"].values()) == pytest.approx([0.2] * 4, rel=1e-12)
     assert stored(tmp_path)["counters"]["skipped_steps"] == 4
 

@@ -1,6 +1,7 @@
 """The library under a user's own Trainer, with a user's own networks."""
 
 import json
+import math
 import sys
 from functools import partial
 
@@ -11,12 +12,16 @@ import pytest
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from torch.optim import SGD, AdamW
+from torch.optim.lr_scheduler import ExponentialLR
 from torch_geometric.data import Data
 from torch_geometric.nn import GCN, GCNConv
 
 import app
 from app import api
-from tests.helpers.api import EXACT
+from tests.helpers.api import BARE as QUICK
+from tests.helpers.api import EXACT, Spread
 from tests.helpers.library import BARE, PATH, QUIET, SEEN, SIS, copies
 from tests.helpers.processes import succeed
 
@@ -51,6 +56,108 @@ def test_a_loaded_checkpoint_gives_the_model_that_was_scored(tmp_path):
     app.WakeSleep.load_from_checkpoint(saving.best_model_path, model=loaded[0], method=loaded[1])
     Trainer(**BARE).test(app.WakeSleep(*tested), data, ckpt_path=saving.best_model_path, verbose=False)
     assert loaded[0].values() == tested[0].values() == model.values() != SIS["parameters"]
+
+
+def trained(tmp_path, module, **options):
+    trainer = Trainer(**{"max_epochs": 1, **BARE} | options)
+    trainer.fit(module, app.StudyDataModule(read(module.model)))
+    trainer.save_checkpoint(tmp_path / "trainer.ckpt")
+    return trainer
+
+
+def test_a_trainer_and_the_commands_read_each_others_checkpoints(tmp_path):
+    model = app.declare(**SIS)
+    method = app.SMC(app.TwistNet(model, read(model), width=4), step=0.25, effort=0.002)
+    trained(tmp_path, module := app.WakeSleep(model, method))
+    loaded = app.WakeSleep.load_from_checkpoint(tmp_path / "trainer.ckpt")
+    torch.testing.assert_close(loaded.state_dict(), module.state_dict() | {
+        name: value for name, value in loaded.state_dict().items() if name.startswith("lagged")
+    }, rtol=0, atol=0)  # fmt: skip
+    given = {"observations": copies(SEEN, 5), "edges": PATH, "data": {"start": 0}, **QUICK}
+    run = api.infer(checkpoint=tmp_path / "trainer.ckpt", out=tmp_path / "infer", **given)
+    assert run.parameters["estimate"].to_dict() == pytest.approx(model.values())
+    assert run.metrics["training_seconds"] == 0
+
+    run = api.fit(
+        model=SIS,
+        inference={"method": "twistnet-kl", "effort": 0.002},
+        training={"rounds": 1},
+        out=tmp_path / "fit",
+        **given,
+    )
+    loaded = app.WakeSleep.load_from_checkpoint(run.checkpoint)
+    assert loaded.model.values() == pytest.approx(run.parameters["estimate"].to_dict())
+    further = app.WakeSleep(loaded.model, loaded.method, {"rounds": 2})
+    Trainer(max_epochs=2, **BARE).fit(further, app.StudyDataModule(read(model)), ckpt_path=run.checkpoint)
+    longer = api.fit(out=run.folder, resume=True, training={"rounds": 2})
+    assert further.model.values() == pytest.approx(longer.parameters["estimate"].to_dict())
+
+
+def test_a_checkpoint_asks_for_what_its_config_cannot_describe(tmp_path):
+    model = with_rates(Spread())
+    trained(tmp_path, app.WakeSleep(model, app.Exact()))
+    with pytest.raises(app.InputError, match="Give `model=` too"):
+        app.WakeSleep.load_from_checkpoint(tmp_path / "trainer.ckpt")
+    loaded = app.WakeSleep.load_from_checkpoint(tmp_path / "trainer.ckpt", model=with_rates(Spread()))
+    assert loaded.model.values() == model.values() != with_rates(Spread()).values()
+
+
+def with_optimizer(make):
+    return type("Own", (app.WakeSleep,), {"configure_optimizers": lambda self: make(self.model.parameters())})
+
+
+def distance(model):
+    """From the start, in the log rate."""
+    return abs(math.log(model.values()["spread"] / SIS["parameters"]["spread"]))
+
+
+TEN_STEPS = {"averaging": False, "wake": {"batches": 5, "reuse": 2}}
+
+
+def test_a_users_optimizer_and_learning_rate_are_used(tmp_path):
+    """While the gradient keeps its sign, each of Adam's steps is as long as the learning rate."""
+    model = app.declare(**SIS)
+    trained(tmp_path, with_optimizer(partial(AdamW, lr=1e-5, weight_decay=0))(model, app.Exact(), TEN_STEPS))
+    assert distance(model) == pytest.approx(1e-4, rel=0.01)
+
+
+@pytest.mark.parametrize(("interval", "halvings"), [("step", 20), ("epoch", 2)])
+def test_a_users_scheduler_is_stepped(interval, halvings, tmp_path):
+    def make(weights):
+        optimizer = SGD(weights, lr=0.01)
+        return [optimizer], [{"scheduler": ExponentialLR(optimizer, 0.5), "interval": interval}]
+
+    trainer = trained(tmp_path, with_optimizer(make)(app.declare(**SIS), app.Exact(), TEN_STEPS), max_epochs=2)
+    assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.01 * 0.5**halvings)
+
+
+def test_gradients_are_clipped_and_each_batch_logs_its_loss(tmp_path):
+    model, logger = app.declare(**SIS), CSVLogger(tmp_path)
+    module = with_optimizer(partial(SGD, lr=1.0))(model, app.Exact(), TEN_STEPS)
+    trained(tmp_path, module, gradient_clip_val=1e-4, logger=logger)
+    assert distance(model) == pytest.approx(10 * 1e-4, rel=0.01)
+    assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["wake/loss"].count() == 5
+
+
+def test_predicting_gives_the_marginals():
+    model = app.declare(**SIS)
+    found = Trainer(**BARE).predict(app.WakeSleep(model, app.Exact()), app.StudyDataModule(read(model)))
+    pd.testing.assert_frame_equal(pd.concat(found), app.Exact().posterior(model, read(model)).marginals)
+
+
+@pytest.mark.parametrize(
+    ("method", "training", "estimator"),
+    [
+        ("guided", {"rounds": 3, "wake": {"learning_rate": 0.1}}, "Newton"),
+        ("guided", {"optimizer": "adam"}, "GradientSteps"),
+        ("learned", {}, "GradientSteps"),
+        ("learned", {"optimizer": "newton"}, "Newton"),
+    ],
+)
+def test_only_one_key_chooses_the_optimizer(method, training, estimator):
+    model = app.declare(**SIS)
+    twist = app.Guide() if method == "guided" else app.TwistNet(model, read(model))
+    assert app.WakeSleep(model, app.SMC(twist), training).estimator_type.__name__ == estimator
 
 
 def test_testing_scores_the_model_as_it_is_now():

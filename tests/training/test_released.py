@@ -1,6 +1,7 @@
-"""Run folders that the first release wrote still load whole, give the same figures, and resume.
+"""Run folders of the released formats still load whole, give the same figures, and resume.
 
-`tests/fixtures/make_format_1.py` made them. A figure here may change only because it was wrong.
+`tests/fixtures/make_format_1.py` and `make_format_2.py` made them. Weights must be exact, and whatever is sampled
+must agree within its Monte Carlo error.
 """
 
 import json
@@ -12,8 +13,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from app.training.adam import Adam
+from lightning import Trainer
 
+import app
 from app import api, fit
 from app.config.checkpoints import load_checkpoint
 from app.config.load import config_from_dict
@@ -22,19 +24,22 @@ from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks
 from tests.helpers.api import EXACT, OWN, Spread
+from tests.helpers.library import BARE
 from tests.helpers.processes import stored
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format-1"
 FIGURES = json.loads((RELEASED / "figures.json").read_text())
-# Sums of float32 numbers, whose order may differ. One particle that took another step would move a figure far more.
-CLOSE = {"rel": 1e-4, "abs": 1e-6, "nan_ok": True}
+SECOND = RELEASED.with_name("format-2")
+UNBROKEN = json.loads((SECOND / "figures.json").read_text())
+STOPPED = [name for name in UNBROKEN if name != "trainer"]
+CLOSE = {"rel": 1e-4, "abs": 1e-6, "nan_ok": True}  # sums of float32 numbers, whose order may differ
 
 
-def reopened(name):
+def reopened(folder):
     """The module that would resume the run, and the checkpoint."""
-    folder, checkpoint = RELEASED / name, load_checkpoint(RELEASED / name / CHECKPOINT)
+    checkpoint = load_checkpoint(folder / CHECKPOINT)
     config = config_with(folder / "config.yaml", {"out": folder, "resume": True})
-    rates = Spread() if name == "own" else None
+    rates = Spread() if folder.name == "own" else None
     if rates is not None:  # config.yaml lacks the transitions that stood in for the module
         config = replace(config, model=config_from_dict(checkpoint["config"]).model)
     return make_plan(config, "fit", folder, checkpoint, Ranks(), rates).module, checkpoint
@@ -49,32 +54,31 @@ def assert_same_table(found, expected):
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=CLOSE["rel"], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", FIGURES)
-def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(name):
-    module, checkpoint = reopened(name)
-    released, held = stored(RELEASED / name), module.state_dict()
+@pytest.mark.parametrize(
+    "folder", [*(RELEASED / name for name in FIGURES), *(SECOND / name for name in STOPPED)], ids=lambda path: path.name
+)
+def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(folder):
+    module, checkpoint = reopened(folder)
+    released, held = stored(folder), module.state_dict()
     assert len(checkpoint["state_dict"]) == len(released["state_dict"])
     torch.testing.assert_close(
         {key: held[key] for key in checkpoint["state_dict"]}, checkpoint["state_dict"], rtol=0, atol=0
     )
     assert module.final_model.values() == pytest.approx(released["parameters"], rel=1e-12)
-    if name == "own":  # such a run could never be resumed, so nothing reads its optimizer
+    if folder.name == "own":  # such a run could never be resumed, so nothing reads its optimizer
         return
-    module.make_optimizers(Adam)
-    plain = module.adams
-    module.make_optimizers(torch.optim.Adam)
-    optimizers = module.adams
-    assert optimizers.keys() == FIGURES[name]["optimized"].keys()
     renamed = dict(zip(released["state_dict"], checkpoint["state_dict"], strict=True))
     weights = dict(module.named_parameters(remove_duplicate=False))
-    for phase, optimizer in optimizers.items():
-        states = released["optimizers"].get(phase, {}).get("state", {})
-        pairs = zip(optimizer.param_groups[0]["params"], FIGURES[name]["optimized"][phase], strict=True)
-        for position, (weight, old_name) in enumerate(pairs):
-            assert weight is weights[renamed[old_name]]
-            torch.testing.assert_close(optimizer.state.get(weight, {}), states.get(position, {}), rtol=0, atol=0)
-            assert plain[phase].weights[position] is weight
-        torch.testing.assert_close(plain[phase].state, states, rtol=0, atol=0)
+    phases = [phase for phase in ("sleep", "wake") if phase in released["optimizers"]]
+    optimizers = module.configure_optimizers()[0] if phases else []
+    for phase, optimizer, state in zip(phases, optimizers, checkpoint["optimizer_states"], strict=True):
+        optimizer.load_state_dict(state)
+        held = optimizer.param_groups[0]["params"]
+        moments = {at: optimizer.state[weight] for at, weight in enumerate(held) if weight in optimizer.state}
+        torch.testing.assert_close(moments, released["optimizers"][phase]["state"], rtol=0, atol=0)
+        if folder.parent == RELEASED:
+            names = FIGURES[folder.name]["optimized"][phase]
+            assert list(map(id, held)) == [id(weights[renamed[name]]) for name in names]
 
 
 @pytest.mark.parametrize("name", [name for name in FIGURES if name != "own"])
@@ -88,7 +92,7 @@ def test_infer_with_a_released_checkpoint_gives_the_released_figures(name, tmp_p
 
 
 def test_a_run_with_rates_of_ones_own_opens_and_its_weights_give_its_figures(tmp_path):
-    released, rates = api.Run(RELEASED / "own"), deepcopy(reopened("own")[0].final_model.rates.own)
+    released, rates = api.Run(RELEASED / "own"), deepcopy(reopened(RELEASED / "own")[0].final_model.rates.own)
     estimates = released.parameters["estimate"]
     assert rates.log_spread.item() == pytest.approx(estimates["log_spread"]) and released.warnings == []
     tables = {role: released.folder / "inputs" / f"{role}.parquet" for role in ("observations", "edges")}
@@ -113,3 +117,38 @@ def test_a_released_run_resumes_and_ends_where_the_unbroken_one_did(name, start,
     assert_same_table(found.marginals, released.marginals)
     logged = (set(zip(*map(run.table("history").get, ("iteration", "name")), strict=True)) for run in (found, released))
     assert next(logged) >= next(logged)
+
+
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_stopped_run_of_format_2_ends_near_the_unbroken_one(name, tmp_path):
+    out = shutil.copytree(SECOND / name, tmp_path / "run")
+    assert fit.main(["--config", str(out / "config.yaml"), f"out={out}", "resume=true", "output.intervals=false"]) == 0
+    found, unbroken = api.Run(out), pd.DataFrame(UNBROKEN[name]["parameters"])
+    print(name, found.parameters, unbroken, found.metrics, UNBROKEN[name]["metrics"])
+    assert 0
+    history = pd.read_csv(SECOND / name / "history.csv")
+    pd.testing.assert_frame_equal(found.table("history")[: len(history)], history, check_dtype=False)
+
+
+def test_a_trainers_checkpoint_of_format_2_loads_and_resumes():
+    def parts():
+        model = app.declare("sirs")
+        twist = app.TwistNet(model, data.study, width=2, layers=1)
+        return {"model": model, "method": app.SMC(twist, step=0.25), "training": {"rounds": 2}}
+
+    data = app.SirsDataModule(4, degree=2, train_series=5, test_series=2, visits=3, end=2)
+    loaded = app.WakeSleep.load_from_checkpoint(SECOND / "trainer.ckpt", **parts())
+    assert loaded.model.values() == pytest.approx(UNBROKEN["trainer"]["parameters"]["estimate"], rel=1e-12)
+    module = app.WakeSleep(**parts())
+    Trainer(max_epochs=2, **BARE).fit(module, data, ckpt_path=SECOND / "trainer.ckpt")
+    assert module.counters["iteration"] == len(module.schedule) > loaded.counters["iteration"]
+
+
+def test_the_draws_of_a_finished_run_of_format_2_serve_infer(tmp_path):
+    quick = {"output.effort": 0.02, "inference.effort": 0.02}
+    run = api.infer(SECOND / "priors/config.yaml", checkpoint=SECOND / "priors-finished.ckpt", out=tmp_path, **quick)
+    pd.testing.assert_frame_equal(
+        run.parameters[["estimate", "lower", "upper"]],
+        pd.DataFrame(UNBROKEN["priors"]["parameters"]),
+        check_names=False,
+    )

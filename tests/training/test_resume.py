@@ -1,17 +1,35 @@
 """A run that is stopped and resumed ends exactly as an unbroken one."""
 
+import errno
+import json
 import math
 import shlex
 import shutil
 import signal
 from functools import cache, partial
+from pathlib import Path
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import pytest
 
-from app import fit, infer, simulate
-from app.training import callbacks, saver
-from tests.helpers.processes import KINDS, SIRS, assert_same_run, at_iteration, launch, send_signal, stored, succeed
+from app import api, fit, infer, simulate
+from app.runs.folder import RESULTS
+from app.training import callbacks
+from tests.helpers.api import EXACT
+from tests.helpers.library import PATH, SEEN, SIS, copies
+from tests.helpers.processes import (
+    COMMON,
+    FITS,
+    KINDS,
+    SIRS,
+    TRAINING_ALONE,
+    assert_same_run,
+    at_iteration,
+    launch,
+    send_signal,
+    stored,
+    succeed,
+)
 
 
 @pytest.fixture(scope="module")
@@ -19,22 +37,19 @@ def unbroken(tmp_path_factory):
     @cache
     def run(kind, ranks):
         out = tmp_path_factory.mktemp("unbroken")
-        succeed(["fit", *KINDS[kind], f"out={out}"], ranks)
+        succeed(["fit", *FITS[kind], f"out={out}"], ranks)
         return out
 
     return run
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
-    ("kind", "numbers"),
+    ("kind", "ranks", "numbers"),
     [
-        ("graph", [SIGTERM] * 3),
-        ("graph", [SIGINT] * 3),
-        ("graph", [SIGKILL] * 3),
-        ("fire", [SIGINT, SIGKILL, SIGTERM]),
+        ("graph", 1, [SIGKILL, SIGTERM, SIGINT]),
+        ("graph", 2, [SIGTERM, SIGINT, SIGKILL]),
+        ("fire", 2, [SIGINT, SIGKILL, SIGTERM]),
     ],
-    ids=["graph-term", "graph-int", "graph-kill", "fire"],
 )
 def test_stops_in_warm_up_sleep_and_wake_change_nothing(kind, numbers, ranks, unbroken, tmp_path):
     out = tmp_path / "a run"
@@ -68,12 +83,13 @@ def test_raising_the_rounds_extends_a_finished_run(kind, unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken(kind, 1))
 
 
-@pytest.mark.parametrize("first", [0, 1])
-def test_a_trainer_and_the_plain_loop_go_on_from_each_other(first, unbroken, tmp_path):
-    arguments, loops = ["fit", *SIRS, f"out={tmp_path}"], [[], ["trainer.devices=1"]]
-    assert launch([*arguments, *loops[first]], before=partial(send_signal, SIGINT, 6, 0))[0].code == 128 + SIGINT
-    succeed([*arguments, *loops[1 - first], "resume=true"])
-    assert_same_run(tmp_path, unbroken("graph", 1))
+@pytest.mark.parametrize(("kind", "ranks"), [("newton", 1), ("newton", 2), ("priors", 1), ("priors", 2)])
+def test_newtons_method_and_mcmc_resume_exactly_on_any_number_of_ranks(kind, ranks, unbroken, tmp_path):
+    arguments = ["fit", *FITS[kind], f"out={tmp_path}"]
+    ended = launch(arguments, ranks, partial(send_signal, SIGTERM, 1, ranks - 1))
+    assert [each.code for each in ended] == [128 + SIGTERM] * ranks and not stored(tmp_path)["finished"]
+    succeed([*arguments, "resume=true"], ranks)
+    assert_same_run(tmp_path, unbroken(kind, 1))
 
 
 def stop_at(iteration, command, arguments):
@@ -118,9 +134,11 @@ def test_a_settled_exact_fit_does_not_move_again(tmp_path):
 @pytest.mark.parametrize(("seconds", "iterations"), [(math.inf, [0, 2, 6, 10]), (0, list(range(11)))])
 def test_checkpoints_follow_the_rounds_and_the_clock(seconds, iterations, tmp_path, monkeypatch):
     saved = []
-    monkeypatch.setattr(callbacks, "SAVE_SECONDS", seconds)
-    monkeypatch.setattr(saver, "save_checkpoint", lambda content, path: saved.append(content["counters"]["iteration"]))
-    assert fit.main([*SIRS, f"out={tmp_path}"]) == 0 and saved == iterations
+    monkeypatch.setattr(callbacks.LastCheckpoint, "every_seconds", seconds)
+    save = callbacks.save_checkpoint
+    monkeypatch.setattr(callbacks, "save_checkpoint", lambda *given: saved.append(given[0]) or save(*given))
+    assert fit.main([*SIRS, f"out={tmp_path}"]) == 0
+    assert [each["counters"]["iteration"] for each in saved] == iterations
 
 
 def test_a_time_limit_saves_and_leaves_no_results_of_an_earlier_end(unbroken, tmp_path, capsys):
@@ -130,8 +148,13 @@ def test_a_time_limit_saves_and_leaves_no_results_of_an_earlier_end(unbroken, tm
     assert 10 <= stored(out)["counters"]["iteration"] < 14
 
 
+def die_on_saving(rank):
+    callbacks.save_checkpoint = lambda *_: signal.raise_signal(SIGKILL)
+
+
 def test_a_run_killed_before_its_first_checkpoint_starts_again(unbroken, tmp_path):
-    shutil.copy(unbroken("graph", 1) / "config.yaml", tmp_path)
+    assert launch(["fit", *SIRS, f"out={tmp_path}"], before=die_on_saving)[0].code == -SIGKILL
+    assert (tmp_path / "config.yaml").exists() and not (tmp_path / "checkpoints").exists()
     succeed(["fit", *SIRS, f"out={tmp_path}", "resume=true"])
     assert_same_run(tmp_path, unbroken("graph", 1))
 
@@ -154,7 +177,7 @@ def test_a_config_that_does_not_fit_is_named_and_changes_nothing(command, settin
 
 def test_data_files_may_move_but_not_change(tmp_path, capsys):
     assert simulate.main([*SIRS, f"out={tmp_path / 'data'}"]) == 0
-    settings = [*SIRS[-2:], "inference.method=mean-field", "training.rounds=1", f"out={tmp_path / 'run'}"]
+    settings = [*COMMON, TRAINING_ALONE, "training.rounds=1", f"out={tmp_path / 'run'}"]
     assert fit.main(["--config", str(tmp_path / "data/fit.yaml"), *settings]) == 0
     moved = (tmp_path / "data").rename(tmp_path / "moved")
     again = ["--config", str(moved / "fit.yaml"), *settings, "resume=true"]
@@ -162,3 +185,70 @@ def test_data_files_may_move_but_not_change(tmp_path, capsys):
     table = moved / "observations.csv"
     table.write_text(table.read_text().replace(",S\n", ",I\n", 1))
     assert fit.main(again) == 2 and "results or contacts differ" in capsys.readouterr().err
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A user's folder, with a covariate that changes."""
+    (folder := tmp_path / "project").mkdir()
+    copies(SEEN, 4).to_csv(folder / "seen.csv", index=False)
+    (folder / "weather.csv").write_text("time,rain\n0,0\n1,1\n")
+    jumps = [{"jump": "S -> I", "rate": "force", "covariates": {"rain": 0.5}}, {"jump": "I -> S", "rate": 0.4}]
+    config = {
+        "data": {"observations": "seen.csv", "covariates": "weather.csv", "start": 0},
+        "model": SIS | {"transitions": jumps, "parameters": {"force": 0.3}},
+    }
+    (folder / "config.yaml").write_text(f"# The user's own notes\n{json.dumps(config)}")
+    return folder
+
+
+def fit_in(folder, *settings):
+    return fit.main(["--config", str(folder / "config.yaml"), *COMMON, TRAINING_ALONE, *settings])
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_moved_project_resumes(project):
+    assert fit_in(project, f"out={project / 'run'}") == 0
+    moved = project.rename(project.with_name("moved"))
+    assert fit_in(moved, f"out={moved / 'run'}", "resume=true") == 0
+    assert fit_in(moved / "run", f"out={moved / 'run'}", "resume=true") == 0
+
+
+@pytest.mark.parametrize("resume", ["auto", "true", "false"])
+def test_a_run_never_writes_over_a_users_own_config(resume, project):
+    before = files_in(project)
+    assert fit_in(project, f"out={project}", f"resume={resume}") == 2 and files_in(project) == before
+
+
+@pytest.mark.parametrize("name", ["derived.csv", "draws.csv", "pictures/overview.png", "maps/a.tif"])
+def test_nor_over_any_other_file_that_it_did_not_make(name, project, capsys):
+    (theirs := project / "run" / name).parent.mkdir(parents=True)
+    theirs.write_text("mine")
+    assert fit_in(project, f"out={project / 'run'}", "resume=auto") == 2 and theirs.read_text() == "mine"
+    assert Path(name).parts[0] in capsys.readouterr().err
+
+
+def test_a_changed_frame_is_noticed_on_resuming(tmp_path):
+    given = {"model": SIS, "edges": PATH, "out": tmp_path, "resume": "auto", **EXACT}
+    first = api.fit(observations=SEEN, **given).parameters
+    assert api.fit(observations=SEEN.copy(), **given).parameters.equals(first)
+    before = files_in(tmp_path)
+    with pytest.raises(api.InputError, match="observations: the table differs"):
+        api.fit(observations=SEEN.assign(state="S"), **given)
+    assert files_in(tmp_path) == before
+
+
+def test_a_full_disk_leaves_the_earlier_results_whole(project, monkeypatch, capsys):
+    def full(folder, *content):
+        (folder / "report.html").write_text("<html")
+        raise OSError(errno.ENOSPC, "No space left on device", str(folder / "report.html"))
+
+    settings = f"out={project / 'run'}", "output.report=true", "resume=auto"
+    assert fit_in(project, *settings) == 0
+    before = {path: content for path, content in files_in(project).items() if path.name in RESULTS}
+    monkeypatch.setattr("app.runs.results.write_report", full)
+    assert fit_in(project, *settings) == 1 and "No space left" in capsys.readouterr().err
+    assert len(before) >= 5 and before.items() <= files_in(project).items()

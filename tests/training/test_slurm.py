@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from app.common.environment import child_variables
 from app.common.errors import InputError
 from app.training import slurm
-from app.training.trainer import OwnEnvironment, make_trainer
+from app.training.trainer import make_trainer
 
 SCRIPT = Path(__file__).resolve().parents[2] / "examples" / "slurm.sh"
 JOB = {"JOB_ID": 4711, "JOB_NAME": "fit", "NTASKS": 4, "NTASKS_PER_NODE": 4, "NNODES": 1, "PROCID": 0, "LOCALID": 0}
@@ -81,8 +81,7 @@ def test_without_other_tasks_the_run_starts_its_own_ranks(variables, job, monkey
     monkeypatch.setattr(os, "ctermid", lambda: os.devnull, raising=False)
     job(gpus=4, **variables)
     assert placed() == (0, 1, "cuda:0") and placed(devices=4) == (0, 4, "cuda:0")
-    assert isinstance(make_trainer({"devices": 4}).strategy.cluster_environment, OwnEnvironment)
-    assert "SLURM_STEP_ID" not in child_variables()
+    assert isinstance(make_trainer({"devices": 4}).strategy.cluster_environment, LightningEnvironment)
     with pytest.raises(InputError, match="srun"):
         make_trainer({"devices": 4, "num_nodes": 2})
 

@@ -1,9 +1,8 @@
 """What reaches W&B, read back from an offline run's own file. No test starts W&B online."""
 
 import json
+import signal
 import struct
-import subprocess
-import sys
 import zlib
 from pathlib import Path
 
@@ -11,14 +10,14 @@ import pandas as pd
 import pytest
 import wandb
 import yaml
-from app.training.courier import Courier
 from PIL import Image
 from wandb.proto.wandb_internal_pb2 import Record
 
 from app import dashboard, fit
 from app.config.load import BUNDLED, load_config
 from app.training import tracking
-from tests.helpers.processes import KINDS, SIRS, stored
+from tests.helpers.library import SEEN, SIS, copies
+from tests.helpers.processes import KINDS, SIRS, TRAINING_ALONE, at_iteration, stored
 
 BLOCK, HEADER = 32768, 7
 RATES = {"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05}
@@ -46,6 +45,7 @@ class Logged:
         found = [record for path in self.files for record in records(path)]
         self.ids = [record.run.run_id for record in found if record.HasField("run")]
         self.resumes = [record.run.resume for record in found if record.HasField("run")]
+        self.sent = b"".join(record.SerializeToString() for record in found)
         self.codes = [record.exit.exit_code for record in found if record.HasField("exit")]
         self.axes = {r.metric.glob_name: r.metric.step_metric for r in found if r.metric.glob_name}
         rows = (record.history.item for record in found if record.HasField("history"))
@@ -66,7 +66,9 @@ def logged(request, tmp_path_factory):
     """A run that was stopped in the first round's wake phase, and resumed."""
     out = tmp_path_factory.mktemp("logged")
     arguments = [*KINDS[request.param], "wandb.mode=offline", "fire.pictures=1", f"out={out}"]
-    assert fit.main([*arguments, "trainer.limit_train_batches=5"]) == 1
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit):
+        at_iteration(4, lambda module: signal.raise_signal(signal.SIGTERM), patch.setattr)
+        fit.main(arguments)
     assert fit.main([*arguments, "resume=true"]) == 0
     wandb.teardown()
     return Logged(out)
@@ -94,7 +96,7 @@ def test_the_csv_files_hold_the_same_figures(logged):
     assert ess["ess"].mean() == pytest.approx(metrics["ess"], abs=0.03)
 
 
-def test_every_panel_of_the_dashboard_has_its_series_or_picture(logged):
+def assert_every_panel_has_data(logged):
     config = load_config(str(logged.out / "config.yaml"), ["wandb.entity=team"])
     workspace = dashboard.build_dashboard(config)
     assert workspace._to_model().project == "latent-ips"
@@ -104,10 +106,43 @@ def test_every_panel_of_the_dashboard_has_its_series_or_picture(logged):
                 assert len(picture.convert("RGB").getcolors(2**24)) > 10
         for name in set(getattr(panel, "y", [])) - {"truth/detection"}:
             assert len(curve := logged.curve(name)) and curve.index.name == panel.x
-    if config.data.kind == "sirs":
-        assert {name: logged.curve(f"truth/{name}").iloc[-1] for name in RATES} == RATES
-        errors = sum((logged.curve(f"parameters/{name}") / truth - 1).abs() for name, truth in RATES.items())
-        assert logged.curve("wake/rpe").tolist() == pytest.approx(errors.tolist())
+
+
+def test_every_panel_of_the_dashboard_has_its_series_or_picture(logged):
+    assert_every_panel_has_data(logged)
+
+
+def test_the_bundled_fit_draws_falling_curves(tmp_path):
+    """conf/sirs.yaml with its own training, on fewer series."""
+    smaller = "data={train_series: 10, test_series: 4}", "inference.effort=0.002", TRAINING_ALONE
+    assert fit.main(["--config", str(BUNDLED / "sirs.yaml"), *smaller, f"out={tmp_path}"]) == 0
+    wandb.teardown()
+    assert_every_panel_has_data(logged := Logged(tmp_path))
+    curves = {name: logged.curve(f"evaluation/{name}") for name in ("cross_entropy", "brier", "rpe", "ess")}
+    for name, curve in curves.items():
+        assert curve.index.tolist() == list(range(13))
+        assert curve.between(0, 1).all() if name == "ess" else curve.iloc[-5:].max() < 0.95 * curve.iloc[0]
+    assert {name: logged.curve(f"truth/{name}").iloc[-1] for name in RATES} == RATES
+    errors = sum((logged.curve(f"parameters/{name}") / truth - 1).abs() for name, truth in RATES.items())
+    assert logged.curve("wake/rpe").tolist() == pytest.approx(errors.tolist())
+    assert curves["rpe"].iloc[-1] == pytest.approx(errors.iloc[-1])
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_nothing_of_a_users_tables_is_sent_unless_asked(asked, tmp_path):
+    (folder := tmp_path / "clinic-of-ely").mkdir()
+    seen = copies(SEEN, 3).replace({"node": dict(enumerate(["Abelard", "Heloise", "Astrolabe"]))})
+    seen.assign(series="Paraclete" + seen["series"].astype(str)).to_csv(folder / "patients.csv", index=False)
+    jumps = [{"jump": "S -> I", "rate": "force"}, {"jump": "I -> S", "rate": 0.4}]
+    config = {"data": {"observations": "patients.csv"}, "model": SIS | {"transitions": jumps, "parameters": {}}}
+    (folder / "study.yaml").write_text(json.dumps(config))
+    settings = [TRAINING_ALONE, f"out={folder / 'run'}", *["wandb.pictures=true"] * asked]
+    assert fit.main(["--config", str(folder / "study.yaml"), *settings]) == 0
+    wandb.teardown()
+    logged = Logged(folder / "run")
+    assert len(logged.curve("parameters/force")) and b"inference" in logged.sent
+    assert not [word for word in (b"Abelard", b"Paraclete", b"patients", b"clinic-of-ely") if word in logged.sent]
+    assert bool(list(folder.glob("run/wandb/**/*.png"))) == asked
 
 
 @pytest.mark.parametrize("logged", ["graph"], indirect=True)  # the sweep fits SIRS
@@ -117,33 +152,6 @@ def test_the_sweep_sets_real_keys_and_watches_a_logged_figure(logged):
     for key, space in sweep["parameters"].items():
         for value in space.get("values") or (space["min"], space["max"]):
             load_config(sweep["command"][sweep["command"].index("--config") + 1], [f"{key}={value}"])
-
-
-def test_a_command_leaves_offline_logging_to_a_second_process(tmp_path):
-    """And a small exact fit, with all its output, needs no kernel either."""
-    unused = {"wandb", "matplotlib", "numba", "lightning", "torchmetrics", "torch._dynamo", "networkx", "scipy.stats"}
-    script = f"import sys, app.fit; assert not app.fit.main(); print({unused} & set(sys.modules))"
-    arguments = ["--config", str(BUNDLED.parent / "examples/calves.yaml"), f"out={tmp_path}"]
-    ended = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=True)
-    assert ended.stdout.splitlines()[-1] == "set()" and "W&B" not in ended.stderr
-    logged, metrics = Logged(tmp_path), json.loads((tmp_path / "metrics.json").read_text())
-    assert logged.codes == [0] and logged.ids == [stored(tmp_path)["wandb_id"]]
-    assert logged.table["final/log_likelihood"].dropna().tolist() == [metrics["log_likelihood"]]
-    with logged.picture("graph/overview") as picture:
-        assert len(picture.convert("RGB").getcolors(2**24)) > 10
-
-
-def test_a_courier_closes_its_run_as_failed_when_ours_dies_and_its_own_death_ends_nothing(tmp_path, capsys):
-    orphan, dead = Courier(), Courier()
-    dead.process.kill(), dead.process.wait()
-    for name, courier in (("orphan", orphan), ("dead", dead)):
-        (tmp_path / name).mkdir()
-        tracking.Tracker(tmp_path / name, "offline", "id", {}, courier).log({"wake/batch": 1, "wake/loss": 2.5}, 1)
-        assert pd.read_csv(tmp_path / name / "history.csv")["value"].tolist() == [1, 2.5]
-    orphan.process.communicate()  # its input ends, with no word of why
-    dead.close(failed=False)
-    assert (logged := Logged(tmp_path / "orphan")).codes == [1] and logged.curve("wake/loss").tolist() == [2.5]
-    assert capsys.readouterr().err.count("W&B failed") == 1
 
 
 def test_a_sweeps_agent_chooses_the_id(monkeypatch):

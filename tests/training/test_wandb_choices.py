@@ -11,7 +11,8 @@ from wandb.sdk import wandb_setup
 
 from app import dashboard
 from app.config.load import load_config
-from app.training.tracking import Tracker
+from app.config.schema import Config, WandbOptions
+from app.training.tracking import start_wandb
 
 LOGIN = "machine api.wandb.ai login user password made-up\n"
 STATISTICS = ("x_disable_stats", "x_disable_meta", "x_disable_machine_info")
@@ -44,7 +45,7 @@ def write(path, text, encoding="utf-8"):
 def started(home, mode="auto", **names):
     """The arguments of each attempt. The mock fails, so an online one is followed by an offline one."""
     wandb.init.reset_mock()
-    Tracker(home / "fit-1", mode, "id", {}, **{"project": "latent-ips", "entity": None, "name": "fit-1"} | names)
+    start_wandb(Config(wandb=WandbOptions(mode=mode, **names)), home / "fit-1", "id")
     return [call.kwargs for call in wandb.init.call_args_list]
 
 
@@ -141,7 +142,7 @@ def test_an_online_run_keeps_each_opt_out_from_statistics(key, how, home, logged
     merged = wandb_setup.singleton().settings.model_copy()  # as wandb.init merges them
     merged.update_from_settings(started(home)[0]["settings"])
     assert merged.mode == "online" and merged.silent
-    assert [name for name in STATISTICS if getattr(merged, name)] == [key]
+    assert {name for name in STATISTICS if getattr(merged, name)} == {key, "x_disable_meta"}
 
 
 def test_wandbs_names_replace_the_defaults_but_not_the_configs_own(home):

@@ -96,6 +96,11 @@ class SMC(GridMethod):
     def is_continuous(self, model: Model) -> bool:
         return self.sweeps(model) > 0
 
+    def step(self, model: Model, groups: list[Group], coarser: float = 4) -> float:
+        """The sweeps forget the grid, so rough particles may take longer steps."""
+        coarse = self.rough and self.is_continuous(model) and self.longest_step is None
+        return super().step(model, groups) * (coarser if coarse else 1)
+
     def quick(self) -> "SMC":
         other = copy(self)  # it shares the networks
         other.rough = True
