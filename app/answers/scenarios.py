@@ -72,7 +72,7 @@ def compare(sampler: HistorySampler, plan: WhatIf, parameters: ParameterDraws, c
     done = 0
     for chunk in sampler.draw(count, parameters):
         everyone = np.arange(len(chunk) * node_index.size).reshape(len(chunk), -1)
-        firsts = Stays.of(node_index, chunk).before(everyone, np.full(everyone.shape, just_after))
+        firsts = Stays.of(node_index, chunk).before(everyone, just_after)
         for scenario in plan.scenarios:
             changed = scenario.declaration(declaration, sampler.model.values())
             draw = simulator(ContactRates(changed, Parameters(changed)), *futures[scenario.closed])

@@ -28,7 +28,7 @@ class Grids:
 
     @cached_property
     def keys(self) -> np.ndarray:
-        return sort_keys(self.group, self.times)
+        return _keys(self.group, self.times)
 
     @property
     def gaps(self) -> Float[np.ndarray, " knot"]:
@@ -47,7 +47,7 @@ class Grids:
 
     def search(self, group: Int[np.ndarray, "*query"], times: Float[np.ndarray, "*query"]) -> Int[np.ndarray, "*query"]:
         """How many of that group's times come before each."""
-        return np.searchsorted(self.keys, sort_keys(group, times)) - self.first[group]
+        return np.searchsorted(self.keys, _keys(group, times)) - self.first[group]
 
     def nearest(self, asked: "Grids") -> Int[np.ndarray, " query"]:
         """The position in its group's grid of the time closest to each that is asked."""
@@ -78,7 +78,7 @@ def ranges(first: Int[np.ndarray, " range"], stop: Int[np.ndarray, " range"]) ->
     return np.arange(len(counts)).repeat(counts), within(counts) + first.repeat(counts)
 
 
-def sort_keys(group: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _keys(group: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Complex numbers sort by their real part first."""
     keys = np.empty(times.shape, complex)
     keys.real, keys.imag = group, times
