@@ -104,7 +104,8 @@ def direction_rates(daily: np.ndarray) -> np.ndarray:
         for way in range(len(STEPS)):
             rates[day, way] = np.exp(daily[day, 1] * HEADINGS[way, 0] + daily[day, 2] * HEADINGS[way, 1])
             total += rates[day, way] / len(STEPS)
-        rates[day] *= np.exp(daily[day, 0]) / total / DISTANCES**2
+        for way in range(len(STEPS)):  # assigning a whole row would take seconds more to compile
+            rates[day, way] *= np.exp(daily[day, 0]) / total / DISTANCES[way] ** 2
     return rates
 
 

@@ -296,7 +296,7 @@ def spread_statistics(spread: SpreadRates, times: np.ndarray, pressure: np.ndarr
 @kernel
 def simulate(spread: SpreadRates, times: np.ndarray, start: float, rng: Generator) -> None:
     """Carry the fire on from `start` to the end, exactly: each cell ignites at the first passage to it."""
-    queue = [(times[cell, 0], cell) for cell in np.flatnonzero((times[:, 0] < np.inf) & (times[:, 2] > start))]
+    queue = [(times[cell, 0], cell) for cell in range(len(times)) if start < times[cell, 2] < np.inf]
     for _ in range(rng.poisson(spread.spark * len(times) * (spread.end - start))):
         queue.append((rng.uniform(start, spread.end), np.intp(rng.random() * len(times))))
     heapq.heapify(queue)
@@ -305,7 +305,7 @@ def simulate(spread: SpreadRates, times: np.ndarray, start: float, rng: Generato
         if time > start:
             if times[cell, 0] < np.inf or spread.fuel[cell] == 0:
                 continue
-            times[cell] = _new_life(spread, time, rng)
+            times[cell, 0], times[cell, 1], times[cell, 2] = _new_life(spread, time, rng)
         life = _life(times, cell)
         for direction, offset in enumerate(spread.offsets):
             if times[cell + offset, 0] == np.inf:

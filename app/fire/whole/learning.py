@@ -41,7 +41,6 @@ def em_step(parameters: FireParameters, chains: Chains, steps: int = 1) -> FireP
         chain.model.use(parameters)
     for _ in range(steps):
         statistics = [chain.step() for chain in chains]
-    ignition = _ignition(chains, statistics)  # first, as it shifts the daily rates
     slopes, spread_sd, spread_memory = _daily_spread(chains)
     tempo, *weather = slopes[len(AGES) :]
     winds = [chain.effects.daily[:, [part]] for chain in chains for part in (1, 2)]
@@ -50,7 +49,6 @@ def em_step(parameters: FireParameters, chains: Chains, steps: int = 1) -> FireP
     centre = (stays.sum(0) + PRIOR_COUNT * np.log(START.stays)) / (len(stays) + PRIOR_COUNT)
     variance = (np.square(stays - centre).sum(0) + PRIOR_COUNT * np.square(START.stays_sd)) / (len(stays) + PRIOR_COUNT)
     return FireParameters(
-        spread=tuple(np.exp(slopes[: len(AGES)])),
         tempo=tempo,
         spread_sd=spread_sd,
         spread_memory=spread_memory,
@@ -59,7 +57,7 @@ def em_step(parameters: FireParameters, chains: Chains, steps: int = 1) -> FireP
         stays=tuple(np.exp(centre)),
         stays_sd=tuple(np.sqrt(variance)),
         effects=dict(zip(parameters.effects, [*_terrain(chains, statistics), *weather], strict=True)),
-        **ignition,
+        **_ignition(chains, statistics, np.exp(slopes[: len(AGES)])),
         **_detection(chains),
     )
 
@@ -73,7 +71,7 @@ def _ratio(count: Any, exposure: Any, start: Any) -> np.ndarray:
     return (count + PRIOR_COUNT) / (exposure + PRIOR_COUNT / start)
 
 
-def _ignition(chains: Chains, statistics: Statistics) -> dict[str, Any]:
+def _ignition(chains: Chains, statistics: Statistics, spread: Float[np.ndarray, " age"]) -> dict[str, Any]:
     crept = at_risk = sparks = cell_days = 0.0
     for chain, counts in zip(chains, statistics, strict=True):
         crept += counts.caused[..., 1].sum()  # by smouldering cells
@@ -87,6 +85,7 @@ def _ignition(chains: Chains, statistics: Statistics) -> dict[str, Any]:
         chain.effects.daily[:, 0] += np.log(hours.mean())
         chain.effects.gusts[:] /= hours.mean()
     return {
+        "spread": tuple(spread * hours.mean()),
         "hours": tuple(hours / hours.mean()),
         "gust_shape": _gamma_shape(gusts / hours, START.gust_shape),
         "creep": _ratio(crept, at_risk, START.creep),

@@ -16,7 +16,7 @@ from app.common.errors import InputError
 from app.common.files import write_atomically
 from app.common.seeding import EVALUATION, stream_seed
 from app.config.checkpoints import Checkpoint, part_of
-from app.config.load import load_config
+from app.config.inference import InferenceOptions
 from app.config.schema import Config, ModelOptions
 from app.fire.whole.fire import TICKS, Fire
 from app.fire.whole.fitting import Fit, next_day_scores
@@ -52,7 +52,7 @@ class WholeFireProblem(Problem):
         self.fit = None
         warnings = []
         seed = config.seed if config.data.seed is None else config.data.seed
-        usual = load_config("fires")
+        usual = Config(inference=InferenceOptions(method="auto"))
         if (config.inference, config.network, config.fire.model) != (usual.inference, usual.network, usual.fire.model):
             self.notes.append("`inference`, `network` and `fire.model` do not act on whole fires. See output.effort.")
         if fitting:
