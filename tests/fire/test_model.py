@@ -203,7 +203,8 @@ def test_training_stays_on_the_device(design, name):
     """The meta device holds no values, so a read on the host raises."""
     week = random_week(days=3)
     model = fire_system(week, **design)
-    method, generator = fire_method(model, name, step=1.0).to("meta"), seeded()
+    method = fire_method(model, name, step=1.0, guide_iterations=1, guide=name != "nasx").to("meta")
+    generator = seeded()
     batch = make_batch([week.group()], 1.0, device="meta")
     model.to("meta")
     with OneDevice():

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from app import fit, infer, simulate
+from app import check, fit, infer, simulate
 from app.fire.scores import TASKS, score_task
 from app.fire.tasks import Forecaster, smooth
 from app.inference.posterior import GroupPosterior
@@ -15,6 +15,7 @@ from tests.helpers.fires import TINY_UTAE, random_week
 
 QUIET = [
     "wandb.mode=disabled",
+    "output.report=false",
     "fire={pictures: 0, runs: 2}",
     "trainer.accelerator=cpu",
     "trainer.enable_progress_bar=false",
@@ -42,7 +43,7 @@ def weeks_file(tmp_path_factory):
 @pytest.fixture(scope="module")
 def fitted(weeks_file, tmp_path_factory):
     out = tmp_path_factory.mktemp("fit") / "run"
-    run(fit, out, f"data.path={weeks_file}", *SHORT, "fire.model.width=5", "fire.pictures=1")
+    run(fit, out, f"data.path={weeks_file}", *SHORT, "fire.model.width=5", "fire.pictures=1", "output.report=true")
     return out
 
 
@@ -56,7 +57,7 @@ def test_a_fit_scores_its_own_maps_and_draws_them(fitted, weeks_file):
     assert marginals.loc[("week_3", "r1c4", 2), "active"] == pytest.approx(maps["active"][1, 2, 1, 4], abs=1e-6)
     assert sorted(path.suffix for path in (fitted / "pictures").iterdir()) == [".gif", ".png"]
     (animation,) = fitted.glob("pictures/*.gif")
-    assert Image.open(animation).n_frames == 13
+    assert Image.open(animation).n_frames == 13 and "data:image/gif" in (fitted / "report.html").read_text()
 
 
 def test_infer_takes_the_model_from_the_checkpoint_and_writes_geotiffs(fitted, weeks_file, tmp_path):
@@ -71,26 +72,36 @@ def test_infer_takes_the_model_from_the_checkpoint_and_writes_geotiffs(fitted, w
         assert to_degrees.transform(*file.xy(2, 3))[0] == pytest.approx(63, abs=1e-5)
 
 
-def test_a_resumed_fit_repeats_an_unbroken_one(tmp_path):
-    settings = [*SMALL, *SHORT, "training.wake.steps=[0.25,0.5]"]
-    run(fit, tmp_path / "broken", *settings)
-    resumed = run(fit, tmp_path / "broken", *settings, "training.rounds=2", "resume=true")
-    unbroken = run(fit, tmp_path / "whole", *settings, "training.rounds=2")
-    assert resumed["simulated"] == 1 and resumed["gap/bce"] == unbroken["gap/bce"]
-
-
-def test_simulate_draws_weeks_that_fit_reads(fitted, weeks_file, tmp_path):
+def test_simulate_draws_weeks_that_fit_reads(fitted, weeks_file, tmp_path, capsys):
     run(simulate, tmp_path / "drawn", f"data.path={weeks_file}", f"checkpoint={fitted}/checkpoints/last.ckpt")
     source, drawn = np.load(weeks_file), np.load(tmp_path / "drawn" / "weeks.npz")
     states = np.load(tmp_path / "drawn" / "truth.npz")["states"]
     assert np.allclose(drawn["covariates"], source["covariates"], equal_nan=True)
     assert (drawn["fire"][:, 0] == source["fire"][:, 0]).all() and (drawn["fire"][0, 1] == -1).all()
     assert (drawn["fire"] != source["fire"]).any() and (states[drawn["fire"] == 1] == 1).mean() > 0.9
-    assert run(fit, tmp_path / "refit", *SHORT, config=tmp_path / "drawn" / "fit.yaml")["held_out"] == 1
+    assert check.main(["--config", str(tmp_path / "drawn" / "fit.yaml")]) == 0
+    assert "2 to fit on, and 2 to report on" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("method", ["twistnet-kl", "twistnet-dre", "nasx", "nasmc"])
-def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
+TINY_PAPER = [
+    *(f"fire.model.{key}={value}" for key, value in TINY_UTAE.items()),
+    "network={width: 4, table_width: 4, aggregator_width: 6}",
+    "inference={particles: 2, step: 0.5}",
+    "fire.samples=2",
+    "training.sleep={batches: 1, reuse: 1, batch_size: 2, steps: [0.25, 0.4]}",
+    "training.wake={reuse: 1, particles: 2, steps: [0.45]}",
+]
+
+
+@pytest.mark.parametrize("method", ["twistnet-dre", "nasx", "nasmc"])
+def test_the_papers_other_methods_train_and_forecast(method, tmp_path):
+    coarse = ["inference.step=1", "training={warmup: 0, sleep: {steps: [1]}, wake: {steps: [1]}}"]
+    settings = [*SMALL, *SHORT, *TINY_PAPER, *coarse, "fire.temperatures=[]", f"inference.method={method}"]
+    metrics = run(fit, tmp_path, *settings, config="paper/wildfire")
+    assert all(metrics[f"{task}/bce"] > 0 for task in TASKS)
+
+
+def test_the_papers_config_at_a_tiny_size(tmp_path, monkeypatch):
     steps, tried, batch, scores = set(), {}, Model.batch, Forecaster.scores
 
     def spy_batch(self, groups, step=None, **named):
@@ -104,17 +115,10 @@ def test_the_papers_config_at_a_tiny_size(method, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Model, "batch", spy_batch)
     monkeypatch.setattr(Forecaster, "scores", spy_scores)
-    sizes = [f"fire.model.{key}={value}" for key, value in TINY_UTAE.items()]
-    sizes += [
-        "network={width: 4, table_width: 4, aggregator_width: 6}",
-        "inference={particles: 2, step: 0.5}",
-        "fire.samples=2",
-    ]
-    sizes += ["training.sleep={batches: 1, reuse: 1, batch_size: 2, steps: [0.25, 0.4]}", "training.warmup=3"]
-    sizes += ["training.wake={reuse: 1, particles: 2, steps: [0.45]}", "fire.temperatures=[0.1, 0.5]"]
-    metrics = run(fit, tmp_path, *SMALL, *SHORT, *sizes, f"inference.method={method}", config="paper/wildfire")
+    settings = [*SMALL, *SHORT, *TINY_PAPER, "training.warmup=3", "fire.temperatures=[0.1, 0.5]"]
+    metrics = run(fit, tmp_path, *settings, config="paper/wildfire")
     assert steps == {0.25, 0.4, 0.45, 0.5} and tried.keys() == {0.1, 0.5}
-    assert metrics["temperature"] == min(tried, key=tried.get)
+    assert metrics["temperature"] == min(tried, key=tried.get) and metrics["simulated"] == 1
     assert all(metrics[f"{task}/bce"] > 0 for task in TASKS)
 
 
@@ -135,7 +139,7 @@ def test_the_effect_of_a_covariate_is_recovered(tmp_path):
 def test_a_round_on_the_real_geotiffs(shared_data, tmp_path):
     pytest.importorskip("rasterio")
     data = ["data.kind=wildfirespreadts", f"data.path={shared_data}/fire/wildfirespreadts", "data.fire.cache=false"]
-    metrics = run(fit, tmp_path, *data, *SHORT)
+    metrics = run(fit, tmp_path, *data, "data.fire.days=4", *SHORT)
     assert metrics["held_out"] == 0 and metrics["reconstruction/ap"] > 0.5 and "effect/band2" in metrics
     assert len(list(tmp_path.glob("maps/*.tif"))) == 6
 

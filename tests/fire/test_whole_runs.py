@@ -27,7 +27,7 @@ from datamodules.fire.whole import HotSpotFile
 from tests.helpers.fires import EAST, front, hours, only_fire, saved, weeks_in
 
 rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
-QUICK = ["wandb.mode=disabled", "output.effort=0.01", "fire.pictures=0", "data.fire.margin=3"]
+QUICK = ["wandb.mode=disabled", "output={effort: 0.01, report: false}", "fire.pictures=0", "data.fire.margin=3"]
 
 
 def week(path, encoding=None):
@@ -49,7 +49,8 @@ def geotiff(path, values, dates=(), west=-120.5, pixel=0.01):
 
 def test_infer_maps_every_day_and_those_to_come(tmp_path):
     path = saved(tmp_path, front(9), front(2, north=41.0))
-    assert run(infer, tmp_path / "run", f"data.path={path}", "fire.pictures=1", "data.fire.min_cells=10") == 0
+    settings = ["fire.pictures=1", "output.report=true", "data.fire.min_cells=10"]
+    assert run(infer, tmp_path / "run", f"data.path={path}", *settings) == 0
     name, dates = "2024-07-01_40.0068N_120.0000W", [f"2024-07-{day:02d}" for day in range(1, 13)]
     maps = {}
     for kind in ("reached", "detection", "arrival"):
@@ -91,16 +92,16 @@ def test_an_outline_that_is_cut_at_the_antimeridian_keeps_the_right_hand_rule(tm
     assert sum(map(sum, areas)) / 1e6 == pytest.approx(feature["properties"]["area_km2"], rel=0.001)
 
 
-def test_chains_that_disagree_are_named(tmp_path, monkeypatch):
+def test_an_old_fire_whose_chains_disagree_at_the_edge_is_warned_of(tmp_path, monkeypatch):
     def stuck(fire, *settings):
         draws = np.full((192, *fire.shape), np.inf, np.float32)
         draws[:, *fire.spots.place.astype(int).T], draws[96:, 1:8] = 0.5, 0.5  # half reach the northern edge
         return draws
 
     monkeypatch.setattr(maps, "draw_ignitions", stuck)
-    assert run(infer, tmp_path / "run", f"data.path={saved(tmp_path, front(1))}", "data.fire.min_cells=5") == 0
+    assert run(infer, tmp_path / "run", f"data.path={saved(tmp_path, ring(1))}", "data.fire.link_distance=5") == 0
     warnings = (tmp_path / "run" / "warnings.txt").read_text()
-    assert "still disagree" in warnings and "edge of the grid" in warnings
+    assert "still disagree" in warnings and "edge of the grid" in warnings and "before the file began" in warnings
 
 
 def test_simulations_that_miss_the_files_own_counts_are_warned_of():
@@ -137,7 +138,7 @@ def ring(days, north=40.0):
     return pd.concat([front(days, north=north + 0.0034 * up, west=-120 + EAST * right) for up, right in sides])
 
 
-def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path):
+def test_a_fire_in_patches_on_the_first_day_is_ongoing(tmp_path):
     path = saved(tmp_path, ring(2), ring([1], north=41.0), front(2, north=42.0))
     file = HotSpotFile(path, FireDataOptions(min_cells=5, link_distance=5))
     assert [event.is_ongoing() for event in file.events] == [True, False, False]
@@ -146,9 +147,6 @@ def test_a_fire_in_patches_on_the_first_day_is_ongoing_and_is_warned_of(tmp_path
     assert old.terrain[0][*old.spots.place.mean(0).astype(int)] == 1 and old.terrain[0][3, 3] == 0
     cut = file.fire(file.cut(file.events[0], file.first_day + 1, 7))
     assert cut.ongoing and list(hours(cut)) == [9.5, 20.5] and len(cut.spots.place) == 40
-    settings = [f"data.path={saved(tmp_path, ring(1))}", "data.fire.link_distance=5"]
-    assert run(infer, tmp_path / "run", *settings) == 0
-    assert "burned before the file began" in (tmp_path / "run" / "warnings.txt").read_text()
 
 
 def test_a_checkpoint_keeps_the_law_of_ongoing_fires_and_may_lack_one():
@@ -161,10 +159,12 @@ def test_a_checkpoint_keeps_the_law_of_ongoing_fires_and_may_lack_one():
 
 def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
-        fitting.Fit, "settings", fitting.FitSettings(least_days=1, least_mapped=1, cuts=2, cut_rounds=3)
+        fitting.Fit,
+        "settings",
+        fitting.FitSettings(least_days=1, least_mapped=1, mapped_effort=0.01, cuts=2, cut_rounds=3),
     )
     patches = [front(2, north=37.0, west=-120 + 6 * EAST * each) for each in range(3)]
-    path = saved(tmp_path, front(5), *patches, front(3, north=35.0))
+    path = saved(tmp_path, front(4), *patches, front(3, north=35.0))
     box = [[-120.005, 34.995], [-119.985, 34.995], [-119.985, 35.02], [-120.005, 35.02], [-120.005, 34.995]]
     feature = {"properties": {"date": "2024-07-05"}, "geometry": {"type": "Polygon", "coordinates": [box]}}
     (tmp_path / "mapped.json").write_text(json.dumps({"features": [feature]}))
@@ -172,24 +172,27 @@ def test_a_fit_on_covariates_and_perimeters_gives_a_checkpoint_that_infer_uses(t
     settings = [f"data.path={path}", "data.fire.min_cells=5", f"data.fire.rasters=[{slope}]"]
     training = ["training.rounds=3", f"data.fire.perimeters={tmp_path / 'mapped.json'}", "data.fire.split=none"]
     assert run(fit, tmp_path / "fit", *settings, *training) == 0
-    assert "began near a perimeter: 1" in capsys.readouterr().err
+    notes = capsys.readouterr().err
+    assert "began near a perimeter: 1" in notes and "do not act on whole fires" not in notes
     weights = Weights.of(json.loads((tmp_path / "fit" / "weights.json").read_text()))
     assert weights.swept != Weights.bundled().swept and weights.detection != Weights.bundled().detection
     assert list(weights.ongoing.parameters.effects) == [INTERIOR, "slope"]
 
     settings += [f"checkpoint={tmp_path}/fit/checkpoints/last.ckpt", "data.fire.bounds=[-121,36,-119,38]"]
-    assert run(infer, tmp_path / "infer", *settings) == 0
+    assert run(infer, tmp_path / "infer", *settings, "inference.particles=7") == 0
+    assert "do not act on whole fires" in capsys.readouterr().err
     used = pd.read_csv(tmp_path / "infer" / "parameters.csv", index_col="name")["estimate"]
     assert float(f"{used['effect_slope']:.6g}") == weights.parameters.effects["slope"] != 0
     assert run(infer, tmp_path / "bad", *settings, "data.fire.rasters=[]") == 2 and not (tmp_path / "bad").exists()
     assert "fitted with slope" in capsys.readouterr().err
 
 
-def test_a_resumed_fit_repeats_an_unbroken_one(tmp_path, capsys):
+def test_a_fit_that_is_stopped_resumed_and_extended_repeats_an_unbroken_one(tmp_path, capsys):
     path = saved(tmp_path, front(3), front(2, north=37.0))
     settings = [f"data.path={path}", "data.fire.min_cells=5", "data.fire.split=none"]
     assert run(fit, tmp_path / "whole", *settings, "training.rounds=7") == 0
-    assert run(fit, tmp_path / "parts", *settings, "training.rounds=6") == 0
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=6", "trainer.max_time={seconds: 0}") == 1
+    assert run(fit, tmp_path / "parts", *settings, "training.rounds=6", "resume=true") == 0
     early = (tmp_path / "parts" / "weights.json").read_text()
     assert run(fit, tmp_path / "parts", *settings, "training.rounds=7", "resume=true") == 0
     whole, parts = ((tmp_path / name / "weights.json").read_text() for name in ("whole", "parts"))

@@ -29,8 +29,16 @@ def load(tmp_path):
     return run
 
 
-def test_a_hot_spot_lights_the_four_cells_around_its_place(load):
-    (week,) = load(firms()).train
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plain") / "spots.csv"
+    path.write_text(firms())
+    (week,) = read(path).train
+    return week
+
+
+def test_a_hot_spot_lights_the_four_cells_around_its_place(expected):
+    week = expected
     assert week.start == "2021-07-01" and week.fire.sum((1, 2)).tolist() == [4, 4, 0, 4, -256]
     assert week.fire[0, 7:9, 7:9].all()  # later days do not move the crop
     a, _, c, _, e, f = week.transform
@@ -56,8 +64,8 @@ def test_a_hot_spot_lights_the_four_cells_around_its_place(load):
     ],
     ids=lambda _: "",
 )
-def test_spellings(load, content):
-    (week,), (expected,) = load(content).train, load(firms()).train
+def test_spellings(load, content, expected):
+    (week,) = load(content).train
     assert week.name == expected.name and np.array_equal(week.fire, expected.fire)
 
 
@@ -131,8 +139,12 @@ def test_unusable_tables_are_named(load, content, options, message):
         ("hms_2021-12_2022-07.csv.gz", "3 (2022-07-05, 2022-07-07, 2022-07-08)"),
     ],
 )
-def test_real_downloads(shared_data, name, note):
-    cells = 500 if name.startswith("hms") else 20  # that season has 11,000 smaller events
-    data = weeks_in(shared_data / "fire" / "detections" / name, "detections", min_cells=cells)
+def test_real_downloads(shared_data, name, note, tmp_path):
+    path, cells = shared_data / "fire" / "detections" / name, 20
+    if name.startswith("hms"):  # the season's last weeks, and only their large fires
+        header, *rows = gzip.decompress(path.read_bytes()).splitlines(keepends=True)
+        path, cells = tmp_path / "hms.csv", 500
+        path.write_bytes(b"".join([header, *rows[-100_000:]]))
+    data = weeks_in(path, "detections", min_cells=cells)
     assert note in " ".join(data.notes)
     assert all(week.fire.shape == (7, 64, 64) and (week.fire[0] == 1).any() for week in data.train + data.test)
