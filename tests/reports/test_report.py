@@ -218,7 +218,8 @@ def test_rough_marginals_are_noted_with_an_error_of_their_real_size(tmp_path, ca
     }
     exact = api.infer(**given, inference={"method": "exact"}, out=tmp_path / "exact")
     assert "marginals are rough" not in "".join(capsys.readouterr())
-    short = api.infer(**given, inference={"method": "guided", "effort": 0.001}, out=tmp_path / "short")
+    # This effort is too low to solve the households exactly.
+    short = api.infer(**given, inference={"method": "guided", "effort": 5e-5}, out=tmp_path / "short")
     said = " ".join("".join(capsys.readouterr()).split())
     stated = float(re.search(r"marginals are rough: the largest Monte Carlo error is ([\d.]+\d)", said)[1])
     assert stated / 2 < (short.marginals["<i>"] - exact.marginals["<i>"]).abs().max() < 3 * stated

@@ -123,8 +123,12 @@ class Chains:
 
     def marginals(self, burn_in: int, sweeps: int) -> list[Float[np.ndarray, "chain report node state"]]:
         """Of each group, from `sweep`. The chains must have been made with `reports`."""
+        return self.at_reports(self.sweep(burn_in, sweeps, scores=False))
+
+    def at_reports(self, by_shard: list[list[SufficientStatistics]]) -> list[np.ndarray]:
+        """The marginals in these statistics, like those of `marginals`."""
         found = []
-        for shard, statistics in zip(self.shards, self.sweep(burn_in, sweeps, scores=False), strict=True):
+        for shard, statistics in zip(self.shards, by_shard, strict=True):
             values = np.array([shard.extended.summed(each.marginals) for each in statistics], np.float32)
             groups = zip(shard.batch.node_slices(), shard.batch.report_positions, strict=True)
             found.append([values[:, nodes].take(positions, 2).swapaxes(1, 2) for nodes, positions in groups])

@@ -16,9 +16,12 @@ from app.kernels.rate import contact_rate
 def path_density(
     targets: np.ndarray, topology: Topology, values: Values, paths: Paths, stats: SufficientStatistics
 ) -> float:
-    """Fills `stats` for these very paths, as a sweep does for their expectation."""
+    """Fills `stats` for these very paths, as a sweep does for their expectation.
+
+    Its `evidence` gets the log density by row of the table.
+    """
     table_gradient, link_gradient = stats.table_gradient, stats.link_gradient
-    table, channels, total = values.table, values.received.shape[1], 0.0
+    table, channels, total = values.table, values.received.shape[1], stats.evidence
     most = paths.jumps.max()
     pressure, pressure_gradient = np.zeros((channels, most)), np.zeros((channels, most))
     exposure = np.zeros((len(table), table.shape[1], len(targets), 1 + channels))
@@ -28,7 +31,7 @@ def path_density(
         for link in range(topology.first[node], topology.first[node + 1]):
             _follow_link(topology, values, paths, node, link, pressure, exposure[row], link_gradient, False)
         state, jump = paths.start[node], 0
-        total += math.log(values.initial[node, state] * values.potentials[node, 0, state])
+        total[row] += math.log(values.initial[node, state] * values.potentials[node, 0, state])
         stats.marginals[node, 0, state] = 1.0
         for step in range(topology.lengths[topology.group[node]]):
             now, epoch = knots[step], topology.epochs[step]
@@ -37,7 +40,7 @@ def path_density(
                 for each in range(targets.shape[1]):
                     exit = each if targets[state, each] == after else exit
                 rate = contact_rate(0.0, table, row, epoch, state, exit, pressure, jump)
-                total += math.log(rate)
+                total[row] += math.log(rate)
                 table_gradient[row, epoch, state, exit, 0] += 1 / rate
                 for channel in range(channels):
                     table_gradient[row, epoch, state, exit, 1 + channel] += pressure[channel, jump] / rate
@@ -45,14 +48,14 @@ def path_density(
                 exposure[row, epoch, state, 0] += time - now
                 now, state, jump = time, after, jump + 1
             exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= topology.entry[node])
-            total += math.log(values.potentials[node, step + 1, state])
+            total[row] += math.log(values.potentials[node, step + 1, state])
             stats.marginals[node, step + 1, state] = 1.0
         for link in range(topology.first[node], topology.first[node + 1] if len(link_gradient) else 0):
             _follow_link(topology, values, paths, node, link, pressure_gradient, exposure[row], link_gradient, True)
     for row, epoch, state, exit, column in np.ndindex(table.shape):
-        total -= table[row, epoch, state, exit, column] * exposure[row, epoch, state, column]
+        total[row] -= table[row, epoch, state, exit, column] * exposure[row, epoch, state, column]
         table_gradient[row, epoch, state, exit, column] -= exposure[row, epoch, state, column]
-    return total
+    return total.sum()
 
 
 @inlined
