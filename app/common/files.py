@@ -42,9 +42,8 @@ def write_failed(error: OSError, path: Path) -> RunFailed:
 def _replace(source: Path, target: Path) -> None:
     """Windows refuses while anybody reads either file, as virus scanners and backups do for a moment."""
     for seconds in (0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ():
-        try:
+        with suppress(PermissionError):
             source.replace(target)
             return
-        except PermissionError:
-            time.sleep(seconds)
+        time.sleep(seconds)
     source.replace(target)

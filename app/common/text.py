@@ -31,6 +31,12 @@ def canonical(value: object) -> str:
     return fold(label(value))
 
 
+def title_and_level(name: str) -> tuple[str, str]:
+    """The column and the level that a name such as `sex=F` stands for. That of `age` is empty."""
+    title, _, level = name.partition("=")
+    return title.strip(), level.strip()
+
+
 def natural(name: str) -> tuple[list[str | int], str]:
     """A sort key that puts ``pen2`` before ``pen10``."""
     return [int(part) if index % 2 else part for index, part in enumerate(_DIGITS.split(name))], name

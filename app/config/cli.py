@@ -22,37 +22,29 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
     """Run `action` on the config that the arguments describe, and return the exit code."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
     with whole_process() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
-        return _run(name, summary, action, list(sys.argv[1:] if argv is None else argv))
-
-
-def _run(name: str, summary: str, action: Callable[[Config], object], arguments: list[str]) -> int:
-    program = name if name.startswith("python") else f"python -m app.{name.removeprefix('app.')}"
-    try:
-        if "-h" in arguments or "--help" in arguments:
-            print(_help(program, summary))
-        elif "--version" in arguments:
-            print(version())
-        else:
-            notes: list[str] = []
-            config = load_config(*_parse(arguments), notes)
-            tell(notes)
-            action(config)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except RunFailed as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except OSError as error:
-        if error.errno not in NO_ROOM:
-            raise
-        print(f"error: Cannot write {error.filename or 'a file'} ({error.strerror}). Free some space.", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return 130
-    return 0
+        try:
+            if "-h" in arguments or "--help" in arguments:
+                print(_help(f"python -m app.{name}", summary))
+            elif "--version" in arguments:
+                print(version())
+            else:
+                notes: list[str] = []
+                config = load_config(*_parse(arguments), notes)
+                tell(notes)
+                action(config)
+            return 0
+        except (InputError, RunFailed) as error:
+            message, code = f"error: {error}", 2 if isinstance(error, InputError) else 1
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            message, code = f"error: Cannot write {error.filename or 'a file'} ({error.strerror}). Free some space.", 1
+        except KeyboardInterrupt:
+            message, code = "Interrupted.", 130
+        print(message, file=sys.stderr)
+        return code
 
 
 def version() -> str:
@@ -85,24 +77,23 @@ def _parse(arguments: list[str]) -> tuple[str | None, list[str]]:
 
 
 def _help(program: str, summary: str) -> str:
-    width = min(max(shutil.get_terminal_size().columns, 80), 120)
+    width = max(shutil.get_terminal_size().columns, 80)
     lines = [
-        f"usage: {program} --config FILE [key=value ...]",
-        "",
-        summary,
-        "",
-        "FILE is a YAML file that states what differs from the defaults, or the name of a bundled config.",
-        "Paths in it are relative to its folder; paths on the command line, to the working folder.",
-        "",
-        "examples:",
-        f"  {program} --config sirs",
-        f"  {program} --config sirs data.num_nodes=64 seed=1 out=runs/larger",
-        f"  {program} --config study/model.yaml model.parameters.clearance=0.2",
-        "",
-        "bundled configs:",
-        textwrap.fill(", ".join(bundled_configs()), width, initial_indent="  ", subsequent_indent="  "),
-        "",
-        "keys, with their defaults:",
+        f"""usage: {program} --config FILE [key=value ...]
+
+{summary}
+
+FILE is a YAML file that states what differs from the defaults, or the name of a bundled config.
+Paths in it are relative to its folder; paths on the command line, to the working folder.
+
+examples:
+  {program} --config sirs
+  {program} --config sirs data.num_nodes=64 seed=1 out=runs/larger
+  {program} --config study/model.yaml model.parameters.clearance=0.2
+
+bundled configs: {", ".join(bundled_configs())}
+
+keys, with their defaults:"""
     ]
     previous = ""
     for key, section, field in settings(Config()):

@@ -1,52 +1,40 @@
 """What a config leaves unsaid: a run that is resumed, or given a checkpoint, takes it from there."""
 
-from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
 
-from app.config.schema import Config
+from app.config.data import TABLES
+from app.config.values import SECTIONS
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 OWN = ("out", "resume", "checkpoint", "trainer")  # these describe one invocation
-VALUES = ("parameters", "overriding")  # a checkpoint's own values are its estimates, not these starts
-FILES = ("path", "observations", "edges", "nodes", "covariates", "truth")
+FILES = ("path", *TABLES, "truth")
 
 
-def resumes(out: str | None) -> bool:
-    """For ``resume=auto``. A run that was killed before its first checkpoint has left only its config."""
-    return out is not None and any((Path(out) / name).is_file() for name in (CHECKPOINT, "config.yaml"))
-
-
-def unsaid_from(stored: dict[str, Any], said: dict[str, Any], resuming: bool) -> list[tuple[tuple[str, ...], Any]]:
-    """The keys to take from `stored`, with their values.
+def inherited(values: dict[str, Any], stored: dict[str, Any], said: dict[str, Any]) -> dict[str, Any]:
+    """The `values` of a config, with those of `stored` for the keys that were not `said`.
 
     With a checkpoint, other data, another model or another method are described whole, and take nothing.
     """
-    stored = {name: value for name, value in stored.items() if name not in OWN}
-    if not resuming:
-        method = (said.get("inference") or {}).get("method")
-        replaced = {
-            "data": bool({"kind", *FILES} & set(said.get("data") or {})),
-            "model": bool({"states", "transitions"} & set(said.get("model") or {})),
-            "inference": method not in (None, stored.get("inference", {}).get("method")),
-        }
-        replaced |= dict.fromkeys(("training", "network"), replaced["inference"]) | {
-            "output": replaced["data"],
-            "wandb": True,
-            "what_if": True,
-        }
-        stored = {name: value for name, value in stored.items() if not replaced.get(name)}
-        # The checkpoint may have moved since, so its paths are not to be trusted.
-        stored["data"] = {name: value for name, value in stored.get("data", {}).items() if name not in FILES}
-        stored["model"] = {name: value for name, value in stored.get("model", {}).items() if name not in VALUES}
-    return _missing(stored, said, Config, ())
+    left_out = [*OWN]
+    if not values["resume"]:
+        # A checkpoint's own values are its estimates, not its starts. It may have moved, so its paths do not count.
+        left_out += ["wandb", "what_if", "model.parameters", "model.overriding", *(f"data.{name}" for name in FILES)]
+        if any(name in said.get("data", ()) for name in ("kind", *FILES)):
+            left_out += ["data", "output"]
+        if any(name in said.get("model", ()) for name in ("states", "transitions")):
+            left_out += ["model"]
+        if said.get("inference", {}).get("method") not in (None, stored["inference"]["method"]):
+            left_out += ["inference", "training", "network"]
 
+    def fill(section: dict, stored: dict, said: dict, prefix: str) -> None:
+        for name in stored.keys() & section:
+            if (key := prefix + name) in left_out:
+                continue
+            if key in SECTIONS:
+                fill(section[name], stored[name], said.get(name, {}), f"{key}.")
+            elif name not in said:
+                section[name] = stored[name]
 
-def _missing(stored: dict[str, Any], said: dict[str, Any], section: Any, key: tuple[str, ...]) -> list:
-    found, hints = [], get_type_hints(section)
-    for name in stored.keys() & hints.keys():
-        if is_dataclass(hints[name]):
-            found += _missing(stored[name], said.get(name) or {}, hints[name], (*key, name))
-        elif name not in said:
-            found.append(((*key, name), stored[name]))
-    return found
+    fill(values, stored, said, "")
+    return values

@@ -4,8 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cache, reduce
-from operator import getitem
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,10 +13,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from app.common.errors import InputError
 from app.common.text import label, listing, suggestion
-from app.config.inherit import CHECKPOINT, resumes, unsaid_from
+from app.config.inherit import CHECKPOINT, inherited
 from app.config.migration import migrate_config
 from app.config.schema import Config
-from app.config.syntax import Bare, parse_yaml, read_yaml, refuse_runaway_interpolation, write_yaml
+from app.config.syntax import Bare, parse_yaml, read_yaml, write_yaml
 from app.config.values import KEYS, SECTIONS, check_rules, interpreted, settings
 
 BUNDLED = Path(__file__).resolve().parents[2] / "conf"
@@ -37,30 +36,24 @@ def load_config(
     Every path comes back absolute. If the file is a run's own and has moved, `notes` gets a line for each path
     that this affects. Parameters that are set on the `command_line` replace those of a checkpoint.
     """
-    config, said, overridden = _load(file, overrides, notes)
+    config, said, overridden = _load(file, overrides, [] if notes is None else notes)
     if command_line and config.checkpoint:
         set_here = [name for name in config.model.parameters if f"model.parameters.{name}" in overridden]
         config.model.overriding = list(dict.fromkeys([*config.model.overriding, *set_here]))
-    stored = _stored(config) if config.resume or config.checkpoint else {}
-    inherited = dict(unsaid_from(stored, said, config.resume)) if stored else {}
-    named = "method" in (said.get("inference") or {}) or ("inference", "method") in inherited
-    if not named and config.data.kind in ("panel", "fires") and config.inference.guide:  # auto needs the guide
-        inherited["inference", "method"] = "auto"
-    if not inherited:
-        return config
-    values = config_to_dict(config)
-    for (*sections, name), value in inherited.items():
-        reduce(getitem, sections, values)[name] = value
-    return config_from_dict(values)
+    if "method" not in said.get("inference", ()) and config.data.kind in ("panel", "fires") and config.inference.guide:
+        config.inference.method = "auto"  # which needs the guide
+    if stored := _stored(config):
+        return config_from_dict(inherited(config_to_dict(config), stored, said))
+    return config
 
 
 def run_config(folder: Path) -> Config:
     """What a run stored, with the defaults of its time."""
-    return _load(str(folder / "config.yaml"), [], None)[0]
+    return _load(str(folder / "config.yaml"), [], [])[0]
 
 
 def _stored(config: Config) -> dict[str, Any]:
-    """Nothing if the files cannot be read: the run then says why."""
+    """The config of the run to resume, or of the checkpoint. Nothing if it cannot be read: the run then says why."""
     folder = Path(config.out or "")
     try:
         if config.resume and config.out and (folder / "config.yaml").is_file():
@@ -74,36 +67,42 @@ def _stored(config: Config) -> dict[str, Any]:
         return {}
 
 
-def _load(
-    file: str | None, overrides: Sequence[str], notes: list[str] | None
-) -> tuple[Config, dict[str, Any], set[str]]:
+def _load(file: str | None, overrides: Sequence[str], notes: list[str]) -> tuple[Config, dict[str, Any], set[str]]:
     """Also returns what was said, without the defaults, and the keys that were overridden."""
     tree: dict[str, Any] = {}
     folder = Path.cwd()
     if file is not None:
-        path = _find(os.fspath(file))
+        path = _find(file)
         tree = read_yaml(path)
         migrate_config(tree)
         folder = path.absolute().parent
-    written_in = tree.pop(WRITTEN_IN, None)
-    tree, overridden = _overridden(tree, overrides)
-    wanted = str(tree.get("resume")).lower() == "auto"
+    written_in = str(tree.pop(WRITTEN_IN, ""))
+    overridden = _override(tree, overrides)
+    if resumes_if_begun := str(tree.get("resume")).lower() == "auto":
+        del tree["resume"]
     try:
-        config = _build(tree | {"resume": False} if wanted else tree)
+        config = _build(tree)
     except InputError as error:
         if file is None or any(key.rpartition(".")[2] in str(error).partition(" The keys")[0] for key in overridden):
             raise
         raise InputError(f"{path}: {error}") from None
+
+    def placed(path: Any, key: str) -> Any:
+        if isinstance(path, list):
+            return [placed(each, key) for each in path]
+        if key in overridden:
+            return _absolute(path, Path.cwd(), key)
+        return _absolute(_relocated(path, written_in, folder, key, notes) if written_in else path, folder, key)
+
     for key, section, field in settings(config):
-        value = getattr(section, field.name)
-        if field.metadata.get("path") and value is not None:
-            if written_in and key not in overridden:
-                value = _relocated(value, str(written_in), folder, key, [] if notes is None else notes)
-            setattr(section, field.name, _absolute(value, Path.cwd() if key in overridden else folder, key))
-    if wanted and config.out is None:
-        raise InputError("resume: `auto` needs `out`, the folder to start in or to go on in.")
-    config.resume |= wanted and resumes(config.out)
-    return config, tree, overridden
+        if field.metadata.get("path") and (path := getattr(section, field.name)) is not None:
+            setattr(section, field.name, placed(path, key))
+    if resumes_if_begun:
+        if config.out is None:
+            raise InputError("resume: `auto` needs `out`, the folder to start in or to go on in.")
+        # A run that was killed before its first checkpoint has left only its config.
+        config.resume = any(Path(config.out, name).is_file() for name in (CHECKPOINT, "config.yaml"))
+    return config, interpreted(tree), overridden
 
 
 def config_to_dict(config: Config) -> dict[str, Any]:
@@ -127,17 +126,16 @@ def _find(file: str) -> Path:
     if os.path.exists(path) and not os.path.isdir(path):
         return path
     names = bundled_configs()
-    name = file.removeprefix("conf/").removesuffix(".yaml")
     if file in names:
-        return BUNDLED / f"{name}.yaml"
+        return BUNDLED / f"{file}.yaml"
+    name = file.removeprefix("conf/").removesuffix(".yaml")
     if name in names:
         raise InputError(
             f"--config: there is no file `{file}` in {Path.cwd()}. "
             f"Correct the path or, for the bundled config, write --config {name}"
         )
-    problem = "is a folder" if os.path.isdir(path) else "does not exist"
     raise InputError(
-        f"--config: `{file}` {problem}.{suggestion(name, names)} "
+        f"--config: `{file}` is not a file.{suggestion(name, names)} "
         f"Give the path of a YAML file, or a bundled name: {listing(names, 40)}."
     )
 
@@ -148,8 +146,10 @@ def _defaults() -> Any:
     return OmegaConf.structured(Config)
 
 
-def _build(tree: dict[str, Any]) -> Config:
-    refuse_runaway_interpolation(tree)
+def _build(tree: dict[str, Any], most_interpolations: int = 25) -> Config:
+    # OmegaConf resolves each afresh, so the time that nested ones take is exponential in their number.
+    if len(re.findall(r"(?<!\\)\$\{", str(tree))) > most_interpolations:
+        raise InputError(f"The config has over {most_interpolations} interpolations (${{key}}). Use YAML's anchors.")
     try:
         merged = OmegaConf.merge(_defaults(), interpreted(tree))
         config = cast(Config, OmegaConf.to_object(merged))
@@ -163,7 +163,8 @@ def _build(tree: dict[str, Any]) -> Config:
     return config
 
 
-def _overridden(tree: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], set[str]]:
+def _override(tree: dict[str, Any], overrides: Sequence[str]) -> set[str]:
+    """In place. Returns the keys that were set."""
     keys: set[str] = set()
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
@@ -171,8 +172,8 @@ def _overridden(tree: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[st
         if not equals or not all(parts):
             raise InputError(f"`{override}` is not a setting. Write key=value with no spaces, as in seed=1.")
         value = parse_yaml(text, f"`{override}`") if text.startswith(("[", "{", '"', "'")) else Bare(text)
-        tree = _assign(tree, parts, value, "", keys)
-    return tree, keys
+        _assign(tree, parts, value, "", keys)
+    return keys
 
 
 def _assign(node: Any, parts: list[str], value: Any, key: str, assigned: set[str]) -> Any:
@@ -205,10 +206,8 @@ def _assign(node: Any, parts: list[str], value: Any, key: str, assigned: set[str
     return node
 
 
-def _relocated(path: Any, written_in: str, folder: Path, key: str, notes: list[str]) -> Any:
+def _relocated(path: str, written_in: str, folder: Path, key: str, notes: list[str]) -> str:
     """What lies at the same place relative to the config's present `folder`, if anything does; else `path` itself."""
-    if isinstance(path, list):
-        return [_relocated(each, written_in, folder, key, notes) for each in path]
     here = os.path.realpath(folder)
     if not os.path.isabs(path) or here == os.path.realpath(written_in):
         return path
@@ -226,9 +225,7 @@ def _relocated(path: Any, written_in: str, folder: Path, key: str, notes: list[s
     return path
 
 
-def _absolute(value: Any, folder: Path, key: str) -> Any:
-    if isinstance(value, list):
-        return [_absolute(item, folder, key) for item in value]
+def _absolute(value: str, folder: Path, key: str) -> str:
     if not value.strip() or "\0" in value:
         raise InputError(f"{key} is not a path. Give one, or leave the key out.")
     path = folder / os.path.expanduser(value)

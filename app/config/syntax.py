@@ -1,9 +1,6 @@
 """YAML as nested dicts and lists whose scalars are still text, so that the schema decides what `no` or `010` is."""
 
 import re
-from collections.abc import Iterable
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -54,33 +51,6 @@ def parse_yaml(text: str, source: str) -> Any:
         ) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid YAML ({str(error).splitlines()[0]}). Save it as plain text.") from None
-
-
-def refuse_runaway_interpolation(tree: dict[str, Any], most: int = 5000) -> None:
-    """OmegaConf resolves every ${key} afresh, so that they multiply as aliases do."""
-    values: dict[tuple[str, ...], Any] = {}
-
-    def collect(value: Any, path: tuple[str, ...]) -> None:
-        values[path] = value
-        for name, item in _items(value):
-            collect(item, (*path, str(name)))
-
-    @cache
-    def copied(path: tuple[str, ...], inside: bool) -> int:
-        value = values.get(path)
-        total = inside + sum(copied((*path, str(name)), inside) for name, _ in _items(value))
-        for dots, key in re.findall(r"(?<!\\)\$\{\s*(\.*)([^${}:\s]+)\s*\}", value) if isinstance(value, str) else ():
-            total += copied((*(path[: -len(dots)] if dots else ()), *re.findall(r"[^.\[\]]+", key)), True)
-        return total
-
-    collect(tree, ())
-    with suppress(RecursionError):  # a cycle, which OmegaConf names
-        if copied((), False) > most:
-            raise InputError(f"The config's interpolations (${{key}}) repeat over {most:,} values. Nest fewer.")
-
-
-def _items(value: Any) -> Iterable[tuple[Any, Any]]:
-    return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
 
 
 class _Dumper(yaml.SafeDumper):

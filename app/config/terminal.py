@@ -72,15 +72,11 @@ def whole_process() -> Iterator[None]:
 @contextmanager
 def loading_libraries() -> Iterator[None]:
     """What they make lives as long as a command, so its collections need never look at it."""
-    if is_whole_process():
+    if whole := isinstance(sys.stderr, Guarded):  # the command has the process to itself
         gc.disable()
     try:
         yield
     finally:
-        if is_whole_process():
+        if whole:
             gc.freeze()
             gc.enable()
-
-
-def is_whole_process() -> bool:
-    return isinstance(sys.stderr, Guarded)

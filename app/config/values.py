@@ -103,13 +103,10 @@ def check_rules(config: Config) -> None:
     for key, section, field in settings(config):
         value, rules = getattr(section, field.name), field.metadata
         items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
-        for item in items:
-            if item is None:
-                continue
+        for item in items if value is not None else ():
             if "choices" in rules and item not in rules["choices"]:
-                choices = [str(choice) for choice in rules["choices"]]
-                near = suggestion(str(item), choices)
-                raise InputError(f"{key} must be one of {' | '.join(choices)}, not `{item}`.{near}")
+                near = suggestion(item, rules["choices"])
+                raise InputError(f"{key} must be one of {' | '.join(rules['choices'])}, not `{item}`.{near}")
             for rule, holds in LIMITS.items():
                 if rule in rules and not holds(item, rules[rule]):
                     raise InputError(f"{key} must be {rule.replace('_', ' ')} {rules[rule]}, not {item}.")

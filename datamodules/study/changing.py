@@ -6,49 +6,41 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Float, Int
 
-from app.common.errors import InputError
-from app.model.declaration import (
-    Declaration,
-    layers_in,
-    minus_log_degree,
-)
-from app.model.study import Changing, Group, covariate_values, has_result
+from app.model.declaration import Declaration, layers_in, minus_log_degree
+from app.model.study import Changing, Group, covariate_values
 from datamodules.study.covariates import StepFunction
-from datamodules.study.groups import Visits
-from datamodules.study.population import Population, ranges
+from datamodules.study.population import Population, always, ranges
 
 
 def with_changes(
-    groups: list[Group],
-    members: list[Int[np.ndarray, " node"]],
-    population: Population,
-    steps: dict[str, StepFunction],
-    declaration: Declaration,
-) -> tuple[list[Group], Population]:
+    groups: list[Group], population: Population, steps: dict[str, StepFunction], declaration: Declaration
+) -> list[Group]:
     """Each group with its share of `steps`. The population gets the values at entry, which `initial_by` goes by."""
-    changed, at_entry = [], {name: np.empty(len(population.node)) for name in steps}
+    entry, plays_a_part = population.entries(groups)
+    for name, each in steps.items():
+        values = each.at(np.arange(len(population)), entry)
+        for member in np.flatnonzero(np.isnan(values) & plays_a_part):
+            raise each.lacking(population.describe(member), entry[member], "when it enters")
+        population.covariates[name] = np.nan_to_num(values, nan=each.values[0])
     of_sources = [name for channel in declaration.channels for name, _ in channel.covariates if name in steps]
-    of_rates = {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
-    for group, own in zip(groups, members, strict=True):
-        entry, first, changing = group.entry, {}, {}
-        stays = entry <= group.end if group.presence is None else (entry <= group.end) & (group.presence[1] >= entry)
-        for name, each in steps.items():
-            first[name] = each.at(own, entry)
-            for node in np.flatnonzero(np.isnan(first[name]) & stays):
-                raise _no_value(each, population, own[node], entry[node], "when it enters")
-            # A node that plays no part may have any value.
-            at_entry[name][own] = first[name] = np.nan_to_num(first[name], nan=each.values[0])
-            if name in of_rates:
-                found = each.within(own, entry, group.start, group.end)
-                changing[name] = Changing(found.times, np.nan_to_num(found.values, nan=each.values[0]))
+    of_rates = [name for name in steps if name in effects_in(declaration)]
+    changed = []
+    for group, own in zip(groups, population.members, strict=True):
+        first = {name: population.covariates[name][own] for name in steps}
+        changing = {name: steps[name].within(own, entry[own], group.start, group.end) for name in of_rates}
         group = replace(group, covariates=group.covariates | first, changing=changing)
         changed.append(_with_cut_links(group, of_sources) if of_sources else group)
-    return changed, replace(population, covariates=population.covariates | at_entry)
+    return changed
+
+
+def effects_in(declaration: Declaration) -> set[str]:
+    """The covariates that have an effect on a rate."""
+    return {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
 
 
 def with_rise(
     groups: list[Group],
-    members: list[Int[np.ndarray, " node"]],
+    population: Population,
     name: str,
     rising: StepFunction,
     declaration: Declaration,
@@ -65,41 +57,17 @@ def with_rise(
     width = (np.ptp(covariate_values(groups, name)) / rising.slope + longest) / pieces or 1.0
     of_sources = any(name in dict(channel.covariates) for channel in declaration.channels)
     found = []
-    for group, own in zip(groups, members, strict=True):
+    for group, own in zip(groups, population.members, strict=True):
         jumps = group.record.times if group.record else np.empty(0)
         marks = np.concatenate([group.visit_times, jumps - width / 1000, jumps])
         knots = np.union1d(np.arange(group.start, group.end, width), marks if len(marks) <= most_marks else [])
         knots = knots[(group.start < knots) & (knots < group.end)]
         middles = (np.append(group.start, knots) + np.append(knots, group.end)) / 2
         values = rising.at(own[: len(group.changing[name].values), None], middles)
-        group = replace(
-            group, changing=group.changing | {name: Changing(knots, np.nan_to_num(values, nan=rising.values[0]))}
-        )
+        changing = Changing(knots, np.nan_to_num(values, nan=rising.values[0]))
+        group = replace(group, changing=group.changing | {name: changing})
         found.append(_with_cut_links(group, [name]) if of_sources else group)
     return found
-
-
-def fill_results(
-    visits: Visits, declaration: Declaration, steps: dict[str, StepFunction], population: Population
-) -> None:
-    """Give each result those of its test's covariates that are among `steps`, as they are at its time."""
-    for test, cells in zip(declaration.tests, declaration.cells, strict=True):
-        for first in range(cells.start, visits.values.shape[1], declaration.cells[-1].stop):
-            rows = np.flatnonzero(has_result(visits.values[:, first]))
-            for at, name in enumerate(test.covariates, first + 2):
-                if name in steps:
-                    visits.values[rows, at] = steps[name].at(visits.member[rows], visits.time[rows])
-                    for row in rows[np.isnan(visits.values[rows, at])]:
-                        raise _no_value(
-                            steps[name], population, visits.member[row], visits.time[row], "when it has a result"
-                        )
-
-
-def _no_value(steps: StepFunction, population: Population, member: int, time: float, when: str) -> InputError:
-    return InputError(
-        f"{steps.where}: {population.describe(member)} has no value yet at time {time:.10g}, {when}. A value holds "
-        "from its row's time on, so add one for that time."
-    )
 
 
 def _with_cut_links(group: Group, names: list[str]) -> Group:
@@ -139,7 +107,7 @@ def count_contacts(group: Group, layer: str | None, times: Float[np.ndarray, " t
     listed = np.any([links.layers[name] > 0 for name in names], axis=0)
     for pool in pools:
         listed &= (pool[source] != pool[target]) | (pool[source] < 0)
-    stays = np.repeat([[-np.inf], [np.inf]], count, axis=1) if group.presence is None else group.presence
+    stays = always(count) if group.presence is None else group.presence
     spans = np.stack([stays[0][links.index].max(0), stays[1][links.index].min(0)])
     spans = spans if links.window is None else spans.clip(*links.window)
     total = _holding(target[listed], spans[:, listed], count, times)

@@ -1,6 +1,5 @@
 """Each node's covariates and coordinates, whether they are constant or change with time."""
 
-import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,16 +9,17 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import canonical, counted, fold, listing, rows_named, suggestion
+from app.common.text import canonical, counted, listing, rows_named, suggestion, title_and_level
 from app.model.study import Changing
 from datamodules.study.nodes import NodeRows, names
-from datamodules.study.plausibility import UNKNOWN, refuse_placeholders
-from datamodules.study.population import Population, node_rows, ranges
+from datamodules.study.plausibility import UNKNOWN
+from datamodules.study.population import Population, ranges
 from datamodules.study.results import ResultRows
 from datamodules.study.unread import account_for, among_covariates
-from datamodules.tables.cells import numbers
-from datamodules.tables.cells import times as read_times
-from datamodules.tables.table import Column, Reader, Table, is_missing
+from datamodules.tables.cells import CODE, numbers, times
+from datamodules.tables.table import Column, Reader, Table
+
+SHORT_CODE = f"{CODE}|-1|9|77|88|98"  # as times or results, these would be ordinary
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,27 +37,34 @@ class StepFunction:
     slope: float = 0.0  # of one that rises with time, such as age; `values` are then those at time 0
 
     @cached_property
-    def _keys(self) -> tuple[Float[np.ndarray, " tick"], Int[np.ndarray, " entry"]]:
-        clock, ticks = np.unique(self.times, return_inverse=True)
-        return clock, self.owners * len(clock) + ticks
+    def _keys(self) -> np.ndarray:
+        return self.owners + 1j * np.nan_to_num(self.times)  # complex numbers sort by their real part first
 
     def at(self, members: Int[np.ndarray, "..."], times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """NaN where there is no value yet."""
-        (clock, keys), owners = self._keys, self.owner_of[members]
-        entry = np.searchsorted(keys, owners * len(clock) + np.searchsorted(clock, times, side="right")) - 1
+        owners = self.owner_of[members]
+        entry = np.searchsorted(self._keys, owners + 1j * times, side="right") - 1
         return np.where((entry >= 0) & (self.owners[entry] == owners), self.values[entry] + self.slope * times, np.nan)
+
+    def lacking(self, who: str, time: float, when: str) -> InputError:
+        """For a node that has no value at a time at which it needs one."""
+        return InputError(
+            f"{self.where}: {who} has no value yet at time {time:.10g}, {when}. A value holds from its row's time on, "
+            "so add one for that time."
+        )
 
     def within(
         self, members: Int[np.ndarray, " node"], entry: Float[np.ndarray, " node"], start: float, end: float
     ) -> Changing:
-        """For one group. Until a node enters it has the value of its entry, which must exist."""
+        """For one group. Until a node enters it has the value of its entry, if it has one."""
         owners = np.unique(self.owner_of[members])
-        first, last = np.searchsorted(self.owners, owners), np.searchsorted(self.owners, owners, side="right")
+        first, last = np.searchsorted(self.owners, [owners, owners + 1])
         times = np.unique(self.times[ranges(first, last - first)[1]])
         times = times[(times > entry.min()) & (times < end)]
         if len(owners) == 1:
             members, entry = members[:1], entry.min(keepdims=True)
-        return Changing(times, self.at(members[:, None], np.maximum(np.append(start, times), entry[:, None])))
+        values = self.at(members[:, None], np.maximum(np.append(start, times), entry[:, None]))
+        return Changing(times, np.nan_to_num(values, nan=self.values[0]))  # a node that plays no part may have any
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,21 +87,25 @@ class Source:
         return Source(self.table, rows, owners, len(rows), lambda at: f"row {numbered[at]}", None, noun, self.optional)
 
 
-def sources_of(population: Population, nodes: NodeRows | None, results: ResultRows | None) -> list[Source]:
+def sources_of(
+    population: Population, nodes: NodeRows | None, results: ResultRows | None, optional: Collection[str]
+) -> list[Source]:
     """The tables that can say something about each node, in the order in which they are searched."""
-    sources, count = [], len(population.node)
+    sources, count = [], len(population)
+    source = partial(Source, count=count, describe=population.describe, optional=optional)
     if nodes:
-        sources.append(Source(nodes.table, node_rows(population, nodes), np.arange(count), count, population.describe))
+        sources.append(source(nodes.table, population.node_row, np.arange(count)))
     if results:
         rows = np.arange(len(results.time)) % len(results.table)
-        time = None if results.is_wide else results.time
-        sources.append(Source(results.table, rows, population.row_member, count, population.describe, time))
+        sources.append(
+            source(results.table, rows, population.row_member, time=None if results.is_wide else results.time)
+        )
     return sources
 
 
 def locate(name: str, sources: list[Source], need: str = "The model needs each node's") -> tuple[Source, str, str]:
     """The source, title and level of `age` or `sex=F`. A column may also have all of `sex=F` as its title."""
-    title, _, level = (part.strip() for part in name.partition("="))
+    title, level = title_and_level(name)
     found = [
         (source, *each) for source in sources for each in ((name, ""), (title, level)) if source.table.has(each[0])
     ]
@@ -134,15 +145,15 @@ def read_covariates(
 
 
 def covariates_of_results(
-    wanted: list[str], chosen: Int[np.ndarray, " result"], population: Population, sources: list[Source]
+    wanted: list[str], chosen: Int[np.ndarray, " result"], owners: Int[np.ndarray, " result"], sources: list[Source]
 ) -> dict[str, Float[np.ndarray, " result"]]:
-    """For these rows of the results: each row's own value if the column changes within a node, else the node's."""
+    """For these rows of the results: each row's own value if the column changes within a node, else its owner's."""
     values: dict[str, np.ndarray] = {}
     for source, column, levels in _by_column(wanted, sources):
-        owners = population.row_member[chosen]
         if _varies(column, source):
-            owners, source = np.arange(len(chosen)), source.of_rows(chosen, "result")
-        values |= {name: each[owners] for name, each in _values(column, levels, source).items()}
+            values |= _values(column, levels, source.of_rows(chosen, "result"))
+        else:
+            values |= {name: each[owners] for name, each in _values(column, levels, source).items()}
     return values
 
 
@@ -150,10 +161,10 @@ def read_covariate_table(
     reader: Reader, wanted: list[str], population: Population, others: list[Source]
 ) -> dict[str, StepFunction]:
     """Those that `data.covariates` has. A row is about its node and series or, with no such column, about all."""
-    titles = {name: name.partition("=")[0].strip() for name in wanted}
+    titles = {name: title_and_level(name)[0] for name in wanted}
     table = reader.table("covariates", ["time", "series", "node", *titles.values()])
-    time = read_times(table.column("time"))
-    owners, owner_of = np.zeros(len(table), np.int64), np.zeros(len(population.node), np.int64)
+    time = times(table.column("time"))
+    owners, owner_of = np.zeros(len(table), int), np.zeros(len(population), int)
     for role, labels, own in (
         ("series", population.series_labels, population.series),
         ("node", population.node_labels, population.node),
@@ -162,7 +173,7 @@ def read_covariate_table(
             unknown = f"is an unknown {role}: the study's other tables lack it. Correct it, or delete the row."
             owners = owners * len(labels) + labels.positions(names(table, role), unknown)
             owner_of = owner_of * len(labels) + own
-    account_for(table, list(titles.values()), partial(among_covariates, population=population))
+    account_for(table, list(titles.values()), partial(among_covariates, population=population, time=time))
     found = [name for name in wanted if table.has(name) or table.has(titles[name])]
     if not found:
         raise InputError(
@@ -226,7 +237,7 @@ def _slope(values: np.ndarray, times: np.ndarray, owners: np.ndarray, dated: boo
 
 def time_itself(population: Population) -> StepFunction:
     """The covariate `time`."""
-    owner_of = np.zeros(len(population.node), np.int64)
+    owner_of = np.zeros(len(population), int)
     return StepFunction(owner_of, owner_of[:1], np.array([-np.inf]), np.zeros(1), "time", slope=1.0)
 
 
@@ -234,14 +245,13 @@ def _varies(column: Column, source: Source) -> bool:
     """Whether some node's rows differ."""
     if source.time is None:
         return False
-    known, given = column.filled()
-    return bool(pd.Series(known.map(canonical, object)).groupby(source.members[given]).nunique().max() > 1)
+    return pd.Series(column.filled.map(canonical, object)).groupby(source.members[column.given]).nunique().max() > 1
 
 
 def _given(column: Column, levels: dict[str, str]) -> Bool[np.ndarray, " row"]:
     # These are levels of a category, though they may elsewhere mean nothing.
-    real = {*map(canonical, levels.values()), "none", *["-"] * ("+" in column.values)} if any(levels.values()) else ()
-    return column.map(lambda value: canonical(value) in real or not is_missing(value))
+    real = [*levels.values(), "none", *["-"] * ("+" in column.values)] if any(levels.values()) else []
+    return column.given | column.says(real)
 
 
 def _values(column: Column, levels: dict[str, str], source: Source) -> dict[str, np.ndarray]:
@@ -252,23 +262,25 @@ def _values(column: Column, levels: dict[str, str], source: Source) -> dict[str,
 
 
 def _amounts(column: Column, levels: dict[str, str], source: Source) -> tuple[dict[str, np.ndarray], str]:
-    known, given = column.filled()
-    words = known.map(re.compile(r"[^\W\d]").match)
-    if words.any():
+    known = column.filled
+    if (words := known.matches(r"[^\W\d].*")).any():
         example = f"{known.name}={known.cell(words.argmax())[:60]}"
         known.refuse(words, f"is not a number. Correct it or, for a category, name the covariate as in `{example}`.")
-    cells = np.full(len(given), np.nan)
-    cells[given] = numbers(known)
-    refuse_placeholders(cells[given], known)
+    cells = np.full(len(column.rows), np.nan)
+    cells[column.given] = numbers(known, SHORT_CODE)
     values = _per_member(cells, column, source)
     return dict.fromkeys(levels, values), f"from {values.min():.6g} to {values.max():.6g}, mean {values.mean():.4g}"
 
 
 def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple[dict[str, np.ndarray], str]:
     named = {name: canonical(level) for name, level in levels.items()}
-    column = max(column.labelled(), column, key=lambda each: len({*named.values()} & {*map(canonical, each.values)}))
-    unknown = column.map(lambda value: fold(value) in UNKNOWN - set(named.values()))
-    column.doubt(unknown, "would count as the reference level. Fill it in, or give the model an effect for it.")
+    keys = set(named.values())
+    column = max(column.labelled(), column, key=lambda each: len(keys & each.words))
+    unknown = column.matches(f"{UNKNOWN}|{SHORT_CODE}" if len(column.values) <= 4 else UNKNOWN)
+    column.doubt(
+        unknown & ~column.says(keys),
+        "would count as the reference level. Fill it in, or give the model an effect for it.",
+    )
     spelling = {canonical(value): value for value in reversed(column.among(_given(column, levels)).values)}
     place = {key: at for at, key in enumerate(sorted(spelling))}
     for name, key in named.items():
@@ -280,14 +292,14 @@ def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple
     values = _per_member(column.map(lambda value: place.get(canonical(value), np.nan), float), column, source)
     counts = np.bincount(values.astype(int), minlength=len(place))
     shown = {key: f"{spelling[key]} ({counted(counts[at], source.noun)})" for key, at in place.items() if counts[at]}
-    reference = [text for key, text in shown.items() if key not in named.values()]
-    if len(reference) > 1:
+    own = [shown.pop(key) for key in sorted(keys & set(shown))]
+    reference = listing(list(shown.values()))
+    if len(shown) > 1:
         column.table.reader.note(
-            f"{column.place}: the model does not name the levels {listing(reference)}, so together they make up the "
+            f"{column.place}: the model does not name the levels {reference}, so together they make up the "
             "reference. If one is another spelling of a named level, correct it."
         )
-    own = [text for key, text in shown.items() if key in named.values()]
-    line = listing(own) + f"; reference: {listing(reference)}" * bool(reference)
+    line = listing(own) + (reference and f"; reference: {reference}")
     return {name: (values == place.get(key)).astype(float) for name, key in named.items()}, line
 
 

@@ -1,5 +1,6 @@
 """Recorded jumps as the tables give them: dated in the columns of `data.events`, or by the rows of the results."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,20 +8,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, canonical, counted, label, listing, rows_named, suggestion
+from app.common.text import counted, label, listing, rows_named, suggestion, title_and_level
 from app.config.data import DataOptions
-from app.model.declaration import Declaration, Test
-from app.model.study import has_result
-from datamodules.study.groups import Visits
-from datamodules.study.plausibility import PLACEHOLDER
-from datamodules.study.population import Population, ranges
+from app.model.declaration import Declaration
+from datamodules.study.population import Population, matches
 from datamodules.study.spells import happened
-from datamodules.tables.cells import given_times, is_dated, unit
+from datamodules.study.visits import Visits
+from datamodules.tables.cells import CODE, given_times, is_dated, unit
 from datamodules.tables.cells import times as read_times
 from datamodules.tables.table import Column, Reader, Table, is_listed, stacked
 
 ADVICE = "List it in data.never if the event did not happen, or in data.undated if it did, at an unknown time."
-Fits = list[Bool[np.ndarray, "result state"]]  # for each test: which states can give each result
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Jumps:
         return Jumps(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
-NO_JUMPS = Jumps(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+NO_JUMPS = Jumps(np.empty(0, int), np.empty(0), np.empty(0, int), np.empty(0, int))
 
 
 class EventColumn(NamedTuple):
@@ -83,11 +81,11 @@ def read_events(
     columns, timed, occurred = [], [], []
     for title, _, status in listed:
         column = table.column(title)
-        undated = column.map(lambda value: canonical(value) in map(canonical, options.undated))
+        undated = column.says(options.undated)
         if status:  # which tells what a cell with no time means
-            status, _, level = (part.strip() for part in status.partition("="))
+            status, level = title_and_level(status)
             occurred.append(happened(table.column(status), level))
-            given = ~undated & column.without(options.never).filled()[1]
+            given = ~undated & column.without(options.never).given
         else:
             given = ~undated
             given[given] = given_times(column.among(given).without(options.never), ADVICE)
@@ -96,13 +94,13 @@ def read_events(
             table.reader.note(f"{column.place} has no event, so no node made that jump.")
         columns.append(column.among(given))
         timed.append(given)
-    if sets_origin and (entry := table.optional("entry")) and is_dated(entry := entry.filled()[0]):
+    if sets_origin and (entry := table.optional("entry")) and is_dated(entry := entry.filled):
         columns.append(entry)  # follow-up begins before the first event
     # As one column, so that all are read with one order of day and month.
     joined = stacked(columns, " or ".join(column.name for column in columns))
     times = np.full(np.shape(timed), np.nan)
     count = int(np.sum(timed))
-    times[np.array(timed)] = read_times(joined, sets_origin)[:count]
+    times[np.array(timed)] = read_times(joined, sets_origin, code="")[:count]
     events = np.array(occurred)
     for each, column, own, given in zip(listed, columns, times, timed, strict=False):
         if not each.status:
@@ -130,14 +128,12 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
         cell = label(column.cell(rows.argmax()))
         heaped = counts[at] > (2 if full else 5) * np.delete(counts, at).max(initial=1)
         first_state = at == 0 and may_start
+        code = bool(re.fullmatch(f"{CODE}|-1", cell))
         if late[at]:  # beside empty cells for none, a code must mean something else
-            coded = not full and bool(PLACEHOLDER.fullmatch(cell))
+            coded = code and not full
         else:
-            coded = (
-                cell in ("-1", "-9", "-99")
-                or (heaped and full)
-                or (not first_state and (heaped or (full and cell == "0")))
-            )
+            coded = code and (values[at] < 0 or counts[at] > 2)
+            coded |= heaped and full if first_state else heaped or (full and cell == "0")
         if coded:
             column.doubt(rows, f"is the time of {counted(counts[at], 'event')}, and may be a code. {ADVICE}")
 
@@ -164,74 +160,26 @@ def _censoring(
     return censored
 
 
-def fitting_states(visits: Visits, declaration: Declaration, fits: Fits) -> Bool[np.ndarray, "row state"]:
-    """Which states can give all the results of each row."""
-    possible = np.ones((len(visits.time), len(declaration.states)), dtype=bool)
-    for test, fit, span in zip(declaration.tests, fits, declaration.cells, strict=True):
-        for values in visits.values[:, span.start :: declaration.cells[-1].stop].T:
-            rows = has_result(values)
-            if len(fit) or test.laws:
-                possible[rows] &= fit[values[rows].astype(int)] if len(fit) else [law is not None for law in test.laws]
-    return possible
-
-
-def telling_rows(
-    visits: Visits, declaration: Declaration, fits: Fits, state: int
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """By node and time: the rows of the tests that can single out a state, and whether each does. None if none can."""
-    width, told, tested = declaration.cells[-1].stop, np.zeros(len(visits.time), bool), []
-    for fit, span in zip(fits, declaration.cells, strict=True):
-        if len(fit) and (only := fit[:, state] & (fit.sum(1) == 1)).any():
-            for values in visits.values[:, span.start :: width].T:
-                tested.append(rows := has_result(values))
-                told[rows] |= only[values[rows].astype(int)]
-    if not tested:
-        return None
-    rows = np.flatnonzero(np.any(tested, axis=0))
-    rows = rows[np.lexsort((~told[rows], visits.time[rows], visits.member[rows]))]
-    rows = rows[np.append(True, (np.diff(visits.member[rows]) != 0) | (np.diff(visits.time[rows]) != 0))[: len(rows)]]
-    return rows, told[rows]
-
-
-def dated_by_results(
-    visits: Visits, declaration: Declaration, fits: Fits, state: int, count: int
-) -> tuple[Jumps, Bool[np.ndarray, " jump"], Float[np.ndarray, " member"]]:
-    """The rows that change to the state, which of them are a node's first, and the time of each node's last row."""
-    if (found := telling_rows(visits, declaration, fits, state)) is None:
-        name = declaration.states[state]
-        raise InputError(
-            f"model.recorded: nothing dates the jumps into {name}, for no test has a result that only {name} can give. "
-            f"Name a column of data.nodes that has their times, as in data.events={{onset: {name}}}."
-        )
-    rows, told = found
-    member, time, last = visits.member[rows], visits.time[rows], np.full(count, -np.inf)
-    opening, last[member] = np.diff(member, prepend=-1) != 0, time
-    new = told & (opening | ~np.roll(told, 1))
-    cited = np.zeros(new.sum(), np.int64) if visits.rows is None else -visits.rows[rows[new]]
-    return Jumps(member[new], time[new], np.full(new.sum(), state), cited), opening[new], last
-
-
-def note_exact_times(
-    visits: Visits, declaration: Declaration, fits: Fits, notes: list[str], near: float = 0.03, usual: float = 0.05
-) -> None:
-    """An absorbing state that is first seen when nothing else is, or after unusual gaps, was probably dated.
+def note_exact_times(visits: Visits, reader: Reader, near: float = 0.03, usual: float = 0.05) -> None:
+    """An absorbing state that is first seen when nothing else is, and after unusual gaps, was probably dated.
 
     A gap between visits is common if the share `usual` of the gaps lies within the share `near` of it.
     """
+    declaration = visits.declaration
     sources = {term.source for term in declaration.terms}
     for state in {term.target for term in declaration.terms} - sources - set(declaration.recorded):
-        if (found := telling_rows(visits, declaration, fits, state)) is None:
+        if not (found := visits.telling_rows(state)):
             continue
         rows, told = found
         later = (np.diff(visits.member[rows], prepend=-1) == 0) & ~np.roll(told, 1)
         times, gaps, told = visits.time[rows][later], np.diff(visits.time[rows], prepend=0)[later], told[later]
         if not told.any() or told.all():
             continue
-        shared = _among(times[~told], times, times) - ~told > 0
+        shared = _among(times[~told], times, times) > ~told
         common = _among(gaps[~told], gaps * (1 - near), gaps * (1 + near)) > max(usual * (~told).sum(), 1)
         if _stands_apart(~shared & ~common, told) or (_stands_apart(~common, told) and (~shared[told]).mean() > 0.5):
             name = declaration.states[state]
-            notes.append(
+            reader.note(
                 f"{name} is mostly first seen at times off the pattern of the other visits. Are those the exact times "
                 f"of the jumps? If so, set model.recorded=[{name}]: as visits, they bias the rates."
             )
@@ -247,62 +195,29 @@ def _stands_apart(
 ) -> bool:
     usual = off[~told].mean()
     noise = 3 * np.sqrt(usual * (1 - usual) / told.sum())
-    return bool(off[told].sum() >= fewest and off[told].mean() - usual > max(clear, noise))
+    return off[told].sum() >= fewest and off[told].mean() - usual > max(clear, noise)
 
 
-def fits_of(test: Test) -> np.ndarray:
-    """Which states can give each result, whatever the parameters. Empty if the test has no table of them."""
-    if not test.probabilities:
-        return np.empty((0, 0), dtype=bool)
-    outcomes = np.array([[value != 0 for value in row] for row in test.probabilities]).T
-    return np.vstack([outcomes, *(outcomes[list(covered)].any(0) for covered in test.censored)])
-
-
-def warn_of_open_starts(visits: Visits, declaration: Declaration, fits: Fits, reader: Reader) -> None:
-    """For `initial: observed`, which is only what it says if each first result leaves one state."""
-    if any(test.results and not test.probabilities for test in declaration.tests):
-        return  # the test is a module, whose table the reader does not know
-    first = visits.first_results(visits.member.max() + 1)
-    rows = visits.time == first[visits.member]
-    possible = np.isfinite(first)[:, None].repeat(len(declaration.states), axis=1)
-    np.logical_and.at(possible, visits.member[rows], fitting_states(visits, declaration, fits)[rows])
-    if (unsure := possible.sum(1) > 1).any():
-        states = [state for state, fit in zip(declaration.states, possible[unsure.argmax()], strict=True) if fit]
-        law = ", ".join(f"{state}: {f'p_{at}' if at else 'rest'}" for at, state in enumerate(declaration.states[:8]))
-        reader.warn(
-            f"model.initial is `observed`, but the first results of {counted(unsure.sum(), 'node')} fit several "
-            f"states, such as {listing(states)}. These are assumed equally likely beforehand, which can bias the "
-            f"rates. To learn their shares, set model.initial to {{{law}}}."
-        )
-
-
-def of_members(listed: Jumps, rows: Int[np.ndarray, " member"], options: DataOptions, notes: list[str]) -> Jumps:
-    """From positions in the table of nodes, which `rows` has for each member, to members. Late jumps are left out."""
-    limit, key = min(
-        (np.inf if (at := getattr(options, key)) is None else at, key) for key in ("end", "recorded_until")
-    )
-    if (late := listed.times > limit).any():
-        kind = DataWarning if late.mean() > 0.5 else str
-        notes.append(
-            kind(
-                f"{options.nodes}: left out {counted(int(late.sum()), 'event')} for lying after data.{key} "
-                f"({rows_named(listed.rows[late].tolist())})."
+def of_members(listed: Jumps, population: Population, reader: Reader) -> Jumps:
+    """From positions in the table of nodes to members. Late jumps are left out."""
+    for key in ("recorded_until", "end"):
+        if (limit := getattr(reader.options, key)) is not None and (late := listed.times > limit).any():
+            tell = reader.warn if late.mean() > 0.5 else reader.note
+            tell(
+                f"{reader.options.nodes}: left out {counted(late.sum(), 'event')} for lying after data.{key} "
+                f"({rows_named(listed.rows[late])})."
             )
-        )
-        listed = listed.among(~late)
-    order = np.argsort(rows, kind="stable")
-    jump, place = ranges(np.searchsorted(rows[order], listed.owners), np.bincount(rows)[listed.owners])
-    return replace(listed.among(jump), owners=order[place])
+            listed = listed.among(~late)
+    jump, owners = matches(listed.owners, population.node_row, "nodes")
+    return replace(listed.among(jump), owners=owners)
 
 
 def last_followed(
-    listed: Jumps, population: Population, visits: Visits, reader: Reader, checked: bool
+    listed: Jumps, population: Population, visits: Visits, options: DataOptions, checked: bool
 ) -> Float[np.ndarray, " group"]:
     """Each group's last event, or the last time until which one of its nodes is said to have been followed."""
-    options = reader.options
-    ends = np.full(len(population.node), np.inf if options.recorded_until is None else options.recorded_until)
-    ends = ends if population.presence is None else np.minimum(ends, population.presence[1])
-    latest, last_row = np.full((2, population.group.max() + 1), -np.inf)
+    ends = population.presence[1].clip(max=options.recorded_until)
+    latest, last_row = np.full((2, len(population.members)), -np.inf)
     for times in np.atleast_2d(np.minimum(ends, np.transpose(population.censored))):
         np.maximum.at(latest, population.group, np.where(np.isfinite(times), times, -np.inf))
     np.maximum.at(last_row, population.group[visits.member], visits.time)

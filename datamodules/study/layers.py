@@ -1,60 +1,48 @@
 """Layers in which all who share a label are in contact: those of `data.layers`, and `everyone`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from app.common.errors import InputError
-from app.common.text import canonical, counted, fold, label, listing
+from app.common.text import canonical, counted, label, listing
 from datamodules.study.covariates import Source, locate, one_value_each
-from datamodules.study.plausibility import PLACEHOLDER, UNKNOWN
+from datamodules.study.plausibility import UNKNOWN
 from datamodules.study.population import ranges
+from datamodules.tables.cells import CODE
 
 MOST_PAIRS = 40_000_000
-NEGATIONS = ("no", "n", "false")
 
 
-@dataclass(frozen=True)
-class Layer:
+class Layer(NamedTuple):
     """The members that share a label make a set."""
 
     sets: Int[np.ndarray, " member"]  # numbered across the series; -1 for none
-    labels: Shaped[np.ndarray, " member"] | None = None
-
-    def overlaps(self, presence: Float[np.ndarray, "2 member"] | None) -> tuple[np.ndarray, np.ndarray]:
-        """The members by set and entry, and for each, how many of those that follow it are there with it."""
-        inside = np.flatnonzero(self.sets >= 0)
-        stays = np.repeat([[0.0], [1.0]], len(inside), axis=1) if presence is None else presence[:, inside]
-        clock, ticks = np.unique(stays, return_inverse=True)
-        enters, leaves = self.sets[inside] * len(clock) + ticks.reshape(stays.shape)
-        order = np.argsort(enters, kind="stable")
-        return inside[order], (np.searchsorted(enters[order], leaves[order]) - np.arange(len(order)) - 1).clip(min=0)
+    labels: Shaped[np.ndarray, " member"]
 
 
 def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " member"]) -> Layer:
     """The layer of one column, about which the summary gets a line."""
     source = locate(title, sources, "data.layers names")[0]
     column, reader = source.table.column(title), source.table.reader
-    known, given = column.filled()
+    known, given = column.filled.labelled(), column.given
     column.note(~given & column.map(bool), "counts as no membership.")
-    known = known.labelled()
     keys, distinct = pd.factorize(known.map(canonical, object), sort=True)
     spellings = pd.Series(known.map(label, object)).groupby(keys)
     for several in spellings.unique()[spellings.nunique() > 1][:1]:
         reader.note(f"{column.place}: `{several[0]}` and `{several[1]}` count as one, as case and spacing do not.")
-    bare = (
-        pd.Series(distinct, dtype=object)
-        .str.strip(".,;:*'\"")
-        .str.replace(r"(?<![\d.])0+(?=\d)|(?<=[a-z])[ -]", "", regex=True)
-    )
+    bare = pd.Series(distinct, dtype=object).str.strip(".,;:*'\"")
+    bare = bare.str.replace(r"(?<![\d.])0+(?=\d)|(?<=[a-z])[ -]", "", regex=True)
     for alike in bare[bare.duplicated()]:
         first, second = np.flatnonzero(bare == alike)[:2]
         known.doubt(keys == second, f"is another set than `{distinct[first]}`. If they are one, spell them alike.")
     in_none = f"If it stands for no set, or an unknown one, list it in data.empty.{column.name}."
-    known.doubt(known.map(lambda value: fold(value) in UNKNOWN), f"would put all who have it in contact. {in_none}")
+    known.doubt(known.matches(UNKNOWN), f"would put all who have it in contact. {in_none}")
     cells = np.full(len(given), np.nan)
     cells[given] = keys
     own = one_value_each(cells, column, source, "as a layer cannot change, list the contacts with times in data.edges")
@@ -72,50 +60,59 @@ def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " memb
             known.doubt(keys == key, f"would put {counted(totals[key], 'node')} in contact. {in_none}")
     span = " to ".join(f"{size:,}" for size in sorted({sizes.min(initial=len(own)), sizes.max(initial=0)}))
     line = f"{counted(len(sizes), 'set')} of {span} nodes" if len(sizes) else "empty"
-    reader.summary[f"layer {title}"] = line + f"; in none: {(own < 0).sum():,}" * bool((own < 0).any())
+    reader.summary[f"layer {title}"] = f"{line}; in none: {(own < 0).sum():,}" if (own < 0).any() else line
     return Layer(sets, np.append(spellings.first().to_numpy(object), "")[own])
 
 
 def _placeholders(labels: list[str], sizes: Int[np.ndarray, " label"], many: int = 10) -> Iterator[int]:
-    """The labels that seem to stand for no set: by their wording, their number, or their size among `many`."""
+    """The labels that seem to stand for no set: by their wording, their number, their form, or their size."""
     second = np.sort(sizes)[:-1].max(initial=0)
     numbered = sorted(float(name) for name in labels if name.isdecimal())
+    forms = [(name[0].isalpha(), bool(re.search(r"\d", name))) for name in labels]  # 12, H12 and Smith differ
+    tally = Counter(forms)
     for key, name in enumerate(labels):
-        coded = PLACEHOLDER.fullmatch(name) or name in ("0", "-1", "other")
-        apart = name.startswith("-") or (name.isdecimal() and len(numbered) > 1 and int(name) > 1.2 * numbered[-2])
+        coded = re.fullmatch(f"{CODE}|0+|98|other", name)
+        apart = name.isdecimal() and len(numbered) > 1 and int(name) > 1.2 * numbered[-2]
         if sizes[key] > 1 and (
-            name in NEGATIONS
+            re.fullmatch(r"no?|false|-\d+|\W+", name)
             or (name == "0" and labels == ["0", "1"])
             or (coded and (apart or sizes[key] > 2 * second > 0))
-            or (len(labels) >= many and len(numbered) == len(labels) - 1 and name[0].isalpha())
+            or (len(labels) >= many / 2 and len(tally) == 2 and tally[forms[key]] == 1)
             or (len(labels) >= many and sizes[key] > 5 * second)
         ):
             yield key
 
 
 def split_layers(
-    layers: dict[str, Layer],
-    presence: Float[np.ndarray, "2 member"] | None,
+    layers: dict[str, Int[np.ndarray, " member"]],
+    presence: Float[np.ndarray, "2 member"],
     largest: int | None,
-    by_distance: list[str],
+    by_distance: Collection[str],
 ) -> tuple[dict[str, Int[np.ndarray, "2 pair"]], dict[str, Int[np.ndarray, " member"]]]:
     """For each layer: both directions of every pair in its small sets; and each member's pool, if it has large ones."""
-    found = {name: layer.overlaps(presence) for name, layer in layers.items()}
-    pairs = {name: 2 * np.bincount(layers[name].sets[order], later) for name, (order, later) in found.items()}
-    sizes = {name: 1 + own / np.bincount(layers[name].sets[found[name][0]]) for name, own in pairs.items()}
-    limit = largest or _affordable(np.concatenate(list(sizes.values())), np.concatenate(list(pairs.values())))
-    paired = {name: (own <= limit) | (name in by_distance) for name, own in sizes.items()}
-    count = int(sum(pairs[name][own].sum() for name, own in paired.items()))
-    if count > (MOST_PAIRS / 4 if by_distance else MOST_PAIRS):
-        remedy = "Lower data.largest_paired" if largest else "Give the `kernel` no `layer`, and set data.radius"
-        raise InputError(f"The layers {listing(list(layers))} would link {count:,} ordered pairs, too many. {remedy}.")
-    listed, pools = {}, {}
-    for name, (order, later) in found.items():
-        sets = layers[name].sets
-        first, second = ranges(np.arange(len(order)) + 1, later * paired[name][sets[order]])
+    found, pairs, sizes = {}, {}, {}
+    for name, sets in layers.items():
+        enters, leaves = sets + 1j * np.nan_to_num(presence)  # complex numbers sort by their real part first
+        order = np.argsort(enters, kind="stable")[np.sum(sets < 0) :]
+        # Of the members that follow each in this order, so many are there with it.
+        later = (np.searchsorted(enters[order], leaves[order]) - np.arange(len(order)) - 1).clip(min=0)
+        found[name] = sets, order, later
+        pairs[name] = 2 * np.bincount(sets[order], later)
+        sizes[name] = 1 + pairs[name] / np.bincount(sets[order])
+    limit = largest or _affordable(np.hstack([0, *sizes.values()]), np.hstack([0, *pairs.values()]))
+    listed, pools, count = {}, {}, 0
+    for name, (sets, order, later) in found.items():
+        paired = (sizes[name] <= limit) | (name in by_distance)
+        count += int(pairs[name][paired].sum())
+        if count > (MOST_PAIRS / 4 if name in by_distance else MOST_PAIRS):
+            remedy = "Lower data.largest_paired" if largest else "Give the `kernel` no `layer`, and set data.radius"
+            raise InputError(
+                f"The layers {listing(list(layers))} would link {count:,} ordered pairs, too many. {remedy}."
+            )
+        first, second = ranges(np.arange(len(order)) + 1, later * paired[sets[order]])
         listed[name] = order[np.hstack([[first, second], [second, first]])]
-        if not paired[name].all():
-            pools[name] = np.where(np.append(paired[name], True)[sets], -1, sets)
+        if not paired.all():
+            pools[name] = np.where(np.append(paired, True)[sets], -1, sets)
     return listed, pools
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from app.common.errors import InputError
-from app.common.text import canonical, fold, natural
+from app.common.text import canonical, natural
 from datamodules.study.plausibility import UNKNOWN
 from datamodules.tables.table import Column, Reader, Table
 
@@ -18,16 +18,16 @@ from datamodules.tables.table import Column, Reader, Table
 def names(table: Table, role: str) -> Column:
     """The column of this role, as names of nodes or series."""
     column = table.column(role).ids()
-    totals = column.map(lambda value: fold(value) in ("total", "totals", "sum"))
+    totals = column.matches("totals?|sum")
     if totals.sum() == 1 and totals[-1]:
         column.doubt(totals, "looks like a row of totals. Delete it.")
-    known, given = column.filled()
-    if known.values and all(map(str.isdecimal, known.values)):
-        column.refuse(~given, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")
-    column.doubt(column.map(lambda value: value == "?" or fold(value) in UNKNOWN), f"names no {role}. Fill it in.")
-    column.note(~given, f"is taken for the name of a {role}. If it means no value, fill it in.")
+    missing = ~column.given
+    if (missing | column.matches(r"\d+")).all() and not missing.all():
+        column.refuse(missing, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")
+    column.doubt(column.matches(rf"\?|{UNKNOWN}"), f"names no {role}. Fill it in.")
+    column.note(missing, f"is taken for the name of a {role}. If it means no value, fill it in.")
     column.doubt(
-        column.map(re.compile(r"[0-9][.,][0-9]+E\+[0-9]+").fullmatch),
+        column.matches(r"[0-9][.,][0-9]+(?-i:E)\+[0-9]+"),
         "looks like a long name that a spreadsheet rounded, so that several may have become one. "
         "Export the column as text.",
     )
@@ -77,13 +77,14 @@ class Labels:
         column.refuse(index < 0, problem)
         return index
 
-    def refuse_lookalikes(self, column: Column, remedy: str) -> None:
+    def refuse_lookalikes(self, column: Column) -> None:
         """Stop at names that differ only in case or spacing: they may be one name typed twice, or two."""
-        alike = column.map(lambda value: self._loose[_loosely(value)] < 0)
-        if alike.any():
+        if (alike := column.map(lambda value: self._loose[_loosely(value)] < 0)).any():
             first = column.cell(alike.argmax())
             other = next(name for name in self.names if name != first and _loosely(name) == _loosely(first))
-            column.refuse(alike, f"is also spelled `{other}`. Use one spelling; if they are two, {remedy}.")
+            column.refuse(
+                alike, f"is also spelled `{other}`. Use one spelling; if they are two, list both in data.nodes."
+            )
 
 
 @dataclass(frozen=True)

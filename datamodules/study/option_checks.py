@@ -1,9 +1,9 @@
 """The keys of `data`, checked against each other and the model before any file is read."""
 
-import math
+from collections.abc import Iterable
 
 from app.common.errors import InputError
-from app.common.text import canonical, listing, suggestion
+from app.common.text import canonical, listing, suggestion, title_and_level
 from app.config.data import TABLES, DataOptions
 from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
 from datamodules.tables.table import ROLES
@@ -29,18 +29,20 @@ def check_options(options: DataOptions, declaration: Declaration, dated: set[int
         )
     _check_layers(options, layers)
     roles = [*ROLES, *(test.title for test in declaration.tests), *options.layers, *options.events]
-    roles += [name.partition("=")[0].strip() for name in declaration.all_covariates]
-    for key, given, known in (
-        ("columns", options.columns, roles),
-        ("sheets", options.sheets, list(TABLES)),
-        ("true_parameters", options.true_parameters, list(declaration.parameters)),
-    ):
-        for name in given:
-            if name not in known:
-                raise InputError(f"data.{key}.{name} is unknown.{suggestion(name, known)} Use {listing(known, 30)}.")
+    roles += [title_and_level(name)[0] for name in declaration.all_covariates]
+    check_names("columns", options.columns, roles)
+    check_names("sheets", options.sheets, list(TABLES))
+    check_names("true_parameters", options.true_parameters, list(declaration.parameters))
     for name, value in options.true_parameters.items():
-        if not 0 < value < math.inf and name not in declaration.signed_names:
+        if value <= 0 and name not in declaration.signed_names:
             raise InputError(f"data.true_parameters.{name} must be above 0, not {value}: errors are relative to it.")
+
+
+def check_names(key: str, given: Iterable[str], known: list[str]) -> None:
+    """Refuse a name under `data.<key>` that is not `known`."""
+    for name in given:
+        if name not in known:
+            raise InputError(f"data.{key}.{name} is unknown.{suggestion(name, known)} Use {listing(known, 30)}.")
 
 
 def _check_layers(options: DataOptions, layers: list[str | None]) -> None:

@@ -10,18 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, canonical, counted, listing, rows_named
+from app.common.text import DataWarning, canonical, counted, listing, rows_named, title_and_level
 from app.config.data import DataOptions
-from app.model.declaration import (
-    ALL_PAIRS,
-    EVERYONE,
-    Channel,
-    Declaration,
-    state_test,
-)
-from app.model.study import Group, StudyData, has_result
+from app.model.declaration import ALL_PAIRS, EVERYONE, Channel, Declaration, state_test
+from app.model.study import Group, StudyData
 from datamodules.study import unread
-from datamodules.study.changing import fill_results, with_changes, with_dilution, with_rise
+from datamodules.study.changing import effects_in, with_changes, with_dilution, with_rise
 from datamodules.study.contacts import with_links
 from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of, time_itself
 from datamodules.study.edges import EdgeRows, read_edges
@@ -30,23 +24,21 @@ from datamodules.study.events import (
     EventColumn,
     Jumps,
     event_columns,
-    fits_of,
     last_followed,
     note_exact_times,
     of_members,
     read_events,
-    warn_of_open_starts,
 )
-from datamodules.study.groups import Visits, make_groups
+from datamodules.study.groups import make_groups
 from datamodules.study.layers import read_layer
 from datamodules.study.nodes import NodeRows, read_nodes
 from datamodules.study.option_checks import check_options
 from datamodules.study.plausibility import check_far_times
-from datamodules.study.population import Population, node_rows, populate
+from datamodules.study.population import Population, populate
 from datamodules.study.records import with_records
 from datamodules.study.results import ResultRows, blank_rows, read_results
 from datamodules.study.truth import read_truth
-from datamodules.study.visits import draw_visits, read_presence, read_visits, while_present
+from datamodules.study.visits import Visits, draw_visits, fill_steps, read_presence, read_visits
 from datamodules.tables.cells import unit
 from datamodules.tables.dates import parse
 from datamodules.tables.memory import text_tables
@@ -82,7 +74,7 @@ def read_panel(
         events, censored, own = read_events(nodes.table, listed, declaration, sets_origin=results is None)
         units.append(own)
     if results and set(declaration.recorded) - dated:
-        units.append(unit(results.written_time.filled()[0], results.time[~np.isnan(results.time)]))
+        units.append(unit(results.written_time.filled, results.time[~np.isnan(results.time)]))
     _place_window(reader)
     used = [channel.layer for channel in declaration.channels]
     edges = read_edges(reader, used) if reader.options.edges else None
@@ -93,13 +85,10 @@ def read_panel(
         reader.summary["resolution of events"] = f"{options.resolution:g}" if options.resolution else "exact times"
 
     # The nodes, and what is known of each.
-    meets_all = ALL_PAIRS in used or (EVERYONE in used and (edges is None or EVERYONE not in edges.layer_names))
-    count = options.series if for_simulation else 1
-    population = populate(results, nodes, edges, used, count, meets_all or bool(options.layers))
+    other_contacts = bool(options.layers or {ALL_PAIRS, EVERYONE} & set(used))
+    population = populate(results, nodes, edges, used, options.series if for_simulation else 1, other_contacts)
     _account_for_columns(reader, declaration, population, results, nodes, events, listed)
-    effects = {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
-    optional = dict(declaration.initial_by).keys() - effects
-    sources = [replace(source, optional=optional) for source in sources_of(population, nodes, results)]
+    sources = sources_of(population, nodes, results, dict(declaration.initial_by).keys() - effects_in(declaration))
     steps = {"time": time_itself(population)} if "time" in {*declaration.all_covariates} - {*options.held} else {}
     if options.covariates:
         wanted = [name for name in declaration.all_covariates if name not in steps]
@@ -111,65 +100,61 @@ def read_panel(
             raise InputError(f"{changing[axis].where}: coordinates cannot change with time. Give them in data.nodes.")
 
     # Their visits and stays.
-    fits = None if for_simulation else [fits_of(test) for test in declaration.tests]
     if results:
-        visits = read_visits(results, population, declaration, sources, steps, fits or [])
+        visits = read_visits(results, population, declaration, sources, steps, for_simulation)
     elif dated and (not for_simulation or declaration.tests == (state_test(declaration.states),)):
-        visits = Visits(np.empty(0, np.int64), np.empty(0), blank_rows(0, declaration))
+        visits = Visits(declaration, np.empty(0, int), np.empty(0), blank_rows(0, declaration))
     else:
         visits = draw_visits(population, options, declaration, sources, steps, seed)
-    fill_results(visits, declaration, steps, population)
-    presence = read_presence(population, nodes, visits, options.staggered)
-    if presence is not None:
-        visits = while_present(visits, presence, population, str(options.observations))
+    fill_steps(visits, steps, population)
+    presence = read_presence(population, nodes, visits, options)
 
     # Their contacts, which split them into groups.
     layers = {canonical(title): read_layer(title, sources, population.series) for title in options.layers}
     population = replace(population, covariates=constant, presence=presence)
     population = with_links(population, declaration.channels, layers, reader)
-    latest = np.full(population.group.max() + 1, -np.inf)
+    latest = np.full(len(population.members), -np.inf)
     if nodes and dated:
         if nodes.series is None and len(population.series_labels) > 1 and not for_simulation:
             raise InputError(
                 f"{nodes.table.name} has no column `series`, so each of its events would count in all "
                 f"{len(population.series_labels):,} series. Add that column."
             )
-        rows = node_rows(population, nodes)
-        events = of_members(events, rows, options, reader.notes)
+        events = of_members(events, population, reader)
         if censored is not None and not for_simulation:
-            population = replace(population, censored=censored[rows])
-        latest = last_followed(events, population, visits, reader, checked=not for_simulation)
+            population = replace(population, censored=censored[population.node_row])
+        latest = last_followed(events, population, visits, options, checked=not for_simulation)
     start = options.start if results else options.start or 0.0
     truth = None
     if options.truth:
         order = nodes.node.values if nodes else population.node_labels.names
         truth = read_truth(options.truth, population, order, len(declaration.states))
-    groups, members = make_groups(population, visits, start, options.end, every, truth, latest)
+    groups = make_groups(population, visits, start, options.end, every, truth, latest)
 
     # What happens within each group.
     if changing:
-        groups, population = with_changes(groups, members, population, changing, declaration)
-    for name in groups[0].changing:
-        count = sum(len(group.changing[name].times) for group in groups)
-        reader.summary[f"changes of {name}"] = f"at {counted(count, 'time')}, summed over the groups"
+        groups = with_changes(groups, population, changing, declaration)
     _require_initial_laws(declaration, population)
+    stepwise = list(groups[0].changing)
     if declaration.diluted_layers:
         groups = with_dilution(groups, declaration.diluted_layers)
     if declaration.recorded:
-        groups = with_records(groups, members, population, declaration, events, dated, visits, fits, options)
-    for name in groups[0].changing:
-        if name in changing and changing[name].slope:
-            groups = with_rise(groups, members, name, changing[name], declaration)
+        groups = with_records(groups, population, events, dated, visits, options, for_simulation)
+    for name in stepwise:
+        count = sum(len(group.changing[name].times) for group in groups)
+        reader.summary[f"changes of {name}"] = f"at {counted(count, 'time')}, summed over the groups"
+        if changing[name].slope:
+            groups = with_rise(groups, population, name, changing[name], declaration)
             reader.summary[f"changes of {name}"] = "it rises with time, between the rows too; data.held would hold it"
     if declaration.initial is None:
-        _require_first_results(groups, options, several=len(population.series_labels) > 1)
-        if fits:
-            warn_of_open_starts(visits, declaration, fits, reader)
-    if results and fits:
-        note_exact_times(visits, declaration, fits, reader.notes)
+        _require_first_results(groups, population, visits, options)
+        if not for_simulation:
+            _warn_of_open_starts(visits, population, reader)
+    if not for_simulation:
+        note_exact_times(visits, reader)
     if frames is not None:
         # A study in memory may meet another model. If no contact was left out, it serves a term with no layer too.
-        whole = (edges is None or edges.used.all()) and layers.keys() <= set(used)
+        whole = (edges is None or edges.contacts.used.all()) and layers.keys() <= set(used)
         channels = (*declaration.channels, *[Channel(0, None, None, ())] * bool(whole))
         groups = [replace(group, channels=channels) for group in groups]
     _note_the_whole(reader, edges, population, groups)
@@ -221,13 +206,13 @@ def _account_for_columns(
     listed: list[EventColumn],
 ) -> None:
     needed = [*declaration.all_covariates, *reader.options.layers]
-    needed += [name.partition("=")[0].strip() for name in needed]
+    needed += [title_and_level(name)[0] for name in needed]
     if "edges" in reader.tables and declaration.channels:
         unread.account_for(reader.tables["edges"], [], partial(unread.among_edges, population=population))
     if nodes:
         rows, times = events.owners, events.times
         if results:
-            rows = np.append(rows, node_rows(population, nodes)[population.row_member])
+            rows = np.append(rows, population.node_row[population.row_member])
             times = np.append(times, results.time)
         everyone = np.arange(len(nodes.table))
         dated = {
@@ -274,14 +259,15 @@ def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Populati
             "too large to follow pair by pair. Where they are sampled, their contacts are counted in short steps, "
             "which is close but not exact. data.largest_paired sets the limit."
         )
-    if edges and edges.window is not None and (never := (edges.window[1] <= start) | (edges.window[0] > end)).any():
-        tell = reader.warn if 2 * never.sum() > np.isfinite(edges.window).any(0).sum() else reader.note
+    if edges and (never := (edges.contacts.end <= start) | (edges.contacts.start > end)).any():
+        timed = np.isfinite(edges.contacts[["start", "end"]]).any(axis=1)
+        tell = reader.warn if 2 * never.sum() > timed.sum() else reader.note
         tell(
             f"{edges.table.name}: an edge never holds ({rows_named(edges.table.rows[never])}), as its start and end "
             f"lie outside {span}. Give them as the results give their times."
         )
-    stays = population.presence
-    if stays is not None and len(absent := np.flatnonzero((stays[0] > end) | (stays[1] < start))):
+    entry, exit = population.presence
+    if len(absent := np.flatnonzero((entry > end) | (exit < start))):
         reader.note(
             f"The entry or exit of {counted(len(absent), 'node')} (first: {population.describe(absent[0])}) leaves no "
             f"stay within {span}. Such a node plays no part."
@@ -297,29 +283,37 @@ def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Populati
 def _require_initial_laws(declaration: Declaration, population: Population) -> None:
     names = [name for name, _ in declaration.initial_by]
     if names and (lawless := np.sum([population.covariates[name] for name in names], axis=0) != 1).any():
-        column, levels = names[0].partition("=")[0], [name.partition("=")[2] for name in names]
+        titles, levels = zip(*map(title_and_level, names), strict=True)
         raise InputError(
-            f"model.initial has no law for {population.describe(int(lawless.argmax()))}, whose `{column}` is not one "
-            f"of {listing(levels)}. Correct the value, or add a law for it."
+            f"model.initial has no law for {population.describe(int(lawless.argmax()))}, whose `{titles[0]}` is not "
+            f"one of {listing(levels)}. Correct the value, or add a law for it."
         )
 
 
-def _require_first_results(groups: list[Group], options: DataOptions, several: bool) -> None:
-    for group in groups:
-        opens = group.presence is None and len(group.visit_times) and group.visit_times[0] == group.start
-        if opens and all(map(has_result, group.results[0, :, 0])):  # the usual case, at a fraction of the cost
-            continue
-        seen = (group.at_entry & has_result(group.results).any(-1)).any(0) | (group.entry > group.end)
-        seen |= group.record is not None and group.record.first >= 0
-        if seen.all():
-            continue
-        node = group.nodes[seen.argmin()] + (f" of series {group.series}" if several else "")
-        entry = float(group.entry[seen.argmin()])
-        remedies = ["Add it"] + ["change data.start"] * (options.start is not None)
-        if entry == group.start and not options.staggered:
-            remedies.append("set data.staggered=true if it joins later")
-        raise InputError(
-            f"{options.observations}: model.initial is `observed`, but node {node} has no result at time "
-            f"{entry:.15g}, where {'its group starts' if entry == group.start else 'it enters'}. "
-            f"{', '.join(remedies)}, or give model.initial as probabilities."
+def _require_first_results(groups: list[Group], population: Population, visits: Visits, options: DataOptions) -> None:
+    entry, _ = population.entries(groups)
+    for member in np.flatnonzero(visits.first_results(len(population)) > entry):
+        group = groups[population.group[member]]
+        if entry[member] <= group.end and not (group.record and group.record.first[population.position[member]] >= 0):
+            raise InputError(
+                f"{options.observations}: model.initial is `observed`, but {population.describe(member)} has no "
+                f"result at time {entry[member]:.15g}, where it enters or its group starts. Add it, change "
+                "data.start, set data.staggered=true if it joins later, or give model.initial as probabilities."
+            )
+
+
+def _warn_of_open_starts(visits: Visits, population: Population, reader: Reader) -> None:
+    """For `initial: observed`, which is only what it says if each first result leaves one state."""
+    states = visits.declaration.states
+    if any(test.results and not test.probabilities for test in visits.declaration.tests):
+        return  # the test is a module, whose table the reader does not know
+    first = visits.first_results(len(population))
+    possible = visits.states_at(first)[np.isfinite(first)]
+    if (unsure := possible.sum(1) > 1).any():
+        example = listing(np.compress(possible[unsure.argmax()], states).tolist())
+        law = ", ".join(f"{state}: {f'p_{at}' if at else 'rest'}" for at, state in enumerate(states[:8]))
+        reader.warn(
+            f"model.initial is `observed`, but the first results of {counted(unsure.sum(), 'node')} fit several "
+            f"states, such as {example}. These are assumed equally likely beforehand, which can bias the rates. To "
+            f"learn their shares, set model.initial to {{{law}}}."
         )

@@ -1,23 +1,23 @@
 """Which nodes each series holds, and how its edges split them into independent groups."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+from scipy import sparse
 
 from app.common.errors import InputError
 from app.common.text import counted, listing
 from app.model.declaration import ALL_PAIRS
-from app.model.study import Links
-from datamodules.study.edges import NO_EDGES, EdgeList, EdgeRows, distinct_edges
+from app.model.study import Group, Links
+from datamodules.study.edges import EdgeRows, distinct_edges
 from datamodules.study.nodes import Labels, NodeRows
 from datamodules.study.results import ResultRows
 from datamodules.tables.table import Column
 
-MOST_MEMBERS = 10_000_000
-MOST_EDGES = 100_000_000
+MOST = {"nodes": 10_000_000, "edges": 100_000_000}  # over all series
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,35 @@ class Population:
     node_labels: Labels
     series: Int[np.ndarray, " member"]
     node: Int[np.ndarray, " member"]
-    group: Int[np.ndarray, " member"]
-    edge_index: Int[np.ndarray, "2 edge"]  # members
-    edge_weight: Float[np.ndarray, " edge"]
+    node_row: Int[np.ndarray, " member"]  # its position in the table of nodes, if there is one
     row_member: Int[np.ndarray, " row"]  # whom each row of the results is about
-    edges: EdgeList  # as listed, for their layers and windows
+    edges: pd.DataFrame  # as `distinct_edges` gives them, between members
+    group: Int[np.ndarray, " member"]
+    presence: Float[np.ndarray, "2 member"]  # entry and exit; infinite where there is none
     links: Links | None = None
     covariates: dict[str, Float[np.ndarray, " member"]] = field(default_factory=dict)
-    presence: Float[np.ndarray, "2 member"] | None = None
     censored: Float[np.ndarray, "member state"] | float = np.inf  # when a status ends the record of jumps into each
     layers: dict[str, Shaped[np.ndarray, " member"]] = field(default_factory=dict)
     pools: dict[str, Int[np.ndarray, " member"]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    @cached_property
+    def members(self) -> list[Int[np.ndarray, " node"]]:
+        """Those of each group."""
+        return split_by(self.group)
+
+    @cached_property
+    def position(self) -> Int[np.ndarray, " member"]:
+        """Each member's among those of its group."""
+        return pd.Series(self.group).groupby(self.group).cumcount().to_numpy()
+
+    def entries(self, groups: list[Group]) -> tuple[Float[np.ndarray, " member"], Bool[np.ndarray, " member"]]:
+        """When the initial law holds for each member, and whether it is ever there within its group's span."""
+        start, end = np.array([(group.start, group.end) for group in groups])[self.group].T
+        entry = np.maximum(self.presence[0], start)
+        return entry, entry <= np.minimum(self.presence[1], end)
 
     def describe(self, member: int | np.integer) -> str:
         """Its node and series, for messages."""
@@ -58,72 +76,78 @@ def populate(
 
     With `others`, the edges are not the only contacts.
     """
-    contact = any(layer != ALL_PAIRS for layer in layers)
     node_labels, unknown_node = _node_labels(results, nodes, rows)
     series_labels, unknown_series = _series_labels(results, nodes, rows, count)
     size = len(node_labels)
 
     def keys(node: Column, series: Column | None) -> Int[np.ndarray, " row"]:
-        within = 0 if series is None else series_labels.positions(series, unknown_series)
+        within = series_labels.positions(series, unknown_series) if series else 0
         return within * size + node_labels.positions(node, unknown_node)
 
-    row_keys = np.empty(0, dtype=np.int64) if results is None else keys(results.node, results.series)
-    named = [] if results is None else [(results.node, row_keys)]  # columns that put a node in a series
-    edges = NO_EDGES
-    if rows is not None:
+    row_keys = keys(results.node, results.series) if results else np.empty(0, int)
+    named = [(results.node, row_keys)] if results else []  # columns that put a node in a series
+    edges = pd.DataFrame(columns=["source", "target", "weight", "layer", "start", "end"], dtype=int)
+    if rows:
         source, target = keys(rows.source, rows.series), keys(rows.target, rows.series)
-        if rows.series is not None:
+        if rows.series:
             named += [(rows.source, source), (rows.target, target)]
-        if contact:
-            within = None if rows.series is None else source // size
-            edges = distinct_edges(rows, source % size, target % size, within)
+        if set(layers) - {ALL_PAIRS}:
+            edges = distinct_edges(rows, source, target)
         else:
             cause = "a `kernel` without a `layer` acts between all pairs" if layers else "no transition has a `contact`"
             rows.table.reader.note(f"{rows.table.name}: the edges play no part, because {cause}.")
-    if nodes is not None and nodes.series is not None:
-        members = np.unique(keys(nodes.node, nodes.series))
+    shared = not (rows and rows.series)  # the edges hold in every series
+    listed = keys(nodes.node, nodes.series) if nodes else np.empty(0, int)
+    if nodes and nodes.series:
+        members = np.sort(listed)
         for column, wanted in named:
             problem = f"is a node that {nodes.table.name} does not list in this row's series. Add it there."
             column.refuse(~np.isin(wanted, members), problem)
-    elif nodes is not None or (results is None and not named):
-        _refuse_size(len(series_labels) * size, MOST_MEMBERS, "nodes")
+    elif nodes or not named:
+        _refuse_size(len(series_labels) * size, "nodes")
         members = np.arange(len(series_labels) * size)
     else:
         members = np.unique(np.concatenate([wanted for _, wanted in named]))
-        if edges.series is None:
-            members = _with_components(members, edges, size)
-    edge_index, edges = _between_members(members, edges, size)
-    if contact and rows is not None and not others:
-        alone = np.setdiff1d(members % size, members[edge_index.ravel()] % size)
-        if len(alone):
-            names = listing([f"`{node_labels.names[node]}`" for node in alone], 5)
-            rows.table.reader.note(
-                f"{rows.table.name}: no edge, and so no contact, reaches {counted(len(alone), 'node')}: {names}."
-            )
-        if rows.series is not None and len(bare := np.setdiff1d(members // size, source // size)):
-            names = listing([f"`{series_labels.names[series]}`" for series in bare], 5)
-            rows.table.reader.note(f"{rows.table.name}: there is no edge in {counted(len(bare), 'series')}: {names}.")
-    group = components(len(members), edge_index)
-    row_member = np.searchsorted(members, row_keys)
+        if shared:  # a series that has a row for a node also holds all that the edges connect to it
+            component = components(size, ends_of(edges))
+            series, touched = np.divmod(np.unique(members // size * size + component[members % size]), size)
+            query, node = matches(touched, component, "nodes")
+            members = np.sort(series[query] * size + node)
+    series, node = np.divmod(members, size)
+    source, target = ends_of(edges)
+    if shared:
+        member, edge = matches(node, source, "edges")
+        edges, source, target = edges.iloc[edge], members[member], series[member] * size + target[edge]
+    find = pd.Index(members).get_indexer
+    edges = edges.assign(source=find(source), target=find(target))
+    edges = edges[edges.target >= 0]  # the table of nodes may leave the other end out of this series
+    if rows and set(layers) - {ALL_PAIRS} and not others:
+        for labels, own, noun in ((node_labels, node, "node"), (series_labels, series, "series")):
+            if len(alone := np.setdiff1d(own, own[ends_of(edges)])):
+                rows.table.reader.note(
+                    f"{rows.table.name}: no edge, and so no contact, reaches {counted(len(alone), noun)}: "
+                    f"{listing([f'`{labels.names[at]}`' for at in alone], 5)}."
+                )
+    node_row = pd.Index(listed).get_indexer(members if nodes and nodes.series else node)
+    group = np.arange(len(members))  # until they are linked
     return Population(
-        series_labels, node_labels, members // size, members % size, group, edge_index, edges.weight, row_member, edges
+        series_labels, node_labels, series, node, node_row, find(row_keys), edges, group, always(len(node))
     )
 
 
 def _node_labels(results: ResultRows | None, nodes: NodeRows | None, rows: EdgeRows | None) -> tuple[Labels, str]:
     """The known nodes, and what to say about any other."""
-    if nodes is not None:
-        return Labels(
-            nodes.node.values
-        ), f"is an unknown node: {nodes.table.name} lacks it. Correct it, or add it there."
-    if results is not None:
+    if nodes:
+        unknown = f"is an unknown node: {nodes.table.name} lacks it. Correct it, or add it there."
+        return Labels(nodes.node.values), unknown
+    if results:
         labels = Labels(results.node.values)
-        labels.refuse_lookalikes(results.node, "list both in a data.nodes file")
+        labels.refuse_lookalikes(results.node)
         return labels, (
             f"is an unknown node: it has no row in {results.table.name}. "
             "Correct it or, if it was never tested, list all nodes in a data.nodes file."
         )
-    if rows is None or not len(rows.weight):
+    if not rows or rows.contacts.empty:
         raise InputError("There are no nodes to simulate. Set data.nodes, data.edges or data.observations.")
     return Labels(rows.source.values + rows.target.values), ""
 
@@ -131,35 +155,48 @@ def _node_labels(results: ResultRows | None, nodes: NodeRows | None, rows: EdgeR
 def _series_labels(
     results: ResultRows | None, nodes: NodeRows | None, rows: EdgeRows | None, count: int
 ) -> tuple[Labels, str]:
-    columns = [part.series for part in (nodes, results, rows) if part is not None and part.series is not None]
+    columns = [part.series for part in (nodes, results, rows) if part and part.series]
     if not columns:
-        _refuse_size(count if results is None else 1, MOST_MEMBERS, "nodes")
-        return Labels(map(str, range(count if results is None else 1))), ""
-    if results is not None and results.series is None:
+        _refuse_size(count, "nodes")
+        return Labels(map(str, range(1 if results else count))), ""
+    if results and not results.series:
         raise InputError(
             f"{columns[0].table.name} has the column `{columns[0].name}`, but {results.table.name} does not. "
             "Add it there, or remove it."
         )
     labels = Labels(columns[0].values)
-    if nodes is None or nodes.series is None:
-        labels.refuse_lookalikes(columns[0], "list both in the series column of a data.nodes file")
+    if not (nodes and nodes.series):
+        labels.refuse_lookalikes(columns[0])
     return labels, f"is an unknown series: {columns[0].table.name} lacks it. Correct it, or add it there."
 
 
-def _refuse_size(count: int, most: int, what: str) -> None:
-    if count > most:
+def _refuse_size(count: int, what: str) -> None:
+    if count > MOST[what]:
         raise InputError(
-            f"The series hold {count:,} {what} together; the most is {most:,}. Use fewer series or, if each "
+            f"The series hold {count:,} {what} together; the most is {MOST[what]:,}. Use fewer series or, if each "
             "has its own nodes, give data.nodes and data.edges a `series` column."
         )
 
 
 def components(size: int, edge_index: Int[np.ndarray, "2 edge"]) -> Int[np.ndarray, " node"]:
     """Each node's connected component, numbered in the order of their first nodes."""
-    graph = coo_array((np.ones(edge_index.shape[1], dtype=bool), tuple(edge_index)), shape=(size, size))
-    component = connected_components(graph, directed=False)[1]
-    first = np.unique(component, return_index=True)[1]
-    return np.argsort(np.argsort(first))[component]
+    graph = sparse.coo_array((np.ones(edge_index.shape[1]), edge_index), shape=(size, size))
+    return sparse.csgraph.connected_components(graph, directed=False)[1].astype(int)
+
+
+def ends_of(edges: pd.DataFrame) -> Int[np.ndarray, "2 edge"]:
+    """The sources and the targets."""
+    return np.stack([edges.source, edges.target])
+
+
+def always(count: int) -> Float[np.ndarray, "2 span"]:
+    """So many spans of time, with no start and no end."""
+    return np.repeat([[-np.inf], [np.inf]], count, axis=1)
+
+
+def split_by(owner: Int[np.ndarray, " item"], count: int = 0) -> list[Int[np.ndarray, " own"]]:
+    """The positions of the items of each owner, of which there are at least `count`."""
+    return np.split(np.argsort(owner, kind="stable"), np.bincount(owner, minlength=count).cumsum()[:-1])
 
 
 def ranges(
@@ -170,43 +207,12 @@ def ranges(
     return run, np.arange(len(run)) + (first - counts.cumsum() + counts)[run]
 
 
-def _matches(
-    ordered: Int[np.ndarray, " item"], wanted: Int[np.ndarray, " query"], most: int, what: str
+def matches(
+    wanted: Int[np.ndarray, " query"], items: Int[np.ndarray, " item"], what: str
 ) -> tuple[Int[np.ndarray, " match"], Int[np.ndarray, " match"]]:
-    """Every pair of a query and an item that are equal."""
-    first = np.searchsorted(ordered, wanted)
-    counts = np.searchsorted(ordered, wanted, side="right") - first
-    _refuse_size(int(counts.sum()), most, what)
-    return ranges(first, counts)
-
-
-def _with_components(members: Int[np.ndarray, " seen"], edges: EdgeList, size: int) -> Int[np.ndarray, " member"]:
-    """A series that has a row for a node also holds all that the shared edges connect to it."""
-    component = components(size, np.stack([edges.source, edges.target]))
-    series, touched = np.divmod(np.unique(members // size * size + component[members % size]), size)
-    order = np.argsort(component, kind="stable")
-    query, item = _matches(component[order], touched, MOST_MEMBERS, "nodes")
-    return np.sort(series[query] * size + order[item])
-
-
-def _between_members(
-    members: Int[np.ndarray, " member"], edges: EdgeList, size: int
-) -> tuple[Int[np.ndarray, "2 edge"], EdgeList]:
-    if edges.series is not None:
-        return np.searchsorted(members, edges.series * size + np.stack([edges.source, edges.target])), edges
-    source, edge = _matches(edges.source, members % size, MOST_EDGES, "edges")
-    wanted = members[source] // size * size + edges.target[edge]
-    target = np.searchsorted(members, wanted).clip(max=len(members) - 1)
-    present = members[target] == wanted  # the nodes file may leave the other end out of this series
-    return np.stack([source[present], target[present]]), edges.among(edge[present])
-
-
-def node_rows(population: Population, nodes: NodeRows) -> Int[np.ndarray, " member"]:
-    """Each member's position in the table of nodes."""
-    listed, wanted = population.node_labels.positions(nodes.node), population.node
-    if nodes.series is not None:
-        size = len(population.node_labels)
-        listed = population.series_labels.positions(nodes.series) * size + listed
-        wanted = population.series * size + wanted
-    order = np.argsort(listed)
-    return order[np.searchsorted(listed[order], wanted)]
+    """Every pair of a query and an item that are equal. They are nodes or edges, as `what` says."""
+    order = np.argsort(items, kind="stable")
+    first, last = np.searchsorted(items[order], [wanted, wanted + 1])
+    _refuse_size(np.sum(last - first), what)
+    query, place = ranges(first, last - first)
+    return query, order[place]

@@ -8,54 +8,45 @@ from jaxtyping import Bool, Float, Int
 from app.common.errors import InputError
 from app.config.data import DataOptions
 from app.model.declaration import Declaration
-from app.model.grids import within
 from app.model.record import UNKNOWN, Record
 from app.model.study import Group, has_result
-from datamodules.study.events import NO_JUMPS, Fits, Jumps, dated_by_results, fitting_states
-from datamodules.study.groups import Visits
-from datamodules.study.population import Population
+from datamodules.study.events import NO_JUMPS, Jumps
+from datamodules.study.population import Population, split_by
 from datamodules.study.results import no_results
+from datamodules.study.visits import Visits
 
 
 def with_records(
     groups: list[Group],
-    members: list[Int[np.ndarray, " node"]],
     population: Population,
-    declaration: Declaration,
     listed: Jumps,
     in_columns: set[int],
     visits: Visits,
-    fits: Fits | None,
     options: DataOptions,
+    for_simulation: bool,
 ) -> list[Group]:
-    """`listed` has the jumps into the states `in_columns`, at time NaN if the date is unknown.
-
-    Without `fits`, the jumps are yet to be drawn.
-    """
-    count, flat, sizes = len(population.node), np.concatenate(members), list(map(len, members))
-    start, entry, position = np.empty(count), np.empty(count), np.empty(count, np.int64)
-    start[flat] = np.repeat([group.start for group in groups], sizes)
-    entry[flat] = np.concatenate([group.entry for group in groups])
-    position[flat] = within(np.array(sizes))
-    exit = np.full(count, np.inf) if population.presence is None else population.presence[1].copy()
+    """`listed` has the jumps into the states `in_columns`, at time NaN if the date is unknown."""
+    declaration, position = visits.declaration, population.position
+    entry, _ = population.entries(groups)
+    exit = population.presence[1].copy()
     resolution = options.resolution or 0.0
-    _check_stays(listed, start, entry, exit, population, options)
+    _check_stays(listed, entry, population, resolution)
     # An event on the study's last date shows that the study took in all of that date.
     end, followed = (
         np.inf if limit is None else limit + resolution * (limit in listed.times)
         for limit in (options.end, options.recorded_until)
     )
-    can_start = _first_states(declaration, population, visits, fits, entry)
+    can_start = _first_states(declaration, population) & (for_simulation or visits.states_at(entry))
     jumps, until = listed, np.full(can_start.shape, -np.inf)
     for state in declaration.recorded:
         until[:, state] = np.minimum(exit, followed)
-        if state not in in_columns and fits is not None:
-            dated, opening, until[:, state] = dated_by_results(visits, declaration, fits, state, count)
+        if state not in in_columns and not for_simulation:
+            dated, opening, until[:, state] = _dated_by_results(visits, state, len(population))
             # A first row shows no change. It is a jump only if the node cannot have been there from its entry.
             jumps += dated.among(~opening | ((dated.times > entry[dated.owners]) & ~can_start[dated.owners, state]))
     until = np.minimum(until, population.censored)
-    jumps, first = _at_entry(jumps, entry, can_start, declaration, open_ended=resolution > 0 and fits is not None)
-    jumps = NO_JUMPS if fits is None else jumps
+    jumps, first = _at_entry(jumps, entry, can_start, declaration, open_ended=resolution > 0 and not for_simulation)
+    jumps = NO_JUMPS if for_simulation else jumps
 
     # A node that leaves on the date of one of its jumps stays to the end of that date.
     closes = (jumps.times + resolution).round(10) if resolution else jumps.times
@@ -76,21 +67,38 @@ def with_records(
 
     may_start = (jumps.times <= entry[jumps.owners]) & can_start[jumps.owners, jumps.states]
     columns = position[jumps.owners], opens, closes, jumps.states, jumps.rows, may_start
-    bounds, found = np.searchsorted(home[order], np.arange(len(groups) + 1)), []
-    for index, (group, own) in enumerate(zip(groups, members, strict=True)):
-        own_jumps: list = [each[bounds[index] : bounds[index + 1]] for each in columns]
-        record = Record(*own_jumps, until=until[own], first=first[own], resolution=resolution)  # type: ignore[misc]
+    found = []
+    for group, own, chosen, last in zip(
+        groups, population.members, split_by(home[order], len(groups)), ends.tolist(), strict=True
+    ):
+        record = Record(*(each[chosen] for each in columns), until[own], first[own], resolution)  # type: ignore[call-arg]
         presence = group.presence if group.presence is None else np.stack([group.presence[0], exit[own]])
-        found.append(replace(group, record=record, end=float(ends[index]), presence=presence))
-    if fits is not None and resolution:
-        movable = has_result(visits.values).any(1) & (
-            (visits.time > entry[visits.member]) | ~can_start[visits.member].any(1)
-        )
-        later = _later_results(jumps, closes, visits, movable, fitting_states(visits, declaration, fits))
+        found.append(replace(group, record=record, end=last, presence=presence))
+    if resolution and not for_simulation:
+        at_entry = (visits.time <= entry[visits.member]) & can_start[visits.member].any(1)
+        later = _later_results(jumps, closes, visits, has_result(visits.values).any(1) & ~at_entry)
         for (member, date), time in later.items():
             index = population.group[member]
             found[index] = _postponed(found[index], position[member], date, time)
     return found
+
+
+def _dated_by_results(
+    visits: Visits, state: int, count: int
+) -> tuple[Jumps, Bool[np.ndarray, " jump"], Float[np.ndarray, " member"]]:
+    """The rows that change to the state, which of them are a node's first, and the time of each node's last row."""
+    if not (found := visits.telling_rows(state)):
+        name = visits.declaration.states[state]
+        raise InputError(
+            f"model.recorded: nothing dates the jumps into {name}, for no test has a result that only {name} can give. "
+            f"Name a column of data.nodes that has their times, as in data.events={{onset: {name}}}."
+        )
+    rows, told = found
+    member, time, last = visits.member[rows], visits.time[rows], np.full(count, -np.inf)
+    opening, last[member] = np.diff(member, prepend=-1) != 0, time
+    new = told & (opening | ~np.roll(told, 1))
+    assert visits.rows is not None
+    return Jumps(member, time, np.full(len(rows), state), -visits.rows[rows]).among(new), opening[new], last
 
 
 def _at_entry(
@@ -145,56 +153,40 @@ def _refuse(jumps: Jumps, wrong: Bool[np.ndarray, " jump"], population: Populati
         )
 
 
-def _check_stays(
-    jumps: Jumps, start: np.ndarray, entry: np.ndarray, exit: np.ndarray, population: Population, options: DataOptions
-) -> None:
-    early = (jumps.times < entry[jumps.owners]) & (jumps.times + options.resolution <= entry[jumps.owners])
-    if len(outside := np.flatnonzero(early | (jumps.times > exit[jumps.owners]))):
-        at = outside[jumps.rows[outside].argmin()]
-        member, time = jumps.owners[at], jumps.times[at]
-        problem = f"after its exit at {exit[member]:.10g}. Correct one of the two."
-        if time < entry[member]:
-            problem = f"before its entry at {entry[member]:.10g}. Correct one of the two."
-        if time < start[member] == entry[member]:
-            problem = (
-                f"before its group starts at {start[member]:.10g}. Set an earlier data.start; or, for a node that "
-                "starts in that state, empty the cell and use model.initial_by."
-            )
-        raise InputError(
-            f"{options.nodes}, row {jumps.rows[at]}: {population.describe(member)} has an event at time {time:.10g}, "
-            + problem
-        )
+def _check_stays(jumps: Jumps, entry: Float[np.ndarray, " member"], population: Population, resolution: float) -> None:
+    entry, (listed, exit) = entry[jumps.owners], population.presence[:, jumps.owners]
+    early = (jumps.times < entry) & (jumps.times + resolution <= entry)
+    remedy = (
+        "Set an earlier data.start; or, for a node that starts in that state, empty the cell and use model.initial_by."
+    )
+    for wrong, limits, problem in (
+        (jumps.times > exit, exit, "after its exit at {:.10g}. Correct one of the two."),
+        (early & (listed == entry), entry, "before its entry at {:.10g}. Correct one of the two."),
+        (early, entry, "before its group starts at {:.10g}. " + remedy),
+    ):
+        if wrong.any():
+            _refuse(jumps, wrong, population, problem.format(limits[wrong.argmax()]))
 
 
-def _first_states(
-    declaration: Declaration,
-    population: Population,
-    visits: Visits,
-    fits: Fits | None,
-    entry: Float[np.ndarray, " member"],
-) -> Bool[np.ndarray, "member state"]:
-    """Those that the initial law and the results at entry allow."""
-    possible = np.ones((len(entry), len(declaration.states)), dtype=bool)
+def _first_states(declaration: Declaration, population: Population) -> Bool[np.ndarray, "member state"]:
+    """Those that the initial law allows."""
+    possible = np.ones((len(population), len(declaration.states)), bool)
     if declaration.initial:
-        possible &= np.array([value != 0 for value in declaration.initial])
+        possible &= [value != 0 for value in declaration.initial]
     for name, law in declaration.initial_by:
         possible[population.covariates[name] == 1] = [value != 0 for value in law]
-    if fits is not None:
-        rows = visits.time == entry[visits.member]
-        np.logical_and.at(possible, visits.member[rows], fitting_states(visits, declaration, fits)[rows])
     return possible
 
 
 def _later_results(
-    jumps: Jumps, closes: np.ndarray, visits: Visits, movable: Bool[np.ndarray, " row"],
-    possible: Bool[np.ndarray, "row state"],
-) -> dict[tuple[int, float], float]:  # fmt: skip
+    jumps: Jumps, closes: np.ndarray, visits: Visits, movable: Bool[np.ndarray, " row"]
+) -> dict[tuple[int, float], float]:
     """By member and date: the time of results that share their date with a jump to a state that can give them.
 
     They lie halfway through the window, so the jump may come before or after. A row that dates the jump follows it.
     """
-    dates, count = jumps.owners + 1j * jumps.times, possible.shape[1]
-    row, state = np.nonzero(~possible)
+    dates, count = jumps.owners + 1j * jumps.times, len(visits.declaration.states)
+    row, state = np.nonzero(~visits.fitting_states())
     unfit = np.isin(
         jumps.owners * count + jumps.states + 1j * jumps.times,
         visits.member[row] * count + state + 1j * visits.time[row],

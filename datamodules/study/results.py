@@ -1,30 +1,23 @@
 """The table of results in any of its layouts, as one row per series, node and time."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int, Real
 
 from app.common.errors import InputError
-from app.common.text import canonical, fold, label, listing
-from app.model.declaration import (
-    A_NUMBER,
-    LOGNORMAL,
-    Declaration,
-    Test,
-)
+from app.common.text import canonical, fold, label, listing, title_and_level
+from app.model.declaration import A_NUMBER, LOGNORMAL, Declaration, Test
 from app.model.study import NO_RESULT, has_result
 from datamodules.study.nodes import names, series_names
-from datamodules.study.plausibility import refuse_placeholders
 from datamodules.study.spells import spells_as_visits
 from datamodules.study.wide import stack, time_titles
-from datamodules.tables.cells import numbers, times
+from datamodules.tables.cells import HAS_DIGIT, numbers, refuse_codes, times
 from datamodules.tables.table import Column, Reader, Table, is_missing, stacked
 
 UNLISTED = -2
-MAY_BE_RESULTS = ("-", "none", "?")  # some write these for a negative or an unclear result
+MAY_BE_RESULTS = r"-|none|\?"  # some write these for a negative or an unclear result
 MOST_COUNT, MOST_COUNT_LIMIT = 2**24, 10_000  # float32 holds no larger count exactly; a limit's masses are summed
 _SIDES = {"<": -1, "<=": -1, "\u2264": -1, ">": 1, ">=": 1, "\u2265": 1, "": 0}
 _DECIMAL = re.compile(r"[-+]?(?=[.,]?[0-9])(?:0|[1-9][0-9]*)?(?:\.[0-9]+|,[0-9]{1,2})?(?:[eE][-+]?[0-9]+)?")
@@ -78,8 +71,8 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
         node = stacked([node] * copies, node.name)
         series = series and stacked([series] * copies, series.name)
     time = np.full(len(test), np.nan)
-    dated, timed = written.filled()
-    time[timed] = times(dated, sets_origin=True)
+    timed = written.given
+    time[timed] = times(written.filled, sets_origin=True)
     values = blank_rows(len(test), declaration)
     results = ResultRows(node, series, time, values, test, written, table)
     for index, (declared, column, cells) in enumerate(zip(tests, columns, declaration.cells, strict=True)):
@@ -87,7 +80,7 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
         own = np.flatnonzero((test == index - (declared.title != declared.column)) | (test < 0))
         column = column.among(own)
         if declared.results:
-            found = _labelled(column, declared, lambda row, own=own: results.describe(own[row]))[:, None]
+            found = _labelled(column, declared, results, own)[:, None]
             given = found[:, 0] != NO_RESULT
             found = found[given]
         else:
@@ -96,8 +89,8 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
                 column = replace(
                     column, values=["1" if fold(cell) in map(fold, words) else cell for cell in column.values]
                 )
-            column, given = column.without(words).filled()
-            found = _measurements(column, declared)
+            column = column.without(words)
+            given, found = column.given, _measurements(column.filled, declared)
         values[own[given], cells.start : cells.start + found.shape[1]] = found
         if not given.any():
             reader.note(f"{table.name} holds no result for `{declared.column}`.")
@@ -115,7 +108,7 @@ def _layout(table: Table, declaration: Declaration) -> tuple[Column, np.ndarray,
     by_test = any(table.has(test.title) for test in tests)
     # With a column per test the layout is the usual one, and its time column goes by another name.
     if not by_test and table.optional("time") is None:
-        covariates = [name.partition("=")[0].strip() for name in declaration.all_covariates]
+        covariates = [title_and_level(name)[0] for name in declaration.all_covariates]
         if titles := time_titles(table, _spellings(table, tests), covariates):
             written, cells, test = stack(table, titles)
             if (test < 0).any():
@@ -141,7 +134,7 @@ def _refuse_counts(table: Table, declaration: Declaration) -> None:
 
 def holds_results(column: Column, tests: tuple[Test, ...]) -> bool:
     """Whether most of a column that is not read could be one test's results."""
-    column = column.filled()[0]
+    column = column.filled
     return any(
         max((_positions(each, test) >= 0).mean() for each in (column, column.labelled())) > 0.5
         if test.results
@@ -150,18 +143,18 @@ def holds_results(column: Column, tests: tuple[Test, ...]) -> bool:
     )
 
 
-def _labelled(column: Column, test: Test, describe: Callable[..., str]) -> Int[np.ndarray, " row"]:
-    """Each row's position among the test's results, or NO_RESULT."""
+def _labelled(column: Column, test: Test, results: ResultRows, own: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    """Each row's position among the test's results, or NO_RESULT. These are the test's `own` rows of `results`."""
     # The model may list Stata's or SPSS's codes, or their words; the words say more.
     column = min(column.labelled(), column, key=lambda each: (_positions(each, test) == UNLISTED).sum())
     positions = _positions(column, test)
     for row in np.flatnonzero(positions == UNLISTED):
         raise InputError(
-            f"{column.table.name}, row {column.rows[row]} ({describe(row)}): the model lists no result "
+            f"{column.table.name}, row {column.rows[row]} ({results.describe(own[row])}): the model lists no result "
             f"`{column.cell(row)[:60]}` for `{test.title}`, only {listing(test.results)}. "
             "Correct the cell, empty it, or add the result to model.emissions or model.censored."
         )
-    doubtful = column.map(lambda value: value.lower() in MAY_BE_RESULTS) & (positions == NO_RESULT)
+    doubtful = column.matches(MAY_BE_RESULTS) & (positions == NO_RESULT)
     column.note(doubtful, "counts as no result. If it is one, list it in model.emissions.")
     return positions
 
@@ -198,10 +191,8 @@ def _tests_named(table: Table, tests: tuple[Test, ...]) -> Int[np.ndarray, " row
         return np.zeros(len(table), dtype=int)
     column, known = table.column("test"), _spellings(table, tests)
     index = column.map(lambda value: known.get(canonical(value), -1), int)
-    listed = listing(list(known))
-    column.refuse(
-        index < 0, f"is not one of the model's tests ({listed}). Add it to model.emissions, or delete its rows."
-    )
+    remedy = "Add it to model.emissions, or delete its rows."
+    column.refuse(index < 0, f"is not one of the model's tests ({listing(list(known))}). {remedy}")
     return index
 
 
@@ -210,11 +201,11 @@ def _measurements(column: Column, test: Test) -> Float[np.ndarray, "row cell"]:
     signs = [re.findall("^(?:[<>]=?|[\u2264\u2265]|)" if test.laws else "^", value)[0] for value in column.values]
     bare = [value[len(sign) :].strip() or value for value, sign in zip(column.values, signs, strict=True)]
     example = "List it in model.emissions, as in `S: {Undetermined: 1}`, or write it as a limit, as in `<10`."
-    column.refuse(~column.map(re.compile(r"\d").search), f"is not a number. {example}")
-    values = numbers(replace(column, values=bare))
+    column.refuse(~column.matches(HAS_DIGIT), f"is not a number. {example}")
+    values = numbers(replace(column, values=bare), code="")  # a limit may well be 999
     sides = np.array([_SIDES[sign] for sign in signs], int)[column.codes]
     column.refuse(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
-    refuse_placeholders(values[sides == 0], column.among(sides == 0))
+    refuse_codes(values[sides == 0], column.among(sides == 0))
     if test.is_count:
         column.refuse((values < 0) | (values % 1 != 0), "is no count. Correct it, or use a continuous family.")
         values = values + sides * np.array([sign in ("<", ">") for sign in signs])[column.codes]

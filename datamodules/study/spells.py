@@ -20,7 +20,7 @@ NO = {"0", "false", "f", "no", "n", "censored", "alive"}
 def happened(column: Column, level: str = "") -> Bool[np.ndarray, " row"]:
     """The rows whose status is this `level` or, with none, says yes."""
     if level:
-        found = ~column.without([level]).map(bool) & column.map(bool)
+        found = column.says([level]) | column.labelled().says([level])
         if not found.any():
             raise InputError(f"{column.place}: no row has the status `{level}`. Correct it in data.events.")
         return found
@@ -28,13 +28,12 @@ def happened(column: Column, level: str = "") -> Bool[np.ndarray, " row"]:
         raise InputError(
             f"{column.place} may mark events or their absence. Say which: `status: {column.name}=0` or `=1`."
         )
-    words = set(map(canonical, column.labelled().values))
-    column = column.labelled() if words <= YES | NO else column
+    column = column.labelled() if column.labelled().words <= YES | NO else column
     column.refuse(
-        column.map(lambda value: canonical(value) not in YES | NO),
+        ~column.says(YES | NO),
         f"says neither yes nor no. Write 1 or 0, or name the event's status, as in `status: {column.name}=2`.",
     )
-    return column.map(lambda value: canonical(value) in YES)
+    return column.says(YES)
 
 
 def spells_as_visits(table: Table, declaration: Declaration) -> Table:
@@ -53,7 +52,7 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
     spells = pd.DataFrame({"series": series.codes if series else 0, "node": names(table, "node").codes})
     spells[["start", "stop"]] = times(stacked([start, stop], start.name), sets_origin=True).reshape(2, -1).T
     stop.refuse((spells.stop <= spells.start).to_numpy(), "is not after the spell's start. Correct one of the two.")
-    spells["jumped"] = happened(status) if status else to.filled()[1] if to else False
+    spells["jumped"] = happened(status) if status else to.given if to else False
     # mstate gives a spell one row for each jump that could end it.
     spells = spells.sort_values(list(spells)).drop_duplicates(["series", "node", "start", "stop"], keep="last")
     order, jumped = spells.index.to_numpy(), spells.jumped.to_numpy()
@@ -66,11 +65,11 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
     reached = pd.Series(to.labelled().map(str, object)[order] if to else None, spells.index, object).where(jumped)
     if state:
         during = state.labelled().map(str, object)[order]
-        ended = state.map(lambda value: canonical(value) in YES) & (canonical(state.name) in {"status", *YES})
+        ended = state.says(YES) & (canonical(state.name) in {"status", *YES})
         state.doubt(ended, "is read as the state during its spell. If it is the one at the stop, set data.columns.to.")
     else:
-        earlier = reached.groupby([spells.series, spells.node]).shift()
-        during = earlier.groupby([spells.series, spells.node]).ffill().fillna(test.results[0]).to_numpy()
+        owner = [spells.series, spells.node]
+        during = reached.groupby(owner).shift().groupby(owner).ffill().fillna(test.results[0]).to_numpy()
     stop.refuse(jumped & ~goes_on & (to is None), "ends in a jump, but to which state? Set data.columns.to.")
     after = reached.fillna(pd.Series(during, spells.index))
     contradicted = goes_on & reached.notna() & (after.map(canonical) != list(map(canonical, np.roll(during, -1))))

@@ -1,7 +1,5 @@
 """The hidden states of a simulated study, for scoring."""
 
-import zipfile
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +7,6 @@ from jaxtyping import Float, Int
 
 from app.common.errors import InputError
 from app.model.study import NO_RESULT
-from datamodules.study.nodes import Labels
 from datamodules.study.population import Population
 
 FORM = "Give an .npz file with `times` [time] and `truth` [series, time, node], as simulate writes it."
@@ -17,12 +14,10 @@ FORM = "Give an .npz file with `times` [time] and `truth` [series, time, node], 
 
 @dataclass(frozen=True)
 class Truth:
-    """The arrays of `data.truth`, and where they keep the study's series and nodes."""
+    """The arrays of `data.truth`, in the order of the study's series and nodes."""
 
     times: Float[np.ndarray, " time"]
-    states: Int[np.ndarray, "stored_series time stored_node"]
-    series: Int[np.ndarray, " series"]  # where the file keeps each of the study's series
-    nodes: Int[np.ndarray, " node"]
+    states: Int[np.ndarray, "series time node"]
     tolerance: float
 
     def known_times(
@@ -30,7 +25,7 @@ class Truth:
     ) -> Float[np.ndarray, " report"]:
         """Series with their own times share one time axis, most of which says nothing about this one."""
         inside = (self.times >= start - self.tolerance) & (self.times <= end + self.tolerance)
-        inside &= (self.states[self.series[series]][:, self.nodes[nodes]] != NO_RESULT).any(1)
+        inside &= (self.states[series][:, nodes] != NO_RESULT).any(1)
         return np.unique(self.times[inside].clip(start, end))
 
     def at(
@@ -38,7 +33,7 @@ class Truth:
     ) -> Int[np.ndarray, "report node"]:
         """NO_RESULT at the times that the file lacks."""
         nearest = np.searchsorted(self.times[:-1] + np.diff(self.times) / 2, times)
-        states = self.states[self.series[series], nearest[:, None], self.nodes[nodes]]
+        states = self.states[series, nearest[:, None], nodes]
         states[np.abs(self.times[nearest] - times) > self.tolerance] = NO_RESULT
         return states
 
@@ -47,39 +42,33 @@ def read_truth(path: str, population: Population, node_order: list[str], num_sta
     """`node_order` is the order of the node axis when the file has no `nodes` array."""
     try:
         with open(path, "rb") as file:
-            archive = np.load(file)
-            arrays = {name: archive[name] for name in ("times", "truth", "series", "nodes") if name in archive.files}
-    except FileNotFoundError:
-        raise InputError(f"data.truth: {path} does not exist. {FORM}") from None
-    except (OSError, ValueError, EOFError, AttributeError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"data.truth: {path} is not an .npz file of numbers and text. {FORM}") from None
-    times, states = arrays.get("times", np.empty(0)), arrays.get("truth", np.empty(0))
+            arrays = dict(np.load(file))
+        times, states = arrays["times"], arrays["truth"]
+    except Exception as error:  # a damaged archive has errors of many kinds
+        raise InputError(f"data.truth: {path} cannot be read ({error}). {FORM}") from None
     if states.ndim != 3 or not states.size or times.shape != states.shape[1:2]:
         raise InputError(f"data.truth: {path} has `times` {times.shape} and `truth` {states.shape}. {FORM}")
     if times.dtype.kind not in "iuf" or not np.isfinite(times).all() or (times[1:] <= times[:-1]).any():
         raise InputError(f"data.truth: the `times` of {path} must be increasing numbers. Sort them, and `truth` too.")
-    if states.dtype.kind not in "biuf" or not np.isin(states, np.arange(NO_RESULT, num_states)).all():
+    if not np.isin(states, np.arange(NO_RESULT, num_states)).all():
         raise InputError(
             f"data.truth: `truth` in {path} must hold state numbers: 0 to {num_states - 1}, or -1 if unknown."
         )
 
-    def positions(name: str, labels: Labels, default: list[str], length: int) -> Int[np.ndarray, " label"]:
-        stored = [str(value) for value in arrays[name].astype(str).ravel()] if name in arrays else default
-        if len(stored) != length:
+    for axis, name, labels, usual in (
+        (0, "series", population.series_labels, population.series_labels.names),
+        (2, "nodes", population.node_labels, node_order),
+    ):
+        stored = np.ravel(arrays.get(name, usual)).astype(str)
+        if len(stored) != states.shape[axis]:
             raise InputError(
-                f"data.truth: `truth` in {path} has {length} {name}, but there are {len(stored)} labels for them. "
-                f"Add a `{name}` array with one label each."
+                f"data.truth: `truth` in {path} has {states.shape[axis]} {name}, but there are {len(stored)} labels "
+                f"for them. Add a `{name}` array with one label each."
             )
-        found = {labels.find(value): index for index, value in enumerate(stored)}
-        if absent := [value for index, value in enumerate(labels.names) if index not in found]:
-            raise InputError(f"data.truth: the `{name}` of {path} lack `{absent[0]}`. Give the truth of this study.")
-        return np.array([found[index] for index in range(len(labels))])
-
-    resolution = 2 * float(np.finfo(times.dtype if times.dtype.kind == "f" else float).eps)
-    return Truth(
-        times.astype(float),
-        states.astype(np.int8),
-        positions("series", population.series_labels, population.series_labels.names, states.shape[0]),
-        positions("nodes", population.node_labels, node_order, states.shape[2]),
-        tolerance=max(resolution, 1e-13) * float(np.abs(times).max()) + 1e-9 * float(np.ptp(times)),
-    )
+        order = np.full(len(labels) + 1, -1)  # the last is for those that the study lacks
+        order[list(map(labels.find, stored))] = range(len(stored))
+        for absent in np.flatnonzero(order[:-1] < 0):
+            raise InputError(f"data.truth: the `{name}` of {path} lack `{labels.names[absent]}`. Give this study's.")
+        states = states.take(order[:-1], axis)
+    rounding = max(2 * np.finfo(np.result_type(times, 1.0)).eps, 1e-13) * np.abs(times).max()
+    return Truth(times.astype(float), states.astype(np.int8), rounding + 1e-9 * np.ptp(times))

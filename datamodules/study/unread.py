@@ -1,29 +1,36 @@
 """Columns that the study does not read. One that may change its table's meaning stops the run."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from app.common.errors import InputError
-from app.common.text import canonical, fold, label
+from app.common.text import fold, label
 from app.model.declaration import Declaration
 from datamodules.study.population import Population
 from datamodules.study.results import ResultRows, holds_results
 from datamodules.study.spells import NO, YES
-from datamodules.tables.cells import are_numbers, is_dated
-from datamodules.tables.table import Column, Table, is_listed, is_missing
+from datamodules.tables.cells import HAS_DIGIT, are_numbers, is_dated
+from datamodules.tables.table import Column, Table, is_listed
 
 # Words of titles.
-HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|dob|birth.*|born|phone|interviewer|observer|row|unnamed"
+BIRTH = "dob|birth.*|born"
+HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|phone|interviewer|observer|row|unnamed"
 STAY = (
-    "t?start|entry|enter.*|admi[st].*|enrol.*|t?stop|end|until|exit.*|left|discharge.*|censor.*|follow ?up|fu|futime"
-    "|last.*|lost|death|died|dod|duration|stay|los"
+    "t?start|entry|enter.*|admi[st].*|enrol.*|t?stop|end|until|till|thru|through|.+ to$|t 2|out|exit.*|left|discharge.*"
+    "|censor.*|follow ?up|fu|futime|last.*|lost|death|died|dod|duration|stay|los"
 )
 STATUS = "^(status|event|cens.*|delta|outcome|dead|died|death|observed|obstype)$"
 FREQUENCY = "^(n|counts?|freq|frequency|wt|wgt|(survey|sampl.*|case) weights?)$"
+# Whole cells.
+TIME = (
+    r"(?:(?:d|day|w|wk|week|month|t|visit|round|wave)[ _.]*)?-?\d.*"
+    "|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?"
+)
+ENDING = "(?:right.)?censored|withdr[ae]wn?|lost(?: to follow.up)?|ltfu|dropout|dropped out|alive|no event"
 
 
 def account_for(table: Table, needed: list[str], meaning: Callable[[Column], str | None]) -> None:
@@ -35,7 +42,7 @@ def account_for(table: Table, needed: list[str], meaning: Callable[[Column], str
     read += [f"{title} date" for title in (*read, "entry", "exit") if table.has(title)]  # the same times, for people
     for column in table.unread():
         spared = is_listed(column.name, [*reader.options.ignore, *needed, *read])
-        if not spared and not all(map(is_missing, column.values)) and (found := meaning(column)):
+        if not spared and column.given.any() and (found := meaning(column)):
             raise InputError(
                 f"{column.place} is not read, but may {found.replace('TITLE', column.name)}. "
                 f"If it does not matter, add {column.name} to data.ignore."
@@ -47,11 +54,20 @@ def _titled(column: Column, words: str) -> bool:
     return bool(re.search(rf"\b(?:{words})\b", fold(spaced)))
 
 
+def _is_harmless(column: Column) -> bool:
+    """By its title, such as `age` but not `age at exit`."""
+    return _titled(column, BIRTH) or (_titled(column, HARMLESS) and not _titled(column, f"{STAY}|event|day|date"))
+
+
 def _are_times(column: Column) -> bool:
     """Whether it mostly holds numbers or dates, and more than yes and no."""
-    known = column.filled()[0]
-    binary = all(canonical(value) in YES | NO for value in known.values)
-    return (known.map(re.compile(r"-?\d").match).mean() > 0.5 and not binary) or is_dated(known)
+    known = column.filled
+    return (known.matches(TIME).mean() > 0.5 and not known.words <= YES | NO) or _has_dates(column)
+
+
+def _has_dates(column: Column) -> bool:
+    """Beside them it may hold words, such as `still here`."""
+    return is_dated(column.among(column.matches(HAS_DIGIT)))
 
 
 def _as_series(column: Column, population: Population) -> str | None:
@@ -64,14 +80,17 @@ def _as_series(column: Column, population: Population) -> str | None:
 
 def among_edges(column: Column, population: Population) -> str | None:
     """Any quantity may be a contact's time or its weight."""
-    known = column.filled()[0]
-    quantity = _are_times(column) or _titled(column, "day|week|month|wave|duration|frequency|direct.*")
-    numbering = _titled(column, "id") or known.values == list(map(str, range(1, len(known.rows) + 1)))
-    if _titled(column, HARMLESS) or (numbering and len(known.rows) > 2) or set(known.values) == {"1"}:
+    known = column.filled
+    count = len(known.rows)
+    numbering = len(known.values) == count and (
+        _titled(column, "id") or known.values == list(map(str, range(1, count + 1)))
+    )
+    if _is_harmless(column) or (numbering and count > 2) or known.values == ["1"]:
         return None
     if series := _as_series(column, population):
         return series
-    if quantity or set(known.values) == {"0", "1"}:
+    binary = len(known.words) > 1 and known.words <= YES | NO
+    if binary or _are_times(column) or _titled(column, "day|week|month|wave|duration|frequency|direct.*"):
         return (
             "say when a contact took place, or how strong it was. If so, set data.columns.date=TITLE for a contact "
             "with one date, or likewise start, end or weight"
@@ -79,19 +98,24 @@ def among_edges(column: Column, population: Population) -> str | None:
     return None
 
 
-def among_covariates(column: Column, population: Population) -> str | None:
+def among_covariates(column: Column, population: Population, time: Float[np.ndarray, " row"]) -> str | None:
     """A column may say whom a row is about, or until when it holds."""
     table, labels = column.table, population.node_labels
-    if _titled(column, STAY) and _are_times(column):
+    harmless = _is_harmless(column)
+    later = not harmless and _bounds(column, np.arange(len(time)), time, sides=[1])
+    if later or (_titled(column, STAY) and _are_times(column)):
         return "end a value. A value holds until the next row, so add a row for the time at which it ends"
     if series := _as_series(column, population):
         return series
-    if table.has("node") or (_titled(column, HARMLESS) and not _titled(column, "name")):
+    if table.has("node"):
         return None
-    found = set(map(labels.find, column.values))
-    named = -1 not in found and (2 * len(found) > len(labels) or not are_numbers(column).any())
+    found = column.map(labels.find, int)
+    # Small numbers may name nodes by chance, unless they are many, or part rows that share a time.
+    telling = 2 * len(set(found)) > len(labels) or (len(set(time)) < len(time) and not table.has("series"))
+    named = np.mean(found >= 0) > 0.8 and (not are_numbers(column).any() or (telling and not harmless))
     elsewhere = any(column.name in other.header for other in table.reader.tables.values() if other is not table)
-    if named or (elsewhere and not _titled(column, "date")) or _titled(column, "id|subject|patient|person|animal"):
+    titled = (elsewhere and not _titled(column, "date")) or _titled(column, "id|subject|patient|person|animal")
+    if named or (titled and not harmless):
         return "say whom a row is about. If it names nodes, title it `node` or set data.columns.node=TITLE"
     return None
 
@@ -103,7 +127,7 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
     """
     if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
         return "count a row several times, whereas each counts once. If so, give each node rows of its own"
-    if _titled(column, HARMLESS):
+    if _is_harmless(column):
         return None
     if results.is_wide:
         return "hold results. If so, give it a time as its title" if holds_results(column, declaration.tests) else None
@@ -117,8 +141,11 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
     rows["series"] = results.series.codes if results.series else 0
     owner = ["series", "node", "test"]
     rows = rows[rows.node < sample]
-    following = rows.assign(row=rows.index).sort_values("time").groupby(owner).row.shift(-1).dropna()
-    same = [label(column.cell(row)) == label(results.written_time.cell(int(to))) for row, to in following.items()]
+    following = rows.assign(row=rows.index).sort_values("time").groupby(owner)[["row", "time"]].shift(-1).dropna()
+    same = [  # as the next row's time, or the time until then
+        label(column.cell(row)) in (label(results.written_time.cell(int(to))), f"{time - results.time[row]:.10g}")
+        for row, to, time in following.itertuples()
+    ]
     stops = len(same) > 2 and np.mean(same) > 0.8
     if (stops or _titled(column, STAY)) and _are_times(column):
         return (
@@ -156,25 +183,23 @@ def among_nodes(
     """
     if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
         return "count a row several times, whereas each is one node. If so, give each node a row"
-    stay = "say when a node came or left. If so, set data.columns.exit=TITLE or likewise entry, or see data.events"
-    if _titled(column, STAY) and _are_times(column):
-        return stay
-    if _titled(column, HARMLESS):
-        return None
-    known, given = column.filled()
-    if is_dated(known) or (are_numbers(known).all() and _bounds(known, given, *seen)):
-        return stay
+    harmless = _is_harmless(column)
+    if (_titled(column, STAY) and _are_times(column)) or (
+        not harmless and (_has_dates(column) or _bounds(column, *seen))
+    ):
+        return "say when a node came or left. If so, set data.columns.exit=TITLE or likewise entry, or see data.events"
     for title, has in dated.items():
-        if (len(column.values) <= 4 or _titled(column, f"{STATUS}|cause$")) and _is_status(column, title, has):
+        if (has.all() and column.matches(ENDING).any()) or (not harmless and _is_status(column, title, has)):
             return f"be the status of the event. If so, set data.events.{title} to {{state: ..., status: TITLE}}"
-    return _as_series(column, population)
+    return None if harmless else _as_series(column, population)
 
 
-def _bounds(known: Column, given: np.ndarray, rows: np.ndarray, times: np.ndarray, chance: float = 0.005) -> bool:
-    """Whether the numbers lie on one side of their nodes' times, as shuffled ones would with less than this chance."""
-    values = np.full(len(given), np.nan)
-    values[given] = pd.to_numeric(pd.Series(known.map(str, object)).str.replace(",", "."), errors="coerce")
-    for sign in (1, -1):
+def _bounds(
+    column: Column, rows: np.ndarray, times: np.ndarray, sides: Sequence[int] = (1, -1), chance: float = 0.005
+) -> bool:
+    """Whether its numbers lie on one of these `sides` of their rows' times, as shuffled ones hardly would."""
+    values = pd.to_numeric(pd.Series(column.map(str, object)).str.replace(",", "."), errors="coerce").to_numpy()
+    for sign in sides if are_numbers(column.filled).all() else ():
         extremes = pd.Series(sign * times).groupby(rows).max().dropna()
         too_early = np.searchsorted(np.sort(sign * values), extremes) / len(values)
         if not (sign * values[extremes.index] < extremes).any() and np.prod(1 - too_early) < chance:
@@ -182,15 +207,19 @@ def _bounds(known: Column, given: np.ndarray, rows: np.ndarray, times: np.ndarra
     return False
 
 
-def _is_status(column: Column, title: str, has: Bool[np.ndarray, " row"]) -> bool:
-    """A status that agrees with the times adds nothing. One that does not, denies an event or tells of one."""
+def _is_status(column: Column, title: str, has: Bool[np.ndarray, " row"], enough: int = 8) -> bool:
+    """A status that agrees with the times adds nothing. One that does not, denies an event or tells of one.
+
+    Where nearly all of `enough` nodes have a time, any column of two values, or of a few digits, may be one.
+    """
+    if len(column.values) > (9 if column.matches(r"\d").all() else 4) and not _titled(column, f"{STATUS}|cause$"):
+        return False
     called = _titled(column, STATUS) or _titled(column, re.escape(fold(title).split()[0]))
     with_time = np.unique(column.codes[has])
     if len(with_time) > 1:
-        worded = not (YES | NO).isdisjoint(map(canonical, column.values))
-        return called or (has.mean() > 0.9 and (worded or _titled(column, "status|cause|event")))
+        coded = len(has) >= enough and (len(column.values) == 2 or column.matches(r"\d").all())
+        worded = column.says(YES | NO).any() or _titled(column, "status|cause|event")
+        return bool(called or (has.mean() > 0.9 and (coded or worded)))
     alike = np.isin(column.codes, with_time)
-    telling = called or _titled(column, "infected|case|ill") or (has.sum() >= 8 and has.sum() >= alike.sum() / 2)
-    return (
-        len(column.values) > 1 and telling and (alike & ~has).any() and canonical(column.cell(has.argmax())) not in NO
-    )
+    telling = called or _titled(column, "infected|case|ill") or has.sum() >= max(enough, alike.sum() / 2)
+    return bool(len(column.values) > 1 and telling and (alike & ~has).any() and not column.says(NO)[has].any())

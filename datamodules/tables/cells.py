@@ -6,33 +6,36 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from jaxtyping import Bool, Float
+from pyarrow.compute import match_substring_regex
 
-from datamodules.tables.dates import is_date, parse, read_dates, unit_of
-from datamodules.tables.table import Column, Table, is_missing
+from app.common.text import label
+from datamodules.tables.dates import is_date, parse_digits, read_dates, unit_of
+from datamodules.tables.table import Column, Table
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
 _SPELLINGS = {
     "point": _NUMBER.format(mark=".", group=",") + "(?:[eE][-+]?[0-9]+)?",
     "comma": _NUMBER.format(mark=",", group=".") + "(?:[eE][-+]?[0-9]+)?",
 }
-_DIGIT_DATES = {
-    6: ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%m"),
-    8: ("%d%m%Y", "%m%d%Y"),
-    12: ("%Y%m%d%H%M",),
-    14: ("%Y%m%d%H%M%S",),
-}
+_DIGIT_DATES = ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%m", "%d%m%Y", "%m%d%Y", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
+HAS_DIGIT = r".*\d.*"
+CODE = r"-9+8?|-77+|-88+|99|99+[78]|(?:777+|888+|999+)(?:\.9+)?"  # what surveys write for no value
 
 
 def _texts(values: list[str]) -> pd.Series:
     plain = (unicodedata.normalize("NFKC", value) for value in values)
-    return pd.Series([value.replace("\u2212", "-").replace("\u2019", "'") for value in plain], dtype=str)
+    return pd.Series([value.replace("\u2212", "-").replace("\u2019", "'") for value in plain], dtype=object)
 
 
 def _spelled(column: Column) -> dict[str, Bool[np.ndarray, " row"]]:
     """For each decimal mark, the rows that are numbers with it."""
-    texts = _texts(column.values)
-    return {mark: texts.str.fullmatch(pattern).to_numpy(bool)[column.codes] for mark, pattern in _SPELLINGS.items()}
+    texts = pyarrow.array(_texts(column.values), "str")
+    return {
+        mark: np.array(match_substring_regex(texts, f"^{pattern}$"))[column.codes]
+        for mark, pattern in _SPELLINGS.items()
+    }
 
 
 def are_numbers(column: Column) -> Bool[np.ndarray, " row"]:
@@ -40,15 +43,15 @@ def are_numbers(column: Column) -> Bool[np.ndarray, " row"]:
     return np.logical_or(*_spelled(column).values())
 
 
-def numbers(column: Column) -> Float[np.ndarray, " row"]:
-    """Finite numbers, written with a decimal point or a decimal comma."""
-    texts, fits = _texts(column.values), _spelled(column)
+def numbers(column: Column, code: str = CODE) -> Float[np.ndarray, " row"]:
+    """Finite numbers, written with a decimal point or a decimal comma. See `refuse_codes` for `code`."""
+    fits = _spelled(column)
     column.refuse(~(fits["point"] | fits["comma"]), "is not a number. Correct it, or delete the row.")
     mark = max(fits, key=lambda mark: fits[mark].sum())
     column.refuse(~fits[mark], f"does not have the decimal {mark} of the other rows. Use one spelling throughout.")
-    if fits["point"].all() and fits["comma"].all():
+    if (fits["point"] & fits["comma"]).all():
         # Every mark is followed by three digits, so only the file's separator hints at its meaning.
-        commas, points = (texts.str.contains(sign, regex=False).to_numpy(bool)[column.codes] for sign in ",.")
+        commas, points = column.matches(".*,.*"), column.matches(r".*\..*")
         decimal, separator = column.table.reader.options.decimal, column.table.separator
         if decimal and (separator or commas.any()):
             mark = decimal
@@ -57,10 +60,22 @@ def numbers(column: Column) -> Float[np.ndarray, " row"]:
         else:
             doubtful = points if separator == ";" else commas
             column.refuse(doubtful, "could hold a decimal or a thousands mark. Set data.decimal to point or comma.")
-    digits = texts.str.replace("[ ',]" if mark == "point" else "[ '.]", "", regex=True).str.replace(",", ".")
-    values = np.fromiter(map(float, digits.tolist()), float)[column.codes] + 0.0
+    as_python = str.maketrans("", "", " ',") if mark == "point" else str.maketrans(",", ".", " '.")
+    values = np.array([float(text.translate(as_python)) for text in _texts(column.values)])[column.codes] + 0.0
     column.refuse(~np.isfinite(values), "is too large a number. Correct it.")
+    refuse_codes(values, column, code)
     return values
+
+
+def refuse_codes(values: Float[np.ndarray, " row"], column: Column, code: str = CODE) -> None:
+    """Stop at a `code` that lies apart from the column's other `values`, as 999 does among ages."""
+    for extreme in {values.min(), values.max()} if len(values) else ():
+        rows = values == extreme
+        others = np.unique(values[~rows])
+        if len(others) > (abs(extreme) < 100) and re.fullmatch(code, label(column.cell(rows.argmax()))):
+            apart = np.abs(others - extreme).min() > 2 * np.ptp(others) or extreme < 0 <= others.min()
+            remedy = f"Correct it or, if the cell may be empty, list it in data.empty.{column.name}."
+            column.doubt(rows & apart, f"looks like a code for no value. {remedy}")
 
 
 def looks_like_time(text: str) -> bool:
@@ -78,13 +93,13 @@ def is_dated(column: Column) -> bool:
 def given_times(column: Column, advice: str) -> Bool[np.ndarray, " row"]:
     """The rows that have a time. The others must say in one way that there is none, for `?` may mean "unknown"."""
     column = column.without(["inf", "+inf", "infinity"])
-    given = ~column.map(is_missing)
-    column.refuse(given & ~column.map(re.compile(r"\d").search), f"is no time. {advice}")
+    given = column.given
+    column.refuse(given & ~column.matches(HAS_DIGIT), f"is no time. {advice}")
     numeric = are_numbers(column)
-    if is_dated(column.among(given & ~numeric)):
-        column.refuse(numeric & ~column.map(re.compile("[0-9]{8}").match), f"is a number among dates. {advice}")
-    several = len(set(map(str.lower, column.among(~given).values))) > 1
-    unclear = ~given & column.map(lambda value: value == "?" or (several and value))
+    if numeric.any() and is_dated(column.among(given & ~numeric)):
+        column.refuse(numeric & ~column.matches("[0-9]{8}.*"), f"is a number among dates. {advice}")
+    several = len(column.among(~given).words) > 1
+    unclear = ~given & column.matches(".+" if several else r"\?")
     column.doubt(unclear, f"may mean that there is no such time, or that it is unknown. {advice}")
     return given
 
@@ -95,30 +110,31 @@ def open_times(table: Table, role: str, default: float) -> Float[np.ndarray, " r
     if column := table.optional(role):
         advice = f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}."
         given = given_times(column, advice)
-        if default > 0 and given.all():
-            column.doubt(column.map("0".__eq__), f"may be a code for none. {advice}")
+        if default > 0:
+            column.doubt(column.matches("0|-1" if given.all() else "-1"), f"may be a code for none. {advice}")
         values[given] = times(column.among(given))
     return values
 
 
-def times(column: Column, sets_origin: bool = False) -> Float[np.ndarray, " row"]:
+def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[np.ndarray, " row"]:
     """Numbers as they are; dates as days since `data.origin`.
 
     Without that key, the column that `sets_origin` makes it its earliest date, and no other can hold dates.
+    See `refuse_codes` for `code`.
     """
     reader, every_row = column.table.reader, np.ones(len(column.codes), bool)
     origin, form = reader.options.origin, reader.options.date_format
-    column.refuse(~column.map(re.compile(r"\d").search), "is no time. Fill it in, or delete the row.")
+    column.refuse(~column.matches(HAS_DIGIT), "is no time. Fill it in, or delete the row.")
     if not column.values or (origin is None and not sets_origin):
         if is_dated(column):
             problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
             column.refuse(every_row, problem)
-        return numbers(column)
+        return numbers(column, code)
     texts = _texts(column.values)
     if form is None and are_numbers(column).mean() >= 0.5:
         form = _form_of_digits(column, texts)
     if form == "numbers":
-        values = numbers(column)
+        values = numbers(column, code)
         if origin:
             remark = f"is no date, so it counts days since {origin[:10]}."
             column.doubt(every_row & (np.abs(values).min() > 1900), f"{remark} Is it a year, or a spreadsheet's date?")
@@ -144,24 +160,18 @@ def unit(column: Column, values: Float[np.ndarray, " row"]) -> float:
 
 def _form_of_digits(column: Column, texts: pd.Series) -> str:
     """`numbers`, unless most rows are like 20210304. One impossible date must not turn the others into numbers."""
-    digits = texts.str.replace(r"\.0+$", "", regex=True)
-    if not digits.str.fullmatch("[0-9]{6,14}").any():
+    if not texts.str.fullmatch(r"[0-9]{6,14}(?:\.0+)?").any():
         return "numbers"
 
-    def share(form: str, width: int, shortest: int) -> float:
-        whole = digits.str.fullmatch(f"[0-9]{{{shortest},{width}}}")
-        if not whole.any():
-            return 0.0
-        years = parse(digits.where(whole, "").str.zfill(width), form).dt.year
-        return float(years.between(1900, 2099).to_numpy()[column.codes].mean())
+    def share(form: str) -> float:
+        return parse_digits(texts, form).dt.year.between(1900, 2099).to_numpy()[column.codes].mean()
 
-    if share("%Y%m%d", 8, 8) >= 0.5:
+    if share("%Y%m%d") >= 0.5:
         column.table.reader.note(
             f"{column.place}: times such as {texts[0]} look like dates; if not, set data.date_format=numbers."
         )
         return "%Y%m%d"
-    forms = [form for width, forms in _DIGIT_DATES.items() for form in forms if share(form, width, width - 1) >= 0.75]
-    if forms:
+    if forms := [form for form in _DIGIT_DATES if share(form) >= 0.75]:
         column.doubt(
             column.codes >= 0, f"is a number that looks like a date. Set data.date_format to {' or '.join(forms)}."
         )

@@ -18,7 +18,8 @@ _PERIODS = {  # each stands for its first day
     "months": ("%Y %m", "%m %Y", "%b %Y", "%Y %b", "%Ym%m"),
     "ISO weeks": ("%G W%V", "%GW%V"),
 }
-_ZONE = r"(?i)[0-9]:[0-9]{2}(?::[0-9.]+)?\s*(?:[-+][0-9]{2}|Z$|UTC|GMT)"
+_ISO = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_ZONE = r".*[0-9]:[0-9]{2}(?::[0-9.]+)?\s*(?:[-+][0-9]{2}|Z$|UTC|GMT).*"
 
 
 def is_date(texts: pd.Series) -> bool:
@@ -30,17 +31,17 @@ def is_date(texts: pd.Series) -> bool:
 def read_dates(column: Column, texts: pd.Series, form: str | None) -> pd.Series:
     """The moment, in UTC, of each of the column's values, which are `texts`."""
     moments = _dates(column, texts) if form is None else _formatted(column, texts, form)
-    zoned, clocked = (texts.str.contains(pattern).to_numpy(bool) for pattern in (_ZONE, "[0-9]:[0-9]"))
-    if zoned.any():
-        column.note((clocked & ~zoned)[column.codes], "has no time zone, though other rows do, and is taken for UTC.")
+    if (zoned := column.matches(_ZONE)).any():
+        column.note(
+            column.matches(".*[0-9]:[0-9].*") & ~zoned, "has no time zone, though other rows do, and is taken for UTC."
+        )
     # A spreadsheet makes dates of the cells that fit its own order of day and month, and leaves the others as text.
-    year_first = texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}").to_numpy(bool)
-    typed = texts.str.match("[0-9]{1,2}[-/.][0-9]{1,2}[-/.]").to_numpy(bool)
-    swappable = year_first & (moments.dt.day != moments.dt.month).to_numpy()
-    if typed.any() and (moments[year_first].dt.day <= 12).all():
+    year_first, typed = column.matches(f"{_ISO}.*"), column.matches("[0-9]{1,2}[-/.][0-9]{1,2}[-/.].*")
+    day, month = (part.to_numpy()[column.codes] for part in (moments.dt.day, moments.dt.month))
+    if typed.any() and (day[year_first] <= 12).all():
         column.doubt(
-            swappable[column.codes],
-            f"is a true date, in a mixture with text such as `{texts[typed].iloc[0]}`. "
+            year_first & (day != month),
+            f"is a true date, in a mixture with text such as `{column.cell(typed.argmax())}`. "
             "A spreadsheet that converts only some dates swaps their day and month. Check them against the source.",
         )
     return moments
@@ -57,20 +58,21 @@ def _periods(day: pd.Series) -> tuple[str, pd.Series] | None:
 
 def parse(texts: pd.Series, form: str) -> pd.Series:
     """Moments in UTC, and NaT where a text does not have the form."""
-    moments = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.as_unit("us")
-    return moments.where(moments.dt.year >= 1000)
+    moments = pd.to_datetime(texts.to_numpy(), format=form, errors="coerce", utc=True).as_unit("us")
+    return pd.Series(moments.where(moments.year >= 1000), texts.index)
+
+
+def parse_digits(texts: pd.Series, form: str) -> pd.Series:
+    """For a form with no separators. As a number, 04032024 may have lost its first zero, or gained a `.0`."""
+    width, digits = len(form) + 2 * form.count("%Y"), texts.map(label)
+    return parse(digits.where(digits.str.len().between(width - 1, width), "").str.zfill(width), form)
 
 
 def _formatted(column: Column, texts: pd.Series, form: str) -> pd.Series:
     try:
         if "%" not in form:
             raise ValueError("it has no % field")
-        if re.fullmatch("(?:%[YymdHMS])+", form):  # as a number, 04032024 loses its first zero or gains a `.0`
-            width = len(form) + 2 * form.count("%Y")
-            texts = texts.map(label).str.zfill(width)
-            moments = parse(texts.where(texts.str.len() == width, ""), form)
-        else:
-            moments = parse(texts, form)
+        moments = parse_digits(texts, form) if re.fullmatch("(?:%[YymdHMS])+", form) else parse(texts, form)
     except (ValueError, re.error) as error:
         raise InputError(f"data.date_format: `{form}` is not a format ({error}). Write it as in %d/%m/%Y.") from None
     if moments.isna().any():  # the format may give the day alone, and a workbook's own dates arrive year first
@@ -95,7 +97,7 @@ def _split(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 
 def _dates(column: Column, texts: pd.Series) -> pd.Series:
-    moments = parse(texts.where(texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}"), ""), "ISO8601")
+    moments = parse(texts.where(texts.str.match(_ISO), ""), "ISO8601")
     if moments.notna().all():
         return moments
     day, clock = _split(texts)
@@ -105,7 +107,8 @@ def _dates(column: Column, texts: pd.Series) -> pd.Series:
         )
         return periods[1]
     for form in _CERTAIN:
-        moments = moments.fillna(parse(day, form) + clock)
+        if (moments := moments.fillna(parse(day, form) + clock)).notna().all():
+            return moments
     readings = [moments.fillna(parse(day, form) + clock) for form in _DOUBTFUL]
     best = max(readings, key=lambda reading: reading.notna().sum())
     column.refuse(

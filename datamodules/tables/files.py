@@ -105,13 +105,12 @@ def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
     """Cells keep their codes. Whether a column means its codes or their labels is for its reader to say."""
     import pyreadstat
 
-    kind = "SPSS" if re.match(SPSS, raw) else "Stata"
-    read: Any = pyreadstat.read_sav if kind == "SPSS" else pyreadstat.read_dta
+    read: Any = pyreadstat.read_sav if re.match(SPSS, raw) else pyreadstat.read_dta
     try:
         frame, about = contained(partial(read, encoding=options.encoding), io.BytesIO(raw))
     except ValueError as error:
         raise InputError(
-            f"{path} cannot be read as a file of {kind} ({error}). Save it again, or set data.encoding."
+            f"{path} cannot be read as a file of Stata or SPSS ({error}). Save it again, or set data.encoding."
         ) from None
     for title, storage in about.readstat_variable_types.items():
         if storage == "float" and frame[title].dtype == float:  # widened, Stata's 0.1 would be 0.10000000149
@@ -121,9 +120,8 @@ def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
             if re.match(pattern, display or "") and frame[title].dtype.kind in "if":
                 frame[title] = _moments(frame[title].round().to_numpy(), zero, unit)
     labels = {
-        position: {label(code): str(word).strip() for code, word in about.variable_value_labels[title].items()}
-        for position, title in enumerate(frame.columns)
-        if title in about.variable_value_labels
+        frame.columns.get_loc(title): {label(code): str(word).strip() for code, word in words.items()}
+        for title, words in about.variable_value_labels.items()
     }
     return replace(from_frame(frame, path), labels=labels)
 

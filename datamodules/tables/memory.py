@@ -1,7 +1,6 @@
 """Data frames and graphs as tables of text, so that they get every check that files get."""
 
 import os
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,20 +32,17 @@ def text_tables(given: Mapping[str, Any], options: DataOptions) -> tuple[dict[st
     return {role: _as_text(frame, role) for role, frame in frames.items()}, options
 
 
-def _is_a(thing: object, module: str, name: str) -> bool:
-    """Whoever holds an instance has imported its library, so it need not be imported here."""
-    return module in sys.modules and isinstance(thing, getattr(sys.modules[module], name))
-
-
 def _graph_tables(graph: Any) -> tuple[pd.DataFrame, pd.DataFrame, bool] | None:
     """The edges, the nodes, and whether the edges are directed. None if this is no graph."""
-    if _is_a(graph, "networkx", "Graph"):
-        edges = sys.modules["networkx"].to_pandas_edgelist(graph, dtype=object)
+    if hasattr(graph, "adjacency"):  # networkx's
+        from networkx import to_pandas_edgelist
+
+        edges = to_pandas_edgelist(graph, dtype=object)
         if "weight" in edges:
             edges["weight"] = edges["weight"].fillna(1)  # as in networkx
         rows = [{**more, "node": node} for node, more in graph.nodes(data=True)]
         return edges, pd.DataFrame(rows, dtype=object), graph.is_directed()
-    if not _is_a(graph, "torch_geometric.data", "Data"):
+    if not hasattr(graph, "num_nodes"):  # torch_geometric's
         return None
     if graph.edge_index is None or graph.edge_index.ndim != 2 or len(graph.edge_index) != 2:
         raise InputError("edges: the graph needs an `edge_index` of shape [2, edges].")

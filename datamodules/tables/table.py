@@ -20,24 +20,13 @@ MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "nul
 MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's kinds of missing value
 """What people and programs write for no value, in lower case."""
 
-_NOT_A_VALUE = re.compile(r'(?i)["\u201d\u201e\u3003]+|\'\'|-"-|ditto|idem|(?:same )?as above|#(?:[a-z/0]+[!?]|#+)')
+_NOT_A_VALUE = r'["\u201d\u201e\u3003^]+|\'\'|-"-|ditto|do\.|idem|(?:same )?as above|#(?:[a-z/0]+[!?]|#+)'
 GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
 
-
-ROLES: tuple[str, ...] = (
-    "node",
-    "time",
-    "series",
-    "source",
-    "target",
-    "weight",
-    "test",
-    "result",
-    "layer",
-    "start",
-    "end",
-)
-ROLES += ("date", "entry", "exit", "stop", "to", "status")
+ROLES = (
+    "node", "time", "series", "source", "target", "weight", "test", "result", "layer", "start", "end", "date", "entry",
+    "exit", "stop", "to", "status",
+)  # fmt: skip
 """The columns that mean the same whatever the model."""
 
 
@@ -75,6 +64,20 @@ class Column:
     def map(self, function: Callable[[str], Any], dtype: Any = bool) -> Shaped[np.ndarray, " row"]:
         """The function of each row's cell."""
         return np.array([function(value) for value in self.values], dtype)[self.codes]
+
+    def matches(self, pattern: str) -> Bool[np.ndarray, " row"]:
+        """The rows whose whole cell fits a regular expression, in either letter case."""
+        return self.map(re.compile(pattern, re.IGNORECASE | re.DOTALL).fullmatch)
+
+    def says(self, words: Iterable[str]) -> Bool[np.ndarray, " row"]:
+        """The rows that hold one of these, however it is spelled."""
+        wanted = set(map(canonical, words))
+        return self.map(lambda value: canonical(value) in wanted)
+
+    @property
+    def words(self) -> set[str]:
+        """The distinct values, each in its canonical spelling."""
+        return set(map(canonical, self.values))
 
     def refuse(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
         """Stop at the first marked row, if there is one."""
@@ -122,10 +125,15 @@ class Column:
         spellings = zip(self.values, self.labelled().values, strict=True)
         return replace(self, values=["" if unwanted & set(map(canonical, both)) else both[0] for both in spellings])
 
-    def filled(self) -> tuple["Column", Bool[np.ndarray, " row"]]:
-        """The column without the rows that have no value, and which rows are left."""
-        given = ~self.map(is_missing)
-        return self.among(given), given
+    @property
+    def given(self) -> Bool[np.ndarray, " row"]:
+        """The rows that have a value."""
+        return ~self.map(is_missing)
+
+    @property
+    def filled(self) -> "Column":
+        """Those rows alone."""
+        return self.among(self.given)
 
     def ids(self) -> "Column":
         """The cells as names of nodes or series: as written, except that a column of 1.0, 2.0 holds 1, 2."""
@@ -138,7 +146,7 @@ class Column:
         if pointed and all(label(value) != value for value in pointed if value[0].isdigit()):
             values = [label(value) for value in values]
         codes, distinct = pd.factorize(np.array(values, dtype=object))
-        return Column(self.table, self.name, distinct.tolist(), codes[self.codes], self.rows)
+        return replace(self, values=distinct.tolist(), codes=codes[self.codes], labels={})
 
 
 def stacked(columns: list[Column], name: str) -> Column:
@@ -202,7 +210,7 @@ class Table(Sheet):
         for title, cells in self.reader.options.empty.items():
             if is_listed(column.name, [title]):
                 column = column.without(cells)
-        if (odd := column.map(_NOT_A_VALUE.fullmatch)).any():
+        if (odd := column.matches(_NOT_A_VALUE)).any():
             column.doubt(odd, "is a ditto mark, or a formula with no value. Write the value.")
             column = column.without(["#VALUE!"])
         return column

@@ -93,7 +93,7 @@ def test_a_missing_file_is_not_the_bundled_config(project, file):
 def test_nested_repeats_are_refused_before_they_are_written_out(project, level):
     levels = "".join(f"  k{at}: {level.format(at, at - 1)}\n" for at in range(1, 60))
     (project / "nested.yaml").write_text(f"trainer:\n  k0: &k0 x\n{levels}")
-    with pytest.raises(InputError, match=r"repeat over 5,000 values|expansion exceeds"):
+    with pytest.raises(InputError, match=r"over 25 interpolations|expansion exceeds"):
         load_config("nested.yaml")
 
 

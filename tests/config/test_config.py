@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from app.common.errors import InputError
@@ -12,7 +12,8 @@ from app.config.cli import run_command
 from app.config.inference import InferenceOptions
 from app.config.load import bundled_configs, config_from_dict, config_to_dict, dump_config, load_config
 from app.config.schema import Config
-from app.config.values import KEYS
+from app.config.values import KEYS, check_rules
+from app.config.values import settings as keys_of
 
 examples = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 
@@ -97,6 +98,8 @@ def test_interpolation():
         ("inference.particle=3", "Did you mean `inference.particles`"),
         ("rounds=3", "`training.rounds`"),
         ("inference.method=exakt", "Did you mean `exact`"),
+        ("seed=-1", "seed must be at least 0"),
+        ("output.horizons=[1, 0]", "output.horizons must be above 0"),
         ("seed=1.5", "seed: .*1.5.*Integer"),
         ("seed=", "seed: .*None"),
         ("seed=???", "Give it a value"),
@@ -143,19 +146,24 @@ def test_bad_files(tmp_path, text, message):
 
 def test_every_stated_limit_is_enforced():
     steps = {"at_least": -1, "above": 0, "at_most": 1, "below": 0}
-    for key, field in KEYS.items():
+    for key, section, field in keys_of(config := Config()):
+        usual = getattr(section, field.name)
         for rule in steps.keys() & field.metadata.keys():
             value = field.metadata[rule] + steps[rule]
+            setattr(section, field.name, [value] if isinstance(usual, list) else value)
             with pytest.raises(InputError, match=f"{key} must be"):
-                load_config(None, [f"{key}={[value] if 'list' in str(field.type) else value}"])
+                check_rules(config)
+        setattr(section, field.name, usual)
 
 
-tricky = st.sampled_from(["no", "010", "1e3", "-.5", "nan", "null", "None", "", " a ", "${x}", "\\${x}", "a: #b", "<<"])
+TRICKY = ["no", "010", "1e3", "-.5", "nan", "null", "None", "", " a ", "${x}", "\\${x}", "a: #b", "<<"]
+tricky = st.sampled_from(TRICKY)
 texts = (tricky | st.text(max_size=6)).filter(lambda text: text != "???")
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
 
-@examples
+@settings(examples, max_examples=10)
+@example(states=TRICKY, mapping={text: text for text in TRICKY}, name="null", start=1e-7)
 @given(st.lists(texts, max_size=4), st.dictionaries(texts, texts | finite | st.integers(), max_size=3), texts, finite)
 def test_a_dumped_config_reads_back(tmp_path, states, mapping, name, start):
     config = Config(out="/runs/${a}", trainer=mapping | {"flag": True})

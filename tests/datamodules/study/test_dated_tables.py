@@ -105,8 +105,8 @@ def test_a_damaged_cell_is_refused_or_noted_or_changes_its_own_fact_alone(tmp_pa
     rng, outcomes = random.Random(1), set()
     for _ in range(40 * EFFORT):
         style, form, name = rng.choice(STYLES), rng.choice(FORMATS), rng.choice(["nodes", "covariates"])
-        tables, quoted = laid_out(*draw_study(rng), style, form), "," in style or rng.random() < 0.5
-        usual = read(tmp_path, None, origin(style), form, quoted, **tables)
+        truth, quoted = draw_study(rng), "," in style or rng.random() < 0.5
+        tables = laid_out(*truth, style, form)
         row, column = rng.choice(tables[name][1:]), rng.randrange(len(tables[name][0]))
         row[column] = rng.choice(DAMAGE)
         try:
@@ -114,6 +114,7 @@ def test_a_damaged_cell_is_refused_or_noted_or_changes_its_own_fact_alone(tmp_pa
         except InputError:
             outcomes.add("refused")
             continue
+        usual = read(tmp_path, None, origin(style), form, quoted, **laid_out(*truth, style, form))
         if study.warnings or set(study.notes) - set(usual.notes):
             outcomes.add("noted")
             continue

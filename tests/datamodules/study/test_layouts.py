@@ -77,7 +77,6 @@ def test_a_damaged_cell_is_refused_or_noted_or_changes_its_own_results_alone(tmp
         results = draw_results(rng)
         rows = laid_out(results, layout, style)
         quoted = "," in style or rng.random() < 0.5
-        usual = save(rows, form, tmp_path / "table", quoted).notes
         row, column = rng.randrange(layout != "wide", len(rows)), rng.randrange(len(rows[0]))
         # In a wide table, a title or a node's name speaks for a column or a row of results.
         own = len(rows) - 1 if row == 0 else len(rows[0]) - 1 if layout == "wide" and column == 0 else 1
@@ -87,6 +86,7 @@ def test_a_damaged_cell_is_refused_or_noted_or_changes_its_own_results_alone(tmp
         except InputError:
             outcomes.add("refused")
             continue
+        usual = save(laid_out(results, layout, style), form, tmp_path / "table", quoted).notes if study.notes else []
         if study.warnings or set(study.notes) - set(usual):
             outcomes.add("noted")
             continue

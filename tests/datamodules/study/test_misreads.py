@@ -177,7 +177,7 @@ def test_likely_misreads_are_warned_of(read, keys, warning):
     ("keys", "note"),
     [
         ({"observations": GAPS}, "3 nodes are out of order.*since the previous visit"),
-        ({"observations": WEEKLY + "/f,2022-05-02,neg"}, r"1 node are out of order \(rows 25, 26\).*mistyped"),
+        ({"observations": WEEKLY + "/f,2022-05-02,neg"}, r"1 node are out of order \(row 26\).*mistyped"),
         ({"observations": PLAIN + "/8,40"}, r"fewer cells than the header \(row 6\)"),
         ({"observations": PLAIN + "/8,40,-"}, "row 6, column swab: `-` counts as no result"),
         ({"observations": PLAIN + "/node,time,swab"}, r"repeat of the header \(row 6\)"),
@@ -225,6 +225,7 @@ def test_levels_and_their_reference(read):
         ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(999)}, "row 5.*`999`.*code for no value"),
         ({"observations": PLAIN, "model": effect("age"), "nodes": AGES.format(-9)}, "row 5.*`-9`.*code for no value"),
         ({"observations": PLAIN, "model": effect("sex=f"), "nodes": "node,sex/7,f/8,unknown"}, "row 3.*reference"),
+        ({"observations": PLAIN, "model": effect("sex=f"), "nodes": "node,sex/7,f/8,m/9,9"}, "row 4.*reference"),
         ({"observations": "node,time,swab,dose/a,0,neg,/a,5,neg,2", "model": effect("dose")}, "row 2.*from the start"),
         ({"observations": "node,time,swab,Survey weight/a,0,neg,2"}, "column Survey weight is not read"),
         ({"observations": PLAIN, "model": CONTACT, "edges": "source,target,/7,8,0.5"}, "column number 3 is not read"),

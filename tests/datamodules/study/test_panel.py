@@ -151,7 +151,7 @@ def test_a_design_for_simulation(read):
         ({"observations": RESULTS + " a,4,2,"}, r"row 7 \(node a, time 4\): .* no result `2` for `pcr`"),
         (
             {"observations": RESULTS + " a,1.0,0,well" * 50},
-            "rows 2 and 7 .node a, time 1.*51 results.*data.columns.series",
+            "rows 2 and 56 .node a, time 1.*51 results.*data.columns.series",
         ),
         ({"observations": RESULTS + " A,9,1,well"}, "also spelled `A`"),
         ({"observations": "node,time,test,result a,1,elisa,0"}, "row 2.*`elisa` is not one of the model's tests"),
@@ -173,7 +173,7 @@ def test_a_design_for_simulation(read):
         ({"start": 2, "end": 1}, "lies before"),
         ({"start": 4}, "none lies between"),
         ({"every": 1e-300}, "output.every"),
-        ({"truth": "/nowhere/truth.npz"}, "does not exist"),
+        ({"truth": "/nowhere/truth.npz"}, "No such file"),
         ({"model": replace(MODEL, initial=None), "start": 2}, "node a has no result at time 2,"),
         ({"model": replace(MODEL, initial=None), "nodes": "node a b c d"}, "node d has no result at time 1,"),
         ({"observations": None, "seed": 0}, "data.end"),

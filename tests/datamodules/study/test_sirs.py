@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import networkx
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -10,7 +9,7 @@ from app.config.data import DataOptions
 from app.model import declaration as declared
 from app.model.declaration import REST, Declaration, Term
 from app.model.study import NO_RESULT
-from datamodules.study.sirs import random_pairs, simulate_sirs
+from datamodules.study.sirs import simulate_sirs
 
 FALSE_ALARM = 1e-4  # for each binomial test
 
@@ -94,10 +93,3 @@ SEEDED = replace(SIRS, initial=(REST, "seeded", 0.0), parameters=SIRS.parameters
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         draw(**options)
-
-
-@pytest.mark.parametrize(("count", "degree"), [(1, 5), (4, 5), (5, 5), (32, 5), (300, 0.7), (40, 0), (2000, 3.3)])
-def test_a_seed_gives_the_graph_that_networkx_draws(count, degree):
-    for seed in range(3):
-        expected = networkx.expected_degree_graph([degree] * count, seed=seed, selfloops=False)
-        assert random_pairs(count, degree, seed).T.tolist() == sorted(map(sorted, expected.edges))

@@ -76,7 +76,7 @@ def test_one_plain_way_to_say_never_needs_no_key(code):
     assert log_likelihood(DEATH, nodes=nodes, events={"t": "D"}, **WINDOW) == pytest.approx(2 * log(0.1) - 0.1 * 71)
 
 
-@pytest.mark.parametrize("code", ["?", "NA", "unknown", "999"])
+@pytest.mark.parametrize("code", ["?", "NA", "unknown", "999", "888"])
 def test_a_cell_that_may_be_an_unknown_date_is_refused(code):
     with pytest.raises(InputError, match=r"row 3, column t: .*data\.undated"):
         read_texts(DEATH, nodes=f"node,t a,3 b, c,{code}", events={"t": "D"}, **WINDOW)

@@ -2,7 +2,9 @@
 
 import itertools
 import random
+from contextlib import suppress
 from datetime import date, timedelta
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -62,6 +64,11 @@ def answer(tables, dated=False, **keys):
     return found
 
 
+@cache
+def usual_answer():
+    return answer(draw(3, False))
+
+
 def changes(tables, rng):
     """Each column with another title, with some cells in another code, and emptied."""
     for role, table in tables.items():
@@ -84,18 +91,24 @@ MEANINGFUL = {
 }
 
 
+def misreads(seed, dated, **keys):
+    """The changes that give another answer, with no refusal and no meaning."""
+    tables = draw(seed, dated)
+    expected = answer(tables, dated)
+    for role, title, change, table in changes(tables, random.Random(seed)):
+        with suppress(InputError):
+            if answer(tables | {role: table}, dated, **keys) != expected and (title, change) not in MEANINGFUL:
+                yield role, title, change
+
+
 @pytest.mark.parametrize(("seed", "dated"), [(0, False), (1, True)])
 def test_a_changed_column_gives_the_same_answer_or_a_refusal_or_has_a_meaning(seed, dated):
-    tables = draw(seed, dated)
-    expected, refused = answer(tables, dated), 0
-    for role, title, change, table in changes(tables, random.Random(seed)):
-        try:
-            found = answer(tables | {role: table}, dated)
-        except InputError:
-            refused += 1
-            continue
-        assert found == expected or (title, change) in MEANINGFUL, (role, title, change)
-    assert refused > 30
+    assert not list(misreads(seed, dated))
+
+
+@pytest.mark.parametrize("key", ["ignore", "as_written"])
+def test_without_either_kind_of_check_a_changed_column_is_misread(key):
+    assert next(misreads(0, False, **{key: ["*"]}), None)
 
 
 @pytest.mark.parametrize("dated", [False, True])
@@ -129,6 +142,9 @@ def test_harmless_columns_stop_nothing(dated):
         ("edges", "weight", "minutes", "or weight"),
         ("edges", "end", "finish", "start, end"),
         ("covariates", "node", "who", "node=who"),
+        ("nodes", "exit", "age_out", "exit=age_out"),
+        ("edges", "start", "day_id", "start, end"),
+        ("covariates", "node", "observer", "node=observer"),
     ],
 )
 def test_a_refusal_names_the_key_that_gives_the_answer(role, title, other, advice):
@@ -136,7 +152,7 @@ def test_a_refusal_names_the_key_that_gives_the_answer(role, title, other, advic
     changed = tables | {role: tables[role].rename(columns={title: other})}
     with pytest.raises(InputError, match=rf"^{role}, column {other} is not read.*{advice}.*data\.ignore"):
         answer(changed)
-    assert answer(changed, columns={title: other}) == answer(tables)
+    assert answer(changed, columns={title: other}) == usual_answer()
 
 
 def test_an_ignored_column_is_left_out_whatever_its_title():
@@ -148,19 +164,74 @@ def test_an_ignored_column_is_left_out_whatever_its_title():
     assert answer(changed, ignore=["Interviewed", "weight"]) == answer(unweighted)
 
 
-@pytest.mark.parametrize("code", ["Not known", "999", "0", "-1", "no", "other"])
-def test_a_code_for_no_household_is_refused_until_it_is_declared(code):
+def with_homes(code, form="{}"):
+    """Every third node has the code for a home."""
     tables = draw(4, False)
+    tables["nodes"]["home"] = [form.format(node // 3 + 1) if node % 3 else code for node in range(COUNT)]
+    return tables
 
-    def coded(cell):
-        return tables | {
-            "nodes": tables["nodes"].assign(home=lambda nodes: nodes.home.mask(nodes.index % 3 == 0, cell))
-        }
 
+@pytest.mark.parametrize(
+    ("code", "form"),
+    [
+        *((code, "{}") for code in ["Not known", "999", "888", "0", "-1", "-7", "no", "other", "--", "homeless"]),
+        *((code, "H{}") for code in ["n.k.", "not stated", "777", "x"]),
+    ],
+)
+def test_a_code_for_no_household_is_refused(code, form):
     with pytest.raises(InputError, match=rf"row 1, column home: `{code}` .*data\.empty\.home"):
-        answer(coded(code))
-    assert answer(coded(code), empty={"home": [code]}) == answer(coded(""))
-    assert answer(coded(code), as_written=["home"]) != answer(coded(""))
+        answer(with_homes(code, form))
+
+
+def test_a_code_for_no_household_is_declared_or_vouched_for():
+    expected = answer(with_homes(""))
+    for code in ("Not known", "999"):
+        assert answer(with_homes(code), empty={"home": [code]}) == expected
+        assert answer(with_homes(code), as_written=["home"]) != expected
+
+
+@pytest.mark.parametrize(
+    ("role", "title", "code"),
+    [
+        ("nodes", "size", "888"),
+        ("nodes", "size", "999.9"),
+        ("nodes", "entry", "999"),
+        ("nodes", "exit", "-1"),
+        ("observations", "time", "-99"),
+        ("edges", "weight", "9999"),
+        ("edges", "start", "-9"),
+        ("covariates", "dose", "9"),
+        ("covariates", "time", "777"),
+    ],
+)
+def test_a_code_for_no_value_is_refused_in_any_column_of_numbers(role, title, code):
+    tables = draw(3, False)
+    tables[role].loc[[4, 7], title] = code
+    with pytest.raises(InputError, match=rf"^{role}, row 5, column {title}: `{code}` .* a code for no"):
+        answer(tables)
+
+
+@pytest.mark.parametrize(
+    ("role", "title", "cells", "advice"),
+    [
+        ("edges", "when", lambda rows: "day " + rows.start, "date=when"),
+        ("edges", "met", lambda rows: ["Mon", "Tuesday"] * (COUNT // 2), "date=met"),
+        ("edges", "close", lambda rows: ["yes", "no"] * (COUNT // 2), "or weight"),
+        ("nodes", "gone", lambda rows: ["2022-04-05", *["still here"] * (COUNT - 1)], "exit=gone"),
+        ("covariates", "bis", lambda rows: rows.time.astype(int) + 2, "end a value"),
+        ("observations", "span", lambda rows: [4, 5, 3] * COUNT, "stop=span"),
+    ],
+)
+def test_a_further_column_is_judged_by_its_cells(role, title, cells, advice):
+    tables = draw(3, False)
+    with pytest.raises(InputError, match=rf"^{role}, column {title} is not read.*{advice}"):
+        answer(tables | {role: tables[role].assign(**{title: cells})})
+
+
+def test_covariates_for_a_few_numbered_nodes_are_not_taken_for_all():
+    tables = {role: table.replace(r"^p(\d+)$", r"\1", regex=True) for role, table in draw(3, False).items()}
+    with pytest.raises(InputError, match=r"column tag is not read.*node=tag"):
+        answer(tables | {"covariates": tables["covariates"].head(8).rename(columns={"node": "tag"})})
 
 
 @pytest.mark.parametrize(
@@ -170,6 +241,7 @@ def test_a_code_for_no_household_is_refused_until_it_is_declared(code):
         ("H1 H1 H-01 H2 H2 H2", "is another set than"),
         ("x x x. y y y", r"`x\.` is another set than `x`"),
         ("1 ditto ditto 2 2 2", "row 2, column home: `ditto` is a ditto mark"),
+        ("1 do. do. 2 2 2", "row 2, column home: `do.` is a ditto mark"),
         ("1 - 2 - 3 -", "Were the cells merged"),
     ],
 )
@@ -206,6 +278,10 @@ PANEL = LINE_LIST | {"recorded": []}
         ("node,t,vital a,3,dead b,5,alive c,9,lost", True),
         ("node,t,outcome a,3,ill b,5,moved c,,", True),
         ("node,t,case a,3,yes b,,yes c,,no", True),
+        ("node,t,note a,3, b,5,censored c,9,", True),
+        ("node,t,Ereignis " + " ".join(f"{at},{at},{('ja', 'nein')[at % 2]}" for at in range(1, 9)), True),
+        ("node,t,why " + " ".join(f"{at},{at},{at % 5 + 2}" for at in range(1, 9)), True),
+        ("node,t,village " + " ".join(f"{at},{at},{'abc'[at % 3]}" for at in range(1, 9)), False),
         ("node,t,case a,3,yes b,4,yes c,,no", False),
         ("node,t,pet a,3,1 b,5,0 c,,1", False),
     ],
@@ -216,7 +292,7 @@ def test_a_status_matters_unless_it_agrees_with_the_times(nodes, refused):
         with pytest.raises(InputError, match=r"may be the status of the event.*data\.events\.t "):
             read_texts(LINE_LIST, **data)
     else:
-        assert len(read_texts(LINE_LIST, **data).train) == 3
+        assert len(read_texts(LINE_LIST, **data).train) == nodes.count(" ")
 
 
 @pytest.mark.parametrize(

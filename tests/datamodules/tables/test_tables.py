@@ -4,6 +4,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 from datetime import date, datetime, timedelta
 from functools import partial
@@ -20,7 +21,7 @@ from app.config.data import DataOptions
 from datamodules.tables import files
 from datamodules.tables.cells import numbers, times
 from datamodules.tables.sheets import contained
-from datamodules.tables.table import Reader
+from datamodules.tables.table import GUARDED, Reader
 
 examples = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 CLEAN = "node,time\nZoë,0.5\n007,12\n"
@@ -190,6 +191,7 @@ def test_times(read, cells, separator, keys, expected):
         ("title\nnode,time\na,1\n\nb,1,5\n", "row 5 has more cells"),
         ("title\nnode,time\na,1\n\nb,1,,,,,,,,5\n", "row 5 has more cells"),
         ('title\nnode,time\na,1\n"b,1\nc,2\n', "row 4: a quotation mark"),
+        ('"node,time\na,1\n', "row 1: a quotation mark"),
         ("nodes,time\na,1\n", "no column `node`.*Did you mean `nodes`.*data.columns.node"),
         ("node,time,Time\na,1,2\n", "2 columns named `time`"),
         (CLEAN.encode() + "Zoë,3".encode("cp1252"), "row 4: not UTF-8"),
@@ -214,7 +216,7 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
 
 
 names = st.text("aB0é ,;|\"'-", min_size=1, max_size=5).filter(
-    lambda name: name == name.strip() and "," not in name[:-1]
+    lambda name: name == name.strip() and "," not in name[:-1] and not re.match(GUARDED, name)
 )
 
 
