@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from app import api
 from app.common.seeding import make_generator
 from app.config.load import run_config
-from app.estimation.newton import SearchState
+from app.estimation.newton import MaximumLikelihoodState
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation
 from app.model.base import Model
@@ -50,7 +50,7 @@ def nats_short(model: Model, scratch: Path) -> float:
     quick = "output={likelihood_error: false, samples: 0, report: false, intervals: false}", "data.test_series=1"
     run = timed_run("fit", Path("conf/sirs.yaml"), scratch / "newton", "inference.method=guided", *quick)[0]
     peak = WakeSleep.load_from_checkpoint(run.checkpoint)
-    information = SearchState.restored(peak.estimator_state).climb.information
+    information = MaximumLikelihoodState.restored(peak.estimator_state).run.information
     assert information is not None
     way = get_point(model) - get_point(peak.model)
     return float(way @ information.matrix @ way / 2)

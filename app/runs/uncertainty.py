@@ -68,8 +68,9 @@ def assess_fit(
                     return None
                 found, stencil = measure(objective, estimate, work, effort)
                 if search is None and unlimited and shortfall(found) > near:
-                    climb = climb_from(objective, estimate, 2 * work, method.effort)
-                    search, estimate = SearchState(climb, estimate, climb, budget=2 * work), climb.point
+                    run = optimize_from(objective, estimate, 2 * work, method.effort)
+                    search = MaximumLikelihoodState(run, estimate, run, budget=2 * work)
+                    estimate = run.point
                     continue
             sweeps = 0 if stencil is None else stencil.sweeps[-1] // 8
             profile = partial(Profile, objective, estimate, found.principal(), sweeps, objective.work + 2 * work)

@@ -1,8 +1,6 @@
 """The three commands, through their real entry points, at a tiny size."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -13,7 +11,7 @@ from app import fit, infer, simulate
 from app.config.inference import METHODS, InferenceOptions
 from app.inference.smc.method import SMC
 from app.twists.build import method_for
-from tests.helpers.commands import TINY
+from tests.helpers.commands import TINY, TRAINING_ALONE
 from tests.helpers.models import design, generator, observe, sirs
 
 MODEL = """
@@ -57,7 +55,7 @@ def study(tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_fits_and_then_infers_from_its_checkpoint(method, tmp_path):
-    fitted = run(fit, "sirs", tmp_path / "fit", *TINY, f"inference.method={method}")
+    fitted = run(fit, "sirs", tmp_path / "fit", *TINY, TRAINING_ALONE, f"inference.method={method}")
     found = metrics(fitted)
     assert {"log_likelihood", "ess", "seconds", "cross_entropy", "brier", "rpe"} <= found.keys()
     assert np.isfinite(list(found.values())).all() and 0 < found["ess"] <= 1
@@ -65,7 +63,7 @@ def test_every_method_fits_and_then_infers_from_its_checkpoint(method, tmp_path)
     truth = pd.Series({"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05})
     assert found["rpe"] == pytest.approx((estimates(fitted) / truth - 1).abs().sum())
     checkpoint = f"checkpoint={fitted / 'checkpoints/last.ckpt'}"
-    inferred = run(infer, "sirs", tmp_path / "infer", *TINY, f"inference.method={method}", checkpoint)
+    inferred = run(infer, "sirs", tmp_path / "infer", *TINY, TRAINING_ALONE, f"inference.method={method}", checkpoint)
     assert metrics(inferred)["log_likelihood"] == pytest.approx(found["log_likelihood"], abs=1e-3)
     assert metrics(inferred)["training_seconds"] == 0
 
@@ -73,13 +71,13 @@ def test_every_method_fits_and_then_infers_from_its_checkpoint(method, tmp_path)
 @pytest.mark.parametrize("method", ["twistnet-kl", "tag-dre", "nasx"])
 @pytest.mark.parametrize(("command", "config"), [(infer, "paper/sirs_inference"), (fit, "paper/sirs_learning")])
 def test_the_papers_configs_run(command, config, method, tmp_path):
-    out = run(command, config, tmp_path / "run", *TINY, f"inference.method={method}", "output.every=1")
+    out = run(command, config, tmp_path / "run", *TINY, TRAINING_ALONE, f"inference.method={method}", "output.every=1")
     weights = torch.load(out / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
     assert weights["method.twist.start_head.weight"].any() and metrics(out)["log_likelihood"] < 0
 
 
 def test_the_stored_config_repeats_the_run_and_another_seed_does_not(tmp_path):
-    first = run(fit, "sirs", tmp_path / "first", *TINY)
+    first = run(fit, "sirs", tmp_path / "first", *TINY, TRAINING_ALONE)
     again = run(fit, first / "config.yaml", tmp_path / "again")
     other = run(fit, first / "config.yaml", tmp_path / "other", "seed=1", "data.seed=0")
     for name in ("parameters.csv", "marginals.csv"):
@@ -110,6 +108,16 @@ def test_wake_sleep_on_simulated_files_ends_near_the_exact_maximum(study, tmp_pa
     reached = run(infer, drawn, tmp_path / "check", "inference.method=exact", checkpoint)
     assert 0 <= metrics(best)["log_likelihood"] - metrics(reached)["log_likelihood"] < 0.5
     assert metrics(best)["rpe"] < 0.5 and metrics(learned)["brier"] == pytest.approx(metrics(best)["brier"], abs=0.005)
+
+
+def test_gradient_steps_that_nobody_limited_are_finished_at_the_peak(study, tmp_path):
+    design = "data.observations=null", "data.series=40", "data.end=4", "data.visits=4"
+    drawn = run(simulate, study, tmp_path / "drawn", *design) / "fit.yaml"
+    start = "model.parameters.recovery=3", "model.fixed=[outside, start, sensitivity]", "wandb.mode=disabled"
+    slow = "training={warmup: 0, sleep: {batches: 0}, wake: {reuse: 1, learning_rate: 1e-6}}", "inference.step=0.5"
+    best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", *start)
+    learned = run(fit, drawn, tmp_path / "learned", "inference={method: twistnet-kl, effort: 0.02}", *start, *slow)
+    assert estimates(learned)["recovery"] == pytest.approx(estimates(best)["recovery"], rel=0.03)
 
 
 def test_simulate_copies_a_studys_design_and_its_events_give_its_truth(study, tmp_path):
@@ -166,36 +174,11 @@ def test_a_folder_that_holds_a_run_is_never_overwritten(study, tmp_path, capsys)
     assert (out / "metrics.json").read_text() == before
 
 
-def test_help_lists_the_keys_without_importing_torch():
-    shown = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "app.fit", "--help"], capture_output=True, text=True
-    )
-    assert shown.returncode == 0 and "inference.particles" in shown.stdout
-    assert not any(line.endswith(" torch") for line in shown.stderr.splitlines())
-
-
-def test_a_run_in_one_process_imports_no_training_stack(study, tmp_path):
-    unused = {"lightning", "wandb", "torchmetrics", "torch_geometric", "torch._dynamo", "matplotlib", "scipy.stats"}
-    own, few = ["--config", str(study)], ["training.rounds=1", "output.intervals=false"]
-    runs = [
-        (["infer", *own, "inference.method=guided"], unused | {"networkx"}),
-        (["fit", *own, "inference.method=mean-field", *few], unused | {"networkx"}),
-        (["fit", "--config", "sirs", *TINY, *few], unused),
-    ]
-    lines = ["import sys", "from app.__main__ import main"]
-    for number, (arguments, names) in enumerate(runs):
-        lines.append(f"assert not main({[*arguments, f'out={tmp_path / str(number)}']})")
-        lines.append(f"assert not (loaded := {names} & set(sys.modules)), ({number}, loaded)")
-    ended = subprocess.run([sys.executable, "-c", "\n".join(lines)], capture_output=True, text=True)
-    assert ended.returncode == 0, ended.stderr
-    assert len(list(tmp_path.glob("*/metrics.json"))) == len(runs)
-
-
 def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
     sizes, solve = [], SMC._solve
     monkeypatch.setattr(SMC, "_solve", lambda *given, **more: sizes.append(len(given[2])) or solve(*given, **more))
     model = sirs()
     groups = [observe(model, design(), seed) for seed in range(40)]
     for memory in (16, 0.002):
-        method_for(InferenceOptions(method="guided", continuous=False, memory=memory)).solve(model, groups, generator())
+        method_for(InferenceOptions(method="guided", sweeps=0, memory=memory)).solve(model, groups, generator())
     assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

@@ -11,13 +11,13 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from app.training.saver import Saver
 
 from app.common import environment, files
 from app.common.errors import InputError, RunFailed
+from app.config.checkpoints import save_checkpoint
 from app.config.trainer import check_trainer_keys
 from app.runs.folder import resume_command
-from app.training.history import HistoryFile
+from app.training.history import HistoryLogger
 from app.training.trainer import make_trainer
 
 
@@ -75,18 +75,18 @@ def in_excel(monkeypatch):
 
 @pytest.mark.parametrize("resumed", [False, True])
 def test_a_history_open_in_excel_loses_no_row(resumed, in_excel, tmp_path, capsys):
-    history = HistoryFile(tmp_path / "history.csv")
-    history.add({"loss": 1}, 1)
+    history = HistoryLogger(tmp_path / "history.csv")
+    history.log_metrics({"loss": 1}, 1)
     in_excel.add(history.path)
-    history.add({"loss": 2}, 2), history.add({"loss": 3}, 3)
+    history.log_metrics({"loss": 2}, 2), history.log_metrics({"loss": 3}, 3)
     assert capsys.readouterr().err.count("history-continued.csv") == 1
     if resumed:
-        history = HistoryFile(history.path)
-        history.rewind(2), history.add({"loss": 3}, 3)
+        history = HistoryLogger(history.path)
+        history.rewind(2), history.log_metrics({"loss": 3}, 3)
     rows = ["iteration,name,value", *(f"{n},loss,{n}" for n in range(1, 5))]
     assert history.spare.read_bytes().decode().split() == rows[:-1]
     in_excel.clear()
-    history.add({"loss": 4}, 4)
+    history.log_metrics({"loss": 4}, 4)
     assert history.path.read_bytes().decode().split() == rows and not history.spare.exists()
 
 
@@ -142,19 +142,9 @@ class Elsewhere(torch.Tensor):
 
 
 def test_a_checkpoint_holds_cpu_tensors_and_the_optimizer_keeps_its_own(tmp_path):
-    weight = Elsewhere(torch.ones(2))
-    module = SimpleNamespace(
-        final_model=SimpleNamespace(values=dict),
-        search_state={},
-        state_dict=lambda: {"weight": weight},
-        counters={"iteration": 1},
-        finished=False,
-        ranks=SimpleNamespace(from_first=lambda work: work()),
-    )
-    optimizers = {"wake": {"state": {0: {"exp_avg": weight}}, "param_groups": [{"betas": (0.7, 0.9)}]}}
-    Saver(tmp_path / "last.ckpt", {}, "id", {"scales": [weight]}, {}, 0.0).save(module, optimizers)
+    optimizer = {"state": {0: {"exp_avg": (weight := Elsewhere(torch.ones(2)))}}}
+    save_checkpoint({"state_dict": {"weight": weight}, "optimizer_states": [optimizer]}, tmp_path / "last.ckpt")
     saved = torch.load(tmp_path / "last.ckpt", weights_only=True)
-    wake = saved["optimizers"]["wake"]
-    for tensor in (saved["state_dict"]["weight"], wake["state"][0]["exp_avg"], *saved["extras"]["scales"]):
+    for tensor in (saved["state_dict"]["weight"], saved["optimizer_states"][0]["state"][0]["exp_avg"]):
         assert tensor.device.type == "cpu" and tensor.tolist() == [1, 1]
-    assert wake["param_groups"] == [{"betas": (0.7, 0.9)}] and optimizers["wake"]["state"][0]["exp_avg"] is weight
+    assert optimizer["state"][0]["exp_avg"] is weight

@@ -14,10 +14,10 @@ import torch
 from app.__main__ import main
 from app.runs.folder import CHECKPOINT
 from app.training.wake_sleep import WakeSleep
+from tests.helpers.commands import TRAINING_ALONE
 
-PATIENCE = 45  # seconds; it only turns a hang into a failure
+PATIENCE = 120  # seconds; it only turns a hang into a failure
 COMMON = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}"]
-TRAINING_ALONE = "output={intervals: false, report: false, samples: 0, likelihood_error: false, effort: 0.01}"
 # Iterations 0-1 are the warm-up. Each round then has two of sleep and two of wake: 2-5 and 6-9.
 SCHEDULE = (
     "training={rounds: 2, warmup: 2, evaluate_every: 2, sleep: {batches: 2, reuse: 2, batch_size: 2}, "

@@ -16,13 +16,13 @@ from app import api, fit, infer, simulate
 from app.runs.folder import RESULTS
 from app.training import callbacks
 from tests.helpers.api import EXACT
+from tests.helpers.commands import TRAINING_ALONE
 from tests.helpers.library import PATH, SEEN, SIS, copies
 from tests.helpers.processes import (
     COMMON,
     FITS,
     KINDS,
     SIRS,
-    TRAINING_ALONE,
     assert_same_run,
     at_iteration,
     launch,

@@ -16,8 +16,9 @@ from wandb.proto.wandb_internal_pb2 import Record
 from app import dashboard, fit
 from app.config.load import BUNDLED, load_config
 from app.training import tracking
+from tests.helpers.commands import TRAINING_ALONE
 from tests.helpers.library import SEEN, SIS, copies
-from tests.helpers.processes import KINDS, SIRS, TRAINING_ALONE, at_iteration, stored
+from tests.helpers.processes import KINDS, SIRS, at_iteration, stored
 
 BLOCK, HEADER = 32768, 7
 RATES = {"alpha0": 0.1, "alpha1": 1.0, "beta": 0.4, "gamma": 0.05}
