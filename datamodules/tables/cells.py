@@ -74,6 +74,7 @@ def refuse_codes(values: Float[np.ndarray, " row"], column: Column, code: str = 
         others = np.unique(values[~rows])
         if len(others) > (abs(extreme) < 100) and re.fullmatch(code, label(column.cell(rows.argmax()))):
             apart = np.abs(others - extreme).min() > 2 * np.ptp(others) or extreme < 0 <= others.min()
+            apart &= extreme != -1 or others.max() > 5  # -1, 0, 1 is a scale
             remedy = f"Correct it or, if the cell may be empty, list it in data.empty.{column.name}."
             column.doubt(rows & apart, f"looks like a code for no value. {remedy}")
 

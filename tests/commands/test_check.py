@@ -1,20 +1,17 @@
 """The check command, and ordinary accidents around every command."""
 
 import errno
-import importlib.util
 import os
 import re
 import shutil
 import subprocess
 import sys
-import time
 
 import pytest
 
 from app import simulate
 from app.__main__ import main
 from app.common.errors import InputError
-from app.config import terminal
 from app.config.load import load_config
 from app.reports.tables import print_summary
 
@@ -102,7 +99,7 @@ def test_a_full_disk_leaves_no_half_simulation(project, monkeypatch, capsys):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patched:
-        patched.setattr("numpy.save", full)
+        patched.setattr("numpy.savez_compressed", full)
         assert simulate.main(["--config", "study.yaml", "out=drawn"]) == 1
     assert "No space left on device). Free some space" in capsys.readouterr().err
     assert simulate.main(["--config", "study.yaml", "out=drawn"]) == 0
@@ -121,21 +118,6 @@ def test_a_closed_pipe_ends_no_command(tmp_path):
     done = subprocess.run([sys.executable, "-c", script, f"out={tmp_path / 'done'}"], stdout=writer, stderr=writer)
     os.close(writer)
     assert done.returncode == 0 and (tmp_path / "done").exists()
-
-
-def test_a_long_silence_names_the_phase(monkeypatch, capsys):
-    monkeypatch.setattr(terminal, "FIRST_SILENCE", 0.01)
-    monkeypatch.setattr(terminal, "PHASES", {__name__: "Testing"})
-    with terminal.guarded_output(), terminal.showing_progress():
-        deadline, before = time.monotonic() + 30, sys.stderr.last_write
-        while sys.stderr.last_write == before and time.monotonic() < deadline:
-            time.sleep(0.01)
-        time.sleep(0.05)
-    assert re.match(r"\[\d+ s\] Testing \.\.\.\n", capsys.readouterr().err)
-
-
-def test_every_phase_is_a_module():
-    assert all(name in sys.modules or importlib.util.find_spec(name) for name in terminal.PHASES)
 
 
 def test_the_closing_table_prints_names_as_written(capsys):

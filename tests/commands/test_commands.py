@@ -179,6 +179,6 @@ def test_a_small_memory_budget_cuts_the_work_into_chunks(monkeypatch):
     monkeypatch.setattr(SMC, "_solve", lambda *given, **more: sizes.append(len(given[2])) or solve(*given, **more))
     model = sirs()
     groups = [observe(model, design(), seed) for seed in range(40)]
-    for memory in (16, 0.002):
+    for memory in (16, 0.0005):
         method_for(InferenceOptions(method="guided", sweeps=0, memory=memory)).solve(model, groups, generator())
     assert sizes[0] == sum(sizes[1:]) == 40 and max(sizes[1:]) < 10

@@ -35,7 +35,7 @@ SIRS = [
 NEWTON = [
     *GRAPHS,
     "data={num_nodes: 4, degree: 2, train_series: 30, test_series: 1, visits: 3, end: 2}",
-    "inference={method: guided, effort: 0.01}",
+    "inference={method: guided, effort: 0.01, batch_nodes: 64}",
     "model.fixed=[alpha0, gamma]",
 ]
 PRIORS = [*NEWTON, "model.priors={alpha1: {interval: [0.1, 3]}, beta: {interval: [0.1, 3]}}", "training.rounds=4"]

@@ -86,7 +86,7 @@ def test_raising_the_rounds_extends_a_finished_run(kind, unbroken, tmp_path):
 @pytest.mark.parametrize(("kind", "ranks"), [("newton", 1), ("newton", 2), ("priors", 1), ("priors", 2)])
 def test_newtons_method_and_mcmc_resume_exactly_on_any_number_of_ranks(kind, ranks, unbroken, tmp_path):
     arguments = ["fit", *FITS[kind], f"out={tmp_path}"]
-    ended = launch(arguments, ranks, partial(send_signal, SIGTERM, 1, ranks - 1))
+    ended = launch(arguments, ranks, partial(send_signal, SIGTERM, 0, ranks - 1))
     assert [each.code for each in ended] == [128 + SIGTERM] * ranks and not stored(tmp_path)["finished"]
     succeed([*arguments, "resume=true"], ranks)
     assert_same_run(tmp_path, unbroken(kind, 1))
@@ -101,7 +101,11 @@ def stop_at(iteration, command, arguments):
 
 @pytest.mark.parametrize(
     ("command", "settings", "iteration"),
-    [(infer, [], 0), (fit, ["inference.method=nasx"], 4), (fit, ["inference.method=guided"], 3)],
+    [
+        (infer, [], 0),
+        (fit, ["inference.method=nasx"], 4),
+        (fit, ["inference.method=guided", "training.optimizer=adam"], 3),
+    ],
     ids=["infer", "nasx", "last-batch"],
 )
 def test_other_schedules_resume_and_the_callers_handlers_come_back(command, settings, iteration, tmp_path):

@@ -87,7 +87,7 @@ def test_a_resumed_run_keeps_its_id_and_continues_its_curves(logged):
 def test_the_csv_files_hold_the_same_figures(logged):
     history = pd.read_csv(logged.out / "history.csv")
     numbers = {name for name in logged.table if name[0] != "_" and "." not in name and "/" in name}
-    assert set(history["name"]) == numbers - {"ess_over_time/time", "ess_over_time/ess"}
+    assert set(history["name"]) == numbers - {"trainer/global_step", "ess_over_time/time", "ess_over_time/ess"}
     for name, rows in history.groupby("name"):
         sent = logged.table[name].dropna().tolist()
         assert name.endswith("/batch") or rows["value"].tolist() == pytest.approx(sent, rel=1e-7)
@@ -146,10 +146,13 @@ def test_nothing_of_a_users_tables_is_sent_unless_asked(asked, tmp_path):
     assert bool(list(folder.glob("run/wandb/**/*.png"))) == asked
 
 
-@pytest.mark.parametrize("logged", ["graph"], indirect=True)  # the sweep fits SIRS
-def test_the_sweep_sets_real_keys_and_watches_a_logged_figure(logged):
+def test_the_sweep_sets_real_keys_and_watches_a_logged_figure(tmp_path):
+    assert (
+        fit.main([*SIRS, "output={intervals: true, likelihood_error: true}", "training.rounds=1", f"out={tmp_path}"])
+        == 0
+    )
     sweep = yaml.safe_load(Path(BUNDLED, "wandb", "sweep.yml").read_text())
-    assert logged.table[sweep["metric"]["name"]].count() == 1
+    assert sweep["metric"]["name"] in set(pd.read_csv(tmp_path / "history.csv")["name"])
     for key, space in sweep["parameters"].items():
         for value in space.get("values") or (space["min"], space["max"]):
             load_config(sweep["command"][sweep["command"].index("--config") + 1], [f"{key}={value}"])

@@ -28,6 +28,7 @@ from app.model.batch import Batch
 from app.model.events import events_on_grid
 from app.model.kernel import EXPONENTIAL, STEPPINGS
 from app.model.study import Group, count_nodes
+from app.model.weights import free_weights
 
 
 class SMC(GridMethod):
@@ -124,7 +125,7 @@ class SMC(GridMethod):
         if self.asked_sweeps and not model.contact_rates:
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
         self._check_stepping(self.sweeps(model))
-        if not self.is_continuous(model):
+        if free_weights(self) or not self.is_continuous(model):  # sleep needs the grid
             return super().check(model, groups)
         self.check_grid(model, groups, math.inf, model.device)  # particles are optional
         Method.check(self, model, groups)
