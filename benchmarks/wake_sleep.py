@@ -1,6 +1,7 @@
 """The fit of conf/sirs.yaml: its distance from the maximum likelihood, what sleep taught its twist, and its curves."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def sirs(scratch: Path) -> Figures:
     trained = WakeSleep.load_from_checkpoint(run.checkpoint)
     problem = build_problem(run_config(run.folder))
     batch = trained.model.batch(problem.study.test, trained.method.step(trained.model, problem.study.test))
-    twists = [problem.build_method(), trained.method]
+    twists = cast(list[SMC], [problem.build_method(), trained.method])
     variances = [likelihood_variances(each, trained.model, batch) for each in twists]
     log_ratios = np.log(variances[1] / variances[0])  # paired by series
     return cost | {

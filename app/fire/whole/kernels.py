@@ -298,7 +298,7 @@ def simulate(spread: SpreadRates, times: np.ndarray, start: float, rng: Generato
     """Carry the fire on from `start` to the end, exactly: each cell ignites at the first passage to it."""
     queue = [(times[cell, 0], cell) for cell in range(len(times)) if start < times[cell, 2] < np.inf]
     for _ in range(rng.poisson(spread.spark * len(times) * (spread.end - start))):
-        queue.append((rng.uniform(start, spread.end), np.intp(rng.random() * len(times))))
+        queue.append((rng.uniform(start, spread.end), np.intp(rng.random() * len(times))))  # type: ignore[arg-type]
     heapq.heapify(queue)
     while queue:
         time, cell = heapq.heappop(queue)

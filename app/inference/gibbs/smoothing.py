@@ -64,10 +64,10 @@ def smooth(
                 chains.sweep(chains.settings.burn_in, 0)
         found = integrate(chains, effort, share)
         if not variance < found.error**2:
-            values, variance = found.log_likelihood, found.error**2
+            values, variance = found.log_likelihood.tolist(), found.error**2
     per_node = variance / count_nodes(groups)
     return [
-        GroupPosterior(group, own, float(value), likelihood_variance=per_node * len(group.nodes), marginal_error=error)
+        GroupPosterior(group, own, value, likelihood_variance=per_node * len(group.nodes), marginal_error=error)
         for group, own, error, value in zip(groups, marginals, errors, values, strict=True)
     ]
 
