@@ -131,7 +131,10 @@ class ExactLikelihood:
         terms = Terms.of(self.model, design)
         if design not in self.blocks:
             return Filter(terms).log_likelihood
-        if found := self.blocks[design].solve(terms, smooth=False):
+        terms = terms.for_kernel(self.model)
+        if terms.design not in self.blocks:
+            self.blocks[terms.design] = _blocks(terms.design)
+        if found := self.blocks[terms.design].solve(terms, smooth=False):
             return found[0]
         return self._thrifty(lambda: Filter(Terms.of(self.model, design)).log_likelihood, self.sizes[1])
 
@@ -147,7 +150,8 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
     for positions in complete:
         posteriors |= zip(positions, CompletePaths(model, [groups[at] for at in positions]).posteriors(), strict=True)
     for positions in chunks:
-        terms = Terms.of(model, design := design_of(model, groups, positions, reports=True))
+        terms = Terms.of(model, design_of(model, groups, positions, reports=True)).for_kernel(model)
+        design = terms.design
         compiled = design.dense_size() > SOLVER.small_posterior and model.device.type == "cpu"
         if not (found := _blocks(design).solve(terms, smooth=True) if compiled else None):
             found = smoothed(terms)

@@ -1,5 +1,6 @@
 """What the recursions read: of a batch, once; and of the model, at each value of its parameters."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +30,7 @@ class Design:
         self.rated = model.batch(batch.groups[:1], dtype=batch.dtype) if _alike(model, batch) else batch
         self.results, kinds = _distinct(batch.results.flatten(0, 1))
         self.ruled_out = torch.zeros(len(self.results), self.extended.size, dtype=torch.bool, device=batch.device)
+        self.finer: dict[int, Design] = {}  # by how often the longest step is halved
         self.jumps = {}  # the groups, nodes and states of those at exact times, by the step that they end
         since = rates_since = model.rates.constant_since(batch)
         if (record := batch.record) is not None:
@@ -91,6 +93,19 @@ class Terms:
         jumps = {step: chains[rates_of[step]].jumps(*own) for step, own in design.jumps.items()}
         log_potentials = log_potentials[:, base].masked_fill(design.ruled_out, -torch.inf)
         return cls(design, chains, log_initial[..., base], log_potentials, jumps)
+
+    def for_kernel(self, model: Model, most_halvings: int = 5) -> "Terms":
+        """The same on a grid whose steps the kernel can follow, unless torch would sooner square whole matrices."""
+        design, batch = self.design, self.design.batch
+        halvings = math.ceil(math.log2(max(float(self.ticks.max()) / SOLVER.most_ticks, 1)))
+        if not 0 < halvings <= most_halvings or design.space.size <= SOLVER.dense_states:
+            return self
+        if halvings not in design.finer:
+            step = float(batch.group_widths.max()) / 2**halvings
+            reports = bool(batch.report_positions)
+            finer = model.batch(batch.groups, step, reports=reports, at_jumps=True, dtype=batch.dtype)
+            design.finer[halvings] = Design(model, finer)
+        return Terms.of(model, design.finer[halvings])
 
     @cached_property
     def chains(self) -> list[JointChain]:

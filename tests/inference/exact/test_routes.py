@@ -57,6 +57,17 @@ def solved(model, groups, compiled):
     )
 
 
+def test_the_kernel_follows_a_gap_of_a_thousand_ticks(monkeypatch):
+    model = DeclaredModel(BRISK)
+    groups = [make_group(4, [*EDGES, (2, 3, 1.0)], [0, 10], [[0, 1, 1, 0], [1, 0, 0, 0]], end=10.0, reports=[4.0])]
+    with monkeypatch.context() as patch:
+        patch.setattr(terms.Terms, "for_kernel", lambda self, model: self)
+        expected = solved(model, groups, False)
+    monkeypatch.setattr(exact, "Filter", None)
+    monkeypatch.setattr(exact, "smoothed", None)
+    np.testing.assert_allclose(solved(model, groups, True), expected, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["mixed", "brisk", "stiff", "alike", "unlike", "dated"])
 def test_every_route_gives_what_the_series_gives_step_by_step(name, monkeypatch):
     model, groups = studies()[name]
