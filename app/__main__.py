@@ -2,22 +2,17 @@
 
 import importlib
 import sys
-from contextlib import nullcontext
 
-from app.config.cli import version
-from app.config.terminal import whole_process
+from app.config.cli import entry_point, version
 
 COMMANDS = ("check", "fit", "infer", "simulate", "dashboard", "gpu")
 
 
-def main(arguments: list[str] | None = None) -> int:
-    with whole_process() if arguments is None else nullcontext():
-        return _dispatch(*((sys.argv[1:] if arguments is None else arguments) or [""]))
-
-
-def _dispatch(name: str, *rest: str) -> int:
+@entry_point
+def main(arguments: list[str]) -> int:
+    name, *rest = arguments or [""]
     if name in COMMANDS:
-        return int(importlib.import_module(f"app.{name}").main(list(rest)))
+        return importlib.import_module(f"app.{name}").main(rest)
     if name == "--version":
         print(version())
         return 0

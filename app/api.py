@@ -6,7 +6,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,9 +15,6 @@ from typing import Any, TypeAlias
 import networkx as nx
 import pandas as pd
 
-from app import fit as fit_command
-from app import infer as infer_command
-from app import simulate as simulate_command
 from app.common.errors import InputError
 from app.common.files import write_atomically
 from app.config.checkpoints import load_checkpoint, part_of
@@ -26,6 +23,7 @@ from app.config.settings import File, config_with
 from app.config.trainer import check_trainer_keys
 from app.model.rates import Rates
 from app.runs.folder import CHECKPOINT, choose_folder, store_config
+from app.runs.start import start
 from app.training.trainer import connected, make_trainer
 from datamodules.tables.memory import text_tables
 from datamodules.tables.table import GUARDED
@@ -141,7 +139,7 @@ def fit(
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
     return _run(
-        fit_command.fit,
+        "fit",
         config,
         settings,
         rates,
@@ -176,7 +174,7 @@ def infer(
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
     return _run(
-        infer_command.infer,
+        "infer",
         config,
         settings | _overriding(parameters),
         rates,
@@ -209,7 +207,7 @@ def simulate(
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
     return _run(
-        simulate_command.simulate,
+        "simulate",
         config,
         settings | _overriding(parameters),
         None,
@@ -224,9 +222,7 @@ def _overriding(parameters: Mapping[str, float] | None) -> dict[str, Any]:
     return {} if parameters is None else {"model.parameters": parameters, "model.overriding": list(parameters.keys())}
 
 
-def _run(
-    command: Callable[..., Path], file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data
-) -> Run:
+def _run(command: str, file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data) -> Run:
     # Named now, as on the command line, so that other data inherit no `data` keys from a checkpoint.
     named = {f"data.{role}": role for role, table in given.items() if table is not None}
     config = config_with(file, settings | named)
@@ -241,11 +237,11 @@ def _run(
     if rates is not None:
         config = _for_own_rates(config, rates)
     with connected(make_trainer(config.trainer)) as ranks:
-        folder, existed = ranks.from_first(lambda: _store_tables(tables, config, command.__name__))
+        folder, existed = ranks.from_first(lambda: _store_tables(tables, config, command))
         files: Any = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
         config = replace(config, out=str(folder), data=replace(config.data, **files))
         try:
-            command(config) if rates is None else command(config, rates)
+            start(command, config, rates)
         except InputError:
             if not (folder / "config.yaml").exists():
                 shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)

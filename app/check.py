@@ -4,20 +4,15 @@ import sys
 from pathlib import Path
 
 from app.common.text import counted
-from app.config.cli import run_command
-from app.config.fire import KINDS as FIRE_KINDS
+from app.config.cli import config_command
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.config.trainer import check_trainer_keys
-from app.model.language.declare import declare
+from app.runs.start import check_config
 
 
 def check(config: Config) -> None:
     """Refuse what `fit` and `infer` would refuse of the model and the data. Nothing is written."""
-    check_trainer_keys(config.trainer)
-    on_graph = config.data.kind not in FIRE_KINDS
-    if on_graph and config.checkpoint is None:
-        declare(config, open_starts=True)  # torch takes seconds to import, so the config is checked first
+    check_config(config, open_starts=True)  # torch takes seconds to import, so this comes first
     from app.config.checkpoints import load_checkpoint
     from app.inference.auto import Auto
     from app.reports.summary import summarise
@@ -26,7 +21,7 @@ def check(config: Config) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     problem = build_problem(config, checkpoint, fitting=True)
     study, model, method = problem.study, problem.model, problem.build_method()
-    if on_graph:
+    if not config.data.is_fire:
         lines = summarise(study, model) | {"method": config.inference.method}
         is_auto = config.inference.method == "auto"
         exact, sampled = (method.divide if is_auto else Auto.divide)(model, study.train)
@@ -41,9 +36,7 @@ def check(config: Config) -> None:
     method.check(model, study.groups)
 
 
-def main(arguments: list[str] | None = None) -> int:
-    return run_command("check", __doc__, check, arguments)
-
+main = config_command("check", __doc__, check)
 
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

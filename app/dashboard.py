@@ -1,11 +1,9 @@
 """Save a W&B dashboard for runs of this config, in the project that wandb.entity and wandb.project name."""
 
-import sys
 from typing import Any
 
 from app.common.errors import InputError, RunFailed
-from app.config.cli import run_command
-from app.config.fire import KINDS as FIRE_KINDS
+from app.config.cli import config_command
 from app.config.schema import Config, WandbOptions
 from app.model.language.declare import declare
 from app.training.wandb_choices import read_choices
@@ -25,7 +23,7 @@ def build_dashboard(config: Config) -> Any:
     def curves(family: str, axis: str, *names: str) -> list[Any]:
         return [panels.LinePlot(title=f"{family}/{name}", x=axis, y=[f"{family}/{name}"]) for name in names]
 
-    if config.data.kind in FIRE_KINDS:
+    if config.data.is_fire:
         parameters, pictures = ["detection"], ["fire/week_1", "fire/animation"]
         scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
     else:
@@ -69,9 +67,7 @@ def save_dashboard(config: Config) -> None:
     print(f"The dashboard is at {dashboard.url}")
 
 
-def main(arguments: list[str] | None = None) -> int:
-    return run_command("dashboard", __doc__, save_dashboard, arguments)
-
+main = config_command("dashboard", __doc__, save_dashboard)
 
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -1,15 +1,11 @@
 """Check a GPU's results against the CPU's, and time short fits on both."""
 
 import argparse
-import sys
-from contextlib import nullcontext
 
-from app.common.errors import InputError, RunFailed
+from app.config.cli import entry_point
 from app.config.load import load_config
-from app.config.terminal import guarded_output
 
 ONE_ROUND = "training={rounds: 1, warmup: 0, sleep: {batches: 2}, wake: {batches: 2}}"
-FEW_FIRES = "data.fire={crop: 16, days: 3, simulated_fires: 8}"
 JOBS = {
     "sirs": ("sirs", ["data.test_series=8"]),
     "paper/sirs_learning": ("paper/sirs_learning", ["data.test_series=8"]),
@@ -17,37 +13,29 @@ JOBS = {
     "paper/wildfire, small": (
         "paper/wildfire",
         [
-            *(
-                "data.kind=weeks",
-                FEW_FIRES,
-                "inference={step: 0.25, particles: 2}",
-                "fire={temperatures: [], samples: 2}",
-            ),
+            "data.kind=weeks",
+            "data.fire={crop: 16, days: 3, simulated_fires: 8}",
+            "inference={step: 0.25, particles: 2}",
+            "fire={temperatures: [], samples: 2}",
             "training={sleep: {reuse: 2, batch_size: 4, steps: []}, wake: {reuse: 2, batch_size: 4, steps: []}}",
         ],
     ),
 }
 
 
-def main(arguments: list[str] | None = None) -> int:
+@entry_point
+def main(arguments: list[str]) -> int:
     """Returns 1 if the devices disagree."""
     parser = argparse.ArgumentParser(prog="python -m app.gpu", description=__doc__)
     parser.add_argument("--config", help="a config of your own; default: four bundled ones, shortened")
     parser.add_argument("settings", nargs="*", metavar="key=value")
     options = parser.parse_intermixed_args(arguments)
     jobs = JOBS if options.config is None else {options.config: (options.config, [])}
-    with guarded_output() if arguments is None else nullcontext():
-        try:
-            configs = {
-                name: load_config(file, [ONE_ROUND, *own, *options.settings]) for name, (file, own) in jobs.items()
-            }
-            from app.runs.gpu_check import check_gpu  # torch takes seconds to import, so the configs are checked first
+    configs = {name: load_config(file, [ONE_ROUND, *own, *options.settings]) for name, (file, own) in jobs.items()}
+    from app.runs.gpu_check import check_gpu  # torch takes seconds to import, so the configs are checked first
 
-            return 0 if check_gpu(configs) else 1
-        except (InputError, RunFailed) as error:
-            print(f"error: {error}", file=sys.stderr)
-            return 2 if isinstance(error, InputError) else 1
+    return 0 if check_gpu(configs) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -4,6 +4,8 @@
 class InputError(Exception):
     """A bad config or bad data. The message names the file, row or key, and the remedy."""
 
+    code = 2
+
 
 class ParticlesDied(InputError):
     """No particle could explain a result. The message names the series, time and node."""
@@ -11,6 +13,8 @@ class ParticlesDied(InputError):
 
 class RunFailed(Exception):
     """The input was good, but the run cannot go on. The message names the cause and what was kept."""
+
+    code = 1
 
 
 def check_positive(**settings: float | None) -> None:

@@ -6,7 +6,7 @@ import json
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import metadata
 from typing import NoReturn
@@ -20,31 +20,45 @@ from app.config.values import settings
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def run_command(name: str, summary: str, action: Callable[[Config], object], argv: Sequence[str] | None = None) -> int:
-    """Run `action` on the config that the arguments describe, and return the exit code."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    with whole_process() if argv is None else nullcontext():  # a caller that gives arguments keeps its own streams
-        try:
-            if "-h" in arguments or "--help" in arguments:
-                print(_help(f"python -m app.{name}", summary))
-            elif "--version" in arguments:
-                print(version())
-            else:
-                notes: list[str] = []
-                config = load_config(*_parse(arguments), notes)
-                tell(notes)
-                action(config)
-            return 0
-        except (InputError, RunFailed) as error:
-            message, code = f"error: {error}", 2 if isinstance(error, InputError) else 1
-        except OSError as error:
-            if error.errno not in NO_ROOM:
-                raise
-            message, code = f"error: Cannot write {error.filename or 'a file'} ({error.strerror}). Free some space.", 1
-        except KeyboardInterrupt:
-            message, code = "Interrupted.", 130
-        print(message, file=sys.stderr)
-        return code
+def entry_point(command: Callable[[list[str]], int]) -> Callable[..., int]:
+    """A `main` that gives `command` its arguments, and turns its errors into one message and an exit code."""
+
+    def main(arguments: list[str] | None = None) -> int:
+        with whole_process() if arguments is None else nullcontext():  # a caller that gives them keeps its streams
+            try:
+                return command(sys.argv[1:] if arguments is None else list(arguments))
+            except (InputError, RunFailed) as error:
+                message, code = f"error: {error}", error.code
+            except OSError as error:
+                if error.errno not in NO_ROOM:
+                    raise
+                file = error.filename or "a file"
+                message, code = f"error: Cannot write {file} ({error.strerror}). Free some space.", 1
+            except KeyboardInterrupt:
+                message, code = "Interrupted.", 130
+            print(message, file=sys.stderr)
+            return code
+
+    return main
+
+
+def config_command(name: str, summary: str, action: Callable[[Config], object]) -> Callable[..., int]:
+    """A `main` that runs `action` on the config that its arguments describe."""
+
+    @entry_point
+    def main(arguments: list[str]) -> int:
+        if "-h" in arguments or "--help" in arguments:
+            print(_help(f"python -m app.{name}", summary))
+        elif "--version" in arguments:
+            print(version())
+        else:
+            notes: list[str] = []
+            config = load_config(*_parse(arguments), notes)
+            tell(notes)
+            action(config)
+        return 0
+
+    return main
 
 
 def version() -> str:

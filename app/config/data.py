@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.config.fire import KINDS as FIRE_KINDS
 from app.config.fire import FireDataOptions
 from app.config.option import option
 
+FIRE_KINDS = ("wildfirespreadts", "detections", "weeks", "fires")
 TABLES = ("observations", "edges", "nodes", "covariates")
 
 
@@ -65,6 +65,10 @@ class DataOptions:
     series: int = option(1, "simulate with no observations file: series to draw.", at_least=1)
     seed: int | None = option(None, "Seed of simulated data and of a fire split. Default: `seed`.", at_least=0)
     fire: FireDataOptions = field(default_factory=FireDataOptions)
+
+    @property
+    def is_fire(self) -> bool:
+        return self.kind in FIRE_KINDS
 
     @property
     def is_users_own(self) -> bool:

@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 
 from app.config.option import option
 
-KINDS = ("wildfirespreadts", "detections", "weeks", "fires")
-
 
 @dataclass
 class FireDataOptions:

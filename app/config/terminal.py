@@ -46,7 +46,9 @@ class Guarded:
 
 
 @contextmanager
-def guarded_output() -> Iterator[None]:
+def whole_process() -> Iterator[None]:
+    """For a command that has the process to itself: its streams are guarded, and its garbage is seldom collected."""
+    gc.set_threshold(FEW_COLLECTIONS)
     before = sys.stdout, sys.stderr
     guards: Any = [stream and Guarded(stream) for stream in before]  # a closed descriptor has no stream
     sys.stdout, sys.stderr = guards
@@ -56,16 +58,6 @@ def guarded_output() -> Iterator[None]:
         for guard in filter(None, guards):
             guard.flush()
         sys.stdout, sys.stderr = before
-
-
-@contextmanager
-def whole_process() -> Iterator[None]:
-    """For a command that has the process to itself."""
-    gc.set_threshold(FEW_COLLECTIONS)
-    try:
-        with guarded_output():
-            yield
-    finally:
         gc.freeze()  # or Python would search all that the libraries made, several times, on its way out
 
 

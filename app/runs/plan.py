@@ -12,15 +12,14 @@ import torch
 from app.common.errors import InputError
 from app.common.seeding import NETWORKS, stream_seed
 from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint, part_of
-from app.config.fire import KINDS as FIRE_KINDS
 from app.config.load import config_from_dict
 from app.config.schema import Config
 from app.estimation.estimators import MCMC, GradientSteps, Newton
 from app.inference.method import Method
 from app.model.rates import Rates
 from app.model.study import StudyData
-from app.runs.checks import check_same_config
 from app.runs.graph import GraphProblem
+from app.runs.start import check_same_config
 from app.training.problem import Problem
 from app.training.ranks import Ranks
 from app.training.wake_sleep import WakeSleep
@@ -55,7 +54,7 @@ def build_problem(
         from app.fire.whole.problem import WholeFireProblem  # graphs need none of its libraries
 
         return WholeFireProblem(config, checkpoint, fitting)
-    if config.data.kind in FIRE_KINDS:
+    if config.data.is_fire:
         from app.fire.problem import FireProblem
 
         return FireProblem(config, checkpoint)

@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -44,20 +44,21 @@ def run(config: Config, command: str, folder: Path, rates: Rates | None = None) 
             if ranks.first:
                 current.explain(error)
             elif not isinstance(error.__cause__, RuntimeError | MemoryError):  # the first rank tells the user
-                code = error.code if isinstance(error, Stopped) else 2 if isinstance(error, InputError) else 1
                 # Lightning's launcher would kill the first rank, as it ends, for a child that failed.
-                raise SystemExit(0 if ranks.is_child else code) from error
+                raise SystemExit(0 if ranks.is_child else error.code) from error
             raise
     return current.folder
 
 
+@dataclass
 class _Run:
-    def __init__(
-        self, config: Config, command: str, folder: Path, trainer: Trainer, ranks: Ranks, signals: Signals
-    ) -> None:
-        self.config, self.command, self.folder = config, command, folder
-        self.trainer, self.ranks, self.signals = trainer, ranks, signals
-        self.saving: LastCheckpoint | None = None  # set once this run has a checkpoint
+    config: Config
+    command: str
+    folder: Path
+    trainer: Trainer
+    ranks: Ranks
+    signals: Signals
+    saving: LastCheckpoint | None = None  # set once this run has a checkpoint
 
     def go(self, rates: Rates | None) -> None:
         ranks = self.ranks

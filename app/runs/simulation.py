@@ -16,7 +16,6 @@ from app.common.errors import RunFailed
 from app.common.files import write_atomically, write_failed
 from app.common.seeding import SIMULATION, stream_seed
 from app.config.checkpoints import load_checkpoint
-from app.config.fire import KINDS as FIRE_KINDS
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
@@ -40,7 +39,7 @@ from datamodules.study.sirs import sirs_design
 
 def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
-    if config.data.kind in FIRE_KINDS:
+    if config.data.is_fire:
         from app.fire.simulation import simulate_fires
         from app.runs.plan import build_problem
 

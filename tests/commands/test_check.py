@@ -107,11 +107,11 @@ def test_a_full_disk_leaves_no_half_simulation(project, monkeypatch, capsys):
 
 def test_a_closed_pipe_ends_no_command(tmp_path):
     script = (
-        "import sys, pathlib\nfrom app.config.cli import run_command\n"
+        "import sys, pathlib\nfrom app.config.cli import config_command\n"
         "def work(config):\n"
         "    for stream in (sys.stdout, sys.stderr) * 3: print('x' * 10_000, file=stream)\n"
         "    pathlib.Path(config.out).touch()\n"
-        "sys.exit(run_command('fit', '', work))"
+        "sys.exit(config_command('fit', '', work)())"
     )
     reader, writer = os.pipe()
     os.close(reader)

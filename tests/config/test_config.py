@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from app.common.errors import InputError
-from app.config.cli import run_command
+from app.config.cli import config_command
 from app.config.inference import InferenceOptions
 from app.config.load import bundled_configs, config_from_dict, config_to_dict, dump_config, load_config
 from app.config.schema import Config
@@ -191,7 +191,7 @@ def test_every_spelling_of_a_number(value, form):
 
 def test_command_takes_arguments_in_any_order():
     seen = []
-    assert run_command("fit", "Fit.", seen.append, ["seed=4", "--config", "sirs", "data.num_nodes=7"]) == 0
+    assert config_command("fit", "Fit.", seen.append)(["seed=4", "--config", "sirs", "data.num_nodes=7"]) == 0
     assert (seen[0].seed, seen[0].data.kind, seen[0].data.num_nodes) == (4, "sirs", 7)
 
 
@@ -207,7 +207,7 @@ def test_command_takes_arguments_in_any_order():
     ],
 )
 def test_bad_arguments_give_one_line_and_exit_code_2(arguments, message, capsys):
-    assert run_command("fit", "Fit.", lambda config: pytest.fail("ran"), arguments) == 2
+    assert config_command("fit", "Fit.", lambda config: pytest.fail("ran"))(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
 
@@ -217,13 +217,14 @@ def test_exit_codes_of_the_action(error, code):
     def action(config):
         raise error
 
-    assert run_command("fit", "Fit.", action, ["seed=1"]) == code
+    assert config_command("fit", "Fit.", action)(["seed=1"]) == code
 
 
 def test_help_lists_every_key_without_heavy_imports():
     script = (
-        "import sys, app.model.language.declare; from app.config.cli import run_command;"
-        "run_command('fit', 'Fit.', print, ['--help']); assert not {'torch', 'numpy', 'pandas'} & set(sys.modules)"
+        "import sys, app.model.language.declare; from app.config.cli import config_command;"
+        "config_command('fit', 'Fit.', print)(['--help']);"
+        "assert not {'torch', 'numpy', 'pandas'} & set(sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert run.returncode == 0, run.stderr
