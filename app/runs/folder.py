@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from app.common.errors import InputError
+from app.common.errors import InputError, RunFailed
 from app.common.files import write_atomically, write_failed
 from app.config.inherit import CHECKPOINT
 from app.config.load import dump_config
@@ -44,9 +44,9 @@ def choose_folder(config: Config, command: str, also: tuple[str, ...] = ()) -> P
 
 @contextmanager
 def writing_run(
-    folder: Path, config: Config, keep: Callable[[], bool] = lambda: False, numbered: str | None = None
+    folder: Path, config: Config, keep: Callable[[Exception], bool] = lambda _: False, numbered: str | None = None
 ) -> Iterator[Path]:
-    """Make and lock the folder, and store the config. If the input then proves bad, take back what was written.
+    """Make and lock the folder, and store the config. After an error, take back what was written, or `keep` it.
 
     A `numbered` folder, named for that command, gives way to the next number if another run has made it meanwhile.
     """
@@ -63,8 +63,8 @@ def writing_run(
             store_config(config, folder)
             try:
                 yield folder
-            except InputError:
-                taken_back = not keep()
+            except (InputError, RunFailed, OSError) as error:
+                taken_back = not keep(error)
                 for path in set(folder.iterdir()) - before - {folder / LOCK} if taken_back else ():
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
                 raise

@@ -110,8 +110,9 @@ class _Run:
         """Store the config and a first checkpoint, so that the run can be resumed from its very start."""
         stored = replace(plan.config, resume=False, out=None)  # so that running the stored config repeats the run
 
-        def worth_keeping() -> bool:
-            return self.command == "fit" and self.saving is not None and self.saving.saved_iteration > 0
+        def worth_keeping(error: Exception) -> bool:
+            trained = self.command == "fit" and self.saving is not None and self.saving.saved_iteration > 0
+            return trained or not isinstance(error, InputError)
 
         def prepare_folder() -> Path:
             if not self.config.resume:

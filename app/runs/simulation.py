@@ -12,7 +12,6 @@ import yaml
 from app.answers.causes import Hazards
 from app.answers.sources import event_table
 from app.answers.stays import NodeIndex, Stays
-from app.common.errors import RunFailed
 from app.common.files import write_atomically, write_failed
 from app.common.seeding import SIMULATION, stream_seed
 from app.config.checkpoints import load_checkpoint
@@ -30,7 +29,7 @@ from app.reports.page import ReportContent, write_report
 from app.reports.simulated import write_tables
 from app.reports.summary import summarise, summary_section
 from app.reports.tables import write_csv, write_parameters
-from app.runs.folder import LOCK, command_line, writing_run
+from app.runs.folder import command_line, writing_run
 from app.runs.graph import declaration_at
 from datamodules.study.events import event_columns
 from datamodules.study.panel import read_panel
@@ -98,14 +97,8 @@ def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportC
 @contextmanager
 def _writing(folder: Path, config: Config) -> Iterator[Path]:
     """If a file cannot be written, take back the others: a table that was cut short would pass for a smaller study."""
-    before = {folder / LOCK, *folder.glob("*")}
-    with writing_run(folder, replace(config, out=None)):
-        try:
+    try:
+        with writing_run(folder, replace(config, out=None)):
             yield folder
-        except (OSError, RunFailed) as error:
-            for path in set(folder.iterdir()) - before:
-                if path.is_file():
-                    path.unlink()
-            if isinstance(error, OSError):
-                raise write_failed(error, Path(error.filename or folder)) from error
-            raise
+    except OSError as error:
+        raise write_failed(error, Path(error.filename or folder)) from error

@@ -95,7 +95,8 @@ def test_nested_repeats_are_refused_before_they_are_written_out(project, level):
 
 
 def test_a_full_disk_leaves_no_half_simulation(project, monkeypatch, capsys):
-    def full(*_, **__):
+    def full(path, **_):
+        (path.parent / "truth").mkdir()  # as whole fires do
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patched:
