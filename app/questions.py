@@ -1,6 +1,7 @@
 """Derived quantities, sources and scenarios, from Python."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -39,8 +40,10 @@ class Questions:
             raise InputError("Questions: `draws` must come from sample_posterior, for the same model.")
         Auto().check(model, study.test)
         self._model, self._study, self._seed = model, study, seed
+        self._nodes = NodeIndex(study.test)
         self._declaration = model.contact_rates.declaration
         self._parameters = ParameterDraws(model.values(), {} if draws is None else draws.pooled)
+        self._summarise = partial(summarise_posterior, model, self._nodes, self._parameters, seed)
 
     def derived(self, formulas: Mapping[str, str] | None = None, horizons: Sequence[float] = ()) -> pd.DataFrame:
         """Mean stays, rate ratios, counts of jumps and shares: estimate, lower and upper, indexed by name.
@@ -49,11 +52,11 @@ class Questions:
             formulas: More quantities, as in ``{"R0": "spread / recovery"}``. They join the model's ``derived``.
             horizons: For a model without contacts, the times over which to give transition probabilities.
         """
-        groups = self._study.test
         check_horizons(horizons, self._declaration)
         own = self._declaration.derived + derived_of(formulas or {}, self._parameters.estimates)
-        found = of_parameters(self._declaration, self._parameters, own, horizons, min(group.start for group in groups))
-        found += summarise_posterior(self._model, NodeIndex(groups), self._parameters, self._seed).quantities
+        start = min(group.start for group in self._study.test)
+        found = of_parameters(self._declaration, self._parameters, own, horizons, start)
+        found += self._summarise().quantities
         return pd.DataFrame(found).set_index("name")
 
     def sources(self, effort: float = 1.0) -> pd.DataFrame:
@@ -63,9 +66,7 @@ class Questions:
             effort: Scales the number of sampled histories, which is at most 1,000 at 1.
         """
         check_positive(effort=effort)
-        return summarise_posterior(
-            self._model, NodeIndex(self._study.test), self._parameters, self._seed, effort
-        ).counts.sources()
+        return self._summarise(effort).counts.sources()
 
     def what_if(
         self, scenarios: Mapping[str, Any], start: float | str | None = None, samples: int = 400
@@ -80,11 +81,5 @@ class Questions:
         plan = plan_what_if(WhatIfOptions(dict(scenarios), start), self._model, self._study, None)
         if plan is None or samples < 2:
             raise InputError("what_if: name at least one scenario, and ask for two samples or more.")
-        table = compare(
-            HistorySampler(self._model, NodeIndex(self._study.test), self._seed),
-            plan,
-            self._parameters,
-            samples,
-            self._seed,
-        )
-        return with_dates(table, self._study.origin)
+        sampler = HistorySampler(self._model, self._nodes, self._seed)
+        return with_dates(compare(sampler, plan, self._parameters, samples, self._seed), self._study.origin)

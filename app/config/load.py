@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from app.common.errors import InputError
 from app.common.text import label, listing, suggestion
-from app.config.inherit import CHECKPOINT, inherited
+from app.config.data import TABLES
 from app.config.migration import migrate_config
 from app.config.schema import Config
 from app.config.syntax import Bare, parse_yaml, read_yaml, write_yaml
@@ -21,6 +21,9 @@ from app.config.values import KEYS, SECTIONS, check_rules, interpreted, settings
 
 BUNDLED = Path(__file__).resolve().parents[2] / "conf"
 WRITTEN_IN = "written_in"  # a stored config records its folder, so that its project can move
+CHECKPOINT = Path("checkpoints", "last.ckpt")
+OWN = ("out", "resume", "checkpoint", "trainer")  # these describe one invocation
+FILES = ("path", *TABLES, "truth")
 
 
 def bundled_configs() -> list[str]:
@@ -43,7 +46,7 @@ def load_config(
     if "method" not in said.get("inference", ()) and config.data.kind in ("panel", "fires") and config.inference.guide:
         config.inference.method = "auto"  # which needs the guide
     if stored := _stored(config):
-        return config_from_dict(inherited(config_to_dict(config), stored, said))
+        return config_from_dict(_inherited(config_to_dict(config), stored, said))
     return config
 
 
@@ -240,3 +243,32 @@ def _escaped(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_escaped(item) for item in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _inherited(values: dict[str, Any], stored: dict[str, Any], said: dict[str, Any]) -> dict[str, Any]:
+    """The `values` of a config, with those of `stored` for the keys that were not `said`.
+
+    With a checkpoint, other data, another model or another method are described whole, and take nothing.
+    """
+    left_out = [*OWN]
+    if not values["resume"]:
+        # A checkpoint's own values are its estimates, not its starts. It may have moved, so its paths do not count.
+        left_out += ["wandb", "what_if", "model.parameters", "model.overriding", *(f"data.{name}" for name in FILES)]
+        if any(name in said.get("data", ()) for name in ("kind", *FILES)):
+            left_out += ["data", "output"]
+        if any(name in said.get("model", ()) for name in ("states", "transitions")):
+            left_out += ["model"]
+        if said.get("inference", {}).get("method") not in (None, stored["inference"]["method"]):
+            left_out += ["inference", "training", "network"]
+
+    def fill(section: dict, stored: dict, said: dict, prefix: str) -> None:
+        for name in stored.keys() & section:
+            if (key := prefix + name) in left_out:
+                continue
+            if key in SECTIONS:
+                fill(section[name], stored[name], said.get(name, {}), f"{key}.")
+            elif name not in said:
+                section[name] = stored[name]
+
+    fill(values, stored, said, "")
+    return values

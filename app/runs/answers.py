@@ -156,11 +156,10 @@ class Answers:
 
     def pictures(self, generator: Generator) -> None:
         """The report's states over time, and its routes of infection."""
-        states = self.model.states
         groups = shown_groups(self.groups)
         found = self._summaries
         if stays := found.bands if found else self._few_histories(groups, generator):
-            course = TimeCourse.of_stays(stays, len(states))
+            course = TimeCourse.of_stays(stays, len(self.model.states))
             source = f"Lines are means of {stays.samples} histories that fit the results, and bands hold 90% of them."
             source += f" The parameters are {self._held}."
         else:
@@ -169,7 +168,7 @@ class Answers:
             source = f"Lines follow marginals.csv, for the study is too large for bands. {LARGER}"
         source = "These are the first of the study. " * (len(course.node_index.groups) < len(self.groups)) + source
         self.findings.sections += [
-            counts_section(course, states, source, self.clock, self._forecast),
+            counts_section(course, self.model.states, source, self.clock, self._forecast),
             map_section(course, self.model, self.clock, self._forecast),
         ]
         if found is not None and self.declaration.channels and self.config.output.samples > 0:

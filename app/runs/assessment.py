@@ -3,27 +3,35 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from torch import Generator
 
 from app.answers.parameter_draws import ParameterDraws
 from app.common.errors import InputError
 from app.common.seeding import ASSESSMENT, make_generator
-from app.estimation.intervals import shortfall
+from app.config.schema import Config
+from app.estimation.curvature import Information, measure
+from app.estimation.intervals import Interval, find_intervals, shortfall
+from app.estimation.louis import sampled_information
 from app.estimation.newton import MaximumLikelihoodState
+from app.estimation.objective import Objective
+from app.estimation.optimizers import optimize_from
+from app.estimation.profile import Profile
+from app.inference.kernel_inputs import new_seed
 from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
-from app.model.base import MOST_NAMED
+from app.model.base import MOST_NAMED, Model
 from app.model.step_size import exit_rate
-from app.model.study import is_tested, visit_gap
-from app.model.weights import get_point
+from app.model.study import Group, is_tested, visit_gap
+from app.model.weights import get_point, set_point
 from app.reports import cautions, words
 from app.reports.page import read_history
 from app.runs.answers import LARGER, Answers
-from app.runs.uncertainty import assess_fit
+from app.twists.build import path_sampler
 
 
 @dataclass
@@ -53,7 +61,9 @@ class Assessment(Answers):
         self._part(4, "scenarios", self.what_if, self.scenarios)
         self._part(5, "pictures of the states", output.report, self.pictures)
         self._part(6, "checks of the results", output.report, self.checks)
-        self._aic()
+        fit = posteriors.log_likelihood if self.study.train is self.groups else self.metrics.get("train_log_likelihood")
+        if self.fitted and fit is not None:
+            self.metrics["aic"] = 2 * len(self.fitted) - 2 * fit
         self._warn()
 
     def _part(self, stream: int, name: str, wanted: object, part: Callable[[Generator], None]) -> None:
@@ -99,15 +109,6 @@ class Assessment(Answers):
             return self.notes.append(f"The study is too large to repeat for the likelihood's error. {LARGER}")
         self.metrics["log_likelihood_se"] = error
 
-    def _aic(self) -> None:
-        fit = (
-            self.posteriors.log_likelihood
-            if self.study.train is self.groups
-            else self.metrics.get("train_log_likelihood")
-        )
-        if self.fitted and fit is not None:
-            self.metrics["aic"] = 2 * len(self.fitted) - 2 * fit
-
     def _warn(self) -> None:
         warnings, groups, model = self.findings.warnings, self.groups, self.model
         step = self.method.step(model, groups)
@@ -134,3 +135,61 @@ class Assessment(Answers):
         if step < math.inf and not self.method.is_continuous(model):
             step = min(step, visit_gap(groups) / model.rates.longest_chain)  # close visits shorten the steps
             warnings += cautions.about_step(step, exit_rate(model, groups, share=0.05))  # of the fastest nodes
+
+
+def assess_fit(
+    config: Config,
+    model: Model,
+    method: Method,
+    groups: list[Group],
+    search: MaximumLikelihoodState | None,
+    generator: Generator,
+    most_work: float = 1.5e10,
+    most_runs: int = 5,
+    near: float = 0.3,
+) -> tuple[Information, dict[str, Interval], Objective | None] | None:
+    """Whatever method made the estimate, it is held to the likelihood in continuous time, where the model has one.
+
+    Gradient steps that nobody chose or limited are finished by Newton's method, if they end over `near` nats short.
+    Where a profile finds a higher point, a search that has settled goes on from there, which changes `model` and
+    `search`. The result is None if the study is too large for `most_work`, which `output.effort` scales.
+    Its objective has chains that have started, and is None on the time grid.
+    """
+    effort, (exact, sampled) = config.output.effort, method.divide(model, groups)
+    if sampled and not model.contact_rates:
+        sampler = path_sampler(config.inference)
+        found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
+        return None if found is None else (found, find_intervals(model, found), None)
+    objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
+    objective.reseed(new_seed(generator), *((search.paths, search.gap) if search else ()))
+    run = search.run if search and search.settled else None
+    unlimited = config.training.rounds is None and config.training.optimizer is None
+    try:
+        while True:
+            if run is not None and run.information is not None:
+                found, stencil = run.information, run.stencil
+                if objective.noisy:  # the last step was taken after this reading
+                    found = replace(found, score=(found.score - found.matrix @ run.last_step) * (run.ended != "peak"))
+            else:
+                objective.approach(estimate)
+                if objective.noisy and 150 * objective.sweep_work > work:
+                    return None
+                found, stencil = measure(objective, estimate, work, effort)
+                if search is None and unlimited and shortfall(found) > near:
+                    run = optimize_from(objective, estimate, 2 * work, method.effort)
+                    search = MaximumLikelihoodState(run, estimate, run, budget=2 * work)
+                    estimate = run.point
+                    continue
+            sweeps = 0 if stencil is None else stencil.sweeps[-1] // 8
+            profile = partial(Profile, objective, estimate, found.principal(), sweeps, objective.work + 2 * work)
+            set_point(model, estimate)
+            intervals = find_intervals(model, found, profile)
+            higher = [each.higher for each in intervals.values() if each.higher]
+            if not (higher and search and run and most_runs):
+                return found, intervals, objective
+            highest = max(higher, key=lambda each: each.sure_height)
+            run = search.run = search.best = optimize_from(objective, highest.point, search.budget, method.effort)
+            estimate = run.point
+            most_runs -= 1
+    finally:
+        set_point(model, estimate)

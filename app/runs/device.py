@@ -18,17 +18,25 @@ MOST_THREADS = 8  # that work of this size can use
 
 def why_not_gpu(plan: Plan) -> str | None:
     """Why a run that may choose should leave its GPU unused. If that was asked for, it checks the memory instead."""
-    method, trainer = plan.module.method, plan.config.trainer
-    asked = trainer.get("accelerator", "auto") != "auto" or "devices" in trainer or plan.module.ranks.count > 1
+    module, study, trainer = plan.module, plan.problem.study, plan.config.trainer
+    method = module.method
+    asked = trainer.get("accelerator", "auto") != "auto" or "devices" in trainer or module.ranks.count > 1
     if not isinstance(method, GridMethod):
         return None if asked else "this method does most of its work on the CPU"
     try:
-        method.check_memory(plan.module.model, plan.problem.study.groups, plan.module.ranks.device)
+        method.check_memory(module.model, study.groups, module.ranks.device)
     except InputError:
         if asked:
             raise
         return "its messages along the links would pass inference.memory there"
-    if asked or _step_seconds(plan, method) > STEP_OPERATIONS * OPERATION_SECONDS:
+    if asked:
+        return None
+    nodes = min(count_nodes(study.train), NODES["wake"]) if len(module.schedule) else count_nodes(study.test)
+    nodes = max(nodes, *(len(group.nodes) for group in study.groups))
+    in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))
+    per_node = method.particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS) + in_twist * WEIGHT_SECONDS
+    step_on_cpu = nodes * per_node / min(torch.get_num_threads(), MOST_THREADS)
+    if step_on_cpu > STEP_OPERATIONS * OPERATION_SECONDS:
         return None
     return "each operation would be too small to pay for its launch"
 
@@ -38,13 +46,3 @@ def describe(device: torch.device, ranks: int) -> str:
     name = f"the CPU, with {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else "the GPU"
     name += f" {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
     return name + (f", for the first of {ranks} ranks" if ranks > 1 else "")
-
-
-def _step_seconds(plan: Plan, method: GridMethod) -> float:
-    """Of SMC on the CPU."""
-    module, study = plan.module, plan.problem.study
-    nodes = min(count_nodes(study.train), NODES["wake"]) if len(module.schedule) else count_nodes(study.test)
-    nodes = max(nodes, *(len(group.nodes) for group in study.groups))
-    in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))
-    per_node = method.particles * (SITE_SECONDS + in_rates * WEIGHT_SECONDS)
-    return nodes * (per_node + in_twist * WEIGHT_SECONDS) / min(torch.get_num_threads(), MOST_THREADS)

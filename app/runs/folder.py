@@ -13,8 +13,7 @@ from pathlib import Path
 
 from app.common.errors import InputError, RunFailed
 from app.common.files import write_atomically, write_failed
-from app.config.inherit import CHECKPOINT
-from app.config.load import dump_config
+from app.config.load import CHECKPOINT, dump_config
 from app.config.schema import Config
 
 LOCK = ".lock"

@@ -11,6 +11,7 @@ from torch import Generator
 
 from app.answers.parameter_draws import ParameterDraws
 from app.common.errors import InputError
+from app.common.text import counted
 from app.config.checkpoints import Checkpoint
 from app.config.load import config_from_dict
 from app.config.schema import Config
@@ -82,7 +83,7 @@ class GraphProblem(Problem):
             self.model = Model(declared.initial, deepcopy(rates).double(), declared.tests, declared.states)
         self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
-        self.fitting, self.samples = fitting, fitting and bool(self.declaration.priors)
+        self.samples = fitting and bool(self.declaration.priors)
         self.inherited = {} if checkpoint is None else checkpoint["search"]
         self.inherited_draws = {} if checkpoint is None else checkpoint.get("parameter_draws", {})
         if self.declaration.priors and rates is not None:
@@ -136,9 +137,10 @@ class GraphProblem(Problem):
         if drawn and not method.is_continuous(model):
             drawn = None
             notes.append(f"{self.config.inference.method} takes the checkpoint's medians, and none of its draws.")
-        parameters = ParameterDraws.restored(free.values(), self.inherited_draws, held)
-        parameters = ParameterDraws(free.values(), drawn.pooled) if drawn else parameters
-        findings = drawn.findings() if drawn else ReportContent()
+        if drawn:
+            parameters, findings = ParameterDraws(free.values(), drawn.pooled), drawn.findings()
+        else:
+            parameters, findings = ParameterDraws.restored(free.values(), self.inherited_draws, held), ReportContent()
         search = MaximumLikelihoodState.restored(self.estimator_state) if "origin" in self.estimator_state else None
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(
@@ -180,14 +182,12 @@ class GraphProblem(Problem):
 
 
 def _choice(exact: list[Group], sampled: list[Group]) -> str:
-    def described(groups: list[Group]) -> str:
-        largest = max(len(group.nodes) for group in groups)
-        return (
-            f"{len(groups):,} connected group{'s' * (len(groups) > 1)} of up to {largest:,} node{'s' * (largest > 1)}"
-        )
-
-    parts = [f"solves {described(exact)} exactly"] if exact else []
-    parts += [f"samples {described(sampled)} with `guided`"] if sampled else []
+    parts = [
+        f"{verb} {counted(len(groups), 'connected group')} "
+        f"of up to {counted(max(len(group.nodes) for group in groups), 'node')} {how}"
+        for verb, groups, how in (("solves", exact, "exactly"), ("samples", sampled, "with `guided`"))
+        if groups
+    ]
     return f"inference.method=auto {', and '.join(parts)}."
 
 

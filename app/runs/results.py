@@ -1,7 +1,6 @@
 """The end of a run: inference on the test data, its files, and its figures."""
 
 from pathlib import Path
-from typing import Any, cast
 
 import pandas as pd
 from lightning import Trainer
@@ -28,8 +27,10 @@ def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
     with staging(folder) as staged:
         outcome = problem.conclude(module.final_model, module.final_method, generator, staged, module.ranks)
         estimates, findings, metrics = module.final_model.values(), outcome.findings, outcome.metrics
-        if outcome.stored:
-            _amend_checkpoint(plan, outcome.stored, folder / CHECKPOINT)
+        if outcome.stored:  # the trained weights and the optimizers stay, so that more rounds repeat a longer run
+            checkpoint = load_checkpoint(folder / CHECKPOINT)
+            checkpoint["state_dict"] |= module.final_model.state_dict(prefix="final_model.")
+            save_checkpoint({**checkpoint, **outcome.stored, "parameters": estimates}, folder / CHECKPOINT)
         findings.warnings[:0] = study.warnings
         metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": module.run_facts["seconds"]}
         metrics["seconds"] += metrics["training_seconds"]
@@ -53,13 +54,6 @@ def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
     print_summary(estimates, study.true_parameters, metrics, findings.intervals)
     tell(outcome.notes, findings.warnings)
     print(f"{used}\nResults are in {folder}")
-
-
-def _amend_checkpoint(plan: Plan, entries: dict[str, Any], path: Path) -> None:
-    """The trained weights and the optimizers stay, so that more rounds still repeat a longer run."""
-    checkpoint, model = cast(dict[str, Any], load_checkpoint(path)), plan.module.final_model
-    checkpoint["state_dict"] |= model.state_dict(prefix="final_model.")
-    save_checkpoint(checkpoint | entries | {"parameters": model.values()}, path)
 
 
 def _show(plan: Plan, outcome: Outcome, ess: pd.DataFrame, folder: Path, wandb: ForgivingWandbLogger) -> None:

@@ -69,29 +69,24 @@ def run_simulate(config: Config, folder: Path) -> None:
         write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            content = _report_content(stays, model, Clock(study.origin, config.output.time_unit))
-            content.warnings += study.warnings
+            groups, clock = list(node_index.groups), Clock(study.origin, config.output.time_unit)
+            course = TimeCourse.of_stays(stays, len(declaration.states))
+            content = ReportContent(
+                warnings=study.warnings,
+                opening=[
+                    words.model_section(declaration, clock, is_tested(groups)),
+                    summary_section(summarise(StudyData(groups, groups), model)),
+                ],
+                meanings=words.meanings(declaration, clock),
+                sections=[
+                    counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),
+                    map_section(course, model, clock, None),
+                ],
+            )
             write_report(folder, "simulate", declaration.parameters, content, notes=study.notes)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in declaration.parameters.items())
     print(f"Drew {len({group.series for group in study.train})} series{values and ' at ' + values}. To fit them:")
     print(f"  {command_line('fit', '--config', str(folder / 'fit.yaml'))}")
-
-
-def _report_content(stays: Stays, model: DeclaredModel, clock: Clock) -> ReportContent:
-    groups = list(stays.node_index.groups)
-    declaration = model.declaration
-    course = TimeCourse.of_stays(stays, len(declaration.states))
-    return ReportContent(
-        opening=[
-            words.model_section(declaration, clock, is_tested(groups)),
-            summary_section(summarise(StudyData(groups, groups), model)),
-        ],
-        meanings=words.meanings(declaration, clock),
-        sections=[
-            counts_section(course, declaration.states, "Lines follow the path that was drawn.", clock, None),
-            map_section(course, model, clock, None),
-        ],
-    )
 
 
 @contextmanager

@@ -71,17 +71,16 @@ def _resumed_folder(config: Config) -> Path:
     folder = Path(config.out)
     # A run that was killed before its first checkpoint has left only its config, and starts again.
     begun = (folder / "config.yaml").is_file()
-    if not (folder / CHECKPOINT).is_file() and not (begun and _left_only_its_config(folder)):
-        raise InputError(f"resume: {folder} holds no checkpoint. Check `out`, or give a new run a folder of its own.")
+    if not (folder / CHECKPOINT).is_file():
+        # A config or a report of the user's own must not be written over.
+        is_ours = begun and Path(str(read_yaml(folder / "config.yaml").get(WRITTEN_IN))).resolve() == folder.resolve()
+        if not is_ours or any((folder / name).exists() for name in RESULTS):
+            raise InputError(
+                f"resume: {folder} holds no checkpoint. Check `out`, or give a new run a folder of its own."
+            )
     if begun and config.checkpoint is None:  # with one, the stored config has that checkpoint's networks
         check_same_config(run_config(folder), config, folder)
     return folder
-
-
-def _left_only_its_config(folder: Path) -> bool:
-    """And not a config or a report of the user's, which starting again would write over."""
-    written_in = Path(str(read_yaml(folder / "config.yaml").get(WRITTEN_IN)))
-    return written_in.resolve() == folder.resolve() and not any((folder / name).exists() for name in RESULTS)
 
 
 def check_same_config(stored: Config, config: Config, folder: Path) -> None:
