@@ -70,7 +70,10 @@ class Hazards:
     def at(self, stays: Stays, stay: np.ndarray, time: np.ndarray, target: np.ndarray) -> Causes:
         """The hazards with which each stay ends in `target`, just before `time`. A `jump` is a position in these."""
         table = self.rates.by_term(self.batch).cpu().numpy()
-        steps = self._step(stays.node[stay], time)
+        group = self.node_index.group[stays.node[stay]]
+        knot = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
+        # The step of the batch that each time lies in, or ends.
+        steps = (knot - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)
         parts = []
         for index, term in enumerate(self.rates.declaration.terms):
             own = np.flatnonzero((stays.state[stay] == term.source) & (target == term.target))
@@ -79,12 +82,6 @@ class Hazards:
                 parts.append(Causes(own[which], np.full_like(which, index), source, rate[which] * weight))
         found = Causes(*map(np.concatenate, zip(*parts, strict=True)))
         return found.where(found.probability > 0)
-
-    def _step(self, node: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " jump"]:
-        """The step of the batch that each time lies in, or ends."""
-        group = self.node_index.group[node]
-        position = np.searchsorted(self.knots, group + 1j * (time - ROUNDING * np.abs(time)))
-        return (position - group * self.batch.times.shape[1] - 1).clip(0, self.batch.num_steps - 1)
 
     def _sources(
         self, term: Term, stays: Stays, stay: np.ndarray, time: np.ndarray, step: np.ndarray

@@ -29,9 +29,16 @@ class Expected(NamedTuple):
 
 
 def recorded_jumps(
-    hazards: Hazards, stays: Stays, most_probes: int = 40_000, probed_links: float = 3e6
+    hazards: Hazards,
+    stays: Stays,
+    most_probes: int = 40_000,
+    probed_links: float = 3e6,
+    most_bins: int = 24,
+    fewest_in_bin: int = 6,
 ) -> Iterator[Expected]:
     """A jump out of a state with stages is left out: its hazard depends on the stage, which `stays` do not show."""
+    from matplotlib.ticker import MaxNLocator  # slow to import
+
     node_index = stays.node_index
     declaration = hazards.rates.declaration
     until = np.concatenate([group.record.until for group in node_index.groups if group.record])
@@ -59,22 +66,14 @@ def recorded_jumps(
             zero = since if by_stay else 0 * since
             seen = (ends - zero)[jumped]
             at = times - zero[probed]
-            edges = _edges(seen, at, len(seen) / stays.samples)
+            # Round edges, which are whole numbers if the jumps are dated to whole days.
+            whole = np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)
+            bins = int(np.clip(len(seen) / stays.samples / fewest_in_bin, 2, most_bins))
+            both = np.append(seen, at)
+            edges = np.array(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole).tick_values(both.min(), both.max()))
             inner = edges[1:-1] + LEEWAY * (edges[1] - edges[0])
             observed, expected, noise = (
                 np.bincount(np.searchsorted(inner, values), each, len(edges) - 1)
                 for values, each in ((seen, None), (at, weights), (at, weights**2))
             )
             yield Expected(source, target, by_stay, edges, observed / stays.samples, expected, noise)
-
-
-def _edges(
-    seen: np.ndarray, probed: np.ndarray, jumps: float, bins: int = 24, fewest_in_bin: int = 6
-) -> Float[np.ndarray, " edge"]:
-    """Round ones, and whole numbers if the jumps are dated to whole days."""
-    from matplotlib.ticker import MaxNLocator  # slow to import
-
-    whole = np.allclose(seen, seen.round(), rtol=0, atol=LEEWAY)
-    locator = MaxNLocator(int(np.clip(jumps / fewest_in_bin, 2, bins)), steps=[1, 2, 5, 10], integer=whole)
-    times = np.append(seen, probed)
-    return np.array(locator.tick_values(times.min(), times.max()))

@@ -70,14 +70,11 @@ def _summary(formula: Formula, parameters: ParameterDraws, moving: float = 1.5) 
         ends = np.select([further / ends > moving, ends / further > moving], [ends * math.inf, 0.0], ends)
         if parameters.is_posterior:
             estimate = np.median(drawn)
-        elif len(names) == 1 and _is_monotone(parameters.draws[min(names)], drawn[0]):
-            ends = np.sort(formula.values[1:3])  # exactly what the parameter's own interval says
+        elif len(names) == 1:
+            steps = np.diff(drawn[0][np.argsort(parameters.draws[min(names)])])
+            if not ((steps > 0).any() and (steps < 0).any()):  # monotone, so the parameter's own interval is exact
+                ends = np.sort(formula.values[1:3])
     return Quantity(formula.name, estimate, *ends)
-
-
-def _is_monotone(draws: np.ndarray, values: np.ndarray) -> bool:
-    steps = np.diff(values[np.argsort(draws)])
-    return not ((steps > 0).any() and (steps < 0).any())
 
 
 def _reference(declaration: Declaration, terms: Sequence[Term]) -> str:

@@ -98,7 +98,7 @@ def _jumps(
 
 
 def _summary(values: Float[np.ndarray, "sample row"], unchanged: Float[np.ndarray, "sample row"]) -> pd.DataFrame:
-    (lower, upper) = np.quantile(values, ENDS, axis=0, method="nearest")
+    lower, upper = np.quantile(values, ENDS, axis=0, method="nearest")
     change = values - unchanged
     columns = {"mean": values.mean(0), "lower": lower, "upper": upper, "change": change.mean(0)}
     return pd.DataFrame(columns | {"change_se": change.std(0, ddof=1) / np.sqrt(len(change))}).round(7)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from app.answers.quantities import Quantity
-from app.answers.scenarios import Scenario, WhatIf
+from app.answers.scenarios import WhatIf
 from app.model.arithmetic import Value
 from app.model.declaration import Declaration
 from app.reports.charts import INK, Chart, Curve, Noted, Section, band, colour
@@ -54,24 +54,16 @@ def scenarios_section(
         title = f"{arrowed(name).replace('jumps', 'Jumps', 1)}, added up" if name == counted else f"Nodes in {name}"
         charts.append(Chart(title, clock, curves, wide=name == counted, from_zero=True))
     last = table[(table["name"] == counted) & (table["time"] == plan.times[-1])].round(2).to_dict("records")
-    cells = [
-        [
-            Noted(each.name, _changes(each)),
-            round(row["mean"], int(row["mean"] < 100)),
-            row["lower"],
-            row["upper"],
-            f"{row['change']:+.1f} ± {row['change_se']:.1f}" * (at > 0),
-        ]
-        for at, (each, row) in enumerate(zip(plan.scenarios, last, strict=True))
-    ]
+    cells = []
+    for at, (each, row) in enumerate(zip(plan.scenarios, last, strict=True)):
+        changes = [f"{name} becomes {value}" for name, value in each.parameters.items()]
+        changes += [f"no contact in the layer {layer.strip('()')}" for layer in each.closed]
+        mean = round(row["mean"], int(row["mean"] < 100))
+        change = f"{row['change']:+.1f} ± {row['change_se']:.1f}" * (at > 0)
+        cells.append([Noted(each.name, "; ".join(changes)), mean, row["lower"], row["upper"], change])
     text = (
         f"Each scenario starts from the inferred states at {clock.label(plan.times[0])}, and runs to "
         f"{clock.label(plan.times[-1])}. The table counts the {arrowed(counted)} in that time. "
         f"Bands and intervals hold 95% of {source} The change is that of the mean, with its Monte Carlo error."
     )
     return Section("What if", text, charts, ("scenario", "mean", "lower", "upper", "change"), cells)
-
-
-def _changes(scenario: Scenario) -> str:
-    changes = [f"{name} becomes {value}" for name, value in scenario.parameters.items()]
-    return "; ".join(changes + [f"no contact in the layer {layer.strip('()')}" for layer in scenario.closed])

@@ -8,7 +8,7 @@ from app.inference.posterior import GroupPosterior, Posterior
 
 SHORT = 0.3  # nats from the peak
 DISAGREEING = 0.2  # a standard error of a marginal; one chain of four that stays apart gives 0.25
-UNUSABLE = 1.0  # nats of `least_spread`, at which benchmarks.scale finds a true spread of about three
+UNUSABLE = 1.0  # nats of spread in one run's weights, at which benchmarks.scale finds a true spread of about three
 OBSTACLES = {
     None: "with rates of your own, only inference.method=exact can follow a profile",
     "noise": "the sampler was too noisy to follow its profile, which a higher output.effort may mend",
@@ -66,8 +66,7 @@ def about_search(search: MaximumLikelihoodState, shortfall: float) -> list[str]:
         )
     if run.ended != "budget" or run.information is None:
         return []
-    missed = run.promised + run.information.principal().loss
-    if missed <= SHORT:
+    if (missed := run.promised + run.information.principal().loss) <= SHORT:
         return []
     return [
         f"The fit used up its budget of sweeps, and may be {missed:.2g} nats short of the peak: the sampler mixes "
@@ -172,18 +171,14 @@ def about_particles(posteriors: list[GroupPosterior], particles: int, few: float
     ]
 
 
-def _least_spread(posterior: GroupPosterior, particles: int, resample_below: float) -> float:
-    """The standard deviation of the log-likelihood that one run's weights show. The true one is often larger."""
-    if posterior.ess_over_time is None:
-        return 0.0
-    *earlier, last = posterior.ess_over_time[:, 1]
-    shares = np.array([*(share for share in earlier if share < resample_below), last])
-    return float(np.sqrt(max((1 / shares - 1).sum() / particles, 0)))
-
-
 def about_spread(posteriors: list[GroupPosterior], particles: int, resample_below: float) -> list[str]:
     """For a likelihood by particles that is too noisy to use."""
-    spreads = np.array([_least_spread(each, particles, resample_below) for each in posteriors])
+    spreads = np.zeros(len(posteriors))  # as one run's weights show them; the true ones are often larger
+    for at, each in enumerate(posteriors):
+        if each.ess_over_time is not None:
+            *earlier, last = each.ess_over_time[:, 1]
+            shares = np.array([*(share for share in earlier if share < resample_below), last])
+            spreads[at] = np.sqrt(max((1 / shares - 1).sum() / particles, 0))
     if spreads.max() <= UNUSABLE:
         return []
     return [

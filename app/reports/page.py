@@ -148,16 +148,11 @@ def _scores(metrics: Mapping[str, float]) -> Iterator[Section]:
         if row:
             rows.setdefault(row, {})[column] = value
     for first in dict.fromkeys(map(min, rows.values())):
-        names = sorted((row for row in rows if min(rows[row]) == first), key=_task)
+        names = [row for row in rows if min(rows[row]) == first]
+        names.sort(key=lambda name: name.rpartition("/")[::-1])  # each baseline under the model's score for its task
         table = pd.DataFrame([rows[name] for name in names], names)
         title = "Scores" if len(names) > 1 else names[0].capitalize()
         yield Section(title, header=["", *table], rows=list(table.itertuples()))
-
-
-def _task(name: str) -> tuple[str, str]:
-    """Puts each baseline under the model's own score for the same task."""
-    baseline, _, task = name.rpartition("/")
-    return task, baseline
 
 
 def _convergence(

@@ -9,9 +9,19 @@ from app.estimation.mcmc.priors import Priors
 from app.reports.charts import Chart, Curve, Section, colour, trace
 
 
-def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24) -> Section:
+def posterior_section(draws: Draws, priors: Priors, most_charts: int = 24, bins: int = 60) -> Section:
     """Each parameter's posterior beside its prior."""
-    charts = [_densities(draws, priors, at) for at in range(min(len(draws.names), most_charts))]
+    means, deviations = priors.normal
+    charts = []
+    for at, name in enumerate(draws.names[:most_charts]):
+        values = draws.values[..., at].ravel()
+        counts, edges = np.histogram(values, bins, tuple(np.quantile(values, (0.002, 0.995))))
+        middles = (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
+        posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
+        prior = np.diff(ndtr((priors.scaled(edges[:, None]) - means) / deviations)[:, at]) / widths
+        curves = [Curve("line", middles, posterior, colour(6)), Curve("dashed", middles, prior)]
+        charts.append(Chart(name, "value", curves, from_zero=True))
     rows = [
         [name, lower, upper, "" if given else "wide default"]
         for name, lower, upper, given in zip(priors.names, *priors.intervals, priors.given, strict=True)
@@ -36,18 +46,3 @@ def chains_section(draws: Draws, most_charts: int = 24) -> Section:
         f"{FEWEST_EFFECTIVE} effective draws."
     )
     return Section("The chains", text, charts, ("name", "R-hat", "effective draws", "in the tails"), rows)
-
-
-def _densities(draws: Draws, priors: Priors, at: int, bins: int = 60) -> Chart:
-    values = draws.values[..., at].ravel()
-    counts, edges = np.histogram(values, bins, tuple(np.quantile(values, (0.002, 0.995))))
-    middles = (edges[1:] + edges[:-1]) / 2
-    widths = np.diff(edges)
-    posterior = gaussian_filter1d(counts / len(values) / widths, 1.5)
-    means, deviations = priors.normal
-    prior_below = ndtr((priors.scaled(edges[:, None]) - means) / deviations)[:, at]
-    curves = [
-        Curve("line", middles, posterior, colour(6)),
-        Curve("dashed", middles, np.diff(prior_below) / widths),
-    ]
-    return Chart(draws.names[at], "value", curves, from_zero=True)

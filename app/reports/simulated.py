@@ -15,6 +15,8 @@ from app.model.record import Record, repeats_before
 from app.model.study import NO_RESULT, Group, has_result
 from app.reports.tables import with_dates, write_csv
 
+SIDES = ("", ">=", "<=")  # of a measurement, by the code of its censoring
+
 
 def write_tables(
     node_index: NodeIndex,
@@ -87,15 +89,14 @@ def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame
                 np.where(shown == A_NUMBER, columns[test.title], shown) if test.title in columns else shown
             )
             continue
-        columns[test.column] = [None if np.isnan(value) else _measurement(value, side) for value, side in cells[:, :2]]
+        columns[test.column] = [
+            None if np.isnan(value) else SIDES[int(side)] + str(value).removesuffix(".0")
+            for value, side in cells[:, :2]
+        ]
         for name, values in zip(test.covariates, cells[:, 2:].T, strict=True):
             if name not in declaration.covariates:  # nodes.csv has those
                 columns[name] = np.fmax(columns.get(name, values), values)
     return table.iloc[kept.nonzero()[0]].assign(**columns)
-
-
-def _measurement(value: np.floating, side: float) -> str:
-    return ("", ">=", "<=")[int(side)] + str(value).removesuffix(".0")
 
 
 def _nodes(groups: list[Group], declaration: Declaration, events: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -40,9 +40,8 @@ from app.model.study import Group, StudyData, is_tested, last_seen
 from app.reports.answers import derived_section, scenarios_section
 from app.reports.checks import expected_section, recorded_section, surprises_section
 from app.reports.clock import Clock
-from app.reports.courses import TimeCourse, counts_section, map_section, shown_groups
+from app.reports.courses import TimeCourse, counts_section, map_section, routes_section, shown_groups
 from app.reports.page import ReportContent
-from app.reports.routes import routes_section
 from app.reports.tables import write_csv
 from app.twists.build import path_sampler
 
