@@ -1,6 +1,6 @@
 """What every data module shares: a study, and batches that depend only on their position in the run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -10,8 +10,9 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
 from app.common.errors import InputError
-from app.model.study import Group, StudyData, runs_of
-from datamodules.batches import draw_batch
+from app.model.study import Group, StudyData, count_nodes, runs_of
+
+NODES = {"sleep": 1024, "wake": 4096}  # about so many make a batch, unless its series are counted
 
 
 class StudyDataModule(LightningDataModule):
@@ -60,7 +61,12 @@ class StudyDataModule(LightningDataModule):
         return replace(study, train=train), held
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(_Epochs(self), batch_size=None, collate_fn=_as_is)
+        return DataLoader(_Batches(self._epoch), batch_size=None, collate_fn=_as_is)
+
+    def _epoch(self) -> Iterator[tuple[Any, list[Group]]]:
+        """Which batches are asleep and which awake is for the module to say, at the start of each epoch."""
+        for task, series in cast(Any, self.trainer).lightning_module.epoch_tasks():
+            yield task, draw_batch(self.study.train, task.phase, task.position, series, self.seed, *self._place)
 
     def val_dataloader(self) -> DataLoader:
         return self._in_order(self._split[1])
@@ -73,8 +79,8 @@ class StudyDataModule(LightningDataModule):
     def _in_order(self, groups: list[Group], nodes: int = 2**14) -> DataLoader:
         """Each group once. Ranks take equally many batches, so some may be empty: padding would bias the scores."""
         rank, count = self._place
-        runs = runs_of(groups, nodes)
-        return DataLoader(_Listed([run[rank::count] for run in runs]), batch_size=None, collate_fn=_as_is)
+        batches = [run[rank::count] for run in runs_of(groups, nodes)]
+        return DataLoader(_Batches(batches.__iter__), batch_size=None, collate_fn=_as_is)
 
     @property
     def _place(self) -> tuple[int, int]:
@@ -85,27 +91,55 @@ class StudyDataModule(LightningDataModule):
         return batch
 
 
+@dataclass
+class _Batches(IterableDataset):
+    """Iterable, so that Lightning adds no distributed sampler."""
+
+    epoch: Callable[[], Iterator]
+
+    def __iter__(self) -> Iterator:
+        return self.epoch()
+
+
 def _as_is(batch: Any) -> Any:
     return batch
 
 
-@dataclass
-class _Epochs(IterableDataset):
-    """Which batches are asleep and which awake is for the module to say, at the start of each epoch."""
+def draw_batch(
+    groups: list[Group], phase: str, position: int, series: int | None, seed: int, rank: int = 0, ranks: int = 1
+) -> list[Group]:
+    """Batches are consecutive slices of one shuffle after another, so every series is used equally often.
 
-    data: StudyDataModule
+    The ranks share a batch. One that is too small for them grows, until each has a part.
+    """
+    units = _by_series(groups) if series else _units(groups, NODES[phase])
+    count = series or max(1, round(NODES[phase] * len(units) / count_nodes(groups)))
+    if phase == "wake":  # in sleep, each copy of a series gets results of its own
+        count = min(count, len(units))
+    count = max(count, ranks)
+    first = position * count
+    epochs = range(first // len(units), (first + count - 1) // len(units) + 1)
+    shuffles = [np.random.default_rng([seed, phase == "wake", epoch]).permutation(len(units)) for epoch in epochs]
+    chosen = np.concatenate(shuffles)[first % len(units) :][rank:count:ranks]
+    return [group for unit in chosen for group in units[unit]]
 
-    def __iter__(self) -> Iterator[tuple[Any, list[Group]]]:
-        data = cast(Any, self.data)
-        for task, series in data.trainer.lightning_module.epoch_tasks():
-            yield task, draw_batch(data.study.train, task.phase, task.position, series, data.seed, *data._place)
+
+def _by_series(groups: list[Group]) -> list[list[Group]]:
+    series: dict[str, list[Group]] = {}
+    for group in groups:
+        series.setdefault(group.series, []).append(group)
+    return list(series.values())
 
 
-@dataclass
-class _Listed(IterableDataset):
-    """Iterable, so that Lightning adds no distributed sampler."""
+def _units(groups: list[Group], nodes: int) -> list[list[Group]]:
+    """Single groups; but where a batch holds few of the largest, runs of groups that are each at least as large.
 
-    batches: list[list[Group]]
-
-    def __iter__(self) -> Iterator[list[Group]]:
-        return iter(self.batches)
+    Otherwise some batches would hold only stray nodes, and the optimizer would give those as long a step.
+    """
+    largest = max(len(group.nodes) for group in groups)
+    if 4 * largest <= nodes:
+        return [[group] for group in groups]
+    units = runs_of(groups, largest)
+    if count_nodes(units[-1]) < largest:
+        units[-2:] = [units[-2] + units[-1]]
+    return units

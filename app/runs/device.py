@@ -7,7 +7,7 @@ from app.inference.smc.gridded import GridMethod
 from app.model.study import count_nodes
 from app.model.weights import free_weights
 from app.runs.plan import Plan
-from datamodules.batches import NODES
+from datamodules.base import NODES
 
 # A step of SMC on a GPU, whatever its size: the operations were counted on benchmarks/stand_in.py.
 STEP_OPERATIONS, OPERATION_SECONDS = 90, 7.5e-6

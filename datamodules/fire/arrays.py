@@ -2,14 +2,13 @@
 
 import re
 import zipfile
-import zlib
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
 
 from app.common.errors import InputError
-from datamodules.fire.common import PLACE, ReadingLog, centred_transform, date_of, day_in, local_crs
+from datamodules.fire.common import DAMAGE, PLACE, ReadingLog, centred_transform, date_of, day_in, local_crs
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 PER_WEEK = "split", "start", "name", *PLACE
@@ -24,7 +23,7 @@ def read_arrays(log: ReadingLog) -> tuple[list[FireWeek], Bool[np.ndarray, " wee
         with np.load(path) as file:
             arrays = {key: file[key] for key in file if key in ("fire", "covariates", *PER_WEEK)}
             unused = [key for key in file if key not in arrays]
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except DAMAGE as error:
         raise InputError(f"{path} cannot be read ({error}). Save arrays of numbers and strings only.") from error
     if "fire" not in arrays:
         raise InputError(

@@ -1,6 +1,8 @@
 """What the fire readers share: optional libraries, the record of what was left out, days, and places on the Earth."""
 
 import importlib
+import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +25,8 @@ CELL_KM = CELL_METRES / 1000
 EARTH_KM = 6371.0
 EPOCH = date(1970, 1, 1)  # days count from here, in UTC
 PLACE = ["latitude", "longitude"]
+# What reading a damaged zip archive or .npz file may raise.
+DAMAGE = OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 Place = tuple[float, float]  # latitude, longitude
 Mask = Bool[np.ndarray, "row column"]

@@ -5,7 +5,6 @@ import re
 import tempfile
 import unicodedata
 import zipfile
-import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -19,7 +18,7 @@ from jaxtyping import Int
 from app.common.errors import InputError
 from app.common.text import listing
 from app.config.data import DataOptions
-from datamodules.fire.common import CELL_KM, EPOCH, PLACE, ReadingLog, date_of, dates_of
+from datamodules.fire.common import CELL_KM, DAMAGE, EPOCH, PLACE, ReadingLog, date_of, dates_of
 from datamodules.tables.files import MOST_BYTES, Sheet, read_sheet
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".parquet", ".json", ".geojson")
@@ -113,7 +112,7 @@ def _read_tables(path: Path, log: ReadingLog) -> list[pd.DataFrame]:
                     raise InputError(f"{path} holds more than {MOST_BYTES:,} bytes. Unpack it, and give the folder.")
                 archive.extractall(scratch)
             tables = _read_folder(Path(scratch), log, unpack=False)
-        except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        except DAMAGE as error:
             raise InputError(f"{path} cannot be unpacked ({error}). Download it again.") from None
         except InputError as error:  # messages name the archive, which the user knows
             raise InputError(str(error).replace(scratch, str(path))) from None

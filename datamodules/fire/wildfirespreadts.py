@@ -5,8 +5,6 @@ import json
 import os
 import re
 import warnings
-import zipfile
-import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float32, Int8
 
 from app.common.errors import InputError
-from datamodules.fire.common import ReadingLog, centred_transform, date_of, dates_of, day_in, geo_library
+from datamodules.fire.common import DAMAGE, ReadingLog, centred_transform, date_of, dates_of, day_in, geo_library
 from datamodules.fire.week import UNOBSERVED, FireWeek
 
 GEOTIFF = ".tif", ".tiff"
@@ -107,8 +105,7 @@ def _cached_crop(files: list[Path], cache: Path, log: ReadingLog) -> Crop:
     key += [(file.absolute(), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
     entry = cache / f"{hashlib.sha256(repr(key).encode()).hexdigest()}.npz"
     # An entry that is absent, damaged or half written costs only the time to read the images again.
-    damage = suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
-    with damage, entry.open("rb") as stream, np.load(stream) as saved:
+    with suppress(*DAMAGE), entry.open("rb") as stream, np.load(stream) as saved:
         return Crop(saved["fire"], saved["bands"], saved["burning"], json.loads(str(saved["about"])))
     before = len(log.notes)
     crop = _read_crop(files, log)

@@ -5,7 +5,7 @@ import pytest
 from app.config.training import SleepOptions, TrainingOptions
 from app.training.schedule import Schedule
 from app.training.start import rescale_start
-from datamodules.batches import draw_batch
+from datamodules.base import draw_batch
 from tests.helpers.models import design, observe, sirs
 
 
