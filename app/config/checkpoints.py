@@ -58,7 +58,12 @@ def load_checkpoint(path: Path, needs_config: bool = True) -> Checkpoint:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from error
-    if damage := _damage(data):
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:  # torch writes its checksums, but never reads them
+            damage = archive.testzip() and "its content does not match its checksum"
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError):
+        damage = "it is cut short, or in another format" if data else "it is empty"
+    if damage:
         raise InputError(f"{path} is damaged, or is no checkpoint: {damage}. Use a copy of it, or fit again.")
     try:
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
@@ -83,14 +88,3 @@ def part_of(checkpoint: Checkpoint, name: str) -> dict[str, torch.Tensor]:
     return {
         key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
     }
-
-
-def _damage(data: bytes) -> str | None:
-    """The file is a zip archive, whose checksums torch writes but never reads."""
-    if not data:
-        return "it is empty"
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            return archive.testzip() and "its content does not match its checksum"
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError):
-        return "it is cut short, or in another format"

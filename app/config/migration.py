@@ -20,7 +20,8 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
     """In place. A user's own Trainer wrote no format before 3, and no config."""
     version = checkpoint.get("format_version")
     if version == 1:
-        checkpoint["state_dict"] = {_renamed(name): value for name, value in checkpoint["state_dict"].items()}
+        for old, new in RENAMED:
+            checkpoint["state_dict"] = {re.sub(old, new, name): each for name, each in checkpoint["state_dict"].items()}
     if version in (1, 2):
         migrate_config(checkpoint["config"])
         by_phase = checkpoint.pop("optimizers")
@@ -85,9 +86,3 @@ def _covariates(tree: Any) -> set[str]:
         return set()
     names = (name for key in ("covariates", "contact_covariates") for name in tree.get(key) or ())
     return _covariates(list(tree.values())).union(map(str, names))
-
-
-def _renamed(name: str) -> str:
-    for pattern, replacement in RENAMED:
-        name = re.sub(pattern, replacement, name)
-    return name

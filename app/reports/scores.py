@@ -31,8 +31,8 @@ def score_marginals(posteriors: Iterable[GroupPosterior]) -> dict[str, float]:
     totals = np.zeros(len(SCORES))
     count = 0
     for scores in (site_scores(each, nodes) for each in posteriors for nodes in each.node_runs()):
-        totals = totals + scores.sum(1)
-        count = count + scores.shape[1]
+        totals += scores.sum(1)
+        count += scores.shape[1]
     return dict(zip(SCORES, (totals / count).tolist(), strict=True)) if count else {}
 
 

@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Bool, Float
 
 from app.common.errors import InputError
 from app.common.text import listing
@@ -119,12 +117,6 @@ def to_space(places: Any) -> Float[np.ndarray, "*point 3"]:
 def middle_of(points: Float[np.ndarray, "point axis"]) -> int:
     """The position of the point that is nearest to their mean."""
     return np.square(points - points.mean(0)).sum(1).argmin()
-
-
-def components(pairs: Int[np.ndarray, "pair 2"], count: int) -> Int[np.ndarray, " point"]:
-    """A label per point, shared by the points that a chain of pairs joins."""
-    links = coo_array((np.ones(len(pairs), bool), pairs.T), shape=(count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def local_crs(latitude: float, longitude: float) -> str:

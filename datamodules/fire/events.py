@@ -12,7 +12,6 @@ from datamodules.fire.common import (
     ReadingLog,
     cells_from,
     centred_transform,
-    components,
     date_of,
     geo_library,
     local_crs,
@@ -21,6 +20,7 @@ from datamodules.fire.common import (
 )
 from datamodules.fire.hot_spots import keep_usable, read_hot_spots
 from datamodules.fire.week import UNOBSERVED, FireWeek
+from datamodules.study.population import components
 
 ORBIT = 101  # minutes
 
@@ -91,7 +91,7 @@ def link_events(points: np.ndarray, day: np.ndarray, options: FireDataOptions) -
     box = np.column_stack([space, day[firsts] * steps / (options.link_days + 0.5)])
     pairs = KDTree(box).query_pairs(steps, p=np.inf, output_type="ndarray")
     near = np.square(space[pairs[:, 0]] - space[pairs[:, 1]]).sum(1) <= steps**2
-    return components(pairs[near], len(firsts))[voxel]
+    return components(len(firsts), pairs[near].T)[voxel]
 
 
 def event_name(day: int, latitude: float, longitude: float) -> str:

@@ -15,11 +15,12 @@ from app.config.fire import FireDataOptions
 from app.model.study import StudyData
 from datamodules.base import StudyDataModule
 from datamodules.fire.arrays import read_arrays
-from datamodules.fire.common import ReadingLog, components, to_space
+from datamodules.fire.common import ReadingLog, to_space
 from datamodules.fire.events import read_events
 from datamodules.fire.simulated import simulate_weeks
 from datamodules.fire.week import UNOBSERVED, FireWeek
 from datamodules.fire.wildfirespreadts import read_wildfirespreadts
+from datamodules.study.population import components
 
 Standardisation = dict[str, list[float]]  # "mean" and "deviation" per band; both empty without covariates
 Tested = Bool[np.ndarray, " week"]
@@ -150,7 +151,7 @@ def _choose_test(weeks: list[FireWeek], rule: str, options: FireDataOptions, see
         if lost := [week.name for week in weeks if week.centre is None]:
             raise InputError(f"data.fire.split=place needs coordinates, and {lost[0]} has none. Use random.")
         tree = KDTree(to_space([week.centre for week in weeks]))
-        groups = components(tree.query_pairs(options.separation, output_type="ndarray"), len(weeks))
+        groups = components(len(weeks), tree.query_pairs(options.separation, output_type="ndarray").T)
 
     # Groups come in random order, and each is taken if it still fits in the share.
     sizes = np.bincount(groups)

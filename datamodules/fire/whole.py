@@ -21,7 +21,6 @@ from datamodules.fire.common import (
     ReadingLog,
     cells_from,
     centred_transform,
-    components,
     dates_of,
     local_crs,
     middle_of,
@@ -29,6 +28,7 @@ from datamodules.fire.common import (
 )
 from datamodules.fire.events import cells_within, event_name, link_events
 from datamodules.fire.hot_spots import Days, keep_usable, read_hot_spots
+from datamodules.study.population import components
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Event:
     def is_ongoing(self, *, patches: int = 3, gap: float = 3.0) -> bool:
         """Whether it seems older than its record: a new fire is seldom in so many `patches`, `gap` cells apart."""
         first = cells_from(self.centre, self.spots[self.spots["day"] == self.since])
-        return len(set(components(KDTree(first).query_pairs(gap, output_type="ndarray"), len(first)))) >= patches
+        return len(set(components(len(first), KDTree(first).query_pairs(gap, output_type="ndarray").T))) >= patches
 
 
 class HotSpotFile:
