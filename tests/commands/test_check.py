@@ -126,3 +126,9 @@ def test_the_closing_table_prints_names_as_written(capsys):
     print_summary(dict.fromkeys(names, 1.0), {}, {})
     shown = capsys.readouterr().out
     assert all(f" {name} " in shown for name in names)
+
+
+@pytest.mark.parametrize("command", ["check", "fit"])
+def test_derived_quantities_of_fires_are_refused(command, capsys):
+    assert main([command, "--config", "wildfire", "model.derived.ratio=2"]) == 2
+    assert "not for fires" in capsys.readouterr().err
