@@ -19,7 +19,7 @@ from app.inference.method import Method
 from app.model.rates import Rates
 from app.model.study import StudyData
 from app.runs.graph import GraphProblem
-from app.runs.start import check_same_config
+from app.runs.resuming import check_same_config
 from app.training.problem import Problem
 from app.training.ranks import Ranks
 from app.training.wake_sleep import WakeSleep
