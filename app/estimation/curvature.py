@@ -203,18 +203,20 @@ def read_stencil(objective: Objective, point: Point, stencil: Stencil) -> tuple[
     deviations = scores - means[:, None]
     spread = np.einsum("r,rca,rcb->ab", counts**2, deviations, deviations) / (counts.sum() * chains * (chains - 1))
     odd, even = (means[1::2] - means[2::2]).T / 2, (means[1::2] + means[2::2]).T / 2  # component, axis
-    slopes, noise = -odd / lengths, np.diag(spread)[:, None] / (2 * sweeps[:-1])
+    scatter = np.diag(spread)
+    slopes, noise = -odd / lengths, scatter[:, None] / (2 * sweeps[:-1])
     variances = noise / lengths**2 + 1e-12 * lengths**2
-    matrix = (slopes / variances + slopes.T / variances.T) / (1 / variances + 1 / variances.T)
-    variances = np.where(np.eye(len(axes)), variances, 1 / (1 / variances + 1 / variances.T))
+    precision = 1 / variances + 1 / variances.T
+    matrix = (slopes / variances + slopes.T / variances.T) / precision
+    variances = np.where(np.eye(len(axes)), variances, 1 / precision)
     # What pushes both probes the same way across a stiffer axis shows how the ridge bends.
     push = even - means[0][:, None]
-    trust = (1 - 2 * (noise + np.diag(spread)[:, None] / sweeps[-1]) / (push**2).clip(min=1e-300)).clip(min=0)
+    trust = (1 - 2 * (noise + scatter[:, None] / sweeps[-1]) / (push**2).clip(min=1e-300)).clip(min=0)
     more = trust * push / np.maximum(np.diag(matrix), FLAT)[:, None] / lengths**2
     bends = (axes.T @ stencil.bends + more * _stiffer(lengths)).clip(-1, 1)
     matrix -= np.diag(2 * (bends * even).sum(0))
     lopsided = np.diag(push) + 2 * lengths * (bends * odd).sum(0)
-    unsure = np.diag(noise) + np.diag(spread) / sweeps[-1]
+    unsure = np.diag(noise) + scatter / sweeps[-1]
     matrix[np.diag_indices_from(matrix)] *= _at_the_middle(np.diag(matrix) * lengths, lopsided, unsure)
     # Each entry of the symmetric matrix has noise of its own.
     a, b = np.triu_indices(len(axes))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, SupportsFloat
 
@@ -28,13 +29,15 @@ class StepInfo(NamedTuple):
     converged: bool = False
 
 
+@dataclass(eq=False)
 class Estimator(ABC):
     """It learns the weights of `model` in place, from `groups`, which are the whole training set."""
 
-    def __init__(
-        self, model: Model, method: Method, groups: list[Group], options: TrainingOptions, workers: Workers
-    ) -> None:
-        self.model, self.method, self.groups, self.options, self.workers = model, method, groups, options, workers
+    model: Model
+    method: Method
+    groups: list[Group]
+    options: TrainingOptions
+    workers: Workers
 
     @abstractmethod
     def init(self, stored: State) -> State:

@@ -120,10 +120,6 @@ def find_intervals(
         error = walked.error() / 3  # as a share of three logs or logits, for the width may be infinite
         return replace(own, state=state, error=error, higher=higher)
 
-    def widened(index: int, each: Interval) -> Interval:
-        seen = [values(point)[index] for point in reached]
-        return replace(each, lower=min([each.lower, *seen]), upper=max([each.upper, *seen]))
-
     try:
         intervals = [by_curvature(index) for index in range(len(names))]
         intervals = [by_profile(at, each) if each.state == "unresolved" else each for at, each in enumerate(intervals)]
@@ -132,6 +128,9 @@ def find_intervals(
             moved = [point for point in reached if abs(basis[index] @ (point - estimate)) > dragged * units[index]]
             if each.state == "regular" and any(not each.lower <= values(point)[index] <= each.upper for point in moved):
                 intervals[index] = replace(by_profile(index, each, tuple(plausible)), dragged=noisy)
-        return {name: widened(index, intervals[index]) for index, name in enumerate(names)}
+        return {
+            name: replace(each, lower=min([each.lower, *seen]), upper=max([each.upper, *seen]))
+            for name, each, *seen in zip(names, intervals, *map(values, reached), strict=True)
+        }
     finally:
         set_point(model, estimate)

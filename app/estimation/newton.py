@@ -117,10 +117,8 @@ class MaximumLikelihood:
         if state.polishing:
             state.settled = True
             return
-        rise, tolerance = (
-            self._rise(),
-            MULTI_START.same_noisy_height if self.objective.noisy else MULTI_START.same_height,
-        )
+        rise = self._rise()
+        tolerance = MULTI_START.same_noisy_height if self.objective.noisy else MULTI_START.same_height
         escape = None  # a start beside a saddle, or back from a plateau
         state.heights.append(state.gained + rise)
         if state.best is None or rise > tolerance:
@@ -157,8 +155,10 @@ class MaximumLikelihood:
         best, run = self.state.best, self.state.run
         if best is None:
             return 0.0
-        if not self.objective.noisy or run.ended == "failed":
-            return run.value - best.value if run.ended != "failed" else -np.inf
+        if run.ended == "failed":
+            return -np.inf
+        if not self.objective.noisy:
+            return run.value - best.value
         assert run.stencil is not None
         places, weights = np.polynomial.legendre.leggauss(16)
         way, sweeps = run.point - best.point, max(int(run.stencil.sweeps[-1]), 24)
@@ -167,7 +167,8 @@ class MaximumLikelihood:
             self.objective.approach(point)
             readings.append(self.objective.at(point, sweeps).scores @ way)
         rises = weights @ np.array(readings) / 2
-        return float(rises.mean() - np.sign(rises.mean()) * min(abs(rises.mean()), rises.std(ddof=1)))
+        mean = rises.mean()
+        return float(mean - np.sign(mean) * min(abs(mean), rises.std(ddof=1)))
 
 
 def _escape(point: Point, found: PrincipalAxes, origin: Point, off_saddle: float = 0.5) -> Point | None:

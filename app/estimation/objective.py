@@ -102,9 +102,10 @@ class Objective:
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
         self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
-        if not np.isfinite(reduce(np.add, scores)).all():
+        total = reduce(np.add, scores)
+        if not np.isfinite(total).all():
             raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
-        return ScoreEstimate(math.nan if self.noisy else sum(values), reduce(np.add, scores))
+        return ScoreEstimate(math.nan if self.noisy else sum(values), total)
 
     def integral(self, point: Point, effort: float) -> tuple[float, float]:
         """The log-likelihood on a noisy objective, and its error. The chains are left far from the posterior."""

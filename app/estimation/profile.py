@@ -210,12 +210,13 @@ class Profile:
         step = distance - last.distance
         falls = np.sign(step) * last.slope < -self.falling
         limit = self.high_limit if falls else self.speed_limit
-        if speed(last.point + step * along) > limit:
+        point = last.point + step * along
+        if speed(point) > limit:
             # The fast rate may be another one, which has only drifted along.
             along = self.row / (self.row @ self.row)
-            if not falls and speed(last.point + step * along) > max(limit, 1.2 * speed(last.point)):
+            point = last.point + step * along
+            if not falls and speed(point) > max(limit, 1.2 * speed(last.point)):
                 return None
-        point = last.point + step * along
         if not self.objective.noisy:
             return self._refitted(point, along)
         try:

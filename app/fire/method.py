@@ -149,4 +149,4 @@ def first_day_law(model: FireModel, sampler: SMC, batch: Batch) -> Float[Tensor,
     """The log-probabilities of the first states given the first detections. With no encoder, by Bayes' rule."""
     if (encoder := getattr(sampler.twist, "first_day", None)) is not None:
         return encoder(batch)
-    return (model.log_initial(batch) + model.log_potentials(batch.results[:, 0], batch.dtype)).log_softmax(-1)
+    return (model.log_initial(batch) + model.log_first_potentials(batch)).log_softmax(-1)

@@ -90,7 +90,7 @@ class FireModel(Model):
         if not self.conditions_on_first_results:
             return self.initial(batch)
         # The law has read the first detections already, and inference multiplies by their potential.
-        return self.initial(batch) - self.log_potentials(batch.results[:, 0], batch.dtype)
+        return self.initial(batch) - self.log_first_potentials(batch)
 
     @property
     def satellite(self) -> Satellite:

@@ -92,8 +92,8 @@ def _follow(
 
 
 def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
-    index = int(batch.graph.group[node])
-    group, node = batch.groups[index], node - int(batch.graph.first_node[index])
+    index, node = batch.graph.locate(node)
+    group = batch.groups[index]
     now = batch.times[index, time] if time else group.entry[node]
     *earlier, last = np.flatnonzero(has_result(group.results[:, node]).any(-1) & (group.visit_times <= now)).tolist()
 
@@ -139,8 +139,9 @@ def _check_records(model: Model, batch: Batch, fits: Tensor, remedy: str) -> Non
             refuse(own, states, entered)
             ends = np.diff(batch.times[:, [0, step + 1]])[batch.graph.group[nodes].cpu().numpy()]
             states[nodes] = wander(entered, allowed[nodes, step] & (record.elapsed[own, None] < ends))
-        refuse(due, states, (states & kept[:, step + 1])[record.nodes[due]])
-        return torch.as_tensor(states & kept[:, step + 1], device=batch.device)
+        after = states & kept[:, step + 1]
+        refuse(due, states, after[record.nodes[due]])
+        return torch.as_tensor(after, device=batch.device)
 
     remedy += " Or correct its events: each jump into a state of model.recorded needs a date, and none may be missing."
     _follow(model, batch, fits.tile(extended.copies), advance, remedy)
@@ -148,16 +149,14 @@ def _check_records(model: Model, batch: Batch, fits: Tensor, remedy: str) -> Non
 
 def _out_of_order(model: Model, batch: Batch, jump: int, before: np.ndarray) -> str:
     assert batch.record is not None
-    index = int(batch.graph.group[batch.record.nodes[jump]])
-    group, jump = (
-        batch.groups[index],
-        jump - int(np.searchsorted(batch.record.nodes, int(batch.graph.first_node[index]))),
-    )
+    index, node = batch.graph.locate(batch.record.nodes[jump])
+    group = batch.groups[index]
+    jump -= int(np.searchsorted(batch.record.nodes, batch.record.nodes[jump] - node))
     record = group.record
     assert record is not None
     held = " or ".join(dict.fromkeys(model.states[model.rates.shown[at]] for at in np.flatnonzero(before)))
     return (
-        f"The model forbids the history of node {group.nodes[record.nodes[jump]]} in series {group.series}: it jumps "
+        f"The model forbids the history of node {group.nodes[node]} in series {group.series}: it jumps "
         f"to {model.states[record.states[jump]]} at time {record.times[jump]:.10g}{record.cite(jump)}, but its earlier "
         f"events and results and model.initial leave it in {held}, from where no jump leads there. Correct the order "
         "of its events, add the one that is missing, or allow the jump in model.transitions."

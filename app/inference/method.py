@@ -1,7 +1,7 @@
 """An inference method: from a model and its data to a posterior, and to a way of learning its parameters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -113,7 +113,7 @@ class Method(nn.Module):
     @torch.no_grad()
     def _in_chunks(
         self,
-        work: "Work",
+        work: Callable[..., list[GroupPosterior]],
         model: Model,
         groups: list[Group],
         nodes: float,
@@ -128,9 +128,6 @@ class Method(nn.Module):
         if model.has_stages:
             found = (replace(each, marginals=model.without_stages(each.marginals)) for each in found)
         return Posterior(found, model.states)
-
-
-Work = Callable[[Any, Model, list[Group], Generator], Sequence[GroupPosterior]]
 
 
 def even_chunks(groups: list[Group], nodes: float, ranks: int = 1) -> list[list[Group]]:

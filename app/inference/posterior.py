@@ -78,15 +78,14 @@ def in_parts(posterior: Posterior) -> Iterator[Posterior]:
         if rows >= ROWS_AT_ONCE:
             yield Posterior(held, posterior.states)
             held, rows = [], 0
-        held.append(each if nodes.stop - nodes.start >= len(each.group.nodes) else _of_nodes(each, nodes))
-        rows += len(each.marginals) * len(held[-1].group.nodes)
+        group = each.group
+        if nodes.stop - nodes.start < len(group.nodes):
+            presence = None if group.presence is None else group.presence[:, nodes]
+            group = replace(group, nodes=group.nodes[nodes], presence=presence)
+            each = replace(each, group=group, marginals=each.marginals[:, nodes])
+        held.append(each)
+        rows += len(each.marginals) * len(group.nodes)
     yield Posterior(held, posterior.states)
-
-
-def _of_nodes(whole: GroupPosterior, nodes: slice) -> GroupPosterior:
-    presence = None if whole.group.presence is None else whole.group.presence[:, nodes]
-    group = replace(whole.group, nodes=whole.group.nodes[nodes], presence=presence)
-    return replace(whole, group=group, marginals=whole.marginals[:, nodes])
 
 
 def node_time_index(groups: Sequence[Group], times: Sequence[np.ndarray]) -> pd.DataFrame:

@@ -173,7 +173,7 @@ class Model(nn.Module):
         if self.initial is not None:
             law = self.initial(batch).to(batch.dtype)
         else:  # flat, and scaled so that the first results add nothing to the likelihood
-            first = self.log_potentials(batch.results[:, 0], batch.dtype)[:, :count].masked_fill(ruled_out, -math.inf)
+            first = self.log_first_potentials(batch)[:, :count].masked_fill(ruled_out, -math.inf)
             law = -first.logsumexp(-1, keepdim=True).nan_to_num(neginf=0.0).expand_as(first)
         law = law.masked_fill(ruled_out, -math.inf)
         if not (self.has_stages and self.contact_rates):
@@ -204,6 +204,10 @@ class Model(nn.Module):
         if total.shape != (wanted := (*results.shape[:-1], len(self.states))):
             raise InputError(f"emissions: log_prob gave the shape {tuple(total.shape)}, not {wanted}: one per state.")
         return total[..., self.rates.shown] if self.has_stages else total
+
+    def log_first_potentials(self, batch: Batch) -> Float[Tensor, "node state"]:
+        """`log_potentials` of the results at each node's start."""
+        return self.log_potentials(batch.results[:, 0], batch.dtype)
 
     def log_potential_grid(self, batch: Batch) -> Float[Tensor, "node time state"]:
         """The log-probability of each node's results in each state, at every grid time. It is 0 where there are none.
@@ -252,11 +256,7 @@ class Model(nn.Module):
                 position, _, inner = rest.partition(".")
                 name = {"rates": rest.removeprefix("own.")}.get(part, path)
                 name = f"{self.columns[int(position)]}.{inner}" if part == "emissions" else name
-                yield _numbered(name, weight.shape), weight, owner
-
-
-def _numbered(name: str, shape: torch.Size) -> Iterator[str]:
-    return (f"{name}{list(index) or ''}" for index in np.ndindex(*shape))
+                yield (f"{name}{list(index) or ''}" for index in np.ndindex(*weight.shape)), weight, owner
 
 
 def _initial_law(initial: Sequence[float] | str | nn.Module | None, num_states: int) -> nn.Module | None:

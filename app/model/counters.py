@@ -46,12 +46,13 @@ class ExtendedStates:
             raise InputError("Too many recorded jumps of one node share a date. Give finer dates and data.resolution.")
         extended = np.arange(self.size)
         self.base = extended % len(targets)
-        self.targets = targets[self.base] + (extended - self.base)[:, None]
+        entered = targets[self.base]
+        self.targets = entered + (extended - self.base)[:, None]
         self.longest_chain = self.size - 1 if counted else rates.longest_chain
         self.counters = [JumpCounter([state], 2, after[self.base], True) for state, after in implied.items()]
         for states, modulus in counted:
             digit = extended // stride % modulus
-            ticks = np.isin(targets[self.base], states) & (targets[self.base] != self.base[:, None])
+            ticks = np.isin(entered, states) & (entered != self.base[:, None])
             self.targets += ticks * stride * ((digit + 1) % modulus - digit)[:, None]
             self.counters.append(JumpCounter(states, modulus, digit, False))
             stride *= modulus

@@ -40,6 +40,11 @@ class Graph:
     def num_groups(self) -> int:
         return len(self.sizes)
 
+    def locate(self, node: int) -> tuple[int, int]:
+        """Its group, and its position there."""
+        group = int(self.group[node])
+        return group, node - int(self.first_node[group])
+
     def incoming(self, values: Float[Tensor, "node ..."]) -> Float[Tensor, "node ..."]:
         """For each node, the weighted sum of the values of the nodes that act on it.
 

@@ -37,18 +37,16 @@ class GridLinks:
             return None
         like = graph.edge_weight
         sizes = [len(group.nodes) for group in groups]
+        counts = [group.num_links for group in groups]
+        windows = [group.links.window if group.links else None for group in groups]
         if any(group.links for group in groups):
             parts = [group.all_links for group in groups]
-            counts = [links.index.shape[1] for links in parts]
-            windows = [links.window for links in parts]
             index = np.concatenate([links.index for links in parts], axis=1) + (np.cumsum(sizes) - sizes).repeat(counts)
             layers = {
                 name: np.concatenate([links.layers.get(name, np.zeros(links.index.shape[1])) for links in parts])
                 for name in dict.fromkeys(name for links in parts for name in links.layers)
             }
         else:
-            counts = [len(group.edge_weight) for group in groups]
-            windows = [None] * len(groups)
             index = graph.edge_index.cpu().numpy()
             layers = {UNNAMED: like.cpu().numpy()}
         distance = steps = entry = exit = None

@@ -21,11 +21,13 @@ def sample_paths(
     """`count` paths of the prior, step by step."""
     log_initial = model.log_initial(batch)
     if model.conditions_on_first_results:
-        log_initial = log_initial + model.log_potentials(batch.results[:, 0], batch.dtype)
+        log_initial = log_initial + model.log_first_potentials(batch)
     states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
     path = [states.to(torch.int8)]
+    # On a larger batch, the scan's repeats cost more than the operations that they save.
+    small = len(states) * batch.num_steps * count <= 2**20
     with model.rates.frozen():
-        if _suits_scan(model, batch, count):
+        if small and batch.device.type != "cpu" and model.contact_rates and batch.links is None:
             draws = torch.rand(len(states), batch.num_steps, count, generator=generator, device=batch.device)
             return settle_paths(model, batch, states, draws, law)
         for step in range(batch.num_steps):
@@ -61,22 +63,17 @@ def log_density(
     kernel = law(leaving(model, batch, before, steps), at_steps(batch.widths, batch, steps)[..., None])
     move = Move.between(before, after, lookup(model.rates.targets, before))
     log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
-    return batch.graph.pool(scale * log_moves.sum(1)) + log_start_and_results(model, batch, paths)
+    pool = batch.graph.pool
+    return pool(scale * log_moves.sum(1)) + pool(log_start_and_results(model, batch, paths))
 
 
-def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Tensor, "group path"]:
-    """`log_density` without the steps. Results are few beside those, so they are always summed in full."""
+def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Tensor, "node path"]:
+    """Each node's `log_density` without the steps. Results are few beside those, so they are always summed in full."""
     log_start = at_states(model.log_initial(batch)[:, None], paths[:, :1].long())[:, 0]
     node, time = batch.result_index
     log_potentials = model.log_potentials(batch.results[node, time], batch.dtype)
     each = log_potentials.gather(1, paths[node, time].long())
-    return batch.graph.pool(log_start.index_add(0, node, each))
-
-
-def _suits_scan(model: Model, batch: Batch, count: int, most_sites: int = 2**20) -> bool:
-    """Past `most_sites` nodes times steps times paths, the repeats cost more than the operations that they save."""
-    small = batch.graph.num_nodes * batch.num_steps * count <= most_sites
-    return batch.device.type != "cpu" and model.contact_rates is not None and batch.links is None and small
+    return log_start.index_add(0, node, each)
 
 
 def settle_paths(

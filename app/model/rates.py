@@ -147,9 +147,10 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 def lookup(table: Tensor, states: Int[Tensor, "..."]) -> Tensor:
     """``table[states]`` for a small table with one row per state, by torch's fastest route."""
+    rows = table.reshape(len(table), -1)
+    shape = *states.shape, *table.shape[1:]
     if table.requires_grad:  # the backward pass of indexing adds row by row; this one is a matrix product
         occupancy = functional.embedding(states, torch.eye(len(table), dtype=table.dtype, device=table.device))
         with torch.autocast(table.device.type if table.device.type != "meta" else "cpu", enabled=False):
-            return (occupancy @ table.reshape(len(table), -1)).view(*states.shape, *table.shape[1:])
-    rows = table.reshape(len(table), -1).squeeze(1)
-    return rows.index_select(0, states.reshape(-1)).view(*states.shape, *table.shape[1:])
+            return (occupancy @ rows).view(shape)
+    return rows.squeeze(1).index_select(0, states.reshape(-1)).view(shape)

@@ -113,6 +113,10 @@ class Group:
         return self.links or Links(self.edge_index, {UNNAMED: self.edge_weight})
 
     @property
+    def num_links(self) -> int:
+        return (self.links.index if self.links else self.edge_index).shape[1]
+
+    @property
     def is_plain(self) -> bool:
         return self.links is None and self.presence is None and not self.covariates and self.record is None
 

@@ -21,7 +21,7 @@ class Context:
     What it keeps without gradients depends on the weights: after training, make a new one.
     """
 
-    def __init__(self, batch: Batch, guide: Smoothing | None, model: Model | None = None) -> None:
+    def __init__(self, batch: Batch, guide: Smoothing | None, model: Model) -> None:
         self.batch = batch
         self.guide = guide
         self.model = model
@@ -31,7 +31,6 @@ class Context:
     @cached_property
     def evidence(self) -> Float[Tensor, "node time state"]:
         """What the results at each time say for each state, whatever kind they are."""
-        assert self.model is not None
         with torch.no_grad():
             return self.model.log_potential_grid(self.batch).softmax(-1).nan_to_num(0.0)
 

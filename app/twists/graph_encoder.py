@@ -145,7 +145,7 @@ class SparseGraphNetwork(nn.Module):
 
     strength: Float[Tensor, ""]
 
-    def __init__(self, inputs: int, width: int, layers: int, strength: float = 1.0) -> None:
+    def __init__(self, inputs: int, width: int, layers: int, strength: float) -> None:
         super().__init__()
         self.embed = nn.Linear(inputs, width)
         self.own = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))

@@ -47,8 +47,8 @@ class PooledTable(nn.Module):
         width: int,
         linear_term: bool,
         pair_rank: int,
-        strength: float = 1.0,
-        hidden: int = 0,
+        strength: float,
+        hidden: int,
     ) -> None:
         super().__init__()
         self.encoder = encoder

@@ -64,10 +64,6 @@ class DrawState(StoredState):
         while self.values.shape[1] > most_kept:
             self.weights, self.values, self.spacing = self.weights[:, ::2], self.values[:, ::2], 2 * self.spacing
 
-    def begin_again(self, due: int) -> None:
-        """The present draws stay until the next are recorded, for a run that is cut short here."""
-        self.steps, self.spacing, self.accepted, self.due = 0, 1, 0.0, due
-
 
 def holds_draws(stored: dict[str, Any]) -> bool:
     """Whether a checkpoint's `search` is a `DrawState`."""
@@ -131,8 +127,8 @@ def draws_of(state: DrawState, priors: Priors) -> Draws:
 
 
 def _about_chains(state: DrawState, draws: Draws, disagreeing: float = 1.1) -> list[str]:
-    summary = draws.summary
-    effective, r_hat = summary[["ess_bulk", "ess_tail"]].min(axis=1), summary["r_hat"]
+    effective = draws.summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    r_hat = draws.summary["r_hat"]
     faults = []
     if state.warming or not state.steps:
         faults.append("the chains are still in their warm-up")

@@ -64,12 +64,12 @@ def representative(
 def _exact(model: DeclaredModel, groups: list[Group], draws: np.ndarray, work: float) -> Marginals:
     # Marginals cost about eight likelihoods on the same grid.
     chosen = representative(draws, work / (8 * exact_work(model, groups, reports=True)))
-    means: list = [0.0] * len(groups)
+    means: dict = dict.fromkeys(groups, 0.0)
     for values in draws[chosen]:
         model.named.assign(values)
-        for at, each in enumerate(exact_posterior(model, groups)):
-            means[at] += each.marginals / len(chosen)
-    return {group: (mean, 0.0) for group, mean in zip(groups, means, strict=True)}
+        for each in exact_posterior(model, groups):
+            means[each.group] += each.marginals / len(chosen)
+    return {group: (mean, 0.0) for group, mean in means.items()}
 
 
 def _sampled(

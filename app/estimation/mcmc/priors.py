@@ -55,13 +55,14 @@ class Priors:
         locations = {name for use in declaration.uses() if use.what == "location" for name in names_in(use.value)}
         starts, units, wide = named.values(), np.abs(np.diag(model.basis())), {}
         for at, name in enumerate(named.names):
+            start = starts[name]
             if signed[at]:
                 reach = units[at] * (location if name in locations else effect)
-                wide[name] = starts[name] - reach, starts[name] + reach
+                wide[name] = start - reach, start + reach
             elif probability[at]:
                 wide[name] = least, 1 - least
             else:
-                wide[name] = starts[name] / factor, starts[name] * factor
+                wide[name] = start / factor, start * factor
         if intervals is None:
             intervals = np.array([declaration.priors.get(name, wide[name]) for name in named.names]).T
         return cls(named.names, intervals, np.isin(named.names, list(declaration.priors)), signed, probability)

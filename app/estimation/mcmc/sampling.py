@@ -87,7 +87,10 @@ class PosteriorSampler:
         figures = self._judge(positions)
         state.points, state.work = np.array(weights[-1]), target.work
         state.paths = [] if target.paths is None else target.paths.state()
-        self._hold_medians()
+        try:
+            self.model.named.assign(np.median(state.values, axis=(0, 1)))
+        except InputError:  # the medians of three or more probabilities can sum to over 1
+            set_point(self.model, np.median(state.weights, axis=(0, 1)))
         return figures
 
     def _found_peak(self, seed: int) -> bool:
@@ -159,7 +162,9 @@ class PosteriorSampler:
             state.warming = (
                 state.windows < SAMPLER.fewest_windows or r_hat > SAMPLER.warm_r_hat
             ) and spent <= SAMPLER.warm_share
-            state.begin_again(2 * state.due if state.warming else max(state.due, self.wanted // CHAINS))
+            state.due = 2 * state.due if state.warming else max(state.due, self.wanted // CHAINS)
+            # The present draws stay until the next are recorded, for a run that is cut short here.
+            state.steps, state.spacing, state.accepted = 0, 1, 0.0
         elif not state.warming and (state.steps >= state.due or spent >= 1):
             enough = self.wanted if work < self.effort * SAMPLER.usual_work else min(self.wanted, FEWEST_EFFECTIVE)
             # Chains that agree have an R-hat of about 1 + 4 / the effective size.
@@ -195,12 +200,6 @@ class PosteriorSampler:
         prior = self.target.prior.basis / self.target.prior.deviations[:, None]
         ratios, axes = eigh(curvature, prior.T @ prior)
         return np.ascontiguousarray(axes / np.sqrt(np.abs(ratios).clip(min=1)))  # as a checkpoint would give it back
-
-    def _hold_medians(self) -> None:
-        try:
-            self.model.named.assign(np.median(self.state.values, axis=(0, 1)))
-        except InputError:  # the medians of three or more probabilities can sum to over 1
-            set_point(self.model, np.median(self.state.weights, axis=(0, 1)))
 
 
 def sample_posterior(

@@ -78,8 +78,7 @@ def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False)
         size = len(group.nodes)
         own = 1 + count_knots(group) + len(model.rates.changes) + reports * len(group.report_times)
         if size > 1 and is_complete(model, group):
-            links = len(group.edge_weight) if group.links is None else group.links.index.shape[1]
-            work += own * (ENTRY_WORK * size + links * LINK_WORK)
+            work += own * (ENTRY_WORK * size + group.num_links * LINK_WORK)
             continue
         steps[size] = max(steps.get(size, 0), own)
         work += ENTRY_WORK * own * states**size * (1 + size * model.rates.num_exits)

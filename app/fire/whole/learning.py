@@ -81,12 +81,13 @@ def _ignition(chains: Chains, statistics: Statistics, spread: Float[np.ndarray, 
         cell_days += np.minimum(chain.times[chain.cells, 0], chain.end).sum()
     gusts = np.concatenate([chain.effects.gusts[_unselected(chain)] for chain in chains])
     hours = _ratio(gusts.sum(0), len(gusts), np.array(START.hours))
+    level = hours.mean()
     for chain in chains:  # the multiples' mean is 1 by definition, so its change goes to the daily rates
-        chain.effects.daily[:, 0] += np.log(hours.mean())
-        chain.effects.gusts[:] /= hours.mean()
+        chain.effects.daily[:, 0] += np.log(level)
+        chain.effects.gusts[:] /= level
     return {
-        "spread": tuple(spread * hours.mean()),
-        "hours": tuple(hours / hours.mean()),
+        "spread": tuple(spread * level),
+        "hours": tuple(hours / level),
         "gust_shape": _gamma_shape(gusts / hours, START.gust_shape),
         "creep": _ratio(crept, at_risk, START.creep),
         "spark": _ratio(sparks, cell_days, START.spark),
@@ -177,7 +178,8 @@ def _autoregression(
     def fit(memory: float) -> tuple[float, np.ndarray, float]:
         white = (table - later * memory * np.roll(table, 1, 0)) / np.sqrt(1 - later * memory**2)
         white = np.vstack([white[used], prior])
-        slopes = np.linalg.solve(white[:, :-1].T @ white[:, :-1], white[:, :-1].T @ white[:, -1])
+        inputs = white[:, :-1]
+        slopes = np.linalg.solve(inputs.T @ inputs, inputs.T @ white[:, -1])
         variance = (np.square(white @ np.append(-slopes, 1)).sum() + PRIOR_COUNT * start_sd**2) / count
         return count * np.log(variance) + later[used].sum() * np.log(1 - memory**2), slopes, variance
 

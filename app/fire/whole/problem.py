@@ -45,7 +45,14 @@ class WholeFireProblem(Problem):
     def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
         super().__init__(config)
         _check(config)
-        weights = Weights.bundled() if checkpoint is None else _stored_weights(checkpoint, config)
+        if checkpoint is None:
+            weights = Weights.bundled()
+        elif "fire_scales" in checkpoint.get("extras", {}):
+            weights = FireWeights.read(part_of(checkpoint, "final_model"), checkpoint["extras"]["fire_scales"])
+        else:
+            raise InputError(
+                f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."
+            )
         self.covariates = Covariates(config.data.fire)
         self.file = HotSpotFile(Path(str(config.data.path)), config.data.fire, config.data.encoding)
         self.notes = self.file.notes
@@ -148,12 +155,3 @@ def _group(event: Event, weights: Weights) -> Group:
     places = event.spots[PLACE].to_numpy()
     scales = {name: np.array(scale[:1]) for name, scale in weights.scales.items()}
     return Group(event.name, ("fire",), *NO_EDGES, 0.0, times[-1], times, places[:, None], times, covariates=scales)
-
-
-def _stored_weights(checkpoint: Checkpoint, config: Config) -> Weights:
-    extras = checkpoint.get("extras", {})
-    if "fire_scales" not in extras:
-        raise InputError(
-            f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."
-        )
-    return FireWeights.read(part_of(checkpoint, "final_model"), extras["fire_scales"])

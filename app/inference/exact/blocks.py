@@ -72,7 +72,9 @@ class Blocks:
         seen = BlockObservations(array((logs.detach() - scales).exp(), np.float64), initial, self.kinds, *recorded)
         backward = smooth or any(each.requires_grad for each in (rates, logs))
         found = self._run(generators, seen, count * backward)
-        if not np.isfinite(found.log_likelihood).all() or not _is_sound(found):
+        # The backward pass can overflow in states that the past all but rules out.
+        sound = (np.abs(found.marginals[:, 0, 0].sum(-1) - 1) < 1e-9).all() and np.isfinite(found.rate_gradient.sum())
+        if not (sound and np.isfinite(found.log_likelihood).all()):
             return None
         value = found.log_likelihood + sum(scales.numpy()[each.reshape(count, -1), 0].sum(1) for each in seen[1:3])
         return _Solved.apply(torch.from_numpy(value), found, seen, rates, logs, density), found.marginals
@@ -114,11 +116,6 @@ def _memory(vectors: int, size: int, used: int) -> Float[np.ndarray, "vector num
     memory = _spare.numbers[: vectors * size].reshape(vectors, size, 1)
     memory[:FIXED], memory[:, used:] = 0, 0
     return memory
-
-
-def _is_sound(found: BlockSolution) -> bool:
-    """The backward pass can overflow in states that the past all but rules out."""
-    return bool((np.abs(found.marginals[:, 0, 0].sum(-1) - 1) < 1e-9).all() and np.isfinite(found.rate_gradient.sum()))
 
 
 class _Solved(torch.autograd.Function):

@@ -176,7 +176,8 @@ class JointChain:
         probabilities = self.probabilities.expand(len(values), -1, -1)
         count, moves, joint = probabilities.shape
         squarings = max(0, math.ceil(math.log2(most)))
-        series_work = self._terms(most) * (moves * joint + SOLVER.call_cost / count)
+        terms = self._terms(most)
+        series_work = terms * (moves * joint + SOLVER.call_cost / count)
         dense_work = (
             self._terms(1) * (moves * joint**2 + SOLVER.call_cost / count) + squarings * joint**3 * SOLVER.dense_cost
         )
@@ -185,11 +186,11 @@ class JointChain:
                 f"The rates allow {most:.3g} jumps between two times, too many for inference.method=exact on "
                 f"{joint:,} joint states. Check that model.parameters are in the data's unit of time."
             )
-        if series_work <= dense_work and self._terms(most) <= 2 * SOLVER.usual_terms:
+        if series_work <= dense_work and terms <= 2 * SOLVER.usual_terms:
             return self._series(values[:, None], probabilities, ticks)[:, 0]
         # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
         dense = dense_work < series_work
-        held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * self._terms(most)
+        held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * terms
         solve, parts = partial(self._by_squaring, squarings=squarings) if dense else self._series, []
         for rows in torch.arange(count, device=values.device).split(max(1, SOLVER.memory // held)):
             parts.append(recomputed(partial(solve, values[rows, None], probabilities[rows], ticks[rows])))

@@ -12,7 +12,7 @@ from app.inference.exact.chain import recomputed
 from app.inference.posterior import GroupPosterior
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.kernel import at_states
+from app.model.paths import log_start_and_results
 from app.model.record import UNKNOWN, repeats_before
 from app.model.study import Group
 
@@ -25,10 +25,11 @@ def is_complete(model: Model, group: Group, most_cells: float = 1e8, most_messag
     if (record := group.record) is None or not record.is_exact or model.has_stages:
         return False
     entered = sorted({target for exits in model.rates.exits for target in exits})
-    leaves = group.end if group.presence is None else group.presence[1].clip(max=group.end)[:, None]
-    if len(record.times) > min(most_cells / len(group.nodes), most_messages / max(group.all_links.index.shape[1], 1)):
+
+    if len(record.times) > min(most_cells / len(group.nodes), most_messages / max(group.num_links, 1)):
         return False
-    return bool((record.until[:, entered] >= leaves).all() and (_first_states(model, model.batch([group])) >= 0).all())
+    followed = (record.until[:, entered] >= group.exit[:, None]).all()
+    return bool(followed and (_first_states(model, model.batch([group])) >= 0).all())
 
 
 @torch.no_grad()
@@ -63,10 +64,8 @@ class CompletePaths:
 
     def log_likelihood(self, cells_at_once: int = 2**21) -> Float[Tensor, " group"]:
         """In torch, so that it serves any rates, pools and derivatives."""
-        model, batch, (node, time) = self.model, self.batch, self.batch.result_index
-        fits = model.log_potentials(batch.results[node, time], batch.dtype)
-        total = at_states(model.log_initial(batch)[:, None], self.path[:, :1, None].long())[:, 0, 0]
-        total = total.index_add(0, node, fits.gather(1, self.path[node, time, None].long())[:, 0])
+        batch = self.batch
+        total = log_start_and_results(self.model, batch, self.path[..., None])[:, 0]
         length = max(1, cells_at_once // len(total))
         for first in range(0, batch.num_steps, length):
             moves = partial(self._moves, slice(first, min(first + length, batch.num_steps)))
@@ -95,8 +94,7 @@ class CompletePaths:
         )
         made = (rates[node, step] * (self.model.rates.targets[states[node, step]] == target[:, None])).sum(-1)
         if len(barred := due[~(made > 0).cpu().numpy()]):
-            index = int(batch.graph.group[record.nodes[barred[0]]])
-            own = int(record.nodes[barred[0]] - batch.graph.first_node[index])
+            index, own = batch.graph.locate(record.nodes[barred[0]])
             raise impossible_jump(batch.groups[index], batch.times[index, record.steps[barred[0]] + 1], own)
         return total.index_add(0, node, made.log())
 

@@ -32,7 +32,7 @@ class ExactHistories:
         chunks = chunks_of(model, groups, range(len(groups)), reports=False)
         self.model, self.size = model, int(first[-1])
         self.places = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
-        self.designs = [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.designs = [design_of(model, groups, chunk) for chunk in chunks]
 
     @staticmethod
     def suits(model: Model, groups: list[Group]) -> bool:

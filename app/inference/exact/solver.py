@@ -21,7 +21,7 @@ from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.counters import ExtendedStates
-from app.model.study import Group, count_nodes
+from app.model.study import Group
 
 if TYPE_CHECKING:
     from app.inference.exact.blocks import Blocks
@@ -44,9 +44,7 @@ class Exact(Method):
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
     ) -> Posterior:
-        # Nothing is random, so the chunks may follow the number of workers.
-        nodes = math.ceil(count_nodes(groups) / (1 if workers is None else workers.count))
-        return self._in_chunks(Exact._solve, model, groups, nodes, generator, workers)
+        return self._in_chunks(Exact._solve, model, groups, math.inf, generator, workers)
 
     def is_continuous(self, model: Model) -> bool:
         return True
@@ -109,7 +107,7 @@ class ExactLikelihood:
 
     def __init__(self, model: Model, groups: Sequence[Group], compiled: bool | None = None) -> None:
         complete, chunks = _divide(model, groups, reports=False)
-        self.model, self.designs = model, [design_of(model, groups, chunk, reports=False) for chunk in chunks]
+        self.model, self.designs = model, [design_of(model, groups, chunk) for chunk in chunks]
         self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
         self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
         self.blocks: dict[Design, Blocks] = {}
@@ -162,7 +160,7 @@ def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterio
     return [posteriors[position] for position in range(len(groups))]
 
 
-def design_of(model: Model, groups: Sequence[Group], positions: list[int], reports: bool) -> Design:
+def design_of(model: Model, groups: Sequence[Group], positions: list[int], reports: bool = False) -> Design:
     """Of the groups at these positions, which have one size."""
     own = [groups[position] for position in positions]
     return Design(model, model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64))

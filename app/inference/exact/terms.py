@@ -29,7 +29,7 @@ class Design:
         self.space = JointSpace.of(self.extended, size, batch.device)
         self.rated = model.batch(batch.groups[:1], dtype=batch.dtype) if _alike(model, batch) else batch
         self.results, kinds = _distinct(batch.results.flatten(0, 1))
-        self.ruled_out = torch.zeros(len(self.results), self.extended.size, dtype=torch.bool, device=batch.device)
+        self.ruled_out = kinds.new_zeros(len(self.results), self.extended.size, dtype=torch.bool)
         self.finer: dict[int, Design] = {}  # by how often the longest step is halved
         self.jumps = {}  # the groups, nodes and states of those at exact times, by the step that they end
         since = rates_since = model.rates.constant_since(batch)
@@ -123,13 +123,14 @@ class Terms:
     @cached_property
     def matrices(self) -> list[Float[Tensor, "group joint joint"]]:
         """Of each step; or none, where they are too large."""
-        if self.design.dense_size() > SOLVER.memory:
+        design = self.design
+        if design.dense_size() > SOLVER.memory:
             return []
-        if self.design.rated is not self.design.batch:
-            distinct, place = self.design.widths
+        if design.rated is not design.batch:
+            distinct, place = design.widths
             matrices = self.chains[0].matrices(distinct[None])[0].index_select(0, place.flatten())
             return list(matrices.unflatten(0, place.shape).unbind())
-        widths, pairs = self.design.batch.group_widths, zip(self.chains, self.design.spans, strict=True)
+        widths, pairs = design.batch.group_widths, zip(self.chains, design.spans, strict=True)
         return [matrix for chain, span in pairs for matrix in chain.matrices(widths[:, span]).unbind(1)]
 
     def advance(self, values: Float[Tensor, "group joint"], step: int) -> Tensor:

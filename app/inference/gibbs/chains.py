@@ -221,10 +221,10 @@ def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> It
 
 
 def _no_history(shard: Shard, node: int) -> InputError:
-    index = shard.topology.group[node]
+    index, own = shard.batch.graph.locate(node)
     group = shard.batch.groups[index]
     return InputError(
-        f"Series {group.series}, node {group.nodes[node - int(shard.batch.graph.first_node[index])]}: "
+        f"Series {group.series}, node {group.nodes[own]}: "
         "the sampler found no history that explains its results together with its neighbours'. There may be "
         "none. Allow for test error in model.emissions, or add a term without `contact` to model.transitions."
         + " Or raise data.largest_paired: a pool misses a source that lasts less than a step."

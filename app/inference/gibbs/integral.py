@@ -103,13 +103,13 @@ def integrate(
         sums, stretches = _traverse(chains, sweeps, rising)
         by_cluster = np.hstack([each @ own for each, own in zip(sums, clusters, strict=True) if len(each) > 1])
         noise, lag = _errors(stretches, by_cluster, rising)
-        stranded = _unexplained(stretches)
+        # The jumps that only the reference explains, at the tightest coupling. Each loses a nat for each unit of odds.
+        stranded = np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
         bias = math.hypot(lag, settings.quadrature_error)
         whole = _Passes(sweeps.sum(), [own.mean(0) for own in sums], noise)
-        needed = sweeps.sum() * (math.hypot(noise, bias) / aims) ** 2
         if clean := lag == 0 and stranded.max() <= 0.5:
             whole = whole.after(kept, settings.alike)
-            needed = whole.sweeps * (math.hypot(whole.noise, bias) / aims) ** 2
+        needed = whole.sweeps * (math.hypot(whole.noise, bias) / aims) ** 2
         kept = whole if clean else None
         affordable -= sweeps.sum()
         total = min(np.minimum(needed, affordable).max(), settings.most_sweeps)
@@ -186,11 +186,6 @@ def _errors(
     # Chains that keep up with the inverse temperature end up apart by their own variance. Half of any more may be bias.
     gap = max(abs(totals[~rising].mean() - totals[rising].mean()) - of_one - math.sqrt(of_one), 0.0)
     return math.sqrt(of_one / len(rising)), gap / 2
-
-
-def _unexplained(stretches: Float[np.ndarray, "stretch chain"]) -> Float[np.ndarray, " chain"]:
-    """The jumps that only the reference explains, at the tightest coupling. Each loses a nat for each unit of odds."""
-    return np.abs(stretches[-1]) / (EDGES[-1] - EDGES[-2])
 
 
 def _clusters(shard: Shard, most: int = 64) -> sparse.csr_array:

@@ -63,7 +63,7 @@ class GridMethod(Method):
                 raise InputError(
                     f"The time grid would have {steps:,.0f} steps, over the limit of {self.most_steps:,}. {coarser}."
                 )
-            nodes, links, messages = len(group.nodes), _links(group), _message_bytes(model, group, device)
+            nodes, links, messages = len(group.nodes), group.num_links, _message_bytes(model, group, device)
             per_step = nodes * node_bytes + PER_WEIGHT * particles + messages
             needed = (steps * per_step + PER_PARTICLE * nodes * particles + links * (PER_LINK + 4 * changes)) / 2**30
             if needed > self.memory:
@@ -127,8 +127,4 @@ def _message_bytes(model: Model, group: Group, device: torch.device) -> int:
     """At one time. Plain contacts, and all on the CPU, are summed without any."""
     if device.type == "cpu" or group.is_plain or not model.contact_rates:
         return 0
-    return PER_MESSAGE * len(model.contact_rates.channels) * _links(group)
-
-
-def _links(group: Group) -> int:
-    return len(group.edge_weight) if group.links is None else group.links.index.shape[1]
+    return PER_MESSAGE * len(model.contact_rates.channels) * group.num_links

@@ -41,7 +41,7 @@ class History:
         self.states = torch.empty(times, graph.num_nodes, particles, dtype=torch.int8, device=batch.device)
         self.states = self.states.movedim(0, 1)
         self.log_weights = torch.empty(graph.num_groups, times, particles, dtype=torch.float64, device=batch.device)
-        self.ancestors = torch.zeros(graph.num_groups, times, particles, dtype=torch.long, device=batch.device)
+        self.ancestors = torch.zeros_like(self.log_weights, dtype=torch.long)
 
     def record(self, time: int, states: Tensor, log_weights: Tensor, ancestors: Tensor | None = None) -> None:
         if states.device.type == "cpu":  # torch's threads would then spin, on the cores that the kernels need
@@ -74,13 +74,13 @@ class History:
     def paths(self, chosen: Int[Tensor, "group path"] | None = None) -> Int[Tensor, "node time path"]:
         """The ancestral paths of the chosen final particles, by default of all."""
         groups, times, particles = self.ancestors.shape
-        index = torch.arange(particles, device=self.batch.device).expand(groups, -1) if chosen is None else chosen
         # From each final particle to its ancestor at each time, by doubling the span of the known ancestries.
-        last = torch.arange(particles, device=index.device).expand(groups, 1, -1)
+        last = torch.arange(particles, device=self.batch.device).expand(groups, 1, -1)
         back = torch.cat([self.ancestors[:, 1:], last], dim=1)
         for span in (2**level for level in range((times - 1).bit_length())):
             back = torch.cat([back[:, :-span].gather(2, back[:, span:]), back[:, -span:]], dim=1)
-        back = back.gather(2, index[:, None].expand(-1, times, -1))
+        if chosen is not None:
+            back = back.gather(2, chosen[:, None].expand(-1, times, -1))
         parts = zip(self._in_blocks(self.states), self._in_blocks(back), strict=True)
         return torch.cat([states.gather(2, self.batch.graph.to_nodes(own)) for states, own in parts], dim=1)
 
@@ -99,7 +99,7 @@ class History:
         weights = self.final_weights[:, None].expand_as(self.log_weights) if from_paths else normalise(self.log_weights)
         shares = []
         for block, own in zip(self._in_blocks(states), self._in_blocks(weights), strict=True):
-            empty = torch.zeros(*block.shape[:2], num_states, dtype=self.batch.dtype, device=self.batch.device)
+            empty = own.new_zeros(*block.shape[:2], num_states, dtype=self.batch.dtype)
             shares.append(empty.scatter_add_(2, block.long(), graph.to_nodes(own.to(empty.dtype))))
         return torch.cat(shares, dim=1)
 

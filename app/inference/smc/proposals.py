@@ -79,7 +79,7 @@ class Proposal:
         """Draw the first states, and weigh them for `model`."""
         log_initial = self.log_initial()[:, None]
         states = categorical(log_initial[:, :, None].expand(-1, 1, particles, -1), generator)
-        log_ratio = model.log_initial(self.batch) + self._once(_first_potentials, model)
+        log_ratio = model.log_initial(self.batch) + self._once(Model.log_first_potentials, model)
         return self._arrive(states, at_states(log_ratio[:, None] - log_initial, states), slice(0, 1))
 
     def inherit(self, states: Int[Tensor, "node 1 particle"], ancestors: Int[Tensor, "group particle"]) -> Tensor:
@@ -101,7 +101,7 @@ class Proposal:
 
     def log_initial(self) -> Float[Tensor, "node state"]:
         conditioned = self.model.conditions_on_first_results
-        return self._tilted_initial(self._once(_first_potentials, self.model) if conditioned else 0.0)
+        return self._tilted_initial(self._once(Model.log_first_potentials, self.model) if conditioned else 0.0)
 
     def kernel(self, departure: Departure) -> Kernel:
         """The law of each node's step: ``Kernel(log_stay, log_jump)``, with the shapes of ``departure.prior``.
@@ -121,11 +121,7 @@ class Proposal:
     def _normalised_kernel(self, departure: Departure) -> Kernel:
         """A user's kernel that does not sum to 1 would bias every weight, without a sign."""
         kernel = self.kernel(departure)
-        if type(self).kernel.__module__ == __name__:
-            return kernel
-        stay, jump = (each.clamp(min=IMPOSSIBLE) for each in kernel)
-        log_total = torch.logaddexp(stay, jump.logsumexp(-1))
-        return Kernel(stay - log_total, jump - log_total[..., None])
+        return kernel if type(self).kernel.__module__ == __name__ else _normalised(*kernel)
 
     def _arrive(self, states: Tensor, increments: Float[Tensor, "node 1 particle"], times: Steps) -> Advance:
         return Advance(
@@ -143,8 +139,10 @@ class Proposal:
         return (self.model.log_initial(self.batch).detach() + tilt).clamp(min=IMPOSSIBLE).log_softmax(-1)
 
 
-def _first_potentials(model: Model, batch: Batch) -> Float[Tensor, "node state"]:
-    return model.log_potentials(batch.results[:, 0], batch.dtype)
+def _normalised(stay: Tensor, jump: Tensor) -> Kernel:
+    stay, jump = (each.clamp(min=IMPOSSIBLE) for each in (stay, jump))
+    log_total = torch.logaddexp(stay, jump[..., 0] if jump.shape[-1] == 1 else jump.logsumexp(-1))
+    return Kernel(stay - log_total, jump - log_total[..., None])
 
 
 class TwistedProposal(Proposal):
@@ -154,16 +152,16 @@ class TwistedProposal(Proposal):
     """
 
     def log_initial(self) -> Float[Tensor, "node state"]:
-        return self._tilted_initial(self._once(_first_potentials, self.model) + self.twist.log_start())
+        return self._tilted_initial(self._once(Model.log_first_potentials, self.model) + self.twist.log_start())
 
     def kernel(self, departure: Departure) -> Kernel:
         times = following(departure.steps)
         potentials = at_steps(self.log_potentials(self.model), self.batch, times)
         scores = self.twist.log_scores(departure.states, departure.targets, times)
-        stay = (departure.prior.log_stay + at_states(potentials, departure.states)).clamp(min=IMPOSSIBLE)
-        jump = (departure.prior.log_jump + at_states(potentials, departure.targets) + scores).clamp(min=IMPOSSIBLE)
-        log_total = torch.logaddexp(stay, jump[..., 0] if jump.shape[-1] == 1 else jump.logsumexp(-1))
-        return Kernel(stay - log_total, jump - log_total[..., None])
+        return _normalised(
+            departure.prior.log_stay + at_states(potentials, departure.states),
+            departure.prior.log_jump + at_states(potentials, departure.targets) + scores,
+        )
 
 
 class EulerProposal(TwistedProposal):

@@ -52,7 +52,7 @@ class LookAhead:
         self, states: Int[Tensor, "node time particle"], times: Steps
     ) -> Float[Tensor, "group time particle"]:
         graph = self.batch.graph
-        total = torch.zeros(graph.num_groups, *states.shape[1:], dtype=torch.float64, device=states.device)
+        total = states.new_zeros(graph.num_groups, *states.shape[1:], dtype=torch.float64)
         if self.node_terms is not None:
             total = total + graph.pool(at_states(at_steps(self.node_terms, self.batch, times), states).double())
         if self.joint is not None and (value := self.joint.log_value(states, times)) is not None:
@@ -63,7 +63,7 @@ class LookAhead:
         self, states: Int[Tensor, "node time particle"], targets: Int[Tensor, "node time particle exit"], times: Steps
     ) -> Float[Tensor, "node time particle exit"]:
         if self.node_terms is None:
-            total = torch.zeros(targets.shape, dtype=self.batch.dtype, device=states.device)
+            total = torch.zeros_like(targets, dtype=self.batch.dtype)
         else:
             node_terms = at_steps(self.node_terms, self.batch, times)
             total = at_states(node_terms, targets) - at_states(node_terms, states)[..., None]
@@ -140,14 +140,14 @@ class _ByDifferences:
 
     def _log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"]:
         value = self.twist.log_value(self.model, self.batch, states, times)
-        if value is None or value.shape != (wanted := (self.batch.graph.num_groups, *states.shape[1:])):
+        if value is None or value.shape != (self.batch.graph.num_groups, *states.shape[1:]):
             raise InputError("log_value must return one number for each group, time and particle.")
-        return torch.where(self.batch.pending[:, times, None], value, 0.0).view(wanted)
+        return torch.where(self.batch.pending[:, times, None], value, 0.0)
 
     def log_scores(self, states: Tensor, times: Steps) -> Float[Tensor, "node time particle exit"]:
         graph, targets = self.batch.graph, lookup(self.model.rates.targets, states)
         position = torch.arange(graph.num_nodes, device=states.device) - graph.to_nodes(graph.first_node)
-        scores = torch.zeros(targets.shape, dtype=self.batch.dtype, device=states.device)
+        scores = torch.zeros_like(targets, dtype=self.batch.dtype)
         for turn in range(graph.largest):
             changed = (position == turn).view(-1, 1, 1, 1)
             value = self.log_value(torch.where(changed, targets, states[..., None]).flatten(2), times)

@@ -161,7 +161,8 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
         table = by_label(given, key, f"{{{states[0]}: {{0: 1}}, {states[1]}: {{0: rest, 1: 0.9}}}}")
         for state in table:
             state_of(state, states, key)
-        if _is_numeric(table):
+        # A numeric test has a family, with its mapping, where a result would have its probability.
+        if any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values()):
             numeric, table = _numeric_test(column, table, states, words)
             tests.append(numeric)
             if not table:
@@ -247,11 +248,6 @@ def _with_stages(model: Declaration, given: dict[Any, Any], most_hidden: int = 2
         raise InputError(f"model.stages: the states and their stages may number {most_hidden} at most. Use fewer.")
     several = tuple((state, count) for state, count in sorted(stages.items()) if count > 1)
     return replace(model, stages=several, start_first=tuple(start_first))
-
-
-def _is_numeric(table: dict[str, Any]) -> bool:
-    """Whether some state has a family, with its mapping, where a result would have its probability."""
-    return any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values())
 
 
 def _numeric_test(
