@@ -130,7 +130,8 @@ class StencilPrecision:
 
         After `setbacks`, steps that lost height, the readings are longer: the chains may have lagged.
         """
-        stencil, axes = self.stencil, self.found.axes
+        stencil = self.stencil
+        axes = self.found.axes
         fewest = self.fewest_sweeps * 2 ** min(setbacks, 3)
         if distance:
             wanted = self._needed(self.rough_error, distance / 10)
@@ -193,18 +194,23 @@ def exact_information(objective: Objective, point: Point, nudge: float = 1e-4) -
 
 def read_stencil(objective: Objective, point: Point, stencil: Stencil) -> tuple[Information, Stencil]:
     """The information, and the same stencil with what was learned of its bends and noise."""
-    axes, lengths, sweeps = stencil.axes, stencil.lengths, stencil.sweeps
-    readings, counts = [objective.at(point, sweeps[-1]).scores], np.append(sweeps[-1], sweeps[:-1].repeat(2))
+    axes = stencil.axes
+    lengths = stencil.lengths
+    sweeps = stencil.sweeps
+    readings = [objective.at(point, sweeps[-1]).scores]
+    counts = np.append(sweeps[-1], sweeps[:-1].repeat(2))
     for axis, bend, length, count in zip(axes.T, stencil.bends.T, lengths, sweeps, strict=False):
         readings += [objective.at(point + side * axis + length**2 * bend, count).scores for side in (length, -length)]
     scores = np.array(readings) @ axes  # reading, chain, axis
-    chains, means = scores.shape[1], scores.mean(1)
+    chains = scores.shape[1]
+    means = scores.mean(1)
     # Only separate chains count as independent, so slow mixing shows as noise. Long readings show it best.
     deviations = scores - means[:, None]
     spread = np.einsum("r,rca,rcb->ab", counts**2, deviations, deviations) / (counts.sum() * chains * (chains - 1))
     odd, even = (means[1::2] - means[2::2]).T / 2, (means[1::2] + means[2::2]).T / 2  # component, axis
     scatter = np.diag(spread)
-    slopes, noise = -odd / lengths, scatter[:, None] / (2 * sweeps[:-1])
+    slopes = -odd / lengths
+    noise = scatter[:, None] / (2 * sweeps[:-1])
     variances = noise / lengths**2 + 1e-12 * lengths**2
     precision = 1 / variances + 1 / variances.T
     matrix = (slopes / variances + slopes.T / variances.T) / precision

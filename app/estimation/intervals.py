@@ -61,14 +61,18 @@ def find_intervals(
     """
     if not np.isfinite(information.matrix).all():
         raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
-    names, basis, estimate = model.names, model.basis(), get_point(model)
+    names = model.names
+    basis = model.basis()
+    estimate = get_point(model)
     found = information.principal()
     of_weights = found.covariance()
-    covariance, errors = basis @ of_weights @ basis.T, information.errors(of_weights, basis)
+    covariance = basis @ of_weights @ basis.T
+    errors = information.errors(of_weights, basis)
     stray = information.score_noise @ of_weights @ basis.T
     hidden = found.curvatures < 2 * found.errors  # noise may be all of such a curvature
     widest = basis @ (found.axes / np.where(hidden, np.minimum(found.safe, FLAT), found.safe)) @ found.axes.T @ basis.T
-    axes, settled = np.linalg.inv(basis).T, not shortfall(information) > UNSETTLED
+    axes = np.linalg.inv(basis).T
+    settled = not shortfall(information) > UNSETTLED
 
     def values(point: Point) -> Float[np.ndarray, " parameter"]:
         set_point(model, point)
@@ -83,7 +87,9 @@ def find_intervals(
     signed = {name for each in model.declared_parameters for name in compress(each.names, each.is_signed.tolist())}
     # An intercept moves with the effects of its covariates, however well it is known.
     units = np.where([name in signed for name in names], np.linalg.norm(basis, axis=1), np.abs(np.diag(basis)))
-    plausible, reached, noisy = list[ProfilePoint](), list[Point](), information.paths > 0
+    plausible = list[ProfilePoint]()
+    reached = list[Point]()
+    noisy = information.paths > 0
 
     def by_curvature(index: int) -> Interval:
         # Probabilities of one distribution move together. This is the delta method for the logit of one of them.

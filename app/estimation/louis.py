@@ -42,11 +42,13 @@ def sampled_information(
     settings: LouisSettings = LouisSettings(),
 ) -> Information | None:  # fmt: skip
     """For the stepped model. None if the study is too large for `effort`."""
-    fewest, per_work = settings.fewest_paths, effort / settings.path_cost
+    fewest = settings.fewest_paths
+    per_work = effort / settings.path_cost
     kept = thin(groups, step, per_work * settings.most_work / fewest)
     if len(kept) < min(len(groups), settings.fewest_groups):
         return None
-    size, share = work(kept, step), count_nodes(kept) / count_nodes(groups)
+    size = work(kept, step)
+    share = count_nodes(kept) / count_nodes(groups)
     enough = effort * np.clip(settings.group_paths / effective_groups(kept), fewest, settings.most_paths)
     wanted = max(min(enough, per_work * settings.usual_work / size), fewest)
     most = min(4 * enough, per_work * settings.most_work / size)
@@ -75,7 +77,8 @@ def path_scores(
 
 def _jacobian(model: Model, read: Callable[[], np.ndarray], nudge: float = 1e-6) -> Float[np.ndarray, "... weight"]:
     """Of what is `read` from a model in float64, by differences."""
-    here, slopes = read(), []
+    here = read()
+    slopes = []
     for shift in nudge * np.eye(len(get_point(model))):
         with moved(model, shift):
             slopes.append((read() - here) / nudge)
@@ -98,7 +101,8 @@ def _louis(
         parts = [part.sum(0) for part in np.array_split(deviations, min(groups, most_parts))]
         return np.concatenate(parts) / math.sqrt(chains * (chains - 1))
 
-    matrix, score = complete - spread.mean(1).sum(0), scores.mean((1, 2)).sum(0)
+    matrix = complete - spread.mean(1).sum(0)
+    score = scores.mean((1, 2)).sum(0)
     deviations = spread - spread.mean(1, keepdims=True)
     return Information(matrix, score, noise(deviations), noise(offsets), log_likelihood, chains * draws)
 

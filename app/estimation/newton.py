@@ -67,7 +67,10 @@ class MaximumLikelihood:
     """After each round the model holds the best weights so far."""
 
     def __init__(self, objective: Objective, starts: int | None, effort: float) -> None:
-        self.objective, self.model, self.effort, self.chosen = objective, objective.model, effort, starts is not None
+        self.objective = objective
+        self.model = objective.model
+        self.effort = effort
+        self.chosen = starts is not None
         several = MULTI_START.sampled_starts if objective.noisy else MULTI_START.exact_starts
         self.starts = starts or (several if _labels_are_learned(self.model) else 1)
         if self.starts > 1 and objective.exact is not None:
@@ -84,7 +87,9 @@ class MaximumLikelihood:
     def step(self, stored: dict[str, Any], seed: int) -> tuple[MaximumLikelihoodState, dict[str, Any]]:
         """One round. It also returns figures to log."""
         self.state = MaximumLikelihoodState.restored(stored)
-        state, objective, run = self.state, self.objective, self.state.run
+        state = self.state
+        objective = self.objective
+        run = self.state.run
         objective.reseed(seed, state.paths, state.gap)
         objective.work = state.work
         try:
@@ -104,7 +109,9 @@ class MaximumLikelihood:
             run.ended, run.value = "failed", -np.inf  # a random start may be impossible
         if run.ended:
             self._end_run(np.random.default_rng([seed, 1]))
-        state.work, state.paths, state.gap = objective.work, objective.paths(), objective.gap
+        state.work = objective.work
+        state.paths = objective.paths()
+        state.gap = objective.gap
         shown = state.run if state.best is None else state.best
         set_point(self.model, shown.point)
         figures = {"expected_gain": run.promised}
@@ -113,7 +120,8 @@ class MaximumLikelihood:
         return state, figures
 
     def _end_run(self, rng: np.random.Generator) -> None:
-        state, run = self.state, self.state.run
+        state = self.state
+        run = self.state.run
         if state.polishing:
             state.settled = True
             return
@@ -122,7 +130,8 @@ class MaximumLikelihood:
         escape = None  # a start beside a saddle, or back from a plateau
         state.heights.append(state.gained + rise)
         if state.best is None or rise > tolerance:
-            state.best, state.gained = run, state.gained + rise
+            state.best = run
+            state.gained = state.gained + rise
             if not self.objective.noisy and len(run.point) <= MOST_NAMED:
                 run.information = exact_information(self.objective, run.point)
                 escape = _escape(run.point, run.information.principal(), state.origin)
@@ -135,10 +144,15 @@ class MaximumLikelihood:
             state.run = OptimizerRun(state.origin + MULTI_START.start_spread * rng.standard_normal(len(run.point)))
             self.objective.started = False
         elif state.best.ended == "near":
-            state.run, state.best, state.polishing = state.best, None, True
-            state.run.ended, state.run.rounds, self.objective.started = "", 0, False
+            state.run = state.best
+            state.best = None
+            state.polishing = True
+            state.run.ended = ""
+            state.run.rounds = 0
+            self.objective.started = False
         else:
-            state.run, state.settled = state.best, True
+            state.run = state.best
+            state.settled = True
 
     def _wanted_runs(self) -> int:
         """A rate that has run off to infinity stands on a plateau, which may lie below a true peak."""
@@ -152,7 +166,8 @@ class MaximumLikelihood:
 
     def _rise(self) -> float:
         """From the best peak to the latest. On a noisy objective it is the integral of the score between them."""
-        best, run = self.state.best, self.state.run
+        best = self.state.best
+        run = self.state.run
         if best is None:
             return 0.0
         if run.ended == "failed":
@@ -161,7 +176,8 @@ class MaximumLikelihood:
             return run.value - best.value
         assert run.stencil is not None
         places, weights = np.polynomial.legendre.leggauss(16)
-        way, sweeps = run.point - best.point, max(int(run.stencil.sweeps[-1]), 24)
+        way = run.point - best.point
+        sweeps = max(int(run.stencil.sweeps[-1]), 24)
         readings = []
         for point in (run.point - (1 + place) / 2 * way for place in places):
             self.objective.approach(point)

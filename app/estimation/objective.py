@@ -43,11 +43,14 @@ class Objective:
         if sampled and not model.contact_rates:
             raise InputError("Some groups are too large to solve exactly, and the rates are no declared ones. Use SMC.")
         rank, count = (0, 1) if workers is None else (workers.rank, workers.count)
-        self.model, self.workers, self.groups = model, workers, exact + sampled
+        self.model = model
+        self.workers = workers
+        self.groups = exact + sampled
         self.nodes = count_nodes(self.groups)
         self.solved = exact[rank::count]
         self.chains: Chains | None = None
-        self.sampled, self.gap = sampled if rank == 0 else [], math.nan
+        self.sampled = sampled if rank == 0 else []
+        self.gap = math.nan
         self._shorten(math.inf)
         self.noisy = bool(model.contact_rates and model.contact_rates.channels) and any(
             len(g.nodes) > 1 for g in sampled
@@ -85,8 +88,11 @@ class Objective:
 
     def _shorten(self, gap: float) -> None:
         if self.sampled and gap != self.gap:
-            before, self.chains = self.chains, Chains(self.model, shortened(self.model, self.sampled, gap))
-            self.chains.rng, self.gap, self.started = (before or self.chains).rng, gap, False
+            before = self.chains
+            self.chains = Chains(self.model, shortened(self.model, self.sampled, gap))
+            self.chains.rng = (before or self.chains).rng
+            self.gap = gap
+            self.started = False
 
     def speed(self, point: Point) -> float:
         """The `exit_rate` there, with which a reading's cost grows."""
@@ -101,7 +107,8 @@ class Objective:
         set_point(self.model, point)
         shares = [self._share(sweeps)] if self.workers is None else self.workers.each(lambda: self._share(sweeps))
         values, scores, work = zip(*shares, strict=True)
-        self.work, self.sweep_work = self.work + work[0], work[0] / (sweeps + _burn_in(sweeps))
+        self.work = self.work + work[0]
+        self.sweep_work = work[0] / (sweeps + _burn_in(sweeps))
         total = reduce(np.add, scores)
         if not np.isfinite(total).all():
             raise InputError("The likelihood has no finite slope at these parameters. Start from other values.")
@@ -111,24 +118,30 @@ class Objective:
         """The log-likelihood on a noisy objective, and its error. The chains are left far from the posterior."""
         self.approach(point)
         assert self.chains is not None and self.workers is None
-        found, self.started = integrate(self.chains, effort), False
+        found = integrate(self.chains, effort)
+        self.started = False
         return found.log_likelihood.sum() + (0.0 if self.exact is None else self.exact().sum().item()), found.error
 
     def _share(self, sweeps: int) -> tuple[float, np.ndarray, int]:
-        value, scores, work = 0.0, np.zeros((1, len(self.model.names))), 0
+        value = 0.0
+        scores = np.zeros((1, len(self.model.names)))
+        work = 0
         if self.exact is not None:
             total = self.exact().sum()
-            value, scores = total.item(), gradient(total, self.model)[None]
+            value = total.item()
+            scores = gradient(total, self.model)[None]
         if (chains := self.chains) is not None:
             chains.load()
             if not self.started:
                 chains.start()
                 self.started = True
-            before, statistics = chains.work, chains.sweep(_burn_in(sweeps), sweeps)
+            before = chains.work
+            statistics = chains.sweep(_burn_in(sweeps), sweeps)
             if chains.stuck:
                 raise InputError("The model gives some results probability 0 at these parameters.")
             for shard, own in zip(chains.shards, statistics, strict=True):
-                value, scores = value + own[0].evidence.sum() + shard.log_scales.sum(), scores + shard.scores(own)
+                value = value + own[0].evidence.sum() + shard.log_scales.sum()
+                scores = scores + shard.scores(own)
             work = chains.work - before
         return value, scores, work
 

@@ -148,7 +148,8 @@ def newton_round(objective: Objective, run: OptimizerRun, most_work: float, effo
 
 def _quasi_newton(objective: Objective, run: OptimizerRun, before: Information) -> bool:
     """Quasi-Newton steps, with one reading each where a round takes two for every weight. Says if it came near."""
-    score, step = before.score, run.last_step
+    score = before.score
+    step = run.last_step
     inverse = before.principal().covariance(FLAT)
     for _ in range(NEWTON.most_secants):
         reading = objective.at(run.point, NEWTON.short_reading)

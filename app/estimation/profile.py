@@ -79,7 +79,8 @@ class Profile:
     unfinished: dict[int, Obstacle] = field(default_factory=dict)  # by side
 
     def __post_init__(self) -> None:
-        objective, covariance = self.objective, self.found.covariance(FLAT)
+        objective = self.objective
+        covariance = self.found.covariance(FLAT)
         free = linalg.null_space(self.row[None])
         curvature = free.T @ np.linalg.solve(covariance, free)
         # The others' directions, scaled so that their curvature is about 1.
@@ -92,7 +93,8 @@ class Profile:
         here = objective.at(self.estimate, self.sweeps)
         self.level = here.value
         self.origin = ProfilePoint(0.0, self.estimate, 0.0, here.score @ self.along, scores=here.scores)
-        gap, speed = visit_gap(objective.groups), objective.speed(self.estimate)
+        gap = visit_gap(objective.groups)
+        speed = objective.speed(self.estimate)
         self.speed_limit, self.high_limit = (
             max(jumps / gap, factor * speed)
             for jumps, factor in (self.noisy_fastest if objective.noisy else self.fastest, self.fastest)
@@ -135,7 +137,8 @@ class Profile:
 
         A sampled height above the estimate's may be all error. Where the profile falls slowly, that moves an end far.
         """
-        total, hidden = 0.0, max(self.lag, self.highest.sure_height) * self.objective.noisy
+        total = 0.0
+        hidden = max(self.lag, self.highest.sure_height) * self.objective.noisy
         for *before, last in self.stations.values():
             if before and -math.inf < last.height <= self.floor:
                 slope = (before[-1].height - last.height) / (last.distance - before[-1].distance)
@@ -146,7 +149,8 @@ class Profile:
         """Through the `ends`, and through each station that is higher than all those further out."""
         top = self.highest.sure_height
         stations = self.seen + [ProfilePoint(self._distance(at), at, self.floor) for at in ends if at is not None]
-        points, onward = {0.0: self.estimate}, []
+        points = {0.0: self.estimate}
+        onward = []
         for side, end in zip((-1, 1), ends, strict=True):
             highest = -math.inf
             for each in sorted(stations, key=lambda each: -side * each.distance):
@@ -167,7 +171,9 @@ class Profile:
 
     def _walk(self, side: int, furthest: float = 30.0) -> None:
         """Until the profile has fallen far enough, or has levelled off."""
-        stations, noisy, level_since = self.stations[side], self.objective.noisy, 0.0
+        stations = self.stations[side]
+        noisy = self.objective.noisy
+        level_since = 0.0
         self.inverse = np.eye(self.others.shape[1])  # of the others' curvature, which changes along the way
         while (last := stations[-1]).height > self.floor and abs(last.distance) < furthest:
             # A slope can grow e-fold with each unit, so it sets how far is safe.
@@ -184,7 +190,8 @@ class Profile:
 
     def _crossing(self, side: int) -> Point | None:
         """Where the profile first falls through its floor."""
-        stations, floor = self.stations[side], self.floor
+        stations = self.stations[side]
+        floor = self.floor
         pairs = [pair for pair in pairwise(stations) if pair[0].height > floor >= pair[1].height]
         if not pairs:
             # Where a far higher point lies on the other side, the end lies between it and the estimate.
@@ -206,7 +213,9 @@ class Profile:
 
     def _next_point(self, before: list[ProfilePoint], distance: float) -> ProfilePoint | None:
         """The next one. None where the profile is about level, and the rates are too fast to follow."""
-        speed, last, along = self.objective.speed, before[-1], self._direction(before)
+        speed = self.objective.speed
+        last = before[-1]
+        along = self._direction(before)
         step = distance - last.distance
         falls = np.sign(step) * last.slope < -self.falling
         limit = self.high_limit if falls else self.speed_limit
@@ -234,7 +243,8 @@ class Profile:
         That holds however the ridge bends, and however rough the refits were.
         """
         assert last.scores is not None
-        way, sweeps = point - last.point, self.sweeps
+        way = point - last.point
+        sweeps = self.sweeps
         for _ in range(4):
             middle, scores = (self.objective.at(at, sweeps).scores for at in (point - way / 2, point))
             rises = (4 * middle + scores) @ way / 6
@@ -244,7 +254,8 @@ class Profile:
         rises += last.scores @ way / 6
         if _error(rises) > self.lost and rises.max() > -DROP:
             raise Blocked("noise")
-        height, variance = last.height + rises.mean(), last.variance + _error(rises) ** 2
+        height = last.height + rises.mean()
+        variance = last.variance + _error(rises) ** 2
         return ProfilePoint(self._distance(point), point, height, scores.mean(0) @ along, variance, scores)
 
     def _affordable(self, sweeps: int, falls: bool = False) -> bool:
@@ -252,14 +263,19 @@ class Profile:
 
     def _roughly_refit(self, point: Point, falls: bool, most_steps: int = 8) -> Point | None:
         """By quasi-Newton steps. None if they need rates that are too fast, unless the profile `falls`."""
-        others, shift, before, start = self.others, None, None, point
+        others = self.others
+        shift = None
+        before = None
+        start = point
         limit = max(self.high_limit, (5 if falls else 1.2) * self.objective.speed(point))
         for _ in range(most_steps if others.size else 0):
             reading = self.objective.at(point, self.sweeps)
-            pull, noise = reading.score @ others, others.T @ reading.noise @ others
+            pull = reading.score @ others
+            noise = others.T @ reading.noise @ others
             if shift is not None:
                 self.inverse = updated_inverse(self.inverse, shift, before - pull, noise)
-            before, shift = pull, self.inverse @ pull
+            before = pull
+            shift = self.inverse @ pull
             promised = pull @ shift / 2
             shift /= max(1.0, np.abs(others @ shift).max())
             moved = point + others @ shift
@@ -275,7 +291,8 @@ class Profile:
 
     def _refitted(self, point: Point, along: Point) -> ProfilePoint:
         """On an exact objective, by L-BFGS-B within a box. The box moves on while a fall may be the refit's fault."""
-        others, height = self.others, -math.inf
+        others = self.others
+        height = -math.inf
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
             reading = self.objective.at(point + others @ shift)
@@ -287,7 +304,8 @@ class Profile:
             while True:
                 if others.size:
                     point = point + others @ minimize(loss, 0 * reach, jac=True, method="L-BFGS-B", **box).x
-                here, before = self.objective.at(point), height
+                here = self.objective.at(point)
+                before = height
                 height = here.value - self.level
                 if height > self.floor or height < before + self.step_noise:
                     return ProfilePoint(self._distance(point), point, height, here.score @ along)

@@ -28,12 +28,16 @@ class Auto(Method):
     def __init__(self, sampler: SMC | None = None) -> None:
         sampler = sampler or SMC(Guide())
         super().__init__(sampler.batch_nodes)
-        self.exact, self.sampler, self.effort = Exact(self.batch_nodes), sampler, sampler.effort
+        self.exact = Exact(self.batch_nodes)
+        self.sampler = sampler
+        self.effort = sampler.effort
 
     @classmethod
     def divide(cls, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
         """The groups to solve, and those to sample. It does not depend on the parameters."""
-        states, spare, largest = ExtendedStates(model.rates, groups).size, cls.spare_work, 1
+        states = ExtendedStates(model.rates, groups).size
+        spare = cls.spare_work
+        largest = 1
         for size in sorted({len(group.nodes) for group in groups}):
             if states**size > MAX_JOINT_STATES:
                 break

@@ -16,7 +16,8 @@ def work(groups: list[Group], step: float) -> float:
 
 def thin(groups: list[Group], step: float, most: float) -> list[Group]:
     """The groups, or a fixed random share of them whose `work` is at most `most`. It may be empty."""
-    order, kept = np.random.default_rng(0).permutation(len(groups)), groups
+    order = np.random.default_rng(0).permutation(len(groups))
+    kept = groups
     while kept and (needed := work(kept, step)) > most:
         count = min(len(kept) - 1, int(len(kept) * most / needed))
         kept = [groups[position] for position in np.sort(order[:count])]

@@ -27,7 +27,8 @@ def check_alive(model: Model, history: History) -> None:
         return
     batch = history.batch
     index, time = dead.nonzero()[0].tolist()
-    group, nodes = batch.groups[index], list(batch.node_slices())[index]
+    group = batch.groups[index]
+    nodes = list(batch.node_slices())[index]
     log_potentials = model.log_potentials(batch.results[nodes, time : time + 1], batch.dtype)
     log_fit = at_states(log_potentials, history.states[nodes, time : time + 1].long())
     if time == 0:
@@ -45,7 +46,8 @@ def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
 
     A chain of more than `most_passes` contacts between two visits gets the benefit of the doubt.
     """
-    rates, count = model.rates, model.rates.num_states
+    rates = model.rates
+    count = model.rates.num_states
     reaches = np.eye(count, dtype=bool)
     for source, targets in enumerate(rates.exits):
         reaches[source, targets] = True
@@ -67,7 +69,8 @@ def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
         for _ in range(most_passes):
             occupancy = (possible & viable[-1 - step])[:, None, None].to(batch.dtype)
             jumps = (rates(occupancy, batch, slice(step, step + 1)) * occupancy[..., None])[:, 0, 0] > 0
-            before, possible = possible, possible | (jumps.flatten(1).to(batch.dtype) @ leads_to > 0)
+            before = possible
+            possible = possible | (jumps.flatten(1).to(batch.dtype) @ leads_to > 0)
             if torch.equal(before, possible):
                 return possible
         return possible.to(batch.dtype) @ reach > 0
@@ -110,7 +113,8 @@ def _forbidden(batch: Batch, node: int, time: int, possible_alone: bool) -> str:
 
 def _check_records(model: Model, batch: Batch, fits: Tensor, remedy: str) -> None:
     """Raise if a node cannot make its recorded jumps, or cannot give its results between them."""
-    record, extended = batch.record, ExtendedStates(model.rates, batch.groups)
+    record = batch.record
+    extended = ExtendedStates(model.rates, batch.groups)
     assert record is not None
     allowed, kept = extended.masks(batch)
     itself = np.eye(extended.size, dtype=bool)
@@ -130,7 +134,8 @@ def _check_records(model: Model, batch: Batch, fits: Tensor, remedy: str) -> Non
         if step == 0:
             refuse(np.arange(len(record.nodes)), states, (states & kept[:, 0])[record.nodes])
             states = states & kept[:, 0]
-        states, due = wander(states, allowed[:, step]), np.flatnonzero(record.steps == step)
+        states = wander(states, allowed[:, step])
+        due = np.flatnonzero(record.steps == step)
         exact = due[record.exact[due]]
         rank = repeats_before(record.nodes[exact])
         for own in (exact[rank == at] for at in range(rank.max(initial=-1) + 1)):

@@ -64,7 +64,8 @@ def as_targets(targets: Tensor) -> Targets:
 
 
 def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
-    table, state_of = array(rates.table(batch)), np.array(rates.contact_states, np.int64)
+    table = array(rates.table(batch))
+    state_of = np.array(rates.contact_states, np.int64)
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
     widths = array(batch.group_widths)
     return Contacts(table, rates.epochs(batch), state_of, first_steps(batch), first_node, widths, grid_lengths(widths))
@@ -89,7 +90,9 @@ def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> NodeLinks:
     first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
     weight = array(rates.link_weights(batch).T)[order]
     each = np.empty(len(other), NEIGHBOUR)
-    each["other"], each["start"], each["stop"] = other, 0, batch.num_steps
+    each["other"] = other
+    each["start"] = 0
+    each["stop"] = batch.num_steps
     if links is not None and links.steps is not None:
         each["start"], each["stop"] = array(links.steps, np.int32)[:, order]
     return NodeLinks(first, each, weight)

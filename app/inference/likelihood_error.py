@@ -35,8 +35,10 @@ def likelihood_error(
         return known
     sampler = method.sampler if isinstance(method, Auto) else method
     first = {each.group: each.log_likelihood for each in posterior if each.particles}
-    groups, particles = list(first), max(each.particles for each in posterior)
-    step, most = sampler.step(model, groups), effort * most_work / particles
+    groups = list(first)
+    particles = max(each.particles for each in posterior)
+    step = sampler.step(model, groups)
+    most = effort * most_work / particles
     needed = effort * max(usual_work / particles, work(groups, step) * degrees / effective_groups(groups))
     if not (kept := thin(groups, step, min(needed, most))):
         return None

@@ -73,11 +73,13 @@ class Posterior(list[GroupPosterior]):
 
 def in_parts(posterior: Posterior) -> Iterator[Posterior]:
     """Their `marginals` are short, and follow each other as in the whole table. They serve for nothing else."""
-    held, rows = list[GroupPosterior](), 0
+    held = list[GroupPosterior]()
+    rows = 0
     for each, nodes in ((whole, run) for whole in posterior for run in whole.node_runs()):
         if rows >= ROWS_AT_ONCE:
             yield Posterior(held, posterior.states)
-            held, rows = [], 0
+            held = []
+            rows = 0
         group = each.group
         if nodes.stop - nodes.start < len(group.nodes):
             presence = None if group.presence is None else group.presence[:, nodes]

@@ -40,7 +40,8 @@ class ContactRates(Rates):
     """
 
     places: Float[Tensor, "term state exit column"]
-    any_precision, keeps_graph = True, False
+    any_precision = True
+    keeps_graph = False
 
     def __init__(self, declaration: Declaration, parameters: Parameters) -> None:
         terms = declaration.terms

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from app.model.arithmetic import REST as REST
 from app.model.arithmetic import Expression, Value, names_in
 
-POWER_LAW, EXPONENTIAL = "power_law", "exponential"
+POWER_LAW = "power_law"
+EXPONENTIAL = "exponential"
 UNNAMED = ""  # the layer of the listed edges that no term asks for by name
 ALL_PAIRS = "(all pairs)"  # the layer that a distance kernel acts on, unless its term names another
 EVERYONE, ALL_OTHERS = "everyone", "(everyone)"  # a term's word for the whole series, and the layer made for it
@@ -25,7 +26,10 @@ Derived = tuple[tuple[str, Value], ...]
 
 POSITIVE = ("rate", "range", "spread", "mean count")  # the kinds of numbers that are learned in logarithms
 KERNELS = {POWER_LAW: "power", EXPONENTIAL: "range"}
-NORMAL, LOGNORMAL, POISSON, NEGATIVE_BINOMIAL = "normal", "lognormal", "poisson", "negative_binomial"
+NORMAL = "normal"
+LOGNORMAL = "lognormal"
+POISSON = "poisson"
+NEGATIVE_BINOMIAL = "negative_binomial"
 COUNTS = (POISSON, NEGATIVE_BINOMIAL)
 FAMILIES = {  # the key of each family's centre and spread, and what each is
     NORMAL: {"mean": "location", "sd": "spread"},

@@ -60,7 +60,8 @@ class GridLinks:
             enters, leaves = _on(grids, presence, sizes, num_steps)
             opens, closes = _on(grids, windows, counts, num_steps)
             spans = np.stack([np.maximum(opens, enters[index].max(0)), np.minimum(closes, leaves[index].min(0))])
-            changes[spans], changes[enters] = True, True
+            changes[spans] = True
+            changes[enters] = True
             changes[leaves] |= bool(pooled)
             steps, entry, exit = (torch.as_tensor(part).to(graph.group) for part in (spans, enters, leaves))
         return cls(

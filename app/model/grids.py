@@ -81,5 +81,6 @@ def ranges(first: Int[np.ndarray, " range"], stop: Int[np.ndarray, " range"]) ->
 def _keys(group: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Complex numbers sort by their real part first."""
     keys = np.empty(times.shape, complex)
-    keys.real, keys.imag = group, times
+    keys.real = group
+    keys.imag = times
     return keys

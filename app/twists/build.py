@@ -25,7 +25,9 @@ MakeTwist = Callable[[Recipe, Guide | None], Twist]
 
 def method_for(options: InferenceOptions, learned: MakeTwist | None = None) -> Method:
     """`learned` builds the untrained networks of a method that has some."""
-    step, memory, nodes = options.step, options.memory, options.batch_nodes
+    step = options.step
+    memory = options.memory
+    nodes = options.batch_nodes
     if options.method == "exact":
         return Exact(nodes)
     if options.method == "mean-field":
@@ -63,11 +65,14 @@ def options_of(method: Method) -> dict[str, Any] | None:
     smc = method.sampler if type(method) is Auto else method
     if type(smc) is not SMC or smc.kind not in (Proposal, TwistedProposal, EulerProposal):
         return None
-    twist, sections = smc.twist, {}
+    twist = smc.twist
+    sections = {}
     if twist is None or type(twist) is Guide:
-        name, guide = "bpf" if twist is None else "guided" if smc is method else "auto", twist
+        name = "bpf" if twist is None else "guided" if smc is method else "auto"
+        guide = twist
     elif isinstance(twist, GraphTwist) and twist.sizes and smc is method:
-        name, guide = next(name for name, each in RECIPES.items() if each == twist.recipe), twist.guide
+        name = next(name for name, each in RECIPES.items() if each == twist.recipe)
+        guide = twist.guide
         sections = {"network": twist.sizes}
     else:
         return None

@@ -52,7 +52,8 @@ class Context:
             return compute(times)
         start, values = self._blocks.get(key, (0, None))
         if values is None or not start <= times.start < times.stop <= start + values.shape[1]:
-            graph, start = self.batch.graph, times.start
+            graph = self.batch.graph
+            start = times.start
             if self.batch.device.type != "cpu" and len(graph.edge_weight):
                 rows = gpu_rows
             stop = min(max(times.stop, start + rows // graph.num_nodes), self.batch.num_steps + 1)

@@ -115,7 +115,8 @@ class GraphEncoder(Encoder):
         return torch.cat(parts, dim=-1)
 
     def _coming_results(self, context: Context) -> _ComingResults:
-        batch, graph = context.batch, context.batch.graph
+        batch = context.batch
+        graph = context.batch.graph
         node, time = batch.result_index
         rows_each = 1 + max(len(group.visit_times) for group in batch.groups) + self.ahead
         next_row = batch.observed.cumsum(1) + rows_each * torch.arange(graph.num_nodes, device=batch.device)[:, None]
@@ -125,7 +126,8 @@ class GraphEncoder(Encoder):
             return empty.index_put_((next_row[node, time] - 1,), values)
 
         if all(self.num_results):  # each test's counts of its labels
-            results, tests = batch.results[node, time], len(self.num_results)
+            results = batch.results[node, time]
+            tests = len(self.num_results)
             seen = [
                 (results[:, test::tests, None] == torch.arange(count, device=batch.device)).sum(1, dtype=batch.dtype)
                 for test, count in enumerate(self.num_results)
@@ -164,7 +166,8 @@ class SparseGraphNetwork(nn.Module):
 class _OwnNetwork(nn.Module):
     def __init__(self, network: nn.Module, width: int) -> None:
         super().__init__()
-        self.network, self.width = network, width
+        self.network = network
+        self.width = width
 
     def forward(self, features: Float[Tensor, "node copy input"], graph: Graph) -> Float[Tensor, "node copy width"]:
         with evaluating(self.network):

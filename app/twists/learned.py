@@ -161,7 +161,8 @@ class _StateNetwork(nn.Module):
 
     def __init__(self, encoder: Encoder, rates: Rates) -> None:
         super().__init__()
-        self.encoder, self.num_states = encoder, rates.num_states
+        self.encoder = encoder
+        self.num_states = rates.num_states
         self.head = zero_linear(encoder.width, rates.num_states)
         self.register_buffer("targets", rates.targets.clone(), persistent=False)
 
@@ -207,7 +208,8 @@ class ValueNetwork(_StateNetwork):
         return self._against_own_state(slope, states)
 
     def _pooled(self, context: Context, occupancy: Tensor, times: Steps) -> Tensor:
-        graph, field = context.batch.graph, self._field(context, occupancy, times)
+        graph = context.batch.graph
+        field = self._field(context, occupancy, times)
         if self.mean:
             return graph.pool(field.mean(-1)) / graph.sizes[:, None, None]
         return graph.pool((field * occupancy).sum(-1))

@@ -129,7 +129,8 @@ class PooledTable(nn.Module):
 
     def _encode(self, context: Context, times: Steps) -> Float[Tensor, "node time state channel"]:
         embedded = self.encoder(context, times)[:, :, 0]
-        graph, by_state = context.batch.graph, (self.num_states, -1)
+        graph = context.batch.graph
+        by_state = self.num_states, -1
         if self.first is None:
             return self.head(embedded).to(context.batch.dtype).unflatten(-1, by_state)
         weight = _through(self.first, self.head.weight.unflatten(0, by_state))

@@ -15,7 +15,8 @@ from app.estimation.newton import StoredState
 
 ENDS = (0.025, 0.975)  # of a 95% interval
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
-FEWEST_EFFECTIVE, MOST_R_HAT = 400, 1.01
+FEWEST_EFFECTIVE = 400
+MOST_R_HAT = 1.01
 
 
 EMPTY = np.zeros((0, 0, 0))
@@ -60,9 +61,12 @@ class DrawState(StoredState):
             np.concatenate([old, new[kept].swapaxes(0, 1)], axis=1) if self.steps else new[kept].swapaxes(0, 1)
             for old, new in ((self.weights, weights), (self.values, values))
         )
-        self.steps, self.all_steps = self.steps + len(weights), self.all_steps + len(weights)
+        self.steps = self.steps + len(weights)
+        self.all_steps = self.all_steps + len(weights)
         while self.values.shape[1] > most_kept:
-            self.weights, self.values, self.spacing = self.weights[:, ::2], self.values[:, ::2], 2 * self.spacing
+            self.weights = self.weights[:, ::2]
+            self.values = self.values[:, ::2]
+            self.spacing = 2 * self.spacing
 
 
 def holds_draws(stored: dict[str, Any]) -> bool:
@@ -78,7 +82,8 @@ def diagnose(values: Float[np.ndarray, "chain draw parameter"]) -> tuple[np.ndar
     if values.shape[1] < 8:  # too few for any diagnostic
         return np.full(len(chains), np.inf), np.zeros(len(chains)), np.zeros(len(chains))
     with np.errstate(all="ignore"):
-        r_hat, bulk = array_stats.rhat(chains), array_stats.ess(chains, method="bulk")
+        r_hat = array_stats.rhat(chains)
+        bulk = array_stats.ess(chains, method="bulk")
         tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
     moved = np.ptp(chains, axis=2).all(1)  # ArviZ counts every draw of a constant as effective
     return np.where(moved & (r_hat == r_hat), r_hat, np.inf), np.nan_to_num(bulk) * moved, np.nan_to_num(tail) * moved
@@ -162,7 +167,8 @@ def _about_peaks(state: DrawState, same: float = 0.02, rival: float = 4.0) -> li
 
 def _about_priors(priors: Priors, draws: Draws, decisive: float = 0.5) -> list[str]:
     """A prior is `decisive` if the posterior keeps that share of its standard deviation."""
-    warnings, shares = [], priors.scaled(draws.values).std((0, 1)) / priors.normal[1]
+    warnings = []
+    shares = priors.scaled(draws.values).std((0, 1)) / priors.normal[1]
     rows = zip(priors.names, draws.summary["estimate"], *priors.intervals, priors.given, shares, strict=True)
     for name, median, lower, upper, given, share in rows:
         if not lower <= median <= upper:

@@ -28,7 +28,8 @@ def averaged(
     work: float = 2e9,
 ) -> Posterior:
     """`posterior` with those marginals. The chains behind `draws` took `memory` sweeps for an effective draw."""
-    model, groups = deepcopy(model), [each.group for each in posterior]
+    model = deepcopy(model)
+    groups = [each.group for each in posterior]
     sampled = [each for each in method.divide(model, groups)[1] if is_coupled(model, each)]
     found = _sampled(model, sampled, draws, memory, method.effort * work, seed) if sampled else {}
     if exact := [each for each in groups if each not in found]:
@@ -54,7 +55,8 @@ def representative(
     features = below - below.mean(0)
     # In a random order, and among few at a time: the best of all would always be a draw near the middle.
     wanted = min(int(np.clip(count, fewest, most)), len(draws))
-    total, chosen = np.zeros(features.shape[1]), []
+    total = np.zeros(features.shape[1])
+    chosen = []
     for options in np.array_split(np.random.default_rng(0).permutation(len(draws))[: 40 * wanted], wanted):
         chosen.append(options[((total + features[options]) ** 2).sum(1).argmin()])
         total += features[chosen[-1]]

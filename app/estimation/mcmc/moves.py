@@ -26,7 +26,9 @@ class Langevin:
     def move(self, target: Target, here: Position, chain: int, rng: np.random.Generator) -> tuple[Position, float]:
         """The next position, and the probability with which the proposal was taken."""
         angle = self.angle * rng.uniform(0.75, 1) * (0.25 if rng.random() < self.short_share else 1)
-        pull, spread, noise = 1 - math.cos(angle), math.sin(angle), rng.standard_normal(len(here.point))
+        pull = 1 - math.cos(angle)
+        spread = math.sin(angle)
+        noise = rng.standard_normal(len(here.point))
         step = pull * self._slope(here) + spread * noise
         there = target.at(here.point + self.root @ step, chain)
         back = (step + pull * self._slope(there)) / spread
@@ -81,7 +83,8 @@ class RandomWalk:
 
     def move(self, target: Target, here: Position, chain: int, rng: np.random.Generator) -> Position:
         """The next position. Sampled paths pin each rate down, so with them one weight moves alone, and far."""
-        weak, alone = np.flatnonzero(self.lengths), target.paths is not None
+        weak = np.flatnonzero(self.lengths)
+        alone = target.paths is not None
         moved = rng.choice(weak, 1 if alone else rng.choice([1, 2, len(weak)]).clip(max=len(weak)), replace=False)
         point = here.point.copy()
         share = 1.0 if alone else rng.choice([0.1, 1.0, 1.0])

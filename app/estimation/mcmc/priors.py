@@ -50,10 +50,14 @@ class Priors:
         """
         if not isinstance(model, DeclaredModel):
             raise InputError("model.priors need a model that is declared throughout, with no module of your own.")
-        named, declaration = model.named, model.declaration
-        signed, probability = named.is_signed.cpu().numpy(), (named.uses > 0).any(0).cpu().numpy()
+        named = model.named
+        declaration = model.declaration
+        signed = named.is_signed.cpu().numpy()
+        probability = (named.uses > 0).any(0).cpu().numpy()
         locations = {name for use in declaration.uses() if use.what == "location" for name in names_in(use.value)}
-        starts, units, wide = named.values(), np.abs(np.diag(model.basis())), {}
+        starts = named.values()
+        units = np.abs(np.diag(model.basis()))
+        wide = {}
         for at, name in enumerate(named.names):
             start = starts[name]
             if signed[at]:
@@ -89,8 +93,10 @@ class PriorDensity:
     """The priors' log density in a model's weights, up to a constant, and its gradient."""
 
     def __init__(self, priors: Priors, named: Parameters) -> None:
-        self.named, (self.means, self.deviations) = named, priors.normal
-        self.basis, uses = named.basis.cpu().numpy(), named.uses.cpu().numpy()
+        self.named = named
+        self.means, self.deviations = priors.normal
+        self.basis = named.basis.cpu().numpy()
+        uses = named.uses.cpu().numpy()
         # A probability that has a whole distribution to itself is the logistic of its weight.
         limited = (uses.sum(1) > 1) | (named.room.cpu().numpy() < 1)
         self.plain = not uses[limited].any()
@@ -106,8 +112,11 @@ class PriorDensity:
     def _of_shared_distributions(self) -> torch.Tensor:
         """With the Jacobian from the weights to the logits."""
         named = self.named
-        free, bounded = named.basis @ named.raw, (named.uses > 0).any(0)
-        uses, chances, odds = named.uses[:, bounded], named()[bounded], free[bounded].exp()
+        free = named.basis @ named.raw
+        bounded = (named.uses > 0).any(0)
+        uses = named.uses[:, bounded]
+        chances = named()[bounded]
+        odds = free[bounded].exp()
         totals = 1 + uses @ odds
         tightest = torch.where(uses > 0, (named.room / totals)[:, None], torch.inf).argmin(0)
         in_logs = torch.eye(len(odds)).to(odds) - (uses * odds / totals[:, None])[tightest]

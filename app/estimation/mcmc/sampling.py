@@ -59,15 +59,22 @@ class PosteriorSampler:
         stored: dict[str, Any] | None = None,
     ) -> None:  # fmt: skip
         self.state = DrawState.restored(stored) if stored else DrawState(model.names, Priors.of(model).intervals)
-        self.priors, self.model = Priors.of(model, self.state.intervals), cast(DeclaredModel, model)
+        self.priors = Priors.of(model, self.state.intervals)
+        self.model = cast(DeclaredModel, model)
         self.exact, sampled = divide(self.model, method, groups)
         self.target = Target(self.model, self.priors, self.exact, sampled, CHAINS)
-        self.wanted, self.starts, self.effort = draws, starts, method.effort * max(draws / SAMPLER.draws, 1)
+        self.wanted = draws
+        self.starts = starts
+        self.effort = method.effort * max(draws / SAMPLER.draws, 1)
 
     def round(self, seed: int) -> dict[str, float]:
         """Returns figures to log."""
-        state, target, rng = self.state, self.target, np.random.default_rng(seed)
-        target.work, state.wanted, state.ended = state.work, self.wanted, ""
+        state = self.state
+        target = self.target
+        rng = np.random.default_rng(seed)
+        target.work = state.work
+        state.wanted = self.wanted
+        state.ended = ""
         if state.points is None and target.paths is None and not self._found_peak(seed):
             return {}
         if state.points is None:
@@ -78,14 +85,17 @@ class PosteriorSampler:
         positions = [target.at(point, chain, state.local) for chain, point in enumerate(state.points)]
         if state.root is None:
             self._fit_curvature(positions)
-        weights, values, until = list[list[Point]](), [], target.work + SAMPLER.round_work
+        weights = list[list[Point]]()
+        values = []
+        until = target.work + SAMPLER.round_work
         while not weights or (state.steps + len(weights) < state.due and target.work < until):
             positions = self._step(positions, rng)
             weights.append([each.point for each in positions])
             values.append([each.values for each in positions])
         state.record(np.array(weights), np.array(values))
         figures = self._judge(positions)
-        state.points, state.work = np.array(weights[-1]), target.work
+        state.points = np.array(weights[-1])
+        state.work = target.work
         state.paths = [] if target.paths is None else target.paths.state()
         try:
             self.model.named.assign(np.median(state.values, axis=(0, 1)))
@@ -103,14 +113,18 @@ class PosteriorSampler:
 
     def _start(self, rng: np.random.Generator, spread: float = 0.5, sweeps: int = 10, most_sweeps: int = 4) -> None:
         """The chains start further apart than the posterior is wide, so that R-hat can tell if they never meet."""
-        state, target, centre = self.state, self.target, get_point(self.model)
+        state = self.state
+        target = self.target
+        centre = get_point(self.model)
         if target.paths is not None:
             target.paths.begin(rng)
         if not math.isfinite((middle := target.at(centre, 0)).value):
             raise InputError("The posterior density is 0 where the fit starts. Give other model.parameters.")
         root = spread * np.eye(len(centre))
         if target.paths is None:
-            state.centre, state.root, state.local = centre, self._root(target.curvature(middle, 0)), False
+            state.centre = centre
+            state.root = self._root(target.curvature(middle, 0))
+            state.local = False
             root = 2 * state.root
         positions = []
         for chain in range(CHAINS):
@@ -120,14 +134,17 @@ class PosteriorSampler:
         if target.paths is not None:
             work = target.paths.refresh([each.loaded for each in positions], sweeps, rng) / sweeps / CHAINS
             state.sweeps = int(np.clip((2 * READING_WORK + target.exact_work) / max(work, 1), 1, most_sweeps))
-        state.points, state.due = np.array([each.point for each in positions]), SAMPLER.first_window
+        state.points = np.array([each.point for each in positions])
+        state.due = SAMPLER.first_window
 
     def _step(
         self, positions: list[Position], rng: np.random.Generator, walk_share: float = 0.25, acceptance: float = 0.6,
         first_gain: float = 0.1, widest_angle: float = 0.85 * math.pi,
     ) -> list[Position]:  # fmt: skip
         """Each weak weight adds `walk_share` to the chance of a random-walk move. The rest tune the Langevin steps."""
-        state, target, moved = self.state, self.target, []
+        state = self.state
+        target = self.target
+        moved = []
         assert state.root is not None
         deviations = np.linalg.norm(np.linalg.solve(target.prior.basis, np.diag(target.prior.deviations)), axis=1)
         walk = RandomWalk.where_weak(state.root, deviations)
@@ -152,10 +169,12 @@ class PosteriorSampler:
 
     def _judge(self, positions: list[Position]) -> dict[str, float]:
         """Decide how to go on, once a window or a stretch of draws is complete, or the work is spent."""
-        state, work = self.state, self.target.work
+        state = self.state
+        work = self.target.work
         spent = min(work / SAMPLER.most_work, state.all_steps / SAMPLER.most_steps) / self.effort
         r_hats, bulk, tail = diagnose(state.values)
-        r_hat, effective = r_hats.max(), min(bulk.min(), tail.min())
+        r_hat = r_hats.max()
+        effective = min(bulk.min(), tail.min())
         if state.warming and (state.steps >= state.due or spent > SAMPLER.warm_share):
             self._tune(positions)
             state.windows += 1
@@ -164,7 +183,9 @@ class PosteriorSampler:
             ) and spent <= SAMPLER.warm_share
             state.due = 2 * state.due if state.warming else max(state.due, self.wanted // CHAINS)
             # The present draws stay until the next are recorded, for a run that is cut short here.
-            state.steps, state.spacing, state.accepted = 0, 1, 0.0
+            state.steps = 0
+            state.spacing = 1
+            state.accepted = 0.0
         elif not state.warming and (state.steps >= state.due or spent >= 1):
             enough = self.wanted if work < self.effort * SAMPLER.usual_work else min(self.wanted, FEWEST_EFFECTIVE)
             # Chains that agree have an R-hat of about 1 + 4 / the effective size.
@@ -180,7 +201,8 @@ class PosteriorSampler:
         state = self.state
         if state.centre is None or state.root is None:
             return self._fit_curvature(positions)
-        drawn, accepted = state.weights.reshape(-1, len(state.centre)), state.accepted / (CHAINS * state.steps)
+        drawn = state.weights.reshape(-1, len(state.centre))
+        accepted = state.accepted / (CHAINS * state.steps)
         share = 1 / (1 + trust * len(state.centre) / (len(drawn) * max(accepted, 0.1)))
         state.centre = state.centre + share * (drawn.mean(0) - state.centre)
         spread = (drawn - state.centre).T @ (drawn - state.centre) / len(drawn)
@@ -189,7 +211,8 @@ class PosteriorSampler:
 
     def _fit_curvature(self, positions: list[Position]) -> None:
         """The mean over the chains, and over the windows once the first have passed."""
-        state, target = self.state, self.target
+        state = self.state
+        target = self.target
         curvature = np.mean([target.curvature(each, chain) for chain, each in enumerate(positions)], axis=0)
         if state.root is not None and state.windows >= SAMPLER.fewest_windows - 1:
             curvature = (curvature + np.linalg.inv(state.root @ state.root.T)) / 2
@@ -225,7 +248,8 @@ def sample_posterior(
     model = deepcopy(model)
     method.check(model, study.train)
     precondition(model, study.train)
-    sampler, rounds = PosteriorSampler(model, method, study.train, draws), count()
+    sampler = PosteriorSampler(model, method, study.train, draws)
+    rounds = count()
     while not sampler.state.ended:
         sampler.round(stream_seed(TRAINING, seed, next(rounds)))
     return draws_of(sampler.state, sampler.priors)

@@ -23,7 +23,10 @@ from app.model.study import Group, count_nodes
 from app.model.weights import Point, gradient, set_point
 
 # In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
-READING_WORK, STEP_WORK, ENTRY_WORK, GRADIENT_COST = 1.5e5, 2.5e4, 3.0, 3
+READING_WORK = 1.5e5
+STEP_WORK = 2.5e4
+ENTRY_WORK = 3.0
+GRADIENT_COST = 3
 LINK_WORK = 0.1  # in each step of a path that is wholly known
 
 Loaded = list[Shard]  # at one point
@@ -73,7 +76,9 @@ def divide(
 
 def exact_work(model: DeclaredModel, groups: list[Group], reports: bool = False) -> float:
     """Of one exact likelihood, without its gradient."""
-    steps, work, states = dict[int, int](), 0.0, ExtendedStates(model.rates, groups).size
+    steps = dict[int, int]()
+    work = 0.0
+    states = ExtendedStates(model.rates, groups).size
     for group in groups:
         size = len(group.nodes)
         own = 1 + count_knots(group) + len(model.rates.changes) + reports * len(group.report_times)
@@ -110,7 +115,8 @@ class ChainPaths(Chains):
 
     def refresh(self, loaded: list[Loaded], sweeps: int, rng: np.random.Generator) -> int:
         """Sweep every chain at its own values. Returns the work."""
-        before, self.rng = self.work, rng
+        before = self.work
+        self.rng = rng
         self.run([unweighted(np.ones(sweeps))] * self.count, shards=loaded)
         return self.work - before
 
@@ -131,7 +137,9 @@ class Target:
     def __init__(
         self, model: DeclaredModel, priors: Priors, exact: list[Group], sampled: list[Group], chains: int
     ) -> None:
-        self.model, self.prior, self.work = model, PriorDensity(priors, model.named), 0.0
+        self.model = model
+        self.prior = PriorDensity(priors, model.named)
+        self.work = 0.0
         self.exact = ExactLikelihood(model, exact, compiled=True) if exact else None
         self.paths = ChainPaths(model, sampled, chains) if sampled else None
         self.exact_work = exact_work(model, exact)
@@ -154,7 +162,8 @@ class Target:
                     total = self.exact().sum()
                 except InputError:
                     return nowhere
-                value, score = value + total.item(), score + (gradient(total, model, retain=True) if scored else np.nan)
+                value = value + total.item()
+                score = score + (gradient(total, model, retain=True) if scored else np.nan)
             found = replace(nowhere, value=value, score=score, pathless=(value, score))
             if self.paths is not None:
                 found = self.again(replace(found, loaded=self.paths.loaded()), chain)

@@ -33,29 +33,34 @@ class Blocks:
     """A design, laid out for the kernel."""
 
     def __init__(self, design: Design) -> None:
-        self.design, space = design, design.space
+        self.design = design
+        space = design.space
         self.size = min(max(SOLVER.vector // space.size, 1), design.count)  # groups in a block
         self.firsts = np.arange(0, design.count, self.size)
         states = np.vstack([np.arange(space.size), array(space.targets, np.int64)])
         targets = (states[..., None] * self.size + np.arange(self.size)).reshape(len(states), -1)
         sources = np.broadcast_to(targets[0], targets.shape)
         self.tables = _strips(targets, sources), _strips(sources, targets)
-        self.widths, self.kinds = array(design.batch.group_widths, np.float64), array(design.kinds, np.int64)
+        self.widths = array(design.batch.group_widths, np.float64)
+        self.kinds = array(design.kinds, np.int64)
 
     def solve(self, terms: Terms, smooth: bool) -> tuple[Float[Tensor, " group"], Float[np.ndarray, "..."]] | None:
         """The log-likelihood, and with `smooth` the marginals. None if it cannot vouch for them: torch then decides."""
         ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
         if ticks.max() > SOLVER.most_ticks:
             return None
-        count, space = self.design.count, self.design.space
+        count = self.design.count
+        space = self.design.space
         rates = torch.stack([chain.rates for chain in terms.unbarred])
         logs = torch.cat([terms.log_potentials, terms.log_initial.flatten(0, 1)])
         initial = np.arange(len(terms.log_potentials), len(logs)).reshape(count, -1)
         shape = count, self.widths.shape[1] if terms.jumps else 0, space.size
-        density, leads_to = rates.new_ones(shape), np.tile(np.arange(space.size), (*shape[:2], 1))
+        density = rates.new_ones(shape)
+        leads_to = np.tile(np.arange(space.size), (*shape[:2], 1))
         if terms.jumps:
             densities, targets = (torch.stack(each, dim=1) for each in zip(*terms.jumps.values(), strict=True))
-            density[:, list(terms.jumps)], leads_to[:, list(terms.jumps)] = densities, targets.numpy()
+            density[:, list(terms.jumps)] = densities
+            leads_to[:, list(terms.jumps)] = targets.numpy()
         counts = np.zeros(ticks.shape, np.int64)
         counts[ticks > 0] = count_terms(space, ticks[ticks > 0]) - 1
         generators = BlockRates(
@@ -80,7 +85,8 @@ class Blocks:
         return _Solved.apply(torch.from_numpy(value), found, seen, rates, logs, density), found.marginals
 
     def _run(self, generators: BlockRates, seen: BlockObservations, rows: int) -> BlockSolution:
-        size, (count, times, nodes) = (len(self.tables[0][0]) * WIDTH, self.kinds.shape)
+        size = len(self.tables[0][0]) * WIDTH
+        count, times, nodes = self.kinds.shape
         found = BlockSolution(
             np.zeros(count),
             np.zeros((rows, times, nodes, seen.factors.shape[1])),
@@ -114,7 +120,8 @@ def _memory(vectors: int, size: int, used: int) -> Float[np.ndarray, "vector num
     if len(getattr(_spare, "numbers", ())) < vectors * size:
         _spare.numbers = aligned_zeros(2 * vectors * size)
     memory = _spare.numbers[: vectors * size].reshape(vectors, size, 1)
-    memory[:FIXED], memory[:, used:] = 0, 0
+    memory[:FIXED] = 0
+    memory[:, used:] = 0
     return memory
 
 
@@ -126,15 +133,18 @@ class _Solved(torch.autograd.Function):
         context: Any, value: Tensor, found: BlockSolution, seen: BlockObservations, rates: Tensor, *others: Tensor
     ) -> Tensor:
         context.save_for_backward(*map(torch.from_numpy, found[1:]))
-        context.seen, context.shared = seen, rates.shape[1] < len(value)
+        context.seen = seen
+        context.shared = rates.shape[1] < len(value)
         return value.clone()
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (weights,), seen = gradients, context.seen
+        (weights,) = gradients
+        seen = context.seen
         marginals, rate_gradient, density_gradient = context.saved_tensors
-        rate_gradient, log_gradient = rate_gradient * weights[:, None, None], None
+        rate_gradient = rate_gradient * weights[:, None, None]
+        log_gradient = None
         if context.needs_input_grad[4]:
             marginals = marginals * weights[:, None, None, None]
             log_gradient = marginals.new_zeros(seen.factors.shape)

@@ -137,20 +137,24 @@ class JointChain:
         entered = (space.entered[nodes] * arrives).amax(1)
         shifts = (entered - space.states[nodes]) * space.num_states ** nodes[:, None]
         rates = (self.rates.unflatten(1, (len(space.states), -1))[groups, nodes] * arrives).sum(1)
-        density, rank = torch.ones_like(self.rates[:, 0]), repeats_before(groups.cpu().numpy())
+        density = torch.ones_like(self.rates[:, 0])
+        rank = repeats_before(groups.cpu().numpy())
         for own in (torch.as_tensor(rank == at, device=rates.device) for at in range(rank.max() + 1)):
             density = density.index_put((groups[own],), density[groups[own]] * rates[own])
         return density, self.targets[0].repeat(len(density), 1).index_add(0, groups, shifts)
 
     def powers(self, ticks: float) -> Float[Tensor, "#group term joint joint"]:
         """Of one tick's transition matrix: all that a step of so many ticks needs."""
-        chances, size, count = self.probabilities.mT, self.space.size, self._terms(ticks)
+        chances = self.probabilities.mT
+        size = self.space.size
+        count = self._terms(ticks)
         if count in self._powers:
             return self._powers[count]
         matrix = chances.new_zeros(len(chances), size, size).scatter_add(2, self.targets.T.expand_as(chances), chances)
         rows = torch.eye(size, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
         while (missing := count * size - rows.shape[1]) > 0:
-            rows, matrix = torch.cat([rows, rows[:, :missing] @ matrix], dim=1), matrix @ matrix
+            rows = torch.cat([rows, rows[:, :missing] @ matrix], dim=1)
+            matrix = matrix @ matrix
         return self._powers.setdefault(count, rows.unflatten(1, (count, size)))
 
     def matrices(self, widths: Float[Tensor, "group step"]) -> Float[Tensor, "group step joint joint"]:
@@ -191,7 +195,8 @@ class JointChain:
         # Stiff rates or a long gap: a few groups at a time, computed again for the gradient rather than kept.
         dense = dense_work < series_work
         held = joint**2 * (moves + self._terms(1) + squarings) if dense else joint * terms
-        solve, parts = partial(self._by_squaring, squarings=squarings) if dense else self._series, []
+        solve = partial(self._by_squaring, squarings=squarings) if dense else self._series
+        parts = []
         for rows in torch.arange(count, device=values.device).split(max(1, SOLVER.memory // held)):
             parts.append(recomputed(partial(solve, values[rows, None], probabilities[rows], ticks[rows])))
         return torch.cat(parts)[:, 0]
@@ -206,7 +211,8 @@ class JointChain:
         weights = (torch.xlogy(order, ticks) - torch.lgamma(order + 1)).softmax(0)[..., None, None]
         probabilities = probabilities[:, None]
         targets = self.targets.flatten().expand(*values.shape[:2], -1)
-        total, nothing = weights[0] * values, torch.zeros_like(values)
+        total = weights[0] * values
+        nothing = torch.zeros_like(values)
         for weight in weights[1:]:
             values = nothing.scatter_add(2, targets, (probabilities * values[:, :, None]).flatten(2))
             total = torch.addcmul(total, weight, values)

@@ -35,7 +35,8 @@ def is_complete(model: Model, group: Group, most_cells: float = 1e8, most_messag
 @torch.no_grad()
 def _first_states(model: Model, batch: Batch) -> Int[np.ndarray, " node"]:
     """UNKNOWN where the initial law, the results before the first jump and that jump leave several, or none."""
-    record, count = batch.record, model.rates.num_states
+    record = batch.record
+    count = model.rates.num_states
     assert record is not None
     possible = model.log_initial(batch).isfinite().cpu().numpy()
     firsts = repeats_before(record.nodes) == 0
@@ -53,13 +54,16 @@ class CompletePaths:
     """For groups of which `is_complete` holds."""
 
     def __init__(self, model: Model, groups: list[Group]) -> None:
-        self.model, self.batch = model, model.batch(groups, at_jumps=True, dtype=torch.float64)
+        self.model = model
+        self.batch = model.batch(groups, at_jumps=True, dtype=torch.float64)
         record = self.batch.record
         assert record is not None
-        self.record, first = record, _first_states(model, self.batch)
+        self.record = record
+        first = _first_states(model, self.batch)
         before = np.where(repeats_before(record.nodes) == 0, first[record.nodes], np.roll(record.states, 1))
         changes = np.zeros((len(first), self.batch.num_steps + 1), np.int8)
-        changes[:, 0], changes[record.nodes, record.steps + 1] = first, record.states - before
+        changes[:, 0] = first
+        changes[record.nodes, record.steps + 1] = record.states - before
         self.path = torch.as_tensor(changes.cumsum(1, dtype=np.int8), device=model.device)
 
     def log_likelihood(self, cells_at_once: int = 2**21) -> Float[Tensor, " group"]:
@@ -74,7 +78,9 @@ class CompletePaths:
 
     def posteriors(self) -> list[GroupPosterior]:
         """Their marginals are 0 or 1."""
-        batch, path, found = self.batch, self.path.cpu().numpy(), []
+        batch = self.batch
+        path = self.path.cpu().numpy()
+        found = []
         parts = zip(batch.groups, batch.times, batch.node_slices(), self.log_likelihood().tolist(), strict=True)
         for group, grid, nodes, value in parts:
             states = path[nodes][:, np.searchsorted(grid, group.report_times, side="right") - 1]
@@ -82,7 +88,9 @@ class CompletePaths:
         return found
 
     def _moves(self, steps: slice) -> Float[Tensor, " node"]:
-        batch, record, states = self.batch, self.record, self.path[:, steps].long()
+        batch = self.batch
+        record = self.record
+        states = self.path[:, steps].long()
         rates = self.model.rates.leaving(states[..., None], batch, steps)[:, :, 0]
         # Whatever a node does after its exit is not seen, and presses on nobody.
         followed = torch.as_tensor(record.followed.max(1)[:, None] > np.arange(steps.start, steps.stop))

@@ -30,7 +30,8 @@ class ExactHistories:
     def __init__(self, model: Model, groups: list[Group]) -> None:
         first = np.cumsum([0, *(len(group.nodes) for group in groups)])
         chunks = chunks_of(model, groups, range(len(groups)), reports=False)
-        self.model, self.size = model, int(first[-1])
+        self.model = model
+        self.size = int(first[-1])
         self.places = [(first[each, None] + np.arange(len(groups[each[0]].nodes))).ravel() for each in chunks]
         self.designs = [design_of(model, groups, chunk) for chunk in chunks]
 
@@ -48,7 +49,8 @@ class ExactHistories:
     @torch.no_grad()
     def draw(self, count: int, rng: np.random.Generator) -> list[Events] | None:
         """Paths of all the groups side by side, with stages. None if the rates are too fast to follow tick by tick."""
-        initial, parts = np.empty((count, self.size), np.int8), []
+        initial = np.empty((count, self.size), np.int8)
+        parts = []
         for design, places in zip(self.designs, self.places, strict=True):
             terms = Terms.of(self.model, design)
             most = float(terms.ticks.max())
@@ -65,16 +67,22 @@ class ExactHistories:
 
 def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.ndarray, "sample node"], Jumps]:
     """The first states, and the jumps in no order."""
-    design, batch, digits = terms.design, terms.design.batch, terms.design.space.states.cpu().numpy()
+    design = terms.design
+    batch = terms.design.batch
+    digits = terms.design.space.states.cpu().numpy()
     shown = design.extended.base[digits]
-    laws, moving = [law.cpu().numpy() for law in Filter(terms).laws], np.diff(batch.times) > 0
+    laws = [law.cpu().numpy() for law in Filter(terms).laws]
+    moving = np.diff(batch.times) > 0
     states = _choose(np.broadcast_to(laws[-1], (count, *laws[-1].shape)), rng)
-    ticks, found = terms.ticks.cpu().numpy(), list[Jumps]()
+    ticks = terms.ticks.cpu().numpy()
+    found = list[Jumps]()
     for chain, span in reversed(list(zip(terms.chains, design.spans, strict=True))):
         gaps = []
         for step in reversed(range(span.start, span.stop)):
             group = np.flatnonzero(moving[:, step])
-            law, matrix, end = laws[step][group], terms.matrices[step].cpu().numpy()[group], states[:, group]
+            law = laws[step][group]
+            matrix = terms.matrices[step].cpu().numpy()[group]
+            end = states[:, group]
             if step in terms.jumps:
                 density, leads_to = (each.cpu().numpy()[group] for each in terms.jumps[step])
                 end = _choose((law[:, None] @ matrix)[:, 0] * density * (leads_to == end[..., None]), rng)
@@ -82,15 +90,21 @@ def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.nd
             states[:, group] = begin = _choose(law * matrix[rows, :, end], rng)
             gaps.append((group, np.full(len(group), step), begin, end, matrix[rows, begin, end]))
         group, steps, begin, end, chance = (np.concatenate(each, axis=-1) for each in zip(*gaps, strict=True))
-        powers, mean = chain.powers(float(ticks[:, span].max())).cpu().numpy(), ticks[group, steps]
-        row, with_a_jump = np.minimum(group, len(powers) - 1), _with_a_jump(powers)
+        powers = chain.powers(float(ticks[:, span].max())).cpu().numpy()
+        mean = ticks[group, steps]
+        row = np.minimum(group, len(powers) - 1)
+        with_a_jump = _with_a_jump(powers)
         marks = rng.random(chance.shape) * chance - (begin == end) * np.exp(mean * (powers[row, 1, begin, begin] - 1))
         sample, own = jumpy = np.nonzero(marks >= 0)
-        group, steps, bridged = group[own], steps[own], (row[own], begin[jumpy], end[jumpy])
+        group = group[own]
+        steps = steps[own]
+        bridged = row[own], begin[jumpy], end[jumpy]
         left = _count_ticks(with_a_jump, *bridged, mean[own], marks[jumpy])
         for gap, share, before, after in _bridge(powers, with_a_jump, *bridged, left, rng):
-            node, (opens, closes) = (digits[:, before] != digits[:, after]).argmax(0), (steps[gap], steps[gap] + 1)
-            opens, closes = batch.times[group[gap], opens], batch.times[group[gap], closes]
+            node = (digits[:, before] != digits[:, after]).argmax(0)
+            opens, closes = steps[gap], steps[gap] + 1
+            opens = batch.times[group[gap], opens]
+            closes = batch.times[group[gap], closes]
             # A jump at the very time of a result would come before it.
             time = np.clip(opens + share * (closes - opens), np.nextafter(opens, np.inf), closes)
             found.append((sample[gap], group[gap] * len(digits) + node, time, shown[node, after]))
@@ -113,7 +127,8 @@ def _with_a_jump(
     powers: Float[np.ndarray, "row term joint joint"], rounding: float = 1e-12
 ) -> Float[np.ndarray, "row term joint joint"]:
     """The chances of getting there in so many ticks, not all of which stay."""
-    found, states = powers.copy(), np.arange(powers.shape[2])
+    found = powers.copy()
+    states = np.arange(powers.shape[2])
     returns = powers[:, :, states, states]
     others = returns - returns[:, 1:2] ** np.arange(powers.shape[1])[:, None]
     found[:, :, states, states] = others * (others > rounding * returns)
@@ -124,15 +139,21 @@ def _count_ticks(
     powers: np.ndarray, row: np.ndarray, begin: np.ndarray, end: np.ndarray, mean: np.ndarray, missing: np.ndarray
 ) -> Int[np.ndarray, " gap"]:
     """In each gap, by adding up the terms of its chance until they pass a mark."""
-    counts, gap, size = np.zeros(len(row), np.intp), np.arange(len(row)), powers.shape[2]
-    cell, flat = (row * powers.shape[1] * size + begin) * size + end, powers.ravel()
+    counts = np.zeros(len(row), np.intp)
+    gap = np.arange(len(row))
+    size = powers.shape[2]
+    cell = (row * powers.shape[1] * size + begin) * size + end
+    flat = powers.ravel()
     weight = np.exp(-mean)
     for term in range(powers.shape[1]):
         gained = weight * flat[cell + term * size**2]
         counts[gap[gained > 0]] = term  # so that rounding cannot end on an impossible count
         if not len(going := np.flatnonzero(missing >= gained)):
             break
-        gap, cell, mean, missing = gap[going], cell[going], mean[going], (missing - gained)[going]
+        gap = gap[going]
+        cell = cell[going]
+        mean = mean[going]
+        missing = (missing - gained)[going]
         weight = weight[going] * mean / (term + 1)
     return counts
 
@@ -148,10 +169,12 @@ def _bridge(
     while len(going := np.flatnonzero(left)):
         gap, row, state, end, left, owes = (each[going] for each in (gap, row, state, end, left, owes))
         passed = 1 - (1 - passed[going]) * rng.random(len(gap)) ** (1 / left)  # the first of so many uniform times
-        left, at = left - 1, np.flatnonzero(owes)
+        left = left - 1
+        at = np.flatnonzero(owes)
         ahead = powers[row, left, :, end]
         ahead[at, end[at]] = with_a_jump[row[at], left[at], end[at], end[at]]
-        before, state = state, _choose(powers[row, 1, state] * ahead, rng)
+        before = state
+        state = _choose(powers[row, 1, state] * ahead, rng)
         moved = np.flatnonzero(state != before)
         owes[moved] = False
         yield gap[moved], passed[moved], before[moved], state[moved]

@@ -17,12 +17,17 @@ class Filter:
     """`laws` holds the law at each time, given the results up to that time."""
 
     def __init__(self, terms: Terms, smoothing: bool = False) -> None:
-        self.terms, self.space, self.laws = terms, terms.design.space, list[Float[Tensor, "group joint"]]()
-        table, kinds = terms.log_potentials, terms.design.kinds.transpose(0, 1)
+        self.terms = terms
+        self.space = terms.design.space
+        self.laws = list[Float[Tensor, "group joint"]]()
+        table = terms.log_potentials
+        kinds = terms.design.kinds.transpose(0, 1)
         self.by_node = table.index_select(0, kinds.flatten()).view(*kinds.shape, -1)
         log_potentials: Float[Tensor, "time group joint"] = self.space.summed(self.by_node)
         scales = log_potentials.detach().amax(2, keepdim=True)
-        law, expected, totals = self.space.summed(terms.log_initial).exp(), [], []
+        law = self.space.summed(terms.log_initial).exp()
+        expected = []
+        totals = []
         for time, potential in enumerate((log_potentials - scales).exp().unbind()):
             if time:
                 law = terms.advance(law, time - 1)

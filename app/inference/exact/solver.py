@@ -107,7 +107,8 @@ class ExactLikelihood:
 
     def __init__(self, model: Model, groups: Sequence[Group], compiled: bool | None = None) -> None:
         complete, chunks = _divide(model, groups, reports=False)
-        self.model, self.designs = model, [design_of(model, groups, chunk) for chunk in chunks]
+        self.model = model
+        self.designs = [design_of(model, groups, chunk) for chunk in chunks]
         self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
         self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
         self.blocks: dict[Design, Blocks] = {}
@@ -144,7 +145,8 @@ class ExactLikelihood:
 @torch.no_grad()
 def exact_posterior(model: Model, groups: Sequence[Group]) -> list[GroupPosterior]:
     """Each group's log-likelihood, and its marginals at the report times given all its results."""
-    posteriors, (complete, chunks) = dict[int, GroupPosterior](), _divide(model, groups, reports=True)
+    posteriors = dict[int, GroupPosterior]()
+    complete, chunks = _divide(model, groups, reports=True)
     for positions in complete:
         posteriors |= zip(positions, CompletePaths(model, [groups[at] for at in positions]).posteriors(), strict=True)
     for positions in chunks:
@@ -177,12 +179,15 @@ def _divide(
 ) -> tuple[list[list[int]], list[list[int]]]:
     """The positions of groups that fit in memory together: those whose whole path is known, and the others."""
     check_size(model, groups)
-    hidden, complete, held = [], list[list[int]](), math.inf
+    hidden = []
+    complete = list[list[int]]()
+    held = math.inf
     for position, group in enumerate(groups):
         if len(group.nodes) == 1 or not is_complete(model, group):
             hidden.append(position)
         elif (held := held + len(group.nodes)) > complete_nodes:
-            complete, held = [*complete, [position]], len(group.nodes)
+            complete = [*complete, [position]]
+            held = len(group.nodes)
         else:
             complete[-1].append(position)
     return complete, chunks_of(model, groups, hidden, reports)
@@ -192,7 +197,8 @@ def chunks_of(
     model: Model, groups: Sequence[Group], chosen: Sequence[int], reports: bool, most_groups: int = 2**13
 ) -> list[list[int]]:
     """The `chosen` positions, in lists of groups of one size that fit in memory together."""
-    by_size, chunks = defaultdict(list), []
+    by_size = defaultdict(list)
+    chunks = []
     for position in chosen:
         by_size[len(groups[position].nodes)].append(position)
     for size, positions in by_size.items():

@@ -24,7 +24,9 @@ class Design:
     """
 
     def __init__(self, model: Model, batch: Batch) -> None:
-        self.batch, self.count, size = batch, len(batch.groups), len(batch.groups[0].nodes)
+        self.batch = batch
+        self.count = len(batch.groups)
+        size = len(batch.groups[0].nodes)
         self.extended = ExtendedStates(model.rates, batch.groups)
         self.space = JointSpace.of(self.extended, size, batch.device)
         self.rated = model.batch(batch.groups[:1], dtype=batch.dtype) if _alike(model, batch) else batch
@@ -65,7 +67,8 @@ class Design:
 
     def dense_size(self, terms: float = SOLVER.usual_terms) -> float:
         """The numbers that whole transition matrices take, with the powers and weights that they come from."""
-        cells, powers = self.space.size**2, len(self.spans) * len(self.rated.groups) * terms
+        cells = self.space.size**2
+        powers = len(self.spans) * len(self.rated.groups) * terms
         needed = powers * cells + self.count * self.batch.num_steps * (terms + cells)
         return needed if self.space.size <= SOLVER.dense_states else np.inf
 
@@ -89,14 +92,16 @@ class Terms:
             chains = [JointChain.of(model, design.rated, design.space, step) for step in design.rate_steps.tolist()]
             log_initial = model.log_initial(design.batch).unflatten(0, (design.count, -1))
             log_potentials = model.log_potentials(design.results, torch.float64)
-        base, rates_of = design.space.base, design.rates_of[design.epochs]
+        base = design.space.base
+        rates_of = design.rates_of[design.epochs]
         jumps = {step: chains[rates_of[step]].jumps(*own) for step, own in design.jumps.items()}
         log_potentials = log_potentials[:, base].masked_fill(design.ruled_out, -torch.inf)
         return cls(design, chains, log_initial[..., base], log_potentials, jumps)
 
     def for_kernel(self, model: Model, most_halvings: int = 5) -> "Terms":
         """The same on a grid whose steps the kernel can follow, unless torch would sooner square whole matrices."""
-        design, batch = self.design, self.design.batch
+        design = self.design
+        batch = self.design.batch
         halvings = math.ceil(math.log2(max(float(self.ticks.max()) / SOLVER.most_ticks, 1)))
         if not 0 < halvings <= most_halvings or design.space.size <= SOLVER.dense_states:
             return self
@@ -130,7 +135,8 @@ class Terms:
             distinct, place = design.widths
             matrices = self.chains[0].matrices(distinct[None])[0].index_select(0, place.flatten())
             return list(matrices.unflatten(0, place.shape).unbind())
-        widths, pairs = design.batch.group_widths, zip(self.chains, design.spans, strict=True)
+        widths = design.batch.group_widths
+        pairs = zip(self.chains, design.spans, strict=True)
         return [matrix for chain, span in pairs for matrix in chain.matrices(widths[:, span]).unbind(1)]
 
     def advance(self, values: Float[Tensor, "group joint"], step: int) -> Tensor:
@@ -145,7 +151,8 @@ def _alike(model: Model, batch: Batch) -> bool:
     """Whether all groups have the same rates, whatever the parameters."""
     if not model.contact_rates or model.rates.changes or batch.links is not None:
         return False
-    graph, count = batch.graph, len(batch.groups)
+    graph = batch.graph
+    count = len(batch.groups)
     if len({len(group.edge_weight) for group in batch.groups}) > 1:
         return False
     columns = (*(graph.edge_index % graph.largest), graph.edge_weight)

@@ -31,14 +31,20 @@ class Blocks:
     def __init__(
         self, chains: Chains, most_work: float, weak: float = 0.3, faint: float = 0.05, most_crossings: float = 2
     ) -> None:
-        self.chains, (shard, *self.lone) = chains, chains.shards
-        topology, values, nodes = shard.topology, shard.values, np.arange(len(shard.topology.group))
-        owner, other = nodes.repeat(np.diff(topology.first)), topology.links["other"]
+        self.chains = chains
+        shard, *self.lone = chains.shards
+        topology = shard.topology
+        values = shard.values
+        nodes = np.arange(len(shard.topology.group))
+        owner = nodes.repeat(np.diff(topology.first))
+        other = topology.links["other"]
         rates = (values.received + values.sent) @ values.slopes.max((0, 1, 2))
         graph = sparse.csr_array((rates, (owner, other)), [len(nodes)] * 2)
         strong = graph / graph.max(1).toarray().clip(1e-300).reshape(-1, 1) > weak
         block = sparse.csgraph.connected_components(strong * strong.T)[1]
-        self.shard, self.block, self.inner = shard, block, block[owner] == block[other]
+        self.shard = shard
+        self.block = block
+        self.inner = block[owner] == block[other]
         self.members = sparse.csr_array((np.ones(len(nodes)), (block, nodes)))  # block node
         self.touched = self.members + self.members @ graph > 0  # the nodes whose density a block's paths enter
         crossings = np.bincount(block[owner], rates * ~self.inner, len(nodes))[block] * topology.knots.max()
@@ -55,10 +61,12 @@ class Blocks:
 
         Raises InputError if some results cannot be explained without a link.
         """
-        shard, first = self.shard, self.shard.batch.graph.first_node.tolist()
+        shard = self.shard
+        first = self.shard.batch.graph.first_node.tolist()
         blocks = [(shard.topology.group[row[0]], np.array(row)) for row in self.members.tolil().rows]
         parts = [_among(shard.batch.groups[group], nodes - first[group]) for group, nodes in blocks]
-        self.solved, self.exact = exact_posterior(shard.model, parts), np.zeros_like(shard.values.potentials)
+        self.solved = exact_posterior(shard.model, parts)
+        self.exact = np.zeros_like(shard.values.potentials)
         for (group, nodes), each in zip(blocks, self.solved, strict=True):
             self.exact[nodes, shard.batch.report_positions[group][:, None]] = each.marginals
         self.ratios: list[np.ndarray] = []  # of each block's own nodes, in each draw
@@ -69,7 +77,8 @@ class Blocks:
         A node keeps the plain sweeps' marginals if those scatter less between the chains. They may also agree because
         all are stuck, so the controlled ones always win where they are `close`, or the block's links are `faint`.
         """
-        draws, means = sweeps // apart, np.zeros((2, self.chains.count, *self.exact.shape))
+        draws = sweeps // apart
+        means = np.zeros((2, self.chains.count, *self.exact.shape))
         for _ in range(draws):
             statistics = self.chains.sweep(burn_in, apart, scores=False)
             for number, chain in enumerate(self.chains.chains[0]):
@@ -105,7 +114,9 @@ class Blocks:
         """With only the `kept` links. Each node is given its own row of rates, so `evidence` is its log density."""
         from app.inference.gibbs.kernels.density import path_density
 
-        shard, values, row = self.shard, self.shard.values, self.shard.topology.row
+        shard = self.shard
+        values = self.shard.values
+        row = self.shard.topology.row
         values = values._replace(table=values.table[row], slopes=values.slopes[row], received=values.received * kept)
         found = shard.new_statistics()._replace(table_gradient=np.zeros_like(values.table))
         path_density(np.array(shard.targets), shard.topology._replace(row=np.arange(len(row))), values, paths, found)

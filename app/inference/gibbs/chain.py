@@ -17,7 +17,8 @@ class Chain:
     """The paths of one shard's nodes."""
 
     def __init__(self, shard: Shard) -> None:
-        self.channels, nodes = len(shard.channels), len(shard.topology.group)
+        self.channels = len(shard.channels)
+        nodes = len(shard.topology.group)
         self.place(np.zeros(nodes, np.int8), np.zeros(nodes, np.int64), np.empty(0), np.empty(0, np.int8))
         self.sums = np.empty((0, 0, arrays.SUMS))
         self.workspace = _new_workspace(shard, 256, 256)
@@ -35,7 +36,8 @@ class Chain:
 
     def held(self) -> tuple[np.ndarray, ...]:
         """The arguments of `place` for the present paths."""
-        paths, used = self.paths, self.paths.jumps.sum()
+        paths = self.paths
+        used = self.paths.jumps.sum()
         return paths.start.copy(), paths.jumps.copy(), paths.times[:used].copy(), paths.states[:used].copy()
 
     def sweeping(
@@ -53,7 +55,8 @@ class Chain:
         self.trace = trace[1:]
         depends = shard.rates.weighs_links or shard.members is not None
         if betas[0] > 0 and shard.interacts and (self.seen is None or (depends and self.seen is not shard.values)):
-            betas, weights = np.append(betas[0], betas), np.append(np.nan, weights)
+            betas = np.append(betas[0], betas)
+            weights = np.append(np.nan, weights)
             self.sums = np.zeros((shard.num_pools, shard.batch.num_steps, arrays.SUMS))
             self.paths.cause[:] = -1
         pools = shard.members and Pools(*shard.members, shard.infectivity, self.sums, stats.infectivity_gradient)
@@ -61,20 +64,23 @@ class Chain:
         stream = np.random.SeedSequence(seed).generate_state(4, np.uint64)
         progress = np.zeros(LIFTED + 1, np.int64)
         progress[USED] = self.paths.jumps.sum()
-        betas, weights = betas.astype(float), weights.astype(float)
+        betas = betas.astype(float)
+        weights = weights.astype(float)
         at_once = 1 + shard.settings.updates_at_once // len(self.paths.jumps)
         for first in range(0, len(betas), at_once):
             yield
             schedule = betas[: first + at_once], weights, trace[-len(betas) :], stream
             while status := run_sweeps(*model, *schedule, self.paths, stats, self.workspace, progress):
                 self._grow(shard, status)
-        self.stuck, self.blamed = int(progress[STUCK]), int(progress[BLAMED])
+        self.stuck = int(progress[STUCK])
+        self.blamed = int(progress[BLAMED])
         self.seen = None if betas[-1] == 0 else shard.values
         self.work += int(progress[WORK])
 
     def _grow(self, shard: Shard, status: int) -> None:
         assert status != arrays.MISSHAPEN
-        events, segments = len(self.workspace.events), len(self.workspace.start)
+        events = len(self.workspace.events)
+        segments = len(self.workspace.start)
         if status == arrays.JUMPS_FULL:
             room = 2 * len(self.paths.times) + 1024
             grown = (np.resize(each, (room, *each.shape[1:])) for each in self.paths[3:])
@@ -93,7 +99,8 @@ class Chain:
 def _new_workspace(shard: Shard, events: int, segments: int, terms_per_segment: int = 12) -> Workspace:
     leads_to = np.array([(state, *exits) for state, exits in enumerate(shard.targets)])
     channels = len(shard.channels)
-    (states, moves), blocks = leads_to.shape, segments // WIDTH
+    states, moves = leads_to.shape
+    blocks = segments // WIDTH
     return Workspace(
         moves=np.stack([leads_to.argsort(1, kind="stable"), np.sort(leads_to, 1)], axis=2),
         gathered=np.zeros(events, EVENT),

@@ -41,7 +41,11 @@ class Chains:
         self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, apart: bool = False,
         seed: int | np.random.Generator = 0, settings: SweepSettings = SweepSettings(),
     ) -> None:  # fmt: skip
-        self.model, self.groups, self.count, self.apart, self.settings = model, groups, count, apart, settings
+        self.model = model
+        self.groups = groups
+        self.count = count
+        self.apart = apart
+        self.settings = settings
         self.rng = np.random.default_rng(seed)
         self.members = list(_partition(model, groups, settings))
         self.pool_step = pool_step(model, groups)
@@ -56,7 +60,9 @@ class Chains:
 
     def regrid(self, step: float, reports: bool = False) -> None:
         """Other knots. They change the statistics and, pools aside, not the paths or their law."""
-        self.grid, self.shards, model = (step, reports), [], self.model
+        self.grid = step, reports
+        self.shards = []
+        model = self.model
         for members in self.members:
             groups = [self.groups[at] for at in members]
             longest = min(step, self.pool_step) if any(group.pools for group in groups) else step
@@ -74,7 +80,8 @@ class Chains:
 
     def keep(self, count: int) -> None:
         """Drop all but the first chains."""
-        self.count, self.chains = count, [chains[:count] for chains in self.chains]
+        self.count = count
+        self.chains = [chains[:count] for chains in self.chains]
 
     def load(self, exactly: bool = False) -> None:
         """Take the model's present weights: see `Shard.load`."""
@@ -103,7 +110,8 @@ class Chains:
 
         With `shards`, each chain has its own copies of them, loaded at its own parameters.
         """
-        statistics, jobs = [list[SufficientStatistics]() for _ in self.shards], []
+        statistics = [list[SufficientStatistics]() for _ in self.shards]
+        jobs = []
         for number, (betas, weights) in enumerate(schedules):
             loaded = shards[number] if shards else self.shards
             for shard, chains, own in zip(loaded, self.chains, statistics, strict=True):
@@ -166,7 +174,8 @@ class Chains:
         """One chain's present paths, with the nodes of all groups side by side, and the jumps node by node."""
         held = (chains[number % len(chains)].held() for chains in self.chains)
         first, jumps, times, states = map(np.concatenate, zip(*held, strict=True))
-        initial, nodes = np.empty_like(first), self.nodes.repeat(jumps)
+        initial = np.empty_like(first)
+        nodes = self.nodes.repeat(jumps)
         initial[self.nodes] = first
         count = self.model.rates.num_states  # the paths are in extended states
         return Events(initial % count, self.origins[nodes] + times, nodes, states % count)
@@ -207,13 +216,15 @@ def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> It
     contacts = bool(model.contact_rates and model.contact_rates.channels)
     knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
     for coupled in (True, False):
-        members, nodes = list[int](), 0
+        members = list[int]()
+        nodes = 0
         for at in sorted(range(len(groups)), key=knots.__getitem__):
             size = len(groups[at].nodes)
             if (contacts and size > 1) == coupled:
                 if members and (nodes >= settings.shard_nodes or (nodes + size) * knots[at] > settings.shard_cells):
                     yield members
-                    members, nodes = [], 0
+                    members = []
+                    nodes = 0
                 members.append(at)
                 nodes += size
         if members:

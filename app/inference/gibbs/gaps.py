@@ -30,7 +30,9 @@ def memory(
     longest = max((np.diff(group.visit_times, prepend=group.start).max(initial=0) for group in groups), default=0.0)
     if not longest:
         return math.inf
-    batch, count, steps = model.batch(groups), model.rates.num_states, slice(0, 1)
+    batch = model.batch(groups)
+    count = model.rates.num_states
+    steps = slice(0, 1)
     generator = torch.Generator(model.device).manual_seed(seed)
     shape = batch.graph.num_nodes, 1, math.ceil(tried_nodes / count_nodes(groups))
     # Each repeat has a copy with all nodes in one state, for each state, and a copy with random states.
@@ -57,7 +59,8 @@ def shortened(model: Model, groups: list[Group], longest: float) -> list[Group]:
     """Groups with the same likelihood and no reports. They end at their last visit, and no gap is over `longest`."""
     found = []
     for group in groups:
-        times, end = group.visit_times, group.end
+        times = group.visit_times
+        end = group.end
         if _can_shorten(model, group):
             gaps = np.diff(times, prepend=group.start)
             times = times - (gaps - np.minimum(gaps, longest)).cumsum()

@@ -94,7 +94,8 @@ def integrate(
         chains.keep(2)
     rising = np.arange(chains.count) % 2 == 0
     posterior = [[each.held() for each in own] for own in chains.chains]
-    base, clusters = _independent(chains, rising), [_clusters(shard) for shard in chains.shards]
+    base = _independent(chains, rising)
+    clusters = [_clusters(shard) for shard in chains.shards]
     shares = np.diff(np.arcsin(np.sqrt(expit(EDGES))))
     total = 1.0 if chains.huge else float(settings.first_sweeps)
     kept = None
@@ -190,7 +191,8 @@ def _errors(
 
 def _clusters(shard: Shard, most: int = 64) -> sparse.csr_array:
     """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
-    topology, nodes = shard.topology, len(shard.topology.group)
+    topology = shard.topology
+    nodes = len(shard.topology.group)
     graph = sparse.csr_array(
         (np.ones(len(topology.links)), topology.links["other"].copy(), topology.first), shape=(nodes, nodes)
     )

@@ -39,7 +39,10 @@ class Shard:
 
     def __init__(self, model: Model, batch: Batch, settings: SweepSettings) -> None:
         assert model.contact_rates is not None
-        self.model, self.batch, self.settings, self.rates = model, batch, settings, model.contact_rates
+        self.model = model
+        self.batch = batch
+        self.settings = settings
+        self.rates = model.contact_rates
         self.extended = ExtendedStates(self.rates, batch.groups)
         self.targets = tuple(map(tuple, self.extended.targets.tolist()))
         # The stages of a state feed one channel here. An unused one stands in for none, as kernels take no empty tuple.
@@ -59,18 +62,23 @@ class Shard:
     @torch.enable_grad()
     def load(self, exactly: bool = False) -> None:
         """Compute `values` from the weights, and keep the graph for `score`. `exactly` sums longer series."""
-        model, batch, rates = self.model, self.batch, self.rates
+        model = self.model
+        batch = self.batch
+        rates = self.rates
         table = rates.short_table(batch)[..., [0, *(at + 1 for at in self.merged)]]
         table = functional.pad(table, (0, 1 + len(self.channels) - table.shape[-1]))
         links = batch.graph.edge_weight.expand(len(self.channels), -1)
         if batch.links is not None and rates.channels:
             links = rates.link_weights(batch)[self.merged]
         links = functional.pad(links, (0, 1)).T  # the last stands for no link
-        log_fits, log_initial = model.log_potentials(self.results, batch.dtype), model.log_initial(batch)
+        log_fits = model.log_potentials(self.results, batch.dtype)
+        log_initial = model.log_initial(batch)
         infectivity = rates.infectivity(batch)[..., self.merged] if self.num_pools else table.new_zeros(0, 0, 0)
         if self.extended.copies > 1:
             base = self.extended.base
-            table, log_fits, log_initial = table[:, :, base], log_fits[:, base], log_initial[:, base]
+            table = table[:, :, base]
+            log_fits = log_fits[:, base]
+            log_initial = log_initial[:, base]
         self.terms = table, log_fits, log_initial, (received := links[self.into]), infectivity
 
         fits, fit_scales = _scaled(log_fits)
@@ -100,7 +108,9 @@ class Shard:
 
         Where contact is strong each such jump starts an outbreak, which redrawing one node at a time cannot put out.
         """
-        topology, table, full = self.topology, self.values.table, self._full_pressure()
+        topology = self.topology
+        table = self.values.table
+        full = self._full_pressure()
         widths = np.diff(topology.knots)[topology.group]
         slopes = self.values.slopes.max((1, 2))[topology.row]
         caused = np.einsum("nsc,ns,nc->n", full, widths, slopes)
@@ -123,7 +133,8 @@ class Shard:
 
     def new_statistics(self, scores: bool = True) -> SufficientStatistics:
         """Without `scores` they hold only the marginals and the evidence, and the sweeps are quicker."""
-        values, nodes = self.values, len(self.topology.group)
+        values = self.values
+        nodes = len(self.topology.group)
         return SufficientStatistics(
             marginals=np.zeros(values.potentials.shape),
             table_gradient=np.zeros(values.table.shape)[: None if scores else 0],

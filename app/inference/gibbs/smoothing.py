@@ -38,7 +38,9 @@ def smooth(
     chains: Chains, fewest_sweeps: int, effort: float, share: float, settings: SmoothingSettings = SmoothingSettings()
 ) -> list[GroupPosterior]:
     """From chains that have started. Their groups are `share` of the study's nodes."""
-    model, groups, seed = chains.model, chains.groups, int(chains.rng.integers(2**32))
+    model = chains.model
+    groups = chains.groups
+    seed = int(chains.rng.integers(2**32))
     sweeps = max(settings.first_sweeps // (1 + chains.huge), fewest_sweeps)
     measure = partial(_marginals, chains, sweeps, effort, share, settings)
     blocks = Blocks(chains, effort * settings.block_work) if chains.interacts and not chains.huge else None
@@ -64,7 +66,8 @@ def smooth(
                 chains.sweep(chains.settings.burn_in, 0)
         found = integrate(chains, effort, share)
         if not variance < found.error**2:
-            values, variance = found.log_likelihood.tolist(), found.error**2
+            values = found.log_likelihood.tolist()
+            variance = found.error**2
     per_node = variance / count_nodes(groups)
     return [
         GroupPosterior(group, own, value, likelihood_variance=per_node * len(group.nodes), marginal_error=error)
@@ -84,7 +87,8 @@ def _marginals(
 
     `estimate` is like `Chains.marginals`. If `brief`, they take no more than the usual work.
     """
-    begun, means = chains.work, estimate(settings.burn_in, sweeps)
+    begun = chains.work
+    means = estimate(settings.burn_in, sweeps)
     while True:
         marginals = [each.mean(0) for each in means]
         errors = [each.std(0) / math.sqrt(max(len(each) - 1, 1)) for each in means]

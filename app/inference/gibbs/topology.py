@@ -14,12 +14,15 @@ def build_topology(
     rates: ContactRates, extended: ExtendedStates, batch: Batch, channels: list[int]
 ) -> tuple[Topology, np.ndarray, np.ndarray]:
     """For these of the rates' channels. Also returns where each link is among the batch's: see `_neighbours`."""
-    group, lengths = array(batch.graph.group, np.int64), grid_lengths(array(batch.group_widths, np.float64))
+    group = array(batch.graph.group, np.int64)
+    lengths = grid_lengths(array(batch.group_widths, np.float64))
     first, links, into, out_of = _neighbours(rates, batch, lengths[group])
     infectious = np.zeros((max(1, len(channels)), 1 + extended.size))
     for own, channel in zip(infectious, channels, strict=False):
         own[1:] = np.equal(rates.shown, rates.channels[channel].state)[extended.base]
-    nodes, times, states = group[:0], np.empty(0), group[:0]
+    nodes = group[:0]
+    times = np.empty(0)
+    states = group[:0]
     allowed = fits = np.ones((0, 0, extended.size), bool)
     if (record := batch.record) is not None:
         nodes, times, states = (each[record.exact] for each in (record.nodes, record.elapsed, record.states))
@@ -71,19 +74,26 @@ def _neighbours(
     links = batch.links
     source, target = (batch.graph.edge_index if links is None else links.index).cpu().numpy()
     if not rates.channels:
-        source, target = source[:0], target[:0]
-    start, stop = np.zeros(len(source), np.int64), lengths[target]
+        source = source[:0]
+        target = target[:0]
+    start = np.zeros(len(source), np.int64)
+    stop = lengths[target]
     if links is not None and links.steps is not None and rates.channels:
         start, stop = np.minimum(links.steps.cpu().numpy(), stop)
     link = np.flatnonzero(start < stop)
-    own, other = np.append(target[link], source[link]), np.append(source[link], target[link])
-    start, stop = np.tile(start[link], 2), np.tile(stop[link], 2)
-    pair, window = own * len(lengths) + other, start * (batch.num_steps + 1) + stop
+    own = np.append(target[link], source[link])
+    other = np.append(source[link], target[link])
+    start = np.tile(start[link], 2)
+    stop = np.tile(stop[link], 2)
+    pair = own * len(lengths) + other
+    window = start * (batch.num_steps + 1) + stop
     order = np.argsort(pair, kind="stable") if links is None else np.lexsort((window, pair))  # edges hold throughout
     new = np.append(True, (np.diff(pair[order]) != 0) | (np.diff(window[order]) != 0))[: len(order)]
     place = np.empty(len(order), np.int64)
     place[order] = new.cumsum() - 1
-    each, (into, out_of) = np.empty(new.sum(), NEIGHBOUR), np.full((2, new.sum()), -1)
+    each = np.empty(new.sum(), NEIGHBOUR)
+    into, out_of = np.full((2, new.sum()), -1)
     each["stop"], each["start"], each["other"], owners = (column[order[new]] for column in (stop, start, other, own))
-    into[place[: len(link)]], out_of[place[len(link) :]] = link, link
+    into[place[: len(link)]] = link
+    out_of[place[len(link) :]] = link
     return np.searchsorted(owners, np.arange(len(lengths) + 1)), each, into, out_of

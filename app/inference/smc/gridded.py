@@ -20,7 +20,11 @@ from app.model.study import Group, count_nodes
 from app.model.weights import free_weights
 
 # Bytes. A message is sent along a link on a GPU: its value, its product with the weight, and their slope.
-PER_STATE, PER_PARTICLE, PER_WEIGHT, PER_LINK, PER_MESSAGE = 32, 64, 16, 100, 12
+PER_STATE = 32
+PER_PARTICLE = 64
+PER_WEIGHT = 16
+PER_LINK = 100
+PER_MESSAGE = 12
 
 
 class GridMethod(Method):
@@ -34,7 +38,8 @@ class GridMethod(Method):
     def __init__(self, step: float | None, memory: float, batch_nodes: int | None) -> None:
         super().__init__(batch_nodes)
         check_positive(step=step, memory=memory, batch_nodes=batch_nodes)
-        self.longest_step, self.memory = step, memory
+        self.longest_step = step
+        self.memory = memory
 
     def step(self, model: Model, groups: list[Group]) -> float:
         return self.longest_step or choose_step(model, groups)
@@ -51,7 +56,9 @@ class GridMethod(Method):
 
     def check_grid(self, model: Model, groups: list[Group], step: float, device: torch.device) -> None:
         """A group is never split, so the largest one sets the memory that a run cannot do without."""
-        chain, particles, node_bytes = model.rates.longest_chain, self.particles, self.node_bytes(model, groups, device)
+        chain = model.rates.longest_chain
+        particles = self.particles
+        node_bytes = self.node_bytes(model, groups, device)
         for group in groups:
             changes = 0 if group.is_plain else len(group.changes)
             marked = max(chain * (len(group.visit_times) - 1), len(group.report_times) - 1, changes)
@@ -63,7 +70,9 @@ class GridMethod(Method):
                 raise InputError(
                     f"The time grid would have {steps:,.0f} steps, over the limit of {self.most_steps:,}. {coarser}."
                 )
-            nodes, links, messages = len(group.nodes), group.num_links, _message_bytes(model, group, device)
+            nodes = len(group.nodes)
+            links = group.num_links
+            messages = _message_bytes(model, group, device)
             per_step = nodes * node_bytes + PER_WEIGHT * particles + messages
             needed = (steps * per_step + PER_PARTICLE * nodes * particles + links * (PER_LINK + 4 * changes)) / 2**30
             if needed > self.memory:

@@ -50,7 +50,8 @@ class Guide(Twist):
 
 def needs_kernels(model: Model, batch: Batch, small: int = 2**17) -> bool:
     """A run on small groups has no other use for them, and on a `small` batch torch is done before numba has loaded."""
-    count, graph = model.rates.num_states, batch.graph
+    count = model.rates.num_states
+    graph = batch.graph
     if not model.contact_rates or count ** min(graph.largest, SOLVER.dense_states) > SOLVER.dense_states:
         return True
     return graph.num_nodes * batch.num_steps * count**3 > small
@@ -70,7 +71,9 @@ def compute_guide(
     Where `has_kernels`, `only_reports` leaves out the twist and the marginals between reports, and so most of
     the memory.
     """
-    rates, initial, on_cpu = model.contact_rates, model.log_initial(batch).exp(), batch.device.type == "cpu"
+    rates = model.contact_rates
+    initial = model.log_initial(batch).exp()
+    on_cpu = batch.device.type == "cpu"
     # Contact rates are cheap, and stop once settled, so they may take more iterations.
     settings = GuideSettings(iterations or (30 if rates else 10))
     smooth: Callable[..., tuple[Tensor, ...]] = smooth_by_scan
@@ -103,7 +106,8 @@ def _iterate(
     first = settings.first_marginal if model.contact_rates else 1 / potentials.shape[-1]
     rough = model.rough_marginals(batch)
     frozen_at = torch.full_like(potentials, first) if rough is None else rough.to(batch.dtype)
-    feedback, latest = torch.zeros_like(potentials[:, :-1]), frozen_at
+    feedback = torch.zeros_like(potentials[:, :-1])
+    latest = frozen_at
     for iteration in range(settings.iterations):
         with torch.enable_grad():
             occupancy = frozen_at.requires_grad_()[:, :-1, None] + LEAST_MARGINAL

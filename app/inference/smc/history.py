@@ -36,7 +36,8 @@ class History:
 
     def __init__(self, batch: Batch, particles: int) -> None:
         self.batch = batch
-        times, graph = batch.num_steps + 1, batch.graph
+        times = batch.num_steps + 1
+        graph = batch.graph
         # Stored time by time, as they are written; the views have the usual order of axes.
         self.states = torch.empty(times, graph.num_nodes, particles, dtype=torch.int8, device=batch.device)
         self.states = self.states.movedim(0, 1)

@@ -56,7 +56,8 @@ class MeanField(GridMethod):
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
     ) -> list[GroupPosterior]:
-        batch, lean = model.batch(groups, step, reports=True), has_kernels(model, groups, model.device)
+        batch = model.batch(groups, step, reports=True)
+        lean = has_kernels(model, groups, model.device)
         guide = compute_guide(model, batch, self.iterations, only_reports=lean)
         if not guide.log_likelihood.isfinite().all():  # particles can say where the trouble lies
             self.sampler().check(model, groups)

@@ -85,13 +85,15 @@ class SMC(GridMethod):
         if prior not in STEPPINGS:
             raise InputError(f'SMC: `prior` is "exponential" or "euler", not {prior!r}.')
         self.stepping = STEPPINGS[prior]
-        self.twist, self.kind = twist, proposal or (Proposal if twist is None else TwistedProposal)
+        self.twist = twist
+        self.kind = proposal or (Proposal if twist is None else TwistedProposal)
         self.particles = particles or (250 if twist is None else 25)
         self.wake_particles = particles or (250 if twist is None else 10)
         self.asked_sweeps = sweeps
         self.from_paths = marginals == "paths"
         self.effort = effort
-        self.resample_below, self.temperature = resample_below, temperature
+        self.resample_below = resample_below
+        self.temperature = temperature
 
     @property
     def guided(self) -> bool:
@@ -138,7 +140,8 @@ class SMC(GridMethod):
         Method.check(self, model, groups)
 
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
-        power, kind = power or self.temperature, self.kind
+        power = power or self.temperature
+        kind = self.kind
         twist = LookAhead(batch) if self.twist is None else self.twist.look_ahead(model, batch, power)
         if kind is TwistedProposal and batch.device.type != "cpu":
             kind = TabledProposal
@@ -220,7 +223,8 @@ class SMC(GridMethod):
         return self.sample(model, model.batch(groups, step), generator, particles, lagged)
 
     def _with_ess(self, found: list[GroupPosterior], history: History) -> list[GroupPosterior]:
-        times, means = history.batch.times, history.ess.tolist()
+        times = history.batch.times
+        means = history.ess.tolist()
         curves = np.stack([times, history.ess_over_time.cpu().numpy()], axis=-1)
         lengths = (times < times[:, -1:]).sum(1) + 1  # without the padding
         return [
@@ -234,7 +238,9 @@ class PathSampler:
 
     @torch.no_grad()
     def __init__(self, model: Model, method: SMC, groups: list[Group], step: float, chains: int) -> None:
-        self.method, self.model, self.chains = method, model, chains
+        self.method = method
+        self.model = model
+        self.chains = chains
         self.batch = model.batch(groups, step)
         self.proposal = method.proposal(model, model.batch(groups * chains, step))
         self.log_likelihood = math.nan  # from the latest draw

@@ -29,7 +29,9 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
 
     Posterior marginals will not do: they have seen the result, and fit an error-free test perfectly.
     """
-    rates, law, potentials = model.rates, model.log_initial(batch).softmax(-1), model.potential_grid(batch)[0]
+    rates = model.rates
+    law = model.log_initial(batch).softmax(-1)
+    potentials = model.potential_grid(batch)[0]
     if model.contact_rates and batch.graph.largest == 1:  # there are no neighbours
         marginals = potentials / potentials.sum(-1, keepdim=True)
     else:
@@ -46,7 +48,8 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
             jumps = (law[..., None] * kernel.log_jump.exp()).flatten(1)
             law = (law * kernel.log_stay.exp()).index_add(1, rates.targets.flatten(), jumps)
             before.append(law)
-    laws, found = torch.stack(before, dim=1), []
+    laws = torch.stack(before, dim=1)
+    found = []
     if model.has_stages:
         laws = torch.as_tensor(model.without_stages(laws.cpu().numpy()), device=laws.device)
     node, time = batch.result_index
@@ -59,6 +62,7 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
         chosen, repeat = (has_result(results) & ~given[:, None]).nonzero(as_tuple=True)
         at = node[chosen], time[chosen]
         times = batch.times[batch.graph.group[at[0]].cpu().numpy(), at[1].cpu().numpy()]
-        seen, probabilities = results[chosen, repeat].long(), laws[at].double() @ emission.table().double()
+        seen = results[chosen, repeat].long()
+        probabilities = laws[at].double() @ emission.table().double()
         found.append(Predictions(at[0].cpu().numpy(), times, seen.cpu().numpy(), probabilities.cpu().numpy()))
     return found

@@ -44,7 +44,8 @@ class Departure:
 
     @classmethod
     def of(cls, model: Model, batch: Batch, states: Tensor, steps: Steps, law: StepKernel = step_kernel) -> "Departure":
-        rates, widths = leaving(model, batch, states, steps).to(batch.dtype), at_steps(batch.widths, batch, steps)
+        rates = leaving(model, batch, states, steps).to(batch.dtype)
+        widths = at_steps(batch.widths, batch, steps)
         return cls(steps, states, lookup(model.rates.targets, states), rates, widths[..., None], law)
 
     @cached_property
@@ -72,7 +73,9 @@ class Proposal:
     stepping = EXPONENTIAL  # of the prior
 
     def __init__(self, model: Model, twist: LookAhead) -> None:
-        self.model, self.twist, self.batch = model, twist, twist.batch
+        self.model = model
+        self.twist = twist
+        self.batch = twist.batch
         self._kept: dict[tuple, Any] = {}
 
     def start(self, model: Model, particles: int, generator: Generator) -> Advance:
@@ -88,7 +91,8 @@ class Proposal:
 
     def advance(self, model: Model, states: Int[Tensor, "node 1 particle"], step: int, generator: Generator) -> Advance:
         """Draw one step, and weigh it for `model`."""
-        steps, law = slice(step, step + 1), self.stepping.kernel
+        steps = slice(step, step + 1)
+        law = self.stepping.kernel
         departure = Departure.of(self.model, self.batch, states, steps, law)
         prior = (departure if model is self.model else Departure.of(model, self.batch, states, steps, law)).prior
         kernel = self._normalised_kernel(departure)
@@ -190,7 +194,8 @@ class TabledProposal(TwistedProposal):
 
     def advance(self, model: Model, states: Int[Tensor, "node 1 particle"], step: int, generator: Generator) -> Advance:
         twist, times = self.twist, following(steps := slice(step, step + 1))
-        options, prior = lookup(self._options, states), self._log_prior(self.model, states, steps)
+        options = lookup(self._options, states)
+        prior = self._log_prior(self.model, states, steps)
         tilted = prior + at_states(self._tilts[:, times], options)
         if twist.joint is not None:
             tilted[..., 1:].add_(twist.joint.log_scores(states, times), alpha=twist.power)
@@ -215,5 +220,6 @@ class TabledProposal(TwistedProposal):
 
     @cached_property
     def _tilts(self) -> Float[Tensor, "node time state"]:
-        potentials, terms = self.log_potentials(self.model), self.twist.node_terms
+        potentials = self.log_potentials(self.model)
+        terms = self.twist.node_terms
         return potentials if terms is None else potentials + self.twist.power * terms

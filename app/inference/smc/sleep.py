@@ -26,14 +26,17 @@ class Simulation:
 
     def __init__(self, method: SMC, model: Model, design: Batch, generator: Generator) -> None:
         assert method.twist is not None  # nothing else has weights to train
-        self.method, self.twist, self.model = method, method.twist, model
+        self.method = method
+        self.twist = method.twist
+        self.model = model
         self.paths = sample_paths(model, design, 1 + self.twist.density_ratio, generator, method.stepping.kernel)
         self.batch = redraw_results(model, design, self.paths[..., 0], generator)
         self.proposal = method.proposal(model, self.batch, power=1.0) if self.twist.lazy else None
 
     def loss(self, steps: Steps, scale: float) -> Float[Tensor, ""]:
         """Per node, over some steps whose sum `scale` raises to the whole grid's."""
-        batch, proposal = self.batch, self.proposal or self.method.proposal(self.model, self.batch, power=1.0)
+        batch = self.batch
+        proposal = self.proposal or self.method.proposal(self.model, self.batch, power=1.0)
         before, after = (at_steps(self.paths, batch, each).long() for each in (steps, following(steps)))
         loss = -at_states(proposal.log_initial()[:, None], self.paths[:, :1, :1].long()).sum()
         if self.twist.forward_kl:
@@ -61,7 +64,8 @@ def reset_residual(
     constant free. So this is the root mean square of its change when one node takes one exit, over so many `changes`
     to the `path` that gave the results, at one random visit of each group.
     """
-    graph, device = batch.graph, batch.device
+    graph = batch.graph
+    device = batch.device
     visited = graph.pool(batch.observed.to(batch.dtype)) > 0
     usable = visited[:, 1:] & ~visited[:, :-1]  # the time before is moved, so it must hold no result
     usable[:, 0] = False  # nor be the start
@@ -87,5 +91,6 @@ def reset_residual(
 def _closed_up(batch: Batch, steps: Tensor, left: float = 1e-3) -> Batch:
     """The batch with the start of each marked step moved up to its end, but for the share `left`."""
     shift = torch.nn.functional.pad(steps * batch.group_widths * (1 - left), (0, 1))
-    elapsed, widths = batch.elapsed + shift, batch.group_widths + shift.diff()
+    elapsed = batch.elapsed + shift
+    widths = batch.group_widths + shift.diff()
     return replace(batch, elapsed=elapsed, group_widths=widths)

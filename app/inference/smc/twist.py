@@ -145,7 +145,8 @@ class _ByDifferences:
         return torch.where(self.batch.pending[:, times, None], value, 0.0)
 
     def log_scores(self, states: Tensor, times: Steps) -> Float[Tensor, "node time particle exit"]:
-        graph, targets = self.batch.graph, lookup(self.model.rates.targets, states)
+        graph = self.batch.graph
+        targets = lookup(self.model.rates.targets, states)
         position = torch.arange(graph.num_nodes, device=states.device) - graph.to_nodes(graph.first_node)
         scores = torch.zeros_like(targets, dtype=self.batch.dtype)
         for turn in range(graph.largest):

@@ -149,13 +149,16 @@ def _interval(model: Declaration, name: str, prior: Any) -> tuple[float, float]:
         raise InputError(f"{key} must be a 95% interval of two numbers, as in {{interval: [0.1, 0.5]}}, not {prior!r}.")
     lower, upper = cast(list[float], numbers)
     if name in model.probability_names:
-        least, most = 0.0, 1.0
+        least = 0.0
+        most = 1.0
         rule = "a probability's prior is normal in its logit, so both ends lie between 0 and 1"
     elif name in model.signed_names:
-        least, most = -math.inf, math.inf
+        least = -math.inf
+        most = math.inf
         rule = "both ends must be finite"
     else:
-        least, most = 0.0, math.inf
+        least = 0.0
+        most = math.inf
         rule = "a positive parameter's prior is normal in its log, so both ends lie above 0"
     if not (least < lower < most and least < upper < most):
         raise InputError(f"{key}.interval is [{lower:g}, {upper:g}], but {rule}. Move them inside.")

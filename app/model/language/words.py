@@ -97,7 +97,8 @@ def _tokens(text: str, key: str, vocabulary: Vocabulary) -> Iterator[tuple[str, 
 def _postfix(tokens: list[tuple[str, float | str]]) -> Iterator[float | str | Callable]:
     """Dijkstra's shunting yard, which needs no recursion however deep the brackets are."""
     waiting: list[str] = []
-    wants_value, previous = True, ""
+    wants_value = True
+    previous = ""
 
     def release(down_to: int) -> Iterator[float | Callable]:
         while waiting and _PRECEDENCE.get(waiting[-1], 0) >= down_to:

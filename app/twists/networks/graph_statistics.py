@@ -11,8 +11,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from app.model.graph import Graph
 
-EIGENVALUES, EIGENVECTORS = 5, 2
-NODE_STATISTICS, EDGE_STATISTICS, GROUP_STATISTICS = 3 + EIGENVECTORS, 3, 5 + EIGENVALUES
+EIGENVALUES = 5
+EIGENVECTORS = 2
+NODE_STATISTICS = 3 + EIGENVECTORS
+EDGE_STATISTICS = 3
+GROUP_STATISTICS = 5 + EIGENVALUES
 
 _known = WeakIdKeyDictionary()
 
@@ -47,8 +50,11 @@ def cycle_counts(
 
     square = adjacency @ adjacency
     cube = square @ adjacency
-    degree, walks3 = adjacency.sum(2), (adjacency * square).sum(2)
-    walks4, walks5, walks6 = (square * square).sum(2), (square * cube).sum(2), (cube * cube).sum(2)
+    degree = adjacency.sum(2)
+    walks3 = (adjacency * square).sum(2)
+    walks4 = (square * square).sum(2)
+    walks5 = (square * cube).sum(2)
+    walks6 = (cube * cube).sum(2)
     retraced4 = degree * (degree - 1) + over_neighbours(degree)
     retraced5 = (2 * degree - 5) * walks3 + 2 * over_neighbours(degree, adjacency * square) + over_neighbours(walks3)
     through = torch.stack([walks3, walks4 - retraced4, walks5 - retraced5], dim=2) / 2
@@ -82,7 +88,8 @@ def _spectrum(
 
 
 def _describe(graph: Graph, pairs_at_once: int = 2**18) -> DenseGraph:
-    device, dtype = graph.edge_weight.device, graph.edge_weight.dtype
+    device = graph.edge_weight.device
+    dtype = graph.edge_weight.dtype
     slot = torch.arange(graph.num_nodes, device=device) - graph.to_nodes(graph.first_node)
     present = torch.arange(graph.largest, device=device) < graph.sizes[:, None]
     source, target = graph.edge_index
@@ -90,7 +97,8 @@ def _describe(graph: Graph, pairs_at_once: int = 2**18) -> DenseGraph:
     weights = graph.edge_weight.new_zeros(graph.num_groups, graph.largest, graph.largest)
     weights.index_put_((graph.group[source], slot[source], slot[target]), graph.edge_weight, accumulate=True)
     contact = ((weights != 0) | (weights.mT != 0)) & ~torch.eye(graph.largest, dtype=torch.bool, device=device)
-    nodes, groups = [], []
+    nodes = []
+    groups = []
     count = max(1, pairs_at_once // graph.largest**2)
     for adjacency, mask in zip(contact.split(count), present.split(count), strict=True):
         through, cycles = cycle_counts(adjacency.double())

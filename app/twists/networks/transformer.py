@@ -13,7 +13,10 @@ from app.model.graph import Graph
 from app.twists.networks.graph_statistics import EDGE_STATISTICS, GROUP_STATISTICS, NODE_STATISTICS, dense_graph
 
 # The hidden widths of DiGress's perceptrons, which the paper does not restate.
-NODE_HIDDEN, EDGE_HIDDEN, GLOBAL_HIDDEN, GLOBAL_FEED_FORWARD = 256, 128, 128, 2048
+NODE_HIDDEN = 256
+EDGE_HIDDEN = 128
+GLOBAL_HIDDEN = 128
+GLOBAL_FEED_FORWARD = 2048
 
 Nodes = Float[Tensor, "group copy slot width"]
 Edges = Float[Tensor, "group #copy slot slot edge_width"]
@@ -71,7 +74,9 @@ class GraphTransformer(nn.Module):
 
     def _encode(self, features: Tensor, of_nodes: Tensor, of_edges: Tensor, of_groups: Tensor, mask: Tensor) -> Nodes:
         nodes = self.embed_nodes(torch.cat([features, of_nodes[:, None].expand(*features.shape[:3], -1)], dim=3))
-        edges, globals_, present = of_edges[:, None], self.embed_globals(of_groups[:, None]), mask[:, None, :, None]
+        edges = of_edges[:, None]
+        globals_ = self.embed_globals(of_groups[:, None])
+        present = mask[:, None, :, None]
         for layer, attention in enumerate(self.attention):
             attended, scores = attention(nodes, edges, globals_, present)
             if layer < len(self.updates):
@@ -87,8 +92,10 @@ class _Attention(nn.Module):
         super().__init__()
         self.scale = math.sqrt(heads / width)
         self.project = nn.Linear(width, 3 * width)
-        self.by_edges, self.by_globals = _Film(edge_width, width), _Film(global_width, width)
-        self.output, self.residual = nn.Linear(width, width), _Residual(width, NODE_HIDDEN)
+        self.by_edges = _Film(edge_width, width)
+        self.by_globals = _Film(global_width, width)
+        self.output = nn.Linear(width, width)
+        self.residual = _Residual(width, NODE_HIDDEN)
 
     def forward(self, nodes: Nodes, edges: Edges, globals_: Globals, present: Present) -> tuple[Nodes, Scores]:
         queries, keys, values = self.project(nodes).chunk(3, dim=3)
@@ -101,8 +108,10 @@ class _Attention(nn.Module):
 class _EdgeAndGlobalUpdate(nn.Module):
     def __init__(self, width: int, edge_width: int, global_width: int) -> None:
         super().__init__()
-        self.by_globals, self.to_edges = _Film(global_width, width), nn.Linear(width, edge_width)
-        self.from_nodes, self.from_edges = nn.Linear(4 * width, global_width), nn.Linear(4 * edge_width, global_width)
+        self.by_globals = _Film(global_width, width)
+        self.to_edges = nn.Linear(width, edge_width)
+        self.from_nodes = nn.Linear(4 * width, global_width)
+        self.from_edges = nn.Linear(4 * edge_width, global_width)
         self.from_globals = nn.Linear(global_width, global_width)
         self.to_globals = _perceptron(global_width, global_width, global_width)
         self.edge_residual = _Residual(edge_width, EDGE_HIDDEN)
@@ -127,7 +136,8 @@ class _Film(nn.Module):
 
     def __init__(self, condition_width: int, width: int) -> None:
         super().__init__()
-        self.gain, self.shift = nn.Linear(condition_width, width), nn.Linear(condition_width, width)
+        self.gain = nn.Linear(condition_width, width)
+        self.shift = nn.Linear(condition_width, width)
 
     def forward(self, values: Tensor, condition: Tensor) -> Tensor:
         gain = functional.linear(condition, self.gain.weight, 1 + self.gain.bias)
@@ -139,7 +149,8 @@ class _Residual(nn.Module):
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.first_norm, self.second_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.first_norm = nn.LayerNorm(width)
+        self.second_norm = nn.LayerNorm(width)
         self.feed_forward = _perceptron(width, hidden, width)
 
     def forward(self, values: Tensor, update: Tensor) -> Tensor:
@@ -158,5 +169,6 @@ def _pool(values: Float[Tensor, "group copy item width"], present: Bool[Tensor, 
     mean = (shares * values).sum(3)
     variance = (shares * (values - mean[..., None]).square()).sum(3)
     barrier = torch.where(present, 0.0, torch.inf).to(values.dtype)
-    least, greatest = (values + barrier).amin(3), (values - barrier).amax(3)
+    least = (values + barrier).amin(3)
+    greatest = (values - barrier).amax(3)
     return torch.cat([mean, least, greatest, (variance + 1e-6).sqrt()], dim=2)  # a lone node has no variance
