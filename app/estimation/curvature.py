@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from app.estimation.objective import Objective
-from app.model.weights import Point
+from app.model.weights import Matrix, Point
 
+ByAxis = Float[np.ndarray, " axis"]
 FLAT = 0.5  # a curvature below this need only be known to be small
 
 
@@ -19,7 +20,7 @@ FLAT = 0.5  # a curvature below this need only be known to be small
 class Information:
     """The Monte Carlo variance of a linear function of `matrix` is its sum of squares over `noise`."""
 
-    matrix: Float[np.ndarray, "weight weight"]
+    matrix: Matrix
     score: Point  # the log-likelihood's gradient
     noise: Float[np.ndarray, "part weight weight"]
     score_noise: Float[np.ndarray, "part weight"]
@@ -45,13 +46,13 @@ class PrincipalAxes:
     """The information along its eigenvectors, the flattest first."""
 
     axes: Float[np.ndarray, "weight axis"]
-    curvatures: Float[np.ndarray, " axis"]
-    errors: Float[np.ndarray, " axis"]
-    slopes: Float[np.ndarray, " axis"]
-    variances: Float[np.ndarray, " axis"]  # of the slopes
+    curvatures: ByAxis
+    errors: ByAxis
+    slopes: ByAxis
+    variances: ByAxis  # of the slopes
 
     @property
-    def safe(self) -> Float[np.ndarray, " axis"]:
+    def safe(self) -> ByAxis:
         """Positive curvatures, and none smaller than noise could hide."""
         return np.maximum(np.maximum(np.abs(self.curvatures), 2 * self.errors), 1e-9)
 
@@ -65,11 +66,11 @@ class PrincipalAxes:
         """The Monte Carlo error of the worst curvature, as a share of it."""
         return float((self.errors / np.maximum(self.curvatures, FLAT)).max())
 
-    def covariance(self, flattest: float = 0.0) -> Float[np.ndarray, "weight weight"]:
+    def covariance(self, flattest: float = 0.0) -> Matrix:
         """The inverse of the information, with no curvature taken to be under `flattest`."""
         return (self.axes / np.maximum(self.safe, flattest)) @ self.axes.T
 
-    def step(self, reach: float, off_saddle: float = 0.45) -> tuple[Float[np.ndarray, " axis"], float]:
+    def step(self, reach: float, off_saddle: float = 0.45) -> tuple[ByAxis, float]:
         """A Newton step of at most `reach` along each axis, and the nats that it promises."""
         step = (self.slopes / np.maximum(self.safe, FLAT / 10)).clip(-reach, reach)
         uphill = self.curvatures < -np.maximum(3 * self.errors, FLAT)  # a saddle, where the slope may be 0
@@ -85,10 +86,10 @@ class Stencil:
     """
 
     axes: Float[np.ndarray, "weight axis"]
-    lengths: Float[np.ndarray, " axis"]
+    lengths: ByAxis
     bends: Float[np.ndarray, "weight axis"]
     sweeps: Int[np.ndarray, " reading"]  # along each axis, and last at the point itself
-    spread: Float[np.ndarray, "weight weight"]  # the covariance of a reading's score, times its sweeps
+    spread: Matrix  # the covariance of a reading's score, times its sweeps
 
     @classmethod
     def first(cls, size: int, sweeps: int = 10, length: float = 0.15) -> "Stencil":
@@ -143,7 +144,7 @@ class StencilPrecision:
         across = axes.T @ stencil.bends @ (stencil.axes.T @ axes) ** 2 * _stiffer(lengths)
         return Stencil(axes, lengths, axes @ across.clip(-1, 1), sweeps.astype(int), stencil.spread)
 
-    def _lengths(self, errors: float = 1.5, longest: float = 0.45) -> Float[np.ndarray, " axis"]:
+    def _lengths(self, errors: float = 1.5, longest: float = 0.45) -> ByAxis:
         """How far a probe goes: so many standard errors, up to `longest` in the weights."""
         return np.minimum(errors / np.sqrt(self.found.safe), longest)
 
@@ -249,9 +250,7 @@ def measure(objective: Objective, point: Point, most_work: float, effort: float)
     return found, stencil
 
 
-def _at_the_middle(
-    drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray, most: float = 0.7
-) -> Float[np.ndarray, " axis"]:
+def _at_the_middle(drop: np.ndarray, lopsided: np.ndarray, variance: np.ndarray, most: float = 0.7) -> ByAxis:
     """The curvature at the point, over its mean between the probes, if it changes exponentially as a rate's does.
 
     The score falls by `drop` on average to either side, and by `lopsided` more on one.
@@ -260,6 +259,6 @@ def _at_the_middle(
     return np.where(drop > 2 * np.sqrt(variance), np.arctanh(ratio) * (1 - ratio**2) / ratio, 1.0)
 
 
-def _stiffer(lengths: Float[np.ndarray, " axis"]) -> np.ndarray:
+def _stiffer(lengths: ByAxis) -> np.ndarray:
     """[across, along]"""
     return lengths[:, None] < 0.6 * lengths

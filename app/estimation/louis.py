@@ -20,7 +20,7 @@ from app.model.base import Model
 from app.model.batch import Batch
 from app.model.paths import log_density
 from app.model.study import Group, count_nodes
-from app.model.weights import get_point, gradient, moved
+from app.model.weights import Matrix, get_point, gradient, moved
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _jacobian(model: Model, read: Callable[[], np.ndarray], nudge: float = 1e-6)
 
 
 def _louis(
-    complete: Float[np.ndarray, "weight weight"],
+    complete: Matrix,
     scores: Float[np.ndarray, "group chain draw weight"],
     log_likelihood: float,
     most_parts: int = 32,

@@ -16,7 +16,7 @@ from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.step_size import exit_rate
 from app.model.study import Group, count_nodes
-from app.model.weights import Point, gradient, set_point
+from app.model.weights import Matrix, Point, gradient, set_point
 
 
 class ScoreEstimate(NamedTuple):
@@ -31,7 +31,7 @@ class ScoreEstimate(NamedTuple):
         return self.scores.mean(0)
 
     @property
-    def noise(self) -> Float[np.ndarray, "weight weight"]:
+    def noise(self) -> Matrix:
         """The Monte Carlo covariance of `score`."""
         return np.atleast_2d(np.cov(self.scores.T)) / len(self.scores)
 

@@ -19,12 +19,11 @@ from app.inference.smc.guide import Guide
 from app.inference.smc.method import SMC
 from app.model.batch import Batch, Steps
 from app.model.own_steps import at_steps
+from app.model.rates import Occupancy
 from app.model.study import NO_RESULT
 from app.twists.build import method_for
 from app.twists.context import Context, Encoder
 from app.twists.learned import LearnedTwist, Recipe
-
-Occupancy = Float[Tensor, "node time particle state"]
 
 GUIDE_CHANNELS = 4
 DEFAULT_STEP = 0.5  # days

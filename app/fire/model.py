@@ -14,7 +14,7 @@ from app.fire.grid import ACTIVE, STATES, Grid, make_utae
 from app.fire.rates import FireRates, LightRates, UtaeRates
 from app.model.base import Model
 from app.model.batch import Batch
-from app.model.emissions import Labelled
+from app.model.emissions import Labelled, ResultTable
 from app.model.study import NO_RESULT
 
 
@@ -66,7 +66,7 @@ class Satellite(Labelled):
         """The probability of a detection, from that of being active."""
         return self.false_alarm + (self.logit.clamp(max=12).sigmoid() - self.false_alarm) * active
 
-    def table(self) -> Float[Tensor, "state result"]:
+    def table(self) -> ResultTable:
         detection = self.detected(torch.arange(len(STATES), device=self.logit.device) == ACTIVE)
         return torch.stack([1 - detection, detection], dim=1)
 

@@ -8,7 +8,7 @@ from app.config.fire import FireModelOptions
 from app.fire.cells import FAINT, MOORE, CellNetwork, Surroundings, log_count
 from app.fire.grid import ACTIVE, BURNED, STATES, UNBURNED, Grid, clock, make_utae, on_day
 from app.model.batch import Batch, Steps
-from app.model.rates import Rates
+from app.model.rates import Occupancy, Rates
 
 Field = Float[Tensor, "time particle fire row column"]
 
@@ -31,7 +31,7 @@ class FireRates(Rates):
         raise NotImplementedError
 
     def forward(
-        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+        self, occupancy: Occupancy, batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
         _, active, burned = (maps.contiguous() for maps in self.grid.images(occupancy).unbind(2))
         *first, back = self.fields(active, burned, batch, steps)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from app.common.errors import InputError
 from app.model.batch import Batch, make_batch
 from app.model.contact_rates import ContactRates
-from app.model.emissions import Emission, Labelled, as_distributions
+from app.model.emissions import Cells, Emission, Labelled, ResultTable, as_distributions
 from app.model.parameters import Parameters
 from app.model.rates import AnyPrecision, Rates
 from app.model.record import UNKNOWN
@@ -186,13 +186,13 @@ class Model(nn.Module):
         """Where each test's result begins on the last axis of the results, and then where the first repeat does."""
         return list(accumulate((each.width for each in self.tests.values()), initial=0))
 
-    def split(self, results: Shaped[Tensor, "*site test"]) -> Iterator[tuple[Emission, Shaped[Tensor, "*site cell"]]]:
+    def split(self, results: Shaped[Tensor, "*site test"]) -> Iterator[tuple[Emission, Cells]]:
         """Each emission with the cells of its result, and again for every repeat."""
         emissions = list(self.tests.values())
         emissions *= results.shape[-1] // self.first_cells[-1]
         return zip(emissions, results.split([each.width for each in emissions], -1), strict=True)
 
-    def emission_tables(self) -> list[Float[Tensor, "state result"]]:
+    def emission_tables(self) -> list[ResultTable]:
         """For each test with labels, the probability of each result in each state."""
         return [emission.table() for emission in self.emissions if isinstance(emission, Labelled)]
 

@@ -14,7 +14,7 @@ from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 from app.model.declaration import POWER_LAW, Declaration
 from app.model.parameters import Parameters, ValueArray
-from app.model.rates import Rates, lookup
+from app.model.rates import ByExit, Occupancy, Rates, States, lookup
 
 
 class Strata(NamedTuple):
@@ -166,7 +166,7 @@ class ContactRates(Rates):
         return self._keep("weights", batch, compute)
 
     def forward(
-        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+        self, occupancy: Occupancy, batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
         return self._rates(
             lambda column: column[:, :, None].expand(*occupancy.shape, -1),
@@ -175,9 +175,7 @@ class ContactRates(Rates):
             steps,
         )
 
-    def leaving(
-        self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def leaving(self, states: States, batch: Batch, steps: Steps) -> ByExit:
         return self._rates(partial(_own_rows, states), lambda state: (states == state).to(batch.dtype), batch, steps)
 
     def _rates(
@@ -243,7 +241,7 @@ class ContactRates(Rates):
         return self.kept[key][0]
 
 
-def _own_rows(states: Int[Tensor, "node time particle"], column: Float[Tensor, "#node #time state exit"]) -> Tensor:
+def _own_rows(states: States, column: Float[Tensor, "#node #time state exit"]) -> Tensor:
     if column.shape[:2] == (1, 1):
         return lookup(column[0, 0], states)
     column = column.expand(*states.shape[:2], -1, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from app.common.errors import InputError
@@ -11,7 +11,7 @@ from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declaration import Declaration, Test
-from app.model.emissions import Labelled, as_codes, draw_outcomes
+from app.model.emissions import Cells, Labelled, ResultTable, as_codes, draw_outcomes
 from app.model.kernel import safe_log
 from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, ValueArray
@@ -60,16 +60,14 @@ class DeclaredTest(Labelled):
         rows = self.rows(self.named())
         return rows if self.is_learned else rows.detach()  # which spares a backward pass through every result
 
-    def table(self) -> Float[Tensor, "state result"]:
+    def table(self) -> ResultTable:
         outcomes = self.outcomes()
         return outcomes @ self.covers.T.to(outcomes.dtype) if self.test.censored else outcomes
 
-    def censor(self, drawn: Shaped[Tensor, "*site cell"], design: Tensor) -> Shaped[Tensor, "*site cell"]:
+    def censor(self, drawn: Cells, design: Tensor) -> Cells:
         return torch.where(self.covers[as_codes(design), drawn.long()], design, drawn) if self.test.censored else drawn
 
-    def simulate(
-        self, states: Int[np.ndarray, "*site"], design: Shaped[Tensor, "*site cell"], rng: np.random.Generator
-    ) -> Shaped[Tensor, "*site cell"]:
+    def simulate(self, states: Int[np.ndarray, "*site"], design: Cells, rng: np.random.Generator) -> Cells:
         """`redraw` for the simulator, which works in NumPy."""
         drawn = draw_outcomes(self.outcomes().cpu().numpy()[states], rng)
         return self.censor(design.new_tensor(drawn[..., None]), design)

@@ -12,6 +12,9 @@ from app.model.kernel import categorical, safe_log
 from app.model.rates import lookup
 from app.model.study import NO_RESULT, has_result
 
+ResultTable = Float[Tensor, "state result"]
+Cells = Shaped[Tensor, "*site cell"]
+
 
 class Emission(nn.Module):
     """One column of observations. A subclass writes `log_prob`, and `sample` if a twist is to be trained on it.
@@ -44,7 +47,7 @@ class Emission(nn.Module):
         """
         raise InputError(f"{type(self).__name__} has no `sample`, which simulating and training a twist need.")
 
-    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+    def log_cells(self, cells: Cells, dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         """`log_prob`, and 0 where there is no result. The engine calls this and `redraw`."""
         results = cells[..., 0]
         given = has_result(results)
@@ -52,12 +55,10 @@ class Emission(nn.Module):
         stand_in = results.flatten()[given.flatten().byte().argmax()].nan_to_num(1.0) if results.numel() else 1.0
         return torch.where(given[..., None], self.log_prob(torch.where(given, results, stand_in)).to(dtype), 0.0)
 
-    def redraw(
-        self, states: Int[Tensor, "*site"], design: Shaped[Tensor, "*site cell"], generator: Generator
-    ) -> Shaped[Tensor, "*site cell"]:
+    def redraw(self, states: Int[Tensor, "*site"], design: Cells, generator: Generator) -> Cells:
         return self.censor(self.sample(states, generator).to(design)[..., None], design)
 
-    def censor(self, drawn: Shaped[Tensor, "*site cell"], design: Tensor) -> Shaped[Tensor, "*site cell"]:
+    def censor(self, drawn: Cells, design: Tensor) -> Cells:
         """Newly drawn results, censored where those of the design are and the same censored result fits."""
         return drawn
 
@@ -65,7 +66,7 @@ class Emission(nn.Module):
 class Labelled(Emission):
     """Results that are positions in `labels`. A subclass writes `table`."""
 
-    def table(self) -> Float[Tensor, "state result"]:
+    def table(self) -> ResultTable:
         raise NotImplementedError
 
     def outcomes(self) -> Float[Tensor, "state outcome"]:
@@ -75,7 +76,7 @@ class Labelled(Emission):
     def log_prob(self, values: Shaped[Tensor, "*site"]) -> Float[Tensor, "*site state"]:
         return self.log_cells(values[..., None], torch.float64)
 
-    def log_cells(self, cells: Shaped[Tensor, "*site cell"], dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+    def log_cells(self, cells: Cells, dtype: torch.dtype) -> Float[Tensor, "*site state"]:
         table = self.table()
         rows = torch.cat([torch.ones_like(table[:, :1]), table], dim=1).T.to(dtype)
         codes = as_codes(cells[..., 0]) - NO_RESULT
@@ -94,14 +95,14 @@ class Categorical(Labelled):
         probabilities: A row for each state, with the probability of each label.
     """
 
-    probabilities: Float[Tensor, "state result"]
+    probabilities: ResultTable
 
     def __init__(self, labels: Sequence[object], probabilities: Sequence[Sequence[float]]) -> None:
         super().__init__()
         self.labels = tuple(map(str, labels))
         self.register_buffer("probabilities", as_distributions(probabilities, len(labels), "Categorical"))
 
-    def table(self) -> Float[Tensor, "state result"]:
+    def table(self) -> ResultTable:
         return self.probabilities
 
 

@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Generator, Tensor
 
+Exits = Float[Tensor, "*site exit"]
+Widths = Float[Tensor, "*#site"]
 EULER_CAP = 0.99
 
 
@@ -33,7 +35,7 @@ class Kernel(NamedTuple):
     """
 
     log_stay: Float[Tensor, "*site"]
-    log_jump: Float[Tensor, "*site exit"]
+    log_jump: Exits
 
     def sample(self, states: Int[Tensor, "*site"], targets: Int[Tensor, "*site exit"], generator: Generator) -> Move:
         return self.pick(states, targets, uniform(self.log_stay, generator))
@@ -52,13 +54,13 @@ class Kernel(NamedTuple):
         return _choose(self.log_stay, self.log_jump, move.taken)
 
 
-def step_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+def step_kernel(rates: Exits, widths: Widths) -> Kernel:
     """Leave with probability ``1 - exp(-width * total rate)``, by an exit drawn in proportion to the rates."""
     log_stay, jumps = step_chances(rates, widths)
     return Kernel(log_stay, safe_log(jumps))
 
 
-def step_chances(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> tuple[Tensor, Tensor]:
+def step_chances(rates: Exits, widths: Widths) -> tuple[Tensor, Tensor]:
     """`step_kernel`, with the exits' probabilities in place of their logarithms."""
     total = sum_exits(rates)
     log_stay = -widths * total
@@ -76,7 +78,7 @@ def safe_log(values: Tensor) -> Tensor:
     return torch.where(positive, torch.where(positive, values, 1.0).log(), -torch.inf)
 
 
-def sum_exits(values: Float[Tensor, "*site exit"]) -> Float[Tensor, "*site"]:
+def sum_exits(values: Exits) -> Float[Tensor, "*site"]:
     """With one exit, a view and no operation."""
     return values[..., 0] if values.shape[-1] == 1 else values.sum(-1)
 
@@ -104,7 +106,7 @@ def _choose(stay: Tensor, jump: Tensor, taken: Tensor) -> Tensor:
     return stay
 
 
-StepKernel = Callable[[Float[Tensor, "*site exit"], Float[Tensor, "*#site"]], Kernel]
+StepKernel = Callable[[Exits, Widths], Kernel]
 
 
 class Stepping(NamedTuple):
@@ -114,7 +116,7 @@ class Stepping(NamedTuple):
     density: StepKernel  # that the wake phase climbs
 
 
-def euler_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+def euler_kernel(rates: Exits, widths: Widths) -> Kernel:
     """Take each exit with probability ``width * rate``, scaled down where their sum would pass the cap."""
     jumps = widths[..., None] * rates
     total = sum_exits(jumps)
@@ -123,7 +125,7 @@ def euler_kernel(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#si
     )
 
 
-def poisson_density(rates: Float[Tensor, "*site exit"], widths: Float[Tensor, "*#site"]) -> Kernel:
+def poisson_density(rates: Exits, widths: Widths) -> Kernel:
     """The paper's discretised path density: the rates are held for the whole step, whether or not the node jumps."""
     log_stay = -widths * sum_exits(rates)
     return Kernel(log_stay, log_stay[..., None] + safe_log(widths[..., None] * rates))

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import TypeGuard
 
 import torch
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Int, Shaped
 from torch import Generator, Tensor
 
 from app.model.base import Model
 from app.model.batch import Batch, Steps
-
-States = Int[Tensor, "node time particle"]
+from app.model.rates import ByExit, States
 
 
 def are_own(steps: Steps) -> TypeGuard[Tensor]:
@@ -46,7 +45,7 @@ def through_whole_grid(
     return at_steps(evaluate(spread, slice(0, length)), batch, steps)
 
 
-def leaving(model: Model, batch: Batch, states: States, steps: Steps) -> Float[Tensor, "node time particle exit"]:
+def leaving(model: Model, batch: Batch, states: States, steps: Steps) -> ByExit:
     """`Rates.leaving` at any steps."""
     rates = model.rates
     if not are_own(steps) or getattr(rates, "takes_own_steps", False):

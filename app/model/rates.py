@@ -14,6 +14,10 @@ from torch.nn import functional
 from app.common.errors import InputError
 from app.model.batch import Batch, Steps
 
+States = Int[Tensor, "node time particle"]
+Occupancy = Float[Tensor, "node time particle state"]
+ByExit = Float[Tensor, "node time particle exit"]  # a rate or a score for each way out of the present state
+
 
 class Rates(nn.Module):
     """Local jump rates. A subclass passes its allowed jumps to ``__init__`` and writes ``forward``.
@@ -50,7 +54,7 @@ class Rates(nn.Module):
         self.register_buffer("allowed", targets != torch.arange(num_states)[:, None], persistent=False)
 
     def forward(
-        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+        self, occupancy: Occupancy, batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
         """The rate of each exit, were the node in each state: the local rates of the paper's Section 2.2.
 
@@ -61,9 +65,7 @@ class Rates(nn.Module):
         """
         raise NotImplementedError
 
-    def leaving(
-        self, states: Int[Tensor, "node time particle"], batch: Batch, steps: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def leaving(self, states: States, batch: Batch, steps: Steps) -> ByExit:
         """The rates out of each node's present state. Override it where that is cheaper than ``forward``."""
         occupancy = lookup(torch.eye(self.num_states, dtype=batch.dtype, device=batch.device), states)
         return (self(occupancy, batch, steps) * self.allowed * occupancy[..., None]).sum(-2)
@@ -116,7 +118,7 @@ class AnyPrecision(Rates):
         self.changes = tuple(sorted(own.changes))
 
     def forward(
-        self, occupancy: Float[Tensor, "node time particle state"], batch: Batch, steps: Steps
+        self, occupancy: Occupancy, batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
         held = *self.own.named_parameters(), *self.own.named_buffers()
         cast = {name: tensor.to(batch.dtype) for name, tensor in held if tensor.is_floating_point()}

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+Matrix = Float[np.ndarray, "weight weight"]
 Point = Float[np.ndarray, " weight"]
 
 

@@ -15,7 +15,7 @@ from app.model.base import Model
 from app.model.batch import Steps
 from app.model.graph import Graph
 from app.model.own_steps import at_steps
-from app.model.rates import evaluating, lookup
+from app.model.rates import Occupancy, evaluating, lookup
 from app.model.study import Group, count_nodes, visit_gap
 from app.twists.context import Context, Encoder
 from app.twists.networks.transformer import GraphTransformer
@@ -85,7 +85,7 @@ class GraphEncoder(Encoder):
             )
 
     def forward(
-        self, context: Context, times: Steps, occupancy: Float[Tensor, "node time particle state"] | None = None
+        self, context: Context, times: Steps, occupancy: Occupancy | None = None
     ) -> Float[Tensor, "node time particle width"]:
         if isinstance(times, slice) and times == slice(0, 1):  # every sleep step asks for the start
             inputs = context.keep("first inputs", lambda: self._inputs(context, times))

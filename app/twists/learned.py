@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from app.common.errors import InputError
 from app.config.schema import NetworkOptions
 from app.inference.smc.guide import Guide, compute_guide
-from app.inference.smc.twist import LookAhead, Twist
+from app.inference.smc.twist import LogTwist, LookAhead, Twist
 from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.own_steps import at_steps
-from app.model.rates import Rates, lookup
+from app.model.rates import ByExit, Occupancy, Rates, States, lookup
 from app.model.study import StudyData
 from app.twists.context import Context, Encoder
 from app.twists.graph_encoder import DataShape, GraphEncoder, MakeNetwork
@@ -140,11 +140,11 @@ class NetworksOnBatch:
     def log_start(self) -> Float[Tensor, "node state"]:
         return self.twist.start_head(self.twist.start_encoder(self.context, slice(0, 1))[:, 0, 0])
 
-    def log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"] | None:
+    def log_value(self, states: Tensor, times: Steps) -> LogTwist | None:
         network = self.twist.value
         return None if network is None else network.log_value(self.context, states, times)
 
-    def log_scores(self, states: Tensor, times: Steps) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, states: Tensor, times: Steps) -> ByExit:
         network = self.twist.score or self.twist.value
         assert network is not None  # every recipe has one of the two
         return network.log_scores(self.context, states, times)
@@ -166,23 +166,21 @@ class _StateNetwork(nn.Module):
         self.head = zero_linear(encoder.width, rates.num_states)
         self.register_buffer("targets", rates.targets.clone(), persistent=False)
 
-    def _one_hot(self, context: Context, states: Tensor) -> Float[Tensor, "node time particle state"]:
+    def _one_hot(self, context: Context, states: Tensor) -> Occupancy:
         return lookup(torch.eye(self.num_states, dtype=context.batch.dtype, device=states.device), states)
 
-    def _field(self, context: Context, occupancy: Tensor, times: Steps) -> Float[Tensor, "node time particle state"]:
+    def _field(self, context: Context, occupancy: Tensor, times: Steps) -> Occupancy:
         pending = context.batch.graph.to_nodes(at_steps(context.batch.pending, context.batch, times))[..., None, None]
         return self.head(self.encoder(context, times, occupancy)).to(context.batch.dtype) * pending
 
-    def _against_own_state(self, field: Tensor, states: Tensor) -> Float[Tensor, "node time particle exit"]:
+    def _against_own_state(self, field: Tensor, states: Tensor) -> ByExit:
         return field.gather(-1, lookup(self.targets, states)) - field.gather(-1, states[..., None])
 
 
 class ScoreNetwork(_StateNetwork):
     """The proposal of NASMC and NAS-X: it predicts the scores directly. A node's own state has log score 0."""
 
-    def log_scores(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, context: Context, states: States, times: Steps) -> ByExit:
         return self._against_own_state(self._field(context, self._one_hot(context, states), times), states)
 
 
@@ -193,14 +191,10 @@ class ValueNetwork(_StateNetwork):
         super().__init__(encoder, rates)
         self.mean = mean
 
-    def log_value(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "group time particle"]:
+    def log_value(self, context: Context, states: States, times: Steps) -> LogTwist:
         return self._pooled(context, self._one_hot(context, states), times)
 
-    def log_scores(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, context: Context, states: States, times: Steps) -> ByExit:
         """Taylor-approximated guidance: the scores to first order in the one-hot states."""
         with torch.enable_grad():
             occupancy = self._one_hot(context, states).requires_grad_()

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from app.model.batch import Steps
 from app.model.own_steps import at_steps
-from app.model.rates import Rates, lookup
+from app.model.rates import ByExit, Rates, States, lookup
 from app.twists.context import Context, Encoder
 
 
@@ -67,9 +67,7 @@ class PooledTable(nn.Module):
                 rows.linear.zero_()
         self.parts[0] = hidden or width
 
-    def log_value(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "group time particle"]:
+    def log_value(self, context: Context, states: States, times: Steps) -> Float[Tensor, "group time particle"]:
         """``log h``."""
         graph = context.batch.graph
         rows = _rows(self._table(context, times), states)
@@ -80,9 +78,7 @@ class PooledTable(nn.Module):
             value = value + graph.pool(own.receiving * graph.incoming(own.sending)).sum(-1)
         return value
 
-    def log_scores(
-        self, context: Context, states: Int[Tensor, "node time particle"], times: Steps, most_numbers: int = 2**28
-    ) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, context: Context, states: States, times: Steps, most_numbers: int = 2**28) -> ByExit:
         """The change of ``log h`` by each exit. Particles take turns if the hidden layer would pass `most_numbers`."""
         table = self._table(context, times).contiguous()
         at_once = max(1, most_numbers // (table[:, :, 0].numel() * self.targets.shape[1]))

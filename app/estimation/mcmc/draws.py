@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from app.estimation.mcmc.priors import Priors
 from app.estimation.newton import StoredState
+from app.model.weights import Matrix
 
 ENDS = (0.025, 0.975)  # of a 95% interval
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
@@ -33,7 +34,7 @@ class DrawState(StoredState):
     paths: list[torch.Tensor] = field(default_factory=list)
     # How the moves are tuned.
     centre: Float[np.ndarray, " weight"] | None = None
-    root: Float[np.ndarray, "weight weight"] | None = None
+    root: Matrix | None = None
     angle: float = math.pi / 2
     local: bool = True  # whether Langevin steps are taken
     sweeps: int = 1  # between two of them

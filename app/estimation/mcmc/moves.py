@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
 from app.estimation.mcmc.target import Position, Target
-from app.model.weights import Point
+from app.model.weights import Matrix, Point
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class Langevin:
     which up to halves the time that weights and paths need to move each other along.
     """
 
-    root: Float[np.ndarray, "weight weight"]
+    root: Matrix
     angle: float
     short_share: float = 0.1  # of the steps are much shorter, for places where the density is narrower than usual
     steepest: float = 4.0  # standard deviations beyond the usual, at which a slope is cut: far out it would overshoot
@@ -44,7 +43,7 @@ class Independent:
     """A draw from a Student law, whatever the present point (Tierney, 1994). It needs no gradient."""
 
     centre: Point
-    root: Float[np.ndarray, "weight weight"]
+    root: Matrix
 
     @property
     def degrees(self) -> int:

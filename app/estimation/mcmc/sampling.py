@@ -13,7 +13,6 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from scipy.linalg import eigh
 
 from app.common.errors import InputError, check_positive
@@ -30,7 +29,7 @@ from app.model.base import Model
 from app.model.declared import DeclaredModel
 from app.model.start import precondition
 from app.model.study import Group, StudyData
-from app.model.weights import Point, get_point, set_point
+from app.model.weights import Matrix, Point, get_point, set_point
 
 
 @dataclass(frozen=True)
@@ -218,7 +217,7 @@ class PosteriorSampler:
             curvature = (curvature + np.linalg.inv(state.root @ state.root.T)) / 2
         state.root = self._root(curvature)
 
-    def _root(self, curvature: Float[np.ndarray, "weight weight"]) -> Float[np.ndarray, "weight weight"]:
+    def _root(self, curvature: Matrix) -> Matrix:
         """Of the inverse, made no wider than the prior."""
         prior = self.target.prior.basis / self.target.prior.deviations[:, None]
         ratios, axes = eigh(curvature, prior.T @ prior)

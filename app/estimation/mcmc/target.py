@@ -20,7 +20,7 @@ from app.model.counters import ExtendedStates
 from app.model.declared import DeclaredModel
 from app.model.ranges import out_of_range
 from app.model.study import Group, count_nodes
-from app.model.weights import Point, gradient, set_point
+from app.model.weights import Matrix, Point, gradient, set_point
 
 # In the units of `Chains.work`: reading a part and its gradient; one step of the exact solver; an entry of its chain.
 READING_WORK = 1.5e5
@@ -177,7 +177,7 @@ class Target:
         value, score = self.paths.density(chain, position.loaded)
         return replace(position, value=position.pathless[0] + value, score=position.pathless[1] + score)
 
-    def curvature(self, position: Position, chain: int, nudge: float = 1e-4) -> Float[np.ndarray, "weight weight"]:
+    def curvature(self, position: Position, chain: int, nudge: float = 1e-4) -> Matrix:
         """With the paths held still. It is 0 along a weight that cannot be nudged."""
         nudged = (self.at(position.point + shift, chain) for shift in nudge * np.eye(len(position.point)))
         slopes = np.array([(position.score - each.score) / nudge * math.isfinite(each.value) for each in nudged])

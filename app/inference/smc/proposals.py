@@ -25,7 +25,7 @@ from app.model.kernel import (
     sum_exits,
 )
 from app.model.own_steps import at_steps, leaving
-from app.model.rates import lookup
+from app.model.rates import ByExit, States, lookup
 
 # Stands for log 0 where a normaliser is taken: a node with no way forward gives a dead particle, not NaN.
 IMPOSSIBLE = -1e30
@@ -36,9 +36,9 @@ class Departure:
     """The particles at the start of some steps, and what a model lets them do."""
 
     steps: Steps
-    states: Int[Tensor, "node time particle"]
+    states: States
     targets: Int[Tensor, "node time particle exit"]
-    rates: Float[Tensor, "node time particle exit"]
+    rates: ByExit
     widths: Float[Tensor, "node time 1"]
     law: StepKernel = step_kernel
 

@@ -12,8 +12,9 @@ from app.model.base import Model
 from app.model.batch import Batch, Steps
 from app.model.kernel import at_states
 from app.model.own_steps import at_steps, through_whole_grid
-from app.model.rates import lookup
+from app.model.rates import ByExit, States, lookup
 
+LogTwist = Float[Tensor, "group time particle"]
 LEAST_LOG_TWIST = -60.0
 
 
@@ -23,14 +24,10 @@ class JointTerm(Protocol):
     def log_start(self) -> Float[Tensor, "node state"] | None:
         """The tilt of the initial proposal."""
 
-    def log_value(
-        self, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "group time particle"] | None:
+    def log_value(self, states: States, times: Steps) -> LogTwist | None:
         """``log h``. It must be 0 once no result is left."""
 
-    def log_scores(
-        self, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, states: States, times: Steps) -> ByExit:
         """``log h(z with one node's exit taken) - log h(z)``, or a proposal's stand-in for it."""
 
 
@@ -48,9 +45,7 @@ class LookAhead:
         more = None if self.joint is None else self.joint.log_start()
         return tilt if more is None else tilt + more.to(self.batch.dtype)
 
-    def log_value(
-        self, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "group time particle"]:
+    def log_value(self, states: States, times: Steps) -> LogTwist:
         graph = self.batch.graph
         total = states.new_zeros(graph.num_groups, *states.shape[1:], dtype=torch.float64)
         if self.node_terms is not None:
@@ -59,9 +54,7 @@ class LookAhead:
             total = total + value
         return self.power * total
 
-    def log_scores(
-        self, states: Int[Tensor, "node time particle"], targets: Int[Tensor, "node time particle exit"], times: Steps
-    ) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, states: States, targets: Int[Tensor, "node time particle exit"], times: Steps) -> ByExit:
         if self.node_terms is None:
             total = torch.zeros_like(targets, dtype=self.batch.dtype)
         else:
@@ -94,9 +87,7 @@ class Twist(nn.Module):
         """
         return None
 
-    def log_value(
-        self, model: Model, batch: Batch, states: Int[Tensor, "node time particle"], times: Steps
-    ) -> Float[Tensor, "group time particle"] | None:
+    def log_value(self, model: Model, batch: Batch, states: States, times: Steps) -> LogTwist | None:
         """Any other part of ``log h``. Each step calls it once more for every node of the largest group.
 
         Args:
@@ -135,16 +126,16 @@ class _ByDifferences:
     def log_start(self) -> None:
         return None
 
-    def log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"]:
+    def log_value(self, states: Tensor, times: Steps) -> LogTwist:
         return through_whole_grid(self._log_value, self.batch, states, times, self.batch.num_steps + 1)
 
-    def _log_value(self, states: Tensor, times: Steps) -> Float[Tensor, "group time particle"]:
+    def _log_value(self, states: Tensor, times: Steps) -> LogTwist:
         value = self.twist.log_value(self.model, self.batch, states, times)
         if value is None or value.shape != (self.batch.graph.num_groups, *states.shape[1:]):
             raise InputError("log_value must return one number for each group, time and particle.")
         return torch.where(self.batch.pending[:, times, None], value, 0.0)
 
-    def log_scores(self, states: Tensor, times: Steps) -> Float[Tensor, "node time particle exit"]:
+    def log_scores(self, states: Tensor, times: Steps) -> ByExit:
         graph = self.batch.graph
         targets = lookup(self.model.rates.targets, states)
         position = torch.arange(graph.num_nodes, device=states.device) - graph.to_nodes(graph.first_node)
