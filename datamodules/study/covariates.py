@@ -17,7 +17,7 @@ from datamodules.study.population import Population, ranges
 from datamodules.study.results import ResultRows
 from datamodules.study.unread import account_for, among_covariates
 from datamodules.tables.cells import CODE, numbers, times
-from datamodules.tables.table import Column, Reader, Table
+from datamodules.tables.table import Column, Reader, Table, titles_of
 
 SHORT_CODE = f"{CODE}|-1|9|77|88|98"  # as times or results, these would be ordinary
 
@@ -161,8 +161,7 @@ def read_covariate_table(
     reader: Reader, wanted: list[str], population: Population, others: list[Source]
 ) -> dict[str, StepFunction]:
     """Those that `data.covariates` has. A row is about its node and series or, with no such column, about all."""
-    titles = {name: title_and_level(name)[0] for name in wanted}
-    table = reader.table("covariates", ["time", "series", "node", *titles.values()])
+    table = reader.table("covariates", ["time", "series", "node", *titles_of(wanted)])
     time = times(table.column("time"))
     owners, owner_of = np.zeros(len(table), int), np.zeros(len(population), int)
     for role, labels, own in (
@@ -173,8 +172,8 @@ def read_covariate_table(
             unknown = f"is an unknown {role}: the study's other tables lack it. Correct it, or delete the row."
             owners = owners * len(labels) + labels.positions(names(table, role), unknown)
             owner_of = owner_of * len(labels) + own
-    account_for(table, list(titles.values()), partial(among_covariates, population=population, time=time))
-    found = [name for name in wanted if table.has(name) or table.has(titles[name])]
+    account_for(table, wanted, population, partial(among_covariates, labels=population.node_labels, time=time))
+    found = [name for name in wanted if table.has(name) or table.has(title_and_level(name)[0])]
     if not found:
         raise InputError(
             f"{table.name} has none of the model's covariates ({listing(wanted) or 'it has none'}); its columns are "
@@ -209,8 +208,9 @@ def _steps(
                 f"{column.place}: {rows_named(column.rows[rows[at : at + 2]])} give two values for time "
                 f"{time[at]:.10g}. Keep one or, if they are about different nodes or series, add that column."
             )
-        options = column.table.reader.options
-        if name not in options.held and (slope := _slope(values, time, owners, dated=bool(options.origin))):
+        if name not in column.options.held and (
+            slope := _slope(values, time, owners, dated=bool(column.options.origin))
+        ):
             at_zero = pd.Series(values - slope * time).groupby(owners).mean()
             always = np.full(len(at_zero), -np.inf)
             steps[name] = StepFunction(owner_of, at_zero.index.values, always, at_zero.values, column.place, slope)

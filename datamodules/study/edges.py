@@ -10,8 +10,8 @@ from app.common.errors import InputError
 from app.common.text import canonical, listing, rows_named, suggestion
 from app.model.declaration import ALL_PAIRS, EVERYONE, UNNAMED
 from datamodules.study.nodes import names, series_names
-from datamodules.tables.cells import numbers, open_times, times, unit
-from datamodules.tables.table import Column, Reader, Table
+from datamodules.tables.cells import numbers, open_spans, times, unit
+from datamodules.tables.table import Column, Reader, Table, is_listed
 
 COLUMNS = ("source", "target", "weight", "series", "layer", "start", "end", "date")
 
@@ -68,12 +68,13 @@ def _layer_column(table: Table, layers: list[str | None]) -> Column | None:
 
 
 def _windows(table: Table) -> Float[np.ndarray, "2 row"]:
-    window = np.stack([open_times(table, "start", -np.inf), open_times(table, "end", np.inf)])
+    window = open_spans(table, "start", "end")
     options = table.reader.options
     # A diary has one date for each contact, under either title.
-    titled = [role for role in ("date", "time") if table.has(role) and "*" not in options.ignore]
-    if (titled or "date" in options.columns) and not np.isfinite(window).any():
-        column = table.column("date" if "date" in options.columns else titled[0])
+    found = [role for role in ("date", "time") if table.has(role) and not is_listed(role, options.ignore)]
+    titled = ["date"] if "date" in options.columns else found
+    if titled and not np.isfinite(window).any():
+        column = table.column(titled[0])
         start = times(column)
         duration = options.resolution or unit(column, start)
         if not duration:

@@ -14,11 +14,14 @@ from app.model.declaration import Declaration
 from datamodules.study.population import Population, matches
 from datamodules.study.spells import happened
 from datamodules.study.visits import Visits
-from datamodules.tables.cells import CODE, given_times, is_dated, unit
+from datamodules.tables.cells import CODE, given_times, is_dated, refuse_codes, unit
 from datamodules.tables.cells import times as read_times
 from datamodules.tables.table import Column, Reader, Table, is_listed, stacked
 
-ADVICE = "List it in data.never if the event did not happen, or in data.undated if it did, at an unknown time."
+ADVICE = (
+    "List it in data.never if the event did not happen, or in data.undated if it did, at an unknown time. "
+    "A time at which follow-up ended needs a status: see data.events."
+)
 
 
 @dataclass(frozen=True)
@@ -82,14 +85,10 @@ def read_events(
     for title, _, status in listed:
         column = table.column(title)
         undated = column.says(options.undated)
-        if status:  # which tells what a cell with no time means
-            status, level = title_and_level(status)
-            occurred.append(happened(table.column(status), level))
-            given = ~undated & column.without(options.never).given
-        else:
-            given = ~undated
-            given[given] = given_times(column.among(given).without(options.never), ADVICE)
-            occurred.append(given | undated)
+        given = ~undated
+        given[given] = given_times(column.among(given).without(options.never), ADVICE)
+        status, level = title_and_level(status)
+        occurred.append(happened(table.column(status), level) if status else given | undated)
         if not occurred[-1].any():
             table.reader.note(f"{column.place} has no event, so no node made that jump.")
         columns.append(column.among(given))
@@ -98,20 +97,20 @@ def read_events(
         columns.append(entry)  # follow-up begins before the first event
     # As one column, so that all are read with one order of day and month.
     joined = stacked(columns, " or ".join(column.name for column in columns))
-    times = np.full(np.shape(timed), np.nan)
-    count = int(np.sum(timed))
-    times[np.array(timed)] = read_times(joined, sets_origin, code="")[:count]
-    events = np.array(occurred)
+    known, events = np.array([timed, occurred])
+    times = np.full(known.shape, np.nan)
+    times[known] = read_times(joined, sets_origin, code="")[: known.sum()]
     for each, column, own, given in zip(listed, columns, times, timed, strict=False):
-        if not each.status:
+        if each.status:
+            refuse_codes(own[given], column)
+        else:
             may_start = any(law[each.state] != 0 for law in declaration.initial_rows().values())
             _refuse_codes(column, own[given], given.all(), may_start or declaration.initial is None)
     entries, owners = np.nonzero(events)
     states = np.array([each.state for each in listed])
     jumps = Jumps(owners, times[events], states[entries], table.rows[owners])
     censored = _censoring(table, listed, times, events, len(declaration.states))
-    dated = np.flatnonzero(events[np.array(timed)])
-    return jumps, censored, unit(joined.among(dated), jumps.times[~np.isnan(jumps.times)])
+    return jumps, censored, unit(joined.among(np.flatnonzero(events[known])), times[events & known])
 
 
 def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, may_start: bool) -> None:
@@ -119,23 +118,24 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
     values, counts = np.unique(times, return_counts=True)
     if set(values) == {0, 1} and len(times) > 4:
         column.doubt(times >= 0, "is a time, in a column of only 0 and 1. If that is a status, see data.events.")
-    end = column.table.reader.options.end
+    end = column.options.end
     late = values > (end if isinstance(end, int | float) else np.inf)  # such events are left out
     if late.all():
         column.doubt(times > 1900, "lies far after data.end, as all do. Is it a year, or a spreadsheet's date?")
     for at in {0, len(values) - 1} if len(values) else ():
-        rows = times == values[at]
+        time, count = values[at], counts[at]
+        rows = times == time
         cell = label(column.cell(rows.argmax()))
-        heaped = counts[at] > (2 if full else 5) * np.delete(counts, at).max(initial=1)
-        first_state = at == 0 and may_start
-        code = bool(re.fullmatch(f"{CODE}|-1", cell))
+        heaped = count > (2 if full else 5) * np.delete(counts, at).max(initial=1)
+        code = re.fullmatch(f"{CODE}|-1|88|98", cell)
         if late[at]:  # beside empty cells for none, a code must mean something else
             coded = code and not full
+        elif time > 0:  # many may fall ill on one day, but a heap on the last may be those who never did
+            coded = (code and count > 2 and (heaped or time - 1 not in values)) or (heaped and full and at)
         else:
-            coded = code and (values[at] < 0 or counts[at] > 2)
-            coded |= heaped and full if first_state else heaped or (full and cell == "0")
+            coded = code or (heaped and full if may_start else heaped or (full and cell == "0"))
         if coded:
-            column.doubt(rows, f"is the time of {counted(counts[at], 'event')}, and may be a code. {ADVICE}")
+            column.doubt(rows, f"is the time of {counted(count, 'event')}, and may be a code. {ADVICE}")
 
 
 def _censoring(
@@ -145,16 +145,14 @@ def _censoring(
 
     If it is the node's last time with a status, it also ends that of the states that have no status.
     """
-    titles = np.array([each.title for each in listed])
-    with_status = np.array([bool(each.status) for each in listed])
+    titles, states, statuses = map(np.array, zip(*listed, strict=True))
+    with_status = statuses != ""
     ends = np.where(np.isnan(times) | (titles[:, None] == titles) @ events, np.inf, times)
     last = np.fmax.reduce(times[with_status], initial=-np.inf)
     whole = np.where((ends == last).any(0), last, np.inf)
-    censored = np.repeat(whole[:, None], count, axis=1)
-    for each, own in zip(listed, times, strict=True):
-        if not each.status:
-            table.column(each.title).refuse(own > whole, "lies after the end of the node's follow-up. Correct one.")
-    states = np.array([each.state for each in listed])
+    censored = whole[:, None].repeat(count, axis=1)
+    for at in np.flatnonzero(~with_status):
+        table.column(titles[at]).refuse(times[at] > whole, "lies after the end of the node's follow-up. Correct one.")
     censored[:, states[with_status]] = np.inf
     np.minimum.at(censored.T, states[with_status], ends[with_status])
     return censored

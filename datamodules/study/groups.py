@@ -39,7 +39,7 @@ def make_groups(
     series_times, _ = _distinct_times(population.series[visits.member], visits.time, len(population.series_labels))
     whole_span = np.unique([visits.time.min(), visits.time.max()] if len(visits.time) else np.array([start, end]))
     every = every or (None if len(visits.time) else _round_spacing(np.ptp(whole_span)))
-    has_stays, spaced = np.isfinite(population.presence).any(), cache(_spaced)
+    has_stays, spaced = np.isfinite(population.presence).any(), cache(spaced_times)
     groups, reported = [], 0
     for index, members in enumerate(population.members):
         series, nodes = population.series[members[0]], population.node[members]
@@ -84,16 +84,14 @@ def _by_group(visits: Visits, population: Population) -> tuple[list[np.ndarray],
     group, sizes = population.group[visits.member], np.bincount(population.group)
     times, visit = _distinct_times(group, visits.time, len(sizes))
     bounds = np.append(0, sizes * list(map(len, times))).cumsum()
-    if (count := bounds[-1] * visits.values.shape[1]) > MOST_RESULT_CELLS:
+    shape = bounds[-1], visits.values.shape[1]
+    if (count := math.prod(shape)) > MOST_RESULT_CELLS:
         raise InputError(
             f"data.observations: nodes x distinct times x tests comes to {count:,} over the connected groups; "
             f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or set an earlier data.end."
         )
     place = bounds[group] + visit * sizes[group] + population.position[visits.member]
-    results, rows = (
-        no_results((bounds[-1], visits.values.shape[1]), visits.values.dtype),
-        np.zeros(bounds[-1], np.int32),
-    )
+    results, rows = no_results(shape, visits.values.dtype), np.zeros(bounds[-1], np.int32)
     row, cell = np.nonzero(has_result(visits.values))  # in a long table, several rows share a place
     results[place[row], cell] = visits.values[row, cell]
     if visits.rows is not None:
@@ -124,7 +122,8 @@ def _distinct_times(
     return np.split(pairs.imag.copy(), firsts[1:]), visit - firsts[owner]
 
 
-def _spaced(start: float, end: float, every: float) -> Float[np.ndarray, " report"]:
+def spaced_times(start: float, end: float, every: float) -> Float[np.ndarray, " report"]:
+    """For `output.every`."""
     magnitude = max(abs(start), abs(end), every)
     steps = (end - start + 1e-15 * magnitude) / every + 1e-9
     if steps >= MOST_REPORT_TIMES:

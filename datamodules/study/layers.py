@@ -68,14 +68,14 @@ def _placeholders(labels: list[str], sizes: Int[np.ndarray, " label"], many: int
     """The labels that seem to stand for no set: by their wording, their number, their form, or their size."""
     second = np.sort(sizes)[:-1].max(initial=0)
     numbered = sorted(float(name) for name in labels if name.isdecimal())
-    forms = [(name[0].isalpha(), bool(re.search(r"\d", name))) for name in labels]  # 12, H12 and Smith differ
+    forms = [(name[0].isalpha(), not re.search(r"\d", name)) for name in labels]  # 12, H12 and Smith differ
     tally = Counter(forms)
     for key, name in enumerate(labels):
         coded = re.fullmatch(f"{CODE}|0+|98|other", name)
         apart = name.isdecimal() and len(numbered) > 1 and int(name) > 1.2 * numbered[-2]
         if sizes[key] > 1 and (
-            re.fullmatch(r"no?|false|-\d+|\W+", name)
-            or (name == "0" and labels == ["0", "1"])
+            re.fullmatch(r"no|false|-\d+|\W+", name)
+            or (key == 0 and labels in (["0", "1"], ["n", "y"]))
             or (coded and (apart or sizes[key] > 2 * second > 0))
             or (len(labels) >= many / 2 and len(tally) == 2 and tally[forms[key]] == 1)
             or (len(labels) >= many and sizes[key] > 5 * second)

@@ -18,13 +18,15 @@ from datamodules.tables.table import Column, Reader, Table
 def names(table: Table, role: str) -> Column:
     """The column of this role, as names of nodes or series."""
     column = table.column(role).ids()
-    totals = column.matches("totals?|sum")
-    if totals.sum() == 1 and totals[-1]:
-        column.doubt(totals, "looks like a row of totals. Delete it.")
     missing = ~column.given
     if (missing | column.matches(r"\d+")).all() and not missing.all():
         column.refuse(missing, f"stands for no value, so it names no {role}. Fill it in, or delete the row.")
     column.doubt(column.matches(rf"\?|{UNKNOWN}"), f"names no {role}. Fill it in.")
+    if role == "node":
+        worded = ~column.matches(r"\S*\d\S*")
+        stray = worded & (worded.mean() < 0.2) | column.matches("totals?|sum")
+        stray[:-1] &= column.matches(".*[ (].*")[:-1]  # above the last row, one word may be a name such as `index`
+        column.doubt(stray, "looks like a row of totals, a heading or a footnote. Delete it.")
     column.note(missing, f"is taken for the name of a {role}. If it means no value, fill it in.")
     column.doubt(
         column.matches(r"[0-9][.,][0-9]+(?-i:E)\+[0-9]+"),
@@ -67,7 +69,7 @@ class Labels:
         index = self._exact.get(name)
         return self._loose.get(_loosely(name), -1) if index is None else index
 
-    def positions(self, column: Column, problem: str = "") -> Int[np.ndarray, " row"]:
+    def positions(self, column: Column, problem: str) -> Int[np.ndarray, " row"]:
         """Each row's position. A name that is unknown is refused with `problem`."""
         index = column.map(self.find, np.int64)
         if (index < 0).any():
@@ -98,7 +100,7 @@ class NodeRows:
 
 def read_nodes(reader: Reader) -> NodeRows:
     """Each node may be listed once in a series."""
-    table = reader.table("nodes", ["node", "series", "x", "y", "entry", "exit"])
+    table = reader.table("nodes", ["node", "series", "x", "y", "entry", "exit", *reader.options.events])
     node, series = names(table, "node"), series_names(table)
     keys = node.codes if series is None else series.codes * len(node.values) + node.codes
     for second in np.flatnonzero(pd.Series(keys).duplicated()):

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 
 from app.common.errors import InputError
-from app.common.text import canonical, listing, suggestion, title_and_level
+from app.common.text import canonical, listing, suggestion
 from app.config.data import TABLES, DataOptions
 from app.model.declaration import ALL_PAIRS, EVERYONE, Declaration
-from datamodules.tables.table import ROLES
+from datamodules.tables.table import ROLES, titles_of
 
 
 def check_options(options: DataOptions, declaration: Declaration, dated: set[int], for_simulation: bool) -> None:
@@ -23,13 +23,17 @@ def check_options(options: DataOptions, declaration: Declaration, dated: set[int
         )
     if options.observations is None and options.events and (not for_simulation or options.end is None):
         _check_line_list(options, declaration, dated)
+    if options.observations is None and declaration.initial is None:
+        raise InputError(
+            "model.initial is `observed`, but data.observations is not set. Set it, or give probabilities."
+        )
     if options.radius is not None and ALL_PAIRS not in layers:
         raise InputError(
             "data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it."
         )
     _check_layers(options, layers)
     roles = [*ROLES, *(test.title for test in declaration.tests), *options.layers, *options.events]
-    roles += [title_and_level(name)[0] for name in declaration.all_covariates]
+    roles += titles_of(declaration.all_covariates)
     check_names("columns", options.columns, roles)
     check_names("sheets", options.sheets, list(TABLES))
     check_names("true_parameters", options.true_parameters, list(declaration.parameters))
@@ -73,7 +77,5 @@ def _check_line_list(options: DataOptions, declaration: Declaration, dated: set[
             "A line list with no data.observations needs data.start and data.end: when model.initial holds, and "
             "until when events were recorded. Both may be dates."
         )
-    if declaration.initial is None:
-        raise InputError("model.initial is `observed`, but data.observations is not set. Give probabilities.")
     for name in (declaration.states[at] for at in declaration.recorded if at not in dated):
         raise InputError(f"model.recorded lists {name}, but no column of data.events dates it. Add one.")

@@ -39,7 +39,7 @@ from datamodules.study.records import with_records
 from datamodules.study.results import ResultRows, blank_rows, read_results
 from datamodules.study.truth import read_truth
 from datamodules.study.visits import Visits, draw_visits, fill_steps, read_presence, read_visits
-from datamodules.tables.cells import unit
+from datamodules.tables.cells import moments_of, unit
 from datamodules.tables.dates import parse
 from datamodules.tables.memory import text_tables
 from datamodules.tables.table import Reader
@@ -173,8 +173,7 @@ def _reader(options: DataOptions, frames: Mapping[str, Any]) -> Reader:
 
 def _date(options: DataOptions, key: str) -> pd.Timestamp:
     text = pd.Series([str(getattr(options, key))])
-    form = options.date_format if "%" in (options.date_format or "") else "ISO8601"
-    if pd.isna(moment := parse(text, "ISO8601").fillna(parse(text, str(form)))[0]):
+    if pd.isna(moment := parse(text, "ISO8601").fillna(parse(text, options.date_format or "ISO8601"))[0]):
         raise InputError(f"data.{key}: `{text[0]}` is not a date. Write it as in 2021-03-04.")
     return moment
 
@@ -206,26 +205,23 @@ def _account_for_columns(
     listed: list[EventColumn],
 ) -> None:
     needed = [*declaration.all_covariates, *reader.options.layers]
-    needed += [title_and_level(name)[0] for name in needed]
     if "edges" in reader.tables and declaration.channels:
-        unread.account_for(reader.tables["edges"], [], partial(unread.among_edges, population=population))
+        unread.account_for(reader.tables["edges"], [], population, unread.among_edges)
     if nodes:
         rows, times = events.owners, events.times
         if results:
             rows = np.append(rows, population.node_row[population.row_member])
             times = np.append(times, results.time)
-        everyone = np.arange(len(nodes.table))
         dated = {
-            each.title: np.isin(everyone, events.owners[events.states == each.state])
+            each.title: np.bincount(events.owners, events.states == each.state, len(nodes.table)) > 0
             for each in listed
             if not each.status
         }
-        meaning = partial(unread.among_nodes, population=population, seen=(rows, times), dated=dated)
-        unread.account_for(nodes.table, [*needed, "entry", "exit"], meaning)
+        meaning = partial(unread.among_nodes, seen=(rows, times), dated=dated)
+        unread.account_for(nodes.table, [*needed, "entry", "exit"], population, meaning)
     if results:
-        unread.account_for(
-            results.table, needed, partial(unread.among_results, results=results, declaration=declaration)
-        )
+        meaning = partial(unread.among_results, results=results, declaration=declaration)
+        unread.account_for(results.table, needed, population, meaning)
 
 
 def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"]) -> StudyData:
@@ -237,10 +233,8 @@ def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"
         account[f"data.{role}"] = f"{table.name}: {counted(len(table), 'row')}; columns read: {read}"
         account[f"data.{role}"] += f"; left out: {left}" * bool(left)
     options = reader.options
-    if options.origin and len(times):
-        origin = pd.Timestamp(options.origin).as_unit("s")
-        first, last = (origin + np.timedelta64(round(day * 86400), "s") for day in (times.min(), times.max()))
-        account["dates"] = f"{first.date()} to {last.date()}; times are days since {origin.date()}"
+    if options.origin and len(dates := moments_of(times, options.origin).date):
+        account["dates"] = f"{dates[0]} to {dates[-1]}; times are days since {options.origin[:10]}"
     said = dict.fromkeys(reader.notes)
     notes = [note for note in said if not isinstance(note, DataWarning)]
     warnings = [str(note) for note in said if isinstance(note, DataWarning)]

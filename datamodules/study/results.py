@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from app.common.errors import InputError
-from app.common.text import canonical, fold, label, listing, title_and_level
+from app.common.text import canonical, fold, label, listing
 from app.model.declaration import A_NUMBER, LOGNORMAL, Declaration, Test
 from app.model.study import NO_RESULT, has_result
 from datamodules.study.nodes import names, series_names
 from datamodules.study.spells import spells_as_visits
 from datamodules.study.wide import stack, time_titles
 from datamodules.tables.cells import HAS_DIGIT, numbers, refuse_codes, times
-from datamodules.tables.table import Column, Reader, Table, is_missing, stacked
+from datamodules.tables.table import Column, Reader, Table, is_missing, stacked, titles_of
 
 UNLISTED = -2
 MAY_BE_RESULTS = r"-|none|\?"  # some write these for a negative or an unclear result
@@ -91,6 +91,9 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
                 )
             column = column.without(words)
             given, found = column.given, _measurements(column.filled, declared)
+        column.note(
+            column.matches(MAY_BE_RESULTS) & ~given, "counts as no result. If it is one, list it in model.emissions."
+        )
         values[own[given], cells.start : cells.start + found.shape[1]] = found
         if not given.any():
             reader.note(f"{table.name} holds no result for `{declared.column}`.")
@@ -107,14 +110,13 @@ def _layout(table: Table, declaration: Declaration) -> tuple[Column, np.ndarray,
     tests = declaration.tests
     by_test = any(table.has(test.title) for test in tests)
     # With a column per test the layout is the usual one, and its time column goes by another name.
-    if not by_test and table.optional("time") is None:
-        covariates = [title_and_level(name)[0] for name in declaration.all_covariates]
-        if titles := time_titles(table, _spellings(table, tests), covariates):
-            written, cells, test = stack(table, titles)
-            if (test < 0).any():
-                test = np.where(test < 0, np.tile(_tests_named(table, tests), len(titles)), test)
-            table.reader.note(f"{table.name}: the columns' titles were read as the times {listing(written.values, 4)}.")
-            return written, test, [cells] * len(tests)
+    untimed = not by_test and table.optional("time") is None
+    if untimed and (titles := time_titles(table, _spellings(table, tests), titles_of(declaration.all_covariates))):
+        written, cells, test = stack(table, titles)
+        if (test < 0).any():
+            test = np.where(test < 0, np.tile(_tests_named(table, tests), len(titles)), test)
+        table.reader.note(f"{table.name}: the columns' titles were read as the times {listing(written.values, 4)}.")
+        return written, test, [cells] * len(tests)
     written = table.column("time")
     if table.has("result") and not by_test and (table.has("test") or len(_spellings(table, tests)) == 1):
         return written, _tests_named(table, tests), [table.column("result")] * len(tests)
@@ -154,8 +156,6 @@ def _labelled(column: Column, test: Test, results: ResultRows, own: Int[np.ndarr
             f"`{column.cell(row)[:60]}` for `{test.title}`, only {listing(test.results)}. "
             "Correct the cell, empty it, or add the result to model.emissions or model.censored."
         )
-    doubtful = column.matches(MAY_BE_RESULTS) & (positions == NO_RESULT)
-    column.note(doubtful, "counts as no result. If it is one, list it in model.emissions.")
     return positions
 
 
@@ -187,9 +187,10 @@ def _spellings(table: Table, tests: tuple[Test, ...]) -> dict[str, int]:
 
 def _tests_named(table: Table, tests: tuple[Test, ...]) -> Int[np.ndarray, " row"]:
     """Which test each row of a long table is about."""
-    if len(_spellings(table, tests)) == 1 and not table.has("test"):
-        return np.zeros(len(table), dtype=int)
-    column, known = table.column("test"), _spellings(table, tests)
+    known = _spellings(table, tests)
+    if len(known) == 1 and not table.has("test"):
+        return np.zeros(len(table), int)
+    column = table.column("test")
     index = column.map(lambda value: known.get(canonical(value), -1), int)
     remedy = "Add it to model.emissions, or delete its rows."
     column.refuse(index < 0, f"is not one of the model's tests ({listing(list(known))}). {remedy}")
@@ -204,7 +205,6 @@ def _measurements(column: Column, test: Test) -> Float[np.ndarray, "row cell"]:
     column.refuse(~column.matches(HAS_DIGIT), f"is not a number. {example}")
     values = numbers(replace(column, values=bare), code="")  # a limit may well be 999
     sides = np.array([_SIDES[sign] for sign in signs], int)[column.codes]
-    column.refuse(np.abs(values) > np.finfo(np.float32).max, "is too large a result. Use a larger unit.")
     refuse_codes(values[sides == 0], column.among(sides == 0))
     if test.is_count:
         column.refuse((values < 0) | (values % 1 != 0), "is no count. Correct it, or use a continuous family.")
@@ -216,4 +216,7 @@ def _measurements(column: Column, test: Test) -> Float[np.ndarray, "row cell"]:
         column.refuse(
             values < np.finfo(np.float32).tiny, "is not above 0, as a lognormal result is. Write a limit, as in `<10`."
         )
+    counts = np.bincount(column.codes)
+    heaped = counts[column.codes] > 3 * np.sort(counts)[:-1].max(initial=1)
+    column.doubt(heaped & (sides == 0) & (values % 1).any(), f"heaps up, as a code for a non-detect does. {example}")
     return np.stack([values, sides][: test.width], axis=1)

@@ -1,6 +1,5 @@
 """The paper's simulated epidemic: SIRS on a random graph, seen in masked snapshots."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,6 +15,7 @@ from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import NO_RESULT, Group, StudyData
+from datamodules.study.groups import spaced_times
 from datamodules.study.option_checks import check_names
 from datamodules.study.population import components, split_by
 
@@ -79,8 +79,7 @@ def _components(options: DataOptions, every: float | None, seed: int, num_featur
     end = 10.0 if options.end is None else options.end
     if not (isinstance(start, int | float) and isinstance(end, int | float) and start < end):
         raise InputError(f"data.start ({start}) and data.end ({end}) must be numbers, and the end must be later.")
-    every = every or (end - start) / 100
-    reports = np.minimum(start + every * np.arange(math.floor((end - start) / every + 1e-9) + 1), end)
+    reports = spaced_times(start, end, every or (end - start) / 100)
     count, rng = options.num_nodes, np.random.default_rng([seed, GRAPH_STREAM])
     graph = nx.expected_degree_graph([options.degree] * count, int(rng.integers(2**32)), selfloops=False)
     features = rng.standard_normal((count, num_features))

@@ -10,28 +10,32 @@ from app.common.errors import InputError
 from app.common.text import canonical
 from app.model.declaration import Declaration
 from datamodules.study.nodes import names, series_names
+from datamodules.study.plausibility import UNKNOWN
 from datamodules.tables.cells import times
 from datamodules.tables.table import Column, Table, stacked
 
 YES = {"1", "true", "t", "yes", "y", "event", "dead", "died", "death", "deceased"}
 NO = {"0", "false", "f", "no", "n", "censored", "alive"}
+SPARED = "(?:is|right)?cens.*|alive|surviv.*|ltfu|lost"
 
 
 def happened(column: Column, level: str = "") -> Bool[np.ndarray, " row"]:
     """The rows whose status is this `level` or, with none, says yes."""
+    worded = column.labelled()
     if level:
-        found = column.says([level]) | column.labelled().says([level])
+        found = column.says([level]) | worded.says([level])
         if not found.any():
             raise InputError(f"{column.place}: no row has the status `{level}`. Correct it in data.events.")
+        unknown = worded.matches(rf"{UNKNOWN}|\?|-?9+|<missing .*") | ~column.given & column.says(NO).any()
+        column.doubt(unknown & ~found, "would count as no event. Fill it in, or leave the node out.")
         return found
-    if canonical(column.name).startswith("cens"):
-        raise InputError(
-            f"{column.place} may mark events or their absence. Say which: `status: {column.name}=0` or `=1`."
-        )
-    column = column.labelled() if column.labelled().words <= YES | NO else column
+    column = worded if worded.words <= YES | NO else column
+    # Under such a title, a 1 may mark those who had no event.
+    unclear = column.matches(r"[01].*|t|true|f|false|y|yes|no?") & column.titled(SPARED)
     column.refuse(
-        ~column.says(YES | NO),
-        f"says neither yes nor no. Write 1 or 0, or name the event's status, as in `status: {column.name}=2`.",
+        unclear | ~column.says(YES | NO),
+        "says neither that there was an event nor that there was none. Write 1 and 0 under the title `status` or, "
+        f"in data.events, name the event's, as in `status: {column.name}=2` or `{column.name}=0`.",
     )
     return column.says(YES)
 
@@ -62,9 +66,9 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
         goes_on & (spells.stop != spells.start.shift(-1)).to_numpy(),
         "is not where the node's next spell starts. Correct it or, after a gap, go on under a new name.",
     )
-    reached = pd.Series(to.labelled().map(str, object)[order] if to else None, spells.index, object).where(jumped)
+    reached = pd.Series(to.labelled().cells[order] if to else None, spells.index, object).where(jumped)
     if state:
-        during = state.labelled().map(str, object)[order]
+        during = state.labelled().cells[order]
         ended = state.says(YES) & (canonical(state.name) in {"status", *YES})
         state.doubt(ended, "is read as the state during its spell. If it is the one at the stop, set data.columns.to.")
     else:
@@ -79,6 +83,6 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
     closing = opening.copy()
     opening[position] = during
     closing[position] = after.to_numpy()
-    closing[table.find("time")] = stop.map(str, object)
+    closing[table.find("time")] = stop.cells
     header = table.header if state else [*table.header, test.column]
     return replace(table, header=header, body=pd.concat([opening, closing[~goes_on]]))

@@ -10,18 +10,20 @@ from jaxtyping import Bool, Float, Int
 from app.common.errors import InputError
 from app.common.text import fold, label
 from app.model.declaration import Declaration
+from datamodules.study.nodes import Labels
 from datamodules.study.population import Population
 from datamodules.study.results import ResultRows, holds_results
 from datamodules.study.spells import NO, YES
 from datamodules.tables.cells import HAS_DIGIT, are_numbers, is_dated
-from datamodules.tables.table import Column, Table, is_listed
+from datamodules.tables.table import Column, Table, is_listed, titles_of
 
 # Words of titles.
 BIRTH = "dob|birth.*|born"
-HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|phone|interviewer|observer|row|unnamed"
-STAY = (
-    "t?start|entry|enter.*|admi[st].*|enrol.*|t?stop|end|until|till|thru|through|.+ to$|t 2|out|exit.*|left|discharge.*"
-    "|censor.*|follow ?up|fu|futime|last.*|lost|death|died|dod|duration|stay|los"
+HARMLESS = "names?|comments?|notes?|remarks?|sex|gender|age|phone|interviewer|observer|row|unnamed|marital|race"
+ENTRY = "t?start|entry|enter.*|admi[st].*|enrol.*"
+STAY = (  # an age at entry is mostly a covariate, so only its cells can show that it is a time
+    f"(?<!age )(?<!age at )(?:{ENTRY})|t?stop|end|until|till|thru|through|.+ to$|t 2|out|exit.*|left|discharge.*"
+    "|censor.*|follow ?up(?! visit| round)|fu|futime|last.*|lost|death|died|dod|duration|stay|los"
 )
 STATUS = "^(status|event|cens.*|delta|outcome|dead|died|death|observed|obstype)$"
 FREQUENCY = "^(n|counts?|freq|frequency|wt|wgt|(survey|sampl.*|case) weights?)$"
@@ -33,30 +35,29 @@ TIME = (
 ENDING = "(?:right.)?censored|withdr[ae]wn?|lost(?: to follow.up)?|ltfu|dropout|dropped out|alive|no event"
 
 
-def account_for(table: Table, needed: list[str], meaning: Callable[[Column], str | None]) -> None:
+def account_for(
+    table: Table, needed: list[str], population: Population, meaning: Callable[[Column], str | None]
+) -> None:
     """Refuse the first column left that has a possible `meaning`. Those that are `needed` will be read later."""
     reader = table.reader
     # One file may serve in several roles.
     read = [each.header[at] for each in reader.tables.values() if each.name == table.name for at in each.read]
-    needed = [reader.options.columns.get(title, title) for title in needed]
     read += [f"{title} date" for title in (*read, "entry", "exit") if table.has(title)]  # the same times, for people
+    read += [reader.options.columns.get(title, title) for title in needed + titles_of(needed)]
     for column in table.unread():
-        spared = is_listed(column.name, [*reader.options.ignore, *needed, *read])
-        if not spared and column.given.any() and (found := meaning(column)):
+        spared = is_listed(column.name, [*reader.options.ignore, *read]) or not column.given.any()
+        if not spared and (found := _in_any_table(column, population.series_labels) or meaning(column)):
             raise InputError(
                 f"{column.place} is not read, but may {found.replace('TITLE', column.name)}. "
                 f"If it does not matter, add {column.name} to data.ignore."
             )
 
 
-def _titled(column: Column, words: str) -> bool:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|\W", " ", column.name)
-    return bool(re.search(rf"\b(?:{words})\b", fold(spaced)))
-
-
 def _is_harmless(column: Column) -> bool:
     """By its title, such as `age` but not `age at exit`."""
-    return _titled(column, BIRTH) or (_titled(column, HARMLESS) and not _titled(column, f"{STAY}|event|day|date"))
+    return column.titled(BIRTH) or (
+        column.titled(HARMLESS) and not column.titled(f"{ENTRY}|{STAY}|event|outcome|day|date")
+    )
 
 
 def _are_times(column: Column) -> bool:
@@ -67,30 +68,29 @@ def _are_times(column: Column) -> bool:
 
 def _has_dates(column: Column) -> bool:
     """Beside them it may hold words, such as `still here`."""
-    return is_dated(column.among(column.matches(HAS_DIGIT)))
+    return is_dated(column.among(column.matches(HAS_DIGIT)).filled)
 
 
-def _as_series(column: Column, population: Population) -> str | None:
-    labels = population.series_labels
-    found = set(map(labels.find, column.values))
-    if not column.table.has("series") and len(labels) > 1 and -1 not in found and 2 * len(found) > len(labels):
+def _in_any_table(column: Column, series: Labels) -> str | None:
+    if column.table.has("node") and column.titled(FREQUENCY) and column.values != ["1"]:
+        return "count a row several times, whereas each is about one node. If so, give each node rows of its own"
+    found = set(map(series.find, column.values[: len(series) + 1]))
+    if not (column.table.has("series") or _is_harmless(column) or -1 in found) and 2 * len(found) > len(series) > 1:
         return "name each row's series. If so, title it `series`"
     return None
 
 
-def among_edges(column: Column, population: Population) -> str | None:
+def among_edges(column: Column) -> str | None:
     """Any quantity may be a contact's time or its weight."""
     known = column.filled
     count = len(known.rows)
     numbering = len(known.values) == count and (
-        _titled(column, "id") or known.values == list(map(str, range(1, count + 1)))
+        column.titled("id") or known.values == list(map(str, range(1, count + 1)))
     )
     if _is_harmless(column) or (numbering and count > 2) or known.values == ["1"]:
         return None
-    if series := _as_series(column, population):
-        return series
     binary = len(known.words) > 1 and known.words <= YES | NO
-    if binary or _are_times(column) or _titled(column, "day|week|month|wave|duration|frequency|direct.*"):
+    if binary or _are_times(column) or column.titled("day|week|month|wave|duration|frequency|direct.*"):
         return (
             "say when a contact took place, or how strong it was. If so, set data.columns.date=TITLE for a contact "
             "with one date, or likewise start, end or weight"
@@ -98,15 +98,13 @@ def among_edges(column: Column, population: Population) -> str | None:
     return None
 
 
-def among_covariates(column: Column, population: Population, time: Float[np.ndarray, " row"]) -> str | None:
+def among_covariates(column: Column, labels: Labels, time: Float[np.ndarray, " row"]) -> str | None:
     """A column may say whom a row is about, or until when it holds."""
-    table, labels = column.table, population.node_labels
+    table = column.table
     harmless = _is_harmless(column)
     later = not harmless and _bounds(column, np.arange(len(time)), time, sides=[1])
-    if later or (_titled(column, STAY) and _are_times(column)):
+    if later or (column.titled(STAY) and _are_times(column)):
         return "end a value. A value holds until the next row, so add a row for the time at which it ends"
-    if series := _as_series(column, population):
-        return series
     if table.has("node"):
         return None
     found = column.map(labels.find, int)
@@ -114,7 +112,7 @@ def among_covariates(column: Column, population: Population, time: Float[np.ndar
     telling = 2 * len(set(found)) > len(labels) or (len(set(time)) < len(time) and not table.has("series"))
     named = np.mean(found >= 0) > 0.8 and (not are_numbers(column).any() or (telling and not harmless))
     elsewhere = any(column.name in other.header for other in table.reader.tables.values() if other is not table)
-    titled = (elsewhere and not _titled(column, "date")) or _titled(column, "id|subject|patient|person|animal")
+    titled = (elsewhere and not column.titled("date")) or column.titled("id|subject|patient|person|animal")
     if named or (titled and not harmless):
         return "say whom a row is about. If it names nodes, title it `node` or set data.columns.node=TITLE"
     return None
@@ -125,16 +123,15 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
 
     The rows of the first `sample` nodes show enough.
     """
-    if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
-        return "count a row several times, whereas each counts once. If so, give each node rows of its own"
     if _is_harmless(column):
         return None
     if results.is_wide:
         return "hold results. If so, give it a time as its title" if holds_results(column, declaration.tests) else None
-    open_ended = "stop" in column.table.reader.options.columns and not column.table.has("to")
-    if open_ended and _titled(column, f"{STATUS}|to|next|new|state.*"):
+    spells = "stop" in column.options.columns
+    open_ended = spells and not column.table.has("to")
+    if open_ended and (column.titled(f"{STATUS}|to|next|new|state.*") or holds_results(column, declaration.tests)):
         return "say how a spell ends. If it is the state at the stop, set data.columns.to=TITLE"
-    named = [test for test in declaration.tests if _titled(column, re.escape(fold(test.title)))]
+    named = [test for test in declaration.tests if column.titled(re.escape(fold(test.title)))]
     if named and holds_results(column, tuple(named)):
         column.table.reader.warn(f"{column.place} seems to hold results, and is left out. See model.emissions.")
     rows = pd.DataFrame({"node": results.node.codes, "test": results.test, "time": results.time, "own": column.codes})
@@ -142,17 +139,21 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
     owner = ["series", "node", "test"]
     rows = rows[rows.node < sample]
     following = rows.assign(row=rows.index).sort_values("time").groupby(owner)[["row", "time"]].shift(-1).dropna()
+    uncensored = (results.values[following.index] != results.values[following.row.astype(int)]).any(1).all()
+    if spells and uncensored and len(column.values) == 2:
+        return "say which spells end in a jump, as all do now. If so, set data.columns.status=TITLE"
     same = [  # as the next row's time, or the time until then
         label(column.cell(row)) in (label(results.written_time.cell(int(to))), f"{time - results.time[row]:.10g}")
         for row, to, time in following.itertuples()
     ]
-    stops = len(same) > 2 and np.mean(same) > 0.8
-    if (stops or _titled(column, STAY)) and _are_times(column):
+    # With one row each, no node's results can date a jump.
+    stops = len(same) > 2 and np.mean(same) > 0.8 if same else declaration.recorded and not column.options.events
+    if (stops or column.titled(STAY)) and _are_times(column):
         return (
             "end each row's spell, or the node's stay. If so, set data.columns.stop=TITLE, or give it in data.nodes "
             "as `entry`, `exit` or an event"
         )
-    if declaration.recorded and _titled(column, STATUS) and len(column.values) > 1:
+    if declaration.recorded and column.titled(STATUS) and len(column.values) > 1:
         return "say which times are those of events. If so, see data.events, or data.columns.status for spells"
 
     def disorder(keys: list[str]) -> tuple[float, float]:
@@ -172,7 +173,6 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
 
 def among_nodes(
     column: Column,
-    population: Population,
     seen: tuple[Int[np.ndarray, " time"], Float[np.ndarray, " time"]],
     dated: dict[str, Bool[np.ndarray, " row"]],
 ) -> str | None:
@@ -181,24 +181,20 @@ def among_nodes(
     `seen` has the row and the time of every result and event. `dated` says which rows have an event, for each
     column of events that has no status.
     """
-    if _titled(column, FREQUENCY) and set(column.values) != {"1"}:
-        return "count a row several times, whereas each is one node. If so, give each node a row"
     harmless = _is_harmless(column)
-    if (_titled(column, STAY) and _are_times(column)) or (
-        not harmless and (_has_dates(column) or _bounds(column, *seen))
-    ):
+    if not harmless and ((column.titled(STAY) and _are_times(column)) or _has_dates(column) or _bounds(column, *seen)):
         return "say when a node came or left. If so, set data.columns.exit=TITLE or likewise entry, or see data.events"
     for title, has in dated.items():
         if (has.all() and column.matches(ENDING).any()) or (not harmless and _is_status(column, title, has)):
             return f"be the status of the event. If so, set data.events.{title} to {{state: ..., status: TITLE}}"
-    return None if harmless else _as_series(column, population)
+    return None
 
 
 def _bounds(
     column: Column, rows: np.ndarray, times: np.ndarray, sides: Sequence[int] = (1, -1), chance: float = 0.005
 ) -> bool:
     """Whether its numbers lie on one of these `sides` of their rows' times, as shuffled ones hardly would."""
-    values = pd.to_numeric(pd.Series(column.map(str, object)).str.replace(",", "."), errors="coerce").to_numpy()
+    values = pd.to_numeric(pd.Series(column.cells).str.replace(",", "."), errors="coerce").to_numpy()
     for sign in sides if are_numbers(column.filled).all() else ():
         extremes = pd.Series(sign * times).groupby(rows).max().dropna()
         too_early = np.searchsorted(np.sort(sign * values), extremes) / len(values)
@@ -212,14 +208,14 @@ def _is_status(column: Column, title: str, has: Bool[np.ndarray, " row"], enough
 
     Where nearly all of `enough` nodes have a time, any column of two values, or of a few digits, may be one.
     """
-    if len(column.values) > (9 if column.matches(r"\d").all() else 4) and not _titled(column, f"{STATUS}|cause$"):
+    if len(column.values) > (9 if column.matches(r"\d").all() else 4) and not column.titled(f"{STATUS}|cause$"):
         return False
-    called = _titled(column, STATUS) or _titled(column, re.escape(fold(title).split()[0]))
+    called = column.titled(STATUS) or column.titled(re.escape(fold(title).split()[0]))
     with_time = np.unique(column.codes[has])
     if len(with_time) > 1:
         coded = len(has) >= enough and (len(column.values) == 2 or column.matches(r"\d").all())
-        worded = column.says(YES | NO).any() or _titled(column, "status|cause|event")
+        worded = column.says(YES | NO).any() or column.titled("status|cause|event")
         return bool(called or (has.mean() > 0.9 and (coded or worded)))
     alike = np.isin(column.codes, with_time)
-    telling = called or _titled(column, "infected|case|ill") or has.sum() >= max(enough, alike.sum() / 2)
+    telling = called or column.titled("infected|case|ill") or has.sum() >= max(enough, alike.sum() / 2)
     return bool(len(column.values) > 1 and telling and (alike & ~has).any() and not column.says(NO)[has].any())

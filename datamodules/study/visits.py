@@ -17,7 +17,7 @@ from datamodules.study.nodes import NodeRows
 from datamodules.study.plausibility import check_far_times, note_order
 from datamodules.study.population import Population
 from datamodules.study.results import ResultRows, blank_rows, no_results
-from datamodules.tables.cells import open_times
+from datamodules.tables.cells import open_spans
 from datamodules.tables.sheets import MOST_ROWS
 
 MOST_REPEATS = 50
@@ -204,10 +204,6 @@ def draw_visits(
     start, end, members = options.start or 0.0, options.end, len(population)
     if end is None or end <= start:
         raise InputError(f"With no data.observations, data.end says how long to simulate. Set it above {start:g}.")
-    if declaration.initial is None:
-        raise InputError(
-            "model.initial is `observed`, but data.observations is not set. Set it, or give probabilities."
-        )
     if members * options.visits > MOST_ROWS:
         raise InputError(
             f"data.series x nodes x data.visits comes to {members * options.visits:,} rows; "
@@ -231,7 +227,7 @@ def read_presence(
     """Each member's entry and exit. A result from outside that stay is refused; a drawn design just goes without."""
     presence = population.presence
     if nodes:
-        listed = np.stack([open_times(nodes.table, "entry", -np.inf), open_times(nodes.table, "exit", np.inf)])
+        listed = open_spans(nodes.table, "entry", "exit")
         nodes.node.refuse(listed[1] < listed[0], "has an exit that lies before its entry. Correct one.")
         presence = listed[:, population.node_row]
     if options.staggered:
@@ -240,7 +236,8 @@ def read_presence(
     entry, exit = presence[:, visits.member]
     absent = ((visits.time < entry) | (visits.time > exit)) & has_result(visits.values).any(1)
     if absent.any() and visits.rows is not None:
-        at, time = absent.argmax(), visits.time[absent.argmax()]
+        at = absent.argmax()
+        time = visits.time[at]
         when = f"before its entry at {entry[at]:g}" if time < entry[at] else f"after its exit at {exit[at]:g}"
         raise InputError(
             f"{options.observations}, row {visits.rows[at]}: {population.describe(visits.member[at])} has a result at "

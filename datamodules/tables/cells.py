@@ -21,12 +21,13 @@ _SPELLINGS = {
 }
 _DIGIT_DATES = ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%m", "%d%m%Y", "%m%d%Y", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 HAS_DIGIT = r".*\d.*"
+_ONE_TIME = r"(?!0+[-/:]0+[-/:]|9{8})[^<>~?]*\d[^<>~?]*(?<![+*])"  # not 0000-00-00, >60, 12? or a censored 36+
 CODE = r"-9+8?|-77+|-88+|99|99+[78]|(?:777+|888+|999+)(?:\.9+)?"  # what surveys write for no value
 
 
 def _texts(values: list[str]) -> pd.Series:
-    plain = (unicodedata.normalize("NFKC", value) for value in values)
-    return pd.Series([value.replace("\u2212", "-").replace("\u2019", "'") for value in plain], dtype=object)
+    plain = [unicodedata.normalize("NFKC", value).replace("\u2212", "-").replace("\u2019", "'") for value in values]
+    return pd.Series(plain, dtype=object)
 
 
 def _spelled(column: Column) -> dict[str, Bool[np.ndarray, " row"]]:
@@ -52,7 +53,7 @@ def numbers(column: Column, code: str = CODE) -> Float[np.ndarray, " row"]:
     if (fits["point"] & fits["comma"]).all():
         # Every mark is followed by three digits, so only the file's separator hints at its meaning.
         commas, points = column.matches(".*,.*"), column.matches(r".*\..*")
-        decimal, separator = column.table.reader.options.decimal, column.table.separator
+        decimal, separator = column.options.decimal, column.table.separator
         if decimal and (separator or commas.any()):
             mark = decimal
         elif separator == ";" and not points.any():
@@ -62,7 +63,7 @@ def numbers(column: Column, code: str = CODE) -> Float[np.ndarray, " row"]:
             column.refuse(doubtful, "could hold a decimal or a thousands mark. Set data.decimal to point or comma.")
     as_python = str.maketrans("", "", " ',") if mark == "point" else str.maketrans(",", ".", " '.")
     values = np.array([float(text.translate(as_python)) for text in _texts(column.values)])[column.codes] + 0.0
-    column.refuse(~np.isfinite(values), "is too large a number. Correct it.")
+    column.refuse(np.abs(values) > 3.4e38, "is too large a number. Correct it, or use a larger unit.")  # for float32
     refuse_codes(values, column, code)
     return values
 
@@ -81,9 +82,8 @@ def refuse_codes(values: Float[np.ndarray, " row"], column: Column, code: str = 
 
 def looks_like_time(text: str) -> bool:
     """Whether a column's title is a number or a date."""
-    if any(re.fullmatch(pattern, text) for pattern in _SPELLINGS.values()):
-        return True
-    return bool(re.search("[0-9]", text)) and is_date(_texts([text]))
+    is_number = re.fullmatch("|".join(_SPELLINGS.values()), text)
+    return bool(is_number or (re.search("[0-9]", text) and is_date(_texts([text]))))
 
 
 def is_dated(column: Column) -> bool:
@@ -95,7 +95,7 @@ def given_times(column: Column, advice: str) -> Bool[np.ndarray, " row"]:
     """The rows that have a time. The others must say in one way that there is none, for `?` may mean "unknown"."""
     column = column.without(["inf", "+inf", "infinity"])
     given = column.given
-    column.refuse(given & ~column.matches(HAS_DIGIT), f"is no time. {advice}")
+    column.refuse(given & ~column.matches(_ONE_TIME), f"is no time. {advice}")
     numeric = are_numbers(column)
     if numeric.any() and is_dated(column.among(given & ~numeric)):
         column.refuse(numeric & ~column.matches("[0-9]{8}.*"), f"is a number among dates. {advice}")
@@ -105,16 +105,17 @@ def given_times(column: Column, advice: str) -> Bool[np.ndarray, " row"]:
     return given
 
 
-def open_times(table: Table, role: str, default: float) -> Float[np.ndarray, " row"]:
-    """A column of times that may have gaps, or be absent."""
-    values = np.full(len(table), default)
-    if column := table.optional(role):
-        advice = f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}."
-        given = given_times(column, advice)
-        if default > 0:
-            column.doubt(column.matches("0|-1" if given.all() else "-1"), f"may be a code for none. {advice}")
-        values[given] = times(column.among(given))
-    return values
+def open_spans(table: Table, *roles: str) -> Float[np.ndarray, "2 row"]:
+    """The columns of a start and an end, which may have gaps, or be absent."""
+    spans = np.repeat([[-np.inf], [np.inf]], len(table), axis=1)
+    for side, role in enumerate(roles):
+        if column := table.optional(role):
+            advice = f"Fill it in or, if there is no {role}, list it in data.empty.{column.name}."
+            given = given_times(column, advice)
+            if side:
+                column.doubt(column.matches("0|-1" if given.all() else "-1"), f"may be a code for none. {advice}")
+            spans[side, given] = times(column.among(given))
+    return spans
 
 
 def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[np.ndarray, " row"]:
@@ -123,13 +124,12 @@ def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[
     Without that key, the column that `sets_origin` makes it its earliest date, and no other can hold dates.
     See `refuse_codes` for `code`.
     """
-    reader, every_row = column.table.reader, np.ones(len(column.codes), bool)
+    reader = column.table.reader
     origin, form = reader.options.origin, reader.options.date_format
     column.refuse(~column.matches(HAS_DIGIT), "is no time. Fill it in, or delete the row.")
     if not column.values or (origin is None and not sets_origin):
-        if is_dated(column):
-            problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
-            column.refuse(every_row, problem)
+        problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."
+        column.refuse(column.given & is_dated(column), problem)
         return numbers(column, code)
     texts = _texts(column.values)
     if form is None and are_numbers(column).mean() >= 0.5:
@@ -138,8 +138,10 @@ def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[
         values = numbers(column, code)
         if origin:
             remark = f"is no date, so it counts days since {origin[:10]}."
-            column.doubt(every_row & (np.abs(values).min() > 1900), f"{remark} Is it a year, or a spreadsheet's date?")
-            column.note(every_row & (not sets_origin), remark)
+            column.doubt(
+                column.given & (np.abs(values).min() > 1900), f"{remark} Is it a year, or a spreadsheet's date?"
+            )
+            column.note(column.given & (not sets_origin), remark)
         return values
     moments = read_dates(column, texts, form)
     zero = moments.min().normalize() if origin is None else pd.Timestamp(origin)
@@ -152,11 +154,16 @@ def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[
 
 def unit(column: Column, values: Float[np.ndarray, " row"]) -> float:
     """The span of time that each cell stands for, given its time: 0 if it is exact."""
-    origin = column.table.reader.options.origin
+    origin = column.options.origin
     if origin is None or not len(values):
         return float((values % 1 == 0).all())
-    seconds = np.rint(np.unique(values) * 86400).astype("timedelta64[s]")
-    return unit_of(pd.Timestamp(origin).as_unit("s") + pd.TimedeltaIndex(seconds), _texts(column.values))
+    return unit_of(moments_of(values, origin), _texts(column.values))
+
+
+def moments_of(days: Float[np.ndarray, " row"], origin: str) -> pd.DatetimeIndex:
+    """The distinct times that are known, in order."""
+    seconds = np.rint(np.unique(days) * 86400).astype("timedelta64[s]")
+    return pd.Timestamp(origin).as_unit("s") + pd.TimedeltaIndex(seconds).dropna()
 
 
 def _form_of_digits(column: Column, texts: pd.Series) -> str:
@@ -173,7 +180,5 @@ def _form_of_digits(column: Column, texts: pd.Series) -> str:
         )
         return "%Y%m%d"
     if forms := [form for form in _DIGIT_DATES if share(form) >= 0.75]:
-        column.doubt(
-            column.codes >= 0, f"is a number that looks like a date. Set data.date_format to {' or '.join(forms)}."
-        )
+        column.doubt(column.given, f"is a number that looks like a date. Set data.date_format to {' or '.join(forms)}.")
     return "numbers"

@@ -70,8 +70,8 @@ def parse_digits(texts: pd.Series, form: str) -> pd.Series:
 
 def _formatted(column: Column, texts: pd.Series, form: str) -> pd.Series:
     try:
-        if "%" not in form:
-            raise ValueError("it has no % field")
+        if not re.search("%[YyG]", form):
+            raise ValueError("it has no field for the year, which each date needs")
         moments = parse_digits(texts, form) if re.fullmatch("(?:%[YymdHMS])+", form) else parse(texts, form)
     except (ValueError, re.error) as error:
         raise InputError(f"data.date_format: `{form}` is not a format ({error}). Write it as in %d/%m/%Y.") from None
@@ -101,7 +101,7 @@ def _dates(column: Column, texts: pd.Series) -> pd.Series:
     if moments.notna().all():
         return moments
     day, clock = _split(texts)
-    if (periods := _periods(day)) is not None:
+    if periods := _periods(day):
         column.table.reader.note(
             f"{column.place}: times such as {texts[0]} were read as {periods[0]}, each at its first day."
         )
@@ -113,7 +113,8 @@ def _dates(column: Column, texts: pd.Series) -> pd.Series:
     best = max(readings, key=lambda reading: reading.notna().sum())
     column.refuse(
         best.isna().to_numpy()[column.codes],
-        "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y).",
+        "is not a number, nor a date like the other rows. Correct it, or set data.date_format (as in %d/%m/%Y). "
+        "A date needs its year, and a month's name must be English.",
     )
     complete = {form: reading for form, reading in zip(_DOUBTFUL, readings, strict=True) if reading.notna().all()}
     for reading in complete.values():

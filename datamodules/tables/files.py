@@ -52,7 +52,7 @@ def read_sheet(path: str, role: str, score: Score, options: DataOptions, notes: 
         return _parquet(raw, path)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(raw, path, role, score, options, notes)
-    if re.match(STATA, raw) or re.match(SPSS, raw):
+    if re.match(STATA + b"|" + SPSS, raw):
         return _stata_or_spss(raw, path, options)
     for signature, (kind, remedy) in UNREAD.items():
         if re.match(signature, raw):
@@ -107,7 +107,10 @@ def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
 
     read: Any = pyreadstat.read_sav if re.match(SPSS, raw) else pyreadstat.read_dta
     try:
-        frame, about = contained(partial(read, encoding=options.encoding), io.BytesIO(raw))
+        (frame, about), (coded, _) = (
+            contained(partial(read, encoding=options.encoding, user_missing=kept), io.BytesIO(raw))
+            for kept in (False, True)
+        )
     except ValueError as error:
         raise InputError(
             f"{path} cannot be read as a file of Stata or SPSS ({error}). Save it again, or set data.encoding."
@@ -123,7 +126,9 @@ def _stata_or_spss(raw: bytes, path: str, options: DataOptions) -> Sheet:
         frame.columns.get_loc(title): {label(code): str(word).strip() for code, word in words.items()}
         for title, words in about.variable_value_labels.items()
     }
-    return replace(from_frame(frame, path), labels=labels)
+    # The kinds of missing value stay apart, for one may mean "never" and another "unknown".
+    texts = frame.astype("string").fillna("<missing " + coded.astype("string") + ">")
+    return replace(from_frame(texts, path), labels=labels)
 
 
 def _moments(counts: np.ndarray, zero: str, unit: str) -> np.ndarray:

@@ -35,19 +35,16 @@ class Sheet:
 
 def from_frame(frame: pd.DataFrame, name: str) -> Sheet:
     """Each cell as text, and empty where the frame has no value."""
-    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
-    body = pd.DataFrame({at: cells.astype(str).where(cells.notna(), "") for at, cells in enumerate(columns)})
-    body.index = pd.RangeIndex(1, len(body) + 1)
-    return Sheet(name, [str(title) for title in frame.columns], 0, body)
+    body = frame.astype("string").fillna("").astype(str)
+    body.index, body.columns = range(1, len(body) + 1), range(body.shape[1])
+    return Sheet(name, list(map(str, frame)), 0, body)
 
 
 def best_row(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int]:
     """The score and position of the likeliest header: the first row with most names, else the first full row."""
-    scores = [score(row) for row in rows]
-    if max(scores, default=0):
-        return max(scores), scores.index(max(scores))
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    return 0, filled.index(max(filled)) if rows else 0
+    scores = list(map(score, rows))
+    ranks = scores if any(scores) else [sum(bool(cell.strip()) for cell in row) for row in rows]
+    return max(scores), ranks.index(max(ranks))
 
 
 def contained(parse: Callable[..., Any], *arguments: Any) -> Any:

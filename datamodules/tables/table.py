@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from app.common.errors import InputError
-from app.common.text import DataWarning, canonical, fold, label, listing, rows_named, suggestion
+from app.common.text import DataWarning, canonical, fold, label, listing, rows_named, suggestion, title_and_level
 from app.config.data import DataOptions
 from datamodules.tables.files import read_sheet
 from datamodules.tables.sheets import MOST_ROWS, Sheet, from_frame
@@ -20,7 +20,7 @@ MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "nul
 MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's kinds of missing value
 """What people and programs write for no value, in lower case."""
 
-_NOT_A_VALUE = r'["\u201d\u201e\u3003^]+|\'\'|-"-|ditto|do\.|idem|(?:same )?as above|#(?:[a-z/0]+[!?]|#+)'
+_NOT_A_VALUE = r'["\u201d\u201e\u3003^]+|\'\'|-"-|ditt?o|do\.|idem|(?:same )?as above|#(?:[a-z/0]+[!?]|#+)'
 GUARDED = "^'('*[-+=@\uff0d\uff0b\uff1d\uff20])"  # the apostrophe keeps a spreadsheet from running a label
 
 ROLES = (
@@ -32,12 +32,17 @@ ROLES = (
 
 def is_missing(value: str) -> bool:
     """Whether a cell stands for no value."""
-    return value.lower() in MISSING
+    return value.lower() in MISSING or value.startswith("<missing ")  # a code that Stata or SPSS declares so
 
 
 def is_listed(title: str, titles: list[str]) -> bool:
     """Whether a key lists this column, by its title or as `*`."""
     return "*" in titles or canonical(title) in map(canonical, titles)
+
+
+def titles_of(covariates: Iterable[str]) -> list[str]:
+    """The columns that names such as `age` and `sex=F` stand for."""
+    return [title_and_level(name)[0] for name in covariates]
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,16 @@ class Column:
         """The file and the column, for messages."""
         return f"{self.table.name}, column {self.name}"
 
+    @property
+    def cells(self) -> Shaped[np.ndarray, " row"]:
+        """Each row's text."""
+        return self.map(str, object)
+
+    @property
+    def options(self) -> DataOptions:
+        """The study's keys."""
+        return self.table.reader.options
+
     def cell(self, row: int | np.integer) -> str:
         """The text at this position among the rows."""
         return self.values[self.codes[row]]
@@ -68,6 +83,11 @@ class Column:
     def matches(self, pattern: str) -> Bool[np.ndarray, " row"]:
         """The rows whose whole cell fits a regular expression, in either letter case."""
         return self.map(re.compile(pattern, re.IGNORECASE | re.DOTALL).fullmatch)
+
+    def titled(self, words: str) -> bool:
+        """Whether some words of its title fit a regular expression. Those of `EndDay2` are `end day 2`."""
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|\W", " ", self.name)
+        return bool(re.search(rf"\b(?:{words})\b", fold(spaced)))
 
     def says(self, words: Iterable[str]) -> Bool[np.ndarray, " row"]:
         """The rows that hold one of these, however it is spelled."""
@@ -86,7 +106,7 @@ class Column:
 
     def doubt(self, marked: Bool[np.ndarray, " row"], problem: str) -> None:
         """Stop at the first marked row, unless `data.as_written` vouches for its column."""
-        if marked.any() and not is_listed(title := self._title(marked), self.table.reader.options.as_written):
+        if marked.any() and not is_listed(title := self._title(marked), self.options.as_written):
             self.refuse(marked, f"{problem} If it is meant as it stands, add {title} to data.as_written.")
 
     def _title(self, marked: Bool[np.ndarray, " row"]) -> str:
@@ -151,7 +171,7 @@ class Column:
 
 def stacked(columns: list[Column], name: str) -> Column:
     """Columns of one table, one below the other."""
-    codes, values = pd.factorize(np.concatenate([column.map(str, object) for column in columns]))
+    codes, values = pd.factorize(np.concatenate([column.cells for column in columns]))
     rows = np.concatenate([column.rows for column in columns])
     titles = np.array([column.name for column in columns], object).repeat([len(column.rows) for column in columns])
     return replace(columns[0], name=name, values=values.tolist(), codes=codes, rows=rows, titles=titles)
@@ -177,7 +197,8 @@ class Table(Sheet):
         renamed = self.reader.options.columns
         # A title that was given another role has lost its own. A covariate or an event may share any column.
         taken = role in ROLES and any(fold(title) == role != other for other, title in renamed.items())
-        taken |= role in ROLES and role in map(canonical, self.reader.options.ignore)
+        # Ignoring one table's `node` or `time` must not take it from the others.
+        taken |= role in ROLES[2:] and role in map(canonical, self.reader.options.ignore)
         for wanted in filter(None, (renamed.get(role), None if taken else role)):
             alike = [at for at, title in enumerate(self.header) if canonical(title) == canonical(wanted)]
             same = [at for at in alike if self.header[at] == wanted and role in renamed] or alike
