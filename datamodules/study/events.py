@@ -105,7 +105,7 @@ def read_events(
             refuse_codes(own[given], column)
         else:
             may_start = any(law[each.state] != 0 for law in declaration.initial_rows().values())
-            _refuse_codes(column, own[given], given.all(), may_start or declaration.initial is None)
+            _refuse_codes(column, own[given], all(given), may_start or declaration.initial is None)
     entries, owners = np.nonzero(events)
     states = np.array([each.state for each in listed])
     jumps = Jumps(owners, times[events], states[entries], table.rows[owners])
@@ -127,11 +127,11 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
         rows = times == time
         cell = label(column.cell(rows.argmax()))
         heaped = count > (2 if full else 5) * np.delete(counts, at).max(initial=1)
-        code = re.fullmatch(f"{CODE}|-1|88|98", cell)
+        code = bool(re.fullmatch(f"{CODE}|-1|88|98", cell))
         if late[at]:  # beside empty cells for none, a code must mean something else
             coded = code and not full
         elif time > 0:  # many may fall ill on one day, but a heap on the last may be those who never did
-            coded = (code and count > 2 and (heaped or time - 1 not in values)) or (heaped and full and at)
+            coded = (code and count > 2 and (heaped or time - 1 not in values)) or (heaped and full and at > 0)
         else:
             coded = code or (heaped and full if may_start else heaped or (full and cell == "0"))
         if coded:
