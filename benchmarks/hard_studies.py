@@ -55,7 +55,7 @@ def held(study: str, method: str, linked: bool, scratch: Path) -> Figures:
     figures: Figures = row | {
         "nats_short": peak - exact,
         "log_likelihood_error": run.metrics["log_likelihood"] - exact,
-        "log_likelihood_se": run.metrics["log_likelihood_se"],
+        "log_likelihood_se": run.metrics.get("log_likelihood_se"),
         "width_ratios": {
             name: width(found.lower[name], found.upper[name], kind) / width(*ends, kind)
             for name, ends in INTERVALS.get(study, {}).items()

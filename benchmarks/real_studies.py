@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from omegaconf import OmegaConf
 from scipy.linalg import expm
 from scipy.stats import binom
@@ -88,6 +89,16 @@ def msm(scratch: Path) -> Figures:
     return rows
 
 
+def covariates(scratch: Path) -> Figures:
+    """cav with sex and cumrej on all seven rates, whose highest point only a profile finds."""
+    config = yaml.safe_load((Path(__file__).with_name("studies") / "cav_death.yaml").read_text())
+    config["data"]["observations"] = str((MSM / "cav.csv").resolve())
+    for term in config["model"]["transitions"]:
+        term["covariates"] = {name: f"{name}_{term['rate']}" for name in ("sex", "cumrej")}
+    run, cost = timed_run("fit", _saved(config, scratch / "cav.yaml"), scratch / "run")
+    return cost | {"log_likelihood": run.metrics["log_likelihood"], "warnings": run.warnings}
+
+
 def hagelloch(scratch: Path) -> Figures:
     """A whole process with default output."""
     cost, run = measured_run("fit", STUDIES / "hagelloch.yaml", scratch / "run"), api.Run(scratch / "run")
@@ -154,4 +165,4 @@ def on_counts(
 
 
 if __name__ == "__main__":
-    run_parts("real_studies", __doc__, {part.__name__: part for part in (msm, hagelloch, weekly, removals)})
+    run_parts("real_studies", __doc__, {part.__name__: part for part in (msm, covariates, hagelloch, weekly, removals)})

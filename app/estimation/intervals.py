@@ -44,6 +44,7 @@ def find_intervals(
     model: Model,
     information: Information,
     profile: Callable[[Point], Profile] | None = None,
+    walks: dict | None = None,
     weak: float = 1.0,
     fragile: float = 0.5,
     dragged: float = 0.8,
@@ -51,6 +52,7 @@ def find_intervals(
 ) -> dict[str, Interval]:
     """For each of the model's names. `profile` is called with a row of its basis.
 
+    `walks` gains each profile with its ends. Those that it already has are not walked again.
     The other arguments are in logs or logits, or per deviation of a covariate.
 
     Args:
@@ -61,6 +63,7 @@ def find_intervals(
     """
     if not np.isfinite(information.matrix).all():
         raise InputError("The likelihood has no finite curvature at the estimates. Fit from other starting values.")
+    walks = {} if walks is None else walks
     names = model.names
     basis = model.basis()
     estimate = get_point(model)
@@ -107,8 +110,10 @@ def find_intervals(
     def by_profile(index: int, otherwise: Interval, known: Sequence[ProfilePoint] = ()) -> Interval:
         if profile is None or not settled:
             return otherwise
-        walked = profile(basis[index] / units[index])
-        points = walked.ends(known)
+        if fresh := index not in walks:
+            walked = profile(basis[index] / units[index])
+            walks[index] = walked, walked.ends(known)
+        walked, points = walks[index]
         guessed = sorted((otherwise.lower, otherwise.upper), reverse=bool(slopes[index, index] < 0))
         lower, upper = sorted(
             values(at)[index] if at is not None else guess if side in walked.unfinished else limit(index, side)
@@ -117,12 +122,12 @@ def find_intervals(
         inside = [each for each in walked.seen if each.height > walked.floor]
         plausible.extend(inside)
         reached.extend([each.point for each in inside] + [at for at in points if at is not None])
-        own = replace(otherwise, lower=lower, upper=upper, trace=walked.trace(points))
+        own = replace(otherwise, lower=lower, upper=upper, trace=walked.trace(points, estimate))
         if walked.unfinished:
             return replace(own, obstacle=max(walked.unfinished.values()))
         state = PROFILED[sum(at is None for at in points)]
         # Sampled heights may be off by more than their error says.
-        higher = walked.highest if walked.highest.sure_height > (UNSETTLED if noisy else 0.05) else None
+        higher = walked.highest if fresh and walked.highest.sure_height > (UNSETTLED if noisy else 0.05) else None
         error = walked.error() / 3  # as a share of three logs or logits, for the width may be infinite
         return replace(own, state=state, error=error, higher=higher)
 

@@ -91,7 +91,8 @@ def exact_round(
     run.rounds += 1
     # A rate that runs off to infinity has about its slope left to gain, and each step costs more than the last.
     levelled = np.abs(found.jac).sum() * scale < level and too_fast(objective, run.point)
-    run.ended = "peak" if run.promised < settled or levelled else ""
+    # Where rounding hides the slope, no step is taken, though a trial may seem higher.
+    run.ended = "peak" if run.promised < settled or levelled or not found.nit else ""
 
 
 def too_fast(objective: Objective, point: Point, jumps: float = 30) -> bool:

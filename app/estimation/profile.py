@@ -145,16 +145,16 @@ class Profile:
                 total += (last.variance + hidden**2) / slope**2
         return math.sqrt(total)
 
-    def trace(self, ends: Sequence[Point | None]) -> ProfileTrace:
-        """Through the `ends`, and through each station that is higher than all those further out."""
+    def trace(self, ends: Sequence[Point | None], peak: Point) -> ProfileTrace:
+        """From the `peak` through the `ends`, and through each station that is higher than all those further out."""
         top = self.highest.sure_height
         stations = self.seen + [ProfilePoint(self._distance(at), at, self.floor) for at in ends if at is not None]
-        points = {0.0: self.estimate}
+        points = {0.0: peak}
         onward = []
         for side, end in zip((-1, 1), ends, strict=True):
             highest = -math.inf
             for each in sorted(stations, key=lambda each: -side * each.distance):
-                if side * each.distance > 0 and each.height > highest and highest < top:
+                if side * (each.distance - self._distance(peak)) > 0 and each.height > highest and highest < top:
                     highest = each.height
                     points[side * math.sqrt(2 * max(top - highest, 1e-12))] = each.point
             onward.append(side * self._direction(self.stations[side]) * (end is None))

@@ -18,7 +18,7 @@ from app.estimation.louis import sampled_information
 from app.estimation.newton import MaximumLikelihoodState
 from app.estimation.objective import Objective
 from app.estimation.optimizers import optimize_from
-from app.estimation.profile import Profile
+from app.estimation.profile import DROP, Profile
 from app.inference.kernel_inputs import new_seed
 from app.inference.likelihood_error import likelihood_error
 from app.inference.method import Method
@@ -163,6 +163,7 @@ def assess_fit(
     objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
     objective.reseed(new_seed(generator), *((search.paths, search.gap) if search else ()))
     run = search.run if search and search.settled else None
+    walks: dict = {}
     unlimited = config.training.rounds is None and config.training.optimizer is None
     try:
         while True:
@@ -183,7 +184,7 @@ def assess_fit(
             sweeps = 0 if stencil is None else stencil.sweeps[-1] // 8
             profile = partial(Profile, objective, estimate, found.principal(), sweeps, objective.work + 2 * work)
             set_point(model, estimate)
-            intervals = find_intervals(model, found, profile)
+            intervals = find_intervals(model, found, profile, walks)
             higher = [each.higher for each in intervals.values() if each.higher]
             if not (higher and search and run and most_runs):
                 return found, intervals, objective
@@ -191,5 +192,8 @@ def assess_fit(
             run = search.run = search.best = optimize_from(objective, highest.point, search.budget, method.effort)
             estimate = run.point
             most_runs -= 1
+            # Profiles that have passed over the top still hold, and from a peak at infinity none could be walked.
+            if not (highest.height < DROP and run.value - objective.at(highest.point).value < 0.05):
+                walks.clear()
     finally:
         set_point(model, estimate)

@@ -1,6 +1,7 @@
 """Fits that stop by themselves, through the commands, against the exact solver and closed forms."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from app import api, infer, simulate
 from app.config.checkpoints import load_checkpoint
 from app.config.load import load_config
 from app.estimation import newton
-from app.estimation.objective import Objective
+from app.estimation.objective import Objective, ScoreEstimate
+from app.estimation.optimizers import OptimizerRun, exact_round
 from app.inference.exact.solver import exact_log_likelihood
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import build_problem
@@ -252,6 +254,11 @@ def test_a_fit_goes_on_from_a_higher_point_of_a_profile(tmp_path):
     run = api.fit(**given, out=tmp_path / "run")
     assert run.parameters.loc["usual", "estimate"] == pytest.approx(-np.log(60 / 96), rel=1e-3)
     assert not any("not settled" in each for each in run.warnings)
+    # Without the second route, the best fit lies 3.7 nats lower. At the lower end, the four lose 1.92 together.
+    least = -np.log(1 - np.exp(-1.92 / 4)) + np.log(60 / 96)
+    assert run.parameters.loc["extra", ["lower", "upper"]].tolist() == pytest.approx(
+        [least / np.exp(30), np.inf], rel=0.1, abs=0
+    )
     inferred = api.infer(**given, checkpoint=run.checkpoint, out=tmp_path / "infer")
     for each in (run, inferred, api.fit(out=run.folder, resume=True, **{"output.intervals": False})):
         assert each.metrics["log_likelihood"] == pytest.approx(peak, abs=0.02)
@@ -313,3 +320,12 @@ def test_a_state_stored_under_the_earlier_names_of_its_fields_opens():
     state = newton.MaximumLikelihoodState.restored(stored)
     assert np.array_equal(state.run.point, stored["climb"]["point"])
     assert (state.run.stencil is None) == (stored["climb"]["probes"] is None) and "run" in state.stored()
+
+
+def test_a_run_ends_where_rounding_hides_the_slope(monkeypatch):
+    """After a failed line search SciPy returns the first point, with the value of its last trial."""
+    failed = SimpleNamespace(x=np.zeros(1), fun=-4e-6, jac=np.ones(1), nit=0)
+    monkeypatch.setattr("app.estimation.optimizers.minimize", lambda *_, **__: failed)
+    objective = SimpleNamespace(at=lambda point: ScoreEstimate(0.0, np.ones((1, 1))))
+    exact_round(objective, run := OptimizerRun(np.zeros(1)))
+    assert run.ended == "peak"

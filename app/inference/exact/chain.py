@@ -165,8 +165,10 @@ class JointChain:
         powers = self.powers(most * 0.5**squarings)
         order = torch.arange(powers.shape[1], dtype=ticks.dtype, device=ticks.device)
         ratios = ticks[..., None] * (0.5**squarings / order.clamp(min=1))
-        ratios[..., 0] = (-ticks * 0.5**squarings).exp()
-        matrices = ratios.cumprod_(-1) @ powers.flatten(2).squeeze(0)
+        ratios[..., 0] = 1
+        weights = ratios.cumprod_(-1)
+        weights /= weights.sum(-1, keepdim=True)  # not by exp(ticks): each squaring would double the tail that is cut
+        matrices = weights @ powers.flatten(2).squeeze(0)
         return self._squared(matrices.unflatten(2, powers.shape[2:]), squarings)
 
     def advance(

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,9 +22,6 @@ from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.counters import ExtendedStates
 from app.model.study import Group
-
-if TYPE_CHECKING:
-    from app.inference.exact.blocks import Blocks
 
 MAX_JOINT_STATES = 8192
 
@@ -111,7 +108,7 @@ class ExactLikelihood:
         self.designs = [design_of(model, groups, chunk) for chunk in chunks]
         self.complete = [CompletePaths(model, [groups[position] for position in chunk]) for chunk in complete]
         self.order = torch.tensor([position for chunk in chunks + complete for position in chunk]).argsort()
-        self.blocks: dict[Design, Blocks] = {}
+        self.uses_kernel = False
         if compiled or (compiled is None and sum(each.dense_size() for each in self.designs) > SOLVER.small_search):
             self.compile()
         # Where the groups do not fit in memory together, neither would all that their gradients need.
@@ -119,23 +116,33 @@ class ExactLikelihood:
 
     def compile(self) -> None:
         """Use the kernel, where there is one: many readings are to come."""
-        self.blocks = self.blocks or {each: _blocks(each) for each in self.designs if self.model.device.type == "cpu"}
+        self.uses_kernel = self.model.device.type == "cpu"
 
     def __call__(self) -> Float[Tensor, " group"]:
-        parts = [self._thrifty(partial(self._solve, each), self.sizes[not self.blocks]) for each in self.designs]
+        parts = [self._thrifty(partial(self._solve, each), self.sizes[not self.uses_kernel]) for each in self.designs]
         parts += [paths.log_likelihood() for paths in self.complete]
         return torch.cat(parts)[self.order.to(parts[0].device)]
 
     def _solve(self, design: Design) -> Float[Tensor, " group"]:
         terms = Terms.of(self.model, design)
-        if design not in self.blocks:
+        stiff = terms.ticks.amax(1).cpu() > SOLVER.most_ticks
+        if stiff.any() and not stiff.all():  # or all would be squared up as often, at a cost in time and in digits
+            order = stiff.argsort(stable=True)
+            return torch.cat([self._solve(each) for each in self._apart(design, stiff)])[order.argsort()]
+        if not self.uses_kernel:
             return Filter(terms).log_likelihood
         terms = terms.for_kernel(self.model)
-        if terms.design not in self.blocks:
-            self.blocks[terms.design] = _blocks(terms.design)
-        if found := self.blocks[terms.design].solve(terms, smooth=False):
+        if found := _blocks(terms.design).solve(terms, smooth=False):
             return found[0]
         return self._thrifty(lambda: Filter(Terms.of(self.model, design)).log_likelihood, self.sizes[1])
+
+    def _apart(self, design: Design, stiff: Tensor) -> list[Design]:
+        """Its other groups, and the stiff ones. They are kept for as long as the same groups are stiff."""
+        if not stiff.equal(design.stiff):
+            chunks = (own.nonzero()[:, 0].tolist() for own in (~stiff, stiff))
+            design.parts = [design_of(self.model, design.batch.groups, chunk, reports=False) for chunk in chunks]
+            design.stiff = stiff
+        return design.parts
 
     def _thrifty(self, solve: Callable[[], Tensor], size: int) -> Tensor:
         return recomputed(solve) if size > SOLVER.chunks_held * SOLVER.memory else solve()
@@ -168,10 +175,11 @@ def design_of(model: Model, groups: Sequence[Group], positions: list[int], repor
     return Design(model, model.batch(own, reports=reports, at_jumps=True, dtype=torch.float64))
 
 
-def _blocks(design: Design) -> "Blocks":
-    from app.inference.exact.blocks import Blocks
+def _blocks(design: Design) -> Any:
+    from app.inference.exact.blocks import Blocks  # numba is slow to import
 
-    return Blocks(design)
+    design.blocks = design.blocks or Blocks(design)
+    return design.blocks
 
 
 def _divide(

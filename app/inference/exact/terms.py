@@ -23,6 +23,11 @@ class Design:
     During an epoch the rates hold, and so does what the records allow. Several epochs may share their rates.
     """
 
+    # The solver keeps these here: the kernel's layout, and the groups divided by whether they are stiff.
+    blocks: object = None
+    stiff = torch.zeros(0, dtype=torch.bool)
+    parts: list["Design"]
+
     def __init__(self, model: Model, batch: Batch) -> None:
         self.batch = batch
         self.count = len(batch.groups)

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
-from app import declare
+from app import Study, declare
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.sampling import HistorySampler
 from app.answers.stays import NodeIndex
@@ -55,6 +56,20 @@ def solved(model, groups, compiled):
     return np.concatenate(
         [values.detach(), slope, *(each.marginals.ravel() for each in exact_posterior(model, groups))]
     )
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_one_stiff_group_costs_the_others_no_digits(compiled):
+    jumps = [{"jump": "A -> B", "rate": 0.3, "covariates": {"x": 27}}]
+    model = declare(states=["A", "B"], initial={"A": 1}, recorded=["B"], transitions=jumps)
+    nodes = pd.DataFrame({"node": range(3), "x": [0, 1, 0], "died": [0.75, 1e-12, None]})
+    groups = Study.from_frames(nodes=nodes, model=model, events={"died": "B"}, start=0, end=2).train
+    found = dict(
+        zip((each.nodes[0] for each in groups), ExactLikelihood(model, groups, compiled)().tolist(), strict=True)
+    )
+    fast = 0.3 * np.exp(27)
+    assert [found["0"], found["2"]] == pytest.approx([np.log(0.3) - 0.225, -0.6], abs=1e-10)
+    assert found["1"] == pytest.approx(np.log(fast) - fast * 1e-12, abs=1e-3)
 
 
 def test_the_kernel_follows_a_gap_of_a_thousand_ticks(monkeypatch):
