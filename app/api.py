@@ -263,7 +263,8 @@ def _store_tables(tables: dict[str, pd.DataFrame], config: Config, command: str)
     folder = Path(config.out) if config.resume and config.out else choose_folder(config, command, (INPUTS,))
     existed = folder.exists()
     for role, table in tables.items():
-        path, content = folder / INPUTS / f"{role}.parquet", table.to_parquet(index=False)
+        path = folder / INPUTS / f"{role}.parquet"
+        content = table.to_parquet(index=False)
         if not config.resume:
             write_atomically(path, content)
         elif not path.exists() or not pd.read_parquet(path).equals(pd.read_parquet(io.BytesIO(content))):

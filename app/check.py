@@ -20,7 +20,9 @@ def check(config: Config) -> None:
 
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     problem = build_problem(config, checkpoint, fitting=True)
-    study, model, method = problem.study, problem.model, problem.build_method()
+    study = problem.study
+    model = problem.model
+    method = problem.build_method()
     if not config.data.is_fire:
         lines = summarise(study, model) | {"method": config.inference.method}
         is_auto = config.inference.method == "auto"

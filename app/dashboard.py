@@ -24,10 +24,12 @@ def build_dashboard(config: Config) -> Any:
         return [panels.LinePlot(title=f"{family}/{name}", x=axis, y=[f"{family}/{name}"]) for name in names]
 
     if config.data.is_fire:
-        parameters, pictures = ["detection"], ["fire/week_1", "fire/animation"]
+        parameters = ["detection"]
+        pictures = ["fire/week_1", "fire/animation"]
         scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
     else:
-        parameters, pictures = list(declare(config, open_starts=True).parameters), ["graph/overview"]
+        parameters = list(declare(config, open_starts=True).parameters)
+        pictures = ["graph/overview"]
         scores = curves("evaluation", "evaluation/round", "cross_entropy", "brier", "rpe", "ess")
     health = ("loss", "gradient_norm", "nodes_per_second", "skipped_steps")
     sections = {
@@ -52,7 +54,8 @@ def build_dashboard(config: Config) -> Any:
 
 
 def save_dashboard(config: Config) -> None:
-    dashboard, choices = build_dashboard(config), read_choices()
+    dashboard = build_dashboard(config)
+    choices = read_choices()
     if not choices.logged_in:
         raise InputError("Saving a dashboard needs a W&B login. Run `wandb login`.")
     if choices.mode != "online":

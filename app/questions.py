@@ -39,7 +39,9 @@ class Questions:
         if draws is not None and (not isinstance(draws, Draws) or set(draws.names) != set(model.names)):
             raise InputError("Questions: `draws` must come from sample_posterior, for the same model.")
         Auto().check(model, study.test)
-        self._model, self._study, self._seed = model, study, seed
+        self._model = model
+        self._study = study
+        self._seed = seed
         self._nodes = NodeIndex(study.test)
         self._declaration = model.contact_rates.declaration
         self._parameters = ParameterDraws(model.values(), {} if draws is None else draws.pooled)

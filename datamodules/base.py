@@ -31,7 +31,9 @@ class StudyDataModule(LightningDataModule):
             raise InputError(f"StudyDataModule takes a Study, not a {type(study).__name__}. See Study.from_frames.")
         if not 0 <= validation < 1:
             raise InputError(f"validation is a share of the series, from 0 up to 1, not {validation}.")
-        self._given, self.validation, self.seed = study, validation, seed
+        self._given = study
+        self.validation = validation
+        self.seed = seed
 
     def load(self) -> StudyData:
         """The study. It is called once, on every process."""

@@ -46,7 +46,8 @@ class PanelDataModule(StudyDataModule):
 
     def __init__(self, model: Model, *, validation: float = 0.0, seed: int = 0, **tables: Any) -> None:
         super().__init__(validation=validation, seed=seed)
-        self.model, self.tables = model, tables
+        self.model = model
+        self.tables = tables
 
     def load(self) -> StudyData:
         return frames.Study.from_frames(model=self.model, **self.tables)

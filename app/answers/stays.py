@@ -118,7 +118,8 @@ class Stays:
         for _ in range(int((high - low).max(initial=1) - 1).bit_length()):
             middle = (low + high) // 2
             begun = self.start[middle] < time
-            low, high = np.where(begun, middle, low), np.where(begun, high, middle)
+            low = np.where(begun, middle, low)
+            high = np.where(begun, high, middle)
         return self.state[low]
 
     @cached_property

@@ -28,14 +28,17 @@ def entry_point(command: Callable[[list[str]], int]) -> Callable[..., int]:
             try:
                 return command(sys.argv[1:] if arguments is None else list(arguments))
             except (InputError, RunFailed) as error:
-                message, code = f"error: {error}", error.code
+                message = f"error: {error}"
+                code = error.code
             except OSError as error:
                 if error.errno not in NO_ROOM:
                     raise
                 file = error.filename or "a file"
-                message, code = f"error: Cannot write {file} ({error.strerror}). Free some space.", 1
+                message = f"error: Cannot write {file} ({error.strerror}). Free some space."
+                code = 1
             except KeyboardInterrupt:
-                message, code = "Interrupted.", 130
+                message = "Interrupted."
+                code = 130
             print(message, file=sys.stderr)
             return code
 

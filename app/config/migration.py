@@ -55,7 +55,9 @@ def migrate_config(config: dict[str, Any]) -> None:
 
 
 def _keep_optimizer(config: dict[str, Any]) -> None:
-    inference, training, model = config["inference"], config["training"], config["model"]
+    inference = config["inference"]
+    training = config["training"]
+    model = config["model"]
     if inference["method"] in ("auto", "exact") or model.get("priors"):
         return
     guided = inference["method"] == "guided" or (inference["method"], str(inference["guide"]).lower()) == (

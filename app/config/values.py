@@ -101,7 +101,8 @@ def _unknown_key(prefix: str, name: str) -> InputError:
 def check_rules(config: Config) -> None:
     """Refuse a value outside the choices or limits that its key declares."""
     for key, section, field in settings(config):
-        value, rules = getattr(section, field.name), field.metadata
+        value = getattr(section, field.name)
+        rules = field.metadata
         items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
         for item in items if value is not None else ():
             if "choices" in rules and item not in rules["choices"]:

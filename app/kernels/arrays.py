@@ -21,7 +21,8 @@ def aligned(typing: Any, shape: Any, dtype: Any = None) -> Any:
             strides.insert(0, builder.mul(strides[0], length))
         memory = context.nrt.meminfo_alloc_aligned_unchecked(builder, strides[0], 64)
         cgutils.guard_memory_error(context, builder, memory)
-        data, array = context.nrt.meminfo_data(builder, memory), context.make_array(kind)(context, builder)
+        data = context.nrt.meminfo_data(builder, memory)
+        array = context.make_array(kind)(context, builder)
         cgutils.memset(builder, data, strides[0], 0)
         populate_array(array, builder.bitcast(data, array.data.type), lengths, strides[1:], strides[-1], memory)
         return array._getvalue()
@@ -48,7 +49,8 @@ def as_matrix(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
     kind = types.Array(array.dtype, 2, "C")
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given, view = context.make_array(array)(context, builder, values[0]), context.make_array(kind)(context, builder)
+        given = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(kind)(context, builder)
         strides = [builder.mul(values[2], given.itemsize), given.itemsize]
         populate_array(view, given.data, list(values[1:]), strides, given.itemsize, meminfo=None)
         return view._getvalue()

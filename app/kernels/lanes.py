@@ -112,7 +112,8 @@ def _reading(dtype: Any) -> Any:
     return intrinsic(reinterpret)
 
 
-to_bits, from_bits = _reading(types.uint32), _reading(types.float32)
+to_bits = _reading(types.uint32)
+from_bits = _reading(types.float32)
 
 
 def _library(name: str) -> Any:
@@ -120,7 +121,8 @@ def _library(name: str) -> Any:
 
     def apply(typing: Any, value: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            kind, symbol = ir.FunctionType(values[0].type, [values[0].type]), f"llvm.{name}.v{WIDTH}f"
+            kind = ir.FunctionType(values[0].type, [values[0].type])
+            symbol = f"llvm.{name}.v{WIDTH}f"
             function = cgutils.get_or_insert_function(builder.module, kind, f"{symbol}{value.dtype.bitwidth}")
             return builder.call(function, values)
 
@@ -129,7 +131,8 @@ def _library(name: str) -> Any:
     return intrinsic(apply)
 
 
-exp, log = _library("exp"), _library("log")
+exp = _library("exp")
+log = _library("log")
 
 
 @intrinsic
@@ -154,7 +157,8 @@ def anywhere(typing: Any, mask: Any) -> Any:
 @intrinsic
 def summed(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total, half = values[0], WIDTH
+        total = values[0]
+        half = WIDTH
         while half := half // 2:
             total = builder.fadd(
                 total, builder.shuffle_vector(total, total, _positions([i ^ half for i in range(WIDTH)]))
@@ -202,7 +206,8 @@ def _loading(broadcast: bool) -> Any:
 
 # ``array[index]``, unchecked. The lanes are the array's last axis. With no axis left, `get` gives the one number to
 # all lanes, and `read` leaves it a plain number.
-get, read = _loading(True), _loading(False)
+get = _loading(True)
+read = _loading(False)
 
 
 @intrinsic
@@ -224,13 +229,15 @@ def _transposition(into_lanes: bool) -> Any:
 
     def transpose(typing: Any, table: Any, rows: Any, lanes: Any, column: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            in_table, in_lanes = [], []
+            in_table = []
+            in_lanes = []
             for lane in (context.get_constant(types.intp, number) for number in range(WIDTH)):
                 row = builder.load(_address(context, builder, rows, values[1], [lane], lanes=False))
                 in_table.append(_address(context, builder, table, values[0], [row, values[3]]))
                 in_lanes.append(_address(context, builder, lanes, values[2], [builder.add(values[3], lane)]))
             sources, targets = (in_table, in_lanes) if into_lanes else (in_lanes, in_table)
-            tile, half = [builder.load(source, align=1) for source in sources], WIDTH // 2
+            tile = [builder.load(source, align=1) for source in sources]
+            half = WIDTH // 2
             riffles = [_positions([first + i // 2 + i % 2 * WIDTH for i in range(WIDTH)]) for first in (0, half)]
             for _ in range(half.bit_length()):
                 tile = [
@@ -244,4 +251,5 @@ def _transposition(into_lanes: bool) -> Any:
     return intrinsic(transpose)
 
 
-tile_into_lanes, tile_into_rows = _transposition(True), _transposition(False)
+tile_into_lanes = _transposition(True)
+tile_into_rows = _transposition(False)

@@ -27,7 +27,8 @@ def in_parallel(
     threads = min(torch.get_num_threads(), len(costs)) if threaded else 1
     if threads <= 1:  # 0 if there is no task
         return function(0, len(costs), *arguments)
-    total, count = np.cumsum(costs), threads * turns
+    total = np.cumsum(costs)
+    count = threads * turns
     cuts = np.searchsorted(total - costs / 2, total[-1] * np.arange(1, count) / count).tolist()
     runs = (run for run in pairwise([0, *cuts, len(costs)]) if run[0] < run[1])
     in_steps([starmap(function, [(*run, *arguments)]) for run in runs])
@@ -35,7 +36,8 @@ def in_parallel(
 
 def in_steps(jobs: Iterable[Iterator[object]]) -> None:
     """Advance each job to its end, a step at a time. An idle thread takes the one that has waited longest."""
-    waiting, stopped = deque(jobs), Event()
+    waiting = deque(jobs)
+    stopped = Event()
     threads = min(torch.get_num_threads(), len(waiting))
 
     def work() -> None:

@@ -148,7 +148,8 @@ def _change(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Presen
         if kind == BEGINS:
             now.epoch[0] = item
             for pool in range(len(now.pooled)):
-                now.pooled[pool], now.pooled_sources[pool] = 0.0, 0
+                now.pooled[pool] = 0.0
+                now.pooled_sources[pool] = 0
         for node in range(len(now.states)) if kind == BEGINS else range(item, item + 1):
             now.entered[node] |= kind == ENTERS
             _join(tables, pools, now, node, 1)

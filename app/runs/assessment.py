@@ -82,7 +82,8 @@ class Assessment(Answers):
         if assessed is None:
             return self.notes.append(f"The study is too large for intervals at this effort. {LARGER}")
         found, intervals, objective = assessed
-        self.findings.intervals, self.shortfall = intervals, shortfall(found)
+        self.findings.intervals = intervals
+        self.shortfall = shortfall(found)
         count = 2**14 if self.config.output.horizons else 2**11  # transition probabilities depend on all the weights
         self.parameters = ParameterDraws.of_fit(self.model, self.groups, found.principal(), intervals, count)
         effort_key = "inference.effort" if self.search else "output.effort"
@@ -110,7 +111,9 @@ class Assessment(Answers):
         self.metrics["log_likelihood_se"] = error
 
     def _warn(self) -> None:
-        warnings, groups, model = self.findings.warnings, self.groups, self.model
+        warnings = self.findings.warnings
+        groups = self.groups
+        model = self.model
         step = self.method.step(model, groups)
         if self.search is not None:
             warnings += cautions.about_search(self.search, self.shortfall)
@@ -155,12 +158,15 @@ def assess_fit(
     `search`. The result is None if the study is too large for `most_work`, which `output.effort` scales.
     Its objective has chains that have started, and is None on the time grid.
     """
-    effort, (exact, sampled) = config.output.effort, method.divide(model, groups)
+    effort = config.output.effort
+    (exact, sampled) = method.divide(model, groups)
     if sampled and not model.contact_rates:
         sampler = path_sampler(config.inference)
         found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)
         return None if found is None else (found, find_intervals(model, found), None)
-    objective, estimate, work = Objective(model, exact, sampled), get_point(model), effort * most_work
+    objective = Objective(model, exact, sampled)
+    estimate = get_point(model)
+    work = effort * most_work
     objective.reseed(new_seed(generator), *((search.paths, search.gap) if search else ()))
     run = search.run if search and search.settled else None
     walks: dict = {}
@@ -168,7 +174,8 @@ def assess_fit(
     try:
         while True:
             if run is not None and run.information is not None:
-                found, stencil = run.information, run.stencil
+                found = run.information
+                stencil = run.stencil
                 if objective.noisy:  # the last step was taken after this reading
                     found = replace(found, score=(found.score - found.matrix @ run.last_step) * (run.ended != "peak"))
             else:

@@ -10,15 +10,19 @@ from app.runs.plan import Plan
 from datamodules.base import NODES
 
 # A step of SMC on a GPU, whatever its size: the operations were counted on benchmarks/stand_in.py.
-STEP_OPERATIONS, OPERATION_SECONDS = 90, 7.5e-6
+STEP_OPERATIONS = 90
+OPERATION_SECONDS = 7.5e-6
 # On one core: for a node of one particle in one step, and for each weight that a network applies to it.
-SITE_SECONDS, WEIGHT_SECONDS = 2e-8, 5e-11
+SITE_SECONDS = 2e-8
+WEIGHT_SECONDS = 5e-11
 MOST_THREADS = 8  # that work of this size can use
 
 
 def why_not_gpu(plan: Plan) -> str | None:
     """Why a run that may choose should leave its GPU unused. If that was asked for, it checks the memory instead."""
-    module, study, trainer = plan.module, plan.problem.study, plan.config.trainer
+    module = plan.module
+    study = plan.problem.study
+    trainer = plan.config.trainer
     method = module.method
     asked = trainer.get("accelerator", "auto") != "auto" or "devices" in trainer or module.ranks.count > 1
     if not isinstance(method, GridMethod):

@@ -54,7 +54,8 @@ def writing_run(
             folder = choose_folder(replace(config, out=None), numbered)
     except OSError as error:
         raise InputError(f"out: cannot write to {folder} ({error.strerror}). Choose another `out`.") from error
-    before, taken_back = set(folder.iterdir()), False
+    before = set(folder.iterdir())
+    taken_back = False
     try:
         with locked(folder):
             if (folder / "config.yaml").exists():
@@ -77,7 +78,8 @@ def writing_run(
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
     """A folder for the results. They replace the run's earlier ones only once all are written."""
-    staged, read_by_reports = folder / ".results.partial", ("config.yaml", "history.csv")
+    staged = folder / ".results.partial"
+    read_by_reports = ("config.yaml", "history.csv")
     shutil.rmtree(staged, ignore_errors=True)
     try:
         staged.mkdir()

@@ -36,7 +36,8 @@ CPU = torch.device("cpu")
 
 
 def check_gpu(configs: dict[str, Config]) -> bool:
-    gpu, agreed = make_trainer({"accelerator": "gpu"}).strategy.root_device, True
+    gpu = make_trainer({"accelerator": "gpu"}).strategy.root_device
+    agreed = True
     print(f"torch {torch.__version__}: {describe(gpu, 1)}, against {describe(CPU, 1)}.")
     for name, config in configs.items():
         print(f"\n{name}")
@@ -45,7 +46,8 @@ def check_gpu(configs: dict[str, Config]) -> bool:
             print(f"  {what:48}{difference:9.2g}, limit {limit:<6g} {'ok' if within else 'DIFFERS'}", flush=True)
         here, there = (_timed(config, accelerator) for accelerator in ("cpu", "gpu"))
         for part in ("training", "inference"):
-            ours, theirs = here[f"{part}_seconds"], there[f"{part}_seconds"]
+            ours = here[f"{part}_seconds"]
+            theirs = there[f"{part}_seconds"]
             print(f"  {part:10}CPU {ours:7.2f} s   GPU {theirs:7.2f} s   CPU / GPU {ours / theirs:.2g}", flush=True)
         if (skipped := there.get("skipped_steps", 0)) > here.get("skipped_steps", 0):
             agreed = False
@@ -61,7 +63,9 @@ def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float
         raise InputError(
             f"inference.method={config.inference.method} works on the CPU, so there is nothing to compare."
         )
-    model, method, noise = module.model, module.method.sampler().without_sweeps(), make_generator(CPU, 0)
+    model = module.model
+    method = module.method.sampler().without_sweeps()
+    noise = make_generator(CPU, 0)
     with torch.no_grad():
         for weight in free_weights(method):  # many start at 0, which would hide the layers before them
             weight.add_(0.01 * torch.randn(weight.shape, generator=noise))
@@ -86,13 +90,15 @@ def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float
 
 
 def _fixed_numbers(model: Model, method: SMC, groups: list[Group], step: float, paths: Tensor) -> dict[str, Tensor]:
-    batch, paths = model.batch(groups, step), paths.to(model.device)
+    batch = model.batch(groups, step)
+    paths = paths.to(model.device)
     density = log_density(model, batch, paths).nan_to_num(neginf=0.0)
     found = {"path density": density, "its gradient": _gradient(density, model)}
     if method.guided:
         found["guide"] = compute_guide(model, batch, 3, compiled=False).marginals
     if method.twist is not None and free_weights(method):
-        joint, states = method.twist.look_ahead(model, batch).joint, paths[:, 1:2].long()
+        joint = method.twist.look_ahead(model, batch).joint
+        states = paths[:, 1:2].long()
         assert joint is not None  # every config's networks make one
         scores = joint.log_scores(states, slice(1, 2))
         value = joint.log_value(states, slice(1, 2))
@@ -111,7 +117,10 @@ def _timed(config: Config, accelerator: str) -> dict[str, float]:
     config = deepcopy(config)
     config.trainer |= {"accelerator": accelerator, "enable_progress_bar": False}
     config.output = replace(config.output, intervals=False, likelihood_error=False, samples=0, report=False)
-    config.wandb.mode, config.training.evaluate_every, config.fire.runs, config.fire.pictures = "disabled", 0, 1, 0
+    config.wandb.mode = "disabled"
+    config.training.evaluate_every = 0
+    config.fire.runs = 1
+    config.fire.pictures = 0
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         for name in ("first", "second"):
             folder = run(replace(deepcopy(config), out=str(Path(scratch, name))), "fit", Path(scratch, name))

@@ -108,7 +108,8 @@ class GraphProblem(Problem):
             remedy = "Name a rate or probability" if self.model is self.declared else "Give `rates` an nn.Parameter"
             raise InputError(f"model.parameters: nothing to fit. {remedy}, or use app.infer.")
         self.fitted = self.model.names if self.config.training.rounds != 0 else []
-        groups, notes = self.study.train, []
+        groups = self.study.train
+        notes = []
         if unset := self.declaration.unset:
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
             notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
@@ -129,7 +130,8 @@ class GraphProblem(Problem):
         return {name: float(value) for name, value in scores.compute().items()}
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        study, notes = self.study, []
+        study = self.study
+        notes = []
         free = deepcopy(self.model).to(model.device)  # `model` itself takes no gradients
         free.load_state_dict(model.state_dict())
         held = self.config.model.overriding
@@ -138,9 +140,11 @@ class GraphProblem(Problem):
             drawn = None
             notes.append(f"{self.config.inference.method} takes the checkpoint's medians, and none of its draws.")
         if drawn:
-            parameters, findings = ParameterDraws(free.values(), drawn.pooled), drawn.findings()
+            parameters = ParameterDraws(free.values(), drawn.pooled)
+            findings = drawn.findings()
         else:
-            parameters, findings = ParameterDraws.restored(free.values(), self.inherited_draws, held), ReportContent()
+            parameters = ParameterDraws.restored(free.values(), self.inherited_draws, held)
+            findings = ReportContent()
         search = MaximumLikelihoodState.restored(self.estimator_state) if "origin" in self.estimator_state else None
         fitted = [] if drawn else self.fitted  # draws need no curvature, and have their own diagnostics
         more = Assessment(
@@ -207,14 +211,16 @@ def declaration_at(
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
     check_same_model(declare(config_from_dict(checkpoint["config"]), open_starts=True, stored=stored), declaration)
-    given, kept = declaration.parameters, config.model.overriding
+    given = declaration.parameters
+    kept = config.model.overriding
     for name in set(kept) - (given.keys() - set(declaration.unset)):
         raise InputError(f"model.overriding: `{name}` has no value in model.parameters. Give it one, or remove it.")
     replaced = [
         name for name in given if name in config.model.parameters and name not in kept and given[name] != stored[name]
     ]
     config.model.parameters = {name: given[name] if name in kept else stored[name] for name in given}  # what is used
-    declaration, notes = declare(config, stored=stored), []
+    declaration = declare(config, stored=stored)
+    notes = []
     if replaced:
         notes.append(
             f"The checkpoint's values replace those that the config gives for {', '.join(replaced)}. To change one, "

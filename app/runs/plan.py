@@ -65,7 +65,8 @@ def make_plan(
     config: Config, command: str, folder: Path, resumed: Checkpoint | None, ranks: Ranks, rates: Rates | None = None
 ) -> Plan:
     problem, module, notes = _for_fit(config, rates, resumed) if command == "fit" else _for_infer(config, rates)
-    module.ranks, module.checked = ranks, True
+    module.ranks = ranks
+    module.checked = True
     checksum = 0 if config.data.kind == "sirs" else _checksum(problem.study)  # simulated data follow from the config
     facts = RunFacts(command=command, ranks=ranks.count, data_checksum=checksum)
     plan = Plan(problem.config, problem, module, facts, [*problem.study.notes, *problem.notes, *notes])
@@ -76,7 +77,8 @@ def make_plan(
 
 def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) -> tuple[Problem, WakeSleep, list[str]]:
     problem = build_problem(config, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
-    method, training = problem.build_method(), config.training
+    method = problem.build_method()
+    training = config.training
     method.check(problem.model, problem.study.groups)
     notes = problem.prepare_fit()
     module = WakeSleep(problem.model, method, training, config.seed)
@@ -92,11 +94,14 @@ def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) ->
 
 def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, WakeSleep, list[str]]:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
-    stored, wanted = config if checkpoint is None else config_from_dict(checkpoint["config"]), config.inference
+    stored = config if checkpoint is None else config_from_dict(checkpoint["config"])
+    wanted = config.inference
     same_method = (stored.inference.method, stored.inference.guided) == (wanted.method, wanted.guided)
     config = replace(config, network=stored.network) if same_method else config
     problem = build_problem(config, checkpoint, rates=rates)
-    method, notes, training = problem.build_method(), [], replace(config.training, optimizer=None)
+    method = problem.build_method()
+    notes = []
+    training = replace(config.training, optimizer=None)
     method.check(problem.model, problem.study.groups)
     if checkpoint is not None and not checkpoint["finished"] and "run" in checkpoint:
         notes.append(f"{config.checkpoint} is from a run that had not finished training.")
@@ -122,7 +127,8 @@ def restore_networks(method: Method, checkpoint: Checkpoint, config: Config) -> 
 
 def _resume(plan: Plan, checkpoint: Checkpoint, folder: Path) -> None:
     """Refuse a checkpoint that does not fit the run, before anything is written. Otherwise take its state."""
-    module, facts = plan.module, plan.facts
+    module = plan.module
+    facts = plan.facts
     before = checkpoint.get("run", facts)
     if before["command"] != facts["command"]:
         raise InputError(f"resume: the run in {folder} was made by app.{before['command']}. Resume it with that.")

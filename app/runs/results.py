@@ -23,13 +23,17 @@ from app.training.tracking import ForgivingWandbLogger
 
 
 def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
-    module, problem, study = plan.module, plan.problem, plan.problem.study
+    module = plan.module
+    problem = plan.problem
+    study = plan.problem.study
     generator = make_generator(module.ranks.device, EVALUATION, plan.config.seed)
     used = f"The run used {plan.facts['device']}."
     problem.estimator_state = module.estimator_state
     with staging(folder) as staged:
         outcome = problem.conclude(module.final_model, module.final_method, generator, staged, module.ranks)
-        estimates, findings, metrics = module.final_model.values(), outcome.findings, outcome.metrics
+        estimates = module.final_model.values()
+        findings = outcome.findings
+        metrics = outcome.metrics
         if outcome.stored:  # the trained weights and the optimizers stay, so that more rounds repeat a longer run
             checkpoint = load_checkpoint(folder / CHECKPOINT)
             checkpoint["state_dict"] |= module.final_model.state_dict(prefix="final_model.")
@@ -50,7 +54,8 @@ def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
         estimates = estimates if outcome.shows_parameters else {}
         if plan.config.output.report:
             notes = [*plan.notes, *outcome.notes, used]
-            command, truth = plan.facts["command"], study.true_parameters
+            command = plan.facts["command"]
+            truth = study.true_parameters
             write_report(staged, command, estimates, findings, metrics, truth, notes, outcome.images)
         write_metrics(metrics, staged / "metrics.json")
     record(trainer, {f"final/{name}": value for name, value in metrics.items()}, module.counters["iteration"])
@@ -63,7 +68,8 @@ def _show(plan: Plan, outcome: Outcome, ess: pd.DataFrame, folder: Path, wandb: 
     """The ESS along the series' own time, and the pictures. Those of a user's own data go only if asked for."""
     for time, share in ess.itertuples(index=False):
         wandb.log_metrics({"ess_over_time/time": time, "ess_over_time/ess": share})
-    asked, pictures = plan.config.wandb.pictures, dict(outcome.images)
+    asked = plan.config.wandb.pictures
+    pictures = dict(outcome.images)
     if not wandb.working or (plan.config.data.is_users_own if asked is None else not asked):
         return
     if isinstance(plan.problem, GraphProblem):

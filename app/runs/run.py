@@ -34,7 +34,8 @@ from datamodules.base import StudyDataModule
 
 def run(config: Config, command: str, folder: Path, rates: Rates | None = None) -> Path:
     """Returns the folder, which has the next number if another run took this one meanwhile."""
-    signals, trainer = Signals(), make_trainer(config.trainer)
+    signals = Signals()
+    trainer = make_trainer(config.trainer)
     with signals.installed(), connected(trainer) as ranks:
         current = _Run(config, command, folder, trainer, ranks, signals)
         try:
@@ -146,7 +147,8 @@ class _Run:
             stack.push(lambda kind, error, traceback: wandb.close(failed=error is not None))
 
     def _train(self, plan: Plan, resuming: bool) -> None:
-        config, module = plan.config, plan.module
+        config = plan.config
+        module = plan.module
 
         def score() -> dict[str, float]:
             generator = make_generator(module.model.device, EVALUATION, config.seed)

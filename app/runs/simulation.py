@@ -69,7 +69,8 @@ def run_simulate(config: Config, folder: Path) -> None:
         write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
-            groups, clock = list(node_index.groups), Clock(study.origin, config.output.time_unit)
+            groups = list(node_index.groups)
+            clock = Clock(study.origin, config.output.time_unit)
             course = TimeCourse.of_stays(stays, len(declaration.states))
             content = ReportContent(
                 warnings=study.warnings,

@@ -33,7 +33,8 @@ class LastCheckpoint(Checkpoint):
     every_seconds = 120.0
 
     def __init__(self, path: Path, signals: Signals) -> None:
-        self.path, self.signals = path, signals
+        self.path = path
+        self.signals = signals
         self.saved_iteration = 0
         self.due = False
 
@@ -76,7 +77,8 @@ class RoundsBar(TQDMProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
-        bar, task = self.train_progress_bar, batch[0]
+        bar = self.train_progress_bar
+        task = batch[0]
         bar.set_description(f"round {task.round} {task.phase:5}", refresh=False)
         bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         bar.update()

@@ -36,7 +36,9 @@ def descend(
     trained, average = (
         (module.method, module.final_method) if task.phase == "sleep" else (module.model, module.final_model)
     )
-    weights, counters, skips = free_weights(trained), module.counters, f"{task.phase}_skips_in_a_row"
+    weights = free_weights(trained)
+    counters = module.counters
+    skips = f"{task.phase}_skips_in_a_row"
     optimizers = optimizers_of(module, trained)
     share = module.ranks.count * nodes / module.ranks.total(nodes)  # DDP takes a plain mean of the ranks
     losses = []
@@ -69,7 +71,8 @@ def descend(
 
 def optimizers_of(module: "WakeSleep", part: nn.Module) -> list[Any]:
     """Those that hold any of its weights."""
-    found, weights = module.optimizers(), set(part.parameters())
+    found = module.optimizers()
+    weights = set(part.parameters())
     every = found if isinstance(found, list) else [found]
     return [each for each in every if any(weights.intersection(group["params"]) for group in each.param_groups)]
 

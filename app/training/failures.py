@@ -10,7 +10,8 @@ from app.common.errors import RunFailed
 
 LOST = "Another rank of this run stopped or cannot be reached. Its own output may say why."
 # Only torch's GPU allocator has a type for it. These are the words of its CPU allocator, CUDA, cuBLAS and cuDNN.
-_CPU_FULL, _GPU_FULL = ("DefaultCPUAllocator", "std::bad_alloc"), ("out of memory", "_ALLOC_FAILED")
+_CPU_FULL = ("DefaultCPUAllocator", "std::bad_alloc")
+_GPU_FULL = ("out of memory", "_ALLOC_FAILED")
 
 
 @contextmanager

@@ -15,11 +15,13 @@ from app.common.files import write_atomically, write_failed
 class HistoryLogger(Logger):
     """On Windows nobody can write a file that Excel has open. Meanwhile a full copy, `spare`, takes its place."""
 
-    name, version = "history", 0
+    name = "history"
+    version = 0
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self.path, self.spare = path, path.with_stem(f"{path.stem}-continued")
+        self.path = path
+        self.spare = path.with_stem(f"{path.stem}-continued")
         self.told = False
 
     def rewind(self, iteration: int) -> None:

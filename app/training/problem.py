@@ -35,7 +35,8 @@ class Problem(ABC):
     extras: dict[str, Any]  # stored in checkpoints
 
     def __init__(self, config: Config) -> None:
-        self.config, self.extras = config, {}
+        self.config = config
+        self.extras = {}
         self.notes: list[str] = []  # for the user, before the work begins
         self.estimator_state: dict[str, Any] = {}  # where the fit ended
 

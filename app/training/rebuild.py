@@ -18,7 +18,8 @@ from app.twists.learned import GraphTwist
 
 def describe(model: Model, method: Method, training: TrainingOptions, seed: int) -> dict[str, Any]:
     """A checkpoint's entries. `undescribed` names what its config cannot hold."""
-    declared, options = getattr(model, "config", None), options_of(method)
+    declared = getattr(model, "config", None)
+    options = options_of(method)
     config = replace(declared or Config(), training=training, seed=seed, **options or {})
     config.inference = config.inference if options else replace(config.inference, method="guided")
     features = [each.num_features for each in method.modules() if isinstance(each, GraphEncoder)]
@@ -36,7 +37,8 @@ def rebuild(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]
         raise InputError(f"The checkpoint holds only the weights of what you wrote. Give {' and '.join(missing)} too.")
     if "config" not in checkpoint:
         return given
-    config, state = config_from_dict(checkpoint["config"]), checkpoint["state_dict"]
+    config = config_from_dict(checkpoint["config"])
+    state = checkpoint["state_dict"]
     config.model.parameters = checkpoint["parameters"]
     model = given.get("model") or DeclaredModel(declare(config, stored=checkpoint["parameters"]), config)
 

@@ -74,7 +74,8 @@ class Schedule:
             return Task(iteration, "sleep", iteration, 0, iteration == 0, last, last)
         done, within = divmod(iteration - self.warmup, self.sleep + self.wake)
         if within < self.sleep:
-            position, last = self.warmup + done * self.sleep + within, within == self.sleep - 1
+            position = self.warmup + done * self.sleep + within
+            last = within == self.sleep - 1
             return Task(iteration, "sleep", position, done + 1, within == 0, last, last and not self.wake)
         within -= self.sleep
         last = within == self.wake - 1

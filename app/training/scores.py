@@ -29,7 +29,8 @@ class PosteriorScores(Metric):
 
     def update(self, posterior: Posterior) -> None:
         for each in posterior:
-            scores, nodes = site_scores(each), len(each.group.nodes)
+            scores = site_scores(each)
+            nodes = len(each.group.nodes)
             self.errors += self.errors.new_tensor([*scores.sum(1), scores.shape[1]])
             self.totals += self.totals.new_tensor([each.log_likelihood, each.ess * nodes, nodes])
 
@@ -78,7 +79,8 @@ class RoundScores(Callback):
     """Scores of the averaged model before any training, as round 0, and after `every` so many rounds."""
 
     def __init__(self, score: Callable[[], Mapping[str, SupportsFloat]], every: int) -> None:
-        self.score, self.every = score, every
+        self.score = score
+        self.every = every
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if not module.counters["iteration"] and module.schedule.rounds:
@@ -104,7 +106,8 @@ class Scores(Callback):
         self.scores.update(outputs["posterior"])
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        stage, figures = "test" if trainer.testing else "val", self.scores.compute() | rate_error(module)
+        stage = "test" if trainer.testing else "val"
+        figures = self.scores.compute() | rate_error(module)
         module.log_dict({f"{stage}/{name}": value for name, value in figures.items()}, sync_dist=True)
 
     on_test_epoch_start = on_validation_epoch_start  # type: ignore[assignment]

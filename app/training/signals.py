@@ -24,7 +24,9 @@ class Signals:
     """While `deferring`, a signal is only noted in `received`. Otherwise, and on a second Ctrl-C, it stops the run."""
 
     def __init__(self) -> None:
-        self.deferring, self.received, self._first_at = False, 0, 0.0
+        self.deferring = False
+        self.received = 0
+        self._first_at = 0.0
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -40,7 +42,8 @@ class Signals:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if not self.received:
-            self.received, self._first_at = number, time.monotonic()
+            self.received = number
+            self._first_at = time.monotonic()
             if not self.deferring:
                 raise Stopped(number)
         elif number == signal.SIGINT and time.monotonic() - self._first_at > REPEAT_SECONDS:

@@ -33,7 +33,8 @@ class SrunEnvironment(ClusterEnvironment):
 
     @classmethod
     def read(cls) -> "SrunEnvironment":
-        variables, tasks = os.environ, _tasks()
+        variables = os.environ
+        tasks = _tasks()
         try:
             counts = []
             for part in variables.get("SLURM_STEP_TASKS_PER_NODE", "").split(","):  # such as 4(x2),3
@@ -42,14 +43,17 @@ class SrunEnvironment(ClusterEnvironment):
             if sum(counts) != tasks:
                 nodes = int(variables.get("SLURM_STEP_NUM_NODES") or variables.get("SLURM_NNODES") or 1)
                 counts = [-(-tasks // nodes)] * nodes
-            rank, place = int(variables["SLURM_PROCID"]), int(variables["SLURM_LOCALID"])
+            rank = int(variables["SLURM_PROCID"])
+            place = int(variables["SLURM_LOCALID"])
             return cls(rank, counts, int(variables.get("SLURM_NODEID", 0)), place)
         except KeyError as error:
             raise InputError(f"srun started {tasks} tasks, but this one lacks the variable {error.args[0]}.") from error
 
     def settings(self, options: dict[str, Any], accelerator: str) -> dict[str, Any]:
         """The Trainer's devices and nodes. The user's, if given, must agree with what srun started."""
-        devices, here, nodes = options.get("devices", "auto"), self.tasks_by_node[self.node], len(self.tasks_by_node)
+        devices = options.get("devices", "auto")
+        here = self.tasks_by_node[self.node]
+        nodes = len(self.tasks_by_node)
         if isinstance(devices, str) and "," in devices:
             devices = [int(index) for index in devices.split(",") if index.strip()]
         count = len(devices) if isinstance(devices, list) else here if str(devices) in ("auto", "-1") else int(devices)
@@ -89,7 +93,8 @@ class SrunEnvironment(ClusterEnvironment):
     @property
     def main_port(self) -> int:
         """Jobs that share a machine get different ports, and so do the steps of one job."""
-        job, step = int(os.environ.get("SLURM_JOB_ID", 0)), int(os.environ["SLURM_STEP_ID"])
+        job = int(os.environ.get("SLURM_JOB_ID", 0))
+        step = int(os.environ["SLURM_STEP_ID"])
         return int(os.environ.get("MASTER_PORT") or 15000 + (job + 1009 * step) % 10000)
 
     def world_size(self) -> int:

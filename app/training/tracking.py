@@ -51,7 +51,8 @@ class ForgivingWandbLogger(WandbLogger):
 
 def start_wandb(config: Config, folder: Path, run_id: str) -> ForgivingWandbLogger | None:
     """In the first mode that the user's choices allow and that works, if any does."""
-    options, choices = config.wandb, read_choices()
+    options = config.wandb
+    choices = read_choices()
     if options.mode != "disabled":
         _explain(options.mode, choices)
     # A folder's name may say what the user's data are of.

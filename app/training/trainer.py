@@ -38,7 +38,8 @@ def connected(trainer: Trainer) -> Iterator[Ranks]:
 
     Unless torchrun or srun has started them, Lightning's launcher does, by running the same program again.
     """
-    strategy, outermost = trainer.strategy, not distributed.is_initialized()
+    strategy = trainer.strategy
+    outermost = not distributed.is_initialized()
     if not isinstance(strategy, DDPStrategy) or strategy.launcher is None:
         yield Ranks(device=strategy.root_device)
         return

@@ -70,7 +70,10 @@ class WakeSleep(LightningModule):
         if not isinstance(training, TrainingOptions):
             training = config_with(None, {"training": training} if training else {}).training
         self.automatic_optimization = False
-        self.model, self.method, self.options, self.seed = model, method, training, seed
+        self.model = model
+        self.method = method
+        self.options = training
+        self.seed = seed
         self.lagged = deepcopy(model).requires_grad_(False)
         self.final_model = deepcopy(model).requires_grad_(False)
         self.final_method = deepcopy(method).requires_grad_(False)
@@ -156,8 +159,10 @@ class WakeSleep(LightningModule):
         return self.validation_step(groups, index)["posterior"].marginals if groups else pd.DataFrame()
 
     def configure_optimizers(self) -> Any:
-        sleep, wake = self.options.sleep, self.options.wake
-        optimizers, schedulers = [], []
+        sleep = self.options.sleep
+        wake = self.options.wake
+        optimizers = []
+        schedulers = []
         if weights := free_weights(self.method):
             optimizers.append(Adam(weights, sleep.learning_rate, fused=self.model.device.type in ("cpu", "cuda")))
         if weights := free_weights(self.model):
@@ -168,7 +173,8 @@ class WakeSleep(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         # Lightning refuses its clipping under manual optimization, in a check between this hook and `setup`.
-        self.clipping, self.trainer.gradient_clip_val = self.trainer.gradient_clip_val, None
+        self.clipping = self.trainer.gradient_clip_val
+        self.trainer.gradient_clip_val = None
         given = any(isinstance(each, BatchFigures) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
         return [Scores()] if given else [BatchFigures(), Scores()]
 
@@ -183,7 +189,8 @@ class WakeSleep(LightningModule):
         if isinstance(strategy := self.trainer.strategy, DDPStrategy):
             # Each phase leaves the other's weights unused. Lightning has no public way for a module to say so.
             strategy._ddp_kwargs |= {"find_unused_parameters": True, "broadcast_buffers": False}
-        self.study, self.stage = data.study, stage
+        self.study = data.study
+        self.stage = stage
         if not self.checked:
             self.method.check(self.model, self.study.train if stage == "fit" else self.study.test)
         if not self.checked and stage == "fit" and not self.counters["iteration"]:
@@ -227,7 +234,8 @@ class WakeSleep(LightningModule):
         self.counters = {name: checkpoint["counters"].get(name, 0) for name in COUNTERS}
         if self.estimator_type is MCMC and self.options.draws > self.estimator_state.get("wanted", 0):
             self.counters["settled"] = 0
-        state, held = checkpoint["state_dict"], self.state_dict(keep_vars=True)
+        state = checkpoint["state_dict"]
+        held = self.state_dict(keep_vars=True)
         given = {id(held[name]): value for name, value in state.items() if name in held}
         state |= {name: given[id(each)] for name, each in held.items() if id(each) in given}  # shared tensors
         # Lightning's record of its loops cannot resume inside an epoch. Our iteration can, and its counts follow.

@@ -56,12 +56,14 @@ class Choices:
 
     def restrict(self, mode: str, source: str) -> None:
         if STRICTNESS.index(mode) > STRICTNESS.index(self.mode):
-            self.mode, self.source = mode, source
+            self.mode = mode
+            self.source = source
 
 
 def read_choices() -> Choices:
     """As in W&B, variables overrule the folder's settings, and those the user's. In doubt, nothing is uploaded."""
-    choices, unreadable = Choices(), []
+    choices = Choices()
+    unreadable = []
     layers = []
     for path in _settings_files():
         try:
@@ -73,7 +75,8 @@ def read_choices() -> Choices:
         given = {"x" + key if key.startswith("_") else key: value for key, value in layer.items() if value}
         choices.settings |= given
         if "mode" in given:
-            choices.mode, choices.source = _plain(given["mode"]), source
+            choices.mode = _plain(given["mode"])
+            choices.source = source
     if _is_true(variables.get("disabled", "")):  # older versions of W&B, and libraries built on it, read this
         choices.restrict("disabled", "WANDB_DISABLED")
     for path in () if variables.get("mode") else unreadable:

@@ -72,7 +72,8 @@ def with_rise(
 
 def _with_cut_links(group: Group, names: list[str]) -> Group:
     """Each link cut wherever one of these covariates of its source changes, so that it has one weight."""
-    links, count = group.all_links, len(group.nodes)
+    links = group.all_links
+    count = len(group.nodes)
     times = np.unique(np.concatenate([[-np.inf], *(group.changing[name].times for name in names)]))
     begins = np.zeros((count, len(times)), dtype=bool)
     for name in names:
@@ -101,8 +102,10 @@ def with_dilution(groups: list[Group], layers: list[str | None]) -> list[Group]:
 
 def count_contacts(group: Group, layer: str | None, times: Float[np.ndarray, " time"]) -> Int[np.ndarray, "node time"]:
     """The distinct nodes that act on each, just after each time."""
-    links, count = group.all_links, len(group.nodes)
-    names, (source, target) = layers_in(layer, links.layers), links.index
+    links = group.all_links
+    count = len(group.nodes)
+    names = layers_in(layer, links.layers)
+    (source, target) = links.index
     pools = [group.pools[name] for name in names if name in group.pools]
     listed = np.any([links.layers[name] > 0 for name in names], axis=0)
     for pool in pools:

@@ -69,7 +69,8 @@ def _pairs(
     series: Int[np.ndarray, " member"], points: Float[np.ndarray, "member 2"], radius: float | None
 ) -> Int[np.ndarray, "2 pair"]:
     """Both directions of every pair in one series that lies within `radius`."""
-    reach, members = (radius or np.inf) * (1 + 1e-9), split_by(series)
+    reach = (radius or np.inf) * (1 + 1e-9)
+    members = split_by(series)
     trees = [KDTree(points[own]) for own in members]
     count = sum(tree.count_neighbors(tree, reach) - tree.n for tree in trees)
     if count > MOST_PAIRS:

@@ -62,7 +62,8 @@ class StepFunction:
         times = np.unique(self.times[ranges(first, last - first)[1]])
         times = times[(times > entry.min()) & (times < end)]
         if len(owners) == 1:
-            members, entry = members[:1], entry.min(keepdims=True)
+            members = members[:1]
+            entry = entry.min(keepdims=True)
         values = self.at(members[:, None], np.maximum(np.append(start, times), entry[:, None]))
         return Changing(times, np.nan_to_num(values, nan=self.values[0]))  # a node that plays no part may have any
 
@@ -91,7 +92,8 @@ def sources_of(
     population: Population, nodes: NodeRows | None, results: ResultRows | None, optional: Collection[str]
 ) -> list[Source]:
     """The tables that can say something about each node, in the order in which they are searched."""
-    sources, count = [], len(population)
+    sources = []
+    count = len(population)
     source = partial(Source, count=count, describe=population.describe, optional=optional)
     if nodes:
         sources.append(source(nodes.table, population.node_row, np.arange(count)))
@@ -115,7 +117,8 @@ def locate(name: str, sources: list[Source], need: str = "The model needs each n
             f"{need} `{title}`, but neither data.nodes nor data.observations has that column."
             f"{near} Add it, or set data.columns.{title} to its name."
         )
-    first, last = found[0][0].table, found[-1][0].table
+    first = found[0][0].table
+    last = found[-1][0].table
     if first is not last:
         first.reader.note(f"`{title}` is read from {first.name}; the column of that name in {last.name} is left out.")
     return found[0]
@@ -135,7 +138,8 @@ def read_covariates(
     wanted: list[str], sources: list[Source]
 ) -> tuple[dict[str, Float[np.ndarray, " member"]], dict[str, StepFunction]]:
     """By name: those that are constant, and those that change between a node's results."""
-    values, steps = dict[str, np.ndarray](), dict[str, StepFunction]()
+    values = dict[str, np.ndarray]()
+    steps = dict[str, StepFunction]()
     for source, column, levels in _by_column(wanted, sources):
         if _varies(column, source):
             steps |= _steps(column, levels, source, np.arange(source.count))
@@ -163,7 +167,8 @@ def read_covariate_table(
     """Those that `data.covariates` has. A row is about its node and series or, with no such column, about all."""
     table = reader.table("covariates", ["time", "series", "node", *titles_of(wanted)])
     time = times(table.column("time"))
-    owners, owner_of = np.zeros(len(table), int), np.zeros(len(population), int)
+    owners = np.zeros(len(table), int)
+    owner_of = np.zeros(len(population), int)
     for role, labels, own in (
         ("series", population.series_labels, population.series),
         ("node", population.node_labels, population.node),
@@ -198,7 +203,8 @@ def _steps(
     time = np.where(np.isnan(source.time), -np.inf, source.time)  # a baseline row has no time
     rows = np.flatnonzero(given)
     rows = rows[np.lexsort((time[rows], source.members[rows]))]
-    owners, time = source.members[rows], time[rows]
+    owners = source.members[rows]
+    time = time[rows]
     same_owner = np.diff(owners) == 0
     steps = {}
     for name, values in _values(column, levels, source.of_rows(rows, "row")).items():
@@ -306,9 +312,12 @@ def _indicators(column: Column, levels: dict[str, str], source: Source) -> tuple
 def one_value_each(cells: Float[np.ndarray, " row"], column: Column, source: Source, advice: str) -> np.ndarray:
     """The value on which each owner's rows agree. NaN stands for none."""
     given = ~np.isnan(cells[source.rows])
-    rows, members = source.rows[given], source.members[given]
-    values, witness = np.full(source.count, np.nan), np.zeros(source.count, dtype=int)
-    values[members], witness[members] = cells[rows], rows
+    rows = source.rows[given]
+    members = source.members[given]
+    values = np.full(source.count, np.nan)
+    witness = np.zeros(source.count, dtype=int)
+    values[members] = cells[rows]
+    witness[members] = rows
     for at in np.flatnonzero(values[members] != cells[rows]):
         raise InputError(
             f"{column.table.name}, rows {column.rows[rows[at]]} and {column.rows[witness[members[at]]]}: "

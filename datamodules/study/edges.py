@@ -94,7 +94,8 @@ def distinct_edges(rows: EdgeRows, source: Int[np.ndarray, " row"], target: Int[
 
     Loops and edges of weight 0 go. A pair listed more than once, in one layer and window, counts once.
     """
-    file, reader = rows.table.name, rows.table.reader
+    file = rows.table.name
+    reader = rows.table.reader
     ends = np.stack([source, target])
     low, high = ends if reader.options.directed else np.sort(ends, axis=0)
     edges = rows.contacts.assign(source=source, target=target)

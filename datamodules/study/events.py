@@ -81,7 +81,9 @@ def read_events(
     A jump on an unknown date has the time NaN.
     """
     options = table.reader.options
-    columns, timed, occurred = [], [], []
+    columns = []
+    timed = []
+    occurred = []
     for title, _, status in listed:
         column = table.column(title)
         undated = column.says(options.undated)
@@ -123,7 +125,8 @@ def _refuse_codes(column: Column, times: Float[np.ndarray, " row"], full: bool, 
     if late.all():
         column.doubt(times > 1900, "lies far after data.end, as all do. Is it a year, or a spreadsheet's date?")
     for at in {0, len(values) - 1} if len(values) else ():
-        time, count = values[at], counts[at]
+        time = values[at]
+        count = counts[at]
         rows = times == time
         cell = label(column.cell(rows.argmax()))
         heaped = count > (2 if full else 5) * np.delete(counts, at).max(initial=1)
@@ -170,7 +173,9 @@ def note_exact_times(visits: Visits, reader: Reader, near: float = 0.03, usual: 
             continue
         rows, told = found
         later = (np.diff(visits.member[rows], prepend=-1) == 0) & ~np.roll(told, 1)
-        times, gaps, told = visits.time[rows][later], np.diff(visits.time[rows], prepend=0)[later], told[later]
+        times = visits.time[rows][later]
+        gaps = np.diff(visits.time[rows], prepend=0)[later]
+        told = told[later]
         if not told.any() or told.all():
             continue
         shared = _among(times[~told], times, times) > ~told

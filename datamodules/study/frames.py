@@ -62,7 +62,8 @@ class Study(study.StudyData):
         return cls(groups, groups, read.true_parameters, notes, read.warnings, read.reading, read.origin)
 
     def __repr__(self) -> str:
-        series, nodes = len({group.series for group in self.train}), study.count_nodes(self.train)
+        series = len({group.series for group in self.train})
+        nodes = study.count_nodes(self.train)
         return f"Study({series:,} series, {len(self.train):,} groups, {nodes:,} nodes)"
 
 

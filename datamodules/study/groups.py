@@ -31,18 +31,24 @@ def make_groups(
 
     Without an `end`, a group lasts until its `latest` event, if that comes after its visits.
     """
-    count, position, links = len(population.members), population.position, population.links
-    edge_index, edge_weight = ends_of(population.edges), population.edges.weight.to_numpy()
+    count = len(population.members)
+    position = population.position
+    links = population.links
+    edge_index = ends_of(population.edges)
+    edge_weight = population.edges.weight.to_numpy()
     edges = split_by(population.group[edge_index[0]], count)
     own_links = split_by(population.group[links.index[0]], count) if links else []
     times, results, rows = _by_group(visits, population)
     series_times, _ = _distinct_times(population.series[visits.member], visits.time, len(population.series_labels))
     whole_span = np.unique([visits.time.min(), visits.time.max()] if len(visits.time) else np.array([start, end]))
     every = every or (None if len(visits.time) else _round_spacing(np.ptp(whole_span)))
-    has_stays, spaced = np.isfinite(population.presence).any(), cache(spaced_times)
-    groups, reported = [], 0
+    has_stays = np.isfinite(population.presence).any()
+    spaced = cache(spaced_times)
+    groups = []
+    reported = 0
     for index, members in enumerate(population.members):
-        series, nodes = population.series[members[0]], population.node[members]
+        series = population.series[members[0]]
+        nodes = population.node[members]
         known = next(filter(len, (times[index], series_times[series], whole_span)))
         first = float(known[0] if start is None else start)
         last = float(max(known[-1], latest[index]) if end is None else end)
@@ -81,7 +87,8 @@ def make_groups(
 
 def _by_group(visits: Visits, population: Population) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """For each group: its distinct times; and by time, then node, its results and their rows in the user's table."""
-    group, sizes = population.group[visits.member], np.bincount(population.group)
+    group = population.group[visits.member]
+    sizes = np.bincount(population.group)
     times, visit = _distinct_times(group, visits.time, len(sizes))
     bounds = np.append(0, sizes * list(map(len, times))).cumsum()
     shape = bounds[-1], visits.values.shape[1]
@@ -91,7 +98,8 @@ def _by_group(visits: Visits, population: Population) -> tuple[list[np.ndarray],
             f"the most is {MOST_RESULT_CELLS:,}. Round the times so that nodes share them, or set an earlier data.end."
         )
     place = bounds[group] + visit * sizes[group] + population.position[visits.member]
-    results, rows = no_results(shape, visits.values.dtype), np.zeros(bounds[-1], np.int32)
+    results = no_results(shape, visits.values.dtype)
+    rows = np.zeros(bounds[-1], np.int32)
     row, cell = np.nonzero(has_result(visits.values))  # in a long table, several rows share a place
     results[place[row], cell] = visits.values[row, cell]
     if visits.rows is not None:

@@ -29,8 +29,10 @@ class Layer(NamedTuple):
 def read_layer(title: str, sources: list[Source], series: Int[np.ndarray, " member"]) -> Layer:
     """The layer of one column, about which the summary gets a line."""
     source = locate(title, sources, "data.layers names")[0]
-    column, reader = source.table.column(title), source.table.reader
-    known, given = column.filled.labelled(), column.given
+    column = source.table.column(title)
+    reader = source.table.reader
+    known = column.filled.labelled()
+    given = column.given
     column.note(~given & column.map(bool), "counts as no membership.")
     keys, distinct = pd.factorize(known.map(canonical, object), sort=True)
     spellings = pd.Series(known.map(label, object)).groupby(keys)
@@ -90,7 +92,9 @@ def split_layers(
     by_distance: Collection[str],
 ) -> tuple[dict[str, Int[np.ndarray, "2 pair"]], dict[str, Int[np.ndarray, " member"]]]:
     """For each layer: both directions of every pair in its small sets; and each member's pool, if it has large ones."""
-    found, pairs, sizes = {}, {}, {}
+    found = {}
+    pairs = {}
+    sizes = {}
     for name, sets in layers.items():
         enters, leaves = sets + 1j * np.nan_to_num(presence)  # complex numbers sort by their real part first
         order = np.argsort(enters, kind="stable")[np.sum(sets < 0) :]
@@ -100,7 +104,9 @@ def split_layers(
         pairs[name] = 2 * np.bincount(sets[order], later)
         sizes[name] = 1 + pairs[name] / np.bincount(sets[order])
     limit = largest or _affordable(np.hstack([0, *sizes.values()]), np.hstack([0, *pairs.values()]))
-    listed, pools, count = {}, {}, 0
+    listed = {}
+    pools = {}
+    count = 0
     for name, (sets, order, later) in found.items():
         paired = (sizes[name] <= limit) | (name in by_distance)
         count += int(pairs[name][paired].sum())

@@ -101,7 +101,8 @@ class NodeRows:
 def read_nodes(reader: Reader) -> NodeRows:
     """Each node may be listed once in a series."""
     table = reader.table("nodes", ["node", "series", "x", "y", "entry", "exit", *reader.options.events])
-    node, series = names(table, "node"), series_names(table)
+    node = names(table, "node")
+    series = series_names(table)
     keys = node.codes if series is None else series.codes * len(node.values) + node.codes
     for second in np.flatnonzero(pd.Series(keys).duplicated()):
         raise InputError(

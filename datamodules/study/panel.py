@@ -68,7 +68,9 @@ def read_panel(
     # Each table by itself.
     results = read_results(reader, declaration, for_simulation) if reader.options.observations else None
     nodes = read_nodes(reader) if reader.options.nodes else None
-    events, censored, units = NO_JUMPS, None, []
+    events = NO_JUMPS
+    censored = None
+    units = []
     # A design to simulate need not have the columns of events yet.
     if nodes and (listed := [each for each in listed if not for_simulation or nodes.table.has(each.title)]):
         events, censored, own = read_events(nodes.table, listed, declaration, sets_origin=results is None)
@@ -190,7 +192,8 @@ def _place_window(reader: Reader) -> None:
                 raise InputError(f"data.{key} is a date, but the study's times are numbers. Set data.origin.")
             time = (moment - pd.Timestamp(options.origin)) / pd.Timedelta(days=1)
         reader.options = replace(options, **{key: float(time)})  # type: ignore[arg-type]
-    start, end = reader.options.start, reader.options.end
+    start = reader.options.start
+    end = reader.options.end
     if start is not None and end is not None and end < start:
         raise InputError(f"data.end ({end:g}) lies before data.start ({start:g}). Correct one of them.")
 
@@ -208,7 +211,8 @@ def _account_for_columns(
     if "edges" in reader.tables and declaration.channels:
         unread.account_for(reader.tables["edges"], [], population, unread.among_edges)
     if nodes:
-        rows, times = events.owners, events.times
+        rows = events.owners
+        times = events.times
         if results:
             rows = np.append(rows, population.node_row[population.row_member])
             times = np.append(times, results.time)
@@ -244,7 +248,8 @@ def _study(reader: Reader, groups: list[Group], times: Float[np.ndarray, " time"
 
 
 def _note_the_whole(reader: Reader, edges: EdgeRows | None, population: Population, groups: list[Group]) -> None:
-    start, end = min(group.start for group in groups), max(group.end for group in groups)
+    start = min(group.start for group in groups)
+    end = max(group.end for group in groups)
     span = f"the study's times, {start:g} to {end:g}"
     if population.pools:
         largest = max(np.bincount(pool[pool >= 0]).max() for pool in population.pools.values())

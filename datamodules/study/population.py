@@ -88,7 +88,8 @@ def populate(
     named = [(results.node, row_keys)] if results else []  # columns that put a node in a series
     edges = pd.DataFrame(columns=["source", "target", "weight", "layer", "start", "end"], dtype=int)
     if rows:
-        source, target = keys(rows.source, rows.series), keys(rows.target, rows.series)
+        source = keys(rows.source, rows.series)
+        target = keys(rows.target, rows.series)
         if rows.series:
             named += [(rows.source, source), (rows.target, target)]
         if set(layers) - {ALL_PAIRS}:
@@ -117,7 +118,9 @@ def populate(
     source, target = ends_of(edges)
     if shared:
         member, edge = matches(node, source, "edges")
-        edges, source, target = edges.iloc[edge], members[member], series[member] * size + target[edge]
+        edges = edges.iloc[edge]
+        source = members[member]
+        target = series[member] * size + target[edge]
     find = pd.Index(members).get_indexer
     edges = edges.assign(source=find(source), target=find(target))
     edges = edges[edges.target >= 0]  # the table of nodes may leave the other end out of this series

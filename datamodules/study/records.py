@@ -26,7 +26,8 @@ def with_records(
     for_simulation: bool,
 ) -> list[Group]:
     """`listed` has the jumps into the states `in_columns`, at time NaN if the date is unknown."""
-    declaration, position = visits.declaration, population.position
+    declaration = visits.declaration
+    position = population.position
     entry, _ = population.entries(groups)
     exit = population.presence[1].copy()
     resolution = options.resolution or 0.0
@@ -37,7 +38,8 @@ def with_records(
         for limit in (options.end, options.recorded_until)
     )
     can_start = _first_states(declaration, population) & (for_simulation or visits.states_at(entry))
-    jumps, until = listed, np.full(can_start.shape, -np.inf)
+    jumps = listed
+    until = np.full(can_start.shape, -np.inf)
     for state in declaration.recorded:
         until[:, state] = np.minimum(exit, followed)
         if state not in in_columns and not for_simulation:
@@ -59,7 +61,9 @@ def with_records(
     opens = np.fmax(jumps.times, entry[jumps.owners])
     closes = np.fmin(closes, np.minimum(ends[home], until[jumps.owners, jumps.states])).clip(min=opens)
     order = np.lexsort((jumps.states, closes, opens, jumps.owners, home))
-    jumps, opens, closes = jumps.among(order), opens[order], closes[order]
+    jumps = jumps.among(order)
+    opens = opens[order]
+    closes = closes[order]
     keys = jumps.owners + 1j * jumps.states
     nested = (opens < closes) & ~np.isnan(jumps.times) & np.isin(keys, keys[np.isnan(jumps.times)])
     _refuse(jumps, nested, population, "and an undated one into the same state. Date that one, or leave the node out.")
@@ -94,8 +98,11 @@ def _dated_by_results(
             f"Name a column of data.nodes that has their times, as in data.events={{onset: {name}}}."
         )
     rows, told = found
-    member, time, last = visits.member[rows], visits.time[rows], np.full(count, -np.inf)
-    opening, last[member] = np.diff(member, prepend=-1) != 0, time
+    member = visits.member[rows]
+    time = visits.time[rows]
+    last = np.full(count, -np.inf)
+    opening = np.diff(member, prepend=-1) != 0
+    last[member] = time
     new = told & (opening | ~np.roll(told, 1))
     assert visits.rows is not None
     return Jumps(member, time, np.full(len(rows), state), -visits.rows[rows]).among(new), opening[new], last
@@ -154,7 +161,8 @@ def _refuse(jumps: Jumps, wrong: Bool[np.ndarray, " jump"], population: Populati
 
 
 def _check_stays(jumps: Jumps, entry: Float[np.ndarray, " member"], population: Population, resolution: float) -> None:
-    entry, (listed, exit) = entry[jumps.owners], population.presence[:, jumps.owners]
+    entry = entry[jumps.owners]
+    (listed, exit) = population.presence[:, jumps.owners]
     early = (jumps.times < entry) & (jumps.times + resolution <= entry)
     remedy = (
         "Set an earlier data.start; or, for a node that starts in that state, empty the cell and use model.initial_by."
@@ -185,7 +193,8 @@ def _later_results(
 
     They lie halfway through the window, so the jump may come before or after. A row that dates the jump follows it.
     """
-    dates, count = jumps.owners + 1j * jumps.times, len(visits.declaration.states)
+    dates = jumps.owners + 1j * jumps.times
+    count = len(visits.declaration.states)
     row, state = np.nonzero(~visits.fitting_states())
     unfit = np.isin(
         jumps.owners * count + jumps.states + 1j * jumps.times,
@@ -202,7 +211,8 @@ def _postponed(group: Group, node: int, date: float, time: float) -> Group:
     assert group.rows is not None
     times = np.union1d(group.visit_times, [time])
     results = no_results((len(times), *group.results.shape[1:]), group.results.dtype)
-    rows, swapped = np.zeros(results.shape[:2], group.rows.dtype), np.searchsorted(times, [date, time])
+    rows = np.zeros(results.shape[:2], group.rows.dtype)
+    swapped = np.searchsorted(times, [date, time])
     for moved, given in ((results, group.results), (rows, group.rows)):
         moved[np.searchsorted(times, group.visit_times)] = given
         moved[swapped, node] = moved[swapped[::-1], node]

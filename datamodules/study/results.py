@@ -90,7 +90,8 @@ def read_results(reader: Reader, declaration: Declaration, for_simulation: bool)
                     column, values=["1" if fold(cell) in map(fold, words) else cell for cell in column.values]
                 )
             column = column.without(words)
-            given, found = column.given, _measurements(column.filled, declared)
+            given = column.given
+            found = _measurements(column.filled, declared)
         column.note(
             column.matches(MAY_BE_RESULTS) & ~given, "counts as no result. If it is one, list it in model.emissions."
         )

@@ -26,7 +26,8 @@ GRAPH_STREAM, TRAIN_STREAM, TEST_STREAM = range(3)
 def simulate_sirs(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> StudyData:
     """Draw one graph, and training and test series on it, from the declared model at its true parameters."""
     seed = seed if options.seed is None else options.seed
-    parts, truth = _components(options, every, seed), _true_parameters(options, declaration)
+    parts = _components(options, every, seed)
+    truth = _true_parameters(options, declaration)
     model = DeclaredModel(replace(declaration, parameters=truth))
 
     def draw(split: str) -> list[Group]:
@@ -80,7 +81,8 @@ def _components(options: DataOptions, every: float | None, seed: int, num_featur
     if not (isinstance(start, int | float) and isinstance(end, int | float) and start < end):
         raise InputError(f"data.start ({start}) and data.end ({end}) must be numbers, and the end must be later.")
     reports = spaced_times(start, end, every or (end - start) / 100)
-    count, rng = options.num_nodes, np.random.default_rng([seed, GRAPH_STREAM])
+    count = options.num_nodes
+    rng = np.random.default_rng([seed, GRAPH_STREAM])
     graph = nx.expected_degree_graph([options.degree] * count, int(rng.integers(2**32)), selfloops=False)
     features = rng.standard_normal((count, num_features))
     features /= np.linalg.norm(features, axis=1, keepdims=True)

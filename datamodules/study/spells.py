@@ -47,7 +47,8 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
     says what state a spell is in, a node starts in the first, and goes on in the one that it reached.
     """
     test = declaration.tests[0]
-    start, stop = table.column("time"), table.column("stop")
+    start = table.column("time")
+    stop = table.column("stop")
     if not declaration.recorded:
         raise InputError("data.columns.stop: spells date the jumps between them. List those states in model.recorded.")
     to, status = (None if role == test.column else table.optional(role) for role in ("to", "status"))
@@ -59,7 +60,8 @@ def spells_as_visits(table: Table, declaration: Declaration) -> Table:
     spells["jumped"] = happened(status) if status else to.given if to else False
     # mstate gives a spell one row for each jump that could end it.
     spells = spells.sort_values(list(spells)).drop_duplicates(["series", "node", "start", "stop"], keep="last")
-    order, jumped = spells.index.to_numpy(), spells.jumped.to_numpy()
+    order = spells.index.to_numpy()
+    jumped = spells.jumped.to_numpy()
     goes_on = spells.duplicated(["series", "node"], keep="last").to_numpy()
     stop = stop.among(order)
     stop.refuse(

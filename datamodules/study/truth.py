@@ -43,7 +43,8 @@ def read_truth(path: str, population: Population, node_order: list[str], num_sta
     try:
         with open(path, "rb") as file:
             arrays = dict(np.load(file))
-        times, states = arrays["times"], arrays["truth"]
+        times = arrays["times"]
+        states = arrays["truth"]
     except Exception as error:  # a damaged archive has errors of many kinds
         raise InputError(f"data.truth: {path} cannot be read ({error}). {FORM}") from None
     if states.ndim != 3 or not states.size or times.shape != states.shape[1:2]:

@@ -66,7 +66,8 @@ class Visits:
 
     def telling_rows(self, state: int) -> tuple[Int[np.ndarray, " visit"], Bool[np.ndarray, " visit"]] | None:
         """By node and time: the rows of the tests that can single out a state, and whether each does, if any can."""
-        told, tested = np.zeros(len(self.time), bool), []
+        told = np.zeros(len(self.time), bool)
+        tested = []
         for test, cell, rows in self.results():
             if test.probabilities and (only := fits_of(test)[:, state] & (fits_of(test).sum(1) == 1)).any():
                 tested.append(rows)
@@ -121,8 +122,10 @@ def fill_steps(visits: Visits, steps: dict[str, StepFunction], population: Popul
 
 def _within_window(results: ResultRows, member: Int[np.ndarray, " row"], far: int = 20) -> Bool[np.ndarray, " row"]:
     """`far` is a distance from the results to data.start or data.end, in spans of the results, that gets a warning."""
-    file, reader = results.table.name, results.table.reader
-    first, last = np.nanmin(results.time), np.nanmax(results.time)
+    file = results.table.name
+    reader = results.table.reader
+    first = np.nanmin(results.time)
+    last = np.nanmax(results.time)
     kept = ~np.isnan(results.time)
     for key, side, sign in (("start", "before", -1), ("end", "after", 1)):
         if (limit := getattr(reader.options, key)) is None:
@@ -139,7 +142,8 @@ def _within_window(results: ResultRows, member: Int[np.ndarray, " row"], far: in
             f"{file}: its times run from {first:g} to {last:g}, and none lies between data.start and data.end. "
             "Widen them."
         )
-    written, time = results.written_time.among(kept), results.time[kept]
+    written = results.written_time.among(kept)
+    time = results.time[kept]
     if results.is_wide:
         titles = np.unique(written.codes, return_index=True)[1]
         check_far_times(time[titles], written.among(titles))
@@ -151,7 +155,8 @@ def _within_window(results: ResultRows, member: Int[np.ndarray, " row"], far: in
 
 def _with_repeats(results: ResultRows, visits: Visits, for_simulation: bool) -> Real[np.ndarray, "row cell"]:
     """The values, with further cells for further results of one test, for one member at one time."""
-    values, width = visits.values, visits.values.shape[1]
+    values = visits.values
+    width = visits.values.shape[1]
     hint = "" if results.series else " If they belong to different series, set data.columns.series."
     keys = visits.member + 1j * visits.time
 
@@ -186,7 +191,8 @@ def _with_repeats(results: ResultRows, visits: Visits, for_simulation: bool) -> 
         )
         lacking = max(width * (repeat.max() + 1) - values.shape[1], 0)
         values = np.hstack([values, no_results((len(values), lacking), values.dtype)])
-        rows, cells = rows[:, None], np.arange(cell, cell + test.width)
+        rows = rows[:, None]
+        cells = np.arange(cell, cell + test.width)
         values[rows, cells] = no_results((), values.dtype)
         values[rows, cells + width * repeat[:, None]] = visits.values[rows, cells]
     return values
@@ -201,7 +207,9 @@ def draw_visits(
     seed: int,
 ) -> Visits:
     """At random times, for a simulation that has no table of results to copy. Every present result is 0."""
-    start, end, members = options.start or 0.0, options.end, len(population)
+    start = options.start or 0.0
+    end = options.end
+    members = len(population)
     if end is None or end <= start:
         raise InputError(f"With no data.observations, data.end says how long to simulate. Set it above {start:g}.")
     if members * options.visits > MOST_ROWS:

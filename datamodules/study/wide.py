@@ -34,17 +34,22 @@ class Title(NamedTuple):
 
 def time_titles(table: Table, tests: dict[str, int], covariates: list[str]) -> list[Title]:
     """The columns whose title is a time, such as `7`, `day 7` or `rams_7`. `tests` are spellings, with positions."""
-    found, from_r = [], []
+    found = []
+    from_r = []
     names = sorted(tests.items(), key=lambda item: -len(item[0]))
     taken = {table.find(name) for name in ("node", "series", *covariates)}
     for position, title in enumerate(table.header):
-        rest, test, word = title, -1, ""
+        rest = title
+        test = -1
+        word = ""
         for name, index in names:
             if prefix := re.match(r"[\s_]+".join(map(re.escape, name.split())) + r"[\s_.:]*", title, re.IGNORECASE):
-                rest, test = title[prefix.end() :], index
+                rest = title[prefix.end() :]
+                test = index
                 break
         if before := _BEFORE.fullmatch(rest):
-            word, rest = before[1] or "", before[2]
+            word = before[1] or ""
+            rest = before[2]
         elif after := _AFTER.fullmatch(rest):
             rest, word = after.groups()
         unit = next((unit for unit, words in UNITS.items() if re.fullmatch(words, word, re.IGNORECASE)), "")

@@ -52,8 +52,10 @@ def numbers(column: Column, code: str = CODE) -> Float[np.ndarray, " row"]:
     column.refuse(~fits[mark], f"does not have the decimal {mark} of the other rows. Use one spelling throughout.")
     if (fits["point"] & fits["comma"]).all():
         # Every mark is followed by three digits, so only the file's separator hints at its meaning.
-        commas, points = column.matches(".*,.*"), column.matches(r".*\..*")
-        decimal, separator = column.options.decimal, column.table.separator
+        commas = column.matches(".*,.*")
+        points = column.matches(r".*\..*")
+        decimal = column.options.decimal
+        separator = column.table.separator
         if decimal and (separator or commas.any()):
             mark = decimal
         elif separator == ";" and not points.any():
@@ -125,7 +127,8 @@ def times(column: Column, sets_origin: bool = False, code: str = CODE) -> Float[
     See `refuse_codes` for `code`.
     """
     reader = column.table.reader
-    origin, form = reader.options.origin, reader.options.date_format
+    origin = reader.options.origin
+    form = reader.options.date_format
     column.refuse(~column.matches(HAS_DIGIT), "is no time. Fill it in, or delete the row.")
     if not column.values or (origin is None and not sets_origin):
         problem = "is a date, but the study's other times are numbers. Set data.origin to the date of time 0."

@@ -36,7 +36,8 @@ def read_dates(column: Column, texts: pd.Series, form: str | None) -> pd.Series:
             column.matches(".*[0-9]:[0-9].*") & ~zoned, "has no time zone, though other rows do, and is taken for UTC."
         )
     # A spreadsheet makes dates of the cells that fit its own order of day and month, and leaves the others as text.
-    year_first, typed = column.matches(f"{_ISO}.*"), column.matches("[0-9]{1,2}[-/.][0-9]{1,2}[-/.].*")
+    year_first = column.matches(f"{_ISO}.*")
+    typed = column.matches("[0-9]{1,2}[-/.][0-9]{1,2}[-/.].*")
     day, month = (part.to_numpy()[column.codes] for part in (moments.dt.day, moments.dt.month))
     if typed.any() and (day[year_first] <= 12).all():
         column.doubt(
@@ -64,7 +65,8 @@ def parse(texts: pd.Series, form: str) -> pd.Series:
 
 def parse_digits(texts: pd.Series, form: str) -> pd.Series:
     """For a form with no separators. As a number, 04032024 may have lost its first zero, or gained a `.0`."""
-    width, digits = len(form) + 2 * form.count("%Y"), texts.map(label)
+    width = len(form) + 2 * form.count("%Y")
+    digits = texts.map(label)
     return parse(digits.where(digits.str.len().between(width - 1, width), "").str.zfill(width), form)
 
 

@@ -58,7 +58,8 @@ def _even_rows(
     rows: Iterator[list[str]], number: int, width: int, separator: str, path: str, notes: list[str]
 ) -> Iterator[list[str]]:
     """The rows after the header, which is row `number`, each with `width` cells."""
-    short, broken = [], []
+    short = []
+    broken = []
     for row in rows:
         number += 1
         if row == [END]:

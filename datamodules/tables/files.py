@@ -19,7 +19,8 @@ from datamodules.tables.delimited import read_delimited
 from datamodules.tables.sheets import MOST_BYTES, Score, Sheet, contained, from_frame
 from datamodules.tables.workbooks import read_workbook
 
-STATA, SPSS = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", rb"\$FL[23]@"
+STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
+SPSS = rb"\$FL[23]@"
 # By display format: the moment that 0 stands for, and the unit. pyreadstat converts only the commonest formats.
 CLOCKS = {
     "%-?t[cC]": ("1960", "ms"),

@@ -70,7 +70,8 @@ def _text(cell: object) -> str:
 
 def _with_errors_as_text(raw: bytes) -> io.BytesIO:
     """A copy of a zipped workbook, in which each cell that has no value says `#VALUE!`."""
-    archive, copy = zipfile.ZipFile(io.BytesIO(raw)), io.BytesIO()
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as written:
         for name in archive.namelist():
             content = archive.read(name)

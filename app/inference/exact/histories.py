@@ -102,7 +102,8 @@ def _draw(terms: Terms, count: int, rng: np.random.Generator) -> tuple[Int[np.nd
         left = _count_ticks(with_a_jump, *bridged, mean[own], marks[jumpy])
         for gap, share, before, after in _bridge(powers, with_a_jump, *bridged, left, rng):
             node = (digits[:, before] != digits[:, after]).argmax(0)
-            opens, closes = steps[gap], steps[gap] + 1
+            opens = steps[gap]
+            closes = steps[gap] + 1
             opens = batch.times[group[gap], opens]
             closes = batch.times[group[gap], closes]
             # A jump at the very time of a result would come before it.

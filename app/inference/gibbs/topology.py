@@ -54,7 +54,9 @@ def memberships(
     """The first three arrays of `Pools`, or None if there are no pools."""
     if (links := batch.links) is None:
         return None
-    pools, owners, used = [], [], 0
+    pools = []
+    owners = []
+    used = 0
     for at, channel in enumerate(channels):
         for pool in (array(each, np.int64) for each in links.pools_in(rates.channels[channel].layer)):
             pools.append(np.where(pool > 0, pool - 1 + used, -1))

@@ -10,7 +10,10 @@ from app.kernels.jit import kernel, part
 
 LEAST_LOG = math.log(1e-300)
 # Each time has three vectors: the filter, the normalised potentials, and the law before a recorded jump.
-FILTER, POTENTIAL, MOVED, PER_TIME = FIXED, FIXED + 1, FIXED + 2, 3
+FILTER = FIXED
+POTENTIAL = FIXED + 1
+MOVED = FIXED + 2
+PER_TIME = 3
 
 
 class BlockRates(NamedTuple):
@@ -60,9 +63,12 @@ def solve_blocks(
     """A block has `size` groups. The last is filled up with copies of the last group."""
     powers = FIXED + PER_TIME * seen.kinds.shape[1]
     for block in range(first, last):
-        terms, length, needed = generators.terms[block], 0, 0
+        terms = generators.terms[block]
+        length = 0
+        needed = 0
         for step in range(len(terms)):
-            length, needed = step + 1 if terms[step] else length, needed + terms[step]
+            length = step + 1 if terms[step] else length
+            needed = needed + terms[step]
         keeps = powers + needed < len(workspace.memory)
         _forward(block * size, size, terms[:length], powers, keeps, generators, seen, found, workspace)
         if len(found.marginals):
@@ -76,10 +82,15 @@ def _forward(
     first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, generators: BlockRates, seen: BlockObservations,
     found: BlockSolution, workspace: BlockWorkspace,
 ) -> None:  # fmt: skip
-    memory, last, joint = workspace.memory, len(generators.widths) - 1, generators.rates.shape[3]
+    memory = workspace.memory
+    last = len(generators.widths) - 1
+    joint = generators.rates.shape[3]
     for time in range(len(terms) + 1):
-        now, step = PER_TIME * time, time - 1
-        law, potential, moved = memory[FILTER + now], memory[POTENTIAL + now], memory[MOVED + now]
+        now = PER_TIME * time
+        step = time - 1
+        law = memory[FILTER + now]
+        potential = memory[POTENTIAL + now]
+        moved = memory[MOVED + now]
         if time:
             if step == 0 or generators.epochs[step] != generators.epochs[step - 1]:
                 _load(first, size, generators.epochs[step], generators, workspace)
@@ -88,7 +99,9 @@ def _forward(
             advance(workspace.forward, memory, FILTER + now - PER_TIME, total, powers, terms[step])
             powers += terms[step] * keeps
         for own in range(size):
-            group, ticks, mass = min(first + own, last), 0.0, 0.0
+            group = min(first + own, last)
+            ticks = 0.0
+            mass = 0.0
             if time == 0:
                 _product(seen.factors, seen.initial[group], own, size, law)
             else:
@@ -103,7 +116,8 @@ def _forward(
             _product(seen.factors, seen.kinds[group, time], own, size, potential)
             for at in range(own, joint * size, size):
                 mass += law[at, 0] * potential[at, 0]
-            gained, inverse = math.log(mass) - ticks, 1 / mass
+            gained = math.log(mass) - ticks
+            inverse = 1 / mass
             for at in range(own, joint * size, size):
                 potential[at, 0] *= inverse
                 law[at, 0] *= potential[at, 0]
@@ -116,13 +130,19 @@ def _backward(
     first: int, size: int, terms: np.ndarray, powers: int, keeps: bool, generators: BlockRates, seen: BlockObservations,
     found: BlockSolution, workspace: BlockWorkspace,
 ) -> None:  # fmt: skip
-    memory, count, joint = workspace.memory, min(size, len(generators.widths) - first), generators.rates.shape[3]
-    ahead, pull = memory[AHEAD], memory[PULL]
+    memory = workspace.memory
+    count = min(size, len(generators.widths) - first)
+    joint = generators.rates.shape[3]
+    ahead = memory[AHEAD]
+    pull = memory[PULL]
     for at in range(joint * size):
         ahead[at, 0] = 1
     for time in range(len(terms), -1, -1):
-        now, step = PER_TIME * time, time - 1
-        law, potential, moved = memory[FILTER + now], memory[POTENTIAL + now], memory[MOVED + now]
+        now = PER_TIME * time
+        step = time - 1
+        law = memory[FILTER + now]
+        potential = memory[POTENTIAL + now]
+        moved = memory[MOVED + now]
         for at in range(joint * size):
             law[at, 0] *= ahead[at, 0]
             pull[at, 0] = potential[at, 0] * ahead[at, 0]
@@ -132,7 +152,8 @@ def _backward(
             return
         for own in range(count if len(seen.density) else 0):
             for state in range(joint):
-                at, onward = state * size + own, seen.leads_to[first + own, step, state] * size + own
+                at = state * size + own
+                onward = seen.leads_to[first + own, step, state] * size + own
                 later = potential[onward, 0] * ahead[onward, 0]
                 found.density_gradient[first + own, step, state] = moved[at, 0] * later
                 pull[at, 0] = seen.density[first + own, step, state] * later
@@ -158,11 +179,13 @@ def _tile(first: int, size: int, step: int, generators: BlockRates, widths: np.n
 @part
 def _load(first: int, size: int, epoch: int, generators: BlockRates, workspace: BlockWorkspace) -> None:
     """Every call writes the same cells, and the others stay 0."""
-    forward, backward = workspace.forward, workspace.backward
+    forward = workspace.forward
+    backward = workspace.backward
     for own in range(size):
         group = min(first + own, generators.rates.shape[1] - 1)
         for state in range(generators.rates.shape[3]):
-            at, staying = state * size + own, generators.clock_rate[epoch, group]
+            at = state * size + own
+            staying = generators.clock_rate[epoch, group]
             for move in range(
                 generators.rates.shape[2] - 1, -2, -1
             ):  # staying comes last, for unused exits share its cell
@@ -180,7 +203,8 @@ def _unload(
     first: int, count: int, size: int, epoch: int, generators: BlockRates, workspace: BlockWorkspace, into: np.ndarray
 ) -> None:
     """The gradient in the rates, from that in the matrix, which is left at 0."""
-    slopes, cells = workspace.slopes, workspace.backward.cells
+    slopes = workspace.slopes
+    cells = workspace.backward.cells
     for own in range(count):
         for move in range(generators.rates.shape[2]):
             for state in range(generators.rates.shape[3]):
@@ -195,7 +219,8 @@ def _unload(
 @part
 def _product(factors: np.ndarray, kinds: np.ndarray, own: int, size: int, joint: np.ndarray) -> None:
     """Over the nodes of one group of the block, of each one's factor in its own state."""
-    joint[own, 0], filled = 1.0, size
+    joint[own, 0] = 1.0
+    filled = size
     for node in range(len(kinds)):
         for state in range(factors.shape[1] - 1, -1, -1):
             for at in range(own, filled, size):

@@ -16,7 +16,10 @@ from app.kernels.lanes import WIDTH, Lanes, double, get, put, read
 
 AT_ONCE = 8  # terms whose gradient is summed in one pass over the matrix
 # The first vectors of the memory. Number 0 stays empty, as does the end of each, for a strip may reach past either end.
-WIDTHS, PULL, AHEAD, LATER = 1, 2, 3, 4
+WIDTHS = 1
+PULL = 2
+AHEAD = 3
+LATER = 4
 FIXED = LATER + AT_ONCE + 1
 
 
@@ -46,7 +49,8 @@ def advance(strips: Strips, memory: np.ndarray, law: int, total: int, powers: in
     for term in range(terms):
         share = 1 / (term + 2)
         for index in range(len(strips.first) - 1):
-            at, latest = index * WIDTH, _product(strips, index, memory, powers + term)
+            at = index * WIDTH
+            latest = _product(strips, index, memory, powers + term)
             put(memory, total, at, get(memory, total, at) + latest)
             put(memory, powers + term + 1, at, latest * get(memory, WIDTHS, at) * share)
 
@@ -61,11 +65,13 @@ def pull_back(strips: Strips, slopes: np.ndarray, memory: np.ndarray, powers: in
         for term in range(count):
             share = 1 / (top - term)
             for index in range(len(strips.first) - 1):
-                at, moved = index * WIDTH, _product(strips, index, memory, LATER + term)
+                at = index * WIDTH
+                moved = _product(strips, index, memory, LATER + term)
                 put(memory, LATER + term + 1, at, get(memory, PULL, at) + moved * get(memory, WIDTHS, at) * share)
         for index in range(len(strips.first) - 1):
             for strip in range(read(strips.first, index), read(strips.first, index + 1)):
-                total, offset = get(slopes, strip * WIDTH), read(strips.offset, strip)
+                total = get(slopes, strip * WIDTH)
+                offset = read(strips.offset, strip)
                 for term in range(count):
                     total += get(memory, powers + top - 1 - term, index * WIDTH) * get(memory, LATER + term, offset)
                 put(slopes, strip * WIDTH, total)

@@ -10,7 +10,11 @@ OUTSIDE = -1  # the state of a neighbour whose link does not hold
 FREE = -1  # the `jump` of a segment in which time passes. Any other has no width, and is a recorded jump to that state
 # A pool's sums for one step. At its start and its end: the sources' infectivity, and their number. The integral of
 # the members' slopes. For each end, the jumps that it caused: of members that are no source there, and that are.
-WEIGHT, SOURCES, EXPOSED, CAUSED, SUMS = 0, 2, 4, 5, 9
+WEIGHT = 0
+SOURCES = 2
+EXPOSED = 4
+CAUSED = 5
+SUMS = 9
 
 NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
 EVENT = np.dtype(

@@ -20,23 +20,33 @@ def path_density(
 
     Its `evidence` gets the log density by row of the table.
     """
-    table_gradient, link_gradient = stats.table_gradient, stats.link_gradient
-    table, channels, total = values.table, values.received.shape[1], stats.evidence
+    table_gradient = stats.table_gradient
+    link_gradient = stats.link_gradient
+    table = values.table
+    channels = values.received.shape[1]
+    total = stats.evidence
     most = paths.jumps.max()
-    pressure, pressure_gradient = np.zeros((channels, most)), np.zeros((channels, most))
+    pressure = np.zeros((channels, most))
+    pressure_gradient = np.zeros((channels, most))
     exposure = np.zeros((len(table), table.shape[1], len(targets), 1 + channels))
     for node in range(len(topology.group)):
-        row, first, knots = topology.row[node], paths.first[node], topology.knots[topology.group[node]]
+        row = topology.row[node]
+        first = paths.first[node]
+        knots = topology.knots[topology.group[node]]
         pressure[:, : paths.jumps[node]] = 0.0
         for link in range(topology.first[node], topology.first[node + 1]):
             _follow_link(topology, values, paths, node, link, pressure, exposure[row], link_gradient, False)
-        state, jump = paths.start[node], 0
+        state = paths.start[node]
+        jump = 0
         total[row] += math.log(values.initial[node, state] * values.potentials[node, 0, state])
         stats.marginals[node, 0, state] = 1.0
         for step in range(topology.lengths[topology.group[node]]):
-            now, epoch = knots[step], topology.epochs[step]
+            now = knots[step]
+            epoch = topology.epochs[step]
             while jump < paths.jumps[node] and paths.times[first + jump] <= knots[step + 1]:
-                time, after, exit = paths.times[first + jump], paths.states[first + jump], 0
+                time = paths.times[first + jump]
+                after = paths.states[first + jump]
+                exit = 0
                 for each in range(targets.shape[1]):
                     exit = each if targets[state, each] == after else exit
                 rate = contact_rate(0.0, table, row, epoch, state, exit, pressure, jump)
@@ -46,7 +56,9 @@ def path_density(
                     table_gradient[row, epoch, state, exit, 1 + channel] += pressure[channel, jump] / rate
                     pressure_gradient[channel, jump] = table[row, epoch, state, exit, 1 + channel] / rate
                 exposure[row, epoch, state, 0] += time - now
-                now, state, jump = time, after, jump + 1
+                now = time
+                state = after
+                jump = jump + 1
             exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= topology.entry[node])
             total[row] += math.log(values.potentials[node, step + 1, state])
             stats.marginals[node, step + 1, state] = 1.0
@@ -67,16 +79,28 @@ def _follow_link(
 
     With `backward`, `at_jumps` holds the slopes in that pressure, and the slope in the link's weight is tallied.
     """
-    each, knots = topology.links[link], topology.knots[topology.group[node]]
-    other, row, step = each["other"], topology.row[node], max(each["start"], topology.entry[node])
-    now, end, closes, epoch = knots[step], knots[each["stop"]], -math.inf, 0
-    own, own_state, own_last = paths.first[node], paths.start[node], paths.first[node] + paths.jumps[node]
-    far, far_state, far_last = paths.first[other], paths.start[other], paths.first[other] + paths.jumps[other]
+    each = topology.links[link]
+    knots = topology.knots[topology.group[node]]
+    other = each["other"]
+    row = topology.row[node]
+    step = max(each["start"], topology.entry[node])
+    now = knots[step]
+    end = knots[each["stop"]]
+    closes = -math.inf
+    epoch = 0
+    own = paths.first[node]
+    own_state = paths.start[node]
+    own_last = paths.first[node] + paths.jumps[node]
+    far = paths.first[other]
+    far_state = paths.start[other]
+    far_last = paths.first[other] + paths.jumps[other]
     while now < end:
         while own < own_last and paths.times[own] <= now:
-            own_state, own = paths.states[own], own + 1
+            own_state = paths.states[own]
+            own = own + 1
         while far < far_last and paths.times[far] <= now:
-            far_state, far = paths.states[far], far + 1
+            far_state = paths.states[far]
+            far = far + 1
         if closes <= now:  # the epoch is over
             epoch = topology.epochs[step]
             step = min(np.searchsorted(topology.epochs, epoch + 1), each["stop"])

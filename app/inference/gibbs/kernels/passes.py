@@ -13,17 +13,24 @@ from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
 from app.kernels.lanes import read
 
-LOW, HIGH, NOTHING = 1e-40, 1e40, 1e-250
+LOW = 1e-40
+HIGH = 1e40
+NOTHING = 1e-250
 
 
 @inlined
 def backward(targets: Targets, values: Values, node: int, count: int, workspace: Workspace) -> float:
     """Fill `ends` and `first_law` from `transitions`, and return the log normaliser."""
-    size, ahead, end, log_scale = len(targets), vector(targets), vector(targets), 0.0
+    size = len(targets)
+    ahead = vector(targets)
+    end = vector(targets)
+    log_scale = 0.0
     for state in range(size):
         ahead[state] = 1.0
     for at in range(count - 1, -1, -1):
-        factor, own, total = flat(workspace.factor, at * size), cell(workspace.transitions, at, size * size), 0.0
+        factor = flat(workspace.factor, at * size)
+        own = cell(workspace.transitions, at, size * size)
+        total = 0.0
         for state in range(size):
             end[state] = ahead[state] * factor[state]
             total += end[state]
@@ -35,7 +42,8 @@ def backward(targets: Targets, values: Values, node: int, count: int, workspace:
                 end[state] /= total
                 factor[state] /= total
         for state in range(size):
-            cell(workspace.ends, at, size)[state * WIDTH], total = end[state], 0.0
+            cell(workspace.ends, at, size)[state * WIDTH] = end[state]
+            total = 0.0
             for target in range(size):
                 total += own[(state * size + target) * WIDTH] * end[target]
             ahead[state] = total
@@ -67,36 +75,50 @@ def draw(
 
     At each bracket of a segment's series, it chooses between the end and one more tick.
     """
-    size, moves, state, mark = len(targets), 1 + len(targets[0]), 0, uniform(stream)
+    size = len(targets)
+    moves = 1 + len(targets[0])
+    state = 0
+    mark = uniform(stream)
     for option in range(len(targets)):  # the last possible option that starts below the mark wins
         state = option if workspace.first_law[0, option] > 0 and mark >= 0 else state
         mark -= workspace.first_law[0, option]
     start = state
     for at in range(count):
-        terms, before, ticks, moved = flat(workspace.terms, at)[0], state, 0, False
-        series, own = _series(targets, at, workspace), cell(workspace.matrices, at, size * moves)
-        end, free = cell(workspace.ends, at, size), flat(workspace.jump, at)[0] == FREE
+        terms = flat(workspace.terms, at)[0]
+        before = state
+        ticks = 0
+        moved = False
+        series = _series(targets, at, workspace)
+        own = cell(workspace.matrices, at, size * moves)
+        end = cell(workspace.ends, at, size)
+        free = flat(workspace.jump, at)[0] == FREE
         while ticks < terms:
             mark = uniform(stream) * series[(ticks * size + state) * WIDTH]
             mark -= read(COEFFICIENTS, ticks) * end[state * WIDTH] if free else 0.0
             if mark < 0:
                 break
-            source, options = state, flat(workspace.moves, 2 * state * moves)
+            source = state
+            options = flat(workspace.moves, 2 * state * moves)
             for option in range(moves):
-                move, target = options[2 * option], options[2 * option + 1]
+                move = options[2 * option]
+                target = options[2 * option + 1]
                 chance = own[(source * moves + move) * WIDTH] * series[((ticks + 1) * size + target) * WIDTH]
                 state = target if (chance > 0) & (mark >= 0) else state
                 mark -= chance
-            workspace.visited[u(ticks)], ticks, moved = state, ticks + 1, moved or state != source
+            workspace.visited[u(ticks)] = state
+            ticks = ticks + 1
+            moved = moved or state != source
         workspace.ended[u(at)] = state
         if not moved:
             continue
         if used + ticks > len(paths.times):
             return start, -1
         for tick in range(ticks):  # given their number, the ticks fall evenly
-            time, place = uniform(stream), tick
+            time = uniform(stream)
+            place = tick
             while place and workspace.ticks[u(place - 1)] > time:
-                workspace.ticks[u(place)], place = workspace.ticks[u(place - 1)], place - 1
+                workspace.ticks[u(place)] = workspace.ticks[u(place - 1)]
+                place = place - 1
             workspace.ticks[u(place)] = time
         for tick in range(ticks):
             if workspace.visited[tick] != before:
@@ -105,7 +127,8 @@ def draw(
                 paths.states[u(used)] = before
                 for channel in range(len(channels)):
                     paths.force[u(used), channel] = workspace.linked[at, channel]
-                paths.cause[u(used)], used = -1, used + 1
+                paths.cause[u(used)] = -1
+                used = used + 1
     return start, used
 
 
@@ -115,13 +138,17 @@ def forward(
     stats: SufficientStatistics, workspace: Workspace,
 ) -> None:  # fmt: skip
     """Fill `begins`, and add the node's marginals to the statistics."""
-    size, law, begin, chances = len(targets), vector(targets), vector(targets), vector(targets)
+    size = len(targets)
+    law = vector(targets)
+    begin = vector(targets)
+    chances = vector(targets)
     marginals = flat(stats.marginals, node * stats.marginals.shape[1] * size)
     for state in range(size):
         marginals[state] += weight * workspace.first_law[0, state]
         law[state] = workspace.first_law[1, state]
     for at in range(count):
-        series, own = _series(targets, at, workspace), cell(workspace.transitions, at, size * size)
+        series = _series(targets, at, workspace)
+        own = cell(workspace.transitions, at, size * size)
         knot = workspace.knot[u(at)]
         for state in range(size):
             begin[state] = law[state] if series[state * WIDTH] > NOTHING else 0.0  # one with no future may overflow

@@ -63,13 +63,19 @@ def weigh(
     for member in range(len(pools.channel)):
         if read(pools.of, node, member) < 0:
             continue
-        sums, channel = _sums(pools, node, member, step), pools.channel[member]
+        sums = _sums(pools, node, member, step)
+        channel = pools.channel[member]
         weight = read(pools.infectivity, topology.row[node], topology.epochs[step], channel)
-        sources, exposed = sums[SOURCES + end], beta * max(sums[EXPOSED], 0.0) / 2
-        caused, by_sources = sums[CAUSED + 2 * end], sums[CAUSED + 2 * end + 1]
-        log_ratio, slope, needed = -exposed * weight, -exposed, False
+        sources = sums[SOURCES + end]
+        exposed = beta * max(sums[EXPOSED], 0.0) / 2
+        caused = sums[CAUSED + 2 * end]
+        by_sources = sums[CAUSED + 2 * end + 1]
+        log_ratio = -exposed * weight
+        slope = -exposed
+        needed = False
         if sums[SOURCES] == 0:  # this node alone can open the step, and will most likely last through it
-            log_ratio, slope = -exposed * (2 * weight + sums[WEIGHT + 1]) * (1 - end), -2 * exposed * (1 - end)
+            log_ratio = -exposed * (2 * weight + sums[WEIGHT + 1]) * (1 - end)
+            slope = -2 * exposed * (1 - end)
             needed = end == 0 and sums[CAUSED + 2] + sums[CAUSED + 3] > 0
         for own in range(2):  # a member that is a source itself feels one source fewer
             if (count := by_sources if own else caused) > 0:
@@ -112,17 +118,22 @@ def account(
     beta: float, stream: np.ndarray,
 ) -> None:  # fmt: skip
     """Add a node's path to the sums, or take it out. With a `beta` above 0, its jumps first get new causes."""
-    group, row, counts = topology.group[node], topology.row[node], flat(pools.sums, 0)
-    state, jump, last = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
+    group = topology.group[node]
+    row = topology.row[node]
+    counts = flat(pools.sums, 0)
+    state = paths.start[node]
+    jump = paths.first[node]
+    last = paths.first[node] + paths.jumps[node]
     for step in range(topology.entry[node], min(pools.exit[node], topology.lengths[group])):
-        begins, ends, epoch = (
-            read(topology.knots, group, step),
-            read(topology.knots, group, step + 1),
-            topology.epochs[step],
-        )
-        first, opening, closing = jump, state, state
+        begins = read(topology.knots, group, step)
+        ends = read(topology.knots, group, step + 1)
+        epoch = topology.epochs[step]
+        first = jump
+        opening = state
+        closing = state
         while jump < last and paths.times[u(jump)] <= ends:
-            state, jump = paths.states[u(jump)], jump + 1
+            state = paths.states[u(jump)]
+            jump = jump + 1
             closing = state if paths.times[u(jump - 1)] < ends else closing
         for at in range(first, jump):
             if beta > 0:
@@ -133,15 +144,18 @@ def account(
         for member in range(len(pools.channel)):
             if read(pools.of, node, member) < 0:
                 continue
-            sums, channel = _sums(pools, node, member, step), pools.channel[member]
+            sums = _sums(pools, node, member, step)
+            channel = pools.channel[member]
             for end in range(2):
                 if read(topology.infectious, channel, (closing if end else opening) + 1):
                     sums[SOURCES + end] += sign
                     sums[WEIGHT + end] += sign * read(pools.infectivity, row, epoch, channel)
-            now, held = begins, opening
+            now = begins
+            held = opening
             for at in range(first, jump):
                 sums[EXPOSED] += sign * (paths.times[at] - now) * read(values.slopes, row, epoch, held, channel)
-                now, held = paths.times[at], paths.states[at]
+                now = paths.times[at]
+                held = paths.states[at]
             sums[EXPOSED] += sign * (ends - now) * read(values.slopes, row, epoch, held, channel)
 
 
@@ -155,12 +169,14 @@ def _blame(
     for each in range(1, len(targets[0])):
         exit = each if targets[before][each] == paths.states[jump] else exit
     rates = values.table[topology.row[node], topology.epochs[step], before, exit]
-    total, paths.cause[jump] = rates[0], -1
+    total = rates[0]
+    paths.cause[jump] = -1
     for channel in range(len(rates) - 1):
         reference = (1 - beta) * values.reference[node, step, channel]
         total += rates[channel + 1] * (beta * paths.force[jump, channel] + reference)
     for member in range(len(pools.channel)):
-        pool, channel = pools.of[node, member], pools.channel[member]
+        pool = pools.of[node, member]
+        channel = pools.channel[member]
         for end in range(2 if pool >= 0 else 0):
             share = beta * rates[channel + 1] * _force(_sums(pools, node, member, step), end)
             total += share

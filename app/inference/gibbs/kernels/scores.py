@@ -17,14 +17,14 @@ def score_rates(
     weight: float, stats: SufficientStatistics, workspace: Workspace,
 ) -> None:  # fmt: skip
     """After `forward`: add the derivative in the table, and fill `pressure_gradient`."""
-    row, slopes, pressure_gradient = u(topology.row[u(node)]), workspace.matrix_gradient, workspace.pressure_gradient
+    row = u(topology.row[u(node)])
+    slopes = workspace.matrix_gradient
+    pressure_gradient = workspace.pressure_gradient
     for block in range(count_blocks(count)):
         differentiate(targets, block, workspace)
-        steps, free, scale = (
-            get(workspace.step, block),
-            get(workspace.jump, block) == FREE,
-            exposure(block, workspace) * weight,
-        )
+        steps = get(workspace.step, block)
+        free = get(workspace.jump, block) == FREE
+        scale = exposure(block, workspace) * weight
         for channel in range(len(channels)):
             put(pressure_gradient, channel, block, 0.0)
         first, last = epochs_of(topology, block, count, workspace)
@@ -63,10 +63,8 @@ def score_beta(
     """After `score_rates`: add the derivative in `beta`, and the pressure from which a reference is made."""
     total = 0.0
     for channel in range(len(channels)):
-        pressure, pressure_gradient = (
-            _of_channel(workspace.pressure, channel),
-            _of_channel(workspace.pressure_gradient, channel),
-        )
+        pressure = _of_channel(workspace.pressure, channel)
+        pressure_gradient = _of_channel(workspace.pressure_gradient, channel)
         for at in range(count):
             step = flat(workspace.step, at)[0]
             total += pressure_gradient[at] * (pressure[at] - read(values.reference, node, step, channel))

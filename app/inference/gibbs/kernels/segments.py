@@ -28,8 +28,11 @@ def follow(
     workspace: Workspace,
 ) -> None:
     """Bring the running sums past one event."""
-    event, (pressure, sources, hazard) = workspace.events[u(at)], running
-    link, before, after = event["link"], event["before"], event["after"]
+    event = workspace.events[u(at)]
+    (pressure, sources, hazard) = running
+    link = event["link"]
+    before = event["before"]
+    after = event["after"]
     row = topology.row[u(topology.links[u(link)]["other"])]
     for channel in range(len(channels)):
         weight = read(values.received, link, channel)
@@ -51,7 +54,8 @@ def renew_hazard(
     for channel in range(len(channels)):
         hazard[channel] = 0.0
     for at in range(links):
-        link, state = topology.first[node] + at, workspace.neighbours[at]
+        link = topology.first[node] + at
+        state = workspace.neighbours[at]
         if state != OUTSIDE:
             row = topology.row[u(topology.links[u(link)]["other"])]
             for channel in range(len(channels)):
@@ -64,12 +68,20 @@ def weigh_jump(
     step: int, epoch: int, beta: float, segment: int, workspace: Workspace,
 ) -> None:  # fmt: skip
     """The rate of a neighbour's jump, for each state that this node could be in just then."""
-    event, table, force, weights = workspace.events[u(at)], values.table, workspace.on_neighbour, vector(channels)
-    link, jump, before, exit, rest = event["link"], event["jump"], event["before"], 0, vector(channels)
+    event = workspace.events[u(at)]
+    table = values.table
+    force = workspace.on_neighbour
+    weights = vector(channels)
+    link = event["link"]
+    jump = event["jump"]
+    before = event["before"]
+    exit = 0
+    rest = vector(channels)
     other = topology.links[u(link)]["other"]
     for each in range(1, len(targets[0])):
         exit = each if targets[before][each] == event["after"] else exit
-    row, matters = topology.row[u(other)], False
+    row = topology.row[u(other)]
+    matters = False
     for channel in range(len(channels)):
         weights[channel] = weight = read(values.sent, link, channel)
         left = read(paths.force, jump, channel) - weight * read(topology.infectious, channel, own + 1)
@@ -103,20 +115,27 @@ def cut(
     What happens at a knot belongs to the step before it. Jumps that tie all feel the states from before the tie.
     To `split` is to cut again, with the segments whose `mean_ticks` were too many in several equal pieces.
     """
-    events, group, entry = workspace.events, topology.group[u(node)], topology.entry[u(node)]
+    events = workspace.events
+    group = topology.group[u(node)]
+    entry = topology.entry[u(node)]
     running = vector(channels), vector(channels), vector(channels)
     for channel in range(len(channels)):
         running[0][channel] = running[1][channel] = running[2][channel] = workspace.pooled[channel] = 0.0
-    first_link, changes = topology.first[u(node)], len(topology.epoch_starts) > 2
+    first_link = topology.first[u(node)]
+    changes = len(topology.epoch_starts) > 2
     links = topology.first[u(node + 1)] - first_link if count and changes else 0
     for link in range(links):
         workspace.neighbours[u(link)] = OUTSIDE
-    own, next_jump, last_jump = paths.start[node], paths.first[node], paths.first[node] + paths.jumps[node]
-    recorded, last_recorded = topology.first_recorded[node], topology.first_recorded[node + 1]
+    own = paths.start[node]
+    next_jump = paths.first[node]
+    last_jump = paths.first[node] + paths.jumps[node]
+    recorded = topology.first_recorded[node]
+    last_recorded = topology.first_recorded[node + 1]
     made, free, at, now, holding = 0, 0, 0, 0.0, 0  # `free` is `made`, but for a last recorded jump
     extra = 0  # segments, that splitting has added
     for step in range(topology.lengths[group]):
-        knot, epoch = read(topology.knots, group, step + 1), topology.epochs[u(step)]
+        knot = read(topology.knots, group, step + 1)
+        epoch = topology.epochs[u(step)]
         if holding and epoch != topology.epochs[u(step - 1)]:
             renew_hazard(channels, topology, values, node, links, epoch, running, workspace)
         if pools is not None and beta > 0:
@@ -131,15 +150,18 @@ def cut(
             due = recorded < last_recorded and topology.recorded_times[u(recorded)] <= until
             until = topology.recorded_times[u(recorded)] if due else until
             if until > now:
-                width, pieces = until - now if step >= entry else 0.0, 1
+                width = until - now if step >= entry else 0.0
+                pieces = 1
                 if split:
                     pieces = _pieces(values, made - extra, workspace)
-                    width, extra = width / pieces, extra + pieces - 1
+                    width = width / pieces
+                    extra = extra + pieces - 1
                 if made + pieces > len(workspace.start):
                     return -1
                 _open(targets, channels, values, node, made, step, now, width, FREE, beta, running, workspace)
                 for piece in range(1, pieces):
-                    place, start = made + piece, now + piece * width
+                    place = made + piece
+                    start = now + piece * width
                     _open(targets, channels, values, node, place, step, start, width, FREE, beta, running, workspace)
                 made = free = made + pieces
                 now = until
@@ -148,7 +170,8 @@ def cut(
                     return -1
                 target = topology.recorded_states[u(recorded)]
                 _open(targets, channels, values, node, made, step, now, 0.0, target, beta, running, workspace)
-                made, recorded = made + 1, recorded + 1
+                made = made + 1
+                recorded = recorded + 1
                 continue
             if not inside:
                 break
@@ -156,7 +179,8 @@ def cut(
             workspace.segment_of[u(at)] = made
             if event["jump"] >= 0 and free:
                 while next_jump < last_jump and paths.times[u(next_jump)] < now:
-                    own, next_jump = paths.states[u(next_jump)], next_jump + 1
+                    own = paths.states[u(next_jump)]
+                    next_jump = next_jump + 1
                 weigh_jump(targets, channels, topology, values, paths, at, own, step, epoch, beta, free - 1, workspace)
             follow(channels, topology, values, at, epoch, running, workspace)
             if changes:
@@ -170,14 +194,17 @@ def cut(
             for state in range(len(targets)):
                 workspace.factor[u(made - 1), state] *= read(values.potentials, node, step + 1, state)
     while at < count:  # at the very end, where they change nothing
-        workspace.segment_of[at], events[at]["jump"], at = made, -1, at + 1
+        workspace.segment_of[at] = made
+        events[at]["jump"] = -1
+        at = at + 1
     return made
 
 
 @inlined
 def _pieces(values: Values, whole: int, workspace: Workspace) -> int:
     """More than there is room for, if the ticks are not finite."""
-    ticks, most = flat(workspace.mean_ticks, whole)[0], read(values.limits, 2**HALVINGS - 1)
+    ticks = flat(workspace.mean_ticks, whole)[0]
+    most = read(values.limits, 2**HALVINGS - 1)
     if ticks <= most:
         return 1
     return int(ticks / most if ticks < most * len(workspace.start) else len(workspace.start)) + 1
@@ -189,13 +216,14 @@ def _open(
     width: float, jump: int, beta: float, running: Running, workspace: Workspace,
 ) -> None:  # fmt: skip
     linked, _, hazard = running
-    workspace.start[u(at)], workspace.knot[u(at)] = start, -1
-    flat(workspace.width, at)[0], flat(workspace.step, at)[0], flat(workspace.jump, at)[0] = width, step, jump
+    workspace.start[u(at)] = start
+    workspace.knot[u(at)] = -1
+    flat(workspace.width, at)[0] = width
+    flat(workspace.step, at)[0] = step
+    flat(workspace.jump, at)[0] = jump
     for channel in range(len(channels)):
-        pressure, place = (
-            linked[channel] + workspace.pooled[channel],
-            channel * workspace.pressure.shape[1] * WIDTH + at,
-        )
+        pressure = linked[channel] + workspace.pooled[channel]
+        place = channel * workspace.pressure.shape[1] * WIDTH + at
         flat(workspace.mixed, place)[0] = mix(values, node, step, channel, pressure, beta)
         flat(workspace.pressure, place)[0], flat(workspace.hazard, place)[0] = pressure, hazard[channel]
         workspace.linked[u(at), channel] = linked[channel]

@@ -24,14 +24,20 @@ def set_matrices(
 
     The matrix of a recorded jump holds the rates of all the jumps into its state.
     """
-    matrices, row, ticks, too_many = workspace.matrices, read(topology.row, node), double(0.0), False
+    matrices = workspace.matrices
+    row = read(topology.row, node)
+    ticks = double(0.0)
+    too_many = False
     for at in range(count if len(topology.allowed) else 0):
-        jump, step = flat(workspace.jump, at)[0], flat(workspace.step, at)[0]
+        jump = flat(workspace.jump, at)[0]
+        step = flat(workspace.step, at)[0]
         for state in range(len(targets)):
             may = topology.allowed[node, step, state] if jump == FREE else topology.base[state] == jump
             cell(workspace.allowed, at, len(targets))[state * WIDTH] = may
     for block in range(count_blocks(count)):
-        steps, widths, largest = get(workspace.step, block), get(workspace.width, block), double(0.0)
+        steps = get(workspace.step, block)
+        widths = get(workspace.width, block)
+        largest = double(0.0)
         first, last = epochs_of(topology, block, count, workspace)
         for epoch in range(first, last + 1):
             begun = steps >= (read(topology.epoch_starts, epoch) if epoch > first else 0)
@@ -74,7 +80,8 @@ def held(block: int, count: int) -> Lanes:
 @inlined
 def epochs_of(topology: Topology, block: int, count: int, workspace: Workspace) -> tuple[int, int]:
     """The first and the last."""
-    first, last = read(workspace.step, block, 0), read(workspace.step, block, min(count - block * WIDTH, WIDTH) - 1)
+    first = read(workspace.step, block, 0)
+    last = read(workspace.step, block, min(count - block * WIDTH, WIDTH) - 1)
     return read(topology.epochs, first), read(topology.epochs, last)
 
 
@@ -90,14 +97,19 @@ COEFFICIENTS = np.cumprod(1 / np.arange(160.0).clip(min=1))  # 1 / k!, for the l
 @inlined
 def count_terms(values: Values, count: int, workspace: Workspace) -> int:
     """Fill `terms` and `first_term`. Returns the terms of all `count` segments, or -1 if `series` has no room."""
-    total, used = double(0.0), 0
+    total = double(0.0)
+    used = 0
     for block in range(count_blocks(count)):
-        ticks, terms, most = get(workspace.mean_ticks, block), double(values.spare_terms), 0
+        ticks = get(workspace.mean_ticks, block)
+        terms = double(values.spare_terms)
+        most = 0
         while most < 2**HALVINGS - 1 and anywhere(ticks > read(values.limits, most)):
-            terms, most = where(ticks > read(values.limits, most), terms + 1, terms), most + 1
+            terms = where(ticks > read(values.limits, most), terms + 1, terms)
+            most = most + 1
         terms = where(held(block, count), where(get(workspace.jump, block) == FREE, terms, 1.0), 0.0)
         put(workspace.terms, block, terms)
-        total, used = total + terms, used + most + values.spare_terms + 1
+        total = total + terms
+        used = used + most + values.spare_terms + 1
         workspace.first_term[block + 1] = used
     return int(summed(total)) if used <= len(workspace.series) else -1
 
@@ -105,22 +117,25 @@ def count_terms(values: Values, count: int, workspace: Workspace) -> int:
 @inlined
 def exponentiate(targets: Targets, count: int, workspace: Workspace) -> None:
     """Fill `transitions`. The odd brackets go to its spare block."""
-    size, matrices, sums, spare = (
-        len(targets),
-        workspace.matrices,
-        workspace.transitions,
-        len(workspace.transitions) - 1,
-    )
+    size = len(targets)
+    matrices = workspace.matrices
+    sums = workspace.transitions
+    spare = len(workspace.transitions) - 1
     for block in range(count_blocks(count)):
-        top, orders = _top(block, workspace), _orders(block, workspace)
-        outer, coefficient = spare if top & 1 else block, _coefficient(orders, top)
+        top = _top(block, workspace)
+        orders = _orders(block, workspace)
+        outer = spare if top & 1 else block
+        coefficient = _coefficient(orders, top)
         for state in range(size):
             for end in range(size):
                 put(sums, outer, state, end, coefficient if state == end else double(0.0))
         for term in range(top - 1, -1, -1):
-            inner, outer, coefficient = outer, block + spare - outer, _coefficient(orders, term)
+            inner = outer
+            outer = block + spare - outer
+            coefficient = _coefficient(orders, term)
             for state in range(size):
-                stay, leave = get(matrices, block, state, 0), get(matrices, block, state, 1)
+                stay = get(matrices, block, state, 0)
+                leave = get(matrices, block, state, 1)
                 for end in range(size):
                     total = stay * get(sums, inner, state, end)
                     total = coefficient + total if state == end else total
@@ -133,13 +148,17 @@ def exponentiate(targets: Targets, count: int, workspace: Workspace) -> None:
 @inlined
 def expand(targets: Targets, count: int, workspace: Workspace) -> None:
     """Fill `series` from `ends`."""
-    series, matrices = workspace.series, workspace.matrices
+    series = workspace.series
+    matrices = workspace.matrices
     for block in range(count_blocks(count)):
-        first, top, orders = read(workspace.first_term, block), _top(block, workspace), _orders(block, workspace)
+        first = read(workspace.first_term, block)
+        top = _top(block, workspace)
+        orders = _orders(block, workspace)
         for state in range(len(targets)):
             put(series, first + top, state, _coefficient(orders, top) * get(workspace.ends, block, state))
         for term in range(top - 1, -1, -1):
-            inner, coefficient = first + term + 1, _coefficient(orders, term)
+            inner = first + term + 1
+            coefficient = _coefficient(orders, term)
             for state in range(len(targets)):
                 total = coefficient * get(workspace.ends, block, state)
                 total += get(matrices, block, state, 0) * get(series, inner, state)
@@ -151,13 +170,17 @@ def expand(targets: Targets, count: int, workspace: Workspace) -> None:
 @inlined
 def differentiate(targets: Targets, block: int, workspace: Workspace) -> None:
     """Fill `matrix_gradient` from `begins`, by the adjoint of `expand`."""
-    series, slopes, laws, matrices = workspace.series, workspace.matrix_gradient, workspace.laws, workspace.matrices
+    series = workspace.series
+    slopes = workspace.matrix_gradient
+    laws = workspace.laws
+    matrices = workspace.matrices
     for state in range(len(targets)):
         put(laws, 0, state, get(workspace.begins, block, state))
         for move in range(1 + len(targets[0])):
             put(slopes, state, move, 0.0)
     for term in range(_top(block, workspace)):
-        inner, now = read(workspace.first_term, block) + term + 1, term & 1
+        inner = read(workspace.first_term, block) + term + 1
+        now = term & 1
         for state in range(len(targets)):
             law = get(laws, now, state)
             put(slopes, state, 0, get(slopes, state, 0) + law * get(series, inner, state))
@@ -165,7 +188,8 @@ def differentiate(targets: Targets, block: int, workspace: Workspace) -> None:
         for state in range(len(targets)):
             law = get(laws, now, state)
             for exit in range(len(targets[0])):
-                target, move = targets[state][exit], exit + 1
+                target = targets[state][exit]
+                move = exit + 1
                 put(slopes, state, move, get(slopes, state, move) + law * get(series, inner, target))
                 put(laws, 1 - now, target, get(laws, 1 - now, target) + law * get(matrices, block, state, move))
 

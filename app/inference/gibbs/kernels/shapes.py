@@ -14,9 +14,15 @@ def in_shape(
     targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, paths: Paths,
     stats: SufficientStatistics, workspace: Workspace,
 ) -> bool:  # fmt: skip
-    states, moves, count = len(targets), 1 + len(targets[0]), len(channels)
-    table, by_channel, by_state = (states, moves - 1, 1 + count), (count,), (states,)
-    lanes, vectors, matrices = (WIDTH,), (states, WIDTH), (states, moves, WIDTH)
+    states = len(targets)
+    moves = 1 + len(targets[0])
+    count = len(channels)
+    table = (states, moves - 1, 1 + count)
+    by_channel = (count,)
+    by_state = (states,)
+    lanes = (WIDTH,)
+    vectors = (states, WIDTH)
+    matrices = (states, moves, WIDTH)
     return (
         ends_in(values.table, table) & ends_in(stats.table_gradient, table) & ends_in(values.slopes, (states, count))
         & ends_in(topology.infectious, (count, 1 + states)) & ends_in(workspace.on_neighbour, (count, 1))

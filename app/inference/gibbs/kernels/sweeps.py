@@ -50,7 +50,8 @@ def run_sweeps(
         return MISSHAPEN
     nodes = len(topology.group)
     while progress[SWEEP] < len(betas):
-        beta, weight = betas[progress[SWEEP]], weights[progress[SWEEP]]
+        beta = betas[progress[SWEEP]]
+        weight = weights[progress[SWEEP]]
         if progress[NODE] == 0:
             progress[STUCK] = 0
         if pools is not None and math.isnan(weight) and progress[NODE] == 0 and not progress[LIFTED]:
@@ -64,7 +65,8 @@ def run_sweeps(
             events = gather(topology, paths, node, workspace) if beta > 0 else 0
             if events < 0:
                 return EVENTS_FULL
-            ticks, split = 0.0, False
+            ticks = 0.0
+            split = False
             while True:  # twice at most
                 count = cut(targets, channels, topology, values, pools, paths, node, events, beta, split, workspace)
                 if count < 0:
@@ -81,21 +83,25 @@ def run_sweeps(
             if terms < 0:
                 return SEGMENTS_FULL
             exponentiate(targets, count, workspace)
-            evidence, used = backward(targets, values, node, count, workspace) - ticks, progress[USED]
+            evidence = backward(targets, values, node, count, workspace) - ticks
+            used = progress[USED]
             before = stream[0], stream[1], stream[2], stream[3]
             if evidence > -math.inf:
                 expand(targets, count, workspace)
                 start, used = draw(targets, channels, count, stream, paths, used, workspace)
             else:
-                start, used = paths.start[node], _keep(channels, paths, node, used)
+                start = paths.start[node]
+                used = _keep(channels, paths, node, used)
             if used < 0:  # the same path must be drawn again, or long ones would be too rare
                 stream[0], stream[1], stream[2], stream[3] = before
                 return JUMPS_FULL
             paths.start[node], paths.first[node], paths.jumps[node] = start, progress[USED], used - progress[USED]
-            progress[USED], stats.evidence[node] = used, evidence
+            progress[USED] = used
+            stats.evidence[node] = evidence
             _rejoin(targets, topology, values, pools, paths, node, beta, stream, progress)
             if not evidence > -math.inf:
-                progress[STUCK], progress[BLAMED] = progress[STUCK] + 1, node
+                progress[STUCK] = progress[STUCK] + 1
+                progress[BLAMED] = node
                 continue
             _tell_neighbours(channels, topology, values, paths, events, workspace)
             progress[WORK] += PER_NODE + PER_EVENT * events + max(terms + 5 * count - 1, 0) * len(targets) // 2
@@ -108,7 +114,8 @@ def run_sweeps(
                     score_links(channels, topology, events, count, stats, workspace)
         if not math.isnan(weight):
             _drop_old_paths(channels, paths, progress)
-        progress[SWEEP], progress[NODE] = progress[SWEEP] + 1, 0
+        progress[SWEEP] = progress[SWEEP] + 1
+        progress[NODE] = 0
     return DONE
 
 
@@ -128,7 +135,8 @@ def _tell_neighbours(
     channels: tuple[int, ...], topology: Topology, values: Values, paths: Paths, events: int, workspace: Workspace
 ) -> None:
     for at in range(events):
-        event, segment = workspace.events[at], workspace.segment_of[at] - 1
+        event = workspace.events[at]
+        segment = workspace.segment_of[at] - 1
         if event["jump"] >= 0 and segment >= 0:
             segment -= flat(workspace.jump, segment)[0] != FREE  # the two jumps tie
             for channel in range(len(channels)):
@@ -152,7 +160,8 @@ def _refresh(channels: tuple[int, ...], paths: Paths, node: int, count: int, wor
 @inlined
 def _copy(channels: tuple[int, ...], paths: Paths, source: int, target: int, count: int) -> None:
     for at in range(count):
-        old, new = u(source + at), u(target + at)
+        old = u(source + at)
+        new = u(target + at)
         paths.times[new], paths.states[new], paths.cause[new] = paths.times[old], paths.states[old], paths.cause[old]
         for channel in range(len(channels)):
             paths.force[new, channel] = paths.force[old, channel]

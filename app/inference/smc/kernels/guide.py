@@ -55,7 +55,8 @@ class Bundles(NamedTuple):
     @classmethod
     def of(cls, contacts: Contacts, fewest_nodes: int = WIDTH * (WIDTH - 1)) -> "Bundles":
         """Small groups are iterated together, so that they fill the lanes."""
-        first_node, sizes = contacts.first_node, np.diff(contacts.first_node)
+        first_node = contacts.first_node
+        sizes = np.diff(contacts.first_node)
         bounds = [0]
         while bounds[-1] < len(sizes):
             bounds.append(min(int(np.searchsorted(first_node, first_node[bounds[-1]] + fewest_nodes)), len(sizes)))
@@ -101,7 +102,8 @@ def smooth_contacts(
     `potentials` are those of `batch.result_index`. With `only_reports` the twist is empty, and the marginals are at
     each group's reports, with padding after them.
     """
-    contacts, nodes = contacts_of(rates, batch), len(initial)
+    contacts = contacts_of(rates, batch)
+    nodes = len(initial)
     node, time = array(batch.result_index, np.int64)
     given = Potentials(np.searchsorted(node, np.arange(nodes + 1)), time, array(potentials))
     kept = np.zeros((len(batch.groups) * only_reports, max(map(len, batch.report_positions), default=0)), np.int64)
@@ -109,7 +111,8 @@ def smooth_contacts(
         row[: len(positions)] = positions
     shape = nodes, kept.shape[1] if only_reports else batch.num_steps + 1, rates.num_states
     outputs = np.empty((0, 0, 0) if only_reports else shape, np.float32), np.empty(shape, np.float32), np.empty(nodes)
-    incoming, outgoing = links_of(rates, batch, outgoing=False), links_of(rates, batch, outgoing=True)
+    incoming = links_of(rates, batch, outgoing=False)
+    outgoing = links_of(rates, batch, outgoing=True)
     inputs = as_targets(rates.targets), contacts, incoming, outgoing, array(initial), given, settings, kept
     bundles = Bundles.of(contacts)
     # Threads take several turns, for how many iterations a bundle needs is not known beforehand.
@@ -123,7 +126,8 @@ def _smooth_frozen(
     potentials: np.ndarray, factor: np.ndarray, twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
     sensitivity: np.ndarray,
 ) -> None:  # fmt: skip
-    length, nodes = rates.shape[1], aligned((WIDTH,), np.int64)
+    length = rates.shape[1]
+    nodes = aligned((WIDTH,), np.int64)
     chain = new_chain(length, targets)
     for block in range(first, last):
         for lane in range(WIDTH):
@@ -146,28 +150,40 @@ def _smooth_contacts(
     outgoing: NodeLinks, initial: np.ndarray, potentials: Potentials, settings: GuideSettings, kept: np.ndarray,
     twist: np.ndarray, marginals: np.ndarray, evidence: np.ndarray,
 ) -> None:  # fmt: skip
-    channels, num_steps = len(contacts.state_of), contacts.widths.shape[1]
-    chain, spans = new_chain(num_steps, targets), -(-num_steps // WIDTH)
+    channels = len(contacts.state_of)
+    num_steps = contacts.widths.shape[1]
+    chain = new_chain(num_steps, targets)
+    spans = -(-num_steps // WIDTH)
     along_links = channels, spans * WIDTH, WIDTH
     table = aligned((1, contacts.table.shape[1], len(targets), len(targets[0]), 1 + channels, WIDTH))
-    received, sent, sums = aligned(along_links), aligned(along_links), aligned((WIDTH, channels, spans, WIDTH))
+    received = aligned(along_links)
+    sent = aligned(along_links)
+    sums = aligned((WIDTH, channels, spans, WIDTH))
     lanes = aligned((WIDTH,), np.int64)
     put(lanes, lane_numbers())
     fill(chain.factor, 1)
     for bundle in range(first, last):
-        offset, end, length = bundles.first_node[bundle], bundles.first_node[bundle + 1], bundles.lengths[bundle]
+        offset = bundles.first_node[bundle]
+        end = bundles.first_node[bundle + 1]
+        length = bundles.lengths[bundle]
         # What each node sends along its edges: its marginals, and the derivative of its evidence in its pressure.
-        present, pull = aligned((end - offset, channels, spans, WIDTH)), aligned((end - offset, channels, spans, WIDTH))
+        present = aligned((end - offset, channels, spans, WIDTH))
+        pull = aligned((end - offset, channels, spans, WIDTH))
         fill(present, settings.first_marginal)
         lanes_in_bundle = WIDTH * (bundles.first_block[bundle + 1] - bundles.first_block[bundle])
         moving = bundles.interacting[bundle]
-        share, before = settings.bold, np.inf
+        share = settings.bold
+        before = np.inf
         for iteration in range(settings.iterations):
             final = iteration == settings.iterations - 1 or not moving
-            changes, mean = single(0.0), 0.0
+            changes = single(0.0)
+            mean = 0.0
             for block in range(bundles.first_block[bundle], bundles.first_block[bundle + 1]):
                 each = bundles.blocks[block]
-                nodes, local, rows, groups = each[0], each[1], each[2], each[3]
+                nodes = each[0]
+                local = each[1]
+                rows = each[2]
+                groups = each[3]
                 into_lanes(contacts.table, rows, table)
                 into_lanes(initial, nodes, chain.initial)
                 _set_potentials(potentials, nodes, chain.potentials)
@@ -189,7 +205,8 @@ def _smooth_contacts(
                         _store(chain, targets, length, nodes, twist, marginals)
                 into_lanes(present, local, sent)
                 moved = send_marginals(chain, contacts.state_of, length, sent)
-                changes, mean = larger(changes, moved), mean + summed(moved) / lanes_in_bundle
+                changes = larger(changes, moved)
+                mean = mean + summed(moved) / lanes_in_bundle
                 into_rows(present, local, sent)
                 into_lanes(pull, local, sent)
                 send_pull(chain, targets, table, contacts.epochs, length, share, sent)

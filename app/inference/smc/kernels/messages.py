@@ -34,7 +34,9 @@ def gather(links: NodeLinks, nodes: np.ndarray, offset: int, sent: np.ndarray, s
             for block in range(sent.shape[2]):
                 put(sums, lane, channel, block, 0.0)
             for link in range(first[node], first[node + 1]):
-                other, opens, closes = each[link]["other"] - offset, each[link]["start"], each[link]["stop"]
+                other = each[link]["other"] - offset
+                opens = each[link]["start"]
+                closes = each[link]["stop"]
                 weight = get(weights, link, channel)
                 for block in range(sent.shape[2]):
                     steps = lane_numbers() + block * WIDTH
@@ -57,10 +59,12 @@ def set_factor(chain: NodeChain, state_of: np.ndarray, feedback: np.ndarray, len
 @part
 def send_marginals(chain: NodeChain, state_of: np.ndarray, length: int, present: np.ndarray) -> Lanes:
     """Returns each node's largest change."""
-    marginals, change = chain.marginals, single(0.0)
+    marginals = chain.marginals
+    change = single(0.0)
     for channel, state in enumerate(state_of):
         for step in range(length):
-            value, before = get(marginals, step, state) + LEAST_MARGINAL, get(present, channel, step)
+            value = get(marginals, step, state) + LEAST_MARGINAL
+            before = get(present, channel, step)
             change = larger(change, larger(value - before, before - value))
             put(present, channel, step, value)
     return change

@@ -34,8 +34,10 @@ class NodeChain(NamedTuple):
 
 @allocating
 def new_chain(num_steps: int, targets: Targets) -> NodeChain:
-    steps, times = (num_steps, len(targets), WIDTH), (num_steps + 1, len(targets), WIDTH)
-    exits, widths = (num_steps, len(targets), len(targets[0]), WIDTH), (num_steps, WIDTH)
+    steps = (num_steps, len(targets), WIDTH)
+    times = (num_steps + 1, len(targets), WIDTH)
+    exits = (num_steps, len(targets), len(targets[0]), WIDTH)
+    widths = (num_steps, WIDTH)
     return NodeChain(
         aligned(steps[1:]), aligned(times), aligned(widths), aligned(exits), aligned(steps), aligned(steps),
         aligned(exits), aligned(widths), aligned(times), aligned(times), aligned(times), aligned(exits),
@@ -51,7 +53,8 @@ def stay_and_share(total: Lanes, width: Lanes) -> tuple[Lanes, Lanes]:
         (1 / 5040 - h * (1 / 40320)) + square * (1 / 362880 - h * (1 / 3628800))
     )
     ratio = (1 - h * 0.5) + square * ((1 / 6 - h * (1 / 24)) + square * tail)  # exact in float32 up to 1
-    stay, share = 1 - h * ratio, ratio * width
+    stay = 1 - h * ratio
+    share = ratio * width
     if anywhere(h > 1):
         stay = where(h > 1, exp(0 - h), stay)
         share = where(h > 1, (1 - stay) / total, share)
@@ -108,7 +111,8 @@ def forward_backward(chain: NodeChain, targets: Targets, length: int) -> Lanes:
             put(marginals, step + 1, state, get(marginals, step, state) * get(stay, step, state))
         for state in range(len(targets)):
             for exit in range(len(targets[0])):
-                target, flow = targets[state][exit], get(marginals, step, state) * get(jump, step, state, exit)
+                target = targets[state][exit]
+                flow = get(marginals, step, state) * get(jump, step, state, exit)
                 put(marginals, step + 1, target, get(marginals, step + 1, target) + flow)
     return normaliser
 
@@ -118,7 +122,8 @@ def set_sensitivity(chain: NodeChain, targets: Targets, state: int, length: int)
     """``marginal * d log(sum_v K(state, v) ahead[v]) / d rate`` for each exit of one state."""
     for step in range(length):
         total, pull = _leaving(chain, targets, step, state)
-        width, own = get(chain.widths, step), get(chain.ahead, step + 1, state)
+        width = get(chain.widths, step)
+        own = get(chain.ahead, step + 1, state)
         stay, share = stay_and_share(total, width)
         common = (width * stay - share) * (pull / larger(total, 1e-30)) - width * stay * own
         mass = get(chain.marginals, step, state) / larger(stay * own + share * pull, 1e-30)

@@ -44,7 +44,8 @@ class CompiledProposal(TwistedProposal):
         return states
 
     def advance(self, model: Model, states: Tensor, step: int, generator: Generator) -> Advance:
-        twist, count = self.twist, states.shape[2]
+        twist = self.twist
+        count = states.shape[2]
         times = slice(step + 1, step + 2)
         scores = np.empty((0, 0, 0, 0), np.float32)
         if twist.joint is not None:
@@ -52,7 +53,8 @@ class CompiledProposal(TwistedProposal):
             log_scores.clamp_(-self.largest_log_score, self.largest_log_score)
             scores = in_blocks(log_scores.exp_().movedim(2, 0).numpy())
         before = in_blocks(states[:, 0].to(torch.int8).numpy())
-        moved, sums = np.empty_like(before), np.zeros((2, len(self.batch.groups), *before.shape[1:]))
+        moved = np.empty_like(before)
+        sums = np.zeros((2, len(self.batch.groups), *before.shape[1:]))
         weighting, log_scales = self._once(_model_arrays, model)
         lagged = model is not self.model
         models = self._once(_model_arrays, self.model)[0], weighting, lagged, lagged and _rates(model).weighs_links
@@ -81,7 +83,8 @@ class CompiledProposal(TwistedProposal):
 
 def _model_arrays(model: Model, batch: Batch) -> tuple[ModelArrays, Tensor]:
     """With the log scales of its potentials."""
-    rates, (potentials, log_scales) = _rates(model), model.potential_grid(batch)
+    rates = _rates(model)
+    (potentials, log_scales) = model.potential_grid(batch)
     return ModelArrays(array(rates.table(batch)), links_of(rates, batch, outgoing=False), array(potentials)), log_scales
 
 
@@ -112,10 +115,16 @@ def move_particles(
     either may be empty. `log_increment` gets the log of prior over proposal times the potential, and `log_product`
     the product part's new log. The two models differ if `lagged`, and so do their links' weights if `reweighed`.
     """
-    blocks, state_of, entry, exits = states.shape[1], contacts.state_of, contacts.entry, len(targets[0])
-    pressure, options = aligned((len(state_of), 1, WIDTH)), aligned((exits, WIDTH))
-    ratios, products = aligned((blocks, WIDTH), np.float64), aligned((blocks, WIDTH), np.float64)
-    twist, ahead = aligned((len(targets),)), aligned((len(targets),))
+    blocks = states.shape[1]
+    state_of = contacts.state_of
+    entry = contacts.entry
+    exits = len(targets[0])
+    pressure = aligned((len(state_of), 1, WIDTH))
+    options = aligned((exits, WIDTH))
+    ratios = aligned((blocks, WIDTH), np.float64)
+    products = aligned((blocks, WIDTH), np.float64)
+    twist = aligned((len(targets),))
+    ahead = aligned((len(targets),))
     table, incoming, potentials = proposing
     epoch = contacts.epochs[step]
     true_table, true_incoming, true_potentials = weighting
@@ -125,7 +134,8 @@ def move_particles(
             put(ratios, block, 1.0)
             put(products, block, 1.0)
         for node in range(contacts.first_node[group], end):
-            row, width = min(node, len(table) - 1), get(contacts.widths, group, step) * np.float32(step >= entry[node])
+            row = min(node, len(table) - 1)
+            width = get(contacts.widths, group, step) * np.float32(step >= entry[node])
             for state in range(len(targets)):
                 twist[state] = node_terms[unsigned(node), unsigned(step + 1), state] if len(node_terms) else 1
                 ahead[state] = twist[state] * potentials[unsigned(node), unsigned(step + 1), state]
@@ -134,27 +144,33 @@ def move_particles(
                 total = pull = own = single(0.0)
                 _press(incoming, state_of, node, step, states, block, pressure)
                 for exit in range(exits):
-                    rate, option = _rate(targets, table, row, epoch, before, exit, pressure), single(0.0)
+                    rate = _rate(targets, table, row, epoch, before, exit, pressure)
+                    option = single(0.0)
                     for state in range(len(targets)):
                         option = where(before == state, rate * get(ahead, targets[state][exit]), option)
                     if len(scores):
                         option *= get(scores, exit, node, block)
                     put(options, exit, option)
-                    total, pull = total + rate, pull + option
+                    total = total + rate
+                    pull = pull + option
                 for state in range(len(targets)):
                     own = where(before == state, get(ahead, state), own)
                 stay, share = stay_and_share(total, width)
                 normaliser = stay * own + share * pull
                 # The last possible option that starts below the mark wins, and staying comes last.
-                after, chosen, mark = before, single(0.0), get(draws, node, block) * normaliser
+                after = before
+                chosen = single(0.0)
+                mark = get(draws, node, block) * normaliser
                 for exit in range(exits):
                     option = share * get(options, exit)
                     taken = (option > 0) & (mark >= 0)
                     for state in range(len(targets)):
                         after = where(taken & (before == state), targets[state][exit], after)
-                    chosen, mark = where(taken, option, chosen), mark - option
+                    chosen = where(taken, option, chosen)
+                    mark = mark - option
                 taken = (stay * own > 0) & (mark >= 0)
-                after, chosen = where(taken, before, after), where(taken, stay * own, chosen)
+                after = where(taken, before, after)
+                chosen = where(taken, stay * own, chosen)
                 put(moved, node, block, after)
 
                 if reweighed:
@@ -177,7 +193,8 @@ def move_particles(
                 if node == end - 1 or anywhere(((ratio < 1e-200) & (ratio > 0)) | (ratio > 1e200) | (product < 1e-200)):
                     put(log_increment, group, block, get(log_increment, group, block) + log(ratio))
                     put(log_product, group, block, get(log_product, group, block) + log(product))
-                    ratio, product = double(1.0), double(1.0)
+                    ratio = double(1.0)
+                    product = double(1.0)
                 put(ratios, block, ratio)
                 put(products, block, product)
 
