@@ -138,16 +138,7 @@ def fit(
         rates: A module of your own, in place of ``model.transitions``. A copy is fitted, and is `Run.rates`.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(
-        "fit",
-        config,
-        settings,
-        rates,
-        observations=observations,
-        edges=edges,
-        nodes=nodes,
-        covariates=covariates,
-    )
+    return _run("fit", config, settings, rates, observations, edges, nodes, covariates)
 
 
 def infer(
@@ -173,16 +164,7 @@ def infer(
         parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(
-        "infer",
-        config,
-        settings | _overriding(parameters),
-        rates,
-        observations=observations,
-        edges=edges,
-        nodes=nodes,
-        covariates=covariates,
-    )
+    return _run("infer", config, settings | _overriding(parameters), rates, observations, edges, nodes, covariates)
 
 
 def simulate(
@@ -206,23 +188,15 @@ def simulate(
         parameters: Values that replace those of the config, and of a `checkpoint` too.
         **settings: Keys of the config, such as ``seed=1`` or ``model={...}``. They override the file.
     """
-    return _run(
-        "simulate",
-        config,
-        settings | _overriding(parameters),
-        None,
-        observations=observations,
-        edges=edges,
-        nodes=nodes,
-        covariates=covariates,
-    )
+    return _run("simulate", config, settings | _overriding(parameters), None, observations, edges, nodes, covariates)
 
 
 def _overriding(parameters: Mapping[str, float] | None) -> dict[str, Any]:
     return {} if parameters is None else {"model.parameters": parameters, "model.overriding": list(parameters.keys())}
 
 
-def _run(command: str, file: File | None, settings: dict[str, Any], rates: Rates | None, **given: Data) -> Run:
+def _run(command: str, file: File | None, settings: dict[str, Any], rates: Rates | None, *inputs: Data) -> Run:
+    given = dict(zip(("observations", "edges", "nodes", "covariates"), inputs, strict=True))
     # Named now, as on the command line, so that other data inherit no `data` keys from a checkpoint.
     named = {f"data.{role}": role for role, table in given.items() if table is not None}
     config = config_with(file, settings | named)

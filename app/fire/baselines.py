@@ -7,10 +7,10 @@ those maps, blurred.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from app.fire.logistic import blurred_logs, fit_logistic
-from app.fire.scores import CLIP, Maps, Weeks, score_task, task_queries
+from app.fire.scores import Maps, Weeks, score_task, task_queries
 
 BASELINES = ("constant", "persistence", "logistic")
 SKILL_TASKS = ("prediction", "next_day", "gap")  # in reconstruction a baseline would copy the answer
@@ -65,12 +65,10 @@ def _last_seen(weeks: Weeks) -> Float[np.ndarray, "fire row column"]:
 
 
 def _fit(features: np.ndarray, target: np.ndarray, *, ridge: float = 0.01) -> Float[np.ndarray, " feature"]:
-    start = np.zeros(len(features))
-    start[0] = logit(target[target >= 0].mean().clip(CLIP, 1 - CLIP))
     # Most cells are far from any fire and undetected, and so alike: one weighted cell stands for them all.
     least = features.min((1, 2, 3))
     quiet = (target == 0) & (features == least[:, None, None, None]).all(0)
     own = (target >= 0) & ~quiet
     weight = np.append(np.ones(own.sum()), quiet.sum())
     inputs = np.column_stack([features[:, own], least]).T
-    return fit_logistic(inputs, np.append(target[own], 0), weight, ridge, start=start, tolerance=1e-4)
+    return fit_logistic(inputs, np.append(target[own], 0), weight, ridge)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize
 from scipy.special import expit
 
 
@@ -25,27 +26,16 @@ def fit_logistic(
     outcome: Float[np.ndarray, " row"],
     weight: Float[np.ndarray, " row"],
     ridge: float,
-    *,
-    start: np.ndarray | float = 0.0,
-    tolerance: float = 1e-6,
 ) -> Float[np.ndarray, " input"]:
-    """By Newton's method, with steps halved until they gain. The `ridge` keeps a perfect fit finite."""
+    """By Newton's method in a trust region. The `ridge` keeps a perfect fit finite."""
 
-    def loss(slopes: np.ndarray) -> float:
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
         score = inputs @ slopes
-        return ridge * slopes @ slopes / 2 + weight @ (np.logaddexp(0, score) - outcome * score)
+        value = ridge * slopes @ slopes / 2 + weight @ (np.logaddexp(0, score) - outcome * score)
+        return value, ridge * slopes + (weight * (expit(score) - outcome)) @ inputs
 
-    slopes = start + np.zeros(inputs.shape[1])
-    current = loss(slopes)
-    for _ in range(100):
+    def curvature(slopes: np.ndarray) -> np.ndarray:
         chance = expit(inputs @ slopes)
-        gradient = inputs.T @ (weight * (outcome - chance)) - ridge * slopes
-        curvature = (inputs.T * (weight * chance * (1 - chance))) @ inputs + ridge * np.eye(len(slopes))
-        step = np.linalg.solve(curvature, gradient)
-        if gradient @ step < tolerance:
-            break
-        while (trial := loss(slopes + step)) > current:
-            step /= 2
-        slopes += step
-        current = trial
-    return slopes
+        return (inputs.T * (weight * chance * (1 - chance))) @ inputs + ridge * np.eye(len(slopes))
+
+    return minimize(loss, np.zeros(inputs.shape[1]), method="trust-exact", jac=True, hess=curvature).x

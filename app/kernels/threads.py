@@ -4,16 +4,14 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise, starmap
 from threading import Event
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
-Value = TypeVar("Value")
 _ENDED = object()
 
 
@@ -56,18 +54,6 @@ def in_steps(jobs: Iterable[Iterator[object]]) -> None:
             other.result()
     finally:
         stopped.set()  # after an error, or Ctrl-C
-
-
-@contextmanager
-def beside(function: Callable[..., Value], *arguments: Any) -> Iterator[Callable[[], Value]]:
-    """Call it on another thread during this block, or first if torch has but one. What is yielded gives its result."""
-    if torch.get_num_threads() == 1:
-        result = function(*arguments)
-        yield lambda: result
-        return
-    with ThreadPoolExecutor(1) as pool:  # which waits for it, also after an error
-        yield (future := pool.submit(function, *arguments)).result
-    future.result()
 
 
 @cache

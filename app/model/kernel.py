@@ -38,13 +38,10 @@ class Kernel(NamedTuple):
     log_jump: Exits
 
     def sample(self, states: Int[Tensor, "*site"], targets: Int[Tensor, "*site exit"], generator: Generator) -> Move:
-        return self.pick(states, targets, uniform(self.log_stay, generator))
-
-    def pick(self, states: Tensor, targets: Tensor, uniforms: Float[Tensor, "*#site"]) -> Move:
         jump = self.log_jump.exp()
         below = jump if jump.shape[-1] == 1 else jump.cumsum(-1)
         # Scaled by the total as it was rounded, so that an option of probability 0 is never drawn.
-        draw = uniforms * (below[..., -1] + self.log_stay.exp())
+        draw = uniform(self.log_stay, generator) * (below[..., -1] + self.log_stay.exp())
         taken = draw[..., None] < below
         if jump.shape[-1] > 1:
             taken = taken & (taken.cumsum(-1) == 1)

@@ -24,12 +24,7 @@ def sample_paths(
         log_initial = log_initial + model.log_first_potentials(batch)
     states = categorical(log_initial[:, None, None].expand(-1, 1, count, -1), generator)
     path = [states.to(torch.int8)]
-    # On a larger batch, the scan's repeats cost more than the operations that they save.
-    small = len(states) * batch.num_steps * count <= 2**20
     with model.rates.frozen():
-        if small and batch.device.type != "cpu" and model.contact_rates and batch.links is None:
-            draws = torch.rand(len(states), batch.num_steps, count, generator=generator, device=batch.device)
-            return settle_paths(model, batch, states, draws, law)
         for step in range(batch.num_steps):
             steps = slice(step, step + 1)
             kernel = law(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
@@ -74,34 +69,3 @@ def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Te
     log_potentials = model.log_potentials(batch.results[node, time], batch.dtype)
     each = log_potentials.gather(1, paths[node, time].long())
     return log_start.index_add(0, node, each)
-
-
-def settle_paths(
-    model: Model,
-    batch: Batch,
-    first: Int[Tensor, "node 1 path"],
-    draws: Float[Tensor, "node step path"],
-    law: StepKernel,
-) -> Int[Tensor, "node time path"]:
-    """Paths from the prior with all steps drawn at once, for a GPU.
-
-    With its random numbers fixed, a node's path follows from its neighbours' paths, by a scan (Hillis and Steele,
-    1986). That is repeated until no path changes. Each repeat settles at least one more step, and usually a whole
-    generation of contacts, and what they settle on is the path that stepping through time would give.
-    """
-    rates = model.rates
-    steps = slice(0, batch.num_steps)
-    one_hot = torch.eye(rates.num_states, dtype=batch.dtype, device=batch.device)
-    own = torch.arange(rates.num_states, device=batch.device)
-    paths = first.expand(-1, batch.num_steps + 1, -1)
-    while True:
-        kernel = law(rates(lookup(one_hot, paths[:, :-1]), batch, steps), batch.widths[..., None, None])
-        leads_to = kernel.pick(own, rates.targets, draws[..., None]).states  # from each state, in each step
-        for level in range((batch.num_steps - 1).bit_length()):
-            span = 2**level
-            leads_to = torch.cat([leads_to[:, :span], leads_to[:, span:].gather(3, leads_to[:, :-span])], dim=1)
-        later = leads_to.gather(3, first.expand_as(draws)[..., None])[..., 0]
-        before = paths
-        paths = torch.cat([first, later], dim=1)
-        if torch.equal(before, paths):
-            return paths.to(torch.int8)

@@ -150,29 +150,8 @@ def about_drift(traces: dict[str, np.ndarray], drift: float = 0.1) -> list[str]:
     ]
 
 
-def about_particles(posteriors: list[GroupPosterior], particles: int, few: float = 2, often: float = 0.25) -> list[str]:
-    """For groups with `few` effective particles, at a share `often` of their visits.
-
-    The mean ESS hides a collapse, because the particles are resampled and stay even until the next visit.
-    """
-    collapsed = [
-        each
-        for each in posteriors
-        if each.ess_over_time is not None
-        and (each.ess_over_time[:, 1] * particles < few).sum() > often * len(each.group.visit_times)
-    ]
-    if not collapsed:
-        return []
-    return [
-        f"The particles collapsed in {len(collapsed):,} of {len(posteriors):,} groups (first: "
-        f"{_where(collapsed[0])}): time and again fewer than {few:g} "
-        "carried the weight. The log-likelihood is too low there, and the marginals may be too sure. "
-        "Raise inference.particles, or use a method with the guide."
-    ]
-
-
 def about_spread(posteriors: list[GroupPosterior], particles: int, resample_below: float) -> list[str]:
-    """For a likelihood by particles that is too noisy to use."""
+    """For particles that collapse. The mean ESS hides that, for they are resampled, and stay even until a visit."""
     spreads = np.zeros(len(posteriors))  # as one run's weights show them; the true ones are often larger
     for at, each in enumerate(posteriors):
         if each.ess_over_time is not None:
@@ -182,10 +161,9 @@ def about_spread(posteriors: list[GroupPosterior], particles: int, resample_belo
     if spreads.max() <= UNUSABLE:
         return []
     return [
-        f"The log-likelihood is too noisy to compare models by: in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} "
-        f"groups it may spread by several nats or more, and is biased low (worst: "
-        f"{_where(posteriors[spreads.argmax()])}). Raise inference.particles, or use declared rates and "
-        "inference.method=auto."
+        f"The particles collapsed in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} groups (worst: "
+        f"{_where(posteriors[spreads.argmax()])}). The log-likelihood is too low and too noisy to compare models by, "
+        "and the marginals may be too sure. Raise inference.particles, or use declared rates and inference.method=auto."
     ]
 
 

@@ -133,7 +133,6 @@ class Assessment(Answers):
         self.notes += cautions.about_marginals(self.posteriors)
         stepped = [each for each in self.posteriors if each.likelihood_variance is None and each.particles]
         if stepped:
-            warnings += cautions.about_particles(stepped, stepped[0].particles)
             warnings += cautions.about_spread(stepped, stepped[0].particles, self.config.inference.resample_below)
         if step < math.inf and not self.method.is_continuous(model):
             step = min(step, visit_gap(groups) / model.rates.longest_chain)  # close visits shorten the steps

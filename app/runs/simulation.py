@@ -1,6 +1,7 @@
 """The run of `simulate`: exact paths, and tables that `fit` reads."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,6 @@ from app.config.checkpoints import load_checkpoint
 from app.config.load import config_to_dict
 from app.config.schema import Config
 from app.config.terminal import tell
-from app.kernels.threads import beside
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.study import StudyData, is_tested
@@ -59,14 +59,17 @@ def run_simulate(config: Config, folder: Path) -> None:
     titles = {each.title: each.state for each in event_columns(config.data, declaration)}
     given = node_index, declaration, config_to_dict(config), titles, study.origin, folder
     with _writing(folder, config):
-        with beside(write_tables, *given) as fitting:
+        with ThreadPoolExecutor(1) as beside:  # which waits for the tables, also after an error
+            fitting = beside.submit(write_tables, *given)
             attributed = declaration.channels and config.output.samples
             hazards = Hazards(model, node_index, rng) if attributed else None
             events = event_table(stays, declaration, hazards).drop(columns="sample")
             in_order_of_time = np.lexsort((stays.start, node_index.group[stays.node]))
             write_csv(events.iloc[in_order_of_time], folder / "events.csv", study.origin)
         # It comes after the tables, and marks a whole study.
-        write_atomically(folder / "fit.yaml", yaml.safe_dump(fitting(), sort_keys=False, allow_unicode=True).encode())
+        write_atomically(
+            folder / "fit.yaml", yaml.safe_dump(fitting.result(), sort_keys=False, allow_unicode=True).encode()
+        )
         write_parameters(declaration.parameters, folder / "parameters.csv")
         if config.output.report:
             groups = list(node_index.groups)

@@ -26,7 +26,7 @@ from app.model.declaration import Test as Assay
 from app.model.declared import DeclaredModel
 from app.model.paths import log_density
 from app.model.weights import get_point, moved, set_point
-from app.reports.cautions import about_drift, about_intervals, about_particles, about_step
+from app.reports.cautions import about_drift, about_intervals, about_spread, about_step
 from app.twists.build import method_for
 from tests.helpers.models import SIGMAS, Enumeration, design, generator, observe, sirs
 
@@ -252,7 +252,7 @@ def test_collapse_is_reported_for_the_bootstrap_filter_only():
     groups = [observe(model, design(nodes=30, visits=(1, 2, 3)), missing=0)]
     for name, count in (("bpf", 1), ("guided", 0)):
         method = method_for(InferenceOptions(method=name, particles=50, step=0.1, sweeps=0))
-        assert len(about_particles(method.solve(model, groups, generator()), 50)) == count
+        assert len(about_spread(method.solve(model, groups, generator()), 50, 0.5)) == count
     assert "inference.step=0.02" in about_step(0.5, 2.5)[0] and not about_step(0.05, 2.5)
 
 

@@ -1,7 +1,5 @@
 """The vector arithmetic under the kernels, and each kernel that has no test of its own, against NumPy and torch."""
 
-import time
-
 import numba
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from app.inference.exact.solver import ExactLikelihood, exact_log_likelihood
 from app.inference.smc.kernels.messages import into_lanes, into_rows
 from app.inference.smc.kernels.node import quick_log, stay_and_share
 from app.kernels.lanes import get, put
-from app.kernels.threads import beside
 from tests.helpers import rich_study
 from tests.helpers.models import branching, design, observe, sirs
 
@@ -63,17 +60,3 @@ def test_the_compiled_exact_likelihood_and_its_gradient_equal_torchs(study):
     fast, slow = ExactLikelihood(model, groups, compiled=True)(), exact_log_likelihood(model, groups)
     assert torch.allclose(fast, slow, rtol=0, atol=1e-9)
     assert torch.allclose(*(torch.autograd.grad(each.sum(), model.named.raw)[0] for each in (fast, slow)), 0, 1e-8)
-
-
-@pytest.mark.parametrize("threads", [1, 2])
-def test_work_beside_a_block_ends_with_it_and_passes_on_an_error(monkeypatch, threads):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    with beside(divmod, 7, 2) as result:
-        pass
-    assert result() == (3, 1)
-    with pytest.raises(ZeroDivisionError), beside(divmod, 7, 0):
-        pass
-    done = []
-    with pytest.raises(KeyError), beside(lambda: done.append(time.sleep(0.05))):
-        raise KeyError
-    assert done

@@ -19,15 +19,14 @@ from app.inference.smc.guide import Guide, compute_guide
 from app.inference.smc.history import History
 from app.inference.smc.method import SMC
 from app.model import graph
-from app.model.kernel import step_kernel
-from app.model.paths import log_density, sample_paths, settle_paths
+from app.model.paths import log_density, sample_paths
 from app.model.study import Links
 from app.runs import gpu_check
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks
 from benchmarks.stand_in import DEVICE, stand_in
 from tests.helpers.fires import TINY_UTAE
-from tests.helpers.models import SIGMAS, branching, design, generator, observe, sirs
+from tests.helpers.models import SIGMAS, design, generator, observe, sirs
 from tests.helpers.processes import COMMON, FIRE, KINDS, SIRS, stored
 
 SAMPLING = [method for method in METHODS if method not in ("auto", "exact")]  # these two decide on the host
@@ -137,17 +136,6 @@ def test_plain_contacts_store_no_message_on_a_gpu_and_others_do():
             paths = torch.zeros(12, batch.num_steps + 1, 16, dtype=torch.int8, device=DEVICE)
             log_density(model, batch, paths).sum().backward()
         assert (device.largest == 132 * batch.num_steps * 16) == (group is not plain)
-
-
-def test_paths_drawn_all_at_once_are_those_of_stepping_through_time():
-    model = branching()
-    batch = model.batch([design(nodes=6)], 0.1)
-    states = first = torch.randint(3, (6, 1, 40), generator=generator())
-    draws, path = torch.rand(6, batch.num_steps, 40, generator=generator(1)), [first]
-    for steps in (slice(step, step + 1) for step in range(batch.num_steps)):
-        kernel = step_kernel(model.rates.leaving(states, batch, steps), batch.widths[:, steps, None])
-        path.append(states := kernel.pick(states, model.rates.targets[states], draws[:, steps]).states)
-    assert torch.equal(settle_paths(model, batch, first, draws, step_kernel).long(), torch.cat(path, dim=1))
 
 
 def test_lineages_on_the_stand_in_are_the_cpus():
