@@ -256,7 +256,11 @@ class Model(nn.Module):
                 position, _, inner = rest.partition(".")
                 name = {"rates": rest.removeprefix("own.")}.get(part, path)
                 name = f"{self.columns[int(position)]}.{inner}" if part == "emissions" else name
-                yield (f"{name}{list(index) or ''}" for index in np.ndindex(*weight.shape)), weight, owner
+                yield _numbered(name, weight.shape), weight, owner
+
+
+def _numbered(name: str, shape: torch.Size) -> Iterator[str]:
+    return (f"{name}{list(index) or ''}" for index in np.ndindex(*shape))
 
 
 def _initial_law(initial: Sequence[float] | str | nn.Module | None, num_states: int) -> nn.Module | None:

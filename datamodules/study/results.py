@@ -219,5 +219,6 @@ def _measurements(column: Column, test: Test) -> Float[np.ndarray, "row cell"]:
         )
     counts = np.bincount(column.codes)
     heaped = counts[column.codes] > 3 * np.sort(counts)[:-1].max(initial=1)
+    heaped &= values % 1 == 0
     column.doubt(heaped & (sides == 0) & (values % 1).any(), f"heaps up, as a code for a non-detect does. {example}")
     return np.stack([values, sides][: test.width], axis=1)

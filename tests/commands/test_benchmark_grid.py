@@ -10,13 +10,13 @@ from benchmarks.common import DATA, store
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import cost, fires
 from benchmarks.paper.sirs import Sirs
-from tests.helpers.commands import TINY
+from tests.helpers.commands import TINY, TRAINING_ALONE
 
 
 def write_grid(folder, command, *settings):
     content = {
         "command": command,
-        "settings": [*TINY, "data.num_nodes={nodes}", *settings],
+        "settings": [*TINY, TRAINING_ALONE, "data.num_nodes={nodes}", *settings],
         "cases": {"small": {"nodes": 3}, "large": {"nodes": 5, "seeds": 1}},
         "methods": {"guided": {"settings": ["inference.method=guided"], "seeds": 2}, "default": {}},
         "repeats": 2,

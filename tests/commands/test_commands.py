@@ -97,15 +97,17 @@ def test_marginals_carry_the_users_labels_and_agree_with_the_exact_solver(study,
     assert np.abs(exact[["S", "I", "R"]] - guided[["S", "I", "R"]]).max().max() < 0.03
 
 
-def test_wake_sleep_on_simulated_files_ends_near_the_exact_maximum(study, tmp_path):
+def test_a_sampled_fit_of_simulated_files_ends_near_the_exact_maximum(study, tmp_path):
     design = "data.observations=null", "data.series=150", "data.end=4", "data.visits=6", "data.missing=0.1"
     drawn = run(simulate, study, tmp_path / "drawn", *design) / "fit.yaml"
-    start = "model.parameters={outside: 1.0, recovery: 0.08, start: 0.7, sensitivity: 0.5}", "wandb.mode=disabled"
-    best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", *start)
-    learned = run(fit, drawn, tmp_path / "learned", "inference.method=guided", *start)
+    start = "model.parameters={outside: 1.0, recovery: 0.08, start: 0.7, sensitivity: 0.5}", TRAINING_ALONE
+    best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", "wandb.mode=disabled", *start)
+    learned = run(
+        fit, drawn, tmp_path / "learned", "inference={method: guided, effort: 0.1}", "wandb.mode=disabled", *start
+    )
     assert len(pd.read_csv(learned / "marginals.csv")) == 150 * 3 * 7  # each series at its own visits, and the end
     checkpoint = f"checkpoint={learned / 'checkpoints/last.ckpt'}"
-    reached = run(infer, drawn, tmp_path / "check", "inference.method=exact", checkpoint)
+    reached = run(infer, drawn, tmp_path / "check", "inference.method=exact", checkpoint, TRAINING_ALONE)
     assert 0 <= metrics(best)["log_likelihood"] - metrics(reached)["log_likelihood"] < 0.5
     assert metrics(best)["rpe"] < 0.5 and metrics(learned)["brier"] == pytest.approx(metrics(best)["brier"], abs=0.005)
 
@@ -114,6 +116,7 @@ def test_gradient_steps_that_nobody_limited_are_finished_at_the_peak(study, tmp_
     design = "data.observations=null", "data.series=40", "data.end=4", "data.visits=4"
     drawn = run(simulate, study, tmp_path / "drawn", *design) / "fit.yaml"
     start = "model.parameters.recovery=3", "model.fixed=[outside, start, sensitivity]", "wandb.mode=disabled"
+    start += ("output={report: false, samples: 0, effort: 0.1}",)
     slow = "training={warmup: 0, sleep: {batches: 0}, wake: {reuse: 1, learning_rate: 1e-6}}", "inference.step=0.5"
     best = run(fit, drawn, tmp_path / "exact", "inference.method=exact", *start)
     learned = run(fit, drawn, tmp_path / "learned", "inference={method: twistnet-kl, effort: 0.02}", *start, *slow)

@@ -181,3 +181,10 @@ def test_a_study_is_refused_by_a_model_with_other_labels():
 def test_a_wrong_argument_of_a_method_is_named(call, message):
     with pytest.raises(app.InputError, match=message):
         call()
+
+
+def test_each_weight_of_a_module_is_reported_under_its_own_name():
+    rates = app.Rates(2, [(0, 1)])
+    rates.first, rates.second = torch.nn.Parameter(torch.tensor([1.0, 2.0])), torch.nn.Parameter(torch.tensor(3.0))
+    model = app.Model([1, 0], rates, {"state": app.Categorical("SI", [[1, 0], [0, 1]])}, "SI")
+    assert model.values() == {"first[0]": 1, "first[1]": 2, "second": 3}

@@ -38,7 +38,12 @@ NEWTON = [
     "inference={method: guided, effort: 0.01, batch_nodes: 64}",
     "model.fixed=[alpha0, gamma]",
 ]
-PRIORS = [*NEWTON, "model.priors={alpha1: {interval: [0.1, 3]}, beta: {interval: [0.1, 3]}}", "training.rounds=4"]
+PRIORS = [
+    *NEWTON,
+    "data.train_series=6",
+    "model.priors={alpha1: {interval: [0.1, 3]}, beta: {interval: [0.1, 3]}}",
+    "training.rounds=4",
+]
 FIRE = [
     *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}"),
     "fire={pictures: 0, runs: 2}",

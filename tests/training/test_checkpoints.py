@@ -18,6 +18,7 @@ from app.config.load import config_from_dict, dump_config
 from app.runs import run
 from app.runs.folder import CHECKPOINT
 from app.training.history import HistoryLogger
+from tests.helpers.commands import TRAINING_ALONE
 from tests.helpers.processes import SIRS, at_iteration, launch, stored
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -139,7 +140,7 @@ def test_a_checkpoint_of_every_format_still_serves(version, tmp_path):
     path, out = FIXTURES / f"format-{version}.ckpt", tmp_path / "run"
     checkpoint = load_checkpoint(path)
     (tmp_path / "old.yaml").write_text(dump_config(config_from_dict(checkpoint["config"])))
-    config = ["--config", str(tmp_path / "old.yaml")]
+    config = ["--config", str(tmp_path / "old.yaml"), TRAINING_ALONE]
     assert infer.main([*config, f"checkpoint={path}", f"out={tmp_path / 'infer'}"]) == 0
     estimates = pd.read_csv(tmp_path / "infer/parameters.csv", index_col="name")["estimate"]
     assert estimates.to_dict() == pytest.approx(checkpoint["parameters"])

@@ -21,10 +21,12 @@ from app import api, fit
 from app.config.checkpoints import load_checkpoint
 from app.config.load import config_from_dict
 from app.config.settings import config_with
+from app.fire.baselines import BASELINES
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks
 from tests.helpers.api import EXACT, OWN, Spread
+from tests.helpers.commands import TRAINING_ALONE
 from tests.helpers.library import BARE
 from tests.helpers.models import SIGMAS
 from tests.helpers.processes import stored
@@ -101,10 +103,19 @@ def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(folder):
 def test_infer_with_a_released_checkpoint_gives_the_released_figures(name, tmp_path):
     released = api.Run(RELEASED / name)
     # A released fire run reported one run of SMC as its posterior.
-    given = {"checkpoint": released.checkpoint, "fire.runs": 1, "data.seed": 0, "inference.sweeps": 0}
+    given = {
+        "checkpoint": released.checkpoint,
+        "fire.runs": 1,
+        "data.seed": 0,
+        "inference.sweeps": 0,
+        "output.report": False,
+    }
     seeds = range(12 if name in ("graph", "nasx") else 3)  # these two are cheap, and the noisiest
     runs = [api.infer(released.folder / "config.yaml", out=tmp_path / str(n), seed=n, **given) for n in seeds]
     for figure, expected in FIGURES[name]["inferred"].items():
+        if figure.startswith(BASELINES):  # they use no weights, and their regressions stopped at about this error
+            assert runs[0].metrics[figure] == pytest.approx(expected, rel=1e-3), figure
+            continue
         assert "second" in figure or is_like(expected, [run.metrics[figure] for run in runs]), figure
     columns = released.marginals.select_dtypes(float).columns
     assert is_like(released.marginals[columns].to_numpy(), [run.marginals[columns] for run in runs])
@@ -140,7 +151,7 @@ def test_a_released_run_resumes_and_ends_where_the_unbroken_one_did(name, start,
 @pytest.mark.parametrize("name", STOPPED)
 def test_a_stopped_run_of_format_2_ends_near_the_unbroken_one(name, tmp_path):
     out = shutil.copytree(SECOND / name, tmp_path / "run")
-    assert fit.main(["--config", str(out / "config.yaml"), f"out={out}", "resume=true", "output.intervals=false"]) == 0
+    assert fit.main(["--config", str(out / "config.yaml"), f"out={out}", "resume=true", TRAINING_ALONE]) == 0
     found, unbroken = api.Run(out), UNBROKEN[name]["parameters"]["estimate"]
     assert_covers_the_way(stored(SECOND / name)["parameters"], found.parameters["estimate"], unbroken)
     history = pd.read_csv(SECOND / name / "history.csv")

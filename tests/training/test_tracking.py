@@ -13,9 +13,12 @@ import yaml
 from PIL import Image
 from wandb.proto.wandb_internal_pb2 import Record
 
-from app import dashboard, fit
-from app.config.load import BUNDLED, load_config
+from app import WakeSleep, dashboard, fit
+from app.config.load import BUNDLED, load_config, run_config
+from app.runs.folder import CHECKPOINT
+from app.runs.plan import build_problem
 from app.training import tracking
+from benchmarks.wake_sleep import sleep_loss
 from tests.helpers.commands import TRAINING_ALONE
 from tests.helpers.library import SEEN, SIS, copies
 from tests.helpers.processes import KINDS, SIRS, at_iteration, stored
@@ -127,6 +130,9 @@ def test_the_bundled_fit_draws_falling_curves(tmp_path):
     errors = sum((logged.curve(f"parameters/{name}") / truth - 1).abs() for name, truth in RATES.items())
     assert logged.curve("wake/rpe").tolist() == pytest.approx(errors.tolist())
     assert curves["rpe"].iloc[-1] == pytest.approx(errors.iloc[-1])
+    trained, problem = WakeSleep.load_from_checkpoint(tmp_path / CHECKPOINT), build_problem(run_config(tmp_path))
+    batch = trained.model.batch(problem.study.train, 0.1)
+    assert sleep_loss(trained.method, trained.model, batch) < sleep_loss(problem.build_method(), trained.model, batch)
 
 
 @pytest.mark.parametrize("asked", [False, True])
