@@ -10,6 +10,8 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
 PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -24,25 +26,18 @@ def prepare() -> None:
 
 def find_room_for_wandb() -> None:
     """With no cache folder to write to, W&B's service prints its whole log."""
-    if "WANDB_CACHE_DIR" not in os.environ and not _writable(_user_cache() / "wandb"):
+    if "WANDB_CACHE_DIR" not in os.environ and not _writable(user_cache_path() / "wandb"):
         os.environ["WANDB_CACHE_DIR"] = str(_private_folder())
 
 
 def _find_room_for_kernels() -> None:
     """numba refuses to define a cached kernel if it can write nowhere, as in a container with a read-only home."""
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    if any(map(_writable, [*([Path(chosen)] if chosen else []), PACKAGE / "__pycache__", _user_cache() / "numba"])):
+    if any(map(_writable, [*([Path(chosen)] if chosen else []), PACKAGE / "__pycache__", user_cache_path() / "numba"])):
         return
     os.environ["NUMBA_CACHE_DIR"] = str(_private_folder())
     if numba_config := sys.modules.get("numba.core.config"):
         numba_config.reload_config()
-
-
-def _user_cache() -> Path:
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/AppData/Local"))
-    usual = "~/Library/Caches" if sys.platform == "darwin" else os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return Path(os.path.expanduser(usual))
 
 
 def _writable(folder: Path) -> bool:

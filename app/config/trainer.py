@@ -1,9 +1,9 @@
 """The `trainer` section of a config, checked without importing Lightning, which takes seconds."""
 
-import difflib
 from typing import Any
 
 from app.common.errors import InputError
+from app.common.text import suggestion
 
 PASSED = (
     "accelerator", "barebones", "benchmark", "check_val_every_n_epoch", "default_root_dir", "detect_anomaly",
@@ -22,11 +22,6 @@ FIXED: dict[str, Any] = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
-REFUSED = (
-    *FIXED, "accumulate_grad_batches", "callbacks", "fast_dev_run",
-    "max_steps", "min_epochs", "min_steps", "model_registry", "overfit_batches", "plugins",
-    "reload_dataloaders_every_n_epochs",
-)  # fmt: skip
 # Rates and weights need float32's range, and the exact solver float64, which Apple's GPUs lack.
 CHOICES = {
     "accelerator": ("auto", "cpu", "cuda", "gpu"),
@@ -38,11 +33,9 @@ APPLE = "Apple's GPUs are not supported, as they lack float64. On a Mac, leave i
 
 def check_trainer_keys(options: dict[str, Any]) -> None:
     for key, value in options.items():
-        if key in REFUSED:
-            raise InputError(f"trainer.{key} does not apply to wake-sleep. See the training.* and wandb.* keys.")
         if key not in PASSED:
-            nearest = difflib.get_close_matches(key, PASSED, 1, cutoff=0)[0]
-            raise InputError(f"trainer.{key} is not a key of Lightning's Trainer. Did you mean trainer.{nearest}?")
+            near = suggestion(f"trainer.{key}", [f"trainer.{each}" for each in PASSED])
+            raise InputError(f"trainer.{key} does not apply to wake-sleep. See the training.* and wandb.* keys.{near}")
         if (key, value) == ("accelerator", "mps"):
             raise InputError(f"trainer.accelerator is mps. {APPLE}")
         if key in CHOICES and str(value) not in CHOICES[key]:

@@ -61,7 +61,7 @@ def test_an_unknown_command_lists_the_known_ones(capsys):
 
 
 def test_the_listed_trainer_keys_are_lightnings():
-    assert {*trainer_keys.PASSED, *trainer_keys.REFUSED} == set(inspect.signature(Trainer).parameters)
+    assert {*trainer_keys.PASSED, *trainer_keys.FIXED} < set(inspect.signature(Trainer).parameters)
 
 
 def test_a_missing_geospatial_library_gives_the_install_command(monkeypatch):
