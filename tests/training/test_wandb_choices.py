@@ -160,7 +160,7 @@ def test_wandbs_names_replace_the_defaults_but_not_the_configs_own(home):
 
 
 def test_a_read_only_home_moves_wandbs_cache(home, monkeypatch):
-    monkeypatch.setattr("app.common.environment._user_cache", lambda: home / "cache")
+    monkeypatch.setattr("app.common.environment.user_cache_path", lambda: home / "cache")
     monkeypatch.setattr("tempfile.tempdir", str(home))
     (home / "cache").touch()
     started(home)
