@@ -28,3 +28,7 @@ def first_rank():
     for name in ("lightning.fabric.utilities.rank_zero", "lightning_utilities.core.rank_zero"):
         if module := sys.modules.get(name):
             module.rank_zero_only.rank = 0
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries are loaded by now, and no later collection need search them
