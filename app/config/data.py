@@ -29,7 +29,9 @@ class DataOptions:
         [], "panel: columns. Nodes that share a value are in contact, in the layer of that name."
     )
     largest_paired: int | None = option(
-        None, "panel: sets of a layer up to this size are sampled pair by pair. Default: 40 to 250.", at_least=1
+        None,
+        "panel: sets of a layer up to this size are sampled pair by pair. Default: 40 to 700. 0: 40 to 250.",
+        at_least=0,
     )
     events: dict[str, Any] = option({}, "panel: column of data.nodes -> the state that it dates, or {state, status}.")
     undated: list[str] = option([], "panel: cells of data.events that mean: it happened, at an unknown time.")

@@ -74,7 +74,9 @@ def _keep_optimizer(config: dict[str, Any]) -> None:
 
 
 def _keep_reading(data: dict[str, Any], model: dict[str, Any]) -> None:
-    """Dates were exact, covariates were held between rows, and no column, cell or small fire was refused."""
+    """Dates were exact, covariates were held between rows, fewer sets were paired, and less was refused."""
+    if str(data.get("largest_paired")) in ("None", "null"):
+        data["largest_paired"] = 0
     data |= {"resolution": 0, "ignore": ["*"], "as_written": ["*"], "held": sorted(_covariates(model))}
     data["fire"] |= {"min_spots": 1, "screen": False}
     stages = model.get("stages") or {}

@@ -103,8 +103,7 @@ class SrunEnvironment(ClusterEnvironment):
     def global_rank(self) -> int:
         return self.rank
 
-    def node_rank(self) -> int:
-        return self.rank
+    node_rank = global_rank
 
     def local_rank(self) -> int:
         return 0

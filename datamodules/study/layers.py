@@ -103,7 +103,8 @@ def split_layers(
         found[name] = sets, order, later
         pairs[name] = 2 * np.bincount(sets[order], later)
         sizes[name] = 1 + pairs[name] / np.bincount(sets[order])
-    limit = largest or _affordable(np.hstack([0, *sizes.values()]), np.hstack([0, *pairs.values()]))
+    spare = 500_000 if largest is None else 64_000
+    limit = largest or _affordable(np.hstack([0, *sizes.values()]), np.hstack([0, *pairs.values()]), spare)
     listed = {}
     pools = {}
     count = 0
@@ -123,7 +124,7 @@ def split_layers(
 
 
 def _affordable(
-    sizes: Float[np.ndarray, " set"], pairs: Float[np.ndarray, " set"], always: int = 40, spare: int = 64_000
+    sizes: Float[np.ndarray, " set"], pairs: Float[np.ndarray, " set"], spare: int, always: int = 40
 ) -> float:
     """The size up to which sets are followed pair by pair, which is exact and costs in proportion to the pairs.
 
