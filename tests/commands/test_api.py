@@ -76,3 +76,19 @@ def test_bad_input_is_explained_and_leaves_no_folder(results, arguments, message
     with pytest.raises(api.InputError, match=message):
         api.fit(**{"observations": results, "edges": GRAPH, "model": MODEL, "out": tmp_path / "run"} | arguments)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_learned_twist_serves_a_study_with_recorded_jumps(tmp_path):
+    jumps = [{"jump": "S -> I", "rate": 0.3}]
+    model = {"states": ["S", "I"], "initial": {"S": 1}, "recorded": ["I"], "transitions": jumps}
+    run = api.infer(
+        nodes=pd.DataFrame({"node": ["a", "b"], "onset": [0.5, None]}),
+        model=model,
+        data={"events": {"onset": "I"}, "start": 0, "end": 2},
+        inference={"method": "twistnet-kl", "effort": 0.01},
+        training={"warmup": 1},
+        output={"report": False, "samples": 0},
+        wandb={"mode": "disabled"},
+        out=tmp_path,
+    )
+    assert run.metrics["log_likelihood"] == pytest.approx(np.log(0.3) - 0.3 * 2.5)

@@ -45,12 +45,14 @@ class GridMethod(Method):
         return self.longest_step or choose_step(model, groups)
 
     def check(self, model: Model, groups: list[Group]) -> None:
-        refuse_records(groups)
-        self.check_grid(model, groups, self.step(model, groups), model.device)
+        if not self.is_continuous(model):
+            refuse_records(groups)
+        self.check_memory(model, groups, model.device)
+        self.check_grid(model, groups, math.inf, model.device)  # even sweeps stop at every visit and change
         super().check(model, groups)
 
     def check_memory(self, model: Model, groups: list[Group], device: torch.device) -> None:
-        """For a model that is about to move there. Sweeps with nothing to train can do without the grid."""
+        """On that device. Sweeps with nothing to train can do without the grid."""
         if free_weights(self) or not self.is_continuous(model):
             self.check_grid(model, groups, self.step(model, groups), device)
 

@@ -1,10 +1,6 @@
-"""Twisted sequential Monte Carlo, as a method.
-
-Its wake losses are Fisher's identity on posterior paths of the real data (the paper's Section 3.2).
-"""
+"""Twisted sequential Monte Carlo, as a method."""
 
 import math
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
@@ -12,15 +8,13 @@ import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Generator, Tensor
-from torch.nn.utils import parameters_to_vector
 
 from app.common.errors import InputError, check_positive
-from app.config.training import TrainingOptions
 from app.inference.diagnosis import check_alive
 from app.inference.gibbs.chains import Chains
 from app.inference.gibbs.smoothing import smooth
 from app.inference.kernel_inputs import new_seed
-from app.inference.method import Method, WakeBatch, WakeLoss
+from app.inference.method import WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior
 from app.inference.smc.filter import run_smc
 from app.inference.smc.gridded import GridMethod, by_group, refuse_records
@@ -28,14 +22,12 @@ from app.inference.smc.guide import has_kernels
 from app.inference.smc.history import History
 from app.inference.smc.proposals import Proposal, TabledProposal, TwistedProposal
 from app.inference.smc.twist import LookAhead, Twist
+from app.inference.smc.wake import loss_by_sweeps, loss_on_grid
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.events import events_on_grid
-from app.model.kernel import EXPONENTIAL, STEPPINGS, StepKernel
-from app.model.own_steps import draw_steps
-from app.model.paths import log_density
+from app.model.kernel import EXPONENTIAL, STEPPINGS
 from app.model.study import Group, count_nodes
-from app.model.weights import free_weights
 
 
 class SMC(GridMethod):
@@ -134,10 +126,7 @@ class SMC(GridMethod):
         if self.asked_sweeps and not model.contact_rates:
             raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
         self._check_stepping(self.sweeps(model))
-        if free_weights(self) or not self.is_continuous(model):  # sleep needs the grid
-            return super().check(model, groups)
-        self.check_grid(model, groups, math.inf, model.device)  # particles are optional
-        Method.check(self, model, groups)
+        super().check(model, groups)
 
     def proposal(self, model: Model, batch: Batch, power: float | None = None) -> Proposal:
         power = power or self.temperature
@@ -267,41 +256,3 @@ def _chains(
             chains.place(number, [path if lives else None for path, lives in zip(drawn, alive, strict=True)])
         chains.restore_feasibility()
     return chains
-
-
-def loss_by_sweeps(chains: Chains, sweeps: int, log_likelihood: float, burn_in: int = 6) -> Callable[[], Tensor]:
-    """Each call sweeps the paths at the present weights, in continuous time, so its gradient has no time step.
-
-    Sweeps give a gradient but no value, so the loss takes the value of minus `log_likelihood`.
-    """
-    chains.sweep(burn_in, 0, scores=False)  # to forget the grid that the particles moved on
-
-    def loss() -> Tensor:
-        chains.load()
-        by_shard = zip(chains.shards, chains.sweep(0, sweeps), strict=True)
-        score = sum(shard.mean_score(statistics) for shard, statistics in by_shard)
-        weights = parameters_to_vector(free_weights(chains.model))
-        return -log_likelihood - ((weights - weights.detach()) * torch.as_tensor(score).to(weights)).sum()
-
-    return loss
-
-
-def loss_on_grid(
-    model: Model, history: History, options: TrainingOptions, law: StepKernel, generator: Generator
-) -> Callable[[], Tensor]:
-    """Minus the log density of the particles' paths under the stepped model, as in the paper."""
-    batch = history.batch
-    if options.wake.paths == "all":
-        paths = history.paths()
-        weights = history.final_weights.to(batch.dtype)
-    else:
-        paths = history.draw_paths(1, generator)
-        weights = torch.ones(batch.graph.num_groups, 1, device=batch.device)
-    counted = (weights > 0) & history.log_likelihood.isfinite()[:, None]
-
-    def loss() -> Tensor:
-        steps, scale = draw_steps(batch, options.wake.times, generator, options.own_times)
-        density = torch.where(counted, log_density(model, batch, paths, steps, scale, law), 0.0)
-        return batch.graph.num_nodes * model.extra_loss(batch) - (density * weights).sum()
-
-    return loss

@@ -84,7 +84,7 @@ class CompiledProposal(TwistedProposal):
 def _model_arrays(model: Model, batch: Batch) -> tuple[ModelArrays, Tensor]:
     """With the log scales of its potentials."""
     rates = _rates(model)
-    (potentials, log_scales) = model.potential_grid(batch)
+    potentials, log_scales = model.potential_grid(batch)
     return ModelArrays(array(rates.table(batch)), links_of(rates, batch, outgoing=False), array(potentials)), log_scales
 
 
