@@ -158,7 +158,7 @@ def assess_fit(
     Its objective has chains that have started, and is None on the time grid.
     """
     effort = config.output.effort
-    (exact, sampled) = method.divide(model, groups)
+    exact, sampled = method.divide(model, groups)
     if sampled and not model.contact_rates:
         sampler = path_sampler(config.inference)
         found = sampled_information(model, sampler, groups, sampler.step(model, groups), generator, effort)

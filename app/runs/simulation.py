@@ -57,10 +57,11 @@ def run_simulate(config: Config, folder: Path) -> None:
     node_index = NodeIndex([group for group, _ in drawn])
     stays = Stays.of(node_index, [node_index.joined([path for _, path in drawn])])
     titles = {each.title: each.state for each in event_columns(config.data, declaration)}
-    given = node_index, declaration, config_to_dict(config), titles, study.origin, folder
     with _writing(folder, config):
         with ThreadPoolExecutor(1) as beside:  # which waits for the tables, also after an error
-            fitting = beside.submit(write_tables, *given)
+            fitting = beside.submit(
+                write_tables, node_index, declaration, config_to_dict(config), titles, study.origin, folder
+            )
             attributed = declaration.channels and config.output.samples
             hazards = Hazards(model, node_index, rng) if attributed else None
             events = event_table(stays, declaration, hazards).drop(columns="sample")

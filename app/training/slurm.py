@@ -111,8 +111,7 @@ class SrunEnvironment(ClusterEnvironment):
     def set_world_size(self, size: int) -> None:
         """srun has decided."""
 
-    def set_global_rank(self, rank: int) -> None:
-        """srun has decided."""
+    set_global_rank = set_world_size  # type: ignore[assignment]
 
 
 def unused_tasks() -> int:

@@ -105,7 +105,7 @@ def count_contacts(group: Group, layer: str | None, times: Float[np.ndarray, " t
     links = group.all_links
     count = len(group.nodes)
     names = layers_in(layer, links.layers)
-    (source, target) = links.index
+    source, target = links.index
     pools = [group.pools[name] for name in names if name in group.pools]
     listed = np.any([links.layers[name] > 0 for name in names], axis=0)
     for pool in pools:

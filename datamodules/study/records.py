@@ -162,7 +162,7 @@ def _refuse(jumps: Jumps, wrong: Bool[np.ndarray, " jump"], population: Populati
 
 def _check_stays(jumps: Jumps, entry: Float[np.ndarray, " member"], population: Population, resolution: float) -> None:
     entry = entry[jumps.owners]
-    (listed, exit) = population.presence[:, jumps.owners]
+    listed, exit = population.presence[:, jumps.owners]
     early = (jumps.times < entry) & (jumps.times + resolution <= entry)
     remedy = (
         "Set an earlier data.start; or, for a node that starts in that state, empty the cell and use model.initial_by."

@@ -162,8 +162,8 @@ def among_results(column: Column, results: ResultRows, declaration: Declaration,
         return rows.duplicated([*keys, "time"]).mean(), (steps <= 0).groupby([rows.series, rows.node]).any().mean()
 
     if results.series is None and all(column.values) and 1 < rows.own.nunique() <= len(rows) / 2:
-        (repeats, unordered) = disorder(owner)
-        (left, still) = disorder([*owner, "own"])
+        repeats, unordered = disorder(owner)
+        left, still = disorder([*owner, "own"])
         spans_visits = rows.duplicated([*owner, "own"]).mean() >= 0.5
         if (repeats >= 0.25 and not left) or (unordered >= 0.5 and not still and spans_visits):
             return (

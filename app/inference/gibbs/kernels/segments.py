@@ -29,7 +29,7 @@ def follow(
 ) -> None:
     """Bring the running sums past one event."""
     event = workspace.events[u(at)]
-    (pressure, sources, hazard) = running
+    pressure, sources, hazard = running
     link = event["link"]
     before = event["before"]
     after = event["after"]
