@@ -1,6 +1,7 @@
 """One cell of a grid: a run through the real command, then what the tables and figures need from it."""
 
 import json
+import math
 import shutil
 from dataclasses import replace
 
@@ -48,6 +49,9 @@ def analyse(cell: Cell) -> None:
     if cell.grid.command == "fit":
         estimates = checkpoint["parameters"]
         row |= {f"estimate/{name}": value for name, value in estimates.items()}
+        errors = pd.read_csv(cell.folder / "history.csv").query("name == 'wake/rpe'")["value"]
+        if len(errors) and not config.training.averaging:
+            row["rpe_of_last_fifth"] = errors.tail(math.ceil(len(errors) / 5)).mean()
         if best := answers.get("maximum_likelihood"):
             row["distance_to_mle"] = sum(abs(estimates[name] / value - 1) for name, value in best.items())
         if "rpe" in answers:
@@ -61,6 +65,10 @@ def analyse(cell: Cell) -> None:
         if isinstance(method, SMC):
             _save_example(cell, model, method, groups)
             row |= _spread(cell, model, method, groups) if cell.repeats > 1 else {}
+            if cell.grid.methods[cell.method].both_readings:
+                method.from_paths = False
+                scores = score_marginals(method.solve(model, groups, make_generator("cpu", cell.seed)))
+                row |= {f"{name}_of_particles": value for name, value in scores.items()}
     (cell.folder / "cell.json").write_text(json.dumps(row))
 
 

@@ -9,8 +9,9 @@ from benchmarks import grid_figures
 from benchmarks.grid_spec import Cell
 
 SHOWN = (
-    "cross_entropy", "brier", "brier_over_limit", "repeated_brier", "likelihood_sd", "likelihood_median_variance",
-    "ess", "rpe", "rpe_of_mle", "distance_to_mle", "training_seconds", "inference_seconds",
+    "cross_entropy", "brier", "brier_of_particles", "brier_over_limit", "repeated_brier", "likelihood_sd",
+    "likelihood_median_variance", "ess", "rpe", "rpe_of_last_fifth", "rpe_of_mle", "distance_to_mle",
+    "training_seconds", "inference_seconds",
 )  # fmt: skip
 
 

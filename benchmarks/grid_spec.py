@@ -29,6 +29,7 @@ class Entry:
     repeats: int | None = None
     repeat_series: int | None = None
     cases: list[str] | None = None  # default: all
+    both_readings: bool = False  # whether to score the particles at each time too, beside their final paths
 
 
 @dataclass

@@ -12,6 +12,7 @@ class SleepOptions:
     batch_size: int | None = option(None, "Series per batch. Default: about 1,024 nodes.", at_least=1)
     steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(16, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
+    fresh_masks: bool = option(False, "Deal each visit's tests out among the nodes anew, as in the paper.")
     learning_rate: float = option(0.003, "Adam's, for the networks.", above=0)
 
 

@@ -24,7 +24,7 @@ from app.estimation.estimators import MCMC, GradientSteps
 from app.inference.method import Method, WakeBatch
 from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC
-from app.inference.smc.sleep import Simulation
+from app.inference.smc.sleep import Simulation, with_fresh_masks
 from app.model.base import Model
 from app.model.own_steps import draw_steps
 from app.model.start import precondition
@@ -110,6 +110,8 @@ class WakeSleep(LightningModule):
 
     def sleep(self, task: Task, groups: list[Group], generator: Generator) -> dict[str, Any]:
         """Train the twist on paths and results that the model draws, on the graphs and visits of `groups`."""
+        if self.options.sleep.fresh_masks:
+            groups = with_fresh_masks(groups, generator)
         design = self.model.batch(groups, self._time_step(task))
         simulation = Simulation(cast(SMC, self.method), self.model, design, generator)  # no other has networks
         draw = partial(draw_steps, design, self.options.sleep.times, own=self.options.own_times)

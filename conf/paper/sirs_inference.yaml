@@ -28,6 +28,6 @@ network:
 training:
   warmup: 1000
   averaging: false
-  sleep: {reuse: 1, batch_size: 32, times: 0, learning_rate: 0.001}
+  sleep: {reuse: 1, batch_size: 32, times: 0, fresh_masks: true, learning_rate: 0.001}
 output:
   every: 0.1

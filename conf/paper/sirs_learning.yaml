@@ -33,7 +33,7 @@ training:
   own_times: true
   averaging: false
   rescale_start: false
-  sleep: {batches: 25, reuse: 25, batch_size: 16, times: 1, learning_rate: 0.0003}
+  sleep: {batches: 25, reuse: 25, batch_size: 16, times: 1, fresh_masks: true, learning_rate: 0.0003}
   wake:
     batches: 25
     reuse: 25

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 from torch.nn import functional
 
+from app.inference.kernel_inputs import new_seed
 from app.inference.smc.method import SMC
 from app.inference.smc.proposals import Departure
 from app.inference.smc.twist import Twist
@@ -16,6 +18,14 @@ from app.model.kernel import Move, at_states
 from app.model.own_steps import at_steps
 from app.model.paths import redraw_results, sample_paths
 from app.model.rates import lookup
+from app.model.study import Group
+
+
+def with_fresh_masks(groups: list[Group], generator: Generator) -> list[Group]:
+    """At each visit as many nodes are tested as before, but others."""
+    rng = np.random.default_rng(new_seed(generator))
+    orders = (rng.random(group.results.shape[:2]).argsort()[..., None] for group in groups)
+    return [replace(g, results=np.take_along_axis(g.results, at, 1)) for g, at in zip(groups, orders, strict=True)]
 
 
 class Simulation:
