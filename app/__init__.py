@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from app.model.emissions import Emission as Emission
     from app.model.graph import Graph as Graph
     from app.model.kernel import Kernel as Kernel
+    from app.model.own_rates import GraphRates as GraphRates
     from app.model.rates import Rates as Rates
     from app.questions import Questions as Questions
     from app.training.wake_sleep import WakeSleep as WakeSleep
@@ -49,6 +50,7 @@ _HOMES = {
     "declare": "app.library",
     "Model": "app.model.base",
     "Rates": "app.model.rates",
+    "GraphRates": "app.model.own_rates",
     "Categorical": "app.model.emissions",
     "Emission": "app.model.emissions",
     "Batch": "app.model.batch",

@@ -22,7 +22,7 @@ from app.config.schema import Config
 from app.config.settings import File, config_with
 from app.config.trainer import check_trainer_keys
 from app.model.rates import Rates
-from app.runs.folder import CHECKPOINT, choose_folder, store_config
+from app.runs.folder import CHECKPOINT, choose_folder
 from app.runs.start import start
 from app.training.trainer import connected, make_trainer
 from datamodules.tables.memory import text_tables
@@ -208,8 +208,6 @@ def _run(command: str, file: File | None, settings: dict[str, Any], rates: Rates
     if tables and config.data.kind != "panel":
         raise InputError(f"data.kind is {config.data.kind}, which takes no tables. Set data={{'kind': 'panel'}}.")
     check_trainer_keys(config.trainer)
-    if rates is not None:
-        config = _for_own_rates(config, rates)
     with connected(make_trainer(config.trainer)) as ranks:
         folder, existed = ranks.from_first(lambda: _store_tables(tables, config, command))
         files: Any = {role: str(folder / INPUTS / f"{role}.parquet") for role in tables}
@@ -220,9 +218,6 @@ def _run(command: str, file: File | None, settings: dict[str, Any], rates: Rates
             if not (folder / "config.yaml").exists():
                 shutil.rmtree(folder / INPUTS if existed else folder, ignore_errors=True)
             raise
-        finally:
-            if rates is not None and (folder / "config.yaml").exists():  # so that no command runs the stand-ins
-                store_config(replace(config, out=None, model=replace(config.model, transitions=[])), folder)
     if rates is not None:
         rates = deepcopy(rates).double()
         rates.load_state_dict(part_of(load_checkpoint(folder / CHECKPOINT), "final_model.rates.own"))
@@ -247,22 +242,3 @@ def _store_tables(tables: dict[str, pd.DataFrame], config: Config, command: str)
                 "Resume with that one, or start a new run in another `out`."
             )
     return folder, existed
-
-
-def _for_own_rates(config: Config, rates: Rates) -> Config:
-    """Stand-in transitions tell the readers which jumps there are, and that the edges matter."""
-    states = config.model.states
-    if not isinstance(rates, Rates):
-        raise InputError(f"rates is a {type(rates).__name__}. Give an instance of a subclass of app.api.Rates.")
-    if config.data.kind != "panel" or config.checkpoint or config.resume or config.model.transitions:
-        raise InputError("rates: leave out model.transitions, data.kind, checkpoint and resume, which do not apply.")
-    if config.output.horizons:
-        raise InputError("output.horizons needs declared transitions. Leave out either it or `rates`.")
-    if config.trainer.get("devices", 1) != 1 or config.trainer.get("num_nodes", 1) != 1:
-        raise InputError("rates: a module of your own runs in one process. Leave out trainer.devices and num_nodes.")
-    if rates.num_states != len(states):
-        raise InputError(f"rates has {rates.num_states} states, and model.states lists {len(states)}. Make them agree.")
-    contact = {"contact": states[0]} if config.data.edges else {}
-    jumps = [f"{states[source]} -> {states[target]}" for source, row in enumerate(rates.exits) for target in row]
-    transitions = [{"jump": jump, "rate": 1.0, **contact} for jump in jumps]
-    return replace(config, model=replace(config.model, transitions=transitions))

@@ -11,7 +11,7 @@ from app.model.language.declare import declare as declaration_of
 def declare(config: File | None = None, **model: Any) -> Model:
     """Build a model from the words of a config's ``model`` section.
 
-    Its rates are linear in the neighbours' states, so it gets the compiled kernels and the Gibbs sweeps.
+    It gets the compiled kernels, and Gibbs sweeps in continuous time.
 
     Args:
         config: A YAML file or a bundled name, such as ``"sirs"``, whose model to start from.

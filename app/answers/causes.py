@@ -104,7 +104,17 @@ class Hazards:
         which = which[holds]
         link = link[holds]
         acts = stays.before((stays.owner[stay] - node)[which] + self.source[link], time[which]) == term.contact
-        yield which[acts], self.source[link[acts]], weights[link[acts]]
+        which = which[acts]
+        link = link[acts]
+        if term.response:  # what it has without pressure has no source, and the sources share the rest by weight
+            pressures = np.bincount(which, weights[link], len(stay))
+            diluted = pressures * rates.dilutions(self.batch).cpu().numpy()[self.row[node], self.epochs[step], channel]
+            *felt, alone = rates.respond(channel, self.batch.elapsed.new_tensor(np.append(diluted, 0))).tolist()
+            unprovoked = np.minimum(felt, alone)
+            yield every, np.full(len(stay), NO_SOURCE), unprovoked
+            yield which, self.source[link], (felt - unprovoked)[which] * weights[link] / pressures[which]
+            return
+        yield which, self.source[link], weights[link]
         for layer in links.pools_in(term.channel.layer) if links else ():
             pool = layer.cpu().numpy()
             sent = rates.infectivity(self.batch)[..., channel].cpu().numpy()

@@ -130,12 +130,19 @@ def _tame(
     rates = model.contact_rates
     batch = model.batch(groups, dtype=torch.float64)
     estimate = get_point(model)
-    limits = (factor * rates.by_term(batch).amax((0, 1))).clamp(min=jumps / visit_gap(groups))
+
+    def peaks() -> torch.Tensor:
+        felt = rates.curves(batch)[0].amax(1) if rates.responds else None
+        terms = rates.declaration.terms
+        most = [felt[rates.channels.index(term.channel)].item() if term.response else 1.0 for term in terms]  # type: ignore
+        return rates.by_term(batch).amax((0, 1)) * batch.elapsed.new_tensor(most)
+
+    limits = (factor * peaks()).clamp(min=jumps / visit_gap(groups))
     shifts = points - estimate
     for shift in shifts:
         while True:
             with moved(model, shift):
-                if (rates.by_term(batch) <= limits).all():
+                if (peaks() <= limits).all():
                     break
             shift *= 0.8
     return estimate + shifts

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 from app.answers.parameter_draws import Columns, ParameterDraws
 from app.estimation.mcmc.draws import ENDS
-from app.model.arithmetic import Value, evaluate, names_in
+from app.model.arithmetic import Value, covariates_in, evaluate, names_in
 from app.model.declaration import Declaration, Derived, Term
 
 
@@ -92,6 +92,8 @@ def _stays(declaration: Declaration, columns: Columns) -> Iterator[Formula]:
     for source, state in enumerate(declaration.states):
         terms = [term for term in declaration.terms if term.source == source]
         if not terms or any(term.channel or term.start > -math.inf or term.end < math.inf for term in terms):
+            continue
+        if any(term.network or covariates_in(term.rate) for term in terms):
             continue
         rates = np.array([_evaluate(term.rate, columns) for term in terms])
         where = _reference(declaration, terms)

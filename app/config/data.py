@@ -60,6 +60,8 @@ class DataOptions:
     true_parameters: dict[str, float] = option({}, "For the RPE. sirs draws its data at these; default: the paper's.")
     num_nodes: int = option(32, "sirs: nodes in the graph.", at_least=1)
     degree: float = option(5.0, "sirs: expected degree.", at_least=0)
+    regular: bool = option(False, "sirs: every node has just that many neighbours, each of weight 1.")
+    true_transitions: list[Any] = option([], "sirs: the terms that draw the data. Default: those of the model.")
     train_series: int = option(50, "sirs: series to fit on.", at_least=1)
     test_series: int = option(50, "sirs: series to report on.", at_least=1)
     visits: int = option(10, "sirs, and simulate with no observations file: snapshots per series.", at_least=1)

@@ -250,7 +250,7 @@ def _inherited(values: dict[str, Any], stored: dict[str, Any], said: dict[str, A
 
     With a checkpoint, other data, another model or another method are described whole, and take nothing.
     """
-    left_out = [*OWN]
+    left_out = [*OWN, "model.rates"]  # an import runs code, so only the user may ask for one
     if not values["resume"]:
         # A checkpoint's own values are its estimates, not its starts. It may have moved, so its paths do not count.
         left_out += ["wandb", "what_if", "model.parameters", "model.overriding", *(f"data.{name}" for name in FILES)]

@@ -18,6 +18,7 @@ class ModelOptions:
     recorded: list[Any] = option([], "States into which every jump is seen, at its exact time. See data.events.")
     stages: dict[Any, Any] = option({}, "State -> the number of equal stages in a stay, or {number, start: first}.")
     transitions: list[Any] = option([], "Terms {jump: A -> B, rate, contact, layer, covariates, ...}; they add up.")
+    rates: dict[str, Any] = option({}, "{class_path, init_args}: a torch module of your own, in place of transitions.")
     emissions: dict[Any, Any] = option(
         {}, "Column -> true state -> result -> probability, or a numeric law. Default: `state`."
     )

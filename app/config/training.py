@@ -21,16 +21,25 @@ class WakeOptions:
     batches: int | None = option(
         None, "Posterior batches per round, under one lagged proposal. Default: 1 with sweeps, else 5.", at_least=1
     )
-    reuse: int | None = option(None, "Optimizer steps on each batch. Default: 10 with sweeps, else 2.", at_least=1)
+    reuse: int | None = option(
+        None, "Optimizer steps on each batch. Default: 2; with sweeps 10; a network: 25.", at_least=1
+    )
     batch_size: int | None = option(None, "Series per batch. Default: up to about 4,096 nodes.", at_least=1)
     steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(0, "Without sweeps: grid steps drawn for each loss; 0: all.", at_least=0)
     particles: int | None = option(None, "Default: inference.particles if set, else 10 (bpf: 250).", at_least=1)
     paths: str = option("one", "Without sweeps: one resampled path, or all.", choices=("one", "all"))
     sweeps: int | None = option(None, "Before each optimizer step. Default: 2 if inference has any.", at_least=0)
-    learning_rate: float = option(0.15, "Adam's, on log rates and log odds.", above=0)
-    decay_after: int = option(25, "Optimizer steps after which that rate falls as 1 / steps; 0: never.", at_least=0)
+    learning_rate: float | None = option(None, "Adam's. Default: 0.15, and 0.03 for a network.", above=0)
+    decay_after: int | None = option(
+        None, "Steps after which that rate falls as 1 / steps; 0: never. Default: 25; a network: 200.", at_least=0
+    )
     betas: list[float] = option([0.7, 0.9], "Adam's two decay rates.", at_least=0, below=1)
+
+    def pace(self, for_network: bool = False) -> tuple[float, int]:
+        """The learning rate, and the steps after which it decays."""
+        rate, steps = (0.03, 200) if for_network else (0.15, 25)
+        return self.learning_rate or rate, steps if self.decay_after is None else self.decay_after
 
 
 @dataclass

@@ -26,7 +26,6 @@ class Information:
     score_noise: Float[np.ndarray, "part weight"]
     log_likelihood: float = np.nan
     paths: int = 0  # per group; 0 where nothing was sampled
-    share: float = 1.0  # of the nodes. Under 1, `matrix` is scaled up and the score and likelihood are of that share
 
     def errors(self, covariance: np.ndarray, basis: np.ndarray) -> Float[np.ndarray, " weight"]:
         """The Monte Carlo error of each standard error of ``basis @ weights``, as a share of it."""

@@ -38,6 +38,7 @@ class Estimator(ABC):
     groups: list[Group]
     options: TrainingOptions
     workers: Workers
+    averaged = False  # whether a run reports a running average of the weights
 
     @abstractmethod
     def init(self, stored: State) -> State:
@@ -55,6 +56,7 @@ class GradientSteps(Estimator):
     """
 
     descend: Callable[[Callable[[], Tensor]], dict]
+    averaged = True
     most_deaths = 5  # batches in a row
 
     def init(self, stored: State) -> State:
@@ -78,7 +80,8 @@ class Newton(Estimator):
     """Maximum likelihood on the whole study: Newton steps on a sampled score, or L-BFGS on an exact one."""
 
     def init(self, stored: State) -> State:
-        objective = Objective(self.model, *self.method.divide(self.model, self.groups), self.workers)
+        parts = self.method.divide(self.model, self.groups)
+        objective = Objective(self.model, *parts, self.workers, self.method.sweep_settings)
         self.search = MaximumLikelihood(objective, self.options.starts, self.method.effort)
         return stored if "origin" in stored else self.search.init().stored()
 

@@ -35,9 +35,9 @@ class Interval:
 
 
 def shortfall(information: Information) -> float:
-    """The nats that one more Newton step promises, beyond what noise would. It is NaN for a thinned study."""
+    """The nats that one more Newton step promises, beyond what noise would."""
     found = information.principal()
-    return max(found.step(1.0)[1] - 3 * found.loss, 0.0) if information.share == 1 else math.nan
+    return max(found.step(1.0)[1] - 3 * found.loss, 0.0)
 
 
 def find_intervals(
@@ -93,6 +93,7 @@ def find_intervals(
     plausible = list[ProfilePoint]()
     reached = list[Point]()
     noisy = information.paths > 0
+    held_by_prior = model.contact_rates.declaration.weights if model.contact_rates else ()
 
     def by_curvature(index: int) -> Interval:
         # Probabilities of one distribution move together. This is the delta method for the logit of one of them.
@@ -101,7 +102,7 @@ def find_intervals(
         deviation, at_most = (math.sqrt(direction @ each @ direction) / units[index] for each in (covariance, widest))
         reach = min(QUANTILE * (at_most if at_most > weak else deviation), far / 4) * units[index]
         lower, upper = sorted(values(estimate + side * reach * axes[index])[index] for side in (-1, 1))
-        if at_most > weak:
+        if at_most > weak and names[index] not in held_by_prior:
             return Interval(lower, upper, "unresolved")
         # A weak parameter's curvature changes with the estimate, which has noise of its own.
         moves = float(np.linalg.norm(stray @ direction)) / units[index] * (deviation > fragile)
@@ -137,6 +138,7 @@ def find_intervals(
         # The curvature cannot see how a parameter trades off with one that lies on a boundary. That one's profile has.
         for index, each in enumerate(intervals):
             moved = [point for point in reached if abs(basis[index] @ (point - estimate)) > dragged * units[index]]
+            moved *= names[index] not in held_by_prior
             if each.state == "regular" and any(not each.lower <= values(point)[index] <= each.upper for point in moved):
                 intervals[index] = replace(by_profile(index, each, tuple(plausible)), dragged=noisy)
         return {

@@ -175,14 +175,7 @@ class MaximumLikelihood:
         if not self.objective.noisy:
             return run.value - best.value
         assert run.stencil is not None
-        places, weights = np.polynomial.legendre.leggauss(16)
-        way = run.point - best.point
-        sweeps = max(int(run.stencil.sweeps[-1]), 24)
-        readings = []
-        for point in (run.point - (1 + place) / 2 * way for place in places):
-            self.objective.approach(point)
-            readings.append(self.objective.at(point, sweeps).scores @ way)
-        rises = weights @ np.array(readings) / 2
+        rises = self.objective.rise(best.point, run.point, 16, max(int(run.stencil.sweeps[-1]), 24))
         mean = rises.mean()
         return float(mean - np.sign(mean) * min(abs(mean), rises.std(ddof=1)))
 
@@ -225,7 +218,9 @@ def _restored(value: Any, kind: Any) -> Any:
     """By the names of the fields, so that a class may be renamed."""
     if kind and isinstance(value, dict):
         given = {
-            _EARLIER_NAMES.get(name) or name: each for name, each in value.items() if name not in ("kind", "escape")
+            _EARLIER_NAMES.get(name) or name: each
+            for name, each in value.items()
+            if name not in ("kind", "escape", "share")
         }
         return kind(**{name: _restored(each, _NESTED.get(name)) for name, each in given.items()})
     return value.cpu().numpy() if isinstance(value, Tensor) else list(value) if isinstance(value, list) else value

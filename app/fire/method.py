@@ -141,7 +141,9 @@ def build_fire_method(model: FireModel, options: InferenceOptions, network: Netw
     """SMC with the twist or proposal that `options` names."""
     if options.method == "auto":
         raise InputError("inference.method=auto is for tables. For fires, use twistnet-kl or guided.")
-    return method_for(replace(options, step=options.step or DEFAULT_STEP), partial(FireTwist, model, network))
+    if options.sweeps:
+        raise InputError("inference.sweeps: weekly fires have no Gibbs sweeps. Leave it out.")
+    return method_for(replace(options, step=options.step or DEFAULT_STEP, sweeps=0), partial(FireTwist, model, network))
 
 
 def first_day_law(model: FireModel, sampler: SMC, batch: Batch) -> Float[Tensor, "node state"]:

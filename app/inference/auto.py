@@ -4,7 +4,7 @@ import torch
 from torch import Generator
 
 from app.inference.exact.complete import is_complete
-from app.inference.exact.solver import MAX_JOINT_STATES, Exact, count_knots
+from app.inference.exact.solver import MAX_JOINT_STATES, Exact, count_knots, first_variation
 from app.inference.method import Method, WakeBatch, WakeLoss
 from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
@@ -31,10 +31,13 @@ class Auto(Method):
         self.exact = Exact(self.batch_nodes)
         self.sampler = sampler
         self.effort = sampler.effort
+        self.sweep_settings = sampler.sweep_settings
 
     @classmethod
     def divide(cls, model: Model, groups: list[Group]) -> tuple[list[Group], list[Group]]:
-        """The groups to solve, and those to sample. It does not depend on the parameters."""
+        """The groups to solve, and those to sample. A module that varies smoothly with time has none to solve."""
+        if first_variation(model, groups):
+            return [], groups
         states = ExtendedStates(model.rates, groups).size
         spare = cls.spare_work
         largest = 1

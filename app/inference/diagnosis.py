@@ -57,7 +57,9 @@ def check_histories(model: Model, batch: Batch, most_passes: int = 200) -> None:
     _follow(model, batch, fits, lambda possible, step: possible.to(batch.dtype) @ reach > 0, remedy)
     if batch.record is not None:
         _check_records(model, batch, fits, remedy)
-    if not model.contact_rates or ((model.contact_rates.short_table(batch)[..., 0] > 0) | ~rates.allowed).all():
+    if not model.contact_rates or model.contact_rates.responds:  # a response need not grow with the pressure
+        return
+    if ((model.contact_rates.short_table(batch)[..., 0] > 0) | ~rates.allowed).all():
         return
     viable = [torch.ones_like(fits[:, 0])]  # during each step: the states from which a node's later results can follow
     for time in range(batch.num_steps, 0, -1):

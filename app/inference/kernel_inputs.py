@@ -64,11 +64,21 @@ def as_targets(targets: Tensor) -> Targets:
 
 
 def contacts_of(rates: ContactRates, batch: Batch) -> Contacts:
-    table = array(rates.table(batch))
-    state_of = np.array(rates.contact_states, np.int64)
+    table = table_of(rates, batch)
+    state_of = _by_stage(rates)[0]
     first_node = np.append(array(batch.graph.first_node, np.int64), batch.graph.num_nodes)
     widths = array(batch.group_widths)
     return Contacts(table, rates.epochs(batch), state_of, first_steps(batch), first_node, widths, grid_lengths(widths))
+
+
+def table_of(rates: ContactRates, batch: Batch) -> np.ndarray:
+    """`Contacts.table`."""
+    return array(rates.table(batch)[..., [0, *1 + _by_stage(rates)[1]]])
+
+
+def _by_stage(rates: ContactRates) -> np.ndarray:
+    """These kernels take a channel for each stage that feeds one: its state, and the rates' own channel."""
+    return array(rates.feeds.T.nonzero().T, np.int64)
 
 
 def first_steps(batch: Batch) -> np.ndarray:
@@ -88,7 +98,7 @@ def links_of(rates: ContactRates, batch: Batch, *, outgoing: bool) -> NodeLinks:
     order = batch.link_orders[outgoing]
     own, other = array(batch.link_index, np.int64)[:: 1 if outgoing else -1, order]
     first = np.searchsorted(own, np.arange(batch.graph.num_nodes + 1))
-    weight = array(rates.link_weights(batch).T)[order]
+    weight = array(rates.link_weights(batch)[_by_stage(rates)[1]].T)[order]
     each = np.empty(len(other), NEIGHBOUR)
     each["other"] = other
     each["start"] = 0

@@ -12,6 +12,7 @@ from app.common.errors import InputError
 from app.common.seeding import EVALUATION, make_generator
 from app.config.training import TrainingOptions
 from app.inference.diagnosis import check_histories
+from app.inference.gibbs.shard import SweepSettings
 from app.inference.posterior import GroupPosterior, Posterior
 from app.inference.sharing import Workers, solve_chunks
 from app.inference.smc.history import History
@@ -44,6 +45,7 @@ class Method(nn.Module):
     """What `Exact`, `MeanField` and `SMC` share."""
 
     effort = 1.0  # scales the precision of what is sampled, and the work allowed for it
+    sweep_settings = SweepSettings()
     estimator: Any = None  # a class of `Estimator`, for a method that none of the usual ones can fit
 
     def __init__(self, batch_nodes: int | None = None) -> None:
@@ -99,7 +101,7 @@ class Method(nn.Module):
         return self
 
     def is_continuous(self, model: Model) -> bool:
-        """Whether its posterior and its likelihood are those in continuous time, with no bias from a time step."""
+        """Whether its posterior and likelihood are those in continuous time, or as near as a module's come."""
         return False
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:

@@ -74,6 +74,20 @@ class Model(nn.Module):
         pairs = (pair for names, weight in own for pair in zip(names, weight.flatten().tolist(), strict=True))
         return dict(pairs) | declared
 
+    def reported(self) -> dict[str, float]:
+        """`values`, without those inside learned curves and networks."""
+        hidden = self.contact_rates.declaration.hidden if self.contact_rates else ()
+        return {name: value for name, value in self.values().items() if name not in hidden}
+
+    @property
+    def has_network(self) -> bool:
+        """Whether it has too many weights for Newton's method, and for intervals."""
+        return bool(self.contact_rates and self.contact_rates.declaration.has_networks) or len(self.names) > MOST_NAMED
+
+    def log_prior(self) -> Tensor:
+        """What a fit adds to the log-likelihood, to keep curves and networks smooth."""
+        return self.contact_rates.named.log_prior() if self.contact_rates else torch.zeros(())
+
     @property
     def names(self) -> list[str]:
         """One for each learned number, in the order of `free_weights`."""
@@ -98,7 +112,7 @@ class Model(nn.Module):
 
     @property
     def contact_rates(self) -> ContactRates | None:
-        """The rates, if they are linear in the neighbours' states. Such rates offer Gibbs sweeps and kernels."""
+        """The rates, if they are declared. Such rates have compiled kernels."""
         return self.rates if isinstance(self.rates, ContactRates) else None
 
     @property
@@ -152,14 +166,21 @@ class Model(nn.Module):
                 "The study was read for a model with other columns or labels, or other recorded states. Read it again."
             )
         if (read := groups[0].channels) is not None and self.contact_rates:
-            cut = {name for each in read for name, _ in each.covariates}
+            cut = {name for each in read for name in each.inputs}
             for channel in self.contact_rates.declaration.channels:
-                uncut = any(name in groups[0].changing and name not in cut for name, _ in channel.covariates)
+                uncut = any(name in groups[0].changing and name not in cut for name in channel.inputs)
                 if uncut or channel.layer not in [each.layer for each in read]:
                     raise InputError("The study was read for a model with other contacts. Read it again for this one.")
-        if not self.contact_rates and any(group.pools for group in groups):
+        self.check_pools(groups)
+
+    def check_pools(self, groups: Sequence[Group]) -> None:
+        channels = self.contact_rates.channels if self.contact_rates else None
+        if any(group.pools for group in groups) and (
+            channels is None or any(c.response or c.network for c in channels)
+        ):
             raise InputError(
-                "data.layers: rates of your own see only the sets that are paired. Raise data.largest_paired."
+                "data.layers: a response, a contact network and rates of your own see only the sets that are paired. "
+                "Raise data.largest_paired."
             )
 
     def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
+from app.common.errors import InputError
 from app.model.graph import Graph
 from app.model.grid_links import GridLinks
 from app.model.grids import Grids, within
@@ -119,6 +120,20 @@ class Batch:
     def kept(self) -> dict[Hashable, Any]:
         """For what others derive from the batch alone."""
         return {}
+
+    def covariate(self, name: str, steps: Steps) -> Float[Tensor, "node #time"]:
+        """A covariate of the nodes during these steps. Its time axis has length 1 if it never changes.
+
+        Args:
+            name: One of `Rates.covariates`.
+            steps: As given to `Rates.forward`.
+        """
+        if self.changing is not None and name in self.changing.values:
+            values = torch.as_tensor(self.changing.values[name][:, self.changing.epochs], device=self.device)
+            return values[:, steps].to(self.dtype).expand(self.graph.num_nodes, -1)
+        if name not in self.covariates:
+            raise InputError(f"The study was read without `{name}`. List it in the module's `covariates`.")
+        return self.covariates[name][:, None].to(self.dtype)
 
     def node_slices(self) -> Iterator[slice]:
         first = 0

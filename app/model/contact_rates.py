@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +12,12 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from app.common.errors import InputError
+from app.model.arithmetic import PRESSURE, Value, Variable, covariates_in, evaluate
 from app.model.batch import Batch, Steps
-from app.model.declaration import POWER_LAW, Declaration
+from app.model.declaration import POWER_LAW, Declaration, minus_log_degree
 from app.model.parameters import Parameters, ValueArray
 from app.model.rates import ByExit, Occupancy, Rates, States, lookup
+from app.model.responses import averaged, knots_between, tabulated
 
 
 class Strata(NamedTuple):
@@ -34,12 +37,14 @@ def _kinds(rows: np.ndarray) -> Int[np.ndarray, " row"]:
 class ContactRates(Rates):
     """``rate = base + slope . pressure``. A channel's pressure is the summed weight of neighbours in its state.
 
+    In a channel with a response, a function of the pressure takes its place.
     A node's own covariates scale its `base` and `slope`, and a term may act only for a while. Layers, distance kernels
     and the neighbours' covariates give each channel its own weights on the links. Windows, entries and exits say in
     which steps a link holds.
     """
 
     places: Float[Tensor, "term state exit column"]
+    feeds: Float[Tensor, "channel state"]  # 1 where a neighbour in that state presses
     any_precision = True
     keeps_graph = False
 
@@ -51,15 +56,17 @@ class ContactRates(Rates):
         self.named = parameters
         self.declaration = declaration
         self.shown = shown
-        # A contact may be in any of its state's stages.
-        staged = (each._replace(state=at) for each in declaration.channels for at in declaration.stages_of(each.state))
-        self.channels = sorted(staged, key=lambda channel: channel.state)
-        self.covariates = list(dict.fromkeys(name for t in terms for name, _ in t.effects + t.contact_covariates))
-        self.contact_states = [channel.state for channel in self.channels]
-        self.weighs_links = any(channel.kernel or channel.covariates for channel in self.channels)
+        self.channels = declaration.channels
+        self.responds = declaration.has_responses
+        names = [name for term in terms for name in term.inputs]
+        names += [minus_log_degree(layer) for layer in declaration.diluted_layers]
+        self.covariates = list(dict.fromkeys(names))
+        feeds = np.equal.outer([channel.state for channel in self.channels], shown)
+        self.register_buffer("feeds", torch.tensor(feeds, dtype=torch.float64), persistent=False)
+        self.weighs_links = any(channel.kernel or channel.inputs for channel in self.channels)
         self.windows = np.array([(term.start, term.end) for term in terms]).reshape(-1, 2)
         self.changes = tuple(np.unique(self.windows[np.isfinite(self.windows)]).tolist())
-        columns = [None, *(channel._replace(state=shown[channel.state]) for channel in self.channels)]
+        columns = [None, *self.channels]
         places = torch.zeros(len(terms), self.num_states, self.num_exits, len(columns), dtype=torch.float64)
         for index, (term, own) in enumerate(zip(terms, moves, strict=True)):
             fed = torch.tensor([column == term.channel for column in columns])
@@ -71,6 +78,8 @@ class ContactRates(Rates):
         channels = self.channels
         self.channel_effects = ValueArray.of_effects([c.covariates for c in channels], self.covariates, parameters)
         self.kernel_values = ValueArray.of_values([c.kernel.value if c.kernel else 0.0 for c in channels], parameters)
+        dilutions = [((minus_log_degree(c.layer), c.dilution),) * (c.dilution != 0) for c in channels]
+        self.channel_dilutions = ValueArray.of_effects(dilutions, self.covariates, parameters)
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -101,6 +110,10 @@ class ContactRates(Rates):
         rates = self.term_rates(self.named())[None, None]
         if batch is None:
             return rates
+        if any(term.network or covariates_in(term.rate) for term in self.declaration.terms):
+            known = self._named() | {Variable(name): self._covariate(name, batch) for name in self.covariates}
+            each = (self._varied(term.rate, term.network, known) for term in self.declaration.terms)
+            rates = torch.stack(torch.broadcast_tensors(rates[..., 0], *each)[1:], -1)
         if any(term.effects for term in self.declaration.terms):
             rates = rates * self._multipliers(self.term_effects, batch)
         if self.changes:
@@ -146,13 +159,8 @@ class ContactRates(Rates):
             values = self.kernel_values.signed(self.named()).to(batch.dtype)
             for index, channel in enumerate(self.channels):
                 weights = links.layer(channel.layer)
-                if channel.covariates:
-                    # The reader cuts a link wherever a covariate of its source changes.
-                    epoch = (
-                        0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=batch.num_steps - 1)]
-                    )
-                    infectivity = self.infectivity(batch)[..., index].to(batch.dtype)
-                    weights = weights * infectivity[self.strata(batch).row[links.index[0]], epoch]
+                if channel.inputs:
+                    weights = weights * self._link_effects(index, batch).to(batch.dtype)
                 if channel.kernel is not None:
                     assert links.distance is not None  # the reader asks for coordinates
                     if channel.kernel.shape == POWER_LAW:  # a link of length 0 can only belong to other layers
@@ -165,27 +173,80 @@ class ContactRates(Rates):
 
         return self._keep("weights", batch, compute)
 
+    def dilutions(self, batch: Batch) -> Float[Tensor, "stratum epoch channel"]:
+        """By which a pressure is multiplied before its response."""
+        return self._keep("dilutions", batch, partial(self._multipliers, self.channel_dilutions, batch))
+
+    def respond(self, channel: int, pressure: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
+        """What is felt of a diluted pressure. A response below 0 counts as 0."""
+        if (response := self.channels[channel].response) is None:
+            return pressure
+        return evaluate(response, self._named() | {PRESSURE: pressure}).clamp(min=0)
+
+    def curves(self, batch: Batch) -> tuple[Float[Tensor, "channel knot"], Float[Tensor, "stratum epoch channel"], int]:
+        """The first fields of a kernel's `Responses`, for every pressure that can occur."""
+        responds = self.feeds.new_tensor([channel.response is not None for channel in self.channels])
+        dilutions = self.dilutions(batch) * responds
+        target = batch.link_index[1]
+        weights = self.link_weights(batch).detach().T
+        factors = dilutions.detach()[self.strata(batch).row]
+        most = weights.new_zeros(len(factors), len(responds)).index_add(0, target, weights) * factors.amax(1)
+        single = weights * factors.amin(1)[target]
+        first, knots = knots_between(np.min(single[single > 0].cpu().numpy(), initial=np.inf), float(most.max()))
+        responses = (partial(self.respond, channel) for channel in range(len(responds)))
+        return torch.stack([tabulated(each, responds.new_tensor(knots)) for each in responses]), dilutions, first
+
     def forward(
         self, occupancy: Occupancy, batch: Batch, steps: Steps
     ) -> Float[Tensor, "node time particle state exit"]:
-        return self._rates(
-            lambda column: column[:, :, None].expand(*occupancy.shape, -1),
-            lambda state: occupancy[..., state, None],
-            batch,
-            steps,
-        )
+        def felt(channel: int) -> Tensor:
+            shares = occupancy[..., self.declaration.stages_of(self.channels[channel].state)].sum(-1, keepdim=True)
+            mean = self.pressure(channel, shares, batch, steps)
+            if self.channels[channel].response is None:
+                return mean
+            variance = self.pressure(channel, shares * (1 - shares), batch, steps, power=2)
+            log_none = self.pressure(channel, (-shares.clamp(max=1 - 1e-7)).log1p(), batch, steps, power=0)
+            return averaged(partial(self.respond, channel), mean, variance, log_none)
+
+        return self._rates(lambda column: column[:, :, None].expand(*occupancy.shape, -1), felt, batch, steps)
 
     def leaving(self, states: States, batch: Batch, steps: Steps) -> ByExit:
-        return self._rates(partial(_own_rows, states), lambda state: (states == state).to(batch.dtype), batch, steps)
+        def felt(channel: int) -> Tensor:
+            shares = lookup(self.feeds[channel].to(batch.dtype), states)
+            return self.respond(channel, self.pressure(channel, shares, batch, steps))
+
+        return self._rates(partial(_own_rows, states), felt, batch, steps)
+
+    def pressure(
+        self, index: int, shares: Float[Tensor, "node time ..."], batch: Batch, steps: Steps, power: int = 1
+    ) -> Float[Tensor, "node time ..."]:
+        """In one channel: the neighbours' `shares`, summed with that `power` of their weights."""
+        channel = self.channels[index]
+        flat = shares.flatten(2)
+        weights = self.link_weights(batch)[index]
+        if (links := batch.links) is not None:
+            total = links.incoming(flat, weights if power == 1 else weights.sign() * weights**power, steps)
+            if links.pools_in(channel.layer):
+                if channel.covariates:
+                    flat = flat * self._in_steps(self.infectivity(batch)[..., index, None], batch, steps)
+                total = total + links.pooled(flat, channel.layer, steps)
+        elif power == 1:
+            total = batch.graph.incoming(flat)
+        else:
+            graph = replace(batch.graph, edge_weight=weights.sign() * weights**power)
+            total = batch.kept.setdefault(("graph", power), graph).incoming(flat)
+        if channel.dilution != 0:
+            total = total * self._in_steps(self.dilutions(batch)[..., index, None], batch, steps) ** power
+        return total.view(shares.shape)
 
     def _rates(
-        self, rows: Callable[[Tensor], Tensor], share: Callable[[int], Tensor], batch: Batch, steps: Steps
+        self, rows: Callable[[Tensor], Tensor], felt: Callable[[int], Tensor], batch: Batch, steps: Steps
     ) -> Tensor:
-        """`rows` lays a column of the table out as the result; `share` gives each node's share of a state."""
+        """`rows` lays a column of the table out as the result; `felt` gives what multiplies a channel's column."""
         table = self._in_steps(self.short_table(batch), batch, steps)
         rates = rows(table[..., 0])
-        for channel, pressure in enumerate(self._pressures(share, batch, steps)):
-            rates = torch.addcmul(rates, rows(table[..., 1 + channel]), pressure[..., None])
+        for channel in range(len(self.channels)):
+            rates = torch.addcmul(rates, rows(table[..., 1 + channel]), felt(channel)[..., None])
         if batch.links is None or batch.links.entry is None:
             return rates
         entered = batch.links.positions(steps) >= batch.links.entry[:, None]
@@ -200,38 +261,45 @@ class ContactRates(Rates):
     def _epochs(self, batch: Batch) -> Int[Tensor, " step"]:
         return torch.as_tensor(self.epochs(batch), device=batch.device)
 
-    def _pressures(self, share: Callable[[int], Tensor], batch: Batch, steps: Steps) -> list[Tensor]:
-        if (links := batch.links) is None:
-            return [batch.graph.incoming(share(state)) for state in self.contact_states]
-        pressures = []
-        for index, (channel, weights) in enumerate(zip(self.channels, self.link_weights(batch), strict=True)):
-            shares = share(channel.state)
-            flat = shares.flatten(2)
-            pressure = links.incoming(flat, weights, steps)
-            if links.pools_in(channel.layer):
-                if channel.covariates:
-                    flat = flat * self._in_steps(self.infectivity(batch)[..., index, None], batch, steps)
-                pressure = pressure + links.pooled(flat, channel.layer, steps)
-            pressures.append(pressure.view(shares.shape))
-        return pressures
+    def _link_effects(self, index: int, batch: Batch) -> Float[Tensor, " link"]:
+        """Of the covariates of a link's ends on its weight. The reader cuts a link wherever one of them changes."""
+        links = batch.links
+        assert links is not None
+        epoch = 0 if links.steps is None else self._epochs(batch)[links.steps[0].clamp(max=batch.num_steps - 1)]
+        source, target = self.strata(batch).row[links.index]
+        known = self._named()
+        for name in covariates_in(network := self.channels[index].network):
+            values = self._covariate(name, batch)
+            known = known | {Variable(name): values[target, epoch], Variable(name, True): values[source, epoch]}
+        return self.infectivity(batch)[source, epoch, index] * self._varied(1.0, network, known)
 
-    def _multipliers(self, effects: ValueArray, batch: Batch) -> Float[Tensor, "stratum epoch row"]:
+    def _varied(self, rate: Value, network: Value, known: dict[Any, Any]) -> Tensor:
+        rate_values, logs = (self.places.new_zeros(()) + evaluate(each, known) for each in (rate, network))
+        return rate_values.clamp(min=0) * logs.exp()
+
+    def _named(self) -> dict[Any, Any]:
+        return self._keep("named", None, lambda: self.named.by_name(self.named()))
+
+    def _covariate(self, name: str, batch: Batch) -> Float[Tensor, "stratum epoch"]:
         example = self.strata(batch).example
         firsts = self.first_steps(batch)
+        if batch.changing is not None and name in batch.changing.values:
+            values = torch.as_tensor(batch.changing.values[name], device=batch.device)
+            values = (values if len(values) == 1 else values[example])[:, batch.changing.epochs[firsts]]
+        elif name in batch.covariates:
+            values = batch.covariates[name][example, None]
+        else:
+            raise InputError(f"The study was read without `{name}`. Read it again for this model.")
+        return values.expand(len(example), len(firsts))
+
+    def _multipliers(self, effects: ValueArray, batch: Batch) -> Float[Tensor, "stratum epoch row"]:
         coefficients = effects.signed(self.named())
-        total = coefficients.new_zeros(len(example), len(firsts), len(coefficients))
+        total = coefficients.new_zeros(len(self.strata(batch).example), len(self.first_steps(batch)), len(coefficients))
         for name, column in zip(self.covariates, coefficients.T, strict=True):
-            if batch.changing is not None and name in batch.changing.values:
-                values = torch.as_tensor(batch.changing.values[name], device=batch.device)
-                values = (values if len(values) == 1 else values[example])[:, batch.changing.epochs[firsts]]
-            elif name in batch.covariates:
-                values = batch.covariates[name][example, None]
-            else:
-                raise InputError(f"The study was read without `{name}`. Read it again for this model.")
-            total = total + (values - self.declaration.centres.get(name, 0.0))[..., None] * column
+            total = total + (self._covariate(name, batch) - self.declaration.centres.get(name, 0.0))[..., None] * column
         return total.exp()
 
-    def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Tensor]) -> Tensor:
+    def _keep(self, name: str, batch: Batch | None, compute: Callable[[], Any]) -> Any:
         if self.kept is None:
             return compute()
         key = name, id(batch)

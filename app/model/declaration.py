@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from app.model.arithmetic import REST as REST
-from app.model.arithmetic import Expression, Value, names_in
+from app.model.arithmetic import Expression, Value, bounded_in, covariates_in, names_in
 
 POWER_LAW = "power_law"
 EXPONENTIAL = "exponential"
@@ -62,6 +62,14 @@ class Channel(NamedTuple):
     layer: str | None  # None: every listed edge
     kernel: DistanceKernel | None
     covariates: Effects
+    network: Value = 0.0  # of both ends of a link: it adds to the logarithm of the link's weight
+    response: Value | None = None  # what the node feels, in place of the pressure
+    dilution: Value = 0.0  # of the pressure, before the response
+
+    @property
+    def inputs(self) -> list[str]:
+        """The covariates on which a link's weight depends."""
+        return [name for name, _ in self.covariates] + covariates_in(self.network)
 
 
 def layers_in(name: str | None, known: Collection[str]) -> list[str]:
@@ -90,7 +98,10 @@ class Term:
     contact_covariates: Effects = ()  # of each neighbour
     start: float = -math.inf  # it acts from then
     end: float = math.inf  # until then
-    dilution: Value = 0.0  # the power of the node's number of contacts, by which the term is divided
+    dilution: Value = 0.0  # the power of the node's number of contacts, by which the pressure is divided
+    response: Value | None = None  # in place of the pressure
+    network: Value = 0.0  # added to the log rate
+    contact_network: Value = 0.0
 
     @property
     def jump(self) -> tuple[int, int]:
@@ -102,8 +113,8 @@ class Term:
 
     @property
     def effects(self) -> Effects:
-        """Those of `covariates`, and the dilution as one more."""
-        if self.dilution == 0 or self.channel is None:
+        """Those of `covariates`, and the dilution of a linear term as one more."""
+        if self.dilution == 0 or self.channel is None or self.response:
             return self.covariates
         return (*self.covariates, (minus_log_degree(self.channel.layer), self.dilution))
 
@@ -112,7 +123,16 @@ class Term:
         if self.contact is None:
             return None
         layer = ALL_PAIRS if self.kernel and self.layer is None else self.layer
-        return Channel(self.contact, layer, self.kernel, self.contact_covariates)
+        dilution = self.dilution if self.response else 0.0
+        return Channel(
+            self.contact, layer, self.kernel, self.contact_covariates, self.contact_network, self.response, dilution
+        )
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every covariate that it depends on."""
+        formulas = (self.rate, self.network, self.contact_network)
+        return [name for name, _ in self.all_covariates] + [name for each in formulas for name in covariates_in(each)]
 
 
 WORDS, A_NUMBER = " (word or number)", "a number"  # see `Test.title`
@@ -136,6 +156,7 @@ class Test:
     probabilities: tuple[Distribution, ...]  # per true state, over the results that are not censored
     censored: tuple[tuple[int, ...], ...] = ()  # the last results each stand for any one of these others
     laws: tuple[Law | None, ...] = ()  # of a declared numeric test, per true state; None gives no result
+    odds: tuple[Effects, ...] = ()  # of a labelled test, per true state: effects on the log odds against `rest`
 
     @property
     def title(self) -> str:
@@ -144,7 +165,8 @@ class Test:
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(name for law in self.laws if law for name, _ in law.covariates))
+        effects = self.odds or [law.covariates for law in self.laws if law]
+        return list(dict.fromkeys(name for each in effects for name, _ in each))
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -157,15 +179,15 @@ class Test:
 
     @property
     def width(self) -> int:
-        """The cells of one result: with `laws`, its value, the side of a censored one, and its covariates."""
-        return 2 + len(self.covariates) if self.laws else 1
+        """The cells of one result: its value and, with `laws` or `odds`, the side of a limit and its covariates."""
+        return 2 + len(self.covariates) if self.laws or self.odds else 1
 
     @property
     def coding(self) -> tuple[str, ...]:
         """What the cells mean. Tests that agree in this can share a study."""
         positive = any(law and law.family == LOGNORMAL for law in self.laws)
         support = "(counts)" if self.is_count else "(positive numbers)" if positive else "(numbers)"
-        return (support, *self.covariates) if self.laws else self.results
+        return (support, *self.covariates) if self.laws else (*self.results, *self.covariates)
 
 
 def state_test(states: tuple[str, ...]) -> Test:
@@ -186,12 +208,28 @@ class Declaration:
     unset: tuple[str, ...] = ()  # parameters whose value the user left open
     centres: dict[str, float] = field(default_factory=dict)  # subtracted from the covariates of effects
     initial_by: tuple[tuple[str, Distribution], ...] = ()  # each `covariate=level` and its law; `initial` is then ()
+    initial_odds: tuple[Effects, ...] = ()  # like `Test.odds`, for each of `initial_rows`
     notes: tuple[str, ...] = field(default=(), compare=False)  # how doubtful words were read, for the user
     priors: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95% intervals
     derived: Derived = ()
     recorded: tuple[int, ...] = ()  # the states into which every jump is seen
     stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
     start_first: tuple[int, ...] = ()  # those of them in which every node that starts there is in the first stage
+    weights: tuple[str, ...] = ()  # the parameters of curves and networks, whose prior is standard normal
+    scales: tuple[str, ...] = ()  # those that standardise their inputs, which the data set and no fit moves
+
+    @property
+    def hidden(self) -> set[str]:
+        """The parameters that the user did not name, and is not shown."""
+        return {*self.weights, *self.scales, *(f"transitions.{at}.level" for at in range(len(self.terms)))}
+
+    @property
+    def has_responses(self) -> bool:
+        return any(term.response for term in self.terms)
+
+    @property
+    def has_networks(self) -> bool:
+        return any(term.network or term.contact_network for term in self.terms)
 
     @property
     def shown(self) -> list[int]:
@@ -223,7 +261,7 @@ class Declaration:
         """A term goes by its rate, unless that is a number or another term's too."""
         rates = [term.rate for term in self.terms]
         return [
-            str(rate) if names_in(rate) and rates.count(rate) == 1 else f"transitions.{at}"
+            str(rate) if set(names_in(rate)) - self.hidden and rates.count(rate) == 1 else f"transitions.{at}"
             for at, rate in enumerate(rates)
         ]
 
@@ -254,7 +292,7 @@ class Declaration:
     @property
     def signed_names(self) -> list[str]:
         """The parameters that may be negative: those that serve only in coefficients, powers and locations."""
-        bounded = self._names_in(*POSITIVE, "probability")
+        bounded = self._names_in(*POSITIVE, "response", "probability")
         return [name for name in self.parameters if name not in bounded]
 
     @property
@@ -280,8 +318,8 @@ class Declaration:
     @property
     def covariates(self) -> list[str]:
         """What the model needs to know of each node, coordinates included."""
-        names = [name for term in self.terms for name, _ in term.all_covariates]
-        names += [name for name, _ in self.initial_by]
+        names = [name for term in self.terms for name in term.inputs]
+        names += [name for name, _ in self.initial_by + sum(self.initial_odds, ())]
         return list(dict.fromkeys(names + ["x", "y"] * any(term.kernel for term in self.terms)))
 
     @property
@@ -311,6 +349,13 @@ class Declaration:
                 for name, value in getattr(term, part):
                     yield Use(value, "coefficient", f"{key}.{part}.{name}")
             yield Use(term.dilution, "coefficient", f"{key}.dilution")
+            for part, what in (
+                ("response", "response"),
+                ("network", "coefficient"),
+                ("contact_network", "coefficient"),
+            ):
+                if formula := getattr(term, part):
+                    yield Use(formula, what, f"{key}.{part}")
         for test in self.tests:
             for state, law in zip(self.states, test.laws, strict=False):
                 if law:
@@ -331,7 +376,16 @@ class Declaration:
                 for result, value in zip(test.results, row, strict=False):
                     meaning = f"probability that {test.column} shows {result} in {state}"
                     yield Use(value, "probability", f"model.emissions.{test.column}.{state}", meaning)
+            for state, effects in zip(self.states, test.odds, strict=False):
+                yield from _odds(effects, f"model.emissions.{test.column}.{state}", f"{test.column} in {state}")
+        for key, effects in zip(self.initial_rows(), self.initial_odds, strict=False):
+            yield from _odds(effects, key, "the first state")
 
     def _names_in(self, *kinds: str) -> list[str]:
-        used = {name for use in self.uses() if use.what in kinds for name in names_in(use.value)}
+        used = {name for use in self.uses() if use.what in kinds for name in bounded_in(use.value)}
         return [name for name in self.parameters if name in used]
+
+
+def _odds(effects: Effects, key: str, what: str) -> Iterator[Use]:
+    for name, value in effects:
+        yield Use(value, "coefficient", f"{key}.covariates.{name}", f"log odds ratio of {what} for {name}")

@@ -1,20 +1,48 @@
 """The model that a declaration describes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from app.common.errors import InputError
 from app.config.schema import Config
+from app.model.arithmetic import names_in
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
-from app.model.declaration import Declaration, Test
+from app.model.declaration import REST, Declaration, Distribution, Effects, Test
 from app.model.emissions import Cells, Labelled, ResultTable, as_codes, draw_outcomes
-from app.model.kernel import safe_log
+from app.model.kernel import categorical, safe_log
 from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, ValueArray
+
+
+class Odds(nn.Module):
+    """Covariates' effects on the log odds of a distribution's named entries against `rest`. Fixed numbers stay."""
+
+    is_named: Bool[Tensor, "row outcome"]
+    is_free: Bool[Tensor, "row outcome"]
+
+    def __init__(self, rows: Sequence[Distribution], effects: Sequence[Effects], parameters: Parameters) -> None:
+        super().__init__()
+        self.covariates = list(dict.fromkeys(name for each in effects for name, _ in each))
+        self.effects = ValueArray.of_effects(effects, self.covariates, parameters)
+        is_named = torch.tensor([[bool(names_in(value)) for value in row] for row in rows])
+        is_rest = torch.tensor([[value == REST for value in row] for row in rows])
+        self.register_buffer("is_named", is_named, persistent=False)
+        self.register_buffer("is_free", is_named | is_rest, persistent=False)
+
+    def forward(
+        self, rows: Float[Tensor, "row outcome"], covariates: Float[Tensor, "*site covariate"], values: Tensor
+    ) -> Float[Tensor, "*site row outcome"]:
+        """`values` are the parameters'."""
+        logs = (covariates.double() @ self.effects.signed(values).T).clamp(-600, 600)
+        free = rows * self.is_free
+        tilted = free * (logs[..., None] * self.is_named).exp()
+        return rows - free + tilted * free.sum(-1, keepdim=True) / tilted.sum(-1, keepdim=True).clamp(min=1e-300)
 
 
 class DeclaredLaw(nn.Module):
@@ -25,18 +53,23 @@ class DeclaredLaw(nn.Module):
         self.named = parameters
         self.declared = declaration.initial
         self.levels = [level for level, _ in declaration.initial_by]
-        self.laws = ValueArray.of_distributions(list(declaration.initial_rows().values()), parameters)
+        rows = list(declaration.initial_rows().values())
+        self.laws = ValueArray.of_distributions(rows, parameters)
+        self.odds = Odds(rows, declaration.initial_odds, parameters) if declaration.initial_odds else None
+        self.covariates = self.levels + (self.odds.covariates if self.odds else [])
 
     def probabilities(self) -> Float[Tensor, "level state"]:
         return self.laws(self.named())
 
     def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
-        if not self.levels:
-            return safe_log(self.probabilities()).expand(batch.graph.num_nodes, -1)
-        if not batch.covariates.keys() >= set(self.levels):
-            raise InputError(f"The study was read without `{self.levels[0]}`. Read it again for the declared model.")
-        indicators = torch.stack([batch.covariates[level] for level in self.levels], dim=1)
-        return safe_log(indicators @ self.probabilities())
+        laws = self.probabilities()
+        if not self.covariates:
+            return safe_log(laws).expand(batch.graph.num_nodes, -1)
+        for name in set(self.covariates) - batch.covariates.keys():
+            raise InputError(f"The study was read without `{name}`. Read it again for the declared model.")
+        values = torch.stack([batch.covariates[name] for name in self.covariates], dim=1)
+        laws = self.odds(laws, values[:, len(self.levels) :], self.named()) if self.odds else laws
+        return safe_log((values[:, : len(self.levels), None] * laws).sum(1) if self.levels else laws[:, 0])
 
 
 class DeclaredTest(Labelled):
@@ -73,6 +106,41 @@ class DeclaredTest(Labelled):
         return self.censor(design.new_tensor(drawn[..., None]), design)
 
 
+class TestWithCovariates(DeclaredTest):
+    """A result's cells are laid out like those of a `NumericTest`. Its `table` holds where the covariates are 0."""
+
+    def __init__(self, test: Test, parameters: Parameters) -> None:
+        super().__init__(test, parameters)
+        self.width = test.width
+        self.odds = Odds(test.probabilities, test.odds, parameters)
+
+    @property
+    def coding(self) -> tuple[str, ...]:
+        return self.test.coding
+
+    def table_at(self, cells: Cells) -> Float[Tensor, "*site state result"]:
+        return self._outcomes_at(cells) @ self.covers.T.double()
+
+    def log_cells(self, cells: Cells, dtype: torch.dtype) -> Float[Tensor, "*site state"]:
+        given = ~cells[..., 0].isnan()
+        found = cells[given]
+        chances = self.table_at(found)[torch.arange(len(found)), :, found[:, 0].long()]
+        log_probs = cells.new_zeros(*given.shape, len(self.test.probabilities), dtype=dtype)
+        return log_probs.masked_scatter(given[..., None], safe_log(chances).to(dtype))
+
+    def redraw(self, states: Int[Tensor, "*site"], design: Cells, generator: Generator) -> Cells:
+        chances = self._outcomes_at(design).take_along_dim(states[..., None, None], -2)[..., 0, :]
+        drawn = categorical(chances.log(), generator).to(design)[..., None]
+        return torch.cat([self.censor(drawn, design[..., :1]), design[..., 1:]], -1)
+
+    def simulate(self, states: Int[np.ndarray, "*site"], design: Cells, rng: np.random.Generator) -> Cells:
+        generator = Generator(design.device).manual_seed(int(rng.integers(2**62)))
+        return self.redraw(torch.as_tensor(states, device=design.device).long(), design, generator)
+
+    def _outcomes_at(self, cells: Cells) -> Float[Tensor, "*site state outcome"]:
+        return self.odds(self.outcomes(), cells[..., 2:].nan_to_num(0.0), self.named())
+
+
 class DeclaredModel(Model):
     """All its parts share one set of named parameters."""
 
@@ -82,9 +150,8 @@ class DeclaredModel(Model):
     def __init__(self, declaration: Declaration, config: Config | None = None) -> None:
         parameters = Parameters(declaration)
         initial = DeclaredLaw(declaration, parameters) if declaration.initial_rows() else None
-        tests = {
-            test.column: (NumericTest if test.laws else DeclaredTest)(test, parameters) for test in declaration.tests
-        }
+        kinds = (NumericTest if t.laws else TestWithCovariates if t.odds else DeclaredTest for t in declaration.tests)
+        tests = {test.column: kind(test, parameters) for test, kind in zip(declaration.tests, kinds, strict=True)}
         super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)
         self.declaration = declaration
         self.config = config  # that it was declared by, for checkpoints

@@ -69,6 +69,10 @@ class Labelled(Emission):
     def table(self) -> ResultTable:
         raise NotImplementedError
 
+    def table_at(self, cells: Cells) -> Float[Tensor, "*site state result"]:
+        """`table` for each of these results. It need only broadcast."""
+        return self.table()
+
     def outcomes(self) -> Float[Tensor, "state outcome"]:
         """`table` without the censored results, which come last: rows that sum to 1."""
         return self.table()

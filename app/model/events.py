@@ -31,6 +31,11 @@ class Events:
             done = counts[row]
         return snapshots
 
+    def sorted(self) -> "Events":
+        """By time. Jumps that tie keep their order."""
+        order = np.argsort(self.times, kind="stable")
+        return Events(self.initial, self.times[order], self.nodes[order], self.states[order])
+
     def without_stages(self, shown: Sequence[int]) -> "Events":
         """In the declared states. A jump to a later stage is no jump there."""
         if (count := len(set(shown))) == len(shown):
@@ -40,14 +45,11 @@ class Events:
         return Events(initial, self.times[kept], self.nodes[kept], self.states[kept])
 
 
-def events_on_grid(
-    batch: Batch, path: Int[np.ndarray, "node time"], rng: np.random.Generator | None = None
-) -> list[Events]:
-    """Each group's share of a stepped path. A jump is dated at the end of its step, or with `rng` anywhere in it."""
+def events_on_grid(batch: Batch, path: Int[np.ndarray, "node time"], rng: np.random.Generator) -> list[Events]:
+    """Each group's share of a stepped path. A jump is dated anywhere in its step."""
     found = []
     for grid, nodes in zip(batch.times, batch.node_slices(), strict=True):
         node, step = np.nonzero(path[nodes, 1:] != path[nodes, :-1])
-        times = grid[step + 1] - (0 if rng is None else np.diff(grid)[step] * rng.uniform(0.01, 0.99, len(step)))
-        order = np.argsort(times, kind="stable")
-        found.append(Events(path[nodes, 0], times[order], node[order], path[nodes][node, step + 1][order]))
+        times = grid[step + 1] - np.diff(grid)[step] * rng.uniform(0.01, 0.99, len(step))
+        found.append(Events(path[nodes, 0], times, node, path[nodes][node, step + 1]).sorted())
     return found

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float, Int
 
 from app.common.errors import InputError
+from app.kernels import Responses
 from app.model.batch import Batch
 from app.model.contact_rates import ContactRates
 from app.model.declared import DeclaredModel
@@ -27,7 +28,9 @@ def simulate_events(
     `first` has each node's first state, which it has just entered, or UNKNOWN to draw it.
     """
     rates = model.rates
-    batch = None if group.is_plain and not rates.changes else model.batch([group], dtype=torch.float64)
+    batch = (
+        None if group.is_plain and not (rates.changes or rates.responds) else model.batch([group], dtype=torch.float64)
+    )
     initial = draw_outcomes(_initial_weights(model, group, batch), rng)
     shares = model.declaration.starting_shares
     if any(shares[len(model.states) :]):  # some node may be in a later stage
@@ -43,7 +46,11 @@ def simulator(
     """It draws paths from given first states, stages included. A `batch` of several groups must have one grid."""
     table = np.ascontiguousarray(rates.short_table(batch).cpu().numpy())
     rows = np.zeros(len(group.nodes), np.int64) if batch is None else rates.strata(batch).row.cpu().numpy()
-    tables = RateTables(table, rows, rates.targets.cpu().numpy(), np.array(rates.contact_states, dtype=np.int64))
+    responses = Responses(np.zeros((0, 0)), np.zeros((*table.shape[:2], len(rates.channels))), 0)
+    if batch and rates.responds:
+        curves, dilutions, first = rates.curves(batch)
+        responses = Responses(curves.cpu().numpy(), dilutions.contiguous().cpu().numpy(), first)
+    tables = RateTables(table, rows, rates.targets.cpu().numpy(), rates.feeds.cpu().numpy() > 0, responses)
     links, flags, changes = _contacts(rates, group, batch)
     pools = _pools(rates, table, rows, batch)
 
@@ -69,6 +76,7 @@ def simulator(
 @torch.no_grad()
 def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator) -> tuple[Group, Events]:
     """The group with its results drawn anew, at the same nodes and times, and the path that they come from."""
+    model.check_pools([group])
     record = group.record
     events = simulate_events(model, replace(group, record=None), rng, record.first if record else None)
     states = events.at(group.visit_times)
@@ -89,9 +97,9 @@ def simulate_group(model: DeclaredModel, group: Group, rng: np.random.Generator)
 
 def _at_rest(initial: np.ndarray, flags: list[np.ndarray], tables: RateTables, pools: PoolMembers) -> Present:
     """Before any node's pressure is counted."""
-    shape = (len(tables.state_of), len(initial))
+    shape = (len(tables.feeds), len(initial))
     sets = len(pools.channel)
-    sums = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
+    sums = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int64), np.zeros(sets), np.zeros(sets, np.int64)
     holds, entered, gone = map(np.copy, flags)
     tree = np.zeros(2 * (len(initial) + sets))
     return Present(initial.astype(np.int8), holds, entered, gone, np.zeros(1, np.int64), *sums, tree)
@@ -159,7 +167,7 @@ def _contacts(rates: ContactRates, group: Group, batch: Batch | None) -> tuple[O
 
 
 def _initial_weights(model: DeclaredModel, group: Group, batch: Batch | None) -> Float[np.ndarray, "node state"]:
-    if model.initial and model.initial.levels:
+    if model.initial and model.initial.covariates:
         return model.initial(batch or model.batch([group])).exp().cpu().numpy()
     if model.initial:
         return model.initial.probabilities().cpu().numpy().repeat(len(group.nodes), axis=0)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.kernels import Responses
 from app.kernels.jit import inlined, kernel, part
-from app.kernels.rate import contact_rate
+from app.kernels.rate import contact_rate, felt
 
 # Of a link, of a link, of a node, of an epoch and of a node. The first two are also the signs of their pressure.
 OPENS, CLOSES, ENTERS, BEGINS, LEAVES = CHANGES = 1, -1, 0, 2, 3
@@ -21,7 +22,8 @@ class RateTables(NamedTuple):
     table: np.ndarray  # row epoch state exit column
     rows: np.ndarray  # node
     targets: np.ndarray  # state exit
-    state_of: np.ndarray  # channel
+    feeds: np.ndarray  # channel state
+    responses: Responses  # with dilutions of 0, if there are none
 
 
 class OutLinks(NamedTuple):
@@ -53,7 +55,8 @@ class Present(NamedTuple):
     gone: np.ndarray  # node
     epoch: np.ndarray  # 1
     pressure: np.ndarray  # channel node
-    sources: np.ndarray  # channel node: how many add to that
+    felt: np.ndarray  # channel node
+    sources: np.ndarray  # channel node: how many add to the pressure
     pooled: np.ndarray  # pool: its pressure
     pooled_sources: np.ndarray  # pool
     tree: np.ndarray  # entry k is the sum of 2k and 2k + 1; the second half has the nodes' rates and the pools' bounds
@@ -158,7 +161,7 @@ def _change(tables: RateTables, links: OutLinks, pools: PoolMembers, now: Presen
 
 @inlined
 def _rate(tables: RateTables, now: Present, node: int, way: int) -> float:
-    rate = contact_rate(0.0, tables.table, tables.rows[node], now.epoch[0], now.states[node], way, now.pressure, node)
+    rate = contact_rate(0.0, tables.table, tables.rows[node], now.epoch[0], now.states[node], way, now.felt, node)
     return rate * now.entered[node]
 
 
@@ -174,6 +177,9 @@ def _store(tree: np.ndarray, leaf: int, total: float) -> None:
 
 @inlined
 def _refresh(tables: RateTables, now: Present, node: int) -> None:
+    for channel in range(len(tables.feeds)):
+        pressure = now.pressure[channel, node]
+        now.felt[channel, node] = felt(tables.responses, tables.rows[node], now.epoch[0], channel, pressure)
     total = 0.0
     for way in range(tables.table.shape[3]):
         total += _rate(tables, now, node, way)
@@ -183,7 +189,7 @@ def _refresh(tables: RateTables, now: Present, node: int) -> None:
 @inlined
 def _sent(tables: RateTables, pools: PoolMembers, now: Present, node: int, pool: int) -> float:
     channel = pools.channel[pool]
-    feeds = tables.state_of[channel] == now.states[node] and now.entered[node] and not now.gone[node]
+    feeds = tables.feeds[channel, now.states[node]] and now.entered[node] and not now.gone[node]
     return pools.infectivity[tables.rows[node], now.epoch[0], channel] if feeds else 0.0
 
 
@@ -201,8 +207,8 @@ def _join(tables: RateTables, pools: PoolMembers, now: Present, node: int, sign:
 
 @inlined
 def _press(tables: RateTables, links: OutLinks, now: Present, node: int, first: int, last: int, sign: int) -> None:
-    for channel in range(len(tables.state_of)):
-        if tables.state_of[channel] == now.states[node]:
+    for channel in range(len(tables.feeds)):
+        if tables.feeds[channel, now.states[node]]:
             for link in range(first, last):
                 if now.holds[link] and links.weights[link, channel] > 0:
                     other = links.target[link]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ class Parameters(nn.Module):
     basis: Float[Tensor, "parameter parameter"]
     uses: Float[Tensor, "distribution parameter"]
     room: Float[Tensor, " distribution"]
+    scales: Float[Tensor, " scale"]
+    is_weight: Tensor
     computed: Float[Tensor, " parameter"] | None = None
 
     def __init__(self, declaration: Declaration) -> None:
@@ -36,19 +39,25 @@ class Parameters(nn.Module):
         self.declared = declaration.parameters
         self.pinned = _on_boundary(declaration)
         self.held = self.pinned | {name: self.declared[name] for name in declaration.fixed}
-        self.names = [name for name in self.declared if name not in self.held]
+        self.names = [name for name in self.declared if name not in self.held and name not in declaration.scales]
+        self.scale_names = declaration.scales
         rows = _rows(declaration)
         buffers = {
             "uses": np.array([[row.count(name) for name in self.names] for row in rows], dtype=float),
             "room": np.array([1 - sum(map(self.constant, row)) for row in rows]),
             "is_rate": np.isin(self.names, declaration.rate_names),
+            "is_weight": np.isin(self.names, declaration.weights),
             "is_signed": np.isin(self.names, declaration.signed_names),
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
-        rebased = any(term.kernel or term.effects or term.contact_covariates for term in declaration.terms)
-        rebased = rebased or any(test.laws for test in declaration.tests)
-        self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=rebased)
+        varied = (term.kernel or term.effects or term.inputs or term.response for term in declaration.terms)
+        self.rebased = (
+            any(varied) or any(test.width > 1 for test in declaration.tests) or bool(declaration.initial_odds)
+        )
+        scales = torch.tensor([self.declared[name] for name in self.scale_names], dtype=torch.float64)
+        self.register_buffer("scales", scales, persistent=bool(self.scale_names))
+        self.register_buffer("basis", torch.eye(len(self.names), dtype=torch.float64), persistent=self.rebased)
         self.raw = nn.Parameter(self._free(np.array([self.declared[name] for name in self.names], dtype=float)))
 
     def forward(self) -> Float[Tensor, " parameter"]:
@@ -86,7 +95,17 @@ class Parameters(nn.Module):
         self.basis.copy_(basis)
 
     def values(self) -> dict[str, float]:
-        return self.declared | dict(zip(self.names, self().tolist(), strict=True))
+        numbers = self().tolist() + self.scales.tolist()
+        return self.declared | dict(zip([*self.names, *self.scale_names], numbers, strict=True))
+
+    def by_name(self, values: Float[Tensor, " parameter"]) -> dict[Any, Any]:
+        """For `evaluate`."""
+        scales = zip(self.scale_names, self.scales.tolist(), strict=True)
+        return self.held | dict(scales) | dict(zip(self.names, values.unbind(), strict=True))
+
+    def log_prior(self) -> Float[Tensor, ""]:
+        """Of the weights of curves and networks, up to a constant."""
+        return -self()[self.is_weight].square().sum() / 2
 
     def constant(self, value: Value) -> float:
         """The part of a declared value that is not learned."""

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from app.model.arithmetic import REST, Expression, Value, names_in, value_at
+from app.model.arithmetic import PRESSURE, REST, Expression, Value, names_in, value_at
 from app.model.declaration import Declaration
 
 LIMITS = {
-    "rate": (0.0, math.inf, "finite and not negative"),
+    **dict.fromkeys(("rate", "response"), (0.0, math.inf, "finite and not negative")),
     "probability": (0.0, 1.0, "between 0 and 1"),
     **dict.fromkeys(("range", "spread", "mean count"), (math.ulp(0.0), math.inf, "finite and above 0")),
     **dict.fromkeys(("location", "power", "coefficient"), (-math.inf, math.inf, "finite")),
@@ -31,7 +31,13 @@ def out_of_range(model: Declaration, values: Mapping[str, float], rounding: floa
     faults = [
         f"{key}: `{value}` is {number:.4g} at {at(value)}, but a {what} must be {LIMITS[what][2]}."
         for value, what, key, _ in model.uses()
-        if isinstance(value, Expression) and not within(number := value_at(value, values), what, rounding)
+        if isinstance(value, Expression) and what != "response"
+        if not within(number := value_at(value, values), what, rounding)
+    ]
+    faults += [
+        f"{key}: `{value}` has no finite value at n = 0, where no neighbour presses."
+        for value, what, key, _ in model.uses()
+        if what == "response" and not math.isfinite(value_at(value, {**values, PRESSURE: 0.0}))
     ]
     for key, row in model.keyed_rows().items():
         total = sum(value_at(value, values) for value in row)
@@ -53,6 +59,7 @@ def approach(
     """
     targets = [(value, target) for value, target in targets if set(names_in(value)) & set(names)]
     uses = [use for use in model.uses() if set(names_in(use.value)) & set(names)]
+    uses = [use for use in uses if use.what != "response"]  # which may well be 0
     rows = [row for row in model.keyed_rows().values() if REST in row and any(use.value in row for use in uses)]
 
     def cost(values: dict[str, float]) -> float:

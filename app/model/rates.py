@@ -33,9 +33,11 @@ class Rates(nn.Module):
     Attributes:
         changes: The times at which the rates switch, if they are constant in between. Every time grid then holds
             these times, and the exact solver can follow them.
+        covariates: The columns of the study that it needs. They are read for it, and ``batch.covariate`` has them.
     """
 
     changes: tuple[float, ...] = ()
+    covariates: Sequence[str] = ()
     any_precision = False  # whether `forward` itself follows the batch's precision
     kept: dict[Hashable, Any] | None = None  # see `frozen`
 
@@ -116,6 +118,7 @@ class AnyPrecision(Rates):
         super().__init__(own.num_states, [(source, target) for source, row in enumerate(own.exits) for target in row])
         self.own = own
         self.changes = tuple(sorted(own.changes))
+        self.covariates = own.covariates
 
     def forward(
         self, occupancy: Occupancy, batch: Batch, steps: Steps

@@ -19,6 +19,7 @@ from app.model.parameters import Parameters
 from app.model.ranges import approach, out_of_range
 from app.model.step_size import spaced
 from app.model.study import Group, covariate_values, visit_gap
+from app.model.weights import moved
 
 
 @torch.no_grad()
@@ -44,7 +45,10 @@ def choose_starts(declaration: Declaration, groups: list[Group], jumps_per_gap: 
     sources = [term.source for term in terms]
     pace = jumps_per_gap / visit_gap(groups)
     loads = [(exposure or 1.0) * sources.count(term.source) for term, exposure in zip(terms, exposures, strict=True)]
-    return _aimed(declaration, [(term.rate, pace / load) for term, load in zip(terms, loads, strict=True)])
+    # Where a response holds the rate's own parameters, it starts so at a pressure of 1.
+    aimed = [term.rate if names_in(term.rate) else term.response or term.rate for term in terms]
+    loads = [load if value is term.rate else 2.0 for value, term, load in zip(aimed, terms, loads, strict=True)]
+    return _aimed(declaration, [(value, pace / load) for value, load in zip(aimed, loads, strict=True)])
 
 
 def _aimed(declaration: Declaration, targets: list[tuple[Value, float]]) -> Declaration:
@@ -94,7 +98,7 @@ def precondition(model: Model, groups: list[Group]) -> None:
     also moves the term's rate, so that the mean rate over the nodes stays. No parameter's value changes here.
     """
     rates = model.contact_rates
-    if not (rates and rates.named.names and (rates.covariates or any(test.laws for test in rates.declaration.tests))):
+    if not (rates and rates.named.names and rates.named.rebased):
         return
     named = rates.named
     terms = rates.declaration.terms
@@ -104,7 +108,11 @@ def precondition(model: Model, groups: list[Group]) -> None:
     for covariate, value in (effect for term in terms for effect in term.all_covariates):
         spread = covariate_values(groups, covariate).std()
         scales[_signed_in(value, named)] = 1 / spread if spread > 1e-12 else 1.0
-    exposures = _exposures(rates, _sample(groups))
+    batch = _sample(groups)
+    for term in terms:
+        for at in _signed_in(term.rate, named) + _signed_in(term.response or 0.0, named):
+            scales[at] = 1.0 if named.is_weight[at] else 1 / max(1.0, _sensitivity(rates, batch, at))
+    exposures = _exposures(rates, batch)
     scaling = _scaling(rates)
     free = torch.tensor([row not in scaling for row in range(len(basis))])  # so that the basis can be inverted
     for row, (scaled, power) in scaling.items():
@@ -113,7 +121,31 @@ def precondition(model: Model, groups: list[Group]) -> None:
             slope = torch.autograd.grad(exposure.log(), named.raw, retain_graph=True)[0]
             basis[row] -= slope * free / power
     _rescale_numeric(rates.declaration, named, groups, basis, scales)
+    _rescale_odds(rates.declaration, named, groups, scales)
     named.rebase(basis * scales)
+
+
+@torch.no_grad()
+def _sensitivity(rates: ContactRates, batch: Batch, weight: int, nudge: float = 1e-6) -> float:
+    """The most that a log rate changes with this weight, as in ``exp(weight * time)``."""
+    steps = torch.tensor(spaced(list(range(batch.num_steps)), 16), device=batch.device)
+    even = batch.elapsed.new_full((batch.graph.num_nodes, len(steps), 1, rates.num_states), 1 / rates.num_states)
+    before = rates(even, batch, steps)
+    with moved(rates.named, nudge * np.eye(len(rates.named.names))[weight]):
+        return float((rates(even, batch, steps) / before).log().nan_to_num(0.0, 0.0, 0.0).abs().max()) / nudge
+
+
+def _rescale_odds(declaration: Declaration, named: Parameters, groups: list[Group], scales: Tensor) -> None:
+    """An effect on log odds steps by the inverse of its covariate's spread."""
+    spreads = [
+        (value, covariate_values(groups, name).std()) for each in declaration.initial_odds for name, value in each
+    ]
+    for test, found in _results(declaration, groups):
+        spreads += [
+            (value, found[:, 2 + test.covariates.index(name)].std()) for each in test.odds for name, value in each
+        ]
+    for value, spread in spreads:
+        scales[_signed_in(value, named)] = 1 / (spread or 1.0)
 
 
 def _scaling(rates: ContactRates) -> dict[int, tuple[list[int], int]]:
@@ -157,8 +189,10 @@ def _exposures(rates: ContactRates, batch: Batch) -> Float[Tensor, " term"]:
         )
         pressure = pressure + torch.stack(list(pooled))
     pressure = pressure / len(rates.declaration.states)
+    dilutions = rates.dilutions(batch).mean(1)[rates.strata(batch).row].T
+    felt = [rates.respond(at, each) for at, each in enumerate(pressure * dilutions)]
     each = [
-        pressure.new_ones(count) if term.channel is None else pressure[rates.channels.index(term.channel)]
+        pressure.new_ones(count) if term.channel is None else felt[rates.channels.index(term.channel)]
         for term in rates.declaration.terms
     ]
     return (torch.stack(each, dim=1) * rates.multipliers(batch)).mean(0)
@@ -220,10 +254,16 @@ def _aim(value: Value, target: float, unset: tuple[str, ...], values: dict[str, 
 
 def _laws(declaration: Declaration, groups: list[Group]) -> Iterator[tuple[Test, Law, np.ndarray, np.ndarray]]:
     """Each law, with its test's results on the law's own scale, and their covariates."""
+    for test, found in _results(declaration, groups):
+        for law in filter(None, test.laws):
+            yield test, law, np.log(found[:, 0]) if law.family == LOGNORMAL else found[:, 0], found[:, 2:]
+
+
+def _results(declaration: Declaration, groups: list[Group]) -> Iterator[tuple[Test, Float[np.ndarray, "result cell"]]]:
+    """Of each test that has some, and more than a label in each."""
     width = declaration.cells[-1].stop
     for test, cells in zip(declaration.tests, declaration.cells, strict=True):
-        if test.laws:
+        if test.width > 1:
             found = np.concatenate([group.results.reshape(-1, width)[:, cells] for group in groups]).astype(float)
-            found = found[~np.isnan(found[:, 0])]
-            for law in filter(None, test.laws if len(found) else ()):
-                yield test, law, np.log(found[:, 0]) if law.family == LOGNORMAL else found[:, 0], found[:, 2:]
+            if len(found := found[~np.isnan(found[:, 0])]):
+                yield test, found

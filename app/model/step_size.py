@@ -32,6 +32,14 @@ def exit_rate(model: Model, groups: list[Group], share: float = 1.0) -> float:
     return float(rates.topk(math.ceil(share * len(rates)), dim=0).values.mean(0).max())
 
 
+def sweep_step(model: Model, groups: list[Group], asked: float | None = None) -> float:
+    """The longest step of the sweeps. Declared rates need none, but for their pools."""
+    if model.contact_rates:
+        return pool_step(model, groups)
+    gap = visit_gap(groups)
+    return asked or gap / 2 ** (math.ceil(2 * math.log2(gap / choose_step(model, groups, 0.1)) - 1e-9) / 2)
+
+
 @torch.no_grad()
 def pool_step(model: Model, groups: list[Group], jumps: float = 0.5, steps: tuple[int, int] = (8, 1024)) -> float:
     """The step at which pools are counted: short beside a source's stay, and the time that it takes to infect.
@@ -48,7 +56,7 @@ def pool_step(model: Model, groups: list[Group], jumps: float = 0.5, steps: tupl
     table = rates.short_table(batch).sum(3)
     row = rates.strata(batch).row
     for at, channel in enumerate(rates.channels):
-        stages = rates.shown.count(channel.state) if channel.state < len(model.states) else math.inf
+        stages = rates.shown.count(channel.state)
         slopes = table[..., at + 1].amax((1, 2))[row] * rates.infectivity(batch)[..., at].mean(1)[row].mean()
         caused = torch.zeros_like(slopes)
         for pool in batch.links.pools_in(channel.layer):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from app.model.declaration import UNNAMED, Channel
+from app.model.declaration import UNNAMED, Channel, Term
 from app.model.grids import ranges
 from app.model.record import Record
 
@@ -168,6 +168,7 @@ class StudyData:
     warnings: list[str] = field(default_factory=list)  # readings of the data that are likely to be wrong
     reading: dict[str, str] = field(default_factory=dict)  # what the reader understood, by topic
     origin: str | None = None  # the date of time 0, if the times were dates
+    true_terms: tuple[Term, ...] = ()  # of simulated data
 
     @property
     def groups(self) -> list[Group]:

@@ -48,5 +48,11 @@ def gradient(value: Float[Tensor, ""], module: nn.Module, retain: bool = False) 
     return _flat(torch.autograd.grad(value, free_weights(module), retain_graph=retain, materialize_grads=True))
 
 
+def with_gradient(value: float, slope: Point, module: nn.Module) -> Float[Tensor, ""]:
+    """A `value` whose gradient in the free weights is `slope`."""
+    weights = nn.utils.parameters_to_vector(free_weights(module))
+    return value + ((weights - weights.detach()) * torch.as_tensor(slope).to(weights)).sum()
+
+
 def _flat(parts: Iterable[Tensor]) -> Point:
     return np.concatenate([np.empty(0), *(part.detach().double().cpu().numpy().ravel() for part in parts)])

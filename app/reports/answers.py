@@ -1,13 +1,16 @@
-"""Derived quantities and scenarios in the report."""
+"""Derived quantities, responses and scenarios in the report."""
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from app.answers.quantities import Quantity
+from app.answers.responses import rate_at
 from app.answers.scenarios import WhatIf
 from app.model.arithmetic import Value
 from app.model.declaration import Declaration
+from app.model.study import StudyData
 from app.reports.charts import INK, Chart, Curve, Noted, Section, band, colour
 from app.reports.clock import Clock
 from app.reports.words import arrowed
@@ -67,3 +70,22 @@ def scenarios_section(
         f"Bands and intervals hold 95% of {source} The change is that of the mean, with its Monte Carlo error."
     )
     return Section("What if", text, charts, ("scenario", "mean", "lower", "upper", "change"), cells)
+
+
+def responses_section(table: pd.DataFrame, declaration: Declaration, study: StudyData) -> Section:
+    """The truth of simulated data is drawn where a term is all of its jump's rate."""
+    charts = []
+    for at, rows in table.groupby("term"):
+        jump = declaration.terms[int(str(at))].jump
+        n, rate, lower, upper = rows[["n", "rate", "lower", "upper"]].to_numpy().T
+        curves = [band(n, lower, upper, colour(0))] * bool(np.isfinite(lower).all()) + [
+            Curve("line", n, rate, colour(0))
+        ]
+        if study.true_terms and sum(term.jump == jump for term in declaration.terms) == 1:
+            truth = rate_at((term for term in study.true_terms if term.jump == jump), n, study.true_parameters)
+            curves.append(Curve("dashed", n, truth, INK, "truth"))
+        charts.append(
+            Chart(f"Rate of {arrowed(declaration.jump_name(*jump))}, term {at}", "pressure n", curves, from_zero=True)
+        )
+    text = "Each term's rate at the pressures that occur, where covariates have no effect. A band holds 95% at each."
+    return Section("Responses", text, charts)

@@ -176,3 +176,14 @@ def about_step(step: float, rate: float, coarse: float = 0.25) -> list[str]:
         f"stays come out about {step * rate / 2:.0%} too long and rates are biased. "
         f"Set inference.step={0.05 / rate:.1g} or less."
     ]
+
+
+def about_early_stopping(gains: np.ndarray | None) -> list[str]:
+    """`gains` are those of the held-out series, round by round."""
+    if gains is None:
+        return ["No series could be held out, so nothing checked the network for overfitting. Give five or more."]
+    if gains.max() <= 0:
+        return ["The network never improved on its start for the held-out series. The data may be too few for it."]
+    return ["The held-out series were still gaining when training ended. Raise training.rounds."] * bool(
+        gains[-1] == gains.max()
+    )

@@ -15,6 +15,7 @@ from app.reports.charts import Chart, Curve, Noted, Section, band, colour, embed
 TRAINING = {
     "wake/log_likelihood": "Log-likelihood of the wake batches",
     "wake/ess": "Effective share of the particles",
+    "wake/held_out_gain": "Log-likelihood gained on the held-out series",
     "sleep/loss": "Sleep loss",
 }
 MEANINGS = {

@@ -62,7 +62,9 @@ def write_tables(
     for key, times in (("start", {g.start for g in groups}), ("end", {g.end for g in groups})):
         if len(times) == 1:  # otherwise each group's rows say it
             data[key] = float(times.pop())
-    data["true_parameters"] = {name: value for name, value in declaration.parameters.items() if value > 0}
+    data["true_parameters"] = {
+        name: value for name, value in declaration.parameters.items() if value > 0 and name not in declaration.hidden
+    }
     model = settings["model"] | {"parameters": declaration.parameters}
     return {"data": data, "model": model, "output": {"every": settings["output"]["every"]}}
 
@@ -88,11 +90,11 @@ def _observations(groups: list[Group], declaration: Declaration) -> pd.DataFrame
             columns[test.title] = (
                 np.where(shown == A_NUMBER, columns[test.title], shown) if test.title in columns else shown
             )
-            continue
-        columns[test.column] = [
-            None if np.isnan(value) else SIDES[int(side)] + str(value).removesuffix(".0")
-            for value, side in cells[:, :2]
-        ]
+        else:
+            columns[test.column] = [
+                None if np.isnan(value) else SIDES[int(side)] + str(value).removesuffix(".0")
+                for value, side in cells[:, :2]
+            ]
         for name, values in zip(test.covariates, cells[:, 2:].T, strict=True):
             if name not in declaration.covariates:  # nodes.csv has those
                 columns[name] = np.fmax(columns.get(name, values), values)

@@ -4,9 +4,10 @@ import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
-from app.model.arithmetic import REST, Expression, Value, names_in
+from app.model.arithmetic import REST, Expression, Value, covariates_in, names_in
 from app.model.declaration import (
     COUNTS,
     EVERYONE,
@@ -79,25 +80,31 @@ def _label(term: Term, states: Sequence[str]) -> str:
     if term.contact is None:
         return _shown(term.rate).replace("`", "")
     diluted = "" if term.dilution == 0 else " / n" + f"^{_factor(term.dilution)}" * (term.dilution != 1)
+    if term.response:
+        return f"{_factor(term.rate)} {TIMES} f({states[term.contact]}{diluted})".replace("`", "").split(
+            f".level {TIMES} "
+        )[-1]
     return f"{_factor(term.rate)} {TIMES} {states[term.contact]}{diluted}".replace("`", "")
 
 
-def _law(row: Distribution, outcomes: Sequence[str]) -> str:
+def _law(row: Distribution, outcomes: Sequence[str], odds: Effects = ()) -> str:
     pairs = [(outcome, value) for outcome, value in zip(outcomes, row, strict=False) if value != 0]
     if len(pairs) == 1:
         return pairs[0][0]
     given = [f"{outcome} with probability {_shown(value)}" for outcome, value in pairs if value != REST]
-    return ", ".join(given + [f"otherwise {outcome}" for outcome, value in pairs if value == REST])
+    effects = f" (the odds times exp({_linear(odds, {})}))" * bool(odds)
+    return ", ".join(given + [f"otherwise {outcome}" for outcome, value in pairs if value == REST]) + effects
 
 
 def _start(declaration: Declaration) -> str:
     if declaration.initial is None:
         return "A node starts in the state that its first results show."
-    laws = [
-        f"with {level.replace('=', ' = ')} starts in {_law(law, declaration.states)}"
-        for level, law in declaration.initial_by
-    ]
-    return f"A node {'; one '.join(laws) or 'starts in ' + _law(declaration.initial, declaration.states)}."
+    rows = zip_longest(declaration.initial_rows().values(), declaration.initial_odds, fillvalue=())
+    whose = [f"with {level.replace('=', ' = ')} " for level, _ in declaration.initial_by] or [""]
+    laws = (
+        f"{who}starts in {_law(row, declaration.states, odds)}" for who, (row, odds) in zip(whose, rows, strict=True)
+    )
+    return f"A node {'; one '.join(laws)}."
 
 
 def _linear(effects: Effects, centres: dict[str, float]) -> str:
@@ -116,6 +123,12 @@ def _whom(term: Term, declaration: Declaration) -> str:
 
 def _term(term: Term, declaration: Declaration, clock: Clock) -> str:
     parts = [_shown(term.rate) + f" for each {_whom(term, declaration)}" * (term.contact is not None)]
+    if term.response:
+        curve = "a learned curve in n" if str(term.response) == "learned" else _shown(term.response)
+        rate = f"{_factor(term.rate)} {TIMES} " * (term.rate != 1 and term.rate not in declaration.hidden)
+        parts = [f"{rate}{curve}, where n counts each {_whom(term, declaration)}"]
+    if term.contact_network:
+        parts.append(f"times exp(a network of both ends' {joined(covariates_in(term.contact_network))})")
     if term.kernel is not None:
         value = _factor(term.kernel.value)
         parts.append(
@@ -129,8 +142,11 @@ def _term(term: Term, declaration: Declaration, clock: Clock) -> str:
         power = f" to the power {_factor(term.dilution)}" * (term.dilution != 1)
         whom = "other nodes" if term.layer == EVERYONE else "such contacts in any state"
         parts.append(f"divided by the number of {whom}{power}")
+    scaled = "all times" if term.response else "times"
     if term.covariates:
-        parts.append(f"times exp({_linear(term.covariates, declaration.centres)})")
+        parts.append(f"{scaled} exp({_linear(term.covariates, declaration.centres)})")
+    if term.network:
+        parts.append(f"{scaled} exp(a network of {joined(covariates_in(term.network))})")
     parts += [
         f"{word} {clock.label(at)}" for word, at in (("from", term.start), ("until", term.end)) if math.isfinite(at)
     ]
@@ -151,7 +167,8 @@ def _numeric(law: Law | None) -> str:
 
 def _tests(declaration: Declaration) -> Iterator[str]:
     for test in declaration.tests:
-        shows = [_numeric(law) for law in test.laws] or [_law(row, test.results) for row in test.probabilities]
+        rows = zip_longest(test.probabilities, test.odds, fillvalue=())
+        shows = [_numeric(law) for law in test.laws] or [_law(row, test.results, odds) for row, odds in rows]
         if shows == list(declaration.states):
             yield f"A result of “{test.column}” shows the state without error."
         elif shows:
@@ -178,8 +195,10 @@ def _uses(declaration: Declaration, clock: Clock) -> Iterator[tuple[Value, str]]
                 yield name, f"mean wait for {jump}, in {clock.units}"
         whom = "" if term.contact is None else f", for each {_whom(term, declaration)}"
         whom += ", before it is divided among the contacts" * (term.dilution != 0)
+        whom = ", where the response is 1" if term.response else whom
         whom += ", with no covariate's effect" * bool(term.covariates)
         yield term.rate, f"rate of {jump} per {clock.unit}{whom}"
+        yield term.response or 0.0, f"response of {jump}"
         yield term.dilution, f"power of the number of contacts that divides the rate of {jump}"
         if term.kernel is not None:
             yield term.kernel.value, f"{KERNELS[term.kernel.shape]} of the fall with distance"

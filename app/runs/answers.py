@@ -13,6 +13,7 @@ from app.answers.causes import Hazards
 from app.answers.exposure import recorded_jumps
 from app.answers.parameter_draws import ParameterDraws
 from app.answers.quantities import Quantity, of_parameters
+from app.answers.responses import response_table
 from app.answers.sampling import HistorySampler
 from app.answers.scenarios import WhatIf, compare
 from app.answers.sources import (
@@ -28,16 +29,15 @@ from app.common.seeding import ASSESSMENT, stream_seed
 from app.config.schema import Config
 from app.inference.cost import SMC_COST, thin, work
 from app.inference.exact.histories import ExactHistories
-from app.inference.gibbs.chains import CHAINS
+from app.inference.gibbs.chains import CHAINS, Chains
 from app.inference.kernel_inputs import new_seed
 from app.inference.posterior import Posterior
-from app.inference.smc.method import PathSampler
 from app.inference.smc.predictive import predict_results
 from app.model.base import Model
 from app.model.declaration import Declaration
-from app.model.events import events_on_grid
-from app.model.study import Group, StudyData, is_tested, last_seen
-from app.reports.answers import derived_section, scenarios_section
+from app.model.events import Events
+from app.model.study import Group, StudyData, count_nodes, is_tested, last_seen
+from app.reports.answers import derived_section, responses_section, scenarios_section
 from app.reports.checks import expected_section, recorded_section, surprises_section
 from app.reports.clock import Clock
 from app.reports.courses import TimeCourse, counts_section, map_section, routes_section, shown_groups
@@ -54,10 +54,10 @@ class Budget:
 
     events: float = 3e8
     bands: float = 2e8
-    usual_bands: float = 2e7  # on the time grid
     checks: float = 3e6
     scenarios: float = 2e9  # in the units of `Chains.work`
     history: int = 5  # by the sweeps, as a multiple of `cost.work`
+    of_modules: float = 20  # units of `Chains.work` for each of these, where a history is a sweep of a module
     fewest_histories: int = 20
 
 
@@ -139,6 +139,12 @@ class Answers:
             )
         return self._summaries.quantities
 
+    def responses(self, generator: Generator) -> None:
+        """Write ``responses.csv``."""
+        table = response_table(self.model, self.study.train, self.parameters, new_seed(generator))
+        write_csv(table, self.folder / "responses.csv")
+        self.findings.sections.append(responses_section(table, self.declaration, self.study))
+
     def scenarios(self, generator: Generator) -> None:
         """Write ``scenarios.csv``."""
         assert self.what_if is not None
@@ -179,8 +185,7 @@ class Answers:
         if self.continuous:
             given = self.model, NodeIndex(groups), self.parameters, new_seed(generator), self.effort
             return summarise_posterior(*given, min(most, KEPT)).bands
-        count = np.clip(self._affordable(groups, self.budget.usual_bands), self.budget.fewest_histories, KEPT)
-        return self._stepped(groups, int(count), generator)
+        return self._stepped(groups, self.budget.fewest_histories, generator)
 
     @property
     def _held(self) -> str:
@@ -222,17 +227,32 @@ class Answers:
     def _affordable(self, groups: list[Group], budget: float) -> int:
         """How many histories of these groups it buys."""
         budget *= self.effort
-        count = (budget / work(groups, self.step) - SMC_COST) / (self.budget.history if self.continuous else SMC_COST)
-        if self.continuous and ExactHistories.suits(self.model, groups):
+        count = (budget / work(groups, self.step) - SMC_COST) / self.budget.history
+        if not self.continuous:
+            return int(self.budget.of_modules * budget / self._module_work / count_nodes(groups)) - 6 * CHAINS
+        if ExactHistories.suits(self.model, groups):
             count = max(count, budget / ExactHistories.work(self.model, groups))
         return int(count)
 
+    @cached_property
+    def _module_work(self) -> float:
+        """Of one sweep, for each node."""
+        largest = max(self.groups, key=lambda group: len(group.nodes))
+        chains = Chains(
+            self.model, self.groups[:: 1 + len(self.groups) // 8] if len(largest.nodes) < 50 else [largest], 1
+        )
+        chains.sweep(1, 0)
+        return chains.work / count_nodes(chains.groups)
+
     def _stepped(self, groups: list[Group], count: int, generator: Generator) -> Stays:
-        sampler = PathSampler(self.model, self.sampler, groups, self.step, count)
-        paths = sampler.draw(generator).cpu().numpy()
-        node_index = NodeIndex(groups)
-        drawn = [node_index.joined(events_on_grid(sampler.batch, paths[..., at])) for at in range(count)]
-        return Stays.of(node_index, drawn)
+        """Histories of a module."""
+        chains = self.sampler.chains(self.model, groups, generator)
+        chains.sweep(4, 0)
+        drawn = list[Events]()
+        while len(drawn) < count:
+            chains.sweep(1, 0)
+            drawn += map(chains.history, range(chains.count))
+        return Stays.of(NodeIndex(groups), drawn[:count])
 
     @cached_property
     def _forecast(self) -> float | None:

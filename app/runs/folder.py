@@ -19,7 +19,7 @@ from app.config.schema import Config
 LOCK = ".lock"
 RESULTS = (
     "metrics.json", "parameters.csv", "marginals.csv", "events.csv", "ess.csv", "warnings.txt", "report.html",
-    "draws.csv", "diagnostics.csv", "derived.csv", "sources.csv", "scenarios.csv",
+    "draws.csv", "diagnostics.csv", "derived.csv", "sources.csv", "scenarios.csv", "responses.csv",
 )  # fmt: skip
 # What a run may write. A folder with any of these in it is taken.
 RUN_FILES = ("config.yaml", *RESULTS, "history.csv", "checkpoints", "pictures", "maps", "maps.npz")

@@ -6,13 +6,14 @@ from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torch import Generator
 
 from app.answers.parameter_draws import ParameterDraws
 from app.common.errors import InputError
 from app.common.text import counted
-from app.config.checkpoints import Checkpoint
+from app.config.checkpoints import Checkpoint, part_of
 from app.config.load import config_from_dict
 from app.config.schema import Config
 from app.estimation.mcmc.priors import Priors
@@ -25,9 +26,10 @@ from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.language.declare import declare
 from app.model.language.same_model import check_same_model
+from app.model.own_rates import import_rates, with_stand_ins
 from app.model.ranges import out_of_range
 from app.model.rates import Rates
-from app.model.start import choose_starts, far_centres, precondition
+from app.model.start import choose_starts, far_centres
 from app.model.study import Group, count_nodes
 from app.reports.page import ReportContent
 from app.reports.scores import score_marginals, score_rates
@@ -38,13 +40,13 @@ from app.runs.draws import RunDraws
 from app.runs.what_if import plan_what_if
 from app.training.problem import Outcome, Problem
 from app.training.scores import PosteriorScores
-from app.training.start import rescale_start
+from app.training.start import prepare_weights, rescale_start
 from app.twists.build import build_method
 from datamodules.study.panel import read_panel
 
 
 class GraphProblem(Problem):
-    """With `rates`, the config gives the data, the initial law and the tests, and its transitions play no part."""
+    """With `rates` or `model.rates`, the config gives only the data, the initial law and the tests."""
 
     def __init__(
         self,
@@ -55,8 +57,13 @@ class GraphProblem(Problem):
         names: Collection[str] = (),
     ) -> None:
         super().__init__(config)
-        self.declaration = declaration_at(config, checkpoint, fitting, names)
+        if config.model.rates and rates is not None:
+            raise InputError("model.rates: `rates` is given too. Leave one out.")
+        rates = import_rates(config) if config.model.rates else rates
+        self.declaration = declaration_at(config, checkpoint, fitting, names, rates)
         if config.data.kind == "sirs":
+            if rates is not None and not config.data.true_transitions:
+                raise InputError("data.true_transitions: list the terms that draw the data, for a module cannot.")
             from datamodules.study.sirs import simulate_sirs  # networkx is slow to import
 
             self.study = simulate_sirs(config.data, self.declaration, config.output.every, config.seed)
@@ -74,20 +81,21 @@ class GraphProblem(Problem):
             self.declaration = choose_starts(self.declaration, self.study.train)
         self.model = self.declared = declared = DeclaredModel(self.declaration, config)
         if rates is not None:
-            if self.declaration.stages:
-                raise InputError("model.stages needs declared rates. With `rates`, give each stage a state of its own.")
             if shared := {name for name, _ in rates.named_parameters()} & set(self.declaration.parameters):
                 raise InputError(
                     f"model.parameters.{min(shared)} is also a weight of the rate module. Rename one of them."
                 )
             self.model = Model(declared.initial, deepcopy(rates).double(), declared.tests, declared.states)
+            try:
+                if checkpoint is not None:
+                    self.model.rates.load_state_dict(part_of(checkpoint, "final_model.rates"))
+            except RuntimeError as error:
+                raise InputError(f"{config.checkpoint} holds the weights of other rates than these.") from error
         self.what_if = plan_what_if(config.what_if, self.model, self.study, config.output.every)
         self.fitted: list[str] = []
         self.samples = fitting and bool(self.declaration.priors)
         self.inherited = {} if checkpoint is None else checkpoint["search"]
         self.inherited_draws = {} if checkpoint is None else checkpoint.get("parameter_draws", {})
-        if self.declaration.priors and rates is not None:
-            raise InputError("model.priors need declared transitions. Leave out either the priors or `rates`.")
 
     def build_method(self) -> Method:
         method = build_method(self.model, self.study.train, self.config.inference, self.config.network)
@@ -110,14 +118,14 @@ class GraphProblem(Problem):
         self.fitted = self.model.names if self.config.training.rounds != 0 else []
         groups = self.study.train
         notes = []
-        if unset := self.declaration.unset:
+        if unset := [name for name in self.declaration.unset if name not in self.declaration.hidden]:
             starts = ", ".join(f"{name} = {self.declaration.parameters[name]:.3g}" for name in unset)
             notes.append(f"model.parameters leaves these open, so the fit starts from {starts}.")
         if self.config.training.rescale_start and (factor := rescale_start(self.declared, groups)) != 1:
             notes.append(
                 f"The starting rates were far from the data's time scale, and were multiplied by {factor:.3g}."
             )
-        precondition(self.model, groups)
+        prepare_weights(self.model, groups)
         return notes + (Priors.of(self.model).notes() if self.samples else [])
 
     def progress(self, model: Model, method: Method, generator: Generator, nodes: int = 512) -> dict[str, float]:
@@ -196,21 +204,39 @@ def _choice(exact: list[Group], sampled: list[Group]) -> str:
 
 
 def declaration_at(
-    config: Config, checkpoint: Checkpoint | None, fitting: bool = False, names: Collection[str] = ()
+    config: Config,
+    checkpoint: Checkpoint | None,
+    fitting: bool = False,
+    names: Collection[str] = (),
+    rates: Rates | None = None,
 ) -> Declaration:
     """The config's model, at the checkpoint's parameters if there is one. `names` are never read as arithmetic."""
     stored = {} if checkpoint is None else checkpoint["parameters"]
     if checkpoint is not None:  # its rates hold at its own centres
         config.model.centres = checkpoint["config"]["model"].get("centres", {})
-    declaration = declare(config, open_starts=fitting or checkpoint is not None, stored=[*stored, *names])
+        if checkpoint["config"]["model"].get("rates") and rates is None:
+            raise InputError(
+                "The checkpoint's rates are a module, which is imported only if your own config names it. If you "
+                "trust that run, give its config.yaml as --config."
+            )
+
+    def declared(config: Config, **options: Any) -> Declaration:
+        return declare(config if rates is None else with_stand_ins(config, rates), **options)
+
+    declaration = declared(config, open_starts=fitting or checkpoint is not None, stored=[*stored, *names])
     if checkpoint is None:
+        if not fitting and set(declaration.weights) - config.model.parameters.keys():
+            raise InputError("model: a learned response or a network has no values yet. Give a fit's `checkpoint`.")
         return declaration
+    if rates is not None:  # the module's own weights come from the checkpoint's tensors
+        stored = {name: value for name, value in stored.items() if name in declaration.parameters}
     if stored.keys() != declaration.parameters.keys():
         raise InputError(
             f"The checkpoint has the parameters {', '.join(stored) or '(none)'}, and this model has "
             f"{', '.join(declaration.parameters) or '(none)'}. Use the model in that run's config.yaml."
         )
-    check_same_model(declare(config_from_dict(checkpoint["config"]), open_starts=True, stored=stored), declaration)
+    if rates is None:
+        check_same_model(declare(config_from_dict(checkpoint["config"]), open_starts=True, stored=stored), declaration)
     given = declaration.parameters
     kept = config.model.overriding
     for name in set(kept) - (given.keys() - set(declaration.unset)):
@@ -219,7 +245,7 @@ def declaration_at(
         name for name in given if name in config.model.parameters and name not in kept and given[name] != stored[name]
     ]
     config.model.parameters = {name: given[name] if name in kept else stored[name] for name in given}  # what is used
-    declaration = declare(config, stored=stored)
+    declaration = declared(config, stored=stored)
     notes = []
     if replaced:
         notes.append(

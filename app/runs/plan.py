@@ -14,7 +14,9 @@ from app.common.seeding import NETWORKS, stream_seed
 from app.config.checkpoints import Checkpoint, RunFacts, load_checkpoint, part_of
 from app.config.load import config_from_dict
 from app.config.schema import Config
+from app.config.training import WakeOptions
 from app.estimation.estimators import MCMC, GradientSteps, Newton
+from app.estimation.held_out import EarlyStopping
 from app.inference.method import Method
 from app.model.rates import Rates
 from app.model.study import StudyData
@@ -25,7 +27,7 @@ from app.training.ranks import Ranks
 from app.training.wake_sleep import WakeSleep
 
 # Without `training.rounds`. All but gradient steps stop sooner, once they have converged.
-ROUNDS: dict[type, int] = {GradientSteps: 12, Newton: 400, MCMC: 20_000}
+ROUNDS: dict[type, int] = {GradientSteps: 12, EarlyStopping: 60, Newton: 400, MCMC: 20_000}
 
 
 @dataclass
@@ -83,9 +85,10 @@ def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) ->
     notes = problem.prepare_fit()
     module = WakeSleep(problem.model, method, training, config.seed)
     module.plan_rounds(ROUNDS[module.estimator_type] if training.rounds is None else training.rounds)
-    if module.estimator_type is Newton and training.wake != type(training.wake)():
+    usual = WakeOptions(), WakeOptions(learning_rate=0.15, decay_after=25)  # older runs stored the second
+    if module.estimator_type is Newton and training.wake not in usual:
         notes.append("training.wake has no effect on Newton's method. For gradient steps, set training.optimizer=adam.")
-    if module.estimator_type is GradientSteps and training.starts not in (None, 1):
+    if issubclass(module.estimator_type, GradientSteps) and training.starts not in (None, 1):
         raise InputError(
             "training.starts: gradient steps have one start. Leave it out, or set training.optimizer=newton."
         )

@@ -31,13 +31,14 @@ def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
     problem.estimator_state = module.estimator_state
     with staging(folder) as staged:
         outcome = problem.conclude(module.final_model, module.final_method, generator, staged, module.ranks)
-        estimates = module.final_model.values()
+        estimates = module.final_model.reported()
         findings = outcome.findings
         metrics = outcome.metrics
         if outcome.stored:  # the trained weights and the optimizers stay, so that more rounds repeat a longer run
             checkpoint = load_checkpoint(folder / CHECKPOINT)
             checkpoint["state_dict"] |= module.final_model.state_dict(prefix="final_model.")
-            save_checkpoint({**checkpoint, **outcome.stored, "parameters": estimates}, folder / CHECKPOINT)
+            values = module.final_model.values()
+            save_checkpoint({**checkpoint, **outcome.stored, "parameters": values}, folder / CHECKPOINT)
         findings.warnings[:0] = study.warnings
         metrics |= {"inference_seconds": metrics["seconds"], "training_seconds": module.run_facts["seconds"]}
         metrics["seconds"] += metrics["training_seconds"]
@@ -65,9 +66,13 @@ def conclude(plan: Plan, folder: Path, trainer: Trainer) -> None:
 
 
 def _show(plan: Plan, outcome: Outcome, ess: pd.DataFrame, folder: Path, wandb: ForgivingWandbLogger) -> None:
-    """The ESS along the series' own time, and the pictures. Those of a user's own data go only if asked for."""
+    """The ESS along time, the responses, and the pictures. Those of a user's own data go only if asked for."""
     for time, share in ess.itertuples(index=False):
         wandb.log_metrics({"ess_over_time/time": time, "ess_over_time/ess": share})
+    if (folder / "responses.csv").exists():
+        for row in pd.read_csv(folder / "responses.csv").to_dict("records"):
+            curves = {f"responses/{row['term']}_{name}": row[name] for name in ("rate", "lower", "upper")}
+            wandb.log_metrics({"responses/n": row["n"]} | curves)
     asked = plan.config.wandb.pictures
     pictures = dict(outcome.images)
     if not wandb.working or (plan.config.data.is_users_own if asked is None else not asked):

@@ -22,7 +22,7 @@ class Diverged(RunFailed):
 
     def __init__(self, task: Task, fault: str, model: Model) -> None:
         place = f"round {task.round}" if task.round else "the warm-up"
-        values = ", ".join(f"{name} = {value:.3g}" for name, value in model.values().items())
+        values = ", ".join(f"{name} = {value:.3g}" for name, value in model.reported().items())
         super().__init__(
             f"In {place} the {task.phase} {fault}{values and f' ({values})'}. "
             f"Start again with a lower training.{task.phase}.learning_rate, or a shorter inference.step."

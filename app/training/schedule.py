@@ -7,11 +7,12 @@ from typing import NamedTuple
 from app.common.errors import InputError
 from app.config.training import TrainingOptions
 from app.estimation.estimators import MCMC, Estimator, GradientSteps, Newton
+from app.estimation.held_out import EarlyStopping
 from app.estimation.mcmc.priors import has_priors
 from app.inference.method import Method
 from app.inference.smc.mean_field import MeanField
-from app.model.base import MOST_NAMED, Model
-from app.model.weights import free_weights, get_point
+from app.model.base import Model
+from app.model.weights import free_weights
 
 
 def choose_estimator(model: Model, method: Method, optimizer: str | None) -> type[Estimator]:
@@ -21,10 +22,16 @@ def choose_estimator(model: Model, method: Method, optimizer: str | None) -> typ
     if has_priors(model):
         return MCMC
     has_score = method.is_continuous(model) or (isinstance(method, MeanField) and model.contact_rates is not None)
-    if optimizer == "newton" and not (has_score or model.contact_rates):
-        raise InputError("training.optimizer: newton needs declared rates, or the exact solver. Use adam.")
-    suits_newton = has_score and len(get_point(model)) <= MOST_NAMED and not free_weights(method)
-    return Newton if optimizer == "newton" or (optimizer is None and suits_newton) else GradientSteps
+    if optimizer == "newton":
+        if not (has_score or model.contact_rates):
+            raise InputError("training.optimizer: newton needs declared rates, sweeps or the exact solver. Use adam.")
+        return Newton
+    if not has_score or free_weights(method):
+        return GradientSteps
+    if model.has_network:
+        return EarlyStopping
+    # A module's sweeps are too dear for the many readings of a Newton step, until the peak is near.
+    return Newton if optimizer is None and (model.contact_rates or not method.sweeps(model)) else GradientSteps
 
 
 class Task(NamedTuple):
@@ -56,6 +63,7 @@ class Schedule:
     ) -> "Schedule":
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
         wake, reuse = (1, 10) if method.sweeps(model) else (5, 2)
+        reuse = 25 if estimator is EarlyStopping else reuse
         wake = options.wake.batches or wake if estimator is GradientSteps else 1
         warmup = sleep = 0
         if free_weights(method) and not (rounds and estimator is MCMC):  # no twist takes part in that

@@ -67,7 +67,7 @@ class BatchFigures(Callback):
         figures |= {"batch": task.position + 1, "skipped_steps": module.counters["skipped_steps"]}
         row = {f"{task.phase}/{name}": value for name, value in figures.items()}
         if task.phase == "wake":
-            row |= {f"parameters/{name}": value for name, value in module.final_model.values().items()}
+            row |= {f"parameters/{name}": value for name, value in module.final_model.reported().items()}
             row |= {f"truth/{name}": value for name, value in module.study.true_parameters.items()}
             row |= {f"wake/{name}": value for name, value in rate_error(module).items()}
         for name, value in record(trainer, row, task.iteration + 1).items():  # for callbacks that monitor one

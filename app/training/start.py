@@ -1,16 +1,32 @@
-"""Starting rates that are far from the data's time scale."""
+"""Suiting a model's start to the data, where that takes inference."""
 
 import math
 
 import torch
 
+from app.answers.responses import pressures_met
 from app.inference.smc.guide import compute_guide, needs_kernels
+from app.model.base import Model
 from app.model.declared import DeclaredModel
+from app.model.start import precondition
 from app.model.step_size import choose_step, exit_rate
-from app.model.study import Group, count_nodes, visit_gap
+from app.model.study import Group, count_nodes, covariate_values, visit_gap
 
 JUMPS_PER_GAP = (0.03, 0.1, 0.3, 1.0, 3.0)
 SAMPLE_NODES = 2048
+
+
+def prepare_weights(model: Model, groups: list[Group]) -> None:
+    """Standardise the inputs of curves and networks, and choose the scale on which a fit steps."""
+    if (rates := model.contact_rates) and rates.declaration.scales:
+        scales = dict[str, float]()
+        for name in rates.covariates:
+            values = covariate_values(groups, name)
+            scales |= {f"(centre of {name})": values.mean(), f"(spread of {name})": values.std() or 1.0}
+        for at, met in pressures_met(model, groups).items() if rates.responds else ():
+            scales[f"transitions.{at}.response.usual"] = met @ met / met.sum() if met.any() else 1.0
+        rates.named.scales.copy_(torch.tensor([scales[name] for name in rates.declaration.scales]))
+    precondition(model, groups)
 
 
 @torch.no_grad()

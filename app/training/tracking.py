@@ -21,6 +21,7 @@ AXES = {
     "parameters": "wake/batch",
     "truth": "wake/batch",
     "evaluation": "evaluation/round",
+    "responses": "responses/n",
     "ess_over_time": "ess_over_time/time",
 }
 

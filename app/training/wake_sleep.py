@@ -21,13 +21,13 @@ from app.config.migration import FORMAT_VERSION, migrate_checkpoint
 from app.config.settings import config_with
 from app.config.training import TrainingOptions
 from app.estimation.estimators import MCMC, GradientSteps
+from app.estimation.held_out import EarlyStopping
 from app.inference.method import Method, WakeBatch
 from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation, with_fresh_masks
 from app.model.base import Model
 from app.model.own_steps import draw_steps
-from app.model.start import precondition
 from app.model.study import Group, count_nodes
 from app.model.weights import free_weights
 from app.training.descent import descend, optimizers_of, step_schedulers
@@ -35,6 +35,7 @@ from app.training.ranks import Ranks
 from app.training.rebuild import describe, rebuild
 from app.training.schedule import Schedule, Task, choose_estimator
 from app.training.scores import BatchFigures, Scores
+from app.training.start import prepare_weights
 from datamodules.base import StudyDataModule
 
 # The same on every rank, so that the first rank's checkpoint serves them all.
@@ -54,7 +55,8 @@ class WakeSleep(LightningModule):
         model: Its weights that require a gradient are learned, in place.
         method: How the posterior is computed.
         training: Keys of a config's ``training`` section, as in ``{"wake": {"learning_rate": 0.01}}``. Without
-            ``rounds``, Newton's method stops once it has converged, and Adam goes on until the Trainer stops it.
+            ``rounds``, Newton's method stops once it has converged, and a network once held-out series gain no more.
+            Otherwise Adam goes on until the Trainer stops it.
         seed: Of every batch and draw.
     """
 
@@ -133,8 +135,9 @@ class WakeSleep(LightningModule):
         batch = WakeBatch(groups, step, lagged, self.options, generator, self._shared_seed(task))
         self.estimator_state, info = self.estimator.step(self.estimator_state, batch)
         self.counters["settled"] = int(info.converged)
-        if not isinstance(self.estimator, GradientSteps):
+        if not self.estimator.averaged:
             self.final_model.load_state_dict(self.model.state_dict())
+        if not isinstance(self.estimator, GradientSteps):
             self.zero_grad()
             for optimizer in optimizers_of(self, self.model):
                 optimizer.step()  # it moves nothing, but ModelCheckpoint saves only after such a step
@@ -168,8 +171,9 @@ class WakeSleep(LightningModule):
         if weights := free_weights(self.method):
             optimizers.append(Adam(weights, sleep.learning_rate, fused=self.model.device.type in ("cpu", "cuda")))
         if weights := free_weights(self.model):
-            optimizers.append(Adam(weights, wake.learning_rate, (wake.betas[0], wake.betas[1])))
-            decay = LambdaLR(optimizers[-1], lambda step: min(1.0, wake.decay_after / (step + 1)) or 1.0)
+            rate, steps = wake.pace(self.estimator_type is EarlyStopping)
+            optimizers.append(Adam(weights, rate, (wake.betas[0], wake.betas[1])))
+            decay = LambdaLR(optimizers[-1], lambda step: min(1.0, steps / (step + 1)) or 1.0)
             schedulers.append({"scheduler": decay, "interval": "step"})
         return optimizers, schedulers
 
@@ -196,7 +200,7 @@ class WakeSleep(LightningModule):
         if not self.checked:
             self.method.check(self.model, self.study.train if stage == "fit" else self.study.test)
         if not self.checked and stage == "fit" and not self.counters["iteration"]:
-            precondition(self.model, self.study.train)
+            prepare_weights(self.model, self.study.train)
         # The user may have changed either since this module was built. A checkpoint is loaded after this.
         self.final_model.load_state_dict(self.model.state_dict())
         self.final_method.load_state_dict(self.method.state_dict())

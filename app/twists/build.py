@@ -98,9 +98,10 @@ def build_method(
     model: Model, groups: list[Group], options: InferenceOptions, network: NetworkOptions | None = None
 ) -> Method:
     """For a study on a graph."""
-    in_continuous_time = model.contact_rates and options.sweeps != 0
-    if options.method == "auto" and not in_continuous_time and Auto.divide(model, groups)[1]:
-        options = replace(options, method="guided")  # the intervals on a time grid take all groups alike
+    if options.method == "auto" and options.sweeps == 0 and Auto.divide(model, groups)[1]:
+        options = replace(options, method="guided")  # on a time grid, all groups are taken alike
+    if options.method == "auto" and not model.contact_rates and not Auto.divide(model, groups)[0]:
+        options = replace(options, method="guided")
     return method_for(
         options,
         lambda recipe, guide: GraphTwist(

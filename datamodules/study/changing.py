@@ -1,11 +1,14 @@
 """What changes with time within a group: its covariates, and the numbers of contacts that dilute a term."""
 
+import math
+from collections.abc import Collection
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from app.model.arithmetic import TIME, covariates_in, evaluate
 from app.model.declaration import Declaration, layers_in, minus_log_degree
 from app.model.study import Changing, Group, covariate_values
 from datamodules.study.covariates import StepFunction
@@ -22,20 +25,19 @@ def with_changes(
         for member in np.flatnonzero(np.isnan(values) & plays_a_part):
             raise each.lacking(population.describe(member), entry[member], "when it enters")
         population.covariates[name] = np.nan_to_num(values, nan=each.values[0])
-    of_sources = [name for channel in declaration.channels for name, _ in channel.covariates if name in steps]
     of_rates = [name for name in steps if name in effects_in(declaration)]
     changed = []
     for group, own in zip(groups, population.members, strict=True):
         first = {name: population.covariates[name][own] for name in steps}
         changing = {name: steps[name].within(own, entry[own], group.start, group.end) for name in of_rates}
         group = replace(group, covariates=group.covariates | first, changing=changing)
-        changed.append(_with_cut_links(group, of_sources) if of_sources else group)
+        changed.append(_with_cut_links(group, steps, declaration))
     return changed
 
 
 def effects_in(declaration: Declaration) -> set[str]:
     """The covariates that have an effect on a rate."""
-    return {name for term in declaration.terms for name, _ in term.covariates + term.contact_covariates}
+    return {name for term in declaration.terms for name in term.inputs}
 
 
 def with_rise(
@@ -45,17 +47,19 @@ def with_rise(
     rising: StepFunction,
     declaration: Declaration,
     pieces: int = 64,
+    in_period: int = 48,
     most_marks: int = 200,
 ) -> list[Group]:
     """A covariate that rises with time, in short steps that have the value at their middle: the midpoint rule.
 
     Its range takes at most so many `pieces`. If a rate grows 20-fold over it, its integral is off by under 0.01%.
+    A sine gets `in_period`, and its swing is off by under 0.1%.
     Unless a group has very many, its visits end steps too, and so does a sliver before each recorded jump, which
     has the rate of that instant.
     """
     longest = max(group.end - group.start for group in groups)
     width = (np.ptp(covariate_values(groups, name)) / rising.slope + longest) / pieces or 1.0
-    of_sources = any(name in dict(channel.covariates) for channel in declaration.channels)
+    width = min(width, _shortest_period(declaration) / in_period) if name == "time" else width
     found = []
     for group, own in zip(groups, population.members, strict=True):
         jumps = group.record.times if group.record else np.empty(0)
@@ -66,12 +70,29 @@ def with_rise(
         values = rising.at(own[: len(group.changing[name].values), None], middles)
         changing = Changing(knots, np.nan_to_num(values, nan=rising.values[0]))
         group = replace(group, changing=group.changing | {name: changing})
-        found.append(_with_cut_links(group, [name]) if of_sources else group)
+        found.append(_with_cut_links(group, [name], declaration))
     return found
 
 
-def _with_cut_links(group: Group, names: list[str]) -> Group:
-    """Each link cut wherever one of these covariates of its source changes, so that it has one weight."""
+def _shortest_period(declaration: Declaration) -> float:
+    """Of the sines and cosines of time in the rates, at the parameters' present values."""
+    angles: list[list[float]] = [[], []]
+    for term, time in product(declaration.terms, (0, 1)):
+        evaluate(term.rate, {**declaration.parameters, TIME: time + 1.0}, angles[time])
+    return math.tau / np.abs(np.diff(angles, axis=0)).max(initial=1e-300)
+
+
+def _with_cut_links(group: Group, names: Collection[str], declaration: Declaration) -> Group:
+    """Each link cut wherever one of these covariates changes its weight, so that it has but one."""
+    of_sources = [name for channel in declaration.channels for name in channel.inputs]
+    of_targets = [name for channel in declaration.channels for name in covariates_in(channel.network)]
+    for end, weighing in enumerate((of_sources, of_targets)):
+        if own := [name for name in weighing if name in names]:
+            group = _cut_at_end(group, own, end)
+    return group
+
+
+def _cut_at_end(group: Group, names: list[str], end: int) -> Group:
     links = group.all_links
     count = len(group.nodes)
     times = np.unique(np.concatenate([[-np.inf], *(group.changing[name].times for name in names)]))
@@ -81,7 +102,7 @@ def _with_cut_links(group: Group, names: list[str]) -> Group:
     begins[:, 0] = True
     node, tick = np.nonzero(begins)
     pieces = np.stack([times[tick], np.where(np.append(np.diff(node), 1) == 0, np.roll(times[tick], -1), np.inf)])
-    link, piece = ranges(np.searchsorted(node, links.index[0]), begins.sum(1)[links.index[0]])
+    link, piece = ranges(np.searchsorted(node, links.index[end]), begins.sum(1)[links.index[end]])
     window = pieces[:, piece] if links.window is None else pieces[:, piece].clip(*links.window[:, link])
     kept = window[0] < window[1]
     return replace(group, links=replace(links.among(link[kept], np.arange(count)), window=window[:, kept]))

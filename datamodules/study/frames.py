@@ -79,10 +79,10 @@ def _with_features(groups: list[study.Group], graph: Any) -> list[study.Group]:
 
 
 def _needs(model: Model, has_edges: bool) -> Declaration:
-    """What the reader must know of a model. Of rates that are a module, that is only whether the edges matter."""
+    """What the reader must know of a model. Of a module, that is its covariates, and whether edges matter."""
     tests = tuple(
         replace(each.test, column=column)
-        if isinstance(each, NumericTest) or (isinstance(each, DeclaredTest) and model.recorded)
+        if isinstance(each, NumericTest) or (isinstance(each, DeclaredTest) and (model.recorded or each.test.odds))
         else Test(column, each.labels, ())
         for column, each in model.tests.items()
     )
@@ -90,4 +90,6 @@ def _needs(model: Model, has_edges: bool) -> Declaration:
     if model.contact_rates:
         initial = model.initial.declared if isinstance(model.initial, DeclaredLaw) else initial
         return replace(model.contact_rates.declaration, initial=initial, tests=tests)
-    return Declaration(model.states, initial, (Term(0, 1, 1.0, 0 if has_edges else None),), tests, {})
+    names = [*model.rates.covariates, *(model.initial.covariates if isinstance(model.initial, DeclaredLaw) else ())]
+    term = Term(0, 1, 1.0, 0 if has_edges else None, covariates=tuple((name, 0.0) for name in names))
+    return Declaration(model.states, initial, (term,), tests, {})

@@ -29,8 +29,8 @@ def no_results(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def blank_rows(count: int, declaration: Declaration) -> Real[np.ndarray, "row cell"]:
-    """Results are int8 positions or, once a study has a numeric test, float32."""
-    labelled = all(test.results for test in declaration.tests)
+    """Results are int8 positions or, once a study has a numeric test or a test with covariates, float32."""
+    labelled = all(test.results and not test.odds for test in declaration.tests)
     return no_results((count, declaration.cells[-1].stop), np.dtype(np.int8 if labelled else np.float32))
 
 

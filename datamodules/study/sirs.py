@@ -14,6 +14,8 @@ from app.model.arithmetic import names_in, value_at
 from app.model.declaration import Declaration
 from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
+from app.model.language.formulas import Vocabulary
+from app.model.language.terms import term_of
 from app.model.study import NO_RESULT, Group, StudyData
 from datamodules.study.groups import spaced_times
 from datamodules.study.option_checks import check_names
@@ -27,6 +29,7 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
     """Draw one graph, and training and test series on it, from the declared model at its true parameters."""
     seed = seed if options.seed is None else options.seed
     parts = _components(options, every, seed)
+    declaration = _true_model(options, declaration)
     truth = _true_parameters(options, declaration)
     model = DeclaredModel(replace(declaration, parameters=truth))
 
@@ -35,7 +38,7 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
         return [simulate_group(model, design, rng)[0] for design, rng in designs]
 
     with torch.no_grad(), model.named.computed_once():
-        return StudyData(train=draw("train"), test=draw("test"), true_parameters=truth)
+        return StudyData(train=draw("train"), test=draw("test"), true_parameters=truth, true_terms=declaration.terms)
 
 
 def sirs_design(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> StudyData:
@@ -57,6 +60,18 @@ def _designs(
             masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
             results = np.where(masked, np.int8(NO_RESULT), np.int8(0))
             yield replace(component, series=f"{split}-{index}", visit_times=visits, results=results), rng
+
+
+def _true_model(options: DataOptions, declaration: Declaration) -> Declaration:
+    words = Vocabulary(options.true_parameters)
+    listed = enumerate(options.true_transitions)
+    terms = tuple(term_of(term, declaration.states, f"data.true_transitions.{at}", words) for at, term in listed)
+    if words.weights or (declaration.weights and not terms):
+        raise InputError("data.true_transitions: list the terms that draw the data, with nothing `learned` in them.")
+    if not terms:
+        return declaration
+    true = replace(declaration, terms=terms, weights=(), scales=(), fixed=())
+    return replace(true, parameters={name: 1.0 for use in true.uses() for name in names_in(use.value)})
 
 
 def _true_parameters(options: DataOptions, declaration: Declaration) -> dict[str, float]:
@@ -83,11 +98,16 @@ def _components(options: DataOptions, every: float | None, seed: int, num_featur
     reports = spaced_times(start, end, every or (end - start) / 100)
     count = options.num_nodes
     rng = np.random.default_rng([seed, GRAPH_STREAM])
-    graph = nx.expected_degree_graph([options.degree] * count, int(rng.integers(2**32)), selfloops=False)
+    if not options.regular:
+        graph = nx.expected_degree_graph([options.degree] * count, int(rng.integers(2**32)), selfloops=False)
+    elif options.degree % 1 or options.degree * count % 2 or options.degree >= count:
+        raise InputError("data.regular: data.degree must be whole and under data.num_nodes, and one of the two even.")
+    else:
+        graph = nx.random_regular_graph(int(options.degree), count, int(rng.integers(2**32)))
     features = rng.standard_normal((count, num_features))
     features /= np.linalg.norm(features, axis=1, keepdims=True)
-    edges = np.array([(node, other) for node in graph for other in sorted(graph[node])], int).reshape(-1, 2).T
-    weights = special.expit(features[edges].prod(0).sum(1))
+    edges = np.array([(node, other) for node in range(count) for other in sorted(graph[node])], int).reshape(-1, 2).T
+    weights = np.ones(edges.shape[1]) if options.regular else special.expit(features[edges].prod(0).sum(1))
     component = components(count, edges)
     return [
         Group(

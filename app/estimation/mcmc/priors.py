@@ -60,7 +60,9 @@ class Priors:
         wide = {}
         for at, name in enumerate(named.names):
             start = starts[name]
-            if signed[at]:
+            if name in declaration.weights:
+                wide[name] = -QUANTILE, QUANTILE
+            elif signed[at]:
                 reach = units[at] * (location if name in locations else effect)
                 wide[name] = start - reach, start + reach
             elif probability[at]:
@@ -69,7 +71,13 @@ class Priors:
                 wide[name] = start / factor, start * factor
         if intervals is None:
             intervals = np.array([declaration.priors.get(name, wide[name]) for name in named.names]).T
-        return cls(named.names, intervals, np.isin(named.names, list(declaration.priors)), signed, probability)
+        return cls(
+            named.names,
+            intervals,
+            np.isin(named.names, [*declaration.priors, *declaration.hidden]),
+            signed,
+            probability,
+        )
 
     def scaled(self, values: Float[np.ndarray, "*draw parameter"]) -> Float[np.ndarray, "*draw parameter"]:
         """On the scale on which the priors are normal."""

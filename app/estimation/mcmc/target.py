@@ -188,10 +188,10 @@ class PosteriorObjective(Objective):
     """The exact likelihood times the prior, for a search."""
 
     def __init__(self, target: Target, groups: list[Group]) -> None:
-        super().__init__(target.model, groups, [])
+        super().__init__(target.model, groups, [], penalised=False)
         self.prior = target.prior
 
-    def at(self, point: Point, sweeps: int = 1) -> ScoreEstimate:
-        likelihood = super().at(point, sweeps)
+    def at(self, point: Point, sweeps: int = 1, burn_in: int | None = None) -> ScoreEstimate:
+        likelihood = super().at(point)
         value, score = self.prior()
         return ScoreEstimate(likelihood.value + value, likelihood.scores + score)

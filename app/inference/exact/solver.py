@@ -36,7 +36,11 @@ class Exact(Method):
     def check(self, model: Model, groups: list[Group]) -> None:
         check_size(model, groups)
         super().check(model, groups)
-        check_constant(model, groups)
+        if place := first_variation(model, groups):
+            raise InputError(
+                f"rates: they vary with time ({place}), which the exact solver cannot follow. Use "
+                "inference.method=auto; or, if they only switch at certain times, list those in the module's `changes`."
+            )
 
     def solve(
         self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
@@ -70,10 +74,11 @@ def check_size(model: Model, groups: Sequence[Group]) -> None:
 
 
 @torch.no_grad()
-def check_constant(model: Model, groups: Sequence[Group], probed_groups: int = 8, probed_times: int = 257) -> None:
-    """Refuse a module whose rates vary between the changes that it names, as far as a fine grid shows."""
-    if model.contact_rates:
-        return
+def first_variation(model: Model, groups: Sequence[Group], probed_groups: int = 8, probed_times: int = 257) -> str:
+    """Where a module's rates vary between the changes that it names, as far as a fine grid shows. Empty if nowhere."""
+    groups = [group for group in groups if not model.contact_rates and 2 ** len(group.nodes) <= MAX_JOINT_STATES]
+    if not groups:
+        return ""
     by_length = sorted(groups, key=lambda group: group.end - group.start)
     spread = [*groups[:: math.ceil(len(groups) / probed_groups)], by_length[-1]]
     for group in (group for group in spread if group.end > group.start):
@@ -84,11 +89,8 @@ def check_constant(model: Model, groups: Sequence[Group], probed_groups: int = 8
         varied = ~torch.isclose(rates, rates[:, model.rates.constant_since(batch)], rtol=1e-6, atol=0)
         if varied.any():
             time = batch.times[0, int(varied.nonzero()[:, 1].min())]
-            raise InputError(
-                f"rates: they vary with time (series {group.series}, by {time:g}), which the exact solver cannot "
-                "follow. Use inference.method=guided; or, if they only switch at certain times, list those in the "
-                "module's `changes`."
-            )
+            return f"series {group.series}, by {time:g}"
+    return ""
 
 
 def exact_log_likelihood(model: Model, groups: Sequence[Group]) -> Float[Tensor, " group"]:

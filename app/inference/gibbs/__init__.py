@@ -1,1 +1,1 @@
-"""Gibbs sampling in continuous time, for declared rates: no time step, and so no bias from one."""
+"""Gibbs sampling of each node's whole path: compiled and in continuous time for declared rates, else in torch."""

@@ -23,9 +23,9 @@ from app.model.study import Group
 class Blocks:
     """The components that are left without the links under the share `weak` of the strongest at either end.
 
-    They are `solvable` if the chains' first shard holds all contacts and no records, pools or changing covariates, and
-    its blocks have at most `most_work` joint states times steps. A block's *crossings* bound the jumps that its links
-    to others are expected to cause. Beyond `most_crossings` on average, the control variate gains nothing.
+    They are `solvable` if the chains' first shard holds all contacts and no records, pools, responses or changing
+    covariates, and its blocks have at most `most_work` joint states times steps. A block's *crossings* bound the jumps
+    that its links to others are expected to cause. Beyond `most_crossings` on average, nothing is gained.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Blocks:
         self.faint = crossings < faint
         joint = len(shard.targets) ** np.bincount(block).clip(max=20.0)
         small = joint.max() <= MAX_JOINT_STATES and joint.sum() * shard.batch.num_steps <= most_work
-        plain = not (shard.batch.record or shard.batch.changing or shard.num_pools)
+        plain = not (shard.batch.record or shard.batch.changing or shard.num_pools or shard.responses)
         self.solvable = (
             small and plain and crossings.mean() < most_crossings and not any(each.interacts for each in self.lone)
         )
@@ -111,15 +111,13 @@ class Blocks:
         return whole.marginals - ratios * (whole.marginals - self.exact)
 
     def _density(self, paths: Paths, kept: np.ndarray | int) -> SufficientStatistics:
-        """With only the `kept` links. Each node is given its own row of rates, so `evidence` is its log density."""
+        """With only the `kept` links. Its `evidence` is each node's log density."""
         from app.inference.gibbs.kernels.density import path_density
 
         shard = self.shard
-        values = self.shard.values
-        row = self.shard.topology.row
-        values = values._replace(table=values.table[row], slopes=values.slopes[row], received=values.received * kept)
-        found = shard.new_statistics()._replace(table_gradient=np.zeros_like(values.table))
-        path_density(np.array(shard.targets), shard.topology._replace(row=np.arange(len(row))), values, paths, found)
+        values = shard.values._replace(received=shard.values.received * kept)
+        found = shard.new_statistics()
+        path_density(np.array(shard.targets), shard.topology, values, None, paths, found)
         return found
 
 

@@ -60,7 +60,7 @@ class Chain:
             self.sums = np.zeros((shard.num_pools, shard.batch.num_steps, arrays.SUMS))
             self.paths.cause[:] = -1
         pools = shard.members and Pools(*shard.members, shard.infectivity, self.sums, stats.infectivity_gradient)
-        model = shard.targets, shard.channels, shard.topology, shard.values, pools
+        model = shard.targets, shard.channels, shard.topology, shard.values, pools, shard.responses
         stream = np.random.SeedSequence(seed).generate_state(4, np.uint64)
         progress = np.zeros(LIFTED + 1, np.int64)
         progress[USED] = self.paths.jumps.sum()
@@ -109,6 +109,8 @@ def _new_workspace(shard: Shard, events: int, segments: int, terms_per_segment: 
         segment_of=np.zeros(events, np.int32),
         rest=np.zeros((events, channels)),
         neighbours=np.zeros(events, np.int32),
+        around=np.zeros((events, channels)),
+        burden=np.zeros((events, channels)),
         on_neighbour=np.zeros((channels, 1)),
         pooled=np.zeros(channels),
         start=np.zeros(segments),

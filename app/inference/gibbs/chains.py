@@ -1,5 +1,6 @@
 """Several chains of paths over a whole study."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,12 +13,14 @@ from scipy.special import expit
 from app.common.errors import InputError
 from app.inference.gibbs.chain import Chain
 from app.inference.gibbs.kernels.arrays import SufficientStatistics
-from app.inference.gibbs.shard import Shard, SweepSettings
+from app.inference.gibbs.module_chain import ModuleChain
+from app.inference.gibbs.module_shard import ModuleShard
+from app.inference.gibbs.shard import BaseShard, Shard, SweepSettings
 from app.kernels.threads import in_steps
 from app.model.base import Model
 from app.model.batch import make_batch
 from app.model.events import Events
-from app.model.step_size import pool_step
+from app.model.step_size import sweep_step
 from app.model.study import Group
 
 CHAINS = 4
@@ -48,9 +51,10 @@ class Chains:
         self.settings = settings
         self.rng = np.random.default_rng(seed)
         self.members = list(_partition(model, groups, settings))
-        self.pool_step = pool_step(model, groups)
+        self.step = sweep_step(model, groups, settings.step)
         self.regrid(math.inf, reports)
-        self.chains = [[Chain(shard) for _ in range(count if shard.interacts or apart else 1)] for shard in self.shards]
+        kind: Any = Chain if model.contact_rates else ModuleChain
+        self.chains = [[kind(shard) for _ in range(count if shard.interacts or apart else 1)] for shard in self.shards]
         self.interacts = any(shard.interacts for shard in self.shards)
 
         sizes = [len(group.nodes) for group in groups]
@@ -59,23 +63,27 @@ class Chains:
         self.origins = np.repeat([group.start for group in groups], sizes)
 
     def regrid(self, step: float, reports: bool = False) -> None:
-        """Other knots. They change the statistics and, pools aside, not the paths or their law."""
+        """Other knots. They change the statistics and, pools and modules aside, not the paths or their law."""
         self.grid = step, reports
-        self.shards = []
+        self.shards: list[Any] = []
         model = self.model
         for members in self.members:
             groups = [self.groups[at] for at in members]
-            longest = min(step, self.pool_step) if any(group.pools for group in groups) else step
+            if not model.contact_rates:
+                batch = model.batch(groups, min(step, self.step), reports=reports)
+                self.shards.append(ModuleShard(model, batch, self.settings))
+                continue
+            longest = min(step, self.step) if any(group.pools for group in groups) else step
             # Unlike `Model.batch`, this leaves no room for chains of jumps, which would only add knots.
             batch = make_batch(
                 groups, longest, reports=reports, changes=model.rates.changes, device=model.device, dtype=torch.float64
             )
             self.shards.append(Shard(model, batch, self.settings))
 
-    def fit_pools(self) -> None:
-        """Suit the pools' steps to the present rates."""
-        if (step := pool_step(self.model, self.groups)) != self.pool_step:
-            self.pool_step = step
+    def fit_step(self) -> None:
+        """Suit the steps of pools and modules to the present rates."""
+        if (step := sweep_step(self.model, self.groups, self.settings.step)) != self.step:
+            self.step = step
             self.regrid(*self.grid)
 
     def keep(self, count: int) -> None:
@@ -91,7 +99,7 @@ class Chains:
     @property
     def huge(self) -> bool:
         """Whether a sweep of every chain takes over a second, so that first stages should be short."""
-        return sum(shard.reference[..., 0].size for shard in self.shards if shard.interacts) > self.settings.huge_cells
+        return sum(shard.size for shard in self.shards if shard.interacts) > self.settings.huge_cells
 
     @property
     def work(self) -> int:
@@ -121,7 +129,8 @@ class Chains:
                 if len(betas):  # seeds are drawn here, so the threads' order changes nothing
                     sweeps: Schedule = (betas, weights) if shard.interacts else (np.ones(1), weights.sum(keepdims=True))
                     jobs.append(chains[number].sweeping(shard, *sweeps, own[-1], int(self.rng.integers(2**62))))
-        in_steps(jobs)
+        # A module is not safe in several threads, and torch has its own.
+        in_steps(jobs if self.model.contact_rates else [itertools.chain(*jobs)])
         return statistics
 
     def sweep(self, burn_in: int, sweeps: int, scores: bool = True) -> list[list[SufficientStatistics]]:
@@ -187,7 +196,7 @@ class Chains:
                 continue
             first, counts, times, states = chains[number].held()
             nodes = np.arange(len(first)).repeat(counts)
-            kept = np.array([paths[at] is None for at in members])[shard.topology.group[nodes]]
+            kept = np.array([paths[at] is None for at in members])[shard.group[nodes]]
             jumps = [(nodes[kept], times[kept], states[kept])]
             for at, own in zip(members, shard.batch.node_slices(), strict=True):
                 if (path := paths[at]) is not None:
@@ -214,6 +223,7 @@ class Chains:
 
 def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> Iterator[list[int]]:
     contacts = bool(model.contact_rates and model.contact_rates.channels)
+    cells = settings.shard_cells if model.contact_rates or model.device.type != "cpu" else settings.module_cells
     knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
     for coupled in (True, False):
         members = list[int]()
@@ -221,7 +231,7 @@ def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> It
         for at in sorted(range(len(groups)), key=knots.__getitem__):
             size = len(groups[at].nodes)
             if (contacts and size > 1) == coupled:
-                if members and (nodes >= settings.shard_nodes or (nodes + size) * knots[at] > settings.shard_cells):
+                if members and (nodes >= settings.shard_nodes or (nodes + size) * knots[at] > cells):
                     yield members
                     members = []
                     nodes = 0
@@ -231,7 +241,7 @@ def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> It
             yield members
 
 
-def _no_history(shard: Shard, node: int) -> InputError:
+def _no_history(shard: BaseShard, node: int) -> InputError:
     index, own = shard.batch.graph.locate(node)
     group = shard.batch.groups[index]
     return InputError(

@@ -72,4 +72,5 @@ def shortened(model: Model, groups: list[Group], longest: float) -> list[Group]:
 def _can_shorten(model: Model, group: Group) -> bool:
     """Lone nodes are solved exactly, and whatever changes at a set time must keep its place."""
     timed = group.presence is not None or (group.links is not None and group.links.window is not None)
+    timed |= not model.contact_rates  # a module may read the time
     return len(group.nodes) > 1 and not (timed or model.rates.changes or group.changing or group.record or group.pools)

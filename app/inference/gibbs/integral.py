@@ -17,7 +17,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
 from app.inference.gibbs.chains import Chains, Schedule, unweighted
-from app.inference.gibbs.shard import Shard
+from app.inference.gibbs.shard import BaseShard
 from app.model.study import count_nodes
 
 # Stretches of the inverse temperature's log odds. Results that are very unlikely only give way when it is very near 1.
@@ -44,6 +44,7 @@ class IntegralSettings:
     error_per_root_node: float = 0.012
     quadrature_error: float = 0.01  # which no scatter shows: a stretch with little noise gets few sweeps
     unexplained_for: float = 20  # in the log odds: about so long has a jump had no cause, if it has none at the end
+    left_by_step: float = 0.2  # the share of a time step's correction that counts as an error
     understated: float = 1.3  # against the exact solver, errors scatter so much wider than the chains, for all lag
 
 
@@ -80,10 +81,10 @@ def integrate(
     chains.regrid(max(span, 1e-300) / max(settings.pieces - visits, settings.fewest_pieces))
     begun = chains.work
     burn_in, pilot = (0, settings.pilot_sweeps // 4) if chains.huge else (2, settings.pilot_sweeps)
+    lags = []
     for shard, statistics in zip(chains.shards, chains.sweep(burn_in, pilot), strict=True):
-        widths = np.diff(shard.topology.knots)[shard.topology.group, :, None].clip(min=1e-300)
-        usual = np.mean([each.pressure for each in statistics], 0) / widths
-        shard.reference[:] = usual + shard.faint_pressure(settings.least_share, settings.least_seeds)
+        shard.refer_to(statistics, settings.least_share, settings.least_seeds)
+        lags.append(shard.lag(statistics))
     per_work = effort * share * (burn_in + pilot) / (chains.work - begun)  # sweeps of each chain
     large = settings.error_per_root_node * math.sqrt(count_nodes(chains.groups))
     aims = np.array(
@@ -94,7 +95,7 @@ def integrate(
         chains.keep(2)
     rising = np.arange(chains.count) % 2 == 0
     posterior = [[each.held() for each in own] for own in chains.chains]
-    base = _independent(chains, rising)
+    base = [start + own.mean(0) for start, own in zip(_independent(chains, rising), lags, strict=True)]
     clusters = [_clusters(shard) for shard in chains.shards]
     shares = np.diff(np.arcsin(np.sqrt(expit(EDGES))))
     total = 1.0 if chains.huge else float(settings.first_sweeps)
@@ -132,6 +133,8 @@ def integrate(
         rising = ~rising
     found = [start + shard.by_group(own) for start, shard, own in zip(base, chains.shards, whole.sums, strict=True)]
     error = math.hypot(whole.noise, bias, settings.unexplained_for * stranded.mean())
+    shifts = sum(own.sum(1) for own in lags) + np.zeros(1)
+    error = math.hypot(error, shifts.std() / math.sqrt(len(shifts)), settings.left_by_step * shifts.mean())
     return Integral(np.array(chains.in_order(found)), settings.understated * error)
 
 
@@ -189,12 +192,8 @@ def _errors(
     return math.sqrt(of_one / len(rising)), gap / 2
 
 
-def _clusters(shard: Shard, most: int = 64) -> sparse.csr_array:
+def _clusters(shard: BaseShard, most: int = 64) -> sparse.csr_array:
     """[node, cluster]: runs of nodes in an order that keeps neighbours, and so whole small groups, together."""
-    topology = shard.topology
-    nodes = len(shard.topology.group)
-    graph = sparse.csr_array(
-        (np.ones(len(topology.links)), topology.links["other"].copy(), topology.first), shape=(nodes, nodes)
-    )
-    order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    nodes = len(shard.group)
+    order = sparse.csgraph.reverse_cuthill_mckee(shard.adjacency(), symmetric_mode=True)
     return sparse.csr_array((np.ones(nodes), (order, np.arange(nodes) * min(most, nodes // 16 + 1) // nodes)))

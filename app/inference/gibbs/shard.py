@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from scipy import special
+from scipy import sparse, special
 from torch import Tensor
 from torch.nn import functional
 
 from app.inference.gibbs.kernels.arrays import HALVINGS, Paths, SufficientStatistics, Values
 from app.inference.gibbs.topology import build_topology, memberships
 from app.inference.kernel_inputs import array
+from app.kernels import KNOT_SHIFT, Responses
 from app.model.base import Model
 from app.model.batch import Batch
 from app.model.counters import ExtendedStates
@@ -32,24 +34,63 @@ class SweepSettings:
     most_segments: int = 2**21  # of one node
     updates_at_once: int = 4000  # of a node's path: some 20 ms, beside which a call costs little
     burn_in: int = 20  # sweeps after the start, before a path counts as a draw
+    # For rates that are a module. The step does change the law.
+    step: float | None = None  # the longest
+    module_cells: int = 2**15  # in a shard on a CPU, whose cache it should suit
+    most_colours: int | None = None  # that a sweep redraws. With fewer than all, only the score counts
 
 
-class Shard:
+class BaseShard:
     """A batch, with a model's present values on it. Call `load` again whenever the weights have changed."""
 
+    interacts: bool
+    log_scales: Float[np.ndarray, " group"]  # of what was divided out of the potentials
+
     def __init__(self, model: Model, batch: Batch, settings: SweepSettings) -> None:
-        assert model.contact_rates is not None
         self.model = model
         self.batch = batch
         self.settings = settings
+        self.group = array(batch.graph.group, np.int64)
+        self.extended = ExtendedStates(model.rates, batch.groups)
+
+    def by_group(self, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, " group"]:
+        """Sums."""
+        return np.bincount(self.group, values, len(self.batch.groups))
+
+    def adjacency(self) -> sparse.csr_array:
+        """[node, node]: who is linked to whom, in either direction."""
+        index = self.batch.link_index.cpu().numpy()
+        links = sparse.csr_array((np.ones(index.shape[1], bool), tuple(index)), [len(self.group)] * 2)
+        return links + links.T
+
+    def mean_score(self, statistics: list[Any]) -> Point:
+        """The gradient of the log-likelihood at the loaded weights, by Fisher's identity.
+
+        It is the mean over chains, each with weights that sum to 1.
+        """
+        raise NotImplementedError
+
+    def scores(self, statistics: list[Any]) -> Float[np.ndarray, "chain weight"]:
+        """`mean_score` for each chain alone."""
+        return np.array([self.mean_score([each]) for each in statistics])
+
+    def lag(self, statistics: list[Any]) -> Float[np.ndarray, "chain group"]:
+        """What a time step takes off the log-likelihood."""
+        return np.zeros((len(statistics), len(self.batch.groups)))
+
+
+class Shard(BaseShard):
+    """For declared rates."""
+
+    def __init__(self, model: Model, batch: Batch, settings: SweepSettings) -> None:
+        super().__init__(model, batch, settings)
+        assert model.contact_rates is not None
         self.rates = model.contact_rates
-        self.extended = ExtendedStates(self.rates, batch.groups)
         self.targets = tuple(map(tuple, self.extended.targets.tolist()))
-        # The stages of a state feed one channel here. An unused one stands in for none, as kernels take no empty tuple.
-        self.merged = [at for at, each in enumerate(self.rates.channels) if each.state < len(model.states)]
-        self.channels = tuple(range(max(1, len(self.merged))))
-        self.topology, self.into, self.out_of = build_topology(self.rates, self.extended, batch, self.merged)
-        self.members = memberships(self.rates, batch, self.merged)
+        # An unused channel stands in for none, as kernels take no empty tuple.
+        self.channels = tuple(range(max(1, len(self.rates.channels))))
+        self.topology, self.into, self.out_of = build_topology(self.rates, self.extended, batch)
+        self.members = memberships(self.rates, batch)
         self.num_pools = 0 if self.members is None else int(self.members[0].max()) + 1
         self.scores_pools = self.num_pools > 0 and any(each.covariates for each in self.rates.channels)
         self.interacts = len(self.topology.links) > 0 or self.num_pools > 0
@@ -65,21 +106,25 @@ class Shard:
         model = self.model
         batch = self.batch
         rates = self.rates
-        table = rates.short_table(batch)[..., [0, *(at + 1 for at in self.merged)]]
+        table = rates.short_table(batch)
         table = functional.pad(table, (0, 1 + len(self.channels) - table.shape[-1]))
         links = batch.graph.edge_weight.expand(len(self.channels), -1)
         if batch.links is not None and rates.channels:
-            links = rates.link_weights(batch)[self.merged]
+            links = rates.link_weights(batch)
         links = functional.pad(links, (0, 1)).T  # the last stands for no link
         log_fits = model.log_potentials(self.results, batch.dtype)
         log_initial = model.log_initial(batch)
-        infectivity = rates.infectivity(batch)[..., self.merged] if self.num_pools else table.new_zeros(0, 0, 0)
+        infectivity = rates.infectivity(batch) if self.num_pools else table.new_zeros(0, 0, 0)
         if self.extended.copies > 1:
             base = self.extended.base
             table = table[:, :, base]
             log_fits = log_fits[:, base]
             log_initial = log_initial[:, base]
-        self.terms = table, log_fits, log_initial, (received := links[self.into]), infectivity
+        curves, dilutions, first = rates.curves(batch) if rates.responds else (table[:0, 0, 0, 0], table[:0, 0, 0], 0)
+        self.terms = table, log_fits, log_initial, (received := links[self.into]), infectivity, curves, dilutions
+        self.responses = (
+            Responses(array(curves, np.float64), array(dilutions, np.float64), first) if len(curves) else None
+        )
 
         fits, fit_scales = _scaled(log_fits)
         initial, initial_scales = _scaled(log_initial)
@@ -103,6 +148,18 @@ class Shard:
             spare_terms=self.extended.longest_chain,
         )
 
+    @property
+    def size(self) -> float:
+        """The cost of a sweep, in nodes times steps."""
+        return self.reference[..., 0].size
+
+    def refer_to(self, statistics: list[SufficientStatistics], share: float, seeds: float) -> None:
+        """Make the reference what each node felt in those sweeps, and a `faint_pressure`."""
+        widths = np.diff(self.topology.knots)[self.group, :, None].clip(min=1e-300)
+        self.reference[:] = np.mean([each.pressure for each in statistics], 0) / widths + self.faint_pressure(
+            share, seeds
+        )
+
     def faint_pressure(self, share: float, seeds: float) -> Float[np.ndarray, "node step channel"]:
         """That of `share` of a node's neighbours, or less: it causes about `seeds` more jumps than need no contact.
 
@@ -118,7 +175,7 @@ class Shard:
         return full * np.minimum(share, (seeds + unprovoked) / caused.clip(min=1e-300))[:, None, None]
 
     def _full_pressure(self) -> Float[np.ndarray, "node step channel"]:
-        """Were all of a node's neighbours to press on it."""
+        """The most that a node can feel."""
         topology = self.topology
         changes = np.zeros((len(topology.group), self.batch.num_steps + 1, len(self.channels)))
         node = np.arange(len(topology.group)).repeat(np.diff(topology.first))
@@ -129,6 +186,11 @@ class Shard:
             for pool, channel in zip(self.members[0].T, self.members[1], strict=True):
                 sent = np.bincount(pool + 1, self.infectivity[topology.row, 0, channel])
                 pressure[..., channel] += (sent[pool + 1] * (pool >= 0))[:, None]
+        if self.responses is not None:
+            peaks = np.maximum.accumulate(self.responses.curves, axis=1)
+            diluted = pressure * self.responses.dilutions[topology.row][:, topology.epochs]
+            knot = ((diluted.view(np.int64) >> KNOT_SHIFT) - self.responses.first + 1).clip(0, peaks.shape[1] - 1)
+            pressure = np.where(self.responses.dilutions[0, 0] > 0, peaks[self.channels, knot], pressure)
         return pressure
 
     def new_statistics(self, scores: bool = True) -> SufficientStatistics:
@@ -143,19 +205,14 @@ class Shard:
             pressure=np.zeros(self.reference.shape),
             evidence=np.zeros(nodes),
             infectivity_gradient=np.zeros(self.infectivity.shape)[: None if self.scores_pools else 0],
+            curve_gradient=np.zeros(self.terms[-2].shape),
+            dilution_gradient=np.zeros(self.terms[-1].shape),
         )
 
-    def by_group(self, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, " group"]:
-        """Sums."""
-        return np.bincount(self.topology.group, values, len(self.batch.groups))
-
     def mean_score(self, statistics: list[SufficientStatistics]) -> Point:
-        """The gradient of the log-likelihood at the loaded weights, by Fisher's identity, in one backward pass.
-
-        It is the mean over chains, each with weights that sum to 1.
-        """
+        """In one backward pass."""
         by_chain = (
-            (s.table_gradient, s.marginals[self.tested], s.marginals[:, 0], s.link_gradient, s.infectivity_gradient)
+            (s.table_gradient, s.marginals[self.tested], s.marginals[:, 0], s.link_gradient, *s[-3:])
             for s in statistics
         )
         total = self.terms[0].new_zeros(())
@@ -165,16 +222,12 @@ class Shard:
                     total = total + (term * torch.as_tensor(sum(slopes)).to(term)).sum()
         return gradient(total, self.model, retain=True) / len(statistics)
 
-    def scores(self, statistics: list[SufficientStatistics]) -> Float[np.ndarray, "chain weight"]:
-        """`mean_score` for each chain alone."""
-        return np.array([self.mean_score([each]) for each in statistics])
-
     def log_density(self, paths: Paths) -> tuple[float, Point]:
         """Of one chain's paths together with the results, and its gradient. There must be no pools."""
         from app.inference.gibbs.kernels.density import path_density
 
         statistics = self.new_statistics()
-        value = path_density(np.array(self.targets), self.topology, self.values, paths, statistics)
+        value = path_density(np.array(self.targets), self.topology, self.values, self.responses, paths, statistics)
         return value + self.log_scales.sum(), self.mean_score([statistics])
 
 

@@ -43,7 +43,11 @@ def smooth(
     seed = int(chains.rng.integers(2**32))
     sweeps = max(settings.first_sweeps // (1 + chains.huge), fewest_sweeps)
     measure = partial(_marginals, chains, sweeps, effort, share, settings)
-    blocks = Blocks(chains, effort * settings.block_work) if chains.interacts and not chains.huge else None
+    blocks = (
+        Blocks(chains, effort * settings.block_work)
+        if model.contact_rates and chains.interacts and not chains.huge
+        else None
+    )
     blocks = blocks if blocks and blocks.solvable else None
     marginals, errors = measure(chains.marginals, brief=bool(blocks))
     variance = math.inf
@@ -61,7 +65,7 @@ def smooth(
         if chains.interacts:
             shorter = shortened(model, groups, memory(model, groups, seed))
             if _length(shorter) < settings.worth_shortening * _length(groups):
-                chains = Chains(model, shorter, seed=seed + 1)
+                chains = Chains(model, shorter, seed=seed + 1, settings=chains.settings)
                 chains.start()
                 chains.sweep(chains.settings.burn_in, 0)
         found = integrate(chains, effort, share)

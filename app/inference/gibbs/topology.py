@@ -11,15 +11,14 @@ from app.model.counters import ExtendedStates
 
 
 def build_topology(
-    rates: ContactRates, extended: ExtendedStates, batch: Batch, channels: list[int]
+    rates: ContactRates, extended: ExtendedStates, batch: Batch
 ) -> tuple[Topology, np.ndarray, np.ndarray]:
-    """For these of the rates' channels. Also returns where each link is among the batch's: see `_neighbours`."""
+    """Also returns where each link is among the batch's: see `_neighbours`."""
     group = array(batch.graph.group, np.int64)
     lengths = grid_lengths(array(batch.group_widths, np.float64))
     first, links, into, out_of = _neighbours(rates, batch, lengths[group])
-    infectious = np.zeros((max(1, len(channels)), 1 + extended.size))
-    for own, channel in zip(infectious, channels, strict=False):
-        own[1:] = np.equal(rates.shown, rates.channels[channel].state)[extended.base]
+    infectious = np.zeros((max(1, len(rates.channels)), 1 + extended.size))
+    infectious[: len(rates.channels), 1:] = array(rates.feeds)[:, extended.base]
     nodes = group[:0]
     times = np.empty(0)
     states = group[:0]
@@ -49,7 +48,7 @@ def build_topology(
 
 
 def memberships(
-    rates: ContactRates, batch: Batch, channels: list[int]
+    rates: ContactRates, batch: Batch
 ) -> tuple[Int[np.ndarray, "node membership"], Int[np.ndarray, " membership"], Int[np.ndarray, " node"]] | None:
     """The first three arrays of `Pools`, or None if there are no pools."""
     if (links := batch.links) is None:
@@ -57,8 +56,8 @@ def memberships(
     pools = []
     owners = []
     used = 0
-    for at, channel in enumerate(channels):
-        for pool in (array(each, np.int64) for each in links.pools_in(rates.channels[channel].layer)):
+    for at, channel in enumerate(rates.channels):
+        for pool in (array(each, np.int64) for each in links.pools_in(channel.layer)):
             pools.append(np.where(pool > 0, pool - 1 + used, -1))
             owners.append(at)
             used += int(pool.max())

@@ -43,7 +43,7 @@ class MeanField(GridMethod):
     def node_bytes(self, model: Model, groups: list[Group], device: torch.device) -> int:
         """The kernels need only a result, two messages for each channel, and at most one set of marginals."""
         if model.contact_rates and has_kernels(model, groups, device):
-            return 2 + 4 * (2 * len(model.contact_rates.channels) + model.rates.num_states)
+            return 2 + 4 * (2 * int(model.contact_rates.feeds.sum()) + model.rates.num_states)
         return super().node_bytes(model, groups, device)
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:

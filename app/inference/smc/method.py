@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Int
-from torch import Generator, Tensor
+from torch import Generator
 
 from app.common.errors import InputError, check_positive
 from app.inference.diagnosis import check_alive
 from app.inference.gibbs.chains import Chains
+from app.inference.gibbs.shard import SweepSettings
 from app.inference.gibbs.smoothing import smooth
 from app.inference.kernel_inputs import new_seed
 from app.inference.method import WakeBatch, WakeLoss
@@ -40,7 +40,7 @@ class SMC(GridMethod):
         prior: A node leaves its state in a step with probability ``1 - exp(-step * rate)`` if ``"exponential"``, or
             ``step * rate`` if ``"euler"``, as in the paper. That allows no sweeps.
         step: The longest time step. Default: from the rates.
-        sweeps: Whether, and at least how long, Gibbs sweeps in continuous time follow the particles, for declared
+        sweeps: Whether, and at least how long, Gibbs sweeps follow the particles: in continuous time, for declared
             rates. They go on until precise, and give the log-likelihood too. Default: 4 with the guide, else 0.
         effort: Scales the precision of those sweeps, and the work that they may take.
         resample_below: Resample when the effective share of the particles falls below this.
@@ -82,6 +82,7 @@ class SMC(GridMethod):
         self.particles = particles or (250 if twist is None else 25)
         self.wake_particles = particles or (250 if twist is None else 10)
         self.asked_sweeps = sweeps
+        self.sweep_settings = SweepSettings(step=step)
         self.from_paths = marginals == "paths"
         self.effort = effort
         self.resample_below = resample_below
@@ -92,7 +93,7 @@ class SMC(GridMethod):
         return self.twist is not None and self.twist.guided
 
     def sweeps(self, model: Model) -> int:
-        usual = 4 if self.guided and model.contact_rates else 0
+        usual = 4 if self.guided else 0
         return usual if self.asked_sweeps is None else self.asked_sweeps
 
     def is_continuous(self, model: Model) -> bool:
@@ -123,8 +124,6 @@ class SMC(GridMethod):
         return untwisted and not self.from_paths and not self.sweeps(model)
 
     def check(self, model: Model, groups: list[Group]) -> None:
-        if self.asked_sweeps and not model.contact_rates:
-            raise InputError("inference.sweeps: Gibbs sweeps need a declared model. Set inference.sweeps=0.")
         self._check_stepping(self.sweeps(model))
         super().check(model, groups)
 
@@ -166,13 +165,18 @@ class SMC(GridMethod):
         sweeps = min(2, self.sweeps(model)) if options.wake.sweeps is None else options.wake.sweeps
         particles = options.wake.particles or self.wake_particles
         self._check_stepping(sweeps)
-        if not sweeps or not model.contact_rates:
+        if not sweeps:
             history = self.sample(model, model.batch(groups, step), generator, particles, lagged)
             return WakeLoss(loss_on_grid(model, history, options, self.stepping.density, generator), history)
         started = self._start(model, groups, step, generator, particles, lagged)
-        chains = _chains(model, groups, started, generator)
+        chains = _chains(model, groups, started, generator, self.sweep_settings)
         log_likelihood = 0.0 if started is None else float(started.log_likelihood.nan_to_num(neginf=0.0).sum())
         return WakeLoss(loss_by_sweeps(chains, sweeps, log_likelihood), started, needs_particles=False)
+
+    def chains(self, model: Model, groups: list[Group], generator: Generator) -> Chains:
+        """Gibbs chains that start from its particles."""
+        started = self._start(model, groups, self.step(model, groups), generator)
+        return _chains(model, groups, started, generator, self.sweep_settings)
 
     def _check_stepping(self, sweeps: int) -> None:
         if sweeps and self.stepping != EXPONENTIAL:
@@ -188,7 +192,7 @@ class SMC(GridMethod):
             marginals = history.marginals(model.rates.num_states, self.from_paths)
             return self._with_ess(by_group(batch, marginals, history.log_likelihood), history)
         started = self._start(model, groups, step, generator)
-        chains = _chains(model, groups, started, generator, reports=True)
+        chains = _chains(model, groups, started, generator, self.sweep_settings, reports=True)
         if self.rough:
             means = (each.mean(0) for each in chains.marginals(burn_in=2, sweeps=6))
             found = [GroupPosterior(group, own, math.nan) for group, own in zip(groups, means, strict=True)]
@@ -222,30 +226,16 @@ class SMC(GridMethod):
         ]
 
 
-class PathSampler:
-    """Independent paths of the stepped model, for rates that have no sweeps. Each comes from its own run of SMC."""
-
-    @torch.no_grad()
-    def __init__(self, model: Model, method: SMC, groups: list[Group], step: float, chains: int) -> None:
-        self.method = method
-        self.model = model
-        self.chains = chains
-        self.batch = model.batch(groups, step)
-        self.proposal = method.proposal(model, model.batch(groups * chains, step))
-        self.log_likelihood = math.nan  # from the latest draw
-
-    def draw(self, generator: Generator) -> Int[Tensor, "node time chain"]:
-        history = run_smc(self.model, self.proposal, self.method.particles, generator, self.method.resample_below)
-        check_alive(self.model, history)
-        self.log_likelihood = float(history.log_likelihood.sum()) / self.chains
-        return history.draw_paths(1, generator)[..., 0].unflatten(0, (self.chains, -1)).movedim(0, 2)
-
-
 def _chains(
-    model: Model, groups: list[Group], history: History | None, generator: Generator, reports: bool = False
+    model: Model,
+    groups: list[Group],
+    history: History | None,
+    generator: Generator,
+    settings: SweepSettings,
+    reports: bool = False,
 ) -> Chains:
     """Gibbs chains that hold the particles' paths. Where there are none, or all died, they find their own."""
-    chains = Chains(model, groups, reports=reports, seed=new_seed(generator))
+    chains = Chains(model, groups, reports=reports, seed=new_seed(generator), settings=settings)
     alive = [False] if history is None else history.log_likelihood.isfinite().tolist()
     if not all(alive):
         chains.start()

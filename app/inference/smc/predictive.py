@@ -58,11 +58,12 @@ def predict_results(model: Model, batch: Batch) -> list[Predictions]:
     for test, emission in enumerate(model.tests.values()):
         if not isinstance(emission, Labelled):
             continue
-        results = torch.cat([cells for _, cells in parts[test :: len(model.columns)]], -1)  # with its repeats
-        chosen, repeat = (has_result(results) & ~given[:, None]).nonzero(as_tuple=True)
+        results = torch.stack([cells for _, cells in parts[test :: len(model.columns)]], 1)  # with its repeats
+        chosen, repeat = (has_result(results[..., 0]) & ~given[:, None]).nonzero(as_tuple=True)
         at = node[chosen], time[chosen]
         times = batch.times[batch.graph.group[at[0]].cpu().numpy(), at[1].cpu().numpy()]
-        seen = results[chosen, repeat].long()
-        probabilities = laws[at].double() @ emission.table().double()
+        cells = results[chosen, repeat]
+        seen = cells[:, 0].long()
+        probabilities = (laws[at].double()[:, None] @ emission.table_at(cells).double())[:, 0]
         found.append(Predictions(at[0].cpu().numpy(), times, seen.cpu().numpy(), probabilities.cpu().numpy()))
     return found

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.nn.utils import parameters_to_vector
 
 from app.config.training import TrainingOptions
 from app.inference.gibbs.chains import Chains
@@ -13,7 +13,7 @@ from app.model.base import Model
 from app.model.kernel import StepKernel
 from app.model.own_steps import draw_steps
 from app.model.paths import log_density
-from app.model.weights import free_weights
+from app.model.weights import with_gradient
 
 
 def loss_by_sweeps(chains: Chains, sweeps: int, log_likelihood: float, burn_in: int = 6) -> Callable[[], Tensor]:
@@ -26,9 +26,8 @@ def loss_by_sweeps(chains: Chains, sweeps: int, log_likelihood: float, burn_in: 
     def loss() -> Tensor:
         chains.load()
         by_shard = zip(chains.shards, chains.sweep(0, sweeps), strict=True)
-        score = sum(shard.mean_score(statistics) for shard, statistics in by_shard)
-        weights = parameters_to_vector(free_weights(chains.model))
-        return -log_likelihood - ((weights - weights.detach()) * torch.as_tensor(score).to(weights)).sum()
+        score = np.sum([shard.mean_score(statistics) for shard, statistics in by_shard], 0)
+        return -with_gradient(log_likelihood, score, chains.model)
 
     return loss
 

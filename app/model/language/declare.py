@@ -8,11 +8,23 @@ from typing import Any
 from app.common.errors import InputError
 from app.common.text import fold, listing, suggestion
 from app.config.schema import Config, ModelOptions
-from app.model.arithmetic import REST, Expression, names_in, value_at
-from app.model.declaration import A_NUMBER, COUNTS, FAMILIES, WORDS, Declaration, Distribution, Law, Test, state_test
+from app.model.arithmetic import REST, Expression, covariates_in, names_in, value_at
+from app.model.declaration import (
+    A_NUMBER,
+    COUNTS,
+    FAMILIES,
+    WORDS,
+    Declaration,
+    Distribution,
+    Effects,
+    Law,
+    Test,
+    state_test,
+)
+from app.model.language.formulas import Vocabulary
 from app.model.language.parameters import check_horizons, derived_of, with_parameters, with_priors
 from app.model.language.terms import effects_of, term_of
-from app.model.language.words import Vocabulary, by_label, constant_of, label_of, state_of, value_of
+from app.model.language.words import by_label, constant_of, label_of, state_of, value_of
 
 MOST_LABELS = 127  # states and results are stored in one byte
 RESERVED = ("series", "node", "time")
@@ -48,13 +60,16 @@ def declare(config: Config, *, open_starts: bool = False, stored: Collection[str
     words = Vocabulary({*model.parameters, *defaults, *stored})
     terms = tuple(term_of(term, states, f"model.transitions.{at}", words) for at, term in enumerate(model.transitions))
     tests = _censored(_tests(model.emissions, states, words), model.censored)
-    laws = () if model.initial_by is None else _laws(model.initial_by, model.initial, states, words)
-    initial = () if laws else _initial(model.initial, states, words)
-    bare = Declaration(states, initial, terms, tests, {}, centres=dict(model.centres), initial_by=laws)
+    bare = Declaration(states, None, terms, tests, {}, centres=dict(model.centres))
+    bare = replace(_with_initial(bare, model, words), weights=tuple(words.weights), scales=tuple(words.scales))
     bare = _with_stages(replace(bare, recorded=_recorded(model.recorded, bare)), model.stages)
     if config.data.kind == "sirs":
         _check_plain(bare)
-    declaration = with_parameters(bare, model.parameters, defaults, model.fixed, open_starts)
+    declaration = with_parameters(
+        bare, model.parameters, defaults | words.weights | words.scales, model.fixed, open_starts
+    )
+    if "time" in declaration.parameters and any(covariates_in(term.rate) for term in terms):
+        raise InputError("model: `time` is the clock in one place, and a parameter in another. Rename the parameter.")
     for key, row in declaration.keyed_rows().items():
         _check_total(row, declaration.parameters, key)
     for name in model.centres.keys() - {name for term in terms for name, _ in term.all_covariates}:
@@ -82,8 +97,10 @@ def _check_plain(model: Declaration) -> None:
         )
     if model.recorded:
         raise InputError("model.recorded: data.kind=sirs has snapshots alone. Use data.kind=panel.")
-    if any(test.laws for test in model.tests):
-        raise InputError("model.emissions: data.kind=sirs has no numeric tests. Use data.kind=panel.")
+    if any(test.width > 1 for test in model.tests):
+        raise InputError(
+            "model.emissions: data.kind=sirs has no numeric tests, and no covariates. Use data.kind=panel."
+        )
 
 
 def _states(given: list[Any]) -> tuple[str, ...]:
@@ -121,33 +138,54 @@ def _sums_to_one(row: Distribution, names: list[str]) -> bool:
     return any(isinstance(value, Expression) for value in row) and all(abs(total - 1) < 1e-9 for total in totals)
 
 
-def _initial(given: Any, states: tuple[str, ...], words: Vocabulary) -> Distribution | None:
-    if isinstance(given, str) and fold(given) == "observed":
-        return None
-    row = by_label(given, "model.initial", f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`")
-    if any(isinstance(value, dict) for value in row.values()):
-        raise InputError("model.initial holds several laws. Set model.initial_by to the covariate that picks one.")
-    return _law(row, states, "model.initial", words)
+def _without_odds(row: Any, key: str, words: Vocabulary) -> tuple[Any, Effects]:
+    """A distribution without its `covariates`, and those."""
+    if not isinstance(row, dict) or not isinstance(row.get("covariates"), dict):
+        return row, ()
+    rest = {name: value for name, value in row.items() if name != "covariates"}
+    named = [each for each in rest.values() if isinstance(each, str) and each != REST and constant_of(each) is None]
+    if REST not in rest.values() or not named:
+        raise InputError(
+            f"{key}.covariates act on the log odds of a parameter against `rest`, as in {{0: rest, 1: detection}}. "
+            "Write the distribution so. Those of a numeric law belong inside its family."
+        )
+    return rest, effects_of(row["covariates"], f"{key}.covariates", words)
 
 
-def _law(row: dict[str, Any], states: tuple[str, ...], key: str, words: Vocabulary) -> Distribution:
-    for state in row:
-        state_of(state, states, key)
-    return _distribution(row, states, key, words)
+def _odds(effects: list[Effects]) -> tuple[Effects, ...]:
+    return tuple(effects) if any(effects) else ()
 
 
-def _laws(column: str, given: Any, states: tuple[str, ...], words: Vocabulary) -> tuple[tuple[str, Distribution], ...]:
+def _with_initial(model: Declaration, options: ModelOptions, words: Vocabulary) -> Declaration:
+    states = model.states
+    given = options.initial
+    if (column := options.initial_by) is None:
+        if isinstance(given, str) and fold(given) == "observed":
+            return model
+        example = f"{{{states[0]}: rest, {states[1]}: 0.1}}, or the word `observed`"
+        law, effects = _law(by_label(given, "model.initial", example), states, "model.initial", words)
+        return replace(model, initial=law, initial_odds=_odds([effects]))
     if not column.strip() or "=" in column:
         raise InputError(f"model.initial_by must be the title of a column, with no level, not `{column}`.")
     example = f"{{yes: {{{states[1]}: 1}}, no: {{{states[0]}: 1}}}}: model.initial_by asks for a law for each value"
-    laws = []
+    laws = {}
     rows = by_label(given, "model.initial", example)
     for level, row in rows.items():
         if list(map(fold, rows)).count(fold(level)) > 1:
             raise InputError(f"model.initial lists `{level}` twice, as letter case does not count. Keep one.")
-        law = _law(by_label(row, "model.initial", example), states, f"model.initial.{level}", words)
-        laws.append((f"{column.strip()}={level}", law))
-    return tuple(laws)
+        row = by_label(row, "model.initial", example)
+        laws[f"{column.strip()}={level}"] = _law(row, states, f"model.initial.{level}", words)
+    by_level = tuple((level, law) for level, (law, _) in laws.items())
+    return replace(model, initial=(), initial_by=by_level, initial_odds=_odds([each for _, each in laws.values()]))
+
+
+def _law(row: dict[str, Any], states: tuple[str, ...], key: str, words: Vocabulary) -> tuple[Distribution, Effects]:
+    row, effects = _without_odds(row, key, words)
+    if key == "model.initial" and any(isinstance(value, dict) for value in row.values()):
+        raise InputError("model.initial holds several laws. Set model.initial_by to the covariate that picks one.")
+    for state in row:
+        state_of(state, states, key)
+    return _distribution(row, states, key, words), effects
 
 
 def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary) -> tuple[Test, ...]:
@@ -162,6 +200,8 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
         for state in table:
             state_of(state, states, key)
         # A numeric test has a family, with its mapping, where a result would have its probability.
+        parts = {state: _without_odds(row, f"{key}.{state}", words) for state, row in table.items()}
+        table = {state: row for state, (row, _) in parts.items()}
         if any(isinstance(value, dict) for row in table.values() if isinstance(row, dict) for value in row.values()):
             numeric, table = _numeric_test(column, table, states, words)
             tests.append(numeric)
@@ -178,7 +218,8 @@ def _tests(emissions: dict[Any, Any], states: tuple[str, ...], words: Vocabulary
             results = states
         if len(results) > MOST_LABELS:
             raise InputError(f"{key} lists {len(results)} results; the most is {MOST_LABELS}. Merge some into classes.")
-        tests.append(Test(column, results, tuple(_distribution(rows[s], results, f"{key}.{s}", words) for s in states)))
+        laws = tuple(_distribution(rows[state], results, f"{key}.{state}", words) for state in states)
+        tests.append(Test(column, results, laws, odds=_odds([parts[state][1] for state in states])))
     return tuple(tests)
 
 

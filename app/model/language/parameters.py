@@ -7,13 +7,19 @@ from typing import Any, cast
 
 from app.common.errors import InputError
 from app.common.text import listing, suggestion
-from app.model.arithmetic import REST, Expression, Value, names_in, value_at
+from app.model.arithmetic import REST, Expression, Value, bounded_in, covariates_in, names_in, value_at
 from app.model.declaration import POSITIVE, Declaration, Derived, Distribution
-from app.model.language.words import Vocabulary, constant_of, number_of, read_value, value_of
+from app.model.language.formulas import Vocabulary, read_value
+from app.model.language.words import constant_of, number_of, value_of
 from app.model.ranges import LIMITS, approach, out_of_range
 
 # Rates, ranges and the laws of numeric tests are settled once the data are read.
-STAND_INS = dict.fromkeys(POSITIVE, 1.0) | {"power": 2.0, "coefficient": 0.0, "probability": 0.5, "location": 0.0}
+STAND_INS = dict.fromkeys((*POSITIVE, "response"), 1.0) | {
+    "power": 2.0,
+    "coefficient": 0.0,
+    "probability": 0.5,
+    "location": 0.0,
+}
 COLUMNS = {"chain", "draw"}  # of draws.csv
 
 
@@ -28,7 +34,7 @@ def with_parameters(
             raise InputError(f"model.fixed: `{name}` is not used by the model.{suggestion(name, used)} Remove it.")
     unset = tuple(name for name in used if name not in values)
     for name in unset:
-        if not open_starts or name in fixed:
+        if (not open_starts and name not in model.hidden) or name in fixed:
             near = suggestion(name, [other for other in values if other not in used])
             raise InputError(
                 f"{used[name][1]} uses `{name}`, which model.parameters lacks.{near} Add it there, with a value."
@@ -66,8 +72,10 @@ def _kinds(model: Declaration) -> dict[str, tuple[str, str]]:
         return LIMITS[what][0] >= 0, LIMITS[what][1] <= 1
 
     kinds: dict[str, tuple[str, str]] = {}
-    for value, what, key, _ in uses:
+    for value, whole, key, _ in uses:
+        bounded = bounded_in(value)
         for name in names_in(value):
+            what = whole if name in bounded else "coefficient"
             kind, where = kinds.setdefault(name, alone.get(name, (what, key)))
             if narrowness(what) > narrowness(kind):
                 if name in alone:
@@ -131,6 +139,8 @@ def _with_open_arithmetic(model: Declaration, shares: list[tuple[Value, float]])
 def with_priors(model: Declaration, given: dict[str, Any]) -> Declaration:
     """A prior of null is none, so that the command line can take one back."""
     priors = {name: _interval(model, name, prior) for name, prior in given.items() if prior is not None}
+    if priors and model.has_networks:
+        raise InputError("model.priors: the weights of a network cannot be sampled. Leave out the priors, or it.")
     for name in COLUMNS & model.parameters.keys() if priors else ():
         raise InputError(f"model.priors: `{name}` is the name of a column of draws.csv. Rename the parameter.")
     idle = [name for name in priors if name in model.fixed]
@@ -185,6 +195,8 @@ def check_horizons(horizons: Sequence[float], declaration: Declaration) -> None:
         raise InputError(
             "output.horizons: with contacts, a node has no transition probabilities of its own. Remove it."
         )
+    if len(horizons) and any(term.network or covariates_in(term.rate) for term in declaration.terms):
+        raise InputError("output.horizons: transition probabilities need rates with no `time` or network. Remove it.")
     if not all(0 < time < math.inf for time in horizons):
         raise InputError("output.horizons must be times above 0.")
 

@@ -17,9 +17,8 @@ CAUSED = 5
 SUMS = 9
 
 NEIGHBOUR = np.dtype([("other", np.int32), ("start", np.int32), ("stop", np.int32)])
-EVENT = np.dtype(
-    [("time", np.float64), ("link", np.int32), ("jump", np.int32), ("before", np.int32), ("after", np.int32)]
-)
+EVENT = np.dtype([("time", "f8"), ("link", "i4"), ("jump", "i4"), ("via", "i4"), ("before", "i2"), ("after", "i2")])
+NEAR = -1  # the `via` of an event on a node's own link. One on a neighbour's link has the link to that neighbour
 
 
 class Topology(NamedTuple):
@@ -63,7 +62,7 @@ class Values(NamedTuple):
     sent: np.ndarray  # link channel: and this one on the other
     initial: np.ndarray  # node state
     potentials: np.ndarray  # node time state
-    reference: np.ndarray  # node step channel: the pressure at a `beta` of 0
+    reference: np.ndarray  # node step channel: what is felt at a `beta` of 0
     limits: np.ndarray  # the most ticks of the uniformised clock that 1, 2, ... terms of the series cover
     spare_terms: int  # a chain of several jumps needs so many more, however short the segment
 
@@ -84,14 +83,14 @@ class SufficientStatistics(NamedTuple):
     """Weighted sums over the sweeps. Each term is an expectation over one node's path, given the others."""
 
     marginals: np.ndarray  # node time state
-    table_gradient: (
-        np.ndarray
-    )  # the score, like `Values.table`. If it is empty, only the marginals and evidence are kept
+    table_gradient: np.ndarray  # the score, like `Values.table`. If it is empty, no score is kept
     link_gradient: np.ndarray  # and like `Values.received`; it may be empty
     beta_gradient: np.ndarray  # node: the derivative of the log-likelihood in the inverse temperature
-    pressure: np.ndarray  # node step channel: its integral over the step
+    pressure: np.ndarray  # node step channel: the integral of what is felt
     evidence: np.ndarray  # node: the latest log normaliser, which at a `beta` of 0 is the node's log-likelihood
     infectivity_gradient: np.ndarray  # the score through the pools, like `Pools.infectivity`; it may be empty
+    curve_gradient: np.ndarray  # and like the fields of `Responses`
+    dilution_gradient: np.ndarray
 
 
 class Workspace(NamedTuple):
@@ -105,6 +104,8 @@ class Workspace(NamedTuple):
     segment_of: np.ndarray  # event: the number of segments before it
     rest: np.ndarray  # event channel: the pressure on a jumping neighbour from all but this node
     neighbours: np.ndarray  # event: the present state of each of the node's links
+    around: np.ndarray  # event channel: with responses, the pressure on each of those from all but this node
+    burden: np.ndarray  # event channel: and each one's share of `hazard`
     on_neighbour: np.ndarray  # channel 1: a pressure
     pooled: np.ndarray  # channel: the pools' pressure
     # Its segments.
@@ -117,7 +118,7 @@ class Workspace(NamedTuple):
     step: np.ndarray  # block lane
     jump: np.ndarray  # block lane: FREE, or the state that is entered
     allowed: np.ndarray  # block state lane: 1 if the node may jump to the state
-    pressure: np.ndarray  # channel block lane
+    pressure: np.ndarray  # channel block lane: what is felt
     mixed: np.ndarray  # channel block lane: with the reference, as the inverse temperature says
     hazard: np.ndarray  # channel block lane: what the node adds to its neighbours' rates, if it presses
     # Their series.

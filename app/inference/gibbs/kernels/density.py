@@ -7,115 +7,116 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import Paths, SufficientStatistics, Topology, Values
-from app.kernels.jit import inlined, kernel
-from app.kernels.rate import contact_rate
+from app.inference.gibbs.kernels.arrays import EVENT, Paths, SufficientStatistics, Topology, Values
+from app.inference.gibbs.kernels.events import gather
+from app.kernels import Responses
+from app.kernels.jit import allocating, inlined, kernel
+from app.kernels.rate import contact_rate, felt, score_response
 
 
 @kernel
 def path_density(
-    targets: np.ndarray, topology: Topology, values: Values, paths: Paths, stats: SufficientStatistics
-) -> float:
+    targets: np.ndarray, topology: Topology, values: Values, responses: Responses | None, paths: Paths,
+    stats: SufficientStatistics,
+) -> float:  # fmt: skip
     """Fills `stats` for these very paths, as a sweep does for their expectation.
 
-    Its `evidence` gets the log density by row of the table.
+    Its `evidence` gets the log density by node.
     """
-    table_gradient = stats.table_gradient
-    link_gradient = stats.link_gradient
-    table = values.table
+    room = _room(topology, paths)
+    events = room[1]
     channels = values.received.shape[1]
-    total = stats.evidence
-    most = paths.jumps.max()
-    pressure = np.zeros((channels, most))
-    pressure_gradient = np.zeros((channels, most))
-    exposure = np.zeros((len(table), table.shape[1], len(targets), 1 + channels))
+    # For each channel: the pressure, its sources, the slope in it so far, and what is felt.
+    sums = np.zeros((4, channels, 1))
+    pressure = sums[0]
+    sources = sums[1]
+    slopes = sums[2]
     for node in range(len(topology.group)):
-        row = topology.row[node]
-        first = paths.first[node]
-        knots = topology.knots[topology.group[node]]
-        pressure[:, : paths.jumps[node]] = 0.0
-        for link in range(topology.first[node], topology.first[node + 1]):
-            _follow_link(topology, values, paths, node, link, pressure, exposure[row], link_gradient, False)
+        group = topology.group[node]
+        count = gather(topology, None, paths, node, room)
+        sums[:] = 0.0
         state = paths.start[node]
-        jump = 0
-        total[row] += math.log(values.initial[node, state] * values.potentials[node, 0, state])
+        jump = paths.first[node]
+        last = jump + paths.jumps[node]
+        at = 0
+        now = 0.0
+        total = math.log(values.initial[node, state] * values.potentials[node, 0, state])
         stats.marginals[node, 0, state] = 1.0
-        for step in range(topology.lengths[topology.group[node]]):
-            now = knots[step]
-            epoch = topology.epochs[step]
-            while jump < paths.jumps[node] and paths.times[first + jump] <= knots[step + 1]:
-                time = paths.times[first + jump]
-                after = paths.states[first + jump]
-                exit = 0
-                for each in range(targets.shape[1]):
-                    exit = each if targets[state, each] == after else exit
-                rate = contact_rate(0.0, table, row, epoch, state, exit, pressure, jump)
-                total[row] += math.log(rate)
-                table_gradient[row, epoch, state, exit, 0] += 1 / rate
-                for channel in range(channels):
-                    table_gradient[row, epoch, state, exit, 1 + channel] += pressure[channel, jump] / rate
-                    pressure_gradient[channel, jump] = table[row, epoch, state, exit, 1 + channel] / rate
-                exposure[row, epoch, state, 0] += time - now
-                now = time
-                state = after
-                jump = jump + 1
-            exposure[row, epoch, state, 0] += (knots[step + 1] - now) * (step >= topology.entry[node])
-            total[row] += math.log(values.potentials[node, step + 1, state])
+        for step in range(topology.lengths[group]):
+            while True:
+                own = paths.times[jump] if jump < last else math.inf
+                other = events[at]["time"] if at < count else math.inf
+                until = min(own, other, topology.knots[group, step + 1])
+                if until > now or own == until:
+                    stay = topology.row[node], topology.epochs[step], state, paths.states[jump] if own == until else -1
+                    width = (until - now) * (step >= topology.entry[node])
+                    total += _stay(targets, values, responses, stay, width, sums, stats)
+                    now = until
+                if own == until:
+                    state = paths.states[jump]
+                    jump += 1
+                elif other == until:
+                    for channel in range(channels):
+                        sign = _sign(topology, events[at], channel)
+                        weight = values.received[events[at]["link"], channel]
+                        sources[channel, 0] += sign if weight > 0 else 0.0
+                        pressure[channel, 0] = max(pressure[channel, 0] + sign * weight, 0.0) * (
+                            sources[channel, 0] > 0
+                        )
+                        if len(stats.link_gradient):
+                            stats.link_gradient[events[at]["link"], channel] -= sign * slopes[channel, 0]
+                    at += 1
+                else:
+                    break
+            total += math.log(values.potentials[node, step + 1, state])
             stats.marginals[node, step + 1, state] = 1.0
-        for link in range(topology.first[node], topology.first[node + 1] if len(link_gradient) else 0):
-            _follow_link(topology, values, paths, node, link, pressure_gradient, exposure[row], link_gradient, True)
-    for row, epoch, state, exit, column in np.ndindex(table.shape):
-        total[row] -= table[row, epoch, state, exit, column] * exposure[row, epoch, state, column]
-        table_gradient[row, epoch, state, exit, column] -= exposure[row, epoch, state, column]
-    return total.sum()
+        for event in events[: at if len(stats.link_gradient) else 0]:  # a weight counts from its event on
+            for channel in range(channels):
+                stats.link_gradient[event["link"], channel] += _sign(topology, event, channel) * slopes[channel, 0]
+        stats.evidence[node] = total
+    return stats.evidence.sum()
+
+
+@allocating
+def _room(topology: Topology, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    most = 0
+    for node in range(len(topology.group)):
+        count = 0
+        for link in range(topology.first[node], topology.first[node + 1]):
+            count += paths.jumps[topology.links[link]["other"]] + 2
+        most = max(most, count)
+    return np.empty(most, EVENT), np.empty(most, EVENT), np.empty(most + 1, np.int32)
 
 
 @inlined
-def _follow_link(
-    topology: Topology, values: Values, paths: Paths, node: int, link: int, at_jumps: np.ndarray, exposure: np.ndarray,
-    link_gradient: np.ndarray, backward: bool,
-) -> None:  # fmt: skip
-    """Add the link's share to `exposure`, and to the pressure `at_jumps` [channel, jump] of the node.
+def _sign(topology: Topology, event: np.ndarray, channel: int) -> float:
+    return topology.infectious[channel, event["after"] + 1] - topology.infectious[channel, event["before"] + 1]
 
-    With `backward`, `at_jumps` holds the slopes in that pressure, and the slope in the link's weight is tallied.
-    """
-    each = topology.links[link]
-    knots = topology.knots[topology.group[node]]
-    other = each["other"]
-    row = topology.row[node]
-    step = max(each["start"], topology.entry[node])
-    now = knots[step]
-    end = knots[each["stop"]]
-    closes = -math.inf
-    epoch = 0
-    own = paths.first[node]
-    own_state = paths.start[node]
-    own_last = paths.first[node] + paths.jumps[node]
-    far = paths.first[other]
-    far_state = paths.start[other]
-    far_last = paths.first[other] + paths.jumps[other]
-    while now < end:
-        while own < own_last and paths.times[own] <= now:
-            own_state = paths.states[own]
-            own = own + 1
-        while far < far_last and paths.times[far] <= now:
-            far_state = paths.states[far]
-            far = far + 1
-        if closes <= now:  # the epoch is over
-            epoch = topology.epochs[step]
-            step = min(np.searchsorted(topology.epochs, epoch + 1), each["stop"])
-            closes = knots[step]
-        own_next = paths.times[own] if own < own_last else math.inf
-        until = min(own_next, paths.times[far] if far < far_last else math.inf, closes)
-        for channel in range(len(at_jumps)):
-            if not topology.infectious[channel, far_state + 1]:
-                continue
-            if backward:
-                link_gradient[link, channel] -= values.slopes[row, epoch, own_state, channel] * (until - now)
-                if own_next == until:
-                    link_gradient[link, channel] += at_jumps[channel, own - paths.first[node]]
-            else:
-                exposure[epoch, own_state, 1 + channel] += values.received[link, channel] * (until - now)
-                if own_next == until:
-                    at_jumps[channel, own - paths.first[node]] += values.received[link, channel]
-        now = until
+
+@inlined
+def _stay(
+    targets: np.ndarray, values: Values, responses: Responses | None, stay: tuple[int, int, int, int], width: float,
+    sums: np.ndarray, stats: SufficientStatistics,
+) -> float:  # fmt: skip
+    """The log density of a `stay`: its row, epoch and state, and the state that a jump at its end enters, or -1."""
+    row, epoch, state, entered = stay
+    channels = sums.shape[1]
+    for channel in range(channels):
+        sums[3, channel, 0] = felt(responses, row, epoch, channel, sums[0, channel, 0])
+    total = 0.0
+    for exit in range(targets.shape[1]):
+        rate = contact_rate(0.0, values.table, row, epoch, state, exit, sums[3], 0)
+        total -= rate * width
+        slope = -width
+        if targets[state, exit] == entered:
+            total += math.log(rate)
+            slope += 1 / rate
+        stats.table_gradient[row, epoch, state, exit, 0] += slope
+        for channel in range(channels):
+            stats.table_gradient[row, epoch, state, exit, 1 + channel] += slope * sums[3, channel, 0]
+            own = slope * values.table[row, epoch, state, exit, 1 + channel]
+            if responses is not None:
+                gradients = Responses(stats.curve_gradient, stats.dilution_gradient, 0)
+                own = score_response(responses, gradients, row, epoch, channel, sums[0, channel, 0], own)
+            sums[2, channel, 0] += own
+    return total

@@ -4,63 +4,86 @@ import math
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import OUTSIDE, Paths, Topology, Workspace
+from app.inference.gibbs.kernels.arrays import NEAR, OUTSIDE, Paths, Topology
+from app.kernels import Responses
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
+from app.kernels.lanes import read
 
 FEW_EVENTS = 12  # to sort by insertion alone
+Room = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The `gathered`, `events` and `buckets` of a `Workspace`."""
 
 
 @inlined
-def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, before: int, after: int) -> None:
+def _note(events: np.ndarray, at: int, time: float, link: int, jump: int, via: int, before: int, after: int) -> None:
     event = events[u(at)]
     event["time"] = time
     event["link"] = link
     event["jump"] = jump
+    event["via"] = via
     event["before"] = before
     event["after"] = after
 
 
 @inlined
-def gather(topology: Topology, paths: Paths, node: int, workspace: Workspace) -> int:
-    """Fill `events`, and return their number, or -1 if they do not fit."""
-    gathered = workspace.gathered
-    events = workspace.events
-    knots = topology.knots[topology.group[node]]
-    length = topology.lengths[topology.group[node]]
-    opening = 0
-    count = 0
+def gather(topology: Topology, responses: Responses | None, paths: Paths, node: int, room: Room) -> int:
+    """Fill the events, and return their number, or -1 if they do not fit. With responses they reach two links far."""
+    gathered, events, buckets = room
+    group = topology.group[node]
+    counts = 0, 0
     for link in range(topology.first[node], topology.first[node + 1]):
         each = topology.links[u(link)]
-        other = u(each["other"])
-        start = each["start"]
-        stop = each["stop"]
-        jump = paths.first[other]
-        state = np.int32(paths.start[other])
-        last = jump + paths.jumps[other]
-        if opening + count + last - jump + 2 > len(events):
-            return -1
-        if start == 0:  # these come first, and need no sorting
-            _note(events, opening, 0.0, link, -1, OUTSIDE, state)
-            opening += 1
-        else:
-            while jump < last and paths.times[jump] <= knots[start]:
-                state = np.int32(paths.states[jump])
-                jump = jump + 1
-            _note(gathered, count, knots[start], link, -1, OUTSIDE, state)
-            count += 1
-        closes = knots[stop] if stop < length else math.inf
-        while jump < last and paths.times[u(jump)] <= closes:
-            after = np.int32(paths.states[u(jump)])
-            _note(gathered, count, paths.times[u(jump)], link, jump, state, after)
-            state = after
-            jump = jump + 1
-            count = count + 1
-        if stop < length:
-            _note(gathered, count, closes, link, -1, state, OUTSIDE)
-            count += 1
-    _sort(gathered, count, events[opening:], workspace.buckets)
+        counts = _along(topology, paths, group, link, NEAR, each["start"], each["stop"], counts, room)
+        if responses is not None:
+            for far in range(topology.first[u(each["other"])], topology.first[u(each["other"] + 1)]):
+                beyond = topology.links[u(far)]
+                start = max(each["start"], beyond["start"])
+                stop = min(each["stop"], beyond["stop"])
+                if beyond["other"] != node and start < stop:
+                    counts = _along(topology, paths, group, far, link, start, stop, counts, room)
+    opening, count = counts
+    if opening + count > len(events):
+        return -1
+    _sort(gathered, count, events[opening:], buckets)
     return opening + count
+
+
+@inlined
+def _along(
+    topology: Topology, paths: Paths, group: int, link: int, via: int, start: int, stop: int, counts: tuple[int, int],
+    room: Room,
+) -> tuple[int, int]:  # fmt: skip
+    """Add one link's events in the steps ``start:stop`` to the `counts` at time 0, which need no sorting, and later."""
+    gathered, events, _ = room
+    opening, count = counts
+    other = u(topology.links[u(link)]["other"])
+    jump = paths.first[other]
+    state = np.int32(paths.start[other])
+    last = jump + paths.jumps[other]
+    if opening + count + last - jump + 2 > len(events):
+        return opening, len(events) + 1
+    if start == 0:
+        _note(events, opening, 0.0, link, -1, via, OUTSIDE, state)
+        opening += 1
+    else:
+        opens = read(topology.knots, group, start)
+        while jump < last and paths.times[jump] <= opens:
+            state = np.int32(paths.states[jump])
+            jump = jump + 1
+        _note(gathered, count, opens, link, -1, via, OUTSIDE, state)
+        count += 1
+    closes = read(topology.knots, group, stop) if stop < topology.lengths[group] else math.inf
+    while jump < last and paths.times[u(jump)] <= closes:
+        after = np.int32(paths.states[u(jump)])
+        _note(gathered, count, paths.times[u(jump)], link, jump if via == NEAR else -1, via, state, after)
+        state = after
+        jump = jump + 1
+        count = count + 1
+    if closes < math.inf:
+        _note(gathered, count, closes, link, -1, via, state, OUTSIDE)
+        count += 1
+    return opening, count
 
 
 @inlined
@@ -91,9 +114,10 @@ def _sort(given: np.ndarray, count: int, into: np.ndarray, buckets: np.ndarray) 
         time = event["time"]
         link = event["link"]
         jump = event["jump"]
+        via = event["via"]
         before = event["before"]
         after = event["after"]
         while place and into[u(place - 1)]["time"] > time:
             into[u(place)] = into[u(place - 1)]
             place -= 1
-        _note(into, place, time, link, jump, before, after)
+        _note(into, place, time, link, jump, via, before, after)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import FREE, SufficientStatistics, Topology, Values, Workspace
+from app.inference.gibbs.kernels.arrays import FREE, NEAR, SufficientStatistics, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.series import count_blocks, differentiate, epochs_of, exposure, held
-from app.kernels import WIDTH, Targets
+from app.kernels import WIDTH, Responses, Targets
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
 from app.kernels.lanes import get, put, read, summed, where
+from app.kernels.rate import score_response
 
 
 @inlined
@@ -74,6 +75,23 @@ def score_beta(
 
 
 @inlined
+def score_responses(
+    channels: tuple[int, ...], topology: Topology, responses: Responses, node: int, count: int,
+    stats: SufficientStatistics, workspace: Workspace,
+) -> None:  # fmt: skip
+    """After `score_beta`: take `pressure_gradient` from what is felt back to the pressures."""
+    gradients = Responses(stats.curve_gradient, stats.dilution_gradient, 0)
+    row = topology.row[u(node)]
+    for channel in range(len(channels)):
+        slopes = _of_channel(workspace.pressure_gradient, channel)
+        for at in range(count):
+            epoch = topology.epochs[u(flat(workspace.step, at)[0])]
+            slopes[at] = score_response(
+                responses, gradients, row, epoch, channel, workspace.linked[at, channel], slopes[at]
+            )
+
+
+@inlined
 def score_links(
     channels: tuple[int, ...],
     topology: Topology,
@@ -93,6 +111,8 @@ def score_links(
             later[at] += later[at + 1]
         for at in range(events):
             event = workspace.events[at]
+            if event["via"] != NEAR:
+                continue
             sign = read(topology.infectious, channel, event["after"] + 1) - read(
                 topology.infectious, channel, event["before"] + 1
             )

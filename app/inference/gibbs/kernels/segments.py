@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, OUTSIDE, Paths, Pools, Topology, Values, Workspace
+from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, NEAR, OUTSIDE, Paths, Pools, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import flat, vector
 from app.inference.gibbs.kernels.pools import press, weigh
-from app.kernels import WIDTH, Targets
+from app.kernels import WIDTH, Responses, Targets
 from app.kernels.jit import inlined
 from app.kernels.jit import unsigned as u
 from app.kernels.lanes import read
-from app.kernels.rate import contact_rate
+from app.kernels.rate import contact_rate, felt
 
 # Pressure is kept up by adding and subtracting weights. What is left below this share of one is rounding.
 ROUNDING = 1e-11
@@ -19,15 +19,10 @@ Running = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @inlined
 def follow(
-    channels: tuple[int, ...],
-    topology: Topology,
-    values: Values,
-    at: int,
-    epoch: int,
-    running: Running,
-    workspace: Workspace,
-) -> None:
-    """Bring the running sums past one event."""
+    channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses | None, first_link: int,
+    at: int, epoch: int, running: Running, workspace: Workspace,
+) -> None:  # fmt: skip
+    """Bring the running sums past one event on the node's own links."""
     event = workspace.events[u(at)]
     pressure, sources, hazard = running
     link = event["link"]
@@ -40,32 +35,73 @@ def follow(
         sources[channel] += sign if weight > 0 else 0.0
         # Rounding must leave no pressure behind when the last source has gone.
         pressure[channel] = max(pressure[channel] + sign * weight, 0.0) * (sources[channel] > 0)
-        change = read(values.slopes, row, epoch, after, channel) if after != OUTSIDE else 0.0
-        change -= read(values.slopes, row, epoch, before, channel) if before != OUTSIDE else 0.0
-        hazard[channel] += read(values.sent, link, channel) * change
+        if responses is None:
+            change = read(values.slopes, row, epoch, after, channel) if after != OUTSIDE else 0.0
+            change -= read(values.slopes, row, epoch, before, channel) if before != OUTSIDE else 0.0
+            hazard[channel] += read(values.sent, link, channel) * change
+    if responses is not None:
+        workspace.neighbours[u(link - first_link)] = after
+        reweigh(channels, topology, values, responses, first_link, link, epoch, running, workspace)
+
+
+@inlined
+def follow_far(
+    channels: tuple[int, ...], topology: Topology, values: Values, first_link: int, at: int, epoch: int,
+    workspace: Workspace,
+) -> bool:  # fmt: skip
+    """Bring `around` past an event on a neighbour's link. Returns whether the neighbour feels it."""
+    event = workspace.events[u(at)]
+    own = u(event["via"] - first_link)
+    state = workspace.neighbours[own]
+    row = topology.row[u(topology.links[u(event["via"])]["other"])]
+    matters = False
+    for channel in range(len(channels)):
+        sign = read(topology.infectious, channel, event["after"] + 1)
+        sign -= read(topology.infectious, channel, event["before"] + 1)
+        change = sign * read(values.received, event["link"], channel)
+        workspace.around[own, channel] += change
+        matters |= (state != OUTSIDE) & (change * read(values.slopes, row, epoch, max(state, 0), channel) != 0)
+    return matters
+
+
+@inlined
+def reweigh(
+    channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses | None, first_link: int,
+    link: int, epoch: int, running: Running, workspace: Workspace,
+) -> None:  # fmt: skip
+    """Renew one neighbour's share of the hazard: what its rate of leaving gains if this node presses."""
+    _, _, hazard = running
+    own = u(link - first_link)
+    state = workspace.neighbours[own]
+    row = topology.row[u(topology.links[u(link)]["other"])]
+    for channel in range(len(channels)):
+        rest = workspace.around[own, channel]
+        gain = felt(responses, row, epoch, channel, rest + read(values.sent, link, channel))
+        gain -= felt(responses, row, epoch, channel, rest)
+        gain *= read(values.slopes, row, epoch, state, channel) if state != OUTSIDE else 0.0
+        hazard[channel] += gain - workspace.burden[own, channel]
+        workspace.burden[own, channel] = gain
 
 
 @inlined
 def renew_hazard(
-    channels: tuple[int, ...], topology: Topology, values: Values, node: int, links: int, epoch: int, running: Running,
-    workspace: Workspace,
+    channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses | None, first_link: int,
+    links: int, epoch: int, running: Running, workspace: Workspace,
 ) -> None:  # fmt: skip
     _, _, hazard = running
     for channel in range(len(channels)):
         hazard[channel] = 0.0
-    for at in range(links):
-        link = topology.first[node] + at
-        state = workspace.neighbours[at]
-        if state != OUTSIDE:
-            row = topology.row[u(topology.links[u(link)]["other"])]
-            for channel in range(len(channels)):
-                hazard[channel] += read(values.sent, link, channel) * read(values.slopes, row, epoch, state, channel)
+    for own in range(links):
+        for channel in range(len(channels)):
+            workspace.burden[own, channel] = 0.0
+        if workspace.neighbours[own] != OUTSIDE:
+            reweigh(channels, topology, values, responses, first_link, first_link + own, epoch, running, workspace)
 
 
 @inlined
 def weigh_jump(
-    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, paths: Paths, at: int, own: int,
-    step: int, epoch: int, beta: float, segment: int, workspace: Workspace,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses | None,
+    paths: Paths, at: int, own: int, step: int, epoch: int, beta: float, segment: int, workspace: Workspace,
 ) -> None:  # fmt: skip
     """The rate of a neighbour's jump, for each state that this node could be in just then."""
     event = workspace.events[u(at)]
@@ -89,7 +125,10 @@ def weigh_jump(
         workspace.rest[u(at), channel] = rest[channel] = left * (left > ROUNDING * weight)
     if matters and paths.cause[u(jump)] < 0:
         for channel in range(len(channels)):
-            rest[channel] = mix(values, other, step, channel, rest[channel], beta)
+            without = felt(responses, row, epoch, channel, rest[channel])
+            if responses is not None:
+                weights[channel] = felt(responses, row, epoch, channel, rest[channel] + weights[channel]) - without
+            rest[channel] = mix(values, other, step, channel, without, beta)
         for state in range(len(targets)):
             for channel in range(len(channels)):
                 force[channel, 0] = rest[channel] + beta * weights[channel] * read(
@@ -107,8 +146,8 @@ def mix(values: Values, node: int, step: int, channel: int, pressure: float, bet
 
 @inlined
 def cut(
-    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, pools: Pools | None, paths: Paths,
-    node: int, count: int, beta: float, split: bool, workspace: Workspace,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, pools: Pools | None,
+    responses: Responses | None, paths: Paths, node: int, count: int, beta: float, split: bool, workspace: Workspace,
 ) -> int:  # fmt: skip
     """Fill the segments from `count` events. Returns their number, or -1 if they do not fit.
 
@@ -123,9 +162,11 @@ def cut(
         running[0][channel] = running[1][channel] = running[2][channel] = workspace.pooled[channel] = 0.0
     first_link = topology.first[u(node)]
     changes = len(topology.epoch_starts) > 2
-    links = topology.first[u(node + 1)] - first_link if count and changes else 0
+    links = topology.first[u(node + 1)] - first_link if count and (changes or responses is not None) else 0
     for link in range(links):
         workspace.neighbours[u(link)] = OUTSIDE
+        for channel in range(len(channels)):
+            workspace.around[u(link), channel] = workspace.burden[u(link), channel] = 0.0
     own = paths.start[node]
     next_jump = paths.first[node]
     last_jump = paths.first[node] + paths.jumps[node]
@@ -137,7 +178,7 @@ def cut(
         knot = read(topology.knots, group, step + 1)
         epoch = topology.epochs[u(step)]
         if holding and epoch != topology.epochs[u(step - 1)]:
-            renew_hazard(channels, topology, values, node, links, epoch, running, workspace)
+            renew_hazard(channels, topology, values, responses, first_link, links, epoch, running, workspace)
         if pools is not None and beta > 0:
             if not made:  # an empty segment carries the factor of time 0
                 _open(targets, channels, values, node, 0, 0, 0.0, 0.0, FREE, beta, running, workspace)
@@ -148,6 +189,10 @@ def cut(
             inside = at < count and events[u(at)]["time"] <= knot
             until = events[u(at)]["time"] if inside else knot
             due = recorded < last_recorded and topology.recorded_times[u(recorded)] <= until
+            is_far = responses is not None and inside and not due and events[u(at)]["via"] != NEAR
+            if is_far and not follow_far(channels, topology, values, first_link, at, epoch, workspace):
+                at += 1
+                continue
             until = topology.recorded_times[u(recorded)] if due else until
             if until > now:
                 width = until - now if step >= entry else 0.0
@@ -176,13 +221,31 @@ def cut(
             if not inside:
                 break
             event = events[u(at)]
+            if is_far:
+                reweigh(channels, topology, values, responses, first_link, event["via"], epoch, running, workspace)
+                at += 1
+                continue
             workspace.segment_of[u(at)] = made
             if event["jump"] >= 0 and free:
                 while next_jump < last_jump and paths.times[u(next_jump)] < now:
                     own = paths.states[u(next_jump)]
                     next_jump = next_jump + 1
-                weigh_jump(targets, channels, topology, values, paths, at, own, step, epoch, beta, free - 1, workspace)
-            follow(channels, topology, values, at, epoch, running, workspace)
+                weigh_jump(
+                    targets,
+                    channels,
+                    topology,
+                    values,
+                    responses,
+                    paths,
+                    at,
+                    own,
+                    step,
+                    epoch,
+                    beta,
+                    free - 1,
+                    workspace,
+                )
+            follow(channels, topology, values, responses, first_link, at, epoch, running, workspace)
             if changes:
                 workspace.neighbours[u(event["link"] - first_link)] = event["after"]
                 holding += (event["before"] == OUTSIDE) - (event["after"] == OUTSIDE)
@@ -197,7 +260,25 @@ def cut(
         workspace.segment_of[at] = made
         events[at]["jump"] = -1
         at = at + 1
+    if responses is not None:
+        _respond(channels, topology, values, responses, node, made, beta, workspace)
     return made
+
+
+@inlined
+def _respond(
+    channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses, node: int, count: int,
+    beta: float, workspace: Workspace,
+) -> None:  # fmt: skip
+    """Replace the segments' pressures by what the node feels of them."""
+    row = topology.row[u(node)]
+    for at in range(count):
+        step = flat(workspace.step, at)[0]
+        for channel in range(len(channels)):
+            place = channel * workspace.pressure.shape[1] * WIDTH + at
+            own = felt(responses, row, topology.epochs[u(step)], channel, workspace.linked[u(at), channel])
+            flat(workspace.pressure, place)[0] = own
+            flat(workspace.mixed, place)[0] = mix(values, node, step, channel, own, beta)
 
 
 @inlined

@@ -9,7 +9,7 @@ import numpy as np
 
 from app.inference.gibbs.kernels.arrays import FREE, HALVINGS, Topology, Values, Workspace
 from app.inference.gibbs.kernels.pointers import cell, flat
-from app.kernels import WIDTH, Targets
+from app.kernels import WIDTH, Responses, Targets
 from app.kernels.jit import inlined
 from app.kernels.lanes import Lanes, anywhere, double, get, lane_numbers, larger, put, read, summed, where
 from app.kernels.rate import contact_rate
@@ -17,8 +17,8 @@ from app.kernels.rate import contact_rate
 
 @inlined
 def set_matrices(
-    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, node: int, count: int,
-    beta: float, workspace: Workspace,
+    targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, responses: Responses | None,
+    node: int, count: int, beta: float, workspace: Workspace,
 ) -> tuple[float, bool]:  # fmt: skip
     """Fill `matrices` and `mean_ticks`. Returns the sum of those, and whether some are too many for one series.
 
@@ -50,6 +50,8 @@ def set_matrices(
             for channel in range(len(channels)):
                 share = beta * read(topology.infectious, channel, state + 1)
                 total += larger(get(workspace.hazard, channel, block), 0.0) * share
+                if responses is not None:  # pressing may lower a rate, and then all other states bear the difference
+                    total += larger(0.0 - get(workspace.hazard, channel, block), 0.0) * (beta - share)
             for exit in range(len(targets[0])):
                 rate = get(matrices, block, state, exit + 1)
                 allowed = get(workspace.allowed, block, targets[state][exit]) > 0

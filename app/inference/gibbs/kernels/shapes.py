@@ -30,6 +30,7 @@ def in_shape(
         & ends_in(workspace.factor, by_state) & ends_in(values.reference, by_channel)
         & ends_in(values.received, by_channel) & ends_in(values.sent, by_channel) & ends_in(paths.force, by_channel)
         & ends_in(stats.pressure, by_channel) & ends_in(workspace.rest, by_channel)
+        & ends_in(workspace.around, by_channel) & ends_in(workspace.burden, by_channel)
         & ends_in(workspace.linked, by_channel) & ends_in(workspace.width, lanes) & ends_in(workspace.step, lanes)
         & ends_in(workspace.jump, lanes) & ends_in(workspace.pressure, lanes) & ends_in(workspace.hazard, lanes)
         & ends_in(workspace.pressure_gradient, lanes) & ends_in(workspace.mean_ticks, lanes)

@@ -23,23 +23,23 @@ from app.inference.gibbs.kernels.events import gather
 from app.inference.gibbs.kernels.passes import backward, draw, forward
 from app.inference.gibbs.kernels.pointers import flat
 from app.inference.gibbs.kernels.pools import account
-from app.inference.gibbs.kernels.scores import score_beta, score_links, score_rates
+from app.inference.gibbs.kernels.scores import score_beta, score_links, score_rates, score_responses
 from app.inference.gibbs.kernels.segments import cut
 from app.inference.gibbs.kernels.series import count_terms, expand, exponentiate, set_matrices
 from app.inference.gibbs.kernels.shapes import in_shape
-from app.kernels import Targets
+from app.kernels import Responses, Targets
 from app.kernels.jit import inlined, kernel
 from app.kernels.jit import unsigned as u
 
 SWEEP, NODE, USED, STUCK, BLAMED, WORK, LIFTED = range(7)  # the entries of `progress`
-PER_NODE, PER_EVENT, PER_POOL = 30, 10, 6  # of work, in terms of a series
+PER_NODE, PER_EVENT, PER_FAR_EVENT, PER_POOL = 30, 10, 4, 6  # of work, in terms of a series
 
 
 @partial(kernel, _nrt=False)
 def run_sweeps(
     targets: Targets, channels: tuple[int, ...], topology: Topology, values: Values, pools: Pools | None,
-    betas: np.ndarray, weights: np.ndarray, trace: np.ndarray, stream: np.ndarray, paths: Paths,
-    stats: SufficientStatistics, workspace: Workspace, progress: np.ndarray,
+    responses: Responses | None, betas: np.ndarray, weights: np.ndarray, trace: np.ndarray, stream: np.ndarray,
+    paths: Paths, stats: SufficientStatistics, workspace: Workspace, progress: np.ndarray,
 ) -> int:  # fmt: skip
     """Go on from `progress`, with a sweep for each of `betas`, tallied with its weight. Returns why it stopped.
 
@@ -49,6 +49,7 @@ def run_sweeps(
     if not in_shape(targets, channels, topology, values, paths, stats, workspace):
         return MISSHAPEN
     nodes = len(topology.group)
+    room = workspace.gathered, workspace.events, workspace.buckets
     while progress[SWEEP] < len(betas):
         beta = betas[progress[SWEEP]]
         weight = weights[progress[SWEEP]]
@@ -62,16 +63,20 @@ def run_sweeps(
             if pools is not None and beta > 0 and not progress[LIFTED]:
                 account(targets, topology, values, pools, paths, node, -1.0, 0.0, stream)
                 progress[LIFTED] = 1
-            events = gather(topology, paths, node, workspace) if beta > 0 else 0
+            events = gather(topology, responses, paths, node, room) if beta > 0 else 0
             if events < 0:
                 return EVENTS_FULL
             ticks = 0.0
             split = False
             while True:  # twice at most
-                count = cut(targets, channels, topology, values, pools, paths, node, events, beta, split, workspace)
+                count = cut(
+                    targets, channels, topology, values, pools, responses, paths, node, events, beta, split, workspace
+                )
                 if count < 0:
                     return SEGMENTS_FULL
-                ticks, too_many = set_matrices(targets, channels, topology, values, node, count, beta, workspace)
+                ticks, too_many = set_matrices(
+                    targets, channels, topology, values, responses, node, count, beta, workspace
+                )
                 if split or not too_many:
                     break
                 split = True
@@ -104,12 +109,18 @@ def run_sweeps(
                 progress[BLAMED] = node
                 continue
             _tell_neighbours(channels, topology, values, paths, events, workspace)
-            progress[WORK] += PER_NODE + PER_EVENT * events + max(terms + 5 * count - 1, 0) * len(targets) // 2
+            progress[WORK] += (
+                PER_NODE
+                + (PER_EVENT if responses is None else PER_FAR_EVENT) * events
+                + max(terms + 5 * count - 1, 0) * len(targets) // 2
+            )
             if weight:
                 forward(targets, topology, pools, node, count, weight, stats, workspace)
             if weight and len(stats.table_gradient):
                 score_rates(targets, channels, topology, values, node, count, weight, stats, workspace)
                 trace[progress[SWEEP]] += score_beta(channels, values, node, count, weight, stats, workspace)
+                if responses is not None:
+                    score_responses(channels, topology, responses, node, count, stats, workspace)
                 if len(stats.link_gradient):
                     score_links(channels, topology, events, count, stats, workspace)
         if not math.isnan(weight):

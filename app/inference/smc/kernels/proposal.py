@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from app.inference.kernel_inputs import Contacts, NodeLinks, array, as_targets, contacts_of, links_of
+from app.inference.kernel_inputs import Contacts, NodeLinks, array, as_targets, contacts_of, links_of, table_of
 from app.inference.smc.kernels.node import TINY, stay_and_share
 from app.inference.smc.proposals import Advance, TwistedProposal
 from app.kernels import Targets
@@ -85,7 +85,7 @@ def _model_arrays(model: Model, batch: Batch) -> tuple[ModelArrays, Tensor]:
     """With the log scales of its potentials."""
     rates = _rates(model)
     potentials, log_scales = model.potential_grid(batch)
-    return ModelArrays(array(rates.table(batch)), links_of(rates, batch, outgoing=False), array(potentials)), log_scales
+    return ModelArrays(table_of(rates, batch), links_of(rates, batch, outgoing=False), array(potentials)), log_scales
 
 
 def _rates(model: Model) -> ContactRates:
