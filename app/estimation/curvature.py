@@ -118,7 +118,7 @@ class StencilPrecision:
     @property
     def reached(self) -> bool:
         """Whether these readings were precise enough to be the last."""
-        slack = 1.2 / np.sqrt(self._aim())
+        slack = (2.4 if self.objective.frugal else 1.2) / np.sqrt(self._aim())
         return bool(
             self.stencil.sweeps.min() >= 0.7 * self._fewest()
             and self.found.relative_error < slack * self.wanted_error
@@ -162,14 +162,16 @@ class StencilPrecision:
     def _fewest(self, usual: float = 40, free_work: float = 4e6) -> int:
         """A chain must have time to follow a probe, or the curvature comes out as that of the paths."""
         if self.objective.large:  # there it pays to tell fast chains from slow ones, which their noise does
-            usual = min(usual, 2 * self._final[:-1].max())
+            usual = min(usual / (1 + self.objective.frugal), 2 * self._final[:-1].max())
         free = min(self.effort * free_work / max(self.objective.sweep_work, 1), 400)  # on a small study
         return int(max(usual * min(self.effort, 1), self.fewest_sweeps, free))
 
     def _aim(self, cheap_work: float = 1e10, most_extra: float = 3) -> float:
         """`effort`, and more where that is cheap."""
+        if self.objective.frugal:
+            cheap_work /= 4
         needed = 2.5 * self._final.sum() * self.objective.sweep_work
-        return self.effort * np.clip(cheap_work / max(needed, 1.0), 1, most_extra)
+        return self.effort * np.clip(cheap_work / max(needed, 1.0), 0.25 if self.objective.frugal else 1, most_extra)
 
 
 def updated_inverse(inverse: np.ndarray, step: Point, drop: Point, noise: np.ndarray) -> np.ndarray:

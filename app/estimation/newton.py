@@ -10,7 +10,7 @@ from torch import Tensor
 from app.common.errors import InputError
 from app.estimation.curvature import Information, PrincipalAxes, Stencil, exact_information
 from app.estimation.objective import Objective
-from app.estimation.optimizers import OptimizerRun, exact_round, newton_round, too_fast
+from app.estimation.optimizers import OptimizerRun, ascend, exact_round, newton_round, too_fast
 from app.model.base import MOST_NAMED, Model
 from app.model.weights import Point, free_weights, get_point, gradient, set_point
 
@@ -100,6 +100,8 @@ class MaximumLikelihood:
                     state.budget = self.effort * max(
                         MULTI_START.most_work, MULTI_START.most_sweeps * objective.sweep_work
                     )
+                if objective.frugal and not run.rounds and not state.polishing:
+                    run.point = ascend(objective, run.point)
                 newton_round(objective, run, state.budget, self.effort, rough)
             else:
                 exact_round(objective, run)

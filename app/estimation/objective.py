@@ -46,7 +46,7 @@ class Objective:
 
     def __init__(
         self, model: Model, exact: list[Group], sampled: list[Group], workers: Workers | None = None,
-        settings: SweepSettings = SweepSettings(), chains: int = CHAINS, penalised: bool = True,
+        settings: SweepSettings = SweepSettings(), chains: int | None = None, penalised: bool = True,
     ) -> None:  # fmt: skip
         self.rank, self.ranks = (0, 1) if workers is None else (workers.rank, workers.count)
         self.model = model
@@ -58,6 +58,10 @@ class Objective:
         self.solved = exact[self.rank :: self.ranks]
         is_coupled = bool(model.contact_rates and model.contact_rates.channels)
         self.noisy = any(not model.contact_rates or (is_coupled and len(group.nodes) > 1) for group in sampled)
+        self.large = count_nodes(sampled) >= 1000  # then a few sweeps read a score well, and each sweep is dear
+        # Each of a curve's many weights takes readings of its own, and a module's sweeps are dear.
+        self.frugal = self.penalised or not model.contact_rates
+        chains = chains or CHAINS // (1 + (self.frugal and self.large))
         teams = math.gcd(self.ranks, chains) if self.noisy else 1
         self.own_chains = np.arange(chains if self.noisy else 1) % teams == self.rank % teams
         by_size = sorted(sampled, key=lambda group: -len(group.nodes)) if teams < self.ranks else sampled
@@ -65,7 +69,6 @@ class Objective:
         self.chains: Chains | None = None
         self.gap = math.nan
         self._shorten(math.inf)
-        self.large = count_nodes(sampled) >= 1000  # then a few sweeps read a score well, and each sweep is dear
         self.started, self.work, self.sweep_work = False, 0.0, 0.0  # the last is of one sweep of every chain
 
     @cached_property

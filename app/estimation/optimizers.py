@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
 
 from app.common.errors import InputError
@@ -19,12 +20,13 @@ class NewtonSettings:
     reach: float = 1.0  # the furthest that a weight moves in one step
     most_rounds: int = 60
     near: float = 0.04  # nats to the peak
+    near_each: float = 0.1  # or for each weight, where readings are dear: under half a standard error
     far: float = 1.5  # nats, beyond which rough readings will do
     short_step: float = 0.04  # in the weights
     level: float = 0.1  # a slope that is not followed, once there are `many_jumps` between two visits
     many_jumps: float = 12
     short_reading: int = 3  # sweeps, in a large study
-    most_secants: int = 12  # quasi-Newton steps between two rounds
+    most_secants: int = 12  # quasi-Newton steps between two rounds, or two for each weight
 
 
 NEWTON = NewtonSettings()
@@ -95,6 +97,20 @@ def exact_round(
     run.ended = "peak" if run.promised < settled or levelled or not found.nit else ""
 
 
+def ascend(objective: Objective, point: Point, steps: int = 240, rate: float = 0.15, decay_after: int = 40) -> Point:
+    """Adam on single sweeps. From afar, all its steps cost less than one of Newton's, and are safer."""
+    weights = torch.tensor(point)
+    optimizer = torch.optim.Adam([weights], rate, (0.9, 0.95), maximize=True)
+    points = []
+    for step in range(1, steps + 1):
+        weights.grad = torch.tensor(objective.at(weights.numpy(), burn_in=0).score)
+        optimizer.param_groups[0]["lr"] = rate * min(1, decay_after / step)
+        optimizer.step()
+        points.append(weights.numpy().copy())
+    objective.approach(point := np.mean(points[-steps // 4 :], 0))
+    return point
+
+
 def too_fast(objective: Objective, point: Point, jumps: float = 30) -> bool:
     """Whether the rates there make so many `jumps` between two visits."""
     return objective.speed(point) * visit_gap(objective.groups) > jumps
@@ -134,6 +150,7 @@ def newton_round(objective: Objective, run: OptimizerRun, most_work: float, effo
     # The curvature was read before this step, and can change by a tenth within a short one.
     short = np.abs(step) < np.maximum(NEWTON.short_step, 1.5 * np.sqrt(found.variances) / found.safe)
     near = not far and (short | flat).all() and (short.all() or distance < NEWTON.near + 2 * found.loss)
+    near = near or (objective.frugal and distance < NEWTON.near_each * len(step) + 2 * found.loss)
     affordable = (most_work - objective.work) / objective.sweep_work
     if near and precision.reached:
         run.ended = "peak"
@@ -152,7 +169,7 @@ def _quasi_newton(objective: Objective, run: OptimizerRun, before: Information) 
     score = before.score
     step = run.last_step
     inverse = before.principal().covariance(FLAT)
-    for _ in range(NEWTON.most_secants):
+    for _ in range(max(NEWTON.most_secants, 2 * len(score))):
         reading = objective.at(run.point, NEWTON.short_reading)
         if (score + reading.score) @ step < -2 * NEWTON.far:  # the step lost height
             run.last_step = step / 2

@@ -35,6 +35,10 @@ class Function:
         return 2 if self.name in ("pow", "min", "max") else 1
 
     def __call__(self, *arguments: Any) -> Any:
+        found = self._of(arguments)
+        return float(found) if all(isinstance(each, float | int) for each in arguments) else found  # not NumPy's
+
+    def _of(self, arguments: tuple) -> Any:
         tensor = next((each for each in arguments if hasattr(each, "requires_grad")), None)
         library: Any = np if tensor is None else sys.modules["torch"]
         first, *others = (

@@ -30,7 +30,7 @@ def choose_estimator(model: Model, method: Method, optimizer: str | None) -> typ
         return GradientSteps
     if model.has_network:
         return EarlyStopping
-    # A module's sweeps are too dear for the many readings of a Newton step, until the peak is near.
+    # Where SMC itself is chosen for a module, its wake phase is the paper's.
     return Newton if optimizer is None and (model.contact_rates or not method.sweeps(model)) else GradientSteps
 
 

@@ -2,12 +2,16 @@
 
 import math
 
+import numpy as np
 import torch
 
 from app.answers.responses import pressures_met
 from app.inference.smc.guide import compute_guide, needs_kernels
+from app.model.arithmetic import PRESSURE, evaluate, names_in
 from app.model.base import Model
+from app.model.declaration import Term
 from app.model.declared import DeclaredModel
+from app.model.parameters import Parameters
 from app.model.start import precondition
 from app.model.step_size import choose_step, exit_rate
 from app.model.study import Group, count_nodes, covariate_values, visit_gap
@@ -18,15 +22,41 @@ SAMPLE_NODES = 2048
 
 def prepare_weights(model: Model, groups: list[Group]) -> None:
     """Standardise the inputs of curves and networks, and choose the scale on which a fit steps."""
-    if (rates := model.contact_rates) and rates.declaration.scales:
-        scales = dict[str, float]()
-        for name in rates.covariates:
-            values = covariate_values(groups, name)
-            scales |= {f"(centre of {name})": values.mean(), f"(spread of {name})": values.std() or 1.0}
-        for at, met in pressures_met(model, groups).items() if rates.responds else ():
-            scales[f"transitions.{at}.response.usual"] = met @ met / met.sum() if met.any() else 1.0
-        rates.named.scales.copy_(torch.tensor([scales[name] for name in rates.declaration.scales]))
+    if not (rates := model.contact_rates) or not rates.declaration.scales:
+        return precondition(model, groups)
+    terms = rates.declaration.terms
+    met = pressures_met(model, groups) if rates.responds else {}
+    scales = {
+        f"transitions.{at}.response.usual": own @ own / own.sum() if own.any() else 1.0 for at, own in met.items()
+    }
+    for name in rates.covariates:
+        values = covariate_values(groups, name)
+        scales |= {f"(centre of {name})": values.mean(), f"(spread of {name})": values.std() or 1.0}
+    rates.named.scales.copy_(torch.tensor([scales[name] for name in rates.declaration.scales]))
     precondition(model, groups)
+    for at, own in met.items():
+        _whiten(rates.named, terms[at], np.append(own, 0))
+
+
+def _whiten(named: Parameters, term: Term, pressures: np.ndarray, longest: float = 2) -> None:
+    """A unit step in a curve's weights moves its logarithm by about 1 at these pressures, and leaves their mean.
+
+    Where they say little, it is `longest` deviations of the prior.
+    """
+    weights = [at for at, name in enumerate(named.names) if named.is_weight[at] and name in names_in(term.response)]
+    if not (weights and term.response):
+        return
+    names = np.take(named.names, weights)
+    units = dict(zip(names, np.eye(len(names))[..., None], strict=True))
+    shapes = np.log(evaluate(term.response, {**named.values(), **units, PRESSURE: pressures}))
+    variances, axes = np.linalg.eigh(np.cov(shapes))
+    block = (axes / np.sqrt(variances + longest**-2)) @ axes.T
+    basis = named.basis.cpu().numpy().copy()
+    basis[:, weights] = 0
+    basis[np.ix_(weights, weights)] = block
+    if term.rate in named.names:
+        basis[named.names.index(str(term.rate)), weights] = -shapes.mean(1) @ block
+    named.rebase(named.basis.new_tensor(basis))
 
 
 @torch.no_grad()

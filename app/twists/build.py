@@ -100,8 +100,6 @@ def build_method(
     """For a study on a graph."""
     if options.method == "auto" and options.sweeps == 0 and Auto.divide(model, groups)[1]:
         options = replace(options, method="guided")  # on a time grid, all groups are taken alike
-    if options.method == "auto" and not model.contact_rates and not Auto.divide(model, groups)[0]:
-        options = replace(options, method="guided")
     return method_for(
         options,
         lambda recipe, guide: GraphTwist(

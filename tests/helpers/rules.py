@@ -23,7 +23,11 @@ RULES = {  # as they are declared, and in NumPy
         "a * logistic(-b * (n-1.5))",
         lambda n: (1.2 * expit(2 * (n - 1.5)), 1.2 * expit(-2 * (n - 1.5))),
     ),
-    "fatigue": ("0.02 + a * n * exp(1 - n * b)", "max(0.4, n - 2)", lambda n: (0.02 + 1.2 * n * np.exp(1 - 2 * n), np.maximum(0.4, n - 2))),
+    "fatigue": (
+        "0.02 + a * n * exp(1 - n * b)",
+        "max(0.4, n - 2)",
+        lambda n: (0.02 + 1.2 * n * np.exp(1 - 2 * n), np.maximum(0.4, n - 2)),
+    ),
 }
 JOINT = np.array(list(itertools.product(range(2), repeat=5)))
 ADJACENCY = np.zeros((5, 5))
@@ -31,7 +35,9 @@ ADJACENCY[EDGES["source"], EDGES["target"]] = ADJACENCY[EDGES["target"], EDGES["
 
 
 def words(up, down, **more):
-    terms = [{"jump": jump, "contact": "on", "response": each} for jump, each in (("off -> on", up), ("on -> off", down))]
+    terms = [
+        {"jump": jump, "contact": "on", "response": each} for jump, each in (("off -> on", up), ("on -> off", down))
+    ]
     return {"states": ["off", "on"], "initial": {"off": 0.6, "on": 0.4}, "transitions": terms, "emissions": TEST} | more
 
 
@@ -59,7 +65,10 @@ def answers(rule, pressure=lambda states: states @ ADJACENCY):
     first = np.where(JOINT, 0.4, 0.6).prod(1)
     chain = [np.eye(32), *steps, np.eye(32)]
     joint = np.array(
-        [(first @ np.linalg.multi_dot(chain[: at + 2])) * np.linalg.multi_dot([*chain[at + 2 :], chain[0]]).sum(1) for at in range(3)]
+        [
+            (first @ np.linalg.multi_dot(chain[: at + 2])) * np.linalg.multi_dot([*chain[at + 2 :], chain[0]]).sum(1)
+            for at in range(3)
+        ]
     )
     return np.log(joint[0].sum()), joint @ JOINT / joint[0].sum()
 

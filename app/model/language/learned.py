@@ -12,7 +12,7 @@ from app.model.arithmetic import PRESSURE, Expression, Variable
 from app.model.language.formulas import Vocabulary, read_value
 
 
-def curve(key: str, vocabulary: Vocabulary, waves: int = 6, slope: float = 5, bend: float = 3) -> Expression:
+def curve(key: str, vocabulary: Vocabulary, waves: int = 5, slope: float = 4, bend: float = 2) -> Expression:
     """A response that is 1 at the usual pressure. Its logarithm is a line plus sines, in the pressure's `share`.
 
     That prior is close to a smoothing spline's. The share is at most 1, so the curve levels off beyond the data.

@@ -29,7 +29,9 @@ def test_the_exact_solver_and_the_sweeps_give_the_dense_answer(name):
     (chains := Chains(model, groups, 16, reports=True)).start()
     (statistics,) = by_shard = chains.sweep(10, 1500)
     assert_mean_is(chains.at_reports(by_shard)[0][..., 1], active, precision=0.005)
-    assert_mean_is(chains.shards[0].scores(statistics), gradient(exact_log_likelihood(model, groups).sum(), model), 0.02)
+    assert_mean_is(
+        chains.shards[0].scores(statistics), gradient(exact_log_likelihood(model, groups).sum(), model), 0.02
+    )
     chains.keep(4)
     whole = integrate(chains)
     assert abs(whole.log_likelihood[0] - value) < SIGMAS * whole.error < 0.25

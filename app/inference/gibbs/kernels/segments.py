@@ -75,10 +75,11 @@ def reweigh(
     state = workspace.neighbours[own]
     row = topology.row[u(topology.links[u(link)]["other"])]
     for channel in range(len(channels)):
-        rest = workspace.around[own, channel]
-        gain = felt(responses, row, epoch, channel, rest + read(values.sent, link, channel))
-        gain -= felt(responses, row, epoch, channel, rest)
-        gain *= read(values.slopes, row, epoch, state, channel) if state != OUTSIDE else 0.0
+        gain = read(values.slopes, row, epoch, state, channel) if state != OUTSIDE else 0.0
+        if gain:
+            rest = workspace.around[own, channel]
+            pressed = felt(responses, row, epoch, channel, rest + read(values.sent, link, channel))
+            gain *= pressed - felt(responses, row, epoch, channel, rest)
         hazard[channel] += gain - workspace.burden[own, channel]
         workspace.burden[own, channel] = gain
 

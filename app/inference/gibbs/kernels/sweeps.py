@@ -32,7 +32,7 @@ from app.kernels.jit import inlined, kernel
 from app.kernels.jit import unsigned as u
 
 SWEEP, NODE, USED, STUCK, BLAMED, WORK, LIFTED = range(7)  # the entries of `progress`
-PER_NODE, PER_EVENT, PER_FAR_EVENT, PER_POOL = 30, 10, 4, 6  # of work, in terms of a series
+PER_NODE, PER_EVENT, PER_FAR_EVENT, PER_POOL = 30, 10, 7, 6  # of work, in terms of a series
 
 
 @partial(kernel, _nrt=False)
