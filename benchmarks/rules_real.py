@@ -101,12 +101,14 @@ def lynx_published(scratch: Path) -> Figures:
 
 
 def adoption(name: str, scratch: Path) -> Figures:
-    """With an effect of each place, and a rate that is smooth in time. Ratios are to no adopting neighbour."""
+    """With an effect of each place, and a quadratic in the period. Ratios are to no adopting neighbour."""
     end, reference = ADOPTION[name]
     nodes = pd.read_csv(DATA / f"adoption/{name}_nodes.csv")
-    places = {f"place={place}": f"place_{place}" for place in sorted(set(nodes["place"]))[1:]}
-    term = {"jump": "waiting -> adopted", "contact": "adopted", "response": "learned", "covariates": places}
-    term["rate"] = f"base * exp(trend * time / {end} + bend * (time / {end})^2)"
+    effects = {"period": "trend", "squared": "bend"}
+    effects |= {f"place={place}": f"place_{place}" for place in sorted(set(nodes["place"]))[1:]}
+    term = {"jump": "waiting -> adopted", "contact": "adopted", "response": "learned", "covariates": effects}
+    period = np.linspace(-1, 1, end)
+    periods = pd.DataFrame({"time": range(end), "period": period, "squared": period**2})
     model = {
         "states": ["waiting", "adopted"],
         "initial": {"waiting": 1},
@@ -115,6 +117,7 @@ def adoption(name: str, scratch: Path) -> Figures:
     }
     data = {
         "events": {"adopted": "adopted"},
+        "held": ["period"],
         "directed": True,
         "start": 0,
         "end": end,
@@ -124,7 +127,7 @@ def adoption(name: str, scratch: Path) -> Figures:
     nodes["adopted"] -= 1  # period k runs from k - 1 to k
     started = time.process_time()
     edges = DATA / f"adoption/{name}_edges.csv"
-    run = api.fit(nodes=nodes, edges=edges, model=model, data=data, output=BARE, out=scratch, **QUIET)
+    run = api.fit(nodes=nodes, edges=edges, covariates=periods, model=model, data=data, output=BARE, out=scratch, **QUIET)
     curve = run.table("responses").set_index("n")
     ratios = (curve["rate"][1:5] / curve["rate"][0]).tolist()
     rows = curve[["rate", "lower", "upper"]][:5].to_dict("list")

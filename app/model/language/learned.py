@@ -29,7 +29,7 @@ def curve(key: str, vocabulary: Vocabulary, waves: int = 5, slope: float = 4, be
 
 
 def network(key: str, inputs: list[Variable], vocabulary: Vocabulary, width: int = 16) -> Expression:
-    """One hidden layer, on standardised inputs. Its output starts at 0."""
+    """One hidden layer, on standardised inputs. It gives 0 at their means, so the term's `rate` holds there."""
     meanings: dict[str, Any] = {}
     for at, variable in enumerate(inputs):
         centre, spread = (f"({part} of {variable.name})" for part in ("centre", "spread"))
@@ -41,7 +41,7 @@ def network(key: str, inputs: list[Variable], vocabulary: Vocabulary, width: int
     for unit in (f"{key}.{at}" for at in range(width)):
         vocabulary.weights |= {f"{unit}.{at}": 0.5 * rng.standard_normal() for at in range(len(scaled))} | {unit: 0.0}
         total = " + ".join(f"{unit}.{at} * {each}" for at, each in enumerate(scaled))
-        units.append(f"{unit} * tanh({total})")
+        units.append(f"{unit} * (tanh({total}) - tanh({unit}.0))")
     return _written(" + ".join(units), meanings, "a network")
 
 
