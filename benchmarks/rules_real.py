@@ -127,7 +127,9 @@ def adoption(name: str, scratch: Path) -> Figures:
     nodes["adopted"] -= 1  # period k runs from k - 1 to k
     started = time.process_time()
     edges = DATA / f"adoption/{name}_edges.csv"
-    run = api.fit(nodes=nodes, edges=edges, covariates=periods, model=model, data=data, output=BARE, out=scratch, **QUIET)
+    run = api.fit(
+        nodes=nodes, edges=edges, covariates=periods, model=model, data=data, output=BARE, out=scratch, **QUIET
+    )
     curve = run.table("responses").set_index("n")
     ratios = (curve["rate"][1:5] / curve["rate"][0]).tolist()
     rows = curve[["rate", "lower", "upper"]][:5].to_dict("list")

@@ -19,6 +19,7 @@ class InferenceOptions:
         None, "Gibbs sweeps after SMC, until precise; 0: none. Default: 4 with the guide.", at_least=0
     )
     effort: float = option(1.0, "Scales the precision of those sweeps, and the work allowed for them.", above=0)
+    likelihood: bool = option(True, "false: the sweeps give only the marginals, which is several times sooner.")
     resample_below: float = option(0.5, "Resample below this ESS share; 1: at every step.", at_least=0, at_most=1)
     proposal: str = option("kernel", "euler: the paper's dt * rate * score, capped.", choices=("kernel", "euler"))
     prior: str = option(

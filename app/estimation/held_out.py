@@ -67,6 +67,8 @@ class EarlyStopping(GradientSteps):
             return -with_gradient(np.nan_to_num(reading.value), reading.score, self.model) / fitted.nodes
 
         figures = self.descend(loss)
+        if fitted.noisy:  # sweeps give a gradient, but no value
+            del figures["loss"]
         point = np.mean([*points[len(points) // 2 :], get_point(self.model)], 0)
         now.chains[0] = [fitted.paths(), fitted.gap]
         if converged := now.finishing == 1:

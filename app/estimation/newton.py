@@ -101,7 +101,7 @@ class MaximumLikelihood:
                         MULTI_START.most_work, MULTI_START.most_sweeps * objective.sweep_work
                     )
                 if objective.frugal and not run.rounds and not state.polishing:
-                    run.point = ascend(objective, run.point)
+                    run.point = ascend(objective, run.point, self.effort)
                 newton_round(objective, run, state.budget, self.effort, rough)
             else:
                 exact_round(objective, run)

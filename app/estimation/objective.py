@@ -61,7 +61,7 @@ class Objective:
         self.large = count_nodes(sampled) >= 1000  # then a few sweeps read a score well, and each sweep is dear
         # Each of a curve's many weights takes readings of its own, and a module's sweeps are dear.
         self.frugal = self.penalised or not model.contact_rates
-        chains = chains or CHAINS // (1 + (self.frugal and self.large))
+        chains = chains or CHAINS // (1 + (not model.contact_rates or (self.frugal and self.large)))
         teams = math.gcd(self.ranks, chains) if self.noisy else 1
         self.own_chains = np.arange(chains if self.noisy else 1) % teams == self.rank % teams
         by_size = sorted(sampled, key=lambda group: -len(group.nodes)) if teams < self.ranks else sampled

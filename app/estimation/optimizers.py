@@ -97,8 +97,9 @@ def exact_round(
     run.ended = "peak" if run.promised < settled or levelled or not found.nit else ""
 
 
-def ascend(objective: Objective, point: Point, steps: int = 240, rate: float = 0.15, decay_after: int = 40) -> Point:
+def ascend(objective: Objective, point: Point, effort: float, rate: float = 0.15, decay_after: int = 40) -> Point:
     """Adam on single sweeps. From afar, all its steps cost less than one of Newton's, and are safer."""
+    steps = int(np.clip(240 * effort, 30, 240))
     weights = torch.tensor(point)
     optimizer = torch.optim.Adam([weights], rate, (0.9, 0.95), maximize=True)
     points = []

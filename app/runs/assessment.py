@@ -96,7 +96,7 @@ class Assessment(Answers):
         if self.study.train is not self.groups:
             if math.isfinite(found.log_likelihood):
                 self.metrics["train_log_likelihood"] = found.log_likelihood - self.model.log_prior().item()
-            elif self.config.output.likelihood_error:
+            elif self.config.output.likelihood_error and self.config.inference.likelihood:
                 value, error = objective.integral(get_point(self.model), self.method.effort / 4)
                 self.metrics |= {"train_log_likelihood": value, "train_log_likelihood_se": error}
 

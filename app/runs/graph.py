@@ -190,7 +190,8 @@ class GraphProblem(Problem):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         stored = {"parameter_draws": more.parameters.stored()} if fitted else {}
         stored |= {"search": search.stored()} if search and search.settled else {}  # profiles may have moved its peak
-        return Outcome(metrics | more.metrics, notes + more.notes, {}, posteriors, more.findings, stored=stored)
+        metrics = {name: value for name, value in (metrics | more.metrics).items() if not math.isnan(value)}
+        return Outcome(metrics, notes + more.notes, {}, posteriors, more.findings, stored=stored)
 
 
 def _choice(exact: list[Group], sampled: list[Group]) -> str:

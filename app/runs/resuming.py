@@ -14,7 +14,7 @@ from app.runs.folder import CHECKPOINT, RESULTS
 # None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.
 FREE_ON_RESUME = (
     "resume", "training.rounds", "training.evaluate_every", "training.draws", "inference.batch_nodes",
-    "inference.memory", "output", "wandb", "trainer", "fire.pictures", "fire.runs", "data.fire.cache", "data.encoding",
+    "inference.memory", "inference.likelihood", "output", "wandb", "trainer", "fire.pictures", "fire.runs", "data.fire.cache", "data.encoding",
     "model.derived", "what_if",
     *(key for key, field in KEYS.items() if field.metadata.get("path") and key != "checkpoint"),
 )  # fmt: skip

@@ -7,9 +7,9 @@ import yaml
 
 from benchmarks import grid
 from benchmarks.common import DATA, store
+from benchmarks.grid_spec import Case, Entry, Grid, cells_of
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import cost, fires
-from benchmarks.paper.sirs import Sirs
 from tests.helpers.commands import TINY, TRAINING_ALONE
 
 
@@ -46,10 +46,9 @@ def test_a_grid_goes_on_where_it_stopped_and_writes_tables_and_figures(command, 
 
 
 def test_the_papers_budget_is_the_largest_that_fits_and_survives_a_restart(tmp_path, monkeypatch):
-    sirs = Sirs(tmp_path, tmp_path, [], [])
-
-    def cells(budget):
-        return sirs.cells("any", "fit", {"nasx": []}, "training={warmup: 0, rounds: 2}", *phases(budget))
+    def cells(budget, command="fit"):
+        settings = ["training={warmup: 0, rounds: 2}", *phases(budget)]
+        return cells_of(Grid(command, "sirs", settings, {"any": Case()}, {"nasx": Entry()}), tmp_path)
 
     def phases(budget):
         return [f"training.{phase}.batches={budget}" for phase in ("sleep", "wake")]
@@ -59,7 +58,7 @@ def test_the_papers_budget_is_the_largest_that_fits_and_survives_a_restart(tmp_p
     assert cost.largest_budget(cells, 25, 3.0, tmp_path / "budget.json") == 7
 
     def with_namesake(budget):
-        return cells(budget) + sirs.cells("any", "infer", {"nasx": []})
+        return cells(budget) + cells(budget, "infer")
 
     fitting = cost.Cost(sleep=100, wake=140)
     monkeypatch.setattr(cost, "measure", lambda _, command: fitting if command == "fit" else cost.Cost())

@@ -9,6 +9,8 @@ NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 QUIET = "'wandb': {'mode': 'disabled'}"
 SMALL = {
     "own_data": f"pens, settings = 6, {{'training': {{'rounds': 1}}, 'output': {{'effort': 0.1}}, {QUIET}}}",
+    "rules": "settings = {'data': {'num_nodes': 4, 'degree': 2, 'test_series': 1}, 'training': {'rounds': 3},"
+    f" 'output': {{'effort': 0.1, 'intervals': False}}, {QUIET}}}",
     "sirs": "nodes, series, rounds = 6, 2, 1\n"
     f"settings = {{'inference': {{'method': 'guided', 'step': 0.25}}, 'output': {{'effort': 0.1}}, {QUIET}}}",
     "wildfire": "data = {'fire': {'crop': 8, 'days': 4, 'simulated_fires': 6}}\n"

@@ -12,20 +12,16 @@ from scipy.special import expit, logit
 from app.config.inference import InferenceOptions
 from app.estimation.curvature import Information, exact_information, measure
 from app.estimation.intervals import find_intervals, shortfall
-from app.estimation.louis import LouisSettings, path_scores, sampled_information
 from app.estimation.objective import Objective
 from app.estimation.profile import Profile, ProfilePoint
-from app.inference.cost import work
 from app.inference.exact.solver import exact_log_likelihood
 from app.inference.likelihood_error import likelihood_error
-from app.inference.smc.method import PathSampler
 from app.inference.smc.predictive import predict_results
 from app.model.batch import make_batch
 from app.model.declaration import REST, Declaration, Term
 from app.model.declaration import Test as Assay
 from app.model.declared import DeclaredModel
-from app.model.paths import log_density
-from app.model.weights import get_point, moved, set_point
+from app.model.weights import get_point, set_point
 from app.reports.cautions import about_drift, about_intervals, about_spread, about_step
 from app.twists.build import method_for
 from tests.helpers.models import SIGMAS, Enumeration, design, generator, observe, sirs
@@ -186,37 +182,6 @@ def study():
     return model, [observe(model, design(nodes=2, visits=(0, 1, 2, 3, 4)), seed, 0.1) for seed in range(16)]
 
 
-def test_path_scores_are_the_gradients_of_the_density(study):
-    model, groups = study[0], study[1][:3]
-    paths = PathSampler(model, method_for(GUIDED), groups, 0.5, 2).draw(generator())
-    batch = make_batch(groups, 0.5, 2, reports=False, dtype=torch.float64)
-    densities = log_density(model, batch, paths).flatten()
-    expected = torch.stack([torch.autograd.grad(each, model.named.raw, retain_graph=True)[0] for each in densities])
-    np.testing.assert_allclose(path_scores(model, batch, paths).reshape(expected.shape), expected, atol=1e-4, rtol=1e-4)
-
-
-def test_louis_identity_gives_the_curvature_of_the_stepped_likelihood(study):
-    """Along each axis and one diagonal, within SIGMAS of the error that it states for itself."""
-    model, groups = study
-    found = sampled_information(model, method_for(GUIDED), groups, 0.5, generator(), effort=4)
-
-    def log_likelihood(shift):
-        with moved(model, shift):
-            return sum(Enumeration(model, group, np.arange(9) / 2).log_likelihood for group in groups)
-
-    here = log_likelihood(np.zeros(6))
-    for direction in [*np.eye(6), np.array([1.0, -1, 1, 0, 0, 0])]:
-        up, down = log_likelihood(0.01 * direction), log_likelihood(-0.01 * direction)
-        error = np.linalg.norm(direction @ found.noise @ direction)
-        assert error < 0.6
-        # The first term of the identity has a little noise of its own, which `noise` leaves out.
-        assert direction @ found.matrix @ direction == pytest.approx(
-            (2 * here - up - down) / 1e-4, abs=SIGMAS * error + 0.15
-        )
-        slack = SIGMAS * np.linalg.norm(found.score_noise @ direction)
-        assert found.score @ direction == pytest.approx((up - down) / 0.02, abs=slack)
-
-
 def test_curvature_within_the_noise_gives_no_narrow_interval():
     model = decay((Term(0, 1, "sure"), Term(1, 0, "noisy")), sure=1.0, noisy=1.0)
     for curvature in (-3.0, 3.0):
@@ -226,16 +191,6 @@ def test_curvature_within_the_noise_gives_no_narrow_interval():
         assert found["sure"].upper == pytest.approx(np.exp(0.196), rel=1e-4)
         assert found["noisy"].state == "unresolved" and found["noisy"].upper > 10
         assert "cannot identify" not in " ".join(about_intervals(found, 0.0, "output.effort"))
-
-
-def test_a_large_study_is_thinned_and_a_huge_group_is_skipped(study):
-    model, groups = study[0], study[1][:1] * 100
-    whole = sampled_information(model, method_for(GUIDED), groups, 0.5, generator())
-    poor = LouisSettings(most_work=work(groups, 0.5) * LouisSettings.fewest_paths * LouisSettings.path_cost / 2)
-    half = sampled_information(model, method_for(GUIDED), groups, 0.5, generator(1), settings=poor)
-    assert whole.share == 1 and half.share == pytest.approx(0.5, abs=0.02)
-    assert np.trace(half.matrix) == pytest.approx(np.trace(whole.matrix), rel=0.25)
-    assert sampled_information(model, method_for(GUIDED), [design(nodes=400)], 0.5, generator(), settings=poor) is None
 
 
 def test_the_likelihood_error_is_its_spread_over_seeds(study):

@@ -18,8 +18,8 @@ from app.inference.exact.solver import exact_log_likelihood
 from app.model.arithmetic import Expression, names_in, value_at
 from app.model.declared import DeclaredModel
 from app.model.language.declare import declare
-from app.model.language.parameters import derived_of
 from app.model.language.formulas import Vocabulary, read_value
+from app.model.language.parameters import derived_of
 from app.model.ranges import out_of_range
 from app.model.start import choose_starts, precondition
 from datamodules.study.panel import read_panel

@@ -50,7 +50,7 @@ class Chains:
         self.apart = apart
         self.settings = settings
         self.rng = np.random.default_rng(seed)
-        self.members = list(_partition(model, groups, settings))
+        self.members = list(_partition(model, groups, settings, reports or bool(model.contact_rates)))
         self.step = sweep_step(model, groups, settings.step)
         self.regrid(math.inf, reports)
         kind: Any = Chain if model.contact_rates else ModuleChain
@@ -221,10 +221,12 @@ class Chains:
         return [chain for row in (zip(*self.chains, strict=True) if self.apart else self.chains) for chain in row]
 
 
-def _partition(model: Model, groups: list[Group], settings: SweepSettings) -> Iterator[list[int]]:
+def _partition(model: Model, groups: list[Group], settings: SweepSettings, reports: bool) -> Iterator[list[int]]:
     contacts = bool(model.contact_rates and model.contact_rates.channels)
     cells = settings.shard_cells if model.contact_rates or model.device.type != "cpu" else settings.module_cells
-    knots = [16 + len(g.visit_times) + len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups]
+    knots = [
+        16 + len(g.visit_times) + reports * len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups
+    ]
     for coupled in (True, False):
         members = list[int]()
         nodes = 0

@@ -116,7 +116,7 @@ class ModuleShard(BaseShard):
     def colour_work(self) -> int:
         """Of redrawing one colour, in the units of `Chains.work`. A module's cost is guessed from its weights."""
         weights = min(sum(each.numel() for each in self.model.rates.parameters()), 2000)
-        return int(2e5 + self.potentials.numel() * (8 + weights / 20))
+        return int(6e5 + self.potentials.numel() * (25 + weights / 10))
 
     @property
     def size(self) -> float:

@@ -35,8 +35,9 @@ class SmoothingSettings:
 
 
 def smooth(
-    chains: Chains, fewest_sweeps: int, effort: float, share: float, settings: SmoothingSettings = SmoothingSettings()
-) -> list[GroupPosterior]:
+    chains: Chains, fewest_sweeps: int, effort: float, share: float, likelihood: bool = True,
+    settings: SmoothingSettings = SmoothingSettings(),
+) -> list[GroupPosterior]:  # fmt: skip
     """From chains that have started. Their groups are `share` of the study's nodes."""
     model = chains.model
     groups = chains.groups
@@ -61,7 +62,9 @@ def smooth(
             # A control variate can overshoot.
             marginals = [each.clip(0) / each.clip(0).sum(-1, keepdims=True) for each in marginals]
             values, variance = blocks.likelihood()
-    if not variance < share * settings.fine_error**2:
+    if not likelihood:
+        values = [variance := math.nan] * len(groups)
+    elif not variance < share * settings.fine_error**2:
         if chains.interacts:
             shorter = shortened(model, groups, memory(model, groups, seed))
             if _length(shorter) < settings.worth_shortening * _length(groups):

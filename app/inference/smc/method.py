@@ -43,6 +43,7 @@ class SMC(GridMethod):
         sweeps: Whether, and at least how long, Gibbs sweeps follow the particles: in continuous time, for declared
             rates. They go on until precise, and give the log-likelihood too. Default: 4 with the guide, else 0.
         effort: Scales the precision of those sweeps, and the work that they may take.
+        likelihood: Whether the sweeps give the log-likelihood, which takes most of their time. If not, it is NaN.
         resample_below: Resample when the effective share of the particles falls below this.
         temperature: A power on the twist.
         marginals: Without sweeps, whether they come from the ``"particles"`` at each time or the final ``"paths"``.
@@ -62,6 +63,7 @@ class SMC(GridMethod):
         step: float | None = None,
         sweeps: int | None = None,
         effort: float = 1.0,
+        likelihood: bool = True,
         resample_below: float = 0.5,
         temperature: float = 1.0,
         marginals: str = "particles",
@@ -85,6 +87,7 @@ class SMC(GridMethod):
         self.sweep_settings = SweepSettings(step=step)
         self.from_paths = marginals == "paths"
         self.effort = effort
+        self.likelihood = likelihood
         self.resample_below = resample_below
         self.temperature = temperature
 
@@ -197,7 +200,9 @@ class SMC(GridMethod):
             means = (each.mean(0) for each in chains.marginals(burn_in=2, sweeps=6))
             found = [GroupPosterior(group, own, math.nan) for group, own in zip(groups, means, strict=True)]
         else:
-            found = smooth(chains, 4 * (self.asked_sweeps or 0), self.effort, count_nodes(groups) / nodes)
+            found = smooth(
+                chains, 4 * (self.asked_sweeps or 0), self.effort, count_nodes(groups) / nodes, self.likelihood
+            )
         return found if started is None else self._with_ess(found, started)
 
     def _start(

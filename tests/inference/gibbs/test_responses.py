@@ -39,7 +39,7 @@ def test_the_exact_solver_and_the_sweeps_give_the_dense_answer(name):
 
 @pytest.fixture(scope="module")
 def rich():
-    """Windows, entries, one-way links, a kernel, dilution, a season and both kinds of network, away from their start."""
+    """Windows, entries, one-way links, a kernel, dilution, a season and both networks, away from their start."""
     terms = [
         {"jump": "off -> on", "rate": "a * (1 + 0.5 * sin(time + phase))", "network": ["age"]},
         {
@@ -84,7 +84,7 @@ def test_the_gradient_of_a_paths_density_is_that_of_its_value(rich):
 
 
 def test_simulated_paths_have_the_exact_law(rich):
-    model, (group,) = rich
+    model, _ = rich
     blank = pd.DataFrame({"node": ["a"], "time": [1.6], "state": [None]})
     with pytest.warns(UserWarning, match="no result"):
         study = app.Study.from_frames(blank, rich_study.EDGES, rich_study.NODES, model=model, directed=True, start=0)

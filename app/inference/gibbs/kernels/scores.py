@@ -88,10 +88,10 @@ def score_responses(
             pressure = read(workspace.linked, at, channel)
             step = flat(workspace.step, at)[0]
             # Far events leave the node's own pressure as it is, so a run of such segments counts as its last.
-            if at + 1 < count and read(workspace.linked, at + 1, channel) == pressure:
-                if flat(workspace.step, at + 1)[0] == step and not len(stats.link_gradient):
-                    slopes[at + 1] += slopes[at]
-                    continue
+            goes_on = at + 1 < count and read(workspace.linked, at + 1, channel) == pressure
+            if goes_on and flat(workspace.step, at + 1)[0] == step and not len(stats.link_gradient):
+                slopes[at + 1] += slopes[at]
+                continue
             epoch = topology.epochs[u(step)]
             slopes[at] = score_response(responses, gradients, row, epoch, channel, pressure, slopes[at])
 
