@@ -190,7 +190,9 @@ class GraphProblem(Problem):
             more.findings.warnings.append(f"{fault} It was held at its limit, so do not quote these estimates.")
         stored = {"parameter_draws": more.parameters.stored()} if fitted else {}
         stored |= {"search": search.stored()} if search and search.settled else {}  # profiles may have moved its peak
-        metrics = {name: value for name, value in (metrics | more.metrics).items() if not math.isnan(value)}
+        metrics |= more.metrics
+        if math.isnan(posteriors.log_likelihood) and not self.config.inference.likelihood:
+            metrics = {name: value for name, value in metrics.items() if "likelihood" not in name and name != "aic"}
         return Outcome(metrics, notes + more.notes, {}, posteriors, more.findings, stored=stored)
 
 

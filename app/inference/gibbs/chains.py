@@ -50,7 +50,7 @@ class Chains:
         self.apart = apart
         self.settings = settings
         self.rng = np.random.default_rng(seed)
-        self.members = list(_partition(model, groups, settings, reports or bool(model.contact_rates)))
+        self.members = list(_partition(model, groups, settings, reports))
         self.step = sweep_step(model, groups, settings.step)
         self.regrid(math.inf, reports)
         kind: Any = Chain if model.contact_rates else ModuleChain
@@ -224,6 +224,7 @@ class Chains:
 def _partition(model: Model, groups: list[Group], settings: SweepSettings, reports: bool) -> Iterator[list[int]]:
     contacts = bool(model.contact_rates and model.contact_rates.channels)
     cells = settings.shard_cells if model.contact_rates or model.device.type != "cpu" else settings.module_cells
+    reports |= bool(model.contact_rates)  # there it hardly matters, and stored paths rest on the partition
     knots = [
         16 + len(g.visit_times) + reports * len(g.report_times) + (0 if g.is_plain else len(g.changes)) for g in groups
     ]
