@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from app.model.graph import Graph as Graph
     from app.model.kernel import Kernel as Kernel
     from app.model.own_rates import GraphRates as GraphRates
+    from app.model.potential import Potential as Potential
     from app.model.rates import Rates as Rates
     from app.questions import Questions as Questions
     from app.training.wake_sleep import WakeSleep as WakeSleep
@@ -51,6 +52,7 @@ _HOMES = {
     "Model": "app.model.base",
     "Rates": "app.model.rates",
     "GraphRates": "app.model.own_rates",
+    "Potential": "app.model.potential",
     "Categorical": "app.model.emissions",
     "Emission": "app.model.emissions",
     "Batch": "app.model.batch",

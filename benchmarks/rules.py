@@ -158,7 +158,7 @@ def interaction(scratch: Path, people: int = 1500) -> Figures:
 
 def graph_network(scratch: Path) -> Figures:
     """A GraphSAGE of two layers, named in the config, on the threshold rule with 32 nodes."""
-    design = {"data.num_nodes": 32, "data.train_series": 80, "data.test_series": 20}
+    design = {"data.num_nodes": 32, "data.train_series": 40, "data.test_series": 10, "inference.likelihood": False}
     sizes = {"in_channels": 2, "hidden_channels": 16, "num_layers": 2, "out_channels": 2}
     rates = {"class_path": "torch_geometric.nn.GraphSAGE", "init_args": sizes}
     true = api.infer("rules", out=scratch / "true", output=BARE, **settings("threshold", 1, **design)).metrics

@@ -22,6 +22,8 @@ MEMBERS = {
     "Model": ["values", "log_potential_grid"],
     "Rates": ["forward"],
     "Emission": ["log_prob", "sample"],
+    "Potential": ["log_prob", "sample"],
+    "Batch": ["covariate"],
     "Graph": ["incoming", "outgoing", "convolve", "pool", "to_nodes"],
     "Study": ["from_frames"],
     "Auto": ["posterior"],
@@ -34,7 +36,18 @@ MEMBERS = {
     "Run": ["parameters", "marginals", "events", "derived", "sources", "metrics", "warnings", "checkpoint", "table"],
 }
 # Users pass these no arguments.
-NOT_CALLED = ("Batch", "Draws", "Graph", "Study", "Posterior", "Emission", "Twist", "TwistedProposal", "InputError")
+NOT_CALLED = (
+    "Batch",
+    "Draws",
+    "Graph",
+    "Study",
+    "Posterior",
+    "Emission",
+    "Potential",
+    "Twist",
+    "TwistedProposal",
+    "InputError",
+)
 
 
 def entries() -> Iterator[tuple[int, str, Any]]:

@@ -7,7 +7,7 @@ from app.config.fire import FireDataOptions
 from app.config.option import option
 
 FIRE_KINDS = ("wildfirespreadts", "detections", "weeks", "fires")
-TABLES = ("observations", "edges", "nodes", "covariates")
+TABLES = ("observations", "edges", "nodes", "covariates", "counts")
 
 
 @dataclass
@@ -41,6 +41,7 @@ class DataOptions:
         None, "panel: an event or contact dated d lies within this time from d. Default: the dates' unit.", at_least=0
     )
     covariates: str | None = option(None, "panel: time, covariates that change; optional: series, node.", path=True)
+    counts: str | None = option(None, "panel: time, a column per Potential; optional: series.", path=True)
     held: list[str] = option([], "panel: covariates that rise with time, such as age, to hold from row to row.")
     staggered: bool = option(False, "panel: a node without an `entry` joins its group at its first result.")
     columns: dict[str, str] = option({}, "panel: your names for node, time, source, target, tests or any other column.")

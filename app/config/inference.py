@@ -13,6 +13,9 @@ class InferenceOptions:
         "twistnet-kl", "How the posterior is computed. Default for your own tables: auto.", choices=METHODS
     )
     guide: bool = option(True, "twistnet-kl: correct the guide (true), or be the whole twist as in the paper.")
+    twist: str | None = option(
+        None, "A checkpoint, or the bundled `sirs`, whose twist needs no more training.", path=True
+    )
     particles: int | None = option(None, "Particles per group. Default: 25, and 250 for bpf.", at_least=1)
     step: float | None = option(None, "Longest time step, in the data's unit. Default: from the rates.", above=0)
     sweeps: int | None = option(

@@ -48,6 +48,7 @@ class NetworkOptions:
         choices=("sum", "mean"),
     )
     results_ahead: int = option(2, "How many of each node's coming results the encoder sees.", at_least=1)
+    general: bool = option(False, "Show the encoder the rates, so that it serves other parameters and tests.")
     node_features: bool = option(False, "Show the encoder the nodes' feature vectors.")
     heads: int = option(4, "transformer: attention heads.", at_least=1)
     edge_width: int = option(8, "transformer: width of an edge's embedding.", at_least=1)

@@ -13,13 +13,18 @@ class SleepOptions:
     steps: list[float] = option([], "Each batch draws its time step from these. Default: inference.step.", above=0)
     times: int = option(16, "Grid steps drawn for each loss; 0: the full sum.", at_least=0)
     fresh_masks: bool = option(False, "Deal each visit's tests out among the nodes anew, as in the paper.")
+    vary: float = option(
+        0.0, "data.kind=sirs: each batch draws new graphs, visits and masks, and log rates this far off.", at_least=0
+    )
     learning_rate: float = option(0.003, "Adam's, for the networks.", above=0)
 
 
 @dataclass
 class WakeOptions:
     batches: int | None = option(
-        None, "Posterior batches per round, under one lagged proposal. Default: 1 with sweeps, else 5.", at_least=1
+        None,
+        "Posterior batches per round, under one lagged proposal; 0: none. Default: 1 with sweeps, else 5.",
+        at_least=0,
     )
     reuse: int | None = option(
         None, "Optimizer steps on each batch. Default: 2; with sweeps 10; a network: 25.", at_least=1

@@ -17,7 +17,6 @@ from app.inference.method import Method, WakeBatch
 from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.study import Group, count_nodes
-from app.model.weights import Point, get_point, set_point
 
 State = dict[str, Any]  # plain containers and tensors, for a checkpoint
 
@@ -91,20 +90,15 @@ class Newton(Estimator):
 
 
 class MCMC(Estimator):
-    """Draws from the posterior of the parameters, whose medians the model holds. The first rank runs the chains."""
+    """Draws from the posterior of the parameters, whose medians the model holds."""
 
     def init(self, stored: State) -> State:
         self.sampler = PosteriorSampler(
-            self.model, self.method, self.groups, self.options.draws, self.options.starts, stored
+            self.model, self.method, self.groups, self.options.draws, self.options.starts, stored, self.workers
         )
         return self.sampler.state.stored()
 
     def step(self, state: State, batch: WakeBatch) -> tuple[State, StepInfo]:
-        def draw() -> tuple[State, dict[str, Any], Point]:
-            self.sampler.state = self.sampler.state.restored(state)
-            figures = self.sampler.round(batch.seed)
-            return self.sampler.state.stored(), figures, get_point(self.model)
-
-        state, figures, point = self.workers.from_first(draw)
-        set_point(self.model, point)
-        return state, StepInfo(figures, bool(state["ended"]))
+        self.sampler.state = self.sampler.state.restored(state)
+        figures = self.sampler.round(batch.seed)
+        return self.sampler.state.stored(), StepInfo(dict(figures), bool(self.sampler.state.ended))

@@ -20,7 +20,7 @@ class EarlyStoppingState(StoredState):
 
     best: Point
     gained: float = 0.0  # by the best weights, over the first
-    since_best: int = 0  # rounds
+    stale: int = 0  # rounds in a row that gained little
     finishing: int = 0  # rounds on all the data that are to come
     chains: list[list] = field(default_factory=lambda: [[], []])  # of the fitted and the held-out groups
 
@@ -28,13 +28,14 @@ class EarlyStoppingState(StoredState):
 class EarlyStopping(GradientSteps):
     """Stochastic approximation (Younes, 1999): each step follows the score of one sweep over the whole study.
 
-    A round ends at the mean of its later steps. Once `patience` rounds have gained nothing, the last rounds start from
+    A round ends at the mean of its later steps. Once `patience` rounds have gained little, the last rounds start from
     the best weights, and take in the held-out series too.
     """
 
     averaged = False
     held_share = 5  # one series in so many
     patience = 3
+    least_gain = 1.0  # nats in a round
     last_rounds = 2
     rounds_unchecked = 16  # where nothing can be held out
     colours = 12  # that a module's sweep redraws for each step
@@ -77,7 +78,7 @@ class EarlyStopping(GradientSteps):
             now.finishing -= 1
         else:
             figures["held_out_gain"] = self._judge(now, point, batch.seed + 1)
-            if now.since_best >= self.patience:
+            if now.stale >= self.patience:
                 point = now.best
                 now = EarlyStoppingState(point, now.gained, finishing=self.last_rounds)
         set_point(self.model, point)
@@ -88,11 +89,10 @@ class EarlyStopping(GradientSteps):
         held.reseed(seed, *now.chains[1])
         gain = now.gained + float(held.rise(now.best, point, places=2, sweeps=4).mean())
         now.chains[1] = [held.paths(), held.gap]
-        now.since_best += 1
+        now.stale = 0 if gain > now.gained + self.least_gain else now.stale + 1
         if gain > now.gained:
             now.best = point
             now.gained = gain
-            now.since_best = 0
         return gain
 
     @torch.no_grad()

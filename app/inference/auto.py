@@ -70,7 +70,7 @@ class Auto(Method):
         return Auto(self.sampler.quick())
 
     def is_continuous(self, model: Model) -> bool:
-        return True
+        return not model.potentials
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
         exact, sampled = self.divide(model, batch.groups)

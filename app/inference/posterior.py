@@ -26,6 +26,19 @@ class GroupPosterior:
     likelihood_variance: float | None = None
     marginal_error: float = 0.0
 
+    @staticmethod
+    def mean(runs: Sequence["GroupPosterior"]) -> "GroupPosterior":
+        """Of independent runs of the sweeps on one group."""
+        marginals = np.array([each.marginals for each in runs])
+        within = math.hypot(*(each.marginal_error for each in runs)) / len(runs)
+        return replace(
+            runs[0],
+            marginals=marginals.mean(0),
+            log_likelihood=sum(each.log_likelihood for each in runs) / len(runs),
+            likelihood_variance=sum(each.likelihood_variance or 0.0 for each in runs) / len(runs) ** 2,
+            marginal_error=max(within, float(marginals.std(0).max(initial=0)) / math.sqrt(len(runs) - 1)),
+        )
+
     def node_runs(self) -> Iterator[slice]:
         """A huge group is scored and written in these, for a copy of all its marginals may not fit in memory."""
         size = max(1, ROWS_AT_ONCE // max(1, len(self.marginals)))

@@ -12,11 +12,12 @@ from scipy.linalg import block_diag
 from torch import Tensor, nn
 
 from app.common.errors import InputError
-from app.model.batch import Batch, make_batch
+from app.model.batch import Batch, Steps, make_batch
 from app.model.contact_rates import ContactRates
 from app.model.emissions import Cells, Emission, Labelled, ResultTable, as_distributions
 from app.model.parameters import Parameters
-from app.model.rates import AnyPrecision, Rates
+from app.model.potential import Potential
+from app.model.rates import AnyPrecision, Rates, States, evaluating, lookup
 from app.model.record import UNKNOWN
 from app.model.study import Coding, Group
 
@@ -35,6 +36,7 @@ class Model(nn.Module):
         rates: The rates of the jumps.
         emissions: For each column of the observations, its law.
         states: The states' labels. Default: their positions.
+        potentials: For each column of the study's ``counts``, its law.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Model(nn.Module):
         rates: Rates,
         emissions: Mapping[str, Emission],
         states: Sequence[str] | None = None,
+        potentials: Mapping[str, Potential] | None = None,
     ) -> None:
         super().__init__()
         if not (isinstance(rates, Rates) and emissions and all(isinstance(e, Emission) for e in emissions.values())):
@@ -56,6 +59,9 @@ class Model(nn.Module):
         self.emissions = nn.ModuleList(emissions.values())
         self.rates = rates if rates.any_precision else AnyPrecision(rates)
         self.initial = _initial_law(initial, len(self.states))
+        self.potentials = nn.ModuleDict(potentials)
+        if not all(isinstance(each, Potential) for each in self.potentials.values()):
+            raise InputError("Model: `potentials` is a dict from each column of the counts to a Potential.")
         self.conditions_on_first_results = self.initial is None
         # Noted now, because a copy that only reports its weights has none that require a gradient.
         self.held_weights = {path for path, weight in self.named_parameters() if not weight.requires_grad}
@@ -171,6 +177,8 @@ class Model(nn.Module):
                 uncut = any(name in groups[0].changing and name not in cut for name in channel.inputs)
                 if uncut or channel.layer not in [each.layer for each in read]:
                     raise InputError("The study was read for a model with other contacts. Read it again for this one.")
+        if set(self.potentials) != groups[0].counts.keys():
+            raise InputError("The study was read for a model with other potentials. Read it again, with its `counts`.")
         self.check_pools(groups)
 
     def check_pools(self, groups: Sequence[Group]) -> None:
@@ -225,6 +233,28 @@ class Model(nn.Module):
         if total.shape != (wanted := (*results.shape[:-1], len(self.states))):
             raise InputError(f"emissions: log_prob gave the shape {tuple(total.shape)}, not {wanted}: one per state.")
         return total[..., self.rates.shown] if self.has_stages else total
+
+    def log_joint_potentials(self, batch: Batch, states: States, times: Steps) -> Float[Tensor, "group time particle"]:
+        """Of the `potentials` together, at these grid times. It is 0 where there is no count."""
+        total = states.new_zeros(batch.graph.num_groups, *states.shape[1:], dtype=torch.float64)
+        for name, potential in self.potentials.items():
+            values = batch.counts[name][:, times, None]
+            if not (given := ~values.isnan()).any():
+                continue
+            with evaluating(potential):
+                found = potential.log_prob(
+                    torch.where(given, values, values[given][0]), self.one_hot(states, batch), batch
+                )
+            if found.shape != total.shape:
+                raise InputError(f"{name}: log_prob gave the shape {tuple(found.shape)}, not {tuple(total.shape)}.")
+            total = total + torch.where(given, found, 0.0)
+        return total
+
+    def one_hot(self, states: States, batch: Batch) -> Float[Tensor, "node time particle state"]:
+        """In the declared states, whatever the stage."""
+        return lookup(
+            torch.eye(len(self.states), dtype=batch.dtype, device=batch.device)[self.rates.shown], states.long()
+        )
 
     def log_first_potentials(self, batch: Batch) -> Float[Tensor, "node state"]:
         """`log_potentials` of the results at each node's start."""

@@ -79,6 +79,7 @@ class Batch:
     covariates: dict[str, Float[Tensor, " node"]] = field(default_factory=dict)  # in float64
     changing: GridChanging | None = None
     record: GridRecord | None = None
+    counts: dict[str, Float[Tensor, "group time"]] = field(default_factory=dict)  # for potentials; NaN for none
 
     @property
     def num_steps(self) -> int:
@@ -113,7 +114,7 @@ class Batch:
     @cached_property
     def pending(self) -> Bool[Tensor, "group time"]:
         """Whether the group has a result after this time. Once it has none, a twist is 1."""
-        counts = self.graph.pool(self.observed.to(self.dtype))
+        counts = self.graph.pool(self.observed.to(self.dtype)) + sum(~each.isnan() for each in self.counts.values())
         return counts.cumsum(1) < counts.sum(1, keepdim=True)
 
     @cached_property
@@ -230,7 +231,15 @@ def make_batch(
         },
         changing=GridChanging.of([g.changing for g in groups], sizes, times) if groups[0].changing else None,
         record=GridRecord.of(records, grids, length - 1) if records else None,
+        counts={name: real(_counts_on_grids(name, groups, grids, length)) for name in groups[0].counts},
     )
+
+
+def _counts_on_grids(name: str, groups: Sequence[Group], grids: Grids, length: int) -> Float[np.ndarray, "group time"]:
+    visits = Grids.listed([group.visit_times for group in groups])
+    values = np.full((len(groups), length), np.nan)
+    values[visits.group, grids.search(visits.group, visits.times)] = np.concatenate([g.counts[name] for g in groups])
+    return values
 
 
 def _on_grids(

@@ -259,7 +259,9 @@ class ContactRates(Rates):
         return values if len(values) == 1 else values[self.strata(batch).row]
 
     def _epochs(self, batch: Batch) -> Int[Tensor, " step"]:
-        return torch.as_tensor(self.epochs(batch), device=batch.device)
+        if (key := ("epochs", *self.changes)) not in batch.kept:  # a copy to a GPU would wait for it in every step
+            batch.kept[key] = torch.as_tensor(self.epochs(batch), device=batch.device)
+        return batch.kept[key]
 
     def _link_effects(self, index: int, batch: Batch) -> Float[Tensor, " link"]:
         """Of the covariates of a link's ends on its weight. The reader cuts a link wherever one of them changes."""

@@ -215,6 +215,7 @@ class Declaration:
     recorded: tuple[int, ...] = ()  # the states into which every jump is seen
     stages: tuple[tuple[int, int], ...] = ()  # each state whose stay has several, and how many
     start_first: tuple[int, ...] = ()  # those of them in which every node that starts there is in the first stage
+    potentials: tuple[str, ...] = ()  # the columns of results about whole series
     weights: tuple[str, ...] = ()  # the parameters of curves and networks, whose prior is standard normal
     scales: tuple[str, ...] = ()  # those that standardise their inputs, which the data set and no fit moves
 

@@ -1,6 +1,6 @@
 """The model that a declaration describes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from app.model.emissions import Cells, Labelled, ResultTable, as_codes, draw_out
 from app.model.kernel import categorical, safe_log
 from app.model.numeric import NumericTest
 from app.model.parameters import Parameters, ValueArray
+from app.model.potential import Potential
 
 
 class Odds(nn.Module):
@@ -147,12 +148,14 @@ class DeclaredModel(Model):
     rates: ContactRates
     initial: DeclaredLaw | None
 
-    def __init__(self, declaration: Declaration, config: Config | None = None) -> None:
+    def __init__(
+        self, declaration: Declaration, config: Config | None = None, potentials: Mapping[str, Potential] | None = None
+    ) -> None:
         parameters = Parameters(declaration)
         initial = DeclaredLaw(declaration, parameters) if declaration.initial_rows() else None
         kinds = (NumericTest if t.laws else TestWithCovariates if t.odds else DeclaredTest for t in declaration.tests)
         tests = {test.column: kind(test, parameters) for test, kind in zip(declaration.tests, kinds, strict=True)}
-        super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states)
+        super().__init__(initial, ContactRates(declaration, parameters), tests, declaration.states, potentials)
         self.declaration = declaration
         self.config = config  # that it was declared by, for checkpoints
 

@@ -84,6 +84,10 @@ class Graph:
         Args:
             values: One or more numbers for each node.
         """
+        if values.device.type != "cpu":  # there a bag is summed by one serial loop
+            dtype = torch.promote_types(values.dtype, torch.float)
+            sums = values.new_zeros(self.num_groups, *values.shape[1:], dtype=dtype)
+            return sums.index_add(0, self.group, values.to(dtype)).to(values.dtype)
         return _SparseProduct.apply(values, *self._membership)
 
     def to_nodes(self, values: Shaped[Tensor, "group ..."]) -> Shaped[Tensor, "node ..."]:

@@ -95,7 +95,7 @@ class GridLinks:
                 now = self.positions(steps)
                 inside = inside & (self.entry[:, None] <= now) & (now < self.exit[:, None])
             own = values * inside[..., None]
-            sums = own.new_zeros(int(pool.max()) + 1, *own.shape[1:]).index_add(0, pool, own)
+            sums = own.new_zeros(len(pool) + 1, *own.shape[1:]).index_add(0, pool, own)
             total = total + (sums[pool] - own).clamp(min=0) * inside[..., None]
         return total
 

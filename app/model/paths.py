@@ -41,7 +41,9 @@ def redraw_results(model: Model, batch: Batch, path: Int[Tensor, "node time"], g
     results = torch.where(has_result(batch.results), torch.cat(drawn, -1), batch.results)
     if model.conditions_on_first_results:
         results[:, 0] = batch.results[:, 0]
-    return replace(batch, results=results)
+    occupancy = model.one_hot(path[..., None], batch) if model.potentials else path
+    new = {name: each.sample(occupancy, batch, generator)[..., 0] for name, each in model.potentials.items()}
+    return replace(batch, results=results, counts={name: 0 * batch.counts[name] + each for name, each in new.items()})
 
 
 def log_density(
@@ -59,7 +61,8 @@ def log_density(
     move = Move.between(before, after, lookup(model.rates.targets, before))
     log_moves = torch.where((before == after) | move.taken.any(-1), kernel.log_prob(move), -torch.inf)
     pool = batch.graph.pool
-    return pool(scale * log_moves.sum(1)) + pool(log_start_and_results(model, batch, paths))
+    total = pool(scale * log_moves.sum(1)) + pool(log_start_and_results(model, batch, paths))
+    return total + model.log_joint_potentials(batch, paths, slice(None)).sum(1).to(total) if model.potentials else total
 
 
 def log_start_and_results(model: Model, batch: Batch, paths: Tensor) -> Float[Tensor, "node path"]:

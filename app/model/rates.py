@@ -132,7 +132,9 @@ class AnyPrecision(Rates):
                 f"rates: forward returned the shape {tuple(rates.shape)}, not {wanted}. "
                 "Its axes are node, time, particle, state and exit."
             )
-        if (rates < 0).any():
+        # Reading a GPU waits for it, so within a run of SMC only the first step is checked there.
+        is_due = rates.device.type == "cpu" or self.kept is None or self.kept.setdefault("checked", rates) is rates
+        if is_due and (rates < 0).any():
             raise InputError("rates: forward returned a negative rate. Learn logarithms, and return their exp().")
         return rates
 

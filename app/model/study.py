@@ -1,6 +1,6 @@
 """Observed data, before any time grid is laid over it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
@@ -104,6 +104,7 @@ class Group:
     record: Record | None = None
     changing: dict[str, Changing] = field(default_factory=dict)  # `covariates` has their values at each node's entry
     layers: dict[str, Shaped[np.ndarray, " node"]] = field(default_factory=dict)  # from columns: each label, or ""
+    counts: dict[str, Float[np.ndarray, " visit"]] = field(default_factory=dict)  # of all its nodes; NaN for none
     # In each layer, the node's pool or -1. All in a pool are in contact, and too many to be listed among the links.
     pools: dict[str, Int[np.ndarray, " node"]] = field(default_factory=dict)
 
@@ -168,6 +169,7 @@ class StudyData:
     warnings: list[str] = field(default_factory=list)  # readings of the data that are likely to be wrong
     reading: dict[str, str] = field(default_factory=dict)  # what the reader understood, by topic
     origin: str | None = None  # the date of time 0, if the times were dates
+    designs: Callable[[np.random.Generator, int], list[Group]] | None = None  # new ones, of about so many nodes
     true_terms: tuple[Term, ...] = ()  # of simulated data
 
     @property

@@ -185,5 +185,5 @@ def about_early_stopping(gains: np.ndarray | None) -> list[str]:
     if gains.max() <= 0:
         return ["The network never improved on its start for the held-out series. The data may be too few for it."]
     return ["The held-out series were still gaining when training ended. Raise training.rounds."] * bool(
-        gains[-1] == gains.max()
+        gains[-1] > gains[:-1].max(initial=0) + 1
     )

@@ -1,8 +1,9 @@
-"""Whether a run is worth a GPU. None has been timed, so this goes by the count of operations that it would launch."""
+"""Whether a run is worth a GPU. Networks take it. No GPU has been timed, so the rest go by a count of operations."""
 
 import torch
 
 from app.common.errors import InputError
+from app.inference.auto import Auto
 from app.inference.smc.gridded import GridMethod
 from app.model.study import count_nodes
 from app.model.weights import free_weights
@@ -25,6 +26,8 @@ def why_not_gpu(plan: Plan) -> str | None:
     trainer = plan.config.trainer
     method = module.method
     asked = trainer.get("accelerator", "auto") != "auto" or "devices" in trainer or module.ranks.count > 1
+    if isinstance(method, Auto) and not module.model.contact_rates and method.divide(module.model, study.train)[1]:
+        method = method.sampler  # a module's sweeps are in torch
     if not isinstance(method, GridMethod):
         return None if asked else "this method does most of its work on the CPU"
     try:
@@ -33,8 +36,12 @@ def why_not_gpu(plan: Plan) -> str | None:
         if asked:
             raise
         return "its messages along the links would pass inference.memory there"
-    if asked:
-        return None
+    if (
+        asked
+        or (not method.guided and free_weights(method))
+        or (module.model.has_network and not module.model.contact_rates)
+    ):
+        return None  # a neural config
     nodes = min(count_nodes(study.train), NODES["wake"]) if len(module.schedule) else count_nodes(study.test)
     nodes = max(nodes, *(len(group.nodes) for group in study.groups))
     in_rates, in_twist = (sum(map(torch.numel, free_weights(part))) for part in (module.model.rates, method))

@@ -9,12 +9,14 @@ from contextlib import redirect_stderr, redirect_stdout
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from app.common.errors import InputError
+from app.common.files import write_atomically
 from app.common.seeding import make_generator
 from app.config.schema import Config
 from app.inference.smc.gridded import GridMethod
@@ -35,23 +37,29 @@ REPEATS, SIGMAS = 32, 4.5  # a false alarm about once in 30,000 comparisons
 CPU = torch.device("cpu")
 
 
-def check_gpu(configs: dict[str, Config]) -> bool:
+def check_gpu(configs: dict[str, Config], out: Path) -> bool:
+    """`out` is written anew after each config, so a run that is cut short leaves what it has."""
     gpu = make_trainer({"accelerator": "gpu"}).strategy.root_device
     agreed = True
+    found: dict[str, Any] = {"torch": torch.__version__, "gpu": describe(gpu, 1), "cpu": describe(CPU, 1)}
     print(f"torch {torch.__version__}: {describe(gpu, 1)}, against {describe(CPU, 1)}.")
     for name, config in configs.items():
         print(f"\n{name}")
+        figures = found[name] = {}
         for what, difference, limit in _differences(deepcopy(config), gpu):
+            figures[what] = float(f"{difference:.3g}")
             agreed &= (within := difference <= limit)
             print(f"  {what:48}{difference:9.2g}, limit {limit:<6g} {'ok' if within else 'DIFFERS'}", flush=True)
         here, there = (_timed(config, accelerator) for accelerator in ("cpu", "gpu"))
         for part in ("training", "inference"):
             ours = here[f"{part}_seconds"]
             theirs = there[f"{part}_seconds"]
+            figures[f"{part} seconds"] = {"cpu": round(ours, 3), "gpu": round(theirs, 3)}
             print(f"  {part:10}CPU {ours:7.2f} s   GPU {theirs:7.2f} s   CPU / GPU {ours / theirs:.2g}", flush=True)
         if (skipped := there.get("skipped_steps", 0)) > here.get("skipped_steps", 0):
             agreed = False
             print(f"  DIFFERS: {skipped:g} training steps on the GPU were not finite.")
+        write_atomically(out, json.dumps(found | {"agreed": agreed}, indent=1).encode())
     print("\nThe GPU agrees with the CPU." if agreed else "\nThe GPU DIFFERS from the CPU. Do not rely on its results.")
     return agreed
 

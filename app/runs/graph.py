@@ -112,6 +112,8 @@ class GraphProblem(Problem):
                 f"model.parameters.{name}: a fit cannot move from {value:g}, the edge of what is allowed. "
                 "Start it inside, or list it under model.fixed to hold it there."
             )
+        if self.config.training.wake.batches == 0:  # sleep alone
+            return []
         if not self.model.names:
             remedy = "Name a rate or probability" if self.model is self.declared else "Give `rates` an nn.Parameter"
             raise InputError(f"model.parameters: nothing to fit. {remedy}, or use app.infer.")

@@ -22,6 +22,7 @@ from app.model.rates import Rates
 from app.model.study import StudyData
 from app.runs.graph import GraphProblem
 from app.runs.resuming import check_same_config
+from app.runs.stored_twist import load_twist, with_stored_twist
 from app.training.problem import Problem
 from app.training.ranks import Ranks
 from app.training.wake_sleep import WakeSleep
@@ -78,8 +79,9 @@ def make_plan(
 
 
 def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) -> tuple[Problem, WakeSleep, list[str]]:
+    config, twist = with_stored_twist(config)
     problem = build_problem(config, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
-    method = problem.build_method()
+    method = load_twist(problem.build_method(), twist)
     training = config.training
     method.check(problem.model, problem.study.groups)
     notes = problem.prepare_fit()
@@ -97,12 +99,14 @@ def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) ->
 
 def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, WakeSleep, list[str]]:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
+    config, twist = with_stored_twist(config)
     stored = config if checkpoint is None else config_from_dict(checkpoint["config"])
     wanted = config.inference
     same_method = (stored.inference.method, stored.inference.guided) == (wanted.method, wanted.guided)
+    same_method &= twist is None
     config = replace(config, network=stored.network) if same_method else config
     problem = build_problem(config, checkpoint, rates=rates)
-    method = problem.build_method()
+    method = load_twist(problem.build_method(), twist)
     notes = []
     training = replace(config.training, optimizer=None)
     method.check(problem.model, problem.study.groups)
@@ -111,7 +115,7 @@ def _for_infer(config: Config, rates: Rates | None) -> tuple[Problem, WakeSleep,
     if checkpoint is not None and wanted.has_network and same_method:
         training = replace(training, warmup=0)
         restore_networks(method, checkpoint, config)
-    elif checkpoint is not None and wanted.has_network and training.warmup != 0:
+    elif checkpoint is not None and wanted.has_network and not twist and training.warmup != 0:
         notes.append(f"The checkpoint has no networks for {wanted.method}, so they are trained first.")
     module = WakeSleep(problem.model, method, training, config.seed)
     module.plan_rounds(0)

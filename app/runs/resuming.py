@@ -14,7 +14,8 @@ from app.runs.folder import CHECKPOINT, RESULTS
 # None of these changes the steps that a run has already taken. Files may move, as the data has a checksum.
 FREE_ON_RESUME = (
     "resume", "training.rounds", "training.evaluate_every", "training.draws", "inference.batch_nodes",
-    "inference.memory", "inference.likelihood", "output", "wandb", "trainer", "fire.pictures", "fire.runs", "data.fire.cache", "data.encoding",
+    "inference.memory", "inference.likelihood",
+    "output", "wandb", "trainer", "fire.pictures", "fire.runs", "data.fire.cache", "data.encoding",
     "model.derived", "what_if",
     *(key for key, field in KEYS.items() if field.metadata.get("path") and key != "checkpoint"),
 )  # fmt: skip
@@ -33,7 +34,9 @@ def resumed_folder(config: Config) -> Path:
             raise InputError(
                 f"resume: {folder} holds no checkpoint. Check `out`, or give a new run a folder of its own."
             )
-    if begun and config.checkpoint is None:  # with one, the stored config has that checkpoint's networks
+    if begun and not (
+        config.checkpoint or config.inference.twist
+    ):  # with one, the stored config has that checkpoint's networks
         check_same_config(run_config(folder), config, folder)
     return folder
 

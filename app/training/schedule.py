@@ -65,6 +65,7 @@ class Schedule:
         wake, reuse = (1, 10) if method.sweeps(model) else (5, 2)
         reuse = 25 if estimator is EarlyStopping else reuse
         wake = options.wake.batches or wake if estimator is GradientSteps else 1
+        wake *= options.wake.batches != 0
         warmup = sleep = 0
         if free_weights(method) and not (rounds and estimator is MCMC):  # no twist takes part in that
             # A twist that only corrects the guide starts out good; one that stands alone has everything to learn.

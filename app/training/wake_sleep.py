@@ -25,7 +25,7 @@ from app.estimation.held_out import EarlyStopping
 from app.inference.method import Method, WakeBatch
 from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC
-from app.inference.smc.sleep import Simulation, with_fresh_masks
+from app.inference.smc.sleep import Simulation, varied, with_fresh_masks
 from app.model.base import Model
 from app.model.own_steps import draw_steps
 from app.model.study import Group, count_nodes
@@ -112,10 +112,13 @@ class WakeSleep(LightningModule):
 
     def sleep(self, task: Task, groups: list[Group], generator: Generator) -> dict[str, Any]:
         """Train the twist on paths and results that the model draws, on the graphs and visits of `groups`."""
+        model = self.model
         if self.options.sleep.fresh_masks:
             groups = with_fresh_masks(groups, generator)
-        design = self.model.batch(groups, self._time_step(task))
-        simulation = Simulation(cast(SMC, self.method), self.model, design, generator)  # no other has networks
+        if self.options.sleep.vary:
+            model, groups = varied(model, self.study, count_nodes(groups), self.options.sleep.vary, generator)
+        design = model.batch(groups, self._time_step(task))
+        simulation = Simulation(cast(SMC, self.method), model, design, generator)  # no other has networks
         draw = partial(draw_steps, design, self.options.sleep.times, own=self.options.own_times)
         figures = descend(self, task, count_nodes(groups), lambda: simulation.loss(*draw(generator)))
         due = task.round % (4 if self.method.guided else 1) == 0  # with the guide it costs as much as a batch

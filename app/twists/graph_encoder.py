@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,8 @@ class DataShape:
     num_features: int
     time_scale: float
     strength: float
+    num_exits: int = 1
+    num_counts: int = 0
 
     @classmethod
     def of(cls, model: Model, groups: list[Group]) -> "DataShape":
@@ -40,9 +43,17 @@ class DataShape:
         return cls.of_model(model, features, visit_gap(groups), weight / count_nodes(groups) or 1.0)
 
     @classmethod
-    def of_model(cls, model: Model, num_features: int, *scales: float) -> "DataShape":
+    def of_model(cls, model: Model, num_features: int, time_scale: float, strength: float) -> "DataShape":
         num_results = tuple(len(each.labels) for each in model.tests.values())
-        return cls(model.rates.num_states, num_results, num_features, *scales)
+        return cls(
+            model.rates.num_states,
+            num_results,
+            num_features,
+            time_scale,
+            strength,
+            model.rates.num_exits,
+            len(model.potentials),
+        )
 
 
 class _ComingResults(NamedTuple):
@@ -66,14 +77,17 @@ class GraphEncoder(Encoder):
     ) -> None:
         super().__init__()
         self.width = options.width
-        self.num_results = shape.num_results
+        self.general = options.general
+        self.num_results = (0,) if self.general else shape.num_results
         self.ahead = options.results_ahead
         self.num_features = shape.num_features if options.node_features else 0
         self.register_buffer("time_scale", torch.tensor(shape.time_scale))
         self.register_buffer("strength", torch.tensor(shape.strength))
-        seen = sum(shape.num_results) if all(shape.num_results) else shape.num_states
+        seen = sum(self.num_results) if all(self.num_results) else shape.num_states
         inputs = 3 * self.ahead * seen + 2 + self.num_features
         inputs += shape.num_states * (2 * guided + (role == "state"))
+        inputs += self.general * shape.num_states * shape.num_exits * (1 + shape.num_states)
+        inputs += shape.num_counts * (5 + shape.num_states)
         self.network: nn.Module
         if own is not None:
             self.network = _OwnNetwork(own(inputs, options.width), options.width)
@@ -110,9 +124,49 @@ class GraphEncoder(Encoder):
         if context.guide is not None:
             parts.append(at_steps(context.guide.marginals, batch, times))
             parts.append(at_steps(context.guide.log_twist, batch, times).clamp(min=-10) / 5)
+        if self.general:
+            parts.append(at_steps(context.keep("rates", lambda: self._rates(context)), batch, times))
+        for name in batch.counts:
+            parts.append(
+                at_steps(context.keep(("count", name), partial(self._next_count, context, name)), batch, times)
+            )
         if self.num_features:
             parts.append(batch.features[:, None].expand(-1, now.shape[1], -1))
         return torch.cat(parts, dim=-1)
+
+    @torch.no_grad()
+    def _rates(self, context: Context) -> Float[Tensor, "node time input"]:
+        """The parameters, in a form that any model has: the rates among likely neighbours, and among all alike."""
+        batch = context.batch
+        count = context.model.rates.num_states
+        alike = torch.eye(count, device=batch.device).expand(batch.graph.num_nodes, 1, -1, -1)
+        likely = alike.mean(2) if context.guide is None else context.guide.marginals[:, :-1]
+        rates = context.model.rates(likely[:, :, None], batch, slice(0, likely.shape[1])).flatten(2)
+        extremes = context.model.rates(alike, batch, slice(0, 1)).flatten(2)
+        both = torch.cat([each.expand(-1, batch.num_steps, -1) for each in (rates, extremes)], -1)
+        return (torch.cat([both, both[:, -1:]], 1) * self.time_scale + 0.01).log().to(batch.dtype) / 3
+
+    def _next_count(self, context: Context, name: str) -> Float[Tensor, "node time input"]:
+        """Its value, the time left, and the share of the nodes that the guide expects in each state by then."""
+        batch = context.batch
+        graph = batch.graph
+        counts = batch.counts[name]
+        places = torch.arange(counts.shape[1], device=batch.device).masked_fill(counts.isnan(), counts.shape[1])
+        due = functional.pad(places[:, 1:], (0, 1), value=counts.shape[1]).flip(1).cummin(1)[0].flip(1)
+        comes = due < counts.shape[1]
+        due = due * comes
+        value = counts.gather(1, due).nan_to_num(0.0)
+        left = ((batch.elapsed.gather(1, due) - batch.elapsed) / self.time_scale).clamp(min=1e-4)
+        marginals = context.evidence if context.guide is None else context.guide.marginals
+        shares = (graph.pool(marginals) / graph.sizes[:, None, None]).take_along_dim(due[..., None], 1)
+        own = [
+            torch.ones_like(left),
+            value.asinh() / 3,
+            5 * value / graph.sizes[:, None],
+            left.log() / 3,
+            (-left).exp(),
+        ]
+        return graph.to_nodes(torch.cat([torch.stack(own, -1), 5 * shares], -1) * comes[..., None])
 
     def _coming_results(self, context: Context) -> _ComingResults:
         batch = context.batch

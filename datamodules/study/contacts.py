@@ -53,7 +53,8 @@ def with_links(population: Population, channels: list[Channel], layers: dict[str
                 f"The coordinates of {first} and {second} are the same, and a power law is infinite at distance 0. "
                 "Correct x and y, or use an exponential kernel."
             )
-    group = components(len(population), np.hstack([links.index, *map(_chained, pools.values())]))
+    tied = [*pools.values(), *[population.series] * bool(reader.options.counts)]  # a count ties its whole series
+    group = components(len(population), np.hstack([links.index, *map(_chained, tied)]))
     plain = names == [UNNAMED] and not timed
     return replace(population, group=group, edges=_sketch(links, distance), links=None if plain else links, pools=pools)
 

@@ -33,6 +33,7 @@ class Study(study.StudyData):
         *,
         model: Model,
         covariates: Any = None,
+        counts: Any = None,
         every: float | None = None,
         **data: Any,
     ) -> "Study":
@@ -48,12 +49,16 @@ class Study(study.StudyData):
             model: Its tests, layers and covariates say what to read. The study serves any model that shares them.
             covariates: A data frame or a path, with the column time, covariates that change, and optionally series
                 and node.
+            counts: A data frame or a path, with the column time, one for each of the model's potentials, and
+                optionally series.
             every: Report marginals at this spacing. Default: at the times of the observations.
             **data: Keys of a config's ``data`` section, such as ``start``, ``end``, ``layers`` and ``events``.
         """
         config = config_with(None, {"output.every": every} | ({"data": data} if data else {}))
         frames = {"observations": observations, "edges": edges, "nodes": nodes, "covariates": covariates}
-        read = read_panel(config.data, _needs(model, edges is not None), config.output.every, frames=frames)
+        frames["counts"] = counts
+        needs = replace(_needs(model, edges is not None), potentials=tuple(model.potentials))
+        read = read_panel(config.data, needs, config.output.every, frames=frames)
         unread = isinstance(getattr(edges, "edge_attr", None), Tensor) and edges.edge_weight is None
         notes = read.notes + ["edges: `edge_attr` is not read. Give weights as `edge_weight`."] * unread
         for note in read.warnings + notes:

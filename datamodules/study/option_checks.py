@@ -31,8 +31,16 @@ def check_options(options: DataOptions, declaration: Declaration, dated: set[int
         raise InputError(
             "data.radius limits a `kernel` that acts between all pairs, but the model has none. Remove it."
         )
+    if bool(options.counts) != bool(declaration.potentials):
+        raise InputError("data.counts is the table of a model's potentials: see docs/python.md. Give both or neither.")
     _check_layers(options, layers)
-    roles = [*ROLES, *(test.title for test in declaration.tests), *options.layers, *options.events]
+    roles = [
+        *ROLES,
+        *(test.title for test in declaration.tests),
+        *options.layers,
+        *options.events,
+        *declaration.potentials,
+    ]
     roles += titles_of(declaration.all_covariates)
     check_names("columns", options.columns, roles)
     check_names("sheets", options.sheets, list(TABLES))

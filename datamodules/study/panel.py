@@ -17,6 +17,7 @@ from app.model.study import Group, StudyData
 from datamodules.study import unread
 from datamodules.study.changing import effects_in, with_changes, with_dilution, with_rise
 from datamodules.study.contacts import with_links
+from datamodules.study.counts import read_counts
 from datamodules.study.covariates import read_covariate_table, read_covariates, sources_of, time_itself
 from datamodules.study.edges import EdgeRows, read_edges
 from datamodules.study.events import (
@@ -131,7 +132,13 @@ def read_panel(
     if options.truth:
         order = nodes.node.values if nodes else population.node_labels.names
         truth = read_truth(options.truth, population, order, len(declaration.states))
-    groups = make_groups(population, visits, start, options.end, every, truth, latest)
+    counts = read_counts(reader, declaration.potentials, population) if options.counts else None
+    seen = counts.among(visits, population) if counts else visits
+    groups = make_groups(population, seen, start, options.end, every, truth, latest)
+    if counts:
+        groups = [
+            counts.given_to(g, population.series[own[0]]) for g, own in zip(groups, population.members, strict=True)
+        ]
 
     # What happens within each group.
     if changing:

@@ -1,7 +1,9 @@
 """The paper's simulated epidemic: SIRS on a random graph, seen in masked snapshots."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -16,7 +18,7 @@ from app.model.declared import DeclaredModel
 from app.model.gillespie import simulate_group
 from app.model.language.formulas import Vocabulary
 from app.model.language.terms import term_of
-from app.model.study import NO_RESULT, Group, StudyData
+from app.model.study import NO_RESULT, Group, StudyData, count_nodes
 from datamodules.study.groups import spaced_times
 from datamodules.study.option_checks import check_names
 from datamodules.study.population import components, split_by
@@ -38,7 +40,13 @@ def simulate_sirs(options: DataOptions, declaration: Declaration, every: float |
         return [simulate_group(model, design, rng)[0] for design, rng in designs]
 
     with torch.no_grad(), model.named.computed_once():
-        return StudyData(train=draw("train"), test=draw("test"), true_parameters=truth, true_terms=declaration.terms)
+        return StudyData(
+            train=draw("train"),
+            test=draw("test"),
+            true_parameters=truth,
+            designs=partial(_varied_designs, options, declaration),
+            true_terms=declaration.terms,
+        )
 
 
 def sirs_design(options: DataOptions, declaration: Declaration, every: float | None, seed: int) -> StudyData:
@@ -60,6 +68,24 @@ def _designs(
             masked = rng.random((len(visits), len(component.nodes), len(declaration.tests))) < options.missing
             results = np.where(masked, np.int8(NO_RESULT), np.int8(0))
             yield replace(component, series=f"{split}-{index}", visit_times=visits, results=results), rng
+
+
+def _varied_designs(
+    options: DataOptions, declaration: Declaration, rng: np.random.Generator, nodes: int
+) -> list[Group]:
+    """Each series has its own graph, and about half to twice the usual degree, visits and tests."""
+    groups = list[Group]()
+    while count_nodes(groups) < nodes:
+        degree, visits, tested = 2 ** rng.uniform(-0.8, 0.8, 3)
+        own = replace(
+            options,
+            degree=options.degree * (1 if options.regular else degree),
+            visits=math.ceil(options.visits * visits),
+            missing=1 - min((1 - options.missing) * tested, 1),
+            train_series=1,
+        )
+        groups += sirs_design(replace(own, seed=None), declaration, None, int(rng.integers(2**32))).train
+    return groups
 
 
 def _true_model(options: DataOptions, declaration: Declaration) -> Declaration:

@@ -106,14 +106,17 @@ def test_a_small_job_leaves_the_gpu_unused_and_a_large_one_takes_it(tmp_path, ca
     monkeypatch.setattr("app.runs.device.MOST_THREADS", 1)
     settings = ["data={num_nodes: 4, degree: 2, test_series: 1, visits: 1, end: 1}", "inference.method=bpf", BARE]
     with stand_in() as device:
-        for name, more in (("lone", []), ("trained", ["inference.method=nasmc", "training.warmup=1"])):
+        for name, more in (("lone", []), ("guided", ["inference.method=guided"])):
             assert infer.main(["--config", "sirs", *settings, *more, COMMON[0], f"out={tmp_path / name}"]) == 0
             printed = capsys.readouterr()
             assert "GPU is left unused" in printed.err and "The run used the CPU" in printed.out and not device.total
         assert (
             infer.main(["--config", "sirs", *settings, "inference.particles=10000", f"out={tmp_path / 'large'}"]) == 0
         )
-    assert "The run used the GPU" in capsys.readouterr().out and device.total
+        assert "The run used the GPU" in capsys.readouterr().out and device.total
+        neural = ["inference.method=nasmc", "training.warmup=1", COMMON[0], f"out={tmp_path / 'neural'}"]
+        assert infer.main(["--config", "sirs", *settings, *neural]) == 0
+    assert "The run used the GPU" in capsys.readouterr().out
 
 
 def test_a_gpus_memory_counts_links_and_steps():
@@ -147,11 +150,11 @@ def test_lineages_on_the_stand_in_are_the_cpus():
         assert torch.equal(moved.paths().cpu(), history.paths())
 
 
-def test_the_gpu_check_passes_the_stand_in_and_catches_a_wrong_sum(monkeypatch, capsys):
-    arguments = [*SIRS, *BRIEF["graph"], "inference.batch_nodes=null"]
+def test_the_gpu_check_passes_the_stand_in_and_catches_a_wrong_sum(monkeypatch, capsys, tmp_path):
+    arguments = [*SIRS, *BRIEF["graph"], "inference.batch_nodes=null", f"--out={tmp_path / 'gpu.json'}"]
     with stand_in():
         assert gpu.main(arguments) == 0
-        assert "CPU / GPU" in capsys.readouterr().out
+        assert "CPU / GPU" in capsys.readouterr().out and '"agreed": true' in (tmp_path / "gpu.json").read_text()
         product = graph.Graph.incoming
         monkeypatch.setattr(graph.Graph, "incoming", lambda own, x: product(own, x) * (1 if x.is_cpu else 1.01))
         monkeypatch.setattr(gpu_check, "_timed", lambda *_: {"training_seconds": 1, "inference_seconds": 1})

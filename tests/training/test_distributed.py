@@ -127,6 +127,20 @@ def test_the_exact_fit_takes_the_same_steps_on_two_ranks(series, tmp_path):
     assert stored(tmp_path / "2")["parameters"] == pytest.approx(stored(tmp_path / "1")["parameters"], rel=1e-4)
 
 
+@pytest.mark.parametrize("priors", ["{}", "{beta: {interval: [0.1, 1]}}"])
+def test_ranks_share_the_chains_of_a_fit_and_of_one_large_group(priors, tmp_path):
+    """They end within the noise of the exact solver's answers."""
+    data = "data={num_nodes: 5, degree: 3, train_series: 40, test_series: 1, visits: 4, end: 4}"
+    model = ["model.fixed=[alpha0, alpha1, gamma]", "model.parameters.alpha1=1", f"model.priors={priors}"]
+    arguments = ["fit", *GRAPHS, data, *model, "training={draws: 100, evaluate_every: 0}", "inference.effort=0.05"]
+    succeed([*arguments, "inference.method=guided", f"out={tmp_path / 'two'}"], 2)
+    succeed([*arguments, "inference.method=exact", f"out={tmp_path / 'one'}"])
+    assert stored(tmp_path / "two")["parameters"] == pytest.approx(stored(tmp_path / "one")["parameters"], rel=0.06)
+    assert scores(tmp_path / "two")["log_likelihood"] == pytest.approx(
+        scores(tmp_path / "one")["log_likelihood"], abs=0.5
+    )
+
+
 def as_srun(rank):
     job = {"SLURM_JOB_NAME": "fit", "SLURM_STEP_ID": "0", "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "1"}
     return job | {"SLURM_NNODES": "2", "SLURM_PROCID": str(rank), "SLURM_NODEID": str(rank), "SLURM_LOCALID": "0"}

@@ -6,8 +6,9 @@ double until the chains agree. Those draws are dropped, and the moves then stay 
 """
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, cast
 
@@ -25,11 +26,12 @@ from app.estimation.newton import MaximumLikelihood
 from app.inference.auto import Auto
 from app.inference.gibbs.chains import CHAINS
 from app.inference.method import Method
+from app.inference.sharing import Workers
 from app.model.base import Model
 from app.model.declared import DeclaredModel
 from app.model.start import precondition
 from app.model.study import Group, StudyData
-from app.model.weights import Matrix, Point, get_point, set_point
+from app.model.weights import Matrix, get_point, set_point
 
 
 @dataclass(frozen=True)
@@ -51,17 +53,23 @@ SAMPLER = SamplerSettings()
 
 
 class PosteriorSampler:
-    """After each round the model holds the medians so far. A round depends only on its seed and on `state`."""
+    """After each round the model holds the medians so far. A round depends only on its seed and on `state`.
+
+    With `workers`, all take each round together, and share out the chains.
+    """
 
     def __init__(
         self, model: Model, method: Method, groups: list[Group], draws: int = SAMPLER.draws, starts: int | None = None,
-        stored: dict[str, Any] | None = None,
+        stored: dict[str, Any] | None = None, workers: Workers | None = None,
     ) -> None:  # fmt: skip
         self.state = DrawState.restored(stored) if stored else DrawState(model.names, Priors.of(model).intervals)
         self.priors = Priors.of(model, self.state.intervals)
         self.model = cast(DeclaredModel, model)
         self.exact, sampled = divide(self.model, method, groups)
-        self.target = Target(self.model, self.priors, self.exact, sampled, CHAINS)
+        self.workers = workers
+        self.teams = math.gcd(CHAINS, workers.count if workers else 1)  # further ranks only repeat their work
+        self.team = workers.rank % self.teams if workers else 0
+        self.target = Target(self.model, self.priors, self.exact, sampled, CHAINS // self.teams)
         self.wanted = draws
         self.starts = starts
         self.effort = method.effort * max(draws / SAMPLER.draws, 1)
@@ -70,7 +78,7 @@ class PosteriorSampler:
         """Returns figures to log."""
         state = self.state
         target = self.target
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([seed, self.team] if self.team else seed)
         target.work = state.work
         state.wanted = self.wanted
         state.ended = ""
@@ -79,28 +87,49 @@ class PosteriorSampler:
         if state.points is None:
             self._start(rng)
         elif target.paths is not None:
-            target.paths.restore(state.paths)
+            target.paths.restore(self._own(state.paths))
         assert state.points is not None
-        positions = [target.at(point, chain, state.local) for chain, point in enumerate(state.points)]
+        positions = [target.at(point, chain, state.local) for chain, point in enumerate(self._own(state.points))]
         if state.root is None:
             self._fit_curvature(positions)
-        weights = list[list[Point]]()
-        values = []
-        until = target.work + SAMPLER.round_work
-        while not weights or (state.steps + len(weights) < state.due and target.work < until):
-            positions = self._step(positions, rng)
-            weights.append([each.point for each in positions])
-            values.append([each.values for each in positions])
-        state.record(np.array(weights), np.array(values))
-        figures = self._judge(positions)
-        state.points = np.array(weights[-1])
-        state.work = target.work
-        state.paths = [] if target.paths is None else target.paths.state()
+        accepted = state.accepted
+        steps: list[list[Position]] = []
+
+        def advance(count: int) -> list[float]:
+            before = target.work
+            for _ in range(count):
+                steps.append(self._step(steps[-1] if steps else positions, rng))
+                steps[-2:-1] = [[replace(each, loaded=[]) for each in own] for own in steps[-2:-1]]  # to free them
+            return [target.work - before]
+
+        step_work = max(sum(self._joined(lambda: advance(1))), 1)
+        self._joined(lambda: advance(min(state.due - state.steps - 1, int(SAMPLER.round_work / step_work))))
+        chains = self._joined(lambda: [[(each.point, each.values) for each in own] for own in zip(*steps, strict=True)])
+        weights, values = np.transpose(chains, (2, 1, 0, 3))
+        spent, gained, angles = np.transpose(
+            self._joined(lambda: [(target.work - state.work, state.accepted - accepted, state.angle)])
+        )
+        state.work = target.work = state.work + spent.sum()
+        state.accepted = accepted + gained.sum()
+        state.angle = angles.mean()
+        state.record(weights, values)
+        figures = self._judge(steps[-1])
+        state.points = weights[-1].copy()
+        state.paths = [] if (paths := target.paths) is None else self._joined(paths.state)
         try:
             self.model.named.assign(np.median(state.values, axis=(0, 1)))
         except InputError:  # the medians of three or more probabilities can sum to over 1
             set_point(self.model, np.median(state.weights, axis=(0, 1)))
         return figures
+
+    def _joined(self, work: Callable[[], list]) -> list:
+        """Every team's list, end to end."""
+        return [item for own in (self.workers.each(work) if self.workers else [work()])[: self.teams] for item in own]
+
+    def _own(self, items: Any) -> Any:
+        """This team's part of such a list."""
+        size = len(items) // self.teams
+        return items[self.team * size : (self.team + 1) * size]
 
     def _found_peak(self, seed: int) -> bool:
         search = MaximumLikelihood(PosteriorObjective(self.target, self.exact), self.starts, 1.0)
@@ -126,14 +155,16 @@ class PosteriorSampler:
             state.local = False
             root = 2 * state.root
         positions = []
-        for chain in range(CHAINS):
+        for chain in range(CHAINS // self.teams):
             shift = (root @ rng.standard_normal(len(centre))).clip(-2, 2)
             tried = (target.at(centre + share * shift, chain, state.local) for share in (1, -0.5, 0.1, 0))
             positions.append(next(each for each in tried if math.isfinite(each.value)))
         if target.paths is not None:
-            work = target.paths.refresh([each.loaded for each in positions], sweeps, rng) / sweeps / CHAINS
+            paths = target.paths
+            work = sum(self._joined(lambda: [paths.refresh([each.loaded for each in positions], sweeps, rng)]))
+            work /= sweeps * CHAINS
             state.sweeps = int(np.clip((2 * READING_WORK + target.exact_work) / max(work, 1), 1, most_sweeps))
-        state.points = np.array([each.point for each in positions])
+        state.points = np.array(self._joined(lambda: [each.point for each in positions]))
         state.due = SAMPLER.first_window
 
     def _step(
@@ -212,7 +243,8 @@ class PosteriorSampler:
         """The mean over the chains, and over the windows once the first have passed."""
         state = self.state
         target = self.target
-        curvature = np.mean([target.curvature(each, chain) for chain, each in enumerate(positions)], axis=0)
+        own = enumerate(positions)
+        curvature = np.mean(self._joined(lambda: [target.curvature(each, chain) for chain, each in own]), axis=0)
         if state.root is not None and state.windows >= SAMPLER.fewest_windows - 1:
             curvature = (curvature + np.linalg.inv(state.root @ state.root.T)) / 2
         state.root = self._root(curvature)

@@ -47,7 +47,7 @@ class Blocks:
     def solve(self, terms: Terms, smooth: bool) -> tuple[Float[Tensor, " group"], Float[np.ndarray, "..."]] | None:
         """The log-likelihood, and with `smooth` the marginals. None if it cannot vouch for them: torch then decides."""
         ticks = np.maximum.reduceat(terms.ticks.numpy(), self.firsts)
-        if ticks.max() > SOLVER.most_ticks:
+        if ticks.max() > SOLVER.most_ticks or terms.log_joint is not None:
             return None
         count = self.design.count
         space = self.design.space

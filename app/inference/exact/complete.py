@@ -22,7 +22,7 @@ def is_complete(model: Model, group: Group, most_cells: float = 1e8, most_messag
 
     Past so many nodes, or links, times the recorded jumps, sampling is sooner done.
     """
-    if (record := group.record) is None or not record.is_exact or model.has_stages:
+    if (record := group.record) is None or not record.is_exact or model.has_stages or model.potentials:
         return False
     entered = sorted({target for exits in model.rates.exits for target in exits})
 

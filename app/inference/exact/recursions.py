@@ -24,6 +24,7 @@ class Filter:
         kinds = terms.design.kinds.transpose(0, 1)
         self.by_node = table.index_select(0, kinds.flatten()).view(*kinds.shape, -1)
         log_potentials: Float[Tensor, "time group joint"] = self.space.summed(self.by_node)
+        log_potentials = log_potentials if terms.log_joint is None else log_potentials + terms.log_joint
         scales = log_potentials.detach().amax(2, keepdim=True)
         law = self.space.summed(terms.log_initial).exp()
         expected = []

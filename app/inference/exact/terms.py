@@ -85,6 +85,7 @@ class Terms:
     log_initial: Float[Tensor, "group node state"]
     log_potentials: Float[Tensor, "kind state"]  # of `design.results`
     jumps: dict[int, tuple[Float[Tensor, "group joint"], Int[Tensor, "group joint"]]]  # see `JointChain.jumps`
+    log_joint: Float[Tensor, "time group joint"] | None  # of the model's potentials
 
     @classmethod
     def of(cls, model: Model, design: Design) -> "Terms":
@@ -101,7 +102,12 @@ class Terms:
         rates_of = design.rates_of[design.epochs]
         jumps = {step: chains[rates_of[step]].jumps(*own) for step, own in design.jumps.items()}
         log_potentials = log_potentials[:, base].masked_fill(design.ruled_out, -torch.inf)
-        return cls(design, chains, log_initial[..., base], log_potentials, jumps)
+        log_joint = None
+        if model.potentials:
+            states = base[design.space.states].repeat(design.count, 1)[:, None]
+            times = (slice(time, time + 1) for time in range(design.batch.num_steps + 1))
+            log_joint = torch.stack([model.log_joint_potentials(design.batch, states, each)[:, 0] for each in times])
+        return cls(design, chains, log_initial[..., base], log_potentials, jumps, log_joint)
 
     def for_kernel(self, model: Model, most_halvings: int = 5) -> "Terms":
         """The same on a grid whose steps the kernel can follow, unless torch would sooner square whole matrices."""

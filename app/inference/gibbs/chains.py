@@ -44,6 +44,8 @@ class Chains:
         self, model: Model, groups: list[Group], count: int = CHAINS, reports: bool = False, apart: bool = False,
         seed: int | np.random.Generator = 0, settings: SweepSettings = SweepSettings(),
     ) -> None:  # fmt: skip
+        if model.potentials:
+            raise InputError("Gibbs sweeps cannot see a model's potentials. Use Exact(), or SMC with no sweeps.")
         self.model = model
         self.groups = groups
         self.count = count

@@ -28,16 +28,20 @@ def run_smc(
     # The ESS share is below the threshold where the squared weights sum to more than this. Padding never resamples.
     limits = ((batch.group_widths > 0).double() * (resample_below * particles)).reciprocal()
     unmoved = torch.arange(particles, device=batch.device)
+
+    def of_counts(states: Tensor, time: int) -> Tensor | float:
+        return model.log_joint_potentials(batch, states, slice(time, time + 1))[:, 0] if model.potentials else 0.0
+
     with model.rates.frozen(), proposal.model.rates.frozen():
         states, log_increment, log_twist = proposal.start(model, particles, generator)
-        log_weights = log_increment + log_twist
+        log_weights = log_increment + log_twist + of_counts(states, 0)
         history.record(0, states, log_weights)
         for step in range(batch.num_steps):
             ancestors, log_weights = _resample(log_weights, limits[:, step], unmoved, generator)
             states = proposal.inherit(states, ancestors)
             log_weights = log_weights - log_twist.gather(1, ancestors)
             states, log_increment, log_twist = proposal.advance(model, states, step, generator)
-            log_weights = log_weights + log_increment + log_twist
+            log_weights = log_weights + log_increment + log_twist + of_counts(states, step + 1)
             history.record(step + 1, states, log_weights, ancestors)
     return history
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Generator
 
+from app.common.errors import InputError
 from app.inference.diagnosis import check_alive
 from app.inference.method import WakeBatch, WakeLoss
 from app.inference.posterior import GroupPosterior
@@ -36,6 +37,11 @@ class MeanField(GridMethod):
     ) -> None:
         super().__init__(step, memory, batch_nodes)
         self.iterations = iterations
+
+    def check(self, model: Model, groups: list[Group]) -> None:
+        if model.potentials:
+            raise InputError("MeanField cannot see a model's potentials. Use Exact() or SMC.")
+        super().check(model, groups)
 
     def approximates(self, model: Model, groups: list[Group]) -> bool:
         return any(len(group.nodes) > 1 for group in groups)

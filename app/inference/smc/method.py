@@ -9,13 +9,15 @@ import torch
 from torch import Generator
 
 from app.common.errors import InputError, check_positive
+from app.inference.cost import effective_groups
 from app.inference.diagnosis import check_alive
-from app.inference.gibbs.chains import Chains
+from app.inference.gibbs.chains import CHAINS, Chains
 from app.inference.gibbs.shard import SweepSettings
 from app.inference.gibbs.smoothing import smooth
 from app.inference.kernel_inputs import new_seed
 from app.inference.method import WakeBatch, WakeLoss
-from app.inference.posterior import GroupPosterior
+from app.inference.posterior import GroupPosterior, Posterior
+from app.inference.sharing import Workers, solve_chunks
 from app.inference.smc.filter import run_smc
 from app.inference.smc.gridded import GridMethod, by_group, refuse_records
 from app.inference.smc.guide import has_kernels
@@ -51,6 +53,7 @@ class SMC(GridMethod):
         batch_nodes: Nodes solved at once. Default: what suits the device.
     """
 
+    chain_count = CHAINS
     rough = False  # whether the sweeps stop after a few, and give no log-likelihood
 
     def __init__(
@@ -96,7 +99,7 @@ class SMC(GridMethod):
         return self.twist is not None and self.twist.guided
 
     def sweeps(self, model: Model) -> int:
-        usual = 4 if self.guided else 0
+        usual = 4 if self.guided and not model.potentials else 0
         return usual if self.asked_sweeps is None else self.asked_sweeps
 
     def is_continuous(self, model: Model) -> bool:
@@ -172,18 +175,31 @@ class SMC(GridMethod):
             history = self.sample(model, model.batch(groups, step), generator, particles, lagged)
             return WakeLoss(loss_on_grid(model, history, options, self.stepping.density, generator), history)
         started = self._start(model, groups, step, generator, particles, lagged)
-        chains = _chains(model, groups, started, generator, self.sweep_settings)
+        chains = self._chains(model, groups, started, generator)
         log_likelihood = 0.0 if started is None else float(started.log_likelihood.nan_to_num(neginf=0.0).sum())
         return WakeLoss(loss_by_sweeps(chains, sweeps, log_likelihood), started, needs_particles=False)
 
     def chains(self, model: Model, groups: list[Group], generator: Generator) -> Chains:
         """Gibbs chains that start from its particles."""
         started = self._start(model, groups, self.step(model, groups), generator)
-        return _chains(model, groups, started, generator, self.sweep_settings)
+        return self._chains(model, groups, started, generator)
 
     def _check_stepping(self, sweeps: int) -> None:
         if sweeps and self.stepping != EXPONENTIAL:
             raise InputError("inference.prior=euler allows no Gibbs sweeps. Leave it out, or set the sweeps to 0.")
+
+    def solve(
+        self, model: Model, groups: list[Group], generator: Generator, workers: Workers | None = None
+    ) -> Posterior:
+        """Where one group is most of the study, each rank runs some of its chains."""
+        ranks = 1 if workers is None or self.batch_nodes or self.rough or not self.sweeps(model) else workers.count
+        if effective_groups(groups) * 1.5 > ranks:
+            return super().solve(model, groups, generator, workers)
+        share = copy(self)
+        share.effort /= ranks
+        share.chain_count = max(2, CHAINS // ranks)
+        parts = solve_chunks(SMC.solve, share, model, [groups] * ranks, generator, workers)
+        return Posterior(map(GroupPosterior.mean, zip(*parts, strict=True)), model.states)
 
     def _solve(
         self, model: Model, groups: list[Group], generator: Generator, step: float, nodes: int
@@ -195,7 +211,7 @@ class SMC(GridMethod):
             marginals = history.marginals(model.rates.num_states, self.from_paths)
             return self._with_ess(by_group(batch, marginals, history.log_likelihood), history)
         started = self._start(model, groups, step, generator)
-        chains = _chains(model, groups, started, generator, self.sweep_settings, reports=True)
+        chains = self._chains(model, groups, started, generator, reports=True)
         if self.rough:
             means = (each.mean(0) for each in chains.marginals(burn_in=2, sweeps=6))
             found = [GroupPosterior(group, own, math.nan) for group, own in zip(groups, means, strict=True)]
@@ -230,24 +246,20 @@ class SMC(GridMethod):
             for row, each in enumerate(found)
         ]
 
-
-def _chains(
-    model: Model,
-    groups: list[Group],
-    history: History | None,
-    generator: Generator,
-    settings: SweepSettings,
-    reports: bool = False,
-) -> Chains:
-    """Gibbs chains that hold the particles' paths. Where there are none, or all died, they find their own."""
-    chains = Chains(model, groups, reports=reports, seed=new_seed(generator), settings=settings)
-    alive = [False] if history is None else history.log_likelihood.isfinite().tolist()
-    if not all(alive):
-        chains.start()
-    if history is not None:
-        paths = history.draw_paths(chains.count, generator).cpu().numpy()
-        for number in range(chains.count):
-            drawn = events_on_grid(history.batch, paths[..., number], chains.rng)
-            chains.place(number, [path if lives else None for path, lives in zip(drawn, alive, strict=True)])
-        chains.restore_feasibility()
-    return chains
+    def _chains(
+        self, model: Model, groups: list[Group], history: History | None, generator: Generator, reports: bool = False
+    ) -> Chains:
+        """Gibbs chains that hold the particles' paths. Where there are none, or all died, they find their own."""
+        chains = Chains(
+            model, groups, self.chain_count, reports, seed=new_seed(generator), settings=self.sweep_settings
+        )
+        alive = [False] if history is None else history.log_likelihood.isfinite().tolist()
+        if not all(alive):
+            chains.start()
+        if history is not None:
+            paths = history.draw_paths(chains.count, generator).cpu().numpy()
+            for number in range(chains.count):
+                drawn = events_on_grid(history.batch, paths[..., number], chains.rng)
+                chains.place(number, [path if lives else None for path, lives in zip(drawn, alive, strict=True)])
+            chains.restore_feasibility()
+        return chains

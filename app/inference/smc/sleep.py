@@ -1,5 +1,6 @@
 """The sleep phase: a twist learns from paths and results that the model itself has drawn (the paper's Algorithm 1)."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Float, Int
 from torch import Generator, Tensor
 from torch.nn import functional
 
+from app.common.errors import InputError
 from app.inference.kernel_inputs import new_seed
 from app.inference.smc.method import SMC
 from app.inference.smc.proposals import Departure
@@ -18,7 +20,8 @@ from app.model.kernel import Move, at_states
 from app.model.own_steps import at_steps
 from app.model.paths import redraw_results, sample_paths
 from app.model.rates import lookup
-from app.model.study import Group
+from app.model.study import Group, StudyData
+from app.model.weights import get_point, set_point
 
 
 def with_fresh_masks(groups: list[Group], generator: Generator) -> list[Group]:
@@ -26,6 +29,19 @@ def with_fresh_masks(groups: list[Group], generator: Generator) -> list[Group]:
     rng = np.random.default_rng(new_seed(generator))
     orders = (rng.random(group.results.shape[:2]).argsort()[..., None] for group in groups)
     return [replace(g, results=np.take_along_axis(g.results, at, 1)) for g, at in zip(groups, orders, strict=True)]
+
+
+def varied(
+    model: Model, study: StudyData, nodes: int, spread: float, generator: Generator
+) -> tuple[Model, list[Group]]:
+    """A copy of the model whose weights are off by that standard deviation, and new designs like the study's."""
+    if study.designs is None:
+        raise InputError("training.sleep.vary draws random graphs, so it needs data.kind=sirs.")
+    rng = np.random.default_rng(new_seed(generator))
+    other = deepcopy(model)
+    if len(point := get_point(model)) and not model.has_network:  # a network's weights do not bear such a shake
+        set_point(other, point + spread * rng.standard_normal(len(point)))
+    return other.requires_grad_(False), study.designs(rng, nodes)
 
 
 class Simulation:
