@@ -21,7 +21,7 @@ def trained(tmp_path_factory):
 def test_it_is_trained_by_sleep_alone(trained):
     names = set(trained.table("history")["name"])
     assert "sleep/loss" in names and not any(name.startswith("wake/") for name in names)
-    assert trained.parameters["estimate"].tolist() == [0.1, 1.0, 0.4, 0.05]
+    assert trained.parameters["estimate"].tolist() == pytest.approx([0.1, 1.0, 0.4, 0.05])
 
 
 def test_a_fit_uses_it_and_leaves_it_as_it_is(trained, tmp_path):

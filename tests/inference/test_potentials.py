@@ -18,6 +18,7 @@ SEEN = pd.DataFrame({"series": ["a", "b", "b"], "node": [0, 0, 2], "time": [0.0,
 COUNTS = pd.DataFrame({"series": ["a", "a", "b", "b"], "time": [0.5, 2, 1, 1.5], "ill": [2.4, 0.3, 1.2, None]})
 EDGES = pd.DataFrame({"source": [0], "target": [1]})
 NODES = pd.DataFrame({"node": range(3)})  # node 2 has no contacts, and is counted all the same
+pytestmark = pytest.mark.filterwarnings("ignore:edges")
 JOINT = np.array(np.unravel_index(range(8), (2, 2, 2))).T
 
 

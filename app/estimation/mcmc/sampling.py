@@ -109,9 +109,9 @@ class PosteriorSampler:
         spent, gained, angles = np.transpose(
             self._joined(lambda: [(target.work - state.work, state.accepted - accepted, state.angle)])
         )
-        state.work = target.work = state.work + spent.sum()
-        state.accepted = accepted + gained.sum()
-        state.angle = angles.mean()
+        state.work = target.work = state.work + float(spent.sum())
+        state.accepted = accepted + float(gained.sum())
+        state.angle = float(angles.mean())
         state.record(weights, values)
         figures = self._judge(steps[-1])
         state.points = weights[-1].copy()
