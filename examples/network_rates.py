@@ -22,7 +22,7 @@ class NetworkRates(app.Rates):
 seed_everything(0)
 test = app.Categorical(["S", "I", "R"], [[0.998, 0.001, 0.001], [0.001, 0.998, 0.001], [0.001, 0.001, 0.998]])
 model = app.Model([0.9, 0.1, 0.0], NetworkRates(), {"state": test}, states=["S", "I", "R"])
-method = app.SMC(app.Guide(iterations=3), particles=8, step=0.25)
+method = app.SMC(app.Guide(iterations=3), particles=8, step=0.25, sweeps=0)
 module = app.WakeSleep(model, method, {"wake": {"batches": 3, "learning_rate": 0.1}})
 data = app.SirsDataModule(num_nodes=8, train_series=30, test_series=10)
 

@@ -30,6 +30,8 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
         checkpoint["finished"] = checkpoint.get("run", {}).get("finished", True)
         if checkpoint["config"]["data"]["kind"] not in ("sirs", "panel"):
             checkpoint["undescribed"] = ["model", "method"]
+    if "config" in checkpoint and any(".rates.own." in name for name in checkpoint["state_dict"]):
+        checkpoint["config"]["model"]["transitions"] = []  # some hold terms that only stood in for the module
     if version != FORMAT_VERSION:
         steps = [
             int(each["step"]) for each in (checkpoint["optimizer_states"] or [{"state": {}}])[-1]["state"].values()

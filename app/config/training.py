@@ -34,7 +34,9 @@ class WakeOptions:
     times: int = option(0, "Without sweeps: grid steps drawn for each loss; 0: all.", at_least=0)
     particles: int | None = option(None, "Default: inference.particles if set, else 10 (bpf: 250).", at_least=1)
     paths: str = option("one", "Without sweeps: one resampled path, or all.", choices=("one", "all"))
-    sweeps: int | None = option(None, "Before each optimizer step. Default: 2 if inference has any.", at_least=0)
+    sweeps: int | None = option(
+        None, "Before each optimizer step. Default: 2 with declared rates and sweeps.", at_least=0
+    )
     learning_rate: float | None = option(None, "Adam's. Default: 0.15, and 0.03 for a network.", above=0)
     decay_after: int | None = option(
         None, "Steps after which that rate falls as 1 / steps; 0: never. Default: 25; a network: 200.", at_least=0

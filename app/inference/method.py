@@ -92,6 +92,11 @@ class Method(nn.Module):
     def sweeps(self, model: Model) -> int:
         return 0
 
+    def wake_sweeps(self, model: Model, asked: int | None) -> int:
+        """Before each gradient step. A module's are dear, so that it gets none unasked."""
+        usual = min(2, self.sweeps(model)) if model.contact_rates else 0
+        return usual if asked is None else asked
+
     def approximates(self, model: Model, groups: list[Group]) -> bool:
         """Whether no amount of work would bring it to the true posterior."""
         return False

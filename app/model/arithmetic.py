@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 REST = "rest"
 FUNCTIONS = ("exp", "log", "sqrt", "logistic", "tanh", "sin", "cos", "min", "max")
 
@@ -39,6 +37,8 @@ class Function:
         return float(found) if all(isinstance(each, float | int) for each in arguments) else found  # not NumPy's
 
     def _of(self, arguments: tuple) -> Any:
+        import numpy as np  # the commands' help needs no NumPy
+
         tensor = next((each for each in arguments if hasattr(each, "requires_grad")), None)
         library: Any = np if tensor is None else sys.modules["torch"]
         first, *others = (
@@ -95,6 +95,8 @@ def bounded_in(value: Value) -> set[str]:
 
 def evaluate(value: Value, parameters: Mapping[Any, Any], waves: list | None = None) -> Any:
     """`parameters` may hold variables too. `rest` counts as 0. `waves` gains the argument of each sine and cosine."""
+    import numpy as np
+
     stack: list[Any] = []
     with np.errstate(all="ignore"):
         for step, arity in _with_arity(value):

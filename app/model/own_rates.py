@@ -94,9 +94,7 @@ def with_stand_ins(config: Config, rates: Rates) -> Config:
         "recorded": model.recorded,
     }
     for key in filter(given.get, given):
-        raise InputError(
-            f"model.{key} needs declared transitions, and rates of your own take their place. Leave one out."
-        )
+        raise InputError(f"Rates of your own take the place of a declared model's: leave out model.{key}, or them.")
     if config.output.horizons:
         raise InputError("output.horizons needs declared transitions. Leave out either it or `rates`.")
     if rates.num_states != len(model.states):

@@ -100,7 +100,7 @@ class Parameters(nn.Module):
 
     def by_name(self, values: Float[Tensor, " parameter"]) -> dict[Any, Any]:
         """For `evaluate`."""
-        scales = zip(self.scale_names, self.scales.tolist(), strict=True)
+        scales = zip(self.scale_names, self.scales.unbind(), strict=True)
         return self.held | dict(scales) | dict(zip(self.names, values.unbind(), strict=True))
 
     def log_prior(self) -> Float[Tensor, ""]:

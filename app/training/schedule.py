@@ -62,7 +62,7 @@ class Schedule:
         cls, options: TrainingOptions, model: Model, method: Method, estimator: type[Estimator], rounds: int
     ) -> "Schedule":
         # Sweeps refresh a batch between optimizer steps. Without them it soon has nothing more to teach.
-        wake, reuse = (1, 10) if method.sweeps(model) else (5, 2)
+        wake, reuse = (1, 10) if method.wake_sweeps(model, None) else (5, 2)
         reuse = 25 if estimator is EarlyStopping else reuse
         wake = options.wake.batches or wake if estimator is GradientSteps else 1
         wake *= options.wake.batches != 0

@@ -155,10 +155,13 @@ class WakeSleep(LightningModule):
         return self.method.quick().step(self.model, self.study.train)
 
     def validation_step(self, groups: list[Group], index: int) -> dict[str, Posterior]:
+        method = self.final_method
+        if isinstance(method, SMC) and not self.model.contact_rates and self.trainer.state.fn == "fit":
+            method = method.without_sweeps()  # a module's would take far longer than the epoch
         # The guide differentiates the rates, which inference mode forbids. One seed makes epochs comparable.
         with torch.inference_mode(False), torch.no_grad():
             generator = make_generator(self.device, EVALUATION, self.seed, self.global_rank, index)
-            found = self.final_method.solve(self.final_model, groups, generator) if groups else []
+            found = method.solve(self.final_model, groups, generator) if groups else []
         return {"posterior": Posterior(found, self.model.states)}
 
     test_step = validation_step

@@ -65,7 +65,7 @@ def test_probabilities_of_one_distribution_have_the_multinomial_intervals():
 
 def test_intervals_follow_a_basis_that_mixes_the_weights():
     class Mixed(torch.nn.Module):
-        declared_parameters, names = (), ("rate", "effect")
+        declared_parameters, names, contact_rates = (), ("rate", "effect"), None
 
         def __init__(self):
             super().__init__()

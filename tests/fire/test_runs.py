@@ -149,7 +149,7 @@ def test_a_round_on_the_real_geotiffs(shared_data, tmp_path):
     [
         (["model.states=[S,I]"], "takes its model from fire.model"),
         (["fire.model.networks=utae", "fire.model.heads=5"], "5 heads must divide"),
-        (["inference.sweeps=2"], "Gibbs sweeps need a declared model"),
+        (["inference.sweeps=2"], "weekly fires have no Gibbs sweeps"),
         (["inference.method=exact"], "exact"),
     ],
 )

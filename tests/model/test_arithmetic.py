@@ -80,8 +80,8 @@ def test_a_hyphen_that_could_be_read_either_way_gets_a_note():
     [
         ({"up": "2up"}, r"transitions.0.rate: `2up` .* `up` cannot follow `2`"),
         ({"up": "0,5"}, "it holds `,`"),
-        ({"up": "exp(b)"}, r"`\(` cannot follow `exp`"),
-        ({"up": "a**2"}, r"`\*` cannot follow `\*`"),
+        ({"up": "gamma(b)"}, "`gamma`"),
+        ({"up": "a***2"}, r"`\*` cannot follow `"),
         ({"up": "(a"}, "never closed"),
         ({"up": "a /"}, "nothing follows `/`"),
         ({"up": "1 - rest"}, "only stand alone"),

@@ -7,7 +7,6 @@ must agree within its Monte Carlo error.
 import json
 import shutil
 from copy import deepcopy
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,6 @@ from lightning import Trainer
 import app
 from app import api, fit
 from app.config.checkpoints import load_checkpoint
-from app.config.load import config_from_dict
 from app.config.settings import config_with
 from app.fire.baselines import BASELINES
 from app.runs.folder import CHECKPOINT
@@ -44,8 +42,6 @@ def reopened(folder):
     checkpoint = load_checkpoint(folder / CHECKPOINT)
     config = config_with(folder / "config.yaml", {"out": folder, "resume": True})
     rates = Spread() if folder.name == "own" else None
-    if rates is not None:  # config.yaml lacks the transitions that stood in for the module
-        config = replace(config, model=config_from_dict(checkpoint["config"]).model)
     return make_plan(config, "fit", folder, checkpoint, Ranks(), rates).module, checkpoint
 
 
@@ -128,9 +124,11 @@ def test_a_run_with_rates_of_ones_own_opens_and_its_weights_give_its_figures(tmp
     assert rates.log_spread.item() == pytest.approx(estimates["log_spread"]) and released.warnings == []
     tables = {role: released.folder / "inputs" / f"{role}.parquet" for role in ("observations", "edges")}
     model = OWN | {"parameters": {"sensitivity": estimates["sensitivity"]}}
-    found = api.infer(model=model, rates=rates, out=tmp_path, **tables, **EXACT)
+    found = api.infer(model=model, rates=rates, out=tmp_path / "run", **tables, **EXACT)
     assert_same_figures(found.metrics, FIGURES["own"]["inferred"])
     assert_same_table(found.marginals, released.marginals)
+    again = api.infer(checkpoint=released.checkpoint, rates=Spread(), out=tmp_path / "again", **tables, **EXACT)
+    assert_same_table(again.marginals, released.marginals)
 
 
 @pytest.mark.parametrize(("name", "start"), [("graph",) * 2, ("fire",) * 2, ("tables", None)])

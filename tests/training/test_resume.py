@@ -89,7 +89,7 @@ def test_newtons_method_and_mcmc_resume_exactly_on_any_number_of_ranks(kind, ran
     ended = launch(arguments, ranks, partial(send_signal, SIGTERM, 0, ranks - 1))
     assert [each.code for each in ended] == [128 + SIGTERM] * ranks and not stored(tmp_path)["finished"]
     succeed([*arguments, "resume=true"], ranks)
-    assert_same_run(tmp_path, unbroken(kind, 1))
+    assert_same_run(tmp_path, unbroken(kind, ranks))
 
 
 def stop_at(iteration, command, arguments):

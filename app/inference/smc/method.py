@@ -168,7 +168,7 @@ class SMC(GridMethod):
 
     def wake_loss(self, model: Model, batch: WakeBatch) -> WakeLoss:
         groups, step, lagged, options, generator, _ = batch
-        sweeps = min(2, self.sweeps(model)) if options.wake.sweeps is None else options.wake.sweeps
+        sweeps = self.wake_sweeps(model, options.wake.sweeps)
         particles = options.wake.particles or self.wake_particles
         self._check_stepping(sweeps)
         if not sweeps:

@@ -6,8 +6,6 @@ So a checkpoint, a draw or a scenario holds them as it holds any other. Every we
 import math
 from typing import Any
 
-import numpy as np
-
 from app.model.arithmetic import PRESSURE, Expression, Variable
 from app.model.language.formulas import Vocabulary, read_value
 
@@ -30,13 +28,15 @@ def curve(key: str, vocabulary: Vocabulary, waves: int = 5, slope: float = 4, be
 
 def network(key: str, inputs: list[Variable], vocabulary: Vocabulary, width: int = 16) -> Expression:
     """One hidden layer, on standardised inputs. It gives 0 at their means, so the term's `rate` holds there."""
+    from numpy.random import default_rng  # the commands' help needs no NumPy
+
     meanings: dict[str, Any] = {}
     for at, variable in enumerate(inputs):
         centre, spread = (f"({part} of {variable.name})" for part in ("centre", "spread"))
         meanings |= {f"x{at}": variable, f"centre{at}": centre, f"spread{at}": spread}
         vocabulary.scales |= {centre: 0.0, spread: 1.0}
     scaled = ["1", *(f"(x{at} - centre{at}) / spread{at}" for at in range(len(inputs)))]
-    rng = np.random.default_rng(0)
+    rng = default_rng(0)
     units = []
     for unit in (f"{key}.{at}" for at in range(width)):
         vocabulary.weights |= {f"{unit}.{at}": 0.5 * rng.standard_normal() for at in range(len(scaled))} | {unit: 0.0}

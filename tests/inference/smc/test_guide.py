@@ -70,7 +70,7 @@ def test_a_rate_module_of_ones_own_gets_the_same_guide_and_likelihood():
     batch = make_batch([group], 0.2)
     reference = compute_guide(declared, batch, 40, compiled=False)
     assert torch.allclose(compute_guide(own, batch, 40).log_twist, reference.log_twist, atol=1e-3)
-    found = method_for(InferenceOptions(method="guided", step=0.2)).solve(own, [group] * 400, generator())
+    found = method_for(InferenceOptions(method="guided", step=0.2, sweeps=0)).solve(own, [group] * 400, generator())
     exact = Enumeration(declared, group, make_batch([group], 0.2, 2).times[0]).log_likelihood
     assert_mean_is([np.exp(each.log_likelihood - exact) for each in found], 1.0, precision=0.02)
 
