@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 
 from app import api
 from app.config.settings import config_with
@@ -75,11 +76,25 @@ def learned(rule: str, seed: int, scratch: Path, **more: Any) -> Figures:
     run = api.fit("rules", out=scratch / "run", **given)
     seconds = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - begun}
     spent = time_spent(build_problem(config_with("rules", given), fitting=True).study)
+    if (rule, seed) == ("threshold", SEEDS[0]):
+        _draw(run.table("responses").query("term == 0"), true_rates(rule)[0])
     return (
         _errors(run.table("responses"), true_rates(rule), spent)
         | seconds
         | {"threads": torch.get_num_threads(), "warnings": run.warnings}
     )
+
+
+def _draw(curve: pd.DataFrame, truth: np.ndarray) -> None:
+    """The README's picture."""
+    figure = Figure(figsize=(5.5, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.fill_between(curve["n"], curve["lower"], curve["upper"], color="#fcbba1", label="95% band")
+    axes.plot(curve["n"], curve["rate"], color="#a50f15", label="learned")
+    axes.plot(PRESSURES, truth, "o", color="black", markersize=4, label="truth")
+    axes.set(xlabel="active neighbours", ylabel="rate of becoming active", ylim=0)
+    axes.legend(frameon=False, loc="upper left")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "rule.png", dpi=110)
 
 
 def _errors(table: pd.DataFrame, truth: np.ndarray, spent: np.ndarray) -> Figures:
@@ -106,7 +121,7 @@ def flipped(scratch: Path) -> Figures:
     exact = {"state": {"idle": {"idle": 1}, "active": {"active": 1}}}
     found = {}
     for name, emissions in (("with_error", noisy), ("as_exact", exact)):
-        more = {"model.transitions": LEARNED, "model.emissions": emissions, "wandb.mode": "disabled"}
+        more: dict[str, Any] = {"model.transitions": LEARNED, "model.emissions": emissions, "wandb.mode": "disabled"}
         run = api.fit(drawn.folder / "fit.yaml", out=scratch / name, output=BARE, **more)
         found[name] = _errors(run.table("responses"), true_rates("threshold"), spent)
     return found
@@ -138,10 +153,11 @@ def interaction(scratch: Path, people: int = 1500) -> Figures:
         studies.append({"observations": drawn.table("observations"), "nodes": nodes, "data": data})
     values = {"truth": api.infer(model=true, out=scratch / "truth", **studies[1], **common).metrics}
     found: Figures = {}
-    for name, term in {
+    rivals: dict[str, dict] = {
         "log_linear": {"covariates": {"age": "a", "dose": "b"}},
         "network": {"network": ["age", "dose"]},
-    }.items():
+    }
+    for name, term in rivals.items():
         started = time.process_time()
         run = api.fit(model=model(term), out=scratch / name, **studies[0], **common)
         found[f"{name}_cpu_seconds"] = time.process_time() - started

@@ -9,7 +9,8 @@ from app.config.settings import config_with
 from app.model.language.declare import declare
 from app.model.study import StudyData
 
-RULES = {  # the share that is active at first, then the rates of becoming active and of ceasing
+# The share that is active at first, then the rates of becoming active and of ceasing.
+RULES: dict[str, tuple[float, str, str | float]] = {
     "threshold": (0.3, "0.02 + 1.2 * n^4 / (3^4 + n^4)", 0.3),
     "glauber": (0.5, "0.8 * logistic(0.45 * (2*n - 6))", "0.8 * logistic(-0.45 * (2*n - 6))"),
     "fatigue": (0.2, "0.02 + 0.6 * n * exp(1 - n / 1.5)", 0.4),
@@ -24,9 +25,9 @@ def terms(*rates: str | float) -> list[dict[str, Any]]:
     return [{"jump": jump} | part for jump, part in zip(JUMPS, parts, strict=True)]
 
 
-def settings(rule: str, seed: int, fitted: list[dict[str, Any]] | None = None, **more: Any) -> dict[str, Any]:
+def settings(rule: str, seed: int, fitted: list[dict[str, Any]] | None = None, /, **more: Any) -> dict[str, Any]:
     """For the bundled config `rules`. The model is the true one, unless terms are given to be `fitted`."""
-    first, *rates = RULES[rule]
+    first, rates = RULES[rule][0], RULES[rule][1:]
     return {
         "seed": seed,
         "wandb.mode": "disabled",

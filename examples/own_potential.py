@@ -31,7 +31,7 @@ if __name__ == "__main__":
 
     method = app.SMC(app.TwistNet(model, study, width=8), step=0.1, particles=500)
     module = app.WakeSleep(model, method, {"rounds": 1, "warmup": 4, "wake": {"batches": 0}})
-    Trainer(logger=False, enable_checkpointing=False, devices=1).fit(
+    Trainer(logger=False, enable_checkpointing=False, max_epochs=1, devices=1).fit(
         module, datamodule=app.StudyDataModule(study, validation=0)
     )
     print("exact", app.Exact().posterior(model, study).log_likelihood)

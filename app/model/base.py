@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -59,7 +59,7 @@ class Model(nn.Module):
         self.emissions = nn.ModuleList(emissions.values())
         self.rates = rates if rates.any_precision else AnyPrecision(rates)
         self.initial = _initial_law(initial, len(self.states))
-        self.potentials = nn.ModuleDict(potentials)
+        self.potentials = cast(Mapping[str, Potential], nn.ModuleDict(potentials))
         if not all(isinstance(each, Potential) for each in self.potentials.values()):
             raise InputError("Model: `potentials` is a dict from each column of the counts to a Potential.")
         self.conditions_on_first_results = self.initial is None

@@ -59,7 +59,10 @@ class Sirs:
         return cells_of(Grid(command, "sirs", common, cases, {name: Entry()}), self.out / command)
 
     def _publish(self, name: str, cells: list[Cell]) -> None:
-        for cell in cells:
+        """After every run, so that the tables hold all that has finished. Small graphs go first."""
+        published: list[Cell] = []
+        for cell in sorted(cells, key=lambda cell: (cell.grid.cases[cell.case].nodes, cell.grid.config != "sirs")):
             complete(cell)
-        if all((cell.folder / "cell.json").exists() for cell in cells):  # else another process is still at work
-            write_report(cells, self.results / name)
+            done = [each for each in cells if (each.folder / "cell.json").exists()]
+            if done != published:
+                write_report(published := done, self.results / name)

@@ -47,7 +47,7 @@ def read_counts(reader: Reader, columns: Sequence[str], population: Population) 
     known = population.series_labels.names
     series = np.zeros(len(table), int)
     if len(known) > 1:
-        column = series_names(table)
+        column = series_names(table) or table.column("series")  # which says that it is missing
         series = column.map(lambda label: known.index(label) if label in known else -1, int)
         column.refuse(series < 0, "is no series of the study.")
     written = table.column("time")

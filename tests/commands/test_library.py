@@ -27,7 +27,7 @@ def example(name, tmp_path, monkeypatch):
     used = {node.attr for node in ast.walk(ast.parse(source)) if getattr(getattr(node, "value", 0), "id", 0) == "app"}
     assert len(source.splitlines()) < 40 and used <= set(app.__all__) and "from app" not in source
     monkeypatch.chdir(tmp_path)
-    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
 
 def assert_unbiased(method, model, frame=SEEN, precision=0.03):
@@ -39,6 +39,12 @@ def assert_unbiased(method, model, frame=SEEN, precision=0.03):
 def test_the_example_of_a_twist(tmp_path, monkeypatch):
     names = example("own_twist", tmp_path, monkeypatch)
     assert names["posterior"].log_likelihood == pytest.approx(names["exact"].log_likelihood, abs=0.15)
+
+
+def test_the_example_of_a_potential(tmp_path, monkeypatch):
+    model, study, method = map(example("own_potential", tmp_path, monkeypatch).get, ("model", "study", "method"))
+    exact = app.Exact().posterior(model, study).log_likelihood
+    assert method.posterior(model, study).log_likelihood == pytest.approx(exact, abs=0.5)
 
 
 def test_the_example_of_network_rates(tmp_path, monkeypatch):

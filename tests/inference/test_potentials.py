@@ -65,7 +65,12 @@ def test_a_method_that_cannot_see_them_refuses(method):
 
 @pytest.mark.parametrize(
     ("counts", "message"),
-    [(None, "both or neither"), (COUNTS.assign(series="c"), "no series"), (COUNTS.assign(time=1), "listed twice")],
+    [
+        (None, "both or neither"),
+        (COUNTS.assign(series="c"), "no series"),
+        (COUNTS.assign(time=1), "listed twice"),
+        (COUNTS.drop(columns="series"), "`series`"),
+    ],
 )
 def test_faulty_counts_are_refused(counts, message):
     with pytest.raises(InputError, match=message):
