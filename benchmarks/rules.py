@@ -76,21 +76,18 @@ def learned(rule: str, seed: int, scratch: Path, **more: Any) -> Figures:
     run = api.fit("rules", out=scratch / "run", **given)
     seconds = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - begun}
     spent = time_spent(build_problem(config_with("rules", given), fitting=True).study)
+    errors = _errors(run.table("responses"), true_rates(rule), spent)
     if (rule, seed) == ("threshold", SEEDS[0]):
-        _draw(run.table("responses").query("term == 0"), true_rates(rule)[0])
-    return (
-        _errors(run.table("responses"), true_rates(rule), spent)
-        | seconds
-        | {"threads": torch.get_num_threads(), "warnings": run.warnings}
-    )
+        _draw(errors["curves"], true_rates(rule)[0])
+    return errors | seconds | {"threads": torch.get_num_threads(), "warnings": run.warnings}
 
 
-def _draw(curve: pd.DataFrame, truth: np.ndarray) -> None:
+def _draw(curves: dict[str, list], truth: np.ndarray) -> None:
     """The README's picture."""
     figure = Figure(figsize=(5.5, 2.8), layout="constrained")
     axes = figure.subplots()
-    axes.fill_between(curve["n"], curve["lower"], curve["upper"], color="#fcbba1", label="95% band")
-    axes.plot(curve["n"], curve["rate"], color="#a50f15", label="learned")
+    axes.fill_between(PRESSURES, curves["lower"][0], curves["upper"][0], color="#fcbba1", label="95% band")
+    axes.plot(PRESSURES, curves["rate"][0], color="#a50f15", label="learned")
     axes.plot(PRESSURES, truth, "o", color="black", markersize=4, label="truth")
     axes.set(xlabel="active neighbours", ylabel="rate of becoming active", ylim=0)
     axes.legend(frameon=False, loc="upper left")
