@@ -48,7 +48,7 @@ def check_gpu(configs: dict[str, Config], out: Path) -> bool:
         figures = found[name] = {}
         for what, difference, limit in _differences(deepcopy(config), gpu):
             figures[what] = float(f"{difference:.3g}")
-            agreed &= (within := difference <= limit)
+            agreed &= (within := bool(difference <= limit))
             print(f"  {what:48}{difference:9.2g}, limit {limit:<6g} {'ok' if within else 'DIFFERS'}", flush=True)
         here, there = (_timed(config, accelerator) for accelerator in ("cpu", "gpu"))
         for part in ("training", "inference"):
