@@ -163,7 +163,7 @@ def about_spread(posteriors: list[GroupPosterior], particles: int, resample_belo
     return [
         f"The particles collapsed in {(spreads > UNUSABLE).sum():,} of {len(spreads):,} groups (worst: "
         f"{_where(posteriors[spreads.argmax()])}). The log-likelihood is too low and too noisy to compare models by, "
-        "and the marginals may be too sure. Raise inference.particles, or use declared rates and inference.method=auto."
+        "and the marginals may be too sure. Raise inference.particles, or use inference.method=auto."
     ]
 
 
