@@ -4,6 +4,7 @@ import networkx as nx
 import pandas as pd
 import torch
 from lightning import Trainer
+from torch import Generator, Tensor
 
 import app
 
@@ -11,14 +12,14 @@ import app
 class NoisyCount(app.Potential):
     """The number of infected nodes, with a normal error."""
 
-    def __init__(self, error=1.0):
+    def __init__(self, error: float = 1.0) -> None:
         super().__init__()
         self.error = error
 
-    def log_prob(self, values, occupancy, batch):
+    def log_prob(self, values: Tensor, occupancy: Tensor, batch: app.Batch) -> Tensor:
         return torch.distributions.Normal(batch.graph.pool(occupancy[..., 1]), self.error).log_prob(values)
 
-    def sample(self, occupancy, batch, generator):
+    def sample(self, occupancy: Tensor, batch: app.Batch, generator: Generator) -> Tensor:
         count = batch.graph.pool(occupancy[..., 1])
         return count + self.error * torch.randn(count.shape, generator=generator, device=count.device)
 
