@@ -1,45 +1,49 @@
-"""Time the paper's TwistNet on one rank and on two, with one thread each. It needs two idle cores for four minutes."""
+"""Time some fits on one rank and on two, with one thread each. It needs two idle cores.
+
+Two independent runs at once show what the machine allows, for its cores may share their caches and their clock.
+"""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import NO_EXTRAS, Figures, measured_run, metrics_of, run_parts
+from app.api import Run
+from benchmarks.common import DATA, NO_EXTRAS, Figures, measured_run, run_parts
+from benchmarks.posteriors import CATTLE
 
 QUIET = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar: false}", NO_EXTRAS]
-JOBS = {
-    "inference": ("infer", "paper/sirs_inference", "training.warmup=1", "data.test_series=16"),
+PRIORS = [f"model.priors.{name}={{interval: {list(ends)}}}" for name, ends in CATTLE.items()]
+JOBS: dict[str, tuple] = {
+    "households": (DATA / "hard/rare/model.yaml", "inference.method=guided"),
+    "strong_households": (DATA / "hard/strong/model.yaml", "inference.method=guided"),
+    "priors": (DATA / "cattle/model.yaml", "inference.method=guided", "training.draws=200", *PRIORS),
     "learning": (
-        *("fit", "paper/sirs_learning", "data.test_series=16"),
-        "training={rounds: 1, warmup: 4, evaluate_every: 0, sleep: {batches: 3}, wake: {batches: 1}}",
+        *("paper/sirs_learning", "data.test_series=2"),
+        "training={rounds: 2, warmup: 4, evaluate_every: 0, sleep: {batches: 3}, wake: {batches: 2}}",
     ),
 }
-LONGER = {"infer": "training.warmup=4", "fit": "training.rounds=5"}
 
 
-def compare(job: tuple[str, ...], scratch: Path) -> Figures:
-    command, config, *settings = job
+def compare(job: tuple, scratch: Path) -> Figures:
+    config, *settings = job
     os.environ["OMP_NUM_THREADS"] = "1"
 
-    def run(name: str, ranks: int, *more: str) -> dict[str, float]:
-        measured_run(command, config, scratch / name, *QUIET, *settings, *more, f"trainer.devices={ranks}")
-        return metrics_of(scratch / name)
+    def fit(name: str, ranks: int = 1) -> Run:
+        measured_run("fit", config, scratch / name, *QUIET, *settings, f"trainer.devices={ranks}")
+        return Run(scratch / name)
 
-    run("compiling", 1, "training={warmup: 1, rounds: 0, sleep: {batch_size: 1}}", "data.test_series=1")
-    # Each rank first loads its compiled code, which a real run does not notice. Two lengths take that out.
-    short, long = (
-        [run(f"{name}-{ranks}", ranks, *more) for ranks in (1, 2)]
-        for name, more in (("short", []), ("long", [LONGER[command]]))
-    )
-    seconds = {part: [each[f"{part}_seconds"] for each in long] for part in ("training", "inference")}
-    seconds["further_training"] = [
-        b["training_seconds"] - a["training_seconds"] for a, b in zip(short, long, strict=True)
-    ]
-    figures: Figures = {
-        part: {"one_rank_seconds": one, "two_ranks_seconds": two, "speed_up": one / two}
-        for part, (one, two) in seconds.items()
+    runs = {"two_ranks": fit("two", 2), "one_rank": fit("one")}
+    with ThreadPoolExecutor(2) as pool:
+        beside = max(run.metrics["training_seconds"] for run in pool.map(fit, ("left", "right")))
+    two, one = (run.metrics["training_seconds"] for run in runs.values())
+    return {
+        "seconds": {"one_rank": one, "two_ranks": two, "two_runs_at_once": beside},
+        "speed_up": one / two,
+        "speed_up_of_independent_runs": 2 * one / beside,
+        "rounds": {name: len(run.table("history")) for name, run in runs.items()},
+        "estimates": {name: run.parameters["estimate"].to_dict() for name, run in runs.items()},
     }
-    return figures
 
 
 if __name__ == "__main__":

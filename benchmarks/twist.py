@@ -30,7 +30,6 @@ STEP = 0.1
 
 def runs(method: app.SMC, model: app.Model, groups: list[Group], count: int) -> tuple[np.ndarray, float]:
     """[run, group] log-likelihoods, and the CPU seconds of one run."""
-    method.solve(model, groups[-1:], torch.Generator())  # which loads the kernels
     started = time.process_time()
     found = [method.solve(model, groups, torch.Generator().manual_seed(seed)) for seed in range(count)]
     return np.array([[each.log_likelihood for each in run] for run in found]), (time.process_time() - started) / count
@@ -38,10 +37,12 @@ def runs(method: app.SMC, model: app.Model, groups: list[Group], count: int) -> 
 
 def at_equal_time(twist: app.Twist, model: app.Model, groups: list[Group], count: int) -> dict[str, tuple]:
     """The twist with 100 particles, and the guide with as many as take that long."""
-    learned = runs(app.SMC(twist, sweeps=0, step=STEP, particles=100), model, groups, count)
-    pilot = runs(app.SMC(app.Guide(), sweeps=0, step=STEP, particles=400), model, groups, 1)[1]
-    guide = app.SMC(app.Guide(), sweeps=0, step=STEP, particles=round(400 * learned[1] / pilot))
-    return {"twist": learned, "guide": runs(guide, model, groups, count)}
+    smc = partial(app.SMC, sweeps=0, step=STEP)
+    runs(smc(twist, particles=2), model, groups, 1)  # which loads the kernels
+    learned = runs(smc(twist, particles=100), model, groups, count)
+    few, many = (runs(smc(app.Guide(), particles=each), model, groups, 1)[1] for each in (2, 400))
+    particles = round(400 * (learned[1] - few) / (many - few))
+    return {"twist": learned, "guide": runs(smc(app.Guide(), particles=particles), model, groups, count)}
 
 
 def against_sweeps(file: str, given: dict[str, Any], count: int = 4) -> Figures:
@@ -52,18 +53,19 @@ def against_sweeps(file: str, given: dict[str, Any], count: int = 4) -> Figures:
     twist: Any = load_twist(problem.build_method(), checkpoint).twist
     found = at_equal_time(twist, model, groups, count)
     found["twist_at_half_the_step"] = runs(app.SMC(twist, sweeps=0, step=STEP / 2, particles=100), model, groups, count)
+    found["brief_sweeps"] = runs(app.SMC(app.Guide(), effort=0.02), model, groups, 2)
     started = time.process_time()
     swept = app.SMC(app.Guide()).posterior(model, problem.study)
     figures: Figures = {"sweeps": {"error": swept.log_likelihood_error, "cpu_seconds": time.process_time() - started}}
     for name, (values, seconds) in found.items():
         gaps = values.sum(1) - swept.log_likelihood
-        figures[name] = {"gap": gaps.mean(), "error": gaps.std(ddof=1) / count**0.5, "cpu_seconds": seconds}
+        figures[name] = {"gap": gaps.mean(), "error": gaps.std(ddof=1) / len(gaps) ** 0.5, "cpu_seconds": seconds}
     return figures | {"extrapolated_gap": 2 * figures["twist_at_half_the_step"]["gap"] - figures["twist"]["gap"]}
 
 
 def sirs(nodes: int, scratch: Path) -> Figures:
     given = {"data.num_nodes": nodes, "data.true_parameters": UNSEEN, "model.parameters": UNSEEN}
-    return against_sweeps("sirs", given | {"inference.twist": "sirs"})
+    return against_sweeps("sirs", given | {"inference.twist": "sirs"}, 4 if nodes < 5000 else 2)
 
 
 def threshold(scratch: Path) -> Figures:
@@ -72,7 +74,7 @@ def threshold(scratch: Path) -> Figures:
     data = {"regular": True, "degree": 6}
     run = api.fit("twist", model=model, data=data, training={"rounds": 6}, wandb={"mode": "disabled"}, out=scratch)
     given = settings("threshold", 0) | {"data.num_nodes": 1024, "inference.twist": run.checkpoint}
-    return against_sweeps("rules", given) | {"training_seconds": run.metrics["training_seconds"]}
+    return against_sweeps("rules", given)
 
 
 def _counted(nodes: int, series: int) -> tuple[app.Model, StudyData]:
