@@ -77,9 +77,9 @@ def threshold(scratch: Path) -> Figures:
     return against_sweeps("rules", given)
 
 
-def _counted(nodes: int, series: int) -> tuple[app.Model, StudyData]:
+def _counted(nodes: int, series: int, spread: float = 0.3) -> tuple[app.Model, StudyData]:
     """SIRS, seen only through five noisy counts of the infected."""
-    model = app.declare("sirs", potentials={"ill": NoisyCount()}, parameters={"alpha0": 0.05, "alpha1": 0.3})
+    model = app.declare("sirs", potentials={"ill": NoisyCount()}, parameters={"alpha0": 0.05, "alpha1": spread})
     first = pd.DataFrame({"series": range(series), "node": 0, "time": 0, "state": "S"})
     counts = first[["series"]].merge(pd.DataFrame({"time": [2, 4, 6, 8, 10], "ill": 0}), how="cross")
     study = app.Study.from_frames(first, nx.random_regular_graph(4, nodes, seed=0), counts=counts, model=model)
@@ -94,16 +94,19 @@ def _counted(nodes: int, series: int) -> tuple[app.Model, StudyData]:
 def potential(nodes: int, batches: int, scratch: Path) -> Figures:
     torch.manual_seed(0)
     model, study = _counted(nodes, 16)
-    method = app.SMC(twist := app.TwistNet(model, study), step=STEP)
+    method = app.SMC(twist := app.TwistNet(model, study, table_width=4, pair_rank=0), step=STEP)
     training = {"rounds": 1, "warmup": batches, "sleep": {"reuse": 2}, "wake": {"batches": 0}}
     trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False, accelerator="cpu")
     trainer.fit(app.WakeSleep(model, method, training), datamodule=app.StudyDataModule(study, validation=0))
-    found = at_equal_time(twist, model, study.test, 12)
-    figures: Figures = {
-        name: {"log_likelihood": values.sum(1).mean(), "variance": values.var(0, ddof=1).mean(), "cpu_seconds": seconds}
-        for name, (values, seconds) in found.items()
-    }
-    return figures | ({"exact": app.Exact().posterior(model, study).log_likelihood} if nodes < 8 else {})
+    figures: Figures = {}
+    # Counts that the model expects, and those of an epidemic that spreads twice as fast, as early in a fit.
+    for case, counts in {"usual": study, "unusual": _counted(nodes, 16, 0.6)[1]}.items():
+        for name, (values, seconds) in at_equal_time(twist, model, counts.test, 8).items():
+            spread = {"variance": values.var(0, ddof=1).mean(), "cpu_seconds": seconds}
+            figures[f"{case}/{name}"] = {"log_likelihood": values.sum(1).mean(), **spread}
+        if nodes < 8:
+            figures[f"{case}/exact"] = app.Exact().posterior(model, counts).log_likelihood
+    return figures
 
 
 PARTS: dict[str, Any] = {f"sirs_{nodes}": partial(sirs, nodes) for nodes in (256, 2048, 8192)}
