@@ -14,11 +14,14 @@ from lightning import Trainer
 
 import app
 from app import api
+from app.config.schema import NetworkOptions
 from app.config.settings import config_with
 from app.model.paths import redraw_results, sample_paths
 from app.model.study import Group, StudyData
 from app.runs.plan import build_problem
 from app.runs.stored_twist import load_twist, with_stored_twist
+from app.twists.graph_encoder import DataShape
+from app.twists.learned import RECIPES, GraphTwist
 from benchmarks.common import Figures, run_parts
 from benchmarks.rules_studies import settings
 from examples.own_potential import NoisyCount
@@ -94,7 +97,9 @@ def _counted(nodes: int, series: int, spread: float = 0.3) -> tuple[app.Model, S
 def potential(nodes: int, batches: int, scratch: Path) -> Figures:
     torch.manual_seed(0)
     model, study = _counted(nodes, 16)
-    method = app.SMC(twist := app.TwistNet(model, study, table_width=4, pair_rank=0), step=STEP)
+    sizes = NetworkOptions(table_width=4, pair_rank=0)  # a narrow table leaves time for more particles
+    twist = GraphTwist(RECIPES["twistnet-kl"], app.Guide(), sizes, model, DataShape.of(model, study.train))
+    method = app.SMC(twist, step=STEP)
     training = {"rounds": 1, "warmup": batches, "sleep": {"reuse": 2}, "wake": {"batches": 0}}
     trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False, accelerator="cpu")
     trainer.fit(app.WakeSleep(model, method, training), datamodule=app.StudyDataModule(study, validation=0))
