@@ -24,7 +24,9 @@ def build_dashboard(config: Config) -> Any:
         return [panels.LinePlot(title=f"{family}/{name}", x=axis, y=[f"{family}/{name}"]) for name in names]
 
     if config.data.is_fire:
-        parameters = ["detection"]
+        from app.fire.parameters import START, named
+
+        parameters = list(named(START)) if config.inference.method == "auto" else ["detection"]
         pictures = ["fire/week_1", "fire/animation"]
         scores = curves("evaluation", "evaluation/round", *(f"train/prediction/{s}" for s in ("bce", "ap", "brier")))
     else:

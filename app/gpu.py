@@ -22,7 +22,10 @@ JOBS = {
             "training={wake: {reuse: 4}}",
         ],
     ),
-    "wildfire": ("wildfire", ["data.fire={crop: 32, simulated_fires: 12}"]),
+    "wildfire": (
+        "wildfire",
+        ["data.fire={crop: 32, simulated_fires: 12}", "fire.model.networks=utae", "output.effort=0.1"],
+    ),
     "paper/wildfire, small": (
         "paper/wildfire",
         [

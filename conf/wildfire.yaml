@@ -1,25 +1,6 @@
-# Wildfire spread with light networks and the guide, sized for two CPU cores.
-# With no data.path it runs on SIMULATED fires. For real ones, see docs/wildfires.md.
+# Daily masks of fires, and a network from their covariates to the rate of spread. See docs/wildfires.md.
+# With no data.path it runs on SIMULATED fires.
 data:
   kind: weeks
-inference:
-  step: 0.5
-  particles: 4
-  guide_iterations: 1
-network:
-  width: 8
-  table_width: 4
 training:
-  rounds: 50
-  warmup: 2
-  evaluate_every: 10
-  sleep: {batches: 1, batch_size: 2, reuse: 3, times: 3, learning_rate: 0.003}
-  wake:
-    batches: 5
-    batch_size: 4
-    reuse: 2
-    times: 4
-    particles: 2
-    learning_rate: 0.02
-    decay_after: 150
-    betas: [0.9, 0.99]
+  evaluate_every: 25

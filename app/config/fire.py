@@ -1,8 +1,18 @@
 """The `data.fire` and `fire` sections of a config."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from app.config.option import option
+
+
+def vectors_among(names: Collection[str]) -> list[tuple[str, str]]:
+    """The pairs of covariates that are a vector's parts to the east and to the north."""
+    endings = ("_sin", "_cos"), ("_east", "_north")
+    pairs = [
+        (name, name.removesuffix(east) + north) for name in names for east, north in endings if name.endswith(east)
+    ]
+    return [pair for pair in pairs if pair[1] in names]
 
 
 @dataclass
@@ -61,7 +71,12 @@ class FireDataOptions:
     rasters: list[str] = option([], "fires: GeoTIFFs of covariates, each named by its file, in any CRS.", path=True)
     directions: list[str] = option([], "fires: the names of the rasters that hold directions, in degrees.")
     categories: list[str] = option([], "fires: the names of the rasters that hold classes, such as land cover.")
-    margin: float = option(6.0, "fires: km of grid around a fire's hot spots.", at_least=2, at_most=50)
+    elevation: str | None = option(None, "fires: the name of the raster that holds heights, whose slope is taken.")
+    winds: str | None = option(None, "fires: a table of date, speed and direction, for any stations.", path=True)
+    barriers: str | None = option(None, "fires: a GeoTIFF that marks ground which cannot burn.", path=True)
+    barrier_classes: list[float] = option([], "fires: the values that mark it there. Default: all but 0.")
+    varied: bool = option(True, "fires: fit also to small fires, single satellites, and records cut in mid-life.")
+    margin: float = option(6.0, "fires: the least km of grid around a fire's hot spots.", at_least=2, at_most=50)
 
     simulated_fires: int = option(48, "With no data.path: fires to simulate.", at_least=1)
     simulated_spread: float = option(0.25, "Daily rate of ignition per active neighbour, where band 0 is 0.", above=0)
@@ -74,21 +89,20 @@ class FireDataOptions:
 class FireModelOptions:
     """What a checkpoint fixes."""
 
-    networks: str = option("light", "utae: the paper's networks, which need a GPU.", choices=("light", "utae"))
-    strict: bool = option(False, "The paper's jumps: ignition only beside an active cell, and active to unburned.")
+    networks: str = option("light", "utae: U-Nets with attention over days, for a GPU.", choices=("light", "utae"))
+    strict: bool = option(False, "The paper's model: ignition only beside an active cell, and active to unburned.")
     start: str = option(
         "first-day",
-        "The initial law is conditioned on the first detections, or is a prior on covariates alone, as in the paper.",
+        "The paper's model: its initial law is given the first detections, or is a prior on covariates, as printed.",
         choices=("first-day", "prior"),
     )
     covariates: str = option(
         "past",
-        "past: the given days so far. rolling: all days so far, even in a forecast. week: every day.",
+        "Weeks. past: the given days so far. rolling: all days so far, even in a forecast. week: every day.",
         choices=("past", "rolling", "week"),
     )
-    false_alarm: float = option(1e-4, "Probability of a detection in a cell that is not active.", above=0, below=0.5)
-    forecast_weight: float = option(2.0, "Weight of the marginal forecasts' log loss in the wake loss.", at_least=0)
-    width: int = option(16, "light: width of the rate network.", at_least=1)
+    false_alarm: float = option(1e-4, "The paper's model: the chance of a false detection.", above=0, below=0.5)
+    width: int = option(16, "light: width of the rate network. 0: covariates act log-linearly.", at_least=0)
     encoder_widths: list[int] = option([64, 64, 64, 128], "utae: from fine to coarse.", at_least=1)
     decoder_widths: list[int] = option([128, 64, 32, 32], "utae: from coarse to fine.", at_least=1)
     start_encoder_widths: list[int] = option([32, 32, 64], "utae: likewise, for the initial laws.", at_least=1)
@@ -103,13 +117,8 @@ class FireModelOptions:
 @dataclass
 class FireOptions:
     model: FireModelOptions = field(default_factory=FireModelOptions)
-    forecast: str = option(
-        "marginals",
-        "How hidden days are predicted: by carrying each cell's marginals, or by particles, as in the paper.",
-        choices=("marginals", "particles"),
-    )
-    samples: int = option(16, "forecast=particles: simulations that go on from the last given day.", at_least=1)
-    temperatures: list[float] = option([], "Use the inference.temperature of these that reconstructs best.", above=0)
-    runs: int = option(32, "Independent runs of SMC whose mean gives the hidden states of a week.", at_least=1)
+    samples: int = option(16, "The paper's model: simulations that go on from the last given day.", at_least=1)
+    temperatures: list[float] = option([], "The paper's model: those to choose inference.temperature from.", above=0)
+    runs: int = option(32, "The paper's model: runs of SMC whose mean gives a week's hidden states.", at_least=1)
     horizon: int = option(3, "fires: days to forecast after the file's last.", at_least=0, at_most=14)
     pictures: int = option(3, "Test weeks to draw. The first is also animated.", at_least=0)

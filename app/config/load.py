@@ -43,7 +43,7 @@ def load_config(
     if command_line and config.checkpoint:
         set_here = [name for name in config.model.parameters if f"model.parameters.{name}" in overridden]
         config.model.overriding = list(dict.fromkeys([*config.model.overriding, *set_here]))
-    if "method" not in said.get("inference", ()) and config.data.kind in ("panel", "fires") and config.inference.guide:
+    if "method" not in said.get("inference", ()) and config.data.kind != "sirs" and config.inference.guide:
         config.inference.method = "auto"  # which needs the guide
     if stored := _stored(config):
         return config_from_dict(_inherited(config_to_dict(config), stored, said))

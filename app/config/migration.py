@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-FORMAT_VERSION = 3
+from app.config.fire_migration import migrate_fire_keys, migrate_fire_weights
+
+FORMAT_VERSION = 4
 # Format 1 called the model a system, and kept the networks on the method itself.
 RENAMED = (
     (r"^(final_)?system\.", r"\1model."),
@@ -30,19 +32,24 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
         checkpoint["finished"] = checkpoint.get("run", {}).get("finished", True)
         if checkpoint["config"]["data"]["kind"] not in ("sirs", "panel"):
             checkpoint["undescribed"] = ["model", "method"]
+    if version == 3 and "config" in checkpoint:
+        migrate_config(checkpoint["config"])
+    if version in (1, 2, 3):
+        migrate_fire_weights(checkpoint)
     if "config" in checkpoint and any(".rates.own." in name for name in checkpoint["state_dict"]):
         checkpoint["config"]["model"]["transitions"] = []  # some hold terms that only stood in for the module
-    if version != FORMAT_VERSION:
+    checkpoint["format_version"] = FORMAT_VERSION
+    if version in (None, 1, 2):
         steps = [
             int(each["step"]) for each in (checkpoint["optimizer_states"] or [{"state": {}}])[-1]["state"].values()
         ]
         checkpoint["lr_schedulers"] = [{"last_epoch": max(steps, default=0), "lr_lambdas": [None]}]
-        checkpoint["format_version"] = FORMAT_VERSION
         checkpoint.setdefault("search", {})
 
 
 def migrate_config(config: dict[str, Any]) -> None:
     """In place. Values may still be text. A config that a run stored keeps the meaning that it had."""
+    migrate_fire_keys(config)
     inference = config.get("inference")
     if not isinstance(inference, dict):
         return

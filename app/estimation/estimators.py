@@ -38,6 +38,7 @@ class Estimator(ABC):
     options: TrainingOptions
     workers: Workers
     averaged = False  # whether a run reports a running average of the weights
+    trains_network = False  # which takes a lower learning rate
 
     @abstractmethod
     def init(self, stored: State) -> State:

@@ -33,6 +33,7 @@ class EarlyStopping(GradientSteps):
     """
 
     averaged = False
+    trains_network = True
     held_share = 5  # one series in so many
     patience = 3
     least_gain = 1.0  # nats in a round

@@ -1,1 +1,1 @@
-"""The wildfire model: its rates, its networks and its tasks, on the same engine as every other model."""
+"""Wildfires: a continuous-time model of spread between cells, seen by satellite passes."""

@@ -1,88 +1,152 @@
-"""The states on hidden days, by carrying marginals or by simulation."""
+"""Days ahead: the posterior given the earlier days alone, carried on by the model's own simulations."""
 
-import torch
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
-from torch import Generator, Tensor, nn
+from numpy.random import Generator
+from scipy import ndimage
 
-from app.fire.cells import CellNetwork, Surroundings, log_count
-from app.fire.grid import ACTIVE, BURNED, Grid, passes
-from app.model.base import Model
-from app.model.batch import Batch
-from app.model.kernel import step_kernel, sum_exits
-from app.model.rates import Rates, lookup
-from app.model.study import NO_RESULT
+from app.fire import kernels
+from app.fire.chain import FireChain
+from app.fire.fire import QUIET_DAYS, ROUNDING, TICKS, Fire, Passes, share_of_footprint
+from app.fire.parameters import FireParameters
+from app.fire.scores import pooled_ratio, score_cells
+
+USUAL_DAYS = 3  # the last days of a record, whose passes are taken to recur
+# Along one axis, the chance that a hot spot's 375 m square touches a cell, by the distance from its source.
+TOUCH = share_of_footprint(np.arange(-2, 3)[:, None] + np.linspace(-0.95, 0.95, 20), 1.0).mean(1) * 2
 
 
-def filter_marginals(
-    model: Model, batch: Batch, log_initial: Float[Tensor, "node state"], last_given: int
-) -> Float[Tensor, "later_day state node"]:
-    """For each day after the first, from the detections before it, up to those of day `last_given`.
+@dataclass(frozen=True)
+class Forecast:
+    """Of some days in a row."""
 
-    Cells are kept independent: each moves at the rates of the others' marginals, and Bayes' rule takes in its own
-    detections. It is differentiable, and has no sampling noise.
+    day: int  # the first, in UTC days since 1970
+    detection: Float[np.ndarray, "day row column"]  # the probability that a footprint touches the cell
+    counts: Int[np.ndarray, "sample day"]  # of hot spots
+
+    @property
+    def band(self) -> Int[np.ndarray, "2 day"]:
+        """The 90% band of the counts."""
+        return np.quantile(self.counts, (0.05, 0.95), 0, method="inverted_cdf")
+
+
+def forecasts(
+    fire: Fire,
+    parameters: FireParameters,
+    horizon: int,
+    rng: Generator,
+    effort: float = 1.0,
+    *,
+    burn_in: int = 12,
+    lag_days: int = 3,
+    lag_cells: int = 5,
+    work: float = 6000,
+) -> Iterator[Forecast]:
+    """One for each day after the first, and one of `horizon` days from the record's end.
+
+    One chain takes in a day at a time. It then updates only the cells within `lag_cells` of those that have burned
+    in the last `lag_days`. The more those are, the fewer simulations the `work` allows.
     """
-    positions = passes(batch)
-    marginals = log_initial.exp().T.contiguous()
-    days = []
-    for day in range(len(positions) - 1):
-        if day <= last_given:
-            marginals = marginals * model.log_potentials(batch.results[:, positions[day]], batch.dtype).exp().T
-            marginals = marginals / marginals.sum(0)
-        for step in range(positions[day], positions[day + 1]):
-            marginals = _carry(model.rates, batch, marginals, step)
-        days.append(marginals)
-    return torch.stack(days)
+    chain = None
+    last = min(fire.last_day, int(fire.passes.time[-1] + fire.origin + ROUNDING))
+    for day in range(fire.first_day + 1, last + 2):
+        steps = burn_in if chain else 3 * burn_in
+        chain = FireChain(fire.before(fire.midnight(day)), parameters, rng, earlier=chain)
+        recent = (chain.lit & (chain.times[:, 2] > chain.end - lag_days)).reshape(fire.shape)
+        chain.cells = np.flatnonzero(chain.model.home & ndimage.maximum_filter(recent, 2 * lag_cells + 1).ravel())
+        for _ in range(steps):
+            chain.step()
+        if days := (1 if day <= last else horizon and horizon + min(fire.last_day - last, QUIET_DAYS)):
+            yield _forecast(chain, day, days, work * effort)
 
 
-def simulate_activity(
-    model: Model, batch: Batch, states: Int[Tensor, "node 1 particle"], days: range, generator: Generator
-) -> Float[Tensor, "day node"]:
-    """The probability of being active, from draws for the day before. The last step to a pass is summed exactly."""
-    positions = passes(batch)
-    chances = []
-    with model.rates.frozen():
-        for day in days:
-            for step in range(positions[day - 1], positions[day]):
-                steps = slice(step, step + 1)
-                before = states
-                targets = lookup(model.rates.targets, before)
-                kernel = step_kernel(model.rates.leaving(before, batch, steps), batch.widths[:, steps, None])
-                states = kernel.sample(before, targets, generator).states
-            active = kernel.log_stay.exp() * (before == ACTIVE) + sum_exits(kernel.log_jump.exp() * (targets == ACTIVE))
-            chances.append(active.mean((1, 2)))
-    return torch.stack(chances)
+def _forecast(chain: FireChain, day: int, days: int, work: float, *, steps: int = 24) -> Forecast:
+    fire = chain.fire
+    start = fire.midnight(day)
+    known = fire.passes.time[-1] if day > fire.last_day else start  # a file may end in the middle of a day
+    schedules = [usual_passes(fire.passes, start, back, days, known) for back in range(USUAL_DAYS)]
+    rounds = int(np.clip(work / (len(chain.cells) + len(chain.times) / 20), 1, 4))
+    total = np.zeros((days, *fire.shape))
+    counts = []
+    for _ in range(steps):
+        chain.step()
+        counts += [detect(chain, passes, start, total) for passes in schedules * rounds]
+    return Forecast(day, total / len(counts), np.array(counts))
 
 
-def _carry(rates: Rates, batch: Batch, marginals: Float[Tensor, "state node"], step: int) -> Tensor:
-    """One step. States come first here, because torch is slow over a short last axis."""
-    table = rates(marginals.T[:, None, None], batch, slice(step, step + 1)).flatten(0, 2).movedim(0, -1)
-    total = table.sum(1)
-    leaving = marginals * -torch.expm1(-batch.group_widths[0, step] * total)
-    flows = leaving[:, None] if rates.num_exits == 1 else (leaving / total.clamp(min=1e-12))[:, None] * table
-    return (marginals - leaving).index_add(0, rates.targets.flatten(), flows.flatten(0, 1))
+def detect(
+    chain: FireChain, passes: Passes, start: float, total: Float[np.ndarray, "day row column"]
+) -> Int[np.ndarray, " day"]:
+    """Simulate the days from `start` once, and draw their counts of hot spots in these new passes.
 
-
-class Hindsight(nn.Module):
-    """The backward half of a two-filter smoother: a learned factor on the odds that a cell was active.
-
-    It plays the part of a twist, but learns on real weeks, each inner day of which serves as a gap.
+    The probability that a footprint touches each cell is added to `total`.
     """
+    model = chain.model
+    times, effects = chain.carry_on(start + len(total), len(passes))
+    cells = np.flatnonzero((times[:, 2] > start) & (times[:, 0] < np.inf))
+    on_day = np.floor(passes.time - start + ROUNDING) == np.arange(len(total))[:, None]
+    due = on_day @ model.expected(times[cells], effects, passes)
+    for day in np.flatnonzero(on_day.any(1)):
+        kernels.add_touched(total[day], cells, due[day], np.ones(1) if chain.fire.exact else TOUCH)
+    clutter = on_day @ (effects.clarity(passes) / passes.pixel**2) * model.parameters.clutter * model.size
+    return chain.rng.poisson(due.sum(1) + clutter)
 
-    def __init__(self, grid: Grid, width: int, *, scales: tuple = (1.0, 2.5, 6.0)) -> None:
-        super().__init__()
-        self.grid = grid
-        self.near = Surroundings(grid.rows, grid.columns, scales)
-        self.network = CellNetwork(3 * (len(scales) + 2) + 3, width, 1)
 
-    def forward(self, batch: Batch, forecast: Float[Tensor, "later_day state node"]) -> Float[Tensor, "inner_day node"]:
-        """The probability of being active on each day but the first and last, from all the other days."""
-        results = self.grid.results(batch)
-        detected = (results == 1).to(batch.dtype)
-        later = torch.cat([detected.flip(0).cumsum(0).flip(0)[3:].clamp(max=1), torch.zeros_like(detected[:1])])
-        maps = torch.stack([detected[:-2], detected[2:], later])
-        sizes = maps.sum((-2, -1), keepdim=True).log1p() / 3
-        before = forecast[:-1].unflatten(-1, results.shape[1:])
-        odds = before[:, ACTIVE].logit(eps=1e-7)
-        channels = [*maps, *sizes, *(each for near in self.near(maps) for each in log_count(near))]
-        channels += [odds / 5 + 1, before[:, BURNED], (results[2:] == NO_RESULT).to(batch.dtype)]
-        return (odds + self.network(channels)[0]).sigmoid().flatten(1)
+def usual_passes(passes: Passes, start: float, back: int, days: int, known: float) -> Passes:
+    """The passes of one of the last days before `start`, repeated on each of `days` days from then.
+
+    The record runs from time 0 to `known`. A polar orbiter passes by day and by night, so where the record holds only
+    part of that day, the pass outside it is added. One that is absent within it was no result in training either.
+    """
+    ago = np.floor(start - passes.time - ROUNDING)
+    choices = np.unique(ago)[:USUAL_DAYS]
+    taken = choices[back % len(choices)]
+    usual = passes[ago == taken]
+    half = 2 * usual.satellite + usual.night
+    midnight = start - taken - 1
+    other = midnight + (usual.time + 0.5 - midnight) % 1
+    lone = np.flatnonzero(~np.isin(half ^ 1, half) & ((other < 0) | (other > known)))
+    chosen = np.append(np.arange(len(half)), lone)
+    time = np.append(usual.time, other[lone])
+    time = (start + np.rint((time - start) * TICKS) % TICKS / TICKS + np.arange(days)[:, None]).ravel()
+    chosen = np.tile(chosen, days)
+    return Passes(time, usual.pixel[chosen], usual.satellite[chosen])[np.argsort(time, kind="stable")]
+
+
+def next_day_table(fire: Fire, parameters: FireParameters, rng: Generator, *, busy: int = 5) -> list[dict[str, Any]]:
+    """A row for each observed day on which the fire already counted as one. It is `busy` after so many hot spots."""
+    return [
+        {
+            "fire": fire.name,  # records that are cut from one fire share it
+            "day": forecast.day,
+            "touched": fire.touched(forecast.day),
+            "detection": forecast.detection[0],
+            "real": (real := len(fire.spots_on(forecast.day))),
+            "simulated": forecast.counts.mean(),
+            "covered": forecast.band[0, 0] <= real <= forecast.band[1, 0],
+            "busy": len(fire.spots_on(forecast.day - 1)) >= busy,
+        }
+        for forecast in forecasts(fire, parameters, 0, rng)
+        if fire.scored(forecast.day)
+    ]
+
+
+def next_day_scores(rows: Iterable[dict[str, Any]]) -> dict[str, float]:
+    """Pooled over the rows of `next_day_table`. Errors are jackknifed over fires."""
+    table = pd.DataFrame(rows)
+    if table.empty or not table["real"].any():
+        return {}
+    owner = pd.factorize(table["fire"])[0]
+    scores = {"counts/fires": owner.max() + 1.0, "counts/days": 1.0 * len(table)}
+    scores |= pooled_ratio("counts/simulated_to_real", owner, table["simulated"], table["real"])
+    scores |= pooled_ratio("counts/covered", owner, table["covered"])
+    scores |= pooled_ratio("counts/covered_when_busy", owner, table["covered"] & table["busy"], table["busy"])
+    owner = owner.repeat(table["touched"].map(np.size))
+    touched, chance = (np.concatenate(table[name], None) for name in ("touched", "detection"))
+    scores |= score_cells("constant", owner, np.full(len(touched), touched.mean()), touched)
+    return scores | score_cells("detection", owner, chance, touched)

@@ -1,130 +1,148 @@
-"""A fire as a latent model: an initial law, neural rates, and a satellite that misses some active cells."""
+"""The model of one fire: from parameters and hidden effects to the tables that the kernels read."""
 
-from dataclasses import replace
-from typing import cast
+import numpy as np
+from jaxtyping import Float, Float32
+from scipy import ndimage
 
-import torch
-from jaxtyping import Float
-from torch import Tensor, nn
+from app.fire.effects import STEPS, Effects
+from app.fire.fire import TICKS, Fire, Passes, room_to_run, share_of_footprint
+from app.fire.kernels import SLOTS, ObservationModel, SpreadRates
+from app.fire.parameters import FireParameters, age_class
+from datamodules.fire.common import Mask
 
-from app.config.fire import FireModelOptions
-from app.fire.cells import CellNetwork, Surroundings, log_count
-from app.fire.forecast import Hindsight, filter_marginals
-from app.fire.grid import ACTIVE, STATES, Grid, make_utae
-from app.fire.rates import FireRates, LightRates, UtaeRates
-from app.model.base import Model
-from app.model.batch import Batch
-from app.model.emissions import Labelled, ResultTable
-from app.model.study import NO_RESULT
+Times = Float[np.ndarray, "cell 3"]  # see kernels.py
 
 
-class InitialLaw(nn.Module):
-    """The states on the first day, from the covariates. The *first-observation encoder* also reads its detections."""
+class SpreadModel:
+    """Cells are numbered by rows. Those at `home`, near the hot spots, may have burned. A forecast may go further.
 
-    usual: Float[Tensor, "2 state"]
+    Both follow the hot spots so far, for the grid's size tells where the fire will go.
+    """
 
-    def __init__(
-        self, grid: Grid, options: FireModelOptions, reads_detections: bool, *, scales: tuple = (1.0, 3.0)
-    ) -> None:
-        super().__init__()
-        self.grid = grid
-        self.reads_detections = reads_detections
-        # The logits that the network corrects, in cells without and with a detection.
-        usual = [[0.0, -9.0, -9.0], [0.0, 5.0, -2.0]] if reads_detections else [[0.0, -5.0, -7.0]] * 2
-        self.register_buffer("usual", torch.tensor(usual), persistent=False)
-        self.near = Surroundings(grid.rows, grid.columns, scales)
-        inputs = 2 + len(scales) + grid.bands
-        light = options.networks == "light"
-        self.network = CellNetwork(inputs, 8, len(STATES)) if light else make_utae(options, inputs, 3, "start")
+    def __init__(self, fire: Fire, parameters: FireParameters) -> None:
+        self.fire = fire
+        self.offsets = STEPS @ (fire.shape[1], 1)
+        room = room_to_run(fire.spots.place, fire.spot_times)
+        self.ground = (fire.burnable * _around(fire, fire.margin + room)).ravel()
+        self.home = _around(fire, fire.margin).ravel() & (self.ground > 0)
+        self.size = max(int(self.home.sum()), 1)
+        self.fuel = np.ones((1, len(self.home), len(STEPS)), np.float32) if fire.fuel is None else fire.fuel
+        self.spark_sources = _spark_sources(fire) * (self.home * self.ground).astype(np.float32)
+        self.footprints = footprints(fire)
+        self.first_link = np.searchsorted(self.footprints[1], range(len(self.home) + 1))
+        self.passed = np.bincount(np.rint(fire.passes.time * TICKS).astype(int), minlength=1).cumsum()
+        self.visible, self.view = np.ones((1, len(fire.passes)), bool), np.zeros(len(self.home), np.intp)
+        if fire.hidden is not None:
+            self.visible, self.view = np.unique(~fire.hidden[: len(fire.passes)].T, axis=0, return_inverse=True)
+        self.use(parameters)
 
-    def forward(self, batch: Batch) -> Float[Tensor, "node state"]:
-        first = self.grid.images(batch.results[:, 0, 0])
-        detected, unobserved = (((first == code) & self.reads_detections).to(batch.dtype) for code in (1, NO_RESULT))
-        channels = [detected, unobserved, *map(log_count, self.near(detected))]
-        bands = self.grid.covariates(batch)[: None if self.grid.sees_ahead and self.grid.bands else 1]
-        if isinstance(self.network, CellNetwork):
-            logits = self.network([*channels, *bands.mean(0)])
-        else:
-            images = torch.cat([torch.stack(channels).expand(len(bands), -1, -1, -1, -1), bands], dim=1)
-            logits = self.network(images.movedim(2, 0)).transpose(0, 1)
-        without, with_one = self.usual.view(2, -1, 1, 1, 1)
-        usual = torch.lerp(without, with_one, detected)
-        return self.grid.cells((logits.to(batch.dtype) + usual).log_softmax(0)).contiguous()
+    def use(self, parameters: FireParameters, least: float = 1e-12) -> None:
+        """Take new parameters, and keep what depends on the fire alone."""
+        self.parameters = parameters
+        self.brightness = np.reshape(parameters.brightness, (2, 2)).T  # night, state
+        rates = np.tensordot(np.float32([parameters.spark, *parameters.embers]), self.spark_sources, 1) + least
+        self.sparks = np.zeros((len(rates) + 1, len(self.home)))
+        np.cumsum(rates, 0, float, self.sparks[1:])
+
+    def unburned(self) -> Times:
+        """The times of a grid on which nothing ever ignites."""
+        return np.full((len(self.home), 3), np.inf)
+
+    def typical_spread(self, end: float) -> Float[np.ndarray, " day"]:
+        """The mean log rate of spread on each day up to the time `end`."""
+        given = self.parameters
+        return np.log([*given.spread, given.ongoing_spread])[age_class(int(end) + 1, self.fire.ongoing)]
+
+    def spread(self, effects: Effects, end: float, *, seeds: tuple[float, float] = (1.0, 30.0)) -> SpreadRates:
+        """Up to the time `end`. So many `seeds` are expected before the first hot spot of a new and an ongoing fire."""
+        rates = effects.rates.reshape(-1, len(STEPS))
+        intercepts = (rates.cumsum(0) - rates * np.arange(1, len(rates) + 1)[:, None]) / SLOTS
+        clock = np.stack([intercepts, rates], axis=-1)
+        creep, sparking = effects.traits[:2] * (self.parameters.creep, 1)
+        seen = float(self.fire.passes.time[self.fire.spots.overpass[0]]) if len(self.fire.spots) else 0.0
+        seeding = seeds[self.fire.ongoing] / (self.size * seen) if seen else 0.0
+        unaided = self.sparks, sparking, seeding, seen
+        flaming, smouldering = effects.stays
+        return SpreadRates(
+            self.offsets, clock, self.fuel, self.ground, creep, *unaided, flaming, smouldering, float(end)
+        )
+
+    def gains(self, passes: Passes) -> Float[np.ndarray, "overpass 2"]:
+        """Mean hot spots from a flaming and a smouldering cell. A pixel that spans many cells gives one for all."""
+        return self.brightness[passes.night] / passes.pixel[:, None] ** 2
+
+    def expected(self, times: Times, effects: Effects, passes: Passes) -> Float[np.ndarray, "overpass cell"]:
+        """Mean hot spots from each of some cells, in the last passes that the `effects` have."""
+        gains = self.gains(passes) * effects.traits[2:] * effects.clarity(passes)[:, None]
+        burning = np.diff(times.T[:, None] <= passes.time[:, None], axis=0)
+        return burning[0] * gains[:, :1] + burning[1] * gains[:, 1:]
+
+    def in_view(self, times: Times) -> Float[np.ndarray, "overpass state"]:
+        """The cells that each pass could see flaming, and smouldering."""
+        lit = np.flatnonzero(times[:, 0] < np.inf)
+        views, passes = self.visible.shape
+        places = self.fire.passes.time.searchsorted(times[lit].T) + self.view[lit] * (passes + 1)
+        jumps = np.reshape([np.bincount(each, minlength=views * (passes + 1)) for each in places], (3, views, -1))
+        return -np.diff((jumps.cumsum(2)[..., :-1] * self.visible).sum(1), axis=0).T
+
+    def observation(self, effects: Effects) -> ObservationModel:
+        """Up to the last pass."""
+        passes = self.fire.passes
+        spot, _, share = self.footprints
+        overpass = self.fire.spots.overpass[spot]
+        gains = self.gains(passes) * effects.traits[2:] * effects.clarity(passes)[:, None]
+        expected = np.zeros((len(self.visible), len(passes) + 1, 2))
+        np.cumsum(self.visible[..., None] * gains, 1, out=expected[:, 1:])
+        intensity = share[:, None] * (self.brightness * effects.traits[2:])[passes.night].take(overpass, 0)
+        links = self.first_link, spot, passes.time[overpass], intensity
+        counts = expected, self.view, self.passed
+        return ObservationModel(*links, *counts, self.parameters.clutter, len(self.fire.spots), TICKS)
 
 
-class Satellite(Labelled):
-    """It detects an active cell with a learned probability, and any other by a false alarm."""
-
-    labels = ("0", "1")
-
-    def __init__(self, false_alarm: float) -> None:
-        super().__init__()
-        self.false_alarm = false_alarm
-        self.logit = nn.Parameter(torch.tensor(1.5))
-
-    def detected(self, active: Float[Tensor, "*site"]) -> Float[Tensor, "*site"]:
-        """The probability of a detection, from that of being active."""
-        return self.false_alarm + (self.logit.clamp(max=12).sigmoid() - self.false_alarm) * active
-
-    def table(self) -> ResultTable:
-        detection = self.detected(torch.arange(len(STATES), device=self.logit.device) == ACTIVE)
-        return torch.stack([1 - detection, detection], dim=1)
+def _around(fire: Fire, margin: float) -> Mask:
+    """The box around the hot spots, without its border."""
+    low = np.maximum(np.floor(fire.spots.place.min(0, initial=max(fire.shape)) - margin), 0).astype(int)
+    high = np.minimum(np.ceil(fire.spots.place.max(0, initial=0) + margin), fire.shape).astype(int)
+    inside = np.zeros(fire.shape, bool)
+    inside[low[0] + 1 : high[0] - 1, low[1] + 1 : high[1] - 1] = True
+    return inside
 
 
-class FireModel(Model):
-    """The paper's wildfire model (Migliorini & Smyth 2026), with its U-TAE or with light networks."""
+def _spark_sources(
+    fire: Fire, *, blurs: tuple[float, ...] = (2.0, 6.0), fading: float = 0.5
+) -> Float32[np.ndarray, "source day cell"]:
+    """A constant, and the root of the hot spots of earlier days, per pass and blurred. They fade with each day seen."""
+    days = fire.passes.time.astype(int)
+    looks = np.bincount(days, fire.passes.pixel**-2.0, 1)
+    recent = np.zeros((len(looks) + 1, *fire.shape), np.float32)
+    np.add.at(recent, (days[fire.spots.overpass] + 1, *fire.spots.cells), 1)
+    for day, count in enumerate(looks):
+        recent[day + 1] = fading * recent[day] + recent[day + 1] / count if count else recent[day]
+    near = _around(fire, min(fire.margin, 4 * max(blurs)))
+    box = slice(None), *next(iter(ndimage.find_objects(near.astype(int))), ())
+    sources = np.zeros((1 + len(blurs), *recent.shape), np.float32)
+    sources[0] = 1
+    for source, blur in zip(sources[1:], blurs, strict=True):
+        source[box] = np.sqrt(ndimage.gaussian_filter(recent[box], (0, blur, blur), mode="constant"))
+    return sources.reshape(*sources.shape[:2], -1)
 
-    rates: FireRates
-    initial: InitialLaw
 
-    def __init__(self, grid: Grid, options: FireModelOptions) -> None:
-        rates = (LightRates if options.networks == "light" else UtaeRates)(grid, options)
-        initial = InitialLaw(grid, options, reads_detections=options.start == "first-day")
-        super().__init__(initial, rates, {"fire": Satellite(options.false_alarm)}, STATES)
-        self.grid = grid
-        self.options = options
-        self.conditions_on_first_results = initial.reads_detections
-        self.hindsight = Hindsight(grid, options.width) if options.forecast_weight else None
+def footprints(fire: Fire, *, least: float = 0.01) -> tuple[np.ndarray, ...]:
+    """Hot spots, the cells that may have caused them, and each cell's share of the footprint; in order of cell.
 
-    def log_initial(self, batch: Batch) -> Float[Tensor, "node state"]:
-        if not self.conditions_on_first_results:
-            return self.initial(batch)
-        # The law has read the first detections already, and inference multiplies by their potential.
-        return self.initial(batch) - self.log_first_potentials(batch)
-
-    @property
-    def satellite(self) -> Satellite:
-        return cast(Satellite, self.emissions[0])
-
-    def values(self) -> dict[str, float]:
-        return {"detection": float(self.satellite.logit.detach().sigmoid())}
-
-    def rough_marginals(self, batch: Batch, *, fading: float = 1.4) -> Float[Tensor, "node time state"]:
-        """Cells are active around the times of their detections, and burned afterwards.
-
-        At this daily rate of `fading`, a quarter of the detected cells are seen again a day later.
-        """
-        detected = (self.grid.cells(self.grid.results(batch)) == 1).to(batch.dtype)
-        days = torch.arange(detected.shape[1], device=batch.device)
-        active = (detected @ torch.exp(-fading * (batch.elapsed[0] - days[:, None]).abs())).clamp(max=1)
-        reached = active.cummax(1).values
-        return torch.stack([1 - reached, active, reached - active], dim=-1)
-
-    def extra_loss(self, batch: Batch) -> Tensor | float:
-        """The log loss per cell of the marginal forecasts: from the first day, the days before, and all other days."""
-        if not self.options.forecast_weight:
-            return 0.0
-        first_only = batch
-        if self.options.covariates == "past" and self.grid.bands:
-            first_only = replace(batch, features=batch.features[:, : self.grid.bands].repeat(1, self.grid.days))
-        with self.rates.frozen():
-            start = self.log_initial(batch)
-            daily = filter_marginals(self, batch, start, last_given=self.grid.days)
-            active = [filter_marginals(self, first_only, start, last_given=0)[:, ACTIVE], daily[:, ACTIVE]]
-        if self.hindsight is not None and self.grid.days > 2:
-            active.append(self.hindsight(batch, daily))
-        results = self.grid.results(batch)[1:].flatten(1)
-        results = torch.cat([results[: len(each)] for each in active])
-        chances = self.satellite.detected(torch.cat(active))
-        log_fit = torch.where(results == 1, chances, 1 - chances).log() * (results != NO_RESULT)
-        return -self.options.forecast_weight * log_fit.sum() / batch.graph.num_nodes
+    Cells with under `least` of a footprint's largest share are left out.
+    """
+    if fire.exact:
+        cell = np.ravel_multi_index(fire.spots.cells, fire.shape)
+        return np.argsort(cell), np.sort(cell), np.ones(len(cell))
+    place = fire.spots.place
+    size = fire.spots.size
+    reach = int(size.max(initial=1) / 2 + 1.4)
+    near = np.floor(place).astype(int)[..., None] + np.arange(-reach, reach + 1)  # spot, axis, step
+    shares = share_of_footprint(near + 0.5 - place[..., None], size[..., None])
+    shares *= (near > 0) & (near < np.array(fire.shape)[:, None] - 1)
+    share = shares[:, 0, :, None] * shares[:, 1, None, :]
+    spot, row, column = np.nonzero(share > least * share.max((1, 2), keepdims=True))
+    cell = near[spot, 0, row] * fire.shape[1] + near[spot, 1, column]
+    order = np.argsort(cell, kind="stable")
+    return spot[order], cell[order], share[spot, row, column][order]

@@ -1,132 +1,180 @@
-"""Wildfires as a problem for `fit` and `infer`."""
+"""Whole fires as a problem for `fit` and `infer`, from the hot spots to the files of a run."""
 
+import json
 import time
+import zlib
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import cast
 
 import numpy as np
+import pandas as pd
 from torch import Generator
+from tqdm import tqdm
 
 from app.common.errors import InputError
-from app.config.checkpoints import Checkpoint, part_of
-from app.config.load import config_from_dict
+from app.common.files import write_atomically
+from app.common.seeding import EVALUATION, stream_seed
+from app.common.text import listing
+from app.config.checkpoints import Checkpoint
 from app.config.schema import Config, ModelOptions
-from app.fire.baselines import baseline_scores
-from app.fire.grid import ACTIVE, BURNED, STATES, Grid
-from app.fire.maps import animate_week, draw_week, write_maps
-from app.fire.method import build_fire_method
-from app.fire.model import FireModel
-from app.fire.scores import TASKS, Maps, score_task
-from app.fire.tasks import Forecaster, smooth
+from app.fire.fire import TICKS, Fire
+from app.fire.forecast import next_day_scores, next_day_table
+from app.fire.maps import fire_section, fire_warnings, follow, outlines, write_rasters
+from app.fire.network import Scales
+from app.fire.training import FireChains, FireModel, load_model, unused_settings
 from app.inference.method import Method
-from app.inference.posterior import Posterior
 from app.inference.sharing import Workers
 from app.model.base import Model
-from app.reports.page import ReportContent
-from app.reports.tables import write_marginals
+from app.model.study import Group, StudyData
+from app.reports.tables import write_csv
 from app.training.problem import Outcome, Problem
-from datamodules.fire.load import load_weeks
+from datamodules.fire.common import PLACE
+from datamodules.fire.covariates import Covariates
+from datamodules.fire.perimeters import mapped_fires, read_perimeters
+from datamodules.fire.selection import sample, split, varied_fires
+from datamodules.fire.week import NO_EDGES
+from datamodules.fire.whole import Event, HotSpotFile
 
-PROGRESS_WEEKS = 8
+ROUNDS = 200
+FEW_FIRES = 30
 
 
-class FireProblem(Problem):
+class HotSpotProblem(Problem):
     model: FireModel
+    least_mapped = 5  # fires with a perimeter, for a law of swept ground
 
-    def __init__(self, config: Config, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:
         super().__init__(config)
-        if config.model != ModelOptions():
-            raise InputError(f"model: data.kind={config.data.kind} takes its model from fire.model. Remove `model`.")
-        if checkpoint is not None and "standardisation" not in checkpoint.get("extras", {}):
-            raise InputError(f"{config.checkpoint} holds no wildfire model. Use the checkpoint of a fit on fires.")
-        fitted = config if checkpoint is None else config_from_dict(checkpoint["config"])
-        model = fitted.fire.model
-        config.data.fire.bands = fitted.data.fire.bands
-        scale = None if checkpoint is None else checkpoint["extras"]["standardisation"]
-        self.data = load_weeks(config.data, config.seed, scale)
-        self.study = self.data.study
-        self.extras = {"standardisation": self.data.standardisation}
-        self.model = FireModel(Grid.of(self.data.train[0], model), model)
-        self.trained = checkpoint is not None
-        if checkpoint is not None:
-            self.model.load_state_dict(part_of(checkpoint, "final_model"))
-            config.fire.model = model  # so that this run's own config and checkpoint describe what it used
+        _check(config)
+        if checkpoint is not None and "fire_scales" not in checkpoint.get("extras", {}):
+            raise InputError(
+                f"{config.checkpoint} holds no model of whole fires. Use that of a fit with --config fires, or none."
+            )
+        self.covariates = Covariates(config.data)
+        self.file = HotSpotFile(Path(str(config.data.path)), config.data.fire, config.data.encoding)
+        self.notes = self.file.notes + unused_settings(config)
+        self.method = FireChains()
+        self.scales = {} if checkpoint is None else checkpoint["extras"]["fire_scales"]
+        seed = config.seed if config.data.seed is None else config.data.seed
+        warnings = []
+        if fitting:
+            config.training.rounds = ROUNDS if config.training.rounds is None else config.training.rounds
+            self._choose_fires(seed)
+            if len(self.events) < FEW_FIRES:
+                warnings.append(
+                    f"A fit on only {len(self.events)} fires stays near its start in much, and has no intervals to "
+                    "show it. Unless you need covariates, app.infer with the bundled weights is likely to do better."
+                )
+        else:
+            if checkpoint is None:
+                self.notes.append("The weights are the bundled ones, from VIIRS hot spots in North America in 2022.")
+            self.covariates.check(self.scales)
+            used = sample(self.file.events, config.data.fire, seed, self.notes)
+            self.events = self.tested = sorted(used, key=lambda event: -len(event.spots))
+        self.model = load_model(config, None if fitting else checkpoint, self.scales, bundled=not fitting)
+        self.extras = {"fire_scales": self.scales}
+        train, test = ([_group(event, self.scales) for event in side] for side in (self.events, self.tested))
+        self.study = StudyData(train, test, warnings=warnings)
+
+    def _choose_fires(self, seed: int) -> None:
+        """Those to fit to, those to score on, and those that were mapped."""
+        file = self.file
+        options = self.config.data.fire
+        perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters), self.notes)
+        self.events, self.tested = split(file.events, perimeters, options, seed, self.notes)
+        fires = [file.fire(event, options.train_days, room=False) for event in self.events]
+        self.scales = self.covariates.measure(fires)
+        if options.varied:
+            unseen = [event.centre for event in self.tested] + [place for each in perimeters for place in each.corners]
+            fires = varied_fires(file, self.events, unseen, seed)
+        matches = [(mapped_fires(file, perimeter), perimeter) for perimeter in perimeters]
+        if lost := [perimeter.name for found, perimeter in matches if not found]:
+            self.notes.append(f"Perimeters that match no one fire, and are not used: {listing(lost)}.")
+        if options.perimeters is None:
+            self.notes.append("The law of swept ground is the bundled one. To fit it, set data.fire.perimeters.")
+        elif len(matches) - len(lost) < self.least_mapped:
+            raise InputError(
+                f"data.fire.perimeters: {len(matches) - len(lost)} of {len(matches)} match a fire, and the swept "
+                f"ground needs {self.least_mapped}. Add perimeters, or leave the key out to keep the bundled law."
+            )
+        attach = partial(self.covariates.attach, scales=self.scales, ahead=1)
+        mapped = [
+            (attach(fire), perimeter.on(fire), min(fire.midnight(perimeter.day), fire.passes.time[-1] + 1))
+            for found, perimeter in matches
+            for fire in found
+        ]
+        self.method = FireChains(list(map(attach, fires)), mapped)
 
     def build_method(self) -> Method:
-        return build_fire_method(self.model, self.config.inference, self.config.network)
+        return self.method
 
-    def prepare_fit(self) -> list[str]:
-        self.trained = self.config.training.rounds != 0
-        return []
-
-    def progress(self, model: Model, method: Method, generator: Generator) -> dict[str, float]:
-        """On train weeks, so that watching the curves tunes nothing on the test weeks."""
-        weeks = self.data.train[:PROGRESS_WEEKS]
-        scores = Forecaster(cast(FireModel, model), method, self.config, generator).scores("prediction", weeks)
-        return {f"train/{name}": value for name, value in scores.items() if not name.endswith("_se")}
+    def fires(self, events: list[Event] | None = None, days: float = np.inf) -> Iterable[Fire]:
+        """One at a time, for a file may hold thousands."""
+        chosen = self.events if events is None else events
+        return (self.covariates.attach(self.file.fire(event, days), self.scales) for event in chosen)
 
     def conclude(self, model: Model, method: Method, generator: Generator, folder: Path, workers: Workers) -> Outcome:
-        forecaster = Forecaster(cast(FireModel, model), method, self.config, generator, workers)
         started = time.perf_counter()
-        data = self.data
-        train, test = (np.stack([week.fire for week in weeks]) for weeks in (data.train, data.test))
-        self._choose_temperature(forecaster)
-        posteriors = forecaster.posteriors(data.test)
-        maps = {"reconstruction": forecaster.detections(posteriors)}
-        maps |= {task: forecaster.maps(task, data.test) for task in TASKS if task not in maps}
-        metrics = {name: value for task in TASKS for name, value in score_task(task, maps[task], test).items()}
-        metrics |= baseline_scores(train, test)
-        effects = forecaster.band_effects(data.train[:PROGRESS_WEEKS])
-        metrics |= {f"effect/band{band}": effect for band, effect in enumerate(effects)}
-        smoothed = smooth(posteriors, lambda: forecaster.posteriors(data.test), self.config.fire.runs)
-        posteriors = smoothed.posteriors
-        metrics |= {
-            "paths_per_run": smoothed.paths,
-            "burned_unsettled": smoothed.unsettled,
-            "log_likelihood": sum(posterior.log_likelihood for posterior in posteriors),
-            "ess": float(np.mean([posterior.ess for posterior in posteriors])),
-            "step": method.step(model, self.study.test),
-            "temperature": forecaster.sampler.temperature,
-            "simulated": float(data.simulated),
-            "held_out": float(data.held_out),
-            "seconds": time.perf_counter() - started,
-        }
-        states = np.stack([posterior.marginals for posterior in posteriors]).reshape(*test.shape, len(STATES))
-        write_marginals(Posterior(posteriors, STATES), folder / "marginals.csv")
-        notes = write_maps(maps | {STATES[state]: states[..., state] for state in (ACTIVE, BURNED)}, data.test, folder)
-        if data.simulated:
-            notes.append("These scores are on SIMULATED fires. Set data.kind and data.path for real ones.")
-        if not self.trained:
-            notes.append("The fire model is untrained. Run app.fit, and give its checkpoint to app.infer.")
-        pictures = self._draw(forecaster, states, maps, folder / "pictures")
-        return Outcome(metrics, notes, pictures, posteriors, ReportContent(warnings=smoothed.warnings))
+        outcome = Outcome({})
+        model = cast(FireModel, model)
+        if not self.method.fires:
+            outcome.shows_parameters = False
+            self._map(tqdm(self.fires(), "fires", len(self.events), disable=None), model, folder, outcome)
+        else:
+            days = self.config.data.fire.train_days
+            write_atomically(folder / "weights.json", (model.as_json() + "\n").encode())
+            rng = self._stream()
+            tested = map(model.fuelled, self.fires(self.tested, days))
+            outcome.metrics |= next_day_scores(row for fire in tested for row in next_day_table(fire, model.law, rng))
+            largest = sorted(self.tested or self.events, key=lambda event: -len(event.spots))
+            if shown := largest[: self.config.fire.pictures]:
+                outcome.notes.append(
+                    f"A fit maps only its {len(shown)} largest fires. app.infer with its checkpoint maps all."
+                )
+                self._map(self.fires(shown, days), model, folder, outcome)
+        outcome.notes += self.covariates.notes()
+        outcome.metrics["seconds"] = time.perf_counter() - started
+        return outcome
 
-    def _choose_temperature(self, forecaster: Forecaster, *, batches: int = 3) -> None:
-        """Set the method's temperature to the candidate that reconstructs the first `batches` of train weeks best."""
-        method = forecaster.sampler
-        weeks = self.data.train[: batches * (self.config.training.wake.batch_size or 1)]
+    def _map(self, fires: Iterable[Fire], model: FireModel, folder: Path, outcome: Outcome) -> None:
+        """The largest come first, and are drawn."""
+        config = self.config
+        features = []
+        days = []
+        diagnostics = []
+        for rank, fire in enumerate(fires):
+            rng = self._stream(zlib.crc32(fire.name.encode()))
+            maps = follow(fire, model, config.fire.horizon, rng, config.output.effort)
+            write_rasters(maps, folder / "maps")
+            features += outlines(maps)
+            days.append(maps.days)
+            diagnostics.append(maps.diagnostics)
+            if rank < config.fire.pictures:
+                outcome.findings.sections.append(fire_section(maps, folder / "pictures" / f"{fire.name}.png"))
+        collection = {"type": "FeatureCollection", "features": features}
+        write_atomically(folder / "perimeters.geojson", json.dumps(collection, separators=(",", ":")).encode())
+        write_csv(pd.concat(days), folder / "areas.csv")
+        outcome.metrics |= {"fires": len(days), "disagreement": max(fire["disagreement"] for fire in diagnostics)}
+        outcome.findings.warnings += fire_warnings(diagnostics)
 
-        def loss(temperature: float) -> float:
-            method.temperature = temperature
-            return forecaster.scores("reconstruction", weeks).get("reconstruction/bce", 0.0)
+    def _stream(self, *keys: int) -> np.random.Generator:
+        return np.random.default_rng(stream_seed(EVALUATION, self.config.seed, *keys))
 
-        method.temperature = min(self.config.fire.temperatures, key=loss, default=method.temperature)
 
-    def _draw(self, forecaster: Forecaster, states: np.ndarray, maps: dict[str, Maps], folder: Path) -> dict[str, Path]:
-        """Weeks spread over the larger half of the fires, whatever their scores."""
-        weeks = self.data.test
-        images = {}
-        if not self.config.fire.pictures:
-            return {}
-        folder.mkdir(exist_ok=True)
-        by_size = np.argsort([-(week.fire == 1).sum() for week in weeks], kind="stable")
-        count = min(self.config.fire.pictures, len(weeks))
-        for rank, index in enumerate(by_size[:: max(1, len(weeks) // (2 * count))][:count]):
-            week = weeks[index]
-            title = week.name + (" (SIMULATED)" if self.data.simulated else "")
-            images[f"fire/week_{rank + 1}"] = path = folder / f"{week.name}.png"
-            draw_week(week, states[index], {task: values[index] for task, values in maps.items()}, title, path)
-            if rank == 0:
-                images["fire/animation"] = path = folder / f"{week.name}.gif"
-                animate_week(week, *forecaster.posterior_path(week), title, path)
-        return images
+def _check(config: Config) -> None:
+    if config.data.path is None or not Path(config.data.path).exists():
+        found = "is not set" if config.data.path is None else f"names {config.data.path}, which does not exist"
+        raise InputError(f"data.path {found}. Give a table of hot spots from FIRMS or HMS, or a folder of them.")
+    if config.model != ModelOptions() or config.training.starts not in (None, 1):
+        raise InputError("data.kind=fires has a model of its own, and one start. Remove `model` and training.starts.")
+
+
+def _group(event: Event, scales: Scales) -> Group:
+    """A fire as one node, whose results are its hot spots. A resumed run checks these, and the rasters' scales."""
+    times = event.spots["tick"].to_numpy() / TICKS
+    times -= int(times[0])
+    places = event.spots[PLACE].to_numpy()
+    means = {name: np.array(scale[:1]) for name, scale in scales.items()}
+    return Group(event.name, ("fire",), *NO_EDGES, 0.0, times[-1], times, places[:, None], times, covariates=means)

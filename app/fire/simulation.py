@@ -1,112 +1,101 @@
-"""The run of `simulate` on fires: a new week or whole fire for each real one, in a file that `fit` reads."""
+"""New fires from the model, with their hot spots."""
 
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
-from app.common.seeding import SIMULATION, make_generator, stream_seed
-from app.common.text import counted, listing
-from app.config.data import DataOptions
-from app.config.fire import FireDataOptions
-from app.config.load import dump_config
-from app.config.terminal import tell
-from app.fire.grid import passes
-from app.fire.maps import write_geotiff
-from app.fire.method import DEFAULT_STEP
-from app.fire.problem import FireProblem
-from app.fire.whole.problem import WholeFireProblem
-from app.fire.whole.simulation import draw_like, hot_spot_table, reaches_edge
-from app.model.paths import redraw_results, sample_paths
-from app.reports.charts import Section
-from app.reports.page import ReportContent, write_report
-from app.reports.tables import write_csv, write_parameters
-from app.training.problem import Problem
-from datamodules.fire.common import CELL_KM, date_of
+from app.common.errors import InputError
+from app.fire import kernels
+from app.fire.effects import Effects, draw_effects
+from app.fire.fire import LOCATION_ERROR, TICKS, Fire, Spots
+from app.fire.model import SpreadModel, Times
+from app.fire.parameters import FireParameters
+from app.fire.swept import Ignitions
+from datamodules.fire.common import CELL_KM, geo_library, middle_of
+from datamodules.fire.hot_spots import PIXEL_KM
+from datamodules.fire.whole import first_to_light
 
 
-def simulate_fires(problem: Problem, folder: Path, writing: AbstractContextManager) -> None:
-    """Everything is drawn before `writing` is entered, so that a refusal leaves no files."""
-    if isinstance(problem, WholeFireProblem):
-        _whole_fires(problem, folder, writing)
-    elif isinstance(problem, FireProblem):
-        _weeks(problem, folder, writing)
+def hot_spot_table(fire: Fire, satellites: Sequence[str]) -> pd.DataFrame:
+    """With the columns of FIRMS."""
+    side, _, west, _, _, north = fire.transform
+    row, column = fire.spots.place.T
+    longitude, latitude = geo_library("pyproj").Proj(fire.crs)(west + side * column, north - side * row, inverse=True)
+    when = pd.to_datetime(np.rint((fire.spot_times + fire.origin) * TICKS).astype(int) * (1440 // TICKS), unit="m")
+    passes = fire.passes[fire.spots.overpass]
+    instruments = {km: name.split("|")[0] for name, km in PIXEL_KM.items()}
+    columns = {
+        "latitude": latitude,
+        "longitude": longitude,
+        "acq_date": when.date,
+        "acq_time": when.strftime("%H%M"),
+        "satellite": np.take(satellites, passes.satellite),
+        "instrument": [instruments[km].upper() for km in np.round(passes.pixel * CELL_KM, 3)],
+    }
+    return pd.DataFrame(columns)
 
 
-def _weeks(problem: FireProblem, folder: Path, writing: AbstractContextManager) -> None:
-    """Each has its real week's covariates and gaps, and its first day if the model takes that as given."""
-    data = problem.data
-    model = problem.model
-    generator = make_generator("cpu", SIMULATION, problem.config.seed)
-    weeks = data.train + data.test if data.held_out else data.train
-    fires = []
-    states = []
-    for week in weeks:
-        design = model.batch([week.group()], problem.config.inference.step or DEFAULT_STEP, reports=True)
-        path = sample_paths(model, design, 1, generator)[..., 0]
-        fires.append(model.grid.results(redraw_results(model, design, path, generator))[:, 0].numpy())
-        states.append(model.grid.images(path[:, passes(design)])[:, 0].numpy())
-    arrays: dict = {"fire": fires, "name": [f"simulated_from_{week.name}" for week in weeks]}
-    if data.held_out:
-        arrays["split"] = ["train"] * len(data.train) + ["test"] * len(data.test)
-    if model.grid.bands:  # on their own scale
-        values, missing = np.split(np.array([week.covariates for week in weeks]), 2, axis=2)
-        scale = data.standardisation
-        mean, deviation = np.array([scale["mean"], scale["deviation"]], np.float32)[..., None, None]
-        arrays["covariates"] = np.where(missing, np.nan, values * deviation + mean)
-    rows = [(week.name, (week.fire == 1).sum(), (fire == 1).sum()) for week, fire in zip(weeks, fires, strict=True)]
-    content = ReportContent(
-        sections=[Section("Simulated fires", header=("week", "real detections", "simulated"), rows=rows)]
-    )
-    if not problem.trained:
-        content.warnings.append("The weeks are from an UNTRAINED model. Set checkpoint= for a fitted one.")
-    split = FireDataOptions(split="auto" if data.held_out else "none")
-    with writing:
-        np.savez_compressed(folder / "weeks.npz", **arrays)
-        np.savez_compressed(folder / "truth.npz", states=states)
-        _finish(problem, DataOptions(kind="weeks", path="weeks.npz", fire=split), content, folder)
+def draw_like(
+    real: Fire, parameters: FireParameters, cells: int, rng: Generator, *, tries: int = 2000, lead: float = 0.25
+) -> tuple[Fire, Times]:
+    """A fire that begins among the real one's first hot spots, up to `lead` days before them.
+
+    Most fires die at once. Like the real one, this is one that was soon seen, and that lit so many `cells`.
+    """
+    begun = real.spot_times[0]
+    places = real.spots.place[real.spot_times == begun]
+    cell = places[middle_of(places)].astype(int) @ (real.shape[1], 1)
+    model = SpreadModel(blank := replace(real, spots=real.spots[:0], margin=np.inf), parameters)
+    end = real.passes.time[-1] + 1 / TICKS
+    for _ in range(tries):
+        effects = draw_effects(parameters, model.typical_spread(end), len(real.passes), rng)
+        start = max(begun - lead * rng.random(), 0.0)
+        times = model.unburned()
+        times[cell] = start + np.cumsum([0, *rng.gamma((kernels.STAGES, 1), effects.stays / (kernels.STAGES, 1))])
+        fire = draw_on(blank, parameters, times, effects, (start, soon := min(begun + 1, end)), rng)
+        if len(fire.spots):
+            fire = draw_on(fire, parameters, times, effects, (soon, end), rng)
+            if len(first_to_light(fire.spots.place, fire.spots.size)) >= cells:
+                return fire, times
+    raise InputError(f"None of {tries:,} draws for the fire {real.name} lit {cells} cells. Lower data.fire.min_cells.")
 
 
-def _whole_fires(problem: WholeFireProblem, folder: Path, writing: AbstractContextManager) -> None:
-    """Each has its real fire's grid, passes and covariates."""
-    data = problem.config.data
-    rng = np.random.default_rng(stream_seed(SIMULATION, problem.config.seed))
-    parameters = problem.model.weights.parameters
-    drawn = [(real, *draw_like(real, parameters, data.fire.min_cells, rng)) for real in problem.fires()]
-    problem.notes += problem.covariates.notes()
-    header = "fire", "real hot spots", "simulated", "ignited km²"
-    rows = [
-        (real.name, len(real.spots), len(fire.spots), CELL_KM**2 * np.isfinite(ignition).sum())
-        for real, fire, ignition in drawn
-    ]
-    content = ReportContent(sections=[Section("Simulated fires", header=header, rows=rows)])
-    if cramped := [real.name for real, _, ignition in drawn if reaches_edge(ignition)]:
-        content.warnings.append(
-            f"These fires stop at the edge of their grid, which a fit would take for a stall: {listing(cramped, 5)}. "
-            "Raise data.fire.margin."
-        )
-    chosen = replace(data.fire, columns={}, satellite="auto", bounds=[], max_fires=None, perimeters=None)
-    with writing:
-        write_csv(
-            pd.concat(hot_spot_table(fire, problem.file.satellites) for _, fire, _ in drawn), folder / "hot_spots.csv"
-        )
-        for _, fire, ignition in drawn:
-            days = np.where(ignition < np.inf, ignition - fire.midnight(fire.first_day), np.nan)
-            unit = f"days since {date_of(fire.first_day)} 00:00 UTC"
-            write_geotiff(fire, folder / "truth", "ignition", days[None], ["ignition"], unit)
-        _finish(problem, replace(data, path="hot_spots.csv", encoding=None, fire=chosen), content, folder)
+def draw_on(
+    fire: Fire, parameters: FireParameters, times: Times, effects: Effects, span: tuple[float, float], rng: Generator
+) -> Fire:
+    """Carry `times` on over a span, in place, and add the hot spots of its passes to the fire's.
+
+    It goes a day at a time, as hot spots bear on the next day's sparks. Each footprint is its nominal pixel.
+    """
+    passes = fire.passes
+    for start, end in pairwise(np.union1d(span, np.arange(span[0] // 1 + 1, span[1]))):
+        model = SpreadModel(fire, parameters)
+        kernels.simulate(model.spread(effects, end), times, start, rng)
+        now = ((passes.time >= start) & (passes.time < end))[:, None]
+        lit = np.flatnonzero(times[:, 0] < np.inf)
+        due = now * model.expected(times[lit], effects, passes)
+        counts = rng.random(due.shape) < due if fire.exact else rng.poisson(due)
+        overpass, source = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), max(len(lit), 1))
+        clutter = now[:, 0] * effects.clarity(passes) * parameters.clutter * model.size / passes.pixel**2
+        false = np.repeat(np.arange(len(passes)), rng.poisson(clutter))
+        overpass = np.append(overpass, false)
+        cells = np.append(lit[source], rng.choice(np.flatnonzero(model.home), len(false)))
+        size = np.tile(passes.pixel[overpass, None], 2)
+        error = rng.random(size.shape) - 0.5 + size * (rng.random(size.shape) - 0.5)
+        error += rng.normal(0, LOCATION_ERROR, size.shape)
+        place = np.column_stack(np.divmod(cells, fire.shape[1])) + 0.5 + error * (not fire.exact)
+        order = np.argsort(overpass, kind="stable")
+        on_grid = ((place > 0.5) & (place < np.subtract(fire.shape, 0.5))).all(1)
+        new = Spots(overpass, place, size)[order[on_grid[order]]]
+        fire = replace(fire, spots=Spots(*map(np.concatenate, zip(astuple(fire.spots), astuple(new), strict=True))))
+    return fire
 
 
-def _finish(problem: Problem, data: DataOptions, content: ReportContent, folder: Path) -> None:
-    """The parameters, the report, and a config that fits the new `data`."""
-    values = problem.model.values()
-    write_parameters(values, folder / "parameters.csv")
-    if problem.config.output.report:
-        write_report(folder, "simulate", values, content, notes=problem.notes)
-    refit = replace(problem.config, data=data, out=None, checkpoint=None)
-    (folder / "fit.yaml").write_text(dump_config(refit), encoding="utf-8")
-    tell(problem.notes, content.warnings)
-    print(f"Drew {counted(len(content.sections[0].rows), 'fire')}. To fit them:")
-    print(f"  python -m app.fit --config {folder / 'fit.yaml'}")
+def reaches_edge(ignition: Ignitions) -> bool:
+    """Whether a front, and not a lone spark, has come to the cells beside the border."""
+    lit = ignition[1:-1, 1:-1] < np.inf
+    return any(np.convolve(side, np.ones(3), "valid").max() == 3 for side in (*lit[[0, -1]], *lit.T[[0, -1]]))

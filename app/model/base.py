@@ -288,10 +288,6 @@ class Model(nn.Module):
         """Where the guide's iterations start, if the model knows better than an even spread."""
         return None
 
-    def extra_loss(self, batch: Batch) -> Tensor | float:
-        """What the wake phase adds to its loss per node."""
-        return 0.0
-
     def _on_grid(self, batch: Batch, elsewhere: float, values: Float[Tensor, "result state"]) -> Tensor:
         grid = values.new_full((*batch.results.shape[:2], self.rates.num_states), elsewhere)
         return grid.index_put_(tuple(batch.result_index), values)

@@ -29,6 +29,7 @@ def why_not_gpu(plan: Plan) -> str | None:
     if isinstance(method, Auto) and not module.model.contact_rates and method.divide(module.model, study.train)[1]:
         method = method.sampler  # a module's sweeps are in torch
     if not isinstance(method, GridMethod):
+        asked |= plan.config.data.is_fire and plan.config.fire.model.networks == "utae"
         return None if asked else "this method does most of its work on the CPU"
     try:
         method.check_memory(module.model, study.groups, module.ranks.device)

@@ -54,13 +54,14 @@ def build_problem(
     """
     torch.manual_seed(stream_seed(NETWORKS, config.seed))
     if config.data.kind == "fires":
-        from app.fire.whole.problem import WholeFireProblem  # graphs need none of its libraries
+        from app.fire.problem import HotSpotProblem  # graphs need none of its libraries
 
-        return WholeFireProblem(config, checkpoint, fitting)
+        return HotSpotProblem(config, checkpoint, fitting)
     if config.data.is_fire:
-        from app.fire.problem import FireProblem
+        from app.fire.paper.problem import PaperProblem
+        from app.fire.weeks import SampledWeeks
 
-        return FireProblem(config, checkpoint)
+        return (SampledWeeks if config.inference.method == "auto" else PaperProblem)(config, checkpoint, fitting)
     return GraphProblem(config, checkpoint, fitting, rates, names)
 
 

@@ -39,7 +39,7 @@ from datamodules.study.sirs import sirs_design
 def run_simulate(config: Config, folder: Path) -> None:
     checkpoint = None if config.checkpoint is None else load_checkpoint(Path(config.checkpoint))
     if config.data.is_fire:
-        from app.fire.simulation import simulate_fires
+        from app.fire.simulate import simulate_fires
         from app.runs.plan import build_problem
 
         return simulate_fires(build_problem(config, checkpoint), folder, _writing(folder, config))

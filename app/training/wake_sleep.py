@@ -21,7 +21,6 @@ from app.config.migration import FORMAT_VERSION, migrate_checkpoint
 from app.config.settings import config_with
 from app.config.training import TrainingOptions
 from app.estimation.estimators import MCMC, GradientSteps
-from app.estimation.held_out import EarlyStopping
 from app.inference.method import Method, WakeBatch
 from app.inference.posterior import Posterior
 from app.inference.smc.method import SMC
@@ -177,7 +176,7 @@ class WakeSleep(LightningModule):
         if weights := free_weights(self.method):
             optimizers.append(Adam(weights, sleep.learning_rate, fused=self.model.device.type in ("cpu", "cuda")))
         if weights := free_weights(self.model):
-            rate, steps = wake.pace(self.estimator_type is EarlyStopping)
+            rate, steps = wake.pace(self.estimator_type.trains_network)
             optimizers.append(Adam(weights, rate, (wake.betas[0], wake.betas[1])))
             decay = LambdaLR(optimizers[-1], lambda step: min(1.0, steps / (step + 1)) or 1.0)
             schedulers.append({"scheduler": decay, "interval": "step"})

@@ -11,9 +11,9 @@ from scipy.ndimage import gaussian_filter
 
 from app.common.seeding import make_generator
 from app.config.checkpoints import load_checkpoint
-from app.fire.maps import PALETTE
-from app.fire.problem import FireProblem
-from app.fire.tasks import Forecaster
+from app.fire.paper.problem import FireProblem
+from app.fire.paper.tasks import Forecaster
+from app.fire.week_report import PALETTE
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import restore_networks
 from benchmarks import grid_cell

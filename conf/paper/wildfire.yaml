@@ -9,7 +9,6 @@ fire:
     start: prior
     covariates: week  # the paper's other regime is `rolling`
     false_alarm: 0.001
-    forecast_weight: 0
     encoder_widths: [64, 64, 64, 128]
     decoder_widths: [128, 64, 32, 32]
     start_encoder_widths: [32, 32, 64]
@@ -18,7 +17,6 @@ fire:
     attention: 64
     rate_depth: 3
     twistnet_depth: 2
-  forecast: particles
   samples: 16
   temperatures: [0.05, 0.1, 0.25, 0.5, 1.0]
 inference:

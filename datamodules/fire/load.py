@@ -50,8 +50,10 @@ def load_weeks(data: DataOptions, seed: int, standardisation: Standardisation | 
     options = data.fire
     path = data.path
     seed = seed if data.seed is None else data.seed
-    if options.rasters or options.perimeters or options.bounds:
-        raise InputError("data.fire.rasters, perimeters and bounds are for whole fires. Use --config fires.")
+    if options.rasters or options.winds or options.barriers or options.perimeters or options.bounds:
+        raise InputError(
+            "data.fire.rasters, winds, barriers, perimeters and bounds are for hot spots. Use --config fires."
+        )
     log = ReadingLog(Path(path or "").expanduser(), options, data.encoding)
     notes = log.notes
     tested = None

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from app.common.errors import InputError
-from app.fire.whole.fire import Fire
-from datamodules.fire.common import Mask, geo_library
+from app.fire.fire import Fire
+from datamodules.fire.common import Mask, Place, geo_library
 from datamodules.fire.whole import Event, HotSpotFile
 
 # The properties that are read, in order of preference and in any case. The prefixed ones are those of WFIGS.
@@ -31,6 +32,11 @@ class Perimeter:
     def day(self) -> int:
         """It is taken to show the fire as it was at the start of this UTC day."""
         return int(self.time)
+
+    @property
+    def corners(self) -> list[Place]:
+        """Of its box."""
+        return list(product(self.bounds[1::2], self.bounds[::2]))
 
     def supersedes(self, earlier: "Perimeter", *, days: int = 90) -> bool:
         """Whether both are of one fire. Names recur, so they must also overlap, within so many days."""
@@ -83,8 +89,8 @@ def _perimeter(feature: dict[str, Any], number: int) -> Perimeter:
     return Perimeter(str(next((about[key] for key in NAMES if key in about), number)), time, geometry, bounds)
 
 
-def mapped_fire(file: HotSpotFile, perimeter: Perimeter, *, delay: int = 30, share: float = 0.7) -> Fire | None:
-    """The fire that a perimeter belongs to, as far as it was seen by then.
+def mapped_fires(file: HotSpotFile, perimeter: Perimeter, *, delay: int = 30, share: float = 0.7) -> list[Fire]:
+    """The fire that a perimeter belongs to, as far as it was seen by then: by all satellites, and by its main one.
 
     Its last hot spot is at most `delay` days before the perimeter, which encloses at least this `share` of them.
     """
@@ -99,6 +105,8 @@ def mapped_fire(file: HotSpotFile, perimeter: Perimeter, *, delay: int = 30, sha
 
     event = max(file.events, key=spots_inside)
     if not spots_inside(event):
-        return None
-    fire = file.fire(event, last_day=perimeter.day - 1)
-    return fire if perimeter.on(fire)[fire.spots.cells].mean() >= share else None
+        return []
+    satellites = event.spots["satellite"][event.spots["day"] < perimeter.day]
+    records = event, file.thinned(event, satellites.mode()[0]) if satellites.nunique() > 1 else None
+    fires = [file.fire(record, last_day=perimeter.day - 1, room=False) for record in records if record]
+    return fires if perimeter.on(fires[0])[fires[0].spots.cells].mean() >= share else []

@@ -1,10 +1,9 @@
-"""Covariates of one's own: GeoTIFFs in any CRS, brought onto each fire's grid."""
+"""GeoTIFFs in any CRS, brought onto each fire's grid."""
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from app.common.errors import InputError
-from app.common.text import listing
 from app.config.fire import FireDataOptions
-from app.fire.whole.fire import Fire
-from datamodules.fire.common import day_in, geo_library
+from app.fire.fire import Fire
+from datamodules.fire.common import CELL_METRES, day_in, geo_library
 
-Scales = dict[str, list[float]]  # each covariate's mean and deviation; those of cells come before those of days
-Layers = dict[str, np.ndarray]
+Layers = dict[str, Float[np.ndarray, "#day #cell"]]
 
 
 class Raster:
@@ -29,6 +26,7 @@ class Raster:
         self.name = path.stem
         self.direction = self.name in options.directions
         self.classes = self.name in options.categories
+        self.heights = self.name == options.elevation
         if path.is_dir():
             files = [file for file in path.glob("*.[tT][iI][fF]*") if file.suffix != ".xml"]
             dated = [(day_in(file.name), (file, 1)) for file in files]
@@ -44,26 +42,28 @@ class Raster:
 
     def gives(self, covariate: str) -> bool:
         """Whether a covariate is one of its layers."""
-        ending = "_(sin|cos)" if self.direction else "=.*" if self.classes else ""
+        ending = "_(sin|cos)" if self.direction else "=.*" if self.classes else "(_slope\\w*)?" if self.heights else ""
         return bool(re.fullmatch(re.escape(self.name) + ending, covariate))
 
-    def on(self, fire: Fire) -> Layers:
-        """By cell, or by fire day as means over the grid. Missing values are NaN."""
+    def on(self, fire: Fire, days: int) -> Layers:
+        """For the fire's first days. Missing values are NaN."""
         if not self.days:
-            return self._encoded(self.path, 1, fire)
-        # A fire day begins in the afternoon, when most ground burns, and takes the local date of that afternoon.
-        first = int(fire.origin + fire.centre[1] / 360)
-        count = _days_needed(fire)
+            return {name: values.reshape(1, -1) for name, values in self._encoded(self.path, 1, fire).items()}
         layers = Layers()
-        for day in self.days.keys() & range(first, first + count):
+        for day in self.days.keys() & range(fire.first_date, fire.first_date + days):
             for name, values in self._encoded(*self.days[day], fire).items():
-                series = layers.setdefault(name, np.full(count, np.nan))
-                if np.isfinite(values).any():
-                    series[day - first] = np.nanmean(values)
+                if name not in layers:
+                    layers[name] = np.full((days, values.size), np.nan, np.float32)
+                layers[name][day - fire.first_date] = values.ravel()
         return layers
 
     def _encoded(self, path: Path, band: int, fire: Fire, *, fine: int = 4, most_classes: int = 40) -> Layers:
         """Directions and classes are sampled `fine` times along a cell's side, and averaged once encoded."""
+        if self.heights:
+            heights = _warped(path, band, fire, 1)
+            south, east = np.gradient(heights, CELL_METRES)
+            slope = {"": np.hypot(south, east), "_east": east, "_north": -south}
+            return {self.name: heights} | {f"{self.name}_slope{part}": values for part, values in slope.items()}
         if not self.direction and not self.classes:
             return {self.name: _warped(path, band, fire, 1)}
         values = _warped(path, band, fire, fine)
@@ -79,77 +79,13 @@ class Raster:
         return {name: each.reshape(fire.shape[0], fine, -1, fine).mean((1, 3)) for name, each in layers.items()}
 
 
-class Covariates:
-    """The rasters of a config. `measure` scales them on the train fires, and `attach` gives them to a fire."""
-
-    def __init__(self, options: FireDataOptions) -> None:
-        self.rasters = [Raster(Path(path), options) for path in options.rasters]
-        self.rasters.sort(key=lambda raster: bool(raster.days))
-        self.gaps: dict[str, set[str]] = {}  # the fires on which a raster lacks values
-        names = [raster.name for raster in self.rasters]
-        if len(set(names)) < len(names):
-            raise InputError("data.fire.rasters: two files have the same name, which names the covariate. Rename one.")
-        if unknown := sorted({*options.directions, *options.categories} - set(names)):
-            raise InputError(
-                f"data.fire.directions or categories names {listing(unknown)}, but the rasters are {names}."
-            )
-
-    def measure(self, fires: Sequence[Fire]) -> Scales:
-        """Numbers are standardised. Shares of classes, sines and cosines are only centred."""
-        scales = {}
-        for raster in self.rasters:
-            found = [raster.on(fire) for fire in fires]
-            for name in sorted(set().union(*found)):
-                values = np.concatenate([_layer(layers, name).ravel() for layers in found if layers])
-                if len(values := values[np.isfinite(values)]) and np.ptp(values) > 0:
-                    scales[name] = [float(values.mean()), float(values.std()) if name == raster.name else 1.0]
-            if not any(map(raster.gives, scales)):
-                raise InputError(
-                    f"data.fire.rasters: {raster.path} is missing or constant wherever and whenever the fires burn."
-                )
-        return scales
-
-    def check(self, scales: Scales) -> None:
-        """That the rasters are those of the fit."""
-        given = [list(filter(raster.gives, scales)) for raster in self.rasters]
-        if not all(given) or [name for names in given for name in names] != list(scales):
-            raise InputError(
-                f"data.fire.rasters: the weights were fitted with {listing(list(scales)) or 'no covariates'}. Give the "
-                "rasters, directions and categories of that fit, in its order, or run app.fit with these."
-            )
-
-    def attach(self, fire: Fire, scales: Scales) -> Fire:
-        """A missing value takes the mean."""
-        terrain: list[np.ndarray] = []
-        weather: list[np.ndarray] = []
-        for raster in self.rasters:
-            layers = raster.on(fire) or {"": np.full(_days_needed(fire) if raster.days else fire.shape, np.nan)}
-            for name in filter(raster.gives, scales):
-                mean, deviation = scales[name]
-                values = (_layer(layers, name) - mean) / deviation
-                (weather if raster.days else terrain).append(np.nan_to_num(values))
-            needed = values[: int(fire.spot_times[-1]) + 1] if raster.days else values[fire.spots.cells]
-            if np.isnan(needed).any():
-                self.gaps.setdefault(raster.name, set()).add(fire.name)
-        return replace(fire, terrain=terrain, weather=weather)
-
-    def notes(self) -> list[str]:
-        """For the user, once the fires have their covariates."""
-        return [
-            f"The raster {name} lacks values where or when these fires burn, and its mean is used: "
-            f"{listing(sorted(fires), 5)}."
-            for name, fires in self.gaps.items()
-        ]
-
-
-def _days_needed(fire: Fire, *, ahead: int = 22) -> int:
-    """More than any forecast needs."""
-    return int(fire.passes.time[-1]) + ahead
-
-
-def _layer(layers: Layers, name: str) -> np.ndarray:
-    """A class that a grid lacks has the share 0 there."""
-    return layers.get(name, 0 * next(iter(layers.values())))
+def burnable(options: FireDataOptions, fire: Fire, *, fine: int = 4) -> Float[np.ndarray, "row column"] | float:
+    """The share of each cell that is no barrier. Ground that the raster does not cover can burn."""
+    if options.barriers is None:
+        return 1.0
+    values = _warped(Path(options.barriers), 1, fire, fine)
+    barred = np.isin(values, options.barrier_classes) if options.barrier_classes else np.nan_to_num(values) != 0
+    return 1 - barred.reshape(fire.shape[0], fine, -1, fine).mean((1, 3))
 
 
 @contextmanager
@@ -158,10 +94,10 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         with warnings.catch_warnings(action="ignore"), rasterio.open(path, driver="GTiff") as image:
             if image.crs is None:
-                raise InputError(f"data.fire.rasters: {path} has no CRS. Export it again as a GeoTIFF with one.")
+                raise InputError(f"{path} has no CRS. Export it again as a GeoTIFF with one.")
             yield image
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"data.fire.rasters: {path} cannot be read as a GeoTIFF ({error}). Copy it again.") from None
+        raise InputError(f"{path} cannot be read as a GeoTIFF ({error}). Copy it again.") from None
 
 
 def _warped(path: Path, band: int, fire: Fire, fine: int) -> Float[np.ndarray, "row column"]:

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float32, Int8
+from jaxtyping import Bool, Float32, Int8
+from scipy import ndimage
 
+from app.fire.fire import Fire, Passes, Spots
 from app.model.study import NO_RESULT, Group
 
 UNOBSERVED = NO_RESULT
+STATES = ("unburned", "active", "burned")
+PASS = 71 / 72  # of a fire day: the afternoon pass
 NO_EDGES = np.empty((2, 0), int), np.empty(0)  # nor their weights: a fire's models find neighbours on the grid
 
 
@@ -40,13 +44,52 @@ class FireWeek:
         """
         days, rows, columns = self.fire.shape
         times = np.arange(days, dtype=float)
-        shown = np.ones(days, bool) if given is None else np.isin(np.arange(days), list(given))
-        results = np.where(shown[:, None, None], self.fire, np.int8(NO_RESULT)).reshape(days, -1, 1)
-        bands = self.covariates
-        if bands is not None and hide_covariates:
-            bands = bands[np.maximum.accumulate(np.arange(days) * shown)]
+        masks, bands = self._shown(given, hide_covariates)
+        results = masks.reshape(days, -1, 1)
         features = None if bands is None else bands.reshape(-1, rows * columns).T
         return Group(self.name, _cell_names(rows, columns), *NO_EDGES, 0.0, days - 1.0, times, results, times, features)
+
+    def as_fire(self, exact: bool, regime: str, given: Collection[int] | None = None) -> Fire:
+        """Each day that was seen is one pass, at the end of a fire day. The grid gains a border, which never burns.
+
+        If `exact`, each detected cell is a hot spot. Else each 2 x 2 of them is, and each cell that is left over.
+        """
+        masks, bands = self._shown(given, regime == "past")
+        masks = np.pad(masks, ((0, 0), (1, 1), (1, 1)))
+        days = np.flatnonzero((masks[:, 1:-1, 1:-1] != UNOBSERVED).any((1, 2)) | (np.arange(len(masks)) == 0))
+        corners, left = stamps(masks[days] == 1)
+        found = np.add(np.argwhere(masks[days] == 1 if exact else left), (0, 0.5, 0.5))
+        found = found if exact else np.vstack([found, np.add(np.argwhere(corners), (0, 1, 1))])
+        found = found[np.argsort(found[:, 0], kind="stable")]
+        spots = Spots(found[:, 0].astype(int), found[:, 1:], np.ones((len(found), 2)))
+        hidden = (masks[days] == UNOBSERVED).reshape(len(days), -1)
+        blocks = []
+        if bands is not None:
+            if regime != "week":  # a day's images are taken at its end, and show its fire
+                bands = bands[np.maximum(np.arange(len(bands)) - 1, 0)]
+            blocks = [np.pad(bands, ((0, 0), (0, 0), (1, 1), (1, 1)), "edge").reshape(*bands.shape[:2], -1).mT]
+        about = {"covariates": blocks, "hidden": hidden if hidden.any() else None, "exact": exact}
+        return Fire(self.name, masks.shape[1:], 0.0, daily_passes(days), spots, 0, len(masks) - 1, **about)  # type: ignore[arg-type]
+
+    def _shown(self, given: Collection[int] | None, hide_covariates: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        days = np.arange(len(self.fire))
+        shown = np.isin(days, days if given is None else list(given))
+        bands = self.covariates
+        if bands is not None and hide_covariates:
+            bands = bands[np.maximum.accumulate(days * shown)]
+        return np.where(shown[:, None, None], self.fire, np.int8(NO_RESULT)), bands
+
+
+def daily_passes(days: Collection[int]) -> Passes:
+    """The passes that give these days' masks."""
+    return Passes(np.add(list(days), PASS), np.ones(len(days)), np.zeros(len(days), int))
+
+
+def stamps(hot: Bool[np.ndarray, "day row column"]) -> tuple[np.ndarray, np.ndarray]:
+    """The upper left cells of the 2 x 2 blocks that are all `hot`, and the hot cells that lie in no such block."""
+    blocks = np.ones((1, 2, 2), bool)
+    corners = hot[:, 1:, 1:] & hot[:, 1:, :-1] & hot[:, :-1, 1:] & hot[:, :-1, :-1]
+    return corners, hot & ~ndimage.binary_opening(hot, blocks)
 
 
 @cache

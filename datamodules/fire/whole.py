@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from numpy.random import Generator
 from scipy.spatial import KDTree
 from scipy.stats import mode
 
 from app.common.errors import InputError
 from app.common.text import listing
 from app.config.fire import FireDataOptions
-from app.fire.whole.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots
+from app.fire.fire import DAY_START, QUIET_DAYS, TICKS, Fire, Passes, Spots, room_to_run
 from datamodules.fire.common import (
     CELL_KM,
     CELL_METRES,
@@ -37,9 +38,10 @@ class Event:
 
     name: str
     centre: Place  # of one of its first hot spots
-    entry: int  # the tick at which it had lit `min_cells`
+    entry: float  # the tick at which it had lit `min_cells`; infinite if it never did
     spots: pd.DataFrame
     since: int  # the UTC day on which its record begins
+    satellite: int | None = None  # the only one whose passes count
 
     def is_ongoing(self, *, patches: int = 3, gap: float = 3.0) -> bool:
         """Whether it seems older than its record: a new fire is seldom in so many `patches`, `gap` cells apart."""
@@ -88,8 +90,8 @@ class HotSpotFile:
                 "Pixels of 1 km, as MODIS has, are taken to give a seventh of the hot spots. This is untested."
             )
 
-    def fire(self, event: Event, most_days: float = np.inf, last_day: float = np.inf) -> Fire:
-        """The record is cut after `most_days` UTC days, or after `last_day`."""
+    def fire(self, event: Event, most_days: float = np.inf, last_day: float = np.inf, room: bool = True) -> Fire:
+        """The record is cut after `most_days` UTC days, or after `last_day`. The grid may have `room` for forecasts."""
         spots = event.spots
         first = int(spots["tick"].min())
         offset = round((DAY_START - event.centre[1] / 360) * TICKS)
@@ -97,13 +99,14 @@ class HotSpotFile:
         last_day = int(min(last_day, self.last_day, first // TICKS + most_days - 1))
         end = (min(last_day, spots["day"].max() + QUIET_DAYS) + 1) * TICKS
         spots = spots[spots["tick"] < end]
-        passes, overpass = self.passes.over(event.centre, spots, max(origin, event.since * TICKS), end)
+        passes, overpass = self.passes.over(event, spots, max(origin, event.since * TICKS), end)
         tick, satellite, pixel = passes.to_numpy().T
 
         margin = self.options.margin / CELL_KM
         place = cells_from(event.centre, spots)
-        low = np.floor(place.min(0) - margin)
-        high = np.ceil(place.max(0) + margin)
+        around = margin + room * room_to_run(place, spots["tick"].to_numpy() / TICKS)
+        low = np.floor(place.min(0) - around)
+        high = np.ceil(place.max(0) + around)
         shape = tuple((high - low).astype(int).tolist())
         down, across = (low + high) / 2 * CELL_METRES
         return Fire(
@@ -128,6 +131,27 @@ class HotSpotFile:
         entry = self._entry(spots, cells_from(event.centre, spots))
         return None if entry is None else replace(event, entry=entry, spots=spots, since=since)
 
+    def thinned(self, event: Event, satellite: int) -> Event | None:
+        """The fire as a download of one satellite would show it, if it does."""
+        spots = event.spots[event.spots["satellite"] == satellite]
+        entry = self._entry(spots, cells_from(event.centre, spots)) or np.inf
+        return replace(event, entry=entry, spots=spots, satellite=satellite) if len(spots) else None
+
+    def small_events(self, count: int, rng: Generator) -> list[Event]:
+        """A sample of those that are too small to follow, in which each doubling of their size is equally likely."""
+        sizes = self.left_over.size()
+        classes = np.log2(sizes).astype(int).to_numpy()
+        order = np.argsort(rng.standard_exponential(len(sizes)) * np.bincount(classes)[classes])
+        chosen = (self.left_over.get_group(label) for label in sizes.index[order[:count]])
+        events = [self._event(own) for own in chosen]
+        return [event for event in events if not _is_static(event.spots, cells_from(event.centre, event.spots))]
+
+    def _event(self, spots: pd.DataFrame) -> Event:
+        first = spots[spots["tick"] == spots["tick"].iloc[0]]
+        middle = first.iloc[middle_of(to_space(first[PLACE]))]
+        centre = float(middle["latitude"]), (float(middle["longitude"]) + 180) % 360 - 180
+        return Event(event_name(middle["tick"] // TICKS, *centre), centre, np.inf, spots, self.first_day)
+
     def _entry(self, spots: pd.DataFrame, place: np.ndarray) -> int | None:
         """The tick at which the hot spots have lit `min_cells`, if they do."""
         lit = first_to_light(place, _footprints(spots))[self.options.min_cells - 1 :]
@@ -135,30 +159,26 @@ class HotSpotFile:
 
     def _events(self, spots: pd.DataFrame, path: Path, *, most_cells: int = 1_000_000) -> list[Event]:
         spots = spots.sort_values(["tick", *PLACE], ignore_index=True)
-        tick = spots["tick"].to_numpy()
-        points = to_space(spots[PLACE])
-        labels = link_events(points, spots["day"].to_numpy(), self.options)
+        labels = link_events(to_space(spots[PLACE]), spots["day"].to_numpy(), self.options)
         least = self.options.min_cells
         most = np.bincount(labels, np.ceil(_footprints(spots) + 1).prod(1))  # cells that each event lights
         spots_needed = min(self.options.min_spots, least // 2)  # a few wide pixels touch many cells, and show little
         large = ((most >= least) & (np.bincount(labels) >= spots_needed))[labels]
+        self.left_over = spots[~large].groupby(labels[~large])
         events = []
         wide = []
         static = []
         for _, own in spots[large].groupby(labels[large]):
-            first = own.index[tick[own.index] == tick[own.index[0]]]
-            middle = first[middle_of(points[first])]
-            centre = float(own["latitude"][middle]), (float(own["longitude"][middle]) + 180) % 360 - 180
-            place = cells_from(centre, own)
-            name = event_name(tick[middle] // TICKS, *centre)
+            event = self._event(own)
+            place = cells_from(event.centre, own)
             if np.prod(np.ptp(place, axis=0) + 2 * self.options.margin / CELL_KM) > most_cells:
-                wide.append(name)
+                wide.append(event.name)
             elif (entry := self._entry(own, place)) is None:
                 continue
             elif self.options.screen and _is_static(own, place):
-                static.append(name)
+                static.append(event.name)
             else:
-                events.append(Event(name, centre, entry, own, self.first_day))
+                events.append(replace(event, entry=entry))
         reasons = (
             f"{len(most) - len(events) - len(wide + static)} lit fewer than {least} cells (data.fire.min_cells) or had "
             f"under {spots_needed} hot spots (data.fire.min_spots)"
@@ -225,10 +245,12 @@ class PassLog:
         self.points = to_space(self.witnesses[PLACE])
         self.covered = covered
 
-    def over(self, place: Place, own: pd.DataFrame, start: int, end: int) -> tuple[pd.DataFrame, np.ndarray]:
+    def over(self, event: Event, own: pd.DataFrame, start: int, end: int) -> tuple[pd.DataFrame, np.ndarray]:
         """The passes (tick, satellite, pixel) from tick `start` to `end`, and the pass of each row of `own`."""
         during = slice(*self.witnesses["tick"].searchsorted([start, end]))
-        near = np.linalg.norm(self.points[during] - to_space(place), axis=1) < self.witness_km
+        near = np.linalg.norm(self.points[during] - to_space(event.centre), axis=1) < self.witness_km
+        if event.satellite is not None:
+            near &= self.witnesses["satellite"].to_numpy()[during] == event.satellite
         rows = pd.concat([own, self.witnesses[during][near]], ignore_index=True)[["tick", "satellite", "pixel"]]
         steps = rows.sort_values(["satellite", "tick"], kind="stable").diff()
         overpass = ((steps["tick"] > self.same_pass) | (steps["satellite"] != 0)).cumsum().sort_index() - 1

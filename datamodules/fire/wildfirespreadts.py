@@ -221,6 +221,12 @@ def _last_byte(image: Any) -> int:
     )
 
 
+def channel_names(bands: list[int]) -> list[str]:
+    """Of the channels that `_encoded` makes."""
+    parts = {LAND_COVER: [f"={kind}" for kind in CLASSES]} | {band: ["_sin", "_cos"] for band in DIRECTIONS}
+    return [f"band{band}{part}" for band in bands for part in parts.get(band, [""])]
+
+
 def _encoded(values: np.ndarray, bands: list[int]) -> np.ndarray | None:
     """A direction becomes its sine and cosine, and land cover one channel for each class."""
     channels = []

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -282,7 +283,7 @@ class Reader:
         if role in self.frames:
             sheet = from_frame(self.frames[role], role)
         else:
-            sheet = read_sheet(getattr(self.options, role), role, score, self.options, self.notes)
+            sheet = read_sheet(attrgetter(role)(self.options), role, score, self.options, self.notes)
         if len(sheet.body) > MOST_ROWS:
             raise InputError(f"{sheet.name} has more than {MOST_ROWS:,} rows. Split the study, or thin its visits.")
         header = [_title(cell) for cell in sheet.header]

@@ -14,7 +14,7 @@ SMALL = {
     "sirs": "nodes, series, rounds = 6, 2, 1\n"
     f"settings = {{'inference': {{'method': 'guided', 'step': 0.25}}, 'output': {{'effort': 0.1}}, {QUIET}}}",
     "wildfire": "data = {'fire': {'crop': 8, 'days': 4, 'simulated_fires': 6}}\n"
-    f"settings = {{'training': {{'rounds': 1, 'warmup': 1, 'wake': {{'batches': 1}}}},"
+    f"settings = {{'training': {{'rounds': 1}}, 'output': {{'effort': 0.02}},"
     f" 'fire': {{'pictures': 1}}, {QUIET}}}",
 }
 

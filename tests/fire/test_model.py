@@ -1,215 +1,284 @@
-import itertools
+"""The model of whole fires, against a simulation in small steps that shares no code with its kernels."""
+
 from dataclasses import replace
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
-import torch
-from scipy.ndimage import convolve
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from scipy import ndimage, stats
 
-from app.config.fire import FireOptions
-from app.config.schema import Config
-from app.fire.cells import MOORE, Surroundings
-from app.fire.forecast import filter_marginals, simulate_activity
-from app.fire.grid import ACTIVE, BURNED, UNBURNED
-from app.fire.method import first_day_law
-from app.fire.tasks import Forecaster
-from app.inference.smc.sleep import Simulation
-from app.model.batch import make_batch
-from app.model.paths import log_density
-from tests.helpers.fires import PAPER, TINY_UTAE, fire_method, fire_system, random_week
+from app.fire import kernels, swept
+from app.fire.chain import TIGHT, FireChain
+from app.fire.effects import (
+    CALM,
+    STEPS,
+    Effects,
+    direction_rates,
+    draw_effects,
+    flaming_law,
+    update_daily,
+    update_detection,
+)
+from app.fire.fire import Fire, Passes, Spots, close, share_of_footprint
+from app.fire.initialiser import initialisers
+from app.fire.learning import _autoregression, _beta_law
+from app.fire.logistic import fit_logistic
+from app.fire.model import SpreadModel, footprints
+from app.fire.parameters import USUAL_STAY, FireParameters
+from app.fire.simulation import draw_on
+from tests.helpers.fires import LAW
 
-MODELS = {"light": {}, "light strict": {"strict": True}, "paper": PAPER, "utae": {"networks": "utae", **TINY_UTAE}}
-
-
-def seeded():
-    return torch.Generator().manual_seed(0)
-
-
-def test_surroundings_count_the_other_cells():
-    image = np.random.default_rng(0).random((7, 9))
-    offsets = np.arange(-6, 7)
-    for found, line in zip(
-        Surroundings(7, 9, [MOORE, 1.5])(torch.tensor(image).float()),
-        (np.ones(3), np.exp(-(offsets**2) / 4.5)),
-        strict=True,
-    ):
-        assert np.allclose(found, convolve(image, np.outer(line, line), mode="constant") - image, atol=1e-5)
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_the_allowed_jumps(name):
-    week = random_week()
-    rates, batch = fire_system(week, **MODELS[name]).rates, make_batch([week.group()], 0.5)
-    image = np.full((5, 6), UNBURNED)
-    image[1, 0], image[1:, 4:], image[0, 0] = ACTIVE, BURNED, BURNED
-    states = torch.tensor(image).view(-1, 1, 1)
-    leaving = rates.leaving(states, batch, slice(1, 2))[:, 0, 0]
-    table = rates(torch.eye(3)[states], batch, slice(1, 2))[:, 0, 0]
-    assert torch.allclose(leaving, table[torch.arange(30), states.flatten()])
-    assert BURNED not in rates.exits[UNBURNED] and UNBURNED not in rates.exits[BURNED]
-    can_jump = np.zeros((5, 6), bool) if rates.strict else np.ones((5, 6), bool)
-    can_jump[:3, :2] = True  # the active cell and its Moore neighbours, with no wrapping round the edge
-    assert ((leaving.sum(1) > 0).view(5, 6).numpy() == can_jump).all()
+END = 1.5
+SEEDS = 0.3  # a rate, until the first hot spot
+PARAMETERS = FireParameters(spark=0.1, embers=(0.5, 1.0), creep=0.2, brightness=(0.8, 0.5, 0.1, 0.2), clutter=0.03)
+EFFECTS = Effects(
+    np.array([[0.6, 0.8, -0.5], [0.6, 0.8, -0.5]]),
+    np.array([[1.5, 0.4, 1.0, 2.0], [0.5, 1, 1, 1]]),
+    np.array([0.3, 0.4]),
+    np.array([1.2, 0.8, 1.0]),
+    np.array([1.0, 0.7]),
+    np.array([0.4]),
+    np.array([1.5, 1.25, 1.0, 2.0]),
+)
+FIRE = Fire(
+    "tiny",
+    (4, 5),
+    0.0,
+    Passes(np.array([0.5, 1.125]), np.ones(2), np.zeros(2, int)),
+    Spots(np.array([0, 1]), np.array([[1.4, 1.6], [2.5, 3.2]]), np.ones((2, 2))),
+    0,
+    0,
+    burnable=np.linspace(0.5, 1, 20).reshape(4, 5),
+    fuel=np.random.default_rng(0).lognormal(0, 1, (2, 20, 8)).astype(np.float32),
+    hidden=np.arange(20) == [[8], [7]],
+)
 
 
-def test_light_rates_do_not_know_where_the_crop_is_centred():
-    week = random_week(rows=16, columns=16, bands=0)
-    rates, batch = fire_system(week).rates, make_batch([week.group()], 0.5)
-    image = torch.zeros(16, 16, dtype=torch.long)
-    image[:2, :3], image[2, 1] = ACTIVE, BURNED
-    corner, middle = (
-        rates.leaving(each.reshape(-1, 1, 1), batch, slice(0, 1)).view(16, 16)
-        for each in (image, image.roll((7, 6), (0, 1)))
-    )
-    assert torch.allclose(corner[:9, :10], middle[7:, 6:], rtol=1e-4)
+def overlap(first, second):
+    return (first & second).sum() / (first | second).sum()
 
 
-@torch.no_grad()
-def enumerated(model, batch):
-    """All 27 states of three cells, and each step's matrix between them."""
-    states = torch.tensor(list(itertools.product(range(3), repeat=3)))
-    matrices = []
-    for step in range(batch.num_steps):
-        rates = model.rates.leaving(states.T[:, None], batch, slice(step, step + 1))[:, 0].double()
-        matrix = torch.ones(27, 27, dtype=torch.double)
-        for (source, state), cell in itertools.product(enumerate(states.tolist()), range(3)):
-            out, law = rates[cell, source], torch.zeros(3, dtype=torch.double)
-            law[state[cell]] = stay = torch.exp(-out.sum() * batch.group_widths[0, step])
-            for exit, target in enumerate(model.rates.exits[state[cell]]):
-                law[target] += (1 - stay) * out[exit] / out.sum().clamp(min=1e-30)
-            matrix[source] *= law[states[:, cell]]
-        matrices.append(matrix)
-    return states, matrices
-
-
-@pytest.mark.parametrize("options", [{}, {"strict": True, "start": "prior"}])
-def test_likelihood_and_forecasts_against_enumeration(options):
-    """Each bound is over five standard errors, so a false alarm has a chance below 1e-4."""
-    week = replace(random_week(days=3, rows=1, columns=3), fire=np.int8([[[1, 0, 0]], [[0, 1, 0]], [[0, -1, 1]]]))
-    model, batch = fire_system(week, **options), make_batch([week.group()], 0.5)
-    states, matrices = enumerated(model, batch)
-    cells, detection = torch.arange(3), model.values()["detection"]
-    chance = torch.where(states == ACTIVE, detection, 1e-4).double()
-    fits = [
-        torch.where(day == 1, chance, torch.where(day == 0, 1 - chance, 1)).prod(1) for day in torch.tensor(week.fire)
+def summary(times):
+    """For each inner cell: whether it has ignited by two times, and whether it flames, or is out, at the end."""
+    inner = times.reshape(-1, 4, 5, 3)[:, 1:-1, 1:-1].reshape(-1, 6, 3)
+    flags = [
+        inner[..., 0] < 0.4,
+        inner[..., 0] < END,
+        (inner[..., 0] < END) & (inner[..., 1] > END),
+        inner[..., 2] < END,
     ]
-    with torch.no_grad():
-        law = model.initial(batch)[cells, states].sum(1).exp().double() * (fits[0] if options else 1)
-        exact = (((law @ matrices[0] @ matrices[1] * fits[1]) @ matrices[2] @ matrices[3]) * fits[2]).sum().log()
-        copies = make_batch([week.group()] * 100, 0.5)
-        ratios = (fire_method(model).sample(model, copies, seeded(), 200).log_likelihood - exact).exp()
-        assert abs(ratios.mean() - 1) < 5 * ratios.std() / 10 < 0.15
+    return np.concatenate(flags, axis=1).astype(float)
 
-        start = torch.tensor([ACTIVE, UNBURNED, BURNED])
-        after_one = matrices[0][(states == start).all(1)][0]
-        drawn = simulate_activity(model, batch, start.view(3, 1, 1).expand(3, 1, 40_000), range(1, 2), seeded())
-        assert torch.allclose(drawn[0].double(), after_one @ matrices[1] @ (states == ACTIVE).double(), atol=0.0125)
 
-        daily = make_batch([week.group()], 1.0)  # one step from a known state, where the filter is exact
-        expected = enumerated(model, daily)[1][0][(states == start).all(1)][0] @ torch.eye(3).double()[states].flatten(
-            1
+@cache
+def stepped(seeds):
+    """Draws from the prior in steps of 1/320 day, and each one's likelihood of the hot spots."""
+    random, count, width = np.random.default_rng(0), 30_000, 1 / 320
+    cells = [(row, column) for row in (1, 2) for column in (1, 2, 3)]
+    flat, links = [5 * row + column for row, column in cells], np.zeros((2, 6, 6))
+    ground = FIRE.burnable.ravel()[flat]
+    for source, target in np.ndindex(6, 6):
+        step = np.subtract(cells[target], cells[source])
+        if np.abs(step).max() == 1:
+            wind = np.exp(STEPS / np.hypot(*STEPS.T)[:, None] @ (0.8, -0.5))
+            turned = np.exp(step @ (0.8, -0.5) / np.hypot(*step)) / wind.mean()
+            fuel = FIRE.fuel[:, flat[target], STEPS.tolist().index(step.tolist())] * ground[target]
+            links[:, source, target] = np.exp(0.6) * fuel * turned / (step @ step)
+    apart = np.square(np.subtract(cells, (1, 1))).sum(1)  # from the first day's hot spot
+    near, far = (np.sqrt(stats.norm.pdf(apart**0.5, 0, blur) * stats.norm.pdf(0, 0, blur)) for blur in (2, 6))
+    sparks = 1.25 * ground * np.array([0.1 + 0 * near, 0.1 + 0.5 * near + far])
+    lit, flames, smoulders = (
+        np.full((count, 6), np.inf),
+        random.gamma(3, 0.1, (count, 6)),
+        random.exponential(0.4, (count, 6)),
+    )
+    dose = random.exponential(size=lit.shape)
+    for time in np.arange(width / 2, END, width):
+        heat = np.where(time < lit + flames, 1.0 * (lit < time), 0.3 * (time < lit + flames + smoulders))
+        spread = EFFECTS.gusts.ravel()[int(4 * time)] * heat @ links[int(time)]
+        dose -= width * (seeds * (time < 0.5) + sparks[int(time)] + spread)
+        lit[(dose < 0) & (lit == np.inf)] = time
+    times, weight = np.full((count, 20, 3), np.inf), np.ones(count)
+    times[:, flat] = np.stack([lit, lit + flames, lit + flames + smoulders], axis=-1)
+    spot, cell, share = footprints(FIRE)
+    for number, (time, clear, intensity) in enumerate(
+        [(0.5, 1.2, [0, 0.5, 0.4, 0]), (1.125, 0.8 * 0.7, [0, 0.8, 0.2, 0])]
+    ):
+        bright = np.take(intensity, (times <= time).sum(2))
+        weight *= np.exp(-clear * bright @ ~FIRE.hidden[number])
+        weight *= bright[:, cell[spot == number]] @ share[spot == number] + 0.03
+    return summary(times), weight / weight.sum()
+
+
+@pytest.mark.parametrize("legs", [[0, END], [0, 0.3, 1.05, END]])
+def test_simulation_follows_the_rates_however_time_is_cut(legs):
+    model, random, draws = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(1), np.full((8000, 20, 3), np.inf)
+    for start, end in pairwise(legs):
+        spread = model.spread(EFFECTS, end)
+        for times in draws:
+            kernels.simulate(spread, times, float(start), random)
+    # Four standard errors are at most 0.025, so 24 comparisons raise a false alarm once in 600 seeds.
+    assert summary(draws).mean(0) == pytest.approx(stepped(0)[0].mean(0), abs=0.025)
+
+
+def test_sweeps_draw_from_the_posterior():
+    model, random, times = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(2), np.full((20, 3), np.inf)
+    spread, observation, draws = model.spread(EFFECTS, END)._replace(seeds=SEEDS), model.observation(EFFECTS), []
+    for _ in range(15_000):
+        kernels.sweep(spread, observation, times, np.flatnonzero(model.home), 6, random)
+        draws.append(times.copy())
+    flags, weight = stepped(SEEDS)
+    assert np.abs(weight @ flags - flags.mean(0)).max() > 0.15  # the hot spots matter
+    assert summary(np.array(draws)).mean(0) == pytest.approx(weight @ flags, abs=0.03)  # about four standard errors
+
+
+def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
+    """A fire runs east across the grid, and one pass sees only what still flames. Closing gaps misses the rest."""
+    random, given = np.random.default_rng(7), replace(LAW, spark=0.0)
+    passes, nothing = Passes(np.array([0.875]), np.ones(1), np.zeros(1, int)), FIRE.spots[:0]
+    model = SpreadModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
+    effects = replace(
+        EFFECTS, traits=np.ones(4), daily=np.array([[2.2, 0, 1.0]]), gusts=np.ones((1, 4)), stays=np.array([0.1, 1.0])
+    )
+    truth = np.full((1600, 3), np.inf)
+    truth[20 * 40 + 10] = 0.35, 0.5, 1
+    kernels.simulate(model.spread(effects, 0.875), truth, 0.35, random)
+    flames = random.choice(np.flatnonzero((truth[:, 0] < np.inf) & (truth[:, 1] > 0.875)), 80)
+    spots = Spots(np.zeros(80, int), np.column_stack(np.divmod(flames, 40)) + 0.5, np.ones((80, 2)))
+    fire, burned, found = replace(model.fire, spots=spots), truth[:, 0] < np.inf, []
+    chain = FireChain(fire, given, random)
+    plain = overlap(chain.times[:, 0] < np.inf, burned)
+    for initialiser in initialisers(chain.model, 4, random):
+        chain.initialise(initialiser, TIGHT)
+        found.append(chain.times[:, 0] < np.inf)
+    assert overlap(np.mean(found, 0) >= 0.5, burned) > plain + 0.25
+
+
+def test_no_run_is_fitted_to_a_shape_that_one_front_cannot_make():
+    steps, passes = np.linspace(5, 35, 100), Passes(np.array([0.875]), np.ones(1), np.zeros(1, int))
+    cross = np.column_stack([np.tile(steps, 2), np.append(steps, steps[::-1])])
+    fire = Fire("cross", (40, 40), 0.0, passes, Spots(np.zeros(200, int), cross, np.ones((200, 2))), 0, 0)
+    assert initialisers(SpreadModel(fire, LAW), 4, np.random.default_rng(8)) == []
+
+
+def test_tallies_are_those_of_the_rates():
+    """Over the prior, ignitions match their compensators."""
+    model, random, totals = SpreadModel(FIRE, PARAMETERS), np.random.default_rng(3), np.zeros(6)
+    spread, observation = model.spread(EFFECTS, END)._replace(seeds=0.0), model.observation(EFFECTS)
+    for _ in range(3000):
+        times = np.full((20, 3), np.inf)
+        kernels.simulate(spread, times, 0.0, random)
+        pressure = kernels.sweep(spread, observation, times, np.empty(0, int), 0, random)
+        caused, risk, sparked, due, links = kernels.spread_statistics(
+            spread, times, pressure, np.empty((999, 5)), random
         )
-        found = filter_marginals(model, daily, torch.eye(3)[start].log(), 0)[0]
-        assert torch.allclose(found.T.flatten().double(), expected, atol=1e-5)
+        by_link = links[:, 4] @ spread.clock[*links[:, [0, 2]].T.astype(int), 1]
+        totals += (
+            caused.sum(),
+            links[:, 3].sum(),
+            (risk @ (1, 0.3) * spread.clock[..., 1]).sum(),
+            by_link,
+            sparked.sum(),
+            due,
+        )
+        in_flames = (times[:, 0] <= [[0.5], [1.125]]) & (times[:, 1] > [[0.5], [1.125]])
+        assert np.array_equal(model.in_view(times)[:, 0], (in_flames & ~FIRE.hidden).sum(1))
+    assert totals[[0, 2]] == pytest.approx(totals[[1, 3]])
+    assert (np.abs(totals[[0, 4]] - totals[[2, 5]]) < 4 * np.sqrt(totals[[2, 5]])).all()
 
 
-def forecast(week, task, design, how):
-    model = fire_system(week, **design)
-    method = fire_method(model, guide=design.get("networks") != "utae")
-    return Forecaster(model, method, Config(fire=FireOptions(forecast=how, samples=3)), seeded()).maps(task, [week])[0]
+def test_a_chain_keeps_the_prior_of_a_fires_traits_and_surges_when_its_data_are_drawn_anew():
+    """Draws of a whole fire and a step of the chain, in turn, leave the joint law as it is (Geweke 2004)."""
+    given = replace(PARAMETERS, spark=0.3, embers=(1e-9, 1e-9), surge_shape=(3, 3), gust_shape=2.0, missed=0.1)
+    random, blank, found = np.random.default_rng(9), replace(FIRE, spots=FIRE.spots[:0], hidden=None, exact=False), []
+    blank = replace(blank, shape=(8, 8), burnable=1.0, fuel=None)
+    model = SpreadModel(blank, given)
+    for _ in range(600):
+        effects = draw_effects(given, model.typical_spread(1.2), 2, random)
+        chain = FireChain(draw_on(blank, given, times := model.unburned(), effects, (0, 1.126), random), given, random)
+        chain.model.spread = partial(chain.model.spread, seeds=(0, 0))
+        chain.times, chain.effects, before = times, effects, [*np.log(effects.traits), np.log(effects.gusts).mean()]
+        for _ in range(3):
+            chain.step()
+        found.append(np.array([*np.log(effects.traits), np.log(effects.gusts).mean()]) - before)
+    assert (np.abs(np.mean(found, 0)) < 4 * stats.sem(found)).all() and (np.std(found, 0) > 0.1).all()
 
 
-def changed(week, days, results=True, covariates=True):
-    other, fire, bands = random_week(1), week.fire.copy(), week.covariates.copy()
-    fire[days], bands[days] = other.fire[days], 3 * other.covariates[days]
-    return replace(week, fire=fire if results else week.fire, covariates=bands if covariates else week.covariates)
+def test_hidden_effects_keep_their_prior_when_the_data_are_drawn_from_them():
+    """Geweke's test: drawing the data and updating the effects in turn leaves the prior as it is."""
+    random, hours, risk = np.random.default_rng(4), np.array([1.5, 0.5]), np.full((2, 2, 8), 0.1)
+    law = np.full((2, 3), 0.2), np.array([0.5, 0.8, 0.8]), np.array([0.7, 0.2, 0.2]), np.tile(hours, (2, 1)), 0.8
+    daily, gusts, sky, view, draws = np.zeros((2, 3)), np.ones((2, 2)), np.ones(1), np.ones(2), []
+    for _ in range(12_000):
+        caused = random.poisson(risk * gusts[..., None] * direction_rates(daily)[:, None]).astype(float)
+        update_daily(daily, gusts, caused, risk, law, random)
+        update_detection(
+            sky, view, np.zeros(2, int), random.poisson(2 * sky * view), np.full(2, 2.0), (3.0, 2.0, 0.3), random
+        )
+        draws.append([*daily[:, 0], daily[0, 1], *(gusts[0] - CALM), sky[0], view[0], view[0] == 0])
+    draws = np.array(draws)
+    assert draws.mean(0) == pytest.approx([0.2, 0.2, 0.2, 1.5, 0.5, 1, 0.7, 0.3], rel=0.08, abs=0.05)
+    assert draws[:, [0, 2, 5]].std(0) == pytest.approx([0.5, 0.8, 3**-0.5], rel=0.08)
+    assert np.corrcoef(draws[:, :2].T)[0, 1] == pytest.approx(0.7, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("design", "how"),
-    [({}, "marginals"), ({"forecast_weight": 0}, "marginals"), ({}, "particles"), (PAPER, "particles")],
-)
-@pytest.mark.parametrize(
-    ("task", "hidden", "scored"),
-    [("prediction", [1, 2, 3], [1, 2, 3]), ("next_day", [2, 3], [1, 2]), ("gap", [2], [2])],
-)
-def test_hidden_days_cannot_change_a_forecast(design, how, task, hidden, scored):
-    week = random_week()
-    usual = forecast(week, task, design, how)[scored]
-    assert np.isfinite(usual).all()
-    assert (forecast(changed(week, hidden), task, design, how)[scored] == usual).all()
-    assert (forecast(changed(week, [hidden[0] - 1]), task, design, how)[scored] != usual).any()
+def test_the_law_of_the_stay_given_the_spread_is_that_of_the_joint_normal():
+    given, typical, daily = (
+        FireParameters(stays=(0.4, 1.0)),
+        np.array([0.5, 0.1, 0.0]),
+        np.arange(9.0).reshape(3, 3) / 7,
+    )
+    covariance = given.spread_sd**2 * given.spread_memory ** np.abs(np.subtract.outer(range(3), range(3)))
+    stays = np.linspace(-5, 4, 2001)
+    means = typical + given.tempo * (stays[:, None] - np.log(USUAL_STAY))
+    weight = stats.multivariate_normal(cov=covariance).pdf(daily[:, 0] - means) * stats.norm(np.log(0.4), 0.5).pdf(
+        stays
+    )
+    mean = np.average(stays, weights=weight)
+    expected = np.exp(mean), np.sqrt(np.average((stays - mean) ** 2, weights=weight))
+    assert flaming_law(given, typical, daily) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("design", "how"), [({}, "marginals"), (PAPER, "particles")])
-@pytest.mark.parametrize(("regime", "reached"), [("past", []), ("rolling", [3]), ("week", [1, 2, 3])])
-def test_which_days_a_later_covariate_reaches(design, how, regime, reached):
-    week, design = random_week(), design | {"covariates": regime}
-    usual = forecast(week, "prediction", design, how)
-    other = forecast(changed(week, [2], results=False), "prediction", design, how)
-    assert [day for day in (1, 2, 3) if (usual[day] != other[day]).any()] == reached
-    assert (forecast(changed(week, [1, 2, 3], covariates=False), "prediction", design, how)[1:] == usual[1:]).all()
+def test_the_regressions_recover_their_slopes():
+    random = np.random.default_rng(5)
+    inputs = random.normal(size=(2000, 6, 1))
+    errors = random.multivariate_normal(np.zeros(6), 0.49 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6))), 2000)
+    slopes, deviation, memory = _autoregression(np.dstack([inputs, 2 * inputs[..., 0] + errors]), [0.0], 1.0)
+    assert (slopes[0], deviation, memory) == pytest.approx((2, 0.7, 0.6), abs=0.03)
+    table = inputs.reshape(-1, 2)
+    assert fit_logistic(table, stats.logistic.cdf(table @ (3, -1)), np.ones(6000), 1e-9) == pytest.approx([3, -1])
 
 
-def test_the_forecast_loss_is_the_log_loss_of_the_reported_forecasts():
-    week = random_week()
-    week.fire[1, :2] = -1
-    model = fire_system(week, forecast_weight=3)
-    forecaster = Forecaster(model, fire_method(model), Config(), seeded())
-    maps = [forecaster.maps(task, [week])[0, 1:] for task in ("prediction", "next_day")]
-    batch = make_batch([week.group()], 0.5)
-    inner = model.hindsight(batch, filter_marginals(model, batch, model.log_initial(batch), 4))
-    maps.append(model.satellite.detected(inner).detach().view(2, 5, 6).numpy())
-    seen = np.concatenate([week.fire[1:][: len(each)] for each in maps])
-    chance = np.concatenate(maps)
-    expected = -3 * (np.log(chance[seen == 1]).sum() + np.log1p(-chance[seen == 0]).sum()) / 30
-    assert model.extra_loss(batch).item() == pytest.approx(expected, rel=1e-4)
+def test_the_law_of_missed_passes_is_recovered():
+    random = np.random.default_rng(6)
+    missed = random.binomial(20, random.beta(1.5, 5, 4000))
+    assert _beta_law(np.column_stack([missed, 20 - missed])) == pytest.approx([1.5, 5], rel=0.12)  # four errors
 
 
-def test_sleep_teaches_the_first_observation_encoder_bayes_rule():
-    week = random_week(days=2, rows=24, columns=24, bands=0)
-    model = fire_system(week, start="prior", false_alarm=0.1)
-    with torch.no_grad():
-        model.initial.network.linear.bias[1:] += 4
-    method, batch, generator = fire_method(model, "nasmc"), make_batch([week.group()] * 2, 1.0), seeded()
-    optimizer = torch.optim.Adam(method.twist.first_day.parameters(), 0.1, (0.8, 0.9))
-
-    def error():
-        bayes = first_day_law(model, fire_method(model, "guided"), batch)
-        return (first_day_law(model, method, batch).exp() - bayes.exp()).abs().sum(1).mean() / 2
-
-    assert error() > 0.15
-    for step in range(80):
-        optimizer.param_groups[0]["lr"] = 0.1 * min(1, (80 - step) / 50)
-        optimizer.zero_grad()
-        Simulation(method, model, batch, generator).loss(slice(0, 1), 1).backward()
-        optimizer.step()
-    assert error() < 0.04
+def test_a_footprint_is_shared_out_whole_and_a_larger_one_further():
+    offsets = np.arange(-6, 7) + 0.3
+    assert [share_of_footprint(offsets, size).sum() for size in (1.0, 2.7)] == pytest.approx([1, 1])
+    one = replace(FIRE, shape=(11, 11), spots=Spots(np.zeros(1, int), np.full((1, 2), 5.5), np.array([[1.0, 5.0]])))
+    rows, columns = np.divmod(footprints(one)[1], 11)
+    assert (np.ptp(rows), np.ptp(columns)) == (2, 6)
 
 
-class OneDevice(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        devices = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf) and leaf.dim()}
-        assert len(devices) < 2, f"{function} mixes devices"
-        if function is torch.ops.aten.exponential_.default:  # torch's meta version takes no generator
-            kwargs = None
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize(("design", "name"), [({}, "twistnet-kl"), ({}, "nasx"), (PAPER, "nasx")])
-def test_training_stays_on_the_device(design, name):
-    """The meta device holds no values, so a read on the host raises."""
-    week = random_week(days=3)
-    model = fire_system(week, **design)
-    method = fire_method(model, name, step=1.0, guide_iterations=1, guide=name != "nasx").to("meta")
-    generator = seeded()
-    batch = make_batch([week.group()], 1.0, device="meta")
-    model.to("meta")
-    with OneDevice():
-        Simulation(method, model, batch, generator).loss(torch.arange(1, device="meta"), 1).backward()
-        paths = method.sample(model, batch, generator).draw_paths(1, generator)
-        (model.extra_loss(batch) - log_density(model, batch, paths).sum()).backward()
-        assert simulate_activity(model, batch, paths[:, :1].long(), range(1, 2), generator).is_meta
-    assert all(weight.grad is not None for weight in [*model.parameters(), *method.parameters()])
+def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_counts():
+    rows, columns = np.indices((40, 40))
+    radius = np.hypot(rows - 20, columns - 20)
+    ignition = np.where((radius > 5) & (radius < 7), 1 + (columns > 20), np.inf)
+    fire = replace(FIRE, shape=(40, 40), burnable=1.0, spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]])))
+    ring, ignition[3, 3] = ignition.copy(), 0.5
+    rings, seen = swept.enclosure(fire, ignition)
+    for times, size in zip(rings, swept.CLOSINGS, strict=False):
+        assert all(np.array_equal(times <= day, close(ring <= day, size)) for day in (1, 2))
+    assert np.array_equal(rings[-1] < np.inf, ndimage.distance_transform_edt(~close(ring < 3, 8)) <= 6)
+    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, -1, -3]
+    draws = np.array([swept.arrival(fire, ignition, slopes, share) for share in np.arange(0.005, 1, 0.01)])
+    assert (draws <= ignition).all() and draws.min(0)[ring < np.inf].min() == 1
+    score = np.tensordot(slopes[:7], rings < np.inf, 1) - seen - 3
+    expected = np.where(ignition < np.inf, 1, stats.logistic.cdf(score) * (rings < np.inf).any(0))
+    assert (draws < np.inf).mean(0) == pytest.approx(expected, abs=0.006)
+    filled = swept.fit_swept([swept.examples(fire, [ignition], radius < 7)])
+    assert min(filled[:7]) >= 0 and np.array_equal(swept.arrival(fire, ring, filled, 0.5) < np.inf, radius < 7)

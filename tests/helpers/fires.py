@@ -1,18 +1,22 @@
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 from app.config.data import DataOptions
 from app.config.fire import FireDataOptions, FireModelOptions
 from app.config.inference import InferenceOptions
 from app.config.schema import NetworkOptions
-from app.fire.grid import Grid
-from app.fire.method import build_fire_method
-from app.fire.model import FireModel
+from app.fire.paper.grid import Grid
+from app.fire.paper.method import build_fire_method
+from app.fire.paper.model import PaperModel
+from app.fire.training import FireModel
 from datamodules.fire.load import load_weeks
 from datamodules.fire.week import FireWeek
 from datamodules.fire.whole import HotSpotFile
 
+BUNDLED = FireModel({}, FireModelOptions(), bundled=True)
+LAW = BUNDLED.law
 EAST = 0.0044  # degrees in a cell, at 40 north
 TINY_UTAE = {
     "encoder_widths": [4, 4],
@@ -23,7 +27,7 @@ TINY_UTAE = {
     "attention": 4,
     "heads": 2,
 }
-PAPER = {"networks": "utae", "strict": True, "start": "prior", "forecast_weight": 0, **TINY_UTAE}
+PAPER = {"networks": "utae", "strict": True, "start": "prior", **TINY_UTAE}
 
 
 def random_week(seed=0, days=4, rows=5, columns=6, bands=2):
@@ -44,7 +48,7 @@ def shaken(module, size=0.1):
 def fire_system(week, **options):
     torch.manual_seed(0)
     options = FireModelOptions(**options)
-    return shaken(FireModel(Grid.of(week, options), options))
+    return shaken(PaperModel(Grid.of(week, options), options))
 
 
 def fire_method(model, method="twistnet-kl", **options):
@@ -80,3 +84,12 @@ def only_fire(path, encoding=None, **options):
 
 def hours(fire):
     return np.rint((fire.passes.time + fire.origin - fire.first_day) * 24 * 2) / 2
+
+
+def geotiff(path, values, dates=(), west=-120.5, pixel=0.01):
+    rasterio = pytest.importorskip("rasterio")
+    grid = {"crs": "EPSG:4326", "transform": rasterio.Affine(pixel, 0, west, 0, -pixel, 40.5), "dtype": "float32"}
+    with rasterio.open(path, "w", "GTiff", *values.shape[:0:-1], len(values), **grid) as image:
+        image.write(values)
+        image.descriptions = dates or [None]
+    return str(path)

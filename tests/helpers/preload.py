@@ -8,7 +8,8 @@ import tempfile
 import torch
 import torch._dynamo  # an optimizer's first step imports it
 
-import app.fire.problem
+import app.fire.paper.problem
+import app.fire.weeks
 import app.runs.run  # noqa: F401
 from app import infer
 from tests.helpers.processes import SIRS

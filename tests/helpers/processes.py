@@ -44,14 +44,21 @@ PRIORS = [
     "model.priors={alpha1: {interval: [0.1, 3]}, beta: {interval: [0.1, 3]}}",
     "training.rounds=4",
 ]
-FIRE = [
+LIGHT = [
+    "inference={method: twistnet-kl, step: 0.5, particles: 4, guide_iterations: 1}",
+    "network={width: 8, table_width: 4}",
+    "training.sleep={batches: 1, batch_size: 2, reuse: 3, times: 3}",
+    "training.wake={batch_size: 4, times: 4, particles: 2, learning_rate: 0.02, decay_after: 150, betas: [0.9, 0.99]}",
+]
+FIRE = [  # the paper's model, with light networks
     *("--config", "wildfire", "data.fire={crop: 8, days: 3, simulated_fires: 8, test_share: 0.375}"),
     "fire={pictures: 0, runs: 2}",
     "output.report=false",
-    *("inference={particles: 2, step: 0.5, guide_iterations: 2, batch_nodes: 64}", SCHEDULE, *COMMON),
+    *(*LIGHT, "inference={particles: 2, guide_iterations: 2, batch_nodes: 64}", SCHEDULE, *COMMON),
 ]
+SPREAD = [*FIRE[:3], "fire.pictures=0", "output={report: false, effort: 0.02}", "training.rounds=6", *COMMON]
 KINDS = {"graph": SIRS, "fire": FIRE}
-FITS = KINDS | {"newton": NEWTON, "priors": PRIORS}
+FITS = KINDS | {"newton": NEWTON, "priors": PRIORS, "spread": SPREAD}
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 _context = multiprocessing.get_context("forkserver")

@@ -31,7 +31,7 @@ from tests.helpers.processes import COMMON, FIRE, KINDS, SIRS, stored
 
 SAMPLING = [method for method in METHODS if method not in ("auto", "exact")]  # these two decide on the host
 TRANSFORMER = ["network={encoder: transformer, layers: 1, heads: 2}", "inference={guide: false, proposal: euler}"]
-UTAE = [f"fire.model={json.dumps({'networks': 'utae', 'start': 'prior', 'forecast_weight': 0, **TINY_UTAE})}"]
+UTAE = [f"fire.model={json.dumps({'networks': 'utae', 'start': 'prior', **TINY_UTAE})}"]
 FORCED, BARE = (
     "trainer.accelerator=gpu",
     "output={intervals: false, likelihood_error: false, samples: 0, report: false}",

@@ -5,11 +5,10 @@ import math
 from functools import partial
 
 import pytest
-import torch
 
 from app import fit
+from app.inference.smc import wake
 from app.inference.smc.sleep import Simulation
-from app.model.base import Model
 from tests.helpers.processes import KINDS, SIRS, launch, stored, succeed
 
 
@@ -51,7 +50,8 @@ def test_a_run_of_bad_steps_stops_and_keeps_the_checkpoint_from_before_it(ranks,
 
 
 def test_a_bad_wake_step_leaves_the_parameters_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(Model, "extra_loss", lambda model, batch: torch.tensor(math.inf))
+    density = wake.log_density
+    monkeypatch.setattr(wake, "log_density", lambda *arguments: density(*arguments) - math.inf)
     assert fit.main([*SIRS, "inference={method: guided, sweeps: 0}", "training.rounds=1", f"out={tmp_path}"]) == 0
     assert list(stored(tmp_path)["parameters"].values()) == pytest.approx([0.2] * 4, rel=1e-12)
     assert stored(tmp_path)["counters"]["skipped_steps"] == 4

@@ -83,8 +83,8 @@ def test_raising_the_rounds_extends_a_finished_run(kind, unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken(kind, 1))
 
 
-@pytest.mark.parametrize(("kind", "ranks"), [("newton", 1), ("newton", 2), ("priors", 2)])
-def test_newtons_method_and_mcmc_resume_exactly_on_any_number_of_ranks(kind, ranks, unbroken, tmp_path):
+@pytest.mark.parametrize(("kind", "ranks"), [("newton", 1), ("newton", 2), ("priors", 2), ("spread", 2)])
+def test_newtons_method_mcmc_and_em_resume_exactly_on_any_number_of_ranks(kind, ranks, unbroken, tmp_path):
     arguments = ["fit", *FITS[kind], f"out={tmp_path}"]
     ended = launch(arguments, ranks, partial(send_signal, SIGTERM, 0, ranks - 1))
     assert [each.code for each in ended] == [128 + SIGTERM] * ranks and not stored(tmp_path)["finished"]

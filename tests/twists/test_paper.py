@@ -11,9 +11,9 @@ from app import fit
 from app.common.errors import InputError
 from app.config.inference import InferenceOptions
 from app.config.load import load_config
-from app.fire.grid import Grid
-from app.fire.method import build_fire_method
-from app.fire.model import FireModel
+from app.fire.paper.grid import Grid
+from app.fire.paper.method import build_fire_method
+from app.fire.paper.model import PaperModel
 from app.inference.smc.method import SMC
 from app.inference.smc.sleep import Simulation, reset_residual
 from app.inference.smc.twist import Twist
@@ -134,7 +134,7 @@ def test_mean_pooling_does_not_grow_with_the_group():
 def test_the_fire_networks_have_the_papers_sizes():
     config = load_config("paper/wildfire")
     grid = Grid(7, 6, 64, 64, True)
-    model = FireModel(grid, config.fire.model)
+    model = PaperModel(grid, config.fire.model)
     table = build_fire_method(model, config.inference, config.network).twist.value
     assert sum(map(torch.numel, model.rates.parameters())) == pytest.approx(1_574_725, rel=0.02)
     assert sum(map(torch.numel, [*table.first.parameters(), table.output])) == pytest.approx(789_505, rel=1e-4)

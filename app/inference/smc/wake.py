@@ -48,6 +48,6 @@ def loss_on_grid(
     def loss() -> Tensor:
         steps, scale = draw_steps(batch, options.wake.times, generator, options.own_times)
         density = torch.where(counted, log_density(model, batch, paths, steps, scale, law), 0.0)
-        return batch.graph.num_nodes * model.extra_loss(batch) - (density * weights).sum()
+        return -(density * weights).sum()
 
     return loss

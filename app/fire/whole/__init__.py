@@ -1,1 +1,0 @@
-"""Whole fires: a continuous-time model of spread, seen by satellite passes."""
