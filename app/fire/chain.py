@@ -30,10 +30,11 @@ from app.fire.parameters import FireParameters
 
 
 class Guess(NamedTuple):
-    """The ground that a chain takes to have burned at its start. Both are in cells."""
+    """The ground that a chain takes to have burned at its start. """
 
-    closing: float  # the radius of a disc, which cannot enter the gaps that are filled
-    margin: int  # around each hot spot
+    closing: float  # the radius in cells of a disc, which cannot enter the gaps that are filled
+    margin: int  # cells around each hot spot
+    run: float = 0.3  # days before its pass, in which new ground ignited
 
 
 TIGHT = Guess(3, 0)
@@ -160,8 +161,8 @@ class FireChain:
         cells = np.column_stack([active, np.full(len(passes), model.size)])
         return np.bincount(3 * passes.night[overpass] + source, minlength=6).reshape(2, 3), looks @ cells
 
-    def _guess(self, start: float, guess: Guess, *, run: float = 0.3) -> None:
-        """Let each pass's new ground ignite in the `run` days before it, in order of its distance from the old."""
+    def _guess(self, start: float, guess: Guess) -> None:
+        """Let each pass's new ground ignite before it, in order of its distance from the old."""
         fire = self.fire
         times = self.times.reshape(*fire.shape, 3)
         inside = self.model.home.reshape(fire.shape)
@@ -174,7 +175,7 @@ class FireChain:
                 if not burned.any():
                     burned[*np.argwhere(hot)[hot.sum() // 2]] = True
                 distance = ndimage.distance_transform_edt(~burned)[new] + self.rng.uniform(0.1, 0.9, new.sum())
-                ignition = time - min(run, time) * (1 - distance / (distance.max() + 1))
+                ignition = time - min(guess.run, time) * (1 - distance / (distance.max() + 1))
                 times[new] = ignition[:, None] + np.cumsum([0, *self.effects.stays])
             times[hot, 2] = np.maximum(times[hot, 2], time + 0.1)
 

@@ -76,7 +76,7 @@ def _forecast(chain: FireChain, day: int, days: int, work: float, *, steps: int 
     for _ in range(steps):
         chain.step()
         counts += [detect(chain, passes, start, total) for passes in schedules * rounds]
-    return Forecast(day, total / len(counts), np.array(counts))
+    return Forecast(day, mean_map(total, len(counts)), np.array(counts))
 
 
 def detect(
@@ -95,6 +95,18 @@ def detect(
         kernels.add_touched(total[day], cells, due[day], np.ones(1) if chain.fire.exact else TOUCH)
     clutter = on_day @ (effects.clarity(passes) / passes.pixel**2) * model.parameters.clutter * model.size
     return chain.rng.poisson(due.sum(1) + clutter)
+
+
+def mean_map(
+    total: Float[np.ndarray, "day row column"], samples: int, *, hits: float = 2.0
+) -> Float[np.ndarray, "day row column"]:
+    """The samples' mean. A cell that they seldom reach is raised towards those around it, as by so many `hits`.
+
+    A plain mean would call it impossible. The difference vanishes as the samples grow.
+    """
+    mean = total / samples
+    near, far = (ndimage.gaussian_filter(mean, (0, blur, blur), mode="constant") for blur in (3, 12))
+    return (total + hits) / (samples + hits / np.maximum(mean, 0.8 * near + 0.2 * far + 1e-12))
 
 
 def usual_passes(passes: Passes, start: float, back: int, days: int, known: float) -> Passes:

@@ -111,7 +111,7 @@ def _around(fire: Fire, margin: float) -> Mask:
 def _spark_sources(
     fire: Fire, *, blurs: tuple[float, ...] = (2.0, 6.0), fading: float = 0.5
 ) -> Float32[np.ndarray, "source day cell"]:
-    """A constant, and the root of the hot spots of earlier days, per pass and blurred. They fade with each day seen."""
+    """A constant, and the root of the hot spots of earlier days, per pass and blurred. They fade day by day."""
     days = fire.passes.time.astype(int)
     looks = np.bincount(days, fire.passes.pixel**-2.0, 1)
     recent = np.zeros((len(looks) + 1, *fire.shape), np.float32)
@@ -124,6 +124,8 @@ def _spark_sources(
     sources[0] = 1
     for source, blur in zip(sources[1:], blurs, strict=True):
         source[box] = np.sqrt(ndimage.gaussian_filter(recent[box], (0, blur, blur), mode="constant"))
+    ahead = sources[:, -1:] * np.float32(fading) ** np.outer([0] + [1] * len(blurs), range(1, 5))[..., None, None]
+    sources = np.concatenate([sources, ahead], 1, dtype=np.float32)  # the last of these days holds
     return sources.reshape(*sources.shape[:2], -1)
 
 

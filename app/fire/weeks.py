@@ -12,9 +12,9 @@ from torch import Generator
 
 from app.config.checkpoints import Checkpoint
 from app.config.schema import Config
-from app.fire.chain import GUESSES, FireChain
+from app.fire.chain import FireChain, Guess
 from app.fire.fire import TICKS
-from app.fire.forecast import detect
+from app.fire.forecast import detect, mean_map
 from app.fire.model import Times
 from app.fire.scores import TASKS, Maps, task_queries
 from app.fire.simulation import draw_on
@@ -27,7 +27,7 @@ from app.inference.sharing import Workers, solve_chunks
 from datamodules.fire.week import PASS, STATES, UNOBSERVED, FireWeek, daily_passes, stamps
 from datamodules.fire.wildfirespreadts import channel_names
 
-ROUNDS = 150
+ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,23 @@ class WeekSampler:
     exact: bool
     regime: str
     effort: float
-    futures = 6  # simulations from each step that is kept
+    futures = 7  # simulations from each step that is kept
 
     def draws(
-        self, model: FireModel, week: FireWeek, given: Sequence[int], rng: Random, settle: int = 12, kept: int = 12
+        self, model: FireModel, week: FireWeek, given: Sequence[int], rng: Random, settle: int = 14, kept: int = 5
     ) -> Iterator[FireChain]:
-        """A chain, after each step that is kept. It takes longer to fill the days that no pass saw."""
+        """A chain, after each step that is kept.
+
+        A chain is slow to move a front in time, so there are many short ones from different guesses. Days that no pass
+        saw need more of them, and longer ones.
+        """
         fire = model.fuelled(week.as_fire(self.exact, self.regime, given))
-        thin = 4 if len(fire.passes) < fire.passes.time[-1] else 1
+        longest = np.diff(fire.passes.time).max(initial=1)
+        thin = 1 if longest < 1.5 else 3
         scale = math.sqrt(self.effort)
-        for number in range(math.ceil(4 * thin**0.5 * scale)):
-            chain = FireChain(fire, model.law, rng, GUESSES[number % 3])
-            for step in range(-math.ceil(2 * settle * scale), math.ceil(kept * scale)):
+        for run in np.linspace(0.3, longest - 0.4 / thin**2, math.ceil(4 * (thin + 1) * scale)):
+            chain = FireChain(fire, model.law, rng, Guess(rng.uniform(3, 12), 0, run))
+            for step in range(-math.ceil(settle * scale), math.ceil(kept * scale)):
                 for _ in range(thin):
                     chain.step()
                 if step >= 0:
@@ -69,7 +74,7 @@ class WeekSampler:
                 count += len([detect(chain, daily_passes(query.scored), first, total) for _ in range(self.futures)])
                 if task == "reconstruction":
                     states.append(_states(chain.carry_on(days)[0], np.arange(days), week))
-            found[task][first : last + 1] = total[:, 1:-1, 1:-1] / count
+            found[task][first : last + 1] = mean_map(total, count)[:, 1:-1, 1:-1]
         shares = [np.mean(np.equal(states, state), 0, np.float32) for state in range(len(STATES))] if states else [0]
         return found | {"states": np.stack(shares, -1)}
 
