@@ -228,7 +228,8 @@ def draw_ignitions(
 
 
 def add_swept(fire: Fire, ignition: Draws, slopes: Sequence[float], rng: Generator) -> Draws:
-    """When each cell ignites or is swept. Each chain's draws take one quantile from each of as many equal strata."""
+    """When the fire reaches each cell. Each chain's draws take one quantile from each of as many equal strata."""
     strata = np.concatenate([rng.permutation(DRAWS) for _ in GUESSES])
     quantiles = (strata + rng.uniform(1e-9, 1, len(strata))) / DRAWS
-    return np.stack([swept.arrival(fire, draw, slopes, each) for draw, each in zip(ignition, quantiles, strict=True)])
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return np.stack(list(pool.map(lambda draw, each: swept.arrival(fire, draw, slopes, each), ignition, quantiles)))

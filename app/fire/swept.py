@@ -1,91 +1,123 @@
-"""Ground that burns too briefly for any pass to see, as grass does.
+"""The ground that a mapped perimeter would hold, given a history and its hot spots.
 
-Hot spots cannot tell it from ground that never burned, so its law is learned from mapped perimeters. A cell that has
-not ignited is swept with a probability that rises as ignited cells enclose it, and that depends on how well the fire
-is seen. Swept ground ignites nothing and gives no hot spot, so it can be drawn after the rest of a history.
+Grass burns out between passes, and hot spots cannot tell it from ground that never burned. A cell at the edge burns
+only in part. So this law is learned from perimeters: a logistic one in the zones that a cell lies in. Swept ground
+ignites nothing and gives no hot spot, so it can be drawn after the rest of a history.
 """
 
 from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage
-from scipy.special import logit
+from scipy.optimize import minimize
+from scipy.special import expit, logit
 
-from app.fire.fire import Fire
-from app.fire.logistic import fit_logistic
+from app.fire.fire import Fire, close
 from datamodules.fire.common import Mask
 
-CLOSINGS = (2, 4, 8, 16)  # a cell is enclosed once a disc of this radius, in cells, can no longer reach it
-MARGINS, MARGIN_OF = (1.5, 3, 6), 8  # or it lies this near to the ground that the disc of this radius encloses
+# A zone is what a disc of the first radius cannot reach, with a margin of the second, both in cells.
+AROUND_IGNITED = (2, 0), (4, 0), (8, 0), (16, 0), (8, 1.5), (8, 3), (8, 6), (0, 0), (8, -2)
+AROUND_SPOTS = (4, 0), (32, 0), (8, 1.5), (8, -1), (8, -3)
+ZONES = len(AROUND_IGNITED) + len(AROUND_SPOTS) + 1  # the last is the ignited ground that hot spots enclose
+ROOM = 8  # cells around the fire, which hold every zone
 
 Ignitions = Float[np.ndarray, "row column"]  # times; infinite for never
 
 
-def enclosure(
-    fire: Fire, ignition: Ignitions, *, seen_range: tuple[float, float] = (0.5, 4.0)
-) -> tuple[Float[np.ndarray, "ring row column"], float]:
-    """The law's inputs: when each cell joins each closing and margin, and the log of the hot spots per ignited cell.
+class Examples(NamedTuple):
+    """A sample of the cells near one mapped fire."""
 
-    Only ground that is joined to a hot spot encloses any, for a stray spark is no part of the fire.
-    Beyond `seen_range`, the effect of the hot spots per ignited cell is held constant.
+    inputs: Float[np.ndarray, "cell draw input"]
+    mapped: Bool[np.ndarray, " cell"]
+    weight: Float[np.ndarray, " cell"]
+
+
+def zones(mask: Mask, shapes: Sequence[tuple[float, float]]) -> list[Mask]:
+    """Around a mask. A negative margin goes inwards."""
+    closed = cache(lambda radius: close(mask, radius) if radius else mask)
+    outside = cache(lambda radius: ndimage.distance_transform_edt(~closed(radius)))
+    inside = cache(lambda radius: ndimage.distance_transform_edt(closed(radius)))
+    return [
+        outside(radius) <= margin if margin > 0 else inside(radius) > -margin if margin else closed(radius)
+        for radius, margin in shapes
+    ]
+
+
+def inputs(
+    fire: Fire, ignited: Mask, hot: Mask, *, seen_range: tuple[float, float] = (0.5, 4.0), least_filled: float = 0.5
+) -> Float[np.ndarray, "row column input"]:
+    """The zones, two logs that say how well the fire was seen, and a constant. They are held within their ranges.
+
+    Those are of the hot spots per ignited cell, and of the share of the enclosed ground that ignited. They are 0 in the
+    last zone, so that no sure ground is lost for being well seen.
     """
-    patches = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0]
-    joined = np.isin(patches, patches[fire.spots.cells]) & (patches > 0)
-    room = max(CLOSINGS)
-    times = np.pad(np.where(joined, ignition, np.inf).astype(np.float32), room, constant_values=np.inf)
-    rings = [-_earliest(-_earliest(times, radius), radius) for radius in CLOSINGS]
-    rings += [_earliest(rings[CLOSINGS.index(MARGIN_OF)], radius) for radius in MARGINS]
-    seen = len(fire.spots) / max((joined & (ignition < fire.passes.time[-1])).sum(), 1)
-    return np.stack(rings)[:, room:-room, room:-room], np.log(np.clip(seen, *seen_range))
+    around = zones(ignited, AROUND_IGNITED)
+    seen = np.clip(len(fire.spots) / max(ignited.sum(), 1), *seen_range)
+    filled = max(ignited.sum() / max(around[2].sum(), 1), least_filled)
+    *by_spots, enclosed = zones(hot, [*AROUND_SPOTS, (8, 0)])
+    solid = ignited & enclosed
+    columns = np.broadcast_arrays(*around, *by_spots, solid, np.log(seen) * ~solid, np.log(filled) * ~solid, 1)
+    return np.stack(columns, -1, dtype=np.float32)
 
 
 def arrival(fire: Fire, ignition: Ignitions, slopes: Sequence[float], quantile: float) -> Ignitions:
-    """When each cell ignites or is swept. One `quantile`, uniform on (0, 1), serves all cells of a draw."""
-    rings, seen = enclosure(fire, ignition)
-    near = (rings.min(0) < ignition) & (fire.burnable > 0.5)
-    times = rings[:, near]
-    swept = slopes[:-2] @ (times <= times[:, None]) + slopes[-2] * seen + slopes[-1] > logit(quantile)  # at each time
-    result = ignition.copy()
-    result[near] = np.minimum(ignition[near], np.where(swept, times, np.inf).min(0))
-    return result
+    """When the fire reaches each cell: as it does the nearest one that ignites.
 
-
-def examples(fire: Fire, draws: Float[np.ndarray, "draw row column"], mapped: Mask, *, cells: int = 100) -> pd.Series:
-    """The weight of each distinct row of the law's inputs and outcome, over the cells that had not ignited.
-
-    Each mapped fire weighs as much as so many `cells`, whatever its size.
+    One `quantile`, uniform on (0, 1), serves all cells of a draw. What ignites after the last pass counts as seen.
     """
-    tables = []
-    for ignition in draws:
-        rings, seen = enclosure(fire, ignition)
-        near = (rings.min(0) < np.inf) & (ignition == np.inf)
-        tables.append(pd.DataFrame(np.inf > rings[:, near].T).assign(seen=seen, constant=1, inside=mapped[near]))
-    return pd.concat(tables).value_counts() * cells / (len(draws) * mapped.sum())
-
-
-def fit_swept(fires: Sequence[pd.Series]) -> list[float]:
-    """From their `examples`. No ring's slope may be negative, for swept ground stays swept."""
-    weight = pd.concat(fires)
-    table = np.array(list(weight.index), float)
-    inputs = table[:, :-1]
-    while (slopes := fit_logistic(inputs, table[:, -1], weight.to_numpy(), ridge=1.0))[:-2].min() < 0:
-        inputs[:, slopes[:-2].argmin()] = 0
-    return slopes.tolist()
-
-
-def _earliest(times: Ignitions, radius: float) -> Ignitions:
-    """The least value within a disc around each cell, built from ever wider runs along the rows."""
-    result = times.copy()
-    run = times.copy()
-    width = 0
-    for down in range(int(radius), -1, -1):
-        while (width + 1) ** 2 + down**2 <= radius**2:
-            width += 1
-            np.minimum(run[:, width:], times[:, :-width], out=run[:, width:])
-            np.minimum(run[:, :-width], times[:, width:], out=run[:, :-width])
-        rows = len(times) - down
-        np.minimum(result[down:], run[:rows], out=result[down:])
-        np.minimum(result[:rows], run[down:], out=result[:rows])
+    hot = fire.counts(fire.spots) > 0
+    joined = _joined(ignition, hot)
+    box = _box(joined | hot)
+    times = ignition[box]
+    burnable = np.broadcast_to(fire.burnable, fire.shape)[box] > 0.5
+    last = fire.passes.time[-1]
+    later = joined[box] & (times > last)
+    result = np.full_like(ignition, np.inf)
+    for ignited, since in ((joined[box], last), (joined[box] & ~later, 0.0))[not later.any() :]:
+        if ignited.any():
+            found = inputs(fire, ignited, hot[box] | (ignited & later))
+            held = (found @ np.float32(slopes) > logit(quantile)) & found[..., :ZONES].any(2) & burnable
+            nearest = ndimage.distance_transform_edt(~ignited, return_distances=False, return_indices=True)
+            result[box][held] = np.maximum(times[*nearest], since)[held]
     return result
+
+
+def examples(fire: Fire, draws: Float[np.ndarray, "draw row column"], mapped: Mask, *, cells: int = 600) -> Examples:
+    """Each fire weighs as much as a hundred cells of its own area, whatever its size."""
+    hot = fire.counts(fire.spots) > 0
+    joined = [_joined(ignition, hot) for ignition in draws]
+    box = _box(np.any([hot, *joined], 0))
+    found = np.stack([inputs(fire, each[box], hot[box]) for each in joined], 2)
+    near = found[..., :ZONES].any((2, 3))
+    chosen = np.random.default_rng(0).permutation(near.sum())[:cells]
+    weight = np.full(len(chosen), 100 * near.sum() / len(chosen) / mapped.sum())
+    return Examples(found[near][chosen], mapped[box][near][chosen], weight)
+
+
+def fit_swept(fires: Sequence[Examples], ridge: float = 0.1) -> list[float]:
+    """By the likelihood of the mean over the draws, as a perimeter goes with no one of them. No zone counts against."""
+    table, mapped, weight = map(np.concatenate, zip(*fires, strict=True))
+
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        each = expit(table @ slopes)
+        chance = each.mean(1).clip(1e-6, 1 - 1e-6)
+        pull = (weight * (chance - mapped) / (chance * (1 - chance)))[:, None] * each * (1 - each) / each.shape[1]
+        value = ridge * slopes @ slopes / 2 - weight @ np.log(np.where(mapped, chance, 1 - chance))
+        return value, ridge * slopes + np.tensordot(pull, table)
+
+    table = table.astype(float)
+    start = np.array([0.7] * ZONES + [0, 0, -5])
+    return minimize(loss, start, jac=True, bounds=[(0, None)] * ZONES + [(None, None)] * 3).x.tolist()
+
+
+def _joined(ignition: Ignitions, hot: Mask) -> Mask:
+    """The ignited ground that is joined to a hot spot, for a stray spark is no part of the fire."""
+    patches = ndimage.label(ignition < np.inf, np.ones((3, 3)))[0]
+    return np.isin(patches, patches[ndimage.binary_dilation(hot)]) & (patches > 0)
+
+
+def _box(mask: Mask) -> tuple[slice, ...]:
+    return tuple(slice(max(cells.min() - ROOM, 0), cells.max() + ROOM + 1) for cells in np.nonzero(mask))

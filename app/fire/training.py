@@ -152,7 +152,7 @@ class StochasticEM(GradientSteps):
             fire, mapped, end = self.method.mapped[at]
             rng = np.random.default_rng([seed, at])
             draws = draw_ignitions(self.model.fuelled(fire, end), self.model.law, end, rng, self.mapped_effort)
-            return swept.examples(fire, draws[::4], mapped)
+            return swept.examples(fire, draws[::16], mapped)
 
         own = range(len(self.method.mapped))[self.workers.rank :: self.workers.count]
         if found := list(joined(*self.workers.each(partial(list, map(examples, own))))):

@@ -66,7 +66,7 @@ def histories(satellite: str) -> dict[str, tuple[Fire, np.ndarray, np.ndarray]]:
 
 def scores(satellite: str, scratch: Path) -> Figures:
     examples = [
-        (name, swept.examples(fire, draws[::4], truth))
+        (name, swept.examples(fire, draws[::16], truth))
         for source in SOURCES
         for name, (fire, truth, draws) in histories(source).items()
     ]

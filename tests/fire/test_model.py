@@ -27,7 +27,7 @@ from app.fire.logistic import fit_logistic
 from app.fire.model import SpreadModel, footprints
 from app.fire.parameters import USUAL_STAY, FireParameters
 from app.fire.simulation import draw_on
-from tests.helpers.fires import LAW
+from tests.helpers.fires import BUNDLED, LAW
 
 END = 1.5
 SEEDS = 0.3  # a rate, until the first hot spot
@@ -270,15 +270,24 @@ def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_count
     ignition = np.where((radius > 5) & (radius < 7), 1 + (columns > 20), np.inf)
     fire = replace(FIRE, shape=(40, 40), burnable=1.0, spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]])))
     ring, ignition[3, 3] = ignition.copy(), 0.5
-    rings, seen = swept.enclosure(fire, ignition)
-    for times, size in zip(rings, swept.CLOSINGS, strict=False):
-        assert all(np.array_equal(times <= day, close(ring <= day, size)) for day in (1, 2))
-    assert np.array_equal(rings[-1] < np.inf, ndimage.distance_transform_edt(~close(ring < 3, 8)) <= 6)
-    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, -1, -3]
+    fire = replace(fire, passes=replace(fire.passes, time=np.array([1.0, 3.0])))
+    inner, outer = swept.zones(radius < 7, [(0, -2), (8, 3)])
+    assert (radius[inner].max(), radius[~outer].min()) == pytest.approx((5, 10), abs=0.4)
+    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, 2, 0.3, 0.2, 0.2, 0.4, 0.1, 0.1, 0.3, -1, -2, -5]
     draws = np.array([swept.arrival(fire, ignition, slopes, share) for share in np.arange(0.005, 1, 0.01)])
-    assert (draws <= ignition).all() and draws.min(0)[ring < np.inf].min() == 1
-    score = np.tensordot(slopes[:7], rings < np.inf, 1) - seen - 3
-    expected = np.where(ignition < np.inf, 1, stats.logistic.cdf(score) * (rings < np.inf).any(0))
+    assert np.array_equal(draws.min(0)[ring < np.inf], ring[ring < np.inf]) and (draws[:, 3, 3] == np.inf).all()
+    assert draws[0, 20, [17, 23]].tolist() == [1, 2]
+    found = swept.inputs(fire, ring < np.inf, fire.counts(fire.spots) > 0)
+    expected = stats.logistic.cdf(found @ slopes) * found[..., : swept.ZONES].any(2)
     assert (draws < np.inf).mean(0) == pytest.approx(expected, abs=0.006)
     filled = swept.fit_swept([swept.examples(fire, [ignition], radius < 7)])
-    assert min(filled[:7]) >= 0 and np.array_equal(swept.arrival(fire, ring, filled, 0.5) < np.inf, radius < 7)
+    assert np.array_equal(swept.arrival(fire, ring, filled, 0.5) < np.inf, radius < 7)
+
+
+def test_ground_that_ignites_in_a_forecast_is_reached_then_and_changes_no_earlier_day():
+    rows, columns = np.indices((40, 40))
+    ignition = np.where(abs(rows - 20) < 6, columns / 20, np.inf)
+    seen = np.argwhere(ignition < 1)[::2] + 0.5
+    fire = replace(FIRE, shape=(40, 40), burnable=1.0, spots=Spots(np.ones(len(seen), int), seen, np.ones_like(seen)))
+    whole, known = (swept.arrival(fire, each, BUNDLED.swept.tolist(), 0.5) for each in (ignition, np.where(ignition < 1.125, ignition, np.inf)))
+    assert np.array_equal(whole < 1.125, known < np.inf) and whole[17:24, 26:36] == pytest.approx(ignition[17:24, 26:36])
