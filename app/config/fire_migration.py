@@ -52,7 +52,7 @@ def _hot_spots(checkpoint: dict[str, Any]) -> None:
         linear = torch.zeros(1 + len(vectors_among(checkpoint["extras"]["fire_scales"])), len(effects) + 1)
         linear[0, :-1] = effects
         # Ignited cells were always reached, and the other new inputs had no slope.
-        swept = torch.cat([swept[:7], swept.new_tensor([30, *[0] * 7, swept[7], 0, swept[8]])])
+        swept = torch.cat([swept[:7], swept.new_tensor([30, *[0] * 8, swept[7], 0, swept[8]])])
         parts = {"numbers": widened(numbers, ongoing), "swept": swept, "effects": effects, "network.linear": linear}
         state |= {f"{model}.{name}": values for name, values in parts.items()}
     if search := checkpoint.get("search"):

@@ -21,7 +21,9 @@ from datamodules.fire.common import Mask
 # A zone is what a disc of the first radius cannot reach, with a margin of the second, both in cells.
 AROUND_IGNITED = (2, 0), (4, 0), (8, 0), (16, 0), (8, 1.5), (8, 3), (8, 6), (0, 0), (8, -2)
 AROUND_SPOTS = (4, 0), (32, 0), (8, 1.5), (8, -1), (8, -3)
-ZONES = len(AROUND_IGNITED) + len(AROUND_SPOTS) + 1  # the last is the ignited ground that hot spots enclose
+IGNITED_AROUND_SPOTS = (8, 0), (8, -1)
+ZONES = len(AROUND_IGNITED + AROUND_SPOTS + IGNITED_AROUND_SPOTS)
+SURE = 30.0  # the slope of the last, or a rare draw would lose the whole fire
 ROOM = 8  # cells around the fire, which hold every zone
 
 Ignitions = Float[np.ndarray, "row column"]  # times; infinite for never
@@ -51,15 +53,14 @@ def inputs(
 ) -> Float[np.ndarray, "row column input"]:
     """The zones, two logs that say how well the fire was seen, and a constant. They are held within their ranges.
 
-    Those are of the hot spots per ignited cell, and of the share of the enclosed ground that ignited. They are 0 in the
-    last zone, so that no sure ground is lost for being well seen.
+    Those are of the hot spots per ignited cell, and of the share of the enclosed ground that ignited.
     """
     around = zones(ignited, AROUND_IGNITED)
     seen = np.clip(len(fire.spots) / max(ignited.sum(), 1), *seen_range)
     filled = max(ignited.sum() / max(around[2].sum(), 1), least_filled)
-    *by_spots, enclosed = zones(hot, [*AROUND_SPOTS, (8, 0)])
-    solid = ignited & enclosed
-    columns = np.broadcast_arrays(*around, *by_spots, solid, np.log(seen) * ~solid, np.log(filled) * ~solid, 1)
+    by_spots = zones(hot, AROUND_SPOTS + IGNITED_AROUND_SPOTS)
+    by_spots[len(AROUND_SPOTS) :] = ignited & by_spots[len(AROUND_SPOTS) :]
+    columns = np.broadcast_arrays(*around, *by_spots, np.log(seen), np.log(filled), 1)
     return np.stack(columns, -1, dtype=np.float32)
 
 
@@ -97,20 +98,21 @@ def examples(fire: Fire, draws: Float[np.ndarray, "draw row column"], mapped: Ma
     return Examples(found[near][chosen], mapped[box][near][chosen], weight)
 
 
-def fit_swept(fires: Sequence[Examples], ridge: float = 0.1) -> list[float]:
+def fit_swept(fires: Sequence[Examples], ridge: float = 0.1, stray: float = 0.001) -> list[float]:
     """By the likelihood of the mean over the draws, as a perimeter goes with no one of them. No zone counts against."""
     table, mapped, weight = map(np.concatenate, zip(*fires, strict=True))
 
     def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
         each = expit(table @ slopes)
-        chance = each.mean(1).clip(1e-6, 1 - 1e-6)
-        pull = (weight * (chance - mapped) / (chance * (1 - chance)))[:, None] * each * (1 - each) / each.shape[1]
+        chance = stray + (1 - 2 * stray) * each.mean(1)
+        pull = (1 - 2 * stray) * weight * (chance - mapped) / (chance * (1 - chance)) / each.shape[1]
         value = ridge * slopes @ slopes / 2 - weight @ np.log(np.where(mapped, chance, 1 - chance))
-        return value, ridge * slopes + np.tensordot(pull, table)
+        return value, ridge * slopes + np.tensordot(pull[:, None] * each * (1 - each), table)
 
     table = table.astype(float)
-    start = np.array([0.7] * ZONES + [0, 0, -5])
-    return minimize(loss, start, jac=True, bounds=[(0, None)] * ZONES + [(None, None)] * 3).x.tolist()
+    start = np.array([0.7] * (ZONES - 1) + [SURE, 0, 0, -5])
+    bounds = [(0, None)] * (ZONES - 1) + [(SURE, SURE)] + [(None, None)] * 3
+    return minimize(loss, start, jac=True, bounds=bounds).x.tolist()
 
 
 def _joined(ignition: Ignitions, hot: Mask) -> Mask:

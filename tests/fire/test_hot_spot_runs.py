@@ -48,7 +48,7 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
         with rasterio.open(tmp_path / "run" / "maps" / f"{name}_{kind}.tif") as image:
             assert list(image.descriptions) == (["median", "5%", "95%"] if kind == "arrival" else dates)
             project, maps[kind] = pyproj.Proj(image.crs.to_wkt()), image.read()
-            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.0068)) for cells in (0.5, 7.5, -6))
+            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.005)) for cells in (0.5, 7.5, -6))
     assert (np.diff(maps["reached"], axis=0) >= 0).all()
     assert maps["reached"][0][first] > 0.5 > maps["reached"][0][last] and maps["reached"][8][last] > 0.8
     assert maps["reached"][8][behind] < 0.1 and np.isnan(maps["arrival"][0][behind])
@@ -89,7 +89,7 @@ def test_an_outline_that_is_cut_at_the_antimeridian_keeps_the_right_hand_rule(tm
 def test_an_old_fire_whose_chains_disagree_at_the_edge_is_warned_of(tmp_path, monkeypatch):
     def stuck(fire, *settings):
         draws = np.full((192, *fire.shape), np.inf, np.float32)
-        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1:8] = 0.5, 0.5  # half reach the northern edge
+        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1 : fire.shape[0] // 2] = 0.5, 0.5  # half burn all the north
         return draws
 
     monkeypatch.setattr(maps, "draw_ignitions", stuck)

@@ -135,7 +135,7 @@ def test_sweeps_draw_from_the_posterior():
 
 def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
     """A fire runs east across the grid, and one pass sees only what still flames. Closing gaps misses the rest."""
-    random, given = np.random.default_rng(7), replace(LAW, spark=0.0)
+    random, given = np.random.default_rng(7), FireParameters(spread=(9.0, 0.5, 0.4, 0.3, 0.2), wind_sd=1.0, spark=0.0)
     passes, nothing = Passes(np.array([0.875]), np.ones(1), np.zeros(1, int)), FIRE.spots[:0]
     model = SpreadModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
     effects = replace(
@@ -273,7 +273,7 @@ def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_count
     fire = replace(fire, passes=replace(fire.passes, time=np.array([1.0, 3.0])))
     inner, outer = swept.zones(radius < 7, [(0, -2), (8, 3)])
     assert (radius[inner].max(), radius[~outer].min()) == pytest.approx((5, 10), abs=0.4)
-    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, 2, 0.3, 0.2, 0.2, 0.4, 0.1, 0.1, 0.3, -1, -2, -5]
+    slopes = [0.5, 0.5, 1, 1, 0.5, 0.5, 0.5, 2, 0.3, 0.2, 0.2, 0.4, 0.1, 0.1, 0.3, 0.2, -1, -2, -5]
     draws = np.array([swept.arrival(fire, ignition, slopes, share) for share in np.arange(0.005, 1, 0.01)])
     assert np.array_equal(draws.min(0)[ring < np.inf], ring[ring < np.inf]) and (draws[:, 3, 3] == np.inf).all()
     assert draws[0, 20, [17, 23]].tolist() == [1, 2]

@@ -146,7 +146,7 @@ def test_sleep_teaches_the_first_observation_encoder_bayes_rule():
     week = random_week(days=2, rows=24, columns=24, bands=0)
     model = fire_system(week, start="prior", false_alarm=0.1)
     with torch.no_grad():
-        model.initial.network.linear.bias[1:] += 4
+        model.initial.network.linear.bias[1:] += 4.5
     method, batch, generator = fire_method(model, "nasmc"), make_batch([week.group()] * 2, 1.0), seeded()
     optimizer = torch.optim.Adam(method.twist.first_day.parameters(), 0.1, (0.8, 0.9))
 
