@@ -30,7 +30,7 @@ from app.fire.parameters import FireParameters
 
 
 class Guess(NamedTuple):
-    """The ground that a chain takes to have burned at its start. """
+    """The ground that a chain takes to have burned at its start."""
 
     closing: float  # the radius in cells of a disc, which cannot enter the gaps that are filled
     margin: int  # cells around each hot spot

@@ -55,7 +55,7 @@ class Spots:
     def __len__(self) -> int:
         return len(self.place)
 
-    def __getitem__(self, index: np.ndarray) -> "Spots":
+    def __getitem__(self, index: np.ndarray | slice) -> "Spots":
         return Spots(self.overpass[index], self.place[index], self.size[index])
 
     @property

@@ -84,7 +84,8 @@ def _ratio(count: Any, exposure: Any, start: Any) -> Any:
 
 
 def _pooled(pairs: Sequence[np.ndarray], start: Any) -> Any:
-    return _ratio(*np.sum(pairs, 0), start)
+    count, exposure = np.sum(pairs, 0)
+    return _ratio(count, exposure, start)
 
 
 def _gusts(fires: Sequence[Summary]) -> dict[str, Any]:

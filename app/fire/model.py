@@ -40,7 +40,9 @@ class SpreadModel:
         """Take new parameters, and keep what depends on the fire alone."""
         self.parameters = parameters
         self.brightness = np.reshape(parameters.brightness, (2, 2)).T  # night, state
-        rates = np.tensordot(np.float32([parameters.spark, *parameters.embers]), self.spark_sources, 1) + least
+        rates = (
+            np.tensordot(np.array([parameters.spark, *parameters.embers], np.float32), self.spark_sources, 1) + least
+        )
         self.sparks = np.zeros((len(rates) + 1, len(self.home)))
         np.cumsum(rates, 0, float, self.sparks[1:])
 

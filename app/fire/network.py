@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from jaxtyping import Float, Float32
+from jaxtyping import Float, Float32, Int
 from torch import Tensor, nn
 
 from app.config.fire import FireModelOptions, vectors_among
@@ -24,6 +24,7 @@ class FuelNetwork(nn.Module):
     """A linear map of the covariates, plus a light network at each cell or a U-TAE. Both start at 0."""
 
     window = 7  # the days that the U-TAE reads, up to the present one
+    vectors: Int[Tensor, "2 vector"]
     centres: Float[Tensor, "2 vector"]
     sizes: Float[Tensor, "2 vector"]
     headings: Float[Tensor, "2 direction"]
@@ -33,12 +34,13 @@ class FuelNetwork(nn.Module):
         self.names = [INTERIOR, *scales]
         vectors = vectors_among(scales)
         parts = [[pair[axis] for pair in vectors] for axis in (0, 1)]
-        self.vectors = [[self.names.index(name) for name in own] for own in parts]
+        places = torch.tensor([[self.names.index(name) for name in own] for own in parts], dtype=torch.long)
         self.plain = [at for at, name in enumerate(self.names) if name not in parts[0] + parts[1]]
         moments = torch.tensor([[scales[name] for name in own] for own in parts]).view(2, -1, 2)
         moments /= moments.square().sum((0, 2), keepdim=True).sqrt() + 1e-12  # so that their unit does not matter
         east_and_north = torch.tensor(HEADINGS.T[::-1] * [[1], [-1]], dtype=torch.float32)
-        for name, values in {"centres": moments[..., 0], "sizes": moments[..., 1], "headings": east_and_north}.items():
+        fixed = {"vectors": places, "centres": moments[..., 0], "sizes": moments[..., 1], "headings": east_and_north}
+        for name, values in fixed.items():
             self.register_buffer(name, values, persistent=False)
         outputs = 1 + len(vectors)
         self.linear = nn.Parameter(torch.zeros(outputs, len(self.names) + 1))  # the last column has mean strengths
@@ -63,7 +65,7 @@ class FuelNetwork(nn.Module):
             outputs = outputs + self._by_utae(self.hidden, fire, days, shift)[which, :, cell]
         elif self.hidden is not None:
             outputs = outputs + self.hidden(inputs[:, self.plain])
-        east_and_north = torch.stack([inputs[:, own] for own in self.vectors], 1) * self.sizes + self.centres
+        east_and_north = inputs[:, self.vectors] * self.sizes + self.centres
         steering = (east_and_north * outputs[:, None, 1:]).sum(2) @ self.headings
         return (outputs[:, :1] + steering).float()
 

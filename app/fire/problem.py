@@ -43,6 +43,8 @@ FEW_FIRES = 30
 
 class HotSpotProblem(Problem):
     model: FireModel
+    events: list[Event]  # to fit to, or to map
+    tested: list[Event]
     least_mapped = 5  # fires with a perimeter, for a law of swept ground
 
     def __init__(self, config: Config, checkpoint: Checkpoint | None, fitting: bool = False) -> None:

@@ -80,7 +80,7 @@ def arrival(fire: Fire, ignition: Ignitions, slopes: Sequence[float], quantile: 
     for ignited, since in ((joined[box], last), (joined[box] & ~later, 0.0))[not later.any() :]:
         if ignited.any():
             found = inputs(fire, ignited, hot[box] | (ignited & later))
-            held = (found @ np.float32(slopes) > logit(quantile)) & found[..., :ZONES].any(2) & burnable
+            held = (found @ np.array(slopes, np.float32) > logit(quantile)) & found[..., :ZONES].any(2) & burnable
             nearest = ndimage.distance_transform_edt(~ignited, return_distances=False, return_indices=True)
             result[box][held] = np.maximum(times[*nearest], since)[held]
     return result

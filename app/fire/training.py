@@ -3,10 +3,9 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from itertools import chain as joined
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -148,14 +147,14 @@ class StochasticEM(GradientSteps):
         return np.append(torch.autograd.grad(total, shift)[0].cpu(), sum(float(each.caused.sum()) for each in losses))
 
     def _fit_swept(self, seed: int) -> None:
-        def examples(at: int) -> Any:
+        def examples(at: int) -> swept.Examples:
             fire, mapped, end = self.method.mapped[at]
             rng = np.random.default_rng([seed, at])
             draws = draw_ignitions(self.model.fuelled(fire, end), self.model.law, end, rng, self.mapped_effort)
             return swept.examples(fire, draws[::16], mapped)
 
         own = range(len(self.method.mapped))[self.workers.rank :: self.workers.count]
-        if found := list(joined(*self.workers.each(partial(list, map(examples, own))))):
+        if found := list(joined(*self.workers.each(lambda: [examples(at) for at in own]))):
             self.model.swept.copy_(self.model.swept.new_tensor(swept.fit_swept(found)))
 
 

@@ -67,6 +67,9 @@ def check_gpu(configs: dict[str, Config], out: Path) -> bool:
 def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float, float]]:
     plan = make_plan(config, "fit", Path(), None, Ranks())
     module = plan.module
+    if config.data.is_fire and config.inference.method == "auto":
+        yield from _fuel_differences(module.model.network, module.method, gpu)
+        return
     if not isinstance(module.method, GridMethod):
         raise InputError(
             f"inference.method={config.inference.method} works on the CPU, so there is nothing to compare."
@@ -74,9 +77,7 @@ def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float
     model = module.model
     method = module.method.sampler().without_sweeps()
     noise = make_generator(CPU, 0)
-    with torch.no_grad():
-        for weight in free_weights(method):  # many start at 0, which would hide the layers before them
-            weight.add_(0.01 * torch.randn(weight.shape, generator=noise))
+    _shake(method, noise)
     groups = sorted(plan.problem.study.train, key=lambda group: -len(group.nodes))[:2]
     step = method.step(model, groups)
     paths = sample_paths(model, model.batch(groups, step), 2, noise)
@@ -95,6 +96,27 @@ def _differences(config: Config, gpu: torch.device) -> Iterator[tuple[str, float
     )
     spread = math.sqrt((first.var(ddof=1) + second.var(ddof=1)) / REPEATS) + 1e-5 * abs(first.mean())
     yield "mean log-likelihood of SMC, in standard errors", abs(first.mean() - second.mean()) / spread, SIGMAS
+
+
+def _fuel_differences(network: Any, method: Any, gpu: torch.device) -> Iterator[tuple[str, float, float]]:
+    """A fire's chains run on the CPU, so only its network is compared."""
+    _shake(network, make_generator(CPU, 0))
+    fire = method.fires[0]
+    cells = np.arange(np.prod(fire.shape))
+    found = []
+    for own in (deepcopy(network).to(device) for device in (CPU, gpu)):
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            values = own(fire, cells % 3, cells)
+            found.append([each.detach().cpu() for each in (values, _gradient(values.square(), own))])
+    for name, ours, theirs in zip(("log fuel", "its gradient"), *found, strict=True):
+        yield name, float((theirs - ours).norm() / ours.norm().clamp(min=1e-30)), TOLERANCE
+
+
+@torch.no_grad()
+def _shake(module: torch.nn.Module, noise: torch.Generator) -> None:
+    """Many weights start at 0, which would hide the layers before them."""
+    for weight in free_weights(module):
+        weight.add_(0.01 * torch.randn(weight.shape, generator=noise))
 
 
 def _fixed_numbers(model: Model, method: SMC, groups: list[Group], step: float, paths: Tensor) -> dict[str, Tensor]:

@@ -157,7 +157,7 @@ def recovery(scratch: Path, count: int = 64) -> Figures:
             own = winds[*np.rint(np.subtract(held.centre, (40, -120)) / APART).astype(int).tolist()]
             days = np.arange(1, DAYS) + round(FIRST_DAY + DAY_START - held.centre[1] / 360 - held.origin)
             near = np.any([held.touched(day) for day in range(held.first_day, held.last_day + 1)], 0).ravel()
-            found = np.log(np.take(held.fuel, days, 0, mode="clip"))  # type: ignore[arg-type]
+            found = np.log(np.asarray(held.fuel).take(days, 0, mode="clip"))
             pairs.append(np.stack([true_log_fuel(held, own[1:DAYS]), found])[:, :, near].reshape(2, -1))
             rows += next_day_table(held, model.law, np.random.default_rng(0))
         truth, estimate = np.hstack(pairs)

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from app.common.seeding import make_generator
 from app.config.checkpoints import load_checkpoint
-from app.fire.paper.problem import FireProblem
+from app.fire.paper.problem import PaperProblem
 from app.fire.paper.tasks import Forecaster
 from app.fire.week_report import PALETTE
 from app.runs.folder import CHECKPOINT
@@ -109,7 +109,7 @@ def _sampled(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     """The week's detections, and the states at its passes."""
     config, checkpoint = cell.config(), load_checkpoint(cell.folder / CHECKPOINT)
     config.inference.temperature = metrics_of(cell.folder)["temperature"]
-    problem = FireProblem(config, checkpoint)
+    problem = PaperProblem(config, checkpoint)
     restore_networks(method := problem.build_method(), checkpoint, config)
     week = problem.data.test[0]
     times, states = Forecaster(problem.model, method, config, make_generator("cpu", 0)).posterior_path(week, 1.0)

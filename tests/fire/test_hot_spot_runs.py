@@ -89,7 +89,10 @@ def test_an_outline_that_is_cut_at_the_antimeridian_keeps_the_right_hand_rule(tm
 def test_an_old_fire_whose_chains_disagree_at_the_edge_is_warned_of(tmp_path, monkeypatch):
     def stuck(fire, *settings):
         draws = np.full((192, *fire.shape), np.inf, np.float32)
-        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1 : fire.shape[0] // 2] = 0.5, 0.5  # half burn all the north
+        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1 : fire.shape[0] // 2] = (
+            0.5,
+            0.5,
+        )  # half burn all the north
         return draws
 
     monkeypatch.setattr(maps, "draw_ignitions", stuck)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import stats
 
 from app.fire import kernels, swept
 from app.fire.chain import TIGHT, FireChain
@@ -20,7 +20,7 @@ from app.fire.effects import (
     update_daily,
     update_detection,
 )
-from app.fire.fire import Fire, Passes, Spots, close, share_of_footprint
+from app.fire.fire import Fire, Passes, Spots, share_of_footprint
 from app.fire.initialiser import initialisers
 from app.fire.learning import _autoregression, _beta_law
 from app.fire.logistic import fit_logistic
@@ -268,7 +268,9 @@ def test_swept_ground_is_what_the_ignited_cells_enclose_and_no_stray_spark_count
     rows, columns = np.indices((40, 40))
     radius = np.hypot(rows - 20, columns - 20)
     ignition = np.where((radius > 5) & (radius < 7), 1 + (columns > 20), np.inf)
-    fire = replace(FIRE, shape=(40, 40), burnable=1.0, spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]])))
+    fire = replace(
+        FIRE, shape=(40, 40), burnable=1.0, spots=replace(FIRE.spots, place=np.array([[20.5, 14.5], [14.5, 20.5]]))
+    )
     ring, ignition[3, 3] = ignition.copy(), 0.5
     fire = replace(fire, passes=replace(fire.passes, time=np.array([1.0, 3.0])))
     inner, outer = swept.zones(radius < 7, [(0, -2), (8, 3)])
@@ -289,5 +291,10 @@ def test_ground_that_ignites_in_a_forecast_is_reached_then_and_changes_no_earlie
     ignition = np.where(abs(rows - 20) < 6, columns / 20, np.inf)
     seen = np.argwhere(ignition < 1)[::2] + 0.5
     fire = replace(FIRE, shape=(40, 40), burnable=1.0, spots=Spots(np.ones(len(seen), int), seen, np.ones_like(seen)))
-    whole, known = (swept.arrival(fire, each, BUNDLED.swept.tolist(), 0.5) for each in (ignition, np.where(ignition < 1.125, ignition, np.inf)))
-    assert np.array_equal(whole < 1.125, known < np.inf) and whole[17:24, 26:36] == pytest.approx(ignition[17:24, 26:36])
+    whole, known = (
+        swept.arrival(fire, each, BUNDLED.swept.tolist(), 0.5)
+        for each in (ignition, np.where(ignition < 1.125, ignition, np.inf))
+    )
+    assert np.array_equal(whole < 1.125, known < np.inf) and whole[17:24, 26:36] == pytest.approx(
+        ignition[17:24, 26:36]
+    )

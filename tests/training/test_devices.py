@@ -27,7 +27,7 @@ from app.training.ranks import Ranks
 from benchmarks.stand_in import DEVICE, stand_in
 from tests.helpers.fires import TINY_UTAE
 from tests.helpers.models import SIGMAS, design, generator, observe, sirs
-from tests.helpers.processes import COMMON, FIRE, KINDS, SIRS, stored
+from tests.helpers.processes import COMMON, FIRE, KINDS, SIRS, SPREAD, stored
 
 SAMPLING = [method for method in METHODS if method not in ("auto", "exact")]  # these two decide on the host
 TRANSFORMER = ["network={encoder: transformer, layers: 1, heads: 2}", "inference={guide: false, proposal: euler}"]
@@ -89,6 +89,13 @@ def test_a_whole_fit_runs_on_the_stand_in_and_its_steps_of_smc_never_wait(kind, 
     assert device.counts["kernels"] > 1000
     assert not [place for kind, place in device.places if kind != "kernels" and "run_smc/_resample" in place]
     assert not [place for kind, place in device.places if kind == "reads" and "run_smc" in place]
+
+
+def test_the_check_of_a_gpu_compares_and_trains_a_fires_network(tmp_path):
+    with stand_in() as device:
+        settings = [*SPREAD[2:], *UTAE, "training.rounds=2", "data.fire.simulated_fires=3"]
+        assert gpu.main(["--config", "wildfire", "--out", str(tmp_path / "gpu.json"), *settings]) == 0
+    assert device.counts["kernels"] > 1000 and "log fuel" in json.loads((tmp_path / "gpu.json").read_text())["wildfire"]
 
 
 @pytest.mark.parametrize("method", ["exact", "guided"])

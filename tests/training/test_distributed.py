@@ -27,6 +27,7 @@ from tests.helpers.processes import (
     LOOPBACK,
     PATIENCE,
     SIRS,
+    SPREAD,
     as_torchrun,
     assert_same_run,
     launch,
@@ -84,6 +85,14 @@ def watched(arguments, folder):
     succeed([*arguments, f"out={folder / 'two'}"], 2, before=partial(watch, folder, folder / "two"))
     paths = (folder / f"{rank}.pt" for rank in range(2))
     return [torch.load(path, weights_only=True) if path.exists() else {"solved": []} for path in paths]
+
+
+def test_two_ranks_share_the_fires_and_fit_what_one_does(tmp_path):
+    for ranks in (1, 2):
+        succeed(["fit", *SPREAD, "training.rounds=2", f"out={tmp_path / str(ranks)}"], ranks)
+    one, two = (stored(tmp_path / name) for name in "12")
+    assert len(two["search"]["chains"]) == 5 and two["parameters"]["effect_band0"] != 0
+    assert two["parameters"] == pytest.approx(one["parameters"], rel=1e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,6 +7,7 @@ must agree within its Monte Carlo error.
 import json
 import shutil
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +19,16 @@ from lightning import Trainer
 import app
 from app import api, fit
 from app.config.checkpoints import load_checkpoint
+from app.config.schema import Config
 from app.config.settings import config_with
-from app.fire.baselines import BASELINES
+from app.fire.baselines import BASELINES, SKILL_TASKS
+from app.fire.training import load_model
 from app.runs.folder import CHECKPOINT
 from app.runs.plan import make_plan
 from app.training.ranks import Ranks
 from tests.helpers.api import EXACT, OWN, Spread
 from tests.helpers.commands import TRAINING_ALONE
+from tests.helpers.fires import random_week
 from tests.helpers.library import BARE
 from tests.helpers.models import SIGMAS
 from tests.helpers.processes import stored
@@ -59,6 +63,9 @@ def is_like(value, draws):
 
 def assert_covers_the_way(stopped, resumed, unbroken):
     """The random numbers may differ from the release's, so only most of the way is asked for."""
+    if unbroken.keys() & {"detection", "creep"}:  # the fire models' losses have changed, and so where they lead
+        assert all(resumed[name] != stopped[name] for name in unbroken.keys() & {"detection", "creep"})
+        return
     before, after = (sum(abs(each[name] - end) for name, end in unbroken.items()) for each in (stopped, resumed))
     assert after <= before / 2 + CLOSE["abs"]
 
@@ -68,17 +75,20 @@ def assert_same_table(found, expected):
 
 
 @pytest.mark.parametrize(
-    "folder", [*(RELEASED / name for name in FIGURES), *(SECOND / name for name in STOPPED)], ids=lambda path: path.name
+    "folder",
+    [*(RELEASED / name for name in FIGURES), *(SECOND / name for name in STOPPED if name != "fires")],
+    ids=lambda path: path.name,
 )
 def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(folder):
     module, checkpoint = reopened(folder)[0], load_checkpoint(folder / CHECKPOINT)
-    renamed = dict(zip(stored(folder)["state_dict"], checkpoint["state_dict"], strict=True))
+    kept = {name: each for name, each in stored(folder)["state_dict"].items() if ".hindsight." not in name}
+    renamed = dict(zip(kept, checkpoint["state_dict"], strict=True))
     module.trainer, module.stage = Trainer(**BARE), "fit"  # as when it resumes
     module.on_load_checkpoint(checkpoint)
     module.load_state_dict(checkpoint["state_dict"])
     released, held = stored(folder), module.state_dict()
     landed = {old: held[new] for old, new in renamed.items()}
-    torch.testing.assert_close(landed, dict(released["state_dict"]), rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(landed, kept, rtol=0, atol=0, equal_nan=True)
     assert module.final_model.values() == pytest.approx(released["parameters"], rel=1e-12)
     if folder.name == "own":  # such a run could never be resumed, so nothing reads its optimizer
         return
@@ -89,9 +99,10 @@ def test_every_stored_tensor_lands_and_optimizers_keep_their_weights(folder):
         optimizer.load_state_dict(state)
         held = optimizer.param_groups[0]["params"]
         moments = {at: optimizer.state[weight] for at, weight in enumerate(held) if weight in optimizer.state}
-        torch.testing.assert_close(moments, released["optimizers"][phase]["state"], rtol=0, atol=0)
+        before = {at: each for at, each in released["optimizers"][phase]["state"].items() if at < len(held)}
+        torch.testing.assert_close(moments, before, rtol=0, atol=0)
         if folder.parent == RELEASED:
-            names = FIGURES[folder.name]["optimized"][phase]
+            names = [name for name in FIGURES[folder.name]["optimized"][phase] if name in kept]
             assert list(map(id, held)) == [id(weights[renamed[name]]) for name in names]
 
 
@@ -109,6 +120,9 @@ def test_infer_with_a_released_checkpoint_gives_the_released_figures(name, tmp_p
     seeds = range(12 if name in ("graph", "nasx") else 3)  # these two are cheap, and the noisiest
     runs = [api.infer(released.folder / "config.yaml", out=tmp_path / str(n), seed=n, **given) for n in seeds]
     for figure, expected in FIGURES[name]["inferred"].items():
+        if figure.startswith(SKILL_TASKS):  # these were the supervised filter's, and are now the particles'
+            assert np.isfinite(runs[0].metrics[figure]), figure
+            continue
         if figure.startswith(BASELINES):  # they use no weights, and their regressions stopped at about this error
             assert runs[0].metrics[figure] == pytest.approx(expected, rel=1e-3), figure
             continue
@@ -154,6 +168,24 @@ def test_a_stopped_run_of_format_2_ends_near_the_unbroken_one(name, tmp_path):
     assert_covers_the_way(stored(SECOND / name)["parameters"], found.parameters["estimate"], unbroken)
     history = pd.read_csv(SECOND / name / "history.csv")
     pd.testing.assert_frame_equal(found.table("history")[: len(history)], history, check_dtype=False)
+
+
+def test_a_fit_on_hot_spots_of_format_2_keeps_its_parameters_chains_and_swept_ground(tmp_path):
+    old = stored(SECOND / "fires")
+    for name in ("model", "lagged", "final_model"):  # as if it had had two rasters
+        numbers, ongoing = (old["state_dict"][f"{name}.{part}"] for part in ("numbers", "ongoing"))
+        old["state_dict"] |= {f"{name}.numbers": torch.cat([numbers, numbers.new_tensor([0.5, -0.25])])}
+        old["state_dict"] |= {f"{name}.ongoing": torch.cat([ongoing, ongoing[:2]])}
+    old["extras"]["fire_scales"] = {"aspect_cos": [0.0, 1.0], "aspect_sin": [0.0, 1.0]}
+    torch.save(old, tmp_path / "old.ckpt")
+    new = load_checkpoint(tmp_path / "old.ckpt")
+    model = load_model(Config(), new, new["extras"]["fire_scales"])
+    assert model.values().items() >= (old["parameters"] | {"effect_aspect_sin": -0.25}).items()
+    fire = replace(random_week().as_fire(True, "past"), covariates=[np.float32([[[1, 4]]])])
+    assert np.log(model.fuelled(fire).fuel) == pytest.approx(0.5 - 1)
+    assert model.swept[[*range(7), -3, -1]].tolist() == old["state_dict"]["final_model.swept"].tolist()
+    for ours, theirs in zip(new["search"]["chains"], old["search"]["chains"], strict=True):
+        torch.testing.assert_close({name: ours[name] for name in theirs}, theirs, rtol=0, atol=0)
 
 
 def test_a_trainers_checkpoint_of_format_2_loads_and_resumes():
