@@ -21,7 +21,7 @@ class RunFacts(TypedDict):
 
     command: str
     ranks: int
-    data_checksum: int
+    data_checksum: int | None  # None where an earlier format computed it otherwise
     device: NotRequired[str]  # in words; any other may go on
 
 

@@ -55,6 +55,8 @@ def _hot_spots(checkpoint: dict[str, Any]) -> None:
         swept = torch.cat([swept[:7], swept.new_tensor([30, *[0] * 8, swept[7], 0, swept[8]])])
         parts = {"numbers": widened(numbers, ongoing), "swept": swept, "effects": effects, "network.linear": linear}
         state |= {f"{model}.{name}": values for name, values in parts.items()}
+    if checkpoint["extras"]["fire_scales"]:  # a daily raster was measured by its means over the grids
+        checkpoint["run"]["data_checksum"] = None
     if search := checkpoint.get("search"):
         search["estimates"] = widened(search["estimates"], ongoing)
         for chain in search["chains"]:

@@ -58,6 +58,7 @@ class FuelNetwork(nn.Module):
         self, fire: Fire, day: np.ndarray, cell: np.ndarray, shift: Tensor | float = 0.0
     ) -> Float[Tensor, "site direction"]:
         """The log fuel of these cells on these days, with a `shift` added to the covariates."""
+        day = np.minimum(day, _days(fire) - 1)
         inputs = self._inputs(fire, day, cell) + shift
         outputs = inputs @ self.linear[:, :-1].T + nn.functional.pad(self.linear[1:, -1], (1, 0))
         if isinstance(self.hidden, UTAE):
@@ -74,7 +75,7 @@ class FuelNetwork(nn.Module):
         """Up to the time `end`, with logs of at `most` this size. None where it is 1 throughout."""
         if not fire.covariates and not fire.ongoing:
             return None
-        days = min(max(map(len, fire.covariates), default=1), int(end) + 1)
+        days = min(_days(fire), int(end) + 1)
         cells = np.arange(np.prod(fire.shape))
         return np.stack([self(fire, np.array([day]), cells).clamp(-most, most).exp().cpu() for day in range(days)])
 
@@ -96,3 +97,8 @@ class FuelNetwork(nn.Module):
         images = images[..., self.plain].mT.unflatten(2, fire.shape)
         read = torch.as_tensor(days[:, None] - np.arange(min(self.window, len(images))), device=images.device)
         return network(images[read.clamp(min=0)], visible=read >= 0).flatten(2)
+
+
+def _days(fire: Fire) -> int:
+    """After so many, the last day's covariates hold."""
+    return max(map(len, fire.covariates), default=1)

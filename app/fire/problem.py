@@ -59,6 +59,7 @@ class HotSpotProblem(Problem):
         self.notes = self.file.notes + unused_settings(config)
         self.method = FireChains()
         self.scales = {} if checkpoint is None else checkpoint["extras"]["fire_scales"]
+        self.measured = self.scales  # by these a resumed run notices other rasters
         seed = config.seed if config.data.seed is None else config.data.seed
         warnings = []
         if fitting:
@@ -77,7 +78,7 @@ class HotSpotProblem(Problem):
             self.events = self.tested = sorted(used, key=lambda event: -len(event.spots))
         self.model = load_model(config, None if fitting else checkpoint, self.scales, bundled=not fitting)
         self.extras = {"fire_scales": self.scales}
-        train, test = ([_group(event, self.scales) for event in side] for side in (self.events, self.tested))
+        train, test = ([_group(event, self.measured) for event in side] for side in (self.events, self.tested))
         self.study = StudyData(train, test, warnings=warnings)
 
     def _choose_fires(self, seed: int) -> None:
@@ -87,7 +88,8 @@ class HotSpotProblem(Problem):
         perimeters = [] if options.perimeters is None else read_perimeters(Path(options.perimeters), self.notes)
         self.events, self.tested = split(file.events, perimeters, options, seed, self.notes)
         fires = [file.fire(event, options.train_days, room=False) for event in self.events]
-        self.scales = self.covariates.measure(fires)
+        self.measured = self.covariates.measure(fires)
+        self.scales = self.scales if self.config.resume and self.scales else self.measured
         if options.varied:
             unseen = [event.centre for event in self.tested] + [place for each in perimeters for place in each.corners]
             fires = varied_fires(file, self.events, unseen, seed)

@@ -81,7 +81,8 @@ def make_plan(
 
 def _for_fit(config: Config, rates: Rates | None, resumed: Checkpoint | None) -> tuple[Problem, WakeSleep, list[str]]:
     config, twist = with_stored_twist(config)
-    problem = build_problem(config, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
+    scaled = resumed if config.data.kind == "fires" else None  # its network goes with its covariates' scales
+    problem = build_problem(config, scaled, fitting=True, rates=rates, names=resumed["parameters"] if resumed else ())
     method = load_twist(problem.build_method(), twist)
     training = config.training
     method.check(problem.model, problem.study.groups)
@@ -142,7 +143,7 @@ def _resume(plan: Plan, checkpoint: Checkpoint, folder: Path) -> None:
         raise InputError(f"resume: the run in {folder} was made by app.{before['command']}. Resume it with that.")
     if "wandb_id" in checkpoint:  # a user's own Trainer knows nothing of the data's keys
         check_same_config(config_from_dict(checkpoint["config"]), plan.config, folder)
-    if before["data_checksum"] != facts["data_checksum"]:
+    if before["data_checksum"] not in (None, facts["data_checksum"]):
         raise InputError(
             f"data: the results or contacts differ from those that the run in {folder} was trained on. "
             "Resume with the files it had, or start a new run in another `out`."
