@@ -14,7 +14,6 @@ PARTS: dict[str, Any] = {
     "hms": partial(forecasts.next_day, "hms"),
     "hms_cut": partial(forecasts.next_day, "hms_cut"),
     "firms": partial(forecasts.next_day, "firms"),
-    "firms_archive": partial(forecasts.next_day, "firms_archive"),
     "weeks": forecasts.weeks,
     "calibration": simulated.calibration,
     "start_network": sleep.start_network,

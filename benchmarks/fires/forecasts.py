@@ -28,9 +28,9 @@ HMS = "data.fire={bounds: [-170, 25, -50, 75], min_cells: 80, max_fires: 200, te
 
 
 def records(source: str) -> list[Fire]:
-    if source.startswith("firms"):
+    if source == "firms":
         options = load_config("fires", ["data.fire={min_cells: 80, max_fires: 40}"]).data.fire
-        file = HotSpotFile(next(DETECTIONS.glob("*archive*" if source.endswith("archive") else "firms_7day*")), options)
+        file = HotSpotFile(DETECTIONS / "firms_7day_feed.csv.gz", options)
         return [file.fire(event, 21) for event in sample(file.events, options, 0, [])]
     options = load_config("fires", [HMS]).data.fire
     file = HotSpotFile(DETECTIONS / "hms_2021-12_2022-07.csv.gz", options)
