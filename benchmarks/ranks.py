@@ -16,7 +16,6 @@ QUIET = ["wandb.mode=disabled", "trainer={accelerator: cpu, enable_progress_bar:
 PRIORS = [f"model.priors.{name}={{interval: {list(ends)}}}" for name, ends in CATTLE.items()]
 JOBS: dict[str, tuple] = {
     "households": (DATA / "hard/rare/model.yaml", "inference.method=guided"),
-    "strong_households": (DATA / "hard/strong/model.yaml", "inference.method=guided"),
     "priors": (DATA / "cattle/model.yaml", "inference.method=guided", "training.draws=200", *PRIORS),
     "learning": (
         *("paper/sirs_learning", "data.test_series=2"),

@@ -44,7 +44,8 @@ def follow(fire: Fire, model: FireModel, horizon: int, rng: Generator, effort: f
     ends = days + 1 - fire.origin
     end = min(ends[-1], fire.passes.time[-1] + QUIET_DAYS + horizon + 1)
     fire = model.fuelled(fire, end)
-    draws = add_swept(fire, draw_ignitions(fire, model.law, end, rng, effort), model.swept.tolist(), rng)
+    ignitions = draw_ignitions(fire, model.law, end, rng, effort)
+    draws = add_swept(fire, ignitions, model.swept.tolist(), rng)
     times, same = np.unique(np.minimum(ends, end), return_inverse=True)
     reached = np.stack([(draws < time).mean(0, np.float32) for time in times])[same]
     areas = CELL_KM**2 * np.stack([(draws < time).sum((1, 2)) for time in times])[same]
@@ -78,7 +79,7 @@ def follow(fire: Fire, model: FireModel, horizon: int, rng: Generator, effort: f
         "hot_spots_lower": pd.array(counts[1], "Int64"),
         "hot_spots_upper": pd.array(counts[2], "Int64"),
     }
-    rim = reached[-1].copy()
+    rim = (ignitions < end).mean(0)
     rim[2:-2, 2:-2] = 0
     diagnostics = {
         "name": fire.name,

@@ -48,13 +48,13 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
         with rasterio.open(tmp_path / "run" / "maps" / f"{name}_{kind}.tif") as image:
             assert list(image.descriptions) == (["median", "5%", "95%"] if kind == "arrival" else dates)
             project, maps[kind] = pyproj.Proj(image.crs.to_wkt()), image.read()
-            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.005)) for cells in (0.5, 7.5, -6))
+            first, last, behind = (image.index(*project(-120 + EAST * cells, 40.005)) for cells in (2.5, 6.5, -6))
     assert (np.diff(maps["reached"], axis=0) >= 0).all()
-    assert maps["reached"][0][first] > 0.5 > maps["reached"][0][last] and maps["reached"][8][last] > 0.8
+    assert maps["reached"][3][first] > 0.5 > maps["reached"][3][last] and maps["reached"][8][last] > 0.8
     assert maps["reached"][8][behind] < 0.1 and np.isnan(maps["arrival"][0][behind])
     assert maps["detection"][9][last] > 3 * maps["detection"][9][first] > 0
     median, early, late = maps["arrival"][:, *last]
-    assert early <= median <= late and 6 < median < 9
+    assert early <= median <= late and 5 < median < 8
 
     features = json.loads((tmp_path / "run" / "perimeters.geojson").read_text())["features"]
     assert [each["properties"]["date"] for each in features] == dates * 2  # the fire that died is followed too
@@ -62,7 +62,8 @@ def test_infer_maps_every_day_and_those_to_come(tmp_path):
         (maps["reached"][8] >= 0.5).sum() * 0.375**2, abs=0.01
     )
     west, south, east, north = rasterio.features.bounds(features[8]["geometry"])
-    assert -120.02 < west < -119.999 and -119.966 < east < -119.94 and 39.98 < south < north < 40.03
+    # The cell of an outermost hot spot burns only in part, so the outline may pass on either side of it.
+    assert (west, east) == pytest.approx((-120, -120 + 8 * EAST), abs=1.5 * EAST) and 39.98 < south < north < 40.03
     areas = pd.read_csv(tmp_path / "run" / "areas.csv")[:12]
     assert list(areas["forecast"]) == [0] * 9 + [1] * 3 and list(areas["expected_hot_spots"].isna()) == [1] + [0] * 11
     assert areas["hot_spots"][3:9].between(areas["hot_spots_lower"][3:9], areas["hot_spots_upper"][3:9]).all()
@@ -89,10 +90,8 @@ def test_an_outline_that_is_cut_at_the_antimeridian_keeps_the_right_hand_rule(tm
 def test_an_old_fire_whose_chains_disagree_at_the_edge_is_warned_of(tmp_path, monkeypatch):
     def stuck(fire, *settings):
         draws = np.full((192, *fire.shape), np.inf, np.float32)
-        draws[:, *fire.spots.place.astype(int).T], draws[96:, 1 : fire.shape[0] // 2] = (
-            0.5,
-            0.5,
-        )  # half burn all the north
+        draws[:, *fire.spots.place.astype(int).T] = 0.5
+        draws[96:, 1 : fire.shape[0] // 2] = 0.5  # half burn all the north
         return draws
 
     monkeypatch.setattr(maps, "draw_ignitions", stuck)

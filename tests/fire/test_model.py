@@ -133,9 +133,12 @@ def test_sweeps_draw_from_the_posterior():
     assert summary(np.array(draws)).mean(0) == pytest.approx(weight @ flags, abs=0.03)  # about four standard errors
 
 
-def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
+def gain_of_a_fitted_run(seed):
     """A fire runs east across the grid, and one pass sees only what still flames. Closing gaps misses the rest."""
-    random, given = np.random.default_rng(7), FireParameters(spread=(9.0, 0.5, 0.4, 0.3, 0.2), wind_sd=1.0, spark=0.0)
+    random, given = (
+        np.random.default_rng(seed),
+        FireParameters(spread=(9.0, 0.5, 0.4, 0.3, 0.2), wind_sd=1.0, spark=0.0),
+    )
     passes, nothing = Passes(np.array([0.875]), np.ones(1), np.zeros(1, int)), FIRE.spots[:0]
     model = SpreadModel(Fire("run", (40, 40), 0.0, passes, nothing, 0, 0), given)
     effects = replace(
@@ -152,7 +155,11 @@ def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
     for initialiser in initialisers(chain.model, 4, random):
         chain.initialise(initialiser, TIGHT)
         found.append(chain.times[:, 0] < np.inf)
-    assert overlap(np.mean(found, 0) >= 0.5, burned) > plain + 0.25
+    return overlap(np.mean(found, 0) >= 0.5, burned) - plain
+
+
+def test_a_fitted_run_finds_the_ground_behind_a_front_that_was_seen_once():
+    assert np.mean([gain_of_a_fitted_run(seed) for seed in range(4)]) > 0.25
 
 
 def test_no_run_is_fitted_to_a_shape_that_one_front_cannot_make():

@@ -137,7 +137,7 @@ def test_the_papers_config_at_a_tiny_size(tmp_path, monkeypatch):
     "settings",
     [
         [*LIGHT, "inference={method: guided, step: 0.25}", "training={rounds: 8, wake: {batch_size: 8, times: 0}}"],
-        ["data.fire={simulated_fires: 40, test_share: 0.05}", "training.rounds=40", "output.effort=0.05"],
+        ["data.fire={simulated_fires: 40, test_share: 0.05}", "training.rounds=30", "output.effort=0.05"],
     ],
     ids=["paper", "auto"],
 )

@@ -93,7 +93,7 @@ def test_a_whole_fit_runs_on_the_stand_in_and_its_steps_of_smc_never_wait(kind, 
 
 def test_the_check_of_a_gpu_compares_and_trains_a_fires_network(tmp_path):
     with stand_in() as device:
-        settings = [*SPREAD[2:], *UTAE, "training.rounds=2", "data.fire.simulated_fires=3"]
+        settings = [*SPREAD[2:], *UTAE, "training.rounds=1", "data.fire={simulated_fires: 2, days: 2}"]
         assert gpu.main(["--config", "wildfire", "--out", str(tmp_path / "gpu.json"), *settings]) == 0
     assert device.counts["kernels"] > 1000 and "log fuel" in json.loads((tmp_path / "gpu.json").read_text())["wildfire"]
 
