@@ -73,9 +73,13 @@ class SpreadModel:
         """Mean hot spots from a flaming and a smouldering cell. A pixel that spans many cells gives one for all."""
         return self.brightness[passes.night] / passes.pixel[:, None] ** 2
 
+    def _seen_gains(self, effects: Effects, passes: Passes) -> Float[np.ndarray, "overpass 2"]:
+        """The `gains`, times the fire's own brightness and each pass's clarity."""
+        return self.gains(passes) * effects.traits[2:] * effects.clarity(passes)[:, None]
+
     def expected(self, times: Times, effects: Effects, passes: Passes) -> Float[np.ndarray, "overpass cell"]:
         """Mean hot spots from each of some cells, in the last passes that the `effects` have."""
-        gains = self.gains(passes) * effects.traits[2:] * effects.clarity(passes)[:, None]
+        gains = self._seen_gains(effects, passes)
         burning = np.diff(times.T[:, None] <= passes.time[:, None], axis=0)
         return burning[0] * gains[:, :1] + burning[1] * gains[:, 1:]
 
@@ -92,7 +96,7 @@ class SpreadModel:
         passes = self.fire.passes
         spot, _, share = self.footprints
         overpass = self.fire.spots.overpass[spot]
-        gains = self.gains(passes) * effects.traits[2:] * effects.clarity(passes)[:, None]
+        gains = self._seen_gains(effects, passes)
         expected = np.zeros((len(self.visible), len(passes) + 1, 2))
         np.cumsum(self.visible[..., None] * gains, 1, out=expected[:, 1:])
         intensity = share[:, None] * (self.brightness * effects.traits[2:])[passes.night].take(overpass, 0)

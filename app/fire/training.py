@@ -46,7 +46,6 @@ class FireModel(Model):
     def __init__(self, scales: Scales, options: FireModelOptions, bundled: bool = False) -> None:
         nn.Module.__init__(self)
         stored = json.loads(Path(__file__).with_name("weights.json").read_bytes())
-        self.scales = scales
         self.network = FuelNetwork(scales, options)
         self.register_buffer("numbers", _doubles(named(FireParameters(**stored["parameters"]) if bundled else START)))
         self.register_buffer("swept", torch.tensor(stored["swept"], dtype=torch.float64))

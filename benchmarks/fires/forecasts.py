@@ -10,10 +10,9 @@ from scipy.special import expit
 from app import api
 from app.config.data import DataOptions
 from app.config.load import load_config
-from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps
+from app.fire.baselines import BASELINES, SKILL_TASKS, baseline_maps, blurred_logs, fit_logistic
 from app.fire.fire import Fire
 from app.fire.forecast import next_day_scores, next_day_table
-from app.fire.logistic import blurred_logs, fit_logistic
 from app.fire.scores import log_loss, pooled_ratio, score_cells, task_queries
 from benchmarks.common import DATA, Figures
 from benchmarks.fires.mapped import FOLDER, bundled, mean_and_error

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from app.fire import kernels, swept
+from app.fire.baselines import fit_logistic
 from app.fire.chain import TIGHT, FireChain
 from app.fire.effects import (
     CALM,
@@ -23,7 +24,6 @@ from app.fire.effects import (
 from app.fire.fire import Fire, Passes, Spots, share_of_footprint
 from app.fire.initialiser import initialisers
 from app.fire.learning import _autoregression, _beta_law
-from app.fire.logistic import fit_logistic
 from app.fire.model import SpreadModel, footprints
 from app.fire.parameters import USUAL_STAY, FireParameters
 from app.fire.simulation import draw_on
